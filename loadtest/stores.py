@@ -17,7 +17,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from nf.store.embedded import server_binary
+from nf.store.servers.embedded import server_binary
 
 SLOTS = 16384
 

@@ -5,25 +5,25 @@ import contextlib
 import functools
 from collections.abc import AsyncIterator
 
+from nf.base.errors import UserError
 from nf.bdt import service as bdt
 from nf.bsf import service as bsf
-from nf.bsf.cleanup import Cleanup
+from nf.bsf.store.cleanups import Cleanup
 from nf.config import Settings
-from nf.errors import UserError
+from nf.http.client import Client, Credentials, no_credentials
+from nf.http.dispatch import Dispatcher
 from nf.notifier import runner
 from nf.notifier.courier import Courier
 from nf.notifier.guard import Guard
 from nf.nrf.address import advertised_root
+from nf.nrf.client import Link
 from nf.nrf.credentials import TokenFetcher
-from nf.nrf.link import Link
 from nf.nrf.service import Membership
 from nf.nrf.state import Identity
-from nf.part import Job, Part
+from nf.ops.component import Job, Part
 from nf.pfd import service as pfd
-from nf.sbi.client import Client, Credentials, no_credentials
-from nf.sbi.dispatch import Dispatcher
-from nf.sbi.tls import Certificates
-from nf.sbi.tokens import TokenChecker
+from nf.security.tls import Certificates
+from nf.security.tokens import TokenChecker
 from nf.store.client import Store
 
 _IDENTITY_INTERVAL = 5

@@ -10,22 +10,22 @@ from typing import Any, get_args, get_origin
 
 import msgspec
 
+from nf.base.errors import UserError
+from nf.base.logs import LogSettings
+from nf.base.settings import Section
+from nf.base.textfile import home_path, read_text
 from nf.bdt.settings import BdtSettings
 from nf.bsf.settings import BsfSettings
-from nf.errors import UserError
-from nf.logs import LogSettings
+from nf.http.settings import OverloadSettings, ServerSettings
 from nf.notifier.settings import NotifierSettings
 from nf.nrf.settings import NrfSettings
 from nf.ops.settings import OpsSettings
 from nf.pfd.settings import PfdSettings
 from nf.sbi.body import explain
-from nf.sbi.settings import OverloadSettings, ServerSettings
-from nf.sbi.tls import TlsSettings
-from nf.sbi.tokens import OAuth2Settings
-from nf.section import Section
+from nf.security.tls import TlsSettings
+from nf.security.tokens import OAuth2Settings
+from nf.store.servers.url import mask_password
 from nf.store.settings import RedisSettings
-from nf.store.url import mask_password
-from nf.textfile import home_path, read_text
 
 Tables = dict[str, dict[str, Any]]
 

@@ -1,7 +1,7 @@
 import pytest
 
+from nf.base.errors import UserError
 from nf.config import load
-from nf.errors import UserError
 
 FILE = '[server]\nport = 1\nworkers = 2\nhost = "::1"\n\n[bsf]\ndialect = "strict"\n'
 

@@ -18,13 +18,13 @@ from loadtest.bench.figure import Figure, Options
 from loadtest.bench.population import BINDINGS
 from loadtest.processes import NfProcess
 from loadtest.stores import Deployment
+from nf.http.client import Client
+from nf.http.dispatch import Dispatcher
+from nf.http.server import serving
+from nf.http.settings import OverloadSettings, ServerSettings
 from nf.runtime.sockets import listen, url_of
-from nf.sbi.client import Client
-from nf.sbi.dispatch import Dispatcher
 from nf.sbi.message import JSON_HEADERS, NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route
-from nf.sbi.server import serving
-from nf.sbi.settings import OverloadSettings, ServerSettings
 
 _SOUTH = "/nnef-pfdmanagement/v1"
 _TRANSACTIONS = "/3gpp-pfd-management/v1/bench/transactions"

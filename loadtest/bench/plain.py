@@ -14,8 +14,8 @@ from aiohttp import web
 from redis.asyncio import Redis
 
 from loadtest.bench.population import BINDINGS
-from nf.bsf import terms
-from nf.bsf.record import BUCKETS, decode_record, digest
+from nf.bsf.rules import terms
+from nf.bsf.rules.record import BUCKETS, decode_record, digest
 from nf.runtime.sockets import listen, url_of
 
 

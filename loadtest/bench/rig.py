@@ -14,7 +14,7 @@ import redis
 
 from loadtest.processes import NfProcess
 from loadtest.stores import wait_until
-from nf.store.embedded import running_url
+from nf.store.servers.embedded import running_url
 
 _CORES = sorted(os.sched_getaffinity(0))
 SERVER_CORE, LOAD_CORE = _CORES[0], _CORES[-1]

@@ -13,7 +13,8 @@ from typing import Any
 
 import aiohttp
 
-from nf.sbi.client import Client, ClientError
+from nf.http.client import Client
+from nf.http.http2_client import ClientError
 from nf.sbi.message import JSON, MERGE_PATCH
 
 _TIMEOUT = 15

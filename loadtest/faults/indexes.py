@@ -11,8 +11,8 @@ import redis
 
 from loadtest.faults.workload import Finding
 from loadtest.stores import Deployment
-from nf.bsf import terms
-from nf.bsf.record import DIGEST_LENGTH, decode_record, digest
+from nf.bsf.rules import terms
+from nf.bsf.rules.record import DIGEST_LENGTH, decode_record, digest
 
 _SESSIONS, _WATCHERS = b"nf:b:pdu:", b"nf:b:sub:"
 

@@ -10,12 +10,12 @@ from loadtest.faults.bindings import BSF, WATCHED
 from loadtest.faults.caller import Caller
 from loadtest.faults.pfds import PFD, Pfds, by_id
 from loadtest.faults.workload import Finding
+from nf.http.dispatch import Dispatcher
+from nf.http.server import serving
+from nf.http.settings import OverloadSettings, ServerSettings
 from nf.runtime.sockets import listen, url_of
-from nf.sbi.dispatch import Dispatcher
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route
-from nf.sbi.server import serving
-from nf.sbi.settings import OverloadSettings, ServerSettings
 
 _COME, _GO = "PCF_PDU_SESSION_BINDING_REGISTRATION", "PCF_PDU_SESSION_BINDING_DEREGISTRATION"
 _SMFS = {"whole-1": "0", "whole-2": "0", "partial-1": "1", "partial-2": "1"}

@@ -6,10 +6,10 @@ from typing import Any
 
 from loadtest.faults.caller import Caller
 from loadtest.faults.workload import Finding, Resource, Workload
-from nf.bdt.rates import parse_rate
+from nf.bdt.model.rates import parse_rate
+from nf.bdt.model.steps import DAY
 from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings
-from nf.bdt.steps import DAY
-from nf.bdt.store import BdtStore
+from nf.bdt.store.policies import BdtStore
 from nf.sbi.types import format_time
 from nf.store.client import Store
 

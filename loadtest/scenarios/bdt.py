@@ -10,7 +10,7 @@ from typing import Any
 from locust import task
 
 from loadtest.scenarios.user import CoreUser, location
-from nf.bdt.rates import parse_rate
+from nf.bdt.model.rates import parse_rate
 from nf.sbi.types import format_time
 
 _POLICIES = "/npcf-bdtpolicycontrol/v1/bdtpolicies"

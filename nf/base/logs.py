@@ -6,7 +6,7 @@ import sys
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
-from nf.section import Section, about
+from nf.base.settings import Section, about
 
 _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 

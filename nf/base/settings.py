@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from nf.textfile import read_text
+from nf.base.textfile import read_text
 
 
 class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from nf.errors import UserError
+from nf.base.errors import UserError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (

@@ -2,23 +2,23 @@
 
 import functools
 
-from nf.bdt.admin import admin_api
-from nf.bdt.api import PolicyControl
-from nf.bdt.conditions_store import LEDGER
-from nf.bdt.load import refresh_gauges
-from nf.bdt.negotiation import Negotiator
-from nf.bdt.notifications import Warnings
-from nf.bdt.nwdaf import Reports, Subscriber
+from nf.base.errors import UserError
+from nf.bdt.api.admin import admin_api
+from nf.bdt.api.policies import PolicyControl
+from nf.bdt.procedures.load import refresh_gauges
+from nf.bdt.procedures.negotiation import Negotiator
+from nf.bdt.procedures.notifications import Warnings
+from nf.bdt.procedures.nwdaf import Reports, Subscriber
+from nf.bdt.procedures.review import Upkeep
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store import BdtStore
-from nf.bdt.upkeep import Upkeep
-from nf.errors import UserError
+from nf.bdt.store.conditions import LEDGER
+from nf.bdt.store.policies import BdtStore
+from nf.http.client import Client, Credentials
 from nf.notifier.guard import Guard
-from nf.part import Job, Part
-from nf.sbi.client import Client, Credentials
+from nf.ops.component import Job, Part
 from nf.sbi.replicated import confirming
 from nf.store.client import Store
-from nf.store.lease import Lease
+from nf.store.patterns.lease import Lease
 
 
 def build(

@@ -6,11 +6,11 @@ from zoneinfo import ZoneInfo, available_timezones
 from msgspec import UnsetType
 from yarl import URL
 
-from nf.bdt.places import NetworkAreaInfo, parse_places
-from nf.bdt.rates import parse_rate
-from nf.bdt.week import parse_days, parse_time_of_day
+from nf.base.settings import Section, about
+from nf.bdt.model.places import NetworkAreaInfo, parse_places
+from nf.bdt.model.rates import parse_rate
+from nf.bdt.model.week import parse_days, parse_time_of_day
 from nf.sbi.types import Hex6, matching
-from nf.section import Section, about
 
 DEFAULT_AREA = "default"
 MAX_AREAS = 256

@@ -1,6 +1,6 @@
 from prometheus_client import Counter, Gauge
 
-from nf.tally import CounterTally
+from nf.base.metrics import CounterTally
 
 DISCOVERIES = CounterTally(
     "nf_bsf_discoveries_total",

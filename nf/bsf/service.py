@@ -3,18 +3,20 @@
 import functools
 from typing import Any
 
-from nf.bsf import api, chores, metrics
-from nf.bsf.discovery import Discovery
-from nf.bsf.kinds import MbsKind, UeKind
-from nf.bsf.registry import Registry
-from nf.bsf.sessions import SessionKind
+from nf.bsf import metrics
+from nf.bsf.api import bindings as api
+from nf.bsf.api.subscriptions import SubscriptionApi
+from nf.bsf.procedures import cleanup as chores
+from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.procedures.registry import Registry
+from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.procedures.sweep import Sweep
+from nf.bsf.rules.kinds import MbsKind, UeKind
+from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store import BindingStore
-from nf.bsf.subscription_api import SubscriptionApi
-from nf.bsf.subscriptions import Subscriptions
-from nf.bsf.sweep import Sweep
+from nf.bsf.store.bindings import BindingStore
 from nf.notifier.guard import Guard
-from nf.part import Part
+from nf.ops.component import Part
 from nf.sbi.routing import Api
 from nf.store.client import Store
 

@@ -1,6 +1,6 @@
 from typing import Annotated, Literal
 
-from nf.section import Section, about
+from nf.base.settings import Section, about
 
 Dialect = Literal["interop", "strict", "early-r15"]
 Replace = Literal["same-ue", "always", "never"]

@@ -12,19 +12,19 @@ from typing import IO
 import click
 from msgspec.structs import replace
 
-from nf.bsf.record import BUCKETS
+from nf.base.errors import UnavailableError, UserError
+from nf.bsf.rules.record import BUCKETS
 from nf.bsf.service import Bsf
 from nf.cli.options import dry_run_option, json_option, with_settings, with_store
 from nf.cli.output import Progress, print_json, print_line
 from nf.cli.status import SERVICES, census
 from nf.config import Settings
-from nf.errors import UnavailableError, UserError
 from nf.notifier.outbox import outbox_keys
-from nf.store import contents
-from nf.store.backup import BackupWriter, read_backup
+from nf.store.backup import contents
+from nf.store.backup.file import BackupWriter, read_backup
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.scanning import scan
+from nf.store.patterns.scanning import scan
 
 # A service's whole state moves in one command, which may take longer than a request may.
 _TIMEOUT = 60

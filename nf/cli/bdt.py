@@ -4,14 +4,14 @@ from typing import Any
 
 import click
 
-from nf.bdt.policy import Offer, Policy
-from nf.bdt.rates import rounded_rate
-from nf.bdt.store import BdtStore
+from nf.base.errors import NotFoundError
+from nf.bdt.model.rates import rounded_rate
+from nf.bdt.rules.policy import Offer, Policy
+from nf.bdt.store.policies import BdtStore
 from nf.cli.bdt_capacity import degradations, degrade, load
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import print_json, print_line, print_table
 from nf.config import Settings
-from nf.errors import NotFoundError
 from nf.sbi.types import format_time
 from nf.store.client import Store
 

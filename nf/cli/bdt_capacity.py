@@ -10,20 +10,20 @@ from zoneinfo import ZoneInfo
 
 import click
 
-from nf.bdt import chart
-from nf.bdt.conditions import Conditions, Degradation, DegradationRequest, admit_degradation
-from nf.bdt.ledger import Ledger
-from nf.bdt.load import peak_load
-from nf.bdt.model import TimeWindow
-from nf.bdt.places import parse_places, places_in
-from nf.bdt.policy import next_second
+from nf.base.errors import NotFoundError, UserError
+from nf.bdt.model.data_types import TimeWindow
+from nf.bdt.model.places import parse_places, places_in
+from nf.bdt.model.steps import DAY, END_OF_TIME, Window
+from nf.bdt.procedures.load import peak_load
+from nf.bdt.rules.conditions import Conditions, Degradation, DegradationRequest, admit_degradation
+from nf.bdt.rules.ledger import Ledger
+from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import DEFAULT_AREA, MAX_HORIZON_DAYS
-from nf.bdt.steps import DAY, END_OF_TIME, Window
-from nf.bdt.store import BdtStore
+from nf.bdt.store.policies import BdtStore
+from nf.cli import bdt_chart as chart
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import print_json, print_line, print_table
 from nf.config import Settings
-from nf.errors import NotFoundError, UserError
 from nf.sbi.problem import Problem
 from nf.sbi.types import parse_date_time
 

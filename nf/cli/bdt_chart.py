@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 
 import click
 
-from nf.bdt.load import Load
-from nf.bdt.rates import rounded_rate
-from nf.bdt.steps import DAY, Window
+from nf.bdt.model.rates import rounded_rate
+from nf.bdt.model.steps import DAY, Window
+from nf.bdt.procedures.load import Load
 
 _MOST_ROWS = 24
 _ROW_SECONDS = (60, 300, 900, 1800, 3600, 7200, 14400, 21600, 43200, DAY, 2 * DAY, 7 * DAY)

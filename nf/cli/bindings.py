@@ -9,14 +9,14 @@ from typing import Any
 import click
 import msgspec
 
-from nf.bsf import terms
-from nf.bsf.matching import Filters, Query, distinguishing
-from nf.bsf.record import Binding, is_id
+from nf.base.errors import NotFoundError, UserError
+from nf.bsf.rules import terms
+from nf.bsf.rules.matching import Filters, Query, distinguishing
+from nf.bsf.rules.record import Binding, is_id
 from nf.bsf.service import Bsf
 from nf.cli.options import dry_run_option, json_option, with_settings, with_store
 from nf.cli.output import Progress, duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.errors import NotFoundError, UserError
 from nf.sbi.types import format_time
 from nf.store.client import Store
 

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from nf import __version__
-from nf.errors import UnavailableError, UserError
-from nf.logs import printable
+from nf.base.errors import UnavailableError, UserError
+from nf.base.logs import printable
 from nf.store.errors import StoreError
 
 _UNDECODED = re.compile("[\\ud800-\\udfff]")

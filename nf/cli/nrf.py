@@ -5,11 +5,11 @@ import time
 import click
 
 from nf.app import App
+from nf.base.errors import NotFoundError, UnavailableError, UserError
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.errors import NotFoundError, UnavailableError, UserError
-from nf.nrf.link import NrfError
+from nf.nrf.client import NrfError
 from nf.nrf.state import Standing, State, read_state, set_withdrawn
 from nf.store.client import Store
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import click
 import msgspec
 
-from nf.logs import printable
+from nf.base.logs import printable
 
 
 def print_line(text: str, *, err: bool = False) -> None:

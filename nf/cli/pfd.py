@@ -7,18 +7,18 @@ from typing import Any
 import click
 import msgspec
 
+from nf.base.errors import NotFoundError, UserError
+from nf.base.textfile import decode_text, read_text
 from nf.cli.options import dry_run_option, json_option, with_settings, with_store
 from nf.cli.output import print_json, print_line, print_table
 from nf.config import Settings
-from nf.errors import NotFoundError, UserError
-from nf.pfd.catalogue import apply_catalogue, delete_applications
 from nf.pfd.files.fields import RULE_FIELDS
 from nf.pfd.files.formats import FORMATS, MAX_FILE_BYTES, read_catalogue, write_catalogue
 from nf.pfd.model import Pfd, PfdDataForApp
-from nf.pfd.rules import DN_PROTOCOLS, Entry, changed_ids, time_of
-from nf.pfd.store import Edit, PfdStore
+from nf.pfd.procedures.catalogue import apply_catalogue, delete_applications
+from nf.pfd.rules.history import DN_PROTOCOLS, Entry, changed_ids, time_of
+from nf.pfd.store.applications import Edit, PfdStore
 from nf.sbi.types import format_date_time
-from nf.textfile import decode_text, read_text
 
 
 @click.group()

@@ -3,7 +3,7 @@
 import click
 import uvloop
 
-from nf import logs
+from nf.base import logs
 from nf.cli.options import setting_option, with_settings
 from nf.config import Settings, check_files
 from nf.runtime import supervisor

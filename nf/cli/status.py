@@ -6,20 +6,20 @@ from typing import Any
 import click
 import msgspec
 
-from nf.bdt.store import BdtStore
+from nf.base.errors import NotFoundError
+from nf.bdt.store.policies import BdtStore
 from nf.bsf.service import Bsf
 from nf.cli.nrf import describe_state, print_state
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.errors import NotFoundError
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import State, read_state
 from nf.ops.presence import Replica, live_replicas
-from nf.pfd.store import PfdStore
-from nf.pfd.subscriptions import SubscriptionStore
+from nf.pfd.store.applications import PfdStore
+from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.store.client import Store
-from nf.store.health import NodeHealth, inspect
+from nf.store.servers.health import NodeHealth, inspect
 
 SERVICES = ("bsf", "pfd", "bdt")
 

@@ -6,14 +6,14 @@ from collections.abc import AsyncIterator
 import click
 import msgspec
 
-from nf.bdt.store import BdtStore
+from nf.bdt.store.policies import BdtStore
 from nf.bsf.service import Bsf
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.cli.status import SERVICES
 from nf.config import Settings
 from nf.notifier.outbox import Outbox, Standing
-from nf.pfd.subscriptions import SubscriptionStore
+from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.store.client import Store
 
 _BATCH = 500

@@ -14,7 +14,7 @@ from time import monotonic
 import aiohttp
 from yarl import URL
 
-from nf.sbi.http2_client import ClientError, Http2Channel, NotProcessedError
+from nf.http.http2_client import ClientError, Http2Channel, NotProcessedError
 from nf.sbi.message import Headers, Response
 
 __all__ = ["Client", "ClientError", "Credentials", "Vet", "no_credentials"]

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from nf.sbi.dispatch import Dispatcher
-from nf.sbi.settings import ServerSettings
+from nf.http.dispatch import Dispatcher
+from nf.http.settings import ServerSettings
 
 
 class Connection(Protocol):

@@ -7,12 +7,12 @@ import logging
 from collections.abc import Callable, Iterable
 from time import monotonic
 
-from nf.sbi import metrics
+from nf.http import metrics
+from nf.http.overload import Overload
+from nf.http.settings import OverloadSettings
 from nf.sbi.message import Request, Response
-from nf.sbi.overload import Overload
 from nf.sbi.problem import RETRY_AFTER, Problem, busy, too_long
 from nf.sbi.routing import Api, Endpoint, Router
-from nf.sbi.settings import OverloadSettings
 from nf.store.errors import StoreError, StoreFullError
 
 log = logging.getLogger(__name__)

@@ -7,14 +7,14 @@ from typing import cast
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 
-from nf.sbi import metrics
-from nf.sbi.connection import Site
-from nf.sbi.dispatch import CONGESTED_LATER, refuse
+from nf.http import metrics
+from nf.http.connection import Site
+from nf.http.dispatch import CONGESTED_LATER, refuse
+from nf.http.overload import hold_seconds
+from nf.http.settings import ServerSettings
 from nf.sbi.message import Origin, Request, Response, join_fields
-from nf.sbi.overload import hold_seconds
 from nf.sbi.problem import Problem, malformed, too_large, too_long, too_slow
 from nf.sbi.routing import Endpoint
-from nf.sbi.settings import ServerSettings
 
 _MAX_FIELD_BYTES = 16384
 # A retiring connection waits this long for a request that may be on its way.

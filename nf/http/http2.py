@@ -8,12 +8,12 @@ from typing import cast
 
 import ngh2
 
-from nf.sbi import metrics
-from nf.sbi.connection import Site
-from nf.sbi.dispatch import CONGESTED_LATER, refuse
-from nf.sbi.inline import Inline
+from nf.http import metrics
+from nf.http.connection import Site
+from nf.http.dispatch import CONGESTED_LATER, refuse
+from nf.http.inline import Inline
+from nf.http.overload import hold_seconds
 from nf.sbi.message import Origin, Request, Response, join_fields
-from nf.sbi.overload import hold_seconds
 from nf.sbi.problem import Problem, busy, too_large, too_slow
 from nf.sbi.routing import Endpoint
 

@@ -1,6 +1,6 @@
 from prometheus_client import Counter, Gauge
 
-from nf.tally import LATENCY_BUCKETS, CounterTally, HistogramTally
+from nf.base.metrics import LATENCY_BUCKETS, CounterTally, HistogramTally
 
 REQUESTS = CounterTally(
     "nf_requests_total", "Requests answered.", ("service", "operation", "status")

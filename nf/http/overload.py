@@ -7,7 +7,7 @@ import re
 import time
 from email.utils import parsedate_to_datetime
 
-from nf.sbi.settings import OverloadSettings
+from nf.http.settings import OverloadSettings
 
 DEFAULT_PRIORITY = 24
 """TS 29.500 clause 6.8.4. 0 is the most urgent and 31 the least."""

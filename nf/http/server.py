@@ -10,13 +10,13 @@ from collections.abc import AsyncIterator
 from time import monotonic
 from typing import cast
 
-from nf.sbi import metrics
-from nf.sbi.connection import Site
-from nf.sbi.dispatch import Dispatcher
-from nf.sbi.http1 import Http1Connection
-from nf.sbi.http2 import PREFACE, Http2Connection
+from nf.http import metrics
+from nf.http.connection import Site
+from nf.http.dispatch import Dispatcher
+from nf.http.http1 import Http1Connection
+from nf.http.http2 import PREFACE, Http2Connection
+from nf.http.settings import ServerSettings
 from nf.sbi.message import Origin, authority_of
-from nf.sbi.settings import ServerSettings
 
 BACKLOG = 2048
 

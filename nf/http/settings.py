@@ -3,7 +3,7 @@ from typing import Annotated
 
 from yarl import URL
 
-from nf.section import Section, about
+from nf.base.settings import Section, about
 
 _API_ROOT = re.compile(r"https?://[A-Za-z0-9._~:/\[\]-]+")
 

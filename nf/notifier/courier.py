@@ -5,13 +5,14 @@ import logging
 import time
 from urllib.parse import urljoin
 
+from nf.http.client import Client
+from nf.http.http2_client import ClientError
 from nf.notifier import metrics
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.outbox import Claim, Health
+from nf.notifier.producer import Delivery, Source
 from nf.notifier.retry import backoff, retry_after
 from nf.notifier.settings import NotifierSettings
-from nf.notifier.source import Delivery, Source
-from nf.sbi.client import Client, ClientError
 from nf.sbi.message import JSON_HEADERS, Response
 
 log = logging.getLogger(__name__)

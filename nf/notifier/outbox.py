@@ -5,20 +5,18 @@ import secrets
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import msgspec
 
 from nf.store.client import Store
-from nf.store.script import Script
+from nf.store.script import Script, lua
 
 CHANNEL = b"nf:outbox"
-OUTBOX_LUA = Path(__file__).with_name("outbox.lua")
+OUTBOX_LUA = lua(__file__, "outbox")
 """Gives the script that follows it `outbox_mark`, `outbox_restart` and `outbox_forget`."""
 
 _CLAIM, _RENEW, _RELEASE, _FORGET = (
-    Script(OUTBOX_LUA, OUTBOX_LUA.with_name(f"{name}.lua"))
-    for name in ("claim", "renew", "release", "forget")
+    Script(OUTBOX_LUA, lua(__file__, name)) for name in ("claim", "renew", "release", "forget")
 )
 
 

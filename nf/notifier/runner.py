@@ -9,11 +9,11 @@ from typing import NoReturn
 from nf.notifier import metrics
 from nf.notifier.courier import Courier
 from nf.notifier.outbox import CHANNEL, Claim
+from nf.notifier.producer import Source
 from nf.notifier.settings import NotifierSettings
-from nf.notifier.source import Source
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.wakeups import listen
+from nf.store.patterns.wakeups import listen
 
 log = logging.getLogger(__name__)
 

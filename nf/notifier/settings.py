@@ -1,7 +1,7 @@
 from typing import Annotated
 
+from nf.base.settings import Section, about
 from nf.notifier.guard import Guard
-from nf.section import Section, about
 
 
 class NotifierSettings(Section, frozen=True):

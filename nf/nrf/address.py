@@ -7,9 +7,9 @@ from ipaddress import ip_address
 
 from yarl import URL
 
-from nf.errors import UserError
+from nf.base.errors import UserError
+from nf.http.settings import ServerSettings, is_api_root
 from nf.sbi.message import authority_of
-from nf.sbi.settings import ServerSettings, is_api_root
 
 log = logging.getLogger(__name__)
 

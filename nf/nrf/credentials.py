@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 
 import msgspec
 
-from nf.nrf.link import Link, NrfError, parse
+from nf.nrf.client import Link, NrfError, parse
 from nf.sbi.message import Headers
 from nf.sbi.types import matching
 

@@ -9,7 +9,7 @@ from nf.nrf.registration import BEATS_PER_TIMER
 from nf.nrf.state import Identity, Standing, read_state
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.lease import Lease
+from nf.store.patterns.lease import Lease
 
 _TICK = 0.25
 _SHORTEST_LEASE = 0.6

@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 import msgspec
 
+from nf.nrf.client import MANAGEMENT, Link, NrfError, parse
 from nf.nrf.credentials import TokenFetcher
-from nf.nrf.link import MANAGEMENT, Link, NrfError, parse
 from nf.sbi.message import JSON, Headers, Response
 from nf.sbi.types import Model
 

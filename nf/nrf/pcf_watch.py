@@ -13,13 +13,13 @@ from typing import NoReturn
 import msgspec
 
 from nf.nrf import metrics
-from nf.nrf.link import NrfError
+from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.registration import Registration
 from nf.nrf.subscription import Subscription
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.hashes import pairs
+from nf.store.patterns.hashes import pairs
 
 log = logging.getLogger(__name__)
 

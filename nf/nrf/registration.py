@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import msgspec
 from msgspec.structs import replace
 
-from nf.nrf.link import NrfError
+from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.state import Standing, write_standing
 from nf.store.client import Store

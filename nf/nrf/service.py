@@ -5,11 +5,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from nf.errors import UserError
+from nf.base.errors import UserError
 from nf.nrf import metrics
 from nf.nrf.address import PortAddress
-from nf.nrf.duty import Duty, Term
-from nf.nrf.link import Link
+from nf.nrf.client import Link
+from nf.nrf.leadership import Duty, Term
 from nf.nrf.management import Management
 from nf.nrf.pcf_watch import PcfGone, PcfWatch
 from nf.nrf.profile import build_profile
@@ -17,8 +17,8 @@ from nf.nrf.registration import Registration
 from nf.nrf.settings import NrfSettings
 from nf.nrf.state import OWN_TYPES, read_state, set_withdrawn
 from nf.nrf.subscription import Subscription
-from nf.part import Part
-from nf.sbi.tokens import OAuth2Settings
+from nf.ops.component import Part
+from nf.security.tokens import OAuth2Settings
 from nf.store.client import Store
 
 

@@ -1,9 +1,9 @@
 from ipaddress import ip_network
 from typing import Annotated, Literal
 
-from nf.sbi.settings import is_api_root
+from nf.base.settings import Section, about
+from nf.http.settings import is_api_root
 from nf.sbi.types import Dnn, NfInstanceId, matching
-from nf.section import Section, about
 
 Dialect = Literal["standard", "free5gc"]
 OwnType = Literal["BSF", "NEF", "PCF"]

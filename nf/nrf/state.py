@@ -9,7 +9,7 @@ import msgspec
 
 from nf.nrf.settings import OwnType
 from nf.store.client import Store
-from nf.store.lease import LIVE_PREFIX
+from nf.store.patterns.lease import LIVE_PREFIX
 
 OWN_TYPES: tuple[str, ...] = get_args(OwnType)
 LIVE = LIVE_PREFIX + b"{nrf}:"

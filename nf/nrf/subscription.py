@@ -8,7 +8,7 @@ from time import time
 
 import msgspec
 
-from nf.nrf.link import NrfError
+from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.state import LIVE, Standing
 from nf.sbi.body import decode

@@ -3,11 +3,11 @@
 import hmac
 from ipaddress import ip_address
 
-from nf.errors import UserError
+from nf.base.errors import UserError
+from nf.base.settings import read_secret
 from nf.ops.settings import OpsSettings
 from nf.sbi.message import Request
 from nf.sbi.problem import Problem
-from nf.section import read_secret
 
 
 def is_loopback(host: str) -> bool:

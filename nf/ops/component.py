@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
-from nf.notifier.source import Source
+from nf.notifier.producer import Source
 from nf.sbi.routing import Api
 
 Job = Callable[[], Awaitable[None]]

@@ -4,17 +4,16 @@ import asyncio
 import contextlib
 import secrets
 from collections.abc import Callable
-from pathlib import Path
 from typing import NoReturn
 
 import msgspec
 
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.lease import LIVE_PREFIX
-from nf.store.script import Script
+from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.script import Script, lua
 
-_SCRIPT = Script(Path(__file__).with_name("presence.lua"))
+_SCRIPT = Script(lua(__file__, "presence"))
 _KEYS = (LIVE_PREFIX + b"{replicas}:until", LIVE_PREFIX + b"{replicas}:about")
 _INTERVAL = 3
 _LIFETIME = 10

@@ -1,15 +1,15 @@
 from nf.notifier.guard import Guard
-from nf.part import Part
+from nf.ops.component import Part
 from nf.pfd import metrics
-from nf.pfd.api import Subscribing, southbound_api
-from nf.pfd.fetch import Fetching
-from nf.pfd.layout import KEY
-from nf.pfd.northbound import Northbound
+from nf.pfd.api.fetch import Fetching
+from nf.pfd.api.northbound import Northbound
+from nf.pfd.api.southbound import Subscribing, southbound_api
+from nf.pfd.procedures.notifications import PfdSource
+from nf.pfd.procedures.transactions import Transactions
 from nf.pfd.settings import PfdSettings
-from nf.pfd.source import PfdSource
-from nf.pfd.store import PfdStore
-from nf.pfd.subscriptions import SubscriptionStore
-from nf.pfd.transactions import Transactions
+from nf.pfd.store.applications import PfdStore
+from nf.pfd.store.keys import KEY
+from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.sbi.replicated import confirming
 from nf.store.client import Store
 

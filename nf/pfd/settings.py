@@ -1,6 +1,6 @@
 from typing import Annotated
 
-from nf.section import Section, about
+from nf.base.settings import Section, about
 
 
 class PfdSettings(Section, frozen=True):

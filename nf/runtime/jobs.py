@@ -5,7 +5,7 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Iterable
 
-from nf.part import Job
+from nf.ops.component import Job
 from nf.store.errors import StoreError
 
 log = logging.getLogger(__name__)

@@ -4,9 +4,10 @@ import asyncio
 import logging
 from typing import NoReturn
 
-from nf.store import health, metrics
+from nf.store import metrics
 from nf.store.client import Store
 from nf.store.errors import StoreError
+from nf.store.servers import health
 from nf.store.version import FORMAT_KEY
 
 log = logging.getLogger(__name__)

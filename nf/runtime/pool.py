@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 from prometheus_client import Counter, Gauge
 
+from nf.base.errors import UserError
 from nf.config import Settings
-from nf.errors import UserError
 from nf.ops.exposition import Snapshot, cumulative, merge
 from nf.runtime.channel import Channel
 

@@ -6,9 +6,9 @@ import socket
 import sys
 import time
 
-from nf.errors import UserError
+from nf.base.errors import UserError
+from nf.http.server import BACKLOG
 from nf.sbi.message import authority_of
-from nf.sbi.server import BACKLOG
 
 # The workers of an nf that was just killed need a moment to notice.
 _PATIENCE_SECONDS = 2.0

@@ -15,17 +15,17 @@ from nf import __version__
 from nf.app import App, application
 from nf.config import Settings, doubts
 from nf.ops import exposition
+from nf.ops.component import Job
 from nf.ops.presence import Replica, announce
 from nf.ops.server import serving_ops
-from nf.part import Job
 from nf.runtime.jobs import running
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
 from nf.runtime.sockets import listen, url_of
-from nf.store import health
-from nf.store.embedded import running_url
 from nf.store.errors import StoreError
 from nf.store.opening import own_store_url
+from nf.store.servers import health
+from nf.store.servers.embedded import running_url
 
 log = logging.getLogger(__name__)
 

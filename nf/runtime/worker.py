@@ -10,13 +10,13 @@ import sys
 
 import uvloop
 
-from nf import logs
 from nf.app import application
+from nf.base import logs
 from nf.config import Settings
+from nf.http.server import serving
 from nf.ops.exposition import snapshot
 from nf.runtime.channel import Channel
 from nf.runtime.jobs import running
-from nf.sbi.server import serving
 
 
 async def _work(listener: socket.socket, control: socket.socket) -> None:

@@ -1,1 +1,1 @@
-"""What TS 29.500 and TS 29.571 give every service, and the servers and client that speak it."""
+"""What TS 29.500 and TS 29.571 give every API: messages, routes, problems and common types."""

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from nf.sbi import metrics
+from nf.http import metrics
 from nf.sbi.message import JSON, Request, Response
 from nf.sbi.problem import Problem
 from nf.sbi.query import unescape
@@ -22,7 +22,7 @@ class Route:
     consumes: tuple[bytes, ...] = (JSON,)
     """Media types of the body, for POST, PUT and PATCH."""
     inline: bool = False
-    """The handler keeps to the rules of `nf.sbi.inline`, and so needs no task."""
+    """The handler keeps to the rules of `nf.http.inline`, and so needs no task."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,8 +12,8 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
-from nf.errors import UserError
-from nf.textfile import read_text
+from nf.base.errors import UserError
+from nf.base.textfile import read_text
 
 _MIN_RSA_BITS = 2048  # RFC 7518 clause 3.3
 _RSA = {"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}

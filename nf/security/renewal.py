@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NoReturn
 
-from nf.errors import UserError
-from nf.textfile import home_path
+from nf.base.errors import UserError
+from nf.base.textfile import home_path
 
 log = logging.getLogger(__name__)
 

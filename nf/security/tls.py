@@ -12,10 +12,10 @@ from typing import Annotated, NoReturn
 from cryptography import x509
 from prometheus_client import Gauge
 
-from nf.errors import UserError
-from nf.sbi.renewal import Renewal
-from nf.section import Section, about
-from nf.textfile import home_path, read_text
+from nf.base.errors import UserError
+from nf.base.settings import Section, about
+from nf.base.textfile import home_path, read_text
+from nf.security.renewal import Renewal
 
 ALPN = ["h2", "http/1.1"]
 

@@ -10,12 +10,12 @@ import jwt
 import msgspec
 from prometheus_client import Counter
 
-from nf.sbi.keys import Key, load_keys
+from nf.base.settings import Section, about
 from nf.sbi.message import Request
 from nf.sbi.problem import RETRY_AFTER, Problem, busy
-from nf.sbi.renewal import Renewal
 from nf.sbi.routing import Api
-from nf.section import Section, about
+from nf.security.keys import Key, load_keys
+from nf.security.renewal import Renewal
 
 T = TypeVar("T")
 Algorithm = Literal[

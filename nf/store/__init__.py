@@ -1,1 +1,1 @@
-"""Redis: connecting, batching, scripts, the embedded server and the format version."""
+"""Redis. `client` is the door, and the services see nothing of what lies in `servers`."""

@@ -9,13 +9,13 @@ from typing import Any
 from redis.crc import key_slot
 
 from nf.store import metrics
-from nf.store.dial import Dialer
 from nf.store.errors import FormatError, ReplyError, StoreError, StoreFullError
-from nf.store.link import Argument, Command, Link, Reply, key_of
 from nf.store.script import Script
+from nf.store.servers.dial import Dialer
+from nf.store.servers.pipeline import Argument, Command, Link, Reply, key_of
+from nf.store.servers.topology import Topology
+from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
-from nf.store.topology import Topology
-from nf.store.url import Address, parse_url
 from nf.store.version import FORMAT_KEY, FORMAT_VERSION, check_format
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,6 @@
 """How the store fails. None of these ever means "not found"."""
 
-from nf.errors import UserError
+from nf.base.errors import UserError
 
 
 class StoreError(Exception):

@@ -1,6 +1,6 @@
 from prometheus_client import Counter, Gauge
 
-from nf.tally import LATENCY_BUCKETS, HistogramTally
+from nf.base.metrics import LATENCY_BUCKETS, HistogramTally
 
 LATENCY = HistogramTally(
     "nf_redis_latency_seconds", "Round trip of a batch of Redis commands.", (), LATENCY_BUCKETS

@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from nf.errors import UserError
+from nf.base.errors import UserError
 from nf.store.client import Store
-from nf.store.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
+from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
 from nf.store.settings import RedisSettings
 
 

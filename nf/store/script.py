@@ -1,7 +1,11 @@
-"""Lua scripts, which live in `.lua` files beside their store."""
+"""Lua scripts. Each lives in the folder `lua` beside the module that runs it."""
 
 import hashlib
 from pathlib import Path
+
+
+def lua(module_file: str, name: str) -> Path:
+    return Path(module_file).with_name("lua") / f"{name}.lua"
 
 
 class Script:

@@ -1,9 +1,9 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from nf.section import Section, about
-from nf.store.url import mask_password, parse_url
-from nf.textfile import home_path
+from nf.base.settings import Section, about
+from nf.base.textfile import home_path
+from nf.store.servers.url import mask_password, parse_url
 
 
 class RedisSettings(Section, frozen=True):

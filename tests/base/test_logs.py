@@ -1,7 +1,7 @@
 import json
 import logging
 
-from nf.logs import JsonFormatter, TextFormatter
+from nf.base.logs import JsonFormatter, TextFormatter
 
 RECORD = logging.makeLogRecord({"msg": "a\nb", "levelname": "INFO", "peer": "\x1b[2J\u202e"})
 

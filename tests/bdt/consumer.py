@@ -4,7 +4,7 @@ import time
 from datetime import UTC, datetime
 
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store import BdtStore
+from nf.bdt.store.policies import BdtStore
 from tests.support.bindings import patch
 from tests.support.node import eventually
 

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from loadtest.stores import Deployment
-from nf.store import contents
-from nf.store.scanning import scan
+from nf.store.backup import contents
+from nf.store.patterns.scanning import scan
 from tests.bdt.consumer import POLICIES, wish
 from tests.pfd.support import fetch_all, provision, subscribe
 from tests.support.bindings import PCF_A, buckets, found, register

@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 import click
 import pytest
 
-from nf.bdt import chart
-from nf.bdt.load import Load
-from nf.bdt.steps import Window
+from nf.bdt.model.steps import Window
+from nf.bdt.procedures.load import Load
+from nf.cli import bdt_chart as chart
 from tests.bdt.consumer import (
     DEGRADATIONS,
     MIDNIGHT,

@@ -8,9 +8,10 @@ from threading import Thread
 import pytest
 from aiohttp import web
 
-from nf.sbi import client as client_module
-from nf.sbi.client import Client, ClientError
-from nf.sbi.tls import ALPN
+from nf.http import client as client_module
+from nf.http.client import Client
+from nf.http.http2_client import ClientError
+from nf.security.tls import ALPN
 from tests.support.keys import Authority
 from tests.support.node import eventually
 from tests.support.receiver import Receiver

@@ -7,7 +7,7 @@ import h2.events
 import h2.settings
 import pytest
 
-from nf.sbi.http2 import PREFACE
+from nf.http.http2 import PREFACE
 from tests.support.bindings import BINDINGS, binding, register
 from tests.support.node import eventually, metric
 from tests.support.wire import rest_of, socket_to, wire_to

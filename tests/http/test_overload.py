@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.sbi.overload import Overload, bound_for, sender_time
-from nf.sbi.settings import OverloadSettings
+from nf.http.overload import Overload, bound_for, sender_time
+from nf.http.settings import OverloadSettings
 from tests.support.bindings import BINDINGS, binding, found, problem, register
 from tests.support.node import client, eventually, metric
 

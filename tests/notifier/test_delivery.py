@@ -8,14 +8,14 @@ from collections import defaultdict
 
 import pytest
 
+from nf.http.client import Client
 from nf.notifier import runner
 from nf.notifier.courier import MAX_REDIRECTS, Courier
 from nf.notifier.guard import Guard
 from nf.notifier.outbox import OUTBOX_LUA, Health, Outbox
+from nf.notifier.producer import Delivery
 from nf.notifier.settings import NotifierSettings
-from nf.notifier.source import Delivery
 from nf.runtime.jobs import running
-from nf.sbi.client import Client
 from nf.store.script import Script
 from tests.support.node import eventually, metric
 from tests.support.receiver import Receiver

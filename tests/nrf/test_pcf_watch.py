@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from nf.bsf.cleanup import Cleanup
+from nf.bsf.store.cleanups import Cleanup
 from tests.nrf.stand_in import API_ROOT, INSTANCES
 from tests.nrf.test_profile import OPENAPI
 from tests.support.bindings import found, register

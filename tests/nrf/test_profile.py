@@ -1,11 +1,11 @@
 import msgspec
 import pytest
 
-from nf.errors import UserError
+from nf.base.errors import UserError
+from nf.http.settings import ServerSettings
 from nf.nrf.address import advertised_root
 from nf.nrf.profile import build_profile
 from nf.nrf.settings import NrfSettings
-from nf.sbi.settings import ServerSettings
 
 OPENAPI = "rel-17/TS29510_Nnrf_NFManagement.yaml"
 ID = "3fa85f64-5717-4562-b3fc-2c963f66afa6"

@@ -5,12 +5,12 @@ import uuid
 import pytest
 
 from loadtest.stores import Deployment
-from nf.errors import UserError
+from nf.base.errors import UserError
+from nf.http.client import Client
+from nf.nrf.client import Link, NrfError
 from nf.nrf.credentials import TokenFetcher
-from nf.nrf.link import Link, NrfError
 from nf.nrf.settings import NrfSettings
 from nf.nrf.state import Identity, read_state
-from nf.sbi.client import Client
 from tests.nrf.stand_in import Nrf
 from tests.support.keys import Authority
 from tests.support.node import eventually, start_node

@@ -1,8 +1,8 @@
 """An AF's requests, and an SMF that keeps its copy of the PFDs from notifications."""
 
-from nf.pfd.catalogue import apply_catalogue
 from nf.pfd.model import Pfd
-from nf.pfd.store import PfdStore
+from nf.pfd.procedures.catalogue import apply_catalogue
+from nf.pfd.store.applications import PfdStore
 from tests.support import contract
 from tests.support.node import eventually
 

@@ -10,12 +10,12 @@ from cryptography.hazmat.primitives.asymmetric import ed25519
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.errors import UserError
-from nf.sbi.keys import load_keys
+from nf.base.errors import UserError
 from nf.sbi.message import Origin, Request
 from nf.sbi.problem import Problem
 from nf.sbi.routing import Api
-from nf.sbi.tokens import OAuth2Settings, TokenChecker
+from nf.security.keys import load_keys
+from nf.security.tokens import OAuth2Settings, TokenChecker
 from tests.support.keys import SAVINGS, Authority, ec_key, private_pem, public_pem, rsa_key, token
 from tests.support.node import eventually, metric
 
@@ -191,7 +191,7 @@ def test_free5gc_tokens_pass_when_no_audience_is_required(checker, key_file):
 def test_a_cached_token_still_expires(checker, monkeypatch):
     tokens, text = checker(leeway=5), token(KEY, exp=2000)
     for now, status in ((1000, 200), (2004, 200), (2005, 401)):
-        monkeypatch.setattr("nf.sbi.tokens.time", lambda now=now: now)
+        monkeypatch.setattr("nf.security.tokens.time", lambda now=now: now)
         assert status_of(tokens, text) == status
 
 
@@ -205,13 +205,13 @@ def test_a_signature_is_checked_once_while_the_cache_has_room(checker, monkeypat
 
 
 def test_a_flood_of_bad_tokens_is_cut_short_and_spares_known_ones(checker, monkeypatch):
-    monkeypatch.setattr("nf.sbi.tokens.monotonic", lambda: 100)
+    monkeypatch.setattr("nf.security.tokens.monotonic", lambda: 100)
     tokens, known, unseen = checker(max_failures_per_second=3), token(KEY), token(KEY)
     assert status_of(tokens, known) == 200
     flood = ["nonsense", token(ec_key()), token(KEY, exp=1), token(ec_key())]
     assert [status_of(tokens, text) for text in flood] == [401, 401, 401, 503]
     assert (status_of(tokens, known), status_of(tokens, unseen)) == (200, 503)
-    monkeypatch.setattr("nf.sbi.tokens.monotonic", lambda: 101)
+    monkeypatch.setattr("nf.security.tokens.monotonic", lambda: 101)
     assert status_of(tokens, unseen) == 200
 
 

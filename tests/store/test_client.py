@@ -3,9 +3,9 @@ import asyncio
 import pytest
 
 from nf.store.errors import ReplyError
-from nf.store.lease import Lease
-from nf.store.scanning import scan
-from nf.store.wakeups import listen
+from nf.store.patterns.lease import Lease
+from nf.store.patterns.scanning import scan
+from nf.store.patterns.wakeups import listen
 from tests.support.node import metric
 
 pytestmark = pytest.mark.every_topology

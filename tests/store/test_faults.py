@@ -10,9 +10,9 @@ from loadtest.faults.outages import flush_scripts
 from loadtest.faults.transfers import POLICIES, transfer_request
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
-from nf.bsf.cleanup import Cleanup
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
+from nf.bsf.store.cleanups import Cleanup
 from tests.support.bindings import (
     BINDINGS,
     PCF_A,

@@ -17,14 +17,14 @@ from loadtest.faults.outages import (
 from loadtest.faults.transfers import POLICIES, transfer_request
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
+from nf.http.client import Client
 from nf.notifier.courier import Courier
 from nf.notifier.guard import Guard
 from nf.notifier.settings import NotifierSettings
-from nf.sbi.client import Client
 from nf.store.errors import NotReplicatedError, StoreError
-from nf.store.lease import Lease
 from nf.store.opening import connected
-from nf.store.scanning import scan
+from nf.store.patterns.lease import Lease
+from nf.store.patterns.scanning import scan
 from nf.store.settings import RedisSettings
 from tests.support.bindings import BINDINGS, binding, buckets, found, patch, problem, register
 from tests.support.node import eventually, metric

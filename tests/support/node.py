@@ -12,12 +12,12 @@ from prometheus_client import REGISTRY
 
 from nf.app import App, application
 from nf.config import Settings
+from nf.http.server import serving
 from nf.ops import exposition
 from nf.ops.admin import is_loopback
 from nf.ops.server import serving_ops
 from nf.runtime.jobs import running
 from nf.runtime.sockets import listen, url_of
-from nf.sbi.server import serving
 from tests.support import contract
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
-from nf.bdt.conditions import DegradationRequest, admit_degradation
-from nf.bdt.conditions_store import ConditionsStore
-from nf.bdt.policy import next_second
+from nf.bdt.rules.conditions import DegradationRequest, admit_degradation
+from nf.bdt.rules.policy import next_second
+from nf.bdt.store.conditions import ConditionsStore
 from nf.sbi.body import convert, parse_json
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, incorrect

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from msgspec import UNSET
 
 from nf.bdt import metrics
-from nf.bdt.model import BdtReqData, PatchBdtPolicy
-from nf.bdt.negotiation import Negotiator
-from nf.bdt.policy import check_request, next_second
+from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
+from nf.bdt.procedures.negotiation import Negotiator
+from nf.bdt.rules.policy import check_request, next_second
 from nf.bdt.settings import BdtSettings
 from nf.notifier.guard import Guard
 from nf.sbi.body import decode

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from msgspec import UNSET, Meta, UnsetType
 
-from nf.bdt.places import NetworkAreaInfo
-from nf.bdt.steps import Window
+from nf.bdt.model.places import NetworkAreaInfo
+from nf.bdt.model.steps import Window
 from nf.sbi.problem import incorrect
 from nf.sbi.types import (
     Dnn,

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from nf.bdt.steps import DAY, Window
+from nf.bdt.model.steps import DAY, Window
 
 WEEK = 7 * DAY
 """Moments of the week are seconds since Monday 00:00."""

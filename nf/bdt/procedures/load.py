@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 
 from nf.bdt import metrics
-from nf.bdt.conditions import Conditions
-from nf.bdt.ledger import Ledger
-from nf.bdt.offload import compute, plan_size
-from nf.bdt.policy import next_second
-from nf.bdt.steps import Window
-from nf.bdt.store import BdtStore
+from nf.bdt.model.steps import Window
+from nf.bdt.procedures.planner_thread import compute, plan_size
+from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.ledger import Ledger
+from nf.bdt.rules.policy import next_second
+from nf.bdt.store.policies import BdtStore
 
 DIRECTIONS = ("downlink", "uplink")
 

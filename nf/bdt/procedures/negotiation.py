@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from nf.bdt import metrics
-from nf.bdt.conditions import Conditions
-from nf.bdt.ledger import Booking, Ledger
-from nf.bdt.model import BdtReqData, PatchBdtPolicy
-from nf.bdt.offload import compute, plan_size
-from nf.bdt.planner import Demand, fits, propose
-from nf.bdt.policy import (
+from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
+from nf.bdt.model.rates import format_rate
+from nf.bdt.model.steps import Steps, Window
+from nf.bdt.procedures.planner_thread import compute, plan_size
+from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.ledger import Booking, Ledger
+from nf.bdt.rules.planner import Demand, fits, propose
+from nf.bdt.rules.policy import (
     BdtWarning,
     Policy,
     apply_patch,
@@ -22,10 +24,8 @@ from nf.bdt.policy import (
     next_second,
     number,
 )
-from nf.bdt.rates import format_rate
-from nf.bdt.retry import StaleError, until_settled
-from nf.bdt.steps import Steps, Window
-from nf.bdt.store import BdtStore, NoRoomError, Stored
+from nf.bdt.store.policies import BdtStore, NoRoomError, Stored
+from nf.bdt.store.retry import StaleError, until_settled
 from nf.sbi.problem import Problem, incorrect
 
 MAX_AREA_DAYS = 4096

@@ -3,10 +3,10 @@
 import msgspec
 
 from nf.bdt import metrics
-from nf.bdt.policy import next_second, set_warnings
-from nf.bdt.retry import until_settled
-from nf.bdt.store import BdtStore
-from nf.notifier.source import Delivery
+from nf.bdt.rules.policy import next_second, set_warnings
+from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.retry import until_settled
+from nf.notifier.producer import Delivery
 from nf.sbi.message import Response
 
 

@@ -13,19 +13,20 @@ from typing import NoReturn
 import msgspec
 
 from nf.bdt import metrics
-from nf.bdt.analytics import Events, apply_reports, reports, subscription
-from nf.bdt.conditions_store import ConditionsStore
-from nf.bdt.plan import digest
-from nf.bdt.policy import next_second
-from nf.bdt.retry import until_settled
+from nf.bdt.rules.analytics import Events, apply_reports, reports, subscription
+from nf.bdt.rules.plan import digest
+from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import BdtSettings
+from nf.bdt.store.conditions import ConditionsStore
+from nf.bdt.store.retry import until_settled
+from nf.http.client import Client, Credentials
+from nf.http.http2_client import ClientError
 from nf.sbi.body import convert, decode, parse_json
-from nf.sbi.client import Client, ClientError, Credentials
 from nf.sbi.message import JSON_HEADERS, NO_CONTENT, Request, Response
 from nf.sbi.problem import Problem
 from nf.sbi.routing import Api, Route
 from nf.store.client import Store
-from nf.store.lease import Lease
+from nf.store.patterns.lease import Lease
 
 log = logging.getLogger(__name__)
 

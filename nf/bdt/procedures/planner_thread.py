@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from nf.bdt.conditions import Conditions
-from nf.bdt.steps import Window
+from nf.bdt.model.steps import Window
+from nf.bdt.rules.conditions import Conditions
 
 T = TypeVar("T")
 

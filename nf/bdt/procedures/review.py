@@ -7,16 +7,16 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from typing import NoReturn
 
-from nf.bdt.conditions import Conditions
-from nf.bdt.conditions_store import Status
-from nf.bdt.negotiation import Negotiator
-from nf.bdt.offload import compute, plan_size
-from nf.bdt.planner import headroom
-from nf.bdt.policy import Policy, next_second
-from nf.bdt.retry import StaleError
-from nf.bdt.steps import Steps
-from nf.bdt.store import BdtStore
-from nf.store.lease import Lease
+from nf.bdt.model.steps import Steps
+from nf.bdt.procedures.negotiation import Negotiator
+from nf.bdt.procedures.planner_thread import compute, plan_size
+from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.planner import headroom
+from nf.bdt.rules.policy import Policy, next_second
+from nf.bdt.store.conditions import Status
+from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.retry import StaleError
+from nf.store.patterns.lease import Lease
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, UnsetType
 
-from nf.bdt.conditions import Degradation
-from nf.bdt.model import DateTime, TimeWindow
-from nf.bdt.places import NetworkAreaInfo, place_keys
-from nf.bdt.plan import Plan, digest
+from nf.bdt.model.data_types import DateTime, TimeWindow
+from nf.bdt.model.places import NetworkAreaInfo, place_keys
+from nf.bdt.model.steps import END_OF_TIME, Window
+from nf.bdt.rules.conditions import Degradation
+from nf.bdt.rules.plan import Plan, digest
 from nf.bdt.settings import BdtSettings
-from nf.bdt.steps import END_OF_TIME, Window
 from nf.sbi.problem import incorrect
 from nf.sbi.types import Model, member_time
 

@@ -8,11 +8,11 @@ from typing import Annotated, Literal
 
 from msgspec import UNSET, Meta, UnsetType
 
-from nf.bdt.model import TimeWindow
-from nf.bdt.places import NetworkAreaInfo, place_keys
-from nf.bdt.plan import Plan
+from nf.bdt.model.data_types import TimeWindow
+from nf.bdt.model.places import NetworkAreaInfo, place_keys
+from nf.bdt.model.steps import END_OF_TIME, Steps, Window, merge
+from nf.bdt.rules.plan import Plan
 from nf.bdt.settings import MAX_AREAS, AreaName
-from nf.bdt.steps import END_OF_TIME, Steps, Window, merge
 from nf.sbi.problem import incorrect
 from nf.sbi.types import Model
 

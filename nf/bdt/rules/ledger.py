@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.bdt.steps import DAY, Steps, Window
+from nf.bdt.model.steps import DAY, Steps, Window
 
 
 class Booking(msgspec.Struct, frozen=True):

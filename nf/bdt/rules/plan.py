@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
-from nf.bdt.places import NetworkAreaInfo, place_keys
-from nf.bdt.rates import parse_rate
+from nf.bdt.model.places import NetworkAreaInfo, place_keys
+from nf.bdt.model.rates import parse_rate
+from nf.bdt.model.steps import DAY, Steps, Values, Window, merge
+from nf.bdt.model.week import WEEK, parse_days, parse_time_of_day, unroll
 from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings, Period
-from nf.bdt.steps import DAY, Steps, Values, Window, merge
-from nf.bdt.week import WEEK, parse_days, parse_time_of_day, unroll
 
 _BUILT_IN = AreaSettings(
     name=DEFAULT_AREA, periods=(Period(start="22:00", stop="06:00", rating_group=10),)

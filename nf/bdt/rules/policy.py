@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import replace
 
-from nf.bdt.ledger import Booking
-from nf.bdt.model import (
+from nf.bdt.model.data_types import (
     BdtPolicy,
     BdtPolicyData,
     BdtReqData,
@@ -18,11 +17,12 @@ from nf.bdt.model import (
     TimeWindow,
     TransferPolicy,
 )
-from nf.bdt.places import NetworkAreaInfo, place_keys
-from nf.bdt.plan import digest
-from nf.bdt.planner import Demand, Proposal
-from nf.bdt.rates import format_rate
-from nf.bdt.steps import DAY, Window
+from nf.bdt.model.places import NetworkAreaInfo, place_keys
+from nf.bdt.model.rates import format_rate
+from nf.bdt.model.steps import DAY, Window
+from nf.bdt.rules.ledger import Booking
+from nf.bdt.rules.plan import digest
+from nf.bdt.rules.planner import Demand, Proposal
 from nf.sbi.features import format_features, parse_features
 from nf.sbi.problem import incorrect, missing
 

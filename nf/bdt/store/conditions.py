@@ -4,18 +4,17 @@ import asyncio
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import msgspec
 
-from nf.bdt.conditions import Conditions, Degradation
-from nf.bdt.plan import Plan, digest
-from nf.bdt.retry import StaleError
+from nf.bdt.rules.conditions import Conditions, Degradation
+from nf.bdt.rules.plan import Plan, digest
+from nf.bdt.store.retry import StaleError
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.lease import LIVE_PREFIX
-from nf.store.link import Argument
-from nf.store.script import Script
+from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Argument
 
 MAX_DEGRADATIONS = 1000
 
@@ -25,8 +24,7 @@ _DEGRADATIONS = b"nf:{bdt}:degradations"
 _RUNNING_PLAN = LIVE_PREFIX + b"{bdt}:plan"
 
 _DEGRADE, _PUBLISH, _REVIEWED, _MOVED = (
-    Script(Path(__file__).with_name(f"{name}.lua"))
-    for name in ("degrade", "publish", "reviewed", "moved")
+    Script(lua(__file__, name)) for name in ("degrade", "publish", "reviewed", "moved")
 )
 
 

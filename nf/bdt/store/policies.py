@@ -2,29 +2,27 @@
 
 from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import msgspec
 
-from nf.bdt.conditions import Conditions
-from nf.bdt.conditions_store import CONDITIONS, LEDGER, ConditionsStore
-from nf.bdt.ledger import Booking, Ledger, decode_page, page_names
-from nf.bdt.plan import compile_plan
-from nf.bdt.policy import Policy
-from nf.bdt.retry import StaleError
+from nf.bdt.model.steps import Steps, Window
+from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.ledger import Booking, Ledger, decode_page, page_names
+from nf.bdt.rules.plan import compile_plan
+from nf.bdt.rules.policy import Policy
 from nf.bdt.settings import BdtSettings
-from nf.bdt.steps import Steps, Window
+from nf.bdt.store.conditions import CONDITIONS, LEDGER, ConditionsStore
+from nf.bdt.store.retry import StaleError
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
-from nf.store.hashes import entries
-from nf.store.script import Script
+from nf.store.patterns.hashes import entries
+from nf.store.script import Script, lua
 
 _POLICIES = b"nf:{bdt}:policies"
 _ENDS = b"nf:{bdt}:ends"
 _REQUESTS = b"nf:{bdt}:requests"
 
-_HERE = Path(__file__).parent
-_COMMIT = Script(OUTBOX_LUA, _HERE / "ledger.lua", _HERE / "commit.lua")
+_COMMIT = Script(OUTBOX_LUA, lua(__file__, "ledger"), lua(__file__, "commit"))
 _BATCH = 200
 
 _decode = msgspec.json.Decoder(Policy).decode

@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Generic
 
-from nf.bsf import documents, metrics, terms
-from nf.bsf.discovery import Discovery
-from nf.bsf.kinds import M, identities
-from nf.bsf.matching import Parameters, parse_query
+from nf.bsf import metrics
 from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
-from nf.bsf.record import Binding, is_id
-from nf.bsf.registry import Registry
+from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.procedures.registry import Registry
+from nf.bsf.rules import documents, terms
+from nf.bsf.rules.kinds import M, identities
+from nf.bsf.rules.matching import Parameters, parse_query
+from nf.bsf.rules.record import Binding, is_id
 from nf.bsf.settings import Dialect
-from nf.bsf.store import BindingStore
+from nf.bsf.store.bindings import BindingStore
 from nf.sbi.body import parse_json
 from nf.sbi.message import (
     JSON,

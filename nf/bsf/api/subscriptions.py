@@ -2,10 +2,10 @@
 
 import msgspec
 
-from nf.bsf import documents, events
-from nf.bsf.api import ROOT
+from nf.bsf.api.bindings import ROOT
 from nf.bsf.model import BsfSubscription
-from nf.bsf.subscriptions import Subscriptions
+from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.rules import documents, events
 from nf.notifier.guard import Guard
 from nf.sbi.body import decode
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response

@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from nf.bsf.cleanup import Cleanup, Duty
-from nf.bsf.registry import Registry
-from nf.bsf.sweep import Sweep, remove_stale
+from nf.bsf.procedures.registry import Registry
+from nf.bsf.procedures.sweep import Sweep, remove_stale
+from nf.bsf.store.cleanups import Cleanup, Duty
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
-from nf.store.lease import LIVE_PREFIX, Lease
+from nf.store.patterns.lease import LIVE_PREFIX, Lease
 
 log = logging.getLogger(__name__)
 

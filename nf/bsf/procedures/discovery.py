@@ -4,14 +4,22 @@ from collections.abc import Sequence
 
 import msgspec
 
-from nf.bsf import terms
-from nf.bsf.matching import Filtered, Filters, Query, Session, covers, prefer_owners, single_stack
 from nf.bsf.model import PcfBinding
-from nf.bsf.record import DIGEST_LENGTH, decode_record, digest
-from nf.bsf.store import LENGTHS, BindingStore
-from nf.bsf.terms import Term
+from nf.bsf.rules import terms
+from nf.bsf.rules.matching import (
+    Filtered,
+    Filters,
+    Query,
+    Session,
+    covers,
+    prefer_owners,
+    single_stack,
+)
+from nf.bsf.rules.record import DIGEST_LENGTH, decode_record, digest
+from nf.bsf.rules.terms import Term
+from nf.bsf.store.bindings import LENGTHS, BindingStore
 from nf.store.client import Store
-from nf.store.link import Reply
+from nf.store.servers.pipeline import Reply
 
 _filtered = msgspec.json.Decoder(Filtered).decode
 

@@ -5,14 +5,14 @@ import contextlib
 from collections.abc import AsyncIterator, Sequence
 from time import monotonic
 
-from nf.bsf.cleanup import outlived
-from nf.bsf.kinds import M
-from nf.bsf.record import SETTLE_SECONDS, WRITE_SECONDS, digest
-from nf.bsf.store import BindingStore
-from nf.bsf.terms import Term
+from nf.bsf.rules.kinds import M
+from nf.bsf.rules.record import SETTLE_SECONDS, WRITE_SECONDS, digest
+from nf.bsf.rules.terms import Term
+from nf.bsf.store.bindings import BindingStore
+from nf.bsf.store.cleanups import outlived
 from nf.sbi.problem import Problem, busy
 from nf.store.client import Store
-from nf.store.lease import Lease
+from nf.store.patterns.lease import Lease
 
 
 @contextlib.asynccontextmanager

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Sequence
 from time import monotonic
 from typing import Any, Generic
 
-from nf.bsf import documents, metrics
-from nf.bsf.cleanup import Cleanup
-from nf.bsf.exclusion import exclusively
-from nf.bsf.kinds import M
+from nf.bsf import metrics
 from nf.bsf.model import AnyBinding
-from nf.bsf.record import (
+from nf.bsf.procedures.exclusion import exclusively
+from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.rules import documents
+from nf.bsf.rules.kinds import M
+from nf.bsf.rules.record import (
     WRITE_SECONDS,
     Binding,
     Record,
@@ -20,13 +21,13 @@ from nf.bsf.record import (
     packed,
     token,
 )
+from nf.bsf.rules.terms import Term, may_be_home, pcf
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store import BindingStore, check_deadline
-from nf.bsf.subscriptions import Subscriptions
-from nf.bsf.terms import Term, may_be_home, pcf
+from nf.bsf.store.bindings import BindingStore, check_deadline
+from nf.bsf.store.cleanups import Cleanup
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.hashes import pairs
+from nf.store.patterns.hashes import pairs
 
 MAX_SHARING = 1024
 """How many bindings may share an address or a route, all of which a discovery must read."""

@@ -10,25 +10,24 @@ import asyncio
 import contextlib
 import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from pathlib import Path
 from time import monotonic
 from typing import NoReturn
 
 import msgspec
 
-from nf.bsf import events, terms
 from nf.bsf.model import BsfSubscription, PcfBinding, PcfForUeBinding
-from nf.bsf.record import BUCKETS, SETTLE_SECONDS, digest, token
-from nf.bsf.store import BindingStore
+from nf.bsf.rules import events, terms
+from nf.bsf.rules.record import BUCKETS, SETTLE_SECONDS, digest, token
+from nf.bsf.store.bindings import BindingStore
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
-from nf.notifier.source import Delivery
+from nf.notifier.producer import Delivery
 from nf.sbi.message import Response
 from nf.sbi.problem import Problem, busy
 from nf.store.client import Store
 from nf.store.errors import StoreError, StoreFullError
-from nf.store.hashes import delete_if, entries, pages
-from nf.store.link import Reply
-from nf.store.script import Script
+from nf.store.patterns.hashes import delete_if, entries, pages
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Reply
 
 WATCHERS = BUCKETS + b"sub:"
 """Buckets of hints: the subscriptions to each SUPI."""
@@ -39,8 +38,8 @@ MAX_QUEUE = 128
 
 _STATES = b"nf:{bsf}:subscriptions"
 _RECHECKS = b"nf:{bsf}:rechecks"
-_CHANGE = Script(OUTBOX_LUA, Path(__file__).with_name("subscription.lua"))
-_RECHECK = Script(Path(__file__).with_name("recheck.lua"))
+_CHANGE = Script(OUTBOX_LUA, lua(__file__, "subscription"))
+_RECHECK = Script(lua(__file__, "recheck"))
 _ATTEMPTS = 200
 
 

@@ -8,15 +8,15 @@ from time import monotonic
 from typing import Any
 
 from nf.bsf import metrics
-from nf.bsf.cleanup import Cleanup, before_restart
-from nf.bsf.record import BUCKETS, DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms, token
-from nf.bsf.registry import Registry
-from nf.bsf.store import BindingStore
-from nf.bsf.subscriptions import WATCHERS, Subscriptions, watchers_key
+from nf.bsf.procedures.registry import Registry
+from nf.bsf.procedures.subscriptions import WATCHERS, Subscriptions, watchers_key
+from nf.bsf.rules.record import BUCKETS, DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms, token
+from nf.bsf.store.bindings import BindingStore
+from nf.bsf.store.cleanups import Cleanup, before_restart
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
-from nf.store.hashes import delete_if, pages
-from nf.store.scanning import scan
+from nf.store.patterns.hashes import delete_if, pages
+from nf.store.patterns.scanning import scan
 
 _MAX_SUSPECTS = 50_000
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import msgspec
 
-from nf.bsf.kinds import Kind, M
 from nf.bsf.model import BINDING_UPDATE, FEATURES, MULTI_UE_ADDR, SAME_PCF
+from nf.bsf.rules.kinds import Kind, M
 from nf.bsf.settings import Dialect
 from nf.sbi.body import convert, merge_patch
 from nf.sbi.features import format_features, parse_features

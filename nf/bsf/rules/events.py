@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
-from nf.bsf.kinds import present
 from nf.bsf.model import AnyBinding, BsfSubscription, PcfBinding, PcfForUeBinding
-from nf.bsf.sessions import slice_of
+from nf.bsf.rules.kinds import present
+from nf.bsf.rules.sessions import slice_of
 
 EVENTS = frozenset(
     f"{subject}_BINDING_{change}"

@@ -6,11 +6,11 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from nf.bsf import terms
 from nf.bsf.model import AnyBinding, PcfForUeBinding, PcfMbsBinding
+from nf.bsf.rules import terms
+from nf.bsf.rules.spelling import check_end_points, check_host, check_ipv6
+from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect, Replace
-from nf.bsf.spelling import check_end_points, check_host, check_ipv6
-from nf.bsf.terms import Term
 from nf.sbi.problem import incorrect, missing
 
 M = TypeVar("M", bound=AnyBinding)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.bsf import terms
-from nf.bsf.kinds import identities
 from nf.bsf.model import PcfBinding
-from nf.bsf.record import Binding
-from nf.bsf.sessions import addresses, slice_of
+from nf.bsf.rules import terms
+from nf.bsf.rules.kinds import identities
+from nf.bsf.rules.record import Binding
+from nf.bsf.rules.sessions import addresses, slice_of
+from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect
-from nf.bsf.terms import Term
 from nf.sbi.problem import Problem, incorrect_query
 from nf.sbi.query import query_json, query_model
 from nf.sbi.types import Dnn, Gpsi, MacAddr48, Model, Snssai, Supi, SupportedFeatures

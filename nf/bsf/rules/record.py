@@ -15,8 +15,8 @@ from typing import Generic
 
 import msgspec
 
-from nf.bsf.kinds import M
-from nf.bsf.terms import Term
+from nf.bsf.rules.kinds import M
+from nf.bsf.rules.terms import Term
 
 BUCKETS = b"nf:b:"
 DIGEST_LENGTH = 16

@@ -4,12 +4,12 @@ from typing import Any
 
 from msgspec import UnsetType
 
-from nf.bsf import terms
-from nf.bsf.kinds import Kind, identities, overlap, present
 from nf.bsf.model import EXTENDED_SAME_PCF, PcfBinding
+from nf.bsf.rules import terms
+from nf.bsf.rules.kinds import Kind, identities, overlap, present
+from nf.bsf.rules.spelling import check_end_points, check_host, check_ipv6
+from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect, Replace
-from nf.bsf.spelling import check_end_points, check_host, check_ipv6
-from nf.bsf.terms import Term
 from nf.sbi.features import parse_features
 from nf.sbi.problem import incorrect, missing
 from nf.sbi.types import Snssai

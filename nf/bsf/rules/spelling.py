@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Iterable
 
-from nf.bsf import terms
 from nf.bsf.model import IpEndPoint
+from nf.bsf.rules import terms
 from nf.sbi.problem import incorrect
 
 _FQDN = re.compile(r"(?:[0-9A-Za-z](?:[-0-9A-Za-z]{0,61}[0-9A-Za-z])?\.)+[A-Za-z]{2,63}\.?")

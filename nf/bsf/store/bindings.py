@@ -6,27 +6,26 @@ lead nowhere. Every call touches one key.
 
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from itertools import chain
-from pathlib import Path
 from time import monotonic
 from typing import Generic
 
 import msgspec
 
-from nf.bsf import terms
-from nf.bsf.counts import Count
-from nf.bsf.kinds import Kind, M
-from nf.bsf.record import BUCKETS, DIGEST_LENGTH, Binding, digest, token
-from nf.bsf.terms import Term
+from nf.bsf.rules import terms
+from nf.bsf.rules.kinds import Kind, M
+from nf.bsf.rules.record import BUCKETS, DIGEST_LENGTH, Binding, digest, token
+from nf.bsf.rules.terms import Term
+from nf.bsf.store.counts import Count
 from nf.sbi.problem import busy
 from nf.store.client import Store
-from nf.store.hashes import delete_if, pages, pairs, swap
-from nf.store.link import Reply
-from nf.store.script import Script
+from nf.store.patterns.hashes import delete_if, pages, pairs, swap
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Reply
 
 LENGTHS = {terms.IPV4: b"nf:bsf:lengths:4", terms.IPV6: b"nf:bsf:lengths:6"}
 """The prefix lengths ever indexed, which a longest-prefix match must probe."""
 
-_INSERT = Script(Path(__file__).with_name("insert.lua"))
+_INSERT = Script(lua(__file__, "insert"))
 
 
 def check_deadline(deadline: float) -> None:

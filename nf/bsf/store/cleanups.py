@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from nf.bsf.model import AnyBinding
-from nf.bsf.record import Binding, now_ms
+from nf.bsf.rules.record import Binding, now_ms
 from nf.sbi.types import parse_date_time
 from nf.store.client import Store
-from nf.store.hashes import delete_if, entries, pairs
-from nf.store.link import Reply
-from nf.store.script import Script
+from nf.store.patterns.hashes import delete_if, entries, pairs
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Reply
 
-_RECOVERY = Script(Path(__file__).with_name("recovery.lua"))
+_RECOVERY = Script(lua(__file__, "recovery"))
 _RESTARTS = b"nf:{bsf}:restarts"
 _DUTIES = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import msgspec
 
+from nf.pfd.api.query import listed, parameters
 from nf.pfd.model import ApplicationForPfdRequest, Feature, Pfd, PfdDataForApp, negotiate
-from nf.pfd.query import listed, parameters
-from nf.pfd.rules import Entry, difference, revision_at, time_of, visible
-from nf.pfd.store import PfdStore
+from nf.pfd.rules.history import Entry, difference, revision_at, time_of, visible
+from nf.pfd.store.applications import PfdStore
 from nf.sbi.body import decode
 from nf.sbi.features import format_features
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response

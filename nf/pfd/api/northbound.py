@@ -7,12 +7,12 @@ from urllib.parse import quote
 import msgspec
 from msgspec.structs import replace
 
-from nf.pfd import bodies
-from nf.pfd.fetch import unknown_application
+from nf.pfd.api import bodies
+from nf.pfd.api.fetch import unknown_application
+from nf.pfd.api.query import listed, parameters
 from nf.pfd.model import Identifier, PfdData, PfdManagement, PfdReport
-from nf.pfd.query import listed, parameters
-from nf.pfd.rules import Owner
-from nf.pfd.transactions import DUPLICATED, Outcome, RefusedError, Transactions
+from nf.pfd.procedures.transactions import DUPLICATED, Outcome, RefusedError, Transactions
+from nf.pfd.rules.history import Owner
 from nf.sbi.body import explain, parse_json
 from nf.sbi.message import MERGE_PATCH, NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, malformed

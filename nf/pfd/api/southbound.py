@@ -1,9 +1,9 @@
 """Nnef_PFDmanagement: its routes, and the subscription resources (TS 29.551 clause 5.3)."""
 
 from nf.notifier.guard import Guard
-from nf.pfd.fetch import Fetching
+from nf.pfd.api.fetch import Fetching
 from nf.pfd.model import Feature, PfdSubscription, negotiate
-from nf.pfd.subscriptions import SubscriptionStore
+from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.sbi.body import decode
 from nf.sbi.features import format_features
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response

@@ -6,7 +6,7 @@ from pathlib import PurePath
 import msgspec
 import yaml
 
-from nf.errors import UserError
+from nf.base.errors import UserError
 from nf.pfd.files.fields import Catalogue
 from nf.pfd.files.nested import read_documents
 from nf.pfd.files.table import find_header, read_table, write_table

@@ -20,8 +20,8 @@ from nf.pfd.files.fields import (
     read_pfd,
 )
 from nf.pfd.files.tree import FileError
-from nf.pfd.ipfilter import check_ip_filter_rule
 from nf.pfd.model import Pfd
+from nf.pfd.rules.ipfilter import check_ip_filter_rule
 
 HEADER = ("applicationId", "pfdId", "flowDescription", "url", "domainName", "dnProtocol")
 

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 
 from msgspec.structs import replace
 
-from nf.errors import NotFoundError, UserError
+from nf.base.errors import NotFoundError, UserError
 from nf.pfd.model import Pfd
-from nf.pfd.rules import changed_ids
-from nf.pfd.store import ConflictError, Edit, LimitError, PfdStore, retrying
+from nf.pfd.rules.history import changed_ids
+from nf.pfd.store.applications import ConflictError, Edit, LimitError, PfdStore, retrying
 
 
 async def apply_catalogue(

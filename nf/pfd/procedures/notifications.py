@@ -10,14 +10,14 @@ import msgspec
 
 from nf.notifier.metrics import DROPPED
 from nf.notifier.outbox import Outbox
-from nf.notifier.source import Delivery
+from nf.notifier.producer import Delivery
 from nf.pfd import metrics
-from nf.pfd.layout import TAG
 from nf.pfd.model import Feature, PfdChangeNotification, PfdChangeReport, negotiate
-from nf.pfd.rules import MAX_APPLICATION_BYTES, Entry, difference, visible
+from nf.pfd.rules.history import MAX_APPLICATION_BYTES, Entry, difference, visible
 from nf.pfd.settings import PfdSettings
-from nf.pfd.store import Page, PfdStore
-from nf.pfd.subscriptions import Position, Progress, SubscriptionStore
+from nf.pfd.store.applications import Page, PfdStore
+from nf.pfd.store.keys import TAG
+from nf.pfd.store.subscriptions import Position, Progress, SubscriptionStore
 from nf.sbi.message import Response
 from nf.store.client import Store
 

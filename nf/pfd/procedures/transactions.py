@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from msgspec import UNSET
 
 from nf.pfd.model import PfdData, PfdManagement, PfdReport
-from nf.pfd.rules import Entry, Owner
-from nf.pfd.store import (
+from nf.pfd.rules.history import Entry, Owner
+from nf.pfd.store.applications import (
     ConflictError,
     Edit,
     LimitError,

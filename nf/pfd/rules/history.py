@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 from msgspec.structs import replace
 
-from nf.pfd.ipfilter import check_ip_filter_rule
 from nf.pfd.model import Feature, Pfd
+from nf.pfd.rules.ipfilter import check_ip_filter_rule
 from nf.sbi.types import Model
 
 MAX_PFDS = 1024

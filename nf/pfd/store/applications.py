@@ -8,13 +8,13 @@ from typing import TypeVar
 
 import msgspec
 
-from nf.pfd.layout import KEY, KEYS, script
 from nf.pfd.model import MAX_NAMED, Pfd
-from nf.pfd.rules import Application, Entry, Owner, changed_ids, successor
+from nf.pfd.rules.history import Application, Entry, Owner, changed_ids, successor
+from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.link import Argument
+from nf.store.servers.pipeline import Argument
 
 T = TypeVar("T")
 

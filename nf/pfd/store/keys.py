@@ -1,9 +1,7 @@
 """The function's keys, which lua/keys.lua describes, and its scripts."""
 
-from pathlib import Path
-
 from nf.notifier.outbox import OUTBOX_LUA, outbox_keys
-from nf.store.script import Script
+from nf.store.script import Script, lua
 
 TAG = "pfd"
 
@@ -25,8 +23,6 @@ KEY = {
 }
 KEYS = (*outbox_keys(TAG), *KEY.values())
 
-_LUA = Path(__file__).with_name("lua")
-
 
 def script(name: str) -> Script:
-    return Script(OUTBOX_LUA, _LUA / "keys.lua", _LUA / f"{name}.lua")
+    return Script(OUTBOX_LUA, lua(__file__, "keys"), lua(__file__, name))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.pfd.layout import KEY, KEYS, script
 from nf.pfd.model import PfdSubscription
+from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
 from nf.store.client import Store
-from nf.store.hashes import entries
+from nf.store.patterns.hashes import entries
 
 _SUBSCRIBE, _UNSUBSCRIBE, _POSITION, _ADVANCE = map(
     script, ("subscribe", "unsubscribe", "position", "advance")

@@ -4,20 +4,19 @@ import asyncio
 import re
 from collections.abc import AsyncIterator, Iterable, Sequence
 from itertools import chain
-from pathlib import Path
 
 import msgspec
 
 from nf.store.client import Store
-from nf.store.hashes import pages
-from nf.store.lease import LIVE_PREFIX
-from nf.store.link import Argument, Reply
-from nf.store.scanning import scan
-from nf.store.script import Script
+from nf.store.patterns.hashes import pages
+from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.patterns.scanning import scan
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Argument, Reply
 from nf.store.version import FORMAT_KEY
 
-_READ = Script(Path(__file__).with_name("read_keys.lua"))
-_WRITE = Script(Path(__file__).with_name("write_keys.lua"))
+_READ = Script(lua(__file__, "read_keys"))
+_WRITE = Script(lua(__file__, "write_keys"))
 _TAG = re.compile(rb"nf:\{[^}]+\}")
 _ADDERS = {"string": "SET", "hash": "HSET", "set": "SADD", "zset": "ZADD", "list": "RPUSH"}
 _LARGE = 1000

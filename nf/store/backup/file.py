@@ -12,8 +12,8 @@ from typing import IO
 import msgspec
 
 from nf import __version__
-from nf.errors import UserError
-from nf.store.contents import Group
+from nf.base.errors import UserError
+from nf.store.backup.contents import Group
 from nf.store.version import FORMAT_VERSION
 
 BACKUP_VERSION = 1

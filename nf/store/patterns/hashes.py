@@ -1,13 +1,12 @@
 """Reading and conditionally changing Redis hashes."""
 
 from collections.abc import AsyncIterator, Sequence
-from pathlib import Path
 
 from nf.store.client import Store
-from nf.store.link import Reply
-from nf.store.script import Script
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Reply
 
-_SWAP = Script(Path(__file__).with_name("swap.lua"))
+_SWAP = Script(lua(__file__, "swap"))
 
 
 def pairs(flat: Sequence[bytes]) -> dict[bytes, bytes]:

@@ -2,16 +2,15 @@
 
 import contextlib
 import secrets
-from pathlib import Path
 
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.script import Script
+from nf.store.script import Script, lua
 
 LIVE_PREFIX = b"nf:live:"
 """Keys that describe running processes rather than data. Backups leave them out."""
 
-_LEASE = Script(Path(__file__).with_name("lease.lua"))
+_LEASE = Script(lua(__file__, "lease"))
 
 
 class Lease:

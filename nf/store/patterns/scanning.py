@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.url import Address
+from nf.store.servers.url import Address
 
 
 async def scan(store: Store, pattern: bytes) -> AsyncIterator[list[bytes]]:

@@ -15,11 +15,11 @@ from redis.asyncio.sentinel import Sentinel
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
-from nf.errors import UserError
-from nf.section import read_secret
+from nf.base.errors import UserError
+from nf.base.settings import read_secret
 from nf.store.errors import StoreError
+from nf.store.servers.url import Address, StoreUrl
 from nf.store.settings import RedisSettings
-from nf.store.url import Address, StoreUrl
 
 _SILENT = "no answer in time"
 

@@ -8,7 +8,6 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from time import monotonic
 from typing import Any, cast
 
@@ -16,10 +15,10 @@ import hiredis
 from redis.asyncio.connection import AbstractConnection
 
 from nf.store import metrics
-from nf.store.dial import Dialer
 from nf.store.errors import NotReplicatedError, ReplyError, StoreError
-from nf.store.script import Script
-from nf.store.url import Address
+from nf.store.script import Script, lua
+from nf.store.servers.dial import Dialer
+from nf.store.servers.url import Address
 
 Argument = bytes | str | int | float
 Command = tuple[Argument, ...]
@@ -32,7 +31,7 @@ _pack = cast(Callable[[Command], bytes], hiredis.pack_command)
 _BEATS = 10
 _VALUES = frozenset((bytes, int, list, type(None)))
 
-_TOUCH = Script(Path(__file__).with_name("touch.lua"))
+_TOUCH = Script(lua(__file__, "touch"))
 
 
 def key_of(command: Command) -> bytes:

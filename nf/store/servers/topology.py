@@ -6,9 +6,9 @@ from typing import Any
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS
 
-from nf.store.dial import Dialer
 from nf.store.errors import StoreError
-from nf.store.url import Address, StoreUrl
+from nf.store.servers.dial import Dialer
+from nf.store.servers.url import Address, StoreUrl
 
 Ask = Callable[..., Awaitable[Any]]
 

@@ -3,7 +3,7 @@ import time
 import pytest
 
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store import BdtStore
+from nf.bdt.store.policies import BdtStore
 from tests.bdt.consumer import (
     DEGRADATIONS,
     POLICIES,

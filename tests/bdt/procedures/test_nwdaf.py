@@ -4,12 +4,12 @@ import ssl
 import pytest
 
 from loadtest.stores import free_port
+from nf.base.errors import UserError
 from nf.bdt.service import build
 from nf.bdt.settings import BdtSettings
-from nf.errors import UserError
+from nf.http.client import Client
 from nf.notifier.guard import Guard
 from nf.runtime.jobs import running
-from nf.sbi.client import Client
 from tests.bdt.consumer import (
     DEGRADATIONS,
     TWO_AREAS,

@@ -1,7 +1,7 @@
 import pytest
 
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store import BdtStore
+from nf.bdt.store.policies import BdtStore
 from tests.bdt.consumer import (
     DEGRADATIONS,
     POLICIES,
@@ -270,7 +270,7 @@ async def test_a_bad_degradation_is_refused(node):
 
 
 async def test_degradations_are_limited(node, monkeypatch):
-    monkeypatch.setattr("nf.bdt.conditions_store.MAX_DEGRADATIONS", 1)
+    monkeypatch.setattr("nf.bdt.store.conditions.MAX_DEGRADATIONS", 1)
     await degrade(node, 8, 9)
     body = {"timeWindow": hours(9, 10), "capacityFactor": 0}
     assert (await node.ops.post(DEGRADATIONS, json=body)).status_code == 403

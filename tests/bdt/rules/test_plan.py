@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nf import config
-from nf.bdt.places import NetworkAreaInfo
-from nf.bdt.plan import Plan, compile_plan
-from nf.bdt.rates import format_rate, parse_rate
+from nf.base.errors import UserError
+from nf.bdt.model.places import NetworkAreaInfo
+from nf.bdt.model.rates import format_rate, parse_rate
+from nf.bdt.model.steps import DAY, Window
+from nf.bdt.rules.plan import Plan, compile_plan
 from nf.bdt.settings import BdtSettings
-from nf.bdt.steps import DAY, Window
-from nf.errors import UserError
 
 PLMN = {"plmnId": {"mcc": "001", "mnc": "01"}}
 

@@ -6,13 +6,13 @@ from itertools import combinations
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nf.bdt.conditions import Conditions, Degradation
-from nf.bdt.ledger import Booking, Ledger, Page, page_name
-from nf.bdt.model import TimeWindow
-from nf.bdt.plan import Area, Plan, Tariff, compile_plan
-from nf.bdt.planner import Demand, propose
+from nf.bdt.model.data_types import TimeWindow
+from nf.bdt.model.steps import DAY, Window
+from nf.bdt.rules.conditions import Conditions, Degradation
+from nf.bdt.rules.ledger import Booking, Ledger, Page, page_name
+from nf.bdt.rules.plan import Area, Plan, Tariff, compile_plan
+from nf.bdt.rules.planner import Demand, propose
 from nf.bdt.settings import BdtSettings
-from nf.bdt.steps import DAY, Window
 
 MONDAY = 1893974400  # 2030-01-07
 SPAN = 16

@@ -7,10 +7,10 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
-from nf.bdt.retry import StaleError
+from nf.bdt.model.steps import DAY, Window
 from nf.bdt.settings import BdtSettings
-from nf.bdt.steps import DAY, Window
-from nf.bdt.store import BdtStore
+from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.retry import StaleError
 from tests.bdt.consumer import (
     HOUR,
     MIDNIGHT,

@@ -3,10 +3,11 @@ import time
 
 import pytest
 
-from nf.bsf import chores, terms
-from nf.bsf.cleanup import Cleanup
+from nf.bsf.procedures import cleanup as chores
+from nf.bsf.rules import terms
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
+from nf.bsf.store.cleanups import Cleanup
 from tests.support.bindings import (
     MBS_BINDINGS,
     PCF_A,
@@ -29,7 +30,7 @@ MONDAY, TUESDAY = "2026-01-05T00:00:00Z", "2026-01-06T00:00:00Z"
 
 @pytest.fixture
 def bsf(store, monkeypatch):
-    monkeypatch.setattr("nf.bsf.sweep.SETTLE_SECONDS", 0.05)
+    monkeypatch.setattr("nf.bsf.procedures.sweep.SETTLE_SECONDS", 0.05)
     return Bsf(BsfSettings(), store)
 
 

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from nf.bsf import events
-from nf.bsf.subscriptions import Subscriptions
+from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.rules import events
 from tests.support import contract as openapi
 from tests.support.bindings import (
     PCF_A,
@@ -151,7 +151,7 @@ async def test_events_survive_a_worker_that_dies_right_after_the_change(
     async def die(self, names):
         pass
 
-    monkeypatch.setattr("nf.bsf.subscriptions.SETTLE_SECONDS", 0.1)
+    monkeypatch.setattr("nf.bsf.procedures.subscriptions.SETTLE_SECONDS", 0.1)
     node = await serve()
     await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     monkeypatch.setattr(Subscriptions, "report_change", die)
@@ -177,7 +177,7 @@ async def test_concurrent_changes_are_each_reported_once(serve, receiver):
 
 
 async def test_a_long_backlog_coalesces_into_the_latest_state(serve, receiver, monkeypatch):
-    monkeypatch.setattr("nf.bsf.subscriptions.MAX_QUEUE", 2)
+    monkeypatch.setattr("nf.bsf.procedures.subscriptions.MAX_QUEUE", 2)
     node = await serve(notifier={"enabled": False})
     await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     for n in range(5):
@@ -191,7 +191,7 @@ async def test_a_long_backlog_coalesces_into_the_latest_state(serve, receiver, m
 async def test_replacing_a_subscription_with_a_full_queue_loses_nothing(
     serve, receiver, monkeypatch
 ):
-    monkeypatch.setattr("nf.bsf.subscriptions.MAX_QUEUE", 2)
+    monkeypatch.setattr("nf.bsf.procedures.subscriptions.MAX_QUEUE", 2)
     node = await serve(notifier={"enabled": False})
     path = await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     first, _ = [await register(node.http, ipv4Addr=f"10.45.0.{n}") for n in (1, 2)]
@@ -203,7 +203,7 @@ async def test_replacing_a_subscription_with_a_full_queue_loses_nothing(
 
 
 async def test_the_limit_of_subscriptions_to_a_ue_holds_in_a_race(node, receiver, monkeypatch):
-    monkeypatch.setattr("nf.bsf.subscriptions.MAX_PER_UE", 3)
+    monkeypatch.setattr("nf.bsf.procedures.subscriptions.MAX_PER_UE", 3)
 
     def subscribe():
         return node.http.post(SUBSCRIPTIONS, json=subscription(receiver))

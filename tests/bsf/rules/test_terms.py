@@ -3,8 +3,8 @@ from ipaddress import IPv4Network, IPv6Network
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.bsf import terms
-from nf.bsf.record import Record, decode_record, digest, encode_record
+from nf.bsf.rules import terms
+from nf.bsf.rules.record import Record, decode_record, digest, encode_record
 
 
 @given(st.ip_addresses(v=6), st.integers(0, 128))

@@ -5,7 +5,7 @@ from urllib.parse import quote
 import pytest
 
 from loadtest.stores import free_port
-from nf.pfd.store import PfdStore
+from nf.pfd.store.applications import PfdStore
 from tests.pfd.support import SOUTH, by_id, create, fetch_all, pfd, provision
 from tests.support.node import start_node
 

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from nf.pfd.catalogue import delete_applications
-from nf.pfd.store import PfdStore
+from nf.pfd.procedures.catalogue import delete_applications
+from nf.pfd.store.applications import PfdStore
 from tests.pfd.support import NORTH, create, data, fetch_all, management, pfd, provision
 from tests.support.bindings import patch
 from tests.support.keys import ec_key, public_pem, token

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from nf.pfd.subscriptions import SubscriptionStore
+from nf.pfd.store.subscriptions import SubscriptionStore
 from tests.pfd.support import SOUTH, pfd, provision, settled, subscribe
 from tests.support.node import metric
 from tests.support.receiver import Receiver

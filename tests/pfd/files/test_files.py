@@ -5,13 +5,13 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from nf.errors import UserError
-from nf.pfd.bodies import read_data
+from nf.base.errors import UserError
+from nf.base.textfile import decode_text
+from nf.pfd.api.bodies import read_data
 from nf.pfd.files.formats import FORMATS, read_catalogue, write_catalogue
 from nf.pfd.model import Pfd
-from nf.textfile import decode_text
 
-EXAMPLES = Path(__file__).parents[2] / "deploy" / "examples"
+EXAMPLES = Path(__file__).parents[3] / "deploy" / "examples"
 HEADER = "applicationId,pfdId,flowDescription,url,domainName,dnProtocol\n"
 REMARKED = "applicationId,pfdId,url,comment\n"
 ONE = {"007": (Pfd("no", urls=("u",)),)}

@@ -1,10 +1,10 @@
 import pytest
 
 from loadtest.stores import Deployment
+from nf.pfd.procedures.notifications import MAX_FAILED, PfdSource
 from nf.pfd.settings import PfdSettings
-from nf.pfd.source import MAX_FAILED, PfdSource
 from nf.sbi.message import NO_CONTENT
-from nf.store.scanning import scan
+from nf.store.patterns.scanning import scan
 from tests.pfd.support import (
     NORTH,
     create,

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.pfd.ipfilter import check_ip_filter_rule
 from nf.pfd.model import Pfd
-from nf.pfd.rules import HISTORY_DEPTH, Entry, difference, successor
+from nf.pfd.rules.history import HISTORY_DEPTH, Entry, difference, successor
+from nf.pfd.rules.ipfilter import check_ip_filter_rule
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import pytest
 
-from nf.store.url import StoreUrl, mask_password, parse_url
+from nf.store.servers.url import StoreUrl, mask_password, parse_url
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""What every package may use: errors, logs, settings sections, fast metrics and text files."""

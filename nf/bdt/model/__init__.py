@@ -1,0 +1,1 @@
+"""The specification's data types, and places, rates and time."""

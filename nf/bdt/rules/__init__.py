@@ -1,0 +1,1 @@
+"""The decisions of BDT policy control, with no I/O."""

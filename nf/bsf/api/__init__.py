@@ -1,0 +1,1 @@
+"""TS 29.521 clause 5: requests in, responses out."""

@@ -1,0 +1,1 @@
+"""The BSF's decisions, with no I/O."""

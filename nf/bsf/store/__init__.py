@@ -1,0 +1,1 @@
+"""The BSF's data in Redis."""

@@ -1,0 +1,1 @@
+"""The PFD function's decisions, with no I/O."""

@@ -1,0 +1,1 @@
+"""The PFD function's data in Redis."""

@@ -1,0 +1,1 @@
+"""Ways of using Redis that several packages share."""

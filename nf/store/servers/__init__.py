@@ -1,0 +1,1 @@
+"""Finding, reaching and watching Redis servers, and running the embedded one."""
