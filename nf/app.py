@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from nf.base.errors import UserError
 from nf.bdt import service as bdt
 from nf.bsf import service as bsf
-from nf.bsf.store.cleanups import Cleanup
+from nf.bsf.store.cleanups import CleanupStore
 from nf.config import Settings
 from nf.http.client import Client, Credentials, no_credentials
 from nf.http.dispatch import Dispatcher
@@ -16,11 +16,11 @@ from nf.notifier import runner
 from nf.notifier.courier import Courier
 from nf.notifier.guard import Guard
 from nf.nrf.address import advertised_root
-from nf.nrf.client import Link
+from nf.nrf.client import NrfClient
 from nf.nrf.credentials import TokenFetcher
 from nf.nrf.service import Membership
 from nf.nrf.state import Identity
-from nf.ops.component import Job, Part
+from nf.ops.component import Component, Job
 from nf.pfd import service as pfd
 from nf.security.tls import Certificates
 from nf.security.tokens import TokenChecker
@@ -38,33 +38,35 @@ class App:
         # One client calls the peers that the operator names, the other those that peers name.
         self._client = Client(self.certificates.client_context)
         self._callbacks = Client(self.certificates.client_context, self._guard.check_address)
-        self._link = Link(settings.nrf, self._client, Identity(store, settings.nrf.instance_ids))
+        self._nrf_client = NrfClient(
+            settings.nrf, self._client, Identity(store, settings.nrf.instance_ids)
+        )
         self._tokens = self._token_checker()
-        parts = self._parts()
-        self.membership = self._membership(parts) if settings.nrf.enabled else None
+        components = self._components()
+        self.membership = self._membership(components) if settings.nrf.enabled else None
         if self.membership:
-            parts.append(self.membership.part())
-        parts.append(Part(gauges=[self.certificates.refresh_gauges]))
-        self.apis = [api for part in parts for api in part.apis]
-        self.admin = [api for part in parts for api in part.admin]
-        self.sources = [source for part in parts for source in part.sources]
-        self.jobs = [job for part in parts for job in part.jobs]
-        self.gauges = [gauge for part in parts for gauge in part.gauges]
-        self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.sources)
+            components.append(self.membership.component())
+        components.append(Component(gauges=[self.certificates.refresh_gauges]))
+        self.apis = [api for component in components for api in component.apis]
+        self.admin = [api for component in components for api in component.admin]
+        self.producers = [producer for component in components for producer in component.producers]
+        self.jobs = [job for component in components for job in component.jobs]
+        self.gauges = [gauge for component in components for gauge in component.gauges]
+        self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
         self.watchers: list[Job] = [self.certificates.watch]
         """Jobs that every process runs."""
         if self._tokens:
             self.watchers += [self._tokens.watch, functools.partial(self._learn_ids, self._tokens)]
 
-    def _parts(self) -> list[Part]:
+    def _components(self) -> list[Component]:
         settings, store, guard = self.settings, self.store, self._guard
-        parts = []
+        components = []
         if settings.bsf.enabled:
-            parts.append(bsf.build(settings.bsf, store, guard))
+            components.append(bsf.build(settings.bsf, store, guard))
         if settings.pfd.enabled:
-            parts.append(pfd.build(settings.pfd, store, guard))
+            components.append(pfd.build(settings.pfd, store, guard))
         if settings.bdt.enabled:
-            parts.append(
+            components.append(
                 bdt.build(
                     settings.bdt,
                     store,
@@ -74,24 +76,26 @@ class App:
                     api_root=settings.server.api_root.rstrip("/"),
                 )
             )
-        return parts
+        return components
 
-    def _membership(self, services: list[Part]) -> Membership:
+    def _membership(self, services: list[Component]) -> Membership:
         settings = self.settings
         return Membership(
             settings.nrf,
             self.store,
-            self._link,
+            self._nrf_client,
             oauth2=settings.oauth2,
-            nf_types=sorted({api.nf_type for part in services for api in part.apis if api.nf_type}),
+            nf_types=sorted(
+                {api.nf_type for component in services for api in component.apis if api.nf_type}
+            ),
             api_root=advertised_root(settings.server, tls=bool(settings.tls.cert_file)),
-            pcf_gone=Cleanup(self.store).pcf_gone,
+            pcf_gone=CleanupStore(self.store).pcf_gone,
         )
 
     def _credentials(self, own_type: str) -> Credentials:
         if not self.settings.oauth2.fetch_tokens:
             return no_credentials
-        return TokenFetcher(self._link, own_type).credentials
+        return TokenFetcher(self._nrf_client, own_type).credentials
 
     def _token_checker(self) -> TokenChecker | None:
         oauth2, has_nrf = self.settings.oauth2, self.settings.nrf.enabled
@@ -99,12 +103,12 @@ class App:
             raise UserError("oauth2.fetch_tokens needs nrf.uri or nrf.scp_uri")
         if not oauth2.public_key_file:
             return None
-        return TokenChecker(oauth2, None if has_nrf else self._link.identity.configured)
+        return TokenChecker(oauth2, None if has_nrf else self._nrf_client.identity.configured)
 
     async def _learn_ids(self, tokens: TokenChecker) -> None:
         """A token may name one of our instance ids as its audience."""
         while self.settings.nrf.enabled:
-            tokens.instance_ids = await self._link.identity.refresh()
+            tokens.instance_ids = await self._nrf_client.identity.refresh()
             await asyncio.sleep(_IDENTITY_INTERVAL)
 
     def dispatcher(self) -> Dispatcher:
@@ -113,7 +117,7 @@ class App:
 
     async def notify(self) -> None:
         courier = Courier(self.settings.notifier, self._callbacks, self._guard)
-        await runner.run_notifier(self.store, self.sources, courier, self.settings.notifier)
+        await runner.run_notifier(self.store, self.producers, courier, self.settings.notifier)
 
     async def close(self) -> None:
         await self._client.close()

@@ -12,7 +12,7 @@ import msgspec
 
 from nf.base.errors import UserError
 from nf.base.logs import LogSettings
-from nf.base.settings import Section
+from nf.base.settings import SettingsSection
 from nf.base.textfile import home_path, read_text
 from nf.bdt.settings import BdtSettings
 from nf.bsf.settings import BsfSettings
@@ -34,7 +34,7 @@ _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
 )
 
 
-class Settings(Section, frozen=True):
+class Settings(SettingsSection, frozen=True):
     server: ServerSettings = ServerSettings()
     ops: OpsSettings = OpsSettings()
     redis: RedisSettings = RedisSettings()

@@ -6,12 +6,12 @@ import sys
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 
 _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 
 
-class LogSettings(Section, frozen=True):
+class LogSettings(SettingsSection, frozen=True):
     level: Annotated[
         Literal["debug", "info", "warning", "error"], about("The least severe level logged.")
     ] = "info"

@@ -20,7 +20,7 @@ LATENCY_BUCKETS = (
 )
 
 
-class CounterTally(Collector):
+class FastCounter(Collector):
     """`labels` fixes all labels but the last, and gives the counts by the last one's value."""
 
     def __init__(self, name: str, documentation: str, labels: Sequence[str]) -> None:
@@ -52,7 +52,7 @@ class Distribution:
         self.total += value
 
 
-class HistogramTally(Collector):
+class FastHistogram(Collector):
     def __init__(
         self, name: str, documentation: str, labels: Sequence[str], bounds: Sequence[float]
     ) -> None:

@@ -7,7 +7,7 @@ import msgspec
 from nf.base.textfile import read_text
 
 
-class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class SettingsSection(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of the configuration file. `__post_init__` raises ValueError for a bad value."""
 
 

@@ -15,7 +15,7 @@ from nf.bdt.store.conditions import LEDGER
 from nf.bdt.store.policies import BdtStore
 from nf.http.client import Client, Credentials
 from nf.notifier.guard import Guard
-from nf.ops.component import Job, Part
+from nf.ops.component import Component, Job
 from nf.sbi.replicated import confirming
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease
@@ -29,7 +29,7 @@ def build(
     client: Client,
     credentials: Credentials,
     api_root: str,
-) -> Part:
+) -> Component:
     policies = BdtStore(store, settings)
     negotiator = Negotiator(policies)
     upkeep = Upkeep(policies, negotiator, Lease(store, "bdt-review"), settings.retention)
@@ -50,10 +50,10 @@ def build(
         )
         apis.append(reports.api())
         jobs.append(subscriber.keep)
-    return Part(
+    return Component(
         apis=apis,
         admin=[confirming(admin_api(policies.conditions), store, LEDGER)],
-        sources=[Warnings(policies)],
+        producers=[Warnings(policies)],
         jobs=jobs,
         gauges=[functools.partial(refresh_gauges, policies)],
     )

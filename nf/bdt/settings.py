@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from msgspec import UnsetType
 from yarl import URL
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 from nf.bdt.model.places import NetworkAreaInfo, parse_places
 from nf.bdt.model.rates import parse_rate
 from nf.bdt.model.week import parse_days, parse_time_of_day
@@ -31,7 +31,7 @@ Indicator = Literal[
 _RatingGroup = Annotated[int, about("A rating group.", ge=0, le=2**32 - 1)]
 
 
-class Period(Section, frozen=True):
+class Period(SettingsSection, frozen=True):
     """Hours of the week in which an area differs from its usual values."""
 
     days: Annotated[tuple[str, ...], about("Days on which it starts; empty is every day.")] = ()
@@ -47,7 +47,7 @@ class Period(Section, frozen=True):
         _check(self, lambda text: text and parse_rate(text), "downlink", "uplink")
 
 
-class AreaSettings(Section, frozen=True):
+class AreaSettings(SettingsSection, frozen=True):
     name: Annotated[AreaName, about("`default` takes the places that no area lists.")]
     tais: Annotated[tuple[str, ...], about("Its tracking areas.")] = ()
     ncgis: Annotated[tuple[str, ...], about("Its NR cells.")] = ()
@@ -69,7 +69,7 @@ class AreaSettings(Section, frozen=True):
         return parse_places(self.tais, self.ncgis, self.ecgis, self.ran_nodes)
 
 
-class AspSettings(Section, frozen=True):
+class AspSettings(SettingsSection, frozen=True):
     id: Annotated[str, about("The `aspId`.", min_length=1)]
     dnn: Annotated[str, about("DNN for its requests that name none.", max_length=255)] = ""
     sst: Annotated[
@@ -83,7 +83,7 @@ class AspSettings(Section, frozen=True):
             raise ValueError("sd needs sst")
 
 
-class BdtSettings(Section, frozen=True):
+class BdtSettings(SettingsSection, frozen=True):
     enabled: Annotated[bool, about("Serve Npcf_BDTPolicyControl.")] = True
     time_zone: Annotated[str, about("IANA time zone of the areas' periods.")] = "UTC"
     areas: Annotated[
@@ -146,7 +146,7 @@ class BdtSettings(Section, frozen=True):
             raise ValueError(f"nwdaf_threshold: {self.nwdaf_indicator} is a percentage, up to 100")
 
 
-def _check(section: Section, parse: Callable[[Any], object], *keys: str) -> None:
+def _check(section: SettingsSection, parse: Callable[[Any], object], *keys: str) -> None:
     for key in keys:
         try:
             parse(getattr(section, key))

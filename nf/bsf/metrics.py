@@ -1,8 +1,8 @@
 from prometheus_client import Counter, Gauge
 
-from nf.base.metrics import CounterTally
+from nf.base.metrics import FastCounter
 
-DISCOVERIES = CounterTally(
+DISCOVERIES = FastCounter(
     "nf_bsf_discoveries_total",
     "Discoveries of a PDU session's binding: hit, miss or ambiguous, by what was asked for.",
     ("address", "outcome"),

@@ -6,7 +6,7 @@ from typing import Any
 from nf.bsf import metrics
 from nf.bsf.api import bindings as api
 from nf.bsf.api.subscriptions import SubscriptionApi
-from nf.bsf.procedures import cleanup as chores
+from nf.bsf.procedures import cleanup
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.subscriptions import Subscriptions
@@ -16,7 +16,7 @@ from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.notifier.guard import Guard
-from nf.ops.component import Part
+from nf.ops.component import Component
 from nf.sbi.routing import Api
 from nf.store.client import Store
 
@@ -46,7 +46,7 @@ class Bsf:
         metrics.SUBSCRIPTIONS.set(await self.subscriptions.count())
 
 
-def build(settings: BsfSettings, store: Store, guard: Guard) -> Part:
+def build(settings: BsfSettings, store: Store, guard: Guard) -> Component:
     bsf, dialect = Bsf(settings, store), settings.dialect
     routes = [
         *api.Collection("/pcfBindings", "", bsf.sessions, dialect).routes(
@@ -61,13 +61,13 @@ def build(settings: BsfSettings, store: Store, guard: Guard) -> Part:
         *SubscriptionApi(bsf.subscriptions, guard).routes(),
     ]
     interval = min(settings.sweep_interval, settings.max_age / 2 or settings.sweep_interval)
-    return Part(
+    return Component(
         apis=[Api("bsf", api.ROOT, routes, scope="nbsf-management", nf_type="BSF")],
-        sources=[bsf.subscriptions],
+        producers=[bsf.subscriptions],
         jobs=[
             bsf.subscriptions.run_rechecks,
-            functools.partial(chores.clean_up, store, bsf.registries),
-            functools.partial(chores.keep_sweeping, store, bsf.sweep, interval),
+            functools.partial(cleanup.clean_up, store, bsf.registries),
+            functools.partial(cleanup.keep_sweeping, store, bsf.sweep, interval),
         ],
         gauges=[bsf.refresh_gauges],
     )

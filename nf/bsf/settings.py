@@ -1,12 +1,12 @@
 from typing import Annotated, Literal
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 
 Dialect = Literal["interop", "strict", "early-r15"]
 Replace = Literal["same-ue", "always", "never"]
 
 
-class BsfSettings(Section, frozen=True):
+class BsfSettings(SettingsSection, frozen=True):
     enabled: Annotated[bool, about("Serve Nbsf_Management.")] = True
     dialect: Annotated[
         Dialect,

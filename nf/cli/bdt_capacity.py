@@ -20,7 +20,7 @@ from nf.bdt.rules.ledger import Ledger
 from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import DEFAULT_AREA, MAX_HORIZON_DAYS
 from nf.bdt.store.policies import BdtStore
-from nf.cli import bdt_chart as chart
+from nf.cli import bdt_chart
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import print_json, print_line, print_table
 from nf.config import Settings
@@ -61,20 +61,22 @@ def load(
     if unknown := [name for name in areas if name not in plan.areas]:
         raise NotFoundError(f"the plan has no area {unknown[0]}; it has {', '.join(plan.areas)}")
     zone = ZoneInfo(plan.time_zone)
-    windows = chart.row_windows(window, zone)
+    windows = bdt_chart.row_windows(window, zone)
     charts = {
-        area: [chart.Row(part, *peak_load(conditions, ledger, area, part)) for part in windows]
+        area: [bdt_chart.Row(part, *peak_load(conditions, ledger, area, part)) for part in windows]
         for area in areas or plan.areas
     }
     if as_json:
         print_json({area: list(map(_row_document, rows)) for area, rows in charts.items()})
         return
     terminal = sys.stdout.isatty()
-    glyphs = chart.BLOCKS if terminal and "utf" in sys.stdout.encoding.lower() else chart.ASCII
+    glyphs = (
+        bdt_chart.BLOCKS if terminal and "utf" in sys.stdout.encoding.lower() else bdt_chart.ASCII
+    )
     columns = shutil.get_terminal_size().columns if terminal else 100
     for area, rows in charts.items():
-        click.echo("\n".join(chart.draw(area, rows, zone, glyphs, columns)) + "\n")
-    click.echo(chart.legend(glyphs))
+        click.echo("\n".join(bdt_chart.draw(area, rows, zone, glyphs, columns)) + "\n")
+    click.echo(bdt_chart.legend(glyphs))
 
 
 @click.command()
@@ -182,7 +184,7 @@ def _moment(flag: str, text: str, origin: int) -> int:
         raise UserError(f"{flag} {error}, or a time such as +2h") from None
 
 
-def _row_document(row: chart.Row) -> dict[str, Any]:
+def _row_document(row: bdt_chart.Row) -> dict[str, Any]:
     return {"timeWindow": TimeWindow.of(row.window), "downlink": row.downlink, "uplink": row.uplink}
 
 

@@ -1,11 +1,11 @@
 from prometheus_client import Counter, Gauge
 
-from nf.base.metrics import LATENCY_BUCKETS, CounterTally, HistogramTally
+from nf.base.metrics import LATENCY_BUCKETS, FastCounter, FastHistogram
 
-REQUESTS = CounterTally(
+REQUESTS = FastCounter(
     "nf_requests_total", "Requests answered.", ("service", "operation", "status")
 )
-LATENCY = HistogramTally(
+LATENCY = FastHistogram(
     "nf_request_duration_seconds",
     "Time from admitting a request to its response.",
     ("service", "operation"),

@@ -40,7 +40,7 @@ async def serving(
         ssl=tls,
         ssl_handshake_timeout=settings.request_timeout if tls else None,
     )
-    chores = [
+    tasks = [
         asyncio.create_task(_inspect(site)),
         asyncio.create_task(dispatcher.overload.keep_pulse()),
     ]
@@ -49,8 +49,8 @@ async def serving(
     finally:
         server.close()
         await _drain(site)
-        for chore in chores:
-            chore.cancel()
+        for task in tasks:
+            task.cancel()
 
 
 async def _inspect(site: Site) -> None:

@@ -3,7 +3,7 @@ from typing import Annotated
 
 from yarl import URL
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 
 _API_ROOT = re.compile(r"https?://[A-Za-z0-9._~:/\[\]-]+")
 
@@ -15,7 +15,7 @@ def is_api_root(text: str) -> bool:
         return False
 
 
-class ServerSettings(Section, frozen=True):
+class ServerSettings(SettingsSection, frozen=True):
     host: Annotated[str, about("Address to listen on.", min_length=1)] = "127.0.0.1"
     port: Annotated[
         int, about("Port for HTTP/2 and HTTP/1.1; 0 picks a free one.", ge=0, le=65535)
@@ -58,7 +58,7 @@ class ServerSettings(Section, frozen=True):
             raise ValueError("api_root must look like http://bsf.example.org:7777")
 
 
-class OverloadSettings(Section, frozen=True):
+class OverloadSettings(SettingsSection, frozen=True):
     max_in_flight: Annotated[
         int, about("Requests of default priority that a worker takes on at once.", ge=1)
     ] = 1024

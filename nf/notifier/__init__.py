@@ -1,1 +1,1 @@
-"""The outbox and its delivery. It knows no service: each hands it a Source."""
+"""The outbox and its delivery. It knows no service: each hands it a Producer."""

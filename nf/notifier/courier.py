@@ -10,7 +10,7 @@ from nf.http.http2_client import ClientError
 from nf.notifier import metrics
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.outbox import Claim, Health
-from nf.notifier.producer import Delivery, Source
+from nf.notifier.producer import Delivery, Producer
 from nf.notifier.retry import backoff, retry_after
 from nf.notifier.settings import NotifierSettings
 from nf.sbi.message import JSON_HEADERS, Response
@@ -28,37 +28,37 @@ class Courier:
         self._client = client
         self._guard = guard
 
-    async def deliver(self, source: Source, claim: Claim) -> None:
-        delivery = await source.prepare(claim.subscription)
+    async def deliver(self, producer: Producer, claim: Claim) -> None:
+        delivery = await producer.prepare(claim.subscription)
         if delivery is None:
             # Failures that are over must not count towards `drop_after` when another comes.
             health = Health(claim.health.delivered_at) if claim.health.failures else None
-            await source.outbox.release(claim, None, health)
+            await producer.outbox.release(claim, None, health)
             return
         # A subscriber told of a change that a failover then undid would never be put right.
-        await source.outbox.confirm()
+        await producer.outbox.confirm()
         # After a stall, another notifier may already have sent something newer than this.
         stalled = time.monotonic() - claim.asked > self._settings.lease / 2
-        if stalled and not await self._holds(source, claim):
+        if stalled and not await self._holds(producer, claim):
             return
         try:
             reply = await self._post(delivery)
         except ClientError as error:
             outcome = "forbidden" if isinstance(error, ForbiddenTargetError) else "unreachable"
-            await self._fail(source, claim, outcome, str(error), 0)
+            await self._fail(producer, claim, outcome, str(error), 0)
             return
         if not 200 <= reply.status < 300:
             pause = retry_after(reply.header(b"retry-after"), time.time())
-            await self._fail(source, claim, "rejected", f"status {reply.status}", pause)
+            await self._fail(producer, claim, "rejected", f"status {reply.status}", pause)
             return
         now = claim.at + int((time.monotonic() - claim.asked) * 1000)
-        metrics.ATTEMPTS.labels(source.outbox.name, "delivered").inc()
-        metrics.LATENCY.labels(source.outbox.name).observe(max(0, now - claim.since) / 1000)
-        more = await source.acknowledge(claim.subscription, delivery, reply)
-        await source.outbox.release(claim, 0 if more else None, Health(delivered_at=now))
+        metrics.ATTEMPTS.labels(producer.outbox.name, "delivered").inc()
+        metrics.LATENCY.labels(producer.outbox.name).observe(max(0, now - claim.since) / 1000)
+        more = await producer.acknowledge(claim.subscription, delivery, reply)
+        await producer.outbox.release(claim, 0 if more else None, Health(delivered_at=now))
 
-    async def _holds(self, source: Source, claim: Claim) -> bool:
-        return all(await source.outbox.renew([claim], self._settings.lease))
+    async def _holds(self, producer: Producer, claim: Claim) -> bool:
+        return all(await producer.outbox.renew([claim], self._settings.lease))
 
     async def _post(self, delivery: Delivery) -> Response:
         uri, settings = delivery.uri, self._settings
@@ -83,22 +83,22 @@ class Courier:
         raise ClientError(f"more than {MAX_REDIRECTS} redirects")
 
     async def _fail(
-        self, source: Source, claim: Claim, outcome: str, reason: str, pause: float
+        self, producer: Producer, claim: Claim, outcome: str, reason: str, pause: float
     ) -> None:
-        settings, service, before = self._settings, source.outbox.name, claim.health
+        settings, service, before = self._settings, producer.outbox.name, claim.health
         metrics.ATTEMPTS.labels(service, outcome).inc()
         health = Health(
             before.delivered_at, before.failing_since or claim.at, before.failures + 1, reason
         )
         about = {"service": service, "subscription": claim.subscription, "reason": reason}
         hopeless = claim.at - health.failing_since >= settings.drop_after * 1000
-        if hopeless and await self._holds(source, claim):
-            await source.drop(claim.subscription)
-            await source.outbox.forget(claim.subscription)
+        if hopeless and await self._holds(producer, claim):
+            await producer.drop(claim.subscription)
+            await producer.outbox.forget(claim.subscription)
             metrics.DROPPED.labels(service).inc()
             log.error("subscription dropped after failing for too long", extra=about)
             return
         if not before.failures:
             log.warning("a notification failed and will be retried", extra=about)
         delay = backoff(health.failures, settings.retry_initial, settings.retry_max)
-        await source.outbox.release(claim, max(delay, pause), health)
+        await producer.outbox.release(claim, max(delay, pause), health)

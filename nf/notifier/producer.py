@@ -16,10 +16,10 @@ class Delivery:
     uri: str
     body: bytes
     receipt: Any = None
-    """Whatever the source needs to know what was acknowledged."""
+    """Whatever the producer needs to know what was acknowledged."""
 
 
-class Source(Protocol):
+class Producer(Protocol):
     """One notifier at a time works on a subscription. One that stalled past its lease may still
     call `acknowledge` late, so that checks its receipt against the stored state.
     """

@@ -9,7 +9,7 @@ from typing import NoReturn
 from nf.notifier import metrics
 from nf.notifier.courier import Courier
 from nf.notifier.outbox import CHANNEL, Claim
-from nf.notifier.producer import Source
+from nf.notifier.producer import Producer
 from nf.notifier.settings import NotifierSettings
 from nf.store.client import Store
 from nf.store.errors import StoreError
@@ -25,9 +25,9 @@ _MAX_UNDER_WAY = 16384
 
 
 async def run_notifier(
-    store: Store, sources: Sequence[Source], courier: Courier, settings: NotifierSettings
+    store: Store, producers: Sequence[Producer], courier: Courier, settings: NotifierSettings
 ) -> NoReturn:
-    lanes = [_Lane(source, courier, settings) for source in sources]
+    lanes = [_Lane(producer, courier, settings) for producer in producers]
     message = asyncio.Event()
     async with asyncio.TaskGroup() as group:
         group.create_task(listen(store, CHANNEL, message))
@@ -42,20 +42,20 @@ async def run_notifier(
     raise AssertionError("the notifier ends only by being cancelled")
 
 
-async def refresh_gauges(sources: Sequence[Source]) -> None:
-    for source in sources:
-        count, age = await source.outbox.backlog()
-        metrics.BACKLOG.labels(source.outbox.name).set(count)
-        metrics.OLDEST.labels(source.outbox.name).set(age)
+async def refresh_gauges(producers: Sequence[Producer]) -> None:
+    for producer in producers:
+        count, age = await producer.outbox.backlog()
+        metrics.BACKLOG.labels(producer.outbox.name).set(count)
+        metrics.OLDEST.labels(producer.outbox.name).set(age)
 
 
 class _Lane:
-    """The deliveries of one source."""
+    """The deliveries of one producer."""
 
-    def __init__(self, source: Source, courier: Courier, settings: NotifierSettings) -> None:
+    def __init__(self, producer: Producer, courier: Courier, settings: NotifierSettings) -> None:
         self.wake = asyncio.Event()
-        self._source = source
-        self._outbox = source.outbox
+        self._producer = producer
+        self._outbox = producer.outbox
         self._courier = courier
         self._settings = settings
         self._running: dict[asyncio.Task[None], Claim] = {}
@@ -117,7 +117,7 @@ class _Lane:
     async def _deliver(self, claim: Claim) -> None:
         # After either failure the lease runs out, and the subscription is tried again.
         try:
-            await self._courier.deliver(self._source, claim)
+            await self._courier.deliver(self._producer, claim)
         except StoreError as error:
             log.debug("a delivery lost the store", extra={"reason": str(error)})
         except Exception:

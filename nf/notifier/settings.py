@@ -1,10 +1,10 @@
 from typing import Annotated
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 from nf.notifier.guard import Guard
 
 
-class NotifierSettings(Section, frozen=True):
+class NotifierSettings(SettingsSection, frozen=True):
     enabled: Annotated[bool, about("Run a notifier inside `nf serve`.")] = True
     allow: Annotated[
         tuple[str, ...],

@@ -34,7 +34,7 @@ class _Refusal(msgspec.Struct):
     error: str = ""
 
 
-class Link:
+class NrfClient:
     def __init__(self, settings: NrfSettings, client: Client, identity: Identity) -> None:
         self.identity = identity
         self._client = client

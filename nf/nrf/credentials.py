@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 
 import msgspec
 
-from nf.nrf.client import Link, NrfError, parse
+from nf.nrf.client import NrfClient, NrfError, parse
 from nf.sbi.message import Headers
 from nf.sbi.types import matching
 
@@ -31,8 +31,8 @@ class _Token:
 class TokenFetcher:
     """Fetches tokens as one of our NF types."""
 
-    def __init__(self, link: Link, own_type: str) -> None:
-        self._link = link
+    def __init__(self, client: NrfClient, own_type: str) -> None:
+        self._client = client
         self._own_type = own_type
         self._tokens: dict[tuple[str, str], _Token] = {}
 
@@ -52,13 +52,15 @@ class TokenFetcher:
     async def _fetch(self, nf_type: str, scope: str) -> _Token:
         form = {
             "grant_type": "client_credentials",
-            "nfInstanceId": await self._link.identity.of(self._own_type),
+            "nfInstanceId": await self._client.identity.of(self._own_type),
             "nfType": self._own_type,
             "targetNfType": nf_type,
             "scope": scope,
         }
         asked, body = monotonic(), urlencode(form).encode()
-        reply = await self._link.send("token", self._own_type, "POST", "/oauth2/token", _FORM, body)
+        reply = await self._client.send(
+            "token", self._own_type, "POST", "/oauth2/token", _FORM, body
+        )
         granted = parse(reply, _AccessTokenRsp)
         return _Token(
             headers=((b"authorization", f"Bearer {granted.access_token}".encode()),),

@@ -1,4 +1,4 @@
-"""Which replica speaks to the NRF."""
+"""Which replica leads, and so speaks to the NRF."""
 
 import asyncio
 from collections.abc import Callable, Coroutine
@@ -17,52 +17,52 @@ _LONGEST_LEASE = 5.0
 
 
 @dataclass(frozen=True, slots=True)
-class Term:
-    """What a turn of duty starts from. When this changes, the work starts again."""
+class Mandate:
+    """What the leader's work starts from. When this changes, the work starts again."""
 
     instance_ids: dict[str, str]
     withdrawn: bool
     standings: dict[str, Standing] = field(compare=False)
 
 
-class Duty:
+class Leadership:
     def __init__(
         self,
         store: Store,
         identity: Identity,
         heartbeat: int,
-        work: Callable[[Term], Coroutine[Any, Any, None]],
+        work: Callable[[Mandate], Coroutine[Any, Any, None]],
     ) -> None:
         self._store = store
         self._identity = identity
         self._heartbeat = heartbeat
         self._work = work
         self._lease = Lease(store, "nrf")
-        self._latest: Term | None = None
+        self._latest: Mandate | None = None
 
     async def run(self) -> NoReturn:
         try:
-            term = await self._look()
+            mandate = await self._look()
             while True:
                 async with asyncio.TaskGroup() as group:
-                    task = group.create_task(self._work(term)) if term else None
-                    term = await self._next_after(term)
+                    task = group.create_task(self._work(mandate)) if mandate else None
+                    mandate = await self._next_after(mandate)
                     if task:
                         task.cancel()
         finally:
             await self._lease.release()
 
-    async def _next_after(self, current: Term | None) -> Term | None:
+    async def _next_after(self, current: Mandate | None) -> Mandate | None:
         while True:
             await asyncio.sleep(_TICK)
-            if (term := await self._look()) != current:
-                return term
+            if (mandate := await self._look()) != current:
+                return mandate
 
-    async def _look(self) -> Term | None:
-        """None while another replica is on duty."""
+    async def _look(self) -> Mandate | None:
+        """None while another replica leads."""
         try:
             ids, state = await self._identity.refresh(), await read_state(self._store)
-            self._latest = Term(ids, state.withdrawn, {s.nf_type: s for s in state.profiles})
+            self._latest = Mandate(ids, state.withdrawn, {s.nf_type: s for s in state.profiles})
             timer = min(
                 (s.heartbeat for s in state.profiles if s.heartbeat), default=self._heartbeat
             )

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import msgspec
 
-from nf.nrf.client import MANAGEMENT, Link, NrfError, parse
+from nf.nrf.client import MANAGEMENT, NrfClient, NrfError, parse
 from nf.nrf.credentials import TokenFetcher
 from nf.sbi.message import JSON, Headers, Response
 from nf.sbi.types import Model
@@ -41,10 +41,10 @@ class _UriList(Model):
 class Management:
     """Calls the NRF as one of our NF types. Every failure is an NrfError."""
 
-    def __init__(self, link: Link, own_type: str, *, fetch_tokens: bool) -> None:
-        self._link = link
+    def __init__(self, client: NrfClient, own_type: str, *, fetch_tokens: bool) -> None:
+        self._client = client
         self._own_type = own_type
-        self._tokens = TokenFetcher(link, own_type) if fetch_tokens else None
+        self._tokens = TokenFetcher(client, own_type) if fetch_tokens else None
 
     async def register(self, profile: dict[str, Any]) -> int:
         """Returns the `heartBeatTimer` in the answer, or 0."""
@@ -105,7 +105,7 @@ class Management:
             headers += ((b"content-type", _JSON_PATCH if method == "PATCH" else JSON),)
         try:
             path = f"/{MANAGEMENT}/v1{path}"
-            return await self._link.send(operation, self._own_type, method, path, headers, body)
+            return await self._client.send(operation, self._own_type, method, path, headers, body)
         except NrfError as error:
             if error.status != 401:
                 raise

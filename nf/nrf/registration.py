@@ -37,7 +37,7 @@ class Registration:
         profile: Callable[[], dict[str, Any]],
         before: Standing | None,
     ) -> None:
-        """`before` is what the replica that had this duty last left in the store."""
+        """`before` is what the last leader left in the store."""
         self._store = store
         self._nrf = nrf
         self._profile = profile

@@ -1,7 +1,7 @@
 from ipaddress import ip_network
 from typing import Annotated, Literal
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 from nf.http.settings import is_api_root
 from nf.sbi.types import Dnn, NfInstanceId, matching
 
@@ -17,7 +17,7 @@ Slice = Annotated[
 ]
 
 
-class NrfSettings(Section, frozen=True):
+class NrfSettings(SettingsSection, frozen=True):
     uri: Annotated[str, about("The NRF, as `scheme://host:port`; turns registration on.")] = ""
     scp_uri: Annotated[
         str, about("An SCP to reach the NRF through. Without `uri`, the SCP picks the NRF.")

@@ -72,7 +72,7 @@ class Subscription:
             await self._drop(old)
 
     async def end(self) -> None:
-        """The record stays, or a replica still on duty would subscribe again."""
+        """The record stays, or a replica that still leads would subscribe again."""
         if old := await self._read():
             await self._drop(old)
 

@@ -1,23 +1,23 @@
-"""What a service contributes to the running program. `nf.app` puts the parts together."""
+"""What a service hands to the running program. `nf.app` puts them together."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
-from nf.notifier.producer import Source
+from nf.notifier.producer import Producer
 from nf.sbi.routing import Api
 
 Job = Callable[[], Awaitable[None]]
 
 
 @dataclass(frozen=True, slots=True)
-class Part:
-    """Every process builds every part, so building one does no I/O on the store."""
+class Component:
+    """Every process builds every component, so building one does no I/O on the store."""
 
     apis: Sequence[Api] = ()
     """Served by the workers."""
     admin: Sequence[Api] = ()
     """Served on the ops port, behind the admin token."""
-    sources: Sequence[Source] = ()
+    producers: Sequence[Producer] = ()
     """What the notifier delivers."""
     jobs: Sequence[Job] = ()
     """Run for good in each `nf serve` supervisor, and started again if they fail."""

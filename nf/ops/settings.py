@@ -1,9 +1,9 @@
 from typing import Annotated
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 
 
-class OpsSettings(Section, frozen=True):
+class OpsSettings(SettingsSection, frozen=True):
     host: Annotated[str, about("Address of the ops port; empty follows `server.host`.")] = ""
     port: Annotated[
         int, about("Port for probes, metrics and the admin API; 0 picks one.", ge=0, le=65535)

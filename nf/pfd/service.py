@@ -1,10 +1,10 @@
 from nf.notifier.guard import Guard
-from nf.ops.component import Part
+from nf.ops.component import Component
 from nf.pfd import metrics
 from nf.pfd.api.fetch import Fetching
 from nf.pfd.api.northbound import Northbound
 from nf.pfd.api.southbound import Subscribing, southbound_api
-from nf.pfd.procedures.notifications import PfdSource
+from nf.pfd.procedures.notifications import ChangeNotifications
 from nf.pfd.procedures.transactions import Transactions
 from nf.pfd.settings import PfdSettings
 from nf.pfd.store.applications import PfdStore
@@ -14,7 +14,7 @@ from nf.sbi.replicated import confirming
 from nf.store.client import Store
 
 
-def build(settings: PfdSettings, store: Store, guard: Guard) -> Part:
+def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:
     applications, subscriptions = PfdStore(store), SubscriptionStore(store)
     apis = [
         southbound_api(
@@ -30,8 +30,8 @@ def build(settings: PfdSettings, store: Store, guard: Guard) -> Part:
         metrics.APPLICATIONS.set(await applications.count())
         metrics.SUBSCRIPTIONS.set(await subscriptions.count())
 
-    return Part(
+    return Component(
         apis=[confirming(api, store, KEY["state"]) for api in apis],
-        sources=[PfdSource(settings, store)],
+        producers=[ChangeNotifications(settings, store)],
         gauges=[count],
     )

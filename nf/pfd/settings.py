@@ -1,9 +1,9 @@
 from typing import Annotated
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 
 
-class PfdSettings(Section, frozen=True):
+class PfdSettings(SettingsSection, frozen=True):
     enabled: Annotated[bool, about("Serve Nnef_PFDmanagement.")] = True
     northbound: Annotated[bool, about("Serve the TS 29.122 API, by which AFs provision.")] = True
     caching_time: Annotated[

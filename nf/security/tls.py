@@ -13,7 +13,7 @@ from cryptography import x509
 from prometheus_client import Gauge
 
 from nf.base.errors import UserError
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 from nf.base.textfile import home_path, read_text
 from nf.security.renewal import Renewal
 
@@ -29,7 +29,7 @@ EXPIRY = Gauge(
 )
 
 
-class TlsSettings(Section, frozen=True):
+class TlsSettings(SettingsSection, frozen=True):
     cert_file: Annotated[str, about("Server certificate chain (PEM); turns TLS on.")] = ""
     key_file: Annotated[str, about("Its private key, unless `cert_file` holds that too.")] = ""
     client_ca_file: Annotated[

@@ -10,7 +10,7 @@ import jwt
 import msgspec
 from prometheus_client import Counter
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 from nf.sbi.message import Request
 from nf.sbi.problem import RETRY_AFTER, Problem, busy
 from nf.sbi.routing import Api
@@ -45,7 +45,7 @@ for _reason in (*_REASONS, "throttled"):
     REFUSALS.labels(_reason)
 
 
-class OAuth2Settings(Section, frozen=True):
+class OAuth2Settings(SettingsSection, frozen=True):
     public_key_file: Annotated[
         str,
         about("The keys that sign tokens: PEM keys or certificates, or a JWKS. Turns checks on."),

@@ -12,7 +12,7 @@ from nf.store import metrics
 from nf.store.errors import FormatError, ReplyError, StoreError, StoreFullError
 from nf.store.script import Script
 from nf.store.servers.dial import Dialer
-from nf.store.servers.pipeline import Argument, Command, Link, Reply, key_of
+from nf.store.servers.pipeline import Argument, Command, Pipeline, Reply, key_of
 from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
@@ -24,7 +24,7 @@ _FOLLOW_INTERVAL = 1.0
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
 _RETRYABLE = {"MOVED", "ASK", "TRYAGAIN", "NOSCRIPT", "READONLY"}
 
-# A node has up to four links. WAIT blocks its connection, so it must not hold up reads; and errors
+# A node has up to four pipelines. WAIT blocks its connection, so it must not hold up reads. Errors
 # on the retry lanes go back to the retry in progress rather than starting another.
 _READ, _WRITE, _RETRY, _RETRY_WRITE = range(4)
 
@@ -42,13 +42,13 @@ class Store:
         self.topology = Topology(parsed, self.dialer, self.ask)
         self._settings = settings
         self._write_lane = _WRITE if settings.wait_replicas else _READ
-        self._links: tuple[dict[Address, Link], ...] = ({}, {}, {}, {})
+        self._pipelines: tuple[dict[Address, Pipeline], ...] = ({}, {}, {}, {})
         self._scripts: dict[Argument, Script] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
         self._opening: asyncio.Task[None] | None = None
         self._open = False
-        self._sole: tuple[Link, ...] = ()
-        """The links of a single server, which need no routing."""
+        self._sole: tuple[Pipeline, ...] = ()
+        """The pipelines of a single server, which need no routing."""
 
     def read(self, command: str, key: bytes, *args: Argument) -> Reply:
         return self._send(_READ, key, (command, key, *args))
@@ -81,7 +81,7 @@ class Store:
 
     def ask(self, address: Address, *command: Argument) -> Reply:
         """A command for one node, whatever it holds."""
-        return self._link(_RETRY, address).send(command)
+        return self._pipeline(_RETRY, address).send(command)
 
     async def ask_primaries(self, *command: Argument) -> dict[Address, Any]:
         await self.open()
@@ -100,20 +100,27 @@ class Store:
     async def close(self) -> None:
         # Nobody awaits some writes, and the last of them are only now being queued.
         await asyncio.sleep(0)
-        if last := [r for links in self._links for link in links.values() for r in link.last_reply]:
+        if last := [
+            r
+            for pipelines in self._pipelines
+            for pipeline in pipelines.values()
+            for r in pipeline.last_reply
+        ]:
             await asyncio.wait(last, timeout=0.5)
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        for links in self._links:
-            for link in links.values():
-                link.close("the store is closed")
+        for pipelines in self._pipelines:
+            for pipeline in pipelines.values():
+                pipeline.close("the store is closed")
 
     def _send(self, lane: int, key: bytes, command: Command) -> Reply:
         if self._sole:
             return self._sole[lane].send(command)
         if self._open and (address := self._owner(key)):
-            return (self._links[lane].get(address) or self._link(lane, address)).send(command)
+            return (self._pipelines[lane].get(address) or self._pipeline(lane, address)).send(
+                command
+            )
         reply: Reply = asyncio.get_running_loop().create_future()
         self._spawn(self._retry(reply, command, lane, None))
         return reply
@@ -123,15 +130,15 @@ class Store:
             return self._sole[lane].share(command)
         if not self._open or not (address := self._owner(key)):
             return self._send(lane, key, command)
-        return self._link(lane, address).share(command)
+        return self._pipeline(lane, address).share(command)
 
     def _owner(self, key: bytes) -> Address | None:
         topology = self.topology
         return topology.slots[key_slot(key)] if topology.slots else topology.primaries[0]
 
-    def _link(self, lane: int, address: Address) -> Link:
-        if link := self._links[lane].get(address):
-            return link
+    def _pipeline(self, lane: int, address: Address) -> Pipeline:
+        if pipeline := self._pipelines[lane].get(address):
+            return pipeline
 
         def on_error(reply: Reply, command: Command, error: StoreError) -> None:
             if lane in (_RETRY, _RETRY_WRITE):
@@ -142,9 +149,9 @@ class Store:
                 _fail(reply, error)
 
         replicas = self._settings.wait_replicas if lane in (_WRITE, _RETRY_WRITE) else 0
-        link = Link(address, self.dialer, self._settings.timeout, replicas, on_error)
-        self._links[lane][address] = link
-        return link
+        pipeline = Pipeline(address, self.dialer, self._settings.timeout, replicas, on_error)
+        self._pipelines[lane][address] = pipeline
+        return pipeline
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
@@ -165,7 +172,7 @@ class Store:
         self._open = True
         if self.topology.kind == "single":
             self._sole = tuple(
-                self._link(lane, *self.topology.primaries) for lane in (_READ, _WRITE)
+                self._pipeline(lane, *self.topology.primaries) for lane in (_READ, _WRITE)
             )
         else:
             self._spawn(self._follow())
@@ -212,20 +219,20 @@ class Store:
                 command = ("EVAL", self._scripts[command[1]].source, *command[2:])
             elif code == "READONLY" and self.topology.kind != "sentinel":
                 # The name may lead to the new primary by now.
-                for links in self._links:
-                    if address in links:
-                        links[address].close("Redis is a read-only replica")
+                for pipelines in self._pipelines:
+                    if address in pipelines:
+                        pipelines[address].close("Redis is a read-only replica")
                 break
             elif code:
                 await asyncio.sleep(0.005 * attempt)
                 address = self._owner(key)
             if not address:
                 raise StoreError("no cluster node serves this slot")
-            link = self._link(_RETRY_WRITE if lane == _WRITE else _RETRY, address)
+            pipeline = self._pipeline(_RETRY_WRITE if lane == _WRITE else _RETRY, address)
             if code == "ASK":
-                link.send(("ASKING",)).add_done_callback(_ignore)
+                pipeline.send(("ASKING",)).add_done_callback(_ignore)
             try:
-                return await link.send(command)
+                return await pipeline.send(command)
             except ReplyError as again:
                 if again.code not in _RETRYABLE:
                     raise

@@ -1,11 +1,11 @@
 from prometheus_client import Counter, Gauge
 
-from nf.base.metrics import LATENCY_BUCKETS, HistogramTally
+from nf.base.metrics import LATENCY_BUCKETS, FastHistogram
 
-LATENCY = HistogramTally(
+LATENCY = FastHistogram(
     "nf_redis_latency_seconds", "Round trip of a batch of Redis commands.", (), LATENCY_BUCKETS
 ).labels()
-BATCH_SIZE = HistogramTally(
+BATCH_SIZE = FastHistogram(
     "nf_redis_batch_size", "Commands sent to Redis in one write.", (), [2**n for n in range(11)]
 ).labels()
 ERRORS = Counter("nf_redis_errors_total", "Redis commands that failed, by kind.", ["kind"])

@@ -1,12 +1,12 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from nf.base.settings import Section, about
+from nf.base.settings import SettingsSection, about
 from nf.base.textfile import home_path
 from nf.store.servers.url import mask_password, parse_url
 
 
-class RedisSettings(Section, frozen=True):
+class RedisSettings(SettingsSection, frozen=True):
     url: Annotated[
         str,
         about(

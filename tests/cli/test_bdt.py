@@ -7,7 +7,7 @@ import pytest
 
 from nf.bdt.model.steps import Window
 from nf.bdt.procedures.load import Load
-from nf.cli import bdt_chart as chart
+from nf.cli import bdt_chart
 from tests.bdt.consumer import (
     DEGRADATIONS,
     MIDNIGHT,
@@ -111,8 +111,10 @@ async def test_load_uses_the_servers_plan_and_is_plain_text_in_a_pipe(serve, sto
 
 def test_the_chart_fits_a_narrow_terminal():
     loads = Load(1, 999_900_000), Load(5, 0)
-    rows = [chart.Row(Window(MIDNIGHT, MIDNIGHT + 60), *loads)]
-    lines = [click.unstyle(x) for x in chart.draw("a", rows, ZoneInfo("UTC"), chart.BLOCKS, 80)]
+    rows = [bdt_chart.Row(Window(MIDNIGHT, MIDNIGHT + 60), *loads)]
+    lines = [
+        click.unstyle(x) for x in bdt_chart.draw("a", rows, ZoneInfo("UTC"), bdt_chart.BLOCKS, 80)
+    ]
     assert max(map(len, lines)) <= 80
     assert lines[2].split()[4:] == [
         "█░░░░░░░░░░",

@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from nf.bsf.store.cleanups import Cleanup
+from nf.bsf.store.cleanups import CleanupStore
 from tests.nrf.stand_in import API_ROOT, INSTANCES
 from tests.nrf.test_profile import OPENAPI
 from tests.support.bindings import found, register
@@ -37,13 +37,13 @@ def clock(monkeypatch):
 @pytest.fixture
 def gone(monkeypatch):
     """The PCFs handed to the clean-up, with the time before which their bindings are stale."""
-    handed, pcf_gone = {}, Cleanup.pcf_gone
+    handed, pcf_gone = {}, CleanupStore.pcf_gone
 
     async def record(cleanup, pcf_id, before):
         await pcf_gone(cleanup, pcf_id, before)
         handed[pcf_id] = before
 
-    monkeypatch.setattr(Cleanup, "pcf_gone", record)
+    monkeypatch.setattr(CleanupStore, "pcf_gone", record)
     return handed
 
 

@@ -7,7 +7,7 @@ import pytest
 from loadtest.stores import Deployment
 from nf.base.errors import UserError
 from nf.http.client import Client
-from nf.nrf.client import Link, NrfError
+from nf.nrf.client import NrfClient, NrfError
 from nf.nrf.credentials import TokenFetcher
 from nf.nrf.settings import NrfSettings
 from nf.nrf.state import Identity, read_state
@@ -221,10 +221,10 @@ async def test_calls_to_an_nwdaf_carry_a_token(serve, nrf, receiver):
 
 async def test_a_token_is_renewed_early_and_used_to_its_end_if_that_fails(nrf, store, monkeypatch):
     client = Client(tls=None)
-    link = Link(
+    nrf_client = NrfClient(
         NrfSettings(uri=nrf.url, timeout=20), client, Identity(store, {"PCF": nrf.add_pcf()})
     )
-    fetcher = TokenFetcher(link, "PCF")
+    fetcher = TokenFetcher(nrf_client, "PCF")
 
     async def token_at(now):
         monkeypatch.setattr("nf.nrf.credentials.monotonic", lambda: now)

@@ -12,7 +12,7 @@ from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.cleanups import Cleanup
+from nf.bsf.store.cleanups import CleanupStore
 from tests.support.bindings import (
     BINDINGS,
     PCF_A,
@@ -101,7 +101,7 @@ async def test_a_full_store_lets_a_watched_binding_go_and_tells_of_it(node, redi
 
 async def test_the_clean_up_makes_room_in_a_full_store(serve, store, redis):
     await register((await serve(jobs=False)).http, pcfId=PCF_A)
-    await Cleanup(store).pcf_gone(PCF_A, time.time() + 1)
+    await CleanupStore(store).pcf_gone(PCF_A, time.time() + 1)
     fill(redis)
     node = await serve()
 

@@ -155,14 +155,14 @@ async def test_a_subscriber_is_not_told_of_an_unreplicated_change(serve, redis, 
     subscription = {"notifyUri": receiver.url, "supportedFeatures": "0"}
     await node.http.post(PFD_SUBSCRIPTIONS, json=subscription)
     await node.http.post(TRANSACTIONS, json={"pfdDatas": {"video": VIDEO}})
-    (source,) = (source for source in node.app.sources if source.outbox.name == "pfd")
-    (claim,), _ = await source.outbox.claim(1, 60)
+    (producer,) = (producer for producer in node.app.producers if producer.outbox.name == "pfd")
+    (claim,), _ = await producer.outbox.claim(1, 60)
     client = Client(ssl.create_default_context)
     with cut_off(redis):
         doomed = {"pfdDatas": {"doomed": {**VIDEO, "externalAppId": "doomed"}}}
         assert (await node.http.post(TRANSACTIONS, json=doomed)).status_code == 503
         with pytest.raises(StoreError):
-            await Courier(NotifierSettings(lease=60), client, Guard(())).deliver(source, claim)
+            await Courier(NotifierSettings(lease=60), client, Guard(())).deliver(producer, claim)
     await client.close()
     assert receiver.requests == []
 
@@ -247,12 +247,12 @@ async def test_resharding_under_load_fails_no_request(serve, redis):
 @pytest.mark.parametrize(("topology", "replicas"), [("cluster", 0)])
 @pytest.mark.slow
 async def test_a_half_moved_slot_is_served_from_both_nodes(store, redis):
-    source = primary_of(redis, b"{tag}")
-    target = next(server for server in redis.primaries if server is not source)
+    producer = primary_of(redis, b"{tag}")
+    target = next(server for server in redis.primaries if server is not producer)
     slot, lease = key_slot(b"{tag}"), Lease(store, "{tag}")
     await store.write("SET", b"{tag}old", "old")
-    target.call("CLUSTER", "SETSLOT", slot, "IMPORTING", source.call("CLUSTER", "MYID"))
-    source.call("CLUSTER", "SETSLOT", slot, "MIGRATING", target.call("CLUSTER", "MYID"))
+    target.call("CLUSTER", "SETSLOT", slot, "IMPORTING", producer.call("CLUSTER", "MYID"))
+    producer.call("CLUSTER", "SETSLOT", slot, "MIGRATING", target.call("CLUSTER", "MYID"))
     await store.write("SET", b"{tag}new", "new")
     assert await lease.hold(60)
     assert [await store.read("GET", key) for key in (b"{tag}old", b"{tag}new")] == [b"old", b"new"]

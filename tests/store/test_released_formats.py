@@ -24,10 +24,10 @@ async def test_a_store_of_this_format_is_served_whole(serve, operator, version):
     for path, answer in expected["answers"].items():
         assert (await node.http.get(path)).json() == answer, path
     assert (await node.ops.get(DEGRADATIONS)).json() == expected["degradations"]
-    for source in node.app.sources:
-        claims, _ = await source.outbox.claim(10, lease=60)
-        bodies = {c.subscription: (await source.prepare(c.subscription)).body for c in claims}
+    for producer in node.app.producers:
+        claims, _ = await producer.outbox.claim(10, lease=60)
+        bodies = {c.subscription: (await producer.prepare(c.subscription)).body for c in claims}
         waiting = {name: json.loads(body) for name, body in bodies.items()}
-        assert waiting == expected["waiting"].get(source.outbox.name, {})
+        assert waiting == expected["waiting"].get(producer.outbox.name, {})
     for path in expected["deletable"]:
         assert (await node.http.delete(path)).status_code == 204, path

@@ -1,4 +1,4 @@
-"""BDT warning notifications (clause 4.2.4.2), as the notifier's source."""
+"""BDT warning notifications (clause 4.2.4.2), as the notifier's producer."""
 
 import msgspec
 

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.sweep import Sweep, remove_stale
-from nf.bsf.store.cleanups import Cleanup, Duty
+from nf.bsf.store.cleanups import Cleanup, CleanupStore
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
 from nf.store.patterns.lease import LIVE_PREFIX, Lease
@@ -23,29 +23,29 @@ _REST = 3
 
 
 async def clean_up(store: Store, registries: Sequence[Registry[Any]]) -> NoReturn:
-    cleanup, lease = Cleanup(store), Lease(store, "bsf-cleanup")
+    cleanups, lease = CleanupStore(store), Lease(store, "bsf-cleanup")
     try:
         while True:
-            for duty in await cleanup.duties():
-                if await _carry_out(duty, registries, lease):
-                    await cleanup.finish(duty)
+            for cleanup in await cleanups.pending():
+                if await _carry_out(cleanup, registries, lease):
+                    await cleanups.finish(cleanup)
             await asyncio.sleep(0.5)
     finally:
         await lease.release()
 
 
-async def _carry_out(duty: Duty, registries: Sequence[Registry[Any]], lease: Lease) -> bool:
+async def _carry_out(cleanup: Cleanup, registries: Sequence[Registry[Any]], lease: Lease) -> bool:
     """False if another replica is at it. After a crash it starts over, on what is left."""
     if not await lease.hold(_LEASE_SECONDS):
         return False
     removed = 0
     for registry in registries:
-        async for batch in registry.bindings.of_pcf(duty.pcf_id):
+        async for batch in registry.bindings.of_pcf(cleanup.pcf_id):
             if not await lease.hold(_LEASE_SECONDS):
                 return False
-            removed += await remove_stale(registry, filter(duty.stale, batch), duty.reason)
+            removed += await remove_stale(registry, filter(cleanup.stale, batch), cleanup.reason)
     if removed:
-        about = {"pcf": duty.pcf_id, "reason": duty.reason, "bindings": removed}
+        about = {"pcf": cleanup.pcf_id, "reason": cleanup.reason, "bindings": removed}
         log.info("stale bindings removed", extra=about)
     return True
 

@@ -24,7 +24,7 @@ from nf.bsf.rules.record import (
 from nf.bsf.rules.terms import Term, may_be_home, pcf
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline
-from nf.bsf.store.cleanups import Cleanup
+from nf.bsf.store.cleanups import CleanupStore
 from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.patterns.hashes import pairs
@@ -45,7 +45,7 @@ class Registry(Generic[M]):
         self._kind = bindings.kind
         self._store = store
         self._subscriptions = subscriptions
-        self._cleanup = Cleanup(store)
+        self._cleanups = CleanupStore(store)
         self._settings = settings
 
     async def register(self, document: Any) -> Binding[M]:
@@ -109,7 +109,7 @@ class Registry(Generic[M]):
         replies = bindings.put_hints(new.id, new.hinted)
         replies += bindings.note_lengths(found_by)
         if model.pcf_id and model.recovery_time:
-            replies.append(self._cleanup.note_recovery(model.pcf_id, model.recovery_time))
+            replies.append(self._cleanups.note_recovery(model.pcf_id, model.recovery_time))
         # The home bucket comes back from the insertion itself, if it has anything.
         others = self._kind.contested(model)[1:]
         elsewhere = [(term, bindings.bucket(term)) for term in others] if others else ()

@@ -12,7 +12,7 @@ from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.subscriptions import WATCHERS, Subscriptions, watchers_key
 from nf.bsf.rules.record import BUCKETS, DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms, token
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.cleanups import Cleanup, before_restart
+from nf.bsf.store.cleanups import CleanupStore, before_restart
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
 from nf.store.patterns.hashes import delete_if, pages
@@ -52,8 +52,8 @@ class Sweep:
         """`rest` is how many times as long as it works it pauses."""
         counts = {prefix: registry.bindings.count for prefix, registry in self._registries.items()}
         before = {prefix: await count.totals() for prefix, count in counts.items()}
-        cleanup = Cleanup(self._store)
-        self._restarts = await cleanup.restarts()
+        cleanups = CleanupStore(self._store)
+        self._restarts = await cleanups.restarts()
         async for keys in scan(self._store, BUCKETS + b"*"):
             started = monotonic()
             await asyncio.gather(*map(self._visit, keys))
@@ -61,7 +61,7 @@ class Sweep:
                 visited(len(keys))
             await asyncio.sleep(rest * (monotonic() - started))
         for pcf_id in self._restarts.keys() - self._pcfs:
-            await cleanup.forget(pcf_id, self._restarts[pcf_id])
+            await cleanups.forget(pcf_id, self._restarts[pcf_id])
         await self._subscriptions.repair()
         await self._settle()
         await asyncio.sleep(0.1)  # Workers report their changes a moment after making them.

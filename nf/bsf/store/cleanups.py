@@ -14,7 +14,7 @@ from nf.store.servers.pipeline import Reply
 
 _RECOVERY = Script(lua(__file__, "recovery"))
 _RESTARTS = b"nf:{bsf}:restarts"
-_DUTIES = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
+_PENDING = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
 
 Rule = Callable[[Binding[Any]], bool]
 
@@ -54,7 +54,7 @@ def before_leaving(left: bytes) -> Rule:
 
 
 @dataclass(frozen=True, slots=True)
-class Duty:
+class Cleanup:
     reason: str
     pcf_id: str
     stored: bytes
@@ -64,19 +64,19 @@ class Duty:
         return (before_restart if self.reason == "restart" else before_leaving)(self.stored)
 
 
-class Cleanup:
-    """A duty stays in the store until it has been carried out to the end."""
+class CleanupStore:
+    """A clean-up stays in the store until it has been carried out to the end."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
 
     def note_recovery(self, pcf_id: str, recovery_time: str) -> Reply:
         arguments = (pcf_id.lower(), _milliseconds(recovery_time))
-        return self._store.run(_RECOVERY, (_RESTARTS, _DUTIES["restart"]), arguments, shared=True)
+        return self._store.run(_RECOVERY, (_RESTARTS, _PENDING["restart"]), arguments, shared=True)
 
     async def pcf_gone(self, pcf_id: str, before: float) -> None:
         """The PCF's bindings from before this Unix time are to go, but for those of its set."""
-        await self._store.write("HSET", _DUTIES["gone"], pcf_id.lower(), int(before * 1000))
+        await self._store.write("HSET", _PENDING["gone"], pcf_id.lower(), int(before * 1000))
 
     async def restarts(self) -> dict[str, bytes]:
         """The last known restart of each PCF, as `before_restart` takes it."""
@@ -85,12 +85,14 @@ class Cleanup:
     async def forget(self, pcf_id: str, restart: bytes) -> None:
         await delete_if(self._store, _RESTARTS, pcf_id.encode(), restart)
 
-    async def duties(self) -> list[Duty]:
+    async def pending(self) -> list[Cleanup]:
         return [
-            Duty(reason, pcf_id.decode(), stored)
-            for reason, key in _DUTIES.items()
+            Cleanup(reason, pcf_id.decode(), stored)
+            for reason, key in _PENDING.items()
             for pcf_id, stored in pairs(await self._store.read("HGETALL", key)).items()
         ]
 
-    async def finish(self, duty: Duty) -> None:
-        await delete_if(self._store, _DUTIES[duty.reason], duty.pcf_id.encode(), duty.stored)
+    async def finish(self, cleanup: Cleanup) -> None:
+        await delete_if(
+            self._store, _PENDING[cleanup.reason], cleanup.pcf_id.encode(), cleanup.stored
+        )

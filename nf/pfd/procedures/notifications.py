@@ -47,7 +47,7 @@ class _Notice:
     body: bytes
 
 
-class PfdSource:
+class ChangeNotifications:
     def __init__(self, settings: PfdSettings, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
         self._settings = settings

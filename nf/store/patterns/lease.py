@@ -1,4 +1,4 @@
-"""A duty that one process of the cluster has at a time, and another takes over if it dies."""
+"""A task that one process of the cluster has at a time, and another takes over if it dies."""
 
 import contextlib
 import secrets

@@ -1,6 +1,6 @@
 """One held connection to one Redis node, on which each loop tick's commands go out as one write.
 
-redis-py opens the connection. Its client then costs several coroutine calls per reply, so the link
+redis-py opens the connection. Its client then costs several coroutine calls per reply, so this
 takes over the transport and hands replies from hiredis straight to the waiting futures.
 """
 
@@ -53,7 +53,7 @@ class _SharedReply(asyncio.Future[Any]):
         return False
 
 
-class Link(asyncio.Protocol):
+class Pipeline(asyncio.Protocol):
     """With `replicas`, each batch ends in WAIT and succeeds only if that many hold it.
 
     WAIT blocks the connection for a round trip to the replicas, so the next batch goes on gathering

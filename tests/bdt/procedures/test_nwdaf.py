@@ -168,10 +168,10 @@ async def test_calls_to_the_nwdaf_carry_its_token(store, nwdaf):
         return ((b"authorization", f"Bearer {nf_type}/{scope}".encode()),)
 
     settings, client = BdtSettings(nwdaf_url=nwdaf.url), Client(ssl.create_default_context)
-    part = build(
+    component = build(
         settings, store, Guard(), client=client, credentials=credentials, api_root="http://pcf"
     )
-    async with running(part.jobs):
+    async with running(component.jobs):
         (request,) = await nwdaf.received(1)
     await client.close()
     assert request.headers["authorization"] == "Bearer NWDAF/nnwdaf-eventssubscription"

@@ -3,11 +3,11 @@ import time
 
 import pytest
 
-from nf.bsf.procedures import cleanup as chores
+from nf.bsf.procedures import cleanup
 from nf.bsf.rules import terms
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.cleanups import Cleanup
+from nf.bsf.store.cleanups import CleanupStore
 from tests.support.bindings import (
     MBS_BINDINGS,
     PCF_A,
@@ -41,7 +41,7 @@ async def left(http, count):
 
 async def cleaned(store):
     async def idle():
-        return not await Cleanup(store).duties()
+        return not await CleanupStore(store).pending()
 
     await eventually(idle)
 
@@ -92,7 +92,7 @@ async def test_a_pcf_that_is_gone_keeps_what_is_newer_or_bound_to_its_set(node, 
     await asyncio.sleep(0.005)
     moment = time.time()
     await register(node.http, ipv4Addr="10.45.0.2", pcfId=PCF_A)
-    await Cleanup(store).pcf_gone(PCF_A, moment)
+    await CleanupStore(store).pcf_gone(PCF_A, moment)
     await cleaned(store)
     assert await left(node.http, 3) == [1, 2]
 
@@ -102,7 +102,7 @@ async def test_clean_up_resumes_after_a_crash(serve, store, monkeypatch):
     for n in range(40):
         await register(node.http, ipv4Addr=f"10.45.0.{n}", pcfId=PCF_A, recoveryTime=MONDAY)
     await register(node.http, ipv4Addr="10.45.0.40", pcfId=PCF_A, recoveryTime=TUESDAY)
-    remove_stale, batches = chores.remove_stale, iter(range(10))
+    remove_stale, batches = cleanup.remove_stale, iter(range(10))
 
     async def crash_midway(*arguments):
         if next(batches, None) is None:
@@ -110,9 +110,9 @@ async def test_clean_up_resumes_after_a_crash(serve, store, monkeypatch):
         return await remove_stale(*arguments)
 
     with monkeypatch.context() as patched:
-        patched.setattr(chores, "remove_stale", crash_midway)
+        patched.setattr(cleanup, "remove_stale", crash_midway)
         with pytest.raises(RuntimeError):
-            await chores.clean_up(store, Bsf(BsfSettings(), store).registries)
+            await cleanup.clean_up(store, Bsf(BsfSettings(), store).registries)
     assert 1 < len(await left(node.http, 41)) < 41
     await serve()
     await cleaned(store)
@@ -209,4 +209,4 @@ async def test_the_sweep_forgets_pcfs_that_have_no_bindings(node, store, bsf):
     await register(node.http, pcfId=PCF_A, recoveryTime=MONDAY)
     await node.http.delete(await register(node.http, dnn="ims", pcfId=PCF_B, recoveryTime=MONDAY))
     await bsf.sweep().run()
-    assert list(await Cleanup(store).restarts()) == [PCF_A]
+    assert list(await CleanupStore(store).restarts()) == [PCF_A]

@@ -1,7 +1,7 @@
 import pytest
 
 from loadtest.stores import Deployment
-from nf.pfd.procedures.notifications import MAX_FAILED, PfdSource
+from nf.pfd.procedures.notifications import MAX_FAILED, ChangeNotifications
 from nf.pfd.settings import PfdSettings
 from nf.sbi.message import NO_CONTENT
 from nf.store.patterns.scanning import scan
@@ -116,16 +116,16 @@ async def test_what_was_applied_but_not_acknowledged_is_undone(node, store, rece
 
 
 async def test_a_notification_that_overtook_a_newer_one_is_put_right(serve, store, receiver):
-    node, source = await serve(notifier=NO_NOTIFIER), PfdSource(PfdSettings(), store)
+    node, producer = await serve(notifier=NO_NOTIFIER), ChangeNotifications(PfdSettings(), store)
     name = (await subscribe(node.http, receiver.url, "1")).rpartition("/")[2]
     await provision(store, {"a": {"p": "1"}})
-    older = await source.prepare(name)
+    older = await producer.prepare(name)
     await provision(store, {"a": {"p": "2"}})
-    newer = await source.prepare(name)
-    await source.acknowledge(name, newer, NO_CONTENT)
-    assert await source.prepare(name) is None
-    await source.acknowledge(name, older, NO_CONTENT)
-    repair = await source.prepare(name)
+    newer = await producer.prepare(name)
+    await producer.acknowledge(name, newer, NO_CONTENT)
+    assert await producer.prepare(name) is None
+    await producer.acknowledge(name, older, NO_CONTENT)
+    repair = await producer.prepare(name)
     assert Received("POST", "", {}, repair.body).json == [full("a", p="2")]
 
 
@@ -175,13 +175,13 @@ async def test_changes_made_while_no_notifier_runs_coalesce(serve, store, receiv
 
 async def test_a_large_backlog_is_split_and_misses_nothing(serve, store, receiver):
     catalogue = {f"app{n}": {"p": "1", "q": "1"} for n in range(450)}
-    node, source = await serve(notifier=NO_NOTIFIER), PfdSource(PfdSettings(), store)
+    node, producer = await serve(notifier=NO_NOTIFIER), ChangeNotifications(PfdSettings(), store)
     name = (await subscribe(node.http, receiver.url, "1")).rpartition("/")[2]
 
     async def drain():
-        while delivery := await source.prepare(name):
+        while delivery := await producer.prepare(name):
             receiver.requests.append(Received("POST", "", {}, delivery.body))
-            await source.acknowledge(name, delivery, NO_CONTENT)
+            await producer.acknowledge(name, delivery, NO_CONTENT)
 
     await provision(store, catalogue)
     await drain()

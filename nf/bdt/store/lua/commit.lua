@@ -1,5 +1,5 @@
 -- Replaces a policy's record ARGV[2] with ARGV[3] (empty for none), and with it the policy's
--- booking, index entries and duty to warn. ARGV[1] is a _Change (see store.py).
+-- booking, index entries and duty to warn. ARGV[1] is a _Change (see policies.py).
 local policies, ends, requests, ledger, conditions = unpack(KEYS, 6)
 local change, before, after = cjson.decode(ARGV[1]), ARGV[2], ARGV[3]
 local id = change.id

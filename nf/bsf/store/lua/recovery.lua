@@ -1,5 +1,5 @@
 -- Notes that PCF ARGV[1] started at ARGV[2]. If that is news, KEYS[1] keeps it with the time at
--- which we learnt it, and KEYS[2] gets the duty to clean up. Times are Unix milliseconds.
+-- which we learnt it, and KEYS[2] gets a clean-up to do. Times are Unix milliseconds.
 local started = tonumber(ARGV[2])
 local known, learnt = string.match(redis.call('HGET', KEYS[1], ARGV[1]) or '', '(%S+) (%S+)')
 known, learnt = tonumber(known), tonumber(learnt)

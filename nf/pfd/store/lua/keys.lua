@@ -1,4 +1,4 @@
--- Follows outbox.lua and precedes each script here. layout.py names the keys in this order.
+-- Follows outbox.lua and precedes each script here. keys.py names the keys in this order.
 local pfd = {
   state = KEYS[6],          -- `head`: the last revision; `horizon`: the last removal forgotten
   applications = KEYS[7],   -- application -> its record
