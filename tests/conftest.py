@@ -22,6 +22,16 @@ def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="add slow tests and every topology")
 
 
+def pytest_configure(config):
+    if os.environ.get("CI") and not contracts.available():
+        raise pytest.UsageError(contracts.ABSENT)
+
+
+def pytest_terminal_summary(terminalreporter):
+    if not contracts.available():
+        terminalreporter.write_line(f"Schema checks were skipped. {contracts.ABSENT}", yellow=True)
+
+
 def pytest_generate_tests(metafunc):
     marked = metafunc.definition.get_closest_marker
     wide = marked("every_topology") or (marked("any_topology") and metafunc.config.option.full)
@@ -114,10 +124,15 @@ def nf(tmp_path):
 
 @pytest.fixture(scope="session")
 def contract():
-    """3GPP's OpenAPI files. With them present, every `node.http` response is checked anyway."""
+    """Schema checks, which do nothing without 3GPP's files. Every `node.http` response gets one."""
+    return contracts
+
+
+@pytest.fixture(scope="session")
+def openapi():
+    """The same, for a test that is about nothing else, and so skips without the files."""
     if not contracts.available():
-        reason = f"3GPP's OpenAPI files are not in {contracts.DIRECTORY}: set OPENAPI_3GPP_DIR"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        pytest.skip(contracts.ABSENT)
     return contracts
 
 

@@ -1,17 +1,24 @@
-"""Puts BDT policy control together."""
+"""BDT policy control put together."""
 
 import functools
 
 from nf.base.errors import UserError
 from nf.bdt.api.admin import admin_api
+from nf.bdt.api.nwdaf import CALLBACK_ROOT, callback_api
 from nf.bdt.api.policies import PolicyControl
-from nf.bdt.procedures.load import refresh_gauges
+from nf.bdt.procedures.degradations import Degradations
+from nf.bdt.procedures.expiry import expire
+from nf.bdt.procedures.load import Capacity
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.procedures.nwdaf import Reports, Subscriber
-from nf.bdt.procedures.review import Upkeep
+from nf.bdt.procedures.plan_sharing import PlanSharing
+from nf.bdt.procedures.policies import Policies
+from nf.bdt.procedures.review import Review
+from nf.bdt.procedures.status import BdtStatus
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store.conditions import LEDGER
+from nf.bdt.store.keys import LEDGER
+from nf.bdt.store.nwdaf import NwdafStore
 from nf.bdt.store.policies import BdtStore
 from nf.http.client import Client, Credentials
 from nf.notifier.guard import Guard
@@ -19,6 +26,18 @@ from nf.ops.component import Component, Job
 from nf.sbi.replicated import confirming
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease
+
+
+class Bdt:
+    """The procedures, as the APIs, the background work and the commands share them."""
+
+    def __init__(self, settings: BdtSettings, store: Store) -> None:
+        self.stored = stored = BdtStore(store, settings)
+        self.negotiator = Negotiator(stored)
+        self.policies = Policies(stored)
+        self.degradations = Degradations(stored.conditions)
+        self.capacity = Capacity(stored)
+        self.status = BdtStatus(stored)
 
 
 def build(
@@ -30,30 +49,33 @@ def build(
     credentials: Credentials,
     api_root: str,
 ) -> Component:
-    policies = BdtStore(store, settings)
-    negotiator = Negotiator(policies)
-    upkeep = Upkeep(policies, negotiator, Lease(store, "bdt-review"), settings.retention)
-    apis = [confirming(PolicyControl(settings, negotiator, guard).api(), store, LEDGER)]
-    jobs: list[Job] = [upkeep.share_plan, upkeep.review, upkeep.expire]
+    bdt = Bdt(settings, store)
+    conditions = bdt.stored.conditions
+    apis = [confirming(PolicyControl(settings, bdt.negotiator, guard).api(), store, LEDGER)]
+    jobs: list[Job] = [
+        PlanSharing(conditions).run,
+        Review(bdt.stored, bdt.negotiator, Lease(store, "bdt-review")).run,
+        functools.partial(expire, bdt.stored, settings.retention),
+    ]
     if settings.nwdaf_url:
         if not api_root:
             raise UserError("bdt.nwdaf_url needs server.api_root, where the NWDAF can call back")
-        reports = Reports(settings, store, policies.conditions)
+        reports = Reports(settings, conditions)
         subscriber = Subscriber(
             settings,
             store,
-            policies.conditions,
+            conditions,
             reports,
             client=client,
             credentials=credentials,
-            api_root=api_root,
+            callback_root=api_root + CALLBACK_ROOT,
         )
-        apis.append(reports.api())
+        apis.append(callback_api(reports, NwdafStore(store)))
         jobs.append(subscriber.keep)
     return Component(
         apis=apis,
-        admin=[confirming(admin_api(policies.conditions), store, LEDGER)],
-        producers=[Warnings(policies)],
+        admin=[confirming(admin_api(bdt.degradations), store, LEDGER)],
+        producers=[Warnings(bdt.stored)],
         jobs=jobs,
-        gauges=[functools.partial(refresh_gauges, policies)],
+        gauges=[bdt.status.refresh_gauges],
     )

@@ -7,18 +7,15 @@ from msgspec import UnsetType
 from yarl import URL
 
 from nf.base.settings import SettingsSection, about
+from nf.bdt.model.degradation import MAX_AREAS, AreaName
 from nf.bdt.model.places import NetworkAreaInfo, parse_places
 from nf.bdt.model.rates import parse_rate
 from nf.bdt.model.week import parse_days, parse_time_of_day
-from nf.sbi.types import Hex6, matching
+from nf.sbi.types import Hex6
 
 DEFAULT_AREA = "default"
-MAX_AREAS = 256
 MAX_HORIZON_DAYS = 732
 
-AreaName = Annotated[
-    str, matching(r"[\w.-]+", "letters, digits, dots, dashes and underscores", max_length=64)
-]
 Indicator = Literal[
     "gnb_active_ratio",
     "sess_succ_ratio",

@@ -10,24 +10,14 @@ from pathlib import Path
 from typing import IO
 
 import click
-from msgspec.structs import replace
 
+from nf.admin.backup import Restore, check_backup, patient, write_backup
 from nf.base.errors import UnavailableError, UserError
-from nf.bsf.rules.record import BUCKETS
-from nf.bsf.service import Bsf
 from nf.cli.options import dry_run_option, json_option, with_settings, with_store
 from nf.cli.output import Progress, print_json, print_line
-from nf.cli.status import SERVICES, census
 from nf.config import Settings
-from nf.notifier.outbox import outbox_keys
-from nf.store.backup import contents
-from nf.store.backup.file import BackupWriter, read_backup
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.patterns.scanning import scan
-
-# A service's whole state moves in one command, which may take longer than a request may.
-_TIMEOUT = 60
 
 
 @click.command()
@@ -40,16 +30,11 @@ def backup(settings: Settings, file: str, as_json: bool) -> None:
         raise UserError("with -, standard output gets the backup: redirect it, and omit --json")
 
     async def write(store: Store) -> int:
-        outboxes = [key for name in SERVICES for key in outbox_keys(name)]
         with _replacing(file) as output, Progress("entries written") as progress:
-            writer = BackupWriter(output)
-            async for groups in contents.read_all(store, outboxes):
-                writer.add(groups)
-                progress.add(sum(map(len, groups)))
-            writer.finish()
+            await write_backup(store, output, progress.add)
         return progress.count
 
-    count = with_store(_patient(settings), write)
+    count = with_store(patient(settings), write)
     if as_json:
         print_json({"entries": count, "file": file})
     else:
@@ -70,42 +55,28 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
     name = _name(file, "input")
 
     async def load(store: Store) -> None:
-        if not overwrite and await _in_use(settings, store):
+        steps = Restore(settings, store)
+        if not overwrite and await steps.store_in_use():
             raise UserError("the store is not empty: give --replace to erase what it holds")
         try:
-            await contents.erase(store)
             with Progress(f"of {count:,} entries restored") as progress:
-                for groups in read_backup(source, name):
-                    await contents.write(store, groups)
-                    progress.add(sum(map(len, groups)))
+                await steps.load(source, name, progress.add)
             with Progress("entries indexed") as progress:
-                await Bsf(replace(settings.bsf, max_age=0), store).sweep().run(visited=progress.add)
+                await steps.index(progress.add)
         except StoreError as error:
             advice = "the store holds a part of the backup: run this again with --replace"
             raise UnavailableError(f"the restore broke off ({error}); {advice}") from None
 
     with _rereadable(file) as source:
         with Progress("entries checked") as checked:
-            for batch in read_backup(source, name):
-                checked.add(sum(map(len, batch)))
+            check_backup(source, name, checked.add)
         count = checked.count
         if not dry_run:
-            with_store(_patient(settings), load, create=True)
+            with_store(patient(settings), load, create=True)
     if as_json:
         print_json({"entries": count, "dryRun": dry_run})
     else:
         print_line(f"{'Would restore' if dry_run else 'Restored'} {count:,} entries from {name}.")
-
-
-async def _in_use(settings: Settings, store: Store) -> bool:
-    # The count of bindings may lag, and what is not seen here is erased.
-    async for _ in scan(store, BUCKETS + b"*"):
-        return True
-    return any((await census(settings, store)).values())
-
-
-def _patient(settings: Settings) -> Settings:
-    return replace(settings, redis=replace(settings.redis, timeout=_TIMEOUT))
 
 
 def _name(file: str, stream: str) -> str:

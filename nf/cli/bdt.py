@@ -4,16 +4,15 @@ from typing import Any
 
 import click
 
-from nf.base.errors import NotFoundError
+from nf.bdt.model.booking import Offer
 from nf.bdt.model.rates import rounded_rate
-from nf.bdt.rules.policy import Offer, Policy
-from nf.bdt.store.policies import BdtStore
+from nf.bdt.procedures.policies import PolicyView
+from nf.bdt.service import Bdt
 from nf.cli.bdt_capacity import degradations, degrade, load
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.sbi.types import format_time
-from nf.store.client import Store
 
 _OFFER_HEADER = ("START", "STOP", "DOWNLINK", "UPLINK", "RATING GROUP")
 
@@ -29,19 +28,18 @@ def bdt() -> None:
 @with_settings
 def list_policies(settings: Settings, asp: str | None, as_json: bool) -> None:
     """List the policies, earliest first."""
-
-    async def read(store: Store) -> list[Policy]:
-        every = BdtStore(store, settings.bdt).policies()
-        return [policy async for policy in every if asp in (None, policy.request.asp_id)]
-
-    policies = sorted(
-        with_store(settings, read), key=lambda p: ((p.selection or p.offers[0]).start, p.id)
-    )
+    policies = with_store(settings, lambda store: Bdt(settings.bdt, store).policies.all(asp))
     if as_json:
         print_json([_document(policy) for policy in policies])
         return
     rows = (
-        (p.id, p.request.asp_id, ",".join(p.areas), _state(p), *_offer_cells(p.selection))
+        (
+            p.id,
+            p.resource.bdt_req_data.asp_id,
+            ",".join(p.areas),
+            p.state,
+            *_offer_cells(p.selection),
+        )
         for p in policies
     )
     print_table(("ID", "ASP", "AREAS", "STATE", *_OFFER_HEADER), rows)
@@ -53,14 +51,12 @@ def list_policies(settings: Settings, asp: str | None, as_json: bool) -> None:
 @with_settings
 def show(settings: Settings, policy_id: str, as_json: bool) -> None:
     """Show a policy and its transfer policies."""
-    stored = with_store(settings, lambda store: BdtStore(store, settings.bdt).get(policy_id))
-    if not stored:
-        raise NotFoundError(f"no BDT policy has the id {policy_id}")
-    policy = stored.policy
+    policy = with_store(settings, lambda store: Bdt(settings.bdt, store).policies.get(policy_id))
     if as_json:
         print_json(_document(policy))
         return
-    request, usage = policy.request, policy.request.vol_per_ue
+    request = policy.resource.bdt_req_data
+    usage = request.vol_per_ue
     volumes = (
         (usage.downlink_volume, "downlink"),
         (usage.uplink_volume, "uplink"),
@@ -68,7 +64,7 @@ def show(settings: Settings, policy_id: str, as_json: bool) -> None:
     )
     facts = {
         "Policy": policy.id,
-        "State": _state(policy),
+        "State": policy.state,
         "ASP": request.asp_id,
         "DNN": request.dnn,
         "S-NSSAI": request.snssai and f"{request.snssai.sst} {request.snssai.sd}".strip(),
@@ -76,7 +72,7 @@ def show(settings: Settings, policy_id: str, as_json: bool) -> None:
         "Desired": f"{request.des_time_int.start_time} to {request.des_time_int.stop_time}",
         "UEs": request.num_of_ues,
         "Per UE": ", ".join(f"{volume:,} bytes {way}" for volume, way in volumes if volume),
-        "Warnings": f"to {policy.notif_uri}" if policy.wants_warnings else "off",
+        "Warnings": f"to {policy.warnings_to}" if policy.warnings_to else "off",
     }
     for name, value in facts.items():
         print_line(f"{name:9} {value or '-'}")
@@ -85,17 +81,11 @@ def show(settings: Settings, policy_id: str, as_json: bool) -> None:
     print_table(("ID", *_OFFER_HEADER, "SELECTED"), rows)
 
 
-def _state(policy: Policy) -> str:
-    if policy.booking:
-        return "warned" if policy.warning else "booked"
-    return "offered" if policy.selected is None else "declined"
-
-
-def _document(policy: Policy) -> dict[str, Any]:
-    resource = policy.resource()
+def _document(policy: PolicyView) -> dict[str, Any]:
+    resource = policy.resource
     return {
         "id": policy.id,
-        "state": _state(policy),
+        "state": policy.state,
         "areas": policy.areas,
         "bdtPolData": resource.bdt_pol_data,
         "bdtReqData": resource.bdt_req_data,

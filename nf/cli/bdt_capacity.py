@@ -6,20 +6,18 @@ import sys
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar
-from zoneinfo import ZoneInfo
 
 import click
 
 from nf.base.errors import NotFoundError, UserError
 from nf.bdt.model.data_types import TimeWindow
+from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import parse_places, places_in
 from nf.bdt.model.steps import DAY, END_OF_TIME, Window
-from nf.bdt.procedures.load import peak_load
-from nf.bdt.rules.conditions import Conditions, Degradation, DegradationRequest, admit_degradation
-from nf.bdt.rules.ledger import Ledger
-from nf.bdt.rules.policy import next_second
-from nf.bdt.settings import DEFAULT_AREA, MAX_HORIZON_DAYS
-from nf.bdt.store.policies import BdtStore
+from nf.bdt.procedures.degradations import PlacedDegradation
+from nf.bdt.procedures.load import LoadRow, TooFarError
+from nf.bdt.service import Bdt
+from nf.bdt.settings import DEFAULT_AREA
 from nf.cli import bdt_chart
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import print_json, print_line, print_table
@@ -47,35 +45,21 @@ def load(
     settings: Settings, areas: tuple[str, ...], start: str, stop: str | None, as_json: bool
 ) -> None:
     """Draw booked against available capacity over time."""
-
-    async def read(store: BdtStore) -> tuple[Conditions, Ledger]:
-        return await store.conditions.current(), await store.whole_ledger()
-
     window = _window(start, stop or "+1d")
-    conditions, ledger = _run(settings, read)
-    if not stop:
-        window = Window(window.start, max(window.stop, ledger.ahead(window.start).stop))
-    if max(abs(moment - time.time()) for moment in window) > (MAX_HORIZON_DAYS + 2) * DAY:
-        raise UserError(f"--start and --stop must be within {MAX_HORIZON_DAYS} days of now")
-    plan = conditions.plan
-    if unknown := [name for name in areas if name not in plan.areas]:
-        raise NotFoundError(f"the plan has no area {unknown[0]}; it has {', '.join(plan.areas)}")
-    zone = ZoneInfo(plan.time_zone)
-    windows = bdt_chart.row_windows(window, zone)
-    charts = {
-        area: [bdt_chart.Row(part, *peak_load(conditions, ledger, area, part)) for part in windows]
-        for area in areas or plan.areas
-    }
+    try:
+        report = _run(settings, lambda bdt: bdt.capacity.load(areas, window, open_ended=not stop))
+    except TooFarError as error:
+        raise UserError(f"--start and --stop {error}") from None
     if as_json:
-        print_json({area: list(map(_row_document, rows)) for area, rows in charts.items()})
+        print_json({area: list(map(_row_document, rows)) for area, rows in report.areas.items()})
         return
     terminal = sys.stdout.isatty()
     glyphs = (
         bdt_chart.BLOCKS if terminal and "utf" in sys.stdout.encoding.lower() else bdt_chart.ASCII
     )
     columns = shutil.get_terminal_size().columns if terminal else 100
-    for area, rows in charts.items():
-        click.echo("\n".join(bdt_chart.draw(area, rows, zone, glyphs, columns)) + "\n")
+    for area, rows in report.areas.items():
+        click.echo("\n".join(bdt_chart.draw(area, rows, report.zone, glyphs, columns)) + "\n")
     click.echo(bdt_chart.legend(glyphs))
 
 
@@ -111,22 +95,15 @@ def degrade(
         raise UserError(str(error)) from None
     window = TimeWindow.of(_window(start, stop))
     request = DegradationRequest(window, factor, info, tuple(dict.fromkeys(areas)))
-
-    async def add(store: BdtStore) -> tuple[Conditions, Degradation]:
-        conditions = await store.conditions.current()
-        degradation = admit_degradation(request, conditions.plan, next_second())
-        await store.conditions.degrade(add=[degradation])
-        return conditions, degradation
-
-    conditions, added = _run(settings, add)
+    added = _run(settings, lambda bdt: bdt.degradations.add(request))
     written = (text for kind in ("tais", "ncgis", "ecgis", "ran_nodes") for text in places[kind])
     for text, place in zip(written, places_in(info), strict=True):
-        if not conditions.plan.lists(place.key()):
+        if place.key() in added.unlisted:
             print_line(f"nf: no area lists {text}, so all of {DEFAULT_AREA} is degraded", err=True)
     if as_json:
-        print_json(added)
+        print_json(added.degradation)
     else:
-        _print_degradations(conditions, [added])
+        _print_degradations([added])
 
 
 @click.group()
@@ -139,11 +116,11 @@ def degradations() -> None:
 @with_settings
 def list_degradations(settings: Settings, as_json: bool) -> None:
     """List the degradations, earliest first."""
-    conditions = _run(settings, lambda store: store.conditions.current())
+    found = _run(settings, lambda bdt: bdt.degradations.all())
     if as_json:
-        print_json(conditions.degradations)
+        print_json([each.degradation for each in found])
     else:
-        _print_degradations(conditions, conditions.degradations)
+        _print_degradations(found)
 
 
 @degradations.command("delete")
@@ -151,14 +128,14 @@ def list_degradations(settings: Settings, as_json: bool) -> None:
 @with_settings
 def delete_degradation(settings: Settings, degradation_id: str) -> None:
     """Give the capacity back."""
-    if not _run(settings, lambda store: store.conditions.degrade(remove=[degradation_id])):
+    if not _run(settings, lambda bdt: bdt.degradations.delete(degradation_id)):
         raise NotFoundError(f"no degradation has the id {degradation_id}")
     print_line(f"Deleted degradation {degradation_id}")
 
 
-def _run(settings: Settings, work: Callable[[BdtStore], Awaitable[T]]) -> T:
+def _run(settings: Settings, work: Callable[[Bdt], Awaitable[T]]) -> T:
     try:
-        return with_store(settings, lambda store: work(BdtStore(store, settings.bdt)))
+        return with_store(settings, lambda store: work(Bdt(settings.bdt, store)))
     except Problem as problem:
         subject = "the window " if problem.param == "/timeWindow" else ""
         raise UserError(subject + problem.detail) from None
@@ -184,20 +161,20 @@ def _moment(flag: str, text: str, origin: int) -> int:
         raise UserError(f"{flag} {error}, or a time such as +2h") from None
 
 
-def _row_document(row: bdt_chart.Row) -> dict[str, Any]:
+def _row_document(row: LoadRow) -> dict[str, Any]:
     return {"timeWindow": TimeWindow.of(row.window), "downlink": row.downlink, "uplink": row.uplink}
 
 
-def _print_degradations(conditions: Conditions, shown: Iterable[Degradation]) -> None:
+def _print_degradations(shown: Iterable[PlacedDegradation]) -> None:
     rows = (
         (
             each.id,
             each.time_window.start_time,
             each.time_window.stop_time,
             f"{each.capacity_factor:g}",
-            ",".join(sorted(each.areas_in(conditions.plan))),
+            ",".join(areas),
             each.source,
         )
-        for each in shown
+        for each, areas in ((placed.degradation, placed.areas) for placed in shown)
     )
     print_table(("ID", "START", "STOP", "FACTOR", "AREAS", "SOURCE"), rows)

@@ -7,21 +7,12 @@ from zoneinfo import ZoneInfo
 
 import click
 
+from nf.bdt.model.booking import Load
 from nf.bdt.model.rates import rounded_rate
-from nf.bdt.model.steps import DAY, Window
-from nf.bdt.procedures.load import Load
+from nf.bdt.procedures.load import LoadRow
 
-_MOST_ROWS = 24
-_ROW_SECONDS = (60, 300, 900, 1800, 3600, 7200, 14400, 21600, 43200, DAY, 2 * DAY, 7 * DAY)
 _TIME_WIDTH, _RATE_WIDTH, _SHARE_WIDTH = 16, 10, 4
 _LEAST_BAR, _LONGEST_BAR = 8, 40
-
-
-@dataclass(frozen=True, slots=True)
-class Row:
-    window: Window
-    downlink: Load
-    uplink: Load
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,20 +26,8 @@ BLOCKS = Glyphs("█", "░", "!")
 ASCII = Glyphs("#", ".", "!")
 
 
-def row_windows(window: Window, zone: ZoneInfo) -> list[Window]:
-    """`window` in rows of a round length, which start at round times on the zone's clock."""
-    lengths = (*_ROW_SECONDS, -(-window.seconds // (_MOST_ROWS * DAY)) * DAY)
-    length = next(seconds for seconds in lengths if window.seconds <= seconds * _MOST_ROWS)
-    clock = datetime.fromtimestamp(window.start, zone)
-    first = window.start - (clock.hour * 3600 + clock.minute * 60 + clock.second) % length
-    return [
-        Window(max(start, window.start), min(start + length, window.stop))
-        for start in range(first, window.stop, length)
-    ]
-
-
 def draw(
-    area: str, rows: Sequence[Row], zone: ZoneInfo, glyphs: Glyphs, columns: int
+    area: str, rows: Sequence[LoadRow], zone: ZoneInfo, glyphs: Glyphs, columns: int
 ) -> Iterator[str]:
     figures = _SHARE_WIDTH + len("  of ") + _RATE_WIDTH
     width = min(max((columns - _TIME_WIDTH) // 2 - figures - 2, _LEAST_BAR), _LONGEST_BAR)

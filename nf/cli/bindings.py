@@ -1,27 +1,17 @@
 """`nf bindings`."""
 
-import re
-import time
-from collections.abc import AsyncIterator, Sequence
-from ipaddress import ip_network
+from collections.abc import Sequence
 from typing import Any
 
 import click
-import msgspec
 
 from nf.base.errors import NotFoundError, UserError
-from nf.bsf.rules import terms
-from nf.bsf.rules.matching import Filters, Query, distinguishing
-from nf.bsf.rules.record import Binding, is_id
+from nf.bsf.procedures.search import Ambiguity, BadAddressError, Criteria, FoundBinding
 from nf.bsf.service import Bsf
 from nf.cli.options import dry_run_option, json_option, with_settings, with_store
 from nf.cli.output import Progress, duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.sbi.types import format_time
 from nf.store.client import Store
-
-Found = tuple[str, Binding[Any]]
-"""A binding and the name of its kind."""
 
 _ADDRESSES = ("ipv4Addr", "ipv6Prefix", "macAddr48")
 _PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn", "pcfDiamHost", "pcfSmFqdn")
@@ -45,26 +35,19 @@ def bindings() -> None:
 @with_settings
 def find(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
     """Show the bindings that match every option given."""
-    wanted = {name: str(value) for name, value in given.items() if value is not None}
-    if not wanted.keys() & {"address", "supi", "gpsi", "pcf_id"}:
+    wanted = Criteria(**{name: str(value) for name, value in given.items() if value is not None})
+    if not wanted.indexed:
         raise UserError("give --address, --supi, --gpsi or --pcf-id")
-
-    async def search(store: Store) -> list[Found]:
-        found: dict[bytes, Found] = {}
-        async for kind, binding in _candidates(Bsf(settings.bsf, store), wanted):
-            if _matches(binding.model, wanted):
-                found[binding.id] = (kind, binding)
-                if len(found) > limit and "address" not in wanted:
-                    break
-        return list(found.values())
-
-    found = with_store(settings, search)
-    _show(found[:limit], as_json)
-    if len(found) > limit:
+    try:
+        found = with_store(settings, lambda s: Bsf(settings.bsf, s).search.find(wanted, limit))
+    except BadAddressError as error:
+        raise UserError(f"--address: {error}") from None
+    _show(found.bindings, as_json)
+    if found.more:
         print_line(f"There are more than {limit}: raise --limit to see them.", err=True)
-    if "address" in wanted and len(found) > 1:
-        print_line(_why_ambiguous([binding for _, binding in found]), err=as_json)
-    if not found:
+    if found.ambiguity:
+        print_line(_why_ambiguous(found.ambiguity), err=as_json)
+    if not found.bindings:
         raise NotFoundError("no binding matches")
 
 
@@ -75,23 +58,9 @@ def find(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
 @with_settings
 def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool) -> None:
     """Remove bindings by id or Location. If one is unknown, none is removed."""
-
-    async def remove(store: Store) -> list[Found]:
-        bsf, targets = Bsf(settings.bsf, store), []
-        for name in dict.fromkeys(given.rpartition("/")[2] for given in ids):
-            matches = [
-                (registry, binding)
-                for registry in bsf.registries
-                if is_id(name) and (binding := await registry.bindings.get(name.encode()))
-            ]
-            if not matches:
-                raise NotFoundError(f"there is no binding {name}")
-            targets += matches
-        for registry, binding in () if dry_run else targets:
-            await registry.remove(binding, if_unchanged=False)
-        return [(registry.bindings.kind.name, binding) for registry, binding in targets]
-
-    removed = with_store(settings, remove)
+    removed = with_store(
+        settings, lambda s: Bsf(settings.bsf, s).removal.delete(ids, dry_run=dry_run)
+    )
     _show(removed, as_json)
     print_line(_summary(len(removed), dry_run), err=as_json)
 
@@ -105,13 +74,9 @@ def purge(settings: Settings, pcf_id: object, dry_run: bool, as_json: bool) -> N
     """Remove every binding of a PCF, but for those that it makes meanwhile."""
 
     async def remove(store: Store) -> int:
-        started = time.time() * 1000
+        removal = Bsf(settings.bsf, store).removal
         with Progress("bindings") as progress:
-            for registry in Bsf(settings.bsf, store).registries:
-                async for batch in registry.bindings.of_pcf(str(pcf_id)):
-                    older = [binding for binding in batch if binding.record.created <= started]
-                    progress.add(len(older) if dry_run else await registry.remove_all(older))
-        return progress.count
+            return await removal.purge(str(pcf_id), dry_run=dry_run, progress=progress.add)
 
     count = with_store(settings, remove)
     if as_json:
@@ -120,51 +85,9 @@ def purge(settings: Settings, pcf_id: object, dry_run: bool, as_json: bool) -> N
         print_line(_summary(count, dry_run))
 
 
-async def _candidates(bsf: Bsf, wanted: dict[str, str]) -> AsyncIterator[Found]:
-    if "address" in wanted:
-        filters = Filters(wanted.get("supi", ""), wanted.get("gpsi", ""))
-        filters.dnn, filters.ip_domain = wanted.get("dnn", "").lower(), wanted.get("ip_domain")
-        for session in await bsf.discovery.bindings(
-            Query("", (_term(wanted["address"]),), filters)
-        ):
-            yield bsf.sessions.bindings.kind.name, session
-        return
-    for store in (registry.bindings for registry in bsf.registries):
-        if "supi" in wanted or "gpsi" in wanted:
-            term = terms.supi(wanted["supi"]) if "supi" in wanted else terms.gpsi(wanted["gpsi"])
-            for binding in await store.find(term):
-                yield store.kind.name, binding
-        else:
-            async for batch in store.of_pcf(wanted["pcf_id"]):
-                for binding in batch:
-                    yield store.kind.name, binding
-
-
-def _term(address: str) -> terms.Term:
-    try:
-        network = ip_network(re.sub(r"%[^/]*", "", address), strict=False)
-    except ValueError:
-        digits = address.replace("-", "").replace(":", "")
-        if len(digits) == 12 and set(digits.lower()) <= set("0123456789abcdef"):
-            return terms.mac(digits)
-        raise UserError(f"--address: {address} is not an IPv4, IPv6 or MAC address") from None
-    return (terms.ipv4_network if network.version == 4 else terms.ipv6_prefix)(str(network))
-
-
-def _matches(model: object, wanted: dict[str, str]) -> bool:
-    def spelling(name: str, value: str) -> str:
-        return value.lower() if name in ("dnn", "pcf_id") else value
-
-    return all(
-        spelling(name, getattr(model, name, "")) == spelling(name, value)
-        for name, value in wanted.items()
-        if name != "address"
-    )
-
-
-def _why_ambiguous(found: Sequence[Binding[Any]]) -> str:
-    opening = f"A discovery by this address is ambiguous: {len(found)} bindings match."
-    if members := distinguishing([binding.model for binding in found]):
+def _why_ambiguous(ambiguity: Ambiguity) -> str:
+    opening = f"A discovery by this address is ambiguous: {ambiguity.matches} bindings match."
+    if members := ambiguity.differences:
         return f"{opening} They differ in {', '.join(members)}, which a query can add."
     return f"{opening} No filter tells them apart: delete the stale ones, and see bsf.replace."
 
@@ -173,33 +96,23 @@ def _summary(count: int, dry_run: bool) -> str:
     return f"{'Would remove' if dry_run else 'Removed'} {count:,} binding{'s' * (count != 1)}."
 
 
-def _show(found: Sequence[Found], as_json: bool) -> None:
-    described = [
-        {
-            "id": binding.id.decode(),
-            "kind": kind,
-            "created": format_time(binding.record.created // 1000),
-            "ageSeconds": max(0, round(time.time() - binding.record.created / 1000)),
-            "binding": msgspec.json.decode(binding.record.body),
-        }
-        for kind, binding in found
-    ]
+def _show(found: Sequence[FoundBinding], as_json: bool) -> None:
     if as_json:
-        print_json(described)
-    elif described:
+        print_json(found)
+    elif found:
         header = ("ID", "KIND", "AGE", "ADDRESS", "DOMAIN", "SUPI", "DNN", "SLICE", "PCF")
-        print_table(header, map(_row, described))
+        print_table(header, map(_row, found))
 
 
-def _row(entry: dict[str, Any]) -> Sequence[object]:
+def _row(entry: FoundBinding) -> Sequence[object]:
     # Only a PDU session's binding has had these members checked.
-    body = entry["binding"]
-    session = body if entry["kind"] == "pdu" else {}
+    body = entry.binding
+    session = body if entry.kind == "pdu" else {}
     snssai = session.get("snssai", {})
     return (
-        entry["id"],
-        entry["kind"],
-        duration(entry["ageSeconds"]),
+        entry.id,
+        entry.kind,
+        duration(entry.age_seconds),
         " ".join(session[name] for name in _ADDRESSES if name in session),
         session.get("ipDomain"),
         body.get("supi"),

@@ -4,14 +4,12 @@ import time
 
 import click
 
-from nf.app import App
-from nf.base.errors import NotFoundError, UnavailableError, UserError
+from nf.admin.nrf import withdraw
+from nf.base.errors import NotFoundError
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.nrf.client import NrfError
 from nf.nrf.state import Standing, State, read_state, set_withdrawn
-from nf.store.client import Store
 
 
 @click.group()
@@ -41,23 +39,7 @@ def status(settings: Settings, as_json: bool) -> None:
 @with_settings
 def deregister(settings: Settings) -> None:
     """Remove our profiles from the NRF, and keep them away until `nf nrf register`."""
-
-    async def withdraw(store: Store) -> dict[str, str]:
-        app = App(settings, store)
-        try:
-            if not app.membership:
-                raise UserError(
-                    "no NRF is configured: set nrf.uri or nrf.scp_uri, as for `nf serve`"
-                )
-            return await app.membership.withdraw()
-        finally:
-            await app.close()
-
-    try:
-        ids = with_store(settings, withdraw)
-    except NrfError as error:
-        note = "heartbeats have stopped, and running replicas will go on trying"
-        raise UnavailableError(f"the NRF did not confirm ({error}); {note}") from None
+    ids = with_store(settings, lambda store: withdraw(settings, store))
     for nf_type, instance_id in ids.items():
         print_line(f"deregistered {nf_type} {instance_id}")
 

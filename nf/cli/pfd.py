@@ -1,24 +1,25 @@
 """`nf pfd`."""
 
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import click
 import msgspec
 
-from nf.base.errors import NotFoundError, UserError
+from nf.base.errors import UserError
 from nf.base.textfile import decode_text, read_text
 from nf.cli.options import dry_run_option, json_option, with_settings, with_store
 from nf.cli.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.pfd.files.fields import RULE_FIELDS
-from nf.pfd.files.formats import FORMATS, MAX_FILE_BYTES, read_catalogue, write_catalogue
+from nf.pfd.files.formats import FORMATS, MAX_FILE_BYTES, doubts, read_catalogue, write_catalogue
 from nf.pfd.model import Pfd, PfdDataForApp
-from nf.pfd.procedures.catalogue import apply_catalogue, delete_applications
-from nf.pfd.rules.history import DN_PROTOCOLS, Entry, changed_ids, time_of
-from nf.pfd.store.applications import Edit, PfdStore
+from nf.pfd.procedures.catalogue import Change, OperatorCatalogue, StoredApplication
+from nf.pfd.service import Pfdf
 from nf.sbi.types import format_date_time
+
+T = TypeVar("T")
 
 
 @click.group()
@@ -34,18 +35,13 @@ def pfd() -> None:
 def apply(settings: Settings, file: str, dry_run: bool, prune: bool) -> None:
     """Make the store match a YAML, JSON or CSV FILE ('-' reads standard input)."""
     catalogue = read_catalogue(_read(file), "standard input" if file == "-" else file)
-    protocols = {content.dn_protocol for pfds in catalogue.values() for content in pfds}
-    for protocol in sorted(protocols - {"", *DN_PROTOCOLS}):
-        known = ", ".join(DN_PROTOCOLS)
-        print_line(f"nf: dnProtocol {protocol!r} is none of {known}; kept as written", err=True)
-    limit = settings.pfd.max_applications
-    edit = with_store(
-        settings,
-        lambda s: apply_catalogue(PfdStore(s), catalogue, limit, prune=prune, dry_run=dry_run),
-        create=True,
+    for doubt in doubts(catalogue):
+        print_line(f"nf: {doubt}", err=True)
+    changes = _run(
+        settings, lambda c: c.apply(catalogue, prune=prune, dry_run=dry_run), create=True
     )
-    unchanged = len(catalogue) - sum(bool(new) for _, new in edit.applications)
-    _report(edit, dry_run, f", {unchanged} unchanged")
+    unchanged = len(catalogue) - sum(bool(change.after) for change in changes)
+    _report(changes, dry_run, f", {unchanged} unchanged")
 
 
 @pfd.command("list")
@@ -53,7 +49,7 @@ def apply(settings: Settings, file: str, dry_run: bool, prune: bool) -> None:
 @with_settings
 def list_applications(settings: Settings, as_json: bool) -> None:
     """List the applications."""
-    entries = _everything(settings)
+    entries = _run(settings, OperatorCatalogue.applications)
     if as_json:
         print_json([_described(entry) for entry in entries])
     else:
@@ -67,9 +63,7 @@ def list_applications(settings: Settings, as_json: bool) -> None:
 @with_settings
 def show(settings: Settings, application: str, as_json: bool) -> None:
     """Show the PFDs of an APPLICATION."""
-    entry = with_store(settings, lambda s: PfdStore(s).lookup([application]))[application]
-    if not entry.application:
-        raise NotFoundError(f"no application {application!r}")
+    entry = _run(settings, lambda catalogue: catalogue.application(application))
     if as_json:
         print_json(_described(entry))
     else:
@@ -83,10 +77,7 @@ def show(settings: Settings, application: str, as_json: bool) -> None:
 @with_settings
 def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> None:
     """Remove APPLICATIONS, even those of an AF."""
-    edit = with_store(
-        settings, lambda s: delete_applications(PfdStore(s), applications, dry_run=dry_run)
-    )
-    _report(edit, dry_run)
+    _report(_run(settings, lambda c: c.delete(applications, dry_run=dry_run)), dry_run)
 
 
 @pfd.command()
@@ -94,7 +85,9 @@ def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> 
 @with_settings
 def export(settings: Settings, kind: str) -> None:
     """Print every application in a form that `apply` reads."""
-    catalogue = {entry.application_id: entry.pfds for entry in _everything(settings)}
+    catalogue = {
+        entry.application_id: entry.pfds for entry in _run(settings, OperatorCatalogue.applications)
+    }
     click.echo(write_catalogue(catalogue, kind).encode(), nl=False)
 
 
@@ -107,28 +100,29 @@ def _read(file: str) -> str:
     return decode_text(data, "standard input")
 
 
-def _everything(settings: Settings) -> list[Entry]:
-    entries = with_store(settings, lambda store: PfdStore(store).everything())
-    return [entries[name] for name in sorted(entries)]
+def _run(
+    settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]], *, create: bool = False
+) -> T:
+    return with_store(settings, lambda s: work(Pfdf(settings.pfd, s).catalogue), create=create)
 
 
-def _report(edit: Edit, dry_run: bool, more: str = "") -> None:
+def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:
     counts = dict.fromkeys("+~-", 0)
-    for old, new in edit.applications:
-        sign = "-" if not new else "~" if old.application else "+"
+    for change in changes:
+        sign = "-" if not change.after else "~" if change.before else "+"
         counts[sign] += 1
-        print_line(f"{sign} {old.application_id}")
+        print_line(f"{sign} {change.application_id}")
         if dry_run:
-            _print_difference(old.pfds, new.pfds if new else ())
+            _print_difference(change)
     summary = "{} added, {} changed, {} removed".format(*counts.values()) + more
     print_line(f"{summary} (dry run: nothing was written)" if dry_run else summary)
 
 
-def _print_difference(old: tuple[Pfd, ...], new: tuple[Pfd, ...]) -> None:
-    changed = set(changed_ids(old, new))
+def _print_difference(change: Change) -> None:
+    changed = set(change.pfd_ids)
     before, after = (
         dict.fromkeys(rule for p in pfds if p.pfd_id in changed for rule in _rules(p))
-        for pfds in (old, new)
+        for pfds in (change.before, change.after)
     )
     for sign, rules, others in (("-", before, after), ("+", after, before)):
         for rule in rules:
@@ -145,15 +139,15 @@ def _rules(content: Pfd) -> Iterator[tuple[str, str, str]]:
         yield content.pfd_id, "dnProtocol", content.dn_protocol
 
 
-def _described(entry: Entry) -> dict[str, Any]:
+def _described(entry: StoredApplication) -> dict[str, Any]:
     data = PfdDataForApp(entry.application_id, entry.pfds)
-    data.pfd_timestamp = format_date_time(time_of(entry.revision))
+    data.pfd_timestamp = format_date_time(entry.changed)
     return {**msgspec.to_builtins(data), "owner": entry.owner}
 
 
-def _owner(entry: Entry) -> str:
+def _owner(entry: StoredApplication) -> str:
     return f"AF {entry.owner.scs_as_id}" if entry.owner else "operator"
 
 
-def _changed(entry: Entry) -> str:
-    return format_date_time(time_of(entry.revision).replace(microsecond=0))
+def _changed(entry: StoredApplication) -> str:
+    return format_date_time(entry.changed.replace(microsecond=0))

@@ -6,25 +6,14 @@ from typing import Any
 import click
 import msgspec
 
+from nf.admin.status import StatusReport, report_status
 from nf.base.errors import NotFoundError
-from nf.bdt.store.policies import BdtStore
-from nf.bsf.service import Bsf
 from nf.cli.nrf import describe_state, print_state
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.notifier.outbox import Outbox
-from nf.nrf.state import State, read_state
-from nf.ops.presence import Replica, live_replicas
-from nf.pfd.store.applications import PfdStore
-from nf.pfd.store.subscriptions import SubscriptionStore
-from nf.store.client import Store
-from nf.store.servers.health import NodeHealth, inspect
+from nf.store.servers.health import NodeHealth
 
-SERVICES = ("bsf", "pfd", "bdt")
-
-_NEARLY_FULL = 0.85
-_LONG_WAIT = 300
 _LABELS = {
     "pduBindings": "PDU session bindings",
     "ueBindings": "UE bindings",
@@ -37,21 +26,6 @@ _LABELS = {
 }
 
 
-class Backlog(msgspec.Struct, rename="camel"):
-    subscriptions: int
-    oldest_seconds: float
-
-
-class Report(msgspec.Struct):
-    location: str
-    topology: str
-    primaries: list[NodeHealth]
-    replicas: list[Replica]
-    counts: dict[str, int]
-    backlog: dict[str, Backlog]
-    nrf: State
-
-
 @click.command()
 @json_option
 @with_settings
@@ -60,59 +34,17 @@ def status(settings: Settings, as_json: bool) -> None:
 
     Exits with 1 if no worker is live. What else needs attention is listed as a warning.
     """
-
-    async def gather(store: Store) -> Report:
-        return Report(
-            settings.redis.location,
-            store.topology.kind if settings.redis.url else "embedded",
-            await inspect(store),
-            await live_replicas(store),
-            await census(settings, store),
-            {name: Backlog(*await Outbox(store, name).backlog()) for name in SERVICES},
-            await read_state(store),
-        )
-
-    report = with_store(settings, gather)
+    report = with_store(settings, lambda store: report_status(settings, store))
     if as_json:
         shown: dict[str, Any] = msgspec.to_builtins(report)
-        print_json(shown | {"nrf": describe_state(report.nrf), "warnings": _warnings(report)})
+        print_json(shown | {"nrf": describe_state(report.nrf), "warnings": report.warnings})
     else:
         _print(report)
     if not any(replica.workers for replica in report.replicas):
         raise NotFoundError("no worker is live")
 
 
-async def census(settings: Settings, store: Store) -> dict[str, int]:
-    bsf, bdt = Bsf(settings.bsf, store), BdtStore(store, settings.bdt)
-    return {
-        **{f"{kind}Bindings": count for kind, count in (await bsf.counts()).items()},
-        "bsfSubscriptions": await bsf.subscriptions.count(),
-        "pfdApplications": await PfdStore(store).count(),
-        "pfdSubscriptions": await SubscriptionStore(store).count(),
-        "bdtPolicies": await bdt.count_policies(),
-        "bdtDegradations": await bdt.count_degradations(),
-    }
-
-
-def _warnings(report: Report) -> list[str]:
-    warnings = []
-    for node in report.primaries:
-        if node.may_evict:
-            warnings.append(f"{node.address} may evict data: set maxmemory-policy to noeviction")
-        if node.max_bytes and node.used_bytes > _NEARLY_FULL * node.max_bytes:
-            warnings.append(f"{node.address} is nearly full")
-    if report.replicas and not any(replica.notifier for replica in report.replicas):
-        warnings.append("no notifier is live")
-    for name, backlog in report.backlog.items():
-        if backlog.oldest_seconds > _LONG_WAIT:
-            warnings.append(f"{name} notifications are late: see nf subscriptions list")
-    lost = [standing.nf_type for standing in report.nrf.profiles if not standing.registered]
-    if lost or report.nrf.withdrawn:
-        warnings.append(f"not registered at the NRF: {', '.join(lost) or 'withdrawn'}")
-    return warnings
-
-
-def _print(report: Report) -> None:
+def _print(report: StatusReport) -> None:
     print_line(f"Store: {report.location} ({report.topology})")
     tables: list[tuple[tuple[str, ...], list[tuple[object, ...]]]] = [
         (
@@ -154,7 +86,7 @@ def _print(report: Report) -> None:
         print_state(report.nrf)
     else:
         print_line("NRF: not in use")
-    for warning in _warnings(report):
+    for warning in report.warnings:
         print_line(f"Warning: {warning}")
 
 

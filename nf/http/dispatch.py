@@ -9,10 +9,11 @@ from time import monotonic
 
 from nf.http import metrics
 from nf.http.overload import Overload
+from nf.http.router import Endpoint, Router
 from nf.http.settings import OverloadSettings
 from nf.sbi.message import Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem, busy, too_long
-from nf.sbi.routing import Api, Endpoint, Router
+from nf.sbi.routing import Api
 from nf.store.errors import StoreError, StoreFullError
 
 log = logging.getLogger(__name__)

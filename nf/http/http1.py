@@ -11,10 +11,10 @@ from nf.http import metrics
 from nf.http.connection import Site
 from nf.http.dispatch import CONGESTED_LATER, refuse
 from nf.http.overload import hold_seconds
+from nf.http.router import Endpoint
 from nf.http.settings import ServerSettings
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, malformed, too_large, too_long, too_slow
-from nf.sbi.routing import Endpoint
 
 _MAX_FIELD_BYTES = 16384
 # A retiring connection waits this long for a request that may be on its way.

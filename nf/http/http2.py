@@ -13,9 +13,9 @@ from nf.http.connection import Site
 from nf.http.dispatch import CONGESTED_LATER, refuse
 from nf.http.inline import Inline
 from nf.http.overload import hold_seconds
+from nf.http.router import Endpoint
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, busy, too_large, too_slow
-from nf.sbi.routing import Endpoint
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 

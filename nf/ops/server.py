@@ -9,12 +9,13 @@ from aiohttp import web
 
 from nf.http.dispatch import Dispatcher
 from nf.http.http1 import Http1Protocol, from_aiohttp, read_body, to_aiohttp
+from nf.http.router import Endpoint
 from nf.http.settings import OverloadSettings, ServerSettings
 from nf.ops.admin import check_admin
 from nf.ops.settings import OpsSettings
 from nf.sbi.message import Origin, Response, authority_of
 from nf.sbi.problem import RETRY_AFTER, Problem
-from nf.sbi.routing import Api, Endpoint
+from nf.sbi.routing import Api
 
 _OK = Response(200, b"ok\n", ((b"content-type", b"text/plain; charset=utf-8"),))
 _METRICS_HEADERS = ((b"content-type", b"text/plain; version=0.0.4; charset=utf-8"),)

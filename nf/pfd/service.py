@@ -1,10 +1,14 @@
+"""The PFD function put together."""
+
 from nf.notifier.guard import Guard
 from nf.ops.component import Component
-from nf.pfd import metrics
 from nf.pfd.api.fetch import Fetching
 from nf.pfd.api.northbound import Northbound
 from nf.pfd.api.southbound import Subscribing, southbound_api
+from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.procedures.notifications import ChangeNotifications
+from nf.pfd.procedures.status import PfdStatus
+from nf.pfd.procedures.subscriptions import Subscriptions
 from nf.pfd.procedures.transactions import Transactions
 from nf.pfd.settings import PfdSettings
 from nf.pfd.store.applications import PfdStore
@@ -14,24 +18,25 @@ from nf.sbi.replicated import confirming
 from nf.store.client import Store
 
 
+class Pfdf:
+    """The procedures, as the APIs and the commands share them."""
+
+    def __init__(self, settings: PfdSettings, store: Store) -> None:
+        self.applications, subscriptions = PfdStore(store), SubscriptionStore(store)
+        self.subscriptions = Subscriptions(subscriptions, settings.max_subscriptions)
+        self.transactions = Transactions(self.applications, settings.max_applications)
+        self.catalogue = OperatorCatalogue(self.applications, settings.max_applications)
+        self.status = PfdStatus(self.applications, subscriptions)
+
+
 def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:
-    applications, subscriptions = PfdStore(store), SubscriptionStore(store)
-    apis = [
-        southbound_api(
-            Fetching(applications, settings.caching_time),
-            Subscribing(subscriptions, guard, settings.max_subscriptions),
-        )
-    ]
+    pfdf = Pfdf(settings, store)
+    fetching = Fetching(pfdf.applications, settings.caching_time)
+    apis = [southbound_api(fetching, Subscribing(pfdf.subscriptions, guard))]
     if settings.northbound:
-        transactions = Transactions(applications, settings.max_applications)
-        apis.append(Northbound(transactions, settings.caching_time).api())
-
-    async def count() -> None:
-        metrics.APPLICATIONS.set(await applications.count())
-        metrics.SUBSCRIPTIONS.set(await subscriptions.count())
-
+        apis.append(Northbound(pfdf.transactions, settings.caching_time).api())
     return Component(
         apis=[confirming(api, store, KEY["state"]) for api in apis],
         producers=[ChangeNotifications(settings, store)],
-        gauges=[count],
+        gauges=[pfdf.status.refresh_gauges],
     )

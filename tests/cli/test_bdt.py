@@ -5,8 +5,9 @@ from zoneinfo import ZoneInfo
 import click
 import pytest
 
+from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import Window
-from nf.bdt.procedures.load import Load
+from nf.bdt.procedures.load import LoadRow
 from nf.cli import bdt_chart
 from tests.bdt.consumer import (
     DEGRADATIONS,
@@ -111,7 +112,7 @@ async def test_load_uses_the_servers_plan_and_is_plain_text_in_a_pipe(serve, sto
 
 def test_the_chart_fits_a_narrow_terminal():
     loads = Load(1, 999_900_000), Load(5, 0)
-    rows = [bdt_chart.Row(Window(MIDNIGHT, MIDNIGHT + 60), *loads)]
+    rows = [LoadRow(Window(MIDNIGHT, MIDNIGHT + 60), *loads)]
     lines = [
         click.unstyle(x) for x in bdt_chart.draw("a", rows, ZoneInfo("UTC"), bdt_chart.BLOCKS, 80)
     ]

@@ -83,3 +83,10 @@ def test_the_settings_and_metrics_that_pages_name_exist():
             assert key in SECTIONS[section], f"{page.name}: {section}.{key}"
         for name in re.findall(r"`(nf_[a-z_]+[a-z])[`{]", text):
             assert f"`{name}`" in metrics or name == "nf_type", f"{page.name}: {name}"
+
+
+def test_the_architecture_names_files_that_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.(?:py|lua))`", (ROOT / "docs/architecture.md").read_text())
+    in_any_service = {"store/keys.py"}
+    assert len(named) > 20
+    assert [name for name in set(named) - in_any_service if not (ROOT / "nf" / name).exists()] == []

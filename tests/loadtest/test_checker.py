@@ -7,10 +7,10 @@ from loadtest.faults.caller import UnansweredError, calling
 from loadtest.faults.indexes import read_snapshot, wrong_entries
 from loadtest.faults.traffic import Traffic
 from loadtest.faults.transfers import overbooking
-from nf.bdt.store.conditions import LEDGER
-from nf.bsf.procedures.subscriptions import watchers_key
+from nf.bdt.store.keys import LEDGER
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
+from nf.bsf.store.keys import watchers_key
 from tests.support.bindings import BINDINGS, patch
 
 

@@ -26,10 +26,10 @@ def profile(api_root="http://192.0.2.1:7777", nf_type="BSF", address="", **setti
 
 
 @pytest.mark.parametrize("nf_type", ["BSF", "NEF", "PCF"])
-def test_profiles_fit_the_schema(contract, nf_type):
+def test_profiles_fit_the_schema(openapi, nf_type):
     for api_root in ("http://192.0.2.1", "https://nf.example.org/a", "http://[2001:DB8::1]:80"):
         for settings in ({}, EVERYTHING):
-            contract.check_schema(OPENAPI, "NFProfile", profile(api_root, nf_type, **settings))
+            openapi.check_schema(OPENAPI, "NFProfile", profile(api_root, nf_type, **settings))
 
 
 def test_a_profile_narrows_nothing_unless_told_to():

@@ -1,7 +1,7 @@
 """An AF's requests, and an SMF that keeps its copy of the PFDs from notifications."""
 
 from nf.pfd.model import Pfd
-from nf.pfd.procedures.catalogue import apply_catalogue
+from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.store.applications import PfdStore
 from tests.support import contract
 from tests.support.node import eventually
@@ -38,7 +38,7 @@ async def provision(store, catalogue, limit=10**6, **options):
         name: tuple(Pfd(pfd_id, urls=(url,)) for pfd_id, url in urls.items())
         for name, urls in catalogue.items()
     }
-    await apply_catalogue(PfdStore(store), wanted, limit, **options)
+    await OperatorCatalogue(PfdStore(store), limit).apply(wanted, **options)
 
 
 async def create(http, *datas, af="af1", **members):
@@ -73,8 +73,7 @@ def replay(requests):
     """The copy that an SMF has after applying these notifications, as TS 29.251 says to."""
     copy = {}
     for request in requests:
-        if contract.available():
-            contract.check_schema(contract.PFD, NOTIFICATION, request.json)
+        contract.check_schema(contract.PFD, NOTIFICATION, request.json)
         for change in request.json:
             name = change["applicationId"]
             if change.get("removalFlag"):

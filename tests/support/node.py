@@ -56,7 +56,7 @@ def client(base_url="", *, http2=True, checked=True, **options):
         trust_env=False,
         event_hooks={
             "request": [stay_on_loopback],
-            "response": [check] if checked and contract.available() else [],
+            "response": [check] if checked else [],
         },
         # Loading the system's CAs takes longer than most tests.
         **{"timeout": 20, "verify": False, **options},

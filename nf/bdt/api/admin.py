@@ -5,9 +5,8 @@ from typing import Any
 
 import msgspec
 
-from nf.bdt.rules.conditions import DegradationRequest, admit_degradation
-from nf.bdt.rules.policy import next_second
-from nf.bdt.store.conditions import ConditionsStore
+from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.procedures.degradations import Degradations
 from nf.sbi.body import convert, parse_json
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, incorrect
@@ -18,26 +17,24 @@ log = logging.getLogger(__name__)
 _ROOT = "/admin/v1/bdt"
 
 
-def admin_api(store: ConditionsStore) -> Api:
+def admin_api(degradations: Degradations) -> Api:
     async def create(request: Request) -> Response:
-        wanted = _read_request(request.body)
-        degradation = admit_degradation(wanted, (await store.current()).plan, next_second())
-        await store.degrade(add=[degradation])
+        degradation = (await degradations.add(_read_request(request.body))).degradation
         log.info("degradation added", extra={"degradation": degradation.id})
         location = f"{request.api_root}{_ROOT}/degradations/{degradation.id}"
         return json_response(degradation, 201, location=location)
 
     async def read_all(request: Request) -> Response:
-        return json_response((await store.current()).degradations)
+        return json_response([each.degradation for each in await degradations.all()])
 
     async def read(request: Request) -> Response:
-        for degradation in (await store.current()).degradations:
-            if degradation.id == request.params[0]:
-                return json_response(degradation)
+        for each in await degradations.all():
+            if each.degradation.id == request.params[0]:
+                return json_response(each.degradation)
         raise _not_found()
 
     async def delete(request: Request) -> Response:
-        if not await store.degrade(remove=request.params):
+        if not await degradations.delete(request.params[0]):
             raise _not_found()
         log.info("degradation deleted", extra={"degradation": request.params[0]})
         return NO_CONTENT

@@ -1,57 +1,74 @@
-"""Booked against available capacity, for the gauges and for `nf bdt load`."""
+"""Booked against available capacity over time, for the operator."""
 
-import math
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
-from nf.bdt import metrics
-from nf.bdt.model.steps import Window
-from nf.bdt.procedures.planner_thread import compute, plan_size
-from nf.bdt.rules.conditions import Conditions
-from nf.bdt.rules.ledger import Ledger
-from nf.bdt.rules.policy import next_second
+from nf.base.errors import NotFoundError, UserError
+from nf.bdt.model.booking import Load
+from nf.bdt.model.steps import DAY, Window
+from nf.bdt.rules.load import peak_load
+from nf.bdt.settings import MAX_HORIZON_DAYS
 from nf.bdt.store.policies import BdtStore
 
-DIRECTIONS = ("downlink", "uplink")
+_MOST_ROWS = 24
+_ROW_SECONDS = (60, 300, 900, 1800, 3600, 7200, 14400, 21600, 43200, DAY, 2 * DAY, 7 * DAY)
 
 
 @dataclass(frozen=True, slots=True)
-class Load:
-    booked: int
-    capacity: int
-
-    @property
-    def share(self) -> float:
-        if self.capacity:
-            return self.booked / self.capacity
-        return math.inf if self.booked else 0.0
+class LoadRow:
+    window: Window
+    downlink: Load
+    uplink: Load
 
 
-def peak_load(conditions: Conditions, ledger: Ledger, area: str, window: Window) -> list[Load]:
-    """In each direction, the fullest moment; of those equally full, the one with least capacity."""
-    booked = ledger.booked(area, window)
-    loads = [
-        map(Load, booked.during(step).highest(), capacity)
-        for step, capacity in conditions.capacity(area, window)
-    ]
+@dataclass(frozen=True, slots=True)
+class LoadReport:
+    zone: ZoneInfo
+    areas: dict[str, list[LoadRow]]
+
+
+class TooFarError(UserError):
+    pass
+
+
+class Capacity:
+    def __init__(self, store: BdtStore) -> None:
+        self._store = store
+
+    async def load(self, areas: Sequence[str], window: Window, *, open_ended: bool) -> LoadReport:
+        """Without `areas`, of all. An `open_ended` window lasts at least to the last booking."""
+        conditions, ledger = (
+            await self._store.conditions.current(),
+            await self._store.whole_ledger(),
+        )
+        if open_ended:
+            window = Window(window.start, max(window.stop, ledger.ahead(window.start).stop))
+        if max(abs(moment - time.time()) for moment in window) > (MAX_HORIZON_DAYS + 2) * DAY:
+            raise TooFarError(f"must be within {MAX_HORIZON_DAYS} days of now")
+        plan = conditions.plan
+        if unknown := [name for name in areas if name not in plan.areas]:
+            raise NotFoundError(
+                f"the plan has no area {unknown[0]}; it has {', '.join(plan.areas)}"
+            )
+        zone = ZoneInfo(plan.time_zone)
+        parts = _row_windows(window, zone)
+        rows = {
+            area: [LoadRow(part, *peak_load(conditions, ledger, area, part)) for part in parts]
+            for area in areas or plan.areas
+        }
+        return LoadReport(zone, rows)
+
+
+def _row_windows(window: Window, zone: ZoneInfo) -> list[Window]:
+    """`window` in rows of a round length, which start at round times on the zone's clock."""
+    lengths = (*_ROW_SECONDS, -(-window.seconds // (_MOST_ROWS * DAY)) * DAY)
+    length = next(seconds for seconds in lengths if window.seconds <= seconds * _MOST_ROWS)
+    clock = datetime.fromtimestamp(window.start, zone)
+    first = window.start - (clock.hour * 3600 + clock.minute * 60 + clock.second) % length
     return [
-        max(direction, key=lambda load: (load.share, -load.capacity))
-        for direction in zip(*loads, strict=True)
+        Window(max(start, window.start), min(start + length, window.stop))
+        for start in range(first, window.stop, length)
     ]
-
-
-async def refresh_gauges(store: BdtStore) -> None:
-    conditions, ledger = await store.conditions.current(), await store.whole_ledger()
-    metrics.POLICIES.set(await store.count_policies())
-    metrics.DEGRADATIONS.set(len(conditions.degradations))
-    now, areas = next_second(), list(conditions.plan.areas)
-    spans = {metrics.BOOKED: Window(now, now + 1), metrics.BOOKED_PEAK: ledger.ahead(now)}
-    for gauge, window in spans.items():
-
-        def measure(window: Window = window) -> list[list[Load]]:
-            return [peak_load(conditions, ledger, area, window) for area in areas]
-
-        loads = await compute(ledger.size + plan_size(conditions, areas, window), measure)
-        gauge.clear()  # An area may have left the plan.
-        for area, both in zip(areas, loads, strict=True):
-            for direction, load in zip(DIRECTIONS, both, strict=True):
-                gauge.labels(area, direction).set(load.share)

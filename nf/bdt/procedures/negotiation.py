@@ -4,18 +4,15 @@ import contextlib
 import uuid
 from dataclasses import dataclass
 
-from msgspec.structs import replace
-
 from nf.bdt import metrics
+from nf.bdt.model.booking import Booking
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
-from nf.bdt.model.rates import format_rate
 from nf.bdt.model.steps import Steps, Window
 from nf.bdt.procedures.planner_thread import compute, plan_size
+from nf.bdt.rules.assessment import assess, in_areas, of_use, why_no_offer
 from nf.bdt.rules.conditions import Conditions
-from nf.bdt.rules.ledger import Booking, Ledger
-from nf.bdt.rules.planner import Demand, fits, propose
+from nf.bdt.rules.planner import propose
 from nf.bdt.rules.policy import (
-    BdtWarning,
     Policy,
     apply_patch,
     demand_of,
@@ -60,7 +57,7 @@ class Negotiator:
         async def attempt() -> None:
             conditions = await self._store.conditions.current()
             if stored := await self._store.get(policy_id):
-                await self._store.commit(stored, _in_areas(stored.policy, conditions), conditions)
+                await self._store.commit(stored, in_areas(stored.policy, conditions), conditions)
 
         await until_settled(attempt)
 
@@ -91,13 +88,13 @@ class Negotiator:
         earlier = await self._store.get(earlier_id) if earlier_id else None
         size = ledger.size + plan_size(conditions, areas, window)
         if earlier:
-            existing = _in_areas(earlier.policy, conditions)
-            if await compute(size, lambda: _of_use(existing, conditions, ledger, window)):
+            existing = in_areas(earlier.policy, conditions)
+            if await compute(size, lambda: of_use(existing, conditions, ledger, window)):
                 return Created(existing, existed=True)
         demand = demand_of(request, areas, window)
         offers = number(await compute(size, lambda: propose(conditions, ledger, demand)), 1)
         if not offers:
-            raise Problem(403, "", _why_no_offer(demand, conditions.plan.max_ue_rate))
+            raise Problem(403, "", why_no_offer(demand, conditions.plan.max_ue_rate))
         selected = offers[0].id if len(offers) == 1 else None
         features = negotiate_features(request)
         policy = Policy(str(uuid.uuid4()), request, mark, features, areas, offers, selected)
@@ -121,7 +118,7 @@ class Negotiator:
     async def _book(self, stored: Stored, policy: Policy) -> Policy:
         """Redis itself checks the room, so selections never have to retry for one another."""
         conditions = await self._settled_conditions()
-        policy = _in_areas(policy, conditions)
+        policy = in_areas(policy, conditions)
         booking, offer = policy.booking, f"transfer policy {policy.selected}"
         if booking and booking.stop <= next_second():
             detail = f"the window of {offer} has passed"
@@ -139,13 +136,13 @@ class Negotiator:
     async def _commit_assessed(
         self, stored: Stored, policy: Policy, conditions: Conditions, only_if_stuck: bool = False
     ) -> Policy:
-        policy, outcome = _in_areas(policy, conditions), ""
+        policy, outcome = in_areas(policy, conditions), ""
         window = policy.request.des_time_int.inner().after(next_second())
         if window and policy.wants_warnings:
             ledger = await self._store.ledger(policy.areas, window, stored.policy.booking)
             size = ledger.size + plan_size(conditions, policy.areas, window)
             policy, outcome = await compute(
-                size, lambda: _assess(policy, conditions, ledger, window, only_if_stuck)
+                size, lambda: assess(policy, conditions, ledger, window, only_if_stuck)
             )
         if policy != stored.policy:
             await self._store.commit(stored, policy, conditions, warn=outcome == "issued")
@@ -160,10 +157,6 @@ class Negotiator:
         return status.conditions
 
 
-def _in_areas(policy: Policy, conditions: Conditions) -> Policy:
-    return replace(policy, areas=conditions.plan.areas_of(policy.request.nw_area_info))
-
-
 async def _capacities(conditions: Conditions, booking: Booking | None) -> dict[str, Steps]:
     if not booking:
         return {}
@@ -172,43 +165,3 @@ async def _capacities(conditions: Conditions, booking: Booking | None) -> dict[s
         plan_size(conditions, areas, window),
         lambda: {area: conditions.capacity(area, window) for area in areas},
     )
-
-
-def _why_no_offer(demand: Demand, max_ue_rate: int) -> str:
-    full = "no window in desTimeInt has the capacity left for this volume"
-    if not (most := max_ue_rate * demand.ues):
-        return full
-    cap = f"the cap of {format_rate(max_ue_rate)} for one UE (bdt.max_ue_rate)"
-    if demand.rates(demand.window.seconds).fit(most, most):
-        return f"{full} within {cap}"
-    return f"desTimeInt is too short for volPerUe at {cap}"
-
-
-def _of_use(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
-    """Unless it is booked or can be, sending a consumer back to a policy would trap it there."""
-    bookings = (offer.booking(policy.areas) for offer in policy.offers)
-    return bool(policy.booking) or any(fits(conditions, ledger, b, window.start) for b in bookings)
-
-
-def _assess(
-    policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, only_if_stuck: bool
-) -> tuple[Policy, str]:
-    """Clause 4.2.4.2. `window` is what remains of the desired one. Also gives the outcome."""
-    kept, now = policy.selection, window.start
-    if not kept or kept.stop <= now:
-        return policy, ""
-    if fits(conditions, ledger, kept.booking(policy.areas), now):
-        return replace(policy, warning=None), "withdrawn" if policy.warning else ""
-    candidates = (offer.booking(policy.areas) for offer in policy.alternatives)
-    enough = any if only_if_stuck else all
-    if policy.warning and enough(fits(conditions, ledger, each, now) for each in candidates):
-        return policy, ""
-    proposals = propose(conditions, ledger, demand_of(policy.request, policy.areas, window))
-    if not proposals:
-        known = only_if_stuck and not policy.warning
-        return replace(policy, warning=None), "" if known else "no_candidate"
-    # New ids, so that a late answer to an older offer cannot select something else.
-    offers = [kept, *number(proposals, max(offer.id for offer in policy.offers) + 1)]
-    cause = conditions.worst(policy.areas, Window(max(now, kept.start), kept.stop))
-    warning = BdtWarning(cause.time_window, cause.nw_area_info) if cause else BdtWarning()
-    return replace(policy, offers=offers, warning=warning), "issued"

@@ -1,11 +1,9 @@
-"""The subscription to an NWDAF (Nnwdaf_EventsSubscription), and its callback."""
+"""The subscription to an NWDAF (Nnwdaf_EventsSubscription), and what its reports change."""
 
 import asyncio
 import contextlib
-import hmac
 import logging
 import re
-import secrets
 import time
 from collections.abc import Sequence
 from typing import NoReturn
@@ -18,21 +16,19 @@ from nf.bdt.rules.plan import digest
 from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.conditions import ConditionsStore
+from nf.bdt.store.nwdaf import NwdafStore
 from nf.bdt.store.retry import until_settled
 from nf.http.client import Client, Credentials
 from nf.http.http2_client import ClientError
-from nf.sbi.body import convert, decode, parse_json
-from nf.sbi.message import JSON_HEADERS, NO_CONTENT, Request, Response
+from nf.sbi.body import decode
+from nf.sbi.message import JSON_HEADERS, Response
 from nf.sbi.problem import Problem
-from nf.sbi.routing import Api, Route
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease
 
 log = logging.getLogger(__name__)
 
-_STATE = b"nf:{bdt}:nwdaf"
 _SERVICE = "nnwdaf-eventssubscription"
-_CALLBACK_ROOT = "/callbacks/v1/nwdaf"
 _SUBSCRIPTION_ID = re.compile(rb"/subscriptions/([A-Za-z0-9_~%:@=+-][A-Za-z0-9._~%:@=+-]*)/?\Z")
 # Longer than the three requests that one round may make, each with its token.
 _LEASE_SECONDS = 30.0
@@ -40,21 +36,11 @@ _POLL_SECONDS = 1.0
 
 
 class Reports:
-    """Turns analytics into degradations. Only the NWDAF knows the secret in the callback's URI."""
+    """Turns analytics into degradations."""
 
-    def __init__(self, settings: BdtSettings, store: Store, conditions: ConditionsStore) -> None:
+    def __init__(self, settings: BdtSettings, conditions: ConditionsStore) -> None:
         self._settings = settings
-        self._store = store
         self._conditions = conditions
-
-    def api(self) -> Api:
-        return Api("bdt", _CALLBACK_ROOT, [Route("POST", "/{secret}", "nwdaf_report", self._take)])
-
-    async def callback_path(self) -> str:
-        if not (secret := await self._secret()):
-            await self._store.write("HSETNX", _STATE, "secret", secrets.token_hex(32))
-            secret = await self._secret()
-        return f"{_CALLBACK_ROOT}/{secret.decode()}"
 
     async def apply(self, events: Sequence[Events]) -> None:
         now, factor = next_second(), self._settings.nwdaf_capacity_factor
@@ -75,18 +61,6 @@ class Reports:
         for report in news:
             metrics.NWDAF_REPORTS.labels("degraded" if report.degraded else "healthy").inc()
 
-    async def _secret(self) -> bytes:
-        return await self._store.read("HGET", _STATE, "secret") or b""
-
-    async def _take(self, request: Request) -> Response:
-        if not hmac.compare_digest(request.params[0].encode(), await self._secret()):
-            raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this callback")
-        body = parse_json(request.body)
-        # The OpenAPI has an array of notifications; a single one is understood too.
-        several = isinstance(body, list)
-        await self.apply(convert(body, list[Events]) if several else [convert(body, Events)])
-        return NO_CONTENT
-
 
 class Subscriber:
     """The cluster has one subscription. It outlives the replica that keeps it at the moment."""
@@ -100,15 +74,15 @@ class Subscriber:
         *,
         client: Client,
         credentials: Credentials,
-        api_root: str,
+        callback_root: str,
     ) -> None:
         self._settings = settings
-        self._store = store
+        self._stored = NwdafStore(store)
         self._conditions = conditions
         self._reports = reports
         self._client = client
         self._credentials = credentials
-        self._api_root = api_root
+        self._callback_root = callback_root
         self._collection = f"{settings.nwdaf_url.rstrip('/')}/{_SERVICE}/v1/subscriptions"
         self._lease = Lease(store, "bdt-nwdaf")
 
@@ -119,7 +93,9 @@ class Subscriber:
             while True:
                 if await self._lease.hold(_LEASE_SECONDS):
                     plan = (await self._conditions.current()).plan
-                    callback = self._api_root + await self._reports.callback_path()
+                    callback = (
+                        f"{self._callback_root}/{(await self._stored.ensure_secret()).decode()}"
+                    )
                     wanted = subscription(self._settings, plan, callback)
                     if digest(wanted) != sent or time.monotonic() >= due:
                         failures = 0 if await self._try(wanted, failures) else failures + 1
@@ -143,7 +119,7 @@ class Subscriber:
         return True
 
     async def _subscribe(self, body: bytes) -> Response:
-        uri = (await self._store.read("HGET", _STATE, "subscription") or b"").decode()
+        uri = await self._stored.subscription()
         if uri.startswith(f"{self._collection}/"):
             reply = await self._call("PUT", uri, body)
             if reply.status != 404:
@@ -156,7 +132,7 @@ class Subscriber:
         if not (match := _SUBSCRIPTION_ID.search(reply.header(b"location") or b"")):
             raise ClientError("the NWDAF's answer has no Location of a subscription")
         uri = f"{self._collection}/{match[1].decode()}"
-        await self._store.write("HSET", _STATE, "subscription", uri)
+        await self._stored.set_subscription(uri)
         log.info("subscribed to the NWDAF's network performance analytics")
         return reply
 

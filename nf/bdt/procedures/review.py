@@ -1,4 +1,4 @@
-"""Background work: sharing the plan, reviewing bookings when capacity changes, and expiry."""
+"""Holding the bookings against the capacity whenever that changes (clause 4.2.4)."""
 
 import asyncio
 import contextlib
@@ -15,41 +15,27 @@ from nf.bdt.rules.planner import headroom
 from nf.bdt.rules.policy import Policy, next_second
 from nf.bdt.store.conditions import Status
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.retry import StaleError
 from nf.store.patterns.lease import Lease
 
 log = logging.getLogger(__name__)
 
-_REVIEW_POLL_SECONDS = 0.2
-_EXPIRY_POLL_SECONDS = 1.0
+_POLL_SECONDS = 0.2
 _LEASE_SECONDS = 3.0
-_PLAN_SECONDS = 15.0
 
 
 class _LeaseLostError(Exception):
     pass
 
 
-class Upkeep:
+class Review:
     """Every step is a guarded commit, so it is safe to repeat. The lease only saves effort."""
 
-    def __init__(
-        self, store: BdtStore, negotiator: Negotiator, lease: Lease, retention: float
-    ) -> None:
+    def __init__(self, store: BdtStore, negotiator: Negotiator, lease: Lease) -> None:
         self._store = store
         self._negotiator = negotiator
         self._lease = lease
-        self._retention = retention
-        self._starting = True
 
-    async def share_plan(self) -> NoReturn:
-        while True:
-            if await self._store.conditions.publish(starting=self._starting, seconds=_PLAN_SECONDS):
-                log.info("the BDT plan of this replica is now in force")
-            self._starting = False
-            await asyncio.sleep(_PLAN_SECONDS / 3)
-
-    async def review(self) -> NoReturn:
+    async def run(self) -> NoReturn:
         while True:
             status = await self._store.conditions.status()
             if status.unreviewed and await self._lease.hold(_LEASE_SECONDS):
@@ -58,24 +44,7 @@ class Upkeep:
                         await self._review(status)
                 finally:
                     await self._lease.release()
-            await asyncio.sleep(_REVIEW_POLL_SECONDS)
-
-    async def expire(self) -> NoReturn:
-        conditions = self._store.conditions
-        while True:
-            if ended := (await conditions.current()).ended(int(time.time())):
-                await conditions.degrade(remove=ended)
-            expired = await self._store.ended_before(time.time() - self._retention)
-            if not any([await self._delete(policy_id) for policy_id in expired]):
-                await asyncio.sleep(_EXPIRY_POLL_SECONDS)
-
-    async def _delete(self, policy_id: str) -> bool:
-        """One that changes under us is left for the next round."""
-        with contextlib.suppress(StaleError):
-            if stored := await self._store.get(policy_id):
-                await self._store.delete(stored)
-                return True
-        return False
+            await asyncio.sleep(_POLL_SECONDS)
 
     async def _review(self, status: Status) -> None:
         conditions = status.conditions

@@ -4,27 +4,18 @@ import functools
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Literal
+from typing import Literal
 
-from msgspec import UNSET, Meta, UnsetType
+from msgspec import UNSET
 
-from nf.bdt.model.data_types import TimeWindow
-from nf.bdt.model.places import NetworkAreaInfo, place_keys
+from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.places import place_keys
 from nf.bdt.model.steps import END_OF_TIME, Steps, Window, merge
 from nf.bdt.rules.plan import Plan
-from nf.bdt.settings import MAX_AREAS, AreaName
 from nf.sbi.problem import incorrect
-from nf.sbi.types import Model
 
 _WHOLE = 10**9
 _ALWAYS = Window(0, END_OF_TIME + 1)
-
-
-class DegradationRequest(Model):
-    time_window: TimeWindow
-    capacity_factor: Annotated[float, Meta(ge=0, le=1)]
-    nw_area_info: NetworkAreaInfo | UnsetType = UNSET
-    areas: Annotated[tuple[AreaName, ...], Meta(min_length=1, max_length=MAX_AREAS)] = ()
 
 
 class Degradation(DegradationRequest, kw_only=True):

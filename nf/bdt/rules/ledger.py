@@ -4,26 +4,13 @@
 start or stop, and a request reads only the pages of its own areas and days.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import msgspec
 
+from nf.bdt.model.booking import Booking
 from nf.bdt.model.steps import DAY, Steps, Window
-
-
-class Booking(msgspec.Struct, frozen=True):
-    """The rates count in full in each of the areas, as the UEs may all be in any one of them."""
-
-    areas: Sequence[str]
-    start: int
-    stop: int
-    downlink: int
-    uplink: int
-
-    @property
-    def window(self) -> Window:
-        return Window(self.start, self.stop)
 
 
 class Page(msgspec.Struct):

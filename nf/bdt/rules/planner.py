@@ -7,9 +7,10 @@ from itertools import groupby, islice, pairwise
 from operator import sub
 from typing import NamedTuple
 
+from nf.bdt.model.booking import Booking
 from nf.bdt.model.steps import Steps, Window, merge
 from nf.bdt.rules.conditions import Conditions
-from nf.bdt.rules.ledger import Booking, Ledger
+from nf.bdt.rules.ledger import Ledger
 
 MAX_OFFERS = 3
 _SHORTEST_PART = 15 * 60

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import replace
 
+from nf.bdt.model.booking import Booking, Offer
 from nf.bdt.model.data_types import (
     BdtPolicy,
     BdtPolicyData,
@@ -15,12 +16,9 @@ from nf.bdt.model.data_types import (
     Notification,
     PatchBdtPolicy,
     TimeWindow,
-    TransferPolicy,
 )
 from nf.bdt.model.places import NetworkAreaInfo, place_keys
-from nf.bdt.model.rates import format_rate
 from nf.bdt.model.steps import DAY, Window
-from nf.bdt.rules.ledger import Booking
 from nf.bdt.rules.plan import digest
 from nf.bdt.rules.planner import Demand, Proposal
 from nf.sbi.features import format_features, parse_features
@@ -31,26 +29,6 @@ NO_POLICY = 0
 
 _SUPPORTED = Feature.BDT_NOTIFICATION_5G | Feature.ES3XX | Feature.PATCH_CORRECTION
 _NEEDS_FEATURE = "needs the feature BdtNotification_5G, which was not negotiated"
-
-
-class Offer(Struct, frozen=True):
-    id: int
-    start: int
-    stop: int
-    downlink: int
-    uplink: int
-    rating_group: int
-
-    @property
-    def window(self) -> Window:
-        return Window(self.start, self.stop)
-
-    def booking(self, areas: Sequence[str]) -> Booking:
-        return Booking(areas, self.start, self.stop, self.downlink, self.uplink)
-
-    def transfer_policy(self) -> TransferPolicy:
-        rates = (format_rate(rate) if rate else "" for rate in (self.downlink, self.uplink))
-        return TransferPolicy(self.id, TimeWindow.of(self.window), self.rating_group, *rates)
 
 
 class BdtWarning(Struct, frozen=True):

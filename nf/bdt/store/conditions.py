@@ -9,19 +9,19 @@ import msgspec
 
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.plan import Plan, digest
+from nf.bdt.store.keys import (
+    CONDITIONS,
+    DEGRADATIONS,
+    LEDGER,
+    RUNNING_PLAN,
+)
 from nf.bdt.store.retry import StaleError
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Argument
 
 MAX_DEGRADATIONS = 1000
-
-CONDITIONS = b"nf:{bdt}:conditions"
-LEDGER = b"nf:{bdt}:ledger"
-_DEGRADATIONS = b"nf:{bdt}:degradations"
-_RUNNING_PLAN = LIVE_PREFIX + b"{bdt}:plan"
 
 _DEGRADE, _PUBLISH, _REVIEWED, _MOVED = (
     Script(lua(__file__, name)) for name in ("degrade", "publish", "reviewed", "moved")
@@ -64,7 +64,7 @@ class ConditionsStore:
         return (await self.status()).conditions
 
     async def count_degradations(self) -> int:
-        return int(await self._store.read("HLEN", _DEGRADATIONS))
+        return int(await self._store.read("HLEN", DEGRADATIONS))
 
     async def degrade(
         self,
@@ -78,7 +78,7 @@ class ConditionsStore:
         args: list[Argument] = [expected, _new_version(), MAX_DEGRADATIONS, len(remove), *remove]
         for degradation in add:
             args += degradation.id, msgspec.json.encode(degradation)
-        outcome = await self._store.run(_DEGRADE, [CONDITIONS, _DEGRADATIONS], args)
+        outcome = await self._store.run(_DEGRADE, [CONDITIONS, DEGRADATIONS], args)
         if outcome == b"stale":
             raise StaleError
         if outcome == b"full":
@@ -96,7 +96,7 @@ class ConditionsStore:
             int(starting),
             int(seconds * 1000),
         )
-        return bool(await self._store.run(_PUBLISH, [CONDITIONS, LEDGER, _RUNNING_PLAN], args))
+        return bool(await self._store.run(_PUBLISH, [CONDITIONS, LEDGER, RUNNING_PLAN], args))
 
     async def reviewed(self, status: Status, *, overloaded: bool) -> None:
         args = (status.conditions.version, status.freed, int(overloaded))
@@ -111,7 +111,7 @@ class ConditionsStore:
             if version != self._known.version:
                 plan, records = await asyncio.gather(
                     self._store.read("HGET", CONDITIONS, "plan"),
-                    self._store.read("HVALS", _DEGRADATIONS),
+                    self._store.read("HVALS", DEGRADATIONS),
                 )
                 degradations = [msgspec.json.decode(each, type=Degradation) for each in records]
                 self._known = Conditions(

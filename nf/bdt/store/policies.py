@@ -5,22 +5,20 @@ from dataclasses import dataclass
 
 import msgspec
 
+from nf.bdt.model.booking import Booking
 from nf.bdt.model.steps import Steps, Window
 from nf.bdt.rules.conditions import Conditions
-from nf.bdt.rules.ledger import Booking, Ledger, decode_page, page_names
+from nf.bdt.rules.ledger import Ledger, decode_page, page_names
 from nf.bdt.rules.plan import compile_plan
 from nf.bdt.rules.policy import Policy
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store.conditions import CONDITIONS, LEDGER, ConditionsStore
+from nf.bdt.store.conditions import ConditionsStore
+from nf.bdt.store.keys import CONDITIONS, ENDS, LEDGER, POLICIES, REQUESTS, TAG
 from nf.bdt.store.retry import StaleError
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
 from nf.store.patterns.hashes import entries
 from nf.store.script import Script, lua
-
-_POLICIES = b"nf:{bdt}:policies"
-_ENDS = b"nf:{bdt}:ends"
-_REQUESTS = b"nf:{bdt}:requests"
 
 _COMMIT = Script(OUTBOX_LUA, lua(__file__, "ledger"), lua(__file__, "commit"))
 _BATCH = 200
@@ -53,40 +51,31 @@ class _Change(msgspec.Struct, omit_defaults=True):
 
 class BdtStore:
     def __init__(self, store: Store, settings: BdtSettings) -> None:
-        self.outbox = Outbox(store, "bdt")
+        self.outbox = Outbox(store, TAG)
         self.conditions = ConditionsStore(store, compile_plan(settings))
         self._store = store
-        self._keys = (*self.outbox.keys, _POLICIES, _ENDS, _REQUESTS, LEDGER, CONDITIONS)
+        self._keys = (*self.outbox.keys, POLICIES, ENDS, REQUESTS, LEDGER, CONDITIONS)
 
     async def get(self, policy_id: str) -> Stored | None:
-        record = await self._store.read("HGET", _POLICIES, policy_id)
+        record = await self._store.read("HGET", POLICIES, policy_id)
         return Stored(_decode(record), record) if record else None
 
     async def id_of_request(self, fingerprint: str) -> str:
         """The latest policy made for an equivalent request, or an empty string."""
-        policy_id: bytes = await self._store.read("HGET", _REQUESTS, fingerprint) or b""
+        policy_id: bytes = await self._store.read("HGET", REQUESTS, fingerprint) or b""
         return policy_id.decode()
 
     async def count_policies(self) -> int:
-        return int(await self._store.read("HLEN", _POLICIES))
-
-    async def count_degradations(self) -> int:
-        return await self.conditions.count_degradations()
+        return int(await self._store.read("HLEN", POLICIES))
 
     async def policies(self) -> AsyncIterator[Policy]:
         """Each once, in no order. Never for the request path."""
-        async for _, record in entries(self._store, _POLICIES):
+        async for _, record in entries(self._store, POLICIES):
             yield _decode(record)
-
-    async def subscribers(self) -> AsyncIterator[tuple[str, str]]:
-        """The id and notification URI of each policy that has one."""
-        async for policy in self.policies():
-            if policy.notif_uri:
-                yield policy.id, policy.notif_uri
 
     async def ended_before(self, moment: float) -> list[str]:
         """Some of the policies whose desired window had ended by then."""
-        ids = await self._store.read("ZRANGE", _ENDS, "-inf", moment, "BYSCORE", "LIMIT", 0, _BATCH)
+        ids = await self._store.read("ZRANGE", ENDS, "-inf", moment, "BYSCORE", "LIMIT", 0, _BATCH)
         return [policy_id.decode() for policy_id in ids]
 
     async def ledger(

@@ -1,25 +1,21 @@
-"""The BSF's background work. One replica at a time does each chore."""
+"""Removing the bindings of a PCF that has restarted or left. One replica at a time does so."""
 
 import asyncio
-import contextlib
 import logging
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
+from nf.bsf import metrics
 from nf.bsf.procedures.registry import Registry
-from nf.bsf.procedures.sweep import Sweep, remove_stale
-from nf.bsf.store.cleanups import Cleanup, CleanupStore
+from nf.bsf.rules.record import Binding
+from nf.bsf.rules.staleness import Cleanup
+from nf.bsf.store.cleanups import CleanupStore
 from nf.store.client import Store
-from nf.store.errors import StoreFullError
-from nf.store.patterns.lease import LIVE_PREFIX, Lease
+from nf.store.patterns.lease import Lease
 
 log = logging.getLogger(__name__)
 
-_SWEPT = LIVE_PREFIX + b"bsf-swept"
 _LEASE_SECONDS = 10
-# The sweep rests this many times as long as it works.
-_REST = 3
 
 
 async def clean_up(store: Store, registries: Sequence[Registry[Any]]) -> NoReturn:
@@ -50,19 +46,7 @@ async def _carry_out(cleanup: Cleanup, registries: Sequence[Registry[Any]], leas
     return True
 
 
-async def keep_sweeping(store: Store, sweep: Callable[[], Sweep], interval: float) -> NoReturn:
-    lease = Lease(store, "bsf-sweep")
-    while True:
-        finished = float(await store.read("GET", _SWEPT) or 0)
-        if abs(time.time() - finished) >= interval and await lease.hold(_LEASE_SECONDS):
-            passing = asyncio.create_task(sweep().run(rest=_REST))
-            try:
-                while not (await asyncio.wait([passing], timeout=_LEASE_SECONDS / 3))[0]:
-                    await lease.hold(_LEASE_SECONDS)
-                passing.result()
-                with contextlib.suppress(StoreFullError):
-                    await store.write("SET", _SWEPT, time.time())
-            finally:
-                passing.cancel()
-                await lease.release()
-        await asyncio.sleep(min(interval / 4, 60))
+async def remove_stale(registry: Registry[Any], stale: Iterable[Binding[Any]], reason: str) -> int:
+    removed = await registry.remove_all(stale)
+    metrics.REMOVED.labels(reason).inc(removed)
+    return removed

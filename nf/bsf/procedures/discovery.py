@@ -17,7 +17,8 @@ from nf.bsf.rules.matching import (
 )
 from nf.bsf.rules.record import DIGEST_LENGTH, decode_record, digest
 from nf.bsf.rules.terms import Term
-from nf.bsf.store.bindings import LENGTHS, BindingStore
+from nf.bsf.store.bindings import BindingStore
+from nf.bsf.store.keys import LENGTHS
 from nf.store.client import Store
 from nf.store.servers.pipeline import Reply
 

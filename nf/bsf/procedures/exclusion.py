@@ -7,9 +7,9 @@ from time import monotonic
 
 from nf.bsf.rules.kinds import M
 from nf.bsf.rules.record import SETTLE_SECONDS, WRITE_SECONDS, digest
+from nf.bsf.rules.staleness import outlived
 from nf.bsf.rules.terms import Term
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.cleanups import outlived
 from nf.sbi.problem import Problem, busy
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease

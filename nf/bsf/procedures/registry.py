@@ -45,6 +45,7 @@ class Registry(Generic[M]):
         self._kind = bindings.kind
         self._store = store
         self._subscriptions = subscriptions
+        self._watched = subscriptions.stored
         self._cleanups = CleanupStore(store)
         self._settings = settings
 
@@ -77,7 +78,7 @@ class Registry(Generic[M]):
         return None
 
     async def deregister(self, binding_id: bytes) -> bool:
-        subscribed = self._subscriptions.any_exist()
+        subscribed = self._watched.any_exist()
         if binding := await self.bindings.get(binding_id):
             return await self.remove(binding, if_unchanged=False, subscribed=await subscribed)
         # This may be the retry of a deletion that no replica confirmed.
@@ -89,7 +90,7 @@ class Registry(Generic[M]):
     ) -> bool:
         """With `if_unchanged`, a binding patched since it was judged stays."""
         supi = self._kind.supi(binding.model) if subscribed else ""
-        watchers = await self._subscriptions.watchers(supi) if supi else ()
+        watchers = await self._watched.watchers(supi) if supi else ()
         if watchers:
             await self._subscriptions.expect_change(watchers)
         if not await self.bindings.delete(binding, if_unchanged=if_unchanged):
@@ -113,8 +114,8 @@ class Registry(Generic[M]):
         # The home bucket comes back from the insertion itself, if it has anything.
         others = self._kind.contested(model)[1:]
         elsewhere = [(term, bindings.bucket(term)) for term in others] if others else ()
-        supi = self._kind.supi(model) if await self._subscriptions.any_exist() else ""
-        watchers = await self._subscriptions.watchers(supi) if supi else []
+        supi = self._kind.supi(model) if await self._watched.any_exist() else ""
+        watchers = await self._watched.watchers(supi) if supi else []
         for reply in replies:
             await reply
         replaced: list[Binding[M]] = []
@@ -142,7 +143,7 @@ class Registry(Generic[M]):
         bindings, home = self.bindings, self.bindings.home(new.id)
         replaced = self._make_room(new, await bindings.resolve(home, crowd))
         supis = {self._kind.supi(old.model) for old in replaced} - {""}
-        lists = await asyncio.gather(*map(self._subscriptions.watchers, supis))
+        lists = await asyncio.gather(*map(self._watched.watchers, supis))
         others = {name for names in lists for name in names}.difference(watchers)
         await self._subscriptions.expect_change(others)
 

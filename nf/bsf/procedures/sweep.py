@@ -2,31 +2,33 @@
 
 import asyncio
 import contextlib
+import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
-from typing import Any
+from typing import Any, NoReturn
 
 from nf.bsf import metrics
+from nf.bsf.procedures.cleanup import remove_stale
 from nf.bsf.procedures.registry import Registry
-from nf.bsf.procedures.subscriptions import WATCHERS, Subscriptions, watchers_key
-from nf.bsf.rules.record import BUCKETS, DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms, token
+from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms, token
+from nf.bsf.rules.staleness import before_restart
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.cleanups import CleanupStore, before_restart
+from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.keys import BUCKETS, SWEPT, WATCHERS, watchers_key
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
 from nf.store.patterns.hashes import delete_if, pages
+from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
 
 _MAX_SUSPECTS = 50_000
+_LEASE_SECONDS = 10
+# The sweep rests this many times as long as it works.
+_REST = 3
 
 _Hint = tuple[bytes, bytes, bytes]
-
-
-async def remove_stale(registry: Registry[Any], stale: Iterable[Binding[Any]], reason: str) -> int:
-    removed = await registry.remove_all(stale)
-    metrics.REMOVED.labels(reason).inc(removed)
-    return removed
 
 
 class Sweep:
@@ -102,8 +104,7 @@ class Sweep:
         """They go missing when a shard fails over without its last writes, and in a backup taken
         under traffic.
         """
-        prefix = bindings.prefix
-        replies = {n: self._store.read("HEXISTS", prefix + n, binding.id) for n in binding.hinted}
+        replies = {name: bindings.has_hint(binding.id, name) for name in binding.hinted}
         for reply in bindings.note_lengths(bindings.kind.terms(binding.model)):
             await reply
         lost = [name for name, reply in replies.items() if not await reply]
@@ -119,7 +120,7 @@ class Sweep:
 
     async def _holds(self, key: bytes, name: bytes) -> bool:
         if key.startswith(WATCHERS):
-            subscription = await self._subscriptions.get(name)
+            subscription = await self._subscriptions.stored.get(name)
             return subscription is not None and watchers_key(subscription.supi) == key
         if not (registry := self._registries.get(key[:-DIGEST_LENGTH])):
             return True  # A kind that a later release knows.
@@ -135,3 +136,21 @@ class Sweep:
             dangling = await self._dangling(suspects[start : start + 500])
             removed = await asyncio.gather(*(delete_if(self._store, *hint) for hint in dangling))
             metrics.REPAIRS.labels("removed").inc(sum(removed))
+
+
+async def keep_sweeping(store: Store, sweep: Callable[[], Sweep], interval: float) -> NoReturn:
+    lease = Lease(store, "bsf-sweep")
+    while True:
+        finished = float(await store.read("GET", SWEPT) or 0)
+        if abs(time.time() - finished) >= interval and await lease.hold(_LEASE_SECONDS):
+            passing = asyncio.create_task(sweep().run(rest=_REST))
+            try:
+                while not (await asyncio.wait([passing], timeout=_LEASE_SECONDS / 3))[0]:
+                    await lease.hold(_LEASE_SECONDS)
+                passing.result()
+                with contextlib.suppress(StoreFullError):
+                    await store.write("SET", SWEPT, time.time())
+            finally:
+                passing.cancel()
+                await lease.release()
+        await asyncio.sleep(min(interval / 4, 60))

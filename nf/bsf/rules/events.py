@@ -96,3 +96,17 @@ def _session_info(binding: PcfBinding) -> Json:
         ipv6Prefixes=[p for p in (binding.ipv6_prefix, *binding.add_ipv6_prefixes) if p],
         macAddrs=[address for address in (binding.mac_addr48, *binding.add_mac_addrs) if address],
     )
+
+
+class SubscriptionState(msgspec.Struct):
+    """A subscription as it is stored: what it has been told of, and what waits for it."""
+
+    subscription: BsfSubscription
+    told: View
+    queue: list[Json] = []
+    delivered: int = 0
+
+    def advance(self, current: View) -> None:
+        if news := notification(self.subscription, self.told, current):
+            self.queue.append(news)
+        self.told = current

@@ -1,4 +1,4 @@
-"""A binding as it is stored, and how its keys and id are made.
+"""A binding as it is stored, and how its id is made.
 
 Each term has a bucket: a hash from binding ids to values. A binding's id begins with the digest of
 its first term, and in that bucket, its home, the value is the record. In the buckets of its other
@@ -18,7 +18,6 @@ import msgspec
 from nf.bsf.rules.kinds import M
 from nf.bsf.rules.terms import Term
 
-BUCKETS = b"nf:b:"
 DIGEST_LENGTH = 16
 
 WRITE_SECONDS = 3.0

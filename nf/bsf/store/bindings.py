@@ -1,4 +1,4 @@
-"""Bindings of one kind in Redis. `record` describes the layout.
+"""Bindings of one kind in Redis. `rules.record` describes the layout.
 
 Hints are written before their record and removed after it, so a crash leaves only hints that
 lead nowhere. Every call touches one key.
@@ -13,17 +13,16 @@ import msgspec
 
 from nf.bsf.rules import terms
 from nf.bsf.rules.kinds import Kind, M
-from nf.bsf.rules.record import BUCKETS, DIGEST_LENGTH, Binding, digest, token
+from nf.bsf.rules.record import DIGEST_LENGTH, Binding, digest, token
 from nf.bsf.rules.terms import Term
 from nf.bsf.store.counts import Count
+from nf.bsf.store.keys import BUCKETS, LENGTHS
 from nf.sbi.problem import busy
 from nf.store.client import Store
 from nf.store.patterns.hashes import delete_if, pages, pairs, swap
+from nf.store.patterns.scanning import scan
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
-
-LENGTHS = {terms.IPV4: b"nf:bsf:lengths:4", terms.IPV6: b"nf:bsf:lengths:6"}
-"""The prefix lengths ever indexed, which a longest-prefix match must probe."""
 
 _INSERT = Script(lua(__file__, "insert"))
 
@@ -110,6 +109,9 @@ class BindingStore(Generic[M]):
         """
         return [self._store.write("HSET", self.prefix + n, binding_id, mark) for n in names]
 
+    def has_hint(self, binding_id: bytes, name: bytes) -> Reply:
+        return self._store.read("HEXISTS", self.prefix + name, binding_id)
+
     def drop_hints(self, binding: Binding[M]) -> None:
         """For a binding that is gone for good. Nobody need wait: the sweep gets what is left."""
         for name in binding.hinted:
@@ -155,3 +157,10 @@ class BindingStore(Generic[M]):
         if if_unchanged:
             return delete_if(self._store, self.home(binding.id), binding.id, binding.stored)
         return self._store.write("HDEL", self.home(binding.id), binding.id)
+
+
+async def holds_buckets(store: Store) -> bool:
+    """Unlike the counts, this cannot lag."""
+    async for _ in scan(store, BUCKETS + b"*"):
+        return True
+    return False

@@ -6,9 +6,8 @@ and the sweep corrects what a killed worker failed to report.
 
 import asyncio
 
+from nf.bsf.store.keys import COUNTS
 from nf.store.client import Store
-
-_KEY = b"nf:{bsf}:counts"
 
 
 class Count:
@@ -29,7 +28,7 @@ class Count:
 
     async def totals(self) -> tuple[int, int]:
         """Bindings ever added, and ever removed."""
-        added, removed = await self._store.read("HMGET", _KEY, self._added, self._removed)
+        added, removed = await self._store.read("HMGET", COUNTS, self._added, self._removed)
         return int(added or 0), int(removed or 0)
 
     async def stored(self) -> int:
@@ -41,10 +40,10 @@ class Count:
         added, removed = await self.totals()
         lowest, highest = seen - (removed - before[1]), seen + (added - before[0])
         if error := min(max(added - removed, lowest), highest) - (added - removed):
-            await self._store.write("HINCRBY", _KEY, self._added, error)
+            await self._store.write("HINCRBY", COUNTS, self._added, error)
 
     def _report(self) -> None:
         for field, amount in ((self._added, self._more), (self._removed, self._fewer)):
             if amount:
-                self._store.write("HINCRBY", _KEY, field, amount)
+                self._store.write("HINCRBY", COUNTS, field, amount)
         self._more = self._fewer = 0

@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from nf.pfd.model import Pfd, PfdData, PfdManagement, PfdManagementPatch
-from nf.pfd.rules.history import RuleError, admit_pfd, check_size
+from nf.pfd.rules.validation import RuleError, admit_pfd, check_size
 from nf.sbi.body import convert, merge_patch
 from nf.sbi.problem import Problem, incorrect, malformed
 

@@ -9,7 +9,8 @@ import msgspec
 
 from nf.pfd.api.query import listed, parameters
 from nf.pfd.model import ApplicationForPfdRequest, Feature, Pfd, PfdDataForApp, negotiate
-from nf.pfd.rules.history import Entry, difference, revision_at, time_of, visible
+from nf.pfd.rules.history import Entry, difference, revision_at, time_of
+from nf.pfd.rules.validation import visible
 from nf.pfd.store.applications import PfdStore
 from nf.sbi.body import decode
 from nf.sbi.features import format_features

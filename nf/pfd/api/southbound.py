@@ -2,45 +2,34 @@
 
 from nf.notifier.guard import Guard
 from nf.pfd.api.fetch import Fetching
-from nf.pfd.model import Feature, PfdSubscription, negotiate
-from nf.pfd.store.subscriptions import SubscriptionStore
+from nf.pfd.model import PfdSubscription, negotiate
+from nf.pfd.procedures.subscriptions import Subscriptions
 from nf.sbi.body import decode
 from nf.sbi.features import format_features
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
-from nf.sbi.problem import Problem
 from nf.sbi.routing import Api, Route
 
 ROOT = "/nnef-pfdmanagement/v1"
 
 
 class Subscribing:
-    def __init__(self, subscriptions: SubscriptionStore, guard: Guard, limit: int) -> None:
+    def __init__(self, subscriptions: Subscriptions, guard: Guard) -> None:
         self._subscriptions = subscriptions
         self._guard = guard
-        self._limit = limit
 
     async def create(self, request: Request) -> Response:
         subscription = self._accept(request)
-        if not (name := await self._subscriptions.add(subscription, self._limit)):
-            detail = f"the limit of {self._limit} subscriptions is reached"
-            raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
+        name = await self._subscriptions.create(subscription)
         location = f"{request.api_root}{ROOT}/subscriptions/{name}"
         return json_response(subscription, 201, location=location)
 
     async def replace(self, request: Request) -> Response:
-        (name,), subscription = request.params, self._accept(request)
-        if not (current := await self._subscriptions.get(name)):
-            raise _unknown()
-        if Feature.PFD_CHG_SUBS_UPDATE not in negotiate(current.supported_features):
-            detail = "the subscription did not negotiate feature 3, PfdChgSubsUpdate"
-            raise Problem(403, "MODIFICATION_NOT_ALLOWED", detail)
-        if subscription != current and not await self._subscriptions.replace(name, subscription):
-            raise _unknown()
+        subscription = self._accept(request)
+        await self._subscriptions.replace(request.params[0], subscription)
         return json_response(subscription)
 
     async def delete(self, request: Request) -> Response:
-        if not await self._subscriptions.remove(request.params[0]):
-            raise _unknown()
+        await self._subscriptions.delete(request.params[0])
         return NO_CONTENT
 
     def _accept(self, request: Request) -> PfdSubscription:
@@ -63,7 +52,3 @@ def southbound_api(fetching: Fetching, subscribing: Subscribing) -> Api:
         Route("DELETE", "/subscriptions/{id}", "unsubscribe", subscribing.delete),
     ]
     return Api("pfd", ROOT, routes, scope="nnef-pfdmanagement", nf_type="NEF")
-
-
-def _unknown() -> Problem:
-    return Problem(404, "SUBSCRIPTION_NOT_FOUND", "no such subscription")

@@ -8,7 +8,7 @@ import msgspec
 
 from nf.pfd.files.tree import FileError
 from nf.pfd.model import Identifier, Pfd
-from nf.pfd.rules.history import RuleError, admit_pfd, check_size
+from nf.pfd.rules.validation import RuleError, admit_pfd, check_size
 from nf.sbi.body import explain
 
 Catalogue = dict[str, tuple[Pfd, ...]]

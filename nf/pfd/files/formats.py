@@ -12,6 +12,7 @@ from nf.pfd.files.nested import read_documents
 from nf.pfd.files.table import find_header, read_table, write_table
 from nf.pfd.files.tree import FileError, parse_json, parse_yaml
 from nf.pfd.model import PfdDataForApp
+from nf.pfd.rules.validation import DN_PROTOCOLS
 
 FORMATS = ("yaml", "json", "csv")
 MAX_FILE_BYTES = 64 << 20
@@ -48,3 +49,12 @@ def _guess(text: str) -> str:
     if text.lstrip().startswith(("{", "[")):
         return "json"
     return "csv" if find_header(text) and not text.startswith("applications:") else "yaml"
+
+
+def doubts(catalogue: Catalogue) -> list[str]:
+    """What is allowed, but more often a slip."""
+    protocols = {pfd.dn_protocol for pfds in catalogue.values() for pfd in pfds}
+    return [
+        f"dnProtocol {protocol!r} is none of {', '.join(DN_PROTOCOLS)}; kept as written"
+        for protocol in sorted(protocols - {"", *DN_PROTOCOLS})
+    ]

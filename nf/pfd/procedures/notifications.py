@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import msgspec
 
 from nf.notifier.metrics import DROPPED
-from nf.notifier.outbox import Outbox
 from nf.notifier.producer import Delivery
 from nf.pfd import metrics
 from nf.pfd.model import Feature, PfdChangeNotification, PfdChangeReport, negotiate
-from nf.pfd.rules.history import MAX_APPLICATION_BYTES, Entry, difference, visible
+from nf.pfd.rules.history import Entry, difference
+from nf.pfd.rules.validation import MAX_APPLICATION_BYTES, visible
 from nf.pfd.settings import PfdSettings
 from nf.pfd.store.applications import Page, PfdStore
 from nf.pfd.store.keys import TAG
@@ -49,10 +49,10 @@ class _Notice:
 
 class ChangeNotifications:
     def __init__(self, settings: PfdSettings, store: Store) -> None:
-        self.outbox = Outbox(store, TAG)
         self._settings = settings
         self._applications = PfdStore(store)
         self._subscriptions = SubscriptionStore(store)
+        self.outbox = self._subscriptions.outbox
         self._notice = functools.lru_cache(_SHARED_NOTICES)(self._start_composing)
 
     async def prepare(self, subscription: str) -> Delivery | None:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import msgspec
 
+from nf.notifier.outbox import Outbox
 from nf.pfd.model import PfdSubscription
-from nf.pfd.store.keys import KEY, KEYS, script
+from nf.pfd.store.keys import KEY, KEYS, TAG, script
 from nf.sbi.types import Model
 from nf.store.client import Store
 from nf.store.patterns.hashes import entries
@@ -50,6 +51,7 @@ _decode_progress = msgspec.json.Decoder(Progress).decode
 
 class SubscriptionStore:
     def __init__(self, store: Store) -> None:
+        self.outbox = Outbox(store, TAG)
         self._store = store
 
     async def count(self) -> int:

@@ -2,6 +2,7 @@ import time
 
 import pytest
 
+from nf.bdt.procedures.status import BdtStatus
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.policies import BdtStore
 from tests.bdt.consumer import (
@@ -102,7 +103,7 @@ async def test_policies_with_a_callback_are_listed_as_subscribers(node, store, r
     _, data = await create(node.http, wish(**warned_at(receiver)))
     await create(node.http, wish())
     policies = BdtStore(store, BdtSettings())
-    listed = [each async for each in policies.subscribers()]
+    listed = [each async for each in BdtStatus(policies).subscribers()]
     assert listed == [(data["bdtRefId"], f"{receiver.url}/bdt")]
     assert (await policies.count_policies(), await policies.count_degradations()) == (2, 0)
 

@@ -31,7 +31,7 @@ KINDS = {
 
 @pytest.mark.parametrize("protocol", ["http2", "http1"])
 async def test_every_operation_succeeds_and_fails_within_its_schema(
-    node, receiver, contract, protocol
+    node, receiver, openapi, protocol
 ):
     http, seen = node.client(protocol), set()
 
@@ -40,9 +40,7 @@ async def test_every_operation_succeeds_and_fails_within_its_schema(
         seen.add((response.request.method.lower(), segments[1], len(segments), response.is_success))
 
     http.event_hooks["response"].append(note)
-    events = contract.document(contract.BSF)["components"]["schemas"]["BsfEvent"]["anyOf"][0][
-        "enum"
-    ]
+    events = openapi.document(openapi.BSF)["components"]["schemas"]["BsfEvent"]["anyOf"][0]["enum"]
     wish = {"events": events, "notifUri": receiver.url, "notifCorreId": "c", "supi": SUPI}
     subscription = await create(http, SUBSCRIPTIONS, wish)
     await http.post(SUBSCRIPTIONS, json={})
@@ -51,21 +49,21 @@ async def test_every_operation_succeeds_and_fails_within_its_schema(
         await http.post(collection, json={})
         await discover(http, collection, **query)
         await discover(http, collection)
-        contract.check_schema(
-            contract.BSF, "BsfSubscription", (await http.put(subscription, json=wish)).json()
+        openapi.check_schema(
+            openapi.BSF, "BsfSubscription", (await http.put(subscription, json=wish)).json()
         )
         for _ in range(2):
             await patch(http, path, {"pcfId": PCF_A})
             await http.delete(path)
     for request in await receiver.received(4):
-        contract.check_schema(contract.BSF, "BsfNotification", request.json)
+        openapi.check_schema(openapi.BSF, "BsfNotification", request.json)
     for _ in range(2):
         await http.delete(subscription)
         await http.put(subscription, json=wish)
 
     assert seen == {
         (method, path.split("/")[1], len(path.split("/")), success)
-        for path, item in contract.document(contract.BSF)["paths"].items()
+        for path, item in openapi.document(openapi.BSF)["paths"].items()
         for method in item.keys() - {"parameters"}
         for success in (True, False)
     }
@@ -86,8 +84,8 @@ async def test_other_releases_consumers_get_what_their_schema_says(node, contrac
         contract.check_response(response, contract.BSF.replace("rel-17", release))
 
 
-async def test_the_contract_check_can_fail(serve, contract):
+async def test_the_contract_check_can_fail(serve, openapi):
     http = (await serve(checked=False)).http
     response = await http.post(BINDINGS, json=binding(pcfFqdn="http://192.0.2.7:8000"))
     with pytest.raises(AssertionError, match="pcfFqdn"):
-        contract.check_response(response)
+        openapi.check_response(response)

@@ -150,7 +150,7 @@ async def test_the_sweep_removes_hints_and_counts_that_a_crash_left(serve, store
     assert len(buckets(redis)) == 3
     await bsf.sweep().run()
     assert not buckets(redis)
-    assert (await bsf.counts())["pdu"] == 0
+    assert (await bsf.status.bindings())["pdu"] == 0
 
 
 async def test_the_sweep_restores_hints_that_a_failover_lost(serve, store, bsf):

@@ -4,7 +4,7 @@ import pytest
 
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import events
-from tests.support import contract as openapi
+from tests.support import contract
 from tests.support.bindings import (
     PCF_A,
     SUBSCRIPTIONS,
@@ -74,8 +74,8 @@ async def test_all_six_events_arrive_in_order(node, receiver):
     assert pair["matchSnssaiDnns"] == [INTERNET]
     for body in bodies:
         assert body["notifCorreId"] == "c1"
-        if openapi.available():
-            openapi.check_schema(openapi.BSF, "BsfNotification", body)
+        if contract.available():
+            contract.check_schema(contract.BSF, "BsfNotification", body)
 
 
 async def test_events_that_already_hold_are_in_the_response_only(node, receiver):

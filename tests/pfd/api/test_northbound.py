@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from nf.pfd.procedures.catalogue import delete_applications
+from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.store.applications import PfdStore
 from tests.pfd.support import NORTH, create, data, fetch_all, management, pfd, provision
 from tests.support.bindings import patch
@@ -219,9 +219,9 @@ async def test_applications_beyond_the_limit_are_reported(serve):
 
 async def test_what_the_operator_deletes_leaves_its_transaction(node, store):
     url = await create(node.http, data("a"), data("b"))
-    await delete_applications(PfdStore(store), ["a"], dry_run=False)
+    await OperatorCatalogue(PfdStore(store), 0).delete(["a"], dry_run=False)
     assert list((await node.http.get(url)).json()["pfdDatas"]) == ["b"]
-    await delete_applications(PfdStore(store), ["b"], dry_run=False)
+    await OperatorCatalogue(PfdStore(store), 0).delete(["b"], dry_run=False)
     assert (await node.http.get(url)).status_code == 404
 
 

@@ -1,0 +1,48 @@
+"""What BDT policy control holds, for the operator and the gauges."""
+
+from collections.abc import AsyncIterator
+
+from nf.bdt import metrics
+from nf.bdt.model.booking import Load
+from nf.bdt.model.steps import Window
+from nf.bdt.procedures.planner_thread import compute, plan_size
+from nf.bdt.rules.load import peak_load
+from nf.bdt.rules.policy import next_second
+from nf.bdt.store.policies import BdtStore
+
+_DIRECTIONS = ("downlink", "uplink")
+
+
+class BdtStatus:
+    def __init__(self, store: BdtStore) -> None:
+        self.outbox = store.outbox
+        self._store = store
+
+    async def counts(self) -> dict[str, int]:
+        return {
+            "bdtPolicies": await self._store.count_policies(),
+            "bdtDegradations": await self._store.conditions.count_degradations(),
+        }
+
+    async def subscribers(self) -> AsyncIterator[tuple[str, str]]:
+        async for policy in self._store.policies():
+            if policy.notif_uri:
+                yield policy.id, policy.notif_uri
+
+    async def refresh_gauges(self) -> None:
+        store = self._store
+        conditions, ledger = await store.conditions.current(), await store.whole_ledger()
+        metrics.POLICIES.set(await store.count_policies())
+        metrics.DEGRADATIONS.set(len(conditions.degradations))
+        now, areas = next_second(), list(conditions.plan.areas)
+        spans = {metrics.BOOKED: Window(now, now + 1), metrics.BOOKED_PEAK: ledger.ahead(now)}
+        for gauge, window in spans.items():
+
+            def measure(window: Window = window) -> list[list[Load]]:
+                return [peak_load(conditions, ledger, area, window) for area in areas]
+
+            loads = await compute(ledger.size + plan_size(conditions, areas, window), measure)
+            gauge.clear()  # An area may have left the plan.
+            for area, both in zip(areas, loads, strict=True):
+                for direction, load in zip(_DIRECTIONS, both, strict=True):
+                    gauge.labels(area, direction).set(load.share)

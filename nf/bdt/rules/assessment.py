@@ -1,0 +1,54 @@
+"""Holding a request or a policy against the capacity that is left."""
+
+from msgspec.structs import replace
+
+from nf.bdt.model.rates import format_rate
+from nf.bdt.model.steps import Window
+from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.ledger import Ledger
+from nf.bdt.rules.planner import Demand, fits, propose
+from nf.bdt.rules.policy import BdtWarning, Policy, demand_of, number
+
+
+def in_areas(policy: Policy, conditions: Conditions) -> Policy:
+    return replace(policy, areas=conditions.plan.areas_of(policy.request.nw_area_info))
+
+
+def why_no_offer(demand: Demand, max_ue_rate: int) -> str:
+    full = "no window in desTimeInt has the capacity left for this volume"
+    if not (most := max_ue_rate * demand.ues):
+        return full
+    cap = f"the cap of {format_rate(max_ue_rate)} for one UE (bdt.max_ue_rate)"
+    if demand.rates(demand.window.seconds).fit(most, most):
+        return f"{full} within {cap}"
+    return f"desTimeInt is too short for volPerUe at {cap}"
+
+
+def of_use(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
+    """Unless it is booked or can be, sending a consumer back to a policy would trap it there."""
+    bookings = (offer.booking(policy.areas) for offer in policy.offers)
+    return bool(policy.booking) or any(fits(conditions, ledger, b, window.start) for b in bookings)
+
+
+def assess(
+    policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, only_if_stuck: bool
+) -> tuple[Policy, str]:
+    """Clause 4.2.4.2. `window` is what remains of the desired one. Also gives the outcome."""
+    kept, now = policy.selection, window.start
+    if not kept or kept.stop <= now:
+        return policy, ""
+    if fits(conditions, ledger, kept.booking(policy.areas), now):
+        return replace(policy, warning=None), "withdrawn" if policy.warning else ""
+    candidates = (offer.booking(policy.areas) for offer in policy.alternatives)
+    enough = any if only_if_stuck else all
+    if policy.warning and enough(fits(conditions, ledger, each, now) for each in candidates):
+        return policy, ""
+    proposals = propose(conditions, ledger, demand_of(policy.request, policy.areas, window))
+    if not proposals:
+        known = only_if_stuck and not policy.warning
+        return replace(policy, warning=None), "" if known else "no_candidate"
+    # New ids, so that a late answer to an older offer cannot select something else.
+    offers = [kept, *number(proposals, max(offer.id for offer in policy.offers) + 1)]
+    cause = conditions.worst(policy.areas, Window(max(now, kept.start), kept.stop))
+    warning = BdtWarning(cause.time_window, cause.nw_area_info) if cause else BdtWarning()
+    return replace(policy, offers=offers, warning=warning), "issued"

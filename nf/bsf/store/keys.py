@@ -1,0 +1,25 @@
+"""Every key of the BSF. docs/architecture.md says what each holds."""
+
+from nf.bsf.rules import terms
+from nf.bsf.rules.record import digest
+from nf.store.patterns.lease import LIVE_PREFIX
+
+TAG = "bsf"
+
+BUCKETS = b"nf:b:"
+"""Followed by the kind of binding, a colon and the digest of a term."""
+WATCHERS = BUCKETS + b"sub:"
+"""Buckets of hints: the subscriptions to each SUPI."""
+LENGTHS = {terms.IPV4: b"nf:bsf:lengths:4", terms.IPV6: b"nf:bsf:lengths:6"}
+"""The prefix lengths ever indexed, which a longest-prefix match must probe."""
+
+COUNTS = b"nf:{bsf}:counts"
+SUBSCRIPTIONS = b"nf:{bsf}:subscriptions"
+RECHECKS = b"nf:{bsf}:rechecks"
+RESTARTS = b"nf:{bsf}:restarts"
+CLEANUPS = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
+SWEPT = LIVE_PREFIX + b"bsf-swept"
+
+
+def watchers_key(supi: str) -> bytes:
+    return WATCHERS + digest(terms.supi(supi))

@@ -1,0 +1,88 @@
+"""Subscriptions in Redis, with the hints that lead to them and their rechecks."""
+
+import hashlib
+from collections.abc import AsyncIterator
+
+import msgspec
+
+from nf.bsf.model import BsfSubscription
+from nf.bsf.rules.events import SubscriptionState
+from nf.bsf.rules.record import token
+from nf.bsf.store.keys import RECHECKS, SUBSCRIPTIONS, TAG, watchers_key
+from nf.notifier.outbox import OUTBOX_LUA, Outbox
+from nf.store.client import Store
+from nf.store.patterns.hashes import delete_if, entries, pages
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Reply
+
+_CHANGE = Script(OUTBOX_LUA, lua(__file__, "subscription"))
+_RECHECK = Script(lua(__file__, "recheck"))
+
+decode_state = msgspec.json.Decoder(SubscriptionState).decode
+
+
+class SubscriptionStore:
+    def __init__(self, store: Store) -> None:
+        self.outbox = Outbox(store, TAG)
+        self._store = store
+
+    def read(self, name: bytes) -> Reply:
+        """Replies its encoded state, or None."""
+        return self._store.read("HGET", SUBSCRIPTIONS, name)
+
+    async def get(self, name: bytes) -> BsfSubscription | None:
+        stored = await self.read(name)
+        return decode_state(stored).subscription if stored else None
+
+    async def count(self) -> int:
+        return int(await self._store.read("HLEN", SUBSCRIPTIONS))
+
+    async def all(self) -> AsyncIterator[tuple[str, BsfSubscription]]:
+        async for name, stored in entries(self._store, SUBSCRIPTIONS):
+            yield name.decode(), decode_state(stored).subscription
+
+    def save(
+        self, name: bytes, stored: bytes, state: SubscriptionState | None, moved: bool = False
+    ) -> Reply:
+        """Replies 0 if it is no longer as `stored`. `moved` says that it has a new URI."""
+        expected = hashlib.sha1(stored, usedforsecurity=False).hexdigest() if stored else ""
+        new = msgspec.json.encode(state) if state else b""
+        waiting = int(bool(state and state.queue))
+        return self._store.run(
+            _CHANGE, (*self.outbox.keys, SUBSCRIPTIONS), (name, expected, new, waiting, int(moved))
+        )
+
+    def any_exist(self) -> Reply:
+        """Most cores never subscribe, and one read per batch spares them `watchers`."""
+        return self._store.share("EXISTS", SUBSCRIPTIONS)
+
+    def watchers(self, supi: str) -> Reply:
+        """Replies the ids of the subscriptions to a UE."""
+        return self._store.read("HKEYS", watchers_key(supi))
+
+    async def add_watcher(self, supi: str, name: bytes, limit: int) -> bool:
+        """False if the UE has `limit` other subscriptions."""
+        key = watchers_key(supi)
+        added = await self._store.write("HSET", key, name, token())
+        if added and await self._store.read("HLEN", key) > limit:
+            await self._store.write("HDEL", key, name)
+            return False
+        return True
+
+    def restore_watcher(self, supi: str, name: bytes) -> Reply:
+        return self._store.write("HSETNX", watchers_key(supi), name, token())
+
+    def forget(self, supi: str, name: bytes) -> None:
+        """For one that has ended. Nobody need wait: the sweep gets what is left."""
+        self._store.write("HDEL", watchers_key(supi), name)
+        self._store.write("HDEL", RECHECKS, name)
+
+    def add_recheck(self, name: bytes) -> Reply:
+        return self._store.run(_RECHECK, [RECHECKS], (name, token()))
+
+    def rechecks(self) -> AsyncIterator[dict[bytes, bytes]]:
+        """In pages, each subscription with the mark of its latest recheck."""
+        return pages(self._store, RECHECKS)
+
+    def end_recheck(self, name: bytes, mark: bytes) -> Reply:
+        return delete_if(self._store, RECHECKS, name, mark)

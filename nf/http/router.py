@@ -1,0 +1,85 @@
+"""Finding the route that a request names."""
+
+from collections.abc import Iterable
+
+from nf.http import metrics
+from nf.sbi.message import Request
+from nf.sbi.problem import Problem
+from nf.sbi.query import unescape
+from nf.sbi.routing import Api, Route
+
+
+class Endpoint:
+    """A route ready to serve."""
+
+    __slots__ = ("answers_json", "api", "consumes", "handler", "inline", "latency", "statuses")
+
+    def __init__(self, api: Api, route: Route) -> None:
+        self.api = api
+        self.handler = route.handler
+        self.inline = route.inline
+        self.consumes = route.consumes if route.method in ("POST", "PUT", "PATCH") else ()
+        # Deletions and callbacks have no body but a problem, which is all that Open5GS accepts.
+        self.answers_json = route.method != "DELETE" and bool(api.scope)
+        self.statuses = metrics.REQUESTS.labels(api.service, route.operation)
+        self.latency = metrics.LATENCY.labels(api.service, route.operation)
+
+
+_Methods = dict[bytes, Endpoint]
+
+
+class Router:
+    def __init__(self, apis: Iterable[Api]) -> None:
+        self._roots: list[bytes] = []
+        self._fixed: dict[bytes, _Methods] = {}
+        # Keyed by the path's segments with None for each variable, and tried by where those are.
+        self._templates: dict[tuple[bytes | None, ...], _Methods] = {}
+        self._shapes: dict[int, list[tuple[int, ...]]] = {}
+        for api in apis:
+            self._roots.append(f"{api.root}/".encode())
+            for route in api.routes:
+                self._methods(api.root + route.path)[route.method.encode()] = Endpoint(api, route)
+
+    def _methods(self, path: str) -> _Methods:
+        if "{" not in path:
+            return self._fixed.setdefault(path.encode(), {})
+        template = tuple(None if s.startswith("{") else s.encode() for s in path.split("/"))
+        shape = tuple(i for i, segment in enumerate(template) if segment is None)
+        shapes = self._shapes.setdefault(len(template), [])
+        if shape not in shapes:
+            shapes.append(shape)
+        return self._templates.setdefault(template, {})
+
+    def resolve(self, request: Request) -> Endpoint:
+        """Also fills in `request.params`."""
+        methods = self._fixed.get(request.path) or self._match(request)
+        if endpoint := methods.get(request.method):
+            return endpoint
+        allow = b", ".join(sorted(methods))
+        detail = f"this resource allows {allow.decode()}"
+        raise Problem(405, "METHOD_NOT_ALLOWED", detail, headers=((b"allow", allow),))
+
+    def _match(self, request: Request) -> _Methods:
+        segments = request.path.split(b"/")
+        for shape in self._shapes.get(len(segments), ()):
+            template: list[bytes | None] = [*segments]
+            for i in shape:
+                template[i] = None
+            methods = self._templates.get(tuple(template))
+            if not methods:
+                continue
+            try:
+                request.params = tuple([unescape(segments[i]) for i in shape])
+            except ValueError:
+                detail = "the path is not percent-encoded UTF-8"
+                raise Problem(400, "INVALID_MSG_FORMAT", detail) from None
+            if all(request.params):
+                return methods
+        raise self._unknown(request.path)
+
+    def _unknown(self, path: bytes) -> Problem:
+        for root in self._roots:
+            name = root[: root.index(b"/", 1) + 1]
+            if path.startswith(name + b"v") and not (path + b"/").startswith(root):
+                return Problem(400, "INVALID_API", f"this API is served at {root.decode()}")
+        return Problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND", "no resource has this path")

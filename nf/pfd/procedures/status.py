@@ -1,0 +1,27 @@
+"""What the PFD function holds, for the operator and the gauges."""
+
+from collections.abc import AsyncIterator
+
+from nf.pfd import metrics
+from nf.pfd.store.applications import PfdStore
+from nf.pfd.store.subscriptions import SubscriptionStore
+
+
+class PfdStatus:
+    def __init__(self, applications: PfdStore, subscriptions: SubscriptionStore) -> None:
+        self.outbox = subscriptions.outbox
+        self._applications = applications
+        self._subscriptions = subscriptions
+
+    async def counts(self) -> dict[str, int]:
+        return {
+            "pfdApplications": await self._applications.count(),
+            "pfdSubscriptions": await self._subscriptions.count(),
+        }
+
+    def subscribers(self) -> AsyncIterator[tuple[str, str]]:
+        return ((name, each.notify_uri) async for name, each in self._subscriptions.all())
+
+    async def refresh_gauges(self) -> None:
+        metrics.APPLICATIONS.set(await self._applications.count())
+        metrics.SUBSCRIPTIONS.set(await self._subscriptions.count())

@@ -1,0 +1,35 @@
+"""Nnef_PFDmanagement_Subscribe and _Unsubscribe (TS 29.551 clauses 4.2.3 and 4.2.5)."""
+
+from nf.pfd.model import Feature, PfdSubscription, negotiate
+from nf.pfd.store.subscriptions import SubscriptionStore
+from nf.sbi.problem import Problem
+
+
+class Subscriptions:
+    def __init__(self, store: SubscriptionStore, limit: int) -> None:
+        self._store = store
+        self._limit = limit
+
+    async def create(self, subscription: PfdSubscription) -> str:
+        """Returns its id."""
+        if not (name := await self._store.add(subscription, self._limit)):
+            detail = f"the limit of {self._limit} subscriptions is reached"
+            raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
+        return name
+
+    async def replace(self, name: str, subscription: PfdSubscription) -> None:
+        if not (current := await self._store.get(name)):
+            raise _unknown()
+        if Feature.PFD_CHG_SUBS_UPDATE not in negotiate(current.supported_features):
+            detail = "the subscription did not negotiate feature 3, PfdChgSubsUpdate"
+            raise Problem(403, "MODIFICATION_NOT_ALLOWED", detail)
+        if subscription != current and not await self._store.replace(name, subscription):
+            raise _unknown()
+
+    async def delete(self, name: str) -> None:
+        if not await self._store.remove(name):
+            raise _unknown()
+
+
+def _unknown() -> Problem:
+    return Problem(404, "SUBSCRIPTION_NOT_FOUND", "no such subscription")

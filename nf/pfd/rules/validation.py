@@ -1,0 +1,48 @@
+"""What makes PFDs valid, and what a consumer may see of them."""
+
+from collections.abc import Collection
+
+import msgspec
+from msgspec.structs import replace
+
+from nf.pfd.model import Feature, Pfd
+from nf.pfd.rules.ipfilter import check_ip_filter_rule
+
+MAX_PFDS = 1024
+MAX_APPLICATION_BYTES = 256 * 1024
+# The last is spelt so in TS 29.122, which leaves the enumeration open.
+DN_PROTOCOLS = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TSL_SCN")
+
+
+class RuleError(ValueError):
+    def __init__(self, pointer: str, reason: str) -> None:
+        super().__init__(reason)
+        self.pointer = pointer
+
+
+def admit_pfd(pfd: Pfd) -> Pfd:
+    """As it is stored. URL and domain patterns are the UPF's to interpret, and are not compiled."""
+    if not (pfd.flow_descriptions or pfd.urls or pfd.domain_names):
+        raise RuleError("", "needs flowDescriptions, urls or domainNames")
+    if pfd.dn_protocol and not pfd.domain_names:
+        raise RuleError("/dnProtocol", "is allowed only with domainNames")
+    for index, rule in enumerate(pfd.flow_descriptions):
+        try:
+            check_ip_filter_rule(rule)
+        except ValueError as error:
+            raise RuleError(f"/flowDescriptions/{index}", str(error)) from None
+    protocol = pfd.dn_protocol.upper().replace("TLS_SCN", "TSL_SCN")
+    return replace(pfd, dn_protocol=protocol) if protocol in DN_PROTOCOLS else pfd
+
+
+def check_size(pfds: Collection[Pfd]) -> None:
+    if not 1 <= len(pfds) <= MAX_PFDS:
+        raise RuleError("", f"an application has 1 to {MAX_PFDS} PFDs")
+    if len(msgspec.json.encode(list(pfds))) > MAX_APPLICATION_BYTES:
+        raise RuleError("", f"the PFDs are over the limit of {MAX_APPLICATION_BYTES} bytes")
+
+
+def visible(pfds: tuple[Pfd, ...], features: Feature) -> tuple[Pfd, ...]:
+    if Feature.DOMAIN_NAME_PROTOCOL in features:
+        return pfds
+    return tuple([replace(pfd, dn_protocol="") if pfd.dn_protocol else pfd for pfd in pfds])
