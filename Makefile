@@ -8,11 +8,12 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 run: $(VENV)/.run
 	@$(BIN)/nf serve $(ARGS)
 
+# Many tests wait for timers, so four processes pay even on two cores.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n 4 $(ARGS)
 
 test-full: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --full $(ARGS)
+	$(BIN)/pytest -n 4 --full $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

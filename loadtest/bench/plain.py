@@ -15,7 +15,8 @@ from redis.asyncio import Redis
 
 from loadtest.bench.population import BINDINGS
 from nf.bsf.rules import terms
-from nf.bsf.rules.record import BUCKETS, decode_record, digest
+from nf.bsf.rules.record import decode_record, digest
+from nf.bsf.store.keys import BUCKETS
 from nf.runtime.sockets import listen, url_of
 
 
