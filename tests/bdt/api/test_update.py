@@ -105,7 +105,10 @@ async def test_policies_with_a_callback_are_listed_as_subscribers(node, store, r
     policies = BdtStore(store, BdtSettings())
     listed = [each async for each in BdtStatus(policies).subscribers()]
     assert listed == [(data["bdtRefId"], f"{receiver.url}/bdt")]
-    assert (await policies.count_policies(), await policies.count_degradations()) == (2, 0)
+    assert (await policies.count_policies(), await policies.conditions.count_degradations()) == (
+        2,
+        0,
+    )
 
 
 @pytest.mark.slow
