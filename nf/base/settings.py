@@ -16,6 +16,11 @@ def about(description: str, *, secret: bool = False, **constraints: Any) -> msgs
     return msgspec.Meta(description=description, extra={"secret": secret}, **constraints)
 
 
+def duration(description: str, **constraints: Any) -> msgspec.Meta:
+    """Like `about`, for a number of seconds."""
+    return msgspec.Meta(description=description, extra={"duration": True}, **constraints)
+
+
 def read_secret(value: str, file: str) -> str:
     """A secret given in place or as a file. The file wins, and is read anew on each call."""
     return read_text(file).strip() if file else value

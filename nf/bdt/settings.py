@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from msgspec import UnsetType
 from yarl import URL
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 from nf.bdt.model.degradation import MAX_AREAS, AreaName
 from nf.bdt.model.places import NetworkAreaInfo, parse_places
 from nf.bdt.model.rates import parse_rate
@@ -106,7 +106,7 @@ class BdtSettings(SettingsSection, frozen=True):
     ] = 90
     retention: Annotated[
         float,
-        about("Seconds that a policy and its booking outlive its desired window.", ge=0, le=1e9),
+        duration("Seconds that a policy and its booking outlive its desired window.", ge=0, le=1e9),
     ] = 86400
     nwdaf_url: Annotated[
         str, about("API root of an NWDAF to take degradations from. Needs `server.api_root`.")
@@ -126,10 +126,10 @@ class BdtSettings(SettingsSection, frozen=True):
         float, about("Share of its capacity that such an area keeps.", ge=0, le=1)
     ] = 0.5
     nwdaf_validity: Annotated[
-        int, about("Seconds for which a report without an expiry holds.", ge=1)
+        int, duration("Seconds for which a report without an expiry holds.", ge=1)
     ] = 3600
     nwdaf_refresh: Annotated[
-        float, about("Seconds between checks that the NWDAF still has our subscription.", gt=0)
+        float, duration("Seconds between checks that the NWDAF still has our subscription.", gt=0)
     ] = 60
 
     def __post_init__(self) -> None:

@@ -1,6 +1,6 @@
 from typing import Annotated, Literal
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 
 Dialect = Literal["interop", "strict", "early-r15"]
 Replace = Literal["same-ue", "always", "never"]
@@ -23,8 +23,9 @@ class BsfSettings(SettingsSection, frozen=True):
         ),
     ] = "same-ue"
     max_age: Annotated[
-        float, about("Seconds since its last update until a binding is removed; 0 for never.", ge=0)
+        float,
+        duration("Seconds since its last update until a binding is removed; 0 for never.", ge=0),
     ] = 0
     sweep_interval: Annotated[
-        float, about("Seconds between sweeps, which repair indexes and apply `max_age`.", gt=0)
+        float, duration("Seconds between sweeps, which repair indexes and apply `max_age`.", gt=0)
     ] = 3600

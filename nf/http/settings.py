@@ -3,7 +3,7 @@ from typing import Annotated
 
 from yarl import URL
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 
 _API_ROOT = re.compile(r"https?://[A-Za-z0-9._~:/\[\]-]+")
 
@@ -37,21 +37,25 @@ class ServerSettings(SettingsSection, frozen=True):
         int, about("Connections per worker; further ones are closed.", ge=1)
     ] = 4096
     request_timeout: Annotated[
-        float, about("Seconds a client may take to send a request or read a response.", gt=0)
+        float, duration("Seconds a client may take to send a request or read a response.", gt=0)
     ] = 10
-    idle_timeout: Annotated[float, about("Seconds until an idle connection is closed.", gt=0)] = 600
+    idle_timeout: Annotated[
+        float, duration("Seconds until an idle connection is closed.", gt=0)
+    ] = 600
     max_connection_age: Annotated[
         float,
-        about(
+        duration(
             "Seconds (give or take a fifth) until a connection is ended gracefully, so that new"
             " replicas get their share; 0 for never.",
             ge=0,
         ),
     ] = 0
     shutdown_delay: Annotated[
-        float, about("Seconds to go on serving, unready, after SIGTERM.", ge=0)
+        float, duration("Seconds to go on serving, unready, after SIGTERM.", ge=0)
     ] = 0
-    drain_timeout: Annotated[float, about("Seconds to wait for open requests at exit.", gt=0)] = 10
+    drain_timeout: Annotated[
+        float, duration("Seconds to wait for open requests at exit.", gt=0)
+    ] = 10
 
     def __post_init__(self) -> None:
         if self.api_root and not is_api_root(self.api_root):

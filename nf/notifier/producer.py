@@ -4,7 +4,7 @@ The outbox says only which subscriptions have something to be told. The service 
 and renders it when its turn comes, so a backlog can coalesce into the latest state.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
 from nf.notifier.outbox import Outbox
@@ -17,6 +17,13 @@ class Delivery:
     body: bytes
     receipt: Any = None
     """Whatever the producer needs to know what was acknowledged."""
+    _: KW_ONLY
+    callback: str = ""
+    """The notification's name in `3gpp-Sbi-Callback` (TS 29.500 clause 5.2.3.2.3)."""
+    sender: str = ""
+    """Our NF type as its sender."""
+    northbound: bool = False
+    """It goes to an AF, which is outside the core and so not behind an SCP."""
 
 
 class Producer(Protocol):

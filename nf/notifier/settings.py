@@ -1,6 +1,6 @@
 from typing import Annotated
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 from nf.notifier.guard import Guard
 
 
@@ -12,18 +12,18 @@ class NotifierSettings(SettingsSection, frozen=True):
             "Host names, `*.suffix` patterns and networks that callbacks may name; empty is any."
         ),
     ] = ()
-    timeout: Annotated[float, about("Seconds for one attempt, redirects included.", gt=0)] = 5
+    timeout: Annotated[float, duration("Seconds for one attempt, redirects included.", gt=0)] = 5
     max_reply_bytes: Annotated[int, about("Largest reply read.", ge=1024)] = 1 << 20
     concurrency: Annotated[
         int, about("Deliveries under way at once, per service, not counting slow ones.", ge=1)
     ] = 1024
-    retry_initial: Annotated[float, about("Seconds before the first retry.", gt=0)] = 0.5
-    retry_max: Annotated[float, about("Longest back-off, in seconds.", gt=0)] = 60
+    retry_initial: Annotated[float, duration("Seconds before the first retry.", gt=0)] = 0.5
+    retry_max: Annotated[float, duration("Longest back-off, in seconds.", gt=0)] = 60
     drop_after: Annotated[
-        float, about("Seconds of nothing but failure until a subscription is dropped.", gt=0)
+        float, duration("Seconds of nothing but failure until a subscription is dropped.", gt=0)
     ] = 86400
     lease: Annotated[
-        float, about("Seconds until another notifier takes over from a dead one.", ge=0.3)
+        float, duration("Seconds until another notifier takes over from a dead one.", ge=0.3)
     ] = 5
 
     def __post_init__(self) -> None:

@@ -1,7 +1,7 @@
 from ipaddress import ip_network
 from typing import Annotated, Literal
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 from nf.http.settings import is_api_root
 from nf.sbi.types import Dnn, NfInstanceId, matching
 
@@ -26,9 +26,10 @@ class NrfSettings(SettingsSection, frozen=True):
         Dialect, about("`free5gc` writes the profiles as free5GC needs them, against the letter.")
     ] = "standard"
     heartbeat: Annotated[
-        int, about("The `heartBeatTimer` to propose, in seconds; the NRF decides.", ge=1, le=3600)
+        int,
+        duration("The `heartBeatTimer` to propose, in seconds; the NRF decides.", ge=1, le=3600),
     ] = 10
-    timeout: Annotated[float, about("Seconds to wait for an answer from the NRF.", gt=0)] = 3
+    timeout: Annotated[float, duration("Seconds to wait for an answer from the NRF.", gt=0)] = 3
     instance_ids: Annotated[
         dict[OwnType, NfInstanceId],
         about("Instance ids by NF type. One not given is made once and kept in the store."),
@@ -51,7 +52,8 @@ class NrfSettings(SettingsSection, frozen=True):
         bool, about("Remove the bindings of a PCF that stays deregistered for `pcf_grace`.")
     ] = False
     pcf_grace: Annotated[
-        float, about("Seconds that a PCF may be missing from the NRF and keep its bindings.", gt=0)
+        float,
+        duration("Seconds that a PCF may be missing from the NRF and keep its bindings.", gt=0),
     ] = 300
 
     def __post_init__(self) -> None:

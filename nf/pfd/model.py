@@ -6,16 +6,13 @@ from typing import Annotated, Any
 from msgspec import UNSET, Meta, UnsetType
 
 from nf.sbi.features import parse_features
-from nf.sbi.types import Model, SupportedFeatures, Uri, matching
+from nf.sbi.types import ONE_LINE, Identifier, Model, SupportedFeatures, Uri, matching
 
 MAX_NAMED = 1024
 """Applications that one subscription may name, and that one call to the store looks up by name."""
 
-_ONE_LINE = r"[^\x00-\x1f\x7f\ud800-\udfff]+", "text without control characters, and not empty"
-
-Identifier = Annotated[str, matching(*_ONE_LINE, max_length=256)]
 Rules = Annotated[
-    tuple[Annotated[str, matching(*_ONE_LINE, max_length=2048)], ...], Meta(min_length=1)
+    tuple[Annotated[str, matching(*ONE_LINE, max_length=2048)], ...], Meta(min_length=1)
 ]
 DurationSec = Annotated[int, Meta(ge=0, le=2**53)]
 

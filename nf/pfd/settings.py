@@ -1,6 +1,6 @@
 from typing import Annotated
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 
 
 class PfdSettings(SettingsSection, frozen=True):
@@ -8,7 +8,9 @@ class PfdSettings(SettingsSection, frozen=True):
     northbound: Annotated[bool, about("Serve the TS 29.122 API, by which AFs provision.")] = True
     caching_time: Annotated[
         int,
-        about("Seconds that a consumer may cache what it fetched; 0 names none.", ge=0, le=10**9),
+        duration(
+            "Seconds that a consumer may cache what it fetched; 0 names none.", ge=0, le=10**9
+        ),
     ] = 3600
     append_notify: Annotated[
         bool, about("Post notifications to `{notifyUri}/notify` rather than to `notifyUri`.")

@@ -54,6 +54,13 @@ def merge_patch(target: Any, patch: Any) -> Any:
     return merged
 
 
+def without_empty_lists(value: Any) -> Any:
+    """Real consumers send `[]` for a member that they mean to leave out."""
+    if isinstance(value, dict):
+        return {name: without_empty_lists(each) for name, each in value.items() if each != []}
+    return [without_empty_lists(each) for each in value] if isinstance(value, list) else value
+
+
 def explain(error: msgspec.ValidationError) -> tuple[str, str]:
     """The JSON pointer of the member at fault, and the reason."""
     reason, _, path = str(error).partition(" - at `$")

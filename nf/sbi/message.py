@@ -12,6 +12,8 @@ Headers = tuple[tuple[bytes, bytes], ...]
 
 JSON = b"application/json"
 MERGE_PATCH = b"application/merge-patch+json"
+PATCH_TYPES = (MERGE_PATCH, JSON, b"application/json-patch+json")
+"""What real consumers call a merge patch."""
 JSON_HEADERS: Headers = ((b"content-type", JSON),)
 
 _AUTHORITY = re.compile(rb"(?:[A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{1,5})?")

@@ -20,6 +20,8 @@ class Route:
     """Media types of the body, for POST, PUT and PATCH."""
     inline: bool = False
     """The handler keeps to the rules of `nf.http.inline`, and so needs no task."""
+    consumers: tuple[str, ...] = ()
+    """The NF types that the specification lets call it; empty for any."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -53,6 +53,11 @@ Hex6 = Annotated[str, matching(r"[0-9A-Fa-f]{6}", "six hexadecimal digits")]
 Nid = Annotated[str, matching(r"[0-9A-Fa-f]{11}", "eleven hexadecimal digits")]
 
 
+ONE_LINE = r"[^\x00-\x1f\x7f\ud800-\udfff]+", "text without control characters, and not empty"
+
+Identifier = Annotated[str, matching(*ONE_LINE, max_length=256)]
+
+
 class Model(msgspec.Struct, rename="camel", omit_defaults=True, kw_only=True, gc=False):
     """A 3GPP object: snake_case here, camelCase on the wire, unknown members ignored."""
 

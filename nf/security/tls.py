@@ -13,7 +13,7 @@ from cryptography import x509
 from prometheus_client import Gauge
 
 from nf.base.errors import UserError
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 from nf.base.textfile import home_path, read_text
 from nf.security.renewal import Renewal
 
@@ -40,7 +40,7 @@ class TlsSettings(SettingsSection, frozen=True):
         str, about("Certificate to present in outbound calls; empty uses `cert_file`.")
     ] = ""
     client_key_file: Annotated[str, about("The private key of `client_cert_file`.")] = ""
-    reload_interval: Annotated[float, about("Seconds between looks at these files.", gt=0)] = 5
+    reload_interval: Annotated[float, duration("Seconds between looks at these files.", gt=0)] = 5
 
     def __post_init__(self) -> None:
         if (self.key_file or self.client_ca_file) and not self.cert_file:

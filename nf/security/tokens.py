@@ -10,7 +10,7 @@ import jwt
 import msgspec
 from prometheus_client import Counter
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 from nf.sbi.message import Request
 from nf.sbi.problem import RETRY_AFTER, Problem, busy
 from nf.sbi.routing import Api
@@ -58,14 +58,14 @@ class OAuth2Settings(SettingsSection, frozen=True):
         bool, about("False also accepts tokens whose `aud` is empty, as free5GC's is.")
     ] = True
     leeway: Annotated[
-        float, about("Seconds by which the issuer's clock may differ from ours.", ge=0, le=300)
+        float, duration("Seconds by which the issuer's clock may differ from ours.", ge=0, le=300)
     ] = 5
     cache_size: Annotated[int, about("Verified tokens that a worker remembers.", ge=1)] = 10_000
     max_failures_per_second: Annotated[
         int,
         about("Distinct bad tokens a worker checks in a second; then unseen tokens get 503.", ge=1),
     ] = 500
-    reload_interval: Annotated[float, about("Seconds between looks at the key file.", gt=0)] = 5
+    reload_interval: Annotated[float, duration("Seconds between looks at the key file.", gt=0)] = 5
     fetch_tokens: Annotated[
         bool, about("Get tokens from the NRF for our own calls to it and to an NWDAF.")
     ] = False

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from nf.base.settings import SettingsSection, about
+from nf.base.settings import SettingsSection, about, duration
 from nf.base.textfile import home_path
 from nf.store.servers.url import mask_password, parse_url
 
@@ -31,7 +31,7 @@ class RedisSettings(SettingsSection, frozen=True):
     cert_file: Annotated[str, about("Client certificate for mutual TLS to Redis.")] = ""
     key_file: Annotated[str, about("Its private key, unless `cert_file` holds that too.")] = ""
     timeout: Annotated[
-        float, about("Seconds without an answer until a request gets 503.", ge=0.1, le=60)
+        float, duration("Seconds without an answer until a request gets 503.", ge=0.1, le=60)
     ] = 1.5
     wait_replicas: Annotated[
         int, about("Replicas that must hold a write before it is acknowledged.", ge=0, le=16)

@@ -247,12 +247,12 @@ async def test_resharding_under_load_fails_no_request(serve, redis):
 @pytest.mark.parametrize(("topology", "replicas"), [("cluster", 0)])
 @pytest.mark.slow
 async def test_a_half_moved_slot_is_served_from_both_nodes(store, redis):
-    producer = primary_of(redis, b"{tag}")
-    target = next(server for server in redis.primaries if server is not producer)
+    source = primary_of(redis, b"{tag}")
+    target = next(server for server in redis.primaries if server is not source)
     slot, lease = key_slot(b"{tag}"), Lease(store, "{tag}")
     await store.write("SET", b"{tag}old", "old")
-    target.call("CLUSTER", "SETSLOT", slot, "IMPORTING", producer.call("CLUSTER", "MYID"))
-    producer.call("CLUSTER", "SETSLOT", slot, "MIGRATING", target.call("CLUSTER", "MYID"))
+    target.call("CLUSTER", "SETSLOT", slot, "IMPORTING", source.call("CLUSTER", "MYID"))
+    source.call("CLUSTER", "SETSLOT", slot, "MIGRATING", target.call("CLUSTER", "MYID"))
     await store.write("SET", b"{tag}new", "new")
     assert await lease.hold(60)
     assert [await store.read("GET", key) for key in (b"{tag}old", b"{tag}new")] == [b"old", b"new"]

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.pfd.api.query import listed, parameters
 from nf.pfd.model import ApplicationForPfdRequest, Feature, Pfd, PfdDataForApp, negotiate
 from nf.pfd.rules.history import Entry, difference, revision_at, time_of
 from nf.pfd.rules.validation import visible
 from nf.pfd.store.applications import PfdStore
 from nf.sbi.body import decode
 from nf.sbi.features import format_features
+from nf.sbi.filters import listed, parameters
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, malformed
 from nf.sbi.query import query_model

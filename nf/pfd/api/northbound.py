@@ -9,13 +9,13 @@ from msgspec.structs import replace
 
 from nf.pfd.api import bodies
 from nf.pfd.api.fetch import unknown_application
-from nf.pfd.api.query import listed, parameters
-from nf.pfd.model import Identifier, PfdData, PfdManagement, PfdReport
+from nf.pfd.model import PfdData, PfdManagement, PfdReport
 from nf.pfd.procedures.transactions import DUPLICATED, Outcome, RefusedError, Transactions
 from nf.pfd.rules.history import Owner
-from nf.sbi.body import explain, parse_json
+from nf.sbi.body import parse_json
+from nf.sbi.filters import listed, parameters
 from nf.sbi.message import MERGE_PATCH, NO_CONTENT, Request, Response, json_response
-from nf.sbi.problem import Problem, malformed
+from nf.sbi.northbound import check_scs_as
 from nf.sbi.routing import Api, Handler, Route
 
 ROOT = "/3gpp-pfd-management/v1"
@@ -151,7 +151,7 @@ class Northbound:
 
 def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
     async def confined(request: Request) -> Response:
-        _check_caller(request)
+        check_scs_as(request)
         try:
             return await handler(request)
         except RefusedError as refusal:
@@ -161,16 +161,6 @@ def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
     if method == "PATCH":
         return Route(method, path, operation, confined, (MERGE_PATCH,))
     return Route(method, path, operation, confined)
-
-
-def _check_caller(request: Request) -> None:
-    scs_as_id = request.params[0]
-    if request.claims is not None and request.claims.get("sub") != scs_as_id:
-        raise Problem(403, "", "the access token was issued to another SCS/AS")
-    try:
-        msgspec.convert(scs_as_id, Identifier)
-    except msgspec.ValidationError as error:
-        raise malformed(f"scsAsId: {explain(error)[1]}") from None
 
 
 def _owner(request: Request) -> Owner:

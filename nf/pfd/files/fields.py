@@ -7,9 +7,10 @@ from typing import Any
 import msgspec
 
 from nf.pfd.files.tree import FileError
-from nf.pfd.model import Identifier, Pfd
+from nf.pfd.model import Pfd
 from nf.pfd.rules.validation import RuleError, admit_pfd, check_size
 from nf.sbi.body import explain
+from nf.sbi.types import Identifier
 
 Catalogue = dict[str, tuple[Pfd, ...]]
 

@@ -1,4 +1,4 @@
-"""The query parameters of both PFD APIs."""
+"""Query parameters that narrow a list, where a misspelt one would return everything."""
 
 import difflib
 import re
