@@ -87,7 +87,7 @@ def ground(case, root, http, base):
         case.body = {**case.body, **sensible}
 
 
-@pytest.mark.parametrize("root", FILES, ids=lambda root: root.split("/")[1])
+@pytest.mark.parametrize("root", list(FILES)[:4], ids=lambda root: root.split("/")[1])
 def test_no_server_error_and_no_response_outside_its_schema(root, openapi, spawn, redis):
     import requests
     import schemathesis
@@ -119,7 +119,7 @@ def test_no_server_error_and_no_response_outside_its_schema(root, openapi, spawn
         # TS 29.122 prescribes a 500 with reports for a transaction whose applications all fail.
         assert response.status_code < 500 or b'"failureCode"' in response.content, response.text
 
-    schema = schemathesis.openapi.from_dict(openapi.document(FILES[root]))
+    schema = schemathesis.openapi.from_dict(openapi.document(FILES[root][0]))
     seeded = settings(
         max_examples=EXAMPLES, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
     )

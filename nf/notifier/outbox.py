@@ -47,17 +47,20 @@ class Standing:
     """When its oldest undelivered change was made; 0 if it is up to date."""
 
 
-def outbox_keys(name: str) -> tuple[bytes, ...]:
+def outbox_keys(name: str, tag: str = "") -> tuple[bytes, ...]:
+    prefix = f"nf:{{{name}}}:outbox" if tag in ("", name) else f"nf:{{{tag}}}:outbox:{name}"
     parts = ("due", "since", "leases", "again", "health")
-    return tuple(f"nf:{{{name}}}:outbox:{part}".encode() for part in parts)
+    return tuple(f"{prefix}:{part}".encode() for part in parts)
 
 
 class Outbox:
-    """`name` is the hash tag that the outbox shares with its service's keys, and their label."""
+    """`name` is its label in metrics and logs. `tag` is the hash tag that it shares with its
+    service's keys, if that is not the name.
+    """
 
-    def __init__(self, store: Store, name: str) -> None:
+    def __init__(self, store: Store, name: str, tag: str = "") -> None:
         self.name = name
-        self.keys = outbox_keys(name)
+        self.keys = outbox_keys(name, tag)
         self._store = store
 
     async def claim(self, limit: int, lease: float) -> tuple[list[Claim], float | None]:

@@ -17,11 +17,20 @@ BSF = "rel-17/TS29521_Nbsf_Management.yaml"
 PFD = "rel-17/TS29551_Nnef_PFDmanagement.yaml"
 PFD_NORTHBOUND = "rel-17/TS29122_PfdManagement.yaml"
 BDT = "rel-16/TS29554_Npcf_BDTPolicyControl.yaml"
+BDT_NORTHBOUND = "rel-19/TS29122_ResourceManagementOfBdt.yaml"
+
+
+def latest(file):
+    return "rel-19/" + file.partition("/")[2]
+
+
+# For each API: the file of the release that it was first built to, and that of Release 19.
 FILES = {
-    "/nbsf-management/v1": BSF,
-    "/nnef-pfdmanagement/v1": PFD,
-    "/3gpp-pfd-management/v1": PFD_NORTHBOUND,
-    "/npcf-bdtpolicycontrol/v1": BDT,
+    "/nbsf-management/v1": (BSF, latest(BSF)),
+    "/nnef-pfdmanagement/v1": (PFD, latest(PFD)),
+    "/3gpp-pfd-management/v1": (PFD_NORTHBOUND, latest(PFD_NORTHBOUND)),
+    "/npcf-bdtpolicycontrol/v1": (BDT, latest(BDT)),
+    "/3gpp-bdt/v1": (BDT_NORTHBOUND,),
 }
 
 
@@ -36,39 +45,60 @@ def document(file):
 
 
 def check_schema(file, schema, value):
-    """`schema` is the name of a component, or a schema that may refer to components."""
-    if not available():
-        return
+    """`schema` is the name of a component, or a schema that may refer to components. What is held
+    against the first file of an API is held against its later one too.
+    """
+    if available():
+        for each in next((files for files in FILES.values() if files[0] == file), [file]):
+            _check_value(each, schema, value)
+
+
+def _check_value(file, schema, value):
     if isinstance(schema, str):
         schema = {"$ref": f"#/components/schemas/{schema}"}
     whole = {"allOf": [schema], "components": document(file)["components"]}
     errors = OAS30Validator(whole, format_checker=oas30_format_checker).iter_errors(value)
-    found = [f"{error.json_path}: {error.message}" for error in errors]
+    found = [f"{error.json_path}: {error.message}" for error in errors if not _excused(error)]
     assert not found, f"outside the schema in {file}: {found}"
 
 
+def _excused(error):
+    """Release 19 forbids an IpEndPoint with both address families. Earlier ones allow it, Open5GS
+    sends it, and a binding is answered as it was registered.
+    """
+    both = {"required": ["ipv4Address", "ipv6Address"]}
+    return (error.validator, error.validator_value) == ("not", both)
+
+
 def check_response(response, file=None):
-    """Checks an httpx response's status, required headers, media type and body."""
+    """Checks an httpx response's status, required headers, media type and body, against `file`
+    or else against each of its API's files that has the operation.
+    """
     if not available():
         return
     path, method = response.request.url.raw_path.decode().partition("?")[0], response.request.method
     root = next((root for root in FILES if path.startswith(root + "/")), None)
-    file = file or FILES.get(root)
-    operation = root and _operation(file, path.removeprefix(root), method)
+    files = () if not root else (file,) if file else FILES[root]
+    operations = {file: _operation(file, path.removeprefix(root), method) for file in files}
+    for file, operation in [pair for pair in operations.items() if pair[1]] or [(None, None)]:
+        _check_against(response, file, operation)
+
+
+def _check_against(response, file, operation):
     declared = {}
     if operation:
         responses = operation["responses"]
-        assert str(response.status_code) in responses or response.is_error, response
+        assert str(response.status_code) in responses or response.is_error, (file, response)
         declared = _resolved(file, responses.get(str(response.status_code), {}))
     for name, header in declared.get("headers", {}).items():
         assert name in response.headers or not header.get("required"), f"no {name} header"
     media = response.headers.get("content-type")
     if content := declared.get("content"):
         assert media in content, f"{media} is not one of {list(content)}"
-        check_schema(file, content[media]["schema"], json.loads(response.content))
-    elif response.is_error and method != "HEAD":
+        _check_value(file, content[media]["schema"], json.loads(response.content))
+    elif response.is_error and response.request.method != "HEAD":
         assert media == "application/problem+json"
-        check_schema(BSF, "TS29571.ProblemDetails", response.json())
+        _check_value(BSF, "TS29571.ProblemDetails", response.json())
     elif operation:
         assert not response.content
 
