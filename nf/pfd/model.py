@@ -11,6 +11,8 @@ from nf.sbi.types import ONE_LINE, Identifier, Model, SupportedFeatures, Uri, ma
 MAX_NAMED = 1024
 """Applications that one subscription may name, and that one call to the store looks up by name."""
 
+RULE_FIELDS = ("flowDescriptions", "urls", "domainNames")
+
 Rules = Annotated[
     tuple[Annotated[str, matching(*ONE_LINE, max_length=2048)], ...], Meta(min_length=1)
 ]
@@ -34,6 +36,23 @@ def negotiate(offered: str) -> Feature:
     return Feature(parse_features(offered) & _SUPPORTED)
 
 
+class AfFeature(IntFlag):
+    """The features of the northbound API that we support (TS 29.122 clause 5.11.4)."""
+
+    DOMAIN_NAME_PROTOCOL = 1 << 0
+    PFD_MGMT_NOTIFICATION = 1 << 1
+    EN_NB = 1 << 5
+    PATCH_UPDATE = 1 << 6
+
+
+def negotiate_with_af(offered: str) -> AfFeature:
+    return AfFeature(parse_features(offered) & sum(AfFeature))
+
+
+def wants_reports(features: str | UnsetType) -> bool:
+    return AfFeature.PFD_MGMT_NOTIFICATION in negotiate_with_af(features or "")
+
+
 class Pfd(Model):
     """PfdContent in TS 29.551. One with nothing but its id stands for a removal."""
 
@@ -42,6 +61,7 @@ class Pfd(Model):
     urls: Rules = ()
     domain_names: Rules = ()
     dn_protocol: Identifier = ""
+    source_nf_type: Identifier = ""
 
 
 class PfdDataForApp(Model):
@@ -62,6 +82,16 @@ class PfdSubscription(Model):
     application_ids: Annotated[
         tuple[Identifier, ...], Meta(min_length=1, max_length=MAX_NAMED)
     ] = ()
+
+
+class SubscriptionRequest(PfdSubscription):
+    """`immRep` concerns the answer to this request alone, and is not stored."""
+
+    imm_rep: bool = False
+
+
+class SubscriptionWithReport(SubscriptionRequest):
+    pfds: tuple[Pfd, ...] = ()
 
 
 class PfdChangeNotification(Model):

@@ -7,6 +7,7 @@ from nf.pfd.api.northbound import Northbound
 from nf.pfd.api.southbound import Subscribing, southbound_api
 from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.procedures.notifications import ChangeNotifications
+from nf.pfd.procedures.reports import FailureReports
 from nf.pfd.procedures.status import PfdStatus
 from nf.pfd.procedures.subscriptions import Subscriptions
 from nf.pfd.procedures.transactions import Transactions
@@ -23,7 +24,9 @@ class Pfdf:
 
     def __init__(self, settings: PfdSettings, store: Store) -> None:
         self.applications, subscriptions = PfdStore(store), SubscriptionStore(store)
-        self.subscriptions = Subscriptions(subscriptions, settings.max_subscriptions)
+        self.subscriptions = Subscriptions(
+            subscriptions, self.applications, settings.max_subscriptions
+        )
         self.transactions = Transactions(self.applications, settings.max_applications)
         self.catalogue = OperatorCatalogue(self.applications, settings.max_applications)
         self.status = PfdStatus(self.applications, subscriptions)
@@ -34,9 +37,9 @@ def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:
     fetching = Fetching(pfdf.applications, settings.caching_time)
     apis = [southbound_api(fetching, Subscribing(pfdf.subscriptions, guard))]
     if settings.northbound:
-        apis.append(Northbound(pfdf.transactions, settings.caching_time).api())
+        apis.append(Northbound(pfdf.transactions, guard, settings.caching_time).api())
     return Component(
         apis=[confirming(api, store, KEY["state"]) for api in apis],
-        producers=[ChangeNotifications(settings, store)],
+        producers=[ChangeNotifications(settings, store), FailureReports(store)],
         gauges=[pfdf.status.refresh_gauges],
     )

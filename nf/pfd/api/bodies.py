@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from nf.pfd.model import Pfd, PfdData, PfdManagement, PfdManagementPatch
+from nf.pfd.model import RULE_FIELDS, Pfd, PfdData, PfdManagement, PfdManagementPatch
 from nf.pfd.rules.validation import RuleError, admit_pfd, check_size
-from nf.sbi.body import convert, merge_patch
+from nf.sbi.body import convert, merge_patch, without_empty_lists
 from nf.sbi.problem import Problem, incorrect, malformed
 
 
@@ -19,18 +19,19 @@ def read_management(value: Any) -> PfdManagement:
     for name, data in _members(value, "pfdDatas").items():
         with _under("pfdDatas", name):
             datas[name] = read_data(data, name)
-    return replace(convert(value, PfdManagement), pfd_datas=datas)
+    checked = {**value, "pfdDatas": msgspec.to_builtins(datas)} if datas else value
+    return convert(checked, PfdManagement)
 
 
 def read_data(value: Any, application_id: str) -> PfdData:
     pfds = {}
     for name, member in _members(value, "pfds").items():
         with _under("pfds", name):
-            pfd = convert(member, Pfd)
+            pfd = convert(_without_spare_lists(member), Pfd)
             if pfd.pfd_id != name:
                 raise RuleError("/pfdId", "must equal its key in pfds")
             pfds[name] = admit_pfd(pfd)
-    data = replace(convert(value, PfdData), pfds=pfds)
+    data = replace(convert(_emptied(value, "pfds"), PfdData), pfds=pfds)
     if data.external_app_id != application_id:
         raise incorrect("/externalAppId", "must equal the id under which it is given")
     with _under("pfds"):
@@ -74,6 +75,17 @@ def patch_data(current: PfdData | None, patch: Any, application_id: str) -> PfdD
 def _members(value: Any, name: str) -> dict[str, Any]:
     found = value.get(name) if isinstance(value, dict) else None
     return found if isinstance(found, dict) else {}
+
+
+def _emptied(value: Any, name: str) -> Any:
+    """Less the members of a map that have been read already."""
+    return {**value, name: {}} if _members(value, name) else value
+
+
+def _without_spare_lists(pfd: Any) -> Any:
+    """An empty list beside a rule means nothing. With no rule beside it, it is pointed at."""
+    ruled = isinstance(pfd, dict) and any(map(pfd.get, RULE_FIELDS))
+    return without_empty_lists(pfd) if ruled else pfd
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from nf.pfd.api.query import offered_features
 from nf.pfd.model import ApplicationForPfdRequest, Feature, Pfd, PfdDataForApp, negotiate
 from nf.pfd.rules.history import Entry, difference, revision_at, time_of
 from nf.pfd.rules.validation import visible
@@ -16,14 +17,7 @@ from nf.sbi.features import format_features
 from nf.sbi.filters import listed, parameters
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, malformed
-from nf.sbi.query import query_model
-from nf.sbi.types import (
-    Model,
-    SupportedFeatures,
-    format_date_time,
-    format_time,
-    member_time,
-)
+from nf.sbi.types import format_date_time, format_time, member_time
 
 _FEATURES = "supported-features"
 _IDS = "application-ids"
@@ -36,10 +30,6 @@ class _Listing:
     head: int
     objects: list[bytes]
     begun: float
-
-
-class _Asked(Model):
-    supported_features: SupportedFeatures = msgspec.field(name=_FEATURES)
 
 
 class Fetching:
@@ -97,8 +87,8 @@ class Fetching:
     def _terms(self, query: dict[str, list[str]], implied: int = 0) -> tuple[Feature, bytes]:
         """The negotiated features, and the end of each object in the response."""
         features, ending = Feature(implied), b""
-        for value in query[_FEATURES]:
-            features = negotiate(query_model({_FEATURES: value}, _Asked).supported_features)
+        if (offered := offered_features(query, _FEATURES)) is not None:
+            features = negotiate(offered)
             ending = b',"supportedFeatures":"%b"' % format_features(features).encode()
         if self._caching_time and Feature.CACHING_TIMER in features:
             ending += b',"cachingTimer":%d' % self._caching_time

@@ -7,20 +7,25 @@ from urllib.parse import quote
 import msgspec
 from msgspec.structs import replace
 
+from nf.notifier.guard import Guard
 from nf.pfd.api import bodies
 from nf.pfd.api.fetch import unknown_application
-from nf.pfd.model import PfdData, PfdManagement, PfdReport
+from nf.pfd.api.negotiation import agreed, check_destination
+from nf.pfd.api.query import offered_features
+from nf.pfd.model import PfdData, PfdManagement, PfdReport, negotiate_with_af
 from nf.pfd.procedures.transactions import DUPLICATED, Outcome, RefusedError, Transactions
 from nf.pfd.rules.history import Owner
 from nf.sbi.body import parse_json
+from nf.sbi.features import format_features
 from nf.sbi.filters import listed, parameters
-from nf.sbi.message import MERGE_PATCH, NO_CONTENT, Request, Response, json_response
+from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
 from nf.sbi.northbound import check_scs_as
 from nf.sbi.routing import Api, Handler, Route
 
 ROOT = "/3gpp-pfd-management/v1"
 
 _IDS = "external-app-ids"
+_FEATURES = "supp-feat"
 
 
 class _NotInTransactionError(Exception):
@@ -28,7 +33,8 @@ class _NotInTransactionError(Exception):
 
 
 class Northbound:
-    def __init__(self, transactions: Transactions, caching_time: int) -> None:
+    def __init__(self, transactions: Transactions, guard: Guard, caching_time: int) -> None:
+        self._guard = guard
         self._transactions = transactions
         self._caching_time = caching_time
 
@@ -51,18 +57,21 @@ class Northbound:
         return Api("pfd", ROOT, routes, scope="3gpp-pfd-management", nf_type="NEF")
 
     async def _list(self, request: Request) -> Response:
-        wanted = set(listed(parameters(request, _IDS), _IDS))
+        query = parameters(request, _IDS, _FEATURES)
+        wanted, offered = set(listed(query, _IDS)), offered_features(query, _FEATURES)
         found = []
         for outcome in await self._transactions.read_all(request.params[0]):
             body = self._show(request, outcome)
             if wanted:
                 body["pfdDatas"] = {n: data for n, data in body["pfdDatas"].items() if n in wanted}
+            if offered is not None:
+                body["supportedFeatures"] = format_features(negotiate_with_af(offered))
             if body["pfdDatas"]:
                 found.append(body)
         return json_response(found)
 
     async def _create(self, request: Request) -> Response:
-        wanted = bodies.read_management(parse_json(request.body))
+        wanted = agreed(bodies.read_management(parse_json(request.body)), self._guard)
         body = self._show(request, await self._transactions.create(request.params[0], wanted))
         return json_response(body, 201, location=body["self"])
 
@@ -70,17 +79,20 @@ class Northbound:
         return json_response(self._show(request, await self._transactions.read(_owner(request))))
 
     async def _replace(self, request: Request) -> Response:
-        wanted = bodies.read_management(parse_json(request.body))
-        outcome = await self._transactions.update(_owner(request), lambda _: wanted)
+        wanted = agreed(bodies.read_management(parse_json(request.body)), self._guard)
+        outcome = await self._transactions.update(
+            _owner(request), lambda current: check_destination(current, wanted, self._guard)
+        )
         return json_response(self._show(request, outcome))
 
     async def _modify(self, request: Request) -> Response:
         patch = parse_json(request.body)
-        outcome = await self._transactions.update(
-            _owner(request),
-            lambda current: bodies.patch_management(current, patch),
-            bodies.patched_applications(patch),
-        )
+
+        def change(current: PfdManagement) -> PfdManagement:
+            return check_destination(current, bodies.patch_management(current, patch), self._guard)
+
+        named = bodies.patched_applications(patch)
+        outcome = await self._transactions.update(_owner(request), change, named)
         return json_response(self._show(request, outcome))
 
     async def _delete(self, request: Request) -> Response:
@@ -158,9 +170,8 @@ def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
             # The OpenAPI has no other status for a transaction in which every application fails.
             return json_response([refusal.report], 500)
 
-    if method == "PATCH":
-        return Route(method, path, operation, confined, (MERGE_PATCH,))
-    return Route(method, path, operation, confined)
+    consumes = PATCH_TYPES if method == "PATCH" else (JSON,)
+    return Route(method, path, operation, confined, consumes, consumers=("AF",))
 
 
 def _owner(request: Request) -> Owner:

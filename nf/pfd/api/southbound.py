@@ -1,8 +1,10 @@
 """Nnef_PFDmanagement: its routes, and the subscription resources (TS 29.551 clause 5.3)."""
 
+from dataclasses import replace
+
 from nf.notifier.guard import Guard
 from nf.pfd.api.fetch import Fetching
-from nf.pfd.model import PfdSubscription, negotiate
+from nf.pfd.model import PfdSubscription, SubscriptionRequest, negotiate
 from nf.pfd.procedures.subscriptions import Subscriptions
 from nf.sbi.body import decode
 from nf.sbi.features import format_features
@@ -11,6 +13,9 @@ from nf.sbi.routing import Api, Route
 
 ROOT = "/nnef-pfdmanagement/v1"
 
+# TS 29.551 names the SMF. Later releases add the NWDAF, which reads PFDs to propose new ones.
+_CONSUMERS = ("SMF", "NWDAF")
+
 
 class Subscribing:
     def __init__(self, subscriptions: Subscriptions, guard: Guard) -> None:
@@ -18,25 +23,29 @@ class Subscribing:
         self._guard = guard
 
     async def create(self, request: Request) -> Response:
-        subscription = self._accept(request)
+        subscription, immediate = self._accept(request)
         name = await self._subscriptions.create(subscription)
         location = f"{request.api_root}{ROOT}/subscriptions/{name}"
-        return json_response(subscription, 201, location=location)
+        return json_response(await self._answer(subscription, immediate), 201, location=location)
 
     async def replace(self, request: Request) -> Response:
-        subscription = self._accept(request)
+        subscription, immediate = self._accept(request)
         await self._subscriptions.replace(request.params[0], subscription)
-        return json_response(subscription)
+        return json_response(await self._answer(subscription, immediate))
 
     async def delete(self, request: Request) -> Response:
         await self._subscriptions.delete(request.params[0])
         return NO_CONTENT
 
-    def _accept(self, request: Request) -> PfdSubscription:
-        asked = decode(request.body, PfdSubscription)
+    async def _answer(self, subscription: PfdSubscription, immediate: bool) -> PfdSubscription:
+        return await self._subscriptions.with_report(subscription) if immediate else subscription
+
+    def _accept(self, request: Request) -> tuple[PfdSubscription, bool]:
+        """The subscription, and whether the answer is to report the PFDs."""
+        asked = decode(request.body, SubscriptionRequest)
         self._guard.check_member(asked.notify_uri, "/notifyUri")
         features = format_features(negotiate(asked.supported_features))
-        return PfdSubscription(asked.notify_uri, features, asked.application_ids)
+        return PfdSubscription(asked.notify_uri, features, asked.application_ids), asked.imm_rep
 
 
 def southbound_api(fetching: Fetching, subscribing: Subscribing) -> Api:
@@ -51,4 +60,5 @@ def southbound_api(fetching: Fetching, subscribing: Subscribing) -> Api:
         Route("PUT", "/subscriptions/{id}", "modify_subscription", subscribing.replace),
         Route("DELETE", "/subscriptions/{id}", "unsubscribe", subscribing.delete),
     ]
+    routes = [replace(route, consumers=_CONSUMERS) for route in routes]
     return Api("pfd", ROOT, routes, scope="nnef-pfdmanagement", nf_type="NEF")

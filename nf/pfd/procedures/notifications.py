@@ -12,6 +12,7 @@ from nf.notifier.metrics import DROPPED
 from nf.notifier.producer import Delivery
 from nf.pfd import metrics
 from nf.pfd.model import Feature, PfdChangeNotification, PfdChangeReport, negotiate
+from nf.pfd.procedures.reports import FailureReports
 from nf.pfd.rules.history import Entry, difference
 from nf.pfd.rules.validation import MAX_APPLICATION_BYTES, visible
 from nf.pfd.settings import PfdSettings
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 MAX_FAILED = 256
 
 _SHARED_NOTICES = 64
+_CALLBACK = "Nnef_PFDmanagement_PfdChangeNotification"
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +54,7 @@ class ChangeNotifications:
         self._settings = settings
         self._applications = PfdStore(store)
         self._subscriptions = SubscriptionStore(store)
+        self._failures = FailureReports(store)
         self.outbox = self._subscriptions.outbox
         self._notice = functools.lru_cache(_SHARED_NOTICES)(self._start_composing)
 
@@ -77,7 +80,7 @@ class ChangeNotifications:
         uri = wanted.notify_uri
         if self._settings.append_notify:
             uri = re.sub(r"/?(?=[?#]|$)", "/notify", uri, count=1)
-        return Delivery(uri, notice.body, (at, notice))
+        return Delivery(uri, notice.body, (at, notice), callback=_CALLBACK, sender="NEF")
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
         at, notice = delivery.receipt
@@ -92,6 +95,7 @@ class ChangeNotifications:
                 "reason": str(reports[0].pfd_error)[:300],
             }
             log.warning("a subscriber could not apply some PFDs", extra=about)
+            await self._failures.add(failed)
         await self._advance(subscription, at, notice, failed)
         return not notice.page.last
 

@@ -1,13 +1,19 @@
 """Nnef_PFDmanagement_Subscribe and _Unsubscribe (TS 29.551 clauses 4.2.3 and 4.2.5)."""
 
-from nf.pfd.model import Feature, PfdSubscription, negotiate
+import asyncio
+
+from nf.pfd.model import Feature, Pfd, PfdSubscription, SubscriptionWithReport, negotiate
+from nf.pfd.rules.validation import visible
+from nf.pfd.store.applications import PfdStore
 from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.sbi.problem import Problem
 
 
 class Subscriptions:
-    def __init__(self, store: SubscriptionStore, limit: int) -> None:
+    def __init__(self, store: SubscriptionStore, applications: PfdStore, limit: int) -> None:
         self._store = store
+        self._applications = applications
+        self._reading_all = asyncio.Lock()
         self._limit = limit
 
     async def create(self, subscription: PfdSubscription) -> str:
@@ -25,6 +31,27 @@ class Subscriptions:
             raise Problem(403, "MODIFICATION_NOT_ALLOWED", detail)
         if subscription != current and not await self._store.replace(name, subscription):
             raise _unknown()
+
+    async def with_report(self, stored: PfdSubscription) -> SubscriptionWithReport:
+        """The PFDs are read once it is stored, so each change is in the report or is notified."""
+        pfds = await self._current(stored.application_ids)
+        return SubscriptionWithReport(
+            stored.notify_uri,
+            stored.supported_features,
+            stored.application_ids,
+            imm_rep=True,
+            pfds=visible(pfds, negotiate(stored.supported_features)),
+        )
+
+    async def _current(self, names: tuple[str, ...]) -> tuple[Pfd, ...]:
+        if names:
+            entries = await self._applications.lookup(names)
+        else:
+            # SMFs that start together would each hold a copy of the whole catalogue.
+            async with self._reading_all:
+                entries = await self._applications.everything()
+        order = dict.fromkeys(names) or sorted(entries)
+        return tuple(pfd for name in order for pfd in entries[name].pfds)
 
     async def delete(self, name: str) -> None:
         if not await self._store.remove(name):

@@ -58,11 +58,8 @@ class Transactions:
         return outcomes
 
     async def create(self, scs_as_id: str, wanted: PfdManagement) -> Outcome:
-        # Of the API's optional features, we claim none.
-        features = "" if wanted.supported_features is UNSET else "0"
-        blank = StoredTransaction(
-            Owner(scs_as_id, secrets.token_hex(16)), Transaction({}, supported_features=features)
-        )
+        """Here and in `update`, the features that are `wanted` have been negotiated."""
+        blank = StoredTransaction(Owner(scs_as_id, secrets.token_hex(16)), Transaction({}))
         return await retrying(lambda: self._write(blank, {}, wanted))
 
     async def update(
@@ -116,7 +113,7 @@ class Transactions:
                 edit.remove(entry)
         transaction = Transaction(
             {name: data.allowed_delay for name, data in accepted.items()},
-            supported_features=stored.transaction.supported_features,
+            supported_features=wanted.supported_features or stored.transaction.supported_features,
             notification_destination=wanted.notification_destination,
         )
         edit.put_transaction(stored, transaction)

@@ -23,6 +23,11 @@ KEY = {
 }
 KEYS = (*outbox_keys(TAG), *KEY.values())
 
+REPORT_OUTBOX = "pfd_af"
+"""Apart from the SMFs' outbox, where a notifier that knows no reports would discard them."""
+REPORTS = f"nf:{{{TAG}}}:reports".encode()
+REPORT_KEYS = (*outbox_keys(REPORT_OUTBOX, TAG), REPORTS)
+
 
 def script(name: str) -> Script:
     return Script(OUTBOX_LUA, lua(__file__, "keys"), lua(__file__, name))

@@ -164,3 +164,13 @@ async def test_a_misspelt_parameter_is_refused_and_any_other_ignored(node, store
         assert (problem["status"], problem["cause"]) == (400, "INVALID_QUERY_PARAM")
         assert problem["detail"].endswith(f"did you mean {meant}?")
     assert list(by_id((await node.http.get(f"{APPLICATIONS}?trace=1&_=2")).json())) == ["video"]
+
+
+@pytest.mark.parametrize("path", ["", "/a", "/partialpull"])
+async def test_features_given_twice_must_agree(node, store, path):
+    await provision(store, {"a": {"p": "1"}})
+    method, body = ("POST", [{"applicationId": "a"}]) if "pull" in path else ("GET", None)
+    url = f"{SOUTH}/applications{path}?supported-features=2&supported-features="
+    assert (await node.http.request(method, url + "2", json=body)).status_code == 200
+    refused = await node.http.request(method, url + "1", json=body)
+    assert (refused.status_code, refused.json()["cause"]) == (400, "INVALID_QUERY_PARAM")

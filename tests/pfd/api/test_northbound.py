@@ -23,7 +23,7 @@ async def test_a_transaction_is_created_read_replaced_and_deleted(node, contract
     url = created.headers["location"]
     assert created.json() == {
         "self": url,
-        "supportedFeatures": "0",
+        "supportedFeatures": "1",
         "notificationDestination": "u:x",
         "pfdDatas": {
             "a": {"self": f"{url}/applications/a", **data("a")},
@@ -202,6 +202,53 @@ async def test_a_bad_pfd_is_pointed_at_and_nothing_is_stored(node, pfds, pointer
     assert response.status_code == 400
     assert response.json()["invalidParams"][0]["param"] == f"/pfdDatas/bad/pfds{pointer}"
     assert await fetch_all(node.http) == {}
+
+
+@pytest.mark.parametrize(
+    ("offered", "agreed"), [("7F", "63"), ("61", "61"), ("1c", "0"), ("", "0")]
+)
+async def test_features_are_negotiated(node, contract, offered, agreed):
+    url = await create(node.http, data("a"), supportedFeatures=offered)
+    for kept in (
+        await node.http.get(url),
+        await node.http.put(url, json=management(data("b"))),
+        await patch(node.http, url, management(data("c"))),
+    ):
+        assert kept.json()["supportedFeatures"] == agreed
+    (listed,) = (await node.http.get(f"{TRANSACTIONS}?supp-feat=c")).json()
+    assert listed["supportedFeatures"] == "0"
+    assert (await node.http.get(f"{TRANSACTIONS}?supp-feat=1&supp-feat=2")).status_code == 400
+    again = await node.http.put(url, json=management(data("a"), supportedFeatures="40"))
+    assert again.json()["supportedFeatures"] == "40"
+
+
+@pytest.mark.parametrize("media", ["application/json", "application/json-patch+json"])
+async def test_a_merge_patch_may_be_mislabelled(node, media):
+    url = await create(node.http, data("a"))
+    for target, body in (
+        (url, management(data("a", q="1"))),
+        (f"{url}/applications/a", data("a", r="1")),
+    ):
+        await node.http.patch(target, json=body, headers={"content-type": media})
+    assert set((await fetch_all(node.http))["a"]) == {"p", "q", "r"}
+
+
+async def test_empty_lists_beside_a_rule_are_left_out(node):
+    def padded(url):
+        content = {**pfd("p", url), "flowDescriptions": [], "domainNames": []}
+        return {"externalAppId": "a", "pfds": {"p": content}}
+
+    url = await create(node.http, padded("0"))
+    for number, (method, target, wrap) in enumerate(
+        (method, *each)
+        for method in ("PUT", "PATCH")
+        for each in ((url, management), (f"{url}/applications/a", dict))
+    ):
+        await node.http.request(method, target, json=wrap(padded(f"u{number}")))
+        assert await fetch_all(node.http) == {"a": {"p": pfd("p", f"u{number}")}}
+    swapped = {"pfds": {"p": {"urls": [], "domainNames": ["d"]}}}
+    await patch(node.http, f"{url}/applications/a", swapped)
+    assert await fetch_all(node.http) == {"a": {"p": {"pfdId": "p", "domainNames": ["d"]}}}
 
 
 async def test_patterns_are_stored_as_they_are(node):

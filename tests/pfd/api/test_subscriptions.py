@@ -3,13 +3,14 @@ import asyncio
 import pytest
 
 from nf.pfd.store.subscriptions import SubscriptionStore
-from tests.pfd.support import SOUTH, pfd, provision, settled, subscribe
+from tests.pfd.support import SOUTH, create, pfd, provision, settled, subscribe
 from tests.support.node import metric
 from tests.support.receiver import Receiver
 
 pytestmark = pytest.mark.any_topology
 
 SUBSCRIPTIONS = f"{SOUTH}/subscriptions"
+RELEASE_19 = "rel-19/TS29551_Nnef_PFDmanagement.yaml"
 
 
 async def test_a_subscription_is_made_with_the_common_features_and_ended(
@@ -50,6 +51,36 @@ async def test_a_bad_subscription_is_refused(node, receiver, members):
     response = await node.http.post(SUBSCRIPTIONS, json=body)
     assert response.status_code == 400
     assert response.json()["invalidParams"][0]["param"].startswith(f"/{next(iter(members))}")
+
+
+async def test_an_immediate_report_holds_the_watched_pfds(node, store, receiver, contract):
+    await provision(store, {"b": {"p": "2"}, "a": {"p": "1", "q": "1"}})
+    asked = {"notifyUri": receiver.url, "supportedFeatures": "4", "immRep": True}
+    created = await node.http.post(SUBSCRIPTIONS, json=asked)
+    assert created.json() == {**asked, "pfds": [pfd("p", "1"), pfd("q", "1"), pfd("p", "2")]}
+    contract.check_schema(RELEASE_19, "PfdSubscription", created.json())
+
+    url = created.headers["location"]
+    for members, reported in (
+        ({"applicationIds": ["b", "absent", "b"]}, [pfd("p", "2")]),
+        ({"applicationIds": ["absent"], "pfds": [pfd("p", "theirs")]}, None),
+        ({"immRep": False}, None),
+    ):
+        assert (await node.http.put(url, json=asked | members)).json().get("pfds") == reported
+    await settled(store)
+    assert not receiver.requests
+
+
+async def test_the_source_of_a_pfd_is_fetched_reported_and_notified(node, store, receiver):
+    await subscribe(node.http, receiver.url)
+    seen = {"pfdId": "p", "domainNames": ["d"], "sourceNfType": "NWDAF"}
+    sent = {**seen, "dnProtocol": "TLS_SNI"}
+    await create(node.http, {"externalAppId": "a", "pfds": {"p": sent}})
+    assert (await receiver.received(1))[0].json[0]["pfds"] == [seen]
+    assert (await node.http.get(f"{SOUTH}/applications/a")).json()["pfds"] == [seen]
+    for features, reported in (("0", seen), ("2", sent)):
+        asked = {"notifyUri": receiver.url, "supportedFeatures": features, "immRep": True}
+        assert (await node.http.post(SUBSCRIPTIONS, json=asked)).json()["pfds"] == [reported]
 
 
 async def test_subscriptions_are_limited(serve, receiver):

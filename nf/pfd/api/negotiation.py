@@ -1,0 +1,35 @@
+"""Agreeing on features with an AF, and on where its failure reports go."""
+
+import logging
+
+from msgspec import UNSET
+from msgspec.structs import replace
+
+from nf.notifier.guard import ForbiddenTargetError, Guard
+from nf.pfd.model import AfFeature, PfdManagement, negotiate_with_af, wants_reports
+from nf.sbi.features import format_features
+
+log = logging.getLogger(__name__)
+
+
+def agreed(asked: PfdManagement, guard: Guard) -> PfdManagement:
+    """A destination that we may not call costs the AF its reports, but not its PFDs."""
+    if asked.supported_features is UNSET:
+        return asked
+    features = negotiate_with_af(asked.supported_features)
+    if asked.notification_destination and wants_reports(asked.supported_features):
+        try:
+            guard.check_uri(asked.notification_destination)
+        except ForbiddenTargetError as error:
+            features ^= AfFeature.PFD_MGMT_NOTIFICATION
+            about = {"reason": f"notificationDestination: {error}"}
+            log.warning("an AF is not granted PfdMgmtNotification", extra=about)
+    return replace(asked, supported_features=format_features(features))
+
+
+def check_destination(current: PfdManagement, new: PfdManagement, guard: Guard) -> PfdManagement:
+    """Returns `new`, unless it sends agreed reports to a destination that we may not call."""
+    moved = new.notification_destination not in ("", current.notification_destination)
+    if moved and wants_reports(new.supported_features or current.supported_features):
+        guard.check_member(new.notification_destination, "/notificationDestination")
+    return new

@@ -1,0 +1,64 @@
+"""PfdMgmtNotification (TS 29.122 clause 4.4.10): an AF hears what an SMF could not apply."""
+
+from collections.abc import Collection
+
+import msgspec
+
+from nf.notifier.producer import Delivery
+from nf.pfd.model import PfdReport, wants_reports
+from nf.pfd.rules.history import Owner
+from nf.pfd.store.applications import PfdStore, Transaction
+from nf.pfd.store.reports import ReportStore, owner_named
+from nf.sbi.message import Response
+from nf.store.client import Store
+
+
+class FailureReports:
+    def __init__(self, store: Store) -> None:
+        self._applications = PfdStore(store)
+        self._reports = ReportStore(store)
+        self.outbox = self._reports.outbox
+
+    async def add(self, failed: Collection[str]) -> None:
+        """Called before the SMF's answer is recorded: after a crash between the two, the SMF is
+        notified again, and so reports again.
+        """
+        owned: dict[Owner, list[str]] = {}
+        for name, entry in (await self._applications.lookup(failed)).items():
+            if entry.owner:
+                owned.setdefault(entry.owner, []).append(name)
+        for owner, names in owned.items():
+            if await self._listening(owner):
+                await self._reports.add(owner, names)
+
+    async def prepare(self, subscription: str) -> Delivery | None:
+        waiting = await self._reports.waiting(subscription)
+        transaction = await self._listening(owner_named(subscription))
+        held = transaction.allowed_delays if transaction else {}
+        due = {name: stamp for name, stamp in waiting.items() if name in held}
+        if gone := {name: stamp for name, stamp in waiting.items() if name not in held}:
+            await self._reports.remove(subscription, gone)
+        if not (transaction and due):
+            return None
+        return Delivery(
+            transaction.notification_destination,
+            msgspec.json.encode([PfdReport(sorted(due), "PARTIAL_FAILURE")]),
+            due,
+            callback="PfdManagement_notificationDestination",
+            sender="NEF",
+            northbound=True,
+        )
+
+    async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
+        return await self._reports.remove(subscription, delivery.receipt)
+
+    async def drop(self, subscription: str) -> None:
+        """Gives up the reports alone. The transaction and its PFDs stay."""
+        await self._reports.remove(subscription, await self._reports.waiting(subscription))
+
+    async def _listening(self, owner: Owner) -> Transaction | None:
+        if not (stored := await self._applications.transaction(owner)):
+            return None
+        found = stored.transaction
+        wanted = found.notification_destination and wants_reports(found.supported_features)
+        return found if wanted else None

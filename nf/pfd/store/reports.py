@@ -1,0 +1,42 @@
+"""The failures that AFs have yet to hear of, by transaction."""
+
+import secrets
+from collections.abc import Collection, Mapping
+
+import msgspec
+
+from nf.notifier.outbox import OUTBOX_LUA, Outbox
+from nf.pfd.rules.history import Owner
+from nf.pfd.store.keys import REPORT_KEYS, REPORT_OUTBOX, REPORTS, TAG
+from nf.store.client import Store
+from nf.store.script import Script, lua
+
+_REPORT, _REPORTED = (Script(OUTBOX_LUA, lua(__file__, name)) for name in ("report", "reported"))
+
+Waiting = dict[str, str]
+"""Each failed application, with a stamp that tells its latest failure from earlier ones."""
+
+
+class ReportStore:
+    def __init__(self, store: Store) -> None:
+        self.outbox = Outbox(store, REPORT_OUTBOX, TAG)
+        self._store = store
+
+    async def add(self, owner: Owner, applications: Collection[str]) -> None:
+        name = f"{owner.scs_as_id}/{owner.transaction_id}"
+        await self._store.run(_REPORT, REPORT_KEYS, [name, secrets.token_hex(8), *applications])
+
+    async def waiting(self, name: str) -> Waiting:
+        record = await self._store.read("HGET", REPORTS, name)
+        return msgspec.json.decode(record, type=Waiting) if record else {}
+
+    async def remove(self, name: str, told: Mapping[str, str]) -> bool:
+        """Leaves those that have failed again since. True if any application is left."""
+        # Losing this to a failover only repeats a report, so it waits for no replica.
+        args = (name, msgspec.json.encode(told))
+        return bool(await self._store.run(_REPORTED, REPORT_KEYS, args, write=False))
+
+
+def owner_named(name: str) -> Owner:
+    """The transaction that a name in the outbox stands for."""
+    return Owner(*name.rsplit("/", 1))
