@@ -53,7 +53,7 @@ def build(
     conditions = bdt.stored.conditions
     apis = [confirming(PolicyControl(settings, bdt.negotiator, guard).api(), store, LEDGER)]
     jobs: list[Job] = [
-        PlanSharing(conditions).run,
+        PlanSharing(store, bdt.stored.roster, conditions).run,
         Review(bdt.stored, bdt.negotiator, Lease(store, "bdt-review")).run,
         functools.partial(expire, bdt.stored, settings.retention),
     ]

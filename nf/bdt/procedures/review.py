@@ -4,15 +4,12 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from typing import NoReturn
 
-from nf.bdt.model.steps import Steps
 from nf.bdt.procedures.negotiation import Negotiator
-from nf.bdt.procedures.planner_thread import compute, plan_size
-from nf.bdt.rules.conditions import Conditions
-from nf.bdt.rules.planner import headroom
-from nf.bdt.rules.policy import Policy, next_second
+from nf.bdt.procedures.overloads import overloads
+from nf.bdt.rules.policy import Policy
 from nf.bdt.store.conditions import Status
 from nf.bdt.store.policies import BdtStore
 from nf.store.patterns.lease import Lease
@@ -53,22 +50,11 @@ class Review:
                 if policy.areas != conditions.plan.areas_of(policy.request.nw_area_info):
                     await self._negotiator.move(policy.id)
             await self._store.conditions.moved(conditions)
-        overloaded = await self._overloaded(conditions)
+        overloaded = await overloads(self._store, conditions)
         async for policy in self._policies():
-            if policy.warning or (policy.wants_warnings and _touches(policy, overloaded)):
+            if policy.warning or (policy.wants_warnings and overloaded.hit(policy.booking)):
                 await self._negotiator.reassess(policy.id, only_if_stuck=not status.changed)
-        await self._store.conditions.reviewed(status, overloaded=bool(overloaded))
-
-    async def _overloaded(self, conditions: Conditions) -> dict[str, Steps]:
-        """The headroom of areas that run out of it. Later bookings cannot add to these."""
-        ledger = await self._store.whole_ledger()
-        window, areas = ledger.ahead(next_second()), list(conditions.plan.areas)
-
-        def find() -> dict[str, Steps]:
-            free = {area: headroom(conditions, ledger, [area], window) for area in areas}
-            return {area: steps for area, steps in free.items() if min(steps.lowest()) < 0}
-
-        return await compute(ledger.size + plan_size(conditions, areas, window), find)
+        await self._store.conditions.reviewed(status, overloaded=bool(overloaded.free))
 
     async def _policies(self) -> AsyncIterator[Policy]:
         renew_at = 0.0
@@ -78,12 +64,3 @@ class Review:
                     raise _LeaseLostError
                 renew_at = time.monotonic() + _LEASE_SECONDS / 3
             yield policy
-
-
-def _touches(policy: Policy, overloaded: Mapping[str, Steps]) -> bool:
-    if not (booking := policy.booking):
-        return False
-    return any(
-        (shared := free.window.overlap(booking.window)) and min(free.during(shared).lowest()) < 0
-        for free in (overloaded[area] for area in booking.areas if area in overloaded)
-    )

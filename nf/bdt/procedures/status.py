@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from nf.bdt import metrics
 from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import Window
+from nf.bdt.procedures.overloads import misfits
 from nf.bdt.procedures.planner_thread import compute, plan_size
 from nf.bdt.rules.load import peak_load
 from nf.bdt.rules.policy import next_second
@@ -23,6 +24,15 @@ class BdtStatus:
             "bdtPolicies": await self._store.count_policies(),
             "bdtDegradations": await self._store.conditions.count_degradations(),
         }
+
+    async def warnings(self) -> list[str]:
+        """What needs the operator's attention, in sentences."""
+        store = self._store
+        sentences = [(await store.roster.roll()).disagreement()]
+        if count := len(await misfits(store, await store.conditions.current())):
+            subject = "booking no longer fits" if count == 1 else "bookings no longer fit"
+            sentences.append(f"{count:,} BDT {subject} the capacity: see nf bdt list --overbooked")
+        return [sentence for sentence in sentences if sentence]
 
     async def subscribers(self) -> AsyncIterator[tuple[str, str]]:
         async for policy in self._store.policies():

@@ -43,6 +43,11 @@ class Ledger:
     def size(self) -> int:
         return sum(len(page.at) for page in self.pages.values())
 
+    @property
+    def areas(self) -> set[str]:
+        """Those in which something is booked."""
+        return {name.rpartition("/")[0] for name in self.pages}
+
     def ahead(self, now: int) -> Window:
         """From now until nothing more is booked."""
         last_day = max((page.at[0] for page in self.pages.values()), default=0)

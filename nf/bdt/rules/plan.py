@@ -14,7 +14,7 @@ from nf.bdt.model.steps import DAY, Steps, Values, Window, merge
 from nf.bdt.model.week import WEEK, parse_days, parse_time_of_day, unroll
 from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings, Period
 
-_BUILT_IN = AreaSettings(
+_DEFAULT = AreaSettings(
     name=DEFAULT_AREA, periods=(Period(start="22:00", stop="06:00", rating_group=10),)
 )
 
@@ -59,6 +59,10 @@ class Plan(Struct, dict=True):
         return merge(max, each)
 
     @functools.cached_property
+    def digest(self) -> str:
+        return digest(self)
+
+    @functools.cached_property
     def layout(self) -> str:
         """Changes if any place moves to another area."""
         return digest(sorted(self._homes.items()))
@@ -86,7 +90,7 @@ def digest(value: object) -> str:
 
 
 def compile_plan(settings: BdtSettings) -> Plan:
-    given = {area.name: area for area in (_BUILT_IN, *settings.areas)}
+    given = {area.name: area for area in (_DEFAULT, *settings.areas)}
     areas = {name: Area(_week(area), area.places()) for name, area in given.items()}
     used = {tariff.rating_group for area in areas.values() for tariff in area.week}
     groups = [*settings.rating_order, *sorted(used.difference(settings.rating_order))]
@@ -118,3 +122,6 @@ def _overrides(source: AreaSettings | Period) -> dict[str, int]:
     if source.rating_group is not None:
         values["rating_group"] = source.rating_group
     return values
+
+
+BUILT_IN = compile_plan(BdtSettings())

@@ -1,6 +1,7 @@
 """The plan and the degradations in Redis, so that every worker decides by the same ones."""
 
 import asyncio
+import functools
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,13 +9,9 @@ from dataclasses import dataclass
 import msgspec
 
 from nf.bdt.rules.conditions import Conditions, Degradation
-from nf.bdt.rules.plan import Plan, digest
-from nf.bdt.store.keys import (
-    CONDITIONS,
-    DEGRADATIONS,
-    LEDGER,
-    RUNNING_PLAN,
-)
+from nf.bdt.rules.plan import BUILT_IN, Plan, compile_plan
+from nf.bdt.settings import BdtSettings
+from nf.bdt.store.keys import CONDITIONS, DEGRADATIONS
 from nf.bdt.store.retry import StaleError
 from nf.sbi.problem import Problem
 from nf.store.client import Store
@@ -23,8 +20,8 @@ from nf.store.servers.pipeline import Argument
 
 MAX_DEGRADATIONS = 1000
 
-_DEGRADE, _PUBLISH, _REVIEWED, _MOVED = (
-    Script(lua(__file__, name)) for name in ("degrade", "publish", "reviewed", "moved")
+_DEGRADE, _REVIEWED, _MOVED = (
+    Script(lua(__file__, name)) for name in ("degrade", "reviewed", "moved")
 )
 
 
@@ -45,13 +42,16 @@ class Status:
 
 
 class ConditionsStore:
-    """`own_plan` counts until a plan has been published."""
-
-    def __init__(self, store: Store, own_plan: Plan) -> None:
+    def __init__(self, store: Store, settings: BdtSettings) -> None:
         self._store = store
-        self._own_plan = own_plan
-        self._known = Conditions(own_plan)
+        self._settings = settings
+        self._known: Conditions | None = None
         self._loading = asyncio.Lock()
+
+    @functools.cached_property
+    def own_plan(self) -> Plan:
+        """That of our settings. It counts only until a plan has been published."""
+        return compile_plan(self._settings)
 
     async def status(self) -> Status:
         version, review, moving, *counts = await self._store.share(
@@ -75,7 +75,7 @@ class ConditionsStore:
     ) -> bool:
         """Commits the duty to review the bookings too. False if there was nothing to do."""
         expected = based_on.version if based_on else b"*"
-        args: list[Argument] = [expected, _new_version(), MAX_DEGRADATIONS, len(remove), *remove]
+        args: list[Argument] = [expected, new_version(), MAX_DEGRADATIONS, len(remove), *remove]
         for degradation in add:
             args += degradation.id, msgspec.json.encode(degradation)
         outcome = await self._store.run(_DEGRADE, [CONDITIONS, DEGRADATIONS], args)
@@ -84,19 +84,6 @@ class ConditionsStore:
         if outcome == b"full":
             raise Problem(403, "", f"the limit of {MAX_DEGRADATIONS} degradations is reached")
         return bool(outcome == b"done")
-
-    async def publish(self, *, starting: bool, seconds: float) -> bool:
-        """Puts our plan in force, or keeps it there for `seconds`. True if the plan changed."""
-        plan = self._own_plan
-        args = (
-            digest(plan),
-            plan.layout,
-            msgspec.json.encode(plan),
-            _new_version(),
-            int(starting),
-            int(seconds * 1000),
-        )
-        return bool(await self._store.run(_PUBLISH, [CONDITIONS, LEDGER, RUNNING_PLAN], args))
 
     async def reviewed(self, status: Status, *, overloaded: bool) -> None:
         args = (status.conditions.version, status.freed, int(overloaded))
@@ -108,20 +95,24 @@ class ConditionsStore:
     async def _at(self, version: bytes) -> Conditions:
         """What is read may be newer than `version`. Nothing based on it can then be committed."""
         async with self._loading:
-            if version != self._known.version:
+            if not self._known or version != self._known.version:
                 plan, records = await asyncio.gather(
                     self._store.read("HGET", CONDITIONS, "plan"),
                     self._store.read("HVALS", DEGRADATIONS),
                 )
                 degradations = [msgspec.json.decode(each, type=Degradation) for each in records]
                 self._known = Conditions(
-                    msgspec.json.decode(plan, type=Plan) if plan else self._own_plan,
+                    msgspec.json.decode(plan, type=Plan) if plan else self._unpublished(),
                     sorted(degradations, key=lambda each: (each.window, each.id)),
                     version,
                 )
             return self._known
 
+    def _unpublished(self) -> Plan:
+        """In an emptied store too, the built-in plan does not displace a configured one."""
+        return self._known.plan if self._known and self.own_plan == BUILT_IN else self.own_plan
 
-def _new_version() -> str:
+
+def new_version() -> str:
     """Random rather than counted: a store that lost its data would count the same again."""
     return secrets.token_hex(8)

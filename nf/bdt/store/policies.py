@@ -9,12 +9,12 @@ from nf.bdt.model.booking import Booking
 from nf.bdt.model.steps import Steps, Window
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger, decode_page, page_names
-from nf.bdt.rules.plan import compile_plan
 from nf.bdt.rules.policy import Policy
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.conditions import ConditionsStore
 from nf.bdt.store.keys import CONDITIONS, ENDS, LEDGER, POLICIES, REQUESTS, TAG
 from nf.bdt.store.retry import StaleError
+from nf.bdt.store.roster import Roster
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
 from nf.store.patterns.hashes import entries
@@ -52,7 +52,8 @@ class _Change(msgspec.Struct, omit_defaults=True):
 class BdtStore:
     def __init__(self, store: Store, settings: BdtSettings) -> None:
         self.outbox = Outbox(store, TAG)
-        self.conditions = ConditionsStore(store, compile_plan(settings))
+        self.conditions = ConditionsStore(store, settings)
+        self.roster = Roster(store)
         self._store = store
         self._keys = (*self.outbox.keys, POLICIES, ENDS, REQUESTS, LEDGER, CONDITIONS)
 

@@ -129,6 +129,6 @@ async def test_what_has_ended_is_kept_for_the_retention_and_then_leaves_nothing(
     assert "passed" in (await select(node.http, freed, 1)).json()["detail"]
 
     await serve(bdt={"retention": 0})
-    lasting = {b"nf:{bdt}:conditions", b"nf:live:{bdt}:plan"}
+    lasting = {b"nf:{bdt}:conditions", b"nf:live:{bdt}:roster"}
     await eventually(lambda: not [key for key in set(redis.keys()) - lasting if b"{bdt}" in key])
     assert (await node.http.get(path)).status_code == 404

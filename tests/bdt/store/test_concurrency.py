@@ -26,6 +26,7 @@ from tests.bdt.consumer import (
     tais,
     wish,
 )
+from tests.bdt.replica import Replica
 from tests.support.node import client, eventually
 
 pytestmark = pytest.mark.any_topology
@@ -95,8 +96,7 @@ async def test_a_decision_does_not_commit_after_the_conditions_changed(serve, st
     _, data = await create(node.http, wish())
     stored, seen = await policies.get(data["bdtRefId"]), await policies.conditions.current()
     if change == "plan":
-        other = BdtStore(store, BdtSettings(max_ue_rate="1 Mbps"))
-        await other.conditions.publish(starting=True, seconds=60)
+        await Replica(store, max_ue_rate="1 Mbps").start()
     else:
         await degrade(node, 8, 9)
     with pytest.raises(StaleError):
@@ -131,13 +131,3 @@ async def test_a_replica_with_the_old_plan_books_by_the_new_one(serve, store):
         response = await old.http.post(POLICIES, json=wish(8, 8.25, load, nwAreaInfo=tais(1)))
         assert response.status_code == status
     await create(old.http, wish(8, 8.25, 0.25))
-
-
-async def test_a_plan_that_no_running_replica_has_gives_way(store):
-    ours, theirs = (BdtStore(store, BdtSettings(max_ue_rate=f"{n} bps")).conditions for n in (1, 2))
-    assert await theirs.publish(starting=True, seconds=60)
-    assert not await ours.publish(starting=False, seconds=60)
-    await theirs.publish(starting=False, seconds=0.001)
-    await asyncio.sleep(0.01)
-    assert await ours.publish(starting=False, seconds=60)
-    assert (await theirs.current()).plan.max_ue_rate == 1

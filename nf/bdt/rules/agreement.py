@@ -1,0 +1,58 @@
+"""Whether the running replicas have the plan that is in force."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from nf.bdt.rules.plan import BUILT_IN
+
+_MOST_NAMED = 5
+
+
+class Member(Struct, frozen=True):
+    """A replica, and the digest of the plan in its settings."""
+
+    host: str
+    pid: int
+    digest: str
+    stopped: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Roll:
+    in_force: str
+    """A digest; empty until a plan has been published."""
+    members: list[Member]
+
+    @property
+    def running(self) -> list[Member]:
+        return [member for member in self.members if not member.stopped]
+
+    def disagreement(self) -> str:
+        """A sentence for the operator; empty if every replica has the plan in force."""
+        by_plan: dict[str, list[Member]] = {}
+        for member in self.running:
+            by_plan.setdefault(member.digest, []).append(member)
+        holders = by_plan.pop(self.in_force, [])
+        if not (self.in_force and by_plan):
+            return ""
+        source = _names(holders) or "a replica that has stopped or is of an earlier release"
+        others = "; ".join(
+            f"{_names(members)} {'has' if len(members) == 1 else 'have'} {plan_name(digest)}"
+            for digest, members in by_plan.items()
+        )
+        return (
+            f"replicas disagree on the BDT plan: {plan_name(self.in_force)} is in force,"
+            f" from {source}; {others}"
+        )
+
+
+def plan_name(digest: str) -> str:
+    return "the built-in plan" if digest == BUILT_IN.digest else f"plan {digest[:8]}"
+
+
+def _names(members: Sequence[Member]) -> str:
+    names = ", ".join(f"{member.host} (pid {member.pid})" for member in members[:_MOST_NAMED])
+    rest = len(members) - _MOST_NAMED
+    return f"{names} and {rest} more" if rest > 0 else names

@@ -1,0 +1,8 @@
+-- The digest of the plan in force, and the roster's entries of the last ARGV[1] milliseconds.
+local recent = {}
+for _, entry in ipairs(redis.call('HVALS', roster)) do
+  if now - cjson.decode(entry).seen < tonumber(ARGV[1]) then
+    table.insert(recent, entry)
+  end
+end
+return {redis.call('HGET', KEYS[3], 'digest') or '', recent}
