@@ -1,19 +1,19 @@
 """Settings: flags, then the environment (`NF_SECTION__KEY`), then a TOML file, then defaults."""
 
-import difflib
-import json
 import math
 import os
-import tomllib
-from collections.abc import Iterable, Mapping
-from typing import Any, get_args, get_origin
+from collections.abc import Mapping
+from typing import Any, NamedTuple, get_args
 
 import msgspec
 
+from nf.base import sources
+from nf.base.durations import parse_duration
 from nf.base.errors import UserError
 from nf.base.logs import LogSettings
 from nf.base.settings import SettingsSection
-from nf.base.textfile import home_path, read_text
+from nf.base.sources import Given, Rank
+from nf.base.textfile import home_path
 from nf.bdt.settings import BdtSettings
 from nf.bsf.settings import BsfSettings
 from nf.http.settings import OverloadSettings, ServerSettings
@@ -24,14 +24,21 @@ from nf.pfd.settings import PfdSettings
 from nf.sbi.body import explain
 from nf.security.tls import TlsSettings
 from nf.security.tokens import OAuth2Settings
-from nf.store.servers.url import mask_password
+from nf.store.servers.url import mask_password, parse_url
 from nf.store.settings import RedisSettings
 
 Tables = dict[str, dict[str, Any]]
 
-_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
-    ("false", "no", "off", "0"), False
-)
+_LOGIN = {f"redis.{key}{file}" for key in ("username", "password") for file in ("", "_file")}
+# Settings that are right for one Redis, and a leak or a fault on any other.
+_OF_ONE_REDIS = _LOGIN | {
+    "redis.sentinel_password",
+    "redis.sentinel_password_file",
+    "redis.wait_replicas",
+}
+_REDIS_TLS = {"redis.ca_file", "redis.cert_file", "redis.key_file"}
+# The image sets this for everyone, so it tells nothing of which store its user wants.
+_IMAGE_DATA_DIR = "/var/lib/nf"
 
 
 class Settings(SettingsSection, frozen=True):
@@ -55,20 +62,36 @@ SECTIONS = {
 }
 
 
+class StoreChoice(NamedTuple):
+    origin: str
+    """What named the store, such as "from --data-dir"."""
+    warnings: list[str]
+    contested: bool
+    """The environment names a directory, and the file a URL, which is used."""
+
+
 def load(file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]) -> Settings:
     """`flags` is keyed by `section.key`, with None for a flag that was not given."""
+    return resolve(file, environment, flags)[0]
+
+
+def resolve(
+    file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]
+) -> tuple[Settings, StoreChoice]:
+    """Like `load`, and also tells how the store was chosen."""
     file = file or environment.get("NF_CONFIG")
-    given = [
-        *(_from_file(file) if file else ()),
-        *_from_environment(environment),
-        *((name, value, "the command line") for name, value in flags.items() if value is not None),
+    read = [
+        *(sources.from_file(file, SECTIONS) if file else ()),
+        *sources.from_environment(environment, SECTIONS),
+        *sources.from_flags(flags),
     ]
+    given, choice = _choose_store([each._replace(value=_checked(each)) for each in read])
     tables: Tables = {}
-    for name, value, source in given:
-        section, _, key = name.partition(".")
-        tables.setdefault(section, {})[key] = _checked(section, key, value, source)
+    for each in given:
+        section, _, key = each.name.partition(".")
+        tables.setdefault(section, {})[key] = each.value
     try:
-        return msgspec.convert(tables, Settings)
+        return msgspec.convert(tables, Settings), choice
     except msgspec.ValidationError as error:
         pointer, reason = explain(error)
         raise UserError(f"settings in [{pointer[1:].replace('/', '.')}]: {reason}") from None
@@ -115,76 +138,83 @@ def masked(settings: Settings) -> Tables:
     return tables
 
 
-def _from_file(file: str) -> Iterable[tuple[str, Any, str]]:
+def _choose_store(given: list[Given]) -> tuple[list[Given], StoreChoice]:
+    """Leaves out of `given`, which is in order of rank, what belongs to a store that lost."""
+    urls = [each for each in given if each.name == "redis.url"]
+    directory = next((each for each in reversed(given) if each.name == "redis.data_dir"), None)
+    url = urls[-1] if urls and urls[-1].value else None
+    if url and directory and directory.rank is Rank.FLAG:
+        if url.rank is Rank.FLAG:
+            raise UserError("--redis-url and --data-dir name two stores: give one of them")
+        url = None
+    if not url:
+        gone = {"redis.url", *_OF_ONE_REDIS, *_REDIS_TLS} if any(u.value for u in urls) else set()
+        origin = f"embedded, {_origin(directory, '--data-dir')}"
+        return [g for g in given if g.name not in gone], StoreChoice(origin, [], contested=False)
+
+    foreign = _of_another_redis(given, url, urls[:-1])
+    warnings = [
+        f"{each.name} (from {each.source}) is not used: it belongs to another redis.url"
+        for each in foreign
+        if each.value
+    ]
+    contested = False
+    if directory and directory.rank > url.rank and directory.value != _IMAGE_DATA_DIR:
+        contested = True
+        warnings.append(
+            f"{directory.source} is not used, since {url.source} sets redis.url;"
+            " give --data-dir for the embedded store"
+        )
+    kept = [each for each in given if each not in foreign]
+    return kept, StoreChoice(_origin(url, "--redis-url"), warnings, contested)
+
+
+def _origin(given: Given | None, flag: str) -> str:
+    return f"from {flag if given.rank is Rank.FLAG else given.source}" if given else "the default"
+
+
+def _of_another_redis(given: list[Given], url: Given, outranked: list[Given]) -> list[Given]:
+    before = next((each for each in reversed(outranked) if each.value), None)
     try:
-        document = tomllib.loads(read_text(file))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UserError(f"{file} is not valid TOML: {error}") from None
-    for section, table in document.items():
-        if not isinstance(table, dict):
-            homes = [name for name, keys in SECTIONS.items() if section.lower() in keys]
-            hint = f", such as [{homes[0]}]" if homes else ""
-            raise UserError(f"{section} (from {file}) must be inside a section{hint}")
-        if section.lower() not in SECTIONS:
-            raise _unknown(f"section [{section}]", section, SECTIONS, file)
-        for key, value in table.items():
-            yield f"{section}.{key}".lower(), value, file
+        ours = parse_url(url.value)
+        if not before or set(ours.addresses) & set(parse_url(before.value).addresses):
+            return []
+    except ValueError:
+        return []
+    # A deployment's environment often moves the address alone, and relies on the file for the rest.
+    beside = _OF_ONE_REDIS if url.rank is Rank.FLAG else set()
+    return [
+        each
+        for each in given
+        if (each.name in beside and each.rank <= before.rank)
+        or (each.name in _LOGIN and ours.password and each.rank < url.rank)
+    ]
 
 
-def _from_environment(environment: Mapping[str, str]) -> Iterable[tuple[str, Any, str]]:
-    for variable, value in sorted(environment.items()):
-        if not variable.startswith("NF_"):
-            continue
-        section, separator, key = variable[3:].lower().partition("__")
-        if separator:
-            yield f"{section}.{key}", value, variable
-            continue
-        # Kubernetes injects NF_PORT, NF_SERVICE_HOST, NF_OPS_PORT=tcp://… and the like. Anything
-        # else that spells a setting is a slip, and ignoring it could mean the wrong store.
-        section, _, key = section.partition("_")
-        if key in SECTIONS.get(section, ()) and not value.startswith("tcp://"):
-            right = f"NF_{section}__{key}".upper()
-            raise UserError(f"{variable} is not a setting; write {right}, with two underscores")
-
-
-def _checked(section: str, name: str, value: Any, source: str) -> Any:
+def _checked(given: Given) -> Any:
+    value, source = given.value, given.source
+    section, _, name = given.name.partition(".")
     if name not in SECTIONS.get(section, ()):
         names = [f"{s}.{key}" for s, keys in SECTIONS.items() for key in keys]
-        raise _unknown(f"setting {section}.{name}", f"{section}.{name}", names, source)
+        raise sources.unknown(f"setting {given.name}", given.name, names, source)
     key = SECTIONS[section][name]
     kind = get_args(key.type)[0]
     choices = [choice for choice in get_args(kind) if isinstance(choice, str)]
     try:
         if isinstance(value, str) and kind is not str:
-            value = value.strip().lower() if choices else _from_text(value.strip(), kind)
+            value = value.strip().lower() if choices else sources.from_text(value.strip(), kind)
+        if isinstance(value, str) and (about_key(key).extra or {}).get("duration"):
+            value = parse_duration(value)
+            if kind is int and isinstance(value, float):
+                raise ValueError("must be a whole number of seconds")
         if isinstance(value, float) and not math.isfinite(value):
             raise ValueError("must be a finite number")
         msgspec.convert(value, key.type)
     except msgspec.ValidationError as error:
         pointer, reason = explain(error)
         reason = f"must be one of {', '.join(choices)}" if choices else reason
-        place = f"{section}.{name}{pointer.replace('/', '.')}"
+        place = f"{given.name}{pointer.replace('/', '.')}"
         raise UserError(f"{place} (from {source}): {reason}") from None
     except ValueError as error:
-        raise UserError(f"{section}.{name} (from {source}): {error}") from None
+        raise UserError(f"{given.name} (from {source}): {error}") from None
     return value
-
-
-def _from_text(text: str, kind: Any) -> Any:
-    """A value as the environment gives it: lists are comma-separated or JSON, tables JSON."""
-    if kind is bool:
-        return _BOOLEANS.get(text.lower(), text)
-    if get_origin(kind) in (tuple, list) and not text.startswith("["):
-        return [item.strip() for item in text.split(",") if item.strip()]
-    try:
-        return json.loads(text)
-    except ValueError as error:
-        if text.startswith(("[", "{")):
-            raise ValueError(f"is not valid JSON: {error}") from None
-        return text
-
-
-def _unknown(what: str, name: str, known: Iterable[str], source: str) -> UserError:
-    close = difflib.get_close_matches(name.lower(), list(known), n=1)
-    hint = f"; did you mean {close[0]}?" if close else ""
-    return UserError(f"unknown {what} (from {source}){hint}")

@@ -1,7 +1,8 @@
 import pytest
 
 from nf.base.errors import UserError
-from nf.config import load
+from nf.config import SECTIONS, about_key, load, resolve
+from nf.store.settings import RedisSettings
 
 FILE = '[server]\nport = 1\nworkers = 2\nhost = "::1"\n\n[bsf]\ndialect = "strict"\n'
 
@@ -106,3 +107,72 @@ def test_a_bad_variable_is_named(environment, message):
 def test_a_bad_file_is_named(file, content, message):
     with pytest.raises(UserError, match=message):
         load(file(content), {}, {})
+
+
+DURATIONS = [
+    (section, name)
+    for section, keys in SECTIONS.items()
+    for name, key in keys.items()
+    if (about_key(key).extra or {}).get("duration")
+]
+
+
+@pytest.mark.parametrize(("section", "name"), DURATIONS)
+def test_every_duration_takes_units(file, section, name):
+    plain = load(file(f"[{section}]\n{name} = 45"), {}, {})
+    assert load(file(f'[{section}]\n{name} = "0.75m"'), {}, {}) == plain
+    for text in ("45", "45s", "0m 45S", "45000ms"):
+        assert load(None, {f"NF_{section}__{name}".upper(): text}, {}) == plain
+
+
+PRODUCTION = """[redis]
+url = "rediss://production:6379"
+password_file = "/etc/password"
+sentinel_password = "s"
+ca_file = "/etc/ca"
+wait_replicas = 1
+timeout = 3
+"""
+
+
+def test_a_directory_in_a_flag_outranks_a_url_and_all_that_goes_with_it(file):
+    environment = {"NF_REDIS__URL": "redis://other", "NF_REDIS__USERNAME": "u"}
+    for flags in ({}, {"redis.url": ""}):
+        settings, choice = resolve(file(PRODUCTION), environment, {"redis.data_dir": "c", **flags})
+        assert settings.redis == RedisSettings(data_dir="c", timeout=3)
+        assert (choice.origin, choice.warnings) == ("embedded, from --data-dir", [])
+
+
+def test_a_url_in_a_flag_is_not_sent_the_password_of_another(file):
+    settings, choice = resolve(file(PRODUCTION), {}, {"redis.url": "redis://lab"})
+    assert settings.redis == RedisSettings(url="redis://lab", ca_file="/etc/ca", timeout=3)
+    assert "redis.password_file (from" in choice.warnings[0]
+    own = load(file(PRODUCTION), {"NF_REDIS__PASSWORD": "lab"}, {"redis.url": "redis://lab"})
+    assert (own.redis.password, own.redis.password_file) == ("lab", "")
+
+
+@pytest.mark.parametrize(
+    ("content", "environment", "url"),
+    [
+        (PRODUCTION, {}, "rediss://PRODUCTION/2"),
+        (PRODUCTION.replace("url", "#"), {}, "redis://lab"),
+        (PRODUCTION, {"NF_REDIS__URL": "redis://moved"}, None),
+    ],
+)
+def test_a_password_stays_with_the_store_that_it_is_for(file, content, environment, url):
+    redis = load(file(content), environment, {"redis.url": url}).redis
+    assert (redis.password_file, redis.wait_replicas) == ("/etc/password", 1)
+
+
+def test_the_password_in_a_url_outranks_that_of_another_store(file):
+    redis = load(file(PRODUCTION), {"NF_REDIS__URL": "redis://:own@moved"}, {}).redis
+    assert (redis.password_file, redis.wait_replicas) == ("", 1)
+
+
+def test_a_directory_in_the_environment_yields_to_a_url_but_not_silently(file):
+    settings, choice = resolve(file(PRODUCTION), {"NF_REDIS__DATA_DIR": "copy"}, {})
+    assert (settings.redis.url, choice.contested) == ("rediss://production:6379", True)
+    assert choice.warnings[0].startswith("NF_REDIS__DATA_DIR is not used")
+    settings, choice = resolve(file(PRODUCTION), {"NF_REDIS__DATA_DIR": "/var/lib/nf"}, {})
+    assert (bool(settings.redis.url), choice.contested, choice.warnings) == (True, False, [])
+    assert load(file(PRODUCTION), {"NF_REDIS__URL": ""}, {}).redis == RedisSettings(timeout=3)

@@ -1,20 +1,49 @@
-"""Options that several commands share, and running a command against the store."""
+"""Options that several commands share, and running a command against the store.
+
+A command that only reads calls `with_store`. One that changes or erases data calls `change_store`,
+also for its dry run. Both show progress while they take long; see `nf.cli.output` to say more.
+An argument that names a file has the type `FILE`, so that shells complete it.
+"""
 
 import functools
+import logging
 import os
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import click
 import uvloop
+from click.shell_completion import CompletionItem
 
 from nf import config
-from nf.config import Settings
+from nf.base import logs
+from nf.cli.output import print_line, print_warning, working
+from nf.config import Settings, StoreChoice
 from nf.store.client import Store
-from nf.store.opening import connected, visit_store_url
+from nf.store.opening import connected, is_blank, is_missing, scratch_url, visit_store_url
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Command = Callable[..., Any]
+
+_CHOICE = "nf.store_choice"
+
+
+class _Name(click.types.StringParamType):
+    """Unlike `click.Path` it checks nothing, and so leaves the message to whoever opens it."""
+
+    def __init__(self, kind: str) -> None:
+        self.name = kind
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        return [CompletionItem(incomplete, type=self.name)]
+
+
+FILE = _Name("file")
+DIRECTORY = _Name("dir")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show what would change.")
@@ -25,34 +54,85 @@ def setting_option(declaration: str, setting: str, **options: Any) -> Callable[[
     return click.option(declaration, setting.replace(".", "__"), default=None, **options)
 
 
-def with_settings(command: Command) -> Command:
+def with_settings(command: Command, *, logged: bool = False) -> Command:
     """Adds --config, --redis-url and --data-dir, and passes the Settings as first argument."""
 
     @setting_option("--redis-url", "redis.url", metavar="URL", help="Redis, Sentinel or Cluster.")
-    @setting_option("--data-dir", "redis.data_dir", metavar="DIR", help="The embedded store.")
-    @click.option("--config", "config_file", metavar="FILE", help="TOML settings [NF_CONFIG].")
+    @setting_option("--data-dir", "redis.data_dir", type=DIRECTORY, help="The embedded store.")
+    @click.option("--config", "config_file", type=FILE, help="TOML settings [NF_CONFIG].")
     @functools.wraps(command)
     def run(config_file: str | None, **arguments: Any) -> Any:
         flags = {n.replace("__", "."): arguments.pop(n) for n in list(arguments) if "__" in n}
-        return command(config.load(config_file, os.environ, flags), **arguments)
+        with working("Reading the settings"):
+            settings, choice = config.resolve(config_file, os.environ, flags)
+        click.get_current_context().meta[_CHOICE] = choice
+        if logged:
+            logs.configure(settings.log)
+        for warning in choice.warnings:
+            (log.warning if logged else print_warning)(warning)
+        return command(settings, **arguments)
 
     return run
+
+
+with_settings_and_log = functools.partial(with_settings, logged=True)
+"""For a server, whose standard error is its log."""
+
+
+def store_choice() -> StoreChoice:
+    """How the running command's store was chosen."""
+    choice: StoreChoice = click.get_current_context().meta[_CHOICE]
+    return choice
 
 
 def with_store(
     settings: Settings, work: Callable[[Store], Awaitable[T]], *, create: bool = False
 ) -> T:
-    """Runs `work` on the store. An embedded one that nobody is serving is started for it.
+    """Runs `work`, which only reads. An embedded store that nobody is serving is started for it.
 
-    Only with `create` is a missing data directory made, so that a typing slip is an error.
+    A missing one is an error, so that a typing slip is noticed.
     """
+    return _run(settings, work, create=create)
+
+
+def change_store(
+    settings: Settings,
+    work: Callable[[Store], Awaitable[T]],
+    *,
+    dry_run: bool = False,
+    create: bool = False,
+) -> T:
+    """Names the store on standard error, and runs `work`, which changes it unless `dry_run`.
+
+        change_store(settings, lambda store: purge(store, dry_run=dry_run), dry_run=dry_run)
+
+    A command that can fill an empty store gives `create`. A missing store is then made, and the
+    operator is told. For a dry run none is made: `work` gets an empty one that is thrown away.
+    """
+    location = settings.redis.location
+    print_line(f"Store: {location} ({store_choice().origin})", err=True)
+    return _run(settings, work, create=create, dry_run=dry_run)
+
+
+def _run(
+    settings: Settings,
+    work: Callable[[Store], Awaitable[T]],
+    *,
+    create: bool,
+    dry_run: bool = False,
+) -> T:
+    redis = settings.redis
 
     async def run() -> T:
-        async with (
-            visit_store_url(settings.redis, create=create) as url,
-            connected(url, settings.redis) as store,
-        ):
+        missing = create and is_missing(redis)
+        place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
+        async with place as url, connected(url, redis) as store:
+            new = missing or (create and bool(redis.url) and await is_blank(store))
             await store.open()
+            if new:
+                done = "Would create" if dry_run else "Created"
+                print_line(f"{done} a new store in {redis.location}, which held none.", err=True)
             return await work(store)
 
-    return uvloop.run(run())
+    with working("Working on the store"):
+        return uvloop.run(run())

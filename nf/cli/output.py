@@ -1,30 +1,75 @@
-"""Tables and JSON. Stored text reaches a terminal only with its control characters escaped."""
+"""Lines, tables, JSON and progress. Stored text is printed with its control characters escaped.
+
+Programs read standard output, so notes, warnings and progress go to standard error.
+"""
 
 import json
+import shutil
 import sys
-import time
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import click
 import msgspec
 
 from nf.base.logs import printable
+from nf.cli.progress import Progress, cleared, working
+
+__all__ = [
+    "Progress",
+    "counted",
+    "duration",
+    "print_json",
+    "print_line",
+    "print_table",
+    "print_warning",
+    "working",
+]
 
 
 def print_line(text: str, *, err: bool = False) -> None:
-    click.echo(printable(text), err=err)
+    with cleared():
+        click.echo(printable(text), err=err)
+
+
+def print_warning(text: str) -> None:
+    print_line(f"Warning: {text}", err=True)
 
 
 def print_json(value: Any) -> None:
-    click.echo(json.dumps(msgspec.to_builtins(value), indent=2))
+    with working("Writing JSON"):
+        text = json.dumps(msgspec.to_builtins(value), indent=2)
+    with cleared():
+        click.echo(text)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], *, spare: Sequence[str] = ()
+) -> None:
+    """Into a pipe, each row is one line of any length. On a terminal, the table is made to fit.
+
+    A table that is too wide loses its empty columns, and wraps cells between words. If that is not
+    enough, the columns named in `spare` are left out, in that order and with a note. Failing that,
+    each row becomes a block with a line for each column. The first column, and any whose heading
+    is or ends in `ID`, is never cut or wrapped.
+    """
     cells = [["-" if c in (None, "") else printable(str(c)) for c in r] for r in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+    lines: Iterable[str]
+    if sys.stdout.isatty():
+        from nf.cli.tables import fit
+
+        lines = fit(cells, shutil.get_terminal_size().columns, spare)
+    else:
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    with cleared():
+        for line in lines:
+            click.echo(line)
+
+
+def counted(number: int, one: str, several: str = "") -> str:
+    """`counted(1200, "binding")` is "1,200 bindings". `several` is for an irregular plural."""
+    return f"{number:,} {one if number == 1 else several or one + 's'}"
 
 
 def duration(seconds: float) -> str:
@@ -32,27 +77,3 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds // length:.0f}{unit}"
     return f"{max(seconds, 0):.0f}s"
-
-
-class Progress:
-    """A running count on standard error: in place on a terminal, and now and then elsewhere."""
-
-    def __init__(self, what: str) -> None:
-        self.count = 0
-        self._what = what
-        self._terminal = sys.stderr.isatty()
-        self._shown = time.monotonic()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._terminal:
-            click.echo("\r\x1b[K", nl=False, err=True)
-
-    def add(self, amount: int) -> None:
-        self.count += amount
-        if time.monotonic() - self._shown > (0.2 if self._terminal else 5):
-            self._shown = time.monotonic()
-            line = f"{self.count:,} {self._what}"
-            click.echo(f"\r{line}" if self._terminal else line, nl=not self._terminal, err=True)

@@ -3,8 +3,7 @@
 import click
 import uvloop
 
-from nf.base import logs
-from nf.cli.options import setting_option, with_settings
+from nf.cli.options import setting_option, with_settings_and_log
 from nf.config import Settings, check_files
 from nf.runtime import supervisor
 
@@ -20,20 +19,18 @@ _ops_port = setting_option(
 @_ops_port
 @setting_option("--workers", "server.workers", type=int, help="Worker processes [default: 1].")
 @setting_option("--notifier/--no-notifier", "notifier.enabled", help="Run a notifier too.")
-@with_settings
+@with_settings_and_log
 def serve(settings: Settings) -> None:
     """Serve the BSF, the PFD function and BDT policy control."""
     check_files(settings)
-    logs.configure(settings.log)
     uvloop.run(supervisor.serve(settings))
 
 
 @click.command()
 @_host
 @_ops_port
-@with_settings
+@with_settings_and_log
 def notifier(settings: Settings) -> None:
     """Deliver notifications. Any number can run."""
     check_files(settings)
-    logs.configure(settings.log)
     uvloop.run(supervisor.notify(settings))

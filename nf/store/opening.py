@@ -1,12 +1,36 @@
 """From settings to an open store."""
 
 import contextlib
+import logging
+import tempfile
 from collections.abc import AsyncIterator
+
+from redis.crc import key_slot
 
 from nf.base.errors import UserError
 from nf.store.client import Store
+from nf.store.errors import ReplyError
 from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
 from nf.store.settings import RedisSettings
+from nf.store.version import FORMAT_KEY
+
+log = logging.getLogger(__name__)
+
+
+def is_missing(settings: RedisSettings) -> bool:
+    """Whether these settings name an embedded store that is yet to be made."""
+    return not (settings.url or holds_store(settings.data_path))
+
+
+async def is_blank(store: Store) -> bool:
+    """Whether nf has never used this Redis. Ask before the store is opened, which marks it."""
+    topology = store.topology
+    await topology.discover()
+    owner = topology.slots[key_slot(FORMAT_KEY)] if topology.slots else topology.primaries[0]
+    try:
+        return owner is not None and not await store.ask(owner, "EXISTS", FORMAT_KEY)
+    except ReplyError:
+        return False
 
 
 @contextlib.asynccontextmanager
@@ -15,14 +39,17 @@ async def own_store_url(settings: RedisSettings) -> AsyncIterator[str]:
     if settings.url:
         yield settings.url
     else:
+        missing = is_missing(settings)
         async with embedded_server(settings, shared=True) as url:
+            if missing:
+                log.warning("created a new, empty store", extra={"store": settings.location})
             yield url
 
 
 @contextlib.asynccontextmanager
 async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIterator[str]:
     """Like `own_store_url`, but joins the embedded server of a running `nf serve`."""
-    if not (settings.url or create or holds_store(settings.data_path)):
+    if is_missing(settings) and not create:
         raise UserError(f"no store in {settings.data_path}: give --redis-url or --data-dir")
     async with contextlib.AsyncExitStack() as stack:
         try:
@@ -32,6 +59,14 @@ async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIter
         except DirectoryInUseError:
             url = running_url(settings.data_path)
         yield url
+
+
+@contextlib.asynccontextmanager
+async def scratch_url() -> AsyncIterator[str]:
+    """An empty store that leaves nothing behind."""
+    with tempfile.TemporaryDirectory(prefix="nf-") as directory:
+        async with embedded_server(RedisSettings(data_dir=directory), shared=False) as url:
+            yield url
 
 
 @contextlib.asynccontextmanager

@@ -1,7 +1,17 @@
 """Running `nf` commands from tests whose event loop must keep serving."""
 
 import asyncio
+import contextlib
 import json
+import os
+import sys
+import termios
+import threading
+from unittest import mock
+
+from click.testing import CliRunner
+
+from nf.cli.main import main
 
 
 class Operator:
@@ -18,3 +28,37 @@ class Operator:
 
     async def json(self, *arguments):
         return json.loads(await self.text(*arguments, "--json"))
+
+
+def invoke(*arguments, env=None, **options):
+    """A command in this process, which is far quicker than `nf`. It runs its own event loop."""
+    outside = {name: None for name in os.environ if name.startswith("NF_")}
+    environment = outside | {name: str(value) for name, value in (env or {}).items()}
+    line = list(map(str, arguments))
+    return CliRunner().invoke(main, line, env=environment, catch_exceptions=False, **options)
+
+
+@contextlib.contextmanager
+def terminal(stream="stdout", columns=80):
+    """Makes `sys.stdout` or `sys.stderr` a terminal. Gives a function that returns its text."""
+    ours, theirs = os.openpty()
+    termios.tcsetwinsize(theirs, (24, columns))
+    shown = bytearray()
+
+    def drain():
+        with contextlib.suppress(OSError):
+            while data := os.read(ours, 65536):
+                shown.extend(data)
+
+    reader = threading.Thread(target=drain)
+    reader.start()
+    try:
+        with (
+            open(theirs, "w", encoding="utf-8") as file,
+            mock.patch.object(sys, stream, file),
+            mock.patch.dict(os.environ, COLUMNS=str(columns)),
+        ):
+            yield lambda: shown.decode(errors="replace").replace("\r\n", "\n")
+    finally:
+        reader.join()
+        os.close(ours)

@@ -1,0 +1,90 @@
+"""Reading settings from a TOML file and from the environment. `nf.config` checks their values."""
+
+import difflib
+import enum
+import json
+import tomllib
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, get_origin
+
+from nf.base.errors import UserError
+from nf.base.textfile import read_text
+
+Sections = Mapping[str, Collection[str]]
+"""The keys of each section."""
+
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+
+
+class Rank(enum.IntEnum):
+    FILE = 1
+    ENVIRONMENT = 2
+    FLAG = 3
+
+
+class Given(NamedTuple):
+    name: str
+    """`section.key`."""
+    value: Any
+    source: str
+    rank: Rank
+
+
+def from_file(file: str, sections: Sections) -> Iterator[Given]:
+    try:
+        document = tomllib.loads(read_text(file))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UserError(f"{file} is not valid TOML: {error}") from None
+    for section, table in document.items():
+        if not isinstance(table, dict):
+            homes = [name for name, keys in sections.items() if section.lower() in keys]
+            hint = f", such as [{homes[0]}]" if homes else ""
+            raise UserError(f"{section} (from {file}) must be inside a section{hint}")
+        if section.lower() not in sections:
+            raise unknown(f"section [{section}]", section, sections, file)
+        for key, value in table.items():
+            yield Given(f"{section}.{key}".lower(), value, file, Rank.FILE)
+
+
+def from_environment(environment: Mapping[str, str], sections: Sections) -> Iterator[Given]:
+    for variable, value in sorted(environment.items()):
+        if not variable.startswith("NF_"):
+            continue
+        section, separator, key = variable[3:].lower().partition("__")
+        if separator:
+            yield Given(f"{section}.{key}", value, variable, Rank.ENVIRONMENT)
+            continue
+        # Kubernetes injects NF_PORT, NF_SERVICE_HOST, NF_OPS_PORT=tcp://… and the like. Anything
+        # else that spells a setting is a slip, and ignoring it could mean the wrong store.
+        section, _, key = section.partition("_")
+        if key in sections.get(section, ()) and not value.startswith("tcp://"):
+            right = f"NF_{section}__{key}".upper()
+            raise UserError(f"{variable} is not a setting; write {right}, with two underscores")
+
+
+def from_flags(flags: Mapping[str, Any]) -> Iterator[Given]:
+    for name, value in flags.items():
+        if value is not None:
+            yield Given(name, value, "the command line", Rank.FLAG)
+
+
+def from_text(text: str, kind: Any) -> Any:
+    """A value as the environment gives it: lists are comma-separated or JSON, tables JSON."""
+    if kind is bool:
+        return _BOOLEANS.get(text.lower(), text)
+    if get_origin(kind) in (tuple, list) and not text.startswith("["):
+        return [item.strip() for item in text.split(",") if item.strip()]
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        if text.startswith(("[", "{")):
+            raise ValueError(f"is not valid JSON: {error}") from None
+        return text
+
+
+def unknown(what: str, name: str, known: Iterable[str], source: str) -> UserError:
+    close = difflib.get_close_matches(name.lower(), list(known), n=1)
+    hint = f"; did you mean {close[0]}?" if close else ""
+    return UserError(f"unknown {what} (from {source}){hint}")

@@ -1,0 +1,60 @@
+import json
+
+import click
+import pytest
+from click.testing import CliRunner
+
+from nf.cli.options import change_store, dry_run_option, with_settings
+from tests.support.commands import invoke
+
+
+@click.command()
+@click.option("--create", is_flag=True)
+@dry_run_option
+@with_settings
+def count(settings, create, dry_run):
+    async def work(store):
+        return await (store.read("EXISTS", b"nf:n") if dry_run else store.write("INCR", b"nf:n"))
+
+    click.echo(change_store(settings, work, create=create, dry_run=dry_run))
+
+
+def run(*arguments, **env):
+    result = CliRunner().invoke(count, list(map(str, arguments)), env=env, catch_exceptions=False)
+    return result.stdout, [line for line in result.stderr.splitlines() if not line.endswith("s)")]
+
+
+def test_a_change_names_its_store_and_says_when_it_makes_one(tmp_path, redis):
+    data = tmp_path / "data"
+    named = f"Store: {data} (embedded, from --data-dir)"
+    line = ("--create", "--data-dir", data)
+    created = f"a new store in {data}, which held none."
+    assert run(*line, "--dry-run") == ("0\n", [named, f"Would create {created}"])
+    assert not list(tmp_path.iterdir())
+    assert run(*line, NF_REDIS__URL=redis.url) == ("1\n", [named, f"Created {created}"])
+    assert run(*line) == ("2\n", [named])
+
+
+@pytest.mark.every_topology
+def test_a_redis_that_was_never_used_counts_as_a_new_store(redis):
+    named = f"Store: {redis.url} (from NF_REDIS__URL)"
+    created = f"Created a new store in {redis.url}, which held none."
+    assert run("--create", NF_REDIS__URL=redis.url) == ("1\n", [named, created])
+    assert run("--create", NF_REDIS__URL=redis.url) == ("2\n", [named])
+
+
+def test_two_flags_cannot_name_two_stores(tmp_path, redis):
+    for command in ("status", "serve", "notifier"):
+        result = invoke(command, "--redis-url", redis.url, "--data-dir", tmp_path / "data")
+        assert (result.exit_code, "name two stores" in result.stderr) == (2, True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_servers_obey_the_flag_too_and_say_when_they_make_a_store(spawn, tmp_path, redis):
+    data = ("--data-dir", tmp_path / "data")
+    env = {"NF_REDIS__URL": redis.url, "NF_REDIS__WAIT_REPLICAS": "1", "NF_REDIS__PASSWORD": "x"}
+    server = spawn("serve", *data, "--no-notifier", env=env)
+    assert server.logs[0]["message"] == "created a new, empty store"
+    for process in (server, spawn("notifier", *data, env=env)):
+        assert {line["store"] for line in process.logs if "store" in line} == {str(data[1])}
+    assert json.loads(invoke("status", *data, "--json", env=env).stdout)["topology"] == "embedded"
