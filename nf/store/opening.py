@@ -1,7 +1,6 @@
 """From settings to an open store."""
 
 import contextlib
-import logging
 import tempfile
 from collections.abc import AsyncIterator
 
@@ -13,8 +12,6 @@ from nf.store.errors import ReplyError
 from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
 from nf.store.settings import RedisSettings
 from nf.store.version import FORMAT_KEY
-
-log = logging.getLogger(__name__)
 
 
 def is_missing(settings: RedisSettings) -> bool:
@@ -39,10 +36,7 @@ async def own_store_url(settings: RedisSettings) -> AsyncIterator[str]:
     if settings.url:
         yield settings.url
     else:
-        missing = is_missing(settings)
         async with embedded_server(settings, shared=True) as url:
-            if missing:
-                log.warning("created a new, empty store", extra={"store": settings.location})
             yield url
 
 

@@ -54,7 +54,7 @@ def test_servers_obey_the_flag_too_and_say_when_they_make_a_store(spawn, tmp_pat
     data = ("--data-dir", tmp_path / "data")
     env = {"NF_REDIS__URL": redis.url, "NF_REDIS__WAIT_REPLICAS": "1", "NF_REDIS__PASSWORD": "x"}
     server = spawn("serve", *data, "--no-notifier", env=env)
-    assert server.logs[0]["message"] == "created a new, empty store"
+    assert server.logs[0]["note"] == "created a new, empty store"
     for process in (server, spawn("notifier", *data, env=env)):
         assert {line["store"] for line in process.logs if "store" in line} == {str(data[1])}
     assert json.loads(invoke("status", *data, "--json", env=env).stdout)["topology"] == "embedded"
