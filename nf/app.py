@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import socket
 from collections.abc import AsyncIterator
 
 from nf.base.errors import UserError
@@ -15,13 +16,16 @@ from nf.http.dispatch import Dispatcher
 from nf.notifier import runner
 from nf.notifier.courier import Courier
 from nf.notifier.guard import Guard
+from nf.notifier.scp import Scp
 from nf.nrf.address import advertised_root
 from nf.nrf.client import NrfClient
 from nf.nrf.credentials import TokenFetcher
+from nf.nrf.names import Names
 from nf.nrf.service import Membership
 from nf.nrf.state import Identity
 from nf.ops.component import Component, Job
 from nf.pfd import service as pfd
+from nf.sbi.message import Headers
 from nf.security.tls import Certificates
 from nf.security.tokens import TokenChecker
 from nf.store.client import Store
@@ -38,9 +42,12 @@ class App:
         # One client calls the peers that the operator names, the other those that peers name.
         self._client = Client(self.certificates.client_context)
         self._callbacks = Client(self.certificates.client_context, self._guard.check_address)
-        self._nrf_client = NrfClient(
-            settings.nrf, self._client, Identity(store, settings.nrf.instance_ids)
-        )
+        identity, server = Identity(store, settings.nrf.instance_ids), settings.server
+        address = server.api_root.rstrip("/") or f"{socket.gethostname()}:{server.port}"
+        self._names = Names(identity, has_nrf=settings.nrf.enabled, address=address)
+        self._nrf_client = NrfClient(settings.nrf, self._client, identity)
+        if settings.notifier.via_scp and not settings.nrf.scp_uri:
+            raise UserError("notifier.via_scp needs nrf.scp_uri")
         self._tokens = self._token_checker()
         components = self._components()
         self.membership = self._membership(components) if settings.nrf.enabled else None
@@ -56,7 +63,9 @@ class App:
         self.watchers: list[Job] = [self.certificates.watch]
         """Jobs that every process runs."""
         if self._tokens:
-            self.watchers += [self._tokens.watch, functools.partial(self._learn_ids, self._tokens)]
+            self.watchers.append(self._tokens.watch)
+        if settings.nrf.enabled:
+            self.watchers.append(self._learn_ids)
 
     def _components(self) -> list[Component]:
         settings, store, guard = self.settings, self.store, self._guard
@@ -93,9 +102,14 @@ class App:
         )
 
     def _credentials(self, own_type: str) -> Credentials:
-        if not self.settings.oauth2.fetch_tokens:
-            return no_credentials
-        return TokenFetcher(self._nrf_client, own_type).credentials
+        tokens: Credentials = no_credentials
+        if self.settings.oauth2.fetch_tokens:
+            tokens = TokenFetcher(self._nrf_client, own_type).credentials
+
+        async def credentials(nf_type: str, scope: str) -> Headers:
+            return ((b"user-agent", await self._names.of(own_type)), *await tokens(nf_type, scope))
+
+        return credentials
 
     def _token_checker(self) -> TokenChecker | None:
         oauth2, has_nrf = self.settings.oauth2, self.settings.nrf.enabled
@@ -105,19 +119,25 @@ class App:
             return None
         return TokenChecker(oauth2, None if has_nrf else self._nrf_client.identity.configured)
 
-    async def _learn_ids(self, tokens: TokenChecker) -> None:
-        """A token may name one of our instance ids as its audience."""
-        while self.settings.nrf.enabled:
-            tokens.instance_ids = await self._nrf_client.identity.refresh()
+    async def _learn_ids(self) -> None:
+        """Our errors name them, and a token may name one as its audience."""
+        while True:
+            ids = await self._nrf_client.identity.refresh()
+            if self._tokens:
+                self._tokens.instance_ids = ids
             await asyncio.sleep(_IDENTITY_INTERVAL)
 
     def dispatcher(self) -> Dispatcher:
         settings, authorize = self.settings, self._tokens.authorize if self._tokens else None
-        return Dispatcher(self.apis, settings.overload, settings.server.max_uri_bytes, authorize)
+        return Dispatcher(
+            self.apis, settings.overload, settings.server.max_uri_bytes, authorize, self._names.now
+        )
 
     async def notify(self) -> None:
-        courier = Courier(self.settings.notifier, self._callbacks, self._guard)
-        await runner.run_notifier(self.store, self.producers, courier, self.settings.notifier)
+        settings = self.settings.notifier
+        scp = Scp(self.settings.nrf.scp_uri, self._client) if settings.via_scp else None
+        courier = Courier(settings, self._callbacks, self._guard, agent=self._names.of, scp=scp)
+        await runner.run_notifier(self.store, self.producers, courier, settings)
 
     async def close(self) -> None:
         await self._client.close()

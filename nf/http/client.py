@@ -17,13 +17,13 @@ from yarl import URL
 from nf.http.http2_client import ClientError, Http2Channel, NotProcessedError
 from nf.sbi.message import Headers, Response
 
-__all__ = ["Client", "ClientError", "Credentials", "Vet", "no_credentials"]
+__all__ = ["Client", "ClientError", "Credentials", "Vet", "no_credentials", "parse_url"]
 
 Vet = Callable[[str, str], None]
 """Given a host and an address it resolved to, raises ClientError to forbid connecting."""
 
 Credentials = Callable[[str, str], Awaitable[Headers]]
-"""Given a target NF type and a scope, the headers that authorise a call. Raises ClientError."""
+"""Given a target NF type and a scope, the headers that say who calls. Raises ClientError."""
 
 _MAX_CHANNELS = 64
 _MAX_PEERS = 4096
@@ -67,11 +67,11 @@ class Client:
         *,
         headers: Headers = (),
         body: bytes = b"",
-        timeout: float = 5.0,
+        timeout: float | None = 5.0,
         max_reply_bytes: int = 1 << 20,
     ) -> Response:
         """Header names are in lower case, both ways. Raises ClientError."""
-        target = _parse(url)
+        target = parse_url(url)
         try:
             async with asyncio.timeout(timeout):
                 for _ in range(2):
@@ -134,7 +134,7 @@ class Client:
         loop, host = asyncio.get_running_loop(), url.raw_host or ""
         tls = self._tls() if url.scheme == "https" else None
         reason = "the name has no address"
-        addresses = await self._resolve(host)
+        addresses = await self.resolve(host)
         if self._vet:
             for address in addresses:
                 self._vet(host, address)
@@ -163,7 +163,7 @@ class Client:
             return
         raise ClientError(f"cannot connect: {reason}")
 
-    async def _resolve(self, host: str) -> list[str]:
+    async def resolve(self, host: str) -> list[str]:
         with contextlib.suppress(ValueError):
             return [str(ip_address(host))]
         try:
@@ -212,7 +212,7 @@ class Client:
             raise
 
 
-def _parse(url: str) -> URL:
+def parse_url(url: str) -> URL:
     try:
         parsed = URL(url, encoded=True) if url.isascii() else URL(url)
         if parsed.scheme in ("http", "https") and parsed.raw_host and parsed.port:

@@ -1,17 +1,17 @@
 """What happens to every request between a server and a handler, on either protocol."""
 
 import asyncio
-import copy
 import functools
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from time import monotonic
 
 from nf.http import metrics
+from nf.http.errors import ErrorHeaders, Namer
 from nf.http.overload import Overload
 from nf.http.router import Endpoint, Router
 from nf.http.settings import OverloadSettings
-from nf.sbi.message import Request, Response
+from nf.sbi.message import JSON_PATCH, Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem, busy, too_long
 from nf.sbi.routing import Api
 from nf.store.errors import StoreError, StoreFullError
@@ -21,9 +21,13 @@ log = logging.getLogger(__name__)
 Authorize = Callable[[Request, Api], None]
 """Raises a Problem, or sets `request.claims`."""
 
+
+class Held(Response):
+    """A refusal that a server sends only after `hold_seconds`."""
+
+
 _CONGESTED = busy("too many requests are in flight").response()
-CONGESTED_LATER = copy.copy(_CONGESTED)
-"""The same answer, which a server sends only after `hold_seconds`."""
+_CONGESTED_LATER = Held(_CONGESTED.status, _CONGESTED.body, _CONGESTED.headers)
 _EXPIRED = Problem(504, "TIMED_OUT_REQUEST", "3gpp-Sbi-Max-Rsp-Time has passed").response()
 _ACCEPTABLE = {b"*/*", b"application/*", b"application/json"}
 # Past this, the store's own time-out ends a request first, and a timer would be wasted.
@@ -34,14 +38,16 @@ _STORE_LOG_INTERVAL = 5.0
 class Dispatcher:
     def __init__(
         self,
-        apis: Iterable[Api],
+        apis: Sequence[Api],
         overload: OverloadSettings,
         max_uri_bytes: int,
         authorize: Authorize | None = None,
+        name: Namer | None = None,
     ) -> None:
         self.overload = Overload(overload)
         self.in_flight = 0
         self._router = Router(apis)
+        self._error_headers = ErrorHeaders(apis, name)
         self._max_uri_bytes = max_uri_bytes
         self._authorize = authorize
         self._next_store_log = 0.0
@@ -59,18 +65,19 @@ class Dispatcher:
                 self.in_flight, request.method, headers
             ):
                 statuses[503] += 1
-                return _CONGESTED if self.overload.may_refuse_now() else CONGESTED_LATER
+                refusal = _CONGESTED if self.overload.may_refuse_now() else _CONGESTED_LATER
+                return self._error_headers.add(refusal, request)
             if self._authorize and endpoint.api.scope:
                 self._authorize(request, endpoint.api)
             if endpoint.consumes:
-                _check_content(headers, endpoint.consumes)
+                _check_content(request, endpoint.consumes)
             accept = headers.get(b"accept")
             if accept and endpoint.answers_json and not _accepts_json(accept):
                 detail = "responses are application/json"
                 raise Problem(406, "NOT_ACCEPTABLE", detail, param="header Accept")
         except Problem as problem:
             statuses[problem.status] += 1
-            return problem.response()
+            return self._error_headers.add(problem.response(), request)
         self.in_flight += 1
         return endpoint
 
@@ -92,7 +99,12 @@ class Dispatcher:
             self.in_flight -= 1
         endpoint.statuses[response.status] += 1
         endpoint.latency.observe(monotonic() - started)
-        return response
+        return response if response.status < 400 else self._error_headers.add(response, request)
+
+    def refuse(self, problem: Problem, request: Request | None) -> Response:
+        """For what a server turns down before it has a whole request."""
+        metrics.UNROUTED[problem.status] += 1
+        return self._error_headers.add(problem.response(), request)
 
     async def _serve_in_time(self, endpoint: Endpoint, request: Request) -> Response:
         headers = request.headers
@@ -115,15 +127,13 @@ class Dispatcher:
         return Problem(503, "SYSTEM_FAILURE", "the store is unavailable", headers=RETRY_AFTER)
 
 
-def refuse(problem: Problem) -> Response:
-    """For what a server turns down before it has a whole request."""
-    metrics.UNROUTED[problem.status] += 1
-    return problem.response()
-
-
-def _check_content(headers: dict[bytes, bytes], consumes: tuple[bytes, ...]) -> None:
+def _check_content(request: Request, consumes: tuple[bytes, ...]) -> None:
+    headers = request.headers
     given = headers.get(b"content-type", b"")
-    if given not in consumes and given.partition(b";")[0].strip().lower() not in consumes:
+    if given not in consumes:
+        given = given.partition(b";")[0].strip().lower()
+    # That label is taken only on a merge patch. A real JSON Patch is an array.
+    if given not in consumes or (given == JSON_PATCH and request.body.lstrip().startswith(b"[")):
         detail = f"must be {consumes[0].decode()}"
         raise Problem(415, "UNSUPPORTED_MEDIA_TYPE", detail, param="header Content-Type")
     if headers.get(b"content-encoding", b"identity").lower() != b"identity":

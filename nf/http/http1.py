@@ -9,7 +9,7 @@ from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 
 from nf.http import metrics
 from nf.http.connection import Site
-from nf.http.dispatch import CONGESTED_LATER, refuse
+from nf.http.dispatch import Held
 from nf.http.overload import hold_seconds
 from nf.http.router import Endpoint
 from nf.http.settings import ServerSettings
@@ -55,7 +55,11 @@ class Http1Protocol(web.RequestHandler):
             problem = Problem(431, "INVALID_MSG_FORMAT", detail)
         else:
             problem = too_long(self._max_uri_bytes)
-        return to_aiohttp(refuse(problem), close=True)
+        return to_aiohttp(self._refusal(problem), close=True)
+
+    def _refusal(self, problem: Problem) -> Response:
+        metrics.UNROUTED[problem.status] += 1
+        return problem.response()
 
 
 class Http1Connection(Http1Protocol):
@@ -102,23 +106,25 @@ class Http1Connection(Http1Protocol):
     def abort(self) -> None:
         self._socket.abort()
 
+    def _refusal(self, problem: Problem) -> Response:
+        return self._site.dispatcher.refuse(problem, None)
+
     async def _handle(self, incoming: web.BaseRequest) -> web.StreamResponse:
+        request, dispatcher = from_aiohttp(incoming, self._origin), self._site.dispatcher
         self._working, self._arriving = True, None
         try:
-            request = from_aiohttp(incoming, self._origin)
             if incoming.body_exists:
                 settings = self._site.settings
                 request.body = await read_body(
                     incoming, settings.max_body_bytes, settings.request_timeout
                 )
-            dispatcher = self._site.dispatcher
             response = dispatcher.admit(request)
             if isinstance(response, Endpoint):
                 response = await dispatcher.serve(response, request)
-            elif response is CONGESTED_LATER:
+            elif isinstance(response, Held):
                 await asyncio.sleep(hold_seconds())
         except Problem as problem:
-            return to_aiohttp(refuse(problem), close=True)
+            return to_aiohttp(dispatcher.refuse(problem, request), close=True)
         finally:
             self._working = False
         return to_aiohttp(response, close=self._retiring is not None)
@@ -135,7 +141,8 @@ def from_aiohttp(incoming: web.BaseRequest, origin: Origin) -> Request:
 
 def to_aiohttp(response: Response, *, close: bool = False) -> web.Response:
     headers = [(name.decode(), value.decode()) for name, value in response.headers]
-    headers.append(("server", "nf-cluster"))
+    if response.status < 400 or not response.header(b"server"):
+        headers.append(("server", "nf-cluster"))
     outgoing = web.Response(status=response.status, body=response.body or None, headers=headers)
     if close:
         outgoing.force_close()

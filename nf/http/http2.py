@@ -10,7 +10,7 @@ import ngh2
 
 from nf.http import metrics
 from nf.http.connection import Site
-from nf.http.dispatch import CONGESTED_LATER, refuse
+from nf.http.dispatch import Held
 from nf.http.inline import Inline
 from nf.http.overload import hold_seconds
 from nf.http.router import Endpoint
@@ -102,7 +102,7 @@ class Http2Connection(asyncio.Protocol):
         timeout = self._settings.request_timeout
         for stream, upload in list(self._uploads.items()):
             if now - upload.started > timeout:
-                self._refuse(stream, too_slow(timeout))
+                self._refuse(stream, upload.request, too_slow(timeout))
         unsent = self._h2.queued_body_size()
         if not (unsent or self._paused):
             self._sent = now
@@ -162,7 +162,7 @@ class Http2Connection(asyncio.Protocol):
         if event.end_stream:
             self._dispatch(event.stream_id, request)
         elif int(headers.get(b"content-length", 0)) > self._settings.max_body_bytes:
-            self._refuse(event.stream_id, too_large(self._settings.max_body_bytes))
+            self._refuse(event.stream_id, request, too_large(self._settings.max_body_bytes))
         else:
             self._uploads[event.stream_id] = _Upload(request, self._active)
 
@@ -173,22 +173,23 @@ class Http2Connection(asyncio.Protocol):
         upload.body += data
         self._uploaded += len(data)
         if len(upload.body) > limit:
-            self._refuse(stream, too_large(limit))
+            self._refuse(stream, upload.request, too_large(limit))
         elif last:
             self._drop_upload(stream)
             upload.request.body = bytes(upload.body)
             self._dispatch(stream, upload.request)
         elif self._uploaded > _MAX_UPLOADS * limit:
-            self._refuse(stream, busy("too many bodies are arriving on this connection"))
+            problem = busy("too many bodies are arriving on this connection")
+            self._refuse(stream, upload.request, problem)
 
     def _drop_upload(self, stream: int) -> None:
         if upload := self._uploads.pop(stream, None):
             self._uploaded -= len(upload.body)
 
-    def _refuse(self, stream: int, problem: Problem) -> None:
+    def _refuse(self, stream: int, request: Request, problem: Problem) -> None:
         """Answers before the request has ended; what still arrives of it is discarded."""
         self._drop_upload(stream)
-        self._respond(stream, refuse(problem))
+        self._respond(stream, self._dispatcher.refuse(problem, request))
 
     def _dispatch(self, stream: int, request: Request) -> None:
         admitted = self._dispatcher.admit(request)
@@ -200,7 +201,7 @@ class Http2Connection(asyncio.Protocol):
             else:
                 self._working[stream] = task = self._loop.create_task(work)
                 task.add_done_callback(lambda _: self._finish(stream, task.result()))
-        elif admitted is CONGESTED_LATER:
+        elif isinstance(admitted, Held):
             self._working[stream] = self._loop.call_later(
                 hold_seconds(), self._finish, stream, admitted
             )

@@ -1,32 +1,34 @@
 """One attempt to deliver to one subscription, and what follows from its outcome."""
 
-import asyncio
 import logging
 import time
-from urllib.parse import urljoin
 
 from nf.http.client import Client
 from nf.http.http2_client import ClientError
 from nf.notifier import metrics
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.outbox import Claim, Health
-from nf.notifier.producer import Delivery, Producer
+from nf.notifier.posting import Agent, Poster
+from nf.notifier.producer import Producer
 from nf.notifier.retry import backoff, retry_after
+from nf.notifier.scp import Scp
 from nf.notifier.settings import NotifierSettings
-from nf.sbi.message import JSON_HEADERS, Response
 
 log = logging.getLogger(__name__)
 
-MAX_REDIRECTS = 3
-
-_HEADERS = (*JSON_HEADERS, (b"user-agent", b"nf-cluster"))
-
 
 class Courier:
-    def __init__(self, settings: NotifierSettings, client: Client, guard: Guard) -> None:
+    def __init__(
+        self,
+        settings: NotifierSettings,
+        client: Client,
+        guard: Guard,
+        *,
+        agent: Agent | None = None,
+        scp: Scp | None = None,
+    ) -> None:
         self._settings = settings
-        self._client = client
-        self._guard = guard
+        self._poster = Poster(settings, client, guard, agent, scp)
 
     async def deliver(self, producer: Producer, claim: Claim) -> None:
         delivery = await producer.prepare(claim.subscription)
@@ -42,7 +44,7 @@ class Courier:
         if stalled and not await self._holds(producer, claim):
             return
         try:
-            reply = await self._post(delivery)
+            reply = await self._poster.post(delivery)
         except ClientError as error:
             outcome = "forbidden" if isinstance(error, ForbiddenTargetError) else "unreachable"
             await self._fail(producer, claim, outcome, str(error), 0)
@@ -59,28 +61,6 @@ class Courier:
 
     async def _holds(self, producer: Producer, claim: Claim) -> bool:
         return all(await producer.outbox.renew([claim], self._settings.lease))
-
-    async def _post(self, delivery: Delivery) -> Response:
-        uri, settings = delivery.uri, self._settings
-        deadline = asyncio.get_running_loop().time() + settings.timeout
-        for _ in range(MAX_REDIRECTS + 1):
-            self._guard.check_uri(uri)
-            reply = await self._client.request(
-                "POST",
-                uri,
-                headers=_HEADERS,
-                body=delivery.body,
-                timeout=round(deadline - asyncio.get_running_loop().time(), 2),
-                max_reply_bytes=settings.max_reply_bytes,
-            )
-            location = reply.header(b"location")
-            if reply.status not in (307, 308) or not location:
-                return reply
-            try:
-                uri = urljoin(uri, location.decode())
-            except ValueError:
-                raise ForbiddenTargetError("the redirect's Location is not a URI") from None
-        raise ClientError(f"more than {MAX_REDIRECTS} redirects")
 
     async def _fail(
         self, producer: Producer, claim: Claim, outcome: str, reason: str, pause: float

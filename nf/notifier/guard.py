@@ -53,7 +53,7 @@ class Guard:
         try:
             ip_address(host)
         except ValueError:
-            if self._names and not self._networks and not self._named(host):
+            if self._names and not self._networks and not self.lists_name(host):
                 raise ForbiddenTargetError("the host is not in notifier.allow") from None
         else:
             self.check_address(host, host)
@@ -68,11 +68,11 @@ class Guard:
             or str(address) == "255.255.255.255"
         ):
             raise ForbiddenTargetError("the host is a link-local, multicast or unspecified address")
-        listed = self._named(host) or any(address in network for network in self._networks)
+        listed = self.lists_name(host) or any(address in network for network in self._networks)
         if (self._names or self._networks) and not listed:
             raise ForbiddenTargetError("the host is not in notifier.allow")
 
-    def _named(self, host: str) -> bool:
+    def lists_name(self, host: str) -> bool:
         host = host.lower().rstrip(".")
         return any(
             host.endswith(name[1:]) if name.startswith("*") else host == name

@@ -12,6 +12,9 @@ class NotifierSettings(SettingsSection, frozen=True):
             "Host names, `*.suffix` patterns and networks that callbacks may name; empty is any."
         ),
     ] = ()
+    via_scp: Annotated[
+        bool, about("Send callbacks through the SCP of `nrf.scp_uri`, except those to AFs.")
+    ] = False
     timeout: Annotated[float, duration("Seconds for one attempt, redirects included.", gt=0)] = 5
     max_reply_bytes: Annotated[int, about("Largest reply read.", ge=1024)] = 1 << 20
     concurrency: Annotated[

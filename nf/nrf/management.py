@@ -8,10 +8,9 @@ import msgspec
 
 from nf.nrf.client import MANAGEMENT, NrfClient, NrfError, parse
 from nf.nrf.credentials import TokenFetcher
-from nf.sbi.message import JSON, Headers, Response
+from nf.sbi.message import JSON, JSON_PATCH, Headers, Response
 from nf.sbi.types import Model
 
-_JSON_PATCH = b"application/json-patch+json"
 _HEARTBEAT = [{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]
 _INSTANCE_URI = re.compile(r"/([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})$", re.IGNORECASE)
 
@@ -102,7 +101,7 @@ class Management:
                 advice = str(error)
         body = b"" if value is None else msgspec.json.encode(value)
         if body:
-            headers += ((b"content-type", _JSON_PATCH if method == "PATCH" else JSON),)
+            headers += ((b"content-type", JSON_PATCH if method == "PATCH" else JSON),)
         try:
             path = f"/{MANAGEMENT}/v1{path}"
             return await self._client.send(operation, self._own_type, method, path, headers, body)

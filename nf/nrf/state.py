@@ -83,20 +83,20 @@ class Identity:
     def __init__(self, store: Store, configured: Mapping[OwnType, str]) -> None:
         self._store = store
         self.configured = {str(nf_type): value.lower() for nf_type, value in configured.items()}
-        self._ids = dict(self.configured)
+        self.known = dict(self.configured)
 
     async def of(self, nf_type: str) -> str:
-        return self._ids.get(nf_type) or (await self.refresh())[nf_type]
+        return self.known.get(nf_type) or (await self.refresh())[nf_type]
 
     async def refresh(self) -> dict[str, str]:
         stored = await self._store.read("HMGET", _IDS, *OWN_TYPES)
         for nf_type, value in zip(OWN_TYPES, stored, strict=True):
             if nf_type not in self.configured:
-                self._ids[nf_type] = (value or await self._propose(nf_type)).decode()
-        return dict(self._ids)
+                self.known[nf_type] = (value or await self._propose(nf_type)).decode()
+        return dict(self.known)
 
     async def _propose(self, nf_type: str) -> bytes:
         # A store that has lost its data gets back the id that we knew.
-        proposal = self._ids.get(nf_type) or str(uuid.uuid4())
+        proposal = self.known.get(nf_type) or str(uuid.uuid4())
         await self._store.write("HSETNX", _IDS, nf_type, proposal)
         return await self._store.read("HGET", _IDS, nf_type) or proposal.encode()

@@ -12,7 +12,8 @@ Headers = tuple[tuple[bytes, bytes], ...]
 
 JSON = b"application/json"
 MERGE_PATCH = b"application/merge-patch+json"
-PATCH_TYPES = (MERGE_PATCH, JSON, b"application/json-patch+json")
+JSON_PATCH = b"application/json-patch+json"
+PATCH_TYPES = (MERGE_PATCH, JSON, JSON_PATCH)
 """What real consumers call a merge patch."""
 JSON_HEADERS: Headers = ((b"content-type", JSON),)
 

@@ -10,9 +10,10 @@ import pytest
 
 from nf.http.client import Client
 from nf.notifier import runner
-from nf.notifier.courier import MAX_REDIRECTS, Courier
+from nf.notifier.courier import Courier
 from nf.notifier.guard import Guard
 from nf.notifier.outbox import OUTBOX_LUA, Health, Outbox
+from nf.notifier.posting import MAX_REDIRECTS
 from nf.notifier.producer import Delivery
 from nf.notifier.settings import NotifierSettings
 from nf.runtime.jobs import running

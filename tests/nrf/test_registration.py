@@ -219,6 +219,21 @@ async def test_calls_to_an_nwdaf_carry_a_token(serve, nrf, receiver):
     assert (nrf.tokens[token]["nfType"], nrf.tokens[token]["targetNfType"]) == (["PCF"], ["NWDAF"])
 
 
+async def test_errors_and_calls_to_an_nwdaf_name_the_registered_instance(serve, nrf, receiver):
+    node = await serve(**nrf.tables({"bdt": {"nwdaf_url": receiver.url}}))
+    await nrf.has_all()
+    name = f"PCF-{nrf.by_type['PCF']['nfInstanceId']}"
+    assert (await receiver.received(1))[0].headers["user-agent"] == name
+    worker = await serve(jobs=False, **nrf.tables({"bdt": {"nwdaf_url": receiver.url}}))
+
+    async def named(replica):
+        refusal = await replica.http.post("/callbacks/v1/nwdaf/wrong", json=[])
+        return refusal.headers["server"] == name
+
+    assert await named(node)
+    await eventually(lambda: named(worker))
+
+
 async def test_a_token_is_renewed_early_and_used_to_its_end_if_that_fails(nrf, store, monkeypatch):
     client = Client(tls=None)
     nrf_client = NrfClient(

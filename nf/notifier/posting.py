@@ -1,0 +1,82 @@
+"""Posting one notification: its headers, its route and its redirects."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from urllib.parse import urljoin
+
+from nf.http.client import Client, ClientError
+from nf.notifier.guard import ForbiddenTargetError, Guard
+from nf.notifier.producer import Delivery
+from nf.notifier.scp import Scp, other_scp
+from nf.notifier.settings import NotifierSettings
+from nf.sbi.message import JSON_HEADERS, Headers, Response
+
+MAX_REDIRECTS = 3
+
+Agent = Callable[[str], Awaitable[bytes]]
+"""Given one of our NF types, its `User-Agent`."""
+
+
+class Poster:
+    def __init__(
+        self,
+        settings: NotifierSettings,
+        client: Client,
+        guard: Guard,
+        agent: Agent | None,
+        scp: Scp | None,
+    ) -> None:
+        """`client` connects only where `guard` allows."""
+        self._settings = settings
+        self._client = client
+        self._guard = guard
+        self._agent = agent
+        self._scp = scp
+
+    async def post(self, delivery: Delivery) -> Response:
+        """Raises ClientError."""
+        headers, timeout = await self._headers(delivery), self._settings.timeout
+        try:
+            async with asyncio.timeout(timeout):
+                return await self._follow(delivery, headers)
+        except TimeoutError:
+            raise ClientError(f"no reply within {timeout:g} s") from None
+
+    async def _headers(self, delivery: Delivery) -> Headers:
+        agent = b"nf-cluster"
+        if self._agent and delivery.sender:
+            agent = await self._agent(delivery.sender)
+        callback = [(b"3gpp-sbi-callback", delivery.callback.encode())] if delivery.callback else []
+        return (*JSON_HEADERS, (b"user-agent", agent), *callback)
+
+    async def _follow(self, delivery: Delivery, headers: Headers) -> Response:
+        uri, scp = delivery.uri, None if delivery.northbound else self._scp
+        for _ in range(MAX_REDIRECTS + 1):
+            self._guard.check_uri(uri)
+            url, routing = await scp.route(uri, self._guard) if scp else (uri, ())
+            reply = await (scp.client if scp else self._client).request(
+                "POST",
+                url,
+                headers=headers + routing,
+                body=delivery.body,
+                timeout=None,
+                max_reply_bytes=self._settings.max_reply_bytes,
+            )
+            if reply.status not in (307, 308):
+                return reply
+            if scp and (root := other_scp(reply)):
+                # A subscriber could have written this, so it is trusted no more than a callback.
+                self._guard.check_uri(root)
+                scp = Scp(root, self._client)
+            elif location := reply.header(b"location"):
+                uri = _redirected(uri, location)
+            else:
+                return reply
+        raise ClientError(f"more than {MAX_REDIRECTS} redirects")
+
+
+def _redirected(uri: str, location: bytes) -> str:
+    try:
+        return urljoin(uri, location.decode())
+    except ValueError:
+        raise ForbiddenTargetError("the redirect's Location is not a URI") from None
