@@ -2,8 +2,9 @@ from prometheus_client import Counter, Gauge
 
 REQUESTS = Counter(
     "nf_bdt_requests_total",
-    "BDT policy creates (offered, booked, equivalent, no_capacity, invalid) and updates"
-    " (selected, freed, updated, no_capacity, invalid, not_found), by outcome.",
+    "BDT policy creates (offered, booked, equivalent, no_capacity, invalid), updates (selected,"
+    " freed, updated, no_capacity, invalid, not_found) and deletes (deleted, not_found) by NEFs"
+    " and AFs, by outcome.",
     ["operation", "outcome"],
 )
 WARNINGS = Counter(
@@ -40,5 +41,7 @@ for _outcome in ("offered", "booked", "equivalent", "no_capacity", "invalid"):
     REQUESTS.labels("create", _outcome)
 for _outcome in ("selected", "freed", "updated", "no_capacity", "invalid", "not_found"):
     REQUESTS.labels("update", _outcome)
+for _outcome in ("deleted", "not_found"):
+    REQUESTS.labels("delete", _outcome)
 for _outcome in ("issued", "no_candidate", "delivered", "withdrawn"):
     WARNINGS.labels(_outcome)

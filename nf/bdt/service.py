@@ -4,6 +4,7 @@ import functools
 
 from nf.base.errors import UserError
 from nf.bdt.api.admin import admin_api
+from nf.bdt.api.northbound import Northbound
 from nf.bdt.api.nwdaf import CALLBACK_ROOT, callback_api
 from nf.bdt.api.policies import PolicyControl
 from nf.bdt.procedures.degradations import Degradations
@@ -33,7 +34,7 @@ class Bdt:
 
     def __init__(self, settings: BdtSettings, store: Store) -> None:
         self.stored = stored = BdtStore(store, settings)
-        self.negotiator = Negotiator(stored)
+        self.negotiator = Negotiator(stored, settings)
         self.policies = Policies(stored)
         self.degradations = Degradations(stored.conditions)
         self.capacity = Capacity(stored)
@@ -51,10 +52,12 @@ def build(
 ) -> Component:
     bdt = Bdt(settings, store)
     conditions = bdt.stored.conditions
-    apis = [confirming(PolicyControl(settings, bdt.negotiator, guard).api(), store, LEDGER)]
+    apis = [confirming(PolicyControl(bdt.negotiator, guard).api(), store, LEDGER)]
+    if settings.northbound:
+        apis.append(confirming(Northbound(bdt.negotiator, guard).api(), store, LEDGER))
     jobs: list[Job] = [
         PlanSharing(store, bdt.stored.roster, conditions).run,
-        Review(bdt.stored, bdt.negotiator, Lease(store, "bdt-review")).run,
+        Review(bdt.stored, Lease(store, "bdt-review")).run,
         functools.partial(expire, bdt.stored, settings.retention),
     ]
     if settings.nwdaf_url:
@@ -75,7 +78,9 @@ def build(
     return Component(
         apis=apis,
         admin=[confirming(admin_api(bdt.degradations), store, LEDGER)],
-        producers=[Warnings(bdt.stored)],
+        producers=[
+            Warnings(bdt.stored, shelf) for shelf in (bdt.stored.of_nefs, bdt.stored.of_afs)
+        ],
         jobs=jobs,
         gauges=[bdt.status.refresh_gauges],
     )

@@ -82,6 +82,7 @@ class AspSettings(SettingsSection, frozen=True):
 
 class BdtSettings(SettingsSection, frozen=True):
     enabled: Annotated[bool, about("Serve Npcf_BDTPolicyControl.")] = True
+    northbound: Annotated[bool, about("Serve the TS 29.122 API, by which AFs negotiate.")] = True
     time_zone: Annotated[str, about("IANA time zone of the areas' periods.")] = "UTC"
     areas: Annotated[
         tuple[AreaSettings, ...],

@@ -4,6 +4,7 @@ import time
 from datetime import UTC, datetime
 
 from nf.bdt.settings import BdtSettings
+from nf.bdt.store.keys import CONDITIONS
 from nf.bdt.store.policies import BdtStore
 from tests.support.bindings import patch
 from tests.support.node import eventually
@@ -95,10 +96,15 @@ async def settled(store):
 
     async def quiet():
         status = await policies.conditions.status()
-        waiting, _ = await policies.outbox.backlog()
+        shelves = (policies.of_nefs, policies.of_afs)
+        waiting = any([(await shelf.outbox.backlog())[0] for shelf in shelves])
         return status.conditions.version and not status.unreviewed and not waiting
 
     await eventually(quiet)
+
+
+def holds_no_policy(redis):
+    return not any(key.startswith(b"nf:{bdt}") for key in set(redis.keys()) - {CONDITIONS})
 
 
 def windows(offers):

@@ -1,1 +1,1 @@
-"""TS 29.554 clause 5, the admin routes and the NWDAF's callback: requests in, responses out."""
+"""The APIs for NEFs, AFs and operators, and the NWDAF's callback: requests in, responses out."""

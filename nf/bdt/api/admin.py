@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from nf.bdt.api.bodies import tolerated
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.procedures.degradations import Degradations
 from nf.sbi.body import convert, parse_json
@@ -51,8 +52,11 @@ def admin_api(degradations: Degradations) -> Api:
 def _read_request(body: bytes) -> DegradationRequest:
     """Unknown members are refused at any depth: a misspelt one would degrade the wrong areas."""
     given = parse_json(body)
-    wanted = convert(given, DegradationRequest)
-    _refuse_unknown(given, msgspec.to_builtins(wanted), "")
+    understood = tolerated(given)
+    if isinstance(given, dict) and given.get("areas") == [] and "nwAreaInfo" in given:
+        del understood["areas"]
+    wanted = convert(understood, DegradationRequest)
+    _refuse_unknown(given, wanted, "")
     return wanted
 
 
@@ -61,10 +65,11 @@ def _refuse_unknown(given: Any, understood: Any, pointer: str) -> None:
         for index, item in enumerate(given):
             _refuse_unknown(item, understood[index], f"{pointer}/{index}")
     elif isinstance(given, dict):
+        known = {field.encode_name: field.name for field in msgspec.structs.fields(understood)}
         for name, value in given.items():
-            if name not in understood:
+            if name not in known:
                 raise incorrect(f"{pointer}/{name}", "is not a known member", mandatory=False)
-            _refuse_unknown(value, understood[name], f"{pointer}/{name}")
+            _refuse_unknown(value, getattr(understood, known[name]), f"{pointer}/{name}")
 
 
 def _not_found() -> Problem:

@@ -2,6 +2,7 @@
 
 import hmac
 
+from nf.bdt.api.bodies import tolerated
 from nf.bdt.procedures.nwdaf import Reports
 from nf.bdt.rules.analytics import Events
 from nf.bdt.store.nwdaf import NwdafStore
@@ -17,7 +18,7 @@ def callback_api(reports: Reports, stored: NwdafStore) -> Api:
     async def take(request: Request) -> Response:
         if not hmac.compare_digest(request.params[0].encode(), await stored.secret()):
             raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this callback")
-        body = parse_json(request.body)
+        body = tolerated(parse_json(request.body))
         # The OpenAPI has an array of notifications; a single one is understood too.
         several = isinstance(body, list)
         await reports.apply(convert(body, list[Events]) if several else [convert(body, Events)])

@@ -23,6 +23,7 @@ from nf.sbi.types import (
 
 _INT64 = 2**63 - 1
 _Amount = Annotated[int, Meta(ge=0, le=_INT64)]
+UeCount = Annotated[int, Meta(ge=1, le=_INT64)]
 DateTime = Annotated[str, Meta(max_length=64)]
 GroupId = Annotated[
     str,
@@ -76,7 +77,7 @@ class UsageThreshold(Model):
 class BdtReqData(Model):
     asp_id: Text
     des_time_int: TimeWindow
-    num_of_ues: Annotated[int, Meta(ge=1, le=_INT64)]
+    num_of_ues: UeCount
     vol_per_ue: UsageThreshold
     nw_area_info: NetworkAreaInfo | UnsetType = UNSET
     dnn: Dnn = ""
@@ -86,6 +87,7 @@ class BdtReqData(Model):
     notif_uri: Uri = ""
     warn_notif_req: bool | UnsetType = UNSET
     supp_feat: SupportedFeatures = ""
+    energy_ind: bool | UnsetType = UNSET
 
 
 class TransferPolicy(Model):
@@ -114,6 +116,8 @@ class BdtPolicyDataPatch(Model):
 
 class BdtReqDataPatch(Model):
     warn_notif_req: bool | UnsetType = UNSET
+    notif_uri: Uri = ""
+    energy_ind: bool | UnsetType = UNSET
 
 
 class PatchBdtPolicy(Model):

@@ -1,16 +1,25 @@
-"""Create, Update and renegotiation (clauses 4.2.2 to 4.2.4): read, decide, and commit."""
+"""Create, Update and Delete (clause 4.2): read, decide, and commit.
+
+An `owner` is the `scsAsId` of an AF, or empty for a NEF. Each finds only policies of its own kind,
+and an AF only its own.
+"""
 
 import contextlib
-import uuid
 from dataclasses import dataclass
 
-from nf.bdt import metrics
-from nf.bdt.model.booking import Booking
+from msgspec.structs import replace
+
+from nf.bdt.model.booking import Booking, Offer
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
+from nf.bdt.model.northbound import AfTerms, Bdt
 from nf.bdt.model.steps import Steps, Window
+from nf.bdt.procedures.assessor import Assessor
 from nf.bdt.procedures.planner_thread import compute, plan_size
-from nf.bdt.rules.assessment import assess, in_areas, of_use, why_no_offer
+from nf.bdt.rules.admission import Admission, areas_touched
+from nf.bdt.rules.assessment import in_areas, of_use, why_no_offer
 from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.ledger import Ledger
+from nf.bdt.rules.northbound import renewed, reselected, restated, same_transfer
 from nf.bdt.rules.planner import propose
 from nf.bdt.rules.policy import (
     Policy,
@@ -18,15 +27,14 @@ from nf.bdt.rules.policy import (
     demand_of,
     fingerprint,
     negotiate_features,
+    new_id,
     next_second,
     number,
 )
+from nf.bdt.settings import BdtSettings
 from nf.bdt.store.policies import BdtStore, NoRoomError, Stored
-from nf.bdt.store.retry import StaleError, until_settled
-from nf.sbi.problem import Problem, incorrect
-
-MAX_AREA_DAYS = 4096
-"""Ledger pages that one request may touch."""
+from nf.bdt.store.retry import until_settled
+from nf.sbi.problem import Problem
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,88 +44,99 @@ class Created:
 
 
 class Negotiator:
-    def __init__(self, store: BdtStore) -> None:
+    def __init__(self, store: BdtStore, settings: BdtSettings) -> None:
         self._store = store
+        self._admission = Admission(settings)
+        self._assessor = Assessor(store)
 
-    async def get(self, policy_id: str) -> Stored:
-        if stored := await self._store.get(policy_id):
+    async def get(self, policy_id: str, owner: str = "") -> Stored:
+        if (stored := await self._store.get(policy_id)) and stored.policy.owner == owner:
             return stored
         raise Problem(404, "BDT_POLICY_NOT_FOUND", "no BDT policy has this id")
 
-    async def create(self, request: BdtReqData, window: Window) -> Created:
-        return await until_settled(lambda: self._create(request, window))
+    async def of_af(self, owner: str) -> list[Policy]:
+        return await self._store.of_af(owner)
 
-    async def update(self, policy_id: str, patch: PatchBdtPolicy) -> tuple[Policy, Policy]:
+    async def create(self, request: BdtReqData, af: AfTerms | None = None) -> Created:
+        request = self._admission.completed(request)
+        window = self._admission.window(request, next_second())
+        return await until_settled(lambda: self._create(request, af, window))
+
+    async def update(
+        self, policy_id: str, patch: PatchBdtPolicy, owner: str = ""
+    ) -> tuple[Policy, Policy]:
         """The policy before and after."""
-        return await until_settled(lambda: self._update(policy_id, patch))
 
-    async def move(self, policy_id: str) -> None:
-        """Counts a booking in the areas that the plan now gives it, whether it fits or not."""
+        async def attempt() -> tuple[Policy, Policy]:
+            stored = await self.get(policy_id, owner)
+            return stored.policy, await self._change(stored, apply_patch(stored.policy, patch))
 
+        return await until_settled(attempt)
+
+    async def renegotiate(self, policy_id: str, given: Bdt, owner: str) -> tuple[Policy, Policy]:
+        """An AF's PUT (TS 29.122 clause 4.4.3). The policy before and after."""
+
+        async def attempt() -> tuple[Policy, Policy]:
+            stored = await self.get(policy_id, owner)
+            return stored.policy, await self._renegotiate(stored, given)
+
+        return await until_settled(attempt)
+
+    async def delete(self, policy_id: str, owner: str = "") -> None:
         async def attempt() -> None:
-            conditions = await self._store.conditions.current()
-            if stored := await self._store.get(policy_id):
-                await self._store.commit(stored, in_areas(stored.policy, conditions), conditions)
+            await self._store.delete(await self.get(policy_id, owner))
 
         await until_settled(attempt)
 
-    async def reassess(self, policy_id: str, *, only_if_stuck: bool) -> None:
-        """Warns if the booking no longer fits, and withdraws a warning if it does again.
-
-        With `only_if_stuck`, a warning stands while any candidate fits: otherwise each consumer's
-        answer would void the candidates that the others are about to select.
-        """
-
-        async def attempt() -> None:
-            conditions = await self._store.conditions.current()
-            if stored := await self._store.get(policy_id):
-                await self._commit_assessed(stored, stored.policy, conditions, only_if_stuck)
-
-        await until_settled(attempt)
-
-    async def _create(self, request: BdtReqData, window: Window) -> Created:
-        conditions = await self._settled_conditions()
-        areas = conditions.plan.areas_of(request.nw_area_info)
-        if len(areas) * len(window.days) > MAX_AREA_DAYS:
-            reason = f"its days times the {len(areas)} areas exceed the limit of {MAX_AREA_DAYS}"
-            raise incorrect("/desTimeInt", reason)
+    async def _create(self, request: BdtReqData, af: AfTerms | None, window: Window) -> Created:
+        conditions = await self._store.conditions.settled()
+        areas = areas_touched(conditions.plan, request, window)
         # The ledger is read first: if an equivalent request has filled it, that is then seen too.
         ledger = await self._store.ledger(areas, window)
-        mark = fingerprint(request)
+        mark = fingerprint(request, af)
         earlier_id = await self._store.id_of_request(mark)
-        earlier = await self._store.get(earlier_id) if earlier_id else None
-        size = ledger.size + plan_size(conditions, areas, window)
-        if earlier:
+        if earlier_id and (earlier := await self._store.get(earlier_id)):
             existing = in_areas(earlier.policy, conditions)
-            if await compute(size, lambda: of_use(existing, conditions, ledger, window)):
+            if await _of_use(existing, conditions, ledger, window):
                 return Created(existing, existed=True)
-        demand = demand_of(request, areas, window)
-        offers = number(await compute(size, lambda: propose(conditions, ledger, demand)), 1)
-        if not offers:
-            raise Problem(403, "", why_no_offer(demand, conditions.plan.max_ue_rate))
-        selected = offers[0].id if len(offers) == 1 else None
-        features = negotiate_features(request)
-        policy = Policy(str(uuid.uuid4()), request, mark, features, areas, offers, selected)
+        policy = Policy(new_id(af), request, mark, negotiate_features(request), areas, [], af=af)
+        policy = _offered(policy, await _offers(policy, conditions, ledger, window, 1))
         capacities = await _capacities(conditions, policy.booking)
         await self._store.commit(
             None, policy, conditions, capacities=capacities, supersedes=earlier_id
         )
         return Created(policy, existed=False)
 
-    async def _update(self, policy_id: str, patch: PatchBdtPolicy) -> tuple[Policy, Policy]:
-        stored = await self.get(policy_id)
-        before, after = stored.policy, apply_patch(stored.policy, patch)
+    async def _renegotiate(self, stored: Stored, given: Bdt) -> Policy:
+        """A PUT that asks for the same transfer keeps its offers, so that a retry loses nothing."""
+        before, policy = stored.policy, restated(stored.policy, given, self._admission)
+        window = self._admission.window(policy.request, next_second())
+        conditions = await self._store.conditions.settled()
+        policy = replace(policy, areas=areas_touched(conditions.plan, policy.request, window))
+        ledger = await self._store.ledger(policy.areas, window, before.booking)
+        if same_transfer(before, policy) and await _of_use(policy, conditions, ledger, window):
+            return await self._change(stored, reselected(policy, given))
+        offers = await _offers(policy, conditions, ledger, window, before.next_offer_id)
+        policy = _offered(renewed(policy), offers)
+        capacities = await _capacities(conditions, policy.booking)
+        await self._store.commit(stored, policy, conditions, capacities=capacities)
+        return policy
+
+    async def _change(self, stored: Stored, after: Policy) -> Policy:
+        before = stored.policy
         if after.selection and after.selected != before.selected:
-            after = await self._book(stored, after)
-        elif after.wants_warnings and not before.wants_warnings:
-            after = await self._commit_assessed(stored, after, await self._settled_conditions())
-        elif after != before:
+            return await self._book(stored, after)
+        if after.wants_warnings and not before.wants_warnings:
+            return await self._assessor.commit(
+                stored, after, await self._store.conditions.settled()
+            )
+        if after != before:
             await self._store.commit(stored, after)
-        return before, after
+        return after
 
     async def _book(self, stored: Stored, policy: Policy) -> Policy:
         """Redis itself checks the room, so selections never have to retry for one another."""
-        conditions = await self._settled_conditions()
+        conditions = await self._store.conditions.settled()
         policy = in_areas(policy, conditions)
         booking, offer = policy.booking, f"transfer policy {policy.selected}"
         if booking and booking.stop <= next_second():
@@ -130,31 +149,29 @@ class Negotiator:
             detail = f"the capacity for {offer} has been taken or degraded since it was offered"
         if stored.policy.warning:
             # Committed before the refusal, so a consumer that sees it is owed its new candidates.
-            await self._commit_assessed(stored, stored.policy, conditions)
+            await self._assessor.commit(stored, stored.policy, conditions)
         raise Problem(403, "", detail)
 
-    async def _commit_assessed(
-        self, stored: Stored, policy: Policy, conditions: Conditions, only_if_stuck: bool = False
-    ) -> Policy:
-        policy, outcome = in_areas(policy, conditions), ""
-        window = policy.request.des_time_int.inner().after(next_second())
-        if window and policy.wants_warnings:
-            ledger = await self._store.ledger(policy.areas, window, stored.policy.booking)
-            size = ledger.size + plan_size(conditions, policy.areas, window)
-            policy, outcome = await compute(
-                size, lambda: assess(policy, conditions, ledger, window, only_if_stuck)
-            )
-        if policy != stored.policy:
-            await self._store.commit(stored, policy, conditions, warn=outcome == "issued")
-        if outcome:
-            metrics.WARNINGS.labels(outcome).inc()
-        return policy
 
-    async def _settled_conditions(self) -> Conditions:
-        status = await self._store.conditions.status()
-        if status.moving:
-            raise StaleError
-        return status.conditions
+def _offered(policy: Policy, offers: list[Offer]) -> Policy:
+    """A single offer is booked at once (clause 4.2.2.2)."""
+    selected = offers[0].id if len(offers) == 1 else None
+    return replace(policy, offers=offers, selected=selected, warning=None)
+
+
+async def _offers(
+    policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, first_id: int
+) -> list[Offer]:
+    demand = demand_of(policy.request, policy.areas, window)
+    size = ledger.size + plan_size(conditions, policy.areas, window)
+    if proposals := await compute(size, lambda: propose(conditions, ledger, demand)):
+        return number(proposals, first_id)
+    raise Problem(403, "", why_no_offer(demand, conditions.plan.max_ue_rate))
+
+
+async def _of_use(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
+    size = ledger.size + plan_size(conditions, policy.areas, window)
+    return await compute(size, lambda: of_use(policy, conditions, ledger, window))
 
 
 async def _capacities(conditions: Conditions, booking: Booking | None) -> dict[str, Steps]:

@@ -1,27 +1,37 @@
-"""BDT warning notifications (clause 4.2.4.2), as the notifier's producer."""
+"""BDT warning notifications to NEFs (clause 4.2.4.2) and AFs, as the notifier's producers."""
 
 import msgspec
 
 from nf.bdt import metrics
+from nf.bdt.rules.northbound import warning_of
 from nf.bdt.rules.policy import next_second, set_warnings
-from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.policies import BdtStore, Shelf
 from nf.bdt.store.retry import until_settled
 from nf.notifier.producer import Delivery
 from nf.sbi.message import Response
+
+# TS 29.500 annex B: the name of the API, and that of the callback in its OpenAPI.
+_TO_NEF = "Npcf_BDTPolicyControl_BdtNotification"
+_TO_AF = "ResourceManagementOfBdt_bDTWarningNotification"
 
 
 class Warnings:
     """A policy is its own subscription, and holds its latest warning until that is answered."""
 
-    def __init__(self, store: BdtStore) -> None:
-        self.outbox = store.outbox
+    def __init__(self, store: BdtStore, shelf: Shelf) -> None:
+        self.outbox = shelf.outbox
         self._store = store
 
     async def prepare(self, subscription: str) -> Delivery | None:
-        stored = await self._store.get(subscription)
-        if not stored or not (notification := stored.policy.notification(next_second())):
+        if not (stored := await self._store.get(subscription)):
             return None
-        return Delivery(stored.policy.notif_uri, msgspec.json.encode(notification))
+        policy, now = stored.policy, next_second()
+        if not (warning := warning_of(policy, now) if policy.af else policy.notification(now)):
+            return None
+        uri, body = policy.notif_uri, msgspec.json.encode(warning)
+        if policy.af:
+            return Delivery(uri, body, callback=_TO_AF, sender="NEF", northbound=True)
+        return Delivery(uri, body, callback=_TO_NEF, sender="PCF")
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
         """A newer warning has marked the outbox again by itself."""

@@ -7,11 +7,11 @@ import time
 from collections.abc import AsyncIterator
 from typing import NoReturn
 
-from nf.bdt.procedures.negotiation import Negotiator
+from nf.bdt.procedures.assessor import Assessor
 from nf.bdt.procedures.overloads import overloads
 from nf.bdt.rules.policy import Policy
 from nf.bdt.store.conditions import Status
-from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.policies import BdtStore, Shelf
 from nf.store.patterns.lease import Lease
 
 log = logging.getLogger(__name__)
@@ -27,9 +27,9 @@ class _LeaseLostError(Exception):
 class Review:
     """Every step is a guarded commit, so it is safe to repeat. The lease only saves effort."""
 
-    def __init__(self, store: BdtStore, negotiator: Negotiator, lease: Lease) -> None:
+    def __init__(self, store: BdtStore, lease: Lease) -> None:
         self._store = store
-        self._negotiator = negotiator
+        self._assessor = Assessor(store)
         self._lease = lease
 
     async def run(self) -> NoReturn:
@@ -45,20 +45,22 @@ class Review:
 
     async def _review(self, status: Status) -> None:
         conditions = status.conditions
-        if status.moving:
-            async for policy in self._policies():
+        if status.moving or status.changed:
+            # The first release may have ended the move, and it leaves out the AFs' policies.
+            async for policy in self._policies(None if status.moving else self._store.of_afs):
                 if policy.areas != conditions.plan.areas_of(policy.request.nw_area_info):
-                    await self._negotiator.move(policy.id)
+                    await self._assessor.move(policy.id)
+        if status.moving:
             await self._store.conditions.moved(conditions)
         overloaded = await overloads(self._store, conditions)
         async for policy in self._policies():
             if policy.warning or (policy.wants_warnings and overloaded.hit(policy.booking)):
-                await self._negotiator.reassess(policy.id, only_if_stuck=not status.changed)
+                await self._assessor.reassess(policy.id, only_if_stuck=not status.changed)
         await self._store.conditions.reviewed(status, overloaded=bool(overloaded.free))
 
-    async def _policies(self) -> AsyncIterator[Policy]:
+    async def _policies(self, only: Shelf | None = None) -> AsyncIterator[Policy]:
         renew_at = 0.0
-        async for policy in self._store.policies():
+        async for policy in self._store.policies(only):
             if time.monotonic() >= renew_at:
                 if not await self._lease.hold(_LEASE_SECONDS):
                     raise _LeaseLostError

@@ -9,15 +9,29 @@ from nf.bdt.procedures.overloads import misfits
 from nf.bdt.procedures.planner_thread import compute, plan_size
 from nf.bdt.rules.load import peak_load
 from nf.bdt.rules.policy import next_second
-from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.policies import BdtStore, Shelf
 
 _DIRECTIONS = ("downlink", "uplink")
 
 
-class BdtStatus:
-    def __init__(self, store: BdtStore) -> None:
-        self.outbox = store.outbox
+class Recipients:
+    """Those whose warnings go through one outbox."""
+
+    def __init__(self, store: BdtStore, shelf: Shelf) -> None:
+        self.outbox = shelf.outbox
         self._store = store
+        self._shelf = shelf
+
+    async def subscribers(self) -> AsyncIterator[tuple[str, str]]:
+        async for policy in self._store.policies(self._shelf):
+            if policy.notif_uri:
+                yield policy.id, policy.notif_uri
+
+
+class BdtStatus(Recipients):
+    def __init__(self, store: BdtStore) -> None:
+        super().__init__(store, store.of_nefs)
+        self.afs = Recipients(store, store.of_afs)
 
     async def counts(self) -> dict[str, int]:
         return {
@@ -33,11 +47,6 @@ class BdtStatus:
             subject = "booking no longer fits" if count == 1 else "bookings no longer fit"
             sentences.append(f"{count:,} BDT {subject} the capacity: see nf bdt list --overbooked")
         return [sentence for sentence in sentences if sentence]
-
-    async def subscribers(self) -> AsyncIterator[tuple[str, str]]:
-        async for policy in self._store.policies():
-            if policy.notif_uri:
-                yield policy.id, policy.notif_uri
 
     async def refresh_gauges(self) -> None:
         store = self._store

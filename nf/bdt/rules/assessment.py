@@ -47,8 +47,7 @@ def assess(
     if not proposals:
         known = only_if_stuck and not policy.warning
         return replace(policy, warning=None), "" if known else "no_candidate"
-    # New ids, so that a late answer to an older offer cannot select something else.
-    offers = [kept, *number(proposals, max(offer.id for offer in policy.offers) + 1)]
+    offers = [kept, *number(proposals, policy.next_offer_id)]
     cause = conditions.worst(policy.areas, Window(max(now, kept.start), kept.stop))
     warning = BdtWarning(cause.time_window, cause.nw_area_info) if cause else BdtWarning()
     return replace(policy, offers=offers, warning=warning), "issued"

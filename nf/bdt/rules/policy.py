@@ -2,6 +2,7 @@
 
 import math
 import time
+import uuid
 from collections.abc import Sequence
 
 from msgspec import UNSET, Struct, UnsetType
@@ -17,15 +18,19 @@ from nf.bdt.model.data_types import (
     PatchBdtPolicy,
     TimeWindow,
 )
+from nf.bdt.model.northbound import AfTerms
 from nf.bdt.model.places import NetworkAreaInfo, place_keys
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.steps import Window
 from nf.bdt.rules.plan import digest
 from nf.bdt.rules.planner import Demand, Proposal
 from nf.sbi.features import format_features, parse_features
-from nf.sbi.problem import incorrect, missing
+from nf.sbi.problem import incorrect
 
 NO_POLICY = 0
 """The `selTransPolicyId` that selects nothing (clause 4.2.3.2)."""
+
+AF_PREFIX = "af-"
+"""Begins the id of each policy that an AF has made."""
 
 _SUPPORTED = Feature.BDT_NOTIFICATION_5G | Feature.ES3XX | Feature.PATCH_CORRECTION
 _NEEDS_FEATURE = "needs the feature BdtNotification_5G, which was not negotiated"
@@ -40,7 +45,6 @@ class BdtWarning(Struct, frozen=True):
 
 class Policy(Struct, frozen=True, omit_defaults=True):
     id: str
-    """Both the `bdtPolicyId` and the `bdtRefId`."""
     request: BdtReqData
     fingerprint: str
     features: int
@@ -49,6 +53,21 @@ class Policy(Struct, frozen=True, omit_defaults=True):
     selected: int | None = None
     warning: BdtWarning | None = None
     """While the consumer has yet to answer one. The offers not selected are its candidates."""
+    af: AfTerms | None = None
+
+    @property
+    def owner(self) -> str:
+        """The `scsAsId` of its AF; empty if a NEF has made it."""
+        return self.af.scs_as_id if self.af else ""
+
+    @property
+    def reference_id(self) -> str:
+        return (self.af and self.af.reference_id) or self.id
+
+    @property
+    def next_offer_id(self) -> int:
+        """Ids are not used twice, so that a late answer to an older offer selects nothing else."""
+        return max(offer.id for offer in self.offers) + 1
 
     @property
     def selection(self) -> Offer | None:
@@ -72,15 +91,23 @@ class Policy(Struct, frozen=True, omit_defaults=True):
 
     def resource(self) -> BdtPolicy:
         offers = [offer.transfer_policy() for offer in self.offers]
-        data = BdtPolicyData(self.id, offers, format_features(self.features), self.selected)
+        data = BdtPolicyData(
+            self.reference_id, offers, format_features(self.features), self.selected
+        )
         return BdtPolicy(data, self.request)
 
+    def candidates(self, now: int) -> list[Offer]:
+        return [offer for offer in self.alternatives if offer.stop > now]
+
     def notification(self, now: int) -> Notification | None:
-        candidates = [offer.transfer_policy() for offer in self.alternatives if offer.stop > now]
-        if not (self.warning and candidates):
+        if not ((warning := self.warning) and (candidates := self.candidates(now))):
             return None
-        warning = self.warning
-        return Notification(self.id, candidates, warning.time_window, warning.nw_area_info)
+        offers = [offer.transfer_policy() for offer in candidates]
+        return Notification(self.id, offers, warning.time_window, warning.nw_area_info)
+
+
+def new_id(af: AfTerms | None) -> str:
+    return f"{AF_PREFIX if af else ''}{uuid.uuid4()}"
 
 
 def next_second() -> int:
@@ -92,35 +119,19 @@ def negotiate_features(request: BdtReqData) -> int:
     return parse_features(request.supp_feat) & _SUPPORTED.value
 
 
-def check_request(request: BdtReqData, now: int, horizon_days: int) -> Window:
-    """What is still to come of the desired window, or a 400 Problem."""
-    desired = request.des_time_int.inner("/desTimeInt")
-    if not (window := desired.after(now)):
-        reason = "is wholly in the past" if desired.stop <= now else "holds no whole second"
-        raise incorrect("/desTimeInt", reason)
-    if window.stop > now + horizon_days * DAY:
-        raise incorrect("/desTimeInt", f"stopTime is beyond the horizon of {horizon_days} days")
-    if not any(_volumes(request)):
-        raise incorrect("/volPerUe", "needs a downlinkVolume, uplinkVolume or totalVolume above 0")
-    notifies = negotiate_features(request) & Feature.BDT_NOTIFICATION_5G
-    if notifies and request.warn_notif_req and not request.notif_uri:
-        raise missing("/notifUri", "is required with warnNotifReq")
-    return window
-
-
 def demand_of(request: BdtReqData, areas: Sequence[str], window: Window) -> Demand:
     ues = request.num_of_ues
-    return Demand(window, areas, ues, *(8 * ues * volume for volume in _volumes(request)))
+    return Demand(window, areas, ues, *(8 * ues * volume for volume in volumes(request)))
 
 
-def fingerprint(request: BdtReqData) -> str:
-    """The same for requests that differ only in spelling, order or defaults."""
+def fingerprint(request: BdtReqData, af: AfTerms | None = None) -> str:
+    """The same for requests that differ only in spelling, order or defaults, and are one AF's."""
     return digest(
         [
             request.asp_id,
             request.des_time_int.instants(),
             request.num_of_ues,
-            _volumes(request),
+            volumes(request),
             request.vol_per_ue.duration or 0,
             sorted(place_keys(request.nw_area_info)),
             request.dnn.lower(),
@@ -130,6 +141,9 @@ def fingerprint(request: BdtReqData) -> str:
             request.notif_uri,
             bool(request.warn_notif_req),
             negotiate_features(request),
+            # These add nothing when absent, since stored fingerprints were made without them.
+            *(["energy"] if request.energy_ind else []),
+            *([replace(af, reference_id="")] if af else []),
         ]
     )
 
@@ -148,24 +162,28 @@ def apply_patch(policy: Policy, patch: PatchBdtPolicy) -> Policy:
         nested = patch.bdt_pol_data.sel_trans_policy_id
         if flat not in (UNSET, nested):
             raise incorrect("/selTransPolicyId", "contradicts /bdtPolData/selTransPolicyId")
-        policy = _select(policy, nested, "/bdtPolData/selTransPolicyId")
+        policy = select(policy, nested, "/bdtPolData/selTransPolicyId")
     elif flat is not UNSET:
-        policy = _select(policy, flat, "/selTransPolicyId")
-    if patch.bdt_req_data is not UNSET and patch.bdt_req_data.warn_notif_req is not UNSET:
-        policy = set_warnings(policy, patch.bdt_req_data.warn_notif_req)
-    return policy
+        policy = select(policy, flat, "/selTransPolicyId")
+    if (wishes := patch.bdt_req_data) is UNSET:
+        return policy
+    request = replace(policy.request, notif_uri=wishes.notif_uri or policy.request.notif_uri)
+    if wishes.energy_ind is not UNSET:
+        request = replace(request, energy_ind=wishes.energy_ind)
+    policy = replace(policy, request=request)
+    return policy if wishes.warn_notif_req is UNSET else set_warnings(policy, wishes.warn_notif_req)
 
 
 def set_warnings(policy: Policy, wanted: bool) -> Policy:
     if wanted and not policy.notif_uri:
         negotiated = policy.features & Feature.BDT_NOTIFICATION_5G
-        reason = "the policy was created without a notifUri" if negotiated else _NEEDS_FEATURE
+        reason = "needs a notifUri, and the policy has none" if negotiated else _NEEDS_FEATURE
         raise incorrect("/bdtReqData/warnNotifReq", reason, mandatory=False)
     request = replace(policy.request, warn_notif_req=wanted)
     return replace(policy, request=request, warning=policy.warning if wanted else None)
 
 
-def _select(policy: Policy, chosen: int, pointer: str) -> Policy:
+def select(policy: Policy, chosen: int, pointer: str) -> Policy:
     ids = [offer.id for offer in policy.offers]
     if chosen == NO_POLICY and not policy.features & Feature.BDT_NOTIFICATION_5G:
         raise incorrect(pointer, f"0 {_NEEDS_FEATURE}")
@@ -174,6 +192,6 @@ def _select(policy: Policy, chosen: int, pointer: str) -> Policy:
     return policy if chosen == policy.selected else replace(policy, selected=chosen, warning=None)
 
 
-def _volumes(request: BdtReqData) -> tuple[int, int, int]:
+def volumes(request: BdtReqData) -> tuple[int, int, int]:
     usage = request.vol_per_ue
     return usage.downlink_volume or 0, usage.uplink_volume or 0, usage.total_volume or 0

@@ -54,11 +54,19 @@ class ConditionsStore:
         return compile_plan(self._settings)
 
     async def status(self) -> Status:
-        version, review, moving, *counts = await self._store.share(
-            "HMGET", CONDITIONS, "version", "review", "moving", "freed", "freed_reviewed"
+        fields = ("version", "review", "covered", "moving", "freed", "freed_covered")
+        version, review, covered, moving, *counts = await self._store.share(
+            "HMGET", CONDITIONS, *fields
         )
-        conditions = await self._at(version or b"")
-        return Status(conditions, bool(review), bool(moving), *(int(n or 0) for n in counts))
+        conditions, changed = await self._at(version or b""), bool(review) or covered != version
+        return Status(conditions, changed, bool(moving), *(int(n or 0) for n in counts))
+
+    async def settled(self) -> Conditions:
+        """Raises StaleError while bookings are moving to other areas."""
+        status = await self.status()
+        if status.moving:
+            raise StaleError
+        return status.conditions
 
     async def current(self) -> Conditions:
         return (await self.status()).conditions

@@ -6,6 +6,11 @@ TAG = "bdt"
 
 POLICIES = b"nf:{bdt}:policies"
 ENDS = b"nf:{bdt}:ends"
+# The first release would rewrite an AF's policy without its owner, and warn it in a NEF's format.
+AF_POLICIES = b"nf:{bdt}:af:policies"
+AF_ENDS = b"nf:{bdt}:af:ends"
+AF_INDEX = b"nf:{bdt}:af:index"
+AF_OUTBOX = "bdt-af"
 REQUESTS = b"nf:{bdt}:requests"
 LEDGER = b"nf:{bdt}:ledger"
 CONDITIONS = b"nf:{bdt}:conditions"

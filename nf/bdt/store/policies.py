@@ -1,5 +1,6 @@
 """Policies and the ledger in Redis. They share one hash tag, and change in one script."""
 
+import asyncio
 from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,16 +10,31 @@ from nf.bdt.model.booking import Booking
 from nf.bdt.model.steps import Steps, Window
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger, decode_page, page_names
-from nf.bdt.rules.policy import Policy
+from nf.bdt.rules.plan import digest
+from nf.bdt.rules.policy import AF_PREFIX, Policy
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.conditions import ConditionsStore
-from nf.bdt.store.keys import CONDITIONS, ENDS, LEDGER, POLICIES, REQUESTS, TAG
+from nf.bdt.store.keys import (
+    AF_ENDS,
+    AF_INDEX,
+    AF_OUTBOX,
+    AF_POLICIES,
+    CONDITIONS,
+    ENDS,
+    LEDGER,
+    POLICIES,
+    REQUESTS,
+    TAG,
+)
 from nf.bdt.store.retry import StaleError
 from nf.bdt.store.roster import Roster
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
+from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.patterns.hashes import entries
 from nf.store.script import Script, lua
+
+MAX_POLICIES_OF_AF = 10_000
 
 _COMMIT = Script(OUTBOX_LUA, lua(__file__, "ledger"), lua(__file__, "commit"))
 _BATCH = 200
@@ -40,26 +56,51 @@ class Stored:
 class _Change(msgspec.Struct, omit_defaults=True):
     id: str
     fingerprint: str
-    ends: int
+    ends: str
     supersedes: str
     capacities: Mapping[str, Steps]
+    most: int
+    owner: str = ""
+    """The digest of an AF's `scsAsId`."""
+    former: str = ""
+    """The fingerprint that the policy gives up."""
     free: Booking | None = None
     take: Booking | None = None
     version: str | None = None
     warn: bool = False
+    redirected: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Shelf:
+    """The policies of NEFs, or those of AFs."""
+
+    outbox: Outbox
+    policies: bytes
+    ends: bytes
 
 
 class BdtStore:
     def __init__(self, store: Store, settings: BdtSettings) -> None:
-        self.outbox = Outbox(store, TAG)
+        self.of_nefs = Shelf(Outbox(store, TAG), POLICIES, ENDS)
+        self.of_afs = Shelf(Outbox(store, AF_OUTBOX, TAG), AF_POLICIES, AF_ENDS)
         self.conditions = ConditionsStore(store, settings)
         self.roster = Roster(store)
         self._store = store
-        self._keys = (*self.outbox.keys, POLICIES, ENDS, REQUESTS, LEDGER, CONDITIONS)
+        self._shelves = (self.of_nefs, self.of_afs)
 
     async def get(self, policy_id: str) -> Stored | None:
-        record = await self._store.read("HGET", POLICIES, policy_id)
+        record = await self._store.read("HGET", self._shelf(policy_id).policies, policy_id)
         return Stored(_decode(record), record) if record else None
+
+    async def of_af(self, scs_as_id: str) -> list[Policy]:
+        owner = digest(scs_as_id)
+        listed = await self._store.read("ZRANGE", AF_INDEX, f"[{owner}/", f"({owner}0", "BYLEX")
+        ids, found = [entry.partition(b"/")[2] for entry in listed], []
+        for start in range(0, len(ids), _BATCH):
+            records = await self._store.read("HMGET", AF_POLICIES, *ids[start : start + _BATCH])
+            found += [_decode(record) for record in records if record]
+        return found
 
     async def id_of_request(self, fingerprint: str) -> str:
         """The latest policy made for an equivalent request, or an empty string."""
@@ -67,17 +108,19 @@ class BdtStore:
         return policy_id.decode()
 
     async def count_policies(self) -> int:
-        return int(await self._store.read("HLEN", POLICIES))
+        return sum([await self._store.read("HLEN", shelf.policies) for shelf in self._shelves])
 
-    async def policies(self) -> AsyncIterator[Policy]:
+    async def policies(self, only: Shelf | None = None) -> AsyncIterator[Policy]:
         """Each once, in no order. Never for the request path."""
-        async for _, record in entries(self._store, POLICIES):
-            yield _decode(record)
+        for shelf in [only] if only else self._shelves:
+            async for _, record in entries(self._store, shelf.policies):
+                yield _decode(record)
 
     async def ended_before(self, moment: float) -> list[str]:
         """Some of the policies whose desired window had ended by then."""
-        ids = await self._store.read("ZRANGE", ENDS, "-inf", moment, "BYSCORE", "LIMIT", 0, _BATCH)
-        return [policy_id.decode() for policy_id in ids]
+        ended = ("-inf", moment, "BYSCORE", "LIMIT", 0, _BATCH)
+        replies = [self._store.read("ZRANGE", shelf.ends, *ended) for shelf in self._shelves]
+        return [policy_id.decode() for ids in await asyncio.gather(*replies) for policy_id in ids]
 
     async def ledger(
         self, areas: Sequence[str], window: Window, without: Booking | None = None
@@ -112,22 +155,36 @@ class BdtStore:
         if booked != after.booking:
             change.free, change.take = booked, after.booking
         change.version = based_on.version.decode() if based_on else None
-        change.warn = warn
+        if before and before.policy.fingerprint != after.fingerprint:
+            change.former = before.policy.fingerprint
+        change.redirected = before is not None and before.policy.notif_uri != after.notif_uri
+        # An unanswered warning may have gone to an address at which nobody acts any more.
+        change.warn = warn or (change.redirected and after.warning is not None)
         await self._run(change, before.record if before else b"", msgspec.json.encode(after))
 
     async def delete(self, stored: Stored) -> None:
         """Raises StaleError if the policy has changed."""
         change = _change(stored.policy, "", {})
-        change.free = stored.policy.booking
+        change.free, change.former = stored.policy.booking, stored.policy.fingerprint
         await self._run(change, stored.record, b"")
 
     async def _run(self, change: _Change, before: bytes, after: bytes) -> None:
-        args = (msgspec.json.encode(change), before, after)
-        outcome = await self._store.run(_COMMIT, self._keys, args)
+        shelf = self._shelf(change.id)
+        shared = (REQUESTS, LEDGER, CONDITIONS, AF_INDEX)
+        keys = (*shelf.outbox.keys, shelf.policies, shelf.ends, *shared)
+        outcome = await self._store.run(_COMMIT, keys, (msgspec.json.encode(change), before, after))
+        if outcome == b"many":
+            raise Problem(403, "", f"the limit of {change.most} policies of one AF is reached")
         if outcome != b"done":
             raise NoRoomError if outcome == b"full" else StaleError
 
+    def _shelf(self, policy_id: str) -> Shelf:
+        return self.of_afs if policy_id.startswith(AF_PREFIX) else self.of_nefs
+
 
 def _change(policy: Policy, supersedes: str, capacities: Mapping[str, Steps]) -> _Change:
-    ends = policy.request.des_time_int.outer().stop
-    return _Change(policy.id, policy.fingerprint, ends, supersedes, capacities)
+    ends = str(policy.request.des_time_int.outer().stop)
+    owner = policy.owner and digest(policy.owner)
+    return _Change(
+        policy.id, policy.fingerprint, ends, supersedes, capacities, MAX_POLICIES_OF_AF, owner
+    )

@@ -13,9 +13,14 @@ from tests.bdt.consumer import (
     create,
     degrade,
     faults,
+    holds_no_policy,
+    hours,
     read,
     select,
+    settled,
+    tais,
     warned_at,
+    windows,
     wish,
 )
 from tests.support.bindings import patch
@@ -87,6 +92,80 @@ async def test_an_unknown_policy_is_not_found(node, contract):
     path = f"{POLICIES}/%7Bnone%7D"
     for response in (await node.http.get(path), await select(node.http, path, 1)):
         assert (response.status_code, response.json()["cause"]) == (404, "BDT_POLICY_NOT_FOUND")
+
+
+async def test_deleting_a_policy_frees_its_capacity_and_leaves_nothing(node, redis):
+    request = wish(load=3, suppFeat="4")
+    path, _ = await create(node.http, request)
+    assert (await node.http.post(POLICIES, json=wish(aspId="other"))).status_code == 403
+    deleted = metric("nf_bdt_requests_total", operation="delete", outcome="deleted")
+    assert (await node.http.delete(path)).status_code == 204
+    assert metric("nf_bdt_requests_total", operation="delete", outcome="deleted") == deleted + 1
+    assert holds_no_policy(redis)
+    for response in (await node.http.delete(path), await node.http.get(path)):
+        assert (response.status_code, response.json()["cause"]) == (404, "BDT_POLICY_NOT_FOUND")
+    assert (await create(node.http, request))[0] != path
+
+
+async def test_a_deletion_gives_an_overloaded_booking_its_candidate(node, store, receiver):
+    await book(node.http, wish(8, 10, 0.9, **warned_at(receiver)))
+    rival = await book(node.http, wish(9, 10, 0.9, aspId="rival"))
+    await degrade(node, 8, 9)
+    await settled(store)
+    assert receiver.requests == []
+    await node.http.delete(rival)
+    assert windows((await receiver.received(1))[0].json["candPolicies"]) == [hours(9, 10)]
+
+
+async def test_warnings_follow_a_patched_notif_uri(node, store, receiver):
+    receiver.respond = lambda r: (503, b"", {"retry-after": "600"}) if r.path == "/bdt" else 204
+    path = await book(node.http, wish(**warned_at(receiver)))
+    await degrade(node, 8, 9)
+    await receiver.received(1)
+    for name in ("second", "third"):
+        uri = f"{receiver.url}/{name}"
+        patched = await patch(node.http, path, {"bdtReqData": {"notifUri": uri}})
+        assert patched.json()["bdtReqData"]["notifUri"] == uri
+        await settled(store)
+        assert receiver.requests[-1].path == f"/{name}"
+    assert (await node.http.get(path)).json() == patched.json()
+
+
+async def test_a_patch_may_bring_the_first_notif_uri_but_no_forbidden_one(node, receiver):
+    path = await book(node.http, wish())
+    await degrade(node, 8, 9)
+    for uri in ("ftp://127.0.0.1/x", "", None):
+        refused = await patch(node.http, path, {"bdtReqData": {"notifUri": uri}})
+        assert faults(refused) == ["/bdtReqData/notifUri"]
+    assert (await patch(node.http, path, {"bdtReqData": warned_at(receiver)})).status_code == 200
+    await receiver.received(1)
+
+
+async def test_the_energy_indicator_is_kept_and_patched(node):
+    path, _ = await create(node.http, wish(energyInd=True))
+    await create(node.http, wish())
+    assert (await node.http.get(path)).json()["bdtReqData"]["energyInd"] is True
+    patched = await patch(node.http, path, {"bdtReqData": {"energyInd": False}})
+    assert patched.json()["bdtReqData"]["energyInd"] is False
+
+
+@pytest.mark.parametrize("media", ["application/json", "application/json-patch+json"])
+async def test_a_merge_patch_may_be_mislabelled(node, media):
+    path, _ = await create(node.http, wish())
+    patched = await patch(node.http, path, {"bdtPolData": {"selTransPolicyId": 2}}, media)
+    assert patched.json()["bdtPolData"]["selTransPolicyId"] == 2
+    assert (await patch(node.http, path, [{"op": "add"}], media)).is_client_error
+
+
+async def test_an_empty_list_is_left_out_beside_a_real_place_and_refused_alone(node):
+    padded, empty = {**tais(1), "ncgis": [], "gRanNodeIds": []}, {"tais": []}
+    path, _ = await create(node.http, wish(nwAreaInfo=padded))
+    assert (await node.http.get(path)).json()["bdtReqData"]["nwAreaInfo"] == tais(1)
+    assert faults(await node.http.post(POLICIES, json=wish(nwAreaInfo=empty)))
+    assert (await degrade(node, 8, 9, nwAreaInfo=padded, areas=[])).json()["nwAreaInfo"] == tais(1)
+    for members in ({"nwAreaInfo": empty}, {"areas": []}, {"areas": [], "nwAreaInfo": {}}):
+        body = {"timeWindow": hours(8, 9), "capacityFactor": 0, **members}
+        assert faults(await node.ops.post(DEGRADATIONS, json=body))
 
 
 async def test_the_gauges_show_the_booked_share(node):

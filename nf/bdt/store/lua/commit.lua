@@ -1,6 +1,6 @@
 -- Replaces a policy's record ARGV[2] with ARGV[3] (empty for none), and with it the policy's
 -- booking, index entries and duty to warn. ARGV[1] is a _Change (see policies.py).
-local policies, ends, requests, ledger, conditions = unpack(KEYS, 6)
+local policies, ends, requests, ledger, conditions, index = unpack(KEYS, 6)
 local change, before, after = cjson.decode(ARGV[1]), ARGV[2], ARGV[3]
 local id = change.id
 
@@ -9,6 +9,11 @@ if (redis.call('HGET', policies, id) or '') ~= before
     or (before == '' and holder ~= change.supersedes)
     or (change.version and change.version ~= (redis.call('HGET', conditions, 'version') or '')) then
   return 'stale'
+end
+local owner = change.owner
+if owner and before == ''
+    and redis.call('ZLEXCOUNT', index, '[' .. owner .. '/', '(' .. owner .. '0') >= change.most then
+  return 'many'
 end
 
 if change.free then
@@ -26,27 +31,36 @@ for area, capacity in pairs(change.capacities) do
   end
 end
 
+if change.former and redis.call('HGET', requests, change.former) == id then
+  redis.call('HDEL', requests, change.former)
+end
 if after == '' then
   redis.call('HDEL', policies, id)
   redis.call('ZREM', ends, id)
-  if holder == id then
-    redis.call('HDEL', requests, change.fingerprint)
+  if owner then
+    redis.call('ZREM', index, owner .. '/' .. id)
   end
   outbox_forget(id)
 else
   redis.call('HSET', policies, id, after)
-  -- An overloaded booking may now have a candidate. A review that is due may yet find an overload.
-  -- The version stays, so no other decision goes stale.
-  if change.free and (redis.call('HEXISTS', conditions, 'overloaded') == 1
-      or redis.call('HEXISTS', conditions, 'review') == 1) then
-    redis.call('HINCRBY', conditions, 'freed', 1)
+  if before == '' or change.former then
+    redis.call('ZADD', ends, change.ends, id)
+    redis.call('HSET', requests, change.fingerprint, id)
+  end
+  if before == '' and owner then
+    redis.call('ZADD', index, 0, owner .. '/' .. id)
   end
 end
-if before == '' then
-  redis.call('ZADD', ends, change.ends, id)
-  redis.call('HSET', requests, change.fingerprint, id)
+-- An overloaded booking may now have a candidate. A review that is due may yet find an overload.
+-- The version stays, so no other decision goes stale.
+if change.free and (redis.call('HEXISTS', conditions, 'overloaded') == 1
+    or redis.call('HEXISTS', conditions, 'review') == 1) then
+  redis.call('HINCRBY', conditions, 'freed', 1)
 end
 ledger_save(ledger)
+if change.redirected then
+  outbox_restart(id)
+end
 if change.warn then
   outbox_mark(id)
 end

@@ -11,4 +11,5 @@ if overloaded == '1' then
 else
   freed = redis.call('HGET', conditions, 'freed') or 0
 end
-redis.call('HSET', conditions, 'freed_reviewed', freed)
+-- A review by the first release leaves out the AFs' policies, and sets neither field of `covered`.
+redis.call('HSET', conditions, 'freed_reviewed', freed, 'freed_covered', freed, 'covered', version)

@@ -1,0 +1,104 @@
+"""The ResourceManagementOfBdt API of TS 29.122 clause 5.4, by which AFs negotiate."""
+
+from urllib.parse import quote
+
+from nf.bdt.api import outcomes
+from nf.bdt.api.bodies import read_body
+from nf.bdt.model.northbound import Bdt, BdtPatch, BdtResource
+from nf.bdt.procedures.negotiation import Negotiator
+from nf.bdt.rules.northbound import in_af_words, patch_of, request_of, resource_of
+from nf.bdt.rules.policy import Policy
+from nf.notifier.guard import Guard
+from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
+from nf.sbi.northbound import check_scs_as
+from nf.sbi.problem import Problem, incorrect
+from nf.sbi.routing import Api, Handler, Route
+
+ROOT = "/3gpp-bdt/v1"
+
+
+class Northbound:
+    def __init__(self, negotiator: Negotiator, guard: Guard) -> None:
+        self._negotiator = negotiator
+        self._guard = guard
+
+    def api(self) -> Api:
+        every = "/{scsAsId}/subscriptions"
+        one = every + "/{subscriptionId}"
+        routes = [
+            _route("GET", every, "list_subscriptions", self._list),
+            _route("POST", every, "create_subscription", self._create),
+            _route("GET", one, "read_subscription", self._read),
+            _route("PUT", one, "replace_subscription", self._replace),
+            _route("PATCH", one, "modify_subscription", self._modify),
+            _route("DELETE", one, "delete_subscription", self._delete),
+        ]
+        return Api("bdt", ROOT, routes, scope="3gpp-bdt", nf_type="NEF")
+
+    async def _list(self, request: Request) -> Response:
+        policies = await self._negotiator.of_af(request.params[0])
+        return json_response([_show(request, policy) for policy in policies])
+
+    async def _create(self, request: Request) -> Response:
+        """This API has no 303, so a repeated request gets its subscription again with 201."""
+        with outcomes.counting_refusals("create"):
+            given = read_body(request, Bdt)
+            self._check_destination(given)
+            if given.selected_policy:
+                reason = "cannot be given before any policy is offered"
+                raise incorrect("/selectedPolicy", reason, mandatory=False)
+            created = await self._negotiator.create(*request_of(given, request.params[0]))
+        outcomes.count_creation(created)
+        resource = _show(request, created.policy)
+        return json_response(resource, 201, location=resource.link)
+
+    async def _read(self, request: Request) -> Response:
+        scs_as_id, policy_id = request.params
+        stored = await self._negotiator.get(policy_id, scs_as_id)
+        return json_response(_show(request, stored.policy))
+
+    async def _replace(self, request: Request) -> Response:
+        scs_as_id, policy_id = request.params
+        with outcomes.counting_refusals("update"):
+            given = read_body(request, Bdt)
+            self._check_destination(given)
+            before, after = await self._negotiator.renegotiate(policy_id, given, scs_as_id)
+        outcomes.count_update(before, after)
+        return json_response(_show(request, after))
+
+    async def _modify(self, request: Request) -> Response:
+        scs_as_id, policy_id = request.params
+        with outcomes.counting_refusals("update"):
+            given = read_body(request, BdtPatch)
+            self._check_destination(given)
+            before, after = await self._negotiator.update(policy_id, patch_of(given), scs_as_id)
+        outcomes.count_update(before, after)
+        return json_response(_show(request, after))
+
+    async def _delete(self, request: Request) -> Response:
+        scs_as_id, policy_id = request.params
+        with outcomes.counting_refusals("delete"):
+            await self._negotiator.delete(policy_id, scs_as_id)
+        outcomes.count_deletion()
+        return NO_CONTENT
+
+    def _check_destination(self, given: Bdt | BdtPatch) -> None:
+        if given.notification_destination:
+            self._guard.check_member(given.notification_destination, "/notificationDestination")
+
+
+def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
+    async def confined(request: Request) -> Response:
+        check_scs_as(request)
+        try:
+            return await handler(request)
+        except Problem as problem:
+            raise in_af_words(problem) from None
+
+    consumes = PATCH_TYPES if method == "PATCH" else (JSON,)
+    return Route(method, path, operation, confined, consumes, consumers=("AF",))
+
+
+def _show(request: Request, policy: Policy) -> BdtResource:
+    scs_as_id = quote(policy.owner, safe="")
+    return resource_of(policy, f"{request.api_root}{ROOT}/{scs_as_id}/subscriptions/{policy.id}")
