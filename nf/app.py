@@ -26,6 +26,7 @@ from nf.nrf.state import Identity
 from nf.ops.component import Component, Job
 from nf.pfd import service as pfd
 from nf.sbi.message import Headers
+from nf.security.consumers import Consumers
 from nf.security.tls import Certificates
 from nf.security.tokens import TokenChecker
 from nf.store.client import Store
@@ -94,9 +95,7 @@ class App:
             self.store,
             self._nrf_client,
             oauth2=settings.oauth2,
-            nf_types=sorted(
-                {api.nf_type for component in services for api in component.apis if api.nf_type}
-            ),
+            apis=[api for component in services for api in component.apis],
             api_root=advertised_root(settings.server, tls=bool(settings.tls.cert_file)),
             pcf_gone=CleanupStore(self.store).pcf_gone,
         )
@@ -129,8 +128,12 @@ class App:
 
     def dispatcher(self) -> Dispatcher:
         settings, authorize = self.settings, self._tokens.authorize if self._tokens else None
+        apis = self.apis
+        if settings.oauth2.check_consumers:
+            lookup = self.membership.type_of if self.membership else None
+            apis = list(map(Consumers(settings.oauth2, lookup).checking, apis))
         return Dispatcher(
-            self.apis, settings.overload, settings.server.max_uri_bytes, authorize, self._names.now
+            apis, settings.overload, settings.server.max_uri_bytes, authorize, self._names.now
         )
 
     async def notify(self) -> None:

@@ -17,7 +17,7 @@ class ErrorHeaders:
         by_service = {api.service: api.nf_type for api in reversed(apis) if api.nf_type}
         self._first = next((api.nf_type for api in apis if api.nf_type), "")
         self._types = {
-            _api_name(api.root.encode()): api.nf_type or by_service.get(api.service, self._first)
+            api.name.encode(): api.nf_type or by_service.get(api.service, self._first)
             for api in apis
         }
         self._name = name if self._first else None
@@ -28,12 +28,8 @@ class ErrorHeaders:
         """
         headers = error.headers
         if self._name:
-            nf_type = self._types.get(_api_name(request.path) if request else b"", self._first)
-            headers += ((b"server", self._name(nf_type)),)
+            api_name = request.path[1:].partition(b"/")[0] if request else b""
+            headers += ((b"server", self._name(self._types.get(api_name, self._first))),)
         if error.status == 415 and request and request.method == b"PATCH":
             headers += _ACCEPT_PATCH
         return type(error)(error.status, error.body, headers)
-
-
-def _api_name(path: bytes) -> bytes:
-    return path[1:].partition(b"/")[0]

@@ -8,11 +8,12 @@ import msgspec
 
 from nf.nrf.client import MANAGEMENT, NrfClient, NrfError, parse
 from nf.nrf.credentials import TokenFetcher
+from nf.nrf.listing import Listing, read_listing
 from nf.sbi.message import JSON, JSON_PATCH, Headers, Response
-from nf.sbi.types import Model
+from nf.sbi.types import INSTANCE_ID, Identifier, Model
 
 _HEARTBEAT = [{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]
-_INSTANCE_URI = re.compile(r"/([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})$", re.IGNORECASE)
+_INSTANCE_ID = re.compile(INSTANCE_ID)
 
 
 class _Granted(Model):
@@ -24,17 +25,8 @@ class SubscriptionData(Model):
     validity_time: str = ""
 
 
-class _Link(Model):
-    href: str
-
-
-class _Links(Model):
-    item: list[_Link] | _Link | None = None
-
-
-class _UriList(Model):
-    links: _Links | None = msgspec.field(name="_links", default=None)
-    free5gc_links: _Links | None = msgspec.field(name="_link", default=None)
+class _Profile(Model):
+    nf_type: Identifier
 
 
 class Management:
@@ -57,18 +49,21 @@ class Management:
 
     async def deregister(self, instance_id: str) -> bool:
         """False if it was not registered."""
-        return await self._found("deregister", "DELETE", f"/nf-instances/{instance_id}")
+        return bool(await self._found("deregister", "DELETE", f"/nf-instances/{instance_id}"))
 
     async def knows(self, instance_id: str) -> bool:
-        return await self._found("retrieve", "GET", f"/nf-instances/{instance_id}")
+        return bool(await self._found("retrieve", "GET", f"/nf-instances/{instance_id}"))
 
-    async def instances(self, nf_type: str) -> set[str]:
-        listing = parse(
-            await self._call("list", "GET", f"/nf-instances?nf-type={nf_type}"), _UriList
-        )
-        items = (listing.links or listing.free5gc_links or _Links()).item or []
-        links = items if isinstance(items, list) else [items]
-        return {match[1] for link in links if (match := _INSTANCE_URI.search(link.href))}
+    async def type_of(self, instance_id: str) -> str:
+        """Empty if it is not registered."""
+        if not _INSTANCE_ID.fullmatch(instance_id):
+            return ""
+        reply = await self._found("retrieve", "GET", f"/nf-instances/{instance_id}")
+        return parse(reply, _Profile).nf_type if reply else ""
+
+    async def instances(self, nf_type: str) -> Listing:
+        reply = await self._call("list", "GET", f"/nf-instances?nf-type={nf_type}")
+        return read_listing(parse(reply, dict[str, Any]))
 
     async def subscribe(self, data: dict[str, Any]) -> SubscriptionData:
         return parse(
@@ -79,14 +74,13 @@ class Management:
         path = f"/subscriptions/{quote(subscription_id, safe=':=')}"
         await self._found("unsubscribe", "DELETE", path)
 
-    async def _found(self, operation: str, method: str, path: str) -> bool:
+    async def _found(self, operation: str, method: str, path: str) -> Response | None:
         try:
-            await self._call(operation, method, path)
+            return await self._call(operation, method, path)
         except NrfError as error:
             if error.status != 404:
                 raise
-            return False
-        return True
+            return None
 
     async def _call(self, operation: str, method: str, path: str, value: Any = None) -> Response:
         headers: Headers = ()

@@ -40,6 +40,7 @@ class PcfWatch:
     def __init__(
         self, store: Store, nrf: Management, api_root: str, grace: float, pcf_gone: PcfGone
     ) -> None:
+        """With an empty `api_root` it only polls."""
         self.subscription = Subscription(store, nrf)
         self._store = store
         self._nrf = nrf
@@ -57,8 +58,9 @@ class PcfWatch:
                 news = await self.subscription.take_news() or since != bsf.standing.since
                 if bsf.standing.since and (news or monotonic() >= due):
                     due, since = monotonic() + pause, bsf.standing.since
-                    subscribing = self.subscription.ensure(bsf.standing, self._api_root)
-                    await self._try("subscribe to PCF status", subscribing)
+                    if self._api_root:
+                        subscribing = self.subscription.ensure(bsf.standing, self._api_root)
+                        await self._try("subscribe to PCF status", subscribing)
                     if not await self._try("read PCF status", self._look(bsf, own_pcf_id)):
                         await self._store.write("SET", _DOUBTED, repr(time()))
 
@@ -69,8 +71,9 @@ class PcfWatch:
         metrics.PCFS.labels("missing").set(missing)
 
     async def _look(self, bsf: Registration, own_pcf_id: str) -> None:
-        known, present = await self._known(), await self._nrf.instances("PCF")
-        present.discard(own_pcf_id)
+        known, listing = await self._known(), await self._nrf.instances("PCF")
+        self._report("understand the list of PCFs", listing.doubt)
+        present = listing.ids - {own_pcf_id}
         # A list may be only a page of the whole.
         present |= {pcf_id for pcf_id in known.keys() - present if await self._nrf.knows(pcf_id)}
         for pcf_id in present:
@@ -106,9 +109,15 @@ class PcfWatch:
         try:
             await work
         except NrfError as error:
-            if what not in self._troubles:
-                log.warning("cannot %s at the NRF", what, extra={"reason": str(error)})
-            self._troubles.add(what)
+            self._report(what, str(error))
             return False
-        self._troubles.discard(what)
+        self._report(what, "")
         return True
+
+    def _report(self, what: str, trouble: str) -> None:
+        """Logs the first of a series of troubles, which an empty one ends."""
+        if not trouble:
+            self._troubles.discard(what)
+        elif what not in self._troubles:
+            self._troubles.add(what)
+            log.warning("cannot %s at the NRF", what, extra={"reason": trouble})

@@ -1,5 +1,6 @@
-"""Our NFProfiles (TS 29.510 clause 6.1.6.2.2), one for each enabled service."""
+"""Our NFProfiles (TS 29.510 clause 6.1.6.2.2), one for each NF type that we serve."""
 
+from collections.abc import Sequence
 from ipaddress import ip_address, ip_network
 from typing import Any
 
@@ -8,11 +9,13 @@ from yarl import URL
 from nf.nrf.address import is_address
 from nf.nrf.settings import NrfSettings
 
-# The name of each type's service, and the version of the OpenAPI file that it follows.
-_SERVICES = {
-    "BSF": ("nbsf-management", "1.3.1"),
-    "NEF": ("nnef-pfdmanagement", "1.2.2"),
-    "PCF": ("npcf-bdtpolicycontrol", "1.1.3"),
+# Of the OpenAPI files of Release 19.
+_VERSIONS = {
+    "nbsf-management": "1.5.0",
+    "nnef-pfdmanagement": "1.4.0",
+    "npcf-bdtpolicycontrol": "1.4.0",
+    "3gpp-pfd-management": "1.4.0",
+    "3gpp-bdt": "1.4.0",
 }
 
 
@@ -22,6 +25,7 @@ def build_profile(
     settings: NrfSettings,
     api_root: str,
     *,
+    services: Sequence[str],
     address: str,
     checks_tokens: bool,
 ) -> dict[str, Any]:
@@ -32,17 +36,13 @@ def build_profile(
     url = URL(api_root)
     fqdn, ipv4, ipv6 = _host(url.raw_host or "")
     _, port_ipv4, port_ipv6 = _host(address or url.raw_host or "")
-    name, version = _SERVICES[nf_type]
     endpoint = {
         "ipv4Address": port_ipv4,
         "ipv6Address": port_ipv6,
         "transport": "TCP",
         "port": url.port,
     }
-    service = {
-        "serviceInstanceId": name,
-        "serviceName": name,
-        "versions": [{"apiVersionInUri": "v1", "apiFullVersion": version}],
+    shared = {
         "scheme": url.scheme,
         "nfServiceStatus": "REGISTERED",
         "fqdn": fqdn,
@@ -66,9 +66,14 @@ def build_profile(
             "capacity": settings.capacity,
             "locality": settings.locality,
             "bsfInfo": _bsf_info(settings) if nf_type == "BSF" else None,
-            "nfServices": [_given(service)],
+            "nfServices": [_service(name, shared) for name in services],
         }
     )
+
+
+def _service(name: str, shared: dict[str, Any]) -> dict[str, Any]:
+    versions = [{"apiVersionInUri": "v1", "apiFullVersion": _VERSIONS[name]}]
+    return _given({"serviceInstanceId": name, "serviceName": name, "versions": versions, **shared})
 
 
 def _bsf_info(settings: NrfSettings) -> dict[str, Any]:

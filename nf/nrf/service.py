@@ -2,13 +2,14 @@
 
 import asyncio
 import functools
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 from nf.base.errors import UserError
 from nf.nrf import metrics
 from nf.nrf.address import PortAddress
-from nf.nrf.client import NrfClient
+from nf.nrf.client import NrfClient, NrfError
 from nf.nrf.leadership import Leadership, Mandate
 from nf.nrf.management import Management
 from nf.nrf.pcf_watch import PcfGone, PcfWatch
@@ -18,8 +19,11 @@ from nf.nrf.settings import NrfSettings
 from nf.nrf.state import OWN_TYPES, read_state, set_withdrawn
 from nf.nrf.subscription import Subscription
 from nf.ops.component import Component
+from nf.sbi.routing import Api
 from nf.security.tokens import OAuth2Settings
 from nf.store.client import Store
+
+log = logging.getLogger(__name__)
 
 
 class Membership:
@@ -30,25 +34,32 @@ class Membership:
         nrf_client: NrfClient,
         *,
         oauth2: OAuth2Settings,
-        nf_types: Sequence[str],
+        apis: Sequence[Api],
         api_root: str,
         pcf_gone: PcfGone,
     ) -> None:
         self._settings = settings
         self._store = store
         self._identity = nrf_client.identity
-        self._nf_types = nf_types
+        self._apis = apis
+        self._nf_types = sorted({api.nf_type for api in apis if api.nf_type})
         self._api_root = api_root
         self._address = PortAddress(api_root)
         self._checks_tokens = bool(oauth2.public_key_file)
         self._nrf = {
             t: Management(nrf_client, t, fetch_tokens=oauth2.fetch_tokens) for t in OWN_TYPES
         }
+        self._nrf_answers = True
+        # At free5GC's NRF, a callback that fails can make another NF's registration fail.
+        self._subscribes = settings.watch_pcfs and settings.dialect != "free5gc"
         self._watch = None
         if settings.watch_pcfs:
-            if "BSF" not in nf_types:
+            if "BSF" not in self._nf_types:
                 raise UserError("nrf.watch_pcfs needs bsf.enabled")
-            self._watch = PcfWatch(store, self._nrf["BSF"], api_root, settings.pcf_grace, pcf_gone)
+            callback_root = api_root if self._subscribes else ""
+            self._watch = PcfWatch(
+                store, self._nrf["BSF"], callback_root, settings.pcf_grace, pcf_gone
+            )
 
     def component(self) -> Component:
         return Component(
@@ -69,6 +80,20 @@ class Membership:
         )
         return ids
 
+    async def type_of(self, instance_id: str) -> str | None:
+        """Another NF's type: empty if it is not registered, None if the NRF gives no answer."""
+        try:
+            nf_type = await self._nrf[self._nf_types[0]].type_of(instance_id)
+        except NrfError as error:
+            if self._nrf_answers:
+                log.warning(
+                    "cannot ask the NRF for a consumer's type", extra={"reason": str(error)}
+                )
+            self._nrf_answers = False
+            return None
+        self._nrf_answers = True
+        return nf_type
+
     async def _stand_by(self) -> None:
         await self._address.tried.wait()
         await Leadership(self._store, self._identity, self._settings.heartbeat, self._work).run()
@@ -82,6 +107,8 @@ class Membership:
                 group.create_task(ours.keep_away() if mandate.withdrawn else ours.keep())
                 if self._watch and nf_type == "BSF" and not mandate.withdrawn:
                     group.create_task(self._watch.run(ours, mandate.instance_ids["PCF"]))
+                if nf_type == self._nf_types[0] and not self._subscribes:
+                    group.create_task(Subscription(self._store, self._nrf[nf_type]).remove(ours))
 
     def _profile(self, nf_type: str, instance_id: str) -> dict[str, Any]:
         return build_profile(
@@ -89,6 +116,7 @@ class Membership:
             instance_id,
             self._settings,
             self._api_root,
+            services=[api.name for api in self._apis if api.nf_type == nf_type],
             address=self._address.value,
             checks_tokens=self._checks_tokens,
         )

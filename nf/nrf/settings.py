@@ -23,7 +23,7 @@ class NrfSettings(SettingsSection, frozen=True):
         str, about("An SCP to reach the NRF through. Without `uri`, the SCP picks the NRF.")
     ] = ""
     dialect: Annotated[
-        Dialect, about("`free5gc` writes the profiles as free5GC needs them, against the letter.")
+        Dialect, about("`free5gc` writes the profiles as free5GC needs them, and never subscribes.")
     ] = "standard"
     heartbeat: Annotated[
         int,

@@ -3,25 +3,32 @@
 Anybody can call the callback, so nothing that it says is believed: it only has us ask the NRF.
 """
 
+import asyncio
 import contextlib
+import logging
 from time import time
 
 import msgspec
 
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
+from nf.nrf.registration import Registration
 from nf.nrf.state import LIVE, Standing
 from nf.sbi.body import decode
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route
 from nf.sbi.types import Model, Uri, format_time, parse_date_time
 from nf.store.client import Store
+from nf.store.errors import StoreError
+
+log = logging.getLogger(__name__)
 
 _ROOT = "/nnrf-callback/v1"
 _PATH = "/pcf-status"
 _RECORD = LIVE + b"subscription"
 _NEWS = LIVE + b"news"
 _VALIDITY = 86400
+_RETRY_PAUSE = 2.0
 
 
 class _NotificationData(Model):
@@ -75,6 +82,26 @@ class Subscription:
         """The record stays, or a replica that still leads would subscribe again."""
         if old := await self._read():
             await self._drop(old)
+
+    async def remove(self, ours: Registration) -> None:
+        """Removes one made under earlier settings. free5GC's NRF would keep it for ever."""
+        warned = False
+        while True:
+            try:
+                if not (old := await self._read()):
+                    return
+                # An NRF may give a token only to the registered.
+                if ours.standing.registered:
+                    await self._nrf.unsubscribe(old.subscription_id)
+                    await self._store.write("DEL", _RECORD)
+                    log.info("removed our subscription to PCF status at the NRF")
+                    return
+            except (NrfError, StoreError) as error:
+                if isinstance(error, NrfError) and not warned:
+                    message = "cannot remove our subscription at the NRF; retrying"
+                    log.warning(message, extra={"reason": str(error)})
+                    warned = True
+            await asyncio.sleep(_RETRY_PAUSE)
 
     async def _drop(self, record: _Record) -> None:
         # One that is left behind runs out by itself.

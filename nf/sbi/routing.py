@@ -34,4 +34,9 @@ class Api:
     scope: str = ""
     """The OAuth2 scope. An API without one (a callback) must authenticate callers by itself."""
     nf_type: str = ""
-    """The audience of its tokens."""
+    """The audience of its tokens, and the profile that lists it at the NRF."""
+
+    @property
+    def name(self) -> str:
+        """Such as `nbsf-management`."""
+        return self.root.split("/")[1]

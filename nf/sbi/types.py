@@ -45,9 +45,8 @@ Ipv4AddrMask = Annotated[
 MacAddr48 = Annotated[
     str, matching(r"[0-9A-Fa-f]{2}(?:-[0-9A-Fa-f]{2}){5}", "a MAC address like 00-00-5e-00-53-01")
 ]
-NfInstanceId = Annotated[
-    str, matching(r"[0-9A-Fa-f]{8}(?:-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}", "a UUID")
-]
+INSTANCE_ID = r"[0-9A-Fa-f]{8}(?:-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}"
+NfInstanceId = Annotated[str, matching(INSTANCE_ID, "a UUID")]
 SupportedFeatures = Annotated[str, matching(r"[0-9A-Fa-f]*", "hexadecimal digits", max_length=256)]
 Hex6 = Annotated[str, matching(r"[0-9A-Fa-f]{6}", "six hexadecimal digits")]
 Nid = Annotated[str, matching(r"[0-9A-Fa-f]{11}", "eleven hexadecimal digits")]

@@ -14,6 +14,7 @@ from nf.base.settings import SettingsSection, about, duration
 from nf.sbi.message import Request
 from nf.sbi.problem import RETRY_AFTER, Problem, busy
 from nf.sbi.routing import Api
+from nf.sbi.types import matching
 from nf.security.keys import Key, load_keys
 from nf.security.renewal import Renewal
 
@@ -21,6 +22,7 @@ T = TypeVar("T")
 Algorithm = Literal[
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
 ]
+NfType = Annotated[str, matching(r"[0-9A-Za-z_]+", "an NF type such as PCF")]
 
 MAX_TOKEN_BYTES = 8192
 
@@ -41,7 +43,7 @@ _REASONS = {
 REFUSALS = Counter(
     "nf_token_refusals_total", "Requests refused for their access token, by reason.", ["reason"]
 )
-for _reason in (*_REASONS, "throttled"):
+for _reason in (*_REASONS, "throttled", "consumer"):
     REFUSALS.labels(_reason)
 
 
@@ -69,6 +71,17 @@ class OAuth2Settings(SettingsSection, frozen=True):
     fetch_tokens: Annotated[
         bool, about("Get tokens from the NRF for our own calls to it and to an NWDAF.")
     ] = False
+    check_consumers: Annotated[
+        bool, about("Let only the NF types that the specification names call each operation.")
+    ] = False
+    consumer_types: Annotated[
+        dict[str, NfType],
+        about("NF types by a token's `sub`, for consumers that the NRF cannot be asked about."),
+    ] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        if self.check_consumers and not self.public_key_file:
+            raise ValueError("check_consumers needs public_key_file")
 
 
 @dataclass(slots=True)

@@ -18,6 +18,7 @@ class Nrf(Receiver):
         self.profiles = {}
         self.subscriptions = {}
         self.free5gc = False
+        self.list_member = "item"
         self.wants_tokens = False
         self.tokens = {}
         self.timer = None
@@ -87,7 +88,7 @@ class Nrf(Receiver):
         items = [{"href": f"{self.url}{INSTANCES}/{name}"} for name in names]
         if self.free5gc:
             return 200, {"_link": {"item": items or None}}
-        return 200, {"_links": {"item": items, "totalItemCount": len(items)}}
+        return 200, {"_links": {self.list_member: items, "totalItemCount": len(items)}}
 
     def _grant(self, form):
         if form["nfInstanceId"][0] not in self.profiles:

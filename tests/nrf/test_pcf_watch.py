@@ -4,7 +4,7 @@ import uuid
 import pytest
 
 from nf.bsf.store.cleanups import CleanupStore
-from tests.nrf.stand_in import API_ROOT, INSTANCES
+from tests.nrf.stand_in import API_ROOT, INSTANCES, SUBSCRIPTIONS
 from tests.nrf.test_profile import OPENAPI
 from tests.support.bindings import found, register
 from tests.support.node import eventually, start_node
@@ -207,3 +207,53 @@ async def test_a_refused_subscription_does_not_stop_the_watch(serve, nrf, gone):
     await serve(**nrf.tables(**QUICK))
     pcf_id = await lose_a_pcf(nrf)
     await eventually(lambda: pcf_id in gone)
+
+
+async def test_pcfs_listed_under_items_are_watched(serve, nrf, gone):
+    nrf.list_member = "items"
+    await serve(**nrf.tables(**QUICK))
+    pcf_id = await lose_a_pcf(nrf)
+    await eventually(lambda: pcf_id in gone)
+
+
+async def test_a_list_that_cannot_be_understood_is_logged_once(serve, nrf, clock, caplog):
+    nrf.list_member = "instances"
+    nrf.add_pcf()
+    await serve(**nrf.tables(**SLOW))
+    await nrf.more(4, "GET", LISTING)
+    (warning,) = [record for record in caplog.records if "list of PCFs" in record.getMessage()]
+    assert (warning.levelname, "'instances'" in warning.reason) == ("WARNING", True)
+
+
+async def test_free5gc_is_polled_and_not_subscribed_to(serve, nrf, gone):
+    nrf.free5gc = True
+    await serve(**nrf.tables(dialect="free5gc", **QUICK))
+    pcf_id = await lose_a_pcf(nrf)
+    await eventually(lambda: pcf_id in gone)
+    assert not nrf.calls("POST", SUBSCRIPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("tables", "settings"),
+    [({}, {}), ({"bsf": {"enabled": False}}, {}), ({}, {**SLOW, "dialect": "free5gc"})],
+    ids=["watch off", "bsf off", "free5gc"],
+)
+async def test_a_subscription_that_is_no_longer_wanted_is_removed(
+    serve, nrf, redis, clock, monkeypatch, tables, settings
+):
+    monkeypatch.setattr("nf.nrf.subscription._RETRY_PAUSE", 0.02)
+    async with start_node(redis.url, **nrf.tables(**SLOW)):
+        await looked(nrf)
+    nrf.respond = lambda request: 503 if request.method == "DELETE" else nrf.answer(request)
+    async with start_node(redis.url, **nrf.tables(tables, **settings)) as node:
+        await nrf.more(2, "DELETE", SUBSCRIPTIONS)
+        assert len(nrf.subscriptions) == 1
+        nrf.respond = nrf.answer
+
+        async def forgotten():
+            return not await node.app.store.read("EXISTS", "nf:live:{nrf}:subscription")
+
+        await eventually(forgotten)
+        assert not nrf.subscriptions
+    await serve(**nrf.tables(**SLOW))
+    await eventually(lambda: len(nrf.subscriptions) == 1)

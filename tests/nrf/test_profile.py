@@ -9,6 +9,11 @@ from nf.nrf.settings import NrfSettings
 
 OPENAPI = "rel-17/TS29510_Nnrf_NFManagement.yaml"
 ID = "3fa85f64-5717-4562-b3fc-2c963f66afa6"
+SERVICES = {
+    "BSF": ["nbsf-management"],
+    "NEF": ["nnef-pfdmanagement", "3gpp-pfd-management", "3gpp-bdt"],
+    "PCF": ["npcf-bdtpolicycontrol"],
+}
 EVERYTHING = {
     "plmns": ("999-70", "310-410"),
     "snssais": ("1", "2-00000A"),
@@ -20,9 +25,8 @@ EVERYTHING = {
 
 
 def profile(api_root="http://192.0.2.1:7777", nf_type="BSF", address="", **settings):
-    return build_profile(
-        nf_type, ID, NrfSettings(**settings), api_root, address=address, checks_tokens=False
-    )
+    given = {"services": SERVICES[nf_type], "address": address, "checks_tokens": False}
+    return build_profile(nf_type, ID, NrfSettings(**settings), api_root, **given)
 
 
 @pytest.mark.parametrize("nf_type", ["BSF", "NEF", "PCF"])
@@ -30,6 +34,19 @@ def test_profiles_fit_the_schema(openapi, nf_type):
     for api_root in ("http://192.0.2.1", "https://nf.example.org/a", "http://[2001:DB8::1]:80"):
         for settings in ({}, EVERYTHING):
             openapi.check_schema(OPENAPI, "NFProfile", profile(api_root, nf_type, **settings))
+
+
+def test_each_service_has_the_version_of_its_latest_openapi_file(openapi):
+    versions = {
+        f"/{service['serviceName']}/{version['apiVersionInUri']}": version["apiFullVersion"]
+        for nf_type in SERVICES
+        for service in profile(nf_type=nf_type)["nfServices"]
+        for version in service["versions"]
+    }
+    files = openapi.FILES
+    assert versions == {
+        root: openapi.document(files[root][-1])["info"]["version"] for root in files
+    }
 
 
 def test_a_profile_narrows_nothing_unless_told_to():

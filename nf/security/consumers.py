@@ -1,0 +1,91 @@
+"""Checking that an operation is called by an NF of a type that its specification names.
+
+TS 29.510 gives a token no claim for that type, and `User-Agent` is the caller's own word. But the
+token's `sub` is an instance id that the NRF has signed, and the NRF knows that instance's type.
+"""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, replace
+from math import inf
+from time import monotonic
+from typing import Any
+
+from nf.sbi.message import Request, Response
+from nf.sbi.problem import RETRY_AFTER, Problem
+from nf.sbi.routing import Api, Handler, Route
+from nf.security.tokens import REFUSALS, OAuth2Settings
+
+Lookup = Callable[[str], Awaitable[str | None]]
+"""The NF type of an instance: empty if the NRF has no such instance, None if it gave no answer."""
+
+_CLAIMS = ("consumerNfType", "nfType")
+_RETRY_SECONDS = 1.0
+
+
+@dataclass(slots=True)
+class _Question:
+    answer: asyncio.Future[str | None]
+    stale: float = inf
+
+
+class Consumers:
+    def __init__(self, settings: OAuth2Settings, lookup: Lookup | None) -> None:
+        self._configured = {sub.lower(): each for sub, each in settings.consumer_types.items()}
+        self._cache_size = settings.cache_size
+        self._lookup = lookup
+        self._asked: OrderedDict[str, _Question] = OrderedDict()
+
+    def checking(self, api: Api) -> Api:
+        routes = [
+            replace(route, handler=self._checked(route)) if api.scope and route.consumers else route
+            for route in api.routes
+        ]
+        return replace(api, routes=routes)
+
+    def _checked(self, route: Route) -> Handler:
+        async def handle(request: Request) -> Response:
+            assert request.claims is not None
+            nf_type = await self._type_of(request.claims)
+            if nf_type is None:
+                detail = "the NRF does not answer, so the consumer's NF type is not known"
+                raise Problem(503, "SYSTEM_FAILURE", detail, headers=RETRY_AFTER)
+            if nf_type.upper() not in route.consumers:
+                REFUSALS.labels("consumer").inc()
+                said = f"is {nf_type}" if nf_type else "is not known"
+                allowed = " or ".join(route.consumers)
+                raise Problem(403, "", f"the consumer's NF type {said}, and must be {allowed}")
+            return await route.handler(request)
+
+        return handle
+
+    async def _type_of(self, claims: Mapping[str, Any]) -> str | None:
+        subject = claims["sub"].lower()
+        for given in (self._configured.get(subject), *map(claims.get, _CLAIMS)):
+            if given and isinstance(given, str):
+                return given
+        if not self._lookup:
+            return ""
+        question = self._asked.get(subject)
+        if not question or monotonic() >= question.stale:
+            question = self._ask(self._lookup, subject)
+        self._asked.move_to_end(subject)
+        # Shielded, since a request that runs out of time is cancelled and others wait too.
+        return await asyncio.shield(question.answer)
+
+    def _ask(self, lookup: Lookup, subject: str) -> _Question:
+        """A type is kept for good, so that an NF that has left the NRF can still clean up."""
+
+        async def ask() -> str | None:
+            nf_type = None
+            try:
+                return (nf_type := await lookup(subject))
+            finally:
+                if not nf_type:
+                    question.stale = monotonic() + _RETRY_SECONDS
+
+        self._asked[subject] = question = _Question(asyncio.create_task(ask()))
+        if len(self._asked) > self._cache_size:
+            self._asked.popitem(last=False)
+        return question
