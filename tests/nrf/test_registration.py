@@ -37,7 +37,7 @@ async def test_each_service_is_registered_once_and_then_sends_heartbeats(serve, 
     services = {t: [s["serviceName"] for s in p["nfServices"]] for t, p in nrf.by_type.items()}
     assert services == {
         "BSF": ["nbsf-management"],
-        "NEF": ["nnef-pfdmanagement", "3gpp-pfd-management"],
+        "NEF": ["nnef-pfdmanagement", "3gpp-pfd-management", "3gpp-bdt"],
         "PCF": ["npcf-bdtpolicycontrol"],
     }
     assert {uuid.UUID(name).version for name in nrf.profiles} == {4}
