@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 from pathlib import Path
+from typing import IO
 
 from nf.base.errors import UserError
 
@@ -23,14 +24,22 @@ def home_path(path: str | Path) -> Path:
 
 def read_text(path: str | Path, limit: int = 1 << 20) -> str:
     """The file's text, with LF line ends and no byte-order mark."""
+    return decode_text(read_bytes(path, limit), str(path))
+
+
+def read_bytes(path: str | Path, limit: int) -> bytes:
     try:
         with home_path(path).open("rb") as file:
-            data = file.read(limit + 1)
+            return read_within(file, str(path), limit)
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_within(file: IO[bytes], name: str, limit: int) -> bytes:
+    data = file.read(limit + 1)
     if len(data) > limit:
-        raise UserError(f"{path} is larger than the limit of {limit} bytes")
-    return decode_text(data, str(path))
+        raise UserError(f"{name} is larger than the limit of {limit} bytes")
+    return data
 
 
 def decode_text(data: bytes, name: str) -> str:
@@ -41,7 +50,10 @@ def decode_text(data: bytes, name: str) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise UserError(f"{name}, line {line}: not {encoding} text; save it as UTF-8") from None
     # A trailing Ctrl-Z is the end-of-file mark of some Windows tools.
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    if "\r\r\n" in text:
+        text = re.sub(r"(?<!\r)\r++\n", "\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _encoding(data: bytes) -> str:

@@ -7,17 +7,40 @@ from typing import Any, TypeVar
 import click
 import msgspec
 
-from nf.base.errors import UserError
-from nf.base.textfile import decode_text, read_text
-from nf.cli.options import dry_run_option, json_option, with_settings, with_store
-from nf.cli.output import print_json, print_line, print_table
+from nf.base.textfile import read_bytes, read_within
+from nf.cli.options import (
+    FILE,
+    change_store,
+    dry_run_option,
+    json_option,
+    with_settings,
+    with_store,
+)
+from nf.cli.output import (
+    Progress,
+    counted,
+    print_json,
+    print_line,
+    print_table,
+    print_warning,
+    working,
+)
 from nf.config import Settings
-from nf.pfd.files.fields import RULE_FIELDS
-from nf.pfd.files.formats import FORMATS, MAX_FILE_BYTES, doubts, read_catalogue, write_catalogue
-from nf.pfd.model import Pfd, PfdDataForApp
+from nf.pfd.files.fields import Catalogue
+from nf.pfd.files.formats import (
+    FORMATS,
+    MAX_FILE_BYTES,
+    CatalogueError,
+    Reading,
+    read_catalogue,
+    write_catalogue,
+)
+from nf.pfd.model import RULE_FIELDS, Pfd, PfdDataForApp
 from nf.pfd.procedures.catalogue import Change, OperatorCatalogue, StoredApplication
 from nf.pfd.service import Pfdf
 from nf.sbi.types import format_date_time
+from nf.store.client import Store
+from nf.store.opening import is_missing
 
 T = TypeVar("T")
 
@@ -28,18 +51,16 @@ def pfd() -> None:
 
 
 @pfd.command()
-@click.argument("file")
+@click.argument("file", type=FILE)
 @dry_run_option
 @click.option("--prune", is_flag=True, help="Remove your applications that FILE leaves out.")
+@click.option("--strict", is_flag=True, help="Refuse a FILE that draws a warning.")
 @with_settings
-def apply(settings: Settings, file: str, dry_run: bool, prune: bool) -> None:
-    """Make the store match a YAML, JSON or CSV FILE ('-' reads standard input)."""
-    catalogue = read_catalogue(_read(file), "standard input" if file == "-" else file)
-    for doubt in doubts(catalogue):
-        print_line(f"nf: {doubt}", err=True)
-    changes = _run(
-        settings, lambda c: c.apply(catalogue, prune=prune, dry_run=dry_run), create=True
-    )
+def apply(settings: Settings, file: str, dry_run: bool, prune: bool, strict: bool) -> None:
+    """Make the store match a YAML, JSON, CSV or .xlsx FILE ('-' reads standard input)."""
+    catalogue = _catalogue_in(file, settings, strict)
+    work = _on_catalogue(settings, lambda c: c.apply(catalogue, prune=prune, dry_run=dry_run))
+    changes = change_store(settings, work, dry_run=dry_run, create=True)
     unchanged = len(catalogue) - sum(bool(change.after) for change in changes)
     _report(changes, dry_run, f", {unchanged} unchanged")
 
@@ -77,7 +98,8 @@ def show(settings: Settings, application: str, as_json: bool) -> None:
 @with_settings
 def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> None:
     """Remove APPLICATIONS, even those of an AF."""
-    _report(_run(settings, lambda c: c.delete(applications, dry_run=dry_run)), dry_run)
+    work = _on_catalogue(settings, lambda c: c.delete(applications, dry_run=dry_run))
+    _report(change_store(settings, work, dry_run=dry_run), dry_run)
 
 
 @pfd.command()
@@ -88,22 +110,53 @@ def export(settings: Settings, kind: str) -> None:
     catalogue = {
         entry.application_id: entry.pfds for entry in _run(settings, OperatorCatalogue.applications)
     }
-    click.echo(write_catalogue(catalogue, kind).encode(), nl=False)
+    with working(f"Writing {counted(len(catalogue), 'application')}"):
+        text = write_catalogue(catalogue, kind)
+    click.echo(text.encode(), nl=False)
 
 
-def _read(file: str) -> str:
-    if file != "-":
-        return read_text(file, MAX_FILE_BYTES)
-    data = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
-    if len(data) > MAX_FILE_BYTES:
-        raise UserError(f"standard input is larger than the limit of {MAX_FILE_BYTES} bytes")
-    return decode_text(data, "standard input")
+def _catalogue_in(file: str, settings: Settings, strict: bool) -> Catalogue:
+    try:
+        reading = _read(file, settings, strict)
+    except CatalogueError as error:
+        for warning in error.warnings:
+            print_warning(warning)
+        raise
+    for warning in reading.warnings:
+        print_warning(warning)
+    return reading.catalogue
 
 
-def _run(
-    settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]], *, create: bool = False
-) -> T:
-    return with_store(settings, lambda s: work(Pfdf(settings.pfd, s).catalogue), create=create)
+def _read(file: str, settings: Settings, strict: bool) -> Reading:
+    if file == "-":
+        file = "standard input"
+        data = read_within(sys.stdin.buffer, file, MAX_FILE_BYTES)
+    else:
+        data = read_bytes(file, MAX_FILE_BYTES)
+
+    def read(limit: int) -> Reading:
+        with Progress(f"applications read from {file}") as progress:
+            return read_catalogue(data, file, limit, strict=strict, advance=progress.add)
+
+    try:
+        return read(settings.pfd.max_applications)
+    except CatalogueError as error:
+        # The limit stops only growth, and a store may have been filled under a higher one.
+        asking = error.too_many and not is_missing(settings.redis)
+        held = _run(settings, OperatorCatalogue.count) if asking else 0
+        if held <= settings.pfd.max_applications:
+            raise
+    return read(held)
+
+
+def _run(settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]]) -> T:
+    return with_store(settings, _on_catalogue(settings, work))
+
+
+def _on_catalogue(
+    settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]]
+) -> Callable[[Store], Awaitable[T]]:
+    return lambda store: work(Pfdf(settings.pfd, store).catalogue)
 
 
 def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:
@@ -116,6 +169,16 @@ def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:
             _print_difference(change)
     summary = "{} added, {} changed, {} removed".format(*counts.values()) + more
     print_line(f"{summary} (dry run: nothing was written)" if dry_run else summary)
+    if dry_run and (removed := [change for change in changes if not change.after]):
+        _print_losses(removed)
+
+
+def _print_losses(removed: Sequence[Change]) -> None:
+    pfds = counted(sum(len(change.before) for change in removed), "PFD")
+    line = f"Would remove {counted(len(removed), 'application')} with {pfds}"
+    if afs := sorted({change.owner.scs_as_id for change in removed if change.owner}):
+        line += f", including what AF {', '.join(afs)} provisioned"
+    print_line(f"{line}.", err=True)
 
 
 def _print_difference(change: Change) -> None:
@@ -137,6 +200,8 @@ def _rules(content: Pfd) -> Iterator[tuple[str, str, str]]:
             yield content.pfd_id, field.removesuffix("s"), rule
     if content.dn_protocol:
         yield content.pfd_id, "dnProtocol", content.dn_protocol
+    if content.source_nf_type:
+        yield content.pfd_id, "sourceNfType", content.source_nf_type
 
 
 def _described(entry: StoredApplication) -> dict[str, Any]:

@@ -3,9 +3,11 @@ import json
 from pathlib import Path
 
 import pytest
+from click.shell_completion import ShellComplete
 from click.testing import CliRunner
 
 from nf.cli.main import main
+from tests.pfd.files.workbooks import workbook
 from tests.pfd.support import create, data, fetch_all, replay, settled, subscribe
 
 EXAMPLE = Path(__file__).parents[2] / "deploy" / "examples" / "pfds.yaml"
@@ -14,13 +16,13 @@ TABLE = "applicationId,pfdId,url\nvoice,media,u\nnew,p,v\n"
 
 @pytest.fixture
 def pfd(redis):
-    async def run(*arguments, status=0, **options):
-        line = ["pfd", *map(str, arguments), "--redis-url", redis.url]
+    async def run(*arguments, status=0, stream="", store=("--redis-url", redis.url), **options):
+        line = ["pfd", *map(str, (*arguments, *store))]
         result = await asyncio.to_thread(
             CliRunner().invoke, main, line, catch_exceptions=False, **options
         )
         assert result.exit_code == status, result.output
-        return result.output
+        return getattr(result, stream or ("stderr" if status else "stdout"))
 
     return run
 
@@ -68,10 +70,13 @@ async def test_a_bad_file_changes_nothing(pfd, tmp_path):
 
 
 async def test_an_afs_applications_are_neither_overwritten_nor_pruned(pfd, node):
-    await create(node.http, data("voice"))
-    assert "'voice' belongs to AF 'af1'" in await pfd("apply", EXAMPLE, status=2)
+    await create(node.http, data("voice"), data("video"))
+    refused = await pfd("apply", EXAMPLE, status=2)
+    assert all(f"'{name}' belongs to AF 'af1'" in refused for name in ("voice", "video"))
+    losses = await pfd("delete", "voice", "video", "--dry-run", stream="stderr")
+    assert "Would remove 2 applications with 2 PFDs, including what AF af1 provisioned." in losses
     assert "0 removed" in await pfd("apply", "-", "--prune", input="applications: []")
-    assert "1 unchanged" in await pfd("apply", "-", input=await pfd("export"))
+    assert "2 unchanged" in await pfd("apply", "-", input=await pfd("export"))
     assert json.loads(await pfd("show", "voice", "--json"))["owner"]["scsAsId"] == "af1"
 
 
@@ -101,6 +106,58 @@ async def test_applying_an_export_of_what_an_af_sent_changes_nothing(pfd, node, 
         for name in ("QUIC_SNI", "tls_sni")
     }
     await create(node.http, {"externalAppId": "#k", "pfds": pfds})
-    output = await pfd("apply", "-", input=await pfd("export", "--format", kind))
+    output = await pfd("apply", "-", input=await pfd("export", "--format", kind), stream="output")
     assert "0 added, 0 changed, 0 removed, 1 unchanged" in output
     assert "dnProtocol 'QUIC_SNI' is none of" in output
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["applicationId,pfdId,url\n", "---\n", workbook([["applicationId", "pfdId"]])],
+    ids=len,
+)
+async def test_a_file_without_applications_prunes_nothing(pfd, content):
+    await pfd("apply", EXAMPLE, "--strict")
+    assert "is empty" in await pfd("apply", "-", "--prune", input=content, status=2)
+    assert len(json.loads(await pfd("list", "--json"))) == 3
+
+
+async def test_a_workbook_is_read_from_standard_input(pfd):
+    book = workbook(line.split(",") for line in TABLE.split())
+    assert "2 added" in await pfd("apply", "-", input=book)
+    assert "2 unchanged" in await pfd("apply", "-", input=TABLE)
+
+
+async def test_strict_refuses_what_is_otherwise_a_warning(pfd):
+    doubtful, warning = TABLE + "new,p,n/a\n", "standard input: line 4, urls item 1: 'n/a' looks"
+    assert warning in await pfd("apply", "-", "--strict", input=doubtful, status=2)
+    assert warning in await pfd("apply", "-", input=doubtful + "bad,p,\n", status=2)
+    assert json.loads(await pfd("list", "--json")) == []
+    assert f"Warning: {warning}" in await pfd("apply", "-", input=doubtful, stream="stderr")
+    assert "n/a" in await pfd("show", "new")
+
+
+async def test_a_store_above_a_lowered_limit_can_still_be_changed(pfd):
+    await pfd("apply", "-", input=TABLE)
+    low = {"NF_PFD__MAX_APPLICATIONS": "1"}
+    assert "1 changed" in await pfd("apply", "-", input=TABLE + "new,q,w\n", env=low)
+    assert "max_applications" in await pfd("apply", EXAMPLE, env=low, status=2)
+
+
+async def test_only_a_real_apply_creates_a_store_and_each_change_names_it(pfd, tmp_path):
+    store = ("--data-dir", directory := tmp_path / "typo")
+    shown = await pfd("apply", EXAMPLE, "--dry-run", store=store, stream="output")
+    assert "Would create a new store" in shown
+    assert "3 added" in shown
+    for command in (["list"], ["export"], ["show", "video"], ["delete", "video"]):
+        assert "no store in" in await pfd(*command, store=store, status=2)
+    await pfd("apply", "-", input="applications:", store=store, status=2)
+    assert not directory.exists()
+    made = await pfd("apply", EXAMPLE, store=store, stream="stderr")
+    assert f"Created a new store in {directory}" in made
+    assert f"Store: {directory}" in await pfd("delete", "video", store=store, stream="stderr")
+
+
+def test_the_shell_completes_the_name_of_the_file():
+    completion = ShellComplete(main, {}, "nf", "_NF_COMPLETE")
+    assert [item.type for item in completion.get_completions(["pfd", "apply"], "de")] == ["file"]

@@ -1,5 +1,6 @@
 """An AF's requests, and an SMF that keeps its copy of the PFDs from notifications."""
 
+from nf.pfd.files.formats import read_catalogue
 from nf.pfd.model import Pfd
 from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.store.applications import PfdStore
@@ -30,6 +31,15 @@ def management(*datas, **members):
 
 def by_id(applications):
     return {item["applicationId"]: {p["pfdId"]: p for p in item["pfds"]} for item in applications}
+
+
+def reading(content, name, limit=10**6, **options):
+    encoded = content.encode() if isinstance(content, str) else content
+    return read_catalogue(encoded, name, limit, **options)
+
+
+def read(content, name):
+    return reading(content, name).catalogue
 
 
 async def provision(store, catalogue, limit=10**6, **options):

@@ -1,1 +1,1 @@
-"""The catalogue files of `nf pfd`: YAML, JSON and CSV."""
+"""The catalogue files of `nf pfd`: YAML, JSON, CSV and Excel workbooks."""

@@ -1,64 +1,162 @@
 """What the formats share: the names of fields, and checking what was read."""
 
+import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import msgspec
 
-from nf.pfd.files.tree import FileError
-from nf.pfd.model import Pfd
+from nf.pfd.files.characters import invisible, named, tidy
+from nf.pfd.files.doubts import doubt, likeness
+from nf.pfd.files.findings import FileError, Findings, shown
+from nf.pfd.model import RULE_FIELDS, Pfd, Rules
+from nf.pfd.rules.ipfilter import check_ip_filter_rule
 from nf.pfd.rules.validation import RuleError, admit_pfd, check_size
 from nf.sbi.body import explain
 from nf.sbi.types import Identifier
 
 Catalogue = dict[str, tuple[Pfd, ...]]
+Locate = Callable[[str, int], str]
+"""The place of an item of a field. With no field, it is the place of the PFD."""
 
-RULE_FIELDS = ("flowDescriptions", "urls", "domainNames")
-PFD_FIELDS = ("pfdId", *RULE_FIELDS, "dnProtocol")
+PFD_FIELDS = ("pfdId", *RULE_FIELDS, "dnProtocol", "sourceNfType")
 REMARKS = ("comment", "description", "note", "remark")
 """Fields for the reader of the file, which are not stored."""
+
+_LONGEST_NAME = 64
+
+
+class TooManyError(FileError):
+    pass
+
+
+class Checker:
+    """Checks the values of one file. A faulty one is noted in `findings`, and reading goes on."""
+
+    def __init__(self, findings: Findings, limit: int, advance: Callable[[int], None]) -> None:
+        self.findings = findings
+        self._limit = limit
+        self._advance = advance
+        self._count = 0
+        self._names: dict[str, str] = {}
+
+    def application_id(self, value: Any, place: str) -> str | None:
+        if reason := _fault("applicationId", value) if value else "is required":
+            self.findings.error(place, f"applicationId {reason}")
+            return None
+        return str(value)
+
+    def new_application(self, name: str, place: str) -> None:
+        self._count += 1
+        if self._count > self._limit:
+            reason = f"more than {self._limit} applications would exceed pfd.max_applications"
+            raise TooManyError(place, reason)
+        self._advance(1)
+        self.new_id("applicationId", name, place, self._names)
+
+    def new_id(self, field: str, name: str, place: str, earlier: dict[str, str]) -> None:
+        """`earlier` gathers the ids that this one could be mistaken for."""
+        twin = earlier.setdefault(likeness(name), name)
+        reason = doubt(field, name) or (twin != name and f"is nearly the same as {shown(twin)}")
+        if reason:
+            self._kept(place, f"{field} {shown(name)} {reason}")
+
+    def pfd(self, members: Mapping[str, Any], locate: Locate) -> Pfd | None:
+        """`members` has the names of PFD_FIELDS. A lone rule need not be in a list."""
+        given = {
+            field: [value] if field in RULE_FIELDS and isinstance(value, str) else value
+            for field, value in members.items()
+            if value not in (None, "", [])
+        }
+        if isinstance(flows := given.get("flowDescriptions"), list):
+            given["flowDescriptions"] = [self._flow(*each, locate) for each in enumerate(flows)]
+        pfd, whole = _admitted(given)
+        faulty = False
+        for field, index, value in _values(given):
+            if whole and (reason := _fault(field, value)):
+                faulty = True
+                self.findings.error(_within(locate, field, index), reason)
+            elif field != "pfdId" and (reason := doubt(field, value)):
+                if field in RULE_FIELDS:
+                    self._kept(_within(locate, field, index), f"{shown(value)} {reason}")
+                else:
+                    self._kept(locate(field, 0), f"{field} {shown(value)} {reason}")
+        if whole and not faulty:
+            pointer, reason = whole
+            self.findings.error(_within(locate, pointer.lstrip("/"), 0, item=False), reason)
+        return pfd
+
+    def sized(self, pfds: tuple[Pfd, ...], place: str) -> tuple[Pfd, ...]:
+        try:
+            check_size(pfds)
+        except RuleError as error:
+            self.findings.error(place, str(error))
+        return pfds
+
+    def _flow(self, index: int, rule: Any, locate: Locate) -> Any:
+        """A flow description is ASCII, so what does not show in it cannot have been meant."""
+        if not isinstance(rule, str) or (rule.isascii() and "\t" not in rule):
+            return rule
+        rule = tidy(rule).replace("\t", " ")
+        if hidden := [c for c in invisible(rule) if not c.isascii()]:
+            reason = f"holds the invisible character {named(hidden[0])}, which is left out"
+            self.findings.warn(_within(locate, "flowDescriptions", index), reason)
+        return rule.translate(dict.fromkeys(map(ord, hidden)))
+
+    def _kept(self, place: str, reason: str) -> None:
+        self.findings.warn(place, reason if self.findings.strict else f"{reason}; kept as written")
 
 
 def field_named(given: str, fields: Iterable[str]) -> str | None:
     """Letter case, separators and a plural make no difference."""
-    return next((field for field in fields if _plain(field) == _plain(given)), None)
+    if len(given) > _LONGEST_NAME:
+        return None
+    wanted = plain(given)
+    return next((field for field in fields if plain(field) == wanted), None)
 
 
-def read_id(value: Any, place: str) -> str:
+@functools.lru_cache(maxsize=256)
+def plain(name: str) -> str:
+    return re.sub(r"[\s_\ufeff\u200b-]", "", name).lower().removesuffix("s")
+
+
+def _admitted(given: dict[str, Any]) -> tuple[Pfd | None, tuple[str, str] | None]:
+    """The PFD, or else the pointer and the reason of its first fault."""
     try:
-        name: str = msgspec.convert(value, Identifier)
+        return admit_pfd(msgspec.convert(given, Pfd)), None
     except msgspec.ValidationError as error:
-        reason = explain(error)[1] if value else "is required"
-        raise FileError(place, f"applicationId {reason}") from None
-    return name
+        return None, explain(error)
+    except RuleError as error:
+        return None, (error.pointer, str(error))
 
 
-def read_pfd(members: Mapping[str, Any], place: str) -> Pfd:
-    """`members` has the names of PFD_FIELDS. A lone rule need not be in a list."""
-    given = {
-        name: [value] if name in RULE_FIELDS and isinstance(value, str) else value
-        for name, value in members.items()
-        if value not in (None, "", [])
-    }
+def _values(given: dict[str, Any]) -> Iterator[tuple[str, int, Any]]:
+    for field, value in given.items():
+        listed = field in RULE_FIELDS and isinstance(value, list)
+        for index, item in enumerate(value if listed else [value]):
+            yield field, index, item
+
+
+def _fault(field: str, value: Any) -> str | None:
+    if isinstance(value, dict):
+        return "must be text; in YAML, quote a value that holds ': ' or begins with '{'"
     try:
-        return admit_pfd(msgspec.convert(given, Pfd))
+        if field in RULE_FIELDS:
+            msgspec.convert([value], Rules)
+        else:
+            msgspec.convert(value, Identifier)
     except msgspec.ValidationError as error:
-        pointer, reason = explain(error)
-    except RuleError as error:
-        pointer, reason = error.pointer, str(error)
-    member = re.sub(r"/(\d+)", lambda index: f" item {int(index[1]) + 1}", pointer).lstrip("/")
-    raise FileError(", ".join(filter(None, (place, member))), reason)
+        hidden = invisible(value) if isinstance(value, str) else []
+        return explain(error)[1] + (f"; it holds {named(hidden[0])}" if hidden else "")
+    if field == "flowDescriptions":
+        try:
+            check_ip_filter_rule(value)
+        except ValueError as error:
+            return str(error)
+    return None
 
 
-def checked_size(pfds: Iterable[Pfd], place: str) -> tuple[Pfd, ...]:
-    whole = tuple(pfds)
-    try:
-        check_size(whole)
-    except RuleError as error:
-        raise FileError(place, str(error)) from None
-    return whole
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]", "", name).lower().removesuffix("s")
+def _within(locate: Locate, field: str, index: int, *, item: bool = True) -> str:
+    member = f"{field} item {index + 1}" if item and field in RULE_FIELDS else field
+    return ", ".join(filter(None, (locate(field, index), member)))

@@ -1,43 +1,88 @@
 """Reading and writing a catalogue in whichever format."""
 
 import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import PurePath
 
 import msgspec
 import yaml
 
 from nf.base.errors import UserError
-from nf.pfd.files.fields import Catalogue
-from nf.pfd.files.nested import read_documents
-from nf.pfd.files.table import find_header, read_table, write_table
-from nf.pfd.files.tree import FileError, parse_json, parse_yaml
+from nf.base.textfile import decode_text
+from nf.pfd.files.archive import SAVE_AGAIN
+from nf.pfd.files.characters import tidy
+from nf.pfd.files.csv_table import find_header, read_csv, write_csv
+from nf.pfd.files.fields import Catalogue, Checker, TooManyError
+from nf.pfd.files.findings import FileError, Findings
+from nf.pfd.files.json_tree import json_documents
+from nf.pfd.files.nested import Documents
+from nf.pfd.files.workbook import read_workbook
+from nf.pfd.files.yaml_tree import yaml_documents, yaml_errors
 from nf.pfd.model import PfdDataForApp
-from nf.pfd.rules.validation import DN_PROTOCOLS
 
 FORMATS = ("yaml", "json", "csv")
+"""Those that can be written."""
 MAX_FILE_BYTES = 64 << 20
 
 _SUFFIXES = {".yaml": "yaml", ".yml": "yaml", ".json": "json", ".csv": "csv", ".tsv": "csv"}
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_FENCE = re.compile(r"(\s*)```\w* *(?=\n)")
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
-def read_catalogue(text: str, name: str) -> Catalogue:
-    """The file's `name` tells the format, or failing that its content."""
-    kind = _SUFFIXES.get(PurePath(name).suffix.lower()) or _guess(text)
+@dataclass(frozen=True, slots=True)
+class Reading:
+    catalogue: Catalogue
+    warnings: list[str]
+    """Each names the file and the place."""
+
+
+class CatalogueError(UserError):
+    """Its message has a line for each error."""
+
+    def __init__(self, errors: list[str], warnings: list[str], *, too_many: bool) -> None:
+        super().__init__("\n".join(errors))
+        self.errors = errors
+        self.warnings = warnings
+        self.too_many = too_many
+        """Reading stopped at the limit on applications."""
+
+
+def read_catalogue(
+    data: bytes,
+    name: str,
+    limit: int,
+    *,
+    strict: bool = False,
+    advance: Callable[[int], None] = lambda _: None,
+) -> Reading:
+    """The file's `name` tells the format, or failing that its content.
+
+    Reading stops after `limit` applications, and `advance` is told of each.
+    """
+    findings, catalogue, too_many = Findings(strict), None, False
     try:
-        if kind == "csv":
-            return read_table(text)
-        documents = [parse_json(text)] if kind == "json" else parse_yaml(text)
-        if not documents:
-            raise FileError("", "is empty; a catalogue of nothing is 'applications: []'")
-        return read_documents(documents)
+        catalogue = _read(data, name, Checker(findings, limit, advance))
     except FileError as error:
-        raise UserError(f"{name}: {error}") from None
+        findings.errors.append(str(error))
+        too_many = isinstance(error, TooManyError)
+    if catalogue is None and not findings.errors:
+        findings.errors.append("is empty; a catalogue of nothing is 'applications: []'")
+    if findings.unshown:
+        findings.warnings.append(f"and {findings.unshown} more warnings")
+    warnings = [f"{name}: {warning}" for warning in findings.warnings]
+    if catalogue is None or findings.errors:
+        errors = [f"{name}: {error}" for error in findings.errors]
+        raise CatalogueError(errors, warnings, too_many=too_many)
+    return Reading(catalogue, warnings)
 
 
 def write_catalogue(catalogue: Catalogue, kind: str) -> str:
     if kind == "csv":
-        return write_table(catalogue)
+        return write_csv(catalogue)
+    # Both escape all that is not ASCII, which is thus read back as it is.
     applications = [PfdDataForApp(name, pfds) for name, pfds in catalogue.items()]
     document = {"applications": msgspec.to_builtins(applications)}
     if kind == "json":
@@ -45,16 +90,32 @@ def write_catalogue(catalogue: Catalogue, kind: str) -> str:
     return yaml.dump(document, Dumper=_DUMPER, sort_keys=False, width=4096)
 
 
+def _read(data: bytes, name: str, checker: Checker) -> Catalogue | None:
+    if data.startswith(_ZIP):
+        return read_workbook(data, checker)
+    if data.startswith(_OLD_OFFICE):
+        raise FileError("", f"is an old .xls file, or has a password; {SAVE_AGAIN}")
+    text = _unfenced(decode_text(data, name))
+    if not text or text.isspace():
+        return None
+    kind = _SUFFIXES.get(PurePath(name).suffix.lower()) or _guess(text)
+    if kind == "csv":
+        return read_csv(text, checker)
+    text = tidy(text)
+    if kind == "json":
+        return Documents(checker).read(json_documents(text))
+    with yaml_errors(text):
+        return Documents(checker).read(yaml_documents(text))
+
+
 def _guess(text: str) -> str:
-    if text.lstrip().startswith(("{", "[")):
+    if re.match(r"\s*[{\[]", text):
         return "json"
     return "csv" if find_header(text) and not text.startswith("applications:") else "yaml"
 
 
-def doubts(catalogue: Catalogue) -> list[str]:
-    """What is allowed, but more often a slip."""
-    protocols = {pfd.dn_protocol for pfds in catalogue.values() for pfd in pfds}
-    return [
-        f"dnProtocol {protocol!r} is none of {', '.join(DN_PROTOCOLS)}; kept as written"
-        for protocol in sorted(protocols - {"", *DN_PROTOCOLS})
-    ]
+def _unfenced(text: str) -> str:
+    """Less the Markdown fence that was copied along with it. Lines keep their numbers."""
+    if (opening := _FENCE.match(text)) and (body := text.rstrip()).endswith("\n```"):
+        return opening[1] + body[opening.end() : -3]
+    return text

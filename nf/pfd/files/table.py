@@ -1,141 +1,160 @@
-"""The CSV form: one rule a row. Rows with the same applicationId and pfdId make one PFD."""
+"""The form of CSV files and worksheets: one rule a row, under a header that names the columns."""
 
-import csv
-import io
+import difflib
 import re
-from collections.abc import Iterator
-from itertools import accumulate, takewhile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
-import msgspec
+from msgspec.structs import replace
 
-from nf.pfd.files.cells import Row, escape, read_rows, unescape
-from nf.pfd.files.fields import (
-    PFD_FIELDS,
-    REMARKS,
-    RULE_FIELDS,
-    Catalogue,
-    checked_size,
-    field_named,
-    read_id,
-    read_pfd,
-)
-from nf.pfd.files.tree import FileError
-from nf.pfd.model import Pfd
-from nf.pfd.rules.ipfilter import check_ip_filter_rule
+from nf.pfd.files.doubts import SPREADSHEET_ERROR, looks_like_rule
+from nf.pfd.files.fields import PFD_FIELDS, REMARKS, Catalogue, Checker, field_named, plain
+from nf.pfd.files.findings import FileError, Findings, shown
+from nf.pfd.model import RULE_FIELDS, Pfd
+from nf.pfd.rules.validation import MAX_APPLICATION_BYTES, MAX_PFDS
 
 HEADER = ("applicationId", "pfdId", "flowDescription", "url", "domainName", "dnProtocol")
+TITLE_ROWS = 20
+"""The header is among the first so many rows."""
+NO_HEADER = f"expected a header with columns of {','.join(HEADER)}"
 
 _COLUMNS = ("applicationId", *PFD_FIELDS)
-_TITLE_LINES = 20
-_MOST_PIECES = 64
-_COMMENT = re.compile(r'[\s"]*#')
+_IDS = {"applicationId", "pfdId"}
+_OF_A_RULE = re.compile(
+    r"ur[il]|domain|fqdn|host|sni|flow|filter|rule|proto|direction|addr|subnet|cidr"
+    r"|^(ip(v[46])?|(src|dst|source|destination|server)?port)$"
+)
+_NEAR = 0.75
 
 
-def find_header(text: str) -> tuple[int, str] | None:
-    """The index of the header's line, which may follow a title, and the separator."""
-    for index, line in enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES]):
-        if _COMMENT.match(line):
-            continue
-        for separator in ",;\t|":
-            named = {field_named(cell.strip(' "'), _COLUMNS) for cell in line.split(separator)}
-            if {"applicationId", "pfdId"} <= named:
-                return index, separator
-    return None
+def id_columns(titles: Iterable[str]) -> int:
+    """How many of the two required columns a row names. A header names both."""
+    return len({_column(title) for title in titles} & _IDS)
 
 
-def read_table(text: str) -> Catalogue:
-    found: dict[str, dict[str, list[Pfd]]] = {}
-    for place, cells in _rows(text):
-        name = read_id(cells.pop("applicationId", ""), place)
-        pfd = read_pfd(cells, place)
-        parts = found.setdefault(name, {}).setdefault(pfd.pfd_id, [])
-        if pfd.dn_protocol and _dn_protocol(parts) not in ("", pfd.dn_protocol):
-            raise FileError(place, "an earlier row gives this PFD another dnProtocol")
-        parts.append(pfd)
-    return {
-        name: checked_size(map(_joined, pfds.values()), f"application {name!r}")
-        for name, pfds in found.items()
-    }
+def is_comment(first_cell: str) -> bool:
+    return first_cell.startswith("#") and not SPREADSHEET_ERROR.fullmatch(first_cell)
 
 
-def write_table(catalogue: Catalogue) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(HEADER)
-    for name, pfds in catalogue.items():
-        for pfd in pfds:
-            members = msgspec.to_builtins(pfd)
-            for field in RULE_FIELDS:
-                for rule in members.get(field, ()):
-                    rules = (rule if column == field else "" for column in RULE_FIELDS)
-                    protocol = pfd.dn_protocol if field == "domainNames" else ""
-                    writer.writerow(map(escape, (name, pfd.pfd_id, *rules, protocol)))
-    return text.getvalue()
+class Header:
+    def __init__(self, titles: Mapping[int, str], place: str, findings: Findings) -> None:
+        self.fields: dict[int, str] = {}
+        """The columns that are stored, by their index."""
+        self.titles = titles
+        self._findings = findings
+        self._unknown: set[int] = set()
+        faults = []
+        for index, title in titles.items():
+            column = f"the column {shown(title)}"
+            if (name := _column(title)) in self.fields.values():
+                faults.append(f"{column} is given twice")
+            elif name:
+                self.fields[index] = name
+            elif _resembles_a_field(title):
+                faults.append(f"{column} is none of {', '.join(HEADER)}, comment")
+            elif not field_named(title, REMARKS):
+                self._unknown.add(index)
+                findings.warn(place, f"{column} is not read; only {', '.join(HEADER)} are")
+        if faults:
+            for fault in faults[:-1]:
+                findings.error(place, fault)
+            raise FileError(place, faults[-1])
+
+    def members(self, cells: Mapping[int, str], place: str) -> dict[str, str]:
+        """A column that is not read must not take rules with it."""
+        for index in self._unknown & cells.keys():
+            if looks_like_rule(cells[index]):
+                self._unknown.remove(index)
+                column = shown(self.titles[index])
+                self._findings.error(
+                    place,
+                    f"the column {column} holds {shown(cells[index])}, which looks like a rule;"
+                    " name the column flowDescription, url, domainName or comment",
+                )
+        return {name: cells[index] for index, name in self.fields.items() if index in cells}
 
 
-def _rows(text: str) -> Iterator[tuple[str, dict[str, str]]]:
-    if not (header := find_header(text)):
-        raise FileError("line 1", f"expected a header with columns of {','.join(HEADER)}")
-    skipped, separator = header
-    rows = read_rows(text, skipped, separator)
-    titles = next(rows)
-    columns = _columns(titles.cells, titles.place)
-    hint = f"quote a rule that holds {separator!r}"
-    for row in rows:
-        if row.cells == titles.cells:
-            continue
-        cells = {}
-        for index, cell in enumerate(row.cells):
-            if not cell:
-                continue
-            if index not in columns:
-                raise FileError(row.place, f"cell {index + 1} has no column; {hint}")
-            if columns[index] == "flowDescriptions" and _runs_on(row, index, separator):
-                raise FileError(row.place, f"the rule runs on into cell {index + 2}; {hint}")
-            if columns[index] in _COLUMNS:
-                cells[columns[index]] = unescape(cell)
-        yield row.place, cells
+@dataclass(slots=True)
+class _Draft:
+    """An application whose rows may yet go on."""
+
+    sheet: str
+    rows: dict[str, list[Pfd]] = field(default_factory=dict)
+    """Those of each PFD. The first has the members that the PFD has only one of."""
+    names: dict[str, str] = field(default_factory=dict)
+    size: int = 0
+
+    @property
+    def too_large(self) -> bool:
+        return self.size > MAX_APPLICATION_BYTES or len(self.rows) > MAX_PFDS
 
 
-def _runs_on(row: Row, index: int, separator: str) -> bool:
-    """Whether an unquoted flow description makes a rule together with the cells after it."""
-    if f'"{row.cells[index]}"' in row.line:
-        return False
-    pieces = takewhile(bool, row.cells[index : index + _MOST_PIECES])
-    _, *longer = accumulate(pieces, lambda rule, piece: rule + separator + piece)
-    return any(map(_is_rule, longer))
+class Table:
+    """Rows with the same applicationId and pfdId make one PFD."""
+
+    def __init__(self, checker: Checker) -> None:
+        self._checker = checker
+        self._drafts: dict[str, _Draft] = {}
+
+    def add(self, members: dict[str, str], place: str, sheet: str = "") -> None:
+        checker = self._checker
+        given = members.pop("applicationId", "")
+        name = given if given in self._drafts else checker.application_id(given, place)
+        draft = self._draft(name, place, sheet) if name else None
+        if draft and draft.too_large:
+            return
+        if not ((pfd := checker.pfd(members, lambda *_: place)) and draft):
+            return
+        if rows := draft.rows.setdefault(pfd.pfd_id, []):
+            rows[0] = self._completed(rows[0], pfd, place)
+        else:
+            checker.new_id("pfdId", pfd.pfd_id, place, draft.names)
+        rows.append(pfd)
+        draft.size += sum(len(members[f]) + 3 for f in RULE_FIELDS if f in members)
+
+    def catalogue(self) -> Catalogue | None:
+        """None if there was no row. A header alone is what a failed export leaves."""
+        catalogue = {}
+        for name in list(self._drafts):
+            if pfds := tuple(map(_joined, self._drafts.pop(name).rows.values())):
+                catalogue[name] = self._checker.sized(pfds, f"application {shown(name)}")
+        return catalogue or None
+
+    def _draft(self, name: str, place: str, sheet: str) -> _Draft:
+        if not (draft := self._drafts.get(name)):
+            self._checker.new_application(name, place)
+            draft = self._drafts[name] = _Draft(sheet)
+        if draft.sheet != sheet:
+            reason = f"application {shown(name)} also has rows on {draft.sheet}; both are read"
+            self._checker.findings.warn(place, reason)
+            draft.sheet = sheet
+        return draft
+
+    def _completed(self, first: Pfd, row: Pfd, place: str) -> Pfd:
+        for name, member in (("dnProtocol", "dn_protocol"), ("sourceNfType", "source_nf_type")):
+            old, new = getattr(first, member), getattr(row, member)
+            if new and not old:
+                first = replace(first, **{member: new})
+            elif new and new != old:
+                self._checker.findings.error(place, f"an earlier row gives this PFD another {name}")
+        return first
 
 
-def _is_rule(text: str) -> bool:
-    try:
-        check_ip_filter_rule(text)
-    except ValueError:
-        return False
-    return True
-
-
-def _columns(titles: list[str], place: str) -> dict[int, str]:
-    columns: dict[int, str] = {}
-    for index, title in enumerate(titles):
-        if not title:
-            continue
-        if not (name := field_named(title, (*_COLUMNS, *REMARKS))):
-            raise FileError(place, f"the column {title!r} is none of {', '.join(HEADER)}, comment")
-        if name in columns.values():
-            raise FileError(place, f"the column {title!r} is given twice")
-        columns[index] = name
-    return columns
-
-
-def _dn_protocol(parts: list[Pfd]) -> str:
-    return next((part.dn_protocol for part in parts if part.dn_protocol), "")
-
-
-def _joined(parts: list[Pfd]) -> Pfd:
-    return Pfd(
-        parts[0].pfd_id,
-        tuple(rule for part in parts for rule in part.flow_descriptions),
-        tuple(rule for part in parts for rule in part.urls),
-        tuple(rule for part in parts for rule in part.domain_names),
-        _dn_protocol(parts),
+def _joined(rows: list[Pfd]) -> Pfd:
+    return replace(
+        rows[0],
+        flow_descriptions=tuple(rule for row in rows for rule in row.flow_descriptions),
+        urls=tuple(rule for row in rows for rule in row.urls),
+        domain_names=tuple(rule for row in rows for rule in row.domain_names),
     )
+
+
+def _column(title: str) -> str | None:
+    alias = field_named(title, ("externalAppId", "appId"))
+    return "applicationId" if alias else field_named(title, _COLUMNS)
+
+
+def _resembles_a_field(title: str) -> bool:
+    name = plain(title[:64])
+    near = difflib.get_close_matches(name, map(plain, _COLUMNS), 1, _NEAR)
+    return bool(near or _OF_A_RULE.search(name))

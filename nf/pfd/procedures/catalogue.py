@@ -7,6 +7,7 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from nf.base.errors import NotFoundError, UserError
+from nf.pfd.files.findings import MAX_SHOWN
 from nf.pfd.model import Pfd
 from nf.pfd.rules.history import Entry, Owner, changed_ids, time_of
 from nf.pfd.store.applications import ConflictError, Edit, LimitError, PfdStore, retrying
@@ -32,6 +33,7 @@ class Change:
     application_id: str
     before: tuple[Pfd, ...]
     after: tuple[Pfd, ...]
+    owner: Owner | None
 
     @property
     def pfd_ids(self) -> tuple[str, ...]:
@@ -48,6 +50,9 @@ class OperatorCatalogue:
         """In the order of their ids, and all of one moment."""
         entries = await self._store.everything()
         return [StoredApplication.of(entries[name]) for name in sorted(entries)]
+
+    async def count(self) -> int:
+        return await self._store.count()
 
     async def application(self, name: str) -> StoredApplication:
         entry = (await self._store.lookup([name]))[name]
@@ -66,13 +71,9 @@ class OperatorCatalogue:
         store, max_applications = self._store, self._max_applications
 
         async def attempt() -> Edit:
-            edit = Edit()
-            for name, entry in (await store.lookup(catalogue)).items():
-                if entry.owner and changed_ids(entry.pfds, catalogue[name]):
-                    raise UserError(
-                        f"application {name!r} belongs to AF {entry.owner.scs_as_id!r}: leave it"
-                        " out, or take it from the AF with 'nf pfd delete'"
-                    )
+            edit, entries = Edit(), await store.lookup(catalogue)
+            _spare_afs(entries, catalogue)
+            for name, entry in entries.items():
                 edit.put(entry, catalogue[name])
             if prune:
                 for name, entry in (await store.everything()).items():
@@ -113,8 +114,19 @@ class OperatorCatalogue:
         return _changes(await retrying(attempt))
 
 
+def _spare_afs(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, ...]]) -> None:
+    refusals = [
+        f"application {name!r} belongs to AF {entry.owner.scs_as_id!r}: leave it out,"
+        " or take it from the AF with 'nf pfd delete'"
+        for name, entry in entries.items()
+        if entry.owner and changed_ids(entry.pfds, catalogue[name])
+    ]
+    if refusals:
+        raise UserError("\n".join(refusals[:MAX_SHOWN]))
+
+
 def _changes(edit: Edit) -> list[Change]:
     return [
-        Change(old.application_id, old.pfds, new.pfds if new else ())
+        Change(old.application_id, old.pfds, new.pfds if new else (), old.owner)
         for old, new in edit.applications
     ]

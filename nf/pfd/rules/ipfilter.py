@@ -11,6 +11,7 @@ _RULE = re.compile(
     r" from (?P<source>\S+)(?: (?P<source_ports>\S+))?"
     r" to (?P<destination>\S+)(?: (?P<destination_ports>[0-9]\S*))?(?P<options>(?: \S+)*)"
 )
+_SAMPLE = "'permit out 6 from 192.0.2.0/24 443 to assigned'"
 _PORTS = re.compile(r"([0-9]{1,5})(?:-([0-9]{1,5}))?")
 _PROTOCOLS = {"ip", "tcp", "udp", "sctp", "icmp", "icmp6", "icmpv6", "gre", "esp", "ah"}
 _OPTION = re.compile(
@@ -20,9 +21,12 @@ _OPTION = re.compile(
 
 def check_ip_filter_rule(text: str) -> None:
     """Raises ValueError, which says what is wrong."""
+    if not text.isascii():
+        odd = next(character for character in text if not character.isascii())
+        raise ValueError(f"holds {odd!r} (U+{ord(odd):04X}), but must look like {_SAMPLE} in ASCII")
     plain = " ".join(text.lower().split()).replace(", ", ",").replace("! ", "!")
-    if not (text.isascii() and (rule := _RULE.fullmatch(plain))):
-        raise ValueError("must look like 'permit out 6 from 192.0.2.0/24 443 to assigned'")
+    if not (rule := _RULE.fullmatch(plain)):
+        raise ValueError(f"must look like {_SAMPLE}")
     if rule["action"] not in ("permit", "deny"):
         raise ValueError(f"the action {rule['action']!r} is neither permit nor deny")
     if rule["direction"] not in ("in", "out"):

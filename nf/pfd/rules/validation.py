@@ -31,8 +31,13 @@ def admit_pfd(pfd: Pfd) -> Pfd:
             check_ip_filter_rule(rule)
         except ValueError as error:
             raise RuleError(f"/flowDescriptions/{index}", str(error)) from None
-    protocol = pfd.dn_protocol.upper().replace("TLS_SCN", "TSL_SCN")
-    return replace(pfd, dn_protocol=protocol) if protocol in DN_PROTOCOLS else pfd
+    protocol = dn_protocol_named(pfd.dn_protocol)
+    return replace(pfd, dn_protocol=protocol) if protocol else pfd
+
+
+def dn_protocol_named(text: str) -> str | None:
+    protocol = text.upper().replace("TLS_SCN", "TSL_SCN")
+    return protocol if protocol in DN_PROTOCOLS else None
 
 
 def check_size(pfds: Collection[Pfd]) -> None:

@@ -1,0 +1,151 @@
+"""Reading and writing the table as CSV."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import accumulate, chain, islice, takewhile
+from typing import NamedTuple
+
+import msgspec
+
+from nf.pfd.files.cells import escape, unescape
+from nf.pfd.files.characters import tidy
+from nf.pfd.files.fields import Catalogue, Checker
+from nf.pfd.files.findings import FileError
+from nf.pfd.files.table import HEADER, NO_HEADER, TITLE_ROWS, Header, Table, id_columns, is_comment
+from nf.pfd.model import RULE_FIELDS
+from nf.pfd.rules.ipfilter import check_ip_filter_rule
+
+MAX_LINE = 1 << 20
+
+_MOST_PIECES = 64
+_COMMENT = re.compile(r'[\s"]*#')
+_LINE = re.compile(".+")
+_UP_TO_CLOSING_QUOTE = re.compile(r'((?:[^"]+|"")*)"? *(.?)')
+
+_Lines = Iterator[tuple[int, str]]
+
+
+class _Row(NamedTuple):
+    place: str
+    line: str
+    """Its first line, as written."""
+    cells: list[str]
+
+
+def find_header(text: str) -> tuple[int, str] | None:
+    """The number of the header's line, which may follow a title, and the separator."""
+    for number, line in islice(_lines(text[:MAX_LINE]), TITLE_ROWS):
+        if _COMMENT.match(line):
+            continue
+        for separator in ",;\t|":
+            if id_columns(tidy(cell).strip(' "') for cell in line.split(separator)) == 2:
+                return number, separator
+    return None
+
+
+def read_csv(text: str, checker: Checker) -> Catalogue | None:
+    if not (found := find_header(text)):
+        raise FileError("line 1", NO_HEADER)
+    first, separator = found
+    rows = _rows((each for each in _lines(text) if each[0] >= first), separator)
+    titles = next(rows)
+    header, table = Header(_filled(titles), titles.place, checker.findings), Table(checker)
+    for row in rows:
+        if row.cells == titles.cells:
+            continue
+        cells = _filled(row)
+        if fault := _overflow(row, header, separator):
+            checker.findings.error(row.place, f"{fault}; quote a rule that holds {separator!r}")
+        elif members := header.members(cells, row.place):
+            table.add(members, row.place)
+    return table.catalogue()
+
+
+def write_csv(catalogue: Catalogue) -> str:
+    sourced = any(pfd.source_nf_type for pfds in catalogue.values() for pfd in pfds)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow((*HEADER, "sourceNfType") if sourced else HEADER)
+    for name, pfds in catalogue.items():
+        for pfd in pfds:
+            members = msgspec.to_builtins(pfd)
+            source = [pfd.source_nf_type] if sourced else []
+            for field in RULE_FIELDS:
+                for rule in members.get(field, ()):
+                    rules = (rule if column == field else "" for column in RULE_FIELDS)
+                    protocol = pfd.dn_protocol if field == "domainNames" else ""
+                    writer.writerow(map(escape, (name, pfd.pfd_id, *rules, protocol, *source)))
+    return text.getvalue()
+
+
+def _lines(text: str) -> _Lines:
+    """Those that are not empty, with their numbers."""
+    number, end = 1, 0
+    for line in _LINE.finditer(text):
+        number += line.start() - end
+        end = line.end()
+        if end - line.start() > MAX_LINE:
+            raise FileError(f"line {number}", f"is longer than {MAX_LINE} characters")
+        yield number, line[0]
+
+
+def _rows(lines: _Lines, separator: str) -> Iterator[_Row]:
+    """Less comments and empty ones."""
+    for number, line in lines:
+        if is_comment(line.partition(separator)[0].strip()):
+            continue
+        place = f"line {number}"
+        source = chain([line + "\n"], _rest_of_cell(lines, separator, place))
+        try:
+            raw = next(csv.reader(source, delimiter=separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise FileError(place, f"not valid CSV: {error}") from None
+        cells = [cell.strip() for cell in raw]
+        if any(cells) and not is_comment(cells[0]):
+            yield _Row(place, line, cells)
+
+
+def _rest_of_cell(lines: _Lines, separator: str, place: str) -> Iterator[str]:
+    """Read only while a quote is open. A remark may run on, but never over what may be a row."""
+    for _, line in lines:
+        quoted, following = _UP_TO_CLOSING_QUOTE.findall(line)[0]
+        if quoted.count(separator) >= 2 or following not in ("", separator):
+            break
+        yield line + "\n"
+    raise FileError(place, "a quote that opens in this row is not closed before the next")
+
+
+def _filled(row: _Row) -> dict[int, str]:
+    return {index: unescape(cell) for index, cell in enumerate(row.cells) if cell}
+
+
+def _overflow(row: _Row, header: Header, separator: str) -> str | None:
+    for index, cell in enumerate(row.cells):
+        if cell and index not in header.titles:
+            return f"cell {index + 1} has no column"
+        if (
+            cell
+            and header.fields.get(index) == "flowDescriptions"
+            and _runs_on(row, index, separator)
+        ):
+            return f"the rule runs on into cell {index + 2}"
+    return None
+
+
+def _runs_on(row: _Row, index: int, separator: str) -> bool:
+    """Whether an unquoted flow description makes a rule together with the cells after it."""
+    if f'"{row.cells[index]}"' in row.line:
+        return False
+    pieces = takewhile(bool, row.cells[index : index + _MOST_PIECES])
+    _, *longer = accumulate(pieces, lambda rule, piece: rule + separator + piece)
+    return any(map(_is_rule, longer))
+
+
+def _is_rule(text: str) -> bool:
+    try:
+        check_ip_filter_rule(tidy(text))
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,104 @@
+"""Values that the specifications allow, but that are far more often a slip than meant."""
+
+import re
+import unicodedata
+
+from nf.pfd.files.characters import invisible, named
+from nf.pfd.rules.validation import DN_PROTOCOLS, dn_protocol_named
+
+SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!)")
+
+_Checks = list[tuple[re.Pattern[str], str]]
+
+
+def _checks(*pairs: tuple[str, str]) -> _Checks:
+    return [(re.compile(pattern, re.IGNORECASE), reason) for pattern, reason in pairs]
+
+
+_FLOW = r"^(permit|deny) +(in|out) "
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_OUTSIDE_CLASS = r"(?![^\[]*\])"
+_PLACEHOLDER = "looks like a placeholder"
+
+_PADDED = _checks((r"^ | $", "begins or ends with a space"))
+_ANY = _PADDED + _checks(
+    (
+        r"^[(<\[]?([-\u2010-\u2015\u2212_?.\u2026/]+|n[/.]a\.?|none|null|nil|nan|undefined|tb[acd]"
+        rf"|empty|blank|not applicable|{SPREADSHEET_ERROR.pattern})[)>\]]?$",
+        _PLACEHOLDER,
+    ),
+    (_FLOW, "looks like a flow description"),
+    ("\ufffd|[\xc2\xc3][\xa1-\xbf]|\xe2\u20ac", "looks garbled by a wrong character encoding"),
+    ("[\uff01-\uff5e]", "holds full-width characters"),
+    ("^[\"'`\u2018\u201c\u201e].*[\"'`\u2019\u201c\u201d]$", "has quotation marks around it"),
+    (r"</\w+>|<br ?/?>|&(amp|nbsp);|\*\*.+\*\*|\]\(https?:|^<.+>$", "holds HTML or Markdown"),
+    (r"^=", "looks like a formula"),
+)
+_ID = _ANY + _checks(
+    (r"^https?://", "looks like a URL"),
+    (r"[.,;:]$", "ends with a punctuation mark"),
+    (r"^\d([.,]\d+)?E\+\d\d$", "looks like a number that a spreadsheet has shortened"),
+    (
+        rf"^(\d\d?-{_MONTH}|{_MONTH}-\d\d|\d\d?/\d\d?/\d{{4}})$",
+        "looks like a date that a spreadsheet has made of an id",
+    ),
+    ("[a-z][\u0400-\u04ff]|[\u0400-\u04ff][a-z]", "mixes Latin and Cyrillic letters"),
+)
+_PATTERN = _ANY + _checks(
+    (r"^(\*|na|no|yes|true|false|any|all|todo|unknown|xxx+|0)$", _PLACEHOLDER),
+    (r"\S - \S", "looks like two list items joined by a slip of indentation"),
+    (rf"(?<!\\) {_OUTSIDE_CLASS}", "holds a space; give each value an item or a row of its own"),
+    (r"^[\d,.]{1,6}$", "is only a number"),
+    (r"^(DNS_QNAME|T[LS]{2}_S[A-Z]{2})$", "looks like a dnProtocol"),
+)
+_BY_FIELD = {
+    "applicationId": _ID,
+    "pfdId": _ID,
+    "flowDescriptions": _PADDED,
+    "urls": _PATTERN
+    + _checks(
+        (r"[,;](\^?https?://|$)", "looks like a list; give each URL an item or a row of its own"),
+        (r"^\^?https?(//|:/[^/]|;//)", "has a mistyped scheme"),
+        (r"[^ -~]", "is not ASCII, as a URL on the wire is"),
+    ),
+    "domainNames": _PATTERN
+    + _checks(
+        (r"^[\d.]+(/\d+)?$|^[\da-f]*:[\da-f]*:[\da-f:]*(/\d+)?$", "is an address, not a name"),
+        (f"/{_OUTSIDE_CLASS}", "looks like a URL, not a domain name"),
+        (r";|,(?!\d*\})", "looks like a list; give each name an item or a row of its own"),
+        (r":\d+\$?$", "has a port, which a domain name does not"),
+        (r"@", "looks like an e-mail address"),
+        (r"^-|\w\.\.\w", "is not shaped like a domain name"),
+        (r"[^ -~]", "is not ASCII; on the wire such a name has its xn-- form"),
+    ),
+}
+# Nearly every value passes, so one search comes before the many.
+_SCREENS = {
+    field: re.compile("|".join(pattern.pattern for pattern, _ in checks), re.IGNORECASE)
+    for field, checks in _BY_FIELD.items()
+}
+_SOURCES = ("AF", "NEF", "NWDAF")
+_RULE = re.compile(rf"{_FLOW}|^\^|^https?://|^(\*\.)?([a-z\d-]+\.)+[a-z]{{2,}}$|^(\d+\.){{3}}\d")
+
+
+def doubt(field: str, value: str) -> str | None:
+    """Why the value is unlikely, in words that follow it."""
+    if hidden := invisible(value):
+        return f"holds the invisible character {named(hidden[0])}"
+    if field == "dnProtocol":
+        return None if dn_protocol_named(value) else f"is none of {', '.join(DN_PROTOCOLS)}"
+    if field == "sourceNfType":
+        return None if value in _SOURCES else f"is none of {', '.join(_SOURCES)}"
+    if not _SCREENS[field].search(value):
+        return None
+    return next(reason for pattern, reason in _BY_FIELD[field] if pattern.search(value))
+
+
+def likeness(name: str) -> str:
+    """The same for ids that a reader would take for one."""
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return " ".join(folded.split()).rstrip(".,;:")
+
+
+def looks_like_rule(text: str) -> bool:
+    return bool(_RULE.match(text))
