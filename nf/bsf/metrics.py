@@ -12,6 +12,10 @@ OUTCOMES = {
 }
 for _counts in OUTCOMES.values():
     _counts.update(hit=0, miss=0, ambiguous=0)
+NEWEST = Counter(
+    "nf_bsf_newest_chosen_total",
+    "Discoveries that matched several bindings at one PCF, and were answered with the newest.",
+)
 
 BINDINGS = Gauge("nf_bsf_bindings", "Bindings in the store.", ["kind"])
 SUBSCRIPTIONS = Gauge("nf_bsf_subscriptions", "Subscriptions to binding events in the store.")

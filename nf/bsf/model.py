@@ -32,7 +32,17 @@ BINDING_UPDATE = 1 << 1
 SAME_PCF = 1 << 2
 EXTENDED_SAME_PCF = 1 << 4
 ADD_SNSSAI_DNN_PAIR = 1 << 5
-FEATURES = MULTI_UE_ADDR | BINDING_UPDATE | SAME_PCF | EXTENDED_SAME_PCF | ADD_SNSSAI_DNN_PAIR
+RECOVERY = 1 << 6
+EXP_TIME = 1 << 7
+FEATURES = (
+    MULTI_UE_ADDR
+    | BINDING_UPDATE
+    | SAME_PCF
+    | EXTENDED_SAME_PCF
+    | ADD_SNSSAI_DNN_PAIR
+    | RECOVERY
+    | EXP_TIME
+)
 
 _LIST = Meta(min_length=1, max_length=MAX_LIST)
 
@@ -137,4 +147,5 @@ class BsfSubscription(Model):
     gpsi: Gpsi = ""
     snssai_dnn_pairs: SnssaiDnnPair | UnsetType = UNSET
     add_snssai_dnn_pairs: Annotated[tuple[SnssaiDnnPair, ...], _LIST] = ()
+    expiry: Name = ""
     supp_feat: SupportedFeatures | UnsetType = UNSET

@@ -7,6 +7,7 @@ from nf.bsf.api.bindings import ROOT, Collection, mbs_discovery, session_discove
 from nf.bsf.api.subscriptions import SubscriptionApi
 from nf.bsf.procedures.cleanup import clean_up
 from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.procedures.expiry import keep_expiring
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.removal import Removal
 from nf.bsf.procedures.search import Search
@@ -34,13 +35,13 @@ class Bsf:
         self.ues = Registry(store, ues, self.subscriptions, settings)
         self.mbs = Registry(store, BindingStore(store, MbsKind()), self.subscriptions, settings)
         self.registries: list[Registry[Any]] = [self.sessions, self.ues, self.mbs]
-        self.discovery = Discovery(store, sessions)
+        self.discovery = Discovery(store, sessions, settings)
         self.sweep = functools.partial(
             Sweep, store, self.registries, self.subscriptions, settings.max_age
         )
         stores = [registry.bindings for registry in self.registries]
-        self.search = Search(stores, self.discovery)
-        self.removal = Removal(self.registries)
+        self.search = Search(stores, self.discovery, settings)
+        self.removal = Removal(self.registries, self.search)
         self.status = BsfStatus(store, stores, self.subscriptions.stored)
 
 
@@ -56,7 +57,7 @@ def build(settings: BsfSettings, store: Store, guard: Guard) -> Component:
         *Collection("/pcf-mbs-bindings", "_mbs", bsf.mbs, dialect).routes(
             mbs_discovery(bsf.mbs.bindings)
         ),
-        *SubscriptionApi(bsf.subscriptions, guard).routes(),
+        *SubscriptionApi(bsf.subscriptions, guard, dialect).routes(),
     ]
     interval = min(settings.sweep_interval, settings.max_age / 2 or settings.sweep_interval)
     return Component(
@@ -64,6 +65,7 @@ def build(settings: BsfSettings, store: Store, guard: Guard) -> Component:
         producers=[bsf.subscriptions],
         jobs=[
             bsf.subscriptions.run_rechecks,
+            functools.partial(keep_expiring, bsf.subscriptions.stored),
             functools.partial(clean_up, store, bsf.registries),
             functools.partial(keep_sweeping, store, bsf.sweep, interval),
         ],

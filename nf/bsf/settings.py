@@ -18,8 +18,9 @@ class BsfSettings(SettingsSection, frozen=True):
     replace: Annotated[
         Replace,
         about(
-            "When a registration replaces a binding with the same address, domain, DNN and slice:"
-            " if the SUPI is equal too, always, or never."
+            "Which bindings with the same address, domain, DNN and slice a registration replaces:"
+            " those of the same SUPI, those of any UE, or none. With `never`, a retry also makes a"
+            " second binding, and a discovery does not pick the newest of several matches."
         ),
     ] = "same-ue"
     max_age: Annotated[

@@ -1,15 +1,25 @@
 """`nf bindings`."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 import click
 
-from nf.base.errors import NotFoundError, UserError
-from nf.bsf.procedures.search import Ambiguity, BadAddressError, Criteria, FoundBinding
+from nf.base.errors import NotFoundError, UnavailableError, UserError
+from nf.bsf.procedures.criteria import Criteria, CriterionError
+from nf.bsf.procedures.removal import InterruptedRemovalError, Removal, Removed
+from nf.bsf.procedures.search import Contest, Findings, FoundBinding
 from nf.bsf.service import Bsf
-from nf.cli.options import dry_run_option, json_option, with_settings, with_store
-from nf.cli.output import Progress, duration, print_json, print_line, print_table
+from nf.cli.options import (
+    Command,
+    change_store,
+    dry_run_option,
+    json_option,
+    with_settings,
+    with_store,
+)
+from nf.cli.output import Progress, counted, duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.store.client import Store
 
@@ -17,37 +27,59 @@ _ADDRESSES = ("ipv4Addr", "ipv6Prefix", "macAddr48")
 _PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn", "pcfDiamHost", "pcfSmFqdn")
 _PCF_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints", "pcfSmIpEndPoints")
 
+_CRITERIA = (
+    click.option("--subnet", help="Holds an address of the UE, such as 10.45.0.0/16."),
+    click.option("--supi", help="With or without imsi-."),
+    click.option("--gpsi", help="With or without msisdn-."),
+    click.option("--pcf", help="The PCF's name or IP address, with or without a port."),
+    click.option("--pcf-id", type=click.UUID, help="The PCF's NF instance id."),
+    click.option("--dnn", help="The session's data network."),
+    click.option("--ip-domain", help="The domain of the UE's IPv4 address."),
+)
+_address_option = click.option(
+    "--address", help="IPv4, IPv6 or MAC address, matched as a discovery would."
+)
+_limit_option = click.option(
+    "--limit", type=click.IntRange(1), default=100, show_default=True, help="The most to show."
+)
+
+
+def _criteria_options(command: Command) -> Command:
+    return functools.reduce(lambda result, option: option(result), reversed(_CRITERIA), command)
+
 
 @click.group()
 def bindings() -> None:
-    """Find and remove PCF bindings."""
+    """List, find and remove PCF bindings."""
+
+
+@bindings.command("list")
+@_address_option
+@_criteria_options
+@_limit_option
+@json_option
+@with_settings
+def list_bindings(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
+    """Show all bindings, or those that match every option given."""
+    wanted = _criteria(given)
+    if not _search(settings, wanted, limit, as_json).bindings and not as_json:
+        print_line("There are no bindings." if wanted == Criteria() else "No binding matches.")
 
 
 @bindings.command()
-@click.option("--address", help="IPv4, IPv6 or MAC address, matched as a discovery would.")
-@click.option("--supi")
-@click.option("--gpsi")
-@click.option("--pcf-id", type=click.UUID)
-@click.option("--dnn")
-@click.option("--ip-domain")
-@click.option("--limit", type=click.IntRange(1), default=100, show_default=True)
+@_address_option
+@_criteria_options
+@_limit_option
 @json_option
 @with_settings
 def find(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
-    """Show the bindings that match every option given."""
-    wanted = Criteria(**{name: str(value) for name, value in given.items() if value is not None})
-    if not wanted.indexed:
-        raise UserError("give --address, --supi, --gpsi or --pcf-id")
-    try:
-        found = with_store(settings, lambda s: Bsf(settings.bsf, s).search.find(wanted, limit))
-    except BadAddressError as error:
-        raise UserError(f"--address: {error}") from None
-    _show(found.bindings, as_json)
-    if found.more:
-        print_line(f"There are more than {limit}: raise --limit to see them.", err=True)
-    if found.ambiguity:
-        print_line(_why_ambiguous(found.ambiguity), err=as_json)
-    if not found.bindings:
+    """Show the bindings that match every option given, and fail if none does."""
+    wanted = _criteria(given)
+    if not wanted.selective:
+        raise UserError(
+            "give --address, --subnet, --supi, --gpsi, --pcf or --pcf-id, or use nf bindings list"
+        )
+    if not _search(settings, wanted, limit, as_json).bindings:
         raise NotFoundError("no binding matches")
 
 
@@ -58,42 +90,91 @@ def find(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
 @with_settings
 def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool) -> None:
     """Remove bindings by id or Location. If one is unknown, none is removed."""
-    removed = with_store(
-        settings, lambda s: Bsf(settings.bsf, s).removal.delete(ids, dry_run=dry_run)
-    )
-    _show(removed, as_json)
-    print_line(_summary(len(removed), dry_run), err=as_json)
+    try:
+        removed = _remove(settings, lambda removal: removal.delete(ids, dry_run=dry_run), dry_run)
+    except InterruptedRemovalError as error:
+        if error.removed.bindings:
+            _show(error.removed.bindings, as_json)
+        raise _how_far(error, "Give the remaining ids again, one at a time.") from None
+    _show(removed.bindings, as_json)
+    print_line(_summary(removed.count, dry_run), err=as_json)
 
 
 @bindings.command()
-@click.option("--pcf-id", type=click.UUID, required=True)
+@_criteria_options
 @dry_run_option
 @json_option
 @with_settings
-def purge(settings: Settings, pcf_id: object, dry_run: bool, as_json: bool) -> None:
-    """Remove every binding of a PCF, but for those that it makes meanwhile."""
+def purge(settings: Settings, dry_run: bool, as_json: bool, **given: Any) -> None:
+    """Remove the bindings that match every option given, but for those made meanwhile."""
+    wanted = _criteria(given)
+    if not wanted.selective:
+        raise UserError("give --pcf, --pcf-id, --subnet, --supi or --gpsi")
 
-    async def remove(store: Store) -> int:
-        removal = Bsf(settings.bsf, store).removal
-        with Progress("bindings") as progress:
-            return await removal.purge(str(pcf_id), dry_run=dry_run, progress=progress.add)
+    async def run(removal: Removal) -> Removed:
+        with Progress("bindings examined") as progress:
+            return await removal.purge(wanted, dry_run=dry_run, examined=progress.add)
 
-    count = with_store(settings, remove)
+    try:
+        removed = _remove(settings, run, dry_run)
+    except InterruptedRemovalError as error:
+        raise _how_far(error, "Run the command again to remove the rest.") from None
+    if dry_run:
+        _show_sample(removed)
     if as_json:
-        print_json({"bindings": count, "dryRun": dry_run})
+        print_json({"bindings": removed.count, "dryRun": dry_run})
     else:
-        print_line(_summary(count, dry_run))
+        print_line(_summary(removed.count, dry_run))
 
 
-def _why_ambiguous(ambiguity: Ambiguity) -> str:
-    opening = f"A discovery by this address is ambiguous: {ambiguity.matches} bindings match."
-    if members := ambiguity.differences:
-        return f"{opening} They differ in {', '.join(members)}, which a query can add."
+def _criteria(given: dict[str, Any]) -> Criteria:
+    try:
+        return Criteria(**{name: str(value) for name, value in given.items() if value is not None})
+    except CriterionError as error:
+        raise UserError(f"--{error.criterion}: {error}") from None
+
+
+def _search(settings: Settings, wanted: Criteria, limit: int, as_json: bool) -> Findings:
+    async def run(store: Store) -> Findings:
+        with Progress("bindings examined") as progress:
+            return await Bsf(settings.bsf, store).search.find(wanted, limit, progress.add)
+
+    found = with_store(settings, run)
+    _show(found.bindings, as_json)
+    if found.more:
+        print_line(f"There are more than {limit}: raise --limit to see them.", err=True)
+    if found.contest:
+        print_line(_outcome(found.contest), err=as_json)
+    return found
+
+
+def _remove(
+    settings: Settings, work: Callable[[Removal], Awaitable[Removed]], dry_run: bool
+) -> Removed:
+    return change_store(settings, lambda s: work(Bsf(settings.bsf, s).removal), dry_run=dry_run)
+
+
+def _how_far(error: InterruptedRemovalError, remedy: str) -> UnavailableError:
+    count, uncertain = error.removed.count, error.removed.uncertain
+    if not (count or uncertain):
+        return UnavailableError(f"{error}\nNothing was removed.")
+    doubt = f" Another {uncertain:,} may or may not have gone." if uncertain else ""
+    return UnavailableError(f"{error}\n{_summary(count, dry_run=False)}{doubt} {remedy}")
+
+
+def _outcome(contest: Contest) -> str:
+    if contest.winner:
+        return (
+            f"A discovery by this address gets the newest of {contest.matches}: {contest.winner}."
+        )
+    opening = f"A discovery by this address is ambiguous: {contest.matches} bindings match."
+    if contest.filters:
+        return f"{opening} They differ in {', '.join(contest.filters)}, which a query can add."
     return f"{opening} No filter tells them apart: delete the stale ones, and see bsf.replace."
 
 
 def _summary(count: int, dry_run: bool) -> str:
-    return f"{'Would remove' if dry_run else 'Removed'} {count:,} binding{'s' * (count != 1)}."
+    return f"{'Would remove' if dry_run else 'Removed'} {counted(count, 'binding')}."
 
 
 def _show(found: Sequence[FoundBinding], as_json: bool) -> None:
@@ -101,7 +182,16 @@ def _show(found: Sequence[FoundBinding], as_json: bool) -> None:
         print_json(found)
     elif found:
         header = ("ID", "KIND", "AGE", "ADDRESS", "DOMAIN", "SUPI", "DNN", "SLICE", "PCF")
-        print_table(header, map(_row, found))
+        print_table(header, map(_row, found), spare=("KIND", "SLICE", "AGE", "DNN", "PCF"))
+
+
+def _show_sample(removed: Removed) -> None:
+    for entry in removed.bindings:
+        _, kind, _, address, _, supi, _, _, pcf = _row(entry)
+        about = " ".join(str(part) for part in (kind, address, supi) if part)
+        print_line(f"  {about} at {pcf}", err=True)
+    if rest := removed.count - len(removed.bindings):
+        print_line(f"  and {rest:,} more, which nf bindings list shows", err=True)
 
 
 def _row(entry: FoundBinding) -> Sequence[object]:

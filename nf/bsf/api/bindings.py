@@ -5,20 +5,22 @@ from typing import Any, Generic
 
 from nf.bsf import metrics
 from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
-from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.procedures.discovery import AmbiguousError, Discovery
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.rules import documents, terms
-from nf.bsf.rules.kinds import M, identities
+from nf.bsf.rules.choice import Advice
+from nf.bsf.rules.kinds import Kind, M, identities
 from nf.bsf.rules.matching import Parameters, parse_query
 from nf.bsf.rules.record import Binding, is_id
+from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.settings import Dialect
 from nf.bsf.store.bindings import BindingStore
 from nf.sbi.body import parse_json
 from nf.sbi.message import (
-    JSON,
     JSON_HEADERS,
     MERGE_PATCH,
     NO_CONTENT,
+    PATCH_TYPES,
     Request,
     Response,
     json_response,
@@ -29,31 +31,44 @@ from nf.sbi.routing import Handler, Route
 
 ROOT = "/nbsf-management/v1"
 
-_AMBIGUOUS = Problem(
-    400, "MULTIPLE_BINDING_INFO_FOUND", "several bindings match: add ipDomain, snssai or dnn"
-).response()
+_PCF = ("PCF",)
+# A P-CSCF and a 5G DDNMF are AFs with NF types of their own, and a DRA asks on behalf of one.
+_DISCOVERERS = ("AF", "NEF", "NWDAF", "TSCTSF", "MBSF", "PCF", "PCSCF", "5G_DDNMF", "DRA")
+
 _NOT_FOUND = Problem(404, "BINDING_INFORMATION_NOT_FOUND", "there is no such binding").response()
 
 
 class Collection(Generic[M]):
-    """The four operations on one kind of binding. `noun` ends their names in metrics."""
+    """The operations on one kind of binding. `noun` ends their names in metrics."""
 
     def __init__(self, path: str, noun: str, registry: Registry[M], dialect: Dialect) -> None:
         self._path = path
         self._noun = noun
         self._registry = registry
-        # free5GC labels its merge patch as a JSON patch.
-        lenient = (b"application/json-patch+json", JSON) if dialect == "interop" else ()
-        self._patch_types = (MERGE_PATCH, *lenient)
+        self._dialect = dialect
 
     def routes(self, discover: Handler) -> list[Route]:
-        one, noun = f"{self._path}/{{bindingId}}", self._noun
-        return [
-            Route("GET", self._path, f"discover{noun}", discover, inline=True),
-            Route("POST", self._path, f"register{noun}", self._register, inline=True),
-            Route("PATCH", one, f"update{noun}", self._update, self._patch_types),
-            Route("DELETE", one, f"deregister{noun}", self._deregister, inline=True),
+        path, one, noun = self._path, f"{self._path}/{{bindingId}}", self._noun
+        strict = self._dialect == "strict"
+        patch_types = (MERGE_PATCH,) if strict else PATCH_TYPES
+        # free5GC's SMF looks for the PCF that its UE already has.
+        readers = _DISCOVERERS if strict else (*_DISCOVERERS, "SMF")
+        routes = [
+            Route("GET", path, f"discover{noun}", discover, inline=True, consumers=readers),
+            Route("POST", path, f"register{noun}", self._register, inline=True, consumers=_PCF),
+            Route("PATCH", one, f"update{noun}", self._update, patch_types, consumers=_PCF),
+            Route(
+                "DELETE", one, f"deregister{noun}", self._deregister, inline=True, consumers=_PCF
+            ),
         ]
+        if self._dialect == "interop":
+            routes.append(Route("GET", one, f"read{noun}", self._read, consumers=readers))
+        return routes
+
+    async def _read(self, request: Request) -> Response:
+        name = request.params[0]
+        binding = await self._registry.bindings.get(name.encode()) if is_id(name) else None
+        return json_response(binding.record.body) if binding else _NOT_FOUND
 
     async def _register(self, request: Request) -> Response:
         binding = await self._registry.register(_document(request))
@@ -80,18 +95,32 @@ def _document(request: Request) -> Any:
 
 def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
     nothing = _NOT_FOUND if dialect == "early-r15" else NO_CONTENT
+    kind = SessionKind()
 
     async def discover(request: Request) -> Response:
         query = parse_query(query_dict(request.query), dialect)
-        found, features = await discovery.bodies(query), query.features
-        if len(found) != 1:
-            metrics.OUTCOMES[query.kind]["ambiguous" if found else "miss"] += 1
-            return _AMBIGUOUS if found else nothing
+        try:
+            found = await discovery.bodies(query)
+        except AmbiguousError as error:
+            metrics.OUTCOMES[query.kind]["ambiguous"] += 1
+            raise _ambiguous(error.advice) from None
+        if not found:
+            metrics.OUTCOMES[query.kind]["miss"] += 1
+            return nothing
         metrics.OUTCOMES[query.kind]["hit"] += 1
-        body = found[0] if features is None else documents.for_features(found[0], features)
-        return Response(200, body, JSON_HEADERS)
+        if query.features is None:
+            return Response(200, found[0], JSON_HEADERS)
+        return json_response(documents.for_features(kind, found[0], query.features))
 
     return discover
+
+
+def _ambiguous(advice: Advice) -> Problem:
+    detail = "several bindings match, and no filter tells them apart"
+    if advice.filters:
+        joint = " and " if advice.together else " or "
+        detail = f"several bindings match: add {joint.join(advice.filters)}"
+    return Problem(400, "MULTIPLE_BINDING_INFO_FOUND", detail)
 
 
 def ue_discovery(bindings: BindingStore[PcfForUeBinding]) -> Handler:
@@ -100,8 +129,8 @@ def ue_discovery(bindings: BindingStore[PcfForUeBinding]) -> Handler:
         if not (asked := identities(wanted.supi, wanted.gpsi)):
             cause = "MANDATORY_QUERY_PARAM_MISSING"
             raise Problem(400, cause, "give supi or gpsi", param="query supi")
-        found = await bindings.find(asked[0])
-        return _listing([b for b in found if wanted.gpsi in ("", b.model.gpsi)], wanted.supp_feat)
+        found = [b for b in await bindings.find(asked[0]) if wanted.gpsi in ("", b.model.gpsi)]
+        return _listing(bindings.kind, found, wanted.supp_feat)
 
     return discover
 
@@ -123,13 +152,13 @@ def mbs_discovery(bindings: BindingStore[PcfMbsBinding]) -> Handler:
         unquoted = {name: value.strip('"') for name, value in parameters.items()}
         features = query_model(unquoted, Parameters).supp_feat
         found = {binding.id: binding for term in asked for binding in await bindings.find(term)}
-        return _listing(list(found.values()), features)
+        return _listing(bindings.kind, list(found.values()), features)
 
     return discover
 
 
-def _listing(found: Sequence[Binding[M]], features: str | None) -> Response:
+def _listing(kind: Kind[M], found: Sequence[Binding[M]], features: str | None) -> Response:
     bodies = [binding.record.body for binding in found]
     if features is not None:
-        bodies = [documents.for_features(body, features) for body in bodies]
+        bodies = [documents.for_features(kind, body, features) for body in bodies]
     return json_response(b"[%b]" % b",".join(bodies))

@@ -5,24 +5,30 @@ import msgspec
 from nf.bsf.api.bindings import ROOT
 from nf.bsf.model import BsfSubscription
 from nf.bsf.procedures.subscriptions import Subscriptions
-from nf.bsf.rules import documents, events
+from nf.bsf.rules import documents, events, expiry
+from nf.bsf.settings import Dialect
 from nf.notifier.guard import Guard
-from nf.sbi.body import decode
+from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, incorrect
 from nf.sbi.routing import Route
 
+# TS 23.502 clause 5.2.13.2.6. A P-CSCF and a 5G DDNMF are AFs with NF types of their own.
+_SUBSCRIBERS = ("AF", "NEF", "TSCTSF", "PCF", "PCSCF", "5G_DDNMF")
+
 
 class SubscriptionApi:
-    def __init__(self, subscriptions: Subscriptions, guard: Guard) -> None:
+    def __init__(self, subscriptions: Subscriptions, guard: Guard, dialect: Dialect) -> None:
         self._subscriptions = subscriptions
         self._guard = guard
+        self._dialect = dialect
 
     def routes(self) -> list[Route]:
+        one = "/subscriptions/{subId}"
         return [
-            Route("POST", "/subscriptions", "subscribe", self._create),
-            Route("PUT", "/subscriptions/{subId}", "replace_subscription", self._replace),
-            Route("DELETE", "/subscriptions/{subId}", "unsubscribe", self._delete),
+            Route("POST", "/subscriptions", "subscribe", self._create, consumers=_SUBSCRIBERS),
+            Route("PUT", one, "replace_subscription", self._replace, consumers=_SUBSCRIBERS),
+            Route("DELETE", one, "unsubscribe", self._delete, consumers=_SUBSCRIBERS),
         ]
 
     async def _create(self, request: Request) -> Response:
@@ -44,12 +50,16 @@ class SubscriptionApi:
         return NO_CONTENT
 
     def _accept(self, request: Request) -> BsfSubscription:
-        subscription = decode(request.body, BsfSubscription)
+        document = parse_json(request.body)
+        if self._dialect != "strict":
+            document = without_empty_lists(document)
+        subscription = convert(document, BsfSubscription)
         self._guard.check_member(subscription.notif_uri, "/notifUri")
         if events.EVENTS.isdisjoint(subscription.events):
             raise incorrect("/events", "names no event that this BSF knows")
         if isinstance(subscription.supp_feat, str):
             subscription.supp_feat = documents.negotiated(subscription.supp_feat)
+        subscription.expiry = expiry.granted(subscription, self._dialect)
         return subscription
 
 

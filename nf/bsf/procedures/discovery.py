@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import msgspec
 
+from nf.bsf import metrics
 from nf.bsf.model import PcfBinding
 from nf.bsf.rules import terms
+from nf.bsf.rules.choice import Advice, advice, choose, one_session
 from nf.bsf.rules.matching import (
     Filtered,
     Filters,
@@ -17,6 +19,7 @@ from nf.bsf.rules.matching import (
 )
 from nf.bsf.rules.record import DIGEST_LENGTH, decode_record, digest
 from nf.bsf.rules.terms import Term
+from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import LENGTHS
 from nf.store.client import Store
@@ -28,6 +31,13 @@ _filtered = msgspec.json.Decoder(Filtered).decode
 _FIRST_WAVE = 64
 
 _Probe = tuple[Term, bytes, Reply]
+
+
+class AmbiguousError(Exception):
+    """Several bindings match, and none of them can stand for the rest."""
+
+    def __init__(self, advice: Advice) -> None:
+        self.advice = advice
 
 
 class _Lengths:
@@ -46,22 +56,25 @@ class _Lengths:
 
 
 class Discovery:
-    def __init__(self, store: Store, bindings: BindingStore[PcfBinding]) -> None:
+    def __init__(
+        self, store: Store, bindings: BindingStore[PcfBinding], settings: BsfSettings
+    ) -> None:
+        self._settings = settings
         self._store = store
         self._bindings = bindings
         self._prefix = bindings.prefix
         self._lengths = {family[0]: _Lengths(key) for family, key in LENGTHS.items()}
 
     async def bodies(self, query: Query) -> list[bytes]:
-        """The JSON of each binding that answers the query."""
+        """The JSON of the binding that answers the query, if any. Raises AmbiguousError."""
         term, filters, kind = query.terms[0], query.filters, query.kind
         if kind == "dual":
-            return [binding.record.body for binding in await self.bindings(query)]
+            return self._choose(query, await self.bindings(query))
         if kind != "ipv6":
             name = digest(term)
             bucket = await self._store.read("HGETALL", self._prefix + name)
             found = bucket and (
-                _at_home(name, bucket, filters) or await self._bodies(term, name, bucket, filters)
+                _at_home(name, bucket, filters) or await self._bodies(term, name, bucket, query)
             )
             if found or kind != "ipv4":
                 return found
@@ -77,14 +90,14 @@ class Discovery:
             for prefix, name, reply in probes or self._probe(term, wave):
                 if (bucket := await reply) and (
                     found := _at_home(name, bucket, filters)
-                    or await self._bodies(prefix, name, bucket, filters)
+                    or await self._bodies(prefix, name, bucket, query)
                 ):
                     return found
             probes = []
         return []
 
     async def bindings(self, query: Query) -> list[Session]:
-        """The same answer, whole."""
+        """Every match, whole."""
         found = await self._longest(query.terms[0], query.filters)
         if query.kind != "dual":
             return found
@@ -111,12 +124,23 @@ class Discovery:
         return probes
 
     async def _bodies(
-        self, term: Term, name: bytes, bucket: Sequence[bytes], filters: Filters | None
+        self, term: Term, name: bytes, bucket: Sequence[bytes], query: Query
     ) -> list[bytes]:
         if len(bucket) == 2 and bucket[0][:DIGEST_LENGTH] != name:
             stored = await self._store.read("HGET", self._bindings.home(bucket[0]), bucket[0])
-            return _if_it_matches(name, stored, filters) if stored else []
-        return [binding.record.body for binding in await self._matches(term, bucket, filters)]
+            return _if_it_matches(name, stored, query.filters) if stored else []
+        return self._choose(query, await self._matches(term, bucket, query.filters))
+
+    def _choose(self, query: Query, matches: list[Session]) -> list[bytes]:
+        if len(matches) < 2:
+            return [binding.record.body for binding in matches]
+        if not (chosen := choose(matches, self._settings)):
+            raise AmbiguousError(
+                advice(matches, self._settings, by_address=query.kind != "identity")
+            )
+        if not one_session(matches, self._settings):
+            metrics.NEWEST.inc()
+        return [chosen.record.body]
 
     async def _matches(
         self, term: Term, bucket: Sequence[bytes], filters: Filters | None

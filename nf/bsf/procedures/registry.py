@@ -8,6 +8,7 @@ from typing import Any, Generic
 from nf.bsf import metrics
 from nf.bsf.model import AnyBinding
 from nf.bsf.procedures.exclusion import exclusively
+from nf.bsf.procedures.repetition import renew_original
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents
 from nf.bsf.rules.kinds import M
@@ -15,13 +16,14 @@ from nf.bsf.rules.record import (
     WRITE_SECONDS,
     Binding,
     Record,
+    dated_after,
     digest,
     encode_record,
     now_ms,
     packed,
     token,
 )
-from nf.bsf.rules.terms import Term, may_be_home, pcf
+from nf.bsf.rules.terms import Term, may_be_home, pcf, whole
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline
 from nf.bsf.store.cleanups import CleanupStore
@@ -48,21 +50,28 @@ class Registry(Generic[M]):
         self._watched = subscriptions.stored
         self._cleanups = CleanupStore(store)
         self._settings = settings
+        self._knows_retries = settings.replace != "never"
 
     async def register(self, document: Any) -> Binding[M]:
+        """The new binding, or the stored one whose registration this repeats."""
         model, body = documents.accept(self._kind, document, self._settings.dialect)
         found_by = self._kind.terms(model)
         names = list(map(digest, found_by))
-        binding_id = (names[0] if names and may_be_home(found_by[0]) else token()) + token()
+        home = names[0] if names and may_be_home(found_by[0]) else self._lone_home(model, body)
+        binding_id = home + token()
         record = Record(body, _digests(binding_id, model, names), now_ms())
         new = self.bindings.parse(binding_id, encode_record(record))
         deadline = monotonic() + WRITE_SECONDS
-        if exclusive := self._kind.exclusive(model):
+        if not (exclusive := self._kind.exclusive(model)):
+            return await self._insert(new, model, found_by, deadline)
+        try:
             async with exclusively(self._store, self.bindings, model, exclusive):
-                await self._insert(new, model, found_by, deadline)
-        else:
-            await self._insert(new, model, found_by, deadline)
-        return new
+                return await self._insert(new, model, found_by, deadline)
+        except Problem:
+            # What stands in its way may be the binding that this very request made before.
+            if kept := await self._repeated(new, await self.bindings.neighbours(new), deadline):
+                return kept
+            raise
 
     async def update(self, binding_id: bytes, patch: Any) -> Binding[M] | None:
         deadline = monotonic() + WRITE_SECONDS
@@ -73,7 +82,13 @@ class Registry(Generic[M]):
             digests = _digests(binding_id, model, list(map(digest, self._kind.terms(model))))
             record = Record(body, digests, before.created, now, now if moved else before.adopted)
             new = self.bindings.parse(binding_id, encode_record(record))
+            supi = self._kind.supi(model) if self._kind.announces_patches(model) else ""
+            watchers = await self._watched.watchers(supi) if supi else ()
+            if watchers:
+                await self._subscriptions.expect_change(watchers)
             if await self.bindings.rewrite(old, new, deadline):
+                if watchers:
+                    await self._subscriptions.report_change(watchers)
                 return new
         return None
 
@@ -82,7 +97,7 @@ class Registry(Generic[M]):
         if binding := await self.bindings.get(binding_id):
             return await self.remove(binding, if_unchanged=False, subscribed=await subscribed)
         # This may be the retry of a deletion that no replica confirmed.
-        await self._store.confirm(self.bindings.home(binding_id))
+        await self.bindings.confirm(binding_id)
         return False
 
     async def remove(
@@ -105,7 +120,7 @@ class Registry(Generic[M]):
 
     async def _insert(
         self, new: Binding[M], model: M, found_by: list[Term], deadline: float
-    ) -> None:
+    ) -> Binding[M]:
         bindings = self.bindings
         replies = bindings.put_hints(new.id, new.hinted)
         replies += bindings.note_lengths(found_by)
@@ -123,32 +138,48 @@ class Registry(Generic[M]):
             if (bucket := await reply) and bucket != [new.id, b""]:
                 found = await bindings.holding(term, bucket)
                 replaced += self._make_room(new, found)
+                new = self._after(new, set(found).difference(replaced))
         if watchers:
             await self._subscriptions.expect_change(watchers)
 
         check_deadline(deadline)
         if crowd := await bindings.insert_alone(new):
-            replaced += await self._join(new, pairs(crowd), watchers, deadline)
-        bindings.count.add()
+            new, more = await self._join(new, pairs(crowd), watchers, deadline)
+            replaced += more
+        else:
+            bindings.count.add()
         if replaced:
-            removed = await self.remove_all({old.id: old for old in replaced}.values())
-            metrics.REMOVED.labels("replaced").inc(removed)
+            by_id = {old.id: old for old in replaced if old.id != new.id}
+            metrics.REMOVED.labels("replaced").inc(await self.remove_all(by_id.values()))
         if watchers:
             await self._subscriptions.report_change(watchers)
+        return new
 
     async def _join(
         self, new: Binding[M], crowd: dict[bytes, bytes], watchers: Sequence[bytes], deadline: float
-    ) -> list[Binding[M]]:
-        """Inserts into a bucket that has entries. Returns what is still to be replaced."""
+    ) -> tuple[Binding[M], list[Binding[M]]]:
+        """Inserts into a bucket that has entries, unless it repeats one of them.
+
+        Returns the binding that stands, and what is still to be replaced.
+        """
         bindings, home = self.bindings, self.bindings.home(new.id)
-        replaced = self._make_room(new, await bindings.resolve(home, crowd))
+        neighbours = await bindings.resolve(home, crowd)
+        replaced = self._make_room(new, neighbours)
+        new = self._after(new, set(neighbours).difference(replaced))
+        if kept := await self._repeated(new, neighbours, deadline):
+            bindings.drop_hints(new)
+            return kept, replaced
         supis = {self._kind.supi(old.model) for old in replaced} - {""}
         lists = await asyncio.gather(*map(self._watched.watchers, supis))
         others = {name for names in lists for name in names}.difference(watchers)
         await self._subscriptions.expect_change(others)
 
         check_deadline(deadline)
-        removed, remaining = await bindings.insert_over(new, replaced)
+        removed, remaining = await bindings.insert_over(new, replaced, unique=self._knows_retries)
+        if not remaining.pop(new.id, None):
+            # The same request, sent again, has got in first.
+            return await self._join(new, remaining, watchers, deadline)
+        bindings.count.add()
         for old in removed:
             self._forget(old)
             metrics.REMOVED.labels("replaced").inc()
@@ -156,7 +187,26 @@ class Registry(Generic[M]):
         # Of two that race, the later sees the earlier here, and never the other way round.
         late = {name: value for name, value in remaining.items() if crowd.get(name) != value}
         waiting = [old for old in replaced if old.id in remaining and old.id not in late]
-        return waiting + self._replaced(new, await bindings.resolve(home, late))
+        return new, waiting + self._replaced(new, await bindings.resolve(home, late))
+
+    async def _repeated(
+        self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
+    ) -> Binding[M] | None:
+        if not self._knows_retries:
+            return None
+        return await renew_original(self.bindings, new, neighbours, deadline)
+
+    def _lone_home(self, model: M, body: bytes) -> bytes:
+        """For a binding that names no UE. Equal requests may then be for different UEs, so they
+        meet in one bucket only if the first would shut out the second.
+        """
+        if self._kind.forbids(model, model) is None:
+            return token()
+        return digest(whole(documents.canonical(body)))
+
+    def _after(self, new: Binding[M], neighbours: Iterable[Binding[M]]) -> Binding[M]:
+        record = dated_after(new.record, [each.record for each in neighbours])
+        return self.bindings.parse(new.id, encode_record(record))
 
     def _make_room(self, new: Binding[M], neighbours: Sequence[Binding[M]]) -> list[Binding[M]]:
         """Which of them it replaces; a refusal if too many others remain."""

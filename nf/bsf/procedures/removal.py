@@ -1,41 +1,101 @@
 """The operator's removal of bindings. Subscribers hear of each, as if its PCF had deregistered."""
 
-from collections.abc import Callable, Iterable, Sequence
+import asyncio
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from nf.base.errors import NotFoundError
+from nf.base.errors import NotFoundError, UnavailableError
+from nf.bsf.procedures.criteria import Criteria
 from nf.bsf.procedures.registry import Registry
-from nf.bsf.procedures.search import FoundBinding
-from nf.bsf.rules.record import is_id, now_ms
+from nf.bsf.procedures.search import Advance, FoundBinding, Search
+from nf.bsf.rules.record import Binding, is_id, now_ms
+from nf.sbi.problem import Problem
+from nf.store.errors import StoreError
+
+SAMPLE_SIZE = 10
+_AT_ONCE = 200
+
+_Target = tuple[str, Binding[Any]]
+
+
+@dataclass(slots=True)
+class Removed:
+    """What has gone, or in a dry run what would go."""
+
+    keep: int
+    """How many of the bindings are kept to be shown."""
+    count: int = 0
+    bindings: list[FoundBinding] = field(default_factory=list)
+    uncertain: int = 0
+    """How many the store was asked to remove, and did not answer for."""
+
+    def add(self, kind: str, binding: Binding[Any]) -> None:
+        self.count += 1
+        if len(self.bindings) < self.keep:
+            self.bindings.append(FoundBinding.of(kind, binding))
+
+
+class InterruptedRemovalError(UnavailableError):
+    def __init__(self, cause: Exception, removed: Removed) -> None:
+        super().__init__(f"the store failed: {cause}")
+        self.removed = removed
 
 
 class Removal:
-    def __init__(self, registries: Sequence[Registry[Any]]) -> None:
-        self._registries = registries
+    def __init__(self, registries: Sequence[Registry[Any]], search: Search) -> None:
+        self._registries = {registry.bindings.kind.name: registry for registry in registries}
+        self._search = search
 
-    async def delete(self, ids: Iterable[str], *, dry_run: bool) -> list[FoundBinding]:
+    async def delete(self, ids: Iterable[str], *, dry_run: bool) -> Removed:
         """Takes ids or Locations. If one is unknown, none is removed."""
-        targets = []
-        for name in dict.fromkeys(given.rpartition("/")[2] for given in ids):
+        targets: list[_Target] = []
+        for name in dict.fromkeys(given.strip().rpartition("/")[2] for given in ids):
             matches = [
-                (registry, binding)
-                for registry in self._registries
+                (kind, binding)
+                for kind, registry in self._registries.items()
                 if is_id(name) and (binding := await registry.bindings.get(name.encode()))
             ]
             if not matches:
                 raise NotFoundError(f"there is no binding {name}")
             targets += matches
-        for registry, binding in () if dry_run else targets:
-            await registry.remove(binding, if_unchanged=False)
-        return [FoundBinding.of(registry.bindings.kind.name, b) for registry, b in targets]
+        with _accounted(len(targets), dry_run) as removed:
+            await self._remove(targets, removed, dry_run=dry_run, if_unchanged=False)
+        return removed
 
-    async def purge(self, pcf_id: str, *, dry_run: bool, progress: Callable[[int], None]) -> int:
-        """Removes a PCF's bindings, but for those that it makes meanwhile. Returns how many."""
-        started, total = now_ms(), 0
-        for registry in self._registries:
-            async for batch in registry.bindings.of_pcf(pcf_id):
-                older = [binding for binding in batch if binding.record.created <= started]
-                count = len(older) if dry_run else await registry.remove_all(older)
-                total += count
-                progress(count)
-        return total
+    async def purge(self, wanted: Criteria, *, dry_run: bool, examined: Advance) -> Removed:
+        """Removes the bindings that match, but for those that a PCF makes meanwhile."""
+        started = now_ms()
+        with _accounted(SAMPLE_SIZE, dry_run) as removed:
+            async for kind, batch in self._search.matching(wanted, examined):
+                older = [(kind, binding) for binding in batch if binding.record.created <= started]
+                await self._remove(older, removed, dry_run=dry_run, if_unchanged=True)
+        return removed
+
+    async def _remove(
+        self, targets: Sequence[_Target], removed: Removed, *, dry_run: bool, if_unchanged: bool
+    ) -> None:
+        async def remove(kind: str, binding: Binding[Any]) -> bool:
+            registry = self._registries[kind]
+            return dry_run or await registry.remove(binding, if_unchanged=if_unchanged)
+
+        for start in range(0, len(targets), _AT_ONCE):
+            part = targets[start : start + _AT_ONCE]
+            outcomes = await asyncio.gather(*(remove(*t) for t in part), return_exceptions=True)
+            for target, outcome in zip(part, outcomes, strict=True):
+                if outcome is True:
+                    removed.add(*target)
+            if failures := [each for each in outcomes if isinstance(each, BaseException)]:
+                removed.uncertain = len(failures)
+                raise failures[0]
+
+
+@contextlib.contextmanager
+def _accounted(keep: int, dry_run: bool) -> Iterator[Removed]:
+    """Makes a failure say how far the removal got."""
+    removed = Removed(keep)
+    try:
+        yield removed
+    except (StoreError, Problem) as error:
+        raise InterruptedRemovalError(error, Removed(keep) if dry_run else removed) from error

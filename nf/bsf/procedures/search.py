@@ -1,52 +1,29 @@
-"""The operator's search for bindings, and why a discovery would not choose among them."""
+"""The operator's search for bindings, and what a discovery would make of those found."""
 
-import re
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
-from ipaddress import ip_network
+from itertools import product
 from typing import Any
 
 import msgspec
 
-from nf.base.errors import UserError
-from nf.bsf.model import AnyBinding
+from nf.bsf.procedures.criteria import Criteria
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.rules import terms
-from nf.bsf.rules.matching import Filters, Query, distinguishing
+from nf.bsf.rules.choice import advice, choose
+from nf.bsf.rules.matching import Filters, Query, Session
 from nf.bsf.rules.record import Binding
 from nf.bsf.rules.sessions import SessionKind
+from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.sbi.types import format_time
 
+Advance = Callable[[int], None]
+"""Is told how many more bindings have been looked at."""
 
-@dataclass(frozen=True, slots=True)
-class Criteria:
-    """A binding must match all that are given."""
-
-    address: str | None = None
-    """IPv4, IPv6 or MAC, matched as a discovery would."""
-    supi: str | None = None
-    gpsi: str | None = None
-    pcf_id: str | None = None
-    dnn: str | None = None
-    ip_domain: str | None = None
-
-    @property
-    def indexed(self) -> bool:
-        return (self.address, self.supi, self.gpsi, self.pcf_id) != (None,) * 4
-
-    def admit(self, model: AnyBinding) -> bool:
-        def held(name: str) -> str:
-            return getattr(model, name, "")
-
-        return (
-            self.supi in (None, held("supi"))
-            and self.gpsi in (None, held("gpsi"))
-            and self.ip_domain in (None, held("ip_domain"))
-            and (self.dnn is None or self.dnn.lower() == held("dnn").lower())
-            and (self.pcf_id is None or self.pcf_id.lower() == model.pcf_id.lower())
-        )
+_Batch = tuple[str, list[Binding[Any]]]
+"""Bindings, after the name of their kind."""
 
 
 class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
@@ -65,10 +42,14 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
 
 
 @dataclass(frozen=True, slots=True)
-class Ambiguity:
+class Contest:
+    """Several bindings match an address."""
+
     matches: int
-    differences: list[str]
-    """The query parameters that would tell the matches apart."""
+    winner: str | None
+    """The id of the one that a discovery answers with."""
+    filters: list[str]
+    """Without a winner, the query parameters that would lead to one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,62 +57,60 @@ class Findings:
     bindings: list[FoundBinding]
     more: bool
     """The limit has cut the list short."""
-    ambiguity: Ambiguity | None
-
-
-class BadAddressError(UserError):
-    pass
+    contest: Contest | None
 
 
 class Search:
-    def __init__(self, stores: Sequence[BindingStore[Any]], discovery: Discovery) -> None:
+    def __init__(
+        self, stores: Sequence[BindingStore[Any]], discovery: Discovery, settings: BsfSettings
+    ) -> None:
         self._stores = stores
         self._discovery = discovery
+        self._settings = settings
 
-    async def find(self, wanted: Criteria, limit: int) -> Findings:
-        """`wanted` must be `indexed`."""
+    async def find(self, wanted: Criteria, limit: int, examined: Advance) -> Findings:
         found: dict[bytes, tuple[str, Binding[Any]]] = {}
-        async for kind, binding in self._candidates(wanted):
-            if wanted.admit(binding.model):
-                found[binding.id] = kind, binding
-                if len(found) > limit and wanted.address is None:
-                    break
-        matches, ambiguity = list(found.values()), None
+        async for kind, batch in self.matching(wanted, examined):
+            found |= {binding.id: (kind, binding) for binding in batch}
+            if len(found) > limit:
+                break
+        matches, contest = list(found.values()), None
         if wanted.address is not None and len(matches) > 1:
-            ambiguity = Ambiguity(len(matches), distinguishing([b.model for _, b in matches]))
+            contest = self._contest([binding for _, binding in matches])
         shown = [FoundBinding.of(*match) for match in matches[:limit]]
-        return Findings(shown, len(matches) > limit, ambiguity)
+        return Findings(shown, len(matches) > limit, contest)
 
-    async def _candidates(self, wanted: Criteria) -> AsyncIterator[tuple[str, Binding[Any]]]:
-        if wanted.address is not None:
-            dnn = (wanted.dnn or "").lower()
-            filters = Filters(wanted.supi or "", wanted.gpsi or "", dnn, "", wanted.ip_domain)
-            query = Query("", (_term(wanted.address),), filters)
-            for session in await self._discovery.bindings(query):
-                yield SessionKind.name, session
+    async def matching(self, wanted: Criteria, examined: Advance) -> AsyncIterator[_Batch]:
+        """In bounded batches. It scans the store if no index serves `wanted`."""
+        async for kind, batch in self._candidates(wanted):
+            examined(len(batch))
+            yield kind, [binding for binding in batch if wanted.admit(binding.model)]
+
+    async def _candidates(self, wanted: Criteria) -> AsyncIterator[_Batch]:
+        if term := wanted.address_term:
+            sessions, dnn = [], (wanted.dnn or "").lower()
+            for supi, gpsi in product(wanted.supis or [""], wanted.gpsis or [""]):
+                filters = Filters(supi, gpsi, dnn, "", wanted.ip_domain)
+                sessions += await self._discovery.bindings(Query("", (term,), filters))
+            yield SessionKind.name, sessions
             return
         for store in self._stores:
             async for batch in _batches(store, wanted):
-                for binding in batch:
-                    yield store.kind.name, binding
+                yield store.kind.name, batch
+
+    def _contest(self, matches: list[Session]) -> Contest:
+        if winner := choose(matches, self._settings):
+            return Contest(len(matches), winner.id.decode(), [])
+        return Contest(len(matches), None, advice(matches, self._settings).filters)
 
 
 async def _batches(store: BindingStore[Any], wanted: Criteria) -> AsyncIterator[list[Binding[Any]]]:
     if wanted.supi is not None:
-        yield await store.find(terms.supi(wanted.supi))
+        for supi in wanted.supis:
+            yield await store.find(terms.supi(supi))
     elif wanted.gpsi is not None:
-        yield await store.find(terms.gpsi(wanted.gpsi))
-    elif wanted.pcf_id is not None:
-        async for batch in store.of_pcf(wanted.pcf_id):
+        for gpsi in wanted.gpsis:
+            yield await store.find(terms.gpsi(gpsi))
+    else:
+        async for batch in store.all() if wanted.pcf_id is None else store.of_pcf(wanted.pcf_id):
             yield batch
-
-
-def _term(address: str) -> terms.Term:
-    try:
-        network = ip_network(re.sub(r"%[^/]*", "", address), strict=False)
-    except ValueError:
-        digits = address.replace("-", "").replace(":", "")
-        if len(digits) == 12 and set(digits.lower()) <= set("0123456789abcdef"):
-            return terms.mac(digits)
-        raise BadAddressError(f"{address} is not an IPv4, IPv6 or MAC address") from None
-    return (terms.ipv4_network if network.version == 4 else terms.ipv6_prefix)(str(network))

@@ -17,6 +17,7 @@ import msgspec
 from nf.bsf.model import BsfSubscription, PcfBinding, PcfForUeBinding
 from nf.bsf.rules import events, terms
 from nf.bsf.rules.events import SubscriptionState
+from nf.bsf.rules.expiry import expired
 from nf.bsf.rules.record import SETTLE_SECONDS, token
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.subscriptions import SubscriptionStore, decode_state
@@ -30,6 +31,8 @@ MAX_QUEUE = 128
 """Past this many waiting notifications, further changes coalesce into one."""
 
 _ATTEMPTS = 200
+# TS 29.500 annex B: the name of the API, and that of the callback in its OpenAPI file.
+_CALLBACK = "Nbsf_Management_myNotification"
 
 
 class Subscriptions:
@@ -68,15 +71,16 @@ class Subscriptions:
                 bindings = await self._bindings(subscription.supi)
             state.subscription, state.told = subscription, events.view(subscription, *bindings)
 
-        state = await self._change(name, change)
+        state = await self._change(name, change, replaced=True)
         await self.outbox.confirm()
         return state.told if state else None
 
     async def delete(self, name: bytes) -> bool:
         while stored := await self.stored.read(name):
             if await self.stored.save(name, stored, None):
-                self.stored.forget(decode_state(stored).subscription.supi, name)
-                return True
+                subscription = decode_state(stored).subscription
+                self.stored.forget(subscription.supi, name)
+                return not expired(subscription)
         await self.outbox.confirm()
         return False
 
@@ -117,10 +121,10 @@ class Subscriptions:
 
     async def prepare(self, subscription: str) -> Delivery | None:
         stored = await self.stored.read(subscription.encode())
-        if not (stored and (state := decode_state(stored)).queue):
+        if not (stored and (state := decode_state(stored)).queue) or expired(state.subscription):
             return None
-        body = msgspec.json.encode(state.queue[0])
-        return Delivery(state.subscription.notif_uri, body, state.delivered)
+        uri, body = state.subscription.notif_uri, msgspec.json.encode(state.queue[0])
+        return Delivery(uri, body, state.delivered, callback=_CALLBACK, sender="BSF")
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
         async def change(state: SubscriptionState) -> None:
@@ -158,18 +162,23 @@ class Subscriptions:
             state.advance(events.view(state.subscription, *bindings))
 
     async def _change(
-        self, name: bytes, change: Callable[[SubscriptionState], Awaitable[None]]
+        self,
+        name: bytes,
+        change: Callable[[SubscriptionState], Awaitable[None]],
+        *,
+        replaced: bool = False,
     ) -> SubscriptionState | None:
         """The state is read before the bindings are, so a view never replaces a newer one."""
         for _ in range(_ATTEMPTS):
             if not (stored := await self.stored.read(name)):
                 return None
             state = decode_state(stored)
+            if expired(state.subscription):
+                return None
             uri = state.subscription.notif_uri
             await change(state)
             moved = state.subscription.notif_uri != uri
-            if msgspec.json.encode(state) == stored or await self.stored.save(
-                name, stored, state, moved
-            ):
+            unchanged = not replaced and msgspec.json.encode(state) == stored
+            if unchanged or await self.stored.save(name, stored, state, moved, replaced=replaced):
                 return state
         raise busy("a subscription is changing too fast")

@@ -88,8 +88,7 @@ class Sweep:
                 await self._settle()
 
     async def _tend(self, registry: Registry[Any], binding: Binding[Any]) -> None:
-        record = binding.record
-        age = (now_ms() - (record.updated or record.created)) / 1000
+        age = (now_ms() - binding.record.touched) / 1000
         self._pcfs.add(pcf_id := binding.model.pcf_id.lower())
         restart = self._restarts.get(pcf_id)
         if self._max_age and age > self._max_age:

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from nf.bsf.model import BINDING_UPDATE, FEATURES, MULTI_UE_ADDR, SAME_PCF
+from nf.bsf.model import BINDING_UPDATE, FEATURES
 from nf.bsf.rules.kinds import Kind, M
 from nf.bsf.settings import Dialect
 from nf.sbi.body import convert, merge_patch
@@ -15,11 +15,6 @@ from nf.sbi.types import member_time
 
 MAX_BYTES = 32 * 1024
 
-_FEATURE_MEMBERS = {
-    MULTI_UE_ADDR: ("addIpv6Prefixes", "addMacAddrs"),
-    SAME_PCF: ("paraCom", "pcfSmFqdn", "pcfSmIpEndPoints"),
-}
-
 
 @functools.lru_cache(maxsize=64)
 def negotiated(offered: str) -> str:
@@ -28,7 +23,13 @@ def negotiated(offered: str) -> str:
 
 def accept(kind: Kind[M], document: Any, dialect: Dialect) -> tuple[M, bytes]:
     """The checked binding, and the JSON to store for it."""
-    binding = convert(document, kind.model)
+    try:
+        binding = convert(document, kind.model)
+    except Problem:
+        if dialect == "strict" or not isinstance(document, dict):
+            raise
+        document = _without_empty_lists(kind, document)
+        binding = convert(document, kind.model)
     kind.check(binding, dialect)
     if binding.recovery_time:
         member_time(binding.recovery_time, "/recoveryTime", mandatory=False)
@@ -52,6 +53,11 @@ def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M
         for name in kind.patchable - kind.nullable:
             if patch.get(name, "") is None:
                 raise incorrect(f"/{name}", "cannot be removed", mandatory=False)
+    elif meant := _without_empty_lists(kind, patch):
+        patch = meant
+    elif patch:
+        # With nothing beside it, an empty list may be meant to remove rather than to leave alone.
+        raise incorrect(f"/{min(patch)}", "must not be empty; null removes it", mandatory=False)
     result = merge_patch(document, patch)
     for name in kind.model.__struct_encode_fields__:
         if name not in kind.patchable and result.get(name) != document.get(name):
@@ -59,12 +65,29 @@ def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M
     return accept(kind, result, dialect)
 
 
-def for_features(body: bytes, offered: str) -> bytes:
+def for_features(kind: Kind[M], body: bytes, offered: str) -> bytes:
     """`supp-feat`: leaves out what belongs to features that the consumer lacks."""
     document = msgspec.json.decode(body)
     document["suppFeat"] = negotiated(offered)
-    for feature, members in _FEATURE_MEMBERS.items():
+    for feature, members in kind.optional.items():
         if not parse_features(offered) & feature:
             for member in members:
                 document.pop(member, None)
     return msgspec.json.encode(document)
+
+
+def canonical(body: bytes) -> bytes:
+    """The same for two bodies that differ only in the order of their members."""
+    return msgspec.json.encode(msgspec.json.decode(body), order="sorted")
+
+
+def _without_empty_lists(kind: Kind[M], document: dict[str, Any]) -> dict[str, Any]:
+    """Only the lists that we know are left out, since unknown members go back as they came."""
+    lists = _lists(kind.model)
+    return {name: value for name, value in document.items() if value != [] or name not in lists}
+
+
+@functools.cache
+def _lists(model: type[msgspec.Struct]) -> frozenset[str]:
+    fields = msgspec.structs.fields(model)
+    return frozenset(field.encode_name for field in fields if field.default == ())

@@ -7,7 +7,7 @@ import msgspec
 
 from nf.bsf.model import AnyBinding, BsfSubscription, PcfBinding, PcfForUeBinding
 from nf.bsf.rules.kinds import present
-from nf.bsf.rules.sessions import slice_of
+from nf.bsf.rules.sessions import is_extended, slice_of
 
 EVENTS = frozenset(
     f"{subject}_BINDING_{change}"
@@ -15,15 +15,19 @@ EVENTS = frozenset(
     for change in ("REGISTRATION", "DEREGISTRATION")
 )
 
+_ADDRESSES = ("ipv4Addr", "ipDomain", "ipv6Prefixes", "macAddrs", "pcfFqdn", "pcfIpEndPoints")
+
 Json = dict[str, Any]
 
 
-class Seen(msgspec.Struct):
+class Seen(msgspec.Struct, omit_defaults=True):
     """What an event says of one binding."""
 
     info: Json
     pair: str = ""
     """The canonical S-NSSAI and DNN of a PDU session; empty for a PCF for the UE."""
+    extended: bool = False
+    """It has ExtendedSamePcf, so its addresses may come after its registration."""
 
 
 View = dict[str, Seen]
@@ -42,7 +46,7 @@ def view(
     for name, session in sessions.items():
         pair = f"{slice_of(session.snssai)} {session.dnn.lower()}"
         if session.dnn and session.snssai and (pair in wanted or not wanted):
-            seen[name] = Seen(_session_info(session), pair)
+            seen[name] = Seen(_session_info(session), pair, is_extended(session))
     return seen
 
 
@@ -61,7 +65,11 @@ def notification(subscription: BsfSubscription, before: View, after: View) -> Js
 
 
 def _events(change: str, having: View, lacking: View) -> Iterable[Json]:
-    changed = [seen for name, seen in having.items() if name not in lacking]
+    changed = [
+        seen
+        for name, seen in having.items()
+        if name not in lacking or (change == "REGISTRATION" and _supplies(seen, lacking[name]))
+    ]
     for seen in changed:
         if not seen.pair:
             yield {"event": f"PCF_UE_BINDING_{change}", "pcfForUeInfo": seen.info}
@@ -72,6 +80,20 @@ def _events(change: str, having: View, lacking: View) -> Iterable[Json]:
     if pairs := {seen.pair: seen.info for seen in changed if seen.pair not in others}:
         matches = [{"snssai": info["snssai"], "dnn": info["dnn"]} for info in pairs.values()]
         yield {"event": f"SNSSAI_DNN_BINDING_{change}", "matchSnssaiDnns": matches}
+
+
+def _supplies(now: Seen, told: Seen) -> bool:
+    """Whether it has an address that the subscriber is still to learn."""
+    return now.extended and not _addresses(now.info) <= _addresses(told.info)
+
+
+def _addresses(info: Json) -> set[bytes]:
+    members = {name: info[name] for name in _ADDRESSES if name in info}
+    return {
+        msgspec.json.encode((name, each))
+        for name, value in members.items()
+        for each in ([value] if isinstance(value, str) else value)
+    }
 
 
 def _pcf_info(binding: AnyBinding) -> Json:

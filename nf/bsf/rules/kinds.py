@@ -1,14 +1,14 @@
 """The three kinds of binding, as pure rules. `registry` does the same work for each of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Generic, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Generic, TypeVar
 
 import msgspec
 
-from nf.bsf.model import AnyBinding, PcfForUeBinding, PcfMbsBinding
+from nf.bsf.model import RECOVERY, AnyBinding, PcfForUeBinding, PcfMbsBinding
 from nf.bsf.rules import terms
-from nf.bsf.rules.spelling import check_end_points, check_host, check_ipv6
+from nf.bsf.rules.spelling import check_addressed, check_end_points, check_host, check_ipv6
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect, Replace
 from nf.sbi.problem import incorrect, missing
@@ -23,6 +23,8 @@ class Kind(ABC, Generic[M]):
     patchable: frozenset[str]
     nullable: frozenset[str] = frozenset()
     """The members that the OpenAPI lets a patch remove."""
+    optional: ClassVar[Mapping[int, tuple[str, ...]]] = {}
+    """The members that belong to each feature."""
 
     @abstractmethod
     def check(self, binding: M, dialect: Dialect) -> None:
@@ -35,6 +37,10 @@ class Kind(ABC, Generic[M]):
     def supi(self, binding: M) -> str:
         """The UE whose subscribers hear of this binding."""
         return ""
+
+    def announces_patches(self, binding: M) -> bool:
+        """Whether a patch of this binding may raise an event."""
+        return False
 
     def contested(self, binding: M) -> list[Term]:
         """Where the bindings that this one may replace or crowd are found; its home first."""
@@ -69,6 +75,7 @@ class UeKind(Kind[PcfForUeBinding]):
     name = "ue"
     model = PcfForUeBinding
     patchable = frozenset(("pcfForUeFqdn", "pcfForUeIpEndPoints", "pcfId"))
+    optional: ClassVar = {RECOVERY: ("recoveryTime",)}
 
     def check(self, binding: PcfForUeBinding, dialect: Dialect) -> None:
         if not (binding.pcf_for_ue_fqdn or binding.pcf_for_ue_ip_end_points):
@@ -76,6 +83,8 @@ class UeKind(Kind[PcfForUeBinding]):
         strict = dialect == "strict"
         check_host(binding.pcf_for_ue_fqdn, "/pcfForUeFqdn", strict)
         check_end_points(binding.pcf_for_ue_ip_end_points, "/pcfForUeIpEndPoints", strict)
+        if strict and not binding.pcf_for_ue_fqdn:
+            check_addressed(binding.pcf_for_ue_ip_end_points, "/pcfForUeIpEndPoints")
 
     def terms(self, binding: PcfForUeBinding) -> list[Term]:
         return identities(binding.supi, binding.gpsi)
@@ -87,7 +96,7 @@ class UeKind(Kind[PcfForUeBinding]):
         return [terms.supi(binding.supi)]
 
     def replaces(self, new: PcfForUeBinding, old: PcfForUeBinding, policy: Replace) -> bool:
-        # A UE may have several PCFs (AM policy, UE policy), so only a retry replaces.
+        # A UE may have several PCFs (AM policy, UE policy), so only an equal binding replaces.
         return policy != "never" and new == old
 
 
@@ -106,6 +115,8 @@ class MbsKind(Kind[PcfMbsBinding]):
         strict = dialect == "strict"
         check_host(binding.pcf_fqdn, "/pcfFqdn", strict)
         check_end_points(binding.pcf_ip_end_points, "/pcfIpEndPoints", strict)
+        if strict and not binding.pcf_fqdn:
+            check_addressed(binding.pcf_ip_end_points, "/pcfIpEndPoints")
         if ssm := binding.mbs_session_id.ssm:
             for address in (ssm.source_ip_addr, ssm.dest_ip_addr):
                 if address.ipv6_addr:

@@ -22,6 +22,11 @@ Session = Binding[PcfBinding]
 ADDRESS_KINDS = {"ipv4Addr": "ipv4", "ipv6Prefix": "ipv6", "macAddr48": "mac"}
 
 _PARAMETERS = {*ADDRESS_KINDS, "dnn", "supi", "gpsi", "snssai", "ipDomain", "supp-feat"}
+_WITHOUT_ADDRESS = {
+    "interop": ", or supi or gpsi",
+    "early-r15": ", or supi or gpsi with dnn and snssai",
+    "strict": "",
+}
 
 
 class Filtered(Model):
@@ -92,10 +97,12 @@ def parse_query(parameters: dict[str, str], dialect: Dialect) -> Query:
         asked = tuple([_address(name, parameters[name], dialect) for name in names])
     elif names:
         raise _invalid(names[-1], f"cannot stand beside {names[0]}")
-    elif lenient and given.dnn and snssai and (given.supi or given.gpsi):
+    elif (given.supi or given.gpsi) and (
+        dialect == "interop" or (lenient and given.dnn and snssai)
+    ):
         kind, asked = "identity", (identities(given.supi, given.gpsi)[0],)
     else:
-        alternative = ", or supi or gpsi with dnn and snssai" if lenient else ""
+        alternative = _WITHOUT_ADDRESS[dialect]
         raise _invalid("ipv4Addr", f"give one of ipv4Addr, ipv6Prefix and macAddr48{alternative}")
     return Query(kind, asked, filters, given.supp_feat)
 
@@ -127,7 +134,7 @@ def covers(binding: PcfBinding, prefix: Term) -> bool:
     """Whether one of the binding's IPv6 prefixes or routes covers this one."""
     texts = (binding.ipv6_prefix, *binding.add_ipv6_prefixes, *binding.ipv6_frame_route_list)
     held = map(terms.ipv6_prefix, filter(None, texts))
-    return any(own[1] <= prefix[1] and terms.shortened(prefix, own[1]) == own for own in held)
+    return any(terms.contains(own, prefix) for own in held)
 
 
 def single_stack(by_ipv4: Sequence[Session], by_ipv6: Sequence[Session]) -> list[Session]:
@@ -136,18 +143,6 @@ def single_stack(by_ipv4: Sequence[Session], by_ipv6: Sequence[Session]) -> list
         *(b for b in by_ipv4 if not (b.model.ipv6_prefix or b.model.add_ipv6_prefixes)),
         *(b for b in by_ipv6 if not b.model.ipv4_addr),
     ]
-
-
-def distinguishing(found: Sequence[PcfBinding]) -> list[str]:
-    """The query parameters in which these bindings differ."""
-    values = {
-        "ipDomain": {binding.ip_domain for binding in found},
-        "snssai": {slice_of(binding.snssai) for binding in found},
-        "dnn": {binding.dnn.lower() for binding in found},
-        "supi": {binding.supi for binding in found},
-        "gpsi": {binding.gpsi for binding in found},
-    }
-    return [name for name, seen in values.items() if len(seen) > 1]
 
 
 def _invalid(name: str, reason: str) -> Problem:

@@ -25,6 +25,7 @@ WRITE_SECONDS = 3.0
 SETTLE_SECONDS = 2 * WRITE_SECONDS
 """After this, a change that was seen half-made has committed or never will."""
 
+_MAX_SKEW_MS = 10_000
 _BLAKE2B = blake2b(digest_size=DIGEST_LENGTH // 2)
 
 is_id = re.compile(r"[0-9a-f]{32}").fullmatch
@@ -37,9 +38,15 @@ class Record(msgspec.Struct, array_like=True, gc=False):
     digests: bytes
     """Of the terms that it has now, eight bytes each."""
     created: int
+    """When it was registered, or when that request was last repeated."""
     updated: int = 0
     adopted: int = 0
     """When a patch last moved it to another PCF, whose recovery time the body does not hold."""
+
+    @property
+    def touched(self) -> int:
+        """When its PCF last registered or patched it."""
+        return max(self.created, self.updated)
 
     def has(self, name: bytes) -> bool:
         """Whether it belongs in the bucket of this digest."""
@@ -73,6 +80,13 @@ class Binding(Generic[M]):
         names = set(hexlify(self.record.digests, b" ", DIGEST_LENGTH // 2).split())
         names.discard(self.id[:DIGEST_LENGTH])
         return names
+
+
+def dated_after(record: Record, neighbours: Iterable[Record]) -> Record:
+    """Makes it the newest, also within one millisecond or when the replicas' clocks differ."""
+    horizon = now_ms() + _MAX_SKEW_MS
+    times = [each.touched + 1 for each in neighbours if each.touched < horizon]
+    return msgspec.structs.replace(record, created=max([record.created, *times]))
 
 
 def digest(term: Term) -> bytes:

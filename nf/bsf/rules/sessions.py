@@ -1,13 +1,13 @@
 """The rules of a PCF binding for a PDU session (TS 29.521 clauses 4.2.2.2 and 5.6.2.2)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from msgspec import UnsetType
 
-from nf.bsf.model import EXTENDED_SAME_PCF, PcfBinding
+from nf.bsf.model import EXTENDED_SAME_PCF, MULTI_UE_ADDR, SAME_PCF, PcfBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.kinds import Kind, identities, overlap, present
-from nf.bsf.rules.spelling import check_end_points, check_host, check_ipv6
+from nf.bsf.rules.spelling import check_addressed, check_end_points, check_host, check_ipv6
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect, Replace
 from nf.sbi.features import parse_features
@@ -36,11 +36,30 @@ def slice_of(snssai: Snssai | UnsetType) -> str:
     return snssai.canonical() if snssai else ""
 
 
+def scope(binding: PcfBinding) -> tuple[str, str, str]:
+    """Within one domain, DNN and slice, an address belongs to one session."""
+    return binding.ip_domain, binding.dnn.lower(), slice_of(binding.snssai)
+
+
+def same_ue(one: PcfBinding, other: PcfBinding) -> bool:
+    if one.supi or other.supi:
+        return one.supi == other.supi
+    return bool(one.gpsi) and one.gpsi == other.gpsi
+
+
+def is_extended(binding: PcfBinding) -> bool:
+    return bool(parse_features(binding.supp_feat or "") & EXTENDED_SAME_PCF)
+
+
 class SessionKind(Kind[PcfBinding]):
     name = "pdu"
     model = PcfBinding
     nullable = _ADDRESS_MEMBERS
     patchable = nullable | {"pcfId", "pcfFqdn", "pcfIpEndPoints", "pcfDiamHost", "pcfDiamRealm"}
+    optional: ClassVar = {
+        MULTI_UE_ADDR: ("addIpv6Prefixes", "addMacAddrs"),
+        SAME_PCF: ("paraCom", "pcfSmFqdn", "pcfSmIpEndPoints"),
+    }
 
     def check(self, binding: PcfBinding, dialect: Dialect) -> None:
         if dialect != "early-r15":
@@ -48,7 +67,7 @@ class SessionKind(Kind[PcfBinding]):
                 raise missing("/dnn")
             if not binding.snssai:
                 raise missing("/snssai")
-        extended = bool(parse_features(binding.supp_feat or "") & EXTENDED_SAME_PCF)
+        extended = is_extended(binding)
         _check_ue_address(binding, dialect == "strict", extended)
         _check_pcf_address(binding, dialect, extended)
         wanted = binding.para_com
@@ -65,6 +84,9 @@ class SessionKind(Kind[PcfBinding]):
     def supi(self, binding: PcfBinding) -> str:
         return binding.supi
 
+    def announces_patches(self, binding: PcfBinding) -> bool:
+        return is_extended(binding)
+
     def contested(self, binding: PcfBinding) -> list[Term]:
         found = addresses(binding)
         if binding.ipv4_frame_route_list or binding.ipv6_frame_route_list:
@@ -72,11 +94,15 @@ class SessionKind(Kind[PcfBinding]):
         return found
 
     def replaces(self, new: PcfBinding, old: PcfBinding, policy: Replace) -> bool:
-        if policy == "never" or _scope(new) != _scope(old):
+        if policy == "never" or scope(new) != scope(old):
             return False
-        # Without a SUPI, only a repetition of the same request is known to be the same UE.
-        same_ue = new.supi == old.supi if new.supi else new == old
-        return (same_ue or policy == "always") and overlap(addresses(new), addresses(old))
+        if not overlap(addresses(new), addresses(old)):
+            return False
+        if not same_ue(new, old):
+            return policy == "always" or new == old
+        # Clause 4.2.2.1: a session that gains an address gets a further binding, and needs both.
+        keeps_all = set(self.contested(old)) <= set(self.contested(new))
+        return keeps_all and (bool(new.supi) or policy == "always" or new == old)
 
     def exclusive(self, binding: PcfBinding) -> list[Term]:
         if not (wanted := binding.para_com):
@@ -103,10 +129,6 @@ class SessionKind(Kind[PcfBinding]):
 def _routes(binding: PcfBinding) -> list[Term]:
     ipv4 = map(terms.ipv4_network, binding.ipv4_frame_route_list)
     return [*ipv4, *map(terms.ipv6_prefix, binding.ipv6_frame_route_list)]
-
-
-def _scope(binding: PcfBinding) -> tuple[str, str, str]:
-    return binding.ip_domain, binding.dnn.lower(), slice_of(binding.snssai)
 
 
 def _serves_sm_policy(binding: PcfBinding) -> bool:
@@ -151,3 +173,7 @@ def _check_pcf_address(binding: PcfBinding, dialect: Dialect, extended: bool) ->
         check_host(realm, "/pcfDiamRealm", strict)
     check_end_points(binding.pcf_ip_end_points, "/pcfIpEndPoints", strict)
     check_end_points(binding.pcf_sm_ip_end_points, "/pcfSmIpEndPoints", strict)
+    if strict and not binding.pcf_sm_fqdn:
+        check_addressed(binding.pcf_sm_ip_end_points, "/pcfSmIpEndPoints")
+    if strict and not (binding.pcf_fqdn or host or (extended and _serves_sm_policy(binding))):
+        check_addressed(binding.pcf_ip_end_points, "/pcfIpEndPoints")

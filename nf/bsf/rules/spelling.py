@@ -1,7 +1,7 @@
 """Checks of members whose form depends on the dialect. Each raises a Problem."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from nf.bsf.model import IpEndPoint
 from nf.bsf.rules import terms
@@ -35,3 +35,9 @@ def check_end_points(points: Iterable[IpEndPoint], pointer: str, strict: bool) -
     for i, point in enumerate(points):
         if point.ipv6_address:
             check_ipv6(point.ipv6_address, f"{pointer}/{i}/ipv6Address", strict, terms.ipv6)
+
+
+def check_addressed(points: Sequence[IpEndPoint], pointer: str) -> None:
+    """For end points with no host name beside them, to which a port alone could belong."""
+    if points and not any(point.ipv4_address or point.ipv6_address for point in points):
+        raise incorrect(pointer, "must hold an ipv4Address or an ipv6Address, or come with an FQDN")

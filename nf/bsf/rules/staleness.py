@@ -19,6 +19,8 @@ def before_restart(restart: bytes) -> Rule:
     recovered, learnt = map(int, restart.split())
 
     def stale(binding: Binding[Any]) -> bool:
+        if _outlives_its_pcf(binding):
+            return False
         record = binding.record
         made = record.adopted or record.created
         # The PCF's clock may be wrong, so what was made after we learnt of the restart is safe.
@@ -38,11 +40,14 @@ def outlived(old: Binding[Any], new: AnyBinding) -> bool:
 
 def before_leaving(left: bytes) -> Rule:
     def stale(binding: Binding[Any]) -> bool:
-        # Another PCF of the set takes over what is bound to the set.
-        touched = binding.record.updated or binding.record.created
-        return binding.model.bind_level != "NF_SET" and touched < int(left)
+        return not _outlives_its_pcf(binding) and binding.record.touched < int(left)
 
     return stale
+
+
+def _outlives_its_pcf(binding: Binding[Any]) -> bool:
+    """Another PCF of the set takes over what is bound to the set."""
+    return bool(binding.model.bind_level == "NF_SET")
 
 
 @dataclass(frozen=True, slots=True)

@@ -58,6 +58,11 @@ def shortened(prefix: Term, length: int) -> Term:
     return bytes((prefix[0], length)) + network.to_bytes(size)
 
 
+def contains(network: Term, prefix: Term) -> bool:
+    same_family = network[0] == prefix[0]
+    return same_family and network[1] <= prefix[1] and shortened(prefix, network[1]) == network
+
+
 def mac(address: str) -> Term:
     return b"m" + bytes.fromhex(address.replace("-", ""))
 
@@ -78,6 +83,11 @@ def pcf(pcf_id: str, shard: bytes) -> Term:
 def sm_policy(dnn: str, snssai: str) -> Term:
     """Bindings with a PCF for SM policy, by DNN, by canonical S-NSSAI, or by both."""
     return b"c" + msgspec.json.encode((dnn.lower(), snssai))
+
+
+def whole(body: bytes) -> Term:
+    """The home of a binding that has no term fit to be one."""
+    return b"w" + body
 
 
 def may_be_home(term: Term) -> bool:

@@ -93,6 +93,25 @@ class BindingStore(Generic[M]):
             async for page in pages(self._store, self.key(term)):
                 yield await self.holding(term, [*chain(*page.items())])
 
+    async def all(self) -> AsyncIterator[list[Binding[M]]]:
+        """In bounded batches, by scanning: never for a peer's request. One may come twice."""
+        async for keys in scan(self._store, self.prefix + b"*"):
+            cursors = dict.fromkeys(keys, b"0")
+            while cursors:
+                asked = {
+                    key: self._store.read("HSCAN", key, at, "COUNT", 200)
+                    for key, at in cursors.items()
+                }
+                cursors = {}
+                batch: list[Binding[M]] = []
+                for key, reply in asked.items():
+                    cursor, flat = await reply
+                    records = (each for each in pairs(flat).items() if self.home(each[0]) == key)
+                    batch += (self.parse(*record) for record in records)
+                    if cursor != b"0":
+                        cursors[key] = cursor
+                yield batch
+
     def note_lengths(self, found_by: Iterable[Term]) -> list[Reply]:
         # Discovery always probes a whole IPv4 address, so that length goes without saying.
         return [
@@ -122,18 +141,27 @@ class BindingStore(Generic[M]):
         return self._store.run(_INSERT, [self.home(binding.id)], (binding.id, binding.stored))
 
     async def insert_over(
-        self, binding: Binding[M], replaced: Sequence[Binding[M]]
+        self, binding: Binding[M], replaced: Sequence[Binding[M]], *, unique: bool
     ) -> tuple[list[Binding[M]], dict[bytes, bytes]]:
-        """Inserts, and in the same step removes those of `replaced` that share its home.
+        """Inserts, and in the same step removes those of `replaced` that share its home. With
+        `unique`, it does neither if a record there has the same body.
 
-        Returns them, and the bucket's other entries.
+        Returns those removed, and what the bucket then holds.
         """
+        body = msgspec.msgpack.encode(binding.record.body) if unique else b""
         expected = [part for old in replaced for part in (old.id, old.stored)]
-        arguments = (binding.id, binding.stored, b"", *expected)
+        arguments = (binding.id, binding.stored, body, *expected)
         removed, bucket = await self._store.run(_INSERT, [self.home(binding.id)], arguments)
-        others = pairs(bucket)
-        del others[binding.id]
-        return [old for old in replaced if old.id in removed], others
+        return [old for old in replaced if old.id in removed], pairs(bucket)
+
+    async def neighbours(self, binding: Binding[M]) -> list[Binding[M]]:
+        """The bindings that its home holds or leads to."""
+        home = self.home(binding.id)
+        return await self.resolve(home, pairs(await self._store.read("HGETALL", home)))
+
+    async def confirm(self, binding_id: bytes) -> None:
+        """Waits until the replicas of Redis hold what was read of this binding."""
+        await self._store.confirm(self.home(binding_id))
 
     async def rewrite(self, old: Binding[M], new: Binding[M], deadline: float) -> bool:
         """False if the record has changed since `old` was read."""

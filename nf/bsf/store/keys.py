@@ -15,6 +15,7 @@ LENGTHS = {terms.IPV4: b"nf:bsf:lengths:4", terms.IPV6: b"nf:bsf:lengths:6"}
 
 COUNTS = b"nf:{bsf}:counts"
 SUBSCRIPTIONS = b"nf:{bsf}:subscriptions"
+EXPIRIES = b"nf:{bsf}:expiries"
 RECHECKS = b"nf:{bsf}:rechecks"
 RESTARTS = b"nf:{bsf}:restarts"
 CLEANUPS = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}

@@ -8,7 +8,8 @@ import msgspec
 from nf.bsf.model import BsfSubscription
 from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.record import token
-from nf.bsf.store.keys import RECHECKS, SUBSCRIPTIONS, TAG, watchers_key
+from nf.bsf.rules.staleness import unix_ms
+from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, watchers_key
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
 from nf.store.patterns.hashes import delete_if, entries, pages
@@ -42,15 +43,32 @@ class SubscriptionStore:
             yield name.decode(), decode_state(stored).subscription
 
     def save(
-        self, name: bytes, stored: bytes, state: SubscriptionState | None, moved: bool = False
+        self,
+        name: bytes,
+        stored: bytes,
+        state: SubscriptionState | None,
+        moved: bool = False,
+        *,
+        replaced: bool = False,
     ) -> Reply:
-        """Replies 0 if it is no longer as `stored`. `moved` says that it has a new URI."""
+        """Replies 0 if it is no longer as `stored`. `moved` says that it has a new URI, and
+        `replaced` that an earlier expiry no longer holds.
+        """
         expected = hashlib.sha1(stored, usedforsecurity=False).hexdigest() if stored else ""
         new = msgspec.json.encode(state) if state else b""
         waiting = int(bool(state and state.queue))
-        return self._store.run(
-            _CHANGE, (*self.outbox.keys, SUBSCRIPTIONS), (name, expected, new, waiting, int(moved))
-        )
+        expiry = "0" if replaced else ""
+        if state and state.subscription.expiry:
+            expiry = str(unix_ms(state.subscription.expiry))
+        keys = (*self.outbox.keys, SUBSCRIPTIONS, EXPIRIES)
+        return self._store.run(_CHANGE, keys, (name, expected, new, waiting, int(moved), expiry))
+
+    def expiring(self, until: int, limit: int) -> Reply:
+        """Replies the ids that are scheduled to end by this time, in Unix milliseconds."""
+        return self._store.read("ZRANGEBYSCORE", EXPIRIES, "-inf", until, "LIMIT", 0, limit)
+
+    def expiry(self, name: bytes) -> Reply:
+        return self._store.read("ZSCORE", EXPIRIES, name)
 
     def any_exist(self) -> Reply:
         """Most cores never subscribe, and one read per batch spares them `watchers`."""

@@ -6,9 +6,13 @@ import pytest
 
 from tests.support.bindings import (
     BINDINGS,
+    MBS_BINDINGS,
     PCF_A,
+    SUBSCRIPTIONS,
     SUPI,
+    UE_BINDINGS,
     binding,
+    create,
     discover,
     found,
     patch,
@@ -17,6 +21,14 @@ from tests.support.bindings import (
 )
 
 pytestmark = pytest.mark.any_topology
+
+TMGI = {"mbsServiceId": "000001", "plmnId": {"mcc": "001", "mnc": "01"}}
+# For each collection: a binding but for its PCF, and the members for the PCF's name and end points.
+KINDS = {
+    BINDINGS: (binding(pcfFqdn=None, suppFeat="2"), "pcfFqdn", "pcfIpEndPoints"),
+    UE_BINDINGS: ({"supi": SUPI}, "pcfForUeFqdn", "pcfForUeIpEndPoints"),
+    MBS_BINDINGS: ({"mbsSessionId": {"tmgi": TMGI}}, "pcfFqdn", "pcfIpEndPoints"),
+}
 
 
 async def test_open5gs_pcf_and_af(node):
@@ -105,3 +117,73 @@ async def test_early_release_15(serve):
     assert (
         await found(http, "ipv4Addr", supi=SUPI, dnn="internet", snssai={"sst": 1}) == "10.45.0.3"
     )
+    assert await found(http, supi=SUPI, dnn="internet") == 400
+
+
+async def test_interop_discovers_by_identity_with_any_filters(node):
+    gpsi = "msisdn-15550001"
+    await register(node.http, gpsi=gpsi)
+    for query in ({"supi": SUPI}, {"gpsi": gpsi}, {"supi": SUPI, "snssai": {"sst": 1}}):
+        assert await found(node.http, "dnn", **query) == "internet"
+    await register(node.http, ipv4Addr="10.45.0.3", dnn="ims")
+    assert await found(node.http, supi=SUPI) == 400
+    assert await found(node.http, "ipv4Addr", supi=SUPI, dnn="ims") == "10.45.0.3"
+    assert await found(node.http, gpsi=gpsi, dnn="ims") == 204
+
+
+async def test_only_interop_reads_a_binding_at_its_location(node, serve):
+    others = [(await serve(bsf={"dialect": name})).http for name in ("strict", "early-r15")]
+    for collection, (body, name, _) in KINDS.items():
+        path = await create(node.http, collection, body | {name: "pcf.example.org"})
+        assert (await node.http.get(path)).json() == body | {name: "pcf.example.org"}
+        assert [(await http.get(path)).status_code for http in others] == [405, 405]
+        await node.http.delete(path)
+        for gone in (path, f"{collection}/x"):
+            assert problem(await node.http.get(gone))[:2] == (404, "BINDING_INFORMATION_NOT_FOUND")
+
+
+@pytest.mark.parametrize("dialect", ["interop", "early-r15"])
+async def test_empty_lists_and_mislabelled_patches_are_taken(serve, receiver, dialect):
+    http = (await serve(bsf={"dialect": dialect})).http
+    addressed = [{"ipv4Address": "192.0.2.1"}]
+    for collection, (body, name, points) in KINDS.items():
+        meant = body | {name: "pcf.example.org", "vendorList": []}
+        created = await http.post(collection, json=meant | {points: []})
+        assert (created.status_code, created.json()) == (201, meant)
+        path = created.headers["location"]
+        await patch(http, path, {points: addressed}, "application/json-patch+json")
+        patched = await patch(http, path, {name: "new.example.org", points: []}, "application/json")
+        assert patched.json() == meant | {name: "new.example.org", points: addressed}
+        assert problem(await patch(http, path, {points: []}))[::2] == (400, f"/{points}")
+    await register(http, addMacAddrs=[], addIpv6Prefixes=[], ipv4FrameRouteList=[])
+    wish = {"notifUri": receiver.url, "notifCorreId": "c", "supi": SUPI, "addSnssaiDnnPairs": []}
+    await create(http, SUBSCRIPTIONS, wish | {"events": ["PCF_UE_BINDING_REGISTRATION"]})
+    refused = await http.post(SUBSCRIPTIONS, json=wish | {"events": []})
+    assert problem(refused)[::2] == (400, "/events")
+
+
+async def test_strict_refuses_end_points_that_name_no_pcf(serve):
+    http = (await serve(bsf={"dialect": "strict"})).http
+    for collection, (body, name, points) in KINDS.items():
+        for nothing in ([], [{}], [{"port": 80}, {"transport": "TCP"}]):
+            refused = await http.post(collection, json=body | {points: nothing})
+            assert problem(refused)[::2] == (400, f"/{points}")
+        path = await create(http, collection, body | {points: [{"ipv6Address": "2001:db8::1"}]})
+        assert problem(await patch(http, path, {points: [{}]}))[::2] == (400, f"/{points}")
+        named = await patch(http, path, {name: "pcf.example.org", points: [{"port": 80}]})
+        assert named.status_code == 200
+    refused = await http.post(BINDINGS, json=binding(pcfSmIpEndPoints=[{}]))
+    assert problem(refused)[::2] == (400, "/pcfSmIpEndPoints")
+
+
+@pytest.mark.parametrize("dialect", ["interop", "strict"])
+async def test_every_route_says_which_nf_types_may_call_it(serve, dialect):
+    (api,) = [
+        api for api in (await serve(bsf={"dialect": dialect})).app.apis if api.service == "bsf"
+    ]
+    consumers = {route.operation: route.consumers for route in api.routes}
+    assert all(consumers.values())
+    assert (
+        consumers["deregister"] == consumers["update_ue"] == consumers["register_mbs"] == ("PCF",)
+    )
+    assert ("SMF" in consumers["discover"]) == (dialect == "interop")

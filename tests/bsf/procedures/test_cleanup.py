@@ -210,3 +210,31 @@ async def test_the_sweep_forgets_pcfs_that_have_no_bindings(node, store, bsf):
     await node.http.delete(await register(node.http, dnn="ims", pcfId=PCF_B, recoveryTime=MONDAY))
     await bsf.sweep().run()
     assert list(await CleanupStore(store).restarts()) == [PCF_A]
+
+
+async def test_a_restart_spares_what_is_bound_to_the_set(node, store, bsf):
+    before = {"pcfId": PCF_A, "recoveryTime": MONDAY}
+    in_set = {"pcfSetId": "s", "bindLevel": "NF_SET"}
+    await register(node.http, ipv4Addr="10.45.0.0", bindLevel="NF_INSTANCE", **before)
+    await register(node.http, ipv4Addr="10.45.0.1", **before, **in_set)
+    ue = {"supi": SUPI, "pcfForUeFqdn": "am.example.org", **before, **in_set}
+    await create(node.http, UE_BINDINGS, ue)
+    await register(node.http, ipv4Addr="10.45.0.2", pcfId=PCF_A, recoveryTime=TUESDAY)
+    await cleaned(store)
+    await bsf.sweep().run()
+    assert await left(node.http, 3) == [1, 2]
+    assert (await discover(node.http, UE_BINDINGS, supi=SUPI)).json() == [ue]
+
+
+async def test_the_recovery_time_of_a_ue_binding_shows_a_restart(node, store):
+    ue = {"pcfForUeFqdn": "am.example.org", "pcfId": PCF_A, "suppFeat": "40"}
+    await create(node.http, UE_BINDINGS, ue | {"supi": "imsi-001019", "recoveryTime": MONDAY})
+    await register(node.http, pcfId=PCF_A, recoveryTime=MONDAY)
+    later = ue | {"supi": SUPI, "recoveryTime": TUESDAY}
+    assert (await node.http.post(UE_BINDINGS, json=later)).json() == later
+    await cleaned(store)
+    assert await left(node.http, 3) == []
+    assert (await discover(node.http, UE_BINDINGS, supi="imsi-001019")).json() == []
+    assert (await discover(node.http, UE_BINDINGS, supi=SUPI, supp_feat="40")).json() == [later]
+    (without,) = (await discover(node.http, UE_BINDINGS, supi=SUPI, supp_feat="0")).json()
+    assert "recoveryTime" not in without

@@ -114,7 +114,6 @@ async def test_a_bad_query_names_its_parameter(node):
     for query, cause, name in [
         ("", invalid, "ipv4Addr"),
         ("dnn=internet", invalid, "ipv4Addr"),
-        (f"supi={SUPI}&dnn=internet", invalid, "ipv4Addr"),
         (f"{address}&ipv4Addr=10.45.0.3", invalid, "ipv4Addr"),
         (f"{address}&macAddr48=00-00-5e-00-53-01", invalid, "macAddr48"),
         ("ipv4Addr=10.45.0", wrong, "ipv4Addr"),

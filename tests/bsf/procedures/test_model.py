@@ -1,10 +1,12 @@
 """Random sequences of operations through two replicas, against a plain in-memory BSF."""
 
+import itertools
 import random
 from ipaddress import ip_network
 
 import pytest
 
+from nf.bsf.rules.record import now_ms
 from tests.support.bindings import BINDINGS, binding, buckets, create, discover, patch
 from tests.support.node import eventually
 
@@ -21,6 +23,7 @@ VALUES = {
     "gpsi": ["msisdn-15550001", "msisdn-15550002"],
     "dnn": ["internet", "Internet", "ims"],
     "snssai": [{"sst": 1}, {"sst": 1, "sd": "00000a"}, {"sst": 1, "sd": "00000A"}],
+    "pcfFqdn": ["a.example.org", "A.example.org", "b.example.org"],
 }
 ASKED = {
     "ipv4Addr": [*VALUES["ipv4Addr"], "10.0.1.9", "10.0.9.9", "10.9.9.9"],
@@ -31,7 +34,7 @@ PATCHABLE = ["ipv4Addr", "ipv6Prefix", "addIpv6Prefixes", "macAddr48", "ipDomain
 
 
 def plain(name, value):
-    return str(value).lower() if name in ("dnn", "snssai") else value
+    return str(value).lower() if name in ("dnn", "snssai", "pcfFqdn") else value
 
 
 def own_addresses(body):
@@ -52,20 +55,46 @@ def rank(body, name, asked):
     return max(((n.prefixlen, n in own) for n in covering), default=None)
 
 
+def reach(body):
+    return frozenset(own_addresses(body) | set(map(ip_network, body.get("ipv4FrameRouteList", []))))
+
+
+def alike(bodies, *names):
+    return len({tuple(plain(n, body.get(n)) for n in names) for body in bodies}) == 1
+
+
 class Oracle:
-    def __init__(self, policy):
-        self.policy = policy
+    """`bindings` is in the order in which they were last registered or patched."""
+
+    def __init__(self, policy, dialect):
+        self.policy, self.dialect = policy, dialect
         self.bindings = {}
 
+    def originals(self, new):
+        return [p for p, old in self.bindings.items() if old == new and self.policy != "never"]
+
     def register(self, path, new):
-        equal = ["ipDomain", "dnn", "snssai", *(["supi"] if self.policy == "same-ue" else [])]
-        self.bindings = {
-            kept: old
-            for kept, old in self.bindings.items()
-            if self.policy == "never"
-            or not own_addresses(old) & own_addresses(new)
-            or any(plain(n, old.get(n)) != plain(n, new.get(n)) for n in equal)
-        } | {path: new}
+        kept = {p: old for p, old in self.bindings.items() if not self._replaces(new, old)}
+        self.bindings = kept | {path: new}
+
+    def _replaces(self, new, old):
+        if self.policy == "never" or not alike([new, old], "ipDomain", "dnn", "snssai"):
+            return False
+        if new["supi"] == old["supi"]:
+            return bool(own_addresses(old) & own_addresses(new)) and reach(old) <= reach(new)
+        return self.policy == "always" and bool(own_addresses(old) & own_addresses(new))
+
+    def answer(self, matches):
+        """A binding, or the status."""
+        if len(matches) < 2:
+            return matches[0] if matches else 204
+        if not alike(matches, "ipDomain", "dnn", "snssai", "pcfFqdn"):
+            return 400
+        one_session = alike(matches, "supi") and set.intersection(*map(own_addresses, matches))
+        if self.policy == "never":
+            distinct = len(set(map(reach, matches))) == len(matches)
+            return matches[-1] if one_session and distinct else 400
+        return matches[-1] if one_session or self.dialect != "strict" else 400
 
     def discover(self, name, asked, filters):
         ranked = [
@@ -77,27 +106,50 @@ class Oracle:
         return [body for score, body in ranked if score == max(s for s, _ in ranked)]
 
 
-@pytest.mark.parametrize(("seed", "policy"), [(1, "same-ue"), (2, "always"), (3, "never")])
-async def test_random_operations_agree_with_the_oracle(serve, redis, seed, policy):
+@pytest.mark.parametrize(
+    ("seed", "policy", "dialect"),
+    [
+        (1, "same-ue", "interop"),
+        (2, "always", "interop"),
+        (3, "never", "interop"),
+        (4, "same-ue", "strict"),
+    ],
+)
+async def test_random_operations_agree_with_the_oracle(
+    serve, redis, monkeypatch, seed, policy, dialect
+):
+    # Which binding is the newest is defined only to the millisecond.
+    ticks = itertools.count(now_ms())
+    monkeypatch.setattr("nf.bsf.procedures.registry.now_ms", lambda: next(ticks))
     clients = [
-        (await serve(bsf={"replace": policy}, checked=False)).client(protocol)
+        (await serve(bsf={"replace": policy, "dialect": dialect}, checked=False)).client(protocol)
         for protocol in ("http2", "http1")
     ]
-    rng, oracle, paths, outcomes = random.Random(seed), Oracle(policy), [], set()
+    rng, oracle, paths, outcomes = random.Random(seed), Oracle(policy, dialect), [], set()
 
     def some(names, chance):
-        return {name: rng.choice(VALUES[name]) for name in names if rng.random() < chance}
+        # Only outside `strict` may a MAC address stand beside an IP address.
+        allowed = [name for name in names if dialect != "strict" or name != "macAddr48"]
+        return {name: rng.choice(VALUES[name]) for name in allowed if rng.random() < chance}
 
     for step in range(700):
         http, action = rng.choice(clients), rng.random()
         if action < 0.15 or not paths:
-            members = some(VALUES, 0.3) | some(["supi", "dnn", "snssai"], 1)
-            body = binding(**{"ipv4Addr": None, "step": step, **members})
+            if oracle.bindings and action < 0.09:
+                # A retry, or what differs from a stored binding in one member.
+                changed = some(rng.sample(["supi", "ipv6Prefix", "ipv4Addr", "pcfFqdn"], 1), 0.8)
+                body = rng.choice(list(oracle.bindings.values())) | changed
+            else:
+                members = some(VALUES, 0.3) | some(["supi", "dnn", "snssai"], 1)
+                body = binding(**{"ipv4Addr": None, "step": step, "suppFeat": "3", **members})
             if not own_addresses(body):
                 assert (await http.post(BINDINGS, json=body)).status_code == 400
                 continue
-            paths.append(await create(http, BINDINGS, body))
-            oracle.register(paths[-1], body)
+            path, originals = await create(http, BINDINGS, body), oracle.originals(body)
+            assert path in originals if originals else path not in paths
+            outcomes.add("repeated" if originals else "new")
+            paths.append(path)
+            oracle.register(path, body)
         elif action < 0.25:
             path = rng.choice(paths[-8:])
             change = some(PATCHABLE, 0.3) | dict.fromkeys(some(PATCHABLE, 0.3))
@@ -109,6 +161,7 @@ async def test_random_operations_agree_with_the_oracle(serve, redis, seed, polic
                 assert response.status_code == 404
             elif own_addresses(result):
                 assert response.json() == result
+                del oracle.bindings[path]
                 oracle.bindings[path] = result
             else:
                 assert response.status_code == 400
@@ -121,12 +174,13 @@ async def test_random_operations_agree_with_the_oracle(serve, redis, seed, polic
             asked = rng.choice(ASKED[name])
             filters = some(["ipDomain", "supi", "gpsi", "dnn", "snssai"], 0.15)
             response = await discover(http, **{name: asked}, **filters)
-            expected = oracle.discover(name, asked, filters)
-            assert response.status_code == {0: 204, 1: 200}.get(len(expected), 400), step
-            assert len(expected) != 1 or response.json() == expected[0]
-            outcomes.add(response.status_code)
+            matches, status = oracle.discover(name, asked, filters), response.status_code
+            assert (response.json() if status == 200 else status) == oracle.answer(matches), step
+            outcomes.add("newest" if status == 200 and len(matches) > 1 else status)
 
-    assert outcomes == {200, 204, 400}
+    assert outcomes == {200, 204, 400, "newest", "new"} | (
+        {"repeated"} if policy != "never" else set()
+    )
     for path in oracle.bindings:
         assert (await clients[0].delete(path)).status_code == 204
     await eventually(lambda: not buckets(redis))

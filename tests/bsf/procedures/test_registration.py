@@ -58,7 +58,7 @@ async def test_location_uses_the_configured_root_or_else_the_authority(serve):
         assert response.headers["location"].startswith(f"{root}{BINDINGS}/")
 
 
-@pytest.mark.parametrize(("offered", "agreed"), [("2", "2"), ("FFFF", "37"), ("8", "0"), ("", "0")])
+@pytest.mark.parametrize(("offered", "agreed"), [("2", "2"), ("FFFF", "f7"), ("8", "0"), ("", "0")])
 async def test_only_features_that_work_are_agreed(node, offered, agreed):
     response = await node.http.post(BINDINGS, json=binding(suppFeat=offered))
     assert response.json()["suppFeat"] == agreed
@@ -86,7 +86,8 @@ async def test_a_bad_member_is_named(node, redis):
         ({"ipv6Prefix": "2001:db8::1"}, wrong, "/ipv6Prefix"),
         ({"macAddr48": "00:00:5e:00:53:01"}, wrong, "/macAddr48"),
         ({"addIpv6Prefixes": ["2001:db8::/64", "x\0/1"]}, optional, "/addIpv6Prefixes/1"),
-        ({"addMacAddrs": []}, optional, "/addMacAddrs"),
+        ({"supi": []}, optional, "/supi"),
+        ({"pcfFqdn": None, "pcfIpEndPoints": []}, missing, "/pcfFqdn"),
         ({"addMacAddrs": ["00-00-5e-00-53-01"] * 65}, optional, "/addMacAddrs"),
         ({"pcfIpEndPoints": [{"port": 65536}]}, optional, "/pcfIpEndPoints/0/port"),
         ({"pcfIpEndPoints": [{"ipv6Address": "x"}]}, optional, "/pcfIpEndPoints/0/ipv6Address"),
@@ -154,16 +155,39 @@ async def test_without_a_supi_only_a_retry_replaces(node):
 
 
 async def test_a_shared_second_address_replaces_too(node):
-    await register(node.http, ipv6Prefix="2001:db8::/64")
+    old = await register(node.http, ipv4Addr=None, ipv6Prefix="2001:db8::/64")
     await register(node.http, ipv4Addr="10.45.0.9", ipv6Prefix="2001:db8:0::/64")
     assert await found(node.http, "ipv4Addr", ipv6Prefix="2001:db8::1/128") == "10.45.0.9"
-    assert await found(node.http, ipv4Addr="10.45.0.2") == 204
+    assert (await node.http.delete(old)).status_code == 404
 
 
-async def test_racing_retries_leave_exactly_one_binding(serve):
+@pytest.mark.parametrize("policy", ["same-ue", "always", "never"])
+@pytest.mark.parametrize("dialect", ["interop", "strict", "early-r15"])
+async def test_a_session_keeps_a_binding_for_each_prefix(serve, dialect, policy):
+    http = (await serve(bsf={"dialect": dialect, "replace": policy})).http
+    first, second = [await register(http, ipv6Prefix=f"2001:db8:{x}::/64") for x in "ab"]
+    for x in "ab":
+        prefix = await found(http, "ipv6Prefix", ipv6Prefix=f"2001:db8:{x}::1/128")
+        assert prefix == f"2001:db8:{x}::/64"
+    assert await found(http, "ipv6Prefix", ipv4Addr="10.45.0.2") == "2001:db8:b::/64"
+    assert (await http.delete(second)).status_code == 204
+    assert await found(http, "ipv6Prefix", ipv4Addr="10.45.0.2") == "2001:db8:a::/64"
+    assert (await http.delete(first)).status_code == 204
+
+
+async def test_a_ues_own_binding_goes_only_if_nothing_that_finds_it_is_lost(node):
+    routes = {"ipv4FrameRouteList": ["192.168.0.0/24"]}
+    routed = await register(node.http, **routes)
+    await register(node.http, ipv6Prefix="2001:db8::/64")
+    assert await found(node.http, "ipv4Addr", ipv4Addr="192.168.0.7") == "10.45.0.2"
+    await register(node.http, addIpv6Prefixes=["2001:db8::/64"], pcfFqdn="b.example.org", **routes)
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "b.example.org"
+    assert (await node.http.delete(routed)).status_code == 404
+
+
+async def test_racing_replacements_leave_exactly_one_binding(serve):
     nodes = [await serve(), await serve()]
-    paths = await asyncio.gather(*(register(nodes[n % 2].http) for n in range(40)))
-    assert await found(nodes[0].http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+    paths = await asyncio.gather(*(register(nodes[n % 2].http, attempt=n) for n in range(40)))
     statuses = [(await nodes[0].http.delete(path)).status_code for path in paths]
     assert statuses.count(204) == 1
 

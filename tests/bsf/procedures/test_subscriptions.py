@@ -4,6 +4,8 @@ import pytest
 
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import events
+from nf.bsf.service import Bsf
+from nf.bsf.settings import BsfSettings
 from tests.support import contract
 from tests.support.bindings import (
     PCF_A,
@@ -82,7 +84,7 @@ async def test_events_that_already_hold_are_in_the_response_only(node, receiver)
     path = await register(node.http)
     response = await node.http.post(SUBSCRIPTIONS, json=subscription(receiver, suppFeat="ff"))
     body = response.json()
-    assert body.items() >= subscription(receiver, suppFeat="37").items()
+    assert body.items() >= subscription(receiver, suppFeat="f7").items()
     assert [event["event"] for event in body["eventNotifs"]] == [CAME]
     await patch(node.http, path, {"ipv4Addr": "10.45.0.9"})
     await node.http.delete(path)
@@ -211,3 +213,30 @@ async def test_the_limit_of_subscriptions_to_a_ue_holds_in_a_race(node, receiver
     responses = [*await asyncio.gather(*(subscribe() for _ in range(20)))]
     responses += [await subscribe() for _ in range(3)]
     assert sorted(response.status_code for response in responses) == [201] * 3 + [403] * 20
+
+
+async def test_addresses_that_a_patch_supplies_are_told_with_extended_same_pcf(node, receiver):
+    await create(node.http, SUBSCRIPTIONS, subscription(receiver, events=sorted(events.EVENTS)))
+    waiting = {"ipv4Addr": None, "pcfFqdn": None, "pcfSmFqdn": "sm.example.org", "suppFeat": "17"}
+    path = await register(node.http, **waiting)
+    points = [{"ipv4Address": "192.0.2.1", "port": 80}]
+    supplied = {"ipv4Addr": "10.45.0.7", "pcfIpEndPoints": points}
+    for change in (supplied, supplied, {"ipv6Prefix": "2001:db8::/64"}, {"ipv4Addr": None}):
+        assert (await patch(node.http, path, change)).status_code == 200
+    await node.http.delete(path)
+
+    told = [request.json["eventNotifs"] for request in await receiver.received(4)]
+    prefixes = {"ipv6Prefixes": ["2001:db8::/64"]}
+    assert told[1:3] == [
+        [{"event": CAME, "pcfForPduSessInfos": [INTERNET | supplied]}],
+        [{"event": CAME, "pcfForPduSessInfos": [INTERNET | supplied | prefixes]}],
+    ]
+    assert told[3][0]["event"] == WENT
+
+
+async def test_a_notification_names_its_callback_and_its_sender(serve, store, receiver):
+    node = await serve(notifier={"enabled": False})
+    path = await create(node.http, SUBSCRIPTIONS, subscription(receiver))
+    await register(node.http)
+    delivery = await Bsf(BsfSettings(), store).subscriptions.prepare(path.rpartition("/")[2])
+    assert (delivery.callback, delivery.sender) == ("Nbsf_Management_myNotification", "BSF")

@@ -1,7 +1,8 @@
 -- Puts record ARGV[2] into bucket KEYS[1] as ARGV[1].
 -- With two arguments it does so only if the bucket is empty, and otherwise returns what it holds.
--- With more it does so anyway, first removing each id of the pairs from ARGV[4] on whose record
--- is still the one given. It then returns the ids removed, and what else the bucket holds.
+-- With more it returns the ids that it has removed, and what the bucket then holds. If ARGV[3] is
+-- not empty and is the first member of a record there, it changes nothing. Otherwise it inserts,
+-- and removes each id of the pairs from ARGV[4] on whose record is still the one given.
 local bucket = KEYS[1]
 if #ARGV == 2 then
   if redis.call('EXISTS', bucket) == 1 then
@@ -9,6 +10,14 @@ if #ARGV == 2 then
   end
   redis.call('HSET', bucket, ARGV[1], ARGV[2])
   return false
+end
+if ARGV[3] ~= '' then
+  local entries = redis.call('HGETALL', bucket)
+  for i = 2, #entries, 2 do
+    if string.sub(entries[i], 2, #ARGV[3] + 1) == ARGV[3] then
+      return {{}, entries}
+    end
+  end
 end
 -- Adding comes first, so that a full store refuses before anything is removed.
 redis.call('HSET', bucket, ARGV[1], ARGV[2])

@@ -1,0 +1,80 @@
+"""When several bindings match a discovery: which of them answers, or what the consumer can add."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from nf.bsf.model import PcfBinding
+from nf.bsf.rules.matching import Session
+from nf.bsf.rules.pcfs import same_pcf
+from nf.bsf.rules.sessions import SessionKind, addresses, same_ue, scope, slice_of
+from nf.bsf.settings import BsfSettings
+
+_Value = Callable[[PcfBinding], str]
+
+_FILTERS: dict[str, _Value] = {
+    "ipDomain": lambda binding: binding.ip_domain,
+    "snssai": lambda binding: slice_of(binding.snssai),
+    "dnn": lambda binding: binding.dnn.lower(),
+    "supi": lambda binding: binding.supi,
+    "gpsi": lambda binding: binding.gpsi,
+}
+_ADDRESSES: dict[str, _Value] = {
+    "ipv4Addr": lambda binding: binding.ipv4_addr,
+    "ipv6Prefix": lambda binding: binding.ipv6_prefix.lower(),
+    "macAddr48": lambda binding: binding.mac_addr48.lower(),
+}
+
+_held = SessionKind().contested
+
+
+@dataclass(frozen=True, slots=True)
+class Advice:
+    filters: list[str]
+    """The query parameters that would lead to an answer. Empty if none would."""
+    together: bool = False
+    """No one of them is enough."""
+
+
+def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
+    """The newest, if all of them would send the consumer to the same PCF for the same network."""
+    newest = max(matches, key=lambda binding: (binding.record.touched, binding.id))
+    if len(matches) == 1:
+        return newest
+    models = [binding.model for binding in matches]
+    if len(set(map(scope, models))) > 1 or not same_pcf(newest.model, models):
+        return None
+    lenient = settings.dialect != "strict" and settings.replace != "never"
+    return newest if lenient or one_session(matches, settings) else None
+
+
+def one_session(matches: Sequence[Session], settings: BsfSettings) -> bool:
+    """Clause 4.2.2.1: a session has a binding for each address that it has gained."""
+    models = [binding.model for binding in matches]
+    if not all(same_ue(models[0], model) for model in models):
+        return False
+    if not set.intersection(*(set(addresses(model)) for model in models)):
+        return False
+    # `never` asks to see the duplicates that a PCF leaves.
+    return settings.replace != "never" or len({frozenset(_held(m)) for m in models}) == len(models)
+
+
+def advice(matches: Sequence[Session], settings: BsfSettings, *, by_address: bool = True) -> Advice:
+    """`by_address` says that the query has the UE's address already."""
+
+    def helps(*values: _Value) -> bool:
+        groups = defaultdict(list)
+        for binding in matches:
+            groups[tuple(value(binding.model) for value in values)].append(binding)
+        # No filter asks for the absence of a member.
+        return any(all(key) and choose(group, settings) for key, group in groups.items())
+
+    usable = _FILTERS if by_address else _FILTERS | _ADDRESSES
+    if alone := [name for name, value in usable.items() if helps(value)]:
+        return Advice(alone)
+    differing = {
+        name: value
+        for name, value in _FILTERS.items()
+        if len({value(binding.model) for binding in matches} - {""}) > 1
+    }
+    return Advice(list(differing), together=True) if helps(*differing.values()) else Advice([])

@@ -1,0 +1,37 @@
+"""When a subscription ends by itself (the ExpTime feature of TS 29.521)."""
+
+from nf.bsf.model import EXP_TIME, BsfSubscription
+from nf.bsf.rules.record import now_ms
+from nf.bsf.rules.staleness import unix_ms
+from nf.bsf.settings import Dialect
+from nf.sbi.features import parse_features
+from nf.sbi.problem import incorrect
+from nf.sbi.types import member_time
+
+
+def granted(subscription: BsfSubscription, dialect: Dialect) -> str:
+    """The expiry that will hold. Outside `strict`, a consumer need not have listed its features."""
+    silent = not isinstance(subscription.supp_feat, str) and dialect != "strict"
+    if not (subscription.expiry and (silent or _agreed(subscription))):
+        return ""
+    member_time(subscription.expiry, "/expiry", mandatory=False)
+    if expired(subscription):
+        raise incorrect("/expiry", "must be in the future", mandatory=False)
+    return subscription.expiry
+
+
+def expired(subscription: BsfSubscription) -> bool:
+    return bool(subscription.expiry) and unix_ms(subscription.expiry) <= now_ms()
+
+
+def may_expire(subscription: BsfSubscription) -> bool:
+    """Whether the time on the store's schedule holds for it.
+
+    A replica that does not know `expiry` drops that member whenever it rewrites the state. It drops
+    the feature only when it answers a PUT, and so tells the consumer that no expiry holds.
+    """
+    return bool(subscription.expiry) or _agreed(subscription)
+
+
+def _agreed(subscription: BsfSubscription) -> bool:
+    return bool(parse_features(subscription.supp_feat or "") & EXP_TIME)

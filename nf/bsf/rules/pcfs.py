@@ -1,0 +1,73 @@
+"""Which PCF a binding names. Open5GS sends no `pcfId`, so its addresses must tell."""
+
+import contextlib
+from collections.abc import Iterable, Sequence
+from ipaddress import ip_address
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from nf.bsf.model import AnyBinding, IpEndPoint, PcfBinding
+
+_NAMES = ("pcf_fqdn", "pcf_for_ue_fqdn", "pcf_sm_fqdn", "pcf_diam_host", "pcf_svc_id")
+_END_POINTS = ("pcf_ip_end_points", "pcf_for_ue_ip_end_points", "pcf_sm_ip_end_points")
+
+
+class Place(NamedTuple):
+    host: str
+    """A name or an address, in one spelling."""
+    port: int | None = None
+
+
+def place(text: str) -> Place:
+    """Of a host name or an address, with or without a port, or of the URL that free5GC sends."""
+    with contextlib.suppress(ValueError):
+        return Place(str(ip_address(text)))
+    with contextlib.suppress(ValueError):
+        url = urlsplit(text if "//" in text else f"//{text}")
+        if host := url.hostname:
+            return Place(str(ip_address(host)) if ":" in host else host.rstrip("."), url.port)
+    return Place(text.lower())
+
+
+def is_at(binding: AnyBinding, wanted: Place) -> bool:
+    """Whether its PCF has this name, address or id. Without a port, any port will do."""
+    held = {Place(binding.pcf_id.lower())}.union(*_places(binding).values())
+    return any(each.host == wanted.host and wanted.port in (None, each.port) for each in held)
+
+
+def same_pcf(newest: PcfBinding, bindings: Sequence[PcfBinding]) -> bool:
+    """Ids decide. Where one is missing, the addresses that both bindings give must be equal."""
+    if len({binding.pcf_id.lower() for binding in bindings} - {""}) > 1:
+        return False
+    return all(
+        (newest.pcf_id and other.pcf_id) or _same_places(newest, other) for other in bindings
+    )
+
+
+def _same_places(one: PcfBinding, other: PcfBinding) -> bool:
+    if all(getattr(one, name, None) == getattr(other, name, None) for name in _NAMES + _END_POINTS):
+        return True
+    ours, theirs = _places(one), _places(other)
+    shared = ours.keys() & theirs.keys()
+    return bool(shared) and all(ours[member] == theirs[member] for member in shared)
+
+
+def _places(binding: AnyBinding) -> dict[str, set[Place]]:
+    """By the member that gives them."""
+    found = {name: {place(text)} for name in _NAMES if (text := getattr(binding, name, ""))}
+    for name in _END_POINTS:
+        if points := getattr(binding, name, ()):
+            found[name] = set(_end_points(points, _name_beside(binding, name)))
+    return found
+
+
+def _name_beside(binding: AnyBinding, end_points: str) -> str:
+    return getattr(binding, end_points.replace("ip_end_points", "fqdn"), "")
+
+
+def _end_points(points: Iterable[IpEndPoint], name: str) -> Iterable[Place]:
+    """An end point without an address gives the port of the name."""
+    for point in points:
+        port = point.port if isinstance(point.port, int) else None
+        for host in [a for a in (point.ipv4_address, point.ipv6_address) if a] or [name]:
+            yield Place(place(host).host, port)
