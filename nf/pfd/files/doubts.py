@@ -37,7 +37,7 @@ _ANY = _PADDED + _checks(
 _ID = _ANY + _checks(
     (r"^https?://", "looks like a URL"),
     (r"[.,;:]$", "ends with a punctuation mark"),
-    (r"^\d([.,]\d+)?E\+\d\d$", "looks like a number that a spreadsheet has shortened"),
+    (r"^\d([.,]\d+)?E\+\d\d$|^\d+\.0$", "looks like a number that a spreadsheet has rewritten"),
     (
         rf"^(\d\d?-{_MONTH}|{_MONTH}-\d\d|\d\d?/\d\d?/\d{{4}})$",
         "looks like a date that a spreadsheet has made of an id",

@@ -107,8 +107,8 @@ class Documents:
         label = f"application {shown(name) if name else self._number}"
         if name:
             place = f"line {item.line}, {label}"
-            if any(other != name for other in (*ids, key or name)):
-                self._error(place, "has two different ids")
+            if others := [other for other in (*ids, key or name) if other != name]:
+                self._error(place, f"has two different ids; the other is {shown(str(others[0]))}")
             if name in self._catalogue:
                 self._error(place, "is given twice")
             else:
