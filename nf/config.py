@@ -209,7 +209,7 @@ def _checked(given: Given) -> Any:
                 raise ValueError("must be a whole number of seconds")
         if isinstance(value, float) and not math.isfinite(value):
             raise ValueError("must be a finite number")
-        msgspec.convert(value, key.type)
+        return msgspec.convert(value, key.type)
     except msgspec.ValidationError as error:
         pointer, reason = explain(error)
         reason = f"must be one of {', '.join(choices)}" if choices else reason
@@ -217,4 +217,3 @@ def _checked(given: Given) -> Any:
         raise UserError(f"{place} (from {source}): {reason}") from None
     except ValueError as error:
         raise UserError(f"{given.name} (from {source}): {error}") from None
-    return value

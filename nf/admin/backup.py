@@ -1,20 +1,23 @@
 """Saving all state to a file, and loading it again."""
 
 from collections.abc import Callable
-from typing import IO
+from typing import IO, NamedTuple
 
 from msgspec.structs import replace
 
+from nf.admin.holdings import Holdings
 from nf.admin.services import SERVICES, census
+from nf.bdt.store import keys as bdt
 from nf.bsf.service import Bsf
 from nf.config import Settings
 from nf.notifier.outbox import outbox_keys
+from nf.pfd.store import keys as pfd
 from nf.store.backup import contents
 from nf.store.backup.file import BackupWriter, read_backup
 from nf.store.client import Store
 
 Advance = Callable[[int], None]
-"""Told of each further number of entries."""
+"""Told of each further number of bindings, applications and the like."""
 
 # A service's whole state moves in one command, which may take longer than a request may.
 _TIMEOUT = 60
@@ -25,19 +28,28 @@ def patient(settings: Settings) -> Settings:
     return replace(settings, redis=replace(settings.redis, timeout=_TIMEOUT))
 
 
-async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> None:
+async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> Holdings:
     outboxes = [key for name in SERVICES for key in outbox_keys(name)]
-    writer = BackupWriter(output)
+    outboxes += (*pfd.REPORT_KEYS, *outbox_keys(bdt.AF_OUTBOX, bdt.TAG))
+    writer, saved = BackupWriter(output), Holdings()
     async for groups in contents.read_all(store, outboxes):
         writer.add(groups)
-        advance(sum(map(len, groups)))
+        advance(saved.add(groups))
     writer.finish()
+    return saved
 
 
-def check_backup(file: IO[bytes], name: str, advance: Advance) -> None:
+def check_backup(file: IO[bytes], name: str, advance: Advance) -> Holdings:
     """Raises UserError unless the file is a whole backup."""
+    held = Holdings()
     for groups in read_backup(file, name):
-        advance(sum(map(len, groups)))
+        advance(held.add(groups))
+    return held
+
+
+class Occupancy(NamedTuple):
+    counts: dict[str, int]
+    in_use: bool
 
 
 class Restore:
@@ -48,17 +60,17 @@ class Restore:
         self._store = store
         self._bsf = Bsf(replace(settings.bsf, max_age=0), store)
 
-    async def store_in_use(self) -> bool:
+    async def occupancy(self) -> Occupancy:
+        """What `load` would erase."""
+        counts = await census(self._settings, self._store)
         # The count of bindings may lag, and what is not seen here is erased.
-        return await self._bsf.status.holds_bindings() or any(
-            (await census(self._settings, self._store)).values()
-        )
+        return Occupancy(counts, any(counts.values()) or await self._bsf.status.holds_bindings())
 
     async def load(self, file: IO[bytes], name: str, advance: Advance) -> None:
         await contents.erase(self._store)
         for groups in read_backup(file, name):
             await contents.write(self._store, groups)
-            advance(sum(map(len, groups)))
+            advance(Holdings().add(groups))
 
     async def index(self, advance: Advance) -> None:
         await self._bsf.sweep().run(visited=advance)

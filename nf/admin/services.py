@@ -1,6 +1,5 @@
 """What the operator may ask of every service alike."""
 
-from collections.abc import AsyncIterator
 from typing import Protocol
 
 from nf.bdt.service import Bdt
@@ -19,9 +18,6 @@ class ServiceStatus(Protocol):
 
     async def counts(self) -> dict[str, int]:
         """How many it holds of each thing, by the names that `nf status --json` has."""
-
-    def subscribers(self) -> AsyncIterator[tuple[str, str]]:
-        """The id and notification URI of each."""
 
 
 def statuses(settings: Settings, store: Store) -> dict[str, ServiceStatus]:

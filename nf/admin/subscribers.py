@@ -1,13 +1,22 @@
 """The subscribers of every service, and how their deliveries go."""
 
+import functools
 import time
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import NamedTuple
 
 import msgspec
 
-from nf.admin.services import statuses
+from nf.base.errors import NotFoundError
+from nf.bdt.procedures.notifications import Warnings
+from nf.bdt.service import Bdt
+from nf.bdt.store.policies import Shelf
+from nf.bsf.service import Bsf
 from nf.config import Settings
 from nf.notifier.outbox import Standing
+from nf.notifier.producer import Producer
+from nf.pfd.procedures.notifications import ChangeNotifications
+from nf.pfd.service import Pfdf
 from nf.store.client import Store
 
 _BATCH = 500
@@ -24,20 +33,80 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
     error: str | None
 
 
+class _Audience(NamedTuple):
+    """The subscribers that one producer tells."""
+
+    service: str
+    producer: Producer
+    subscribers: Callable[[], AsyncIterator[tuple[str, str]]]
+
+
 async def list_subscribers(
     settings: Settings, store: Store, services: Sequence[str], *, failing: bool
 ) -> list[SubscriberHealth]:
     """The failing ones first, or with `failing` only those."""
     rows: list[SubscriberHealth] = []
-    every = statuses(settings, store)
-    for name in services:
-        found = [entry async for entry in every[name].subscribers()]
-        for start in range(0, len(found), _BATCH):
-            batch = dict(found[start : start + _BATCH])
-            standings = await every[name].outbox.standings(list(batch))
-            rows += (_row(name, *e, s) for e, s in zip(batch.items(), standings, strict=True))
+    for audience in _audiences(settings, store, services):
+        rows += await _rows(audience, [entry async for entry in audience.subscribers()])
     shown = (row for row in rows if row.failures or not failing)
     return sorted(shown, key=lambda row: (-row.failures, row.service, row.uri, row.id))
+
+
+async def delete_subscribers(
+    settings: Settings,
+    store: Store,
+    services: Sequence[str],
+    ids: Sequence[str],
+    *,
+    dry_run: bool,
+    deleted: Callable[[SubscriberHealth], None],
+) -> list[SubscriberHealth]:
+    """Ends them as the notifier ends one that keeps failing. If one is unknown, none is ended.
+
+    `ids` may be Locations. `deleted` is told of each that has gone, in case the store then fails.
+    """
+    wanted = {text.strip().rstrip("/").rpartition("/")[2].lower() for text in ids}
+    found: list[tuple[Producer, SubscriberHealth]] = []
+    for audience in _audiences(settings, store, services):
+        named = [entry async for entry in audience.subscribers() if entry[0] in wanted]
+        found += ((audience.producer, row) for row in await _rows(audience, named))
+    if unknown := sorted(wanted - {row.id for _, row in found}):
+        raise NotFoundError(f"no subscription has the id {', '.join(unknown)}; none was deleted")
+    if not dry_run:
+        for producer, row in found:
+            await producer.drop(row.id)
+            deleted(row)
+            await producer.outbox.forget(row.id)
+    return [row for _, row in found]
+
+
+def _audiences(settings: Settings, store: Store, services: Sequence[str]) -> list[_Audience]:
+    bsf, pfd = Bsf(settings.bsf, store), Pfdf(settings.pfd, store)
+    policies = Bdt(settings.bdt, store).stored
+
+    async def warned(shelf: Shelf) -> AsyncIterator[tuple[str, str]]:
+        async for policy in policies.policies(shelf):
+            if policy.wants_warnings:
+                yield policy.id, policy.notif_uri
+
+    every = [
+        _Audience("bsf", bsf.subscriptions, bsf.status.subscribers),
+        _Audience("pfd", ChangeNotifications(settings.pfd, store), pfd.status.subscribers),
+        *(
+            _Audience("bdt", Warnings(policies, shelf), functools.partial(warned, shelf))
+            for shelf in (policies.of_nefs, policies.of_afs)
+        ),
+    ]
+    return [audience for audience in every if audience.service in services]
+
+
+async def _rows(audience: _Audience, found: Sequence[tuple[str, str]]) -> list[SubscriberHealth]:
+    rows: list[SubscriberHealth] = []
+    for start in range(0, len(found), _BATCH):
+        batch = found[start : start + _BATCH]
+        standings = await audience.producer.outbox.standings([name for name, _ in batch])
+        rows += (_row(audience.service, *e, s) for e, s in zip(batch, standings, strict=True))
+    return rows
 
 
 def _row(service: str, name: str, uri: str, standing: Standing) -> SubscriberHealth:

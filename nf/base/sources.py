@@ -13,6 +13,9 @@ from nf.base.textfile import read_text
 Sections = Mapping[str, Collection[str]]
 """The keys of each section."""
 
+MAX_FILE_BYTES = 128 << 20
+"""The largest BDT plan lists a million places, which take up to 100 MB in UTF-16."""
+
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
@@ -34,7 +37,7 @@ class Given(NamedTuple):
 
 def from_file(file: str, sections: Sections) -> Iterator[Given]:
     try:
-        document = tomllib.loads(read_text(file))
+        document = tomllib.loads(read_text(file, MAX_FILE_BYTES))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise UserError(f"{file} is not valid TOML: {error}") from None
     for section, table in document.items():

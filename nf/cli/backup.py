@@ -1,23 +1,21 @@
-"""`nf backup` and `nf restore`."""
+"""`nf backup`."""
 
 import contextlib
-import os
-import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO
 
 import click
 
-from nf.admin.backup import Restore, check_backup, patient, write_backup
-from nf.base.errors import UnavailableError, UserError
-from nf.cli.options import dry_run_option, json_option, with_settings, with_store
-from nf.cli.output import Progress, print_json, print_line
+from nf.admin.backup import patient, write_backup
+from nf.admin.backup_target import check_target, holds_data, replacing
+from nf.admin.holdings import Holdings
+from nf.base.errors import UserError
+from nf.cli.holdings import in_words
+from nf.cli.options import json_option, with_settings, with_store
+from nf.cli.output import Progress, print_json, print_line, print_warning
 from nf.config import Settings
 from nf.store.client import Store
-from nf.store.errors import StoreError
 
 
 @click.command()
@@ -25,97 +23,47 @@ from nf.store.errors import StoreError
 @json_option
 @with_settings
 def backup(settings: Settings, file: str, as_json: bool) -> None:
-    """Write all state to FILE, or with - to standard output. It may run beside traffic."""
-    if file == "-" and (as_json or sys.stdout.isatty()):
-        raise UserError("with -, standard output gets the backup: redirect it, and omit --json")
+    """Write all state to FILE, or with - to standard output. It may run beside traffic.
 
-    async def write(store: Store) -> int:
-        with _replacing(file) as output, Progress("entries written") as progress:
-            await write_backup(store, output, progress.add)
-        return progress.count
-
-    count = with_store(patient(settings), write)
-    if as_json:
-        print_json({"entries": count, "file": file})
-    else:
-        print_line(f"Wrote {count:,} entries to {_name(file, 'output')}.", err=file == "-")
-
-
-@click.command()
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
-@click.option("--replace", "overwrite", is_flag=True, help="Erase what the store holds first.")
-@dry_run_option
-@json_option
-@with_settings
-def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_json: bool) -> None:
-    """Load a backup from FILE, or with - from standard input, into an empty store.
-
-    The whole file is checked before anything is written; --dry-run stops there.
+    FILE is overwritten only if it is empty or a backup.
     """
-    name = _name(file, "input")
+    piped, store_name = file == "-", settings.redis.location
+    name = "standard output" if piped else file
+    if piped and (as_json or sys.stdout.isatty()):
+        raise UserError("with -, standard output gets the backup: redirect it, and omit --json")
+    if not piped:
+        check_target(file)
 
-    async def load(store: Store) -> None:
-        steps = Restore(settings, store)
-        if not overwrite and await steps.store_in_use():
-            raise UserError("the store is not empty: give --replace to erase what it holds")
-        try:
-            with Progress(f"of {count:,} entries restored") as progress:
-                await steps.load(source, name, progress.add)
-            with Progress("entries indexed") as progress:
-                await steps.index(progress.add)
-        except StoreError as error:
-            advice = "the store holds a part of the backup: run this again with --replace"
-            raise UnavailableError(f"the restore broke off ({error}); {advice}") from None
+    async def write(store: Store) -> Holdings:
+        target = _standard_output() if piped else replacing(file)
+        with target as output, Progress("items saved") as progress:
+            saved = await write_backup(store, output, progress.add)
+            if saved.empty and not piped and holds_data(file):
+                raise UserError(
+                    f"there is nothing to save in {store_name}, so the backup in {file} is kept;"
+                    " check the store, or name another file"
+                )
+        return saved
 
-    with _rereadable(file) as source:
-        with Progress("entries checked") as checked:
-            check_backup(source, name, checked.add)
-        count = checked.count
-        if not dry_run:
-            with_store(patient(settings), load, create=True)
-    if as_json:
-        print_json({"entries": count, "dryRun": dry_run})
+    saved = with_store(patient(settings), write)
+    if saved.empty:
+        print_warning(f"there is nothing to save: {store_name} holds {in_words(saved.counts)}.")
     else:
-        print_line(f"{'Would restore' if dry_run else 'Restored'} {count:,} entries from {name}.")
-
-
-def _name(file: str, stream: str) -> str:
-    return f"standard {stream}" if file == "-" else file
+        print_line(f"Saved {in_words(saved.counts)} from {store_name}.", err=True)
+    if as_json:
+        print_json(
+            {"entries": saved.entries, "file": file, "store": store_name, "counts": saved.counts}
+        )
+    elif sys.stdout.isatty():
+        print_line(f"Wrote {name}.")
+    else:
+        print_line(f"Wrote {saved.entries:,} entries to {name}.", err=piped)
 
 
 @contextlib.contextmanager
-def _replacing(file: str) -> Iterator[IO[bytes]]:
-    """An earlier backup stays until the new one is whole. The file is for its owner alone."""
-    path = Path(file).resolve()
+def _standard_output() -> Iterator[IO[bytes]]:
     try:
-        if file == "-":
-            yield sys.stdout.buffer
-            sys.stdout.buffer.flush()
-        elif Path(file).exists() and not Path(file).is_file():
-            with Path(file).open("wb") as pipe:
-                yield pipe
-        else:
-            with tempfile.TemporaryDirectory(dir=path.parent, prefix=".nf-") as directory:
-                draft = Path(directory, path.name)
-                draft.touch(0o600)
-                with draft.open("wb") as output:
-                    yield output
-                    output.flush()
-                    os.fsync(output.fileno())
-                draft.replace(path)
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
     except OSError as error:
-        raise UserError(f"cannot write {_name(file, 'output')}: {error.strerror}") from None
-
-
-@contextlib.contextmanager
-def _rereadable(file: str) -> Iterator[IO[bytes]]:
-    with contextlib.ExitStack() as stack:
-        try:
-            source: IO[bytes] = stack.enter_context(click.open_file(file, "rb"))
-            if not source.seekable():
-                spool = stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(source, spool)
-                source = spool
-        except OSError as error:
-            raise UserError(f"cannot read {_name(file, 'input')}: {error.strerror}") from None
-        yield source
+        raise UserError(f"cannot write standard output: {error.strerror}") from None

@@ -1,5 +1,6 @@
 """The `nf` command. Each subcommand's module is loaded only when it is used."""
 
+import difflib
 import importlib
 import re
 from typing import Any
@@ -22,8 +23,9 @@ _MODULES = {
     "bdt": "bdt",
     "nrf": "nrf",
     "backup": "backup",
-    "restore": "backup",
+    "restore": "restore",
     "config": "config",
+    "completion": "completion",
 }
 
 
@@ -37,6 +39,17 @@ class _Commands(click.Group):
         module = importlib.import_module(f"nf.cli.{_MODULES[cmd_name]}")
         command: click.Command = getattr(module, cmd_name)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        """click suggests among the commands that a group has loaded, and this one has none."""
+        name = args[0]
+        if name not in _MODULES and not name.startswith("-") and not ctx.resilient_parsing:
+            close = difflib.get_close_matches(name.lower(), _MODULES, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            ctx.fail(f"No such command {name!r}.{hint}")
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

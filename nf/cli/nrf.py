@@ -6,7 +6,7 @@ import click
 
 from nf.admin.nrf import withdraw
 from nf.base.errors import NotFoundError
-from nf.cli.options import json_option, with_settings, with_store
+from nf.cli.options import change_store, json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.nrf.state import Standing, State, read_state, set_withdrawn
@@ -39,7 +39,7 @@ def status(settings: Settings, as_json: bool) -> None:
 @with_settings
 def deregister(settings: Settings) -> None:
     """Remove our profiles from the NRF, and keep them away until `nf nrf register`."""
-    ids = with_store(settings, lambda store: withdraw(settings, store))
+    ids = change_store(settings, lambda store: withdraw(settings, store))
     for nf_type, instance_id in ids.items():
         print_line(f"deregistered {nf_type} {instance_id}")
 
@@ -48,7 +48,7 @@ def deregister(settings: Settings) -> None:
 @with_settings
 def register(settings: Settings) -> None:
     """Undo `nf nrf deregister`."""
-    with_store(settings, lambda store: set_withdrawn(store, False))
+    change_store(settings, lambda store: set_withdrawn(store, False))
     print_line("running replicas register now, and others when they start")
 
 

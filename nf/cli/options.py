@@ -9,6 +9,7 @@ import functools
 import logging
 import os
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from typing import Any, TypeVar
 
 import click
@@ -85,14 +86,12 @@ def store_choice() -> StoreChoice:
     return choice
 
 
-def with_store(
-    settings: Settings, work: Callable[[Store], Awaitable[T]], *, create: bool = False
-) -> T:
+def with_store(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
     """Runs `work`, which only reads. An embedded store that nobody is serving is started for it.
 
     A missing one is an error, so that a typing slip is noticed.
     """
-    return _run(settings, work, create=create)
+    return _run(settings, visit_store_url(settings.redis, create=False), work, mark=False)
 
 
 def change_store(
@@ -109,29 +108,37 @@ def change_store(
     A command that can fill an empty store gives `create`. A missing store is then made, and the
     operator is told. For a dry run none is made: `work` gets an empty one that is thrown away.
     """
-    location = settings.redis.location
-    print_line(f"Store: {location} ({store_choice().origin})", err=True)
-    return _run(settings, work, create=create, dry_run=dry_run)
+    redis = settings.redis
+    print_line(f"Store: {redis.location} ({store_choice().origin})", err=True)
+    missing = create and is_missing(redis)
+
+    async def note_if_new(store: Store) -> None:
+        if not (missing or (redis.url and await is_blank(store))):
+            return
+        if create:
+            await store.open()
+            done = "Would create" if dry_run else "Created"
+            print_line(f"{done} a new store in {redis.location}, which held none.", err=True)
+        else:
+            print_warning(f"{redis.location} holds no data of nf; is it the right store?")
+
+    place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
+    return _run(settings, place, work, mark=create and not dry_run, first=note_if_new)
 
 
 def _run(
     settings: Settings,
+    place: AbstractAsyncContextManager[str],
     work: Callable[[Store], Awaitable[T]],
     *,
-    create: bool,
-    dry_run: bool = False,
+    mark: bool,
+    first: Callable[[Store], Awaitable[None]] | None = None,
 ) -> T:
-    redis = settings.redis
-
     async def run() -> T:
-        missing = create and is_missing(redis)
-        place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
-        async with place as url, connected(url, redis) as store:
-            new = missing or (create and bool(redis.url) and await is_blank(store))
+        async with place as url, connected(url, settings.redis, mark=mark) as store:
+            if first:
+                await first(store)
             await store.open()
-            if new:
-                done = "Would create" if dry_run else "Created"
-                print_line(f"{done} a new store in {redis.location}, which held none.", err=True)
             return await work(store)
 
     with working("Working on the store"):

@@ -8,22 +8,12 @@ import msgspec
 
 from nf.admin.status import StatusReport, report_status
 from nf.base.errors import NotFoundError
+from nf.cli.holdings import LABELS
 from nf.cli.nrf import describe_state, print_state
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.store.servers.health import NodeHealth
-
-_LABELS = {
-    "pduBindings": "PDU session bindings",
-    "ueBindings": "UE bindings",
-    "mbsBindings": "MBS session bindings",
-    "bsfSubscriptions": "BSF subscriptions",
-    "pfdApplications": "PFD applications",
-    "pfdSubscriptions": "PFD subscriptions",
-    "bdtPolicies": "BDT policies",
-    "bdtDegradations": "BDT degradations",
-}
 
 
 @click.command()
@@ -68,7 +58,7 @@ def _print(report: StatusReport) -> None:
                 for r in report.replicas
             ],
         ),
-        (("STORED", "COUNT"), [(_LABELS[name], f"{n:,}") for name, n in report.counts.items()]),
+        (("STORED", "COUNT"), [(LABELS[name], f"{n:,}") for name, n in report.counts.items()]),
         (
             ("BACKLOG", "WAITING", "OLDEST"),
             [

@@ -1,12 +1,19 @@
 """`nf subscriptions`."""
 
+from collections.abc import Sequence
+
 import click
 
 from nf.admin.services import SERVICES
-from nf.admin.subscribers import list_subscribers
-from nf.cli.options import json_option, with_settings, with_store
-from nf.cli.output import duration, print_json, print_line, print_table
+from nf.admin.subscribers import SubscriberHealth, delete_subscribers, list_subscribers
+from nf.base.errors import UnavailableError
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.output import counted, duration, print_json, print_line, print_table
 from nf.config import Settings
+from nf.store.client import Store
+from nf.store.errors import StoreError
+
+_service_option = click.option("--service", type=click.Choice(SERVICES, case_sensitive=False))
 
 
 @click.group()
@@ -15,7 +22,7 @@ def subscriptions() -> None:
 
 
 @subscriptions.command("list")
-@click.option("--service", type=click.Choice(SERVICES, case_sensitive=False))
+@_service_option
 @click.option("--failing", is_flag=True, help="Only those whose last attempt failed.")
 @json_option
 @with_settings
@@ -23,21 +30,61 @@ def list_(settings: Settings, service: str | None, failing: bool, as_json: bool)
     """List each subscriber with its delivery health, the failing ones first."""
     services = [service] if service else SERVICES
     rows = with_store(settings, lambda s: list_subscribers(settings, s, services, failing=failing))
+    if rows or as_json:
+        _show(rows, as_json)
+    else:
+        print_line(f"There are no {'failing ' * failing}subscriptions.")
+
+
+@subscriptions.command()
+@click.argument("ids", nargs=-1, required=True)
+@_service_option
+@dry_run_option
+@json_option
+@with_settings
+def delete(
+    settings: Settings, ids: Sequence[str], service: str | None, dry_run: bool, as_json: bool
+) -> None:
+    """End subscriptions by id or Location. If one is unknown, none is ended.
+
+    What was waiting for them is discarded. A BDT policy keeps its booking, and loses its warnings.
+    """
+    services = [service] if service else SERVICES
+
+    async def end(store: Store) -> list[SubscriberHealth]:
+        gone: list[SubscriberHealth] = []
+        try:
+            return await delete_subscribers(
+                settings, store, services, ids, dry_run=dry_run, deleted=gone.append
+            )
+        except StoreError as error:
+            if not gone:
+                raise
+            names = ", ".join(row.id for row in gone)
+            raise UnavailableError(f"the store failed ({error}) after deleting {names}") from None
+
+    rows = change_store(settings, end, dry_run=dry_run)
+    _show(rows, as_json)
+    verb = "Would delete" if dry_run else "Deleted"
+    print_line(f"{verb} {counted(len(rows), 'subscription')}.", err=as_json)
+    if any(row.service == "bdt" for row in rows):
+        print_line("A BDT policy keeps its booking: only its warnings are turned off.", err=True)
+
+
+def _show(rows: Sequence[SubscriberHealth], as_json: bool) -> None:
     if as_json:
         print_json(rows)
-    elif not rows:
-        print_line(f"There are no {'failing ' * failing}subscriptions.")
-    else:
-        print_table(
-            ("SERVICE", "ID", "URI", "STATE", "WAITING", "DELIVERED", "FAILURES", "ERROR"),
+        return
+    print_table(
+        ("SERVICE", "ID", "URI", "STATE", "WAITING", "DELIVERED", "FAILURES", "ERROR"),
+        (
             (
-                (
-                    *(r.service, r.id, r.uri, r.state, _span(r.waiting_seconds)),
-                    *(_span(r.last_delivery_seconds_ago, " ago"), r.failures, r.error),
-                )
-                for r in rows
-            ),
-        )
+                *(r.service, r.id, r.uri, r.state, _span(r.waiting_seconds)),
+                *(_span(r.last_delivery_seconds_ago, " ago"), r.failures, r.error),
+            )
+            for r in rows
+        ),
+    )
 
 
 def _span(seconds: float | None, suffix: str = "") -> str:

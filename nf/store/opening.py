@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 from collections.abc import AsyncIterator
+from typing import Any
 
 from redis.crc import key_slot
 
@@ -10,6 +11,8 @@ from nf.base.errors import UserError
 from nf.store.client import Store
 from nf.store.errors import ReplyError
 from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
+from nf.store.servers.pipeline import Command
+from nf.store.servers.url import Address
 from nf.store.settings import RedisSettings
 from nf.store.version import FORMAT_KEY
 
@@ -19,15 +22,29 @@ def is_missing(settings: RedisSettings) -> bool:
     return not (settings.url or holds_store(settings.data_path))
 
 
+def owner_of(store: Store, key: bytes) -> Address | None:
+    topology = store.topology
+    return topology.slots[key_slot(key)] if topology.slots else topology.primaries[0]
+
+
 async def is_blank(store: Store) -> bool:
     """Whether nf has never used this Redis. Ask before the store is opened, which marks it."""
-    topology = store.topology
-    await topology.discover()
-    owner = topology.slots[key_slot(FORMAT_KEY)] if topology.slots else topology.primaries[0]
+    await store.topology.discover()
+    owner = owner_of(store, FORMAT_KEY)
     try:
-        return owner is not None and not await store.ask(owner, "EXISTS", FORMAT_KEY)
+        if not owner or await store.ask(owner, "EXISTS", FORMAT_KEY):
+            return False
+        # Running replicas fill a Redis that was emptied, and do not mark it again.
+        return not any([await _has_keys(store, node) for node in store.topology.primaries])
     except ReplyError:
         return False
+
+
+async def _has_keys(store: Store, node: Address) -> bool:
+    cursor = keys = None
+    while cursor != b"0" and not keys:
+        cursor, keys = await store.ask(node, "SCAN", cursor or 0, "MATCH", "nf:*", "COUNT", 1000)
+    return bool(keys)
 
 
 @contextlib.asynccontextmanager
@@ -64,9 +81,19 @@ async def scratch_url() -> AsyncIterator[str]:
 
 
 @contextlib.asynccontextmanager
-async def connected(url: str, settings: RedisSettings) -> AsyncIterator[Store]:
-    store = Store(url, settings)
+async def connected(
+    url: str, settings: RedisSettings, *, mark: bool = True
+) -> AsyncIterator[Store]:
+    """Without `mark`, opening a Redis that nf has never used leaves it as it is."""
+    store = Store(url, settings) if mark else _UnmarkingStore(url, settings)
     try:
         yield store
     finally:
         await store.close()
+
+
+class _UnmarkingStore(Store):
+    async def _pursue(self, command: Command, lane: int, error: ReplyError | None) -> Any:
+        if command[:2] == ("SET", FORMAT_KEY):
+            return None
+        return await super()._pursue(command, lane, error)

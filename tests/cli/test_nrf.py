@@ -35,7 +35,8 @@ async def test_deregistration_holds_until_it_is_undone(serve, nrf, redis, run):
     assert (shown.returncode, nrf.profiles, nrf.subscriptions) == (1, {}, {})
     assert "`nf nrf register` undoes" in shown.stderr
 
-    assert (await run("register")).returncode == 0
+    assert f"Store: {redis.url} " in done.stderr
+    assert f"Store: {redis.url} " in (await run("register")).stderr
     await eventually(lambda: set(nrf.profiles) == ids and nrf.subscriptions)
     shown = await run("status", "--json")
     assert shown.returncode == 0

@@ -43,6 +43,14 @@ def test_a_redis_that_was_never_used_counts_as_a_new_store(redis):
     assert run("--create", NF_REDIS__URL=redis.url) == ("2\n", [named])
 
 
+def test_a_read_or_a_dry_run_leaves_an_unused_redis_as_it_was(redis):
+    assert invoke("status", "--redis-url", redis.url).exit_code == 1
+    assert "Would create" in run("--create", "--dry-run", "--redis-url", redis.url)[1][1]
+    assert not redis.keys()
+    assert "is it the right store?" in run("--redis-url", redis.url)[1][1]
+    assert len(run("--create", "--redis-url", redis.url)[1]) == 1
+
+
 def test_two_flags_cannot_name_two_stores(tmp_path, redis):
     for command in ("status", "serve", "notifier"):
         result = invoke(command, "--redis-url", redis.url, "--data-dir", tmp_path / "data")

@@ -2,43 +2,29 @@
 
 import asyncio
 import re
+import secrets
 from collections.abc import AsyncIterator, Iterable, Sequence
-from itertools import chain
 
-import msgspec
-
+from nf.store.backup.entries import LARGE, Entry, Group
+from nf.store.backup.snapshot import entries_in, pieces, read_small, read_together
 from nf.store.client import Store
-from nf.store.patterns.hashes import pages
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.patterns.scanning import scan
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Argument, Reply
 from nf.store.version import FORMAT_KEY
 
-_READ = Script(lua(__file__, "read_keys"))
 _WRITE = Script(lua(__file__, "write_keys"))
 _TAG = re.compile(rb"nf:\{[^}]+\}")
 _ADDERS = {"string": "SET", "hash": "HSET", "set": "SADD", "zset": "ZADD", "list": "RPUSH"}
-_LARGE = 1000
-
-
-class Entry(msgspec.Struct, array_like=True):
-    """A key, or a part of a large one."""
-
-    key: bytes
-    kind: str
-    ttl: int
-    elements: list[bytes]
-
-
-Group = list[Entry]
-"""Entries of one slot that are read in one step, and written in one."""
+# What a restore that broke off had half written goes away by itself.
+_DRAFT_MILLISECONDS = 3_600_000
 
 
 async def read_all(store: Store, also: Iterable[bytes]) -> AsyncIterator[list[Group]]:
     """In batches. `also` names keys that come and go, which a scan could miss.
 
-    The keys of one hash tag depend on each other, and are read at one instant.
+    The keys of one hash tag depend on each other, and are read as they are at one instant.
     """
     tagged: dict[bytes, set[bytes]] = {}
 
@@ -48,21 +34,28 @@ async def read_all(store: Store, also: Iterable[bytes]) -> AsyncIterator[list[Gr
         return not tag
 
     async for keys in _data_keys(store):
-        reads = [store.run(_READ, [key], [_LARGE], write=False) for key in keys if alone(key)]
-        entries = [entry for reply in reads for entry in _entries(await reply)]
+        reads = [read_small(store, [key]) for key in keys if alone(key)]
+        entries = [entry for reply in reads for entry in entries_in(await reply)]
         yield [[entry] for entry in entries if entry.elements]
         for large in (entry for entry in entries if not entry.elements):
-            async for page in pages(store, large.key):
-                yield [[Entry(large.key, large.kind, large.ttl, [*chain(*page.items())])]]
+            async for elements in pieces(store, large):
+                yield [[Entry(large.key, large.kind, large.ttl, elements)]]
     for key in also:
         alone(key)
     for group in tagged.values():
-        if entries := _entries(await store.run(_READ, sorted(group), write=False)):
+        if entries := await read_together(store, sorted(group)):
             yield [entries]
 
 
 async def write(store: Store, groups: Sequence[Group]) -> None:
-    await asyncio.gather(*(_write_group(store, group) for group in groups))
+    """Each group appears at one instant. Its large keys are first built up under other names."""
+    drafts = {
+        entry.key: await _draft(store, entry)
+        for group in groups
+        for entry in group
+        if len(entry.elements) > 2 * LARGE and _TAG.match(entry.key)
+    }
+    await asyncio.gather(*(_write_group(store, group, drafts) for group in groups))
 
 
 async def erase(store: Store) -> None:
@@ -75,14 +68,25 @@ async def _data_keys(store: Store) -> AsyncIterator[list[bytes]]:
         yield [key for key in keys if key != FORMAT_KEY and not key.startswith(LIVE_PREFIX)]
 
 
-def _entries(reply: Iterable[tuple[bytes, bytes, int, list[bytes]]]) -> list[Entry]:
-    return [Entry(key, kind.decode(), ttl, elements) for key, kind, ttl, elements in reply]
+async def _draft(store: Store, entry: Entry) -> bytes:
+    """A key of the same slot that holds the entry's elements."""
+    key = b"%srestore:%s:%s" % (LIVE_PREFIX, secrets.token_hex(4).encode(), entry.key)
+    for start in range(0, len(entry.elements), LARGE):
+        piece = Entry(key, entry.kind, _DRAFT_MILLISECONDS, entry.elements[start : start + LARGE])
+        await _write_group(store, [piece], {})
+    return key
 
 
-def _write_group(store: Store, group: Group) -> Reply:
+def _write_group(store: Store, group: Group, drafts: dict[bytes, bytes]) -> Reply:
+    keys = [entry.key for entry in group]
     arguments: list[Argument] = []
     for entry in group:
-        # A sorted set is read as member and score, and written as score and member.
-        elements = entry.elements[::-1] if entry.kind == "zset" else entry.elements
-        arguments += (_ADDERS[entry.kind], entry.ttl, len(elements), *elements)
-    return store.run(_WRITE, [entry.key for entry in group], arguments)
+        ttl = entry.ttl + 1 if entry.ttl >= 0 else ""
+        if draft := drafts.get(entry.key):
+            keys.append(draft)
+            arguments += ("RENAME", ttl, 1, draft)
+        else:
+            # A sorted set is read as member and score, and written as score and member.
+            elements = entry.elements[::-1] if entry.kind == "zset" else entry.elements
+            arguments += (_ADDERS[entry.kind], ttl, len(elements), *elements)
+    return store.run(_WRITE, keys, arguments)

@@ -3,6 +3,7 @@
 gzip's own checksum and length catch damage; the end mark catches a backup that was broken off.
 """
 
+import contextlib
 import gzip
 import time
 import zlib
@@ -13,7 +14,7 @@ import msgspec
 
 from nf import __version__
 from nf.base.errors import UserError
-from nf.store.backup.contents import Group
+from nf.store.backup.entries import Group
 from nf.store.version import FORMAT_VERSION
 
 BACKUP_VERSION = 1
@@ -31,6 +32,10 @@ class _Header(msgspec.Struct):
     store_format: int
     written_by: str
     created: int
+
+
+class DamagedError(UserError):
+    pass
 
 
 class BackupWriter:
@@ -59,17 +64,32 @@ def read_backup(file: IO[bytes], name: str) -> Iterator[list[Group]]:
                     raise EOFError
                 yield _decode(stream.read(int.from_bytes(prefix)))
             if stream.read(1):
-                raise UserError(f"{name} is damaged: it goes on after its end")
+                raise DamagedError(f"{name} is damaged: it goes on after its end")
     except (EOFError, gzip.BadGzipFile, zlib.error, msgspec.DecodeError):
-        raise UserError(f"{name} is truncated or damaged") from None
+        raise DamagedError(f"{name} is truncated or damaged") from None
 
 
-def _check_header(stream: gzip.GzipFile, name: str) -> None:
+def is_backup(file: IO[bytes]) -> bool:
+    """Whether it begins as one, of any version and whole or not."""
+    file.seek(0)
+    with (
+        contextlib.suppress(EOFError, zlib.error),
+        gzip.GzipFile(mode="rb", fileobj=file) as stream,
+    ):
+        return _header(stream) is not None
+    return False
+
+
+def _header(stream: gzip.GzipFile) -> _Header | None:
     try:
         header = msgspec.json.decode(stream.readline(1024), type=_Header)
     except (gzip.BadGzipFile, msgspec.DecodeError, UnicodeDecodeError):
-        header = None
-    if not header or header.file != _MAGIC:
+        return None
+    return header if header.file == _MAGIC else None
+
+
+def _check_header(stream: gzip.GzipFile, name: str) -> None:
+    if not (header := _header(stream)):
         raise UserError(f"{name} is not a backup made by nf backup")
     if header.version > BACKUP_VERSION or header.store_format > FORMAT_VERSION:
         raise UserError(f"{name} was made by nf {header.written_by} in a newer format: upgrade nf")

@@ -1,0 +1,44 @@
+"""What a backup holds, in the terms of `nf status`."""
+
+from collections.abc import Iterable
+
+from nf.bdt.store import keys as bdt
+from nf.bsf.rules.record import DIGEST_LENGTH
+from nf.bsf.store import keys as bsf
+from nf.pfd.store import keys as pfd
+from nf.store.backup.entries import Group
+
+_BUCKETS = {b"%s%s:" % (bsf.BUCKETS, k.encode()): f"{k}Bindings" for k in ("pdu", "ue", "mbs")}
+_HASHES = {
+    bsf.SUBSCRIPTIONS: "bsfSubscriptions",
+    pfd.KEY["applications"]: "pfdApplications",
+    pfd.KEY["subscriptions"]: "pfdSubscriptions",
+    bdt.POLICIES: "bdtPolicies",
+    bdt.AF_POLICIES: "bdtPolicies",
+    bdt.DEGRADATIONS: "bdtDegradations",
+}
+
+
+class Holdings:
+    def __init__(self) -> None:
+        self.entries = 0
+        self.counts = dict.fromkeys([*_BUCKETS.values(), *_HASHES.values()], 0)
+
+    @property
+    def empty(self) -> bool:
+        """Such a backup may still have entries: every store that was served has its own state."""
+        return not any(self.counts.values())
+
+    def add(self, groups: Iterable[Group]) -> int:
+        """Returns how many more bindings, applications and the like it now holds."""
+        before = sum(self.counts.values())
+        for group in groups:
+            self.entries += len(group)
+            for entry in group:
+                if name := _BUCKETS.get(entry.key[:-DIGEST_LENGTH]):
+                    # A binding counts in its home, and not where it has a hint.
+                    home = entry.key[-DIGEST_LENGTH:]
+                    self.counts[name] += sum(id_.startswith(home) for id_ in entry.elements[::2])
+                elif name := _HASHES.get(entry.key):
+                    self.counts[name] += len(entry.elements) // 2
+        return sum(self.counts.values()) - before

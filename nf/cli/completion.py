@@ -1,0 +1,24 @@
+"""`nf completion`."""
+
+import click
+from click.shell_completion import BashComplete, FishComplete, ShellComplete, ZshComplete
+
+_SHELLS: dict[str, type[ShellComplete]] = {
+    "bash": BashComplete,
+    "zsh": ZshComplete,
+    "fish": FishComplete,
+}
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(list(_SHELLS), case_sensitive=False))
+@click.pass_context
+def completion(context: click.Context, shell: str) -> None:
+    """Print the script that makes a shell complete commands, flags and file names.
+
+    \b
+    bash, in ~/.bashrc:        eval "$(nf completion bash)"
+    zsh, in ~/.zshrc:          eval "$(nf completion zsh)"
+    fish, in its config.fish:  nf completion fish | source
+    """
+    click.echo(_SHELLS[shell](context.find_root().command, {}, "nf", "_NF_COMPLETE").source())

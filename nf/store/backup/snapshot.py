@@ -1,0 +1,79 @@
+"""Reading keys of one slot as they are at one instant, without holding Redis up for long."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Sequence
+from itertools import chain
+from typing import Any
+
+from nf.store.backup.entries import LARGE, Entry, Group
+from nf.store.client import Store
+from nf.store.errors import ReplyError
+from nf.store.opening import owner_of
+from nf.store.patterns.hashes import pairs
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Reply
+from nf.store.servers.url import Address
+
+_READ = Script(lua(__file__, "read_keys"))
+_SCANS = {"hash": "HSCAN", "zset": "ZSCAN"}
+_ATTEMPTS = 3
+
+
+def read_small(store: Store, keys: Sequence[bytes]) -> Reply:
+    """For `entries_in`. A large hash or sorted set comes without elements; see `pieces`."""
+    return store.run(_READ, keys, [LARGE], write=False)
+
+
+def entries_in(reply: Sequence[Any]) -> Group:
+    return [Entry(key, kind.decode(), ttl, elements) for key, kind, ttl, elements in reply]
+
+
+async def pieces(store: Store, large: Entry) -> AsyncIterator[list[bytes]]:
+    """Its elements. A member may come twice."""
+    cursor = None
+    while cursor != b"0":
+        cursor, flat = await store.read(_SCANS[large.kind], large.key, cursor or 0, "COUNT", 500)
+        if flat:
+            yield flat
+
+
+async def read_together(store: Store, keys: Sequence[bytes]) -> Group:
+    """Large keys are read in pieces. Only if they keep changing are all read in one command."""
+    # An ACL may forbid transactions, and a slot may move.
+    with contextlib.suppress(ReplyError):
+        for _ in range(_ATTEMPTS):
+            entries = entries_in(await read_small(store, keys))
+            if not (large := [entry for entry in entries if not entry.elements]):
+                return entries
+            node = owner_of(store, keys[0])
+            if node and (whole := await _read_watching(store, node, keys, large)):
+                return whole
+    return entries_in(await store.run(_READ, keys, write=False))
+
+
+async def _read_watching(
+    store: Store, node: Address, keys: Sequence[bytes], large: Group
+) -> Group | None:
+    """None if a large key changed before the small ones were read."""
+    # A watch ends with its connection, which is therefore known by its id.
+    connection = await store.ask(node, "CLIENT", "ID")
+    await store.ask(node, "WATCH", *(entry.key for entry in large))
+    read = {}
+    for entry in large:
+        members: dict[bytes, bytes] = {}
+        async for flat in pieces(store, entry):
+            members |= pairs(flat)
+        read[entry.key] = [*chain.from_iterable(members.items())]
+    *_, result = await asyncio.gather(
+        store.ask(node, "MULTI"),
+        store.ask(node, "CLIENT", "ID"),
+        store.ask(node, "EVAL", _READ.source, len(keys), *keys, LARGE),
+        store.ask(node, "EXEC"),
+    )
+    if not result or result[0] != connection or isinstance(result[1], ReplyError):
+        return None
+    entries = entries_in(result[1])
+    for entry in entries:
+        entry.elements = entry.elements or read.get(entry.key, [])
+    return entries if all(entry.elements for entry in entries) else None
