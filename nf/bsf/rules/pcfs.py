@@ -1,7 +1,7 @@
 """Which PCF a binding names. Open5GS sends no `pcfId`, so its addresses must tell."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from ipaddress import ip_address
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -31,7 +31,7 @@ def place(text: str) -> Place:
 
 def is_at(binding: AnyBinding, wanted: Place) -> bool:
     """Whether its PCF has this name, address or id. Without a port, any port will do."""
-    held = {Place(binding.pcf_id.lower())}.union(*_places(binding).values())
+    held = {Place(binding.pcf_id.lower())}.union(*_places(binding, place).values())
     return any(each.host == wanted.host and wanted.port in (None, each.port) for each in held)
 
 
@@ -47,14 +47,19 @@ def same_pcf(newest: PcfBinding, bindings: Sequence[PcfBinding]) -> bool:
 def _same_places(one: PcfBinding, other: PcfBinding) -> bool:
     if all(getattr(one, name, None) == getattr(other, name, None) for name in _NAMES + _END_POINTS):
         return True
-    ours, theirs = _places(one), _places(other)
+    ours, theirs = _places(one, _verbatim), _places(other, _verbatim)
     shared = ours.keys() & theirs.keys()
     return bool(shared) and all(ours[member] == theirs[member] for member in shared)
 
 
-def _places(binding: AnyBinding) -> dict[str, set[Place]]:
+def _verbatim(name: str) -> Place:
+    """Two URLs on one host may lead to different PCFs."""
+    return Place(name.lower().rstrip("."))
+
+
+def _places(binding: AnyBinding, read_name: Callable[[str], Place]) -> dict[str, set[Place]]:
     """By the member that gives them."""
-    found = {name: {place(text)} for name in _NAMES if (text := getattr(binding, name, ""))}
+    found = {name: {read_name(text)} for name in _NAMES if (text := getattr(binding, name, ""))}
     for name in _END_POINTS:
         if points := getattr(binding, name, ()):
             found[name] = set(_end_points(points, _name_beside(binding, name)))

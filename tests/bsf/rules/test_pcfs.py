@@ -29,6 +29,7 @@ def points(*each):
         (NAME, points(V4), False),
         (points(V4), points(V4 | {"port": 81}), False),
         ({"pcfFqdn": "http://192.0.2.1:80"}, {"pcfFqdn": "http://192.0.2.1:81"}, False),
+        ({"pcfFqdn": "http://192.0.2.1/a"}, {"pcfFqdn": "http://192.0.2.1/b"}, False),
     ],
 )
 def test_ids_or_else_addresses_tell_pcfs_apart(one, other, same):
