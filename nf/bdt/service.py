@@ -13,6 +13,7 @@ from nf.bdt.procedures.load import Capacity
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.procedures.nwdaf import Reports, Subscriber
+from nf.bdt.procedures.plan_report import PlanInForce
 from nf.bdt.procedures.plan_sharing import PlanSharing
 from nf.bdt.procedures.policies import Policies
 from nf.bdt.procedures.review import Review
@@ -36,8 +37,9 @@ class Bdt:
         self.stored = stored = BdtStore(store, settings)
         self.negotiator = Negotiator(stored, settings)
         self.policies = Policies(stored)
-        self.degradations = Degradations(stored.conditions)
+        self.degradations = Degradations(stored)
         self.capacity = Capacity(stored)
+        self.plan = PlanInForce(stored)
         self.status = BdtStatus(stored)
 
 

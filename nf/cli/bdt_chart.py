@@ -37,7 +37,7 @@ def draw(
     yield f"{zone.key:{_TIME_WIDTH}}  {'DOWNLINK':{width + figures}}  UPLINK"
     for row in rows:
         cells = (
-            f"{_bar(load, scale, width, glyphs)} {_share(load):>{_SHARE_WIDTH}}"
+            f"{_bar(load, scale, width, glyphs)} {share(load):>{_SHARE_WIDTH}}"
             f" of {rounded_rate(load.capacity):{_RATE_WIDTH}}"
             for load in (row.downlink, row.uplink)
         )
@@ -64,7 +64,7 @@ def _bar(load: Load, scale: int, width: int, glyphs: Glyphs) -> str:
     )
 
 
-def _share(load: Load) -> str:
+def share(load: Load) -> str:
     if load.share >= 9.99:
         return "over"
     return "<1%" if 0 < load.share < 0.01 else f"{load.share:.0%}"

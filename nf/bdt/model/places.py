@@ -133,6 +133,29 @@ def parse_places(
     return NetworkAreaInfo(*lists) if any(lists) else UNSET
 
 
+def written_places(info: NetworkAreaInfo | UnsetType) -> dict[str, list[str]]:
+    """What `parse_places` has read, by the names of its arguments."""
+    if info is UNSET:
+        return {}
+    kinds = {
+        "tais": [_written(place, place.tac) for place in info.tais],
+        "ncgis": [_written(place, place.nr_cell_id) for place in info.ncgis],
+        "ecgis": [_written(place, place.eutra_cell_id) for place in info.ecgis],
+        "ran_nodes": [_written(place, _written_node(place)) for place in info.g_ran_node_ids],
+    }
+    return {kind: places for kind, places in kinds.items() if places}
+
+
+def _written(place: _Place, identity: str) -> str:
+    return f"{place.plmn_id.mcc}-{place.plmn_id.mnc}-{identity}{place.nid and '@'}{place.nid}"
+
+
+def _written_node(node: GlobalRanNodeId) -> str:
+    if (gnb := node.g_nb_id) is UNSET:
+        return node.nge_nb_id or node.e_nb_id
+    return f"gNB{gnb.bit_length}-{gnb.value}"
+
+
 def _parse_place(text: str, kind: type[_Place], member: str) -> _Place:
     if not (match := _WRITTEN.fullmatch(text.strip())):
         raise ValueError(f"{text!r} is not MCC-MNC-ID")

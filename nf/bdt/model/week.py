@@ -4,6 +4,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from itertools import groupby
 from zoneinfo import ZoneInfo
 
 from nf.bdt.model.steps import DAY, Window
@@ -32,6 +33,16 @@ def parse_time_of_day(text: str) -> int:
         raise ValueError(f"{text!r} is not a time of day from 00:00 to 24:00")
     hours, minutes = (int(part) for part in match.groups() if part)
     return hours * 3600 + minutes * 60
+
+
+def format_days(days: Sequence[int]) -> list[str]:
+    """Ascending day numbers as `parse_days` takes them."""
+    runs = ([day for _, day in run] for _, run in groupby(enumerate(days), lambda p: p[1] - p[0]))
+    return ["-".join(_DAYS[day][:3] for day in sorted({run[0], run[-1]})) for run in runs]
+
+
+def format_time_of_day(seconds: int) -> str:
+    return f"{seconds // 3600:02}:{seconds % 3600 // 60:02}"
 
 
 def unroll(starts: Sequence[int], zone: ZoneInfo, window: Window) -> Iterator[tuple[int, int]]:

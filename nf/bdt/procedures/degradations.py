@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
+from nf.base.errors import NotFoundError
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import place_keys
-from nf.bdt.rules.conditions import Degradation, admit_degradation
+from nf.bdt.procedures.policies import PolicyView, overbooked
+from nf.bdt.rules.conditions import Conditions, Degradation, admit_degradation
 from nf.bdt.rules.plan import Plan
 from nf.bdt.rules.policy import next_second
-from nf.bdt.store.conditions import ConditionsStore
+from nf.bdt.store.conditions import check_room
+from nf.bdt.store.policies import BdtStore
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,9 +24,17 @@ class PlacedDegradation:
     """The keys of its places that no area lists, and which so lower all of the default area."""
 
 
+@dataclass(frozen=True, slots=True)
+class Prospect:
+    placed: PlacedDegradation
+    overbooked: list[PolicyView]
+    """The bookings that do not fit once it is added or deleted."""
+
+
 class Degradations:
-    def __init__(self, store: ConditionsStore) -> None:
-        self._store = store
+    def __init__(self, store: BdtStore) -> None:
+        self._policies = store
+        self._store = store.conditions
 
     async def all(self) -> list[PlacedDegradation]:
         """Earliest first."""
@@ -37,6 +50,27 @@ class Degradations:
     async def delete(self, degradation_id: str) -> bool:
         """False if there is none."""
         return await self._store.degrade(remove=[degradation_id])
+
+    async def weigh_and_add(self, request: DegradationRequest, *, dry_run: bool) -> Prospect:
+        """The bookings are weighed first, since their consumers may move them at once."""
+        now = await self._store.current()
+        new = admit_degradation(request, now.plan, next_second())
+        check_room(len(now.degradations) + 1)
+        misfits = await overbooked(self._policies, Conditions(now.plan, [*now.degradations, new]))
+        if dry_run:
+            new = replace(new, id="")
+        else:
+            await self._store.degrade(add=[new])
+        return Prospect(_placed(new, now.plan), misfits)
+
+    async def weigh_and_delete(self, degradation_id: str, *, dry_run: bool) -> Prospect:
+        now = await self._store.current()
+        others = {each.id: each for each in now.degradations}
+        if old := others.pop(degradation_id, None):
+            misfits = await overbooked(self._policies, Conditions(now.plan, [*others.values()]))
+            if dry_run or await self.delete(degradation_id):
+                return Prospect(_placed(old, now.plan), misfits)
+        raise NotFoundError(f"no degradation has the id {degradation_id}")
 
 
 def _placed(degradation: Degradation, plan: Plan) -> PlacedDegradation:

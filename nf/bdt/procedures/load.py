@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from nf.base.errors import NotFoundError, UserError
+from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import DAY, Window
-from nf.bdt.rules.load import peak_load
+from nf.bdt.procedures.plan_report import chosen_areas
+from nf.bdt.rules.load import fullest, peak_load
 from nf.bdt.settings import MAX_HORIZON_DAYS
 from nf.bdt.store.policies import BdtStore
 
@@ -25,9 +26,34 @@ class LoadRow:
 
 
 @dataclass(frozen=True, slots=True)
+class Peak:
+    area: str
+    downlink: Load
+    uplink: Load
+    fullest: Window
+
+    @property
+    def share(self) -> float:
+        return max(self.downlink.share, self.uplink.share)
+
+
+@dataclass(frozen=True, slots=True)
 class LoadReport:
     zone: ZoneInfo
     areas: dict[str, list[LoadRow]]
+
+    def peaks(self) -> list[Peak]:
+        """Of the areas in which something is booked, the fullest first."""
+        peaks = (
+            Peak(
+                area,
+                fullest(row.downlink for row in rows),
+                fullest(row.uplink for row in rows),
+                max(rows, key=lambda row: max(row.downlink.share, row.uplink.share)).window,
+            )
+            for area, rows in self.areas.items()
+        )
+        return sorted((peak for peak in peaks if peak.share), key=lambda p: (-p.share, p.area))
 
 
 class TooFarError(UserError):
@@ -49,15 +75,11 @@ class Capacity:
         if max(abs(moment - time.time()) for moment in window) > (MAX_HORIZON_DAYS + 2) * DAY:
             raise TooFarError(f"must be within {MAX_HORIZON_DAYS} days of now")
         plan = conditions.plan
-        if unknown := [name for name in areas if name not in plan.areas]:
-            raise NotFoundError(
-                f"the plan has no area {unknown[0]}; it has {', '.join(plan.areas)}"
-            )
         zone = ZoneInfo(plan.time_zone)
         parts = _row_windows(window, zone)
         rows = {
             area: [LoadRow(part, *peak_load(conditions, ledger, area, part)) for part in parts]
-            for area in areas or plan.areas
+            for area in chosen_areas(plan, areas)
         }
         return LoadReport(zone, rows)
 

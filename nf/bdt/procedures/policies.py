@@ -1,13 +1,18 @@
-"""The policies as the operator sees them."""
+"""The policies as the operator sees and deletes them."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from nf.base.errors import NotFoundError
 from nf.bdt.model.booking import Offer
 from nf.bdt.model.data_types import BdtPolicy
+from nf.bdt.procedures.overloads import overloads
+from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.load import Overloads
 from nf.bdt.rules.policy import Policy
 from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.retry import until_settled
 
 State = Literal["offered", "booked", "warned", "declined"]
 
@@ -18,11 +23,15 @@ class PolicyView:
     state: State
     areas: list[str]
     resource: BdtPolicy
-    """As its consumer reads it."""
+    """As a NEF reads it."""
     offers: list[Offer]
     selection: Offer | None
     warnings_to: str
     """Empty unless it wants warnings."""
+    scs_as_id: str
+    """Empty unless an AF has made it."""
+    overbooked: bool
+    """Its booking no longer fits the capacity."""
 
 
 class Policies:
@@ -31,17 +40,48 @@ class Policies:
 
     async def all(self, asp: str | None = None) -> list[PolicyView]:
         """Earliest first."""
-        found = [_view(p) async for p in self._store.policies() if asp in (None, p.request.asp_id)]
-        return sorted(found, key=lambda p: ((p.selection or p.offers[0]).start, p.id))
+        found = [p async for p in self._store.policies() if asp in (None, p.request.asp_id)]
+        return _views(found, await self._overloads())
 
-    async def get(self, policy_id: str) -> PolicyView:
+    async def get(self, name: str) -> PolicyView:
+        """`name` is an id or a Location."""
+        return _view(await self._find(name), await self._overloads())
+
+    async def delete(
+        self, names: Sequence[str], *, dry_run: bool, deleted: Callable[[str], None]
+    ) -> list[PolicyView]:
+        """Frees their capacity. If one is unknown, none is deleted. `deleted` hears of each id."""
+        found = {policy.id: policy for policy in [await self._find(name) for name in names]}
+        shown = _views(found.values(), await self._overloads())
+        for policy_id in () if dry_run else found:
+            await self._delete(policy_id)
+            deleted(policy_id)
+        return shown
+
+    async def _find(self, name: str) -> Policy:
+        policy_id = name.strip().rstrip("/").rpartition("/")[2].lower()
         if not (stored := await self._store.get(policy_id)):
-            raise NotFoundError(f"no BDT policy has the id {policy_id}")
-        return _view(stored.policy)
+            raise NotFoundError(f"no BDT policy has the id {name}")
+        return stored.policy
+
+    async def _delete(self, policy_id: str) -> None:
+        async def attempt() -> None:
+            if stored := await self._store.get(policy_id):
+                await self._store.delete(stored)
+
+        await until_settled(attempt)
+
+    async def _overloads(self) -> Overloads:
+        return await overloads(self._store, await self._store.conditions.current())
 
 
-def _view(policy: Policy) -> PolicyView:
-    uri = policy.notif_uri if policy.wants_warnings else ""
+def _views(policies: Iterable[Policy], overloaded: Overloads) -> list[PolicyView]:
+    """Earliest first."""
+    shown = (_view(policy, overloaded) for policy in policies)
+    return sorted(shown, key=lambda p: ((p.selection or p.offers[0]).start, p.id))
+
+
+def _view(policy: Policy, overloaded: Overloads) -> PolicyView:
     return PolicyView(
         policy.id,
         _state(policy),
@@ -49,8 +89,17 @@ def _view(policy: Policy) -> PolicyView:
         policy.resource(),
         policy.offers,
         policy.selection,
-        uri,
+        policy.notif_uri if policy.wants_warnings else "",
+        policy.owner,
+        overloaded.hit(policy.booking),
     )
+
+
+async def overbooked(store: BdtStore, conditions: Conditions) -> list[PolicyView]:
+    """The policies whose bookings do not fit under these conditions."""
+    if not (found := await overloads(store, conditions)).free:
+        return []
+    return _views([policy async for policy in store.policies() if found.hit(policy.booking)], found)
 
 
 def _state(policy: Policy) -> State:

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 from nf.bdt import metrics
 from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import Window
-from nf.bdt.procedures.overloads import misfits
 from nf.bdt.procedures.planner_thread import compute, plan_size
+from nf.bdt.procedures.policies import overbooked
 from nf.bdt.rules.load import peak_load
 from nf.bdt.rules.policy import next_second
 from nf.bdt.store.policies import BdtStore, Shelf
@@ -43,7 +43,7 @@ class BdtStatus(Recipients):
         """What needs the operator's attention, in sentences."""
         store = self._store
         sentences = [(await store.roster.roll()).disagreement()]
-        if count := len(await misfits(store, await store.conditions.current())):
+        if count := len(await overbooked(store, await store.conditions.current())):
             subject = "booking no longer fits" if count == 1 else "bookings no longer fit"
             sentences.append(f"{count:,} BDT {subject} the capacity: see nf bdt list --overbooked")
         return [sentence for sentence in sentences if sentence]

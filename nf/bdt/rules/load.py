@@ -1,6 +1,6 @@
 """Booked against available capacity."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from nf.bdt.model.booking import Booking, Load
@@ -35,13 +35,15 @@ def find_overloads(conditions: Conditions, ledger: Ledger, window: Window) -> Ov
 
 
 def peak_load(conditions: Conditions, ledger: Ledger, area: str, window: Window) -> list[Load]:
-    """In each direction, the fullest moment; of those equally full, the one with least capacity."""
+    """In each direction, the fullest moment."""
     booked = ledger.booked(area, window)
     loads = [
         map(Load, booked.during(step).highest(), capacity)
         for step, capacity in conditions.capacity(area, window)
     ]
-    return [
-        max(direction, key=lambda load: (load.share, -load.capacity))
-        for direction in zip(*loads, strict=True)
-    ]
+    return list(map(fullest, zip(*loads, strict=True)))
+
+
+def fullest(loads: Iterable[Load]) -> Load:
+    """Of those equally full, the one with least capacity."""
+    return max(loads, key=lambda load: (load.share, -load.capacity))

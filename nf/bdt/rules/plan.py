@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -17,6 +18,9 @@ from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings, Period
 _DEFAULT = AreaSettings(
     name=DEFAULT_AREA, periods=(Period(start="22:00", stop="06:00", rating_group=10),)
 )
+
+Hours = tuple[tuple[Window, Values], ...]
+"""Parts of a day, each with its downlink, uplink and rating group."""
 
 
 class Tariff(Struct, frozen=True):
@@ -95,6 +99,18 @@ def compile_plan(settings: BdtSettings) -> Plan:
     used = {tariff.rating_group for area in areas.values() for tariff in area.week}
     groups = [*settings.rating_order, *sorted(used.difference(settings.rating_order))]
     return Plan(settings.time_zone, areas, groups, parse_rate(settings.max_ue_rate or "0"))
+
+
+def hours_of(area: Area) -> list[tuple[list[int], Hours]]:
+    """The area's week as people read it: the days that are alike, and the hours of such a day."""
+    rows = [(t.start, (t.downlink, t.uplink, t.rating_group)) for t in area.week]
+    week = Steps.of((next(same) for _, same in groupby(rows, key=lambda row: row[1])), WEEK)
+    alike: dict[Hours, list[int]] = {}
+    for day, start in enumerate(range(0, WEEK, DAY)):
+        steps = week.during(Window(start, start + DAY))
+        hours = tuple((Window(w.start - start, w.stop - start), values) for w, values in steps)
+        alike.setdefault(hours, []).append(day)
+    return [(days, hours) for hours, days in alike.items()]
 
 
 def _week(area: AreaSettings) -> list[Tariff]:

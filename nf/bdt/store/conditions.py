@@ -90,7 +90,7 @@ class ConditionsStore:
         if outcome == b"stale":
             raise StaleError
         if outcome == b"full":
-            raise Problem(403, "", f"the limit of {MAX_DEGRADATIONS} degradations is reached")
+            raise _full()
         return bool(outcome == b"done")
 
     async def reviewed(self, status: Status, *, overloaded: bool) -> None:
@@ -119,6 +119,15 @@ class ConditionsStore:
     def _unpublished(self) -> Plan:
         """In an emptied store too, the built-in plan does not displace a configured one."""
         return self._known.plan if self._known and self.own_plan == BUILT_IN else self.own_plan
+
+
+def check_room(degradations: int) -> None:
+    if degradations > MAX_DEGRADATIONS:
+        raise _full()
+
+
+def _full() -> Problem:
+    return Problem(403, "", f"the limit of {MAX_DEGRADATIONS} degradations is reached")
 
 
 def new_version() -> str:

@@ -1,0 +1,94 @@
+"""The plan in force, for the operator."""
+
+from collections.abc import Sequence
+
+from nf.base.errors import NotFoundError
+from nf.bdt.model.places import written_places
+from nf.bdt.model.week import format_days, format_time_of_day
+from nf.bdt.rules.agreement import plan_name
+from nf.bdt.rules.plan import BUILT_IN, Plan, hours_of
+from nf.bdt.store.policies import BdtStore
+from nf.sbi.types import Model
+
+
+class PeriodView(Model):
+    days: list[str]
+    start: str
+    stop: str
+    downlink: int
+    uplink: int
+    rating_group: int
+
+
+class AreaView(Model):
+    name: str
+    places: dict[str, list[str]]
+    """By the settings' key for their kind, and written as there."""
+    periods: list[PeriodView]
+    """They cover the whole week, and do not overlap."""
+
+
+class ReplicaView(Model):
+    host: str
+    pid: int
+    plan: str
+    agrees: bool
+
+
+class PlanReport(Model):
+    name: str
+    published: bool
+    """False while the store has no plan. The rest then describes that of our own settings."""
+    built_in: bool
+    time_zone: str
+    rating_order: list[int]
+    max_ue_rate: int | None
+    replicas: list[ReplicaView]
+    areas: list[AreaView]
+    warnings: list[str]
+
+
+class PlanInForce:
+    def __init__(self, store: BdtStore) -> None:
+        self._store = store
+
+    async def report(self, areas: Sequence[str]) -> PlanReport:
+        """Without `areas`, with all."""
+        roll, plan = await self._store.roster.roll(), (await self._store.conditions.current()).plan
+        digest = roll.in_force or plan.digest
+        return PlanReport(
+            plan_name(digest),
+            bool(roll.in_force),
+            digest == BUILT_IN.digest,
+            plan.time_zone,
+            plan.rating_groups,
+            plan.max_ue_rate or None,
+            [
+                ReplicaView(m.host, m.pid, plan_name(m.digest), m.digest == digest)
+                for m in roll.running
+            ],
+            [_area(plan, name) for name in chosen_areas(plan, areas)],
+            [sentence] if (sentence := roll.disagreement()) else [],
+        )
+
+
+def chosen_areas(plan: Plan, names: Sequence[str]) -> list[str]:
+    """Without `names`, all."""
+    if unknown := [name for name in names if name not in plan.areas]:
+        raise NotFoundError(f"the plan has no area {unknown[0]}; it has {', '.join(plan.areas)}")
+    return list(dict.fromkeys(names or plan.areas))
+
+
+def _area(plan: Plan, name: str) -> AreaView:
+    area = plan.areas[name]
+    periods = [
+        PeriodView(
+            format_days(days),
+            format_time_of_day(window.start),
+            format_time_of_day(window.stop),
+            *values,
+        )
+        for days, hours in hours_of(area)
+        for window, values in hours
+    ]
+    return AreaView(name, written_places(area.places), periods)

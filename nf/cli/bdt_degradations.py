@@ -1,0 +1,137 @@
+"""`nf bdt degrade` and `nf bdt degradations`."""
+
+from collections.abc import Iterable
+
+import click
+import msgspec
+
+from nf.base.errors import UserError
+from nf.bdt.model.data_types import TimeWindow
+from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.places import parse_places, places_in
+from nf.bdt.procedures.degradations import PlacedDegradation, Prospect
+from nf.bdt.service import Bdt
+from nf.bdt.settings import DEFAULT_AREA
+from nf.cli.bdt_policies import warn_of_overbooked
+from nf.cli.bdt_window import STOP_HELP, parse_window, start_option
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.output import counted, print_json, print_line, print_table
+from nf.config import Settings
+from nf.sbi.problem import Problem
+from nf.store.client import Store
+
+
+@click.command()
+@click.option("--factor", type=float, required=True, help="Share of capacity left, from 0 to 1.")
+@start_option
+@click.option("--stop", required=True, metavar="TIME", help=f"{STOP_HELP}.")
+@click.option("--area", "areas", multiple=True, metavar="NAME", help="An area of the plan.")
+@click.option("--tai", "tais", multiple=True, metavar="MCC-MNC-TAC", help="A tracking area.")
+@click.option("--ncgi", "ncgis", multiple=True, metavar="MCC-MNC-CELL", help="An NR cell.")
+@click.option("--ecgi", "ecgis", multiple=True, metavar="MCC-MNC-CELL", help="An E-UTRA cell.")
+@click.option("--ran-node", "ran_nodes", multiple=True, metavar="MCC-MNC-NODE", help="A RAN node.")
+@dry_run_option
+@json_option
+@with_settings
+def degrade(
+    settings: Settings,
+    *,
+    factor: float,
+    start: str,
+    stop: str,
+    areas: tuple[str, ...],
+    dry_run: bool,
+    as_json: bool,
+    **places: tuple[str, ...],
+) -> None:
+    """Lower the capacity for a time, and warn the bookings that no longer fit.
+
+    Areas and places can be repeated. Without any, every area is degraded.
+    """
+    if not 0 <= factor <= 1:
+        raise UserError("--factor must be from 0 to 1")
+    try:
+        info = parse_places(**places)
+    except ValueError as error:
+        raise UserError(str(error)) from None
+    window = TimeWindow.of(parse_window(start, stop))
+    request = DegradationRequest(window, factor, info, tuple(dict.fromkeys(areas)))
+
+    async def work(store: Store) -> Prospect:
+        return await Bdt(settings.bdt, store).degradations.weigh_and_add(request, dry_run=dry_run)
+
+    try:
+        prospect = change_store(settings, work, dry_run=dry_run)
+    except Problem as problem:
+        subject = "the window " if problem.param == "/timeWindow" else ""
+        raise UserError(subject + problem.detail) from None
+    added, verb = prospect.placed, "would be" if dry_run else "is"
+    written = (text for kind in ("tais", "ncgis", "ecgis", "ran_nodes") for text in places[kind])
+    for text, place in zip(written, places_in(info), strict=True):
+        if place.key() in added.unlisted:
+            note = f"nf: no area lists {text}, so all of {DEFAULT_AREA} {verb} degraded"
+            print_line(note, err=True)
+    if not as_json:
+        _print([added])
+    elif dry_run:
+        overbooked = [policy.id for policy in prospect.overbooked]
+        print_json(msgspec.to_builtins(request) | {"overbooked": overbooked})
+    else:
+        print_json(added.degradation)
+    if dry_run:
+        areas_hit, misfits = counted(len(added.areas), "area"), prospect.overbooked
+        fitting = "" if misfits else " Every booking would still fit."
+        print_line(f"Would degrade {areas_hit}.{fitting}", err=as_json)
+    warn_of_overbooked(prospect.overbooked, dry_run=dry_run)
+
+
+@click.group()
+def degradations() -> None:
+    """List and delete degradations."""
+
+
+@degradations.command("list")
+@json_option
+@with_settings
+def list_degradations(settings: Settings, as_json: bool) -> None:
+    """List the degradations, earliest first."""
+    found = with_store(settings, lambda store: Bdt(settings.bdt, store).degradations.all())
+    if as_json:
+        print_json([each.degradation for each in found])
+    else:
+        _print(found)
+
+
+@degradations.command("delete")
+@click.argument("degradation_id", metavar="ID")
+@dry_run_option
+@with_settings
+def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -> None:
+    """Give the capacity back."""
+
+    async def work(store: Store) -> Prospect:
+        stored = Bdt(settings.bdt, store).degradations
+        return await stored.weigh_and_delete(degradation_id, dry_run=dry_run)
+
+    prospect = change_store(settings, work, dry_run=dry_run)
+    if dry_run:
+        _print([prospect.placed])
+    print_line(f"{'Would delete' if dry_run else 'Deleted'} degradation {degradation_id}")
+    if misfits := prospect.overbooked:
+        verb = "would" if dry_run else "does" if len(misfits) == 1 else "do"
+        print_line(f"{counted(len(misfits), 'booking')} {verb} still not fit.", err=True)
+
+
+def _print(shown: Iterable[PlacedDegradation]) -> None:
+    rows = (
+        (
+            each.id,
+            each.time_window.start_time,
+            each.time_window.stop_time,
+            f"{each.capacity_factor:g}",
+            ",".join(areas),
+            each.source,
+        )
+        for each, areas in ((placed.degradation, placed.areas) for placed in shown)
+    )
+    print_table(("ID", "START", "STOP", "FACTOR", "AREAS", "SOURCE"), rows)

@@ -1,0 +1,156 @@
+"""`nf bdt list`, `show` and `delete`."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from nf.base.errors import UnavailableError
+from nf.bdt.model.booking import Offer
+from nf.bdt.model.rates import rounded_rate
+from nf.bdt.procedures.policies import PolicyView
+from nf.bdt.service import Bdt
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.output import counted, print_json, print_line, print_table, print_warning
+from nf.config import Settings
+from nf.sbi.problem import Problem
+from nf.sbi.types import format_time
+from nf.store.client import Store
+from nf.store.errors import StoreError
+
+_OFFER_HEADER = ("START", "STOP", "DOWNLINK", "UPLINK", "RATING GROUP")
+_SPARE = ("RATING GROUP", "UPLINK", "DOWNLINK", "AREAS", "STOP", "ASP")
+_MOST_NAMED = 20
+
+
+@click.command("list")
+@click.option("--asp", metavar="ID", help="Only those of this application service provider.")
+@click.option("--overbooked", is_flag=True, help="Only those whose booking no longer fits.")
+@json_option
+@with_settings
+def list_policies(settings: Settings, asp: str | None, overbooked: bool, as_json: bool) -> None:
+    """List the policies, earliest first."""
+    policies = with_store(settings, lambda store: Bdt(settings.bdt, store).policies.all(asp))
+    misfits = [policy for policy in policies if policy.overbooked]
+    _print(misfits if overbooked else policies, as_json)
+    if not (overbooked or as_json or sys.stdout.isatty()):
+        warn_of_overbooked(misfits)
+
+
+@click.command()
+@click.argument("policy_id", metavar="ID")
+@json_option
+@with_settings
+def show(settings: Settings, policy_id: str, as_json: bool) -> None:
+    """Show a policy, by id or Location, and its transfer policies."""
+    policy = with_store(settings, lambda store: Bdt(settings.bdt, store).policies.get(policy_id))
+    if as_json:
+        print_json(_document(policy))
+        return
+    request = policy.resource.bdt_req_data
+    usage = request.vol_per_ue
+    volumes = (
+        (usage.downlink_volume, "downlink"),
+        (usage.uplink_volume, "uplink"),
+        (usage.total_volume, "in total"),
+    )
+    facts = {
+        "Policy": policy.id,
+        "State": policy.state,
+        **({"AF": policy.scs_as_id} if policy.scs_as_id else {}),
+        "ASP": request.asp_id,
+        "DNN": request.dnn,
+        "S-NSSAI": request.snssai and f"{request.snssai.sst} {request.snssai.sd}".strip(),
+        "Areas": ", ".join(policy.areas),
+        "Desired": f"{request.des_time_int.start_time} to {request.des_time_int.stop_time}",
+        "UEs": request.num_of_ues,
+        "Per UE": ", ".join(f"{volume:,} bytes {way}" for volume, way in volumes if volume),
+        "Warnings": f"to {policy.warnings_to}" if policy.warnings_to else "off",
+    }
+    for name, value in facts.items():
+        print_line(f"{name:9} {value or '-'}")
+    print_line("")
+    rows = ((o.id, *_offer_cells(o), "yes" if o == policy.selection else "") for o in policy.offers)
+    print_table(("ID", *_OFFER_HEADER, "SELECTED"), rows, spare=("RATING GROUP",))
+    if policy.overbooked:
+        print_warning("this booking no longer fits the capacity")
+
+
+@click.command()
+@click.argument("ids", nargs=-1, required=True)
+@dry_run_option
+@json_option
+@with_settings
+def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool) -> None:
+    """Delete policies by id or Location, and free their capacity.
+
+    If one is unknown, none is deleted. The NEF or AF is not told: its next request gets 404.
+    """
+
+    async def work(store: Store) -> list[PolicyView]:
+        policies, gone = Bdt(settings.bdt, store).policies, list[str]()
+        try:
+            return await policies.delete(ids, dry_run=dry_run, deleted=gone.append)
+        except (StoreError, Problem) as error:
+            done = f" after deleting {', '.join(gone)}" if gone else ""
+            raise UnavailableError(f"the store failed ({error}){done}") from None
+
+    policies = change_store(settings, work, dry_run=dry_run)
+    _print(policies, as_json)
+    bookings = counted(sum(bool(policy.selection) for policy in policies), "booking")
+    count = counted(len(policies), "policy", "policies")
+    sentence = f"Would delete {count} and free" if dry_run else f"Deleted {count} and freed"
+    print_line(f"{sentence} {bookings}.", err=as_json)
+
+
+def warn_of_overbooked(policies: Sequence[PolicyView], *, dry_run: bool = False) -> None:
+    if not policies:
+        return
+    verb = "would no longer fit" if dry_run else f"no longer fit{'s' * (len(policies) == 1)}"
+    print_warning(f"{counted(len(policies), 'booking')} {verb} the capacity:")
+    for policy in policies[:_MOST_NAMED]:
+        asp = policy.resource.bdt_req_data.asp_id
+        unwarned = "" if policy.warnings_to else ", which gets no warnings"
+        print_line(f"  {policy.id} of {asp}{unwarned}", err=True)
+    if (rest := len(policies) - _MOST_NAMED) > 0:
+        advice = "add --json" if dry_run else "see nf bdt list --overbooked"
+        print_line(f"  and {rest:,} more: {advice}", err=True)
+
+
+def _print(policies: Sequence[PolicyView], as_json: bool) -> None:
+    if as_json:
+        print_json([_document(policy) for policy in policies])
+        return
+    terminal = sys.stdout.isatty()
+    rows = (
+        (
+            p.id,
+            p.resource.bdt_req_data.asp_id,
+            ",".join(p.areas),
+            f"{p.state}, overbooked" if p.overbooked and terminal else p.state,
+            *_offer_cells(p.selection),
+        )
+        for p in policies
+    )
+    print_table(("ID", "ASP", "AREAS", "STATE", *_OFFER_HEADER), rows, spare=_SPARE)
+
+
+def _document(policy: PolicyView) -> dict[str, Any]:
+    resource = policy.resource
+    return {
+        "id": policy.id,
+        "state": policy.state,
+        "areas": policy.areas,
+        "bdtPolData": resource.bdt_pol_data,
+        "bdtReqData": resource.bdt_req_data,
+        "overbooked": policy.overbooked,
+        **({"scsAsId": policy.scs_as_id} if policy.scs_as_id else {}),
+    }
+
+
+def _offer_cells(offer: Offer | None) -> list[object]:
+    if not offer:
+        return [""] * len(_OFFER_HEADER)
+    rates = (rounded_rate(rate) if rate else "" for rate in (offer.downlink, offer.uplink))
+    return [*map(format_time, offer.window), *rates, offer.rating_group]
