@@ -1,14 +1,15 @@
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from msgspec import UnsetType
+import msgspec
 from yarl import URL
 
 from nf.base.settings import SettingsSection, about, duration
 from nf.bdt.model.degradation import MAX_AREAS, AreaName
-from nf.bdt.model.places import NetworkAreaInfo, parse_places
+from nf.bdt.model.places import parse_places
 from nf.bdt.model.rates import parse_rate
 from nf.bdt.model.week import parse_days, parse_time_of_day
 from nf.sbi.types import Hex6
@@ -62,8 +63,16 @@ class AreaSettings(SettingsSection, frozen=True):
         if not self.places() and self.name != DEFAULT_AREA:
             raise ValueError(f"area {self.name} needs tais, ncgis, ecgis or ran_nodes")
 
-    def places(self) -> NetworkAreaInfo | UnsetType:
-        return parse_places(self.tais, self.ncgis, self.ecgis, self.ran_nodes)
+    def places(self) -> bytes:
+        """A NetworkAreaInfo as JSON; empty if it lists none."""
+        return _encoded_places(self.tais, self.ncgis, self.ecgis, self.ran_nodes)
+
+
+@functools.lru_cache(maxsize=2 * MAX_AREAS)
+def _encoded_places(*kinds: tuple[str, ...]) -> bytes:
+    """A plan may list a million places, and settings are checked more than once."""
+    info = parse_places(*kinds)
+    return msgspec.json.encode(info) if info else b""
 
 
 class AspSettings(SettingsSection, frozen=True):

@@ -60,7 +60,7 @@ def plan(settings: Settings, areas: tuple[str, ...], as_json: bool) -> None:
 @click.option(
     "--summary/--charts",
     default=None,
-    help=f"One line or one chart for each area [default: lines on a terminal, beyond {_FEW_CHARTS}].",
+    help=f"A line or a chart for each area [default: lines for over {_FEW_CHARTS} on a terminal].",
 )
 @json_option
 @with_settings

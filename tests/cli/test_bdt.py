@@ -1,5 +1,7 @@
 import asyncio
+import contextlib
 import json
+import time
 from zoneinfo import ZoneInfo
 
 import click
@@ -8,7 +10,11 @@ import pytest
 from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import Window
 from nf.bdt.procedures.load import LoadRow
+from nf.bdt.store.keys import CONDITIONS
 from nf.cli import bdt_chart
+from nf.cli.main import main
+from nf.sbi.types import parse_date_time
+from tests.bdt import af
 from tests.bdt.consumer import (
     DEGRADATIONS,
     MIDNIGHT,
@@ -16,22 +22,50 @@ from tests.bdt.consumer import (
     book,
     create,
     degrade,
+    holds_no_policy,
     hours,
     settled,
     tais,
     warned_at,
     wish,
 )
+from tests.bdt.replica import Replica
+from tests.support.commands import invoke, terminal
 
 
 @pytest.fixture
-def bdt(nf, redis):
+def command(redis):
     async def run(*arguments, status=0):
-        result = await asyncio.to_thread(nf, "bdt", *arguments, "--redis-url", redis.url)
-        assert result.returncode == status, result.stderr
+        result = await asyncio.to_thread(invoke, "bdt", *arguments, "--redis-url", redis.url)
+        assert result.exit_code == status, result.stderr
+        return result
+
+    return run
+
+
+@pytest.fixture
+def bdt(command):
+    async def run(*arguments, status=0):
+        result = await command(*arguments, status=status)
         return result.stderr if status else result.stdout
 
     return run
+
+
+@pytest.fixture
+def on_terminal(redis):
+    def run(*arguments):
+        with terminal() as shown, contextlib.suppress(SystemExit):
+            main(["bdt", *arguments, "--redis-url", redis.url])
+        lines = click.unstyle(shown()).splitlines()
+        assert max(map(len, lines)) <= 80
+        return lines
+
+    return lambda *arguments: asyncio.to_thread(run, *arguments)
+
+
+def id_of(path):
+    return path.rpartition("/")[2]
 
 
 def during(start, stop):
@@ -67,7 +101,6 @@ async def test_degrade_warns_and_can_be_undone(serve, store, bdt, receiver):
     await bdt("degradations", "delete", added["id"], status=1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -83,14 +116,122 @@ async def test_a_bad_degradation_is_explained(bdt, arguments, words):
     assert words in await bdt("degrade", *arguments, status=2)
 
 
-async def test_degrading_a_place_that_no_area_lists_says_what_it_does(serve, store, nf, redis):
+async def test_degrading_a_place_that_no_area_lists_says_what_it_does(serve, store, command):
     await serve(bdt={"areas": TWO_AREAS})
     await settled(store)
     where = ("--ncgi", "001-01-00000000a", "--tai", "001-01-000009", "--tai", "001-01-0001")
-    line = ("bdt", "degrade", "--factor", "0", "--stop", "+1h", *where, "--redis-url", redis.url)
-    result = await asyncio.to_thread(nf, *line)
-    assert result.returncode == 0
-    assert result.stderr == "nf: no area lists 001-01-000009, so all of default is degraded\n"
+    result = await command("degrade", "--factor", "0", "--stop", "+1h", *where)
+    assert result.stderr.splitlines()[1:] == [
+        "nf: no area lists 001-01-000009, so all of default is degraded"
+    ]
+
+
+async def test_times_may_lack_seconds_and_have_several_units(bdt):
+    start = hours(8, 9)["startTime"].replace(":00Z", "Z")
+    added = await bdt("degrade", "--factor", "0", "--start", start, "--stop", "+1h30m", "--json")
+    assert json.loads(added)["timeWindow"] == hours(8, 9.5)
+    (first, *_) = json.loads(await bdt("load", "--start", "+1h30m", "--json"))["default"]
+    begins = parse_date_time(first["timeWindow"]["startTime"]).timestamp()
+    assert begins == pytest.approx(time.time() + 5400, abs=600)
+
+
+async def test_bookings_that_no_longer_fit_are_shown(node, command, bdt, on_terminal):
+    hit, spared = [id_of(await book(node.http, wish(at, at + 1, 0.6))) for at in (8, 9)]
+    before = await bdt("list")
+    result = await command("degrade", "--factor", "0.5", *during(8, 9))
+    warning = [
+        "Warning: 1 booking no longer fits the capacity:",
+        f"  {hit} of asp, which gets no warnings",
+    ]
+    assert result.stderr.splitlines()[1:] == warning
+    result = await command("list")
+    assert (result.stdout, result.stderr.splitlines()) == (before, warning)
+    listed = json.loads(await bdt("list", "--json"))
+    assert [(p["id"], p["overbooked"]) for p in listed] == [(hit, True), (spared, False)]
+    assert [row.split()[0] for row in (await bdt("list", "--overbooked")).splitlines()] == [
+        "ID",
+        hit,
+    ]
+    assert "no longer fits" in (await command("show", hit)).stderr
+    shown = "\n".join(await on_terminal("list"))
+    assert shown.index(hit) < shown.index("overbooked") < shown.index(spared)
+
+
+async def test_a_dry_run_names_the_store_says_what_would_happen_and_changes_nothing(
+    node, store, redis, command
+):
+    path = await book(node.http, wish(8, 9, 0.6))
+    old = (await degrade(node, 12, 13)).json()
+    await settled(store)
+    version = await store.read("HGET", CONDITIONS, "version")
+    for arguments, words in [
+        (("degrade", "--factor", "0.5", *during(8, 9)), "1 booking would no longer fit"),
+        (("degrade", "--factor", "0.6", *during(8, 9)), "Every booking would still fit"),
+        (("degrade", "--factor", "0", *during(8, 9), "--json"), f'    "{id_of(path)}"'),
+        (("degradations", "delete", old["id"]), f"Would delete degradation {old['id']}"),
+        (("delete", id_of(path)), "Would delete 1 policy and free 1 booking."),
+    ]:
+        result = await command(*arguments, "--dry-run")
+        assert result.stderr.startswith(f"Store: {redis.url} ")
+        assert words in result.output
+    await command("degradations", "delete", "none", "--dry-run", status=1)
+    assert await store.read("HGET", CONDITIONS, "version") == version
+    assert (await node.http.get(path)).status_code == 200
+
+
+async def test_delete_takes_ids_and_locations_and_all_or_none(node, redis, bdt):
+    of_nef = id_of(await book(node.http, wish()))
+    of_af = (await af.subscribe(node.http, af.transfer(12, 15)))["self"]
+    assert "AF        af1" in await bdt("show", of_af)
+    assert "no BDT policy has the id none" in await bdt("delete", of_nef, "none", status=1)
+    assert len(json.loads(await bdt("list", "--json"))) == 2
+    said = await bdt("delete", of_nef.upper(), of_af, of_nef)
+    assert said.endswith("Deleted 2 policies and freed 1 booking.\n")
+    assert holds_no_policy(redis)
+
+
+async def test_plan_shows_the_plan_in_force_and_not_that_of_the_commands_settings(store, bdt):
+    assert "the store has no plan yet" in await bdt("plan")
+    places = {
+        "tais": ["001-01-00002a@0000000000a"],
+        "ran_nodes": ["001-01-gNB24-00000a", "001-01-MacroeNB-0001a"],
+    }
+    night = {"days": ["sat"], "start": "23:00", "stop": "06:30", "downlink": "8 Gbps"}
+    areas = [{"name": "city", **places, "periods": [night]}]
+    await Replica(store, "pod-a", areas=areas, time_zone="Asia/Tokyo").start()
+    await Replica(store, "pod-b").start()
+    report = json.loads(await bdt("plan", "--area", "city", "--json"))
+    assert (report["timeZone"], report["builtIn"]) == ("Asia/Tokyo", False)
+    assert [(r["host"], r["agrees"]) for r in report["replicas"]] == [
+        ("pod-a", True),
+        ("pod-b", False),
+    ]
+    assert [area["places"] for area in report["areas"]] == [places]
+    assert [line.split()[:4] for line in (await bdt("plan")).splitlines()[-5:]] == [
+        ["mon-fri", "00:00", "24:00", "1"],
+        ["sat", "00:00", "23:00", "1"],
+        ["sat", "23:00", "24:00", "8"],
+        ["sun", "00:00", "06:30", "8"],
+        ["sun", "06:30", "24:00", "1"],
+    ]
+    assert "no area west" in await bdt("plan", "--area", "west", status=1)
+
+
+async def test_many_areas_are_summed_up(serve, store, bdt, on_terminal):
+    areas = [{"name": f"a{n}", "tais": [f"001-01-{n:06x}"]} for n in range(30)]
+    node = await serve(bdt={"areas": areas})
+    await settled(store)
+    await create(node.http, wish(8, 9, 0.6, nwAreaInfo=tais(3)))
+    await create(node.http, wish(9, 10, 0.7, nwAreaInfo=tais(4)))
+    await degrade(node, 8, 9, 0.5)
+    _, first, second, _, total, _ = await on_terminal("load", *during(0, 24))
+    assert first.split()[:5] + first.split()[-1:] == ["a3", "120%", "of", "500", "Mbps", "08:00"]
+    assert second.split()[:2] == ["a4", "70%"]
+    assert total == "31 areas: 2 with bookings, 1 overloaded."
+    assert (await bdt("load")).count("Area ") == 31
+    assert total in await bdt("load", "--summary")
+    assert "Area a3" in await on_terminal("load", "--area", "a3")
+    assert len(await on_terminal("plan")) < 31 + 10
 
 
 async def test_load_uses_the_servers_plan_and_is_plain_text_in_a_pipe(serve, store, bdt):

@@ -12,7 +12,6 @@ import msgspec
 
 from nf.bdt import metrics
 from nf.bdt.rules.analytics import Events, apply_reports, reports, subscription
-from nf.bdt.rules.plan import digest
 from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.conditions import ConditionsStore
@@ -88,7 +87,7 @@ class Subscriber:
 
     async def keep(self) -> NoReturn:
         refresh = self._settings.nwdaf_refresh
-        sent, due, failures = "", 0.0, 0
+        sent, due, failures = dict[str, object](), 0.0, 0
         try:
             while True:
                 if await self._lease.hold(_LEASE_SECONDS):
@@ -97,10 +96,10 @@ class Subscriber:
                         f"{self._callback_root}/{(await self._stored.ensure_secret()).decode()}"
                     )
                     wanted = subscription(self._settings, plan, callback)
-                    if digest(wanted) != sent or time.monotonic() >= due:
+                    if wanted != sent or time.monotonic() >= due:
                         failures = 0 if await self._try(wanted, failures) else failures + 1
                         pause = min(refresh, 2 ** min(failures - 1, 10)) if failures else refresh
-                        sent, due = digest(wanted), time.monotonic() + pause
+                        sent, due = wanted, time.monotonic() + pause
                 await asyncio.sleep(min(_POLL_SECONDS, refresh))
         finally:
             await self._lease.release()

@@ -28,7 +28,7 @@ class PlanSharing:
         self._starting = True
 
     async def run(self) -> NoReturn:
-        plan = self._conditions.own_plan
+        plan = await self._conditions.own_plan()
         member = Member(socket.gethostname(), os.getpid(), plan.digest)
         try:
             while True:

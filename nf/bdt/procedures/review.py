@@ -45,6 +45,7 @@ class Review:
 
     async def _review(self, status: Status) -> None:
         conditions = status.conditions
+        await self._store.conditions.index(conditions.plan)
         if status.moving or status.changed:
             # The first release may have ended the move, and it leaves out the AFs' policies.
             async for policy in self._policies(None if status.moving else self._store.of_afs):

@@ -12,6 +12,7 @@ from nf.bdt.rules.policy import next_second
 from nf.bdt.store.policies import BdtStore, Shelf
 
 _DIRECTIONS = ("downlink", "uplink")
+_IDLE = [Load(0, 0), Load(0, 0)]
 
 
 class Recipients:
@@ -53,15 +54,15 @@ class BdtStatus(Recipients):
         conditions, ledger = await store.conditions.current(), await store.whole_ledger()
         metrics.POLICIES.set(await store.count_policies())
         metrics.DEGRADATIONS.set(len(conditions.degradations))
-        now, areas = next_second(), list(conditions.plan.areas)
+        now, areas = next_second(), sorted(ledger.areas.intersection(conditions.plan.areas))
         spans = {metrics.BOOKED: Window(now, now + 1), metrics.BOOKED_PEAK: ledger.ahead(now)}
         for gauge, window in spans.items():
 
-            def measure(window: Window = window) -> list[list[Load]]:
-                return [peak_load(conditions, ledger, area, window) for area in areas]
+            def measure(window: Window = window) -> dict[str, list[Load]]:
+                return {area: peak_load(conditions, ledger, area, window) for area in areas}
 
             loads = await compute(ledger.size + plan_size(conditions, areas, window), measure)
             gauge.clear()  # An area may have left the plan.
-            for area, both in zip(areas, loads, strict=True):
-                for direction, load in zip(_DIRECTIONS, both, strict=True):
+            for area in conditions.plan.areas:
+                for direction, load in zip(_DIRECTIONS, loads.get(area, _IDLE), strict=True):
                     gauge.labels(area, direction).set(load.share)

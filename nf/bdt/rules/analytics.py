@@ -60,7 +60,7 @@ def subscription(settings: BdtSettings, plan: Plan, callback: str) -> dict[str, 
         "notificationMethod": "THRESHOLD",
         "nwPerfRequs": [threshold],
     }
-    listed = [area.places for area in plan.areas.values() if area.places]
+    listed = [area.listed for area in plan.areas.values() if area.listed]
     return {
         "eventSubscriptions": [{**event, "networkArea": places} for places in listed] or [event],
         "evtReq": {"immRep": True},

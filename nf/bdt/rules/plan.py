@@ -2,12 +2,14 @@
 
 import functools
 import hashlib
+import zlib
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import msgspec
-from msgspec import UNSET, Struct, UnsetType
+from msgspec import UNSET, Raw, Struct, UnsetType
 
 from nf.bdt.model.places import NetworkAreaInfo, place_keys
 from nf.bdt.model.rates import parse_rate
@@ -19,11 +21,14 @@ _DEFAULT = AreaSettings(
     name=DEFAULT_AREA, periods=(Period(start="22:00", stop="06:00", rating_group=10),)
 )
 
+_NOWHERE = Raw()
+_MOST_PLAIN_BYTES = 16 << 20
+
 Hours = tuple[tuple[Window, Values], ...]
 """Parts of a day, each with its downlink, uplink and rating group."""
 
 
-class Tariff(Struct, frozen=True):
+class Tariff(Struct, frozen=True, gc=False):
     """What holds from a moment of the week until the next tariff."""
 
     start: int
@@ -32,9 +37,14 @@ class Tariff(Struct, frozen=True):
     rating_group: int
 
 
-class Area(Struct, frozen=True):
+class Area(Struct, frozen=True, omit_defaults=True):
     week: list[Tariff]
-    places: NetworkAreaInfo | UnsetType = UNSET
+    listed: Raw = msgspec.field(default=_NOWHERE, name="places")
+    """Left as JSON, which takes a fraction of the memory."""
+
+    @property
+    def places(self) -> NetworkAreaInfo | UnsetType:
+        return msgspec.json.decode(self.listed, type=NetworkAreaInfo) if self.listed else UNSET
 
 
 class Plan(Struct, dict=True):
@@ -46,11 +56,11 @@ class Plan(Struct, dict=True):
 
     def areas_of(self, info: NetworkAreaInfo | UnsetType) -> list[str]:
         """A place that no area lists, like no place at all, is in the default area."""
-        homes = (self._homes.get(key, [DEFAULT_AREA]) for key in place_keys(info))
+        homes = (self.homes.get(key, [DEFAULT_AREA]) for key in place_keys(info))
         return sorted({name for names in homes for name in names}) or [DEFAULT_AREA]
 
     def lists(self, place_key: str) -> bool:
-        return place_key in self._homes
+        return place_key in self.homes
 
     def capacity(self, area: str, window: Window) -> Steps:
         """Downlink and uplink."""
@@ -62,6 +72,10 @@ class Plan(Struct, dict=True):
         each = [self._unroll(name, window, lambda t: (price[t.rating_group],)) for name in areas]
         return merge(max, each)
 
+    @property
+    def indexed(self) -> bool:
+        return "homes" in vars(self)
+
     @functools.cached_property
     def digest(self) -> str:
         return digest(self)
@@ -69,14 +83,16 @@ class Plan(Struct, dict=True):
     @functools.cached_property
     def layout(self) -> str:
         """Changes if any place moves to another area."""
-        return digest(sorted(self._homes.items()))
+        return digest(sorted(self.homes.items()))
 
     @functools.cached_property
-    def _homes(self) -> dict[str, list[str]]:
+    def homes(self) -> dict[str, list[str]]:
+        """The areas that list each place."""
         homes: dict[str, list[str]] = {}
         for name in sorted(self.areas):
+            alone = [name]
             for key in place_keys(self.areas[name].places):
-                homes.setdefault(key, []).append(name)
+                homes[key] = [*homes[key], name] if key in homes else alone
         return homes
 
     def _unroll(self, area: str, window: Window, pick: Callable[[Tariff], Values]) -> Steps:
@@ -93,9 +109,20 @@ def digest(value: object) -> str:
     return hashlib.sha256(msgspec.json.encode(value)).hexdigest()[:32]
 
 
+def encode_plan(plan: Plan) -> bytes:
+    """JSON, which every release reads; compressed if Redis would take seconds to move that."""
+    plain = msgspec.json.encode(plan)
+    return plain if len(plain) <= _MOST_PLAIN_BYTES else zlib.compress(plain, 3)
+
+
+def decode_plan(encoded: bytes) -> Plan:
+    plain = encoded if encoded.startswith(b"{") else zlib.decompress(encoded)
+    return msgspec.json.decode(plain, type=Plan)
+
+
 def compile_plan(settings: BdtSettings) -> Plan:
     given = {area.name: area for area in (_DEFAULT, *settings.areas)}
-    areas = {name: Area(_week(area), area.places()) for name, area in given.items()}
+    areas = {name: _compile_area(area) for name, area in given.items()}
     used = {tariff.rating_group for area in areas.values() for tariff in area.week}
     groups = [*settings.rating_order, *sorted(used.difference(settings.rating_order))]
     return Plan(settings.time_zone, areas, groups, parse_rate(settings.max_ue_rate or "0"))
@@ -113,23 +140,32 @@ def hours_of(area: Area) -> list[tuple[list[int], Hours]]:
     return [(days, hours) for hours, days in alike.items()]
 
 
+def _compile_area(area: AreaSettings) -> Area:
+    places = area.places()
+    return Area(_week(area), Raw(places) if places else _NOWHERE)
+
+
 def _week(area: AreaSettings) -> list[Tariff]:
-    spans = [(span, _overrides(period)) for period in area.periods for span in _spans(period)]
-    week = []
-    for moment in sorted({0, *(edge % WEEK for span, _ in spans for edge in span)}):
-        values = _overrides(area)
-        for span, overrides in spans:
-            if (moment - span.start) % WEEK < span.seconds:
-                values |= overrides
-        week.append(Tariff(moment, **values))
-    return week
+    """Each period in turn is painted over the usual values."""
+    periods = [(_spans(period), _overrides(period)) for period in area.periods]
+    edges = {edge % WEEK for spans, _ in periods for span in spans for edge in span}
+    moments = sorted({0, *edges})
+    columns = {key: [value] * len(moments) for key, value in _overrides(area).items()}
+    for spans, overrides in periods:
+        for span in spans:
+            first, last = (bisect_left(moments, edge) for edge in span)
+            for key, value in overrides.items():
+                columns[key][first:last] = [value] * (last - first)
+    return list(map(Tariff, moments, *(columns[key] for key in Tariff.__struct_fields__[1:])))
 
 
 def _spans(period: Period) -> list[Window]:
+    """What runs past the end of the week goes on at its start."""
     start, stop = parse_time_of_day(period.start), parse_time_of_day(period.stop)
     seconds = (stop - start) % DAY or DAY
     starts = (day * DAY + start for day in parse_days(period.days))
-    return [Window(moment, moment + seconds) for moment in starts]
+    spans = [Window(moment, moment + seconds) for moment in starts]
+    return spans + [Window(0, span.stop - WEEK) for span in spans if span.stop > WEEK]
 
 
 def _overrides(source: AreaSettings | Period) -> dict[str, int]:

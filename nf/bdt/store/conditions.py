@@ -1,7 +1,6 @@
 """The plan and the degradations in Redis, so that every worker decides by the same ones."""
 
 import asyncio
-import functools
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from dataclasses import dataclass
 import msgspec
 
 from nf.bdt.rules.conditions import Conditions, Degradation
-from nf.bdt.rules.plan import BUILT_IN, Plan, compile_plan
+from nf.bdt.rules.plan import BUILT_IN, Plan, compile_plan, decode_plan
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import CONDITIONS, DEGRADATIONS
 from nf.bdt.store.retry import StaleError
@@ -45,13 +44,18 @@ class ConditionsStore:
     def __init__(self, store: Store, settings: BdtSettings) -> None:
         self._store = store
         self._settings = settings
+        self._own: Plan | None = None
+        self._plan: tuple[bytes, Plan] | None = None
+        """The last that was read from the store, and its digest."""
         self._known: Conditions | None = None
         self._loading = asyncio.Lock()
+        self._working = asyncio.Lock()
 
-    @functools.cached_property
-    def own_plan(self) -> Plan:
+    async def own_plan(self) -> Plan:
         """That of our settings. It counts only until a plan has been published."""
-        return compile_plan(self._settings)
+        async with self._working:
+            self._own = self._own or await asyncio.to_thread(_compiled, self._settings)
+            return self._own
 
     async def status(self) -> Status:
         fields = ("version", "review", "covered", "moving", "freed", "freed_covered")
@@ -66,7 +70,14 @@ class ConditionsStore:
         status = await self.status()
         if status.moving:
             raise StaleError
+        await self.index(status.conditions.plan)
         return status.conditions
+
+    async def index(self, plan: Plan) -> None:
+        """Gets a plan ready to look places up. For a million places, that takes seconds."""
+        async with self._working:
+            if not plan.indexed:
+                await asyncio.to_thread(lambda: plan.homes)
 
     async def current(self) -> Conditions:
         return (await self.status()).conditions
@@ -104,21 +115,34 @@ class ConditionsStore:
         """What is read may be newer than `version`. Nothing based on it can then be committed."""
         async with self._loading:
             if not self._known or version != self._known.version:
-                plan, records = await asyncio.gather(
-                    self._store.read("HGET", CONDITIONS, "plan"),
-                    self._store.read("HVALS", DEGRADATIONS),
-                )
+                plan = await self._plan_in_force()
+                records = await self._store.read("HVALS", DEGRADATIONS)
                 degradations = [msgspec.json.decode(each, type=Degradation) for each in records]
-                self._known = Conditions(
-                    msgspec.json.decode(plan, type=Plan) if plan else self._unpublished(),
-                    sorted(degradations, key=lambda each: (each.window, each.id)),
-                    version,
-                )
+                degradations.sort(key=lambda each: (each.window, each.id))
+                self._known = Conditions(plan, degradations, version)
             return self._known
 
-    def _unpublished(self) -> Plan:
-        """In an emptied store too, the built-in plan does not displace a configured one."""
-        return self._known.plan if self._known and self.own_plan == BUILT_IN else self.own_plan
+    async def _plan_in_force(self) -> Plan:
+        """A plan may have a hundred megabytes, so it is read only when it has changed."""
+        digest = await self._store.read("HGET", CONDITIONS, "digest")
+        if self._own and digest == self._own.digest.encode():
+            self._plan = digest, self._own
+        elif digest and not (self._plan and digest == self._plan[0]):
+            digest, encoded = await self._store.read("HMGET", CONDITIONS, "digest", "plan")
+            if encoded:
+                self._plan = digest, await asyncio.to_thread(decode_plan, encoded)
+        if digest and self._plan:
+            return self._plan[1]
+        # In an emptied store too, the built-in plan does not displace a configured one.
+        own = await self.own_plan()
+        return self._plan[1] if self._plan and own == BUILT_IN else own
+
+
+def _compiled(settings: BdtSettings) -> Plan:
+    """Works out in a thread what publishing the plan would otherwise do on the event loop."""
+    plan = compile_plan(settings)
+    _ = plan.digest, plan.layout
+    return plan
 
 
 def check_room(degradations: int) -> None:

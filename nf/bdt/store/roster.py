@@ -1,11 +1,12 @@
 """Which plan each running replica has, and putting one of them in force."""
 
+import asyncio
 import secrets
 
 import msgspec
 
 from nf.bdt.rules.agreement import Member, Roll
-from nf.bdt.rules.plan import BUILT_IN, Plan
+from nf.bdt.rules.plan import BUILT_IN, Plan, encode_plan
 from nf.bdt.store.conditions import new_version
 from nf.bdt.store.keys import CONDITIONS, HOLD, LEDGER, ROSTER
 from nf.store.client import Store
@@ -35,7 +36,7 @@ class Roster:
         args = (self._name, about, BUILT_IN.digest, int(starting), self._milliseconds)
         outcome = await self._store.run(_PUBLISH, _KEYS, args)
         if outcome == b"send":
-            whole = (*args, msgspec.json.encode(plan), plan.layout, new_version())
+            whole = (*args, await asyncio.to_thread(encode_plan, plan), plan.layout, new_version())
             outcome = await self._store.run(_PUBLISH, _KEYS, whole)
         return bool(outcome == b"changed")
 
