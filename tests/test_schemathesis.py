@@ -1,4 +1,5 @@
-"""Seeded Schemathesis runs over all four APIs, with valid and invalid requests.
+"""Seeded Schemathesis runs on all five APIs and each of their files, with valid and invalid
+requests.
 
 Generated requests alone end in 400 or 404. So every other one is *grounded*: aimed at a resource
 that exists, with enough members made sensible for the rest to be stored and sent back.
@@ -12,6 +13,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis.errors import Unsatisfiable
 
+from tests.bdt.af import transfer
 from tests.bdt.consumer import wish
 from tests.pfd.support import data, management
 from tests.support import bindings as bsf
@@ -60,7 +62,16 @@ COLLECTIONS = {
         lambda: wish(load=0.0001, aspId=f"asp{next(_numbers)}"),
         None,
     ),
+    "/3gpp-bdt/v1/{scsAsId}/subscriptions": (
+        lambda: transfer(load=0.0001, aspId=f"asp{next(_numbers)}"),
+        {},
+    ),
 }
+RUNS = [
+    pytest.param(root, file, id=f"{root.split('/')[1]}-{file.split('/')[0]}")
+    for root, files in FILES.items()
+    for file in files
+]
 
 
 def ground(case, root, http, base):
@@ -85,10 +96,12 @@ def ground(case, root, http, base):
         case.query = query
     if case.method in ("POST", "PUT") and isinstance(case.body, dict):
         case.body = {**case.body, **sensible}
+    if case.method == "PATCH" and root == "/3gpp-bdt/v1" and isinstance(case.body, dict):
+        case.body = {**case.body, "selectedPolicy": 1}
 
 
-@pytest.mark.parametrize("root", list(FILES)[:4], ids=lambda root: root.split("/")[1])
-def test_no_server_error_and_no_response_outside_its_schema(root, openapi, spawn, redis):
+@pytest.mark.parametrize(("root", "file"), RUNS)
+def test_no_server_error_and_no_response_outside_its_schema(root, file, openapi, spawn, redis):
     import requests
     import schemathesis
     from schemathesis import GenerationMode, checks
@@ -119,7 +132,7 @@ def test_no_server_error_and_no_response_outside_its_schema(root, openapi, spawn
         # TS 29.122 prescribes a 500 with reports for a transaction whose applications all fail.
         assert response.status_code < 500 or b'"failureCode"' in response.content, response.text
 
-    schema = schemathesis.openapi.from_dict(openapi.document(FILES[root][0]))
+    schema = schemathesis.openapi.from_dict(openapi.document(file))
     seeded = settings(
         max_examples=EXAMPLES, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
     )
