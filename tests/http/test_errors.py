@@ -21,7 +21,7 @@ async def test_unknown_paths_versions_and_methods(http):
         assert problem(await http.get(path))[:2] == (404, "RESOURCE_URI_STRUCTURE_NOT_FOUND")
     assert problem(await http.get("/nbsf-management/v2/pcfBindings"))[:2] == (400, "INVALID_API")
     assert problem(await http.delete(f"{BINDINGS}/%ff"))[0] == 400
-    for path, allowed in [(BINDINGS, "GET, POST"), (f"{BINDINGS}/1", "DELETE, PATCH")]:
+    for path, allowed in [(BINDINGS, "GET, POST"), (f"{BINDINGS}/1", "DELETE, GET, PATCH")]:
         response = await http.put(path, json={})
         assert (problem(response)[0], response.headers["allow"]) == (405, allowed)
     assert (await http.head(BINDINGS)).status_code == 405

@@ -11,6 +11,7 @@ from nf.notifier.posting import Poster
 from nf.notifier.producer import Delivery
 from nf.notifier.scp import Scp
 from nf.notifier.settings import NotifierSettings
+from tests.pfd.support import create, data, subscribe
 from tests.support.receiver import Receiver
 
 CALLBACK = {"callback": "Nbsf_Management_Notify", "sender": "BSF"}
@@ -117,6 +118,20 @@ async def test_an_scp_can_hand_over_to_another_that_the_guard_allows(post, scp, 
     assert await post("http://smf.core.test/a", via=scp, allow=["*.core.test", "127.0.0.1"]) == 204
     (request,) = receiver.requests
     assert (request.path, request.headers[TARGET]) == ("/a", "http://smf.core.test")
+
+
+@pytest.mark.parametrize("via_scp", [False, True])
+async def test_a_replica_uses_its_scp_only_if_told_to(serve, scp, receiver, via_scp):
+    node = await serve(jobs=False, nrf={"scp_uri": scp.url}, notifier={"via_scp": via_scp})
+    await subscribe(node.http, f"{receiver.url}/pfds")
+    await create(node.http, data("video"))
+    called, spared = (scp, receiver) if via_scp else (receiver, scp)
+    headers = (await called.received(1))[0].headers
+    assert headers.get(TARGET) == (receiver.url if via_scp else None)
+    assert headers["3gpp-sbi-callback"].startswith("Nnef_PFDmanagement_")
+    refusal = await node.http.get("/nnef-pfdmanagement/v1/applications/none")
+    assert headers["user-agent"] == refusal.headers["server"]
+    assert not spared.connections
 
 
 async def test_going_through_an_scp_needs_one(serve):

@@ -3,7 +3,7 @@
 import json
 import re
 
-from tests.support.bindings import SUPI, problem
+from tests.support.bindings import SUPI, patch, problem
 
 PLMN = {"mcc": "001", "mnc": "01"}
 TMGIS = [{"tmgi": {"mbsServiceId": f"00000{n}", "plmnId": PLMN}} for n in (1, 2)]
@@ -38,3 +38,13 @@ async def test_a_parameter_with_one_value_is_refused_with_two(node, openapi):
         once = await node.http.get(path, params={name: one})
         repeated = await node.http.get(path, params={name: [one, one]})
         assert (repeated.status_code, repeated.content) == (once.status_code, once.content)
+
+
+async def test_every_patch_is_taken_under_the_labels_that_real_consumers_give_it(node):
+    for api in node.app.apis:
+        for route in (route for route in api.routes if route.method == "PATCH"):
+            path = api.root + re.sub(r"\{\w+\}", "x", route.path)
+            proper = await patch(node.http, path, {})
+            assert proper.status_code != 415
+            for media in ("application/json", "application/json-patch+json; charset=utf-8"):
+                assert (await patch(node.http, path, {}, media)).content == proper.content, path
