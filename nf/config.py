@@ -200,10 +200,11 @@ def _checked(given: Given) -> Any:
     key = SECTIONS[section][name]
     kind = get_args(key.type)[0]
     choices = [choice for choice in get_args(kind) if isinstance(choice, str)]
+    timed = (about_key(key).extra or {}).get("duration")
     try:
         if isinstance(value, str) and kind is not str:
             value = value.strip().lower() if choices else sources.from_text(value.strip(), kind)
-        if isinstance(value, str) and (about_key(key).extra or {}).get("duration"):
+        if isinstance(value, str) and timed:
             value = parse_duration(value)
             if kind is int and isinstance(value, float):
                 raise ValueError("must be a whole number of seconds")
@@ -213,6 +214,7 @@ def _checked(given: Given) -> Any:
     except msgspec.ValidationError as error:
         pointer, reason = explain(error)
         reason = f"must be one of {', '.join(choices)}" if choices else reason
+        reason += " seconds" if timed and reason[-1].isdigit() else ""
         place = f"{given.name}{pointer.replace('/', '.')}"
         raise UserError(f"{place} (from {source}): {reason}") from None
     except ValueError as error:

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from nf.base.errors import UserError
@@ -41,12 +43,14 @@ def test_the_environment_gives_every_type():
             "NF_REDIS__PASSWORD": "007",
             "NF_LOG__LEVEL": "DEBUG",
             "NF_NOTIFIER__ALLOW": "10.0.0.0/8, *.example.org",
+            "NF_BDT__RATING_ORDER": "200, 100",
         },
         {},
     )
     assert (settings.pfd.enabled, settings.redis.timeout) == (False, 0.5)
     assert (settings.redis.password, settings.log.level) == ("007", "debug")
     assert settings.notifier.allow == ("10.0.0.0/8", "*.example.org")
+    assert settings.bdt.rating_order == (200, 100)
 
 
 def test_what_kubernetes_injects_does_no_harm():
@@ -84,6 +88,10 @@ def test_a_file_reads_the_same_however_it_was_saved(file, encoding):
         ({"NF_SERVER__API_ROOT": "http://nf:99999"}, "api_root must look like"),
         ({"NF_CONFIG": "~nobody-of-this-name/nf.toml"}, "cannot read"),
         ({"NF_REDIS__URL": "http://:secret@h"}, r"\[redis\]: url must begin with redis://"),
+        ({"NF_BSF__MAX_AGE": "1 year"}, r"max_age \(from NF_BSF__MAX_AGE\): must be a duration"),
+        ({"NF_BSF__MAX_AGE": "1M"}, "could mean months"),
+        ({"NF_PFD__CACHING_TIME": "1500ms"}, "must be a whole number of seconds"),
+        ({"NF_REDIS__TIMEOUT": "2m"}, "redis.timeout .*<= 60.0 seconds"),
         ({"NF_REDIS_URL": "redis://h"}, "write NF_REDIS__URL"),
         ({"NF_CONFIG": "/no/such/file"}, "cannot read /no/such/file"),
     ],
@@ -101,6 +109,8 @@ def test_a_bad_variable_is_named(environment, message):
         ("workers = 2\n", r"workers .*inside a section, such as \[server\]"),
         ("[server]\nport = \n", "not valid TOML.*line 2"),
         ("[server]\nport = 1.5\n", "server.port .*nf.toml.*expected int"),
+        ("[server]\nport = 1\n[Server]\nPORT = 2\n", "server.port .* is given twice"),
+        ("# \u201c\n[log]\nlevel = \u201cinfo\u201d\n", "line 3: write . for the typographic"),
         (b"[server]\n# caf\xe9\n", "line 2: not utf-8"),
     ],
 )
@@ -176,3 +186,46 @@ def test_a_directory_in_the_environment_yields_to_a_url_but_not_silently(file):
     settings, choice = resolve(file(PRODUCTION), {"NF_REDIS__DATA_DIR": "/var/lib/nf"}, {})
     assert (bool(settings.redis.url), choice.contested, choice.warnings) == (True, False, [])
     assert load(file(PRODUCTION), {"NF_REDIS__URL": ""}, {}).redis == RedisSettings(timeout=3)
+
+
+def test_pasted_spaces_are_spaces_but_not_inside_a_string(file):
+    text = """[redis]\n\xa0password\xa0=\u3000"a\\"\xa0'#" # it's\nusername =\xa0'\xa0b'\u200b\n"""
+    redis = load(file(text), {}, {}).redis
+    assert (redis.password, redis.username) == ("a\"\xa0'#", "\xa0b")
+
+
+def test_the_keys_of_an_area_may_be_in_either_case(file):
+    text = '[[bdt.areas]]\nname = "default"\nperiods = [{ start = "08:00" }]\n'
+    upper = text.replace("name", "Name").replace("start", "START")
+    assert load(file(upper), {}, {}) == load(file(text), {}, {})
+
+
+def plan(areas, places):
+    """With the longest spelling of each kind of place, one to a line."""
+    kinds = {
+        "tais": "{:06x}",
+        "ncgis": "{:09x}",
+        "ecgis": "{:07x}",
+        "ran_nodes": "LMacroNGeNB-{:06x}",
+    }
+    for area in range(areas):
+        yield f'[[bdt.areas]]\r\nname = "area{area}"\r\n'
+        for kind, form in kinds.items():
+            yield f"{kind} = [\r\n"
+            for n in range(area * places, (area + 1) * places):
+                yield f'    "001-001-{form.format(n)}@0123456789a",\r\n'
+            yield "]\r\n"
+
+
+@pytest.mark.parametrize("areas", [4, pytest.param(256, marks=pytest.mark.slow)])
+def test_a_plan_within_its_limits_loads(file, areas):
+    content = "".join(plan(areas, 1024)).encode("utf-16")
+    assert len(content) > 1 << 20
+    assert len(load(file(content), {}, {}).bdt.areas) == areas
+
+
+def test_a_file_past_the_limit_is_refused(file):
+    path = file("")
+    os.truncate(path, (128 << 20) + 1)
+    with pytest.raises(UserError, match="larger than the limit"):
+        load(path, {}, {})

@@ -1,11 +1,13 @@
 """Reading settings from a TOML file and from the environment. `nf.config` checks their values."""
 
+import contextlib
 import difflib
 import enum
 import json
+import re
 import tomllib
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, get_origin
+from typing import Any, NamedTuple, get_args, get_origin
 
 from nf.base.errors import UserError
 from nf.base.textfile import read_text
@@ -18,6 +20,12 @@ MAX_FILE_BYTES = 128 << 20
 
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
+)
+# Strings and comments, which stay as they are, or else what pasted text has in place of syntax.
+_TOKENS = re.compile(
+    r'''"""(?:[^\\]|\\.)*?"{3,5}|'{3}.*?'{3,5}|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'|#[^\n]*'''
+    r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])|(?P<quote>[\u2018-\u201f])",
+    re.DOTALL,
 )
 
 
@@ -36,19 +44,51 @@ class Given(NamedTuple):
 
 
 def from_file(file: str, sections: Sections) -> Iterator[Given]:
-    try:
-        document = tomllib.loads(read_text(file, MAX_FILE_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UserError(f"{file} is not valid TOML: {error}") from None
-    for section, table in document.items():
+    given = [
+        (f"{section}.{key}", value)
+        for section, table in _tables(file, sections)
+        for key, value in table.items()
+    ]
+    for name, value in _lowered(given, file).items():
+        yield Given(name, value, file, Rank.FILE)
+
+
+def _tables(file: str, sections: Sections) -> Iterator[tuple[str, dict[str, Any]]]:
+    for section, table in _parse(read_text(file, MAX_FILE_BYTES), file).items():
         if not isinstance(table, dict):
             homes = [name for name, keys in sections.items() if section.lower() in keys]
             hint = f", such as [{homes[0]}]" if homes else ""
             raise UserError(f"{section} (from {file}) must be inside a section{hint}")
         if section.lower() not in sections:
             raise unknown(f"section [{section}]", section, sections, file)
-        for key, value in table.items():
-            yield Given(f"{section}.{key}".lower(), value, file, Rank.FILE)
+        yield section, table
+
+
+def _parse(text: str, file: str) -> dict[str, Any]:
+    def mend(token: re.Match[str]) -> str:
+        if token["quote"]:
+            line = text.count("\n", 0, token.start()) + 1
+            raise UserError(f'{file}, line {line}: write " for the typographic quote {token[0]}')
+        return " " if token["space"] else token[0]
+
+    with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+        return tomllib.loads(text)
+    try:
+        return tomllib.loads(text if text.isascii() else _TOKENS.sub(mend, text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UserError(f"{file} is not valid TOML: {error}") from None
+
+
+def _lowered(members: Iterable[tuple[str, Any]], file: str) -> dict[str, Any]:
+    """Keys may be in either case, also those of the tables in a list."""
+    table: dict[str, Any] = {}
+    for key, value in members:
+        if isinstance(value, list):
+            value = [_lowered(v.items(), file) if isinstance(v, dict) else v for v in value]
+        if (name := key.lower()) in table and table[name] != value:
+            raise UserError(f"{name} (from {file}) is given twice, in different letter case")
+        table[name] = value
+    return table
 
 
 def from_environment(environment: Mapping[str, str], sections: Sections) -> Iterator[Given]:
@@ -78,7 +118,8 @@ def from_text(text: str, kind: Any) -> Any:
     if kind is bool:
         return _BOOLEANS.get(text.lower(), text)
     if get_origin(kind) in (tuple, list) and not text.startswith("["):
-        return [item.strip() for item in text.split(",") if item.strip()]
+        items = [item.strip() for item in text.split(",") if item.strip()]
+        return [from_text(item, int) for item in items] if int in get_args(kind) else items
     try:
         return json.loads(text)
     except ValueError as error:

@@ -14,8 +14,10 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 SETTINGS = """# Settings
 
-A flag outranks the environment, which outranks the TOML file named by `--config` or `NF_CONFIG`. An
-unknown key or a bad value stops start-up with a message that names it.
+A flag outranks the environment, which outranks the TOML file named by `--config` or `NF_CONFIG`.
+[Choosing the store](cli.md#choosing-the-store) has the rules for `redis.url` and `redis.data_dir`.
+An unknown key or a bad value stops start-up with a message that names it. The file may be as large
+as 128 MiB, which holds the largest BDT plan.
 
 ```toml
 [server]
@@ -23,7 +25,11 @@ workers = 4
 
 [bsf]
 replace = "always"
+max_age = "24h"
 ```
+
+A setting in seconds takes a number, or a duration such as `"500ms"`, `"1h30m"` or `"7d"`. The units
+are `ms`, `s`, `m`, `h`, `d` and `w`.
 
 In the environment a setting is `NF_SECTION__KEY`, with two underscores. A list is comma-separated
 or JSON, and a table is JSON. The variables that Kubernetes injects for a Service, such as
