@@ -8,7 +8,7 @@ import uvloop
 
 from nf.app import application
 from nf.cli.options import json_option, with_settings
-from nf.cli.output import print_json, print_line
+from nf.cli.output import print_json, print_line, print_warning, working
 from nf.config import Settings, check_files, doubts, masked
 
 
@@ -27,9 +27,10 @@ def check(settings: Settings) -> None:
             pass
 
     check_files(settings)
-    uvloop.run(assemble())
+    with working("Checking the settings"):
+        uvloop.run(assemble())
     for doubt in doubts(settings):
-        print_line(f"Warning: {doubt}", err=True)
+        print_warning(doubt)
     print_line("The settings are valid.")
 
 

@@ -8,8 +8,9 @@ An argument that names a file has the type `FILE`, so that shells complete it.
 import functools
 import logging
 import os
+import sys
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any, TypeVar
 
 import click
@@ -64,7 +65,8 @@ def with_settings(command: Command, *, logged: bool = False) -> Command:
     @functools.wraps(command)
     def run(config_file: str | None, **arguments: Any) -> Any:
         flags = {n.replace("__", "."): arguments.pop(n) for n in list(arguments) if "__" in n}
-        with working("Reading the settings"):
+        quiet = logged and not sys.stderr.isatty()
+        with nullcontext() if quiet else working("Reading the settings"):
             settings, choice = config.resolve(config_file, os.environ, flags)
         click.get_current_context().meta[_CHOICE] = choice
         if logged:

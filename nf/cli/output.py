@@ -49,9 +49,9 @@ def print_table(
     """Into a pipe, each row is one line of any length. On a terminal, the table is made to fit.
 
     A table that is too wide loses its empty columns, and wraps cells between words. If that is not
-    enough, the columns named in `spare` are left out, in that order and with a note. Failing that,
-    each row becomes a block with a line for each column. The first column, and any whose heading
-    is or ends in `ID`, is never cut or wrapped.
+    enough, the columns named in `spare` are left out, least needed first, with a note. Failing
+    that, each row becomes a block with a line for each column. The first column, and any whose
+    heading is or ends in `ID`, is never cut or wrapped.
     """
     cells = [["-" if c in (None, "") else printable(str(c)) for c in r] for r in (header, *rows)]
     lines: Iterable[str]

@@ -8,7 +8,7 @@ import uvloop
 from nf.cli.options import setting_option, with_settings_and_log
 from nf.config import Settings, check_files
 from nf.runtime import supervisor
-from nf.store.opening import is_missing
+from nf.store.opening import is_new
 
 _host = setting_option("--host", "server.host", metavar="ADDRESS", help="[default: 127.0.0.1]")
 _ops_port = setting_option(
@@ -26,7 +26,7 @@ _ops_port = setting_option(
 def serve(settings: Settings) -> None:
     """Serve the BSF, the PFD function and BDT policy control."""
     check_files(settings)
-    if is_missing(settings.redis):
+    if uvloop.run(is_new(settings.redis)):
         supervisor.log.addFilter(_note_new_store)
     uvloop.run(supervisor.serve(settings))
 

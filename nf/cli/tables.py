@@ -1,7 +1,7 @@
 """Fitting a table to a terminal. This loads rich, so only a terminal's table imports it."""
 
 import io
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from rich.cells import cell_len
@@ -16,7 +16,7 @@ _ROWS_AT_ONCE = 200
 _NARROWEST = 10
 
 
-@dataclass
+@dataclass(eq=False)
 class _Column:
     cells: Sequence[str]
     """The heading comes first."""
@@ -24,15 +24,16 @@ class _Column:
     least: int
 
 
-def fit(cells: Sequence[Sequence[str]], width: int, spare: Collection[str]) -> Iterator[str]:
+def fit(cells: Sequence[Sequence[str]], width: int, spare: Sequence[str]) -> Iterator[str]:
     """The lines of a table whose first row is its header. See `nf.cli.output.print_table`."""
     columns = [_measured(column, n == 0) for n, column in enumerate(zip(*cells, strict=True))]
     if _total([column.width for column in columns]) > width and len(cells) > 1:
         columns = [column for column in columns if set(column.cells[1:]) != {"-"}] or columns
-    kept = list(columns)
-    for heading in spare:
-        if _total([column.least for column in kept]) > width:
-            kept = [column for column in kept if column.cells[0] != heading]
+    kept = [column for column in columns if column.cells[0] not in spare]
+    for heading in reversed(spare):
+        wider = [column for column in columns if column in kept or column.cells[0] == heading]
+        if _total([column.least for column in wider]) <= width:
+            kept = wider
     if _total([column.least for column in kept]) > width and len(cells) > 1:
         yield from _blocks(columns, width)
         return

@@ -1,5 +1,6 @@
 """From settings to an open store."""
 
+import asyncio
 import contextlib
 import tempfile
 from collections.abc import AsyncIterator
@@ -9,7 +10,7 @@ from redis.crc import key_slot
 
 from nf.base.errors import UserError
 from nf.store.client import Store
-from nf.store.errors import ReplyError
+from nf.store.errors import ReplyError, StoreError
 from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
 from nf.store.servers.pipeline import Command
 from nf.store.servers.url import Address
@@ -20,6 +21,16 @@ from nf.store.version import FORMAT_KEY
 def is_missing(settings: RedisSettings) -> bool:
     """Whether these settings name an embedded store that is yet to be made."""
     return not (settings.url or holds_store(settings.data_path))
+
+
+async def is_new(settings: RedisSettings) -> bool:
+    """Whether serving would begin a store. A Redis that is slow to say so is taken as used."""
+    if not settings.url:
+        return is_missing(settings)
+    with contextlib.suppress(StoreError, TimeoutError):
+        async with connected(settings.url, settings) as store, asyncio.timeout(1):
+            return await is_blank(store)
+    return False
 
 
 def owner_of(store: Store, key: bytes) -> Address | None:

@@ -1,3 +1,4 @@
+import asyncio
 import json
 
 import click
@@ -5,6 +6,8 @@ import pytest
 from click.testing import CliRunner
 
 from nf.cli.options import change_store, dry_run_option, with_settings
+from nf.store.opening import is_new
+from nf.store.settings import RedisSettings
 from tests.support.commands import invoke
 
 
@@ -37,10 +40,12 @@ def test_a_change_names_its_store_and_says_when_it_makes_one(tmp_path, redis):
 
 @pytest.mark.every_topology
 def test_a_redis_that_was_never_used_counts_as_a_new_store(redis):
+    assert asyncio.run(is_new(RedisSettings(url=redis.url)))
     named = f"Store: {redis.url} (from NF_REDIS__URL)"
     created = f"Created a new store in {redis.url}, which held none."
     assert run("--create", NF_REDIS__URL=redis.url) == ("1\n", [named, created])
     assert run("--create", NF_REDIS__URL=redis.url) == ("2\n", [named])
+    assert not asyncio.run(is_new(RedisSettings(url=redis.url)))
 
 
 def test_a_read_or_a_dry_run_leaves_an_unused_redis_as_it_was(redis):

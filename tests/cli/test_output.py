@@ -46,6 +46,9 @@ def test_spare_columns_go_before_rows_become_blocks():
         f"{ID}  {row[1]}",
         "Not shown: STATE. Widen the terminal, or pipe the output.",
     ]
+    assert on_terminal(header, [(ID, row[1] * 2, "late")], spare=["STATE", "URI"])[1].endswith(
+        "late"
+    )
     block = [f"ID     {ID}", f"URI    {row[1]}", "STATE  late"]
     assert on_terminal(header, [row, row]) == [*block, "", *block]
 
