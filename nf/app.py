@@ -24,6 +24,7 @@ from nf.nrf.names import Names
 from nf.nrf.service import Membership
 from nf.nrf.state import Identity
 from nf.ops.component import Component, Job
+from nf.ops.jobs import running
 from nf.pfd import service as pfd
 from nf.sbi.message import Headers
 from nf.security.consumers import Consumers
@@ -59,6 +60,7 @@ class App:
         self.admin = [api for component in components for api in component.admin]
         self.producers = [producer for component in components for producer in component.producers]
         self.jobs = [job for component in components for job in component.jobs]
+        self._notifier_jobs = [job for component in components for job in component.notifier_jobs]
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
         self.watchers: list[Job] = [self.certificates.watch]
@@ -140,7 +142,8 @@ class App:
         settings = self.settings.notifier
         scp = Scp(self.settings.nrf.scp_uri, self._client) if settings.via_scp else None
         courier = Courier(settings, self._callbacks, self._guard, agent=self._names.of, scp=scp)
-        await runner.run_notifier(self.store, self.producers, courier, settings)
+        async with running(self._notifier_jobs):
+            await runner.run_notifier(self.store, self.producers, courier, settings)
 
     async def close(self) -> None:
         await self._client.close()

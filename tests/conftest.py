@@ -13,7 +13,9 @@ from tests.support import contract as contracts
 from tests.support.commands import Operator
 from tests.support.node import start_node
 from tests.support.receiver import Receiver
+from tests.support.strict_lua import harden_all
 
+harden_all()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -11,9 +11,12 @@ from nf.bdt.store import keys as bdt
 from nf.bsf.service import Bsf
 from nf.config import Settings
 from nf.notifier.outbox import outbox_keys
+from nf.ops.presence import live_replicas
+from nf.pfd.service import Pfdf
 from nf.pfd.store import keys as pfd
 from nf.store.backup import contents
 from nf.store.backup.file import BackupWriter, read_backup
+from nf.store.backup.restoring import begin_restore, end_restore
 from nf.store.client import Store
 
 Advance = Callable[[int], None]
@@ -58,6 +61,7 @@ class Restore:
     def __init__(self, settings: Settings, store: Store) -> None:
         self._settings = settings
         self._store = store
+        store.disregard_restore()
         self._bsf = Bsf(replace(settings.bsf, max_age=0), store)
 
     async def occupancy(self) -> Occupancy:
@@ -67,10 +71,21 @@ class Restore:
         return Occupancy(counts, any(counts.values()) or await self._bsf.status.holds_bindings())
 
     async def load(self, file: IO[bytes], name: str, advance: Advance) -> None:
-        await contents.erase(self._store)
+        """From here until `finish`, every request gets 503."""
+        store = self._store
+        watched = bool(await live_replicas(store)) or (await self.occupancy()).in_use
+        await begin_restore(store, in_use=watched)
+        # What subscribers have been told is known only until it is erased.
+        await Pfdf(self._settings.pfd, store).before_restore()
+        await self._bsf.notifications.doubt_all()
+        await contents.erase(store)
         for groups in read_backup(file, name):
             await contents.write(self._store, groups)
             advance(Holdings().add(groups))
+        await self._bsf.notifications.doubt_all()
 
     async def index(self, advance: Advance) -> None:
         await self._bsf.sweep().run(visited=advance)
+
+    async def finish(self) -> None:
+        await end_restore(self._store)

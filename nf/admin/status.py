@@ -1,13 +1,24 @@
 """The state of the store, the replicas and the services, and what needs attention."""
 
+from collections.abc import Awaitable
+from typing import TypeVar
+
 import msgspec
 
-from nf.admin.services import census, statuses
+from nf.admin.services import statuses
+from nf.bdt.service import Bdt
 from nf.config import Settings
 from nf.nrf.state import State, read_state
 from nf.ops.presence import Replica, live_replicas
+from nf.sbi.types import format_time
+from nf.store.backup.restoring import is_restoring
 from nf.store.client import Store
+from nf.store.errors import StoreError
+from nf.store.fitness import RESTORING
+from nf.store.marks import emptied_at
 from nf.store.servers.health import NodeHealth, inspect
+
+T = TypeVar("T")
 
 _NEARLY_FULL = 0.85
 _LONG_WAIT = 300
@@ -26,32 +37,92 @@ class StatusReport(msgspec.Struct):
     counts: dict[str, int]
     backlog: dict[str, Backlog]
     nrf: State
-
-    @property
-    def warnings(self) -> list[str]:
-        return _warnings(self)
+    warnings: list[str]
+    complete: bool
+    """False if a shard is away, so that some of the above is missing."""
 
 
 async def report_status(settings: Settings, store: Store) -> StatusReport:
-    services = statuses(settings, store)
-    return StatusReport(
+    """Raises StoreError unless some primary answers."""
+    store.disregard_restore()
+    services, health = statuses(settings, store), await inspect(store)
+    warnings = [f"{node} is not a usable primary: {why}" for node, why in health.unusable.items()]
+    if not health.primaries:
+        raise StoreError(warnings[0])
+    missing: list[StoreError] = []
+
+    async def known(part: Awaitable[T], otherwise: T) -> T:
+        try:
+            return await part
+        except StoreError as error:
+            if store.topology.kind != "cluster":
+                raise
+            missing.append(error)
+            return otherwise
+
+    counts: dict[str, int] = {}
+    backlog = {}
+    for name, service in services.items():
+        counts |= await known(service.counts(), {})
+        if waiting := await known(service.outbox.backlog(), None):
+            backlog[name] = Backlog(*waiting)
+    report = StatusReport(
         settings.redis.location,
         store.topology.kind if settings.redis.url else "embedded",
-        await inspect(store),
-        await live_replicas(store),
-        await census(settings, store),
-        {name: Backlog(*await service.outbox.backlog()) for name, service in services.items()},
-        await read_state(store),
+        health.primaries,
+        await known(live_replicas(store), []),
+        counts,
+        backlog,
+        await known(read_state(store), State([], withdrawn=False)),
+        warnings,
+        complete=True,
     )
+    warnings += await known(_losses(store), [])
+    warnings += _of_servers(health.primaries, store.topology.kind, settings.redis.wait_replicas)
+    warnings += _of_work(report)
+    warnings += await known(Bdt(settings.bdt, store).status.warnings(), [])
+    if missing:
+        warnings.append(f"this report lacks what a lost shard holds: {missing[0]}")
+    report.complete = not (missing or health.unusable)
+    return report
 
 
-def _warnings(report: StatusReport) -> list[str]:
+async def _losses(store: Store) -> list[str]:
+    if await is_restoring(store):
+        return [f"every request gets 503, since {RESTORING}"]
+    if emptied := await emptied_at(store):
+        when = format_time(int(emptied))
+        return [f"the store, or one of its shards, had lost all its data at {when}: see nf restore"]
+    return []
+
+
+def _of_servers(primaries: list[NodeHealth], topology: str, wait_replicas: int) -> list[str]:
     warnings = []
-    for node in report.primaries:
+    for node in primaries:
+        if node.used_bytes is None:
+            warnings.append(
+                f"{node.address} forbids INFO, so its memory and settings are unchecked"
+            )
         if node.may_evict:
             warnings.append(f"{node.address} may evict data: set maxmemory-policy to noeviction")
-        if node.max_bytes and node.used_bytes > _NEARLY_FULL * node.max_bytes:
+        if node.fill > _NEARLY_FULL:
             warnings.append(f"{node.address} is nearly full")
+        if (
+            node.replicas or wait_replicas or topology == "sentinel"
+        ) and node.needs_replicas is False:
+            warnings.append(
+                f"{node.address} would go on taking writes when cut off from its replicas:"
+                " set min-replicas-to-write to 1"
+            )
+        if node.replicas is not None and node.replicas < max(
+            wait_replicas, bool(node.needs_replicas)
+        ):
+            warnings.append(f"{node.address} has too few replicas to take writes")
+    return warnings
+
+
+def _of_work(report: StatusReport) -> list[str]:
+    warnings = []
     if report.replicas and not any(replica.notifier for replica in report.replicas):
         warnings.append("no notifier is live")
     for name, backlog in report.backlog.items():

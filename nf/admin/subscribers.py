@@ -90,7 +90,7 @@ def _audiences(settings: Settings, store: Store, services: Sequence[str]) -> lis
                 yield policy.id, policy.notif_uri
 
     every = [
-        _Audience("bsf", bsf.subscriptions, bsf.status.subscribers),
+        _Audience("bsf", bsf.notifications, bsf.status.subscribers),
         _Audience("pfd", ChangeNotifications(settings.pfd, store), pfd.status.subscribers),
         *(
             _Audience("bdt", Warnings(policies, shelf), functools.partial(warned, shelf))

@@ -24,6 +24,7 @@ _MODULES = {
     "nrf": "nrf",
     "backup": "backup",
     "restore": "restore",
+    "store": "store",
     "config": "config",
     "completion": "completion",
 }

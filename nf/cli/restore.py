@@ -20,7 +20,9 @@ from nf.config import Settings
 from nf.store.client import Store
 from nf.store.errors import StoreError
 
-_PARTIAL = "the store holds a part of the backup: run this again with --replace"
+_PARTIAL = (
+    "the store holds a part of the backup and serves no request: run this again with --replace"
+)
 
 
 @click.command()
@@ -95,11 +97,17 @@ async def _load(
     try:
         with Progress(f"of {sum(held.counts.values()):,} items restored") as progress:
             await steps.load(source, name, progress.add)
+        await _index(steps)
+        await steps.finish()
     except StoreError as error:
         raise UnavailableError(f"the restore broke off ({error}); {_PARTIAL}") from None
     except asyncio.CancelledError:
         print_warning(f"the restore was interrupted; {_PARTIAL}.")
         raise
+    return before
+
+
+async def _index(steps: Restore) -> None:
     try:
         with Progress("index keys checked") as progress:
             await steps.index(progress.add)
@@ -108,7 +116,6 @@ async def _load(
             f"all data is restored, but checking its indexes broke off ({error});"
             " the next sweep of a running replica does that."
         )
-    return before
 
 
 def _in_words(before: Occupancy) -> str:

@@ -1,14 +1,11 @@
 """`nf serve` and `nf notifier`."""
 
-import logging
-
 import click
 import uvloop
 
 from nf.cli.options import setting_option, with_settings_and_log
 from nf.config import Settings, check_files
 from nf.runtime import supervisor
-from nf.store.opening import is_new
 
 _host = setting_option("--host", "server.host", metavar="ADDRESS", help="[default: 127.0.0.1]")
 _ops_port = setting_option(
@@ -26,8 +23,6 @@ _ops_port = setting_option(
 def serve(settings: Settings) -> None:
     """Serve the BSF, the PFD function and BDT policy control."""
     check_files(settings)
-    if uvloop.run(is_new(settings.redis)):
-        supervisor.log.addFilter(_note_new_store)
     uvloop.run(supervisor.serve(settings))
 
 
@@ -39,10 +34,3 @@ def notifier(settings: Settings) -> None:
     """Deliver notifications. Any number can run."""
     check_files(settings)
     uvloop.run(supervisor.notify(settings))
-
-
-def _note_new_store(record: logging.LogRecord) -> bool:
-    """The note joins the line that names the store, since scripts wait for that as the first."""
-    if hasattr(record, "store"):
-        record.note = "created a new, empty store"
-    return True

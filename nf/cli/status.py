@@ -7,7 +7,7 @@ import click
 import msgspec
 
 from nf.admin.status import StatusReport, report_status
-from nf.base.errors import NotFoundError
+from nf.base.errors import NotFoundError, UnavailableError
 from nf.cli.holdings import LABELS
 from nf.cli.nrf import describe_state, print_state
 from nf.cli.options import json_option, with_settings, with_store
@@ -27,9 +27,11 @@ def status(settings: Settings, as_json: bool) -> None:
     report = with_store(settings, lambda store: report_status(settings, store))
     if as_json:
         shown: dict[str, Any] = msgspec.to_builtins(report)
-        print_json(shown | {"nrf": describe_state(report.nrf), "warnings": report.warnings})
+        print_json(shown | {"nrf": describe_state(report.nrf)})
     else:
         _print(report)
+    if not report.complete:
+        raise UnavailableError("a shard of the store cannot be reached")
     if not any(replica.workers for replica in report.replicas):
         raise NotFoundError("no worker is live")
 
@@ -81,9 +83,11 @@ def _print(report: StatusReport) -> None:
 
 
 def _memory(node: NodeHealth) -> str:
+    if node.used_bytes is None:
+        return ""
     limit = f" of {node.max_bytes / 2**20:,.0f}" if node.max_bytes else ""
     return f"{node.used_bytes / 2**20:,.0f}{limit} MiB"
 
 
-def _yes(value: bool) -> str:
-    return "yes" if value else "no"
+def _yes(value: bool | None) -> str:
+    return "" if value is None else "yes" if value else "no"

@@ -101,7 +101,10 @@ class Outbox:
         )
         if not oldest:
             return 0, 0.0
-        seconds, micros = await self._store.ask(self._store.topology.primaries[0], "TIME")
+        topology = self._store.topology
+        seconds, micros = await self._store.ask(
+            topology.owner(since) or topology.primaries[0], "TIME"
+        )
         return count, max(0.0, int(seconds) + int(micros) / 1e6 - float(oldest[1]) / 1000)
 
     async def standings(self, subscriptions: Sequence[str]) -> list[Standing]:

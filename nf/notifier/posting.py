@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from urllib.parse import urljoin
 
-from nf.http.client import Client, ClientError
+from nf.http.client import Client
+from nf.http.http2_client import ClientError
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.producer import Delivery
 from nf.notifier.scp import Scp, other_scp

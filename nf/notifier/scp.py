@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.http.client import Client, ClientError, parse_url
+from nf.http.client import Client, parse_url
+from nf.http.http2_client import ClientError
 from nf.http.settings import is_api_root
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.sbi.message import Headers, Response

@@ -9,6 +9,7 @@ from nf.nrf.registration import BEATS_PER_TIMER
 from nf.nrf.state import Identity, Standing, read_state
 from nf.store.client import Store
 from nf.store.errors import StoreError
+from nf.store.marks import recovered_at
 from nf.store.patterns.lease import Lease
 
 _TICK = 0.25
@@ -22,6 +23,7 @@ class Mandate:
 
     instance_ids: dict[str, str]
     withdrawn: bool
+    recovered: float
     standings: dict[str, Standing] = field(compare=False)
 
 
@@ -62,7 +64,12 @@ class Leadership:
         """None while another replica leads."""
         try:
             ids, state = await self._identity.refresh(), await read_state(self._store)
-            self._latest = Mandate(ids, state.withdrawn, {s.nf_type: s for s in state.profiles})
+            # Just after a loss the time is missing, and the profiles keep the last one known.
+            recovered = await recovered_at(self._store) or (
+                self._latest.recovered if self._latest else 0
+            )
+            standings = {standing.nf_type: standing for standing in state.profiles}
+            self._latest = Mandate(ids, state.withdrawn, recovered, standings)
             timer = min(
                 (s.heartbeat for s in state.profiles if s.heartbeat), default=self._heartbeat
             )

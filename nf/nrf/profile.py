@@ -1,6 +1,7 @@
 """Our NFProfiles (TS 29.510 clause 6.1.6.2.2), one for each NF type that we serve."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from ipaddress import ip_address, ip_network
 from typing import Any
 
@@ -8,6 +9,7 @@ from yarl import URL
 
 from nf.nrf.address import is_address
 from nf.nrf.settings import NrfSettings
+from nf.sbi.types import format_date_time
 
 # Of the OpenAPI files of Release 19.
 _VERSIONS = {
@@ -28,10 +30,12 @@ def build_profile(
     services: Sequence[str],
     address: str,
     checks_tokens: bool,
+    recovered: float = 0,
 ) -> dict[str, Any]:
     """`address`, if any, is one that the name in `api_root` resolves to.
 
-    There is no `recoveryTime`, which would tell peers that a restart has lost their state.
+    `recovered` is when the store was last new, emptied or restored. A later `recoveryTime` tells
+    peers that their state is lost, so a restart of our own must never change it.
     """
     url = URL(api_root)
     fqdn, ipv4, ipv6 = _host(url.raw_host or "")
@@ -56,6 +60,7 @@ def build_profile(
             "nfInstanceId": instance_id,
             "nfType": nf_type,
             "nfStatus": "REGISTERED",
+            "recoveryTime": _time(recovered) if recovered else None,
             "heartBeatTimer": settings.heartbeat,
             "plmnList": [{"mcc": plmn[:3], "mnc": plmn[4:]} for plmn in settings.plmns],
             "sNssais": [_snssai(text) for text in settings.snssais],
@@ -106,3 +111,7 @@ def _snssai(text: str) -> dict[str, Any]:
 
 def _given(members: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in members.items() if value not in (None, "", [])}
+
+
+def _time(moment: float) -> str:
+    return format_date_time(datetime.fromtimestamp(round(moment, 3), UTC))

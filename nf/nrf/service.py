@@ -101,7 +101,7 @@ class Membership:
     async def _work(self, mandate: Mandate) -> None:
         async with asyncio.TaskGroup() as group:
             for nf_type in self._nf_types:
-                profile = functools.partial(self._profile, nf_type, mandate.instance_ids[nf_type])
+                profile = functools.partial(self._profile, nf_type, mandate)
                 before = mandate.standings.get(nf_type)
                 ours = Registration(self._store, self._nrf[nf_type], profile, before)
                 group.create_task(ours.keep_away() if mandate.withdrawn else ours.keep())
@@ -110,15 +110,16 @@ class Membership:
                 if nf_type == self._nf_types[0] and not self._subscribes:
                     group.create_task(Subscription(self._store, self._nrf[nf_type]).remove(ours))
 
-    def _profile(self, nf_type: str, instance_id: str) -> dict[str, Any]:
+    def _profile(self, nf_type: str, mandate: Mandate) -> dict[str, Any]:
         return build_profile(
             nf_type,
-            instance_id,
+            mandate.instance_ids[nf_type],
             self._settings,
             self._api_root,
             services=[api.name for api in self._apis if api.nf_type == nf_type],
             address=self._address.value,
             checks_tokens=self._checks_tokens,
+            recovered=mandate.recovered,
         )
 
     async def _refresh_gauges(self) -> None:

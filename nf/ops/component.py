@@ -19,6 +19,8 @@ class Component:
     """Served on the ops port, behind the admin token."""
     producers: Sequence[Producer] = ()
     """What the notifier delivers."""
+    notifier_jobs: Sequence[Job] = ()
+    """Run for good wherever a notifier runs."""
     jobs: Sequence[Job] = ()
     """Run for good in each `nf serve` supervisor, and started again if they fail."""
     gauges: Sequence[Job] = ()

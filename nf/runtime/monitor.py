@@ -7,46 +7,83 @@ from typing import NoReturn
 from nf.store import metrics
 from nf.store.client import Store
 from nf.store.errors import StoreError
+from nf.store.marks import Marks, emptied_at
 from nf.store.servers import health
-from nf.store.version import FORMAT_KEY
+from nf.store.servers.url import Address, format_address
 
 log = logging.getLogger(__name__)
+
+_PROBE_SECONDS = 0.5
 
 
 class StoreMonitor:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._up: bool | None = None
+        self._marks = Marks(store)
+        self._problem: str | None = None
+        self._down: set[Address | None] = set()
+        self._looking: asyncio.Task[str] | None = None
 
-    async def check(self) -> bool:
-        """Raises FormatError for a store that this release must not touch."""
+    async def check(self) -> str:
+        """Why no request can be served, if so. Raises FormatError for a later release's store."""
+        # Probes share a check that is under way, which may be waiting for a silent shard.
+        if not self._looking or self._looking.done():
+            self._looking = asyncio.create_task(self._check())
+        return await asyncio.shield(self._looking)
+
+    async def usable(self) -> bool:
+        """For a probe, which cannot wait for a silent shard while the others serve."""
         try:
-            await self._store.open()
-            await self._store.read("EXISTS", FORMAT_KEY)
-        except StoreError as error:
-            if self._up is not False:
-                log.error("the store is unreachable", extra={"reason": str(error)})
-            self._up = False
-        else:
-            before, self._up = self._up, True
-            if before is False:
-                log.info("the store is reachable")
-            if not before:
-                await self._warn_of_eviction()
-        metrics.UP.set(self._up)
-        return self._up
+            async with asyncio.timeout(_PROBE_SECONDS if self._store.topology.slots else None):
+                return not await self.check()
+        except TimeoutError:
+            return self._problem == ""
+
+    async def _check(self) -> str:
+        before, self._problem = self._problem, await self._look()
+        metrics.UP.set(not self._problem)
+        if self._problem and not before:
+            log.error("the store is unreachable", extra={"reason": self._problem})
+        elif before and not self._problem:
+            log.info("the store is reachable")
+        if before != "" and not self._problem:
+            await self._warn_of_settings()
+        return self._problem
 
     async def watch(self) -> NoReturn:
         while True:
             await asyncio.sleep(1)
             await self.check()
 
-    async def _warn_of_eviction(self) -> None:
+    async def refresh_gauges(self) -> None:
+        metrics.EMPTIED.set(await emptied_at(self._store))
+        await health.refresh_gauges(self._store)
+
+    async def _look(self) -> str:
         try:
-            nodes = await health.inspect(self._store)
-        except StoreError:
-            return
-        for node in nodes:
+            await self._store.open()
+        except StoreError as error:
+            metrics.PRIMARIES_DOWN.set(1)
+            return str(error)
+        survey = await self._marks.survey()
+        metrics.PRIMARIES_DOWN.set(len(survey.down))
+        if survey.emptied:
+            log.error(
+                "the store, or one of its shards, has lost all its data: restore a backup, or let"
+                " the peers register and subscribe again"
+            )
+        if not survey.up:
+            return str(next(iter(survey.down.values())))
+        for node in survey.down.keys() - self._down:
+            about = {"node": format_address(node) if node else "", "reason": str(survey.down[node])}
+            log.error("a shard is unreachable; the others go on serving", extra=about)
+        if self._down and not survey.down:
+            log.info("every shard is reachable")
+        self._down = set(survey.down)
+        return ""
+
+    async def _warn_of_settings(self) -> None:
+        for node in (await health.inspect(self._store)).primaries:
             if node.may_evict:
                 log.warning(
                     "Redis may drop data when it is full: set maxmemory-policy to noeviction",

@@ -16,15 +16,14 @@ from nf.app import App, application
 from nf.config import Settings, doubts
 from nf.ops import exposition
 from nf.ops.component import Job
+from nf.ops.jobs import running
 from nf.ops.presence import Replica, announce
 from nf.ops.server import serving_ops
-from nf.runtime.jobs import running
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
 from nf.runtime.sockets import listen, url_of
 from nf.store.errors import StoreError
-from nf.store.opening import own_store_url
-from nf.store.servers import health
+from nf.store.opening import is_new, own_store_url
 from nf.store.servers.embedded import running_url
 
 log = logging.getLogger(__name__)
@@ -37,12 +36,13 @@ async def serve(settings: Settings) -> None:
     for doubt in doubts(settings):
         log.warning(doubt)
     _allow_many_connections()
+    note = {"note": "created a new, empty store"} if await is_new(settings.redis) else {}
     async with own_store_url(settings.redis) as url, application(settings, url) as app:
         listeners = listen(server.host, server.port, server.workers)
         sbi = url_of(listeners[0], "https" if settings.tls.cert_file else "http")
         pool = Pool(listeners, settings, url)
         replica = _Replica(app, pool, app.jobs, app.gauges, notifier=settings.notifier.enabled)
-        await replica.run(sbi=sbi, workers=server.workers)
+        await replica.run(sbi=sbi, workers=server.workers, **note)
 
 
 async def notify(settings: Settings) -> None:
@@ -72,8 +72,7 @@ class _Replica:
         self._jobs: list[Job] = [*app.watchers, *jobs, presence]
         if notifier:
             self._jobs.append(app.notify)
-        memory = functools.partial(health.refresh_gauges, app.store)
-        self._gauges: list[Job] = [*gauges, app.backlog_gauges, memory]
+        self._gauges: list[Job] = [*gauges, app.backlog_gauges, self._monitor.refresh_gauges]
 
     async def run(self, **about: object) -> None:
         settings = self._app.settings
@@ -117,7 +116,7 @@ class _Replica:
             return "shutting down"
         if self._pool and not self._pool.serving:
             return "no worker is serving"
-        return "" if await self._monitor.check() else "the store is unreachable"
+        return "" if await self._monitor.usable() else "the store is unreachable"
 
     async def _scrape(self) -> bytes:
         await asyncio.gather(*map(_refresh, self._gauges))

@@ -15,8 +15,8 @@ from nf.base import logs
 from nf.config import Settings
 from nf.http.server import serving
 from nf.ops.exposition import snapshot
+from nf.ops.jobs import running
 from nf.runtime.channel import Channel
-from nf.runtime.jobs import running
 
 
 async def _work(listener: socket.socket, control: socket.socket) -> None:

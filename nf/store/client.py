@@ -2,25 +2,30 @@
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import Coroutine, Sequence
 from typing import Any
 
 from redis.crc import key_slot
 
 from nf.store import metrics
-from nf.store.errors import FormatError, ReplyError, StoreError, StoreFullError
+from nf.store.errors import (
+    FormatError,
+    NotPrimaryError,
+    NotReplicatedError,
+    ReplyError,
+    StoreError,
+    StoreFullError,
+)
+from nf.store.fitness import Fitness
 from nf.store.script import Script
 from nf.store.servers.dial import Dialer
 from nf.store.servers.pipeline import Argument, Command, Pipeline, Reply, key_of
+from nf.store.servers.replication import ReplicatedPipeline
 from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
-from nf.store.version import FORMAT_KEY, FORMAT_VERSION, check_format
+from nf.store.version import FORMAT_KEY, FORMAT_VERSION
 
-log = logging.getLogger(__name__)
-
-_FOLLOW_INTERVAL = 1.0
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
 _RETRYABLE = {"MOVED", "ASK", "TRYAGAIN", "NOSCRIPT", "READONLY"}
 
@@ -36,19 +41,30 @@ class Store:
     started and then awaited for one round trip. Only `write` and a writing `run` wait for replicas.
     """
 
-    def __init__(self, url: str, settings: RedisSettings) -> None:
+    def __init__(self, url: str, settings: RedisSettings, *, mark: bool = True) -> None:
+        """With `mark`, opening records the format in a store that lacks it."""
         parsed = parse_url(url)
         self.dialer = Dialer(parsed, settings)
-        self.topology = Topology(parsed, self.dialer, self.ask)
+        self.topology = Topology(parsed, self.dialer, self.ask, self._reconsider)
+        self.disruptions = 0
+        """Counts the events after which the store may have lost its last writes."""
+        self._fitness = Fitness(
+            lambda key: self._pursue(("GET", key), _READ, None), self._reconsider
+        )
         self._settings = settings
+        self._mark = mark
         self._write_lane = _WRITE if settings.wait_replicas else _READ
         self._pipelines: tuple[dict[Address, Pipeline], ...] = ({}, {}, {}, {})
         self._scripts: dict[Argument, Script] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
         self._opening: asyncio.Task[None] | None = None
         self._open = False
+        self._heeds_restore = True
+        self._primaries: list[Address] = []
+        self._serving = False
+        """Commands may go straight out."""
         self._sole: tuple[Pipeline, ...] = ()
-        """The pipelines of a single server, which need no routing."""
+        """The pipelines of the only primary, which need no routing."""
 
     def read(self, command: str, key: bytes, *args: Argument) -> Reply:
         return self._send(_READ, key, (command, key, *args))
@@ -89,13 +105,18 @@ class Store:
         replies = await asyncio.gather(*(self.ask(node, *command) for node in nodes))
         return dict(zip(nodes, replies, strict=True))
 
+    def disregard_restore(self) -> None:
+        """For the restore itself, and for looking at the store meanwhile."""
+        self._heeds_restore = False
+        self._reconsider()
+
     async def open(self) -> None:
         """Finds the nodes and checks the format. The first command does this by itself."""
-        if self._open:
-            return
-        if not self._opening or self._opening.done():
-            self._opening = self._spawn(self._prepare())
-        await asyncio.shield(self._opening)
+        if not self._open:
+            if not self._opening or self._opening.done():
+                self._opening = self._spawn(self._prepare())
+            await asyncio.shield(self._opening)
+        self._fitness.check_format()
 
     async def close(self) -> None:
         # Nobody awaits some writes, and the last of them are only now being queued.
@@ -109,7 +130,8 @@ class Store:
             await asyncio.wait(last, timeout=0.5)
         for task in self._tasks:
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self._fitness.close()
+        await asyncio.gather(*self._tasks, self.topology.sentinels.close(), return_exceptions=True)
         for pipelines in self._pipelines:
             for pipeline in pipelines.values():
                 pipeline.close("the store is closed")
@@ -117,7 +139,7 @@ class Store:
     def _send(self, lane: int, key: bytes, command: Command) -> Reply:
         if self._sole:
             return self._sole[lane].send(command)
-        if self._open and (address := self._owner(key)):
+        if self._serving and (address := self.topology.owner(key)):
             return (self._pipelines[lane].get(address) or self._pipeline(lane, address)).send(
                 command
             )
@@ -128,13 +150,9 @@ class Store:
     def _share(self, lane: int, key: bytes, command: Command) -> Reply:
         if self._sole:
             return self._sole[lane].share(command)
-        if not self._open or not (address := self._owner(key)):
+        if not self._serving or not (address := self.topology.owner(key)):
             return self._send(lane, key, command)
         return self._pipeline(lane, address).share(command)
-
-    def _owner(self, key: bytes) -> Address | None:
-        topology = self.topology
-        return topology.slots[key_slot(key)] if topology.slots else topology.primaries[0]
 
     def _pipeline(self, lane: int, address: Address) -> Pipeline:
         if pipeline := self._pipelines[lane].get(address):
@@ -148,8 +166,13 @@ class Store:
             else:
                 _fail(reply, error)
 
-        replicas = self._settings.wait_replicas if lane in (_WRITE, _RETRY_WRITE) else 0
-        pipeline = Pipeline(address, self.dialer, self._settings.timeout, replicas, on_error)
+        if lane in (_WRITE, _RETRY_WRITE) and (replicas := self._settings.wait_replicas):
+            spare_key = self.topology.spare_key
+            pipeline = ReplicatedPipeline(address, self.dialer, on_error, replicas, spare_key)
+        else:
+            pipeline = Pipeline(address, self.dialer, on_error)
+        pipeline.measured = lane in (_READ, _WRITE)
+        pipeline.on_loss = self.note_disruption if lane == _READ else None
         self._pipelines[lane][address] = pipeline
         return pipeline
 
@@ -160,30 +183,46 @@ class Store:
         task.add_done_callback(lambda _: task.cancelled() or task.exception())
         return task
 
+    def note_disruption(self) -> None:
+        self.disruptions += 1
+
+    def _reconsider(self) -> None:
+        """Decides anew whether, and where, commands go out without further ado."""
+        topology, fitness = self.topology, self._fitness
+        if deposed := [node for node in self._primaries if node not in topology.primaries]:
+            self.note_disruption()
+            # A cluster's node knows when it is deposed. Any other may still acknowledge a write.
+            for node in () if topology.slots else deposed:
+                self._hang_up(node, "another server has become the primary")
+        self._primaries = topology.primaries
+        restoring = fitness.restoring and self._heeds_restore
+        self._serving = self._open and fitness.readable and not (restoring or topology.doubt)
+        self._sole = ()
+        if self._serving and not topology.slots:
+            self._sole = tuple(self._pipeline(lane, *self._primaries) for lane in (_READ, _WRITE))
+
+    def _hang_up(self, node: Address, reason: str) -> None:
+        for pipelines in self._pipelines:
+            if node in pipelines:
+                pipelines[node].close(reason, NotPrimaryError)
+
     async def _prepare(self) -> None:
         await self.topology.discover()
-        stored = await self._pursue(("GET", FORMAT_KEY), _READ, None)
-        if stored is None:
-            # A full store must still answer reads; the next start records the version.
+        if self.topology.slots:
+            # The shards that are there serve without the one that holds the format.
+            with contextlib.suppress(StoreError, TimeoutError):
+                async with asyncio.timeout(min(self._settings.timeout / 3, 0.5)):
+                    await self._fitness.read()
+        else:
+            await self._fitness.read()
+        if self._mark and self._fitness.unversioned:
+            # A full store must still answer reads; a later start records the version.
             with contextlib.suppress(ReplyError):
                 await self._pursue(("SET", FORMAT_KEY, FORMAT_VERSION, "NX"), _READ, None)
-        else:
-            check_format(stored)
         self._open = True
-        if self.topology.kind == "single":
-            self._sole = tuple(
-                self._pipeline(lane, *self.topology.primaries) for lane in (_READ, _WRITE)
-            )
-        else:
-            self._spawn(self._follow())
-
-    async def _follow(self) -> None:
-        while True:
-            await asyncio.sleep(_FOLLOW_INTERVAL)
-            try:
-                await self.topology.discover()
-            except StoreError as error:
-                log.debug("the store's topology is unknown", extra={"reason": str(error)})
+        self._reconsider()
+        self._spawn(self.topology.follow())
+        self._spawn(self._fitness.follow())
 
     async def _retry(
         self, reply: Reply, command: Command, lane: int, error: ReplyError | None
@@ -191,6 +230,8 @@ class Store:
         try:
             async with asyncio.timeout(self._settings.timeout):
                 await self.open()
+                if self._heeds_restore:
+                    await self._fitness.check_not_restoring()
                 result = await self._pursue(command, lane, error)
         except TimeoutError:
             _fail(reply, StoreError("Redis did not accept the command in time"))
@@ -209,7 +250,7 @@ class Store:
         """Follows redirections and reloads scripts until a node runs the command."""
         key = key_of(command)
         for attempt in range(50):
-            address, code = self._owner(key), error.code if error else ""
+            address, code = self.topology.owner(key), error.code if error else ""
             if code in ("MOVED", "ASK"):
                 host, _, port = str(error).split()[2].rpartition(":")
                 address = host or (address or self.topology.primaries[0])[0], int(port)
@@ -219,13 +260,16 @@ class Store:
                 command = ("EVAL", self._scripts[command[1]].source, *command[2:])
             elif code == "READONLY" and self.topology.kind != "sentinel":
                 # The name may lead to the new primary by now.
-                for pipelines in self._pipelines:
-                    if address in pipelines:
-                        pipelines[address].close("Redis is a read-only replica")
+                self._hang_up(address or self.topology.primaries[0], "Redis is a read-only replica")
                 break
             elif code:
                 await asyncio.sleep(0.005 * attempt)
-                address = self._owner(key)
+                address = self.topology.owner(key)
+            while self.topology.switching:
+                await asyncio.sleep(0.01)
+                address = self.topology.owner(key)
+            if doubt := self.topology.doubt:
+                raise NotPrimaryError(doubt)
             if not address:
                 raise StoreError("no cluster node serves this slot")
             pipeline = self._pipeline(_RETRY_WRITE if lane == _WRITE else _RETRY, address)
@@ -247,6 +291,8 @@ def _ignore(reply: Reply) -> None:
 def _fail(reply: Reply, error: StoreError) -> None:
     if isinstance(error, ReplyError) and "OOM command not allowed" in str(error):
         error = StoreFullError("the store is full")
+    elif isinstance(error, ReplyError) and "NOREPLICAS" in str(error):
+        error = NotReplicatedError("Redis has fewer replicas than min-replicas-to-write")
     metrics.ERRORS.labels(error.kind).inc()
     if not reply.done():
         reply.set_exception(error)

@@ -17,6 +17,16 @@ class NotReplicatedError(StoreError):
     kind = "not_replicated"
 
 
+class NotPrimaryError(StoreError):
+    """The server is a replica, or another may have taken its place."""
+
+    kind = "not_primary"
+
+
+class RestoringError(StoreError):
+    kind = "restoring"
+
+
 class ReplyError(StoreError):
     """Redis answered with an error."""
 

@@ -9,10 +9,17 @@ BATCH_SIZE = FastHistogram(
     "nf_redis_batch_size", "Commands sent to Redis in one write.", (), [2**n for n in range(11)]
 ).labels()
 ERRORS = Counter("nf_redis_errors_total", "Redis commands that failed, by kind.", ["kind"])
-for _kind in ("unavailable", "full", "not_replicated", "reply"):
+for _kind in ("unavailable", "full", "not_replicated", "not_primary", "restoring", "reply"):
     ERRORS.labels(_kind)
 
-UP = Gauge("nf_redis_up", "1 while this replica reaches Redis.")
+UP = Gauge("nf_redis_up", "1 while this replica reaches a Redis primary that it may use.")
+PRIMARIES_DOWN = Gauge(
+    "nf_redis_primaries_down", "Primaries that this replica cannot use: in a cluster, lost shards."
+)
+EMPTIED = Gauge(
+    "nf_redis_emptied_timestamp_seconds",
+    "When the store, or a shard, was found emptied; 0 if not in the last day or since a restore.",
+)
 MEMORY_USED = Gauge("nf_redis_memory_used_bytes", "Memory in use, all primaries together.")
 MEMORY_FILL = Gauge(
     "nf_redis_memory_fill_ratio", "Share of maxmemory in use on the fullest primary; 0 if unset."

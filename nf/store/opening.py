@@ -4,15 +4,11 @@ import asyncio
 import contextlib
 import tempfile
 from collections.abc import AsyncIterator
-from typing import Any
-
-from redis.crc import key_slot
 
 from nf.base.errors import UserError
 from nf.store.client import Store
 from nf.store.errors import ReplyError, StoreError
 from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
-from nf.store.servers.pipeline import Command
 from nf.store.servers.url import Address
 from nf.store.settings import RedisSettings
 from nf.store.version import FORMAT_KEY
@@ -33,19 +29,14 @@ async def is_new(settings: RedisSettings) -> bool:
     return False
 
 
-def owner_of(store: Store, key: bytes) -> Address | None:
-    topology = store.topology
-    return topology.slots[key_slot(key)] if topology.slots else topology.primaries[0]
-
-
 async def is_blank(store: Store) -> bool:
     """Whether nf has never used this Redis. Ask before the store is opened, which marks it."""
     await store.topology.discover()
-    owner = owner_of(store, FORMAT_KEY)
+    owner = store.topology.owner(FORMAT_KEY)
     try:
         if not owner or await store.ask(owner, "EXISTS", FORMAT_KEY):
             return False
-        # Running replicas fill a Redis that was emptied, and do not mark it again.
+        # A Redis that was emptied is filled again a moment before it is marked again.
         return not any([await _has_keys(store, node) for node in store.topology.primaries])
     except ReplyError:
         return False
@@ -96,15 +87,8 @@ async def connected(
     url: str, settings: RedisSettings, *, mark: bool = True
 ) -> AsyncIterator[Store]:
     """Without `mark`, opening a Redis that nf has never used leaves it as it is."""
-    store = Store(url, settings) if mark else _UnmarkingStore(url, settings)
+    store = Store(url, settings, mark=mark)
     try:
         yield store
     finally:
         await store.close()
-
-
-class _UnmarkingStore(Store):
-    async def _pursue(self, command: Command, lane: int, error: ReplyError | None) -> Any:
-        if command[:2] == ("SET", FORMAT_KEY):
-            return None
-        return await super()._pursue(command, lane, error)

@@ -13,6 +13,9 @@ class Script:
 
     A script names every key it touches in KEYS, and those share one hash tag: a cluster then
     redirects or delays the whole call while that slot moves, and never fails it half-way.
+
+    A script passes each large number as a string. Redis 7.2.0 to 7.2.4 would spell a round one such
+    as 1000000000 as `1e+9`, which no command takes for an integer.
     """
 
     __slots__ = ("sha", "source")

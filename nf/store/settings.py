@@ -25,6 +25,7 @@ class RedisSettings(SettingsSection, frozen=True):
     username_file: Annotated[str, about("File with the ACL user, read at each connection.")] = ""
     password: Annotated[str, about("Password; overrides the URL's.", secret=True)] = ""
     password_file: Annotated[str, about("File with the password, read at each connection.")] = ""
+    sentinel_username: Annotated[str, about("ACL user of the Sentinels.")] = ""
     sentinel_password: Annotated[str, about("Password of the Sentinels.", secret=True)] = ""
     sentinel_password_file: Annotated[str, about("File with the Sentinels' password.")] = ""
     ca_file: Annotated[str, about("CA certificates to trust for Redis, besides the system's.")] = ""

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from rich.cells import cell_len
 
 from nf.cli import progress
-from nf.cli.output import Progress, counted, print_line, print_table, working
+from nf.cli.output import counted, print_line, print_table
+from nf.cli.progress import Progress, working
 from nf.cli.tables import fit
 from tests.support.commands import terminal
 

@@ -16,7 +16,7 @@ from nf.notifier.outbox import OUTBOX_LUA, Health, Outbox
 from nf.notifier.posting import MAX_REDIRECTS
 from nf.notifier.producer import Delivery
 from nf.notifier.settings import NotifierSettings
-from nf.runtime.jobs import running
+from nf.ops.jobs import running
 from nf.store.script import Script
 from tests.support.node import eventually, metric
 from tests.support.receiver import Receiver

@@ -5,7 +5,8 @@ import socket
 import pytest
 
 from nf.base.errors import UserError
-from nf.http.client import Client, ClientError
+from nf.http.client import Client
+from nf.http.http2_client import ClientError
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.posting import Poster
 from nf.notifier.producer import Delivery

@@ -25,9 +25,12 @@ from nf.store.errors import NotReplicatedError, StoreError
 from nf.store.opening import connected
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
+from nf.store.script import Script
+from nf.store.servers import replication
 from nf.store.settings import RedisSettings
 from tests.support.bindings import BINDINGS, binding, buckets, found, patch, problem, register
 from tests.support.node import eventually, metric
+from tests.support.strict_lua import PRELUDE, harden
 
 PFD_SUBSCRIPTIONS = "/nnef-pfdmanagement/v1/subscriptions"
 TRANSACTIONS = "/3gpp-pfd-management/v1/af/transactions"
@@ -97,6 +100,33 @@ async def test_confirming_changes_nothing_and_works_on_a_full_store(waiting, red
     assert primary.call("ROLE")[1] > offset
     for server in redis.servers:
         assert (server.call("GET", "key"), server.call("PEXPIRETIME", "key")) == before
+
+
+async def test_a_write_is_not_confirmed_if_the_touch_fails(waiting, redis):
+    redis.servers[0].call("ACL", "SETUSER", "default", "-pttl")
+    with pytest.raises(NotReplicatedError, match="could not be waited for"):
+        await waiting.write("SET", b"key", "value")
+    with pytest.raises(NotReplicatedError):
+        await waiting.confirm(b"key")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["cluster"])
+async def test_writes_to_a_half_moved_slot_are_confirmed(waiting, redis):
+    source, slot = primary_of(redis, b"{tag}"), key_slot(b"{tag}")
+    target = next(server for server in redis.primaries if server is not source)
+    await waiting.write("SET", b"{tag}old", "old")
+    target.call("CLUSTER", "SETSLOT", slot, "IMPORTING", source.call("CLUSTER", "MYID"))
+    source.call("CLUSTER", "SETSLOT", slot, "MIGRATING", target.call("CLUSTER", "MYID"))
+    assert await waiting.write("INCR", b"{tag}new") == 1
+    assert await waiting.write("DEL", b"{tag}old") == 1
+
+
+async def test_a_script_with_a_large_number_fails_the_tests(store, tmp_path):
+    (file := tmp_path / "bad.lua").write_text("return redis.call('EXPIRE', KEYS[1], 1000000000)")
+    with pytest.raises(StoreError, match="as a string, in EXPIRE"):
+        await store.run(harden(Script(file)), [b"key"])
+    assert replication._TOUCH.source.startswith(PRELUDE)
 
 
 async def test_writes_gather_while_the_replica_is_awaited(waiting, redis):

@@ -76,7 +76,8 @@ class Authority:
         """Writes over the files of an earlier certificate of this name."""
         key = ec_key()
         pair = Pair(self._directory / f"{name}.pem", self._directory / f"{name}.key")
-        hosts = x509.SubjectAlternativeName([x509.IPAddress(ip_address(host))])
+        named = x509.DNSName(host) if host.endswith(".example.org") else None
+        hosts = x509.SubjectAlternativeName([named or x509.IPAddress(ip_address(host))])
         pair.key.write_text(private_pem(key))
         pair.cert.write_text(self._sign(name, key, days, hosts))
         return pair

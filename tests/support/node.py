@@ -15,8 +15,8 @@ from nf.config import Settings
 from nf.http.server import serving
 from nf.ops import exposition
 from nf.ops.admin import is_loopback
+from nf.ops.jobs import running
 from nf.ops.server import serving_ops
-from nf.runtime.jobs import running
 from nf.runtime.sockets import listen, url_of
 from tests.support import contract
 

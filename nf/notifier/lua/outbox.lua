@@ -9,6 +9,11 @@ local outbox = {
 
 local outbox_time, outbox_woken
 
+-- A large number as Redis must be given it.
+local function digits(number)
+  return string.format('%.0f', number)
+end
+
 -- Redis's clock in milliseconds, so that notifiers need not agree on the time.
 local function outbox_now()
   if not outbox_time then
@@ -20,7 +25,7 @@ end
 
 -- Records that a subscription has something to be told.
 local function outbox_mark(id)
-  local now = outbox_now()
+  local now = digits(outbox_now())
   if redis.call('ZADD', outbox.due, 'NX', now, id) == 1 then
     redis.call('ZADD', outbox.since, now, id)
   elseif redis.call('HEXISTS', outbox.leases, id) == 1 then
@@ -37,7 +42,7 @@ end
 local function outbox_restart(id)
   redis.call('HDEL', outbox.health, id)
   redis.call('HDEL', outbox.leases, id)
-  if redis.call('ZADD', outbox.due, 'XX', 'CH', outbox_now(), id) == 1 then
+  if redis.call('ZADD', outbox.due, 'XX', 'CH', digits(outbox_now()), id) == 1 then
     outbox_mark(id)
   end
 end

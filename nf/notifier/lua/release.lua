@@ -11,9 +11,9 @@ end
 local changed = redis.call('HGET', outbox.again, id)
 redis.call('HDEL', outbox.again, id)
 if delay >= 0 then
-  redis.call('ZADD', outbox.due, outbox_now() + delay, id)
+  redis.call('ZADD', outbox.due, digits(outbox_now() + delay), id)
 elseif changed then
-  redis.call('ZADD', outbox.due, outbox_now(), id)
+  redis.call('ZADD', outbox.due, digits(outbox_now()), id)
   redis.call('ZADD', outbox.since, changed, id)
 else
   outbox_clear(id)

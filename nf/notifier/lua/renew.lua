@@ -6,7 +6,7 @@ for i = 2, #ARGV, 2 do
   if ours then
     -- Deleting first lets a full store renew.
     redis.call('ZREM', outbox.due, ARGV[i])
-    redis.call('ZADD', outbox.due, outbox_now() + ARGV[1], ARGV[i])
+    redis.call('ZADD', outbox.due, digits(outbox_now() + ARGV[1]), ARGV[i])
   end
   held[#held + 1] = ours and 1 or 0
 end

@@ -1,13 +1,13 @@
 -- KEYS[1] holds when each replica's entry runs out, KEYS[2] what it says of itself.
 -- With ARGV, replica ARGV[1] says ARGV[2] for ARGV[3] seconds; without, returns what the live say.
-local now = tonumber(redis.call('TIME')[1])
+local now = redis.call('TIME')[1]
 if #ARGV == 0 then
   local live = redis.call('ZRANGEBYSCORE', KEYS[1], now, '+inf')
   return #live > 0 and redis.call('HMGET', KEYS[2], unpack(live)) or {}
 end
-redis.call('ZADD', KEYS[1], now + ARGV[3], ARGV[1])
+redis.call('ZADD', KEYS[1], string.format('%.0f', now + ARGV[3]), ARGV[1])
 redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
-for _, id in ipairs(redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', now - 1)) do
+for _, id in ipairs(redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', '(' .. now)) do
   redis.call('ZREM', KEYS[1], id)
   redis.call('HDEL', KEYS[2], id)
 end

@@ -9,7 +9,6 @@ from typing import Any
 from nf.store.backup.entries import LARGE, Entry, Group
 from nf.store.client import Store
 from nf.store.errors import ReplyError
-from nf.store.opening import owner_of
 from nf.store.patterns.hashes import pairs
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
@@ -46,7 +45,7 @@ async def read_together(store: Store, keys: Sequence[bytes]) -> Group:
             entries = entries_in(await read_small(store, keys))
             if not (large := [entry for entry in entries if not entry.elements]):
                 return entries
-            node = owner_of(store, keys[0])
+            node = store.topology.owner(keys[0])
             if node and (whole := await _read_watching(store, node, keys, large)):
                 return whole
     return entries_in(await store.run(_READ, keys, write=False))

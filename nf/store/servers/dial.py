@@ -1,9 +1,11 @@
 """Opening connections through redis-py: TLS, credentials and database."""
 
 import asyncio
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from typing import Any
 
-from redis.asyncio import Redis
 from redis.asyncio.connection import (
     AbstractConnection,
     Connection,
@@ -11,81 +13,62 @@ from redis.asyncio.connection import (
     UnixDomainSocketConnection,
 )
 from redis.asyncio.retry import Retry
-from redis.asyncio.sentinel import Sentinel
 from redis.backoff import NoBackoff
-from redis.exceptions import RedisError
+from redis.exceptions import AuthenticationError, NoPermissionError, RedisError, ResponseError
 
 from nf.base.errors import UserError
 from nf.base.settings import read_secret
-from nf.store.errors import StoreError
-from nf.store.servers.url import Address, StoreUrl
+from nf.store.errors import ReplyError, StoreError
+from nf.store.servers.greeting import Greeting, greet
+from nf.store.servers.url import Address, StoreUrl, format_address
 from nf.store.settings import RedisSettings
 
-_SILENT = "no answer in time"
+_PING_SECONDS = 5.0
+_BY_NAME = {
+    "sentinel": "set `sentinel resolve-hostnames yes` and `sentinel announce-hostnames yes` on the"
+    " Sentinels and `replica-announce-ip NAME` on the servers",
+    "cluster": "set `cluster-announce-hostname` and `cluster-preferred-endpoint-type hostname`",
+    "single": "put that name in redis.url",
+}
 
 
 class Dialer:
     """Files are read for each connection, so renewed secrets and certificates take effect."""
 
     def __init__(self, url: StoreUrl, settings: RedisSettings) -> None:
+        self.timeout = settings.timeout
+        self.embedded = not settings.url and not url.addresses[0][1]
+        """The server is our own, and nobody else can make it a replica."""
         self._url = url
         self._settings = settings
-        self._sentinels = list(url.addresses)
 
-    async def connect(self, address: Address) -> AbstractConnection:
-        host, port = address
-        settings = self._settings
-        try:
-            options = {
-                **self._options(),
-                "db": self._url.db,
-                "username": read_secret(settings.username, settings.username_file)
-                or self._url.username,
-                "password": read_secret(settings.password, settings.password_file)
-                or self._url.password,
-            }
-            connection: AbstractConnection
-            if not port:
-                connection = UnixDomainSocketConnection(path=host, **options)
-            else:
-                kind = SSLConnection if self._url.tls else Connection
-                connection = kind(host=host, port=port, **options)
+    async def connect(
+        self, address: Address, *, sentinel: bool = False
+    ) -> tuple[AbstractConnection, Greeting]:
+        with self._explaining(address, sentinel):
+            connection = self._connection(address, sentinel)
             try:
-                async with asyncio.timeout(settings.timeout):
+                async with asyncio.timeout(self.timeout):
                     await connection.connect()  # type: ignore[no-untyped-call]
+                    return connection, await greet(functools.partial(call, connection))
             except BaseException:
                 await connection.disconnect(nowait=True)
                 raise
-        except (RedisError, OSError, UserError) as error:
-            raise StoreError(str(error) or _SILENT) from None
-        return connection
 
-    async def ask_sentinels(self) -> Address:
-        """The primary's address, from the first Sentinel that knows it."""
-        reason = ""
-        for address in list(self._sentinels):
-            try:
-                return await self._ask_sentinel(address)
-            except (RedisError, OSError, UserError) as error:
-                reason = str(error) or _SILENT
-                self._sentinels.remove(address)
-                self._sentinels.append(address)
-        raise StoreError(f"no Sentinel names a primary for {self._url.service}: {reason}")
+    @contextlib.asynccontextmanager
+    async def session(
+        self, address: Address, *, sentinel: bool = False
+    ) -> AsyncIterator[AbstractConnection]:
+        """A connection of the caller's own. Whatever fails on it is a StoreError."""
+        connection, _ = await self.connect(address, sentinel=sentinel)
+        try:
+            with self._explaining(address, sentinel):
+                yield connection
+        finally:
+            await connection.disconnect(nowait=True)
 
-    async def _ask_sentinel(self, address: Address) -> Address:
-        settings = self._settings
-        options = {
-            **self._options(),
-            "ssl": self._url.tls,
-            "password": read_secret(settings.sentinel_password, settings.sentinel_password_file),
-        }
-        sentinel = Sentinel([address], sentinel_kwargs=options)
-        client: Redis = sentinel.sentinels[0]
-        async with client, asyncio.timeout(settings.timeout / 3):
-            host, port = await sentinel.discover_master(self._url.service)
-        return str(host), int(port)
-
-    def _options(self) -> dict[str, Any]:
+    def _connection(self, address: Address, sentinel: bool) -> AbstractConnection:
+        (host, port), settings, url = address, self._settings, self._url
         options: dict[str, Any] = {
             "protocol": 2,
             # redis-py times sends with wait_for, which on Python 3.11 can swallow a cancellation.
@@ -94,8 +77,86 @@ class Dialer:
             "retry": Retry(NoBackoff(), 0),
             "driver_info": None,
         }
-        if self._url.tls:
-            options["ssl_ca_certs"] = self._settings.ca_file or None
-            options["ssl_certfile"] = self._settings.cert_file or None
-            options["ssl_keyfile"] = self._settings.key_file or None
-        return options
+        if sentinel:
+            options["username"] = settings.sentinel_username
+            secret = settings.sentinel_password, settings.sentinel_password_file
+            options["password"] = read_secret(*secret)
+        else:
+            options["db"] = url.db
+            options["username"] = (
+                read_secret(settings.username, settings.username_file) or url.username
+            )
+            options["password"] = (
+                read_secret(settings.password, settings.password_file) or url.password
+            )
+        if not port:
+            return UnixDomainSocketConnection(path=host, **options)
+        if not url.tls:
+            return Connection(host=host, port=port, **options)
+        return SSLConnection(
+            host=host,
+            port=port,
+            ssl_ca_certs=settings.ca_file or None,
+            ssl_certfile=settings.cert_file or None,
+            ssl_keyfile=settings.key_file or None,
+            **options,
+        )
+
+    @contextlib.contextmanager
+    def _explaining(self, address: Address, sentinel: bool) -> Iterator[None]:
+        server = f"{'Sentinel' if sentinel else 'Redis'} at {format_address(address)}"
+        try:
+            yield
+        except AuthenticationError as error:
+            raise StoreError(f"{server} {_refused_login(str(error), sentinel)}") from None
+        except TimeoutError:
+            raise StoreError(f"{server} gave no answer in time") from None
+        except (RedisError, OSError, UserError) as error:
+            reason = " ".join(str(error).split())
+            if "IP address mismatch" in reason:
+                by_name = _BY_NAME[
+                    "single" if address in self._url.addresses else self._url.topology
+                ]
+                reason = (
+                    f"{server} has a certificate that lacks this IP address (a mismatch): add the"
+                    f" address to it, or use the name that it has: {by_name}"
+                )
+            raise StoreError(reason) from None
+
+
+async def call(connection: AbstractConnection, *command: Any) -> Any:
+    await connection.send_command(*command)
+    try:
+        return await connection.read_response()
+    except ResponseError as error:
+        code = "NOPERM" if isinstance(error, NoPermissionError) else "ERR"
+        raise ReplyError(f"{code} {error}") from None
+
+
+def _refused_login(reply: str, sentinel: bool) -> str:
+    prefix = "redis.sentinel_" if sentinel else "redis."
+    if "without any password configured" in reply:
+        return f"has no password: leave {prefix}password out"
+    if "invalid" in reply.lower():
+        return f"refused the login: correct {prefix}username and {prefix}password"
+    return f"needs a login: set {prefix}password, and for an ACL user {prefix}username"
+
+
+async def subscribe(
+    connection: AbstractConnection,
+    channels: Iterable[bytes | str],
+    wake: asyncio.Event,
+    wanted: Callable[[], bool] = lambda: True,
+) -> None:
+    """Sets `wake` on subscribing and on each message, while `wanted` and the server answers."""
+    await connection.send_command("SUBSCRIBE", *channels)
+    pinged = False
+    while wanted():
+        message = await connection.read_response(timeout=_PING_SECONDS)
+        if message is None:
+            if pinged:
+                return
+            await connection.send_command("PING")
+        elif message[0] != b"pong":
+            wake.set()
+        pinged = message is None

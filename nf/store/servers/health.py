@@ -1,47 +1,85 @@
 """What Redis says about itself."""
 
+import asyncio
+import contextlib
+import functools
+from dataclasses import dataclass
+
 import msgspec
 
 from nf.store import metrics
 from nf.store.client import Store
+from nf.store.errors import ReplyError, StoreError
+from nf.store.servers.greeting import greet, parse_info
+from nf.store.servers.url import Address, format_address
 
 
 class NodeHealth(msgspec.Struct, frozen=True, rename="camel"):
+    """What only INFO tells is None where the ACL forbids that command."""
+
     address: str
     version: str
-    used_bytes: int
-    max_bytes: int
-    eviction_policy: str
-    append_only: bool
-    replicas: int
+    used_bytes: int | None = None
+    max_bytes: int | None = None
+    eviction_policy: str | None = None
+    append_only: bool | None = None
+    replicas: int | None = None
+    needs_replicas: bool | None = None
+    """Whether `min-replicas-to-write` is set."""
 
     @property
     def may_evict(self) -> bool:
         # The volatile policies count too: leases and locks have a time to live.
-        return self.eviction_policy != "noeviction"
+        return self.eviction_policy not in ("noeviction", None)
+
+    @property
+    def fill(self) -> float:
+        """The share of `maxmemory` in use; 0 if that is not set."""
+        return (self.used_bytes or 0) / self.max_bytes if self.max_bytes else 0
 
 
-async def inspect(store: Store) -> list[NodeHealth]:
-    """One entry for each primary. INFO is used because managed services disable CONFIG."""
-    nodes = []
-    for (host, port), text in (await store.ask_primaries("INFO")).items():
-        info = dict(line.split(":", 1) for line in text.decode().splitlines() if ":" in line)
-        nodes.append(
-            NodeHealth(
-                address=f"{host}:{port}" if port else host,
-                version=info.get("valkey_version") or info.get("redis_version", ""),
-                used_bytes=int(info.get("used_memory", 0)),
-                max_bytes=int(info.get("maxmemory", 0)),
-                eviction_policy=info.get("maxmemory_policy", "noeviction"),
-                append_only=info.get("aof_enabled") == "1",
-                replicas=int(info.get("connected_slaves", 0)),
-            )
-        )
-    return nodes
+@dataclass(frozen=True, slots=True)
+class StoreHealth:
+    primaries: list[NodeHealth]
+    unusable: dict[str, str]
+    """For each server that should be a primary and is none, or does not answer, the reason."""
+
+
+async def inspect(store: Store) -> StoreHealth:
+    """INFO is used because managed services disable CONFIG. The store must be open."""
+    nodes = store.topology.primaries
+    replies = await asyncio.gather(*(_inspect(store, node) for node in nodes))
+    return StoreHealth(
+        [reply for reply in replies if isinstance(reply, NodeHealth)],
+        {format_address(n): r for n, r in zip(nodes, replies, strict=True) if isinstance(r, str)},
+    )
+
+
+async def _inspect(store: Store, node: Address) -> NodeHealth | str:
+    address, info = format_address(node), {}
+    try:
+        greeting = await greet(functools.partial(store.ask, node))
+        with contextlib.suppress(ReplyError):
+            info = parse_info(await store.ask(node, "INFO"))
+    except StoreError as error:
+        return str(error)
+    if not greeting.primary:
+        return "it is a replica"
+    if not info:
+        return NodeHealth(address, greeting.version)
+    return NodeHealth(
+        address,
+        version=info.get("valkey_version") or info.get("redis_version", ""),
+        used_bytes=int(info.get("used_memory", 0)),
+        max_bytes=int(info.get("maxmemory", 0)),
+        eviction_policy=info.get("maxmemory_policy", "noeviction"),
+        append_only=info.get("aof_enabled") == "1",
+        replicas=int(info.get("connected_slaves", 0)),
+        needs_replicas="min_slaves_good_slaves" in info,
+    )
 
 
 async def refresh_gauges(store: Store) -> None:
-    nodes = await inspect(store)
-    metrics.MEMORY_USED.set(sum(node.used_bytes for node in nodes))
-    fills = [node.used_bytes / node.max_bytes for node in nodes if node.max_bytes]
-    metrics.MEMORY_FILL.set(max(fills, default=0))
+    if nodes := (await inspect(store)).primaries:
+        metrics.MEMORY_USED.set(sum(node.used_bytes or 0 for node in nodes))
+        metrics.MEMORY_FILL.set(max(node.fill for node in nodes))

@@ -6,7 +6,7 @@ takes over the transport and hands replies from hiredis straight to the waiting 
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any, cast
@@ -15,10 +15,10 @@ import hiredis
 from redis.asyncio.connection import AbstractConnection
 
 from nf.store import metrics
-from nf.store.errors import NotReplicatedError, ReplyError, StoreError
-from nf.store.script import Script, lua
+from nf.store.errors import NotPrimaryError, ReplyError, StoreError
 from nf.store.servers.dial import Dialer
-from nf.store.servers.url import Address
+from nf.store.servers.greeting import says_primary
+from nf.store.servers.url import Address, format_address
 
 Argument = bytes | str | int | float
 Command = tuple[Argument, ...]
@@ -29,9 +29,9 @@ _pack = cast(Callable[[Command], bytes], hiredis.pack_command)
 
 # Time-outs count watchdog beats rather than seconds: a stalled event loop is not a stalled Redis.
 _BEATS = 10
+# A server that is a replica is not called again at the rate of the requests.
+_REDIAL_SECONDS = 0.05
 _VALUES = frozenset((bytes, int, list, type(None)))
-
-_TOUCH = Script(lua(__file__, "touch"))
 
 
 def key_of(command: Command) -> bytes:
@@ -39,11 +39,13 @@ def key_of(command: Command) -> bytes:
 
 
 @dataclass(slots=True)
-class _Batch:
+class Batch:
     commands: list[Command]
     futures: list[Reply]
     beat: int
     sent: float = 0.0
+    awaited: int = 0
+    """How many replies are due: those to the commands, and to the checks that follow them."""
 
 
 class _SharedReply(asyncio.Future[Any]):
@@ -54,25 +56,28 @@ class _SharedReply(asyncio.Future[Any]):
 
 
 class Pipeline(asyncio.Protocol):
-    """With `replicas`, each batch ends in WAIT and succeeds only if that many hold it.
+    """Each batch ends by asking for the server's role, so no answer ever comes from a replica.
 
-    WAIT blocks the connection for a round trip to the replicas, so the next batch goes on gathering
-    until then. A batch for each tick would queue up without end.
+    A cluster's replica needs no asking, since it sends every command to its primary.
     """
 
-    def __init__(
-        self, address: Address, dialer: Dialer, timeout: float, replicas: int, on_error: OnError
-    ) -> None:
+    def __init__(self, address: Address, dialer: Dialer, on_error: OnError) -> None:
         self.address = address
+        self.measured = False
+        """Its batches count in the metrics."""
+        self.on_loss: Callable[[], None] | None = None
+        """Called when a connection that worked has ended."""
         self._dialer = dialer
-        self._timeout = timeout
-        self._replicas = replicas
+        self._timeout = dialer.timeout
         self._on_error = on_error
+        self._in_cluster = False
+        self._role_check: tuple[Command, ...] = ()
+        self._redial_at = 0.0
         self._loop = asyncio.get_running_loop()
         self._commands: list[Command] = []
         self._futures: list[Reply] = []
         self._shared: dict[Command, Reply] = {}
-        self._batches: deque[_Batch] = deque()
+        self._batches: deque[Batch] = deque()
         self._replies: list[Any] = []
         self._reader = hiredis.Reader(replyError=ReplyError)
         self._connection: AbstractConnection | None = None
@@ -101,23 +106,23 @@ class Pipeline(asyncio.Protocol):
             reply = self._futures[-1] = self._shared[command] = _SharedReply()
         return reply
 
-    def close(self, reason: str) -> None:
+    def close(self, reason: str, kind: type[StoreError] = StoreError) -> None:
         """Fails whatever is outstanding. A later command connects again."""
         if self._connecting:
             self._connecting.cancel()
         if self._transport:
             self._transport.set_protocol(asyncio.Protocol())
             self._transport.abort()
+            if self.on_loss:
+                self.on_loss()
         if self._connection:
             self._connection._close()  # type: ignore[no-untyped-call]
         self._connecting = self._transport = self._connection = None
         self._reader = hiredis.Reader(replyError=ReplyError)
         self._replies = []
         batches, self._batches = self._batches, deque()
-        if self._replicas:
-            batches.append(self._take_batch())
         for batch in batches:
-            self._settle(batch, [StoreError(reason) for _ in batch.futures])
+            self._settle(batch, [kind(reason) for _ in batch.futures])
 
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)
@@ -128,34 +133,44 @@ class Pipeline(asyncio.Protocol):
         except hiredis.ProtocolError:
             self.close("the server does not speak the Redis protocol")
             return
-        while batches and len(replies) >= (count := len(batches[0].commands)):
+        while batches is self._batches and batches and len(replies) >= batches[0].awaited:
             batch = batches.popleft()
-            metrics.LATENCY.observe(monotonic() - batch.sent)
-            answers = replies[:count]
-            del replies[:count]
-            if self._replicas:
-                self._settle(batch, self._replicated(answers))
-                self._loop.call_soon(self._flush)
-            else:
-                self._settle(batch, answers)
+            if self.measured:
+                metrics.LATENCY.observe(monotonic() - batch.sent)
+            answers = replies[: batch.awaited]
+            del replies[: batch.awaited]
+            self._answered(batch, answers)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.close("the connection to Redis was lost")
 
-    def _take_batch(self) -> _Batch:
-        batch = _Batch(self._commands, self._futures, self._beat)
+    def _checks(self, batch: Batch) -> Sequence[Command]:
+        """What follows a batch's own commands."""
+        return self._role_check
+
+    def _answered(self, batch: Batch, answers: list[Any]) -> None:
+        if not self._role_check or says_primary(answers[-1]):
+            self._settle(batch, answers)
+        else:
+            self._batches.appendleft(batch)
+            self._leave_replica()
+
+    def _leave_replica(self) -> None:
+        """Its name may lead to the new primary by the time that we connect again."""
+        self._redial_at = monotonic() + _REDIAL_SECONDS
+        reason = f"Redis at {format_address(self.address)} is a READONLY replica, not a primary"
+        self.close(reason, NotPrimaryError)
+
+    def _take_batch(self) -> Batch:
+        batch = Batch(self._commands, self._futures, self._beat)
         self._commands, self._futures = [], []
         self._shared.clear()
         return batch
 
     def _flush(self) -> None:
-        if self._replicas and (self._batches or not self._commands):
-            return
         batch = self._take_batch()
-        metrics.BATCH_SIZE.observe(len(batch.commands))
-        if self._replicas:
-            batch.commands.append((b"EVAL", _TOUCH.source, 1, key_of(batch.commands[-1])))
-            batch.commands.append((b"WAIT", self._replicas, int(self._timeout * 600)))
+        if self.measured:
+            metrics.BATCH_SIZE.observe(len(batch.commands))
         self._batches.append(batch)
         if self._transport and self._transport.is_closing():
             self.connection_lost(None)
@@ -166,18 +181,30 @@ class Pipeline(asyncio.Protocol):
         if not self._watchdog:
             self._watchdog = self._loop.call_later(self._timeout / _BEATS, self._watch)
 
-    def _write(self, transport: asyncio.Transport, batch: _Batch) -> None:
-        batch.sent = monotonic()
-        transport.write(b"".join(map(_pack, batch.commands)))
+    def _write(self, transport: asyncio.Transport, batch: Batch) -> None:
+        self._transmit(transport, batch, [*batch.commands, *self._checks(batch)])
+
+    def _transmit(
+        self, transport: asyncio.Transport, batch: Batch, commands: list[Command]
+    ) -> None:
+        batch.sent, batch.awaited = monotonic(), len(commands)
+        transport.write(b"".join(map(_pack, commands)))
 
     async def _connect(self) -> None:
+        await asyncio.sleep(max(0, self._redial_at - monotonic()))
         try:
-            self._connection = await self._dialer.connect(self.address)
+            self._connection, greeting = await self._dialer.connect(self.address)
         except StoreError as error:
             self._connecting = None
             self.close(str(error))
             return
         self._connecting = None
+        if not (greeting.primary or greeting.cluster):
+            self._leave_replica()
+            return
+        self._in_cluster = greeting.cluster
+        trusted = greeting.cluster or self._dialer.embedded
+        self._role_check = () if trusted else (greeting.role_command,)
         writer = cast(asyncio.StreamWriter, self._connection._writer)
         self._transport = transport = cast(asyncio.Transport, writer.transport)
         transport.set_protocol(self)
@@ -196,14 +223,7 @@ class Pipeline(asyncio.Protocol):
         else:
             self._watchdog = self._loop.call_later(self._timeout / _BEATS, self._watch)
 
-    def _replicated(self, answers: list[Any]) -> list[Any]:
-        *answers, _, held = answers
-        if isinstance(held, int) and held >= self._replicas:
-            return answers
-        reason = f"fewer than {self._replicas} replicas confirmed the write"
-        return [a if isinstance(a, ReplyError) else NotReplicatedError(reason) for a in answers]
-
-    def _settle(self, batch: _Batch, answers: list[Any]) -> None:
+    def _settle(self, batch: Batch, answers: list[Any]) -> None:
         for future, command, answer in zip(batch.futures, batch.commands, answers, strict=False):
             if future.done():
                 continue

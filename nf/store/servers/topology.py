@@ -1,73 +1,106 @@
-"""Which node serves which key: a single server, the primary Sentinel names, or a cluster."""
+"""Which server holds which key: a single one, the primary that the Sentinels name, or a cluster."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from typing import Any
+import functools
+import logging
+import secrets
+from collections.abc import Callable
 
-from redis.crc import REDIS_CLUSTER_HASH_SLOTS
+from redis.crc import key_slot
 
 from nf.store.errors import StoreError
+from nf.store.servers.cluster import SlotFinder, Slots
 from nf.store.servers.dial import Dialer
+from nf.store.servers.epochs import View
+from nf.store.servers.greeting import Ask, greet
+from nf.store.servers.replication import reaches_replicas
+from nf.store.servers.sentinels import Sentinels
 from nf.store.servers.url import Address, StoreUrl
 
-Ask = Callable[..., Awaitable[Any]]
+log = logging.getLogger(__name__)
+
+_FOLLOW_SECONDS = 1.0
+_CUT_OFF = (
+    "no majority of the Sentinels can be heard and the primary has lost a replica, so another may"
+    " have taken its place"
+)
 
 
 class Topology:
-    def __init__(self, url: StoreUrl, dialer: Dialer, ask: Ask) -> None:
+    """`on_change` is called whenever `primaries`, `doubt` or `switching` may have changed."""
+
+    def __init__(
+        self, url: StoreUrl, dialer: Dialer, ask: Ask, on_change: Callable[[], None]
+    ) -> None:
         self.kind = url.topology
+        self.service = url.service
         self.primaries: list[Address] = []
-        self.slots: list[Address | None] = []
+        self.slots: Slots = []
         """The owner of each slot; empty outside a cluster."""
-        self._seeds = url.addresses
+        self.sentinels = Sentinels(url, dialer, self._believe)
+        self._seed = url.addresses[0]
         self._dialer = dialer
         self._ask = ask
-        self._nodes: list[Address] = []
+        self._on_change = on_change
+        self._slot_finder = SlotFinder(url.addresses, ask)
+        self._view: View | None = None
+        self._cut_off = False
+
+    @property
+    def doubt(self) -> str:
+        """Why the primary must not be used, though it may answer."""
+        if self._view and self._view.trouble:
+            return "the Sentinels are replacing the primary"
+        return _CUT_OFF if self._cut_off else ""
+
+    @property
+    def switching(self) -> bool:
+        """A primary that works is being replaced, which takes about a second."""
+        return bool(self._view and self._view.trouble == "switching")
+
+    def owner(self, key: bytes) -> Address | None:
+        return self.slots[key_slot(key)] if self.slots else self.primaries[0]
+
+    def spare_key(self, node: Address) -> bytes:
+        """A key that holds nothing, in a slot of this node if it has any."""
+        keys = (b"nf:live:spare:" + secrets.token_hex(4).encode() for _ in range(1000))
+        return next((key for key in keys if self.owner(key) == node), b"nf:live:spare")
 
     async def discover(self) -> None:
-        if self.kind == "sentinel":
-            self.primaries = [await self._dialer.ask_sentinels()]
-            return
-        if self.kind == "single":
-            if b"cluster_enabled:1" not in await self._ask(self._seeds[0], "INFO", "cluster"):
-                self.primaries = [self._seeds[0]]
-                return
+        if (
+            self.kind == "single"
+            and (await greet(functools.partial(self._ask, self._seed))).cluster
+        ):
             self.kind = "cluster"
-        await self._discover_cluster()
+        if self.kind == "sentinel":
+            await self.sentinels.start()
+            await self._check_isolation()
+        elif self.kind == "cluster":
+            self.slots = await self._slot_finder.find()
+            self.primaries = sorted(filter(None, set(self.slots)))
+        else:
+            self.primaries = [self._seed]
+        self._on_change()
 
-    async def _discover_cluster(self) -> None:
-        """Asks one node after another without waiting out a dead one; the first answer wins."""
-        candidates = list(dict.fromkeys([*self._nodes, *self._seeds]))
-        asking: dict[asyncio.Future[Any], Address] = {}
-        error: BaseException | None = None
-        try:
-            while candidates or asking:
-                if candidates:
-                    node = candidates.pop(0)
-                    asking[asyncio.ensure_future(self._ask(node, "CLUSTER", "SLOTS"))] = node
-                done, _ = await asyncio.wait(asking, timeout=0.2, return_when="FIRST_COMPLETED")
-                for answer in done:
-                    node = asking.pop(answer)
-                    error = answer.exception()
-                    if not error and answer.result():
-                        self._adopt(node, answer.result())
-                        return
-        finally:
-            for answer in asking:
-                answer.cancel()
-        raise StoreError(f"no cluster node gave its slots: {error or 'none is assigned'}")
+    async def follow(self) -> None:
+        while self.kind != "single":
+            await asyncio.sleep(_FOLLOW_SECONDS)
+            try:
+                await (self._check_isolation() if self.kind == "sentinel" else self.discover())
+            except StoreError as error:
+                log.debug("the store's topology is unknown", extra={"reason": str(error)})
 
-    def _adopt(self, source: Address, ranges: list[Any]) -> None:
-        slots: list[Address | None] = [None] * REDIS_CLUSTER_HASH_SLOTS
-        nodes: dict[Address, None] = {}
-        primaries: dict[Address, None] = {}
-        for first, last, *members in ranges:
-            # A node that does not know its own address leaves the host empty.
-            addresses = [((host or b"").decode() or source[0], port) for host, port, *_ in members]
-            slots[first : last + 1] = [addresses[0]] * (last - first + 1)
-            primaries[addresses[0]] = None
-            nodes.update(dict.fromkeys(addresses))
-        # The node just asked goes last, so that one with a stale view is not believed for long.
-        known = dict.fromkeys([*self._nodes, *nodes])
-        self._nodes = sorted((node for node in known if node in nodes), key=source.__eq__)
-        self.slots, self.primaries = slots, sorted(primaries)
+    def _believe(self, view: View) -> None:
+        self._view, self.primaries = view, [view.primary]
+        self._cut_off = self._cut_off and not view.majority
+        self._on_change()
+
+    async def _check_isolation(self) -> None:
+        """A failover takes a replica from the old primary. So without word from the Sentinels, a
+        primary is believed for as long as all its replicas confirm a write.
+        """
+        view, confirmed = self._view, True
+        if view and view.replicas and not view.majority:
+            confirmed = await reaches_replicas(self._dialer, view.primary, view.replicas)
+        self._cut_off = not (confirmed or (self._view and self._view.majority))
+        self._on_change()

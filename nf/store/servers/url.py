@@ -68,3 +68,8 @@ def _address(text: str, default_port: int) -> Address:
 
 def mask_password(url: str) -> str:
     return re.sub(r"(://[^:/]*:).*@", r"\1***@", url)
+
+
+def format_address(address: Address) -> str:
+    host, port = address
+    return f"{host}:{port}" if port else host

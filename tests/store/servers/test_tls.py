@@ -71,6 +71,17 @@ async def test_sentinels_are_asked_over_tls(start, mutual):
     assert await round_trip(url, **mutual) == b"value"
 
 
+async def test_a_certificate_without_the_address_that_sentinel_names_is_explained(start, mutual):
+    port = start(host="redis.example.org").tls_port
+    sentinel = start(
+        "tls-replication yes", f"sentinel monitor nf 127.0.0.1 {port} 1", sentinel=True
+    )
+    with pytest.raises(
+        StoreError, match=rf"^Redis at 127.0.0.1:{port} .*announce-hostnames yes.*$"
+    ):
+        await round_trip(f"rediss+sentinel://127.0.0.1:{sentinel.tls_port}/nf", **mutual)
+
+
 async def test_a_cluster_is_reached_over_tls(start, mutual):
     node = start("cluster-enabled yes", "tls-cluster yes", f"cluster-port {free_port()}")
     node.call("CLUSTER", "ADDSLOTSRANGE", 0, 16383)

@@ -6,8 +6,8 @@ if ttl == -2 then
   redis.call('SET', KEYS[1], '')
   redis.call('DEL', KEYS[1])
 elseif ttl == -1 then
-  redis.call('EXPIRE', KEYS[1], 1000000000)
+  redis.call('EXPIRE', KEYS[1], '1000000000')
   redis.call('PERSIST', KEYS[1])
 else
-  redis.call('PEXPIREAT', KEYS[1], redis.call('PEXPIRETIME', KEYS[1]))
+  redis.call('PEXPIREAT', KEYS[1], string.format('%.0f', redis.call('PEXPIRETIME', KEYS[1])))
 end

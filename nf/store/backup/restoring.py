@@ -1,0 +1,32 @@
+"""Keeping every process away from a store while it holds only a part of a backup."""
+
+import asyncio
+
+from nf.store.client import Store
+from nf.store.fitness import POLL_SECONDS, RESTORING_KEY
+from nf.store.marks import note_restored
+from nf.store.patterns.full import write_anyway
+from nf.store.patterns.scanning import scan
+from nf.store.patterns.witness import WITNESSES
+
+
+async def begin_restore(store: Store, *, in_use: bool) -> None:
+    """For a store `in_use`, this returns once the running processes must have noticed."""
+    store.disregard_restore()
+    await write_anyway(store, "SET", RESTORING_KEY, 1)
+    await store.confirm(RESTORING_KEY)
+    if in_use:
+        await asyncio.sleep(2.5 * POLL_SECONDS)
+
+
+async def end_restore(store: Store) -> None:
+    # Without its stamps, each notifier finds that the store has gone back in time.
+    async for keys in scan(store, WITNESSES + b"*"):
+        await asyncio.gather(*(store.write("DEL", key) for key in keys))
+    await note_restored(store)
+    await store.write("DEL", RESTORING_KEY)
+
+
+async def is_restoring(store: Store) -> bool:
+    """Only for a store that is told to disregard a restore."""
+    return bool(await store.read("EXISTS", RESTORING_KEY))

@@ -1,0 +1,80 @@
+"""Whether the data in a store may be used: its format is ours, and it is not being restored."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Coroutine
+from typing import Any, NoReturn
+
+from nf.store.errors import FormatError, RestoringError, StoreError
+from nf.store.version import FORMAT_KEY, check_format
+
+RESTORING_KEY = b"nf:live:restoring"
+POLL_SECONDS = 0.5
+
+RESTORING = "the store is being restored; if nf restore broke off, run it again with --replace"
+
+
+class Fitness:
+    def __init__(
+        self, get: Callable[[bytes], Coroutine[Any, Any, Any]], on_change: Callable[[], None]
+    ) -> None:
+        self.restoring = False
+        self.unversioned = False
+        self._format: bytes | None = None
+        self._get = get
+        self._on_change = on_change
+        self._reading: asyncio.Task[None] | None = None
+
+    def check_format(self) -> None:
+        if self._format is not None:
+            check_format(self._format)
+
+    @property
+    def readable(self) -> bool:
+        try:
+            self.check_format()
+        except FormatError:
+            return False
+        return True
+
+    async def check_not_restoring(self) -> None:
+        """Looks again first, so that service resumes as soon as the restore has ended."""
+        if self.restoring:
+            await self.read()
+        if self.restoring:
+            raise RestoringError(RESTORING)
+
+    async def read(self) -> None:
+        """Callers share a reading that is under way."""
+        if not self._reading or self._reading.done():
+            self._reading = asyncio.create_task(self._read())
+            self._reading.add_done_callback(lambda task: task.cancelled() or task.exception())
+        await asyncio.shield(self._reading)
+
+    async def follow(self) -> NoReturn:
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            with contextlib.suppress(StoreError):
+                await self.read()
+
+    def close(self) -> None:
+        if self._reading:
+            self._reading.cancel()
+
+    async def _read(self) -> None:
+        """In a cluster the two keys may be on different shards, of which one may be lost."""
+
+        async def read_format() -> None:
+            self._format = await self._get(FORMAT_KEY)
+            self.unversioned = self._format is None
+            self._on_change()
+
+        async def read_restoring() -> None:
+            self.restoring = await self._get(RESTORING_KEY) is not None
+            self._on_change()
+
+        for outcome in await asyncio.gather(
+            read_format(), read_restoring(), return_exceptions=True
+        ):
+            if outcome:
+                raise outcome

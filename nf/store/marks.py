@@ -1,0 +1,104 @@
+"""Noticing that the store, or one shard of it, has lost everything.
+
+Marks lie evenly over the slots, each with the time at which it was made. A process that has seen a
+mark and then finds it gone, or made anew, has seen the store emptied.
+"""
+
+import asyncio
+import contextlib
+import functools
+import itertools
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
+
+from nf.store.client import Store
+from nf.store.errors import StoreError
+from nf.store.patterns.full import write_anyway
+from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.servers.url import Address
+from nf.store.version import FORMAT_KEY, FORMAT_VERSION
+
+_MARKS = 64
+_RECOVERED = LIVE_PREFIX + b"recovered"
+_EMPTIED = LIVE_PREFIX + b"emptied"
+_EMPTIED_SECONDS = 86400
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    up: bool
+    """Some primary answers."""
+    down: dict[Address | None, StoreError]
+    """Why the others do not. None stands for slots that have no primary."""
+    emptied: bool
+
+
+class Marks:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._seen: dict[bytes, bytes] = {}
+        self._unrecorded = False
+
+    async def survey(self) -> Survey:
+        """Also makes the marks that are missing. A loss is reported once."""
+        store, keys = self._store, _mark_keys()
+        replies = await asyncio.gather(
+            *(store.read("GET", k) for k in keys), return_exceptions=True
+        )
+        down, missing, emptied = {}, [], False
+        for key, reply in zip(keys, replies, strict=True):
+            if isinstance(reply, StoreError):
+                down[store.topology.owner(key)] = reply
+                continue
+            emptied |= self._seen.pop(key, reply) != reply
+            if isinstance(reply, bytes):
+                self._seen[key] = reply
+            else:
+                missing.append(key)
+        if emptied:
+            store.note_disruption()
+        self._unrecorded |= emptied
+        with contextlib.suppress(StoreError):
+            await self._renew(missing)
+        return Survey(not all(isinstance(r, StoreError) for r in replies), down, emptied)
+
+    async def _renew(self, missing: Sequence[bytes]) -> None:
+        store, now = self._store, repr(time.time())
+        if self._unrecorded:
+            await write_anyway(store, "SET", _EMPTIED, now, "EX", _EMPTIED_SECONDS)
+            self._unrecorded = False
+        if missing:
+            await write_anyway(store, "SET", _RECOVERED, now)
+            await write_anyway(store, "SET", FORMAT_KEY, FORMAT_VERSION, "NX")
+            made = [write_anyway(store, "SET", key, now, "NX", "GET") for key in missing]
+            for key, earlier in zip(missing, await asyncio.gather(*made), strict=True):
+                self._seen[key] = earlier or now.encode()
+
+
+async def recovered_at(store: Store) -> float:
+    """Since when, in Unix time, the store has neither been emptied nor restored; 0 if unknown."""
+    return float(await store.read("GET", _RECOVERED) or 0)
+
+
+async def emptied_at(store: Store) -> float:
+    """0 unless that was within the last day, and nothing has been restored since."""
+    return float(await store.read("GET", _EMPTIED) or 0)
+
+
+async def note_restored(store: Store) -> None:
+    await write_anyway(store, "SET", _RECOVERED, repr(time.time()))
+    await store.write("DEL", _EMPTIED)
+
+
+@functools.cache
+def _mark_keys() -> list[bytes]:
+    found: dict[int, bytes] = {}
+    for number in itertools.count():
+        key = LIVE_PREFIX + b"mark:%d" % number
+        found.setdefault(key_slot(key) * _MARKS // REDIS_CLUSTER_HASH_SLOTS, key)
+        if len(found) == _MARKS:
+            break
+    return list(found.values())

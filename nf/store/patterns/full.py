@@ -1,0 +1,12 @@
+"""Small writes that must get through a full store."""
+
+from nf.store.client import Store
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Argument, Reply
+
+_ANYWAY = Script(lua(__file__, "anyway"))
+
+
+def write_anyway(store: Store, command: str, key: bytes, *args: Argument) -> Reply:
+    """The key loses any time to live that it had. This waits for no replica."""
+    return store.run(_ANYWAY, [key], [command, *args], write=False)

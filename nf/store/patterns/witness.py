@@ -1,0 +1,44 @@
+"""Noticing that a slot has gone back to a time before something that we read from it.
+
+Each reading leaves a numbered stamp in the same step. Redis loses writes only from the end, so a
+stamp that is still there proves that all which was read up to it is there too.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+from nf.store.client import Store
+from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.script import Script, lua
+from nf.store.servers.pipeline import Argument
+
+WITNESSES = LIVE_PREFIX + b"witness:"
+WITNESS_LUA = lua(__file__, "witness")
+
+
+class Witness:
+    def __init__(self, store: Store, tag: str, on_loss: Callable[[int], Awaitable[None]]) -> None:
+        """`on_loss` gets the last stamp that has survived. If it fails, it is called again."""
+        self._store = store
+        self._key = WITNESSES + f"{{{tag}}}:{secrets.token_hex(8)}".encode()
+        self._on_loss = on_loss
+        self._issued = self._confirmed = self._dealt_with = 0
+        self._lock = asyncio.Lock()
+
+    async def read(
+        self, script: Script, keys: Sequence[bytes], args: Sequence[Argument]
+    ) -> tuple[int, list[Any]]:
+        """The stamp, and the reply of a script that begins with WITNESS_LUA."""
+        while True:
+            self._issued = stamp = self._issued + 1
+            arguments = [self._confirmed, stamp, *args]
+            reply = await self._store.run(script, [self._key, *keys], arguments, write=False)
+            if isinstance(reply, list):
+                self._confirmed = max(self._confirmed, stamp)
+                return stamp, reply
+            async with self._lock:
+                if stamp > self._dealt_with:
+                    await self._on_loss(reply)
+                    self._confirmed, self._dealt_with = reply, self._issued

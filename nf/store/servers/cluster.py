@@ -1,0 +1,78 @@
+"""Which node of a cluster serves which slot."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS
+
+from nf.store.errors import ReplyError, StoreError
+from nf.store.servers.greeting import Ask
+from nf.store.servers.url import Address
+
+Slots = list[Address | None]
+
+_PATIENCE_SECONDS = 0.2
+
+
+class SlotFinder:
+    def __init__(self, seeds: Sequence[Address], ask: Ask) -> None:
+        self._seeds = seeds
+        self._ask = ask
+        self._nodes: list[Address] = []
+
+    async def find(self) -> Slots:
+        """Asks one node after another without waiting out a dead one.
+
+        A node that is cut off from the rest goes on naming itself, but knows that it is cut off.
+        Its answer counts only if no other node has a better one.
+        """
+        candidates = list(dict.fromkeys([*self._nodes, *self._seeds]))
+        asking: dict[asyncio.Task[tuple[bool, list[Any]]], Address] = {}
+        error: BaseException | None = None
+        doubtful: tuple[Address, list[Any]] | None = None
+        try:
+            while candidates or asking:
+                if candidates:
+                    node = candidates.pop(0)
+                    asking[asyncio.create_task(self._view(node))] = node
+                done, _ = await asyncio.wait(
+                    asking, timeout=_PATIENCE_SECONDS, return_when="FIRST_COMPLETED"
+                )
+                if doubtful and not (done or candidates):
+                    break
+                for answer in done:
+                    node = asking.pop(answer)
+                    if error := answer.exception():
+                        continue
+                    sound, ranges = answer.result()
+                    if ranges and sound:
+                        return self._adopt(node, ranges)
+                    doubtful = doubtful or ((node, ranges) if ranges else None)
+        finally:
+            for answer in asking:
+                answer.cancel()
+                answer.add_done_callback(lambda task: task.cancelled() or task.exception())
+        if doubtful:
+            return self._adopt(*doubtful)
+        raise StoreError(f"no cluster node gave its slots: {error or 'none is assigned'}")
+
+    async def _view(self, node: Address) -> tuple[bool, list[Any]]:
+        ranges = await self._ask(node, "CLUSTER", "SLOTS")
+        try:
+            return b"cluster_state:ok" in await self._ask(node, "CLUSTER", "INFO"), ranges
+        except ReplyError:  # The ACL does not allow it.
+            return True, ranges
+
+    def _adopt(self, source: Address, ranges: list[Any]) -> Slots:
+        slots: Slots = [None] * REDIS_CLUSTER_HASH_SLOTS
+        nodes: dict[Address, None] = {}
+        for first, last, *members in ranges:
+            # A node that does not know its own address leaves the host empty.
+            addresses = [((host or b"").decode() or source[0], port) for host, port, *_ in members]
+            slots[first : last + 1] = [addresses[0]] * (last - first + 1)
+            nodes.update(dict.fromkeys(addresses))
+        # The node just asked goes last, so that one with a stale view is not believed for long.
+        known = dict.fromkeys([*self._nodes, *nodes])
+        self._nodes = sorted((node for node in known if node in nodes), key=source.__eq__)
+        return slots

@@ -1,0 +1,53 @@
+"""What a server says that it is. HELLO tells, and unlike ROLE and INFO no ACL can forbid it."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from nf.store.errors import ReplyError
+
+Ask = Callable[..., Awaitable[Any]]
+"""Sends a command to one server, and gives the reply."""
+
+HELLO = ("HELLO", 2)
+_REPLICATION = ("INFO", "replication")
+
+
+@dataclass(frozen=True, slots=True)
+class Greeting:
+    version: str
+    cluster: bool
+    primary: bool
+    role_command: tuple[str, str | int]
+    """Asks for the role again. `says_primary` reads its reply."""
+
+
+async def greet(ask: Ask) -> Greeting:
+    try:
+        reply = await ask(*HELLO)
+    except ReplyError as error:
+        if error.code not in ("ERR", "NOPROTO"):
+            raise
+        # A proxy in front of a managed service may not know HELLO.
+        text = await ask("INFO")
+        info = parse_info(text)
+        cluster = info.get("cluster_enabled") == "1"
+        return Greeting(info.get("redis_version", ""), cluster, says_primary(text), _REPLICATION)
+    said = fields(reply)
+    version = said.get(b"version", b"").decode()
+    return Greeting(version, said.get(b"mode") == b"cluster", says_primary(reply), HELLO)
+
+
+def says_primary(reply: object) -> bool:
+    if isinstance(reply, list):
+        return b"replica" not in reply
+    return isinstance(reply, bytes) and b"role:slave" not in reply
+
+
+def parse_info(text: bytes) -> dict[str, str]:
+    return dict(line.split(":", 1) for line in text.decode().splitlines() if ":" in line)
+
+
+def fields(flat: Sequence[Any]) -> dict[bytes, Any]:
+    """A reply that alternates names and values."""
+    return dict(zip(flat[::2], flat[1::2], strict=True))

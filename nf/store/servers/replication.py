@@ -1,0 +1,91 @@
+"""A pipeline whose commands succeed only once enough replicas hold what they did and saw."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from nf.store.errors import NotReplicatedError, ReplyError, StoreError
+from nf.store.script import Script, lua
+from nf.store.servers.dial import Dialer, call
+from nf.store.servers.pipeline import Batch, Command, OnError, Pipeline, key_of
+from nf.store.servers.url import Address
+
+_TOUCH = Script(lua(__file__, "touch"))
+_REDIRECTIONS = ("MOVED", "ASK", "TRYAGAIN")
+_SPARE_KEYS = 3
+
+
+class ReplicatedPipeline(Pipeline):
+    """Each batch ends in a write that changes nothing, and in WAIT. A replica refuses that write.
+
+    WAIT blocks the connection for a round trip to the replicas, so the next batch goes on gathering
+    until then. A batch for each tick would queue up without end.
+    """
+
+    def __init__(
+        self,
+        address: Address,
+        dialer: Dialer,
+        on_error: OnError,
+        replicas: int,
+        spare_key: Callable[[Address], bytes],
+    ) -> None:
+        """`spare_key` gives a key of this server, for when the batch's own has moved away."""
+        super().__init__(address, dialer, on_error)
+        self._replicas = replicas
+        self._spare_key = spare_key
+        self._unconfirmed: list[Any] = []
+        self._spares_tried = 0
+
+    def close(self, reason: str, kind: type[StoreError] = StoreError) -> None:
+        self._batches.append(self._take_batch())
+        super().close(reason, kind)
+
+    def _flush(self) -> None:
+        if self._commands and not self._batches:
+            self._unconfirmed, self._spares_tried = [], 0
+            super()._flush()
+
+    def _checks(self, batch: Batch) -> list[Command]:
+        return self._confirmation(key_of(batch.commands[-1]))
+
+    def _confirmation(self, key: bytes) -> list[Command]:
+        # Without ASKING, a node would redirect a key of a slot that it is importing.
+        asking: list[Command] = [("ASKING",)] if self._in_cluster else []
+        wait = ("WAIT", self._replicas, int(self._timeout * 600))
+        return [*asking, ("EVAL", _TOUCH.source, 1, key), wait]
+
+    def _answered(self, batch: Batch, answers: list[Any]) -> None:
+        touched, held = answers[-2:]
+        answers = self._unconfirmed = self._unconfirmed or answers[: len(batch.commands)]
+        redirected = isinstance(touched, ReplyError) and touched.code in _REDIRECTIONS
+        needed = not all(isinstance(answer, ReplyError) for answer in answers)
+        if redirected and needed and self._transport and self._spares_tried < _SPARE_KEYS:
+            self._spares_tried += 1
+            self._batches.appendleft(batch)
+            again = self._confirmation(self._spare_key(self.address))
+            self._transmit(self._transport, batch, again)
+            return
+        if reason := self._why_unconfirmed(touched, held):
+            answers = [
+                a if isinstance(a, ReplyError) else NotReplicatedError(reason) for a in answers
+            ]
+        self._settle(batch, answers)
+        self._loop.call_soon(self._flush)
+
+    def _why_unconfirmed(self, touched: object, held: object) -> str:
+        for reply in (touched, held):
+            if isinstance(reply, ReplyError):
+                return f"the replicas could not be waited for: {reply}"
+        if not isinstance(held, int) or held < self._replicas:
+            return f"fewer than {self._replicas} replicas confirmed the write"
+        return ""
+
+
+async def reaches_replicas(dialer: Dialer, primary: Address, replicas: int) -> bool:
+    try:
+        async with dialer.session(primary) as connection, asyncio.timeout(1.5):
+            await call(connection, "EVAL", _TOUCH.source, 1, "nf:live:spare")
+            return int(await call(connection, "WAIT", replicas, 500)) >= replicas
+    except StoreError:
+        return False

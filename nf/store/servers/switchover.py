@@ -1,0 +1,166 @@
+"""Handing a primary's place to one of its replicas, without losing a write."""
+
+import asyncio
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any, TypeVar
+
+from nf.base.errors import UnavailableError, UserError
+from nf.store.client import Store
+from nf.store.errors import ReplyError
+from nf.store.servers.dial import call
+from nf.store.servers.epochs import address_in
+from nf.store.servers.greeting import Ask, fields, greet
+from nf.store.servers.url import Address, format_address
+
+_PAUSE_SECONDS = 15
+"""The primary resumes by itself after this, should we die. Each wait below is well within it."""
+_CATCH_UP_SECONDS = 1.0
+_PROMOTION_SECONDS = 10.0
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Switchover:
+    old: str
+    candidates: list[str]
+    new: str | None = None
+    """None after a dry run."""
+
+
+async def switch_over(store: Store, named: str | None, *, dry_run: bool) -> Switchover:
+    """`named` is the primary to replace, which only a cluster needs."""
+    if store.topology.kind == "single":
+        raise UserError(
+            "a switchover needs a redis+sentinel:// or redis+cluster:// URL; a managed service has"
+            " a procedure of its own"
+        )
+    old = _chosen(store.topology.primaries, named)
+    try:
+        async with asyncio.timeout(2 * _PAUSE_SECONDS), store.dialer.session(old) as connection:
+            ask = functools.partial(call, connection)
+            role = await ask("ROLE")
+            if not (replicas := role[2] if role[0] == b"master" else []):
+                raise UnavailableError(f"{format_address(old)} has no replica to take its place")
+            plan = Switchover(
+                format_address(old), sorted(f"{r[0].decode()}:{r[1].decode()}" for r in replicas)
+            )
+            if dry_run:
+                return plan
+            if store.topology.kind == "cluster":
+                new = await _in_cluster(store, old, ask)
+            else:
+                new = await _behind_sentinels(store, old, ask)
+    except TimeoutError:
+        raise UnavailableError("a server stopped answering; nf status shows the primary") from None
+    except ReplyError as error:
+        if error.code != "NOPERM":
+            raise
+        raise UserError(f"a switchover needs an administrator's login: {error}") from None
+    return dataclasses.replace(plan, new=format_address(new))
+
+
+def _chosen(primaries: Sequence[Address], named: str | None) -> Address:
+    names = {format_address(node): node for node in primaries}
+    if named is None and len(names) == 1:
+        return primaries[0]
+    if named not in names:
+        problem = f"{named} is not a primary" if named else "name the primary to replace"
+        raise UserError(f"{problem}; the primaries are {', '.join(names)}")
+    return names[named]
+
+
+async def _behind_sentinels(store: Store, old: Address, ask: Ask) -> Address:
+    """SENTINEL FAILOVER alone lets the old primary take writes after a replica has left it."""
+    topology = store.topology
+    if topology.doubt or not (informed := topology.sentinels.informed):
+        reason = topology.doubt or "no majority of the Sentinels can be heard"
+        raise UnavailableError(f"nothing was switched, since {reason}")
+    async with contextlib.AsyncExitStack() as stack:
+
+        async def asker(address: Address, *, sentinel: bool = False) -> Ask:
+            session = store.dialer.session(address, sentinel=sentinel)
+            return functools.partial(call, await stack.enter_async_context(session))
+
+        sentinel = functools.partial(await asker(informed[0], sentinel=True), "SENTINEL")
+        known = map(fields, await sentinel("REPLICAS", topology.service))
+        candidates = [await asker(address_in(replica)) for replica in known if _eligible(replica)]
+        await ask("CLIENT", "PAUSE", _PAUSE_SECONDS * 1000, "WRITE")
+        resume = True
+        try:
+            await _let_catch_up(candidates, ask)
+            await sentinel("FAILOVER", topology.service)
+            # From here on a replica may be promoted at any time, so the old primary stays paused.
+            resume = False
+
+            async def promoted() -> Address | None:
+                host, port = await sentinel("GET-MASTER-ADDR-BY-NAME", topology.service)
+                return None if (named := (host.decode(), int(port))) == old else named
+
+            new = await _until(promoted, _PROMOTION_SECONDS, "the Sentinel promoted no replica")
+            await ask("REPLICAOF", *new)
+            resume = True
+            # Otherwise it would start as a primary again after a restart.
+            with contextlib.suppress(ReplyError):
+                await ask("CONFIG", "REWRITE")
+        finally:
+            if resume:
+                await ask("CLIENT", "UNPAUSE")
+    return new
+
+
+def _eligible(replica: dict[bytes, bytes]) -> bool:
+    return b"s_down" not in replica[b"flags"] and replica[b"slave-priority"] != b"0"
+
+
+async def _let_catch_up(replicas: Sequence[Ask], primary: Ask) -> None:
+    """The Sentinel chooses by offsets that may be seconds old, so every replica must hold all."""
+    end = (await primary("ROLE"))[1]
+
+    async def caught_up() -> bool:
+        roles = [await ask("ROLE") for ask in replicas]
+        return all(role[0] == b"slave" and role[4] >= end for role in roles)
+
+    failure = "nothing was switched, since a replica is behind or cut off from the primary"
+    await _until(caught_up, _CATCH_UP_SECONDS, failure)
+
+
+async def _in_cluster(store: Store, old: Address, ask: Ask) -> Address:
+    """CLUSTER FAILOVER itself holds the writes until the replica has them all."""
+    heir_id = _best_replica(await ask("CLUSTER", "SHARDS"), await ask("CLUSTER", "MYID"))
+    members = (node for entry in await ask("CLUSTER", "SLOTS") for node in entry[3:])
+    heir = next(((n[0].decode() or old[0], n[1]) for n in members if n[2] == heir_id), None)
+    if not heir:
+        raise UnavailableError(f"no replica of {format_address(old)} is ready to take its place")
+    async with store.dialer.session(heir) as connection:
+        await call(connection, "CLUSTER", "FAILOVER")
+
+    async def demoted() -> bool:
+        return not (await greet(ask)).primary
+
+    await _until(demoted, _PROMOTION_SECONDS, "the cluster did not promote the replica")
+    return heir
+
+
+def _best_replica(shards: list[Any], primary_id: bytes) -> bytes:
+    for shard in shards:
+        nodes = [fields(node) for node in fields(shard)[b"nodes"]]
+        if any(node[b"id"] == primary_id for node in nodes):
+            ready = (n for n in nodes if n[b"id"] != primary_id and n[b"health"] == b"online")
+            best = max(ready, key=lambda node: node[b"replication-offset"], default={})
+            return bytes(best.get(b"id", b""))
+    return b""
+
+
+async def _until(look: Callable[[], Awaitable[T | None]], seconds: float, failure: str) -> T:
+    deadline = monotonic() + seconds
+    while not (found := await look()):
+        if monotonic() > deadline:
+            raise UnavailableError(failure)
+        await asyncio.sleep(0.01)
+    return found
