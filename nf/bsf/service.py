@@ -8,16 +8,19 @@ from nf.bsf.api.subscriptions import SubscriptionApi
 from nf.bsf.procedures.cleanup import clean_up
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.expiry import keep_expiring
+from nf.bsf.procedures.notifications import EventNotifications
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.removal import Removal
 from nf.bsf.procedures.search import Search
 from nf.bsf.procedures.status import BsfStatus
 from nf.bsf.procedures.subscriptions import Subscriptions
-from nf.bsf.procedures.sweep import Sweep, keep_sweeping
+from nf.bsf.procedures.sweep import Sweep
+from nf.bsf.procedures.sweeper import Sweeper
 from nf.bsf.rules.kinds import MbsKind, UeKind
 from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
+from nf.bsf.store.rollback import RollbackStore
 from nf.bsf.store.subscriptions import SubscriptionStore
 from nf.notifier.guard import Guard
 from nf.ops.component import Component
@@ -31,6 +34,7 @@ class Bsf:
     def __init__(self, settings: BsfSettings, store: Store) -> None:
         sessions, ues = BindingStore(store, SessionKind()), BindingStore(store, UeKind())
         self.subscriptions = Subscriptions(SubscriptionStore(store), sessions, ues)
+        self.notifications = EventNotifications(self.subscriptions, RollbackStore(store))
         self.sessions = Registry(store, sessions, self.subscriptions, settings)
         self.ues = Registry(store, ues, self.subscriptions, settings)
         self.mbs = Registry(store, BindingStore(store, MbsKind()), self.subscriptions, settings)
@@ -62,12 +66,13 @@ def build(settings: BsfSettings, store: Store, guard: Guard) -> Component:
     interval = min(settings.sweep_interval, settings.max_age / 2 or settings.sweep_interval)
     return Component(
         apis=[Api("bsf", ROOT, routes, scope="nbsf-management", nf_type="BSF")],
-        producers=[bsf.subscriptions],
+        producers=[bsf.notifications],
+        notifier_jobs=[bsf.notifications.watch],
         jobs=[
             bsf.subscriptions.run_rechecks,
             functools.partial(keep_expiring, bsf.subscriptions.stored),
             functools.partial(clean_up, store, bsf.registries),
-            functools.partial(keep_sweeping, store, bsf.sweep, interval),
+            Sweeper(store, bsf.sweep, interval).run,
         ],
         gauges=[bsf.status.refresh_gauges],
     )

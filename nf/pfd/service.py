@@ -14,6 +14,7 @@ from nf.pfd.procedures.transactions import Transactions
 from nf.pfd.settings import PfdSettings
 from nf.pfd.store.applications import PfdStore
 from nf.pfd.store.keys import KEY
+from nf.pfd.store.rollback import RollbackStore
 from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.sbi.replicated import confirming
 from nf.store.client import Store
@@ -29,6 +30,7 @@ class Pfdf:
         )
         self.transactions = Transactions(self.applications, settings.max_applications)
         self.catalogue = OperatorCatalogue(self.applications, settings.max_applications)
+        self.before_restore = RollbackStore(store).doubt_all
         self.status = PfdStatus(self.applications, subscriptions)
 
 
@@ -38,8 +40,10 @@ def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:
     apis = [southbound_api(fetching, Subscribing(pfdf.subscriptions, guard))]
     if settings.northbound:
         apis.append(Northbound(pfdf.transactions, guard, settings.caching_time).api())
+    notifications = ChangeNotifications(settings, store)
     return Component(
         apis=[confirming(api, store, KEY["state"]) for api in apis],
-        producers=[ChangeNotifications(settings, store), FailureReports(store)],
+        producers=[notifications, FailureReports(store)],
+        notifier_jobs=[notifications.recovery.watch],
         gauges=[pfdf.status.refresh_gauges],
     )

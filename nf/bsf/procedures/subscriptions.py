@@ -8,7 +8,7 @@ which stands in for it if it dies.
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from time import monotonic
 from typing import NoReturn
 
@@ -16,13 +16,12 @@ import msgspec
 
 from nf.bsf.model import BsfSubscription, PcfBinding, PcfForUeBinding
 from nf.bsf.rules import events, terms
+from nf.bsf.rules.corrections import corrections
 from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.expiry import expired
 from nf.bsf.rules.record import SETTLE_SECONDS, token
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.subscriptions import SubscriptionStore, decode_state
-from nf.notifier.producer import Delivery
-from nf.sbi.message import Response
 from nf.sbi.problem import Problem, busy
 from nf.store.errors import StoreError, StoreFullError
 
@@ -31,8 +30,6 @@ MAX_QUEUE = 128
 """Past this many waiting notifications, further changes coalesce into one."""
 
 _ATTEMPTS = 200
-# TS 29.500 annex B: the name of the API, and that of the callback in its OpenAPI file.
-_CALLBACK = "Nbsf_Management_myNotification"
 
 
 class Subscriptions:
@@ -62,8 +59,7 @@ class Subscriptions:
 
         async def change(state: SubscriptionState) -> None:
             await self._enrol(name, subscription)
-            if len(state.queue) >= 2 * MAX_QUEUE:
-                raise busy("too many notifications are waiting for this subscription")
+            _check_room(state)
             # One reading serves the old terms and the new, so that no change falls between them.
             bindings = await self._bindings(state.subscription.supi)
             state.advance(events.view(state.subscription, *bindings))
@@ -119,26 +115,29 @@ class Subscriptions:
                 await self.stored.restore_watcher(subscription.supi, name.encode())
             await self.update([name.encode()])
 
-    async def prepare(self, subscription: str) -> Delivery | None:
-        stored = await self.stored.read(subscription.encode())
-        if not (stored and (state := decode_state(stored)).queue) or expired(state.subscription):
-            return None
-        uri, body = state.subscription.notif_uri, msgspec.json.encode(state.queue[0])
-        return Delivery(uri, body, state.delivered, callback=_CALLBACK, sender="BSF")
+    async def delivered(self, name: bytes, number: int, body: bytes) -> bool:
+        """Takes a notification off the queue, unless that is done. True if another is waiting."""
 
-    async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
         async def change(state: SubscriptionState) -> None:
-            if state.delivered == delivery.receipt:
+            if state.delivered == number and state.queue[:1] == [msgspec.json.decode(body)]:
                 state.delivered += 1
                 del state.queue[0]
                 if len(state.queue) >= MAX_QUEUE - 1:
                     await self._catch_up(state)
 
-        state = await self._change(subscription.encode(), change)
+        state = await self._change(name, change)
         return bool(state and state.queue)
 
-    async def drop(self, subscription: str) -> None:
-        await self.delete(subscription.encode())
+    async def correct(self, name: bytes, doubted: Sequence[events.Json]) -> bool:
+        """Queues the truth about events that the store may have lost. False if it has ended."""
+
+        async def change(state: SubscriptionState) -> None:
+            _check_room(state)
+            bindings = await self._bindings(state.subscription.supi)
+            state.advance(events.view(state.subscription, *bindings))
+            state.queue += corrections(state.subscription, doubted, state.told)
+
+        return bool(await self._change(name, change))
 
     async def _enrol(self, name: bytes, subscription: BsfSubscription) -> None:
         if not await self.stored.add_watcher(subscription.supi, name, MAX_PER_UE):
@@ -182,3 +181,8 @@ class Subscriptions:
             if unchanged or await self.stored.save(name, stored, state, moved, replaced=replaced):
                 return state
         raise busy("a subscription is changing too fast")
+
+
+def _check_room(state: SubscriptionState) -> None:
+    if len(state.queue) >= 2 * MAX_QUEUE:
+        raise busy("too many notifications are waiting for this subscription")

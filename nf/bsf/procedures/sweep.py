@@ -2,11 +2,10 @@
 
 import asyncio
 import contextlib
-import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
-from typing import Any, NoReturn
+from typing import Any
 
 from nf.bsf import metrics
 from nf.bsf.procedures.cleanup import remove_stale
@@ -16,17 +15,13 @@ from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms, 
 from nf.bsf.rules.staleness import before_restart
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.cleanups import CleanupStore
-from nf.bsf.store.keys import BUCKETS, SWEPT, WATCHERS, watchers_key
+from nf.bsf.store.keys import BUCKETS, WATCHERS, watchers_key
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
 from nf.store.patterns.hashes import delete_if, pages
-from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
 
 _MAX_SUSPECTS = 50_000
-_LEASE_SECONDS = 10
-# The sweep rests this many times as long as it works.
-_REST = 3
 
 _Hint = tuple[bytes, bytes, bytes]
 
@@ -50,8 +45,16 @@ class Sweep:
         self._suspects: list[_Hint] = []
         self._seen: Counter[bytes] = Counter()
 
-    async def run(self, *, rest: float = 0, visited: Callable[[int], None] | None = None) -> None:
+    async def run(
+        self,
+        *,
+        rest: float = 0,
+        subscribers_first: bool = False,
+        visited: Callable[[int], None] | None = None,
+    ) -> None:
         """`rest` is how many times as long as it works it pauses."""
+        if subscribers_first:
+            await self._subscriptions.repair()
         counts = {prefix: registry.bindings.count for prefix, registry in self._registries.items()}
         before = {prefix: await count.totals() for prefix, count in counts.items()}
         cleanups = CleanupStore(self._store)
@@ -135,21 +138,3 @@ class Sweep:
             dangling = await self._dangling(suspects[start : start + 500])
             removed = await asyncio.gather(*(delete_if(self._store, *hint) for hint in dangling))
             metrics.REPAIRS.labels("removed").inc(sum(removed))
-
-
-async def keep_sweeping(store: Store, sweep: Callable[[], Sweep], interval: float) -> NoReturn:
-    lease = Lease(store, "bsf-sweep")
-    while True:
-        finished = float(await store.read("GET", SWEPT) or 0)
-        if abs(time.time() - finished) >= interval and await lease.hold(_LEASE_SECONDS):
-            passing = asyncio.create_task(sweep().run(rest=_REST))
-            try:
-                while not (await asyncio.wait([passing], timeout=_LEASE_SECONDS / 3))[0]:
-                    await lease.hold(_LEASE_SECONDS)
-                passing.result()
-                with contextlib.suppress(StoreFullError):
-                    await store.write("SET", SWEPT, time.time())
-            finally:
-                passing.cancel()
-                await lease.release()
-        await asyncio.sleep(min(interval / 4, 60))

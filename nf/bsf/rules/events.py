@@ -51,17 +51,20 @@ def view(
 
 
 def notification(subscription: BsfSubscription, before: View, after: View) -> Json | None:
-    """The BsfNotification for this change, if any: what has gone, then what has come."""
-    events = [
-        event
-        for change, having, lacking in (
-            ("DEREGISTRATION", before, after),
-            ("REGISTRATION", after, before),
-        )
-        for event in _events(change, having, lacking)
-        if event["event"] in subscription.events
-    ]
-    return {"notifCorreId": subscription.notif_corre_id, "eventNotifs": events} if events else None
+    """The BsfNotification for this change, if any."""
+    return asked_for(subscription, events_between(before, after))
+
+
+def events_between(before: View, after: View) -> Iterable[Json]:
+    """What has gone, then what has come."""
+    yield from _events("DEREGISTRATION", before, after)
+    yield from _events("REGISTRATION", after, before)
+
+
+def asked_for(subscription: BsfSubscription, events: Iterable[Json]) -> Json | None:
+    """The BsfNotification with those of the events that the subscription names, if any."""
+    wanted = [event for event in events if event["event"] in subscription.events]
+    return {"notifCorreId": subscription.notif_corre_id, "eventNotifs": wanted} if wanted else None
 
 
 def _events(change: str, having: View, lacking: View) -> Iterable[Json]:

@@ -20,6 +20,9 @@ RECHECKS = b"nf:{bsf}:rechecks"
 RESTARTS = b"nf:{bsf}:restarts"
 CLEANUPS = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
 SWEPT = LIVE_PREFIX + b"bsf-swept"
+SWEEP_WANTED = LIVE_PREFIX + b"bsf-sweep-wanted"
+DOUBTS = LIVE_PREFIX + b"{bsf}:doubts"
+"""Events that subscribers may have been told of, although the store has gone back to before."""
 
 
 def watchers_key(supi: str) -> bytes:

@@ -9,7 +9,7 @@ import msgspec
 
 from nf.pfd.api.query import offered_features
 from nf.pfd.model import ApplicationForPfdRequest, Feature, Pfd, PfdDataForApp, negotiate
-from nf.pfd.rules.history import Entry, difference, revision_at, time_of
+from nf.pfd.rules.history import Entry, difference_from, revision_at, time_of
 from nf.pfd.rules.validation import visible
 from nf.pfd.store.applications import PfdStore
 from nf.sbi.body import decode
@@ -63,9 +63,9 @@ class Fetching:
         held = _revisions_held(decode(request.body, list[ApplicationForPfdRequest]))
         features, ending = self._terms(parameters(request, _FEATURES), _SHAPING)
         objects = [
-            _opening(entry, features | Feature.PARTIAL_PULL, difference(entry, held[name]))
+            _opening(entry, features | Feature.PARTIAL_PULL, difference_from(entry, held[name]))
             for name, entry in (await self._applications.lookup(held)).items()
-            if not entry.application or entry.revision > held[name]
+            if not entry.application or entry.revision != held[name]
         ]
         return _array(objects, ending) if objects else NO_CONTENT
 
@@ -111,7 +111,10 @@ def _revisions_held(requests: list[ApplicationForPfdRequest]) -> dict[str, int]:
         if isinstance(item.pfd_timestamp, str):
             pointer = f"/{index}/pfdTimestamp"
             revision = revision_at(member_time(item.pfd_timestamp, pointer, mandatory=False))
-        held[item.application_id] = min(revision, held.get(item.application_id, revision))
+        # Named twice with different times, it may be held in either version.
+        held[item.application_id] = (
+            revision if held.get(item.application_id, revision) == revision else 0
+        )
     return held
 
 

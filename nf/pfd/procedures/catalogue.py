@@ -10,7 +10,8 @@ from nf.base.errors import NotFoundError, UserError
 from nf.pfd.files.findings import MAX_SHOWN
 from nf.pfd.model import Pfd
 from nf.pfd.rules.history import Entry, Owner, changed_ids, time_of
-from nf.pfd.store.applications import ConflictError, Edit, LimitError, PfdStore, retrying
+from nf.pfd.store.applications import Edit, PfdStore, retrying
+from nf.pfd.store.commits import ConflictError, LimitError
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,7 +83,7 @@ class OperatorCatalogue:
             if dry_run and edit.growth > max(0, max_applications - await store.count()):
                 raise LimitError
             if edit.applications and not dry_run:
-                await store.commit(edit, max_applications)
+                await store.commit(edit, self._max_applications, certain=True)
             return edit
 
         try:
@@ -108,7 +109,7 @@ class OperatorCatalogue:
                 }
                 edit.put_transaction(stored, replace(stored.transaction, allowed_delays=kept))
             if not dry_run:
-                await store.commit(edit, max_applications=0)
+                await store.commit(edit, self._max_applications, certain=True)
             return edit
 
         return _changes(await retrying(attempt))

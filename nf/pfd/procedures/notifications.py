@@ -12,12 +12,14 @@ from nf.notifier.metrics import DROPPED
 from nf.notifier.producer import Delivery
 from nf.pfd import metrics
 from nf.pfd.model import Feature, PfdChangeNotification, PfdChangeReport, negotiate
+from nf.pfd.procedures.recovery import Recovery
 from nf.pfd.procedures.reports import FailureReports
 from nf.pfd.rules.history import Entry, difference
 from nf.pfd.rules.validation import MAX_APPLICATION_BYTES, visible
 from nf.pfd.settings import PfdSettings
-from nf.pfd.store.applications import Page, PfdStore
+from nf.pfd.store.applications import Page, PfdStore, retrying
 from nf.pfd.store.keys import TAG
+from nf.pfd.store.rollback import RollbackStore
 from nf.pfd.store.subscriptions import Position, Progress, SubscriptionStore
 from nf.sbi.message import Response
 from nf.store.client import Store
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 MAX_FAILED = 256
 
 _SHARED_NOTICES = 64
+_SPARE_MEMORY = 256
 _CALLBACK = "Nnef_PFDmanagement_PfdChangeNotification"
 
 
@@ -56,9 +59,14 @@ class ChangeNotifications:
         self._subscriptions = SubscriptionStore(store)
         self._failures = FailureReports(store)
         self.outbox = self._subscriptions.outbox
+        self.recovery = Recovery(RollbackStore(store), settings.max_applications + _SPARE_MEMORY)
         self._notice = functools.lru_cache(_SHARED_NOTICES)(self._start_composing)
 
     async def prepare(self, subscription: str) -> Delivery | None:
+        return await retrying(lambda: self._prepare(subscription))
+
+    async def _prepare(self, subscription: str) -> Delivery | None:
+        await self.recovery.settled()
         if not (at := await self._subscriptions.position(subscription)):
             return None
         wanted = at.subscription
@@ -134,7 +142,11 @@ class ChangeNotifications:
     async def _compose(self, audience: _Audience) -> _Notice:
         named, progress = audience.application_ids, audience.progress
         features = negotiate(audience.supported_features)
-        page = await self._applications.changes(audience.cursor, named)
+        failed = [name for name in progress.failed if not named or name in named]
+        async with self.recovery.witnessing() as read:
+            page = await self._applications.changes(audience.cursor, named)
+            retried = await self._applications.lookup(failed)
+            read += (*page.entries, *retried.values())
         # Versions from before the subscription were never acknowledged, so none builds on them.
         not_before = max(audience.since, progress.trusted_after)
         seen = progress.seen if Feature.PARTIAL_UPDATE in features else 0
@@ -142,9 +154,8 @@ class ChangeNotifications:
             entry.application_id: _notification(entry, features, seen, not_before)
             for entry in page.entries
         }
-        failed = [name for name in progress.failed if not named or name in named]
         room = MAX_APPLICATION_BYTES
-        for name, entry in (await self._applications.lookup(failed)).items():
+        for name, entry in retried.items():
             if name in items or room > 0:
                 items[name] = _notification(entry, features)
                 room -= len(items[name])

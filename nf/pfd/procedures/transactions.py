@@ -9,15 +9,8 @@ from msgspec import UNSET
 
 from nf.pfd.model import PfdData, PfdManagement, PfdReport
 from nf.pfd.rules.history import Entry, Owner
-from nf.pfd.store.applications import (
-    ConflictError,
-    Edit,
-    LimitError,
-    PfdStore,
-    StoredTransaction,
-    Transaction,
-    retrying,
-)
+from nf.pfd.store.applications import Edit, PfdStore, StoredTransaction, Transaction, retrying
+from nf.pfd.store.commits import ConflictError, LimitError
 from nf.sbi.problem import Problem
 
 DUPLICATED = "APP_ID_DUPLICATED"

@@ -80,6 +80,14 @@ def difference(entry: Entry, seen: int, not_before: int = 0) -> tuple[Pfd, ...]:
     return ()
 
 
+def difference_from(entry: Entry, revision: int) -> tuple[Pfd, ...]:
+    """The same for one who names the version held. Empty unless that is in the history, since it
+    may be one that the store has lost.
+    """
+    history = entry.application.history if entry.application else ()
+    return difference(entry, revision) if any(v.revision == revision for v in history) else ()
+
+
 def time_of(revision: int) -> datetime:
     return _EPOCH + revision * _MICROSECOND
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -10,6 +10,7 @@ import msgspec
 
 from nf.pfd.model import MAX_NAMED, Pfd
 from nf.pfd.rules.history import Application, Entry, Owner, changed_ids, successor
+from nf.pfd.store.commits import Commit, ConflictError
 from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
 from nf.store.client import Store
@@ -18,7 +19,7 @@ from nf.store.servers.pipeline import Argument
 
 T = TypeVar("T")
 
-_CHANGES, _COMMIT = script("changes"), script("commit")
+_CHANGES = script("changes")
 _ATTEMPTS = 30
 
 _decode_application = msgspec.json.Decoder(Application).decode
@@ -76,14 +77,6 @@ class Edit:
         """A transaction ends with its last application."""
         new = msgspec.structs.replace(new, version=stored.transaction.version + 1)
         self.transactions.append((stored, new if new.allowed_delays else None))
-
-
-class ConflictError(Exception):
-    """What was read has changed meanwhile."""
-
-
-class LimitError(Exception):
-    """The edit would exceed pfd.max_applications."""
 
 
 async def retrying(attempt: Callable[[], Awaitable[T]]) -> T:
@@ -161,19 +154,15 @@ class PfdStore:
         names = await self._store.read("ZRANGEBYLEX", KEY["owners"], *span)
         return [Owner(*name.decode().split("\0")) for name in names]
 
-    async def commit(self, edit: Edit, max_applications: int) -> None:
-        """Raises ConflictError or LimitError, having changed nothing."""
-        args: list[Argument] = [max_applications, len(edit.transactions)]
-        for stored, transaction in edit.transactions:
-            args += _name(stored.owner), stored.record, _record(transaction)
-        for entry, application in edit.applications:
-            args += entry.application_id, entry.revision or "", _record(application)
-        outcome = await self._store.run(_COMMIT, KEYS, args)
-        if error := _REFUSALS.get(outcome):
-            raise error
-
-
-_REFUSALS: Mapping[bytes, type[Exception]] = {b"conflict": ConflictError, b"full": LimitError}
+    async def commit(self, edit: Edit, max_applications: int, *, certain: bool = False) -> None:
+        """See Commit."""
+        await Commit(self._store, max_applications, certain=certain).run(
+            [(_name(old.owner), old.record, _record(new)) for old, new in edit.transactions],
+            [
+                (old.application_id, old.revision or "", _record(new))
+                for old, new in edit.applications
+            ],
+        )
 
 
 def _name(owner: Owner) -> bytes:

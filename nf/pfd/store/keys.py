@@ -1,6 +1,7 @@
 """The function's keys, which lua/keys.lua describes, and its scripts."""
 
 from nf.notifier.outbox import OUTBOX_LUA, outbox_keys
+from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.script import Script, lua
 
 TAG = "pfd"
@@ -28,6 +29,11 @@ REPORT_OUTBOX = "pfd_af"
 REPORTS = f"nf:{{{TAG}}}:reports".encode()
 REPORT_KEYS = (*outbox_keys(REPORT_OUTBOX, TAG), REPORTS)
 
+LIVE = LIVE_PREFIX + f"{{{TAG}}}:".encode()
+"""Begins the keys of work under way: a large change's copies, and a change's outcome."""
+LOST = LIVE + b"lost"
+"""Applications that subscribers may hold although the store has gone back to before them."""
 
-def script(name: str) -> Script:
-    return Script(OUTBOX_LUA, lua(__file__, "keys"), lua(__file__, name))
+
+def script(*names: str) -> Script:
+    return Script(OUTBOX_LUA, lua(__file__, "keys"), *(lua(__file__, name) for name in names))

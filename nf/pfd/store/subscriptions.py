@@ -30,6 +30,8 @@ class Progress(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
     """It may have failed to apply any version up to this revision."""
     failed: tuple[str, ...] = ()
     """The applications that it could not apply."""
+    rewind: str = ""
+    """Differs for each rewind, so that nothing begun before one counts as progress after it."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -238,5 +238,5 @@ async def test_a_notification_names_its_callback_and_its_sender(serve, store, re
     node = await serve(notifier={"enabled": False})
     path = await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     await register(node.http)
-    delivery = await Bsf(BsfSettings(), store).subscriptions.prepare(path.rpartition("/")[2])
+    delivery = await Bsf(BsfSettings(), store).notifications.prepare(path.rpartition("/")[2])
     assert (delivery.callback, delivery.sender) == ("Nbsf_Management_myNotification", "BSF")

@@ -17,11 +17,6 @@ local function state(field)
   return tonumber(redis.call('HGET', pfd.state, field) or 0)
 end
 
--- Lua's own conversion keeps only 14 digits.
-local function digits(number)
-  return string.format('%.0f', number)
-end
-
 -- Runs ZADD or ZREM on the entries that lead from applications to a subscription.
 local function index_watchers(id, subscription, ...)
   local command = {...}

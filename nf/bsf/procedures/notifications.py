@@ -1,0 +1,100 @@
+"""Nbsf_Management_Notify (clause 4.2.8), and putting subscribers right after a rollback.
+
+The store no longer knows what it lost, so each notifier remembers what it has lately sent. When its
+witness finds a loss, the events sent since are in doubt, and their subscribers hear the truth.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections import defaultdict, deque
+from typing import NoReturn
+
+import msgspec
+
+from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.rules.events import Json, SubscriptionState, events_between
+from nf.bsf.rules.expiry import expired
+from nf.bsf.store.rollback import Doubt, RollbackStore
+from nf.notifier.producer import Delivery
+from nf.sbi.message import Response
+from nf.sbi.problem import Problem
+
+log = logging.getLogger(__name__)
+
+# TS 29.500 annex B: the name of the API, and that of the callback in its OpenAPI file.
+_CALLBACK = "Nbsf_Management_myNotification"
+_REMEMBERED = 50_000
+_POLL_SECONDS = 1.0
+_LEASE_SECONDS = 5
+
+
+class EventNotifications:
+    def __init__(self, subscriptions: Subscriptions, rollbacks: RollbackStore) -> None:
+        self.outbox = subscriptions.outbox
+        self._subscriptions = subscriptions
+        self._rollbacks = rollbacks
+        self._witness = rollbacks.witness(self._lost)
+        self._lease = rollbacks.lease()
+        self._sent: deque[tuple[int, bytes, bytes]] = deque(maxlen=_REMEMBERED)
+        """The stamp, the subscription and the body of each notification."""
+
+    async def prepare(self, subscription: str) -> Delivery | None:
+        name = subscription.encode()
+        stamp, state = await self._rollbacks.read(self._witness, name)
+        if not (state and state.queue) or expired(state.subscription):
+            return None
+        sent = stamp, name, msgspec.json.encode(state.queue[0])
+        self._sent.append(sent)
+        uri = state.subscription.notif_uri
+        return Delivery(uri, sent[2], state.delivered, callback=_CALLBACK, sender="BSF")
+
+    async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
+        name = subscription.encode()
+        return await self._subscriptions.delivered(name, delivery.receipt, delivery.body)
+
+    async def drop(self, subscription: str) -> None:
+        await self._subscriptions.delete(subscription.encode())
+
+    async def watch(self) -> NoReturn:
+        while True:
+            if self._sent:
+                await self._rollbacks.read(self._witness, b"")
+            if await self._rollbacks.any_doubts() and await self._lease.hold(_LEASE_SECONDS):
+                await self._settle_doubts()
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def doubt_all(self) -> None:
+        """For before and after a restore: doubts whatever any subscriber has been told."""
+        async for states in self._rollbacks.states():
+            await asyncio.gather(
+                *(self._rollbacks.doubt(name, _known(state)) for name, state in states.items())
+            )
+
+    async def _lost(self, survived: int) -> None:
+        doubted: dict[bytes, list[Json]] = defaultdict(list)
+        for name, body in {(name, body) for stamp, name, body in self._sent if stamp > survived}:
+            doubted[name] += msgspec.json.decode(body)["eventNotifs"]
+        await asyncio.gather(*(self._rollbacks.doubt(*each) for each in doubted.items()))
+
+    async def _settle_doubts(self) -> None:
+        doubts: dict[bytes, list[Doubt]] = defaultdict(list)
+        async for doubt in self._rollbacks.doubts():
+            doubts[doubt.subscription].append(doubt)
+        corrected = 0
+        for name, its in doubts.items():
+            if not await self._lease.hold(_LEASE_SECONDS):
+                break
+            # One with too many notifications waiting is left for a later round.
+            with contextlib.suppress(Problem):
+                events = [event for doubt in its for event in doubt.events]
+                corrected += await self._subscriptions.correct(name, events)
+                await self._rollbacks.settle(its)
+        if corrected:
+            message = "the store has gone back in time; BSF subscribers are told what holds now"
+            log.warning(message, extra={"subscriptions": corrected})
+
+
+def _known(state: SubscriptionState) -> list[Json]:
+    queued = (event for notification in state.queue for event in notification["eventNotifs"])
+    return [*events_between({}, state.told), *queued]

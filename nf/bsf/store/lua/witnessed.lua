@@ -1,0 +1,2 @@
+-- Follows witness.lua. Returns the state of subscription ARGV[3] in hash KEYS[2].
+return {redis.call('HGET', KEYS[2], ARGV[3])}

@@ -1,0 +1,92 @@
+"""Putting subscribers right after the store has gone back in time.
+
+The store no longer knows what it lost, so each notifier remembers which applications it has seen.
+When its witness finds a loss, those seen since are announced as removed unless they exist, and
+every subscriber is sent the full set of each application again.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections import OrderedDict
+from collections.abc import AsyncIterator, Iterable
+from typing import NoReturn
+
+from nf.pfd.rules.history import Entry
+from nf.pfd.store.commits import ConflictError
+from nf.pfd.store.rollback import PAGE, RollbackStore
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 1.0
+
+
+class Recovery:
+    def __init__(self, store: RollbackStore, remembered: int) -> None:
+        """`remembered` is how many applications, the last to change."""
+        self._store = store
+        self._remembered = remembered
+        self._witness = store.witness(self._lost)
+        self._seen: OrderedDict[str, tuple[int, int]] = OrderedDict()
+        """The stamp and the revision of each application's last change."""
+        self._lock = asyncio.Lock()
+        self._losses = 0
+        self._cursor = 0
+
+    async def watch(self) -> NoReturn:
+        while True:
+            async with self._lock:
+                await self._rewind()
+                await self._catch_up()
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def settled(self) -> None:
+        """Waits for a rewind that is under way here."""
+        async with self._lock:
+            pass
+
+    @contextlib.asynccontextmanager
+    async def witnessing(self) -> AsyncIterator[list[Entry]]:
+        """The block adds what it has read and means to send. Raises ConflictError unless we would
+        notice the loss of each.
+        """
+        entries: list[Entry] = []
+        cursor, losses = self._cursor, self._losses
+        yield entries
+        async with self._lock:
+            if self._unseen(entries, cursor):
+                await self._catch_up()
+            if self._losses != losses or self._unseen(entries, cursor):
+                raise ConflictError
+
+    def _unseen(self, entries: Iterable[Entry], cursor: int) -> bool:
+        return any(
+            entry.revision > cursor
+            and self._seen.get(entry.application_id, (0, 0))[1] != entry.revision
+            for entry in entries
+        )
+
+    async def _catch_up(self) -> None:
+        while True:
+            losses = self._losses
+            stamp, revisions = await self._store.changes(self._witness, self._cursor)
+            if self._losses != losses:
+                continue
+            for name, revision in revisions.items():
+                self._seen[name], self._cursor = (stamp, revision), revision
+                self._seen.move_to_end(name)
+            while len(self._seen) > self._remembered:
+                self._seen.popitem(last=False)
+            if len(revisions) < PAGE:
+                return
+
+    async def _lost(self, survived: int) -> None:
+        self._losses += 1
+        if names := [name for name, (stamp, _) in self._seen.items() if stamp > survived]:
+            await self._store.doubt(names)
+            self._cursor = 0
+        await self._rewind()
+
+    async def _rewind(self) -> None:
+        if await self._store.rewind():
+            log.warning("the store has gone back in time; PFD subscribers are sent all PFDs again")

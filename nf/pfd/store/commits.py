@@ -1,0 +1,132 @@
+"""Committing a change to applications and transactions, all or nothing, whatever its size.
+
+Redis serves nobody else while a script runs. So a large change is made in copies of the catalogue,
+in many short steps, and one more step puts the copies in place.
+"""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from time import monotonic
+
+from nf.base.errors import UnavailableError
+from nf.pfd.store.keys import KEY, KEYS, LIVE, script
+from nf.store.client import Store
+from nf.store.errors import StoreError, StoreFullError
+from nf.store.script import Script
+from nf.store.servers.pipeline import Argument, Reply
+
+_COMMIT, _STAGE, _SWAP, _FORGET, _OUTCOME = (
+    script("editing", name) for name in ("commit", "stage", "swap", "forget", "outcome")
+)
+_STEP_APPLICATIONS = 500
+_STEP_BYTES = 2 << 20
+_OUTCOME_SECONDS = 20
+
+Triple = tuple[Argument, Argument, bytes]
+"""A name, what was read under it, and its new record. Empty stands for absent."""
+
+
+class ConflictError(Exception):
+    """What was read has changed meanwhile."""
+
+
+class LimitError(Exception):
+    """The edit would exceed pfd.max_applications."""
+
+
+class Commit:
+    """For one use. If it is `certain`, a fault of the store is followed up until we know whether
+    the change was made; one that fails then raises UnavailableError, which says so.
+    """
+
+    def __init__(self, store: Store, max_applications: int, *, certain: bool) -> None:
+        self._store = store
+        self._limit = max_applications
+        self._certain = certain
+        prefix = LIVE + f"commit:{secrets.token_hex(8)}:".encode()
+        self._stage = [prefix + name for name in (b"state", b"apps", b"revisions", b"removals")]
+        self._keys = (*KEYS, prefix + b"outcome", *self._stage)
+
+    async def run(self, transactions: Sequence[Triple], applications: Sequence[Triple]) -> None:
+        """Raises ConflictError or LimitError, having changed nothing."""
+        args = [self._limit, int(self._certain), len(transactions), *chain(*transactions)]
+        steps = list(_steps(applications))
+        try:
+            outcome = await self._staged(args, steps) if len(steps) > 1 else None
+            # A full store has no room for copies, yet must let applications go.
+            outcome = outcome or await self._decide(_COMMIT, [*args, *chain(*applications)])
+        except StoreError as error:
+            if self._certain:
+                raise UnavailableError(
+                    f"the store failed, and nothing was changed: {error}"
+                ) from None
+            raise
+        if outcome != b"done":
+            raise LimitError if outcome == b"full" else ConflictError
+        with contextlib.suppress(StoreError):  # Later commits go on with it.
+            while len(steps) > 1 and await self._step(_FORGET, [self._limit]):
+                pass
+
+    async def _staged(self, args: list[Argument], steps: list[list[Triple]]) -> bytes | None:
+        lead = 500_000 + 20_000 * len(steps)
+        try:
+            while True:
+                plan: list[list[Argument]] = [[lead], [], [], []]
+                plan += ([*chain(*step)] for step in steps)
+                for number, step_args in enumerate(plan):
+                    if await self._step(_STAGE, [number, *step_args]) != b"done":
+                        return b"conflict"
+                if (outcome := await self._decide(_SWAP, [*args, len(plan) - 1])) != b"late":
+                    return outcome
+                await self._store.read("UNLINK", *self._stage)
+                lead *= 4
+        except StoreFullError:
+            if any(record for step in steps for _, _, record in step):
+                raise
+            return None
+        finally:
+            with contextlib.suppress(StoreError):  # They also run out by themselves.
+                await self._store.read("UNLINK", *self._stage)
+
+    def _step(self, step: Script, args: Sequence[Argument]) -> Reply:
+        """Only the deciding step waits for the replicas."""
+        return self._store.run(step, self._keys, args, write=False)
+
+    async def _decide(self, commit: Script, args: Sequence[Argument]) -> bytes:
+        try:
+            return bytes(await self._store.run(commit, self._keys, args))
+        except StoreError as error:
+            if not self._certain or isinstance(error, StoreFullError) or not await self._was_made():
+                raise
+        try:
+            await self._store.confirm(KEY["state"])
+        except StoreError as error:
+            made = "the change was made, but a failover could still undo it"
+            raise UnavailableError(f"{made}: {error}") from None
+        return b"done"
+
+    async def _was_made(self) -> bool:
+        deadline = monotonic() + _OUTCOME_SECONDS
+        while True:
+            try:
+                return bool(await self._step(_OUTCOME, ()))
+            except StoreError as error:
+                if monotonic() > deadline:
+                    unknown = "the change was made whole or not at all; --dry-run will show which"
+                    raise UnavailableError(f"the store failed ({error}), and {unknown}") from None
+            await asyncio.sleep(0.2)
+
+
+def _steps(applications: Sequence[Triple]) -> Iterator[list[Triple]]:
+    step: list[Triple] = []
+    size = 0
+    for triple in applications:
+        if len(step) == _STEP_APPLICATIONS or size > _STEP_BYTES:
+            yield step
+            step, size = [], 0
+        step.append(triple)
+        size += len(triple[2])
+    yield step

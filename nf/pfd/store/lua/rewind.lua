@@ -1,0 +1,30 @@
+-- Takes some applications from set KEYS[17], records the removal of those that the store does not
+-- have, and makes every subscription hear of everything again. ARGV[1] is their new progress.
+-- Returns 0 if the set was empty.
+local lost = redis.call('SPOP', KEYS[17], 2000)
+if #lost == 0 then
+  return 0
+end
+local subscriptions = redis.call('HKEYS', pfd.subscriptions)
+if #subscriptions == 0 then
+  redis.call('UNLINK', KEYS[17])
+  return 0
+end
+
+local head, horizon = state('head'), state('horizon')
+for _, id in ipairs(lost) do
+  if id ~= '' and not redis.call('ZSCORE', pfd.revisions, id) then
+    head = math.max(head, outbox_now() * 1000) + 1
+    redis.call('ZADD', pfd.revisions, digits(head), id)
+    redis.call('ZADD', pfd.removals, digits(head), id)
+  end
+end
+redis.call('HSET', pfd.state, 'head', digits(head), 'horizon', 0)
+
+for _, id in ipairs(subscriptions) do
+  -- One that has missed forgotten removals stays behind the horizon, and so is dropped.
+  local hopeless = tonumber(redis.call('ZSCORE', pfd.cursors, id) or horizon) < horizon
+  redis.call('HSET', pfd.progress, id, ARGV[1])
+  fall_behind(id, hopeless and -1 or 0, digits(head))
+end
+return 1

@@ -1,0 +1,52 @@
+"""What the PFD function needs of the store when that has gone back in time."""
+
+import secrets
+from collections.abc import Awaitable, Callable, Sequence
+
+import msgspec
+
+from nf.pfd.store.keys import KEY, KEYS, LOST, TAG, script
+from nf.pfd.store.subscriptions import Progress
+from nf.store.client import Store
+from nf.store.patterns.full import write_anyway
+from nf.store.patterns.hashes import pairs
+from nf.store.patterns.witness import WITNESS_LUA, Witness
+from nf.store.script import Script, lua
+
+_FOLLOW = Script(WITNESS_LUA, lua(__file__, "follow"))
+_REWIND = script("rewind")
+PAGE = 2000
+
+
+class RollbackStore:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def witness(self, on_loss: Callable[[int], Awaitable[None]]) -> Witness:
+        return Witness(self._store, TAG, on_loss)
+
+    async def changes(self, witness: Witness, after: int) -> tuple[int, dict[str, int]]:
+        """The witness's stamp, and the next page of applications with their revisions."""
+        stamp, flat = await witness.read(_FOLLOW, [KEY["revisions"]], [after, PAGE])
+        return stamp, {name.decode(): int(float(score)) for name, score in pairs(flat).items()}
+
+    async def doubt(self, names: Sequence[str]) -> None:
+        """Records that a rewind is due, and that subscribers may hold these applications."""
+        for start in range(0, len(names) + 1, PAGE):
+            await write_anyway(self._store, "SADD", LOST, "", *names[start : start + PAGE])
+
+    async def doubt_all(self) -> None:
+        cursor = b"0"
+        while True:
+            cursor, flat = await self._store.read("ZSCAN", KEY["revisions"], cursor, "COUNT", PAGE)
+            await self.doubt([name.decode() for name in flat[::2]])
+            if cursor == b"0":
+                return
+
+    async def rewind(self) -> bool:
+        """Does the rewind that is due. False if none was, or nobody subscribes."""
+        done = False
+        while await self._store.read("EXISTS", LOST):
+            progress = msgspec.json.encode(Progress(rewind=secrets.token_hex(8)))
+            done |= bool(await self._store.run(_REWIND, (*KEYS, LOST), [progress]))
+        return done
