@@ -1,6 +1,7 @@
 """Real Redis servers on loopback, in each topology, for the tests and the harnesses."""
 
 import contextlib
+import itertools
 import os
 import random
 import shutil
@@ -49,11 +50,15 @@ def wait_until(condition: Callable[[], object], what: str, seconds: float = 30) 
 class Server:
     """One server process. REDIS_SERVER names another binary than the embedded one."""
 
-    def __init__(self, directory: Path, *config: str, sentinel: bool = False) -> None:
-        self.port = free_port()
+    def __init__(
+        self, directory: Path, *config: str, sentinel: bool = False, host: str = "127.0.0.1"
+    ) -> None:
+        self.host, self.port = host, free_port()
         self.directory = directory / str(self.port)
         self.directory.mkdir()
-        lines = [f"port {self.port}", "bind 127.0.0.1", "logfile server.log", *config]
+        lines = [f"port {self.port}", f"bind {host}", "logfile server.log", *config]
+        if host != "127.0.0.1":
+            lines += [f"bind-source-addr {host}", "protected-mode no"]
         (self.directory / "server.conf").write_text("\n".join(lines) + "\n")
         self._mode = ["--sentinel"] if sentinel else []
         self.start()
@@ -64,6 +69,15 @@ class Server:
         command = [str(binary), str(self.directory / "server.conf"), *self._mode]
         self.process = subprocess.Popen(command, cwd=self.directory, stdout=subprocess.DEVNULL)
         wait_until(self._listens, f"Redis on port {self.port}")
+
+    @property
+    def address(self) -> str:
+        return f"{self.host}:{self.port}"
+
+    def configure(self, line: str) -> None:
+        """For its next start."""
+        with (self.directory / "server.conf").open("a") as config:
+            config.write(f"{line}\n")
 
     def kill(self) -> None:
         self.process.kill()
@@ -81,7 +95,7 @@ class Server:
     def call(self, *command: Any) -> Any:
         """The raw reply to one command, on a connection of its own."""
         connection = redis.Connection(  # type: ignore[no-untyped-call]
-            host="127.0.0.1", port=self.port, protocol=2, retry=Retry(NoBackoff(), 0)
+            host=self.host, port=self.port, protocol=2, retry=Retry(NoBackoff(), 0)
         )
         try:
             connection.send_command(*command)  # type: ignore[no-untyped-call]
@@ -99,17 +113,29 @@ class Server:
 
     def _listens(self) -> bool:
         with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+            return probe.connect_ex((self.host, self.port)) == 0
 
 
 class Deployment:
     """`single`, `sentinel` (three Sentinels) or `cluster` (three shards).
 
-    `replicas` is per primary; `config` holds further lines for each data server.
+    `replicas` is per primary; `config` holds further lines for each data server. A primary is taken
+    for dead after `patience` milliseconds. With `apart`, each server has a loopback address of its
+    own, by which a firewall can tell them apart.
     """
 
-    def __init__(self, topology: str, *, replicas: int = 0, config: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        topology: str,
+        *,
+        replicas: int = 0,
+        config: Sequence[str] = (),
+        patience: int = 0,
+        apart: bool = False,
+    ) -> None:
         self.topology = topology
+        self._patience = patience
+        self._hosts = (f"127.0.0.{n if apart else 1}" for n in itertools.count(10))
         self.directory = Path(tempfile.mkdtemp(prefix="nf-redis-"))
         self.servers: list[Server] = []
         self.sentinels: list[Server] = []
@@ -132,9 +158,9 @@ class Deployment:
 
     @property
     def url(self) -> str:
-        hosts = ",".join(f"127.0.0.1:{s.port}" for s in self.sentinels or self.servers)
+        hosts = ",".join(s.address for s in self.sentinels or self.servers)
         return {
-            "single": f"redis://127.0.0.1:{self.servers[0].port}",
+            "single": f"redis://{self.servers[0].address}",
             "sentinel": f"redis+sentinel://{hosts}/nf",
             "cluster": f"redis+cluster://{hosts}",
         }[self.topology]
@@ -156,22 +182,25 @@ class Deployment:
         shutil.rmtree(self.directory, ignore_errors=True)
 
     def _add(self, *config: str) -> Server:
-        self.servers.append(Server(self.directory, *self._config, *config))
+        self.servers.append(Server(self.directory, *self._config, *config, host=next(self._hosts)))
         return self.servers[-1]
 
     def _start_group(self, replicas: int) -> None:
         primary = self._add()
-        copies = [self._add(f"replicaof 127.0.0.1 {primary.port}") for _ in range(replicas)]
+        copies = [self._add(f"replicaof {primary.host} {primary.port}") for _ in range(replicas)]
         wait_until(lambda: all(copy.is_synced_replica for copy in copies), "replication")
         if self.topology != "sentinel":
             return
+        patience = self._patience or (1000 if replicas else 30000)
         config = (
-            f"sentinel monitor nf 127.0.0.1 {primary.port} 2",
-            f"sentinel down-after-milliseconds nf {1000 if replicas else 30000}",
-            "sentinel failover-timeout nf 3000",
+            f"sentinel monitor nf {primary.host} {primary.port} 2",
+            f"sentinel down-after-milliseconds nf {patience}",
+            f"sentinel failover-timeout nf {max(3000, self._patience)}",
         )
         for _ in range(3):
-            self.sentinels.append(Server(self.directory, *config, sentinel=True))
+            self.sentinels.append(
+                Server(self.directory, *config, sentinel=True, host=next(self._hosts))
+            )
         if replicas:
             wait_until(
                 lambda: all(
@@ -183,7 +212,7 @@ class Deployment:
             )
 
     def _start_cluster(self, replicas: int) -> None:
-        timeout = f"cluster-node-timeout {1500 if replicas else 15000}"
+        timeout = f"cluster-node-timeout {self._patience or (1500 if replicas else 15000)}"
         buses = [free_port() for _ in range(3 * (1 + replicas))]
         nodes = [self._add("cluster-enabled yes", f"cluster-port {bus}", timeout) for bus in buses]
         for i, node in enumerate(nodes[:3]):
@@ -191,7 +220,7 @@ class Deployment:
             node.call("CLUSTER", "ADDSLOTSRANGE", i * SLOTS // 3, (i + 1) * SLOTS // 3 - 1)
         for i, node in enumerate(nodes):
             for other, bus in zip(nodes[:i], buses, strict=False):
-                node.call("CLUSTER", "MEET", "127.0.0.1", other.port, bus)
+                node.call("CLUSTER", "MEET", other.host, other.port, bus)
         for i, node in enumerate(nodes[3:]):
             leader = nodes[i % 3].call("CLUSTER", "MYID")
             wait_until(lambda: node.call("CLUSTER", "REPLICATE", leader), "gossip")  # noqa: B023

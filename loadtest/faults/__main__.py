@@ -8,10 +8,15 @@ import click
 import msgspec
 import uvloop
 
-from loadtest.faults.harness import Fault, Options, Report, run
+from loadtest.faults import partitions
+from loadtest.faults.harness import PARTITIONS, Fault, Options, Report, run
 from loadtest.faults.workload import Kind
 
 _SHOWN = 10
+_NOT_ON = {
+    "reshard": ("single", "sentinel"),
+    **dict.fromkeys(("switchover", "cut-replicas", "cut-primary"), ("single",)),
+}
 
 
 @click.command(context_settings={"show_default": True})
@@ -32,10 +37,10 @@ _SHOWN = 10
     "--lag",
     type=click.FloatRange(0, 5),
     default=0.5,
-    help="Seconds for which a primary does not reach its replica before it is killed.",
+    help="Seconds for which a primary fails to reach a replica before it is killed.",
 )
 @click.option("--rounds", type=click.IntRange(1, 100), default=1, help="Times through the faults.")
-@click.option("--seed", default=0, help="For the choice of requests and of slots.")
+@click.option("--seed", default=0, help="For the choice of requests, slots and shards.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
 def main(
     topology: str,
@@ -47,12 +52,19 @@ def main(
     as_json: bool,
 ) -> None:
     """Run mixed traffic through faults, on servers of its own. Exits 1 if anything is wrong."""
-    allowed = [fault for fault in get_args(Fault) if fault != "reshard" or topology == "cluster"]
-    if not set(faults) <= set(allowed):
-        raise click.UsageError("only a cluster can be resharded")
-    options = Options(
-        topology, faults or allowed, wait_replicas and topology != "single", lag, rounds, seed
-    )
+    for fault in faults:
+        if topology in _NOT_ON.get(fault, ()):
+            raise click.UsageError(f"{fault} is not possible with --topology {topology}")
+    chosen = faults or [f for f in get_args(Fault) if topology not in _NOT_ON.get(f, ())]
+    if not set(PARTITIONS).isdisjoint(chosen):
+        if not (reason := partitions.why_impossible()):
+            partitions.enter_namespace()
+        elif faults:
+            raise click.UsageError(reason)
+        else:
+            click.echo(f"Leaving out {', '.join(PARTITIONS)}, since {reason}", err=True)
+            chosen = [fault for fault in chosen if fault not in PARTITIONS]
+    options = Options(topology, chosen, wait_replicas and topology != "single", lag, rounds, seed)
     report = uvloop.run(run(options))
     click.echo(msgspec.json.encode(report) if as_json else "\n".join(_lines(report)))
     sys.exit(bool(report.findings))

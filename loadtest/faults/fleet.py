@@ -5,10 +5,11 @@ Each method blocks until the fleet is whole again.
 
 import os
 import signal
+import subprocess
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
-from loadtest.processes import NfProcess
+from loadtest.processes import NF, NfProcess, clean_environment
 from loadtest.relay import Relay
 from loadtest.stores import wait_until
 
@@ -63,6 +64,14 @@ class Fleet:
         for notifier in self._notifiers:
             notifier.kill()
         self._notifiers = [self._run("notifier") for _ in self._notifiers]
+
+    def command(self, *arguments: str) -> str:
+        """Runs `nf` as the operator would, and returns what it prints."""
+        environment = clean_environment(self._env)
+        done = subprocess.run([*NF, *arguments], env=environment, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"nf {arguments[0]} exited with {done.returncode}: {done.stderr}")
+        return done.stdout
 
     def _run(self, *arguments: str) -> NfProcess:
         self._started.append(NfProcess(*arguments, env=self._env))

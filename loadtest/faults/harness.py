@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ from typing import Literal
 
 from redis.crc import key_slot
 
-from loadtest.faults import outages
+from loadtest.faults import outages, partitions, rewinds
 from loadtest.faults.caller import calling
 from loadtest.faults.fleet import Fleet
+from loadtest.faults.nrf import Nrf
 from loadtest.faults.traffic import Traffic
 from loadtest.faults.workload import Finding
 from loadtest.relay import Relay
@@ -20,6 +22,8 @@ from nf.store.opening import connected
 from nf.store.settings import RedisSettings
 
 Fault = Literal[
+    "empty",
+    "restore",
     "kill-workers",
     "kill-replica",
     "kill-notifiers",
@@ -27,11 +31,19 @@ Fault = Literal[
     "roll",
     "reshard",
     "kill-primary",
+    "demote",
+    "switchover",
+    "cut-replicas",
+    "cut-primary",
+    "cut-nf",
 ]
+PARTITIONS = ("cut-replicas", "cut-primary", "cut-nf")
 
 _TAGS = (b"{pfd}", b"{bsf}", b"{bdt}")
 _RESHARDED_SLOTS = 200
 _CALM_SECONDS = 1.0
+_PATIENCE_MILLISECONDS = 5000
+_ADVISED = ("min-replicas-to-write 1", "min-replicas-max-lag 3")
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,39 +69,65 @@ class Report:
 async def run(options: Options) -> Report:
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        redis = stack.enter_context(_deploy(options.topology))
+        redis = stack.enter_context(_deploy(options))
         balancer = await enter(Relay())
-        wanted = str(int(options.wait_replicas))
-        fleet = Fleet(balancer, {"NF_REDIS__URL": redis.url, "NF_REDIS__WAIT_REPLICAS": wanted})
+        nrf = Nrf()
+        settings = {
+            "NF_REDIS__URL": redis.url,
+            "NF_REDIS__WAIT_REPLICAS": str(int(options.wait_replicas)),
+            "NF_NRF__URI": await enter(nrf.listening()),
+            "NF_SERVER__API_ROOT": balancer.url,
+        }
+        fleet = Fleet(balancer, settings)
         stack.callback(fleet.close)
         await asyncio.to_thread(fleet.start)
         caller = await enter(calling(balancer.url))
         traffic = Traffic(caller, options.seed)
         await enter(traffic.subscribers.subscribed())
 
+        findings: list[Finding] = []
         async with traffic.flowing():
             await caller.calm(_CALM_SECONDS)
-            for turn in range(options.rounds):
-                for fault in options.faults:
-                    caller.phase = fault
+        for turn, fault in itertools.product(range(options.rounds), options.faults):
+            if fault in ("empty", "restore"):
+                # Going back in time would cover up whatever was wrong before.
+                await traffic.check_resources()
+                findings += await traffic.check_subscribers(redis)
+            caller.phase = fault
+            if fault == "empty":
+                findings += await rewinds.empty(traffic, caller, redis, fleet, nrf)
+            elif fault == "restore":
+                await rewinds.restore(traffic, caller, redis, fleet)
+                findings += await traffic.check_subscribers(redis)
+            else:
+                async with traffic.flowing():
+                    await asyncio.sleep(_CALM_SECONDS / 2)
                     await asyncio.to_thread(_inflict, fault, redis, fleet, options, turn)
+                    await asyncio.to_thread(outages.wait_until_whole, redis)
                     await caller.calm(_CALM_SECONDS)
         requests = {phase: (sent, caller.failed[phase]) for phase, sent in caller.sent.items()}
 
-        findings = await traffic.check(redis, await enter(connected(redis.url, RedisSettings())))
+        findings += await traffic.check(redis, await enter(connected(redis.url, RedisSettings())))
         if failed := caller.failed["roll"]:
             findings.append(Finding("request", f"{failed} requests failed in a rolling restart"))
         writes = {w.noun: (w.acknowledged, w.uncertain) for w in traffic.workloads}
         return Report(requests, writes, traffic.subscribers.notifications, findings)
 
 
-def _deploy(topology: str) -> Deployment:
-    if topology == "single":
-        return Deployment(topology, config=["appendonly yes", "appendfsync always"])
-    return Deployment(topology, replicas=1)
+def _deploy(options: Options) -> Deployment:
+    apart = not set(PARTITIONS).isdisjoint(options.faults)
+    if options.topology == "single":
+        return Deployment("single", config=["appendonly yes", "appendfsync always"], apart=apart)
+    config = ["appendonly yes", "cluster-require-full-coverage no"]
+    if options.wait_replicas:
+        config += _ADVISED
+    return Deployment(
+        options.topology, replicas=2, config=config, patience=_PATIENCE_MILLISECONDS, apart=apart
+    )
 
 
 def _inflict(fault: Fault, redis: Deployment, fleet: Fleet, options: Options, turn: int) -> None:
+    primary = outages.primary_of(redis, _TAGS[(options.seed + turn) % len(_TAGS)])
     match fault:
         case "kill-workers":
             fleet.kill_workers()
@@ -108,5 +146,15 @@ def _inflict(fault: Fault, redis: Deployment, fleet: Fleet, options: Options, tu
             redis.servers[0].kill()
             redis.servers[0].start()
         case "kill-primary":
-            primary = outages.primary_of(redis, _TAGS[turn % len(_TAGS)])
-            outages.fail_over(redis, primary, options.lag)
+            # With wait_replicas, one replica keeps up, and it is the one that must be promoted.
+            outages.fail_over(redis, primary, options.lag, spared=int(options.wait_replicas))
+        case "demote":
+            outages.demote(redis, primary)
+        case "switchover":
+            fleet.command("store", "switchover", primary.address)
+        case "cut-replicas":
+            partitions.cut_replicas(redis, primary)
+        case "cut-primary":
+            partitions.cut_primary(redis, primary)
+        case "cut-nf":
+            partitions.cut_nf(redis)

@@ -38,7 +38,7 @@ class Snapshot:
 def read_snapshot(deployment: Deployment) -> Snapshot:
     snapshot = Snapshot()
     for server in deployment.primaries:
-        with redis.Redis("127.0.0.1", server.port) as client:
+        with redis.Redis(server.host, server.port) as client:
             keys = server.call("KEYS", "nf:b:*") + server.call("KEYS", "nf:{bsf}:subscriptions")
             pipeline = client.pipeline(transaction=False)
             for key in keys:

@@ -1,15 +1,13 @@
 """What can befall the servers of a Deployment. Each function blocks until it is over."""
 
 import contextlib
+import shutil
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from redis.crc import key_slot
 
-from loadtest.stores import Deployment, Server, wait_until
-
-# The old primary must stay away until every process has asked again which the primary is.
-_AWAY_SECONDS = 1.5
+from loadtest.stores import Deployment, Server, free_port, wait_until
 
 
 def primary_of(redis: Deployment, key: bytes) -> Server:
@@ -18,47 +16,109 @@ def primary_of(redis: Deployment, key: bytes) -> Server:
     return _owner(redis, redis.primaries[0], key_slot(key))
 
 
-def replica_of(redis: Deployment, primary: Server) -> Server:
-    following = [b"slave", b"127.0.0.1", primary.port]
+def replicas_of(redis: Deployment, primary: Server) -> list[Server]:
+    following = [b"slave", primary.host.encode(), primary.port]
     running = (server for server in redis.servers if server.process.poll() is None)
-    return next(server for server in running if server.call("ROLE")[:3] == following)
+    return [server for server in running if server.call("ROLE")[:3] == following]
+
+
+def replica_of(redis: Deployment, primary: Server) -> Server:
+    return replicas_of(redis, primary)[0]
 
 
 @contextlib.contextmanager
-def replication_broken(redis: Deployment, primary: Server) -> Iterator[None]:
+def replication_broken(redis: Deployment, primary: Server, spared: int = 0) -> Iterator[None]:
     """A stalled replica alone would still find every write in its socket afterwards."""
-    with replica_of(redis, primary).stalled():
+    with contextlib.ExitStack() as stack:
+        for replica in replicas_of(redis, primary)[spared:]:
+            stack.enter_context(replica.stalled())
         primary.call("CLIENT", "KILL", "TYPE", "replica")
         yield
 
 
-def fail_over(redis: Deployment, primary: Server, lag: float = 0) -> None:
-    """Kills a primary, which has not reached its replica for `lag` seconds, and brings it back."""
-    heir = replica_of(redis, primary)
-    with replication_broken(redis, primary) if lag else contextlib.nullcontext():
+def fail_over(redis: Deployment, primary: Server, lag: float = 0, spared: int = 0) -> None:
+    """Kills a primary and brings it back. For `lag` seconds before, it has reached only the number
+    of its replicas that is `spared`.
+    """
+    heirs = replicas_of(redis, primary)
+    with replication_broken(redis, primary, spared) if lag else contextlib.nullcontext():
         time.sleep(lag)
         primary.kill()
-    rejoin(redis, primary, heir)
+    rejoin(redis, primary, promoted(heirs))
+
+
+def promoted(heirs: Sequence[Server]) -> Server:
+    wait_until(lambda: any(heir.is_primary for heir in heirs), "a failover", 90)
+    return next(heir for heir in heirs if heir.is_primary)
 
 
 def rejoin(redis: Deployment, dead: Server, heir: Server) -> None:
     """Waits for `heir` to be promoted, and starts `dead` as its replica."""
-    wait_until(lambda: heir.is_primary, "a failover", 60)
-    named = [b"127.0.0.1", b"%d" % heir.port]
-    wait_until(
-        lambda: all(
-            sentinel.call("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "nf") == named
-            for sentinel in redis.sentinels
-        ),
-        "the Sentinels to agree",
-    )
-    time.sleep(_AWAY_SECONDS)
+    promoted([heir])
+    wait_until(lambda: _sentinels_name(redis, heir), "the Sentinels to agree")
     if redis.sentinels:
         # The Sentinels would see to this too, but only after some ten seconds.
-        with (dead.directory / "server.conf").open("a") as config:
-            config.write(f"replicaof 127.0.0.1 {heir.port}\n")
+        dead.configure(f"replicaof {heir.host} {heir.port}")
     dead.start()
     wait_until(lambda: dead.is_synced_replica, "the old primary to follow the new")
+
+
+def demote(redis: Deployment, primary: Server) -> None:
+    """Makes a primary a replica, without a word to nf."""
+    nowhere = "127.0.0.1", free_port()
+    if redis.topology == "single":
+        primary.call("REPLICAOF", *nowhere)
+        time.sleep(2)
+        primary.call("REPLICAOF", "NO", "ONE")
+    elif redis.topology == "cluster":
+        replica_of(redis, primary).call("CLUSTER", "FAILOVER")
+        wait_until(lambda: primary.is_synced_replica, "the demotion")
+    else:
+        # It comes back empty, and the Sentinels go on naming it for a good 20 seconds.
+        heirs = replicas_of(redis, primary)
+        primary.kill()
+        shutil.rmtree(primary.directory / "appendonlydir", ignore_errors=True)
+        (primary.directory / "dump.rdb").unlink(missing_ok=True)
+        primary.configure("replicaof {} {}".format(*nowhere))
+        primary.start()
+        heir = promoted(heirs)
+        primary.call("REPLICAOF", heir.host, heir.port)
+
+
+def wait_until_whole(redis: Deployment) -> None:
+    """Until every server is a primary or in step with one, and no failover is under way."""
+
+    def whole() -> bool:
+        primaries = redis.primaries
+        replicas = [replica for primary in primaries for replica in replicas_of(redis, primary)]
+        flags = (s.call("SENTINEL", "MASTER", "nf")[9] for s in redis.sentinels)
+        return (
+            len(primaries) == (3 if redis.topology == "cluster" else 1)
+            and len(primaries) + len(replicas) == len(redis.servers)
+            and all(replica.is_synced_replica for replica in replicas)
+            and _sentinels_name(redis, primaries[0])
+            and all(flag == b"master" for flag in flags)
+            and not any(map(_doubts_a_server, redis.sentinels or primaries))
+        )
+
+    wait_until(whole, "the servers to settle", 120)
+
+
+def _doubts_a_server(server: Server) -> bool:
+    if b"sentinel" in server.call("HELLO", 2):
+        flags = (replica[9] for replica in server.call("SENTINEL", "REPLICAS", "nf"))
+        return any(flag != b"slave" for flag in flags)
+    return b"cluster" in server.call("HELLO", 2) and any(
+        b"fail" in line.split()[2] for line in server.call("CLUSTER", "NODES").splitlines()
+    )
+
+
+def _sentinels_name(redis: Deployment, primary: Server) -> bool:
+    named = [primary.host.encode(), b"%d" % primary.port]
+    return all(
+        sentinel.call("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "nf") == named
+        for sentinel in redis.sentinels
+    )
 
 
 def move_slots(redis: Deployment, slots: Iterable[int]) -> None:
@@ -72,7 +132,7 @@ def move_slots(redis: Deployment, slots: Iterable[int]) -> None:
         target.call("CLUSTER", "SETSLOT", slot, "IMPORTING", names[source])
         source.call("CLUSTER", "SETSLOT", slot, "MIGRATING", names[target])
         while keys := source.call("CLUSTER", "GETKEYSINSLOT", slot, 4):
-            source.call("MIGRATE", "127.0.0.1", target.port, "", 0, 5000, "KEYS", *keys)
+            source.call("MIGRATE", target.host, target.port, "", 0, 5000, "KEYS", *keys)
         for server in dict.fromkeys((target, source, *primaries)):
             server.call("CLUSTER", "SETSLOT", slot, "NODE", names[target])
     wait_until(

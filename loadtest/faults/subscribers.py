@@ -24,36 +24,52 @@ _SMFS = {"whole-1": "0", "whole-2": "0", "partial-1": "1", "partial-2": "1"}
 _REPLY_SECONDS = 0.05
 
 
+@contextlib.asynccontextmanager
+async def listening(api: Api) -> AsyncIterator[str]:
+    """Serves a peer's API on loopback, and gives its API root."""
+    (listener,), settings = listen("127.0.0.1", 0), ServerSettings()
+    url = url_of(listener)
+    async with serving(
+        listener, Dispatcher([api], OverloadSettings(), settings.max_uri_bytes), settings
+    ):
+        yield url
+
+
 class Subscribers:
     def __init__(self, caller: Caller) -> None:
         self.notifications = 0
         self._caller = caller
+        self._url = ""
+        self._starting = asyncio.Lock()
         self._applications: dict[str, dict[str, Pfds]] = {name: {} for name in _SMFS}
         self._sessions: dict[str, set[str]] = {supi: set() for supi in WATCHED}
 
     @contextlib.asynccontextmanager
     async def subscribed(self) -> AsyncIterator[None]:
-        (listener,), settings = listen("127.0.0.1", 0), ServerSettings()
         routes = [self._route("pfd", self._apply_pfds), self._route("bsf", self._apply_events)]
-        api = Api("subscriber", "/notify", routes)
-        dispatcher = Dispatcher([api], OverloadSettings(), settings.max_uri_bytes)
-        url = url_of(listener) + api.root
-        async with serving(listener, dispatcher, settings):
+        async with listening(Api("subscriber", "/notify", routes)) as url:
+            self._url = f"{url}/notify"
+            await self.subscribe()
+            yield
+
+    async def subscribe(self) -> None:
+        """Starts afresh, as a peer does that sees a later `recoveryTime`."""
+        async with self._starting:
             for name, features in _SMFS.items():
-                await self._subscribe(
-                    PFD, notifyUri=f"{url}/pfd/{name}", supportedFeatures=features
-                )
+                uri = f"{self._url}/pfd/{name}"
+                await self._subscribe(PFD, notifyUri=uri, supportedFeatures=features)
+                self._applications[name] = await self._fetch()
             for supi in WATCHED:
-                uri = f"{url}/bsf/{supi}"
-                await self._subscribe(
+                uri = f"{self._url}/bsf/{supi}"
+                existing = await self._subscribe(
                     BSF, notifUri=uri, notifCorreId=supi, supi=supi, events=[_COME, _GO]
                 )
-            yield
+                self._sessions[supi] = set()
+                self._apply_events(supi, {"eventNotifs": [], **existing})
 
     async def differences(self, bindings: Iterable[Any]) -> list[Finding]:
         """Between what each subscriber believes and what is stored."""
-        fetched = (await self._caller.call("GET", f"{PFD}/applications")).json
-        applications = {app["applicationId"]: by_id(app["pfds"]) for app in fetched}
+        applications = await self._fetch()
         wrong = {
             name: {app for app in {*held, *applications} if held.get(app) != applications.get(app)}
             for name, held in self._applications.items()
@@ -66,15 +82,21 @@ class Subscribers:
             if items
         ]
 
-    async def _subscribe(self, root: str, **subscription: Any) -> None:
+    async def _fetch(self) -> dict[str, Pfds]:
+        fetched = (await self._caller.call("GET", f"{PFD}/applications")).json
+        return {app["applicationId"]: by_id(app["pfds"]) for app in fetched}
+
+    async def _subscribe(self, root: str, **subscription: Any) -> Any:
         answer = await self._caller.call("POST", f"{root}/subscriptions", subscription)
         if answer.status != 201:
             raise RuntimeError(f"a subscription got {answer.status}: {answer.json}")
+        return answer.json
 
     def _route(self, service: str, apply: Callable[[str, Any], None]) -> Route:
         async def receive(request: Request) -> Response:
             self.notifications += 1
-            apply(request.params[0], json.loads(request.body))
+            async with self._starting:
+                apply(request.params[0], json.loads(request.body))
             await asyncio.sleep(_REPLY_SECONDS)
             return NO_CONTENT
 

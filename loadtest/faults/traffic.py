@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from time import monotonic
 
 from loadtest.faults.bindings import Bindings
@@ -46,6 +46,15 @@ class Traffic:
                 group.create_task(work(workload))
             yield
             stop.set()
+
+    @contextlib.contextmanager
+    def in_each(
+        self, phase: Callable[[Workload], contextlib.AbstractContextManager[None]]
+    ) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for workload in self.workloads:
+                stack.enter_context(phase(workload))
+            yield
 
     async def check_resources(self) -> list[Finding]:
         for workload in self.workloads:

@@ -4,13 +4,15 @@ import asyncio
 import contextlib
 import random
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from loadtest.faults.caller import Answer, Caller, UnansweredError
 
-Kind = Literal["missing", "returned", "outdated", "index", "subscriber", "overbooked", "request"]
+Kind = Literal[
+    "missing", "returned", "outdated", "index", "subscriber", "overbooked", "request", "unnoticed"
+]
 
 _ATTEMPTS = 3
 _PAUSE_SECONDS = 0.05
@@ -29,6 +31,8 @@ class Resource:
     """The state last acknowledged, then each that an unanswered write asked for. None is absent."""
     location: str = ""
     faulty: bool = False
+    saved: list[Any] = field(default_factory=lambda: [None])
+    """Each state that the backup may hold of it."""
 
 
 class Workload(ABC):
@@ -44,6 +48,10 @@ class Workload(ABC):
         self._caller = caller
         self._random = random.Random(f"{self.noun} {seed}")
         self._idle: list[Resource] = []
+        self._saving = False
+        self._rewinding: list[Resource] | None = None
+        """While the store goes back in time, the resources from before."""
+        self._torn = False
 
     @abstractmethod
     async def create(self, resource: Resource) -> None: ...
@@ -56,15 +64,24 @@ class Workload(ABC):
         """Its state as the API shows it."""
 
     async def step(self) -> None:
-        """Makes a resource, or checks and then changes one: a change could cover up a loss."""
+        """Makes or changes a resource, and reads it back. It is checked before a change too, since
+        the change could cover up a loss.
+        """
         try:
-            if self._idle and self._random.random() < 0.6:
+            if self._rewinding and self._random.random() < 0.6:
+                await self._verify(self._random.choice(self._rewinding))
+            elif self._idle and self._random.random() < 0.6:
                 resource = self._idle.pop(self._random.randrange(len(self._idle)))
                 async with self._using(resource):
                     if await self._verify(resource):
                         await self.change(resource)
+                        await self._verify(resource)
             else:
-                await self.add()
+                resource = await self.add()
+                if self._rewinding is None and resource in self._idle:
+                    self._idle.remove(resource)
+                    async with self._using(resource):
+                        await self._verify(resource)
         except UnansweredError:
             await asyncio.sleep(_PAUSE_SECONDS)
 
@@ -73,6 +90,37 @@ class Workload(ABC):
         async with self._using(resource):
             await self.create(resource)
         return resource
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        """For as long as a backup is being taken."""
+        for resource in self.resources:
+            resource.saved = list(resource.possible)
+        self._saving = True
+        yield
+        self._saving = False
+        for resource in self.resources:
+            resource.saved += resource.possible
+
+    @contextlib.contextmanager
+    def rewinding(self, *, emptied: bool) -> Iterator[None]:
+        """Entered and left with no request under way. In between, the store goes back to the
+        backup or is `emptied`: old resources are only read, and a new one may be lost.
+        """
+        old = self._rewinding = list(self.resources)
+        self._idle, self._torn = [], emptied
+        for resource in old:
+            resource.saved = [None] if emptied else _distinct(resource.saved)
+            resource.possible += resource.saved
+        yield
+        self._rewinding, self._torn = None, False
+        for resource in self.resources[len(old) :]:
+            resource.possible.append(None)
+            # The emptying may have fallen between two of its writes, and left it to the sweep.
+            resource.faulty |= emptied
+        for resource in old:
+            resource.possible = list(resource.saved)
+            self._release(resource)
 
     async def verify_all(self) -> None:
         for start in range(0, len(self.resources), 50):
@@ -83,6 +131,8 @@ class Workload(ABC):
     ) -> Answer:
         """Repeats what can be repeated, as a consumer would. A 403 has changed nothing."""
         resource.possible.append(state)
+        if self._saving:
+            resource.saved.append(state)
         for attempt in range(1 if method == "POST" else _ATTEMPTS):
             try:
                 answer = await self._caller.call(method, target, body)
@@ -92,6 +142,8 @@ class Workload(ABC):
                 resource.possible = [state]
                 resource.location = answer.location or resource.location
                 self.acknowledged += 1
+            elif answer.status == 404 and self._rewinding is not None:
+                pass
             elif answer.status == 404:
                 self._report(resource, "missing", f"{method} got 404")
             elif answer.status != 403:
@@ -107,9 +159,13 @@ class Workload(ABC):
         try:
             yield
         finally:
-            # After an unanswered write it is left alone, since that write may yet arrive.
-            if len(resource.possible) == 1 and resource.possible != [None] and not resource.faulty:
-                self._idle.append(resource)
+            self._release(resource)
+
+    def _release(self, resource: Resource) -> None:
+        # After an unanswered write it is left alone, since that write may yet arrive.
+        known = len(resource.possible) == 1 and resource.possible != [None]
+        if known and not resource.faulty and self._rewinding is None:
+            self._idle.append(resource)
 
     async def _insist(self, resource: Resource) -> None:
         async with asyncio.timeout(60):
@@ -121,7 +177,7 @@ class Workload(ABC):
                     await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _verify(self, resource: Resource) -> bool:
-        if (state := await self.observe(resource)) not in resource.possible:
+        if (state := await self.observe(resource)) not in resource.possible and not self._torn:
             kind: Kind = "returned" if resource.possible == [None] else "outdated"
             detail = f"expected one of {resource.possible}, found {state}"
             self._report(resource, "missing" if state is None else kind, detail)
@@ -130,3 +186,7 @@ class Workload(ABC):
     def _report(self, resource: Resource, kind: Kind, detail: str) -> None:
         resource.faulty = True
         self.findings.append(Finding(kind, f"{self.noun} {resource.number}: {detail}"))
+
+
+def _distinct(states: list[Any]) -> list[Any]:
+    return [state for index, state in enumerate(states) if state not in states[:index]]
