@@ -169,7 +169,8 @@ def _print_summary(report: LoadReport) -> None:
 
 
 def _load_cell(load: Load) -> str:
-    return f"{bdt_chart.share(load)} of {rounded_rate(load.capacity)}"
+    booked = bdt_chart.share(load) if load.share < 9 else rounded_rate(load.booked)
+    return f"{booked} of {rounded_rate(load.capacity)}"
 
 
 def _row_document(row: LoadRow) -> dict[str, Any]:

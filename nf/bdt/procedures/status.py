@@ -1,7 +1,5 @@
 """What BDT policy control holds, for the operator and the gauges."""
 
-from collections.abc import AsyncIterator
-
 from nf.bdt import metrics
 from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import Window
@@ -9,30 +7,17 @@ from nf.bdt.procedures.planner_thread import compute, plan_size
 from nf.bdt.procedures.policies import overbooked
 from nf.bdt.rules.load import peak_load
 from nf.bdt.rules.policy import next_second
-from nf.bdt.store.policies import BdtStore, Shelf
+from nf.bdt.store.policies import BdtStore
 
 _DIRECTIONS = ("downlink", "uplink")
 _IDLE = [Load(0, 0), Load(0, 0)]
 
 
-class Recipients:
-    """Those whose warnings go through one outbox."""
-
-    def __init__(self, store: BdtStore, shelf: Shelf) -> None:
-        self.outbox = shelf.outbox
-        self._store = store
-        self._shelf = shelf
-
-    async def subscribers(self) -> AsyncIterator[tuple[str, str]]:
-        async for policy in self._store.policies(self._shelf):
-            if policy.notif_uri:
-                yield policy.id, policy.notif_uri
-
-
-class BdtStatus(Recipients):
+class BdtStatus:
     def __init__(self, store: BdtStore) -> None:
-        super().__init__(store, store.of_nefs)
-        self.afs = Recipients(store, store.of_afs)
+        self.outbox = store.of_nefs.outbox
+        self.af_outbox = store.of_afs.outbox
+        self._store = store
 
     async def counts(self) -> dict[str, int]:
         return {

@@ -199,6 +199,7 @@ async def test_an_af_is_warned_in_its_own_format(node, store, receiver, contract
     await settled(store)
     (request,) = receiver.requests
     contract.check_schema(contract.BDT_NORTHBOUND, "ExNotification", request.json)
+    assert request.headers["user-agent"].startswith("NEF")
     warning = request.json
     assert offered(warning.pop("candPolicies")) == {4: hours(9, 10), 5: hours(10, 11)}
     assert warning == {

@@ -2,9 +2,9 @@ import time
 
 import pytest
 
-from nf.bdt.procedures.status import BdtStatus
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.policies import BdtStore
+from tests.bdt import af
 from tests.bdt.consumer import (
     DEGRADATIONS,
     POLICIES,
@@ -129,6 +129,9 @@ async def test_warnings_follow_a_patched_notif_uri(node, store, receiver):
         await settled(store)
         assert receiver.requests[-1].path == f"/{name}"
     assert (await node.http.get(path)).json() == patched.json()
+    headers = receiver.requests[-1].headers
+    assert headers["3gpp-sbi-callback"].startswith("Npcf_BDTPolicyControl_BdtNotification")
+    assert headers["user-agent"].startswith("PCF")
 
 
 async def test_a_patch_may_bring_the_first_notif_uri_but_no_forbidden_one(node, receiver):
@@ -170,24 +173,13 @@ async def test_an_empty_list_is_left_out_beside_a_real_place_and_refused_alone(n
 
 async def test_the_gauges_show_the_booked_share(node):
     await create(node.http, wish(8, 9, 0.6))
+    await af.subscribe(node.http, af.transfer(12, 15))
     await degrade(node, 8, 9, 0.5)
     await node.ops.get("/metrics")
     assert metric("nf_bdt_booked_peak_ratio", area="default", direction="downlink") == 1.2
     assert metric("nf_bdt_booked_peak_ratio", area="default", direction="uplink") == 0
     assert metric("nf_bdt_booked_ratio") == 0
-    assert (metric("nf_bdt_policies"), metric("nf_bdt_degradations")) == (1, 1)
-
-
-async def test_policies_with_a_callback_are_listed_as_subscribers(node, store, receiver):
-    _, data = await create(node.http, wish(**warned_at(receiver)))
-    await create(node.http, wish())
-    policies = BdtStore(store, BdtSettings())
-    listed = [each async for each in BdtStatus(policies).subscribers()]
-    assert listed == [(data["bdtRefId"], f"{receiver.url}/bdt")]
-    assert (await policies.count_policies(), await policies.conditions.count_degradations()) == (
-        2,
-        0,
-    )
+    assert (metric("nf_bdt_policies"), metric("nf_bdt_degradations")) == (2, 1)
 
 
 @pytest.mark.slow
@@ -198,6 +190,7 @@ async def test_what_has_ended_is_kept_for_the_retention_and_then_leaves_nothing(
     path, _ = await create(node.http, wish(load=1e-5, desTimeInt=soon))
     freed, _ = await create(node.http, wish(load=2e-5, desTimeInt=soon))
     await select(node.http, freed, 0)
+    await af.subscribe(node.http, af.transfer(load=1e-5, desiredTimeWindow=soon))
     await node.ops.post(DEGRADATIONS, json={"timeWindow": soon, "capacityFactor": 0.5})
 
     async def degradation_is_gone():

@@ -92,6 +92,15 @@ async def test_poor_performance_warns_the_bookings_in_its_area(
     assert (warning.json["timeWindow"], warning.json["nwAreaInfo"]) == (hours(8, 9), tais(2))
 
 
+async def test_an_empty_list_in_a_report_never_stands_for_every_area(subscribe, nwdaf):
+    node, report = await subscribe(), event(8, 9, 10)
+    for places, status in [({"tais": []}, 400), ({**tais(2), "ncgis": []}, 204)]:
+        report["nwPerfs"][0]["networkArea"] = places
+        response = await node.http.post(await callback(nwdaf), json=notification(report))
+        assert response.status_code == status
+    assert [each["nwAreaInfo"] for each in (await node.ops.get(DEGRADATIONS)).json()] == [tais(2)]
+
+
 async def test_the_latest_report_holds_for_its_place_and_window(subscribe, nwdaf):
     node = await subscribe()
     uri = await callback(nwdaf)

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nf import config
@@ -13,7 +13,8 @@ from nf.base.errors import UserError
 from nf.bdt.model.places import NetworkAreaInfo
 from nf.bdt.model.rates import format_rate, parse_rate
 from nf.bdt.model.steps import DAY, Window
-from nf.bdt.rules.plan import Plan, compile_plan
+from nf.bdt.model.week import format_days, format_time_of_day
+from nf.bdt.rules.plan import Plan, compile_plan, hours_of
 from nf.bdt.settings import BdtSettings
 
 PLMN = {"plmnId": {"mcc": "001", "mnc": "01"}}
@@ -83,6 +84,33 @@ def test_a_later_period_overrides_only_what_it_sets():
     )
     steps = plan.capacity("default", Window(at("2030-01-01"), at("2030-01-02")))
     assert [values for _, values in steps] == [(5, 6), (5, 0)]
+
+
+_HOURS = st.integers(0, 24).map("{}:00".format)
+_PERIODS = st.fixed_dictionaries(
+    {"days": st.lists(st.sampled_from(["mon", "wed-fri", "sun"])), "start": _HOURS, "stop": _HOURS},
+    optional={"downlink": st.sampled_from(["2 bps", "3 bps"]), "rating_group": st.integers(0, 2)},
+)
+
+
+@settings(max_examples=50)
+@given(st.lists(_PERIODS, max_size=5))
+def test_the_hours_shown_to_the_operator_make_the_same_plan_again(periods):
+    plan = with_periods("UTC", *periods)
+    shown = [
+        {
+            "days": format_days(days),
+            "start": format_time_of_day(window.start),
+            "stop": format_time_of_day(window.stop),
+            "downlink": format_rate(downlink),
+            "rating_group": group,
+        }
+        for days, hours in hours_of(plan.areas["default"])
+        for window, (downlink, _, group) in hours
+    ]
+    again, week = with_periods("UTC", *shown), Window(at("2030-01-01"), at("2030-01-09"))
+    assert again.capacity("default", week) == plan.capacity("default", week)
+    assert again.prices(["default"], week) == plan.prices(["default"], week)
 
 
 def test_rating_groups_follow_the_given_order_and_then_their_numbers():

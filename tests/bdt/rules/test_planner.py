@@ -11,8 +11,9 @@ from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.steps import DAY, Window
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.ledger import Ledger, Page, page_name
+from nf.bdt.rules.load import find_overloads
 from nf.bdt.rules.plan import Area, Plan, Tariff, compile_plan
-from nf.bdt.rules.planner import Demand, propose
+from nf.bdt.rules.planner import Demand, fits, propose
 from nf.bdt.settings import BdtSettings
 
 MONDAY = 1893974400  # 2030-01-07
@@ -188,3 +189,11 @@ def test_a_window_is_divided_as_far_as_each_part_carries_the_volume():
 
 def test_a_volume_too_large_for_the_night_pays_the_day_rate():
     assert default_offers(20, 32, 11) == [(20, 32, 20)]
+
+
+@given(plans, st.lists(degradations, max_size=2), st.lists(bookings, min_size=1, max_size=4))
+def test_a_booking_is_overbooked_exactly_if_it_could_not_be_made_again(plan, degraded, ledger):
+    conditions, pages = Conditions(plan, degraded), pages_of(ledger)
+    overloads = find_overloads(conditions, Ledger(pages), Window(FIRST, FIRST + SPAN))
+    for booking in ledger:
+        assert overloads.hit(booking) != fits(conditions, Ledger(pages, booking), booking, FIRST)
