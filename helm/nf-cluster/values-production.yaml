@@ -24,7 +24,9 @@ apiRoot: https://bsf.5gc.example.org:7777
 
 config:
   redis:
-    # Acknowledge a write only once a replica has it. Run two, so that one may be away.
+    # Acknowledge a write only once a replica has it. Run two, so that one may be away, and give the
+    # servers the settings in docs/resilience.md. To replace a primary, use `nf store switchover`:
+    # SENTINEL FAILOVER can lose acknowledged writes.
     wait_replicas: 1
   nrf:
     uri: https://nrf.5gc.example.org:7777

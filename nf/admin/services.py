@@ -1,5 +1,6 @@
 """What the operator may ask of every service alike."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from nf.bdt.service import Bdt
@@ -14,7 +15,7 @@ SERVICES = ("bsf", "pfd", "bdt")
 
 class ServiceStatus(Protocol):
     @property
-    def outbox(self) -> Outbox: ...
+    def outboxes(self) -> Sequence[Outbox]: ...
 
     async def counts(self) -> dict[str, int]:
         """How many it holds of each thing, by the names that `nf status --json` has."""

@@ -1,6 +1,6 @@
 """The state of the store, the replicas and the services, and what needs attention."""
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 from typing import TypeVar
 
 import msgspec
@@ -8,6 +8,7 @@ import msgspec
 from nf.admin.services import statuses
 from nf.bdt.service import Bdt
 from nf.config import Settings
+from nf.notifier.outbox import Outbox
 from nf.nrf.state import State, read_state
 from nf.ops.presence import Replica, live_replicas
 from nf.sbi.types import format_time
@@ -64,8 +65,8 @@ async def report_status(settings: Settings, store: Store) -> StatusReport:
     backlog = {}
     for name, service in services.items():
         counts |= await known(service.counts(), {})
-        if waiting := await known(service.outbox.backlog(), None):
-            backlog[name] = Backlog(*waiting)
+        if waiting := await known(_backlog(service.outboxes), None):
+            backlog[name] = waiting
     report = StatusReport(
         settings.redis.location,
         store.topology.kind if settings.redis.url else "embedded",
@@ -85,6 +86,11 @@ async def report_status(settings: Settings, store: Store) -> StatusReport:
         warnings.append(f"this report lacks what a lost shard holds: {missing[0]}")
     report.complete = not (missing or health.unusable)
     return report
+
+
+async def _backlog(outboxes: Sequence[Outbox]) -> Backlog:
+    counts, ages = zip(*[await outbox.backlog() for outbox in outboxes], strict=True)
+    return Backlog(sum(counts), max(ages))
 
 
 async def _losses(store: Store) -> list[str]:

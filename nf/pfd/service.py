@@ -14,6 +14,7 @@ from nf.pfd.procedures.transactions import Transactions
 from nf.pfd.settings import PfdSettings
 from nf.pfd.store.applications import PfdStore
 from nf.pfd.store.keys import KEY
+from nf.pfd.store.reports import ReportStore
 from nf.pfd.store.rollback import RollbackStore
 from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.sbi.replicated import confirming
@@ -31,7 +32,7 @@ class Pfdf:
         self.transactions = Transactions(self.applications, settings.max_applications)
         self.catalogue = OperatorCatalogue(self.applications, settings.max_applications)
         self.before_restore = RollbackStore(store).doubt_all
-        self.status = PfdStatus(self.applications, subscriptions)
+        self.status = PfdStatus(self.applications, subscriptions, ReportStore(store))
 
 
 def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:

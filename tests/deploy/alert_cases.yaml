@@ -138,6 +138,40 @@ tests:
               summary: Redis is out of reach for 2 of the replicas.
               runbook_url: docs/monitoring.md#nfredisdown
 
+  - name: a shard is lost, which is not said again when all of Redis is
+    interval: 1m
+    input_series:
+      - series: nf_redis_primaries_down{job="nf", instance="a"}
+        values: 0x3 1x3 3x3
+      - series: nf_redis_up{job="nf", instance="a"}
+        values: 1x7 0x3
+    alert_rule_test:
+      - {alertname: NfRedisShardDown, eval_time: 4m}
+      - alertname: NfRedisShardDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: 1 of the cluster's shards cannot be reached.
+              runbook_url: docs/monitoring.md#nfredissharddown
+      - {alertname: NfRedisShardDown, eval_time: 10m}
+
+  - name: the store is emptied, and then restored
+    interval: 1m
+    input_series:
+      - series: nf_redis_emptied_timestamp_seconds{job="nf", instance="a"}
+        values: 0x3 230x3 0x3
+    alert_rule_test:
+      - {alertname: NfRedisEmptied, eval_time: 3m}
+      - alertname: NfRedisEmptied
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: Redis, or one of its shards, has lost all its data.
+              runbook_url: docs/monitoring.md#nfredisemptied
+      - {alertname: NfRedisEmptied, eval_time: 9m}
+
   - name: Redis fills up, and replicas do not add up
     interval: 1m
     input_series:

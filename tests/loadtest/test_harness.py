@@ -1,23 +1,43 @@
 import json
+import os
 import subprocess
 import sys
 
 import pytest
 
+from loadtest.faults.partitions import why_impossible
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "arguments",
-    [["--topology", "cluster"], ["--topology", "sentinel", "--fault", "kill-primary"]],
-    ids=["cluster", "sentinel"],
-)
-def test_nothing_acknowledged_is_lost(arguments, pytestconfig):
+SENTINEL = ["restore", "kill-primary", "switchover", "cut-primary"]
+
+
+def harness(pytestconfig, topology, faults, *options):
+    if reason := why_impossible():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    arguments = ["--topology", topology, *options, *(f"--fault={fault}" for fault in faults)]
     command = [sys.executable, "-m", "loadtest.faults", "--json", *arguments]
     run = subprocess.run(command, capture_output=True, text=True, cwd=pytestconfig.rootpath)
-    assert run.returncode == 0, run.stdout + run.stderr
-    report = json.loads(run.stdout)
-    assert report["findings"] == []
+    assert run.stdout, run.stderr
+    return run.returncode, json.loads(run.stdout)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(
+    ("topology", "faults"), [("cluster", []), ("sentinel", SENTINEL)], ids=["cluster", "sentinel"]
+)
+def test_nothing_acknowledged_is_lost(topology, faults, pytestconfig):
+    status, report = harness(pytestconfig, topology, faults)
+    assert (status, report["findings"]) == (0, [])
     assert all(sent for sent, _ in report["requests"].values())
     assert report["requests"]["kill-primary"][1], "the failover went unnoticed"
+    assert report["requests"]["cut-primary"][1], "the partition went unnoticed"
     assert all(acknowledged for acknowledged, _ in report["writes"].values())
     assert report["notifications"]
+
+
+@pytest.mark.slow
+def test_without_waiting_writes_are_lost_but_no_subscriber_stays_wrong(pytestconfig):
+    options = ("--no-wait-replicas", "--lag", "0.9")
+    status, report = harness(pytestconfig, "sentinel", ["kill-primary"], *options)
+    kinds = {finding["kind"] for finding in report["findings"]}
+    assert (status, kinds - {"returned", "outdated"}) == (1, {"missing"})

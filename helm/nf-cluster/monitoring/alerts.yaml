@@ -63,6 +63,19 @@ groups:
         annotations:
           summary: Redis is out of reach for {{ $value }} of the replicas.
           runbook_url: docs/monitoring.md#nfredisdown
+      - alert: NfRedisShardDown
+        expr: max by (namespace, job) (nf_redis_primaries_down{job="nf"} * nf_redis_up{job="nf"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} of the cluster's shards cannot be reached."
+          runbook_url: docs/monitoring.md#nfredissharddown
+      - alert: NfRedisEmptied
+        expr: max by (namespace, job) (nf_redis_emptied_timestamp_seconds{job="nf"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Redis, or one of its shards, has lost all its data.
+          runbook_url: docs/monitoring.md#nfredisemptied
       - alert: NfRedisNearlyFull
         expr: max by (namespace, job) (nf_redis_memory_fill_ratio{job="nf"}) > 0.85
         for: 5m

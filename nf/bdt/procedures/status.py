@@ -15,8 +15,7 @@ _IDLE = [Load(0, 0), Load(0, 0)]
 
 class BdtStatus:
     def __init__(self, store: BdtStore) -> None:
-        self.outbox = store.of_nefs.outbox
-        self.af_outbox = store.of_afs.outbox
+        self.outboxes = [store.of_nefs.outbox, store.of_afs.outbox]
         self._store = store
 
     async def counts(self) -> dict[str, int]:

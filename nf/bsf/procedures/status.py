@@ -13,7 +13,7 @@ class BsfStatus:
     def __init__(
         self, store: Store, bindings: Sequence[BindingStore[Any]], subscriptions: SubscriptionStore
     ) -> None:
-        self.outbox = subscriptions.outbox
+        self.outboxes = [subscriptions.outbox]
         self._store = store
         self._bindings = bindings
         self._subscriptions = subscriptions

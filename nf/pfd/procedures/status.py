@@ -4,12 +4,15 @@ from collections.abc import AsyncIterator
 
 from nf.pfd import metrics
 from nf.pfd.store.applications import PfdStore
+from nf.pfd.store.reports import ReportStore
 from nf.pfd.store.subscriptions import SubscriptionStore
 
 
 class PfdStatus:
-    def __init__(self, applications: PfdStore, subscriptions: SubscriptionStore) -> None:
-        self.outbox = subscriptions.outbox
+    def __init__(
+        self, applications: PfdStore, subscriptions: SubscriptionStore, reports: ReportStore
+    ) -> None:
+        self.outboxes = [subscriptions.outbox, reports.outbox]
         self._applications = applications
         self._subscriptions = subscriptions
 
