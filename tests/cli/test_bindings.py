@@ -171,3 +171,16 @@ async def test_a_removal_that_breaks_off_says_how_far_it_got(node, run, monkeypa
     assert len(left) == 3
     if command == "delete":
         assert [name for name in ids if name not in result.stdout] == ids[2:]
+
+
+async def test_a_pcf_is_told_by_its_path_and_by_the_port_beside_its_name(serve, run):
+    node = await serve(checked=False)
+    a, b = [
+        id_of(await register(node.http, supi=f"imsi-0010{n}", pcfFqdn=f"http://192.0.2.7:8000/{n}"))
+        for n in (1, 2)
+    ]
+    points = [{"ipv4Address": "192.0.2.1", "port": 7777}]
+    named = id_of(await register(node.http, ipv4Addr="10.45.0.3", pcfIpEndPoints=points))
+    assert await listed(run, "--pcf", "http://192.0.2.7:8000/1/") == [a]
+    assert await listed(run, "--pcf", "192.0.2.7:8000") == sorted([a, b])
+    assert await listed(run, "--pcf", "pcf.example.org:7777") == [named]

@@ -3,12 +3,13 @@
 import msgspec
 
 from nf.bsf.api.bindings import ROOT
-from nf.bsf.model import BsfSubscription
+from nf.bsf.model import EXP_TIME, BsfSubscription
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents, events, expiry
 from nf.bsf.settings import Dialect
 from nf.notifier.guard import Guard
 from nf.sbi.body import convert, parse_json, without_empty_lists
+from nf.sbi.features import format_features
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, incorrect
 from nf.sbi.routing import Route
@@ -53,6 +54,8 @@ class SubscriptionApi:
         document = parse_json(request.body)
         if self._dialect != "strict":
             document = without_empty_lists(document)
+        if isinstance(document, dict) and document.get("expiry", "") is None:
+            del document["expiry"]
         subscription = convert(document, BsfSubscription)
         self._guard.check_member(subscription.notif_uri, "/notifUri")
         if events.EVENTS.isdisjoint(subscription.events):
@@ -60,6 +63,9 @@ class SubscriptionApi:
         if isinstance(subscription.supp_feat, str):
             subscription.supp_feat = documents.negotiated(subscription.supp_feat)
         subscription.expiry = expiry.granted(subscription, self._dialect)
+        if subscription.expiry and not subscription.supp_feat:
+            # See `expiry.may_expire`.
+            subscription.supp_feat = format_features(EXP_TIME)
         return subscription
 
 

@@ -212,6 +212,10 @@ class Registry(Generic[M]):
         """Which of them it replaces; a refusal if too many others remain."""
         replaced = self._replaced(new, neighbours)
         if len(neighbours) - len(replaced) >= MAX_SHARING:
+            others = set(neighbours).difference(replaced)
+            own = [old for old in others if self._kind.gives_way(new.model, old.model)]
+            if own and self._settings.replace != "never":
+                return [*replaced, min(own, key=lambda old: old.record.touched)]
             self.bindings.drop_hints(new)
             detail = f"an address or route has reached the limit of {MAX_SHARING} bindings"
             raise Problem(403, "INSUFFICIENT_RESOURCES", detail)

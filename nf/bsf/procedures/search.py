@@ -75,7 +75,8 @@ class Search:
             if len(found) > limit:
                 break
         matches, contest = list(found.values()), None
-        if wanted.address is not None and len(matches) > 1:
+        as_a_query = (wanted.pcf, wanted.pcf_id, wanted.subnet) == (None, None, None)
+        if wanted.address is not None and as_a_query and len(matches) > 1:
             contest = self._contest([binding for _, binding in matches])
         shown = [FoundBinding.of(*match) for match in matches[:limit]]
         return Findings(shown, len(matches) > limit, contest)

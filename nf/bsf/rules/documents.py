@@ -15,6 +15,9 @@ from nf.sbi.types import member_time
 
 MAX_BYTES = 32 * 1024
 
+_PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn")
+_PCF_END_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints")
+
 
 @functools.lru_cache(maxsize=64)
 def negotiated(offered: str) -> str:
@@ -54,7 +57,10 @@ def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M
             if patch.get(name, "") is None:
                 raise incorrect(f"/{name}", "cannot be removed", mandatory=False)
     elif meant := _without_empty_lists(kind, patch):
-        patch = meant
+        # The end points of the PCF that a binding leaves must not stay beside the new one's name.
+        moved = any(meant.get(n, document.get(n)) != document.get(n) for n in _PCF_NAMES)
+        emptied = [n for n in patch.keys() - meant.keys() if moved and n in _PCF_END_POINTS]
+        patch = meant | dict.fromkeys(emptied)
     elif patch:
         # With nothing beside it, an empty list may be meant to remove rather than to leave alone.
         raise incorrect(f"/{min(patch)}", "must not be empty; null removes it", mandatory=False)

@@ -49,6 +49,10 @@ class Kind(ABC, Generic[M]):
     def replaces(self, new: M, old: M, policy: Replace) -> bool:
         return False
 
+    def gives_way(self, new: M, old: M) -> bool:
+        """Whether `old` may go when there is no other room for `new`."""
+        return False
+
     def exclusive(self, binding: M) -> list[Term]:
         """Where the bindings that may forbid this one are found."""
         return []

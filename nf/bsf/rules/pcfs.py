@@ -16,6 +16,8 @@ class Place(NamedTuple):
     host: str
     """A name or an address, in one spelling."""
     port: int | None = None
+    path: str = ""
+    """Of a URL. Two on one host may lead to different PCFs."""
 
 
 def place(text: str) -> Place:
@@ -25,14 +27,25 @@ def place(text: str) -> Place:
     with contextlib.suppress(ValueError):
         url = urlsplit(text if "//" in text else f"//{text}")
         if host := url.hostname:
-            return Place(str(ip_address(host)) if ":" in host else host.rstrip("."), url.port)
+            host = str(ip_address(host)) if ":" in host else host.rstrip(".")
+            return Place(host, url.port, url.path.rstrip("/").lower())
     return Place(text.lower())
 
 
 def is_at(binding: AnyBinding, wanted: Place) -> bool:
-    """Whether its PCF has this name, address or id. Without a port, any port will do."""
+    """Whether its PCF has this name, address or id. Without a port or a path, any will do."""
     held = {Place(binding.pcf_id.lower())}.union(*_places(binding, place).values())
-    return any(each.host == wanted.host and wanted.port in (None, each.port) for each in held)
+    for member in _END_POINTS:
+        host = place(_name_beside(binding, member)).host
+        held |= {
+            Place(host, p.port) for p in getattr(binding, member, ()) if isinstance(p.port, int)
+        }
+    return any(
+        each.host == wanted.host
+        and wanted.port in (None, each.port)
+        and wanted.path in ("", each.path)
+        for each in held
+    )
 
 
 def same_pcf(newest: PcfBinding, bindings: Sequence[PcfBinding]) -> bool:
@@ -53,7 +66,6 @@ def _same_places(one: PcfBinding, other: PcfBinding) -> bool:
 
 
 def _verbatim(name: str) -> Place:
-    """Two URLs on one host may lead to different PCFs."""
     return Place(name.lower().rstrip("."))
 
 

@@ -104,6 +104,10 @@ class SessionKind(Kind[PcfBinding]):
         keeps_all = set(self.contested(old)) <= set(self.contested(new))
         return keeps_all and (bool(new.supi) or policy == "always" or new == old)
 
+    def gives_way(self, new: PcfBinding, old: PcfBinding) -> bool:
+        alike = same_ue(new, old) and scope(new) == scope(old)
+        return alike and overlap(addresses(new), addresses(old))
+
     def exclusive(self, binding: PcfBinding) -> list[Term]:
         if not (wanted := binding.para_com):
             return []
@@ -173,7 +177,9 @@ def _check_pcf_address(binding: PcfBinding, dialect: Dialect, extended: bool) ->
         check_host(realm, "/pcfDiamRealm", strict)
     check_end_points(binding.pcf_ip_end_points, "/pcfIpEndPoints", strict)
     check_end_points(binding.pcf_sm_ip_end_points, "/pcfSmIpEndPoints", strict)
-    if strict and not binding.pcf_sm_fqdn:
+    if strict and not (
+        binding.pcf_sm_fqdn or binding.pcf_fqdn or binding.pcf_ip_end_points or host
+    ):
         check_addressed(binding.pcf_sm_ip_end_points, "/pcfSmIpEndPoints")
     if strict and not (binding.pcf_fqdn or host or (extended and _serves_sm_policy(binding))):
         check_addressed(binding.pcf_ip_end_points, "/pcfIpEndPoints")

@@ -153,7 +153,7 @@ async def test_empty_lists_and_mislabelled_patches_are_taken(serve, receiver, di
         path = created.headers["location"]
         await patch(http, path, {points: addressed}, "application/json-patch+json")
         patched = await patch(http, path, {name: "new.example.org", points: []}, "application/json")
-        assert patched.json() == meant | {name: "new.example.org", points: addressed}
+        assert patched.json() == meant | {name: "new.example.org"}
         assert problem(await patch(http, path, {points: []}))[::2] == (400, f"/{points}")
     await register(http, addMacAddrs=[], addIpv6Prefixes=[], ipv4FrameRouteList=[])
     wish = {"notifUri": receiver.url, "notifCorreId": "c", "supi": SUPI, "addSnssaiDnnPairs": []}
@@ -172,7 +172,9 @@ async def test_strict_refuses_end_points_that_name_no_pcf(serve):
         assert problem(await patch(http, path, {points: [{}]}))[::2] == (400, f"/{points}")
         named = await patch(http, path, {name: "pcf.example.org", points: [{"port": 80}]})
         assert named.status_code == 200
-    refused = await http.post(BINDINGS, json=binding(pcfSmIpEndPoints=[{}]))
+    refused = await http.post(
+        BINDINGS, json=binding(pcfFqdn=None, suppFeat="14", pcfSmIpEndPoints=[{}])
+    )
     assert problem(refused)[::2] == (400, "/pcfSmIpEndPoints")
 
 

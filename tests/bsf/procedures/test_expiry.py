@@ -70,14 +70,13 @@ async def test_an_expiry_is_granted_unless_the_feature_was_declined(serve, http)
         assert problem(refused) == (400, "OPTIONAL_IE_INCORRECT", "/expiry")
 
 
-async def test_an_expired_subscription_is_over_before_it_is_removed(
-    http, subscriptions, two_hours_pass
-):
+async def test_an_expired_subscription_is_over_before_it_is_removed(http, store, two_hours_pass):
     path = await create(http, SUBSCRIPTIONS, wish(1))
     await register(http)
-    assert await subscriptions.prepare(id_of(path))
+    notifications = Bsf(BsfSettings(), store).notifications
+    assert await notifications.prepare(id_of(path))
     two_hours_pass()
-    assert not await subscriptions.prepare(id_of(path))
+    assert not await notifications.prepare(id_of(path))
     assert (await http.put(path, json=wish(3))).status_code == 404
     assert (await http.delete(path)).status_code == 404
 
@@ -114,3 +113,10 @@ async def test_what_an_older_replica_does_to_a_subscription_is_respected(
     await remove_expired(subscriptions.stored)
     assert [name async for name, _ in subscriptions.stored.all()] == [replaced]
     assert not await store.read("EXISTS", keys.EXPIRIES)
+
+
+async def test_an_expiry_is_granted_with_its_feature_and_a_null_one_is_none(http):
+    silent = {name: value for name, value in wish(1).items() if name != "suppFeat"}
+    assert (await http.post(SUBSCRIPTIONS, json=silent)).json()["suppFeat"] == "80"
+    created = await http.post(SUBSCRIPTIONS, json=silent | {"expiry": None})
+    assert (created.status_code, created.json().keys() & {"expiry", "suppFeat"}) == (201, set())
