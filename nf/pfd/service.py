@@ -26,13 +26,14 @@ class Pfdf:
 
     def __init__(self, settings: PfdSettings, store: Store) -> None:
         self.applications, subscriptions = PfdStore(store), SubscriptionStore(store)
+        reports = ReportStore(store)
         self.subscriptions = Subscriptions(
             subscriptions, self.applications, settings.max_subscriptions
         )
-        self.transactions = Transactions(self.applications, settings.max_applications)
+        self.transactions = Transactions(self.applications, reports, settings.max_applications)
         self.catalogue = OperatorCatalogue(self.applications, settings.max_applications)
         self.before_restore = RollbackStore(store).doubt_all
-        self.status = PfdStatus(self.applications, subscriptions, ReportStore(store))
+        self.status = PfdStatus(self.applications, subscriptions, reports)
 
 
 def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:

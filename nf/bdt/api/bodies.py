@@ -7,7 +7,7 @@ from nf.sbi.message import Request
 
 T = TypeVar("T")
 
-_KINDS_OF_PLACE = ("tais", "ncgis", "ecgis", "gRanNodeIds")
+_KINDS_OF_PLACE = ("tais", "ncgis", "ecgis", "gRanNodeIds", "geographicAreas", "civicAddresses")
 
 
 def read_body(request: Request, kind: type[T]) -> T:

@@ -24,6 +24,8 @@ from nf.sbi.types import (
 _INT64 = 2**63 - 1
 _Amount = Annotated[int, Meta(ge=0, le=_INT64)]
 UeCount = Annotated[int, Meta(ge=1, le=_INT64)]
+NewUri = Annotated[str, Meta(max_length=2048)] | None
+"""In a patch. Empty or null, as generated clients write what they leave out, changes nothing."""
 DateTime = Annotated[str, Meta(max_length=64)]
 GroupId = Annotated[
     str,
@@ -116,7 +118,7 @@ class BdtPolicyDataPatch(Model):
 
 class BdtReqDataPatch(Model):
     warn_notif_req: bool | UnsetType = UNSET
-    notif_uri: Uri = ""
+    notif_uri: NewUri = ""
     energy_ind: bool | UnsetType = UNSET
 
 

@@ -6,10 +6,12 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import UNSET, Meta, UnsetType, field
 
-from nf.bdt.model.data_types import TimeWindow, UeCount, UsageThreshold
+from nf.bdt.model.data_types import NewUri, TimeWindow, UeCount, UsageThreshold
 from nf.bdt.model.places import MAX_PLACES, NetworkAreaInfo
 from nf.sbi.body import explain
 from nf.sbi.types import Model, SupportedFeatures, Text, Uri
+
+MAX_DESCRIBED_BYTES = 16 * 1024
 
 _FEW = Meta(max_length=MAX_PLACES)
 
@@ -47,6 +49,11 @@ class _Described(Model):
     civic_addresses: Annotated[tuple[dict[str, Text], ...], _FEW] = ()
 
     def __post_init__(self) -> None:
+        described = (
+            getattr(self, name) for name in self.__struct_fields__ if name != "nw_area_info"
+        )
+        if len(msgspec.json.encode(list(described))) > MAX_DESCRIBED_BYTES:
+            raise ValueError(f"is over the limit of {MAX_DESCRIBED_BYTES} bytes")
         try:
             msgspec.convert(self.geographic_areas, tuple[_Shape, ...])
         except msgspec.ValidationError as error:
@@ -99,7 +106,7 @@ class BdtResource(Bdt, kw_only=True):
 class BdtPatch(Model):
     selected_policy: int
     warn_notif_enabled: bool | UnsetType = UNSET
-    notification_destination: Uri = ""
+    notification_destination: NewUri = ""
     energy_ind: bool | UnsetType = UNSET
 
 

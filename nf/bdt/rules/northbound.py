@@ -96,9 +96,12 @@ def same_transfer(one: Policy, other: Policy) -> bool:
 
 
 def reselected(policy: Policy, given: Bdt) -> Policy:
-    """A PUT that is retried after a new negotiation still names a selection of the earlier one."""
+    """A PUT that is retried after a new negotiation still names a selection of the earlier one.
+
+    As in a POST, 0 is what some clients write for a member that they leave out.
+    """
     chosen = given.selected_policy
-    if chosen is UNSET or (_terms_of(policy).reference_id and 0 < chosen < policy.offers[0].id):
+    if not chosen or (_terms_of(policy).reference_id and 0 < chosen < policy.offers[0].id):
         return policy
     return select(policy, chosen, "/selectedPolicy")
 

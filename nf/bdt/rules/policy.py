@@ -5,6 +5,7 @@ import time
 import uuid
 from collections.abc import Sequence
 
+import msgspec
 from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import replace
 
@@ -143,7 +144,7 @@ def fingerprint(request: BdtReqData, af: AfTerms | None = None) -> str:
             negotiate_features(request),
             # These add nothing when absent, since stored fingerprints were made without them.
             *(["energy"] if request.energy_ind else []),
-            *([replace(af, reference_id="")] if af else []),
+            *([msgspec.to_builtins(replace(af, reference_id=""), order="sorted")] if af else []),
         ]
     )
 
@@ -170,7 +171,8 @@ def apply_patch(policy: Policy, patch: PatchBdtPolicy) -> Policy:
     request = replace(policy.request, notif_uri=wishes.notif_uri or policy.request.notif_uri)
     if wishes.energy_ind is not UNSET:
         request = replace(request, energy_ind=wishes.energy_ind)
-    policy = replace(policy, request=request)
+    if request != policy.request:
+        policy = replace(policy, request=request, fingerprint=fingerprint(request, policy.af))
     return policy if wishes.warn_notif_req is UNSET else set_warnings(policy, wishes.warn_notif_req)
 
 

@@ -27,7 +27,7 @@ def read_data(value: Any, application_id: str) -> PfdData:
     pfds = {}
     for name, member in _members(value, "pfds").items():
         with _under("pfds", name):
-            pfd = convert(_without_spare_lists(member), Pfd)
+            pfd = convert(_tidied(member), Pfd)
             if pfd.pfd_id != name:
                 raise RuleError("/pfdId", "must equal its key in pfds")
             pfds[name] = admit_pfd(pfd)
@@ -82,10 +82,11 @@ def _emptied(value: Any, name: str) -> Any:
     return {**value, name: {}} if _members(value, name) else value
 
 
-def _without_spare_lists(pfd: Any) -> Any:
+def _tidied(pfd: Any) -> Any:
     """An empty list beside a rule means nothing. With no rule beside it, it is pointed at."""
-    ruled = isinstance(pfd, dict) and any(map(pfd.get, RULE_FIELDS))
-    return without_empty_lists(pfd) if ruled else pfd
+    if not (isinstance(pfd, dict) and any(map(pfd.get, RULE_FIELDS))):
+        return pfd
+    return without_empty_lists({n: v for n, v in pfd.items() if (n, v) != ("sourceNfType", "")})
 
 
 @contextlib.contextmanager

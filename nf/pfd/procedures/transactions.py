@@ -11,6 +11,7 @@ from nf.pfd.model import PfdData, PfdManagement, PfdReport
 from nf.pfd.rules.history import Entry, Owner
 from nf.pfd.store.applications import Edit, PfdStore, StoredTransaction, Transaction, retrying
 from nf.pfd.store.commits import ConflictError, LimitError
+from nf.pfd.store.reports import ReportStore
 from nf.sbi.problem import Problem
 
 DUPLICATED = "APP_ID_DUPLICATED"
@@ -33,7 +34,8 @@ class RefusedError(Exception):
 
 
 class Transactions:
-    def __init__(self, applications: PfdStore, max_applications: int) -> None:
+    def __init__(self, applications: PfdStore, reports: ReportStore, max_applications: int) -> None:
+        self._reports = reports
         self._applications = applications
         self._max_applications = max_applications
 
@@ -115,6 +117,8 @@ class Transactions:
         except LimitError:
             beyond = [name for name in new if name in accepted]
             raise RefusedError(PfdReport(beyond, "RESOURCE_LIMITATION")) from None
+        if stored.transaction.notification_destination not in ("", wanted.notification_destination):
+            await self._reports.redirect(stored.owner)
         return Outcome(stored.owner, _with_datas(transaction, accepted), reports)
 
 

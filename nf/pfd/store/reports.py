@@ -11,7 +11,9 @@ from nf.pfd.store.keys import REPORT_KEYS, REPORT_OUTBOX, REPORTS, TAG
 from nf.store.client import Store
 from nf.store.script import Script, lua
 
-_REPORT, _REPORTED = (Script(OUTBOX_LUA, lua(__file__, name)) for name in ("report", "reported"))
+_REPORT, _REPORTED, _REDIRECT = (
+    Script(OUTBOX_LUA, lua(__file__, name)) for name in ("report", "reported", "redirect")
+)
 
 Waiting = dict[str, str]
 """Each failed application, with a stamp that tells its latest failure from earlier ones."""
@@ -23,8 +25,11 @@ class ReportStore:
         self._store = store
 
     async def add(self, owner: Owner, applications: Collection[str]) -> None:
-        name = f"{owner.scs_as_id}/{owner.transaction_id}"
-        await self._store.run(_REPORT, REPORT_KEYS, [name, secrets.token_hex(8), *applications])
+        args = [_name(owner), secrets.token_hex(8), *applications]
+        await self._store.run(_REPORT, REPORT_KEYS, args)
+
+    async def redirect(self, owner: Owner) -> None:
+        await self._store.run(_REDIRECT, REPORT_KEYS, [_name(owner)])
 
     async def waiting(self, name: str) -> Waiting:
         record = await self._store.read("HGET", REPORTS, name)
@@ -35,6 +40,10 @@ class ReportStore:
         # Losing this to a failover only repeats a report, so it waits for no replica.
         args = (name, msgspec.json.encode(told))
         return bool(await self._store.run(_REPORTED, REPORT_KEYS, args, write=False))
+
+
+def _name(owner: Owner) -> str:
+    return f"{owner.scs_as_id}/{owner.transaction_id}"
 
 
 def owner_named(name: str) -> Owner:

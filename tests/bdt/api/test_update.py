@@ -137,7 +137,7 @@ async def test_warnings_follow_a_patched_notif_uri(node, store, receiver):
 async def test_a_patch_may_bring_the_first_notif_uri_but_no_forbidden_one(node, receiver):
     path = await book(node.http, wish())
     await degrade(node, 8, 9)
-    for uri in ("ftp://127.0.0.1/x", "", None):
+    for uri in ("ftp://127.0.0.1/x", "x", 1):
         refused = await patch(node.http, path, {"bdtReqData": {"notifUri": uri}})
         assert faults(refused) == ["/bdtReqData/notifUri"]
     assert (await patch(node.http, path, {"bdtReqData": warned_at(receiver)})).status_code == 200
