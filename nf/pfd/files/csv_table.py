@@ -13,7 +13,19 @@ from nf.pfd.files.cells import escape, unescape
 from nf.pfd.files.characters import tidy
 from nf.pfd.files.fields import Catalogue, Checker
 from nf.pfd.files.findings import FileError
-from nf.pfd.files.table import HEADER, NO_HEADER, TITLE_ROWS, Header, Table, id_columns, is_comment
+from nf.pfd.files.table import (
+    ABOVE_HEADER,
+    HEADER,
+    NO_HEADER,
+    TITLE_ROWS,
+    Header,
+    Table,
+    id_columns,
+    is_comment,
+    is_further_header,
+    is_ruled_line,
+    seems_a_row,
+)
 from nf.pfd.model import RULE_FIELDS
 from nf.pfd.rules.ipfilter import check_ip_filter_rule
 
@@ -47,16 +59,24 @@ def find_header(text: str) -> tuple[int, str] | None:
 
 def read_csv(text: str, checker: Checker) -> Catalogue | None:
     if not (found := find_header(text)):
-        raise FileError("line 1", NO_HEADER)
+        hidden = find_header(text[:MAX_LINE].replace("#", ""))
+        reason = "; one that starts with # is a comment" if hidden else ""
+        raise FileError("line 1", NO_HEADER + reason)
     first, separator = found
+    for number, line in takewhile(lambda each: each[0] < first, _lines(text)):
+        above = [cell for piece in line.split(separator) if (cell := piece.strip(' "'))]
+        if not _COMMENT.match(line) and seems_a_row(above, len(above)):
+            checker.findings.warn(f"line {number}", ABOVE_HEADER)
     rows = _rows((each for each in _lines(text) if each[0] >= first), separator)
     titles = next(rows)
     header, table = Header(_filled(titles), titles.place, checker.findings), Table(checker)
     for row in rows:
-        if row.cells == titles.cells:
-            continue
         cells = _filled(row)
-        if fault := _overflow(row, header, separator):
+        if cells == header.titles or is_ruled_line(cells.values()):
+            continue
+        if is_further_header(cells.values()):
+            header = Header(cells, row.place, checker.findings)
+        elif fault := _overflow(row, header, separator):
             checker.findings.error(row.place, f"{fault}; quote a rule that holds {separator!r}")
         elif members := header.members(cells, row.place):
             table.add(members, row.place)

@@ -19,25 +19,31 @@ _FLOW = r"^(permit|deny) +(in|out) "
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _OUTSIDE_CLASS = r"(?![^\[]*\])"
 _PLACEHOLDER = "looks like a placeholder"
+_FULL_WIDTH = "holds full-width characters"
+_REWRITTEN = "looks like a number that a spreadsheet has rewritten"
 
 _PADDED = _checks((r"^ | $", "begins or ends with a space"))
 _ANY = _PADDED + _checks(
     (
-        r"^[(<\[]?([-\u2010-\u2015\u2212_?.\u2026/]+|n[/.]a\.?|none|null|nil|nan|undefined|tb[acd]"
-        rf"|empty|blank|not applicable|{SPREADSHEET_ERROR.pattern})[)>\]]?$",
+        r"^[(<\[]?([-\u2010-\u2015\u2212_?.\u2026/\x22\u3003]+|n[/.]a\.?|none|null|nil|nan"
+        rf"|undefined|tb[acd]|empty|blank|not applicable|{SPREADSHEET_ERROR.pattern})[)>\]]?$",
         _PLACEHOLDER,
     ),
     (_FLOW, "looks like a flow description"),
     ("\ufffd|[\xc2\xc3][\xa1-\xbf]|\xe2\u20ac", "looks garbled by a wrong character encoding"),
-    ("[\uff01-\uff5e]", "holds full-width characters"),
     ("^[\"'`\u2018\u201c\u201e].*[\"'`\u2019\u201c\u201d]$", "has quotation marks around it"),
-    (r"</\w+>|<br ?/?>|&(amp|nbsp);|\*\*.+\*\*|\]\(https?:|^<.+>$", "holds HTML or Markdown"),
+    (
+        r"</\w+>|<br ?/?>|&(amp|nbsp);|^\*\*[^*/.].*\*\*$|\]\(https?:|^<.+>$",
+        "holds HTML or Markdown",
+    ),
     (r"^=", "looks like a formula"),
+    (r"\$\{|\{\{", "looks like a template that was not filled in"),
 )
 _ID = _ANY + _checks(
     (r"^https?://", "looks like a URL"),
     (r"[.,;:]$", "ends with a punctuation mark"),
-    (r"^\d([.,]\d+)?E\+\d\d$|^\d+\.0$", "looks like a number that a spreadsheet has rewritten"),
+    ("[\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]", _FULL_WIDTH),
+    (r"^\d([.,]\d+)?E\+\d\d?$", _REWRITTEN),
     (
         rf"^(\d\d?-{_MONTH}|{_MONTH}-\d\d|\d\d?/\d\d?/\d{{4}})$",
         "looks like a date that a spreadsheet has made of an id",
@@ -45,20 +51,25 @@ _ID = _ANY + _checks(
     ("[a-z][\u0400-\u04ff]|[\u0400-\u04ff][a-z]", "mixes Latin and Cyrillic letters"),
 )
 _PATTERN = _ANY + _checks(
-    (r"^(\*|na|no|yes|true|false|any|all|todo|unknown|xxx+|0)$", _PLACEHOLDER),
+    (r"^(\*|na|no|yes|true|false|any|all|todo|unknown|x+|0|\[\])$", _PLACEHOLDER),
+    ("[\uff01-\uff5e]", _FULL_WIDTH),
     (r"\S - \S", "looks like two list items joined by a slip of indentation"),
     (rf"(?<!\\) {_OUTSIDE_CLASS}", "holds a space; give each value an item or a row of its own"),
     (r"^[\d,.]{1,6}$", "is only a number"),
     (r"^(DNS_QNAME|T[LS]{2}_S[A-Z]{2})$", "looks like a dnProtocol"),
 )
 _BY_FIELD = {
-    "applicationId": _ID,
+    "applicationId": _ID + _checks((r"^\d+\.0$", _REWRITTEN)),
     "pfdId": _ID,
     "flowDescriptions": _PADDED,
     "urls": _PATTERN
     + _checks(
-        (r"[,;](\^?https?://|$)", "looks like a list; give each URL an item or a row of its own"),
-        (r"^\^?https?(//|:/[^/]|;//)", "has a mistyped scheme"),
+        (
+            r"[,;](\^?https?://|$)|^[^/]*[,;][\w-]+\.[a-z]",
+            "looks like a list; give each URL an item or a row of its own",
+        ),
+        (r"^\^?https?(//|:/[^/]|;//|:\\\\)|^(?!https?:)[htpsx]{3,5}://", "has a mistyped scheme"),
+        (r"^[-']|\x22|^https?://(/|$|https?:)|^[\d.]+/\d\d?$", "is not shaped like a URL"),
         (r"[^ -~]", "is not ASCII, as a URL on the wire is"),
     ),
     "domainNames": _PATTERN
@@ -68,7 +79,7 @@ _BY_FIELD = {
         (r";|,(?!\d*\})", "looks like a list; give each name an item or a row of its own"),
         (r":\d+\$?$", "has a port, which a domain name does not"),
         (r"@", "looks like an e-mail address"),
-        (r"^-|\w\.\.\w", "is not shaped like a domain name"),
+        (r"^[-$]|\w\.\.\w|[\x22'`#%]|_x000|^https?:|^[\d.-]+$", "is not shaped like a domain name"),
         (r"[^ -~]", "is not ASCII; on the wire such a name has its xn-- form"),
     ),
 }
@@ -78,7 +89,13 @@ _SCREENS = {
     for field, checks in _BY_FIELD.items()
 }
 _SOURCES = ("AF", "NEF", "NWDAF")
-_RULE = re.compile(rf"{_FLOW}|^\^|^https?://|^(\*\.)?([a-z\d-]+\.)+[a-z]{{2,}}$|^(\d+\.){{3}}\d")
+_RULE = re.compile(
+    rf"{_FLOW}|\^|\.\*|.*\\\.|https?://|(\*\.)?([a-z\d-]+\.)+[a-z]{{2,}}$|(\d+\.){{3}}\d|[\da-f:]*::",
+    re.IGNORECASE,
+)
+_LITERAL = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*+\]")
+# No check looks at the middle of a long, plain stretch of a URL, and searching it is slow.
+_STRETCH = re.compile(r"([\w/.%-]{16})[\w/.%-]+([\w/.%-]{16})", re.ASCII)
 
 
 def doubt(field: str, value: str) -> str | None:
@@ -89,9 +106,18 @@ def doubt(field: str, value: str) -> str | None:
         return None if dn_protocol_named(value) else f"is none of {', '.join(DN_PROTOCOLS)}"
     if field == "sourceNfType":
         return None if value in _SOURCES else f"is none of {', '.join(_SOURCES)}"
-    if not _SCREENS[field].search(value):
-        return None
-    return next(reason for pattern, reason in _BY_FIELD[field] if pattern.search(value))
+    if field == "urls" and len(value) > 128:
+        value = _STRETCH.sub(r"\1\2", value)
+    if _SCREENS[field].search(value):
+        return next(reason for pattern, reason in _BY_FIELD[field] if pattern.search(value))
+    if field in ("urls", "domainNames") and _unbalanced(value):
+        return "has a bracket without its partner; quote a pattern that holds a comma"
+    return None
+
+
+def _unbalanced(pattern: str) -> bool:
+    bare = _LITERAL.sub("", pattern)
+    return bare.count("(") != bare.count(")") or bare.count("{") != bare.count("}")
 
 
 def likeness(name: str) -> str:

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
@@ -17,19 +17,42 @@ HEADER = ("applicationId", "pfdId", "flowDescription", "url", "domainName", "dnP
 TITLE_ROWS = 20
 """The header is among the first so many rows."""
 NO_HEADER = f"expected a header with columns of {','.join(HEADER)}"
+ABOVE_HEADER = "is above the header, and is not read"
 
 _COLUMNS = ("applicationId", *PFD_FIELDS)
 _IDS = {"applicationId", "pfdId"}
 _OF_A_RULE = re.compile(
-    r"ur[il]|domain|fqdn|host|sni|flow|filter|rule|proto|direction|addr|subnet|cidr"
-    r"|^(ip(v[46])?|(src|dst|source|destination|server)?port)$"
+    r"^ur[il]|ur[il]s?$|domain|fqdn|host|sni|flow|filter|rule|proto|direction|addr|subnet|cidr"
+    r"|^(ip(v[46])?|(src|dst|source|destination|server)?port|ports?used)$"
+    r"|^(enabled|disabled|active)$"
 )
 _NEAR = 0.75
+_PFD_ID = re.compile(r"pfd[\W_]*ids?", re.IGNORECASE)
+_RULED_LINE = re.compile(":?-{2,}:?")
 
 
 def id_columns(titles: Iterable[str]) -> int:
     """How many of the two required columns a row names. A header names both."""
     return len({_column(title) for title in titles} & _IDS)
+
+
+def is_further_header(cells: Collection[str]) -> bool:
+    """As tables that were pasted together have."""
+    return (
+        any(map(_PFD_ID.fullmatch, cells))
+        and id_columns(cells) == len(_IDS)
+        and sum(map(bool, map(_column, cells))) > len(_IDS)
+    )
+
+
+def is_ruled_line(cells: Collection[str]) -> bool:
+    """As Markdown has under a header."""
+    return all(map(_RULED_LINE.fullmatch, cells))
+
+
+def seems_a_row(texts: Collection[str], filled: int) -> bool:
+    """Whether a row that is not under a header may still be meant as a rule."""
+    return filled > len(_IDS) and any(map(looks_like_rule, texts))
 
 
 def is_comment(first_cell: str) -> bool:

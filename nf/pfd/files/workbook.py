@@ -9,10 +9,19 @@ from typing import Any
 
 from nf.pfd.files.archive import check_archive, merged_ranges, open_workbook, workbook_errors
 from nf.pfd.files.cells import unescape
-from nf.pfd.files.doubts import looks_like_rule
 from nf.pfd.files.fields import Catalogue, Checker
 from nf.pfd.files.findings import FileError, Findings, shown
-from nf.pfd.files.table import NO_HEADER, TITLE_ROWS, Header, Table, id_columns, is_comment
+from nf.pfd.files.table import (
+    ABOVE_HEADER,
+    NO_HEADER,
+    TITLE_ROWS,
+    Header,
+    Table,
+    id_columns,
+    is_comment,
+    is_further_header,
+    seems_a_row,
+)
 
 MAX_ROWS = 1 << 20
 MAX_COLUMNS = 256
@@ -67,20 +76,29 @@ class _Sheet:
             if texts == titles or is_comment(_raw_text(cells.get(min(titles)))):
                 continue
             place = f"{self._name}, row {number}"
-            for index in texts.keys() - titles.keys():
-                self._findings.warn(place, f"{shown(texts[index])} has no column, and is not read")
+            if is_further_header(texts.values()):
+                titles, header = texts, Header(texts, place, self._findings)
+                continue
+            for index in sorted(cells.keys() - titles.keys()):
+                if aside := str(cells[index].value or "").strip():
+                    self._findings.warn(place, f"{shown(aside)} has no column, and is not read")
             if self._convert(cells, texts, header) and (members := header.members(texts, place)):
                 table.add(members, place, self._name)
         return True
 
     def _find_header(self, rows: _Rows) -> tuple[int, dict[int, str]] | None:
-        suspect = False
+        suspect, unread = False, list[int]()
         for number, cells in islice(rows, TITLE_ROWS):
             texts = _texts(cells)
             if (named := id_columns(texts.values())) == 2:
+                for above in unread:
+                    self._findings.warn(f"{self._name}, row {above}", ABOVE_HEADER)
                 return number, texts
-            suspect |= len(texts) > 2 and bool(named or any(map(looks_like_rule, texts.values())))
-        if suspect:
+            suspect |= bool(named) and len(cells) > 1
+            comment = is_comment(_raw_text(cells[min(cells)]))
+            if not comment and seems_a_row(texts.values(), len(cells)):
+                unread.append(number)
+        if suspect or unread:
             self._findings.warn(self._name, f"is not read: {NO_HEADER}")
         return None
 

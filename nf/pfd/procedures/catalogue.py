@@ -7,6 +7,7 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from nf.base.errors import NotFoundError, UserError
+from nf.pfd.files.characters import tidy
 from nf.pfd.files.findings import MAX_SHOWN
 from nf.pfd.model import Pfd
 from nf.pfd.rules.history import Entry, Owner, changed_ids, time_of
@@ -72,13 +73,16 @@ class OperatorCatalogue:
         store, max_applications = self._store, self._max_applications
 
         async def attempt() -> Edit:
-            edit, entries = Edit(), await store.lookup(catalogue)
-            _spare_afs(entries, catalogue)
+            edit, entries, wanted = Edit(), await store.lookup(catalogue), catalogue
+            if spelt := await self._stored_spellings(entries):
+                wanted = {spelt.get(name, name): pfds for name, pfds in catalogue.items()}
+                entries = await store.lookup(wanted)
+            _spare_afs(entries, wanted)
             for name, entry in entries.items():
-                edit.put(entry, catalogue[name])
+                edit.put(entry, wanted[name])
             if prune:
                 for name, entry in (await store.everything()).items():
-                    if not (name in catalogue or entry.owner):
+                    if not (name in wanted or entry.owner):
                         edit.remove(entry)
             if dry_run and edit.growth > max(0, max_applications - await store.count()):
                 raise LimitError
@@ -113,6 +117,14 @@ class OperatorCatalogue:
             return edit
 
         return _changes(await retrying(attempt))
+
+    async def _stored_spellings(self, entries: Mapping[str, Entry]) -> dict[str, str]:
+        """Reading a file tidies its ids, which must not rename an application that is stored."""
+        new = {name for name, entry in entries.items() if not entry.application}
+        if all(name.isascii() and " " not in name for name in new):
+            return {}
+        stored = await self._store.everything()
+        return {tidy(name): name for name in stored.keys() - entries.keys() if tidy(name) in new}
 
 
 def _spare_afs(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, ...]]) -> None:

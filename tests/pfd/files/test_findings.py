@@ -42,7 +42,7 @@ def many(count, kind):
         ("applicationId", "a\u3164", "U+3164"),
         ("applicationId", "video ", "ends with a space"),
         ("applicationId", "1.23457E+11", "a spreadsheet has rewritten"),
-        ("pfdId", "12.0", "a spreadsheet has rewritten"),
+        ("applicationId", "12.0", "a spreadsheet has rewritten"),
         ("pfdId", "1-Mar", "date"),
         ("pfdId", FLOW, "flow description"),
         ("applicationId", "caf\xc3\xa9", "encoding"),
