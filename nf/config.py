@@ -24,19 +24,20 @@ from nf.pfd.settings import PfdSettings
 from nf.sbi.body import explain
 from nf.security.tls import TlsSettings
 from nf.security.tokens import OAuth2Settings
-from nf.store.servers.url import mask_password, parse_url
+from nf.store.servers.url import mask_password
 from nf.store.settings import RedisSettings
 
 Tables = dict[str, dict[str, Any]]
 
-_LOGIN = {f"redis.{key}{file}" for key in ("username", "password") for file in ("", "_file")}
-# Settings that are right for one Redis, and a leak or a fault on any other.
-_OF_ONE_REDIS = _LOGIN | {
-    "redis.sentinel_password",
-    "redis.sentinel_password_file",
-    "redis.wait_replicas",
+# Settings that are right for a Redis at a URL, and a fault on the embedded one.
+_OF_A_URL = {
+    f"redis.{key}"
+    for key in (
+        *("url", "username", "username_file", "password", "password_file", "wait_replicas"),
+        *("sentinel_username", "sentinel_password", "sentinel_password_file"),
+        *("ca_file", "cert_file", "key_file"),
+    )
 }
-_REDIS_TLS = {"redis.ca_file", "redis.cert_file", "redis.key_file"}
 # The image sets this for everyone, so it tells nothing of which store its user wants.
 _IMAGE_DATA_DIR = "/var/lib/nf"
 
@@ -66,8 +67,10 @@ class StoreChoice(NamedTuple):
     origin: str
     """What named the store, such as "from --data-dir"."""
     warnings: list[str]
-    contested: bool
+    contested: bool = False
     """The environment names a directory, and the file a URL, which is used."""
+    twofold: bool = False
+    """Both flags were given. The URL is used."""
 
 
 def load(file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]) -> Settings:
@@ -102,12 +105,16 @@ def about_key(key: msgspec.structs.FieldInfo) -> msgspec.Meta:
     return meta
 
 
-def check_files(settings: Settings) -> None:
-    """Some files are first read long after start-up, which is too late to learn of a slip."""
+def check_data_dir(settings: Settings) -> None:
     directory = settings.redis.data_path
     nearest = next(path for path in (directory, *directory.parents) if os.path.exists(path))
     if not (settings.redis.url or (nearest.is_dir() and os.access(nearest, os.W_OK))):
         raise UserError(f"redis.data_dir: {nearest} is not a directory that can be written")
+
+
+def check_files(settings: Settings) -> None:
+    """Some files are first read long after start-up, which is too late to learn of a slip."""
+    check_data_dir(settings)
     for section, keys in SECTIONS.items():
         for name in keys:
             if name.endswith("_file") and (path := getattr(getattr(settings, section), name)):
@@ -143,52 +150,30 @@ def _choose_store(given: list[Given]) -> tuple[list[Given], StoreChoice]:
     urls = [each for each in given if each.name == "redis.url"]
     directory = next((each for each in reversed(given) if each.name == "redis.data_dir"), None)
     url = urls[-1] if urls and urls[-1].value else None
-    if url and directory and directory.rank is Rank.FLAG:
-        if url.rank is Rank.FLAG:
-            raise UserError("--redis-url and --data-dir name two stores: give one of them")
+    warnings = []
+    if url and directory and directory.rank is Rank.FLAG and url.rank is not Rank.FLAG:
+        warnings.append(f"the URL from {url.source} is not used, since --data-dir names the store")
         url = None
     if not url:
-        gone = {"redis.url", *_OF_ONE_REDIS, *_REDIS_TLS} if any(u.value for u in urls) else set()
+        gone = _OF_A_URL if any(each.value for each in urls) else set()
         origin = f"embedded, {_origin(directory, '--data-dir')}"
-        return [g for g in given if g.name not in gone], StoreChoice(origin, [], contested=False)
+        return [each for each in given if each.name not in gone], StoreChoice(origin, warnings)
 
-    foreign = _of_another_redis(given, url, urls[:-1])
-    warnings = [
-        f"{each.name} (from {each.source}) is not used: it belongs to another redis.url"
-        for each in foreign
-        if each.value
-    ]
-    contested = False
+    choice = StoreChoice(_origin(url, "--redis-url"), warnings)
+    if directory and directory.rank is Rank.FLAG:
+        warnings.append("--data-dir is not used, since --redis-url names the store")
+        return given, choice._replace(twofold=True)
     if directory and directory.rank > url.rank and directory.value != _IMAGE_DATA_DIR:
-        contested = True
         warnings.append(
             f"{directory.source} is not used, since {url.source} sets redis.url;"
             " give --data-dir for the embedded store"
         )
-    kept = [each for each in given if each not in foreign]
-    return kept, StoreChoice(_origin(url, "--redis-url"), warnings, contested)
+        return given, choice._replace(contested=True)
+    return given, choice
 
 
 def _origin(given: Given | None, flag: str) -> str:
     return f"from {flag if given.rank is Rank.FLAG else given.source}" if given else "the default"
-
-
-def _of_another_redis(given: list[Given], url: Given, outranked: list[Given]) -> list[Given]:
-    before = next((each for each in reversed(outranked) if each.value), None)
-    try:
-        ours = parse_url(url.value)
-        if not before or set(ours.addresses) & set(parse_url(before.value).addresses):
-            return []
-    except ValueError:
-        return []
-    # A deployment's environment often moves the address alone, and relies on the file for the rest.
-    beside = _OF_ONE_REDIS if url.rank is Rank.FLAG else set()
-    return [
-        each
-        for each in given
-        if (each.name in beside and each.rank <= before.rank)
-        or (each.name in _LOGIN and ours.password and each.rank < url.rank)
-    ]
 
 
 def _checked(given: Given) -> Any:

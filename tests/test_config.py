@@ -150,33 +150,15 @@ def test_a_directory_in_a_flag_outranks_a_url_and_all_that_goes_with_it(file):
     for flags in ({}, {"redis.url": ""}):
         settings, choice = resolve(file(PRODUCTION), environment, {"redis.data_dir": "c", **flags})
         assert settings.redis == RedisSettings(data_dir="c", timeout=3)
-        assert (choice.origin, choice.warnings) == ("embedded, from --data-dir", [])
+        assert choice.origin == "embedded, from --data-dir"
+        assert ["from NF_REDIS__URL is not used" in w for w in choice.warnings] == [True] * (
+            not flags
+        )
 
 
-def test_a_url_in_a_flag_is_not_sent_the_password_of_another(file):
-    settings, choice = resolve(file(PRODUCTION), {}, {"redis.url": "redis://lab"})
-    assert settings.redis == RedisSettings(url="redis://lab", ca_file="/etc/ca", timeout=3)
-    assert "redis.password_file (from" in choice.warnings[0]
-    own = load(file(PRODUCTION), {"NF_REDIS__PASSWORD": "lab"}, {"redis.url": "redis://lab"})
-    assert (own.redis.password, own.redis.password_file) == ("lab", "")
-
-
-@pytest.mark.parametrize(
-    ("content", "environment", "url"),
-    [
-        (PRODUCTION, {}, "rediss://PRODUCTION/2"),
-        (PRODUCTION.replace("url", "#"), {}, "redis://lab"),
-        (PRODUCTION, {"NF_REDIS__URL": "redis://moved"}, None),
-    ],
-)
-def test_a_password_stays_with_the_store_that_it_is_for(file, content, environment, url):
-    redis = load(file(content), environment, {"redis.url": url}).redis
+def test_another_url_keeps_the_password_and_the_wait_for_replicas(file):
+    redis = load(file(PRODUCTION), {}, {"redis.url": "rediss://another-name"}).redis
     assert (redis.password_file, redis.wait_replicas) == ("/etc/password", 1)
-
-
-def test_the_password_in_a_url_outranks_that_of_another_store(file):
-    redis = load(file(PRODUCTION), {"NF_REDIS__URL": "redis://:own@moved"}, {}).redis
-    assert (redis.password_file, redis.wait_replicas) == ("", 1)
 
 
 def test_a_directory_in_the_environment_yields_to_a_url_but_not_silently(file):
@@ -229,3 +211,10 @@ def test_a_file_past_the_limit_is_refused(file):
     os.truncate(path, (128 << 20) + 1)
     with pytest.raises(UserError, match="larger than the limit"):
         load(path, {}, {})
+
+
+@pytest.mark.parametrize("value", ["24h", "1h30m  # long", "1.5 s"])
+def test_a_duration_without_quotes_is_explained(file, value):
+    written = value.partition("  #")[0]
+    with pytest.raises(UserError, match=f'line 2: write "{written}" with the quotes'):
+        load(file(f"[bsf]\nmax_age = {value}\n"), {}, {})

@@ -37,10 +37,12 @@ class Caller:
         """What requests and failures are now counted under."""
         self.sent: Counter[str] = Counter()
         self.failed: Counter[str] = Counter()
+        self.last_failure = 0.0
+        self.last_answered = 0.0
+        """When the latest request that got an answer was sent."""
         self._url = url
         self._http2 = http2
         self._http1 = http1
-        self._last_failure = 0.0
 
     async def call(self, method: str, target: str, body: Any = None) -> Answer:
         """`target` is a path, or a Location. Raises UnansweredError."""
@@ -49,19 +51,21 @@ class Caller:
         media = MERGE_PATCH if method == "PATCH" else JSON
         send = random.choice((self._over_http2, self._over_http1))
         self.sent[self.phase] += 1
+        sent = monotonic()
         with contextlib.suppress(ClientError, aiohttp.ClientError, TimeoutError):
             status, reply, location = await send(method, url, content, media)
             if status != 503:
+                self.last_answered = max(self.last_answered, sent)
                 return Answer(status, json.loads(reply or "null"), location)
         self.failed[self.phase] += 1
-        self._last_failure = monotonic()
+        self.last_failure = monotonic()
         raise UnansweredError
 
     async def calm(self, seconds: float) -> None:
         """Returns once no request has failed for so long."""
         async with asyncio.timeout(60):
             await asyncio.sleep(seconds)
-            while monotonic() - self._last_failure < seconds:
+            while monotonic() - self.last_failure < seconds:
                 await asyncio.sleep(0.05)
 
     async def _over_http2(

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import random
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -11,13 +12,13 @@ from typing import Literal
 from redis.crc import key_slot
 
 from loadtest.faults import outages, partitions, rewinds
-from loadtest.faults.caller import calling
+from loadtest.faults.caller import Caller, calling
 from loadtest.faults.fleet import Fleet
 from loadtest.faults.nrf import Nrf
 from loadtest.faults.traffic import Traffic
 from loadtest.faults.workload import Finding
 from loadtest.relay import Relay
-from loadtest.stores import SLOTS, Deployment
+from loadtest.stores import SLOTS, Deployment, wait_until
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
 
@@ -42,6 +43,8 @@ PARTITIONS = ("cut-replicas", "cut-primary", "cut-nf")
 _TAGS = (b"{pfd}", b"{bsf}", b"{bdt}")
 _RESHARDED_SLOTS = 200
 _CALM_SECONDS = 1.0
+# Longer than a request can hang before it fails.
+_RESUMED_SECONDS = 3
 _PATIENCE_MILLISECONDS = 5000
 _ADVISED = ("min-replicas-to-write 1", "min-replicas-max-lag 3")
 
@@ -102,7 +105,9 @@ async def run(options: Options) -> Report:
             else:
                 async with traffic.flowing():
                     await asyncio.sleep(_CALM_SECONDS / 2)
-                    await asyncio.to_thread(_inflict, fault, redis, fleet, options, turn)
+                    findings += await asyncio.to_thread(
+                        _inflict, fault, redis, fleet, caller, options, turn
+                    )
                     await asyncio.to_thread(outages.wait_until_whole, redis)
                     await caller.calm(_CALM_SECONDS)
         requests = {phase: (sent, caller.failed[phase]) for phase, sent in caller.sent.items()}
@@ -126,7 +131,9 @@ def _deploy(options: Options) -> Deployment:
     )
 
 
-def _inflict(fault: Fault, redis: Deployment, fleet: Fleet, options: Options, turn: int) -> None:
+def _inflict(
+    fault: Fault, redis: Deployment, fleet: Fleet, caller: Caller, options: Options, turn: int
+) -> list[Finding]:
     primary = outages.primary_of(redis, _TAGS[(options.seed + turn) % len(_TAGS)])
     match fault:
         case "kill-workers":
@@ -148,6 +155,12 @@ def _inflict(fault: Fault, redis: Deployment, fleet: Fleet, options: Options, tu
         case "kill-primary":
             # With wait_replicas, one replica keeps up, and it is the one that must be promoted.
             outages.fail_over(redis, primary, options.lag, spared=int(options.wait_replicas))
+        case "demote" if redis.topology == "single":
+            with outages.demoted(primary):
+                since = time.monotonic()
+                time.sleep(2)
+                answered = caller.last_answered > since
+            return [Finding("request", "a replica's data was served")] if answered else []
         case "demote":
             outages.demote(redis, primary)
         case "switchover":
@@ -155,6 +168,16 @@ def _inflict(fault: Fault, redis: Deployment, fleet: Fleet, options: Options, tu
         case "cut-replicas":
             partitions.cut_replicas(redis, primary)
         case "cut-primary":
-            partitions.cut_primary(redis, primary)
+            with partitions.primary_cut_off(redis, primary):
+                return _resumes(caller)
         case "cut-nf":
             partitions.cut_nf(redis)
+    return []
+
+
+def _resumes(caller: Caller) -> list[Finding]:
+    try:
+        wait_until(lambda: time.monotonic() - caller.last_failure > _RESUMED_SECONDS, "calm", 20)
+    except TimeoutError:
+        return [Finding("request", "service did not resume while the old primary was cut off")]
+    return []

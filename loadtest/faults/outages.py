@@ -63,14 +63,16 @@ def rejoin(redis: Deployment, dead: Server, heir: Server) -> None:
     wait_until(lambda: dead.is_synced_replica, "the old primary to follow the new")
 
 
+@contextlib.contextmanager
+def demoted(single: Server) -> Iterator[None]:
+    single.call("REPLICAOF", "127.0.0.1", free_port())
+    yield
+    single.call("REPLICAOF", "NO", "ONE")
+
+
 def demote(redis: Deployment, primary: Server) -> None:
     """Makes a primary a replica, without a word to nf."""
-    nowhere = "127.0.0.1", free_port()
-    if redis.topology == "single":
-        primary.call("REPLICAOF", *nowhere)
-        time.sleep(2)
-        primary.call("REPLICAOF", "NO", "ONE")
-    elif redis.topology == "cluster":
+    if redis.topology == "cluster":
         replica_of(redis, primary).call("CLUSTER", "FAILOVER")
         wait_until(lambda: primary.is_synced_replica, "the demotion")
     else:
@@ -79,7 +81,7 @@ def demote(redis: Deployment, primary: Server) -> None:
         primary.kill()
         shutil.rmtree(primary.directory / "appendonlydir", ignore_errors=True)
         (primary.directory / "dump.rdb").unlink(missing_ok=True)
-        primary.configure("replicaof {} {}".format(*nowhere))
+        primary.configure(f"replicaof 127.0.0.1 {free_port()}")
         primary.start()
         heir = promoted(heirs)
         primary.call("REPLICAOF", heir.host, heir.port)

@@ -40,13 +40,15 @@ def cut_replicas(redis: Deployment, primary: Server) -> None:
         time.sleep(2 * _SECONDS)
 
 
-def cut_primary(redis: Deployment, primary: Server) -> None:
+@contextlib.contextmanager
+def primary_cut_off(redis: Deployment, primary: Server) -> Iterator[None]:
     """The primary and the first Sentinel lose the other servers, which fail over."""
     heirs, minority = replicas_of(redis, primary), [primary, *redis.sentinels[:1]]
     rest = (server for server in (*redis.servers, *redis.sentinels) if server not in minority)
     with _partition((server.host for server in minority), (server.host for server in rest)):
         promoted(heirs)
         time.sleep(_SECONDS)
+        yield
 
 
 def cut_nf(redis: Deployment) -> None:

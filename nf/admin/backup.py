@@ -16,7 +16,7 @@ from nf.pfd.service import Pfdf
 from nf.pfd.store import keys as pfd
 from nf.store.backup import contents
 from nf.store.backup.file import BackupWriter, read_backup
-from nf.store.backup.restoring import begin_restore, end_restore
+from nf.store.backup.restoring import beginning_restore, end_restore
 from nf.store.client import Store
 
 Advance = Callable[[int], None]
@@ -70,15 +70,17 @@ class Restore:
         # The count of bindings may lag, and what is not seen here is erased.
         return Occupancy(counts, any(counts.values()) or await self._bsf.status.holds_bindings())
 
-    async def load(self, file: IO[bytes], name: str, advance: Advance) -> None:
-        """From here until `finish`, every request gets 503."""
+    async def begin(self) -> None:
+        """From here until `finish`, every request gets 503. If this fails, nothing has changed."""
         store = self._store
         watched = bool(await live_replicas(store)) or (await self.occupancy()).in_use
-        await begin_restore(store, in_use=watched)
-        # What subscribers have been told is known only until it is erased.
-        await Pfdf(self._settings.pfd, store).before_restore()
-        await self._bsf.notifications.doubt_all()
-        await contents.erase(store)
+        async with beginning_restore(store, in_use=watched):
+            # What subscribers have been told is known only until it is erased.
+            await Pfdf(self._settings.pfd, store).before_restore()
+            await self._bsf.notifications.doubt_all()
+
+    async def load(self, file: IO[bytes], name: str, advance: Advance) -> None:
+        await contents.erase(self._store)
         for groups in read_backup(file, name):
             await contents.write(self._store, groups)
             advance(Holdings().add(groups))

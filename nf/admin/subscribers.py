@@ -2,12 +2,13 @@
 
 import functools
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Container, Sequence
 from typing import NamedTuple
 
 import msgspec
 
 from nf.base.errors import NotFoundError
+from nf.base.names import id_in
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.service import Bdt
 from nf.bdt.store.policies import Shelf
@@ -31,6 +32,8 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
     last_delivery_seconds_ago: float | None
     failures: int
     error: str | None
+    active: bool
+    """False for a BDT policy whose warnings are turned off."""
 
 
 class _Audience(NamedTuple):
@@ -39,6 +42,8 @@ class _Audience(NamedTuple):
     service: str
     producer: Producer
     subscribers: Callable[[], AsyncIterator[tuple[str, str]]]
+    inactive: Container[str] = ()
+    """Of those that `subscribers` has given."""
 
 
 async def list_subscribers(
@@ -65,7 +70,7 @@ async def delete_subscribers(
 
     `ids` may be Locations. `deleted` is told of each that has gone, in case the store then fails.
     """
-    wanted = {text.strip().rstrip("/").rpartition("/")[2].lower() for text in ids}
+    wanted = set(map(id_in, ids))
     found: list[tuple[Producer, SubscriberHealth]] = []
     for audience in _audiences(settings, store, services):
         named = [entry async for entry in audience.subscribers() if entry[0] in wanted]
@@ -84,16 +89,20 @@ def _audiences(settings: Settings, store: Store, services: Sequence[str]) -> lis
     bsf, pfd = Bsf(settings.bsf, store), Pfdf(settings.pfd, store)
     policies = Bdt(settings.bdt, store).stored
 
+    unwarned: set[str] = set()
+
     async def warned(shelf: Shelf) -> AsyncIterator[tuple[str, str]]:
         async for policy in policies.policies(shelf):
-            if policy.wants_warnings:
+            if policy.notif_uri:
+                if not policy.wants_warnings:
+                    unwarned.add(policy.id)
                 yield policy.id, policy.notif_uri
 
     every = [
         _Audience("bsf", bsf.notifications, bsf.status.subscribers),
         _Audience("pfd", ChangeNotifications(settings.pfd, store), pfd.status.subscribers),
         *(
-            _Audience("bdt", Warnings(policies, shelf), functools.partial(warned, shelf))
+            _Audience("bdt", Warnings(policies, shelf), functools.partial(warned, shelf), unwarned)
             for shelf in (policies.of_nefs, policies.of_afs)
         ),
     ]
@@ -105,16 +114,17 @@ async def _rows(audience: _Audience, found: Sequence[tuple[str, str]]) -> list[S
     for start in range(0, len(found), _BATCH):
         batch = found[start : start + _BATCH]
         standings = await audience.producer.outbox.standings([name for name, _ in batch])
-        rows += (_row(audience.service, *e, s) for e, s in zip(batch, standings, strict=True))
+        rows += (_row(audience, *e, s) for e, s in zip(batch, standings, strict=True))
     return rows
 
 
-def _row(service: str, name: str, uri: str, standing: Standing) -> SubscriberHealth:
+def _row(audience: _Audience, name: str, uri: str, standing: Standing) -> SubscriberHealth:
     health = standing.health
     state = "failing" if health.failures else "waiting" if standing.waiting_since else "current"
     waiting, delivered = map(_seconds_since, (standing.waiting_since, health.delivered_at))
+    error, active = health.error or None, name not in audience.inactive
     return SubscriberHealth(
-        service, name, uri, state, waiting, delivered, health.failures, health.error or None
+        audience.service, name, uri, state, waiting, delivered, health.failures, error, active
     )
 
 

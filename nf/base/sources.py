@@ -22,6 +22,9 @@ _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
 # Strings and comments, which stay as they are, or else what pasted text has in place of syntax.
+_BARE_DURATION = re.compile(
+    r"^[ \t]*+[\w.]++ *= *((?:[\d.]++ ?(?:ms|[smhdw]) ??)+?)(?=[ \t]*+(?:#|\r?$))", re.I | re.M
+)
 _TOKENS = re.compile(
     r'''"""(?:[^\\]|\\.)*?"{3,5}|'{3}.*?'{3,5}|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'|#[^\n]*'''
     r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])|(?P<quote>[\u2018-\u201f])",
@@ -76,6 +79,9 @@ def _parse(text: str, file: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text if text.isascii() else _TOKENS.sub(mend, text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
+        if bare := _BARE_DURATION.search(text):
+            line = text.count("\n", 0, bare.start()) + 1
+            raise UserError(f'{file}, line {line}: write "{bare[1]}" with the quotes') from None
         raise UserError(f"{file} is not valid TOML: {error}") from None
 
 

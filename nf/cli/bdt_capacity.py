@@ -105,7 +105,7 @@ def _print_facts(report: PlanReport) -> None:
     unpublished = "" if report.published else ", from these settings: the store has no plan yet"
     facts = {
         "In force": report.name + unpublished,
-        "Replicas": ", ".join(holders) or "none that runs has it",
+        "Replicas": ", ".join(holders) or "none reports that it has it",
         "Time zone": report.time_zone,
         "Rating groups": ", ".join(map(str, report.rating_order)) + " (cheapest first)",
         "Cap for a UE": rounded_rate(report.max_ue_rate) if report.max_ue_rate else "none",

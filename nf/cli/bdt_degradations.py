@@ -6,6 +6,7 @@ import click
 import msgspec
 
 from nf.base.errors import UserError
+from nf.base.names import id_in
 from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import parse_places, places_in
@@ -80,7 +81,7 @@ def degrade(
         print_json(added.degradation)
     if dry_run:
         areas_hit, misfits = counted(len(added.areas), "area"), prospect.overbooked
-        fitting = "" if misfits else " Every booking would still fit."
+        fitting = "" if misfits else " Every booking that it touches would still fit."
         print_line(f"Would degrade {areas_hit}.{fitting}", err=as_json)
     warn_of_overbooked(prospect.overbooked, dry_run=dry_run)
 
@@ -108,6 +109,7 @@ def list_degradations(settings: Settings, as_json: bool) -> None:
 @with_settings
 def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -> None:
     """Give the capacity back."""
+    degradation_id = id_in(degradation_id)
 
     async def work(store: Store) -> Prospect:
         stored = Bdt(settings.bdt, store).degradations

@@ -27,16 +27,25 @@ _ADDRESSES = ("ipv4Addr", "ipv6Prefix", "macAddr48")
 _PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn", "pcfDiamHost", "pcfSmFqdn")
 _PCF_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints", "pcfSmIpEndPoints")
 
+
+def _only_one(ctx: click.Context, param: click.Parameter, values: Sequence[object]) -> object:
+    """Click would keep the last, and the operator would take all as dealt with."""
+    if len(set(values)) > 1:
+        raise click.BadParameter("give it once, and run the command again for the next value")
+    return values[0] if values else None
+
+
+_criterion = functools.partial(click.option, multiple=True, callback=_only_one)
 _CRITERIA = (
-    click.option("--subnet", help="Holds an address of the UE, such as 10.45.0.0/16."),
-    click.option("--supi", help="With or without imsi-."),
-    click.option("--gpsi", help="With or without msisdn-."),
-    click.option("--pcf", help="The PCF's name or IP address, with or without a port."),
-    click.option("--pcf-id", type=click.UUID, help="The PCF's NF instance id."),
-    click.option("--dnn", help="The session's data network."),
-    click.option("--ip-domain", help="The domain of the UE's IPv4 address."),
+    _criterion("--subnet", help="Holds an address of the UE, such as 10.45.0.0/16."),
+    _criterion("--supi", help="With or without imsi-."),
+    _criterion("--gpsi", help="With or without msisdn-."),
+    _criterion("--pcf", help="The PCF's name or IP address, with or without a port."),
+    _criterion("--pcf-id", type=click.UUID, help="The PCF's NF instance id."),
+    _criterion("--dnn", help="The session's data network."),
+    _criterion("--ip-domain", help="The domain of the UE's IPv4 address."),
 )
-_address_option = click.option(
+_address_option = _criterion(
     "--address", help="IPv4, IPv6 or MAC address, matched as a discovery would."
 )
 _limit_option = click.option(

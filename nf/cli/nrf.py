@@ -6,7 +6,7 @@ import click
 
 from nf.admin.nrf import withdraw
 from nf.base.errors import NotFoundError
-from nf.cli.options import change_store, json_option, with_settings, with_store
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.nrf.state import Standing, State, read_state, set_withdrawn
@@ -36,20 +36,27 @@ def status(settings: Settings, as_json: bool) -> None:
 
 
 @nrf.command()
+@dry_run_option
 @with_settings
-def deregister(settings: Settings) -> None:
+def deregister(settings: Settings, dry_run: bool) -> None:
     """Remove our profiles from the NRF, and keep them away until `nf nrf register`."""
-    ids = change_store(settings, lambda store: withdraw(settings, store))
+    ids = change_store(settings, lambda s: withdraw(settings, s, dry_run=dry_run), dry_run=dry_run)
     for nf_type, instance_id in ids.items():
-        print_line(f"deregistered {nf_type} {instance_id}")
+        print_line(f"{'would deregister' if dry_run else 'deregistered'} {nf_type} {instance_id}")
 
 
 @nrf.command()
+@dry_run_option
 @with_settings
-def register(settings: Settings) -> None:
+def register(settings: Settings, dry_run: bool) -> None:
     """Undo `nf nrf deregister`."""
-    change_store(settings, lambda store: set_withdrawn(store, False))
-    print_line("running replicas register now, and others when they start")
+    if not dry_run:
+        change_store(settings, lambda store: set_withdrawn(store, False))
+        print_line("running replicas register now, and others when they start")
+    elif change_store(settings, read_state, dry_run=True).withdrawn:
+        print_line("would undo the deregistration")
+    else:
+        print_line("would change nothing: there is no deregistration to undo")
 
 
 def print_state(state: State) -> None:

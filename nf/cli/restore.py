@@ -16,12 +16,16 @@ from nf.base.errors import UnavailableError, UserError
 from nf.cli.holdings import in_words
 from nf.cli.options import change_store, dry_run_option, json_option, store_choice, with_settings
 from nf.cli.output import Progress, print_json, print_line, print_warning, working
-from nf.config import Settings
+from nf.config import Settings, check_data_dir
 from nf.store.client import Store
 from nf.store.errors import StoreError
 
 _PARTIAL = (
     "the store holds a part of the backup and serves no request: run this again with --replace"
+)
+_CONTESTED = (
+    "the environment and the settings file name two stores:"
+    " say which to replace, with --data-dir or --redis-url"
 )
 
 
@@ -38,11 +42,10 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
     what would be erased.
     """
     name = "standard input" if file == "-" else file
-    if overwrite and not dry_run and store_choice().contested:
-        raise UserError(
-            "the environment and the settings file name two stores:"
-            " say which to replace, with --data-dir or --redis-url"
-        )
+    if overwrite and store_choice().contested:
+        if not dry_run:
+            raise UserError(_CONTESTED)
+        print_warning(f"this restore would be refused, since {_CONTESTED}.")
     with _rereadable(file, name) as source:
         with Progress("items checked") as progress:
             held = check_backup(source, name, progress.add)
@@ -68,6 +71,7 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
 
 def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
     """A dry run's exit status tells of the file alone, which can so be checked without a store."""
+    check_data_dir(settings)
     location = settings.redis.location
     try:
         before = change_store(
@@ -94,6 +98,13 @@ async def _load(
         raise UserError(_not_empty(location, before))
     if before.in_use:
         print_line(f"Erasing {_in_words(before)} in {location}.", err=True)
+    try:
+        await steps.begin()
+    except StoreError as error:
+        raise UnavailableError(
+            f"the restore could not begin ({error}), and nothing was erased;"
+            " nf status tells whether the store is served"
+        ) from None
     try:
         with Progress(f"of {sum(held.counts.values()):,} items restored") as progress:
             await steps.load(source, name, progress.add)

@@ -1,5 +1,6 @@
 """`nf subscriptions`."""
 
+import sys
 from collections.abc import Sequence
 
 import click
@@ -79,12 +80,16 @@ def _show(rows: Sequence[SubscriberHealth], as_json: bool) -> None:
         ("SERVICE", "ID", "URI", "STATE", "WAITING", "DELIVERED", "FAILURES", "ERROR"),
         (
             (
-                *(r.service, r.id, r.uri, r.state, _span(r.waiting_seconds)),
+                *(r.service, r.id, r.uri, _state(r), _span(r.waiting_seconds)),
                 *(_span(r.last_delivery_seconds_ago, " ago"), r.failures, r.error),
             )
             for r in rows
         ),
     )
+
+
+def _state(row: SubscriberHealth) -> str:
+    return "off" if sys.stdout.isatty() and not row.active else row.state
 
 
 def _span(seconds: float | None, suffix: str = "") -> str:

@@ -68,11 +68,14 @@ class Membership:
             gauges=[self._refresh_gauges],
         )
 
-    async def withdraw(self) -> dict[str, str]:
+    async def withdraw(self, *, dry_run: bool) -> dict[str, str]:
         """Returns the instance ids that the NRF no longer has, by NF type. Raises NrfError."""
-        ours, state = await self._identity.refresh(), await read_state(self._store)
-        ids = {nf_type: ours[nf_type] for nf_type in self._nf_types}
+        ours = await self._identity.refresh(propose=not dry_run)
+        state = await read_state(self._store)
+        ids = {nf_type: ours[nf_type] for nf_type in self._nf_types if nf_type in ours}
         ids |= {standing.nf_type: standing.instance_id for standing in state.profiles}
+        if dry_run:
+            return ids
         await set_withdrawn(self._store, True)
         await asyncio.gather(
             Subscription(self._store, self._nrf["BSF"]).end(),

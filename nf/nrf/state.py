@@ -88,10 +88,10 @@ class Identity:
     async def of(self, nf_type: str) -> str:
         return self.known.get(nf_type) or (await self.refresh())[nf_type]
 
-    async def refresh(self) -> dict[str, str]:
+    async def refresh(self, *, propose: bool = True) -> dict[str, str]:
         stored = await self._store.read("HMGET", _IDS, *OWN_TYPES)
         for nf_type, value in zip(OWN_TYPES, stored, strict=True):
-            if nf_type not in self.configured:
+            if nf_type not in self.configured and (value or propose):
                 self.known[nf_type] = (value or await self._propose(nf_type)).decode()
         return dict(self.known)
 

@@ -41,6 +41,8 @@ class Marks:
         self._store = store
         self._seen: dict[bytes, bytes] = {}
         self._unrecorded = False
+        self._dated: set[bytes] = set()
+        """Marks that cannot be made yet, and whose loss has moved the recovery time."""
 
     async def survey(self) -> Survey:
         """Also makes the marks that are missing. A loss is reported once."""
@@ -56,6 +58,7 @@ class Marks:
             emptied |= self._seen.pop(key, reply) != reply
             if isinstance(reply, bytes):
                 self._seen[key] = reply
+                self._dated.discard(key)
             else:
                 missing.append(key)
         if emptied:
@@ -70,12 +73,15 @@ class Marks:
         if self._unrecorded:
             await write_anyway(store, "SET", _EMPTIED, now, "EX", _EMPTIED_SECONDS)
             self._unrecorded = False
-        if missing:
+        if not self._dated.issuperset(missing):
             await write_anyway(store, "SET", _RECOVERED, now)
+            self._dated.update(missing)
+        if missing:
             await write_anyway(store, "SET", FORMAT_KEY, FORMAT_VERSION, "NX")
             made = [write_anyway(store, "SET", key, now, "NX", "GET") for key in missing]
             for key, earlier in zip(missing, await asyncio.gather(*made), strict=True):
                 self._seen[key] = earlier or now.encode()
+            self._dated.clear()
 
 
 async def recovered_at(store: Store) -> float:

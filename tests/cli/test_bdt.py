@@ -144,6 +144,8 @@ async def test_bookings_that_no_longer_fit_are_shown(node, command, bdt, on_term
         f"  {hit} of asp, which gets no warnings",
     ]
     assert result.stderr.splitlines()[1:] == warning
+    elsewhen = await command("degrade", "--factor", "0", *during(14, 15))
+    assert elsewhen.stderr.splitlines()[1:] == []
     result = await command("list")
     assert (result.stdout, result.stderr.splitlines()) == (before, warning)
     listed = json.loads(await bdt("list", "--json"))
@@ -166,9 +168,9 @@ async def test_a_dry_run_names_the_store_says_what_would_happen_and_changes_noth
     version = await store.read("HGET", CONDITIONS, "version")
     for arguments, words in [
         (("degrade", "--factor", "0.5", *during(8, 9)), "1 booking would no longer fit"),
-        (("degrade", "--factor", "0.6", *during(8, 9)), "Every booking would still fit"),
+        (("degrade", "--factor", "0.6", *during(8, 9)), "that it touches would still fit"),
         (("degrade", "--factor", "0", *during(8, 9), "--json"), f'    "{id_of(path)}"'),
-        (("degradations", "delete", old["id"]), f"Would delete degradation {old['id']}"),
+        (("degradations", "delete", old["id"].upper()), f"Would delete degradation {old['id']}"),
         (("delete", id_of(path)), "Would delete 1 policy and free 1 booking."),
     ]:
         result = await command(*arguments, "--dry-run")

@@ -27,10 +27,14 @@ async def test_deregistration_holds_until_it_is_undone(serve, nrf, redis, run):
         await eventually(lambda: nrf.subscriptions)
         await nrf.has_all()
         ids = set(nrf.profiles)
+        foreseen = await run("deregister", "--dry-run", env=nrf.environment)
+        assert {line.split()[-1] for line in foreseen.stdout.splitlines()} == set(nrf.profiles)
+        assert (await run("register", "--dry-run")).stdout.startswith("would change nothing")
         done = await run("deregister", env=nrf.environment)
         assert done.returncode == 0, done.stderr
         assert {line.split()[-1] for line in done.stdout.splitlines()} == ids
     await serve(**tables)
+    assert (await run("register", "--dry-run")).stdout.startswith("would undo")
     shown = await run("status")
     assert (shown.returncode, nrf.profiles, nrf.subscriptions) == (1, {}, {})
     assert "`nf nrf register` undoes" in shown.stderr

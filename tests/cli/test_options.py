@@ -32,9 +32,10 @@ def test_a_change_names_its_store_and_says_when_it_makes_one(tmp_path, redis):
     named = f"Store: {data} (embedded, from --data-dir)"
     line = ("--create", "--data-dir", data)
     created = f"a new store in {data}, which held none."
+    unused = "Warning: the URL from NF_REDIS__URL is not used, since --data-dir names the store"
     assert run(*line, "--dry-run") == ("0\n", [named, f"Would create {created}"])
     assert not list(tmp_path.iterdir())
-    assert run(*line, NF_REDIS__URL=redis.url) == ("1\n", [named, f"Created {created}"])
+    assert run(*line, NF_REDIS__URL=redis.url) == ("1\n", [unused, named, f"Created {created}"])
     assert run(*line) == ("2\n", [named])
 
 
@@ -56,18 +57,27 @@ def test_a_read_or_a_dry_run_leaves_an_unused_redis_as_it_was(redis):
     assert len(run("--create", "--redis-url", redis.url)[1]) == 1
 
 
-def test_two_flags_cannot_name_two_stores(tmp_path, redis):
-    for command in ("status", "serve", "notifier"):
-        result = invoke(command, "--redis-url", redis.url, "--data-dir", tmp_path / "data")
+def test_of_two_flags_the_url_is_read_and_neither_store_is_changed(tmp_path, redis):
+    both = ("--redis-url", redis.url, "--data-dir", tmp_path / "data")
+    read = invoke("bindings", "list", *both)
+    assert (read.exit_code, "--data-dir is not used" in read.stderr) == (0, True)
+    for line in (("bindings", "purge", "--pcf", "a"), ("nrf", "register")):
+        result = invoke(*line, *both)
         assert (result.exit_code, "name two stores" in result.stderr) == (2, True)
-    assert not list(tmp_path.iterdir())
+    assert (list(tmp_path.iterdir()), list(redis.keys())) == ([], [])
 
 
 def test_servers_obey_the_flag_too_and_say_when_they_make_a_store(spawn, tmp_path, redis):
     data = ("--data-dir", tmp_path / "data")
     env = {"NF_REDIS__URL": redis.url, "NF_REDIS__WAIT_REPLICAS": "1", "NF_REDIS__PASSWORD": "x"}
     server = spawn("serve", *data, "--no-notifier", env=env)
-    assert server.logs[0]["note"] == "created a new, empty store"
+    assert "NF_REDIS__URL is not used" in server.logs[0]["message"]
+    assert server.logs[1]["note"] == "created a new, empty store"
     for process in (server, spawn("notifier", *data, env=env)):
         assert {line["store"] for line in process.logs if "store" in line} == {str(data[1])}
     assert json.loads(invoke("status", *data, "--json", env=env).stdout)["topology"] == "embedded"
+
+
+def test_a_criterion_that_is_given_twice_is_refused(redis):
+    result = invoke("bindings", "purge", "--pcf", "a", "--pcf", "b", "--redis-url", redis.url)
+    assert (result.exit_code, "give it once" in result.stderr) == (2, True)

@@ -39,7 +39,9 @@ async def test_subscriptions_of_every_service_are_deleted(serve, store, redis, r
     named = (bsf.rpartition("/")[2].upper(), pfd, bdt)
 
     async def listed():
-        return {row["id"] for row in json.loads((await run("list", "--json")).stdout)}
+        return {
+            row["id"]: row["active"] for row in json.loads((await run("list", "--json")).stdout)
+        }
 
     before = await listed()
     assert "none was deleted" in (await run("delete", *named, "absent", status=1)).stderr
@@ -50,7 +52,7 @@ async def test_subscriptions_of_every_service_are_deleted(serve, store, redis, r
     done = await run("delete", *named, "--json")
     assert [row["service"] for row in json.loads(done.stdout)] == ["bsf", "pfd", "bdt"]
     assert f"Store: {redis.url} " in done.stderr
-    assert await listed() == {kept.rpartition("/")[2]}
+    assert await listed() == {kept.rpartition("/")[2]: True, bdt.rpartition("/")[2]: False}
     assert [(await http.delete(path)).status_code for path in (bsf, pfd)] == [404, 404]
     policy = (await http.get(bdt)).json()
     assert (policy["bdtPolData"], policy["bdtReqData"].get("warnNotifReq")) == (booked, False)

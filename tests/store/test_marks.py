@@ -1,15 +1,26 @@
 """A store that is emptied, or is being restored, is noticed."""
 
 import asyncio
+import contextlib
 
 import pytest
 
 from loadtest.faults.outages import primary_of
-from nf.store.backup.restoring import begin_restore
+from loadtest.stores import Deployment
+from nf.store.backup.restoring import beginning_restore
 from nf.store.marks import Marks, emptied_at, recovered_at
+from nf.store.opening import connected
+from nf.store.settings import RedisSettings
 from tests.nrf.stand_in import Nrf
 from tests.support.bindings import found, register
-from tests.support.node import eventually
+from tests.support.node import eventually, start_node
+
+
+def served(http):
+    async def so():
+        return await found(http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+    return eventually(so)
 
 
 @pytest.mark.every_topology
@@ -66,7 +77,11 @@ async def test_after_a_restore_that_broke_off_nothing_is_answered_until_one_ends
 ):
     await register(node.http)
     await operator.text("backup", tmp_path / "file")
-    await begin_restore(store, in_use=True)
+    async with beginning_restore(store, in_use=True):
+        pass
+    with pytest.raises(asyncio.CancelledError):
+        async with beginning_restore(store, in_use=False):
+            raise asyncio.CancelledError
     assert await found(node.http, ipv4Addr="10.45.0.9") == 503
     assert (await node.http.get("/nnef-pfdmanagement/v1/applications/a")).status_code == 503
     assert "being restored" in (await operator.run("status")).stdout
@@ -74,3 +89,41 @@ async def test_after_a_restore_that_broke_off_nothing_is_answered_until_one_ends
     assert (refused.returncode, (tmp_path / "partial").exists()) == (3, False)
     await operator.text("restore", tmp_path / "file", "--replace")
     assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_a_restore_that_is_stopped_before_it_erases_leaves_the_store_served(node, store):
+    await register(node.http)
+    with contextlib.suppress(asyncio.CancelledError):
+        async with beginning_restore(store, in_use=True):
+            assert await found(node.http, ipv4Addr="10.45.0.2") == 503
+            raise asyncio.CancelledError
+    await served(node.http)
+
+
+@pytest.mark.slow
+async def test_a_restore_that_no_replica_confirms_leaves_the_store_served(nf, tmp_path):
+    with Deployment("single", replicas=1) as redis:
+        async with start_node(redis.url, jobs=False) as node:
+            await register(node.http)
+            where = tmp_path / "file", "--redis-url", redis.url
+            assert nf("backup", *where).returncode == 0
+            redis.servers[1].kill()
+            done = nf("restore", *where, "--replace", env={"NF_REDIS__WAIT_REPLICAS": "1"})
+            assert (done.returncode, "nothing was erased" in done.stderr) == (3, True)
+            await served(node.http)
+
+
+async def test_a_loss_is_dated_once_although_its_shard_takes_no_writes():
+    with Deployment("cluster") as redis:
+        async with connected(redis.url, RedisSettings()) as store:
+            await store.open()
+            marks = Marks(store)
+            await marks.survey()
+            kept = {primary_of(redis, b"nf:live:" + key) for key in (b"recovered", b"emptied")}
+            shard = next(server for server in redis.servers if server not in kept)
+            shard.call("FLUSHALL")
+            shard.call("CONFIG", "SET", "min-replicas-to-write", 1)
+            await marks.survey()
+            first = await recovered_at(store)
+            await marks.survey()
+            assert await recovered_at(store) == first

@@ -28,7 +28,7 @@ class PlacedDegradation:
 class Prospect:
     placed: PlacedDegradation
     overbooked: list[PolicyView]
-    """The bookings that do not fit once it is added or deleted."""
+    """The bookings that it touches and that do not fit, or all that do not once it is deleted."""
 
 
 class Degradations:
@@ -56,7 +56,8 @@ class Degradations:
         now = await self._store.current()
         new = admit_degradation(request, now.plan, next_second())
         check_room(len(now.degradations) + 1)
-        misfits = await overbooked(self._policies, Conditions(now.plan, [*now.degradations, new]))
+        degraded = Conditions(now.plan, [*now.degradations, new])
+        misfits = await overbooked(self._policies, degraded, touched_by=new)
         if dry_run:
             new = replace(new, id="")
         else:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from nf.base.errors import NotFoundError
+from nf.base.names import alternatives
 from nf.bdt.model.places import written_places
 from nf.bdt.model.week import format_days, format_time_of_day
 from nf.bdt.rules.agreement import plan_name
@@ -75,7 +76,8 @@ class PlanInForce:
 def chosen_areas(plan: Plan, names: Sequence[str]) -> list[str]:
     """Without `names`, all."""
     if unknown := [name for name in names if name not in plan.areas]:
-        raise NotFoundError(f"the plan has no area {unknown[0]}; it has {', '.join(plan.areas)}")
+        others = alternatives(unknown[0], plan.areas)
+        raise NotFoundError(f"the plan has no area {unknown[0]}; {others}")
     return list(dict.fromkeys(names or plan.areas))
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nf.base.errors import NotFoundError
+from nf.base.names import id_in
 from nf.bdt.model.booking import Offer
 from nf.bdt.model.data_types import BdtPolicy
 from nf.bdt.procedures.overloads import overloads
-from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.load import Overloads
 from nf.bdt.rules.policy import Policy
 from nf.bdt.store.policies import BdtStore
@@ -59,8 +60,7 @@ class Policies:
         return shown
 
     async def _find(self, name: str) -> Policy:
-        policy_id = name.strip().rstrip("/").rpartition("/")[2].lower()
-        if not (stored := await self._store.get(policy_id)):
+        if not (stored := await self._store.get(id_in(name))):
             raise NotFoundError(f"no BDT policy has the id {name}")
         return stored.policy
 
@@ -95,11 +95,23 @@ def _view(policy: Policy, overloaded: Overloads) -> PolicyView:
     )
 
 
-async def overbooked(store: BdtStore, conditions: Conditions) -> list[PolicyView]:
+async def overbooked(
+    store: BdtStore, conditions: Conditions, touched_by: Degradation | None = None
+) -> list[PolicyView]:
     """The policies whose bookings do not fit under these conditions."""
     if not (found := await overloads(store, conditions)).free:
         return []
-    return _views([policy async for policy in store.policies() if found.hit(policy.booking)], found)
+    hit = [policy async for policy in store.policies() if found.hit(policy.booking)]
+    if touched_by:
+        areas, window = touched_by.areas_in(conditions.plan), touched_by.window
+        hit = [
+            policy
+            for policy in hit
+            if (booking := policy.booking)
+            and booking.window.overlap(window)
+            and areas.intersection(booking.areas)
+        ]
+    return _views(hit, found)
 
 
 def _state(policy: Policy) -> State:

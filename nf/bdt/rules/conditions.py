@@ -8,6 +8,7 @@ from typing import Literal
 
 from msgspec import UNSET
 
+from nf.base.names import alternatives
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import place_keys
 from nf.bdt.model.steps import END_OF_TIME, Steps, Window, merge
@@ -41,7 +42,7 @@ def admit_degradation(request: DegradationRequest, plan: Plan, now: int) -> Degr
         raise incorrect("/nwAreaInfo", reason, mandatory=False)
     for name in request.areas:
         if name not in plan.areas:
-            reason = f"the plan has no area {name}; it has {', '.join(plan.areas)}"
+            reason = f"the plan has no area {name}; {alternatives(name, plan.areas)}"
             raise incorrect("/areas", reason, mandatory=False)
     members = {name: getattr(request, name) for name in request.__struct_fields__}
     return Degradation(**members, id=str(uuid.uuid4()), source="operator")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nf.base.errors import NotFoundError, UnavailableError
+from nf.base.names import id_in
 from nf.bsf.procedures.criteria import Criteria
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.search import Advance, FoundBinding, Search
@@ -51,7 +52,7 @@ class Removal:
     async def delete(self, ids: Iterable[str], *, dry_run: bool) -> Removed:
         """Takes ids or Locations. If one is unknown, none is removed."""
         targets: list[_Target] = []
-        for name in dict.fromkeys(given.strip().rpartition("/")[2] for given in ids):
+        for name in dict.fromkeys(map(id_in, ids)):
             matches = [
                 (kind, binding)
                 for kind, registry in self._registries.items()

@@ -24,6 +24,8 @@ _COMMIT, _STAGE, _SWAP, _FORGET, _OUTCOME = (
 _STEP_APPLICATIONS = 500
 _STEP_BYTES = 2 << 20
 _OUTCOME_SECONDS = 20
+# Redis gives the memory of a large key back in the background.
+_FREEING_SECONDS = 0.5
 
 Triple = tuple[Argument, Argument, bytes]
 """A name, what was read under it, and its new record. Empty stands for absent."""
@@ -56,7 +58,7 @@ class Commit:
         steps = list(_steps(applications))
         try:
             outcome = await self._staged(args, steps) if len(steps) > 1 else None
-            # A full store has no room for copies, yet must let applications go.
+            # A store that has no room for the copy may still have room for the change.
             outcome = outcome or await self._decide(_COMMIT, [*args, *chain(*applications)])
         except StoreError as error:
             if self._certain:
@@ -84,8 +86,8 @@ class Commit:
                 await self._store.read("UNLINK", *self._stage)
                 lead *= 4
         except StoreFullError:
-            if any(record for step in steps for _, _, record in step):
-                raise
+            await self._store.read("UNLINK", *self._stage)
+            await asyncio.sleep(_FREEING_SECONDS)
             return None
         finally:
             with contextlib.suppress(StoreError):  # They also run out by themselves.

@@ -1,8 +1,11 @@
 """Keeping every process away from a store while it holds only a part of a backup."""
 
 import asyncio
+import contextlib
+from collections.abc import AsyncIterator
 
 from nf.store.client import Store
+from nf.store.errors import StoreError
 from nf.store.fitness import POLL_SECONDS, RESTORING_KEY
 from nf.store.marks import note_restored
 from nf.store.patterns.full import write_anyway
@@ -10,13 +13,25 @@ from nf.store.patterns.scanning import scan
 from nf.store.patterns.witness import WITNESSES
 
 
-async def begin_restore(store: Store, *, in_use: bool) -> None:
-    """For a store `in_use`, this returns once the running processes must have noticed."""
+@contextlib.asynccontextmanager
+async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None]:
+    """For a store `in_use`, this is entered once the running processes must have noticed.
+
+    Nothing is erased inside. If it is left by an error, the store is therefore served as before.
+    """
     store.disregard_restore()
-    await write_anyway(store, "SET", RESTORING_KEY, 1)
-    await store.confirm(RESTORING_KEY)
-    if in_use:
-        await asyncio.sleep(2.5 * POLL_SECONDS)
+    broken_off = await is_restoring(store)
+    try:
+        await write_anyway(store, "SET", RESTORING_KEY, 1)
+        await store.confirm(RESTORING_KEY)
+        if in_use:
+            await asyncio.sleep(2.5 * POLL_SECONDS)
+        yield
+    except BaseException:
+        if not broken_off:
+            with contextlib.suppress(StoreError):
+                await write_anyway(store, "DEL", RESTORING_KEY)
+        raise
 
 
 async def end_restore(store: Store) -> None:

@@ -24,7 +24,7 @@ class View:
     trouble: Trouble
     """Whether a failover away from this primary is under way or about to be."""
     majority: bool
-    """The Sentinel is in touch with a majority, so no failover can have passed it by."""
+    """The Sentinel is in touch with at least half of all, so no failover can have passed it by."""
     replicas: int
     """How many could be promoted."""
 
@@ -34,13 +34,13 @@ def view_of(
 ) -> View:
     """From SENTINEL GET-MASTER-ADDR-BY-NAME, MASTER, SENTINELS and REPLICAS."""
     heard = sum(int(s[b"last-ok-ping-reply"]) < _IN_TOUCH_MILLISECONDS for s in sentinels)
-    majority = 2 * (1 + heard) > 1 + len(sentinels)
+    majority = 2 * (1 + heard) >= 1 + len(sentinels)
     # A Sentinel that is cut off takes every replica for dead, including the one that is promoted.
     heirs = [r for r in replicas if not (majority and b"s_down" in r[b"flags"])]
     flags = primary[b"flags"].split(b",")
     trouble: Trouble = ""
     # Until a failover has ended, MASTER describes the old primary, though with the new epoch.
-    if named == address_in(primary) and replicas:
+    if named == address_in(primary) and heirs:
         if b"o_down" in flags:
             trouble = "down"
         elif b"failover_in_progress" in flags:

@@ -37,7 +37,7 @@ class Sentinels:
 
     @property
     def informed(self) -> list[Address]:
-        """Those that are in touch with a majority, and name the primary that we believe in."""
+        """Those that are in touch with at least half, and name the primary that we believe in."""
         primary = self._agreed and self._agreed.primary
         views = {a: report for a, report in self._reports.items() if isinstance(report, View)}
         return [a for a, view in views.items() if view.majority and view.primary == primary]

@@ -134,6 +134,15 @@ async def test_removals_are_forgotten_after_a_large_prune(store, monkeypatch):
     assert await store.read("ZCARD", b"nf:{pfd}:revisions") == 256
 
 
+@pytest.mark.parametrize(
+    ("stored", "read"), [("a\u3000b", "a b"), ("cafe\u0301", "caf\xe9"), ("\ufa19", "\u795e")]
+)
+async def test_an_id_that_reading_has_tidied_names_the_stored_application(store, stored, read):
+    await provision(store, {stored: {"p": "old"}})
+    await provision(store, {read: {"p": "new"}}, prune=True)
+    assert list(await urls(store)) == [stored]
+
+
 async def test_a_full_store_can_be_pruned():
     with Deployment("single") as redis:
         async with connected(redis.url, RedisSettings()) as store:
@@ -143,6 +152,18 @@ async def test_a_full_store_can_be_pruned():
                 await provision(store, many("other"))
             await provision(store, {}, prune=True)
             assert await urls(store) == {}
+
+
+async def test_a_change_that_fits_needs_no_room_for_a_second_catalogue(monkeypatch):
+    monkeypatch.setattr(commits, "_STEP_APPLICATIONS", 500)
+    with Deployment("single") as redis:
+        server = redis.servers[0]
+        async with connected(redis.url, RedisSettings()) as store:
+            await provision(store, {f"a{n}": {"p": "x" * 1000} for n in range(8000)})
+            used = int(server.call("INFO", "memory").split(b"used_memory:")[1].split()[0])
+            server.call("CONFIG", "SET", "maxmemory", int(used * 1.3))
+            await provision(store, {f"b{n}": {"p": "x"} for n in range(600)})
+            assert await PfdStore(store).count() == 8600
 
 
 @pytest.mark.parametrize("count", [1, 50])

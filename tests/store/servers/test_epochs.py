@@ -19,12 +19,14 @@ def test_a_primary_is_doubted_from_the_verdict_until_the_promotion():
     assert said(flags=b"master,failover_in_progress,force_failover").trouble == "switching"
     assert said(NEW, b"s_down,o_down,master,failover_in_progress") == View(NEW, 3, "", True, 2)
     assert said(flags=b"s_down,o_down,master", replicas=()).trouble == ""
+    assert said(flags=b"s_down,o_down,master", replicas=(DOWN, DOWN)).trouble == ""
 
 
 def test_a_sentinel_that_is_cut_off_counts_every_replica():
     assert said(sentinels=(HEARD, SILENT), replicas=(UP, DOWN)) == View(OLD, 3, "", True, 1)
     assert said(sentinels=(SILENT, SILENT), replicas=(UP, DOWN)) == View(OLD, 3, "", False, 2)
-    assert not said(sentinels=(HEARD, SILENT, SILENT)).majority
+    assert not said(sentinels=(HEARD, SILENT, SILENT, SILENT)).majority
+    assert said(sentinels=(SILENT,)).majority, "the other half cannot fail over either"
     assert said(sentinels=()).majority
 
 
