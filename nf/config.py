@@ -68,9 +68,7 @@ class StoreChoice(NamedTuple):
     """What named the store, such as "from --data-dir"."""
     warnings: list[str]
     contested: bool = False
-    """The environment names a directory, and the file a URL, which is used."""
-    twofold: bool = False
-    """Both flags were given. The URL is used."""
+    """A URL is used, although a flag or the environment names a directory."""
 
 
 def load(file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]) -> Settings:
@@ -159,17 +157,14 @@ def _choose_store(given: list[Given]) -> tuple[list[Given], StoreChoice]:
         origin = f"embedded, {_origin(directory, '--data-dir')}"
         return [each for each in given if each.name not in gone], StoreChoice(origin, warnings)
 
-    choice = StoreChoice(_origin(url, "--redis-url"), warnings)
     if directory and directory.rank is Rank.FLAG:
         warnings.append("--data-dir is not used, since --redis-url names the store")
-        return given, choice._replace(twofold=True)
-    if directory and directory.rank > url.rank and directory.value != _IMAGE_DATA_DIR:
+    elif directory and directory.rank > url.rank and directory.value != _IMAGE_DATA_DIR:
         warnings.append(
             f"{directory.source} is not used, since {url.source} sets redis.url;"
             " give --data-dir for the embedded store"
         )
-        return given, choice._replace(contested=True)
-    return given, choice
+    return given, StoreChoice(_origin(url, "--redis-url"), warnings, contested=bool(warnings))
 
 
 def _origin(given: Given | None, flag: str) -> str:

@@ -81,7 +81,8 @@ def _parse(text: str, file: str) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         if bare := _BARE_DURATION.search(text):
             line = text.count("\n", 0, bare.start()) + 1
-            raise UserError(f'{file}, line {line}: write "{bare[1]}" with the quotes') from None
+            if f"line {line}," in str(error):
+                raise UserError(f'{file}, line {line}: write "{bare[1]}" with the quotes') from None
         raise UserError(f"{file} is not valid TOML: {error}") from None
 
 

@@ -19,7 +19,6 @@ from click.shell_completion import CompletionItem
 
 from nf import config
 from nf.base import logs
-from nf.base.errors import UserError
 from nf.cli.output import print_line, print_warning, working
 from nf.config import Settings, StoreChoice
 from nf.store.client import Store
@@ -111,8 +110,6 @@ def change_store(
     A command that can fill an empty store gives `create`. A missing store is then made, and the
     operator is told. For a dry run none is made: `work` gets an empty one that is thrown away.
     """
-    if store_choice().twofold:
-        raise UserError("--redis-url and --data-dir name two stores: give one of them")
     redis = settings.redis
     print_line(f"Store: {redis.location} ({store_choice().origin})", err=True)
     missing = create and is_missing(redis)

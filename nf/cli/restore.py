@@ -23,10 +23,7 @@ from nf.store.errors import StoreError
 _PARTIAL = (
     "the store holds a part of the backup and serves no request: run this again with --replace"
 )
-_CONTESTED = (
-    "the environment and the settings file name two stores:"
-    " say which to replace, with --data-dir or --redis-url"
-)
+_CONTESTED = "two stores are named: say which to replace, with either --data-dir or --redis-url"
 
 
 @click.command()
@@ -71,9 +68,9 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
 
 def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
     """A dry run's exit status tells of the file alone, which can so be checked without a store."""
-    check_data_dir(settings)
     location = settings.redis.location
     try:
+        check_data_dir(settings)
         before = change_store(
             settings, lambda store: Restore(settings, store).occupancy(), dry_run=True, create=True
         )
@@ -102,8 +99,7 @@ async def _load(
         await steps.begin()
     except StoreError as error:
         raise UnavailableError(
-            f"the restore could not begin ({error}), and nothing was erased;"
-            " nf status tells whether the store is served"
+            f"the restore could not begin ({error}), and nothing was erased"
         ) from None
     try:
         with Progress(f"of {sum(held.counts.values()):,} items restored") as progress:

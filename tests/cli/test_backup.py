@@ -156,7 +156,7 @@ async def test_a_restore_into_a_copy_leaves_the_configured_store_alone(
 
     assert "Would create a new" in (await run(*line, "--data-dir", copy, "--dry-run")).stderr
     refused = await run(*line, env=env | {"NF_REDIS__DATA_DIR": copy}, status=2)
-    assert ("name two stores" in refused.stderr, copy.exists()) == (True, False)
+    assert ("two stores" in refused.stderr, copy.exists()) == (True, False)
     done = await run(*line, "--data-dir", copy, "--json", env=env)
     assert f"Created a new store in {copy}" in done.stderr
     status = await run("status", "--data-dir", copy, "--json", status=1)

@@ -57,14 +57,13 @@ def test_a_read_or_a_dry_run_leaves_an_unused_redis_as_it_was(redis):
     assert len(run("--create", "--redis-url", redis.url)[1]) == 1
 
 
-def test_of_two_flags_the_url_is_read_and_neither_store_is_changed(tmp_path, redis):
+def test_of_two_flags_the_url_is_used_but_never_replaced(tmp_path, redis):
     both = ("--redis-url", redis.url, "--data-dir", tmp_path / "data")
-    read = invoke("bindings", "list", *both)
-    assert (read.exit_code, "--data-dir is not used" in read.stderr) == (0, True)
-    for line in (("bindings", "purge", "--pcf", "a"), ("nrf", "register")):
-        result = invoke(*line, *both)
-        assert (result.exit_code, "name two stores" in result.stderr) == (2, True)
-    assert (list(tmp_path.iterdir()), list(redis.keys())) == ([], [])
+    output, notes = run("--create", *both)
+    assert (output, "--data-dir is not used" in notes[0]) == ("1\n", True)
+    refused = invoke("restore", "-", "--replace", *both)
+    assert (refused.exit_code, "two stores" in refused.stderr) == (2, True)
+    assert not list(tmp_path.iterdir())
 
 
 def test_servers_obey_the_flag_too_and_say_when_they_make_a_store(spawn, tmp_path, redis):

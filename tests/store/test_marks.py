@@ -8,6 +8,7 @@ import pytest
 from loadtest.faults.outages import primary_of
 from loadtest.stores import Deployment
 from nf.store.backup.restoring import beginning_restore
+from nf.store.fitness import RESTORING_KEY
 from nf.store.marks import Marks, emptied_at, recovered_at
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
@@ -82,6 +83,7 @@ async def test_after_a_restore_that_broke_off_nothing_is_answered_until_one_ends
     with pytest.raises(asyncio.CancelledError):
         async with beginning_restore(store, in_use=False):
             raise asyncio.CancelledError
+    assert await store.read("TTL", RESTORING_KEY) == -1
     assert await found(node.http, ipv4Addr="10.45.0.9") == 503
     assert (await node.http.get("/nnef-pfdmanagement/v1/applications/a")).status_code == 503
     assert "being restored" in (await operator.run("status")).stdout
@@ -96,6 +98,7 @@ async def test_a_restore_that_is_stopped_before_it_erases_leaves_the_store_serve
     with contextlib.suppress(asyncio.CancelledError):
         async with beginning_restore(store, in_use=True):
             assert await found(node.http, ipv4Addr="10.45.0.2") == 503
+            assert await store.read("TTL", RESTORING_KEY) > 0, "in case the process dies"
             raise asyncio.CancelledError
     await served(node.http)
 

@@ -69,7 +69,10 @@ _BY_FIELD = {
             "looks like a list; give each URL an item or a row of its own",
         ),
         (r"^\^?https?(//|:/[^/]|;//|:\\\\)|^(?!https?:)[htpsx]{3,5}://", "has a mistyped scheme"),
-        (r"^[-']|\x22|^https?://(/|$|https?:)|^[\d.]+/\d\d?$", "is not shaped like a URL"),
+        (
+            rf"^[-']|\x22{_OUTSIDE_CLASS}|^https?://(/|$|https?:)|^[\d.]+/\d\d?$",
+            "is not shaped like a URL",
+        ),
         (r"[^ -~]", "is not ASCII, as a URL on the wire is"),
     ),
     "domainNames": _PATTERN
@@ -90,10 +93,11 @@ _SCREENS = {
 }
 _SOURCES = ("AF", "NEF", "NWDAF")
 _RULE = re.compile(
-    rf"{_FLOW}|\^|\.\*|.*\\\.|https?://|(\*\.)?([a-z\d-]+\.)+[a-z]{{2,}}$|(\d+\.){{3}}\d|[\da-f:]*::",
+    rf"{_FLOW}|\^|\.\*|.*\\\.|https?://|(\*\.)?([a-z\d-]+\.)+((?-i:[a-z]{{2,}})|com|net|org)$"
+    r"|(\d+\.){3}\d|[\da-f:]*::",
     re.IGNORECASE,
 )
-_LITERAL = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*+\]")
+_LITERAL = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*+\]?")
 # No check looks at the middle of a long, plain stretch of a URL, and searching it is slow.
 _STRETCH = re.compile(r"([\w/.%-]{16})[\w/.%-]+([\w/.%-]{16})", re.ASCII)
 

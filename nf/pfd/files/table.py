@@ -41,7 +41,7 @@ def is_further_header(cells: Collection[str]) -> bool:
     return (
         any(map(_PFD_ID.fullmatch, cells))
         and id_columns(cells) == len(_IDS)
-        and sum(map(bool, map(_column, cells))) > len(_IDS)
+        and sum(map(_is_title, cells)) > len(_IDS)
     )
 
 
@@ -175,6 +175,10 @@ def _joined(rows: list[Pfd]) -> Pfd:
 def _column(title: str) -> str | None:
     alias = field_named(title, ("externalAppId", "appId"))
     return "applicationId" if alias else field_named(title, _COLUMNS)
+
+
+def _is_title(cell: str) -> bool:
+    return bool(_column(cell)) or (_resembles_a_field(cell) and not looks_like_rule(cell))
 
 
 def _resembles_a_field(title: str) -> bool:

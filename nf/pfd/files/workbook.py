@@ -71,7 +71,8 @@ class _Sheet:
             return False
         number, titles = found
         header = Header(titles, f"{self._name}, row {number}", self._findings)
-        for number, cells in self._unmerged(rows, header):
+        for number, own, above in self._unmerged(rows):
+            cells = {index: above[index] for index in above.keys() & header.fields} | own
             texts = _texts(cells)
             if texts == titles or is_comment(_raw_text(cells.get(min(titles)))):
                 continue
@@ -118,20 +119,16 @@ class _Sheet:
             if cells:
                 yield number, cells
 
-    def _unmerged(self, rows: _Rows, header: Header) -> _Rows:
-        """A cell that is merged downwards counts in each of its rows."""
-        spans = {
-            (top, left - 1): bottom
-            for left, top, _, bottom in merged_ranges(self._sheet)
-            if left - 1 in header.fields
-        }
+    def _unmerged(self, rows: _Rows) -> Iterator[tuple[int, _Cells, _Cells]]:
+        """With each row, the cells that are merged down into it."""
+        spans = {(top, left - 1): bottom for left, top, _, bottom in merged_ranges(self._sheet)}
         carried: dict[int, tuple[Any, int]] = {}
         for number, cells in rows:
             above = {index: cell for index, (cell, last) in carried.items() if number <= last}
             for index, cell in cells.items():
                 if bottom := spans.get((number, index)):
                     carried[index] = cell, bottom
-            yield number, above | cells
+            yield number, cells, above
 
     def _convert(self, cells: _Cells, texts: dict[int, str], header: Header) -> bool:
         """Adds to `texts` the stored cells that are not text. False if one cannot be read."""

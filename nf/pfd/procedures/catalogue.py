@@ -123,8 +123,8 @@ class OperatorCatalogue:
         new = {name for name, entry in entries.items() if not entry.application}
         if all(name.isascii() and " " not in name for name in new):
             return {}
-        stored = await self._store.everything()
-        return {tidy(name): name for name in stored.keys() - entries.keys() if tidy(name) in new}
+        others = sorted((await self._store.everything()).keys() - entries.keys())
+        return {tidy(name): name for name in others if tidy(name) in new}
 
 
 def _spare_afs(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, ...]]) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 
 from nf.store.client import Store
 from nf.store.errors import StoreError
@@ -11,27 +11,35 @@ from nf.store.marks import note_restored
 from nf.store.patterns.full import write_anyway
 from nf.store.patterns.scanning import scan
 from nf.store.patterns.witness import WITNESSES
+from nf.store.servers.pipeline import Argument
+
+_BEGINNING_SECONDS = 30
 
 
 @contextlib.asynccontextmanager
 async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None]:
     """For a store `in_use`, this is entered once the running processes must have noticed.
 
-    Nothing is erased inside. If it is left by an error, the store is therefore served as before.
+    Nothing is erased inside. If it fails, or the process dies, the store is served as before.
     """
     store.disregard_restore()
-    broken_off = await is_restoring(store)
+    expiry = () if await is_restoring(store) else ("EX", _BEGINNING_SECONDS)
     try:
-        await write_anyway(store, "SET", RESTORING_KEY, 1)
-        await store.confirm(RESTORING_KEY)
-        if in_use:
-            await asyncio.sleep(2.5 * POLL_SECONDS)
+        await _stop_serving(store, expiry, wait=in_use)
         yield
+        await _stop_serving(store, (), wait=in_use)
     except BaseException:
-        if not broken_off:
+        if expiry:
             with contextlib.suppress(StoreError):
                 await write_anyway(store, "DEL", RESTORING_KEY)
         raise
+
+
+async def _stop_serving(store: Store, expiry: Sequence[Argument], *, wait: bool) -> None:
+    stopped = await write_anyway(store, "SET", RESTORING_KEY, 1, "GET", *expiry)
+    await store.confirm(RESTORING_KEY)
+    if wait and not stopped:
+        await asyncio.sleep(2.5 * POLL_SECONDS)
 
 
 async def end_restore(store: Store) -> None:

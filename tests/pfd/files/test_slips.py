@@ -36,6 +36,7 @@ def read(data, **options):
         ("#," + HEADER + "1,v,a,,,a.example\n", "starts with # is a comment"),
         (HEADER + "v,a,,,a.example\n\u3003,\u3003,,,b.example\n", "placeholder"),
         ("applicationId,pfdId,url,pattern\nv,a,u,.*\\.example\n", "looks like a rule"),
+        (HEADER + "v,a,,u,\nappId,pfdId,FQDN\nw,a,b.example\n", "line 3: the column 'FQDN'"),
         ("applicationId,pfdId,url,Enabled\nv,a,u,no\n", "'Enabled' is none of"),
         (sheets([TITLES, ROW], [TITLES[1:], ROW[1:]]), "is not read: expected a header"),
         (sheets([TITLES, ROW], [["w", 1, "WWW.B.example"]]), "is not read: expected a header"),
@@ -56,6 +57,15 @@ def test_a_further_header_applies_to_the_rows_below_it():
         assert (list(catalogue), catalogue["w"][0].urls) == (["v", "w"], ("http://b.example",))
 
 
+def test_a_cell_is_merged_down_under_a_further_header_too():
+    rows = [TITLES, ROW, [*TITLES, "dnProtocol"], ["w", "a", "b.example", "TLS_SNI"]]
+    book, data = openpyxl.load_workbook(io.BytesIO(sheets(rows))), io.BytesIO()
+    book.worksheets[1].append(["w", "b", "c.example"])
+    book.worksheets[1].merge_cells("D4:D5")
+    book.save(data)
+    assert [pfd.dn_protocol for pfd in read(data.getvalue()).catalogue["w"]] == ["TLS_SNI"] * 2
+
+
 def test_a_sheet_of_notes_with_a_link_draws_no_warning():
     assert read(sheets([TITLES, ROW], [["Wiki", "https://wiki.example"]])).warnings == []
 
@@ -67,7 +77,8 @@ MISSHAPEN = {
     "applicationId": '" 1.23E+5 12.0',
 }
 MEANT = {
-    "urls": r"http://a.example/**/x/** ^https?://(www\.)?a\.example/[0-9]{1,3}$ a.example/[(]\)",
+    "urls": r"http://a.example/**/x/** ^https?://(www\.)?a\.example/[0-9]{1,3}$ a.example/[(]\)"
+    ' ^http://a/[^"]+',
     "domainNames": r"*.a.example ^[[:alnum:]]{2,9}\.example$ (a|b)\.example (?=a).*\.example",
     "pfdId": "1.0 \u5fae\u4fe1\uff08WeChat\uff09",
 }
