@@ -96,6 +96,8 @@ def ground(case, root, http, base):
         case.query = query
     if case.method in ("POST", "PUT") and isinstance(case.body, dict):
         case.body = {**case.body, **sensible}
+    if case.method == "PATCH" and "appId" in names and isinstance(case.body, dict):
+        case.body = {**case.body, "externalAppId": names["appId"], "pfds": sensible["pfds"]}
     if case.method == "PATCH" and root == "/3gpp-bdt/v1" and isinstance(case.body, dict):
         case.body = {**case.body, "selectedPolicy": 1}
 

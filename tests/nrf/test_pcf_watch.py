@@ -251,7 +251,7 @@ async def test_a_subscription_that_is_no_longer_wanted_is_removed(
         nrf.respond = nrf.answer
 
         async def forgotten():
-            return not await node.app.store.read("EXISTS", "nf:live:{nrf}:subscription")
+            return not await node.app.store.read("EXISTS", b"nf:live:{nrf}:subscription")
 
         await eventually(forgotten)
         assert not nrf.subscriptions

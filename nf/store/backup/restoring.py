@@ -24,6 +24,8 @@ async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None
     """
     store.disregard_restore()
     expiry = () if await is_restoring(store) else ("EX", _BEGINNING_SECONDS)
+    # If the replicas are away, this fails before any request is refused.
+    await store.confirm(RESTORING_KEY)
     try:
         await _stop_serving(store, expiry, wait=in_use)
         yield
