@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import random
+import re
 import shutil
 import signal
 import socket
@@ -21,6 +22,8 @@ from redis.retry import Retry
 from nf.store.servers.embedded import server_binary
 
 SLOTS = 16384
+# Without cluster-require-full-coverage, a node is "ok" before it has heard of every slot.
+_WHOLE = re.compile(rb"cluster_state:ok.*cluster_slots_ok:%d" % SLOTS, re.DOTALL)
 
 _handed_out: set[int] = set()
 
@@ -221,12 +224,15 @@ class Deployment:
         for i, node in enumerate(nodes):
             for other, bus in zip(nodes[:i], buses, strict=False):
                 node.call("CLUSTER", "MEET", other.host, other.port, bus)
+        wait_until(
+            lambda: all(_WHOLE.search(node.call("CLUSTER", "INFO")) for node in nodes), "all slots"
+        )
         for i, node in enumerate(nodes[3:]):
             leader = nodes[i % 3].call("CLUSTER", "MYID")
             wait_until(lambda: node.call("CLUSTER", "REPLICATE", leader), "gossip")  # noqa: B023
         wait_until(
             lambda: (
-                all(b"cluster_state:ok" in node.call("CLUSTER", "INFO") for node in nodes)
+                all(_WHOLE.search(node.call("CLUSTER", "INFO")) for node in nodes)
                 and all(node.is_synced_replica for node in nodes[3:])
                 and all(n.call("CLUSTER", "NODES").count(b"slave") == 3 * replicas for n in nodes)
             ),

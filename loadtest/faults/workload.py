@@ -185,7 +185,9 @@ class Workload(ABC):
 
     def _report(self, resource: Resource, kind: Kind, detail: str) -> None:
         resource.faulty = True
-        self.findings.append(Finding(kind, f"{self.noun} {resource.number}: {detail}"))
+        self.findings.append(
+            Finding(kind, f"{self.noun} {resource.number}, seen in {self._caller.phase}: {detail}")
+        )
 
 
 def _distinct(states: list[Any]) -> list[Any]:

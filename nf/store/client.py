@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 from collections.abc import Coroutine, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from nf.store.errors import (
 from nf.store.fitness import Fitness
 from nf.store.script import Script
 from nf.store.servers.dial import Dialer
+from nf.store.servers.greeting import greet
 from nf.store.servers.pipeline import Argument, Command, Pipeline, Reply, key_of
 from nf.store.servers.replication import ReplicatedPipeline
 from nf.store.servers.topology import Topology
@@ -92,8 +94,16 @@ class Store:
 
     async def confirm(self, key: bytes) -> None:
         """For an answer that rests on what was read: waits until the replicas hold that too."""
-        if self._settings.wait_replicas:
-            await self.share("EXISTS", key, write=True)
+        if not self._settings.wait_replicas:
+            return
+        read_from = self.topology.owner(key) if self._open else None
+        await self.share("EXISTS", key, write=True)
+        # The wait may have been redirected. A slot that moves takes along what was read, but a
+        # failover may have left it behind.
+        if read_from and read_from != self.topology.owner(key):
+            ask = functools.partial(self.ask, read_from)
+            if not (self.topology.slots and (await greet(ask)).primary):
+                raise NotPrimaryError("another server has become the primary")
 
     def ask(self, address: Address, *command: Argument) -> Reply:
         """A command for one node, whatever it holds."""
@@ -212,7 +222,7 @@ class Store:
             # The shards that are there serve without the one that holds the format.
             with contextlib.suppress(StoreError, TimeoutError):
                 async with asyncio.timeout(min(self._settings.timeout / 3, 0.5)):
-                    await self._fitness.read()
+                    await asyncio.gather(self.topology.check_isolation(), self._fitness.read())
         else:
             await self._fitness.read()
         if self._mark and self._fitness.unversioned:
@@ -222,6 +232,7 @@ class Store:
         self._open = True
         self._reconsider()
         self._spawn(self.topology.follow())
+        self._spawn(self.topology.watch_isolation())
         self._spawn(self._fitness.follow())
 
     async def _retry(
@@ -253,9 +264,11 @@ class Store:
             address, code = self.topology.owner(key), error.code if error else ""
             if code in ("MOVED", "ASK"):
                 host, _, port = str(error).split()[2].rpartition(":")
-                address = host or (address or self.topology.primaries[0])[0], int(port)
+                asked = self.topology.slots[key_slot(key)] if self.topology.slots else address
+                address = host or (asked or self.topology.primaries[0])[0], int(port)
                 if code == "MOVED" and self.topology.slots:
                     self.topology.slots[key_slot(key)] = address
+                    address = self.topology.owner(key)
             elif code == "NOSCRIPT":
                 command = ("EVAL", self._scripts[command[1]].source, *command[2:])
             elif code == "READONLY" and self.topology.kind != "sentinel":
@@ -271,7 +284,7 @@ class Store:
             if doubt := self.topology.doubt:
                 raise NotPrimaryError(doubt)
             if not address:
-                raise StoreError("no cluster node serves this slot")
+                raise StoreError("no cluster node serves this slot, or its primary is cut off")
             pipeline = self._pipeline(_RETRY_WRITE if lane == _WRITE else _RETRY, address)
             if code == "ASK":
                 pipeline.send(("ASKING",)).add_done_callback(_ignore)

@@ -8,7 +8,7 @@ import pytest
 from loadtest.faults.outages import primary_of
 from loadtest.stores import Deployment
 from nf.store.backup.restoring import beginning_restore
-from nf.store.fitness import RESTORING_KEY
+from nf.store.fitness import POLL_SECONDS, RESTORING_KEY
 from nf.store.marks import Marks, emptied_at, recovered_at
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
@@ -95,6 +95,8 @@ async def test_after_a_restore_that_broke_off_nothing_is_answered_until_one_ends
 
 async def test_a_restore_that_is_stopped_before_it_erases_leaves_the_store_served(node, store):
     await register(node.http)
+    await store.write("SET", RESTORING_KEY, 1, "EX", 30)  # As one that died leaves it.
+    await asyncio.sleep(2.5 * POLL_SECONDS)
     with contextlib.suppress(asyncio.CancelledError):
         async with beginning_restore(store, in_use=True):
             assert await found(node.http, ipv4Addr="10.45.0.2") == 503

@@ -23,7 +23,8 @@ async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None
     Nothing is erased inside. If it fails, or the process dies, the store is served as before.
     """
     store.disregard_restore()
-    expiry = () if await is_restoring(store) else ("EX", _BEGINNING_SECONDS)
+    broken_off = await store.read("TTL", RESTORING_KEY) == -1
+    expiry = () if broken_off else ("EX", _BEGINNING_SECONDS)
     # If the replicas are away, this fails before any request is refused.
     await store.confirm(RESTORING_KEY)
     try:
@@ -31,7 +32,7 @@ async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None
         yield
         await _stop_serving(store, (), wait=in_use)
     except BaseException:
-        if expiry:
+        if not broken_off:
             with contextlib.suppress(StoreError):
                 await write_anyway(store, "DEL", RESTORING_KEY)
         raise

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from redis.crc import key_slot
 
 from nf.store.errors import StoreError
+from nf.store.servers import isolation
 from nf.store.servers.cluster import SlotFinder, Slots
 from nf.store.servers.dial import Dialer
 from nf.store.servers.epochs import View
@@ -43,6 +44,7 @@ class Topology:
         self._ask = ask
         self._on_change = on_change
         self._slot_finder = SlotFinder(url.addresses, ask)
+        self._isolation = isolation.Isolation(ask)
         self._view: View | None = None
         self._cut_off = False
 
@@ -59,7 +61,11 @@ class Topology:
         return bool(self._view and self._view.trouble == "switching")
 
     def owner(self, key: bytes) -> Address | None:
-        return self.slots[key_slot(key)] if self.slots else self.primaries[0]
+        """None if the slot has no primary, or one that is cut off from the cluster."""
+        if not self.slots:
+            return self.primaries[0]
+        node = self.slots[key_slot(key)]
+        return None if node in self._isolation.nodes else node
 
     def spare_key(self, node: Address) -> bytes:
         """A key that holds nothing, in a slot of this node if it has any."""
@@ -74,7 +80,7 @@ class Topology:
             self.kind = "cluster"
         if self.kind == "sentinel":
             await self.sentinels.start()
-            await self._check_isolation()
+            await self._check_reach()
         elif self.kind == "cluster":
             self.slots = await self._slot_finder.find()
             self.primaries = sorted(filter(None, set(self.slots)))
@@ -86,16 +92,23 @@ class Topology:
         while self.kind != "single":
             await asyncio.sleep(_FOLLOW_SECONDS)
             try:
-                await (self._check_isolation() if self.kind == "sentinel" else self.discover())
+                await (self._check_reach() if self.kind == "sentinel" else self.discover())
             except StoreError as error:
                 log.debug("the store's topology is unknown", extra={"reason": str(error)})
+
+    async def watch_isolation(self) -> None:
+        while self.kind == "cluster":
+            await asyncio.gather(self.check_isolation(), asyncio.sleep(isolation.POLL_SECONDS))
+
+    async def check_isolation(self) -> None:
+        await self._isolation.check(self.primaries)
 
     def _believe(self, view: View) -> None:
         self._view, self.primaries = view, [view.primary]
         self._cut_off = self._cut_off and not view.majority
         self._on_change()
 
-    async def _check_isolation(self) -> None:
+    async def _check_reach(self) -> None:
         """A failover takes a replica from the old primary. So without word from the Sentinels, a
         primary is believed for as long as all its replicas confirm a write.
         """
