@@ -5,29 +5,27 @@ import functools
 import logging
 from collections.abc import Callable, Sequence
 from time import monotonic
+from typing import TypeVar
 
 from nf.http import metrics
 from nf.http.errors import ErrorHeaders, Namer
-from nf.http.overload import Overload
+from nf.http.overload import Overload, hold_seconds
 from nf.http.router import Endpoint, Router
 from nf.http.settings import OverloadSettings
 from nf.sbi.message import JSON_PATCH, Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem, busy, too_long
 from nf.sbi.routing import Api
 from nf.store.errors import StoreError, StoreFullError
+from nf.store.steps import Steps, advance, complete, steps_of
 
 log = logging.getLogger(__name__)
+
+K = TypeVar("K")
 
 Authorize = Callable[[Request, Api], None]
 """Raises a Problem, or sets `request.claims`."""
 
-
-class Held(Response):
-    """A refusal that a server sends only after `hold_seconds`."""
-
-
 _CONGESTED = busy("too many requests are in flight").response()
-_CONGESTED_LATER = Held(_CONGESTED.status, _CONGESTED.body, _CONGESTED.headers)
 _EXPIRED = Problem(504, "TIMED_OUT_REQUEST", "3gpp-Sbi-Max-Rsp-Time has passed").response()
 _ACCEPTABLE = {b"*/*", b"application/*", b"application/json"}
 # Past this, the store's own time-out ends a request first, and a timer would be wasted.
@@ -52,71 +50,80 @@ class Dispatcher:
         self._authorize = authorize
         self._next_store_log = 0.0
 
-    def admit(self, request: Request) -> Endpoint | Response:
-        """The endpoint, which the caller must then `serve`, or a refusal."""
-        statuses = metrics.UNROUTED
+    def serve(
+        self, request: Request, respond: Callable[[K, Response], None], key: K
+    ) -> Steps[None]:
+        """Ends by calling `respond`, once, with the server's `key` for this request."""
+        statuses, headers = metrics.UNROUTED, request.headers
         try:
             if len(request.path) + len(request.query) >= self._max_uri_bytes:
                 raise too_long(self._max_uri_bytes)
             endpoint = self._router.resolve(request)
             statuses = endpoint.statuses
-            headers = request.headers
             if self.in_flight >= self.overload.certain and not self.overload.admits(
                 self.in_flight, request.method, headers
             ):
                 statuses[503] += 1
-                refusal = _CONGESTED if self.overload.may_refuse_now() else _CONGESTED_LATER
-                return self._error_headers.add(refusal, request)
+                self._shed(request, respond, key)
+                return
             if self._authorize and endpoint.api.scope:
                 self._authorize(request, endpoint.api)
             if endpoint.consumes:
                 _check_content(request, endpoint.consumes)
-            accept = headers.get(b"accept")
-            if accept and endpoint.answers_json and not _accepts_json(accept):
-                detail = "responses are application/json"
-                raise Problem(406, "NOT_ACCEPTABLE", detail, param="header Accept")
-        except Problem as problem:
-            statuses[problem.status] += 1
-            return self._error_headers.add(problem.response(), request)
-        self.in_flight += 1
-        return endpoint
-
-    async def serve(self, endpoint: Endpoint, request: Request) -> Response:
-        started = monotonic()
-        try:
-            if b"3gpp-sbi-max-rsp-time" in request.headers and request.method != b"DELETE":
-                response = await self._serve_in_time(endpoint, request)
-            else:
-                response = await endpoint.handler(request)
-        except Problem as problem:
-            response = problem.response()
-        except StoreError as error:
-            response = self._store_problem(error).response()
-        except Exception:
-            log.exception("a handler failed", extra={"service": endpoint.api.service})
-            response = Problem(500, "SYSTEM_FAILURE", "internal error").response()
-        finally:
+            if b"accept" in headers and endpoint.answers_json:
+                _check_accept(headers[b"accept"])
+        except Exception as error:
+            response = self._failure(error)
+        else:
+            started = monotonic()
+            self.in_flight += 1
+            try:
+                if b"3gpp-sbi-max-rsp-time" in headers and request.method != b"DELETE":
+                    response = yield from self._in_time(endpoint, request)
+                else:
+                    response = yield from steps_of(endpoint.handler(request))
+            except Exception as error:
+                response = self._failure(error, endpoint.api.service)
             self.in_flight -= 1
-        endpoint.statuses[response.status] += 1
-        endpoint.latency.observe(monotonic() - started)
-        return response if response.status < 400 else self._error_headers.add(response, request)
+            endpoint.latency.observe(monotonic() - started)
+        statuses[response.status] += 1
+        if response.status >= 400:
+            response = self._error_headers.add(response, request)
+        respond(key, response)
+
+    async def answer(self, request: Request) -> Response:
+        """For a server whose handlers are coroutines."""
+        answered: asyncio.Future[Response] = asyncio.get_running_loop().create_future()
+        advance(self.serve(request, asyncio.Future.set_result, answered))
+        return await asyncio.shield(answered)
 
     def refuse(self, problem: Problem, request: Request | None) -> Response:
         """For what a server turns down before it has a whole request."""
         metrics.UNROUTED[problem.status] += 1
         return self._error_headers.add(problem.response(), request)
 
-    async def _serve_in_time(self, endpoint: Endpoint, request: Request) -> Response:
+    def _shed(self, request: Request, respond: Callable[[K, Response], None], key: K) -> None:
+        refusal = self._error_headers.add(_CONGESTED, request)
+        if self.overload.may_refuse_now():
+            respond(key, refusal)
+        else:
+            asyncio.get_running_loop().call_later(hold_seconds(), respond, key, refusal)
+
+    def _in_time(self, endpoint: Endpoint, request: Request) -> Steps[Response]:
         headers = request.headers
         left = self.overload.time_left(headers[b"3gpp-sbi-max-rsp-time"], headers)
-        if left is not None and left <= 0:
-            return _EXPIRED
         # A write that has begun is finished, which keeps its outcome plain.
-        if left is None or left > _SHORT_DEADLINE or request.method != b"GET":
-            return await endpoint.handler(request)
-        work = asyncio.ensure_future(endpoint.handler(request))
-        await asyncio.wait([work], timeout=left)
-        return _EXPIRED if work.cancel() else work.result()
+        if left is None or left > _SHORT_DEADLINE or (left > 0 and request.method != b"GET"):
+            return steps_of(endpoint.handler(request))
+        return steps_of(_within(left, endpoint, request))
+
+    def _failure(self, error: Exception, service: str = "none") -> Response:
+        if isinstance(error, Problem):
+            return error.response()
+        if isinstance(error, StoreError):
+            return self._store_problem(error).response()
+        log.error("a handler failed", exc_info=error, extra={"service": service})
+        return Problem(500, "SYSTEM_FAILURE", "internal error").response()
 
     def _store_problem(self, error: StoreError) -> Problem:
         if monotonic() >= self._next_store_log:
@@ -127,11 +134,20 @@ class Dispatcher:
         return Problem(503, "SYSTEM_FAILURE", "the store is unavailable", headers=RETRY_AFTER)
 
 
+async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Response:
+    if seconds <= 0:
+        return _EXPIRED
+    work = asyncio.ensure_future(complete(endpoint.handler(request)))
+    await asyncio.wait([work], timeout=seconds)
+    return _EXPIRED if work.cancel() else work.result()
+
+
 def _check_content(request: Request, consumes: tuple[bytes, ...]) -> None:
     headers = request.headers
     given = headers.get(b"content-type", b"")
-    if given not in consumes:
-        given = given.partition(b";")[0].strip().lower()
+    if given == consumes[0] and b"content-encoding" not in headers:
+        return
+    given = given.partition(b";")[0].strip().lower()
     # That label is taken only on a merge patch. A real JSON Patch is an array.
     if given not in consumes or (given == JSON_PATCH and request.body.lstrip().startswith(b"[")):
         detail = f"must be {consumes[0].decode()}"
@@ -147,11 +163,13 @@ def _check_content(request: Request, consumes: tuple[bytes, ...]) -> None:
 
 
 @functools.lru_cache(maxsize=64)
-def _accepts_json(accept: bytes) -> bool:
+def _check_accept(accept: bytes) -> None:
     """RFC 9110 clause 12.5.1: the most specific range that covers JSON decides."""
     verdicts = {}
     for item in accept.lower().replace(b" ", b"").split(b","):
         media, *parameters = item.split(b";")
         if media in _ACCEPTABLE:
             verdicts[media] = not any(p.rstrip(b"0.") == b"q=" for p in parameters)
-    return bool(verdicts) and verdicts[max(verdicts, key=len)]
+    if not (verdicts and verdicts[max(verdicts, key=len)]):
+        detail = "responses are application/json"
+        raise Problem(406, "NOT_ACCEPTABLE", detail, param="header Accept")

@@ -32,4 +32,4 @@ class ErrorHeaders:
             headers += ((b"server", self._name(self._types.get(api_name, self._first))),)
         if error.status == 415 and request and request.method == b"PATCH":
             headers += _ACCEPT_PATCH
-        return type(error)(error.status, error.body, headers)
+        return Response(error.status, error.body, headers)

@@ -1,168 +1,247 @@
-"""The HTTP/1.1 server: aiohttp's protocol in front of the same dispatcher."""
+"""The HTTP/1.1 server: an asyncio protocol over aiohttp's parser."""
 
 import asyncio
-from time import monotonic
+import functools
+from collections import deque
+from email.utils import formatdate
+from http import HTTPStatus
+from time import monotonic, time
 from typing import cast
 
-from aiohttp import web
-from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
+from aiohttp import StreamReader
+from aiohttp.base_protocol import BaseProtocol
+from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpVersion11, RawRequestMessage
+from aiohttp.http_exceptions import LineTooLong
 
 from nf.http import metrics
 from nf.http.connection import Site
-from nf.http.dispatch import Held
-from nf.http.overload import hold_seconds
-from nf.http.router import Endpoint
-from nf.http.settings import ServerSettings
-from nf.sbi.message import Origin, Request, Response, join_fields
+from nf.sbi.message import Headers, Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, malformed, too_large, too_long, too_slow
+from nf.store.steps import advance
 
-_MAX_FIELD_BYTES = 16384
+MAX_FIELD_BYTES = 16384
+CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+
+_CLOSE = b"connection: close\r\n"
+# The parser gets this much at a time, which bounds the requests that wait their turn.
+_PIECE_BYTES = 16384
 # A retiring connection waits this long for a request that may be on its way.
 _LINGER_SECONDS = 1.0
+# A client whose request was refused half-way has this long to finish sending it.
+_DISCARD_SECONDS = 2.0
 
 
-class Http1Protocol(web.RequestHandler):
-    """aiohttp's protocol with our limits, and our answers to what it cannot parse."""
+class _Unthrottled(BaseProtocol):
+    """What the parser would tell to slow down. The connection does that itself."""
 
-    def __init__(self, server: web.Server, settings: ServerSettings) -> None:
-        self._max_uri_bytes = settings.max_uri_bytes
-        super().__init__(
-            server,
-            loop=asyncio.get_running_loop(),
-            access_log=None,  # type: ignore[arg-type]
-            keepalive_timeout=settings.idle_timeout,
-            # Longer than a field, which is how `handle_error` tells the two limits apart.
-            max_line_size=settings.max_uri_bytes + _MAX_FIELD_BYTES,
-            max_field_size=_MAX_FIELD_BYTES,
-            lingering_time=2.0,
-            auto_decompress=False,
-        )
+    def pause_reading(self) -> None:
+        pass
 
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """What the parser rejects. Its own message would quote the request into the log."""
-        if status >= 500:
-            return super().handle_error(request, status, exc, message)
-        if not isinstance(exc, LineTooLong):
-            problem = malformed("this is not a valid HTTP request")
-        elif int(exc.args[1]) == _MAX_FIELD_BYTES:
-            detail = f"a header field is over the limit of {_MAX_FIELD_BYTES} bytes"
-            problem = Problem(431, "INVALID_MSG_FORMAT", detail)
-        else:
-            problem = too_long(self._max_uri_bytes)
-        return to_aiohttp(self._refusal(problem), close=True)
-
-    def _refusal(self, problem: Problem) -> Response:
-        metrics.UNROUTED[problem.status] += 1
-        return problem.response()
+    def resume_reading(self, resume_parser: bool = True) -> None:
+        pass
 
 
-class Http1Connection(Http1Protocol):
+class Http1Connection(asyncio.Protocol):
+    """Answers one request at a time, in the order in which they came."""
+
+    _transport: asyncio.Transport
+
     def __init__(self, site: Site, origin: Origin) -> None:
         self._site = site
+        self._settings = site.settings
         self._origin = origin
+        self._loop = loop = asyncio.get_running_loop()
+        self._parser = HttpRequestParser(
+            _Unthrottled(loop),
+            loop,
+            _PIECE_BYTES,
+            max_line_size=longest_line(site.settings.max_uri_bytes),
+            max_field_size=MAX_FIELD_BYTES,
+            auto_decompress=False,
+        )
+        self._unparsed = b""
+        self._parsed: deque[tuple[RawRequestMessage, StreamReader]] = deque()
+        self._upload: Request | None = None
+        """The first of `_parsed`, while its body arrives."""
+        self._body = bytearray()
         self._working = False
+        self._upgraded = False
+        self._paused = False
+        self._closed = False
+        self._active = monotonic()
         self._arriving: float | None = None
         self._blocked: float | None = None
         self._retiring: float | None = None
-        super().__init__(web.Server(self._handle), site.settings)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        self._socket = cast(asyncio.Transport, transport)
+        self._transport = cast(asyncio.Transport, transport)
         metrics.CONNECTIONS.labels("http1").inc()
 
-    def connection_lost(self, exc: BaseException | None) -> None:
-        super().connection_lost(exc)
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._closed = True
         self._site.connections.pop(self, None)
         metrics.CONNECTIONS.labels("http1").dec()
 
     def data_received(self, data: bytes) -> None:
-        if data and self._arriving is None and not self._working:
-            self._arriving = monotonic()
-        super().data_received(data)
+        if not self._closed:
+            self._unparsed += data
+            self._proceed()
+
+    def pause_writing(self) -> None:
+        self._blocked = monotonic()
+
+    def resume_writing(self) -> None:
+        self._blocked = None
+        self._loop.call_soon(self._proceed)
 
     def inspect(self, now: float) -> None:
-        if not self.writing_paused:
-            self._blocked = None
-        elif self._blocked is None:
-            self._blocked = now
-        waiting = self._blocked or self._arriving
-        busy = self._working or waiting
-        if waiting and now - waiting > self._site.settings.request_timeout:
-            metrics.CONNECTIONS_ENDED.labels("slow").inc()
-            self.abort()
-        elif self._retiring and now - self._retiring > _LINGER_SECONDS and not busy:
-            self.force_close()
+        timeout, waiting = self._settings.request_timeout, self._blocked or self._arriving
+        if self._closed:
+            if now - self._active > timeout + _DISCARD_SECONDS:
+                self.abort()
+        elif waiting and now - waiting > timeout:
+            if self._upload:
+                self._refuse(too_slow(timeout))
+            else:
+                metrics.CONNECTIONS_ENDED.labels("slow").inc()
+                self.abort()
+        elif not (self._working or waiting or self._parsed or self._unparsed):
+            retired = self._retiring and now - self._retiring > _LINGER_SECONDS
+            if retired or now - self._active > self._settings.idle_timeout:
+                self._closed, self._active = True, now
+                self._transport.close()
 
     def retire(self) -> None:
         self._retiring = self._retiring or monotonic()
 
     def abort(self) -> None:
-        self._socket.abort()
+        self._closed = True
+        self._transport.abort()
 
-    def _refusal(self, problem: Problem) -> Response:
-        return self._site.dispatcher.refuse(problem, None)
+    def _proceed(self) -> None:
+        """Starts on the next request, if its turn has come and it is whole."""
+        if self._closed:
+            return
+        if not (self._working or self._blocked):
+            try:
+                if request := self._next_request():
+                    self._working, self._arriving = True, None
+                    message = self._parsed.popleft()[0]
+                    advance(self._site.dispatcher.serve(request, self._respond, message))
+            except HttpProcessingError as error:
+                self._refuse(unparsable(error, self._settings.max_uri_bytes))
+            except Problem as problem:
+                self._refuse(problem)
+        if self._paused != (len(self._unparsed) > _PIECE_BYTES):
+            self._toggle_reading()
 
-    async def _handle(self, incoming: web.BaseRequest) -> web.StreamResponse:
-        request, dispatcher = from_aiohttp(incoming, self._origin), self._site.dispatcher
-        self._working, self._arriving = True, None
-        try:
-            if incoming.body_exists:
-                settings = self._site.settings
-                request.body = await read_body(
-                    incoming, settings.max_body_bytes, settings.request_timeout
-                )
-            response = dispatcher.admit(request)
-            if isinstance(response, Endpoint):
-                response = await dispatcher.serve(response, request)
-            elif isinstance(response, Held):
-                await asyncio.sleep(hold_seconds())
-        except Problem as problem:
-            return to_aiohttp(dispatcher.refuse(problem, request), close=True)
-        finally:
-            self._working = False
-        return to_aiohttp(response, close=self._retiring is not None)
+    def _toggle_reading(self) -> None:
+        self._paused = not self._paused
+        if not self._transport.is_closing():
+            (self._transport.pause_reading if self._paused else self._transport.resume_reading)()
+
+    def _next_request(self) -> Request | None:
+        while True:
+            if self._parsed and (request := self._whole(*self._parsed[0])):
+                return request
+            if not self._unparsed:
+                return None
+            piece, self._unparsed = self._unparsed[:_PIECE_BYTES], self._unparsed[_PIECE_BYTES:]
+            messages, self._upgraded, _ = self._parser.feed_data(piece)
+            self._parsed += messages
+            self._arriving = self._arriving or monotonic()
+
+    def _whole(self, message: RawRequestMessage, payload: StreamReader) -> Request | None:
+        limit = self._settings.max_body_bytes
+        if not (request := self._upload):
+            request = _request_of(message, self._origin)
+            if payload.at_eof():
+                return request
+            self._upload, self._arriving = request, monotonic()
+            if int(request.headers.get(b"content-length", 0)) > limit:
+                raise too_large(limit)
+            if request.headers.get(b"expect", b"").lower() == b"100-continue":
+                self._transport.write(CONTINUE)
+        self._body += payload.read_nowait()
+        if len(self._body) > limit:
+            raise too_large(limit)
+        if not payload.is_eof():
+            return None
+        request.body, self._upload = bytes(self._body), None
+        self._body.clear()
+        return request
+
+    def _respond(self, message: RawRequestMessage, response: Response) -> None:
+        self._working, self._active = False, monotonic()
+        # What follows a request for another protocol is not HTTP.
+        last = message.should_close or self._retiring or (self._upgraded and not self._parsed)
+        connection = b"" if message.version == HttpVersion11 else b"connection: keep-alive\r\n"
+        self._write(response, _CLOSE if last else connection, message.method != "HEAD")
+        if last:
+            self._close()
+        elif self._parsed or self._unparsed:
+            self._loop.call_soon(self._proceed)
+
+    def _refuse(self, problem: Problem) -> None:
+        self._write(self._site.dispatcher.refuse(problem, self._upload), _CLOSE, True)
+        self._close()
+
+    def _write(self, response: Response, connection: bytes, with_body: bool) -> None:
+        if self._closed or self._transport.is_closing():
+            return
+        status, body = response.status, response.body
+        head = _head(status, response.headers, int(time()))
+        length = b"" if status == 204 else b"content-length: %d\r\n" % len(body)
+        self._transport.write(b"".join((head, length, connection, b"\r\n", body * with_body)))
+
+    def _close(self) -> None:
+        """Closing with unread input would reset the connection, and could lose the response."""
+        if self._closed:
+            return
+        self._closed, self._active, self._unparsed = True, monotonic(), b""
+        if self._paused:
+            self._toggle_reading()
+        if self._transport.can_write_eof() and not self._transport.is_closing():
+            self._transport.write_eof()
+        self._loop.call_later(_DISCARD_SECONDS, self._transport.close)
 
 
-def from_aiohttp(incoming: web.BaseRequest, origin: Origin) -> Request:
-    headers = join_fields(tuple([(name.lower(), value) for name, value in incoming.raw_headers]))
-    target = incoming.raw_path
-    if not target.startswith("/"):
-        target = incoming.rel_url.raw_path_qs
-    encoded = target.encode(errors="surrogateescape")
-    return Request(incoming.method.encode(), encoded, headers, origin)
+def longest_line(max_uri_bytes: int) -> int:
+    """Longer than a field, which is how `unparsable` tells the two limits apart."""
+    return max_uri_bytes + MAX_FIELD_BYTES
 
 
-def to_aiohttp(response: Response, *, close: bool = False) -> web.Response:
-    headers = [(name.decode(), value.decode()) for name, value in response.headers]
-    if response.status < 400 or not response.header(b"server"):
-        headers.append(("server", "nf-cluster"))
-    outgoing = web.Response(status=response.status, body=response.body or None, headers=headers)
-    if close:
-        outgoing.force_close()
-    return outgoing
+def unparsable(error: BaseException | None, max_uri_bytes: int) -> Problem:
+    """What the parser rejects. Its own message would quote the request."""
+    if not isinstance(error, LineTooLong):
+        return malformed("this is not a valid HTTP request")
+    if int(error.args[1]) == MAX_FIELD_BYTES:
+        detail = f"a header field is over the limit of {MAX_FIELD_BYTES} bytes"
+        return Problem(431, "INVALID_MSG_FORMAT", detail)
+    return too_long(max_uri_bytes)
 
 
-async def read_body(incoming: web.BaseRequest, limit: int, timeout: float) -> bytes:
-    if (incoming.content_length or 0) > limit:
-        raise too_large(limit)
-    if incoming.headers.get("expect", "").lower() == "100-continue" and incoming.transport:
-        incoming.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    body = bytearray()
-    try:
-        async with asyncio.timeout(timeout):
-            while chunk := await incoming.content.readany():
-                body += chunk
-                if len(body) > limit:
-                    raise too_large(limit)
-    except TimeoutError:
-        raise too_slow(timeout) from None
-    except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
-        raise malformed("the body is cut short or wrongly framed") from None
-    return bytes(body)
+def _request_of(message: RawRequestMessage, origin: Origin) -> Request:
+    fields = [(name.lower(), value) for name, value in message.raw_headers]
+    headers = dict(fields)
+    if len(headers) != len(fields):
+        headers = join_fields(fields)
+    target = message.path if message.path.startswith("/") else message.url.raw_path_qs
+    return Request(
+        message.method.encode(), target.encode("utf-8", "surrogateescape"), headers, origin
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _head(status: int, headers: Headers, second: int) -> bytes:
+    fields = [*headers, (b"date", _date(second))]
+    if not any(name == b"server" for name, _ in headers):
+        fields.append((b"server", b"nf-cluster"))
+    lines = [b"HTTP/1.1 %d %b" % (status, HTTPStatus(status).phrase.encode())]
+    lines += (b"%b: %b" % (name, value.translate(None, b"\r\n")) for name, value in fields)
+    return b"\r\n".join(lines) + b"\r\n"
+
+
+@functools.lru_cache(maxsize=1)
+def _date(second: int) -> bytes:
+    return formatdate(second, usegmt=True).encode()

@@ -2,20 +2,17 @@
 
 import asyncio
 import contextlib
-from dataclasses import dataclass, field
 from time import monotonic
 from typing import cast
 
+import msgspec
 import ngh2
 
 from nf.http import metrics
 from nf.http.connection import Site
-from nf.http.dispatch import Held
-from nf.http.inline import Inline
-from nf.http.overload import hold_seconds
-from nf.http.router import Endpoint
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, busy, too_large, too_slow
+from nf.store.steps import advance
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
@@ -29,11 +26,11 @@ _GOAWAY_SECONDS = 2.0
 _LINGER_SECONDS = 1.0
 
 
-@dataclass(slots=True)
-class _Upload:
+class _Upload(msgspec.Struct, gc=False):
     request: Request
     started: float
-    body: bytearray = field(default_factory=bytearray)
+    body: bytearray | None = None
+    """Made only for a body that comes in pieces."""
 
 
 class Http2Connection(asyncio.Protocol):
@@ -48,7 +45,7 @@ class Http2Connection(asyncio.Protocol):
         self._h2 = ngh2.Connection(ngh2.Role.SERVER)
         self._uploads: dict[int, _Upload] = {}
         self._uploaded = 0
-        self._working: dict[int, object] = {}
+        self._working = 0
         self._flush_due = False
         self._paused = False
         self._closed = False
@@ -136,13 +133,12 @@ class Http2Connection(asyncio.Protocol):
 
     def _handle_events(self) -> None:
         for event in self._h2.events():
-            kind = type(event)
-            if kind is ngh2.StreamClosed:
+            if type(event) is ngh2.StreamClosed:
                 if self._uploads:
-                    self._drop_upload(event.stream_id)  # type: ignore[attr-defined]
-            elif isinstance(event, ngh2.RequestReceived):
+                    self._drop_upload(event.stream_id)
+            elif type(event) is ngh2.RequestReceived:
                 self._begin(event)
-            elif isinstance(event, ngh2.DataReceived):
+            elif type(event) is ngh2.DataReceived:
                 self._receive(event.stream_id, event.data, event.end_stream)
             elif isinstance(event, ngh2.TrailersReceived):
                 self._receive(event.stream_id, b"", True)
@@ -170,6 +166,12 @@ class Http2Connection(asyncio.Protocol):
         if not (upload := self._uploads.get(stream)):
             return
         limit = self._settings.max_body_bytes
+        if last and upload.body is None and len(data) <= limit:
+            del self._uploads[stream]
+            upload.request.body = data
+            self._dispatch(stream, upload.request)
+            return
+        upload.body = upload.body or bytearray()
         upload.body += data
         self._uploaded += len(data)
         if len(upload.body) > limit:
@@ -184,37 +186,24 @@ class Http2Connection(asyncio.Protocol):
 
     def _drop_upload(self, stream: int) -> None:
         if upload := self._uploads.pop(stream, None):
-            self._uploaded -= len(upload.body)
+            self._uploaded -= len(upload.body or b"")
 
     def _refuse(self, stream: int, request: Request, problem: Problem) -> None:
         """Answers before the request has ended; what still arrives of it is discarded."""
         self._drop_upload(stream)
+        self._working += 1
         self._respond(stream, self._dispatcher.refuse(problem, request))
 
     def _dispatch(self, stream: int, request: Request) -> None:
-        admitted = self._dispatcher.admit(request)
-        if isinstance(admitted, Endpoint):
-            work = self._dispatcher.serve(admitted, request)
-            if admitted.inline:
-                self._working[stream] = inline = Inline(work, self._finish, stream)
-                inline.step()
-            else:
-                self._working[stream] = task = self._loop.create_task(work)
-                task.add_done_callback(lambda _: self._finish(stream, task.result()))
-        elif isinstance(admitted, Held):
-            self._working[stream] = self._loop.call_later(
-                hold_seconds(), self._finish, stream, admitted
-            )
-        elif request.method == b"HEAD":
-            self._respond(stream, Response(admitted.status, b"", admitted.headers))
-        else:
-            self._respond(stream, admitted)
+        self._working += 1
+        respond = self._respond_to_head if request.method == b"HEAD" else self._respond
+        advance(self._dispatcher.serve(request, respond, stream))
 
-    def _finish(self, stream: int, response: Response) -> None:
-        del self._working[stream]
-        self._respond(stream, response)
+    def _respond_to_head(self, stream: int, response: Response) -> None:
+        self._respond(stream, Response(response.status, b"", response.headers))
 
     def _respond(self, stream: int, response: Response) -> None:
+        self._working -= 1
         if self._closed:
             return
         body = response.body

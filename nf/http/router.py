@@ -12,12 +12,11 @@ from nf.sbi.routing import Api, Route
 class Endpoint:
     """A route ready to serve."""
 
-    __slots__ = ("answers_json", "api", "consumes", "handler", "inline", "latency", "statuses")
+    __slots__ = ("answers_json", "api", "consumes", "handler", "latency", "statuses")
 
     def __init__(self, api: Api, route: Route) -> None:
         self.api = api
         self.handler = route.handler
-        self.inline = route.inline
         self.consumes = route.consumes if route.method in ("POST", "PUT", "PATCH") else ()
         # Deletions and callbacks have no body but a problem, which is all that Open5GS accepts.
         self.answers_json = route.method != "DELETE" and bool(api.scope)
@@ -32,7 +31,9 @@ class Router:
     def __init__(self, apis: Iterable[Api]) -> None:
         self._roots: list[bytes] = []
         self._fixed: dict[bytes, _Methods] = {}
-        # Keyed by the path's segments with None for each variable, and tried by where those are.
+        self._members: dict[bytes, _Methods] = {}
+        """By the fixed path of their collection."""
+        # The rest are keyed by the path's segments with None for each variable.
         self._templates: dict[tuple[bytes | None, ...], _Methods] = {}
         self._shapes: dict[int, list[tuple[int, ...]]] = {}
         for api in apis:
@@ -43,6 +44,9 @@ class Router:
     def _methods(self, path: str) -> _Methods:
         if "{" not in path:
             return self._fixed.setdefault(path.encode(), {})
+        collection = path.rpartition("/")[0]
+        if "{" not in collection:
+            return self._members.setdefault(collection.encode(), {})
         template = tuple(None if s.startswith("{") else s.encode() for s in path.split("/"))
         shape = tuple(i for i, segment in enumerate(template) if segment is None)
         shapes = self._shapes.setdefault(len(template), [])
@@ -60,21 +64,23 @@ class Router:
         raise Problem(405, "METHOD_NOT_ALLOWED", detail, headers=((b"allow", allow),))
 
     def _match(self, request: Request) -> _Methods:
-        segments = request.path.split(b"/")
-        for shape in self._shapes.get(len(segments), ()):
-            template: list[bytes | None] = [*segments]
-            for i in shape:
-                template[i] = None
-            methods = self._templates.get(tuple(template))
-            if not methods:
-                continue
-            try:
-                request.params = tuple([unescape(segments[i]) for i in shape])
-            except ValueError:
-                detail = "the path is not percent-encoded UTF-8"
-                raise Problem(400, "INVALID_MSG_FORMAT", detail) from None
-            if all(request.params):
+        collection, _, name = request.path.rpartition(b"/")
+        try:
+            if name and (methods := self._members.get(collection)):
+                request.params = (unescape(name),)
                 return methods
+            segments = request.path.split(b"/")
+            for shape in self._shapes.get(len(segments), ()):
+                template: list[bytes | None] = [*segments]
+                for i in shape:
+                    template[i] = None
+                if methods := self._templates.get(tuple(template)):
+                    request.params = tuple([unescape(segments[i]) for i in shape])
+                    if all(request.params):
+                        return methods
+        except ValueError:
+            detail = "the path is not percent-encoded UTF-8"
+            raise Problem(400, "INVALID_MSG_FORMAT", detail) from None
         raise self._unknown(request.path)
 
     def _unknown(self, path: bytes) -> Problem:

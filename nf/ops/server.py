@@ -8,10 +8,9 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from aiohttp import web
 
 from nf.http.dispatch import Dispatcher
-from nf.http.http1 import Http1Protocol, from_aiohttp, read_body, to_aiohttp
-from nf.http.router import Endpoint
 from nf.http.settings import OverloadSettings, ServerSettings
 from nf.ops.admin import check_admin
+from nf.ops.protocol import OpsProtocol, from_aiohttp, read_body, to_aiohttp
 from nf.ops.settings import OpsSettings
 from nf.sbi.message import Origin, Response, authority_of
 from nf.sbi.problem import RETRY_AFTER, Problem
@@ -54,10 +53,7 @@ async def serving_ops(
         request = from_aiohttp(incoming, origin)
         check_admin(request, settings, host)
         request.body = await read_body(incoming, limits.max_body_bytes, limits.request_timeout)
-        admitted = dispatcher.admit(request)
-        if isinstance(admitted, Endpoint):
-            return await dispatcher.serve(admitted, request)
-        return admitted
+        return await dispatcher.answer(request)
 
     async def handle(incoming: web.BaseRequest) -> web.StreamResponse:
         try:
@@ -67,7 +63,7 @@ async def serving_ops(
 
     protocols = web.Server(handle)
     server = await asyncio.get_running_loop().create_server(
-        lambda: Http1Protocol(protocols, limits), sock=listener
+        lambda: OpsProtocol(protocols, limits), sock=listener
     )
     try:
         yield

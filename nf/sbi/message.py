@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,8 +60,7 @@ class Origin:
     api_root: str
 
 
-@dataclass(slots=True)
-class Response:
+class Response(msgspec.Struct, gc=False):
     status: int
     body: bytes = b""
     headers: Headers = ()
@@ -81,7 +80,7 @@ def json_response(value: Any, status: int = 200, *, location: str = "") -> Respo
     return Response(status, body, JSON_HEADERS)
 
 
-def join_fields(fields: Headers) -> dict[bytes, bytes]:
+def join_fields(fields: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
     joined: dict[bytes, bytes] = {}
     for name, value in fields:
         joined[name] = joined[name] + b", " + value if name in joined else value

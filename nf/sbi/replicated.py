@@ -6,6 +6,7 @@ from nf.sbi.message import Request, Response
 from nf.sbi.problem import Problem
 from nf.sbi.routing import Api, Handler
 from nf.store.client import Store
+from nf.store.steps import complete
 
 
 def confirming(api: Api, store: Store, key: bytes) -> Api:
@@ -16,7 +17,7 @@ def confirming(api: Api, store: Store, key: bytes) -> Api:
     def confirmed(handler: Handler) -> Handler:
         async def handle(request: Request) -> Response:
             try:
-                response = await handler(request)
+                response = await complete(handler(request))
             except Problem as problem:
                 response = problem.response()
             await store.confirm(key)

@@ -1,11 +1,13 @@
 """APIs and their routes."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from nf.sbi.message import JSON, Request, Response
+from nf.store.steps import Work
 
-Handler = Callable[[Request], Awaitable[Response]]
+Handler = Callable[[Request], Work[Response]]
+"""A coroutine function, or where speed matters a generator of steps."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,8 +20,6 @@ class Route:
     handler: Handler
     consumes: tuple[bytes, ...] = (JSON,)
     """Media types of the body, for POST, PUT and PATCH."""
-    inline: bool = False
-    """The handler keeps to the rules of `nf.http.inline`, and so needs no task."""
     consumers: tuple[str, ...] = ()
     """The NF types that the specification lets call it; empty for any."""
 

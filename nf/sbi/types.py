@@ -15,8 +15,8 @@ from nf.sbi.problem import incorrect
 
 MAX_LIST = 64
 
-_OCTET = r"(?:[0-9]|[1-9][0-9]|1[0-9][0-9]|2[0-4][0-9]|25[0-5])"
-_IPV4 = rf"(?:{_OCTET}\.){{3}}{_OCTET}"
+_OCTET = r"(?:1[0-9][0-9]|2[0-4][0-9]|25[0-5]|[1-9][0-9]|[0-9])"
+_IPV4 = r"\.".join([_OCTET] * 4)  # A repeated group would take twice as long to match.
 _DATE_TIME = re.compile(
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}[Tt][0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?"
     r"(?:[Zz]|[+-][0-9]{2}:[0-5][0-9])"

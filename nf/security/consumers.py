@@ -16,6 +16,7 @@ from nf.sbi.message import Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem
 from nf.sbi.routing import Api, Handler, Route
 from nf.security.tokens import REFUSALS, OAuth2Settings
+from nf.store.steps import Steps, steps_of
 
 Lookup = Callable[[str], Awaitable[str | None]]
 """The NF type of an instance: empty if the NRF has no such instance, None if it gave no answer."""
@@ -45,9 +46,9 @@ class Consumers:
         return replace(api, routes=routes)
 
     def _checked(self, route: Route) -> Handler:
-        async def handle(request: Request) -> Response:
+        def handle(request: Request) -> Steps[Response]:
             assert request.claims is not None
-            nf_type = await self._type_of(request.claims)
+            nf_type = yield from self._type_of(request.claims)
             if nf_type is None:
                 detail = "the NRF does not answer, so the consumer's NF type is not known"
                 raise Problem(503, "SYSTEM_FAILURE", detail, headers=RETRY_AFTER)
@@ -56,11 +57,11 @@ class Consumers:
                 said = f"is {nf_type}" if nf_type else "is not known"
                 allowed = " or ".join(route.consumers)
                 raise Problem(403, "", f"the consumer's NF type {said}, and must be {allowed}")
-            return await route.handler(request)
+            return (yield from steps_of(route.handler(request)))
 
         return handle
 
-    async def _type_of(self, claims: Mapping[str, Any]) -> str | None:
+    def _type_of(self, claims: Mapping[str, Any]) -> Steps[str | None]:
         subject = claims["sub"].lower()
         for given in (self._configured.get(subject), *map(claims.get, _CLAIMS)):
             if given and isinstance(given, str):
@@ -71,8 +72,8 @@ class Consumers:
         if not question or monotonic() >= question.stale:
             question = self._ask(self._lookup, subject)
         self._asked.move_to_end(subject)
-        # Shielded, since a request that runs out of time is cancelled and others wait too.
-        return await asyncio.shield(question.answer)
+        nf_type: str | None = yield question.answer
+        return nf_type
 
     def _ask(self, lookup: Lookup, subject: str) -> _Question:
         """A type is kept for good, so that an NF that has left the NRF can still clean up."""

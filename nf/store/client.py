@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 from collections.abc import Coroutine, Sequence
+from time import monotonic
 from typing import Any
 
 from redis.crc import key_slot
@@ -18,14 +19,15 @@ from nf.store.errors import (
     StoreFullError,
 )
 from nf.store.fitness import Fitness
-from nf.store.script import Script
+from nf.store.script import SOURCES, Script
 from nf.store.servers.dial import Dialer
 from nf.store.servers.greeting import greet
-from nf.store.servers.pipeline import Argument, Command, Pipeline, Reply, key_of
+from nf.store.servers.pipeline import Pipeline, Reply, key_of
 from nf.store.servers.replication import ReplicatedPipeline
 from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
+from nf.store.steps import Argument, Command, Steps, Trip, advance_after
 from nf.store.version import FORMAT_KEY, FORMAT_VERSION
 
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
@@ -41,6 +43,7 @@ class Store:
 
     `read`, `write` and `run` queue their command at once and return a future, so several can be
     started and then awaited for one round trip. Only `write` and a writing `run` wait for replicas.
+    `reads` and `writes` are their like for procedures that run as steps.
     """
 
     def __init__(self, url: str, settings: RedisSettings, *, mark: bool = True) -> None:
@@ -57,7 +60,6 @@ class Store:
         self._mark = mark
         self._write_lane = _WRITE if settings.wait_replicas else _READ
         self._pipelines: tuple[dict[Address, Pipeline], ...] = ({}, {}, {}, {})
-        self._scripts: dict[Argument, Script] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
         self._opening: asyncio.Task[None] | None = None
         self._open = False
@@ -67,6 +69,8 @@ class Store:
         """Commands may go straight out."""
         self._sole: tuple[Pipeline, ...] = ()
         """The pipelines of the only primary, which need no routing."""
+        self._route_reads = functools.partial(self._route, _READ)
+        self._route_writes = functools.partial(self._route, self._write_lane)
 
     def read(self, command: str, key: bytes, *args: Argument) -> Reply:
         return self._send(_READ, key, (command, key, *args))
@@ -83,14 +87,31 @@ class Store:
         write: bool = True,
         shared: bool = False,
     ) -> Reply:
-        self._scripts[script.sha] = script
-        command = ("EVALSHA", script.sha, len(keys), *keys, *args)
+        command = script.command(keys, args)
         send = self._share if shared else self._send
         return send(self._write_lane if write else _READ, keys[0], command)
 
     def share(self, command: str, key: bytes, *args: Argument, write: bool = False) -> Reply:
         """For an idempotent command that many requests need: sent once per batch."""
         return self._share(self._write_lane if write else _READ, key, (command, key, *args))
+
+    def reads(self, *commands: Command) -> Trip:
+        if self._sole and commands:
+            return Trip(self._sole[_READ].carry, commands)
+        return Trip(self._route_reads, commands)
+
+    def writes(self, *commands: Command) -> Trip:
+        if self._sole and commands:
+            return Trip(self._sole[self._write_lane].carry, commands)
+        return Trip(self._route_writes, commands)
+
+    def post(self, commands: Sequence[Command]) -> None:
+        """Writes for which nobody waits."""
+        if self._sole and commands:
+            self._sole[self._write_lane].carry(commands, None)
+        else:
+            for command in commands:
+                self._send(self._write_lane, key_of(command), command)
 
     async def confirm(self, key: bytes) -> None:
         """For an answer that rests on what was read: waits until the replicas hold that too."""
@@ -131,13 +152,11 @@ class Store:
     async def close(self) -> None:
         # Nobody awaits some writes, and the last of them are only now being queued.
         await asyncio.sleep(0)
-        if last := [
-            r
-            for pipelines in self._pipelines
-            for pipeline in pipelines.values()
-            for r in pipeline.last_reply
-        ]:
-            await asyncio.wait(last, timeout=0.5)
+        give_up = monotonic() + 0.5
+        while monotonic() < give_up and any(
+            p.busy for lane in self._pipelines for p in lane.values()
+        ):
+            await asyncio.sleep(0.001)
         for task in self._tasks:
             task.cancel()
         self._fitness.close()
@@ -156,6 +175,17 @@ class Store:
         reply: Reply = asyncio.get_running_loop().create_future()
         self._spawn(self._retry(reply, command, lane, None))
         return reply
+
+    def _route(self, lane: int, commands: Sequence[Command], steps: Steps[None]) -> None:
+        if (
+            len(commands) == 1
+            and self._serving
+            and (node := self.topology.owner(key_of(*commands)))
+        ):
+            self._pipeline(lane, node).carry(commands, steps)
+        else:
+            replies = [self._send(lane, key_of(command), command) for command in commands]
+            advance_after(asyncio.gather(*replies), steps)
 
     def _share(self, lane: int, key: bytes, command: Command) -> Reply:
         if self._sole:
@@ -270,7 +300,7 @@ class Store:
                     self.topology.slots[key_slot(key)] = address
                     address = self.topology.owner(key)
             elif code == "NOSCRIPT":
-                command = ("EVAL", self._scripts[command[1]].source, *command[2:])
+                command = ("EVAL", SOURCES[command[1]], *command[2:])
             elif code == "READONLY" and self.topology.kind != "sentinel":
                 # The name may lead to the new primary by now.
                 self._hang_up(address or self.topology.primaries[0], "Redis is a read-only replica")

@@ -1,7 +1,13 @@
 """Lua scripts. Each lives in the folder `lua` beside the module that runs it."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
+
+from nf.store.steps import Argument, Command
+
+SOURCES: dict[Argument, bytes] = {}
+"""Every script by its digest, for a server that does not know it."""
 
 
 def lua(module_file: str, name: str) -> Path:
@@ -23,3 +29,7 @@ class Script:
     def __init__(self, *files: Path) -> None:
         self.source = b"\n".join(file.read_bytes() for file in files)
         self.sha = hashlib.sha1(self.source, usedforsecurity=False).hexdigest().encode()
+        SOURCES[self.sha] = self.source
+
+    def command(self, keys: Sequence[bytes], arguments: Sequence[Argument]) -> Command:
+        return ("EVALSHA", self.sha, len(keys), *keys, *arguments)

@@ -6,7 +6,7 @@ Those releases misspell a large Lua number if it happens to be round. Here any i
 import gc
 import hashlib
 
-from nf.store.script import Script
+from nf.store.script import SOURCES, Script
 
 PRELUDE = b"""
 local real = redis
@@ -29,6 +29,7 @@ def harden(script):
     if not script.source.startswith(PRELUDE):
         script.source = PRELUDE + script.source
         script.sha = hashlib.sha1(script.source).hexdigest().encode()
+        SOURCES[script.sha] = script.source
     return script
 
 

@@ -13,6 +13,7 @@ from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, jso
 from nf.sbi.northbound import check_scs_as
 from nf.sbi.problem import Problem, incorrect
 from nf.sbi.routing import Api, Handler, Route
+from nf.store.steps import complete
 
 ROOT = "/3gpp-bdt/v1"
 
@@ -91,7 +92,7 @@ def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
     async def confined(request: Request) -> Response:
         check_scs_as(request)
         try:
-            return await handler(request)
+            return await complete(handler(request))
         except Problem as problem:
             raise in_af_words(problem) from None
 

@@ -28,6 +28,7 @@ from nf.sbi.message import (
 from nf.sbi.problem import Problem, incorrect_query, too_large
 from nf.sbi.query import query_dict, query_json, query_model
 from nf.sbi.routing import Handler, Route
+from nf.store.steps import Steps
 
 ROOT = "/nbsf-management/v1"
 
@@ -54,12 +55,10 @@ class Collection(Generic[M]):
         # free5GC's SMF looks for the PCF that its UE already has.
         readers = _DISCOVERERS if strict else (*_DISCOVERERS, "SMF")
         routes = [
-            Route("GET", path, f"discover{noun}", discover, inline=True, consumers=readers),
-            Route("POST", path, f"register{noun}", self._register, inline=True, consumers=_PCF),
+            Route("GET", path, f"discover{noun}", discover, consumers=readers),
+            Route("POST", path, f"register{noun}", self._register, consumers=_PCF),
             Route("PATCH", one, f"update{noun}", self._update, patch_types, consumers=_PCF),
-            Route(
-                "DELETE", one, f"deregister{noun}", self._deregister, inline=True, consumers=_PCF
-            ),
+            Route("DELETE", one, f"deregister{noun}", self._deregister, consumers=_PCF),
         ]
         if self._dialect == "interop":
             routes.append(Route("GET", one, f"read{noun}", self._read, consumers=readers))
@@ -70,8 +69,8 @@ class Collection(Generic[M]):
         binding = await self._registry.bindings.get(name.encode()) if is_id(name) else None
         return json_response(binding.record.body) if binding else _NOT_FOUND
 
-    async def _register(self, request: Request) -> Response:
-        binding = await self._registry.register(_document(request))
+    def _register(self, request: Request) -> Steps[Response]:
+        binding = yield from self._registry.register(_document(request))
         location = f"{request.api_root}{ROOT}{self._path}/{binding.id.decode()}"
         return json_response(binding.record.body, 201, location=location)
 
@@ -80,9 +79,9 @@ class Collection(Generic[M]):
         binding = await self._registry.update(name.encode(), patch) if is_id(name) else None
         return json_response(binding.record.body) if binding else _NOT_FOUND
 
-    async def _deregister(self, request: Request) -> Response:
+    def _deregister(self, request: Request) -> Steps[Response]:
         name = request.params[0]
-        found = is_id(name) and await self._registry.deregister(name.encode())
+        found = is_id(name) and (yield from self._registry.deregister(name.encode()))
         return NO_CONTENT if found else _NOT_FOUND
 
 
@@ -97,10 +96,10 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
     nothing = _NOT_FOUND if dialect == "early-r15" else NO_CONTENT
     kind = SessionKind()
 
-    async def discover(request: Request) -> Response:
+    def discover(request: Request) -> Steps[Response]:
         query = parse_query(query_dict(request.query), dialect)
         try:
-            found = await discovery.bodies(query)
+            found = yield from discovery.body(query)
         except AmbiguousError as error:
             metrics.OUTCOMES[query.kind]["ambiguous"] += 1
             raise _ambiguous(error.advice) from None
@@ -109,8 +108,8 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
             return nothing
         metrics.OUTCOMES[query.kind]["hit"] += 1
         if query.features is None:
-            return Response(200, found[0], JSON_HEADERS)
-        return json_response(documents.for_features(kind, found[0], query.features))
+            return Response(200, found, JSON_HEADERS)
+        return json_response(documents.for_features(kind, found, query.features))
 
     return discover
 

@@ -17,20 +17,20 @@ from nf.bsf.rules.matching import (
     prefer_owners,
     single_stack,
 )
-from nf.bsf.rules.record import DIGEST_LENGTH, decode_record, digest
+from nf.bsf.rules.record import decode_record, digest
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import LENGTHS
 from nf.store.client import Store
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import Steps
 
+_model = msgspec.json.Decoder(PcfBinding).decode
 _filtered = msgspec.json.Decoder(Filtered).decode
 
 # Nearly every UE has a /64 or longer, so shorter prefixes are probed only after a miss.
 _FIRST_WAVE = 64
-
-_Probe = tuple[Term, bytes, Reply]
 
 
 class AmbiguousError(Exception):
@@ -65,36 +65,39 @@ class Discovery:
         self._prefix = bindings.prefix
         self._lengths = {family[0]: _Lengths(key) for family, key in LENGTHS.items()}
 
-    async def bodies(self, query: Query) -> list[bytes]:
-        """The JSON of the binding that answers the query, if any. Raises AmbiguousError."""
-        term, filters, kind = query.terms[0], query.filters, query.kind
-        if kind == "dual":
-            return self._choose(query, await self.bindings(query))
+    def body(self, query: Query) -> Steps[bytes]:
+        """The JSON of the binding that answers the query, or nothing. Raises AmbiguousError."""
+        term, kind = query.terms[0], query.kind
         if kind != "ipv6":
             name = digest(term)
-            bucket = await self._store.read("HGETALL", self._prefix + name)
-            found = bucket and (
-                _at_home(name, bucket, filters) or await self._bodies(term, name, bucket, query)
-            )
+            (bucket,) = yield self._store.reads(("HGETALL", self._prefix + name))
+            found = bucket and _at_home(name, bucket, query.filters)
+            if kind == "dual":
+                if found and covers(_model(found), query.terms[1]):
+                    return found
+                return self._choose(query, (yield self.bindings(query)))
+            if bucket and not found:
+                found = yield from self._behind(term, name, bucket, query)
             if found or kind != "ipv4":
-                return found
+                return found or b""
         lengths = self._lengths[term[0]]
         members, waves = lengths.members, lengths.waves
-        truth = self._store.share("SMEMBERS", lengths.key)
-        probes = self._probe(term, waves[0])
-        if (actual := await truth) != members:
-            lengths.learn(actual)
-            waves = lengths.waves
-            probes = self._probe(term, waves[0])
+        truth: Reply | None = self._store.share("SMEMBERS", lengths.key)
         for wave in waves:
-            for prefix, name, reply in probes or self._probe(term, wave):
-                if (bucket := await reply) and (
-                    found := _at_home(name, bucket, filters)
-                    or await self._bodies(prefix, name, bucket, query)
+            prefixes = [terms.shortened(term, length) for length in wave if length <= term[1]]
+            names = list(map(digest, prefixes))
+            buckets = yield self._store.reads(*[("HGETALL", self._prefix + n) for n in names])
+            if truth and (actual := (yield truth)) != members:
+                lengths.learn(actual)
+                return self._choose(query, (yield self.bindings(query)))
+            truth = None
+            for prefix, name, bucket in zip(prefixes, names, buckets, strict=True):
+                if bucket and (
+                    found := _at_home(name, bucket, query.filters)
+                    or (yield from self._behind(prefix, name, bucket, query))
                 ):
                     return found
-            probes = []
-        return []
+        return b""
 
     async def bindings(self, query: Query) -> list[Session]:
         """Every match, whole."""
@@ -109,38 +112,34 @@ class Discovery:
         if found or term[0] not in self._lengths:
             return found
         members = await self._store.share("SMEMBERS", self._lengths[term[0]].key)
-        for prefix, _, reply in self._probe(term, sorted(map(int, members), reverse=True)):
+        lengths = sorted((n for n in map(int, members) if n <= term[1]), reverse=True)
+        prefixes = [terms.shortened(term, length) for length in lengths]
+        for prefix, reply in [(prefix, self._bindings.bucket(prefix)) for prefix in prefixes]:
             if found := await self._matches(prefix, await reply, filters):
                 break
         return found
 
-    def _probe(self, term: Term, lengths: Sequence[int]) -> list[_Probe]:
-        """Asks for the buckets of the prefixes of these lengths that cover the term."""
-        probes = []
-        for length in lengths:
-            if length <= term[1]:
-                name = digest(prefix := terms.shortened(term, length))
-                probes.append((prefix, name, self._store.read("HGETALL", self._prefix + name)))
-        return probes
-
-    async def _bodies(
+    def _behind(
         self, term: Term, name: bytes, bucket: Sequence[bytes], query: Query
-    ) -> list[bytes]:
-        if len(bucket) == 2 and bucket[0][:DIGEST_LENGTH] != name:
-            stored = await self._store.read("HGET", self._bindings.home(bucket[0]), bucket[0])
-            return _if_it_matches(name, stored, query.filters) if stored else []
-        return self._choose(query, await self._matches(term, bucket, query.filters))
+    ) -> Steps[bytes]:
+        """For a bucket that does not simply hold the answer."""
+        if len(bucket) > 2:
+            return self._choose(query, (yield self._matches(term, bucket, query.filters)))
+        if bucket[0].startswith(name):
+            return b""
+        (stored,) = yield self._bindings.read(bucket[0])
+        return _if_it_matches(name, stored, query.filters) if stored else b""
 
-    def _choose(self, query: Query, matches: list[Session]) -> list[bytes]:
+    def _choose(self, query: Query, matches: list[Session]) -> bytes:
         if len(matches) < 2:
-            return [binding.record.body for binding in matches]
+            return matches[0].record.body if matches else b""
         if not (chosen := choose(matches, self._settings)):
             raise AmbiguousError(
                 advice(matches, self._settings, by_address=query.kind != "identity")
             )
         if not one_session(matches, self._settings):
             metrics.NEWEST.inc()
-        return [chosen.record.body]
+        return chosen.record.body
 
     async def _matches(
         self, term: Term, bucket: Sequence[bytes], filters: Filters | None
@@ -149,15 +148,15 @@ class Discovery:
         return prefer_owners(term, [b for b in found if not filters or filters.admit(b.model)])
 
 
-def _at_home(name: bytes, bucket: Sequence[bytes], filters: Filters | None) -> list[bytes]:
+def _at_home(name: bytes, bucket: Sequence[bytes], filters: Filters | None) -> bytes:
     """The usual case: the bucket holds one record and nothing else."""
-    if len(bucket) == 2 and bucket[0][:DIGEST_LENGTH] == name:
+    if len(bucket) == 2 and bucket[0].startswith(name):
         return _if_it_matches(name, bucket[1], filters)
-    return []
+    return b""
 
 
-def _if_it_matches(name: bytes, stored: bytes, filters: Filters | None) -> list[bytes]:
+def _if_it_matches(name: bytes, stored: bytes, filters: Filters | None) -> bytes:
     record = decode_record(stored)
     if record.has(name) and (not filters or filters.admit(_filtered(record.body))):
-        return [record.body]
-    return []
+        return record.body
+    return b""

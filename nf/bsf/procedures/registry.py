@@ -30,6 +30,7 @@ from nf.bsf.store.cleanups import CleanupStore
 from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.patterns.hashes import pairs
+from nf.store.steps import Steps, complete, steps_of
 
 MAX_SHARING = 1024
 """How many bindings may share an address or a route, all of which a discovery must read."""
@@ -52,7 +53,7 @@ class Registry(Generic[M]):
         self._settings = settings
         self._knows_retries = settings.replace != "never"
 
-    async def register(self, document: Any) -> Binding[M]:
+    def register(self, document: Any) -> Steps[Binding[M]]:
         """The new binding, or the stored one whose registration this repeats."""
         model, body = documents.accept(self._kind, document, self._settings.dialect)
         found_by = self._kind.terms(model)
@@ -62,16 +63,10 @@ class Registry(Generic[M]):
         record = Record(body, _digests(binding_id, model, names), now_ms())
         new = self.bindings.parse(binding_id, encode_record(record))
         deadline = monotonic() + WRITE_SECONDS
-        if not (exclusive := self._kind.exclusive(model)):
-            return await self._insert(new, model, found_by, deadline)
-        try:
-            async with exclusively(self._store, self.bindings, model, exclusive):
-                return await self._insert(new, model, found_by, deadline)
-        except Problem:
-            # What stands in its way may be the binding that this very request made before.
-            if kept := await self._repeated(new, await self.bindings.neighbours(new), deadline):
-                return kept
-            raise
+        insertion = self._insert(new, model, found_by, deadline)
+        if exclusive := self._kind.exclusive(model):
+            return steps_of(self._insert_exclusively(new, exclusive, insertion, deadline))
+        return insertion
 
     async def update(self, binding_id: bytes, patch: Any) -> Binding[M] | None:
         deadline = monotonic() + WRITE_SECONDS
@@ -92,68 +87,86 @@ class Registry(Generic[M]):
                 return new
         return None
 
-    async def deregister(self, binding_id: bytes) -> bool:
+    def deregister(self, binding_id: bytes) -> Steps[bool]:
         subscribed = self._watched.any_exist()
-        if binding := await self.bindings.get(binding_id):
-            return await self.remove(binding, if_unchanged=False, subscribed=await subscribed)
-        # This may be the retry of a deletion that no replica confirmed.
-        await self.bindings.confirm(binding_id)
-        return False
+        (stored,) = yield self.bindings.read(binding_id)
+        if not stored:
+            # This may be the retry of a deletion that no replica confirmed.
+            yield self.bindings.confirm(binding_id)
+            return False
+        binding = self.bindings.parse(binding_id, stored)
+        return (yield from self.remove(binding, if_unchanged=False, subscribed=(yield subscribed)))
 
-    async def remove(
+    def remove(
         self, binding: Binding[M], *, if_unchanged: bool = True, subscribed: bool = True
-    ) -> bool:
+    ) -> Steps[bool]:
         """With `if_unchanged`, a binding patched since it was judged stays."""
-        supi = self._kind.supi(binding.model) if subscribed else ""
-        watchers = await self._watched.watchers(supi) if supi else ()
+        watchers = ()
+        if subscribed and (supi := self._kind.supi(binding.model)):
+            (watchers,) = yield self._watched.read_watchers(supi)
         if watchers:
-            await self._subscriptions.expect_change(watchers)
-        if not await self.bindings.delete(binding, if_unchanged=if_unchanged):
+            yield self._subscriptions.expect_change(watchers)
+        (deleted,) = yield self.bindings.delete(binding, if_unchanged=if_unchanged)
+        if not deleted:
             return False
         self._forget(binding)
         if watchers:
-            await self._subscriptions.report_change(watchers)
+            yield self._subscriptions.report_change(watchers)
         return True
 
     async def remove_all(self, judged: Iterable[Binding[M]]) -> int:
-        return sum(await asyncio.gather(*map(self.remove, judged)))
+        return sum(await asyncio.gather(*map(complete, map(self.remove, judged))))
 
-    async def _insert(
+    def _insert(
         self, new: Binding[M], model: M, found_by: list[Term], deadline: float
-    ) -> Binding[M]:
+    ) -> Steps[Binding[M]]:
         bindings = self.bindings
-        replies = bindings.put_hints(new.id, new.hinted)
-        replies += bindings.note_lengths(found_by)
+        notes = bindings.note_lengths(found_by)
         if model.pcf_id and model.recovery_time:
-            replies.append(self._cleanups.note_recovery(model.pcf_id, model.recovery_time))
+            notes.append(self._cleanups.note_recovery(model.pcf_id, model.recovery_time))
+        subscribed = self._watched.any_exist()
         # The home bucket comes back from the insertion itself, if it has anything.
         others = self._kind.contested(model)[1:]
-        elsewhere = [(term, bindings.bucket(term)) for term in others] if others else ()
-        supi = self._kind.supi(model) if await self._watched.any_exist() else ""
-        watchers = await self._watched.watchers(supi) if supi else []
-        for reply in replies:
-            await reply
+        replies = yield bindings.announce(new, list(map(digest, others)))
+        while notes:
+            yield notes.pop()
+        watchers = ()
+        if (yield subscribed) and (supi := self._kind.supi(model)):
+            (watchers,) = yield self._watched.read_watchers(supi)
         replaced: list[Binding[M]] = []
-        for term, reply in elsewhere:
-            if (bucket := await reply) and bucket != [new.id, b""]:
-                found = await bindings.holding(term, bucket)
+        for at, term in enumerate(others, -len(others)):
+            if replies[at] and replies[at] != [new.id, b""]:
+                found = yield bindings.holding(term, replies[at])
                 replaced += self._make_room(new, found)
                 new = self._after(new, set(found).difference(replaced))
         if watchers:
-            await self._subscriptions.expect_change(watchers)
+            yield self._subscriptions.expect_change(watchers)
 
         check_deadline(deadline)
-        if crowd := await bindings.insert_alone(new):
-            new, more = await self._join(new, pairs(crowd), watchers, deadline)
+        (crowd,) = yield bindings.insert_alone(new)
+        if crowd:
+            new, more = yield self._join(new, pairs(crowd), watchers, deadline)
             replaced += more
         else:
             bindings.count.add()
         if replaced:
             by_id = {old.id: old for old in replaced if old.id != new.id}
-            metrics.REMOVED.labels("replaced").inc(await self.remove_all(by_id.values()))
+            metrics.REMOVED.labels("replaced").inc((yield self.remove_all(by_id.values())))
         if watchers:
-            await self._subscriptions.report_change(watchers)
+            yield self._subscriptions.report_change(watchers)
         return new
+
+    async def _insert_exclusively(
+        self, new: Binding[M], terms: list[Term], insertion: Steps[Binding[M]], deadline: float
+    ) -> Binding[M]:
+        try:
+            async with exclusively(self._store, self.bindings, new.model, terms):
+                return await complete(insertion)
+        except Problem:
+            # What stands in its way may be the binding that this very request made before.
+            if kept := await self._repeated(new, await self.bindings.neighbours(new), deadline):
+                return kept
+            raise
 
     async def _join(
         self, new: Binding[M], crowd: dict[bytes, bytes], watchers: Sequence[bytes], deadline: float

@@ -14,6 +14,7 @@ from nf.bsf.procedures.search import Advance, FoundBinding, Search
 from nf.bsf.rules.record import Binding, is_id, now_ms
 from nf.sbi.problem import Problem
 from nf.store.errors import StoreError
+from nf.store.steps import complete
 
 SAMPLE_SIZE = 10
 _AT_ONCE = 200
@@ -79,7 +80,7 @@ class Removal:
     ) -> None:
         async def remove(kind: str, binding: Binding[Any]) -> bool:
             registry = self._registries[kind]
-            return dry_run or await registry.remove(binding, if_unchanged=if_unchanged)
+            return dry_run or await complete(registry.remove(binding, if_unchanged=if_unchanged))
 
         for start in range(0, len(targets), _AT_ONCE):
             part = targets[start : start + _AT_ONCE]

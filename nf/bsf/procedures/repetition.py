@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from nf.bsf.rules.documents import canonical
 from nf.bsf.rules.kinds import M
-from nf.bsf.rules.record import Binding, Record, encode_record, token
+from nf.bsf.rules.record import Binding, Record, encode_record
 from nf.bsf.store.bindings import BindingStore
 
 
@@ -23,7 +23,7 @@ async def renew_original(
     record = Record(original.record.body, original.record.digests, new.record.created)
     renewed = bindings.parse(original.id, encode_record(record))
     # The first answer may have been lost in a failover, and some of the hints with it.
-    for reply in bindings.put_hints(original.id, original.hinted, token()):
+    for reply in bindings.put_hints(original.id, original.hinted):
         await reply
     if await bindings.rewrite(original, renewed, deadline):
         return renewed

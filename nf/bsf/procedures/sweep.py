@@ -11,7 +11,7 @@ from nf.bsf import metrics
 from nf.bsf.procedures.cleanup import remove_stale
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.subscriptions import Subscriptions
-from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms, token
+from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms
 from nf.bsf.rules.staleness import before_restart
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.cleanups import CleanupStore
@@ -111,7 +111,7 @@ class Sweep:
             await reply
         lost = [name for name, reply in replies.items() if not await reply]
         if lost and (now := await bindings.get(binding.id)) and now.stored == binding.stored:
-            await asyncio.gather(*bindings.put_hints(binding.id, lost, token()))
+            await asyncio.gather(*bindings.put_hints(binding.id, lost))
             metrics.REPAIRS.labels("restored").inc(len(lost))
 
     async def _dangling(self, hints: Sequence[_Hint]) -> list[_Hint]:

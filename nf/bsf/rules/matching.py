@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import msgspec
 
@@ -39,8 +38,7 @@ class Filtered(Model):
     snssai: Snssai | msgspec.UnsetType = msgspec.UNSET
 
 
-@dataclass(slots=True)
-class Filters:
+class Filters(msgspec.Struct, gc=False):
     supi: str = ""
     gpsi: str = ""
     dnn: str = ""
@@ -57,8 +55,7 @@ class Filters:
         )
 
 
-@dataclass(slots=True)
-class Query:
+class Query(msgspec.Struct, gc=False):
     kind: str
     """The metrics label."""
     terms: tuple[Term, ...]

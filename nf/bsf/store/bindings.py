@@ -19,10 +19,11 @@ from nf.bsf.store.counts import Count
 from nf.bsf.store.keys import BUCKETS, LENGTHS
 from nf.sbi.problem import busy
 from nf.store.client import Store
-from nf.store.patterns.hashes import delete_if, pages, pairs, swap
+from nf.store.patterns.hashes import delete_if, deletion_if, pages, pairs, swap
 from nf.store.patterns.scanning import scan
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import Command, Trip
 
 _INSERT = Script(lua(__file__, "insert"))
 
@@ -53,6 +54,10 @@ class BindingStore(Generic[M]):
     async def get(self, binding_id: bytes) -> Binding[M] | None:
         stored = await self._store.read("HGET", self.home(binding_id), binding_id)
         return self.parse(binding_id, stored) if stored else None
+
+    def read(self, binding_id: bytes) -> Trip:
+        """Replies its record, or None."""
+        return self._store.reads(("HGET", self.prefix + binding_id[:DIGEST_LENGTH], binding_id))
 
     async def resolve(self, key: bytes, entries: Mapping[bytes, bytes]) -> list[Binding[M]]:
         """The records that a bucket's entries are or lead to."""
@@ -120,25 +125,33 @@ class BindingStore(Generic[M]):
             if term[:1] in LENGTHS and term[:2] != b"4\x20"
         ]
 
-    def put_hints(
-        self, binding_id: bytes, names: Iterable[bytes], mark: bytes = b""
-    ) -> list[Reply]:
-        """A hint that may have been there before gets a new `mark`, so that whoever saw the old
+    def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
+        """A hint that may have been there before gets a new mark, so that whoever saw the old
         one lead nowhere cannot delete this one.
         """
-        return [self._store.write("HSET", self.prefix + n, binding_id, mark) for n in names]
+        return [self._store.write("HSET", self.prefix + n, binding_id, token()) for n in names]
 
     def has_hint(self, binding_id: bytes, name: bytes) -> Reply:
         return self._store.read("HEXISTS", self.prefix + name, binding_id)
 
+    def announce(self, binding: Binding[M], rivals: Sequence[bytes]) -> Trip:
+        """Writes a new binding's hints. The last replies are the buckets of these digests."""
+        prefix, binding_id = self.prefix, binding.id
+        commands: list[Command] = []
+        for name in binding.hinted:
+            commands.append(("HSET", prefix + name, binding_id, b""))
+        for name in rivals:
+            commands.append(("HGETALL", prefix + name))
+        return self._store.writes(*commands)
+
     def drop_hints(self, binding: Binding[M]) -> None:
         """For a binding that is gone for good. Nobody need wait: the sweep gets what is left."""
-        for name in binding.hinted:
-            self._store.write("HDEL", self.prefix + name, binding.id)
+        self._store.post([("HDEL", self.prefix + name, binding.id) for name in binding.hinted])
 
-    def insert_alone(self, binding: Binding[M]) -> Reply:
+    def insert_alone(self, binding: Binding[M]) -> Trip:
         """Replies None if it went into an empty bucket, or else the bucket, unchanged."""
-        return self._store.run(_INSERT, [self.home(binding.id)], (binding.id, binding.stored))
+        home = self.prefix + binding.id[:DIGEST_LENGTH]
+        return self._store.writes(_INSERT.command((home,), (binding.id, binding.stored)))
 
     async def insert_over(
         self, binding: Binding[M], replaced: Sequence[Binding[M]], *, unique: bool
@@ -168,7 +181,7 @@ class BindingStore(Generic[M]):
         dropped = [self.prefix + name for name in old.hinted - new.hinted]
         marks = {key: self._store.read("HGET", key, old.id) for key in dropped}
         for reply in (
-            *self.put_hints(new.id, new.hinted - old.hinted, token()),
+            *self.put_hints(new.id, new.hinted - old.hinted),
             *self.note_lengths(self.kind.terms(new.model)),
             *marks.values(),
         ):
@@ -181,10 +194,12 @@ class BindingStore(Generic[M]):
                 delete_if(self._store, key, old.id, mark.result())
         return True
 
-    def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Reply:
+    def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Trip:
+        """Replies 1 if it did."""
+        home = self.prefix + binding.id[:DIGEST_LENGTH]
         if if_unchanged:
-            return delete_if(self._store, self.home(binding.id), binding.id, binding.stored)
-        return self._store.write("HDEL", self.home(binding.id), binding.id)
+            return self._store.writes(deletion_if(home, binding.id, binding.stored))
+        return self._store.writes(("HDEL", home, binding.id))
 
 
 async def holds_buckets(store: Store) -> bool:

@@ -15,6 +15,7 @@ from nf.store.client import Store
 from nf.store.patterns.hashes import delete_if, entries, pages
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import Trip
 
 _CHANGE = Script(OUTBOX_LUA, lua(__file__, "subscription"))
 _RECHECK = Script(lua(__file__, "recheck"))
@@ -77,6 +78,10 @@ class SubscriptionStore:
     def watchers(self, supi: str) -> Reply:
         """Replies the ids of the subscriptions to a UE."""
         return self._store.read("HKEYS", watchers_key(supi))
+
+    def read_watchers(self, supi: str) -> Trip:
+        """`watchers` for steps."""
+        return self._store.reads(("HKEYS", watchers_key(supi)))
 
     async def add_watcher(self, supi: str, name: bytes, limit: int) -> bool:
         """False if the UE has `limit` other subscriptions."""

@@ -21,6 +21,7 @@ from nf.sbi.filters import listed, parameters
 from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
 from nf.sbi.northbound import check_scs_as
 from nf.sbi.routing import Api, Handler, Route
+from nf.store.steps import complete
 
 ROOT = "/3gpp-pfd-management/v1"
 
@@ -165,7 +166,7 @@ def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
     async def confined(request: Request) -> Response:
         check_scs_as(request)
         try:
-            return await handler(request)
+            return await complete(handler(request))
         except RefusedError as refusal:
             # The OpenAPI has no other status for a transaction in which every application fails.
             return json_response([refusal.report], 500)

@@ -15,7 +15,7 @@ from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.servers.pipeline import Argument
+from nf.store.steps import Argument
 
 T = TypeVar("T")
 

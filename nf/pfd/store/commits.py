@@ -16,7 +16,8 @@ from nf.pfd.store.keys import KEY, KEYS, LIVE, script
 from nf.store.client import Store
 from nf.store.errors import StoreError, StoreFullError
 from nf.store.script import Script
-from nf.store.servers.pipeline import Argument, Reply
+from nf.store.servers.pipeline import Reply
+from nf.store.steps import Argument
 
 _COMMIT, _STAGE, _SWAP, _FORGET, _OUTCOME = (
     script("editing", name) for name in ("commit", "stage", "swap", "forget", "outcome")

@@ -11,7 +11,8 @@ from nf.store.client import Store
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.patterns.scanning import scan
 from nf.store.script import Script, lua
-from nf.store.servers.pipeline import Argument, Reply
+from nf.store.servers.pipeline import Reply
+from nf.store.steps import Argument
 from nf.store.version import FORMAT_KEY
 
 _WRITE = Script(lua(__file__, "write_keys"))

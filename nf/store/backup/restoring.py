@@ -11,7 +11,7 @@ from nf.store.marks import note_restored
 from nf.store.patterns.full import write_anyway
 from nf.store.patterns.scanning import scan
 from nf.store.patterns.witness import WITNESSES
-from nf.store.servers.pipeline import Argument
+from nf.store.steps import Argument
 
 _BEGINNING_SECONDS = 30
 

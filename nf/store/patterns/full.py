@@ -2,7 +2,8 @@
 
 from nf.store.client import Store
 from nf.store.script import Script, lua
-from nf.store.servers.pipeline import Argument, Reply
+from nf.store.servers.pipeline import Reply
+from nf.store.steps import Argument
 
 _ANYWAY = Script(lua(__file__, "anyway"))
 

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Sequence
 from nf.store.client import Store
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import Command
 
 _SWAP = Script(lua(__file__, "swap"))
 
@@ -22,6 +23,11 @@ def swap(store: Store, key: bytes, field: bytes, old: bytes, new: bytes) -> Repl
 def delete_if(store: Store, key: bytes, field: bytes, old: bytes) -> Reply:
     """Replies 1 if the field still was `old`, and now is gone."""
     return store.run(_SWAP, [key], (field, old))
+
+
+def deletion_if(key: bytes, field: bytes, old: bytes) -> Command:
+    """`delete_if` for a trip."""
+    return _SWAP.command([key], (field, old))
 
 
 async def pages(store: Store, key: bytes) -> AsyncIterator[dict[bytes, bytes]]:

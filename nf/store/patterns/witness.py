@@ -12,7 +12,7 @@ from typing import Any
 from nf.store.client import Store
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.script import Script, lua
-from nf.store.servers.pipeline import Argument
+from nf.store.steps import Argument
 
 WITNESSES = LIVE_PREFIX + b"witness:"
 WITNESS_LUA = lua(__file__, "witness")

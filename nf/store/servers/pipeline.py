@@ -1,7 +1,7 @@
 """One held connection to one Redis node, on which each loop tick's commands go out as one write.
 
 redis-py opens the connection. Its client then costs several coroutine calls per reply, so this
-takes over the transport and hands replies from hiredis straight to the waiting futures.
+takes over the transport and hands replies from hiredis straight to whoever waits for them.
 """
 
 import asyncio
@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import monotonic
+from types import GeneratorType
 from typing import Any, cast
 
 import hiredis
@@ -19,10 +20,10 @@ from nf.store.errors import NotPrimaryError, ReplyError, StoreError
 from nf.store.servers.dial import Dialer
 from nf.store.servers.greeting import says_primary
 from nf.store.servers.url import Address, format_address
+from nf.store.steps import Command, Steps, advance, advance_after
 
-Argument = bytes | str | int | float
-Command = tuple[Argument, ...]
 Reply = asyncio.Future[Any]
+Waiter = Reply | Steps[None] | None
 OnError = Callable[[Reply, Command, StoreError], None]
 
 _pack = cast(Callable[[Command], bytes], hiredis.pack_command)
@@ -41,7 +42,8 @@ def key_of(command: Command) -> bytes:
 @dataclass(slots=True)
 class Batch:
     commands: list[Command]
-    futures: list[Reply]
+    waiters: list[tuple[Waiter, int]]
+    """Each with the number of its commands."""
     beat: int
     sent: float = 0.0
     awaited: int = 0
@@ -75,7 +77,7 @@ class Pipeline(asyncio.Protocol):
         self._redial_at = 0.0
         self._loop = asyncio.get_running_loop()
         self._commands: list[Command] = []
-        self._futures: list[Reply] = []
+        self._waiters: list[tuple[Waiter, int]] = []
         self._shared: dict[Command, Reply] = {}
         self._batches: deque[Batch] = deque()
         self._replies: list[Any] = []
@@ -86,25 +88,27 @@ class Pipeline(asyncio.Protocol):
         self._watchdog: asyncio.TimerHandle | None = None
         self._beat = 0
 
-    def send(self, command: Command) -> Reply:
-        if not self._commands:
+    def carry(self, commands: Sequence[Command], waiter: Waiter) -> None:
+        """A future waits for one command, steps for any number, and None for nothing."""
+        if not self._waiters:
             self._loop.call_soon(self._flush)
-        future = self._loop.create_future()
-        self._commands.append(command)
-        self._futures.append(future)
-        return future
+        self._commands += commands
+        self._waiters.append((waiter, len(commands)))
 
-    @property
-    def last_reply(self) -> list[Reply]:
-        """The last one outstanding, if any is."""
-        return self._futures[-1:] or (self._batches[-1].futures[-1:] if self._batches else [])
+    def send(self, command: Command) -> Reply:
+        self.carry((command,), reply := self._loop.create_future())
+        return reply
 
     def share(self, command: Command) -> Reply:
         """Like `send`, unless the batch being gathered has this command already."""
         if (reply := self._shared.get(command)) is None:
-            self.send(command)
-            reply = self._futures[-1] = self._shared[command] = _SharedReply()
+            reply = self._shared[command] = _SharedReply()
+            self.carry((command,), reply)
         return reply
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._waiters or self._batches)
 
     def close(self, reason: str, kind: type[StoreError] = StoreError) -> None:
         """Fails whatever is outstanding. A later command connects again."""
@@ -122,7 +126,7 @@ class Pipeline(asyncio.Protocol):
         self._replies = []
         batches, self._batches = self._batches, deque()
         for batch in batches:
-            self._settle(batch, [kind(reason) for _ in batch.futures])
+            self._settle(batch, [kind(reason) for _ in batch.commands])
 
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)
@@ -162,8 +166,8 @@ class Pipeline(asyncio.Protocol):
         self.close(reason, NotPrimaryError)
 
     def _take_batch(self) -> Batch:
-        batch = Batch(self._commands, self._futures, self._beat)
-        self._commands, self._futures = [], []
+        batch = Batch(self._commands, self._waiters, self._beat)
+        self._commands, self._waiters = [], []
         self._shared.clear()
         return batch
 
@@ -224,10 +228,25 @@ class Pipeline(asyncio.Protocol):
             self._watchdog = self._loop.call_later(self._timeout / _BEATS, self._watch)
 
     def _settle(self, batch: Batch, answers: list[Any]) -> None:
-        for future, command, answer in zip(batch.futures, batch.commands, answers, strict=False):
-            if future.done():
-                continue
-            if type(answer) in _VALUES:
-                future.set_result(answer)
-            else:
-                self._on_error(future, command, answer)
+        flawless, end = _VALUES.issuperset(map(type, answers)), 0
+        for waiter, count in batch.waiters:
+            start, end = end, end + count
+            if flawless and type(waiter) is GeneratorType:
+                advance(waiter, answers[start:end])
+            elif isinstance(waiter, asyncio.Future):
+                self._resolve(waiter, batch.commands[start], answers[start])
+            elif not flawless:
+                # A command may be sent again elsewhere, so each gets a future.
+                replies = [self._loop.create_future() for _ in range(count)]
+                for at, reply in enumerate(replies, start):
+                    self._resolve(reply, batch.commands[at], answers[at])
+                if waiter:
+                    advance_after(asyncio.gather(*replies), waiter)
+
+    def _resolve(self, reply: Reply, command: Command, answer: Any) -> None:
+        if reply.done():
+            return
+        if type(answer) in _VALUES:
+            reply.set_result(answer)
+        else:
+            self._on_error(reply, command, answer)

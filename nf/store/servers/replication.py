@@ -7,8 +7,9 @@ from typing import Any
 from nf.store.errors import NotReplicatedError, ReplyError, StoreError
 from nf.store.script import Script, lua
 from nf.store.servers.dial import Dialer, call
-from nf.store.servers.pipeline import Batch, Command, OnError, Pipeline, key_of
+from nf.store.servers.pipeline import Batch, OnError, Pipeline, key_of
 from nf.store.servers.url import Address
+from nf.store.steps import Command
 
 _TOUCH = Script(lua(__file__, "touch"))
 _REDIRECTIONS = ("MOVED", "ASK", "TRYAGAIN")
@@ -42,7 +43,7 @@ class ReplicatedPipeline(Pipeline):
         super().close(reason, kind)
 
     def _flush(self) -> None:
-        if self._commands and not self._batches:
+        if self._waiters and not self._batches:
             self._unconfirmed, self._spares_tried = [], 0
             super()._flush()
 

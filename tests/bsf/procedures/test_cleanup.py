@@ -8,6 +8,7 @@ from nf.bsf.rules import terms
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.cleanups import CleanupStore
+from nf.store.steps import complete
 from tests.support.bindings import (
     MBS_BINDINGS,
     PCF_A,
@@ -123,7 +124,7 @@ async def test_a_binding_patched_after_it_was_judged_stays(node, bsf):
     path = await register(node.http, pcfId=PCF_A)
     (judged,) = await bsf.sessions.bindings.find(terms.supi(SUPI))
     await patch(node.http, path, {"pcfId": PCF_B})
-    assert not await bsf.sessions.remove(judged)
+    assert not await complete(bsf.sessions.remove(judged))
     assert await found(node.http, "pcfId", ipv4Addr="10.45.0.2") == PCF_B
 
 

@@ -7,6 +7,7 @@ import pytest
 from nf.bsf.rules import events, terms
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
+from nf.store.steps import complete
 from tests.support.bindings import (
     BINDINGS,
     MBS_BINDINGS,
@@ -118,5 +119,5 @@ async def test_a_retry_outdates_a_judgement_and_restores_lost_hints(serve, store
     await store.write("DEL", sessions.bindings.key(terms.supi(SUPI)))
     await asyncio.sleep(0.002)
     await register(http)
-    assert not await sessions.remove(judged)
+    assert not await complete(sessions.remove(judged))
     assert await found(http, "ipv4Addr", supi=SUPI) == "10.45.0.2"
