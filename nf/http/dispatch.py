@@ -5,6 +5,7 @@ import functools
 import logging
 from collections.abc import Callable, Sequence
 from time import monotonic
+from types import GeneratorType
 from typing import TypeVar
 
 from nf.http import metrics
@@ -16,7 +17,7 @@ from nf.sbi.message import JSON_PATCH, Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem, busy, too_long
 from nf.sbi.routing import Api
 from nf.store.errors import StoreError, StoreFullError
-from nf.store.steps import Steps, advance, complete, steps_of
+from nf.store.steps import Steps, Work, advance, complete, steps_of
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +69,10 @@ class Dispatcher:
                 return
             if self._authorize and endpoint.api.scope:
                 self._authorize(request, endpoint.api)
-            if endpoint.consumes:
+            if endpoint.consumes and (
+                headers.get(b"content-type") != endpoint.consumes[0]
+                or b"content-encoding" in headers
+            ):
                 _check_content(request, endpoint.consumes)
             if b"accept" in headers and endpoint.answers_json:
                 _check_accept(headers[b"accept"])
@@ -79,9 +83,10 @@ class Dispatcher:
             self.in_flight += 1
             try:
                 if b"3gpp-sbi-max-rsp-time" in headers and request.method != b"DELETE":
-                    response = yield from self._in_time(endpoint, request)
+                    work = self._in_time(endpoint, request)
                 else:
-                    response = yield from steps_of(endpoint.handler(request))
+                    work = endpoint.handler(request)
+                response = yield from (work if type(work) is GeneratorType else steps_of(work))
             except Exception as error:
                 response = self._failure(error, endpoint.api.service)
             self.in_flight -= 1
@@ -109,13 +114,13 @@ class Dispatcher:
         else:
             asyncio.get_running_loop().call_later(hold_seconds(), respond, key, refusal)
 
-    def _in_time(self, endpoint: Endpoint, request: Request) -> Steps[Response]:
+    def _in_time(self, endpoint: Endpoint, request: Request) -> Work[Response]:
         headers = request.headers
         left = self.overload.time_left(headers[b"3gpp-sbi-max-rsp-time"], headers)
         # A write that has begun is finished, which keeps its outcome plain.
         if left is None or left > _SHORT_DEADLINE or (left > 0 and request.method != b"GET"):
-            return steps_of(endpoint.handler(request))
-        return steps_of(_within(left, endpoint, request))
+            return endpoint.handler(request)
+        return _within(left, endpoint, request)
 
     def _failure(self, error: Exception, service: str = "none") -> Response:
         if isinstance(error, Problem):
@@ -144,10 +149,7 @@ async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Respo
 
 def _check_content(request: Request, consumes: tuple[bytes, ...]) -> None:
     headers = request.headers
-    given = headers.get(b"content-type", b"")
-    if given == consumes[0] and b"content-encoding" not in headers:
-        return
-    given = given.partition(b";")[0].strip().lower()
+    given = headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
     # That label is taken only on a merge patch. A real JSON Patch is an array.
     if given not in consumes or (given == JSON_PATCH and request.body.lstrip().startswith(b"[")):
         detail = f"must be {consumes[0].decode()}"

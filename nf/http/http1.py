@@ -227,9 +227,8 @@ def _request_of(message: RawRequestMessage, origin: Origin) -> Request:
     if len(headers) != len(fields):
         headers = join_fields(fields)
     target = message.path if message.path.startswith("/") else message.url.raw_path_qs
-    return Request(
-        message.method.encode(), target.encode("utf-8", "surrogateescape"), headers, origin
-    )
+    path, _, query = target.encode(errors="surrogateescape").partition(b"?")
+    return Request(message.method.encode(), path, query, headers, origin)
 
 
 @functools.lru_cache(maxsize=64)

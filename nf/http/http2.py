@@ -154,7 +154,8 @@ class Http2Connection(asyncio.Protocol):
         headers = dict(fields)
         if len(headers) != len(fields):
             headers = join_fields(fields)
-        request = Request(headers[b":method"], headers.get(b":path", b""), headers, self._origin)
+        path, _, query = headers.get(b":path", b"").partition(b"?")
+        request = Request(headers[b":method"], path, query, headers, self._origin)
         if event.end_stream:
             self._dispatch(event.stream_id, request)
         elif int(headers.get(b"content-length", 0)) > self._settings.max_body_bytes:

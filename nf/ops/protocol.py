@@ -46,7 +46,8 @@ class OpsProtocol(web.RequestHandler):
 def from_aiohttp(incoming: web.BaseRequest, origin: Origin) -> Request:
     headers = join_fields([(name.lower(), value) for name, value in incoming.raw_headers])
     target = incoming.rel_url.raw_path_qs.encode(errors="surrogateescape")
-    return Request(incoming.method.encode(), target, headers, origin)
+    path, _, query = target.partition(b"?")
+    return Request(incoming.method.encode(), path, query, headers, origin)
 
 
 def to_aiohttp(response: Response) -> web.Response:

@@ -20,22 +20,18 @@ JSON_HEADERS: Headers = ((b"content-type", JSON),)
 _AUTHORITY = re.compile(rb"(?:[A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{1,5})?")
 
 
-class Request:
-    __slots__ = ("body", "claims", "headers", "method", "origin", "params", "path", "query")
-
-    def __init__(
-        self, method: bytes, target: bytes, headers: dict[bytes, bytes], origin: "Origin"
-    ) -> None:
-        self.method = method
-        self.path, _, self.query = target.partition(b"?")
-        self.headers = headers
-        """Names are in lower case; repeated fields are joined with commas."""
-        self.origin = origin
-        self.body = b""
-        self.params: tuple[str, ...] = ()
-        """The path's variable segments, decoded, in order."""
-        self.claims: Mapping[str, Any] | None = None
-        """The verified access token's claims; None when tokens are not checked."""
+class Request(msgspec.Struct, gc=False):
+    method: bytes
+    path: bytes
+    query: bytes
+    headers: dict[bytes, bytes]
+    """Names are in lower case; repeated fields are joined with commas."""
+    origin: "Origin"
+    body: bytes = b""
+    params: tuple[str, ...] = ()
+    """The path's variable segments, decoded, in order."""
+    claims: Mapping[str, Any] | None = None
+    """The verified access token's claims; None when tokens are not checked."""
 
     @property
     def api_root(self) -> str:

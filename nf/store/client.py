@@ -53,6 +53,8 @@ class Store:
         self.topology = Topology(parsed, self.dialer, self.ask, self._reconsider)
         self.disruptions = 0
         """Counts the events after which the store may have lost its last writes."""
+        self.in_order = False
+        """The commands of one trip run one after the other, whatever their keys."""
         self._fitness = Fitness(
             lambda key: self._pursue(("GET", key), _READ, None), self._reconsider
         )
@@ -108,7 +110,7 @@ class Store:
     def post(self, commands: Sequence[Command]) -> None:
         """Writes for which nobody waits."""
         if self._sole and commands:
-            self._sole[self._write_lane].carry(commands, None)
+            self._sole[self._write_lane].post(commands)
         else:
             for command in commands:
                 self._send(self._write_lane, key_of(command), command)
@@ -240,6 +242,7 @@ class Store:
         self._sole = ()
         if self._serving and not topology.slots:
             self._sole = tuple(self._pipeline(lane, *self._primaries) for lane in (_READ, _WRITE))
+        self.in_order = bool(self._sole)
 
     def _hang_up(self, node: Address, reason: str) -> None:
         for pipelines in self._pipelines:

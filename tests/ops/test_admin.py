@@ -17,7 +17,7 @@ async def status(node, **headers):
 
 def request(**headers):
     fields = {name.encode(): value.encode() for name, value in headers.items()}
-    return Request(b"GET", DEGRADATIONS.encode(), fields, Origin("http", "", ""))
+    return Request(b"GET", DEGRADATIONS.encode(), b"", fields, Origin("http", "", ""))
 
 
 async def test_on_loopback_no_token_is_needed_under_a_loopback_name(node):

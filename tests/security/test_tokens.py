@@ -50,7 +50,7 @@ def jwk(key, algorithm="ES256", **members):
 def status_of(checker, text):
     headers = {b"authorization": f"Bearer {text}".encode()}
     try:
-        checker.authorize(Request(b"GET", b"/", headers, Origin("http", "bsf", "")), BSF)
+        checker.authorize(Request(b"GET", b"/", b"", headers, Origin("http", "bsf", "")), BSF)
     except Problem as problem:
         return problem.status
     return 200

@@ -1,7 +1,7 @@
 """The routes of Nbsf_Management for bindings."""
 
 from collections.abc import Sequence
-from typing import Any, Generic
+from typing import Generic
 
 from nf.bsf import metrics
 from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
@@ -70,12 +70,12 @@ class Collection(Generic[M]):
         return json_response(binding.record.body) if binding else _NOT_FOUND
 
     def _register(self, request: Request) -> Steps[Response]:
-        binding = yield from self._registry.register(_document(request))
-        location = f"{request.api_root}{ROOT}{self._path}/{binding.id.decode()}"
-        return json_response(binding.record.body, 201, location=location)
+        binding_id, body = yield from self._registry.register(_body(request))
+        location = f"{request.api_root}{ROOT}{self._path}/".encode() + binding_id
+        return Response(201, body, (*JSON_HEADERS, (b"location", location)))
 
     async def _update(self, request: Request) -> Response:
-        patch, name = _document(request), request.params[0]
+        patch, name = parse_json(_body(request)), request.params[0]
         binding = await self._registry.update(name.encode(), patch) if is_id(name) else None
         return json_response(binding.record.body) if binding else _NOT_FOUND
 
@@ -85,11 +85,11 @@ class Collection(Generic[M]):
         return NO_CONTENT if found else _NOT_FOUND
 
 
-def _document(request: Request) -> Any:
+def _body(request: Request) -> bytes:
     # Twice the stored size leaves room for indentation.
     if len(request.body) > 2 * documents.MAX_BYTES:
         raise too_large(documents.MAX_BYTES)
-    return parse_json(request.body)
+    return request.body
 
 
 def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
@@ -97,7 +97,7 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
     kind = SessionKind()
 
     def discover(request: Request) -> Steps[Response]:
-        query = parse_query(query_dict(request.query), dialect)
+        query = parse_query(request.query, dialect)
         try:
             found = yield from discovery.body(query)
         except AmbiguousError as error:

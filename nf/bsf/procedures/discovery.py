@@ -26,7 +26,6 @@ from nf.store.client import Store
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Steps
 
-_model = msgspec.json.Decoder(PcfBinding).decode
 _filtered = msgspec.json.Decoder(Filtered).decode
 
 # Nearly every UE has a /64 or longer, so shorter prefixes are probed only after a miss.
@@ -73,7 +72,7 @@ class Discovery:
             (bucket,) = yield self._store.reads(("HGETALL", self._prefix + name))
             found = bucket and _at_home(name, bucket, query.filters)
             if kind == "dual":
-                if found and covers(_model(found), query.terms[1]):
+                if found and covers(self._bindings.kind.decode(found), query.terms[1]):
                     return found
                 return self._choose(query, (yield self.bindings(query)))
             if bucket and not found:
@@ -127,7 +126,7 @@ class Discovery:
             return self._choose(query, (yield self._matches(term, bucket, query.filters)))
         if bucket[0].startswith(name):
             return b""
-        (stored,) = yield self._bindings.read(bucket[0])
+        (stored,) = yield self._store.reads(self._bindings.read(bucket[0]))
         return _if_it_matches(name, stored, query.filters) if stored else b""
 
     def _choose(self, query: Query, matches: list[Session]) -> bytes:

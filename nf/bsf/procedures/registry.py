@@ -1,14 +1,17 @@
-"""Register, update and deregister, for any kind of binding."""
+"""Register, update and deregister, for any kind of binding.
+
+The usual registration or deregistration is one trip to Redis. One that meets another binding or a
+subscriber goes the general way from there.
+"""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from time import monotonic
 from typing import Any, Generic
 
-from nf.bsf import metrics
 from nf.bsf.model import AnyBinding
+from nf.bsf.procedures.contention import Contention
 from nf.bsf.procedures.exclusion import exclusively
-from nf.bsf.procedures.repetition import renew_original
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents
 from nf.bsf.rules.kinds import M
@@ -16,7 +19,7 @@ from nf.bsf.rules.record import (
     WRITE_SECONDS,
     Binding,
     Record,
-    dated_after,
+    decode_record,
     digest,
     encode_record,
     now_ms,
@@ -25,15 +28,15 @@ from nf.bsf.rules.record import (
 )
 from nf.bsf.rules.terms import Term, may_be_home, pcf, whole
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.bindings import BindingStore, check_deadline
+from nf.bsf.store.bindings import BindingStore, check_deadline, has_others, inserted, taken
 from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.subscriptions import read_watchers
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.patterns.hashes import pairs
 from nf.store.steps import Steps, complete, steps_of
 
-MAX_SHARING = 1024
-"""How many bindings may share an address or a route, all of which a discovery must read."""
+Stored = tuple[bytes, bytes]
+"""A binding's id and its JSON."""
 
 
 class Registry(Generic[M]):
@@ -49,24 +52,17 @@ class Registry(Generic[M]):
         self._store = store
         self._subscriptions = subscriptions
         self._watched = subscriptions.stored
+        self._unwatched = subscriptions.stored.audience.surely_empty
         self._cleanups = CleanupStore(store)
         self._settings = settings
-        self._knows_retries = settings.replace != "never"
+        self._contention = Contention(bindings, subscriptions, settings, self.remove_all)
 
-    def register(self, document: Any) -> Steps[Binding[M]]:
+    def register(self, received: bytes) -> Steps[Stored]:
         """The new binding, or the stored one whose registration this repeats."""
-        model, body = documents.accept(self._kind, document, self._settings.dialect)
-        found_by = self._kind.terms(model)
-        names = list(map(digest, found_by))
-        home = names[0] if names and may_be_home(found_by[0]) else self._lone_home(model, body)
-        binding_id = home + token()
-        record = Record(body, _digests(binding_id, model, names), now_ms())
-        new = self.bindings.parse(binding_id, encode_record(record))
-        deadline = monotonic() + WRITE_SECONDS
-        insertion = self._insert(new, model, found_by, deadline)
+        model, body = documents.received(self._kind, received, self._settings.dialect)
         if exclusive := self._kind.exclusive(model):
-            return steps_of(self._insert_exclusively(new, exclusive, insertion, deadline))
-        return insertion
+            return steps_of(self._insert_exclusively(model, body, exclusive))
+        return self._insert(model, body, monotonic() + WRITE_SECONDS)
 
     async def update(self, binding_id: bytes, patch: Any) -> Binding[M] | None:
         deadline = monotonic() + WRITE_SECONDS
@@ -74,8 +70,12 @@ class Registry(Generic[M]):
             before, now = old.record, now_ms()
             model, body = documents.patched(self._kind, before.body, patch, self._settings.dialect)
             moved = model.pcf_id.lower() != old.model.pcf_id.lower()
-            digests = _digests(binding_id, model, list(map(digest, self._kind.terms(model))))
-            record = Record(body, digests, before.created, now, now if moved else before.adopted)
+            names = list(map(digest, self._kind.terms(model)))
+            if model.pcf_id:
+                names.append(_pcf_digest(model, binding_id))
+            record = Record(
+                body, packed(names), before.created, now, now if moved else before.adopted
+            )
             new = self.bindings.parse(binding_id, encode_record(record))
             supi = self._kind.supi(model) if self._kind.announces_patches(model) else ""
             watchers = await self._watched.watchers(supi) if supi else ()
@@ -88,28 +88,29 @@ class Registry(Generic[M]):
         return None
 
     def deregister(self, binding_id: bytes) -> Steps[bool]:
-        subscribed = self._watched.any_exist()
-        (stored,) = yield self.bindings.read(binding_id)
-        if not stored:
-            # This may be the retry of a deletion that no replica confirmed.
-            yield self.bindings.confirm(binding_id)
-            return False
-        binding = self.bindings.parse(binding_id, stored)
-        return (yield from self.remove(binding, if_unchanged=False, subscribed=(yield subscribed)))
+        bindings = self.bindings
+        if self._store.in_order and self._unwatched():
+            if stored := taken((yield bindings.take(binding_id))):
+                bindings.forget(binding_id, decode_record(stored))
+            return bool(stored)
+        (stored,) = yield self._store.reads(bindings.read(binding_id))
+        if stored:
+            return (yield from self.remove(bindings.parse(binding_id, stored), if_unchanged=False))
+        # This may be the retry of a deletion that no replica confirmed.
+        yield bindings.confirm(binding_id)
+        return False
 
-    def remove(
-        self, binding: Binding[M], *, if_unchanged: bool = True, subscribed: bool = True
-    ) -> Steps[bool]:
+    def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> Steps[bool]:
         """With `if_unchanged`, a binding patched since it was judged stays."""
         watchers = ()
-        if subscribed and (supi := self._kind.supi(binding.model)):
-            (watchers,) = yield self._watched.read_watchers(supi)
+        if not self._unwatched() and (supi := self._kind.supi(binding.model)):
+            (watchers,) = yield self._store.reads(read_watchers(supi))
         if watchers:
             yield self._subscriptions.expect_change(watchers)
         (deleted,) = yield self.bindings.delete(binding, if_unchanged=if_unchanged)
         if not deleted:
             return False
-        self._forget(binding)
+        self.bindings.forget(binding.id, binding.record)
         if watchers:
             yield self._subscriptions.report_change(watchers)
         return True
@@ -117,97 +118,60 @@ class Registry(Generic[M]):
     async def remove_all(self, judged: Iterable[Binding[M]]) -> int:
         return sum(await asyncio.gather(*map(complete, map(self.remove, judged))))
 
-    def _insert(
-        self, new: Binding[M], model: M, found_by: list[Term], deadline: float
-    ) -> Steps[Binding[M]]:
-        bindings = self.bindings
-        notes = bindings.note_lengths(found_by)
-        if model.pcf_id and model.recovery_time:
+    def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
+        kind, bindings, store = self._kind, self.bindings, self._store
+        contested = kind.contested(model)
+        binding_id, names, stored = self._record(model, body, contested + kind.uncontested(model))
+        hints = bindings.first_hints(binding_id, names)
+        notes = bindings.note_lengths(contested)
+        if model.recovery_time and model.pcf_id:
             notes.append(self._cleanups.note_recovery(model.pcf_id, model.recovery_time))
-        subscribed = self._watched.any_exist()
-        # The home bucket comes back from the insertion itself, if it has anything.
-        others = self._kind.contested(model)[1:]
-        replies = yield bindings.announce(new, list(map(digest, others)))
-        while notes:
-            yield notes.pop()
-        watchers = ()
-        if (yield subscribed) and (supi := self._kind.supi(model)):
-            (watchers,) = yield self._watched.read_watchers(supi)
-        replaced: list[Binding[M]] = []
-        for at, term in enumerate(others, -len(others)):
-            if replies[at] and replies[at] != [new.id, b""]:
-                found = yield bindings.holding(term, replies[at])
-                replaced += self._make_room(new, found)
-                new = self._after(new, set(found).difference(replaced))
-        if watchers:
-            yield self._subscriptions.expect_change(watchers)
+        # The home bucket needs no look, since the insertion itself fails if it has anything.
+        looks = [*map(bindings.read_bucket, names[1 : len(contested)])] if contested[1:] else []
+        if not self._unwatched() and (supi := kind.supi(model)):
+            looks.append(read_watchers(supi))
 
-        check_deadline(deadline)
-        (crowd,) = yield bindings.insert_alone(new)
-        if crowd:
-            new, more = yield self._join(new, pairs(crowd), watchers, deadline)
-            replaced += more
-        else:
-            bindings.count.add()
-        if replaced:
-            by_id = {old.id: old for old in replaced if old.id != new.id}
-            metrics.REMOVED.labels("replaced").inc((yield self.remove_all(by_id.values())))
-        if watchers:
-            yield self._subscriptions.report_change(watchers)
-        return new
+        alone = True
+        if looks or notes or not store.in_order:
+            replies = yield store.writes(*hints, *looks)
+            while notes:
+                yield notes.pop()
+            alone = not any(has_others(seen, binding_id) for seen in replies[len(hints) :])
+            hints = []
+            check_deadline(deadline)
+        if alone:
+            replies = yield store.writes(*hints, bindings.insertion(binding_id, stored))
+            if inserted(replies[-1]):
+                bindings.count.add()
+                return binding_id, body
+        new = yield self._contention.insert(bindings.parse(binding_id, stored), deadline)
+        return new.id, new.record.body
 
-    async def _insert_exclusively(
-        self, new: Binding[M], terms: list[Term], insertion: Steps[Binding[M]], deadline: float
-    ) -> Binding[M]:
+    async def _insert_exclusively(self, model: M, body: bytes, terms: list[Term]) -> Stored:
+        deadline, bindings = monotonic() + WRITE_SECONDS, self.bindings
         try:
-            async with exclusively(self._store, self.bindings, new.model, terms):
-                return await complete(insertion)
+            async with exclusively(self._store, bindings, model, terms):
+                return await complete(self._insert(model, body, deadline))
         except Problem:
             # What stands in its way may be the binding that this very request made before.
-            if kept := await self._repeated(new, await self.bindings.neighbours(new), deadline):
-                return kept
+            binding_id, _, stored = self._record(model, body, self._kind.terms(model))
+            new = bindings.parse(binding_id, stored)
+            if kept := await self._contention.repeated(
+                new, await bindings.neighbours(new), deadline
+            ):
+                return kept.id, kept.record.body
             raise
 
-    async def _join(
-        self, new: Binding[M], crowd: dict[bytes, bytes], watchers: Sequence[bytes], deadline: float
-    ) -> tuple[Binding[M], list[Binding[M]]]:
-        """Inserts into a bucket that has entries, unless it repeats one of them.
-
-        Returns the binding that stands, and what is still to be replaced.
-        """
-        bindings, home = self.bindings, self.bindings.home(new.id)
-        neighbours = await bindings.resolve(home, crowd)
-        replaced = self._make_room(new, neighbours)
-        new = self._after(new, set(neighbours).difference(replaced))
-        if kept := await self._repeated(new, neighbours, deadline):
-            bindings.drop_hints(new)
-            return kept, replaced
-        supis = {self._kind.supi(old.model) for old in replaced} - {""}
-        lists = await asyncio.gather(*map(self._watched.watchers, supis))
-        others = {name for names in lists for name in names}.difference(watchers)
-        await self._subscriptions.expect_change(others)
-
-        check_deadline(deadline)
-        removed, remaining = await bindings.insert_over(new, replaced, unique=self._knows_retries)
-        if not remaining.pop(new.id, None):
-            # The same request, sent again, has got in first.
-            return await self._join(new, remaining, watchers, deadline)
-        bindings.count.add()
-        for old in removed:
-            self._forget(old)
-            metrics.REMOVED.labels("replaced").inc()
-        await self._subscriptions.report_change(others)
-        # Of two that race, the later sees the earlier here, and never the other way round.
-        late = {name: value for name, value in remaining.items() if crowd.get(name) != value}
-        waiting = [old for old in replaced if old.id in remaining and old.id not in late]
-        return new, waiting + self._replaced(new, await bindings.resolve(home, late))
-
-    async def _repeated(
-        self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
-    ) -> Binding[M] | None:
-        if not self._knows_retries:
-            return None
-        return await renew_original(self.bindings, new, neighbours, deadline)
+    def _record(
+        self, model: M, body: bytes, found_by: list[Term]
+    ) -> tuple[bytes, list[bytes], bytes]:
+        """A new binding's id, the digests of its terms, and its record as it is stored."""
+        names = list(map(digest, found_by))
+        home = names[0] if names and may_be_home(found_by[0]) else self._lone_home(model, body)
+        binding_id = home + token()
+        if model.pcf_id:
+            names.append(_pcf_digest(model, binding_id))
+        return binding_id, names, encode_record(Record(body, packed(names), now_ms()))
 
     def _lone_home(self, model: M, body: bytes) -> bytes:
         """For a binding that names no UE. Equal requests may then be for different UEs, so they
@@ -217,32 +181,7 @@ class Registry(Generic[M]):
             return token()
         return digest(whole(documents.canonical(body)))
 
-    def _after(self, new: Binding[M], neighbours: Iterable[Binding[M]]) -> Binding[M]:
-        record = dated_after(new.record, [each.record for each in neighbours])
-        return self.bindings.parse(new.id, encode_record(record))
 
-    def _make_room(self, new: Binding[M], neighbours: Sequence[Binding[M]]) -> list[Binding[M]]:
-        """Which of them it replaces; a refusal if too many others remain."""
-        replaced = self._replaced(new, neighbours)
-        if len(neighbours) - len(replaced) >= MAX_SHARING:
-            others = set(neighbours).difference(replaced)
-            own = [old for old in others if self._kind.gives_way(new.model, old.model)]
-            if own and self._settings.replace != "never":
-                return [*replaced, min(own, key=lambda old: old.record.touched)]
-            self.bindings.drop_hints(new)
-            detail = f"an address or route has reached the limit of {MAX_SHARING} bindings"
-            raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
-        return replaced
-
-    def _replaced(self, new: Binding[M], candidates: Iterable[Binding[M]]) -> list[Binding[M]]:
-        policy = self._settings.replace
-        return [old for old in candidates if self._kind.replaces(new.model, old.model, policy)]
-
-    def _forget(self, binding: Binding[M]) -> None:
-        self.bindings.drop_hints(binding)
-        self.bindings.count.remove()
-
-
-def _digests(binding_id: bytes, model: AnyBinding, names: list[bytes]) -> bytes:
-    """`names` are those of the kind's own terms. The PCF's term depends on the id."""
-    return packed([*names, digest(pcf(model.pcf_id, binding_id[:2]))] if model.pcf_id else names)
+def _pcf_digest(model: AnyBinding, binding_id: bytes) -> bytes:
+    """Unlike a kind's own terms, the PCF's depends on the id."""
+    return digest(pcf(model.pcf_id, binding_id[:2]))

@@ -20,6 +20,7 @@ from nf.bsf.rules.corrections import corrections
 from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.expiry import expired
 from nf.bsf.rules.record import SETTLE_SECONDS, token
+from nf.bsf.store.audience import outlast_beliefs
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.subscriptions import SubscriptionStore, decode_state
 from nf.sbi.problem import Problem, busy
@@ -52,6 +53,8 @@ class Subscriptions:
             subscription, events.view(subscription, *await self._bindings(subscription.supi))
         )
         await self.stored.save(name, b"", state)
+        await outlast_beliefs()
+        await self.report_change([name])
         return name.decode(), state.told
 
     async def replace(self, name: bytes, subscription: BsfSubscription) -> events.View | None:

@@ -8,12 +8,14 @@ import msgspec
 from nf.bsf.model import BINDING_UPDATE, FEATURES
 from nf.bsf.rules.kinds import Kind, M
 from nf.bsf.settings import Dialect
-from nf.sbi.body import convert, merge_patch
+from nf.sbi.body import convert, merge_patch, parse_json
 from nf.sbi.features import format_features, parse_features
 from nf.sbi.problem import Problem, incorrect, malformed, too_large
 from nf.sbi.types import member_time
 
 MAX_BYTES = 32 * 1024
+
+_encode = msgspec.json.Encoder().encode
 
 _PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn")
 _PCF_END_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints")
@@ -22,6 +24,21 @@ _PCF_END_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints")
 @functools.lru_cache(maxsize=64)
 def negotiated(offered: str) -> str:
     return format_features(parse_features(offered) & FEATURES)
+
+
+def received(kind: Kind[M], body: bytes, dialect: Dialect) -> tuple[M, bytes]:
+    """Like `accept`, for a request's body. Most bodies can be stored as they came."""
+    try:
+        binding = kind.decode(body)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return accept(kind, parse_json(body), dialect)
+    features = binding.supp_feat
+    # Spaces, needless escapes and unknown or repeated members would all make it longer.
+    plain = len(_encode(binding)) == len(body) <= MAX_BYTES
+    if not plain or (features is not msgspec.UNSET and features != negotiated(features)):
+        return _rewritten(kind, binding, parse_json(body), dialect)
+    _check(kind, binding, dialect)
+    return binding, body
 
 
 def accept(kind: Kind[M], document: Any, dialect: Dialect) -> tuple[M, bytes]:
@@ -33,15 +50,7 @@ def accept(kind: Kind[M], document: Any, dialect: Dialect) -> tuple[M, bytes]:
             raise
         document = _without_empty_lists(kind, document)
         binding = convert(document, kind.model)
-    kind.check(binding, dialect)
-    if binding.recovery_time:
-        member_time(binding.recovery_time, "/recoveryTime", mandatory=False)
-    if isinstance(binding.supp_feat, str):
-        document["suppFeat"] = binding.supp_feat = negotiated(binding.supp_feat)
-    body = msgspec.json.encode(document)
-    if len(body) > MAX_BYTES:
-        raise too_large(MAX_BYTES)
-    return binding, body
+    return _rewritten(kind, binding, document, dialect)
 
 
 def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M, bytes]:
@@ -85,6 +94,24 @@ def for_features(kind: Kind[M], body: bytes, offered: str) -> bytes:
 def canonical(body: bytes) -> bytes:
     """The same for two bodies that differ only in the order of their members."""
     return msgspec.json.encode(msgspec.json.decode(body), order="sorted")
+
+
+def _rewritten(
+    kind: Kind[M], binding: M, document: dict[str, Any], dialect: Dialect
+) -> tuple[M, bytes]:
+    _check(kind, binding, dialect)
+    if isinstance(binding.supp_feat, str):
+        document["suppFeat"] = binding.supp_feat = negotiated(binding.supp_feat)
+    body = _encode(document)
+    if len(body) > MAX_BYTES:
+        raise too_large(MAX_BYTES)
+    return binding, body
+
+
+def _check(kind: Kind[M], binding: M, dialect: Dialect) -> None:
+    kind.check(binding, dialect)
+    if binding.recovery_time:
+        member_time(binding.recovery_time, "/recoveryTime", mandatory=False)
 
 
 def _without_empty_lists(kind: Kind[M], document: dict[str, Any]) -> dict[str, Any]:

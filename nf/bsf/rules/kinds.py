@@ -1,7 +1,7 @@
 """The three kinds of binding, as pure rules. `registry` does the same work for each of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import msgspec
@@ -26,13 +26,24 @@ class Kind(ABC, Generic[M]):
     optional: ClassVar[Mapping[int, tuple[str, ...]]] = {}
     """The members that belong to each feature."""
 
+    def __init__(self) -> None:
+        self.decode: Callable[[bytes], M] = msgspec.json.Decoder(self.model).decode
+
     @abstractmethod
     def check(self, binding: M, dialect: Dialect) -> None:
         """Raises a Problem if the binding breaks a condition of the specification."""
 
-    @abstractmethod
     def terms(self, binding: M) -> list[Term]:
         """What finds this binding. The record lives under the first."""
+        return self.contested(binding) + self.uncontested(binding)
+
+    def contested(self, binding: M) -> list[Term]:
+        """The terms at which the bindings that this one may replace or crowd are found."""
+        return []
+
+    @abstractmethod
+    def uncontested(self, binding: M) -> list[Term]:
+        """Its other terms."""
 
     def supi(self, binding: M) -> str:
         """The UE whose subscribers hear of this binding."""
@@ -41,10 +52,6 @@ class Kind(ABC, Generic[M]):
     def announces_patches(self, binding: M) -> bool:
         """Whether a patch of this binding may raise an event."""
         return False
-
-    def contested(self, binding: M) -> list[Term]:
-        """Where the bindings that this one may replace or crowd are found; its home first."""
-        return []
 
     def replaces(self, new: M, old: M, policy: Replace) -> bool:
         return False
@@ -68,7 +75,10 @@ def present(**members: Any) -> dict[str, Any]:
 
 
 def identities(supi: str, gpsi: str) -> list[Term]:
-    return ([terms.supi(supi)] if supi else []) + ([terms.gpsi(gpsi)] if gpsi else [])
+    found = [terms.supi(supi)] if supi else []
+    if gpsi:
+        found.append(terms.gpsi(gpsi))
+    return found
 
 
 def overlap(ours: Sequence[Term], theirs: Sequence[Term]) -> bool:
@@ -90,8 +100,8 @@ class UeKind(Kind[PcfForUeBinding]):
         if strict and not binding.pcf_for_ue_fqdn:
             check_addressed(binding.pcf_for_ue_ip_end_points, "/pcfForUeIpEndPoints")
 
-    def terms(self, binding: PcfForUeBinding) -> list[Term]:
-        return identities(binding.supi, binding.gpsi)
+    def uncontested(self, binding: PcfForUeBinding) -> list[Term]:
+        return identities("", binding.gpsi)
 
     def supi(self, binding: PcfForUeBinding) -> str:
         return binding.supi
@@ -128,7 +138,7 @@ class MbsKind(Kind[PcfMbsBinding]):
                 if address.ipv6_prefix:
                     check_ipv6(address.ipv6_prefix, "/mbsSessionId/ssm", strict)
 
-    def terms(self, binding: PcfMbsBinding) -> list[Term]:
+    def uncontested(self, binding: PcfMbsBinding) -> list[Term]:
         return terms.mbs_session(binding.mbs_session_id)
 
     def exclusive(self, binding: PcfMbsBinding) -> list[Term]:

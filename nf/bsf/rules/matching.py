@@ -13,7 +13,7 @@ from nf.bsf.rules.sessions import addresses, slice_of
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect
 from nf.sbi.problem import Problem, incorrect_query
-from nf.sbi.query import query_json, query_model
+from nf.sbi.query import query_dict, query_json, query_model, unescape
 from nf.sbi.types import Dnn, Gpsi, MacAddr48, Model, Snssai, Supi, SupportedFeatures
 
 Session = Binding[PcfBinding]
@@ -77,11 +77,20 @@ class Parameters(Model):
     supp_feat: SupportedFeatures | None = msgspec.field(default=None, name="supp-feat")
 
 
-def parse_query(parameters: dict[str, str], dialect: Dialect) -> Query:
-    if len(parameters) == 1:
-        ((name, text),) = parameters.items()
-        if name in ("ipv4Addr", "ipv6Prefix"):
-            return Query(ADDRESS_KINDS[name], (_address(name, text, dialect),))
+def parse_query(query: bytes, dialect: Dialect) -> Query:
+    # Most ask for one address and nothing else, so whatever follows its name is tried as one.
+    name, _, text = query.partition(b"=")
+    try:
+        if name == b"ipv4Addr":
+            return Query("ipv4", (terms.ipv4(text.decode()),))
+        if name == b"ipv6Prefix":
+            return Query("ipv6", (terms.ipv6_prefix(unescape(text)),))
+    except ValueError:
+        pass
+    return _parse_parameters(query_dict(query), dialect)
+
+
+def _parse_parameters(parameters: dict[str, str], dialect: Dialect) -> Query:
     if dialect == "strict" and (unknown := parameters.keys() - _PARAMETERS):
         raise _invalid(min(unknown), "is not a parameter of this operation")
     given = query_model(parameters, Parameters)

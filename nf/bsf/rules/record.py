@@ -77,9 +77,7 @@ class Binding(Generic[M]):
     @property
     def hinted(self) -> set[bytes]:
         """The digests of the buckets in which it has a hint."""
-        names = set(hexlify(self.record.digests, b" ", DIGEST_LENGTH // 2).split())
-        names.discard(self.id[:DIGEST_LENGTH])
-        return names
+        return set(unpacked(self.record.digests)) - {self.id[:DIGEST_LENGTH]}
 
 
 def dated_after(record: Record, neighbours: Iterable[Record]) -> Record:
@@ -97,6 +95,10 @@ def digest(term: Term) -> bytes:
 
 def packed(digests: Iterable[bytes]) -> bytes:
     return unhexlify(b"".join(digests))
+
+
+def unpacked(digests: bytes) -> list[bytes]:
+    return hexlify(digests, b" ", DIGEST_LENGTH // 2).split()
 
 
 def _tokens() -> Iterator[bytes]:

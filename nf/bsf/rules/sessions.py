@@ -67,15 +67,14 @@ class SessionKind(Kind[PcfBinding]):
                 raise missing("/dnn")
             if not binding.snssai:
                 raise missing("/snssai")
-        extended = is_extended(binding)
-        _check_ue_address(binding, dialect == "strict", extended)
-        _check_pcf_address(binding, dialect, extended)
+        _check_ue_address(binding, dialect == "strict")
+        _check_pcf_address(binding, dialect)
         wanted = binding.para_com
         if wanted and not (wanted.supi or wanted.dnn or wanted.snssai):
             raise incorrect("/paraCom", "must hold supi, dnn or snssai", mandatory=False)
 
-    def terms(self, binding: PcfBinding) -> list[Term]:
-        found = self.contested(binding) + identities(binding.supi, binding.gpsi)
+    def uncontested(self, binding: PcfBinding) -> list[Term]:
+        found = identities(binding.supi, binding.gpsi)
         if _serves_sm_policy(binding):
             dnn, snssai = binding.dnn, slice_of(binding.snssai)
             found += (terms.sm_policy(*pair) for pair in ((dnn, snssai), (dnn, ""), ("", snssai)))
@@ -139,29 +138,30 @@ def _serves_sm_policy(binding: PcfBinding) -> bool:
     return bool(binding.pcf_sm_fqdn or binding.pcf_sm_ip_end_points)
 
 
-def _check_ue_address(binding: PcfBinding, strict: bool, extended: bool) -> None:
+def _check_ue_address(binding: PcfBinding, strict: bool) -> None:
     ip = binding.ipv4_addr or binding.ipv6_prefix or binding.add_ipv6_prefixes
     ethernet = binding.mac_addr48 or binding.add_mac_addrs
-    if not (ip or ethernet or extended):
+    if not (ip or ethernet or is_extended(binding)):
         raise missing("/ipv4Addr", "one of ipv4Addr, ipv6Prefix and macAddr48 is required")
     if strict and ip and ethernet:
         raise incorrect("/macAddr48", "cannot stand beside an IP address")
     if binding.ipv6_prefix:
         check_ipv6(binding.ipv6_prefix, "/ipv6Prefix", strict)
-    for i, prefix in enumerate(binding.add_ipv6_prefixes):
-        check_ipv6(prefix, f"/addIpv6Prefixes/{i}", strict)
-    for i, prefix in enumerate(binding.ipv6_frame_route_list):
-        check_ipv6(prefix, f"/ipv6FrameRouteList/{i}", strict)
+    if binding.add_ipv6_prefixes or binding.ipv6_frame_route_list:
+        for i, prefix in enumerate(binding.add_ipv6_prefixes):
+            check_ipv6(prefix, f"/addIpv6Prefixes/{i}", strict)
+        for i, prefix in enumerate(binding.ipv6_frame_route_list):
+            check_ipv6(prefix, f"/ipv6FrameRouteList/{i}", strict)
 
 
-def _check_pcf_address(binding: PcfBinding, dialect: Dialect, extended: bool) -> None:
+def _check_pcf_address(binding: PcfBinding, dialect: Dialect) -> None:
     strict = dialect == "strict"
     host, realm = binding.pcf_diam_host, binding.pcf_diam_realm
     reachable = (
         binding.pcf_fqdn
         or binding.pcf_ip_end_points
         or (host and realm)
-        or (extended and _serves_sm_policy(binding))
+        or (is_extended(binding) and _serves_sm_policy(binding))
         or (dialect == "early-r15" and binding.pcf_svc_id)
     )
     if bool(host) != bool(realm) and (strict or not reachable):
@@ -176,10 +176,13 @@ def _check_pcf_address(binding: PcfBinding, dialect: Dialect, extended: bool) ->
         check_host(host, "/pcfDiamHost", strict)
         check_host(realm, "/pcfDiamRealm", strict)
     check_end_points(binding.pcf_ip_end_points, "/pcfIpEndPoints", strict)
-    check_end_points(binding.pcf_sm_ip_end_points, "/pcfSmIpEndPoints", strict)
+    if binding.pcf_sm_ip_end_points:
+        check_end_points(binding.pcf_sm_ip_end_points, "/pcfSmIpEndPoints", strict)
     if strict and not (
         binding.pcf_sm_fqdn or binding.pcf_fqdn or binding.pcf_ip_end_points or host
     ):
         check_addressed(binding.pcf_sm_ip_end_points, "/pcfSmIpEndPoints")
-    if strict and not (binding.pcf_fqdn or host or (extended and _serves_sm_policy(binding))):
+    if strict and not (
+        binding.pcf_fqdn or host or (is_extended(binding) and _serves_sm_policy(binding))
+    ):
         check_addressed(binding.pcf_ip_end_points, "/pcfIpEndPoints")

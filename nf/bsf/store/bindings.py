@@ -7,13 +7,13 @@ lead nowhere. Every call touches one key.
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from itertools import chain
 from time import monotonic
-from typing import Generic
+from typing import Any, Generic
 
 import msgspec
 
 from nf.bsf.rules import terms
 from nf.bsf.rules.kinds import Kind, M
-from nf.bsf.rules.record import DIGEST_LENGTH, Binding, digest, token
+from nf.bsf.rules.record import DIGEST_LENGTH, Binding, Record, digest, token, unpacked
 from nf.bsf.rules.terms import Term
 from nf.bsf.store.counts import Count
 from nf.bsf.store.keys import BUCKETS, LENGTHS
@@ -34,13 +34,31 @@ def check_deadline(deadline: float) -> None:
         raise busy("the change took too long, and was not made")
 
 
+def has_others(entries: list[bytes], binding_id: bytes) -> bool:
+    """Whether a hash, as Redis replies it, has more than this new binding's hint."""
+    return bool(entries) and entries != [binding_id, b""]
+
+
+def inserted(reply: object) -> bool:
+    """The script replies nothing for success, and the command 1."""
+    return reply is None or reply == 1
+
+
+def taken(replies: list[Any]) -> bytes | None:
+    """The record, unless there was none or another request has deleted it."""
+    stored: bytes | None = replies[0][0] if len(replies) == 1 else replies[1] and replies[0]
+    return stored or None
+
+
 class BindingStore(Generic[M]):
     def __init__(self, store: Store, kind: Kind[M]) -> None:
         self.kind = kind
         self.count = Count(store, kind.name)
         self.prefix = BUCKETS + kind.name.encode() + b":"
         self._store = store
-        self._decode = msgspec.json.Decoder(kind.model).decode
+        # The embedded Valkey has quicker commands to insert and to delete. Another server may
+        # have an older replica, which would skip those and yet confirm them.
+        self._native = store.dialer.embedded
 
     def key(self, term: Term) -> bytes:
         return self.prefix + digest(term)
@@ -49,15 +67,15 @@ class BindingStore(Generic[M]):
         return self.prefix + binding_id[:DIGEST_LENGTH]
 
     def parse(self, binding_id: bytes, stored: bytes) -> Binding[M]:
-        return Binding(binding_id, stored, self._decode)
+        return Binding(binding_id, stored, self.kind.decode)
 
     async def get(self, binding_id: bytes) -> Binding[M] | None:
         stored = await self._store.read("HGET", self.home(binding_id), binding_id)
         return self.parse(binding_id, stored) if stored else None
 
-    def read(self, binding_id: bytes) -> Trip:
+    def read(self, binding_id: bytes) -> Command:
         """Replies its record, or None."""
-        return self._store.reads(("HGET", self.prefix + binding_id[:DIGEST_LENGTH], binding_id))
+        return ("HGET", self.prefix + binding_id[:DIGEST_LENGTH], binding_id)
 
     async def resolve(self, key: bytes, entries: Mapping[bytes, bytes]) -> list[Binding[M]]:
         """The records that a bucket's entries are or lead to."""
@@ -118,12 +136,12 @@ class BindingStore(Generic[M]):
                 yield batch
 
     def note_lengths(self, found_by: Iterable[Term]) -> list[Reply]:
-        # Discovery always probes a whole IPv4 address, so that length goes without saying.
-        return [
-            self._store.share("SADD", LENGTHS[term[:1]], term[1], write=True)
-            for term in found_by
-            if term[:1] in LENGTHS and term[:2] != b"4\x20"
-        ]
+        notes = []
+        for term in found_by:
+            # Discovery always probes a whole IPv4 address, so that length goes without saying.
+            if term[:2] != b"4\x20" and (key := LENGTHS.get(term[:1])):
+                notes.append(self._store.share("SADD", key, term[1], write=True))
+        return notes
 
     def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
         """A hint that may have been there before gets a new mark, so that whoever saw the old
@@ -134,24 +152,42 @@ class BindingStore(Generic[M]):
     def has_hint(self, binding_id: bytes, name: bytes) -> Reply:
         return self._store.read("HEXISTS", self.prefix + name, binding_id)
 
-    def announce(self, binding: Binding[M], rivals: Sequence[bytes]) -> Trip:
-        """Writes a new binding's hints. The last replies are the buckets of these digests."""
-        prefix, binding_id = self.prefix, binding.id
-        commands: list[Command] = []
-        for name in binding.hinted:
-            commands.append(("HSET", prefix + name, binding_id, b""))
-        for name in rivals:
-            commands.append(("HGETALL", prefix + name))
-        return self._store.writes(*commands)
+    def first_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Command]:
+        home = binding_id[:DIGEST_LENGTH]
+        hints: list[Command] = []
+        for name in names:
+            if name != home:
+                hints.append(("HSET", self.prefix + name, binding_id, b""))
+        return hints
 
-    def drop_hints(self, binding: Binding[M]) -> None:
+    def read_bucket(self, name: bytes) -> Command:
+        return ("HGETALL", self.prefix + name)
+
+    def drop_hints(self, binding_id: bytes, record: Record) -> None:
         """For a binding that is gone for good. Nobody need wait: the sweep gets what is left."""
-        self._store.post([("HDEL", self.prefix + name, binding.id) for name in binding.hinted])
+        home = binding_id[:DIGEST_LENGTH]
+        deletions: list[Command] = []
+        for name in unpacked(record.digests):
+            if name != home:
+                deletions.append(("HDEL", self.prefix + name, binding_id))
+        self._store.post(deletions)
 
-    def insert_alone(self, binding: Binding[M]) -> Trip:
-        """Replies None if it went into an empty bucket, or else the bucket, unchanged."""
-        home = self.prefix + binding.id[:DIGEST_LENGTH]
-        return self._store.writes(_INSERT.command((home,), (binding.id, binding.stored)))
+    def forget(self, binding_id: bytes, record: Record) -> None:
+        """Call when the record has been deleted."""
+        self.drop_hints(binding_id, record)
+        self.count.remove()
+
+    def insertion(self, binding_id: bytes, stored: bytes) -> Command:
+        """Only into an empty bucket. `inserted` reads its reply."""
+        home = self.prefix + binding_id[:DIGEST_LENGTH]
+        if self._native:
+            return ("HSETEX", home, b"NX", b"FIELDS", b"1", binding_id, stored)
+        return _INSERT.command((home,), (binding_id, stored))
+
+    async def insert_alone(self, binding: Binding[M]) -> dict[bytes, bytes]:
+        """Returns what its home holds, if that has kept it out."""
+        arguments = (binding.id, binding.stored)
+        return pairs(await self._store.run(_INSERT, [self.home(binding.id)], arguments) or ())
 
     async def insert_over(
         self, binding: Binding[M], replaced: Sequence[Binding[M]], *, unique: bool
@@ -193,6 +229,13 @@ class BindingStore(Generic[M]):
             if mark.result() is not None:
                 delete_if(self._store, key, old.id, mark.result())
         return True
+
+    def take(self, binding_id: bytes) -> Trip:
+        """Deletes a record, in a store that keeps order. `taken` reads the replies."""
+        home = self.prefix + binding_id[:DIGEST_LENGTH]
+        if self._native:
+            return self._store.writes(("HGETDEL", home, b"FIELDS", b"1", binding_id))
+        return self._store.writes(("HGET", home, binding_id), ("HDEL", home, binding_id))
 
     def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Trip:
         """Replies 1 if it did."""

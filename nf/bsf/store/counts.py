@@ -1,6 +1,6 @@
 """How many bindings are stored.
 
-Records are spread over all slots, so this cannot commit with them. It follows within a loop tick,
+Records are spread over all slots, so this cannot commit with them. It follows within a moment,
 and the sweep corrects what a killed worker failed to report.
 """
 
@@ -43,7 +43,6 @@ class Count:
             await self._store.write("HINCRBY", COUNTS, self._added, error)
 
     def _report(self) -> None:
-        for field, amount in ((self._added, self._more), (self._removed, self._fewer)):
-            if amount:
-                self._store.write("HINCRBY", COUNTS, field, amount)
+        changes = ((self._added, self._more), (self._removed, self._fewer))
+        self._store.post([("HINCRBY", COUNTS, field, by) for field, by in changes if by])
         self._more = self._fewer = 0

@@ -9,13 +9,14 @@ from nf.bsf.model import BsfSubscription
 from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.record import token
 from nf.bsf.rules.staleness import unix_ms
+from nf.bsf.store.audience import Audience
 from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, watchers_key
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
 from nf.store.patterns.hashes import delete_if, entries, pages
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
-from nf.store.steps import Trip
+from nf.store.steps import Command
 
 _CHANGE = Script(OUTBOX_LUA, lua(__file__, "subscription"))
 _RECHECK = Script(lua(__file__, "recheck"))
@@ -23,9 +24,15 @@ _RECHECK = Script(lua(__file__, "recheck"))
 decode_state = msgspec.json.Decoder(SubscriptionState).decode
 
 
+def read_watchers(supi: str) -> Command:
+    """Replies the ids of the subscriptions to a UE."""
+    return ("HKEYS", watchers_key(supi))
+
+
 class SubscriptionStore:
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
+        self.audience = Audience(store)
         self._store = store
 
     def read(self, name: bytes) -> Reply:
@@ -71,17 +78,8 @@ class SubscriptionStore:
     def expiry(self, name: bytes) -> Reply:
         return self._store.read("ZSCORE", EXPIRIES, name)
 
-    def any_exist(self) -> Reply:
-        """Most cores never subscribe, and one read per batch spares them `watchers`."""
-        return self._store.share("EXISTS", SUBSCRIPTIONS)
-
     def watchers(self, supi: str) -> Reply:
-        """Replies the ids of the subscriptions to a UE."""
         return self._store.read("HKEYS", watchers_key(supi))
-
-    def read_watchers(self, supi: str) -> Trip:
-        """`watchers` for steps."""
-        return self._store.reads(("HKEYS", watchers_key(supi)))
 
     async def add_watcher(self, supi: str, name: bytes, limit: int) -> bool:
         """False if the UE has `limit` other subscriptions."""

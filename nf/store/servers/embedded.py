@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 # The server replaces the shell. A sibling waits on our end of a pipe, which closes however we die,
 # and then stops it: that leaves no orphan even after SIGKILL, on Linux and macOS alike.
 _GUARDED = 'umask 077; exec 3<&0; (read _ <&3; kill $$) 2>/dev/null & exec "$@" 3<&- </dev/null'
+# This build of Valkey allocates with glibc, whose default cache is too small for a batch of writes.
+_ALLOCATOR = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=1000"}
 _MAX_SOCKET_PATH = 100
 _HANDOVER_SECONDS = 60
 
@@ -148,6 +150,7 @@ class _Server:
             *("/bin/sh", "-c", _GUARDED, "nf-store", server_binary()),
             *(word for name, value in options.items() for word in (f"--{name}", value)),
             stdin=asyncio.subprocess.PIPE,
+            env={**_ALLOCATOR, **os.environ},
             pass_fds=[self._lock],
             # Ctrl-C must reach us alone: we drain first and close the store last.
             start_new_session=True,

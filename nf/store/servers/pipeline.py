@@ -32,6 +32,7 @@ _pack = cast(Callable[[Command], bytes], hiredis.pack_command)
 _BEATS = 10
 # A server that is a replica is not called again at the rate of the requests.
 _REDIAL_SECONDS = 0.05
+_POST_SECONDS = 0.005
 _VALUES = frozenset((bytes, int, list, type(None)))
 
 
@@ -87,13 +88,23 @@ class Pipeline(asyncio.Protocol):
         self._connecting: asyncio.Task[None] | None = None
         self._watchdog: asyncio.TimerHandle | None = None
         self._beat = 0
+        self._flush_due = False
+        self._post_timer: asyncio.TimerHandle | None = None
 
-    def carry(self, commands: Sequence[Command], waiter: Waiter) -> None:
-        """A future waits for one command, steps for any number, and None for nothing."""
-        if not self._waiters:
+    def carry(self, commands: Sequence[Command], waiter: Reply | Steps[None]) -> None:
+        """A future waits for one command, and steps for any number."""
+        if not self._flush_due:
+            self._flush_due = True
             self._loop.call_soon(self._flush)
         self._commands += commands
         self._waiters.append((waiter, len(commands)))
+
+    def post(self, commands: Sequence[Command]) -> None:
+        """Commands for which nobody waits can go with the next batch, if that comes soon."""
+        if not self._post_timer:
+            self._post_timer = self._loop.call_later(_POST_SECONDS, self._flush_posts)
+        self._commands += commands
+        self._waiters.append((None, len(commands)))
 
     def send(self, command: Command) -> Reply:
         self.carry((command,), reply := self._loop.create_future())
@@ -171,7 +182,16 @@ class Pipeline(asyncio.Protocol):
         self._shared.clear()
         return batch
 
+    def _flush_posts(self) -> None:
+        self._post_timer = None
+        self._flush()
+
     def _flush(self) -> None:
+        self._flush_due = False
+        if self._waiters:
+            self._send_batch()
+
+    def _send_batch(self) -> None:
         batch = self._take_batch()
         if self.measured:
             metrics.BATCH_SIZE.observe(len(batch.commands))

@@ -42,10 +42,10 @@ class ReplicatedPipeline(Pipeline):
         self._batches.append(self._take_batch())
         super().close(reason, kind)
 
-    def _flush(self) -> None:
-        if self._waiters and not self._batches:
+    def _send_batch(self) -> None:
+        if not self._batches:
             self._unconfirmed, self._spares_tried = [], 0
-            super()._flush()
+            super()._send_batch()
 
     def _checks(self, batch: Batch) -> list[Command]:
         return self._confirmation(key_of(batch.commands[-1]))

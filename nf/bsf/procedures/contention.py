@@ -1,0 +1,125 @@
+"""The general way to store a new binding: among others that it may replace, or with subscribers."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import Generic
+
+from nf.bsf import metrics
+from nf.bsf.procedures.repetition import renew_original
+from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.rules.kinds import M
+from nf.bsf.rules.record import Binding, dated_after, encode_record
+from nf.bsf.settings import BsfSettings
+from nf.bsf.store.bindings import BindingStore, check_deadline, has_others
+from nf.sbi.problem import Problem
+
+MAX_SHARING = 1024
+"""How many bindings may share an address or a route, all of which a discovery must read."""
+
+
+class Contention(Generic[M]):
+    def __init__(
+        self,
+        bindings: BindingStore[M],
+        subscriptions: Subscriptions,
+        settings: BsfSettings,
+        remove_all: Callable[[Iterable[Binding[M]]], Awaitable[int]],
+    ) -> None:
+        self._bindings = bindings
+        self._kind = bindings.kind
+        self._subscriptions = subscriptions
+        self._watched = subscriptions.stored
+        self._settings = settings
+        self._knows_retries = settings.replace != "never"
+        self._remove_all = remove_all
+
+    async def insert(self, new: Binding[M], deadline: float) -> Binding[M]:
+        """For one whose hints are written. Returns it, or the stored one that it repeats."""
+        bindings, model = self._bindings, new.model
+        # The home bucket comes back from the insertion itself, if it has anything.
+        elsewhere = [(term, bindings.bucket(term)) for term in self._kind.contested(model)[1:]]
+        supi = self._kind.supi(model)
+        watchers = await self._watched.watchers(supi) if supi else []
+        replaced: list[Binding[M]] = []
+        for term, reply in elsewhere:
+            if has_others(bucket := await reply, new.id):
+                found = await bindings.holding(term, bucket)
+                replaced += self._make_room(new, found)
+                new = self._after(new, set(found).difference(replaced))
+        if watchers:
+            await self._subscriptions.expect_change(watchers)
+
+        check_deadline(deadline)
+        if crowd := await bindings.insert_alone(new):
+            new, more = await self._join(new, crowd, watchers, deadline)
+            replaced += more
+        else:
+            bindings.count.add()
+        if replaced:
+            by_id = {old.id: old for old in replaced if old.id != new.id}
+            metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
+        if watchers:
+            await self._subscriptions.report_change(watchers)
+        return new
+
+    async def _join(
+        self, new: Binding[M], crowd: dict[bytes, bytes], watchers: Sequence[bytes], deadline: float
+    ) -> tuple[Binding[M], list[Binding[M]]]:
+        """Inserts into a bucket that has entries, unless it repeats one of them.
+
+        Returns the binding that stands, and what is still to be replaced.
+        """
+        bindings, home = self._bindings, self._bindings.home(new.id)
+        neighbours = await bindings.resolve(home, crowd)
+        replaced = self._make_room(new, neighbours)
+        new = self._after(new, set(neighbours).difference(replaced))
+        if kept := await self.repeated(new, neighbours, deadline):
+            bindings.drop_hints(new.id, new.record)
+            return kept, replaced
+        supis = {self._kind.supi(old.model) for old in replaced} - {""}
+        lists = await asyncio.gather(*map(self._watched.watchers, supis))
+        others = {name for names in lists for name in names}.difference(watchers)
+        await self._subscriptions.expect_change(others)
+
+        check_deadline(deadline)
+        removed, remaining = await bindings.insert_over(new, replaced, unique=self._knows_retries)
+        if not remaining.pop(new.id, None):
+            # The same request, sent again, has got in first.
+            return await self._join(new, remaining, watchers, deadline)
+        bindings.count.add()
+        for old in removed:
+            bindings.forget(old.id, old.record)
+            metrics.REMOVED.labels("replaced").inc()
+        await self._subscriptions.report_change(others)
+        # Of two that race, the later sees the earlier here, and never the other way round.
+        late = {name: value for name, value in remaining.items() if crowd.get(name) != value}
+        waiting = [old for old in replaced if old.id in remaining and old.id not in late]
+        return new, waiting + self._replaced(new, await bindings.resolve(home, late))
+
+    async def repeated(
+        self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
+    ) -> Binding[M] | None:
+        if not self._knows_retries:
+            return None
+        return await renew_original(self._bindings, new, neighbours, deadline)
+
+    def _after(self, new: Binding[M], neighbours: Iterable[Binding[M]]) -> Binding[M]:
+        record = dated_after(new.record, [each.record for each in neighbours])
+        return self._bindings.parse(new.id, encode_record(record))
+
+    def _make_room(self, new: Binding[M], neighbours: Sequence[Binding[M]]) -> list[Binding[M]]:
+        """Which of them it replaces; a refusal if too many others remain."""
+        replaced = self._replaced(new, neighbours)
+        if len(neighbours) - len(replaced) >= MAX_SHARING:
+            others = set(neighbours).difference(replaced)
+            own = [old for old in others if self._kind.gives_way(new.model, old.model)]
+            if own and self._settings.replace != "never":
+                return [*replaced, min(own, key=lambda old: old.record.touched)]
+            self._bindings.drop_hints(new.id, new.record)
+            detail = f"an address or route has reached the limit of {MAX_SHARING} bindings"
+            raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
+        return replaced
+
+    def _replaced(self, new: Binding[M], candidates: Iterable[Binding[M]]) -> list[Binding[M]]:
+        policy = self._settings.replace
+        return [old for old in candidates if self._kind.replaces(new.model, old.model, policy)]
