@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import click
 
-from loadtest.bench import bdt, chart, pfd, resources, speed, variants
+from loadtest.bench import bdt, chart, pfd, production, resources, speed, variants
 from loadtest.bench.figure import Figure, Options
 from loadtest.bench.rig import LOAD_CORE, SERVER_CORE, on_core
 from nf.ops.admin import is_loopback
@@ -20,11 +20,13 @@ _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
     "cluster": variants.cluster,
     "memory": resources.memory,
     "overload": resources.overload,
+    "production": production.small,
     "large": variants.large,
+    "production-large": production.large,
     "soak": resources.soak,
 }
 _ALL = {**_PINNED, "pfd": pfd.run, "bdt": bdt.run}
-_LONG = ("large", "soak")
+_LONG = ("large", "production-large", "soak")
 
 
 @click.command()
@@ -36,7 +38,7 @@ _LONG = ("large", "soak")
 def main(
     names: Sequence[str], peer: str, peer_name: str, picture: Path | None, quick: bool
 ) -> None:
-    """Without NAMES, runs all but large and soak. Exits with 1 if a target is missed."""
+    """Without NAMES, runs all but the large ones and soak. Exits with 1 if a target is missed."""
     if not shutil.which("h2load"):
         raise click.UsageError("h2load is not installed; Debian has it in nghttp2-client")
     if peer and not (peer.startswith("http://") and is_loopback(urlsplit(peer).hostname or "")):

@@ -3,7 +3,9 @@
 import contextlib
 import select
 import socket
+import ssl
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
 from time import perf_counter
 from urllib.parse import urlsplit
 
@@ -19,14 +21,29 @@ Script = Generator[Request, Answer, None]
 _PATIENCE = 20
 
 
+@dataclass(frozen=True, slots=True)
+class Access:
+    """What a server with TLS and tokens asks of a client."""
+
+    tls: ssl.SSLContext
+    token: str
+
+
 class _Connection:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, access: Access | None) -> None:
         target = urlsplit(url)
         self.socket = socket.create_connection((target.hostname, target.port), _PATIENCE)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.waiting: dict[int, Script] = {}
         self._answers: dict[int, Answer] = {}
-        self._origin = ((b":scheme", b"http"), (b":authority", target.netloc.encode()))
+        self._fields = [
+            (b":scheme", target.scheme.encode()),
+            (b":authority", target.netloc.encode()),
+        ]
+        if access:
+            access.tls.set_alpn_protocols(["h2"])
+            self.socket = access.tls.wrap_socket(self.socket, server_hostname=target.hostname)
+            self._fields.append((b"authorization", f"Bearer {access.token}".encode()))
         self._h2 = ngh2.Connection(ngh2.Role.CLIENT)
         self._h2.initiate_connection({ngh2.Setting.ENABLE_PUSH: 0})
         self._h2.set_local_window_size(1 << 30)
@@ -39,7 +56,7 @@ class _Connection:
             method, path, body = script.send(answer) if answer else next(script)
         except StopIteration:
             return
-        headers = [(b":method", method), (b":path", path), *self._origin]
+        headers = [(b":method", method), (b":path", path), *self._fields]
         if body:
             headers.append((b"content-type", b"application/json"))
         stream = self._h2.send_request(headers, end_stream=not body)
@@ -69,9 +86,9 @@ class _Connection:
 
 
 @contextlib.contextmanager
-def _connections(url: str, count: int) -> Iterator[list[_Connection]]:
+def _connections(url: str, count: int, access: Access | None = None) -> Iterator[list[_Connection]]:
     """At the end of the block, every script started is run to its end."""
-    opened = [_Connection(url) for _ in range(count)]
+    opened = [_Connection(url, access) for _ in range(count)]
     try:
         yield opened
         for connection in opened:
@@ -86,8 +103,10 @@ def _connections(url: str, count: int) -> Iterator[list[_Connection]]:
             connection.socket.close()
 
 
-def run_together(url: str, scripts: Sequence[Script], connections: int = 4) -> None:
-    with _connections(url, connections) as opened:
+def run_together(
+    url: str, scripts: Sequence[Script], connections: int = 4, access: Access | None = None
+) -> None:
+    with _connections(url, connections, access) as opened:
         for number, script in enumerate(scripts):
             opened[number % connections].advance(script)
 

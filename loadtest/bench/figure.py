@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+WORKER_MEGABYTES = 120
+
 
 @dataclass(frozen=True, slots=True)
 class Options:

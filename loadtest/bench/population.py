@@ -9,7 +9,7 @@ from time import perf_counter
 from typing import Any
 from urllib.parse import quote, urlsplit
 
-from loadtest.bench.driver import Answer, Script, run_together
+from loadtest.bench.driver import Access, Answer, Script, run_together
 
 BINDINGS = "/nbsf-management/v1/pcfBindings"
 IN_FLIGHT = 128
@@ -46,8 +46,21 @@ def dual_stack(number: int) -> dict[str, Any]:
     return ipv4(number) | ipv6(number)
 
 
+def ipv6_whole(number: int) -> dict[str, Any]:
+    """Open5GS registers a UE's address as a /128, and its BSF takes no other length."""
+    return ipv6(number, (128,))
+
+
+def dual_stack_whole(number: int) -> dict[str, Any]:
+    return ipv4(number) | ipv6_whole(number)
+
+
 def with_pcf_id(number: int) -> dict[str, Any]:
     return ipv4(number) | {"pcfId": "6ba7b810-9dad-41d1-80b4-00c04fd430c8"}
+
+
+def ipv6_address(number: int) -> str:
+    return f"{_network(number)}::1/128"
 
 
 def ipv4_queries(count: int) -> list[str]:
@@ -55,29 +68,29 @@ def ipv4_queries(count: int) -> list[str]:
 
 
 def ipv6_queries(count: int) -> list[str]:
-    return [f"{BINDINGS}?ipv6Prefix={quote(_network(n) + '::1/128', '')}" for n in _sample(count)]
+    return [f"{BINDINGS}?ipv6Prefix={quote(ipv6_address(n), '')}" for n in _sample(count)]
 
 
-def fill(url: str, count: int, shape: Shape = ipv4) -> list[bytes]:
+def fill(url: str, count: int, shape: Shape = ipv4, access: Access | None = None) -> list[bytes]:
     """Registers `count` bindings, and returns their paths."""
-    paths: list[bytes] = []
+    paths = [b""] * count
 
     def user(first: int) -> Script:
         for number in range(first, count, IN_FLIGHT):
-            paths.append(_created((yield b"POST", BINDINGS.encode(), _body(shape, number))))
+            paths[number] = created((yield b"POST", BINDINGS.encode(), encoded(shape(number))))
 
-    run_together(url, [user(first) for first in range(IN_FLIGHT)])
+    run_together(url, [user(first) for first in range(IN_FLIGHT)], access=access)
     return paths
 
 
 @contextlib.contextmanager
-def borrowed(url: str, count: int) -> Iterator[None]:
+def borrowed(url: str, count: int, shape: Shape = ipv4) -> Iterator[None]:
     """Fills a BSF that is not ours, and leaves it as it was."""
-    paths = fill(url, count)
+    paths = fill(url, count, shape)
 
     def user() -> Script:
         while paths:
-            _expect(204, (yield b"DELETE", paths.pop(), b""))
+            expect(204, (yield b"DELETE", paths.pop(), b""))
 
     try:
         yield
@@ -87,14 +100,14 @@ def borrowed(url: str, count: int) -> Iterator[None]:
 
 def churn(url: str, seconds: float, first: int) -> float:
     """Requests a second, as sessions from number `first` on are registered and deregistered."""
-    bodies = [_body(ipv4, first + n) for n in range(IN_FLIGHT * 64)]
+    bodies = [encoded(ipv4(first + n)) for n in range(IN_FLIGHT * 64)]
     started, done = perf_counter(), 0
 
     def user(own: list[bytes]) -> Script:
         nonlocal done
         while perf_counter() < started + seconds:
-            path = _created((yield b"POST", BINDINGS.encode(), own[done % len(own)]))
-            _expect(204, (yield b"DELETE", path, b""))
+            path = created((yield b"POST", BINDINGS.encode(), own[done % len(own)]))
+            expect(204, (yield b"DELETE", path, b""))
             done += 1
 
     run_together(url, [user(bodies[n::IN_FLIGHT]) for n in range(IN_FLIGHT)])
@@ -104,7 +117,7 @@ def churn(url: str, seconds: float, first: int) -> float:
 def timed(paths: list[str], latencies: list[float]) -> Script:
     for path in paths:
         started = perf_counter()
-        _expect(200, (yield b"GET", path.encode(), b""))
+        expect(200, (yield b"GET", path.encode(), b""))
         latencies.append(perf_counter() - started)
 
 
@@ -116,15 +129,15 @@ def _network(number: int) -> str:
     return f"2001:db8:{number // 255 + 1:x}:{number % 255 + 1:x}00"
 
 
-def _body(shape: Shape, number: int) -> bytes:
-    return json.dumps(shape(number), separators=(",", ":")).encode()
+def encoded(document: dict[str, Any]) -> bytes:
+    return json.dumps(document, separators=(",", ":")).encode()
 
 
-def _created(answer: Answer) -> bytes:
-    _expect(201, answer)
+def created(answer: Answer) -> bytes:
+    expect(201, answer)
     return urlsplit(answer[1]).path
 
 
-def _expect(status: int, answer: Answer) -> None:
+def expect(status: int, answer: Answer) -> None:
     if answer[0] != status:
         raise RuntimeError(f"got status {answer[0]} in place of {status}")

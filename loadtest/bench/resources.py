@@ -3,12 +3,11 @@
 import time
 
 from loadtest.bench import h2load, population
-from loadtest.bench.figure import Figure, Options
-from loadtest.bench.rig import Rounds, embedded, resident_megabytes
+from loadtest.bench.figure import WORKER_MEGABYTES, Figure, Options
+from loadtest.bench.rig import Rounds, embedded, resident_megabytes, used_memory
 from loadtest.processes import NfProcess
 from loadtest.stores import Deployment
 
-_WORKER_MEGABYTES = 120
 _CLIENTS = 32
 
 
@@ -23,15 +22,11 @@ def memory(options: Options) -> list[Figure]:
             Deployment("single", config=config) as redis,
             NfProcess("serve", "--redis-url", redis.url) as server,
         ):
-            before = _used_memory(redis)
+            before = used_memory(redis.servers[0])
             population.fill(server.url, count, population.with_pcf_id)
-            each = (_used_memory(redis) - before) / count
+            each = (used_memory(redis.servers[0]) - before) / count
         figures.append(Figure(f"Redis memory per binding, {name}", each, "bytes", at_most=1000))
     return figures
-
-
-def _used_memory(redis: Deployment) -> int:
-    return int(redis.servers[0].call("INFO", "memory").split(b"used_memory:")[1].split()[0])
 
 
 def overload(options: Options) -> list[Figure]:
@@ -67,7 +62,7 @@ def overload(options: Options) -> list[Figure]:
         Figure(f"{name}, refused with 503", rates.median("503"), "requests/s"),
         Figure(f"{name}, share of those clients' peak", 100 * rates.ratio("200", "peak"), "%", 80),
         Figure(f"{name}, share of the usual", 100 * rates.ratio("200", "usual"), "%", 80),
-        Figure(f"{name}, worker memory", megabytes, "MB", at_most=_WORKER_MEGABYTES),
+        Figure(f"{name}, worker memory", megabytes, "MB", at_most=WORKER_MEGABYTES),
     ]
 
 
@@ -83,6 +78,6 @@ def soak(options: Options) -> list[Figure]:
             samples.append(resident_megabytes(server.worker))
     growth = samples[-1] - samples[len(samples) // 10]
     return [
-        Figure("Soak, most worker memory", max(samples), "MB", at_most=_WORKER_MEGABYTES),
+        Figure("Soak, most worker memory", max(samples), "MB", at_most=WORKER_MEGABYTES),
         Figure("Soak, growth after the first minute", growth, "MB", at_most=2),
     ]

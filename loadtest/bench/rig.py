@@ -13,7 +13,7 @@ from typing import Any
 import redis
 
 from loadtest.processes import NfProcess
-from loadtest.stores import wait_until
+from loadtest.stores import Server, wait_until
 from nf.store.servers.embedded import running_url
 
 _CORES = sorted(os.sched_getaffinity(0))
@@ -68,6 +68,10 @@ def cpu_seconds(pid: int) -> float:
 def resident_megabytes(pid: int) -> float:
     pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def used_memory(server: Server) -> int:
+    return int(server.call("INFO", "memory").split(b"used_memory:")[1].split()[0])
 
 
 @dataclass(frozen=True, slots=True)

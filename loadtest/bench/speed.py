@@ -22,6 +22,7 @@ from loadtest.bench.rig import (
 
 OURS, PEER, PLAIN = "nf", "peer", "plain handler"
 
+_OURS_HTTP1 = "nf over HTTP/1.1"
 _HTTP1 = ("--h1", "--clients=128")
 
 
@@ -49,13 +50,15 @@ def _discovery(
             plain = stack.enter_context(plain_server(ours.store_url))
         run_for = partial(h2load.rate, paths=queries, seconds=options.seconds)
         sides: dict[str, Callable[[], float]] = {n: partial(run_for, u) for n, u in urls.items()}
-        sides["nf over HTTP/1.1"] = partial(run_for, ours.url, shape=_HTTP1)
+        sides[_OURS_HTTP1] = partial(run_for, ours.url, shape=_HTTP1)
         sides[PLAIN] = partial(run_for, plain, shape=_HTTP1)
         rates = interleaved(options.rounds, sides)
     figures = [Figure(f"Discovery, {name}", rates.median(name), "requests/s") for name in sides]
     figures.append(Figure("Discovery against the plain handler", rates.ratio(OURS, PLAIN), "x", 5))
+    name = "Discovery over HTTP/1.1 against the plain handler"
+    figures.append(Figure(name, rates.ratio(_OURS_HTTP1, PLAIN), "x", 4))
     if PEER in urls:
-        figures.append(Figure("Discovery against the peer", rates.ratio(OURS, PEER), "x", 1.5))
+        figures.append(Figure("Discovery against the peer", rates.ratio(OURS, PEER), "x", 3))
     return rates, figures + _cost("Discovery", ours, options, sides[OURS])
 
 
@@ -68,7 +71,7 @@ def _churn(options: Options, ours: Embedded, urls: dict[str, str]) -> list[Figur
     rates = interleaved(options.rounds, {side: partial(measure, url) for side, url in urls.items()})
     figures = [Figure(f"{name}, {side}", rates.median(side), "requests/s") for side in urls]
     if PEER in urls:
-        figures.append(Figure(f"{name} against the peer", rates.ratio(OURS, PEER), "x", 1))
+        figures.append(Figure(f"{name} against the peer", rates.ratio(OURS, PEER), "x", 1.25))
     return figures + _cost(name, ours, options, partial(measure, ours.url))
 
 
@@ -101,5 +104,5 @@ def _latency(
     figures.append(Figure("Half load", rate, "requests/s"))
     if PEER in urls:
         ratio = percentile(alone[OURS], 0.5) / percentile(alone[PEER], 0.5)
-        figures.append(Figure("Latency alone against the peer", ratio, "x", at_most=3))
+        figures.append(Figure("Latency alone against the peer", ratio, "x", at_most=1.4))
     return figures

@@ -2,15 +2,10 @@
 
 import contextlib
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
-import jwt
-from cryptography.hazmat.primitives.asymmetric import rsa
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
-
-from loadtest.bench import h2load, population
+from loadtest.bench import credentials, h2load, population
 from loadtest.bench.figure import Figure, Options
 from loadtest.bench.rig import (
     SERVER_CORE,
@@ -26,30 +21,28 @@ from loadtest.stores import Deployment
 
 
 def ipv6(options: Options) -> list[Figure]:
-    figures = []
-    for name, shape, target in [
-        ("by IPv6 address, over /64 and /56", population.ipv6, 70),
-        ("by IPv6 address, over /128, /64 and /56", population.ipv6_mixed, 70),
-        ("by IPv6 address alone, over dual-stack UEs", population.dual_stack, 70),
+    """The peer gets the same UEs and queries, with each address as the /128 that Open5GS needs."""
+    figures, queries = [], population.ipv6_queries(options.bindings)
+    single, dual = population.ipv6_whole, population.dual_stack_whole
+    for name, shape, peers_shape in [
+        ("by IPv6 address, over /64 and /56", population.ipv6, single),
+        ("by IPv6 address, over /128, /64 and /56", population.ipv6_mixed, single),
+        ("by IPv6 address alone, over dual-stack UEs", population.dual_stack, dual),
+        ("by IPv6 address alone, over dual-stack UEs with /128", dual, dual),
     ]:
-        with embedded() as server:
+        with embedded() as server, contextlib.ExitStack() as stack:
             population.fill(server.url, options.bindings, shape)
-            queries = population.ipv6_queries(options.bindings)
-            figures += _against_usual(options, name, server, queries, target)
+            if peer := options.peer:
+                stack.enter_context(population.borrowed(peer, options.bindings, peers_shape))
+            figures += _against_usual(options, name, server, queries, None, peer)
     return figures
 
 
 def tokens(options: Options) -> list[Figure]:
-    key = rsa.generate_private_key(65537, 2048)
-    claims = {"iss": "nrf", "sub": "af", "aud": "BSF", "scope": "nbsf-management"}
-    token = jwt.encode({**claims, "exp": int(time.time()) + 3600}, key, "RS256")
     with tempfile.TemporaryDirectory() as directory:
-        public = Path(directory, "nrf.pem")
-        pem = key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
-        public.write_bytes(pem)
+        token, settings = credentials.token(Path(directory))
         with embedded() as server:
             population.fill(server.url, options.bindings)
-            settings = {"NF_OAUTH2__PUBLIC_KEY_FILE": str(public)}
             with on_core(SERVER_CORE):
                 guarded = NfProcess("serve", "--redis-url", server.store_url, env=settings)
             with guarded:
@@ -101,7 +94,12 @@ def cluster(options: Options) -> list[Figure]:
 
 
 def _against_usual(
-    options: Options, name: str, server: Embedded, queries: list[str], target: float | None
+    options: Options,
+    name: str,
+    server: Embedded,
+    queries: list[str],
+    target: float | None,
+    peer: str = "",
 ) -> list[Figure]:
     with embedded() as usual:
         population.fill(usual.url, options.bindings)
@@ -111,8 +109,15 @@ def _against_usual(
             name: partial(h2load.rate, server.url, queries, options.seconds),
             "usual": partial(h2load.rate, usual.url, plain_queries, options.seconds),
         }
+        if peer:
+            sides["peer"] = partial(h2load.rate, peer, queries, options.seconds)
         rates = interleaved(options.rounds, sides)
-    return _share(name, rates, name, "usual", target)
+    figures = _share(name, rates, name, "usual", target)
+    if peer:
+        figures.append(
+            Figure(f"Discovery {name}, against the peer", rates.ratio(name, "peer"), "x", 2)
+        )
+    return figures
 
 
 def _share(name: str, rates: Rounds, side: str, usual: str, target: float | None) -> list[Figure]:

@@ -21,7 +21,16 @@ def test_every_benchmark_runs_and_leaves_the_peer_as_it_was(spawn, redis, tmp_pa
     peer = spawn("serve", "--redis-url", redis.url)
     result = bench("all", "--peer", peer.url, "--chart", tmp_path / "chart.svg")
     assert result.returncode == 0, result.stderr
-    for measure in ("against the peer", "IPv6", "cluster", "per binding", "Soak", "PFD", "BDT"):
+    for measure in (
+        "against the peer",
+        "IPv6",
+        "cluster",
+        "per binding",
+        "Soak",
+        "PFD",
+        "BDT",
+        "Production",
+    ):
         assert measure in result.stdout
     assert "nf-cluster" in (tmp_path / "chart.svg").read_text()
     assert not buckets(redis)
