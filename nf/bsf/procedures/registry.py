@@ -103,7 +103,7 @@ class Registry(Generic[M]):
     def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> Steps[bool]:
         """With `if_unchanged`, a binding patched since it was judged stays."""
         watchers = ()
-        if not self._unwatched() and (supi := self._kind.supi(binding.model)):
+        if not self._unwatched() and (supi := self._kind.stored_supi(binding.record.body)):
             (watchers,) = yield self._store.reads(read_watchers(supi))
         if watchers:
             yield self._subscriptions.expect_change(watchers)

@@ -16,6 +16,13 @@ from nf.sbi.problem import incorrect, missing
 M = TypeVar("M", bound=AnyBinding)
 
 
+class _Subject(msgspec.Struct, gc=False):
+    supi: str = ""
+
+
+_subject = msgspec.json.Decoder(_Subject).decode
+
+
 class Kind(ABC, Generic[M]):
     name: str
     """In keys and metrics."""
@@ -48,6 +55,10 @@ class Kind(ABC, Generic[M]):
     def supi(self, binding: M) -> str:
         """The UE whose subscribers hear of this binding."""
         return ""
+
+    def stored_supi(self, body: bytes) -> str:
+        """The same from its stored JSON, without the cost of checking all of that again."""
+        return _subject(body).supi if "supi" in self.model.__struct_fields__ else ""
 
     def announces_patches(self, binding: M) -> bool:
         """Whether a patch of this binding may raise an event."""

@@ -1,17 +1,36 @@
-"""Random sequences of operations through two replicas, against a plain in-memory BSF."""
+"""Random sequences of operations through two replicas, against a plain in-memory BSF.
 
+The operations take both the usual way and the general one, which must agree.
+"""
+
+import collections
+import contextlib
+import functools
+import inspect
 import itertools
 import random
 from ipaddress import ip_network
 
 import pytest
+from redis import Redis
 
 from nf.bsf.rules.record import now_ms
-from tests.support.bindings import BINDINGS, binding, buckets, create, discover, patch
-from tests.support.node import eventually
+from nf.http.dispatch import Dispatcher
+from nf.store.servers.embedded import embedded_server
+from nf.store.settings import RedisSettings
+from tests.support.bindings import (
+    BINDINGS,
+    SUBSCRIPTIONS,
+    binding,
+    buckets,
+    create,
+    discover,
+    patch,
+)
+from tests.support.node import eventually, start_node
 
-pytestmark = pytest.mark.any_topology
-
+CAME = "PCF_PDU_SESSION_BINDING_REGISTRATION"
+WAYS = {*itertools.product(("POST", "GET"), ("usual", "general")), ("DELETE", "usual")}
 VALUES = {
     "ipv4Addr": ["10.0.0.1", "10.0.0.2", "10.0.1.1"],
     "ipv6Prefix": ["2001:db8::/48", "2001:db8::/64", "2001:db8:0:0::5/64", "2001:db8::1/128"],
@@ -106,26 +125,91 @@ class Oracle:
         return [body for score, body in ranked if score == max(s for s, _ in ranked)]
 
 
+@pytest.fixture
+def ways(monkeypatch):
+    """Counts each kind of request by whether it ran as steps alone or needed a task."""
+    counts, serve = collections.Counter(), Dispatcher.serve
+
+    def counted(dispatcher, request, *answering):
+        steps, way, outcome = serve(dispatcher, request, *answering), "usual", None
+        with contextlib.suppress(StopIteration):
+            step = next(steps)
+            while True:
+                way = "general" if inspect.iscoroutine(step) else way
+                try:
+                    outcome = yield step
+                except Exception as error:
+                    step = steps.throw(error)
+                else:
+                    step = steps.send(outcome)
+        counts[request.method.decode(), way] += 1
+
+    monkeypatch.setattr(Dispatcher, "serve", counted)
+    return counts
+
+
+@pytest.mark.any_topology
 @pytest.mark.parametrize(
-    ("seed", "policy", "dialect"),
+    ("seed", "policy", "dialect", "subscribed"),
     [
-        (1, "same-ue", "interop"),
-        (2, "always", "interop"),
-        (3, "never", "interop"),
-        (4, "same-ue", "strict"),
+        (1, "same-ue", "interop", False),
+        (2, "always", "interop", True),
+        (3, "never", "interop", False),
+        (4, "same-ue", "strict", True),
     ],
 )
 async def test_random_operations_agree_with_the_oracle(
-    serve, redis, monkeypatch, seed, policy, dialect
+    redis, receiver, ways, monkeypatch, seed, policy, dialect, subscribed
 ):
+    def forget_scripts():
+        for server in redis.primaries:
+            server.call("SCRIPT", "FLUSH")
+
+    # A test is slower than real traffic, for which a belief that nobody subscribes stays fresh.
+    monkeypatch.setattr("nf.bsf.store.audience.BELIEF_SECONDS", 0.5)
+    async with replicas(redis.url, policy, dialect) as clients:
+        if subscribed:
+            body = {"events": [CAME], "notifUri": receiver.url, "notifCorreId": "c"}
+            path = await create(clients[0], SUBSCRIPTIONS, body | {"supi": VALUES["supi"][0]})
+        await drive(clients, monkeypatch, seed, Oracle(policy, dialect), forget_scripts)
+        if subscribed:
+            await receiver.received(1)
+            await clients[0].delete(path)
+        await eventually(lambda: not buckets(redis))
+    assert {way for way, count in ways.items() if count >= 3} >= WAYS
+    assert ways["DELETE", "general"] >= 3 or not subscribed
+
+
+async def test_they_agree_on_the_embedded_store_which_has_other_commands(
+    tmp_path, ways, monkeypatch
+):
+    monkeypatch.setattr("nf.bsf.store.audience.BELIEF_SECONDS", 0.5)
+    async with (
+        embedded_server(RedisSettings(data_dir=str(tmp_path)), shared=False) as url,
+        replicas(url, "same-ue", "interop") as clients,
+    ):
+        with Redis.from_url(url) as server:
+            await drive(clients, monkeypatch, 5, Oracle("same-ue", "interop"), server.script_flush)
+            await eventually(lambda: not server.keys("nf:b:*"))
+            assert {"cmdstat_hsetex", "cmdstat_hgetdel"} <= server.info("commandstats").keys()
+    assert {way for way, count in ways.items() if count >= 3} >= WAYS
+
+
+@contextlib.asynccontextmanager
+async def replicas(url, policy, dialect):
+    """A client of each of two, one for each protocol."""
+    start = functools.partial(start_node, url, checked=False)
+    settings = {"replace": policy, "dialect": dialect}
+    async with start(bsf=settings) as first, start(bsf=settings) as second:
+        yield first.http, second.http1
+
+
+async def drive(clients, monkeypatch, seed, oracle, forget_scripts):
     # Which binding is the newest is defined only to the millisecond.
     ticks = itertools.count(now_ms())
     monkeypatch.setattr("nf.bsf.procedures.registry.now_ms", lambda: next(ticks))
-    clients = [
-        (await serve(bsf={"replace": policy, "dialect": dialect}, checked=False)).client(protocol)
-        for protocol in ("http2", "http1")
-    ]
-    rng, oracle, paths, outcomes = random.Random(seed), Oracle(policy, dialect), [], set()
+    rng, paths, outcomes = random.Random(seed), [], set()
+    policy, dialect = oracle.policy, oracle.dialect
 
     def some(names, chance):
         # Only outside `strict` may a MAC address stand beside an IP address.
@@ -134,6 +218,8 @@ async def test_random_operations_agree_with_the_oracle(
 
     for step in range(700):
         http, action = rng.choice(clients), rng.random()
+        if step % 100 == 50:
+            forget_scripts()
         if action < 0.15 or not paths:
             if oracle.bindings and action < 0.09:
                 # A retry, or what differs from a stored binding in one member.
@@ -141,7 +227,9 @@ async def test_random_operations_agree_with_the_oracle(
                 body = rng.choice(list(oracle.bindings.values())) | changed
             else:
                 members = some(VALUES, 0.3) | some(["supi", "dnn", "snssai"], 1)
-                body = binding(**{"ipv4Addr": None, "step": step, "suppFeat": "3", **members})
+                body = binding(**{"ipv4Addr": None, "suppFeat": "3", **members})
+                # With an unknown member, a body is not stored as it came.
+                body |= {"step": step} if step % 2 else {}
             if not own_addresses(body):
                 assert (await http.post(BINDINGS, json=body)).status_code == 400
                 continue
@@ -183,4 +271,3 @@ async def test_random_operations_agree_with_the_oracle(
     )
     for path in oracle.bindings:
         assert (await clients[0].delete(path)).status_code == 204
-    await eventually(lambda: not buckets(redis))

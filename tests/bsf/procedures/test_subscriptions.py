@@ -240,3 +240,30 @@ async def test_a_notification_names_its_callback_and_its_sender(serve, store, re
     await register(node.http)
     delivery = await Bsf(BsfSettings(), store).notifications.prepare(path.rpartition("/")[2])
     assert (delivery.callback, delivery.sender) == ("Nbsf_Management_myNotification", "BSF")
+
+
+async def test_a_first_subscription_is_heeded_by_a_replica_that_believed_in_none(
+    serve, receiver, monkeypatch
+):
+    monkeypatch.setattr("nf.bsf.store.audience.BELIEF_SECONDS", 0.5)
+    # Without jobs no recheck makes up for a change that its worker fails to report.
+    first, second = await serve(jobs=False), await serve(jobs=False)
+    for host in (7, 8):
+        await second.http.delete(await register(second.http, ipv4Addr=f"10.45.0.{host}"))
+    await create(first.http, SUBSCRIPTIONS, subscription(receiver))
+    await second.http.delete(await register(second.http))
+    await eventually(lambda: heard(receiver) == ["+2", "-2"])
+
+
+async def test_a_change_while_a_subscription_is_being_made_is_reported(
+    serve, redis, receiver, monkeypatch
+):
+    monkeypatch.setattr("nf.bsf.store.audience.BELIEF_SECONDS", 1)
+    http = (await serve(jobs=False)).http
+    for host in (7, 8):
+        await http.delete(await register(http, ipv4Addr=f"10.45.0.{host}"))
+    subscribing = asyncio.create_task(create(http, SUBSCRIPTIONS, subscription(receiver)))
+    await eventually(lambda: b"nf:{bsf}:subscriptions" in redis.keys())  # noqa: SIM118
+    await register(http)
+    await subscribing
+    await eventually(lambda: heard(receiver) == ["+2"])

@@ -1,0 +1,72 @@
+"""The quick readings of a body and of a query give what the full ones give."""
+
+import json
+
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from nf.bsf.rules import documents, matching
+from nf.bsf.rules.sessions import SessionKind
+from nf.sbi.body import parse_json
+from nf.sbi.problem import Problem
+from nf.sbi.query import query_dict
+from tests.support.bindings import binding
+
+KIND = SessionKind()
+DIALECTS = st.sampled_from(["interop", "strict", "early-r15"])
+MEMBERS = st.sampled_from(
+    [
+        '"suppFeat":"2"',
+        '"suppFeat":"F"',
+        '"suppFeat":"fff"',
+        '"suppFeat":""',
+        '"ipDomain":""',
+        '"ipDomain":"\\u0065ast"',
+        '"ipDomain":"é\\n"',
+        '"ipv4Addr":"10.0.0.9"',
+        '"ipv4Addr":"10.0.0"',
+        '"ipv6Prefix":"2001:DB8::/64"',
+        '"addMacAddrs":[]',
+        '"recoveryTime":"soon"',
+        '"pcfIpEndPoints":[{"port":1,"x":1e999}]',
+        '"pcfIpEndPoints":[{"port":1}]',
+        '"vendor":"\\ud800"',
+        '"vendor":{"a":[1, 2]}',
+        '"vendor":' + "[" * 40 + "]" * 40,
+        ' "gpsi" : "msisdn-1"',
+    ]
+)
+
+
+def outcome(read):
+    try:
+        return read()
+    except Problem as problem:
+        return problem.response()
+
+
+@given(st.lists(MEMBERS, max_size=3), DIALECTS)
+@example([], "interop")
+def test_a_body_is_stored_as_it_came_only_if_that_changes_nothing(members, dialect):
+    plain = json.dumps(binding(), separators=(",", ":"))
+    body = (",".join([plain[:-1], *members]) + "}").encode()
+    quick = outcome(lambda: documents.received(KIND, body, dialect))
+    assert quick == outcome(lambda: documents.accept(KIND, parse_json(body), dialect))
+    assert members or quick[1] is body
+
+
+@given(
+    st.sampled_from([b"ipv4Addr=", b"ipv6Prefix="]),
+    st.sampled_from(
+        [b"10.0.0.1", b"10%2E0.0.1", b"2001:db8::1", b"2001%3Adb8%3A%3A%2F64", b"::/0"]
+    ),
+    st.sampled_from([b"", b"/128", b"&", b"&dnn=a", b"+", b"%", b"\xff", b"\0", b"%26dnn=a", b"="]),
+    DIALECTS,
+)
+def test_a_lone_address_is_read_like_any_query(name, address, rest, dialect):
+    def asked(query):
+        return query.kind, query.terms, query.filters or matching.Filters(), query.features
+
+    text = name + address + rest
+    quick = outcome(lambda: asked(matching.parse_query(text, dialect)))
+    assert quick == outcome(lambda: asked(matching._parse_parameters(query_dict(text), dialect)))
