@@ -8,6 +8,7 @@ from hypothesis import settings
 from loadtest.processes import NF, NfProcess, clean_environment
 from loadtest.stores import Deployment
 from nf.store.opening import connected
+from nf.store.servers.embedded import embedded_server
 from nf.store.settings import RedisSettings
 from tests.support import contract as contracts
 from tests.support.commands import Operator
@@ -67,6 +68,13 @@ def redis(topology, _deployments):
         _deployments[topology] = Deployment(topology)
     _deployments[topology].flush()
     return _deployments[topology]
+
+
+@pytest.fixture
+async def embedded_url(tmp_path):
+    """An embedded store of the test's own."""
+    async with embedded_server(RedisSettings(data_dir=str(tmp_path)), shared=False) as url:
+        yield url
 
 
 @pytest.fixture

@@ -74,8 +74,8 @@ class Dispatcher:
                 or b"content-encoding" in headers
             ):
                 _check_content(request, endpoint.consumes)
-            if b"accept" in headers and endpoint.answers_json:
-                _check_accept(headers[b"accept"])
+            if (accept := headers.get(b"accept")) and endpoint.answers_json:
+                _check_accept(accept)
         except Exception as error:
             response = self._failure(error)
         else:

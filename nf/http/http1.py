@@ -108,8 +108,7 @@ class Http1Connection(asyncio.Protocol):
         elif not (self._working or waiting or self._parsed or self._unparsed):
             retired = self._retiring and now - self._retiring > _LINGER_SECONDS
             if retired or now - self._active > self._settings.idle_timeout:
-                self._closed, self._active = True, now
-                self._transport.close()
+                self._close(linger=False)
 
     def retire(self) -> None:
         self._retiring = self._retiring or monotonic()
@@ -128,7 +127,7 @@ class Http1Connection(asyncio.Protocol):
                     self._working, self._arriving = True, None
                     message = self._parsed.popleft()[0]
                     advance(self._site.dispatcher.serve(request, self._respond, message))
-            except HttpProcessingError as error:
+            except (HttpProcessingError, ValueError) as error:
                 self._refuse(unparsable(error, self._settings.max_uri_bytes))
             except Problem as problem:
                 self._refuse(problem)
@@ -149,7 +148,8 @@ class Http1Connection(asyncio.Protocol):
             piece, self._unparsed = self._unparsed[:_PIECE_BYTES], self._unparsed[_PIECE_BYTES:]
             messages, self._upgraded, _ = self._parser.feed_data(piece)
             self._parsed += messages
-            self._arriving = self._arriving or monotonic()
+            if not (self._arriving or piece.isspace()):
+                self._arriving = monotonic()
 
     def _whole(self, message: RawRequestMessage, payload: StreamReader) -> Request | None:
         limit = self._settings.max_body_bytes
@@ -178,13 +178,13 @@ class Http1Connection(asyncio.Protocol):
         connection = b"" if message.version == HttpVersion11 else b"connection: keep-alive\r\n"
         self._write(response, _CLOSE if last else connection, message.method != "HEAD")
         if last:
-            self._close()
+            self._close(linger=bool(self._parsed or self._unparsed))
         elif self._parsed or self._unparsed:
             self._loop.call_soon(self._proceed)
 
     def _refuse(self, problem: Problem) -> None:
         self._write(self._site.dispatcher.refuse(problem, self._upload), _CLOSE, True)
-        self._close()
+        self._close(linger=True)
 
     def _write(self, response: Response, connection: bytes, with_body: bool) -> None:
         if self._closed or self._transport.is_closing():
@@ -194,11 +194,14 @@ class Http1Connection(asyncio.Protocol):
         length = b"" if status == 204 else b"content-length: %d\r\n" % len(body)
         self._transport.write(b"".join((head, length, connection, b"\r\n", body * with_body)))
 
-    def _close(self) -> None:
+    def _close(self, *, linger: bool) -> None:
         """Closing with unread input would reset the connection, and could lose the response."""
         if self._closed:
             return
         self._closed, self._active, self._unparsed = True, monotonic(), b""
+        if not linger:
+            self._transport.close()
+            return
         if self._paused:
             self._toggle_reading()
         if self._transport.can_write_eof() and not self._transport.is_closing():

@@ -44,15 +44,19 @@ def advance(steps: Steps[None], outcome: Any = None, error: BaseException | None
     """Starts a procedure, or takes it on to what it next waits for."""
     try:
         step = steps.throw(error) if error else steps.send(outcome)
+    except StopIteration:
+        return
+    except Exception:
+        # The caller has other procedures to advance.
+        log.exception("a procedure failed")
+        return
+    try:
         if isinstance(step, Trip):
             step.carry(step.commands, steps)
         else:
             advance_after(step, steps)
-    except StopIteration:
-        pass
-    except Exception:
-        # The caller has other procedures to advance.
-        log.exception("a procedure failed")
+    except Exception as failure:
+        advance(steps, error=failure)
 
 
 def advance_after(awaited: Awaitable[Any], steps: Steps[None]) -> None:

@@ -31,7 +31,7 @@ async def test_content_negotiation(http):
     for accept in ("text/html", "application/json;q=0, */*", "application/problem+json"):
         response = await http.get(ADDRESS, headers={"accept": accept})
         assert problem(response)[::2] == (406, "header Accept")
-    for accept in ("*/*", "Application/JSON; charset=utf-8", "text/html, application/*;q=0.1"):
+    for accept in ("", "*/*", "Application/JSON; charset=utf-8", "text/html, application/*;q=0.1"):
         assert (await http.get(ADDRESS, headers={"accept": accept})).status_code == 204
     repeated = [("accept", "application/json"), ("accept", "text/html")]
     assert (await http.get(ADDRESS, headers=repeated)).status_code == 204

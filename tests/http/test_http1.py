@@ -95,7 +95,9 @@ async def test_a_target_in_absolute_form_is_served(node):
         POST + b"content-length: 2\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n",
         POST + b"content-length: 2\r\ncontent-length: 3\r\n\r\n{} ",
         POST + b"content-length: two\r\n\r\n{}",
+        POST + b"content-length: " + b"0" * 5000 + b"2\r\n\r\n{}",
     ],
+    ids=["two framings", "two lengths", "a word", "endless zeros"],
 )
 async def test_nothing_is_served_after_a_request_whose_end_is_in_doubt(node, broken):
     async with socket_to(node.port) as (reader, writer):
@@ -103,3 +105,13 @@ async def test_nothing_is_served_after_a_request_whose_end_is_in_doubt(node, bro
         status, fields, _ = await answer(reader)
         assert (status, fields["connection"], await rest_of(reader)) == (400, "close", b"")
     assert (await node.http.get(f"{BINDINGS}?ipv4Addr=10.45.0.2")).status_code == 204
+
+
+async def test_an_empty_line_between_requests_is_not_taken_for_a_slow_one(serve):
+    node = await serve(server={"request_timeout": 0.1})
+    async with socket_to(node.port) as (reader, writer):
+        for _ in range(2):
+            writer.write(get())
+            assert (await answer(reader))[0] == 204
+            writer.write(b"\r\n")
+            await asyncio.sleep(0.5)

@@ -89,3 +89,8 @@ async def test_what_is_posted_last_is_written_before_the_store_closes(store, red
         await brief.open()
         brief.post([("SET", b"key", "x")])
     assert await store.read("GET", b"key") == b"x"
+
+
+async def test_a_step_that_cannot_be_taken_fails_its_procedure(store):
+    with pytest.raises(TypeError):
+        await complete(trip(lambda: "no step"))

@@ -61,7 +61,6 @@ class Discovery:
         self._settings = settings
         self._store = store
         self._bindings = bindings
-        self._prefix = bindings.prefix
         self._lengths = {family[0]: _Lengths(key) for family, key in LENGTHS.items()}
 
     def body(self, query: Query) -> Steps[bytes]:
@@ -69,7 +68,7 @@ class Discovery:
         term, kind = query.terms[0], query.kind
         if kind != "ipv6":
             name = digest(term)
-            (bucket,) = yield self._store.reads(("HGETALL", self._prefix + name))
+            (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
             found = bucket and _at_home(name, bucket, query.filters)
             if kind == "dual":
                 if found and covers(self._bindings.kind.decode(found), query.terms[1]):
@@ -85,7 +84,7 @@ class Discovery:
         for wave in waves:
             prefixes = [terms.shortened(term, length) for length in wave if length <= term[1]]
             names = list(map(digest, prefixes))
-            buckets = yield self._store.reads(*[("HGETALL", self._prefix + n) for n in names])
+            buckets = yield self._store.reads(*map(self._bindings.read_bucket, names))
             if truth and (actual := (yield truth)) != members:
                 lengths.learn(actual)
                 return self._choose(query, (yield self.bindings(query)))

@@ -1,7 +1,7 @@
 """Register, update and deregister, for any kind of binding.
 
-The usual registration or deregistration is one trip to Redis. One that meets another binding or a
-subscriber goes the general way from there.
+The usual registration or deregistration takes one or two trips to Redis. One that meets another
+binding or a subscriber goes the general way from there.
 """
 
 import asyncio
@@ -132,14 +132,15 @@ class Registry(Generic[M]):
             looks.append(read_watchers(supi))
 
         alone = True
-        if looks or notes or not store.in_order:
+        # A store with a memory limit may refuse a hint and yet take the record that follows it.
+        if looks or notes or not (store.in_order and store.dialer.embedded):
             replies = yield store.writes(*hints, *looks)
             while notes:
                 yield notes.pop()
             alone = not any(has_others(seen, binding_id) for seen in replies[len(hints) :])
             hints = []
-            check_deadline(deadline)
         if alone:
+            check_deadline(deadline)
             replies = yield store.writes(*hints, bindings.insertion(binding_id, stored))
             if inserted(replies[-1]):
                 bindings.count.add()

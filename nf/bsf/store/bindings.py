@@ -75,7 +75,7 @@ class BindingStore(Generic[M]):
 
     def read(self, binding_id: bytes) -> Command:
         """Replies its record, or None."""
-        return ("HGET", self.prefix + binding_id[:DIGEST_LENGTH], binding_id)
+        return ("HGET", self.home(binding_id), binding_id)
 
     async def resolve(self, key: bytes, entries: Mapping[bytes, bytes]) -> list[Binding[M]]:
         """The records that a bucket's entries are or lead to."""
@@ -179,7 +179,7 @@ class BindingStore(Generic[M]):
 
     def insertion(self, binding_id: bytes, stored: bytes) -> Command:
         """Only into an empty bucket. `inserted` reads its reply."""
-        home = self.prefix + binding_id[:DIGEST_LENGTH]
+        home = self.home(binding_id)
         if self._native:
             return ("HSETEX", home, b"NX", b"FIELDS", b"1", binding_id, stored)
         return _INSERT.command((home,), (binding_id, stored))
@@ -232,14 +232,14 @@ class BindingStore(Generic[M]):
 
     def take(self, binding_id: bytes) -> Trip:
         """Deletes a record, in a store that keeps order. `taken` reads the replies."""
-        home = self.prefix + binding_id[:DIGEST_LENGTH]
+        home = self.home(binding_id)
         if self._native:
             return self._store.writes(("HGETDEL", home, b"FIELDS", b"1", binding_id))
         return self._store.writes(("HGET", home, binding_id), ("HDEL", home, binding_id))
 
     def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Trip:
         """Replies 1 if it did."""
-        home = self.prefix + binding.id[:DIGEST_LENGTH]
+        home = self.home(binding.id)
         if if_unchanged:
             return self._store.writes(deletion_if(home, binding.id, binding.stored))
         return self._store.writes(("HDEL", home, binding.id))

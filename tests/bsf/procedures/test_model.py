@@ -16,8 +16,6 @@ from redis import Redis
 
 from nf.bsf.rules.record import now_ms
 from nf.http.dispatch import Dispatcher
-from nf.store.servers.embedded import embedded_server
-from nf.store.settings import RedisSettings
 from tests.support.bindings import (
     BINDINGS,
     SUBSCRIPTIONS,
@@ -181,14 +179,11 @@ async def test_random_operations_agree_with_the_oracle(
 
 
 async def test_they_agree_on_the_embedded_store_which_has_other_commands(
-    tmp_path, ways, monkeypatch
+    embedded_url, ways, monkeypatch
 ):
     monkeypatch.setattr("nf.bsf.store.audience.BELIEF_SECONDS", 0.5)
-    async with (
-        embedded_server(RedisSettings(data_dir=str(tmp_path)), shared=False) as url,
-        replicas(url, "same-ue", "interop") as clients,
-    ):
-        with Redis.from_url(url) as server:
+    async with replicas(embedded_url, "same-ue", "interop") as clients:
+        with Redis.from_url(embedded_url) as server:
             await drive(clients, monkeypatch, 5, Oracle("same-ue", "interop"), server.script_flush)
             await eventually(lambda: not server.keys("nf:b:*"))
             assert {"cmdstat_hsetex", "cmdstat_hgetdel"} <= server.info("commandstats").keys()

@@ -3,9 +3,13 @@ import re
 
 import pytest
 
+from nf.bsf.rules import terms
+from nf.bsf.rules.sessions import SessionKind
+from nf.bsf.store.bindings import BindingStore
 from tests.support.bindings import (
     BINDINGS,
     PCF_A,
+    SUPI,
     binding,
     buckets,
     discover,
@@ -223,3 +227,12 @@ async def test_bindings_spread_over_the_nodes(node, redis):
         await register(node.http, ipv4Addr=f"10.45.0.{n}", supi=None)
     assert len(buckets(redis)) == 60
     assert all(len(server.call("KEYS", "nf:b:*")) >= 8 for server in redis.primaries)
+
+
+async def test_a_record_is_not_stored_if_one_of_its_hints_is_refused(serve, store, monkeypatch):
+    monkeypatch.setattr("nf.bsf.store.audience.BELIEF_SECONDS", 60)
+    http = (await serve(jobs=False)).http
+    await http.delete(await register(http, supi="imsi-001010000000009"))
+    await store.write("SET", BindingStore(store, SessionKind()).key(terms.supi(SUPI)), "no hash")
+    assert (await http.post(BINDINGS, json=binding())).status_code == 503
+    assert await found(http, ipv4Addr="10.45.0.2") == 204
