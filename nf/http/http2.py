@@ -78,7 +78,10 @@ class Http2Connection(asyncio.Protocol):
             self._end("protocol")
             return
         self._active = monotonic()
+        # Counted as work, so that requests that are answered at once still share one write.
+        self._working += 1
         self._handle_events()
+        self._working -= 1
         if self._h2.want_write:
             self._flush()
 
@@ -220,7 +223,10 @@ class Http2Connection(asyncio.Protocol):
                 self._h2.send_response(stream, fields, end_stream=True)
         except ngh2.NGH2Error:
             return  # The client has reset the stream.
-        if not self._flush_due:
+        if not self._working:
+            # The client can make its next requests while we answer the other connections.
+            self._flush()
+        elif not self._flush_due:
             self._flush_soon()
 
     def _send_last_goaway(self) -> None:

@@ -23,7 +23,6 @@ from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import LENGTHS
 from nf.store.client import Store
-from nf.store.servers.pipeline import Reply
 from nf.store.steps import Steps
 
 _filtered = msgspec.json.Decoder(Filtered).decode
@@ -80,21 +79,25 @@ class Discovery:
                 return found or b""
         lengths = self._lengths[term[0]]
         members, waves = lengths.members, lengths.waves
-        truth: Reply | None = self._store.share("SMEMBERS", lengths.key)
+        truth = self._store.share("SMEMBERS", lengths.key)
         for wave in waves:
-            prefixes = [terms.shortened(term, length) for length in wave if length <= term[1]]
-            names = list(map(digest, prefixes))
-            buckets = yield self._store.reads(*map(self._bindings.read_bucket, names))
-            if truth and (actual := (yield truth)) != members:
+            probes, commands = [], []
+            for length in wave:
+                if length <= term[1]:
+                    name = digest(prefix := terms.shortened(term, length))
+                    probes.append((prefix, name))
+                    commands.append(self._bindings.read_bucket(name))
+            buckets = yield self._store.reads(*commands)
+            if (actual := truth.result() if truth.done() else (yield truth)) != members:
                 lengths.learn(actual)
                 return self._choose(query, (yield self.bindings(query)))
-            truth = None
-            for prefix, name, bucket in zip(prefixes, names, buckets, strict=True):
-                if bucket and (
-                    found := _at_home(name, bucket, query.filters)
-                    or (yield from self._behind(prefix, name, bucket, query))
-                ):
-                    return found
+            for at, bucket in enumerate(buckets):
+                if bucket:
+                    prefix, name = probes[at]
+                    if found := _at_home(name, bucket, query.filters) or (
+                        yield from self._behind(prefix, name, bucket, query)
+                    ):
+                        return found
         return b""
 
     async def bindings(self, query: Query) -> list[Session]:
