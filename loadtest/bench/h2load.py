@@ -31,7 +31,7 @@ def run(url: str, paths: Sequence[str], seconds: float, shape: Sequence[str] = U
     data = re.search(r"\((\d+)\) data", output)
     # A miss is a 2xx too, and would be quicker: the bytes show that bindings came back.
     if not (codes and data and int(codes[1]) and int(data[1]) > 100 * int(codes[1])):
-        raise RuntimeError(f"h2load did not get bindings back:\n{output}")
+        raise RuntimeError(f"h2load did not get bindings back from {url}:\n{output}")
     return Run(seconds, int(codes[1]), int(codes[2]))
 
 

@@ -26,6 +26,9 @@ def plain_server(store_url: str) -> Iterator[str]:
     command = [sys.executable, "-m", "loadtest.bench.plain", store_url, str(listener.fileno())]
     with listener, subprocess.Popen(command, pass_fds=[listener.fileno()]) as process:
         try:
+            with socket.create_connection(listener.getsockname(), 60) as probe:
+                probe.sendall(b"GET / HTTP/1.0\r\n\r\n")
+                probe.recv(1)  # It has started.
             yield url_of(listener)
         finally:
             process.kill()

@@ -23,7 +23,6 @@ from loadtest.bench.rig import (
 OURS, PEER, PLAIN = "nf", "peer", "plain handler"
 
 _OURS_HTTP1 = "nf over HTTP/1.1"
-_HTTP1 = ("--h1", "--clients=128")
 
 
 def run(options: Options) -> list[Figure]:
@@ -48,10 +47,11 @@ def _discovery(
     with contextlib.ExitStack() as stack:
         with on_core(SERVER_CORE):
             plain = stack.enter_context(plain_server(ours.store_url))
+        http1 = ("--h1", "--clients=4" if options.quick else "--clients=128")
         run_for = partial(h2load.rate, paths=queries, seconds=options.seconds)
         sides: dict[str, Callable[[], float]] = {n: partial(run_for, u) for n, u in urls.items()}
-        sides[_OURS_HTTP1] = partial(run_for, ours.url, shape=_HTTP1)
-        sides[PLAIN] = partial(run_for, plain, shape=_HTTP1)
+        sides[_OURS_HTTP1] = partial(run_for, ours.url, shape=http1)
+        sides[PLAIN] = partial(run_for, plain, shape=http1)
         rates = interleaved(options.rounds, sides)
     figures = [Figure(f"Discovery, {name}", rates.median(name), "requests/s") for name in sides]
     figures.append(Figure("Discovery against the plain handler", rates.ratio(OURS, PLAIN), "x", 5))
