@@ -8,7 +8,7 @@ from nf.store.patterns.hashes import deletion_if
 from nf.store.settings import RedisSettings
 from nf.store.steps import advance, complete
 
-pytestmark = pytest.mark.every_topology
+pytestmark = pytest.mark.any_topology
 
 
 def trip(make, *commands):
