@@ -19,6 +19,7 @@ from tests.support.commands import Operator, invoke
 from tests.support.node import client, start_node
 
 
+@pytest.mark.slow
 async def test_all_state_moves_from_embedded_to_cluster_to_single(
     spawn, nf, tmp_path, operator, serve, receiver
 ):

@@ -124,6 +124,7 @@ def test_compose_provisions_the_charts_rules_and_dashboard(services):
     assert services["redis"]["image"] == Release().pods["redis"]["spec"]["containers"][0]["image"]
 
 
+@pytest.mark.slow
 async def test_the_compose_services_work_together(services, spawn, tmp_path):
     port = free_port()
 
@@ -152,6 +153,7 @@ def test_systemd_accepts_the_unit(tmp_path):
     assert (done.returncode, UNIT.name in done.stderr) == (0, False), done.stderr
 
 
+@pytest.mark.slow
 async def test_the_units_command_keeps_its_data_in_the_state_directory(spawn, tmp_path):
     unit = configparser.ConfigParser()
     unit.read(UNIT)

@@ -80,6 +80,7 @@ def helm_test(pod, port, **peers):
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=90)
 
 
+@pytest.mark.slow
 async def test_a_default_install_works_by_itself(tmp_path, spawn, receiver):
     release, port = Release(), free_port()
     pods = {component: Pod(release, component, tmp_path) for component in release.pods}

@@ -33,6 +33,7 @@ def test_the_references_are_current(file):
 
 
 @pages_with("sh")
+@pytest.mark.slow
 def test_the_shell_examples_work_as_pasted(page, spawn, tmp_path):
     require("curl", "bash")
     home = {"HOME": str(tmp_path)}

@@ -54,6 +54,7 @@ async def share_of_newcomer(fleet, callers):
     return new / (old + new)
 
 
+@pytest.mark.slow
 async def test_a_replica_added_under_load_takes_its_share(redis):
     async with loaded_fleet(redis, NF_SERVER__MAX_CONNECTION_AGE="1") as (fleet, callers):
         await asyncio.to_thread(fleet.add_replica)
@@ -76,6 +77,7 @@ async def test_without_a_maximum_age_it_sits_idle(redis):
         assert await share_of_newcomer(fleet, callers) == 0
 
 
+@pytest.mark.slow
 async def test_a_rolling_restart_fails_no_request(redis):
     async with loaded_fleet(redis) as (fleet, callers):
         (old,) = fleet.replicas

@@ -37,6 +37,7 @@ async def scenarios(tmp_path, pytestconfig):
             process.terminate()
 
 
+@pytest.mark.slow
 async def test_one_command_runs_every_scenario_on_both_protocols(scenarios, tmp_path):
     status, output = await scenarios(*BRIEF, "--pace", "5")
     assert status == 0, output
