@@ -39,6 +39,7 @@ class Dialer:
         self.timeout = settings.timeout
         self.embedded = not settings.url and not url.addresses[0][1]
         """The server is our own, and nobody else can make it a replica."""
+        self.tls = url.tls
         self._url = url
         self._settings = settings
 

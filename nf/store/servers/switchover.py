@@ -4,14 +4,14 @@ import asyncio
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any, TypeVar
 
 from nf.base.errors import UnavailableError, UserError
 from nf.store.client import Store
-from nf.store.errors import ReplyError
+from nf.store.errors import ReplyError, StoreError
 from nf.store.servers.dial import call
 from nf.store.servers.epochs import address_in
 from nf.store.servers.greeting import Ask, fields, greet
@@ -132,11 +132,17 @@ async def _let_catch_up(replicas: Sequence[Ask], primary: Ask) -> None:
 
 async def _in_cluster(store: Store, old: Address, ask: Ask) -> Address:
     """CLUSTER FAILOVER itself holds the writes until the replica has them all."""
-    heir_id = _best_replica(await ask("CLUSTER", "SHARDS"), await ask("CLUSTER", "MYID"))
-    members = (node for entry in await ask("CLUSTER", "SLOTS") for node in entry[3:])
-    heir = next(((n[0].decode() or old[0], n[1]) for n in members if n[2] == heir_id), None)
-    if not heir:
+    shards, own_id = await ask("CLUSTER", "SHARDS"), await ask("CLUSTER", "MYID")
+    offsets = {}
+    # What other nodes say of a replica's progress is gossip, and may be seconds old.
+    for replica in _replicas_in(shards, own_id, old, tls=store.dialer.tls):
+        with contextlib.suppress(StoreError):
+            role = await store.ask(replica, "ROLE")
+            if role[0] == b"slave" and role[3] == b"connected":
+                offsets[replica] = role[4]
+    if not offsets:
         raise UnavailableError(f"no replica of {format_address(old)} is ready to take its place")
+    heir = max(offsets, key=offsets.__getitem__)
     async with store.dialer.session(heir) as connection:
         await call(connection, "CLUSTER", "FAILOVER")
 
@@ -147,14 +153,16 @@ async def _in_cluster(store: Store, old: Address, ask: Ask) -> Address:
     return heir
 
 
-def _best_replica(shards: list[Any], primary_id: bytes) -> bytes:
+def _replicas_in(
+    shards: list[Any], primary_id: bytes, primary: Address, *, tls: bool
+) -> Iterator[Address]:
     for shard in shards:
-        nodes = [fields(node) for node in fields(shard)[b"nodes"]]
-        if any(node[b"id"] == primary_id for node in nodes):
-            ready = (n for n in nodes if n[b"id"] != primary_id and n[b"health"] == b"online")
-            best = max(ready, key=lambda node: node[b"replication-offset"], default={})
-            return bytes(best.get(b"id", b""))
-    return b""
+        nodes = {node[b"id"]: node for node in map(fields, fields(shard)[b"nodes"])}
+        if nodes.pop(primary_id, None):
+            for node in nodes.values():
+                port = (tls and node.get(b"tls-port")) or node.get(b"port")
+                if port and not node[b"health"].startswith(b"fail"):
+                    yield (node[b"endpoint"] or b"").decode() or primary[0], port
 
 
 async def _until(look: Callable[[], Awaitable[T | None]], seconds: float, failure: str) -> T:

@@ -134,8 +134,8 @@ async def test_a_switchover_under_load_loses_nothing(serve, redis, operator, wai
                     return
 
     await asyncio.gather(*map(write, range(4)))
-    assert not old.is_primary
     assert (await switching)["to"] in {server.address for server in redis.primaries}
+    assert not old.is_primary
     assert {await found(http, ipv4Addr=address) for address in acknowledged} == {PCF}
 
 
