@@ -43,14 +43,18 @@ class _Lengths:
 
     def __init__(self, key: bytes) -> None:
         self.key = key
-        self.members: list[bytes] = []
-        self.waves: list[list[int]] = [[]]
+        self.learn([])
 
     def learn(self, members: list[bytes]) -> None:
         lengths = sorted(map(int, members), reverse=True)
-        longer = [length for length in lengths if length >= _FIRST_WAVE]
         self.members = members
-        self.waves = [wave for wave in (longer, lengths[len(longer) :]) if wave] or [[]]
+        self.waves = [_waves([n for n in lengths if n <= asked]) for asked in range(129)]
+        """For each length that a query may have, the lengths to probe in each trip."""
+
+
+def _waves(lengths: list[int]) -> list[list[int]]:
+    longer = [length for length in lengths if length >= _FIRST_WAVE]
+    return [wave for wave in (longer, lengths[len(longer) :]) if wave] or [[]]
 
 
 class Discovery:
@@ -64,41 +68,63 @@ class Discovery:
 
     def body(self, query: Query) -> Steps[bytes]:
         """The JSON of the binding that answers the query, or nothing. Raises AmbiguousError."""
-        term, kind = query.terms[0], query.kind
-        if kind != "ipv6":
-            name = digest(term)
-            (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
-            found = bucket and _at_home(name, bucket, query.filters)
-            if kind == "dual":
-                if found and covers(self._bindings.kind.decode(found), query.terms[1]):
-                    return found
-                return self._choose(query, (yield self.bindings(query)))
-            if bucket and not found:
-                found = yield from self._behind(term, name, bucket, query)
-            if found or kind != "ipv4":
-                return found or b""
+        if query.kind == "ipv6":
+            return self._by_prefix(query)
+        return self._by_both(query) if query.kind == "dual" else self._by_term(query)
+
+    def _by_term(self, query: Query) -> Steps[bytes]:
+        name = digest(term := query.terms[0])
+        (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
+        if len(bucket) > 2:
+            found = self._choose(query, (yield self._matches(term, bucket, query.filters)))
+        elif bucket and bucket[0].startswith(name):
+            found = _if_it_matches(name, bucket[1], query.filters)
+        else:
+            found = (yield from self._hinted(name, bucket[0], query)) if bucket else b""
+        if found or query.kind != "ipv4":
+            return found
+        return (yield from self._by_prefix(query))
+
+    def _by_both(self, query: Query) -> Steps[bytes]:
+        name = digest(query.terms[0])
+        (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
+        if len(bucket) == 2 and bucket[0].startswith(name):
+            found = _if_it_matches(name, bucket[1], query.filters)
+            if found and covers(self._bindings.kind.decode(found), query.terms[1]):
+                return found
+        return self._choose(query, (yield self.bindings(query)))
+
+    def _by_prefix(self, query: Query) -> Steps[bytes]:
+        term, filters = query.terms[0], query.filters
         lengths = self._lengths[term[0]]
-        members, waves = lengths.members, lengths.waves
+        members, waves = lengths.members, lengths.waves[term[1]]
         truth = self._store.share("SMEMBERS", lengths.key)
         for wave in waves:
-            probes, commands = [], []
+            names, commands = [], []
             for length in wave:
-                if length <= term[1]:
-                    name = digest(prefix := terms.shortened(term, length))
-                    probes.append((prefix, name))
-                    commands.append(self._bindings.read_bucket(name))
+                names.append(name := digest(terms.shortened(term, length)))
+                commands.append(self._bindings.read_bucket(name))
             buckets = yield self._store.reads(*commands)
             if (actual := truth.result() if truth.done() else (yield truth)) != members:
                 lengths.learn(actual)
                 return self._choose(query, (yield self.bindings(query)))
             for at, bucket in enumerate(buckets):
-                if bucket:
-                    prefix, name = probes[at]
-                    if found := _at_home(name, bucket, query.filters) or (
-                        yield from self._behind(prefix, name, bucket, query)
-                    ):
-                        return found
+                if not bucket:
+                    continue
+                if len(bucket) > 2:
+                    prefix = terms.shortened(term, wave[at])
+                    found = self._choose(query, (yield self._matches(prefix, bucket, filters)))
+                elif bucket[0].startswith(names[at]):
+                    found = _if_it_matches(names[at], bucket[1], filters)
+                else:
+                    found = yield from self._hinted(names[at], bucket[0], query)
+                if found:
+                    return found
         return b""
+
+    def _hinted(self, name: bytes, binding_id: bytes, query: Query) -> Steps[bytes]:
+        (stored,) = yield self._store.reads(self._bindings.read(binding_id))
+        return _if_it_matches(name, stored, query.filters) if stored else b""
 
     async def bindings(self, query: Query) -> list[Session]:
         """Every match, whole."""
@@ -120,17 +146,6 @@ class Discovery:
                 break
         return found
 
-    def _behind(
-        self, term: Term, name: bytes, bucket: Sequence[bytes], query: Query
-    ) -> Steps[bytes]:
-        """For a bucket that does not simply hold the answer."""
-        if len(bucket) > 2:
-            return self._choose(query, (yield self._matches(term, bucket, query.filters)))
-        if bucket[0].startswith(name):
-            return b""
-        (stored,) = yield self._store.reads(self._bindings.read(bucket[0]))
-        return _if_it_matches(name, stored, query.filters) if stored else b""
-
     def _choose(self, query: Query, matches: list[Session]) -> bytes:
         if len(matches) < 2:
             return matches[0].record.body if matches else b""
@@ -147,13 +162,6 @@ class Discovery:
     ) -> list[Session]:
         found = await self._bindings.holding(term, bucket)
         return prefer_owners(term, [b for b in found if not filters or filters.admit(b.model)])
-
-
-def _at_home(name: bytes, bucket: Sequence[bytes], filters: Filters | None) -> bytes:
-    """The usual case: the bucket holds one record and nothing else."""
-    if len(bucket) == 2 and bucket[0].startswith(name):
-        return _if_it_matches(name, bucket[1], filters)
-    return b""
 
 
 def _if_it_matches(name: bytes, stored: bytes, filters: Filters | None) -> bytes:

@@ -16,6 +16,14 @@ IPV4, IPV6 = b"4", b"6"
 PCF_SHARDS = tuple(b"%02x" % shard for shard in range(256))
 
 _LENGTHS = {str(length): length for length in range(129)} | {f"0{n}": n for n in range(10)}
+# For each family and length: how a term of that length begins, what it keeps, and how it ends.
+_WHOLE_BYTES = {
+    family[0]: {
+        8 * kept: (family + bytes([8 * kept]), slice(2, 2 + kept), bytes(size - kept))
+        for kept in range(size + 1)
+    }
+    for family, size in ((IPV4, 4), (IPV6, 16))
+}
 
 
 def ipv4(address: str) -> Term:
@@ -41,8 +49,9 @@ def ipv6(address: str) -> Term:
 def ipv6_prefix(text: str) -> Term:
     address, _, length = text.partition("/")
     try:
-        return shortened(ipv6(address), _LENGTHS[length])
-    except (KeyError, ValueError):
+        whole_address = b"6\x80" + inet_pton(AF_INET6, address)
+        return whole_address if length == "128" else shortened(whole_address, _LENGTHS[length])
+    except (KeyError, OSError, ValueError):
         raise ValueError("must be an IPv6 prefix such as 2001:db8:1:2::/64") from None
 
 
@@ -50,8 +59,9 @@ def shortened(prefix: Term, length: int) -> Term:
     """The prefix of this length that covers the given one. A prefix's second byte is its length."""
     if length == prefix[1]:
         return prefix
-    if not length % 8:
-        return (bytes((prefix[0], length)) + prefix[2 : 2 + length // 8]).ljust(len(prefix), b"\0")
+    if cut := _WHOLE_BYTES[prefix[0]].get(length):
+        head, kept, zeros = cut
+        return head + prefix[kept] + zeros
     size = len(prefix) - 2
     spare = size * 8 - length
     network = int.from_bytes(prefix[2:]) >> spare << spare

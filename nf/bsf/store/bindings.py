@@ -1,7 +1,7 @@
 """Bindings of one kind in Redis. `rules.record` describes the layout.
 
 Hints are written before their record and removed after it, so a crash leaves only hints that
-lead nowhere. Every call touches one key.
+lead nowhere. Every command touches one key.
 """
 
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
