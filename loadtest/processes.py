@@ -9,12 +9,15 @@ import urllib.request
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import urlsplit
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from loadtest.stores import wait_until
 
 NF = (sys.executable, "-m", "nf")
+
+_FREE_PORTS = {f"NF_{section}__PORT": "0" for section in ("SERVER", "OPS", "DIAMETER")}
 
 
 def clean_environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -30,7 +33,7 @@ class NfProcess:
         self._log = tempfile.NamedTemporaryFile(prefix="nf-log-")  # noqa: SIM115
         self.process = subprocess.Popen(
             [*NF, *map(str, arguments)],
-            env=clean_environment({"NF_SERVER__PORT": "0", "NF_OPS__PORT": "0", **(env or {})}),
+            env=clean_environment({**_FREE_PORTS, **(env or {})}),
             stdin=subprocess.DEVNULL,
             stderr=self._log,
         )
@@ -44,6 +47,7 @@ class NfProcess:
             raise
         self.url: str = banner.get("sbi", "")
         self.ops_url: str = banner["ops"]
+        self.diameter_port = urlsplit(banner.get("diameter", "")).port or 0
 
     def __enter__(self) -> Self:
         return self

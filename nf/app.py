@@ -6,16 +6,21 @@ import functools
 import socket
 from collections.abc import AsyncIterator
 
+from msgspec.structs import replace
+
 from nf.base.errors import UserError
+from nf.base.hosts import is_loopback
 from nf.bdt import service as bdt
 from nf.bsf import service as bsf
 from nf.bsf.store.cleanups import CleanupStore
 from nf.config import Settings
 from nf.http.client import Client, Credentials, no_credentials
 from nf.http.dispatch import Dispatcher
+from nf.http.server import serving
 from nf.notifier import runner
 from nf.notifier.courier import Courier
 from nf.notifier.guard import Guard
+from nf.notifier.posting import Poster
 from nf.notifier.scp import Scp
 from nf.nrf.address import advertised_root
 from nf.nrf.client import NrfClient
@@ -26,7 +31,8 @@ from nf.nrf.state import Identity
 from nf.ops.component import Component, Job
 from nf.ops.jobs import running
 from nf.pfd import service as pfd
-from nf.sbi.message import Headers
+from nf.rx.service import RxAgent
+from nf.sbi.message import Headers, authority_of
 from nf.security.consumers import Consumers
 from nf.security.tls import Certificates
 from nf.security.tokens import TokenChecker
@@ -50,7 +56,9 @@ class App:
         self._nrf_client = NrfClient(settings.nrf, self._client, identity)
         if settings.notifier.via_scp and not settings.nrf.scp_uri:
             raise UserError("notifier.via_scp needs nrf.scp_uri")
+        self._scp = Scp(settings.nrf.scp_uri, self._client) if settings.notifier.via_scp else None
         self._tokens = self._token_checker()
+        self.rx = self._rx_agent() if settings.diameter.enabled else None
         components = self._components()
         self.membership = self._membership(components) if settings.nrf.enabled else None
         if self.membership:
@@ -61,6 +69,7 @@ class App:
         self.producers = [producer for component in components for producer in component.producers]
         self.jobs = [job for component in components for job in component.jobs]
         self._notifier_jobs = [job for component in components for job in component.notifier_jobs]
+        self._worker_jobs = [job for component in components for job in component.worker_jobs]
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
         self.watchers: list[Job] = [self.certificates.watch]
@@ -88,7 +97,29 @@ class App:
                     api_root=settings.server.api_root.rstrip("/"),
                 )
             )
+        if self.rx:
+            components.append(self.rx.component)
         return components
+
+    def _rx_agent(self) -> RxAgent:
+        settings, diameter = self.settings, self.settings.diameter
+        if not (diameter.allow or is_loopback(diameter.host or settings.server.host)):
+            raise UserError("beyond loopback, diameter.allow must say who may connect")
+        if diameter.tls and not settings.tls.cert_file:
+            raise UserError("diameter.tls needs tls.cert_file")
+        if diameter.n5:
+            server = replace(settings.server, port=settings.server.port or 1)
+            advertised_root(server, tls=False, problem="a PCF cannot call us back at")
+        return RxAgent(
+            diameter,
+            self.store,
+            bsf.Bsf(settings.bsf, self.store).discovery,
+            guard=self._guard,
+            client=self._callbacks,
+            poster=Poster(settings.notifier, self._callbacks, self._guard, None, self._scp),
+            credentials=self._credentials("BSF"),
+            certificates=self.certificates,
+        )
 
     def _membership(self, services: list[Component]) -> Membership:
         settings = self.settings
@@ -138,10 +169,26 @@ class App:
             apis, settings.overload, settings.server.max_uri_bytes, authorize, self._names.now
         )
 
+    @contextlib.asynccontextmanager
+    async def serving(
+        self, listener: socket.socket, diameter: socket.socket | None = None
+    ) -> AsyncIterator[None]:
+        """What a worker does. It drains when the block ends."""
+        server, tls = self.settings.server, self.certificates.server_context()
+        address = authority_of(server.host.strip("[]"), listener.getsockname()[1])
+        api_root = server.api_root.rstrip("/") or f"{'https' if tls else 'http'}://{address}"
+        async with contextlib.AsyncExitStack() as stack:
+            await stack.enter_async_context(running(self._worker_jobs))
+            await stack.enter_async_context(serving(listener, self.dispatcher(), server, tls))
+            if self.rx and diameter:
+                await stack.enter_async_context(self.rx.serving(diameter, api_root))
+            yield
+
     async def notify(self) -> None:
         settings = self.settings.notifier
-        scp = Scp(self.settings.nrf.scp_uri, self._client) if settings.via_scp else None
-        courier = Courier(settings, self._callbacks, self._guard, agent=self._names.of, scp=scp)
+        courier = Courier(
+            settings, self._callbacks, self._guard, agent=self._names.of, scp=self._scp
+        )
         async with running(self._notifier_jobs):
             await runner.run_notifier(self.store, self.producers, courier, settings)
 

@@ -10,12 +10,14 @@ import msgspec
 from nf.base import sources
 from nf.base.durations import parse_duration
 from nf.base.errors import UserError
+from nf.base.hosts import HostList, is_loopback
 from nf.base.logs import LogSettings
 from nf.base.settings import SettingsSection
 from nf.base.sources import Given, Rank
 from nf.base.textfile import home_path
 from nf.bdt.settings import BdtSettings
 from nf.bsf.settings import BsfSettings
+from nf.diameter.settings import DiameterSettings
 from nf.http.settings import OverloadSettings, ServerSettings
 from nf.notifier.settings import NotifierSettings
 from nf.nrf.settings import NrfSettings
@@ -55,6 +57,7 @@ class Settings(SettingsSection, frozen=True):
     bsf: BsfSettings = BsfSettings()
     pfd: PfdSettings = PfdSettings()
     bdt: BdtSettings = BdtSettings()
+    diameter: DiameterSettings = DiameterSettings()
 
 
 SECTIONS = {
@@ -130,6 +133,13 @@ def doubts(settings: Settings) -> list[str]:
         found.append("oauth2.issuer is set, but without oauth2.public_key_file no token is checked")
     if settings.tls.cert_file and settings.server.api_root.startswith("http://"):
         found.append("the port takes only TLS, but server.api_root begins with http://")
+    diameter = settings.diameter
+    if diameter.n5 and not diameter.enabled:
+        found.append("diameter.n5 is set, but diameter.enabled is not")
+    exposed = diameter.enabled and not is_loopback(diameter.host or settings.server.host)
+    certified = settings.tls.client_ca_file and diameter.tls is not False
+    if exposed and not (HostList(diameter.allow).networks or certified):
+        found.append("diameter.allow lists no network, and any peer can claim a name that it lists")
     return found
 
 
@@ -184,6 +194,8 @@ def _checked(given: Given) -> Any:
     try:
         if isinstance(value, str) and kind is not str:
             value = value.strip().lower() if choices else sources.from_text(value.strip(), kind)
+        if isinstance(value, dict) and kind == dict[str, str]:
+            value = dict(sources.flattened(value))
         if isinstance(value, str) and timed:
             value = parse_duration(value)
             if kind is int and isinstance(value, float):

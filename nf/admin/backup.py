@@ -14,6 +14,8 @@ from nf.notifier.outbox import outbox_keys
 from nf.ops.presence import live_replicas
 from nf.pfd.service import Pfdf
 from nf.pfd.store import keys as pfd
+from nf.rx.procedures.status import RxStatus
+from nf.rx.store import keys as rx
 from nf.store.backup import contents
 from nf.store.backup.file import BackupWriter, read_backup
 from nf.store.backup.restoring import beginning_restore, end_restore
@@ -32,8 +34,9 @@ def patient(settings: Settings) -> Settings:
 
 
 async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> Holdings:
-    outboxes = [key for name in SERVICES for key in outbox_keys(name)]
+    outboxes = [key for name in (*SERVICES, rx.TAG) for key in outbox_keys(name)]
     outboxes += (*pfd.REPORT_KEYS, *outbox_keys(bdt.AF_OUTBOX, bdt.TAG))
+    outboxes += (rx.APP_SESSIONS, rx.EXPIRIES)
     writer, saved = BackupWriter(output), Holdings()
     async for groups in contents.read_all(store, outboxes):
         writer.add(groups)
@@ -67,6 +70,8 @@ class Restore:
     async def occupancy(self) -> Occupancy:
         """What `load` would erase."""
         counts = await census(self._settings, self._store)
+        if sessions := await RxStatus(self._store).sessions():
+            counts["rxSessions"] = sessions
         # The count of bindings may lag, and what is not seen here is erased.
         return Occupancy(counts, any(counts.values()) or await self._bsf.status.holds_bindings())
 

@@ -6,6 +6,7 @@ from nf.bdt.store import keys as bdt
 from nf.bsf.rules.record import DIGEST_LENGTH
 from nf.bsf.store import keys as bsf
 from nf.pfd.store import keys as pfd
+from nf.rx.store import keys as rx
 from nf.store.backup.entries import Group
 
 _BUCKETS = {b"%s%s:" % (bsf.BUCKETS, k.encode()): f"{k}Bindings" for k in ("pdu", "ue", "mbs")}
@@ -41,4 +42,6 @@ class Holdings:
                     self.counts[name] += sum(id_.startswith(home) for id_ in entry.elements[::2])
                 elif name := _HASHES.get(entry.key):
                     self.counts[name] += len(entry.elements) // 2
+                elif entry.key.startswith(rx.ROUTES):
+                    self.counts["rxSessions"] = self.counts.get("rxSessions", 0) + 1
         return sum(self.counts.values()) - before

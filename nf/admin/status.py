@@ -11,6 +11,7 @@ from nf.config import Settings
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import State, read_state
 from nf.ops.presence import Replica, live_replicas
+from nf.rx.procedures.status import DiameterState, RxStatus
 from nf.sbi.types import format_time
 from nf.store.backup.restoring import is_restoring
 from nf.store.client import Store
@@ -38,6 +39,7 @@ class StatusReport(msgspec.Struct):
     counts: dict[str, int]
     backlog: dict[str, Backlog]
     nrf: State
+    diameter: DiameterState
     warnings: list[str]
     complete: bool
     """False if a shard is away, so that some of the above is missing."""
@@ -67,6 +69,9 @@ async def report_status(settings: Settings, store: Store) -> StatusReport:
         counts |= await known(service.counts(), {})
         if waiting := await known(_backlog(service.outboxes), None):
             backlog[name] = waiting
+    rx = RxStatus(store)
+    if (waiting := await known(_backlog([rx.outbox]), None)) and waiting.subscriptions:
+        backlog["rx"] = waiting
     report = StatusReport(
         settings.redis.location,
         store.topology.kind if settings.redis.url else "embedded",
@@ -75,6 +80,7 @@ async def report_status(settings: Settings, store: Store) -> StatusReport:
         counts,
         backlog,
         await known(read_state(store), State([], withdrawn=False)),
+        await known(rx.peers(), DiameterState()),
         warnings,
         complete=True,
     )
@@ -133,7 +139,13 @@ def _of_work(report: StatusReport) -> list[str]:
         warnings.append("no notifier is live")
     for name, backlog in report.backlog.items():
         if backlog.oldest_seconds > _LONG_WAIT:
-            warnings.append(f"{name} notifications are late: see nf subscriptions list")
+            warnings.append(
+                "a PCF is late in deleting the sessions of ended calls"
+                if name == "rx"
+                else f"{name} notifications are late: see nf subscriptions list"
+            )
+    for pcf, reason in report.diameter.down.items():
+        warnings.append(f"no Diameter connection to {pcf}: {reason}")
     lost = [standing.nf_type for standing in report.nrf.profiles if not standing.registered]
     if lost or report.nrf.withdrawn:
         warnings.append(f"not registered at the NRF: {', '.join(lost) or 'withdrawn'}")

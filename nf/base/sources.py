@@ -122,7 +122,7 @@ def from_flags(flags: Mapping[str, Any]) -> Iterator[Given]:
 
 def from_text(text: str, kind: Any) -> Any:
     """A value as the environment gives it: lists are comma-separated or JSON, tables JSON."""
-    if kind is bool:
+    if kind in (bool, bool | None):
         return _BOOLEANS.get(text.lower(), text)
     if get_origin(kind) in (tuple, list) and not text.startswith("["):
         items = [item.strip() for item in text.split(",") if item.strip()]
@@ -133,6 +133,15 @@ def from_text(text: str, kind: Any) -> Any:
         if text.startswith(("[", "{")):
             raise ValueError(f"is not valid JSON: {error}") from None
         return text
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads a host name that has no quotes around it as tables within tables."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
 
 
 def unknown(what: str, name: str, known: Iterable[str], source: str) -> UserError:

@@ -13,6 +13,7 @@ _NAMES = {
     "pfdSubscriptions": ("PFD subscription", "PFD subscriptions"),
     "bdtPolicies": ("BDT policy", "BDT policies"),
     "bdtDegradations": ("BDT degradation", "BDT degradations"),
+    "rxSessions": ("Rx session", "Rx sessions"),
 }
 LABELS = {name: several for name, (_, several) in _NAMES.items()}
 

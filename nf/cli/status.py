@@ -20,7 +20,7 @@ from nf.store.servers.health import NodeHealth
 @json_option
 @with_settings
 def status(settings: Settings, as_json: bool) -> None:
-    """Show the store, replicas, counts, backlog and NRF state.
+    """Show the store, replicas, Diameter peers, counts, backlog and NRF state.
 
     Exits with 1 if no worker is live. What else needs attention is listed as a warning.
     """
@@ -60,6 +60,20 @@ def _print(report: StatusReport) -> None:
                 for r in report.replicas
             ],
         ),
+        (
+            ("DIAMETER PEER", "ADDRESS", "DIRECTION", "UP", "HOST", "PID"),
+            [
+                (
+                    c.peer,
+                    c.address,
+                    "dialled" if c.dialled else "accepted",
+                    duration(time.time() - c.since),
+                    c.host,
+                    c.pid,
+                )
+                for c in report.diameter.connections
+            ],
+        ),
         (("STORED", "COUNT"), [(LABELS[name], f"{n:,}") for name, n in report.counts.items()]),
         (
             ("BACKLOG", "WAITING", "OLDEST"),
@@ -78,6 +92,8 @@ def _print(report: StatusReport) -> None:
         print_state(report.nrf)
     else:
         print_line("NRF: not in use")
+    if report.diameter.workers and not report.diameter.connections:
+        print_line("Diameter: no peer is connected")
     for warning in report.warnings:
         print_line(f"Warning: {warning}")
 

@@ -17,7 +17,15 @@ from yarl import URL
 from nf.http.http2_client import ClientError, Http2Channel, NotProcessedError
 from nf.sbi.message import Headers, Response
 
-__all__ = ["Client", "ClientError", "Credentials", "Vet", "no_credentials", "parse_url"]
+__all__ = [
+    "Client",
+    "ClientError",
+    "Credentials",
+    "NotConnectedError",
+    "Vet",
+    "no_credentials",
+    "parse_url",
+]
 
 Vet = Callable[[str, str], None]
 """Given a host and an address it resolved to, raises ClientError to forbid connecting."""
@@ -30,6 +38,10 @@ _MAX_PEERS = 4096
 _GREETING_SECONDS = 1.0
 _CONNECT_SECONDS = 3.0
 _HTTP1_MEMORY_SECONDS = 300.0
+
+
+class NotConnectedError(ClientError):
+    """The request was never sent."""
 
 
 async def no_credentials(nf_type: str, scope: str) -> Headers:
@@ -161,7 +173,7 @@ class Client:
             else:
                 raise NotProcessedError("the peer closed the new connection")
             return
-        raise ClientError(f"cannot connect: {reason}")
+        raise NotConnectedError(f"cannot connect: {reason}")
 
     async def resolve(self, host: str) -> list[str]:
         with contextlib.suppress(ValueError):
@@ -171,7 +183,7 @@ class Client:
                 self._resolver, lambda: socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
             )
         except (OSError, UnicodeError) as error:
-            raise ClientError(f"cannot resolve the host: {error}") from None
+            raise NotConnectedError(f"cannot resolve the host: {error}") from None
         return list(dict.fromkeys(str(entry[4][0]) for entry in found))
 
     async def _send_http1(

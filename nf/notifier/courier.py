@@ -3,6 +3,7 @@
 import logging
 import time
 
+from nf.base.backoff import backoff
 from nf.http.client import Client
 from nf.http.http2_client import ClientError
 from nf.notifier import metrics
@@ -10,7 +11,7 @@ from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.outbox import Claim, Health
 from nf.notifier.posting import Agent, Poster
 from nf.notifier.producer import Producer
-from nf.notifier.retry import backoff, retry_after
+from nf.notifier.retry import retry_after
 from nf.notifier.scp import Scp
 from nf.notifier.settings import NotifierSettings
 
@@ -49,7 +50,7 @@ class Courier:
             outcome = "forbidden" if isinstance(error, ForbiddenTargetError) else "unreachable"
             await self._fail(producer, claim, outcome, str(error), 0)
             return
-        if not 200 <= reply.status < 300:
+        if not (200 <= reply.status < 300 or reply.status in delivery.also_done):
             pause = retry_after(reply.header(b"retry-after"), time.time())
             await self._fail(producer, claim, "rejected", f"status {reply.status}", pause)
             return

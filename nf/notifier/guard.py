@@ -1,15 +1,14 @@
 """Where notifications may go. Callback URIs come from peers, and are not trusted."""
 
-import re
 from collections.abc import Sequence
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
 from yarl import URL
 
+from nf.base.hosts import HostList
 from nf.http.http2_client import ClientError
 from nf.sbi.problem import incorrect
 
-_NAME = re.compile(r"(\*\.)?([a-z0-9_-]+\.)*[a-z0-9_-]*[a-z][a-z0-9_-]*")
 _THIS_NETWORK = IPv4Network("0.0.0.0/8")
 _NAT64 = IPv6Network("64:ff9b::/96")
 
@@ -22,16 +21,8 @@ class Guard:
     """`allow` holds host names, `*.suffix` patterns and networks. Empty allows every host."""
 
     def __init__(self, allow: Sequence[str] = ()) -> None:
-        self._names: list[str] = []
-        self._networks: list[IPv4Network | IPv6Network] = []
-        for entry in allow:
-            if _NAME.fullmatch(name := entry.lower().rstrip(".")):
-                self._names.append(name)
-                continue
-            try:
-                self._networks.append(ip_network(entry, strict=False))
-            except ValueError:
-                raise ValueError(f"allow: {entry!r} is no host name, pattern or network") from None
+        self._allow = HostList(allow)
+        self.lists_name = self._allow.has_name
 
     def check_member(self, uri: str, pointer: str) -> None:
         """For a URI in a request body: a 400 Problem if it can be refused without resolving it."""
@@ -53,7 +44,7 @@ class Guard:
         try:
             ip_address(host)
         except ValueError:
-            if self._names and not self._networks and not self.lists_name(host):
+            if self._allow.names and not self._allow.networks and not self.lists_name(host):
                 raise ForbiddenTargetError("the host is not in notifier.allow") from None
         else:
             self.check_address(host, host)
@@ -68,16 +59,9 @@ class Guard:
             or str(address) == "255.255.255.255"
         ):
             raise ForbiddenTargetError("the host is a link-local, multicast or unspecified address")
-        listed = self.lists_name(host) or any(address in network for network in self._networks)
-        if (self._names or self._networks) and not listed:
+        listed = self.lists_name(host) or self._allow.has_address(address)
+        if (self._allow.names or self._allow.networks) and not listed:
             raise ForbiddenTargetError("the host is not in notifier.allow")
-
-    def lists_name(self, host: str) -> bool:
-        host = host.lower().rstrip(".")
-        return any(
-            host.endswith(name[1:]) if name.startswith("*") else host == name
-            for name in self._names
-        )
 
 
 def _unwrapped(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:

@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from urllib.parse import urljoin
 
-from nf.http.client import Client
+from nf.http.client import Client, NotConnectedError
 from nf.http.http2_client import ClientError
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.producer import Delivery
 from nf.notifier.scp import Scp, other_scp
 from nf.notifier.settings import NotifierSettings
-from nf.sbi.message import JSON_HEADERS, Headers, Response
+from nf.sbi.message import Headers, Response
 
 MAX_REDIRECTS = 3
 
@@ -34,9 +34,13 @@ class Poster:
         self._agent = agent
         self._scp = scp
 
-    async def post(self, delivery: Delivery) -> Response:
+    async def post(self, delivery: Delivery, timeout: float | None = None) -> Response:
         """Raises ClientError."""
-        headers, timeout = await self._headers(delivery), self._settings.timeout
+        timeout = timeout or self._settings.timeout
+        try:
+            headers = await self._headers(delivery)
+        except ClientError as error:
+            raise NotConnectedError(f"no access token: {error}") from None
         try:
             async with asyncio.timeout(timeout):
                 return await self._follow(delivery, headers)
@@ -44,11 +48,14 @@ class Poster:
             raise ClientError(f"no reply within {timeout:g} s") from None
 
     async def _headers(self, delivery: Delivery) -> Headers:
+        media = ((b"content-type", delivery.media),) if delivery.body else ()
+        if delivery.credentials:
+            return (*media, *await delivery.credentials())
         agent = b"nf-cluster"
         if self._agent and delivery.sender:
             agent = await self._agent(delivery.sender)
         callback = [(b"3gpp-sbi-callback", delivery.callback.encode())] if delivery.callback else []
-        return (*JSON_HEADERS, (b"user-agent", agent), *callback)
+        return (*media, (b"user-agent", agent), *callback)
 
     async def _follow(self, delivery: Delivery, headers: Headers) -> Response:
         uri, scp = delivery.uri, None if delivery.northbound else self._scp
@@ -56,7 +63,7 @@ class Poster:
             self._guard.check_uri(uri)
             url, routing = await scp.route(uri, self._guard) if scp else (uri, ())
             reply = await (scp.client if scp else self._client).request(
-                "POST",
+                delivery.method,
                 url,
                 headers=headers + routing,
                 body=delivery.body,

@@ -4,11 +4,12 @@ The outbox says only which subscriptions have something to be told. The service 
 and renders it when its turn comes, so a backlog can coalesce into the latest state.
 """
 
+from collections.abc import Awaitable, Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
 from nf.notifier.outbox import Outbox
-from nf.sbi.message import Response
+from nf.sbi.message import JSON, Headers, Response
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +25,12 @@ class Delivery:
     """Our NF type as its sender."""
     northbound: bool = False
     """It goes to an AF, which is outside the core and so not behind an SCP."""
+    method: str = "POST"
+    media: bytes = JSON
+    credentials: Callable[[], Awaitable[Headers]] | None = None
+    """For a call of a service rather than a callback: the headers that say who calls."""
+    also_done: tuple[int, ...] = ()
+    """The statuses beside 2xx after which there is nothing to try again."""
 
 
 class Producer(Protocol):

@@ -1,14 +1,8 @@
 """When to try again."""
 
-import random
 from email.utils import parsedate_to_datetime
 
 MAX_RETRY_AFTER = 3600.0
-
-
-def backoff(failures: int, initial: float, longest: float) -> float:
-    """Doubles with each failure, less up to half for jitter."""
-    return min(longest, initial * 2.0 ** min(failures - 1, 60)) * random.uniform(0.5, 1)
 
 
 def retry_after(header: bytes | None, now: float) -> float:

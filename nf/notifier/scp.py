@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.http.client import Client, parse_url
+from nf.http.client import Client, NotConnectedError, parse_url
 from nf.http.http2_client import ClientError
 from nf.http.settings import is_api_root
 from nf.notifier.guard import ForbiddenTargetError, Guard
@@ -36,7 +36,7 @@ class Scp:
         except ClientError as error:
             if not guard.lists_name(host):
                 advice = "list it in notifier.allow if only the SCP can resolve it"
-                raise ClientError(f"{error}; {advice}") from None
+                raise NotConnectedError(f"{error}; {advice}") from None
             addresses = []
         for address in addresses:
             guard.check_address(host, address)

@@ -16,12 +16,14 @@ log = logging.getLogger(__name__)
 _RESOLVE_INTERVAL = 10.0
 
 
-def advertised_root(server: ServerSettings, *, tls: bool) -> str:
+def advertised_root(
+    server: ServerSettings, *, tls: bool, problem: str = "the NRF cannot send peers to"
+) -> str:
     listening = f"{'https' if tls else 'http'}://{authority_of(server.host, server.port)}"
     root = server.api_root.rstrip("/") or listening
     host = URL(root).raw_host if is_api_root(root) else None
     if not host or (is_address(host) and ip_address(host).is_unspecified):
-        raise UserError(f"the NRF cannot send peers to {root}: set server.api_root")
+        raise UserError(f"{problem} {root}: set server.api_root")
     return root
 
 

@@ -1,20 +1,13 @@
 """Who may use the admin API."""
 
 import hmac
-from ipaddress import ip_address
 
 from nf.base.errors import UserError
+from nf.base.hosts import is_loopback
 from nf.base.settings import read_secret
 from nf.ops.settings import OpsSettings
 from nf.sbi.message import Request
 from nf.sbi.problem import Problem
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def check_admin(request: Request, settings: OpsSettings, listening_on: str) -> None:

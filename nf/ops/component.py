@@ -23,5 +23,7 @@ class Component:
     """Run for good wherever a notifier runs."""
     jobs: Sequence[Job] = ()
     """Run for good in each `nf serve` supervisor, and started again if they fail."""
+    worker_jobs: Sequence[Job] = ()
+    """Run for good in each worker."""
     gauges: Sequence[Job] = ()
     """Awaited before each scrape of `nf serve`, to set the gauges that describe the store."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import socket
 import sys
@@ -12,6 +13,7 @@ from prometheus_client import Counter, Gauge
 
 from nf.base.errors import UserError
 from nf.config import Settings
+from nf.diameter.server import drain_seconds
 from nf.ops.exposition import Snapshot, cumulative, merge
 from nf.runtime.channel import Channel
 
@@ -49,8 +51,9 @@ class _Worker:
 
 class Pool:
     def __init__(
-        self, listeners: Sequence[socket.socket], settings: Settings, store_url: str
+        self, listeners: Sequence[Sequence[socket.socket]], settings: Settings, store_url: str
     ) -> None:
+        """`listeners` has for each worker its HTTP socket, and then any for Diameter."""
         self._listeners = listeners
         self._settings = settings
         self._store_url = store_url
@@ -66,7 +69,7 @@ class Pool:
         return sum(bool(worker.metrics) for worker in self._workers)
 
     async def start(self) -> None:
-        self._keepers = [asyncio.create_task(self._keep(listener)) for listener in self._listeners]
+        self._keepers = [asyncio.create_task(self._keep(own)) for own in self._listeners]
         while self.serving < len(self._listeners):
             if self._deaths:
                 raise UserError("a worker failed to start; its reason is above")
@@ -74,14 +77,15 @@ class Pool:
 
     async def stop(self) -> None:
         self._stopping = True
-        for listener in self._listeners:
+        for listener in itertools.chain(*self._listeners):
             listener.close()
+        patience = self._settings.server.drain_timeout + drain_seconds(self._settings.diameter) + 3
         for ending in ("terminate", "kill"):
             for worker in self._workers:
                 with contextlib.suppress(ProcessLookupError):
                     getattr(worker.process, ending)()
             if self._keepers:
-                await asyncio.wait(self._keepers, timeout=self._settings.server.drain_timeout + 3)
+                await asyncio.wait(self._keepers, timeout=patience)
 
     async def snapshots(self) -> list[Snapshot]:
         """A worker too busy to answer is counted as it last reported."""
@@ -94,10 +98,10 @@ class Pool:
                     await worker.reported.wait()
         return [self._departed, *(worker.metrics for worker in self._workers)]
 
-    async def _keep(self, listener: socket.socket) -> None:
+    async def _keep(self, listeners: Sequence[socket.socket]) -> None:
         pause = 0.0
         while not self._stopping:
-            worker = await self._spawn(listener)
+            worker = await self._spawn(listeners)
             await self._attend(worker)
             status = await worker.process.wait()
             if self._stopping:
@@ -109,10 +113,10 @@ class Pool:
             pause = 0 if worker.metrics else min(2 * pause + 0.2, 3)
             await asyncio.sleep(pause)
 
-    async def _spawn(self, listener: socket.socket) -> _Worker:
+    async def _spawn(self, listeners: Sequence[socket.socket]) -> _Worker:
         ours, theirs = socket.socketpair()
         with theirs:
-            descriptors = (listener.fileno(), theirs.fileno())
+            descriptors = [each.fileno() for each in (theirs, *listeners)]
             process = await asyncio.create_subprocess_exec(
                 # -P: a directory named nf where the command was typed is not our code.
                 *(sys.executable, "-P", "-m", "nf.runtime.worker", *map(str, descriptors)),

@@ -38,9 +38,13 @@ async def serve(settings: Settings) -> None:
     _allow_many_connections()
     note = {"note": "created a new, empty store"} if await is_new(settings.redis) else {}
     async with own_store_url(settings.redis) as url, application(settings, url) as app:
-        listeners = listen(server.host, server.port, server.workers)
-        sbi = url_of(listeners[0], "https" if settings.tls.cert_file else "http")
-        pool = Pool(listeners, settings, url)
+        ports = [listen(server.host, server.port, server.workers)]
+        sbi = url_of(ports[0][0], "https" if settings.tls.cert_file else "http")
+        if app.rx:
+            host = settings.diameter.host or server.host
+            ports.append(listen(host, settings.diameter.port, server.workers))
+            note["diameter"] = url_of(ports[1][0], "aaas" if app.rx.tls else "aaa")
+        pool = Pool(list(zip(*ports, strict=True)), settings, url)
         replica = _Replica(app, pool, app.jobs, app.gauges, notifier=settings.notifier.enabled)
         await replica.run(sbi=sbi, workers=server.workers, **note)
 

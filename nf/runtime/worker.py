@@ -1,4 +1,4 @@
-"""A worker process: serves the APIs on a socket that it inherits from the supervisor."""
+"""A worker process: serves the APIs on the sockets that it inherits from the supervisor."""
 
 import asyncio
 import contextlib
@@ -13,21 +13,19 @@ import uvloop
 from nf.app import application
 from nf.base import logs
 from nf.config import Settings
-from nf.http.server import serving
 from nf.ops.exposition import snapshot
 from nf.ops.jobs import running
 from nf.runtime.channel import Channel
 
 
-async def _work(listener: socket.socket, control: socket.socket) -> None:
+async def _work(control: socket.socket, *listeners: socket.socket) -> None:
     stop = asyncio.Event()
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stop.set)
     channel = await Channel.over(control)
     settings, store_url = await channel.receive(tuple[Settings, str])
     logs.configure(settings.log)
     async with application(settings, store_url) as app, running(app.watchers):
-        tls = app.certificates.server_context()
-        async with serving(listener, app.dispatcher(), settings.server, tls):
+        async with app.serving(*listeners):
             # Requests make many short-lived objects and hardly any cycles.
             gc.freeze()
             gc.set_threshold(20_000)

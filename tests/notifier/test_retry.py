@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.notifier.retry import backoff, retry_after
+from nf.base.backoff import backoff
+from nf.notifier.retry import retry_after
 
 
 @given(st.integers(1, 10_000))

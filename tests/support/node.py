@@ -11,10 +11,9 @@ import msgspec
 from prometheus_client import REGISTRY
 
 from nf.app import App, application
+from nf.base.hosts import is_loopback
 from nf.config import Settings
-from nf.http.server import serving
 from nf.ops import exposition
-from nf.ops.admin import is_loopback
 from nf.ops.jobs import running
 from nf.ops.server import serving_ops
 from nf.runtime.sockets import listen, url_of
@@ -29,6 +28,7 @@ class Node:
     http: httpx.AsyncClient
     http1: httpx.AsyncClient
     ops: httpx.AsyncClient
+    diameter_port: int
 
     @property
     def port(self):
@@ -83,7 +83,9 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
                 await gauge()
             return exposition.render(exposition.snapshot())
 
-        await enter(serving(sbi, app.dispatcher(), settings.server, tls))
+        diameter = listen(settings.diameter.host or "127.0.0.1", 0) if app.rx else []
+        diameter_port = diameter[0].getsockname()[1] if diameter else 0
+        await enter(app.serving(sbi, *diameter))
         await enter(
             serving_ops(ops, settings.ops, admin=app.admin, why_unready=why_unready, scrape=scrape)
         )
@@ -96,6 +98,7 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
             await enter(client(url, checked=checked)),
             await enter(client(url, http2=False, checked=checked)),
             await enter(client(ops_url, http2=False, checked=False)),
+            diameter_port,
         )
 
 

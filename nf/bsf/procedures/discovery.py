@@ -147,6 +147,8 @@ class Discovery:
         return found
 
     def _choose(self, query: Query, matches: list[Session]) -> bytes:
+        if query.filters and len(matches) > 1:
+            matches = query.filters.best(matches)
         if len(matches) < 2:
             return matches[0].record.body if matches else b""
         if not (chosen := choose(matches, self._settings)):

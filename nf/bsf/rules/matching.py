@@ -1,6 +1,7 @@
 """What a discovery asks for (TS 29.521 clause 4.2.4.2), and which binding answers it."""
 
 import functools
+import re
 from collections.abc import Sequence
 
 import msgspec
@@ -21,6 +22,8 @@ Session = Binding[PcfBinding]
 ADDRESS_KINDS = {"ipv4Addr": "ipv4", "ipv6Prefix": "ipv6", "macAddr48": "mac"}
 
 _PARAMETERS = {*ADDRESS_KINDS, "dnn", "supi", "gpsi", "snssai", "ipDomain", "supp-feat"}
+# TS 23.003 clause 9.1.2: a DNN may end with the operator's identifier.
+_OPERATOR = re.compile(r"\.mnc[0-9]{3}\.mcc[0-9]{3}\.gprs\Z")
 _WITHOUT_ADDRESS = {
     "interop": ", or supi or gpsi",
     "early-r15": ", or supi or gpsi with dnn and snssai",
@@ -53,6 +56,30 @@ class Filters(msgspec.Struct, gc=False):
             and self.dnn in ("", binding.dnn.lower())
             and (not self.snssai or self.snssai == slice_of(binding.snssai))
         )
+
+    def best(self, matches: list[Session]) -> list[Session]:
+        return matches
+
+
+class LooseFilters(Filters):
+    """For Rx, where an AF says all that it knows. Only a member that the binding has can differ."""
+
+    def admit(self, binding: Filtered | PcfBinding) -> bool:
+        return all(self._agreements(binding))
+
+    def best(self, matches: list[Session]) -> list[Session]:
+        """Those that agree in the most members."""
+        scores = [len(self._agreements(binding.model)) for binding in matches]
+        return [each for each, score in zip(matches, scores, strict=True) if score == max(scores)]
+
+    def _agreements(self, binding: Filtered | PcfBinding) -> list[bool]:
+        pairs = (
+            (self.ip_domain, binding.ip_domain),
+            (self.supi, binding.supi if binding.supi.startswith("imsi-") else ""),
+            (self.gpsi, binding.gpsi if binding.gpsi.startswith("msisdn-") else ""),
+            (_OPERATOR.sub("", self.dnn), _OPERATOR.sub("", binding.dnn.lower())),
+        )
+        return [asked == held for asked, held in pairs if asked and held]
 
 
 class Query(msgspec.Struct, gc=False):

@@ -1,5 +1,5 @@
--- KEYS[1] holds when each replica's entry runs out, KEYS[2] what it says of itself.
--- With ARGV, replica ARGV[1] says ARGV[2] for ARGV[3] seconds; without, returns what the live say.
+-- KEYS[1] holds when each process's entry runs out, KEYS[2] what it says of itself.
+-- With ARGV, process ARGV[1] says ARGV[2] for ARGV[3] seconds; without, returns what the live say.
 local now = redis.call('TIME')[1]
 if #ARGV == 0 then
   local live = redis.call('ZRANGEBYSCORE', KEYS[1], now, '+inf')

@@ -1,0 +1,285 @@
+"""One connection to a peer: framing, the capabilities exchange, the watchdog and disconnection."""
+
+import asyncio
+import random
+import time
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from time import monotonic
+from typing import Protocol, cast
+
+from nf.diameter import codes
+from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, framed_length, with_hop
+from nf.diameter.node import Node
+from nf.diameter.settings import DiameterSettings
+
+GREETING_SECONDS = 5.0
+
+_LINGER_SECONDS = 1.0
+_MAX_UNSENT = 8 << 20
+
+Answer = asyncio.Future[Message]
+
+
+class Owner(Protocol):
+    node: Node
+    settings: DiameterSettings
+
+    def connected(self, connection: "Connection") -> None:
+        """May end it."""
+
+    def admit(self, connection: "Connection", peer: bytes) -> None:
+        """Raises DiameterError if this peer may not connect."""
+
+    def opened(self, connection: "Connection") -> None: ...
+
+    def closing(self, connection: "Connection") -> None:
+        """It takes no further request. This may be said twice."""
+
+    def ended(self, connection: "Connection", reason: str, detail: str) -> None: ...
+
+    def serve(self, connection: "Connection", request: Message) -> None: ...
+
+
+class Connection(asyncio.Protocol):
+    _transport: asyncio.Transport
+    address: IPv4Address | IPv6Address
+    port: int
+
+    def __init__(self, owner: Owner, expected: bytes = b"") -> None:
+        """`expected` is the peer that we have dialled."""
+        self.dialled = bool(expected)
+        self.peer = expected
+        self.since = 0.0
+        """When the capabilities were agreed, in Unix time."""
+        self.serving = 0
+        """Its requests that we have yet to answer."""
+        self.is_client = False
+        """It has sent requests that open or end sessions."""
+        self._owner = owner
+        self._node = owner.node
+        self._settings = owner.settings
+        self._loop = asyncio.get_running_loop()
+        self.greeted: asyncio.Future[str] = self._loop.create_future()
+        """Says why it never opened, or nothing when it has."""
+        self._unread = b""
+        self._unsent: list[bytes] = []
+        self._pending: dict[int, tuple[Answer, int, float]] = {}
+        self._hop = random.getrandbits(32)
+        self._heard = self._probed = monotonic()
+        self._patience = self._settings.watchdog * random.uniform(0.94, 1.06)
+        self._close_at = self._heard + GREETING_SECONDS
+        self._parting = self._may_close = self._ended = self._congested = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(_MAX_UNSENT // 4)
+        # One that was reset at once has no names.
+        host, self.port = (transport.get_extra_info("peername") or ("::", 0))[:2]
+        self.address = _plain(host)
+        self._own_address = _plain((transport.get_extra_info("sockname") or ("::",))[0])
+        self._owner.connected(self)
+        if self.dialled:
+            self._send(self._node.capabilities_request(self._own_address), self._next_hop())
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.end("disconnected" if self._parting else "lost", "the peer closed the connection")
+
+    def pause_writing(self) -> None:
+        self._congested = True
+
+    def resume_writing(self) -> None:
+        self._congested = False
+
+    def data_received(self, data: bytes) -> None:
+        data, at, limit = self._unread + data, 0, self._settings.max_message_bytes
+        while len(data) - at >= HEADER_LENGTH and not self._ended:
+            try:
+                end = at + framed_length(data, at, limit)
+            except DiameterError as error:
+                self._refuse_unframed(Message(data[at : at + HEADER_LENGTH]), error)
+                break
+            if end > len(data):
+                break
+            message, at = Message(data[at:end]), end
+            self._heard = monotonic()
+            if not self.since:
+                self._greet(message)
+            elif not message.flags & codes.REQUEST:
+                self._take_answer(message)
+            elif message.command in _BASE_COMMANDS:
+                self._take_base_request(message)
+            else:
+                self._owner.serve(self, message)
+        self._unread = b"" if self._ended else data[at:]
+
+    def request(self, data: bytes) -> Answer:
+        """Its answer, or a DiameterError. Raises one if it cannot be sent."""
+        if self._congested or 2 * len(self._pending) >= self._settings.max_in_flight:
+            raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {self.name}")
+        if len(data) > (limit := self._settings.max_message_bytes):
+            # A peer would end the connection over it, and others need that.
+            reason = f"passed on, the request would be over {limit} bytes"
+            raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
+        answer: Answer = self._loop.create_future()
+        hop, deadline = self._next_hop(), monotonic() + self._settings.timeout
+        self._pending[hop] = answer, int.from_bytes(data[5:8]), deadline
+        self._send(data, hop)
+        return answer
+
+    def answer(self, request: Message, answer: Message) -> None:
+        self._send(answer.data, request.hop_by_hop)
+
+    @property
+    def name(self) -> str:
+        return self.peer.decode()
+
+    @property
+    def idle(self) -> bool:
+        return not (self.serving or self._pending)
+
+    def inspect(self, now: float) -> None:
+        """Call every so often."""
+        self._expire(now)
+        if not self.since:
+            if now > self._close_at:
+                self.end("silent", "no capabilities exchange in time")
+        elif self._parting:
+            if now > self._close_at or (self._may_close and self.idle):
+                self.end("disconnected", "disconnected in order")
+        elif now - self._heard > self._patience:
+            if self._probed <= self._heard:
+                self._probed = now
+                self._send(self._node.watchdog_request(), self._next_hop())
+            elif now - self._probed > self._patience:
+                self.end("silent", "no answer to the watchdog")
+
+    def disconnect(self) -> None:
+        """Clause 5.4. What is under way in either direction is still answered."""
+        if not self.since:
+            self.end("disconnected", "shutting down")
+        elif not self._parting:
+            self._part()
+            self._send(self._node.disconnect_request(), self._next_hop())
+
+    def end(self, reason: str, detail: str) -> None:
+        """`reason` is for the metrics."""
+        if self._ended:
+            return
+        self._ended = True
+        self._flush()
+        self._transport.close()
+        # A peer that does not read would keep it open.
+        self._loop.call_later(_LINGER_SECONDS, self._transport.abort)
+        self._owner.closing(self)
+        self._owner.ended(self, reason, detail)
+        if not self.greeted.done():
+            self.greeted.set_result(detail)
+        pending, self._pending = self._pending, {}
+        for answer, _, _ in pending.values():
+            _fail(answer, f"the connection to {self.name} ended: {detail}")
+
+    def _greet(self, message: Message) -> None:
+        asks = bool(message.flags & codes.REQUEST)
+        if message.command != codes.CAPABILITIES_EXCHANGE or asks == self.dialled:
+            self.end("malformed", "the first message is no capabilities exchange")
+            return
+        capabilities = self._node.capabilities(self._own_address)
+        try:
+            self._check_greeting(message)
+        except DiameterError as error:
+            if asks:
+                self.answer(message, self._node.refusal(message, error, capabilities))
+            self.end("refused", str(error))
+            return
+        if asks:
+            self.answer(message, self._node.answer(message, codes.SUCCESS, capabilities))
+        self.since = time.time()
+        self._owner.opened(self)
+        if not self.greeted.done():
+            self.greeted.set_result("")
+
+    def _check_greeting(self, message: Message) -> None:
+        if message.flaw:
+            raise message.flaw
+        if self.dialled and message.result != codes.SUCCESS:
+            raise DiameterError(message.result, f"it refused us with result {message.result}")
+        peer = message.identity(codes.ORIGIN_HOST)
+        if not self.dialled:
+            self.peer = peer
+            self._owner.admit(self, peer)
+        elif peer != self.peer:
+            raise DiameterError(codes.UNKNOWN_PEER, f"it calls itself {peer.decode()}")
+        self._node.check_capabilities(message)
+
+    def _take_answer(self, message: Message) -> None:
+        if message.command == codes.DISCONNECT_PEER:
+            self._may_close = self._parting
+        elif waiting := self._pending.pop(message.hop_by_hop, None):
+            # Its application is not compared, since Kamailio's ASA has none.
+            answer, command, _ = waiting
+            if message.flaw or message.command != command:
+                _fail(answer, f"the answer of {self.name} is malformed")
+            elif not answer.done():
+                answer.set_result(message)
+
+    def _take_base_request(self, request: Message) -> None:
+        again = request.command == codes.CAPABILITIES_EXCHANGE
+        avps = self._node.capabilities(self._own_address) if again else b""
+        if request.flaw:
+            self.answer(request, self._node.refusal(request, request.flaw, avps))
+            return
+        self.answer(request, self._node.answer(request, codes.SUCCESS, avps))
+        if request.command == codes.DISCONNECT_PEER and not self._parting:
+            self._part()
+
+    def _refuse_unframed(self, header: Message, error: DiameterError) -> None:
+        known = self.since or header.command == codes.CAPABILITIES_EXCHANGE
+        if known and header.flags & codes.REQUEST:
+            self.answer(header, self._node.refusal(header, error))
+        hint = "" if known else "; TLS may be on at one end only"
+        self.end("malformed", f"{error}{hint}")
+
+    def _part(self) -> None:
+        self._parting = True
+        self._close_at = monotonic() + self._settings.timeout
+        self._owner.closing(self)
+
+    def _expire(self, now: float) -> None:
+        late = []
+        for hop, (_, _, deadline) in self._pending.items():
+            if deadline > now:
+                break
+            late.append(hop)
+        for hop in late:
+            reason = f"{self.name} did not answer within {self._settings.timeout:g} s"
+            _fail(self._pending.pop(hop)[0], reason)
+
+    def _next_hop(self) -> int:
+        self._hop = (self._hop + 1) & 0xFFFFFFFF
+        return self._hop
+
+    def _send(self, data: bytes, hop: int) -> None:
+        if not self._unsent:
+            self._loop.call_soon(self._flush)
+        self._unsent.append(with_hop(data, hop))
+
+    def _flush(self) -> None:
+        unsent, self._unsent = self._unsent, []
+        if unsent and not self._transport.is_closing():
+            self._transport.write(b"".join(unsent))
+            if self._transport.get_write_buffer_size() > _MAX_UNSENT:
+                self.end("slow", "the peer does not read what it is sent")
+
+
+_BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
+
+
+def _fail(answer: Answer, reason: str) -> None:
+    if not answer.done():
+        answer.set_exception(DiameterError(codes.UNABLE_TO_DELIVER, reason))
+
+
+def _plain(host: str) -> IPv4Address | IPv6Address:
+    """A socket for both families shows an IPv4 address as a mapped one."""
+    address = ip_address(host)
+    return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address

@@ -1,0 +1,125 @@
+"""Connecting to peers, and again with back-off (RFC 6733 clause 2.1)."""
+
+import asyncio
+import logging
+import ssl
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from time import monotonic
+
+from nf.base.backoff import backoff
+from nf.diameter.connection import Connection
+from nf.diameter.peers import Peers
+from nf.diameter.settings import PORT, TLS_PORT
+
+log = logging.getLogger(__name__)
+
+Resolve = Callable[[str, bool], Awaitable[list[str]]]
+"""Given a host and whether the operator named it, its addresses. Raises OSError."""
+
+_CONNECT_SECONDS = 3.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
+# A peer that accepts us and then hangs up is backed off from like one that refuses.
+_STEADY_SECONDS = 10.0
+
+
+@dataclass(slots=True)
+class _Attempts:
+    running: asyncio.Task[None] | None = None
+    failures: int = 0
+    next_at: float = 0.0
+    reason: str = ""
+    last: Connection | None = None
+
+
+class Dialler:
+    def __init__(
+        self, peers: Peers, resolve: Resolve, tls: Callable[[], ssl.SSLContext] | None
+    ) -> None:
+        self._usual_port = TLS_PORT if tls else PORT
+        self.listed = peers.settings.addresses(self._usual_port)
+        self._peers = peers
+        self._resolve = resolve
+        self._tls = tls
+        self._attempts: dict[bytes, _Attempts] = {}
+        self._stopped = False
+
+    def keep_listed(self) -> None:
+        """Call every so often."""
+        for peer in self.listed.keys() - self._peers.open.keys():
+            self._begin(peer)
+
+    async def reach(self, peer: bytes, seconds: float) -> Connection | None:
+        """Waits only for an attempt that is due. That goes on if it takes longer."""
+        if running := self._begin(peer):
+            await asyncio.wait([running], timeout=seconds)
+        return self._peers.open.get(peer)
+
+    def why_not(self, peer: bytes) -> str:
+        attempts = self._attempts.get(peer)
+        return (attempts and attempts.reason) or "it is not connected"
+
+    def stop(self) -> None:
+        self._stopped = True
+        for attempts in self._attempts.values():
+            if attempts.running:
+                attempts.running.cancel()
+
+    def _begin(self, peer: bytes) -> asyncio.Task[None] | None:
+        if self._stopped or (peer not in self._attempts and not self._make_room(peer)):
+            return None
+        attempts = self._attempts.setdefault(peer, _Attempts())
+        if not attempts.running and monotonic() >= attempts.next_at:
+            if attempts.last and time.time() - attempts.last.since > _STEADY_SECONDS:
+                attempts.failures = 0
+            attempts.running = asyncio.create_task(self._attempt(peer, attempts))
+        return attempts.running
+
+    def _make_room(self, peer: bytes) -> bool:
+        """Bindings may name any number of peers."""
+        others = [name for name in self._attempts if name not in self.listed]
+        if peer in self.listed or len(others) < self._peers.settings.max_peers:
+            return True
+        for name in others:
+            if not (self._attempts[name].running or name in self._peers.open):
+                del self._attempts[name]
+                return True
+        return False
+
+    async def _attempt(self, peer: bytes, attempts: _Attempts) -> None:
+        attempts.last = None
+        try:
+            attempts.last, attempts.reason = await self._connect(peer), ""
+        except OSError as error:
+            if (reason := str(error) or "the connection timed out") != attempts.reason:
+                about = {"peer": peer.decode(), "reason": reason}
+                log.warning("cannot connect to a Diameter peer", extra=about)
+            attempts.reason = reason
+        finally:
+            attempts.running = None
+            attempts.failures += 1
+            pause = backoff(attempts.failures, _FIRST_PAUSE, _LONGEST_PAUSE)
+            attempts.next_at = monotonic() + pause
+
+    async def _connect(self, peer: bytes) -> Connection:
+        host, port = self.listed.get(peer) or (peer.decode(), self._usual_port)
+        tls = self._tls() if self._tls else None
+        failure = OSError("the name has no address")
+        for address in await self._resolve(host, peer in self.listed):
+            try:
+                async with asyncio.timeout(_CONNECT_SECONDS):
+                    _, connection = await asyncio.get_running_loop().create_connection(
+                        lambda: Connection(self._peers, peer),
+                        address,
+                        port,
+                        ssl=tls,
+                        server_hostname=host if tls else None,
+                    )
+            except OSError as error:
+                failure = error
+                continue
+            if not (refusal := await connection.greeted):
+                return connection
+            failure = OSError(refusal)
+        raise failure

@@ -1,0 +1,78 @@
+"""What happens to every request between a connection and the application's handler."""
+
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from nf.diameter import codes, metrics
+from nf.diameter.connection import Connection
+from nf.diameter.message import DiameterError, Message, has_passed
+from nf.diameter.node import Node
+from nf.store.errors import StoreError, StoreFullError
+from nf.store.steps import Steps, advance
+
+log = logging.getLogger(__name__)
+
+Handler = Callable[[Connection, Message], Steps[Message]]
+"""Gives the answer, or raises DiameterError."""
+
+# A peer that floods a worker leaves each of the others this many requests.
+_OWN_SHARE = 16
+
+
+class Dispatcher:
+    def __init__(self, node: Node, handler: Handler, max_in_flight: int) -> None:
+        self.in_flight = 0
+        self._node = node
+        self._handler = handler
+        self._limit = max_in_flight
+        self._share = min(_OWN_SHARE, max_in_flight)
+        self._series = {
+            command: (metrics.REQUESTS.labels(name), metrics.LATENCY.labels(name))
+            for command, name in (*metrics.COMMANDS.items(), (0, "other"))
+        }
+
+    def serve(self, connection: Connection, request: Message) -> None:
+        advance(self._serve(connection, request))
+
+    def _serve(self, connection: Connection, request: Message) -> Steps[None]:
+        started = monotonic()
+        self.in_flight += 1
+        connection.serving += 1
+        try:
+            self._check(connection, request)
+            answer = yield from self._handler(connection, request)
+        except Exception as error:
+            answer = self._node.refusal(request, _as_result(error))
+        self.in_flight -= 1
+        connection.serving -= 1
+        results, latency = self._series.get(request.command) or self._series[0]
+        results[metrics.result_label(answer.result)] += 1
+        latency.observe(monotonic() - started)
+        connection.answer(request, answer)
+
+    def _check(self, connection: Connection, request: Message) -> None:
+        if self.in_flight > self._limit and connection.serving > self._share:
+            # A refused STR is seldom repeated, and would leave a bearer behind.
+            ends = request.command == codes.SESSION_TERMINATION
+            if not ends or self.in_flight > 2 * self._limit:
+                raise DiameterError(codes.TOO_BUSY, "too many requests are in flight")
+        if request.flags & codes.ERROR:
+            raise DiameterError(codes.INVALID_HDR_BITS, "a request cannot have the error bit")
+        if request.application != self._node.application:
+            reason = f"only application {self._node.application} is served"
+            raise DiameterError(codes.APPLICATION_UNSUPPORTED, reason)
+        if request.flaw:
+            raise request.flaw
+        if has_passed(request, self._node.host):
+            raise DiameterError(codes.LOOP_DETECTED, "the request has been here before")
+
+
+def _as_result(error: Exception) -> DiameterError:
+    if isinstance(error, DiameterError):
+        return error
+    if isinstance(error, StoreError):
+        state = "full" if isinstance(error, StoreFullError) else "unavailable"
+        return DiameterError(codes.TOO_BUSY, f"the store is {state}")
+    log.error("a handler failed", exc_info=error, extra={"service": "diameter"})
+    return DiameterError(codes.UNABLE_TO_COMPLY, "internal error")

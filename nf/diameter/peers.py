@@ -1,0 +1,101 @@
+"""The peers of one process: who may connect, and which connection leads to whom."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from nf.base.hosts import HostList
+from nf.diameter import codes, metrics
+from nf.diameter.connection import Connection
+from nf.diameter.message import DiameterError, Message
+from nf.diameter.node import Node
+from nf.diameter.settings import DiameterSettings
+from nf.sbi.message import authority_of
+
+log = logging.getLogger(__name__)
+
+_LOGS_PER_MINUTE = 60
+
+
+class Peers:
+    """Every process has the same identity, so a peer may have several connections. None of them
+    is lost in an election.
+    """
+
+    serve: Callable[[Connection, Message], None]
+
+    def __init__(self, node: Node, settings: DiameterSettings) -> None:
+        self.node = node
+        self.settings = settings
+        self.connections: set[Connection] = set()
+        """Those that are opening or closing too."""
+        self.open: dict[bytes, Connection] = {}
+        """For each peer, the connection that takes requests."""
+        self.changed = asyncio.Event()
+        self._usable: set[Connection] = set()
+        self._allow = HostList(settings.allow)
+        self._logs_left, self._logs_renewal = 0, 0.0
+
+    def count(self, *, dialled: bool) -> int:
+        return sum(each.dialled == dialled for each in self.connections)
+
+    def connected(self, connection: Connection) -> None:
+        self.connections.add(connection)
+        if connection.dialled:
+            return
+        if self._allow.networks and not self._allow.has_address(connection.address):
+            connection.end("refused", "its address is not in diameter.allow")
+        elif self.count(dialled=False) > self.settings.max_peers:
+            # Those that say nothing must not keep out one that will.
+            mute = [each for each in self.connections if not (each.since or each.dialled)]
+            min(mute, key=lambda each: each is connection).end(
+                "limit", "diameter.max_peers is reached"
+            )
+
+    def admit(self, connection: Connection, peer: bytes) -> None:
+        if peer == self.node.host:
+            raise DiameterError(codes.UNKNOWN_PEER, "that identity is our own")
+        if self._allow.names and not self._allow.has_name(peer.decode()):
+            raise DiameterError(codes.UNKNOWN_PEER, "that identity is not in diameter.allow")
+
+    def opened(self, connection: Connection) -> None:
+        self._usable.add(connection)
+        self._choose(connection.peer)
+        metrics.CONNECTIONS.labels(_direction(connection)).inc()
+        self._log(logging.INFO, "a Diameter peer is connected", connection)
+
+    def closing(self, connection: Connection) -> None:
+        if connection in self._usable:
+            self._usable.remove(connection)
+            self._choose(connection.peer)
+
+    def ended(self, connection: Connection, reason: str, detail: str) -> None:
+        self.connections.discard(connection)
+        metrics.CONNECTIONS_ENDED.labels(reason).inc()
+        if connection.since:
+            metrics.CONNECTIONS.labels(_direction(connection)).dec()
+            level = logging.INFO if reason == "disconnected" else logging.WARNING
+            self._log(level, "a Diameter peer is gone", connection, reason=detail)
+        elif not connection.dialled and reason not in ("lost", "disconnected"):
+            self._log(logging.WARNING, "a Diameter peer was refused", connection, reason=detail)
+
+    def _choose(self, peer: bytes) -> None:
+        """One that we have dialled leads where the settings say. Otherwise the newest is best."""
+        if own := [each for each in self._usable if each.peer == peer]:
+            self.open[peer] = max(own, key=lambda each: (each.dialled, each.since))
+        else:
+            del self.open[peer]
+        self.changed.set()
+
+    def _log(self, level: int, message: str, connection: Connection, **about: str) -> None:
+        if monotonic() > self._logs_renewal:
+            self._logs_left, self._logs_renewal = _LOGS_PER_MINUTE, monotonic() + 60
+        if self._logs_left:
+            self._logs_left -= 1
+            address = authority_of(str(connection.address), connection.port)
+            log.log(level, message, extra={"peer": connection.name, "address": address, **about})
+
+
+def _direction(connection: Connection) -> str:
+    return "dialled" if connection.dialled else "accepted"

@@ -1,0 +1,67 @@
+"""The listening port, and the life of all connections."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable
+from time import monotonic
+
+from nf.diameter import metrics
+from nf.diameter.connection import GREETING_SECONDS, Connection
+from nf.diameter.dialling import Dialler
+from nf.diameter.peers import Peers
+from nf.diameter.settings import DiameterSettings
+
+_INSPECT_INTERVAL = 0.05
+_QUIET_SECONDS = 0.5
+
+
+def drain_seconds(settings: DiameterSettings) -> float:
+    """The longest that `serving` takes to end."""
+    return 2 * (_QUIET_SECONDS + settings.timeout) if settings.enabled else 0
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    listener: socket.socket, peers: Peers, dialler: Dialler, tls: ssl.SSLContext | None
+) -> AsyncIterator[None]:
+    """Serves until the block ends, then disconnects in order."""
+    for direction in ("accepted", "dialled"):
+        metrics.CONNECTIONS.labels(direction)
+    server = await asyncio.get_running_loop().create_server(
+        lambda: Connection(peers),
+        sock=listener,
+        ssl=tls,
+        ssl_handshake_timeout=GREETING_SECONDS if tls else None,
+    )
+    inspector = asyncio.create_task(_inspect(peers, dialler))
+    try:
+        yield
+    finally:
+        server.close()
+        # The clients' last requests still need the connections to the servers.
+        await _disconnect(peers, lambda connection: connection.is_client)
+        dialler.stop()
+        await _disconnect(peers, lambda connection: True)
+        inspector.cancel()
+
+
+async def _inspect(peers: Peers, dialler: Dialler) -> None:
+    while True:
+        dialler.keep_listed()
+        await asyncio.sleep(_INSPECT_INTERVAL)
+        now = monotonic()
+        for connection in list(peers.connections):
+            connection.inspect(now)
+
+
+async def _disconnect(peers: Peers, chosen: Callable[[Connection], bool]) -> None:
+    """Many a peer hangs up as soon as it is asked to, so each is asked at a quiet moment."""
+    impatient = monotonic() + _QUIET_SECONDS
+    leaving = set(filter(chosen, peers.connections))
+    while leaving := leaving & peers.connections:
+        for connection in leaving:
+            if connection.idle or monotonic() > impatient:
+                connection.disconnect()
+        await asyncio.sleep(0.002)

@@ -1,0 +1,101 @@
+import re
+from typing import Annotated, Literal
+
+import msgspec
+
+from nf.base.hosts import HostList
+from nf.base.settings import SettingsSection, about, duration
+from nf.diameter.message import identity
+
+PORT, TLS_PORT = 3868, 5868
+
+_ADDRESS = re.compile(r"(?:([A-Za-z0-9._-]+)|\[([0-9A-Fa-f:.]+)\])(?::([0-9]{1,5}))?")
+
+
+class DiameterSettings(SettingsSection, frozen=True):
+    enabled: Annotated[bool, about("Serve Diameter Rx over TCP.")] = False
+    host: Annotated[str, about("Address to listen on; empty is `server.host`.")] = ""
+    port: Annotated[int, about("Port to listen on; 0 picks a free one.", ge=0, le=65535)] = PORT
+    origin_host: Annotated[str, about("Our Diameter identity. Required.")] = ""
+    origin_realm: Annotated[
+        str, about("Our realm; empty is `origin_host` without its first label.")
+    ] = ""
+    mode: Annotated[
+        Literal["proxy", "redirect"],
+        about("`proxy` passes a request on to its PCF; `redirect` answers with the PCF's name."),
+    ] = "proxy"
+    pcfs: Annotated[
+        dict[str, str],
+        about(
+            "The `host:port` of each PCF, by its Diameter identity. These are kept connected. Any"
+            " other identity is resolved as a name, within `notifier.allow`."
+        ),
+    ] = msgspec.field(default_factory=dict)
+    allow: Annotated[
+        tuple[str, ...],
+        about(
+            "Who may connect: networks for its address, and names or `*.suffix` patterns for its"
+            " identity. With both kinds, both must match. Required beyond loopback."
+        ),
+    ] = ()
+    tls: Annotated[
+        bool | None,
+        about("Use TLS on every connection. Without this, it is on if `tls.cert_file` is set."),
+    ] = None
+    n5: Annotated[
+        bool, about("Translate to N5 the sessions whose binding has no `pcfDiamHost`.")
+    ] = False
+    no_binding_result: Annotated[
+        int, about("The result for a UE that has no binding.", ge=3000, le=5999)
+    ] = 5065
+    timeout: Annotated[
+        float, duration("Seconds to wait for an answer, before we answer 3002.", gt=0, le=20)
+    ] = 2
+    session_lifetime: Annotated[
+        float, duration("Seconds for which a session is kept after its last AAR.", ge=1, le=1e9)
+    ] = 604800
+    watchdog: Annotated[
+        float,
+        duration("Seconds of silence until a peer is probed, and again until it is dropped.", gt=0),
+    ] = 30
+    max_message_bytes: Annotated[int, about("Largest message.", ge=4096, le=1 << 20)] = 65000
+    max_in_flight: Annotated[
+        int, about("Requests that a worker takes on at once; half may wait for one peer.", ge=2)
+    ] = 4096
+    max_peers: Annotated[
+        int, about("Connections that a worker accepts, and as many that it dials.", ge=1, le=4096)
+    ] = 256
+
+    def __post_init__(self) -> None:
+        HostList(self.allow)
+        self.addresses(PORT)
+        for name in ("origin_host", "origin_realm"):
+            if (value := getattr(self, name)) and not as_identity(value):
+                raise ValueError(f"{name} must be a domain name, not {value!r}")
+        if self.enabled and not self.origin_host:
+            raise ValueError("enabled needs origin_host, such as bsf.5gc.example.org")
+
+    @property
+    def realm(self) -> bytes:
+        host = as_identity(self.origin_host)
+        return as_identity(self.origin_realm) or host.partition(b".")[2] or host
+
+    def addresses(self, usual_port: int) -> dict[bytes, tuple[str, int]]:
+        """`pcfs`, parsed."""
+        parsed: dict[bytes, tuple[str, int]] = {}
+        for given, text in self.pcfs.items():
+            if not (name := as_identity(given)):
+                raise ValueError(f"pcfs: {given!r} is no Diameter identity")
+            if name in parsed:
+                raise ValueError(f"pcfs: {given} is given twice")
+            if name == as_identity(self.origin_host):
+                raise ValueError(f"pcfs: {given} is our own origin_host")
+            match = _ADDRESS.fullmatch(text.strip())
+            if not (match and 0 < (port := int(match[3] or usual_port)) < 65536):
+                raise ValueError(f"pcfs: {given} must be like 192.0.2.1:3868 or [2001:db8::1]:3868")
+            parsed[name] = match[1] or match[2], port
+        return parsed
+
+
+def as_identity(text: str) -> bytes:
+    return identity(text.strip().encode(errors="replace"))

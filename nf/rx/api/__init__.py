@@ -1,0 +1,1 @@
+"""Requests in, answers out: Rx over Diameter, and the callbacks of N5."""

@@ -1,0 +1,48 @@
+"""A PCF's callbacks for a translated session. Only that PCF knows the secret in their URI."""
+
+import re
+from collections.abc import Awaitable
+
+from nf.diameter.message import DiameterError
+from nf.rx.procedures.reports import Found, Reports
+from nf.rx.procedures.translation import CALLBACK_ROOT
+from nf.rx.rules.events import EventsNotification, TerminationInfo
+from nf.sbi.body import convert, parse_json, without_empty_lists
+from nf.sbi.message import NO_CONTENT, Request, Response
+from nf.sbi.problem import RETRY_AFTER, Problem
+from nf.sbi.routing import Api, Route
+
+_is_name = re.compile(r"[0-9a-f]{32}").fullmatch
+
+
+def callback_api(reports: Reports) -> Api:
+    async def find(request: Request) -> Found:
+        name, secret = request.params
+        if not (_is_name(name) and (found := await reports.find(name, secret))):
+            raise Problem(404, "RESOURCE_CONTEXT_NOT_FOUND", "no session has this callback")
+        return found
+
+    async def terminate(request: Request) -> Response:
+        found = await find(request)
+        # Open5GS sends no body.
+        info = convert(parse_json(request.body or b"{}"), TerminationInfo)
+        return await _told(reports.terminate(found, info))
+
+    async def notify(request: Request) -> Response:
+        found = await find(request)
+        notification = convert(without_empty_lists(parse_json(request.body)), EventsNotification)
+        return await _told(reports.notify(found, notification))
+
+    routes = [
+        Route("POST", "/{session}/{secret}/terminate", "terminate", terminate, consumes=()),
+        Route("POST", "/{session}/{secret}/notify", "notify", notify),
+    ]
+    return Api("rx", CALLBACK_ROOT, routes)
+
+
+async def _told(telling: Awaitable[None]) -> Response:
+    try:
+        await telling
+    except DiameterError as error:
+        raise Problem(503, "SYSTEM_FAILURE", str(error), headers=RETRY_AFTER) from None
+    return NO_CONTENT

@@ -1,0 +1,29 @@
+"""The commands of Rx (TS 29.214 clause 5.6)."""
+
+from nf.diameter import codes
+from nf.diameter.connection import Connection
+from nf.diameter.dispatch import Handler
+from nf.diameter.message import DiameterError, Message
+from nf.rx.model import GROUPED
+from nf.rx.procedures.routing import Routing
+from nf.store.steps import Steps
+
+
+def handler(routing: Routing) -> Handler:
+    from_af = {codes.AA: routing.authorize, codes.SESSION_TERMINATION: routing.terminate}
+
+    def handle(connection: Connection, request: Message) -> Steps[Message]:
+        if procedure := from_af.get(request.command):
+            connection.is_client = True
+        elif request.command in (codes.RE_AUTH, codes.ABORT_SESSION):
+            procedure = routing.notify
+        else:
+            reason = f"Rx has no command {request.command}"
+            raise DiameterError(codes.COMMAND_UNSUPPORTED, reason)
+        request.required(codes.ORIGIN_HOST)
+        request.required(codes.ORIGIN_REALM)
+        # The next peer might end the connection over it, which other sessions need.
+        request.check_groups(GROUPED)
+        return procedure(request, connection.peer)
+
+    return handle

@@ -1,0 +1,1 @@
+"""Routing, passing on and translating Rx sessions."""

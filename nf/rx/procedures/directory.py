@@ -1,0 +1,68 @@
+"""Which process holds a connection to which peer."""
+
+import asyncio
+import os
+import secrets
+import socket
+from math import inf
+from time import monotonic
+from typing import NoReturn
+
+from nf.diameter.dialling import Dialler
+from nf.diameter.peers import Peers
+from nf.rx.model import PeerConnection, Worker
+from nf.rx.store.keys import WORKERS
+from nf.sbi.message import authority_of
+from nf.store.client import Store
+from nf.store.patterns.presence import Presence
+
+_BELIEF_SECONDS = 1.0
+# Requests for a peer that nobody holds would otherwise each read the whole directory.
+_PAUSE_SECONDS = 0.05
+
+Holder = tuple[str, PeerConnection]
+"""A worker's id, and its connection."""
+
+
+class Directory:
+    def __init__(self, store: Store, peers: Peers, dialler: Dialler) -> None:
+        self.own_id = secrets.token_hex(8)
+        self._presence = Presence(store, WORKERS, Worker)
+        self._peers = peers
+        self._dialler = dialler
+        self._holders: dict[bytes, list[Holder]] = {}
+        self._read_at = -inf
+        self._next_reading: asyncio.Task[None] | None = None
+
+    async def announce(self) -> NoReturn:
+        await self._presence.announce(self._describe, self._peers.changed)
+
+    async def holders(self, peer: bytes, *, fresh: bool = False) -> list[Holder]:
+        """The other processes that hold it, the one with the newest connection first."""
+        if fresh or peer not in self._holders or monotonic() - self._read_at > _BELIEF_SECONDS:
+            if not self._next_reading:
+                self._next_reading = asyncio.create_task(self._read())
+                self._next_reading.add_done_callback(lambda t: t.cancelled() or t.exception())
+            await asyncio.shield(self._next_reading)
+        return self._holders.get(peer, [])
+
+    async def _read(self) -> None:
+        await asyncio.sleep(max(0, self._read_at + _PAUSE_SECONDS - monotonic()))
+        # Whoever asks from now on needs a later reading than this.
+        self._next_reading, self._read_at = None, monotonic()
+        holders: dict[bytes, list[Holder]] = {}
+        for worker in await self._presence.live():
+            for connection in worker.connections if worker.id != self.own_id else ():
+                holders.setdefault(connection.peer.encode(), []).append((worker.id, connection))
+        for found in holders.values():
+            found.sort(key=lambda holder: -holder[1].since)
+        self._holders = holders
+
+    def _describe(self) -> Worker:
+        connections = [
+            PeerConnection(c.name, authority_of(str(c.address), c.port), c.dialled, c.since)
+            for c in self._peers.open.values()
+        ]
+        down = self._dialler.listed.keys() - self._peers.open.keys()
+        reasons = {peer.decode(): self._dialler.why_not(peer) for peer in down}
+        return Worker(self.own_id, socket.gethostname(), os.getpid(), connections, reasons)

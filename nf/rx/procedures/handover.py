@@ -1,0 +1,77 @@
+"""Sending a request over a connection that another process holds."""
+
+import asyncio
+import contextlib
+import itertools
+from collections.abc import Coroutine
+from typing import Any, NoReturn
+
+from nf.diameter import codes
+from nf.diameter.message import DiameterError, Message
+from nf.diameter.peers import Peers
+from nf.rx import metrics
+from nf.rx.store.inboxes import Inboxes, Parcel
+from nf.store.client import Store
+from nf.store.errors import StoreError
+
+# A live process empties its inbox at once.
+_PICK_UP_SECONDS = 0.3
+_NOT_HELD = -1
+
+
+class Handover:
+    def __init__(self, store: Store, peers: Peers, own_id: str) -> None:
+        self._inboxes = Inboxes(store)
+        self._peers = peers
+        self._own_id = own_id
+        self._numbers = itertools.count()
+        self._waiting: dict[int, asyncio.Future[Parcel]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def receive(self) -> NoReturn:
+        await self._inboxes.receive(self._own_id, self._take)
+
+    async def send(self, worker: str, peer: bytes, data: bytes) -> Message | None:
+        """The peer's answer. None if that worker has surely not sent the request."""
+        parcel = Parcel(self._own_id, next(self._numbers), peer, data)
+        outcome = self._waiting[parcel.number] = asyncio.get_running_loop().create_future()
+        timeout = self._peers.settings.timeout
+        try:
+            if not await self._inboxes.add(worker, parcel):
+                raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
+            metrics.HANDOVERS.inc()
+            await asyncio.wait([outcome], timeout=_PICK_UP_SECONDS)
+            if not outcome.done():
+                if await self._inboxes.take_back(worker, parcel):
+                    return None
+                await asyncio.wait([outcome], timeout=timeout)
+        finally:
+            del self._waiting[parcel.number]
+        if not outcome.done():
+            reason = f"{peer.decode()} did not answer within {timeout:g} s"
+            raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+        reply = outcome.result()
+        if reply.failure > 0:
+            raise DiameterError(reply.failure, reply.data.decode())
+        return None if reply.failure == _NOT_HELD else Message(reply.data)
+
+    def _take(self, parcel: Parcel) -> None:
+        if parcel.peer:
+            self._spawn(self._pass_on(parcel))
+        elif (outcome := self._waiting.get(parcel.number)) and not outcome.done():
+            outcome.set_result(parcel)
+
+    async def _pass_on(self, parcel: Parcel) -> None:
+        data, failure = b"", _NOT_HELD
+        if connection := self._peers.open.get(parcel.peer):
+            try:
+                data, failure = (await connection.request(parcel.data)).data, 0
+            except DiameterError as error:
+                data, failure = str(error).encode(), error.result
+        with contextlib.suppress(StoreError):
+            reply = Parcel(self._own_id, parcel.number, b"", data, failure)
+            await self._inboxes.add(parcel.sender, reply)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)

@@ -1,0 +1,92 @@
+"""Calls to a PCF's Npcf_PolicyAuthorization. Its addresses come from peers, and pass the guard."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Sequence
+from urllib.parse import urljoin
+
+import msgspec
+
+from nf.diameter import codes
+from nf.diameter.message import DiameterError
+from nf.http.client import ClientError, Credentials, NotConnectedError
+from nf.notifier.guard import ForbiddenTargetError, Guard
+from nf.notifier.posting import Poster
+from nf.notifier.producer import Delivery
+from nf.rx.model import Json
+from nf.rx.rules import n5
+from nf.sbi.message import MERGE_PATCH, Response
+
+
+class OutcomeUnknownError(DiameterError):
+    """The PCF may have acted on the request."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(codes.UNABLE_TO_DELIVER, reason)
+
+
+class PcfClient:
+    """Each call raises DiameterError."""
+
+    def __init__(self, poster: Poster, guard: Guard, credentials: Credentials) -> None:
+        self._poster = poster
+        self._guard = guard
+        self._credentials = functools.partial(credentials, "PCF", n5.SCOPE)
+
+    async def create(self, collections: Sequence[str], context: Json, seconds: float) -> str:
+        """The URI of the new session, at the first of these URLs that takes a connection."""
+        reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
+        for url in collections:
+            try:
+                reply = await self._send(self._request(url, context), seconds)
+            except (NotConnectedError, ForbiddenTargetError) as error:
+                reason = f"cannot reach the PCF: {error}"
+                continue
+            if not 200 <= reply.status < 300:
+                raise n5.refusal(reply.status, reply.body, creating=True)
+            return self._location(url, reply)
+        raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+
+    async def update(self, uri: str, patch: Json, seconds: float) -> None:
+        request = dataclasses.replace(self._request(uri, patch), method="PATCH", media=MERGE_PATCH)
+        try:
+            reply = await self._send(request, seconds)
+        except ClientError as error:
+            reason = f"cannot reach the PCF: {error}"
+            raise DiameterError(codes.UNABLE_TO_DELIVER, reason) from None
+        if not 200 <= reply.status < 300:
+            raise n5.refusal(reply.status, reply.body, creating=False)
+
+    def deletion(self, uri: str, receipt: bytes) -> Delivery:
+        """For the notifier. A session that the PCF does not know is as good as deleted."""
+        return Delivery(
+            f"{uri}/delete", b"", receipt, credentials=self._credentials, also_done=(404, 410)
+        )
+
+    async def abandon(self, uri: str) -> None:
+        """One attempt to delete a session that cannot be recorded."""
+        with contextlib.suppress(ClientError):
+            await self._poster.post(self.deletion(uri, b""))
+
+    def _request(self, url: str, body: Json) -> Delivery:
+        return Delivery(url, msgspec.json.encode(body), credentials=self._credentials)
+
+    async def _send(self, request: Delivery, seconds: float) -> Response:
+        try:
+            return await self._poster.post(request, seconds)
+        except (NotConnectedError, ForbiddenTargetError):
+            raise
+        except ClientError as error:
+            raise OutcomeUnknownError(f"the PCF did not answer: {error}") from None
+
+    def _location(self, collection: str, reply: Response) -> str:
+        given = (reply.header(b"location") or b"").decode(errors="replace").rstrip("/")
+        try:
+            self._guard.check_uri(uri := urljoin(collection, given))
+        except (ForbiddenTargetError, ValueError):
+            # It exists all the same, and must be deleted one day.
+            uri = f"{collection}/{given.rpartition('/')[2]}"
+        if not (given and uri.isascii() and uri.isprintable() and len(uri) <= 2048):
+            raise OutcomeUnknownError("the PCF gave no usable Location")
+        return uri

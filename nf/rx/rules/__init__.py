@@ -1,0 +1,1 @@
+"""Decisions about Rx messages, with no I/O."""

@@ -1,0 +1,66 @@
+"""What an agent changes in a request (RFC 6733 clauses 6.1.7 to 6.1.9)."""
+
+import msgspec
+
+from nf.diameter import codes
+from nf.diameter.message import DiameterError, Message, avp, has_passed, identity
+from nf.diameter.settings import as_identity
+from nf.rx.model import Route
+from nf.sbi.types import Model
+
+_DESTINATION = (codes.DESTINATION_HOST, codes.DESTINATION_REALM)
+_ALL_SESSION = 1
+
+
+class _DiameterAddress(Model):
+    pcf_diam_host: str = ""
+    pcf_diam_realm: str = ""
+
+
+_diameter_address = msgspec.json.Decoder(_DiameterAddress).decode
+
+
+def route_to(binding: bytes, via: bytes) -> Route | None:
+    """From the binding's JSON. None if its PCF has no Diameter."""
+    address = _diameter_address(binding)
+    if not address.pcf_diam_host:
+        return None
+    if not (pcf := as_identity(address.pcf_diam_host)):
+        raise DiameterError(codes.UNABLE_TO_DELIVER, "the binding's pcfDiamHost is no host name")
+    return Route(pcf, as_identity(address.pcf_diam_realm), via)
+
+
+def destination(request: Message) -> bytes:
+    return identity(request.get(codes.DESTINATION_HOST) or b"")
+
+
+def to_pcf(request: Message, via: bytes, route: Route) -> bytes:
+    _check_next_hop(request, via, route.pcf)
+    added = avp(codes.DESTINATION_HOST, route.pcf) + avp(codes.ROUTE_RECORD, via)
+    if not route.realm:
+        return request.rewritten(_DESTINATION[:1], added)
+    return request.rewritten(_DESTINATION, avp(codes.DESTINATION_REALM, route.realm) + added)
+
+
+def relayed(request: Message, via: bytes, next_hop: bytes) -> bytes:
+    """For one that names its destination itself."""
+    _check_next_hop(request, via, next_hop)
+    return request.rewritten((), avp(codes.ROUTE_RECORD, via))
+
+
+def redirection(pcf: bytes, port: int, tls: bool, seconds: float) -> bytes:
+    """The AVPs of a 3006."""
+    uri = b"%s://%s:%d;transport=tcp" % (b"aaas" if tls else b"aaa", pcf, port)
+    return (
+        avp(codes.REDIRECT_HOST, uri)
+        + avp(codes.REDIRECT_HOST_USAGE, _ALL_SESSION)
+        + avp(codes.REDIRECT_MAX_CACHE_TIME, int(seconds))
+    )
+
+
+def _check_next_hop(request: Message, via: bytes, next_hop: bytes) -> None:
+    if not request.flags & codes.PROXIABLE:
+        raise DiameterError(codes.UNABLE_TO_DELIVER, "the request is not marked as proxiable")
+    if next_hop == via or has_passed(request, next_hop):
+        reason = f"the request has already been at {next_hop.decode()}"
+        raise DiameterError(codes.UNABLE_TO_DELIVER, reason)

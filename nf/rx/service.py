@@ -1,0 +1,92 @@
+"""The Rx agent put together."""
+
+import contextlib
+import socket
+from collections.abc import AsyncIterator
+
+from nf.bsf.procedures.discovery import Discovery
+from nf.diameter import server
+from nf.diameter.dialling import Dialler
+from nf.diameter.dispatch import Dispatcher
+from nf.diameter.node import Node
+from nf.diameter.peers import Peers
+from nf.diameter.settings import DiameterSettings, as_identity
+from nf.http.client import Client, ClientError, Credentials
+from nf.notifier.guard import Guard
+from nf.notifier.posting import Poster
+from nf.ops.component import Component
+from nf.rx.api.callbacks import callback_api
+from nf.rx.api.requests import handler
+from nf.rx.model import RX
+from nf.rx.procedures.deletions import Deletions
+from nf.rx.procedures.delivery import Delivery
+from nf.rx.procedures.directory import Directory
+from nf.rx.procedures.handover import Handover
+from nf.rx.procedures.pcf_client import PcfClient
+from nf.rx.procedures.reports import Reports
+from nf.rx.procedures.routing import Routing
+from nf.rx.procedures.status import RxStatus
+from nf.rx.procedures.translation import Translator
+from nf.rx.store.app_sessions import AppSessions
+from nf.rx.store.routes import Routes
+from nf.security.tls import Certificates
+from nf.store.client import Store
+
+
+class RxAgent:
+    def __init__(
+        self,
+        settings: DiameterSettings,
+        store: Store,
+        discovery: Discovery,
+        *,
+        guard: Guard,
+        client: Client,
+        poster: Poster,
+        credentials: Credentials,
+        certificates: Certificates,
+    ) -> None:
+        has_certificate = certificates.server_context() is not None
+        self.tls = has_certificate if settings.tls is None else settings.tls
+        self._certificates, self._guard, self._client = certificates, guard, client
+        node = Node(as_identity(settings.origin_host), settings.realm, RX)
+        self._peers = peers = Peers(node, settings)
+        tls = certificates.client_context if self.tls else None
+        self._dialler = dialler = Dialler(peers, self._resolve, tls)
+        directory = Directory(store, peers, dialler)
+        handover = Handover(store, peers, directory.own_id)
+        delivery = Delivery(peers, dialler, directory, handover)
+
+        routes, sessions = Routes(store), AppSessions(store)
+        pcf = PcfClient(poster, guard, credentials)
+        self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
+        routing = Routing(
+            node, settings, discovery, routes, delivery, self._translator, tls=self.tls
+        )
+        peers.serve = Dispatcher(node, handler(routing), settings.max_in_flight).serve
+        # These stay when `n5` is turned off, for the sessions that were opened before.
+        deletions = Deletions(sessions, pcf)
+        self.component = Component(
+            apis=[callback_api(Reports(node, routes, sessions, delivery))],
+            producers=[deletions],
+            notifier_jobs=[deletions.keep_expiring],
+            worker_jobs=[directory.announce, handover.receive],
+            gauges=[RxStatus(store).refresh_gauges],
+        )
+
+    @contextlib.asynccontextmanager
+    async def serving(self, listener: socket.socket, api_root: str) -> AsyncIterator[None]:
+        """`api_root` is where a PCF reaches our HTTP port."""
+        self._translator.api_root = api_root
+        tls = self._certificates.server_context() if self.tls else None
+        async with server.serving(listener, self._peers, self._dialler, tls):
+            yield
+
+    async def _resolve(self, host: str, listed: bool) -> list[str]:
+        try:
+            addresses = await self._client.resolve(host)
+            for address in () if listed else addresses:
+                self._guard.check_address(host, address)
+        except ClientError as error:
+            raise OSError(str(error)) from None
+        return addresses

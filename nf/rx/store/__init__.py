@@ -1,0 +1,1 @@
+"""The Rx agent's data in Redis."""

@@ -1,0 +1,56 @@
+"""The application sessions that we have at PCFs, and the duty to delete each in the end.
+
+A session is recorded here before its route names it, so no route outlives that duty.
+"""
+
+import asyncio
+
+from nf.notifier.outbox import OUTBOX_LUA, Outbox
+from nf.rx.model import Translation
+from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, TAG, name_for
+from nf.store.client import Store
+from nf.store.script import Script, lua
+
+_SCRIPT = Script(OUTBOX_LUA, lua(__file__, "app_sessions"))
+
+
+class AppSessions:
+    def __init__(self, store: Store) -> None:
+        self.outbox = Outbox(store, TAG)
+        self._store = store
+
+    async def add(self, session: Translation, seconds: float) -> None:
+        await self._change("add", session, seconds)
+
+    async def schedule(self, session: Translation, seconds: float) -> bool:
+        """Sets when it will end. False if it has."""
+        return await self._change("schedule", session, seconds)
+
+    async def end(self, session: Translation) -> None:
+        if not await self._change("end", session):
+            # This may be the retry of an end that no replica confirmed.
+            await self.outbox.confirm()
+
+    async def end_expired(self) -> int:
+        """Returns how many it has ended, which may not be all."""
+        due = await self._store.read("EXISTS", EXPIRIES)
+        return due and await self._run("expire")
+
+    async def ended(self, name: str) -> tuple[bytes, str] | None:
+        """The entry and the URI of a session that is to be deleted."""
+        entry, expiry = await asyncio.gather(
+            self._store.read("HGET", APP_SESSIONS, name), self._store.read("ZSCORE", EXPIRIES, name)
+        )
+        return (entry, entry.partition(b" ")[2].decode()) if entry and not expiry else None
+
+    async def forget(self, name: str, entry: bytes) -> None:
+        await self._run("forget", name, entry)
+
+    async def _change(self, action: str, session: Translation, seconds: float = 0) -> bool:
+        uri = session.uri.encode()
+        entry = name_for(session.secret.encode()) + b" " + uri
+        return bool(await self._run(action, name_for(uri), entry, int(seconds * 1000)))
+
+    async def _run(self, *arguments: bytes | str | int) -> int:
+        keys = (*self.outbox.keys, APP_SESSIONS, EXPIRIES)
+        return int(await self._store.run(_SCRIPT, keys, arguments))

@@ -1,0 +1,74 @@
+"""Each process has an inbox, through which the others hand it messages."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import NoReturn
+
+import msgspec
+
+from nf.rx.store.keys import INBOXES
+from nf.store.client import Store
+from nf.store.errors import StoreError
+from nf.store.script import Script, lua
+from nf.store.servers.dial import call
+
+_ADD = Script(lua(__file__, "inbox"))
+_MAX_PARCELS = 4096
+_LIFETIME_MS = 30_000
+_WAIT_SECONDS = 1
+
+
+class Parcel(msgspec.Struct, array_like=True):
+    """A request for `peer`, or without one the outcome of the request of that number."""
+
+    sender: str
+    number: int
+    peer: bytes
+    data: bytes
+    """The message, or the reason for `failure`."""
+    failure: int = 0
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(Parcel).decode
+
+
+class Inboxes:
+    """None of this waits for replicas: a lost parcel is a request that got no answer."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    async def add(self, worker: str, parcel: Parcel) -> bool:
+        """False if the inbox is full."""
+        arguments = (_encode(parcel), _MAX_PARCELS, _LIFETIME_MS)
+        return bool(await self._store.run(_ADD, [_key(worker)], arguments, write=False))
+
+    async def take_back(self, worker: str, parcel: Parcel) -> bool:
+        """False if its receiver has it."""
+        return bool(await self._store.read("LREM", _key(worker), 1, _encode(parcel)))
+
+    async def receive(self, worker: str, take: Callable[[Parcel], None]) -> NoReturn:
+        while True:
+            with contextlib.suppress(StoreError, TimeoutError):
+                await self._receive(_key(worker), take)
+            await asyncio.sleep(0.1)
+
+    async def _receive(self, key: bytes, take: Callable[[Parcel], None]) -> None:
+        """The wait blocks its connection, so it has one of its own."""
+        store = self._store
+        await store.read("EXISTS", key)  # This follows the slot, if that has moved.
+        if not (address := store.topology.owner(key)):
+            return
+        async with store.dialer.session(address) as connection:
+            while store.topology.owner(key) == address:
+                async with asyncio.timeout(_WAIT_SECONDS + store.dialer.timeout):
+                    command = ("BLMPOP", _WAIT_SECONDS, 1, key, "LEFT", "COUNT", 256)
+                    reply = await call(connection, *command)
+                for stored in reply[1] if reply else ():
+                    take(_decode(stored))
+
+
+def _key(worker: str) -> bytes:
+    return INBOXES + worker.encode()

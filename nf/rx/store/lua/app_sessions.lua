@@ -1,0 +1,38 @@
+-- KEYS[6] holds each application session as its owner, a space and its URI. KEYS[7] says when each
+-- that has not ended will. One that has ended is in the outbox until the PCF has deleted it.
+-- ARGV: what to do, the session's name, its entry, and its further life in milliseconds.
+local sessions, expiries = KEYS[6], KEYS[7]
+local action, name, entry = ARGV[1], ARGV[2], ARGV[3]
+
+local function finish(ended)
+  redis.call('ZREM', expiries, ended)
+  outbox_mark(ended)
+end
+
+if action == 'expire' then
+  local due = redis.call('ZRANGEBYSCORE', expiries, '-inf', digits(outbox_now()), 'LIMIT', 0, 256)
+  for _, ended in ipairs(due) do
+    finish(ended)
+  end
+  return #due
+end
+
+if action == 'add' then
+  -- A PCF that gives a URI out again has forgotten its earlier session, which must not be deleted.
+  outbox_forget(name)
+  redis.call('HSET', sessions, name, entry)
+elseif redis.call('HGET', sessions, name) ~= entry then
+  return 0
+elseif action == 'forget' then
+  redis.call('HDEL', sessions, name)
+  redis.call('ZREM', expiries, name)
+  outbox_forget(name)
+  return 1
+elseif not redis.call('ZSCORE', expiries, name) then
+  return 0
+elseif action == 'end' then
+  finish(name)
+  return 1
+end
+redis.call('ZADD', expiries, digits(outbox_now() + ARGV[4]), name)
+return 1

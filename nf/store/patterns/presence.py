@@ -1,0 +1,52 @@
+"""What each living process says of itself."""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import Callable
+from typing import Generic, NoReturn, TypeVar
+
+import msgspec
+
+from nf.store.client import Store
+from nf.store.errors import StoreError
+from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.script import Script, lua
+
+T = TypeVar("T")
+
+_SCRIPT = Script(lua(__file__, "presence"))
+_INTERVAL = 3
+_LIFETIME = 10
+
+
+class Presence(Generic[T]):
+    def __init__(self, store: Store, group: str, kind: type[T]) -> None:
+        self._store = store
+        self._keys = [LIVE_PREFIX + f"{{{group}}}:{part}".encode() for part in ("until", "about")]
+        self._decode = msgspec.json.Decoder(kind).decode
+
+    async def announce(
+        self, describe: Callable[[], T], changed: asyncio.Event | None = None
+    ) -> NoReturn:
+        """Every few seconds, and whenever `changed` is set."""
+        name, changed = secrets.token_hex(8), changed or asyncio.Event()
+
+        async def say(seconds: int) -> None:
+            with contextlib.suppress(StoreError):
+                args = (name, msgspec.json.encode(describe()), seconds)
+                await self._store.run(_SCRIPT, self._keys, args, write=False)
+
+        try:
+            while True:
+                changed.clear()
+                await say(_LIFETIME)
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_INTERVAL):
+                        await changed.wait()
+        finally:
+            await say(-1)
+
+    async def live(self) -> list[T]:
+        entries = await self._store.run(_SCRIPT, self._keys, write=False)
+        return [self._decode(entry) for entry in entries if entry]
