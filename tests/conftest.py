@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import os
 import subprocess
 
@@ -14,6 +15,7 @@ from tests.support import contract as contracts
 from tests.support.commands import Operator
 from tests.support.node import start_node
 from tests.support.receiver import Receiver
+from tests.support.rx import Core
 from tests.support.strict_lua import harden_all
 
 harden_all()
@@ -97,6 +99,14 @@ async def serve(redis):
 @pytest.fixture
 async def node(serve):
     return await serve()
+
+
+@pytest.fixture
+async def core(redis):
+    """`await core.replica(mode="redirect")`: replicas with Diameter, and their peers."""
+    core = Core(functools.partial(start_node, redis.url))
+    yield core
+    await core.close()
 
 
 @pytest.fixture

@@ -8,10 +8,10 @@ from urllib.parse import urlsplit
 
 import click
 
-from loadtest.bench import bdt, chart, pfd, production, resources, speed, variants
+from loadtest.bench import bdt, chart, pfd, production, resources, rx, speed, variants
 from loadtest.bench.figure import Figure, Options
 from loadtest.bench.rig import LOAD_CORE, SERVER_CORE, on_core
-from nf.ops.admin import is_loopback
+from nf.base.hosts import is_loopback
 
 _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
     "speed": speed.run,
@@ -25,7 +25,7 @@ _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
     "production-large": production.large,
     "soak": resources.soak,
 }
-_ALL = {**_PINNED, "pfd": pfd.run, "bdt": bdt.run}
+_ALL = {**_PINNED, "pfd": pfd.run, "bdt": bdt.run, "rx": rx.run}
 _LONG = ("large", "production-large", "soak")
 
 

@@ -30,16 +30,18 @@ def token(directory: Path) -> tuple[str, dict[str, str]]:
     return signed, {"NF_OAUTH2__PUBLIC_KEY_FILE": str(public)}
 
 
-def certificate(directory: Path) -> tuple[Path, dict[str, str]]:
+def certificate(directory: Path, host: str = "bench") -> tuple[Path, dict[str, str]]:
     """Self-signed, for the loopback address."""
     key, path, now = (
         ec.generate_private_key(ec.SECP256R1()),
         directory / "tls.pem",
         datetime.now(UTC),
     )
-    name = x509.Name.from_rfc4514_string("CN=bench")
+    name = x509.Name.from_rfc4514_string(f"CN={host}")
     builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - _VALID, now + _VALID)
-    names = x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))])
+    names = x509.SubjectAlternativeName(
+        [x509.IPAddress(ip_address("127.0.0.1")), x509.DNSName(host)]
+    )
     signed = builder.add_extension(names, critical=False).sign(key, SHA256())
     private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
     path.write_bytes(signed.public_bytes(Encoding.PEM) + private)

@@ -59,7 +59,7 @@ def _discovery(
     figures.append(Figure(name, rates.ratio(_OURS_HTTP1, PLAIN), "x", 4))
     if PEER in urls:
         figures.append(Figure("Discovery against the peer", rates.ratio(OURS, PEER), "x", 3))
-    return rates, figures + _cost("Discovery", ours, options, sides[OURS])
+    return rates, figures + cost("Discovery", ours, options, sides[OURS])
 
 
 def _churn(options: Options, ours: Embedded, urls: dict[str, str]) -> list[Figure]:
@@ -72,10 +72,10 @@ def _churn(options: Options, ours: Embedded, urls: dict[str, str]) -> list[Figur
     figures = [Figure(f"{name}, {side}", rates.median(side), "requests/s") for side in urls]
     if PEER in urls:
         figures.append(Figure(f"{name} against the peer", rates.ratio(OURS, PEER), "x", 1.25))
-    return figures + _cost(name, ours, options, partial(measure, ours.url))
+    return figures + cost(name, ours, options, partial(measure, ours.url))
 
 
-def _cost(name: str, ours: Embedded, options: Options, load: Callable[[], float]) -> list[Figure]:
+def cost(name: str, ours: Embedded, options: Options, load: Callable[[], float]) -> list[Figure]:
     before = {"worker": cpu_seconds(ours.worker), "Redis": cpu_seconds(ours.store)}
     requests = sum(load() for _ in range(options.rounds)) * options.seconds
     after = {"worker": cpu_seconds(ours.worker), "Redis": cpu_seconds(ours.store)}

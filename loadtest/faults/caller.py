@@ -50,16 +50,23 @@ class Caller:
         content = b"" if body is None else json.dumps(body).encode()
         media = MERGE_PATCH if method == "PATCH" else JSON
         send = random.choice((self._over_http2, self._over_http1))
-        self.sent[self.phase] += 1
         sent = monotonic()
         with contextlib.suppress(ClientError, aiohttp.ClientError, TimeoutError):
             status, reply, location = await send(method, url, content, media)
             if status != 503:
-                self.last_answered = max(self.last_answered, sent)
+                self.note(sent, answered=True)
                 return Answer(status, json.loads(reply or "null"), location)
-        self.failed[self.phase] += 1
-        self.last_failure = monotonic()
+        self.note(sent, answered=False)
         raise UnansweredError
+
+    def note(self, sent: float, *, answered: bool) -> None:
+        """Counts a request that was sent at this time."""
+        self.sent[self.phase] += 1
+        if answered:
+            self.last_answered = max(self.last_answered, sent)
+        else:
+            self.failed[self.phase] += 1
+            self.last_failure = monotonic()
 
     async def calm(self, seconds: float) -> None:
         """Returns once no request has failed for so long."""

@@ -15,6 +15,7 @@ from loadtest.faults import outages, partitions, rewinds
 from loadtest.faults.caller import Caller, calling
 from loadtest.faults.fleet import Fleet
 from loadtest.faults.nrf import Nrf
+from loadtest.faults.rx import RxPeers, RxSessions
 from loadtest.faults.traffic import Traffic
 from loadtest.faults.workload import Finding
 from loadtest.relay import Relay
@@ -74,18 +75,20 @@ async def run(options: Options) -> Report:
         enter = stack.enter_async_context
         redis = stack.enter_context(_deploy(options))
         balancer = await enter(Relay())
-        nrf = Nrf()
+        nrf, rx = Nrf(), RxPeers()
         settings = {
             "NF_REDIS__URL": redis.url,
             "NF_REDIS__WAIT_REPLICAS": str(int(options.wait_replicas)),
             "NF_NRF__URI": await enter(nrf.listening()),
             "NF_SERVER__API_ROOT": balancer.url,
+            **await enter(rx.listening()),
         }
         fleet = Fleet(balancer, settings)
         stack.callback(fleet.close)
         await asyncio.to_thread(fleet.start)
         caller = await enter(calling(balancer.url))
-        traffic = Traffic(caller, options.seed)
+        await enter(rx.following(fleet))
+        traffic = Traffic(caller, options.seed, RxSessions(caller, options.seed, rx.pcscf))
         await enter(traffic.subscribers.subscribed())
 
         findings: list[Finding] = []

@@ -24,11 +24,11 @@ _CONVERGENCE_SECONDS = 20
 
 
 class Traffic:
-    def __init__(self, caller: Caller, seed: int) -> None:
+    def __init__(self, caller: Caller, seed: int, *more: Workload) -> None:
         self.bindings = Bindings(caller, seed)
         self.applications = Applications(caller, seed)
         self.transfers = Transfers(caller, seed)
-        self.workloads: list[Workload] = [self.bindings, self.applications, self.transfers]
+        self.workloads: list[Workload] = [self.bindings, self.applications, self.transfers, *more]
         self.subscribers = Subscribers(caller)
 
     @contextlib.asynccontextmanager
@@ -42,7 +42,7 @@ class Traffic:
                 await asyncio.sleep(_THINK_SECONDS)
 
         async with asyncio.TaskGroup() as group:
-            for workload in (*[self.bindings] * 8, *[self.applications, self.transfers] * 2):
+            for workload in (*[self.bindings] * 8, *self.workloads[1:] * 2):
                 group.create_task(work(workload))
             yield
             stop.set()

@@ -30,6 +30,7 @@ def test_every_benchmark_runs_and_leaves_the_peer_as_it_was(spawn, redis, tmp_pa
         "PFD",
         "BDT",
         "Production",
+        "Rx",
     ):
         assert measure in result.stdout
     assert "nf-cluster" in (tmp_path / "chart.svg").read_text()

@@ -1,0 +1,63 @@
+import os
+import sys
+
+import pytest
+
+from loadtest.rx.messages import ASR, RAR, aar, avp, avps, voice
+from loadtest.rx.real import run_isolated, why_not_isolated
+from tests.rx.real import isolated
+from tests.support import wireshark
+from tests.support.n5 import N5Pcf
+from tests.support.node import eventually
+from tests.support.rx import UE, bind
+from tests.support.tools import require
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("scene", [name for name in vars(isolated) if name.startswith("test_")])
+def test_with_real_peers(scene):
+    require(*(["kamailio", "tshark"] if "kamailio" in scene else ["freeDiameterd"]))
+    if reason := why_not_isolated():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no namespace: {reason}")
+    pytest_command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--timeout=150"]
+    done = run_isolated([*pytest_command, f"{isolated.__file__}::{scene}"])
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+async def test_tshark_finds_nothing_malformed_in_what_we_say_ourselves(core, tmp_path):
+    pcf = await core.pcf()
+    node = await core.replica(mode="redirect", n5=True, watchdog=0.5)
+    pcscf = await core.pcscf(node)
+    await bind(node.http, ipv4Addr="10.45.0.3")
+    proxy = avp("Proxy-Info", avps(Proxy_Host="dra.test", Proxy_State="state"))
+    damaged = avp("Media-Component-Description", b"\0\0\2\6\xc0\0\0\xff\0\0\x28\xaf")
+    async with N5Pcf() as n5:
+        await n5.bind(node.http)
+        actions = [avp("Specific-Action", n) for n in range(17)]
+        requests = [
+            aar("1", UE, voice(), *actions),
+            aar("2", "10.45.0.3"),
+            aar("3", "10.9.9.9", proxy),
+            aar("4", UE, damaged),
+            aar("5", UE, avp("Proxy-Info", b"\0")),
+            aar("", UE),
+            aar("6", UE, Rx_Request_Type=b""),
+        ]
+        results = [(await pcscf.ask(request)).result for request in requests]
+        assert results == [2001, 3006, 5065, 5014, 5014, 5005, 5014]
+        await n5.notify(
+            *("ACCESS_TYPE_CHANGE", "PLMN_CHG", "CHARGING_CORRELATION", "OUT_OF_CREDIT"),
+            accessType="3GPP_ACCESS",
+            ratType="NR",
+            plmnId={"mcc": "001", "mnc": "01"},
+            anChargIds=[{"accNetChaIdValue": 7, "flows": [{"medCompN": 1, "fNums": [1]}]}],
+            anChargAddr={"anChargIpv6Addr": "2001:db8::5"},
+        )
+        await n5.terminate()
+    await eventually(lambda: pcscf.requests(RAR)[3:] and pcscf.requests(ASR) and pcf.requests(280))
+    await core.close()
+    heard = [each.data for each in (*pcscf.heard, *pcf.heard)]
+    assert {int.from_bytes(each[5:8]) for each in heard} == {257, 258, 265, 274, 280, 282}
+    assert wireshark.faults(heard, tmp_path) == []
+    assert wireshark.faults([heard[0][:25] + b"\xff" + heard[0][26:]], tmp_path)

@@ -1,0 +1,140 @@
+"""Kamailio, and two phones that call through it. All of it is for a namespace of its own."""
+
+import asyncio
+import contextlib
+import itertools
+import re
+import shutil
+from pathlib import Path
+
+from loadtest.rx.messages import BSF, PCSCF, RX
+from loadtest.rx.real import running
+from tests.support.node import eventually
+
+PROXY, CALLER, CALLEE = 5060, 5061, 5062
+
+_numbers = itertools.count(1)
+
+
+@contextlib.contextmanager
+def kamailio(directory, port):
+    """Gives a function that returns the outcome of each AAR so far: 1 is success."""
+    shutil.copy(Path(__file__).with_name("kamailio.cfg"), directory)
+    (directory / "cdp.xml").write_text(f"""<?xml version="1.0"?>
+        <DiameterPeer FQDN="{PCSCF}" Realm="ims.test" Vendor_Id="10415" Product_Name="Kamailio"
+            Tc="1" Workers="1" QueueLength="8" TransactionTimeout="10" SessionsHashSize="16"
+            AcceptUnknownPeers="0" DropUnknownOnDisconnect="1"
+            DefaultAuthSessionTimeout="3600" MaxAuthSessionTimeout="3600">
+          <Peer FQDN="{BSF}" Realm="5gc.test" port="{port}"/>
+          <DefaultRoute FQDN="{BSF}" metric="1"/>
+          <Auth id="{RX}" vendor="10415"/>
+          <Auth id="{RX}" vendor="0"/>
+        </DiameterPeer>""")
+    command = ["kamailio", "-DD", "-E", "-f", "./kamailio.cfg", "-w", ".", "-Y", "."]
+    with running(command, directory) as log:
+        try:
+            yield lambda: [int(n) for n in re.findall(r"Rx outcome (-?\d+)", log.read_text())]
+        finally:
+            print(log.read_text())
+
+
+def sdp(address, port, kilobits=41, direction="sendrecv"):
+    where = f"IN IP{6 if ':' in address else 4} {address}"
+    lines = ["v=0", f"o=- 1 {next(_numbers)} {where}", "s=-", f"c={where}", "t=0 0"]
+    lines += [f"m=audio {port} RTP/AVP 96", f"b=AS:{kilobits}", "a=rtpmap:96 AMR-WB/16000"]
+    return "".join(f"{line}\r\n" for line in (*lines, f"a={direction}"))
+
+
+def header(message, name):
+    return re.findall(rf"^{name}: (.*)\r", message, re.MULTILINE)
+
+
+class Phone(asyncio.DatagramProtocol):
+    """Answers every request with 200."""
+
+    def __init__(self, port):
+        self.port = port
+        self.heard = []
+        self.answer_sdp = ""
+
+    def connection_made(self, transport):
+        self.transport = transport
+
+    def datagram_received(self, data, sender):
+        self.heard.append(message := data.decode())
+        if not message.startswith(("SIP/2.0", "ACK")):
+            names = ("Via", "Record-Route", "From", "Call-ID", "CSeq")
+            lines = [f"{name}: {value}" for name in names for value in header(message, name)]
+            (to,) = header(message, "To")
+            lines.append(f"To: {to}{'' if 'tag=' in to else ';tag=callee'}")
+            self.send("SIP/2.0 200 OK", lines, self.answer_sdp * message.startswith("INVITE"))
+
+    def send(self, start, lines, body=""):
+        lines = [start, *lines, f"Contact: <sip:phone@127.0.0.1:{self.port}>"]
+        lines += ["Content-Type: application/sdp"] * bool(body) + [f"Content-Length: {len(body)}"]
+        self.transport.sendto(
+            ("\r\n".join(lines) + "\r\n\r\n" + body).encode(), ("127.0.0.1", PROXY)
+        )
+
+
+@contextlib.asynccontextmanager
+async def phones():
+    pair = Phone(CALLER), Phone(CALLEE)
+    for phone in pair:
+        await asyncio.get_running_loop().create_datagram_endpoint(
+            lambda phone=phone: phone, ("127.0.0.1", phone.port)
+        )
+    yield pair
+    for phone in pair:
+        phone.transport.close()
+
+
+class Call:
+    def __init__(self, caller, callee, ue):
+        self._caller, self._callee, self._ue = caller, callee, ue
+        self._id = f"call{next(_numbers)}"
+        self._dialog = ["To: <sip:callee@ims.test>"]
+        self._sequence = 0
+
+    async def invite(self, kilobits=41, *, hold=False):
+        far = "2001:db8:ff::9" if ":" in self._ue else "192.0.2.9"
+        self._callee.answer_sdp = sdp(far, 30000, kilobits, "recvonly" if hold else "sendrecv")
+        offer = sdp(self._ue, 40000, kilobits, "sendonly" if hold else "sendrecv")
+        answer = await self._ask("INVITE", offer)
+        if len(self._dialog) == 1:
+            routes = [f"Route: {each}" for each in header(answer, "Record-Route")]
+            self._dialog = [f"To: {header(answer, 'To')[0]}", *routes]
+        self._send("ACK")
+        await eventually(lambda: self._heard(self._callee, "ACK", f"{self._sequence} ACK"))
+
+    async def register(self):
+        self._dialog = ["To: <sip:caller@ims.test>", "Expires: 600"]
+        await self._ask("REGISTER")
+
+    async def hang_up(self):
+        await self._ask("BYE")
+
+    def was_ended(self):
+        """Whether both phones have been sent a BYE."""
+        return all(self._heard(phone, "BYE") for phone in (self._caller, self._callee))
+
+    async def _ask(self, method, body=""):
+        self._sequence += 1
+        self._send(method, body)
+        sequence = f"{self._sequence} {method}"
+        return (await eventually(lambda: self._heard(self._caller, "SIP/2.0 200", sequence)))[0]
+
+    def _send(self, method, body=""):
+        lines = [
+            f"Via: SIP/2.0/UDP 127.0.0.1:{CALLER};branch=z9hG4bK{next(_numbers)}",
+            "From: <sip:caller@ims.test>;tag=caller",
+            *self._dialog,
+            f"Call-ID: {self._id}",
+            f"CSeq: {self._sequence} {method}",
+            "Max-Forwards: 9",
+        ]
+        self._caller.send(f"{method} sip:phone@127.0.0.1:{CALLEE} SIP/2.0", lines, body)
+
+    def _heard(self, phone, start, sequence=None):
+        own = (m for m in phone.heard if m.startswith(start) and header(m, "Call-ID") == [self._id])
+        return [m for m in own if sequence in (None, header(m, "CSeq")[0])]

@@ -1,0 +1,70 @@
+"""Requests for a peer whose connection another process holds."""
+
+import asyncio
+
+import pytest
+
+from loadtest.rx.messages import ASR, BSF, PCSCF, RAR, aar, termination
+from tests.support.node import eventually
+from tests.support.rx import PCF1, UE, bind, from_pcf, outcome
+
+
+@pytest.mark.any_topology
+async def test_both_ways_between_peers_that_have_dialled_different_replicas(core, store):
+    one, other = await core.replica(timeout=1), await core.replica(timeout=1)
+    await bind(one.http)
+    pcscf = await core.pcscf(one, respond=lambda request: 2001 if request.command == ASR else None)
+    pcf = await core.pcscf(other, PCF1)
+    await eventually(lambda: announced(store, PCF1))
+    assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
+    assert outcome(await pcf.ask(from_pcf(ASR, "s"))) == (2001, PCSCF)
+    assert pcscf.requests(ASR)[0]["Route-Record"] == PCF1
+    assert outcome(await pcf.ask(from_pcf(RAR, "s"))) == (3002, BSF)
+    assert len(pcscf.requests(RAR)) == 1
+    assert outcome(await pcscf.ask(termination("s"))) == (2001, PCF1)
+
+
+async def announced(store, peer):
+    return peer.encode() in b"".join(await store.read("HVALS", b"nf:live:{rx-workers}:about"))
+
+
+async def test_a_pcf_that_takes_one_connection_serves_every_replica(core):
+    pcf = await core.pcf()
+    pcf.takes_one_connection = True
+    nodes = [await core.replica(), await core.replica()]
+    await bind(nodes[0].http)
+    for name, node in enumerate(nodes):
+        assert outcome(await (await core.pcscf(node)).ask(aar(str(name), UE))) == (2001, PCF1)
+    assert len(pcf.usable) == 1
+
+
+async def test_an_af_behind_an_agent_is_reached_the_way_that_it_last_came(core):
+    pcf = await core.pcf()
+    node = await core.replica()
+    await bind(node.http)
+    for name in ("dra1.test", "dra2.test"):
+        agent = await core.pcscf(node, name)
+        assert outcome(await agent.ask(aar("s", UE))) == (2001, PCF1)
+        assert outcome(await pcf.ask(from_pcf(RAR, "s"))) == (2001, name)
+    assert outcome(await pcf.ask(from_pcf(RAR, "unknown"))) == (3002, BSF)
+    assert outcome(await pcf.ask(from_pcf(RAR, "unknown", Destination_Host=None))) == (5002, BSF)
+
+
+@pytest.mark.slow
+async def test_a_killed_replica_is_passed_over_and_its_sessions_go_on(core, spawn, redis, store):
+    environment = {"NF_DIAMETER__ENABLED": "1", "NF_DIAMETER__ORIGIN_HOST": BSF}
+    doomed = await asyncio.to_thread(spawn, "serve", "--redis-url", redis.url, env=environment)
+    one, other = await core.replica(), await core.replica()
+    await bind(one.http)
+    pcf, pcscf = await core.pcscf(one, PCF1), await core.pcscf(other)
+    await eventually(lambda: announced(store, PCF1))
+    newest = await pcscf.connect(doomed.diameter_port)
+    await eventually(lambda: redis.servers[0].call("CLIENT", "LIST").count(b"cmd=blmpop") == 3)
+    assert outcome(await newest.ask(aar("s", UE))) == (2001, PCF1)
+    doomed.kill()
+    # A request that it takes as it dies is lost with it.
+    await eventually(lambda: redis.servers[0].call("CLIENT", "LIST").count(b"cmd=blmpop") == 2)
+    answer = await pcf.ask(from_pcf(ASR, "s"))
+    assert outcome(answer) == (2001, PCSCF), answer["Error-Message"]
+    assert len(pcscf.requests(ASR)) == 1
+    assert outcome(await pcscf.ask(termination("s"))) == (2001, PCF1)

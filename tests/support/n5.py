@@ -1,0 +1,81 @@
+"""A PCF that has only N5, and holds every request to the OpenAPI."""
+
+import itertools
+
+from nf.sbi.body import merge_patch
+from tests.support import contract
+from tests.support.bindings import register
+from tests.support.node import client
+from tests.support.receiver import Receiver
+
+FILE = "rel-19/TS29514_Npcf_PolicyAuthorization.yaml"
+SESSIONS = "/npcf-policyauthorization/v1/app-sessions"
+
+
+class N5Pcf(Receiver):
+    """`interfere(request)` may wait, and may give an answer in place of the usual one."""
+
+    def __init__(self, **options):
+        super().__init__(self._respond, **options)
+        self.sessions = {}
+        self.ids = itertools.count(1)
+        self.interfere = None
+        self._faults = []
+
+    async def __aexit__(self, *_):
+        await self.stop()
+        assert not self._faults
+
+    async def bind(self, http, **members):
+        points = [{"ipv4Address": "127.0.0.1", "port": self.port}]
+        return await register(http, **{"pcfFqdn": None, "pcfIpEndPoints": points, **members})
+
+    @property
+    def session(self):
+        (only,) = self.sessions.values()
+        return only
+
+    async def terminate(self, cause="PDU_SESSION_TERMINATION"):
+        (path,) = self.sessions
+        body = {"termCause": cause, "resUri": self.url + path}
+        contract.check_schema(FILE, "TerminationInfo", body)
+        return await post(self.session["notifUri"] + "/terminate", json=body)
+
+    async def notify(self, *events, **members):
+        (path,) = self.sessions
+        body = {"evSubsUri": self.url + path, "evNotifs": [{"event": e} for e in events], **members}
+        contract.check_schema(FILE, "EventsNotification", body)
+        return await post(self.session["evSubsc"]["notifUri"] + "/notify", json=body)
+
+    async def _respond(self, request):
+        if self.interfere and (answer := await self.interfere(request)):
+            return answer
+        try:
+            return self._serve(request, request.path.removesuffix("/delete"))
+        except AssertionError as fault:
+            self._faults.append(fault)
+            return 400
+
+    def _serve(self, request, path):
+        if path == SESSIONS:
+            assert (request.method, request.headers["content-type"]) == ("POST", "application/json")
+            contract.check_schema(FILE, "AppSessionContext", request.json)
+            self.sessions[path := f"{SESSIONS}/{next(self.ids)}"] = request.json["ascReqData"]
+            return 201, request.json, {"location": self.url + path}
+        if path not in self.sessions:
+            return 404, {"status": 404}
+        if path != request.path:
+            assert (request.method, request.body) == ("POST", b"")
+            del self.sessions[path]
+            return 204
+        assert request.method == "PATCH"
+        assert request.headers["content-type"] == "application/merge-patch+json"
+        contract.check_schema(FILE, "AppSessionContextUpdateDataPatch", request.json)
+        self.sessions[path] = merge_patch(self.sessions[path], request.json["ascReqData"])
+        contract.check_schema(FILE, "AppSessionContextReqData", self.sessions[path])
+        return 204
+
+
+async def post(url, **options):
+    async with client(checked=False) as http:
+        return (await http.post(url, **options)).status_code
