@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: run test test-full lint bench loadtest faults docs constraints
+.PHONY: run test test-full lint bench loadtest faults fuzz docs constraints
 
 run: $(VENV)/.run
 	@$(BIN)/nf serve $(ARGS)
@@ -30,6 +30,9 @@ loadtest: $(VENV)/.dev
 
 faults: $(VENV)/.dev
 	$(BIN)/python -m loadtest.faults $(ARGS)
+
+fuzz: $(VENV)/.dev
+	$(BIN)/python -m loadtest.rx.fuzz $(ARGS)
 
 # Writes the settings and metrics references from the code.
 docs: $(VENV)/.dev

@@ -17,7 +17,7 @@ ENV PATH=/opt/nf/bin:$PATH \
     NF_SERVER__HOST=0.0.0.0 \
     NF_REDIS__DATA_DIR=/var/lib/nf
 USER 10001:10001
-EXPOSE 7777 9777
+EXPOSE 7777 9777 3868
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["python", "-c", \
     "import http.client, os; \
     ops = http.client.HTTPConnection('127.0.0.1', int(os.getenv('NF_OPS__PORT', 9777))); \

@@ -11,7 +11,7 @@ image:
 imagePullSecrets: []
 
 # How peers reach us, as scheme://host:port. Empty answers each peer with the name that it used,
-# and gives the Service's DNS name when an NRF or NWDAF is configured.
+# and gives the Service's DNS name when an NRF, an NWDAF or N5 is configured.
 apiRoot: ""
 
 # The settings of docs/settings.md, by section. A change restarts the pods.
@@ -70,6 +70,8 @@ service:
   port: 7777
   # For the types NodePort and LoadBalancer; 0 lets Kubernetes pick.
   nodePort: 0
+  # The same for Diameter's port, which the Service has if config.diameter.enabled is true.
+  diameterNodePort: 0
   # Empty is kubernetes.io/h2c, or https under TLS. Some meshes want http2.
   appProtocol: ""
   annotations: {}
@@ -133,8 +135,9 @@ admin:
 networkPolicy:
   # The bundled Redis then takes connections from this release alone.
   enabled: true
-  # NetworkPolicy peers that may reach the APIs, and the ops port; empty is anyone.
+  # NetworkPolicy peers that may reach the APIs, Diameter and the ops port; empty is anyone.
   sbiFrom: []
+  diameterFrom: []
   opsFrom: []
   # Egress rules. If there are any, all else but DNS and the bundled Redis is refused.
   egress: []

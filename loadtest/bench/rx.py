@@ -148,7 +148,7 @@ class _Load:
             command.to_bytes(3): messages.answer(Received(request), _PCF)
             for command, request in ((AAR, self._aar), (STR, self._str))
         }
-        self._session_end = self._aar.rindex(b"#") + 1
+        self._session_end = self._aar.index(_SESSION.encode()) + len(_SESSION)
 
     def rate(self, seconds: float) -> float:
         """Every request must succeed."""

@@ -86,8 +86,17 @@ class RxSessions(Workload):
     async def create(self, resource: Resource) -> None:
         n, own = resource.number, _own(resource)
         address = str(IPv4Address("10.128.0.0") + n)
-        body = {"ipv4Addr": address, "dnn": "ims", "snssai": {"sst": 1}, "pcfDiamRealm": "5gc.test"}
-        bound = await self._caller.call("POST", f"{BSF}/pcfBindings", body | {"pcfDiamHost": own})
+        body = {
+            "supi": f"imsi-00103{n:010}",
+            "gpsi": f"msisdn-1556{n:07}",
+            "ipv4Addr": address,
+            "dnn": "ims",
+            "snssai": {"sst": 1},
+            "pcfId": f"{n % 2:08}-0000-4000-8000-000000000001",
+            "pcfDiamHost": own,
+            "pcfDiamRealm": "5gc.test",
+        }
+        bound = await self._caller.call("POST", f"{BSF}/pcfBindings", body)
         resource.possible.append(own)
         if not self._settle(resource, await self._ask(messages.aar(f"call;{n}", address))):
             return

@@ -23,7 +23,6 @@ ip link set lo up && ip address add {DRA_ADDRESS}/32 dev lo && mount --bind "$0"
 "$@"
 """
 _UNSHARE = ("unshare", "--map-root-user", "--net", "--pid", "--kill-child", "--mount-proc")
-_EXTENSIONS = ("dict_nasreq", "dict_dcca", "dict_dcca_3gpp", "rt_redirect")
 
 
 def why_not_isolated() -> str:
@@ -67,7 +66,7 @@ def running(command: Sequence[str], directory: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def free_diameter(
-    directory: Path, port: int, peers: Mapping[str, int], client: str
+    directory: Path, port: int, peers: Mapping[str, int], client: str, *extensions: str
 ) -> Iterator[Path]:
     """A relay that dials `peers`, takes `client`, and sends to the first peer by default."""
     pem, _ = credentials.certificate(directory, DRA)
@@ -77,7 +76,7 @@ def free_diameter(
         f'Identity = "{DRA}"; Realm = "relay.test"; Port = {port}; SecPort = 0;',
         f'No_SCTP; No_IPv6; ListenOn = "{DRA_ADDRESS}";',
         f'AppServThreads = 1; TcTimer = 1; TLS_Cred = "{pem}", "{pem}"; TLS_CA = "{pem}";',
-        *(f'LoadExtension = "{name}.fdx";' for name in _EXTENSIONS),
+        *(f'LoadExtension = "{name}.fdx";' for name in extensions),
         'LoadExtension = "rt_default.fdx" : "rt.conf"; LoadExtension = "acl_wl.fdx" : "acl.conf";',
         *(
             f'ConnectPeer = "{name}" {{ ConnectTo = "127.0.0.1"; Port = {own}; No_TLS; }};'

@@ -280,3 +280,32 @@ tests:
             exp_annotations:
               summary: The server certificate has less than a week left.
               runbook_url: docs/monitoring.md#nfcertificateexpiring
+
+  - name: a PCF goes, beside a P-CSCF that never answers a RAR
+    interval: 1m
+    input_series:
+      - series: nf_rx_pcfs_down{job="nf", instance="a"}
+        values: 0x10 1x20
+      - series: nf_diameter_requests_total{job="nf", instance="a", command="AAR", result="2001"}
+        values: 0+60x30
+      - series: nf_diameter_requests_total{job="nf", instance="a", command="AAR", result="3002"}
+        values: 0x10 60+60x19
+      - series: nf_diameter_requests_total{job="nf", instance="a", command="RAR", result="3002"}
+        values: 0+60x30
+    alert_rule_test:
+      - {alertname: NfDiameterPcfDown, eval_time: 12m}
+      - alertname: NfDiameterPcfDown
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: No process has a Diameter connection to 1 of the PCFs.
+              runbook_url: docs/monitoring.md#nfdiameterpcfdown
+      - {alertname: NfRxFailing, eval_time: 15m}
+      - alertname: NfRxFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: 50% of Rx requests do not reach a PCF.
+              runbook_url: docs/monitoring.md#nfrxfailing

@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 from nf import __version__, config
+from nf.diameter.server import drain_seconds
 from tests.deploy.files import CHART, DASHBOARD, PRODUCTION, ROOT, Release
 
 PEER = {"ipBlock": {"cidr": "192.0.2.0/24"}}
@@ -31,6 +32,20 @@ VALUE_SETS = {
             "usernameKey": "user",
             "tls": {"existingSecret": "redis-tls", "mutual": True},
         }
+    },
+    "voice": {
+        "config": {
+            "diameter": {
+                "enabled": True,
+                "origin_host": "bsf.5gc.example.org",
+                "allow": ["192.0.2.0/24"],
+                "pcfs": {"pcf.5gc.example.org": "192.0.2.7:3868"},
+                "n5": True,
+                "timeout": 20,
+            }
+        },
+        "service": {"type": "NodePort", "diameterNodePort": 30868},
+        "networkPolicy": {"diameterFrom": [PEER]},
     },
     "everything": {
         "imagePullSecrets": [{"name": "pull"}],
@@ -95,9 +110,10 @@ def test_nf_accepts_the_settings_and_listens_where_the_pods_say(values, tmp_path
     (file := tmp_path / "nf.toml").write_text(release.get("ConfigMap")["data"]["nf.toml"])
     settings, pod = config.load(str(file), {}, {}), release.pods["worker"]["spec"]
     ports = {port["name"]: port["containerPort"] for port in pod["containers"][0]["ports"]}
-    assert ports == {"sbi": settings.server.port, "ops": settings.ops.port}
+    diameter = {"diameter": settings.diameter.port} if settings.diameter.enabled else {}
+    assert ports == {"sbi": settings.server.port, "ops": settings.ops.port, **diameter}
     stopping = settings.server.shutdown_delay + settings.server.drain_timeout
-    assert pod["terminationGracePeriodSeconds"] > stopping
+    assert pod["terminationGracePeriodSeconds"] > stopping + drain_seconds(settings.diameter)
     assert settings.notifier.enabled == ("notifier" not in release.pods)
 
 
@@ -326,3 +342,14 @@ def test_the_redis_password_is_made_once_and_kept_by_upgrades(api_server):
     # Where a tool renders without the cluster, Redis restarts with the new password.
     assert another.get("Secret", "-redis") != secret
     assert another.pods["redis"] != install.pods["redis"]
+
+
+def test_diameter_gets_a_port_a_policy_and_an_address_for_callbacks():
+    release = Release(VALUE_SETS["voice"])
+    port = release.get("Service")["spec"]["ports"][1]
+    assert (port["port"], port["targetPort"], port["nodePort"]) == (3868, "diameter", 30868)
+    rules = release.get("NetworkPolicy", "-worker")["spec"]["ingress"]
+    assert {"ports": [{"port": 3868}], "from": [PEER]} in rules
+    assert release.settings["server"]["api_root"].endswith(".svc.cluster.local:7777")
+    with pytest.raises(helm_python.HelmError, match=r"config\.diameter\.allow"):
+        Release({"config": {"diameter": {"enabled": True, "origin_host": "bsf"}}})

@@ -13,6 +13,7 @@ import httpx
 import pytest
 import yaml
 
+from loadtest.rx.messages import BSF, aar
 from loadtest.stores import free_port
 from tests.bdt import consumer
 from tests.deploy.files import ALERTS, DASHBOARD, DEPLOY, running
@@ -133,6 +134,8 @@ async def replicas(tmp_path, redis, spawn):
             "NF_REDIS__TIMEOUT": "20",
             "NF_NRF__URI": nrf.url,
             "NF_NRF__WATCH_PCFS": "true",
+            "NF_DIAMETER__ENABLED": "true",
+            "NF_DIAMETER__ORIGIN_HOST": BSF,
             "NF_NOTIFIER__ENABLED": "false",
             "NF_TLS__CLIENT_CERT_FILE": str(pair.cert),
             "NF_TLS__CLIENT_KEY_FILE": str(pair.key),
@@ -146,7 +149,7 @@ async def replicas(tmp_path, redis, spawn):
 
 @pytest.mark.slow
 async def test_every_query_has_data_and_replicas_do_not_multiply_the_store(
-    tmp_path, replicas, receiver
+    tmp_path, replicas, receiver, core
 ):
     async with (
         prometheus(tmp_path, replicas) as api,
@@ -161,9 +164,11 @@ async def test_every_query_has_data_and_replicas_do_not_multiply_the_store(
         for host in range(3):
             await bindings.register(first, ipv4Addr=f"10.45.0.{host}")
         variables = await choose_variables(api)
+        pcscf = await core.pcscf(replicas[0])
 
         for applications, http in enumerate([first, second] * 40, 1):
             await use_everything(http, applications)
+            await pcscf.ask(aar("s", "10.9.9.9"))
             await asyncio.sleep(1)
             shown = await read_panels(api, variables)
             if not (empty := [title for title, queries in shown.items() if not all(queries)]):

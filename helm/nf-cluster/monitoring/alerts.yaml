@@ -128,3 +128,24 @@ groups:
         annotations:
           summary: The {{ $labels.role }} certificate has less than a week left.
           runbook_url: docs/monitoring.md#nfcertificateexpiring
+  - name: nf-diameter
+    rules:
+      - alert: NfDiameterPcfDown
+        expr: max by (namespace, job) (nf_rx_pcfs_down{job="nf"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No process has a Diameter connection to {{ $value }} of the PCFs.
+          runbook_url: docs/monitoring.md#nfdiameterpcfdown
+      - alert: NfRxFailing
+        expr: |
+          sum by (namespace, job) (
+            rate(nf_diameter_requests_total{job="nf", command=~"AAR|STR", result=~"3002|3004"}[5m])
+          )
+            / sum by (namespace, job) (rate(nf_diameter_requests_total{job="nf", command=~"AAR|STR"}[5m]))
+            > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of Rx requests do not reach a PCF."
+          runbook_url: docs/monitoring.md#nfrxfailing

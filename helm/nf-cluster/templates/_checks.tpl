@@ -29,6 +29,12 @@
   {{- end -}}
 {{- end -}}
 
+{{- with .Values.config.diameter -}}
+  {{- if and .enabled (not (and .origin_host .allow)) -}}
+    {{- fail "config.diameter.enabled needs config.diameter.origin_host and config.diameter.allow" -}}
+  {{- end -}}
+{{- end -}}
+
 {{- if and .Values.tls.clientCaKey (not .Values.tls.existingSecret) -}}
   {{- fail "tls.clientCaKey needs tls.existingSecret" -}}
 {{- end -}}

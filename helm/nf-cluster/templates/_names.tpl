@@ -12,6 +12,13 @@
 http{{ if .Values.tls.existingSecret }}s{{ end }}://{{ include "nf.host" . }}:{{ .Values.service.port }}
 {{- end }}
 
+{{/* Empty if Diameter is off. */}}
+{{- define "nf.diameterPort" -}}
+{{- if (.Values.config.diameter).enabled -}}
+{{ .Values.config.diameter.port | default 3868 }}
+{{- end -}}
+{{- end }}
+
 {{/* The values of each Deployment, by component. */}}
 {{- define "nf.components" -}}
 worker: {{ toJson .Values.worker }}

@@ -25,7 +25,8 @@ spec:
     spec:
       {{- include "nf.pod" $ | nindent 6 }}
       {{- include "nf.fields" (pick $.Values "nodeSelector" "tolerations" "affinity") | indent 6 }}
-      terminationGracePeriodSeconds: {{ addf $server.shutdown_delay $server.drain_timeout 10 | ceil | int }}
+      {{- /* Diameter peers are disconnected first, which may take twice the longest timeout. */}}
+      terminationGracePeriodSeconds: {{ addf $server.shutdown_delay $server.drain_timeout (include "nf.diameterPort" $ | empty | ternary 10 51) | ceil | int }}
       {{- with $.Values.topologySpreadConstraints }}
       topologySpreadConstraints:
         {{- range . }}
@@ -39,6 +40,9 @@ spec:
           ports:
             {{- if $serves }}
             - {name: sbi, containerPort: {{ $server.port }}}
+            {{- with include "nf.diameterPort" $ }}
+            - {name: diameter, containerPort: {{ . }}}
+            {{- end }}
             {{- end }}
             - {name: ops, containerPort: {{ $.Values.config.ops.port }}}
           startupProbe:

@@ -17,6 +17,12 @@ spec:
       {{- /* The release's own pods are for `helm test`. */}}
       from: {{- append . $release | toYaml | nindent 8 }}
       {{- end }}
+    {{- with include "nf.diameterPort" $ }}
+    - ports: [{port: {{ . }}}]
+      {{- with $policy.diameterFrom }}
+      from: {{- toYaml . | nindent 8 }}
+      {{- end }}
+    {{- end }}
     {{- end }}
     - ports: [{port: {{ $.Values.config.ops.port }}}]
       {{- with $policy.opsFrom }}

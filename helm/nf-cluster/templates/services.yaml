@@ -15,6 +15,15 @@ spec:
       {{- with $service.nodePort }}
       nodePort: {{ . }}
       {{- end }}
+    {{- with include "nf.diameterPort" . }}
+    - name: diameter
+      port: {{ . }}
+      targetPort: diameter
+      appProtocol: tcp
+      {{- with $service.diameterNodePort }}
+      nodePort: {{ . }}
+      {{- end }}
+    {{- end }}
   {{- with $service.extraSpec }}
   {{- toYaml . | nindent 2 }}
   {{- end }}

@@ -114,7 +114,9 @@ async def test_free_diameter_follows_a_redirect(core, tmp_path):
     pcf = await (await core.peer(PCF1)).listen()
     node, port = await core.replica(mode="redirect"), free_port()
     location = await bind(node.http)
-    relay = free_diameter(tmp_path, port, {BSF: node.diameter_port, PCF1: pcf.port}, PCSCF)
+    relay = free_diameter(
+        tmp_path, port, {BSF: node.diameter_port, PCF1: pcf.port}, PCSCF, "rt_redirect"
+    )
     await asyncio.to_thread(relay.__enter__)
     try:
         pcscf = await core.peer()
