@@ -105,6 +105,8 @@ class App:
         settings, diameter = self.settings, self.settings.diameter
         if not (diameter.allow or is_loopback(diameter.host or settings.server.host)):
             raise UserError("beyond loopback, diameter.allow must say who may connect")
+        if diameter.port in {settings.server.port, settings.ops.port} - {0} and not diameter.host:
+            raise UserError("diameter.port must differ from server.port and ops.port")
         if diameter.tls and not settings.tls.cert_file:
             raise UserError("diameter.tls needs tls.cert_file")
         if diameter.n5:

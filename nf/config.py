@@ -140,6 +140,8 @@ def doubts(settings: Settings) -> list[str]:
     certified = settings.tls.client_ca_file and diameter.tls is not False
     if exposed and not (HostList(diameter.allow).networks or certified):
         found.append("diameter.allow lists no network, and any peer can claim a name that it lists")
+    if "localhost" in HostList(diameter.allow).names:
+        found.append("a name in diameter.allow is an Origin-Host; for localhost, write 127.0.0.1")
     return found
 
 

@@ -129,9 +129,9 @@ DURATIONS = [
 
 @pytest.mark.parametrize(("section", "name"), DURATIONS)
 def test_every_duration_takes_units(file, section, name):
-    plain = load(file(f"[{section}]\n{name} = 45"), {}, {})
-    assert load(file(f'[{section}]\n{name} = "0.75m"'), {}, {}) == plain
-    for text in ("45", "45s", "0m 45S", "45000ms"):
+    plain = load(file(f"[{section}]\n{name} = 15"), {}, {})
+    assert load(file(f'[{section}]\n{name} = "0.25m"'), {}, {}) == plain
+    for text in ("15", "15s", "0m 15S", "15000ms"):
         assert load(None, {f"NF_{section}__{name}".upper(): text}, {}) == plain
 
 

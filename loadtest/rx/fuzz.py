@@ -75,7 +75,7 @@ def _read(data: bytes) -> int:
         _NODE.check_capabilities(request)
         binding_query(request)
         n5.actions(request)
-        msgspec.json.encode(media.for_n5(media.updated({}, request)))
+        msgspec.json.encode(media.for_n5(media.updated({}, request), {}))
         sent, result = forwarding.to_pcf(request, _ROUTE.via, _ROUTE), codes.SUCCESS
     except DiameterError as error:
         sent, result = _NODE.refusal(request, error).data, error.result

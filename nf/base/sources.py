@@ -132,6 +132,8 @@ def from_text(text: str, kind: Any) -> Any:
     except ValueError as error:
         if text.startswith(("[", "{")):
             raise ValueError(f"is not valid JSON: {error}") from None
+        if get_origin(kind) is dict:
+            raise ValueError('must be a JSON object, such as {"name": "value"}') from None
         return text
 
 

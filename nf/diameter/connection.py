@@ -16,6 +16,7 @@ GREETING_SECONDS = 5.0
 
 _LINGER_SECONDS = 1.0
 _MAX_UNSENT = 8 << 20
+_TURN_BYTES = 128 << 10
 
 Answer = asyncio.Future[Message]
 
@@ -55,6 +56,10 @@ class Connection(asyncio.Protocol):
         """Its requests that we have yet to answer."""
         self.is_client = False
         """It has sent requests that open or end sessions."""
+        self.asked_at = 0.0
+        """When it was last sent a request, by `time.monotonic`."""
+        self.unwelcome = False
+        """The peer has disconnected, and not because it is restarting."""
         self._owner = owner
         self._node = owner.node
         self._settings = owner.settings
@@ -62,6 +67,7 @@ class Connection(asyncio.Protocol):
         self.greeted: asyncio.Future[str] = self._loop.create_future()
         """Says why it never opened, or nothing when it has."""
         self._unread = b""
+        self._skip = 0
         self._unsent: list[bytes] = []
         self._pending: dict[int, tuple[Answer, int, float]] = {}
         self._hop = random.getrandbits(32)
@@ -91,13 +97,17 @@ class Connection(asyncio.Protocol):
         self._congested = False
 
     def data_received(self, data: bytes) -> None:
-        data, at, limit = self._unread + data, 0, self._settings.max_message_bytes
+        if len(data) > _TURN_BYTES and not self._ended:
+            # The loop would otherwise go on reading this socket, and keep the others waiting.
+            self._transport.pause_reading()
+            self._loop.call_soon(self._resume)
+        data, at, limit = self._unread + data, self._skip, self._settings.max_message_bytes
         while len(data) - at >= HEADER_LENGTH and not self._ended:
             try:
                 end = at + framed_length(data, at, limit)
             except DiameterError as error:
-                self._refuse_unframed(Message(data[at : at + HEADER_LENGTH]), error)
-                break
+                at += self._refuse_unframed(Message(data[at : at + HEADER_LENGTH]), error)
+                continue
             if end > len(data):
                 break
             message, at = Message(data[at:end]), end
@@ -111,18 +121,22 @@ class Connection(asyncio.Protocol):
             else:
                 self._owner.serve(self, message)
         self._unread = b"" if self._ended else data[at:]
+        self._skip = max(0, at - len(data))
 
     def request(self, data: bytes) -> Answer:
         """Its answer, or a DiameterError. Raises one if it cannot be sent."""
-        if self._congested or 2 * len(self._pending) >= self._settings.max_in_flight:
+        command, room = int.from_bytes(data[5:8]), self._settings.max_in_flight
+        if command != codes.SESSION_TERMINATION:
+            room //= 2
+        if self._congested or len(self._pending) >= room:
             raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {self.name}")
         if len(data) > (limit := self._settings.max_message_bytes):
             # A peer would end the connection over it, and others need that.
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
         answer: Answer = self._loop.create_future()
-        hop, deadline = self._next_hop(), monotonic() + self._settings.timeout
-        self._pending[hop] = answer, int.from_bytes(data[5:8]), deadline
+        hop, self.asked_at = self._next_hop(), monotonic()
+        self._pending[hop] = answer, command, self.asked_at + self._settings.timeout
         self._send(data, hop)
         return answer
 
@@ -230,14 +244,28 @@ class Connection(asyncio.Protocol):
             return
         self.answer(request, self._node.answer(request, codes.SUCCESS, avps))
         if request.command == codes.DISCONNECT_PEER and not self._parting:
+            self.unwelcome = any(map(any, request.all(codes.DISCONNECT_CAUSE)))
             self._part()
 
-    def _refuse_unframed(self, header: Message, error: DiameterError) -> None:
+    def _refuse_unframed(self, header: Message, error: DiameterError) -> int:
+        """Returns how many bytes to pass over, unless it ends the connection."""
+        length = int.from_bytes(header.data[1:4])
+        too_long = header.data[0] == 1 and length > HEADER_LENGTH and not length & 3
+        # An answer repeats parts of its request, so its size may be another peer's doing.
+        if too_long and not header.flags & codes.REQUEST and self.since:
+            if waiting := self._pending.pop(header.hop_by_hop, None):
+                _fail(waiting[0], f"the answer of {self.name} is too long")
+            return length
         known = self.since or header.command == codes.CAPABILITIES_EXCHANGE
         if known and header.flags & codes.REQUEST:
             self.answer(header, self._node.refusal(header, error))
         hint = "" if known else "; TLS may be on at one end only"
         self.end("malformed", f"{error}{hint}")
+        return 0
+
+    def _resume(self) -> None:
+        if not self._transport.is_closing():
+            self._transport.resume_reading()
 
     def _part(self) -> None:
         self._parting = True

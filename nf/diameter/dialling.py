@@ -6,6 +6,7 @@ import ssl
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from math import inf
 from time import monotonic
 
 from nf.base.backoff import backoff
@@ -22,6 +23,11 @@ _CONNECT_SECONDS = 3.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
 # A peer that accepts us and then hangs up is backed off from like one that refuses.
 _STEADY_SECONDS = 10.0
+_HURRIED_PAUSE, _UNWELCOME_PAUSE = 0.1, 30.0
+
+
+class _RefusedError(OSError):
+    """The capabilities exchange failed."""
 
 
 @dataclass(slots=True)
@@ -31,6 +37,8 @@ class _Attempts:
     next_at: float = 0.0
     reason: str = ""
     last: Connection | None = None
+    refused_at: float = inf
+    """When the peer, which is up, turned the last attempt down."""
 
 
 class Dialler:
@@ -47,14 +55,23 @@ class Dialler:
 
     def keep_listed(self) -> None:
         """Call every so often."""
-        for peer in self.listed.keys() - self._peers.open.keys():
-            self._begin(peer)
+        for peer in self.listed:
+            # One that has dialled us under this name may be another.
+            if not ((connection := self._peers.open.get(peer)) and connection.dialled):
+                self._begin(peer)
 
     async def reach(self, peer: bytes, seconds: float) -> Connection | None:
         """Waits only for an attempt that is due. That goes on if it takes longer."""
         if running := self._begin(peer):
             await asyncio.wait([running], timeout=seconds)
         return self._peers.open.get(peer)
+
+    def hurry(self, peer: bytes) -> bool:
+        """For a peer that no process holds now, and that may have refused us as a second."""
+        if (attempts := self._attempts.get(peer)) and attempts.refused_at < inf:
+            attempts.next_at = min(attempts.next_at, attempts.refused_at + _HURRIED_PAUSE)
+            return True
+        return False
 
     def why_not(self, peer: bytes) -> str:
         attempts = self._attempts.get(peer)
@@ -70,6 +87,9 @@ class Dialler:
         if self._stopped or (peer not in self._attempts and not self._make_room(peer)):
             return None
         attempts = self._attempts.setdefault(peer, _Attempts())
+        if attempts.last and attempts.last.unwelcome:
+            attempts.last, attempts.next_at = None, monotonic() + _UNWELCOME_PAUSE
+            attempts.reason = "it has asked us to stay away for now"
         if not attempts.running and monotonic() >= attempts.next_at:
             if attempts.last and time.time() - attempts.last.since > _STEADY_SECONDS:
                 attempts.failures = 0
@@ -88,7 +108,7 @@ class Dialler:
         return False
 
     async def _attempt(self, peer: bytes, attempts: _Attempts) -> None:
-        attempts.last = None
+        attempts.last, attempts.refused_at = None, inf
         try:
             attempts.last, attempts.reason = await self._connect(peer), ""
         except OSError as error:
@@ -96,6 +116,8 @@ class Dialler:
                 about = {"peer": peer.decode(), "reason": reason}
                 log.warning("cannot connect to a Diameter peer", extra=about)
             attempts.reason = reason
+            if isinstance(error, _RefusedError):
+                attempts.refused_at = monotonic()
         finally:
             attempts.running = None
             attempts.failures += 1
@@ -121,5 +143,5 @@ class Dialler:
                 continue
             if not (refusal := await connection.greeted):
                 return connection
-            failure = OSError(refusal)
+            failure = _RefusedError(refusal)
         raise failure

@@ -182,7 +182,7 @@ def with_hop(data: bytes, hop_by_hop: int) -> bytes:
 def identity(name: bytes) -> bytes:
     """A host or a realm in one spelling, or nothing if it is not fit to be one."""
     name = name.lower().rstrip(b".")
-    return name if _IDENTITY.fullmatch(name) else b""
+    return name if _IDENTITY.fullmatch(name) and b".." not in name else b""
 
 
 def has_passed(request: Message, host: bytes) -> bool:

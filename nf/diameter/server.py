@@ -15,11 +15,12 @@ from nf.diameter.settings import DiameterSettings
 
 _INSPECT_INTERVAL = 0.05
 _QUIET_SECONDS = 0.5
+_LULL_SECONDS = 0.1
 
 
 def drain_seconds(settings: DiameterSettings) -> float:
     """The longest that `serving` takes to end."""
-    return 2 * (_QUIET_SECONDS + settings.timeout) if settings.enabled else 0
+    return 2 * (2 * _QUIET_SECONDS + settings.timeout) if settings.enabled else 0
 
 
 @contextlib.asynccontextmanager
@@ -42,6 +43,7 @@ async def serving(
         server.close()
         # The clients' last requests still need the connections to the servers.
         await _disconnect(peers, lambda connection: connection.is_client)
+        await _outlast_siblings(peers)
         dialler.stop()
         await _disconnect(peers, lambda connection: True)
         inspector.cancel()
@@ -54,6 +56,15 @@ async def _inspect(peers: Peers, dialler: Dialler) -> None:
         now = monotonic()
         for connection in list(peers.connections):
             connection.inspect(now)
+
+
+async def _outlast_siblings(peers: Peers) -> None:
+    """The other workers stop at the same time, and may still be handing requests over."""
+    began = monotonic()
+    while peers.connections and (now := monotonic()) < began + 2 * _QUIET_SECONDS:
+        if now > max(began, *(each.asked_at for each in peers.connections)) + _LULL_SECONDS:
+            return
+        await asyncio.sleep(0.01)
 
 
 async def _disconnect(peers: Peers, chosen: Callable[[Connection], bool]) -> None:

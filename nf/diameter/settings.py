@@ -1,10 +1,13 @@
+import contextlib
 import re
+from ipaddress import ip_address
 from typing import Annotated, Literal
 
 import msgspec
 
 from nf.base.hosts import HostList
 from nf.base.settings import SettingsSection, about, duration
+from nf.diameter import codes
 from nf.diameter.message import identity
 
 PORT, TLS_PORT = 3868, 5868
@@ -56,7 +59,9 @@ class DiameterSettings(SettingsSection, frozen=True):
     ] = 604800
     watchdog: Annotated[
         float,
-        duration("Seconds of silence until a peer is probed, and again until it is dropped.", gt=0),
+        duration(
+            "Seconds of silence until a peer is probed, and again until it is dropped.", ge=0.1
+        ),
     ] = 30
     max_message_bytes: Annotated[int, about("Largest message.", ge=4096, le=1 << 20)] = 65000
     max_in_flight: Annotated[
@@ -72,6 +77,8 @@ class DiameterSettings(SettingsSection, frozen=True):
         for name in ("origin_host", "origin_realm"):
             if (value := getattr(self, name)) and not as_identity(value):
                 raise ValueError(f"{name} must be a domain name, not {value!r}")
+        if self.no_binding_result == codes.REDIRECT_INDICATION:
+            raise ValueError("no_binding_result cannot be 3006, which needs a PCF to name")
         if self.enabled and not self.origin_host:
             raise ValueError("enabled needs origin_host, such as bsf.5gc.example.org")
 
@@ -91,10 +98,20 @@ class DiameterSettings(SettingsSection, frozen=True):
             if name == as_identity(self.origin_host):
                 raise ValueError(f"pcfs: {given} is our own origin_host")
             match = _ADDRESS.fullmatch(text.strip())
-            if not (match and 0 < (port := int(match[3] or usual_port)) < 65536):
+            if not (
+                match
+                and _is_host(match[1] or match[2])
+                and 0 < (port := int(match[3] or usual_port)) < 65536
+            ):
                 raise ValueError(f"pcfs: {given} must be like 192.0.2.1:3868 or [2001:db8::1]:3868")
             parsed[name] = match[1] or match[2], port
         return parsed
+
+
+def _is_host(text: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(ip_address(text))
+    return bool(as_identity(text)) and not text.replace(".", "").isdigit()
 
 
 def as_identity(text: str) -> bytes:

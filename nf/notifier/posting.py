@@ -34,9 +34,12 @@ class Poster:
         self._agent = agent
         self._scp = scp
 
-    async def post(self, delivery: Delivery, timeout: float | None = None) -> Response:
+    async def post(self, delivery: Delivery) -> Response:
         """Raises ClientError."""
-        timeout = timeout or self._settings.timeout
+        return (await self.exchange(delivery, self._settings.timeout))[1]
+
+    async def exchange(self, delivery: Delivery, timeout: float) -> tuple[str, Response]:
+        """Also gives the URI that answered in the end."""
         try:
             headers = await self._headers(delivery)
         except ClientError as error:
@@ -57,7 +60,7 @@ class Poster:
         callback = [(b"3gpp-sbi-callback", delivery.callback.encode())] if delivery.callback else []
         return (*media, (b"user-agent", agent), *callback)
 
-    async def _follow(self, delivery: Delivery, headers: Headers) -> Response:
+    async def _follow(self, delivery: Delivery, headers: Headers) -> tuple[str, Response]:
         uri, scp = delivery.uri, None if delivery.northbound else self._scp
         for _ in range(MAX_REDIRECTS + 1):
             self._guard.check_uri(uri)
@@ -71,16 +74,21 @@ class Poster:
                 max_reply_bytes=self._settings.max_reply_bytes,
             )
             if reply.status not in (307, 308):
-                return reply
+                return uri, reply
             if scp and (root := other_scp(reply)):
                 # A subscriber could have written this, so it is trusted no more than a callback.
                 self._guard.check_uri(root)
                 scp = Scp(root, self._client)
             elif location := reply.header(b"location"):
-                uri = _redirected(uri, location)
+                if is_downgrade(uri, uri := _redirected(uri, location)) and delivery.credentials:
+                    raise ForbiddenTargetError("the redirect leads from https to http")
             else:
-                return reply
+                return uri, reply
         raise ClientError(f"more than {MAX_REDIRECTS} redirects")
+
+
+def is_downgrade(uri: str, to: str) -> bool:
+    return uri.lower().startswith("https:") and not to.lower().startswith("https:")
 
 
 def _redirected(uri: str, location: bytes) -> str:

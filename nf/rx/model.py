@@ -1,6 +1,6 @@
 """The numbers of Rx (TS 29.214), and what is kept of a session."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -83,6 +83,10 @@ class Translation(msgspec.Struct, array_like=True):
     """The end-to-end ids of the last AARs, by which a retransmission is known."""
     uri: str = ""
     """Of the application session. Empty while that is being created."""
+    phase: Literal["open", "aborted", "ended"] = "open"
+    """The PCF aborts a session. One that has ended is kept a little, for late AARs."""
+    removals: Json = msgspec.field(default_factory=dict)
+    """For each media component that the PCF may have, how a patch would remove it."""
 
 
 class Route(msgspec.Struct, array_like=True):

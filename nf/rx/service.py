@@ -26,6 +26,7 @@ from nf.rx.procedures.pcf_client import PcfClient
 from nf.rx.procedures.reports import Reports
 from nf.rx.procedures.routing import Routing
 from nf.rx.procedures.status import RxStatus
+from nf.rx.procedures.translated import TranslatedSessions
 from nf.rx.procedures.translation import Translator
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import Routes
@@ -57,7 +58,8 @@ class RxAgent:
         handover = Handover(store, peers, directory.own_id)
         delivery = Delivery(peers, dialler, directory, handover)
 
-        routes, sessions = Routes(store), AppSessions(store)
+        routes, duties = Routes(store), AppSessions(store)
+        sessions = TranslatedSessions(routes, duties, settings.session_lifetime)
         pcf = PcfClient(poster, guard, credentials)
         self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
         routing = Routing(
@@ -65,9 +67,9 @@ class RxAgent:
         )
         peers.serve = Dispatcher(node, handler(routing), settings.max_in_flight).serve
         # These stay when `n5` is turned off, for the sessions that were opened before.
-        deletions = Deletions(sessions, pcf)
+        deletions = Deletions(duties, pcf)
         self.component = Component(
-            apis=[callback_api(Reports(node, routes, sessions, delivery))],
+            apis=[callback_api(Reports(node, sessions, delivery))],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring],
             worker_jobs=[directory.announce, handover.receive],
@@ -81,6 +83,7 @@ class RxAgent:
         tls = self._certificates.server_context() if self.tls else None
         async with server.serving(listener, self._peers, self._dialler, tls):
             yield
+        await self._translator.finish()
 
     async def _resolve(self, host: str, listed: bool) -> list[str]:
         try:

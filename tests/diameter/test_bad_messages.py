@@ -40,6 +40,7 @@ async def test_each_fault_gets_its_result_and_the_connection_stays(call):
         (5004, aar("s", Framed_IP_Address=b"10.45.0.2")),
         (5004, aar("s", Framed_IPv6_Prefix=b"\0\x81" + bytes(16))),
         (5004, aar("s", UE, Called_Station_Id=b"\xff")),
+        (5004, aar("s" * 1025, UE)),
         (5009, aar("s", UE, messages.framed("10.45.0.3"))),
         (5005, messages.request(AAR, messages.origin(messages.PCSCF))),
         (5005, messages.request(AAR, [avp("Session-Id", "s")])),
@@ -82,7 +83,7 @@ async def test_messages_may_arrive_in_any_pieces(call):
     assert [request["Session-Id"] for request in call[1].requests(AAR)] == ["1", "2"]
 
 
-async def test_a_malformed_or_unasked_answer_is_not_passed_on(call):
+async def test_a_malformed_unasked_or_overlong_answer_is_not_passed_on(call):
     _, pcf, pcscf = call
 
     def damaged(request):
@@ -91,6 +92,8 @@ async def test_a_malformed_or_unasked_answer_is_not_passed_on(call):
 
     pcf.respond = damaged
     assert outcome(await pcscf.ask(aar("s", UE))) == (3002, BSF)
+    pcf.respond = lambda request: messages.answer(request, PCF1, 2001, avp("Class", bytes(1 << 20)))
+    assert "too long" in (await pcscf.ask(aar("s", UE)))["Error-Message"]
     pcf.respond = lambda request: 2001
     assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
     assert len(pcf.links) == 1

@@ -146,12 +146,29 @@ async def test_tls_follows_the_certificates_both_ways(core, tmp_path):
 
 async def test_a_peer_may_disconnect_in_order(core):
     pcf = await core.pcf()
-    await core.replica()
+    node = await core.replica()
     (link,) = await eventually(lambda: pcf.usable)
     await pcf.disconnect(link)
     assert pcf.heard[-1].result == 2001
     link.writer.close()
+    (link,) = await eventually(lambda: pcf.usable)
+    await link.ask(pcf.base_request(DPR, avp("Disconnect-Cause", 2)))
+    await bind(node.http)
+    await asyncio.sleep(0.6)
+    assert "stay away" in (await (await core.pcscf(node)).ask(aar("s", UE)))["Error-Message"]
+    assert len(pcf.links) == 2
+
+
+async def test_a_listed_pcf_is_dialled_although_another_peer_has_its_name(core):
+    pcf = await core.pcf()
+    await pcf.stop()
+    node = await core.replica()
+    await bind(node.http)
+    other = await core.pcscf(node, PCF1)
+    await pcf.listen()
     await eventually(lambda: pcf.usable)
+    await (await core.pcscf(node)).ask(aar("s", UE))
+    assert (len(pcf.requests(AAR)), other.requests(AAR)) == (1, [])
 
 
 @pytest.mark.slow
@@ -177,3 +194,27 @@ async def test_at_sigterm_requests_are_finished_and_every_peer_is_told(core, spa
     release.set()
     assert (outcome(await asking), await stopping) == ((2001, PCF1), 0)
     assert len(pcf.requests(DPR)) == 1
+
+
+@pytest.mark.slow
+async def test_workers_that_stop_together_still_hand_over(core, spawn, redis, node):
+    environment = {"NF_DIAMETER__ENABLED": "1", "NF_DIAMETER__ORIGIN_HOST": BSF}
+    arguments = ("serve", "--redis-url", redis.url, "--workers", "2")
+    server = await asyncio.to_thread(spawn, *arguments, env=environment)
+    await bind(node.http)
+    await core.pcscf(server, PCF1, lambda request: asyncio.sleep(0.02, 2001))
+    # Some of these are at the worker that lacks the PCF.
+    pcscfs = [await core.pcscf(server, f"pcscf{n}.ims.test") for n in range(10)]
+    await asyncio.sleep(0.3)
+    results = []
+
+    async def call(pcscf, n):
+        while pcscf.usable:
+            results.append((await pcscf.ask(aar(f"{pcscf.host};{n}", UE))).result)
+
+    calls = [call(pcscf, n) for pcscf in pcscfs for n in range(2)]
+    calling = asyncio.gather(*calls, return_exceptions=True)
+    await eventually(lambda: len(results) > 100)
+    assert await asyncio.to_thread(server.stop) == 0
+    await calling
+    assert set(results) == {2001}

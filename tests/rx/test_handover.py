@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from loadtest.rx.messages import ASR, BSF, PCSCF, RAR, aar, termination
+from nf.diameter import dialling
 from tests.support.node import eventually
 from tests.support.rx import PCF1, UE, bind, from_pcf, outcome
 
@@ -38,7 +39,32 @@ async def test_a_pcf_that_takes_one_connection_serves_every_replica(core):
     assert len(pcf.usable) == 1
 
 
-async def test_an_af_behind_an_agent_is_reached_the_way_that_it_last_came(core):
+async def test_a_refused_worker_dials_again_when_nobody_holds_the_pcf(core, store, monkeypatch):
+    monkeypatch.setattr(dialling, "_FIRST_PAUSE", 10.0)
+    pcf = await core.pcf()
+    pcf.takes_one_connection = True
+    holder = await core.pcscf(await core.replica(pcfs={}), PCF1)
+    pcf.links += holder.links
+    node = await core.replica()
+    await bind(node.http)
+    await eventually(lambda: pcf.links[1:] and pcf.links[1].closed.is_set())
+    await holder.stop()
+    await asyncio.sleep(0.2)
+    assert outcome(await (await core.pcscf(node)).ask(aar("s", UE))) == (2001, PCF1)
+
+
+async def test_calls_end_through_another_process_in_a_full_store(core, redis, store):
+    one, other = await core.replica(), await core.replica()
+    redis.servers[0].call("CONFIG", "SET", "maxmemory", 1)
+    try:
+        pcscf, _ = await core.pcscf(one), await core.pcscf(other, PCF1)
+        await eventually(lambda: announced(store, PCF1))
+        assert outcome(await pcscf.ask(termination("s", Destination_Host=PCF1))) == (2001, PCF1)
+    finally:
+        redis.servers[0].call("CONFIG", "SET", "maxmemory", 0)
+
+
+async def test_an_af_behind_an_agent_is_reached_the_way_that_it_last_came(core, store):
     pcf = await core.pcf()
     node = await core.replica()
     await bind(node.http)
@@ -46,6 +72,10 @@ async def test_an_af_behind_an_agent_is_reached_the_way_that_it_last_came(core):
         agent = await core.pcscf(node, name)
         assert outcome(await agent.ask(aar("s", UE))) == (2001, PCF1)
         assert outcome(await pcf.ask(from_pcf(RAR, "s"))) == (2001, name)
+    direct = await core.pcscf(await core.replica(pcfs={}))
+    await eventually(lambda: announced(store, PCSCF))
+    assert outcome(await pcf.ask(from_pcf(RAR, "s"))) == (2001, PCSCF)
+    await direct.stop()
     assert outcome(await pcf.ask(from_pcf(RAR, "unknown"))) == (3002, BSF)
     assert outcome(await pcf.ask(from_pcf(RAR, "unknown", Destination_Host=None))) == (5002, BSF)
 

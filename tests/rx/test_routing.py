@@ -67,6 +67,8 @@ async def test_what_finds_a_binding(core):
     assert await reached("10.0.0.1", IP_Domain_Id="b") == PCF2
     assert await reached("10.0.0.2", subscriber(0, "15550003")) == PCF2
     assert await reached("10.0.0.2", subscriber(1, "4")) == PCF1
+    await bind(node.http, PCF2, ipv4Addr="10.0.0.3", supi=None, gpsi="msisdn-15550005")
+    assert await reached("", subscriber(1, "5"), subscriber(0, "15550005")) == PCF2
     assert await reached("10.0.0.1") == 5012
     assert await reached("10.0.0.1", IP_Domain_Id="c") == await reached("10.9.9.9") == 5065
     assert await reached(UE, subscriber(1, "9")) == await reached(UE, Called_Station_Id="x") == 5065
@@ -115,6 +117,8 @@ async def test_a_session_stays_with_its_pcf_through_any_replica(core, redis):
     assert outcome(await first.ask(termination("s"))) == (5002, BSF)
     # A session from before we were in the path.
     assert outcome(await first.ask(termination("old", Destination_Host=PCF2))) == (2001, PCF2)
+    assert outcome(await first.ask(aar("older", Destination_Host=PCF1))) == (2001, PCF1)
+    assert outcome(await second.ask(termination("older"))) == (2001, PCF1)
     assert outcome(await first.ask(termination("old", Destination_Host="a.test"))) == (3002, BSF)
 
 
@@ -124,6 +128,10 @@ async def test_only_a_session_that_the_pcf_has_accepted_is_kept_for_long(core, r
     await bind(node.http)
     pcscf = await core.pcscf(node)
     assert outcome(await pcscf.ask(aar("s", UE))) == (5012, PCF1)
+    assert not routes(redis)
+    pcf.respond = lambda request: b"\1\0\0\4" + bytes(16)
+    assert outcome(await pcscf.ask(aar("s", UE))) == (3002, BSF)
+    await eventually(lambda: pcf.usable and len(pcf.links) == 2)
     (key,) = routes(redis)
     assert 0 < await store.read("TTL", key) <= 60
     for result, request in ((2001, aar("s", UE)), (5012, aar("s")), (3004, termination("s"))):
@@ -141,10 +149,11 @@ async def test_a_silent_pcf_gets_3002_and_leaves_room_for_the_others(core):
     waiting = asyncio.gather(*(pcscf.ask(aar(name, UE)) for name in "ab"))
     await eventually(lambda: len(silent.requests(AAR)) == 2)
     assert outcome(await pcscf.ask(aar("c", UE))) == (3004, BSF)
+    silent.respond = lambda request: 2001
+    assert outcome(await pcscf.ask(termination("e", Destination_Host=PCF1))) == (2001, PCF1)
     assert outcome(await pcscf.ask(aar("d", "10.45.0.3"))) == (2001, PCF2)
     assert [outcome(each) for each in await waiting] == [(3002, BSF)] * 2
     # It may have opened the session all the same.
-    silent.respond = lambda request: 2001
     assert outcome(await pcscf.ask(termination("a"))) == (2001, PCF1)
 
 
@@ -185,3 +194,13 @@ async def test_redirect_mode_names_the_pcf_for_the_whole_session(core):
         assert answer["Redirect-Host"] == f"aaa://{PCF1}:{pcf.port};transport=tcp"
         assert (answer["Redirect-Host-Usage"], answer["Redirect-Max-Cache-Time"]) == (1, 604800)
     assert not pcf.requests(AAR)
+
+
+async def test_an_str_does_not_overtake_the_aar_before_it(core, redis):
+    await core.pcf()
+    node = await core.replica()
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    answers = await asyncio.gather(pcscf.ask(aar("s", UE)), pcscf.ask(termination("s")))
+    assert [outcome(each) for each in answers] == [(2001, PCF1)] * 2
+    await eventually(lambda: not routes(redis))

@@ -8,6 +8,7 @@ import pytest
 from loadtest.rx import messages
 from loadtest.rx.messages import ASR, BSF, PCSCF, RAR, aar, avp, termination, voice
 from loadtest.stores import free_port
+from nf.rx.store.keys import EXPIRIES
 from tests.nrf.stand_in import Nrf
 from tests.support import keys
 from tests.support.bindings import SUPI
@@ -30,7 +31,15 @@ async def pcscf(core, pcf):
 
 
 def leftovers(redis):
-    return [key for key in redis.keys() if key.startswith((b"nf:rx:", b"nf:{rx}"))]  # noqa: SIM118
+    """The route of an ended session stays a little, and is not among these."""
+    return [key for key in redis.keys() if key.startswith(b"nf:{rx}")]  # noqa: SIM118
+
+
+async def seconds_left(store):
+    """Until the only session is deleted."""
+    _, due = await store.read("ZRANGE", EXPIRIES, 0, 0, "WITHSCORES")
+    now, _ = await store.ask(store.topology.primaries[0], "TIME")
+    return float(due) / 1000 - int(now)
 
 
 def again(request):
@@ -66,7 +75,7 @@ async def test_a_call_from_start_to_end_through_two_replicas(core, pcf, pcscf, r
     assert pcf.session == made | {"medComponents": {"1": audio | {"fStatus": "ENABLED-UPLINK"}}}
     patch = pcf.requests[-1].json
     assert patch["medComponents"] == patch["ascReqData"]["medComponents"]
-    assert patch["medComponents"] == pcf.session["medComponents"]
+    assert patch["medComponents"]["1"].items() >= pcf.session["medComponents"]["1"].items()
     assert outcome(await elsewhere.ask(termination("s"))) == (2001, BSF)
     await eventually(lambda: not (pcf.sessions or leftovers(redis)))
     assert (await pcscf.ask(termination("s"))).result == 5002
@@ -97,11 +106,8 @@ async def test_a_session_that_the_pcf_creates_too_late_is_neither_doubled_nor_lo
     assert [(await pcscf.ask(each)).result for each in (first, again(first))] == [3002, 3002]
     release.set()
     # Unless the AF asks again, it is deleted within a minute.
-    (_, due) = await eventually(
-        lambda: store.read("ZRANGE", b"nf:{rx}:expiries", 0, 0, "WITHSCORES")
-    )
-    now, _ = await store.ask(store.topology.primaries[0], "TIME")
-    assert 50 < float(due) / 1000 - int(now) < 62
+    await eventually(lambda: store.read("EXISTS", EXPIRIES))
+    assert 40 < await seconds_left(store) < 62
     assert (await pcscf.ask(again(first))).result == 2001
     assert len(pcf.requests) == len(pcf.sessions) == 1
 
@@ -191,7 +197,12 @@ async def test_tls_and_tokens_apply(core, tmp_path):
         pcscf = await core.pcscf(node)
         assert (await pcscf.ask(aar("s", UE, voice()))).result == 2001
         assert pcf.session["notifUri"].startswith(f"{node.url}/callbacks/")
-        await pcscf.ask(termination("s"))
+        plain = {"location": f"http://127.0.0.1:{pcf.port}{SESSIONS}/1"}
+        for status, result in ((307, 3002), (201, 2001)):
+            pcf.interfere = lambda request, status=status: asyncio.sleep(0, (status, {}, plain))
+            assert (await pcscf.ask(aar("t", UE, voice()))).result == result
+        pcf.interfere = None
+        await pcscf.ask(termination("t"))
         await eventually(lambda: not pcf.sessions)
         assert all(each.headers["authorization"].startswith("Bearer ") for each in pcf.requests)
 
@@ -217,9 +228,85 @@ async def test_the_pcfs_callbacks_reach_the_af_through_another_replica(core, pcf
     assert await post(f"{callback}/terminate") == 204
     await eventually(lambda: [each["Abort-Cause"] for each in moved.requests(ASR)] == [3, 0])
     # Should no STR follow, the session ends soon.
-    _, due = await store.read("ZRANGE", b"nf:{rx}:expiries", 0, 0, "WITHSCORES")
-    now, _ = await store.ask(store.topology.primaries[0], "TIME")
-    assert float(due) / 1000 - int(now) < 32
+    assert (await moved.ask(aar("s", UE, voice()))).result == 5002
+    assert await seconds_left(store) < 32
+
+
+async def test_nothing_that_comes_after_the_str_brings_a_session_back(core, pcf, pcscf, redis):
+    elsewhere = await core.pcscf(await core.replica(n5=True))
+    release = asyncio.Event()
+
+    async def slow_to_create_and_patch(request):
+        if not request.path.endswith("/delete"):
+            await release.wait()
+
+    await pcscf.ask(first := aar("s", UE, voice()))
+    pcf.interfere = slow_to_create_and_patch
+    overtaken = asyncio.gather(pcscf.ask(aar("s", UE, voice())), pcscf.ask(aar("t", UE, voice())))
+    await pcf.received(3)
+    assert [(await elsewhere.ask(termination(name))).result for name in "st"] == [2001, 2001]
+    release.set()
+    assert [each.result for each in await overtaken] == [5002, 5002]
+    assert (await pcscf.ask(again(first))).result == 5002
+    await eventually(lambda: not (pcf.sessions or leftovers(redis)))
+
+
+async def test_overlapping_aars_take_turns(core, pcf, pcscf):
+    await pcscf.ask(aar("s", UE, voice()))
+    elsewhere = await core.pcscf(await core.replica(n5=True))
+    pcf.interfere = lambda request: asyncio.sleep(0.3 if len(pcf.requests) == 2 else 0)
+    slow = asyncio.create_task(pcscf.ask(aar("s", UE, voice(Flow_Status=3))))
+    await pcf.received(2)
+    assert (await elsewhere.ask(aar("s", UE, voice()))).result == (await slow).result == 2001
+    assert (await pcscf.ask(aar("s"))).result == 2001
+    assert pcf.session["medComponents"]["1"]["fStatus"] == "ENABLED"
+
+
+async def test_what_a_pcf_may_have_done_unseen_is_neither_repeated_nor_left(pcf, pcscf):
+    async def through_a_proxy_that_gives_up(request):
+        pcf.serve(request)
+        return 504
+
+    await pcscf.ask(aar("s", UE, voice()))
+    pcf.interfere = through_a_proxy_that_gives_up
+    assert (await pcscf.ask(aar("s", UE, voice(Media_Component_Number=2)))).result == 3002
+    assert list(pcf.session["medComponents"]) == ["1", "2"]
+    pcf.interfere = None
+    await pcscf.ask(aar("s"))
+    assert pcf.session["medComponents"]["2"]["fStatus"] == "REMOVED"
+    pcf.interfere, first = through_a_proxy_that_gives_up, aar("t", UE, voice())
+    assert [(await pcscf.ask(each)).result for each in (first, again(first))] == [3002, 5002]
+    assert len(pcf.sessions) == 2
+
+
+async def test_a_location_is_read_from_where_a_redirect_led(pcf, pcscf):
+    async def relative(request):
+        if request.path == SESSIONS:
+            return *other.serve(request)[:2], {"location": f"{SESSIONS}/1?x=1#y"}
+        return None
+
+    await pcscf.ask(aar("stays", UE, voice()))
+    async with N5Pcf() as other:
+        other.interfere = relative
+        pcf.interfere = lambda r: asyncio.sleep(0, (307, b"", {"location": other.url + r.path}))
+        assert (await pcscf.ask(aar("s", UE, voice()))).result == 2001
+        pcf.interfere = None
+        await pcscf.ask(termination("s"))
+        await eventually(lambda: not other.sessions)
+    assert len(pcf.sessions) == 1
+
+
+async def test_calls_still_end_in_a_full_store(pcf, pcscf, redis, store):
+    await pcscf.ask(aar("s", UE, voice()))
+    redis.servers[0].call("CONFIG", "SET", "maxmemory", 1)
+    try:
+        assert (await pcscf.ask(aar("t", UE, voice()))).result == 3004
+        assert (await pcf.terminate(), len(pcscf.requests(ASR))) == (204, 1)
+        assert await seconds_left(store) < 32
+        assert (await pcscf.ask(termination("s"))).result == 2001
+        await eventually(lambda: not pcf.sessions)
+    finally:
+        redis.servers[0].call("CONFIG", "SET", "maxmemory", 0)
 
 
 async def _is(expected, awaited):

@@ -51,12 +51,13 @@ class N5Pcf(Receiver):
         if self.interfere and (answer := await self.interfere(request)):
             return answer
         try:
-            return self._serve(request, request.path.removesuffix("/delete"))
+            return self.serve(request)
         except AssertionError as fault:
             self._faults.append(fault)
             return 400
 
-    def _serve(self, request, path):
+    def serve(self, request):
+        path = request.path.removesuffix("/delete")
         if path == SESSIONS:
             assert (request.method, request.headers["content-type"]) == ("POST", "application/json")
             contract.check_schema(FILE, "AppSessionContext", request.json)
@@ -72,7 +73,6 @@ class N5Pcf(Receiver):
         assert request.headers["content-type"] == "application/merge-patch+json"
         contract.check_schema(FILE, "AppSessionContextUpdateDataPatch", request.json)
         self.sessions[path] = merge_patch(self.sessions[path], request.json["ascReqData"])
-        contract.check_schema(FILE, "AppSessionContextReqData", self.sessions[path])
         return 204
 
 

@@ -86,7 +86,7 @@ class Query(msgspec.Struct, gc=False):
     kind: str
     """The metrics label."""
     terms: tuple[Term, ...]
-    """One address, the two of a dual-stack UE, or one identity."""
+    """One address, the two of a dual-stack UE, or identities of which the first counts."""
     filters: Filters | None = None
     features: str | None = None
 

@@ -26,6 +26,10 @@ class Delivery:
         """To this process."""
         return peer in self._peers.open
 
+    async def is_held(self, peer: bytes) -> bool:
+        """By another process."""
+        return bool(await self._directory.holders(peer))
+
     def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Awaitable[Message]:
         """The answer, or a DiameterError. With `resolve`, a peer that the settings do not list may
         be dialled by its name.
@@ -54,5 +58,7 @@ class Delivery:
                 tried.add(worker)
                 if answer := await self._handover.send(worker, peer, data):
                     return answer
+        if self._dialler.hurry(peer) and (link := await self._dialler.reach(peer, _DIAL_SECONDS)):
+            return await link.request(data)
         reason = f"cannot reach {peer.decode()}: {self._dialler.why_not(peer)}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)

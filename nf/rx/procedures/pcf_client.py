@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
+from time import monotonic
 from urllib.parse import urljoin
 
 import msgspec
@@ -12,11 +13,14 @@ from nf.diameter import codes
 from nf.diameter.message import DiameterError
 from nf.http.client import ClientError, Credentials, NotConnectedError
 from nf.notifier.guard import ForbiddenTargetError, Guard
-from nf.notifier.posting import Poster
+from nf.notifier.posting import Poster, is_downgrade
 from nf.notifier.producer import Delivery
 from nf.rx.model import Json
 from nf.rx.rules import n5
 from nf.sbi.message import MERGE_PATCH, Response
+
+_SHUNNED_SECONDS = 60
+_MOST_SHUNNED = 1024
 
 
 class OutcomeUnknownError(DiameterError):
@@ -33,30 +37,33 @@ class PcfClient:
         self._poster = poster
         self._guard = guard
         self._credentials = functools.partial(credentials, "PCF", n5.SCOPE)
+        self._shunned: dict[str, float] = {}
+        """Until when each URL that took no connection is tried last."""
 
     async def create(self, collections: Sequence[str], context: Json, seconds: float) -> str:
         """The URI of the new session, at the first of these URLs that takes a connection."""
         reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
-        for url in collections:
+        for url in sorted(collections, key=lambda url: self._shunned.get(url, 0) > monotonic()):
             try:
-                reply = await self._send(self._request(url, context), seconds)
+                answered_at, reply = await self._send(self._request(url, context), seconds)
             except (NotConnectedError, ForbiddenTargetError) as error:
                 reason = f"cannot reach the PCF: {error}"
+                if len(self._shunned) >= _MOST_SHUNNED:
+                    self._shunned.clear()
+                self._shunned[url] = monotonic() + _SHUNNED_SECONDS
                 continue
-            if not 200 <= reply.status < 300:
-                raise n5.refusal(reply.status, reply.body, creating=True)
-            return self._location(url, reply)
+            _check(reply, creating=True)
+            return self._location(answered_at, reply)
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
 
     async def update(self, uri: str, patch: Json, seconds: float) -> None:
         request = dataclasses.replace(self._request(uri, patch), method="PATCH", media=MERGE_PATCH)
         try:
-            reply = await self._send(request, seconds)
+            _, reply = await self._send(request, seconds)
         except ClientError as error:
             reason = f"cannot reach the PCF: {error}"
             raise DiameterError(codes.UNABLE_TO_DELIVER, reason) from None
-        if not 200 <= reply.status < 300:
-            raise n5.refusal(reply.status, reply.body, creating=False)
+        _check(reply, creating=False)
 
     def deletion(self, uri: str, receipt: bytes) -> Delivery:
         """For the notifier. A session that the PCF does not know is as good as deleted."""
@@ -72,21 +79,29 @@ class PcfClient:
     def _request(self, url: str, body: Json) -> Delivery:
         return Delivery(url, msgspec.json.encode(body), credentials=self._credentials)
 
-    async def _send(self, request: Delivery, seconds: float) -> Response:
+    async def _send(self, request: Delivery, seconds: float) -> tuple[str, Response]:
         try:
-            return await self._poster.post(request, seconds)
+            return await self._poster.exchange(request, seconds)
         except (NotConnectedError, ForbiddenTargetError):
             raise
         except ClientError as error:
             raise OutcomeUnknownError(f"the PCF did not answer: {error}") from None
 
     def _location(self, collection: str, reply: Response) -> str:
-        given = (reply.header(b"location") or b"").decode(errors="replace").rstrip("/")
-        try:
-            self._guard.check_uri(uri := urljoin(collection, given))
-        except (ForbiddenTargetError, ValueError):
-            # It exists all the same, and must be deleted one day.
-            uri = f"{collection}/{given.rpartition('/')[2]}"
+        given = (reply.header(b"location") or b"").decode(errors="replace")
+        given = given.partition("#")[0].partition("?")[0].rstrip("/")
+        # At a place where we may not go, it exists all the same, and must be deleted one day.
+        uri = f"{collection}/{given.rpartition('/')[2]}"
+        with contextlib.suppress(ForbiddenTargetError, ValueError):
+            self._guard.check_uri(whole := urljoin(collection, given))
+            uri = uri if is_downgrade(collection, whole) else whole
         if not (given and uri.isascii() and uri.isprintable() and len(uri) <= 2048):
             raise OutcomeUnknownError("the PCF gave no usable Location")
         return uri
+
+
+def _check(reply: Response, *, creating: bool) -> None:
+    if not 200 <= reply.status < 300:
+        refusal = n5.refusal(reply.status, reply.body, creating=creating)
+        # A proxy that gave up does not know what the PCF has done.
+        raise OutcomeUnknownError(str(refusal)) if reply.status in (502, 504) else refusal

@@ -16,8 +16,8 @@ from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.pcf_client import OutcomeUnknownError, PcfClient
+from nf.rx.procedures.translated import TranslatedSessions
 from nf.rx.rules import media, n5
-from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
 from nf.store.errors import StoreError
 from nf.store.steps import complete
@@ -26,11 +26,9 @@ CALLBACK_ROOT = "/callbacks/v1/rx"
 
 # Long after the AF has had its 3002, a late 201 still tells us what to delete.
 _CREATE_SECONDS = PROPOSAL_SECONDS / 2
+_TURN_SECONDS = 2
+_EXIT_SECONDS = 2
 _REMEMBERED = 8
-
-
-def unknown_session() -> DiameterError:
-    return DiameterError(codes.UNKNOWN_SESSION_ID, "no session has this Session-Id")
 
 
 class Translator:
@@ -40,7 +38,7 @@ class Translator:
         self,
         settings: DiameterSettings,
         routes: Routes,
-        sessions: AppSessions,
+        sessions: TranslatedSessions,
         pcf: PcfClient,
         *,
         tls: bool,
@@ -71,47 +69,42 @@ class Translator:
             [request.end_to_end],
         )
         context = n5.creation(request, query, binding, session, self._callback(name, session))
+        session.removals = media.removals_for(context["ascReqData"])
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = Route(b"", b"", via, session)
-        if (standing := await complete(self._routes.propose(name, route))) is not route:
-            await self.update(name, request, via, standing)
+        if await complete(self._routes.propose(name, route)) is not route:
+            await self.update(name, request, via)
             return
         urls = n5.collections(binding, tls=self._tls)
-        creating = asyncio.create_task(self._create(name, via, session, urls, context))
+        creating = asyncio.create_task(self._create(name, session, urls, context))
         self._creating.add(creating)
         creating.add_done_callback(self._creating.discard)
         creating.add_done_callback(lambda task: task.cancelled() or task.exception())
         await asyncio.wait([creating], timeout=self._settings.timeout)
         if not creating.done():
             raise self._silence()
-        await self._prolong(name, session := creating.result())
-        await self._keep(name, via, session)
+        await self._sessions.keep(name, via, creating.result())
 
-    async def update(self, name: bytes, request: Message, via: bytes, route: Route) -> None:
+    async def update(self, name: bytes, request: Message, via: bytes) -> None:
         deadline = monotonic() + self._settings.timeout
-        if not (before := await self._created(name, route, deadline)):
-            raise DiameterError(codes.UNABLE_TO_DELIVER, "the first copy of this request failed")
-        session = replace(
-            before,
-            information=media.updated(before.information, request),
-            actions=n5.actions(request, before.actions),
-        )
-        await self._prolong(name, before)
-        if request.end_to_end in before.applied and (
-            request.flags & codes.RETRANSMITTED or session == before
-        ):
-            await self._keep(name, via, before)
-            return
-        patch = n5.patch(request, before, session, self._callback(name, session))
-        await self._pcf.update(session.uri, patch, self._settings.timeout)
-        session.applied = [*before.applied, request.end_to_end][-_REMEMBERED:]
-        await self._keep(name, via, session)
+        while not (await self._sessions.open(name)).uri:
+            await self._wait(deadline)
+        turn = self._routes.turn(name)
+        while not await turn.hold(self._settings.timeout + _TURN_SECONDS):
+            await self._wait(deadline)
+        try:
+            await self._update(name, request, via, await self._sessions.open(name))
+        finally:
+            await turn.release()
 
-    async def end(self, name: bytes, route: Route) -> None:
+    async def end(self, name: bytes) -> None:
         """The notifier deletes it at the PCF, and tries again until that has worked."""
-        if session := await self._created(name, route, monotonic() + self._settings.timeout):
-            await self._sessions.end(session)
-            await complete(self._routes.delete(name))
+        await self._sessions.end(name, await self._sessions.known(name))
+
+    async def finish(self) -> None:
+        """At exit: a session that is still being created could otherwise never be deleted."""
+        if self._creating:
+            await asyncio.wait(self._creating, timeout=_EXIT_SECONDS)
 
     def _check_opening(self, request: Message) -> None:
         if not self._settings.n5:
@@ -123,48 +116,60 @@ class Translator:
             raise DiameterError(codes.TOO_BUSY, "too many requests wait for PCFs")
 
     async def _create(
-        self, name: bytes, via: bytes, session: Translation, urls: list[str], context: Json
+        self, name: bytes, session: Translation, urls: list[str], context: Json
     ) -> Translation:
-        """Unless the AF is then told of it, the session ends with its proposal."""
         try:
             session = replace(session, uri=await self._pcf.create(urls, context, _CREATE_SECONDS))
         except DiameterError as error:
-            if not isinstance(error, OutcomeUnknownError):
-                with contextlib.suppress(StoreError):
-                    await complete(self._routes.delete(name))
+            with contextlib.suppress(StoreError):
+                await self._sessions.withdraw(
+                    name, session, maybe_created=isinstance(error, OutcomeUnknownError)
+                )
             raise
         give_up = monotonic() + _CREATE_SECONDS
         while True:
             try:
-                await self._sessions.add(session, PROPOSAL_SECONDS)
-                route = Route(b"", b"", via, session)
-                await complete(self._routes.put(name, route, PROPOSAL_SECONDS))
+                await self._sessions.record(session)
+                break
             except StoreError:
                 # Only this process knows that the session exists.
                 if monotonic() > give_up:
                     await self._pcf.abandon(session.uri)
                     raise
                 await asyncio.sleep(0.25)
-            else:
-                return session
+        await self._sessions.created(name, session)
+        return session
 
-    async def _created(self, name: bytes, route: Route | None, until: float) -> Translation | None:
-        """Waits for the request that is creating the session. None if that has failed."""
-        while route and route.translation and not route.translation.uri:
-            if monotonic() > until:
-                raise self._silence()
-            await asyncio.sleep(0.02)
-            route = await complete(self._routes.get(name))
-        return route.translation if route else None
+    async def _update(self, name: bytes, request: Message, via: bytes, before: Translation) -> None:
+        session = replace(
+            before,
+            information=media.updated(before.information, request),
+            actions=n5.actions(request, before.actions),
+        )
+        await self._sessions.check_alive(before)
+        if request.end_to_end in before.applied and (
+            request.flags & codes.RETRANSMITTED or session == before
+        ):
+            await self._sessions.keep(name, via, before)
+            return
+        patch = n5.patch(request, before, session, self._callback(name, session))
+        try:
+            await self._pcf.update(session.uri, patch, self._settings.timeout)
+        except OutcomeUnknownError:
+            # The AF is told that nothing has changed, so the next patch must undo this one.
+            await self._sessions.keep(
+                name, via, replace(before, removals=media.removals_for(patch))
+            )
+            raise
+        session.removals = media.removals_for(media.for_n5(session.information))
+        session.applied = [*before.applied, request.end_to_end][-_REMEMBERED:]
+        await self._sessions.keep(name, via, session)
 
-    async def _prolong(self, name: bytes, session: Translation) -> None:
-        if not await self._sessions.schedule(session, self._settings.session_lifetime):
-            await complete(self._routes.delete(name))
-            raise unknown_session()
-
-    async def _keep(self, name: bytes, via: bytes, session: Translation) -> None:
-        route = Route(b"", b"", via, session)
-        await complete(self._routes.put(name, route, self._settings.session_lifetime))
+    async def _wait(self, deadline: float) -> None:
+        """For another request of the same session."""
+        if monotonic() > deadline:
+            raise self._silence()
+        await asyncio.sleep(0.02)
 
     def _callback(self, name: bytes, session: Translation) -> str:
         return f"{self.api_root}{CALLBACK_ROOT}/{name.decode()}/{session.secret}"

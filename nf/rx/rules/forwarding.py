@@ -30,6 +30,10 @@ def route_to(binding: bytes, via: bytes) -> Route | None:
     return Route(pcf, as_identity(address.pcf_diam_realm), via)
 
 
+def unknown_session() -> DiameterError:
+    return DiameterError(codes.UNKNOWN_SESSION_ID, "no session has this Session-Id")
+
+
 def destination(request: Message) -> bytes:
     return identity(request.get(codes.DESTINATION_HOST) or b"")
 

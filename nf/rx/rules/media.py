@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from nf.diameter.message import Avps, DiameterError, name_of
 from nf.rx import model
 from nf.rx.model import Json
+from nf.rx.rules.hold import silent_directions
 from nf.sbi.body import merge_patch
 
 MAX_COMPONENTS = MAX_SUB_COMPONENTS = MAX_FLOWS = 16
@@ -12,6 +13,7 @@ SPLIT = 1000
 """N5 has two flows in a sub-component. Further pairs get its number plus multiples of this."""
 
 _MAX_TEXT = 4096
+_RTCP_SHARE = 20  # RFC 3550 gives RTCP a twentieth of the bandwidth.
 _MEDIA_TYPES = ("AUDIO", "VIDEO", "DATA", "APPLICATION", "CONTROL", "TEXT", "MESSAGE")
 _FLOW_STATUS = ("ENABLED-UPLINK", "ENABLED-DOWNLINK", "ENABLED", "DISABLED", "REMOVED")
 _FLOW_USAGE = ("NO_INFO", "RTCP", "AF_SIGNALLING")
@@ -27,23 +29,13 @@ _BANDWIDTHS = _MAXIMA | {
 
 def updated(known: Json, request: Avps) -> Json:
     """The session's information after this AAR. What an AAR leaves out stays as it was."""
-    components = [_component(each) for each in request.groups(model.MEDIA_COMPONENT_DESCRIPTION)]
-    said = _present(
-        afAppId=_label(request, model.AF_APPLICATION_IDENTIFIER),
-        medComponents={str(each["medCompN"]): each for each in components},
-    )
-    information: Json = merge_patch(known, said)
-    _limit(information.get("medComponents", {}), MAX_COMPONENTS, "media components")
-    for component in components:
-        merged = information["medComponents"][str(component["medCompN"])]
-        _limit(subs := merged.get("medSubComps", {}), MAX_SUB_COMPONENTS, "sub-components")
-        for number, sub in subs.items():
-            # A component's new value also replaces what its flows were told before.
-            own = component.get("medSubComps", {}).get(number, {})
-            stale = ({"fStatus", *_MAXIMA} & sub.keys() & component.keys()) - own.keys()
-            if stale and sub.get("fStatus") != "REMOVED":
-                merged["medSubComps"] = subs = subs | {number: sub | {n: merged[n] for n in stale}}
-    return information
+    components = dict(known.get("medComponents", {}))
+    for said in map(_component, request.groups(model.MEDIA_COMPONENT_DESCRIPTION)):
+        number = str(said["medCompN"])
+        components[number] = _merged(components.get(number, {}), said)
+    _limit(components := _without_removed(components), MAX_COMPONENTS, "media components")
+    application = _label(request, model.AF_APPLICATION_IDENTIFIER) or known.get("afAppId")
+    return _present(afAppId=application, medComponents=components)
 
 
 def of_this_request(request: Avps) -> Json:
@@ -64,27 +56,70 @@ def of_later_request(request: Avps) -> Json:
     return _present(sipForkInd=_choice(request, model.SIP_FORKING_INDICATION, forking))
 
 
-def for_n5(information: Json, before: Json | None = None) -> Json:
-    """Whole components, since Open5GS takes each that a patch names as complete. With `before`,
-    a sub-component that is no longer needed is null.
+def for_n5(information: Json, removals: Json | None = None) -> Json:
+    """Whole components, since Open5GS takes each that a patch names as complete. A patch gives the
+    `removals` of what the PCF has, and keeps those that still apply.
     """
-    earlier = (before or {}).get("medComponents", {})
-    components = {}
+    components = dict(removals or {})
     for number, component in information.get("medComponents", {}).items():
-        subs = dict.fromkeys(_in_pairs(earlier.get(number, {}))) | _in_pairs(component)
-        components[number] = component | _present(medSubComps=subs)
+        subs = dict(components.get(number, {}).get("medSubComps", {}))
+        for sub in component.get("medSubComps", {}).values():
+            subs |= _in_pairs(sub)
+        components[number] = _present(**component | {"medSubComps": subs})
+        if removals is not None:
+            # Its number may have been a removed one's, whose status would otherwise stay.
+            components[number] = {"fStatus": "ENABLED"} | components[number] | _minima(component)
     return information | _present(medComponents=components)
 
 
-def _in_pairs(component: Json) -> Json:
-    subs: Json = {}
-    for number, sub in component.get("medSubComps", {}).items():
-        flows = sub.get("fDescs", [])
-        subs[number] = sub | _present(fDescs=flows[:2])
-        for at in range(2, len(flows), 2):
-            further = sub["fNum"] + SPLIT * (at // 2)
-            subs[str(further)] = sub | {"fNum": further, "fDescs": flows[at : at + 2]}
-    return subs
+def removals_for(data: Json) -> Json:
+    """The components that would remove those of a request. The OpenAPI's constraints leave a
+    component no way to be null, and Open5GS needs its type and would fill in its bit rates.
+    """
+    return {
+        number: _present(
+            medCompN=each["medCompN"],
+            **{name: each.get(name) for name in ("medType", *_MAXIMA)},
+            fStatus="REMOVED",
+            medSubComps=dict.fromkeys(each.get("medSubComps", ())),
+        )
+        for number, each in data.get("medComponents", {}).items()
+    }
+
+
+def _merged(known: Json, said: Json) -> Json:
+    # A component's new value also replaces what its flows were told before.
+    renewed = {name: said[name] for name in ("fStatus", *_MAXIMA) if name in said}
+    subs = {
+        number: sub | {name: value for name, value in renewed.items() if name in sub}
+        for number, sub in known.get("medSubComps", {}).items()
+    }
+    subs = _without_removed(merge_patch(subs, said.get("medSubComps", {})))
+    _limit(subs, MAX_SUB_COMPONENTS, "sub-components")
+    return _present(**known | said | {"medSubComps": subs})
+
+
+def _without_removed(by_number: Json) -> Json:
+    return {number: each for number, each in by_number.items() if each.get("fStatus") != "REMOVED"}
+
+
+def _minima(component: Json) -> Json:
+    """The bit rates to guarantee. Null takes back what an earlier hold has set."""
+    subs = component.get("medSubComps", {}).values()
+    flows = [flow for sub in subs for flow in sub.get("fDescs", ())]
+    minima = {name: component.get(name) for name in ("mirBwUl", "mirBwDl")}
+    if component.get("fStatus", "ENABLED") == "ENABLED":
+        for direction in silent_directions(component.get("codecs", []), flows):
+            if most := component.get(f"marBw{direction}"):
+                minima[f"mirBw{direction}"] = f"{int(most.split()[0]) // _RTCP_SHARE} bps"
+    return minima
+
+
+def _in_pairs(sub: Json) -> Json:
+    flows = sub.get("fDescs", [])
+    pairs = {sub["fNum"] + SPLIT * n: flows[2 * n : 2 * n + 2] for n in range(MAX_FLOWS // 2)}
+    split = {str(n): sub | {"fNum": n, "fDescs": pair} for n, pair in pairs.items() if pair}
+    return split or {str(sub["fNum"]): sub}
 
 
 def _component(group: Avps) -> Json:

@@ -97,7 +97,7 @@ def creation(
 def patch(request: Avps, before: Translation, session: Translation, callback: str) -> Json:
     """An AppSessionContextUpdateDataPatch."""
     data = {
-        **media.for_n5(session.information, before.information),
+        **media.for_n5(session.information, before.removals),
         **media.of_this_request(request),
         **media.of_later_request(request),
     }

@@ -20,7 +20,7 @@ def binding_query(request: Avps) -> Query | None:
     if ipv4 or ipv6:
         return Query("ipv4" if ipv4 else "ipv6", (ipv4 or ipv6,), filters)
     if filters and (known_as := identities(filters.supi, filters.gpsi)):
-        return Query("identity", (known_as[0],), filters)
+        return Query("identity", tuple(known_as), filters)
     return None
 
 

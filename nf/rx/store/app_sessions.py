@@ -22,6 +22,9 @@ class AppSessions:
     async def add(self, session: Translation, seconds: float) -> None:
         await self._change("add", session, seconds)
 
+    async def lives(self, session: Translation) -> bool:
+        return await self._change("check", session)
+
     async def schedule(self, session: Translation, seconds: float) -> bool:
         """Sets when it will end. False if it has."""
         return await self._change("schedule", session, seconds)

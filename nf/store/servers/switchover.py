@@ -133,15 +133,19 @@ async def _let_catch_up(replicas: Sequence[Ask], primary: Ask) -> None:
 async def _in_cluster(store: Store, old: Address, ask: Ask) -> Address:
     """CLUSTER FAILOVER itself holds the writes until the replica has them all."""
     shards, own_id = await ask("CLUSTER", "SHARDS"), await ask("CLUSTER", "MYID")
-    offsets = {}
+    offsets, reason = {}, ""
     # What other nodes say of a replica's progress is gossip, and may be seconds old.
     for replica in _replicas_in(shards, own_id, old, tls=store.dialer.tls):
-        with contextlib.suppress(StoreError):
+        try:
             role = await store.ask(replica, "ROLE")
+        except StoreError as error:
+            reason = f": {error}"
+        else:
             if role[0] == b"slave" and role[3] == b"connected":
                 offsets[replica] = role[4]
     if not offsets:
-        raise UnavailableError(f"no replica of {format_address(old)} is ready to take its place")
+        problem = f"no replica of {format_address(old)} is ready to take its place"
+        raise UnavailableError(problem + reason)
     heir = max(offsets, key=offsets.__getitem__)
     async with store.dialer.session(heir) as connection:
         await call(connection, "CLUSTER", "FAILOVER")

@@ -91,9 +91,10 @@ async def test_kamailio_to_a_pcf_that_has_only_n5(core, tmp_path):
                 f"permit out 17 from 192.0.2.9 30000 to {UE} 40000",
                 f"permit in 17 from {UE} 40000 to 192.0.2.9 30000",
             ]
-            await call.invite(5, hold=True)
-            audio = pcf.session["medComponents"]["1"]
-            assert (audio["marBwDl"], "a=sendonly" in audio["codecs"][0]) == ("5000 bps", True)
+            for hold, change in ((True, {"mirBwDl": "2050 bps"}), (False, {})):
+                await call.invite(hold=hold)
+                now = pcf.session["medComponents"]["1"]
+                assert now == audio | change | {"codecs": now["codecs"]}
             assert await pcf.notify("ACCESS_TYPE_CHANGE", accessType="3GPP_ACCESS") == 204
             await call.hang_up()
             await eventually(lambda: not pcf.sessions)
@@ -106,7 +107,7 @@ async def test_kamailio_to_a_pcf_that_has_only_n5(core, tmp_path):
             signalling = pcf.session["medComponents"]["1"]
             assert signalling["medType"] == "CONTROL"
             assert signalling["medSubComps"]["1"]["flowUsage"] == "AF_SIGNALLING"
-            assert outcomes() == [1] * 4
+            assert outcomes() == [1] * 5
     assert wireshark.faults(tap.messages, tmp_path) == []
 
 

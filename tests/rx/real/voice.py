@@ -38,10 +38,10 @@ def kamailio(directory, port):
             print(log.read_text())
 
 
-def sdp(address, port, kilobits=41, direction="sendrecv"):
+def sdp(address, port, direction):
     where = f"IN IP{6 if ':' in address else 4} {address}"
     lines = ["v=0", f"o=- 1 {next(_numbers)} {where}", "s=-", f"c={where}", "t=0 0"]
-    lines += [f"m=audio {port} RTP/AVP 96", f"b=AS:{kilobits}", "a=rtpmap:96 AMR-WB/16000"]
+    lines += [f"m=audio {port} RTP/AVP 96", "b=AS:41", "a=rtpmap:96 AMR-WB/16000"]
     return "".join(f"{line}\r\n" for line in (*lines, f"a={direction}"))
 
 
@@ -96,10 +96,10 @@ class Call:
         self._dialog = ["To: <sip:callee@ims.test>"]
         self._sequence = 0
 
-    async def invite(self, kilobits=41, *, hold=False):
+    async def invite(self, *, hold=False):
         far = "2001:db8:ff::9" if ":" in self._ue else "192.0.2.9"
-        self._callee.answer_sdp = sdp(far, 30000, kilobits, "recvonly" if hold else "sendrecv")
-        offer = sdp(self._ue, 40000, kilobits, "sendonly" if hold else "sendrecv")
+        self._callee.answer_sdp = sdp(far, 30000, "recvonly" if hold else "sendrecv")
+        offer = sdp(self._ue, 40000, "sendonly" if hold else "sendrecv")
         answer = await self._ask("INVITE", offer)
         if len(self._dialog) == 1:
             routes = [f"Route: {each}" for each in header(answer, "Record-Route")]

@@ -56,13 +56,50 @@ COMPONENTS = st.builds(
 @settings(max_examples=60)
 @given(st.lists(st.lists(COMPONENTS, max_size=2), min_size=1, max_size=3))
 def test_patches_leave_the_pcf_with_what_a_creation_would_give_it(contract, requests):
-    known, at_pcf = {}, {}
+    known, removals, at_pcf = {}, {}, {}
     for components in requests:
-        known, before = after(known, *components), known
-        contract.check_schema(FILE, "AppSessionContextUpdateData", media.for_n5(known, before))
-        at_pcf = merge_patch(at_pcf, media.for_n5(known, before))
-        assert at_pcf == media.for_n5(known)
-        assert after(known, *components) == known
+        patch = media.for_n5(known := after(known, *components), removals)
+        contract.check_schema(FILE, "AppSessionContextUpdateData", patch)
+        at_pcf, whole = merge_patch(at_pcf, patch), media.for_n5(known)
+        removals = media.removals_for(whole)
+        live = {n: c for n, c in at_pcf.get("medComponents", {}).items() if n in removals}
+        assert {n: each.get("medSubComps", {}).keys() for n, each in live.items()} == {
+            n: each.get("medSubComps", {}).keys() for n, each in removals.items()
+        }
+        assert merge_patch(at_pcf, whole) == at_pcf
+        for number, each in at_pcf.get("medComponents", {}).items():
+            assert (each.get("fStatus") == "REMOVED") == (number not in removals)
+
+
+@pytest.mark.parametrize(
+    ("offer", "answer", "status", "uplink", "downlink"),
+    [
+        ((40, "sendonly"), (30, "recvonly"), 2, None, "50 bps"),
+        ((40, "sendrecv"), (30, "sendonly"), 2, "100 bps", None),
+        ((30, "sendonly"), (40, "recvonly"), None, "100 bps", None),
+        ((40, "sendonly"), (40, "recvonly"), 2, None, "50 bps"),
+        ((40, "sendonly"), (30, "inactive"), 2, "100 bps", "50 bps"),
+        ((40, "sendrecv"), (30, "sendrecv"), 2, None, None),
+        ((40, "sendonly"), (30, "recvonly"), 0, None, None),
+        ((50, "sendonly"), (30, "recvonly"), 2, None, None),
+    ],
+)
+def test_a_hold_that_only_the_sdp_shows_lowers_a_guarantee(offer, answer, status, uplink, downlink):
+    flow = avps(Flow_Number=1, Flow_Description="permit in 17 from 10.45.0.2 40 to 192.0.2.9 30")
+    codecs = [
+        avp("Codec-Data", f"{label}\nm=audio {port} RTP/AVP 96\r\na={direction}\r\n")
+        for label, (port, direction) in (("uplink\noffer", offer), ("downlink\nanswer", answer))
+    ]
+    rates = {"Max_Requested_Bandwidth_UL": 2000, "Max_Requested_Bandwidth_DL": 1000}
+    members = [avp("Media-Sub-Component", flow), *codecs]
+    known = after({}, component(1, members, Flow_Status=status, **rates))
+    created, patched = (media.for_n5(known, n)["medComponents"]["1"] for n in (None, {}))
+    assert patched == created | {
+        "fStatus": patched["fStatus"],
+        "mirBwUl": uplink,
+        "mirBwDl": downlink,
+    }
+    assert "mirBwDl" not in created
 
 
 def test_flows_go_in_pairs_and_a_later_status_reaches_them_all():

@@ -33,6 +33,11 @@ elseif not redis.call('ZSCORE', expiries, name) then
 elseif action == 'end' then
   finish(name)
   return 1
+elseif action == 'check' then
+  return 1
+else
+  -- A script that begins by deleting may go on in a full store.
+  redis.call('ZREM', expiries, name)
 end
 redis.call('ZADD', expiries, digits(outbox_now() + ARGV[4]), name)
 return 1

@@ -5,6 +5,8 @@ if #ARGV == 0 then
   local live = redis.call('ZRANGEBYSCORE', KEYS[1], now, '+inf')
   return #live > 0 and redis.call('HMGET', KEYS[2], unpack(live)) or {}
 end
+-- A script that begins by deleting may go on in a full store.
+redis.call('ZREM', KEYS[1], ARGV[1])
 redis.call('ZADD', KEYS[1], string.format('%.0f', now + ARGV[3]), ARGV[1])
 redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
 for _, id in ipairs(redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', '(' .. now)) do

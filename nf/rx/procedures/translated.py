@@ -1,0 +1,117 @@
+"""The life of a translated session in the store: its route, and the duty to delete it.
+
+Those two are in different slots. The duty is recorded before the route names the session, and is
+put off only after the route has been, so a fault in between deletes too early and never too late.
+"""
+
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from nf.rx.model import Route, Translation
+from nf.rx.rules.forwarding import unknown_session
+from nf.rx.store.app_sessions import AppSessions
+from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
+from nf.store.steps import complete
+
+# After an ASR the AF sends an STR. If it does not, the session ends anyway.
+_STR_SECONDS = 30
+# RFC 6733 clause 3: for so long a request may come again.
+_ENDED_SECONDS = 240
+
+
+class TranslatedSessions:
+    """A method that needs a session raises DiameterError if that is gone."""
+
+    def __init__(self, routes: Routes, duties: AppSessions, lifetime: float) -> None:
+        self._routes = routes
+        self._duties = duties
+        self._lifetime = lifetime
+
+    async def route(self, name: bytes) -> Route | None:
+        route = await complete(self._routes.get(name))
+        return route if route and route.translation and route.translation.phase != "ended" else None
+
+    async def known(self, name: bytes) -> Translation:
+        if not ((route := await self.route(name)) and route.translation):
+            raise unknown_session()
+        return route.translation
+
+    async def open(self, name: bytes) -> Translation:
+        if (session := await self.known(name)).phase != "open":
+            raise unknown_session()
+        return session
+
+    async def check_alive(self, session: Translation) -> None:
+        """Its URI may have gone to another session."""
+        if not await self._duties.lives(session):
+            raise unknown_session()
+
+    async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
+        """For one whose creation has failed. If it may exist, no copy must create another."""
+        if maybe_created:
+            await self._change(name, session, _ended, PROPOSAL_SECONDS)
+        else:
+            await complete(self._routes.delete(name))
+
+    async def record(self, session: Translation) -> None:
+        """Unless it is then kept, it is deleted in a minute."""
+        await self._duties.add(session, PROPOSAL_SECONDS)
+
+    async def created(self, name: bytes, session: Translation) -> None:
+        def named(old: Translation) -> Translation:
+            return replace(old, uri=session.uri)
+
+        now = await self._change(name, session, named, PROPOSAL_SECONDS)
+        if not now or now.phase != "open":
+            await self._duties.end(session)
+            raise unknown_session()
+
+    async def keep(self, name: bytes, via: bytes, session: Translation) -> None:
+        """For a whole lifetime, unless it has been aborted or ended meanwhile."""
+
+        def renewed(route: Route) -> Route | None:
+            is_open = (old := _own(route, session)) and old.phase == "open"
+            return replace(route, via=via, translation=session) if is_open else None
+
+        route = await self._routes.change(name, renewed, self._lifetime)
+        kept = route and route.translation is session
+        if not (kept and await self._duties.schedule(session, self._lifetime)):
+            raise unknown_session()
+
+    async def abort(self, name: bytes, session: Translation) -> None:
+        def aborted(old: Translation) -> Translation:
+            return replace(old, phase="aborted") if old.phase == "open" else old
+
+        if now := await self._change(name, session, aborted, 2 * _STR_SECONDS):
+            await self._duties.schedule(now, _STR_SECONDS)
+
+    async def end(self, name: bytes, session: Translation) -> None:
+        if session.uri:
+            await self._duties.end(session)
+        now = await self._change(name, session, _ended, _ENDED_SECONDS)
+        if now and now.uri != session.uri:
+            await self._duties.end(now)
+
+    async def _change(
+        self,
+        name: bytes,
+        session: Translation,
+        edit: Callable[[Translation], Translation],
+        seconds: float,
+    ) -> Translation | None:
+        """None if the route has gone, or has become another session's."""
+
+        def edited(route: Route) -> Route | None:
+            return replace(route, translation=edit(old)) if (old := _own(route, session)) else None
+
+        return _own(await self._routes.change(name, edited, seconds), session)
+
+
+def _own(route: Route | None, session: Translation) -> Translation | None:
+    found = route.translation if route else None
+    return found if found and found.secret == session.secret else None
+
+
+def _ended(session: Translation) -> Translation:
+    return replace(session, phase="ended", information={}, removals={})
