@@ -14,7 +14,7 @@ from nf.rx.model import GROUPED, RX, Route
 from nf.rx.rules import forwarding, media, n5
 from nf.rx.rules.ue import binding_query
 
-_NODE = Node(b"bsf.test", b"test", RX)
+_NODE = Node(b"bsf.test", b"test", RX, GROUPED)
 _ROUTE = Route(b"pcf.test", b"test", b"af.test")
 _TELLING = (0, 1, 3, 4, 7, 8, 12, 0x40, 0x80, 0xFF)
 
@@ -67,9 +67,8 @@ def _read(data: bytes) -> int:
     request = Message(data[:HEADER_LENGTH])
     try:
         length = framed_length(data, 0, len(data))
-        if (request := Message(data[:length])).flaw:
+        if (request := Message(data[:length], GROUPED)).flaw:
             raise request.flaw
-        request.check_groups(GROUPED)
         request.required(codes.SESSION_ID)
         request.identity(codes.ORIGIN_HOST)
         _NODE.check_capabilities(request)

@@ -1,6 +1,7 @@
 """One connection to a peer: framing, the capabilities exchange, the watchdog and disconnection."""
 
 import asyncio
+import itertools
 import random
 import time
 from ipaddress import IPv4Address, IPv6Address, ip_address
@@ -8,17 +9,16 @@ from time import monotonic
 from typing import Protocol, cast
 
 from nf.diameter import codes
-from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, framed_length, with_hop
+from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, framed_length
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
+from nf.store.steps import Steps, Trip, advance, complete, one_step
 
 GREETING_SECONDS = 5.0
 
 _LINGER_SECONDS = 1.0
 _MAX_UNSENT = 8 << 20
 _TURN_BYTES = 128 << 10
-
-Answer = asyncio.Future[Message]
 
 
 class Owner(Protocol):
@@ -38,7 +38,7 @@ class Owner(Protocol):
 
     def ended(self, connection: "Connection", reason: str, detail: str) -> None: ...
 
-    def serve(self, connection: "Connection", request: Message) -> None: ...
+    def serve(self, connection: "Connection", request: Message) -> Steps[None]: ...
 
 
 class Connection(asyncio.Protocol):
@@ -69,8 +69,8 @@ class Connection(asyncio.Protocol):
         self._unread = b""
         self._skip = 0
         self._unsent: list[bytes] = []
-        self._pending: dict[int, tuple[Answer, int, float]] = {}
-        self._hop = random.getrandbits(32)
+        self._pending: dict[int, tuple[Steps[None], int, float]] = {}
+        self._hops = itertools.count(random.getrandbits(28))
         self._heard = self._probed = monotonic()
         self._patience = self._settings.watchdog * random.uniform(0.94, 1.06)
         self._close_at = self._heard + GREETING_SECONDS
@@ -85,7 +85,7 @@ class Connection(asyncio.Protocol):
         self._own_address = _plain((transport.get_extra_info("sockname") or ("::",))[0])
         self._owner.connected(self)
         if self.dialled:
-            self._send(self._node.capabilities_request(self._own_address), self._next_hop())
+            self._tell(self._node.capabilities_request(self._own_address))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.end("disconnected" if self._parting else "lost", "the peer closed the connection")
@@ -102,6 +102,7 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
             self._loop.call_soon(self._resume)
         data, at, limit = self._unread + data, self._skip, self._settings.max_message_bytes
+        now = monotonic()
         while len(data) - at >= HEADER_LENGTH and not self._ended:
             try:
                 end = at + framed_length(data, at, limit)
@@ -110,8 +111,9 @@ class Connection(asyncio.Protocol):
                 continue
             if end > len(data):
                 break
-            message, at = Message(data[at:end]), end
-            self._heard = monotonic()
+            # A flaw in a group might make the next peer end a connection that others need.
+            message, at = Message(data[at:end], self._node.grouped), end
+            self._heard = now
             if not self.since:
                 self._greet(message)
             elif not message.flags & codes.REQUEST:
@@ -119,12 +121,21 @@ class Connection(asyncio.Protocol):
             elif message.command in _BASE_COMMANDS:
                 self._take_base_request(message)
             else:
-                self._owner.serve(self, message)
+                advance(self._owner.serve(self, message))
         self._unread = b"" if self._ended else data[at:]
         self._skip = max(0, at - len(data))
 
-    def request(self, data: bytes) -> Answer:
-        """Its answer, or a DiameterError. Raises one if it cannot be sent."""
+    def request(self, data: bytes) -> Trip:
+        """Yielding it gives the answer, or raises DiameterError."""
+        return Trip(self._carry, data)
+
+    async def ask(self, data: bytes) -> Message:
+        """The same for a coroutine."""
+        return await complete(one_step(self.request(data)))
+
+    def _carry(self, data: bytes, steps: Steps[None]) -> None:
+        if self._ended:
+            raise DiameterError(codes.UNABLE_TO_DELIVER, f"the connection to {self.name} ended")
         command, room = int.from_bytes(data[5:8]), self._settings.max_in_flight
         if command != codes.SESSION_TERMINATION:
             room //= 2
@@ -134,11 +145,9 @@ class Connection(asyncio.Protocol):
             # A peer would end the connection over it, and others need that.
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
-        answer: Answer = self._loop.create_future()
-        hop, self.asked_at = self._next_hop(), monotonic()
-        self._pending[hop] = answer, command, self.asked_at + self._settings.timeout
+        hop, self.asked_at = next(self._hops) & 0xFFFFFFFF, monotonic()
+        self._pending[hop] = steps, command, self.asked_at + self._settings.timeout
         self._send(data, hop)
-        return answer
 
     def answer(self, request: Message, answer: Message) -> None:
         self._send(answer.data, request.hop_by_hop)
@@ -163,7 +172,7 @@ class Connection(asyncio.Protocol):
         elif now - self._heard > self._patience:
             if self._probed <= self._heard:
                 self._probed = now
-                self._send(self._node.watchdog_request(), self._next_hop())
+                self._tell(self._node.watchdog_request())
             elif now - self._probed > self._patience:
                 self.end("silent", "no answer to the watchdog")
 
@@ -173,7 +182,7 @@ class Connection(asyncio.Protocol):
             self.end("disconnected", "shutting down")
         elif not self._parting:
             self._part()
-            self._send(self._node.disconnect_request(), self._next_hop())
+            self._tell(self._node.disconnect_request())
 
     def end(self, reason: str, detail: str) -> None:
         """`reason` is for the metrics."""
@@ -189,8 +198,8 @@ class Connection(asyncio.Protocol):
         if not self.greeted.done():
             self.greeted.set_result(detail)
         pending, self._pending = self._pending, {}
-        for answer, _, _ in pending.values():
-            _fail(answer, f"the connection to {self.name} ended: {detail}")
+        for steps, _, _ in pending.values():
+            _fail(steps, f"the connection to {self.name} ended: {detail}")
 
     def _greet(self, message: Message) -> None:
         asks = bool(message.flags & codes.REQUEST)
@@ -230,11 +239,11 @@ class Connection(asyncio.Protocol):
             self._may_close = self._parting
         elif waiting := self._pending.pop(message.hop_by_hop, None):
             # Its application is not compared, since Kamailio's ASA has none.
-            answer, command, _ = waiting
+            steps, command, _ = waiting
             if message.flaw or message.command != command:
-                _fail(answer, f"the answer of {self.name} is malformed")
-            elif not answer.done():
-                answer.set_result(message)
+                _fail(steps, f"the answer of {self.name} is malformed")
+            else:
+                advance(steps, message)
 
     def _take_base_request(self, request: Message) -> None:
         again = request.command == codes.CAPABILITIES_EXCHANGE
@@ -278,18 +287,18 @@ class Connection(asyncio.Protocol):
             if deadline > now:
                 break
             late.append(hop)
-        for hop in late:
+        for steps in [self._pending.pop(hop)[0] for hop in late]:
             reason = f"{self.name} did not answer within {self._settings.timeout:g} s"
-            _fail(self._pending.pop(hop)[0], reason)
+            _fail(steps, reason)
 
-    def _next_hop(self) -> int:
-        self._hop = (self._hop + 1) & 0xFFFFFFFF
-        return self._hop
+    def _tell(self, request: bytes) -> None:
+        """For a request of the base protocol, whose answer nobody waits for."""
+        self._send(request, next(self._hops) & 0xFFFFFFFF)
 
     def _send(self, data: bytes, hop: int) -> None:
         if not self._unsent:
             self._loop.call_soon(self._flush)
-        self._unsent.append(with_hop(data, hop))
+        self._unsent += (data[:12], hop.to_bytes(4), data[16:])
 
     def _flush(self) -> None:
         unsent, self._unsent = self._unsent, []
@@ -302,9 +311,8 @@ class Connection(asyncio.Protocol):
 _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
 
 
-def _fail(answer: Answer, reason: str) -> None:
-    if not answer.done():
-        answer.set_exception(DiameterError(codes.UNABLE_TO_DELIVER, reason))
+def _fail(steps: Steps[None], reason: str) -> None:
+    advance(steps, error=DiameterError(codes.UNABLE_TO_DELIVER, reason))
 
 
 def _plain(host: str) -> IPv4Address | IPv6Address:

@@ -9,7 +9,7 @@ from nf.diameter.connection import Connection
 from nf.diameter.message import DiameterError, Message, has_passed
 from nf.diameter.node import Node
 from nf.store.errors import StoreError, StoreFullError
-from nf.store.steps import Steps, advance
+from nf.store.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +32,7 @@ class Dispatcher:
             for command, name in (*metrics.COMMANDS.items(), (0, "other"))
         }
 
-    def serve(self, connection: Connection, request: Message) -> None:
-        advance(self._serve(connection, request))
-
-    def _serve(self, connection: Connection, request: Message) -> Steps[None]:
+    def serve(self, connection: Connection, request: Message) -> Steps[None]:
         started = monotonic()
         self.in_flight += 1
         connection.serving += 1

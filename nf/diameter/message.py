@@ -5,7 +5,7 @@ A message is only sliced. Its AVPs stay the bytes that they came as, so an agent
 
 import re
 import struct
-from collections.abc import Collection
+from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv6Address
 
 from nf.diameter import codes
@@ -15,7 +15,12 @@ MAX_DEPTH = 8
 
 _HEADER = struct.Struct(">5I")
 _AVP = struct.Struct(">II")
-_read_avp = _AVP.unpack_from
+_read_header = struct.Struct(">4I").unpack_from
+# Code, flags, the length in two parts, and what is the vendor if the flags say so. Small numbers
+# are quicker in Python. The slack lets a header be read at the very end of the data.
+_read_avp = struct.Struct(">IBBHI").unpack_from
+_read_length = struct.Struct(">4xBBH").unpack_from
+_SLACK = bytes(12)
 _VENDOR_BIT, _MANDATORY_BIT = 1 << 31, 1 << 30
 _LENGTH = 0xFFFFFF
 _NEVER_MANDATORY = (codes.PRODUCT_NAME, codes.ERROR_MESSAGE)
@@ -32,50 +37,61 @@ class DiameterError(Exception):
 
 
 class Avps:
-    """The AVPs of a message or of a group. Raises DiameterError if they do not fill `data`."""
+    """The AVPs of a message or of a group. Raises DiameterError if they do not fill `data`,
+    or if those that are known to be `grouped` are not filled by theirs.
+    """
 
-    __slots__ = ("data", "spans")
+    __slots__ = ("data", "places", "repeats")
 
-    def __init__(self, data: bytes, at: int = 0) -> None:
+    def __init__(self, data: bytes, at: int = 0, grouped: frozenset[int] = frozenset()) -> None:
         self.data = data
-        self.spans: dict[int, list[tuple[int, int, int]]] = {}
-        """Where each AVP of a number begins, where its value does, and where that ends."""
-        spans, size = self.spans, len(data)
+        self.places: dict[int, int] = {}
+        """Where the first AVP of each number begins."""
+        self.repeats: dict[int, list[int]] = {}
+        """Where the others do."""
+        places, size, padded = self.places, len(data), data + _SLACK
         while at < size:
-            if size - at < 8:
-                raise DiameterError(codes.INVALID_AVP_LENGTH, "the last AVP is cut short")
-            number, word = _read_avp(data, at)
-            start, stop = at + 8, at + (word & _LENGTH)
-            if word & _VENDOR_BIT:
-                number |= int.from_bytes(data[start : start + 4]) << 32
-                start += 4
-            if not start <= stop <= size:
-                reason = f"{name_of(number)} has an impossible length"
-                raise DiameterError(codes.INVALID_AVP_LENGTH, reason, avp(number, b""))
-            if number in spans:
-                spans[number].append((at, start, stop))
+            number, flags, high, length, vendor = _read_avp(padded, at)
+            if high:
+                length += high << 16
+            if flags > 127:
+                number += vendor << 32
+                if length < 12:
+                    raise _impossible(number)
+            if length < 8 or at + length > size:
+                raise _impossible(number)
+            if number in grouped:
+                _check_group(padded, number, at + (12 if flags > 127 else 8), at + length, grouped)
+            if number in places:
+                self.repeats.setdefault(number, []).append(at)
             else:
-                spans[number] = [(at, start, stop)]
-            at = (stop + 3) & ~3
+                places[number] = at
+            at += length + 3 & -4
 
     def get(self, number: int) -> bytes | None:
         """The value of an AVP that may occur once."""
-        if (found := self.spans.get(number)) is None:
+        if number not in self.places:
             return None
-        if len(found) > 1:
+        if number in self.repeats:
             reason = f"{name_of(number)} occurs more than once"
             failed = avp(number, self.all(number)[1])
             raise DiameterError(codes.AVP_OCCURS_TOO_MANY_TIMES, reason, failed)
-        _, start, stop = found[0]
-        return self.data[start:stop]
+        flags, high, length = _read_length(self.data, at := self.places[number])
+        return self.data[at + (12 if flags > 127 else 8) : at + length + (high << 16)]
 
     def required(self, number: int) -> bytes:
         if value := self.get(number):
             return value
         raise DiameterError(codes.MISSING_AVP, f"{name_of(number)} is missing", avp(number, b""))
 
+    def check_present(self, *numbers: int) -> None:
+        """Each once."""
+        for number in numbers:
+            if number not in self.places or number in self.repeats:
+                self.required(number)
+
     def all(self, number: int) -> list[bytes]:
-        return [self.data[start:stop] for _, start, stop in self.spans.get(number, ())]
+        return [_value(self.data, at) for at in self._all_places(number)]
 
     def integer(self, number: int) -> int | None:
         return None if (value := self.get(number)) is None else _unsigned32(number, value)
@@ -99,53 +115,48 @@ class Avps:
 
     def encoded(self, number: int) -> bytes:
         """Every AVP of this number, as it came."""
-        spans = self.spans.get(number, ())
-        return b"".join([self.data[at : (stop + 3) & ~3] for at, _, stop in spans])
+        return b"".join([self.data[at : _end(self.data, at)] for at in self._all_places(number)])
 
-    def check_groups(self, grouped: frozenset[int], depth: int = 1) -> None:
-        """Slices the AVPs that are known to be groups, and theirs in turn."""
-        for number in grouped.intersection(self.spans):
-            if depth > MAX_DEPTH:
-                reason = f"groups are nested more than {MAX_DEPTH} deep"
-                raise DiameterError(codes.INVALID_AVP_VALUE, reason, avp(number, b""))
-            for _, start, stop in self.spans[number]:
-                Avps(self.data[start:stop]).check_groups(grouped, depth + 1)
+    def _all_places(self, number: int) -> tuple[int, ...]:
+        if number in self.repeats:
+            return (self.places[number], *self.repeats[number])
+        return (self.places[number],) if number in self.places else ()
 
 
 class Message(Avps):
     """`data` has at least a header. With a `flaw`, only the AVPs before that are known."""
 
-    __slots__ = ("application", "command", "end_to_end", "flags", "flaw", "hop_by_hop")
+    __slots__ = ("application", "command", "end_to_end", "flags", "flaw", "hop_by_hop", "result")
 
-    def __init__(self, data: bytes) -> None:
-        _, word, self.application, self.hop_by_hop, self.end_to_end = _HEADER.unpack_from(data)
-        self.flags: int = word >> 24
+    def __init__(self, data: bytes, grouped: frozenset[int] = frozenset()) -> None:
+        self.flags: int = data[4]
+        word, self.application, self.hop_by_hop, self.end_to_end = _read_header(data, 4)
         self.command: int = word & _LENGTH
         self.flaw: DiameterError | None = None
+        self.result = 0
+        """Of an answer, from either of the AVPs that may hold it."""
         try:
-            Avps.__init__(self, data, HEADER_LENGTH)
+            Avps.__init__(self, data, HEADER_LENGTH, grouped)
+            if self.flags < codes.REQUEST:
+                self.result = self.integer(codes.RESULT_CODE) or self._experimental_result()
         except DiameterError as flaw:
             self.flaw = flaw
 
-    @property
-    def result(self) -> int:
-        """Of an answer, from either of the AVPs that may hold it; 0 if it has none to read."""
-        try:
-            if (result := self.integer(codes.RESULT_CODE)) is None:
-                group = Avps(self.get(codes.EXPERIMENTAL_RESULT) or b"")
-                result = group.integer(codes.EXPERIMENTAL_RESULT_CODE)
-        except DiameterError:
-            return 0
-        return result or 0
+    def rewritten(self, without: Iterable[int], added: bytes) -> bytes:
+        """The message with others at its end, and without some AVPs that may occur once."""
+        data, cuts = self.data, []
+        for number in without:
+            if number in self.repeats:
+                self.get(number)
+            if number in self.places:
+                cuts.append(self.places[number])
+        for at in sorted(cuts, reverse=True) if cuts[1:] else cuts:
+            data = data[:at] + data[_end(data, at) :]
+        return (0x01000000 + len(data) + len(added)).to_bytes(4) + data[4:] + added
 
-    def rewritten(self, without: Collection[int], added: bytes) -> bytes:
-        """The message with some AVPs left out, and others at its end."""
-        data, kept, position = self.data, [], 4
-        for at, _, stop in sorted([s for number in without for s in self.spans.get(number, ())]):
-            kept.append(data[position:at])
-            position = (stop + 3) & ~3
-        rest = b"".join((*kept, data[position:], added))
-        return (0x01000004 + len(rest)).to_bytes(4) + rest
+    def _experimental_result(self) -> int:
+        group = Avps(self.get(codes.EXPERIMENTAL_RESULT) or b"")
+        return group.integer(codes.EXPERIMENTAL_RESULT_CODE) or 0
 
 
 def framed_length(data: bytes, at: int, limit: int) -> int:
@@ -175,10 +186,6 @@ def encode(flags: int, command: int, application: int, end_to_end: int, avps: by
     return _HEADER.pack(first, second, application, 0, end_to_end) + avps
 
 
-def with_hop(data: bytes, hop_by_hop: int) -> bytes:
-    return data[:12] + hop_by_hop.to_bytes(4) + data[16:]
-
-
 def identity(name: bytes) -> bytes:
     """A host or a realm in one spelling, or nothing if it is not fit to be one."""
     name = name.lower().rstrip(b".")
@@ -186,7 +193,7 @@ def identity(name: bytes) -> bytes:
 
 
 def has_passed(request: Message, host: bytes) -> bool:
-    if codes.ROUTE_RECORD not in request.spans:
+    if codes.ROUTE_RECORD not in request.places:
         return False
     return host in map(identity, request.all(codes.ROUTE_RECORD))
 
@@ -202,6 +209,42 @@ def invalid(number: int, value: bytes, reason: str) -> DiameterError:
 def name_of(number: int) -> str:
     vendor = f" of vendor {number >> 32}" if number >> 32 else ""
     return f"AVP {number & 0xFFFFFFFF}{vendor}"
+
+
+def _value(data: bytes, at: int) -> bytes:
+    flags, high, length = _read_length(data, at)
+    return data[at + (12 if flags > 127 else 8) : at + length + (high << 16)]
+
+
+def _end(data: bytes, at: int) -> int:
+    """Past its padding."""
+    _, high, length = _read_length(data, at)
+    end: int = at + length + (high << 16) + 3 & -4
+    return end
+
+
+def _check_group(
+    padded: bytes, group: int, at: int, end: int, grouped: frozenset[int], depth: int = 1
+) -> None:
+    """Like making `Avps` of it, at half the cost."""
+    if depth > MAX_DEPTH:
+        raise invalid(group, b"", f"is nested more than {MAX_DEPTH} deep")
+    while at < end:
+        number, flags, high, length, vendor = _read_avp(padded, at)
+        start, stop = at + 8, at + length + (high << 16) if high else at + length
+        if flags > 127:
+            number += vendor << 32
+            start += 4
+        if not start <= stop <= end:
+            raise _impossible(number)
+        if number in grouped:
+            _check_group(padded, number, start, stop, grouped, depth + 1)
+        at = stop + 3 & -4
+
+
+def _impossible(number: int) -> DiameterError:
+    reason = f"{name_of(number)} has an impossible length"
+    return DiameterError(codes.INVALID_AVP_LENGTH, reason, avp(number, b""))
 
 
 def _unsigned32(number: int, value: bytes) -> int:

@@ -12,8 +12,11 @@ _REBOOTING = 0
 
 
 class Node:
-    def __init__(self, host: bytes, realm: bytes, application: int) -> None:
-        """`application` is the one of 3GPP's that it serves."""
+    def __init__(
+        self, host: bytes, realm: bytes, application: int, grouped: frozenset[int]
+    ) -> None:
+        """`application` is the one of 3GPP's that it serves, and `grouped` are its grouped AVPs."""
+        self.grouped = grouped
         self.host = host
         self.application = application
         self._origin = avp(codes.ORIGIN_HOST, host) + avp(codes.ORIGIN_REALM, realm)
@@ -92,7 +95,6 @@ class Node:
 def _proxy_info(request: Message) -> bytes:
     """It goes back as it came, unless that would make the answer malformed too."""
     try:
-        request.check_groups(frozenset([codes.PROXY_INFO]))
+        return Avps(request.encoded(codes.PROXY_INFO), 0, frozenset([codes.PROXY_INFO])).data
     except DiameterError:
         return b""
-    return request.encoded(codes.PROXY_INFO)

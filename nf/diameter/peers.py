@@ -12,6 +12,7 @@ from nf.diameter.message import DiameterError, Message
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.sbi.message import authority_of
+from nf.store.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ class Peers:
     is lost in an election.
     """
 
-    serve: Callable[[Connection, Message], None]
+    serve: Callable[[Connection, Message], Steps[None]]
 
     def __init__(self, node: Node, settings: DiameterSettings) -> None:
         self.node = node

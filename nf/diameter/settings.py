@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import re
 from ipaddress import ip_address
 from typing import Annotated, Literal
@@ -114,5 +115,6 @@ def _is_host(text: str) -> bool:
     return bool(as_identity(text)) and not text.replace(".", "").isdigit()
 
 
+@functools.lru_cache(maxsize=1024)
 def as_identity(text: str) -> bytes:
     return identity(text.strip().encode(errors="replace"))

@@ -89,7 +89,7 @@ class Translation(msgspec.Struct, array_like=True):
     """For each media component that the PCF may have, how a patch would remove it."""
 
 
-class Route(msgspec.Struct, array_like=True):
+class Route(msgspec.Struct, array_like=True, gc=False):
     """A MessagePack array, to which later members may be added."""
 
     pcf: bytes

@@ -17,7 +17,7 @@ from nf.notifier.posting import Poster
 from nf.ops.component import Component
 from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler
-from nf.rx.model import RX
+from nf.rx.model import GROUPED, RX
 from nf.rx.procedures.deletions import Deletions
 from nf.rx.procedures.delivery import Delivery
 from nf.rx.procedures.directory import Directory
@@ -50,7 +50,7 @@ class RxAgent:
         has_certificate = certificates.server_context() is not None
         self.tls = has_certificate if settings.tls is None else settings.tls
         self._certificates, self._guard, self._client = certificates, guard, client
-        node = Node(as_identity(settings.origin_host), settings.realm, RX)
+        node = Node(as_identity(settings.origin_host), settings.realm, RX, GROUPED)
         self._peers = peers = Peers(node, settings)
         tls = certificates.client_context if self.tls else None
         self._dialler = dialler = Dialler(peers, self._resolve, tls)

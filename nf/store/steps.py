@@ -28,10 +28,12 @@ Command = tuple[Argument, ...]
 
 
 class Trip(msgspec.Struct, gc=False):
-    """Commands that go out together once this is yielded. `Store` makes it."""
+    """Commands that go out together once this is yielded. `Store` makes it, and so does
+    a Diameter connection for a request.
+    """
 
-    carry: Callable[[Sequence[Command], "Steps[None]"], None]
-    commands: Sequence[Command]
+    carry: Callable[[Any, "Steps[None]"], None]
+    commands: Sequence[Command] | bytes
 
 
 Steps = Generator[Trip | Awaitable[Any], Any, T]
@@ -75,7 +77,7 @@ def advance_after(awaited: Awaitable[Any], steps: Steps[None]) -> None:
 
 def steps_of(work: Work[T]) -> Steps[T]:
     """For a procedure that calls either kind."""
-    return work if isinstance(work, GeneratorType) else _one_step(cast(Awaitable[T], work))
+    return work if isinstance(work, GeneratorType) else one_step(cast(Awaitable[T], work))
 
 
 async def complete(work: Work[T]) -> T:
@@ -98,6 +100,6 @@ async def complete(work: Work[T]) -> T:
     return await ended
 
 
-def _one_step(awaited: Awaitable[T]) -> Steps[T]:
+def one_step(awaited: Trip | Awaitable[T]) -> Steps[T]:
     result: T = yield awaited
     return result

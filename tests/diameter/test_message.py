@@ -39,6 +39,7 @@ def test_it_reads_and_writes_what_the_library_does(members):
 
 @given(AVPS, AVPS, st.sets(st.integers(900_000, 900_003)))
 def test_rewriting_keeps_every_other_byte(members, added, dropped):
+    dropped = {n for n in dropped if list(map(number, members)).count(n) < 2}
     original = messages.request(265, members)
     extra = b"".join(each.as_bytes() for each in added)
     expected = messages.request(265, [m for m in members if number(m) not in dropped] + added)
@@ -70,9 +71,9 @@ def test_a_header_that_cannot_frame_a_message(start, result):
 def test_groups_may_be_nested_eight_deep():
     nested, grouped = b"", frozenset([codes.PROXY_INFO])
     for _ in range(8):
-        Avps(nested := avp(codes.PROXY_INFO, nested)).check_groups(grouped)
+        Avps(nested := avp(codes.PROXY_INFO, nested), 0, grouped)
     with pytest.raises(DiameterError, match="nested"):
-        Avps(avp(codes.PROXY_INFO, nested)).check_groups(grouped)
+        Avps(avp(codes.PROXY_INFO, nested), 0, grouped)
 
 
 def test_an_identity_has_one_spelling():

@@ -4,8 +4,8 @@ from nf.diameter import codes
 from nf.diameter.connection import Connection
 from nf.diameter.dispatch import Handler
 from nf.diameter.message import DiameterError, Message, invalid
-from nf.rx.model import GROUPED
 from nf.rx.procedures.routing import Routing
+from nf.rx.store.keys import name_for
 from nf.store.steps import Steps
 
 _MAX_SESSION_ID = 1024
@@ -22,12 +22,9 @@ def handler(routing: Routing) -> Handler:
         else:
             reason = f"Rx has no command {request.command}"
             raise DiameterError(codes.COMMAND_UNSUPPORTED, reason)
-        if len(request.required(codes.SESSION_ID)) > _MAX_SESSION_ID:
+        if len(session := request.required(codes.SESSION_ID)) > _MAX_SESSION_ID:
             raise invalid(codes.SESSION_ID, b"", f"is over {_MAX_SESSION_ID} bytes")
-        request.required(codes.ORIGIN_HOST)
-        request.required(codes.ORIGIN_REALM)
-        # The next peer might end the connection over it, which other sessions need.
-        request.check_groups(GROUPED)
-        return procedure(request, connection.peer)
+        request.check_present(codes.ORIGIN_HOST, codes.ORIGIN_REALM)
+        return procedure(name_for(session), request, connection.peer)
 
     return handle

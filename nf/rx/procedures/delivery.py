@@ -8,6 +8,7 @@ from nf.diameter.message import DiameterError, Message
 from nf.diameter.peers import Peers
 from nf.rx.procedures.directory import Directory
 from nf.rx.procedures.handover import Handover
+from nf.store.steps import Trip
 
 _DIAL_SECONDS = 1.0
 _MOST_HOLDERS = 3
@@ -30,7 +31,7 @@ class Delivery:
         """By another process."""
         return bool(await self._directory.holders(peer))
 
-    def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Awaitable[Message]:
+    def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Trip | Awaitable[Message]:
         """The answer, or a DiameterError. With `resolve`, a peer that the settings do not list may
         be dialled by its name.
         """
@@ -51,7 +52,7 @@ class Delivery:
         tried: set[str] = set()
         for fresh in (False, True):
             if connection := self._peers.open.get(peer):
-                return await connection.request(data)
+                return await connection.ask(data)
             if not (holders := await self._directory.holders(peer, fresh=fresh)):
                 break
             for worker in [worker for worker, _ in holders if worker not in tried][:_MOST_HOLDERS]:
@@ -59,6 +60,6 @@ class Delivery:
                 if answer := await self._handover.send(worker, peer, data):
                     return answer
         if self._dialler.hurry(peer) and (link := await self._dialler.reach(peer, _DIAL_SECONDS)):
-            return await link.request(data)
+            return await link.ask(data)
         reason = f"cannot reach {peer.decode()}: {self._dialler.why_not(peer)}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)

@@ -65,7 +65,7 @@ class Handover:
         data, failure = b"", _NOT_HELD
         if connection := self._peers.open.get(parcel.peer):
             try:
-                data, failure = (await connection.request(parcel.data)).data, 0
+                data, failure = (await connection.ask(parcel.data)).data, 0
             except DiameterError as error:
                 data, failure = str(error).encode(), error.result
         with contextlib.suppress(StoreError):

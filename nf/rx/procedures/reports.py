@@ -14,6 +14,7 @@ from nf.rx.procedures.translated import TranslatedSessions
 from nf.rx.rules import events
 from nf.rx.rules.events import EventsNotification, TerminationInfo
 from nf.store.errors import StoreError
+from nf.store.steps import complete, one_step
 
 # Kamailio never answers a RAR, so the PCF is kept waiting only to learn of a quick failure.
 _PATIENCE_SECONDS = 0.5
@@ -57,7 +58,8 @@ class Reports:
         sent = []
         for avps in contents:
             request = self._node.session_request(command, session.session_id, to + avps)
-            sent.append(sending := asyncio.ensure_future(self._delivery.send(via, request)))
+            sending = asyncio.create_task(complete(one_step(self._delivery.send(via, request))))
+            sent.append(sending)
             self._sending.add(sending)
             sending.add_done_callback(self._sending.discard)
             sending.add_done_callback(lambda each: each.cancelled() or each.exception())

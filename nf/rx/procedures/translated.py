@@ -12,7 +12,6 @@ from nf.rx.model import Route, Translation
 from nf.rx.rules.forwarding import unknown_session
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
-from nf.store.steps import complete
 
 # After an ASR the AF sends an STR. If it does not, the session ends anyway.
 _STR_SECONDS = 30
@@ -29,7 +28,7 @@ class TranslatedSessions:
         self._lifetime = lifetime
 
     async def route(self, name: bytes) -> Route | None:
-        route = await complete(self._routes.get(name))
+        route = await self._routes.get(name)
         return route if route and route.translation and route.translation.phase != "ended" else None
 
     async def known(self, name: bytes) -> Translation:
@@ -52,7 +51,7 @@ class TranslatedSessions:
         if maybe_created:
             await self._change(name, session, _ended, PROPOSAL_SECONDS)
         else:
-            await complete(self._routes.delete(name))
+            await self._routes.delete(name)
 
     async def record(self, session: Translation) -> None:
         """Unless it is then kept, it is deleted in a minute."""

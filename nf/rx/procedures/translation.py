@@ -18,9 +18,9 @@ from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.pcf_client import OutcomeUnknownError, PcfClient
 from nf.rx.procedures.translated import TranslatedSessions
 from nf.rx.rules import media, n5
-from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
+from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
 from nf.store.errors import StoreError
-from nf.store.steps import complete
+from nf.store.steps import complete, one_step
 
 CALLBACK_ROOT = "/callbacks/v1/rx"
 
@@ -72,7 +72,7 @@ class Translator:
         session.removals = media.removals_for(context["ascReqData"])
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = Route(b"", b"", via, session)
-        if await complete(self._routes.propose(name, route)) is not route:
+        if decoded(await complete(one_step(self._routes.propose(name, route)))):
             await self.update(name, request, via)
             return
         urls = n5.collections(binding, tls=self._tls)

@@ -1,5 +1,7 @@
 """What an agent changes in a request (RFC 6733 clauses 6.1.7 to 6.1.9)."""
 
+import functools
+
 import msgspec
 
 from nf.diameter import codes
@@ -40,10 +42,7 @@ def destination(request: Message) -> bytes:
 
 def to_pcf(request: Message, via: bytes, route: Route) -> bytes:
     _check_next_hop(request, via, route.pcf)
-    added = avp(codes.DESTINATION_HOST, route.pcf) + avp(codes.ROUTE_RECORD, via)
-    if not route.realm:
-        return request.rewritten(_DESTINATION[:1], added)
-    return request.rewritten(_DESTINATION, avp(codes.DESTINATION_REALM, route.realm) + added)
+    return request.rewritten(*_rerouting(route.pcf, route.realm, via))
 
 
 def relayed(request: Message, via: bytes, next_hop: bytes) -> bytes:
@@ -60,6 +59,15 @@ def redirection(pcf: bytes, port: int, tls: bool, seconds: float) -> bytes:
         + avp(codes.REDIRECT_HOST_USAGE, _ALL_SESSION)
         + avp(codes.REDIRECT_MAX_CACHE_TIME, int(seconds))
     )
+
+
+@functools.lru_cache(maxsize=1024)
+def _rerouting(pcf: bytes, realm: bytes, via: bytes) -> tuple[tuple[int, ...], bytes]:
+    """The AVPs to leave out, and those to add."""
+    added = avp(codes.DESTINATION_HOST, pcf) + avp(codes.ROUTE_RECORD, via)
+    if not realm:
+        return _DESTINATION[:1], added
+    return _DESTINATION, avp(codes.DESTINATION_REALM, realm) + added
 
 
 def _check_next_hop(request: Message, via: bytes, next_hop: bytes) -> None:
