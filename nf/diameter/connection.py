@@ -9,7 +9,13 @@ from time import monotonic
 from typing import Protocol, cast
 
 from nf.diameter import codes
-from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, framed_length
+from nf.diameter.message import (
+    HEADER_LENGTH,
+    DiameterError,
+    Message,
+    UnansweredError,
+    framed_length,
+)
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.store.steps import Steps, Trip, advance, complete, one_step
@@ -19,6 +25,8 @@ GREETING_SECONDS = 5.0
 _LINGER_SECONDS = 1.0
 _MAX_UNSENT = 8 << 20
 _TURN_BYTES = 128 << 10
+# The peer works on these while we make the next. One write for all would leave each idle in turn.
+_MESSAGES_PER_WRITE = 32
 
 
 class Owner(Protocol):
@@ -299,6 +307,8 @@ class Connection(asyncio.Protocol):
         if not self._unsent:
             self._loop.call_soon(self._flush)
         self._unsent += (data[:12], hop.to_bytes(4), data[16:])
+        if len(self._unsent) >= 3 * _MESSAGES_PER_WRITE:
+            self._flush()
 
     def _flush(self) -> None:
         unsent, self._unsent = self._unsent, []
@@ -312,7 +322,7 @@ _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISC
 
 
 def _fail(steps: Steps[None], reason: str) -> None:
-    advance(steps, error=DiameterError(codes.UNABLE_TO_DELIVER, reason))
+    advance(steps, error=UnansweredError(reason))
 
 
 def _plain(host: str) -> IPv4Address | IPv6Address:

@@ -21,6 +21,7 @@ _read_header = struct.Struct(">4I").unpack_from
 _read_avp = struct.Struct(">IBBHI").unpack_from
 _read_length = struct.Struct(">4xBBH").unpack_from
 _SLACK = bytes(12)
+_SUCCESS = struct.pack(">3I", codes.RESULT_CODE, 1 << 30 | 12, codes.SUCCESS)
 _VENDOR_BIT, _MANDATORY_BIT = 1 << 31, 1 << 30
 _LENGTH = 0xFFFFFF
 _NEVER_MANDATORY = (codes.PRODUCT_NAME, codes.ERROR_MESSAGE)
@@ -36,6 +37,13 @@ class DiameterError(Exception):
         self.failed = failed
 
 
+class UnansweredError(DiameterError):
+    """A request was sent, so the peer may have acted on it."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(codes.UNABLE_TO_DELIVER, reason)
+
+
 class Avps:
     """The AVPs of a message or of a group. Raises DiameterError if they do not fill `data`,
     or if those that are known to be `grouped` are not filled by theirs.
@@ -49,7 +57,7 @@ class Avps:
         """Where the first AVP of each number begins."""
         self.repeats: dict[int, list[int]] = {}
         """Where the others do."""
-        places, size, padded = self.places, len(data), data + _SLACK
+        places, repeats, size, padded = self.places, self.repeats, len(data), data + _SLACK
         while at < size:
             number, flags, high, length, vendor = _read_avp(padded, at)
             if high:
@@ -58,15 +66,17 @@ class Avps:
                 number += vendor << 32
                 if length < 12:
                     raise _impossible(number)
-            if length < 8 or at + length > size:
+            if length < 8 or (stop := at + length) > size:
                 raise _impossible(number)
             if number in grouped:
-                _check_group(padded, number, at + (12 if flags > 127 else 8), at + length, grouped)
-            if number in places:
-                self.repeats.setdefault(number, []).append(at)
-            else:
+                _check_group(padded, number, at + (12 if flags > 127 else 8), stop, grouped)
+            if number not in places:
                 places[number] = at
-            at += length + 3 & -4
+            elif number in repeats:
+                repeats[number].append(at)
+            else:
+                repeats[number] = [at]
+            at = stop + 3 & -4
 
     def get(self, number: int) -> bytes | None:
         """The value of an AVP that may occur once."""
@@ -94,13 +104,13 @@ class Avps:
         return [_value(self.data, at) for at in self._all_places(number)]
 
     def integer(self, number: int) -> int | None:
-        return None if (value := self.get(number)) is None else _unsigned32(number, value)
+        return _unsigned32(number, self.get(number) or b"") if number in self.places else None
 
     def integers(self, number: int) -> list[int]:
         return [_unsigned32(number, value) for value in self.all(number)]
 
     def text(self, number: int) -> str | None:
-        return None if (value := self.get(number)) is None else _text(number, value)
+        return _text(number, self.get(number) or b"") if number in self.places else None
 
     def texts(self, number: int) -> list[str]:
         return [_text(number, value) for value in self.all(number)]
@@ -138,7 +148,8 @@ class Message(Avps):
         try:
             Avps.__init__(self, data, HEADER_LENGTH, grouped)
             if self.flags < codes.REQUEST:
-                self.result = self.integer(codes.RESULT_CODE) or self._experimental_result()
+                usual = data.startswith(_SUCCESS, self.places.get(codes.RESULT_CODE, len(data)))
+                self.result = codes.SUCCESS if usual else self._result()
         except DiameterError as flaw:
             self.flaw = flaw
 
@@ -154,14 +165,16 @@ class Message(Avps):
             data = data[:at] + data[_end(data, at) :]
         return (0x01000000 + len(data) + len(added)).to_bytes(4) + data[4:] + added
 
-    def _experimental_result(self) -> int:
+    def _result(self) -> int:
+        if (result := self.integer(codes.RESULT_CODE)) is not None:
+            return result
         group = Avps(self.get(codes.EXPERIMENTAL_RESULT) or b"")
         return group.integer(codes.EXPERIMENTAL_RESULT_CODE) or 0
 
 
 def framed_length(data: bytes, at: int, limit: int) -> int:
     """Of the message whose header is at this place. After an error, the next cannot be found."""
-    length = int.from_bytes(data[at + 1 : at + 4])
+    length = data[at + 1] << 16 | data[at + 2] << 8 | data[at + 3]
     if data[at] != 1:
         raise DiameterError(codes.UNSUPPORTED_VERSION, "the version is not 1")
     if not HEADER_LENGTH <= length <= limit or length & 3:

@@ -24,7 +24,7 @@ from nf.rx.procedures.directory import Directory
 from nf.rx.procedures.handover import Handover
 from nf.rx.procedures.pcf_client import PcfClient
 from nf.rx.procedures.reports import Reports
-from nf.rx.procedures.routing import Routing
+from nf.rx.procedures.routing import Routing, route_lifetime
 from nf.rx.procedures.status import RxStatus
 from nf.rx.procedures.translated import TranslatedSessions
 from nf.rx.procedures.translation import Translator
@@ -58,7 +58,7 @@ class RxAgent:
         handover = Handover(store, peers, directory.own_id)
         delivery = Delivery(peers, dialler, directory, handover)
 
-        routes, duties = Routes(store), AppSessions(store)
+        routes, duties = Routes(store, route_lifetime(settings)), AppSessions(store)
         sessions = TranslatedSessions(routes, duties, settings.session_lifetime)
         pcf = PcfClient(poster, guard, credentials)
         self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)

@@ -128,7 +128,7 @@ async def test_only_a_session_that_the_pcf_has_accepted_is_kept_for_long(core, r
     await bind(node.http)
     pcscf = await core.pcscf(node)
     assert outcome(await pcscf.ask(aar("s", UE))) == (5012, PCF1)
-    assert not routes(redis)
+    await eventually(lambda: not routes(redis))
     pcf.respond = lambda request: b"\1\0\0\4" + bytes(16)
     assert outcome(await pcscf.ask(aar("s", UE))) == (3002, BSF)
     await eventually(lambda: pcf.usable and len(pcf.links) == 2)
@@ -204,3 +204,21 @@ async def test_an_str_does_not_overtake_the_aar_before_it(core, redis):
     answers = await asyncio.gather(pcscf.ask(aar("s", UE)), pcscf.ask(termination("s")))
     assert [outcome(each) for each in answers] == [(2001, PCF1)] * 2
     await eventually(lambda: not routes(redis))
+
+
+async def test_a_first_request_that_fails_leaves_the_route_that_its_copy_has_used(core):
+    release = asyncio.Event()
+
+    async def the_first_late_and_in_vain(request):
+        return await release.wait() and 5012 if len(pcf.requests(AAR)) == 1 else 2001
+
+    pcf = await core.pcf(respond=the_first_late_and_in_vain)
+    one, other = await core.replica(timeout=20), await core.replica()
+    await bind(one.http)
+    first, second = await core.pcscf(one), await core.pcscf(other)
+    failing = asyncio.create_task(first.ask(aar("s", UE)))
+    await eventually(lambda: pcf.requests(AAR))
+    assert outcome(await second.ask(aar("s", UE))) == (2001, PCF1)
+    release.set()
+    assert (await failing).result == 5012
+    assert outcome(await first.ask(termination("s"))) == (2001, PCF1)

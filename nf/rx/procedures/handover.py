@@ -7,7 +7,7 @@ from collections.abc import Coroutine
 from typing import Any, NoReturn
 
 from nf.diameter import codes
-from nf.diameter.message import DiameterError, Message
+from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.peers import Peers
 from nf.rx import metrics
 from nf.rx.store.inboxes import Inboxes, Parcel
@@ -48,9 +48,10 @@ class Handover:
         finally:
             del self._waiting[parcel.number]
         if not outcome.done():
-            reason = f"{peer.decode()} did not answer within {timeout:g} s"
-            raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+            raise UnansweredError(f"{peer.decode()} did not answer within {timeout:g} s")
         reply = outcome.result()
+        if reply.failure == codes.UNABLE_TO_DELIVER:
+            raise UnansweredError(reply.data.decode())
         if reply.failure > 0:
             raise DiameterError(reply.failure, reply.data.decode())
         return None if reply.failure == _NOT_HELD else Message(reply.data)

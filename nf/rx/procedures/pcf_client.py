@@ -10,7 +10,7 @@ from urllib.parse import urljoin
 import msgspec
 
 from nf.diameter import codes
-from nf.diameter.message import DiameterError
+from nf.diameter.message import DiameterError, UnansweredError
 from nf.http.client import ClientError, Credentials, NotConnectedError
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.posting import Poster, is_downgrade
@@ -21,13 +21,6 @@ from nf.sbi.message import MERGE_PATCH, Response
 
 _SHUNNED_SECONDS = 60
 _MOST_SHUNNED = 1024
-
-
-class OutcomeUnknownError(DiameterError):
-    """The PCF may have acted on the request."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(codes.UNABLE_TO_DELIVER, reason)
 
 
 class PcfClient:
@@ -85,7 +78,7 @@ class PcfClient:
         except (NotConnectedError, ForbiddenTargetError):
             raise
         except ClientError as error:
-            raise OutcomeUnknownError(f"the PCF did not answer: {error}") from None
+            raise UnansweredError(f"the PCF did not answer: {error}") from None
 
     def _location(self, collection: str, reply: Response) -> str:
         given = (reply.header(b"location") or b"").decode(errors="replace")
@@ -96,7 +89,7 @@ class PcfClient:
             self._guard.check_uri(whole := urljoin(collection, given))
             uri = uri if is_downgrade(collection, whole) else whole
         if not (given and uri.isascii() and uri.isprintable() and len(uri) <= 2048):
-            raise OutcomeUnknownError("the PCF gave no usable Location")
+            raise UnansweredError("the PCF gave no usable Location")
         return uri
 
 
@@ -104,4 +97,4 @@ def _check(reply: Response, *, creating: bool) -> None:
     if not 200 <= reply.status < 300:
         refusal = n5.refusal(reply.status, reply.body, creating=creating)
         # A proxy that gave up does not know what the PCF has done.
-        raise OutcomeUnknownError(str(refusal)) if reply.status in (502, 504) else refusal
+        raise UnansweredError(str(refusal)) if reply.status in (502, 504) else refusal

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from math import inf
 
 from msgspec.structs import replace
 
@@ -9,7 +10,7 @@ from nf.bsf.metrics import OUTCOMES
 from nf.bsf.procedures.discovery import AmbiguousError, Discovery
 from nf.bsf.rules.matching import Query
 from nf.diameter import codes
-from nf.diameter.message import DiameterError, Message
+from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.node import Node
 from nf.diameter.settings import PORT, TLS_PORT, DiameterSettings
 from nf.rx import model
@@ -24,6 +25,11 @@ from nf.store.steps import Steps
 
 # The STR of a redirected session passes us by, so its route would stay to the end of its life.
 _REDIRECTED_SECONDS = 3600
+
+
+def route_lifetime(settings: DiameterSettings) -> float:
+    redirects = settings.mode == "redirect"
+    return min(settings.session_lifetime, _REDIRECTED_SECONDS if redirects else inf)
 
 
 class Routing:
@@ -46,6 +52,8 @@ class Routing:
         self._lifetime = settings.session_lifetime
         self._discovery = discovery
         self._routes = routes
+        # A translated session must not get the short life of a redirected one.
+        self._look_up = routes.read if self._redirects else routes.touch
         self._delivery = delivery
         self._translator = translator
         self._tls = tls
@@ -58,31 +66,27 @@ class Routing:
         routes, kind = self._routes, request.integer(model.RX_REQUEST_TYPE)
         self._behind.setdefault(name, ())
         try:
-            route = stored = decoded((yield routes.read(name)))
+            route = stored = decoded((yield self._look_up(name)))
             if not route and kind != model.UPDATE_REQUEST and (query := binding_query(request)):
                 binding = yield from self._binding(query)
                 if not (route := forwarding.route_to(binding, via)):
                     yield self._translator.open(name, request, via, query, binding)
                     return self._node.answer(request, codes.SUCCESS)
-                route = decoded((yield routes.propose(name, route))) or route
+                if earlier := decoded((yield routes.propose(name, route))):
+                    # A copy of this request was first, and must not withdraw the route now.
+                    if not (stored := decoded((yield routes.touch(name)))):
+                        yield routes.put(name, earlier)
+                    route = stored = stored or earlier
             elif not route and kind == model.INITIAL_REQUEST:
                 raise self._no_binding("the request has no UE address, IMSI or E.164 number")
-            bound, route = route is not None, route or self._named_by(request, via)
-            if route.translation:
+            if route and route.translation:
                 yield self._translator.update(name, request, via)
                 return self._node.answer(request, codes.SUCCESS)
             if self._redirects:
-                if bound:
-                    yield from routes.keep(name, route, min(self._lifetime, _REDIRECTED_SECONDS))
-                return self._redirect(request, route)
-            data = forwarding.to_pcf(request, via, route)
-            answer: Message = yield self._delivery.send(route.pcf, data, resolve=bound)
-            if answer.result // 1000 == 2 and kind != model.PCSCF_RESTORATION:
-                yield from routes.keep(name, route, self._lifetime, via)
-            elif not stored:
-                with contextlib.suppress(StoreError):
-                    yield routes.withdraw(name)
-            return answer
+                return self._redirect(request, route or self._named_by(request, via))
+            if route and not stored:
+                return (yield from self._open(name, request, route, kind))
+            return (yield from self._update(name, request, via, route))
         finally:
             for waiting in self._behind.pop(name, ()):
                 waiting.set_result(None)
@@ -115,6 +119,34 @@ class Routing:
         if peer in (b"", self._node.host):
             raise forwarding.unknown_session()
         answer: Message = yield self._delivery.send(peer, forwarding.relayed(request, via, peer))
+        return answer
+
+    def _open(
+        self, name: bytes, request: Message, route: Route, kind: int | None
+    ) -> Steps[Message]:
+        wanted = maybe_open = False
+        try:
+            data = forwarding.to_pcf(request, route.via, route)
+            answer: Message = yield self._delivery.send(route.pcf, data, resolve=True)
+            wanted = answer.result // 1000 == 2 and kind != model.PCSCF_RESTORATION
+        except (UnansweredError, StoreError):
+            maybe_open = True
+            raise
+        finally:
+            if not wanted:
+                self._routes.withdraw(name, maybe_open=maybe_open)
+        return answer
+
+    def _update(
+        self, name: bytes, request: Message, via: bytes, stored: Route | None
+    ) -> Steps[Message]:
+        route = stored or self._named_by(request, via)
+        data = forwarding.to_pcf(request, via, route)
+        answer: Message = yield self._delivery.send(route.pcf, data, resolve=bool(stored))
+        if (not stored or route.via != via) and answer.result // 1000 == 2:
+            # The session works without this, so the PCF's answer stands.
+            with contextlib.suppress(StoreError):
+                yield self._routes.put(name, replace(route, via=via))
         return answer
 
     def _binding(self, query: Query) -> Steps[bytes]:

@@ -1,12 +1,14 @@
 """The Diameter peers of all processes, for the operator and the gauges."""
 
+import functools
+
 import msgspec
 
 from nf.rx import metrics
 from nf.rx.model import PeerConnection, Worker
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.keys import WORKERS
-from nf.rx.store.routes import Routes
+from nf.rx.store.routes import count_routes
 from nf.store.client import Store
 from nf.store.patterns.presence import Presence
 
@@ -27,7 +29,7 @@ class DiameterState(msgspec.Struct):
 class RxStatus:
     def __init__(self, store: Store) -> None:
         self.outbox = AppSessions(store).outbox
-        self.sessions = Routes(store).count
+        self.sessions = functools.partial(count_routes, store)
         self._presence = Presence(store, WORKERS, Worker)
 
     async def peers(self) -> DiameterState:

@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from nf.bsf.model import PcfBinding
 from nf.bsf.rules.matching import Query
 from nf.diameter import codes
-from nf.diameter.message import DiameterError, Message
+from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Json, Route, Translation
-from nf.rx.procedures.pcf_client import OutcomeUnknownError, PcfClient
+from nf.rx.procedures.pcf_client import PcfClient
 from nf.rx.procedures.translated import TranslatedSessions
 from nf.rx.rules import media, n5
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
@@ -72,7 +72,7 @@ class Translator:
         session.removals = media.removals_for(context["ascReqData"])
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = Route(b"", b"", via, session)
-        if decoded(await complete(one_step(self._routes.propose(name, route)))):
+        if decoded(await complete(one_step(self._routes.propose(name, route, PROPOSAL_SECONDS)))):
             await self.update(name, request, via)
             return
         urls = n5.collections(binding, tls=self._tls)
@@ -123,7 +123,7 @@ class Translator:
         except DiameterError as error:
             with contextlib.suppress(StoreError):
                 await self._sessions.withdraw(
-                    name, session, maybe_created=isinstance(error, OutcomeUnknownError)
+                    name, session, maybe_created=isinstance(error, UnansweredError)
                 )
             raise
         give_up = monotonic() + _CREATE_SECONDS
@@ -155,7 +155,7 @@ class Translator:
         patch = n5.patch(request, before, session, self._callback(name, session))
         try:
             await self._pcf.update(session.uri, patch, self._settings.timeout)
-        except OutcomeUnknownError:
+        except UnansweredError:
             # The AF is told that nothing has changed, so the next patch must undo this one.
             await self._sessions.keep(
                 name, via, replace(before, removals=media.removals_for(patch))

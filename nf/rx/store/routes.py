@@ -1,23 +1,21 @@
 """The route of each session, in a key of its own that expires.
 
-A route is proposed for a short while before its first request goes out, and kept for long once the
-PCF has agreed. Only a proposal can be withdrawn, so two copies of a request cannot undo each other.
+A route is stored before its first request goes out, with a little more than its lifetime. Each
+further AAR sets that to exactly the lifetime. So a first request that fails can tell whether a copy
+of it has used the route, and withdraws only one that none has.
 """
 
-import contextlib
 from collections.abc import Callable
 
 import msgspec
-from msgspec.structs import replace
 
 from nf.rx.model import Route
 from nf.rx.store.keys import ROUTES
 from nf.store.client import Store
-from nf.store.errors import StoreFullError
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
 from nf.store.script import Script, lua
-from nf.store.steps import Steps, Trip
+from nf.store.steps import Trip
 
 _SWAP = Script(lua(__file__, "swap_route"))
 _WITHDRAW = Script(lua(__file__, "withdraw"))
@@ -25,16 +23,19 @@ _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Route).decode
 
 PROPOSAL_SECONDS = 60
+"""How long a session is kept of which the AF has not been told that it exists."""
 
 
 def decoded(replies: list[bytes | None]) -> Route | None:
-    """The outcome of `read` or `propose`."""
+    """The outcome of `read`, `touch` or `propose`."""
     return _decode(replies[0]) if replies[0] else None
 
 
 class Routes:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, lifetime: float) -> None:
         self._store = store
+        self._life = int(lifetime * 1000)
+        self._first_life = self._life + min(PROPOSAL_SECONDS * 1000, self._life // 4)
 
     def read(self, name: bytes) -> Trip:
         return self._store.reads(("GET", ROUTES + name))
@@ -42,23 +43,24 @@ class Routes:
     async def get(self, name: bytes) -> Route | None:
         return decoded([await self._store.read("GET", ROUTES + name)])
 
-    def propose(self, name: bytes, route: Route) -> Trip:
+    def touch(self, name: bytes) -> Trip:
+        """Like `read`, and renews its life. This works in a full store too."""
+        return self._store.writes(("GETEX", ROUTES + name, b"PX", self._life))
+
+    def propose(self, name: bytes, route: Route, seconds: float = 0) -> Trip:
         """Replies the route of another request, if that was first."""
-        command = ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"EX", PROPOSAL_SECONDS)
-        return self._store.writes(command)
+        life = int(seconds * 1000) or self._first_life
+        return self._store.writes(
+            ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"PX", life)
+        )
 
-    def keep(self, name: bytes, route: Route, seconds: float, via: bytes = b"") -> Steps[None]:
-        """`via` is where its requests come from now. In a full store, that stays as it was."""
-        key, life = ROUTES + name, int(seconds * 1000)
-        (found,) = yield self._store.writes(("PEXPIRE", key, life))
-        if not found or via not in (b"", route.via):
-            stored = _encode(replace(route, via=via or route.via))
-            with contextlib.suppress(*([StoreFullError] if found else [])):
-                yield self._store.writes(("SET", key, stored, b"PX", life))
+    def withdraw(self, name: bytes, *, maybe_open: bool) -> None:
+        """For a first request that has failed. If the PCF may have the session, an STR may come."""
+        left = min(PROPOSAL_SECONDS * 1000, self._life) if maybe_open else 0
+        self._store.run(_WITHDRAW, [ROUTES + name], [self._life, left])
 
-    def withdraw(self, name: bytes) -> Trip:
-        """For a proposal that the PCF has refused."""
-        return self._store.writes(_WITHDRAW.command([ROUTES + name], [PROPOSAL_SECONDS * 1000]))
+    def put(self, name: bytes, route: Route) -> Trip:
+        return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
 
     def forget(self, name: bytes) -> None:
         """Nobody need wait: what is left expires."""
@@ -83,6 +85,7 @@ class Routes:
         """For the one request at a time that may change a translated session at its PCF."""
         return Lease(self._store, f"rx:{name.decode()}")
 
-    async def count(self) -> int:
-        """By scanning: never for a peer's request."""
-        return sum([len(keys) async for keys in scan(self._store, ROUTES + b"*")])
+
+async def count_routes(store: Store) -> int:
+    """By scanning: never for a peer's request."""
+    return sum([len(keys) async for keys in scan(store, ROUTES + b"*")])

@@ -1,4 +1,4 @@
--- Deletes route KEYS[1] if it has at most ARGV[1] milliseconds left, and so is only a proposal.
-if redis.call('PTTL', KEYS[1]) <= tonumber(ARGV[1]) then
-  redis.call('DEL', KEYS[1])
+-- Leaves route KEYS[1] ARGV[2] milliseconds, if it has more than ARGV[1] and so is untouched.
+if redis.call('PTTL', KEYS[1]) > tonumber(ARGV[1]) then
+  redis.call('PEXPIRE', KEYS[1], ARGV[2])
 end
