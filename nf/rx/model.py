@@ -87,6 +87,8 @@ class Translation(msgspec.Struct, array_like=True):
     """The PCF aborts a session. One that has ended is kept a little, for late AARs."""
     removals: Json = msgspec.field(default_factory=dict)
     """For each media component that the PCF may have, how a patch would remove it."""
+    in_doubt: bool = False
+    """The last patch got no answer, so the PCF may hold more than this says."""
 
 
 class Route(msgspec.Struct, array_like=True, gc=False):
@@ -98,6 +100,8 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     via: bytes
     """The peer that the AF's requests come from: the AF itself, or an agent."""
     translation: Translation | None = None
+    mark: int = 0
+    """Tells one request's proposal from that of its copy."""
 
 
 class PeerConnection(msgspec.Struct, rename="camel"):

@@ -196,28 +196,34 @@ async def test_redirect_mode_names_the_pcf_for_the_whole_session(core):
     assert not pcf.requests(AAR)
 
 
-async def test_an_str_does_not_overtake_the_aar_before_it(core, redis):
+async def test_no_request_overtakes_another_of_its_session(core, redis):
     await core.pcf()
     node = await core.replica()
     await bind(node.http)
     pcscf = await core.pcscf(node)
-    answers = await asyncio.gather(pcscf.ask(aar("s", UE)), pcscf.ask(termination("s")))
-    assert [outcome(each) for each in answers] == [(2001, PCF1)] * 2
+    burst = (aar("s", UE), aar("s", Rx_Request_Type=1), termination("s"))
+    answers = await asyncio.gather(*map(pcscf.ask, burst))
+    assert [outcome(each) for each in answers] == [(2001, PCF1)] * 3
     await eventually(lambda: not routes(redis))
 
 
-async def test_a_first_request_that_fails_leaves_the_route_that_its_copy_has_used(core):
+@pytest.mark.parametrize(("lifetime", "lost"), [(604800, False), (10**7, False), (604800, True)])
+async def test_a_first_request_that_fails_leaves_the_route_that_its_copy_has_used(
+    core, store, redis, lifetime, lost
+):
     release = asyncio.Event()
 
     async def the_first_late_and_in_vain(request):
         return await release.wait() and 5012 if len(pcf.requests(AAR)) == 1 else 2001
 
     pcf = await core.pcf(respond=the_first_late_and_in_vain)
-    one, other = await core.replica(timeout=20), await core.replica()
+    one, other = await core.replica(timeout=20), await core.replica(session_lifetime=lifetime)
     await bind(one.http)
     first, second = await core.pcscf(one), await core.pcscf(other)
     failing = asyncio.create_task(first.ask(aar("s", UE)))
     await eventually(lambda: pcf.requests(AAR))
+    if lost:
+        await store.write("DEL", *routes(redis))
     assert outcome(await second.ask(aar("s", UE))) == (2001, PCF1)
     release.set()
     assert (await failing).result == 5012

@@ -8,7 +8,7 @@ import pytest
 from loadtest.rx import messages
 from loadtest.rx.messages import ASR, BSF, PCSCF, RAR, aar, avp, termination, voice
 from loadtest.stores import free_port
-from nf.rx.store.keys import EXPIRIES
+from nf.rx.store.keys import EXPIRIES, ROUTES, name_for
 from tests.nrf.stand_in import Nrf
 from tests.support import keys
 from tests.support.bindings import SUPI
@@ -262,6 +262,32 @@ async def test_overlapping_aars_take_turns(core, pcf, pcscf):
     assert pcf.session["medComponents"]["1"]["fStatus"] == "ENABLED"
 
 
+async def test_a_burst_keeps_its_order(pcf, pcscf):
+    pcf.interfere = lambda request: asyncio.sleep(0.03)
+    burst = [aar("s", UE, voice(Flow_Status=n)) for n in (2, 0, 3, 1)] + [termination("s")]
+    assert {each.result for each in await asyncio.gather(*map(pcscf.ask, burst))} == {2001}
+    sent = [each.json["ascReqData"]["medComponents"]["1"]["fStatus"] for each in pcf.requests[:4]]
+    assert sent == ["ENABLED", "ENABLED-UPLINK", "DISABLED", "ENABLED-DOWNLINK"]
+    await eventually(lambda: not pcf.sessions)
+
+
+async def test_a_creation_that_fails_after_the_str_leaves_the_session_ended(
+    core, pcf, pcscf, store
+):
+    elsewhere, release = await core.pcscf(await core.replica(n5=True)), asyncio.Event()
+
+    async def refusing_late(request):
+        return await release.wait() and 503
+
+    pcf.interfere = refusing_late
+    asking = asyncio.create_task(pcscf.ask(first := aar("s", UE, voice())))
+    await pcf.received(1)
+    assert (await elsewhere.ask(termination("s"))).result == 2001
+    release.set()
+    assert [(await each).result for each in (asking, pcscf.ask(again(first)))] == [3004, 5002]
+    assert 200 < await store.read("TTL", ROUTES + name_for(b"s")) <= 240
+
+
 async def test_what_a_pcf_may_have_done_unseen_is_neither_repeated_nor_left(pcf, pcscf):
     async def through_a_proxy_that_gives_up(request):
         pcf.serve(request)
@@ -269,11 +295,15 @@ async def test_what_a_pcf_may_have_done_unseen_is_neither_repeated_nor_left(pcf,
 
     await pcscf.ask(aar("s", UE, voice()))
     pcf.interfere = through_a_proxy_that_gives_up
-    assert (await pcscf.ask(aar("s", UE, voice(Media_Component_Number=2)))).result == 3002
+    muted = voice(Media_Sub_Component=messages.avps(Flow_Number=1, Flow_Status=3))
+    unseen = aar("s", UE, muted, voice(Media_Component_Number=2), *actions(6))
+    assert (await pcscf.ask(unseen)).result == 3002
     assert list(pcf.session["medComponents"]) == ["1", "2"]
     pcf.interfere = None
     await pcscf.ask(aar("s"))
     assert pcf.session["medComponents"]["2"]["fStatus"] == "REMOVED"
+    assert pcf.session["medComponents"]["1"]["medSubComps"]["1"]["fStatus"] == "ENABLED"
+    assert "evSubsc" not in pcf.session
     pcf.interfere, first = through_a_proxy_that_gives_up, aar("t", UE, voice())
     assert [(await pcscf.ask(each)).result for each in (first, again(first))] == [3002, 5002]
     assert len(pcf.sessions) == 2

@@ -1,6 +1,5 @@
 """Leading each request of a session to the right peer (TS 29.513 clause 8)."""
 
-import asyncio
 import contextlib
 from math import inf
 
@@ -17,6 +16,7 @@ from nf.rx import model
 from nf.rx.model import Route
 from nf.rx.procedures.delivery import Delivery
 from nf.rx.procedures.translation import Translator
+from nf.rx.procedures.turns import Turns
 from nf.rx.rules import forwarding
 from nf.rx.rules.ue import binding_query
 from nf.rx.store.routes import Routes, decoded
@@ -59,12 +59,12 @@ class Routing:
         self._tls = tls
         self._usual_port = TLS_PORT if tls else PORT
         self._listed = settings.addresses(self._usual_port)
-        self._behind: dict[bytes, tuple[asyncio.Future[None], ...]] = {}
-        """For each session with an AAR under way, the STRs that must not overtake it."""
+        self._turns = Turns()
 
     def authorize(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         routes, kind = self._routes, request.integer(model.RX_REQUEST_TYPE)
-        self._behind.setdefault(name, ())
+        if turn := self._turns.take(name):
+            yield turn
         try:
             route = stored = decoded((yield self._look_up(name)))
             if not route and kind != model.UPDATE_REQUEST and (query := binding_query(request)):
@@ -84,22 +84,24 @@ class Routing:
                 return self._node.answer(request, codes.SUCCESS)
             if self._redirects:
                 return self._redirect(request, route or self._named_by(request, via))
-            if route and not stored:
-                return (yield from self._open(name, request, route, kind))
-            return (yield from self._update(name, request, via, route))
         finally:
-            for waiting in self._behind.pop(name, ()):
-                waiting.set_result(None)
+            # The next request may follow this one to the PCF, and need not wait for its answer.
+            self._turns.pass_on(name)
+        if route and not stored:
+            return (yield from self._open(name, request, route, kind))
+        return (yield from self._update(name, request, via, route))
 
     def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
-        if name in self._behind:
-            self._behind[name] += (turn := asyncio.get_running_loop().create_future(),)
+        if turn := self._turns.take(name):
             yield turn
-        stored = decoded((yield self._routes.read(name)))
-        route = stored or self._named_by(request, via)
-        if route.translation:
-            yield self._translator.end(name)
-            return self._node.answer(request, codes.SUCCESS)
+        try:
+            stored = decoded((yield self._routes.read(name)))
+            route = stored or self._named_by(request, via)
+            if route.translation:
+                yield self._translator.end(name)
+                return self._node.answer(request, codes.SUCCESS)
+        finally:
+            self._turns.pass_on(name)
         if self._redirects:
             return self._redirect(request, route)
         data = forwarding.to_pcf(request, via, route)
@@ -134,7 +136,7 @@ class Routing:
             raise
         finally:
             if not wanted:
-                self._routes.withdraw(name, maybe_open=maybe_open)
+                self._routes.withdraw(name, route, maybe_open=maybe_open)
         return answer
 
     def _update(

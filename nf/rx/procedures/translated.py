@@ -48,10 +48,16 @@ class TranslatedSessions:
 
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
         """For one whose creation has failed. If it may exist, no copy must create another."""
-        if maybe_created:
-            await self._change(name, session, _ended, PROPOSAL_SECONDS)
-        else:
-            await self._routes.delete(name)
+        await self._change(name, session, _ended, PROPOSAL_SECONDS if maybe_created else 0)
+
+    async def let_go(self, name: bytes) -> None:
+        """An AAR renews whatever route it finds. Only a session that is served deserves that."""
+
+        def unless_served(route: Route) -> Route | None:
+            session = route.translation
+            return route if session and not (session.uri and session.phase == "open") else None
+
+        await self._routes.change(name, unless_served, _ENDED_SECONDS)
 
     async def record(self, session: Translation) -> None:
         """Unless it is then kept, it is deleted in a minute."""
@@ -80,7 +86,7 @@ class TranslatedSessions:
 
     async def abort(self, name: bytes, session: Translation) -> None:
         def aborted(old: Translation) -> Translation:
-            return replace(old, phase="aborted") if old.phase == "open" else old
+            return replace(old, phase="aborted")
 
         if now := await self._change(name, session, aborted, 2 * _STR_SECONDS):
             await self._duties.schedule(now, _STR_SECONDS)
@@ -99,10 +105,11 @@ class TranslatedSessions:
         edit: Callable[[Translation], Translation],
         seconds: float,
     ) -> Translation | None:
-        """None if the route has gone, or has become another session's."""
+        """None if the route has gone, or has become another session's. An ended one stays so."""
 
         def edited(route: Route) -> Route | None:
-            return replace(route, translation=edit(old)) if (old := _own(route, session)) else None
+            old = _own(route, session)
+            return replace(route, translation=edit(old)) if old and old.phase != "ended" else None
 
         return _own(await self._routes.change(name, edited, seconds), session)
 

@@ -87,8 +87,12 @@ class Translator:
 
     async def update(self, name: bytes, request: Message, via: bytes) -> None:
         deadline = monotonic() + self._settings.timeout
-        while not (await self._sessions.open(name)).uri:
-            await self._wait(deadline)
+        try:
+            while not (await self._sessions.open(name)).uri:
+                await self._wait(deadline)
+        except DiameterError:
+            await self._sessions.let_go(name)
+            raise
         turn = self._routes.turn(name)
         while not await turn.hold(self._settings.timeout + _TURN_SECONDS):
             await self._wait(deadline)
@@ -158,10 +162,11 @@ class Translator:
         except UnansweredError:
             # The AF is told that nothing has changed, so the next patch must undo this one.
             await self._sessions.keep(
-                name, via, replace(before, removals=media.removals_for(patch))
+                name, via, replace(before, removals=media.removals_for(patch), in_doubt=True)
             )
             raise
         session.removals = media.removals_for(media.for_n5(session.information))
+        session.in_doubt = False
         session.applied = [*before.applied, request.end_to_end][-_REMEMBERED:]
         await self._sessions.keep(name, via, session)
 

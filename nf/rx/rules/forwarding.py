@@ -1,6 +1,7 @@
 """What an agent changes in a request (RFC 6733 clauses 6.1.7 to 6.1.9)."""
 
 import functools
+from random import getrandbits
 
 import msgspec
 
@@ -29,7 +30,7 @@ def route_to(binding: bytes, via: bytes) -> Route | None:
         return None
     if not (pcf := as_identity(address.pcf_diam_host)):
         raise DiameterError(codes.UNABLE_TO_DELIVER, "the binding's pcfDiamHost is no host name")
-    return Route(pcf, as_identity(address.pcf_diam_realm), via)
+    return Route(pcf, as_identity(address.pcf_diam_realm), via, None, getrandbits(30))
 
 
 def unknown_session() -> DiameterError:

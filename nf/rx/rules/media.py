@@ -72,6 +72,13 @@ def for_n5(information: Json, removals: Json | None = None) -> Json:
     return information | _present(medComponents=components)
 
 
+def spelt_out(component: Json) -> Json:
+    """For a patch whose sub-components must keep nothing that an earlier one gave them."""
+    usual = dict.fromkeys(_MAXIMA) | {"fStatus": component["fStatus"]}
+    subs = {n: sub and usual | sub for n, sub in component.get("medSubComps", {}).items()}
+    return component | _present(medSubComps=subs)
+
+
 def removals_for(data: Json) -> Json:
     """The components that would remove those of a request. The OpenAPI's constraints leave a
     component no way to be null, and Open5GS needs its type and would fill in its bit rates.

@@ -54,10 +54,12 @@ class Routes:
             ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"PX", life)
         )
 
-    def withdraw(self, name: bytes, *, maybe_open: bool) -> None:
+    def withdraw(self, name: bytes, route: Route, *, maybe_open: bool) -> None:
         """For a first request that has failed. If the PCF may have the session, an STR may come."""
         left = min(PROPOSAL_SECONDS * 1000, self._life) if maybe_open else 0
-        self._store.run(_WITHDRAW, [ROUTES + name], [self._life, left])
+        self._store.run(
+            _WITHDRAW, [ROUTES + name], [_encode(route), self._life, self._first_life, left]
+        )
 
     def put(self, name: bytes, route: Route) -> Trip:
         return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
@@ -77,9 +79,6 @@ class Routes:
             if await self._store.run(_SWAP, [ROUTES + name], arguments):
                 return new
         return None
-
-    async def delete(self, name: bytes) -> None:
-        await self._store.write("DEL", ROUTES + name)
 
     def turn(self, name: bytes) -> Lease:
         """For the one request at a time that may change a translated session at its PCF."""

@@ -1,4 +1,6 @@
--- Leaves route KEYS[1] ARGV[2] milliseconds, if it has more than ARGV[1] and so is untouched.
-if redis.call('PTTL', KEYS[1]) > tonumber(ARGV[1]) then
-  redis.call('PEXPIRE', KEYS[1], ARGV[2])
+-- Leaves route KEYS[1] ARGV[4] milliseconds, if it is still proposal ARGV[1] and untouched. Its
+-- time to live is then above ARGV[2] and at most ARGV[3].
+local left = redis.call('PTTL', KEYS[1])
+if redis.call('GET', KEYS[1]) == ARGV[1] and left > tonumber(ARGV[2]) and left <= tonumber(ARGV[3]) then
+  redis.call('PEXPIRE', KEYS[1], ARGV[4])
 end
