@@ -129,14 +129,16 @@ class _Core:
         return len(self.latencies) - before, perf_counter() - started
 
     def _user(self, first: int, users: int, until: float) -> Script:
+        """Session 0 has a subscriber, so even the shortest run brings a notification."""
+        number = first
         while perf_counter() < until:
-            number = self._random.randrange(first, len(self._paths), users)
             expect(204, (yield from self._timed((b"DELETE", self._paths[number], b""))))
             registration = b"POST", BINDINGS.encode(), encoded(session(number))
             self._paths[number] = created((yield from self._timed(registration)))
             if self._random.random() < _DISCOVERIES_A_TURN:
                 number = self._random.randrange(first, len(self._paths), users)
                 expect(200, (yield from self._timed((b"GET", self._query(number), b""))))
+            number = self._random.randrange(first, len(self._paths), users)
 
     def _timed(self, request: Request) -> Generator[Request, Answer, Answer]:
         started = perf_counter()

@@ -154,16 +154,19 @@ class Message(Avps):
             self.flaw = flaw
 
     def rewritten(self, without: Iterable[int], added: bytes) -> bytes:
-        """The message with others at its end, and without some AVPs that may occur once."""
+        """The message without some AVPs, and with others at its end."""
         data, cuts = self.data, []
         for number in without:
-            if number in self.repeats:
-                self.get(number)
             if number in self.places:
                 cuts.append(self.places[number])
-        for at in sorted(cuts, reverse=True) if cuts[1:] else cuts:
-            data = data[:at] + data[_end(data, at) :]
-        return (0x01000000 + len(data) + len(added)).to_bytes(4) + data[4:] + added
+                cuts += self.repeats.get(number, ())
+        cuts.sort()
+        kept, position = [], 4
+        for at in cuts:
+            kept.append(data[position:at])
+            position = _end(data, at)
+        rest = b"".join((*kept, data[position:], added))
+        return (0x01000004 + len(rest)).to_bytes(4) + rest
 
     def _result(self) -> int:
         if (result := self.integer(codes.RESULT_CODE)) is not None:

@@ -39,7 +39,6 @@ def test_it_reads_and_writes_what_the_library_does(members):
 
 @given(AVPS, AVPS, st.sets(st.integers(900_000, 900_003)))
 def test_rewriting_keeps_every_other_byte(members, added, dropped):
-    dropped = {n for n in dropped if list(map(number, members)).count(n) < 2}
     original = messages.request(265, members)
     extra = b"".join(each.as_bytes() for each in added)
     expected = messages.request(265, [m for m in members if number(m) not in dropped] + added)

@@ -228,3 +228,14 @@ async def test_a_first_request_that_fails_leaves_the_route_that_its_copy_has_use
     release.set()
     assert (await failing).result == 5012
     assert outcome(await first.ask(termination("s"))) == (2001, PCF1)
+
+
+async def test_kamailios_str_after_an_asr_has_its_realm_twice(core):
+    pcf = await core.pcf()
+    node = await core.replica()
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    await pcscf.ask(aar("s", UE))
+    twice = messages.in_session(messages.STR, "s", avp("Destination-Realm", "5gc.test"))
+    assert outcome(await pcscf.ask(twice)) == (2001, PCF1)
+    assert pcf.heard[-1].all("Destination-Realm") == ["pcfs.test"]

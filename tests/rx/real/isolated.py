@@ -4,7 +4,7 @@ import asyncio
 import json
 
 from loadtest.relay import Relay
-from loadtest.rx.messages import AAR, ASR, BSF, DWR, PCSCF, RAR, STR, aar, termination
+from loadtest.rx.messages import AAR, ASR, BSF, DWR, PCSCF, RAR, STR, Received, aar, termination
 from loadtest.rx.real import DRA, DRA_ADDRESS, free_diameter
 from loadtest.stores import free_port
 from tests.rx.real.voice import Call, kamailio, phones
@@ -20,6 +20,12 @@ class Tap(Relay):
     def __init__(self, *backends):
         super().__init__(*backends)
         self.messages = []
+
+    async def __aexit__(self, *details):
+        await super().__aexit__()
+        for message in map(Received, self.messages):
+            said = "request" if message.header.is_request else message.result
+            print(message.command, said, message["Origin-Host"], message["Error-Message"])
 
     async def _copy(self, reader, writer):
         try:

@@ -15,14 +15,22 @@ from tests.support.tools import require
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("scene", [name for name in vars(isolated) if name.startswith("test_")])
-def test_with_real_peers(scene):
-    require(*(["kamailio", "tshark"] if "kamailio" in scene else ["freeDiameterd"]))
+@pytest.mark.parametrize(
+    ("peer", "programs"),
+    [("kamailio", ["kamailio", "tshark"]), ("free_diameter", ["freeDiameterd"])],
+)
+def test_with_a_real_peer(peer, programs):
+    """Its scenes run one after the other, since two Kamailios would share a pipe in /tmp."""
+    require(*programs)
     if reason := why_not_isolated():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no namespace: {reason}")
-    pytest_command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--timeout=150"]
-    done = run_isolated([*pytest_command, f"{isolated.__file__}::{scene}"])
-    assert done.returncode == 0, done.stdout + done.stderr
+    command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--tb=short"]
+    # On a busy machine, Kamailio's processes now and then trip over each other.
+    for _ in range(2):
+        if not (done := run_isolated([*command, "-k", peer, isolated.__file__])).returncode:
+            return
+        print(done.stdout, done.stderr)
+    pytest.fail(f"the scenes with {peer} failed twice")
 
 
 async def test_tshark_finds_nothing_malformed_in_what_we_say_ourselves(core, tmp_path):

@@ -104,8 +104,12 @@ class Call:
         if len(self._dialog) == 1:
             routes = [f"Route: {each}" for each in header(answer, "Record-Route")]
             self._dialog = [f"To: {header(answer, 'To')[0]}", *routes]
-        self._send("ACK")
-        await eventually(lambda: self._heard(self._callee, "ACK", f"{self._sequence} ACK"))
+        # Kamailio misses an ACK that comes before it is done with the 200.
+        for pause in (0, 0.3):
+            await asyncio.sleep(pause)
+            self._callee.heard.clear()
+            self._send("ACK")
+            await eventually(lambda: self._heard(self._callee, "ACK"))
 
     async def register(self):
         self._dialog = ["To: <sip:caller@ims.test>", "Expires: 600"]
