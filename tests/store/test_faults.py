@@ -146,7 +146,9 @@ def dead(server):
 @pytest.mark.parametrize("outage", [dead, lambda server: server.stalled()], ids=["dead", "stalled"])
 async def test_without_redis_nothing_is_called_absent_and_service_resumes(serve, redis, outage):
     http = (await serve(redis={"timeout": 0.5})).http
-    path = await register(http)
+    await register(http)
+    # A stalled server may still carry out the deletion when it wakes.
+    path = await register(http, ipv4Addr="10.45.0.5")
     assert (await provision(http, "video")).status_code == 201
     policy = (await http.post(POLICIES, json=transfer_request("asp"))).headers["location"]
     await http.get(APPLICATIONS)
