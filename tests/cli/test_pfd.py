@@ -114,7 +114,7 @@ async def test_applying_an_export_of_what_an_af_sent_changes_nothing(pfd, node, 
 @pytest.mark.parametrize(
     "content",
     ["applicationId,pfdId,url\n", "---\n", workbook([["applicationId", "pfdId"]])],
-    ids=len,
+    ids=["csv", "yaml", "xlsx"],
 )
 async def test_a_file_without_applications_prunes_nothing(pfd, content):
     await pfd("apply", EXAMPLE, "--strict")
