@@ -51,9 +51,11 @@ async def test_a_repair_that_is_itself_lost_is_made_again(node, store, redis, re
     await told(store, BEFORE)
     roll_back = snapshot(redis)
     await told(store, LOST)
-    receiver.respond = lambda _: 500
+    receiver.respond, heard = lambda _: 500, len(receiver.requests)
     roll_back()
     await eventually(lambda: store.read("ZSCORE", b"nf:{pfd}:removals", "added"))
+    # Only once the notifier has read the repair can it notice its loss.
+    await receiver.received(heard + 1)
     await receiver.stop()
     roll_back()
     receiver.respond = lambda _: 204
