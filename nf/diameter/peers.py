@@ -38,16 +38,13 @@ class Peers:
         self._allow = HostList(settings.allow)
         self._logs_left, self._logs_renewal = 0, 0.0
 
-    def count(self, *, dialled: bool) -> int:
-        return sum(each.dialled == dialled for each in self.connections)
-
     def connected(self, connection: Connection) -> None:
         self.connections.add(connection)
         if connection.dialled:
             return
         if self._allow.networks and not self._allow.has_address(connection.address):
             connection.end("refused", "its address is not in diameter.allow")
-        elif self.count(dialled=False) > self.settings.max_peers:
+        elif sum(not each.dialled for each in self.connections) > self.settings.max_peers:
             # Those that say nothing must not keep out one that will.
             mute = [each for each in self.connections if not (each.since or each.dialled)]
             min(mute, key=lambda each: each is connection).end(

@@ -14,6 +14,7 @@ from time import monotonic
 import aiohttp
 from yarl import URL
 
+from nf.base.tasks import overlook_failure
 from nf.http.http2_client import ClientError, Http2Channel, NotProcessedError
 from nf.sbi.message import Headers, Response
 
@@ -130,7 +131,7 @@ class Client:
                     continue
             if not peer.connecting or peer.connecting.done():
                 peer.connecting = asyncio.create_task(self._connect(peer, url))
-                peer.connecting.add_done_callback(lambda t: t.cancelled() or t.exception())
+                peer.connecting.add_done_callback(overlook_failure)
             await asyncio.shield(peer.connecting)
         return await self._send_http1(peer, method, url, headers, body, limit)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from redis.crc import key_slot
 
+from nf.base.tasks import spawn
 from nf.store import metrics
 from nf.store.errors import (
     FormatError,
@@ -219,11 +220,7 @@ class Store:
         return pipeline
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        task.add_done_callback(lambda _: task.cancelled() or task.exception())
-        return task
+        return spawn(work, self._tasks)
 
     def note_disruption(self) -> None:
         self.disruptions += 1

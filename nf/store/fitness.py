@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn
 
+from nf.base.tasks import overlook_failure
 from nf.store.errors import FormatError, RestoringError, StoreError
 from nf.store.version import FORMAT_KEY, check_format
 
@@ -48,7 +49,7 @@ class Fitness:
         """Callers share a reading that is under way."""
         if not self._reading or self._reading.done():
             self._reading = asyncio.create_task(self._read())
-            self._reading.add_done_callback(lambda task: task.cancelled() or task.exception())
+            self._reading.add_done_callback(overlook_failure)
         await asyncio.shield(self._reading)
 
     async def follow(self) -> NoReturn:

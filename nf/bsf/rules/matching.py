@@ -70,7 +70,8 @@ class LooseFilters(Filters):
     def best(self, matches: list[Session]) -> list[Session]:
         """Those that agree in the most members."""
         scores = [len(self._agreements(binding.model)) for binding in matches]
-        return [each for each, score in zip(matches, scores, strict=True) if score == max(scores)]
+        highest = max(scores)
+        return [each for each, score in zip(matches, scores, strict=True) if score == highest]
 
     def _agreements(self, binding: Filtered | PcfBinding) -> list[bool]:
         pairs = (

@@ -8,6 +8,7 @@ from math import inf
 from time import monotonic
 from typing import NoReturn
 
+from nf.base.tasks import overlook_failure
 from nf.diameter.dialling import Dialler
 from nf.diameter.peers import Peers
 from nf.rx.model import PeerConnection, Worker
@@ -42,7 +43,7 @@ class Directory:
         if fresh or peer not in self._holders or monotonic() - self._read_at > _BELIEF_SECONDS:
             if not self._next_reading:
                 self._next_reading = asyncio.create_task(self._read())
-                self._next_reading.add_done_callback(lambda t: t.cancelled() or t.exception())
+                self._next_reading.add_done_callback(overlook_failure)
             await asyncio.shield(self._next_reading)
         return self._holders.get(peer, [])
 

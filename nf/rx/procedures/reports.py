@@ -5,6 +5,7 @@ import contextlib
 import hmac
 from typing import NamedTuple
 
+from nf.base.tasks import spawn
 from nf.diameter import codes
 from nf.diameter.message import Message, avp
 from nf.diameter.node import Node
@@ -33,7 +34,7 @@ class Reports:
         self._node = node
         self._sessions = sessions
         self._delivery = delivery
-        self._sending: set[asyncio.Future[Message]] = set()
+        self._sending: set[asyncio.Task[Message]] = set()
 
     async def find(self, name: str, secret: str) -> Found | None:
         route = await self._sessions.route(name.encode())
@@ -58,11 +59,8 @@ class Reports:
         sent = []
         for avps in contents:
             request = self._node.session_request(command, session.session_id, to + avps)
-            sending = asyncio.create_task(complete(one_step(self._delivery.send(via, request))))
-            sent.append(sending)
-            self._sending.add(sending)
-            sending.add_done_callback(self._sending.discard)
-            sending.add_done_callback(lambda each: each.cancelled() or each.exception())
+            sending = complete(one_step(self._delivery.send(via, request)))
+            sent.append(spawn(sending, self._sending))
         if sent:
             for done in (await asyncio.wait(sent, timeout=_PATIENCE_SECONDS))[0]:
                 done.result()

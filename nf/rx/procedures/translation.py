@@ -8,6 +8,7 @@ from time import monotonic
 import msgspec
 from msgspec.structs import replace
 
+from nf.base.tasks import spawn
 from nf.bsf.model import PcfBinding
 from nf.bsf.rules.matching import Query
 from nf.diameter import codes
@@ -76,10 +77,7 @@ class Translator:
             await self.update(name, request, via)
             return
         urls = n5.collections(binding, tls=self._tls)
-        creating = asyncio.create_task(self._create(name, session, urls, context))
-        self._creating.add(creating)
-        creating.add_done_callback(self._creating.discard)
-        creating.add_done_callback(lambda task: task.cancelled() or task.exception())
+        creating = spawn(self._create(name, session, urls, context), self._creating)
         await asyncio.wait([creating], timeout=self._settings.timeout)
         if not creating.done():
             raise self._silence()

@@ -6,6 +6,7 @@ from typing import Any
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS
 
+from nf.base.tasks import overlook_failure
 from nf.store.errors import ReplyError, StoreError
 from nf.store.servers.greeting import Ask
 from nf.store.servers.url import Address
@@ -52,7 +53,7 @@ class SlotFinder:
         finally:
             for answer in asking:
                 answer.cancel()
-                answer.add_done_callback(lambda task: task.cancelled() or task.exception())
+                answer.add_done_callback(overlook_failure)
         if doubtful:
             return self._adopt(*doubtful)
         raise StoreError(f"no cluster node gave its slots: {error or 'none is assigned'}")

@@ -1,0 +1,21 @@
+"""Tasks that may outlive whoever started them."""
+
+import asyncio
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def spawn(work: Coroutine[Any, Any, T], running: set[asyncio.Task[T]]) -> asyncio.Task[T]:
+    """It is in `running` until it ends. Its failure concerns only those who wait for it."""
+    running.add(task := asyncio.create_task(work))
+    task.add_done_callback(running.discard)
+    task.add_done_callback(overlook_failure)
+    return task
+
+
+def overlook_failure(task: asyncio.Future[Any]) -> None:
+    """A done callback, so that a failure for which nobody waits any more is not logged."""
+    if not task.cancelled():
+        task.exception()
