@@ -3,10 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: run test test-full lint bench loadtest faults fuzz docs constraints
+.PHONY: run demo test test-full lint bench loadtest faults fuzz docs constraints
 
 run: $(VENV)/.run
 	@$(BIN)/nf serve $(ARGS)
+
+demo: $(VENV)/.demo
+	@$(BIN)/python -m loadtest.demo $(ARGS)
 
 # Many tests wait for timers, so four processes pay even on two cores.
 test: $(VENV)/.dev
@@ -34,9 +37,10 @@ faults: $(VENV)/.dev
 fuzz: $(VENV)/.dev
 	$(BIN)/python -m loadtest.rx.fuzz $(ARGS)
 
-# Writes the settings and metrics references from the code.
+# Writes the settings and metrics references, and the chart's schema of the settings, from the code.
 docs: $(VENV)/.dev
 	$(BIN)/python -m tests.docs.reference
+	$(BIN)/python -m tests.deploy.schema
 
 constraints: $(VENV)/.dev
 	$(INSTALL) --upgrade --upgrade-strategy eager --editable '.[dev]'
@@ -50,6 +54,10 @@ $(VENV)/.run: pyproject.toml .constraints.txt | $(BIN)/pip
 	$(INSTALL) --constraint .constraints.txt --editable .
 	@touch $@
 
+$(VENV)/.demo: $(VENV)/.run
+	$(INSTALL) --constraint .constraints.txt python-diameter
+	@touch $@
+
 $(VENV)/.dev: pyproject.toml .constraints.txt | $(BIN)/pip
 	$(INSTALL) --constraint .constraints.txt --editable '.[dev]'
-	@touch $@ $(VENV)/.run
+	@touch $@ $(VENV)/.run $(VENV)/.demo

@@ -20,10 +20,13 @@ NF = (sys.executable, "-m", "nf")
 _FREE_PORTS = {f"NF_{section}__PORT": "0" for section in ("SERVER", "OPS", "DIAMETER")}
 
 
-def clean_environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
-    """Ours without the caller's own NF_ settings, which could name a real store."""
+def clean_environment(extra: Mapping[str, str | None] | None = None) -> dict[str, str]:
+    """Ours without the caller's own NF_ settings, which could name a real store.
+
+    None in `extra` leaves a variable out.
+    """
     kept = {name: value for name, value in os.environ.items() if not name.startswith("NF_")}
-    return {**kept, **(extra or {})}
+    return {name: value for name, value in {**kept, **(extra or {})}.items() if value is not None}
 
 
 class NfProcess:

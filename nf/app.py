@@ -37,6 +37,7 @@ from nf.security.consumers import Consumers
 from nf.security.tls import Certificates
 from nf.security.tokens import TokenChecker
 from nf.store.client import Store
+from nf.trace.tracer import Tracer
 
 _IDENTITY_INTERVAL = 5
 
@@ -58,6 +59,8 @@ class App:
             raise UserError("notifier.via_scp needs nrf.scp_uri")
         self._scp = Scp(settings.nrf.scp_uri, self._client) if settings.notifier.via_scp else None
         self._tokens = self._token_checker()
+        self.bsf = bsf.Bsf(settings.bsf, store)
+        self.tracer = Tracer(store, self.bsf.explainer)
         self.rx = self._rx_agent() if settings.diameter.enabled else None
         components = self._components()
         self.membership = self._membership(components) if settings.nrf.enabled else None
@@ -65,14 +68,13 @@ class App:
             components.append(self.membership.component())
         components.append(Component(gauges=[self.certificates.refresh_gauges]))
         self.apis = [api for component in components for api in component.apis]
-        self.admin = [api for component in components for api in component.admin]
         self.producers = [producer for component in components for producer in component.producers]
         self.jobs = [job for component in components for job in component.jobs]
         self._notifier_jobs = [job for component in components for job in component.notifier_jobs]
         self._worker_jobs = [job for component in components for job in component.worker_jobs]
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
-        self.watchers: list[Job] = [self.certificates.watch]
+        self.watchers: list[Job] = [self.certificates.watch, self.tracer.listen, self.tracer.report]
         """Jobs that every process runs."""
         if self._tokens:
             self.watchers.append(self._tokens.watch)
@@ -83,7 +85,7 @@ class App:
         settings, store, guard = self.settings, self.store, self._guard
         components = []
         if settings.bsf.enabled:
-            components.append(bsf.build(settings.bsf, store, guard))
+            components.append(bsf.build(settings.bsf, store, self.bsf, guard))
         if settings.pfd.enabled:
             components.append(pfd.build(settings.pfd, store, guard))
         if settings.bdt.enabled:
@@ -115,12 +117,13 @@ class App:
         return RxAgent(
             diameter,
             self.store,
-            bsf.Bsf(settings.bsf, self.store).discovery,
+            self.bsf.discovery,
             guard=self._guard,
             client=self._callbacks,
             poster=Poster(settings.notifier, self._callbacks, self._guard, None, self._scp),
             credentials=self._credentials("BSF"),
             certificates=self.certificates,
+            tap=self.tracer.rx_messages,
         )
 
     def _membership(self, services: list[Component]) -> Membership:
@@ -168,7 +171,12 @@ class App:
             lookup = self.membership.type_of if self.membership else None
             apis = list(map(Consumers(settings.oauth2, lookup).checking, apis))
         return Dispatcher(
-            apis, settings.overload, settings.server.max_uri_bytes, authorize, self._names.now
+            apis,
+            settings.overload,
+            settings.server.max_uri_bytes,
+            authorize,
+            self._names.now,
+            self.tracer.requests,
         )
 
     @contextlib.asynccontextmanager
@@ -189,7 +197,12 @@ class App:
     async def notify(self) -> None:
         settings = self.settings.notifier
         courier = Courier(
-            settings, self._callbacks, self._guard, agent=self._names.of, scp=self._scp
+            settings,
+            self._callbacks,
+            self._guard,
+            agent=self._names.of,
+            scp=self._scp,
+            tap=self.tracer.notifications,
         )
         async with running(self._notifier_jobs):
             await runner.run_notifier(self.store, self.producers, courier, settings)

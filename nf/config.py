@@ -74,15 +74,11 @@ class StoreChoice(NamedTuple):
     """A URL is used, although a flag or the environment names a directory."""
 
 
-def load(file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]) -> Settings:
-    """`flags` is keyed by `section.key`, with None for a flag that was not given."""
-    return resolve(file, environment, flags)[0]
-
-
 def resolve(
     file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]
 ) -> tuple[Settings, StoreChoice]:
-    """Like `load`, and also tells how the store was chosen."""
+    """`flags` is keyed by `section.key`, with None for a flag that was not given."""
+    unnamed = file == ""
     file = file or environment.get("NF_CONFIG")
     read = [
         *(sources.from_file(file, SECTIONS) if file else ()),
@@ -90,6 +86,8 @@ def resolve(
         *sources.from_flags(flags),
     ]
     given, choice = _choose_store([each._replace(value=_checked(each)) for each in read])
+    if unnamed:
+        choice.warnings.append("--config is empty, and so is not used")
     tables: Tables = {}
     for each in given:
         section, _, key = each.name.partition(".")

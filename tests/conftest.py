@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import gc
 import os
 import subprocess
 
@@ -48,6 +49,18 @@ def pytest_collection_modifyitems(config, items):
     if not config.option.full:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_collection_finish():
+    """On a busy machine a full garbage collection outlasts redis.timeout, so no test gets one."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(*gc.get_threshold()[:2], 1_000_000)
+
+
+def pytest_runtest_logfinish():
+    if gc.get_count()[2] > 100:
+        gc.collect()
 
 
 @pytest.fixture

@@ -3,8 +3,9 @@ import os
 import pytest
 
 from nf.base.errors import UserError
-from nf.config import SECTIONS, about_key, load, resolve
+from nf.config import SECTIONS, about_key, resolve
 from nf.store.settings import RedisSettings
+from tests.support.settings import load
 
 FILE = '[server]\nport = 1\nworkers = 2\nhost = "::1"\n\n[bsf]\ndialect = "strict"\n'
 
@@ -154,6 +155,12 @@ def test_a_directory_in_a_flag_outranks_a_url_and_all_that_goes_with_it(file):
         assert ["from NF_REDIS__URL is not used" in w for w in choice.warnings] == [True] * (
             not flags
         )
+
+
+def test_an_empty_name_counts_as_no_file_but_not_silently(file):
+    settings, choice = resolve("", {"NF_CONFIG": file(FILE)}, {})
+    assert (settings.server.port, choice.warnings) == (1, ["--config is empty, and so is not used"])
+    assert resolve(None, {"NF_CONFIG": ""}, {})[1].warnings == []
 
 
 def test_another_url_keeps_the_password_and_the_wait_for_replicas(file):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.deploy.files import ALERTS
 from tests.support.bindings import found, register
 from tests.support.node import client
 
@@ -28,4 +29,7 @@ async def test_the_wheel_holds_all_of_the_package_and_serves(tmp_path, spawn, mo
     async with client(server.url) as http:
         await register(http)
         assert await found(http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+    async with client(server.ops_url, http2=False, checked=False) as console:
+        assert "pcf.example.org" in (await console.get("/ues")).text
+    assert (tmp_path / "site/nf/cli/files/alerts.yaml").read_bytes() == ALERTS.read_bytes()
     assert (tmp_path / "site/nf/runtime/__pycache__").is_dir() or sys.dont_write_bytecode

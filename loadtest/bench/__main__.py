@@ -7,9 +7,12 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import click
+import ngh2
 
-from loadtest.bench import bdt, chart, pfd, production, resources, rx, speed, variants
+from loadtest.bench import bdt, chart, console, pfd, production, resources, rx, speed, variants
+from loadtest.bench.driver import ask_once
 from loadtest.bench.figure import Figure, Options
+from loadtest.bench.population import BINDINGS
 from loadtest.bench.rig import LOAD_CORE, SERVER_CORE, on_core
 from nf.base.hosts import is_loopback
 
@@ -23,10 +26,12 @@ _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
     "production": production.small,
     "large": variants.large,
     "production-large": production.large,
+    "trace": console.trace,
+    "console": console.pages,
     "soak": resources.soak,
 }
 _ALL = {**_PINNED, "pfd": pfd.run, "bdt": bdt.run, "rx": rx.run}
-_LONG = ("large", "production-large", "soak")
+_LONG = ("large", "production-large", "console", "soak")
 
 
 @click.command()
@@ -38,11 +43,11 @@ _LONG = ("large", "production-large", "soak")
 def main(
     names: Sequence[str], peer: str, peer_name: str, picture: Path | None, quick: bool
 ) -> None:
-    """Without NAMES, runs all but the large ones and soak. Exits with 1 if a target is missed."""
+    """Without NAMES, runs all but the longest. Exits with 1 if a target is missed."""
     if not shutil.which("h2load"):
         raise click.UsageError("h2load is not installed; Debian has it in nghttp2-client")
-    if peer and not (peer.startswith("http://") and is_loopback(urlsplit(peer).hostname or "")):
-        raise click.UsageError("--peer must be an http URL on loopback, to share this machine")
+    if peer:
+        _check_peer(peer)
     chosen = list(_ALL) if "all" in names else names or [n for n in _ALL if n not in _LONG]
     options, figures = Options(quick, peer.rstrip("/")), []
     click.echo("| Measure | Result | Target |\n|---|--:|---|")
@@ -54,6 +59,20 @@ def main(
     if picture:
         chart.draw(figures, picture, peer_name)
     raise SystemExit(not quick and any(figure.missed for figure in figures))
+
+
+def _check_peer(url: str) -> None:
+    try:
+        target = urlsplit(url)
+        local = url.startswith("http://") and is_loopback(target.hostname or "") and target.port
+    except ValueError:
+        local = False
+    if not local:
+        raise click.UsageError("--peer must be an http URL on loopback, with a port")
+    try:
+        ask_once(url, BINDINGS)
+    except (OSError, ngh2.NGH2Error) as error:
+        raise click.UsageError(f"--peer {url} does not answer over HTTP/2: {error}") from None
 
 
 def _row(figure: Figure) -> str:

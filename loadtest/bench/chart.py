@@ -18,7 +18,7 @@ _PANELS = {
 
 def draw(figures: Sequence[Figure], path: Path, peer_name: str) -> None:
     values = {figure.name: figure.value for figure in figures}
-    labels = {OURS: "nf-cluster", PEER: peer_name, PLAIN: "aiohttp + redis-py"}
+    labels = {OURS: "nf-cluster", PEER: peer_name, PLAIN: "aiohttp (HTTP/1.1)"}
     canvas = Canvas(figsize=(7.5, 4), layout="constrained")
     panels = canvas.subplots(len(_PANELS), height_ratios=(3, 2, 2))
     for axes, (name, title) in zip(panels, _PANELS.items(), strict=True):

@@ -111,6 +111,17 @@ def run_together(
             opened[number % connections].advance(script)
 
 
+def ask_once(url: str, path: str) -> None:
+    """Raises unless a GET of `path` gets an answer, of whatever status."""
+
+    def user() -> Script:
+        status, _ = yield b"GET", path.encode(), b""
+        if not status:
+            raise ConnectionError("the server reset the request")
+
+    run_together(url, [user()], connections=1)
+
+
 def run_paced(url: str, scripts: Sequence[Script], rate: float) -> None:
     """Starts the scripts evenly, however the earlier ones fare."""
     with _connections(url, 4) as opened:

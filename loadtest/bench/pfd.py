@@ -17,12 +17,9 @@ import uvloop
 from loadtest.bench.figure import Figure, Options
 from loadtest.bench.population import BINDINGS
 from loadtest.processes import NfProcess
+from loadtest.stand_in import listening
 from loadtest.stores import Deployment
 from nf.http.client import Client
-from nf.http.dispatch import Dispatcher
-from nf.http.server import serving
-from nf.http.settings import OverloadSettings, ServerSettings
-from nf.runtime.sockets import listen, url_of
 from nf.sbi.message import JSON_HEADERS, NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route
 
@@ -85,14 +82,9 @@ class _Subscribers:
     @contextlib.asynccontextmanager
     async def listening(self) -> AsyncIterator[list[str]]:
         api = Api("bench", "/smf/v1", [Route("POST", "/{number}", "notify", self._receive)])
-        dispatcher = Dispatcher([api], OverloadSettings(max_in_flight=10**5), 8192)
-        listeners = [listen("127.0.0.1", 0)[0] for _ in range(_RECEIVER_PORTS)]
-        urls = [url_of(listener) + api.root for listener in listeners]
         async with contextlib.AsyncExitStack() as stack:
-            for listener in listeners:
-                settings = ServerSettings(drain_timeout=0.01)
-                await stack.enter_async_context(serving(listener, dispatcher, settings))
-            yield urls
+            enter = stack.enter_async_context
+            yield [await enter(listening(api)) + api.root for _ in range(_RECEIVER_PORTS)]
 
     async def _receive(self, request: Request) -> Response:
         if self.mark in request.body:

@@ -17,16 +17,17 @@ from loadtest.stores import wait_until
 class Fleet:
     def __init__(self, balancer: Relay, env: Mapping[str, str]) -> None:
         self.replicas: list[NfProcess] = []
-        self._notifiers: list[NfProcess] = []
+        self.notifiers: list[NfProcess] = []
         self._balancer = balancer
         # A connection that the balancer has just taken may still be on its way to the replica.
-        self._env = {"NF_SERVER__SHUTDOWN_DELAY": "0.5", **env}
+        self.env = {"NF_SERVER__SHUTDOWN_DELAY": "0.5", **env}
+        """For the processes that are started from now on."""
         self._started: list[NfProcess] = []
 
     def start(self) -> None:
         for _ in range(2):
             self.add_replica()
-            self._notifiers.append(self._run("notifier"))
+            self.notifiers.append(self._run("notifier"))
 
     def close(self) -> None:
         for process in self._started:
@@ -39,9 +40,15 @@ class Fleet:
     def roll(self) -> None:
         """As a Deployment does: a new replica is ready before an old one gets SIGTERM."""
         for _ in range(len(self.replicas)):
-            self.add_replica()
-            if status := self._withdraw().stop():
-                raise RuntimeError(f"a replica exited with status {status}")
+            self.replace_replica()
+
+    def replace_replica(self) -> None:
+        self.add_replica()
+        _stop(self._withdraw())
+
+    def replace_notifier(self) -> None:
+        self.notifiers.append(self._run("notifier"))
+        _stop(self.notifiers.pop(0))
 
     def kill_workers(self) -> None:
         doomed = [worker for replica in self.replicas for worker in replica.workers]
@@ -61,20 +68,20 @@ class Fleet:
         self.add_replica()
 
     def kill_notifiers(self) -> None:
-        for notifier in self._notifiers:
+        for notifier in self.notifiers:
             notifier.kill()
-        self._notifiers = [self._run("notifier") for _ in self._notifiers]
+        self.notifiers = [self._run("notifier") for _ in self.notifiers]
 
     def command(self, *arguments: str) -> str:
         """Runs `nf` as the operator would, and returns what it prints."""
-        environment = clean_environment(self._env)
+        environment = clean_environment(self.env)
         done = subprocess.run([*NF, *arguments], env=environment, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"nf {arguments[0]} exited with {done.returncode}: {done.stderr}")
         return done.stdout
 
     def _run(self, *arguments: str) -> NfProcess:
-        self._started.append(NfProcess(*arguments, env=self._env))
+        self._started.append(NfProcess(*arguments, env=self.env))
         return self._started[-1]
 
     def _withdraw(self) -> NfProcess:
@@ -84,3 +91,8 @@ class Fleet:
 
     def _route(self) -> None:
         self._balancer.backends = [urlsplit(replica.url).port or 0 for replica in self.replicas]
+
+
+def _stop(process: NfProcess) -> None:
+    if status := process.stop():
+        raise RuntimeError(f"a replica exited with status {status}")

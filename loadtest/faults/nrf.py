@@ -3,7 +3,7 @@
 import contextlib
 import json
 
-from loadtest.faults.subscribers import listening
+from loadtest.stand_in import listening
 from nf.sbi.message import JSON_PATCH, NO_CONTENT, Request, Response, json_response
 from nf.sbi.routing import Api, Route
 

@@ -10,10 +10,7 @@ from loadtest.faults.bindings import BSF, WATCHED
 from loadtest.faults.caller import Caller
 from loadtest.faults.pfds import PFD, Pfds, by_id
 from loadtest.faults.workload import Finding
-from nf.http.dispatch import Dispatcher
-from nf.http.server import serving
-from nf.http.settings import OverloadSettings, ServerSettings
-from nf.runtime.sockets import listen, url_of
+from loadtest.stand_in import listening
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route
 
@@ -22,17 +19,6 @@ _SMFS = {"whole-1": "0", "whole-2": "0", "partial-1": "1", "partial-2": "1"}
 """With the features that each supports."""
 # So that a notifier which is killed has deliveries under way.
 _REPLY_SECONDS = 0.05
-
-
-@contextlib.asynccontextmanager
-async def listening(api: Api) -> AsyncIterator[str]:
-    """Serves a peer's API on loopback, and gives its API root."""
-    (listener,), settings = listen("127.0.0.1", 0), ServerSettings()
-    url = url_of(listener)
-    async with serving(
-        listener, Dispatcher([api], OverloadSettings(), settings.max_uri_bytes), settings
-    ):
-        yield url
 
 
 class Subscribers:

@@ -11,6 +11,7 @@ from nf.bdt.store import keys as bdt
 from nf.bsf.service import Bsf
 from nf.config import Settings
 from nf.notifier.outbox import outbox_keys
+from nf.ops.audit import Audit
 from nf.ops.presence import live_replicas
 from nf.pfd.service import Pfdf
 from nf.pfd.store import keys as pfd
@@ -75,7 +76,7 @@ class Restore:
         # The count of bindings may lag, and what is not seen here is erased.
         return Occupancy(counts, any(counts.values()) or await self._bsf.status.holds_bindings())
 
-    async def begin(self) -> None:
+    async def begin(self, audit: Audit, what: str) -> None:
         """From here until `finish`, every request gets 503. If this fails, nothing has changed."""
         store = self._store
         watched = bool(await live_replicas(store)) or (await self.occupancy()).in_use
@@ -83,6 +84,7 @@ class Restore:
             # What subscribers have been told is known only until it is erased.
             await Pfdf(self._settings.pfd, store).before_restore()
             await self._bsf.notifications.doubt_all()
+        await audit.record("restore", f"began to restore {what}")
 
     async def load(self, file: IO[bytes], name: str, advance: Advance) -> None:
         await contents.erase(self._store)
@@ -94,5 +96,6 @@ class Restore:
     async def index(self, advance: Advance) -> None:
         await self._bsf.sweep().run(visited=advance)
 
-    async def finish(self) -> None:
+    async def finish(self, audit: Audit) -> None:
         await end_restore(self._store)
+        await audit.record("restore", "finished the restore")

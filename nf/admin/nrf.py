@@ -1,21 +1,64 @@
-"""Taking our profiles away from the NRF."""
+"""Our profiles at the NRF: how they stand, taking them away, and bringing them back."""
+
+import msgspec
 
 from nf.app import App
 from nf.base.errors import UnavailableError, UserError
 from nf.config import Settings
 from nf.nrf.client import NrfError
+from nf.nrf.state import State, read_state, set_withdrawn
+from nf.ops.audit import Audit
 from nf.store.client import Store
 
 
-async def withdraw(settings: Settings, store: Store, *, dry_run: bool) -> dict[str, str]:
+class ProfileDocument(msgspec.Struct, rename="camel"):
+    nf_type: str
+    nf_instance_id: str
+    registered: bool
+    heart_beat_timer: int | None
+    problem: str | None
+
+
+class NrfDocument(msgspec.Struct):
+    withdrawn: bool
+    profiles: list[ProfileDocument]
+
+    @classmethod
+    def of(cls, state: State) -> "NrfDocument":
+        profiles = [
+            ProfileDocument(
+                s.nf_type, s.instance_id, s.registered, s.heartbeat or None, s.error or None
+            )
+            for s in state.profiles
+        ]
+        return cls(state.withdrawn, profiles)
+
+
+async def rejoin(store: Store, *, dry_run: bool, audit: Audit) -> bool:
+    """False if there was no deregistration to undo."""
+    withdrawn = (await read_state(store)).withdrawn
+    if not dry_run:
+        await set_withdrawn(store, False)
+        if withdrawn:
+            await audit.record("nrf.register", "undid the deregistration")
+    return withdrawn
+
+
+async def withdraw(
+    settings: Settings, store: Store, *, dry_run: bool, audit: Audit
+) -> dict[str, str]:
     """Returns the instance ids that the NRF no longer has, by NF type."""
     app = App(settings, store)
     try:
         if not app.membership:
             raise UserError("no NRF is configured: set nrf.uri or nrf.scp_uri, as for `nf serve`")
-        return await app.membership.withdraw(dry_run=dry_run)
+        ids = await app.membership.withdraw(dry_run=dry_run)
     except NrfError as error:
+        await audit.record("nrf.deregister", "stopped the heartbeats; the NRF did not confirm")
         note = "heartbeats have stopped, and running replicas will go on trying"
         raise UnavailableError(f"the NRF did not confirm ({error}); {note}") from None
     finally:
         await app.close()
+    if not dry_run:
+        await audit.record("nrf.deregister", f"deregistered {', '.join(ids)}")
+    return ids

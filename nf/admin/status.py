@@ -1,10 +1,11 @@
 """The state of the store, the replicas and the services, and what needs attention."""
 
 from collections.abc import Awaitable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
+from nf.admin.nrf import NrfDocument
 from nf.admin.services import statuses
 from nf.bdt.service import Bdt
 from nf.config import Settings
@@ -43,6 +44,16 @@ class StatusReport(msgspec.Struct):
     warnings: list[str]
     complete: bool
     """False if a shard is away, so that some of the above is missing."""
+
+    def document(self) -> "StatusDocument":
+        members: dict[str, Any] = msgspec.structs.asdict(self) | {"nrf": NrfDocument.of(self.nrf)}
+        return StatusDocument(**members)
+
+
+class StatusDocument(StatusReport):
+    """The store, the replicas, the peers, and what needs attention."""
+
+    nrf: NrfDocument  # type: ignore[assignment]
 
 
 async def report_status(settings: Settings, store: Store) -> StatusReport:

@@ -12,10 +12,12 @@ from nf.base.names import id_in
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.service import Bdt
 from nf.bdt.store.policies import Shelf
+from nf.bsf.model import BsfSubscription
 from nf.bsf.service import Bsf
 from nf.config import Settings
 from nf.notifier.outbox import Standing
 from nf.notifier.producer import Producer
+from nf.ops.audit import Audit
 from nf.pfd.procedures.notifications import ChangeNotifications
 from nf.pfd.service import Pfdf
 from nf.store.client import Store
@@ -34,6 +36,11 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
     error: str | None
     active: bool
     """False for a BDT policy whose warnings are turned off."""
+
+    @property
+    def place(self) -> str:
+        """In a paged list, where the failing ones come first."""
+        return f"{int(not self.failures)}-{self.service}-{self.id}"
 
 
 class _Audience(NamedTuple):
@@ -57,6 +64,13 @@ async def list_subscribers(
     return sorted(shown, key=lambda row: (-row.failures, row.service, row.uri, row.id))
 
 
+async def subscribers_to(bsf: Bsf, supi: str) -> list[tuple[SubscriberHealth, BsfSubscription]]:
+    found = await bsf.status.subscriptions_of(supi)
+    audience = _Audience("bsf", bsf.notifications, bsf.status.subscribers)
+    rows = await _rows(audience, [(name, each.notif_uri) for name, each in found.items()])
+    return [(row, found[row.id]) for row in rows]
+
+
 async def delete_subscribers(
     settings: Settings,
     store: Store,
@@ -64,7 +78,8 @@ async def delete_subscribers(
     ids: Sequence[str],
     *,
     dry_run: bool,
-    deleted: Callable[[SubscriberHealth], None],
+    audit: Audit,
+    deleted: Callable[[SubscriberHealth], None] = lambda _: None,
 ) -> list[SubscriberHealth]:
     """Ends them as the notifier ends one that keeps failing. If one is unknown, none is ended.
 
@@ -79,7 +94,9 @@ async def delete_subscribers(
         raise NotFoundError(f"no subscription has the id {', '.join(unknown)}; none was deleted")
     if not dry_run:
         for producer, row in found:
-            await producer.drop(row.id)
+            what = f"ended {row.service} subscription {row.id}"
+            async with audit.recording("subscriptions.delete", what):
+                await producer.drop(row.id)
             deleted(row)
             await producer.outbox.forget(row.id)
     return [row for _, row in found]

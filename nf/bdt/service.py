@@ -3,7 +3,6 @@
 import functools
 
 from nf.base.errors import UserError
-from nf.bdt.api.admin import admin_api
 from nf.bdt.api.northbound import Northbound
 from nf.bdt.api.nwdaf import CALLBACK_ROOT, callback_api
 from nf.bdt.api.policies import PolicyControl
@@ -56,7 +55,7 @@ def build(
     conditions = bdt.stored.conditions
     apis = [confirming(PolicyControl(bdt.negotiator, guard).api(), store, LEDGER)]
     if settings.northbound:
-        apis.append(confirming(Northbound(bdt.negotiator, guard).api(), store, LEDGER))
+        apis.append(confirming(Northbound(bdt.negotiator, guard, store).api(), store, LEDGER))
     jobs: list[Job] = [
         PlanSharing(store, bdt.stored.roster, conditions).run,
         Review(bdt.stored, Lease(store, "bdt-review")).run,
@@ -79,7 +78,6 @@ def build(
         jobs.append(subscriber.keep)
     return Component(
         apis=apis,
-        admin=[confirming(admin_api(bdt.degradations), store, LEDGER)],
         producers=[
             Warnings(bdt.stored, shelf) for shelf in (bdt.stored.of_nefs, bdt.stored.of_afs)
         ],

@@ -8,6 +8,7 @@ from nf.bsf.api.subscriptions import SubscriptionApi
 from nf.bsf.procedures.cleanup import clean_up
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.expiry import keep_expiring
+from nf.bsf.procedures.explanation import Explainer
 from nf.bsf.procedures.notifications import EventNotifications
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.removal import Removal
@@ -45,12 +46,13 @@ class Bsf:
         )
         stores = [registry.bindings for registry in self.registries]
         self.search = Search(stores, self.discovery, settings)
+        self.explainer = Explainer(self.discovery, settings)
         self.removal = Removal(self.registries, self.search)
         self.status = BsfStatus(store, stores, self.subscriptions.stored)
 
 
-def build(settings: BsfSettings, store: Store, guard: Guard) -> Component:
-    bsf, dialect = Bsf(settings, store), settings.dialect
+def build(settings: BsfSettings, store: Store, bsf: Bsf, guard: Guard) -> Component:
+    dialect = settings.dialect
     routes = [
         *Collection("/pcfBindings", "", bsf.sessions, dialect).routes(
             session_discovery(bsf.discovery, dialect)

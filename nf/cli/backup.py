@@ -9,17 +9,16 @@ import click
 
 from nf.admin.backup import patient, write_backup
 from nf.admin.backup_target import check_target, holds_data, replacing
-from nf.admin.holdings import Holdings
+from nf.admin.holdings import Holdings, in_words
 from nf.base.errors import UserError
-from nf.cli.holdings import in_words
-from nf.cli.options import json_option, with_settings, with_store
+from nf.cli.options import json_option, not_empty, with_settings, with_store
 from nf.cli.output import Progress, print_json, print_line, print_warning
 from nf.config import Settings
 from nf.store.client import Store
 
 
 @click.command()
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True), callback=not_empty)
 @json_option
 @with_settings
 def backup(settings: Settings, file: str, as_json: bool) -> None:

@@ -4,13 +4,11 @@ import shutil
 import sys
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Any
 
 import click
 
 from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
-from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.rates import rounded_rate
 from nf.bdt.procedures.load import LoadReport, LoadRow, TooFarError
 from nf.bdt.procedures.plan_report import AreaView, PlanReport
@@ -88,7 +86,7 @@ def load(
     if summary is None:
         summary = terminal and not areas and len(report.areas) > _FEW_CHARTS
     if as_json:
-        print_json({area: list(map(_row_document, rows)) for area, rows in report.areas.items()})
+        print_json({area: list(map(LoadRow.document, rows)) for area, rows in report.areas.items()})
     elif summary:
         _print_summary(report)
     else:
@@ -171,7 +169,3 @@ def _print_summary(report: LoadReport) -> None:
 def _load_cell(load: Load) -> str:
     booked = bdt_chart.share(load) if load.share < 9 else rounded_rate(load.booked)
     return f"{booked} of {rounded_rate(load.capacity)}"
-
-
-def _row_document(row: LoadRow) -> dict[str, Any]:
-    return {"timeWindow": TimeWindow.of(row.window), "downlink": row.downlink, "uplink": row.uplink}

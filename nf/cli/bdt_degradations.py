@@ -15,8 +15,15 @@ from nf.bdt.service import Bdt
 from nf.bdt.settings import DEFAULT_AREA
 from nf.cli.bdt_policies import warn_of_overbooked
 from nf.cli.bdt_window import STOP_HELP, parse_window, start_option
-from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
-from nf.cli.output import counted, print_json, print_line, print_table
+from nf.cli.options import (
+    audit_of,
+    change_store,
+    dry_run_option,
+    json_option,
+    with_settings,
+    with_store,
+)
+from nf.cli.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
 from nf.sbi.problem import Problem
 from nf.store.client import Store
@@ -59,7 +66,8 @@ def degrade(
     request = DegradationRequest(window, factor, info, tuple(dict.fromkeys(areas)))
 
     async def work(store: Store) -> Prospect:
-        return await Bdt(settings.bdt, store).degradations.weigh_and_add(request, dry_run=dry_run)
+        stored = Bdt(settings.bdt, store).degradations
+        return await stored.add(request, dry_run=dry_run, audit=audit_of(store))
 
     try:
         prospect = change_store(settings, work, dry_run=dry_run)
@@ -84,6 +92,8 @@ def degrade(
         fitting = "" if misfits else " Every booking that it touches would still fit."
         print_line(f"Would degrade {areas_hit}.{fitting}", err=as_json)
     warn_of_overbooked(prospect.overbooked, dry_run=dry_run)
+    if not settings.bdt.enabled:
+        print_warning("bdt.enabled is false, so no transfer is planned or warned")
 
 
 @click.group()
@@ -113,7 +123,7 @@ def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -
 
     async def work(store: Store) -> Prospect:
         stored = Bdt(settings.bdt, store).degradations
-        return await stored.weigh_and_delete(degradation_id, dry_run=dry_run)
+        return await stored.delete(degradation_id, dry_run=dry_run, audit=audit_of(store))
 
     prospect = change_store(settings, work, dry_run=dry_run)
     if dry_run:

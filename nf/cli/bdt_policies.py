@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
@@ -11,7 +10,14 @@ from nf.bdt.model.booking import Offer
 from nf.bdt.model.rates import rounded_rate
 from nf.bdt.procedures.policies import PolicyView
 from nf.bdt.service import Bdt
-from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.options import (
+    audit_of,
+    change_store,
+    dry_run_option,
+    json_option,
+    with_settings,
+    with_store,
+)
 from nf.cli.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
 from nf.sbi.problem import Problem
@@ -46,7 +52,7 @@ def show(settings: Settings, policy_id: str, as_json: bool) -> None:
     """Show a policy, by id or Location, and its transfer policies."""
     policy = with_store(settings, lambda store: Bdt(settings.bdt, store).policies.get(policy_id))
     if as_json:
-        print_json(_document(policy))
+        print_json(policy.document())
         return
     request = policy.resource.bdt_req_data
     usage = request.vol_per_ue
@@ -91,7 +97,9 @@ def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool)
     async def work(store: Store) -> list[PolicyView]:
         policies, gone = Bdt(settings.bdt, store).policies, list[str]()
         try:
-            return await policies.delete(ids, dry_run=dry_run, deleted=gone.append)
+            return await policies.delete(
+                ids, dry_run=dry_run, audit=audit_of(store), deleted=gone.append
+            )
         except (StoreError, Problem) as error:
             done = f" after deleting {', '.join(gone)}" if gone else ""
             raise UnavailableError(f"the store failed ({error}){done}") from None
@@ -120,7 +128,7 @@ def warn_of_overbooked(policies: Sequence[PolicyView], *, dry_run: bool = False)
 
 def _print(policies: Sequence[PolicyView], as_json: bool) -> None:
     if as_json:
-        print_json([_document(policy) for policy in policies])
+        print_json([policy.document() for policy in policies])
         return
     terminal = sys.stdout.isatty()
     rows = (
@@ -134,19 +142,6 @@ def _print(policies: Sequence[PolicyView], as_json: bool) -> None:
         for p in policies
     )
     print_table(("ID", "ASP", "AREAS", "STATE", *_OFFER_HEADER), rows, spare=_SPARE)
-
-
-def _document(policy: PolicyView) -> dict[str, Any]:
-    resource = policy.resource
-    return {
-        "id": policy.id,
-        "state": policy.state,
-        "areas": policy.areas,
-        "bdtPolData": resource.bdt_pol_data,
-        "bdtReqData": resource.bdt_req_data,
-        "overbooked": policy.overbooked,
-        **({"scsAsId": policy.scs_as_id} if policy.scs_as_id else {}),
-    }
 
 
 def _offer_cells(offer: Offer | None) -> list[object]:

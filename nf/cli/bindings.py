@@ -13,19 +13,18 @@ from nf.bsf.procedures.search import Contest, Findings, FoundBinding
 from nf.bsf.service import Bsf
 from nf.cli.options import (
     Command,
+    audit_of,
     change_store,
     dry_run_option,
     json_option,
+    limit_option,
     with_settings,
     with_store,
 )
 from nf.cli.output import Progress, counted, duration, print_json, print_line, print_table
 from nf.config import Settings
+from nf.ops.audit import Audit
 from nf.store.client import Store
-
-_ADDRESSES = ("ipv4Addr", "ipv6Prefix", "macAddr48")
-_PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn", "pcfDiamHost", "pcfSmFqdn")
-_PCF_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints", "pcfSmIpEndPoints")
 
 
 def _only_one(ctx: click.Context, param: click.Parameter, values: Sequence[object]) -> object:
@@ -35,21 +34,18 @@ def _only_one(ctx: click.Context, param: click.Parameter, values: Sequence[objec
     return values[0] if values else None
 
 
-_criterion = functools.partial(click.option, multiple=True, callback=_only_one)
+criterion_option = functools.partial(click.option, multiple=True, callback=_only_one)
 _CRITERIA = (
-    _criterion("--subnet", help="Holds an address of the UE, such as 10.45.0.0/16."),
-    _criterion("--supi", help="With or without imsi-."),
-    _criterion("--gpsi", help="With or without msisdn-."),
-    _criterion("--pcf", help="The PCF's name or IP address, with or without a port."),
-    _criterion("--pcf-id", type=click.UUID, help="The PCF's NF instance id."),
-    _criterion("--dnn", help="The session's data network."),
-    _criterion("--ip-domain", help="The domain of the UE's IPv4 address."),
+    criterion_option("--subnet", help="Holds an address of the UE, such as 10.45.0.0/16."),
+    criterion_option("--supi", help="With or without imsi-."),
+    criterion_option("--gpsi", help="With or without msisdn-."),
+    criterion_option("--pcf", help="The PCF's name or IP address, with or without a port."),
+    criterion_option("--pcf-id", type=click.UUID, help="The PCF's NF instance id."),
+    criterion_option("--dnn", help="The session's data network."),
+    criterion_option("--ip-domain", help="The domain of the UE's IPv4 address."),
 )
-_address_option = _criterion(
+_address_option = criterion_option(
     "--address", help="IPv4, IPv6 or MAC address, matched as a discovery would."
-)
-_limit_option = click.option(
-    "--limit", type=click.IntRange(1), default=100, show_default=True, help="The most to show."
 )
 
 
@@ -65,12 +61,12 @@ def bindings() -> None:
 @bindings.command("list")
 @_address_option
 @_criteria_options
-@_limit_option
+@limit_option
 @json_option
 @with_settings
 def list_bindings(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
     """Show all bindings, or those that match every option given."""
-    wanted = _criteria(given)
+    wanted = criteria_from(given)
     if not _search(settings, wanted, limit, as_json).bindings and not as_json:
         print_line("There are no bindings." if wanted == Criteria() else "No binding matches.")
 
@@ -78,12 +74,12 @@ def list_bindings(settings: Settings, limit: int, as_json: bool, **given: Any) -
 @bindings.command()
 @_address_option
 @_criteria_options
-@_limit_option
+@limit_option
 @json_option
 @with_settings
 def find(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
     """Show the bindings that match every option given, and fail if none does."""
-    wanted = _criteria(given)
+    wanted = criteria_from(given)
     if not wanted.selective:
         raise UserError(
             "give --address, --subnet, --supi, --gpsi, --pcf or --pcf-id, or use nf bindings list"
@@ -99,8 +95,12 @@ def find(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
 @with_settings
 def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool) -> None:
     """Remove bindings by id or Location. If one is unknown, none is removed."""
+
+    async def run(removal: Removal, audit: Audit) -> Removed:
+        return await removal.delete(ids, dry_run=dry_run, audit=audit)
+
     try:
-        removed = _remove(settings, lambda removal: removal.delete(ids, dry_run=dry_run), dry_run)
+        removed = _remove(settings, run, dry_run)
     except InterruptedRemovalError as error:
         if error.removed.bindings:
             _show(error.removed.bindings, as_json)
@@ -116,13 +116,13 @@ def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool)
 @with_settings
 def purge(settings: Settings, dry_run: bool, as_json: bool, **given: Any) -> None:
     """Remove the bindings that match every option given, but for those made meanwhile."""
-    wanted = _criteria(given)
+    wanted = criteria_from(given)
     if not wanted.selective:
         raise UserError("give --pcf, --pcf-id, --subnet, --supi or --gpsi")
 
-    async def run(removal: Removal) -> Removed:
+    async def run(removal: Removal, audit: Audit) -> Removed:
         with Progress("bindings examined") as progress:
-            return await removal.purge(wanted, dry_run=dry_run, examined=progress.add)
+            return await removal.purge(wanted, dry_run=dry_run, audit=audit, examined=progress.add)
 
     try:
         removed = _remove(settings, run, dry_run)
@@ -136,7 +136,7 @@ def purge(settings: Settings, dry_run: bool, as_json: bool, **given: Any) -> Non
         print_line(_summary(removed.count, dry_run))
 
 
-def _criteria(given: dict[str, Any]) -> Criteria:
+def criteria_from(given: dict[str, Any]) -> Criteria:
     try:
         return Criteria(**{name: str(value) for name, value in given.items() if value is not None})
     except CriterionError as error:
@@ -158,9 +158,11 @@ def _search(settings: Settings, wanted: Criteria, limit: int, as_json: bool) -> 
 
 
 def _remove(
-    settings: Settings, work: Callable[[Removal], Awaitable[Removed]], dry_run: bool
+    settings: Settings, work: Callable[[Removal, Audit], Awaitable[Removed]], dry_run: bool
 ) -> Removed:
-    return change_store(settings, lambda s: work(Bsf(settings.bsf, s).removal), dry_run=dry_run)
+    return change_store(
+        settings, lambda s: work(Bsf(settings.bsf, s).removal, audit_of(s)), dry_run=dry_run
+    )
 
 
 def _how_far(error: InterruptedRemovalError, remedy: str) -> UnavailableError:
@@ -204,26 +206,14 @@ def _show_sample(removed: Removed) -> None:
 
 
 def _row(entry: FoundBinding) -> Sequence[object]:
-    # Only a PDU session's binding has had these members checked.
-    body = entry.binding
-    session = body if entry.kind == "pdu" else {}
-    snssai = session.get("snssai", {})
     return (
         entry.id,
         entry.kind,
         duration(entry.age_seconds),
-        " ".join(session[name] for name in _ADDRESSES if name in session),
-        session.get("ipDomain"),
-        body.get("supi"),
-        session.get("dnn"),
-        "-".join(str(snssai[name]) for name in ("sst", "sd") if name in snssai),
-        _pcf(body),
+        " ".join(entry.addresses),
+        entry.session.get("ipDomain"),
+        entry.identity("supi"),
+        entry.session.get("dnn"),
+        entry.slice,
+        entry.pcf,
     )
-
-
-def _pcf(body: dict[str, Any]) -> object:
-    for name in (*_PCF_NAMES, *_PCF_POINTS, "pcfId"):
-        match body.get(name):
-            case [{"ipv4Address": address} | {"ipv6Address": address}, *_] | (str() as address):
-                return address
-    return None

@@ -1,20 +1,50 @@
 """`nf config`."""
 
 import json
+import os
+import shlex
+from pathlib import Path
 from typing import Any
 
 import click
 import uvloop
 
 from nf.app import application
-from nf.cli.options import json_option, with_settings
+from nf.base.errors import UserError
+from nf.cli.examples import packaged, write_new
+from nf.cli.options import FILE, json_option, not_empty, with_settings
 from nf.cli.output import print_json, print_line, print_warning, working
 from nf.config import Settings, check_files, doubts, masked
+
+_CORES = ("open5gs", "free5gc", "none")
 
 
 @click.group()
 def config() -> None:
-    """Check or show the settings, as flags, environment and file give them."""
+    """Start a settings file, or check or show the settings in force."""
+
+
+@config.command()
+@click.argument("file", type=FILE, default="-", callback=not_empty)
+@click.option(
+    "--core",
+    type=click.Choice(_CORES, case_sensitive=False),
+    default="none",
+    help="The core to join.",
+)
+def init(file: str, core: str) -> None:
+    """Write settings to start from to FILE, or else to standard output. No file is overwritten."""
+    settings = packaged(f"{core}.toml")
+    if file == "-":
+        click.echo(settings, nl=False)
+    elif file.lower() in _CORES:
+        raise UserError(f"{file} names a core, not a file: try --core {file.lower()} nf.toml")
+    elif file.rpartition("/")[2] in ("", ".", ".."):
+        raise UserError(f"{file} names a directory: try {file.rstrip('/')}/nf.toml")
+    elif write_new(Path(file), settings):
+        print_line(f"Settings are in {file}. Serve with: nf serve --config {shlex.quote(file)}")
+    else:
+        raise UserError(f"{file} exists, so nothing was written: name another file")
 
 
 @config.command()
@@ -31,6 +61,8 @@ def check(settings: Settings) -> None:
         uvloop.run(assemble())
     for doubt in doubts(settings):
         print_warning(doubt)
+    if not (click.get_current_context().params["config_file"] or os.environ.get("NF_CONFIG")):
+        print_warning("no settings file was read: name yours with --config FILE")
     print_line("The settings are valid.")
 
 

@@ -17,6 +17,8 @@ _MODULES = {
     "serve": "serve",
     "notifier": "serve",
     "status": "status",
+    "trace": "trace",
+    "audit": "audit",
     "bindings": "bindings",
     "subscriptions": "subscriptions",
     "pfd": "pfd",
@@ -26,6 +28,7 @@ _MODULES = {
     "restore": "restore",
     "store": "store",
     "config": "config",
+    "examples": "examples",
     "completion": "completion",
 }
 

@@ -4,12 +4,19 @@ import time
 
 import click
 
-from nf.admin.nrf import withdraw
+from nf.admin.nrf import NrfDocument, rejoin, withdraw
 from nf.base.errors import NotFoundError
-from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.options import (
+    audit_of,
+    change_store,
+    dry_run_option,
+    json_option,
+    with_settings,
+    with_store,
+)
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.nrf.state import Standing, State, read_state, set_withdrawn
+from nf.nrf.state import State, read_state
 
 
 @click.group()
@@ -24,7 +31,7 @@ def status(settings: Settings, as_json: bool) -> None:
     """Show each profile. Exits with 1 unless all are registered."""
     state = with_store(settings, read_state)
     if as_json:
-        print_json(describe_state(state))
+        print_json(NrfDocument.of(state))
     elif state.profiles:
         print_state(state)
     if state.withdrawn:
@@ -40,7 +47,11 @@ def status(settings: Settings, as_json: bool) -> None:
 @with_settings
 def deregister(settings: Settings, dry_run: bool) -> None:
     """Remove our profiles from the NRF, and keep them away until `nf nrf register`."""
-    ids = change_store(settings, lambda s: withdraw(settings, s, dry_run=dry_run), dry_run=dry_run)
+    ids = change_store(
+        settings,
+        lambda s: withdraw(settings, s, dry_run=dry_run, audit=audit_of(s)),
+        dry_run=dry_run,
+    )
     for nf_type, instance_id in ids.items():
         print_line(f"{'would deregister' if dry_run else 'deregistered'} {nf_type} {instance_id}")
 
@@ -50,10 +61,12 @@ def deregister(settings: Settings, dry_run: bool) -> None:
 @with_settings
 def register(settings: Settings, dry_run: bool) -> None:
     """Undo `nf nrf deregister`."""
+    withdrawn = change_store(
+        settings, lambda s: rejoin(s, dry_run=dry_run, audit=audit_of(s)), dry_run=dry_run
+    )
     if not dry_run:
-        change_store(settings, lambda store: set_withdrawn(store, False))
         print_line("running replicas register now, and others when they start")
-    elif change_store(settings, read_state, dry_run=True).withdrawn:
+    elif withdrawn:
         print_line("would undo the deregistration")
     else:
         print_line("would change nothing: there is no deregistration to undo")
@@ -73,17 +86,3 @@ def print_state(state: State) -> None:
             for s in state.profiles
         ),
     )
-
-
-def describe_state(state: State) -> dict[str, object]:
-    return {"withdrawn": state.withdrawn, "profiles": list(map(_shown, state.profiles))}
-
-
-def _shown(standing: Standing) -> dict[str, object]:
-    return {
-        "nfType": standing.nf_type,
-        "nfInstanceId": standing.instance_id,
-        "registered": standing.registered,
-        "heartBeatTimer": standing.heartbeat or None,
-        "problem": standing.error or None,
-    }

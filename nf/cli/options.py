@@ -6,8 +6,10 @@ An argument that names a file has the type `FILE`, so that shells complete it.
 """
 
 import functools
+import getpass
 import logging
 import os
+import socket
 import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
@@ -21,6 +23,7 @@ from nf import config
 from nf.base import logs
 from nf.cli.output import print_line, print_warning, working
 from nf.config import Settings, StoreChoice
+from nf.ops.audit import Audit
 from nf.store.client import Store
 from nf.store.opening import connected, is_blank, is_missing, scratch_url, visit_store_url
 
@@ -47,7 +50,18 @@ class _Name(click.types.StringParamType):
 FILE = _Name("file")
 DIRECTORY = _Name("dir")
 
+
+def not_empty(_: click.Context, __: click.Parameter, name: str) -> str:
+    """The callback of an argument that names a file: an unset shell variable gives it nothing."""
+    if not name:
+        raise click.BadParameter("the name is empty")
+    return name
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+limit_option = click.option(
+    "--limit", type=click.IntRange(1), default=100, show_default=True, help="The most to show."
+)
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show what would change.")
 
 
@@ -88,6 +102,15 @@ def store_choice() -> StoreChoice:
     return choice
 
 
+def audit_of(store: Store) -> Audit:
+    """For a change by whoever runs the command."""
+    try:
+        user = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):
+        user = f"uid {os.getuid()}"
+    return Audit(store, "command", logs.printable(f"{user} at {socket.gethostname()}"))
+
+
 def with_store(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
     """Runs `work`, which only reads. An embedded store that nobody is serving is started for it.
 
@@ -105,7 +128,7 @@ def change_store(
 ) -> T:
     """Names the store on standard error, and runs `work`, which changes it unless `dry_run`.
 
-        change_store(settings, lambda store: purge(store, dry_run=dry_run), dry_run=dry_run)
+        change_store(settings, lambda store: purge(store, dry_run, audit_of(store)), ...)
 
     A command that can fill an empty store gives `create`. A missing store is then made, and the
     operator is told. For a dry run none is made: `work` gets an empty one that is thrown away.

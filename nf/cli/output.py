@@ -13,6 +13,7 @@ import click
 import msgspec
 
 from nf.base.logs import printable
+from nf.base.words import counted, duration
 from nf.cli.progress import Progress, cleared, working
 
 __all__ = [
@@ -65,15 +66,3 @@ def print_table(
     with cleared():
         for line in lines:
             click.echo(line)
-
-
-def counted(number: int, one: str, several: str = "") -> str:
-    """`counted(1200, "binding")` is "1,200 bindings". `several` is for an irregular plural."""
-    return f"{number:,} {one if number == 1 else several or one + 's'}"
-
-
-def duration(seconds: float) -> str:
-    for unit, length in (("d", 86400), ("h", 3600), ("m", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds // length:.0f}{unit}"
-    return f"{max(seconds, 0):.0f}s"

@@ -1,18 +1,19 @@
 """`nf pfd`."""
 
 import sys
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
 
 import click
-import msgspec
 
 from nf.base.textfile import read_bytes, read_within
 from nf.cli.options import (
     FILE,
+    audit_of,
     change_store,
     dry_run_option,
     json_option,
+    not_empty,
     with_settings,
     with_store,
 )
@@ -23,7 +24,6 @@ from nf.cli.output import (
     print_line,
     print_table,
     print_warning,
-    working,
 )
 from nf.config import Settings
 from nf.pfd.files.fields import Catalogue
@@ -33,10 +33,9 @@ from nf.pfd.files.formats import (
     CatalogueError,
     Reading,
     read_catalogue,
-    write_catalogue,
 )
-from nf.pfd.model import RULE_FIELDS, Pfd, PfdDataForApp
-from nf.pfd.procedures.catalogue import Change, OperatorCatalogue, StoredApplication
+from nf.pfd.procedures.catalogue import OperatorCatalogue, StoredApplication
+from nf.pfd.procedures.changes import Change, tally
 from nf.pfd.service import Pfdf
 from nf.sbi.types import format_date_time
 from nf.store.client import Store
@@ -51,7 +50,7 @@ def pfd() -> None:
 
 
 @pfd.command()
-@click.argument("file", type=FILE)
+@click.argument("file", type=FILE, callback=not_empty)
 @dry_run_option
 @click.option("--prune", is_flag=True, help="Remove your applications that FILE leaves out.")
 @click.option("--strict", is_flag=True, help="Refuse a FILE that draws a warning.")
@@ -59,10 +58,16 @@ def pfd() -> None:
 def apply(settings: Settings, file: str, dry_run: bool, prune: bool, strict: bool) -> None:
     """Make the store match a YAML, JSON, CSV or .xlsx FILE ('-' reads standard input)."""
     catalogue = _catalogue_in(file, settings, strict)
-    work = _on_catalogue(settings, lambda c: c.apply(catalogue, prune=prune, dry_run=dry_run))
+
+    async def work(store: Store) -> list[Change]:
+        stored = Pfdf(settings.pfd, store).catalogue
+        return await stored.apply(catalogue, prune=prune, dry_run=dry_run, audit=audit_of(store))
+
     changes = change_store(settings, work, dry_run=dry_run, create=True)
     unchanged = len(catalogue) - sum(bool(change.after) for change in changes)
     _report(changes, dry_run, f", {unchanged} unchanged")
+    if not settings.pfd.enabled:
+        print_warning("pfd.enabled is false, so no SMF is given these PFDs")
 
 
 @pfd.command("list")
@@ -72,9 +77,9 @@ def list_applications(settings: Settings, as_json: bool) -> None:
     """List the applications."""
     entries = _run(settings, OperatorCatalogue.applications)
     if as_json:
-        print_json([_described(entry) for entry in entries])
+        print_json([entry.document() for entry in entries])
     else:
-        rows = ((e.application_id, len(e.pfds), _owner(e), _changed(e)) for e in entries)
+        rows = ((e.application_id, len(e.pfds), e.owned_by, _changed(e)) for e in entries)
         print_table(("APPLICATION", "PFDS", "OWNER", "CHANGED"), rows)
 
 
@@ -86,10 +91,10 @@ def show(settings: Settings, application: str, as_json: bool) -> None:
     """Show the PFDs of an APPLICATION."""
     entry = _run(settings, lambda catalogue: catalogue.application(application))
     if as_json:
-        print_json(_described(entry))
+        print_json(entry.document())
     else:
-        print_line(f"{application} ({_owner(entry)}, changed {_changed(entry)})")
-        print_table(("PFD", "KIND", "RULE"), (rule for p in entry.pfds for rule in _rules(p)))
+        print_line(f"{application} ({entry.owned_by}, changed {_changed(entry)})")
+        print_table(("PFD", "KIND", "RULE"), entry.rules)
 
 
 @pfd.command()
@@ -98,7 +103,11 @@ def show(settings: Settings, application: str, as_json: bool) -> None:
 @with_settings
 def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> None:
     """Remove APPLICATIONS, even those of an AF."""
-    work = _on_catalogue(settings, lambda c: c.delete(applications, dry_run=dry_run))
+
+    async def work(store: Store) -> list[Change]:
+        stored = Pfdf(settings.pfd, store).catalogue
+        return await stored.delete(applications, dry_run=dry_run, audit=audit_of(store))
+
     _report(change_store(settings, work, dry_run=dry_run), dry_run)
 
 
@@ -107,12 +116,7 @@ def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> 
 @with_settings
 def export(settings: Settings, kind: str) -> None:
     """Print every application in a form that `apply` reads."""
-    catalogue = {
-        entry.application_id: entry.pfds for entry in _run(settings, OperatorCatalogue.applications)
-    }
-    with working(f"Writing {counted(len(catalogue), 'application')}"):
-        text = write_catalogue(catalogue, kind)
-    click.echo(text.encode(), nl=False)
+    click.echo(_run(settings, lambda catalogue: catalogue.export(kind)), nl=False)
 
 
 def _catalogue_in(file: str, settings: Settings, strict: bool) -> Catalogue:
@@ -150,24 +154,15 @@ def _read(file: str, settings: Settings, strict: bool) -> Reading:
 
 
 def _run(settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]]) -> T:
-    return with_store(settings, _on_catalogue(settings, work))
-
-
-def _on_catalogue(
-    settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]]
-) -> Callable[[Store], Awaitable[T]]:
-    return lambda store: work(Pfdf(settings.pfd, store).catalogue)
+    return with_store(settings, lambda store: work(Pfdf(settings.pfd, store).catalogue))
 
 
 def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:
-    counts = dict.fromkeys("+~-", 0)
     for change in changes:
-        sign = "-" if not change.after else "~" if change.before else "+"
-        counts[sign] += 1
-        print_line(f"{sign} {change.application_id}")
-        if dry_run:
-            _print_difference(change)
-    summary = "{} added, {} changed, {} removed".format(*counts.values()) + more
+        print_line(f"{change.sign} {change.application_id}")
+        for sign, rule in change.difference() if dry_run else ():
+            print_line(f"    {sign} {'  '.join(rule)}")
+    summary = tally(changes) + more
     print_line(f"{summary} (dry run: nothing was written)" if dry_run else summary)
     if dry_run and (removed := [change for change in changes if not change.after]):
         _print_losses(removed)
@@ -179,39 +174,6 @@ def _print_losses(removed: Sequence[Change]) -> None:
     if afs := sorted({change.owner.scs_as_id for change in removed if change.owner}):
         line += f", including what AF {', '.join(afs)} provisioned"
     print_line(f"{line}.", err=True)
-
-
-def _print_difference(change: Change) -> None:
-    changed = set(change.pfd_ids)
-    before, after = (
-        dict.fromkeys(rule for p in pfds if p.pfd_id in changed for rule in _rules(p))
-        for pfds in (change.before, change.after)
-    )
-    for sign, rules, others in (("-", before, after), ("+", after, before)):
-        for rule in rules:
-            if rule not in others:
-                print_line(f"    {sign} {'  '.join(rule)}")
-
-
-def _rules(content: Pfd) -> Iterator[tuple[str, str, str]]:
-    members = msgspec.to_builtins(content)
-    for field in RULE_FIELDS:
-        for rule in members.get(field, ()):
-            yield content.pfd_id, field.removesuffix("s"), rule
-    if content.dn_protocol:
-        yield content.pfd_id, "dnProtocol", content.dn_protocol
-    if content.source_nf_type:
-        yield content.pfd_id, "sourceNfType", content.source_nf_type
-
-
-def _described(entry: StoredApplication) -> dict[str, Any]:
-    data = PfdDataForApp(entry.application_id, entry.pfds)
-    data.pfd_timestamp = format_date_time(entry.changed)
-    return {**msgspec.to_builtins(data), "owner": entry.owner}
-
-
-def _owner(entry: StoredApplication) -> str:
-    return f"AF {entry.owner.scs_as_id}" if entry.owner else "operator"
 
 
 def _changed(entry: StoredApplication) -> str:

@@ -21,7 +21,7 @@ class Progress:
     """A running count, such as "1,200 bindings removed (3s)". A quick step shows nothing.
 
         with Progress("bindings removed") as progress:
-            await removal.purge(pcf, progress=progress.add)
+            await work(advance=progress.add)
 
     A thread draws it, so it moves while the command computes or waits. It is redrawn in place on a
     terminal, and is a line now and then elsewhere. Of nested ones, the innermost is shown.

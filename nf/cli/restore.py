@@ -11,10 +11,18 @@ from typing import IO
 import click
 
 from nf.admin.backup import Occupancy, Restore, check_backup, patient
-from nf.admin.holdings import Holdings
+from nf.admin.holdings import Holdings, in_words
 from nf.base.errors import UnavailableError, UserError
-from nf.cli.holdings import in_words
-from nf.cli.options import change_store, dry_run_option, json_option, store_choice, with_settings
+from nf.base.logs import printable
+from nf.cli.options import (
+    audit_of,
+    change_store,
+    dry_run_option,
+    json_option,
+    not_empty,
+    store_choice,
+    with_settings,
+)
 from nf.cli.output import Progress, print_json, print_line, print_warning, working
 from nf.config import Settings, check_data_dir
 from nf.store.client import Store
@@ -27,7 +35,7 @@ _CONTESTED = "two stores are named: say which to replace, with either --data-dir
 
 
 @click.command()
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True), callback=not_empty)
 @click.option("--replace", "overwrite", is_flag=True, help="Erase what the store holds first.")
 @dry_run_option
 @json_option
@@ -95,8 +103,11 @@ async def _load(
         raise UserError(_not_empty(location, before))
     if before.in_use:
         print_line(f"Erasing {_in_words(before)} in {location}.", err=True)
+    erasing = f", erasing {_in_words(before)}" if before.in_use else ""
     try:
-        await steps.begin()
+        await steps.begin(
+            audit_of(store), f"{printable(name)} with {in_words(held.counts)}{erasing}"
+        )
     except StoreError as error:
         raise UnavailableError(
             f"the restore could not begin ({error}), and nothing was erased"
@@ -105,7 +116,7 @@ async def _load(
         with Progress(f"of {sum(held.counts.values()):,} items restored") as progress:
             await steps.load(source, name, progress.add)
         await _index(steps)
-        await steps.finish()
+        await steps.finish(audit_of(store))
     except StoreError as error:
         raise UnavailableError(f"the restore broke off ({error}); {_PARTIAL}") from None
     except asyncio.CancelledError:

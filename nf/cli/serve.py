@@ -5,11 +5,12 @@ import uvloop
 
 from nf.cli.options import setting_option, with_settings_and_log
 from nf.config import Settings, check_files
+from nf.console.doors import open_doors
 from nf.runtime import supervisor
 
 _host = setting_option("--host", "server.host", metavar="ADDRESS", help="[default: 127.0.0.1]")
 _ops_port = setting_option(
-    "--ops-port", "ops.port", type=int, help="Probes, metrics and admin API [default: 9777]."
+    "--ops-port", "ops.port", type=int, help="Console, admin API and metrics [default: 9777]."
 )
 
 
@@ -23,7 +24,7 @@ _ops_port = setting_option(
 def serve(settings: Settings) -> None:
     """Serve the BSF, the PFD function and BDT policy control."""
     check_files(settings)
-    uvloop.run(supervisor.serve(settings))
+    uvloop.run(supervisor.serve(settings, open_doors))
 
 
 @click.command()

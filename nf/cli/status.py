@@ -1,15 +1,13 @@
 """`nf status`."""
 
 import time
-from typing import Any
 
 import click
-import msgspec
 
+from nf.admin.holdings import LABELS
 from nf.admin.status import StatusReport, report_status
 from nf.base.errors import NotFoundError, UnavailableError
-from nf.cli.holdings import LABELS
-from nf.cli.nrf import describe_state, print_state
+from nf.cli.nrf import print_state
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.output import duration, print_json, print_line, print_table
 from nf.config import Settings
@@ -26,8 +24,7 @@ def status(settings: Settings, as_json: bool) -> None:
     """
     report = with_store(settings, lambda store: report_status(settings, store))
     if as_json:
-        shown: dict[str, Any] = msgspec.to_builtins(report)
-        print_json(shown | {"nrf": describe_state(report.nrf)})
+        print_json(report.document())
     else:
         _print(report)
     if not report.complete:

@@ -2,10 +2,10 @@
 
 import click
 
-from nf.cli.options import change_store, dry_run_option, json_option, with_settings
+from nf.admin.servers import replace_primary
+from nf.cli.options import audit_of, change_store, dry_run_option, json_option, with_settings
 from nf.cli.output import print_json, print_line
 from nf.config import Settings
-from nf.store.servers.switchover import switch_over
 
 
 @click.group()
@@ -24,13 +24,13 @@ def switchover(settings: Settings, primary: str | None, dry_run: bool, as_json: 
     In a cluster, PRIMARY is the host:port that `nf status` shows.
     """
     done = change_store(
-        settings, lambda s: switch_over(s, primary, dry_run=dry_run), dry_run=dry_run
+        settings,
+        lambda s: replace_primary(s, primary, dry_run=dry_run, audit=audit_of(s)),
+        dry_run=dry_run,
     )
     if as_json:
-        print_json(
-            {"from": done.old, "to": done.new, "replicas": done.candidates, "dryRun": dry_run}
-        )
+        print_json(done)
     elif dry_run:
-        print_line(f"Would replace {done.old} with one of {', '.join(done.candidates)}.")
+        print_line(f"Would replace {done.old} with one of {', '.join(done.replicas)}.")
     else:
         print_line(f"{done.new} is now the primary, and {done.old} is its replica.")

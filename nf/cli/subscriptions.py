@@ -8,7 +8,14 @@ import click
 from nf.admin.services import SERVICES
 from nf.admin.subscribers import SubscriberHealth, delete_subscribers, list_subscribers
 from nf.base.errors import UnavailableError
-from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.options import (
+    audit_of,
+    change_store,
+    dry_run_option,
+    json_option,
+    with_settings,
+    with_store,
+)
 from nf.cli.output import counted, duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.store.client import Store
@@ -56,7 +63,13 @@ def delete(
         gone: list[SubscriberHealth] = []
         try:
             return await delete_subscribers(
-                settings, store, services, ids, dry_run=dry_run, deleted=gone.append
+                settings,
+                store,
+                services,
+                ids,
+                dry_run=dry_run,
+                audit=audit_of(store),
+                deleted=gone.append,
             )
         except StoreError as error:
             if not gone:

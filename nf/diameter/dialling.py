@@ -53,6 +53,9 @@ class Dialler:
         self._attempts: dict[bytes, _Attempts] = {}
         self._stopped = False
 
+    def address_of(self, peer: bytes) -> tuple[str, int]:
+        return self.listed.get(peer) or (peer.decode(), self._usual_port)
+
     def keep_listed(self) -> None:
         """Call every so often."""
         for peer in self.listed:
@@ -125,7 +128,7 @@ class Dialler:
             attempts.next_at = monotonic() + pause
 
     async def _connect(self, peer: bytes) -> Connection:
-        host, port = self.listed.get(peer) or (peer.decode(), self._usual_port)
+        host, port = self.address_of(peer)
         tls = self._tls() if self._tls else None
         failure = OSError("the name has no address")
         for address in await self._resolve(host, peer in self.listed):

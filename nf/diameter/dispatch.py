@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Callable
 from time import monotonic
+from typing import NamedTuple
 
+from nf.base.tap import Tap
 from nf.diameter import codes, metrics
 from nf.diameter.connection import Connection
 from nf.diameter.message import DiameterError, Message, has_passed
@@ -20,8 +22,18 @@ Handler = Callable[[Connection, Message], Steps[Message]]
 _OWN_SHARE = 16
 
 
+class Exchange(NamedTuple):
+    peer: bytes
+    request: Message
+    answer: Message
+    seconds: float
+
+
 class Dispatcher:
-    def __init__(self, node: Node, handler: Handler, max_in_flight: int) -> None:
+    def __init__(
+        self, node: Node, handler: Handler, max_in_flight: int, tap: Tap[Exchange]
+    ) -> None:
+        self._tap = tap
         self.in_flight = 0
         self._node = node
         self._handler = handler
@@ -45,8 +57,10 @@ class Dispatcher:
         connection.serving -= 1
         results, latency = self._series.get(request.command) or self._series[0]
         results[metrics.result_label(answer.result)] += 1
-        latency.observe(monotonic() - started)
+        latency.observe(seconds := monotonic() - started)
         connection.answer(request, answer)
+        if self._tap.listener:
+            self._tap.listener(Exchange(connection.peer, request, answer, seconds))
 
     def _check(self, connection: Connection, request: Message) -> None:
         if self.in_flight > self._limit and connection.serving > self._share:

@@ -136,13 +136,24 @@ class Avps:
 class Message(Avps):
     """`data` has at least a header. With a `flaw`, only the AVPs before that are known."""
 
-    __slots__ = ("application", "command", "end_to_end", "flags", "flaw", "hop_by_hop", "result")
+    __slots__ = (
+        "application",
+        "command",
+        "end_to_end",
+        "flags",
+        "flaw",
+        "hop_by_hop",
+        "result",
+        "subject",
+    )
 
     def __init__(self, data: bytes, grouped: frozenset[int] = frozenset()) -> None:
         self.flags: int = data[4]
         word, self.application, self.hop_by_hop, self.end_to_end = _read_header(data, 4)
         self.command: int = word & _LENGTH
         self.flaw: DiameterError | None = None
+        self.subject: object = None
+        """For the trace: what the handler found a request to be about."""
         self.result = 0
         """Of an answer, from either of the AVPs that may hold it."""
         try:

@@ -6,8 +6,9 @@ import logging
 from collections.abc import Callable, Sequence
 from time import monotonic
 from types import GeneratorType
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+from nf.base.tap import Tap
 from nf.http import metrics
 from nf.http.errors import ErrorHeaders, Namer
 from nf.http.overload import Overload, hold_seconds
@@ -34,6 +35,15 @@ _SHORT_DEADLINE = 2.0
 _STORE_LOG_INTERVAL = 5.0
 
 
+class Exchange(NamedTuple):
+    request: Request | None
+    """None if it was refused before even its head was whole."""
+    response: Response
+    operation: str
+    """Such as `bsf.discover`; empty if no route has its path and method."""
+    seconds: float
+
+
 class Dispatcher:
     def __init__(
         self,
@@ -42,7 +52,9 @@ class Dispatcher:
         max_uri_bytes: int,
         authorize: Authorize | None = None,
         name: Namer | None = None,
+        tap: Tap[Exchange] | None = None,
     ) -> None:
+        self._tap = tap or Tap()
         self.overload = Overload(overload)
         self.in_flight = 0
         self._router = Router(apis)
@@ -55,6 +67,8 @@ class Dispatcher:
         self, request: Request, respond: Callable[[K, Response], None], key: K
     ) -> Steps[None]:
         """Ends by calling `respond`, once, with the server's `key` for this request."""
+        if self._tap.listener:
+            respond = functools.partial(self._respond_and_tell, respond, request, monotonic())
         statuses, headers = metrics.UNROUTED, request.headers
         try:
             if len(request.path) + len(request.query) >= self._max_uri_bytes:
@@ -105,7 +119,29 @@ class Dispatcher:
     def refuse(self, problem: Problem, request: Request | None) -> Response:
         """For what a server turns down before it has a whole request."""
         metrics.UNROUTED[problem.status] += 1
-        return self._error_headers.add(problem.response(), request)
+        self._tell(request, response := problem.response(), 0)
+        return self._error_headers.add(response, request)
+
+    def _respond_and_tell(
+        self,
+        respond: Callable[[K, Response], None],
+        request: Request,
+        started: float,
+        key: K,
+        response: Response,
+    ) -> None:
+        seconds = monotonic() - started
+        respond(key, response)
+        self._tell(request, response, seconds)
+
+    def _tell(self, request: Request | None, response: Response, seconds: float) -> None:
+        if listener := self._tap.listener:
+            try:
+                endpoint = self._router.resolve(request) if request else None
+            except Problem:
+                endpoint = None
+            operation = f"{endpoint.api.service}.{endpoint.operation}" if endpoint else ""
+            listener(Exchange(request, response, operation, seconds))
 
     def _shed(self, request: Request, respond: Callable[[K, Response], None], key: K) -> None:
         refusal = self._error_headers.add(_CONGESTED, request)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from nf.http import metrics
 from nf.sbi.message import Request
-from nf.sbi.problem import Problem
+from nf.sbi.problem import Problem, malformed
 from nf.sbi.query import unescape
 from nf.sbi.routing import Api, Route
 
@@ -12,10 +12,11 @@ from nf.sbi.routing import Api, Route
 class Endpoint:
     """A route ready to serve."""
 
-    __slots__ = ("answers_json", "api", "consumes", "handler", "latency", "statuses")
+    __slots__ = ("answers_json", "api", "consumes", "handler", "latency", "operation", "statuses")
 
     def __init__(self, api: Api, route: Route) -> None:
         self.api = api
+        self.operation = route.operation
         self.handler = route.handler
         self.consumes = route.consumes if route.method in ("POST", "PUT", "PATCH") else ()
         # Deletions and callbacks have no body but a problem, which is all that Open5GS accepts.
@@ -80,7 +81,7 @@ class Router:
                         return methods
         except ValueError:
             detail = "the path is not percent-encoded UTF-8"
-            raise Problem(400, "INVALID_MSG_FORMAT", detail) from None
+            raise malformed(detail) from None
         raise self._unknown(request.path)
 
     def _unknown(self, path: bytes) -> Problem:

@@ -107,6 +107,7 @@ class _Newcomer(asyncio.Protocol):
             "https" if transport.get_extra_info("ssl_object") else "http",
             authority_of(*transport.get_extra_info("sockname")[:2]),
             site.settings.api_root.rstrip("/"),
+            (transport.get_extra_info("peername") or [""])[0].removeprefix("::ffff:"),
         )
         kind = Http2Connection if self._seen.startswith(PREFACE) else Http1Connection
         connection = kind(site, origin)

@@ -2,20 +2,31 @@
 
 import logging
 import time
+from typing import NamedTuple
 
 from nf.base.backoff import backoff
+from nf.base.tap import Tap
 from nf.http.client import Client
 from nf.http.http2_client import ClientError
 from nf.notifier import metrics
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.outbox import Claim, Health
 from nf.notifier.posting import Agent, Poster
-from nf.notifier.producer import Producer
+from nf.notifier.producer import Delivery, Producer
 from nf.notifier.retry import retry_after
 from nf.notifier.scp import Scp
 from nf.notifier.settings import NotifierSettings
+from nf.sbi.message import Response
 
 log = logging.getLogger(__name__)
+
+
+class Attempt(NamedTuple):
+    service: str
+    subscription: str
+    delivery: Delivery
+    outcome: Response | ClientError
+    seconds: float
 
 
 class Courier:
@@ -27,7 +38,9 @@ class Courier:
         *,
         agent: Agent | None = None,
         scp: Scp | None = None,
+        tap: Tap[Attempt] | None = None,
     ) -> None:
+        self._tap = tap or Tap()
         self._settings = settings
         self._poster = Poster(settings, client, guard, agent, scp)
 
@@ -44,13 +57,15 @@ class Courier:
         stalled = time.monotonic() - claim.asked > self._settings.lease / 2
         if stalled and not await self._holds(producer, claim):
             return
-        try:
-            reply = await self._poster.post(delivery)
-        except ClientError as error:
-            outcome = "forbidden" if isinstance(error, ForbiddenTargetError) else "unreachable"
-            await self._fail(producer, claim, outcome, str(error), 0)
+        started, reply = time.monotonic(), await self._post(delivery)
+        if listener := self._tap.listener:
+            seconds = time.monotonic() - started
+            listener(Attempt(producer.outbox.name, claim.subscription, delivery, reply, seconds))
+        if isinstance(reply, ClientError):
+            outcome = "forbidden" if isinstance(reply, ForbiddenTargetError) else "unreachable"
+            await self._fail(producer, claim, outcome, str(reply), 0)
             return
-        if not (200 <= reply.status < 300 or reply.status in delivery.also_done):
+        if not delivery.done_after(reply.status):
             pause = retry_after(reply.header(b"retry-after"), time.time())
             await self._fail(producer, claim, "rejected", f"status {reply.status}", pause)
             return
@@ -59,6 +74,12 @@ class Courier:
         metrics.LATENCY.labels(producer.outbox.name).observe(max(0, now - claim.since) / 1000)
         more = await producer.acknowledge(claim.subscription, delivery, reply)
         await producer.outbox.release(claim, 0 if more else None, Health(delivered_at=now))
+
+    async def _post(self, delivery: Delivery) -> Response | ClientError:
+        try:
+            return await self._poster.post(delivery)
+        except ClientError as error:
+            return error
 
     async def _holds(self, producer: Producer, claim: Claim) -> bool:
         return all(await producer.outbox.renew([claim], self._settings.lease))

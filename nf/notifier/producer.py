@@ -31,6 +31,11 @@ class Delivery:
     """For a call of a service rather than a callback: the headers that say who calls."""
     also_done: tuple[int, ...] = ()
     """The statuses beside 2xx after which there is nothing to try again."""
+    supi: str = ""
+    """For the trace: the UE that it is about."""
+
+    def done_after(self, status: int) -> bool:
+        return 200 <= status < 300 or status in self.also_done
 
 
 class Producer(Protocol):

@@ -30,7 +30,7 @@ async def run_notifier(
     lanes = [_Lane(producer, courier, settings) for producer in producers]
     message = asyncio.Event()
     async with asyncio.TaskGroup() as group:
-        group.create_task(listen(store, CHANNEL, message))
+        group.create_task(listen(store, CHANNEL, lambda _: message.set()))
         for lane in lanes:
             group.create_task(lane.run())
             group.create_task(lane.keep_leases())

@@ -62,7 +62,7 @@ class NrfClient:
             )
         except ClientError as error:
             metrics.REQUESTS.labels(operation, "unreachable").inc()
-            raise NrfError(f"{operation}: {error}") from None
+            raise NrfError(f"{operation} at {self._root}: {error}") from None
         status = response.status
         outcome = "ok" if status < 300 else "not_found" if status == 404 else "refused"
         metrics.REQUESTS.labels(operation, outcome).inc()

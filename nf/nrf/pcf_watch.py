@@ -19,7 +19,7 @@ from nf.nrf.registration import Registration
 from nf.nrf.subscription import Subscription
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.patterns.hashes import pairs
+from nf.store.replies import pairs
 
 log = logging.getLogger(__name__)
 

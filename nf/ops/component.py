@@ -15,8 +15,6 @@ class Component:
 
     apis: Sequence[Api] = ()
     """Served by the workers."""
-    admin: Sequence[Api] = ()
-    """Served on the ops port, behind the admin token."""
     producers: Sequence[Producer] = ()
     """What the notifier delivers."""
     notifier_jobs: Sequence[Job] = ()

@@ -41,7 +41,7 @@ def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:
     fetching = Fetching(pfdf.applications, settings.caching_time)
     apis = [southbound_api(fetching, Subscribing(pfdf.subscriptions, guard))]
     if settings.northbound:
-        apis.append(Northbound(pfdf.transactions, guard, settings.caching_time).api())
+        apis.append(Northbound(pfdf.transactions, guard, settings.caching_time, store).api())
     notifications = ChangeNotifications(settings, store)
     return Component(
         apis=[confirming(api, store, KEY["state"]) for api in apis],

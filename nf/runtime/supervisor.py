@@ -9,16 +9,18 @@ import resource
 import signal
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from nf import __version__
 from nf.app import App, application
 from nf.config import Settings, doubts
 from nf.ops import exposition
+from nf.ops.audit import log_commands
 from nf.ops.component import Job
 from nf.ops.jobs import running
 from nf.ops.presence import Replica, announce
-from nf.ops.server import serving_ops
+from nf.ops.server import Doors, serving_ops
+from nf.ops.traffic import record_traffic
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
 from nf.runtime.sockets import listen, url_of
@@ -31,7 +33,10 @@ log = logging.getLogger(__name__)
 _GAUGE_SECONDS = 2.0
 
 
-async def serve(settings: Settings) -> None:
+OpenDoors = Callable[[App], contextlib.AbstractAsyncContextManager[Doors]]
+
+
+async def serve(settings: Settings, open_doors: OpenDoors) -> None:
     server = settings.server
     for doubt in doubts(settings):
         log.warning(doubt)
@@ -45,15 +50,21 @@ async def serve(settings: Settings) -> None:
             ports.append(listen(host, settings.diameter.port, server.workers))
             note["diameter"] = url_of(ports[1][0], "aaas" if app.rx.tls else "aaa")
         pool = Pool(list(zip(*ports, strict=True)), settings, url)
-        replica = _Replica(app, pool, app.jobs, app.gauges, notifier=settings.notifier.enabled)
-        await replica.run(sbi=sbi, workers=server.workers, **note)
+        jobs: list[Job] = [
+            *app.jobs,
+            functools.partial(record_traffic, app.store, pool.snapshots),
+            functools.partial(log_commands, app.store),
+        ]
+        replica = _Replica(app, pool, jobs, app.gauges, notifier=settings.notifier.enabled)
+        async with open_doors(app) as doors:
+            await replica.run(doors, sbi=sbi, workers=server.workers, **note)
 
 
 async def notify(settings: Settings) -> None:
     _allow_many_connections()
-    url = settings.redis.url or running_url(settings.redis.data_path)
+    url = settings.redis.url or running_url(settings.redis.data_path, or_stopped=True)
     async with application(settings, url) as app:
-        await _Replica(app, None, (), (), notifier=True).run()
+        await _Replica(app, None, (), (), notifier=True).run(Doors())
 
 
 class _Replica:
@@ -78,12 +89,14 @@ class _Replica:
             self._jobs.append(app.notify)
         self._gauges: list[Job] = [*gauges, app.backlog_gauges, self._monitor.refresh_gauges]
 
-    async def run(self, **about: object) -> None:
+    async def run(self, doors: Doors, **about: object) -> None:
         settings = self._app.settings
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
         (listener,) = listen(settings.ops.host or settings.server.host, settings.ops.port)
         about["ops"] = url_of(listener)
+        if doors.console:
+            about["console"] = f"{url_of(listener)}/"
         about["store"] = settings.redis.location
         await self._monitor.check()
         # Left in reverse: the workers drain first, and the probes answer until the end.
@@ -92,7 +105,7 @@ class _Replica:
                 serving_ops(
                     listener,
                     settings.ops,
-                    admin=self._app.admin if self._pool else (),
+                    doors=doors,
                     why_unready=self._why_unready,
                     scrape=self._scrape,
                 )

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import msgspec
 
+from nf.bsf.rules.ue import Ue
 from nf.diameter import codes
 from nf.diameter.codes import TGPP
 
@@ -102,6 +103,15 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     translation: Translation | None = None
     mark: int = 0
     """Tells one request's proposal from that of its copy."""
+    ue: Ue | None = None
+    """This and the rest are for the operator. A session that an older release opened lacks them."""
+    session_id: bytes = b""
+    opened: int = 0
+
+    @property
+    def ended(self) -> bool:
+        """Only a translated session's route outlives it."""
+        return self.translation is not None and self.translation.phase == "ended"
 
 
 class PeerConnection(msgspec.Struct, rename="camel"):

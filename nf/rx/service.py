@@ -4,10 +4,11 @@ import contextlib
 import socket
 from collections.abc import AsyncIterator
 
+from nf.base.tap import Tap
 from nf.bsf.procedures.discovery import Discovery
 from nf.diameter import server
 from nf.diameter.dialling import Dialler
-from nf.diameter.dispatch import Dispatcher
+from nf.diameter.dispatch import Dispatcher, Exchange
 from nf.diameter.node import Node
 from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings, as_identity
@@ -46,6 +47,7 @@ class RxAgent:
         poster: Poster,
         credentials: Credentials,
         certificates: Certificates,
+        tap: Tap[Exchange],
     ) -> None:
         has_certificate = certificates.server_context() is not None
         self.tls = has_certificate if settings.tls is None else settings.tls
@@ -58,18 +60,20 @@ class RxAgent:
         handover = Handover(store, peers, directory.own_id)
         delivery = Delivery(peers, dialler, directory, handover)
 
-        routes, duties = Routes(store, route_lifetime(settings)), AppSessions(store)
+        translated_lifetime = settings.session_lifetime if settings.n5 else 0
+        routes = Routes(store, route_lifetime(settings), translated_lifetime)
+        duties = AppSessions(store)
         sessions = TranslatedSessions(routes, duties, settings.session_lifetime)
         pcf = PcfClient(poster, guard, credentials)
         self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
         routing = Routing(
-            node, settings, discovery, routes, delivery, self._translator, tls=self.tls
+            node, settings, discovery, routes, delivery, self._translator, dialler, tls=self.tls
         )
-        peers.serve = Dispatcher(node, handler(routing), settings.max_in_flight).serve
+        peers.serve = Dispatcher(node, handler(routing), settings.max_in_flight, tap).serve
         # These stay when `n5` is turned off, for the sessions that were opened before.
         deletions = Deletions(duties, pcf)
         self.component = Component(
-            apis=[callback_api(Reports(node, sessions, delivery))],
+            apis=[callback_api(Reports(node, sessions, delivery, tap))],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring],
             worker_jobs=[directory.announce, handover.receive],

@@ -4,7 +4,7 @@ import difflib
 import re
 
 from nf.sbi.message import Request
-from nf.sbi.problem import Problem, incorrect_query
+from nf.sbi.problem import incorrect_query, invalid_query
 from nf.sbi.query import query_pairs
 
 _NEAR = 0.8
@@ -18,7 +18,7 @@ def parameters(request: Request, *known: str) -> dict[str, list[str]]:
             found[name].append(value)
         elif meant := _resembled(name, known):
             reason = f"is unknown; did you mean {meant}?"
-            raise Problem(400, "INVALID_QUERY_PARAM", reason, param=f"query {name}")
+            raise invalid_query(name, reason)
     return found
 
 

@@ -32,6 +32,14 @@ class Request(msgspec.Struct, gc=False):
     """The path's variable segments, decoded, in order."""
     claims: Mapping[str, Any] | None = None
     """The verified access token's claims; None when tokens are not checked."""
+    subject: object = None
+    """For the trace: what the handler found the request to be about, if no message shows that."""
+
+    @property
+    def caller(self) -> str:
+        """The peer's address, and whom it says that it forwards for."""
+        behind = self.headers.get(b"x-forwarded-for", b"")[:45].decode(errors="replace")
+        return f"{self.origin.peer} for {behind}" if behind else self.origin.peer
 
     @property
     def api_root(self) -> str:
@@ -49,11 +57,13 @@ def _root_of(scheme: str, authority: bytes, fallback: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Origin:
-    """Our end of the connection that a request came in on."""
+    """The connection that a request came in on. All but `peer` describe our end."""
 
     scheme: str
     address: str
     api_root: str
+    peer: str = ""
+    """Its IP address."""
 
 
 class Response(msgspec.Struct, gc=False):

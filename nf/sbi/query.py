@@ -6,7 +6,7 @@ from typing import TypeVar
 import msgspec
 
 from nf.sbi.body import explain, parse_json
-from nf.sbi.problem import Problem, incorrect_query
+from nf.sbi.problem import Problem, incorrect_query, invalid_query
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ def query_dict(query: bytes) -> dict[str, str]:
         for name, value in pairs:
             if values[name] != value:
                 reason = "is given more than once"
-                raise Problem(400, "INVALID_QUERY_PARAM", reason, param=f"query {name}")
+                raise invalid_query(name, reason)
     return values
 
 

@@ -105,3 +105,8 @@ def format_date_time(moment: datetime) -> str:
 def format_time(moment: int) -> str:
     """Of whole Unix seconds."""
     return format_date_time(datetime.fromtimestamp(moment, UTC))
+
+
+def format_milliseconds(moment: int) -> str:
+    """Of Unix milliseconds."""
+    return f"{format_time(moment // 1000)[:-1]}.{moment % 1000:03}Z"

@@ -69,7 +69,7 @@ class OAuth2Settings(SettingsSection, frozen=True):
     ] = 500
     reload_interval: Annotated[float, duration("Seconds between looks at the key file.", gt=0)] = 5
     fetch_tokens: Annotated[
-        bool, about("Get tokens from the NRF for our own calls to it and to an NWDAF.")
+        bool, about("Get tokens from the NRF for our own calls to it, to an NWDAF and to a PCF.")
     ] = False
     check_consumers: Annotated[
         bool, about("Let only the NF types that the specification names call each operation.")

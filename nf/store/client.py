@@ -50,6 +50,8 @@ class Store:
     def __init__(self, url: str, settings: RedisSettings, *, mark: bool = True) -> None:
         """With `mark`, opening records the format in a store that lacks it."""
         parsed = parse_url(url)
+        self.url = url
+        self.db = parsed.db
         self.dialer = Dialer(parsed, settings)
         self.topology = Topology(parsed, self.dialer, self.ask, self._reconsider)
         self.disruptions = 0

@@ -63,7 +63,8 @@ async def own_store_url(settings: RedisSettings) -> AsyncIterator[str]:
 async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIterator[str]:
     """Like `own_store_url`, but joins the embedded server of a running `nf serve`."""
     if is_missing(settings) and not create:
-        raise UserError(f"no store in {settings.data_path}: give --redis-url or --data-dir")
+        advice = "start nf serve, or name your store with --config, --redis-url or --data-dir"
+        raise UserError(f"no store in {settings.data_path}: {advice}")
     async with contextlib.AsyncExitStack() as stack:
         try:
             url = settings.url or await stack.enter_async_context(

@@ -7,16 +7,17 @@ import pytest
 
 from loadtest.stores import Deployment, free_port
 from nf.admin.backup import check_backup
+from nf.bsf.store.counts import Count
 from nf.store.backup import contents, snapshot
 from nf.store.opening import connected
-from nf.store.patterns.hashes import pairs
 from nf.store.patterns.scanning import scan
+from nf.store.replies import pairs
 from nf.store.settings import RedisSettings
 from tests.bdt.consumer import POLICIES, wish
 from tests.pfd.support import fetch_all, provision, subscribe
 from tests.support.bindings import PCF_A, buckets, found, register
 from tests.support.commands import Operator, invoke
-from tests.support.node import client, start_node
+from tests.support.node import client, eventually, start_node
 
 
 @pytest.mark.slow
@@ -88,6 +89,7 @@ async def test_every_kind_of_key_comes_back(store):
     assert [k async for keys in scan(store, b"nf:live:*") for k in keys] == [b"nf:live:lease"]
 
 
+@pytest.mark.slow
 async def test_a_damaged_file_is_refused_before_anything_is_written(
     node, operator, tmp_path, redis
 ):
@@ -112,6 +114,7 @@ async def test_a_damaged_file_is_refused_before_anything_is_written(
     assert buckets(redis) == before
 
 
+@pytest.mark.slow
 async def test_a_store_in_use_is_replaced_only_on_request(node, store, operator, tmp_path):
     await register(node.http)
     await operator.text("backup", tmp_path / "file")
@@ -165,8 +168,12 @@ async def test_a_restore_into_a_copy_leaves_the_configured_store_alone(
     assert await found(node.http, ipv4Addr="10.45.0.4") == "pcf.example.org"
 
 
-async def test_a_dry_run_says_what_the_file_holds_and_what_would_go(saved, node, redis):
+async def test_a_dry_run_says_what_the_file_holds_and_what_would_go(saved, node, redis, store):
+    async def counted():
+        return await Count(store, "pdu").stored() == 3
+
     await register(node.http, ipv4Addr="10.45.0.4")
+    await eventually(counted)
     line = ("restore", saved, "--dry-run", "--redis-url")
     going = f"{HELD.replace('2', '3')} in {redis.url}."
     result = await run(*line, redis.url, "--replace")

@@ -21,6 +21,7 @@ def run(nf, redis):
     return run
 
 
+@pytest.mark.slow
 async def test_deregistration_holds_until_it_is_undone(serve, nrf, redis, run):
     tables = nrf.tables(watch_pcfs=True, pcf_grace=1, heartbeat=30)
     async with start_node(redis.url, **tables):

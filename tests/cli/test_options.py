@@ -66,6 +66,7 @@ def test_of_two_flags_the_url_is_used_but_never_replaced(tmp_path, redis):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_servers_obey_the_flag_too_and_say_when_they_make_a_store(spawn, tmp_path, redis):
     data = ("--data-dir", tmp_path / "data")
     env = {"NF_REDIS__URL": redis.url, "NF_REDIS__WAIT_REPLICAS": "1", "NF_REDIS__PASSWORD": "x"}

@@ -13,6 +13,7 @@ from tests.support.node import client, eventually
 
 
 @pytest.mark.any_topology
+@pytest.mark.slow
 async def test_status_shows_replicas_counts_and_backlog(spawn, redis, store, operator):
     assert (await operator.run("status")).returncode == 1
     server = spawn("serve", "--redis-url", redis.url, "--workers", 2, "--no-notifier")
@@ -40,6 +41,7 @@ def test_an_absent_store_is_an_error_and_is_not_created(nf, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 async def test_commands_and_a_server_take_turns_at_a_stopped_embedded_store(nf, spawn, tmp_path):
     command = ("serve", "--data-dir", tmp_path / "data")
     spawn(*command).stop()
@@ -64,6 +66,7 @@ async def test_subscriptions_are_listed_with_their_health(node, store, receiver,
     assert "/good" not in await operator.text("subscriptions", "list", "--failing")
 
 
+@pytest.mark.slow
 def test_config_show_masks_secrets_and_loads_again(nf, tmp_path):
     secrets = {
         "NF_REDIS__URL": "redis://user:hunter2@127.0.0.1",
@@ -78,6 +81,7 @@ def test_config_show_masks_secrets_and_loads_again(nf, tmp_path):
     assert tomllib.loads(again) == tomllib.loads(shown)
 
 
+@pytest.mark.slow
 def test_config_check_reads_the_files_that_are_named(nf, tmp_path):
     doubtful = nf("config", "check", env={"NF_OAUTH2__ISSUER": "nrf"})
     assert (doubtful.returncode, "no token is checked" in doubtful.stderr) == (0, True)

@@ -1,7 +1,8 @@
 import pytest
 
 from nf.base.errors import UserError
-from nf.config import doubts, load
+from nf.config import doubts
+from tests.support.settings import load
 
 
 def settings(tmp_path, text):

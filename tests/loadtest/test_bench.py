@@ -1,3 +1,4 @@
+import socket
 import subprocess
 import sys
 
@@ -31,10 +32,28 @@ def test_every_benchmark_runs_and_leaves_the_peer_as_it_was(spawn, redis, tmp_pa
         "BDT",
         "Production",
         "Rx",
+        "Console",
+        "trace",
     ):
         assert measure in result.stdout
     assert "nf-cluster" in (tmp_path / "chart.svg").read_text()
     assert not buckets(redis)
+
+
+@pytest.mark.slow
+def test_a_peer_that_cannot_be_measured_is_refused_before_anything_runs(spawn, redis):
+    only_http1 = spawn("serve", "--redis-url", redis.url).ops_url
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        for peer, cause in [
+            (f"http://127.0.0.1:{closed.getsockname()[1]}", "Connection refused"),
+            (only_http1, "does not answer over HTTP/2"),
+            ("http://127.0.0.1:port", "with a port"),
+            ("http://[::1", "with a port"),
+        ]:
+            result = bench("speed", "--peer", peer)
+            assert (result.returncode, result.stdout) == (2, ""), result.stderr
+            assert cause in result.stderr
 
 
 def test_a_figure_knows_when_it_misses():

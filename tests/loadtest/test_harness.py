@@ -1,18 +1,18 @@
 import json
-import os
 import subprocess
 import sys
 
 import pytest
 
 from loadtest.faults.partitions import why_impossible
+from tests.support.tools import lacking
 
 SENTINEL = ["restore", "kill-primary", "switchover", "cut-primary"]
 
 
 def harness(pytestconfig, topology, faults, *options):
     if reason := why_impossible():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        lacking(reason)
     arguments = ["--topology", topology, *options, *(f"--fault={fault}" for fault in faults)]
     command = [sys.executable, "-m", "loadtest.faults", "--json", *arguments]
     run = subprocess.run(command, capture_output=True, text=True, cwd=pytestconfig.rootpath)

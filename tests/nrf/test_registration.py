@@ -104,6 +104,7 @@ async def test_one_replica_speaks_for_all_and_a_restart_does_not_register_anew(s
     assert not nrf.calls("DELETE")
 
 
+@pytest.mark.slow
 async def test_another_replica_takes_over_from_one_that_is_killed(spawn, serve, nrf, redis):
     first = await asyncio.to_thread(spawn, "serve", "--redis-url", redis.url, env=nrf.environment)
     await nrf.more(3, "PATCH")

@@ -1,5 +1,6 @@
 """An AF's requests, and an SMF that keeps its copy of the PFDs from notifications."""
 
+from nf.ops.audit import Audit
 from nf.pfd.files.formats import read_catalogue
 from nf.pfd.model import Pfd
 from nf.pfd.procedures.catalogue import OperatorCatalogue
@@ -42,13 +43,17 @@ def read(content, name):
     return reading(content, name).catalogue
 
 
+def audit(store):
+    return Audit(store, "command", "a test")
+
+
 async def provision(store, catalogue, limit=10**6, **options):
     """`catalogue` is `{application: {pfdId: url}}`."""
     wanted = {
         name: tuple(Pfd(pfd_id, urls=(url,)) for pfd_id, url in urls.items())
         for name, urls in catalogue.items()
     }
-    await OperatorCatalogue(PfdStore(store), limit).apply(wanted, **options)
+    await OperatorCatalogue(PfdStore(store), limit).apply(wanted, audit=audit(store), **options)
 
 
 async def create(http, *datas, af="af1", **members):

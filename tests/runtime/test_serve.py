@@ -66,6 +66,7 @@ async def test_after_kill_9_the_same_command_has_every_binding(spawn, tmp_path, 
     assert second.stop() == 0
 
 
+@pytest.mark.slow
 async def test_the_embedded_server_is_private_and_comes_back(spawn, tmp_path, nf):
     server = spawn("serve", "--data-dir", tmp_path / "data")
     assert not [path for path in (tmp_path / "data").rglob("*.aof") if path.stat().st_mode & 0o77]

@@ -59,7 +59,7 @@ async def test_scripts_are_loaded_again_after_a_flush_of_the_cache(store, redis)
 
 async def test_a_published_message_wakes_a_listener(store, redis):
     wake = asyncio.Event()
-    listener = asyncio.create_task(listen(store, b"bell", wake))
+    listener = asyncio.create_task(listen(store, b"bell", lambda _: wake.set()))
     await asyncio.wait_for(wake.wait(), 10)
     wake.clear()
     redis.primaries[-1].call("PUBLISH", "bell", "")

@@ -73,6 +73,7 @@ async def test_an_emptied_store_shows_everywhere_until_it_is_restored(
 
 
 @pytest.mark.any_topology
+@pytest.mark.slow
 async def test_after_a_restore_that_broke_off_nothing_is_answered_until_one_ends(
     node, store, operator, tmp_path
 ):

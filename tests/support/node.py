@@ -13,6 +13,7 @@ from prometheus_client import REGISTRY
 from nf.app import App, application
 from nf.base.hosts import is_loopback
 from nf.config import Settings
+from nf.console.doors import open_doors
 from nf.ops import exposition
 from nf.ops.jobs import running
 from nf.ops.server import serving_ops
@@ -86,8 +87,9 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
         diameter = listen(settings.diameter.host or "127.0.0.1", 0) if app.rx else []
         diameter_port = diameter[0].getsockname()[1] if diameter else 0
         await enter(app.serving(sbi, *diameter))
+        doors = await enter(open_doors(app))
         await enter(
-            serving_ops(ops, settings.ops, admin=app.admin, why_unready=why_unready, scrape=scrape)
+            serving_ops(ops, settings.ops, doors=doors, why_unready=why_unready, scrape=scrape)
         )
         notifier = [app.notify] if settings.notifier.enabled else []
         await enter(running([*app.watchers, *notifier, *(app.jobs if jobs else [])]))

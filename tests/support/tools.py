@@ -6,8 +6,12 @@ import shutil
 import pytest
 
 
+def lacking(reason):
+    """Skips the test; in CI that is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 def require(*programs):
-    """Skips the test if one is absent; in CI that is a failure."""
     for program in programs:
         if not shutil.which(program):
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+            lacking(f"{program} is not installed")

@@ -1,55 +1,138 @@
-"""The operator's degradations, on the ops port."""
+"""The admin API's operations on policies, capacity and degradations."""
 
-import logging
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
+from msgspec import Meta
 
+from nf.base.errors import UserError
+from nf.base.names import id_in
+from nf.base.paging import Page, page_of
 from nf.bdt.api.bodies import tolerated
 from nf.bdt.model.degradation import DegradationRequest
-from nf.bdt.procedures.degradations import Degradations
+from nf.bdt.procedures.degradations import Degradations, Prospect
+from nf.bdt.procedures.load import Capacity, LoadDocument, TooFarError, window_between
+from nf.bdt.procedures.plan_report import PlanInForce, PlanReport
+from nf.bdt.procedures.policies import Policies, PolicyDocument
+from nf.bdt.rules.conditions import Degradation
+from nf.ops.audit import Audit
+from nf.ops.operations import ROOT, Changing, Given, Operations, Paged
 from nf.sbi.body import convert, parse_json
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
-from nf.sbi.problem import Problem, incorrect
-from nf.sbi.routing import Api, Route
+from nf.sbi.problem import incorrect
 
-log = logging.getLogger(__name__)
-
-_ROOT = "/admin/v1/bdt"
+_Area = Annotated[str, Meta(description="Only this area.")]
 
 
-def admin_api(degradations: Degradations) -> Api:
-    async def create(request: Request) -> Response:
-        degradation = (await degradations.add(_read_request(request.body))).degradation
-        log.info("degradation added", extra={"degradation": degradation.id})
-        location = f"{request.api_root}{_ROOT}/degradations/{degradation.id}"
-        return json_response(degradation, 201, location=location)
-
-    async def read_all(request: Request) -> Response:
-        return json_response([each.degradation for each in await degradations.all()])
-
-    async def read(request: Request) -> Response:
-        for each in await degradations.all():
-            if each.degradation.id == request.params[0]:
-                return json_response(each.degradation)
-        raise _not_found()
-
-    async def delete(request: Request) -> Response:
-        if not await degradations.delete(request.params[0]):
-            raise _not_found()
-        log.info("degradation deleted", extra={"degradation": request.params[0]})
-        return NO_CONTENT
-
-    routes = [
-        Route("POST", "/degradations", "create_degradation", create),
-        Route("GET", "/degradations", "list_degradations", read_all),
-        Route("GET", "/degradations/{id}", "get_degradation", read),
-        Route("DELETE", "/degradations/{id}", "delete_degradation", delete),
-    ]
-    return Api("admin", _ROOT, routes)
+class Choosing(Paged, kw_only=True):
+    asp: Annotated[str | None, Meta(description="Only this provider's.")] = None
+    overbooked: Annotated[bool, Meta(description="Only those that no longer fit.")] = False
 
 
-def _read_request(body: bytes) -> DegradationRequest:
+class InArea(Given, kw_only=True):
+    area: _Area = ""
+
+
+class During(Paged, kw_only=True):
+    area: _Area = ""
+    start: Annotated[str, Meta(description="RFC 3339, or from now: 2h.")] = "now"
+    stop: Annotated[str, Meta(description="By default, after the last booking.")] = ""
+
+
+class AreaLoad(msgspec.Struct):
+    area: str
+    rows: list[LoadDocument]
+
+
+class Forecast(msgspec.Struct):
+    """The areas that a degradation lowers, and the policies that would not fit after the change."""
+
+    areas: list[str]
+    overbooked: list[PolicyDocument]
+
+    @classmethod
+    def of(cls, prospect: Prospect) -> "Forecast":
+        return cls(prospect.placed.areas, [each.document() for each in prospect.overbooked])
+
+
+def operations(
+    policies: Policies, plan: PlanInForce, capacity: Capacity, degradations: Degradations
+) -> Operations:
+    found = Operations()
+
+    @found.get("/bdt/policies")
+    async def list_policies(query: Choosing) -> Page[PolicyDocument]:
+        """List the policies, earliest first."""
+        wanted = (p for p in await policies.all(query.asp) if p.overbooked or not query.overbooked)
+        page = page_of(wanted, lambda policy: policy.place, query.limit, query.cursor)
+        return Page([each.document() for each in page.items], page.next)
+
+    @found.get("/bdt/policies/{policy}")
+    async def get_policy(policy: str) -> PolicyDocument:
+        """Show one policy."""
+        return (await policies.get(policy)).document()
+
+    @found.delete("/bdt/policies/{policy}")
+    async def delete_policy(policy: str, query: Changing, audit: Audit) -> PolicyDocument:
+        """Delete one policy, and free its capacity. Its NEF or AF is not told."""
+        return (await policies.delete([policy], dry_run=query.dry_run, audit=audit))[0].document()
+
+    @found.get("/bdt/plan")
+    async def get_plan(query: InArea) -> PlanReport:
+        """Show the plan in force."""
+        return await plan.report([query.area] if query.area else [])
+
+    @found.get("/bdt/load")
+    async def list_load(query: During) -> Page[AreaLoad]:
+        """List each area's booked and available capacity over time."""
+        window = window_between(query.start, query.stop or "1d")
+        names = [query.area] if query.area else await plan.area_names()
+        page = page_of(names, str, query.limit, query.cursor)
+        try:
+            report = await capacity.load(page.items, window, open_ended=not query.stop)
+        except TooFarError as error:
+            raise UserError(f"start and stop {error}") from None
+        rows = (AreaLoad(name, [r.document() for r in report.areas[name]]) for name in page.items)
+        return Page(list(rows), page.next)
+
+    found += _on_degradations(degradations)
+    return found
+
+
+def _on_degradations(degradations: Degradations) -> Operations:
+    found, every = Operations(), "/bdt/degradations"
+
+    @found.post(every, answers={201: Degradation, 200: Forecast}, read_body=_read, lenient=True)
+    async def create_degradation(
+        body: DegradationRequest, query: Changing, audit: Audit, request: Request
+    ) -> Response:
+        """Lower the capacity for a time, and warn the bookings that no longer fit."""
+        prospect = await degradations.add(body, dry_run=query.dry_run, audit=audit)
+        if query.dry_run:
+            return json_response(Forecast.of(prospect))
+        added = prospect.placed.degradation
+        return json_response(added, 201, location=f"{request.api_root}{ROOT}{every}/{added.id}")
+
+    @found.get(every, lenient=True)
+    async def list_degradations() -> list[Degradation]:
+        """List the degradations, earliest first. There are at most 1,000, and they come at once."""
+        return [each.degradation for each in await degradations.all()]
+
+    @found.get(every + "/{degradation}", lenient=True)
+    async def get_degradation(degradation: str) -> Degradation:
+        """Show one degradation."""
+        return (await degradations.get(id_in(degradation))).degradation
+
+    @found.delete(every + "/{degradation}", answers={204: type(None), 200: Forecast}, lenient=True)
+    async def delete_degradation(degradation: str, query: Changing, audit: Audit) -> Response:
+        """Give the capacity back."""
+        prospect = await degradations.delete(id_in(degradation), dry_run=query.dry_run, audit=audit)
+        return json_response(Forecast.of(prospect)) if query.dry_run else NO_CONTENT
+
+    return found
+
+
+def _read(body: bytes) -> DegradationRequest:
     """Unknown members are refused at any depth: a misspelt one would degrade the wrong areas."""
     given = parse_json(body)
     understood = tolerated(given)
@@ -70,7 +153,3 @@ def _refuse_unknown(given: Any, understood: Any, pointer: str) -> None:
             if name not in known:
                 raise incorrect(f"{pointer}/{name}", "is not a known member", mandatory=False)
             _refuse_unknown(value, getattr(understood, known[name]), f"{pointer}/{name}")
-
-
-def _not_found() -> Problem:
-    return Problem(404, "", "no degradation has this id")

@@ -1,5 +1,7 @@
 """The ResourceManagementOfBdt API of TS 29.122 clause 5.4, by which AFs negotiate."""
 
+import contextlib
+from collections.abc import AsyncIterator
 from urllib.parse import quote
 
 from nf.bdt.api import outcomes
@@ -9,17 +11,20 @@ from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.rules.northbound import in_af_words, patch_of, request_of, resource_of
 from nf.bdt.rules.policy import Policy
 from nf.notifier.guard import Guard
+from nf.ops.audit import Audit
 from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
 from nf.sbi.northbound import check_scs_as
 from nf.sbi.problem import Problem, incorrect
 from nf.sbi.routing import Api, Handler, Route
+from nf.store.client import Store
 from nf.store.steps import complete
 
 ROOT = "/3gpp-bdt/v1"
 
 
 class Northbound:
-    def __init__(self, negotiator: Negotiator, guard: Guard) -> None:
+    def __init__(self, negotiator: Negotiator, guard: Guard, store: Store) -> None:
+        self._store = store
         self._negotiator = negotiator
         self._guard = guard
 
@@ -42,7 +47,7 @@ class Northbound:
 
     async def _create(self, request: Request) -> Response:
         """This API has no 303, so a repeated request gets its subscription again with 201."""
-        with outcomes.counting_refusals("create"):
+        async with self._changing(request, "create"):
             given = read_body(request, Bdt)
             self._check_destination(given)
             if given.selected_policy:
@@ -50,6 +55,8 @@ class Northbound:
                 raise incorrect("/selectedPolicy", reason, mandatory=False)
             created = await self._negotiator.create(*request_of(given, request.params[0]))
         outcomes.count_creation(created)
+        if not created.existed:
+            await self._record(request, "created", created.policy.id)
         resource = _show(request, created.policy)
         return json_response(resource, 201, location=resource.link)
 
@@ -60,28 +67,42 @@ class Northbound:
 
     async def _replace(self, request: Request) -> Response:
         scs_as_id, policy_id = request.params
-        with outcomes.counting_refusals("update"):
+        async with self._changing(request, "update"):
             given = read_body(request, Bdt)
             self._check_destination(given)
             before, after = await self._negotiator.renegotiate(policy_id, given, scs_as_id)
         outcomes.count_update(before, after)
+        if after != before:
+            await self._record(request, "changed", policy_id)
         return json_response(_show(request, after))
 
     async def _modify(self, request: Request) -> Response:
         scs_as_id, policy_id = request.params
-        with outcomes.counting_refusals("update"):
+        async with self._changing(request, "update"):
             given = read_body(request, BdtPatch)
             self._check_destination(given)
             before, after = await self._negotiator.update(policy_id, patch_of(given), scs_as_id)
         outcomes.count_update(before, after)
+        if after != before:
+            await self._record(request, "changed", policy_id)
         return json_response(_show(request, after))
 
     async def _delete(self, request: Request) -> Response:
         scs_as_id, policy_id = request.params
-        with outcomes.counting_refusals("delete"):
+        async with self._changing(request, "delete"):
             await self._negotiator.delete(policy_id, scs_as_id)
         outcomes.count_deletion()
+        await self._record(request, "deleted", policy_id)
         return NO_CONTENT
+
+    @contextlib.asynccontextmanager
+    async def _changing(self, request: Request, operation: str) -> AsyncIterator[None]:
+        with outcomes.counting_refusals(operation):
+            async with Audit.of_af(self._store, request).if_unconfirmed("bdt.policy"):
+                yield
+
+    async def _record(self, request: Request, verb: str, policy_id: str) -> None:
+        await Audit.of_af(self._store, request).record("bdt.policy", f"{verb} policy {policy_id}")
 
     def _check_destination(self, given: Bdt | BdtPatch) -> None:
         if given.notification_destination:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from nf.base.errors import NotFoundError
+from nf.base.words import listed
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import place_keys
 from nf.bdt.procedures.policies import PolicyView, overbooked
@@ -13,6 +14,7 @@ from nf.bdt.rules.plan import Plan
 from nf.bdt.rules.policy import next_second
 from nf.bdt.store.conditions import check_room
 from nf.bdt.store.policies import BdtStore
+from nf.ops.audit import Audit
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,37 +43,49 @@ class Degradations:
         conditions = await self._store.current()
         return [_placed(each, conditions.plan) for each in conditions.degradations]
 
-    async def add(self, request: DegradationRequest) -> PlacedDegradation:
-        plan = (await self._store.current()).plan
-        degradation = admit_degradation(request, plan, next_second())
-        await self._store.degrade(add=[degradation])
-        return _placed(degradation, plan)
+    async def get(self, degradation_id: str) -> PlacedDegradation:
+        for each in await self.all():
+            if each.degradation.id == degradation_id:
+                return each
+        raise _unknown(degradation_id)
 
-    async def delete(self, degradation_id: str) -> bool:
-        """False if there is none."""
-        return await self._store.degrade(remove=[degradation_id])
-
-    async def weigh_and_add(self, request: DegradationRequest, *, dry_run: bool) -> Prospect:
+    async def add(self, request: DegradationRequest, *, dry_run: bool, audit: Audit) -> Prospect:
         """The bookings are weighed first, since their consumers may move them at once."""
         now = await self._store.current()
         new = admit_degradation(request, now.plan, next_second())
         check_room(len(now.degradations) + 1)
         degraded = Conditions(now.plan, [*now.degradations, new])
         misfits = await overbooked(self._policies, degraded, touched_by=new)
-        if dry_run:
-            new = replace(new, id="")
-        else:
-            await self._store.degrade(add=[new])
-        return Prospect(_placed(new, now.plan), misfits)
+        placed = _placed(replace(new, id="") if dry_run else new, now.plan)
+        if not dry_run:
+            async with audit.recording("bdt.degrade", f"added {_in_words(placed)}"):
+                await self._store.degrade(add=[new])
+        return Prospect(placed, misfits)
 
-    async def weigh_and_delete(self, degradation_id: str, *, dry_run: bool) -> Prospect:
+    async def delete(self, degradation_id: str, *, dry_run: bool, audit: Audit) -> Prospect:
         now = await self._store.current()
         others = {each.id: each for each in now.degradations}
-        if old := others.pop(degradation_id, None):
-            misfits = await overbooked(self._policies, Conditions(now.plan, [*others.values()]))
-            if dry_run or await self.delete(degradation_id):
-                return Prospect(_placed(old, now.plan), misfits)
-        raise NotFoundError(f"no degradation has the id {degradation_id}")
+        if not (old := others.pop(degradation_id, None)):
+            raise _unknown(degradation_id)
+        misfits = await overbooked(self._policies, Conditions(now.plan, [*others.values()]))
+        placed = _placed(old, now.plan)
+        if not dry_run:
+            async with audit.recording("bdt.degradations.delete", f"deleted {_in_words(placed)}"):
+                if not await self._store.degrade(remove=[degradation_id]):
+                    raise _unknown(degradation_id)
+        return Prospect(placed, misfits)
+
+
+def _in_words(placed: PlacedDegradation) -> str:
+    each, window = placed.degradation, placed.degradation.time_window
+    return (
+        f"degradation {each.id}: {listed(placed.areas)} at {each.capacity_factor * 100:g}%"
+        f" from {window.start_time} to {window.stop_time}"
+    )
+
+
+def _unknown(degradation_id: str) -> NotFoundError:
+    return NotFoundError(f"no degradation has the id {degradation_id}")
 
 
 def _placed(degradation: Degradation, plan: Plan) -> PlacedDegradation:

@@ -8,11 +8,15 @@ from zoneinfo import ZoneInfo
 
 from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.data_types import TimeWindow
+from nf.bdt.model.steps import DAY, Steps, Window
 from nf.bdt.procedures.plan_report import chosen_areas
+from nf.bdt.procedures.planner_thread import compute
 from nf.bdt.rules.load import fullest, peak_load
 from nf.bdt.settings import MAX_HORIZON_DAYS
 from nf.bdt.store.policies import BdtStore
+from nf.ops.times import parse_moment
+from nf.sbi.types import Model
 
 _MOST_ROWS = 24
 _ROW_SECONDS = (60, 300, 900, 1800, 3600, 7200, 14400, 21600, 43200, DAY, 2 * DAY, 7 * DAY)
@@ -23,6 +27,33 @@ class LoadRow:
     window: Window
     downlink: Load
     uplink: Load
+
+    def document(self) -> "LoadDocument":
+        return LoadDocument(TimeWindow.of(self.window), self.downlink, self.uplink)
+
+
+class LoadDocument(Model):
+    """Bits per second, at the fullest moment of the window."""
+
+    time_window: TimeWindow
+    downlink: Load
+    uplink: Load
+
+
+@dataclass(frozen=True, slots=True)
+class Outlook:
+    """All that bears on one area's transfers, for a chart."""
+
+    area: str
+    rows: list[LoadRow]
+    planned: Steps
+    """Downlink and uplink, as they would be without degradations."""
+    available: Steps
+    prices: Steps
+    """Indexes into `rating_groups`."""
+    rating_groups: list[int]
+    degradations: list[tuple[Window, float]]
+    """Each with its factor."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +113,40 @@ class Capacity:
             for area in chosen_areas(plan, areas)
         }
         return LoadReport(zone, rows)
+
+    async def outlooks(self, area: str, window: Window, *, parts: int, most: int) -> list[Outlook]:
+        """Without `area`, of the first few, beginning with those in which something is booked."""
+        conditions = await self._store.conditions.current()
+        ledger, plan = await self._store.whole_ledger(), conditions.plan
+        booked, length = ledger.areas, window.seconds // parts
+        names = sorted(chosen_areas(plan, [area] if area else []), key=lambda n: n not in booked)
+        spans = [Window(at, at + length) for at in range(window.start, window.stop, length)]
+
+        def outlook(name: str) -> Outlook:
+            return Outlook(
+                name,
+                [LoadRow(span, *peak_load(conditions, ledger, name, span)) for span in spans],
+                plan.capacity(name, window),
+                conditions.capacity(name, window),
+                plan.prices([name], window),
+                plan.rating_groups,
+                [
+                    (shown, each.capacity_factor)
+                    for each in conditions.degradations
+                    if (shown := each.window.overlap(window)) and name in each.areas_in(plan)
+                ],
+            )
+
+        return await compute(ledger.size + parts * most, lambda: list(map(outlook, names[:most])))
+
+
+def window_between(start: str, stop: str, prefix: str = "") -> Window:
+    """Of times as an operator types them. An error puts `prefix` before their names."""
+    first = parse_moment(f"{prefix}start", start, int(time.time()))
+    window = Window(first, parse_moment(f"{prefix}stop", stop, first))
+    if window.seconds <= 0:
+        raise UserError(f"{prefix}stop must be later than {prefix}start")
+    return window
 
 
 def _row_windows(window: Window, zone: ZoneInfo) -> list[Window]:

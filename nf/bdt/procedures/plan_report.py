@@ -1,6 +1,7 @@
 """The plan in force, for the operator."""
 
 from collections.abc import Sequence
+from zoneinfo import ZoneInfo
 
 from nf.base.errors import NotFoundError
 from nf.base.names import alternatives
@@ -52,6 +53,12 @@ class PlanReport(Model):
 class PlanInForce:
     def __init__(self, store: BdtStore) -> None:
         self._store = store
+
+    async def zone(self) -> ZoneInfo:
+        return ZoneInfo((await self._store.conditions.current()).plan.time_zone)
+
+    async def area_names(self) -> list[str]:
+        return list((await self._store.conditions.current()).plan.areas)
 
     async def report(self, areas: Sequence[str]) -> PlanReport:
         """Without `areas`, with all."""

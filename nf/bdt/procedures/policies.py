@@ -7,13 +7,15 @@ from typing import Literal
 from nf.base.errors import NotFoundError
 from nf.base.names import id_in
 from nf.bdt.model.booking import Offer
-from nf.bdt.model.data_types import BdtPolicy
+from nf.bdt.model.data_types import BdtPolicy, BdtPolicyData, BdtReqData
 from nf.bdt.procedures.overloads import overloads
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.load import Overloads
 from nf.bdt.rules.policy import Policy
 from nf.bdt.store.policies import BdtStore
 from nf.bdt.store.retry import until_settled
+from nf.ops.audit import Audit
+from nf.sbi.types import Model
 
 State = Literal["offered", "booked", "warned", "declined"]
 
@@ -34,6 +36,29 @@ class PolicyView:
     overbooked: bool
     """Its booking no longer fits the capacity."""
 
+    @property
+    def place(self) -> str:
+        """In a list, where the earliest comes first."""
+        return f"{(self.selection or self.offers[0]).start:012}-{self.id}"
+
+    def document(self) -> "PolicyDocument":
+        data, request = self.resource.bdt_pol_data, self.resource.bdt_req_data
+        return PolicyDocument(
+            self.id, self.state, self.areas, data, request, self.overbooked, self.scs_as_id
+        )
+
+
+class PolicyDocument(Model):
+    """A BDT policy. Only one that an AF has made has an `scsAsId`."""
+
+    id: str
+    state: State
+    areas: list[str]
+    bdt_pol_data: BdtPolicyData
+    bdt_req_data: BdtReqData
+    overbooked: bool
+    scs_as_id: str = ""
+
 
 class Policies:
     def __init__(self, store: BdtStore) -> None:
@@ -49,13 +74,20 @@ class Policies:
         return _view(await self._find(name), await self._overloads())
 
     async def delete(
-        self, names: Sequence[str], *, dry_run: bool, deleted: Callable[[str], None]
+        self,
+        names: Sequence[str],
+        *,
+        dry_run: bool,
+        audit: Audit,
+        deleted: Callable[[str], None] = lambda _: None,
     ) -> list[PolicyView]:
         """Frees their capacity. If one is unknown, none is deleted. `deleted` hears of each id."""
         found = {policy.id: policy for policy in [await self._find(name) for name in names]}
         shown = _views(found.values(), await self._overloads())
         for policy_id in () if dry_run else found:
-            await self._delete(policy_id)
+            asp = found[policy_id].request.asp_id
+            async with audit.recording("bdt.delete", f"deleted policy {policy_id} of {asp}"):
+                await self._delete(policy_id)
             deleted(policy_id)
         return shown
 
@@ -78,7 +110,7 @@ class Policies:
 def _views(policies: Iterable[Policy], overloaded: Overloads) -> list[PolicyView]:
     """Earliest first."""
     shown = (_view(policy, overloaded) for policy in policies)
-    return sorted(shown, key=lambda p: ((p.selection or p.offers[0]).start, p.id))
+    return sorted(shown, key=lambda policy: policy.place)
 
 
 def _view(policy: Policy, overloaded: Overloads) -> PolicyView:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 from collections.abc import AsyncIterator
 from typing import NoReturn
@@ -13,8 +12,6 @@ from nf.bdt.rules.policy import Policy
 from nf.bdt.store.conditions import Status
 from nf.bdt.store.policies import BdtStore, Shelf
 from nf.store.patterns.lease import Lease
-
-log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.2
 _LEASE_SECONDS = 3.0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
+from nf.base.words import listed
 from nf.bdt.rules.plan import BUILT_IN
 
 _MOST_NAMED = 5
@@ -53,6 +54,4 @@ def plan_name(digest: str) -> str:
 
 
 def _names(members: Sequence[Member]) -> str:
-    names = ", ".join(f"{member.host} (pid {member.pid})" for member in members[:_MOST_NAMED])
-    rest = len(members) - _MOST_NAMED
-    return f"{names} and {rest} more" if rest > 0 else names
+    return listed([f"{member.host} (pid {member.pid})" for member in members], _MOST_NAMED)

@@ -1,4 +1,4 @@
-"""Every key of BDT policy control. docs/bdt.md says what each holds."""
+"""Every key of BDT policy control. docs/internals/keys.md says what each holds."""
 
 from nf.store.patterns.lease import LIVE_PREFIX
 

@@ -8,7 +8,6 @@ from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
 from nf.bsf.procedures.discovery import AmbiguousError, Discovery
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.rules import documents, terms
-from nf.bsf.rules.choice import Advice
 from nf.bsf.rules.kinds import Kind, M, identities
 from nf.bsf.rules.matching import Parameters, parse_query
 from nf.bsf.rules.record import Binding, is_id
@@ -75,14 +74,17 @@ class Collection(Generic[M]):
         return Response(201, body, (*JSON_HEADERS, (b"location", location)))
 
     async def _update(self, request: Request) -> Response:
+        def found(body: bytes) -> None:
+            request.subject = body
+
         patch, name = parse_json(_body(request)), request.params[0]
-        binding = await self._registry.update(name.encode(), patch) if is_id(name) else None
+        binding = await self._registry.update(name.encode(), patch, found) if is_id(name) else None
         return json_response(binding.record.body) if binding else _NOT_FOUND
 
     def _deregister(self, request: Request) -> Steps[Response]:
         name = request.params[0]
-        found = is_id(name) and (yield from self._registry.deregister(name.encode()))
-        return NO_CONTENT if found else _NOT_FOUND
+        request.subject = is_id(name) and (yield from self._registry.deregister(name.encode()))
+        return NO_CONTENT if request.subject else _NOT_FOUND
 
 
 def _body(request: Request) -> bytes:
@@ -102,7 +104,7 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
             found = yield from discovery.body(query)
         except AmbiguousError as error:
             metrics.OUTCOMES[query.kind]["ambiguous"] += 1
-            raise _ambiguous(error.advice) from None
+            raise Problem(400, "MULTIPLE_BINDING_INFO_FOUND", error.advice.sentence()) from None
         if not found:
             metrics.OUTCOMES[query.kind]["miss"] += 1
             return nothing
@@ -112,14 +114,6 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
         return json_response(documents.for_features(kind, found, query.features))
 
     return discover
-
-
-def _ambiguous(advice: Advice) -> Problem:
-    detail = "several bindings match, and no filter tells them apart"
-    if advice.filters:
-        joint = " and " if advice.together else " or "
-        detail = f"several bindings match: add {joint.join(advice.filters)}"
-    return Problem(400, "MULTIPLE_BINDING_INFO_FOUND", detail)
 
 
 def ue_discovery(bindings: BindingStore[PcfForUeBinding]) -> Handler:

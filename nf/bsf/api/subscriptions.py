@@ -6,6 +6,7 @@ from nf.bsf.api.bindings import ROOT
 from nf.bsf.model import EXP_TIME, BsfSubscription
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents, events, expiry
+from nf.bsf.rules.ue import Ue
 from nf.bsf.settings import Dialect
 from nf.notifier.guard import Guard
 from nf.sbi.body import convert, parse_json, without_empty_lists
@@ -46,8 +47,9 @@ class SubscriptionApi:
         return json_response(_with_events(subscription, existing))
 
     async def _delete(self, request: Request) -> Response:
-        if not await self._subscriptions.delete(request.params[0].encode()):
+        if not (ended := await self._subscriptions.delete(request.params[0].encode())):
             raise _no_subscription()
+        request.subject = Ue(ended.supi)
         return NO_CONTENT
 
     def _accept(self, request: Request) -> BsfSubscription:

@@ -36,7 +36,7 @@ async def _carry_out(cleanup: Cleanup, registries: Sequence[Registry[Any]], leas
         return False
     removed = 0
     for registry in registries:
-        async for batch in registry.bindings.of_pcf(cleanup.pcf_id):
+        async for _, batch in registry.bindings.of_pcf(cleanup.pcf_id):
             if not await lease.hold(_LEASE_SECONDS):
                 return False
             removed += await remove_stale(registry, filter(cleanup.stale, batch), cleanup.reason)

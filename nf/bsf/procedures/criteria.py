@@ -1,7 +1,7 @@
 """What an operator looks for, read as people type it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from ipaddress import ip_network
 
@@ -12,7 +12,7 @@ from nf.bsf.rules.pcfs import Place, is_at, place
 from nf.bsf.rules.sessions import addresses
 from nf.bsf.rules.terms import Term
 
-_TYPED = re.compile(r"(?:imsi|nai|gci|gli|msisdn|extid)-", re.IGNORECASE)
+_TYPED = re.compile(r"(?:imsi|nai|gci|gli|msisdn|extid)-", re.IGNORECASE | re.ASCII)
 _NUMBER = re.compile(r"\+?[0-9][0-9 ().-]*")
 _HOST = re.compile(r"[^\s/*,]+")
 
@@ -40,13 +40,23 @@ class Criteria:
     ip_domain: str | None = None
 
     def __post_init__(self) -> None:
-        _ = self.address_term, self._network, self._place
+        _ = self.address_term, self.network, self._place
 
     @property
     def selective(self) -> bool:
         """Whether it names a UE, a PCF or a range of addresses."""
         given = (self.address, self.subnet, self.supi, self.gpsi, self.pcf_id, self.pcf)
         return any(value is not None for value in given)
+
+    @property
+    def names_ue(self) -> bool:
+        return (self.address, self.supi, self.gpsi) != (None, None, None)
+
+    def __str__(self) -> str:
+        given = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return ", ".join(
+            f"{n.replace('_', ' ')} {value}" for n, value in given if value is not None
+        )
 
     @cached_property
     def supis(self) -> list[str]:
@@ -79,12 +89,12 @@ class Criteria:
             and self.ip_domain in (None, held("ip_domain"))
             and (self.dnn is None or self.dnn.lower() == held("dnn").lower())
             and (self.pcf_id is None or self.pcf_id.lower() == model.pcf_id.lower())
-            and (self._network is None or _within(model, self._network))
+            and (self.network is None or _within(model, self.network))
             and (self._place is None or is_at(model, self._place))
         )
 
     @cached_property
-    def _network(self) -> Term | None:
+    def network(self) -> Term | None:
         if self.subnet is None:
             return None
         if "/" in self.subnet and (network := _prefix(self.subnet)):

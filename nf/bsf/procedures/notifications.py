@@ -46,8 +46,8 @@ class EventNotifications:
             return None
         sent = stamp, name, msgspec.json.encode(state.queue[0])
         self._sent.append(sent)
-        uri = state.subscription.notif_uri
-        return Delivery(uri, sent[2], state.delivered, callback=_CALLBACK, sender="BSF")
+        uri, supi = state.subscription.notif_uri, state.subscription.supi
+        return Delivery(uri, sent[2], state.delivered, callback=_CALLBACK, sender="BSF", supi=supi)
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
         name = subscription.encode()

@@ -5,7 +5,7 @@ binding or a subscriber goes the general way from there.
 """
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any, Generic
 
@@ -64,9 +64,13 @@ class Registry(Generic[M]):
             return steps_of(self._insert_exclusively(model, body, exclusive))
         return self._insert(model, body, monotonic() + WRITE_SECONDS)
 
-    async def update(self, binding_id: bytes, patch: Any) -> Binding[M] | None:
+    async def update(
+        self, binding_id: bytes, patch: Any, found: Callable[[bytes], None]
+    ) -> Binding[M] | None:
+        """`found` is given the binding's JSON from before the patch."""
         deadline = monotonic() + WRITE_SECONDS
         while old := await self.bindings.get(binding_id):
+            found(old.record.body)
             before, now = old.record, now_ms()
             model, body = documents.patched(self._kind, before.body, patch, self._settings.dialect)
             moved = model.pcf_id.lower() != old.model.pcf_id.lower()
@@ -87,18 +91,22 @@ class Registry(Generic[M]):
                 return new
         return None
 
-    def deregister(self, binding_id: bytes) -> Steps[bool]:
+    def deregister(self, binding_id: bytes) -> Steps[bytes]:
+        """The JSON of the binding that has gone, or nothing."""
         bindings = self.bindings
         if self._store.in_order and self._unwatched():
-            if stored := taken((yield bindings.take(binding_id))):
-                bindings.forget(binding_id, decode_record(stored))
-            return bool(stored)
+            if not (stored := taken((yield bindings.take(binding_id)))):
+                return b""
+            bindings.forget(binding_id, record := decode_record(stored))
+            return record.body
         (stored,) = yield self._store.reads(bindings.read(binding_id))
         if stored:
-            return (yield from self.remove(bindings.parse(binding_id, stored), if_unchanged=False))
+            binding = bindings.parse(binding_id, stored)
+            removed = yield from self.remove(binding, if_unchanged=False)
+            return binding.record.body if removed else b""
         # This may be the retry of a deletion that no replica confirmed.
         yield bindings.confirm(binding_id)
-        return False
+        return b""
 
     def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> Steps[bool]:
         """With `if_unchanged`, a binding patched since it was judged stays."""

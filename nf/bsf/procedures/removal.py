@@ -2,16 +2,18 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from nf.base.errors import NotFoundError, UnavailableError
+from nf.base.errors import UnavailableError
 from nf.base.names import id_in
+from nf.base.words import counted, listed
 from nf.bsf.procedures.criteria import Criteria
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.search import Advance, FoundBinding, Search
-from nf.bsf.rules.record import Binding, is_id, now_ms
+from nf.bsf.rules.record import Binding, now_ms
+from nf.ops.audit import Audit
 from nf.sbi.problem import Problem
 from nf.store.errors import StoreError
 from nf.store.steps import complete
@@ -50,26 +52,19 @@ class Removal:
         self._registries = {registry.bindings.kind.name: registry for registry in registries}
         self._search = search
 
-    async def delete(self, ids: Iterable[str], *, dry_run: bool) -> Removed:
+    async def delete(self, ids: Iterable[str], *, dry_run: bool, audit: Audit) -> Removed:
         """Takes ids or Locations. If one is unknown, none is removed."""
-        targets: list[_Target] = []
-        for name in dict.fromkeys(map(id_in, ids)):
-            matches = [
-                (kind, binding)
-                for kind, registry in self._registries.items()
-                if is_id(name) and (binding := await registry.bindings.get(name.encode()))
-            ]
-            if not matches:
-                raise NotFoundError(f"there is no binding {name}")
-            targets += matches
-        with _accounted(len(targets), dry_run) as removed:
+        targets = [await self._search.by_id(name) for name in dict.fromkeys(map(id_in, ids))]
+        async with _accounted(len(targets), None if dry_run else audit, None) as removed:
             await self._remove(targets, removed, dry_run=dry_run, if_unchanged=False)
         return removed
 
-    async def purge(self, wanted: Criteria, *, dry_run: bool, examined: Advance) -> Removed:
+    async def purge(
+        self, wanted: Criteria, *, dry_run: bool, audit: Audit, examined: Advance = lambda _: None
+    ) -> Removed:
         """Removes the bindings that match, but for those that a PCF makes meanwhile."""
         started = now_ms()
-        with _accounted(SAMPLE_SIZE, dry_run) as removed:
+        async with _accounted(SAMPLE_SIZE, None if dry_run else audit, wanted) as removed:
             async for kind, batch in self._search.matching(wanted, examined):
                 older = [(kind, binding) for binding in batch if binding.record.created <= started]
                 await self._remove(older, removed, dry_run=dry_run, if_unchanged=True)
@@ -93,11 +88,21 @@ class Removal:
                 raise failures[0]
 
 
-@contextlib.contextmanager
-def _accounted(keep: int, dry_run: bool) -> Iterator[Removed]:
-    """Makes a failure say how far the removal got."""
-    removed = Removed(keep)
+@contextlib.asynccontextmanager
+async def _accounted(
+    keep: int, audit: Audit | None, purged: Criteria | None
+) -> AsyncIterator[Removed]:
+    """Says how far the removal got, however it ends. A dry run has no `audit`."""
+    removed, ending = Removed(keep), ", and then broke off"
     try:
         yield removed
+        ending = ""
     except (StoreError, Problem) as error:
-        raise InterruptedRemovalError(error, Removed(keep) if dry_run else removed) from error
+        raise InterruptedRemovalError(error, removed if audit else Removed(keep)) from error
+    finally:
+        what = f"removed {counted(removed.count, 'binding')}{ending}"
+        if audit and purged and (removed.count or ending):
+            await audit.record("bindings.purge", what, str(purged))
+        elif audit and (removed.count or ending):
+            ues = [" ".join([b.id, b.identity("supi"), *b.addresses]) for b in removed.bindings]
+            await audit.record("bindings.delete", what, listed(ues))

@@ -1,5 +1,6 @@
 """The operator's search for bindings, and what a discovery would make of those found."""
 
+import re
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
@@ -8,22 +9,39 @@ from typing import Any
 
 import msgspec
 
+from nf.base.errors import NotFoundError
+from nf.base.names import id_in
+from nf.base.paging import Page, unknown_cursor
 from nf.bsf.procedures.criteria import Criteria
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
+from nf.bsf.rules.kinds import MbsKind
 from nf.bsf.rules.matching import Filters, Query, Session
-from nf.bsf.rules.record import Binding
+from nf.bsf.rules.record import Binding, is_id
 from nf.bsf.rules.sessions import SessionKind
+from nf.bsf.rules.terms import Term
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.bindings import BindingStore
+from nf.bsf.store.bindings import BindingStore, Walk
 from nf.sbi.types import format_time
+from nf.store.patterns.scanning import START, Position
 
 Advance = Callable[[int], None]
 """Is told how many more bindings have been looked at."""
 
-_Batch = tuple[str, list[Binding[Any]]]
-"""Bindings, after the name of their kind."""
+_PAGE_SECONDS = 0.3
+_SHORTEST_PROBED = 20
+_CURSOR = re.compile(
+    r"([0-9]-[0-9]{1,5}-[0-9]{1,18})(?:-([0-9]-[0-9]{1,5}-[0-9]{1,18})-([0-9a-f]{32}))?"
+)
+_ADDRESSES = ("ipv4Addr", "ipv6Prefix", "macAddr48")
+_PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn", "pcfDiamHost", "pcfSmFqdn")
+_PCF_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints", "pcfSmIpEndPoints")
+
+_Place = tuple[int, ...]
+"""The number of a kind, and a position among its bindings."""
+_Batch = tuple[_Place, str, list[Binding[Any]]]
+"""Where to go on, the name of a kind, and bindings of that kind."""
 
 
 class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
@@ -39,6 +57,32 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
         age = max(0, round(time.time() - created / 1000))
         body = msgspec.json.decode(binding.record.body)
         return cls(binding.id.decode(), kind, format_time(created // 1000), age, body)
+
+    @property
+    def session(self) -> dict[str, Any]:
+        """Empty for another kind, in which a PDU session's members have not been checked."""
+        return self.binding if self.kind == SessionKind.name else {}
+
+    @property
+    def addresses(self) -> list[str]:
+        return [self.session[name] for name in _ADDRESSES if name in self.session]
+
+    @property
+    def slice(self) -> str:
+        snssai = self.session.get("snssai", {})
+        return "-".join(str(snssai[name]) for name in ("sst", "sd") if name in snssai)
+
+    @property
+    def pcf(self) -> str:
+        for name in (*_PCF_NAMES, *_PCF_POINTS, "pcfId"):
+            match self.binding.get(name):
+                case [{"ipv4Address": address} | {"ipv6Address": address}, *_] | (str() as address):
+                    return str(address)
+        return ""
+
+    def identity(self, name: str) -> str:
+        """`supi` or `gpsi`, which a binding for an MBS session does not have."""
+        return "" if self.kind == MbsKind.name else self.binding.get(name, "")
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,23 +125,60 @@ class Search:
         shown = [FoundBinding.of(*match) for match in matches[:limit]]
         return Findings(shown, len(matches) > limit, contest)
 
-    async def matching(self, wanted: Criteria, examined: Advance) -> AsyncIterator[_Batch]:
+    async def page(self, wanted: Criteria, limit: int, cursor: str) -> Page[FoundBinding]:
+        """A page takes only so long, so a scan's may be short or empty although more follow."""
+        if not (parts := _CURSOR.fullmatch(cursor or "0-0-0")):
+            raise unknown_cursor()
+        start, end, after = parts[1], parts[2], (parts[3] or "").encode()
+        found: list[FoundBinding] = []
+        deadline = time.monotonic() + _PAGE_SECONDS
+        async for place, kind, batch in self._candidates(wanted, tuple(map(int, start.split("-")))):
+            # A batch that was cut short is read again. If it now ends elsewhere, all of it counts.
+            following = "-".join(map(str, place))
+            after = after if following == end else b""
+            new = {b.id: b for b in batch if b.id > after and wanted.admit(b.model)}
+            taken = sorted(new)[: limit - len(found)]
+            found += (FoundBinding.of(kind, new[name]) for name in taken)
+            if len(taken) < len(new):
+                return Page(found, f"{start}-{following}-{taken[-1].decode()}" if taken else start)
+            start = following
+            if time.monotonic() > deadline and not wanted.names_ue:
+                return Page(found, start)
+        return Page(found, None)
+
+    async def get(self, name: str) -> FoundBinding:
+        """`name` is an id or a Location."""
+        return FoundBinding.of(*await self.by_id(name))
+
+    async def by_id(self, name: str) -> tuple[str, Binding[Any]]:
+        name = id_in(name)
+        for store in self._stores if is_id(name) else ():
+            if binding := await store.get(name.encode()):
+                return store.kind.name, binding
+        raise NotFoundError(f"there is no binding {name}")
+
+    async def matching(
+        self, wanted: Criteria, examined: Advance
+    ) -> AsyncIterator[tuple[str, list[Binding[Any]]]]:
         """In bounded batches. It scans the store if no index serves `wanted`."""
-        async for kind, batch in self._candidates(wanted):
+        async for _, kind, batch in self._candidates(wanted, (0, *START)):
             examined(len(batch))
             yield kind, [binding for binding in batch if wanted.admit(binding.model)]
 
-    async def _candidates(self, wanted: Criteria) -> AsyncIterator[_Batch]:
+    async def _candidates(self, wanted: Criteria, start: _Place) -> AsyncIterator[_Batch]:
         if term := wanted.address_term:
             sessions, dnn = [], (wanted.dnn or "").lower()
             for supi, gpsi in product(wanted.supis or [""], wanted.gpsis or [""]):
                 filters = Filters(supi, gpsi, dnn, "", wanted.ip_domain)
                 sessions += await self._discovery.bindings(Query("", (term,), filters))
-            yield SessionKind.name, sessions
+            yield (len(self._stores), *START), SessionKind.name, sessions
             return
-        for store in self._stores:
-            async for batch in _batches(store, wanted):
-                yield store.kind.name, batch
+        position = start[1], start[2]
+        for number, store in list(enumerate(self._stores))[start[0] :]:
+            if not wanted.network or store.kind.name == SessionKind.name:
+                async for following, batch in _walk(store, wanted, position):
+                    yield (number, *following), store.kind.name, batch
+            position = START
 
     def _contest(self, matches: list[Session]) -> Contest:
         if winner := choose(matches, self._settings):
@@ -105,13 +186,17 @@ class Search:
         return Contest(len(matches), None, advice(matches, self._settings).filters)
 
 
-async def _batches(store: BindingStore[Any], wanted: Criteria) -> AsyncIterator[list[Binding[Any]]]:
+def _walk(store: BindingStore[Any], wanted: Criteria, start: Position) -> Walk[Any]:
     if wanted.supi is not None:
-        for supi in wanted.supis:
-            yield await store.find(terms.supi(supi))
-    elif wanted.gpsi is not None:
-        for gpsi in wanted.gpsis:
-            yield await store.find(terms.gpsi(gpsi))
-    else:
-        async for batch in store.all() if wanted.pcf_id is None else store.of_pcf(wanted.pcf_id):
-            yield batch
+        return _having(store, [*map(terms.supi, wanted.supis)], start)
+    if wanted.gpsi is not None:
+        return _having(store, [*map(terms.gpsi, wanted.gpsis)], start)
+    network = wanted.network
+    if network and network.startswith(terms.IPV4) and network[1] >= _SHORTEST_PROBED:
+        return store.at_addresses(network, start)
+    return store.all(start) if wanted.pcf_id is None else store.of_pcf(wanted.pcf_id, start)
+
+
+async def _having(store: BindingStore[Any], spellings: list[Term], start: Position) -> Walk[Any]:
+    for at in range(start[0], len(spellings)):
+        yield (at + 1, 0), await store.find(spellings[at])

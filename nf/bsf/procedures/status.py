@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
 from nf.bsf import metrics
+from nf.bsf.model import BsfSubscription
 from nf.bsf.store.bindings import BindingStore, holds_buckets
 from nf.bsf.store.subscriptions import SubscriptionStore
 from nf.store.client import Store
@@ -31,6 +32,11 @@ class BsfStatus:
 
     def subscribers(self) -> AsyncIterator[tuple[str, str]]:
         return ((name, each.notif_uri) async for name, each in self._subscriptions.all())
+
+    async def subscriptions_of(self, supi: str) -> dict[str, BsfSubscription]:
+        stored = self._subscriptions
+        found = {name.decode(): await stored.get(name) for name in await stored.watchers(supi)}
+        return {name: each for name, each in found.items() if each and each.supi == supi}
 
     async def refresh_gauges(self) -> None:
         for kind, count in (await self.bindings()).items():

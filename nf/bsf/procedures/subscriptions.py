@@ -74,14 +74,14 @@ class Subscriptions:
         await self.outbox.confirm()
         return state.told if state else None
 
-    async def delete(self, name: bytes) -> bool:
+    async def delete(self, name: bytes) -> BsfSubscription | None:
         while stored := await self.stored.read(name):
             if await self.stored.save(name, stored, None):
                 subscription = decode_state(stored).subscription
                 self.stored.forget(subscription.supi, name)
-                return not expired(subscription)
+                return None if expired(subscription) else subscription
         await self.outbox.confirm()
-        return False
+        return None
 
     async def expect_change(self, names: Iterable[bytes]) -> None:
         """Call before changing a watched binding. A binding about to go is reported first."""

@@ -35,6 +35,12 @@ class Advice:
     together: bool = False
     """No one of them is enough."""
 
+    def sentence(self, how_many: str = "several") -> str:
+        if not self.filters:
+            return f"{how_many} bindings match, and no filter tells them apart"
+        joint = " and " if self.together else " or "
+        return f"{how_many} bindings match: add {joint.join(self.filters)}"
+
 
 def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
     """The newest, if all of them would send the consumer to the same PCF for the same network."""

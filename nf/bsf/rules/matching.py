@@ -13,7 +13,7 @@ from nf.bsf.rules.record import Binding
 from nf.bsf.rules.sessions import addresses, slice_of
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect
-from nf.sbi.problem import Problem, incorrect_query
+from nf.sbi.problem import incorrect_query, invalid_query
 from nf.sbi.query import query_dict, query_json, query_model, unescape
 from nf.sbi.types import Dnn, Gpsi, MacAddr48, Model, Snssai, Supi, SupportedFeatures
 
@@ -120,7 +120,7 @@ def parse_query(query: bytes, dialect: Dialect) -> Query:
 
 def _parse_parameters(parameters: dict[str, str], dialect: Dialect) -> Query:
     if dialect == "strict" and (unknown := parameters.keys() - _PARAMETERS):
-        raise _invalid(min(unknown), "is not a parameter of this operation")
+        raise invalid_query(min(unknown), "is not a parameter of this operation")
     given = query_model(parameters, Parameters)
     snssai = _slice(parameters["snssai"]) if "snssai" in parameters else ""
     filters = Filters(given.supi, given.gpsi, given.dnn.lower(), snssai, given.ip_domain)
@@ -130,14 +130,16 @@ def _parse_parameters(parameters: dict[str, str], dialect: Dialect) -> Query:
         kind = ADDRESS_KINDS[names[0]] if len(names) == 1 else "dual"
         asked = tuple([_address(name, parameters[name], dialect) for name in names])
     elif names:
-        raise _invalid(names[-1], f"cannot stand beside {names[0]}")
+        raise invalid_query(names[-1], f"cannot stand beside {names[0]}")
     elif (given.supi or given.gpsi) and (
         dialect == "interop" or (lenient and given.dnn and snssai)
     ):
         kind, asked = "identity", (identities(given.supi, given.gpsi)[0],)
     else:
         alternative = _WITHOUT_ADDRESS[dialect]
-        raise _invalid("ipv4Addr", f"give one of ipv4Addr, ipv6Prefix and macAddr48{alternative}")
+        raise invalid_query(
+            "ipv4Addr", f"give one of ipv4Addr, ipv6Prefix and macAddr48{alternative}"
+        )
     return Query(kind, asked, filters, given.supp_feat)
 
 
@@ -177,7 +179,3 @@ def single_stack(by_ipv4: Sequence[Session], by_ipv6: Sequence[Session]) -> list
         *(b for b in by_ipv4 if not (b.model.ipv6_prefix or b.model.add_ipv6_prefixes)),
         *(b for b in by_ipv6 if not b.model.ipv4_addr),
     ]
-
-
-def _invalid(name: str, reason: str) -> Problem:
-    return Problem(400, "INVALID_QUERY_PARAM", reason, param=f"query {name}")

@@ -4,7 +4,7 @@ A term's first byte says what it is. Keys are made from digests of terms, so the
 part of the stored format.
 """
 
-from socket import AF_INET, AF_INET6, inet_pton
+from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 
 import msgspec
 
@@ -75,6 +75,15 @@ def contains(network: Term, prefix: Term) -> bool:
 
 def mac(address: str) -> Term:
     return b"m" + bytes.fromhex(address.replace("-", ""))
+
+
+def written(address: Term) -> str:
+    """An address, a prefix or a MAC address, as a query has it."""
+    if address.startswith(IPV6):
+        return f"{inet_ntop(AF_INET6, address[2:])}/{address[1]}"
+    if address.startswith(IPV4):
+        return inet_ntop(AF_INET, address[2:]) + (f"/{address[1]}" if address[1] < 32 else "")
+    return address[1:].hex("-")
 
 
 def supi(value: str) -> Term:

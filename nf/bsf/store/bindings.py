@@ -4,8 +4,9 @@ Hints are written before their record and removed after it, so a crash leaves on
 lead nowhere. Every command touches one key.
 """
 
+import asyncio
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, starmap
 from time import monotonic
 from typing import Any, Generic
 
@@ -19,13 +20,18 @@ from nf.bsf.store.counts import Count
 from nf.bsf.store.keys import BUCKETS, LENGTHS
 from nf.sbi.problem import busy
 from nf.store.client import Store
-from nf.store.patterns.hashes import delete_if, deletion_if, pages, pairs, swap
-from nf.store.patterns.scanning import scan
+from nf.store.patterns.hashes import delete_if, deletion_if, swap
+from nf.store.patterns.scanning import START, Position, following, scan, scan_from
+from nf.store.replies import pairs
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command, Trip
 
 _INSERT = Script(lua(__file__, "insert"))
+_PROBES = 256
+
+Walk = AsyncIterator[tuple[Position, list[Binding[M]]]]
+"""Bounded batches, each after the position at which to go on."""
 
 
 def check_deadline(deadline: float) -> None:
@@ -109,31 +115,48 @@ class BindingStore(Generic[M]):
         bucket = await self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
         return await self.holding(term, bucket), len(bucket) < 2 * size
 
-    async def of_pcf(self, pcf_id: str) -> AsyncIterator[list[Binding[M]]]:
-        """In bounded batches."""
-        for shard in terms.PCF_SHARDS:
-            term = terms.pcf(pcf_id, shard)
-            async for page in pages(self._store, self.key(term)):
-                yield await self.holding(term, [*chain(*page.items())])
+    async def of_pcf(self, pcf_id: str, start: Position = START) -> Walk[M]:
+        shard, cursor = start
+        while shard < len(terms.PCF_SHARDS):
+            term = terms.pcf(pcf_id, terms.PCF_SHARDS[shard])
+            reply = await self._store.read("HSCAN", self.key(term), cursor, "COUNT", 200)
+            shard, cursor = following(shard, reply[0])
+            yield (shard, cursor), await self.holding(term, reply[1])
 
-    async def all(self) -> AsyncIterator[list[Binding[M]]]:
-        """In bounded batches, by scanning: never for a peer's request. One may come twice."""
-        async for keys in scan(self._store, self.prefix + b"*"):
-            cursors = dict.fromkeys(keys, b"0")
+    async def at_addresses(self, network: Term, start: Position) -> Walk[M]:
+        """Asks for each address of a small IPv4 network."""
+        first, size = int.from_bytes(network[2:]), 1 << 32 - network[1]
+        for offset in range(start[0], size, _PROBES):
+            numbers = range(first + offset, first + min(offset + _PROBES, size))
+            asked = [terms.IPV4 + b"\x20" + number.to_bytes(4) for number in numbers]
+            buckets = await asyncio.gather(*map(self.bucket, asked))
+            filled = (pair for pair in zip(asked, buckets, strict=True) if pair[1])
+            found = await asyncio.gather(*starmap(self._owning, filled))
+            yield (offset + _PROBES, 0), [*chain(*found)]
+
+    async def _owning(self, address: Term, bucket: Sequence[bytes]) -> list[Binding[M]]:
+        """Not those that have the address only as a framed route."""
+        found, own = await self.holding(address, bucket), terms.written(address)
+        return [each for each in found if getattr(each.model, "ipv4_addr", "") == own]
+
+    async def all(self, start: Position) -> Walk[M]:
+        """By scanning: never for a peer's request. One may come twice."""
+        async for position, keys in scan_from(self._store, self.prefix + b"*", start):
+            cursors, batch = dict.fromkeys(keys, b"0"), list[Binding[M]]()
             while cursors:
-                asked = {
-                    key: self._store.read("HSCAN", key, at, "COUNT", 200)
-                    for key, at in cursors.items()
-                }
+                asked = {key: self._records(key, at) for key, at in cursors.items()}
                 cursors = {}
-                batch: list[Binding[M]] = []
                 for key, reply in asked.items():
                     cursor, flat = await reply
-                    records = (each for each in pairs(flat).items() if self.home(each[0]) == key)
-                    batch += (self.parse(*record) for record in records)
+                    batch += starmap(self.parse, pairs(flat).items())
                     if cursor != b"0":
                         cursors[key] = cursor
-                yield batch
+            yield position, batch
+
+    def _records(self, key: bytes, cursor: bytes) -> Reply:
+        """Only in its home does a binding's id begin with the bucket's digest."""
+        own = key[-DIGEST_LENGTH:] + b"*"
+        return self._store.read("HSCAN", key, cursor, "MATCH", own, "COUNT", 1000)
 
     def note_lengths(self, found_by: Iterable[Term]) -> list[Reply]:
         notes = []

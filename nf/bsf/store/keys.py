@@ -1,4 +1,4 @@
-"""Every key of the BSF. docs/architecture.md says what each holds."""
+"""Every key of the BSF. docs/internals/keys.md says what each holds."""
 
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest

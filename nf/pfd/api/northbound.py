@@ -1,6 +1,7 @@
 """The PfdManagement API of TS 29.122 clause 5.11, by which AFs provision PFDs."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Collection
 from typing import Any
 from urllib.parse import quote
 
@@ -8,6 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from nf.notifier.guard import Guard
+from nf.ops.audit import Audit
 from nf.pfd.api import bodies
 from nf.pfd.api.fetch import unknown_application
 from nf.pfd.api.negotiation import agreed, check_destination
@@ -21,6 +23,7 @@ from nf.sbi.filters import listed, parameters
 from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
 from nf.sbi.northbound import check_scs_as
 from nf.sbi.routing import Api, Handler, Route
+from nf.store.client import Store
 from nf.store.steps import complete
 
 ROOT = "/3gpp-pfd-management/v1"
@@ -34,7 +37,10 @@ class _NotInTransactionError(Exception):
 
 
 class Northbound:
-    def __init__(self, transactions: Transactions, guard: Guard, caching_time: int) -> None:
+    def __init__(
+        self, transactions: Transactions, guard: Guard, caching_time: int, store: Store
+    ) -> None:
+        self._audit = functools.partial(Audit.of_af, store)
         self._guard = guard
         self._transactions = transactions
         self._caching_time = caching_time
@@ -73,7 +79,8 @@ class Northbound:
 
     async def _create(self, request: Request) -> Response:
         wanted = agreed(bodies.read_management(parse_json(request.body)), self._guard)
-        body = self._show(request, await self._transactions.create(request.params[0], wanted))
+        outcome = await self._transactions.create(request.params[0], wanted, self._audit(request))
+        body = self._show(request, outcome)
         return json_response(body, 201, location=body["self"])
 
     async def _read(self, request: Request) -> Response:
@@ -81,8 +88,8 @@ class Northbound:
 
     async def _replace(self, request: Request) -> Response:
         wanted = agreed(bodies.read_management(parse_json(request.body)), self._guard)
-        outcome = await self._transactions.update(
-            _owner(request), lambda current: check_destination(current, wanted, self._guard)
+        outcome = await self._update(
+            request, lambda current: check_destination(current, wanted, self._guard)
         )
         return json_response(self._show(request, outcome))
 
@@ -93,11 +100,11 @@ class Northbound:
             return check_destination(current, bodies.patch_management(current, patch), self._guard)
 
         named = bodies.patched_applications(patch)
-        outcome = await self._transactions.update(_owner(request), change, named)
+        outcome = await self._update(request, change, named)
         return json_response(self._show(request, outcome))
 
     async def _delete(self, request: Request) -> Response:
-        await self._transactions.update(_owner(request), lambda _: PfdManagement({}))
+        await self._update(request, lambda _: PfdManagement({}))
         return NO_CONTENT
 
     async def _read_application(self, request: Request) -> Response:
@@ -118,8 +125,16 @@ class Northbound:
                 raise unknown_application()
             return current
 
-        await self._transactions.update(_owner(request), change)
+        await self._update(request, change)
         return NO_CONTENT
+
+    async def _update(
+        self,
+        request: Request,
+        change: Callable[[PfdManagement], PfdManagement],
+        named: Collection[str] = (),
+    ) -> Outcome:
+        return await self._transactions.update(_owner(request), change, self._audit(request), named)
 
     async def _update_application(
         self, request: Request, revise: Callable[[PfdData], PfdData]
@@ -133,7 +148,7 @@ class Northbound:
             return current
 
         try:
-            outcome = await self._transactions.update(_owner(request), change)
+            outcome = await self._update(request, change)
         except _NotInTransactionError:
             if await self._transactions.is_taken(name):
                 return json_response(PfdReport([name], DUPLICATED), 409)

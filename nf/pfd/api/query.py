@@ -3,7 +3,7 @@
 import msgspec
 
 from nf.sbi.body import explain
-from nf.sbi.problem import Problem, incorrect_query
+from nf.sbi.problem import incorrect_query, invalid_query
 from nf.sbi.types import SupportedFeatures
 
 
@@ -12,7 +12,7 @@ def offered_features(query: dict[str, list[str]], parameter: str) -> str | None:
         return None
     if len(set(values)) > 1:
         reason = "is given more than once"
-        raise Problem(400, "INVALID_QUERY_PARAM", reason, param=f"query {parameter}")
+        raise invalid_query(parameter, reason)
     try:
         offered: str = msgspec.convert(values[0], SupportedFeatures)
     except msgspec.ValidationError as error:

@@ -22,7 +22,12 @@ from nf.pfd.files.workbook import read_workbook
 from nf.pfd.files.yaml_tree import yaml_documents, yaml_errors
 from nf.pfd.model import PfdDataForApp
 
-FORMATS = ("yaml", "json", "csv")
+MEDIA_TYPES = {
+    "yaml": "application/yaml",
+    "json": "application/json",
+    "csv": "text/csv; charset=utf-8",
+}
+FORMATS = tuple(MEDIA_TYPES)
 """Those that can be written."""
 MAX_FILE_BYTES = 64 << 20
 

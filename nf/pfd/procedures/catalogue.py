@@ -1,5 +1,6 @@
 """The operator's catalogue: reading it, applying a file to it, and deleting applications."""
 
+import asyncio
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -7,12 +8,21 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from nf.base.errors import NotFoundError, UserError
+from nf.base.paging import Page, page_of
+from nf.ops.audit import Audit
 from nf.pfd.files.characters import tidy
 from nf.pfd.files.findings import MAX_SHOWN
+from nf.pfd.files.formats import Reading, read_catalogue, write_catalogue
 from nf.pfd.model import Pfd
+from nf.pfd.procedures.changes import Change, Rule, changes_of, fingerprint, record, rules_of
 from nf.pfd.rules.history import Entry, Owner, changed_ids, time_of
 from nf.pfd.store.applications import Edit, PfdStore, retrying
 from nf.pfd.store.commits import ConflictError, LimitError
+from nf.sbi.types import Model, format_date_time
+
+
+class OvertakenError(UserError):
+    """A change is no longer the one that the operator has seen."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,31 +37,62 @@ class StoredApplication:
     def of(cls, entry: Entry) -> "StoredApplication":
         return cls(entry.application_id, entry.pfds, entry.owner, time_of(entry.revision))
 
-
-@dataclass(frozen=True, slots=True)
-class Change:
-    """An application that is added has no PFDs before, and one that is removed has none after."""
-
-    application_id: str
-    before: tuple[Pfd, ...]
-    after: tuple[Pfd, ...]
-    owner: Owner | None
+    @property
+    def rules(self) -> list[Rule]:
+        return [rule for content in self.pfds for rule in rules_of(content)]
 
     @property
-    def pfd_ids(self) -> tuple[str, ...]:
-        """The PFDs that differ."""
-        return changed_ids(self.before, self.after)
+    def owned_by(self) -> str:
+        return f"AF {self.owner.scs_as_id}" if self.owner else "operator"
+
+    def document(self) -> "ApplicationDocument":
+        changed = format_date_time(self.changed)
+        return ApplicationDocument(self.application_id, self.pfds, changed, self.owner)
+
+
+class ApplicationDocument(Model):
+    """An application with its PFDs. The operator's own have no owner."""
+
+    application_id: str
+    pfds: tuple[Pfd, ...]
+    pfd_timestamp: str
+    owner: Owner | None
 
 
 class OperatorCatalogue:
     def __init__(self, store: PfdStore, max_applications: int) -> None:
         self._store = store
         self._max_applications = max_applications
+        self._reading = asyncio.Lock()
 
     async def applications(self) -> list[StoredApplication]:
         """In the order of their ids, and all of one moment."""
         entries = await self._store.everything()
         return [StoredApplication.of(entries[name]) for name in sorted(entries)]
+
+    async def search(self, text: str, limit: int, cursor: str) -> Page[StoredApplication]:
+        """Those that have `text` in their id, in a PFD's id or in a rule, in any letter case."""
+        text = text.strip().lower()
+
+        def has_it(content: Pfd) -> bool:
+            return any(text in f"{r.pfd_id}\n{r.text}".lower() for r in rules_of(content))
+
+        names = await self._store.names_with(text, has_it)
+        page = page_of(names, str, limit, cursor)
+        entries = (await self._store.lookup(page.items)).values()
+        return Page([StoredApplication.of(e) for e in entries if e.application], page.next)
+
+    async def export(self, kind: str) -> bytes:
+        """In a form that `apply` reads."""
+        catalogue = {each.application_id: each.pfds for each in await self.applications()}
+        return (await asyncio.to_thread(write_catalogue, catalogue, kind)).encode()
+
+    async def read(self, data: bytes, name: str, *, strict: bool) -> Reading:
+        """A file, for a server that has other work meanwhile. Raises CatalogueError."""
+        # The limit stops only growth, and a store may have been filled under a higher one.
+        limit = max(self._max_applications, await self.count())
+        async with self._reading:
+            return await asyncio.to_thread(read_catalogue, data, name, limit, strict=strict)
 
     async def count(self) -> int:
         return await self._store.count()
@@ -66,10 +107,15 @@ class OperatorCatalogue:
         self,
         catalogue: Mapping[str, tuple[Pfd, ...]],
         *,
+        audit: Audit,
         prune: bool = False,
         dry_run: bool = False,
+        seen: str | None = None,
     ) -> list[Change]:
-        """All or nothing. It neither changes nor prunes what an AF has provisioned."""
+        """All or nothing. It neither changes nor prunes what an AF has provisioned.
+
+        `seen` is the fingerprint of a dry run, and then no other change is made.
+        """
         store, max_applications = self._store, self._max_applications
 
         async def attempt() -> Edit:
@@ -86,16 +132,21 @@ class OperatorCatalogue:
                         edit.remove(entry)
             if dry_run and edit.growth > max(0, max_applications - await store.count()):
                 raise LimitError
+            if seen is not None and fingerprint(changes_of(edit)) != seen:
+                raise OvertakenError("the catalogue has changed meanwhile, so nothing was applied")
             if edit.applications and not dry_run:
                 await store.commit(edit, self._max_applications, certain=True)
             return edit
 
         try:
-            return _changes(await retrying(attempt))
+            changes = changes_of(await retrying(attempt))
         except LimitError:
             raise UserError(f"this would exceed pfd.max_applications, {max_applications}") from None
+        if not dry_run:
+            await record(audit, "pfd.apply", changes)
+        return changes
 
-    async def delete(self, names: Collection[str], *, dry_run: bool) -> list[Change]:
+    async def delete(self, names: Collection[str], *, dry_run: bool, audit: Audit) -> list[Change]:
         """All or nothing. An AF's application also leaves its transaction."""
         store = self._store
 
@@ -116,7 +167,10 @@ class OperatorCatalogue:
                 await store.commit(edit, self._max_applications, certain=True)
             return edit
 
-        return _changes(await retrying(attempt))
+        changes = changes_of(await retrying(attempt))
+        if not dry_run:
+            await record(audit, "pfd.delete", changes)
+        return changes
 
     async def _stored_spellings(self, entries: Mapping[str, Entry]) -> dict[str, str]:
         """Reading a file tidies its ids, which must not rename an application that is stored."""
@@ -136,10 +190,3 @@ def _spare_afs(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, 
     ]
     if refusals:
         raise UserError("\n".join(refusals[:MAX_SHOWN]))
-
-
-def _changes(edit: Edit) -> list[Change]:
-    return [
-        Change(old.application_id, old.pfds, new.pfds if new else (), old.owner)
-        for old, new in edit.applications
-    ]

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 
 from msgspec import UNSET
 
+from nf.ops.audit import Audit
 from nf.pfd.model import PfdData, PfdManagement, PfdReport
+from nf.pfd.procedures.changes import changes_of, record
 from nf.pfd.rules.history import Entry, Owner
 from nf.pfd.store.applications import Edit, PfdStore, StoredTransaction, Transaction, retrying
 from nf.pfd.store.commits import ConflictError, LimitError
@@ -52,15 +54,16 @@ class Transactions:
             outcomes += filter(None, batch)
         return outcomes
 
-    async def create(self, scs_as_id: str, wanted: PfdManagement) -> Outcome:
+    async def create(self, scs_as_id: str, wanted: PfdManagement, audit: Audit) -> Outcome:
         """Here and in `update`, the features that are `wanted` have been negotiated."""
         blank = StoredTransaction(Owner(scs_as_id, secrets.token_hex(16)), Transaction({}))
-        return await retrying(lambda: self._write(blank, {}, wanted))
+        return await retrying(lambda: self._write(blank, {}, wanted, audit))
 
     async def update(
         self,
         owner: Owner,
         change: Callable[[PfdManagement], PfdManagement],
+        audit: Audit,
         named: Collection[str] = (),
     ) -> Outcome:
         """Refused if every application that the request `named` is another's."""
@@ -68,7 +71,7 @@ class Transactions:
         async def attempt() -> Outcome:
             if not (found := await self._load(owner)):
                 raise _unknown()
-            return await self._write(*found, change(_management(*found)), named)
+            return await self._write(*found, change(_management(*found)), audit, named)
 
         return await retrying(attempt)
 
@@ -92,6 +95,7 @@ class Transactions:
         stored: StoredTransaction,
         own: dict[str, Entry],
         wanted: PfdManagement,
+        audit: Audit,
         named: Collection[str] = (),
     ) -> Outcome:
         new = await self._applications.lookup([n for n in wanted.pfd_datas if n not in own])
@@ -113,10 +117,17 @@ class Transactions:
         )
         edit.put_transaction(stored, transaction)
         try:
-            await self._applications.commit(edit, self._max_applications)
+            async with audit.if_unconfirmed("pfd.transaction"):
+                await self._applications.commit(edit, self._max_applications)
         except LimitError:
             beyond = [name for name in new if name in accepted]
             raise RefusedError(PfdReport(beyond, "RESOURCE_LIMITATION")) from None
+        if edit.applications:
+            await record(audit, "pfd.transaction", changes_of(edit))
+        elif wanted.notification_destination != stored.transaction.notification_destination:
+            await audit.record("pfd.transaction", "changed where its reports go")
+        elif transaction.allowed_delays != stored.transaction.allowed_delays:
+            await audit.record("pfd.transaction", "changed an allowed delay")
         if stored.transaction.notification_destination not in ("", wanted.notification_destination):
             await self._reports.redirect(stored.owner)
         return Outcome(stored.owner, _with_datas(transaction, accepted), reports)

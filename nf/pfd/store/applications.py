@@ -15,6 +15,7 @@ from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
 from nf.store.client import Store
 from nf.store.errors import StoreError
+from nf.store.patterns.hashes import pages
 from nf.store.steps import Argument
 
 T = TypeVar("T")
@@ -135,6 +136,21 @@ class PfdStore:
 
     async def everything(self) -> dict[str, Entry]:
         return (await self.snapshot(lambda entry: entry))[1]
+
+    async def names_with(self, text: str, has_it: Callable[[Pfd], bool]) -> set[str]:
+        """By walking all: those with `text` in their name, or with a PFD that `has_it`.
+
+        `text` is in lower case. Only a record whose JSON holds it is decoded.
+        """
+        found, escaped = set(), msgspec.json.encode(text)[1:-1].decode()
+        async for page in pages(self._store, KEY["applications"], 1000):
+            for key, record in page.items():
+                if text in (name := key.decode()).lower() or (
+                    escaped in record.decode().lower()
+                    and any(map(has_it, _decode_application(record).pfds))
+                ):
+                    found.add(name)
+        return found
 
     async def lookup(self, ids: Collection[str]) -> dict[str, Entry]:
         """An entry for each id, all of one moment."""

@@ -9,8 +9,9 @@ from nf.pfd.store.keys import KEY, KEYS, LOST, TAG, script
 from nf.pfd.store.subscriptions import Progress
 from nf.store.client import Store
 from nf.store.patterns.full import write_anyway
-from nf.store.patterns.hashes import pairs
+from nf.store.patterns.hashes import pages
 from nf.store.patterns.witness import WITNESS_LUA, Witness
+from nf.store.replies import pairs
 from nf.store.script import Script, lua
 
 _FOLLOW = Script(WITNESS_LUA, lua(__file__, "follow"))
@@ -36,12 +37,8 @@ class RollbackStore:
             await write_anyway(self._store, "SADD", LOST, "", *names[start : start + PAGE])
 
     async def doubt_all(self) -> None:
-        cursor = b"0"
-        while True:
-            cursor, flat = await self._store.read("ZSCAN", KEY["revisions"], cursor, "COUNT", PAGE)
-            await self.doubt([name.decode() for name in flat[::2]])
-            if cursor == b"0":
-                return
+        async for page in pages(self._store, KEY["revisions"], PAGE, "ZSCAN"):
+            await self.doubt([name.decode() for name in page])
 
     async def rewind(self) -> bool:
         """Does the rewind that is due. False if none was, or nobody subscribes."""

@@ -20,6 +20,7 @@ def callback_api(reports: Reports) -> Api:
         name, secret = request.params
         if not (_is_name(name) and (found := await reports.find(name, secret))):
             raise Problem(404, "RESOURCE_CONTEXT_NOT_FOUND", "no session has this callback")
+        request.subject = found.ue
         return found
 
     async def terminate(request: Request) -> Response:

@@ -3,11 +3,15 @@
 import asyncio
 import contextlib
 import hmac
+from time import monotonic
 from typing import NamedTuple
 
+from nf.base.tap import Tap
 from nf.base.tasks import spawn
+from nf.bsf.rules.ue import Ue
 from nf.diameter import codes
-from nf.diameter.message import Message, avp
+from nf.diameter.dispatch import Exchange
+from nf.diameter.message import DiameterError, Message, avp
 from nf.diameter.node import Node
 from nf.rx.model import Translation
 from nf.rx.procedures.delivery import Delivery
@@ -25,22 +29,26 @@ class Found(NamedTuple):
     name: bytes
     via: bytes
     session: Translation
+    ue: Ue | None
 
 
 class Reports:
     """`terminate` and `notify` raise DiameterError if the AF cannot be reached."""
 
-    def __init__(self, node: Node, sessions: TranslatedSessions, delivery: Delivery) -> None:
+    def __init__(
+        self, node: Node, sessions: TranslatedSessions, delivery: Delivery, tap: Tap[Exchange]
+    ) -> None:
+        self._tap = tap
         self._node = node
         self._sessions = sessions
         self._delivery = delivery
-        self._sending: set[asyncio.Task[Message]] = set()
+        self._sending: set[asyncio.Task[None]] = set()
 
     async def find(self, name: str, secret: str) -> Found | None:
         route = await self._sessions.route(name.encode())
         if route and (session := route.translation):
             known = hmac.compare_digest(secret.encode(), session.secret.encode())
-            return Found(name.encode(), route.via, session) if known else None
+            return Found(name.encode(), route.via, session, route.ue) if known else None
         return None
 
     async def terminate(self, found: Found, info: TerminationInfo) -> None:
@@ -53,14 +61,27 @@ class Reports:
         await self._tell(found, codes.RE_AUTH, events.reports(notification, found.session.actions))
 
     async def _tell(self, found: Found, command: int, contents: list[bytes]) -> None:
-        _, via, session = found
+        session = found.session
         to = avp(codes.DESTINATION_REALM, session.af_realm)
         to += avp(codes.DESTINATION_HOST, session.af_host)
         sent = []
         for avps in contents:
             request = self._node.session_request(command, session.session_id, to + avps)
-            sending = complete(one_step(self._delivery.send(via, request)))
-            sent.append(spawn(sending, self._sending))
+            sent.append(spawn(self._send(found, request), self._sending))
         if sent:
             for done in (await asyncio.wait(sent, timeout=_PATIENCE_SECONDS))[0]:
                 done.result()
+
+    async def _send(self, found: Found, data: bytes) -> None:
+        started, request = monotonic(), Message(data)
+        request.subject = found.ue
+        try:
+            answer = await complete(one_step(self._delivery.send(found.via, data)))
+        except DiameterError as error:
+            self._trace(found, request, self._node.refusal(request, error), started)
+            raise
+        self._trace(found, request, answer, started)
+
+    def _trace(self, found: Found, request: Message, answer: Message, started: float) -> None:
+        if self._tap.listener:
+            self._tap.listener(Exchange(found.via, request, answer, monotonic() - started))

@@ -8,10 +8,12 @@ from msgspec.structs import replace
 from nf.bsf.metrics import OUTCOMES
 from nf.bsf.procedures.discovery import AmbiguousError, Discovery
 from nf.bsf.rules.matching import Query
+from nf.bsf.rules.ue import ue_of
 from nf.diameter import codes
+from nf.diameter.dialling import Dialler
 from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.node import Node
-from nf.diameter.settings import PORT, TLS_PORT, DiameterSettings
+from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Route
 from nf.rx.procedures.delivery import Delivery
@@ -43,6 +45,7 @@ class Routing:
         routes: Routes,
         delivery: Delivery,
         translator: Translator,
+        dialler: Dialler,
         *,
         tls: bool,
     ) -> None:
@@ -57,8 +60,7 @@ class Routing:
         self._delivery = delivery
         self._translator = translator
         self._tls = tls
-        self._usual_port = TLS_PORT if tls else PORT
-        self._listed = settings.addresses(self._usual_port)
+        self._dialler = dialler
         self._turns = Turns()
 
     def authorize(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
@@ -69,15 +71,26 @@ class Routing:
             route = stored = decoded((yield self._look_up(name)))
             if not route and kind != model.UPDATE_REQUEST and (query := binding_query(request)):
                 binding = yield from self._binding(query)
-                if not (route := forwarding.route_to(binding, via)):
+                request.subject = ue = ue_of(binding)
+                if not (route := forwarding.route_to(binding, via, request, ue)):
                     yield self._translator.open(name, request, via, query, binding)
+                    routes.enlist(name, ue)
                     return self._node.answer(request, codes.SUCCESS)
                 if earlier := decoded((yield routes.propose(name, route))):
                     # A copy of this request was first, and must not withdraw the route now.
                     if not (stored := decoded((yield routes.touch(name)))):
                         yield routes.put(name, earlier)
                     route = stored = stored or earlier
-            elif not route and kind == model.INITIAL_REQUEST:
+                    routes.enlist_attempt(name, ue)
+                elif self._redirects:
+                    routes.enlist(name, ue)
+            elif route:
+                request.subject = route.ue
+                routes.keep_listed(route)
+                if request.flags & codes.RETRANSMITTED and not route.ended:
+                    # It may succeed where the original has failed.
+                    routes.enlist_attempt(name, route.ue)
+            elif kind == model.INITIAL_REQUEST:
                 raise self._no_binding("the request has no UE address, IMSI or E.164 number")
             if route and route.translation:
                 yield self._translator.update(name, request, via)
@@ -97,8 +110,11 @@ class Routing:
         try:
             stored = decoded((yield self._routes.read(name)))
             route = stored or self._named_by(request, via)
+            request.subject = route.ue
             if route.translation:
                 yield self._translator.end(name)
+                if route.ue:
+                    self._routes.unlist(name, route.ue)
                 return self._node.answer(request, codes.SUCCESS)
         finally:
             self._turns.pass_on(name)
@@ -108,7 +124,7 @@ class Routing:
         answer: Message = yield self._delivery.send(route.pcf, data, resolve=bool(stored))
         # After any other result the PCF may still have the session, and the AF may ask again.
         if (result := answer.result) // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
-            self._routes.forget(name)
+            self._routes.forget(name, route.ue)
         return answer
 
     def notify(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
@@ -137,6 +153,10 @@ class Routing:
         finally:
             if not wanted:
                 self._routes.withdraw(name, route, maybe_open=maybe_open)
+            if maybe_open:
+                self._routes.enlist_attempt(name, route.ue)
+            elif wanted and route.ue:
+                self._routes.enlist(name, route.ue)
         return answer
 
     def _update(
@@ -172,7 +192,7 @@ class Routing:
         return Route(pcf, b"", via)
 
     def _redirect(self, request: Message, route: Route) -> Message:
-        port = self._listed[route.pcf][1] if route.pcf in self._listed else self._usual_port
+        _, port = self._dialler.address_of(route.pcf)
         avps = forwarding.redirection(route.pcf, port, self._tls, self._lifetime)
         return self._node.answer(request, codes.REDIRECT_INDICATION, avps)
 

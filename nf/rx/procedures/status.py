@@ -1,14 +1,19 @@
 """The Diameter peers of all processes, for the operator and the gauges."""
 
 import functools
+import time
+from collections.abc import Iterable
+from typing import Literal
 
 import msgspec
 
+from nf.bsf.rules.ue import Ue
 from nf.rx import metrics
-from nf.rx.model import PeerConnection, Worker
+from nf.rx.model import PeerConnection, Route, Worker
 from nf.rx.store.app_sessions import AppSessions
-from nf.rx.store.keys import WORKERS
-from nf.rx.store.routes import count_routes
+from nf.rx.store.keys import WORKERS, name_for
+from nf.rx.store.routes import count_routes, read_route, routes_of
+from nf.sbi.types import format_time
 from nf.store.client import Store
 from nf.store.patterns.presence import Presence
 
@@ -26,8 +31,21 @@ class DiameterState(msgspec.Struct):
     """The listed PCFs that no process is connected to, and why."""
 
 
+class RxSession(msgspec.Struct, rename="camel"):
+    session_id: str
+    state: Literal["routed", "translated", "aborted"]
+    af: str
+    """The peer that its requests come from."""
+    pcf: str
+    """A Diameter identity, or the URI of the application session."""
+    addresses: list[str]
+    opened: str
+    age_seconds: int
+
+
 class RxStatus:
     def __init__(self, store: Store) -> None:
+        self._store = store
         self.outbox = AppSessions(store).outbox
         self.sessions = functools.partial(count_routes, store)
         self._presence = Presence(store, WORKERS, Worker)
@@ -44,5 +62,27 @@ class RxStatus:
         held.sort(key=lambda each: (each.peer, each.host, each.pid))
         return DiameterState(len(workers), held, dict(sorted(down.items())))
 
+    async def sessions_of(self, ue_names: Iterable[str]) -> list[RxSession]:
+        """A session is listed under its binding's SUPI, or else its GPSI or first address."""
+        routes = [r for name in dict.fromkeys(ue_names) for r in await routes_of(self._store, name)]
+        return [_shown(r) for r in routes if not r.ended]
+
+    async def ue_in(self, session_id: bytes) -> Ue | None:
+        route = await read_route(self._store, name_for(session_id))
+        return route.ue if route else None
+
     async def refresh_gauges(self) -> None:
         metrics.PCFS_DOWN.set(len((await self.peers()).down))
+
+
+def _shown(route: Route) -> RxSession:
+    own = route.translation
+    return RxSession(
+        (own.session_id if own else route.session_id).decode(errors="replace"),
+        "routed" if not own else "translated" if own.phase == "open" else "aborted",
+        route.via.decode(),
+        own.uri if own else route.pcf.decode(),
+        route.ue.addresses if route.ue else [],
+        format_time(route.opened),
+        max(0, round(time.time() - route.opened)),
+    )

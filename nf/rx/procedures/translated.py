@@ -29,7 +29,7 @@ class TranslatedSessions:
 
     async def route(self, name: bytes) -> Route | None:
         route = await self._routes.get(name)
-        return route if route and route.translation and route.translation.phase != "ended" else None
+        return route if route and route.translation and not route.ended else None
 
     async def known(self, name: bytes) -> Translation:
         if not ((route := await self.route(name)) and route.translation):

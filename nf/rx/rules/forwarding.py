@@ -1,10 +1,12 @@
 """What an agent changes in a request (RFC 6733 clauses 6.1.7 to 6.1.9)."""
 
 import functools
+import time
 from random import getrandbits
 
 import msgspec
 
+from nf.bsf.rules.ue import Ue
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, avp, has_passed, identity
 from nf.diameter.settings import as_identity
@@ -23,14 +25,15 @@ class _DiameterAddress(Model):
 _diameter_address = msgspec.json.Decoder(_DiameterAddress).decode
 
 
-def route_to(binding: bytes, via: bytes) -> Route | None:
+def route_to(binding: bytes, via: bytes, request: Message, ue: Ue) -> Route | None:
     """From the binding's JSON. None if its PCF has no Diameter."""
     address = _diameter_address(binding)
     if not address.pcf_diam_host:
         return None
     if not (pcf := as_identity(address.pcf_diam_host)):
         raise DiameterError(codes.UNABLE_TO_DELIVER, "the binding's pcfDiamHost is no host name")
-    return Route(pcf, as_identity(address.pcf_diam_realm), via, None, getrandbits(30))
+    realm, session = as_identity(address.pcf_diam_realm), request.required(codes.SESSION_ID)
+    return Route(pcf, realm, via, None, getrandbits(30), ue, session, int(time.time()))
 
 
 def unknown_session() -> DiameterError:

@@ -1,4 +1,4 @@
-"""Every key of the Rx agent. docs/architecture.md says what each holds."""
+"""Every key of the Rx agent. docs/internals/keys.md says what each holds."""
 
 from hashlib import blake2b
 
@@ -8,6 +8,10 @@ TAG = "rx"
 
 ROUTES = b"nf:rx:"
 """Followed by the name of a session."""
+OF_UE = b"nf:rx-ue:"
+"""Followed by the name of a UE."""
+ATTEMPTS_OF_UE = b"nf:rx-ue-attempts:"
+"""Followed by the name of a UE."""
 APP_SESSIONS = b"nf:{rx}:app-sessions"
 EXPIRIES = b"nf:{rx}:expiries"
 INBOXES = LIVE_PREFIX + b"rx-inbox:"

@@ -3,24 +3,31 @@
 A route is stored before its first request goes out, with a little more than its lifetime. Each
 further AAR sets that to exactly the lifetime. So a first request that fails can tell whether a copy
 of it has used the route, and withdraws only one that none has.
+
+Each UE has a list of its latest sessions, and another of its latest attempts whose outcome was not
+known. They are for the operator alone, and nobody waits for a write to them.
 """
 
 from collections.abc import Callable
+from time import time
 
 import msgspec
 
+from nf.bsf.rules.ue import Ue
 from nf.rx.model import Route
-from nf.rx.store.keys import ROUTES
+from nf.rx.store.keys import ATTEMPTS_OF_UE, OF_UE, ROUTES, name_for
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
 from nf.store.script import Script, lua
-from nf.store.steps import Trip
+from nf.store.steps import Command, Trip
 
 _SWAP = Script(lua(__file__, "swap_route"))
 _WITHDRAW = Script(lua(__file__, "withdraw"))
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Route).decode
+
+_MOST_LISTED = 32
 
 PROPOSAL_SECONDS = 60
 """How long a session is kept of which the AF has not been told that it exists."""
@@ -32,16 +39,18 @@ def decoded(replies: list[bytes | None]) -> Route | None:
 
 
 class Routes:
-    def __init__(self, store: Store, lifetime: float) -> None:
+    def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
         self._life = int(lifetime * 1000)
-        self._first_life = self._life + min(PROPOSAL_SECONDS * 1000, self._life // 4)
+        self._spare = min(PROPOSAL_SECONDS * 1000, self._life // 4)
+        self._first_life = self._life + self._spare
+        self._list_life = max(self._life, int(translated_lifetime * 1000)) + self._spare
 
     def read(self, name: bytes) -> Trip:
         return self._store.reads(("GET", ROUTES + name))
 
     async def get(self, name: bytes) -> Route | None:
-        return decoded([await self._store.read("GET", ROUTES + name)])
+        return await read_route(self._store, name)
 
     def touch(self, name: bytes) -> Trip:
         """Like `read`, and renews its life. This works in a full store too."""
@@ -64,9 +73,40 @@ class Routes:
     def put(self, name: bytes, route: Route) -> Trip:
         return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
 
-    def forget(self, name: bytes) -> None:
+    def forget(self, name: bytes, ue: Ue | None) -> None:
         """Nobody need wait: what is left expires."""
-        self._store.post([("DEL", ROUTES + name)])
+        gone = ("DEL", ROUTES + name)
+        self._store.post([gone, *_removals(name, ue)] if ue else [gone])
+
+    def enlist(self, name: bytes, ue: Ue) -> None:
+        key, _ = _lists_of(ue.name)
+        commands: list[Command] = [("LPUSH", key, name), ("PEXPIRE", key, self._list_life)]
+        # Only sessions that get no STR pile up, so it is enough to trim one time in sixteen.
+        if name.startswith(b"0"):
+            commands.append(("LTRIM", key, 0, _MOST_LISTED - 1))
+        self._store.post(commands)
+
+    def enlist_attempt(self, name: bytes, ue: Ue | None) -> None:
+        """For a session that may never open, or may be listed already."""
+        if ue:
+            _, key = _lists_of(ue.name)
+            self._store.post(
+                [
+                    ("LREM", key, 0, name),
+                    ("LPUSH", key, name),
+                    ("LTRIM", key, 0, _MOST_LISTED - 1),
+                    ("PEXPIRE", key, self._list_life),
+                ]
+            )
+
+    def keep_listed(self, route: Route) -> None:
+        """For a route whose life was just renewed. A young one's lists outlive it anyway."""
+        if route.ue and (time() - route.opened) * 1000 > self._spare:
+            keys = _lists_of(route.ue.name)
+            self._store.post([("PEXPIRE", key, self._list_life) for key in keys])
+
+    def unlist(self, name: bytes, ue: Ue) -> None:
+        self._store.post(_removals(name, ue))
 
     async def change(
         self, name: bytes, edit: Callable[[Route], Route | None], seconds: float
@@ -83,6 +123,29 @@ class Routes:
     def turn(self, name: bytes) -> Lease:
         """For the one request at a time that may change a translated session at its PCF."""
         return Lease(self._store, f"rx:{name.decode()}")
+
+
+def _lists_of(ue_name: str) -> tuple[bytes, bytes]:
+    """The keys of its sessions and of its attempts."""
+    name = name_for(ue_name.encode())
+    return OF_UE + name, ATTEMPTS_OF_UE + name
+
+
+def _removals(name: bytes, ue: Ue) -> list[Command]:
+    return [("LREM", key, 0, name) for key in _lists_of(ue.name)]
+
+
+async def read_route(store: Store, name: bytes) -> Route | None:
+    return decoded([await store.read("GET", ROUTES + name)])
+
+
+async def routes_of(store: Store, ue_name: str) -> list[Route]:
+    """Newest first. Attempts get only the places that sessions leave free."""
+    lists = [await store.read("LRANGE", key, 0, _MOST_LISTED - 1) for key in _lists_of(ue_name)]
+    names = dict.fromkeys(name for listed in lists for name in listed)
+    replies = [store.read("GET", ROUTES + name) for name in names]
+    routes = [_decode(stored) for reply in replies if (stored := await reply)]
+    return sorted(routes[:_MOST_LISTED], key=lambda route: -route.opened)
 
 
 async def count_routes(store: Store) -> int:

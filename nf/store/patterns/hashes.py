@@ -1,18 +1,14 @@
 """Reading and conditionally changing Redis hashes."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 
 from nf.store.client import Store
+from nf.store.replies import pairs
 from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command
 
 _SWAP = Script(lua(__file__, "swap"))
-
-
-def pairs(flat: Sequence[bytes]) -> dict[bytes, bytes]:
-    """A reply that alternates fields and values."""
-    return dict(zip(flat[::2], flat[1::2], strict=True))
 
 
 def swap(store: Store, key: bytes, field: bytes, old: bytes, new: bytes) -> Reply:
@@ -30,11 +26,15 @@ def deletion_if(key: bytes, field: bytes, old: bytes) -> Command:
     return _SWAP.command([key], (field, old))
 
 
-async def pages(store: Store, key: bytes) -> AsyncIterator[dict[bytes, bytes]]:
-    """A hash of any size, in pieces; a field may come twice. Never for the request path."""
+async def pages(
+    store: Store, key: bytes, size: int = 200, command: str = "HSCAN"
+) -> AsyncIterator[dict[bytes, bytes]]:
+    """A hash of any size in pieces, or with ZSCAN a sorted set. A field may come twice. Never for
+    the request path.
+    """
     cursor = b"0"
     while True:
-        cursor, flat = await store.read("HSCAN", key, cursor, "COUNT", 200)
+        cursor, flat = await store.read(command, key, cursor, "COUNT", size)
         if flat:
             yield pairs(flat)
         if cursor == b"0":

@@ -6,21 +6,37 @@ from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.servers.url import Address
 
+Position = tuple[int, int]
+"""How far a walk has come: a part, such as a server, and a cursor within that."""
+
+START: Position = (0, 0)
+
 
 async def scan(store: Store, pattern: bytes) -> AsyncIterator[list[bytes]]:
     """Matching keys in batches. A key may come twice; if one may have been missed, this fails."""
+    async for _, keys in scan_from(store, pattern, START):
+        if keys:
+            yield keys
+
+
+async def scan_from(
+    store: Store, pattern: bytes, start: Position
+) -> AsyncIterator[tuple[Position, list[bytes]]]:
+    """Like `scan`, with where to go on after each batch. A batch may be empty."""
     await store.open()
     before = await _settled_slots(store)
-    for node in store.topology.primaries:
-        cursor = b"0"
-        while True:
-            cursor, keys = await store.ask(node, "SCAN", cursor, "MATCH", pattern, "COUNT", 500)
-            if keys:
-                yield keys
-            if cursor == b"0":
-                break
+    nodes, (at, cursor) = sorted(store.topology.primaries), start
+    while at < len(nodes):
+        reply = await store.ask(nodes[at], "SCAN", cursor, "MATCH", pattern, "COUNT", 500)
+        at, cursor = following(at, reply[0])
+        yield (at, cursor), reply[1]
     if await _settled_slots(store) != before:
         raise StoreError("slots moved while the cluster was being read; try again")
+
+
+def following(part: int, cursor: bytes) -> Position:
+    """From the cursor that Redis has replied."""
+    return part + (cursor == b"0"), int(cursor)
 
 
 async def _settled_slots(store: Store) -> list[Address | None]:

@@ -1,26 +1,37 @@
-"""Pub/sub, used only to wake up: a lost message costs delay, never data."""
+"""Pub/sub, used only where a lost message costs no data: to wake up, and for the live trace."""
 
 import asyncio
 import contextlib
 import random
+from collections.abc import Callable
 from typing import NoReturn
 
 from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.servers.dial import subscribe
 
+Hear = Callable[[bytes | None], None]
+"""Gets each message, and None after every (re)subscription."""
 
-async def listen(store: Store, channel: bytes, wake: asyncio.Event) -> NoReturn:
-    """Sets `wake` on every message, and after every (re)subscription."""
+
+async def listen(store: Store, channel: bytes, hear: Hear) -> NoReturn:
     while True:
         with contextlib.suppress(StoreError):
-            await store.open()
-            await _listen_once(store, channel, wake)
+            await listen_once(store, channel, hear)
         await asyncio.sleep(0.5)
 
 
-async def _listen_once(store: Store, channel: bytes, wake: asyncio.Event) -> None:
+async def listen_once(store: Store, channel: bytes, hear: Hear) -> None:
+    """Until the server stops answering, or is no longer a primary."""
+    await store.open()
     # A cluster passes every message to every node, so any that is alive will do.
     address = random.choice(store.topology.primaries)
     async with store.dialer.session(address) as connection:
-        await subscribe(connection, [channel], wake, lambda: address in store.topology.primaries)
+        await subscribe(connection, [channel], hear, lambda: address in store.topology.primaries)
+
+
+async def publish(store: Store, channel: bytes, message: bytes) -> None:
+    """The messages of one channel go through one server, and so keep their order."""
+    await store.open()
+    topology = store.topology
+    await store.ask(topology.owner(channel) or topology.primaries[0], "PUBLISH", channel, message)

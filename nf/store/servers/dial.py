@@ -146,10 +146,12 @@ def _refused_login(reply: str, sentinel: bool) -> str:
 async def subscribe(
     connection: AbstractConnection,
     channels: Iterable[bytes | str],
-    wake: asyncio.Event,
+    hear: Callable[[bytes | None], None],
     wanted: Callable[[], bool] = lambda: True,
 ) -> None:
-    """Sets `wake` on subscribing and on each message, while `wanted` and the server answers."""
+    """`hear` gets None on subscribing, and then each message, while `wanted` and the server
+    answers.
+    """
     await connection.send_command("SUBSCRIBE", *channels)
     pinged = False
     while wanted():
@@ -159,5 +161,5 @@ async def subscribe(
                 return
             await connection.send_command("PING")
         elif message[0] != b"pong":
-            wake.set()
+            hear(message[2] if message[0] == b"message" else None)
         pinged = message is None

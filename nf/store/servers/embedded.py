@@ -47,10 +47,15 @@ def holds_store(directory: Path) -> bool:
     return os.path.isdir(directory / "appendonlydir")
 
 
-def running_url(directory: Path) -> str:
-    """The URL of the server that `nf serve` runs on this directory."""
-    with contextlib.suppress(OSError):
-        if socket := (directory / "nf.lock").read_text():
+def running_url(directory: Path, *, or_stopped: bool = False) -> str:
+    """The URL of the server that `nf serve` runs on this directory.
+
+    `or_stopped` is for a caller that can wait for it to come back.
+    """
+    with contextlib.suppress(OSError), (directory / "nf.lock").open() as file:
+        # A shared lock does not hide from another caller that the server has gone. On NFS it is
+        # also the only kind that a file open for reading can take.
+        if (socket := file.read()) and (or_stopped or not _lock(file, fcntl.LOCK_SH)):
             return _url(socket)
     raise UserError(f"nf serve is not running on {directory}: start it, or give --redis-url")
 
@@ -97,9 +102,9 @@ def _url(socket: str) -> str:
     return f"unix://{quote(socket)}"
 
 
-def _lock(file: IO[str]) -> bool:
+def _lock(file: IO[str], kind: int = fcntl.LOCK_EX) -> bool:
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     return True

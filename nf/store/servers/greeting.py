@@ -1,10 +1,11 @@
 """What a server says that it is. HELLO tells, and unlike ROLE and INFO no ACL can forbid it."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
 from nf.store.errors import ReplyError
+from nf.store.replies import pairs
 
 Ask = Callable[..., Awaitable[Any]]
 """Sends a command to one server, and gives the reply."""
@@ -33,7 +34,7 @@ async def greet(ask: Ask) -> Greeting:
         info = parse_info(text)
         cluster = info.get("cluster_enabled") == "1"
         return Greeting(info.get("redis_version", ""), cluster, says_primary(text), _REPLICATION)
-    said = fields(reply)
+    said = pairs(reply)
     version = said.get(b"version", b"").decode()
     return Greeting(version, said.get(b"mode") == b"cluster", says_primary(reply), HELLO)
 
@@ -46,8 +47,3 @@ def says_primary(reply: object) -> bool:
 
 def parse_info(text: bytes) -> dict[str, str]:
     return dict(line.split(":", 1) for line in text.decode().splitlines() if ":" in line)
-
-
-def fields(flat: Sequence[Any]) -> dict[bytes, Any]:
-    """A reply that alternates names and values."""
-    return dict(zip(flat[::2], flat[1::2], strict=True))

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 from redis.asyncio.connection import AbstractConnection
 
 from nf.store.errors import StoreError
+from nf.store.replies import pairs
 from nf.store.servers.dial import Dialer, call, subscribe
 from nf.store.servers.epochs import View, address_in, agree, view_of
-from nf.store.servers.greeting import fields
 from nf.store.servers.url import Address, StoreUrl, format_address
 
 _POLL_SECONDS = 1.0
@@ -110,11 +110,11 @@ class Sentinels:
             return call(connection, "SENTINEL", question, self._url.service)
 
         # In this order, an epoch is never paired with an address that is older than it.
-        primary, named = fields(await ask("MASTER")), await ask("GET-MASTER-ADDR-BY-NAME")
+        primary, named = pairs(await ask("MASTER")), await ask("GET-MASTER-ADDR-BY-NAME")
         if not named:
             raise StoreError(f"Sentinel at {format_address(address)} has forgotten the primary")
-        sentinels = list(map(fields, await ask("SENTINELS")))
-        replicas = list(map(fields, await ask("REPLICAS")))
+        sentinels = list(map(pairs, await ask("SENTINELS")))
+        replicas = list(map(pairs, await ask("REPLICAS")))
         self._peers[address] = list(map(address_in, sentinels))
         return view_of((named[0].decode(), int(named[1])), primary, sentinels, replicas)
 
@@ -122,5 +122,5 @@ class Sentinels:
         while True:
             with contextlib.suppress(StoreError):
                 async with self._dialer.session(address, sentinel=True) as connection:
-                    await subscribe(connection, _EVENTS, news)
+                    await subscribe(connection, _EVENTS, lambda _: news.set())
             await asyncio.sleep(_POLL_SECONDS)

@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 from nf.base.errors import UnavailableError, UserError
 from nf.store.client import Store
 from nf.store.errors import ReplyError, StoreError
+from nf.store.replies import pairs
 from nf.store.servers.dial import call
 from nf.store.servers.epochs import address_in
-from nf.store.servers.greeting import Ask, fields, greet
+from nf.store.servers.greeting import Ask, greet
 from nf.store.servers.url import Address, format_address
 
 _PAUSE_SECONDS = 15
@@ -88,7 +89,7 @@ async def _behind_sentinels(store: Store, old: Address, ask: Ask) -> Address:
             return functools.partial(call, await stack.enter_async_context(session))
 
         sentinel = functools.partial(await asker(informed[0], sentinel=True), "SENTINEL")
-        known = map(fields, await sentinel("REPLICAS", topology.service))
+        known = map(pairs, await sentinel("REPLICAS", topology.service))
         candidates = [await asker(address_in(replica)) for replica in known if _eligible(replica)]
         await ask("CLIENT", "PAUSE", _PAUSE_SECONDS * 1000, "WRITE")
         resume = True
@@ -161,7 +162,7 @@ def _replicas_in(
     shards: list[Any], primary_id: bytes, primary: Address, *, tls: bool
 ) -> Iterator[Address]:
     for shard in shards:
-        nodes = {node[b"id"]: node for node in map(fields, fields(shard)[b"nodes"])}
+        nodes = {node[b"id"]: node for node in map(pairs, pairs(shard)[b"nodes"])}
         if nodes.pop(primary_id, None):
             for node in nodes.values():
                 port = (tls and node.get(b"tls-port")) or node.get(b"port")

@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nf import config
 from nf.base.errors import UserError
 from nf.bdt.model.places import NetworkAreaInfo
 from nf.bdt.model.rates import format_rate, parse_rate
@@ -16,6 +15,7 @@ from nf.bdt.model.steps import DAY, Window
 from nf.bdt.model.week import format_days, format_time_of_day
 from nf.bdt.rules.plan import Plan, compile_plan, hours_of
 from nf.bdt.settings import BdtSettings
+from tests.support.settings import load
 
 PLMN = {"plmnId": {"mcc": "001", "mnc": "01"}}
 
@@ -184,5 +184,5 @@ AREA = '[[bdt.areas]]\nname = "default"\n'
 def test_a_mistake_in_the_plan_is_named(tmp_path, text, words):
     (tmp_path / "nf.toml").write_text(text)
     with pytest.raises(UserError) as raised:
-        config.load(str(tmp_path / "nf.toml"), {}, {})
+        load(str(tmp_path / "nf.toml"), {}, {})
     assert [word for word in words if word not in str(raised.value)] == []

@@ -41,6 +41,7 @@ def statuses(responses):
     return Counter(response.status_code for response in responses)
 
 
+@pytest.mark.slow
 async def test_selections_through_two_processes_fill_the_capacity_exactly(redis, spawn):
     urls = [spawn("serve", "--redis-url", redis.url).url for _ in range(2)]
     async with client(urls[0], checked=False) as one, client(urls[1], checked=False) as two:

@@ -4,7 +4,7 @@ import pytest
 
 from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.store.applications import PfdStore
-from tests.pfd.support import NORTH, create, data, fetch_all, management, pfd, provision
+from tests.pfd.support import NORTH, audit, create, data, fetch_all, management, pfd, provision
 from tests.support.bindings import patch
 from tests.support.keys import ec_key, public_pem, token
 
@@ -266,9 +266,9 @@ async def test_applications_beyond_the_limit_are_reported(serve):
 
 async def test_what_the_operator_deletes_leaves_its_transaction(node, store):
     url = await create(node.http, data("a"), data("b"))
-    await OperatorCatalogue(PfdStore(store), 0).delete(["a"], dry_run=False)
+    await OperatorCatalogue(PfdStore(store), 0).delete(["a"], dry_run=False, audit=audit(store))
     assert list((await node.http.get(url)).json()["pfdDatas"]) == ["b"]
-    await OperatorCatalogue(PfdStore(store), 0).delete(["b"], dry_run=False)
+    await OperatorCatalogue(PfdStore(store), 0).delete(["b"], dry_run=False, audit=audit(store))
     assert (await node.http.get(url)).status_code == 404
 
 

@@ -16,7 +16,7 @@ from tests.pfd.support import provision
 from tests.support.commands import Operator
 from tests.support.node import start_node
 
-SECURITY = (Path(__file__).parents[3] / "docs/security.md").read_text()
+SECURITY = (Path(__file__).parents[3] / "docs/guides/security.md").read_text()
 LEAST, SENTINEL_LEAST = (
     " ".join(rules.split()) for rules in re.findall(r"^user nf on >\S+ (.*)", SECURITY, re.M)
 )

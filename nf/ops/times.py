@@ -1,4 +1,6 @@
-"""Times and durations in flags. Each function takes the flag's name, for its error."""
+"""Times and durations as an operator types them. Each function takes the flag's or the field's
+name, for its error.
+"""
 
 import re
 import time
@@ -35,6 +37,19 @@ def parse_moment(flag: str, text: str, origin: int) -> int:
             f"{flag} must be an RFC 3339 time with a zone, such as 2030-01-31T08:00Z,"
             " or a time such as +2h or +1h30m"
         ) from None
+
+
+def parse_since(flag: str, text: str) -> int:
+    """Like `parse_moment`, where a duration means so long ago."""
+    try:
+        return max(0, int(time.time() - parse_duration(text.strip().removeprefix("-"))))
+    except ValueError:
+        pass
+    try:
+        return parse_moment(flag, text, int(time.time()))
+    except UserError:
+        advice = "an RFC 3339 time with a zone, such as 2030-01-31T08:00Z, or an age such as 2h"
+        raise UserError(f"{flag} must be {advice}") from None
 
 
 def parse_seconds(flag: str, text: str) -> float:

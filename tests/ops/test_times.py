@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nf.base.errors import UserError
-from nf.cli.times import parse_moment, parse_seconds
+from nf.ops.times import parse_moment, parse_seconds
 
 EIGHT = 1896076800
 

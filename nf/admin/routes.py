@@ -1,0 +1,190 @@
+"""The admin API put together, with the operations that span the services."""
+
+import functools
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from nf import config
+from nf.admin import nrf, subscribers
+from nf.admin.desk import Desk
+from nf.admin.servers import SwitchoverDocument, replace_primary
+from nf.admin.services import SERVICES
+from nf.admin.status import StatusDocument
+from nf.admin.subscribers import SubscriberHealth
+from nf.admin.ues import dossier
+from nf.base.errors import UserError
+from nf.base.paging import Page, page_of
+from nf.bdt.api import admin as bdt
+from nf.bdt.store.keys import LEDGER
+from nf.bsf.api import admin as bsf
+from nf.nrf.state import read_state
+from nf.ops import openapi
+from nf.ops.admin import check_same_site
+from nf.ops.audit import Audit, Entry, read_audit
+from nf.ops.operations import ROOT, Changing, Limit, Operations, Paged
+from nf.ops.server import Doors
+from nf.ops.times import parse_since
+from nf.ops.traffic import Moment, recent_traffic
+from nf.pfd.api import admin as pfd
+from nf.rx.procedures.status import RxSession
+from nf.sbi.message import Request
+from nf.sbi.replicated import confirming
+from nf.trace.following import following
+from nf.trace.messages import Event
+
+_Service = Literal["bsf", "pfd", "bdt"] | None
+
+
+class Since(Paged, kw_only=True):
+    since: Annotated[str, Meta(description="RFC 3339, or how long ago: 2h.")] = ""
+
+
+class Tracing(bsf.UeNamed, kw_only=True):
+    errors: Annotated[bool, Meta(description="Only what failed or found nothing.")] = False
+    seconds: Annotated[float, Meta(ge=0, le=60, description="How long to listen.")] = 5
+    limit: Limit = 100
+
+
+class Traced(msgspec.Struct):
+    """`notices` tell of gaps."""
+
+    processes: int
+    events: list[Event]
+    notices: list[str]
+
+
+class OfService(Paged, kw_only=True):
+    service: _Service = None
+    failing: Annotated[bool, Meta(description="Only those whose last attempt failed.")] = False
+
+
+class Switching(Changing, kw_only=True):
+    primary: Annotated[str | None, Meta(description="In a cluster, its host:port.")] = None
+
+
+class Withdrawn(msgspec.Struct, rename="camel"):
+    """The instance ids by NF type."""
+
+    profiles: dict[str, str]
+    dry_run: bool
+
+
+class Rejoined(msgspec.Struct, rename="camel"):
+    was_withdrawn: bool
+    dry_run: bool
+
+
+def admin_doors(desk: Desk) -> Doors:
+    found = _looking(desk)
+    found += _changing(desk)
+    found += bsf.operations(desk.bsf.search, desk.bsf.explainer, desk.bsf.removal)
+    found += pfd.operations(desk.pfd.catalogue)
+    transfers = bdt.operations(
+        desk.bdt.policies, desk.bdt.plan, desk.bdt.capacity, desk.bdt.degradations
+    )
+    document = functools.cache(lambda: openapi.document([*found, *transfers]))
+
+    @found.get("/openapi.json")
+    async def get_openapi() -> dict[str, Any]:
+        """Give this document."""
+        return document()
+
+    apis = [found.api(desk.store), confirming(transfers.api(desk.store), desk.store, LEDGER)]
+    return Doors(apis, [ROOT + each.path for each in found if each.takes_file])
+
+
+def _looking(desk: Desk) -> Operations:
+    found, settings, store = Operations(), desk.settings, desk.store
+
+    @found.get("/status")
+    async def get_status() -> StatusDocument:
+        """Show the store, the replicas, the peers, and what needs attention."""
+        return (await desk.status()).document()
+
+    @found.get("/traffic")
+    async def get_traffic() -> list[Moment]:
+        """Show the whole cluster's rates and latencies over the last five minutes."""
+        return await recent_traffic(store)
+
+    @found.get("/config")
+    async def get_config() -> config.Tables:
+        """Show this replica's settings, with secrets masked."""
+        return config.masked(settings)
+
+    @found.get("/audit")
+    async def list_audit(query: Since) -> Page[Entry]:
+        """List what operators and AFs have changed, newest first."""
+        since = parse_since("since", query.since) if query.since else 0
+        return await read_audit(store, query.limit, query.cursor, since)
+
+    @found.get("/trace")
+    async def trace(query: Tracing, request: Request) -> Traced:
+        """Listen to all replicas for a while, or until `limit` events have matched."""
+        check_same_site(request)
+        wanted = bsf.criteria(query)
+        async with following(store, desk.bsf.search, wanted, errors=query.errors) as follower:
+            traced = Traced(follower.processes, [], [])
+            async for message in follower.during(query.seconds):
+                if isinstance(message, Event):
+                    traced.events.append(message)
+                else:
+                    traced.notices.append(message.text)
+                if len(traced.events) == query.limit:
+                    break
+        return traced
+
+    @found.get("/rx/sessions")
+    async def list_rx_sessions(query: bsf.UeNamed) -> Page[RxSession]:
+        """List the Rx sessions of one UE. They come on one page."""
+        if not (wanted := bsf.criteria(query)).names_ue:
+            raise UserError("give address, supi or gpsi")
+        return Page((await dossier(desk, wanted)).rx_sessions, None)
+
+    @found.get("/subscriptions")
+    async def list_subscriptions(query: OfService) -> Page[SubscriberHealth]:
+        """List the subscribers with their delivery health, the failing ones first."""
+        services: Sequence[str] = [query.service] if query.service else SERVICES
+        rows = await subscribers.list_subscribers(settings, store, services, failing=query.failing)
+        return page_of(rows, lambda row: row.place, query.limit, query.cursor)
+
+    @found.get("/nrf")
+    async def get_nrf() -> nrf.NrfDocument:
+        """Show how our profiles stand at the NRF."""
+        return nrf.NrfDocument.of(await read_state(store))
+
+    return found
+
+
+def _changing(desk: Desk) -> Operations:
+    found, settings, store = Operations(), desk.settings, desk.store
+
+    @found.delete("/subscriptions/{subscription}")
+    async def delete_subscription(
+        subscription: str, query: Changing, audit: Audit
+    ) -> SubscriberHealth:
+        """End one subscription. A BDT policy keeps its booking, and loses its warnings."""
+        rows = await subscribers.delete_subscribers(
+            settings, store, SERVICES, [subscription], dry_run=query.dry_run, audit=audit
+        )
+        return rows[0]
+
+    @found.post("/nrf/deregister")
+    async def deregister(query: Changing, audit: Audit) -> Withdrawn:
+        """Remove our profiles from the NRF, and keep them away."""
+        ids = await nrf.withdraw(settings, store, dry_run=query.dry_run, audit=audit)
+        return Withdrawn(ids, query.dry_run)
+
+    @found.post("/nrf/register")
+    async def register(query: Changing, audit: Audit) -> Rejoined:
+        """Undo the deregistration."""
+        return Rejoined(await nrf.rejoin(store, dry_run=query.dry_run, audit=audit), query.dry_run)
+
+    @found.post("/store/switchover")
+    async def switch_over(query: Switching, audit: Audit) -> SwitchoverDocument:
+        """Let a replica of Redis take the place of a primary, and lose no write."""
+        return await replace_primary(store, query.primary, dry_run=query.dry_run, audit=audit)
+
+    return found

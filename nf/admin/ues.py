@@ -1,0 +1,84 @@
+"""Everything about one UE, and finding it from whatever the operator has."""
+
+import contextlib
+import re
+from dataclasses import dataclass
+
+from nf.admin.desk import Desk
+from nf.admin.subscribers import SubscriberHealth, subscribers_to
+from nf.base.errors import NotFoundError
+from nf.base.paging import Page
+from nf.bsf.model import BsfSubscription
+from nf.bsf.procedures.criteria import Criteria, CriterionError
+from nf.bsf.procedures.search import FoundBinding
+from nf.bsf.rules import terms
+from nf.bsf.rules.record import is_id
+from nf.rx.procedures.status import RxSession
+from nf.sbi.types import INSTANCE_ID
+
+_MOST_BINDINGS = 100
+_LABELLED = re.compile(r"(address|subnet|supi|gpsi|pcf)(?::\s*|\s+)(.+)", re.IGNORECASE | re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class Dossier:
+    subscriptions: list[tuple[SubscriberHealth, BsfSubscription]]
+    rx_sessions: list[RxSession]
+
+
+def readings(text: str) -> list[Criteria]:
+    """What the text may mean, the likeliest first. Raises CriterionError if it can mean nothing."""
+    text = text.strip()
+    if not text:
+        return [Criteria()]
+    if labelled := _LABELLED.fullmatch(text):
+        return [Criteria(**{labelled[1].lower(): labelled[2]})]
+    if re.fullmatch(INSTANCE_ID, text):
+        return [Criteria(pcf_id=text)]
+    if re.match(r"(imsi|nai|gci|gli)-", text, re.IGNORECASE | re.ASCII):
+        return [Criteria(supi=text)]
+    if re.match(r"(msisdn-|extid-|\+)", text, re.IGNORECASE | re.ASCII):
+        return [Criteria(gpsi=text)]
+    found = []
+    if "@" in text or re.fullmatch(r"[0-9][0-9 ()-]*", text):
+        found = [Criteria(supi=text), Criteria(gpsi=text)]
+    with contextlib.suppress(CriterionError):
+        address = Criteria(address=text)
+        if "/" not in text:
+            return [*found, address] if text.isdigit() else [address, *found]
+        # A UE's own IPv6 prefix is found at once, and a subnet only by reading every binding.
+        own = ":" in text and (address.address_term or b"..")[1] >= 64
+        return [address, Criteria(subnet=text)] if own else [Criteria(subnet=text)]
+    if not found and re.fullmatch(r"[0-9.]+(/.*)?|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:./]*", text):
+        return [Criteria(subnet=text) if "/" in text else Criteria(address=text)]
+    return found or [Criteria(pcf=text)]
+
+
+async def look_up(
+    desk: Desk, text: str, limit: int, cursor: str
+) -> tuple[Criteria, Page[FoundBinding]]:
+    """By the first reading that finds anything. The text may also be a binding's id."""
+    search = desk.bsf.search
+    if is_id(text.strip().lower()):
+        with contextlib.suppress(NotFoundError):
+            return Criteria(), Page([await search.get(text)], None)
+        return Criteria(), Page([], None)
+    meanings = readings(text)
+    for wanted in meanings:
+        page = await search.page(wanted, limit, cursor)
+        if page.items or page.next:
+            return wanted, page
+    return meanings[0], page
+
+
+async def dossier(desk: Desk, wanted: Criteria) -> Dossier:
+    """Of the UE that `wanted` names, or that its bindings do."""
+    bindings = (await desk.bsf.search.page(wanted, _MOST_BINDINGS, "")).items
+    supis = dict.fromkeys(filter(None, (*wanted.supis, *(b.identity("supi") for b in bindings))))
+    others = [name for b in bindings for name in (b.identity("gpsi"), *b.addresses) if name]
+    if term := wanted.address_term:
+        others.append(terms.written(term))
+    return Dossier(
+        [each for supi in supis for each in await subscribers_to(desk.bsf, supi)],
+        await desk.rx.sessions_of([*supis, *wanted.gpsis, *others]),
+    )

@@ -1,0 +1,101 @@
+"""What a discovery answers, and why, for the operator."""
+
+from itertools import product
+from typing import Literal
+from urllib.parse import urlencode
+
+import msgspec
+from msgspec.structs import replace
+
+from nf.bsf.model import PcfBinding
+from nf.bsf.procedures.criteria import Criteria
+from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.procedures.search import FoundBinding
+from nf.bsf.rules import terms
+from nf.bsf.rules.choice import advice, choose
+from nf.bsf.rules.kinds import identities
+from nf.bsf.rules.matching import Filters, Query, parse_query
+from nf.bsf.rules.sessions import SessionKind, addresses, slice_of
+from nf.bsf.settings import BsfSettings
+from nf.sbi.problem import Problem
+
+_ASKED = {"identity": "identity", "mac": "MAC address"}
+
+
+class Verdict(msgspec.Struct):
+    """What a discovery of a PDU session's binding would answer."""
+
+    outcome: Literal["hit", "miss", "ambiguous", "refused"]
+    why: str
+    binding: FoundBinding | None = None
+
+
+class Explainer:
+    def __init__(self, discovery: Discovery, settings: BsfSettings) -> None:
+        self._discovery = discovery
+        self._settings = settings
+
+    async def of_criteria(self, wanted: Criteria) -> Verdict:
+        """For the query that a consumer would send who knows what `wanted` says."""
+        parameters = {"dnn": wanted.dnn, "ipDomain": wanted.ip_domain}
+        if term := wanted.address_term:
+            names = {terms.IPV4: "ipv4Addr", terms.IPV6: "ipv6Prefix"}
+            parameters[names.get(term[:1], "macAddr48")] = terms.written(term)
+        # Of the ways to spell an identity, the first that is stored counts, or else the last.
+        for supi, gpsi in product(wanted.supis or [""], wanted.gpsis or [""]):
+            if (supi or gpsi) and await self._is_stored(supi, gpsi):
+                break
+        parameters |= {"supi": supi or None, "gpsi": gpsi or None}
+        query = urlencode({name: value for name, value in parameters.items() if value is not None})
+        return await self.of_parameters(query.encode())
+
+    async def of_parameters(self, query: bytes) -> Verdict:
+        try:
+            return await self.of_query(parse_query(query, self._settings.dialect))
+        except Problem as problem:
+            return Verdict("refused", f"{problem.param}: {problem.detail}")
+
+    async def of_query(self, query: Query) -> Verdict:
+        asked = _ASKED.get(query.kind, "address")
+        if not (matches := await self._discovery.bindings(query)):
+            return Verdict("miss", await self._why_none(query, asked))
+        if query.filters:
+            matches = query.filters.best(matches)
+        if not (chosen := choose(matches, self._settings)):
+            way = advice(matches, self._settings, by_address=query.kind != "identity")
+            return Verdict("ambiguous", way.sentence(str(len(matches))))
+        if len(matches) > 1:
+            why = f"{len(matches)} bindings match and name the same PCF, so the newest answers"
+        elif query.kind == "identity" or query.terms[0] in addresses(chosen.model):
+            why = f"one binding has this {asked}"
+        else:
+            why = "a prefix or route of one binding covers this address, and no longer one does"
+        return Verdict("hit", why, FoundBinding.of(SessionKind.name, chosen))
+
+    async def _is_stored(self, supi: str, gpsi: str) -> bool:
+        asked = Query("identity", tuple(identities(supi, gpsi)), Filters(supi, gpsi))
+        return bool(await self._discovery.bindings(asked))
+
+    async def _why_none(self, query: Query, asked: str) -> str:
+        if query.filters and (near := await self._discovery.bindings(replace(query, filters=None))):
+            if differences := _differences(query.filters, near[0].model):
+                return f"a binding has this {asked}, but {' and '.join(differences)}"
+        elif query.kind == "dual" and await self._discovery.bindings(Query("", query.terms[:1])):
+            return "a binding has this IPv4 address, but with another IPv6 prefix"
+        return f"no binding has this {asked}"
+
+
+def _differences(filters: Filters, binding: PcfBinding) -> list[str]:
+    held = {
+        "supi": binding.supi,
+        "gpsi": binding.gpsi,
+        "dnn": binding.dnn,
+        "snssai": slice_of(binding.snssai),
+        "ip_domain": binding.ip_domain,
+    }
+    return [
+        f"its {name.replace('_d', 'D')} is {value or 'not set'} (asked: {asked})"
+        for name, value in held.items()
+        # Each filter is tried alone, by the rule of the door that the query came through.
+        if not type(filters)(**{name: (asked := getattr(filters, name))}).admit(binding)
+    ]

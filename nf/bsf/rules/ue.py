@@ -1,0 +1,100 @@
+"""Which UE a binding or a message is about, for the operator who looks for it."""
+
+import contextlib
+import re
+
+import msgspec
+
+from nf.bsf.rules import terms
+from nf.bsf.rules.terms import Term
+from nf.sbi.types import Model
+
+_MOST_SEARCHED = 8 * 1024
+_MOST_DECODED = 64 * 1024
+_MOST_ADDRESSES = 64
+_LONGEST = 512
+_MEMBER = re.compile(
+    rb'"(supi|gpsi|ipv4Addr|ipv6Prefix(?:es)?|macAddr48|macAddrs|addIpv6Prefixes|addMacAddrs'
+    rb'|ipv[46]FrameRouteList)"\s{0,64}:\s{0,64}("(?:[^"\\]|\\.){1,1024}+"|\[[^\[\]]{0,4096}\])'
+)
+
+
+class Ue(msgspec.Struct, array_like=True, gc=False):
+    """What is known of it. Rx stores this as a MessagePack array."""
+
+    supi: str = ""
+    gpsi: str = ""
+    addresses: list[str] = msgspec.field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        """The most lasting of these."""
+        return self.supi or self.gpsi or next(iter(self.addresses), "")
+
+
+class _Named(Model):
+    supi: str = ""
+    gpsi: str = ""
+    ipv4_addr: str = ""
+    ipv6_prefix: str = ""
+    mac_addr48: str = ""
+
+
+class _Listed(_Named):
+    add_ipv6_prefixes: tuple[str, ...] = ()
+    add_mac_addrs: tuple[str, ...] = ()
+    ipv4_frame_route_list: tuple[str, ...] = ()
+    ipv6_frame_route_list: tuple[str, ...] = ()
+
+
+_named = msgspec.json.Decoder(_Named).decode
+_listed = msgspec.json.Decoder(_Listed).decode
+
+
+def ue_of(binding: bytes) -> Ue:
+    """From the JSON of a stored binding."""
+    named = _named(binding)
+    addresses = filter(None, (named.ipv4_addr, named.ipv6_prefix, named.mac_addr48))
+    return Ue(named.supi, named.gpsi, list(addresses))
+
+
+def note_binding(ue: Ue, message: bytes) -> None:
+    """Adds what a binding or a subscription says of a UE. It need not be valid."""
+    try:
+        members = msgspec.structs.asdict(_listed(message[:_MOST_DECODED]))
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        note_mentions(ue, message)
+    else:
+        for name, value in members.items():
+            if value:
+                note(ue, name, value)
+
+
+def note_mentions(ue: Ue, message: bytes) -> None:
+    """The same for any text that looks like JSON, at whatever depth."""
+    for name, value in _MEMBER.findall(message, 0, _MOST_SEARCHED):
+        with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
+            note(ue, name.decode(), msgspec.json.decode(value, type=str | tuple[str, ...]))
+
+
+def note(ue: Ue, member: str, given: str | tuple[str, ...]) -> None:
+    """Any member but the two identities counts as an address. The first identity stays."""
+    for value in (given,) if isinstance(given, str) else given[:_MOST_ADDRESSES]:
+        if member == "supi":
+            ue.supi = ue.supi or value[:_LONGEST]
+        elif member == "gpsi":
+            ue.gpsi = ue.gpsi or value[:_LONGEST]
+        elif value not in ue.addresses and len(ue.addresses) < _MOST_ADDRESSES:
+            ue.addresses.append(value[:_LONGEST])
+
+
+def address_term(text: str) -> Term | None:
+    """Of an address, a prefix or a MAC address as peers write it."""
+    try:
+        if ":" in text:
+            return terms.ipv6_prefix(text) if "/" in text else terms.ipv6(text)
+        if "." in text:
+            return terms.ipv4_network(text) if "/" in text else terms.ipv4(text)
+        return terms.mac(text)
+    except ValueError:
+        return None

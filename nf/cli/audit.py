@@ -1,0 +1,29 @@
+"""`nf audit`."""
+
+import click
+
+from nf.cli.options import json_option, limit_option, with_settings, with_store
+from nf.cli.output import print_json, print_line, print_table
+from nf.config import Settings
+from nf.ops.audit import KEPT, read_audit
+from nf.ops.times import parse_since
+
+
+@click.command()
+@click.option("--since", metavar="TIME", help="RFC 3339, or how long ago: 2h, 7d.")
+@limit_option
+@json_option
+@with_settings
+def audit(settings: Settings, since: str | None, limit: int, as_json: bool) -> None:
+    """Show what operators and AFs have changed, newest first."""
+    first = parse_since("--since", since) if since else 0
+    page = with_store(settings, lambda s: read_audit(s, min(limit, 2 * KEPT), since=first))
+    if as_json:
+        print_json(page.items)
+    elif page.items:
+        rows = ((e.time, e.who, e.door, e.action, e.what, e.ues) for e in page.items)
+        print_table(("TIME", "WHO", "DOOR", "ACTION", "WHAT", "UES"), rows)
+    else:
+        print_line("No change is on record.")
+    if page.next:
+        print_line(f"There are more than {limit}: raise --limit to see them.", err=True)

@@ -1,0 +1,1 @@
+../../../helm/nf-cluster/monitoring/alerts.yaml

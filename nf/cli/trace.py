@@ -1,0 +1,75 @@
+"""`nf trace`."""
+
+import asyncio
+import contextlib
+import json
+import math
+import signal
+
+import click
+import msgspec
+import uvloop
+
+from nf.bsf.procedures.criteria import Criteria
+from nf.bsf.service import Bsf
+from nf.cli.bindings import criteria_from, criterion_option
+from nf.cli.options import with_settings
+from nf.cli.output import counted, print_line, print_warning
+from nf.config import Settings
+from nf.ops.times import parse_seconds
+from nf.store.opening import connected
+from nf.store.servers.embedded import running_url
+from nf.trace.following import following
+from nf.trace.messages import Event, Notice
+
+
+@click.command()
+@criterion_option("--supi", help="With or without imsi-.")
+@criterion_option("--gpsi", help="With or without msisdn-.")
+@criterion_option("--address", help="An IPv4, IPv6 or MAC address, or a subnet.")
+@click.option("--errors", is_flag=True, help="Only what failed or found nothing.")
+@click.option("--duration", metavar="TIME", help="Stop after so long, such as 30s or 5m.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+@with_settings
+def trace(
+    settings: Settings, errors: bool, duration: str | None, as_json: bool, **given: str | None
+) -> None:
+    """Print requests, Rx messages and notifications as all replicas handle them, until Ctrl-C.
+
+    Each line matches every option given. Nothing is stored.
+    """
+    seconds = parse_seconds("--duration", duration) if duration else math.inf
+    uvloop.run(_trace(settings, criteria_from(given), errors, seconds, as_json))
+
+
+async def _trace(
+    settings: Settings, wanted: Criteria, errors: bool, seconds: float, as_json: bool
+) -> None:
+    # An embedded store that was started for us would keep `nf serve` from starting.
+    url = settings.redis.url or running_url(settings.redis.data_path)
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, task.cancel if task else loop.stop)
+    with contextlib.suppress(asyncio.CancelledError):
+        async with (
+            connected(url, settings.redis, mark=False) as store,
+            following(store, Bsf(settings.bsf, store).search, wanted, errors=errors) as follower,
+        ):
+            if not follower.processes:
+                print_warning("no replica answers; one that starts will be traced")
+            processes = counted(follower.processes, "process", "processes")
+            ending = "Press Ctrl-C to stop" if math.isinf(seconds) else "It stops by itself"
+            print_line(f"Tracing in {processes}. {ending}.", err=True)
+            async for message in follower.during(seconds):
+                _print(message, as_json)
+
+
+def _print(message: Event | Notice, as_json: bool) -> None:
+    if isinstance(message, Notice):
+        print_warning(message.text)
+    elif as_json:
+        click.echo(json.dumps(msgspec.to_builtins(message)))
+    else:
+        e, ue = message, " ".join([message.supi or message.gpsi, *message.addresses[:3]]).strip()
+        line = f"{e.time}  {e.peer:20}  {e.operation:16}  {e.result:>4}  {e.milliseconds:7.2f} ms"
+        print_line("  ".join(filter(None, (line, ue, e.why))))

@@ -1,0 +1,1 @@
+"""The web console, which the supervisor serves on the ops port."""

@@ -1,0 +1,16 @@
+"""The admin API and the console, put together."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from nf.admin.desk import Desk
+from nf.admin.routes import admin_doors
+from nf.app import App
+from nf.console.site import Site
+from nf.ops.server import Doors
+
+
+@contextlib.asynccontextmanager
+async def open_doors(app: App) -> AsyncIterator[Doors]:
+    async with contextlib.aclosing(Desk(app.settings, app.store)) as desk:
+        yield admin_doors(desk)._replace(console=Site(desk).answer)

@@ -1,0 +1,1 @@
+"""A page reads its request, calls a procedure, and names a template."""

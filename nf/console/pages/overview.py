@@ -1,0 +1,56 @@
+"""Health, traffic and the parts of the cluster."""
+
+import math
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+from aiohttp import web
+
+from nf.admin.holdings import LABELS
+from nf.console.charts import Scale, ceiling
+from nf.console.visit import Visit
+from nf.ops.traffic import TICK_SECONDS, Moment, recent_traffic
+from nf.store.errors import StoreError
+
+_TICKS_A_MINUTE = 60 // TICK_SECONDS
+
+
+class Plot(NamedTuple):
+    top: float
+    paths: list[str]
+    latest: list[float | None]
+
+
+async def show(visit: Visit) -> web.Response:
+    report = await visit.desk.status()
+    try:
+        traffic = await recent_traffic(visit.desk.store)
+    except StoreError:
+        # The report says why: a restore is under way, or a shard is lost.
+        traffic = []
+    # A cluster that has just begun to serve fills its charts at once.
+    silent = len(list(takewhile(lambda moment: not moment.requests, traffic)))
+    minutes = math.ceil((len(traffic) - silent) / _TICKS_A_MINUTE)
+    return visit.page(
+        "overview",
+        report=report,
+        labels=LABELS,
+        serving=any(replica.workers for replica in report.replicas),
+        traffic=traffic,
+        minutes=minutes,
+        plots=_plots(traffic[-minutes * _TICKS_A_MINUTE :]) if minutes else {},
+    )
+
+
+def _plots(traffic: Sequence[Moment]) -> dict[str, Plot]:
+    def plot(*members: str, factor: float = 1) -> Plot:
+        series = [[(v := getattr(m, name)) and v * factor for m in traffic] for name in members]
+        scale = Scale(0, len(traffic) - 1, ceiling(value for each in series for value in each))
+        return Plot(scale.top, list(map(scale.line, series)), [each[-1] for each in series])
+
+    return {
+        "requests": plot("requests"),
+        "errors": plot("failed", "refused"),
+        "latency": plot("median_seconds", "p99_seconds", factor=1000),
+    }

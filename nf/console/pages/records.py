@@ -1,0 +1,39 @@
+"""The subscribers, and the audit record."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from aiohttp import web
+
+from nf.admin.services import SERVICES
+from nf.admin.subscribers import delete_subscribers, list_subscribers
+from nf.base.paging import page_of
+from nf.console.visit import ROWS, Visit
+from nf.ops.audit import KEPT, read_audit
+
+
+async def subscribers(visit: Visit) -> web.Response:
+    desk = visit.desk
+    services: Sequence[str] = [visit["service"]] if visit["service"] in SERVICES else SERVICES
+    rows = await list_subscribers(desk.settings, desk.store, services, failing=False)
+    return visit.page(
+        "subscribers",
+        found=page_of(rows, lambda row: row.place, ROWS, visit["cursor"]),
+        states=Counter(row.state for row in rows),
+        oldest=max((row.waiting_seconds or 0 for row in rows), default=0),
+    )
+
+
+async def unsubscribe(visit: Visit) -> web.Response:
+    desk, dry_run = visit.desk, not visit.confirmed
+    rows = await delete_subscribers(
+        desk.settings, desk.store, SERVICES, [visit["id"]], dry_run=dry_run, audit=visit.audit
+    )
+    if dry_run:
+        return visit.page("unsubscribe", rows=rows)
+    return visit.redirect("/subscribers", done="subscription")
+
+
+async def audit(visit: Visit) -> web.Response:
+    found = await read_audit(visit.desk.store, ROWS, visit["cursor"])
+    return visit.page("audit", found=found, kept=KEPT)

@@ -1,0 +1,67 @@
+"""The live trace, as a stream of rows that the page's script adds to its table."""
+
+import asyncio
+import contextlib
+
+import msgspec
+from aiohttp import web
+
+from nf.base.errors import UserError
+from nf.base.words import counted
+from nf.bsf.procedures.criteria import Criteria
+from nf.console.rendering import render
+from nf.console.visit import SAFE_HEADERS, Visit
+from nf.ops.admin import check_same_site
+from nf.store.errors import StoreError
+from nf.trace.following import Follower, following
+from nf.trace.messages import Event
+
+_MINUTES = 15
+# Only a write shows that the browser has gone.
+_PULSE_SECONDS = 1.0
+
+
+async def show(visit: Visit) -> web.Response:
+    return visit.page("trace")
+
+
+async def events(visit: Visit) -> web.StreamResponse:
+    """Server-sent events. Each is a JSON object with a `row`, a `status` or, last, an `end`."""
+    check_same_site(visit.request)
+    wanted = Criteria(**{name: visit[name] or None for name in ("address", "supi", "gpsi")})
+    stream = web.StreamResponse(headers={**SAFE_HEADERS, "content-type": "text/event-stream"})
+    stream.force_close()
+    desk, end = visit.desk, f"The trace has ended after {_MINUTES} minutes."
+    with contextlib.suppress(ConnectionError):
+        await stream.prepare(visit.incoming)
+        try:
+            async with (
+                following(
+                    desk.store, desk.bsf.search, wanted, errors=bool(visit["errors"])
+                ) as each,
+                asyncio.timeout(60 * _MINUTES),
+            ):
+                await _relay(each, stream)
+        except TimeoutError:
+            pass
+        except (UserError, StoreError) as error:
+            end = f"The trace cannot run: {error}."
+        await _send(stream, end=end)
+    return stream
+
+
+async def _relay(follower: Follower, stream: web.StreamResponse) -> None:
+    await _send(
+        stream, status=f"Listening in {counted(follower.processes, 'process', 'processes')}."
+    )
+    while True:
+        if not (message := await follower.next(_PULSE_SECONDS)):
+            await stream.write(b":\n\n")
+        elif isinstance(message, Event):
+            await _send(stream, row=render("event", event=message))
+        else:
+            await _send(stream, status=f"Listening; {message.text}.")
+
+
+async def _send(stream: web.StreamResponse, **members: str) -> None:
+    await stream.write(b"data: %b\n\n" % msgspec.json.encode(members))

@@ -1,0 +1,145 @@
+"""Background data transfer: capacity, policies and degradations."""
+
+import functools
+import re
+import time
+from collections.abc import Callable
+from datetime import datetime
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from aiohttp import web
+
+from nf.base.errors import UserError
+from nf.base.paging import page_of
+from nf.bdt.model.booking import Load
+from nf.bdt.model.data_types import TimeWindow
+from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.places import parse_places
+from nf.bdt.model.steps import DAY, Window
+from nf.bdt.procedures.load import Outlook, window_between
+from nf.console.charts import Box, Scale, ceiling
+from nf.console.visit import ROWS, Visit
+from nf.sbi.problem import Problem
+
+_DAYS = ("1", "2", "7")
+_BARS = {1: 96, 2: 96, 7: 168}
+_MOST_CHARTS = 3
+
+
+class Bar(NamedTuple):
+    start: int
+    load: Load
+    within: Box
+    beyond: Box | None
+
+
+class Chart(NamedTuple):
+    outlook: Outlook
+    scale: Scale
+    available: str
+    planned: str
+    bars: list[Bar]
+    peak: float
+
+
+async def show(visit: Visit) -> web.Response:
+    return await _page(visit, "")
+
+
+async def degrade(visit: Visit) -> web.Response:
+    degradations, dry_run = visit.desk.bdt.degradations, not visit.confirmed
+    try:
+        prospect = await degradations.add(_request(visit), dry_run=dry_run, audit=visit.audit)
+    except Problem as problem:
+        subject = "the window " if problem.param == "/timeWindow" else ""
+        return await _page(visit, subject + problem.detail)
+    except UserError as error:
+        return await _page(visit, str(error))
+    if dry_run:
+        return visit.page("degrade", prospect=prospect, when=await _clock(visit))
+    return visit.redirect("/transfers", done="degraded")
+
+
+async def restore(visit: Visit) -> web.Response:
+    degradations, dry_run = visit.desk.bdt.degradations, not visit.confirmed
+    prospect = await degradations.delete(visit["id"], dry_run=dry_run, audit=visit.audit)
+    if dry_run:
+        return visit.page("restore", prospect=prospect, when=await _clock(visit))
+    return visit.redirect("/transfers", done="restored")
+
+
+async def delete(visit: Visit) -> web.Response:
+    policies, dry_run = visit.desk.bdt.policies, not visit.confirmed
+    deleted = await policies.delete([visit["id"]], dry_run=dry_run, audit=visit.audit)
+    if dry_run:
+        return visit.page("delete_policy", policies=deleted, when=await _clock(visit))
+    return visit.redirect("/transfers", done="policy")
+
+
+async def _page(visit: Visit, error: str) -> web.Response:
+    bdt, days = visit.desk.bdt, int(visit["days"]) if visit["days"] in _DAYS else 2
+    direction, zone = int(visit["direction"] == "uplink"), await bdt.plan.zone()
+    now = int(time.time())
+    hour = now - datetime.fromtimestamp(now, zone).minute * 60 - now % 60
+    window, area = Window(hour, hour + days * DAY), "" if error else visit["area"]
+    outlooks = await bdt.capacity.outlooks(area, window, parts=_BARS[days], most=_MOST_CHARTS)
+    policies = [p for p in await bdt.policies.all() if not area or area in p.areas]
+    return visit.page(
+        "transfers",
+        400 if error else 200,
+        error=error,
+        days=days,
+        zone=zone.key,
+        when=await _clock(visit),
+        ticks=[hour + window.seconds * quarter // 4 for quarter in range(5)],
+        charts=[_chart(each, window, direction) for each in outlooks],
+        areas=await bdt.plan.area_names(),
+        degradations=await bdt.degradations.all(),
+        policies=page_of(policies, lambda policy: policy.place, ROWS, visit["cursor"]),
+        count=len(policies),
+    )
+
+
+def _chart(outlook: Outlook, window: Window, direction: int) -> Chart:
+    loads = [(row.window, (row.downlink, row.uplink)[direction]) for row in outlook.rows]
+    highest = [outlook.planned.highest()[direction], *(load.booked for _, load in loads)]
+    scale, bars = Scale(*window, ceiling(highest)), []
+    for span, load in loads:
+        if load.booked:
+            # The smallest booking still shows.
+            fitting = max(min(load.booked, load.capacity), scale.top / 100 * bool(load.capacity))
+            beyond = scale.box(*span, load.capacity, load.booked) if load.share > 1 else None
+            bars.append(Bar(span.start, load, scale.box(*span, 0, fitting), beyond))
+    available, planned = (
+        scale.stairs((*span, values[direction]) for span, values in steps)
+        for steps in (outlook.available, outlook.planned)
+    )
+    return Chart(outlook, scale, available, planned, bars, max(load.share for _, load in loads))
+
+
+def _request(visit: Visit) -> DegradationRequest:
+    try:
+        percent = float(visit["percent"])
+    except ValueError:
+        percent = -1
+    if not 0 <= percent <= 100:
+        raise UserError("the capacity left must be from 0 to 100 percent")
+    try:
+        places = parse_places(re.findall(r"[^\s,;]+", visit["tais"]), (), (), ())
+    except ValueError as error:
+        raise UserError(str(error)) from None
+    window = TimeWindow.of(window_between(visit["start"] or "now", visit["stop"]))
+    areas = (visit["in"],) if visit["in"] else ()
+    return DegradationRequest(window, percent / 100, places, areas)
+
+
+async def _clock(visit: Visit) -> Callable[..., str]:
+    return functools.partial(_when, await visit.desk.bdt.plan.zone())
+
+
+def _when(zone: ZoneInfo, moment: int, form: str = "%a %d %b %H:%M") -> str:
+    try:
+        return f"{datetime.fromtimestamp(moment, zone):{form}}"
+    except (OverflowError, ValueError):
+        return "the end of time"

@@ -1,0 +1,41 @@
+"""Finding a UE, and all that is known of it."""
+
+from dataclasses import replace
+
+from aiohttp import web
+
+from nf.admin.ues import dossier, look_up
+from nf.bsf.procedures.criteria import CriterionError
+from nf.console.visit import ROWS, Visit
+
+
+async def show(visit: Visit) -> web.Response:
+    desk = visit.desk
+    try:
+        wanted, found = await look_up(desk, visit["q"], ROWS, visit["cursor"])
+    except CriterionError as error:
+        return visit.page("ues", 400, error=str(error))
+    ue = verdict = None
+    if wanted.names_ue:
+        ue = await dossier(desk, wanted)
+        asked = replace(wanted, dnn=visit["dnn"] or None, ip_domain=visit["ipDomain"] or None)
+        verdict = await desk.bsf.explainer.of_criteria(asked)
+    stored = sum((await desk.bsf.status.bindings()).values())
+    return visit.page(
+        "ues",
+        error="",
+        wanted=wanted,
+        found=found,
+        ue=ue,
+        verdict=verdict,
+        stored=stored,
+        rows=ROWS,
+    )
+
+
+async def delete(visit: Visit) -> web.Response:
+    removal, dry_run = visit.desk.bsf.removal, not visit.confirmed
+    removed = await removal.delete([visit["id"]], dry_run=dry_run, audit=visit.audit)
+    if dry_run:
+        return visit.page("delete_binding", bindings=removed.bindings)
+    return visit.redirect("/ues", q=visit["q"], done="binding")

@@ -1,0 +1,131 @@
+"""The record of changes by operators and AFs.
+
+It lives beside the data and is no part of a backup, so a restore leaves it as it is. AFs have a
+stream of their own, so that a busy one cannot push out what operators did.
+"""
+
+import asyncio
+import contextlib
+import logging
+import re
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Any, Literal, NoReturn
+
+import msgspec
+
+from nf.base.paging import Page, unknown_cursor
+from nf.sbi.message import Request
+from nf.sbi.types import format_milliseconds
+from nf.store.client import Store
+from nf.store.errors import NotReplicatedError, StoreError, StoreFullError
+from nf.store.patterns.full import write_anyway
+from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.script import Script, lua
+
+log = logging.getLogger(__name__)
+
+KEPT = 10_000
+"""Entries in each of the two streams."""
+
+Door = Literal["command", "admin-api", "console", "northbound"]
+
+_OF_OPERATORS, _OF_AFS, _LOGGED = (
+    LIVE_PREFIX + b"{audit}:" + name for name in (b"operators", b"afs", b"logged")
+)
+_UNLOGGED = Script(lua(__file__, "unlogged"))
+_CURSOR = re.compile(r"([0-9]{1,15})-([0-9]{1,15})-([01])")
+_LONGEST = 1000
+
+_encode = msgspec.json.Encoder().encode
+
+
+class Entry(msgspec.Struct):
+    time: str
+    who: str
+    door: str
+    action: str
+    what: str
+    ues: str
+    """The UEs, bindings or criteria concerned. The log leaves them out."""
+
+
+@dataclass(frozen=True, slots=True)
+class Audit:
+    """One person or program at one door."""
+
+    store: Store
+    door: Door
+    who: str
+
+    @classmethod
+    def of_af(cls, store: Store, request: Request) -> "Audit":
+        return cls(store, "northbound", f"AF {request.params[0]} at {request.caller}")
+
+    async def record(self, action: str, what: str, ues: str = "") -> None:
+        """The change has been made, so a store that fails now costs only the entry."""
+        entry = Entry("", self.who, self.door, action, what[:_LONGEST], ues[:_LONGEST])
+        # A command's standard error is nobody's log. `log_commands` does this for it.
+        if self.door != "command":
+            _log(entry)
+        stream, encoded = _OF_AFS if self.door == "northbound" else _OF_OPERATORS, _encode(entry)
+        try:
+            await write_anyway(self.store, "XADD", stream, "MAXLEN", KEPT, "*", "entry", encoded)
+        except StoreError as error:
+            log.warning("the audit record lacks this change, since the store failed: %s", error)
+
+    @contextlib.asynccontextmanager
+    async def recording(self, action: str, what: str) -> AsyncIterator[None]:
+        """Around a change. If the store fails in it, the change may have been made all the same."""
+        try:
+            yield
+        except StoreFullError:
+            raise
+        except StoreError:
+            await self.record(action, f"perhaps {what}; the store did not confirm it")
+            raise
+        await self.record(action, what)
+
+    @contextlib.asynccontextmanager
+    async def if_unconfirmed(self, action: str) -> AsyncIterator[None]:
+        """Around an AF's request, whose retry would find the change made and record nothing."""
+        try:
+            yield
+        except NotReplicatedError:
+            await self.record(action, "perhaps made a change; no replica of Redis confirmed it")
+            raise
+
+
+async def read_audit(store: Store, limit: int, cursor: str = "", since: float = 0) -> Page[Entry]:
+    """Newest first. `since` is a Unix time."""
+    if not (parts := _CURSOR.fullmatch(cursor or f"{10**14}-0-0")):
+        raise unknown_cursor()
+    before, found = tuple(map(int, parts.groups())), []
+    span = f"{before[0]}-{before[1]}", str(max(0, int(since * 1000)))
+    for number, stream in enumerate((_OF_OPERATORS, _OF_AFS)):
+        for row in await store.read("XREVRANGE", stream, *span, "COUNT", limit + 2):
+            if (place := (*map(int, row[0].split(b"-")), number)) < before:
+                found.append((place, _entry(row)))
+    found.sort(key=lambda each: each[0], reverse=True)
+    following = "-".join(map(str, found[limit - 1][0])) if len(found) > limit else None
+    return Page([entry for _, entry in found[:limit]], following)
+
+
+async def log_commands(store: Store) -> NoReturn:
+    """Puts what commands have recorded into the log of one replica."""
+    while True:
+        await asyncio.sleep(1)
+        for row in await store.run(_UNLOGGED, [_OF_OPERATORS, _LOGGED], write=False):
+            if (entry := _entry(row)).door == "command":
+                _log(entry, at=entry.time)
+
+
+def _entry(row: list[Any]) -> Entry:
+    entry = msgspec.json.decode(row[1][1], type=Entry)
+    entry.time = format_milliseconds(int(row[0].partition(b"-")[0]))
+    return entry
+
+
+def _log(entry: Entry, **more: str) -> None:
+    about = {"who": entry.who, "door": entry.door, "action": entry.action, "what": entry.what}
+    log.info("audit", extra=about | more)

@@ -1,0 +1,86 @@
+"""A change to the catalogue, as the operator sees it and the audit records it."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from nf.base.words import listed
+from nf.ops.audit import Audit
+from nf.pfd.model import RULE_FIELDS, Pfd
+from nf.pfd.rules.history import Owner, changed_ids
+from nf.pfd.store.applications import Edit
+
+
+class Rule(NamedTuple):
+    pfd_id: str
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """An application that is added has no PFDs before, and one that is removed has none after."""
+
+    application_id: str
+    before: tuple[Pfd, ...]
+    after: tuple[Pfd, ...]
+    owner: Owner | None
+
+    @property
+    def pfd_ids(self) -> tuple[str, ...]:
+        """The PFDs that differ."""
+        return changed_ids(self.before, self.after)
+
+    @property
+    def sign(self) -> str:
+        return "-" if not self.after else "~" if self.before else "+"
+
+    def difference(self) -> list[tuple[str, Rule]]:
+        """The rules that go, and then those that come, each after its sign."""
+        changed = set(self.pfd_ids)
+        before, after = (
+            dict.fromkeys(rule for p in pfds if p.pfd_id in changed for rule in rules_of(p))
+            for pfds in (self.before, self.after)
+        )
+        sides = (("-", before, after), ("+", after, before))
+        return [
+            (sign, rule) for sign, rules, others in sides for rule in rules if rule not in others
+        ]
+
+
+def tally(changes: Iterable[Change]) -> str:
+    counts = Counter(change.sign for change in changes)
+    return f"{counts['+']} added, {counts['~']} changed, {counts['-']} removed"
+
+
+def fingerprint(changes: Iterable[Change]) -> str:
+    ordered = sorted(changes, key=lambda change: change.application_id)
+    return hashlib.sha256(msgspec.json.encode(ordered)).hexdigest()
+
+
+def changes_of(edit: Edit) -> list[Change]:
+    return [
+        Change(old.application_id, old.pfds, new.pfds if new else (), old.owner)
+        for old, new in edit.applications
+    ]
+
+
+async def record(audit: Audit, action: str, changes: Sequence[Change]) -> None:
+    if changes:
+        names = listed([change.sign + change.application_id for change in changes])
+        await audit.record(action, f"{tally(changes)}: {names}")
+
+
+def rules_of(content: Pfd) -> Iterator[Rule]:
+    members = msgspec.to_builtins(content)
+    for field in RULE_FIELDS:
+        for rule in members.get(field, ()):
+            yield Rule(content.pfd_id, field.removesuffix("s"), rule)
+    if content.dn_protocol:
+        yield Rule(content.pfd_id, "dnProtocol", content.dn_protocol)
+    if content.source_nf_type:
+        yield Rule(content.pfd_id, "sourceNfType", content.source_nf_type)

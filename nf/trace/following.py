@@ -1,0 +1,169 @@
+"""The operator's end of a trace: it keeps a watch alive, and gathers what the processes report."""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import AsyncIterator
+from time import monotonic
+from typing import NoReturn
+
+import msgspec
+
+from nf.base.errors import UserError
+from nf.base.words import counted
+from nf.bsf.procedures.criteria import Criteria
+from nf.bsf.procedures.search import Search
+from nf.bsf.rules.ue import Ue, address_term
+from nf.ops.jobs import running
+from nf.ops.presence import live_replicas
+from nf.store.client import Store
+from nf.store.errors import StoreError
+from nf.store.patterns.wakeups import listen, publish
+from nf.trace.messages import RENEW_SECONDS, Event, Notice, Report, Watch, channel
+from nf.trace.tracer import EVENTS_PER_SECOND, MAX_WATCHES
+
+_GREETING_SECONDS = 1.0
+_SUBSCRIBING_SECONDS = 5.0
+_LAST_REPORT_SECONDS = 0.1
+_MOST_UNREAD = 10_000
+_MOST_KNOWN = 32
+
+
+class Follower:
+    def __init__(self, store: Store, watch: Watch) -> None:
+        self._store = store
+        self._watch = watch
+        self._heard_from: set[str] = set()
+        self._refused = False
+        self._subscribed = asyncio.Event()
+        self._changed = asyncio.Event()
+        self._unread: asyncio.Queue[Event | Notice] = asyncio.Queue()
+        self._left_out = 0
+
+    @property
+    def processes(self) -> int:
+        return len(self._heard_from)
+
+    async def next(self, seconds: float | None = None) -> Event | Notice | None:
+        """None if nothing has come for so long."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                return await self._unread.get()
+        return None
+
+    async def during(self, seconds: float) -> AsyncIterator[Event | Notice]:
+        """At the end it waits for the reports that are on their way."""
+        end = monotonic() + seconds + _LAST_REPORT_SECONDS
+        while (left := end - monotonic()) > 0:
+            if message := await self.next(min(left, RENEW_SECONDS)):
+                yield message
+        self._notice_gap()
+        for _ in range(self._unread.qsize()):
+            yield self._unread.get_nowait()
+
+    async def listen(self) -> NoReturn:
+        await listen(self._store, channel(self._store, self._watch.id), self._hear)
+
+    async def renew(self) -> NoReturn:
+        await self._subscribed.wait()
+        reachable, noticed = True, 0.0
+        while True:
+            self._changed.clear()
+            try:
+                await self.announce()
+                reachable = True
+            except StoreError as error:
+                if reachable:
+                    self._notice(f"nothing is traced while the store is away: {error}")
+                reachable = False
+            if monotonic() > noticed + RENEW_SECONDS:
+                self._notice_gap()
+                noticed = monotonic()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(RENEW_SECONDS):
+                    await self._changed.wait()
+
+    async def announce(self) -> None:
+        await publish(self._store, channel(self._store), msgspec.json.encode(self._watch))
+
+    async def await_greetings(self, expected: int) -> None:
+        try:
+            async with asyncio.timeout(_SUBSCRIBING_SECONDS):
+                await self._subscribed.wait()
+        except TimeoutError:
+            raise StoreError("Redis does not let us subscribe to the channels nf:*") from None
+        deadline = monotonic() + _GREETING_SECONDS
+        while self.processes < max(1, expected) and monotonic() < deadline and not self._refused:
+            await asyncio.sleep(0.01)
+        if self._refused:
+            raise UserError(f"{MAX_WATCHES} traces are running, which is the limit")
+
+    def learn(self, ue: Ue) -> None:
+        """So that a message is shown that names the UE in another way than the operator did."""
+        watch = self._watch
+        if not watch.names(ue):
+            return
+        names = [name for name in (ue.supi, ue.gpsi) if name and name not in watch.identities]
+        held = [t for t in map(address_term, ue.addresses) if t and t not in watch.held]
+        if names or held:
+            watch.identities = [*watch.identities, *names][:_MOST_KNOWN]
+            watch.held = [*watch.held, *held][-_MOST_KNOWN:]
+            self._changed.set()
+
+    def _hear(self, message: bytes | None) -> None:
+        if message is None:
+            if self._subscribed.is_set():
+                self._notice("the connection to the store broke, so some events may be missing")
+            self._subscribed.set()
+            return
+        report = msgspec.json.decode(message, type=Report)
+        if report.refused:
+            if not self._refused:
+                self._notice(f"{report.process} is not traced, since it has {MAX_WATCHES} others")
+            self._refused = True
+            return
+        self._heard_from.add(report.process)
+        self._left_out += report.left_out
+        for event in report.events:
+            # What was refused or not found may join one UE's name to another's address.
+            if not event.failed:
+                self.learn(Ue(event.supi, event.gpsi, event.addresses))
+            if self._unread.qsize() < _MOST_UNREAD:
+                self._unread.put_nowait(event)
+            else:
+                self._left_out += 1
+
+    def _notice_gap(self) -> None:
+        if self._left_out:
+            limit = f"a process shows {EVENTS_PER_SECOND} a second at most"
+            self._notice(f"left out {counted(self._left_out, 'event')}, since {limit}")
+        self._left_out = 0
+
+    def _notice(self, text: str) -> None:
+        if self._unread.qsize() <= _MOST_UNREAD:
+            self._unread.put_nowait(Notice(text))
+
+
+@contextlib.asynccontextmanager
+async def following(
+    store: Store, search: Search, wanted: Criteria, *, errors: bool
+) -> AsyncIterator[Follower]:
+    """Of `wanted`, the SUPI or GPSI and the address count. The processes watch once this begins."""
+    if wanted.supi is not None and wanted.gpsi is not None:
+        raise UserError("give a SUPI or a GPSI, and not both")
+    identities = [*wanted.supis, *wanted.gpsis]
+    watch = Watch(secrets.token_hex(8), errors, wanted.address_term or b"", identities)
+    follower = Follower(store, watch)
+    if identities:
+        known = await search.page(Criteria(supi=wanted.supi, gpsi=wanted.gpsi), _MOST_KNOWN, "")
+        for each in known.items:
+            follower.learn(Ue(each.identity("supi"), each.identity("gpsi"), each.addresses))
+    expected = sum(replica.workers + 1 for replica in await live_replicas(store))
+    try:
+        async with running([follower.listen, follower.renew]):
+            await follower.await_greetings(expected)
+            yield follower
+    finally:
+        watch.ended = True
+        with contextlib.suppress(StoreError):
+            await follower.announce()

@@ -1,0 +1,205 @@
+"""What a tap has heard, in the words of the trace.
+
+Whether something failed, and which UE it is about, is asked of all traffic. The rest is worked out
+only for what is shown.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Literal, NamedTuple
+from urllib.parse import urlsplit
+
+import msgspec
+
+from nf.bsf.procedures.explanation import Explainer
+from nf.bsf.procedures.search import FoundBinding
+from nf.bsf.rules import terms
+from nf.bsf.rules.matching import ADDRESS_KINDS, Query
+from nf.bsf.rules.ue import Ue, note, note_binding, note_mentions
+from nf.diameter import codes
+from nf.diameter import dispatch as diameter
+from nf.diameter.message import DiameterError, Message
+from nf.diameter.metrics import COMMANDS
+from nf.http import dispatch as http
+from nf.notifier.courier import Attempt
+from nf.rx.rules.ue import binding_query
+from nf.sbi.message import Response
+from nf.sbi.problem import Problem
+from nf.sbi.query import query_pairs
+from nf.store.errors import StoreError
+
+_NAMING = {"supi", "gpsi", *ADDRESS_KINDS}
+_DISCOVERY = "bsf.discover"
+_ANSWERED_WITH_BINDING = (_DISCOVERY, "bsf.register")
+_LONGEST_PROBLEM = 16 * 1024
+
+
+class Words(NamedTuple):
+    kind: Literal["http", "diameter", "notification"]
+    peer: str
+    operation: str
+    result: str
+    why: str
+
+
+@dataclass(slots=True)
+class Request:
+    heard: http.Exchange
+
+    @property
+    def failed(self) -> bool:
+        response = self.heard.response
+        nothing = self.heard.operation.startswith(_DISCOVERY) and response.body in (b"", b"[]")
+        return response.status >= 400 or nothing
+
+    def names_other(self, identities: Sequence[bytes]) -> bool:
+        """A quick look, which settles most of the traffic. `identities` are JSON strings."""
+        body = self.heard.response.body
+        if self.heard.operation not in _ANSWERED_WITH_BINDING or b'"supi":"' not in body:
+            return False
+        return not any(identity in body for identity in identities)
+
+    def ue(self) -> Ue:
+        request, response, operation, _ = self.heard
+        if request and isinstance(request.subject, Ue):
+            return request.subject
+        ue = Ue()
+        if request and (operation.startswith("bsf.") or not operation):
+            with contextlib.suppress(Problem):
+                for name, value in query_pairs(request.query):
+                    if name in _NAMING:
+                        note(ue, name, value)
+            # A binding that was registered comes back as it was sent.
+            for message in (
+                request.subject,
+                request.body,
+                response.status == 200 and response.body,
+            ):
+                if message and isinstance(message, bytes):
+                    note_binding(ue, message)
+        return ue
+
+    async def words(self, explainer: Explainer) -> Words:
+        request, response, operation, _ = self.heard
+        why = _refusal(response) if response.status >= 400 else ""
+        if not request:
+            return Words("http", "", "unreadable", str(response.status), why)
+        if operation == _DISCOVERY and response.status == 200:
+            pcf = FoundBinding("", "", "", 0, msgspec.json.decode(response.body)).pcf
+            why = f"PCF {pcf}" if pcf else ""
+        elif operation == _DISCOVERY and response.status in (204, 404):
+            why = await _why_missed(explainer, request.query)
+        elif self.failed and not why:
+            why = "no binding matches"
+        agent = request.headers.get(b"user-agent", b"").decode(errors="replace")
+        peer = f"{agent.partition('-')[0].partition(' ')[0][:24]} {request.caller}".strip()
+        # The rest of a callback's path is a secret.
+        path = b"/".join(request.path.split(b"/")[:4])
+        operation = operation or (request.method + b" " + path).decode(errors="replace")[:100]
+        return Words("http", peer, operation, str(response.status), why)
+
+
+@dataclass(slots=True)
+class RxMessage:
+    heard: diameter.Exchange
+
+    @property
+    def failed(self) -> bool:
+        result = self.heard.answer.result
+        return result // 1000 != 2 and result != codes.REDIRECT_INDICATION
+
+    @property
+    def session(self) -> bytes | None:
+        """Its Session-Id, if only its route can tell whom it is about."""
+        request = self.heard.request
+        unknown = request.subject is None and request.command in (
+            codes.RE_AUTH,
+            codes.ABORT_SESSION,
+        )
+        return next(iter(request.all(codes.SESSION_ID)), None) if unknown else None
+
+    def ue(self) -> Ue:
+        if isinstance(known := self.heard.request.subject, Ue):
+            return known
+        if not (query := _query(self.heard.request)):
+            return Ue()
+        asked = [] if query.kind == "identity" else list(map(terms.written, query.terms))
+        filters = query.filters
+        return Ue(filters.supi, filters.gpsi, asked) if filters else Ue(addresses=asked)
+
+    async def words(self, explainer: Explainer) -> Words:
+        peer, request, answer, _ = self.heard
+        origin, reason = (_text(answer, code) for code in (codes.ORIGIN_HOST, codes.ERROR_MESSAGE))
+        unbound = request.subject is None and answer.result >= 5000
+        if unbound and reason.startswith("no PCF") and (query := _query(request)):
+            reason = await _why_missed(explainer, query)
+        why = f"{origin}: {reason}" if reason else f"answered by {origin}"
+        operation = f"rx.{COMMANDS.get(request.command, request.command)}"
+        return Words("diameter", peer.decode(), operation, str(answer.result), why)
+
+
+@dataclass(slots=True)
+class Notification:
+    heard: Attempt
+
+    @property
+    def failed(self) -> bool:
+        reply = self.heard.outcome
+        return not (isinstance(reply, Response) and self.heard.delivery.done_after(reply.status))
+
+    def ue(self) -> Ue:
+        ue = Ue(self.heard.delivery.supi)
+        if ue.supi:
+            note_mentions(ue, self.heard.delivery.body)
+        return ue
+
+    async def words(self, explainer: Explainer) -> Words:
+        service, subscription, delivery, reply, _ = self.heard
+        if isinstance(reply, Response):
+            result, why = str(reply.status), f": {_refusal(reply)}" if self.failed else ""
+        else:
+            result, why = "none", f": {reply}"
+        peer = urlsplit(delivery.uri).netloc.rpartition("@")[2]
+        operation = "rx.delete_at_pcf" if service == "rx" else f"{service}.notify"
+        return Words("notification", peer, operation, result, f"subscription {subscription}{why}")
+
+
+Sighting = Request | RxMessage | Notification
+
+
+def _refusal(response: Response) -> str:
+    with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
+        match msgspec.json.decode(response.body[:_LONGEST_PROBLEM]):
+            case {"cause": str(cause), "detail": str(detail)}:
+                return f"{detail} ({cause})"
+            case {"detail": str(text)} | {"cause": str(text)} | {"failureCode": str(text)}:
+                return text
+            case [{"failureCode": str(text)}, *_]:
+                return text
+    return next((status.phrase for status in HTTPStatus if status == response.status), "")
+
+
+async def _why_missed(explainer: Explainer, query: bytes | Query) -> str:
+    """The store is read again, a moment after the request."""
+    try:
+        verdict = await (
+            explainer.of_parameters(query)
+            if isinstance(query, bytes)
+            else explainer.of_query(query)
+        )
+    except StoreError:
+        return "no binding matches"
+    return verdict.why if verdict.outcome == "miss" else "no binding matched, but one does now"
+
+
+def _query(request: Message) -> Query | None:
+    try:
+        return binding_query(request)
+    except DiameterError:
+        return None
+
+
+def _text(message: Message, number: int) -> str:
+    return next(iter(message.all(number)), b"").decode(errors="replace")

@@ -1,0 +1,5 @@
+from nf.config import resolve
+
+
+def load(file, environment, flags):
+    return resolve(file, environment, flags)[0]
