@@ -5,6 +5,10 @@ FROM base AS build
 WORKDIR /src
 COPY .constraints.txt README.md pyproject.toml ./
 COPY nf nf
+# The package links to these, and the wheel holds them.
+COPY deploy/examples deploy/examples
+COPY deploy/systemd deploy/systemd
+COPY helm/nf-cluster/monitoring helm/nf-cluster/monitoring
 RUN python -m venv /opt/nf \
     && /opt/nf/bin/pip install --no-cache-dir --constraint .constraints.txt .
 

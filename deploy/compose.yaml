@@ -10,7 +10,19 @@ x-nf: &nf
   <<: *confined
   build: {context: .., dockerfile: deploy/Dockerfile}
   environment:
+    NF_CONFIG: /etc/nf/nf.toml
     NF_REDIS__URL: redis://redis:6379
+    # These outrank the file, since the ports below and Prometheus rely on them.
+    NF_SERVER__PORT: "7777"
+    NF_OPS__HOST: 0.0.0.0
+    NF_OPS__PORT: "9777"
+    # The console's token, if your shell has this variable.
+    NF_OPS__ADMIN_TOKEN:
+  volumes:
+    - type: bind
+      source: ${NF_SETTINGS:-./nf.toml}
+      target: /etc/nf/nf.toml
+      read_only: true
   read_only: true
   tmpfs: [/tmp]
   networks: [default, store]
@@ -21,7 +33,7 @@ services:
   worker:
     <<: *nf
     command: [serve, --workers, "2", --no-notifier]
-    ports: ["${NF_PUBLISH:-127.0.0.1:7777}:7777"]
+    ports: ["${NF_PUBLISH:-127.0.0.1:7777}:7777", "127.0.0.1:9777:9777"]
 
   notifier:
     <<: *nf

@@ -1,4 +1,5 @@
-# A starting point for production. Copy it, change the names, and create the Secrets first.
+# A starting point for production. Copy it, change the names, and first create the Secrets and the
+# claim for the backups.
 
 image:
   repository: registry.example.org/nf-cluster
@@ -20,19 +21,27 @@ oauth2:
 admin:
   existingSecret: nf-admin
 
-apiRoot: https://bsf.5gc.example.org:7777
+# We advertise the Service's DNS name, which the certificate in nf-tls must hold. For peers outside
+# the cluster, set service.type to LoadBalancer, and apiRoot to a name that leads there.
+
+balancer:
+  enabled: true
+backup:
+  enabled: true
+  existingClaim: nf-backups
 
 config:
   redis:
     # Acknowledge a write only once a replica has it. Run two, so that one may be away, and give the
-    # servers the settings in docs/resilience.md. To replace a primary, use `nf store switchover`:
+    # servers the settings in docs/guides/redis.md. To replace a primary, use `nf store switchover`:
     # SENTINEL FAILOVER can lose acknowledged writes.
     wait_replicas: 1
   nrf:
-    uri: https://nrf.5gc.example.org:7777
+    uri: https://nrf.core.svc.cluster.local:7777
     plmns: ["999-70"]
   notifier:
-    allow: ["*.5gc.example.org"]
+    # Where subscribers may be: the cluster's Services, and your pod network.
+    allow: ["*.svc.cluster.local", "10.0.0.0/8"]
 
 worker:
   resources:

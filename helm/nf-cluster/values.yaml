@@ -7,6 +7,8 @@ image:
   repository: nf-cluster
   # Empty is the chart's appVersion.
   tag: ""
+  # Such as sha256:…, to run exactly one build.
+  digest: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
@@ -14,7 +16,7 @@ imagePullSecrets: []
 # and gives the Service's DNS name when an NRF, an NWDAF or N5 is configured.
 apiRoot: ""
 
-# The settings of docs/settings.md, by section. A change restarts the pods.
+# The settings of docs/reference/settings.md, by section. A change restarts the pods.
 config:
   server:
     # "::" on an IPv6 or dual-stack cluster.
@@ -65,6 +67,48 @@ notifier:
     enabled: true
     maxUnavailable: 1
 
+# HAProxy in front of the workers. A Service spreads connections, and a PCF keeps just one. The
+# balancer spreads the requests on it, without which scaling out does little.
+balancer:
+  enabled: false
+  replicas: 2
+  image:
+    repository: haproxy
+    tag: 3.2-alpine
+    digest: ""
+    pullPolicy: IfNotPresent
+  threads: 2
+  maxConnections: 4096
+  resources:
+    requests: {cpu: 250m, memory: 128Mi}
+    limits: {memory: 1Gi}
+  # How long your cluster's DNS may cache an answer. A rollout of the workers waits for that.
+  dnsSeconds: 30
+  # As address:port. Empty is the pod's own.
+  nameserver: ""
+  # Under mutual TLS, a Secret with the tls.crt and tls.key that it shows the workers. Empty shows
+  # those of tls.existingSecret, which tls.clientCaKey must then accept.
+  clientSecret: ""
+  podAnnotations: {}
+  podDisruptionBudget:
+    enabled: true
+    maxUnavailable: 1
+
+# Runs `nf backup` on a schedule, into a volume that stays when the release is uninstalled.
+backup:
+  enabled: false
+  schedule: "17 3 * * *"
+  # How many backups are kept.
+  keep: 7
+  # Empty makes a claim. Many StorageClasses bind it only at the first backup, and until then
+  # `helm --wait` does not return.
+  existingClaim: ""
+  size: 4Gi
+  storageClass: ""
+  resources:
+    requests: {cpu: 100m, memory: 256Mi}
+    limits: {memory: 1Gi}
+
 service:
   type: ClusterIP
   port: 7777
@@ -75,6 +119,8 @@ service:
   # Empty is kubernetes.io/h2c, or https under TLS. Some meshes want http2.
   appProtocol: ""
   annotations: {}
+  # With the balancer, Diameter has a Service of its own. Empty gives it the annotations above.
+  diameterAnnotations: {}
   # Further fields of its spec, such as ipFamilyPolicy or loadBalancerSourceRanges.
   extraSpec: {}
 
@@ -98,12 +144,14 @@ redis:
     image:
       repository: redis
       tag: 7.4.11-alpine
+      digest: ""
       pullPolicy: IfNotPresent
     # Keep it to half the memory limit, which leaves room to rewrite the log.
     maxmemory: 512mb
     appendfsync: everysec
+    # Unless you give one, the memory request is the limit, so that a full node does not evict Redis.
     resources:
-      requests: {cpu: 100m, memory: 256Mi}
+      requests: {cpu: 100m}
       limits: {memory: 1Gi}
     # Kubernetes refuses a change to these after the first install.
     persistence:
@@ -111,6 +159,7 @@ redis:
       size: 4Gi
       # Empty is the cluster's default.
       storageClass: ""
+    podAnnotations: {}
     nodeSelector: {}
     tolerations: []
 
@@ -128,9 +177,11 @@ oauth2:
   key: public.pem
 
 admin:
-  # A Secret with the admin API's bearer token. Without one that API is off.
+  # A Secret with the token for the console and the admin API. Without one they are off.
   existingSecret: ""
   key: token
+  # Its key with a second token, which can only read.
+  readKey: ""
 
 networkPolicy:
   # The bundled Redis then takes connections from this release alone.
@@ -173,7 +224,7 @@ securityContext:
 serviceAccountName: ""
 priorityClassName: ""
 
-# For workers and notifiers.
+# For workers and notifiers, and but for the annotations also for balancers.
 podLabels: {}
 podAnnotations: {}
 nodeSelector: {}

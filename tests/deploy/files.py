@@ -71,6 +71,7 @@ class Release:
     def pods(self):
         """Each pod's metadata and spec, by component."""
         owned = [item["spec"]["template"] for item in self.all("Deployment", "StatefulSet")]
+        owned += (item["spec"]["jobTemplate"]["spec"]["template"] for item in self.all("CronJob"))
         return {
             pod["metadata"]["labels"]["app.kubernetes.io/component"]: pod
             for pod in (*owned, *self.all("Pod"))
@@ -83,4 +84,10 @@ class Release:
 
     @property
     def settings(self):
-        return tomllib.loads(self.get("ConfigMap")["data"]["nf.toml"])
+        return tomllib.loads(self.mounted("worker")["nf.toml"])
+
+    def mounted(self, component):
+        """The files of the ConfigMap that it mounts."""
+        volumes = self.pods[component]["spec"]["volumes"]
+        (name,) = (each["configMap"]["name"] for each in volumes if each["name"] == "config")
+        return self.get("ConfigMap", name.removeprefix(self._name))["data"]

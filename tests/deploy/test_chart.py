@@ -6,15 +6,19 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import helm_python
 import kubernetes_validate
+import msgspec
 import pytest
 import yaml
 
 from nf import __version__, config
 from nf.diameter.server import drain_seconds
+from tests.deploy import schema
 from tests.deploy.files import CHART, DASHBOARD, PRODUCTION, ROOT, Release
+from tests.support.settings import load
 
 PEER = {"ipBlock": {"cidr": "192.0.2.0/24"}}
 SPREAD = {"topologyKey": "rack", "maxSkew": 2, "whenUnsatisfiable": "DoNotSchedule"}
+DIGEST = "sha256:" + "0f" * 32
 VALUE_SETS = {
     "default": {},
     "production": PRODUCTION,
@@ -59,6 +63,9 @@ VALUE_SETS = {
             "podDisruptionBudget": {"maxUnavailable": "25%"},
         },
         "notifier": {"autoscaling": {"enabled": True}},
+        "image": {"digest": DIGEST},
+        "backup": {"enabled": True, "storageClass": "slow"},
+        "admin": {"existingSecret": "admin", "readKey": "look"},
         "service": {
             "type": "LoadBalancer",
             "port": 80,
@@ -68,7 +75,11 @@ VALUE_SETS = {
         },
         "redis": {
             "existingSecret": "0",
-            "bundled": {"persistence": {"storageClass": "fast"}, "nodeSelector": {"disk": "ssd"}},
+            "bundled": {
+                "persistence": {"storageClass": "fast"},
+                "nodeSelector": {"disk": "ssd"},
+                "podAnnotations": {"mesh": "off"},
+            },
         },
         "networkPolicy": {"sbiFrom": [PEER], "opsFrom": [PEER], "egress": [{"to": [PEER]}]},
         "serviceMonitor": {"enabled": True, "labels": {"release": "prometheus"}},
@@ -87,6 +98,16 @@ VALUE_SETS = {
         "extraVolumeMounts": [{"name": "more", "mountPath": "/more"}],
     },
 }
+VALUE_SETS["balanced"] = (
+    VALUE_SETS["everything"]
+    | VALUE_SETS["voice"]
+    | {
+        "balancer": {"enabled": True, "clientSecret": "client", "podAnnotations": {"a": "b"}},
+        "tls": {"existingSecret": "tls", "clientCaKey": "ca.crt"},
+        "networkPolicy": {"sbiFrom": [PEER], "opsFrom": [PEER], "egress": [{"to": [PEER]}]},
+        "backup": {"enabled": True, "existingClaim": "mine"},
+    }
+)
 every_value_set = pytest.mark.parametrize("values", VALUE_SETS.values(), ids=VALUE_SETS)
 
 
@@ -107,8 +128,8 @@ def test_kubernetes_accepts_every_object(values, version):
 @every_value_set
 def test_nf_accepts_the_settings_and_listens_where_the_pods_say(values, tmp_path):
     release = Release(values)
-    (file := tmp_path / "nf.toml").write_text(release.get("ConfigMap")["data"]["nf.toml"])
-    settings, pod = config.load(str(file), {}, {}), release.pods["worker"]["spec"]
+    (file := tmp_path / "nf.toml").write_text(release.mounted("worker")["nf.toml"])
+    settings, pod = load(str(file), {}, {}), release.pods["worker"]["spec"]
     ports = {port["name"]: port["containerPort"] for port in pod["containers"][0]["ports"]}
     diameter = {"diameter": settings.diameter.port} if settings.diameter.enabled else {}
     assert ports == {"sbi": settings.server.port, "ops": settings.ops.port, **diameter}
@@ -144,15 +165,39 @@ def test_every_selector_finds_its_own_component_alone(values):
             assert item["spec"]["ports"][0]["targetPort"] in [port["name"] for port in offered]
 
 
-def test_the_chart_has_the_programs_version_and_sections():
-    chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
-    schema = json.loads((CHART / "values.schema.json").read_text())
-    assert chart["appVersion"] == __version__
-    assert set(schema["properties"]["config"]["propertyNames"]["enum"]) == set(config.SECTIONS)
+def test_the_chart_has_the_programs_version_and_settings():
+    assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == __version__
+    assert schema.FILE.read_text() == schema.current(), "run: make docs"
+
+
+def test_the_schema_takes_every_default_and_every_spelling_that_nf_does(tmp_path):
+    defaults = msgspec.to_builtins(config.Settings())
+    for name in (
+        "server.api_root",
+        "notifier.enabled",
+        "tls.cert_file",
+        "ops.admin_token",
+        "ops.read_token",
+        "redis.url",
+        "redis.password",
+        "redis.sentinel_password",
+    ):
+        del defaults[name.split(".")[0]][name.split(".")[1]]
+    spelt = {
+        "server": {"Workers": "2", "idle_timeout": "1h30m", "max_streams": None},
+        "bsf": {"replace": "Always", "enabled": "yes"},
+        "notifier": {"allow": "10.0.0.0/8, smf"},
+        "bdt": {"areas": [{"NAME": "default"}]},
+    }
+    for tables in (json.loads(json.dumps(defaults)), spelt):
+        (file := tmp_path / "nf.toml").write_text(
+            Release({"config": tables}).mounted("worker")["nf.toml"]
+        )
+        assert load(str(file), {}, {}).server.workers == int(tables["server"].get("Workers", 1))
 
 
 def test_the_manuals_values_render():
-    manual = (ROOT / "docs/deployment.md").read_text()
+    manual = (ROOT / "docs/guides/kubernetes.md").read_text()
     examples = re.findall(r"```yaml\n# values.yaml\n(.*?)```", manual, re.DOTALL)
     assert examples
     for example in examples:
@@ -177,7 +222,11 @@ def test_a_changed_setting_restarts_nf_and_leaves_redis_running():
     before, again = Release(secret).pods, Release(secret).pods
     after = Release({**secret, "config": {"log": {"level": "debug"}}}).pods
     assert before == again
-    assert {name for name in before if before[name] != after[name]} == {"worker", "notifier"}
+    assert {name for name in before if before[name] != after[name]} == {
+        "worker",
+        "notifier",
+        "test",
+    }
     assert __version__ not in json.dumps(before["redis"])
 
 
@@ -262,19 +311,91 @@ def test_the_monitor_finds_every_replica_and_the_rules_select_its_job():
     assert json.loads(dashboard) == json.loads(DASHBOARD.read_text())
 
 
-def test_the_longest_release_name_gives_valid_and_distinct_names():
-    objects = Release(VALUE_SETS["everything"], name="a." + "b" * 51).objects
-    names = [(item["kind"], item["metadata"]["name"]) for item in objects]
+@pytest.mark.parametrize("release_name", ["5gc", "a." + "b" * 51, "5" * 53])
+@pytest.mark.parametrize("values", ["everything", "balanced"])
+def test_any_release_name_gives_valid_and_distinct_names(release_name, values):
+    release = Release(VALUE_SETS[values], name=release_name)
+    names = [(item["kind"], str(item["metadata"]["name"])) for item in release.objects]
     assert len(set(names)) == len(names)
+    assert all(isinstance(item["metadata"]["name"], str) for item in release.objects)
     for kind, name in names:
-        assert re.fullmatch(r"[a-z][-a-z0-9]*", name)
-        assert len(name) <= (52 if kind == "StatefulSet" else 63)
+        assert re.fullmatch(
+            r"[a-z][-a-z0-9]*" if kind == "Service" else r"[a-z0-9][-a-z0-9]*", name
+        )
+        assert len(name) <= (52 if kind in ("StatefulSet", "CronJob") else 63)
+    files = "".join(text for item in release.all("ConfigMap") for text in item["data"].values())
+    dialled = re.findall(r"redis://([^:]+)|([\w-]+)\.core\.svc", files + release.notes)
+    assert {("Service", "".join(each)) for each in dialled} <= set(names)
+
+
+def test_a_digest_pins_the_image_and_redis_gets_its_annotations_and_its_memory():
+    pods = Release(VALUE_SETS["everything"]).pods
+    assert pods["worker"]["spec"]["containers"][0]["image"] == f"nf-cluster:{__version__}@{DIGEST}"
+    assert pods["redis"]["metadata"]["annotations"] == {"mesh": "off"}
+    (redis,) = pods["redis"]["spec"]["containers"]
+    most = redis["args"][redis["args"].index("--maxmemory") + 1]
+    asked = redis["resources"]["requests"]["memory"]
+    assert (most, asked) == ("512mb", "1Gi")
+    smaller = Release({"redis": {"bundled": {"resources": {"limits": {"memory": "300Mi"}}}}})
+    assert (
+        smaller.pods["redis"]["spec"]["containers"][0]["resources"]["requests"]["memory"] == "300Mi"
+    )
+
+
+def test_the_first_release_s_values_render_without_the_newer_defaults():
+    """As `helm upgrade --reuse-values` gives them."""
+    old = {"balancer": None, "backup": None, "image": {"digest": None}, "admin": {"readKey": None}}
+    assert set(Release(old).pods) == {"worker", "notifier", "redis", "test"}
+    for part, values, missing in (
+        ("balancer", {"image": None}, "image.repository"),
+        ("balancer", {"image": {"tag": None}}, "image.tag"),
+        ("balancer", {"podDisruptionBudget": {"maxUnavailable": None}}, "pod.*maxUnavailable"),
+        ("balancer", {"dnsSeconds": None}, "dnsSeconds"),
+        ("balancer", {"image": {"pullPolicy": None}}, "image.pullPolicy"),
+        ("balancer", {"podDisruptionBudget": None}, "podDisruptionBudget.enabled"),
+        ("backup", {"keep": None}, "keep"),
+        ("backup", {"size": None}, "size"),
+    ):
+        with pytest.raises(helm_python.HelmError, match=f"{part}.{missing} lacks its default"):
+            Release({part: {"enabled": True, **values}})
+
+
+def test_a_default_that_nothing_reads_may_be_removed():
+    balancer = {
+        "enabled": True,
+        "image": {"tag": None, "digest": "sha256:" + "0" * 64},
+        "podDisruptionBudget": {"enabled": False, "maxUnavailable": None},
+    }
+    backup = {"enabled": True, "existingClaim": "mine", "size": None}
+    assert {"balancer", "backup"} <= set(Release({"balancer": balancer, "backup": backup}).pods)
+
+
+def test_with_the_balancer_peers_reach_it_and_diameter_goes_past_it():
+    release = Release(VALUE_SETS["balanced"])
+    main, diameter = (release.get("Service", name)["spec"] for name in ("", "-diameter"))
+    assert [release.selected(each["selector"]) for each in (main, diameter)] == [
+        {"balancer"},
+        {"worker"},
+    ]
+    assert [port["name"] for each in (main, diameter) for port in each["ports"]] == [
+        "sbi",
+        "diameter",
+    ]
+    (peers,) = release.get("NetworkPolicy", "-balancer")["spec"]["ingress"]
+    sbi, _, ops = release.get("NetworkPolicy", "-worker")["spec"]["ingress"]
+    assert PEER in peers["from"]
+    assert PEER not in sbi["from"]
+    for rule in (sbi, ops):
+        assert "balancer" in release.selected(rule["from"][-1]["podSelector"]["matchLabels"])
 
 
 def test_the_notes_warn_of_what_is_unsafe():
     assert "can read and change bindings" in Release().notes
     assert "all data is lost" in Release(VALUE_SETS["smallest"]).notes
     assert "WARNING" not in Release(PRODUCTION).notes
+    assert "build it" in Release().notes
+    assert "create secret" in Release().notes
+    assert "get secret nf-admin" in Release(PRODUCTION).notes
 
 
 @pytest.mark.parametrize(
@@ -283,6 +404,15 @@ def test_the_notes_warn_of_what_is_unsafe():
         ({"workers": {"replicas": 3}}, "workers"),
         ({"worker": {"replicas": "many"}}, "/worker/replicas"),
         ({"config": {"bfs": {"enabled": False}}}, "bfs"),
+        ({"config": {"server": {"worker": 2}}}, "'worker' not allowed"),
+        ({"config": {"server": {"workers": 0}}}, "/config/server/workers"),
+        ({"config": {"server": {"workers": "many"}}}, "/config/server/workers"),
+        ({"config": {"bsf": {"replace": "alway"}}}, "/config/bsf/replace"),
+        ({"config": {"bsf": {"max_age": "7 dyas"}}}, "/config/bsf/max_age"),
+        ({"config": {"bdt": {"areas": [{"name": "a", "periods": [{"strat": "1"}]}]}}}, "strat"),
+        ({"config": {"ops": {"read_token": "secret"}}}, "use the value admin.readKey"),
+        ({"image": {"digest": "0f0f"}}, "/image/digest"),
+        ({"backup": {"schedule": "daily"}}, "/backup/schedule"),
         ({"apiRoot": "bsf.example.org"}, "/apiRoot"),
         ({"redis": {"bundled": {"maxmemory": "1Gi"}}}, "/maxmemory"),
         ({"redis": {"url": "redis://:secret@redis"}}, "use redis.existingSecret"),
@@ -300,15 +430,25 @@ def test_a_slip_in_the_values_is_named(values, reason):
         Release(values)
 
 
-class _SecretsApi(BaseHTTPRequestHandler):
-    """As much of a Kubernetes API server as `lookup` needs."""
+class _KubernetesApi(BaseHTTPRequestHandler):
+    """As much of an API server as `lookup` needs."""
 
     def do_GET(self):
-        resource = {"name": "secrets", "kind": "Secret", "namespaced": True, "verbs": ["get"]}
-        answers = {
-            "/api/v1": {"kind": "APIResourceList", "groupVersion": "v1", "resources": [resource]},
-            "/api/v1/namespaces/core/secrets/nf-cluster-redis": self.server.secret,
-        }
+        answers = {}
+        kinds = {"/api/v1": ("Secret", "Service", "ConfigMap"), "/apis/apps/v1": ("ReplicaSet",)}
+        for root, names in kinds.items():
+            version = root.split("/", 2)[2]
+            resources = [{"name": f"{k.lower()}s", "kind": k, "namespaced": True} for k in names]
+            answers[root] = {
+                "kind": "APIResourceList",
+                "groupVersion": version,
+                "resources": resources,
+            }
+            for kind in names:
+                path = f"{root}/namespaces/core/{kind.lower()}s"
+                items = [item for item in self.server.objects if item["kind"] == kind]
+                answers[path] = {"kind": f"{kind}List", "apiVersion": version, "items": items}
+                answers |= {f"{path}/{item['metadata']['name']}": item for item in items}
         answer = answers.get(self.path.partition("?")[0])
         self.send_response(200 if answer else 404)
         self.send_header("content-type", "application/json")
@@ -317,26 +457,50 @@ class _SecretsApi(BaseHTTPRequestHandler):
 
 
 @pytest.fixture
-def api_server():
-    with ThreadingHTTPServer(("127.0.0.1", 0), _SecretsApi) as server:
-        server.secret = None
+def installed():
+    """A cluster, and the list of the objects in it."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), _KubernetesApi) as server:
+        server.objects = []
         threading.Thread(target=server.serve_forever, args=[0.02]).start()
-        yield server
+        kubeconfig = {
+            "clusters": [
+                {"name": "c", "cluster": {"server": f"http://127.0.0.1:{server.server_port}"}}
+            ],
+            "contexts": [{"name": "c", "context": {"cluster": "c"}}],
+            "current-context": "c",
+        }
+        with helm_python.Config(kubeconfig_content=json.dumps(kubeconfig)) as cluster:
+            yield cluster, server.objects
         server.shutdown()
 
 
-def test_the_redis_password_is_made_once_and_kept_by_upgrades(api_server):
-    kubeconfig = {
-        "clusters": [
-            {"name": "c", "cluster": {"server": f"http://127.0.0.1:{api_server.server_port}"}}
-        ],
-        "contexts": [{"name": "c", "context": {"cluster": "c"}}],
-        "current-context": "c",
-    }
-    with helm_python.Config(kubeconfig_content=json.dumps(kubeconfig)) as cluster:
-        install, another = Release(cluster=cluster), Release(cluster=cluster)
-        api_server.secret = secret = install.get("Secret", "-redis")
-        upgrade = Release(cluster=cluster)
+def test_the_settings_of_running_pods_stay_as_they_are_until_those_have_gone(installed):
+    cluster, objects = installed
+    old = Release(cluster=cluster)
+    deployment = old.get("Deployment", "-worker")
+    replicas = {**deployment, "kind": "ReplicaSet"}
+    objects += [*old.objects, replicas]
+    changed = {"config": {"log": {"level": "debug"}}}
+    before, new = old.all("ConfigMap"), Release(changed, cluster=cluster).all("ConfigMap")
+    assert new[1:] == before
+    assert new[0]["metadata"]["name"] != before[0]["metadata"]["name"]
+    assert Release(cluster=cluster).all("ConfigMap") == before
+    replicas["spec"]["replicas"] = 0
+    assert Release(changed, cluster=cluster).all("ConfigMap") == new[:1]
+
+
+def test_services_that_begin_with_a_digit_keep_their_names_where_they_exist(installed):
+    cluster, objects = installed
+    objects.append({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "5gc-nf-cluster"}})
+    services = Release(name="5gc", cluster=cluster).all("Service")
+    assert {item["metadata"]["name"][:14] for item in services} == {"5gc-nf-cluster"}
+
+
+def test_the_redis_password_is_made_once_and_kept_by_upgrades(installed):
+    cluster, objects = installed
+    install, another = Release(cluster=cluster), Release(cluster=cluster)
+    objects.append(secret := install.get("Secret", "-redis"))
+    upgrade = Release(cluster=cluster)
     assert len(base64.b64decode(secret["data"]["password"])) == 32
     assert upgrade.objects == install.objects
     # Where a tool renders without the cluster, Redis restarts with the new password.

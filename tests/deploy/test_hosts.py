@@ -21,6 +21,7 @@ from nf import config
 from tests.deploy.files import ALERTS, BIN, DASHBOARD, DEPLOY, ROOT, Release, redis_on, run
 from tests.support.bindings import found, register
 from tests.support.node import client, eventually
+from tests.support.settings import load
 from tests.support.tools import require
 
 UNIT = DEPLOY / "systemd/nf.service"
@@ -34,7 +35,7 @@ def instructions(name):
 def image_environment():
     """What the image sets for nf, but on loopback."""
     given = dict(word.split("=") for word in instructions("ENV")[0].split() if word[:3] == "NF_")
-    assert config.load(None, given, {}).server.host == "0.0.0.0"
+    assert load(None, given, {}).server.host == "0.0.0.0"
     return {**given, "NF_SERVER__HOST": "127.0.0.1"}
 
 
@@ -86,7 +87,9 @@ def test_the_images_own_command_serves_and_is_healthy(spawn, tmp_path):
 @pytest.fixture(scope="module")
 def services():
     command = (BIN / "docker-compose", "-f", DEPLOY / "compose.yaml", "config", "--format", "json")
-    return json.loads(run(*command, env=clean_environment()))["services"]
+    return json.loads(run(*command, env=clean_environment({"NF_OPS__ADMIN_TOKEN": "s3cret"})))[
+        "services"
+    ]
 
 
 def test_compose_publishes_on_loopback_alone_and_never_redis(services):
@@ -95,8 +98,8 @@ def test_compose_publishes_on_loopback_alone_and_never_redis(services):
         for name, service in services.items()
         if "ports" in service
     }
-    ports = {"worker": 7777, "prometheus": 9090, "grafana": 3000}
-    assert published == {name: [("127.0.0.1", port)] for name, port in ports.items()}
+    ports = {"worker": [7777, 9777], "prometheus": [9090], "grafana": [3000]}
+    assert published == {name: [("127.0.0.1", port) for port in ports[name]] for name in ports}
     assert {name for name in services if "store" in services[name]["networks"]} == {
         "worker",
         "notifier",
@@ -132,7 +135,10 @@ async def test_the_compose_services_work_together(services, spawn, tmp_path):
         store = services[name]["environment"]["NF_REDIS__URL"]
         assert store == "redis://redis:6379"
         env = {**image_environment(), **services[name]["environment"]}
-        env["NF_REDIS__URL"] = f"redis://127.0.0.1:{port}"
+        (settings,) = services[name]["volumes"]
+        assert settings["target"] == env["NF_CONFIG"]
+        env |= {"NF_REDIS__URL": f"redis://127.0.0.1:{port}", "NF_CONFIG": settings["source"]}
+        env |= {"NF_SERVER__PORT": "0", "NF_OPS__PORT": "0", "NF_OPS__HOST": "127.0.0.1"}
         return spawn(*services[name]["command"], env=env)
 
     worker, notifier = start("worker"), start("notifier")
@@ -143,6 +149,9 @@ async def test_the_compose_services_work_together(services, spawn, tmp_path):
         async with client(worker.url) as http:
             await register(http)
             assert await found(http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+        async with client(worker.ops_url, http2=False, checked=False) as console:
+            await console.post("/sign-in", data={"token": "s3cret"})
+            assert "pcf.example.org" in (await console.get("/ues")).text
 
 
 def test_systemd_accepts_the_unit(tmp_path):
@@ -158,7 +167,7 @@ async def test_the_units_command_keeps_its_data_in_the_state_directory(spawn, tm
     unit = configparser.ConfigParser()
     unit.read(UNIT)
     shipped, state = DEPLOY / "systemd/nf.toml", f"/var/lib/{unit['Service']['StateDirectory']}"
-    assert config.load(str(shipped), {}, {}).redis.data_dir == state
+    assert load(str(shipped), {}, {}).redis.data_dir == state
     command = unit["Service"]["ExecStart"].replace("/etc/nf/nf.toml", shlex.quote(str(shipped)))
     env = {"NF_REDIS__DATA_DIR": str(tmp_path), "NF_SERVER__HOST": "127.0.0.1"}
     with spawn(*shlex.split(command)[1:], env=env) as process:

@@ -1,10 +1,8 @@
 """Real processes, started from the commands, environment and files that the chart renders."""
 
 import asyncio
-import base64
 import contextlib
 import os
-import re
 import ssl
 import subprocess
 
@@ -15,62 +13,13 @@ from redis import AuthenticationError, Redis
 from loadtest.processes import clean_environment
 from loadtest.stores import Server, free_port, wait_until
 from tests.bdt.consumer import DEGRADATIONS
-from tests.deploy.files import BIN, PRODUCTION, Release, redis_on
+from tests.deploy.files import BIN, PRODUCTION, Release, redis_on, run
+from tests.deploy.pods import Pod
 from tests.nrf.stand_in import Nrf
 from tests.support import keys
 from tests.support.bindings import SUBSCRIPTIONS, SUPI, UE_BINDINGS, create, found, register
 from tests.support.node import client, eventually
 from tests.support.tools import require
-
-
-class Pod:
-    """A pod's container, with its volumes laid out under `root` and its paths moved there."""
-
-    def __init__(self, release, component, root, secrets=None):
-        spec = release.pods[component]["spec"]
-        (self.container,) = spec["containers"]
-        volumes = {volume["name"]: volume for volume in spec["volumes"]}
-        mounts = {mount["mountPath"]: mount["name"] for mount in self.container["volumeMounts"]}
-        pattern, root = f"(?:{'|'.join(mounts)})(?![\\w-])", root / component
-
-        def moved(text):
-            return re.sub(pattern, lambda path: f"{root}{path[0]}", text)
-
-        for path, name in mounts.items():
-            (directory := root / path[1:]).mkdir(parents=True, exist_ok=True)
-            for file, text in _files(release, volumes.get(name, {}), secrets or {}).items():
-                (directory / file).write_text(moved(text) if file == "nf.toml" else text)
-        self.command = [moved(word) for word in self.container["command"]]
-        self.args = [moved(word) for word in self.container.get("args", ())]
-        self.env = {item["name"]: moved(item["value"]) for item in self.container.get("env", ())}
-
-    def start(self, spawn, **peers):
-        program, *arguments = *self.command, *self.args
-        assert program == "nf"
-        return spawn(*arguments, env={**self.env, "NF_SERVER__HOST": "127.0.0.1", **peers})
-
-    async def probe(self, process, kind):
-        async with client(process.ops_url, http2=False, checked=False) as ops:
-            return (await ops.get(self.container[f"{kind}Probe"]["httpGet"]["path"])).status_code
-
-    async def becomes_ready(self, process):
-        async def ready():
-            return await self.probe(process, "readiness") == 200
-
-        await eventually(ready)
-
-
-def _files(release, volume, secrets):
-    if "configMap" in volume:
-        maps = {item["metadata"]["name"]: item["data"] for item in release.all("ConfigMap")}
-        return maps[volume["configMap"]["name"]]
-    if "secret" not in volume:
-        return {}
-    own = {
-        item["metadata"]["name"]: {k: base64.b64decode(v).decode() for k, v in item["data"].items()}
-        for item in release.all("Secret")
-    }
-    return {**own, **secrets}[volume["secret"]["secretName"]]
 
 
 def helm_test(pod, port, **peers):
@@ -137,6 +86,27 @@ def test_helm_test_passes_only_when_store_and_service_answer(tmp_path, spawn):
     assert helm_test(pods["test"], sbi, **store).returncode == 3
 
 
+@pytest.mark.slow
+async def test_scheduled_backups_rotate_but_never_for_an_empty_store(tmp_path, node, redis):
+    values = {"backup": {"enabled": True, "keep": 2}, "redis": {"url": redis.url}}
+    pod = Pod(Release(values), "backup", tmp_path)
+    for day in (1, 2):
+        (pod.root / f"backups/nf-2020010{day}T000000Z.backup").touch()
+
+    async def job(**more):
+        env = clean_environment({**pod.env, **more, "PATH": f"{BIN}:{os.environ['PATH']}"})
+        await asyncio.to_thread(run, *pod.command, env=env)
+        return sorted(file.name for file in (pod.root / "backups").iterdir())
+
+    assert [name[:7] for name in await job()] == ["nf-2020"] * 2
+    path = await register(node.http)
+    older, made = await job()
+    assert older.startswith("nf-20200102")
+    await node.http.delete(path)
+    await job(RESTORE=made)
+    await eventually(lambda: _answers(node.http))
+
+
 def test_the_bundled_redis_never_runs_without_a_password(tmp_path):
     release = Release({"redis": {"existingSecret": "mine"}})
     pod = Pod(release, "redis", tmp_path, {"mine": {"password": "\n"}})
@@ -174,6 +144,7 @@ def sentinel_url(tmp_path, ca, monkeypatch):
         yield f"rediss+sentinel://127.0.0.1:{sentinel_port}/nf"
 
 
+@pytest.mark.slow
 async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, sentinel_url):
     ours, signer, authority = ca.issue("nf"), keys.ec_key(), {"ca.crt": ca.file.read_text()}
     secrets = {
@@ -184,15 +155,20 @@ async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, senti
         "nf-admin": {"token": "operator\n"},
     }
     release = Release(PRODUCTION)
-    assert set(release.pods) == {"worker", "notifier", "test"}
+    assert set(release.pods) == {"worker", "notifier", "balancer", "backup", "test"}
     async with Nrf(ssl=ca.server_context(ca.issue("nrf"))) as nrf:
         peers = {"NF_REDIS__URL": sentinel_url, "NF_REDIS__TIMEOUT": "20", "NF_NRF__URI": nrf.url}
+        assert (
+            release.settings["server"]["api_root"]
+            == "https://nf-cluster.core.svc.cluster.local:7777"
+        )
+        peers["NF_SERVER__API_ROOT"] = "https://localhost:7777"
         for component in ("notifier", "worker"):
             pod = Pod(release, component, tmp_path, secrets)
             process = await asyncio.to_thread(pod.start, spawn, **peers)
             await pod.becomes_ready(process)
         await nrf.has_all()
-        assert nrf.by_type["BSF"]["fqdn"] == "bsf.5gc.example.org"
+        assert nrf.by_type["BSF"]["fqdn"] == "localhost"
 
     async with client(process.url, verify=ca.client_context(ca.issue("pcf"))) as http:
         assert await found(http, ipv4Addr="10.45.0.2") == 401

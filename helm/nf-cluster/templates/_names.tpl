@@ -4,8 +4,25 @@
 {{- .Values.fullnameOverride | default $name | replace "." "-" | trunc 46 | trimAll "-" -}}
 {{- end }}
 
+{{/*
+What the Services' names begin with. Before Kubernetes 1.36 that must be a letter. Only Services get
+the prefix, so that no volume is left behind, and those that a release already has keep their names.
+*/}}
+{{- define "nf.serviceName" -}}
+{{- $name := include "nf.name" . -}}
+{{- if regexMatch "^[0-9]" $name -}}
+  {{- if not (lookup "v1" "Service" .Release.Namespace $name) }}nf-{{ end -}}
+{{- end -}}
+{{ $name }}
+{{- end }}
+
+{{/* Pods that run on while a rollout fails never see the new settings. */}}
+{{- define "nf.configName" -}}
+{{ include "nf.name" . }}-{{ include "nf.settingsFile" . | sha256sum | trunc 10 }}
+{{- end }}
+
 {{- define "nf.host" -}}
-{{ include "nf.name" . }}.{{ .Release.Namespace }}.svc.{{ .Values.clusterDomain }}
+{{ include "nf.serviceName" . }}.{{ .Release.Namespace }}.svc.{{ .Values.clusterDomain }}
 {{- end }}
 
 {{- define "nf.serviceUrl" -}}
@@ -19,11 +36,31 @@ http{{ if .Values.tls.existingSecret }}s{{ end }}://{{ include "nf.host" . }}:{{
 {{- end -}}
 {{- end }}
 
+{{- define "nf.diameterServicePort" -}}
+{{- with include "nf.diameterPort" . -}}
+- name: diameter
+  port: {{ . }}
+  targetPort: diameter
+  appProtocol: tcp
+  {{- with $.Values.service.diameterNodePort }}
+  nodePort: {{ . }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
 {{/* The values of each Deployment, by component. */}}
 {{- define "nf.components" -}}
 worker: {{ toJson .Values.worker }}
 {{- if .Values.notifier.enabled }}
 notifier: {{ toJson .Values.notifier }}
+{{- end }}
+{{- end }}
+
+{{/* The same with the balancer, which is not of our image. */}}
+{{- define "nf.deployments" -}}
+{{ include "nf.components" . }}
+{{- if ((.Values.balancer).enabled | default false) }}
+balancer: {{ toJson .Values.balancer }}
 {{- end }}
 {{- end }}
 
@@ -39,8 +76,25 @@ app.kubernetes.io/component: {{ . }}
 
 {{/* Takes (list $ component suffix). It ends with the labels, so that more can follow. */}}
 {{- define "nf.metadata" -}}
+{{- include "nf.named" (append (initial .) (print (include "nf.name" (first .)) (last .))) }}
+{{- end }}
+
+{{/* The same for a Service. */}}
+{{- define "nf.serviceMetadata" -}}
+{{- include "nf.named" (append (initial .) (print (include "nf.serviceName" (first .)) (last .))) }}
+{{- end }}
+
+{{/* Takes (list $ name). Argo CD then removes an old one only after the new pods are healthy. */}}
+{{- define "nf.configMetadata" -}}
+{{ include "nf.named" (list (first .) "" (last .)) }}
+annotations:
+  argocd.argoproj.io/sync-options: PruneLast=true
+{{- end }}
+
+{{/* Like nf.metadata, with a whole name in place of the suffix. */}}
+{{- define "nf.named" -}}
 {{- $top := first . -}}
-name: {{ include "nf.name" $top }}{{ last . }}
+name: {{ last . | quote }}
 namespace: {{ quote $top.Release.Namespace }}
 labels:
   {{- include "nf.selector" (initial .) | nindent 2 }}

@@ -15,10 +15,29 @@ securityContext: {{- toYaml .Values.podSecurityContext | nindent 2 }}
 {{- end }}
 {{- end }}
 
-{{/* What every container of our image has. */}}
+{{/* Takes the values of an image. */}}
+{{- define "nf.image" -}}
+image: "{{ .repository }}{{ with .tag }}:{{ . }}{{ end }}{{ with .digest }}@{{ . }}{{ end }}"
+imagePullPolicy: {{ .pullPolicy }}
+{{- end }}
+
+{{/* Takes (list $ component). What a Deployment's pods have besides. */}}
+{{- define "nf.placement" -}}
+{{- $top := first . }}
+{{- $selector := include "nf.selector" . | fromYaml }}
+{{- include "nf.pod" $top }}
+{{- include "nf.fields" (pick $top.Values "nodeSelector" "tolerations" "affinity") }}
+{{- with $top.Values.topologySpreadConstraints }}
+topologySpreadConstraints:
+  {{- range . }}
+  - {{ set (deepCopy .) "labelSelector" (.labelSelector | default (dict "matchLabels" $selector)) | toYaml | indent 4 | trim }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{/* What every container of our image has. It ends with the mounts, so that more can follow. */}}
 {{- define "nf.container" -}}
-image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
-imagePullPolicy: {{ .Values.image.pullPolicy }}
+{{ include "nf.image" (merge (dict) .Values.image (dict "tag" .Chart.AppVersion)) }}
 securityContext: {{- toYaml .Values.securityContext | nindent 2 }}
 env:
   - {name: NF_CONFIG, value: /etc/nf/config/nf.toml}
@@ -45,7 +64,7 @@ volumeMounts:
 - name: tmp
   emptyDir: {}
 - name: config
-  configMap: {name: {{ include "nf.name" . }}}
+  configMap: {name: {{ include "nf.configName" . }}}
 {{- range $name, $secret := include "nf.secrets" . | fromYaml }}
 {{- if $secret }}
 - name: {{ $name }}

@@ -24,7 +24,7 @@ server:
 notifier:
   enabled: {{ not .Values.notifier.enabled }}
 redis:
-  url: {{ .Values.redis.url | default (printf "redis://%s-redis:6379" (include "nf.name" .)) | quote }}
+  url: {{ .Values.redis.url | default (printf "redis://%s-redis:6379" (include "nf.serviceName" .)) | quote }}
   {{- if include "nf.redisSecret" . }}
   {{- with .Values.redis.passwordKey }}
   password_file: /etc/nf/redis/{{ . }}
@@ -63,6 +63,9 @@ oauth2:
 {{- if .Values.admin.existingSecret }}
 ops:
   admin_token_file: /etc/nf/admin/{{ .Values.admin.key }}
+  {{- with .Values.admin.readKey }}
+  read_token_file: /etc/nf/admin/{{ . }}
+  {{- end }}
 {{- end }}
 {{- end }}
 

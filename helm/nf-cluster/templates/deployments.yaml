@@ -10,6 +10,10 @@ spec:
   {{- if not $values.autoscaling.enabled }}
   replicas: {{ $values.replicas }}
   {{- end }}
+  {{- if and $serves (($.Values.balancer).enabled | default false) }}
+  {{- /* An old worker must stay until the balancers have learnt of its successor. */}}
+  minReadySeconds: {{ add $.Values.balancer.dnsSeconds 5 }}
+  {{- end }}
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 25%}
   selector:
@@ -17,22 +21,11 @@ spec:
   template:
     metadata:
       labels: {{- merge (dict) $selector $.Values.podLabels | toYaml | nindent 8 }}
-      annotations:
-        checksum/config: {{ include "nf.settingsFile" $ | sha256sum | quote }}
-        {{- with $.Values.podAnnotations }}
-        {{- toYaml . | nindent 8 }}
-        {{- end }}
+      {{- include "nf.fields" (dict "annotations" $.Values.podAnnotations) | indent 6 }}
     spec:
-      {{- include "nf.pod" $ | nindent 6 }}
-      {{- include "nf.fields" (pick $.Values "nodeSelector" "tolerations" "affinity") | indent 6 }}
+      {{- include "nf.placement" (list $ $component) | nindent 6 }}
       {{- /* Diameter peers are disconnected first, which may take twice the longest timeout. */}}
       terminationGracePeriodSeconds: {{ addf $server.shutdown_delay $server.drain_timeout (include "nf.diameterPort" $ | empty | ternary 10 51) | ceil | int }}
-      {{- with $.Values.topologySpreadConstraints }}
-      topologySpreadConstraints:
-        {{- range . }}
-        - {{ set (deepCopy .) "labelSelector" (.labelSelector | default (dict "matchLabels" $selector)) | toYaml | indent 10 | trim }}
-        {{- end }}
-      {{- end }}
       containers:
         - name: nf
           command: [nf, {{ $serves | ternary "serve" "notifier" }}]

@@ -1,4 +1,4 @@
-{{- range $component, $values := include "nf.components" . | fromYaml }}
+{{- range $component, $values := include "nf.deployments" . | fromYaml }}
 {{- if $values.podDisruptionBudget.enabled }}
 ---
 apiVersion: policy/v1

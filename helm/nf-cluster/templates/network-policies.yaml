@@ -14,8 +14,8 @@ spec:
     {{- if eq $component "worker" }}
     - ports: [{port: {{ $.Values.config.server.port }}}]
       {{- with $policy.sbiFrom }}
-      {{- /* The release's own pods are for `helm test`. */}}
-      from: {{- append . $release | toYaml | nindent 8 }}
+      {{- /* The release's own pods are the balancers, or for `helm test`. */}}
+      from: {{- append ((($.Values.balancer).enabled | default false) | ternary (list) .) $release | toYaml | nindent 8 }}
       {{- end }}
     {{- with include "nf.diameterPort" $ }}
     - ports: [{port: {{ . }}}]
@@ -26,17 +26,41 @@ spec:
     {{- end }}
     - ports: [{port: {{ $.Values.config.ops.port }}}]
       {{- with $policy.opsFrom }}
-      from: {{- toYaml . | nindent 8 }}
+      {{- /* The balancers ask each worker whether it is ready. */}}
+      from: {{- ((($.Values.balancer).enabled | default false) | ternary (append . $release) .) | toYaml | nindent 8 }}
       {{- end }}
-  {{- with $policy.egress }}
+  {{- include "nf.egress" $ | nindent 2 }}
+{{- end }}
+{{- if ((.Values.balancer).enabled | default false) }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "nf.metadata" (list . "balancer" "-balancer") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "nf.selector" (list . "balancer") | nindent 6 }}
+  policyTypes: [Ingress{{ if $policy.egress }}, Egress{{ end }}]
+  {{- if $policy.egress }}
   egress:
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
-    {{- if not $.Values.redis.url }}
-    - ports: [{port: 6379}]
-      to: [{{ toJson $release }}]
-    {{- end }}
-    {{- toYaml . | nindent 4 }}
+    - to: [{{ toJson $release }}]
   {{- end }}
+  ingress:
+    - ports: [{port: {{ .Values.config.server.port }}}]
+      {{- with $policy.sbiFrom }}
+      from: {{- append . $release | toYaml | nindent 8 }}
+      {{- end }}
+{{- end }}
+{{- if and (.Values.backup).enabled $policy.egress }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "nf.metadata" (list . "backup" "-backup") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "nf.selector" (list . "backup") | nindent 6 }}
+  policyTypes: [Egress]
+  {{- include "nf.egress" . | nindent 2 }}
 {{- end }}
 {{- if not .Values.redis.url }}
 ---
@@ -50,5 +74,17 @@ spec:
   ingress:
     - ports: [{port: 6379}]
       from: [{{ toJson $release }}]
+{{- end }}
+{{- end }}
+
+{{- define "nf.egress" -}}
+{{- with .Values.networkPolicy.egress -}}
+egress:
+  - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
+  {{- if not $.Values.redis.url }}
+  - ports: [{port: 6379}]
+    to: [{podSelector: {matchLabels: {{ include "nf.selector" (list $ "") | fromYaml | toJson }} }}]
+  {{- end }}
+  {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}

@@ -18,7 +18,7 @@ data:
 ---
 apiVersion: v1
 kind: Service
-metadata: {{- $metadata | nindent 2 }}
+metadata: {{- include "nf.serviceMetadata" (list . "redis" "-redis") | nindent 2 }}
 spec:
   selector: {{- $selector | nindent 4 }}
   ports:
@@ -36,17 +36,15 @@ spec:
   template:
     metadata:
       labels: {{- $selector | nindent 8 }}
-      {{- with $password }}
-      annotations:
-        checksum/password: {{ sha256sum . | quote }}
-      {{- end }}
+      {{- $annotations := deepCopy ($bundled.podAnnotations | default dict) }}
+      {{- with $password }}{{ $_ := set $annotations "checksum/password" (sha256sum .) }}{{ end }}
+      {{- include "nf.fields" (dict "annotations" $annotations) | indent 6 }}
     spec:
       {{- include "nf.pod" . | nindent 6 }}
       {{- include "nf.fields" (pick $bundled "nodeSelector" "tolerations") | indent 6 }}
       containers:
         - name: redis
-          image: "{{ $bundled.image.repository }}:{{ $bundled.image.tag }}"
-          imagePullPolicy: {{ $bundled.image.pullPolicy }}
+          {{- include "nf.image" $bundled.image | nindent 10 }}
           securityContext: {{- toYaml .Values.securityContext | nindent 12 }}
           command:
             - sh
@@ -70,7 +68,11 @@ spec:
           readinessProbe:
             tcpSocket: {port: redis}
             periodSeconds: 2
-          resources: {{- toYaml $bundled.resources | nindent 12 }}
+          {{- $resources := deepCopy ($bundled.resources | default dict) }}
+          {{- with ($resources.limits).memory }}
+          {{- $_ := merge $resources (dict "requests" (dict "memory" .)) }}
+          {{- end }}
+          resources: {{- toYaml $resources | nindent 12 }}
           volumeMounts:
             - {name: data, mountPath: /data}
             - {name: secret, mountPath: /etc/redis-secret, readOnly: true}

@@ -1,12 +1,14 @@
 {{- $service := .Values.service -}}
+{{- $balanced := ((.Values.balancer).enabled | default false) -}}
+{{- $front := $balanced | ternary "balancer" "worker" -}}
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "nf.metadata" (list . "worker" "") | nindent 2 }}
+  {{- include "nf.serviceMetadata" (list . $front "") | nindent 2 }}
   {{- include "nf.fields" (pick $service "annotations") | indent 2 }}
 spec:
   type: {{ $service.type }}
-  selector: {{- include "nf.selector" (list . "worker") | nindent 4 }}
+  selector: {{- include "nf.selector" (list . $front) | nindent 4 }}
   ports:
     - name: sbi
       port: {{ $service.port }}
@@ -15,25 +17,49 @@ spec:
       {{- with $service.nodePort }}
       nodePort: {{ . }}
       {{- end }}
-    {{- with include "nf.diameterPort" . }}
-    - name: diameter
-      port: {{ . }}
-      targetPort: diameter
-      appProtocol: tcp
-      {{- with $service.diameterNodePort }}
-      nodePort: {{ . }}
-      {{- end }}
+    {{- if not $balanced }}
+    {{- include "nf.diameterServicePort" . | nindent 4 }}
     {{- end }}
   {{- with $service.extraSpec }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
 
-{{- /* Apart from the one above, so that a load balancer never exposes the ops port. */}}
+{{- if $balanced }}
+---
+{{- /* The balancers check the workers themselves, and so learn of each as early as they can. */}}
+apiVersion: v1
+kind: Service
+metadata: {{- include "nf.serviceMetadata" (list . "worker" "-workers") | nindent 2 }}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {{- include "nf.selector" (list . "worker") | nindent 4 }}
+  ports:
+    - {name: sbi, port: {{ .Values.config.server.port }}, targetPort: sbi}
+
+{{- /* Diameter goes past the balancer, which would hide its peers' addresses. */}}
+{{- with include "nf.diameterServicePort" . }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "nf.serviceMetadata" (list $ "worker" "-diameter") | nindent 2 }}
+  {{- include "nf.fields" (dict "annotations" ($service.diameterAnnotations | default $service.annotations)) | indent 2 }}
+spec:
+  type: {{ $service.type }}
+  selector: {{- include "nf.selector" (list $ "worker") | nindent 4 }}
+  ports: {{- . | nindent 4 }}
+  {{- /* An address of its own cannot be shared with the main Service. */}}
+  {{- include "nf.fields" (omit $service.extraSpec "clusterIP" "clusterIPs" "loadBalancerIP" "healthCheckNodePort") | indent 2 }}
+{{- end }}
+{{- end }}
+
+{{- /* Apart from the main one, so that a load balancer never exposes the ops port. */}}
 {{- range $component, $_ := include "nf.components" . | fromYaml }}
 ---
 apiVersion: v1
 kind: Service
-metadata: {{- include "nf.metadata" (list $ $component (printf "-%s-ops" $component)) | nindent 2 }}
+metadata: {{- include "nf.serviceMetadata" (list $ $component (printf "-%s-ops" $component)) | nindent 2 }}
 spec:
   clusterIP: None
   selector: {{- include "nf.selector" (list $ $component) | nindent 4 }}

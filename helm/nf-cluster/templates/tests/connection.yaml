@@ -11,7 +11,7 @@ spec:
   {{- include "nf.fields" (pick .Values "nodeSelector" "tolerations") | indent 2 }}
   containers:
     - name: test
-      {{- /* The Service has only ready workers behind it, and connecting needs no credentials. */}}
+      {{- /* `nf status` fails unless a worker is live. Connecting needs no credentials. */}}
       command:
         - sh
         - -ec
