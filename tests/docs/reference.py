@@ -44,7 +44,7 @@ METRICS = """# Metrics
 
 Each replica serves the sum over its processes at `/metrics` on the ops port, with the usual
 `process_` metrics. Labels have a bounded set of values, and never hold an identity or an address.
-[Monitoring](monitoring.md) has the dashboard and the alerts, and says how to combine the gauges
+[Monitoring](../monitoring.md) has the dashboard and the alerts, and says how to combine the gauges
 that every replica reports.
 
 | Metric | Type | Labels | Meaning |
@@ -80,7 +80,7 @@ def metrics_page():
     return METRICS + "".join(sorted(rows))
 
 
-PAGES = {"settings.md": settings_page, "metrics.md": metrics_page}
+PAGES = {"reference/settings.md": settings_page, "reference/metrics.md": metrics_page}
 
 if __name__ == "__main__":
     for file, make in PAGES.items():

@@ -9,12 +9,13 @@ from pathlib import Path
 import pytest
 
 from loadtest.processes import clean_environment
-from nf.config import SECTIONS, load
+from nf.config import SECTIONS
 from tests.docs import reference
+from tests.support.settings import load
 from tests.support.tools import require
 
 ROOT = reference.DOCS.parent
-PAGES = [ROOT / "README.md", *sorted(reference.DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(reference.DOCS.rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -38,7 +39,6 @@ def test_the_shell_examples_work_as_pasted(page, spawn, tmp_path):
     require("curl", "bash")
     home = {"HOME": str(tmp_path)}
     server = spawn("serve", "--no-notifier", env=home)
-    (tmp_path / "deploy").symlink_to(ROOT / "deploy")
     script = "".join(blocks(page, "sh"))
     script = script.replace("http://127.0.0.1:7777", server.url)
     script = script.replace("http://127.0.0.1:9777", server.ops_url)
@@ -71,14 +71,14 @@ def test_every_link_leads_somewhere_and_every_page_is_listed():
                 anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
                 assert anchor in anchors, f"{page.name}: {target}"
     assert not [
-        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()
+        page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in PAGES[0].read_text()
     ]
 
 
 def test_the_settings_and_metrics_that_pages_name_exist():
     metrics = reference.metrics_page()
-    # The chart's values have sections of the same names.
-    for page in (page for page in PAGES if page.name != "deployment.md"):
+    # The chart's values and the trace's operations have names of the same form.
+    for page in (page for page in PAGES if page.name not in ("kubernetes.md", "failed-call.md")):
         text = page.read_text()
         for section, key in re.findall(rf"`({'|'.join(SECTIONS)})\.([a-z_]+)[` ]", text):
             assert key in SECTIONS[section], f"{page.name}: {section}.{key}"
@@ -86,8 +86,16 @@ def test_the_settings_and_metrics_that_pages_name_exist():
             assert f"`{name}`" in metrics or name == "nf_type", f"{page.name}: {name}"
 
 
+def test_one_page_says_what_is_untested():
+    for page in (page for page in PAGES if page.name != "untested.md"):
+        text = re.sub(r"\[[^]]*\]\([^)]*untested\.md[^)]*\)", "", page.read_text())
+        assert not re.search(r"untested|not been (checked|tested|tried)", text, re.I), page.name
+
+
 def test_the_architecture_names_files_that_exist():
-    named = re.findall(r"`(\w+/[\w/]+\.(?:py|lua))`", (ROOT / "docs/architecture.md").read_text())
-    in_any_service = {"store/keys.py"}
+    named = re.findall(
+        r"`(\w+/[\w/]+\.(?:py|lua))`", (ROOT / "docs/internals/architecture.md").read_text()
+    )
+    in_any_service = {"store/keys.py", "api/admin.py"}
     assert len(named) > 20
     assert [name for name in set(named) - in_any_service if not (ROOT / "nf" / name).exists()] == []
