@@ -26,6 +26,7 @@ from tests.support.bindings import (
     patch,
     register,
 )
+from tests.support.n5 import N5Pcf
 from tests.support.node import eventually, start_node
 from tests.support.rx import PCF1, UE, bind, from_pcf
 
@@ -183,6 +184,21 @@ async def test_every_message_of_an_rx_session_is_found_by_the_supi(core):
         "a binding has this address, but its dnn is internet (asked: ims)"
     )
     assert (events[1].peer, events[1].why) == (messages.PCSCF, f"answered by {PCF1}")
+
+
+@pytest.mark.parametrize(("reachable", "result"), [(True, "2001"), (False, "3002")])
+async def test_the_abort_of_a_translated_session_is_found_by_the_supi(core, reachable, result):
+    async with N5Pcf() as pcf:
+        node = await core.replica(n5=True, timeout=1)
+        await pcf.bind(node.http, dnn="ims")
+        pcscf = await core.pcscf(node)
+        assert (await pcscf.ask(messages.aar("s", UE, messages.voice()))).result == 2001
+        if not reachable:
+            await pcscf.disconnect(*pcscf.usable)
+        async with tracing(node, supi=SUPI) as take:
+            await pcf.terminate()
+            (abort,) = [event for event in await take(2) if event.kind == "diameter"]
+    assert (abort.operation, abort.result, abort.peer) == ("rx.ASR", result, messages.PCSCF)
 
 
 async def test_a_flood_is_cut_to_the_limit_and_the_gap_is_told(node, monkeypatch):

@@ -73,15 +73,20 @@ class Reports:
                 done.result()
 
     async def _send(self, found: Found, data: bytes) -> None:
-        started, request = monotonic(), Message(data)
-        request.subject = found.ue
+        started = monotonic()
         try:
             answer = await complete(one_step(self._delivery.send(found.via, data)))
         except DiameterError as error:
-            self._trace(found, request, self._node.refusal(request, error), started)
+            self._trace(found, data, error, started)
             raise
-        self._trace(found, request, answer, started)
+        self._trace(found, data, answer, started)
 
-    def _trace(self, found: Found, request: Message, answer: Message, started: float) -> None:
+    def _trace(
+        self, found: Found, data: bytes, answer: Message | DiameterError, started: float
+    ) -> None:
         if self._tap.listener:
+            request = Message(data)
+            request.subject = found.ue
+            if isinstance(answer, DiameterError):
+                answer = self._node.refusal(request, answer)
             self._tap.listener(Exchange(found.via, request, answer, monotonic() - started))
