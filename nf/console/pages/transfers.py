@@ -91,7 +91,7 @@ async def _page(visit: Visit, error: str) -> web.Response:
         error=error,
         days=days,
         zone=zone.key,
-        when=await _clock(visit),
+        when=functools.partial(_when, zone),
         ticks=[hour + window.seconds * quarter // 4 for quarter in range(5)],
         charts=[_chart(each, window, direction) for each in outlooks],
         areas=await bdt.plan.area_names(),

@@ -73,7 +73,7 @@ class Routing:
                 binding = yield from self._binding(query)
                 request.subject = ue = ue_of(binding)
                 if not (route := forwarding.route_to(binding, via, request, ue)):
-                    yield self._translator.open(name, request, via, query, binding)
+                    yield self._translator.open(name, request, via, query, binding, ue)
                     routes.enlist(name, ue)
                     return self._node.answer(request, codes.SUCCESS)
                 if earlier := decoded((yield routes.propose(name, route))):

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from nf.base.tasks import spawn
 from nf.bsf.model import PcfBinding
 from nf.bsf.rules.matching import Query
-from nf.bsf.rules.ue import ue_of
+from nf.bsf.rules.ue import Ue
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.settings import DiameterSettings
@@ -56,7 +56,7 @@ class Translator:
         self._creating: set[asyncio.Task[Translation]] = set()
 
     async def open(
-        self, name: bytes, request: Message, via: bytes, query: Query, found: bytes
+        self, name: bytes, request: Message, via: bytes, query: Query, found: bytes, ue: Ue
     ) -> None:
         """`found` is the JSON of the binding."""
         self._check_opening(request)
@@ -73,7 +73,7 @@ class Translator:
         context = n5.creation(request, query, binding, session, self._callback(name, session))
         session.removals = media.removals_for(context["ascReqData"])
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
-        route = Route(b"", b"", via, session, ue=ue_of(found), opened=int(time()))
+        route = Route(b"", b"", via, session, ue=ue, opened=int(time()))
         if decoded(await complete(one_step(self._routes.propose(name, route, PROPOSAL_SECONDS)))):
             await self.update(name, request, via)
             return
@@ -81,7 +81,7 @@ class Translator:
         creating = spawn(self._create(name, session, urls, context), self._creating)
         await asyncio.wait([creating], timeout=self._settings.timeout)
         if not creating.done():
-            self._routes.enlist_attempt(name, route.ue)
+            self._routes.enlist_attempt(name, ue)
             raise self._silence()
         await self._sessions.keep(name, via, creating.result())
 
