@@ -17,7 +17,7 @@ from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
 from nf.bsf.rules.kinds import MbsKind
-from nf.bsf.rules.matching import Filters, Query, Session
+from nf.bsf.rules.matching import ADDRESS_KINDS, Filters, Query, Session
 from nf.bsf.rules.record import Binding, is_id
 from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.rules.terms import Term
@@ -34,7 +34,6 @@ _SHORTEST_PROBED = 20
 _CURSOR = re.compile(
     r"([0-9]-[0-9]{1,5}-[0-9]{1,18})(?:-([0-9]-[0-9]{1,5}-[0-9]{1,18})-([0-9a-f]{32}))?"
 )
-_ADDRESSES = ("ipv4Addr", "ipv6Prefix", "macAddr48")
 _PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn", "pcfDiamHost", "pcfSmFqdn")
 _PCF_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints", "pcfSmIpEndPoints")
 
@@ -65,7 +64,7 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
 
     @property
     def addresses(self) -> list[str]:
-        return [self.session[name] for name in _ADDRESSES if name in self.session]
+        return [self.session[name] for name in ADDRESS_KINDS if name in self.session]
 
     @property
     def slice(self) -> str:
