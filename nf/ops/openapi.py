@@ -57,8 +57,7 @@ def document(operations: Sequence[Operation]) -> Json:
 
 
 def _answers(operation: Operation) -> dict[int, Any]:
-    returned = operation.types["return"]
-    return dict(operation.answers or {204 if returned is type(None) else 200: returned})
+    return dict(operation.answers or {200: operation.types["return"]})
 
 
 def _bodies(operation: Operation) -> Iterator[Any]:

@@ -5,7 +5,7 @@
         "Show one thing."
 
 A handler may take the path's variables, `query`, `body` (a model, or bytes for a file), `audit` and
-`request`. What it returns is sent as JSON with 200, or if it is None as 204.
+`request`. What it returns is sent as JSON with 200, unless it is a Response.
 """
 
 import functools
@@ -22,7 +22,7 @@ from nf.ops.admin import who
 from nf.ops.audit import Audit
 from nf.sbi.body import decode, explain
 from nf.sbi.filters import parameters
-from nf.sbi.message import JSON, NO_CONTENT, Request, Response, json_response
+from nf.sbi.message import JSON, Request, Response, json_response
 from nf.sbi.problem import Problem, incorrect_query, invalid_query, malformed
 from nf.sbi.query import query_dict
 from nf.sbi.routing import Api, Route
@@ -79,9 +79,7 @@ class Operation:
                 result = await self.handler(**self._arguments(request, store))
             except UserError as error:
                 raise as_problem(error) from None
-            if isinstance(result, Response):
-                return result
-            return NO_CONTENT if result is None else json_response(result)
+            return result if isinstance(result, Response) else json_response(result)
 
         consumes = (JSON,) if "body" in self.types and not self.takes_file else ()
         return Route(self.method, self.path, self.handler.__name__, handle, consumes)
