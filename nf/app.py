@@ -12,13 +12,13 @@ from nf.base.errors import UserError
 from nf.base.hosts import is_loopback
 from nf.bdt import service as bdt
 from nf.bsf import service as bsf
-from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.maintenance import CleanupStore
 from nf.config import Settings
 from nf.http.client import Client, Credentials, no_credentials
 from nf.http.dispatch import Dispatcher
 from nf.http.server import serving
 from nf.notifier import runner
-from nf.notifier.courier import Courier
+from nf.notifier.delivery import Courier
 from nf.notifier.guard import Guard
 from nf.notifier.posting import Poster
 from nf.notifier.scp import Scp

@@ -5,14 +5,14 @@ from typing import IO, NamedTuple
 
 from msgspec.structs import replace
 
-from nf.admin.holdings import Holdings
+from nf.admin.inventory import Holdings
 from nf.admin.services import SERVICES, census
 from nf.bdt.store import keys as bdt
 from nf.bsf.service import Bsf
 from nf.config import Settings
 from nf.notifier.outbox import outbox_keys
 from nf.ops.audit import Audit
-from nf.ops.presence import live_replicas
+from nf.ops.replicas import live_replicas
 from nf.pfd.service import Pfdf
 from nf.pfd.store import keys as pfd
 from nf.rx.procedures.status import RxStatus

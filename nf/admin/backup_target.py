@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from nf.admin.holdings import Holdings
+from nf.admin.inventory import Holdings
 from nf.base.errors import UserError
 from nf.store.backup.file import DamagedError, is_backup, read_backup
 

@@ -10,10 +10,10 @@ from msgspec import Meta
 from nf import config
 from nf.admin import nrf, subscribers
 from nf.admin.desk import Desk
-from nf.admin.servers import SwitchoverDocument, replace_primary
 from nf.admin.services import SERVICES
 from nf.admin.status import StatusDocument
 from nf.admin.subscribers import SubscriberHealth
+from nf.admin.switchover import SwitchoverDocument, replace_primary
 from nf.admin.ues import dossier
 from nf.base.errors import UserError
 from nf.base.paging import Page, page_of
@@ -22,7 +22,7 @@ from nf.bdt.store.keys import LEDGER
 from nf.bsf.api import admin as bsf
 from nf.nrf.state import read_state
 from nf.ops import openapi
-from nf.ops.admin import check_same_site
+from nf.ops.access import check_same_site
 from nf.ops.audit import Audit, Entry, read_audit
 from nf.ops.operations import ROOT, Changing, Limit, Operations, Paged
 from nf.ops.server import Doors
@@ -32,7 +32,7 @@ from nf.pfd.api import admin as pfd
 from nf.rx.procedures.status import RxSession
 from nf.sbi.message import Request
 from nf.sbi.replicated import confirming
-from nf.trace.following import following
+from nf.trace.client import following
 from nf.trace.messages import Event
 
 _Service = Literal["bsf", "pfd", "bdt"] | None

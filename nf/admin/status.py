@@ -11,15 +11,15 @@ from nf.bdt.service import Bdt
 from nf.config import Settings
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import State, read_state
-from nf.ops.presence import Replica, live_replicas
+from nf.ops.replicas import Replica, live_replicas
 from nf.rx.procedures.status import DiameterState, RxStatus
 from nf.sbi.types import format_time
 from nf.store.backup.restoring import is_restoring
 from nf.store.client import Store
+from nf.store.data_loss import emptied_at
 from nf.store.errors import StoreError
-from nf.store.fitness import RESTORING
-from nf.store.marks import emptied_at
 from nf.store.servers.health import NodeHealth, inspect
+from nf.store.usability import RESTORING
 
 T = TypeVar("T")
 

@@ -9,8 +9,8 @@ from nf.admin.subscribers import SubscriberHealth, subscribers_to
 from nf.base.errors import NotFoundError
 from nf.base.paging import Page
 from nf.bsf.model import BsfSubscription
-from nf.bsf.procedures.criteria import Criteria, CriterionError
-from nf.bsf.procedures.search import FoundBinding
+from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
+from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import is_id
 from nf.rx.procedures.status import RxSession

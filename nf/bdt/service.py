@@ -12,7 +12,7 @@ from nf.bdt.procedures.load import Capacity
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.procedures.nwdaf import Reports, Subscriber
-from nf.bdt.procedures.plan_report import PlanInForce
+from nf.bdt.procedures.plan import PlanInForce
 from nf.bdt.procedures.plan_sharing import PlanSharing
 from nf.bdt.procedures.policies import Policies
 from nf.bdt.procedures.review import Review

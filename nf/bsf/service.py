@@ -8,12 +8,12 @@ from nf.bsf.api.subscriptions import SubscriptionApi
 from nf.bsf.procedures.cleanup import clean_up
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.expiry import keep_expiring
-from nf.bsf.procedures.explanation import Explainer
 from nf.bsf.procedures.notifications import EventNotifications
+from nf.bsf.procedures.operator.explanation import Explainer
+from nf.bsf.procedures.operator.removal import Removal
+from nf.bsf.procedures.operator.search import Search
+from nf.bsf.procedures.operator.status import BsfStatus
 from nf.bsf.procedures.registry import Registry
-from nf.bsf.procedures.removal import Removal
-from nf.bsf.procedures.search import Search
-from nf.bsf.procedures.status import BsfStatus
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.procedures.sweep import Sweep
 from nf.bsf.procedures.sweeper import Sweeper

@@ -3,7 +3,7 @@
 import click
 
 from nf.cli.options import json_option, limit_option, with_settings, with_store
-from nf.cli.output import print_json, print_line, print_table
+from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.ops.audit import KEPT, read_audit
 from nf.ops.times import parse_since

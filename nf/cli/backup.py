@@ -9,10 +9,10 @@ import click
 
 from nf.admin.backup import patient, write_backup
 from nf.admin.backup_target import check_target, holds_data, replacing
-from nf.admin.holdings import Holdings, in_words
+from nf.admin.inventory import Holdings, in_words
 from nf.base.errors import UserError
 from nf.cli.options import json_option, not_empty, with_settings, with_store
-from nf.cli.output import Progress, print_json, print_line, print_warning
+from nf.cli.terminal.output import Progress, print_json, print_line, print_warning
 from nf.config import Settings
 from nf.store.client import Store
 

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from nf.base.errors import NotFoundError, UnavailableError, UserError
-from nf.bsf.procedures.criteria import Criteria, CriterionError
-from nf.bsf.procedures.removal import InterruptedRemovalError, Removal, Removed
-from nf.bsf.procedures.search import Contest, Findings, FoundBinding
+from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
+from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removal, Removed
+from nf.bsf.procedures.operator.search import Contest, Findings, FoundBinding
 from nf.bsf.service import Bsf
 from nf.cli.options import (
     Command,
@@ -21,7 +21,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.output import Progress, counted, duration, print_json, print_line, print_table
+from nf.cli.terminal.output import Progress, counted, duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.ops.audit import Audit
 from nf.store.client import Store

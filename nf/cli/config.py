@@ -13,7 +13,7 @@ from nf.app import application
 from nf.base.errors import UserError
 from nf.cli.examples import packaged, write_new
 from nf.cli.options import FILE, json_option, not_empty, with_settings
-from nf.cli.output import print_json, print_line, print_warning, working
+from nf.cli.terminal.output import print_json, print_line, print_warning, working
 from nf.config import Settings, check_files, doubts, masked
 
 _CORES = ("open5gs", "free5gc", "none")

@@ -8,7 +8,7 @@ import click
 from nf.base.errors import UserError
 from nf.base.textfile import home_path
 from nf.cli.options import DIRECTORY, not_empty
-from nf.cli.output import print_line
+from nf.cli.terminal.output import print_line
 
 _FILES = {
     "pfds.yaml": "a PFD catalogue, for nf pfd apply",

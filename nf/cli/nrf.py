@@ -14,7 +14,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.output import duration, print_json, print_line, print_table
+from nf.cli.terminal.output import duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.nrf.state import State, read_state
 

@@ -21,7 +21,7 @@ from click.shell_completion import CompletionItem
 
 from nf import config
 from nf.base import logs
-from nf.cli.output import print_line, print_warning, working
+from nf.cli.terminal.output import print_line, print_warning, working
 from nf.config import Settings, StoreChoice
 from nf.ops.audit import Audit
 from nf.store.client import Store

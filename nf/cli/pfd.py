@@ -17,7 +17,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.output import (
+from nf.cli.terminal.output import (
     Progress,
     counted,
     print_json,

@@ -11,7 +11,7 @@ from typing import IO
 import click
 
 from nf.admin.backup import Occupancy, Restore, check_backup, patient
-from nf.admin.holdings import Holdings, in_words
+from nf.admin.inventory import Holdings, in_words
 from nf.base.errors import UnavailableError, UserError
 from nf.base.logs import printable
 from nf.cli.options import (
@@ -23,7 +23,7 @@ from nf.cli.options import (
     store_choice,
     with_settings,
 )
-from nf.cli.output import Progress, print_json, print_line, print_warning, working
+from nf.cli.terminal.output import Progress, print_json, print_line, print_warning, working
 from nf.config import Settings, check_data_dir
 from nf.store.client import Store
 from nf.store.errors import StoreError

@@ -2,9 +2,9 @@
 
 import click
 
-from nf.admin.servers import replace_primary
+from nf.admin.switchover import replace_primary
 from nf.cli.options import audit_of, change_store, dry_run_option, json_option, with_settings
-from nf.cli.output import print_json, print_line
+from nf.cli.terminal.output import print_json, print_line
 from nf.config import Settings
 
 

@@ -16,7 +16,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.output import counted, duration, print_json, print_line, print_table
+from nf.cli.terminal.output import counted, duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.store.client import Store
 from nf.store.errors import StoreError

@@ -10,16 +10,16 @@ import click
 import msgspec
 import uvloop
 
-from nf.bsf.procedures.criteria import Criteria
+from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.service import Bsf
 from nf.cli.bindings import criteria_from, criterion_option
 from nf.cli.options import with_settings
-from nf.cli.output import counted, print_line, print_warning
+from nf.cli.terminal.output import counted, print_line, print_warning
 from nf.config import Settings
 from nf.ops.times import parse_seconds
 from nf.store.opening import connected
 from nf.store.servers.embedded import running_url
-from nf.trace.following import following
+from nf.trace.client import following
 from nf.trace.messages import Event, Notice
 
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from nf.admin.desk import Desk
 from nf.admin.routes import admin_doors
 from nf.app import App
-from nf.console.site import Site
+from nf.console.routes import Site
 from nf.ops.server import Doors
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from math import inf
 from time import monotonic
 
-from nf.base.backoff import backoff
+from nf.base.retries import backoff
 from nf.diameter.connection import Connection
 from nf.diameter.peers import Peers
 from nf.diameter.settings import PORT, TLS_PORT

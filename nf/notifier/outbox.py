@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import msgspec
 
 from nf.store.client import Store
-from nf.store.script import Script, lua
+from nf.store.commands import Script, lua
 
 CHANNEL = b"nf:outbox"
 OUTBOX_LUA = lua(__file__, "outbox")

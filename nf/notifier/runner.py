@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
 from nf.notifier import metrics
-from nf.notifier.courier import Courier
+from nf.notifier.delivery import Courier
 from nf.notifier.outbox import CHANNEL, Claim
 from nf.notifier.producer import Producer
 from nf.notifier.settings import NotifierSettings
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.patterns.wakeups import listen
+from nf.store.patterns.pubsub import listen
 
 log = logging.getLogger(__name__)
 

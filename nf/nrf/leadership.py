@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 from nf.nrf.registration import BEATS_PER_TIMER
 from nf.nrf.state import Identity, Standing, read_state
 from nf.store.client import Store
+from nf.store.data_loss import recovered_at
 from nf.store.errors import StoreError
-from nf.store.marks import recovered_at
 from nf.store.patterns.lease import Lease
 
 _TICK = 0.25

@@ -18,10 +18,10 @@ from nf.base.paging import Page, unknown_cursor
 from nf.sbi.message import Request
 from nf.sbi.types import format_milliseconds
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.errors import NotReplicatedError, StoreError, StoreFullError
 from nf.store.patterns.full import write_anyway
 from nf.store.patterns.lease import LIVE_PREFIX
-from nf.store.script import Script, lua
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ import msgspec
 from msgspec import Meta
 
 from nf.base.errors import NotFoundError, UnavailableError, UserError
-from nf.ops.admin import who
+from nf.ops.access import who
 from nf.ops.audit import Audit
 from nf.sbi.body import decode, explain
 from nf.sbi.filters import parameters

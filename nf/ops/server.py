@@ -10,7 +10,7 @@ from aiohttp import web
 
 from nf.http.dispatch import Dispatcher
 from nf.http.settings import OverloadSettings, ServerSettings
-from nf.ops.admin import check_admin
+from nf.ops.access import check_admin
 from nf.ops.operations import MAX_UPLOAD_BYTES, UPLOAD_SECONDS
 from nf.ops.protocol import OpsProtocol, from_aiohttp, read_body, to_aiohttp
 from nf.ops.settings import OpsSettings

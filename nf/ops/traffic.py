@@ -16,8 +16,8 @@ from nf.base.metrics import LATENCY_BUCKETS
 from nf.ops.exposition import Snapshot, merge
 from nf.sbi.types import format_time
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.lease import LIVE_PREFIX
-from nf.store.script import Script, lua
 
 TICK_SECONDS = 3
 TICKS = 100

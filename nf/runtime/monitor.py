@@ -6,8 +6,8 @@ from typing import NoReturn
 
 from nf.store import metrics
 from nf.store.client import Store
+from nf.store.data_loss import Marks, emptied_at
 from nf.store.errors import StoreError
-from nf.store.marks import Marks, emptied_at
 from nf.store.servers import health
 from nf.store.servers.url import Address, format_address
 

@@ -19,16 +19,16 @@ from nf.ops.component import Component
 from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler
 from nf.rx.model import GROUPED, RX
-from nf.rx.procedures.deletions import Deletions
-from nf.rx.procedures.delivery import Delivery
-from nf.rx.procedures.directory import Directory
-from nf.rx.procedures.handover import Handover
-from nf.rx.procedures.pcf_client import PcfClient
-from nf.rx.procedures.reports import Reports
+from nf.rx.procedures.n5.deletions import Deletions
+from nf.rx.procedures.n5.pcf_client import PcfClient
+from nf.rx.procedures.n5.reports import Reports
+from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.procedures.n5.translation import Translator
+from nf.rx.procedures.relay.directory import Directory
+from nf.rx.procedures.relay.handover import Handover
+from nf.rx.procedures.relay.sending import Delivery
 from nf.rx.procedures.routing import Routing, route_lifetime
 from nf.rx.procedures.status import RxStatus
-from nf.rx.procedures.translated import TranslatedSessions
-from nf.rx.procedures.translation import Translator
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import Routes
 from nf.security.tls import Certificates

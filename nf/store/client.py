@@ -11,6 +11,7 @@ from redis.crc import key_slot
 
 from nf.base.tasks import spawn
 from nf.store import metrics
+from nf.store.commands import SOURCES, Script
 from nf.store.errors import (
     FormatError,
     NotPrimaryError,
@@ -19,16 +20,15 @@ from nf.store.errors import (
     StoreError,
     StoreFullError,
 )
-from nf.store.fitness import Fitness
-from nf.store.script import SOURCES, Script
 from nf.store.servers.dial import Dialer
-from nf.store.servers.greeting import greet
+from nf.store.servers.hello import greet
 from nf.store.servers.pipeline import Pipeline, Reply, key_of
 from nf.store.servers.replication import ReplicatedPipeline
 from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
 from nf.store.steps import Argument, Command, Steps, Trip, advance_after
+from nf.store.usability import Fitness
 from nf.store.version import FORMAT_KEY, FORMAT_VERSION
 
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.

@@ -15,18 +15,18 @@ import msgspec
 
 from nf.base.tap import Tap
 from nf.base.tasks import overlook_failure
-from nf.bsf.procedures.explanation import Explainer
+from nf.bsf.procedures.operator.explanation import Explainer
 from nf.bsf.rules.ue import Ue
 from nf.diameter import dispatch as diameter
 from nf.http import dispatch as http
-from nf.notifier.courier import Attempt
+from nf.notifier.delivery import Attempt
 from nf.rx.procedures.status import RxStatus
 from nf.sbi.types import format_milliseconds
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.patterns.wakeups import listen, publish
+from nf.store.patterns.pubsub import listen, publish
 from nf.trace.messages import LAPSE_SECONDS, Event, Report, Watch, channel
-from nf.trace.sightings import Notification, Request, RxMessage, Sighting
+from nf.trace.observations import Notification, Request, RxMessage, Sighting
 
 log = logging.getLogger(__name__)
 

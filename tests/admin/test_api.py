@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from loadtest.rx import messages
 from nf.base.paging import page_of
-from nf.bsf.procedures import search
+from nf.bsf.procedures.operator import search
 from tests.bdt.consumer import DEGRADATIONS, create, hours, wish
 from tests.pfd.support import SOUTH
 from tests.support import bindings as bsf

@@ -3,7 +3,7 @@
 import pytest
 
 from nf.admin.ues import readings
-from nf.bsf.procedures.criteria import CriterionError
+from nf.bsf.procedures.operator.criteria import CriterionError
 
 
 @pytest.mark.parametrize(

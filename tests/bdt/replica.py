@@ -8,7 +8,7 @@ from nf.bdt.rules.agreement import Member
 from nf.bdt.rules.plan import compile_plan
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import CONDITIONS, HOLD
-from nf.bdt.store.roster import Roster
+from nf.bdt.store.replica_plans import Roster
 
 
 class Replica:

@@ -11,7 +11,7 @@ from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import Window
 from nf.bdt.procedures.load import LoadRow
 from nf.bdt.store.keys import CONDITIONS
-from nf.cli import bdt_chart
+from nf.cli.bdt import chart
 from nf.cli.main import main
 from nf.sbi.types import parse_date_time
 from tests.bdt import af
@@ -256,9 +256,7 @@ async def test_load_uses_the_servers_plan_and_is_plain_text_in_a_pipe(serve, sto
 def test_the_chart_fits_a_narrow_terminal():
     loads = Load(1, 999_900_000), Load(5, 0)
     rows = [LoadRow(Window(MIDNIGHT, MIDNIGHT + 60), *loads)]
-    lines = [
-        click.unstyle(x) for x in bdt_chart.draw("a", rows, ZoneInfo("UTC"), bdt_chart.BLOCKS, 80)
-    ]
+    lines = [click.unstyle(x) for x in chart.draw("a", rows, ZoneInfo("UTC"), chart.BLOCKS, 80)]
     assert max(map(len, lines)) <= 80
     assert lines[2].split()[4:] == [
         "█░░░░░░░░░░",

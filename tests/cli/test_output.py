@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from rich.cells import cell_len
 
-from nf.cli import progress
-from nf.cli.output import counted, print_line, print_table
-from nf.cli.progress import Progress, working
-from nf.cli.tables import fit
+from nf.cli.terminal import progress
+from nf.cli.terminal.output import counted, print_line, print_table
+from nf.cli.terminal.progress import Progress, working
+from nf.cli.terminal.tables import fit
 from tests.support.commands import terminal
 
 ID = "6ba7b810-9dad-41d1-80b4-00c04fd430c8"

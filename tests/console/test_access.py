@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from nf.console import sessions, site
+from nf.console import cookies, routes
 from tests.support.bindings import found, register
 
 TOKENS = {"admin_token": "s3cret", "read_token": "look"}
@@ -22,7 +22,7 @@ async def sign_in(node, token, query=""):
 
 async def test_no_page_shows_without_the_token_and_a_sign_in_holds_on_every_replica(serve):
     one, other = await serve(ops=TOKENS), await serve(ops=TOKENS)
-    for path in (*site._SHOWING, *site._CHANGING):
+    for path in (*routes._SHOWING, *routes._CHANGING):
         for method in ("GET", "POST"):
             response = await one.ops.request(method, path)
             assert response.headers["location"].startswith("/sign-in"), path
@@ -39,14 +39,14 @@ async def test_no_page_shows_without_the_token_and_a_sign_in_holds_on_every_repl
 
 def test_a_cookie_ends_with_its_time_or_its_token_and_cannot_be_altered(monkeypatch):
     tokens = {"reader": "look", "admin": "s3cret"}
-    cookie = sessions.cookie_for("reader", tokens)
-    assert sessions.role_in(cookie, tokens) == "reader"
-    assert sessions.role_in(cookie, {"reader": "new", "admin": "s3cret"}) is None
+    cookie = cookies.cookie_for("reader", tokens)
+    assert cookies.role_in(cookie, tokens) == "reader"
+    assert cookies.role_in(cookie, {"reader": "new", "admin": "s3cret"}) is None
     for forged in ("", ".", "9" + cookie[1:], cookie + "0", "²." + cookie, "9" * 5000):
-        assert sessions.role_in(forged, tokens) is None
-    later = time.time() + sessions.LIFETIME + 1
+        assert cookies.role_in(forged, tokens) is None
+    later = time.time() + cookies.LIFETIME + 1
     monkeypatch.setattr(time, "time", lambda: later)
-    assert sessions.role_in(cookie, tokens) is None
+    assert cookies.role_in(cookie, tokens) is None
 
 
 async def test_the_read_only_token_sees_all_and_changes_nothing(serve):
@@ -56,7 +56,7 @@ async def test_the_read_only_token_sees_all_and_changes_nothing(serve):
     page = (await node.ops.get("/ues?q=10.45.0.2")).text
     assert "pcf.example.org" in page
     assert "/ues/delete" not in page
-    for path in site._CHANGING:
+    for path in routes._CHANGING:
         assert (await node.ops.post(f"{path}?id={name}")).status_code == 403
     path, bearer = f"/admin/v1/bsf/bindings/{name}", {"authorization": "Bearer look"}
     assert (await node.ops.delete(path, headers=bearer)).status_code == 403

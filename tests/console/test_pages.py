@@ -9,7 +9,7 @@ import pytest
 from playwright.async_api import expect
 
 from loadtest.processes import clean_environment
-from nf.bsf.procedures import search
+from nf.bsf.procedures.operator import search
 from tests.bdt.consumer import create, hours, warned_at, wish
 from tests.pfd.support import SOUTH, provision
 from tests.support import bindings as bsf

@@ -1,7 +1,7 @@
 from redis.crc import key_slot
 
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
-from nf.store.script import Script
+from nf.store.commands import Script
 
 
 async def test_two_outboxes_share_a_slot_and_nothing_else(store, tmp_path):

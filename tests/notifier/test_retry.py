@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.base.backoff import backoff
+from nf.base.retries import backoff
 from nf.notifier.retry import retry_after
 
 

@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.maintenance import CleanupStore
 from tests.nrf.stand_in import API_ROOT, INSTANCES, SUBSCRIPTIONS
 from tests.nrf.test_profile import OPENAPI
 from tests.support.bindings import found, register

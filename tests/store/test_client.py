@@ -4,8 +4,8 @@ import pytest
 
 from nf.store.errors import ReplyError
 from nf.store.patterns.lease import Lease
+from nf.store.patterns.pubsub import listen
 from nf.store.patterns.scanning import scan
-from nf.store.patterns.wakeups import listen
 from tests.support.node import metric
 
 pytestmark = pytest.mark.every_topology

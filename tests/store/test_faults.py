@@ -12,7 +12,7 @@ from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.maintenance import CleanupStore
 from tests.support.bindings import (
     BINDINGS,
     PCF_A,

@@ -18,14 +18,14 @@ from loadtest.faults.transfers import POLICIES, transfer_request
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.http.client import Client
-from nf.notifier.courier import Courier
+from nf.notifier.delivery import Courier
 from nf.notifier.guard import Guard
 from nf.notifier.settings import NotifierSettings
+from nf.store.commands import Script
 from nf.store.errors import NotReplicatedError, StoreError
 from nf.store.opening import connected
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
-from nf.store.script import Script
 from nf.store.servers import replication
 from nf.store.settings import RedisSettings
 from tests.support.bindings import BINDINGS, binding, buckets, found, patch, problem, register

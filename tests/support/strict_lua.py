@@ -6,7 +6,7 @@ Those releases misspell a large Lua number if it happens to be round. Here any i
 import gc
 import hashlib
 
-from nf.store.script import SOURCES, Script
+from nf.store.commands import SOURCES, Script
 
 PRELUDE = b"""
 local real = redis

@@ -12,9 +12,9 @@ import pytest
 from loadtest.processes import NF, clean_environment
 from loadtest.rx import messages
 from nf.base.errors import UserError
-from nf.bsf.procedures.criteria import Criteria
+from nf.bsf.procedures.operator.criteria import Criteria
 from nf.trace import tracer
-from nf.trace.following import following
+from nf.trace.client import following
 from nf.trace.messages import Event, Notice
 from tests.support.bindings import (
     BINDINGS,

@@ -8,11 +8,11 @@ from msgspec import Meta
 from nf.base.errors import UserError
 from nf.base.names import id_in
 from nf.base.paging import Page, page_of
-from nf.bdt.api.bodies import tolerated
+from nf.bdt.api.requests import tolerated
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.procedures.degradations import Degradations, Prospect
 from nf.bdt.procedures.load import Capacity, LoadDocument, TooFarError, window_between
-from nf.bdt.procedures.plan_report import PlanInForce, PlanReport
+from nf.bdt.procedures.plan import PlanInForce, PlanReport
 from nf.bdt.procedures.policies import Policies, PolicyDocument
 from nf.bdt.rules.conditions import Degradation
 from nf.ops.audit import Audit

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from urllib.parse import quote
 
 from nf.bdt.api import outcomes
-from nf.bdt.api.bodies import read_body
+from nf.bdt.api.requests import read_body
 from nf.bdt.model.northbound import Bdt, BdtPatch, BdtResource
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.rules.northbound import in_af_words, patch_of, request_of, resource_of

@@ -2,7 +2,7 @@
 
 import hmac
 
-from nf.bdt.api.bodies import tolerated
+from nf.bdt.api.requests import tolerated
 from nf.bdt.procedures.nwdaf import Reports
 from nf.bdt.rules.analytics import Events
 from nf.bdt.store.nwdaf import NwdafStore

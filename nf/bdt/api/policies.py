@@ -1,7 +1,7 @@
 """Npcf_BDTPolicyControl (TS 29.554 clause 5.3)."""
 
 from nf.bdt.api import outcomes
-from nf.bdt.api.bodies import read_body
+from nf.bdt.api.requests import read_body
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.notifier.guard import Guard

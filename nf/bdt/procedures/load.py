@@ -10,7 +10,7 @@ from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
 from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.steps import DAY, Steps, Window
-from nf.bdt.procedures.plan_report import chosen_areas
+from nf.bdt.procedures.plan import chosen_areas
 from nf.bdt.procedures.planner_thread import compute
 from nf.bdt.rules.load import fullest, peak_load
 from nf.bdt.settings import MAX_HORIZON_DAYS

@@ -9,8 +9,8 @@ from typing import NoReturn
 
 from nf.bdt.rules.agreement import Member
 from nf.bdt.store.conditions import ConditionsStore
-from nf.bdt.store.roster import Roster
-from nf.ops.presence import live_replicas
+from nf.bdt.store.replica_plans import Roster
+from nf.ops.replicas import live_replicas
 from nf.store.client import Store
 from nf.store.errors import StoreError
 

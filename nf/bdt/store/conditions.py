@@ -14,7 +14,7 @@ from nf.bdt.store.keys import CONDITIONS, DEGRADATIONS
 from nf.bdt.store.retry import StaleError
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.script import Script, lua
+from nf.store.commands import Script, lua
 from nf.store.steps import Argument
 
 MAX_DEGRADATIONS = 1000

@@ -26,13 +26,13 @@ from nf.bdt.store.keys import (
     REQUESTS,
     TAG,
 )
+from nf.bdt.store.replica_plans import Roster
 from nf.bdt.store.retry import StaleError
-from nf.bdt.store.roster import Roster
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.sbi.problem import Problem
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.hashes import entries
-from nf.store.script import Script, lua
 
 MAX_POLICIES_OF_AF = 10_000
 

@@ -7,10 +7,10 @@ from msgspec import Meta
 
 from nf.base.errors import UnavailableError, UserError
 from nf.base.paging import Page
-from nf.bsf.procedures.criteria import Criteria, CriterionError
-from nf.bsf.procedures.explanation import Explainer, Verdict
-from nf.bsf.procedures.removal import InterruptedRemovalError, Removal
-from nf.bsf.procedures.search import FoundBinding, Search
+from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
+from nf.bsf.procedures.operator.explanation import Explainer, Verdict
+from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removal
+from nf.bsf.procedures.operator.search import FoundBinding, Search
 from nf.ops.audit import Audit
 from nf.ops.operations import Changing, Cursor, Given, Limit, Operations
 from nf.sbi.types import NfInstanceId

@@ -9,7 +9,7 @@ from nf.bsf import metrics
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.rules.record import Binding
 from nf.bsf.rules.staleness import Cleanup
-from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.maintenance import CleanupStore
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease
 

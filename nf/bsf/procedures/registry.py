@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any, Generic
 
 from nf.bsf.model import AnyBinding
-from nf.bsf.procedures.contention import Contention
+from nf.bsf.procedures.conflicts import Contention
 from nf.bsf.procedures.exclusion import exclusively
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents
@@ -29,7 +29,7 @@ from nf.bsf.rules.record import (
 from nf.bsf.rules.terms import Term, may_be_home, pcf, whole
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline, has_others, inserted, taken
-from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.maintenance import CleanupStore
 from nf.bsf.store.subscriptions import read_watchers
 from nf.sbi.problem import Problem
 from nf.store.client import Store

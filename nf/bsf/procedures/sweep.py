@@ -14,8 +14,8 @@ from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms
 from nf.bsf.rules.staleness import before_restart
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.cleanups import CleanupStore
 from nf.bsf.store.keys import BUCKETS, WATCHERS, watchers_key
+from nf.bsf.store.maintenance import CleanupStore
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
 from nf.store.patterns.hashes import delete_if, pages

@@ -10,11 +10,11 @@ from nf.bsf.rules.record import token
 from nf.bsf.store.keys import DOUBTS, SUBSCRIPTIONS, TAG
 from nf.bsf.store.subscriptions import decode_state
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.full import write_anyway
 from nf.store.patterns.hashes import entries, pages
 from nf.store.patterns.lease import Lease
-from nf.store.patterns.witness import WITNESS_LUA, Witness
-from nf.store.script import Script, lua
+from nf.store.patterns.rollback import WITNESS_LUA, Witness
 from nf.store.servers.pipeline import Reply
 
 _READ = Script(WITNESS_LUA, lua(__file__, "witnessed"))

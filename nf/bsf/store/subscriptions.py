@@ -13,8 +13,8 @@ from nf.bsf.store.audience import Audience
 from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, watchers_key
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.hashes import delete_if, entries, pages
-from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from nf.admin.holdings import LABELS
+from nf.admin.inventory import LABELS
 from nf.console.charts import Scale, ceiling
-from nf.console.visit import Visit
+from nf.console.request import Visit
 from nf.ops.traffic import TICK_SECONDS, Moment, recent_traffic
 from nf.store.errors import StoreError
 

@@ -9,7 +9,7 @@ from base64 import b64decode, b64encode
 from aiohttp import web
 
 from nf.base.errors import UserError
-from nf.console.visit import ROWS, SAFE_HEADERS, Field, Visit
+from nf.console.request import ROWS, SAFE_HEADERS, Field, Visit
 from nf.ops.operations import MAX_UPLOAD_BYTES
 from nf.pfd.files.formats import MEDIA_TYPES, CatalogueError
 from nf.pfd.procedures.catalogue import OvertakenError

@@ -8,7 +8,7 @@ from aiohttp import web
 from nf.admin.services import SERVICES
 from nf.admin.subscribers import delete_subscribers, list_subscribers
 from nf.base.paging import page_of
-from nf.console.visit import ROWS, Visit
+from nf.console.request import ROWS, Visit
 from nf.ops.audit import KEPT, read_audit
 
 

@@ -8,12 +8,12 @@ from aiohttp import web
 
 from nf.base.errors import UserError
 from nf.base.words import counted
-from nf.bsf.procedures.criteria import Criteria
+from nf.bsf.procedures.operator.criteria import Criteria
 from nf.console.rendering import render
-from nf.console.visit import SAFE_HEADERS, Visit
-from nf.ops.admin import check_same_site
+from nf.console.request import SAFE_HEADERS, Visit
+from nf.ops.access import check_same_site
 from nf.store.errors import StoreError
-from nf.trace.following import Follower, following
+from nf.trace.client import Follower, following
 from nf.trace.messages import Event
 
 _MINUTES = 15

@@ -19,7 +19,7 @@ from nf.bdt.model.places import parse_places
 from nf.bdt.model.steps import DAY, Window
 from nf.bdt.procedures.load import Outlook, window_between
 from nf.console.charts import Box, Scale, ceiling
-from nf.console.visit import ROWS, Visit
+from nf.console.request import ROWS, Visit
 from nf.sbi.problem import Problem
 
 _DAYS = ("1", "2", "7")

@@ -5,8 +5,8 @@ from dataclasses import replace
 from aiohttp import web
 
 from nf.admin.ues import dossier, look_up
-from nf.bsf.procedures.criteria import CriterionError
-from nf.console.visit import ROWS, Visit
+from nf.bsf.procedures.operator.criteria import CriterionError
+from nf.console.request import ROWS, Visit
 
 
 async def show(visit: Visit) -> web.Response:

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from nf.notifier.guard import Guard
 from nf.ops.audit import Audit
 from nf.pfd.api import bodies
+from nf.pfd.api.features import agreed, check_destination
 from nf.pfd.api.fetch import unknown_application
-from nf.pfd.api.negotiation import agreed, check_destination
 from nf.pfd.api.query import offered_features
 from nf.pfd.model import PfdData, PfdManagement, PfdReport, negotiate_with_af
 from nf.pfd.procedures.transactions import DUPLICATED, Outcome, RefusedError, Transactions

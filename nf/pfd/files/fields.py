@@ -8,8 +8,8 @@ from typing import Any
 import msgspec
 
 from nf.pfd.files.characters import invisible, named, tidy
-from nf.pfd.files.doubts import doubt, likeness
 from nf.pfd.files.findings import FileError, Findings, shown
+from nf.pfd.files.lint import doubt, likeness
 from nf.pfd.model import RULE_FIELDS, Pfd, Rules
 from nf.pfd.rules.ipfilter import check_ip_filter_rule
 from nf.pfd.rules.validation import RuleError, admit_pfd, check_size

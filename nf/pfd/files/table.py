@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from nf.pfd.files.doubts import SPREADSHEET_ERROR, looks_like_rule
 from nf.pfd.files.fields import PFD_FIELDS, REMARKS, Catalogue, Checker, field_named, plain
 from nf.pfd.files.findings import FileError, Findings, shown
+from nf.pfd.files.lint import SPREADSHEET_ERROR, looks_like_rule
 from nf.pfd.model import RULE_FIELDS, Pfd
 from nf.pfd.rules.validation import MAX_APPLICATION_BYTES, MAX_PFDS
 

@@ -14,8 +14,8 @@ from time import monotonic
 from nf.base.errors import UnavailableError
 from nf.pfd.store.keys import KEY, KEYS, LIVE, script
 from nf.store.client import Store
+from nf.store.commands import Script
 from nf.store.errors import StoreError, StoreFullError
-from nf.store.script import Script
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Argument
 

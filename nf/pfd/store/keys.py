@@ -1,8 +1,8 @@
 """The function's keys, which lua/keys.lua describes, and its scripts."""
 
 from nf.notifier.outbox import OUTBOX_LUA, outbox_keys
+from nf.store.commands import Script, lua
 from nf.store.patterns.lease import LIVE_PREFIX
-from nf.store.script import Script, lua
 
 TAG = "pfd"
 

@@ -9,7 +9,7 @@ from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.pfd.rules.history import Owner
 from nf.pfd.store.keys import REPORT_KEYS, REPORT_OUTBOX, REPORTS, TAG
 from nf.store.client import Store
-from nf.store.script import Script, lua
+from nf.store.commands import Script, lua
 
 _REPORT, _REPORTED, _REDIRECT = (
     Script(OUTBOX_LUA, lua(__file__, name)) for name in ("report", "reported", "redirect")

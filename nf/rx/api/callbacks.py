@@ -4,8 +4,8 @@ import re
 from collections.abc import Awaitable
 
 from nf.diameter.message import DiameterError
-from nf.rx.procedures.reports import Found, Reports
-from nf.rx.procedures.translation import CALLBACK_ROOT
+from nf.rx.procedures.n5.reports import Found, Reports
+from nf.rx.procedures.n5.translation import CALLBACK_ROOT
 from nf.rx.rules.events import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response

@@ -16,8 +16,8 @@ from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Route
-from nf.rx.procedures.delivery import Delivery
-from nf.rx.procedures.translation import Translator
+from nf.rx.procedures.n5.translation import Translator
+from nf.rx.procedures.relay.sending import Delivery
 from nf.rx.procedures.turns import Turns
 from nf.rx.rules import forwarding
 from nf.rx.rules.ue import binding_query

@@ -9,7 +9,7 @@ from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.rx.model import Translation
 from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, TAG, name_for
 from nf.store.client import Store
-from nf.store.script import Script, lua
+from nf.store.commands import Script, lua
 
 _SCRIPT = Script(OUTBOX_LUA, lua(__file__, "app_sessions"))
 

@@ -9,8 +9,8 @@ import msgspec
 
 from nf.rx.store.keys import INBOXES
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
-from nf.store.script import Script, lua
 from nf.store.servers.dial import call
 
 _ADD = Script(lua(__file__, "inbox"))

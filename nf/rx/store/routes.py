@@ -17,9 +17,9 @@ from nf.bsf.rules.ue import Ue
 from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, OF_UE, ROUTES, name_for
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
-from nf.store.script import Script, lua
 from nf.store.steps import Command, Trip
 
 _SWAP = Script(lua(__file__, "swap_route"))

@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from nf.store.backup.entries import LARGE, Entry, Group
 from nf.store.backup.snapshot import entries_in, pieces, read_small, read_together
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.patterns.scanning import scan
-from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Argument
 from nf.store.version import FORMAT_KEY

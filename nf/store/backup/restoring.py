@@ -5,13 +5,13 @@ import contextlib
 from collections.abc import AsyncIterator, Sequence
 
 from nf.store.client import Store
+from nf.store.data_loss import note_restored
 from nf.store.errors import StoreError
-from nf.store.fitness import POLL_SECONDS, RESTORING_KEY
-from nf.store.marks import note_restored
 from nf.store.patterns.full import write_anyway
+from nf.store.patterns.rollback import WITNESSES
 from nf.store.patterns.scanning import scan
-from nf.store.patterns.witness import WITNESSES
 from nf.store.steps import Argument
+from nf.store.usability import POLL_SECONDS, RESTORING_KEY
 
 _BEGINNING_SECONDS = 30
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from nf.store.backup.entries import LARGE, Entry, Group
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.errors import ReplyError
 from nf.store.replies import pairs
-from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
 from nf.store.servers.url import Address
 

@@ -1,7 +1,7 @@
 """Small writes that must get through a full store."""
 
 from nf.store.client import Store
-from nf.store.script import Script, lua
+from nf.store.commands import Script, lua
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Argument
 

@@ -4,8 +4,8 @@ import contextlib
 import secrets
 
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
-from nf.store.script import Script, lua
 
 LIVE_PREFIX = b"nf:live:"
 """Keys that describe running processes rather than data. Backups leave them out."""

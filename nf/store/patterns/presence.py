@@ -9,9 +9,9 @@ from typing import Generic, NoReturn, TypeVar
 import msgspec
 
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
 from nf.store.patterns.lease import LIVE_PREFIX
-from nf.store.script import Script, lua
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS
 
 from nf.base.tasks import overlook_failure
 from nf.store.errors import ReplyError, StoreError
-from nf.store.servers.greeting import Ask
+from nf.store.servers.hello import Ask
 from nf.store.servers.url import Address
 
 Slots = list[Address | None]

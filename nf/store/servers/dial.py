@@ -19,7 +19,7 @@ from redis.exceptions import AuthenticationError, NoPermissionError, RedisError,
 from nf.base.errors import UserError
 from nf.base.settings import read_secret
 from nf.store.errors import ReplyError, StoreError
-from nf.store.servers.greeting import Greeting, greet
+from nf.store.servers.hello import Greeting, greet
 from nf.store.servers.url import Address, StoreUrl, format_address
 from nf.store.settings import RedisSettings
 

@@ -10,7 +10,7 @@ import msgspec
 from nf.store import metrics
 from nf.store.client import Store
 from nf.store.errors import ReplyError, StoreError
-from nf.store.servers.greeting import greet, parse_info
+from nf.store.servers.hello import greet, parse_info
 from nf.store.servers.url import Address, format_address
 
 

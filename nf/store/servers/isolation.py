@@ -11,7 +11,7 @@ from collections.abc import Collection
 from time import monotonic
 from typing import Any
 
-from nf.store.servers.greeting import Ask
+from nf.store.servers.hello import Ask
 from nf.store.servers.url import Address
 
 POLL_SECONDS = 0.5

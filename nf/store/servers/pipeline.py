@@ -18,7 +18,7 @@ from redis.asyncio.connection import AbstractConnection
 from nf.store import metrics
 from nf.store.errors import NotPrimaryError, ReplyError, StoreError
 from nf.store.servers.dial import Dialer
-from nf.store.servers.greeting import says_primary
+from nf.store.servers.hello import says_primary
 from nf.store.servers.url import Address, format_address
 from nf.store.steps import Command, Steps, advance, advance_after
 

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
+from nf.store.commands import Script, lua
 from nf.store.errors import NotReplicatedError, ReplyError, StoreError
-from nf.store.script import Script, lua
 from nf.store.servers.dial import Dialer, call
 from nf.store.servers.pipeline import Batch, OnError, Pipeline, key_of
 from nf.store.servers.url import Address

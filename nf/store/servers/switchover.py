@@ -15,7 +15,7 @@ from nf.store.errors import ReplyError, StoreError
 from nf.store.replies import pairs
 from nf.store.servers.dial import call
 from nf.store.servers.epochs import address_in
-from nf.store.servers.greeting import Ask, greet
+from nf.store.servers.hello import Ask, greet
 from nf.store.servers.url import Address, format_address
 
 _PAUSE_SECONDS = 15

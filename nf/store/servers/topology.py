@@ -13,7 +13,7 @@ from nf.store.servers import isolation
 from nf.store.servers.cluster import SlotFinder, Slots
 from nf.store.servers.dial import Dialer
 from nf.store.servers.epochs import View
-from nf.store.servers.greeting import Ask, greet
+from nf.store.servers.hello import Ask, greet
 from nf.store.servers.replication import reaches_replicas
 from nf.store.servers.sentinels import Sentinels
 from nf.store.servers.url import Address, StoreUrl

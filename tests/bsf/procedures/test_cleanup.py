@@ -7,7 +7,7 @@ from nf.bsf.procedures import cleanup
 from nf.bsf.rules import terms
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.cleanups import CleanupStore
+from nf.bsf.store.maintenance import CleanupStore
 from nf.store.steps import complete
 from tests.support.bindings import (
     MBS_BINDINGS,

@@ -12,7 +12,7 @@ async def test_a_binding_that_moves_with_an_empty_list_loses_the_old_end_points(
 
 
 async def test_a_ues_own_orphans_never_shut_it_out(serve, monkeypatch):
-    monkeypatch.setattr("nf.bsf.procedures.contention.MAX_SHARING", 4)
+    monkeypatch.setattr("nf.bsf.procedures.conflicts.MAX_SHARING", 4)
     http = (await serve(bsf={"replace": "always"})).http
     for n in range(1, 8):
         await register(http, ipv6Prefix=f"2001:db8:{n}::1/128")

@@ -197,7 +197,7 @@ async def test_racing_replacements_leave_exactly_one_binding(serve):
 
 
 async def test_the_bindings_that_share_an_address_are_bounded(node, monkeypatch):
-    monkeypatch.setattr("nf.bsf.procedures.contention.MAX_SHARING", 3)
+    monkeypatch.setattr("nf.bsf.procedures.conflicts.MAX_SHARING", 3)
     for n in range(3):
         await register(node.http, ipDomain=f"d{n}")
     response = await node.http.post(BINDINGS, json=binding(ipDomain="d3"))

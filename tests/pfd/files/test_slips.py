@@ -5,8 +5,8 @@ import io
 import openpyxl
 import pytest
 
-from nf.pfd.files.doubts import doubt
 from nf.pfd.files.formats import CatalogueError, read_catalogue
+from nf.pfd.files.lint import doubt
 
 HEADER = "applicationId,pfdId,flowDescription,url,domainName\n"
 TITLES, ROW = ["applicationId", "pfdId", "domainName"], ["v", "a", "a.example"]

@@ -14,8 +14,8 @@ from nf.diameter.dispatch import Exchange
 from nf.diameter.message import DiameterError, Message, avp
 from nf.diameter.node import Node
 from nf.rx.model import Translation
-from nf.rx.procedures.delivery import Delivery
-from nf.rx.procedures.translated import TranslatedSessions
+from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.procedures.relay.sending import Delivery
 from nf.rx.rules import events
 from nf.rx.rules.events import EventsNotification, TerminationInfo
 from nf.store.errors import StoreError

@@ -8,10 +8,10 @@ import pytest
 from loadtest.faults.outages import primary_of
 from loadtest.stores import Deployment
 from nf.store.backup.restoring import beginning_restore
-from nf.store.fitness import POLL_SECONDS, RESTORING_KEY
-from nf.store.marks import Marks, emptied_at, recovered_at
+from nf.store.data_loss import Marks, emptied_at, recovered_at
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
+from nf.store.usability import POLL_SECONDS, RESTORING_KEY
 from tests.nrf.stand_in import Nrf
 from tests.support.bindings import found, register
 from tests.support.node import eventually, start_node

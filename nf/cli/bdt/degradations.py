@@ -13,8 +13,8 @@ from nf.bdt.model.places import parse_places, places_in
 from nf.bdt.procedures.degradations import PlacedDegradation, Prospect
 from nf.bdt.service import Bdt
 from nf.bdt.settings import DEFAULT_AREA
-from nf.cli.bdt_policies import warn_of_overbooked
-from nf.cli.bdt_window import STOP_HELP, parse_window, start_option
+from nf.cli.bdt.policies import warn_of_overbooked
+from nf.cli.bdt.window import STOP_HELP, parse_window, start_option
 from nf.cli.options import (
     audit_of,
     change_store,
@@ -23,7 +23,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.output import counted, print_json, print_line, print_table, print_warning
+from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
 from nf.sbi.problem import Problem
 from nf.store.client import Store

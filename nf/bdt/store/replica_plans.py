@@ -10,7 +10,7 @@ from nf.bdt.rules.plan import BUILT_IN, Plan, encode_plan
 from nf.bdt.store.conditions import new_version
 from nf.bdt.store.keys import CONDITIONS, HOLD, LEDGER, ROSTER
 from nf.store.client import Store
-from nf.store.script import Script, lua
+from nf.store.commands import Script, lua
 
 HOLD_SECONDS = 15.0
 

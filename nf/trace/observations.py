@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from nf.bsf.procedures.explanation import Explainer
-from nf.bsf.procedures.search import FoundBinding
+from nf.bsf.procedures.operator.explanation import Explainer
+from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.matching import ADDRESS_KINDS, Query
 from nf.bsf.rules.ue import Ue, note, note_binding, note_mentions
@@ -23,7 +23,7 @@ from nf.diameter import dispatch as diameter
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.metrics import COMMANDS
 from nf.http import dispatch as http
-from nf.notifier.courier import Attempt
+from nf.notifier.delivery import Attempt
 from nf.rx.rules.ue import binding_query
 from nf.sbi.message import Response
 from nf.sbi.problem import Problem

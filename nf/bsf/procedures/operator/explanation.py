@@ -8,9 +8,9 @@ import msgspec
 from msgspec.structs import replace
 
 from nf.bsf.model import PcfBinding
-from nf.bsf.procedures.criteria import Criteria
 from nf.bsf.procedures.discovery import Discovery
-from nf.bsf.procedures.search import FoundBinding
+from nf.bsf.procedures.operator.criteria import Criteria
+from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
 from nf.bsf.rules.kinds import identities

@@ -4,7 +4,7 @@ import asyncio
 from typing import NoReturn
 
 from nf.notifier.producer import Delivery
-from nf.rx.procedures.pcf_client import PcfClient
+from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.store.app_sessions import AppSessions
 from nf.sbi.message import Response
 

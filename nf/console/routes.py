@@ -8,10 +8,10 @@ from aiohttp import web
 
 from nf.admin.desk import Desk
 from nf.base.errors import UserError
-from nf.console import sessions
+from nf.console import cookies
 from nf.console.pages import overview, pfds, records, trace, transfers, ues
-from nf.console.visit import SAFE_HEADERS, Page, Visit
-from nf.ops.admin import Tokens, check_change, check_same_site, role_of, tokens_in_force
+from nf.console.request import SAFE_HEADERS, Page, Visit
+from nf.ops.access import Tokens, check_change, check_same_site, role_of, tokens_in_force
 from nf.ops.operations import as_problem
 from nf.ops.protocol import read_body
 from nf.ops.server import unknown_path
@@ -87,8 +87,8 @@ class Site:
         visit.query = query_dict(request.query)
         if path in _SIGNING:
             return await _sign(visit, tokens)
-        cookie = visit.incoming.cookies.get(sessions.COOKIE, "")
-        visit.role = sessions.role_in(cookie, tokens) if tokens else "admin"
+        cookie = visit.incoming.cookies.get(cookies.COOKIE, "")
+        visit.role = cookies.role_in(cookie, tokens) if tokens else "admin"
         if not visit.role:
             back = visit.incoming.raw_path if path in _SHOWING and path != "/" else ""
             return visit.redirect("/sign-in", next=back)
@@ -115,7 +115,7 @@ async def _sign(visit: Visit, tokens: Tokens) -> web.StreamResponse:
     check_same_site(visit.request)
     if visit.incoming.path == "/sign-out":
         response = visit.redirect("/sign-in")
-        response.del_cookie(sessions.COOKIE)
+        response.del_cookie(cookies.COOKIE)
         return response
     form = dict(parse_qsl((await read_body(visit.incoming, 8192, 10)).decode(errors="replace")))
     if not (role := role_of(form.get("token", "").encode(), tokens)):
@@ -126,9 +126,9 @@ async def _sign(visit: Visit, tokens: Tokens) -> web.StreamResponse:
     if path in _SHOWING and query:
         response.headers["location"] += f"?{urlencode(parse_qsl(query))}"
     response.set_cookie(
-        sessions.COOKIE,
-        sessions.cookie_for(role, tokens),
-        max_age=sessions.LIFETIME,
+        cookies.COOKIE,
+        cookies.cookie_for(role, tokens),
+        max_age=cookies.LIFETIME,
         httponly=True,
         samesite="Strict",
         secure=visit.incoming.headers.get("origin", "").startswith("https:"),

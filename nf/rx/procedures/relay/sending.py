@@ -6,8 +6,8 @@ from nf.diameter import codes
 from nf.diameter.dialling import Dialler
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.peers import Peers
-from nf.rx.procedures.directory import Directory
-from nf.rx.procedures.handover import Handover
+from nf.rx.procedures.relay.directory import Directory
+from nf.rx.procedures.relay.handover import Handover
 from nf.store.steps import Trip
 
 _DIAL_SECONDS = 1.0

@@ -4,7 +4,7 @@ import logging
 import time
 from typing import NamedTuple
 
-from nf.base.backoff import backoff
+from nf.base.retries import backoff
 from nf.base.tap import Tap
 from nf.http.client import Client
 from nf.http.http2_client import ClientError

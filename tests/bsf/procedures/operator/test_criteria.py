@@ -4,7 +4,7 @@ from ipaddress import IPv4Network, IPv6Network
 import pytest
 
 from nf.bsf.model import PcfBinding
-from nf.bsf.procedures.criteria import Criteria, CriterionError
+from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.lease import LIVE_PREFIX
-from nf.store.script import Script, lua
 from nf.store.steps import Argument
 
 WITNESSES = LIVE_PREFIX + b"witness:"

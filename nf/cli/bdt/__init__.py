@@ -2,9 +2,9 @@
 
 import click
 
-from nf.cli.bdt_capacity import load, plan
-from nf.cli.bdt_degradations import degradations, degrade
-from nf.cli.bdt_policies import delete, list_policies, show
+from nf.cli.bdt.capacity import load, plan
+from nf.cli.bdt.degradations import degradations, degrade
+from nf.cli.bdt.policies import delete, list_policies, show
 
 
 @click.group(commands=[list_policies, show, delete, plan, load, degrade, degradations])

@@ -11,7 +11,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 from nf.admin.desk import Desk
 from nf.base.errors import UserError
 from nf.console.rendering import link, render
-from nf.ops.admin import Role, who
+from nf.ops.access import Role, who
 from nf.ops.audit import Audit
 from nf.ops.operations import MAX_UPLOAD_BYTES, UPLOAD_SECONDS
 from nf.sbi.message import Request

@@ -12,8 +12,8 @@ import msgspec
 from nf.base.errors import NotFoundError
 from nf.base.names import id_in
 from nf.base.paging import Page, unknown_cursor
-from nf.bsf.procedures.criteria import Criteria
 from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
 from nf.bsf.rules.kinds import MbsKind

@@ -3,9 +3,9 @@
 from nf.bsf.rules.staleness import Cleanup, unix_ms
 from nf.bsf.store.keys import CLEANUPS, RESTARTS
 from nf.store.client import Store
+from nf.store.commands import Script, lua
 from nf.store.patterns.hashes import delete_if, entries
 from nf.store.replies import pairs
-from nf.store.script import Script, lua
 from nf.store.servers.pipeline import Reply
 
 _RECOVERY = Script(lua(__file__, "recovery"))

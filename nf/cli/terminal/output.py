@@ -14,7 +14,7 @@ import msgspec
 
 from nf.base.logs import printable
 from nf.base.words import counted, duration
-from nf.cli.progress import Progress, cleared, working
+from nf.cli.terminal.progress import Progress, cleared, working
 
 __all__ = [
     "Progress",
@@ -57,7 +57,7 @@ def print_table(
     cells = [["-" if c in (None, "") else printable(str(c)) for c in r] for r in (header, *rows)]
     lines: Iterable[str]
     if sys.stdout.isatty():
-        from nf.cli.tables import fit
+        from nf.cli.terminal.tables import fit
 
         lines = fit(cells, shutil.get_terminal_size().columns, spare)
     else:

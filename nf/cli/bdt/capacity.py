@@ -11,12 +11,12 @@ from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
 from nf.bdt.model.rates import rounded_rate
 from nf.bdt.procedures.load import LoadReport, LoadRow, TooFarError
-from nf.bdt.procedures.plan_report import AreaView, PlanReport
+from nf.bdt.procedures.plan import AreaView, PlanReport
 from nf.bdt.service import Bdt
-from nf.cli import bdt_chart
-from nf.cli.bdt_window import STOP_HELP, parse_window, start_option
+from nf.cli.bdt import chart
+from nf.cli.bdt.window import STOP_HELP, parse_window, start_option
 from nf.cli.options import json_option, with_settings, with_store
-from nf.cli.output import counted, print_json, print_line, print_table, print_warning
+from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
 
 _FEW_CHARTS, _FEW_WEEKS, _MOST_SUMMED = 3, 8, 20
@@ -91,11 +91,11 @@ def load(
         _print_summary(report)
     else:
         blocks = terminal and "utf" in sys.stdout.encoding.lower()
-        glyphs = bdt_chart.BLOCKS if blocks else bdt_chart.ASCII
+        glyphs = chart.BLOCKS if blocks else chart.ASCII
         columns = shutil.get_terminal_size().columns if terminal else 100
         for area, rows in report.areas.items():
-            click.echo("\n".join(bdt_chart.draw(area, rows, report.zone, glyphs, columns)) + "\n")
-        click.echo(bdt_chart.legend(glyphs))
+            click.echo("\n".join(chart.draw(area, rows, report.zone, glyphs, columns)) + "\n")
+        click.echo(chart.legend(glyphs))
 
 
 def _print_facts(report: PlanReport) -> None:
@@ -167,5 +167,5 @@ def _print_summary(report: LoadReport) -> None:
 
 
 def _load_cell(load: Load) -> str:
-    booked = bdt_chart.share(load) if load.share < 9 else rounded_rate(load.booked)
+    booked = chart.share(load) if load.share < 9 else rounded_rate(load.booked)
     return f"{booked} of {rounded_rate(load.capacity)}"

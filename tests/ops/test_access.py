@@ -2,7 +2,7 @@
 
 import pytest
 
-from nf.ops.admin import check_admin
+from nf.ops.access import check_admin
 from nf.ops.settings import OpsSettings
 from nf.sbi.message import Origin, Request
 from nf.sbi.problem import Problem

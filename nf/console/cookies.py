@@ -5,7 +5,7 @@ it, and a change of the token ends it.
 import hmac
 import time
 
-from nf.ops.admin import Role, Tokens
+from nf.ops.access import Role, Tokens
 
 COOKIE = "nf_console"
 LIFETIME = 12 * 3600

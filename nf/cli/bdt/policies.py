@@ -18,7 +18,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.output import counted, print_json, print_line, print_table, print_warning
+from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
 from nf.sbi.problem import Problem
 from nf.sbi.types import format_time

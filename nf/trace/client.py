@@ -11,14 +11,14 @@ import msgspec
 
 from nf.base.errors import UserError
 from nf.base.words import counted
-from nf.bsf.procedures.criteria import Criteria
-from nf.bsf.procedures.search import Search
+from nf.bsf.procedures.operator.criteria import Criteria
+from nf.bsf.procedures.operator.search import Search
 from nf.bsf.rules.ue import Ue, address_term
 from nf.ops.jobs import running
-from nf.ops.presence import live_replicas
+from nf.ops.replicas import live_replicas
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.patterns.wakeups import listen, publish
+from nf.store.patterns.pubsub import listen, publish
 from nf.trace.messages import RENEW_SECONDS, Event, Notice, Report, Watch, channel
 from nf.trace.tracer import EVENTS_PER_SECOND, MAX_WATCHES
 

@@ -9,9 +9,9 @@ from typing import Any
 from nf.base.errors import UnavailableError
 from nf.base.names import id_in
 from nf.base.words import counted, listed
-from nf.bsf.procedures.criteria import Criteria
+from nf.bsf.procedures.operator.criteria import Criteria
+from nf.bsf.procedures.operator.search import Advance, FoundBinding, Search
 from nf.bsf.procedures.registry import Registry
-from nf.bsf.procedures.search import Advance, FoundBinding, Search
 from nf.bsf.rules.record import Binding, now_ms
 from nf.ops.audit import Audit
 from nf.sbi.problem import Problem

@@ -17,8 +17,8 @@ from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Json, Route, Translation
-from nf.rx.procedures.pcf_client import PcfClient
-from nf.rx.procedures.translated import TranslatedSessions
+from nf.rx.procedures.n5.pcf_client import PcfClient
+from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.rules import media, n5
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
 from nf.store.errors import StoreError

@@ -1,0 +1,1 @@
+"""Passing Rx messages on to Diameter peers, whichever process is connected to them."""
