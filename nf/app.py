@@ -18,18 +18,15 @@ from nf.http.client import Client, Credentials, no_credentials
 from nf.http.dispatch import Dispatcher
 from nf.http.server import serving
 from nf.notifier import runner
-from nf.notifier.delivery import Courier
+from nf.notifier.delivery import Courier, Poster
 from nf.notifier.guard import Guard
-from nf.notifier.posting import Poster
 from nf.notifier.scp import Scp
 from nf.nrf.address import advertised_root
 from nf.nrf.client import NrfClient
 from nf.nrf.credentials import TokenFetcher
-from nf.nrf.names import Names
 from nf.nrf.service import Membership
-from nf.nrf.state import Identity
-from nf.ops.component import Component, Job
-from nf.ops.jobs import running
+from nf.nrf.state import Identity, Names
+from nf.ops.component import Component, Job, running
 from nf.pfd import service as pfd
 from nf.rx.service import RxAgent
 from nf.sbi.message import Headers, authority_of

@@ -8,7 +8,7 @@ from nf.bsf.rules.record import DIGEST_LENGTH
 from nf.bsf.store import keys as bsf
 from nf.pfd.store import keys as pfd
 from nf.rx.store import keys as rx
-from nf.store.backup.entries import Group
+from nf.store.backup.file import Group
 
 _BUCKETS = {b"%s%s:" % (bsf.BUCKETS, k.encode()): f"{k}Bindings" for k in ("pdu", "ue", "mbs")}
 _HASHES = {

@@ -31,7 +31,7 @@ from nf.ops.traffic import Moment, recent_traffic
 from nf.pfd.api import admin as pfd
 from nf.rx.procedures.status import RxSession
 from nf.sbi.message import Request
-from nf.sbi.replicated import confirming
+from nf.sbi.routing import confirming
 from nf.trace.client import following
 from nf.trace.messages import Event
 

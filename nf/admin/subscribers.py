@@ -8,7 +8,7 @@ from typing import NamedTuple
 import msgspec
 
 from nf.base.errors import NotFoundError
-from nf.base.names import id_in
+from nf.base.words import id_in
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.service import Bdt
 from nf.bdt.store.policies import Shelf

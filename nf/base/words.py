@@ -1,6 +1,9 @@
-"""Numbers, spans and lists as people read them."""
+"""Text for the operator: numbers, spans and lists to read, and names and ids as they are typed."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Collection, Sequence
+
+_MOST_LISTED = 10
 
 
 def counted(number: int, one: str, several: str = "") -> str:
@@ -19,3 +22,16 @@ def listed(names: Sequence[str], most: int = 10) -> str:
     """The first few, and how many more there are."""
     rest = len(names) - most
     return ", ".join(names[:most]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def id_in(given: str) -> str:
+    """Takes one of our ids, or the Location that ends with it."""
+    return given.strip().rstrip("/").rpartition("/")[2].lower()
+
+
+def alternatives(unknown: str, known: Collection[str]) -> str:
+    """The end of a message that says that there is no such name."""
+    if len(known) <= _MOST_LISTED:
+        return f"it has {', '.join(known)}"
+    close = difflib.get_close_matches(unknown, list(known), n=1)
+    return f"did you mean {close[0]}?" if close else f"it has {len(known):,} others"

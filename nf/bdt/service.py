@@ -12,8 +12,7 @@ from nf.bdt.procedures.load import Capacity
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.procedures.nwdaf import Reports, Subscriber
-from nf.bdt.procedures.plan import PlanInForce
-from nf.bdt.procedures.plan_sharing import PlanSharing
+from nf.bdt.procedures.plan import PlanInForce, PlanSharing
 from nf.bdt.procedures.policies import Policies
 from nf.bdt.procedures.review import Review
 from nf.bdt.procedures.status import BdtStatus
@@ -24,7 +23,7 @@ from nf.bdt.store.policies import BdtStore
 from nf.http.client import Client, Credentials
 from nf.notifier.guard import Guard
 from nf.ops.component import Component, Job
-from nf.sbi.replicated import confirming
+from nf.sbi.routing import confirming
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease
 

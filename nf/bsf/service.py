@@ -7,16 +7,14 @@ from nf.bsf.api.bindings import ROOT, Collection, mbs_discovery, session_discove
 from nf.bsf.api.subscriptions import SubscriptionApi
 from nf.bsf.procedures.cleanup import clean_up
 from nf.bsf.procedures.discovery import Discovery
-from nf.bsf.procedures.expiry import keep_expiring
 from nf.bsf.procedures.notifications import EventNotifications
 from nf.bsf.procedures.operator.explanation import Explainer
 from nf.bsf.procedures.operator.removal import Removal
 from nf.bsf.procedures.operator.search import Search
 from nf.bsf.procedures.operator.status import BsfStatus
 from nf.bsf.procedures.registry import Registry
-from nf.bsf.procedures.subscriptions import Subscriptions
-from nf.bsf.procedures.sweep import Sweep
-from nf.bsf.procedures.sweeper import Sweeper
+from nf.bsf.procedures.subscriptions import Subscriptions, keep_expiring
+from nf.bsf.procedures.sweep import Sweep, Sweeper
 from nf.bsf.rules.kinds import MbsKind, UeKind
 from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.settings import BsfSettings

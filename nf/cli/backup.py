@@ -1,20 +1,47 @@
-"""`nf backup`."""
+"""`nf backup` and `nf restore`."""
 
+import asyncio
 import contextlib
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from typing import IO
 
 import click
 
-from nf.admin.backup import patient, write_backup
-from nf.admin.backup_target import check_target, holds_data, replacing
+from nf.admin.backup import (
+    Occupancy,
+    Restore,
+    check_backup,
+    check_target,
+    holds_data,
+    patient,
+    replacing,
+    write_backup,
+)
 from nf.admin.inventory import Holdings, in_words
-from nf.base.errors import UserError
-from nf.cli.options import json_option, not_empty, with_settings, with_store
-from nf.cli.terminal.output import Progress, print_json, print_line, print_warning
-from nf.config import Settings
+from nf.base.errors import UnavailableError, UserError
+from nf.base.logs import printable
+from nf.cli.options import (
+    audit_of,
+    change_store,
+    dry_run_option,
+    json_option,
+    not_empty,
+    store_choice,
+    with_settings,
+    with_store,
+)
+from nf.cli.terminal.output import Progress, print_json, print_line, print_warning, working
+from nf.config import Settings, check_data_dir
 from nf.store.client import Store
+from nf.store.errors import StoreError
+
+_PARTIAL = (
+    "the store holds a part of the backup and serves no request: run this again with --replace"
+)
+_CONTESTED = "two stores are named: say which to replace, with either --data-dir or --redis-url"
 
 
 @click.command()
@@ -66,3 +93,128 @@ def _standard_output() -> Iterator[IO[bytes]]:
         sys.stdout.buffer.flush()
     except OSError as error:
         raise UserError(f"cannot write standard output: {error.strerror}") from None
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True), callback=not_empty)
+@click.option("--replace", "overwrite", is_flag=True, help="Erase what the store holds first.")
+@dry_run_option
+@json_option
+@with_settings
+def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_json: bool) -> None:
+    """Load a backup from FILE, or with - from standard input, into an empty store.
+
+    The whole file is checked before anything is written. --dry-run then says what it holds, and
+    what would be erased.
+    """
+    name = "standard input" if file == "-" else file
+    if overwrite and store_choice().contested:
+        if not dry_run:
+            raise UserError(_CONTESTED)
+        print_warning(f"this restore would be refused, since {_CONTESTED}.")
+    with _rereadable(file, name) as source:
+        with Progress("items checked") as progress:
+            held = check_backup(source, name, progress.add)
+        print_line(f"The backup holds {in_words(held.counts)}.", err=True)
+        if dry_run:
+            before = _foresee(settings, overwrite)
+        else:
+            before = change_store(
+                patient(settings),
+                lambda store: _load(settings, store, source, name, held, overwrite),
+                create=True,
+            )
+    verb, location = "Would restore" if dry_run else "Restored", settings.redis.location
+    if as_json:
+        erased = before.counts if before and overwrite else None
+        released = {"entries": held.entries, "dryRun": dry_run}
+        print_json(released | {"store": location, "counts": held.counts, "erased": erased})
+    elif sys.stdout.isatty():
+        print_line(f"{verb} {name} into {location}.")
+    else:
+        print_line(f"{verb} {held.entries:,} entries from {name}.")
+
+
+def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
+    """A dry run's exit status tells of the file alone, which can so be checked without a store."""
+    location = settings.redis.location
+    try:
+        check_data_dir(settings)
+        before = change_store(
+            settings, lambda store: Restore(settings, store).occupancy(), dry_run=True, create=True
+        )
+    except (StoreError, UserError) as error:
+        print_warning(f"cannot tell what {location} holds: {error}")
+        return None
+    if not before.in_use:
+        print_line("Would erase nothing: the store is empty.", err=True)
+    elif overwrite:
+        print_line(f"Would erase {_in_words(before)} in {location}.", err=True)
+    else:
+        print_warning(f"this restore would be refused, since {_not_empty(location, before)}.")
+    return before
+
+
+async def _load(
+    settings: Settings, store: Store, source: IO[bytes], name: str, held: Holdings, overwrite: bool
+) -> Occupancy:
+    steps, location = Restore(settings, store), settings.redis.location
+    before = await steps.occupancy()
+    if before.in_use and not overwrite:
+        raise UserError(_not_empty(location, before))
+    if before.in_use:
+        print_line(f"Erasing {_in_words(before)} in {location}.", err=True)
+    erasing = f", erasing {_in_words(before)}" if before.in_use else ""
+    try:
+        await steps.begin(
+            audit_of(store), f"{printable(name)} with {in_words(held.counts)}{erasing}"
+        )
+    except StoreError as error:
+        raise UnavailableError(
+            f"the restore could not begin ({error}), and nothing was erased"
+        ) from None
+    try:
+        with Progress(f"of {sum(held.counts.values()):,} items restored") as progress:
+            await steps.load(source, name, progress.add)
+        await _index(steps)
+        await steps.finish(audit_of(store))
+    except StoreError as error:
+        raise UnavailableError(f"the restore broke off ({error}); {_PARTIAL}") from None
+    except asyncio.CancelledError:
+        print_warning(f"the restore was interrupted; {_PARTIAL}.")
+        raise
+    return before
+
+
+async def _index(steps: Restore) -> None:
+    try:
+        with Progress("index keys checked") as progress:
+            await steps.index(progress.add)
+    except StoreError as error:
+        print_warning(
+            f"all data is restored, but checking its indexes broke off ({error});"
+            " the next sweep of a running replica does that."
+        )
+
+
+def _in_words(before: Occupancy) -> str:
+    return in_words(before.counts) if any(before.counts.values()) else "bindings not yet counted"
+
+
+def _not_empty(location: str, before: Occupancy) -> str:
+    return f"the store is not empty: give --replace to erase {_in_words(before)} in {location}"
+
+
+@contextlib.contextmanager
+def _rereadable(file: str, name: str) -> Iterator[IO[bytes]]:
+    with contextlib.ExitStack() as stack:
+        try:
+            source: IO[bytes] = stack.enter_context(click.open_file(file, "rb"))
+            if not source.seekable():
+                spool = stack.enter_context(tempfile.TemporaryFile())
+                with working(f"Reading {name}"):
+                    shutil.copyfileobj(source, spool)
+                source = spool
+        except OSError as error:
+            raise UserError(f"cannot read {name}: {error.strerror}") from None
+        yield source

@@ -25,7 +25,7 @@ _MODULES = {
     "bdt": "bdt",
     "nrf": "nrf",
     "backup": "backup",
-    "restore": "restore",
+    "restore": "backup",
     "store": "store",
     "config": "config",
     "examples": "examples",

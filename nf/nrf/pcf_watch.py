@@ -18,8 +18,8 @@ from nf.nrf.management import Management
 from nf.nrf.registration import Registration
 from nf.nrf.subscription import Subscription
 from nf.store.client import Store
+from nf.store.commands import pairs
 from nf.store.errors import StoreError
-from nf.store.replies import pairs
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,7 @@
-"""What the replicas share about our registration."""
+"""What the replicas share about our registration: its state, our instance ids, and our names."""
 
 import asyncio
+import hashlib
 import uuid
 from collections.abc import Mapping
 from typing import get_args
@@ -100,3 +101,28 @@ class Identity:
         proposal = self.known.get(nf_type) or str(uuid.uuid4())
         await self._store.write("HSETNX", _IDS, nf_type, proposal)
         return await self._store.read("HGET", _IDS, nf_type) or proposal.encode()
+
+
+class Names:
+    """Each is an NF type, a hyphen and an instance id."""
+
+    def __init__(self, identity: Identity, *, has_nrf: bool, address: str) -> None:
+        """Without an NRF the store holds no ids, so one not configured comes from `address`."""
+        self._identity = identity
+        self._has_nrf = has_nrf
+        self._derived = {nf_type: _derive(nf_type, address) for nf_type in OWN_TYPES}
+
+    def now(self, nf_type: str) -> bytes:
+        """Never waits: an error must be sent even if the store has yet to tell us our ids."""
+        stand_in = "unknown" if self._has_nrf else self._derived[nf_type]
+        return f"{nf_type}-{self._identity.known.get(nf_type, stand_in)}".encode()
+
+    async def of(self, nf_type: str) -> bytes:
+        if self._has_nrf:
+            await self._identity.of(nf_type)
+        return self.now(nf_type)
+
+
+def _derive(nf_type: str, address: str) -> str:
+    digest = hashlib.sha256(f"{nf_type} {address}".encode()).digest()
+    return str(uuid.UUID(bytes=digest[:16], version=4))

@@ -1,12 +1,18 @@
-"""What a service hands to the running program. `nf.app` puts them together."""
+"""What a service hands to the running program, and how its background jobs are kept running."""
 
-from collections.abc import Awaitable, Callable, Sequence
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from nf.notifier.producer import Producer
 from nf.sbi.routing import Api
+from nf.store.errors import StoreError
 
 Job = Callable[[], Awaitable[None]]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,3 +31,27 @@ class Component:
     """Run for good in each worker."""
     gauges: Sequence[Job] = ()
     """Awaited before each scrape of `nf serve`, to set the gauges that describe the store."""
+
+
+@contextlib.asynccontextmanager
+async def running(jobs: Iterable[Job]) -> AsyncIterator[None]:
+    tasks = [asyncio.create_task(_keep(job)) for job in jobs]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _keep(job: Job) -> None:
+    while True:
+        try:
+            await job()
+            return
+        except StoreError as error:
+            # The store monitor reports an outage, once.
+            log.debug("a background job lost the store", extra={"reason": str(error)})
+        except Exception:
+            log.exception("a background job failed, and will start again")
+        await asyncio.sleep(1)

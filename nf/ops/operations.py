@@ -21,10 +21,9 @@ from nf.base.errors import NotFoundError, UnavailableError, UserError
 from nf.ops.access import who
 from nf.ops.audit import Audit
 from nf.sbi.body import decode, explain
-from nf.sbi.filters import parameters
 from nf.sbi.message import JSON, Request, Response, json_response
 from nf.sbi.problem import Problem, incorrect_query, invalid_query, malformed
-from nf.sbi.query import query_dict
+from nf.sbi.query import parameters, query_dict
 from nf.sbi.routing import Api, Route
 from nf.store.client import Store
 

@@ -5,8 +5,15 @@ from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, UnsetType
 
-from nf.sbi.features import parse_features
-from nf.sbi.types import ONE_LINE, Identifier, Model, SupportedFeatures, Uri, matching
+from nf.sbi.types import (
+    ONE_LINE,
+    Identifier,
+    Model,
+    SupportedFeatures,
+    Uri,
+    matching,
+    parse_features,
+)
 
 MAX_NAMED = 1024
 """Applications that one subscription may name, and that one call to the store looks up by name."""

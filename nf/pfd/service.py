@@ -17,7 +17,7 @@ from nf.pfd.store.keys import KEY
 from nf.pfd.store.reports import ReportStore
 from nf.pfd.store.rollback import RollbackStore
 from nf.pfd.store.subscriptions import SubscriptionStore
-from nf.sbi.replicated import confirming
+from nf.sbi.routing import confirming
 from nf.store.client import Store
 
 

@@ -15,7 +15,7 @@ from nf.base.errors import UserError
 from nf.config import Settings
 from nf.diameter.server import drain_seconds
 from nf.ops.exposition import Snapshot, cumulative, merge
-from nf.runtime.channel import Channel
+from nf.runtime.worker import Channel
 
 log = logging.getLogger(__name__)
 

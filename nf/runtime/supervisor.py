@@ -16,8 +16,7 @@ from nf.app import App, application
 from nf.config import Settings, doubts
 from nf.ops import exposition
 from nf.ops.audit import log_commands
-from nf.ops.component import Job
-from nf.ops.jobs import running
+from nf.ops.component import Job, running
 from nf.ops.replicas import Replica, announce
 from nf.ops.server import Doors, serving_ops
 from nf.ops.traffic import record_traffic

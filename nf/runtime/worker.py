@@ -1,4 +1,7 @@
-"""A worker process: serves the APIs on the sockets that it inherits from the supervisor."""
+"""A worker process, and its channel to the supervisor.
+
+A worker serves the APIs on the sockets that it inherits from the supervisor.
+"""
 
 import asyncio
 import contextlib
@@ -7,15 +10,44 @@ import os
 import signal
 import socket
 import sys
+from typing import Any, TypeVar
 
+import msgspec
 import uvloop
 
 from nf.app import application
 from nf.base import logs
 from nf.config import Settings
+from nf.ops.component import running
 from nf.ops.exposition import snapshot
-from nf.ops.jobs import running
-from nf.runtime.channel import Channel
+
+T = TypeVar("T")
+
+
+class Channel:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader = reader
+        self._writer = writer
+
+    @classmethod
+    async def over(cls, end: socket.socket) -> "Channel":
+        return cls(*await asyncio.open_unix_connection(sock=end))
+
+    def send(self, message: Any) -> None:
+        if not self._writer.is_closing():
+            data = msgspec.json.encode(message)
+            self._writer.write(len(data).to_bytes(4) + data)
+
+    async def receive(self, kind: type[T]) -> T:
+        """Raises EOFError once the other process is gone."""
+        try:
+            length = int.from_bytes(await self._reader.readexactly(4))
+            return msgspec.json.decode(await self._reader.readexactly(length), type=kind)
+        except ConnectionError:
+            raise EOFError from None
+
+    def close(self) -> None:
+        self._writer.close()
 
 
 async def _work(control: socket.socket, *listeners: socket.socket) -> None:

@@ -13,16 +13,15 @@ from nf.diameter.node import Node
 from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings, as_identity
 from nf.http.client import Client, ClientError, Credentials
+from nf.notifier.delivery import Poster
 from nf.notifier.guard import Guard
-from nf.notifier.posting import Poster
 from nf.ops.component import Component
 from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler
 from nf.rx.model import GROUPED, RX
-from nf.rx.procedures.n5.deletions import Deletions
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.reports import Reports
-from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.procedures.n5.sessions import Deletions, TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover

@@ -1,10 +1,12 @@
 """APIs and their routes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nf.sbi.message import JSON, Request, Response
-from nf.store.steps import Work
+from nf.sbi.problem import Problem
+from nf.store.client import Store
+from nf.store.steps import Work, complete
 
 Handler = Callable[[Request], Work[Response]]
 """A coroutine function, or where speed matters a generator of steps."""
@@ -40,3 +42,25 @@ class Api:
     def name(self) -> str:
         """Such as `nbsf-management`."""
         return self.root.split("/")[1]
+
+
+def confirming(api: Api, store: Store, key: bytes) -> Api:
+    """A write that no replica confirmed gets 503. Its retry finds it done and writes nothing, so
+    the answer ("no such resource", "see this one") must wait for the replicas of `key` instead.
+    """
+
+    def confirmed(handler: Handler) -> Handler:
+        async def handle(request: Request) -> Response:
+            try:
+                response = await complete(handler(request))
+            except Problem as problem:
+                response = problem.response()
+            await store.confirm(key)
+            return response
+
+        return handle
+
+    routes = [
+        r if r.method == "GET" else replace(r, handler=confirmed(r.handler)) for r in api.routes
+    ]
+    return replace(api, routes=routes)

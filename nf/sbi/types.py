@@ -110,3 +110,12 @@ def format_time(moment: int) -> str:
 def format_milliseconds(moment: int) -> str:
     """Of Unix milliseconds."""
     return f"{format_time(moment // 1000)[:-1]}.{moment % 1000:03}Z"
+
+
+def parse_features(text: str) -> int:
+    """`text` has been checked as SupportedFeatures."""
+    return int(text or "0", 16)
+
+
+def format_features(features: int) -> str:
+    return f"{features:x}"

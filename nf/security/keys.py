@@ -1,10 +1,13 @@
 """The public keys that access tokens are signed with, from PEM or a JWKS (RFC 7517)."""
 
+import asyncio
 import json
+import logging
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
 import jwt
 from cryptography import x509
@@ -13,13 +16,15 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from nf.base.errors import UserError
-from nf.base.textfile import read_text
+from nf.base.textfile import home_path, read_text
 
 _MIN_RSA_BITS = 2048  # RFC 7518 clause 3.3
 _RSA = {"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
 _CURVES = {"secp256r1": {"ES256"}, "secp384r1": {"ES384"}, "secp521r1": {"ES512"}}
 _PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END \1-----")
 _SECRET = "it holds a private or shared key; give only the public key or a certificate"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,3 +93,34 @@ def _algorithms_of(public: object) -> set[str]:
         return _CURVES.get(public.curve.name, set())
     edwards = isinstance(public, ed25519.Ed25519PublicKey | ed448.Ed448PublicKey)
     return {"EdDSA"} if edwards else set()
+
+
+class Renewal:
+    """Made before the first load, so that a change during that load is not missed."""
+
+    def __init__(self, what: str, paths: Iterable[str], load: Callable[[], None]) -> None:
+        self._what = what
+        self._paths = [home_path(path) for path in paths if path]
+        self._load = load
+        self._stamps = list(map(_stamp, self._paths))
+
+    async def watch(self, interval: float) -> NoReturn:
+        while True:
+            await asyncio.sleep(interval)
+            before, self._stamps = self._stamps, list(map(_stamp, self._paths))
+            if before == self._stamps:
+                continue
+            try:
+                self._load()
+                log.info("%s reloaded", self._what)
+            except UserError as error:
+                log.warning("keeping the old %s", self._what, extra={"reason": str(error)})
+
+
+def _stamp(path: Path) -> tuple[int, int, int] | None:
+    """Follows links: Kubernetes renews a Secret by swapping one."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_ctime_ns, status.st_size

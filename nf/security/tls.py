@@ -15,7 +15,7 @@ from prometheus_client import Gauge
 from nf.base.errors import UserError
 from nf.base.settings import SettingsSection, about, duration
 from nf.base.textfile import home_path, read_text
-from nf.security.renewal import Renewal
+from nf.security.keys import Renewal
 
 ALPN = ["h2", "http/1.1"]
 

@@ -15,8 +15,7 @@ from nf.sbi.message import Request
 from nf.sbi.problem import RETRY_AFTER, Problem, busy
 from nf.sbi.routing import Api
 from nf.sbi.types import matching
-from nf.security.keys import Key, load_keys
-from nf.security.renewal import Renewal
+from nf.security.keys import Key, Renewal, load_keys
 
 T = TypeVar("T")
 Algorithm = Literal[

@@ -28,8 +28,7 @@ from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
 from nf.store.steps import Argument, Command, Steps, Trip, advance_after
-from nf.store.usability import Fitness
-from nf.store.version import FORMAT_KEY, FORMAT_VERSION
+from nf.store.usability import FORMAT_KEY, FORMAT_VERSION, Fitness
 
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
 _RETRYABLE = {"MOVED", "ASK", "TRYAGAIN", "NOSCRIPT", "READONLY"}

@@ -1,13 +1,19 @@
-"""Lua scripts. Each lives in the folder `lua` beside the module that runs it."""
+"""Redis commands and Lua scripts as values, and the reading of their raw replies.
+
+Each script lives in the folder `lua` beside the module that runs it.
+"""
 
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from nf.store.steps import Argument, Command
 
 SOURCES: dict[Argument, bytes] = {}
 """Every script by its digest, for a server that does not know it."""
+
+T = TypeVar("T")
 
 
 def lua(module_file: str, name: str) -> Path:
@@ -33,3 +39,8 @@ class Script:
 
     def command(self, keys: Sequence[bytes], arguments: Sequence[Argument]) -> Command:
         return ("EVALSHA", self.sha, len(keys), *keys, *arguments)
+
+
+def pairs(flat: Sequence[T]) -> dict[T, T]:
+    """Of a reply that alternates names and values."""
+    return dict(zip(flat[::2], flat[1::2], strict=True))

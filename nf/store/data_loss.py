@@ -19,7 +19,7 @@ from nf.store.errors import StoreError
 from nf.store.patterns.full import write_anyway
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.servers.url import Address
-from nf.store.version import FORMAT_KEY, FORMAT_VERSION
+from nf.store.usability import FORMAT_KEY, FORMAT_VERSION
 
 _MARKS = 64
 _RECOVERED = LIVE_PREFIX + b"recovered"

@@ -11,7 +11,7 @@ from nf.store.errors import ReplyError, StoreError
 from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
 from nf.store.servers.url import Address
 from nf.store.settings import RedisSettings
-from nf.store.version import FORMAT_KEY
+from nf.store.usability import FORMAT_KEY
 
 
 def is_missing(settings: RedisSettings) -> bool:

@@ -7,12 +7,22 @@ from typing import Any, NoReturn
 
 from nf.base.tasks import overlook_failure
 from nf.store.errors import FormatError, RestoringError, StoreError
-from nf.store.version import FORMAT_KEY, check_format
+
+FORMAT_KEY = b"nf:format"
+FORMAT_VERSION = 1
 
 RESTORING_KEY = b"nf:live:restoring"
 POLL_SECONDS = 0.5
 
 RESTORING = "the store is being restored; if nf restore broke off, run it again with --replace"
+
+
+def check_format(stored: bytes) -> None:
+    if not stored.isdigit() or int(stored) > FORMAT_VERSION:
+        raise FormatError(
+            f"the store has format version {stored.decode(errors='replace')}, and this release"
+            f" reads up to {FORMAT_VERSION}: upgrade nf, or name another store"
+        )
 
 
 class Fitness:

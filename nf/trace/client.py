@@ -14,7 +14,7 @@ from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import Search
 from nf.bsf.rules.ue import Ue, address_term
-from nf.ops.jobs import running
+from nf.ops.component import running
 from nf.ops.replicas import live_replicas
 from nf.store.client import Store
 from nf.store.errors import StoreError

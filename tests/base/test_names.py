@@ -1,4 +1,4 @@
-from nf.base.names import alternatives, id_in
+from nf.base.words import alternatives, id_in
 
 
 def test_an_id_is_found_in_what_was_pasted():

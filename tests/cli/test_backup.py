@@ -9,9 +9,9 @@ from loadtest.stores import Deployment, free_port
 from nf.admin.backup import check_backup
 from nf.bsf.store.counts import Count
 from nf.store.backup import contents, snapshot
+from nf.store.commands import pairs
 from nf.store.opening import connected
 from nf.store.patterns.scanning import scan
-from nf.store.replies import pairs
 from nf.store.settings import RedisSettings
 from tests.bdt.consumer import POLICIES, wish
 from tests.pfd.support import fetch_all, provision, subscribe

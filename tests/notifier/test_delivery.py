@@ -10,13 +10,12 @@ import pytest
 
 from nf.http.client import Client
 from nf.notifier import runner
-from nf.notifier.delivery import Courier
+from nf.notifier.delivery import MAX_REDIRECTS, Courier
 from nf.notifier.guard import Guard
 from nf.notifier.outbox import OUTBOX_LUA, Health, Outbox
-from nf.notifier.posting import MAX_REDIRECTS
 from nf.notifier.producer import Delivery
 from nf.notifier.settings import NotifierSettings
-from nf.ops.jobs import running
+from nf.ops.component import running
 from nf.store.commands import Script
 from tests.support.node import eventually, metric
 from tests.support.receiver import Receiver

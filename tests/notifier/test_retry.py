@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nf.base.retries import backoff
-from nf.notifier.retry import retry_after
+from nf.notifier.delivery import retry_after
 
 
 @given(st.integers(1, 10_000))

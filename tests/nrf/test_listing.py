@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.nrf.listing import Listing, read_listing
+from nf.nrf.management import Listing, read_listing
 
 ID = "3fa85f64-5717-4562-b3fc-2c963f66afa6"
 URI = f"http://nrf.example.org/nnrf-nfm/v1/nf-instances/{ID}"

@@ -8,7 +8,7 @@ import pytest
 
 from nf.ops import audit
 from nf.ops.audit import Audit, log_commands, read_audit
-from nf.ops.jobs import running
+from nf.ops.component import running
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
 from tests.bdt import af

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from nf.base.metrics import LATENCY_BUCKETS
 from nf.ops import traffic
+from nf.ops.component import running
 from nf.ops.exposition import Family
-from nf.ops.jobs import running
 from nf.ops.traffic import quantile, recent_traffic, record_traffic
 from tests.support.node import eventually
 

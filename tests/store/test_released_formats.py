@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from nf.store.version import FORMAT_VERSION
+from nf.store.usability import FORMAT_VERSION
 from tests.bdt.consumer import DEGRADATIONS
 
 pytestmark = pytest.mark.any_topology

@@ -15,7 +15,7 @@ from nf.base.hosts import is_loopback
 from nf.config import Settings
 from nf.console.doors import open_doors
 from nf.ops import exposition
-from nf.ops.jobs import running
+from nf.ops.component import running
 from nf.ops.server import serving_ops
 from nf.runtime.sockets import listen, url_of
 from tests.support import contract

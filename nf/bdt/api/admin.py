@@ -6,8 +6,8 @@ import msgspec
 from msgspec import Meta
 
 from nf.base.errors import UserError
-from nf.base.names import id_in
 from nf.base.paging import Page, page_of
+from nf.base.words import id_in
 from nf.bdt.api.requests import tolerated
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.procedures.degradations import Degradations, Prospect

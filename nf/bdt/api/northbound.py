@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import AsyncIterator
 from urllib.parse import quote
 
-from nf.bdt.api import outcomes
+from nf.bdt.api import requests
 from nf.bdt.api.requests import read_body
 from nf.bdt.model.northbound import Bdt, BdtPatch, BdtResource
 from nf.bdt.procedures.negotiation import Negotiator
@@ -54,7 +54,7 @@ class Northbound:
                 reason = "cannot be given before any policy is offered"
                 raise incorrect("/selectedPolicy", reason, mandatory=False)
             created = await self._negotiator.create(*request_of(given, request.params[0]))
-        outcomes.count_creation(created)
+        requests.count_creation(created)
         if not created.existed:
             await self._record(request, "created", created.policy.id)
         resource = _show(request, created.policy)
@@ -71,7 +71,7 @@ class Northbound:
             given = read_body(request, Bdt)
             self._check_destination(given)
             before, after = await self._negotiator.renegotiate(policy_id, given, scs_as_id)
-        outcomes.count_update(before, after)
+        requests.count_update(before, after)
         if after != before:
             await self._record(request, "changed", policy_id)
         return json_response(_show(request, after))
@@ -82,7 +82,7 @@ class Northbound:
             given = read_body(request, BdtPatch)
             self._check_destination(given)
             before, after = await self._negotiator.update(policy_id, patch_of(given), scs_as_id)
-        outcomes.count_update(before, after)
+        requests.count_update(before, after)
         if after != before:
             await self._record(request, "changed", policy_id)
         return json_response(_show(request, after))
@@ -91,13 +91,13 @@ class Northbound:
         scs_as_id, policy_id = request.params
         async with self._changing(request, "delete"):
             await self._negotiator.delete(policy_id, scs_as_id)
-        outcomes.count_deletion()
+        requests.count_deletion()
         await self._record(request, "deleted", policy_id)
         return NO_CONTENT
 
     @contextlib.asynccontextmanager
     async def _changing(self, request: Request, operation: str) -> AsyncIterator[None]:
-        with outcomes.counting_refusals(operation):
+        with requests.counting_refusals(operation):
             async with Audit.of_af(self._store, request).if_unconfirmed("bdt.policy"):
                 yield
 

@@ -1,6 +1,6 @@
 """Npcf_BDTPolicyControl (TS 29.554 clause 5.3)."""
 
-from nf.bdt.api import outcomes
+from nf.bdt.api import requests
 from nf.bdt.api.requests import read_body
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.procedures.negotiation import Negotiator
@@ -29,12 +29,12 @@ class PolicyControl:
         return Api("bdt", _ROOT, routes, scope=_NAME, nf_type="PCF")
 
     async def _create(self, request: Request) -> Response:
-        with outcomes.counting_refusals("create"):
+        with requests.counting_refusals("create"):
             data = read_body(request, BdtReqData)
             if data.notif_uri:
                 self._guard.check_member(data.notif_uri, "/notifUri")
             created = await self._negotiator.create(data)
-        outcomes.count_creation(created)
+        requests.count_creation(created)
         location = f"{request.api_root}{_ROOT}/bdtpolicies/{created.policy.id}"
         if created.existed:
             return Response(303, headers=((b"location", location.encode()),))
@@ -45,16 +45,16 @@ class PolicyControl:
         return json_response(stored.policy.resource())
 
     async def _update(self, request: Request) -> Response:
-        with outcomes.counting_refusals("update"):
+        with requests.counting_refusals("update"):
             patch = read_body(request, PatchBdtPolicy)
             if patch.bdt_req_data and patch.bdt_req_data.notif_uri:
                 self._guard.check_member(patch.bdt_req_data.notif_uri, "/bdtReqData/notifUri")
             before, after = await self._negotiator.update(request.params[0], patch)
-        outcomes.count_update(before, after)
+        requests.count_update(before, after)
         return json_response(after.resource())
 
     async def _delete(self, request: Request) -> Response:
-        with outcomes.counting_refusals("delete"):
+        with requests.counting_refusals("delete"):
             await self._negotiator.delete(request.params[0])
-        outcomes.count_deletion()
+        requests.count_deletion()
         return NO_CONTENT

@@ -13,8 +13,8 @@ from nf.bdt.model.booking import Booking, Offer
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.model.northbound import AfTerms, Bdt
 from nf.bdt.model.steps import Steps, Window
-from nf.bdt.procedures.assessor import Assessor
 from nf.bdt.procedures.planner_thread import compute, plan_size
+from nf.bdt.procedures.review import Assessor
 from nf.bdt.rules.admission import Admission, areas_touched
 from nf.bdt.rules.assessment import in_areas, of_use, why_no_offer
 from nf.bdt.rules.conditions import Conditions

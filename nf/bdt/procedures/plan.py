@@ -1,16 +1,32 @@
-"""The plan in force, for the operator."""
+"""The plan in force: making it this replica's plan, and showing it to the operator."""
 
+import asyncio
+import contextlib
+import logging
+import os
+import socket
 from collections.abc import Sequence
+from typing import NoReturn
 from zoneinfo import ZoneInfo
 
 from nf.base.errors import NotFoundError
-from nf.base.names import alternatives
+from nf.base.words import alternatives
 from nf.bdt.model.places import written_places
 from nf.bdt.model.week import format_days, format_time_of_day
-from nf.bdt.rules.agreement import plan_name
+from nf.bdt.rules.agreement import Member, plan_name
 from nf.bdt.rules.plan import BUILT_IN, Plan, hours_of
+from nf.bdt.store.conditions import ConditionsStore
 from nf.bdt.store.policies import BdtStore
+from nf.bdt.store.replica_plans import Roster
+from nf.ops.replicas import live_replicas
 from nf.sbi.types import Model
+from nf.store.client import Store
+from nf.store.errors import StoreError
+
+log = logging.getLogger(__name__)
+
+_RENEWALS = 15
+"""In the time that a hold lasts. A plan that the store has lost is back with the next one."""
 
 
 class PeriodView(Model):
@@ -101,3 +117,32 @@ def _area(plan: Plan, name: str) -> AreaView:
         for window, values in hours
     ]
     return AreaView(name, written_places(area.places), periods)
+
+
+class PlanSharing:
+    def __init__(self, store: Store, roster: Roster, conditions: ConditionsStore) -> None:
+        self._store = store
+        self._roster = roster
+        self._conditions = conditions
+        self._starting = True
+
+    async def run(self) -> NoReturn:
+        plan = await self._conditions.own_plan()
+        member = Member(socket.gethostname(), os.getpid(), plan.digest)
+        try:
+            while True:
+                if await self._roster.publish(member, plan, starting=self._starting):
+                    log.info("the BDT plan of this replica is now in force")
+                elif self._starting and (sentence := (await self._roster.roll()).disagreement()):
+                    log.warning(sentence)
+                self._starting = False
+                await asyncio.sleep(self._roster.seconds / _RENEWALS)
+        except asyncio.CancelledError:
+            with contextlib.suppress(StoreError):
+                await self._leave()
+            raise
+
+    async def _leave(self) -> None:
+        listed = {(member.host, member.pid) for member in (await self._roster.roll()).members}
+        serving = {(r.host, r.pid) for r in await live_replicas(self._store) if r.workers}
+        await self._roster.leave(strangers=not serving <= listed)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nf.base.errors import NotFoundError
-from nf.base.names import id_in
+from nf.base.words import id_in
 from nf.bdt.model.booking import Offer
 from nf.bdt.model.data_types import BdtPolicy, BdtPolicyData, BdtReqData
-from nf.bdt.procedures.overloads import overloads
+from nf.bdt.procedures.review import overloads
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.load import Overloads
 from nf.bdt.rules.policy import Policy

@@ -8,7 +8,7 @@ from typing import Literal
 
 from msgspec import UNSET
 
-from nf.base.names import alternatives
+from nf.base.words import alternatives
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import place_keys
 from nf.bdt.model.steps import END_OF_TIME, Steps, Window, merge

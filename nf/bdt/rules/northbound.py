@@ -28,8 +28,8 @@ from nf.bdt.model.northbound import (
 from nf.bdt.model.places import place_keys
 from nf.bdt.rules.admission import Admission
 from nf.bdt.rules.policy import Policy, fingerprint, select, volumes
-from nf.sbi.features import format_features, parse_features
 from nf.sbi.problem import Problem, incorrect
+from nf.sbi.types import format_features, parse_features
 
 # The feature Bdt is for places of before 5G, which have no format that a plan could list.
 _SUPPORTED = ~AfFeature.BDT

@@ -24,8 +24,8 @@ from nf.bdt.model.places import NetworkAreaInfo, place_keys
 from nf.bdt.model.steps import Window
 from nf.bdt.rules.plan import digest
 from nf.bdt.rules.planner import Demand, Proposal
-from nf.sbi.features import format_features, parse_features
 from nf.sbi.problem import incorrect
+from nf.sbi.types import format_features, parse_features
 
 NO_POLICY = 0
 """The `selTransPolicyId` that selects nothing (clause 4.2.3.2)."""

@@ -10,10 +10,10 @@ from nf.bsf.rules.ue import Ue
 from nf.bsf.settings import Dialect
 from nf.notifier.guard import Guard
 from nf.sbi.body import convert, parse_json, without_empty_lists
-from nf.sbi.features import format_features
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, incorrect
 from nf.sbi.routing import Route
+from nf.sbi.types import format_features
 
 # TS 23.502 clause 5.2.13.2.6. A P-CSCF and a 5G DDNMF are AFs with NF types of their own.
 _SUBSCRIBERS = ("AF", "NEF", "TSCTSF", "PCF", "PCSCF", "5G_DDNMF")

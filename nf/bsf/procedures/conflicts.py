@@ -1,17 +1,35 @@
-"""The general way to store a new binding: among others that it may replace, or with subscribers."""
+"""Registrations that meet other bindings.
+
+A new binding may replace those that have its address, repeat one that the same request has made
+before, or be forbidden by another (SamePcf, and the PCF of an MBS session).
+"""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from time import monotonic
 from typing import Generic
 
 from nf.bsf import metrics
-from nf.bsf.procedures.repetition import renew_original
 from nf.bsf.procedures.subscriptions import Subscriptions
+from nf.bsf.rules.documents import canonical
 from nf.bsf.rules.kinds import M
-from nf.bsf.rules.record import Binding, dated_after, encode_record
+from nf.bsf.rules.record import (
+    SETTLE_SECONDS,
+    WRITE_SECONDS,
+    Binding,
+    Record,
+    dated_after,
+    digest,
+    encode_record,
+)
+from nf.bsf.rules.staleness import outlived
+from nf.bsf.rules.terms import Term
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline, has_others
-from nf.sbi.problem import Problem
+from nf.sbi.problem import Problem, busy
+from nf.store.client import Store
+from nf.store.patterns.lease import Lease
 
 MAX_SHARING = 1024
 """How many bindings may share an address or a route, all of which a discovery must read."""
@@ -123,3 +141,70 @@ class Contention(Generic[M]):
     def _replaced(self, new: Binding[M], candidates: Iterable[Binding[M]]) -> list[Binding[M]]:
         policy = self._settings.replace
         return [old for old in candidates if self._kind.replaces(new.model, old.model, policy)]
+
+
+async def renew_original(
+    bindings: BindingStore[M], new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
+) -> Binding[M] | None:
+    """The neighbour that `new` repeats, if there is one.
+
+    It counts as registered now. The request may come from a later session that got its orphan's
+    address again, which must not be taken for stale.
+    """
+    originals = [each for each in neighbours if _repeats(new, each)]
+    if not originals:
+        return None
+    original = min(originals, key=lambda binding: binding.id)
+    record = Record(original.record.body, original.record.digests, new.record.created)
+    renewed = bindings.parse(original.id, encode_record(record))
+    # The first answer may have been lost in a failover, and some of the hints with it.
+    for reply in bindings.put_hints(original.id, original.hinted):
+        await reply
+    if await bindings.rewrite(original, renewed, deadline):
+        return renewed
+    # If it is still the same, another repetition has renewed it just now.
+    if (current := await bindings.get(original.id)) and _repeats(new, current):
+        await bindings.confirm(current.id)
+        return current
+    return None
+
+
+def _repeats(new: Binding[M], old: Binding[M]) -> bool:
+    ours, theirs = new.record.body, old.record.body
+    return ours == theirs or (new.model == old.model and canonical(ours) == canonical(theirs))
+
+
+@contextlib.asynccontextmanager
+async def exclusively(
+    store: Store, bindings: BindingStore[M], new: M, terms: Sequence[Term]
+) -> AsyncIterator[None]:
+    """Refuses `new` if a binding forbids it, and keeps its rivals out until the block ends.
+
+    Rivals have different addresses, and so different slots. They meet at a lease on what they
+    share, which outlasts any registration that may still commit.
+    """
+    give_up = monotonic() + WRITE_SECONDS / 2
+    async with contextlib.AsyncExitStack() as stack:
+        for term in sorted(terms):
+            lease = Lease(store, f"bsf:{digest(term).decode()}")
+            while not await lease.hold(SETTLE_SECONDS):
+                await _refuse_if_forbidden(bindings, new, terms)
+                if monotonic() > give_up:
+                    raise busy("another registration for the same combination is under way")
+                await asyncio.sleep(0.005)
+            stack.push_async_callback(lease.release)
+        await _refuse_if_forbidden(bindings, new, terms)
+        yield
+
+
+async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, terms: Sequence[Term]) -> None:
+    for term in terms:
+        size, complete = 8, False
+        while not complete:
+            found, complete = await bindings.sample(term, size)
+            for existing in sorted(found, key=lambda binding: -binding.record.created):
+                pcf = bindings.kind.forbids(existing.model, new)
+                if pcf is not None and not outlived(existing, new):
+                    detail = "another binding already names a PCF for this"
+                    raise Problem(403, "EXISTING_BINDING_INFO_FOUND", detail, members=pcf)
+            size *= 8

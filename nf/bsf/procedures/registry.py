@@ -10,8 +10,7 @@ from time import monotonic
 from typing import Any, Generic
 
 from nf.bsf.model import AnyBinding
-from nf.bsf.procedures.conflicts import Contention
-from nf.bsf.procedures.exclusion import exclusively
+from nf.bsf.procedures.conflicts import Contention, exclusively
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents
 from nf.bsf.rules.kinds import M

@@ -16,13 +16,11 @@ import msgspec
 
 from nf.bsf.model import BsfSubscription, PcfBinding, PcfForUeBinding
 from nf.bsf.rules import events, terms
-from nf.bsf.rules.corrections import corrections
-from nf.bsf.rules.events import SubscriptionState
-from nf.bsf.rules.expiry import expired
-from nf.bsf.rules.record import SETTLE_SECONDS, token
-from nf.bsf.store.audience import outlast_beliefs
+from nf.bsf.rules.events import SubscriptionState, corrections
+from nf.bsf.rules.expiry import expired, may_expire
+from nf.bsf.rules.record import SETTLE_SECONDS, now_ms, token
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.subscriptions import SubscriptionStore, decode_state
+from nf.bsf.store.subscriptions import SubscriptionStore, decode_state, outlast_beliefs
 from nf.sbi.problem import Problem, busy
 from nf.store.errors import StoreError, StoreFullError
 
@@ -31,6 +29,8 @@ MAX_QUEUE = 128
 """Past this many waiting notifications, further changes coalesce into one."""
 
 _ATTEMPTS = 200
+
+_BATCH = 200
 
 
 class Subscriptions:
@@ -189,3 +189,26 @@ class Subscriptions:
 def _check_room(state: SubscriptionState) -> None:
     if len(state.queue) >= 2 * MAX_QUEUE:
         raise busy("too many notifications are waiting for this subscription")
+
+
+async def keep_expiring(subscriptions: SubscriptionStore) -> NoReturn:
+    while True:
+        await remove_expired(subscriptions)
+        await asyncio.sleep(1)
+
+
+async def remove_expired(subscriptions: SubscriptionStore) -> None:
+    while due := await subscriptions.expiring(now_ms(), _BATCH):
+        await asyncio.gather(*(_remove(subscriptions, name) for name in due))
+
+
+async def _remove(subscriptions: SubscriptionStore, name: bytes) -> None:
+    # The state is read first, so that a renewal either shows in the schedule or fails the save.
+    stored = await subscriptions.read(name)
+    if float(await subscriptions.expiry(name) or "inf") > now_ms():
+        return
+    state = decode_state(stored) if stored else None
+    if state and not may_expire(state.subscription):
+        await subscriptions.save(name, stored, state, replaced=True)
+    elif await subscriptions.save(name, stored, None) and state:
+        subscriptions.forget(state.subscription.supi, name)

@@ -1,11 +1,16 @@
-"""The sweep: repairs the indexes and counts, and removes bindings that are too old."""
+"""The sweep, which repairs the indexes and counts, and removes bindings that are too old.
+
+It runs at intervals, and after the store may have lost its last writes. A shard that fails over may
+lose hints whose records another shard has kept, and changes of which subscribers have yet to hear.
+"""
 
 import asyncio
 import contextlib
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
-from typing import Any
+from typing import Any, NoReturn
 
 from nf.bsf import metrics
 from nf.bsf.procedures.cleanup import remove_stale
@@ -15,15 +20,21 @@ from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms
 from nf.bsf.rules.staleness import before_restart
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import BUCKETS, WATCHERS, watchers_key
-from nf.bsf.store.maintenance import CleanupStore
+from nf.bsf.store.maintenance import CleanupStore, SweepSchedule
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
 from nf.store.patterns.hashes import delete_if, pages
+from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
 
 _MAX_SUSPECTS = 50_000
 
 _Hint = tuple[bytes, bytes, bytes]
+
+_LEASE_SECONDS = 10
+_POLL_SECONDS = 1.0
+# The sweep rests this many times as long as it works.
+_REST = 3
 
 
 class Sweep:
@@ -138,3 +149,35 @@ class Sweep:
             dangling = await self._dangling(suspects[start : start + 500])
             removed = await asyncio.gather(*(delete_if(self._store, *hint) for hint in dangling))
             metrics.REPAIRS.labels("removed").inc(sum(removed))
+
+
+class Sweeper:
+    def __init__(self, store: Store, sweep: Callable[[], Sweep], interval: float) -> None:
+        self._store = store
+        self._schedule = SweepSchedule(store)
+        self._lease = Lease(store, "bsf-sweep")
+        self._sweep = sweep
+        self._interval = interval
+        self._heeded = 0
+
+    async def run(self) -> NoReturn:
+        while True:
+            if (disruptions := self._store.disruptions) != self._heeded:
+                await self._schedule.wish()
+                self._heeded = disruptions
+            wish = await self._schedule.wished()
+            due = abs(time.time() - await self._schedule.last_finished()) >= self._interval
+            if (wish or due) and await self._lease.hold(_LEASE_SECONDS):
+                await self._pass(wish)
+            await asyncio.sleep(min(self._interval / 4, _POLL_SECONDS))
+
+    async def _pass(self, wish: bytes | None) -> None:
+        passing = asyncio.create_task(self._sweep().run(rest=_REST, subscribers_first=bool(wish)))
+        try:
+            while not (await asyncio.wait([passing], timeout=_LEASE_SECONDS / 3))[0]:
+                await self._lease.hold(_LEASE_SECONDS)
+            passing.result()
+            await self._schedule.finish(wish)
+        finally:
+            passing.cancel()
+            await self._lease.release()

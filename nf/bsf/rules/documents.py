@@ -9,9 +9,8 @@ from nf.bsf.model import BINDING_UPDATE, FEATURES
 from nf.bsf.rules.kinds import Kind, M
 from nf.bsf.settings import Dialect
 from nf.sbi.body import convert, merge_patch, parse_json
-from nf.sbi.features import format_features, parse_features
 from nf.sbi.problem import Problem, incorrect, malformed, too_large
-from nf.sbi.types import member_time
+from nf.sbi.types import format_features, member_time, parse_features
 
 MAX_BYTES = 32 * 1024
 

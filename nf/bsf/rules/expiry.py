@@ -4,9 +4,8 @@ from nf.bsf.model import EXP_TIME, BsfSubscription
 from nf.bsf.rules.record import now_ms
 from nf.bsf.rules.staleness import unix_ms
 from nf.bsf.settings import Dialect
-from nf.sbi.features import parse_features
 from nf.sbi.problem import incorrect
-from nf.sbi.types import member_time
+from nf.sbi.types import member_time, parse_features
 
 
 def granted(subscription: BsfSubscription, dialect: Dialect) -> str:

@@ -1,19 +1,22 @@
 """The three kinds of binding, as pure rules. `registry` does the same work for each of them."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import msgspec
 
-from nf.bsf.model import RECOVERY, AnyBinding, PcfForUeBinding, PcfMbsBinding
+from nf.bsf.model import RECOVERY, AnyBinding, IpEndPoint, PcfForUeBinding, PcfMbsBinding
 from nf.bsf.rules import terms
-from nf.bsf.rules.spelling import check_addressed, check_end_points, check_host, check_ipv6
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect, Replace
 from nf.sbi.problem import incorrect, missing
 
 M = TypeVar("M", bound=AnyBinding)
+
+_FQDN = re.compile(r"(?:[0-9A-Za-z](?:[-0-9A-Za-z]{0,61}[0-9A-Za-z])?\.)+[A-Za-z]{2,63}\.?")
+_NOT_RFC_5952 = re.compile(r"[A-F.]|(?:^|:)0[0-9a-f]")
 
 
 class _Subject(msgspec.Struct, gc=False):
@@ -157,3 +160,35 @@ class MbsKind(Kind[PcfMbsBinding]):
 
     def forbids(self, existing: PcfMbsBinding, new: PcfMbsBinding) -> dict[str, Any] | None:
         return present(pcfFqdn=existing.pcf_fqdn, pcfIpEndPoints=existing.pcf_ip_end_points)
+
+
+def check_host(name: str, pointer: str, strict: bool) -> None:
+    """Release 15 lets an FQDN be any string, and free5GC puts a URL there."""
+    if strict and name and not (len(name) <= 253 and _FQDN.fullmatch(name)):
+        raise incorrect(pointer, "must be a fully qualified domain name", mandatory=False)
+    if " " in name or not name.isprintable():
+        raise incorrect(pointer, "must be a host name", mandatory=False)
+
+
+def check_ipv6(
+    text: str, pointer: str, strict: bool, parse: Callable[[str], bytes] = terms.ipv6_prefix
+) -> None:
+    try:
+        parse(text)
+        if strict and _NOT_RFC_5952.search(text):
+            raise ValueError("must be in lower-case hexadecimal without leading zeros")
+    except ValueError as error:
+        mandatory = pointer.startswith(("/ipv6Prefix", "/mbsSessionId"))
+        raise incorrect(pointer, str(error), mandatory=mandatory) from None
+
+
+def check_end_points(points: Iterable[IpEndPoint], pointer: str, strict: bool) -> None:
+    for i, point in enumerate(points):
+        if point.ipv6_address:
+            check_ipv6(point.ipv6_address, f"{pointer}/{i}/ipv6Address", strict, terms.ipv6)
+
+
+def check_addressed(points: Sequence[IpEndPoint], pointer: str) -> None:
+    """For end points with no host name beside them, to which a port alone could belong."""
+    if points and not any(point.ipv4_address or point.ipv6_address for point in points):
+        raise incorrect(pointer, "must hold an ipv4Address or an ipv6Address, or come with an FQDN")

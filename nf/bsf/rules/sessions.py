@@ -6,13 +6,20 @@ from msgspec import UnsetType
 
 from nf.bsf.model import EXTENDED_SAME_PCF, MULTI_UE_ADDR, SAME_PCF, PcfBinding
 from nf.bsf.rules import terms
-from nf.bsf.rules.kinds import Kind, identities, overlap, present
-from nf.bsf.rules.spelling import check_addressed, check_end_points, check_host, check_ipv6
+from nf.bsf.rules.kinds import (
+    Kind,
+    check_addressed,
+    check_end_points,
+    check_host,
+    check_ipv6,
+    identities,
+    overlap,
+    present,
+)
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect, Replace
-from nf.sbi.features import parse_features
 from nf.sbi.problem import incorrect, missing
-from nf.sbi.types import Snssai
+from nf.sbi.types import Snssai, parse_features
 
 _ADDRESS_MEMBERS = frozenset(
     ("ipv4Addr", "ipDomain", "ipv6Prefix", "addIpv6Prefixes", "macAddr48", "addMacAddrs")

@@ -20,10 +20,9 @@ from nf.bsf.store.counts import Count
 from nf.bsf.store.keys import BUCKETS, LENGTHS
 from nf.sbi.problem import busy
 from nf.store.client import Store
-from nf.store.commands import Script, lua
+from nf.store.commands import Script, lua, pairs
 from nf.store.patterns.hashes import delete_if, deletion_if, swap
 from nf.store.patterns.scanning import START, Position, following, scan, scan_from
-from nf.store.replies import pairs
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command, Trip
 

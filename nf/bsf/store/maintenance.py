@@ -1,11 +1,14 @@
-"""Each PCF's last restart, and the clean-ups still to do."""
+"""What the BSF's background work has to do: clean-ups after PCFs, and the next sweep."""
 
+import time
+
+from nf.bsf.rules.record import token
 from nf.bsf.rules.staleness import Cleanup, unix_ms
-from nf.bsf.store.keys import CLEANUPS, RESTARTS
+from nf.bsf.store.keys import CLEANUPS, RESTARTS, SWEEP_WANTED, SWEPT
 from nf.store.client import Store
-from nf.store.commands import Script, lua
+from nf.store.commands import Script, lua, pairs
+from nf.store.patterns.full import write_anyway
 from nf.store.patterns.hashes import delete_if, entries
-from nf.store.replies import pairs
 from nf.store.servers.pipeline import Reply
 
 _RECOVERY = Script(lua(__file__, "recovery"))
@@ -43,3 +46,24 @@ class CleanupStore:
         await delete_if(
             self._store, CLEANUPS[cleanup.reason], cleanup.pcf_id.encode(), cleanup.stored
         )
+
+
+class SweepSchedule:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    async def last_finished(self) -> float:
+        return float(await self._store.read("GET", SWEPT) or 0)
+
+    def wish(self) -> Reply:
+        return write_anyway(self._store, "HSET", SWEEP_WANTED, "wish", token())
+
+    async def wished(self) -> bytes | None:
+        """The latest wish, if no sweep has begun and finished since."""
+        wish: bytes | None = await self._store.read("HGET", SWEEP_WANTED, "wish")
+        return wish
+
+    async def finish(self, wish: bytes | None) -> None:
+        await write_anyway(self._store, "SET", SWEPT, time.time())
+        if wish:
+            await delete_if(self._store, SWEEP_WANTED, b"wish", wish)

@@ -1,7 +1,15 @@
-"""Subscriptions in Redis, with the hints that lead to them and their rechecks."""
+"""Subscriptions in Redis, with the hints that lead to them and their rechecks.
 
+Most cores never subscribe to binding events, and their writes need not look for subscribers. A
+worker believes "nobody" for a moment after it has asked. A new subscription is acknowledged only
+when that moment has passed, so no change that follows it can go unreported.
+"""
+
+import asyncio
 import hashlib
 from collections.abc import AsyncIterator
+from math import inf
+from time import monotonic
 
 import msgspec
 
@@ -9,7 +17,6 @@ from nf.bsf.model import BsfSubscription
 from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.record import token
 from nf.bsf.rules.staleness import unix_ms
-from nf.bsf.store.audience import Audience
 from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, watchers_key
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
@@ -22,6 +29,8 @@ _CHANGE = Script(OUTBOX_LUA, lua(__file__, "subscription"))
 _RECHECK = Script(lua(__file__, "recheck"))
 
 decode_state = msgspec.json.Decoder(SubscriptionState).decode
+
+BELIEF_SECONDS = 0.03
 
 
 def read_watchers(supi: str) -> Command:
@@ -107,3 +116,29 @@ class SubscriptionStore:
 
     def end_recheck(self, name: bytes, mark: bytes) -> Reply:
         return delete_if(self._store, RECHECKS, name, mark)
+
+
+class Audience:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._ask_at = self._empty_until = -inf
+
+    def surely_empty(self) -> bool:
+        """Asks again early, so that steady traffic never waits for the answer."""
+        now = monotonic()
+        if now >= self._ask_at:
+            self._ask_at = now + BELIEF_SECONDS / 3
+            self._ask(now + BELIEF_SECONDS)
+        return now < self._empty_until
+
+    def _ask(self, until: float) -> None:
+        def learn(reply: Reply) -> None:
+            if not (reply.cancelled() or reply.exception() or reply.result()):
+                self._empty_until = until
+
+        self._store.read("EXISTS", SUBSCRIPTIONS).add_done_callback(learn)
+
+
+async def outlast_beliefs() -> None:
+    """Call when a subscription has been stored. A timer may fire a millisecond early."""
+    await asyncio.sleep(BELIEF_SECONDS + 0.002)

@@ -10,11 +10,11 @@ import click
 from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
 from nf.bdt.model.rates import rounded_rate
-from nf.bdt.procedures.load import LoadReport, LoadRow, TooFarError
+from nf.bdt.model.steps import Window
+from nf.bdt.procedures.load import LoadReport, LoadRow, TooFarError, window_between
 from nf.bdt.procedures.plan import AreaView, PlanReport
 from nf.bdt.service import Bdt
 from nf.cli.bdt import chart
-from nf.cli.bdt.window import STOP_HELP, parse_window, start_option
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
@@ -24,6 +24,11 @@ _FEW_CHARTS, _FEW_WEEKS, _MOST_SUMMED = 3, 8, 20
 _areas_option = click.option(
     "--area", "areas", multiple=True, metavar="NAME", help="Only this area; repeatable."
 )
+
+start_option = click.option(
+    "--start", default="now", metavar="TIME", help="RFC 3339, or from now: +2h [default: now]."
+)
+STOP_HELP = "RFC 3339, or from the start: +1h30m, +1d"
 
 
 @click.command()
@@ -169,3 +174,7 @@ def _print_summary(report: LoadReport) -> None:
 def _load_cell(load: Load) -> str:
     booked = chart.share(load) if load.share < 9 else rounded_rate(load.booked)
     return f"{booked} of {rounded_rate(load.capacity)}"
+
+
+def parse_window(start: str, stop: str) -> Window:
+    return window_between(start, stop, "--")

@@ -6,15 +6,15 @@ import click
 import msgspec
 
 from nf.base.errors import UserError
-from nf.base.names import id_in
+from nf.base.words import id_in
 from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import parse_places, places_in
 from nf.bdt.procedures.degradations import PlacedDegradation, Prospect
 from nf.bdt.service import Bdt
 from nf.bdt.settings import DEFAULT_AREA
+from nf.cli.bdt.capacity import STOP_HELP, parse_window, start_option
 from nf.cli.bdt.policies import warn_of_overbooked
-from nf.cli.bdt.window import STOP_HELP, parse_window, start_option
 from nf.cli.options import (
     audit_of,
     change_store,

@@ -1,13 +1,16 @@
-"""Agreeing on features with an AF, and on where its failure reports go."""
+"""Agreeing on features with an SMF or an AF, and on where an AF's failure reports go."""
 
 import logging
 
+import msgspec
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.pfd.model import AfFeature, PfdManagement, negotiate_with_af, wants_reports
-from nf.sbi.features import format_features
+from nf.sbi.body import explain
+from nf.sbi.problem import incorrect_query, invalid_query
+from nf.sbi.types import SupportedFeatures, format_features
 
 log = logging.getLogger(__name__)
 
@@ -33,3 +36,16 @@ def check_destination(current: PfdManagement, new: PfdManagement, guard: Guard) 
     if moved and wants_reports(new.supported_features or current.supported_features):
         guard.check_member(new.notification_destination, "/notificationDestination")
     return new
+
+
+def offered_features(query: dict[str, list[str]], parameter: str) -> str | None:
+    if not (values := query[parameter]):
+        return None
+    if len(set(values)) > 1:
+        reason = "is given more than once"
+        raise invalid_query(parameter, reason)
+    try:
+        offered: str = msgspec.convert(values[0], SupportedFeatures)
+    except msgspec.ValidationError as error:
+        raise incorrect_query(parameter, explain(error)[1]) from None
+    return offered

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.pfd.api.query import offered_features
+from nf.pfd.api.features import offered_features
 from nf.pfd.model import ApplicationForPfdRequest, Feature, Pfd, PfdDataForApp, negotiate
 from nf.pfd.rules.history import Entry, difference_from, revision_at, time_of
 from nf.pfd.rules.validation import visible
 from nf.pfd.store.applications import PfdStore
 from nf.sbi.body import decode
-from nf.sbi.features import format_features
-from nf.sbi.filters import listed, parameters
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, malformed
-from nf.sbi.types import format_date_time, format_time, member_time
+from nf.sbi.query import listed, parameters
+from nf.sbi.types import format_date_time, format_features, format_time, member_time
 
 _FEATURES = "supported-features"
 _IDS = "application-ids"

@@ -11,18 +11,17 @@ from msgspec.structs import replace
 from nf.notifier.guard import Guard
 from nf.ops.audit import Audit
 from nf.pfd.api import bodies
-from nf.pfd.api.features import agreed, check_destination
+from nf.pfd.api.features import agreed, check_destination, offered_features
 from nf.pfd.api.fetch import unknown_application
-from nf.pfd.api.query import offered_features
 from nf.pfd.model import PfdData, PfdManagement, PfdReport, negotiate_with_af
 from nf.pfd.procedures.transactions import DUPLICATED, Outcome, RefusedError, Transactions
 from nf.pfd.rules.history import Owner
 from nf.sbi.body import parse_json
-from nf.sbi.features import format_features
-from nf.sbi.filters import listed, parameters
 from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
 from nf.sbi.northbound import check_scs_as
+from nf.sbi.query import listed, parameters
 from nf.sbi.routing import Api, Handler, Route
+from nf.sbi.types import format_features
 from nf.store.client import Store
 from nf.store.steps import complete
 

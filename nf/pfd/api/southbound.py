@@ -7,9 +7,9 @@ from nf.pfd.api.fetch import Fetching
 from nf.pfd.model import PfdSubscription, SubscriptionRequest, negotiate
 from nf.pfd.procedures.subscriptions import Subscriptions
 from nf.sbi.body import decode
-from nf.sbi.features import format_features
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.routing import Api, Route
+from nf.sbi.types import format_features
 
 ROOT = "/nnef-pfdmanagement/v1"
 

@@ -1,4 +1,4 @@
-"""Characters that look like others, or like nothing."""
+"""Characters that look like others or like nothing, and the apostrophes that protect a cell."""
 
 import re
 import unicodedata
@@ -6,6 +6,13 @@ import unicodedata
 _ODD_SPACES = "\xa0\u1680\u202f\u205f\u3000" + "".join(map(chr, range(0x2000, 0x200B)))
 # Python counts these as printable: joiners, fillers, variation selectors and the blank of Braille.
 _BLANK = re.compile("[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180d\u2800\u3164\ufe00-\ufe0f\uffa0]")
+
+_FORMULA = r"=+@\uff1d\uff0b\uff0d\uff20-"
+# A spreadsheet would take such a cell for a formula, or we for a comment.
+_SPECIAL = re.compile(rf"'*[#{_FORMULA}]")
+# Where the list separator is a semicolon, a spreadsheet begins a cell after each, quoted or not.
+_BARE = re.compile(rf""";(?=[\s"']*[{_FORMULA}])""")
+_GUARDED = re.compile(rf""";'(?=[\s"']*[{_FORMULA}])""")
 
 
 def tidy(text: str) -> str:
@@ -26,3 +33,27 @@ def invisible(text: str) -> list[str]:
 def named(character: str) -> str:
     name = {"\n": "line break", "\t": "tab"}.get(character) or unicodedata.name(character, "")
     return f"U+{ord(character):04X}" + (f" ({name.lower()})" if name else "")
+
+
+def escape(value: str) -> str:
+    value = _BARE.sub(";'", value)
+    if _delicate(value):
+        return f"'{value}'"
+    return f"'{value}" if _SPECIAL.match(value) else value
+
+
+def unescape(cell: str) -> str:
+    """`cell` has been stripped of spaces."""
+    if "'" not in cell:
+        return tidy(cell)
+    if cell[0] == cell[-1] == "'" and _delicate(cell):
+        value = cell[1:-1]
+    else:
+        value = tidy(cell.removeprefix("'") if _SPECIAL.match(cell) else cell)
+    return _GUARDED.sub(";", value)
+
+
+def _delicate(text: str) -> bool:
+    """Whether reading would change it."""
+    inner = text.strip("'")
+    return inner != tidy(inner).strip()

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from nf.pfd.files.cells import escape, unescape
-from nf.pfd.files.characters import tidy
+from nf.pfd.files.characters import escape, tidy, unescape
 from nf.pfd.files.fields import Catalogue, Checker
 from nf.pfd.files.findings import FileError
 from nf.pfd.files.table import (

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from nf.pfd.files.archive import check_archive, merged_ranges, open_workbook, workbook_errors
-from nf.pfd.files.cells import unescape
+from nf.pfd.files.characters import unescape
 from nf.pfd.files.fields import Catalogue, Checker
 from nf.pfd.files.findings import FileError, Findings, shown
 from nf.pfd.files.table import (

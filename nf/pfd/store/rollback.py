@@ -8,11 +8,10 @@ import msgspec
 from nf.pfd.store.keys import KEY, KEYS, LOST, TAG, script
 from nf.pfd.store.subscriptions import Progress
 from nf.store.client import Store
-from nf.store.commands import Script, lua
+from nf.store.commands import Script, lua, pairs
 from nf.store.patterns.full import write_anyway
 from nf.store.patterns.hashes import pages
 from nf.store.patterns.rollback import WITNESS_LUA, Witness
-from nf.store.replies import pairs
 
 _FOLLOW = Script(WITNESS_LUA, lua(__file__, "follow"))
 _REWIND = script("rewind")

@@ -1,5 +1,6 @@
 """Leading each request of a session to the right peer (TS 29.513 clause 8)."""
 
+import asyncio
 import contextlib
 from math import inf
 
@@ -18,7 +19,6 @@ from nf.rx import model
 from nf.rx.model import Route
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.sending import Delivery
-from nf.rx.procedures.turns import Turns
 from nf.rx.rules import forwarding
 from nf.rx.rules.ue import binding_query
 from nf.rx.store.routes import Routes, decoded
@@ -27,6 +27,8 @@ from nf.store.steps import Steps
 
 # The STR of a redirected session passes us by, so its route would stay to the end of its life.
 _REDIRECTED_SECONDS = 3600
+
+_MOST_WAITING = 16
 
 
 def route_lifetime(settings: DiameterSettings) -> float:
@@ -198,3 +200,24 @@ class Routing:
 
     def _no_binding(self, reason: str) -> DiameterError:
         return DiameterError(self._settings.no_binding_result, reason)
+
+
+class Turns:
+    def __init__(self) -> None:
+        self._waiting: dict[bytes, list[asyncio.Future[None]]] = {}
+
+    def take(self, name: bytes) -> asyncio.Future[None] | None:
+        """What to wait for, if another request has the turn."""
+        if (queue := self._waiting.get(name)) is None:
+            self._waiting[name] = []
+            return None
+        if len(queue) >= _MOST_WAITING:
+            raise DiameterError(codes.TOO_BUSY, "too many requests of this session are waiting")
+        queue.append(asyncio.get_running_loop().create_future())
+        return queue[-1]
+
+    def pass_on(self, name: bytes) -> None:
+        if queue := self._waiting[name]:
+            queue.pop(0).set_result(None)
+        else:
+            del self._waiting[name]

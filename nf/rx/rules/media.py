@@ -1,11 +1,11 @@
 """The service information of an AAR (TS 29.214 clause 5.3), as N5 has it (TS 29.514 clause 5.6)."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from nf.diameter.message import Avps, DiameterError, name_of
 from nf.rx import model
 from nf.rx.model import Json
-from nf.rx.rules.hold import silent_directions
 from nf.sbi.body import merge_patch
 
 MAX_COMPONENTS = MAX_SUB_COMPONENTS = MAX_FLOWS = 16
@@ -25,6 +25,10 @@ _BANDWIDTHS = _MAXIMA | {
     "rrBw": model.RR_BANDWIDTH,
     "rsBw": model.RS_BANDWIDTH,
 }
+
+_PORT = re.compile(r"^m=\S+ ([0-9]+)", re.MULTILINE)
+_DIRECTION = re.compile(r"^a=(sendonly|recvonly|inactive)\s*$", re.MULTILINE)
+_UPLINK_PORT = re.compile(r"^permit in \S+ from \S+ ([0-9]+)")
 
 
 def updated(known: Json, request: Avps) -> Json:
@@ -194,3 +198,31 @@ def _present(**members: object) -> Json:
 
 def _invalid(reason: str) -> DiameterError:
     return DiameterError(model.INVALID_SERVICE_INFORMATION, reason)
+
+
+def silent_directions(codecs: Sequence[str], flows: Sequence[str]) -> list[str]:
+    """The directions that a call on hold has silenced: `Ul`, `Dl`, both or neither.
+
+    Kamailio shows a hold only in the SDP offer and answer, which `codecs` holds. A silent direction
+    needs no guaranteed bit rate. Its flows and its maximum stay, so a call whose resumption the AF
+    fails to report is not muted. Open5GS would also ignore a closed gate, and would not take back a
+    flow that had been removed.
+    """
+    ports = {_found(_UPLINK_PORT, flow) for flow in flows} - {""}
+    own = [sdp for sdp in codecs if _found(_PORT, sdp) in ports]
+    # Kamailio calls the callee's offer "uplink" too, so that word decides only between equal ports.
+    if len(own) > 1:
+        own = [sdp for sdp in own if sdp.startswith("uplink")]
+    if len(own) != 1 or len(codecs) != 2:
+        return []
+    ue, far = (_found(_DIRECTION, sdp) for sdp in sorted(codecs, key=own[0].__ne__))
+    ends = {"Ul": (ue, far), "Dl": (far, ue)}
+    return [
+        direction
+        for direction, (sender, receiver) in ends.items()
+        if sender in ("recvonly", "inactive") or receiver in ("sendonly", "inactive")
+    ]
+
+
+def _found(pattern: re.Pattern[str], text: str) -> str:
+    return match[1] if (match := pattern.search(text)) else ""

@@ -15,9 +15,8 @@ from nf.rx.model import Json, Translation
 from nf.rx.rules import media
 from nf.rx.rules.events import EVENTS, events_for
 from nf.rx.rules.ue import address_of
-from nf.sbi.features import format_features
 from nf.sbi.message import authority_of
-from nf.sbi.types import Model
+from nf.sbi.types import Model, format_features
 
 SCOPE = "npcf-policyauthorization"
 

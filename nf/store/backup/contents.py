@@ -5,7 +5,7 @@ import re
 import secrets
 from collections.abc import AsyncIterator, Iterable, Sequence
 
-from nf.store.backup.entries import LARGE, Entry, Group
+from nf.store.backup.file import LARGE, Entry, Group
 from nf.store.backup.snapshot import entries_in, pieces, read_small, read_together
 from nf.store.client import Store
 from nf.store.commands import Script, lua
@@ -13,7 +13,7 @@ from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.patterns.scanning import scan
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Argument
-from nf.store.version import FORMAT_KEY
+from nf.store.usability import FORMAT_KEY
 
 _WRITE = Script(lua(__file__, "write_keys"))
 _TAG = re.compile(rb"nf:\{[^}]+\}")

@@ -8,20 +8,35 @@ import gzip
 import time
 import zlib
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Literal
 
 import msgspec
 
 from nf import __version__
 from nf.base.errors import UserError
-from nf.store.backup.entries import Group
-from nf.store.version import FORMAT_VERSION
+from nf.store.usability import FORMAT_VERSION
+
+LARGE = 1000
+"""A key of more members than this is moved in pieces, so that Redis serves others in between."""
 
 BACKUP_VERSION = 1
 
 _MAGIC = "nf-cluster backup"
 _END = bytes(4)
 _MAX_FRAME = 1 << 30
+
+
+class Entry(msgspec.Struct, array_like=True):
+    """A key, or a part of a large one."""
+
+    key: bytes
+    kind: Literal["string", "hash", "set", "zset", "list"]
+    ttl: int
+    elements: list[bytes]
+
+
+Group = list[Entry]
+"""Entries of one slot, as they were at one instant. They are written in one step too."""
 
 _decode = msgspec.msgpack.Decoder(list[Group]).decode
 

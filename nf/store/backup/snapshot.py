@@ -6,11 +6,10 @@ from collections.abc import AsyncIterator, Sequence
 from itertools import chain
 from typing import Any
 
-from nf.store.backup.entries import LARGE, Entry, Group
+from nf.store.backup.file import LARGE, Entry, Group
 from nf.store.client import Store
-from nf.store.commands import Script, lua
+from nf.store.commands import Script, lua, pairs
 from nf.store.errors import ReplyError
-from nf.store.replies import pairs
 from nf.store.servers.pipeline import Reply
 from nf.store.servers.url import Address
 

@@ -3,8 +3,7 @@
 from collections.abc import AsyncIterator
 
 from nf.store.client import Store
-from nf.store.commands import Script, lua
-from nf.store.replies import pairs
+from nf.store.commands import Script, lua, pairs
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command
 

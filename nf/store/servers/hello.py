@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
+from nf.store.commands import pairs
 from nf.store.errors import ReplyError
-from nf.store.replies import pairs
 
 Ask = Callable[..., Awaitable[Any]]
 """Sends a command to one server, and gives the reply."""

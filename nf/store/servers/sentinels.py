@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from redis.asyncio.connection import AbstractConnection
 
+from nf.store.commands import pairs
 from nf.store.errors import StoreError
-from nf.store.replies import pairs
 from nf.store.servers.dial import Dialer, call, subscribe
 from nf.store.servers.epochs import View, address_in, agree, view_of
 from nf.store.servers.url import Address, StoreUrl, format_address

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from nf.base.errors import UnavailableError, UserError
 from nf.store.client import Store
+from nf.store.commands import pairs
 from nf.store.errors import ReplyError, StoreError
-from nf.store.replies import pairs
 from nf.store.servers.dial import call
 from nf.store.servers.epochs import address_in
 from nf.store.servers.hello import Ask, greet

@@ -9,7 +9,7 @@ from nf.bdt.service import build
 from nf.bdt.settings import BdtSettings
 from nf.http.client import Client
 from nf.notifier.guard import Guard
-from nf.ops.jobs import running
+from nf.ops.component import running
 from tests.bdt.consumer import (
     DEGRADATIONS,
     TWO_AREAS,

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from nf.bsf.procedures.expiry import remove_expired
+from nf.bsf.procedures.subscriptions import remove_expired
 from nf.bsf.rules.record import now_ms
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
@@ -43,8 +43,8 @@ def subscriptions(store):
 @pytest.fixture
 def two_hours_pass(monkeypatch):
     def skip():
-        for module in ("rules", "procedures"):
-            monkeypatch.setattr(f"nf.bsf.{module}.expiry.now_ms", lambda: now_ms() + 2000 * HOUR)
+        for module in ("rules.expiry", "procedures.subscriptions"):
+            monkeypatch.setattr(f"nf.bsf.{module}.now_ms", lambda: now_ms() + 2000 * HOUR)
 
     return skip
 

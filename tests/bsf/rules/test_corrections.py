@@ -2,8 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nf.bsf.model import BsfSubscription
-from nf.bsf.rules.corrections import corrections
-from nf.bsf.rules.events import EVENTS, Seen, events_between
+from nf.bsf.rules.events import EVENTS, Seen, corrections, events_between
 
 PAIRS = [{"dnn": dnn, "snssai": {"sst": 1}} for dnn in ("ims", "internet")]
 BINDINGS = {

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nf.base.errors import UnavailableError
-from nf.base.names import id_in
-from nf.base.words import counted, listed
+from nf.base.words import counted, id_in, listed
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import Advance, FoundBinding, Search
 from nf.bsf.procedures.registry import Registry

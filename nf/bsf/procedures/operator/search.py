@@ -10,8 +10,8 @@ from typing import Any
 import msgspec
 
 from nf.base.errors import NotFoundError
-from nf.base.names import id_in
 from nf.base.paging import Page, unknown_cursor
+from nf.base.words import id_in
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.rules import terms

@@ -12,8 +12,8 @@ import msgspec
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, UnansweredError
 from nf.http.client import ClientError, Credentials, NotConnectedError
+from nf.notifier.delivery import Poster, is_downgrade
 from nf.notifier.guard import ForbiddenTargetError, Guard
-from nf.notifier.posting import Poster, is_downgrade
 from nf.notifier.producer import Delivery
 from nf.rx.model import Json
 from nf.rx.rules import n5

@@ -4,14 +4,19 @@ Those two are in different slots. The duty is recorded before the route names th
 put off only after the route has been, so a fault in between deletes too early and never too late.
 """
 
+import asyncio
 from collections.abc import Callable
+from typing import NoReturn
 
 from msgspec.structs import replace
 
+from nf.notifier.producer import Delivery
 from nf.rx.model import Route, Translation
+from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.rules.forwarding import unknown_session
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
+from nf.sbi.message import Response
 
 # After an ASR the AF sends an STR. If it does not, the session ends anyway.
 _STR_SECONDS = 30
@@ -121,3 +126,27 @@ def _own(route: Route | None, session: Translation) -> Translation | None:
 
 def _ended(session: Translation) -> Translation:
     return replace(session, phase="ended", information={}, removals={})
+
+
+class Deletions:
+    def __init__(self, sessions: AppSessions, pcf: PcfClient) -> None:
+        self.outbox = sessions.outbox
+        self._sessions = sessions
+        self._pcf = pcf
+
+    async def keep_expiring(self) -> NoReturn:
+        while True:
+            if not await self._sessions.end_expired():
+                await asyncio.sleep(1)
+
+    async def prepare(self, subscription: str) -> Delivery | None:
+        ended = await self._sessions.ended(subscription)
+        return self._pcf.deletion(ended[1], ended[0]) if ended else None
+
+    async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
+        await self._sessions.forget(subscription, delivery.receipt)
+        return False
+
+    async def drop(self, subscription: str) -> None:
+        if ended := await self._sessions.ended(subscription):
+            await self._sessions.forget(subscription, ended[0])
