@@ -18,13 +18,13 @@ from nf.http.client import Client, Credentials, no_credentials
 from nf.http.dispatch import Dispatcher
 from nf.http.server import serving
 from nf.notifier import runner
-from nf.notifier.delivery import Courier, Poster
+from nf.notifier.delivery import Deliverer, Poster
 from nf.notifier.guard import Guard
 from nf.notifier.scp import Scp
 from nf.nrf.address import advertised_root
 from nf.nrf.client import NrfClient
 from nf.nrf.credentials import TokenFetcher
-from nf.nrf.service import Membership
+from nf.nrf.service import NrfService
 from nf.nrf.state import Identity, Names
 from nf.ops.component import Component, Job, running
 from nf.pfd import service as pfd
@@ -123,9 +123,9 @@ class App:
             tap=self.tracer.rx_messages,
         )
 
-    def _membership(self, services: list[Component]) -> Membership:
+    def _membership(self, services: list[Component]) -> NrfService:
         settings = self.settings
-        return Membership(
+        return NrfService(
             settings.nrf,
             self.store,
             self._nrf_client,
@@ -193,7 +193,7 @@ class App:
 
     async def notify(self) -> None:
         settings = self.settings.notifier
-        courier = Courier(
+        deliverer = Deliverer(
             settings,
             self._callbacks,
             self._guard,
@@ -202,7 +202,7 @@ class App:
             tap=self.tracer.notifications,
         )
         async with running(self._notifier_jobs):
-            await runner.run_notifier(self.store, self.producers, courier, settings)
+            await runner.run_notifier(self.store, self.producers, deliverer, settings)
 
     async def close(self) -> None:
         await self._client.close()

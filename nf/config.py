@@ -124,7 +124,7 @@ def check_files(settings: Settings) -> None:
                     raise UserError(f"{section}.{name}: {reason}") from None
 
 
-def doubts(settings: Settings) -> list[str]:
+def warnings_about(settings: Settings) -> list[str]:
     """What is allowed, but more often a slip."""
     found = []
     if settings.oauth2.issuer and not settings.oauth2.public_key_file:

@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 
 from msgspec.structs import replace
 
-from nf.admin.inventory import Holdings
+from nf.admin.inventory import Inventory
 from nf.admin.services import SERVICES, census
 from nf.base.errors import UserError
 from nf.bdt.store import keys as bdt
@@ -39,11 +39,11 @@ def patient(settings: Settings) -> Settings:
     return replace(settings, redis=replace(settings.redis, timeout=_TIMEOUT))
 
 
-async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> Holdings:
+async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> Inventory:
     outboxes = [key for name in (*SERVICES, rx.TAG) for key in outbox_keys(name)]
     outboxes += (*pfd.REPORT_KEYS, *outbox_keys(bdt.AF_OUTBOX, bdt.TAG))
     outboxes += (rx.APP_SESSIONS, rx.EXPIRIES)
-    writer, saved = BackupWriter(output), Holdings()
+    writer, saved = BackupWriter(output), Inventory()
     async for groups in contents.read_all(store, outboxes):
         writer.add(groups)
         advance(saved.add(groups))
@@ -51,9 +51,9 @@ async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> Hol
     return saved
 
 
-def check_backup(file: IO[bytes], name: str, advance: Advance) -> Holdings:
+def check_backup(file: IO[bytes], name: str, advance: Advance) -> Inventory:
     """Raises UserError unless the file is a whole backup."""
-    held = Holdings()
+    held = Inventory()
     for groups in read_backup(file, name):
         advance(held.add(groups))
     return held
@@ -88,15 +88,15 @@ class Restore:
         async with beginning_restore(store, in_use=watched):
             # What subscribers have been told is known only until it is erased.
             await Pfdf(self._settings.pfd, store).before_restore()
-            await self._bsf.notifications.doubt_all()
+            await self._bsf.notifications.prepare_corrections()
         await audit.record("restore", f"began to restore {what}")
 
     async def load(self, file: IO[bytes], name: str, advance: Advance) -> None:
         await contents.erase(self._store)
         for groups in read_backup(file, name):
             await contents.write(self._store, groups)
-            advance(Holdings().add(groups))
-        await self._bsf.notifications.doubt_all()
+            advance(Inventory().add(groups))
+        await self._bsf.notifications.prepare_corrections()
 
     async def index(self, advance: Advance) -> None:
         await self._bsf.sweep().run(visited=advance)
@@ -122,7 +122,7 @@ def holds_data(file: str) -> bool:
         return False
     with _naming(file), Path(file).open("rb") as existing:
         try:
-            return is_backup(existing) and any(map(Holdings().add, read_backup(existing, file)))
+            return is_backup(existing) and any(map(Inventory().add, read_backup(existing, file)))
         except DamagedError:
             return False
         except UserError:

@@ -20,7 +20,7 @@ class Desk:
         self.bdt = Bdt(settings.bdt, store)
         self.rx = RxStatus(store)
         # A status report makes its store disregard a restore, which nothing else here may do.
-        self._onlooker = Store(store.url, settings.redis, mark=False)
+        self._onlooker = Store(store.url, settings.redis, record_format=False)
 
     async def status(self) -> StatusReport:
         await self._onlooker.open()

@@ -41,7 +41,7 @@ def in_words(counts: Mapping[str, int]) -> str:
     return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
 
 
-class Holdings:
+class Inventory:
     def __init__(self) -> None:
         self.entries = 0
         self.counts = dict.fromkeys([*_BUCKETS.values(), *_HASHES.values()], 0)

@@ -14,7 +14,7 @@ from nf.admin.services import SERVICES
 from nf.admin.status import StatusDocument
 from nf.admin.subscribers import SubscriberHealth
 from nf.admin.switchover import SwitchoverDocument, replace_primary
-from nf.admin.ues import dossier
+from nf.admin.ues import ue_details
 from nf.base.errors import UserError
 from nf.base.paging import Page, page_of
 from nf.bdt.api import admin as bdt
@@ -32,7 +32,7 @@ from nf.pfd.api import admin as pfd
 from nf.rx.procedures.status import RxSession
 from nf.sbi.message import Request
 from nf.sbi.routing import confirming
-from nf.trace.client import following
+from nf.trace.client import follow
 from nf.trace.messages import Event
 
 _Service = Literal["bsf", "pfd", "bdt"] | None
@@ -125,9 +125,9 @@ def _looking(desk: Desk) -> Operations:
         """Listen to all replicas for a while, or until `limit` events have matched."""
         check_same_site(request)
         wanted = bsf.criteria(query)
-        async with following(store, desk.bsf.search, wanted, errors=query.errors) as follower:
-            traced = Traced(follower.processes, [], [])
-            async for message in follower.during(query.seconds):
+        async with follow(store, desk.bsf.search, wanted, errors=query.errors) as client:
+            traced = Traced(client.processes, [], [])
+            async for message in client.during(query.seconds):
                 if isinstance(message, Event):
                     traced.events.append(message)
                 else:
@@ -141,7 +141,7 @@ def _looking(desk: Desk) -> Operations:
         """List the Rx sessions of one UE. They come on one page."""
         if not (wanted := bsf.criteria(query)).names_ue:
             raise UserError("give address, supi or gpsi")
-        return Page((await dossier(desk, wanted)).rx_sessions, None)
+        return Page((await ue_details(desk, wanted)).rx_sessions, None)
 
     @found.get("/subscriptions")
     async def list_subscriptions(query: OfService) -> Page[SubscriberHealth]:

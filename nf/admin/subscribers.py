@@ -11,11 +11,11 @@ from nf.base.errors import NotFoundError
 from nf.base.words import id_in
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.service import Bdt
-from nf.bdt.store.policies import Shelf
+from nf.bdt.store.policies import PolicyGroup
 from nf.bsf.model import BsfSubscription
 from nf.bsf.service import Bsf
 from nf.config import Settings
-from nf.notifier.outbox import Standing
+from nf.notifier.outbox import DeliveryState
 from nf.notifier.producer import Producer
 from nf.ops.audit import Audit
 from nf.pfd.procedures.notifications import ChangeNotifications
@@ -108,7 +108,7 @@ def _audiences(settings: Settings, store: Store, services: Sequence[str]) -> lis
 
     unwarned: set[str] = set()
 
-    async def warned(shelf: Shelf) -> AsyncIterator[tuple[str, str]]:
+    async def warned(shelf: PolicyGroup) -> AsyncIterator[tuple[str, str]]:
         async for policy in policies.policies(shelf):
             if policy.notif_uri:
                 if not policy.wants_warnings:
@@ -130,15 +130,17 @@ async def _rows(audience: _Audience, found: Sequence[tuple[str, str]]) -> list[S
     rows: list[SubscriberHealth] = []
     for start in range(0, len(found), _BATCH):
         batch = found[start : start + _BATCH]
-        standings = await audience.producer.outbox.standings([name for name, _ in batch])
-        rows += (_row(audience, *e, s) for e, s in zip(batch, standings, strict=True))
+        delivery_states = await audience.producer.outbox.delivery_states(
+            [name for name, _ in batch]
+        )
+        rows += (_row(audience, *e, s) for e, s in zip(batch, delivery_states, strict=True))
     return rows
 
 
-def _row(audience: _Audience, name: str, uri: str, standing: Standing) -> SubscriberHealth:
-    health = standing.health
-    state = "failing" if health.failures else "waiting" if standing.waiting_since else "current"
-    waiting, delivered = map(_seconds_since, (standing.waiting_since, health.delivered_at))
+def _row(audience: _Audience, name: str, uri: str, delivery: DeliveryState) -> SubscriberHealth:
+    health = delivery.health
+    state = "failing" if health.failures else "waiting" if delivery.waiting_since else "current"
+    waiting, delivered = map(_seconds_since, (delivery.waiting_since, health.delivered_at))
     error, active = health.error or None, name not in audience.inactive
     return SubscriberHealth(
         audience.service, name, uri, state, waiting, delivered, health.failures, error, active

@@ -21,7 +21,7 @@ _LABELLED = re.compile(r"(address|subnet|supi|gpsi|pcf)(?::\s*|\s+)(.+)", re.IGN
 
 
 @dataclass(frozen=True, slots=True)
-class Dossier:
+class UeDetails:
     subscriptions: list[tuple[SubscriberHealth, BsfSubscription]]
     rx_sessions: list[RxSession]
 
@@ -71,14 +71,14 @@ async def look_up(
     return meanings[0], page
 
 
-async def dossier(desk: Desk, wanted: Criteria) -> Dossier:
+async def ue_details(desk: Desk, wanted: Criteria) -> UeDetails:
     """Of the UE that `wanted` names, or that its bindings do."""
     bindings = (await desk.bsf.search.page(wanted, _MOST_BINDINGS, "")).items
     supis = dict.fromkeys(filter(None, (*wanted.supis, *(b.identity("supi") for b in bindings))))
     others = [name for b in bindings for name in (b.identity("gpsi"), *b.addresses) if name]
     if term := wanted.address_term:
         others.append(terms.written(term))
-    return Dossier(
+    return UeDetails(
         [each for supi in supis for each in await subscribers_to(desk.bsf, supi)],
         await desk.rx.sessions_of([*supis, *wanted.gpsis, *others]),
     )

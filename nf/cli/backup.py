@@ -20,7 +20,7 @@ from nf.admin.backup import (
     replacing,
     write_backup,
 )
-from nf.admin.inventory import Holdings, in_words
+from nf.admin.inventory import Inventory, in_words
 from nf.base.errors import UnavailableError, UserError
 from nf.base.logs import printable
 from nf.cli.options import (
@@ -60,7 +60,7 @@ def backup(settings: Settings, file: str, as_json: bool) -> None:
     if not piped:
         check_target(file)
 
-    async def write(store: Store) -> Holdings:
+    async def write(store: Store) -> Inventory:
         target = _standard_output() if piped else replacing(file)
         with target as output, Progress("items saved") as progress:
             saved = await write_backup(store, output, progress.add)
@@ -156,7 +156,7 @@ def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
 
 
 async def _load(
-    settings: Settings, store: Store, source: IO[bytes], name: str, held: Holdings, overwrite: bool
+    settings: Settings, store: Store, source: IO[bytes], name: str, held: Inventory, overwrite: bool
 ) -> Occupancy:
     steps, location = Restore(settings, store), settings.redis.location
     before = await steps.occupancy()

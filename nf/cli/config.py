@@ -14,7 +14,7 @@ from nf.base.errors import UserError
 from nf.cli.examples import packaged, write_new
 from nf.cli.options import FILE, json_option, not_empty, with_settings
 from nf.cli.terminal.output import print_json, print_line, print_warning, working
-from nf.config import Settings, check_files, doubts, masked
+from nf.config import Settings, check_files, masked, warnings_about
 
 _CORES = ("open5gs", "free5gc", "none")
 
@@ -59,8 +59,8 @@ def check(settings: Settings) -> None:
     check_files(settings)
     with working("Checking the settings"):
         uvloop.run(assemble())
-    for doubt in doubts(settings):
-        print_warning(doubt)
+    for warning in warnings_about(settings):
+        print_warning(warning)
     if not (click.get_current_context().params["config_file"] or os.environ.get("NF_CONFIG")):
         print_warning("no settings file was read: name yours with --config FILE")
     print_line("The settings are valid.")

@@ -116,7 +116,7 @@ def with_store(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
 
     A missing one is an error, so that a typing slip is noticed.
     """
-    return _run(settings, visit_store_url(settings.redis, create=False), work, mark=False)
+    return _run(settings, visit_store_url(settings.redis, create=False), work, record_format=False)
 
 
 def change_store(
@@ -148,7 +148,7 @@ def change_store(
             print_warning(f"{redis.location} holds no data of nf; is it the right store?")
 
     place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
-    return _run(settings, place, work, mark=create and not dry_run, first=note_if_new)
+    return _run(settings, place, work, record_format=create and not dry_run, first=note_if_new)
 
 
 def _run(
@@ -156,11 +156,14 @@ def _run(
     place: AbstractAsyncContextManager[str],
     work: Callable[[Store], Awaitable[T]],
     *,
-    mark: bool,
+    record_format: bool,
     first: Callable[[Store], Awaitable[None]] | None = None,
 ) -> T:
     async def run() -> T:
-        async with place as url, connected(url, settings.redis, mark=mark) as store:
+        async with (
+            place as url,
+            connected(url, settings.redis, record_format=record_format) as store,
+        ):
             if first:
                 await first(store)
             await store.open()

@@ -19,7 +19,7 @@ from nf.config import Settings
 from nf.ops.times import parse_seconds
 from nf.store.opening import connected
 from nf.store.servers.embedded import running_url
-from nf.trace.client import following
+from nf.trace.client import follow
 from nf.trace.messages import Event, Notice
 
 
@@ -52,15 +52,15 @@ async def _trace(
         loop.add_signal_handler(number, task.cancel if task else loop.stop)
     with contextlib.suppress(asyncio.CancelledError):
         async with (
-            connected(url, settings.redis, mark=False) as store,
-            following(store, Bsf(settings.bsf, store).search, wanted, errors=errors) as follower,
+            connected(url, settings.redis, record_format=False) as store,
+            follow(store, Bsf(settings.bsf, store).search, wanted, errors=errors) as client,
         ):
-            if not follower.processes:
+            if not client.processes:
                 print_warning("no replica answers; one that starts will be traced")
-            processes = counted(follower.processes, "process", "processes")
+            processes = counted(client.processes, "process", "processes")
             ending = "Press Ctrl-C to stop" if math.isinf(seconds) else "It stops by itself"
             print_line(f"Tracing in {processes}. {ending}.", err=True)
-            async for message in follower.during(seconds):
+            async for message in client.during(seconds):
                 _print(message, as_json)
 
 

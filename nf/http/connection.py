@@ -18,7 +18,7 @@ class Connection(Protocol):
 
 
 @dataclass(slots=True)
-class Site:
+class ServerState:
     """Shared by the connections of one listener."""
 
     dispatcher: Dispatcher

@@ -14,7 +14,7 @@ from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpVersion11, 
 from aiohttp.http_exceptions import LineTooLong
 
 from nf.http import metrics
-from nf.http.connection import Site
+from nf.http.connection import ServerState
 from nf.sbi.message import Headers, Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, malformed, too_large, too_long, too_slow
 from nf.store.steps import advance
@@ -46,16 +46,16 @@ class Http1Connection(asyncio.Protocol):
 
     _transport: asyncio.Transport
 
-    def __init__(self, site: Site, origin: Origin) -> None:
-        self._site = site
-        self._settings = site.settings
+    def __init__(self, server: ServerState, origin: Origin) -> None:
+        self._server = server
+        self._settings = server.settings
         self._origin = origin
         self._loop = loop = asyncio.get_running_loop()
         self._parser = HttpRequestParser(
             _Unthrottled(loop),
             loop,
             _PIECE_BYTES,
-            max_line_size=longest_line(site.settings.max_uri_bytes),
+            max_line_size=longest_line(server.settings.max_uri_bytes),
             max_field_size=MAX_FIELD_BYTES,
             auto_decompress=False,
         )
@@ -79,7 +79,7 @@ class Http1Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._closed = True
-        self._site.connections.pop(self, None)
+        self._server.connections.pop(self, None)
         metrics.CONNECTIONS.labels("http1").dec()
 
     def data_received(self, data: bytes) -> None:
@@ -126,7 +126,7 @@ class Http1Connection(asyncio.Protocol):
                 if request := self._next_request():
                     self._working, self._arriving = True, None
                     message = self._parsed.popleft()[0]
-                    advance(self._site.dispatcher.serve(request, self._respond, message))
+                    advance(self._server.dispatcher.serve(request, self._respond, message))
             except (HttpProcessingError, ValueError) as error:
                 self._refuse(unparsable(error, self._settings.max_uri_bytes))
             except Problem as problem:
@@ -183,7 +183,7 @@ class Http1Connection(asyncio.Protocol):
             self._loop.call_soon(self._proceed)
 
     def _refuse(self, problem: Problem) -> None:
-        self._write(self._site.dispatcher.refuse(problem, self._upload), _CLOSE, True)
+        self._write(self._server.dispatcher.refuse(problem, self._upload), _CLOSE, True)
         self._close(linger=True)
 
     def _write(self, response: Response, connection: bytes, with_body: bool) -> None:

@@ -9,7 +9,7 @@ import msgspec
 import ngh2
 
 from nf.http import metrics
-from nf.http.connection import Site
+from nf.http.connection import ServerState
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, busy, too_large, too_slow
 from nf.store.steps import advance
@@ -36,10 +36,10 @@ class _Upload(msgspec.Struct, gc=False):
 class Http2Connection(asyncio.Protocol):
     _transport: asyncio.Transport
 
-    def __init__(self, site: Site, origin: Origin) -> None:
-        self._site = site
-        self._settings = site.settings
-        self._dispatcher = site.dispatcher
+    def __init__(self, server: ServerState, origin: Origin) -> None:
+        self._server = server
+        self._settings = server.settings
+        self._dispatcher = server.dispatcher
         self._origin = origin
         self._loop = asyncio.get_running_loop()
         self._h2 = ngh2.Connection(ngh2.Role.SERVER)
@@ -66,7 +66,7 @@ class Http2Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._closed = True
-        self._site.connections.pop(self, None)
+        self._server.connections.pop(self, None)
         metrics.CONNECTIONS.labels("http2").dec()
 
     def data_received(self, data: bytes) -> None:

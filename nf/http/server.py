@@ -11,7 +11,7 @@ from time import monotonic
 from typing import cast
 
 from nf.http import metrics
-from nf.http.connection import Site
+from nf.http.connection import ServerState
 from nf.http.dispatch import Dispatcher
 from nf.http.http1 import Http1Connection
 from nf.http.http2 import PREFACE, Http2Connection
@@ -31,48 +31,48 @@ async def serving(
     tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[None]:
     """Serves until the block ends, then drains."""
-    site = Site(dispatcher, settings)
+    state = ServerState(dispatcher, settings)
     metrics.IN_FLIGHT.set_function(lambda: dispatcher.in_flight)
     server = await asyncio.get_running_loop().create_server(
-        lambda: _Newcomer(site),
+        lambda: _Newcomer(state),
         sock=listener,
         backlog=BACKLOG,
         ssl=tls,
         ssl_handshake_timeout=settings.request_timeout if tls else None,
     )
     tasks = [
-        asyncio.create_task(_inspect(site)),
+        asyncio.create_task(_inspect(state)),
         asyncio.create_task(dispatcher.overload.keep_pulse()),
     ]
     try:
         yield
     finally:
         server.close()
-        await _drain(site)
+        await _drain(state)
         for task in tasks:
             task.cancel()
 
 
-async def _inspect(site: Site) -> None:
+async def _inspect(state: ServerState) -> None:
     while True:
         await asyncio.sleep(_INSPECT_INTERVAL)
         now = monotonic()
-        for connection, retirement in list(site.connections.items()):
+        for connection, retirement in list(state.connections.items()):
             if now >= retirement:
-                site.connections[connection] = math.inf
+                state.connections[connection] = math.inf
                 metrics.CONNECTIONS_ENDED.labels("age").inc()
                 connection.retire()
             connection.inspect(now)
 
 
-async def _drain(site: Site) -> None:
-    deadline = monotonic() + site.settings.drain_timeout
+async def _drain(state: ServerState) -> None:
+    deadline = monotonic() + state.settings.drain_timeout
     await asyncio.sleep(0.01)  # Connections just accepted have yet to announce themselves.
-    while (site.connections or site.dispatcher.in_flight) and monotonic() < deadline:
-        for connection in list(site.connections):
+    while (state.connections or state.dispatcher.in_flight) and monotonic() < deadline:
+        for connection in list(state.connections):
             connection.retire()
         await asyncio.sleep(0.02)
-    for connection in list(site.connections):
+    for connection in list(state.connections):
         connection.abort()
 
 
@@ -81,39 +81,39 @@ class _Newcomer(asyncio.Protocol):
 
     _transport: asyncio.Transport
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, state: ServerState) -> None:
+        self._state = state
         self._seen = b""
         self._opened = monotonic()
-        self._deadline = self._opened + site.settings.request_timeout
+        self._deadline = self._opened + state.settings.request_timeout
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        if len(self._site.connections) >= self._site.settings.max_connections:
+        if len(self._state.connections) >= self._state.settings.max_connections:
             metrics.CONNECTIONS_ENDED.labels("limit").inc()
             self.abort()
         else:
-            self._site.connections[self] = math.inf
+            self._state.connections[self] = math.inf
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._site.connections.pop(self, None)
+        self._state.connections.pop(self, None)
 
     def data_received(self, data: bytes) -> None:
         self._seen += data
         if len(self._seen) < len(PREFACE) and PREFACE.startswith(self._seen):
             return
-        site, transport = self._site, self._transport
+        state, transport = self._state, self._transport
         origin = Origin(
             "https" if transport.get_extra_info("ssl_object") else "http",
             authority_of(*transport.get_extra_info("sockname")[:2]),
-            site.settings.api_root.rstrip("/"),
+            state.settings.api_root.rstrip("/"),
             (transport.get_extra_info("peername") or [""])[0].removeprefix("::ffff:"),
         )
         kind = Http2Connection if self._seen.startswith(PREFACE) else Http1Connection
-        connection = kind(site, origin)
-        lifetime = site.settings.max_connection_age * random.uniform(0.8, 1.2) or math.inf
-        site.connections.pop(self, None)
-        site.connections[connection] = self._opened + lifetime
+        connection = kind(state, origin)
+        lifetime = state.settings.max_connection_age * random.uniform(0.8, 1.2) or math.inf
+        state.connections.pop(self, None)
+        state.connections[connection] = self._opened + lifetime
         transport.set_protocol(connection)
         connection.connection_made(transport)
         connection.data_received(self._seen)

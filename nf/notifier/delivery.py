@@ -38,7 +38,7 @@ class Attempt(NamedTuple):
     seconds: float
 
 
-class Courier:
+class Deliverer:
     def __init__(
         self,
         settings: NotifierSettings,

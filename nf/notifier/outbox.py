@@ -41,7 +41,7 @@ class Claim:
 
 
 @dataclass(frozen=True, slots=True)
-class Standing:
+class DeliveryState:
     health: Health
     waiting_since: int
     """When its oldest undelivered change was made; 0 if it is up to date."""
@@ -107,7 +107,7 @@ class Outbox:
         )
         return count, max(0.0, int(seconds) + int(micros) / 1e6 - float(oldest[1]) / 1000)
 
-    async def standings(self, subscriptions: Sequence[str]) -> list[Standing]:
+    async def delivery_states(self, subscriptions: Sequence[str]) -> list[DeliveryState]:
         if not subscriptions:
             return []
         healths, waits = await asyncio.gather(
@@ -115,7 +115,7 @@ class Outbox:
             self._store.read("ZMSCORE", self.keys[1], *subscriptions),
         )
         return [
-            Standing(_health(health), int(float(since or 0)))
+            DeliveryState(_health(health), int(float(since or 0)))
             for health, since in zip(healths, waits, strict=True)
         ]
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
 from nf.notifier import metrics
-from nf.notifier.delivery import Courier
+from nf.notifier.delivery import Deliverer
 from nf.notifier.outbox import CHANNEL, Claim
 from nf.notifier.producer import Producer
 from nf.notifier.settings import NotifierSettings
@@ -25,9 +25,9 @@ _MAX_UNDER_WAY = 16384
 
 
 async def run_notifier(
-    store: Store, producers: Sequence[Producer], courier: Courier, settings: NotifierSettings
+    store: Store, producers: Sequence[Producer], deliverer: Deliverer, settings: NotifierSettings
 ) -> NoReturn:
-    lanes = [_Lane(producer, courier, settings) for producer in producers]
+    lanes = [_Lane(producer, deliverer, settings) for producer in producers]
     message = asyncio.Event()
     async with asyncio.TaskGroup() as group:
         group.create_task(listen(store, CHANNEL, lambda _: message.set()))
@@ -52,11 +52,13 @@ async def refresh_gauges(producers: Sequence[Producer]) -> None:
 class _Lane:
     """The deliveries of one producer."""
 
-    def __init__(self, producer: Producer, courier: Courier, settings: NotifierSettings) -> None:
+    def __init__(
+        self, producer: Producer, deliverer: Deliverer, settings: NotifierSettings
+    ) -> None:
         self.wake = asyncio.Event()
         self._producer = producer
         self._outbox = producer.outbox
-        self._courier = courier
+        self._deliverer = deliverer
         self._settings = settings
         self._running: dict[asyncio.Task[None], Claim] = {}
         self._slots: set[asyncio.Task[None]] = set()
@@ -117,7 +119,7 @@ class _Lane:
     async def _deliver(self, claim: Claim) -> None:
         # After either failure the lease runs out, and the subscription is tried again.
         try:
-            await self._courier.deliver(self._producer, claim)
+            await self._deliverer.deliver(self._producer, claim)
         except StoreError as error:
             log.debug("a delivery lost the store", extra={"reason": str(error)})
         except Exception:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from nf.nrf.registration import BEATS_PER_TIMER
-from nf.nrf.state import Identity, Standing, read_state
+from nf.nrf.state import Identity, ProfileState, read_state
 from nf.store.client import Store
 from nf.store.data_loss import recovered_at
 from nf.store.errors import StoreError
@@ -24,7 +24,7 @@ class Mandate:
     instance_ids: dict[str, str]
     withdrawn: bool
     recovered: float
-    standings: dict[str, Standing] = field(compare=False)
+    standings: dict[str, ProfileState] = field(compare=False)
 
 
 class Leadership:

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
-from nf.nrf.state import Standing, write_standing
+from nf.nrf.state import ProfileState, write_standing
 from nf.store.client import Store
 from nf.store.errors import StoreError
 
@@ -35,7 +35,7 @@ class Registration:
         store: Store,
         nrf: Management,
         profile: Callable[[], dict[str, Any]],
-        before: Standing | None,
+        before: ProfileState | None,
     ) -> None:
         """`before` is what the last leader left in the store."""
         self._store = store
@@ -43,7 +43,7 @@ class Registration:
         self._profile = profile
         first = profile()
         self._proposed_timer: int = first["heartBeatTimer"]
-        self._blank = Standing(first["nfType"], first["nfInstanceId"])
+        self._blank = ProfileState(first["nfType"], first["nfInstanceId"])
         self.standing = before if before and before.digest == _digest(first) else self._blank
 
     async def keep(self) -> NoReturn:
@@ -53,7 +53,7 @@ class Registration:
         """`nf nrf deregister` has done this too, but a registration of ours may have crossed it."""
         await self._repeat(self._withdraw)
 
-    async def _repeat(self, step: Callable[[], Awaitable[Standing]]) -> NoReturn:
+    async def _repeat(self, step: Callable[[], Awaitable[ProfileState]]) -> NoReturn:
         reported = monotonic()
         while True:
             started, failed = monotonic(), False
@@ -71,7 +71,7 @@ class Registration:
             pause = min(timer / BEATS_PER_TIMER, _RETRY_PAUSE if failed else _LONGEST_PAUSE)
             await asyncio.sleep(started + pause - monotonic())
 
-    async def _renew(self) -> Standing:
+    async def _renew(self) -> ProfileState:
         profile = self._profile()
         digest = _digest(profile)
         if self.standing.digest == digest:
@@ -91,7 +91,7 @@ class Registration:
         self._log(logging.INFO, "registered with the NRF")
         return replace(self._blank, digest=digest, heartbeat=timer, since=time(), valid_for=timer)
 
-    async def _withdraw(self) -> Standing:
+    async def _withdraw(self) -> ProfileState:
         if self.standing.error != _WITHDRAWN:
             try:
                 await self._nrf.deregister(self.standing.instance_id)

@@ -26,7 +26,7 @@ from nf.store.client import Store
 log = logging.getLogger(__name__)
 
 
-class Membership:
+class NrfService:
     def __init__(
         self,
         settings: NrfSettings,

@@ -20,7 +20,7 @@ _WITHDRAWN = LIVE + b"withdrawn"
 _STANDING_MILLISECONDS = 120_000
 
 
-class Standing(msgspec.Struct, frozen=True, rename="camel"):
+class ProfileState(msgspec.Struct, frozen=True, rename="camel"):
     """How one profile stands at the NRF."""
 
     nf_type: str
@@ -39,12 +39,12 @@ class Standing(msgspec.Struct, frozen=True, rename="camel"):
     def registered(self) -> bool:
         return self.valid_for > 0
 
-    def later(self, seconds: float) -> "Standing":
+    def later(self, seconds: float) -> "ProfileState":
         return msgspec.structs.replace(self, valid_for=max(0.0, self.valid_for - seconds))
 
 
 class State(msgspec.Struct, frozen=True):
-    profiles: list[Standing]
+    profiles: list[ProfileState]
     """Empty when no replica has had an NRF to talk to for two minutes."""
     withdrawn: bool
     """Set by `nf nrf deregister`, until `nf nrf register`."""
@@ -58,14 +58,14 @@ async def read_state(store: Store) -> State:
     )
     # A record's age comes from its time to live, so that the replicas' clocks need not agree.
     profiles = [
-        msgspec.json.decode(record, type=Standing).later((_STANDING_MILLISECONDS - left) / 1000)
+        msgspec.json.decode(record, type=ProfileState).later((_STANDING_MILLISECONDS - left) / 1000)
         for record, left in zip(replies[::2], replies[1::2], strict=True)
         if record
     ]
     return State(profiles, bool(withdrawn))
 
 
-async def write_standing(store: Store, standing: Standing) -> None:
+async def write_standing(store: Store, standing: ProfileState) -> None:
     record = msgspec.json.encode(standing)
     await store.write("SET", _standing_key(standing.nf_type), record, "PX", _STANDING_MILLISECONDS)
 

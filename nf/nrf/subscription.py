@@ -13,7 +13,7 @@ import msgspec
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.registration import Registration
-from nf.nrf.state import LIVE, Standing
+from nf.nrf.state import LIVE, ProfileState
 from nf.sbi.body import decode
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route
@@ -53,7 +53,7 @@ class Subscription:
         """Whether the callback has been called since this was last asked."""
         return bool(await self._store.write("DEL", _NEWS))
 
-    async def ensure(self, bsf: Standing, api_root: str) -> None:
+    async def ensure(self, bsf: ProfileState, api_root: str) -> None:
         """Renews by subscribing anew, which needs nothing that NRFs differ on."""
         old = await self._read()
         if old and old.since == bsf.since and time() < old.renewal:

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from nf.store import metrics
 from nf.store.client import Store
-from nf.store.data_loss import Marks, emptied_at
+from nf.store.data_loss import DataLossDetector, emptied_at
 from nf.store.errors import StoreError
 from nf.store.servers import health
 from nf.store.servers.url import Address, format_address
@@ -19,7 +19,7 @@ _PROBE_SECONDS = 0.5
 class StoreMonitor:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._marks = Marks(store)
+        self._marks = DataLossDetector(store)
         self._problem: str | None = None
         self._down: set[Address | None] = set()
         self._looking: asyncio.Task[str] | None = None

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 from nf import __version__
 from nf.app import App, application
-from nf.config import Settings, doubts
+from nf.config import Settings, warnings_about
 from nf.ops import exposition
 from nf.ops.audit import log_commands
 from nf.ops.component import Job, running
@@ -37,8 +37,8 @@ OpenDoors = Callable[[App], contextlib.AbstractAsyncContextManager[Doors]]
 
 async def serve(settings: Settings, open_doors: OpenDoors) -> None:
     server = settings.server
-    for doubt in doubts(settings):
-        log.warning(doubt)
+    for warning in warnings_about(settings):
+        log.warning(warning)
     _allow_many_connections()
     note = {"note": "created a new, empty store"} if await is_new(settings.redis) else {}
     async with own_store_url(settings.redis) as url, application(settings, url) as app:

@@ -88,7 +88,7 @@ class Translation(msgspec.Struct, array_like=True):
     """The PCF aborts a session. One that has ended is kept a little, for late AARs."""
     removals: Json = msgspec.field(default_factory=dict)
     """For each media component that the PCF may have, how a patch would remove it."""
-    in_doubt: bool = False
+    patch_unanswered: bool = False
     """The last patch got no answer, so the PCF may hold more than this says."""
 
 

@@ -25,7 +25,7 @@ from nf.rx.procedures.n5.sessions import Deletions, TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover
-from nf.rx.procedures.relay.sending import Delivery
+from nf.rx.procedures.relay.sending import Sender
 from nf.rx.procedures.routing import Routing, route_lifetime
 from nf.rx.procedures.status import RxStatus
 from nf.rx.store.app_sessions import AppSessions
@@ -57,7 +57,7 @@ class RxAgent:
         self._dialler = dialler = Dialler(peers, self._resolve, tls)
         directory = Directory(store, peers, dialler)
         handover = Handover(store, peers, directory.own_id)
-        delivery = Delivery(peers, dialler, directory, handover)
+        sender = Sender(peers, dialler, directory, handover)
 
         translated_lifetime = settings.session_lifetime if settings.n5 else 0
         routes = Routes(store, route_lifetime(settings), translated_lifetime)
@@ -66,13 +66,13 @@ class RxAgent:
         pcf = PcfClient(poster, guard, credentials)
         self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
         routing = Routing(
-            node, settings, discovery, routes, delivery, self._translator, dialler, tls=self.tls
+            node, settings, discovery, routes, sender, self._translator, dialler, tls=self.tls
         )
         peers.serve = Dispatcher(node, handler(routing), settings.max_in_flight, tap).serve
         # These stay when `n5` is turned off, for the sessions that were opened before.
         deletions = Deletions(duties, pcf)
         self.component = Component(
-            apis=[callback_api(Reports(node, sessions, delivery, tap))],
+            apis=[callback_api(Reports(node, sessions, sender, tap))],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring],
             worker_jobs=[directory.announce, handover.receive],

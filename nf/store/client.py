@@ -28,7 +28,7 @@ from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
 from nf.store.steps import Argument, Command, Steps, Trip, advance_after
-from nf.store.usability import FORMAT_KEY, FORMAT_VERSION, Fitness
+from nf.store.usability import FORMAT_KEY, FORMAT_VERSION, Usability
 
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
 _RETRYABLE = {"MOVED", "ASK", "TRYAGAIN", "NOSCRIPT", "READONLY"}
@@ -46,8 +46,8 @@ class Store:
     `reads` and `writes` are their like for procedures that run as steps.
     """
 
-    def __init__(self, url: str, settings: RedisSettings, *, mark: bool = True) -> None:
-        """With `mark`, opening records the format in a store that lacks it."""
+    def __init__(self, url: str, settings: RedisSettings, *, record_format: bool = True) -> None:
+        """With `record_format`, opening records the format in a store that lacks it."""
         parsed = parse_url(url)
         self.url = url
         self.db = parsed.db
@@ -57,11 +57,11 @@ class Store:
         """Counts the events after which the store may have lost its last writes."""
         self.in_order = False
         """The commands of one trip run one after the other, whatever their keys."""
-        self._fitness = Fitness(
+        self._usability = Usability(
             lambda key: self._pursue(("GET", key), _READ, None), self._reconsider
         )
         self._settings = settings
-        self._mark = mark
+        self._record_format = record_format
         self._write_lane = _WRITE if settings.wait_replicas else _READ
         self._pipelines: tuple[dict[Address, Pipeline], ...] = ({}, {}, {}, {})
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -151,7 +151,7 @@ class Store:
             if not self._opening or self._opening.done():
                 self._opening = self._spawn(self._prepare())
             await asyncio.shield(self._opening)
-        self._fitness.check_format()
+        self._usability.check_format()
 
     async def close(self) -> None:
         # Nobody awaits some writes, and the last of them are only now being queued.
@@ -163,7 +163,7 @@ class Store:
             await asyncio.sleep(0.001)
         for task in self._tasks:
             task.cancel()
-        self._fitness.close()
+        self._usability.close()
         await asyncio.gather(*self._tasks, self.topology.sentinels.close(), return_exceptions=True)
         for pipelines in self._pipelines:
             for pipeline in pipelines.values():
@@ -228,15 +228,15 @@ class Store:
 
     def _reconsider(self) -> None:
         """Decides anew whether, and where, commands go out without further ado."""
-        topology, fitness = self.topology, self._fitness
+        topology, usability = self.topology, self._usability
         if deposed := [node for node in self._primaries if node not in topology.primaries]:
             self.note_disruption()
             # A cluster's node knows when it is deposed. Any other may still acknowledge a write.
             for node in () if topology.slots else deposed:
                 self._hang_up(node, "another server has become the primary")
         self._primaries = topology.primaries
-        restoring = fitness.restoring and self._heeds_restore
-        self._serving = self._open and fitness.readable and not (restoring or topology.doubt)
+        restoring = usability.restoring and self._heeds_restore
+        self._serving = self._open and usability.readable and not (restoring or topology.doubt)
         self._sole = ()
         if self._serving and not topology.slots:
             self._sole = tuple(self._pipeline(lane, *self._primaries) for lane in (_READ, _WRITE))
@@ -253,10 +253,10 @@ class Store:
             # The shards that are there serve without the one that holds the format.
             with contextlib.suppress(StoreError, TimeoutError):
                 async with asyncio.timeout(min(self._settings.timeout / 3, 0.5)):
-                    await asyncio.gather(self.topology.check_isolation(), self._fitness.read())
+                    await asyncio.gather(self.topology.check_isolation(), self._usability.read())
         else:
-            await self._fitness.read()
-        if self._mark and self._fitness.unversioned:
+            await self._usability.read()
+        if self._record_format and self._usability.unversioned:
             # A full store must still answer reads; a later start records the version.
             with contextlib.suppress(ReplyError):
                 await self._pursue(("SET", FORMAT_KEY, FORMAT_VERSION, "NX"), _READ, None)
@@ -264,7 +264,7 @@ class Store:
         self._reconsider()
         self._spawn(self.topology.follow())
         self._spawn(self.topology.watch_isolation())
-        self._spawn(self._fitness.follow())
+        self._spawn(self._usability.follow())
 
     async def _retry(
         self, reply: Reply, command: Command, lane: int, error: ReplyError | None
@@ -273,7 +273,7 @@ class Store:
             async with asyncio.timeout(self._settings.timeout):
                 await self.open()
                 if self._heeds_restore:
-                    await self._fitness.check_not_restoring()
+                    await self._usability.check_not_restoring()
                 result = await self._pursue(command, lane, error)
         except TimeoutError:
             _fail(reply, StoreError("Redis did not accept the command in time"))

@@ -16,7 +16,7 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.patterns.full import write_anyway
+from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.servers.url import Address
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION
@@ -36,13 +36,13 @@ class Survey:
     emptied: bool
 
 
-class Marks:
+class DataLossDetector:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._seen: dict[bytes, bytes] = {}
         self._unrecorded = False
         self._dated: set[bytes] = set()
-        """Marks that cannot be made yet, and whose loss has moved the recovery time."""
+        """DataLossDetector that cannot be made yet, and whose loss has moved the recovery time."""
 
     async def survey(self) -> Survey:
         """Also makes the marks that are missing. A loss is reported once."""
@@ -71,14 +71,14 @@ class Marks:
     async def _renew(self, missing: Sequence[bytes]) -> None:
         store, now = self._store, repr(time.time())
         if self._unrecorded:
-            await write_anyway(store, "SET", _EMPTIED, now, "EX", _EMPTIED_SECONDS)
+            await write_even_if_full(store, "SET", _EMPTIED, now, "EX", _EMPTIED_SECONDS)
             self._unrecorded = False
         if not self._dated.issuperset(missing):
-            await write_anyway(store, "SET", _RECOVERED, now)
+            await write_even_if_full(store, "SET", _RECOVERED, now)
             self._dated.update(missing)
         if missing:
-            await write_anyway(store, "SET", FORMAT_KEY, FORMAT_VERSION, "NX")
-            made = [write_anyway(store, "SET", key, now, "NX", "GET") for key in missing]
+            await write_even_if_full(store, "SET", FORMAT_KEY, FORMAT_VERSION, "NX")
+            made = [write_even_if_full(store, "SET", key, now, "NX", "GET") for key in missing]
             for key, earlier in zip(missing, await asyncio.gather(*made), strict=True):
                 self._seen[key] = earlier or now.encode()
             self._dated.clear()
@@ -95,7 +95,7 @@ async def emptied_at(store: Store) -> float:
 
 
 async def note_restored(store: Store) -> None:
-    await write_anyway(store, "SET", _RECOVERED, repr(time.time()))
+    await write_even_if_full(store, "SET", _RECOVERED, repr(time.time()))
     await store.write("DEL", _EMPTIED)
 
 

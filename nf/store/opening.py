@@ -85,10 +85,10 @@ async def scratch_url() -> AsyncIterator[str]:
 
 @contextlib.asynccontextmanager
 async def connected(
-    url: str, settings: RedisSettings, *, mark: bool = True
+    url: str, settings: RedisSettings, *, record_format: bool = True
 ) -> AsyncIterator[Store]:
-    """Without `mark`, opening a Redis that nf has never used leaves it as it is."""
-    store = Store(url, settings, mark=mark)
+    """Without `record_format`, opening a Redis that nf has never used leaves it as it is."""
+    store = Store(url, settings, record_format=record_format)
     try:
         yield store
     finally:

@@ -25,7 +25,7 @@ def check_format(stored: bytes) -> None:
         )
 
 
-class Fitness:
+class Usability:
     def __init__(
         self, get: Callable[[bytes], Coroutine[Any, Any, Any]], on_change: Callable[[], None]
     ) -> None:

@@ -29,7 +29,7 @@ _MOST_UNREAD = 10_000
 _MOST_KNOWN = 32
 
 
-class Follower:
+class TraceClient:
     def __init__(self, store: Store, watch: Watch) -> None:
         self._store = store
         self._watch = watch
@@ -145,25 +145,25 @@ class Follower:
 
 
 @contextlib.asynccontextmanager
-async def following(
+async def follow(
     store: Store, search: Search, wanted: Criteria, *, errors: bool
-) -> AsyncIterator[Follower]:
+) -> AsyncIterator[TraceClient]:
     """Of `wanted`, the SUPI or GPSI and the address count. The processes watch once this begins."""
     if wanted.supi is not None and wanted.gpsi is not None:
         raise UserError("give a SUPI or a GPSI, and not both")
     identities = [*wanted.supis, *wanted.gpsis]
     watch = Watch(secrets.token_hex(8), errors, wanted.address_term or b"", identities)
-    follower = Follower(store, watch)
+    client = TraceClient(store, watch)
     if identities:
         known = await search.page(Criteria(supi=wanted.supi, gpsi=wanted.gpsi), _MOST_KNOWN, "")
         for each in known.items:
-            follower.learn(Ue(each.identity("supi"), each.identity("gpsi"), each.addresses))
+            client.learn(Ue(each.identity("supi"), each.identity("gpsi"), each.addresses))
     expected = sum(replica.workers + 1 for replica in await live_replicas(store))
     try:
-        async with running([follower.listen, follower.renew]):
-            await follower.await_greetings(expected)
-            yield follower
+        async with running([client.listen, client.renew]):
+            await client.await_greetings(expected)
+            yield client
     finally:
         watch.ended = True
         with contextlib.suppress(StoreError):
-            await follower.announce()
+            await client.announce()

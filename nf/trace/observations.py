@@ -166,7 +166,7 @@ class Notification:
         return Words("notification", peer, operation, result, f"subscription {subscription}{why}")
 
 
-Sighting = Request | RxMessage | Notification
+Observation = Request | RxMessage | Notification
 
 
 def _refusal(response: Response) -> str:

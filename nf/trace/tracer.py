@@ -26,7 +26,7 @@ from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.patterns.pubsub import listen, publish
 from nf.trace.messages import LAPSE_SECONDS, Event, Report, Watch, channel
-from nf.trace.observations import Notification, Request, RxMessage, Sighting
+from nf.trace.observations import Notification, Observation, Request, RxMessage
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class _Held:
     shown: int = 0
     """In that second."""
     left_out: int = 0
-    waiting: list[tuple[float, Sighting, Ue]] = field(default_factory=list)
+    waiting: list[tuple[float, Observation, Ue]] = field(default_factory=list)
     greeted: bool = False
 
 
@@ -105,7 +105,7 @@ class Tracer:
         self.notifications.listener = self._listener(Notification)
         (self._watched.set if self._held else self._watched.clear)()
 
-    def _listener(self, kind: Callable[[Any], Sighting]) -> Callable[[Any], None] | None:
+    def _listener(self, kind: Callable[[Any], Observation]) -> Callable[[Any], None] | None:
         def see(heard: Any) -> None:
             try:
                 self._see(kind(heard))
@@ -114,40 +114,44 @@ class Tracer:
 
         return see if self._held else None
 
-    def _see(self, sighting: Sighting) -> None:
-        if not (isinstance(sighting, RxMessage) and (session := sighting.session)):
-            self._offer(time.time(), sighting)
+    def _see(self, observation: Observation) -> None:
+        if not (isinstance(observation, RxMessage) and (session := observation.session)):
+            self._offer(time.time(), observation)
         elif len(self._unplaced) < EVENTS_PER_SECOND:
             # The route is asked for at once, since an STR may soon delete it.
             asking = asyncio.create_task(self._rx.ue_in(session))
             asking.add_done_callback(overlook_failure)
-            self._unplaced.append((time.time(), sighting, asking))
+            self._unplaced.append((time.time(), observation, asking))
         else:
             for held in self._held.values():
                 held.left_out += 1
 
     async def _place(self) -> None:
         for _ in range(len(self._unplaced)):
-            moment, sighting, asking = self._unplaced.popleft()
+            moment, observation, asking = self._unplaced.popleft()
             with contextlib.suppress(StoreError):
-                sighting.heard.request.subject = await asking
-            self._offer(moment, sighting)
+                observation.heard.request.subject = await asking
+            self._offer(moment, observation)
 
-    def _offer(self, moment: float, sighting: Sighting) -> None:
+    def _offer(self, moment: float, observation: Observation) -> None:
         ue, second = None, int(time.monotonic())
         for held in self._held.values():
             watch = held.watch
-            if watch.errors and not sighting.failed:
+            if watch.errors and not observation.failed:
                 continue
-            if held.quoted and type(sighting) is Request and sighting.names_other(held.quoted):
+            if (
+                held.quoted
+                and type(observation) is Request
+                and observation.names_other(held.quoted)
+            ):
                 continue
-            if watch.needs_ue and not watch.admits(ue := ue or sighting.ue()):
+            if watch.needs_ue and not watch.admits(ue := ue or observation.ue()):
                 continue
             if held.second != second:
                 held.second, held.shown = second, 0
             if max(held.shown, len(held.waiting)) < EVENTS_PER_SECOND:
                 held.shown += 1
-                held.waiting.append((moment, sighting, ue := ue or sighting.ue()))
+                held.waiting.append((moment, observation, ue := ue or observation.ue()))
             else:
                 held.left_out += 1
 
@@ -162,8 +166,8 @@ class Tracer:
         held.left_out -= left_out + len(waiting)
         held.greeted = True
 
-    async def _event(self, moment: float, sighting: Sighting, ue: Ue) -> Event:
-        words = await sighting.words(self._explainer)
+    async def _event(self, moment: float, observation: Observation, ue: Ue) -> Event:
+        words = await observation.words(self._explainer)
         return Event(
             format_milliseconds(int(moment * 1000)),
             self._process,
@@ -171,9 +175,9 @@ class Tracer:
             words.peer,
             words.operation,
             words.result,
-            sighting.failed,
+            observation.failed,
             words.why[:_LONGEST_WHY],
-            round(sighting.heard.seconds * 1000, 3),
+            round(observation.heard.seconds * 1000, 3),
             ue.supi,
             ue.gpsi,
             ue.addresses,

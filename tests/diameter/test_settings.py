@@ -1,7 +1,7 @@
 import pytest
 
 from nf.base.errors import UserError
-from nf.config import doubts
+from nf.config import warnings_about
 from tests.support.settings import load
 
 
@@ -52,5 +52,5 @@ def test_a_slip_is_named(tmp_path, text, message):
 
 def test_names_alone_do_not_guard_a_network(tmp_path):
     exposed = 'enabled = true\norigin_host = "a"\nhost = "0.0.0.0"\nallow = '
-    assert "claim a name" in doubts(settings(tmp_path, exposed + '["b"]'))[0]
-    assert not doubts(settings(tmp_path, exposed + '["b", "10.0.0.0/8"]'))
+    assert "claim a name" in warnings_about(settings(tmp_path, exposed + '["b"]'))[0]
+    assert not warnings_about(settings(tmp_path, exposed + '["b", "10.0.0.0/8"]'))

@@ -10,7 +10,7 @@ import pytest
 
 from nf.http.client import Client
 from nf.notifier import runner
-from nf.notifier.delivery import MAX_REDIRECTS, Courier
+from nf.notifier.delivery import MAX_REDIRECTS, Deliverer
 from nf.notifier.guard import Guard
 from nf.notifier.outbox import OUTBOX_LUA, Health, Outbox
 from nf.notifier.producer import Delivery
@@ -37,7 +37,7 @@ class Queues:
         await self._store.run(self._mark, self.outbox.keys, [uri])
 
     async def health(self, uri):
-        return (await self.outbox.standings([uri]))[0].health
+        return (await self.outbox.delivery_states([uri]))[0].health
 
     async def failure(self, uri):
         async def error():
@@ -84,9 +84,9 @@ def notifier(store, producer):
         settings = NotifierSettings(**{"retry_initial": 0.02, "retry_max": 0.05, **values})
         guard = Guard(settings.allow)
         client = Client(ssl.create_default_context, guard.check_address)
-        courier = Courier(settings, client, guard)
-        async with running([lambda: runner.run_notifier(store, [producer], courier, settings)]):
-            yield courier
+        deliverer = Deliverer(settings, client, guard)
+        async with running([lambda: runner.run_notifier(store, [producer], deliverer, settings)]):
+            yield deliverer
         await client.close()
 
     return run
@@ -147,8 +147,8 @@ async def test_the_claim_of_a_dead_notifier_is_taken_over(notifier, producer, re
         assert len(receiver.requests) == 1
     # If it was only stalled, it finds out before sending.
     producer.waiting[receiver.url].append(b"late")
-    async with notifier(lease=0.3) as courier:
-        await courier.deliver(producer, claim)
+    async with notifier(lease=0.3) as deliverer:
+        await deliverer.deliver(producer, claim)
     assert len(receiver.requests) == 1
 
 

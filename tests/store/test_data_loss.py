@@ -8,7 +8,7 @@ import pytest
 from loadtest.faults.outages import primary_of
 from loadtest.stores import Deployment
 from nf.store.backup.restoring import beginning_restore
-from nf.store.data_loss import Marks, emptied_at, recovered_at
+from nf.store.data_loss import DataLossDetector, emptied_at, recovered_at
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
 from nf.store.usability import POLL_SECONDS, RESTORING_KEY
@@ -26,13 +26,15 @@ def served(http):
 
 @pytest.mark.every_topology
 async def test_each_witness_reports_the_loss_of_any_shard_once(store, redis):
-    first, second = Marks(store), Marks(store)
+    first, second = DataLossDetector(store), DataLossDetector(store)
     assert [(await marks.survey()).emptied for marks in (first, second)] == [False, False]
     assert not await emptied_at(store)
     for server in redis.primaries:
         before = await recovered_at(store)
         server.call("FLUSHALL")
-        surveys = [await marks.survey() for marks in (first, second, first, Marks(store))]
+        surveys = [
+            await marks.survey() for marks in (first, second, first, DataLossDetector(store))
+        ]
         assert [survey.emptied for survey in surveys] == [True, True, False, False]
         assert await recovered_at(store) > before > 0
         assert await emptied_at(store) > before
@@ -123,7 +125,7 @@ async def test_a_loss_is_dated_once_although_its_shard_takes_no_writes():
     with Deployment("cluster") as redis:
         async with connected(redis.url, RedisSettings()) as store:
             await store.open()
-            marks = Marks(store)
+            marks = DataLossDetector(store)
             await marks.survey()
             kept = {primary_of(redis, b"nf:live:" + key) for key in (b"recovered", b"emptied")}
             shard = next(server for server in redis.servers if server not in kept)

@@ -18,7 +18,7 @@ from loadtest.faults.transfers import POLICIES, transfer_request
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.http.client import Client
-from nf.notifier.delivery import Courier
+from nf.notifier.delivery import Deliverer
 from nf.notifier.guard import Guard
 from nf.notifier.settings import NotifierSettings
 from nf.store.commands import Script
@@ -192,7 +192,7 @@ async def test_a_subscriber_is_not_told_of_an_unreplicated_change(serve, redis, 
         doomed = {"pfdDatas": {"doomed": {**VIDEO, "externalAppId": "doomed"}}}
         assert (await node.http.post(TRANSACTIONS, json=doomed)).status_code == 503
         with pytest.raises(StoreError):
-            await Courier(NotifierSettings(lease=60), client, Guard(())).deliver(producer, claim)
+            await Deliverer(NotifierSettings(lease=60), client, Guard(())).deliver(producer, claim)
     await client.close()
     assert receiver.requests == []
 

@@ -14,7 +14,7 @@ from loadtest.rx import messages
 from nf.base.errors import UserError
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.trace import tracer
-from nf.trace.client import following
+from nf.trace.client import follow
 from nf.trace.messages import Event, Notice
 from tests.support.bindings import (
     BINDINGS,
@@ -37,7 +37,7 @@ OTHER = "imsi-001010000000002"
 async def tracing(*nodes, errors=False, **wanted):
     """Gives a function that waits for so many events. The replicas share one process id."""
     app = nodes[0].app
-    async with following(app.store, app.bsf.search, Criteria(**wanted), errors=errors) as follower:
+    async with follow(app.store, app.bsf.search, Criteria(**wanted), errors=errors) as follower:
         await eventually(lambda: all(node.app.tracer.requests.listener for node in nodes))
 
         async def take(count):

@@ -10,7 +10,7 @@ from nf.base.paging import Page, page_of
 from nf.base.words import id_in
 from nf.bdt.api.requests import tolerated
 from nf.bdt.model.degradation import DegradationRequest
-from nf.bdt.procedures.degradations import Degradations, Prospect
+from nf.bdt.procedures.degradations import DegradationEffect, Degradations
 from nf.bdt.procedures.load import Capacity, LoadDocument, TooFarError, window_between
 from nf.bdt.procedures.plan import PlanInForce, PlanReport
 from nf.bdt.procedures.policies import Policies, PolicyDocument
@@ -51,8 +51,8 @@ class Forecast(msgspec.Struct):
     overbooked: list[PolicyDocument]
 
     @classmethod
-    def of(cls, prospect: Prospect) -> "Forecast":
-        return cls(prospect.placed.areas, [each.document() for each in prospect.overbooked])
+    def of(cls, effect: DegradationEffect) -> "Forecast":
+        return cls(effect.placed.areas, [each.document() for each in effect.overbooked])
 
 
 def operations(
@@ -107,10 +107,10 @@ def _on_degradations(degradations: Degradations) -> Operations:
         body: DegradationRequest, query: Changing, audit: Audit, request: Request
     ) -> Response:
         """Lower the capacity for a time, and warn the bookings that no longer fit."""
-        prospect = await degradations.add(body, dry_run=query.dry_run, audit=audit)
+        effect = await degradations.add(body, dry_run=query.dry_run, audit=audit)
         if query.dry_run:
-            return json_response(Forecast.of(prospect))
-        added = prospect.placed.degradation
+            return json_response(Forecast.of(effect))
+        added = effect.placed.degradation
         return json_response(added, 201, location=f"{request.api_root}{ROOT}{every}/{added.id}")
 
     @found.get(every, lenient=True)
@@ -126,8 +126,8 @@ def _on_degradations(degradations: Degradations) -> Operations:
     @found.delete(every + "/{degradation}", answers={204: type(None), 200: Forecast}, lenient=True)
     async def delete_degradation(degradation: str, query: Changing, audit: Audit) -> Response:
         """Give the capacity back."""
-        prospect = await degradations.delete(id_in(degradation), dry_run=query.dry_run, audit=audit)
-        return json_response(Forecast.of(prospect)) if query.dry_run else NO_CONTENT
+        effect = await degradations.delete(id_in(degradation), dry_run=query.dry_run, audit=audit)
+        return json_response(Forecast.of(effect)) if query.dry_run else NO_CONTENT
 
     return found
 

@@ -27,7 +27,7 @@ class PlacedDegradation:
 
 
 @dataclass(frozen=True, slots=True)
-class Prospect:
+class DegradationEffect:
     placed: PlacedDegradation
     overbooked: list[PolicyView]
     """The bookings that it touches and that do not fit, or all that do not once it is deleted."""
@@ -49,7 +49,9 @@ class Degradations:
                 return each
         raise _unknown(degradation_id)
 
-    async def add(self, request: DegradationRequest, *, dry_run: bool, audit: Audit) -> Prospect:
+    async def add(
+        self, request: DegradationRequest, *, dry_run: bool, audit: Audit
+    ) -> DegradationEffect:
         """The bookings are weighed first, since their consumers may move them at once."""
         now = await self._store.current()
         new = admit_degradation(request, now.plan, next_second())
@@ -60,9 +62,11 @@ class Degradations:
         if not dry_run:
             async with audit.recording("bdt.degrade", f"added {_in_words(placed)}"):
                 await self._store.degrade(add=[new])
-        return Prospect(placed, misfits)
+        return DegradationEffect(placed, misfits)
 
-    async def delete(self, degradation_id: str, *, dry_run: bool, audit: Audit) -> Prospect:
+    async def delete(
+        self, degradation_id: str, *, dry_run: bool, audit: Audit
+    ) -> DegradationEffect:
         now = await self._store.current()
         others = {each.id: each for each in now.degradations}
         if not (old := others.pop(degradation_id, None)):
@@ -73,7 +77,7 @@ class Degradations:
             async with audit.recording("bdt.degradations.delete", f"deleted {_in_words(placed)}"):
                 if not await self._store.degrade(remove=[degradation_id]):
                     raise _unknown(degradation_id)
-        return Prospect(placed, misfits)
+        return DegradationEffect(placed, misfits)
 
 
 def _in_words(placed: PlacedDegradation) -> str:

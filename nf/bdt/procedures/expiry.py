@@ -6,7 +6,7 @@ import time
 from typing import NoReturn
 
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.retry import StaleError
+from nf.bdt.store.retry import ConflictError
 
 _POLL_SECONDS = 1.0
 
@@ -22,7 +22,7 @@ async def expire(store: BdtStore, retention: float) -> NoReturn:
 
 async def _delete(store: BdtStore, policy_id: str) -> bool:
     """One that changes under us is left for the next round."""
-    with contextlib.suppress(StaleError):
+    with contextlib.suppress(ConflictError):
         if stored := await store.get(policy_id):
             await store.delete(stored)
             return True

@@ -33,7 +33,7 @@ from nf.bdt.rules.policy import (
 )
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.policies import BdtStore, NoRoomError, Stored
-from nf.bdt.store.retry import until_settled
+from nf.bdt.store.retry import retrying
 from nf.sbi.problem import Problem
 
 
@@ -60,7 +60,7 @@ class Negotiator:
     async def create(self, request: BdtReqData, af: AfTerms | None = None) -> Created:
         request = self._admission.completed(request)
         window = self._admission.window(request, next_second())
-        return await until_settled(lambda: self._create(request, af, window))
+        return await retrying(lambda: self._create(request, af, window))
 
     async def update(
         self, policy_id: str, patch: PatchBdtPolicy, owner: str = ""
@@ -71,7 +71,7 @@ class Negotiator:
             stored = await self.get(policy_id, owner)
             return stored.policy, await self._change(stored, apply_patch(stored.policy, patch))
 
-        return await until_settled(attempt)
+        return await retrying(attempt)
 
     async def renegotiate(self, policy_id: str, given: Bdt, owner: str) -> tuple[Policy, Policy]:
         """An AF's PUT (TS 29.122 clause 4.4.3). The policy before and after."""
@@ -80,13 +80,13 @@ class Negotiator:
             stored = await self.get(policy_id, owner)
             return stored.policy, await self._renegotiate(stored, given)
 
-        return await until_settled(attempt)
+        return await retrying(attempt)
 
     async def delete(self, policy_id: str, owner: str = "") -> None:
         async def attempt() -> None:
             await self._store.delete(await self.get(policy_id, owner))
 
-        await until_settled(attempt)
+        await retrying(attempt)
 
     async def _create(self, request: BdtReqData, af: AfTerms | None, window: Window) -> Created:
         conditions = await self._store.conditions.settled()

@@ -5,8 +5,8 @@ import msgspec
 from nf.bdt import metrics
 from nf.bdt.rules.northbound import warning_of
 from nf.bdt.rules.policy import next_second, set_warnings
-from nf.bdt.store.policies import BdtStore, Shelf
-from nf.bdt.store.retry import until_settled
+from nf.bdt.store.policies import BdtStore, PolicyGroup
+from nf.bdt.store.retry import retrying
 from nf.notifier.producer import Delivery
 from nf.sbi.message import Response
 
@@ -18,7 +18,7 @@ _TO_AF = "ResourceManagementOfBdt_bDTWarningNotification"
 class Warnings:
     """A policy is its own subscription, and holds its latest warning until that is answered."""
 
-    def __init__(self, store: BdtStore, shelf: Shelf) -> None:
+    def __init__(self, store: BdtStore, shelf: PolicyGroup) -> None:
         self.outbox = shelf.outbox
         self._store = store
 
@@ -45,4 +45,4 @@ class Warnings:
             if stored := await self._store.get(subscription):
                 await self._store.commit(stored, set_warnings(stored.policy, False))
 
-        await until_settled(attempt)
+        await retrying(attempt)

@@ -16,7 +16,7 @@ from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.conditions import ConditionsStore
 from nf.bdt.store.nwdaf import NwdafStore
-from nf.bdt.store.retry import until_settled
+from nf.bdt.store.retry import retrying
 from nf.http.client import Client, Credentials
 from nf.http.http2_client import ClientError
 from nf.sbi.body import decode
@@ -56,7 +56,7 @@ class Reports:
             )
 
         if news:
-            await until_settled(attempt)
+            await retrying(attempt)
         for report in news:
             metrics.NWDAF_REPORTS.labels("degraded" if report.degraded else "healthy").inc()
 

@@ -13,7 +13,7 @@ from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.load import Overloads
 from nf.bdt.rules.policy import Policy
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.retry import until_settled
+from nf.bdt.store.retry import retrying
 from nf.ops.audit import Audit
 from nf.sbi.types import Model
 
@@ -101,7 +101,7 @@ class Policies:
             if stored := await self._store.get(policy_id):
                 await self._store.delete(stored)
 
-        await until_settled(attempt)
+        await retrying(attempt)
 
     async def _overloads(self) -> Overloads:
         return await overloads(self._store, await self._store.conditions.current())

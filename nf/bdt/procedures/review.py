@@ -13,8 +13,8 @@ from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.load import Overloads, find_overloads
 from nf.bdt.rules.policy import Policy, next_second
 from nf.bdt.store.conditions import Status
-from nf.bdt.store.policies import BdtStore, Shelf, Stored
-from nf.bdt.store.retry import until_settled
+from nf.bdt.store.policies import BdtStore, PolicyGroup, Stored
+from nf.bdt.store.retry import retrying
 from nf.store.patterns.lease import Lease
 
 _POLL_SECONDS = 0.2
@@ -33,7 +33,7 @@ class Assessor:
             if stored := await self._store.get(policy_id):
                 await self._store.commit(stored, in_areas(stored.policy, conditions), conditions)
 
-        await until_settled(attempt)
+        await retrying(attempt)
 
     async def reassess(self, policy_id: str, *, only_if_stuck: bool) -> None:
         """Warns if the booking no longer fits, and withdraws a warning if it does again.
@@ -47,7 +47,7 @@ class Assessor:
             if stored := await self._store.get(policy_id):
                 await self.commit(stored, stored.policy, conditions, only_if_stuck)
 
-        await until_settled(attempt)
+        await retrying(attempt)
 
     async def commit(
         self, stored: Stored, policy: Policy, conditions: Conditions, only_if_stuck: bool = False
@@ -114,7 +114,7 @@ class Review:
                 await self._assessor.reassess(policy.id, only_if_stuck=not status.changed)
         await self._store.conditions.reviewed(status, overloaded=bool(overloaded.free))
 
-    async def _policies(self, only: Shelf | None = None) -> AsyncIterator[Policy]:
+    async def _policies(self, only: PolicyGroup | None = None) -> AsyncIterator[Policy]:
         renew_at = 0.0
         async for policy in self._store.policies(only):
             if time.monotonic() >= renew_at:

@@ -11,7 +11,7 @@ from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.plan import BUILT_IN, Plan, compile_plan, decode_plan
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import CONDITIONS, DEGRADATIONS
-from nf.bdt.store.retry import StaleError
+from nf.bdt.store.retry import ConflictError
 from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.commands import Script, lua
@@ -66,10 +66,10 @@ class ConditionsStore:
         return Status(conditions, changed, bool(moving), *(int(n or 0) for n in counts))
 
     async def settled(self) -> Conditions:
-        """Raises StaleError while bookings are moving to other areas."""
+        """Raises ConflictError while bookings are moving to other areas."""
         status = await self.status()
         if status.moving:
-            raise StaleError
+            raise ConflictError
         await self.index(status.conditions.plan)
         return status.conditions
 
@@ -99,7 +99,7 @@ class ConditionsStore:
             args += degradation.id, msgspec.json.encode(degradation)
         outcome = await self._store.run(_DEGRADE, [CONDITIONS, DEGRADATIONS], args)
         if outcome == b"stale":
-            raise StaleError
+            raise ConflictError
         if outcome == b"full":
             raise _full()
         return bool(outcome == b"done")

@@ -27,7 +27,7 @@ from nf.bdt.store.keys import (
     TAG,
 )
 from nf.bdt.store.replica_plans import Roster
-from nf.bdt.store.retry import StaleError
+from nf.bdt.store.retry import ConflictError
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.sbi.problem import Problem
 from nf.store.client import Store
@@ -42,7 +42,7 @@ _BATCH = 200
 _decode = msgspec.json.Decoder(Policy).decode
 
 
-class NoRoomError(StaleError):
+class NoRoomError(ConflictError):
     """The booking does not fit beside the others."""
 
 
@@ -72,7 +72,7 @@ class _Change(msgspec.Struct, omit_defaults=True):
 
 
 @dataclass(frozen=True, slots=True)
-class Shelf:
+class PolicyGroup:
     """The policies of NEFs, or those of AFs."""
 
     outbox: Outbox
@@ -82,8 +82,8 @@ class Shelf:
 
 class BdtStore:
     def __init__(self, store: Store, settings: BdtSettings) -> None:
-        self.of_nefs = Shelf(Outbox(store, TAG), POLICIES, ENDS)
-        self.of_afs = Shelf(Outbox(store, AF_OUTBOX, TAG), AF_POLICIES, AF_ENDS)
+        self.of_nefs = PolicyGroup(Outbox(store, TAG), POLICIES, ENDS)
+        self.of_afs = PolicyGroup(Outbox(store, AF_OUTBOX, TAG), AF_POLICIES, AF_ENDS)
         self.conditions = ConditionsStore(store, settings)
         self.roster = Roster(store)
         self._store = store
@@ -110,7 +110,7 @@ class BdtStore:
     async def count_policies(self) -> int:
         return sum([await self._store.read("HLEN", shelf.policies) for shelf in self._shelves])
 
-    async def policies(self, only: Shelf | None = None) -> AsyncIterator[Policy]:
+    async def policies(self, only: PolicyGroup | None = None) -> AsyncIterator[Policy]:
         """Each once, in no order. Never for the request path."""
         for shelf in [only] if only else self._shelves:
             async for _, record in entries(self._store, shelf.policies):
@@ -145,7 +145,7 @@ class BdtStore:
         supersedes: str = "",
         warn: bool = False,
     ) -> None:
-        """Raises StaleError unless the policy is still `before` and the conditions `based_on`.
+        """Raises ConflictError unless the policy is still `before` and the conditions `based_on`.
 
         The new booking must leave each area within its `capacities`, or this raises NoRoomError.
         A new policy takes over its fingerprint from the one that it `supersedes`.
@@ -163,7 +163,7 @@ class BdtStore:
         await self._run(change, before.record if before else b"", msgspec.json.encode(after))
 
     async def delete(self, stored: Stored) -> None:
-        """Raises StaleError if the policy has changed."""
+        """Raises ConflictError if the policy has changed."""
         change = _change(stored.policy, "", {})
         change.free, change.former = stored.policy.booking, stored.policy.fingerprint
         await self._run(change, stored.record, b"")
@@ -176,9 +176,9 @@ class BdtStore:
         if outcome == b"many":
             raise Problem(403, "", f"the limit of {change.most} policies of one AF is reached")
         if outcome != b"done":
-            raise NoRoomError if outcome == b"full" else StaleError
+            raise NoRoomError if outcome == b"full" else ConflictError
 
-    def _shelf(self, policy_id: str) -> Shelf:
+    def _shelf(self, policy_id: str) -> PolicyGroup:
         return self.of_afs if policy_id.startswith(AF_PREFIX) else self.of_nefs
 
 

@@ -14,17 +14,17 @@ _PATIENCE = 5.0
 _LEAST_ATTEMPTS = 20
 
 
-class StaleError(Exception):
+class ConflictError(Exception):
     """Nothing was written."""
 
 
-async def until_settled(attempt: Callable[[], Awaitable[T]]) -> T:
+async def retrying(attempt: Callable[[], Awaitable[T]]) -> T:
     """An attempt goes stale only when another change has succeeded, so retries are few."""
     deadline, failures = monotonic() + _PATIENCE, 0
     while failures < _LEAST_ATTEMPTS or monotonic() < deadline:
         try:
             return await attempt()
-        except StaleError:
+        except ConflictError:
             failures += 1
             await asyncio.sleep(random.uniform(0, min(0.002 * failures, 0.1)))
     raise busy("the plan or the policy is being changed")

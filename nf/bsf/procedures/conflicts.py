@@ -35,7 +35,7 @@ MAX_SHARING = 1024
 """How many bindings may share an address or a route, all of which a discovery must read."""
 
 
-class Contention(Generic[M]):
+class Conflicts(Generic[M]):
     def __init__(
         self,
         bindings: BindingStore[M],

@@ -64,7 +64,7 @@ class EventNotifications:
                 await self._settle_doubts()
             await asyncio.sleep(_POLL_SECONDS)
 
-    async def doubt_all(self) -> None:
+    async def prepare_corrections(self) -> None:
         """For before and after a restore: doubts whatever any subscriber has been told."""
         async for states in self._rollbacks.states():
             await asyncio.gather(

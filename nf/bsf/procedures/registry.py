@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any, Generic
 
 from nf.bsf.model import AnyBinding
-from nf.bsf.procedures.conflicts import Contention, exclusively
+from nf.bsf.procedures.conflicts import Conflicts, exclusively
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents
 from nf.bsf.rules.kinds import M
@@ -54,7 +54,7 @@ class Registry(Generic[M]):
         self._unwatched = subscriptions.stored.audience.surely_empty
         self._cleanups = CleanupStore(store)
         self._settings = settings
-        self._contention = Contention(bindings, subscriptions, settings, self.remove_all)
+        self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all)
 
     def register(self, received: bytes) -> Steps[Stored]:
         """The new binding, or the stored one whose registration this repeats."""
@@ -152,7 +152,7 @@ class Registry(Generic[M]):
             if inserted(replies[-1]):
                 bindings.count.add()
                 return binding_id, body
-        new = yield self._contention.insert(bindings.parse(binding_id, stored), deadline)
+        new = yield self._conflicts.insert(bindings.parse(binding_id, stored), deadline)
         return new.id, new.record.body
 
     async def _insert_exclusively(self, model: M, body: bytes, terms: list[Term]) -> Stored:
@@ -164,7 +164,7 @@ class Registry(Generic[M]):
             # What stands in its way may be the binding that this very request made before.
             binding_id, _, stored = self._record(model, body, self._kind.terms(model))
             new = bindings.parse(binding_id, stored)
-            if kept := await self._contention.repeated(
+            if kept := await self._conflicts.repeated(
                 new, await bindings.neighbours(new), deadline
             ):
                 return kept.id, kept.record.body

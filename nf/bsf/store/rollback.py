@@ -11,10 +11,10 @@ from nf.bsf.store.keys import DOUBTS, SUBSCRIPTIONS, TAG
 from nf.bsf.store.subscriptions import decode_state
 from nf.store.client import Store
 from nf.store.commands import Script, lua
-from nf.store.patterns.full import write_anyway
+from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.hashes import entries, pages
 from nf.store.patterns.lease import Lease
-from nf.store.patterns.rollback import WITNESS_LUA, Witness
+from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
 from nf.store.servers.pipeline import Reply
 
 _READ = Script(WITNESS_LUA, lua(__file__, "witnessed"))
@@ -31,10 +31,12 @@ class RollbackStore:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def witness(self, on_loss: Callable[[int], Awaitable[None]]) -> Witness:
-        return Witness(self._store, TAG, on_loss)
+    def witness(self, on_loss: Callable[[int], Awaitable[None]]) -> RollbackDetector:
+        return RollbackDetector(self._store, TAG, on_loss)
 
-    async def read(self, witness: Witness, name: bytes) -> tuple[int, SubscriptionState | None]:
+    async def read(
+        self, witness: RollbackDetector, name: bytes
+    ) -> tuple[int, SubscriptionState | None]:
         """The witness's stamp, and the subscription's state."""
         stamp, (stored,) = await witness.read(_READ, [SUBSCRIPTIONS], [name])
         return stamp, decode_state(stored) if stored else None
@@ -45,7 +47,7 @@ class RollbackStore:
 
     def doubt(self, name: bytes, events: Sequence[Json]) -> Reply:
         field = b"%b %b" % (name, token())
-        return write_anyway(self._store, "HSET", DOUBTS, field, msgspec.json.encode(events))
+        return write_even_if_full(self._store, "HSET", DOUBTS, field, msgspec.json.encode(events))
 
     async def doubts(self) -> AsyncIterator[Doubt]:
         async for field, events in entries(self._store, DOUBTS):

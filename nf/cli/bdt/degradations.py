@@ -10,7 +10,7 @@ from nf.base.words import id_in
 from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import parse_places, places_in
-from nf.bdt.procedures.degradations import PlacedDegradation, Prospect
+from nf.bdt.procedures.degradations import DegradationEffect, PlacedDegradation
 from nf.bdt.service import Bdt
 from nf.bdt.settings import DEFAULT_AREA
 from nf.cli.bdt.capacity import STOP_HELP, parse_window, start_option
@@ -65,16 +65,16 @@ def degrade(
     window = TimeWindow.of(parse_window(start, stop))
     request = DegradationRequest(window, factor, info, tuple(dict.fromkeys(areas)))
 
-    async def work(store: Store) -> Prospect:
+    async def work(store: Store) -> DegradationEffect:
         stored = Bdt(settings.bdt, store).degradations
         return await stored.add(request, dry_run=dry_run, audit=audit_of(store))
 
     try:
-        prospect = change_store(settings, work, dry_run=dry_run)
+        effect = change_store(settings, work, dry_run=dry_run)
     except Problem as problem:
         subject = "the window " if problem.param == "/timeWindow" else ""
         raise UserError(subject + problem.detail) from None
-    added, verb = prospect.placed, "would be" if dry_run else "is"
+    added, verb = effect.placed, "would be" if dry_run else "is"
     written = (text for kind in ("tais", "ncgis", "ecgis", "ran_nodes") for text in places[kind])
     for text, place in zip(written, places_in(info), strict=True):
         if place.key() in added.unlisted:
@@ -83,15 +83,15 @@ def degrade(
     if not as_json:
         _print([added])
     elif dry_run:
-        overbooked = [policy.id for policy in prospect.overbooked]
+        overbooked = [policy.id for policy in effect.overbooked]
         print_json(msgspec.to_builtins(request) | {"overbooked": overbooked})
     else:
         print_json(added.degradation)
     if dry_run:
-        areas_hit, misfits = counted(len(added.areas), "area"), prospect.overbooked
+        areas_hit, misfits = counted(len(added.areas), "area"), effect.overbooked
         fitting = "" if misfits else " Every booking that it touches would still fit."
         print_line(f"Would degrade {areas_hit}.{fitting}", err=as_json)
-    warn_of_overbooked(prospect.overbooked, dry_run=dry_run)
+    warn_of_overbooked(effect.overbooked, dry_run=dry_run)
     if not settings.bdt.enabled:
         print_warning("bdt.enabled is false, so no transfer is planned or warned")
 
@@ -121,15 +121,15 @@ def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -
     """Give the capacity back."""
     degradation_id = id_in(degradation_id)
 
-    async def work(store: Store) -> Prospect:
+    async def work(store: Store) -> DegradationEffect:
         stored = Bdt(settings.bdt, store).degradations
         return await stored.delete(degradation_id, dry_run=dry_run, audit=audit_of(store))
 
-    prospect = change_store(settings, work, dry_run=dry_run)
+    effect = change_store(settings, work, dry_run=dry_run)
     if dry_run:
-        _print([prospect.placed])
+        _print([effect.placed])
     print_line(f"{'Would delete' if dry_run else 'Deleted'} degradation {degradation_id}")
-    if misfits := prospect.overbooked:
+    if misfits := effect.overbooked:
         verb = "would" if dry_run else "does" if len(misfits) == 1 else "do"
         print_line(f"{counted(len(misfits), 'booking')} {verb} still not fit.", err=True)
 

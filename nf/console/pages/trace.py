@@ -13,7 +13,7 @@ from nf.console.rendering import render
 from nf.console.request import SAFE_HEADERS, Visit
 from nf.ops.access import check_same_site
 from nf.store.errors import StoreError
-from nf.trace.client import Follower, following
+from nf.trace.client import TraceClient, follow
 from nf.trace.messages import Event
 
 _MINUTES = 15
@@ -36,9 +36,7 @@ async def events(visit: Visit) -> web.StreamResponse:
         await stream.prepare(visit.incoming)
         try:
             async with (
-                following(
-                    desk.store, desk.bsf.search, wanted, errors=bool(visit["errors"])
-                ) as each,
+                follow(desk.store, desk.bsf.search, wanted, errors=bool(visit["errors"])) as each,
                 asyncio.timeout(60 * _MINUTES),
             ):
                 await _relay(each, stream)
@@ -50,12 +48,10 @@ async def events(visit: Visit) -> web.StreamResponse:
     return stream
 
 
-async def _relay(follower: Follower, stream: web.StreamResponse) -> None:
-    await _send(
-        stream, status=f"Listening in {counted(follower.processes, 'process', 'processes')}."
-    )
+async def _relay(client: TraceClient, stream: web.StreamResponse) -> None:
+    await _send(stream, status=f"Listening in {counted(client.processes, 'process', 'processes')}.")
     while True:
-        if not (message := await follower.next(_PULSE_SECONDS)):
+        if not (message := await client.next(_PULSE_SECONDS)):
             await stream.write(b":\n\n")
         elif isinstance(message, Event):
             await _send(stream, row=render("event", event=message))

@@ -50,22 +50,22 @@ async def show(visit: Visit) -> web.Response:
 async def degrade(visit: Visit) -> web.Response:
     degradations, dry_run = visit.desk.bdt.degradations, not visit.confirmed
     try:
-        prospect = await degradations.add(_request(visit), dry_run=dry_run, audit=visit.audit)
+        effect = await degradations.add(_request(visit), dry_run=dry_run, audit=visit.audit)
     except Problem as problem:
         subject = "the window " if problem.param == "/timeWindow" else ""
         return await _page(visit, subject + problem.detail)
     except UserError as error:
         return await _page(visit, str(error))
     if dry_run:
-        return visit.page("degrade", prospect=prospect, when=await _clock(visit))
+        return visit.page("degrade", effect=effect, when=await _clock(visit))
     return visit.redirect("/transfers", done="degraded")
 
 
 async def restore(visit: Visit) -> web.Response:
     degradations, dry_run = visit.desk.bdt.degradations, not visit.confirmed
-    prospect = await degradations.delete(visit["id"], dry_run=dry_run, audit=visit.audit)
+    effect = await degradations.delete(visit["id"], dry_run=dry_run, audit=visit.audit)
     if dry_run:
-        return visit.page("restore", prospect=prospect, when=await _clock(visit))
+        return visit.page("restore", effect=effect, when=await _clock(visit))
     return visit.redirect("/transfers", done="restored")
 
 

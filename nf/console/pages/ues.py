@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from aiohttp import web
 
-from nf.admin.ues import dossier, look_up
+from nf.admin.ues import look_up, ue_details
 from nf.bsf.procedures.operator.criteria import CriterionError
 from nf.console.request import ROWS, Visit
 
@@ -17,7 +17,7 @@ async def show(visit: Visit) -> web.Response:
         return visit.page("ues", 400, error=str(error))
     ue = verdict = None
     if wanted.names_ue:
-        ue = await dossier(desk, wanted)
+        ue = await ue_details(desk, wanted)
         asked = replace(wanted, dnn=visit["dnn"] or None, ip_domain=visit["ipDomain"] or None)
         verdict = await desk.bsf.explainer.of_criteria(asked)
     stored = sum((await desk.bsf.status.bindings()).values())

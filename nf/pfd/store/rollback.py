@@ -9,9 +9,9 @@ from nf.pfd.store.keys import KEY, KEYS, LOST, TAG, script
 from nf.pfd.store.subscriptions import Progress
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
-from nf.store.patterns.full import write_anyway
+from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.hashes import pages
-from nf.store.patterns.rollback import WITNESS_LUA, Witness
+from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
 
 _FOLLOW = Script(WITNESS_LUA, lua(__file__, "follow"))
 _REWIND = script("rewind")
@@ -22,10 +22,10 @@ class RollbackStore:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def witness(self, on_loss: Callable[[int], Awaitable[None]]) -> Witness:
-        return Witness(self._store, TAG, on_loss)
+    def witness(self, on_loss: Callable[[int], Awaitable[None]]) -> RollbackDetector:
+        return RollbackDetector(self._store, TAG, on_loss)
 
-    async def changes(self, witness: Witness, after: int) -> tuple[int, dict[str, int]]:
+    async def changes(self, witness: RollbackDetector, after: int) -> tuple[int, dict[str, int]]:
         """The witness's stamp, and the next page of applications with their revisions."""
         stamp, flat = await witness.read(_FOLLOW, [KEY["revisions"]], [after, PAGE])
         return stamp, {name.decode(): int(float(score)) for name, score in pairs(flat).items()}
@@ -33,7 +33,7 @@ class RollbackStore:
     async def doubt(self, names: Sequence[str]) -> None:
         """Records that a rewind is due, and that subscribers may hold these applications."""
         for start in range(0, len(names) + 1, PAGE):
-            await write_anyway(self._store, "SADD", LOST, "", *names[start : start + PAGE])
+            await write_even_if_full(self._store, "SADD", LOST, "", *names[start : start + PAGE])
 
     async def doubt_all(self) -> None:
         async for page in pages(self._store, KEY["revisions"], PAGE, "ZSCAN"):

@@ -18,7 +18,7 @@ from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Route
 from nf.rx.procedures.n5.translation import Translator
-from nf.rx.procedures.relay.sending import Delivery
+from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import forwarding
 from nf.rx.rules.ue import binding_query
 from nf.rx.store.routes import Routes, decoded
@@ -45,7 +45,7 @@ class Routing:
         settings: DiameterSettings,
         discovery: Discovery,
         routes: Routes,
-        delivery: Delivery,
+        sender: Sender,
         translator: Translator,
         dialler: Dialler,
         *,
@@ -59,7 +59,7 @@ class Routing:
         self._routes = routes
         # A translated session must not get the short life of a redirected one.
         self._look_up = routes.read if self._redirects else routes.touch
-        self._delivery = delivery
+        self._sender = sender
         self._translator = translator
         self._tls = tls
         self._dialler = dialler
@@ -123,7 +123,7 @@ class Routing:
         if self._redirects:
             return self._redirect(request, route)
         data = forwarding.to_pcf(request, via, route)
-        answer: Message = yield self._delivery.send(route.pcf, data, resolve=bool(stored))
+        answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
         # After any other result the PCF may still have the session, and the AF may ask again.
         if (result := answer.result) // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
             self._routes.forget(name, route.ue)
@@ -132,13 +132,13 @@ class Routing:
     def notify(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """For a PCF's RAR or ASR."""
         peer = forwarding.destination(request)
-        if not self._delivery.is_connected(peer):
+        if not self._sender.is_connected(peer):
             route = decoded((yield self._routes.read(name)))
-            if route and route.via != peer and not (yield self._delivery.is_held(peer)):
+            if route and route.via != peer and not (yield self._sender.is_held(peer)):
                 peer = route.via
         if peer in (b"", self._node.host):
             raise forwarding.unknown_session()
-        answer: Message = yield self._delivery.send(peer, forwarding.relayed(request, via, peer))
+        answer: Message = yield self._sender.send(peer, forwarding.relayed(request, via, peer))
         return answer
 
     def _open(
@@ -147,7 +147,7 @@ class Routing:
         wanted = maybe_open = False
         try:
             data = forwarding.to_pcf(request, route.via, route)
-            answer: Message = yield self._delivery.send(route.pcf, data, resolve=True)
+            answer: Message = yield self._sender.send(route.pcf, data, resolve=True)
             wanted = answer.result // 1000 == 2 and kind != model.PCSCF_RESTORATION
         except (UnansweredError, StoreError):
             maybe_open = True
@@ -166,7 +166,7 @@ class Routing:
     ) -> Steps[Message]:
         route = stored or self._named_by(request, via)
         data = forwarding.to_pcf(request, via, route)
-        answer: Message = yield self._delivery.send(route.pcf, data, resolve=bool(stored))
+        answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
         if (not stored or route.via != via) and answer.result // 1000 == 2:
             # The session works without this, so the PCF's answer stands.
             with contextlib.suppress(StoreError):

@@ -100,9 +100,9 @@ def patch(request: Avps, before: Translation, session: Translation, callback: st
         **media.of_this_request(request),
         **media.of_later_request(request),
     }
-    if before.in_doubt and (components := data.get("medComponents")):
+    if before.patch_unanswered and (components := data.get("medComponents")):
         data["medComponents"] = {n: media.spelt_out(each) for n, each in components.items()}
-    if before.in_doubt or session.actions != before.actions:
+    if before.patch_unanswered or session.actions != before.actions:
         data |= _subscription(session.actions, callback) or {"evSubsc": None}
     # Before PatchCorrection the members stood at the top, where free5GC still looks for them.
     # Open5GS looks inside, and does not offer the feature.

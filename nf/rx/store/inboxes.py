@@ -14,12 +14,12 @@ from nf.store.errors import StoreError
 from nf.store.servers.dial import call
 
 _ADD = Script(lua(__file__, "inbox"))
-_MAX_PARCELS = 4096
+_MAX_MESSAGES = 4096
 _LIFETIME_MS = 30_000
 _WAIT_SECONDS = 1
 
 
-class Parcel(msgspec.Struct, array_like=True):
+class InboxMessage(msgspec.Struct, array_like=True):
     """A request for `peer`, or without one the outcome of the request of that number."""
 
     sender: str
@@ -31,31 +31,31 @@ class Parcel(msgspec.Struct, array_like=True):
 
 
 _encode = msgspec.msgpack.Encoder().encode
-_decode = msgspec.msgpack.Decoder(Parcel).decode
+_decode = msgspec.msgpack.Decoder(InboxMessage).decode
 
 
 class Inboxes:
-    """None of this waits for replicas: a lost parcel is a request that got no answer."""
+    """None of this waits for replicas: a lost message is a request that got no answer."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    async def add(self, worker: str, parcel: Parcel) -> bool:
+    async def add(self, worker: str, message: InboxMessage) -> bool:
         """False if the inbox is full."""
-        arguments = (_encode(parcel), _MAX_PARCELS, _LIFETIME_MS)
+        arguments = (_encode(message), _MAX_MESSAGES, _LIFETIME_MS)
         return bool(await self._store.run(_ADD, [_key(worker)], arguments, write=False))
 
-    async def take_back(self, worker: str, parcel: Parcel) -> bool:
+    async def take_back(self, worker: str, message: InboxMessage) -> bool:
         """False if its receiver has it."""
-        return bool(await self._store.read("LREM", _key(worker), 1, _encode(parcel)))
+        return bool(await self._store.read("LREM", _key(worker), 1, _encode(message)))
 
-    async def receive(self, worker: str, take: Callable[[Parcel], None]) -> NoReturn:
+    async def receive(self, worker: str, take: Callable[[InboxMessage], None]) -> NoReturn:
         while True:
             with contextlib.suppress(StoreError, TimeoutError):
                 await self._receive(_key(worker), take)
             await asyncio.sleep(0.1)
 
-    async def _receive(self, key: bytes, take: Callable[[Parcel], None]) -> None:
+    async def _receive(self, key: bytes, take: Callable[[InboxMessage], None]) -> None:
         """The wait blocks its connection, so it has one of its own."""
         store = self._store
         await store.read("EXISTS", key)  # This follows the slot, if that has moved.

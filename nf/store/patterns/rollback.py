@@ -18,7 +18,7 @@ WITNESSES = LIVE_PREFIX + b"witness:"
 WITNESS_LUA = lua(__file__, "witness")
 
 
-class Witness:
+class RollbackDetector:
     def __init__(self, store: Store, tag: str, on_loss: Callable[[int], Awaitable[None]]) -> None:
         """`on_loss` gets the last stamp that has survived. If it fails, it is called again."""
         self._store = store

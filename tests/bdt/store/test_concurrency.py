@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from nf.bdt.model.steps import DAY, Window
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.retry import StaleError
+from nf.bdt.store.retry import ConflictError
 from tests.bdt.consumer import (
     HOUR,
     MIDNIGHT,
@@ -100,7 +100,7 @@ async def test_a_decision_does_not_commit_after_the_conditions_changed(serve, st
         await Replica(store, max_ue_rate="1 Mbps").start()
     else:
         await degrade(node, 8, 9)
-    with pytest.raises(StaleError):
+    with pytest.raises(ConflictError):
         await policies.commit(stored, replace(stored.policy, selected=1), seen)
 
 
@@ -109,7 +109,7 @@ async def test_expiry_does_not_remove_a_policy_that_changed_under_it(node, store
     path = await book(node.http, wish())
     stored = await policies.get(path.rpartition("/")[2])
     await select(node.http, path, 2)
-    with pytest.raises(StaleError):
+    with pytest.raises(ConflictError):
         await policies.delete(stored)
     await policies.delete(await policies.get(stored.policy.id))
     assert (await policies.whole_ledger()).pages == {}

@@ -15,7 +15,7 @@ from nf.diameter.message import DiameterError, Message, avp
 from nf.diameter.node import Node
 from nf.rx.model import Translation
 from nf.rx.procedures.n5.sessions import TranslatedSessions
-from nf.rx.procedures.relay.sending import Delivery
+from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import events
 from nf.rx.rules.events import EventsNotification, TerminationInfo
 from nf.store.errors import StoreError
@@ -36,12 +36,12 @@ class Reports:
     """`terminate` and `notify` raise DiameterError if the AF cannot be reached."""
 
     def __init__(
-        self, node: Node, sessions: TranslatedSessions, delivery: Delivery, tap: Tap[Exchange]
+        self, node: Node, sessions: TranslatedSessions, sender: Sender, tap: Tap[Exchange]
     ) -> None:
         self._tap = tap
         self._node = node
         self._sessions = sessions
-        self._delivery = delivery
+        self._sender = sender
         self._sending: set[asyncio.Task[None]] = set()
 
     async def find(self, name: str, secret: str) -> Found | None:
@@ -75,7 +75,7 @@ class Reports:
     async def _send(self, found: Found, data: bytes) -> None:
         started = monotonic()
         try:
-            answer = await complete(one_step(self._delivery.send(found.via, data)))
+            answer = await complete(one_step(self._sender.send(found.via, data)))
         except DiameterError as error:
             self._trace(found, data, error, started)
             raise

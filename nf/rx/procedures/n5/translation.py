@@ -162,11 +162,13 @@ class Translator:
         except UnansweredError:
             # The AF is told that nothing has changed, so the next patch must undo this one.
             await self._sessions.keep(
-                name, via, replace(before, removals=media.removals_for(patch), in_doubt=True)
+                name,
+                via,
+                replace(before, removals=media.removals_for(patch), patch_unanswered=True),
             )
             raise
         session.removals = media.removals_for(media.for_n5(session.information))
-        session.in_doubt = False
+        session.patch_unanswered = False
         session.applied = [*before.applied, request.end_to_end][-_REMEMBERED:]
         await self._sessions.keep(name, via, session)
 

@@ -10,7 +10,7 @@ from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.peers import Peers
 from nf.rx import metrics
-from nf.rx.store.inboxes import Inboxes, Parcel
+from nf.rx.store.inboxes import Inboxes, InboxMessage
 from nf.store.client import Store
 from nf.store.errors import StoreError
 
@@ -25,7 +25,7 @@ class Handover:
         self._peers = peers
         self._own_id = own_id
         self._numbers = itertools.count()
-        self._waiting: dict[int, asyncio.Future[Parcel]] = {}
+        self._waiting: dict[int, asyncio.Future[InboxMessage]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def receive(self) -> NoReturn:
@@ -33,20 +33,20 @@ class Handover:
 
     async def send(self, worker: str, peer: bytes, data: bytes) -> Message | None:
         """The peer's answer. None if that worker has surely not sent the request."""
-        parcel = Parcel(self._own_id, next(self._numbers), peer, data)
-        outcome = self._waiting[parcel.number] = asyncio.get_running_loop().create_future()
+        message = InboxMessage(self._own_id, next(self._numbers), peer, data)
+        outcome = self._waiting[message.number] = asyncio.get_running_loop().create_future()
         timeout = self._peers.settings.timeout
         try:
-            if not await self._inboxes.add(worker, parcel):
+            if not await self._inboxes.add(worker, message):
                 raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
             metrics.HANDOVERS.inc()
             await asyncio.wait([outcome], timeout=_PICK_UP_SECONDS)
             if not outcome.done():
-                if await self._inboxes.take_back(worker, parcel):
+                if await self._inboxes.take_back(worker, message):
                     return None
                 await asyncio.wait([outcome], timeout=timeout)
         finally:
-            del self._waiting[parcel.number]
+            del self._waiting[message.number]
         if not outcome.done():
             raise UnansweredError(f"{peer.decode()} did not answer within {timeout:g} s")
         reply = outcome.result()
@@ -56,22 +56,22 @@ class Handover:
             raise DiameterError(reply.failure, reply.data.decode())
         return None if reply.failure == _NOT_HELD else Message(reply.data)
 
-    def _take(self, parcel: Parcel) -> None:
-        if parcel.peer:
-            self._spawn(self._pass_on(parcel))
-        elif (outcome := self._waiting.get(parcel.number)) and not outcome.done():
-            outcome.set_result(parcel)
+    def _take(self, message: InboxMessage) -> None:
+        if message.peer:
+            self._spawn(self._pass_on(message))
+        elif (outcome := self._waiting.get(message.number)) and not outcome.done():
+            outcome.set_result(message)
 
-    async def _pass_on(self, parcel: Parcel) -> None:
+    async def _pass_on(self, message: InboxMessage) -> None:
         data, failure = b"", _NOT_HELD
-        if connection := self._peers.open.get(parcel.peer):
+        if connection := self._peers.open.get(message.peer):
             try:
-                data, failure = (await connection.ask(parcel.data)).data, 0
+                data, failure = (await connection.ask(message.data)).data, 0
             except DiameterError as error:
                 data, failure = str(error).encode(), error.result
         with contextlib.suppress(StoreError):
-            reply = Parcel(self._own_id, parcel.number, b"", data, failure)
-            await self._inboxes.add(parcel.sender, reply)
+            reply = InboxMessage(self._own_id, message.number, b"", data, failure)
+            await self._inboxes.add(message.sender, reply)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.add(task := asyncio.create_task(work))

@@ -14,7 +14,7 @@ _DIAL_SECONDS = 1.0
 _MOST_HOLDERS = 3
 
 
-class Delivery:
+class Sender:
     def __init__(
         self, peers: Peers, dialler: Dialler, directory: Directory, handover: Handover
     ) -> None:
