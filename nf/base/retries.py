@@ -1,8 +1,46 @@
-"""How long to wait before another try."""
+"""Trying again: how long to back off, and repeating a change that met another."""
 
+import asyncio
 import random
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from time import monotonic
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_LONGEST_PAUSE = 0.1
 
 
 def backoff(failures: int, initial: float, longest: float) -> float:
-    """Doubles with each failure, less up to half for jitter."""
+    """The seconds to wait before the next try. They double with each failure, less some jitter."""
     return min(longest, initial * 2.0 ** min(failures - 1, 60)) * random.uniform(0.5, 1)
+
+
+class ConflictError(Exception):
+    """What an attempt had read has changed meanwhile, so the attempt has written nothing."""
+
+
+@dataclass(frozen=True, slots=True)
+class Retrying:
+    """Repeats an attempt while it raises ConflictError. Repeats are few, because an attempt
+    conflicts only when another change has succeeded.
+
+    It raises `failure()` once both `attempts` and `seconds` are used up. The random pause between
+    two attempts grows by `step` seconds each time.
+    """
+
+    failure: Callable[[], Exception]
+    attempts: int
+    step: float
+    seconds: float = 0
+
+    async def __call__(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        deadline, failures = monotonic() + self.seconds, 0
+        while failures < self.attempts or monotonic() < deadline:
+            try:
+                return await attempt()
+            except ConflictError:
+                failures += 1
+                await asyncio.sleep(random.uniform(0, min(self.step * failures, _LONGEST_PAUSE)))
+        raise self.failure()

@@ -35,7 +35,7 @@ from nf.pfd.files.formats import (
     read_catalogue,
 )
 from nf.pfd.procedures.catalogue import OperatorCatalogue, StoredApplication
-from nf.pfd.procedures.changes import Change, tally
+from nf.pfd.procedures.changes import Change, count_unchanged, tally
 from nf.pfd.service import Pfdf
 from nf.sbi.types import format_date_time
 from nf.store.client import Store
@@ -64,8 +64,7 @@ def apply(settings: Settings, file: str, dry_run: bool, prune: bool, strict: boo
         return await stored.apply(catalogue, prune=prune, dry_run=dry_run, audit=audit_of(store))
 
     changes = change_store(settings, work, dry_run=dry_run, create=True)
-    unchanged = len(catalogue) - sum(bool(change.after) for change in changes)
-    _report(changes, dry_run, f", {unchanged} unchanged")
+    _report(changes, dry_run, f", {count_unchanged(len(catalogue), changes)} unchanged")
     if not settings.pfd.enabled:
         print_warning("pfd.enabled is false, so no SMF is given these PFDs")
 

@@ -20,7 +20,6 @@ from nf.sbi.types import format_milliseconds
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.errors import NotReplicatedError, StoreError, StoreFullError
-from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.lease import LIVE_PREFIX
 
 log = logging.getLogger(__name__)
@@ -70,8 +69,8 @@ class Audit:
             _log(entry)
         stream, encoded = _OF_AFS if self.door == "northbound" else _OF_OPERATORS, _encode(entry)
         try:
-            await write_even_if_full(
-                self.store, "XADD", stream, "MAXLEN", KEPT, "*", "entry", encoded
+            await self.store.write_even_if_full(
+                "XADD", stream, "MAXLEN", KEPT, "*", "entry", encoded
             )
         except StoreError as error:
             log.warning("the audit record lacks this change, since the store failed: %s", error)

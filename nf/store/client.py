@@ -11,7 +11,7 @@ from redis.crc import key_slot
 
 from nf.base.tasks import spawn
 from nf.store import metrics
-from nf.store.commands import SOURCES, Script
+from nf.store.commands import SOURCES, Script, lua
 from nf.store.errors import (
     FormatError,
     NotPrimaryError,
@@ -29,6 +29,8 @@ from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
 from nf.store.steps import Argument, Command, Steps, Trip, advance_after
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION, Usability
+
+_EVEN_IF_FULL = Script(lua(__file__, "even_if_full"))
 
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
 _RETRYABLE = {"MOVED", "ASK", "TRYAGAIN", "NOSCRIPT", "READONLY"}
@@ -81,6 +83,12 @@ class Store:
 
     def write(self, command: str, key: bytes, *args: Argument) -> Reply:
         return self._send(self._write_lane, key, (command, key, *args))
+
+    def write_even_if_full(self, command: str, key: bytes, *args: Argument) -> Reply:
+        """Makes a small write that must get through a full store. It waits for no replica, and the
+        key loses any time to live that it had.
+        """
+        return self.run(_EVEN_IF_FULL, [key], [command, *args], write=False)
 
     def run(
         self,

@@ -16,7 +16,6 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.servers.url import Address
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION
@@ -71,14 +70,14 @@ class DataLossDetector:
     async def _renew(self, missing: Sequence[bytes]) -> None:
         store, now = self._store, repr(time.time())
         if self._unrecorded:
-            await write_even_if_full(store, "SET", _EMPTIED, now, "EX", _EMPTIED_SECONDS)
+            await store.write_even_if_full("SET", _EMPTIED, now, "EX", _EMPTIED_SECONDS)
             self._unrecorded = False
         if not self._dated.issuperset(missing):
-            await write_even_if_full(store, "SET", _RECOVERED, now)
+            await store.write_even_if_full("SET", _RECOVERED, now)
             self._dated.update(missing)
         if missing:
-            await write_even_if_full(store, "SET", FORMAT_KEY, FORMAT_VERSION, "NX")
-            made = [write_even_if_full(store, "SET", key, now, "NX", "GET") for key in missing]
+            await store.write_even_if_full("SET", FORMAT_KEY, FORMAT_VERSION, "NX")
+            made = [store.write_even_if_full("SET", key, now, "NX", "GET") for key in missing]
             for key, earlier in zip(missing, await asyncio.gather(*made), strict=True):
                 self._seen[key] = earlier or now.encode()
             self._dated.clear()
@@ -95,7 +94,7 @@ async def emptied_at(store: Store) -> float:
 
 
 async def note_restored(store: Store) -> None:
-    await write_even_if_full(store, "SET", _RECOVERED, repr(time.time()))
+    await store.write_even_if_full("SET", _RECOVERED, repr(time.time()))
     await store.write("DEL", _EMPTIED)
 
 

@@ -5,8 +5,8 @@ import contextlib
 import time
 from typing import NoReturn
 
+from nf.base.retries import ConflictError
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.retry import ConflictError
 
 _POLL_SECONDS = 1.0
 

@@ -32,8 +32,8 @@ from nf.bdt.rules.policy import (
     number,
 )
 from nf.bdt.settings import BdtSettings
+from nf.bdt.store.conditions import retrying
 from nf.bdt.store.policies import BdtStore, NoRoomError, Stored
-from nf.bdt.store.retry import retrying
 from nf.sbi.problem import Problem
 
 

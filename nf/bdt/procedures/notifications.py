@@ -5,8 +5,8 @@ import msgspec
 from nf.bdt import metrics
 from nf.bdt.rules.northbound import warning_of
 from nf.bdt.rules.policy import next_second, set_warnings
+from nf.bdt.store.conditions import retrying
 from nf.bdt.store.policies import BdtStore, PolicyGroup
-from nf.bdt.store.retry import retrying
 from nf.notifier.producer import Delivery
 from nf.sbi.message import Response
 

@@ -14,9 +14,8 @@ from nf.bdt import metrics
 from nf.bdt.rules.analytics import Events, apply_reports, reports, subscription
 from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store.conditions import ConditionsStore
+from nf.bdt.store.conditions import ConditionsStore, retrying
 from nf.bdt.store.nwdaf import NwdafStore
-from nf.bdt.store.retry import retrying
 from nf.http.client import Client, Credentials
 from nf.http.http2_client import ClientError
 from nf.sbi.body import decode

@@ -12,8 +12,8 @@ from nf.bdt.procedures.review import overloads
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.load import Overloads
 from nf.bdt.rules.policy import Policy
+from nf.bdt.store.conditions import retrying
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.retry import retrying
 from nf.ops.audit import Audit
 from nf.sbi.types import Model
 

@@ -12,9 +12,8 @@ from nf.bdt.rules.assessment import assess, in_areas
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.load import Overloads, find_overloads
 from nf.bdt.rules.policy import Policy, next_second
-from nf.bdt.store.conditions import Status
+from nf.bdt.store.conditions import Status, retrying
 from nf.bdt.store.policies import BdtStore, PolicyGroup, Stored
-from nf.bdt.store.retry import retrying
 from nf.store.patterns.lease import Lease
 
 _POLL_SECONDS = 0.2

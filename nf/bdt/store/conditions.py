@@ -7,17 +7,21 @@ from dataclasses import dataclass
 
 import msgspec
 
+from nf.base.retries import ConflictError, Retrying
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.plan import BUILT_IN, Plan, compile_plan, decode_plan
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import CONDITIONS, DEGRADATIONS
-from nf.bdt.store.retry import ConflictError
-from nf.sbi.problem import Problem
+from nf.sbi.problem import Problem, busy
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.steps import Argument
 
 MAX_DEGRADATIONS = 1000
+
+retrying = Retrying(
+    lambda: busy("the plan or the policy is being changed"), attempts=20, step=0.002, seconds=5
+)
 
 _DEGRADE, _REVIEWED, _MOVED = (
     Script(lua(__file__, name)) for name in ("degrade", "reviewed", "moved")

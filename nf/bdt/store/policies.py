@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from nf.base.retries import ConflictError
 from nf.bdt.model.booking import Booking
 from nf.bdt.model.steps import Steps, Window
 from nf.bdt.rules.conditions import Conditions
@@ -27,7 +28,6 @@ from nf.bdt.store.keys import (
     TAG,
 )
 from nf.bdt.store.replica_plans import Roster
-from nf.bdt.store.retry import ConflictError
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.sbi.problem import Problem
 from nf.store.client import Store

@@ -75,12 +75,8 @@ class Discovery:
     def _by_term(self, query: Query) -> Steps[bytes]:
         name = digest(term := query.terms[0])
         (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
-        if len(bucket) > 2:
-            found = self._choose(query, (yield self._matches(term, bucket, query.filters)))
-        elif bucket and bucket[0].startswith(name):
-            found = _if_it_matches(name, bucket[1], query.filters)
-        else:
-            found = (yield from self._hinted(name, bucket[0], query)) if bucket else b""
+        if (found := _lone_record(name, bucket, query.filters)) is None:
+            found = yield from self._resolve(term, name, bucket, query)
         if found or query.kind != "ipv4":
             return found
         return (yield from self._by_prefix(query))
@@ -88,10 +84,9 @@ class Discovery:
     def _by_both(self, query: Query) -> Steps[bytes]:
         name = digest(query.terms[0])
         (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
-        if len(bucket) == 2 and bucket[0].startswith(name):
-            found = _if_it_matches(name, bucket[1], query.filters)
-            if found and covers(self._bindings.kind.decode(found), query.terms[1]):
-                return found
+        found = _lone_record(name, bucket, query.filters)
+        if found and covers(self._bindings.kind.decode(found), query.terms[1]):
+            return found
         return self._choose(query, (yield self.bindings(query)))
 
     def _by_prefix(self, query: Query) -> Steps[bytes]:
@@ -111,19 +106,18 @@ class Discovery:
             for at, bucket in enumerate(buckets):
                 if not bucket:
                     continue
-                if len(bucket) > 2:
+                if (found := _lone_record(names[at], bucket, filters)) is None:
                     prefix = terms.shortened(term, wave[at])
-                    found = self._choose(query, (yield self._matches(prefix, bucket, filters)))
-                elif bucket[0].startswith(names[at]):
-                    found = _if_it_matches(names[at], bucket[1], filters)
-                else:
-                    found = yield from self._hinted(names[at], bucket[0], query)
+                    found = yield from self._resolve(prefix, names[at], bucket, query)
                 if found:
                     return found
         return b""
 
-    def _hinted(self, name: bytes, binding_id: bytes, query: Query) -> Steps[bytes]:
-        (stored,) = yield self._store.reads(self._bindings.read(binding_id))
+    def _resolve(self, term: Term, name: bytes, bucket: list[bytes], query: Query) -> Steps[bytes]:
+        """Answers from a bucket that holds several entries, or one hint. `name` is its digest."""
+        if len(bucket) > 2:
+            return self._choose(query, (yield self._matches(term, bucket, query.filters)))
+        (stored,) = yield self._store.reads(self._bindings.read(bucket[0]))
         return _if_it_matches(name, stored, query.filters) if stored else b""
 
     async def bindings(self, query: Query) -> list[Session]:
@@ -164,6 +158,13 @@ class Discovery:
     ) -> list[Session]:
         found = await self._bindings.holding(term, bucket)
         return prefer_owners(term, [b for b in found if not filters or filters.admit(b.model)])
+
+
+def _lone_record(name: bytes, bucket: list[bytes], filters: Filters | None) -> bytes | None:
+    """The answer from a bucket that is empty or holds just one record. None for any other."""
+    if len(bucket) == 2 and bucket[0].startswith(name):
+        return _if_it_matches(name, bucket[1], filters)
+    return None if bucket else b""
 
 
 def _if_it_matches(name: bytes, stored: bytes, filters: Filters | None) -> bytes:

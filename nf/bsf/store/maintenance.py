@@ -7,7 +7,6 @@ from nf.bsf.rules.staleness import Cleanup, unix_ms
 from nf.bsf.store.keys import CLEANUPS, RESTARTS, SWEEP_WANTED, SWEPT
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
-from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.hashes import delete_if, entries
 from nf.store.servers.pipeline import Reply
 
@@ -56,7 +55,7 @@ class SweepSchedule:
         return float(await self._store.read("GET", SWEPT) or 0)
 
     def wish(self) -> Reply:
-        return write_even_if_full(self._store, "HSET", SWEEP_WANTED, "wish", token())
+        return self._store.write_even_if_full("HSET", SWEEP_WANTED, "wish", token())
 
     async def wished(self) -> bytes | None:
         """The latest wish, if no sweep has begun and finished since."""
@@ -64,6 +63,6 @@ class SweepSchedule:
         return wish
 
     async def finish(self, wish: bytes | None) -> None:
-        await write_even_if_full(self._store, "SET", SWEPT, time.time())
+        await self._store.write_even_if_full("SET", SWEPT, time.time())
         if wish:
             await delete_if(self._store, SWEEP_WANTED, b"wish", wish)

@@ -11,7 +11,6 @@ from nf.bsf.store.keys import DOUBTS, SUBSCRIPTIONS, TAG
 from nf.bsf.store.subscriptions import decode_state
 from nf.store.client import Store
 from nf.store.commands import Script, lua
-from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.hashes import entries, pages
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
@@ -47,7 +46,7 @@ class RollbackStore:
 
     def doubt(self, name: bytes, events: Sequence[Json]) -> Reply:
         field = b"%b %b" % (name, token())
-        return write_even_if_full(self._store, "HSET", DOUBTS, field, msgspec.json.encode(events))
+        return self._store.write_even_if_full("HSET", DOUBTS, field, msgspec.json.encode(events))
 
     async def doubts(self) -> AsyncIterator[Doubt]:
         async for field, events in entries(self._store, DOUBTS):

@@ -13,7 +13,7 @@ from nf.console.request import ROWS, SAFE_HEADERS, Field, Visit
 from nf.ops.operations import MAX_UPLOAD_BYTES
 from nf.pfd.files.formats import MEDIA_TYPES, CatalogueError
 from nf.pfd.procedures.catalogue import OvertakenError
-from nf.pfd.procedures.changes import fingerprint, tally
+from nf.pfd.procedures.changes import count_unchanged, fingerprint, tally
 
 
 async def show(visit: Visit) -> web.Response:
@@ -88,7 +88,7 @@ async def _weigh(
         changes=sorted(changes, key=lambda change: "-~+".index(change.sign)),
         removed=sum(change.sign == "-" for change in changes),
         tally=tally(changes),
-        unchanged=len(reading.catalogue) - sum(bool(change.after) for change in changes),
+        unchanged=count_unchanged(len(reading.catalogue), changes),
         seen=fingerprint(changes),
         packed=b64encode(await asyncio.to_thread(zlib.compress, data)).decode(),
     )

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from nf.base.errors import NotFoundError, UserError
 from nf.base.paging import Page, page_of
+from nf.base.retries import ConflictError
 from nf.ops.audit import Audit
 from nf.pfd.files.characters import tidy
 from nf.pfd.files.findings import MAX_SHOWN
@@ -17,7 +18,7 @@ from nf.pfd.model import Pfd
 from nf.pfd.procedures.changes import Change, Rule, changes_of, fingerprint, record, rules_of
 from nf.pfd.rules.history import Entry, Owner, changed_ids, time_of
 from nf.pfd.store.applications import Edit, PfdStore, retrying
-from nf.pfd.store.commits import ConflictError, LimitError
+from nf.pfd.store.commits import LimitError
 from nf.sbi.types import Model, format_date_time
 
 

@@ -57,6 +57,11 @@ def tally(changes: Iterable[Change]) -> str:
     return f"{counts['+']} added, {counts['~']} changed, {counts['-']} removed"
 
 
+def count_unchanged(applications: int, changes: Iterable[Change]) -> int:
+    """How many of a file's applications the store already has as the file gives them."""
+    return applications - sum(bool(change.after) for change in changes)
+
+
 def fingerprint(changes: Iterable[Change]) -> str:
     ordered = sorted(changes, key=lambda change: change.application_id)
     return hashlib.sha256(msgspec.json.encode(ordered)).hexdigest()

@@ -12,8 +12,8 @@ from collections import OrderedDict
 from collections.abc import AsyncIterator, Iterable
 from typing import NoReturn
 
+from nf.base.retries import ConflictError
 from nf.pfd.rules.history import Entry
-from nf.pfd.store.commits import ConflictError
 from nf.pfd.store.rollback import PAGE, RollbackStore
 
 log = logging.getLogger(__name__)

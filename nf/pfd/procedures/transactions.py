@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 
 from msgspec import UNSET
 
+from nf.base.retries import ConflictError
 from nf.ops.audit import Audit
 from nf.pfd.model import PfdData, PfdManagement, PfdReport
 from nf.pfd.procedures.changes import changes_of, record
 from nf.pfd.rules.history import Entry, Owner
 from nf.pfd.store.applications import Edit, PfdStore, StoredTransaction, Transaction, retrying
-from nf.pfd.store.commits import ConflictError, LimitError
+from nf.pfd.store.commits import LimitError
 from nf.pfd.store.reports import ReportStore
 from nf.sbi.problem import Problem
 

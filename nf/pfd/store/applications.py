@@ -1,16 +1,15 @@
 """Applications and transactions in Redis."""
 
-import asyncio
-import random
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import msgspec
 
+from nf.base.retries import ConflictError, Retrying
 from nf.pfd.model import MAX_NAMED, Pfd
 from nf.pfd.rules.history import Application, Entry, Owner, changed_ids, successor
-from nf.pfd.store.commits import Commit, ConflictError
+from nf.pfd.store.commits import Commit
 from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
 from nf.store.client import Store
@@ -21,7 +20,7 @@ from nf.store.steps import Argument
 T = TypeVar("T")
 
 _CHANGES = script("changes")
-_ATTEMPTS = 30
+retrying = Retrying(lambda: StoreError("the PFDs keep changing"), attempts=30, step=0.005)
 
 _decode_application = msgspec.json.Decoder(Application).decode
 
@@ -78,15 +77,6 @@ class Edit:
         """A transaction ends with its last application."""
         new = msgspec.structs.replace(new, version=stored.transaction.version + 1)
         self.transactions.append((stored, new if new.allowed_delays else None))
-
-
-async def retrying(attempt: Callable[[], Awaitable[T]]) -> T:
-    for failures in range(_ATTEMPTS):
-        try:
-            return await attempt()
-        except ConflictError:
-            await asyncio.sleep(random.uniform(0, 0.005 * failures))
-    raise StoreError("the PFDs keep changing")
 
 
 class PfdStore:

@@ -12,6 +12,7 @@ from itertools import chain
 from time import monotonic
 
 from nf.base.errors import UnavailableError
+from nf.base.retries import ConflictError
 from nf.pfd.store.keys import KEY, KEYS, LIVE, script
 from nf.store.client import Store
 from nf.store.commands import Script
@@ -30,10 +31,6 @@ _FREEING_SECONDS = 0.5
 
 Triple = tuple[Argument, Argument, bytes]
 """A name, what was read under it, and its new record. Empty stands for absent."""
-
-
-class ConflictError(Exception):
-    """What was read has changed meanwhile."""
 
 
 class LimitError(Exception):

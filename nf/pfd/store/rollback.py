@@ -9,7 +9,6 @@ from nf.pfd.store.keys import KEY, KEYS, LOST, TAG, script
 from nf.pfd.store.subscriptions import Progress
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
-from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.hashes import pages
 from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
 
@@ -33,7 +32,7 @@ class RollbackStore:
     async def doubt(self, names: Sequence[str]) -> None:
         """Records that a rewind is due, and that subscribers may hold these applications."""
         for start in range(0, len(names) + 1, PAGE):
-            await write_even_if_full(self._store, "SADD", LOST, "", *names[start : start + PAGE])
+            await self._store.write_even_if_full("SADD", LOST, "", *names[start : start + PAGE])
 
     async def doubt_all(self) -> None:
         async for page in pages(self._store, KEY["revisions"], PAGE, "ZSCAN"):

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Sequence
 from nf.store.client import Store
 from nf.store.data_loss import note_restored
 from nf.store.errors import StoreError
-from nf.store.patterns.full import write_even_if_full
 from nf.store.patterns.rollback import WITNESSES
 from nf.store.patterns.scanning import scan
 from nf.store.steps import Argument
@@ -34,12 +33,12 @@ async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None
     except BaseException:
         if not broken_off:
             with contextlib.suppress(StoreError):
-                await write_even_if_full(store, "DEL", RESTORING_KEY)
+                await store.write_even_if_full("DEL", RESTORING_KEY)
         raise
 
 
 async def _stop_serving(store: Store, expiry: Sequence[Argument], *, wait: bool) -> None:
-    stopped = await write_even_if_full(store, "SET", RESTORING_KEY, 1, "GET", *expiry)
+    stopped = await store.write_even_if_full("SET", RESTORING_KEY, 1, "GET", *expiry)
     await store.confirm(RESTORING_KEY)
     if wait and not stopped:
         await asyncio.sleep(2.5 * POLL_SECONDS)

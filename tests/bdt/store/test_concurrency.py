@@ -7,10 +7,10 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
+from nf.base.retries import ConflictError
 from nf.bdt.model.steps import DAY, Window
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.retry import ConflictError
 from tests.bdt.consumer import (
     HOUR,
     MIDNIGHT,

@@ -3,9 +3,9 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Coroutine
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from nf.base.tasks import spawn
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.peers import Peers
@@ -58,7 +58,7 @@ class Handover:
 
     def _take(self, message: InboxMessage) -> None:
         if message.peer:
-            self._spawn(self._pass_on(message))
+            spawn(self._pass_on(message), self._tasks)
         elif (outcome := self._waiting.get(message.number)) and not outcome.done():
             outcome.set_result(message)
 
@@ -72,7 +72,3 @@ class Handover:
         with contextlib.suppress(StoreError):
             reply = InboxMessage(self._own_id, message.number, b"", data, failure)
             await self._inboxes.add(message.sender, reply)
-
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        self._tasks.add(task := asyncio.create_task(work))
-        task.add_done_callback(self._tasks.discard)
