@@ -10,18 +10,16 @@ from typing import IO, NamedTuple
 from msgspec.structs import replace
 
 from nf.admin.inventory import Inventory
-from nf.admin.services import SERVICES, census
+from nf.admin.status import service_statuses
 from nf.base.errors import UserError
 from nf.bdt.store import keys as bdt
-from nf.bsf.service import Bsf
 from nf.config import Settings
 from nf.notifier.outbox import outbox_keys
 from nf.ops.audit import Audit
 from nf.ops.replicas import live_replicas
-from nf.pfd.service import Pfdf
 from nf.pfd.store import keys as pfd
-from nf.rx.procedures.status import RxStatus
 from nf.rx.store import keys as rx
+from nf.services import SERVICES, Services
 from nf.store.backup import contents
 from nf.store.backup.file import BackupWriter, DamagedError, is_backup, read_backup
 from nf.store.backup.restoring import beginning_restore, end_restore
@@ -67,16 +65,16 @@ class Occupancy(NamedTuple):
 class Restore:
     """Its steps are taken in order, on a file that has been checked."""
 
-    def __init__(self, settings: Settings, store: Store) -> None:
-        self._settings = settings
-        self._store = store
-        store.disregard_restore()
-        self._bsf = Bsf(replace(settings.bsf, max_age=0), store)
+    def __init__(self, services: Services) -> None:
+        self._services, self._store, self._bsf = services, services.store, services.bsf
+        services.store.disregard_restore()
 
     async def occupancy(self) -> Occupancy:
         """What `load` would erase."""
-        counts = await census(self._settings, self._store)
-        if sessions := await RxStatus(self._store).sessions():
+        counts: dict[str, int] = {}
+        for status in service_statuses(self._services).values():
+            counts |= await status.counts()
+        if sessions := await self._services.rx_status.sessions():
             counts["rxSessions"] = sessions
         # The count of bindings may lag, and what is not seen here is erased.
         return Occupancy(counts, any(counts.values()) or await self._bsf.status.holds_bindings())
@@ -87,7 +85,7 @@ class Restore:
         watched = bool(await live_replicas(store)) or (await self.occupancy()).in_use
         async with beginning_restore(store, in_use=watched):
             # What subscribers have been told is known only until it is erased.
-            await Pfdf(self._settings.pfd, store).before_restore()
+            await self._services.pfd.before_restore()
             await self._bsf.notifications.prepare_corrections()
         await audit.record("restore", f"began to restore {what}")
 
@@ -99,7 +97,7 @@ class Restore:
         await self._bsf.notifications.prepare_corrections()
 
     async def index(self, advance: Advance) -> None:
-        await self._bsf.sweep().run(visited=advance)
+        await self._bsf.sweep(max_age=0).run(visited=advance)
 
     async def finish(self, audit: Audit) -> None:
         await end_restore(self._store)

@@ -2,12 +2,11 @@
 
 import msgspec
 
-from nf.app import App
 from nf.base.errors import UnavailableError, UserError
-from nf.config import Settings
 from nf.nrf.client import NrfError
 from nf.nrf.state import State, read_state, set_withdrawn
 from nf.ops.audit import Audit
+from nf.services import Services
 from nf.store.client import Store
 
 
@@ -44,21 +43,16 @@ async def rejoin(store: Store, *, dry_run: bool, audit: Audit) -> bool:
     return withdrawn
 
 
-async def withdraw(
-    settings: Settings, store: Store, *, dry_run: bool, audit: Audit
-) -> dict[str, str]:
+async def withdraw(services: Services, *, dry_run: bool, audit: Audit) -> dict[str, str]:
     """Returns the instance ids that the NRF no longer has, by NF type."""
-    app = App(settings, store)
+    if not services.nrf:
+        raise UserError("no NRF is configured: set nrf.uri or nrf.scp_uri, as for `nf serve`")
     try:
-        if not app.membership:
-            raise UserError("no NRF is configured: set nrf.uri or nrf.scp_uri, as for `nf serve`")
-        ids = await app.membership.withdraw(dry_run=dry_run)
+        ids = await services.nrf.withdraw(dry_run=dry_run)
     except NrfError as error:
         await audit.record("nrf.deregister", "stopped the heartbeats; the NRF did not confirm")
         note = "heartbeats have stopped, and running replicas will go on trying"
         raise UnavailableError(f"the NRF did not confirm ({error}); {note}") from None
-    finally:
-        await app.close()
     if not dry_run:
         await audit.record("nrf.deregister", f"deregistered {', '.join(ids)}")
     return ids

@@ -9,9 +9,7 @@ from msgspec import Meta
 
 from nf import config
 from nf.admin import nrf, subscribers
-from nf.admin.desk import Desk
-from nf.admin.services import SERVICES
-from nf.admin.status import StatusDocument
+from nf.admin.status import StatusDocument, report_status
 from nf.admin.subscribers import SubscriberHealth
 from nf.admin.switchover import SwitchoverDocument, replace_primary
 from nf.admin.ues import ue_details
@@ -32,6 +30,7 @@ from nf.pfd.api import admin as pfd
 from nf.rx.procedures.status import RxSession
 from nf.sbi.message import Request
 from nf.sbi.routing import confirming
+from nf.services import SERVICES, Services
 from nf.trace.client import follow
 from nf.trace.messages import Event
 
@@ -77,13 +76,13 @@ class Rejoined(msgspec.Struct, rename="camel"):
     dry_run: bool
 
 
-def admin_doors(desk: Desk) -> Doors:
-    found = _looking(desk)
-    found += _changing(desk)
-    found += bsf.operations(desk.bsf.search, desk.bsf.explainer, desk.bsf.removal)
-    found += pfd.operations(desk.pfd.catalogue)
+def admin_doors(services: Services) -> Doors:
+    found = _looking(services)
+    found += _changing(services)
+    found += bsf.operations(services.bsf.search, services.bsf.explainer, services.bsf.removal)
+    found += pfd.operations(services.pfd.catalogue)
     transfers = bdt.operations(
-        desk.bdt.policies, desk.bdt.plan, desk.bdt.capacity, desk.bdt.degradations
+        services.bdt.policies, services.bdt.plan, services.bdt.capacity, services.bdt.degradations
     )
     document = functools.cache(lambda: openapi.document([*found, *transfers]))
 
@@ -92,17 +91,20 @@ def admin_doors(desk: Desk) -> Doors:
         """Give this document."""
         return document()
 
-    apis = [found.api(desk.store), confirming(transfers.api(desk.store), desk.store, LEDGER)]
+    apis = [
+        found.api(services.store),
+        confirming(transfers.api(services.store), services.store, LEDGER),
+    ]
     return Doors(apis, [ROOT + each.path for each in found if each.takes_file])
 
 
-def _looking(desk: Desk) -> Operations:
-    found, settings, store = Operations(), desk.settings, desk.store
+def _looking(services: Services) -> Operations:
+    found, settings, store = Operations(), services.settings, services.store
 
     @found.get("/status")
     async def get_status() -> StatusDocument:
         """Show the store, the replicas, the peers, and what needs attention."""
-        return (await desk.status()).document()
+        return (await report_status(services)).document()
 
     @found.get("/traffic")
     async def get_traffic() -> list[Moment]:
@@ -125,7 +127,7 @@ def _looking(desk: Desk) -> Operations:
         """Listen to all replicas for a while, or until `limit` events have matched."""
         check_same_site(request)
         wanted = bsf.criteria(query)
-        async with follow(store, desk.bsf.search, wanted, errors=query.errors) as client:
+        async with follow(store, services.bsf.search, wanted, errors=query.errors) as client:
             traced = Traced(client.processes, [], [])
             async for message in client.during(query.seconds):
                 if isinstance(message, Event):
@@ -141,13 +143,13 @@ def _looking(desk: Desk) -> Operations:
         """List the Rx sessions of one UE. They come on one page."""
         if not (wanted := bsf.criteria(query)).names_ue:
             raise UserError("give address, supi or gpsi")
-        return Page((await ue_details(desk, wanted)).rx_sessions, None)
+        return Page((await ue_details(services, wanted)).rx_sessions, None)
 
     @found.get("/subscriptions")
     async def list_subscriptions(query: OfService) -> Page[SubscriberHealth]:
         """List the subscribers with their delivery health, the failing ones first."""
-        services: Sequence[str] = [query.service] if query.service else SERVICES
-        rows = await subscribers.list_subscribers(settings, store, services, failing=query.failing)
+        names: Sequence[str] = [query.service] if query.service else SERVICES
+        rows = await subscribers.list_subscribers(services, names, failing=query.failing)
         return page_of(rows, lambda row: row.place, query.limit, query.cursor)
 
     @found.get("/nrf")
@@ -158,8 +160,8 @@ def _looking(desk: Desk) -> Operations:
     return found
 
 
-def _changing(desk: Desk) -> Operations:
-    found, settings, store = Operations(), desk.settings, desk.store
+def _changing(services: Services) -> Operations:
+    found, store = Operations(), services.store
 
     @found.delete("/subscriptions/{subscription}")
     async def delete_subscription(
@@ -167,14 +169,14 @@ def _changing(desk: Desk) -> Operations:
     ) -> SubscriberHealth:
         """End one subscription. A BDT policy keeps its booking, and loses its warnings."""
         rows = await subscribers.delete_subscribers(
-            settings, store, SERVICES, [subscription], dry_run=query.dry_run, audit=audit
+            services, SERVICES, [subscription], dry_run=query.dry_run, audit=audit
         )
         return rows[0]
 
     @found.post("/nrf/deregister")
     async def deregister(query: Changing, audit: Audit) -> Withdrawn:
         """Remove our profiles from the NRF, and keep them away."""
-        ids = await nrf.withdraw(settings, store, dry_run=query.dry_run, audit=audit)
+        ids = await nrf.withdraw(services, dry_run=query.dry_run, audit=audit)
         return Withdrawn(ids, query.dry_run)
 
     @found.post("/nrf/register")

@@ -1,19 +1,17 @@
 """The state of the store, the replicas and the services, and what needs attention."""
 
 from collections.abc import Awaitable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import msgspec
 
 from nf.admin.nrf import NrfDocument
-from nf.admin.services import statuses
-from nf.bdt.service import Bdt
-from nf.config import Settings
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import State, read_state
 from nf.ops.replicas import Replica, live_replicas
-from nf.rx.procedures.status import DiameterState, RxStatus
+from nf.rx.procedures.status import DiameterState
 from nf.sbi.types import format_time
+from nf.services import SERVICES, Services
 from nf.store.backup.restoring import is_restoring
 from nf.store.client import Store
 from nf.store.data_loss import emptied_at
@@ -25,6 +23,16 @@ T = TypeVar("T")
 
 _NEARLY_FULL = 0.85
 _LONG_WAIT = 300
+
+
+class ServiceStatus(Protocol):
+    """What every service can say of itself."""
+
+    @property
+    def outboxes(self) -> Sequence[Outbox]: ...
+
+    async def counts(self) -> dict[str, int]:
+        """How many it holds of each thing, by the names that `nf status --json` has."""
 
 
 class Backlog(msgspec.Struct, rename="camel"):
@@ -56,10 +64,25 @@ class StatusDocument(StatusReport):
     nrf: NrfDocument  # type: ignore[assignment]
 
 
-async def report_status(settings: Settings, store: Store) -> StatusReport:
-    """Raises StoreError unless some primary answers."""
-    store.disregard_restore()
-    services, health = statuses(settings, store), await inspect(store)
+def service_statuses(services: Services) -> dict[str, ServiceStatus]:
+    return {
+        "bsf": services.bsf.status,
+        "pfd": services.pfd.status,
+        "bdt": services.bdt.status,
+        "rx": services.rx_status,
+    }
+
+
+async def report_status(services: Services) -> StatusReport:
+    """Gathers the report, even during a restore. Raises StoreError unless some primary answers."""
+    await services.store.open()
+    with services.store.despite_restore():
+        return await _report(services)
+
+
+async def _report(services: Services) -> StatusReport:
+    settings, store = services.settings, services.store
+    health = await inspect(store)
     warnings = [f"{node} is not a usable primary: {why}" for node, why in health.unusable.items()]
     if not health.primaries:
         raise StoreError(warnings[0])
@@ -76,13 +99,12 @@ async def report_status(settings: Settings, store: Store) -> StatusReport:
 
     counts: dict[str, int] = {}
     backlog = {}
-    for name, service in services.items():
-        counts |= await known(service.counts(), {})
-        if waiting := await known(_backlog(service.outboxes), None):
+    for name, status in service_statuses(services).items():
+        counts |= await known(status.counts(), {})
+        waiting = await known(_backlog(status.outboxes), None)
+        # Most cores have no Rx, so its backlog is listed only while something waits.
+        if waiting and (waiting.subscriptions or name in SERVICES):
             backlog[name] = waiting
-    rx = RxStatus(store)
-    if (waiting := await known(_backlog([rx.outbox]), None)) and waiting.subscriptions:
-        backlog["rx"] = waiting
     report = StatusReport(
         settings.redis.location,
         store.topology.kind if settings.redis.url else "embedded",
@@ -91,14 +113,14 @@ async def report_status(settings: Settings, store: Store) -> StatusReport:
         counts,
         backlog,
         await known(read_state(store), State([], withdrawn=False)),
-        await known(rx.peers(), DiameterState()),
+        await known(services.rx_status.peers(), DiameterState()),
         warnings,
         complete=True,
     )
     warnings += await known(_losses(store), [])
     warnings += _of_servers(health.primaries, store.topology.kind, settings.redis.wait_replicas)
     warnings += _of_work(report)
-    warnings += await known(Bdt(settings.bdt, store).status.warnings(), [])
+    warnings += await known(services.bdt.status.warnings(), [])
     if missing:
         warnings.append(f"this report lacks what a lost shard holds: {missing[0]}")
     report.complete = not (missing or health.unusable)

@@ -4,7 +4,6 @@ import contextlib
 import re
 from dataclasses import dataclass
 
-from nf.admin.desk import Desk
 from nf.admin.subscribers import SubscriberHealth, subscribers_to
 from nf.base.errors import NotFoundError
 from nf.base.paging import Page
@@ -15,6 +14,7 @@ from nf.bsf.rules import terms
 from nf.bsf.rules.record import is_id
 from nf.rx.procedures.status import RxSession
 from nf.sbi.types import INSTANCE_ID
+from nf.services import Services
 
 _MOST_BINDINGS = 100
 _LABELLED = re.compile(r"(address|subnet|supi|gpsi|pcf)(?::\s*|\s+)(.+)", re.IGNORECASE | re.ASCII)
@@ -55,10 +55,10 @@ def readings(text: str) -> list[Criteria]:
 
 
 async def look_up(
-    desk: Desk, text: str, limit: int, cursor: str
+    services: Services, text: str, limit: int, cursor: str
 ) -> tuple[Criteria, Page[FoundBinding]]:
     """By the first reading that finds anything. The text may also be a binding's id."""
-    search = desk.bsf.search
+    search = services.bsf.search
     if is_id(text.strip().lower()):
         with contextlib.suppress(NotFoundError):
             return Criteria(), Page([await search.get(text)], None)
@@ -71,14 +71,20 @@ async def look_up(
     return meanings[0], page
 
 
-async def ue_details(desk: Desk, wanted: Criteria) -> UeDetails:
-    """Of the UE that `wanted` names, or that its bindings do."""
-    bindings = (await desk.bsf.search.page(wanted, _MOST_BINDINGS, "")).items
+async def ue_details(
+    services: Services, wanted: Criteria, bindings: list[FoundBinding] | None = None
+) -> UeDetails:
+    """The subscriptions and Rx sessions of the UE that `wanted` names, or that its bindings name.
+
+    A caller that has already found all of those bindings gives them, which saves a search.
+    """
+    if bindings is None:
+        bindings = (await services.bsf.search.page(wanted, _MOST_BINDINGS, "")).items
     supis = dict.fromkeys(filter(None, (*wanted.supis, *(b.identity("supi") for b in bindings))))
     others = [name for b in bindings for name in (b.identity("gpsi"), *b.addresses) if name]
     if term := wanted.address_term:
         others.append(terms.written(term))
     return UeDetails(
-        [each for supi in supis for each in await subscribers_to(desk.bsf, supi)],
-        await desk.rx.sessions_of([*supis, *wanted.gpsis, *others]),
+        [each for supi in supis for each in await subscribers_to(services, supi)],
+        await services.rx_status.sessions_of([*supis, *wanted.gpsis, *others]),
     )

@@ -32,54 +32,53 @@ class Bdt:
     """The procedures, as the APIs, the background work and the commands share them."""
 
     def __init__(self, settings: BdtSettings, store: Store) -> None:
+        self._settings, self._store = settings, store
         self.stored = stored = BdtStore(store, settings)
         self.negotiator = Negotiator(stored, settings)
         self.policies = Policies(stored)
         self.degradations = Degradations(stored)
         self.capacity = Capacity(stored)
         self.plan = PlanInForce(stored)
+        self.warnings = [Warnings(stored, group) for group in (stored.of_nefs, stored.of_afs)]
         self.status = BdtStatus(stored)
 
+    def component(
+        self, guard: Guard, client: Client, credentials: Credentials, api_root: str
+    ) -> Component:
+        """BDT's APIs, background jobs and gauges, for a replica that serves it.
 
-def build(
-    settings: BdtSettings,
-    store: Store,
-    guard: Guard,
-    *,
-    client: Client,
-    credentials: Credentials,
-    api_root: str,
-) -> Component:
-    bdt = Bdt(settings, store)
-    conditions = bdt.stored.conditions
-    apis = [confirming(PolicyControl(bdt.negotiator, guard).api(), store, LEDGER)]
-    if settings.northbound:
-        apis.append(confirming(Northbound(bdt.negotiator, guard, store).api(), store, LEDGER))
-    jobs: list[Job] = [
-        PlanSharing(store, bdt.stored.roster, conditions).run,
-        Review(bdt.stored, Lease(store, "bdt-review")).run,
-        functools.partial(expire, bdt.stored, settings.retention),
-    ]
-    if settings.nwdaf_url:
-        if not api_root:
-            raise UserError("bdt.nwdaf_url needs server.api_root, where the NWDAF can call back")
-        reports = Reports(settings, conditions)
-        subscriber = Subscriber(
-            settings,
-            store,
-            conditions,
-            reports,
-            client=client,
-            credentials=credentials,
-            callback_root=api_root + CALLBACK_ROOT,
+        `client`, `credentials` and `api_root` are for the subscription to an NWDAF.
+        """
+        settings, store = self._settings, self._store
+        conditions = self.stored.conditions
+        apis = [confirming(PolicyControl(self.negotiator, guard).api(), store, LEDGER)]
+        if settings.northbound:
+            apis.append(confirming(Northbound(self.negotiator, guard, store).api(), store, LEDGER))
+        jobs: list[Job] = [
+            PlanSharing(store, self.stored.roster, conditions).run,
+            Review(self.stored, Lease(store, "bdt-review")).run,
+            functools.partial(expire, self.stored, settings.retention),
+        ]
+        if settings.nwdaf_url:
+            if not api_root:
+                raise UserError(
+                    "bdt.nwdaf_url needs server.api_root, where the NWDAF can call back"
+                )
+            reports = Reports(settings, conditions)
+            subscriber = Subscriber(
+                settings,
+                store,
+                conditions,
+                reports,
+                client=client,
+                credentials=credentials,
+                callback_root=api_root + CALLBACK_ROOT,
+            )
+            apis.append(callback_api(reports, NwdafStore(store)))
+            jobs.append(subscriber.keep)
+        return Component(
+            apis=apis,
+            producers=self.warnings,
+            jobs=jobs,
+            gauges=[self.status.refresh_gauges],
         )
-        apis.append(callback_api(reports, NwdafStore(store)))
-        jobs.append(subscriber.keep)
-    return Component(
-        apis=apis,
-        producers=[
-            Warnings(bdt.stored, shelf) for shelf in (bdt.stored.of_nefs, bdt.stored.of_afs)
-        ],
-        jobs=jobs,
-        gauges=[bdt.status.refresh_gauges],
-    )

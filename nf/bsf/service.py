@@ -19,6 +19,7 @@ from nf.bsf.rules.kinds import MbsKind, UeKind
 from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
+from nf.bsf.store.maintenance import CleanupStore
 from nf.bsf.store.rollback import RollbackStore
 from nf.bsf.store.subscriptions import SubscriptionStore
 from nf.notifier.guard import Guard
@@ -31,6 +32,7 @@ class Bsf:
     """The procedures, as the API, the background work and the commands share them."""
 
     def __init__(self, settings: BsfSettings, store: Store) -> None:
+        self._settings, self._store = settings, store
         sessions, ues = BindingStore(store, SessionKind()), BindingStore(store, UeKind())
         self.subscriptions = Subscriptions(SubscriptionStore(store), sessions, ues)
         self.notifications = EventNotifications(self.subscriptions, RollbackStore(store))
@@ -40,39 +42,41 @@ class Bsf:
         self.registries: list[Registry[Any]] = [self.sessions, self.ues, self.mbs]
         self.discovery = Discovery(store, sessions, settings)
         self.sweep = functools.partial(
-            Sweep, store, self.registries, self.subscriptions, settings.max_age
+            Sweep, store, self.registries, self.subscriptions, max_age=settings.max_age
         )
+        self.cleanups = CleanupStore(store)
         stores = [registry.bindings for registry in self.registries]
         self.search = Search(stores, self.discovery, settings)
         self.explainer = Explainer(self.discovery, settings)
         self.removal = Removal(self.registries, self.search)
         self.status = BsfStatus(store, stores, self.subscriptions.stored)
 
-
-def build(settings: BsfSettings, store: Store, bsf: Bsf, guard: Guard) -> Component:
-    dialect = settings.dialect
-    routes = [
-        *Collection("/pcfBindings", "", bsf.sessions, dialect).routes(
-            session_discovery(bsf.discovery, dialect)
-        ),
-        *Collection("/pcf-ue-bindings", "_ue", bsf.ues, dialect).routes(
-            ue_discovery(bsf.ues.bindings)
-        ),
-        *Collection("/pcf-mbs-bindings", "_mbs", bsf.mbs, dialect).routes(
-            mbs_discovery(bsf.mbs.bindings)
-        ),
-        *SubscriptionApi(bsf.subscriptions, guard, dialect).routes(),
-    ]
-    interval = min(settings.sweep_interval, settings.max_age / 2 or settings.sweep_interval)
-    return Component(
-        apis=[Api("bsf", ROOT, routes, scope="nbsf-management", nf_type="BSF")],
-        producers=[bsf.notifications],
-        notifier_jobs=[bsf.notifications.watch],
-        jobs=[
-            bsf.subscriptions.run_rechecks,
-            functools.partial(keep_expiring, bsf.subscriptions.stored),
-            functools.partial(clean_up, store, bsf.registries),
-            Sweeper(store, bsf.sweep, interval).run,
-        ],
-        gauges=[bsf.status.refresh_gauges],
-    )
+    def component(self, guard: Guard) -> Component:
+        """The BSF's API, background jobs and gauges, for a replica that serves it."""
+        settings, store = self._settings, self._store
+        dialect = settings.dialect
+        routes = [
+            *Collection("/pcfBindings", "", self.sessions, dialect).routes(
+                session_discovery(self.discovery, dialect)
+            ),
+            *Collection("/pcf-ue-bindings", "_ue", self.ues, dialect).routes(
+                ue_discovery(self.ues.bindings)
+            ),
+            *Collection("/pcf-mbs-bindings", "_mbs", self.mbs, dialect).routes(
+                mbs_discovery(self.mbs.bindings)
+            ),
+            *SubscriptionApi(self.subscriptions, guard, dialect).routes(),
+        ]
+        interval = min(settings.sweep_interval, settings.max_age / 2 or settings.sweep_interval)
+        return Component(
+            apis=[Api("bsf", ROOT, routes, scope="nbsf-management", nf_type="BSF")],
+            producers=[self.notifications],
+            notifier_jobs=[self.notifications.watch],
+            jobs=[
+                self.subscriptions.run_rechecks,
+                functools.partial(keep_expiring, self.subscriptions.stored),
+                functools.partial(clean_up, store, self.registries),
+                Sweeper(store, self.sweep, interval).run,
+            ],
+            gauges=[self.status.refresh_gauges],
+        )

@@ -17,7 +17,10 @@ from nf.ops.times import parse_since
 def audit(settings: Settings, since: str | None, limit: int, as_json: bool) -> None:
     """Show what operators and AFs have changed, newest first."""
     first = parse_since("--since", since) if since else 0
-    page = with_store(settings, lambda s: read_audit(s, min(limit, 2 * KEPT), since=first))
+    page = with_store(
+        settings,
+        lambda services: read_audit(services.store, min(limit, 2 * KEPT), since=first),
+    )
     if as_json:
         print_json(page.items)
     elif page.items:

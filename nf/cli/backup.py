@@ -24,7 +24,6 @@ from nf.admin.inventory import Inventory, in_words
 from nf.base.errors import UnavailableError, UserError
 from nf.base.logs import printable
 from nf.cli.options import (
-    audit_of,
     change_store,
     dry_run_option,
     json_option,
@@ -35,7 +34,8 @@ from nf.cli.options import (
 )
 from nf.cli.terminal.output import Progress, print_json, print_line, print_warning, working
 from nf.config import Settings, check_data_dir
-from nf.store.client import Store
+from nf.ops.audit import Audit
+from nf.services import Services
 from nf.store.errors import StoreError
 
 _PARTIAL = (
@@ -60,10 +60,10 @@ def backup(settings: Settings, file: str, as_json: bool) -> None:
     if not piped:
         check_target(file)
 
-    async def write(store: Store) -> Inventory:
+    async def write(services: Services) -> Inventory:
         target = _standard_output() if piped else replacing(file)
         with target as output, Progress("items saved") as progress:
-            saved = await write_backup(store, output, progress.add)
+            saved = await write_backup(services.store, output, progress.add)
             if saved.empty and not piped and holds_data(file):
                 raise UserError(
                     f"there is nothing to save in {store_name}, so the backup in {file} is kept;"
@@ -121,7 +121,7 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
         else:
             before = change_store(
                 patient(settings),
-                lambda store: _load(settings, store, source, name, held, overwrite),
+                lambda services, audit: _load(services, audit, source, name, held, overwrite),
                 create=True,
             )
     verb, location = "Would restore" if dry_run else "Restored", settings.redis.location
@@ -141,7 +141,7 @@ def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
     try:
         check_data_dir(settings)
         before = change_store(
-            settings, lambda store: Restore(settings, store).occupancy(), dry_run=True, create=True
+            settings, lambda services, _: Restore(services).occupancy(), dry_run=True, create=True
         )
     except (StoreError, UserError) as error:
         print_warning(f"cannot tell what {location} holds: {error}")
@@ -156,9 +156,9 @@ def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
 
 
 async def _load(
-    settings: Settings, store: Store, source: IO[bytes], name: str, held: Inventory, overwrite: bool
+    services: Services, audit: Audit, source: IO[bytes], name: str, held: Inventory, overwrite: bool
 ) -> Occupancy:
-    steps, location = Restore(settings, store), settings.redis.location
+    steps, location = Restore(services), services.settings.redis.location
     before = await steps.occupancy()
     if before.in_use and not overwrite:
         raise UserError(_not_empty(location, before))
@@ -166,9 +166,7 @@ async def _load(
         print_line(f"Erasing {_in_words(before)} in {location}.", err=True)
     erasing = f", erasing {_in_words(before)}" if before.in_use else ""
     try:
-        await steps.begin(
-            audit_of(store), f"{printable(name)} with {in_words(held.counts)}{erasing}"
-        )
+        await steps.begin(audit, f"{printable(name)} with {in_words(held.counts)}{erasing}")
     except StoreError as error:
         raise UnavailableError(
             f"the restore could not begin ({error}), and nothing was erased"
@@ -177,7 +175,7 @@ async def _load(
         with Progress(f"of {sum(held.counts.values()):,} items restored") as progress:
             await steps.load(source, name, progress.add)
         await _index(steps)
-        await steps.finish(audit_of(store))
+        await steps.finish(audit)
     except StoreError as error:
         raise UnavailableError(f"the restore broke off ({error}); {_PARTIAL}") from None
     except asyncio.CancelledError:

@@ -1,19 +1,17 @@
 """`nf bindings`."""
 
 import functools
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import click
 
 from nf.base.errors import NotFoundError, UnavailableError, UserError
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
-from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removal, Removed
+from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removed
 from nf.bsf.procedures.operator.search import Contest, Findings, FoundBinding
-from nf.bsf.service import Bsf
 from nf.cli.options import (
     Command,
-    audit_of,
     change_store,
     dry_run_option,
     json_option,
@@ -24,7 +22,7 @@ from nf.cli.options import (
 from nf.cli.terminal.output import Progress, counted, duration, print_json, print_line, print_table
 from nf.config import Settings
 from nf.ops.audit import Audit
-from nf.store.client import Store
+from nf.services import Services
 
 
 def _only_one(ctx: click.Context, param: click.Parameter, values: Sequence[object]) -> object:
@@ -96,11 +94,11 @@ def find(settings: Settings, limit: int, as_json: bool, **given: Any) -> None:
 def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool) -> None:
     """Remove bindings by id or Location. If one is unknown, none is removed."""
 
-    async def run(removal: Removal, audit: Audit) -> Removed:
-        return await removal.delete(ids, dry_run=dry_run, audit=audit)
+    async def run(services: Services, audit: Audit) -> Removed:
+        return await services.bsf.removal.delete(ids, dry_run=dry_run, audit=audit)
 
     try:
-        removed = _remove(settings, run, dry_run)
+        removed = change_store(settings, run, dry_run=dry_run)
     except InterruptedRemovalError as error:
         if error.removed.bindings:
             _show(error.removed.bindings, as_json)
@@ -120,12 +118,14 @@ def purge(settings: Settings, dry_run: bool, as_json: bool, **given: Any) -> Non
     if not wanted.selective:
         raise UserError("give --pcf, --pcf-id, --subnet, --supi or --gpsi")
 
-    async def run(removal: Removal, audit: Audit) -> Removed:
+    async def run(services: Services, audit: Audit) -> Removed:
         with Progress("bindings examined") as progress:
-            return await removal.purge(wanted, dry_run=dry_run, audit=audit, examined=progress.add)
+            return await services.bsf.removal.purge(
+                wanted, dry_run=dry_run, audit=audit, examined=progress.add
+            )
 
     try:
-        removed = _remove(settings, run, dry_run)
+        removed = change_store(settings, run, dry_run=dry_run)
     except InterruptedRemovalError as error:
         raise _how_far(error, "Run the command again to remove the rest.") from None
     if dry_run:
@@ -144,9 +144,9 @@ def criteria_from(given: dict[str, Any]) -> Criteria:
 
 
 def _search(settings: Settings, wanted: Criteria, limit: int, as_json: bool) -> Findings:
-    async def run(store: Store) -> Findings:
+    async def run(services: Services) -> Findings:
         with Progress("bindings examined") as progress:
-            return await Bsf(settings.bsf, store).search.find(wanted, limit, progress.add)
+            return await services.bsf.search.find(wanted, limit, progress.add)
 
     found = with_store(settings, run)
     _show(found.bindings, as_json)
@@ -155,14 +155,6 @@ def _search(settings: Settings, wanted: Criteria, limit: int, as_json: bool) -> 
     if found.contest:
         print_line(_outcome(found.contest), err=as_json)
     return found
-
-
-def _remove(
-    settings: Settings, work: Callable[[Removal, Audit], Awaitable[Removed]], dry_run: bool
-) -> Removed:
-    return change_store(
-        settings, lambda s: work(Bsf(settings.bsf, s).removal, audit_of(s)), dry_run=dry_run
-    )
 
 
 def _how_far(error: InterruptedRemovalError, remedy: str) -> UnavailableError:

@@ -9,12 +9,13 @@ from typing import Any
 import click
 import uvloop
 
-from nf.app import application
+from nf.app import App
 from nf.base.errors import UserError
 from nf.cli.examples import packaged, write_new
 from nf.cli.options import FILE, json_option, not_empty, with_settings
 from nf.cli.terminal.output import print_json, print_line, print_warning, working
 from nf.config import Settings, check_files, masked, warnings_about
+from nf.services import open_services
 
 _CORES = ("open5gs", "free5gc", "none")
 
@@ -53,8 +54,8 @@ def check(settings: Settings) -> None:
     """Check the settings and the files that they name, without connecting anywhere."""
 
     async def assemble() -> None:
-        async with application(settings, settings.redis.url or "unix:///unused"):
-            pass
+        async with open_services(settings, settings.redis.url or "unix:///unused") as services:
+            App(services)
 
     check_files(settings)
     with working("Checking the settings"):

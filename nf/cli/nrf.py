@@ -7,7 +7,6 @@ import click
 from nf.admin.nrf import NrfDocument, rejoin, withdraw
 from nf.base.errors import NotFoundError
 from nf.cli.options import (
-    audit_of,
     change_store,
     dry_run_option,
     json_option,
@@ -29,7 +28,7 @@ def nrf() -> None:
 @with_settings
 def status(settings: Settings, as_json: bool) -> None:
     """Show each profile. Exits with 1 unless all are registered."""
-    state = with_store(settings, read_state)
+    state = with_store(settings, lambda services: read_state(services.store))
     if as_json:
         print_json(NrfDocument.of(state))
     elif state.profiles:
@@ -49,7 +48,7 @@ def deregister(settings: Settings, dry_run: bool) -> None:
     """Remove our profiles from the NRF, and keep them away until `nf nrf register`."""
     ids = change_store(
         settings,
-        lambda s: withdraw(settings, s, dry_run=dry_run, audit=audit_of(s)),
+        lambda services, audit: withdraw(services, dry_run=dry_run, audit=audit),
         dry_run=dry_run,
     )
     for nf_type, instance_id in ids.items():
@@ -62,7 +61,9 @@ def deregister(settings: Settings, dry_run: bool) -> None:
 def register(settings: Settings, dry_run: bool) -> None:
     """Undo `nf nrf deregister`."""
     withdrawn = change_store(
-        settings, lambda s: rejoin(s, dry_run=dry_run, audit=audit_of(s)), dry_run=dry_run
+        settings,
+        lambda services, audit: rejoin(services.store, dry_run=dry_run, audit=audit),
+        dry_run=dry_run,
     )
     if not dry_run:
         print_line("running replicas register now, and others when they start")

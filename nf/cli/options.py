@@ -24,8 +24,9 @@ from nf.base import logs
 from nf.cli.terminal.output import print_line, print_warning, working
 from nf.config import Settings, StoreChoice
 from nf.ops.audit import Audit
+from nf.services import Services, open_services
 from nf.store.client import Store
-from nf.store.opening import connected, is_blank, is_missing, scratch_url, visit_store_url
+from nf.store.opening import is_blank, is_missing, scratch_url, visit_store_url
 
 log = logging.getLogger(__name__)
 
@@ -102,8 +103,8 @@ def store_choice() -> StoreChoice:
     return choice
 
 
-def audit_of(store: Store) -> Audit:
-    """For a change by whoever runs the command."""
+def _audit(store: Store) -> Audit:
+    """The audit record, as written by whoever runs the command."""
     try:
         user = os.environ.get("SUDO_USER") or getpass.getuser()
     except (KeyError, OSError):
@@ -111,7 +112,7 @@ def audit_of(store: Store) -> Audit:
     return Audit(store, "command", logs.printable(f"{user} at {socket.gethostname()}"))
 
 
-def with_store(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
+def with_store(settings: Settings, work: Callable[[Services], Awaitable[T]]) -> T:
     """Runs `work`, which only reads. An embedded store that nobody is serving is started for it.
 
     A missing one is an error, so that a typing slip is noticed.
@@ -121,14 +122,14 @@ def with_store(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
 
 def change_store(
     settings: Settings,
-    work: Callable[[Store], Awaitable[T]],
+    work: Callable[[Services, Audit], Awaitable[T]],
     *,
     dry_run: bool = False,
     create: bool = False,
 ) -> T:
     """Names the store on standard error, and runs `work`, which changes it unless `dry_run`.
 
-        change_store(settings, lambda store: purge(store, dry_run, audit_of(store)), ...)
+    `work` is given the services, and the audit record in which to enter its change.
 
     A command that can fill an empty store gives `create`. A missing store is then made, and the
     operator is told. For a dry run none is made: `work` gets an empty one that is thrown away.
@@ -148,13 +149,19 @@ def change_store(
             print_warning(f"{redis.location} holds no data of nf; is it the right store?")
 
     place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
-    return _run(settings, place, work, record_format=create and not dry_run, first=note_if_new)
+    return _run(
+        settings,
+        place,
+        lambda services: work(services, _audit(services.store)),
+        record_format=create and not dry_run,
+        first=note_if_new,
+    )
 
 
 def _run(
     settings: Settings,
     place: AbstractAsyncContextManager[str],
-    work: Callable[[Store], Awaitable[T]],
+    work: Callable[[Services], Awaitable[T]],
     *,
     record_format: bool,
     first: Callable[[Store], Awaitable[None]] | None = None,
@@ -162,12 +169,12 @@ def _run(
     async def run() -> T:
         async with (
             place as url,
-            connected(url, settings.redis, record_format=record_format) as store,
+            open_services(settings, url, record_format=record_format) as services,
         ):
             if first:
-                await first(store)
-            await store.open()
-            return await work(store)
+                await first(services.store)
+            await services.store.open()
+            return await work(services)
 
     with working("Working on the store"):
         return uvloop.run(run())

@@ -9,7 +9,6 @@ import click
 from nf.base.textfile import read_bytes, read_within
 from nf.cli.options import (
     FILE,
-    audit_of,
     change_store,
     dry_run_option,
     json_option,
@@ -26,6 +25,7 @@ from nf.cli.terminal.output import (
     print_warning,
 )
 from nf.config import Settings
+from nf.ops.audit import Audit
 from nf.pfd.files.fields import Catalogue
 from nf.pfd.files.formats import (
     FORMATS,
@@ -36,9 +36,8 @@ from nf.pfd.files.formats import (
 )
 from nf.pfd.procedures.catalogue import OperatorCatalogue, StoredApplication
 from nf.pfd.procedures.changes import Change, count_unchanged, tally
-from nf.pfd.service import Pfdf
 from nf.sbi.types import format_date_time
-from nf.store.client import Store
+from nf.services import Services
 from nf.store.opening import is_missing
 
 T = TypeVar("T")
@@ -59,9 +58,9 @@ def apply(settings: Settings, file: str, dry_run: bool, prune: bool, strict: boo
     """Make the store match a YAML, JSON, CSV or .xlsx FILE ('-' reads standard input)."""
     catalogue = _catalogue_in(file, settings, strict)
 
-    async def work(store: Store) -> list[Change]:
-        stored = Pfdf(settings.pfd, store).catalogue
-        return await stored.apply(catalogue, prune=prune, dry_run=dry_run, audit=audit_of(store))
+    async def work(services: Services, audit: Audit) -> list[Change]:
+        stored = services.pfd.catalogue
+        return await stored.apply(catalogue, prune=prune, dry_run=dry_run, audit=audit)
 
     changes = change_store(settings, work, dry_run=dry_run, create=True)
     _report(changes, dry_run, f", {count_unchanged(len(catalogue), changes)} unchanged")
@@ -103,9 +102,9 @@ def show(settings: Settings, application: str, as_json: bool) -> None:
 def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> None:
     """Remove APPLICATIONS, even those of an AF."""
 
-    async def work(store: Store) -> list[Change]:
-        stored = Pfdf(settings.pfd, store).catalogue
-        return await stored.delete(applications, dry_run=dry_run, audit=audit_of(store))
+    async def work(services: Services, audit: Audit) -> list[Change]:
+        stored = services.pfd.catalogue
+        return await stored.delete(applications, dry_run=dry_run, audit=audit)
 
     _report(change_store(settings, work, dry_run=dry_run), dry_run)
 
@@ -153,7 +152,7 @@ def _read(file: str, settings: Settings, strict: bool) -> Reading:
 
 
 def _run(settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]]) -> T:
-    return with_store(settings, lambda store: work(Pfdf(settings.pfd, store).catalogue))
+    return with_store(settings, lambda services: work(services.pfd.catalogue))
 
 
 def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:

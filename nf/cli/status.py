@@ -22,7 +22,7 @@ def status(settings: Settings, as_json: bool) -> None:
 
     Exits with 1 if no worker is live. What else needs attention is listed as a warning.
     """
-    report = with_store(settings, lambda store: report_status(settings, store))
+    report = with_store(settings, report_status)
     if as_json:
         print_json(report.document())
     else:

@@ -3,7 +3,7 @@
 import click
 
 from nf.admin.switchover import replace_primary
-from nf.cli.options import audit_of, change_store, dry_run_option, json_option, with_settings
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings
 from nf.cli.terminal.output import print_json, print_line
 from nf.config import Settings
 
@@ -25,7 +25,9 @@ def switchover(settings: Settings, primary: str | None, dry_run: bool, as_json: 
     """
     done = change_store(
         settings,
-        lambda s: replace_primary(s, primary, dry_run=dry_run, audit=audit_of(s)),
+        lambda services, audit: replace_primary(
+            services.store, primary, dry_run=dry_run, audit=audit
+        ),
         dry_run=dry_run,
     )
     if as_json:

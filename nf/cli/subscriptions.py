@@ -5,11 +5,9 @@ from collections.abc import Sequence
 
 import click
 
-from nf.admin.services import SERVICES
 from nf.admin.subscribers import SubscriberHealth, delete_subscribers, list_subscribers
 from nf.base.errors import UnavailableError
 from nf.cli.options import (
-    audit_of,
     change_store,
     dry_run_option,
     json_option,
@@ -18,7 +16,8 @@ from nf.cli.options import (
 )
 from nf.cli.terminal.output import counted, duration, print_json, print_line, print_table
 from nf.config import Settings
-from nf.store.client import Store
+from nf.ops.audit import Audit
+from nf.services import SERVICES, Services
 from nf.store.errors import StoreError
 
 _service_option = click.option("--service", type=click.Choice(SERVICES, case_sensitive=False))
@@ -36,8 +35,8 @@ def subscriptions() -> None:
 @with_settings
 def list_(settings: Settings, service: str | None, failing: bool, as_json: bool) -> None:
     """List each subscriber with its delivery health, the failing ones first."""
-    services = [service] if service else SERVICES
-    rows = with_store(settings, lambda s: list_subscribers(settings, s, services, failing=failing))
+    names = [service] if service else SERVICES
+    rows = with_store(settings, lambda services: list_subscribers(services, names, failing=failing))
     if rows or as_json:
         _show(rows, as_json)
     else:
@@ -57,25 +56,19 @@ def delete(
 
     What was waiting for them is discarded. A BDT policy keeps its booking, and loses its warnings.
     """
-    services = [service] if service else SERVICES
+    names = [service] if service else SERVICES
 
-    async def end(store: Store) -> list[SubscriberHealth]:
+    async def end(services: Services, audit: Audit) -> list[SubscriberHealth]:
         gone: list[SubscriberHealth] = []
         try:
             return await delete_subscribers(
-                settings,
-                store,
-                services,
-                ids,
-                dry_run=dry_run,
-                audit=audit_of(store),
-                deleted=gone.append,
+                services, names, ids, dry_run=dry_run, audit=audit, deleted=gone.append
             )
         except StoreError as error:
             if not gone:
                 raise
-            names = ", ".join(row.id for row in gone)
-            raise UnavailableError(f"the store failed ({error}) after deleting {names}") from None
+            ended = ", ".join(row.id for row in gone)
+            raise UnavailableError(f"the store failed ({error}) after deleting {ended}") from None
 
     rows = change_store(settings, end, dry_run=dry_run)
     _show(rows, as_json)

@@ -11,13 +11,12 @@ import msgspec
 import uvloop
 
 from nf.bsf.procedures.operator.criteria import Criteria
-from nf.bsf.service import Bsf
 from nf.cli.bindings import criteria_from, criterion_option
 from nf.cli.options import with_settings
 from nf.cli.terminal.output import counted, print_line, print_warning
 from nf.config import Settings
 from nf.ops.times import parse_seconds
-from nf.store.opening import connected
+from nf.services import open_services
 from nf.store.servers.embedded import running_url
 from nf.trace.client import follow
 from nf.trace.messages import Event, Notice
@@ -52,8 +51,8 @@ async def _trace(
         loop.add_signal_handler(number, task.cancel if task else loop.stop)
     with contextlib.suppress(asyncio.CancelledError):
         async with (
-            connected(url, settings.redis, record_format=False) as store,
-            follow(store, Bsf(settings.bsf, store).search, wanted, errors=errors) as client,
+            open_services(settings, url, record_format=False) as services,
+            follow(services.store, services.bsf.search, wanted, errors=errors) as client,
         ):
             if not client.processes:
                 print_warning("no replica answers; one that starts will be traced")

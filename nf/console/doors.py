@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from nf.admin.desk import Desk
 from nf.admin.routes import admin_doors
 from nf.app import App
 from nf.console.routes import Site
@@ -12,5 +11,4 @@ from nf.ops.server import Doors
 
 @contextlib.asynccontextmanager
 async def open_doors(app: App) -> AsyncIterator[Doors]:
-    async with contextlib.aclosing(Desk(app.settings, app.store)) as desk:
-        yield admin_doors(desk)._replace(console=Site(desk).answer)
+    yield admin_doors(app.services)._replace(console=Site(app.services).answer)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from aiohttp import BodyPartReader, web
 from aiohttp.http_exceptions import HttpProcessingError
 
-from nf.admin.desk import Desk
 from nf.base.errors import UserError
 from nf.console.rendering import link, render
 from nf.ops.access import Role, who
@@ -16,6 +15,7 @@ from nf.ops.audit import Audit
 from nf.ops.operations import MAX_UPLOAD_BYTES, UPLOAD_SECONDS
 from nf.sbi.message import Request
 from nf.sbi.problem import malformed, too_slow
+from nf.services import Services
 
 ROWS = 50
 """On a page of a list."""
@@ -42,7 +42,7 @@ class Field(NamedTuple):
 
 @dataclass(slots=True)
 class Visit:
-    desk: Desk
+    services: Services
     incoming: web.BaseRequest
     request: Request
     query: dict[str, str]
@@ -59,7 +59,7 @@ class Visit:
 
     @property
     def audit(self) -> Audit:
-        return Audit(self.desk.store, "console", who(self.request.caller, self.signed_in))
+        return Audit(self.services.store, "console", who(self.request.caller, self.signed_in))
 
     def page(self, template: str, status: int = 200, **values: Any) -> web.Response:
         section = self.incoming.path.split("/")[1]

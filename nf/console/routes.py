@@ -6,7 +6,6 @@ from urllib.parse import parse_qsl, urlencode
 
 from aiohttp import web
 
-from nf.admin.desk import Desk
 from nf.base.errors import UserError
 from nf.console import cookies
 from nf.console.pages import overview, pfds, records, trace, transfers, ues
@@ -18,6 +17,7 @@ from nf.ops.server import unknown_path
 from nf.sbi.message import Request
 from nf.sbi.problem import Problem, busy
 from nf.sbi.query import query_dict
+from nf.services import Services
 from nf.store.errors import StoreError
 
 log = logging.getLogger(__name__)
@@ -54,14 +54,14 @@ _MOST_AT_ONCE = 32
 
 
 class Site:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, services: Services) -> None:
+        self._services = services
         self._busy = 0
 
     async def answer(
         self, incoming: web.BaseRequest, request: Request, listening_on: str
     ) -> web.StreamResponse:
-        path, visit = incoming.path, Visit(self._desk, incoming, request, {})
+        path, visit = incoming.path, Visit(self._services, incoming, request, {})
         if path in _STATIC and incoming.method == "GET":
             body = (Path(__file__).parent / path[1:]).read_bytes()
             return web.Response(body=body, content_type=_STATIC[path], headers=SAFE_HEADERS)
@@ -83,7 +83,7 @@ class Site:
 
     async def _guarded(self, visit: Visit, listening_on: str) -> web.StreamResponse:
         request, path = visit.request, visit.incoming.path
-        tokens = tokens_in_force(request, self._desk.settings.ops, listening_on)
+        tokens = tokens_in_force(request, self._services.settings.ops, listening_on)
         visit.query = query_dict(request.query)
         if path in _SIGNING:
             return await _sign(visit, tokens)

@@ -4,6 +4,7 @@ from typing import Annotated
 from yarl import URL
 
 from nf.base.settings import SettingsSection, about, duration
+from nf.sbi.message import authority_of
 
 _API_ROOT = re.compile(r"https?://[A-Za-z0-9._~:/\[\]-]+")
 
@@ -60,6 +61,11 @@ class ServerSettings(SettingsSection, frozen=True):
     def __post_init__(self) -> None:
         if self.api_root and not is_api_root(self.api_root):
             raise ValueError("api_root must look like http://bsf.example.org:7777")
+
+    def root_at(self, port: int, *, tls: bool) -> str:
+        """The URL at which peers reach us: `api_root`, or else our own host and this port."""
+        address = authority_of(self.host.strip("[]"), port)
+        return self.api_root.rstrip("/") or f"{'https' if tls else 'http'}://{address}"
 
 
 class OverloadSettings(SettingsSection, frozen=True):

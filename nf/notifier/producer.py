@@ -4,9 +4,9 @@ The outbox says only which subscriptions have something to be told. The service 
 and renders it when its turn comes, so a backlog can coalesce into the latest state.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from nf.notifier.outbox import Outbox
 from nf.sbi.message import JSON, Headers, Response
@@ -54,3 +54,17 @@ class Producer(Protocol):
 
     async def drop(self, subscription: str) -> None:
         """Ends a subscription that has failed for too long."""
+
+
+class Subscriber(NamedTuple):
+    """A subscription's id and callback URI. It is not `active` if it wants no notifications."""
+
+    id: str
+    uri: str
+    active: bool = True
+
+
+class ListedProducer(Producer, Protocol):
+    """A producer whose subscriptions the operator can list and end."""
+
+    def subscribers(self) -> AsyncIterator[Subscriber]: ...

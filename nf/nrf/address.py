@@ -9,7 +9,6 @@ from yarl import URL
 
 from nf.base.errors import UserError
 from nf.http.settings import ServerSettings, is_api_root
-from nf.sbi.message import authority_of
 
 log = logging.getLogger(__name__)
 
@@ -19,8 +18,7 @@ _RESOLVE_INTERVAL = 10.0
 def advertised_root(
     server: ServerSettings, *, tls: bool, problem: str = "the NRF cannot send peers to"
 ) -> str:
-    listening = f"{'https' if tls else 'http'}://{authority_of(server.host, server.port)}"
-    root = server.api_root.rstrip("/") or listening
+    root = server.root_at(server.port, tls=tls)
     host = URL(root).raw_host if is_api_root(root) else None
     if not host or (is_address(host) and ip_address(host).is_unspecified):
         raise UserError(f"{problem} {root}: set server.api_root")

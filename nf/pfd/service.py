@@ -7,7 +7,6 @@ from nf.pfd.api.northbound import Northbound
 from nf.pfd.api.southbound import Subscribing, southbound_api
 from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.procedures.notifications import ChangeNotifications
-from nf.pfd.procedures.reports import FailureReports
 from nf.pfd.procedures.status import PfdStatus
 from nf.pfd.procedures.subscriptions import Subscriptions
 from nf.pfd.procedures.transactions import Transactions
@@ -25,6 +24,7 @@ class Pfdf:
     """The procedures, as the APIs and the commands share them."""
 
     def __init__(self, settings: PfdSettings, store: Store) -> None:
+        self._settings, self._store = settings, store
         self.applications, subscriptions = PfdStore(store), SubscriptionStore(store)
         reports = ReportStore(store)
         self.subscriptions = Subscriptions(
@@ -32,20 +32,20 @@ class Pfdf:
         )
         self.transactions = Transactions(self.applications, reports, settings.max_applications)
         self.catalogue = OperatorCatalogue(self.applications, settings.max_applications)
+        self.notifications = ChangeNotifications(settings, store)
         self.before_restore = RollbackStore(store).doubt_all
         self.status = PfdStatus(self.applications, subscriptions, reports)
 
-
-def build(settings: PfdSettings, store: Store, guard: Guard) -> Component:
-    pfdf = Pfdf(settings, store)
-    fetching = Fetching(pfdf.applications, settings.caching_time)
-    apis = [southbound_api(fetching, Subscribing(pfdf.subscriptions, guard))]
-    if settings.northbound:
-        apis.append(Northbound(pfdf.transactions, guard, settings.caching_time, store).api())
-    notifications = ChangeNotifications(settings, store)
-    return Component(
-        apis=[confirming(api, store, KEY["state"]) for api in apis],
-        producers=[notifications, FailureReports(store)],
-        notifier_jobs=[notifications.recovery.watch],
-        gauges=[pfdf.status.refresh_gauges],
-    )
+    def component(self, guard: Guard) -> Component:
+        """The PFD function's APIs, notifications and gauges, for a replica that serves it."""
+        settings, store = self._settings, self._store
+        fetching = Fetching(self.applications, settings.caching_time)
+        apis = [southbound_api(fetching, Subscribing(self.subscriptions, guard))]
+        if settings.northbound:
+            apis.append(Northbound(self.transactions, guard, settings.caching_time, store).api())
+        return Component(
+            apis=[confirming(api, store, KEY["state"]) for api in apis],
+            producers=[self.notifications, self.notifications.failures],
+            notifier_jobs=[self.notifications.recovery.watch],
+            gauges=[self.status.refresh_gauges],
+        )

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from nf import __version__
-from nf.app import App, application
+from nf.app import App
 from nf.config import Settings, warnings_about
 from nf.ops import exposition
 from nf.ops.audit import log_commands
@@ -23,6 +23,7 @@ from nf.ops.traffic import record_traffic
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
 from nf.runtime.sockets import listen, url_of
+from nf.services import open_services
 from nf.store.errors import StoreError
 from nf.store.opening import is_new, own_store_url
 from nf.store.servers.embedded import running_url
@@ -41,13 +42,14 @@ async def serve(settings: Settings, open_doors: OpenDoors) -> None:
         log.warning(warning)
     _allow_many_connections()
     note = {"note": "created a new, empty store"} if await is_new(settings.redis) else {}
-    async with own_store_url(settings.redis) as url, application(settings, url) as app:
+    async with own_store_url(settings.redis) as url, open_services(settings, url) as services:
+        app = App(services)
         ports = [listen(server.host, server.port, server.workers)]
         sbi = url_of(ports[0][0], "https" if settings.tls.cert_file else "http")
-        if app.rx:
+        if services.rx:
             host = settings.diameter.host or server.host
             ports.append(listen(host, settings.diameter.port, server.workers))
-            note["diameter"] = url_of(ports[1][0], "aaas" if app.rx.tls else "aaa")
+            note["diameter"] = url_of(ports[1][0], "aaas" if services.rx.tls else "aaa")
         pool = Pool(list(zip(*ports, strict=True)), settings, url)
         jobs: list[Job] = [
             *app.jobs,
@@ -62,7 +64,8 @@ async def serve(settings: Settings, open_doors: OpenDoors) -> None:
 async def notify(settings: Settings) -> None:
     _allow_many_connections()
     url = settings.redis.url or running_url(settings.redis.data_path, or_stopped=True)
-    async with application(settings, url) as app:
+    async with open_services(settings, url) as services:
+        app = App(services)
         await _Replica(app, None, (), (), notifier=True).run(Doors())
 
 

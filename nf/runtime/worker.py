@@ -15,11 +15,12 @@ from typing import Any, TypeVar
 import msgspec
 import uvloop
 
-from nf.app import application
+from nf.app import App
 from nf.base import logs
 from nf.config import Settings
 from nf.ops.component import running
 from nf.ops.exposition import snapshot
+from nf.services import open_services
 
 T = TypeVar("T")
 
@@ -56,7 +57,10 @@ async def _work(control: socket.socket, *listeners: socket.socket) -> None:
     channel = await Channel.over(control)
     settings, store_url = await channel.receive(tuple[Settings, str])
     logs.configure(settings.log)
-    async with application(settings, store_url) as app, running(app.watchers):
+    async with (
+        open_services(settings, store_url) as services,
+        running((app := App(services)).watchers),
+    ):
         async with app.serving(*listeners):
             # Requests make many short-lived objects and hardly any cycles.
             gc.freeze()

@@ -41,6 +41,7 @@ class RxAgent:
         store: Store,
         discovery: Discovery,
         *,
+        status: RxStatus,
         guard: Guard,
         client: Client,
         poster: Poster,
@@ -76,7 +77,7 @@ class RxAgent:
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring],
             worker_jobs=[directory.announce, handover.receive],
-            gauges=[RxStatus(store).refresh_gauges],
+            gauges=[status.refresh_gauges],
         )
 
     @contextlib.asynccontextmanager

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine, Iterator, Sequence
 from time import monotonic
 from typing import Any
 
@@ -70,6 +70,7 @@ class Store:
         self._opening: asyncio.Task[None] | None = None
         self._open = False
         self._heeds_restore = True
+        self._exempt: list[asyncio.Task[Any] | None] = []
         self._primaries: list[Address] = []
         self._serving = False
         """Commands may go straight out."""
@@ -149,9 +150,21 @@ class Store:
         return dict(zip(nodes, replies, strict=True))
 
     def disregard_restore(self) -> None:
-        """For the restore itself, and for looking at the store meanwhile."""
+        """Lets every command through from now on, even during a restore. The restore needs this."""
         self._heeds_restore = False
         self._reconsider()
+
+    @contextlib.contextmanager
+    def despite_restore(self) -> Iterator[None]:
+        """Lets through, even during a restore, the commands that this task sends within the block.
+
+        The commands of every other task are still refused, also those of tasks that it starts.
+        """
+        self._exempt.append(task := asyncio.current_task())
+        try:
+            yield
+        finally:
+            self._exempt.remove(task)
 
     async def open(self) -> None:
         """Finds the nodes and checks the format. The first command does this by itself."""
@@ -185,7 +198,8 @@ class Store:
                 command
             )
         reply: Reply = asyncio.get_running_loop().create_future()
-        self._spawn(self._retry(reply, command, lane, None))
+        exempt = asyncio.current_task() in self._exempt
+        self._spawn(self._retry(reply, command, lane, None, exempt=exempt))
         return reply
 
     def _route(self, lane: int, commands: Sequence[Command], steps: Steps[None]) -> None:
@@ -275,12 +289,18 @@ class Store:
         self._spawn(self._usability.follow())
 
     async def _retry(
-        self, reply: Reply, command: Command, lane: int, error: ReplyError | None
+        self,
+        reply: Reply,
+        command: Command,
+        lane: int,
+        error: ReplyError | None,
+        *,
+        exempt: bool = False,
     ) -> None:
         try:
             async with asyncio.timeout(self._settings.timeout):
                 await self.open()
-                if self._heeds_restore:
+                if self._heeds_restore and not exempt:
                     await self._usability.check_not_restoring()
                 result = await self._pursue(command, lane, error)
         except TimeoutError:

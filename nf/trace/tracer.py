@@ -53,13 +53,13 @@ class _Held:
 
 
 class Tracer:
-    def __init__(self, store: Store, explainer: Explainer) -> None:
+    def __init__(self, store: Store, explainer: Explainer, rx: RxStatus) -> None:
         self.requests: Tap[http.Exchange] = Tap()
         self.rx_messages: Tap[diameter.Exchange] = Tap()
         self.notifications: Tap[Attempt] = Tap()
         self._store = store
         self._explainer = explainer
-        self._rx = RxStatus(store)
+        self._rx = rx
         self._process = f"{socket.gethostname()}/{os.getpid()}"
         self._held: dict[str, _Held] = {}
         self._refused: set[str] = set()

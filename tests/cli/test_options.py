@@ -16,7 +16,8 @@ from tests.support.commands import invoke
 @dry_run_option
 @with_settings
 def count(settings, create, dry_run):
-    async def work(store):
+    async def work(services, audit):
+        store = services.store
         return await (store.read("EXISTS", b"nf:n") if dry_run else store.write("INCR", b"nf:n"))
 
     click.echo(change_store(settings, work, create=create, dry_run=dry_run))

@@ -10,7 +10,7 @@ import pytest
 
 from nf.http.client import Client
 from nf.notifier import runner
-from nf.notifier.delivery import MAX_REDIRECTS, Deliverer
+from nf.notifier.delivery import MAX_REDIRECTS, Deliverer, Poster
 from nf.notifier.guard import Guard
 from nf.notifier.outbox import OUTBOX_LUA, Health, Outbox
 from nf.notifier.producer import Delivery
@@ -84,7 +84,7 @@ def notifier(store, producer):
         settings = NotifierSettings(**{"retry_initial": 0.02, "retry_max": 0.05, **values})
         guard = Guard(settings.allow)
         client = Client(ssl.create_default_context, guard.check_address)
-        deliverer = Deliverer(settings, client, guard)
+        deliverer = Deliverer(settings, Poster(settings, client, guard))
         async with running([lambda: runner.run_notifier(store, [producer], deliverer, settings)]):
             yield deliverer
         await client.close()

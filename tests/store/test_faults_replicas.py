@@ -18,7 +18,7 @@ from loadtest.faults.transfers import POLICIES, transfer_request
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.http.client import Client
-from nf.notifier.delivery import Deliverer
+from nf.notifier.delivery import Deliverer, Poster
 from nf.notifier.guard import Guard
 from nf.notifier.settings import NotifierSettings
 from nf.store.commands import Script
@@ -186,13 +186,14 @@ async def test_a_subscriber_is_not_told_of_an_unreplicated_change(serve, redis, 
     await node.http.post(PFD_SUBSCRIPTIONS, json=subscription)
     await node.http.post(TRANSACTIONS, json={"pfdDatas": {"video": VIDEO}})
     (producer,) = (producer for producer in node.app.producers if producer.outbox.name == "pfd")
+    settings = NotifierSettings(lease=60)
     (claim,), _ = await producer.outbox.claim(1, 60)
     client = Client(ssl.create_default_context)
     with cut_off(redis):
         doomed = {"pfdDatas": {"doomed": {**VIDEO, "externalAppId": "doomed"}}}
         assert (await node.http.post(TRANSACTIONS, json=doomed)).status_code == 503
         with pytest.raises(StoreError):
-            await Deliverer(NotifierSettings(lease=60), client, Guard(())).deliver(producer, claim)
+            await Deliverer(settings, Poster(settings, client, Guard(()))).deliver(producer, claim)
     await client.close()
     assert receiver.requests == []
 

@@ -10,7 +10,7 @@ import httpx
 import msgspec
 from prometheus_client import REGISTRY
 
-from nf.app import App, application
+from nf.app import App
 from nf.base.hosts import is_loopback
 from nf.config import Settings
 from nf.console.doors import open_doors
@@ -18,6 +18,7 @@ from nf.ops import exposition
 from nf.ops.component import running
 from nf.ops.server import serving_ops
 from nf.runtime.sockets import listen, url_of
+from nf.services import open_services
 from tests.support import contract
 
 
@@ -71,9 +72,9 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
     settings = msgspec.convert(tables, Settings)
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        app = await enter(application(settings, store_url))
+        app = App(await enter(open_services(settings, store_url)))
         (sbi,), (ops,) = listen("127.0.0.1", settings_port(tables)), listen("127.0.0.1", 0)
-        tls = app.certificates.server_context()
+        tls = app.services.certificates.server_context()
         url, ops_url = url_of(sbi, "https" if tls else "http"), url_of(ops)
 
         async def why_unready():
@@ -84,7 +85,7 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
                 await gauge()
             return exposition.render(exposition.snapshot())
 
-        diameter = listen(settings.diameter.host or "127.0.0.1", 0) if app.rx else []
+        diameter = listen(settings.diameter.host or "127.0.0.1", 0) if app.services.rx else []
         diameter_port = diameter[0].getsockname()[1] if diameter else 0
         await enter(app.serving(sbi, *diameter))
         doors = await enter(open_doors(app))

@@ -37,7 +37,9 @@ OTHER = "imsi-001010000000002"
 async def tracing(*nodes, errors=False, **wanted):
     """Gives a function that waits for so many events. The replicas share one process id."""
     app = nodes[0].app
-    async with follow(app.store, app.bsf.search, Criteria(**wanted), errors=errors) as follower:
+    async with follow(
+        app.store, app.services.bsf.search, Criteria(**wanted), errors=errors
+    ) as follower:
         await eventually(lambda: all(node.app.tracer.requests.listener for node in nodes))
 
         async def take(count):

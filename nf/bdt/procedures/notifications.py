@@ -1,5 +1,7 @@
 """BDT warning notifications to NEFs (clause 4.2.4.2) and AFs, as the notifier's producers."""
 
+from collections.abc import AsyncIterator
+
 import msgspec
 
 from nf.bdt import metrics
@@ -7,7 +9,7 @@ from nf.bdt.rules.northbound import warning_of
 from nf.bdt.rules.policy import next_second, set_warnings
 from nf.bdt.store.conditions import retrying
 from nf.bdt.store.policies import BdtStore, PolicyGroup
-from nf.notifier.producer import Delivery
+from nf.notifier.producer import Delivery, Subscriber
 from nf.sbi.message import Response
 
 # TS 29.500 annex B: the name of the API, and that of the callback in its OpenAPI.
@@ -18,8 +20,9 @@ _TO_AF = "ResourceManagementOfBdt_bDTWarningNotification"
 class Warnings:
     """A policy is its own subscription, and holds its latest warning until that is answered."""
 
-    def __init__(self, store: BdtStore, shelf: PolicyGroup) -> None:
-        self.outbox = shelf.outbox
+    def __init__(self, store: BdtStore, group: PolicyGroup) -> None:
+        self.outbox = group.outbox
+        self._group = group
         self._store = store
 
     async def prepare(self, subscription: str) -> Delivery | None:
@@ -37,6 +40,11 @@ class Warnings:
         """A newer warning has marked the outbox again by itself."""
         metrics.WARNINGS.labels("delivered").inc()
         return False
+
+    async def subscribers(self) -> AsyncIterator[Subscriber]:
+        async for policy in self._store.policies(self._group):
+            if policy.notif_uri:
+                yield Subscriber(policy.id, policy.notif_uri, policy.wants_warnings)
 
     async def drop(self, subscription: str) -> None:
         """The policy and its booking stay; the consumer can turn warnings on again."""

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import logging
 from collections import defaultdict, deque
+from collections.abc import AsyncIterator
 from typing import NoReturn
 
 import msgspec
@@ -16,7 +17,7 @@ from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.events import Json, SubscriptionState, events_between
 from nf.bsf.rules.expiry import expired
 from nf.bsf.store.rollback import Doubt, RollbackStore
-from nf.notifier.producer import Delivery
+from nf.notifier.producer import Delivery, Subscriber
 from nf.sbi.message import Response
 from nf.sbi.problem import Problem
 
@@ -55,6 +56,10 @@ class EventNotifications:
 
     async def drop(self, subscription: str) -> None:
         await self._subscriptions.delete(subscription.encode())
+
+    def subscribers(self) -> AsyncIterator[Subscriber]:
+        stored = self._subscriptions.stored.all()
+        return (Subscriber(name, each.notif_uri) async for name, each in stored)
 
     async def watch(self) -> NoReturn:
         while True:

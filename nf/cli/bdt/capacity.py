@@ -13,7 +13,6 @@ from nf.bdt.model.rates import rounded_rate
 from nf.bdt.model.steps import Window
 from nf.bdt.procedures.load import LoadReport, LoadRow, TooFarError, window_between
 from nf.bdt.procedures.plan import AreaView, PlanReport
-from nf.bdt.service import Bdt
 from nf.cli.bdt import chart
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
@@ -40,7 +39,7 @@ def plan(settings: Settings, areas: tuple[str, ...], as_json: bool) -> None:
 
     A plan with many areas gets one line for each; --area shows an area's places and hours.
     """
-    report = with_store(settings, lambda store: Bdt(settings.bdt, store).plan.report(areas))
+    report = with_store(settings, lambda services: services.bdt.plan.report(areas))
     if as_json:
         print_json(report)
         return
@@ -81,9 +80,7 @@ def load(
     try:
         report = with_store(
             settings,
-            lambda store: Bdt(settings.bdt, store).capacity.load(
-                areas, window, open_ended=not stop
-            ),
+            lambda services: services.bdt.capacity.load(areas, window, open_ended=not stop),
         )
     except TooFarError as error:
         raise UserError(f"--start and --stop {error}") from None

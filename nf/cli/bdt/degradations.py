@@ -11,12 +11,10 @@ from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import parse_places, places_in
 from nf.bdt.procedures.degradations import DegradationEffect, PlacedDegradation
-from nf.bdt.service import Bdt
 from nf.bdt.settings import DEFAULT_AREA
 from nf.cli.bdt.capacity import STOP_HELP, parse_window, start_option
 from nf.cli.bdt.policies import warn_of_overbooked
 from nf.cli.options import (
-    audit_of,
     change_store,
     dry_run_option,
     json_option,
@@ -25,8 +23,9 @@ from nf.cli.options import (
 )
 from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
+from nf.ops.audit import Audit
 from nf.sbi.problem import Problem
-from nf.store.client import Store
+from nf.services import Services
 
 
 @click.command()
@@ -65,9 +64,9 @@ def degrade(
     window = TimeWindow.of(parse_window(start, stop))
     request = DegradationRequest(window, factor, info, tuple(dict.fromkeys(areas)))
 
-    async def work(store: Store) -> DegradationEffect:
-        stored = Bdt(settings.bdt, store).degradations
-        return await stored.add(request, dry_run=dry_run, audit=audit_of(store))
+    async def work(services: Services, audit: Audit) -> DegradationEffect:
+        stored = services.bdt.degradations
+        return await stored.add(request, dry_run=dry_run, audit=audit)
 
     try:
         effect = change_store(settings, work, dry_run=dry_run)
@@ -106,7 +105,7 @@ def degradations() -> None:
 @with_settings
 def list_degradations(settings: Settings, as_json: bool) -> None:
     """List the degradations, earliest first."""
-    found = with_store(settings, lambda store: Bdt(settings.bdt, store).degradations.all())
+    found = with_store(settings, lambda services: services.bdt.degradations.all())
     if as_json:
         print_json([each.degradation for each in found])
     else:
@@ -121,9 +120,9 @@ def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -
     """Give the capacity back."""
     degradation_id = id_in(degradation_id)
 
-    async def work(store: Store) -> DegradationEffect:
-        stored = Bdt(settings.bdt, store).degradations
-        return await stored.delete(degradation_id, dry_run=dry_run, audit=audit_of(store))
+    async def work(services: Services, audit: Audit) -> DegradationEffect:
+        stored = services.bdt.degradations
+        return await stored.delete(degradation_id, dry_run=dry_run, audit=audit)
 
     effect = change_store(settings, work, dry_run=dry_run)
     if dry_run:

@@ -9,9 +9,7 @@ from nf.base.errors import UnavailableError
 from nf.bdt.model.booking import Offer
 from nf.bdt.model.rates import rounded_rate
 from nf.bdt.procedures.policies import PolicyView
-from nf.bdt.service import Bdt
 from nf.cli.options import (
-    audit_of,
     change_store,
     dry_run_option,
     json_option,
@@ -20,9 +18,10 @@ from nf.cli.options import (
 )
 from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
 from nf.config import Settings
+from nf.ops.audit import Audit
 from nf.sbi.problem import Problem
 from nf.sbi.types import format_time
-from nf.store.client import Store
+from nf.services import Services
 from nf.store.errors import StoreError
 
 _OFFER_HEADER = ("START", "STOP", "DOWNLINK", "UPLINK", "RATING GROUP")
@@ -37,7 +36,7 @@ _MOST_NAMED = 20
 @with_settings
 def list_policies(settings: Settings, asp: str | None, overbooked: bool, as_json: bool) -> None:
     """List the policies, earliest first."""
-    policies = with_store(settings, lambda store: Bdt(settings.bdt, store).policies.all(asp))
+    policies = with_store(settings, lambda services: services.bdt.policies.all(asp))
     misfits = [policy for policy in policies if policy.overbooked]
     _print(misfits if overbooked else policies, as_json)
     if not (overbooked or as_json or sys.stdout.isatty()):
@@ -50,7 +49,7 @@ def list_policies(settings: Settings, asp: str | None, overbooked: bool, as_json
 @with_settings
 def show(settings: Settings, policy_id: str, as_json: bool) -> None:
     """Show a policy, by id or Location, and its transfer policies."""
-    policy = with_store(settings, lambda store: Bdt(settings.bdt, store).policies.get(policy_id))
+    policy = with_store(settings, lambda services: services.bdt.policies.get(policy_id))
     if as_json:
         print_json(policy.document())
         return
@@ -94,12 +93,10 @@ def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool)
     If one is unknown, none is deleted. The NEF or AF is not told: its next request gets 404.
     """
 
-    async def work(store: Store) -> list[PolicyView]:
-        policies, gone = Bdt(settings.bdt, store).policies, list[str]()
+    async def work(services: Services, audit: Audit) -> list[PolicyView]:
+        policies, gone = services.bdt.policies, list[str]()
         try:
-            return await policies.delete(
-                ids, dry_run=dry_run, audit=audit_of(store), deleted=gone.append
-            )
+            return await policies.delete(ids, dry_run=dry_run, audit=audit, deleted=gone.append)
         except (StoreError, Problem) as error:
             done = f" after deleting {', '.join(gone)}" if gone else ""
             raise UnavailableError(f"the store failed ({error}){done}") from None

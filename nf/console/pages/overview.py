@@ -8,6 +8,7 @@ from typing import NamedTuple
 from aiohttp import web
 
 from nf.admin.inventory import LABELS
+from nf.admin.status import report_status
 from nf.console.charts import Scale, ceiling
 from nf.console.request import Visit
 from nf.ops.traffic import TICK_SECONDS, Moment, recent_traffic
@@ -23,9 +24,9 @@ class Plot(NamedTuple):
 
 
 async def show(visit: Visit) -> web.Response:
-    report = await visit.desk.status()
+    report = await report_status(visit.services)
     try:
-        traffic = await recent_traffic(visit.desk.store)
+        traffic = await recent_traffic(visit.services.store)
     except StoreError:
         # The report says why: a restore is under way, or a shard is lost.
         traffic = []

@@ -17,13 +17,15 @@ from nf.pfd.procedures.changes import count_unchanged, fingerprint, tally
 
 
 async def show(visit: Visit) -> web.Response:
-    catalogue = visit.desk.pfd.catalogue
+    catalogue = visit.services.pfd.catalogue
     found = await catalogue.search(visit["q"], ROWS, visit["cursor"])
     return visit.page("pfds", found=found, stored=await catalogue.count())
 
 
 async def application(visit: Visit) -> web.Response:
-    return visit.page("application", entry=await visit.desk.pfd.catalogue.application(visit["id"]))
+    return visit.page(
+        "application", entry=await visit.services.pfd.catalogue.application(visit["id"])
+    )
 
 
 async def export(visit: Visit) -> web.Response:
@@ -33,12 +35,12 @@ async def export(visit: Visit) -> web.Response:
         "content-type": MEDIA_TYPES[kind],
         "content-disposition": f'attachment; filename="pfds.{kind}"',
     }
-    body = await visit.desk.pfd.catalogue.export(kind)
+    body = await visit.services.pfd.catalogue.export(kind)
     return web.Response(body=body, headers=SAFE_HEADERS | headers)
 
 
 async def delete(visit: Visit) -> web.Response:
-    catalogue, dry_run = visit.desk.pfd.catalogue, not visit.confirmed
+    catalogue, dry_run = visit.services.pfd.catalogue, not visit.confirmed
     changes = await catalogue.delete([visit["id"]], dry_run=dry_run, audit=visit.audit)
     if dry_run:
         return visit.page("delete_application", change=changes[0])
@@ -67,7 +69,7 @@ async def _weigh(
     visit: Visit, data: bytes, name: str, *, prune: bool, seen: str | None
 ) -> web.Response:
     """Applies the file if its difference is the one `seen`, and otherwise shows the difference."""
-    catalogue, audit = visit.desk.pfd.catalogue, visit.audit
+    catalogue, audit = visit.services.pfd.catalogue, visit.audit
     try:
         reading = await catalogue.read(data, name, strict=False)
     except CatalogueError as error:

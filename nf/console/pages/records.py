@@ -5,17 +5,16 @@ from collections.abc import Sequence
 
 from aiohttp import web
 
-from nf.admin.services import SERVICES
 from nf.admin.subscribers import delete_subscribers, list_subscribers
 from nf.base.paging import page_of
 from nf.console.request import ROWS, Visit
 from nf.ops.audit import KEPT, read_audit
+from nf.services import SERVICES
 
 
 async def subscribers(visit: Visit) -> web.Response:
-    desk = visit.desk
-    services: Sequence[str] = [visit["service"]] if visit["service"] in SERVICES else SERVICES
-    rows = await list_subscribers(desk.settings, desk.store, services, failing=False)
+    names: Sequence[str] = [visit["service"]] if visit["service"] in SERVICES else SERVICES
+    rows = await list_subscribers(visit.services, names, failing=False)
     return visit.page(
         "subscribers",
         found=page_of(rows, lambda row: row.place, ROWS, visit["cursor"]),
@@ -25,9 +24,9 @@ async def subscribers(visit: Visit) -> web.Response:
 
 
 async def unsubscribe(visit: Visit) -> web.Response:
-    desk, dry_run = visit.desk, not visit.confirmed
+    dry_run = not visit.confirmed
     rows = await delete_subscribers(
-        desk.settings, desk.store, SERVICES, [visit["id"]], dry_run=dry_run, audit=visit.audit
+        visit.services, SERVICES, [visit["id"]], dry_run=dry_run, audit=visit.audit
     )
     if dry_run:
         return visit.page("unsubscribe", rows=rows)
@@ -35,5 +34,5 @@ async def unsubscribe(visit: Visit) -> web.Response:
 
 
 async def audit(visit: Visit) -> web.Response:
-    found = await read_audit(visit.desk.store, ROWS, visit["cursor"])
+    found = await read_audit(visit.services.store, ROWS, visit["cursor"])
     return visit.page("audit", found=found, kept=KEPT)

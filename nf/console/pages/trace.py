@@ -31,12 +31,14 @@ async def events(visit: Visit) -> web.StreamResponse:
     wanted = Criteria(**{name: visit[name] or None for name in ("address", "supi", "gpsi")})
     stream = web.StreamResponse(headers={**SAFE_HEADERS, "content-type": "text/event-stream"})
     stream.force_close()
-    desk, end = visit.desk, f"The trace has ended after {_MINUTES} minutes."
+    services, end = visit.services, f"The trace has ended after {_MINUTES} minutes."
     with contextlib.suppress(ConnectionError):
         await stream.prepare(visit.incoming)
         try:
             async with (
-                follow(desk.store, desk.bsf.search, wanted, errors=bool(visit["errors"])) as each,
+                follow(
+                    services.store, services.bsf.search, wanted, errors=bool(visit["errors"])
+                ) as each,
                 asyncio.timeout(60 * _MINUTES),
             ):
                 await _relay(each, stream)

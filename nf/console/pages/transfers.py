@@ -48,7 +48,7 @@ async def show(visit: Visit) -> web.Response:
 
 
 async def degrade(visit: Visit) -> web.Response:
-    degradations, dry_run = visit.desk.bdt.degradations, not visit.confirmed
+    degradations, dry_run = visit.services.bdt.degradations, not visit.confirmed
     try:
         effect = await degradations.add(_request(visit), dry_run=dry_run, audit=visit.audit)
     except Problem as problem:
@@ -62,7 +62,7 @@ async def degrade(visit: Visit) -> web.Response:
 
 
 async def restore(visit: Visit) -> web.Response:
-    degradations, dry_run = visit.desk.bdt.degradations, not visit.confirmed
+    degradations, dry_run = visit.services.bdt.degradations, not visit.confirmed
     effect = await degradations.delete(visit["id"], dry_run=dry_run, audit=visit.audit)
     if dry_run:
         return visit.page("restore", effect=effect, when=await _clock(visit))
@@ -70,7 +70,7 @@ async def restore(visit: Visit) -> web.Response:
 
 
 async def delete(visit: Visit) -> web.Response:
-    policies, dry_run = visit.desk.bdt.policies, not visit.confirmed
+    policies, dry_run = visit.services.bdt.policies, not visit.confirmed
     deleted = await policies.delete([visit["id"]], dry_run=dry_run, audit=visit.audit)
     if dry_run:
         return visit.page("delete_policy", policies=deleted, when=await _clock(visit))
@@ -78,7 +78,7 @@ async def delete(visit: Visit) -> web.Response:
 
 
 async def _page(visit: Visit, error: str) -> web.Response:
-    bdt, days = visit.desk.bdt, int(visit["days"]) if visit["days"] in _DAYS else 2
+    bdt, days = visit.services.bdt, int(visit["days"]) if visit["days"] in _DAYS else 2
     direction, zone = int(visit["direction"] == "uplink"), await bdt.plan.zone()
     now = int(time.time())
     hour = now - datetime.fromtimestamp(now, zone).minute * 60 - now % 60
@@ -135,7 +135,7 @@ def _request(visit: Visit) -> DegradationRequest:
 
 
 async def _clock(visit: Visit) -> Callable[..., str]:
-    return functools.partial(_when, await visit.desk.bdt.plan.zone())
+    return functools.partial(_when, await visit.services.bdt.plan.zone())
 
 
 def _when(zone: ZoneInfo, moment: int, form: str = "%a %d %b %H:%M") -> str:

@@ -10,17 +10,18 @@ from nf.console.request import ROWS, Visit
 
 
 async def show(visit: Visit) -> web.Response:
-    desk = visit.desk
+    services = visit.services
     try:
-        wanted, found = await look_up(desk, visit["q"], ROWS, visit["cursor"])
+        wanted, found = await look_up(services, visit["q"], ROWS, visit["cursor"])
     except CriterionError as error:
         return visit.page("ues", 400, error=str(error))
     ue = verdict = None
     if wanted.names_ue:
-        ue = await ue_details(desk, wanted)
+        is_whole = not (visit["cursor"] or found.next)
+        ue = await ue_details(services, wanted, found.items if is_whole else None)
         asked = replace(wanted, dnn=visit["dnn"] or None, ip_domain=visit["ipDomain"] or None)
-        verdict = await desk.bsf.explainer.of_criteria(asked)
-    stored = sum((await desk.bsf.status.bindings()).values())
+        verdict = await services.bsf.explainer.of_criteria(asked)
+    stored = sum((await services.bsf.status.bindings()).values())
     return visit.page(
         "ues",
         error="",
@@ -34,7 +35,7 @@ async def show(visit: Visit) -> web.Response:
 
 
 async def delete(visit: Visit) -> web.Response:
-    removal, dry_run = visit.desk.bsf.removal, not visit.confirmed
+    removal, dry_run = visit.services.bsf.removal, not visit.confirmed
     removed = await removal.delete([visit["id"]], dry_run=dry_run, audit=visit.audit)
     if dry_run:
         return visit.page("delete_binding", bindings=removed.bindings)

@@ -4,12 +4,13 @@ import asyncio
 import functools
 import logging
 import re
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
 import msgspec
 
 from nf.notifier.metrics import DROPPED
-from nf.notifier.producer import Delivery
+from nf.notifier.producer import Delivery, Subscriber
 from nf.pfd import metrics
 from nf.pfd.model import Feature, PfdChangeNotification, PfdChangeReport, negotiate
 from nf.pfd.procedures.recovery import Recovery
@@ -57,13 +58,16 @@ class ChangeNotifications:
         self._settings = settings
         self._applications = PfdStore(store)
         self._subscriptions = SubscriptionStore(store)
-        self._failures = FailureReports(store)
+        self.failures = FailureReports(store)
         self.outbox = self._subscriptions.outbox
         self.recovery = Recovery(RollbackStore(store), settings.max_applications + _SPARE_MEMORY)
         self._notice = functools.lru_cache(_SHARED_NOTICES)(self._start_composing)
 
     async def prepare(self, subscription: str) -> Delivery | None:
         return await retrying(lambda: self._prepare(subscription))
+
+    def subscribers(self) -> AsyncIterator[Subscriber]:
+        return (Subscriber(name, each.notify_uri) async for name, each in self._subscriptions.all())
 
     async def _prepare(self, subscription: str) -> Delivery | None:
         await self.recovery.settled()
@@ -103,7 +107,7 @@ class ChangeNotifications:
                 "reason": str(reports[0].pfd_error)[:300],
             }
             log.warning("a subscriber could not apply some PFDs", extra=about)
-            await self._failures.add(failed)
+            await self.failures.add(failed)
         await self._advance(subscription, at, notice, failed)
         return not notice.page.last
 

@@ -1,7 +1,5 @@
 """What the PFD function holds, for the operator and the gauges."""
 
-from collections.abc import AsyncIterator
-
 from nf.pfd import metrics
 from nf.pfd.store.applications import PfdStore
 from nf.pfd.store.reports import ReportStore
@@ -21,9 +19,6 @@ class PfdStatus:
             "pfdApplications": await self._applications.count(),
             "pfdSubscriptions": await self._subscriptions.count(),
         }
-
-    def subscribers(self) -> AsyncIterator[tuple[str, str]]:
-        return ((name, each.notify_uri) async for name, each in self._subscriptions.all())
 
     async def refresh_gauges(self) -> None:
         metrics.APPLICATIONS.set(await self._applications.count())

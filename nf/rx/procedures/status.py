@@ -46,9 +46,13 @@ class RxSession(msgspec.Struct, rename="camel"):
 class RxStatus:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self.outbox = AppSessions(store).outbox
+        self.outboxes = [AppSessions(store).outbox]
         self.sessions = functools.partial(count_routes, store)
         self._presence = Presence(store, WORKERS, Worker)
+
+    async def counts(self) -> dict[str, int]:
+        """Nothing, because counting the sessions takes a scan. `sessions` does that."""
+        return {}
 
     async def peers(self) -> DiameterState:
         workers = await self._presence.live()

@@ -53,5 +53,5 @@ async def end_restore(store: Store) -> None:
 
 
 async def is_restoring(store: Store) -> bool:
-    """Only for a store that is told to disregard a restore."""
+    """Whether a restore is under way or has broken off. Ask within `Store.despite_restore`."""
     return bool(await store.read("EXISTS", RESTORING_KEY))

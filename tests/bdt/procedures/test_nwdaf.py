@@ -5,7 +5,7 @@ import pytest
 
 from loadtest.stores import free_port
 from nf.base.errors import UserError
-from nf.bdt.service import build
+from nf.bdt.service import Bdt
 from nf.bdt.settings import BdtSettings
 from nf.http.client import Client
 from nf.notifier.guard import Guard
@@ -177,9 +177,7 @@ async def test_calls_to_the_nwdaf_carry_its_token(store, nwdaf):
         return ((b"authorization", f"Bearer {nf_type}/{scope}".encode()),)
 
     settings, client = BdtSettings(nwdaf_url=nwdaf.url), Client(ssl.create_default_context)
-    component = build(
-        settings, store, Guard(), client=client, credentials=credentials, api_root="http://pcf"
-    )
+    component = Bdt(settings, store).component(Guard(), client, credentials, "http://pcf")
     async with running(component.jobs):
         (request,) = await nwdaf.received(1)
     await client.close()

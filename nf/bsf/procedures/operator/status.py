@@ -1,6 +1,6 @@
 """What the BSF holds, for the operator and the gauges."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from nf.bsf import metrics
@@ -29,9 +29,6 @@ class BsfStatus:
     async def counts(self) -> dict[str, int]:
         counts = {f"{kind}Bindings": count for kind, count in (await self.bindings()).items()}
         return counts | {"bsfSubscriptions": await self._subscriptions.count()}
-
-    def subscribers(self) -> AsyncIterator[tuple[str, str]]:
-        return ((name, each.notif_uri) async for name, each in self._subscriptions.all())
 
     async def subscriptions_of(self, supi: str) -> dict[str, BsfSubscription]:
         stored = self._subscriptions
