@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 import msgspec
+from aiohttp import web
 from msgspec import Meta
 
 from nf import config
@@ -16,20 +17,17 @@ from nf.admin.ues import ue_details
 from nf.base.errors import UserError
 from nf.base.paging import Page, page_of
 from nf.bdt.api import admin as bdt
-from nf.bdt.store.keys import LEDGER
 from nf.bsf.api import admin as bsf
 from nf.nrf.state import read_state
 from nf.ops import openapi
 from nf.ops.access import check_same_site
+from nf.ops.admin import serve_operations
 from nf.ops.audit import Audit, Entry, read_audit
-from nf.ops.operations import ROOT, Changing, Limit, Operations, Paged
-from nf.ops.server import Doors
+from nf.ops.operations import Changing, Limit, Operations, Paged
 from nf.ops.times import parse_since
 from nf.ops.traffic import Moment, recent_traffic
 from nf.pfd.api import admin as pfd
 from nf.rx.procedures.status import RxSession
-from nf.sbi.message import Request
-from nf.sbi.routing import confirming
 from nf.services import SERVICES, Services
 from nf.trace.client import follow
 from nf.trace.messages import Event
@@ -76,26 +74,23 @@ class Rejoined(msgspec.Struct, rename="camel"):
     dry_run: bool
 
 
-def admin_doors(services: Services) -> Doors:
+def add_admin(application: web.Application, services: Services) -> None:
+    """Adds every operation of the admin API to the ops port."""
     found = _looking(services)
     found += _changing(services)
     found += bsf.operations(services.bsf.search, services.bsf.explainer, services.bsf.removal)
     found += pfd.operations(services.pfd.catalogue)
-    transfers = bdt.operations(
+    found += bdt.operations(
         services.bdt.policies, services.bdt.plan, services.bdt.capacity, services.bdt.degradations
     )
-    document = functools.cache(lambda: openapi.document([*found, *transfers]))
+    document = functools.cache(lambda: openapi.document(found))
 
     @found.get("/openapi.json")
     async def get_openapi() -> dict[str, Any]:
         """Give this document."""
         return document()
 
-    apis = [
-        found.api(services.store),
-        confirming(transfers.api(services.store), services.store, LEDGER),
-    ]
-    return Doors(apis, [ROOT + each.path for each in found if each.takes_file])
+    serve_operations(application, found, services.settings.ops, services.store)
 
 
 def _looking(services: Services) -> Operations:
@@ -123,7 +118,7 @@ def _looking(services: Services) -> Operations:
         return await read_audit(store, query.limit, query.cursor, since)
 
     @found.get("/trace")
-    async def trace(query: Tracing, request: Request) -> Traced:
+    async def trace(query: Tracing, request: web.Request) -> Traced:
         """Listen to all replicas for a while, or until `limit` events have matched."""
         check_same_site(request)
         wanted = bsf.criteria(query)

@@ -3,9 +3,10 @@
 import click
 import uvloop
 
+from nf.admin.routes import add_admin
 from nf.cli.options import setting_option, with_settings_and_log
 from nf.config import Settings, check_files
-from nf.console.doors import open_doors
+from nf.console.routes import add_console
 from nf.runtime import supervisor
 
 _host = setting_option("--host", "server.host", metavar="ADDRESS", help="[default: 127.0.0.1]")
@@ -24,7 +25,7 @@ _ops_port = setting_option(
 def serve(settings: Settings) -> None:
     """Serve the BSF, the PFD function and BDT policy control."""
     check_files(settings)
-    uvloop.run(supervisor.serve(settings, open_doors))
+    uvloop.run(supervisor.serve(settings, [add_admin, add_console]))
 
 
 @click.command()

@@ -10,10 +10,9 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from nf.base.errors import UserError
 from nf.console.rendering import link, render
-from nf.ops.access import Role, who
+from nf.ops.access import Role
 from nf.ops.audit import Audit
-from nf.ops.operations import MAX_UPLOAD_BYTES, UPLOAD_SECONDS
-from nf.sbi.message import Request
+from nf.ops.requests import MAX_UPLOAD_BYTES, UPLOAD_SECONDS, who
 from nf.sbi.problem import malformed, too_slow
 from nf.services import Services
 
@@ -29,7 +28,6 @@ SAFE_HEADERS = {
     "referrer-policy": "same-origin",
     "cross-origin-resource-policy": "same-origin",
     "cache-control": "no-store",
-    "server": "nf-cluster",
 }
 # A file that is carried from its preview to its confirmation may have grown by a third.
 _MAX_FORM_BYTES = MAX_UPLOAD_BYTES * 3 // 2
@@ -41,10 +39,9 @@ class Field(NamedTuple):
 
 
 @dataclass(slots=True)
-class Visit:
+class PageRequest:
     services: Services
-    incoming: web.BaseRequest
-    request: Request
+    incoming: web.Request
     query: dict[str, str]
     role: Role | None = None
     signed_in: bool = False
@@ -59,11 +56,11 @@ class Visit:
 
     @property
     def audit(self) -> Audit:
-        return Audit(self.services.store, "console", who(self.request.caller, self.signed_in))
+        return Audit(self.services.store, "console", who(self.incoming, self.signed_in))
 
     def page(self, template: str, status: int = 200, **values: Any) -> web.Response:
         section = self.incoming.path.split("/")[1]
-        html = render(template, visit=self, section=section, **values)
+        html = render(template, request=self, section=section, **values)
         return web.Response(
             status=status, text=html, content_type="text/html", headers=SAFE_HEADERS
         )
@@ -97,4 +94,4 @@ class Visit:
         return fields
 
 
-Page = Callable[[Visit], Awaitable[web.StreamResponse]]
+Page = Callable[[PageRequest], Awaitable[web.StreamResponse]]

@@ -9,12 +9,10 @@ from aiohttp import web
 from nf.base.errors import UserError
 from nf.console import cookies
 from nf.console.pages import overview, pfds, records, trace, transfers, ues
-from nf.console.request import SAFE_HEADERS, Page, Visit
-from nf.ops.access import Tokens, check_change, check_same_site, role_of, tokens_in_force
+from nf.console.request import SAFE_HEADERS, Page, PageRequest
+from nf.ops.access import READING, Tokens, check_change, check_same_site, role_of, tokens_in_force
 from nf.ops.operations import as_problem
-from nf.ops.protocol import read_body
-from nf.ops.server import unknown_path
-from nf.sbi.message import Request
+from nf.ops.requests import LISTENING_ON, defer_continue, peer_of, raw_target, read_body
 from nf.sbi.problem import Problem, busy
 from nf.sbi.query import query_dict
 from nf.services import Services
@@ -53,23 +51,33 @@ _SIGNING = ("/sign-in", "/sign-out")
 _MOST_AT_ONCE = 32
 
 
-class Site:
+def add_console(application: web.Application, services: Services) -> None:
+    """Serves the console at every path that the application does not have otherwise."""
+    for path in _STATIC:
+        application.router.add_get(path, _static, allow_head=False)
+    answer = _Console(services).answer
+    application.router.add_route("*", r"/{path:[\s\S]*}", answer, expect_handler=defer_continue)
+
+
+async def _static(incoming: web.Request) -> web.Response:
+    body = (Path(__file__).parent / incoming.path[1:]).read_bytes()
+    return web.Response(body=body, content_type=_STATIC[incoming.path], headers=SAFE_HEADERS)
+
+
+class _Console:
+    """Checks the sign-in of each request for a page, and shows a failure as a page too."""
+
     def __init__(self, services: Services) -> None:
         self._services = services
         self._busy = 0
 
-    async def answer(
-        self, incoming: web.BaseRequest, request: Request, listening_on: str
-    ) -> web.StreamResponse:
-        path, visit = incoming.path, Visit(self._services, incoming, request, {})
-        if path in _STATIC and incoming.method == "GET":
-            body = (Path(__file__).parent / path[1:]).read_bytes()
-            return web.Response(body=body, content_type=_STATIC[path], headers=SAFE_HEADERS)
+    async def answer(self, incoming: web.Request) -> web.StreamResponse:
+        path, request = incoming.path, PageRequest(self._services, incoming, {})
         known = path in _SHOWING or path in _CHANGING or path in _SIGNING
         if not known and "text/html" not in incoming.headers.get("accept", ""):
-            raise unknown_path()
+            raise web.HTTPNotFound
         try:
-            return await self._guarded(visit, listening_on)
+            return await self._guarded(request)
         except UserError as error:
             problem = as_problem(error)
         except StoreError as error:
@@ -79,50 +87,51 @@ class Site:
         except Exception:
             log.exception("a page of the console failed")
             problem = Problem(500, "", "this page has failed, and the log says why")
-        return visit.page("problem", problem.status, problem=problem)
+        return request.page("problem", problem.status, problem=problem)
 
-    async def _guarded(self, visit: Visit, listening_on: str) -> web.StreamResponse:
-        request, path = visit.request, visit.incoming.path
-        tokens = tokens_in_force(request, self._services.settings.ops, listening_on)
-        visit.query = query_dict(request.query)
+    async def _guarded(self, request: PageRequest) -> web.StreamResponse:
+        incoming, path = request.incoming, request.incoming.path
+        host, _ = incoming.config_dict[LISTENING_ON]
+        tokens = tokens_in_force(incoming, self._services.settings.ops, host)
+        request.query = query_dict(raw_target(incoming)[1])
         if path in _SIGNING:
-            return await _sign(visit, tokens)
-        cookie = visit.incoming.cookies.get(cookies.COOKIE, "")
-        visit.role = cookies.role_in(cookie, tokens) if tokens else "admin"
-        if not visit.role:
-            back = visit.incoming.raw_path if path in _SHOWING and path != "/" else ""
-            return visit.redirect("/sign-in", next=back)
-        visit.signed_in = bool(tokens)
+            return await _sign(request, tokens)
+        cookie = incoming.cookies.get(cookies.COOKIE, "")
+        request.role = cookies.role_in(cookie, tokens) if tokens else "admin"
+        if not request.role:
+            back = incoming.raw_path if path in _SHOWING and path != "/" else ""
+            return request.redirect("/sign-in", next=back)
+        request.signed_in = bool(tokens)
         if not (page := _SHOWING.get(path) or _CHANGING.get(path)):
             raise Problem(404, "", "the console has no such page")
-        if request.method not in (b"GET", b"HEAD", b"POST" if path in _CHANGING else b"GET"):
+        if incoming.method not in READING and not (request.confirmed and path in _CHANGING):
             raise Problem(405, "", "this page does not take that method")
-        check_change(request, visit.role)
+        check_change(incoming, request.role)
         if self._busy >= _MOST_AT_ONCE:
             raise busy("too many pages are being made; try again in a moment")
         self._busy += 1
         try:
-            return await page(visit)
+            return await page(request)
         finally:
             self._busy -= 1
 
 
-async def _sign(visit: Visit, tokens: Tokens) -> web.StreamResponse:
+async def _sign(request: PageRequest, tokens: Tokens) -> web.StreamResponse:
     if not tokens:
-        return visit.redirect("/")
-    if not visit.confirmed:
-        return visit.page("sign_in", refused=False)
-    check_same_site(visit.request)
-    if visit.incoming.path == "/sign-out":
-        response = visit.redirect("/sign-in")
+        return request.redirect("/")
+    if not request.confirmed:
+        return request.page("sign_in", refused=False)
+    check_same_site(request.incoming)
+    if request.incoming.path == "/sign-out":
+        response = request.redirect("/sign-in")
         response.del_cookie(cookies.COOKIE)
         return response
-    form = dict(parse_qsl((await read_body(visit.incoming, 8192, 10)).decode(errors="replace")))
-    if not (role := role_of(form.get("token", "").encode(), tokens)):
-        log.warning("a sign-in to the console failed", extra={"peer": visit.request.origin.peer})
-        return visit.page("sign_in", 403, refused=True)
-    path, _, query = visit["next"].partition("?")
-    response = visit.redirect(path if path in _SHOWING else "/")
+    form = dict(parse_qsl((await read_body(request.incoming, 8192, 10)).decode(errors="replace")))
+    if not (role := role_of(form.get("token", ""), tokens)):
+        log.warning("a sign-in to the console failed", extra={"peer": peer_of(request.incoming)})
+        return request.page("sign_in", 403, refused=True)
+    path, _, query = request["next"].partition("?")
+    response = request.redirect(path if path in _SHOWING else "/")
     if path in _SHOWING and query:
         response.headers["location"] += f"?{urlencode(parse_qsl(query))}"
     response.set_cookie(
@@ -131,6 +140,6 @@ async def _sign(visit: Visit, tokens: Tokens) -> web.StreamResponse:
         max_age=cookies.LIFETIME,
         httponly=True,
         samesite="Strict",
-        secure=visit.incoming.headers.get("origin", "").startswith("https:"),
+        secure=request.incoming.headers.get("origin", "").startswith("https:"),
     )
     return response

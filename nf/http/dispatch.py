@@ -2,7 +2,6 @@
 
 import asyncio
 import functools
-import logging
 from collections.abc import Callable, Sequence
 from time import monotonic
 from types import GeneratorType
@@ -10,29 +9,25 @@ from typing import NamedTuple, TypeVar
 
 from nf.base.tap import Tap
 from nf.http import metrics
-from nf.http.errors import ErrorHeaders, Namer
+from nf.http.errors import ErrorHeaders, Failures, Namer
 from nf.http.overload import Overload, hold_seconds
 from nf.http.router import Endpoint, Router
 from nf.http.settings import OverloadSettings
 from nf.sbi.message import JSON_PATCH, Request, Response
-from nf.sbi.problem import RETRY_AFTER, Problem, busy, too_long
+from nf.sbi.problem import Problem, busy, too_long
 from nf.sbi.routing import Api
-from nf.store.errors import StoreError, StoreFullError
-from nf.store.steps import Steps, Work, advance, complete, steps_of
-
-log = logging.getLogger(__name__)
+from nf.store.steps import Steps, Work, complete, steps_of
 
 K = TypeVar("K")
 
 Authorize = Callable[[Request, Api], None]
 """Raises a Problem, or sets `request.claims`."""
 
-_CONGESTED = busy("too many requests are in flight").response()
+CONGESTED = busy("too many requests are in flight").response()
 _EXPIRED = Problem(504, "TIMED_OUT_REQUEST", "3gpp-Sbi-Max-Rsp-Time has passed").response()
 _ACCEPTABLE = {b"*/*", b"application/*", b"application/json"}
 # Past this, the store's own time-out ends a request first, and a timer would be wasted.
 _SHORT_DEADLINE = 2.0
-_STORE_LOG_INTERVAL = 5.0
 
 
 class Exchange(NamedTuple):
@@ -61,7 +56,7 @@ class Dispatcher:
         self._error_headers = ErrorHeaders(apis, name)
         self._max_uri_bytes = max_uri_bytes
         self._authorize = authorize
-        self._next_store_log = 0.0
+        self._failure = Failures().response
 
     def serve(
         self, request: Request, respond: Callable[[K, Response], None], key: K
@@ -87,7 +82,7 @@ class Dispatcher:
                 headers.get(b"content-type") != endpoint.consumes[0]
                 or b"content-encoding" in headers
             ):
-                _check_content(request, endpoint.consumes)
+                check_content(headers, request.body, endpoint.consumes)
             if (accept := headers.get(b"accept")) and endpoint.answers_json:
                 _check_accept(accept)
         except Exception as error:
@@ -109,12 +104,6 @@ class Dispatcher:
         if response.status >= 400:
             response = self._error_headers.add(response, request)
         respond(key, response)
-
-    async def answer(self, request: Request) -> Response:
-        """For a server whose handlers are coroutines."""
-        answered: asyncio.Future[Response] = asyncio.get_running_loop().create_future()
-        advance(self.serve(request, asyncio.Future.set_result, answered))
-        return await asyncio.shield(answered)
 
     def refuse(self, problem: Problem, request: Request | None) -> Response:
         """For what a server turns down before it has a whole request."""
@@ -144,7 +133,7 @@ class Dispatcher:
             listener(Exchange(request, response, operation, seconds))
 
     def _shed(self, request: Request, respond: Callable[[K, Response], None], key: K) -> None:
-        refusal = self._error_headers.add(_CONGESTED, request)
+        refusal = self._error_headers.add(CONGESTED, request)
         if self.overload.may_refuse_now():
             respond(key, refusal)
         else:
@@ -158,22 +147,6 @@ class Dispatcher:
             return endpoint.handler(request)
         return _within(left, endpoint, request)
 
-    def _failure(self, error: Exception, service: str = "none") -> Response:
-        if isinstance(error, Problem):
-            return error.response()
-        if isinstance(error, StoreError):
-            return self._store_problem(error).response()
-        log.error("a handler failed", exc_info=error, extra={"service": service})
-        return Problem(500, "SYSTEM_FAILURE", "internal error").response()
-
-    def _store_problem(self, error: StoreError) -> Problem:
-        if monotonic() >= self._next_store_log:
-            self._next_store_log = monotonic() + _STORE_LOG_INTERVAL
-            log.warning("requests fail because of the store", extra={"reason": str(error)})
-        if isinstance(error, StoreFullError):
-            return Problem(503, "INSUFFICIENT_RESOURCES", "the store is full", headers=RETRY_AFTER)
-        return Problem(503, "SYSTEM_FAILURE", "the store is unavailable", headers=RETRY_AFTER)
-
 
 async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Response:
     if seconds <= 0:
@@ -183,11 +156,11 @@ async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Respo
     return _EXPIRED if work.cancel() else work.result()
 
 
-def _check_content(request: Request, consumes: tuple[bytes, ...]) -> None:
-    headers = request.headers
+def check_content(headers: dict[bytes, bytes], body: bytes, consumes: tuple[bytes, ...]) -> None:
+    """Raises a 415 Problem if the body is compressed, or has none of these media types."""
     given = headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
     # That label is taken only on a merge patch. A real JSON Patch is an array.
-    if given not in consumes or (given == JSON_PATCH and request.body.lstrip().startswith(b"[")):
+    if given not in consumes or (given == JSON_PATCH and body.lstrip().startswith(b"[")):
         detail = f"must be {consumes[0].decode()}"
         raise Problem(415, "UNSUPPORTED_MEDIA_TYPE", detail, param="header Content-Type")
     if headers.get(b"content-encoding", b"identity").lower() != b"identity":

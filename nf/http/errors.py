@@ -1,14 +1,44 @@
-"""The header fields that TS 29.500 adds to an error response."""
+"""Error responses: which one answers an exception, and the header fields that TS 29.500 adds."""
 
+import logging
 from collections.abc import Callable, Sequence
+from time import monotonic
 
 from nf.sbi.message import MERGE_PATCH, Headers, Request, Response
+from nf.sbi.problem import RETRY_AFTER, Problem
 from nf.sbi.routing import Api
+from nf.store.errors import StoreError, StoreFullError
+
+log = logging.getLogger(__name__)
 
 Namer = Callable[[str], bytes]
 """Given one of our NF types, the name of that NF."""
 
 _ACCEPT_PATCH: Headers = ((b"accept-patch", MERGE_PATCH),)
+_STORE_LOG_INTERVAL = 5.0
+
+
+class Failures:
+    """Turns what a handler has raised into a response. A failing store is logged now and then."""
+
+    def __init__(self) -> None:
+        self._next_store_log = 0.0
+
+    def response(self, error: Exception, service: str = "none") -> Response:
+        if isinstance(error, Problem):
+            return error.response()
+        if isinstance(error, StoreError):
+            return self._store_problem(error).response()
+        log.error("a handler failed", exc_info=error, extra={"service": service})
+        return Problem(500, "SYSTEM_FAILURE", "internal error").response()
+
+    def _store_problem(self, error: StoreError) -> Problem:
+        if monotonic() >= self._next_store_log:
+            self._next_store_log = monotonic() + _STORE_LOG_INTERVAL
+            log.warning("requests fail because of the store", extra={"reason": str(error)})
+        if isinstance(error, StoreFullError):
+            return Problem(503, "INSUFFICIENT_RESOURCES", "the store is full", headers=RETRY_AFTER)
+        return Problem(503, "SYSTEM_FAILURE", "the store is unavailable", headers=RETRY_AFTER)
 
 
 class ErrorHeaders:

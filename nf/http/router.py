@@ -60,9 +60,7 @@ class Router:
         methods = self._fixed.get(request.path) or self._match(request)
         if endpoint := methods.get(request.method):
             return endpoint
-        allow = b", ".join(sorted(methods))
-        detail = f"this resource allows {allow.decode()}"
-        raise Problem(405, "METHOD_NOT_ALLOWED", detail, headers=((b"allow", allow),))
+        raise not_allowed(methods)
 
     def _match(self, request: Request) -> _Methods:
         collection, _, name = request.path.rpartition(b"/")
@@ -80,13 +78,25 @@ class Router:
                     if all(request.params):
                         return methods
         except ValueError:
-            detail = "the path is not percent-encoded UTF-8"
-            raise malformed(detail) from None
-        raise self._unknown(request.path)
+            raise undecodable_path() from None
+        raise not_found(request.path, self._roots)
 
-    def _unknown(self, path: bytes) -> Problem:
-        for root in self._roots:
-            name = root[: root.index(b"/", 1) + 1]
-            if path.startswith(name + b"v") and not (path + b"/").startswith(root):
-                return Problem(400, "INVALID_API", f"this API is served at {root.decode()}")
-        return Problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND", "no resource has this path")
+
+def not_allowed(methods: Iterable[bytes]) -> Problem:
+    """The refusal of a method, by a resource that has only these."""
+    allow = b", ".join(sorted(methods))
+    detail = f"this resource allows {allow.decode()}"
+    return Problem(405, "METHOD_NOT_ALLOWED", detail, headers=((b"allow", allow),))
+
+
+def not_found(path: bytes, roots: Iterable[bytes]) -> Problem:
+    """The refusal of a path that no route has. It may name another version of an API in `roots`."""
+    for root in roots:
+        name = root[: root.index(b"/", 1) + 1]
+        if path.startswith(name + b"v") and not (path + b"/").startswith(root):
+            return Problem(400, "INVALID_API", f"this API is served at {root.decode()}")
+    return Problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND", "no resource has this path")
+
+
+def undecodable_path() -> Problem:
+    return malformed("the path is not percent-encoded UTF-8")

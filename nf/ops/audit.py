@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 KEPT = 10_000
 """Entries in each of the two streams."""
 
-Door = Literal["command", "admin-api", "console", "northbound"]
+Interface = Literal["command", "admin-api", "console", "northbound"]
 
 _OF_OPERATORS, _OF_AFS, _LOGGED = (
     LIVE_PREFIX + b"{audit}:" + name for name in (b"operators", b"afs", b"logged")
@@ -51,10 +51,10 @@ class Entry(msgspec.Struct):
 
 @dataclass(frozen=True, slots=True)
 class Audit:
-    """One person or program at one door."""
+    """Writes the changes of one person or program, made through one interface, to the record."""
 
     store: Store
-    door: Door
+    interface: Interface
     who: str
 
     @classmethod
@@ -63,11 +63,14 @@ class Audit:
 
     async def record(self, action: str, what: str, ues: str = "") -> None:
         """The change has been made, so a store that fails now costs only the entry."""
-        entry = Entry("", self.who, self.door, action, what[:_LONGEST], ues[:_LONGEST])
+        entry = Entry("", self.who, self.interface, action, what[:_LONGEST], ues[:_LONGEST])
         # A command's standard error is nobody's log. `log_commands` does this for it.
-        if self.door != "command":
+        if self.interface != "command":
             _log(entry)
-        stream, encoded = _OF_AFS if self.door == "northbound" else _OF_OPERATORS, _encode(entry)
+        stream, encoded = (
+            _OF_AFS if self.interface == "northbound" else _OF_OPERATORS,
+            _encode(entry),
+        )
         try:
             await self.store.write_even_if_full(
                 "XADD", stream, "MAXLEN", KEPT, "*", "entry", encoded

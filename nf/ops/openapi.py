@@ -75,7 +75,7 @@ def _operation(operation: Operation, schemas: dict[Any, Json]) -> Json:
     failure = content(ProblemDetails, "application/problem+json")
     bodies = {status: content(kind) for status, kind in _answers(operation).items()}
     described = {
-        "operationId": operation.handler.__name__,
+        "operationId": operation.name,
         "tags": [operation.path.split("/")[1]],
         "summary": summary,
         "description": more,

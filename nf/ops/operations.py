@@ -5,7 +5,7 @@
         "Show one thing."
 
 A handler may take the path's variables, `query`, `body` (a model, or bytes for a file), `audit` and
-`request`. What it returns is sent as JSON with 200, unless it is a Response.
+aiohttp's `request`. What it returns is sent as JSON with 200, unless it is aiohttp's Response.
 """
 
 import functools
@@ -15,21 +15,24 @@ from dataclasses import dataclass
 from typing import Annotated, Any, get_type_hints
 
 import msgspec
+from aiohttp import web
 from msgspec import Meta
 
 from nf.base.errors import NotFoundError, UnavailableError, UserError
-from nf.ops.access import who
+from nf.http.dispatch import check_content
+from nf.http.router import undecodable_path
 from nf.ops.audit import Audit
+from nf.ops.requests import header_fields, json_response, raw_target
 from nf.sbi.body import decode, explain
-from nf.sbi.message import JSON, Request, Response, json_response
+from nf.sbi.message import JSON
 from nf.sbi.problem import Problem, incorrect_query, invalid_query, malformed
-from nf.sbi.query import parameters, query_dict
-from nf.sbi.routing import Api, Route
-from nf.store.client import Store
+from nf.sbi.query import parameters, query_dict, unescape
 
 ROOT = "/admin/v1"
-MAX_UPLOAD_BYTES = 16 << 20
-UPLOAD_SECONDS = 60
+
+AUDIT = web.RequestKey("audit", Audit)
+BODY = web.RequestKey("body", bytes)
+"""The middleware leaves these two on a request, for its operation."""
 
 Handler = Callable[..., Awaitable[Any]]
 Limit = Annotated[int, Meta(ge=1, le=1000, description="The most items on the page.")]
@@ -51,6 +54,8 @@ class Changing(Given, kw_only=True):
 
 @dataclass(frozen=True)
 class Operation:
+    """One method on one path below `ROOT`, with the typed function that handles it."""
+
     method: str
     path: str
     handler: Handler
@@ -59,6 +64,13 @@ class Operation:
     read_body: Callable[[bytes], Any] | None = None
     lenient: bool = False
     """It ignores an unknown query parameter, unless that looks misspelt."""
+    confirm: bytes = b""
+    """A key whose replicas must hold what the handler has read, before any answer is given."""
+
+    @property
+    def name(self) -> str:
+        """Its name in the metrics and in the OpenAPI document."""
+        return self.handler.__name__
 
     @functools.cached_property
     def types(self) -> dict[str, Any]:
@@ -72,36 +84,50 @@ class Operation:
     def takes_file(self) -> bool:
         return self.types.get("body") is bytes
 
-    def route(self, store: Store) -> Route:
-        async def handle(request: Request) -> Response:
-            try:
-                result = await self.handler(**self._arguments(request, store))
-            except UserError as error:
-                raise as_problem(error) from None
-            return result if isinstance(result, Response) else json_response(result)
+    async def call(self, request: web.Request) -> web.Response:
+        """Calls the handler with the arguments that its signature names, and sends its result."""
+        try:
+            result = await self.handler(**self._arguments(request))
+        except (UserError, Problem) as error:
+            await self._confirm(request)
+            raise as_problem(error) if isinstance(error, UserError) else error from None
+        await self._confirm(request)
+        return result if isinstance(result, web.Response) else json_response(result)
 
-        consumes = (JSON,) if "body" in self.types and not self.takes_file else ()
-        return Route(self.method, self.path, self.handler.__name__, handle, consumes)
+    async def _confirm(self, request: web.Request) -> None:
+        if self.confirm:
+            await request[AUDIT].store.confirm(self.confirm)
 
-    def _arguments(self, request: Request, store: Store) -> dict[str, Any]:
-        types, peer = self.types, request.caller
-        offered: dict[str, Any] = dict(zip(self.variables, request.params, strict=True))
-        offered["query"] = self._query(request, types.get("query", Given))
-        offered["audit"] = Audit(store, "admin-api", who(peer, request.claims is not None))
-        offered["request"] = request
+    def _arguments(self, request: web.Request) -> dict[str, Any]:
+        types, body, (path, query) = self.types, request[BODY], raw_target(request)
+        offered: dict[str, Any] = {
+            **self._variables_in(path),
+            "audit": request[AUDIT],
+            "request": request,
+        }
+        if "body" in types and not self.takes_file:
+            check_content(header_fields(request), body, (JSON,))
+        offered["query"] = self._query(query, types.get("query", Given))
         if self.takes_file:
-            offered["body"] = request.body
+            offered["body"] = body
         elif "body" in types:
             read = self.read_body or functools.partial(decode, kind=types["body"])
-            offered["body"] = read(request.body)
-        elif request.body.strip() not in (b"", b"{}") and not self.lenient:
+            offered["body"] = read(body)
+        elif body.strip() not in (b"", b"{}") and not self.lenient:
             # It might be the `dryRun` that was meant to go in the query.
             raise malformed("this operation takes no body")
         return {name: value for name, value in offered.items() if name in types}
 
-    def _query(self, request: Request, kind: type[Given]) -> Given:
-        known, given = kind.__struct_encode_fields__, query_dict(request.query)
-        parameters(request, *known)
+    def _variables_in(self, path: bytes) -> dict[str, str]:
+        segments = zip((ROOT + self.path).split("/"), path.split(b"/"), strict=True)
+        try:
+            return {name[1:-1]: unescape(value) for name, value in segments if "{" in name}
+        except ValueError:
+            raise undecodable_path() from None
+
+    def _query(self, query: bytes, kind: type[Given]) -> Given:
+        known, given = kind.__struct_encode_fields__, query_dict(query)
+        parameters(query, *known)
         if (unknown := given.keys() - known) and not self.lenient:
             reason = f"is unknown; this operation takes {', '.join(known) or 'no parameter'}"
             raise invalid_query(min(unknown), reason)
@@ -117,9 +143,6 @@ class Operations(list[Operation]):
         self.get, self.post, self.delete = (
             functools.partial(self._add, method) for method in ("GET", "POST", "DELETE")
         )
-
-    def api(self, store: Store) -> Api:
-        return Api("admin", ROOT, [operation.route(store) for operation in self])
 
     def _add(self, method: str, path: str, **options: Any) -> Callable[[Handler], None]:
         return lambda handler: self.append(Operation(method, path, handler, **options))

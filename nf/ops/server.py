@@ -1,95 +1,106 @@
-"""The ops port, served by aiohttp."""
+"""The ops port: an aiohttp application with the probes and the metrics.
 
-import asyncio
+`nf serve` adds the admin API and the console to it.
+"""
+
 import contextlib
+import logging
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any
 
 from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
+from aiohttp.log import server_logger
+from aiohttp.typedefs import Handler
 
-from nf.http.dispatch import Dispatcher
-from nf.http.settings import OverloadSettings, ServerSettings
-from nf.ops.access import check_admin
-from nf.ops.operations import MAX_UPLOAD_BYTES, UPLOAD_SECONDS
-from nf.ops.protocol import OpsProtocol, from_aiohttp, read_body, to_aiohttp
-from nf.ops.settings import OpsSettings
-from nf.sbi.message import Origin, Request, Response, authority_of
+from nf.http import metrics
+from nf.http.http1 import MAX_FIELD_BYTES, longest_line, unparsable
+from nf.ops.requests import LIMITS, LISTENING_ON, defer_continue, error_response
 from nf.sbi.problem import RETRY_AFTER, Problem
-from nf.sbi.routing import Api
 
-_OK = Response(200, b"ok\n", ((b"content-type", b"text/plain; charset=utf-8"),))
-_METRICS_HEADERS = ((b"content-type", b"text/plain; version=0.0.4; charset=utf-8"),)
-_OPEN = ("/healthz", "/readyz", "/metrics")
+_SERVER = "nf-cluster"
+_METRICS_HEADERS = {"content-type": "text/plain; version=0.0.4; charset=utf-8"}
+_LINGER_SECONDS = _SHUTDOWN_SECONDS = 2.0
 
 
-class Doors(NamedTuple):
-    """What the port offers an operator."""
+def ops_application(
+    why_unready: Callable[[], Awaitable[str]], scrape: Callable[[], Awaitable[bytes]]
+) -> web.Application:
+    """`why_unready` gives an empty text while the replica is ready. `scrape` gives the metrics."""
 
-    admin: Sequence[Api] = ()
-    uploads: Sequence[str] = ()
-    """The paths of the admin API whose body is a file."""
-    console: Callable[[web.BaseRequest, Request, str], Awaitable[web.StreamResponse]] | None = None
-    """Gets every other request, in both forms, and the address that the port listens on."""
+    async def probe(request: web.Request) -> web.Response:
+        if request.method not in ("GET", "HEAD"):
+            allow = ((b"allow", b"GET, HEAD"),)
+            raise Problem(405, "METHOD_NOT_ALLOWED", "this resource allows GET", headers=allow)
+        if request.path == "/metrics":
+            return web.Response(body=await scrape(), headers=_METRICS_HEADERS)
+        if request.path == "/readyz" and (reason := await why_unready()):
+            raise Problem(503, "", reason, headers=RETRY_AFTER)
+        return web.Response(text="ok\n")
+
+    application = web.Application(middlewares=[_answer_problems])
+    application.on_response_prepare.append(_name_server)
+    for path in ("/healthz", "/readyz", "/metrics"):
+        application.router.add_route("*", path, probe, expect_handler=defer_continue)
+    return application
 
 
 @contextlib.asynccontextmanager
-async def serving_ops(
-    listener: socket.socket,
-    settings: OpsSettings,
-    *,
-    doors: Doors,
-    why_unready: Callable[[], Awaitable[str]],
-    scrape: Callable[[], Awaitable[bytes]],
-) -> AsyncIterator[None]:
-    host, port = listener.getsockname()[:2]
-    limits = ServerSettings(idle_timeout=30)
-    dispatcher = Dispatcher(doors.admin, OverloadSettings(max_in_flight=64), limits.max_uri_bytes)
-
-    async def probe(incoming: web.BaseRequest) -> Response:
-        if incoming.method not in ("GET", "HEAD"):
-            allow = ((b"allow", b"GET, HEAD"),)
-            raise Problem(405, "METHOD_NOT_ALLOWED", "this resource allows GET", headers=allow)
-        if incoming.path == "/metrics":
-            return Response(200, await scrape(), _METRICS_HEADERS)
-        if incoming.path == "/readyz" and (reason := await why_unready()):
-            raise Problem(503, "", reason, headers=RETRY_AFTER)
-        return _OK
-
-    async def administer(incoming: web.BaseRequest, request: Request) -> Response:
-        check_admin(request, settings, host)
-        if incoming.path in doors.uploads:
-            request.body = await read_body(incoming, MAX_UPLOAD_BYTES, UPLOAD_SECONDS)
-        else:
-            request.body = await read_body(incoming, limits.max_body_bytes, limits.request_timeout)
-        return await dispatcher.answer(request)
-
-    async def handle(incoming: web.BaseRequest) -> web.StreamResponse:
-        peer = (incoming.remote or "").removeprefix("::ffff:")
-        try:
-            if incoming.path in _OPEN:
-                return to_aiohttp(await probe(incoming))
-            request = from_aiohttp(incoming, Origin("http", authority_of(host, port), "", peer))
-            if incoming.path.startswith("/admin/"):
-                return to_aiohttp(await administer(incoming, request))
-            if doors.console:
-                return await doors.console(incoming, request, host)
-            raise unknown_path()
-        except Problem as problem:
-            return to_aiohttp(problem.response())
-
-    protocols = web.Server(handle)
-    server = await asyncio.get_running_loop().create_server(
-        lambda: OpsProtocol(protocols, limits), sock=listener
+async def serving_ops(listener: socket.socket, application: web.Application) -> AsyncIterator[None]:
+    """Serves the application on this socket until the block ends."""
+    application[LISTENING_ON] = listener.getsockname()[:2]
+    runner = web.AppRunner(
+        application,
+        logger=_ParserErrors(server_logger),
+        access_log=None,
+        keepalive_timeout=LIMITS.idle_timeout,
+        max_line_size=longest_line(LIMITS.max_uri_bytes),
+        max_field_size=MAX_FIELD_BYTES,
+        lingering_time=_LINGER_SECONDS,
+        shutdown_timeout=_SHUTDOWN_SECONDS,
+        auto_decompress=False,
     )
+    await runner.setup()
     try:
+        await web.SockSite(runner, listener).start()
         yield
     finally:
-        server.close()
-        protocols.pre_shutdown()
-        await protocols.shutdown(2)
+        await runner.cleanup()
 
 
-def unknown_path() -> Problem:
-    detail = "this port has /healthz, /readyz, /metrics, and in nf serve /admin/ and the console"
-    return Problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND", detail)
+@web.middleware
+async def _answer_problems(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPNotFound:
+        detail = (
+            "this port has /healthz, /readyz, /metrics, and in nf serve /admin/ and the console"
+        )
+        return error_response(Problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND", detail).response())
+    except Problem as problem:
+        return error_response(problem.response())
+
+
+async def _name_server(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers["server"] = _SERVER
+
+
+class _ParserErrors(logging.LoggerAdapter[logging.Logger]):
+    """aiohttp's logger, which is the only hook for a request that its parser rejects.
+
+    No middleware sees such a request. aiohttp would log the error and then answer with it, and the
+    error quotes the request, token and all. Raising our own answer here takes the place of both.
+    """
+
+    def log(self, level: int, msg: object, *args: object, **options: Any) -> None:
+        error = options.get("exc_info")
+        if not (isinstance(error, HttpProcessingError) and "handling request" in str(msg)):
+            return super().log(level, msg, *args, **options)
+        problem = unparsable(error, LIMITS.max_uri_bytes)
+        metrics.UNROUTED[problem.status] += 1
+        answer = web.HTTPBadRequest(text=problem.response().body.decode())
+        answer.set_status(problem.status)
+        answer.headers.update({"content-type": "application/problem+json", "server": _SERVER})
+        answer.force_close()
+        raise answer from None

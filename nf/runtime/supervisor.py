@@ -11,6 +11,8 @@ import socket
 import time
 from collections.abc import Callable, Sequence
 
+from aiohttp import web
+
 from nf import __version__
 from nf.app import App
 from nf.config import Settings, warnings_about
@@ -18,12 +20,12 @@ from nf.ops import exposition
 from nf.ops.audit import log_commands
 from nf.ops.component import Job, running
 from nf.ops.replicas import Replica, announce
-from nf.ops.server import Doors, serving_ops
+from nf.ops.server import ops_application, serving_ops
 from nf.ops.traffic import record_traffic
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
 from nf.runtime.sockets import listen, url_of
-from nf.services import open_services
+from nf.services import Services, open_services
 from nf.store.errors import StoreError
 from nf.store.opening import is_new, own_store_url
 from nf.store.servers.embedded import running_url
@@ -33,10 +35,11 @@ log = logging.getLogger(__name__)
 _GAUGE_SECONDS = 2.0
 
 
-OpenDoors = Callable[[App], contextlib.AbstractAsyncContextManager[Doors]]
+AddRoutes = Callable[[web.Application, Services], None]
 
 
-async def serve(settings: Settings, open_doors: OpenDoors) -> None:
+async def serve(settings: Settings, for_operator: Sequence[AddRoutes]) -> None:
+    """Runs a replica until it is told to stop. `for_operator` adds routes to its ops port."""
     server = settings.server
     for warning in warnings_about(settings):
         log.warning(warning)
@@ -57,8 +60,9 @@ async def serve(settings: Settings, open_doors: OpenDoors) -> None:
             functools.partial(log_commands, app.store),
         ]
         replica = _Replica(app, pool, jobs, app.gauges, notifier=settings.notifier.enabled)
-        async with open_doors(app) as doors:
-            await replica.run(doors, sbi=sbi, workers=server.workers, **note)
+        for add_routes in for_operator:
+            add_routes(replica.ops, services)
+        await replica.run(sbi=sbi, workers=server.workers, **note)
 
 
 async def notify(settings: Settings) -> None:
@@ -66,7 +70,7 @@ async def notify(settings: Settings) -> None:
     url = settings.redis.url or running_url(settings.redis.data_path, or_stopped=True)
     async with open_services(settings, url) as services:
         app = App(services)
-        await _Replica(app, None, (), (), notifier=True).run(Doors())
+        await _Replica(app, None, (), (), notifier=True).run()
 
 
 class _Replica:
@@ -80,6 +84,7 @@ class _Replica:
         notifier: bool,
     ) -> None:
         self._app = app
+        self.ops = ops_application(self._why_unready, self._scrape)
         self._pool = pool
         self._notifier = notifier
         self._monitor = StoreMonitor(app.store)
@@ -91,27 +96,19 @@ class _Replica:
             self._jobs.append(app.notify)
         self._gauges: list[Job] = [*gauges, app.backlog_gauges, self._monitor.refresh_gauges]
 
-    async def run(self, doors: Doors, **about: object) -> None:
+    async def run(self, **about: object) -> None:
         settings = self._app.settings
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
         (listener,) = listen(settings.ops.host or settings.server.host, settings.ops.port)
         about["ops"] = url_of(listener)
-        if doors.console:
+        if self._pool:
             about["console"] = f"{url_of(listener)}/"
         about["store"] = settings.redis.location
         await self._monitor.check()
         # Left in reverse: the workers drain first, and the probes answer until the end.
         async with contextlib.AsyncExitStack() as stack:
-            await stack.enter_async_context(
-                serving_ops(
-                    listener,
-                    settings.ops,
-                    doors=doors,
-                    why_unready=self._why_unready,
-                    scrape=self._scrape,
-                )
-            )
+            await stack.enter_async_context(serving_ops(listener, self.ops))
             if self._pool:
                 stack.push_async_callback(self._pool.stop)
                 await self._pool.start()

@@ -38,8 +38,7 @@ class Request(msgspec.Struct, gc=False):
     @property
     def caller(self) -> str:
         """The peer's address, and whom it says that it forwards for."""
-        behind = self.headers.get(b"x-forwarded-for", b"")[:45].decode(errors="replace")
-        return f"{self.origin.peer} for {behind}" if behind else self.origin.peer
+        return caller_of(self.origin.peer, self.headers)
 
     @property
     def api_root(self) -> str:
@@ -47,11 +46,18 @@ class Request(msgspec.Struct, gc=False):
         if self.origin.api_root:
             return self.origin.api_root
         authority = self.headers.get(b":authority") or self.headers.get(b"host", b"")
-        return _root_of(self.origin.scheme, authority, self.origin.address)
+        return root_of(self.origin.scheme, authority, self.origin.address)
+
+
+def caller_of(peer: str, headers: Mapping[bytes, bytes]) -> str:
+    """A peer's address, and the address that it says it forwards for, if any."""
+    behind = headers.get(b"x-forwarded-for", b"")[:45].decode(errors="replace")
+    return f"{peer} for {behind}" if behind else peer
 
 
 @functools.lru_cache(maxsize=64)
-def _root_of(scheme: str, authority: bytes, fallback: str) -> str:
+def root_of(scheme: str, authority: bytes, fallback: str) -> str:
+    """The start of our absolute URIs, from a request's authority if that is a plain host."""
     return f"{scheme}://{authority.decode() if _AUTHORITY.fullmatch(authority) else fallback}"
 
 

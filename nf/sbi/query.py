@@ -8,7 +8,6 @@ from typing import TypeVar
 import msgspec
 
 from nf.sbi.body import explain, parse_json
-from nf.sbi.message import Request
 from nf.sbi.problem import Problem, incorrect_query, invalid_query
 
 T = TypeVar("T")
@@ -78,10 +77,10 @@ def query_json(name: str, text: str, kind: type[T], *, mandatory: bool = False) 
     raise incorrect_query(name, reason, mandatory=mandatory)
 
 
-def parameters(request: Request, *known: str) -> dict[str, list[str]]:
+def parameters(query: bytes, *known: str) -> dict[str, list[str]]:
     """The values of each. Others are ignored, unless misspelt: a lost filter returns everything."""
     found: dict[str, list[str]] = {name: [] for name in known}
-    for name, value in query_pairs(request.query):
+    for name, value in query_pairs(query):
         if name in found:
             found[name].append(value)
         elif meant := _resembled(name, known):

@@ -1,10 +1,10 @@
 """Who may use the admin API."""
 
 import pytest
+from aiohttp.test_utils import make_mocked_request
 
 from nf.ops.access import check_admin
 from nf.ops.settings import OpsSettings
-from nf.sbi.message import Origin, Request
 from nf.sbi.problem import Problem
 from tests.bdt.consumer import DEGRADATIONS, hours
 
@@ -16,8 +16,7 @@ async def status(node, **headers):
 
 
 def request(**headers):
-    fields = {name.encode(): value.encode() for name, value in headers.items()}
-    return Request(b"GET", DEGRADATIONS.encode(), b"", fields, Origin("http", "", ""))
+    return make_mocked_request("GET", DEGRADATIONS, headers)
 
 
 async def test_on_loopback_no_token_is_needed_under_a_loopback_name(node):

@@ -10,13 +10,14 @@ import httpx
 import msgspec
 from prometheus_client import REGISTRY
 
+from nf.admin.routes import add_admin
 from nf.app import App
 from nf.base.hosts import is_loopback
 from nf.config import Settings
-from nf.console.doors import open_doors
+from nf.console.routes import add_console
 from nf.ops import exposition
 from nf.ops.component import running
-from nf.ops.server import serving_ops
+from nf.ops.server import ops_application, serving_ops
 from nf.runtime.sockets import listen, url_of
 from nf.services import open_services
 from tests.support import contract
@@ -88,10 +89,10 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
         diameter = listen(settings.diameter.host or "127.0.0.1", 0) if app.services.rx else []
         diameter_port = diameter[0].getsockname()[1] if diameter else 0
         await enter(app.serving(sbi, *diameter))
-        doors = await enter(open_doors(app))
-        await enter(
-            serving_ops(ops, settings.ops, doors=doors, why_unready=why_unready, scrape=scrape)
-        )
+        operating = ops_application(why_unready, scrape)
+        add_admin(operating, app.services)
+        add_console(operating, app.services)
+        await enter(serving_ops(ops, operating))
         notifier = [app.notify] if settings.notifier.enabled else []
         await enter(running([*app.watchers, *notifier, *(app.jobs if jobs else [])]))
         yield Node(

@@ -3,6 +3,7 @@
 from typing import Annotated, Any
 
 import msgspec
+from aiohttp import web
 from msgspec import Meta
 
 from nf.base.errors import UserError
@@ -15,10 +16,11 @@ from nf.bdt.procedures.load import Capacity, LoadDocument, TooFarError, window_b
 from nf.bdt.procedures.plan import PlanInForce, PlanReport
 from nf.bdt.procedures.policies import Policies, PolicyDocument
 from nf.bdt.rules.conditions import Degradation
+from nf.bdt.store.keys import LEDGER
 from nf.ops.audit import Audit
 from nf.ops.operations import ROOT, Changing, Given, Operations, Paged
+from nf.ops.requests import created, json_response
 from nf.sbi.body import convert, parse_json
-from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import incorrect
 
 _Area = Annotated[str, Meta(description="Only this area.")]
@@ -72,7 +74,7 @@ def operations(
         """Show one policy."""
         return (await policies.get(policy)).document()
 
-    @found.delete("/bdt/policies/{policy}")
+    @found.delete("/bdt/policies/{policy}", confirm=LEDGER)
     async def delete_policy(policy: str, query: Changing, audit: Audit) -> PolicyDocument:
         """Delete one policy, and free its capacity. Its NEF or AF is not told."""
         return (await policies.delete([policy], dry_run=query.dry_run, audit=audit))[0].document()
@@ -102,16 +104,22 @@ def operations(
 def _on_degradations(degradations: Degradations) -> Operations:
     found, every = Operations(), "/bdt/degradations"
 
-    @found.post(every, answers={201: Degradation, 200: Forecast}, read_body=_read, lenient=True)
+    @found.post(
+        every,
+        answers={201: Degradation, 200: Forecast},
+        read_body=_read,
+        lenient=True,
+        confirm=LEDGER,
+    )
     async def create_degradation(
-        body: DegradationRequest, query: Changing, audit: Audit, request: Request
-    ) -> Response:
+        body: DegradationRequest, query: Changing, audit: Audit, request: web.Request
+    ) -> web.Response:
         """Lower the capacity for a time, and warn the bookings that no longer fit."""
         effect = await degradations.add(body, dry_run=query.dry_run, audit=audit)
         if query.dry_run:
             return json_response(Forecast.of(effect))
         added = effect.placed.degradation
-        return json_response(added, 201, location=f"{request.api_root}{ROOT}{every}/{added.id}")
+        return created(request, f"{ROOT}{every}/{added.id}", added)
 
     @found.get(every, lenient=True)
     async def list_degradations() -> list[Degradation]:
@@ -123,11 +131,16 @@ def _on_degradations(degradations: Degradations) -> Operations:
         """Show one degradation."""
         return (await degradations.get(id_in(degradation))).degradation
 
-    @found.delete(every + "/{degradation}", answers={204: type(None), 200: Forecast}, lenient=True)
-    async def delete_degradation(degradation: str, query: Changing, audit: Audit) -> Response:
+    @found.delete(
+        every + "/{degradation}",
+        answers={204: type(None), 200: Forecast},
+        lenient=True,
+        confirm=LEDGER,
+    )
+    async def delete_degradation(degradation: str, query: Changing, audit: Audit) -> web.Response:
         """Give the capacity back."""
         effect = await degradations.delete(id_in(degradation), dry_run=query.dry_run, audit=audit)
-        return json_response(Forecast.of(effect)) if query.dry_run else NO_CONTENT
+        return json_response(Forecast.of(effect)) if query.dry_run else web.Response(status=204)
 
     return found
 

@@ -10,7 +10,7 @@ from aiohttp import web
 from nf.admin.inventory import LABELS
 from nf.admin.status import report_status
 from nf.console.charts import Scale, ceiling
-from nf.console.request import Visit
+from nf.console.request import PageRequest
 from nf.ops.traffic import TICK_SECONDS, Moment, recent_traffic
 from nf.store.errors import StoreError
 
@@ -23,17 +23,17 @@ class Plot(NamedTuple):
     latest: list[float | None]
 
 
-async def show(visit: Visit) -> web.Response:
-    report = await report_status(visit.services)
+async def show(request: PageRequest) -> web.Response:
+    report = await report_status(request.services)
     try:
-        traffic = await recent_traffic(visit.services.store)
+        traffic = await recent_traffic(request.services.store)
     except StoreError:
         # The report says why: a restore is under way, or a shard is lost.
         traffic = []
     # A cluster that has just begun to serve fills its charts at once.
     silent = len(list(takewhile(lambda moment: not moment.requests, traffic)))
     minutes = math.ceil((len(traffic) - silent) / _TICKS_A_MINUTE)
-    return visit.page(
+    return request.page(
         "overview",
         report=report,
         labels=LABELS,

@@ -7,32 +7,32 @@ from aiohttp import web
 
 from nf.admin.subscribers import delete_subscribers, list_subscribers
 from nf.base.paging import page_of
-from nf.console.request import ROWS, Visit
+from nf.console.request import ROWS, PageRequest
 from nf.ops.audit import KEPT, read_audit
 from nf.services import SERVICES
 
 
-async def subscribers(visit: Visit) -> web.Response:
-    names: Sequence[str] = [visit["service"]] if visit["service"] in SERVICES else SERVICES
-    rows = await list_subscribers(visit.services, names, failing=False)
-    return visit.page(
+async def subscribers(request: PageRequest) -> web.Response:
+    names: Sequence[str] = [request["service"]] if request["service"] in SERVICES else SERVICES
+    rows = await list_subscribers(request.services, names, failing=False)
+    return request.page(
         "subscribers",
-        found=page_of(rows, lambda row: row.place, ROWS, visit["cursor"]),
+        found=page_of(rows, lambda row: row.place, ROWS, request["cursor"]),
         states=Counter(row.state for row in rows),
         oldest=max((row.waiting_seconds or 0 for row in rows), default=0),
     )
 
 
-async def unsubscribe(visit: Visit) -> web.Response:
-    dry_run = not visit.confirmed
+async def unsubscribe(request: PageRequest) -> web.Response:
+    dry_run = not request.confirmed
     rows = await delete_subscribers(
-        visit.services, SERVICES, [visit["id"]], dry_run=dry_run, audit=visit.audit
+        request.services, SERVICES, [request["id"]], dry_run=dry_run, audit=request.audit
     )
     if dry_run:
-        return visit.page("unsubscribe", rows=rows)
-    return visit.redirect("/subscribers", done="subscription")
+        return request.page("unsubscribe", rows=rows)
+    return request.redirect("/subscribers", done="subscription")
 
 
-async def audit(visit: Visit) -> web.Response:
-    found = await read_audit(visit.services.store, ROWS, visit["cursor"])
-    return visit.page("audit", found=found, kept=KEPT)
+async def audit(request: PageRequest) -> web.Response:
+    found = await read_audit(request.services.store, ROWS, request["cursor"])
+    return request.page("audit", found=found, kept=KEPT)

@@ -10,7 +10,7 @@ from nf.base.errors import UserError
 from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.console.rendering import render
-from nf.console.request import SAFE_HEADERS, Visit
+from nf.console.request import SAFE_HEADERS, PageRequest
 from nf.ops.access import check_same_site
 from nf.store.errors import StoreError
 from nf.trace.client import TraceClient, follow
@@ -21,23 +21,23 @@ _MINUTES = 15
 _PULSE_SECONDS = 1.0
 
 
-async def show(visit: Visit) -> web.Response:
-    return visit.page("trace")
+async def show(request: PageRequest) -> web.Response:
+    return request.page("trace")
 
 
-async def events(visit: Visit) -> web.StreamResponse:
+async def events(request: PageRequest) -> web.StreamResponse:
     """Server-sent events. Each is a JSON object with a `row`, a `status` or, last, an `end`."""
-    check_same_site(visit.request)
-    wanted = Criteria(**{name: visit[name] or None for name in ("address", "supi", "gpsi")})
+    check_same_site(request.incoming)
+    wanted = Criteria(**{name: request[name] or None for name in ("address", "supi", "gpsi")})
     stream = web.StreamResponse(headers={**SAFE_HEADERS, "content-type": "text/event-stream"})
     stream.force_close()
-    services, end = visit.services, f"The trace has ended after {_MINUTES} minutes."
+    services, end = request.services, f"The trace has ended after {_MINUTES} minutes."
     with contextlib.suppress(ConnectionError):
-        await stream.prepare(visit.incoming)
+        await stream.prepare(request.incoming)
         try:
             async with (
                 follow(
-                    services.store, services.bsf.search, wanted, errors=bool(visit["errors"])
+                    services.store, services.bsf.search, wanted, errors=bool(request["errors"])
                 ) as each,
                 asyncio.timeout(60 * _MINUTES),
             ):

@@ -19,7 +19,7 @@ from nf.bdt.model.places import parse_places
 from nf.bdt.model.steps import DAY, Window
 from nf.bdt.procedures.load import Outlook, window_between
 from nf.console.charts import Box, Scale, ceiling
-from nf.console.request import ROWS, Visit
+from nf.console.request import ROWS, PageRequest
 from nf.sbi.problem import Problem
 
 _DAYS = ("1", "2", "7")
@@ -43,49 +43,49 @@ class Chart(NamedTuple):
     peak: float
 
 
-async def show(visit: Visit) -> web.Response:
-    return await _page(visit, "")
+async def show(request: PageRequest) -> web.Response:
+    return await _page(request, "")
 
 
-async def degrade(visit: Visit) -> web.Response:
-    degradations, dry_run = visit.services.bdt.degradations, not visit.confirmed
+async def degrade(request: PageRequest) -> web.Response:
+    degradations, dry_run = request.services.bdt.degradations, not request.confirmed
     try:
-        effect = await degradations.add(_request(visit), dry_run=dry_run, audit=visit.audit)
+        effect = await degradations.add(_request(request), dry_run=dry_run, audit=request.audit)
     except Problem as problem:
         subject = "the window " if problem.param == "/timeWindow" else ""
-        return await _page(visit, subject + problem.detail)
+        return await _page(request, subject + problem.detail)
     except UserError as error:
-        return await _page(visit, str(error))
+        return await _page(request, str(error))
     if dry_run:
-        return visit.page("degrade", effect=effect, when=await _clock(visit))
-    return visit.redirect("/transfers", done="degraded")
+        return request.page("degrade", effect=effect, when=await _clock(request))
+    return request.redirect("/transfers", done="degraded")
 
 
-async def restore(visit: Visit) -> web.Response:
-    degradations, dry_run = visit.services.bdt.degradations, not visit.confirmed
-    effect = await degradations.delete(visit["id"], dry_run=dry_run, audit=visit.audit)
+async def restore(request: PageRequest) -> web.Response:
+    degradations, dry_run = request.services.bdt.degradations, not request.confirmed
+    effect = await degradations.delete(request["id"], dry_run=dry_run, audit=request.audit)
     if dry_run:
-        return visit.page("restore", effect=effect, when=await _clock(visit))
-    return visit.redirect("/transfers", done="restored")
+        return request.page("restore", effect=effect, when=await _clock(request))
+    return request.redirect("/transfers", done="restored")
 
 
-async def delete(visit: Visit) -> web.Response:
-    policies, dry_run = visit.services.bdt.policies, not visit.confirmed
-    deleted = await policies.delete([visit["id"]], dry_run=dry_run, audit=visit.audit)
+async def delete(request: PageRequest) -> web.Response:
+    policies, dry_run = request.services.bdt.policies, not request.confirmed
+    deleted = await policies.delete([request["id"]], dry_run=dry_run, audit=request.audit)
     if dry_run:
-        return visit.page("delete_policy", policies=deleted, when=await _clock(visit))
-    return visit.redirect("/transfers", done="policy")
+        return request.page("delete_policy", policies=deleted, when=await _clock(request))
+    return request.redirect("/transfers", done="policy")
 
 
-async def _page(visit: Visit, error: str) -> web.Response:
-    bdt, days = visit.services.bdt, int(visit["days"]) if visit["days"] in _DAYS else 2
-    direction, zone = int(visit["direction"] == "uplink"), await bdt.plan.zone()
+async def _page(request: PageRequest, error: str) -> web.Response:
+    bdt, days = request.services.bdt, int(request["days"]) if request["days"] in _DAYS else 2
+    direction, zone = int(request["direction"] == "uplink"), await bdt.plan.zone()
     now = int(time.time())
     hour = now - datetime.fromtimestamp(now, zone).minute * 60 - now % 60
-    window, area = Window(hour, hour + days * DAY), "" if error else visit["area"]
+    window, area = Window(hour, hour + days * DAY), "" if error else request["area"]
     outlooks = await bdt.capacity.outlooks(area, window, parts=_BARS[days], most=_MOST_CHARTS)
     policies = [p for p in await bdt.policies.all() if not area or area in p.areas]
-    return visit.page(
+    return request.page(
         "transfers",
         400 if error else 200,
         error=error,
@@ -96,7 +96,7 @@ async def _page(visit: Visit, error: str) -> web.Response:
         charts=[_chart(each, window, direction) for each in outlooks],
         areas=await bdt.plan.area_names(),
         degradations=await bdt.degradations.all(),
-        policies=page_of(policies, lambda policy: policy.place, ROWS, visit["cursor"]),
+        policies=page_of(policies, lambda policy: policy.place, ROWS, request["cursor"]),
         count=len(policies),
     )
 
@@ -118,24 +118,24 @@ def _chart(outlook: Outlook, window: Window, direction: int) -> Chart:
     return Chart(outlook, scale, available, planned, bars, max(load.share for _, load in loads))
 
 
-def _request(visit: Visit) -> DegradationRequest:
+def _request(request: PageRequest) -> DegradationRequest:
     try:
-        percent = float(visit["percent"])
+        percent = float(request["percent"])
     except ValueError:
         percent = -1
     if not 0 <= percent <= 100:
         raise UserError("the capacity left must be from 0 to 100 percent")
     try:
-        places = parse_places(re.findall(r"[^\s,;]+", visit["tais"]), (), (), ())
+        places = parse_places(re.findall(r"[^\s,;]+", request["tais"]), (), (), ())
     except ValueError as error:
         raise UserError(str(error)) from None
-    window = TimeWindow.of(window_between(visit["start"] or "now", visit["stop"]))
-    areas = (visit["in"],) if visit["in"] else ()
+    window = TimeWindow.of(window_between(request["start"] or "now", request["stop"]))
+    areas = (request["in"],) if request["in"] else ()
     return DegradationRequest(window, percent / 100, places, areas)
 
 
-async def _clock(visit: Visit) -> Callable[..., str]:
-    return functools.partial(_when, await visit.services.bdt.plan.zone())
+async def _clock(request: PageRequest) -> Callable[..., str]:
+    return functools.partial(_when, await request.services.bdt.plan.zone())
 
 
 def _when(zone: ZoneInfo, moment: int, form: str = "%a %d %b %H:%M") -> str:

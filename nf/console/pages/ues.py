@@ -6,23 +6,23 @@ from aiohttp import web
 
 from nf.admin.ues import look_up, ue_details
 from nf.bsf.procedures.operator.criteria import CriterionError
-from nf.console.request import ROWS, Visit
+from nf.console.request import ROWS, PageRequest
 
 
-async def show(visit: Visit) -> web.Response:
-    services = visit.services
+async def show(request: PageRequest) -> web.Response:
+    services = request.services
     try:
-        wanted, found = await look_up(services, visit["q"], ROWS, visit["cursor"])
+        wanted, found = await look_up(services, request["q"], ROWS, request["cursor"])
     except CriterionError as error:
-        return visit.page("ues", 400, error=str(error))
+        return request.page("ues", 400, error=str(error))
     ue = verdict = None
     if wanted.names_ue:
-        is_whole = not (visit["cursor"] or found.next)
+        is_whole = not (request["cursor"] or found.next)
         ue = await ue_details(services, wanted, found.items if is_whole else None)
-        asked = replace(wanted, dnn=visit["dnn"] or None, ip_domain=visit["ipDomain"] or None)
+        asked = replace(wanted, dnn=request["dnn"] or None, ip_domain=request["ipDomain"] or None)
         verdict = await services.bsf.explainer.of_criteria(asked)
     stored = sum((await services.bsf.status.bindings()).values())
-    return visit.page(
+    return request.page(
         "ues",
         error="",
         wanted=wanted,
@@ -34,9 +34,9 @@ async def show(visit: Visit) -> web.Response:
     )
 
 
-async def delete(visit: Visit) -> web.Response:
-    removal, dry_run = visit.services.bsf.removal, not visit.confirmed
-    removed = await removal.delete([visit["id"]], dry_run=dry_run, audit=visit.audit)
+async def delete(request: PageRequest) -> web.Response:
+    removal, dry_run = request.services.bsf.removal, not request.confirmed
+    removed = await removal.delete([request["id"]], dry_run=dry_run, audit=request.audit)
     if dry_run:
-        return visit.page("delete_binding", bindings=removed.bindings)
-    return visit.redirect("/ues", q=visit["q"], done="binding")
+        return request.page("delete_binding", bindings=removed.bindings)
+    return request.redirect("/ues", q=request["q"], done="binding")

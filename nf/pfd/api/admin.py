@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated, Literal
 
 import msgspec
+from aiohttp import web
 from msgspec import Meta
 
 from nf.base.paging import Page
@@ -12,7 +13,6 @@ from nf.ops.operations import Changing, Given, Operations, Paged
 from nf.pfd.files.formats import MEDIA_TYPES
 from nf.pfd.procedures.catalogue import ApplicationDocument, OperatorCatalogue
 from nf.pfd.procedures.changes import Change
-from nf.sbi.message import Response
 
 
 class Searching(Paged, kw_only=True):
@@ -71,10 +71,10 @@ def operations(catalogue: OperatorCatalogue) -> Operations:
         return _applied(changes, reading.warnings, query)
 
     @found.get("/pfd/export", answers={200: bytes})
-    async def export_pfds(query: Exporting) -> Response:
+    async def export_pfds(query: Exporting) -> web.Response:
         """Give every application in a form that can be applied."""
-        media = ((b"content-type", MEDIA_TYPES[query.format].encode()),)
-        return Response(200, await catalogue.export(query.format), media)
+        media = {"content-type": MEDIA_TYPES[query.format]}
+        return web.Response(body=await catalogue.export(query.format), headers=media)
 
     return found
 

@@ -43,14 +43,14 @@ class Fetching:
     async def one(self, request: Request) -> Response:
         # The fixed path of the partial pull hides an application of that name.
         (name,) = request.params or ("partialpull",)
-        features, ending = self._terms(parameters(request, _FEATURES))
+        features, ending = self._terms(parameters(request.query, _FEATURES))
         entry = (await self._applications.lookup([name]))[name]
         if not entry.application:
             raise unknown_application()
         return json_response(_opening(entry, features) + ending)
 
     async def many(self, request: Request) -> Response:
-        query = parameters(request, _FEATURES, _IDS)
+        query = parameters(request.query, _FEATURES, _IDS)
         features, ending = self._terms(query)
         if names := listed(query, _IDS):
             entries = (await self._applications.lookup(names)).values()
@@ -60,7 +60,7 @@ class Fetching:
     async def partial_pull(self, request: Request) -> Response:
         """Leaves out what is unchanged; an application without `pfds` has been removed."""
         held = _revisions_held(decode(request.body, list[ApplicationForPfdRequest]))
-        features, ending = self._terms(parameters(request, _FEATURES), _SHAPING)
+        features, ending = self._terms(parameters(request.query, _FEATURES), _SHAPING)
         objects = [
             _opening(entry, features | Feature.PARTIAL_PULL, difference_from(entry, held[name]))
             for name, entry in (await self._applications.lookup(held)).items()

@@ -63,7 +63,7 @@ class Northbound:
         return Api("pfd", ROOT, routes, scope="3gpp-pfd-management", nf_type="NEF")
 
     async def _list(self, request: Request) -> Response:
-        query = parameters(request, _IDS, _FEATURES)
+        query = parameters(request.query, _IDS, _FEATURES)
         wanted, offered = set(listed(query, _IDS)), offered_features(query, _FEATURES)
         found = []
         for outcome in await self._transactions.read_all(request.params[0]):
