@@ -12,7 +12,7 @@ from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, framed_le
 from nf.diameter.node import Node
 from nf.rx.model import GROUPED, RX, Route
 from nf.rx.rules import forwarding, media, n5
-from nf.rx.rules.ue import binding_query
+from nf.rx.rules.ue import ue_query
 
 _NODE = Node(b"bsf.test", b"test", RX, GROUPED)
 _ROUTE = Route(b"pcf.test", b"test", b"af.test")
@@ -72,7 +72,7 @@ def _read(data: bytes) -> int:
         request.required(codes.SESSION_ID)
         request.identity(codes.ORIGIN_HOST)
         _NODE.check_capabilities(request)
-        binding_query(request)
+        ue_query(request)
         n5.actions(request)
         msgspec.json.encode(media.for_n5(media.updated({}, request), {}))
         sent, result = forwarding.to_pcf(request, _ROUTE.via, _ROUTE), codes.SUCCESS

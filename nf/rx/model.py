@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from nf.bsf.rules.ue import Ue
+from nf.bsf.lookup import Ue
 from nf.diameter import codes
 from nf.diameter.codes import TGPP
 
@@ -101,8 +101,8 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     via: bytes
     """The peer that the AF's requests come from: the AF itself, or an agent."""
     translation: Translation | None = None
-    mark: int = 0
-    """Tells one request's proposal from that of its copy."""
+    nonce: int = 0
+    """A random number, which tells one request's proposal from that of its copy."""
     ue: Ue | None = None
     """This and the rest are for the operator. A session that an older release opened lacks them."""
     session_id: bytes = b""

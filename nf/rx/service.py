@@ -5,7 +5,7 @@ import socket
 from collections.abc import AsyncIterator
 
 from nf.base.tap import Tap
-from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.lookup import BindingLookup
 from nf.diameter import server
 from nf.diameter.dialling import Dialler
 from nf.diameter.dispatch import Dispatcher, Exchange
@@ -23,10 +23,11 @@ from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.reports import Reports
 from nf.rx.procedures.n5.sessions import Deletions, TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
+from nf.rx.procedures.relay.agents import REDIRECTED_SECONDS, Proxy, Redirect
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover
 from nf.rx.procedures.relay.sending import Sender
-from nf.rx.procedures.routing import Routing, route_lifetime
+from nf.rx.procedures.routing import Routing
 from nf.rx.procedures.status import RxStatus
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import Routes
@@ -39,7 +40,7 @@ class RxAgent:
         self,
         settings: DiameterSettings,
         store: Store,
-        discovery: Discovery,
+        bindings: BindingLookup,
         *,
         status: RxStatus,
         guard: Guard,
@@ -60,16 +61,17 @@ class RxAgent:
         handover = Handover(store, peers, directory.own_id)
         sender = Sender(peers, dialler, directory, handover)
 
-        translated_lifetime = settings.session_lifetime if settings.n5 else 0
-        routes = Routes(store, route_lifetime(settings), translated_lifetime)
+        lifetime, redirects = settings.session_lifetime, settings.mode == "redirect"
+        relayed_lifetime = min(lifetime, REDIRECTED_SECONDS) if redirects else lifetime
+        routes = Routes(store, relayed_lifetime, lifetime if settings.n5 else 0)
+        proxy = Proxy(node, routes, sender)
+        agent = Redirect(node, routes, dialler, lifetime, tls=self.tls) if redirects else proxy
         duties = AppSessions(store)
-        sessions = TranslatedSessions(routes, duties, settings.session_lifetime)
+        sessions = TranslatedSessions(routes, duties, lifetime)
         pcf = PcfClient(poster, guard, credentials)
         self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
-        routing = Routing(
-            node, settings, discovery, routes, sender, self._translator, dialler, tls=self.tls
-        )
-        peers.serve = Dispatcher(node, handler(routing), settings.max_in_flight, tap).serve
+        routing = Routing(node, settings, bindings, routes, agent, self._translator)
+        peers.serve = Dispatcher(node, handler(routing, proxy), settings.max_in_flight, tap).serve
         # These stay when `n5` is turned off, for the sessions that were opened before.
         deletions = Deletions(duties, pcf)
         self.component = Component(

@@ -24,7 +24,7 @@ from nf.diameter.message import DiameterError, Message
 from nf.diameter.metrics import COMMANDS
 from nf.http import dispatch as http
 from nf.notifier.delivery import Attempt
-from nf.rx.rules.ue import binding_query
+from nf.rx.rules.ue import ue_query
 from nf.sbi.message import Response
 from nf.sbi.problem import Problem
 from nf.sbi.query import query_pairs
@@ -196,9 +196,10 @@ async def _why_missed(explainer: Explainer, query: bytes | Query) -> str:
 
 def _query(request: Message) -> Query | None:
     try:
-        return binding_query(request)
+        ue = ue_query(request)
     except DiameterError:
         return None
+    return ue.as_discovery() if ue else None
 
 
 def _text(message: Message, number: int) -> str:

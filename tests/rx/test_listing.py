@@ -33,7 +33,7 @@ async def test_the_list_outlives_a_session_that_is_renewed_late_in_its_life(stor
     lives = [await store.write("TTL", key) for key in (LIST, ROUTES + name_for(b"old"))]
     assert lives[0] >= lives[1] > 1000
     await store.write("EXPIRE", LIST, 100)
-    routes.keep_listed(route)
+    routes.keep_listed(name_for(b"old"), route, retransmitted=False)
     assert await store.write("TTL", LIST) > 1000
 
 
@@ -118,7 +118,7 @@ async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_l
     for session in (b"late", *[b"copied"] * 40):
         routes.enlist_attempt(name_for(session), UE)
     await store.write("EXPIRE", ATTEMPTS, 100)
-    routes.keep_listed(route)
+    routes.keep_listed(name_for(b"late"), route, retransmitted=False)
     assert await store.write("TTL", ATTEMPTS) > 1000
     assert await store.write("LLEN", ATTEMPTS) == 32
     assert await routes_of(store, SUPI) == [route]

@@ -5,9 +5,10 @@ from typing import Generic
 
 from nf.bsf import metrics
 from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
-from nf.bsf.procedures.discovery import AmbiguousError, Discovery
+from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.rules import documents, terms
+from nf.bsf.rules.choice import AmbiguousError
 from nf.bsf.rules.kinds import Kind, M, identities
 from nf.bsf.rules.matching import Parameters, parse_query
 from nf.bsf.rules.record import Binding, is_id

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 import msgspec
+from msgspec.structs import replace
 
 from nf.bsf import metrics
+from nf.bsf.lookup import Match, UeQuery
 from nf.bsf.model import PcfBinding
 from nf.bsf.rules import terms
-from nf.bsf.rules.choice import Advice, advice, choose, one_session
+from nf.bsf.rules.choice import AmbiguousError, advice, choose, one_session
 from nf.bsf.rules.matching import (
     Filtered,
     Filters,
@@ -19,6 +21,7 @@ from nf.bsf.rules.matching import (
 )
 from nf.bsf.rules.record import decode_record, digest
 from nf.bsf.rules.terms import Term
+from nf.bsf.rules.ue import ue_of
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import LENGTHS
@@ -29,13 +32,6 @@ _filtered = msgspec.json.Decoder(Filtered).decode
 
 # Nearly every UE has a /64 or longer, so shorter prefixes are probed only after a miss.
 _FIRST_WAVE = 64
-
-
-class AmbiguousError(Exception):
-    """Several bindings match, and none of them can stand for the rest."""
-
-    def __init__(self, advice: Advice) -> None:
-        self.advice = advice
 
 
 class _Lengths:
@@ -71,6 +67,20 @@ class Discovery:
         if query.kind == "ipv6":
             return self._by_prefix(query)
         return self._by_both(query) if query.kind == "dual" else self._by_term(query)
+
+    def find(self, ue: UeQuery) -> Steps[Match | None]:
+        """Finds a UE's binding for the Rx agent; see `nf.bsf.lookup.BindingLookup`."""
+        query = ue.as_discovery()
+        outcomes = metrics.OUTCOMES[query.kind]
+        try:
+            found = yield from self.body(query)
+            if not found and query.kind == "identity" and query.terms[1:]:
+                found = yield from self.body(replace(query, terms=query.terms[1:]))
+        except AmbiguousError:
+            outcomes["ambiguous"] += 1
+            raise
+        outcomes["hit" if found else "miss"] += 1
+        return Match(found, ue_of(found)) if found else None
 
     def _by_term(self, query: Query) -> Steps[bytes]:
         name = digest(term := query.terms[0])

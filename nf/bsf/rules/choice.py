@@ -84,3 +84,10 @@ def advice(matches: Sequence[Session], settings: BsfSettings, *, by_address: boo
         if len({value(binding.model) for binding in matches} - {""}) > 1
     }
     return Advice(list(differing), together=True) if helps(*differing.values()) else Advice([])
+
+
+class AmbiguousError(Exception):
+    """Several bindings match, and none of them can stand for the rest."""
+
+    def __init__(self, advice: Advice) -> None:
+        self.advice = advice

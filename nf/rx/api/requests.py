@@ -4,6 +4,7 @@ from nf.diameter import codes
 from nf.diameter.connection import Connection
 from nf.diameter.dispatch import Handler
 from nf.diameter.message import DiameterError, Message, invalid
+from nf.rx.procedures.relay.agents import Proxy
 from nf.rx.procedures.routing import Routing
 from nf.rx.store.keys import name_for
 from nf.store.steps import Steps
@@ -11,14 +12,14 @@ from nf.store.steps import Steps
 _MAX_SESSION_ID = 1024
 
 
-def handler(routing: Routing) -> Handler:
+def handler(routing: Routing, proxy: Proxy) -> Handler:
     from_af = {codes.AA: routing.authorize, codes.SESSION_TERMINATION: routing.terminate}
 
     def handle(connection: Connection, request: Message) -> Steps[Message]:
         if procedure := from_af.get(request.command):
             connection.is_client = True
         elif request.command in (codes.RE_AUTH, codes.ABORT_SESSION):
-            procedure = routing.notify
+            procedure = proxy.pass_to_af
         else:
             reason = f"Rx has no command {request.command}"
             raise DiameterError(codes.COMMAND_UNSUPPORTED, reason)

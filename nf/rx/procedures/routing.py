@@ -1,223 +1,146 @@
-"""Leading each request of a session to the right peer (TS 29.513 clause 8)."""
+"""Finding the PCF for each request of an Rx session (TS 29.513 clauses 8.5.5 and 8.5.6).
+
+The first AAR of a session establishes it: the UE's binding names the PCF, and that choice is stored
+as the session's route. Later AARs modify the session and an STR terminates it, both by that route.
+`relay` then reaches a PCF that has Diameter, and `n5` translates for one that has not.
+"""
 
 import asyncio
-import contextlib
-from math import inf
 
-from msgspec.structs import replace
-
-from nf.bsf.metrics import OUTCOMES
-from nf.bsf.procedures.discovery import AmbiguousError, Discovery
-from nf.bsf.rules.matching import Query
-from nf.bsf.rules.ue import ue_of
+from nf.bsf.lookup import AmbiguousError, BindingLookup, UeQuery
 from nf.diameter import codes
-from nf.diameter.dialling import Dialler
-from nf.diameter.message import DiameterError, Message, UnansweredError
+from nf.diameter.message import DiameterError, Message
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Route
 from nf.rx.procedures.n5.translation import Translator
-from nf.rx.procedures.relay.sending import Sender
+from nf.rx.procedures.relay.agents import Proxy, Redirect
 from nf.rx.rules import forwarding
-from nf.rx.rules.ue import binding_query
+from nf.rx.rules.ue import ue_query
 from nf.rx.store.routes import Routes, decoded
-from nf.store.errors import StoreError
 from nf.store.steps import Steps
-
-# The STR of a redirected session passes us by, so its route would stay to the end of its life.
-_REDIRECTED_SECONDS = 3600
 
 _MOST_WAITING = 16
 
-
-def route_lifetime(settings: DiameterSettings) -> float:
-    redirects = settings.mode == "redirect"
-    return min(settings.session_lifetime, _REDIRECTED_SECONDS if redirects else inf)
+_Routed = Message | Steps[Message]
+"""The answer to a request, or the procedure that gets it from a Diameter peer."""
 
 
 class Routing:
-    """Each procedure takes a session's name, a request and its peer, and gives the answer."""
+    """Answers an AF's requests, or raises DiameterError.
+
+    `name` is the digest of the Session-Id, and `via` is the peer that the request came from.
+    """
 
     def __init__(
         self,
         node: Node,
         settings: DiameterSettings,
-        discovery: Discovery,
+        bindings: BindingLookup,
         routes: Routes,
-        sender: Sender,
+        agent: Proxy | Redirect,
         translator: Translator,
-        dialler: Dialler,
-        *,
-        tls: bool,
     ) -> None:
         self._node = node
-        self._settings = settings
-        self._redirects = settings.mode == "redirect"
-        self._lifetime = settings.session_lifetime
-        self._discovery = discovery
+        self._no_binding_result = settings.no_binding_result
+        self._bindings = bindings
         self._routes = routes
-        # A translated session must not get the short life of a redirected one.
-        self._look_up = routes.read if self._redirects else routes.touch
-        self._sender = sender
+        self._agent = agent
         self._translator = translator
-        self._tls = tls
-        self._dialler = dialler
-        self._turns = Turns()
+        # Renewing a route would give a translated session the short life of a redirected one.
+        self._look_up = routes.read if isinstance(agent, Redirect) else routes.touch
+        self._order = _SessionOrder()
 
     def authorize(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
-        routes, kind = self._routes, request.integer(model.RX_REQUEST_TYPE)
-        if turn := self._turns.take(name):
-            yield turn
-        try:
-            route = stored = decoded((yield self._look_up(name)))
-            if not route and kind != model.UPDATE_REQUEST and (query := binding_query(request)):
-                binding = yield from self._binding(query)
-                request.subject = ue = ue_of(binding)
-                if not (route := forwarding.route_to(binding, via, request, ue)):
-                    yield self._translator.open(name, request, via, query, binding, ue)
-                    routes.enlist(name, ue)
-                    return self._node.answer(request, codes.SUCCESS)
-                if earlier := decoded((yield routes.propose(name, route))):
-                    # A copy of this request was first, and must not withdraw the route now.
-                    if not (stored := decoded((yield routes.touch(name)))):
-                        yield routes.put(name, earlier)
-                    route = stored = stored or earlier
-                    routes.enlist_attempt(name, ue)
-                elif self._redirects:
-                    routes.enlist(name, ue)
-            elif route:
-                request.subject = route.ue
-                routes.keep_listed(route)
-                if request.flags & codes.RETRANSMITTED and not route.ended:
-                    # It may succeed where the original has failed.
-                    routes.enlist_attempt(name, route.ue)
-            elif kind == model.INITIAL_REQUEST:
-                raise self._no_binding("the request has no UE address, IMSI or E.164 number")
-            if route and route.translation:
-                yield self._translator.update(name, request, via)
-                return self._node.answer(request, codes.SUCCESS)
-            if self._redirects:
-                return self._redirect(request, route or self._named_by(request, via))
-        finally:
-            # The next request may follow this one to the PCF, and need not wait for its answer.
-            self._turns.pass_on(name)
-        if route and not stored:
-            return (yield from self._open(name, request, route, kind))
-        return (yield from self._update(name, request, via, route))
+        """Answers an AAR."""
+        request_type = request.integer(model.RX_REQUEST_TYPE)
+        return self._order.run(name, self._route_aar(name, request, via, request_type))
 
     def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
-        if turn := self._turns.take(name):
-            yield turn
-        try:
-            stored = decoded((yield self._routes.read(name)))
-            route = stored or self._named_by(request, via)
+        """Answers an STR."""
+        return self._order.run(name, self._terminate(name, request, via))
+
+    def _route_aar(
+        self, name: bytes, request: Message, via: bytes, request_type: int | None
+    ) -> Steps[_Routed]:
+        """An AAR modifies the session that has a route, and otherwise establishes one if it can."""
+        if route := decoded((yield self._look_up(name))):
             request.subject = route.ue
-            if route.translation:
-                yield self._translator.end(name)
-                if route.ue:
-                    self._routes.unlist(name, route.ue)
-                return self._node.answer(request, codes.SUCCESS)
-        finally:
-            self._turns.pass_on(name)
-        if self._redirects:
-            return self._redirect(request, route)
-        data = forwarding.to_pcf(request, via, route)
-        answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
-        # After any other result the PCF may still have the session, and the AF may ask again.
-        if (result := answer.result) // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
-            self._routes.forget(name, route.ue)
-        return answer
+            self._routes.keep_listed(name, route, bool(request.flags & codes.RETRANSMITTED))
+            return (yield from self._modify(name, request, via, route))
+        if request_type != model.UPDATE_REQUEST and (ue := ue_query(request)):
+            lasts = request_type != model.PCSCF_RESTORATION
+            return (yield from self._establish(name, request, via, ue, lasts))
+        if request_type == model.INITIAL_REQUEST:
+            raise self._no_binding("the request has no UE address, IMSI or E.164 number")
+        return self._agent.modify(name, request, via, None)
 
-    def notify(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
-        """For a PCF's RAR or ASR."""
-        peer = forwarding.destination(request)
-        if not self._sender.is_connected(peer):
-            route = decoded((yield self._routes.read(name)))
-            if route and route.via != peer and not (yield self._sender.is_held(peer)):
-                peer = route.via
-        if peer in (b"", self._node.host):
-            raise forwarding.unknown_session()
-        answer: Message = yield self._sender.send(peer, forwarding.relayed(request, via, peer))
-        return answer
-
-    def _open(
-        self, name: bytes, request: Message, route: Route, kind: int | None
-    ) -> Steps[Message]:
-        wanted = maybe_open = False
+    def _establish(
+        self, name: bytes, request: Message, via: bytes, ue: UeQuery, lasts: bool
+    ) -> Steps[_Routed]:
+        """Rx session establishment: finds the binding, stores the route, and asks the PCF."""
         try:
-            data = forwarding.to_pcf(request, route.via, route)
-            answer: Message = yield self._sender.send(route.pcf, data, resolve=True)
-            wanted = answer.result // 1000 == 2 and kind != model.PCSCF_RESTORATION
-        except (UnansweredError, StoreError):
-            maybe_open = True
-            raise
-        finally:
-            if not wanted:
-                self._routes.withdraw(name, route, maybe_open=maybe_open)
-            if maybe_open:
-                self._routes.enlist_attempt(name, route.ue)
-            elif wanted and route.ue:
-                self._routes.enlist(name, route.ue)
-        return answer
-
-    def _update(
-        self, name: bytes, request: Message, via: bytes, stored: Route | None
-    ) -> Steps[Message]:
-        route = stored or self._named_by(request, via)
-        data = forwarding.to_pcf(request, via, route)
-        answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
-        if (not stored or route.via != via) and answer.result // 1000 == 2:
-            # The session works without this, so the PCF's answer stands.
-            with contextlib.suppress(StoreError):
-                yield self._routes.put(name, replace(route, via=via))
-        return answer
-
-    def _binding(self, query: Query) -> Steps[bytes]:
-        try:
-            binding = yield from self._discovery.body(query)
-            if not binding and query.kind == "identity" and query.terms[1:]:
-                binding = yield from self._discovery.body(replace(query, terms=query.terms[1:]))
+            match = yield from self._bindings.find(ue)
         except AmbiguousError:
-            OUTCOMES[query.kind]["ambiguous"] += 1
             reason = "several bindings match, and the request does not tell them apart"
             raise DiameterError(codes.UNABLE_TO_COMPLY, reason) from None
-        OUTCOMES[query.kind]["hit" if binding else "miss"] += 1
-        if not binding:
+        if not match:
             raise self._no_binding("no PCF has registered a binding for this UE")
-        return binding
+        request.subject = match.ue
+        if not (route := forwarding.route_to(match, via, request)):
+            yield self._translator.open(name, request, via, ue, match)
+            return self._node.answer(request, codes.SUCCESS)
+        if earlier := decoded((yield self._routes.propose(name, route))):
+            # A copy of this request was first, so this one modifies the session of that copy.
+            route = yield from self._routes.adopt(name, earlier, match.ue)
+            return (yield from self._modify(name, request, via, route))
+        return self._agent.establish(name, request, route, lasts)
 
-    def _named_by(self, request: Message, via: bytes) -> Route:
-        """A session may be older than our part in it. Then only the AF knows its PCF."""
-        if (pcf := forwarding.destination(request)) in (b"", self._node.host):
-            raise forwarding.unknown_session()
-        return Route(pcf, b"", via)
+    def _modify(self, name: bytes, request: Message, via: bytes, route: Route) -> Steps[_Routed]:
+        """Rx session modification by the AF."""
+        if route.translation:
+            yield self._translator.update(name, request, via, route)
+            return self._node.answer(request, codes.SUCCESS)
+        return self._agent.modify(name, request, via, route)
 
-    def _redirect(self, request: Message, route: Route) -> Message:
-        _, port = self._dialler.address_of(route.pcf)
-        avps = forwarding.redirection(route.pcf, port, self._tls, self._lifetime)
-        return self._node.answer(request, codes.REDIRECT_INDICATION, avps)
+    def _terminate(self, name: bytes, request: Message, via: bytes) -> Steps[_Routed]:
+        """Rx session termination by the AF."""
+        if route := decoded((yield self._routes.read(name))):
+            request.subject = route.ue
+            if route.translation:
+                yield self._translator.end(name, route)
+                return self._node.answer(request, codes.SUCCESS)
+        return self._agent.terminate(name, request, via, route)
 
     def _no_binding(self, reason: str) -> DiameterError:
-        return DiameterError(self._settings.no_binding_result, reason)
+        return DiameterError(self._no_binding_result, reason)
 
 
-class Turns:
+class _SessionOrder:
+    """Keeps the requests of each session in the order in which this worker got them."""
+
     def __init__(self) -> None:
         self._waiting: dict[bytes, list[asyncio.Future[None]]] = {}
+        """For each session with a request being routed, the requests that wait behind it."""
 
-    def take(self, name: bytes) -> asyncio.Future[None] | None:
-        """What to wait for, if another request has the turn."""
+    def run(self, name: bytes, routing: Steps[_Routed]) -> Steps[Message]:
+        """Routes a request after the session's earlier ones, and gives its answer.
+
+        The next request may follow this one to a Diameter peer, and need not wait for the answer.
+        """
         if (queue := self._waiting.get(name)) is None:
-            self._waiting[name] = []
-            return None
-        if len(queue) >= _MOST_WAITING:
-            raise DiameterError(codes.TOO_BUSY, "too many requests of this session are waiting")
-        queue.append(asyncio.get_running_loop().create_future())
-        return queue[-1]
-
-    def pass_on(self, name: bytes) -> None:
-        if queue := self._waiting[name]:
-            queue.pop(0).set_result(None)
+            queue = self._waiting[name] = []
+        elif len(queue) < _MOST_WAITING:
+            queue.append(asyncio.get_running_loop().create_future())
+            yield queue[-1]
         else:
-            del self._waiting[name]
+            raise DiameterError(codes.TOO_BUSY, "too many requests of this session are waiting")
+        try:
+            routed = yield from routing
+        finally:
+            if queue:
+                queue.pop(0).set_result(None)
+            else:
+                del self._waiting[name]
+        return routed if isinstance(routed, Message) else (yield from routed)

@@ -7,7 +7,7 @@ from typing import Literal
 
 import msgspec
 
-from nf.bsf.rules.ue import Ue
+from nf.bsf.lookup import Ue
 from nf.rx import metrics
 from nf.rx.model import PeerConnection, Route, Worker
 from nf.rx.store.app_sessions import AppSessions

@@ -6,7 +6,7 @@ from random import getrandbits
 
 import msgspec
 
-from nf.bsf.rules.ue import Ue
+from nf.bsf.lookup import Match
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, avp, has_passed, identity
 from nf.diameter.settings import as_identity
@@ -25,15 +25,15 @@ class _DiameterAddress(Model):
 _diameter_address = msgspec.json.Decoder(_DiameterAddress).decode
 
 
-def route_to(binding: bytes, via: bytes, request: Message, ue: Ue) -> Route | None:
-    """From the binding's JSON. None if its PCF has no Diameter."""
-    address = _diameter_address(binding)
+def route_to(match: Match, via: bytes, request: Message) -> Route | None:
+    """The route of a new session to the binding's PCF, or None if that PCF has no Diameter."""
+    address = _diameter_address(match.json)
     if not address.pcf_diam_host:
         return None
     if not (pcf := as_identity(address.pcf_diam_host)):
         raise DiameterError(codes.UNABLE_TO_DELIVER, "the binding's pcfDiamHost is no host name")
     realm, session = as_identity(address.pcf_diam_realm), request.required(codes.SESSION_ID)
-    return Route(pcf, realm, via, None, getrandbits(30), ue, session, int(time.time()))
+    return Route(pcf, realm, via, None, getrandbits(30), match.ue, session, int(time.time()))
 
 
 def unknown_session() -> DiameterError:
@@ -42,6 +42,13 @@ def unknown_session() -> DiameterError:
 
 def destination(request: Message) -> bytes:
     return identity(request.get(codes.DESTINATION_HOST) or b"")
+
+
+def route_named_by(request: Message, via: bytes, own_host: bytes) -> Route:
+    """The route of a session that is older than our part in it. Only its AF knows its PCF."""
+    if (pcf := destination(request)) in (b"", own_host):
+        raise unknown_session()
+    return Route(pcf, b"", via)
 
 
 def to_pcf(request: Message, via: bytes, route: Route) -> bytes:

@@ -5,16 +5,13 @@ from collections.abc import Sequence
 
 import msgspec
 
-from nf.bsf.model import PcfBinding
-from nf.bsf.rules import terms
-from nf.bsf.rules.matching import Query
+from nf.bsf.lookup import PcfBinding, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import Avps, DiameterError
 from nf.rx import model
 from nf.rx.model import Json, Translation
 from nf.rx.rules import media
 from nf.rx.rules.events import EVENTS, events_for
-from nf.rx.rules.ue import address_of
 from nf.sbi.message import authority_of
 from nf.sbi.types import Model, format_features
 
@@ -77,7 +74,7 @@ def actions(request: Avps, before: Sequence[int] = ()) -> list[int]:
 
 
 def creation(
-    request: Avps, query: Query, binding: PcfBinding, session: Translation, callback: str
+    request: Avps, query: UeQuery, binding: PcfBinding, session: Translation, callback: str
 ) -> Json:
     """An AppSessionContext."""
     known = {"dnn": binding.dnn, "supi": binding.supi, "gpsi": binding.gpsi}
@@ -123,17 +120,10 @@ def refusal(status: int, body: bytes, *, creating: bool) -> DiameterError:
     return DiameterError(_BY_CAUSE.get(problem.cause, result), reason)
 
 
-def _ue_address(query: Query, binding: PcfBinding) -> Json:
-    """N5 takes one. It is the AAR's, or for a UE found by its identity the binding's."""
-    if query.kind == "identity":
-        held = [terms.ipv4(binding.ipv4_addr)] if binding.ipv4_addr else []
-        held += [terms.ipv6_prefix(binding.ipv6_prefix)] if binding.ipv6_prefix else []
-    else:
-        # Of a dual-stack UE's two, the binding may hold only the second.
-        held = list(query.terms if binding.ipv4_addr else query.terms[-1:])
-    if not held:
+def _ue_address(query: UeQuery, binding: PcfBinding) -> Json:
+    """The members that name the UE's address. N5 takes only one address."""
+    if (address := query.address_in(binding)) is None:
         raise DiameterError(model.IP_CAN_SESSION_NOT_AVAILABLE, "the UE has no IP address")
-    address = address_of(held[0])
     if address.version == 6:
         return {"ueIpv6": str(address)}
     return {"ueIpv4": str(address)} | ({"ipDomain": binding.ip_domain} if binding.ip_domain else {})

@@ -13,14 +13,14 @@ from time import time
 
 import msgspec
 
-from nf.bsf.rules.ue import Ue
+from nf.bsf.lookup import Ue
 from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, OF_UE, ROUTES, name_for
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
-from nf.store.steps import Command, Trip
+from nf.store.steps import Command, Steps, Trip
 
 _SWAP = Script(lua(__file__, "swap_route"))
 _WITHDRAW = Script(lua(__file__, "withdraw"))
@@ -63,6 +63,16 @@ class Routes:
             ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"PX", life)
         )
 
+    def adopt(self, name: bytes, earlier: Route, ue: Ue) -> Steps[Route]:
+        """Uses the route that a copy of a request has proposed, so that it cannot be withdrawn.
+
+        If the copy has withdrawn it already, it is stored again. Gives the route that now stands.
+        """
+        if not (stored := decoded((yield self.touch(name)))):
+            yield self.put(name, earlier)
+        self.enlist_attempt(name, ue)
+        return stored or earlier
+
     def withdraw(self, name: bytes, route: Route, *, maybe_open: bool) -> None:
         """For a first request that has failed. If the PCF may have the session, an STR may come."""
         left = min(PROPOSAL_SECONDS * 1000, self._life) if maybe_open else 0
@@ -99,11 +109,17 @@ class Routes:
                 ]
             )
 
-    def keep_listed(self, route: Route) -> None:
-        """For a route whose life was just renewed. A young one's lists outlive it anyway."""
+    def keep_listed(self, name: bytes, route: Route, retransmitted: bool) -> None:
+        """Keeps a session in its UE's lists, after an AAR has renewed its route.
+
+        The lists of a young route outlive it anyway. A `retransmitted` AAR may succeed where the
+        original has failed, so it lists the session as an attempt.
+        """
         if route.ue and (time() - route.opened) * 1000 > self._spare:
             keys = _lists_of(route.ue.name)
             self._store.post([("PEXPIRE", key, self._list_life) for key in keys])
+        if retransmitted and not route.ended:
+            self.enlist_attempt(name, route.ue)
 
     def unlist(self, name: bytes, ue: Ue) -> None:
         self._store.post(_removals(name, ue))
@@ -120,7 +136,7 @@ class Routes:
                 return new
         return None
 
-    def turn(self, name: bytes) -> Lease:
+    def update_lease(self, name: bytes) -> Lease:
         """For the one request at a time that may change a translated session at its PCF."""
         return Lease(self._store, f"rx:{name.decode()}")
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from nf.base.tap import Tap
 from nf.base.tasks import spawn
-from nf.bsf.rules.ue import Ue
+from nf.bsf.lookup import Ue
 from nf.diameter import codes
 from nf.diameter.dispatch import Exchange
 from nf.diameter.message import DiameterError, Message, avp

@@ -24,6 +24,20 @@ _STR_SECONDS = 30
 _ENDED_SECONDS = 240
 
 
+def known_session(route: Route | None) -> Translation:
+    """The translated session of this route. Raises DiameterError if there is no live one."""
+    if not (route and route.translation) or route.ended:
+        raise unknown_session()
+    return route.translation
+
+
+def open_session(route: Route | None) -> Translation:
+    """Like `known_session`, but also refuses a session that its PCF has aborted."""
+    if (session := known_session(route)).phase != "open":
+        raise unknown_session()
+    return session
+
+
 class TranslatedSessions:
     """A method that needs a session raises DiameterError if that is gone."""
 
@@ -35,16 +49,6 @@ class TranslatedSessions:
     async def route(self, name: bytes) -> Route | None:
         route = await self._routes.get(name)
         return route if route and route.translation and not route.ended else None
-
-    async def known(self, name: bytes) -> Translation:
-        if not ((route := await self.route(name)) and route.translation):
-            raise unknown_session()
-        return route.translation
-
-    async def open(self, name: bytes) -> Translation:
-        if (session := await self.known(name)).phase != "open":
-            raise unknown_session()
-        return session
 
     async def check_alive(self, session: Translation) -> None:
         """Its URI may have gone to another session."""

@@ -9,16 +9,14 @@ import msgspec
 from msgspec.structs import replace
 
 from nf.base.tasks import spawn
-from nf.bsf.model import PcfBinding
-from nf.bsf.rules.matching import Query
-from nf.bsf.rules.ue import Ue
+from nf.bsf.lookup import Match, PcfBinding, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.settings import DiameterSettings
 from nf.rx import model
 from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.n5.pcf_client import PcfClient
-from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.procedures.n5.sessions import TranslatedSessions, known_session, open_session
 from nf.rx.rules import media, n5
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
 from nf.store.errors import StoreError
@@ -28,7 +26,7 @@ CALLBACK_ROOT = "/callbacks/v1/rx"
 
 # Long after the AF has had its 3002, a late 201 still tells us what to delete.
 _CREATE_SECONDS = PROPOSAL_SECONDS / 2
-_TURN_SECONDS = 2
+_LEASE_MARGIN_SECONDS = 2
 _EXIT_SECONDS = 2
 _REMEMBERED = 8
 
@@ -56,11 +54,11 @@ class Translator:
         self._creating: set[asyncio.Task[Translation]] = set()
 
     async def open(
-        self, name: bytes, request: Message, via: bytes, query: Query, found: bytes, ue: Ue
+        self, name: bytes, request: Message, via: bytes, query: UeQuery, match: Match
     ) -> None:
-        """`found` is the JSON of the binding."""
+        """Creates an application session at the PCF of the UE's binding, for a first AAR."""
         self._check_opening(request)
-        binding = msgspec.json.decode(found, type=PcfBinding)
+        binding = msgspec.json.decode(match.json, type=PcfBinding)
         session = Translation(
             request.required(codes.SESSION_ID),
             request.identity(codes.ORIGIN_HOST),
@@ -73,37 +71,43 @@ class Translator:
         context = n5.creation(request, query, binding, session, self._callback(name, session))
         session.removals = media.removals_for(context["ascReqData"])
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
-        route = Route(b"", b"", via, session, ue=ue, opened=int(time()))
-        if decoded(await complete(one_step(self._routes.propose(name, route, PROPOSAL_SECONDS)))):
-            await self.update(name, request, via)
-            return
-        urls = n5.collections(binding, tls=self._tls)
-        creating = spawn(self._create(name, session, urls, context), self._creating)
-        await asyncio.wait([creating], timeout=self._settings.timeout)
-        if not creating.done():
-            self._routes.enlist_attempt(name, ue)
-            raise self._silence()
-        await self._sessions.keep(name, via, creating.result())
+        route = Route(b"", b"", via, session, ue=match.ue, opened=int(time()))
+        proposal = self._routes.propose(name, route, PROPOSAL_SECONDS)
+        if earlier := decoded(await complete(one_step(proposal))):
+            await self.update(name, request, via, earlier)
+        else:
+            urls = n5.collections(binding, tls=self._tls)
+            creating = spawn(self._create(name, session, urls, context), self._creating)
+            await asyncio.wait([creating], timeout=self._settings.timeout)
+            if not creating.done():
+                self._routes.enlist_attempt(name, match.ue)
+                raise self._silence()
+            await self._sessions.keep(name, via, creating.result())
+        self._routes.enlist(name, match.ue)
 
-    async def update(self, name: bytes, request: Message, via: bytes) -> None:
+    async def update(self, name: bytes, request: Message, via: bytes, route: Route | None) -> None:
+        """Patches the application session for a later AAR, once that session has been created."""
         deadline = monotonic() + self._settings.timeout
         try:
-            while not (await self._sessions.open(name)).uri:
+            while not open_session(route).uri:
                 await self._wait(deadline)
+                route = await self._routes.get(name)
         except DiameterError:
             await self._sessions.let_go(name)
             raise
-        turn = self._routes.turn(name)
-        while not await turn.hold(self._settings.timeout + _TURN_SECONDS):
+        lease = self._routes.update_lease(name)
+        while not await lease.hold(self._settings.timeout + _LEASE_MARGIN_SECONDS):
             await self._wait(deadline)
         try:
-            await self._update(name, request, via, await self._sessions.open(name))
+            await self._update(name, request, via, open_session(await self._routes.get(name)))
         finally:
-            await turn.release()
+            await lease.release()
 
-    async def end(self, name: bytes) -> None:
-        """The notifier deletes it at the PCF, and tries again until that has worked."""
-        await self._sessions.end(name, await self._sessions.known(name))
+    async def end(self, name: bytes, route: Route) -> None:
+        """Ends a session for its STR. The notifier then deletes it at the PCF, with retries."""
+        await self._sessions.end(name, known_session(route))
+        if route.ue:
+            self._routes.unlist(name, route.ue)
 
     async def finish(self) -> None:
         """At exit: a session that is still being created could otherwise never be deleted."""

@@ -1,0 +1,87 @@
+"""The one question that the Rx agent asks of the BSF: which binding has this UE?
+
+This is the only module of the BSF that Rx imports. It does no I/O, so Rx's rules may use it too.
+"""
+
+from collections.abc import Generator
+from ipaddress import IPv4Address, IPv6Address
+from typing import Any, Protocol
+
+import msgspec
+
+from nf.bsf.model import PcfBinding
+from nf.bsf.rules import terms
+from nf.bsf.rules.choice import AmbiguousError
+from nf.bsf.rules.kinds import identities
+from nf.bsf.rules.matching import LooseFilters, Query
+from nf.bsf.rules.ue import Ue
+
+__all__ = ["AmbiguousError", "BindingLookup", "Match", "PcfBinding", "Ue", "UeQuery"]
+
+
+class UeQuery(msgspec.Struct, gc=False):
+    """All that a request says about a UE. It has an address, a SUPI or a GPSI.
+
+    The addresses find the binding, or without any the SUPI and then the GPSI. The other members
+    rule out only a binding that has a different value.
+    """
+
+    ipv4: bytes = b""
+    """Four bytes, or none."""
+    ipv6: bytes = b""
+    """Sixteen bytes, or none."""
+    ipv6_length: int = 128
+    supi: str = ""
+    gpsi: str = ""
+    dnn: str = ""
+    ip_domain: str = ""
+
+    def as_discovery(self) -> Query:
+        """The same question as a discovery of TS 29.521, for the BSF's own procedures."""
+        filters = None
+        if self.supi or self.gpsi or self.dnn or self.ip_domain:
+            domain = self.ip_domain or None
+            filters = LooseFilters(self.supi, self.gpsi, self.dnn.lower(), "", domain)
+        ipv4 = self.ipv4 and terms.IPV4 + b"\x20" + self.ipv4
+        if self.ipv6:
+            address = terms.IPV6 + b"\x80" + self.ipv6
+            prefix = terms.shortened(address, self.ipv6_length)
+            # With bits beyond its length it is the UE's address, which also finds a /128.
+            ipv6 = prefix if prefix[2:] == self.ipv6 else address
+            return Query("dual", (ipv4, ipv6), filters) if ipv4 else Query("ipv6", (ipv6,), filters)
+        if ipv4:
+            return Query("ipv4", (ipv4,), filters)
+        return Query("identity", tuple(identities(self.supi, self.gpsi)), filters)
+
+    def address_in(self, binding: PcfBinding) -> IPv4Address | IPv6Address | None:
+        """The one address by which this binding's PCF knows the UE.
+
+        It is the query's, or the binding's if the query has none. IPv4 goes first, unless the
+        binding of a dual-stack UE holds only the other.
+        """
+        if self.ipv4 and (binding.ipv4_addr or not self.ipv6):
+            return IPv4Address(self.ipv4)
+        if self.ipv6:
+            return IPv6Address(self.ipv6)
+        if binding.ipv4_addr:
+            return IPv4Address(binding.ipv4_addr)
+        prefix = binding.ipv6_prefix
+        return IPv6Address(terms.ipv6_prefix(prefix)[2:]) if prefix else None
+
+
+class Match(msgspec.Struct, gc=False):
+    """The binding that a query has found, as the JSON of a PcfBinding, and the UE that it names."""
+
+    json: bytes
+    ue: Ue
+
+
+class BindingLookup(Protocol):
+    """What the BSF offers the Rx agent."""
+
+    def find(self, ue: UeQuery) -> Generator[Any, Any, Match | None]:
+        """Finds the UE's binding, as a procedure of `nf.store.steps`, and counts the discovery.
+
+        None means that the UE has no binding, and never that the store has failed. Raises
+        AmbiguousError if several bindings match and none can stand for the rest.
+        """
