@@ -12,8 +12,8 @@ import ngh2
 from loadtest.bench import bdt, chart, console, pfd, production, resources, rx, speed, variants
 from loadtest.bench.driver import ask_once
 from loadtest.bench.figure import Figure, Options
-from loadtest.bench.population import BINDINGS
 from loadtest.bench.rig import LOAD_CORE, SERVER_CORE, on_core
+from loadtest.paths import BINDINGS
 from nf.base.hosts import is_loopback
 
 _PINNED: dict[str, Callable[[Options], list[Figure]]] = {

@@ -14,6 +14,7 @@ from loadtest.bench import h2load, population
 from loadtest.bench.driver import run_paced
 from loadtest.bench.figure import Figure, Options
 from loadtest.bench.rig import LOAD_CORE, Embedded, embedded, interleaved, percentile
+from loadtest.paths import ADMIN
 from loadtest.processes import NF, clean_environment
 
 _PAGES = {
@@ -41,7 +42,7 @@ def pages(options: Options) -> list[Figure]:
         os.sched_setaffinity(ours.server.process.pid, {LOAD_CORE})
         population.fill(ours.url, bindings)
         load = partial(_milliseconds, ours.server.ops_url)
-        applying = load("/admin/v1/pfd/apply", f"applicationId,pfdId,domainName\n{table}".encode())
+        applying = load(f"{ADMIN}/pfd/apply", f"applicationId,pfdId,domainName\n{table}".encode())
         ours.rest()
         figures = [
             Figure(f"Console: {name}", statistics.median(load(path) for _ in range(5)), "ms")

@@ -15,7 +15,7 @@ from typing import Any
 import uvloop
 
 from loadtest.bench.figure import Figure, Options
-from loadtest.bench.population import BINDINGS
+from loadtest.paths import BINDINGS, PFD, transactions_of
 from loadtest.processes import NfProcess
 from loadtest.stand_in import listening
 from loadtest.stores import Deployment
@@ -23,8 +23,7 @@ from nf.http.client import Client
 from nf.sbi.message import JSON_HEADERS, NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route
 
-_SOUTH = "/nnef-pfdmanagement/v1"
-_TRANSACTIONS = "/3gpp-pfd-management/v1/bench/transactions"
+_TRANSACTIONS = transactions_of("bench")
 _RECEIVER_PORTS = 20
 _BATCH = 500
 _STALL_MS = 50
@@ -101,7 +100,7 @@ async def _fan_out(url: str, count: int, rounds: int) -> list[Figure]:
         for number in range(count):
             uri = f"{urls[number % len(urls)]}/{number}"
             body = {"notifyUri": uri, "supportedFeatures": str(number % 2)}
-            await caller.call("POST", f"{_SOUTH}/subscriptions", body)
+            await caller.call("POST", f"{PFD}/subscriptions", body)
         for turn in range(rounds):
             subscribers.mark = b"turn%03d" % turn
             subscribers.waiting = set(map(str, range(count)))
@@ -127,7 +126,7 @@ async def _fetch_all(url: str, count: int, rounds: int) -> list[Figure]:
             for turn in range(rounds):
                 await smf.change(f"turn{turn}")
                 started = time.perf_counter()
-                reply = await smf.call("GET", f"{_SOUTH}/applications")
+                reply = await smf.call("GET", f"{PFD}/applications")
                 fetches.append(time.perf_counter() - started)
             return reply.body
 

@@ -13,7 +13,7 @@ import uvloop
 from aiohttp import web
 from redis.asyncio import Redis
 
-from loadtest.bench.population import BINDINGS
+from loadtest.paths import BINDINGS
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import decode_record, digest
 from nf.bsf.store.keys import BUCKETS

@@ -10,8 +10,8 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 from loadtest.bench.driver import Access, Answer, Script, run_together
+from loadtest.paths import BINDINGS
 
-BINDINGS = "/nbsf-management/v1/pcfBindings"
 IN_FLIGHT = 128
 
 Shape = Callable[[int], dict[str, Any]]

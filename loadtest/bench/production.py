@@ -12,6 +12,7 @@ import ssl
 import tempfile
 import threading
 from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -20,7 +21,7 @@ from urllib.parse import urlencode
 from loadtest.bench import credentials, population
 from loadtest.bench.driver import Access, Answer, Request, Script, run_together
 from loadtest.bench.figure import WORKER_MEGABYTES, Figure, Options
-from loadtest.bench.population import BINDINGS, IN_FLIGHT, created, encoded, expect
+from loadtest.bench.population import IN_FLIGHT, created, encoded, expect
 from loadtest.bench.rig import (
     LOAD_CORE,
     SERVER_CORE,
@@ -31,16 +32,13 @@ from loadtest.bench.rig import (
     resident_megabytes,
     used_memory,
 )
+from loadtest.paths import BINDINGS, BSF_SUBSCRIPTIONS
 from loadtest.processes import NfProcess
+from loadtest.stand_in import listening
 from loadtest.stores import Deployment, Server, wait_until
-from nf.http.dispatch import Dispatcher
-from nf.http.server import serving
-from nf.http.settings import OverloadSettings, ServerSettings
-from nf.runtime.sockets import listen, url_of
 from nf.sbi import message
 from nf.sbi.routing import Api, Route
 
-_SUBSCRIPTIONS = "/nbsf-management/v1/subscriptions"
 _EVENTS = ["PCF_PDU_SESSION_BINDING_REGISTRATION", "PCF_PDU_SESSION_BINDING_DEREGISTRATION"]
 _PCFS = [f"6ba7b810-9dad-41d1-80b4-00c04fd430c{number}" for number in range(4)]
 # With a deregistration and a registration in each turn, that makes a tenth of the requests.
@@ -160,7 +158,7 @@ def _subscribe(url: str, access: Access, uri: str, numbers: range) -> None:
         for number in own:
             names = {"supi": session(number)["supi"], "notifCorreId": str(number)}
             body = json.dumps({"events": _EVENTS, "notifUri": uri, **names}).encode()
-            expect(201, (yield b"POST", _SUBSCRIPTIONS.encode(), body))
+            expect(201, (yield b"POST", BSF_SUBSCRIPTIONS.encode(), body))
 
     run_together(url, [user(numbers[n::IN_FLIGHT]) for n in range(IN_FLIGHT)], access=access)
 
@@ -168,7 +166,7 @@ def _subscribe(url: str, access: Access, uri: str, numbers: range) -> None:
 @contextlib.contextmanager
 def _subscriber() -> Iterator[tuple[str, Callable[[], int]]]:
     """Its URI, and a function that counts the notifications that it has had."""
-    (listener,), stop, heard = listen("127.0.0.1", 0), threading.Event(), 0
+    url, stop, heard = Future[str](), threading.Event(), 0
 
     async def receive(_: message.Request) -> message.Response:
         nonlocal heard
@@ -177,17 +175,14 @@ def _subscriber() -> Iterator[tuple[str, Callable[[], int]]]:
 
     async def serve() -> None:
         api = Api("bench", "/af/v1", [Route("POST", "/events", "notify", receive)])
-        dispatcher = Dispatcher([api], OverloadSettings(), 8192)
-        async with serving(listener, dispatcher, ServerSettings(drain_timeout=0.01)):
+        async with listening(api) as root:
+            url.set_result(root)
             await asyncio.to_thread(stop.wait)
 
-    uri, thread = (
-        f"{url_of(listener)}/af/v1/events",
-        threading.Thread(target=asyncio.run, args=[serve()]),
-    )
+    thread = threading.Thread(target=asyncio.run, args=[serve()])
     thread.start()
     try:
-        yield uri, lambda: heard
+        yield f"{url.result(10)}/af/v1/events", lambda: heard
     finally:
         stop.set()
         thread.join()

@@ -12,6 +12,7 @@ from typing import Any, NoReturn, Self
 import aiohttp
 
 from loadtest.demo import examples
+from loadtest.paths import ADMIN, BINDINGS, POLICIES
 from loadtest.processes import NfProcess
 from loadtest.rx import messages
 from loadtest.rx.peer import Peer
@@ -20,7 +21,6 @@ from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.problem import Problem
 from nf.sbi.routing import Api, Route
 
-_BINDINGS = "/nbsf-management/v1/pcfBindings"
 _UES = 400
 _CALLS = 12
 
@@ -52,18 +52,18 @@ class Core:
         await self._pcscf.connect(server.diameter_port)
         for number in range(_UES):
             await self._attach(number)
-        await self._create("PCF", _BINDINGS, examples.voice_binding(0))
+        await self._create("PCF", BINDINGS, examples.voice_binding(0))
         callback = f"{self._callbacks}/notify/v1/"
         for nf_type, path, body in examples.subscriptions(callback):
             await self._create(nf_type, path, body)
-        await self._create("", "/admin/v1/pfd/apply?name=catalogue.json", examples.catalogue())
+        await self._create("", f"{ADMIN}/pfd/apply?name=catalogue.json", examples.catalogue())
         await self._create("AF", *examples.af_transaction())
         for request in examples.transfers(callback):
-            location, policy = await self._create("NEF", examples.POLICIES, request)
+            location, policy = await self._create("NEF", POLICIES, request)
             if "selTransPolicyId" not in policy["bdtPolData"]:
                 choice = {"bdtPolData": {"selTransPolicyId": 1}}
                 await self._ask("NEF", "PATCH", location, choice)
-        await self._create("", "/admin/v1/bdt/degradations", examples.degradation())
+        await self._create("", f"{ADMIN}/bdt/degradations", examples.degradation())
         await self._call(0)
 
     async def keep_busy(self) -> NoReturn:
@@ -80,7 +80,7 @@ class Core:
     async def _discover(self, number: int) -> None:
         wrong_network = "&dnn=ims" * (self._random.random() < (0.01 if number else 0.15))
         address = examples.binding(number)["ipv4Addr"]
-        await self._ask("NEF", "GET", f"{_BINDINGS}?ipv4Addr={address}{wrong_network}")
+        await self._ask("NEF", "GET", f"{BINDINGS}?ipv4Addr={address}{wrong_network}")
 
     async def _reconnect(self, number: int) -> None:
         await self._ask("PCF", "DELETE", self._locations[number])
@@ -95,7 +95,7 @@ class Core:
             )
 
     async def _slip(self, number: int) -> None:
-        await self._ask("PCF", "POST", _BINDINGS, examples.binding(number) | {"snssai": {}})
+        await self._ask("PCF", "POST", BINDINGS, examples.binding(number) | {"snssai": {}})
 
     async def _call(self, number: int) -> str:
         session = f"{self._pcscf.host};{int(time.time())};{next(self._numbers)}"
@@ -105,7 +105,7 @@ class Core:
         return session
 
     async def _attach(self, number: int) -> None:
-        self._locations[number], _ = await self._create("PCF", _BINDINGS, examples.binding(number))
+        self._locations[number], _ = await self._create("PCF", BINDINGS, examples.binding(number))
 
     async def _create(self, nf_type: str, path: str, body: Any) -> tuple[str, Any]:
         """The path of what was made, and the answer."""

@@ -4,11 +4,11 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from loadtest.paths import BSF_SUBSCRIPTIONS, PFD, transactions_of
 from nf.sbi.types import format_time
 
 Json = dict[str, Any]
 
-POLICIES = "/npcf-bdtpolicycontrol/v1/bdtpolicies"
 VOICE_PCF = "pcf1.core.example.org"
 FAILING = "smf-west"
 
@@ -87,10 +87,10 @@ def subscriptions(callback: str) -> Iterator[tuple[str, str, Json]]:
     events = [f"PCF_PDU_SESSION_BINDING_{each}" for each in ("REGISTRATION", "DEREGISTRATION")]
     for number in range(3):
         body = {"events": events, "notifUri": f"{callback}nef", "notifCorreId": str(number)}
-        yield "NEF", "/nbsf-management/v1/subscriptions", body | {"supi": binding(number)["supi"]}
+        yield "NEF", BSF_SUBSCRIPTIONS, body | {"supi": binding(number)["supi"]}
     for smf in ("smf-east", "smf-north", FAILING):
         body = {"notifyUri": callback + smf, "supportedFeatures": "0"}
-        yield "SMF", "/nnef-pfdmanagement/v1/subscriptions", body
+        yield "SMF", f"{PFD}/subscriptions", body
 
 
 def catalogue() -> Json:
@@ -109,7 +109,7 @@ def catalogue() -> Json:
 def af_transaction() -> tuple[str, Json]:
     pfd = {"pfdId": "live", "urls": ["^https://live\\.example\\.org/"]}
     data = {"externalAppId": "live-sport", "pfds": {"live": pfd}}
-    return "/3gpp-pfd-management/v1/sport-portal/transactions", {"pfdDatas": {"live-sport": data}}
+    return transactions_of("sport-portal"), {"pfdDatas": {"live-sport": data}}
 
 
 def transfers(callback: str) -> Iterator[Json]:

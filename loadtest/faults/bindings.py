@@ -4,8 +4,8 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
 from loadtest.faults.workload import Resource, Workload
+from loadtest.paths import BINDINGS
 
-BSF = "/nbsf-management/v1"
 WATCHED = [f"imsi-00102{n:010}" for n in range(16)]
 """The UEs that have a subscriber. Every tenth session is one of theirs."""
 
@@ -29,7 +29,7 @@ class Bindings(Workload):
             body["ipv4Addr"] = _ipv4(n)[0]
         if n % 2 == 0:
             body["ipv6Prefix"] = f"{_ipv6(n)}/{(56, 60, 64)[n % 3]}"
-        await self._write(resource, body, "POST", f"{BSF}/pcfBindings", body)
+        await self._write(resource, body, "POST", BINDINGS, body)
 
     async def change(self, resource: Resource) -> None:
         (body,) = resource.possible
@@ -45,7 +45,7 @@ class Bindings(Workload):
         ipv6 = f"ipv6Prefix={_ipv6(resource.number)}1/128"
         answers = {}
         for query in (*(f"ipv4Addr={address}" for address in _ipv4(resource.number)), ipv6):
-            answer = await self._caller.call("GET", f"{BSF}/pcfBindings?{query}")
+            answer = await self._caller.call("GET", f"{BINDINGS}?{query}")
             if answer.status != 204:
                 answers[query] = answer.json
         for body in filter(None, resource.possible):

@@ -3,10 +3,9 @@
 from typing import Any
 
 from loadtest.faults.workload import Resource, Workload
+from loadtest.paths import PFD, transactions_of
 
-PFD = "/nnef-pfdmanagement/v1"
-
-_TRANSACTIONS = "/3gpp-pfd-management/v1/af/transactions"
+_TRANSACTIONS = transactions_of("af")
 
 Pfds = dict[str, Any]
 """By PFD id."""

@@ -8,10 +8,10 @@ from ipaddress import IPv4Address
 from time import monotonic
 from typing import Any
 
-from loadtest.faults.bindings import BSF
 from loadtest.faults.caller import Caller, UnansweredError
 from loadtest.faults.fleet import Fleet
 from loadtest.faults.workload import Resource, Workload
+from loadtest.paths import BINDINGS
 from loadtest.rx import messages
 from loadtest.rx.messages import Received
 from loadtest.rx.peer import Link, Peer
@@ -96,7 +96,7 @@ class RxSessions(Workload):
             "pcfDiamHost": own,
             "pcfDiamRealm": "5gc.test",
         }
-        bound = await self._caller.call("POST", f"{BSF}/pcfBindings", body)
+        bound = await self._caller.call("POST", BINDINGS, body)
         resource.possible.append(own)
         if not self._settle(resource, await self._ask(messages.aar(f"call;{n}", address))):
             return

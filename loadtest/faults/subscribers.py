@@ -6,10 +6,11 @@ import json
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
-from loadtest.faults.bindings import BSF, WATCHED
+from loadtest.faults.bindings import WATCHED
 from loadtest.faults.caller import Caller
-from loadtest.faults.pfds import PFD, Pfds, by_id
+from loadtest.faults.pfds import Pfds, by_id
 from loadtest.faults.workload import Finding
+from loadtest.paths import BSF, PFD
 from loadtest.stand_in import listening
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.routing import Api, Route

@@ -6,14 +6,13 @@ from typing import Any
 
 from loadtest.faults.caller import Caller
 from loadtest.faults.workload import Finding, Resource, Workload
+from loadtest.paths import POLICIES
 from nf.bdt.model.rates import parse_rate
 from nf.bdt.model.steps import DAY
 from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings
 from nf.bdt.store.policies import BdtStore
 from nf.sbi.types import format_time
 from nf.store.client import Store
-
-POLICIES = "/npcf-bdtpolicycontrol/v1/bdtpolicies"
 
 _CAPACITY = parse_rate(AreaSettings(DEFAULT_AREA).downlink)
 _WINDOW_SECONDS = 8 * 3600

@@ -9,11 +9,11 @@ from typing import Any
 
 from locust import task
 
+from loadtest.paths import POLICIES
 from loadtest.scenarios.user import CoreUser, location
 from nf.bdt.model.rates import parse_rate
 from nf.sbi.types import format_time
 
-_POLICIES = "/npcf-bdtpolicycontrol/v1/bdtpolicies"
 _HOUR = 3600
 _BYTES_PER_UE = 10**6
 
@@ -42,7 +42,7 @@ class BdtNegotiation(CoreUser):
         created = self.call(
             "create policy",
             "POST",
-            _POLICIES,
+            POLICIES,
             request,
             status=201,
             right=lambda policy: _offers(policy) and all(map(suits, _offers(policy))),

@@ -6,9 +6,9 @@ from typing import Any
 
 from locust import task
 
+from loadtest.paths import BINDINGS
 from loadtest.scenarios.user import CoreUser, having
 
-_BINDINGS = "/nbsf-management/v1/pcfBindings"
 _BLOCK = 256
 _DUAL_STACK, _OVERLAPPING, _UNUSED = range(40), range(40, 45), range(45, _BLOCK)
 _DOMAINS = ("north", "south")
@@ -38,13 +38,13 @@ class BsfUser(CoreUser):
         return binding | ({"ipDomain": domain} if domain else {"ipv6Prefix": prefix})
 
     def register(self, binding: dict[str, Any]) -> str:
-        return self.create("register", _BINDINGS, binding, having(binding))
+        return self.create("register", BINDINGS, binding, having(binding))
 
     def discover(self, name: str, query: str, binding: dict[str, Any]) -> None:
-        self.call(f"discover {name}", "GET", f"{_BINDINGS}?{query}", right=having(binding))
+        self.call(f"discover {name}", "GET", f"{BINDINGS}?{query}", right=having(binding))
 
     def miss(self, name: str, query: str) -> None:
-        self.call(f"discover {name}", "GET", f"{_BINDINGS}?{query}", status=204)
+        self.call(f"discover {name}", "GET", f"{BINDINGS}?{query}", status=204)
 
 
 class SessionChurn(BsfUser):
@@ -102,6 +102,6 @@ class Discovery(BsfUser):
 
     @task
     def domain_left_out(self) -> None:
-        path = f"{_BINDINGS}?ipv4Addr={self.ipv4(random.choice(_OVERLAPPING))}"
+        path = f"{BINDINGS}?ipv4Addr={self.ipv4(random.choice(_OVERLAPPING))}"
         ambiguous = having({"cause": "MULTIPLE_BINDING_INFO_FOUND"})
         self.call("discover ambiguous", "GET", path, status=400, right=ambiguous)

@@ -9,12 +9,12 @@ from gevent.event import Event
 from gevent.server import StreamServer
 from locust import task
 
+from loadtest.paths import PFD, transactions_of
 from loadtest.scenarios.user import CoreUser, WrongAnswerError, having
 from loadtest.scenarios.wire import address_towards, take_notifications
 from nf.sbi.message import authority_of
 
-_ROOT = "/nnef-pfdmanagement/v1"
-_TRANSACTIONS = "/3gpp-pfd-management/v1/loadtest/transactions"
+_TRANSACTIONS = transactions_of("loadtest")
 _NOTIFICATION_SECONDS = 30
 
 
@@ -55,7 +55,7 @@ class PfdFetch(PfdUser):
         self.call(
             "fetch one",
             "GET",
-            f"{_ROOT}/applications/{name}",
+            f"{PFD}/applications/{name}",
             right=lambda found: found["applicationId"] == name and self.is_current(found),
         )
 
@@ -70,7 +70,7 @@ class PfdFetch(PfdUser):
 
     @task(2)
     def unknown(self) -> None:
-        self.call("fetch unknown", "GET", f"{_ROOT}/applications/loadtest-none", status=404)
+        self.call("fetch unknown", "GET", f"{PFD}/applications/loadtest-none", status=404)
 
     @task
     def update(self) -> None:
@@ -82,7 +82,7 @@ class PfdFetch(PfdUser):
             names = sorted(app["applicationId"] for app in ours)
             return names == sorted(expected) and all(map(self.is_current, ours))
 
-        self.call(name, "GET", f"{_ROOT}/applications{query}", right=right)
+        self.call(name, "GET", f"{PFD}/applications{query}", right=right)
 
 
 class PfdFanOut(PfdUser):
@@ -103,7 +103,7 @@ class PfdFanOut(PfdUser):
                 "applicationIds": list(self.pfds),
             }
             body = subscription | {"supportedFeatures": "0"}
-            self.create("subscribe", f"{_ROOT}/subscriptions", body, having(subscription))
+            self.create("subscribe", f"{PFD}/subscriptions", body, having(subscription))
 
     def on_stop(self) -> None:
         super().on_stop()

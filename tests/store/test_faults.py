@@ -7,7 +7,8 @@ import time
 import pytest
 
 from loadtest.faults.outages import flush_scripts
-from loadtest.faults.transfers import POLICIES, transfer_request
+from loadtest.faults.transfers import transfer_request
+from loadtest.paths import POLICIES
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.bsf.service import Bsf

@@ -14,7 +14,8 @@ from loadtest.faults.outages import (
     replica_of,
     replication_broken,
 )
-from loadtest.faults.transfers import POLICIES, transfer_request
+from loadtest.faults.transfers import transfer_request
+from loadtest.paths import POLICIES
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.http.client import Client
