@@ -1,1 +1,1 @@
-"""The ops port: probes, metrics and admin routes."""
+"""The ops port, with its probes, metrics and admin API, and what every service offers there."""

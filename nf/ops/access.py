@@ -33,9 +33,12 @@ def check_admin(request: web.Request, settings: OpsSettings, listening_on: str) 
 
 
 def tokens_in_force(request: web.Request, settings: OpsSettings, listening_on: str) -> Tokens:
-    """Empty if this request needs none. Raises a Problem if no token would let it in."""
+    """The tokens of which this request must have one, by role, or none if it needs no token.
+
+    Raises a Problem if no token would let it in.
+    """
     sources: dict[Role, tuple[str, str, str]] = {
-        # If the two are the same, the first counts: that slip must not give more rights.
+        # If both tokens are the same by mistake, the first counts, which has fewer rights.
         "reader": ("read", settings.read_token, settings.read_token_file),
         "admin": ("admin", settings.admin_token, settings.admin_token_file),
     }
@@ -60,12 +63,14 @@ def tokens_in_force(request: web.Request, settings: OpsSettings, listening_on: s
 
 
 def role_of(given: str, tokens: Tokens) -> Role | None:
+    """The role whose token was given, if any."""
     offered = given.encode(errors="surrogateescape").strip()
     matching = (r for r, t in tokens.items() if hmac.compare_digest(offered, t.encode()))
     return next(matching, None)
 
 
 def check_change(request: web.Request, role: Role) -> None:
+    """Refuses a request for a change, unless it is an admin's and comes from our own site."""
     if request.method not in READING:
         check_same_site(request)
         if role != "admin":
@@ -73,7 +78,10 @@ def check_change(request: web.Request, role: Role) -> None:
 
 
 def check_same_site(request: web.Request) -> None:
-    """A browser says which site's page has sent a request, and no page can say otherwise."""
+    """Refuses a request that a page of another site has made a browser send.
+
+    The browser says which site that is, and no page can make it say otherwise.
+    """
     headers = request.headers
     if site := headers.get("sec-fetch-site"):
         own = site in ("same-origin", "none")

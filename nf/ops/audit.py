@@ -1,4 +1,4 @@
-"""The record of changes by operators and AFs.
+"""The audit record: who changed what, among operators and AFs.
 
 It lives beside the data and is no part of a backup, so a restore leaves it as it is. AFs have a
 stream of their own, so that a busy one cannot push out what operators did.
@@ -25,7 +25,7 @@ from nf.store.patterns.lease import LIVE_PREFIX
 log = logging.getLogger(__name__)
 
 KEPT = 10_000
-"""Entries in each of the two streams."""
+"""How many entries each of the two streams keeps."""
 
 Interface = Literal["command", "admin-api", "console", "northbound"]
 
@@ -62,9 +62,9 @@ class Audit:
         return cls(store, "northbound", f"AF {request.params[0]} at {request.caller}")
 
     async def record(self, action: str, what: str, ues: str = "") -> None:
-        """The change has been made, so a store that fails now costs only the entry."""
+        """Enters a change that has been made. If the store fails now, only the entry is lost."""
         entry = Entry("", self.who, self.interface, action, what[:_LONGEST], ues[:_LONGEST])
-        # A command's standard error is nobody's log. `log_commands` does this for it.
+        # A command's standard error is nobody's log, so `log_commands` logs its entries.
         if self.interface != "command":
             _log(entry)
         stream, encoded = (
@@ -80,7 +80,9 @@ class Audit:
 
     @contextlib.asynccontextmanager
     async def recording(self, action: str, what: str) -> AsyncIterator[None]:
-        """Around a change. If the store fails in it, the change may have been made all the same."""
+        """Enters the change that the block makes. If the store fails in the block, the change may
+        have been made all the same, and the entry says so.
+        """
         try:
             yield
         except StoreFullError:
@@ -92,7 +94,10 @@ class Audit:
 
     @contextlib.asynccontextmanager
     async def if_unconfirmed(self, action: str) -> AsyncIterator[None]:
-        """Around an AF's request, whose retry would find the change made and record nothing."""
+        """Enters a possible change if no replica of Redis confirms the block's write.
+
+        An AF's retry would find the change made, and so would enter nothing.
+        """
         try:
             yield
         except NotReplicatedError:
@@ -101,7 +106,7 @@ class Audit:
 
 
 async def read_audit(store: Store, limit: int, cursor: str = "", since: float = 0) -> Page[Entry]:
-    """Newest first. `since` is a Unix time."""
+    """One page of the record, newest first. `since` is a Unix time."""
     if not (parts := _CURSOR.fullmatch(cursor or f"{10**14}-0-0")):
         raise unknown_cursor()
     before, found = tuple(map(int, parts.groups())), []

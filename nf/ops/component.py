@@ -17,24 +17,28 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Component:
-    """Every process builds every component, so building one does no I/O on the store."""
+    """One service's APIs, background jobs and gauges, sorted by the process that needs them.
+
+    Every process builds every component, so building one does no I/O on the store.
+    """
 
     apis: Sequence[Api] = ()
-    """Served by the workers."""
+    """The workers serve these."""
     producers: Sequence[Producer] = ()
-    """What the notifier delivers."""
+    """The notifier delivers what these have to send."""
     notifier_jobs: Sequence[Job] = ()
-    """Run for good wherever a notifier runs."""
+    """These run wherever a notifier runs."""
     jobs: Sequence[Job] = ()
-    """Run for good in each `nf serve` supervisor, and started again if they fail."""
+    """These run in each supervisor of `nf serve`."""
     worker_jobs: Sequence[Job] = ()
-    """Run for good in each worker."""
+    """These run in each worker."""
     gauges: Sequence[Job] = ()
-    """Awaited before each scrape of `nf serve`, to set the gauges that describe the store."""
+    """These run before each scrape of `nf serve`, and set the gauges that describe the store."""
 
 
 @contextlib.asynccontextmanager
 async def running(jobs: Iterable[Job]) -> AsyncIterator[None]:
+    """Runs the jobs until the block ends. A job that fails is started again a second later."""
     tasks = [asyncio.create_task(_keep(job)) for job in jobs]
     try:
         yield

@@ -1,4 +1,4 @@
-"""The metrics of several processes as one page."""
+"""Adding up the metrics of a replica's processes into the one page that Prometheus scrapes."""
 
 import platform
 from collections.abc import Iterable
@@ -25,6 +25,8 @@ _Sample = tuple[str, tuple[tuple[str, str], ...]]
 
 
 class Family(msgspec.Struct, array_like=True):
+    """One metric with all its samples, in the form that a worker sends to the supervisor."""
+
     name: str
     kind: str
     documentation: str
@@ -48,7 +50,7 @@ def snapshot() -> Snapshot:
 
 
 def cumulative(families: Snapshot) -> Snapshot:
-    """What still counts after its process has died."""
+    """The counters and histograms, which still count after their process has died."""
     return [family for family in families if family.kind in ("counter", "histogram")]
 
 
@@ -70,6 +72,8 @@ def render(families: Snapshot) -> bytes:
 
 
 class _Replay(Collector):
+    """Presents a snapshot to prometheus-client, which renders it."""
+
     def __init__(self, families: Snapshot) -> None:
         self._families = families
 

@@ -112,7 +112,7 @@ def _parameters(operation: Operation) -> Iterator[Json]:
 
 
 def _portable(value: Any) -> Any:
-    """JSON Schema's patterns end in `$`, where Python's need `\\Z`."""
+    """Rewrites each pattern for JSON Schema, which has `$` where Python needs `\\Z`."""
     if isinstance(value, dict):
         return {
             name: each.replace("\\Z", "$") if name == "pattern" else _portable(each)

@@ -40,15 +40,19 @@ Cursor = Annotated[str, Meta(description="The `next` of the page before.")]
 
 
 class Given(msgspec.Struct, rename="camel", kw_only=True, forbid_unknown_fields=True):
-    pass
+    """The base of an operation's query or body. An unknown member is refused."""
 
 
 class Paged(Given, kw_only=True):
+    """The query of an operation that answers with one page of a list."""
+
     limit: Limit = 100
     cursor: Cursor = ""
 
 
 class Changing(Given, kw_only=True):
+    """The query of an operation that changes something."""
+
     dry_run: Annotated[bool, Meta(description="Answer with what would change.")] = False
 
 
@@ -60,10 +64,10 @@ class Operation:
     path: str
     handler: Handler
     answers: Mapping[int, Any] | None = None
-    """For a handler that makes its own Response: the type of the body for each status."""
+    """The type of the body for each status, if the handler makes its own Response."""
     read_body: Callable[[bytes], Any] | None = None
     lenient: bool = False
-    """It ignores an unknown query parameter, unless that looks misspelt."""
+    """A lenient operation ignores an unknown query parameter, unless that looks misspelt."""
     confirm: bytes = b""
     """A key whose replicas must hold what the handler has read, before any answer is given."""
 
@@ -139,6 +143,8 @@ class Operation:
 
 
 class Operations(list[Operation]):
+    """A list of operations, to which the decorators `get`, `post` and `delete` add."""
+
     def __init__(self) -> None:
         self.get, self.post, self.delete = (
             functools.partial(self._add, method) for method in ("GET", "POST", "DELETE")
@@ -149,7 +155,7 @@ class Operations(list[Operation]):
 
 
 def as_problem(error: UserError) -> Problem:
-    """A message of several lines, such as a file's, is also given as `errors`."""
+    """The answer for an operator's error. A message of several lines is also given as `errors`."""
     status = 404 if isinstance(error, NotFoundError) else 400
     status = 503 if isinstance(error, UnavailableError) else status
     lines = str(error).split("\n")

@@ -1,4 +1,4 @@
-"""Which replicas are alive, for `nf status`."""
+"""Which replicas of nf are alive. Each announces itself in the store, where `nf status` looks."""
 
 from collections.abc import Callable
 from typing import NoReturn

@@ -1,3 +1,5 @@
+"""The settings of the ops port: where it listens, and the tokens that guard it."""
+
 from typing import Annotated
 
 from nf.base.settings import SettingsSection, about

@@ -1,5 +1,6 @@
-"""Times and durations as an operator types them. Each function takes the flag's or the field's
-name, for its error.
+"""Reading times and durations as an operator types them.
+
+Each function takes the name of the flag or field, which its UserError begins with.
 """
 
 import re
@@ -40,7 +41,7 @@ def parse_moment(flag: str, text: str, origin: int) -> int:
 
 
 def parse_since(flag: str, text: str) -> int:
-    """Like `parse_moment`, where a duration means so long ago."""
+    """Unix seconds of a time in the past: as for `parse_moment`, but `2h` means two hours ago."""
     try:
         return max(0, int(time.time() - parse_duration(text.strip().removeprefix("-"))))
     except ValueError:

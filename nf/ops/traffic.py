@@ -30,7 +30,7 @@ _MOST_ENTRIES = 20_000
 _SETTLE_SECONDS = 1.5
 
 _Counts = Counter[str]
-"""By `SERVICE OUTCOME`, and by `le BOUND` for the HTTP requests answered within that time."""
+"""Requests by `SERVICE OUTCOME`, and by `le BOUND` the HTTP requests answered within that time."""
 
 
 class Moment(msgspec.Struct, rename="camel"):
@@ -48,6 +48,7 @@ class Moment(msgspec.Struct, rename="camel"):
 async def record_traffic(
     store: Store, snapshots: Callable[[], Awaitable[list[Snapshot]]]
 ) -> NoReturn:
+    """At each tick, stores what this replica's workers have counted since the last one."""
     before = _counts(merge(await snapshots()))
     while True:
         await asyncio.sleep(TICK_SECONDS - time.time() % TICK_SECONDS)
@@ -60,7 +61,7 @@ async def record_traffic(
 
 
 async def recent_traffic(store: Store) -> list[Moment]:
-    """Oldest first."""
+    """The cluster's traffic in each of the last `TICKS` ticks, oldest first."""
     ticks: dict[int, _Counts] = defaultdict(Counter)
     for _, (tick, added) in await store.read(
         "XREVRANGE", _STREAM, "+", "-", "COUNT", _MOST_ENTRIES
@@ -113,7 +114,7 @@ def _moment(tick: int, counts: _Counts) -> Moment:
 
 
 def quantile(share: float, within: Iterable[int], total: int) -> float | None:
-    """As Prometheus estimates it, from the cumulative counts of the latency buckets."""
+    """A quantile of the latency, estimated as Prometheus does from cumulative bucket counts."""
     if not total:
         return None
     rank, lower, below = share * total, 0.0, 0
