@@ -59,8 +59,8 @@ def from_file(file: str, sections: Sections) -> Iterator[Given]:
 def _tables(file: str, sections: Sections) -> Iterator[tuple[str, dict[str, Any]]]:
     for section, table in _parse(read_text(file, MAX_FILE_BYTES), file).items():
         if not isinstance(table, dict):
-            homes = [name for name, keys in sections.items() if section.lower() in keys]
-            hint = f", such as [{homes[0]}]" if homes else ""
+            holding = [name for name, keys in sections.items() if section.lower() in keys]
+            hint = f", such as [{holding[0]}]" if holding else ""
             raise UserError(f"{section} (from {file}) must be inside a section{hint}")
         if section.lower() not in sections:
             raise unknown(f"section [{section}]", section, sections, file)

@@ -21,7 +21,7 @@ from nf.store.errors import (
     StoreFullError,
 )
 from nf.store.servers.dial import Dialer
-from nf.store.servers.hello import greet
+from nf.store.servers.hello import identify
 from nf.store.servers.pipeline import Pipeline, Reply, key_of
 from nf.store.servers.replication import ReplicatedPipeline
 from nf.store.servers.topology import Topology
@@ -54,17 +54,17 @@ class Store:
         self.url = url
         self.db = parsed.db
         self.dialer = Dialer(parsed, settings)
-        self.topology = Topology(parsed, self.dialer, self.ask, self._reconsider)
+        self.topology = Topology(parsed, self.dialer, self.ask, self._update_routing)
         self.disruptions = 0
         """Counts the events after which the store may have lost its last writes."""
         self.in_order = False
         """The commands of one trip run one after the other, whatever their keys."""
         self._usability = Usability(
-            lambda key: self._pursue(("GET", key), _READ, None), self._reconsider
+            lambda key: self._send_until_run(("GET", key), _READ, None), self._update_routing
         )
         self._settings = settings
         self._record_format = record_format
-        self._write_lane = _WRITE if settings.wait_replicas else _READ
+        self._write_purpose = _WRITE if settings.wait_replicas else _READ
         self._pipelines: tuple[dict[Address, Pipeline], ...] = ({}, {}, {}, {})
         self._tasks: set[asyncio.Task[Any]] = set()
         self._opening: asyncio.Task[None] | None = None
@@ -74,16 +74,16 @@ class Store:
         self._primaries: list[Address] = []
         self._serving = False
         """Commands may go straight out."""
-        self._sole: tuple[Pipeline, ...] = ()
+        self._direct: tuple[Pipeline, ...] = ()
         """The pipelines of the only primary, which need no routing."""
         self._route_reads = functools.partial(self._route, _READ)
-        self._route_writes = functools.partial(self._route, self._write_lane)
+        self._route_writes = functools.partial(self._route, self._write_purpose)
 
     def read(self, command: str, key: bytes, *args: Argument) -> Reply:
         return self._send(_READ, key, (command, key, *args))
 
     def write(self, command: str, key: bytes, *args: Argument) -> Reply:
-        return self._send(self._write_lane, key, (command, key, *args))
+        return self._send(self._write_purpose, key, (command, key, *args))
 
     def write_even_if_full(self, command: str, key: bytes, *args: Argument) -> Reply:
         """Makes a small write that must get through a full store. It waits for no replica, and the
@@ -102,29 +102,29 @@ class Store:
     ) -> Reply:
         command = script.command(keys, args)
         send = self._share if shared else self._send
-        return send(self._write_lane if write else _READ, keys[0], command)
+        return send(self._write_purpose if write else _READ, keys[0], command)
 
     def share(self, command: str, key: bytes, *args: Argument, write: bool = False) -> Reply:
         """For an idempotent command that many requests need: sent once per batch."""
-        return self._share(self._write_lane if write else _READ, key, (command, key, *args))
+        return self._share(self._write_purpose if write else _READ, key, (command, key, *args))
 
     def reads(self, *commands: Command) -> Trip:
-        if self._sole and commands:
-            return Trip(self._sole[_READ].carry, commands)
+        if self._direct and commands:
+            return Trip(self._direct[_READ].enqueue, commands)
         return Trip(self._route_reads, commands)
 
     def writes(self, *commands: Command) -> Trip:
-        if self._sole and commands:
-            return Trip(self._sole[self._write_lane].carry, commands)
+        if self._direct and commands:
+            return Trip(self._direct[self._write_purpose].enqueue, commands)
         return Trip(self._route_writes, commands)
 
     def post(self, commands: Sequence[Command]) -> None:
         """Writes for which nobody waits."""
-        if self._sole and commands:
-            self._sole[self._write_lane].post(commands)
+        if self._direct and commands:
+            self._direct[self._write_purpose].post(commands)
         else:
             for command in commands:
-                self._send(self._write_lane, key_of(command), command)
+                self._send(self._write_purpose, key_of(command), command)
 
     async def confirm(self, key: bytes) -> None:
         """For an answer that rests on what was read: waits until the replicas hold that too."""
@@ -136,7 +136,7 @@ class Store:
         # failover may have left it behind.
         if read_from and read_from != self.topology.owner(key):
             ask = functools.partial(self.ask, read_from)
-            if not (self.topology.slots and (await greet(ask)).primary):
+            if not (self.topology.slots and (await identify(ask)).primary):
                 raise NotPrimaryError("another server has become the primary")
 
     def ask(self, address: Address, *command: Argument) -> Reply:
@@ -152,7 +152,7 @@ class Store:
     def disregard_restore(self) -> None:
         """Lets every command through from now on, even during a restore. The restore needs this."""
         self._heeds_restore = False
-        self._reconsider()
+        self._update_routing()
 
     @contextlib.contextmanager
     def despite_restore(self) -> Iterator[None]:
@@ -179,7 +179,7 @@ class Store:
         await asyncio.sleep(0)
         give_up = monotonic() + 0.5
         while monotonic() < give_up and any(
-            p.busy for lane in self._pipelines for p in lane.values()
+            p.busy for pipelines in self._pipelines for p in pipelines.values()
         ):
             await asyncio.sleep(0.001)
         for task in self._tasks:
@@ -190,56 +190,56 @@ class Store:
             for pipeline in pipelines.values():
                 pipeline.close("the store is closed")
 
-    def _send(self, lane: int, key: bytes, command: Command) -> Reply:
-        if self._sole:
-            return self._sole[lane].send(command)
+    def _send(self, purpose: int, key: bytes, command: Command) -> Reply:
+        if self._direct:
+            return self._direct[purpose].send(command)
         if self._serving and (address := self.topology.owner(key)):
-            return (self._pipelines[lane].get(address) or self._pipeline(lane, address)).send(
+            return (self._pipelines[purpose].get(address) or self._pipeline(purpose, address)).send(
                 command
             )
         reply: Reply = asyncio.get_running_loop().create_future()
         exempt = asyncio.current_task() in self._exempt
-        self._spawn(self._retry(reply, command, lane, None, exempt=exempt))
+        self._spawn(self._retry(reply, command, purpose, None, exempt=exempt))
         return reply
 
-    def _route(self, lane: int, commands: Sequence[Command], steps: Steps[None]) -> None:
+    def _route(self, purpose: int, commands: Sequence[Command], steps: Steps[None]) -> None:
         if (
             len(commands) == 1
             and self._serving
             and (node := self.topology.owner(key_of(*commands)))
         ):
-            self._pipeline(lane, node).carry(commands, steps)
+            self._pipeline(purpose, node).enqueue(commands, steps)
         else:
-            replies = [self._send(lane, key_of(command), command) for command in commands]
+            replies = [self._send(purpose, key_of(command), command) for command in commands]
             advance_after(asyncio.gather(*replies), steps)
 
-    def _share(self, lane: int, key: bytes, command: Command) -> Reply:
-        if self._sole:
-            return self._sole[lane].share(command)
+    def _share(self, purpose: int, key: bytes, command: Command) -> Reply:
+        if self._direct:
+            return self._direct[purpose].share(command)
         if not self._serving or not (address := self.topology.owner(key)):
-            return self._send(lane, key, command)
-        return self._pipeline(lane, address).share(command)
+            return self._send(purpose, key, command)
+        return self._pipeline(purpose, address).share(command)
 
-    def _pipeline(self, lane: int, address: Address) -> Pipeline:
-        if pipeline := self._pipelines[lane].get(address):
+    def _pipeline(self, purpose: int, address: Address) -> Pipeline:
+        if pipeline := self._pipelines[purpose].get(address):
             return pipeline
 
         def on_error(reply: Reply, command: Command, error: StoreError) -> None:
-            if lane in (_RETRY, _RETRY_WRITE):
+            if purpose in (_RETRY, _RETRY_WRITE):
                 reply.set_exception(error)
             elif isinstance(error, ReplyError) and error.code in _RETRYABLE:
-                self._spawn(self._retry(reply, command, lane, error))
+                self._spawn(self._retry(reply, command, purpose, error))
             else:
                 _fail(reply, error)
 
-        if lane in (_WRITE, _RETRY_WRITE) and (replicas := self._settings.wait_replicas):
+        if purpose in (_WRITE, _RETRY_WRITE) and (replicas := self._settings.wait_replicas):
             spare_key = self.topology.spare_key
             pipeline = ReplicatedPipeline(address, self.dialer, on_error, replicas, spare_key)
         else:
             pipeline = Pipeline(address, self.dialer, on_error)
-        pipeline.measured = lane in (_READ, _WRITE)
-        pipeline.on_loss = self.note_disruption if lane == _READ else None
-        self._pipelines[lane][address] = pipeline
+        pipeline.measured = purpose in (_READ, _WRITE)
+        pipeline.on_loss = self.note_disruption if purpose == _READ else None
+        self._pipelines[purpose][address] = pipeline
         return pipeline
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
@@ -248,23 +248,27 @@ class Store:
     def note_disruption(self) -> None:
         self.disruptions += 1
 
-    def _reconsider(self) -> None:
+    def _update_routing(self) -> None:
         """Decides anew whether, and where, commands go out without further ado."""
         topology, usability = self.topology, self._usability
-        if deposed := [node for node in self._primaries if node not in topology.primaries]:
+        if replaced := [node for node in self._primaries if node not in topology.primaries]:
             self.note_disruption()
             # A cluster's node knows when it is deposed. Any other may still acknowledge a write.
-            for node in () if topology.slots else deposed:
-                self._hang_up(node, "another server has become the primary")
+            for node in () if topology.slots else replaced:
+                self._disconnect(node, "another server has become the primary")
         self._primaries = topology.primaries
         restoring = usability.restoring and self._heeds_restore
-        self._serving = self._open and usability.readable and not (restoring or topology.doubt)
-        self._sole = ()
+        self._serving = (
+            self._open and usability.readable and not (restoring or topology.why_unusable)
+        )
+        self._direct = ()
         if self._serving and not topology.slots:
-            self._sole = tuple(self._pipeline(lane, *self._primaries) for lane in (_READ, _WRITE))
-        self.in_order = bool(self._sole)
+            self._direct = tuple(
+                self._pipeline(purpose, *self._primaries) for purpose in (_READ, _WRITE)
+            )
+        self.in_order = bool(self._direct)
 
-    def _hang_up(self, node: Address, reason: str) -> None:
+    def _disconnect(self, node: Address, reason: str) -> None:
         for pipelines in self._pipelines:
             if node in pipelines:
                 pipelines[node].close(reason, NotPrimaryError)
@@ -281,9 +285,9 @@ class Store:
         if self._record_format and self._usability.unversioned:
             # A full store must still answer reads; a later start records the version.
             with contextlib.suppress(ReplyError):
-                await self._pursue(("SET", FORMAT_KEY, FORMAT_VERSION, "NX"), _READ, None)
+                await self._send_until_run(("SET", FORMAT_KEY, FORMAT_VERSION, "NX"), _READ, None)
         self._open = True
-        self._reconsider()
+        self._update_routing()
         self._spawn(self.topology.follow())
         self._spawn(self.topology.watch_isolation())
         self._spawn(self._usability.follow())
@@ -292,7 +296,7 @@ class Store:
         self,
         reply: Reply,
         command: Command,
-        lane: int,
+        purpose: int,
         error: ReplyError | None,
         *,
         exempt: bool = False,
@@ -302,7 +306,7 @@ class Store:
                 await self.open()
                 if self._heeds_restore and not exempt:
                     await self._usability.check_not_restoring()
-                result = await self._pursue(command, lane, error)
+                result = await self._send_until_run(command, purpose, error)
         except TimeoutError:
             _fail(reply, StoreError("Redis did not accept the command in time"))
         except FormatError as refusal:
@@ -316,7 +320,9 @@ class Store:
             if not reply.done():
                 reply.set_result(result)
 
-    async def _pursue(self, command: Command, lane: int, error: ReplyError | None) -> Any:
+    async def _send_until_run(
+        self, command: Command, purpose: int, error: ReplyError | None
+    ) -> Any:
         """Follows redirections and reloads scripts until a node runs the command."""
         key = key_of(command)
         for attempt in range(50):
@@ -332,7 +338,9 @@ class Store:
                 command = ("EVAL", SOURCES[command[1]], *command[2:])
             elif code == "READONLY" and self.topology.kind != "sentinel":
                 # The name may lead to the new primary by now.
-                self._hang_up(address or self.topology.primaries[0], "Redis is a read-only replica")
+                self._disconnect(
+                    address or self.topology.primaries[0], "Redis is a read-only replica"
+                )
                 break
             elif code:
                 await asyncio.sleep(0.005 * attempt)
@@ -340,11 +348,11 @@ class Store:
             while self.topology.switching:
                 await asyncio.sleep(0.01)
                 address = self.topology.owner(key)
-            if doubt := self.topology.doubt:
-                raise NotPrimaryError(doubt)
+            if reason := self.topology.why_unusable:
+                raise NotPrimaryError(reason)
             if not address:
                 raise StoreError("no cluster node serves this slot, or its primary is cut off")
-            pipeline = self._pipeline(_RETRY_WRITE if lane == _WRITE else _RETRY, address)
+            pipeline = self._pipeline(_RETRY_WRITE if purpose == _WRITE else _RETRY, address)
             if code == "ASK":
                 pipeline.send(("ASKING",)).add_done_callback(_ignore)
             try:

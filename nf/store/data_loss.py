@@ -20,7 +20,7 @@ from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.servers.url import Address
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION
 
-_MARKS = 64
+_INDICATORS = 64
 _RECOVERED = LIVE_PREFIX + b"recovered"
 _EMPTIED = LIVE_PREFIX + b"emptied"
 _EMPTIED_SECONDS = 86400
@@ -45,7 +45,7 @@ class DataLossDetector:
 
     async def survey(self) -> Survey:
         """Also makes the marks that are missing. A loss is reported once."""
-        store, keys = self._store, _mark_keys()
+        store, keys = self._store, _indicator_keys()
         replies = await asyncio.gather(
             *(store.read("GET", k) for k in keys), return_exceptions=True
         )
@@ -99,11 +99,11 @@ async def note_restored(store: Store) -> None:
 
 
 @functools.cache
-def _mark_keys() -> list[bytes]:
+def _indicator_keys() -> list[bytes]:
     found: dict[int, bytes] = {}
     for number in itertools.count():
         key = LIVE_PREFIX + b"mark:%d" % number
-        found.setdefault(key_slot(key) * _MARKS // REDIS_CLUSTER_HASH_SLOTS, key)
-        if len(found) == _MARKS:
+        found.setdefault(key_slot(key) * _INDICATORS // REDIS_CLUSTER_HASH_SLOTS, key)
+        if len(found) == _INDICATORS:
             break
     return list(found.values())

@@ -32,7 +32,7 @@ class Trip(msgspec.Struct, gc=False):
     a Diameter connection for a request.
     """
 
-    carry: Callable[[Any, "Steps[None]"], None]
+    enqueue: Callable[[Any, "Steps[None]"], None]
     commands: Sequence[Command] | bytes
 
 
@@ -54,7 +54,7 @@ def advance(steps: Steps[None], outcome: Any = None, error: BaseException | None
         return
     try:
         if isinstance(step, Trip):
-            step.carry(step.commands, steps)
+            step.enqueue(step.commands, steps)
         else:
             advance_after(step, steps)
     except Exception as failure:

@@ -25,15 +25,15 @@ def served(http):
 
 
 @pytest.mark.every_topology
-async def test_each_witness_reports_the_loss_of_any_shard_once(store, redis):
+async def test_each_detector_reports_the_loss_of_any_shard_once(store, redis):
     first, second = DataLossDetector(store), DataLossDetector(store)
-    assert [(await marks.survey()).emptied for marks in (first, second)] == [False, False]
+    assert [(await detector.survey()).emptied for detector in (first, second)] == [False, False]
     assert not await emptied_at(store)
     for server in redis.primaries:
         before = await recovered_at(store)
         server.call("FLUSHALL")
         surveys = [
-            await marks.survey() for marks in (first, second, first, DataLossDetector(store))
+            await detector.survey() for detector in (first, second, first, DataLossDetector(store))
         ]
         assert [survey.emptied for survey in surveys] == [True, True, False, False]
         assert await recovered_at(store) > before > 0
@@ -125,13 +125,13 @@ async def test_a_loss_is_dated_once_although_its_shard_takes_no_writes():
     with Deployment("cluster") as redis:
         async with connected(redis.url, RedisSettings()) as store:
             await store.open()
-            marks = DataLossDetector(store)
-            await marks.survey()
+            detector = DataLossDetector(store)
+            await detector.survey()
             kept = {primary_of(redis, b"nf:live:" + key) for key in (b"recovered", b"emptied")}
             shard = next(server for server in redis.servers if server not in kept)
             shard.call("FLUSHALL")
             shard.call("CONFIG", "SET", "min-replicas-to-write", 1)
-            await marks.survey()
+            await detector.survey()
             first = await recovered_at(store)
-            await marks.survey()
+            await detector.survey()
             assert await recovered_at(store) == first

@@ -127,7 +127,7 @@ async def test_a_script_with_a_large_number_fails_the_tests(store, tmp_path):
     (file := tmp_path / "bad.lua").write_text("return redis.call('EXPIRE', KEYS[1], 1000000000)")
     with pytest.raises(StoreError, match="as a string, in EXPIRE"):
         await store.run(harden(Script(file)), [b"key"])
-    assert replication._TOUCH.source.startswith(PRELUDE)
+    assert replication.TOUCH.source.startswith(PRELUDE)
 
 
 async def test_writes_gather_while_the_replica_is_awaited(waiting, redis):
@@ -206,7 +206,7 @@ async def test_what_was_acknowledged_outlives_the_primary(http, redis):
     paths = [await register(http, ipv4Addr=address) for address in addresses]
     assert (await http.delete(paths[0])).status_code == 204
     primary = redis.primaries[0]
-    heir = replica_of(redis, primary)
+    successor = replica_of(redis, primary)
     primary.kill()
 
     async def all_answered():
@@ -216,7 +216,7 @@ async def test_what_was_acknowledged_outlives_the_primary(http, redis):
         return 503 not in answers
 
     await eventually(all_answered, 60)
-    await asyncio.to_thread(rejoin, redis, primary, heir)
+    await asyncio.to_thread(rejoin, redis, primary, successor)
     for path in paths[1:]:
         assert (await http.delete(path)).status_code == 204
 

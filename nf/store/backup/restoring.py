@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Sequence
 from nf.store.client import Store
 from nf.store.data_loss import note_restored
 from nf.store.errors import StoreError
-from nf.store.patterns.rollback import WITNESSES
+from nf.store.patterns.rollback import STAMP_PREFIX
 from nf.store.patterns.scanning import scan
 from nf.store.steps import Argument
 from nf.store.usability import POLL_SECONDS, RESTORING_KEY
@@ -46,7 +46,7 @@ async def _stop_serving(store: Store, expiry: Sequence[Argument], *, wait: bool)
 
 async def end_restore(store: Store) -> None:
     # Without its stamps, each notifier finds that the store has gone back in time.
-    async for keys in scan(store, WITNESSES + b"*"):
+    async for keys in scan(store, STAMP_PREFIX + b"*"):
         await asyncio.gather(*(store.write("DEL", key) for key in keys))
     await note_restored(store)
     await store.write("DEL", RESTORING_KEY)

@@ -14,7 +14,7 @@ from nf.store.commands import Script, lua
 from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.steps import Argument
 
-WITNESSES = LIVE_PREFIX + b"witness:"
+STAMP_PREFIX = LIVE_PREFIX + b"witness:"
 WITNESS_LUA = lua(__file__, "witness")
 
 
@@ -22,7 +22,7 @@ class RollbackDetector:
     def __init__(self, store: Store, tag: str, on_loss: Callable[[int], Awaitable[None]]) -> None:
         """`on_loss` gets the last stamp that has survived. If it fails, it is called again."""
         self._store = store
-        self._key = WITNESSES + f"{{{tag}}}:{secrets.token_hex(8)}".encode()
+        self._key = STAMP_PREFIX + f"{{{tag}}}:{secrets.token_hex(8)}".encode()
         self._on_loss = on_loss
         self._issued = self._confirmed = self._dealt_with = 0
         self._lock = asyncio.Lock()

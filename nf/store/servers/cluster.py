@@ -31,7 +31,7 @@ class SlotFinder:
         candidates = list(dict.fromkeys([*self._nodes, *self._seeds]))
         asking: dict[asyncio.Task[tuple[bool, list[Any]]], Address] = {}
         error: BaseException | None = None
-        doubtful: tuple[Address, list[Any]] | None = None
+        fallback: tuple[Address, list[Any]] | None = None
         try:
             while candidates or asking:
                 if candidates:
@@ -40,22 +40,22 @@ class SlotFinder:
                 done, _ = await asyncio.wait(
                     asking, timeout=_PATIENCE_SECONDS, return_when="FIRST_COMPLETED"
                 )
-                if doubtful and not (done or candidates):
+                if fallback and not (done or candidates):
                     break
                 for answer in done:
                     node = asking.pop(answer)
                     if error := answer.exception():
                         continue
-                    sound, ranges = answer.result()
-                    if ranges and sound:
+                    in_touch, ranges = answer.result()
+                    if ranges and in_touch:
                         return self._adopt(node, ranges)
-                    doubtful = doubtful or ((node, ranges) if ranges else None)
+                    fallback = fallback or ((node, ranges) if ranges else None)
         finally:
             for answer in asking:
                 answer.cancel()
                 answer.add_done_callback(overlook_failure)
-        if doubtful:
-            return self._adopt(*doubtful)
+        if fallback:
+            return self._adopt(*fallback)
         raise StoreError(f"no cluster node gave its slots: {error or 'none is assigned'}")
 
     async def _view(self, node: Address) -> tuple[bool, list[Any]]:

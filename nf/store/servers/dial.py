@@ -19,7 +19,7 @@ from redis.exceptions import AuthenticationError, NoPermissionError, RedisError,
 from nf.base.errors import UserError
 from nf.base.settings import read_secret
 from nf.store.errors import ReplyError, StoreError
-from nf.store.servers.hello import Greeting, greet
+from nf.store.servers.hello import ServerIdentity, identify
 from nf.store.servers.url import Address, StoreUrl, format_address
 from nf.store.settings import RedisSettings
 
@@ -45,13 +45,13 @@ class Dialer:
 
     async def connect(
         self, address: Address, *, sentinel: bool = False
-    ) -> tuple[AbstractConnection, Greeting]:
+    ) -> tuple[AbstractConnection, ServerIdentity]:
         with self._explaining(address, sentinel):
             connection = self._connection(address, sentinel)
             try:
                 async with asyncio.timeout(self.timeout):
                     await connection.connect()  # type: ignore[no-untyped-call]
-                    return connection, await greet(functools.partial(call, connection))
+                    return connection, await identify(functools.partial(call, connection))
             except BaseException:
                 await connection.disconnect(nowait=True)
                 raise
@@ -146,10 +146,10 @@ def _refused_login(reply: str, sentinel: bool) -> str:
 async def subscribe(
     connection: AbstractConnection,
     channels: Iterable[bytes | str],
-    hear: Callable[[bytes | None], None],
+    on_message: Callable[[bytes | None], None],
     wanted: Callable[[], bool] = lambda: True,
 ) -> None:
-    """`hear` gets None on subscribing, and then each message, while `wanted` and the server
+    """`on_message` gets None on subscribing, and then each message, while `wanted` and the server
     answers.
     """
     await connection.send_command("SUBSCRIBE", *channels)
@@ -161,5 +161,5 @@ async def subscribe(
                 return
             await connection.send_command("PING")
         elif message[0] != b"pong":
-            hear(message[2] if message[0] == b"message" else None)
+            on_message(message[2] if message[0] == b"message" else None)
         pinged = message is None

@@ -36,16 +36,16 @@ def view_of(
     heard = sum(int(s[b"last-ok-ping-reply"]) < _IN_TOUCH_MILLISECONDS for s in sentinels)
     majority = 2 * (1 + heard) >= 1 + len(sentinels)
     # A Sentinel that is cut off takes every replica for dead, including the one that is promoted.
-    heirs = [r for r in replicas if not (majority and b"s_down" in r[b"flags"])]
+    promotable = [r for r in replicas if not (majority and b"s_down" in r[b"flags"])]
     flags = primary[b"flags"].split(b",")
     trouble: Trouble = ""
     # Until a failover has ended, MASTER describes the old primary, though with the new epoch.
-    if named == address_in(primary) and heirs:
+    if named == address_in(primary) and promotable:
         if b"o_down" in flags:
             trouble = "down"
         elif b"failover_in_progress" in flags:
             trouble = "switching"
-    return View(named, int(primary[b"config-epoch"]), trouble, majority, len(heirs))
+    return View(named, int(primary[b"config-epoch"]), trouble, majority, len(promotable))
 
 
 def address_in(fields: Fields) -> Address:

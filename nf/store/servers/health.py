@@ -10,7 +10,7 @@ import msgspec
 from nf.store import metrics
 from nf.store.client import Store
 from nf.store.errors import ReplyError, StoreError
-from nf.store.servers.hello import greet, parse_info
+from nf.store.servers.hello import identify, parse_info
 from nf.store.servers.url import Address, format_address
 
 
@@ -58,15 +58,15 @@ async def inspect(store: Store) -> StoreHealth:
 async def _inspect(store: Store, node: Address) -> NodeHealth | str:
     address, info = format_address(node), {}
     try:
-        greeting = await greet(functools.partial(store.ask, node))
+        identity = await identify(functools.partial(store.ask, node))
         with contextlib.suppress(ReplyError):
             info = parse_info(await store.ask(node, "INFO"))
     except StoreError as error:
         return str(error)
-    if not greeting.primary:
+    if not identity.primary:
         return "it is a replica"
     if not info:
-        return NodeHealth(address, greeting.version)
+        return NodeHealth(address, identity.version)
     return NodeHealth(
         address,
         version=info.get("valkey_version") or info.get("redis_version", ""),

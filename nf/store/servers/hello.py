@@ -15,7 +15,7 @@ _REPLICATION = ("INFO", "replication")
 
 
 @dataclass(frozen=True, slots=True)
-class Greeting:
+class ServerIdentity:
     version: str
     cluster: bool
     primary: bool
@@ -23,7 +23,7 @@ class Greeting:
     """Asks for the role again. `says_primary` reads its reply."""
 
 
-async def greet(ask: Ask) -> Greeting:
+async def identify(ask: Ask) -> ServerIdentity:
     try:
         reply = await ask(*HELLO)
     except ReplyError as error:
@@ -33,10 +33,12 @@ async def greet(ask: Ask) -> Greeting:
         text = await ask("INFO")
         info = parse_info(text)
         cluster = info.get("cluster_enabled") == "1"
-        return Greeting(info.get("redis_version", ""), cluster, says_primary(text), _REPLICATION)
+        return ServerIdentity(
+            info.get("redis_version", ""), cluster, says_primary(text), _REPLICATION
+        )
     said = pairs(reply)
     version = said.get(b"version", b"").decode()
-    return Greeting(version, said.get(b"mode") == b"cluster", says_primary(reply), HELLO)
+    return ServerIdentity(version, said.get(b"mode") == b"cluster", says_primary(reply), HELLO)
 
 
 def says_primary(reply: object) -> bool:

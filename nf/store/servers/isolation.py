@@ -44,10 +44,10 @@ class Isolation:
 
     def _check(self, node: Address) -> asyncio.Future[Any]:
         replies = asyncio.gather(self._ask(node, "TIME"), self._ask(node, "CLUSTER", "NODES"))
-        replies.add_done_callback(functools.partial(self._judge, node))
+        replies.add_done_callback(functools.partial(self._record, node))
         return replies
 
-    def _judge(self, node: Address, replies: asyncio.Future[Any]) -> None:
+    def _record(self, node: Address, replies: asyncio.Future[Any]) -> None:
         if replies.cancelled() or replies.exception():
             return
         (seconds, micro), nodes = replies.result()

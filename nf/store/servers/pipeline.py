@@ -91,7 +91,7 @@ class Pipeline(asyncio.Protocol):
         self._flush_due = False
         self._post_timer: asyncio.TimerHandle | None = None
 
-    def carry(self, commands: Sequence[Command], waiter: Reply | Steps[None]) -> None:
+    def enqueue(self, commands: Sequence[Command], waiter: Reply | Steps[None]) -> None:
         """A future waits for one command, and steps for any number."""
         if not self._flush_due:
             self._flush_due = True
@@ -107,14 +107,14 @@ class Pipeline(asyncio.Protocol):
         self._waiters.append((None, len(commands)))
 
     def send(self, command: Command) -> Reply:
-        self.carry((command,), reply := self._loop.create_future())
+        self.enqueue((command,), reply := self._loop.create_future())
         return reply
 
     def share(self, command: Command) -> Reply:
         """Like `send`, unless the batch being gathered has this command already."""
         if (reply := self._shared.get(command)) is None:
             reply = self._shared[command] = _SharedReply()
-            self.carry((command,), reply)
+            self.enqueue((command,), reply)
         return reply
 
     @property
@@ -217,18 +217,18 @@ class Pipeline(asyncio.Protocol):
     async def _connect(self) -> None:
         await asyncio.sleep(max(0, self._redial_at - monotonic()))
         try:
-            self._connection, greeting = await self._dialer.connect(self.address)
+            self._connection, identity = await self._dialer.connect(self.address)
         except StoreError as error:
             self._connecting = None
             self.close(str(error))
             return
         self._connecting = None
-        if not (greeting.primary or greeting.cluster):
+        if not (identity.primary or identity.cluster):
             self._leave_replica()
             return
-        self._in_cluster = greeting.cluster
-        trusted = greeting.cluster or self._dialer.embedded
-        self._role_check = () if trusted else (greeting.role_command,)
+        self._in_cluster = identity.cluster
+        trusted = identity.cluster or self._dialer.embedded
+        self._role_check = () if trusted else (identity.role_command,)
         writer = cast(asyncio.StreamWriter, self._connection._writer)
         self._transport = transport = cast(asyncio.Transport, writer.transport)
         transport.set_protocol(self)

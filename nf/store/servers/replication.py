@@ -11,7 +11,7 @@ from nf.store.servers.pipeline import Batch, OnError, Pipeline, key_of
 from nf.store.servers.url import Address
 from nf.store.steps import Command
 
-_TOUCH = Script(lua(__file__, "touch"))
+TOUCH = Script(lua(__file__, "touch"))
 _REDIRECTIONS = ("MOVED", "ASK", "TRYAGAIN")
 _SPARE_KEYS = 3
 
@@ -54,7 +54,7 @@ class ReplicatedPipeline(Pipeline):
         # Without ASKING, a node would redirect a key of a slot that it is importing.
         asking: list[Command] = [("ASKING",)] if self._in_cluster else []
         wait = ("WAIT", self._replicas, int(self._timeout * 600))
-        return [*asking, ("EVAL", _TOUCH.source, 1, key), wait]
+        return [*asking, ("EVAL", TOUCH.source, 1, key), wait]
 
     def _answered(self, batch: Batch, answers: list[Any]) -> None:
         touched, held = answers[-2:]
@@ -86,7 +86,7 @@ class ReplicatedPipeline(Pipeline):
 async def reaches_replicas(dialer: Dialer, primary: Address, replicas: int) -> bool:
     try:
         async with dialer.session(primary) as connection, asyncio.timeout(1.5):
-            await call(connection, "EVAL", _TOUCH.source, 1, "nf:live:spare")
+            await call(connection, "EVAL", TOUCH.source, 1, "nf:live:spare")
             return int(await call(connection, "WAIT", replicas, 500)) >= replicas
     except StoreError:
         return False

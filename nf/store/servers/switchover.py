@@ -15,7 +15,7 @@ from nf.store.commands import pairs
 from nf.store.errors import ReplyError, StoreError
 from nf.store.servers.dial import call
 from nf.store.servers.epochs import address_in
-from nf.store.servers.hello import Ask, greet
+from nf.store.servers.hello import Ask, identify
 from nf.store.servers.url import Address, format_address
 
 _PAUSE_SECONDS = 15
@@ -79,8 +79,8 @@ def _chosen(primaries: Sequence[Address], named: str | None) -> Address:
 async def _behind_sentinels(store: Store, old: Address, ask: Ask) -> Address:
     """SENTINEL FAILOVER alone lets the old primary take writes after a replica has left it."""
     topology = store.topology
-    if topology.doubt or not (informed := topology.sentinels.informed):
-        reason = topology.doubt or "no majority of the Sentinels can be heard"
+    if topology.why_unusable or not (informed := topology.sentinels.informed):
+        reason = topology.why_unusable or "no majority of the Sentinels can be heard"
         raise UnavailableError(f"nothing was switched, since {reason}")
     async with contextlib.AsyncExitStack() as stack:
 
@@ -147,15 +147,15 @@ async def _in_cluster(store: Store, old: Address, ask: Ask) -> Address:
     if not offsets:
         problem = f"no replica of {format_address(old)} is ready to take its place"
         raise UnavailableError(problem + reason)
-    heir = max(offsets, key=offsets.__getitem__)
-    async with store.dialer.session(heir) as connection:
+    successor = max(offsets, key=offsets.__getitem__)
+    async with store.dialer.session(successor) as connection:
         await call(connection, "CLUSTER", "FAILOVER")
 
     async def demoted() -> bool:
-        return not (await greet(ask)).primary
+        return not (await identify(ask)).primary
 
     await _until(demoted, _PROMOTION_SECONDS, "the cluster did not promote the replica")
-    return heir
+    return successor
 
 
 def _replicas_in(

@@ -13,7 +13,7 @@ from nf.store.servers import isolation
 from nf.store.servers.cluster import SlotFinder, Slots
 from nf.store.servers.dial import Dialer
 from nf.store.servers.epochs import View
-from nf.store.servers.hello import Ask, greet
+from nf.store.servers.hello import Ask, identify
 from nf.store.servers.replication import reaches_replicas
 from nf.store.servers.sentinels import Sentinels
 from nf.store.servers.url import Address, StoreUrl
@@ -28,7 +28,7 @@ _CUT_OFF = (
 
 
 class Topology:
-    """`on_change` is called whenever `primaries`, `doubt` or `switching` may have changed."""
+    """`on_change` is called whenever `primaries`, `why_unusable` or `switching` may have changed."""
 
     def __init__(
         self, url: StoreUrl, dialer: Dialer, ask: Ask, on_change: Callable[[], None]
@@ -38,7 +38,7 @@ class Topology:
         self.primaries: list[Address] = []
         self.slots: Slots = []
         """The owner of each slot; empty outside a cluster."""
-        self.sentinels = Sentinels(url, dialer, self._believe)
+        self.sentinels = Sentinels(url, dialer, self._adopt)
         self._seed = url.addresses[0]
         self._dialer = dialer
         self._ask = ask
@@ -49,7 +49,7 @@ class Topology:
         self._cut_off = False
 
     @property
-    def doubt(self) -> str:
+    def why_unusable(self) -> str:
         """Why the primary must not be used, though it may answer."""
         if self._view and self._view.trouble:
             return "the Sentinels are replacing the primary"
@@ -75,12 +75,12 @@ class Topology:
     async def discover(self) -> None:
         if (
             self.kind == "single"
-            and (await greet(functools.partial(self._ask, self._seed))).cluster
+            and (await identify(functools.partial(self._ask, self._seed))).cluster
         ):
             self.kind = "cluster"
         if self.kind == "sentinel":
             await self.sentinels.start()
-            await self._check_reach()
+            await self._check_cut_off()
         elif self.kind == "cluster":
             self.slots = await self._slot_finder.find()
             self.primaries = sorted(filter(None, set(self.slots)))
@@ -92,7 +92,7 @@ class Topology:
         while self.kind != "single":
             await asyncio.sleep(_FOLLOW_SECONDS)
             try:
-                await (self._check_reach() if self.kind == "sentinel" else self.discover())
+                await (self._check_cut_off() if self.kind == "sentinel" else self.discover())
             except StoreError as error:
                 log.debug("the store's topology is unknown", extra={"reason": str(error)})
 
@@ -103,12 +103,12 @@ class Topology:
     async def check_isolation(self) -> None:
         await self._isolation.check(self.primaries)
 
-    def _believe(self, view: View) -> None:
+    def _adopt(self, view: View) -> None:
         self._view, self.primaries = view, [view.primary]
         self._cut_off = self._cut_off and not view.majority
         self._on_change()
 
-    async def _check_reach(self) -> None:
+    async def _check_cut_off(self) -> None:
         """A failover takes a replica from the old primary. So without word from the Sentinels, a
         primary is believed for as long as all its replicas confirm a write.
         """

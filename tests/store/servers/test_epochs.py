@@ -13,7 +13,7 @@ def said(named=OLD, flags=b"master", sentinels=(HEARD, HEARD), replicas=(UP, UP)
     return view_of(named, primary, sentinels, replicas)
 
 
-def test_a_primary_is_doubted_from_the_verdict_until_the_promotion():
+def test_a_primary_is_avoided_from_the_verdict_until_the_promotion():
     assert said(flags=b"s_down,master").trouble == ""
     assert said(flags=b"s_down,o_down,master").trouble == "down"
     assert said(flags=b"master,failover_in_progress,force_failover").trouble == "switching"

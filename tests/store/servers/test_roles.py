@@ -71,7 +71,7 @@ async def test_on_a_replica_nf_is_unready_and_status_lists_no_primary(spawn, red
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("topology", "options"), [("sentinel", {"replicas": 2})])
-async def test_the_latest_epoch_is_believed_though_the_url_names_only_a_stale_sentinel(redis):
+async def test_the_latest_epoch_is_followed_though_the_url_names_only_a_stale_sentinel(redis):
     old, (stale, *others) = redis.servers[0], redis.sentinels
     url = f"redis+sentinel://{stale.address}/nf"
     async with start_node(url, jobs=False) as node:
