@@ -13,7 +13,6 @@ _NAMES = {
 }
 _UNITS = {name: seconds for names, seconds in _NAMES.items() for name in names.split()}
 _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)\s*([a-z]+)\s*")
-_ADVICE = "must be a duration such as 90s, 1h30m or 7d"
 
 
 def parse_duration(text: str) -> int | float:
@@ -28,6 +27,6 @@ def parse_duration(text: str) -> int | float:
     units = [_UNITS[unit] for _, unit in parts if unit in _UNITS]
     descending = sorted(set(units), reverse=True)
     if not parts or _PART.sub("", text.lower()) or len(units) < len(parts) or units != descending:
-        raise ValueError(_ADVICE)
+        raise ValueError("must be a duration such as 90s, 1h30m or 7d")
     total = sum(Fraction(number) * _UNITS[unit] for number, unit in parts)
     return int(total) if total == int(total) else float(total)

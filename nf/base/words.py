@@ -18,7 +18,7 @@ def duration(seconds: float) -> str:
     return f"{max(seconds, 0):.0f}s"
 
 
-def listed(names: Sequence[str], most: int = 10) -> str:
+def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
     """The first few, and how many more there are."""
     rest = len(names) - most
     return ", ".join(names[:most]) + (f" and {rest:,} more" if rest > 0 else "")

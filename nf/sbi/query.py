@@ -51,8 +51,7 @@ def query_dict(query: bytes) -> dict[str, str]:
     if len(values) < len(pairs):
         for name, value in pairs:
             if values[name] != value:
-                reason = "is given more than once"
-                raise invalid_query(name, reason)
+                raise invalid_query(name, "is given more than once")
     return values
 
 
@@ -84,8 +83,7 @@ def parameters(query: bytes, *known: str) -> dict[str, list[str]]:
         if name in found:
             found[name].append(value)
         elif meant := _resembled(name, known):
-            reason = f"is unknown; did you mean {meant}?"
-            raise invalid_query(name, reason)
+            raise invalid_query(name, f"is unknown; did you mean {meant}?")
     return found
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from redis.crc import key_slot
 
-from nf.base.tasks import spawn
+from nf.base.tasks import overlook_failure, spawn
 from nf.store import metrics
 from nf.store.commands import SOURCES, Script, lua
 from nf.store.errors import (
@@ -51,7 +51,6 @@ class Store:
     def __init__(self, url: str, settings: RedisSettings, *, record_format: bool = True) -> None:
         """With `record_format`, opening records the format in a store that lacks it."""
         parsed = parse_url(url)
-        self.url = url
         self.db = parsed.db
         self.dialer = Dialer(parsed, settings)
         self.topology = Topology(parsed, self.dialer, self.ask, self._update_routing)
@@ -134,10 +133,10 @@ class Store:
         await self.share("EXISTS", key, write=True)
         # The wait may have been redirected. A slot that moves takes along what was read, but a
         # failover may have left it behind.
-        if read_from and read_from != self.topology.owner(key):
-            ask = functools.partial(self.ask, read_from)
-            if not (self.topology.slots and (await identify(ask)).primary):
-                raise NotPrimaryError("another server has become the primary")
+        if not read_from or read_from == self.topology.owner(key):
+            return
+        if not (self.topology.slots and (await identify(self.ask, read_from)).primary):
+            raise NotPrimaryError("another server has become the primary")
 
     def ask(self, address: Address, *command: Argument) -> Reply:
         """A command for one node, whatever it holds."""
@@ -148,6 +147,9 @@ class Store:
         nodes = self.topology.primaries
         replies = await asyncio.gather(*(self.ask(node, *command) for node in nodes))
         return dict(zip(nodes, replies, strict=True))
+
+    def note_disruption(self) -> None:
+        self.disruptions += 1
 
     def disregard_restore(self) -> None:
         """Lets every command through from now on, even during a restore. The restore needs this."""
@@ -172,42 +174,39 @@ class Store:
             if not self._opening or self._opening.done():
                 self._opening = self._spawn(self._prepare())
             await asyncio.shield(self._opening)
-        self._usability.check_format()
+        if problem := self._usability.format_problem:
+            raise FormatError(problem)
 
     async def close(self) -> None:
         # Nobody awaits some writes, and the last of them are only now being queued.
         await asyncio.sleep(0)
         give_up = monotonic() + 0.5
-        while monotonic() < give_up and any(
-            p.busy for pipelines in self._pipelines for p in pipelines.values()
-        ):
+        while monotonic() < give_up and any(pipeline.busy for pipeline in self._all_pipelines()):
             await asyncio.sleep(0.001)
         for task in self._tasks:
             task.cancel()
         self._usability.close()
         await asyncio.gather(*self._tasks, self.topology.sentinels.close(), return_exceptions=True)
-        for pipelines in self._pipelines:
-            for pipeline in pipelines.values():
-                pipeline.close("the store is closed")
+        for pipeline in self._all_pipelines():
+            pipeline.close("the store is closed")
+
+    def _all_pipelines(self) -> list[Pipeline]:
+        return [pipeline for pipelines in self._pipelines for pipeline in pipelines.values()]
 
     def _send(self, purpose: int, key: bytes, command: Command) -> Reply:
         if self._direct:
             return self._direct[purpose].send(command)
         if self._serving and (address := self.topology.owner(key)):
-            return (self._pipelines[purpose].get(address) or self._pipeline(purpose, address)).send(
-                command
-            )
+            pipeline = self._pipelines[purpose].get(address) or self._pipeline(purpose, address)
+            return pipeline.send(command)
         reply: Reply = asyncio.get_running_loop().create_future()
         exempt = asyncio.current_task() in self._exempt
         self._spawn(self._retry(reply, command, purpose, None, exempt=exempt))
         return reply
 
     def _route(self, purpose: int, commands: Sequence[Command], steps: Steps[None]) -> None:
-        if (
-            len(commands) == 1
-            and self._serving
-            and (node := self.topology.owner(key_of(*commands)))
-        ):
+        single = len(commands) == 1
+        if single and self._serving and (node := self.topology.owner(key_of(*commands))):
             self._pipeline(purpose, node).enqueue(commands, steps)
         else:
             replies = [self._send(purpose, key_of(command), command) for command in commands]
@@ -245,9 +244,6 @@ class Store:
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         return spawn(work, self._tasks)
 
-    def note_disruption(self) -> None:
-        self.disruptions += 1
-
     def _update_routing(self) -> None:
         """Decides anew whether, and where, commands go out without further ado."""
         topology, usability = self.topology, self._usability
@@ -258,9 +254,8 @@ class Store:
                 self._disconnect(node, "another server has become the primary")
         self._primaries = topology.primaries
         restoring = usability.restoring and self._heeds_restore
-        self._serving = (
-            self._open and usability.readable and not (restoring or topology.why_unusable)
-        )
+        unusable = restoring or usability.format_problem or topology.why_unusable
+        self._serving = self._open and not unusable
         self._direct = ()
         if self._serving and not topology.slots:
             self._direct = tuple(
@@ -354,7 +349,7 @@ class Store:
                 raise StoreError("no cluster node serves this slot, or its primary is cut off")
             pipeline = self._pipeline(_RETRY_WRITE if purpose == _WRITE else _RETRY, address)
             if code == "ASK":
-                pipeline.send(("ASKING",)).add_done_callback(_ignore)
+                pipeline.send(("ASKING",)).add_done_callback(overlook_failure)
             try:
                 return await pipeline.send(command)
             except ReplyError as again:
@@ -362,10 +357,6 @@ class Store:
                     raise
                 error = again
         raise StoreError(f"Redis keeps refusing the command: {error}")
-
-
-def _ignore(reply: Reply) -> None:
-    reply.exception()
 
 
 def _fail(reply: Reply, error: StoreError) -> None:
@@ -377,4 +368,4 @@ def _fail(reply: Reply, error: StoreError) -> None:
     if not reply.done():
         reply.set_exception(error)
         # Of several replies awaited in turn, only the first to fail is ever looked at.
-        _ignore(reply)
+        overlook_failure(reply)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn
 
 from nf.base.tasks import overlook_failure
-from nf.store.errors import FormatError, RestoringError, StoreError
+from nf.store.errors import RestoringError, StoreError
 
 FORMAT_KEY = b"nf:format"
 FORMAT_VERSION = 1
@@ -17,12 +17,13 @@ POLL_SECONDS = 0.5
 RESTORING = "the store is being restored; if nf restore broke off, run it again with --replace"
 
 
-def check_format(stored: bytes) -> None:
-    if not stored.isdigit() or int(stored) > FORMAT_VERSION:
-        raise FormatError(
-            f"the store has format version {stored.decode(errors='replace')}, and this release"
-            f" reads up to {FORMAT_VERSION}: upgrade nf, or name another store"
-        )
+def _format_problem(stored: bytes | None) -> str:
+    if stored is None or (stored.isdigit() and int(stored) <= FORMAT_VERSION):
+        return ""
+    return (
+        f"the store has format version {stored.decode(errors='replace')}, and this release"
+        f" reads up to {FORMAT_VERSION}: upgrade nf, or name another store"
+    )
 
 
 class Usability:
@@ -31,22 +32,11 @@ class Usability:
     ) -> None:
         self.restoring = False
         self.unversioned = False
-        self._format: bytes | None = None
+        self.format_problem = ""
+        """Why this release cannot read the store; empty if it can."""
         self._get = get
         self._on_change = on_change
         self._reading: asyncio.Task[None] | None = None
-
-    def check_format(self) -> None:
-        if self._format is not None:
-            check_format(self._format)
-
-    @property
-    def readable(self) -> bool:
-        try:
-            self.check_format()
-        except FormatError:
-            return False
-        return True
 
     async def check_not_restoring(self) -> None:
         """Looks again first, so that service resumes as soon as the restore has ended."""
@@ -76,8 +66,8 @@ class Usability:
         """In a cluster the two keys may be on different shards, of which one may be lost."""
 
         async def read_format() -> None:
-            self._format = await self._get(FORMAT_KEY)
-            self.unversioned = self._format is None
+            stored = await self._get(FORMAT_KEY)
+            self.unversioned, self.format_problem = stored is None, _format_problem(stored)
             self._on_change()
 
         async def read_restoring() -> None:

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import AsyncIterator, Iterable, Sequence
 
 from nf.store.backup.file import LARGE, Entry, Group
-from nf.store.backup.snapshot import entries_in, pieces, read_small, read_together
+from nf.store.backup.snapshot import elements_of, entries_in, pieces, read_small, read_together
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.patterns.lease import LIVE_PREFIX
@@ -39,8 +39,8 @@ async def read_all(store: Store, also: Iterable[bytes]) -> AsyncIterator[list[Gr
         entries = [entry for reply in reads for entry in entries_in(await reply)]
         yield [[entry] for entry in entries if entry.elements]
         for large in (entry for entry in entries if not entry.elements):
-            async for elements in pieces(store, large):
-                yield [[Entry(large.key, large.kind, large.ttl, elements)]]
+            async for piece in pieces(store, large):
+                yield [[Entry(large.key, large.kind, large.ttl, elements_of(piece))]]
     for key in also:
         alone(key)
     for group in tagged.values():

@@ -8,8 +8,9 @@ from typing import Any
 
 from nf.store.backup.file import LARGE, Entry, Group
 from nf.store.client import Store
-from nf.store.commands import Script, lua, pairs
+from nf.store.commands import Script, lua
 from nf.store.errors import ReplyError
+from nf.store.patterns.hashes import pages
 from nf.store.servers.pipeline import Reply
 from nf.store.servers.url import Address
 
@@ -27,13 +28,14 @@ def entries_in(reply: Sequence[Any]) -> Group:
     return [Entry(key, kind.decode(), ttl, elements) for key, kind, ttl, elements in reply]
 
 
-async def pieces(store: Store, large: Entry) -> AsyncIterator[list[bytes]]:
-    """Its elements. A member may come twice."""
-    cursor = None
-    while cursor != b"0":
-        cursor, flat = await store.read(_SCANS[large.kind], large.key, cursor or 0, "COUNT", 500)
-        if flat:
-            yield flat
+def pieces(store: Store, large: Entry) -> AsyncIterator[dict[bytes, bytes]]:
+    """Reads a large hash or sorted set, some members at a time. A member may come twice."""
+    return pages(store, large.key, 500, _SCANS[large.kind])
+
+
+def elements_of(members: dict[bytes, bytes]) -> list[bytes]:
+    """Lists each member and then its value, as `Entry.elements` does."""
+    return [*chain.from_iterable(members.items())]
 
 
 async def read_together(store: Store, keys: Sequence[bytes]) -> Group:
@@ -60,9 +62,9 @@ async def _read_watching(
     read = {}
     for entry in large:
         members: dict[bytes, bytes] = {}
-        async for flat in pieces(store, entry):
-            members |= pairs(flat)
-        read[entry.key] = [*chain.from_iterable(members.items())]
+        async for piece in pieces(store, entry):
+            members |= piece
+        read[entry.key] = elements_of(members)
     *_, result = await asyncio.gather(
         store.ask(node, "MULTI"),
         store.ask(node, "CLIENT", "ID"),

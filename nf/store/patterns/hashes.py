@@ -31,13 +31,11 @@ async def pages(
     """A hash of any size in pieces, or with ZSCAN a sorted set. A field may come twice. Never for
     the request path.
     """
-    cursor = b"0"
-    while True:
-        cursor, flat = await store.read(command, key, cursor, "COUNT", size)
+    cursor = None
+    while cursor != b"0":
+        cursor, flat = await store.read(command, key, cursor or 0, "COUNT", size)
         if flat:
             yield pairs(flat)
-        if cursor == b"0":
-            return
 
 
 async def entries(store: Store, key: bytes) -> AsyncIterator[tuple[bytes, bytes]]:

@@ -15,21 +15,19 @@ OnMessage = Callable[[bytes | None], None]
 
 
 async def listen(store: Store, channel: bytes, on_message: OnMessage) -> NoReturn:
+    """Subscribes to a channel, and again when the server stops answering or being a primary."""
     while True:
         with contextlib.suppress(StoreError):
-            await listen_once(store, channel, on_message)
+            await _listen_once(store, channel, on_message)
         await asyncio.sleep(0.5)
 
 
-async def listen_once(store: Store, channel: bytes, on_message: OnMessage) -> None:
-    """Until the server stops answering, or is no longer a primary."""
+async def _listen_once(store: Store, channel: bytes, on_message: OnMessage) -> None:
     await store.open()
     # A cluster passes every message to every node, so any that is alive will do.
-    address = random.choice(store.topology.primaries)
-    async with store.dialer.session(address) as connection:
-        await subscribe(
-            connection, [channel], on_message, lambda: address in store.topology.primaries
-        )
+    node = random.choice(store.topology.primaries)
+    async with store.dialer.session(node) as connection:
+        await subscribe(connection, [channel], on_message, lambda: node in store.topology.primaries)
 
 
 async def publish(store: Store, channel: bytes, message: bytes) -> None:

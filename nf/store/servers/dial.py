@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from typing import Any
 
@@ -51,7 +50,7 @@ class Dialer:
             try:
                 async with asyncio.timeout(self.timeout):
                     await connection.connect()  # type: ignore[no-untyped-call]
-                    return connection, await identify(functools.partial(call, connection))
+                    return connection, await identify(call, connection)
             except BaseException:
                 await connection.disconnect(nowait=True)
                 raise

@@ -76,13 +76,14 @@ async def embedded_server(settings: RedisSettings, *, shared: bool) -> AsyncIter
             servers = stack.enter_context((directory / "server.lock").open("a"))
         except OSError as error:
             raise UserError(f"cannot use data directory {directory}: {error.strerror}") from None
-        await _wait_for_turn(ours, directory)
+        await _wait_for_lock(ours, directory, "in use by an nf command")
         ours.truncate(0)
         socket = directory / "redis.sock"
         if len(os.fsencode(socket)) > _MAX_SOCKET_PATH:
             socket = Path(tempfile.mkdtemp(prefix="nf-")) / "redis.sock"
             stack.callback(shutil.rmtree, socket.parent, ignore_errors=True)
-        await _wait_for_predecessor(servers, directory)
+        # The server inherits this lock, so the server of a killed nf holds it until it has synced.
+        await _wait_for_lock(servers, directory, "held by an earlier server")
 
         server = _Server(settings, socket, servers.fileno())
         try:
@@ -110,23 +111,18 @@ def _lock(file: IO[str], kind: int = fcntl.LOCK_EX) -> bool:
     return True
 
 
-async def _wait_for_turn(ours: IO[str], directory: Path) -> None:
+async def _wait_for_lock(file: IO[str], directory: Path, held: str) -> None:
+    """Takes a lock file once it is free. `held` says in the error who has kept it.
+
+    A file that names a socket belongs to a running `nf serve`, for which there is no use waiting.
+    """
     for _ in range(_HANDOVER_SECONDS * 20):
-        if _lock(ours):
+        if _lock(file):
             return
         await asyncio.sleep(0.05)
-        if os.fstat(ours.fileno()).st_size and not _lock(ours):
+        if os.fstat(file.fileno()).st_size and not _lock(file):
             raise DirectoryInUseError(f"data directory {directory} is in use by another nf")
-    raise UserError(f"data directory {directory} is still in use by an nf command")
-
-
-async def _wait_for_predecessor(servers: IO[str], directory: Path) -> None:
-    """The server inherits this lock, so the server of a killed nf holds it until it has synced."""
-    for _ in range(_HANDOVER_SECONDS * 20):
-        if _lock(servers):
-            return
-        await asyncio.sleep(0.05)
-    raise UserError(f"data directory {directory} is still held by an earlier server")
+    raise UserError(f"data directory {directory} is still {held}")
 
 
 class _Server:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 from dataclasses import dataclass
 
 import msgspec
@@ -58,7 +57,7 @@ async def inspect(store: Store) -> StoreHealth:
 async def _inspect(store: Store, node: Address) -> NodeHealth | str:
     address, info = format_address(node), {}
     try:
-        identity = await identify(functools.partial(store.ask, node))
+        identity = await identify(store.ask, node)
         with contextlib.suppress(ReplyError):
             info = parse_info(await store.ask(node, "INFO"))
     except StoreError as error:

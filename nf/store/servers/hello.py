@@ -23,19 +23,17 @@ class ServerIdentity:
     """Asks for the role again. `says_primary` reads its reply."""
 
 
-async def identify(ask: Ask) -> ServerIdentity:
+async def identify(ask: Ask, *server: object) -> ServerIdentity:
     try:
-        reply = await ask(*HELLO)
+        reply = await ask(*server, *HELLO)
     except ReplyError as error:
         if error.code not in ("ERR", "NOPROTO"):
             raise
         # A proxy in front of a managed service may not know HELLO.
-        text = await ask("INFO")
+        text = await ask(*server, "INFO")
         info = parse_info(text)
-        cluster = info.get("cluster_enabled") == "1"
-        return ServerIdentity(
-            info.get("redis_version", ""), cluster, says_primary(text), _REPLICATION
-        )
+        version, cluster = info.get("redis_version", ""), info.get("cluster_enabled") == "1"
+        return ServerIdentity(version, cluster, says_primary(text), _REPLICATION)
     said = pairs(reply)
     version = said.get(b"version", b"").decode()
     return ServerIdentity(version, said.get(b"mode") == b"cluster", says_primary(reply), HELLO)

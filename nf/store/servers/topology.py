@@ -1,7 +1,6 @@
 """Which server holds which key: a single one, the primary that the Sentinels name, or a cluster."""
 
 import asyncio
-import functools
 import logging
 import secrets
 from collections.abc import Callable
@@ -28,7 +27,10 @@ _CUT_OFF = (
 
 
 class Topology:
-    """`on_change` is called whenever `primaries`, `why_unusable` or `switching` may have changed."""
+    """Knows the store's primaries, and follows them through failovers and moves of slots.
+
+    It calls `on_change` whenever `primaries`, `why_unusable` or `switching` may have changed.
+    """
 
     def __init__(
         self, url: StoreUrl, dialer: Dialer, ask: Ask, on_change: Callable[[], None]
@@ -73,10 +75,7 @@ class Topology:
         return next((key for key in keys if self.owner(key) == node), b"nf:live:spare")
 
     async def discover(self) -> None:
-        if (
-            self.kind == "single"
-            and (await identify(functools.partial(self._ask, self._seed))).cluster
-        ):
+        if self.kind == "single" and (await identify(self._ask, self._seed)).cluster:
             self.kind = "cluster"
         if self.kind == "sentinel":
             await self.sentinels.start()
