@@ -1,4 +1,7 @@
-"""Settings: flags, then the environment (`NF_SECTION__KEY`), then a TOML file, then defaults."""
+"""Loading and checking the settings of every package, and choosing the store that they name.
+
+Flags override the environment (`NF_SECTION__KEY`), which overrides a TOML file and the defaults.
+"""
 
 import math
 import os
@@ -67,17 +70,19 @@ SECTIONS = {
 
 
 class StoreChoice(NamedTuple):
+    """How the store was chosen, for telling the operator."""
+
     origin: str
     """What named the store, such as "from --data-dir"."""
     warnings: list[str]
     contested: bool = False
-    """A URL is used, although a flag or the environment names a directory."""
+    """True if a URL is used, although a flag or the environment names a directory."""
 
 
 def resolve(
     file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]
 ) -> tuple[Settings, StoreChoice]:
-    """`flags` is keyed by `section.key`, with None for a flag that was not given."""
+    """Loads the settings. `flags` is keyed by `section.key`, with None for a flag not given."""
     unnamed = file == ""
     file = file or environment.get("NF_CONFIG")
     read = [
@@ -112,7 +117,7 @@ def check_data_dir(settings: Settings) -> None:
 
 
 def check_files(settings: Settings) -> None:
-    """Some files are first read long after start-up, which is too late to learn of a slip."""
+    """Checks that the named files can be read. Some are first needed long after start-up."""
     check_data_dir(settings)
     for section, keys in SECTIONS.items():
         for name in keys:
@@ -125,7 +130,7 @@ def check_files(settings: Settings) -> None:
 
 
 def warnings_about(settings: Settings) -> list[str]:
-    """What is allowed, but more often a slip."""
+    """Warns of settings that are allowed, but are more often a slip than meant."""
     found = []
     if settings.oauth2.issuer and not settings.oauth2.public_key_file:
         found.append("oauth2.issuer is set, but without oauth2.public_key_file no token is checked")
@@ -144,6 +149,7 @@ def warnings_about(settings: Settings) -> list[str]:
 
 
 def masked(settings: Settings) -> Tables:
+    """The settings as plain tables, with their secrets hidden."""
     tables: Tables = msgspec.to_builtins(settings)
     for section, keys in SECTIONS.items():
         for name, key in keys.items():
@@ -154,7 +160,10 @@ def masked(settings: Settings) -> Tables:
 
 
 def _choose_store(given: list[Given]) -> tuple[list[Given], StoreChoice]:
-    """Leaves out of `given`, which is in order of rank, what belongs to a store that lost."""
+    """Chooses between a URL and the embedded store, and drops the settings of a URL that lost.
+
+    `given` is in order of rank.
+    """
     urls = [each for each in given if each.name == "redis.url"]
     directory = next((each for each in reversed(given) if each.name == "redis.data_dir"), None)
     url = urls[-1] if urls and urls[-1].value else None
@@ -182,6 +191,7 @@ def _origin(given: Given | None, flag: str) -> str:
 
 
 def _checked(given: Given) -> Any:
+    """A given value as its setting's type. Raises UserError, naming its source, if it is bad."""
     value, source = given.value, given.source
     section, _, name = given.name.partition(".")
     if name not in SECTIONS.get(section, ()):

@@ -16,7 +16,7 @@ _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)\s*([a-z]+)\s*")
 
 
 def parse_duration(text: str) -> int | float:
-    """Seconds, as an int if they are whole. Raises ValueError, whose text follows a name.
+    """Reads a duration as seconds, an int if whole. A ValueError's text follows the value's name.
 
     Every number needs a unit, and each unit is smaller than the one before it.
     """

@@ -2,7 +2,7 @@
 
 
 class UserError(Exception):
-    """Shown as its message alone, without a traceback; the message names the cause."""
+    """An error that is shown without a traceback, so its message names the cause."""
 
     exit_status = 2
 

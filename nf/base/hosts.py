@@ -1,4 +1,4 @@
-"""Hosts as the settings list them."""
+"""Matching hosts against the allow lists of the settings, and telling a loopback host."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ _NAME = re.compile(r"(\*\.)?([a-z0-9_-]+\.)*[a-z0-9_-]*[a-z][a-z0-9_-]*")
 
 
 class HostList:
-    """Host names, `*.suffix` patterns and networks. Raises ValueError for anything else."""
+    """An allow list of host names, `*.suffix` patterns and networks. Others raise ValueError."""
 
     def __init__(self, entries: Sequence[str]) -> None:
         self.names: list[str] = []

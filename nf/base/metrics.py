@@ -21,7 +21,7 @@ LATENCY_BUCKETS = (
 
 
 class FastCounter(Collector):
-    """`labels` fixes all labels but the last, and gives the counts by the last one's value."""
+    """A counter. `labels` takes all label values but the last, and gives the counts by the last."""
 
     def __init__(self, name: str, documentation: str, labels: Sequence[str]) -> None:
         self._name, self._documentation, self._labelnames = name, documentation, labels
@@ -40,6 +40,8 @@ class FastCounter(Collector):
 
 
 class Distribution:
+    """The counts of one series of a histogram."""
+
     __slots__ = ("bounds", "counts", "total")
 
     def __init__(self, bounds: Sequence[float]) -> None:
@@ -53,6 +55,8 @@ class Distribution:
 
 
 class FastHistogram(Collector):
+    """A histogram. `labels` gives the series in which to observe a value."""
+
     def __init__(
         self, name: str, documentation: str, labels: Sequence[str], bounds: Sequence[float]
     ) -> None:

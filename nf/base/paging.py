@@ -19,7 +19,7 @@ class Page(msgspec.Struct, Generic[T]):
 
 
 def page_of(items: Iterable[T], key: Callable[[T], str], limit: int, cursor: str) -> Page[T]:
-    """In the order of their keys, so that a change between two pages hides no other item."""
+    """The page after `cursor`. It goes by key, so a change between pages hides no other item."""
     first = nsmallest(limit + 1, (item for item in items if key(item) > cursor), key)
     return Page(first[:limit], key(first[limit - 1]) if len(first) > limit else None)
 

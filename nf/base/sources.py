@@ -21,10 +21,10 @@ MAX_FILE_BYTES = 128 << 20
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
-# Strings and comments, which stay as they are, or else what pasted text has in place of syntax.
 _BARE_DURATION = re.compile(
     r"^[ \t]*+[\w.]++ *= *((?:[\d.]++ ?(?:ms|[smhdw]) ??)+?)(?=[ \t]*+(?:#|\r?$))", re.I | re.M
 )
+# Strings and comments, which stay as they are, or else what pasted text has in place of syntax.
 _TOKENS = re.compile(
     r'''"""(?:[^\\]|\\.)*?"{3,5}|'{3}.*?'{3,5}|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'|#[^\n]*'''
     r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])|(?P<quote>[\u2018-\u201f])",
@@ -33,14 +33,18 @@ _TOKENS = re.compile(
 
 
 class Rank(enum.IntEnum):
+    """Where a value came from. A higher rank overrides a lower one."""
+
     FILE = 1
     ENVIRONMENT = 2
     FLAG = 3
 
 
 class Given(NamedTuple):
+    """The value that one source gives for one setting, not yet checked."""
+
     name: str
-    """`section.key`."""
+    """The setting, as `section.key`."""
     value: Any
     source: str
     rank: Rank
@@ -68,6 +72,8 @@ def _tables(file: str, sections: Sections) -> Iterator[tuple[str, dict[str, Any]
 
 
 def _parse(text: str, file: str) -> dict[str, Any]:
+    """Parses TOML, forgiving the odd spaces of pasted text and explaining common slips."""
+
     def mend(token: re.Match[str]) -> str:
         if token["quote"]:
             line = text.count("\n", 0, token.start()) + 1
@@ -87,7 +93,7 @@ def _parse(text: str, file: str) -> dict[str, Any]:
 
 
 def _lowered(members: Iterable[tuple[str, Any]], file: str) -> dict[str, Any]:
-    """Keys may be in either case, also those of the tables in a list."""
+    """Puts the keys in lower case, also those of the tables in a list."""
     table: dict[str, Any] = {}
     for key, value in members:
         if isinstance(value, list):
@@ -121,7 +127,7 @@ def from_flags(flags: Mapping[str, Any]) -> Iterator[Given]:
 
 
 def from_text(text: str, kind: Any) -> Any:
-    """A value as the environment gives it: lists are comma-separated or JSON, tables JSON."""
+    """Reads a value as the environment gives it: lists are comma-separated or JSON, tables JSON."""
     if kind in (bool, bool | None):
         return _BOOLEANS.get(text.lower(), text)
     if get_origin(kind) in (tuple, list) and not text.startswith("["):
@@ -138,7 +144,7 @@ def from_text(text: str, kind: Any) -> Any:
 
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads a host name that has no quotes around it as tables within tables."""
+    """Joins nested keys with dots, since TOML reads an unquoted host name as tables in tables."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield from flattened(value, f"{prefix}{key}.")

@@ -7,8 +7,10 @@ T = TypeVar("T")
 
 
 class Tap(Generic[T]):
+    """A point at which the code reports what passes to a listener, if there is one."""
+
     __slots__ = ("listener",)
 
     def __init__(self) -> None:
         self.listener: Callable[[T], None] | None = None
-        """Returns at once, and raises nothing."""
+        """The listener must return at once, and raise nothing."""

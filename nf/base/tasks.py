@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 def spawn(work: Coroutine[Any, Any, T], running: set[asyncio.Task[T]]) -> asyncio.Task[T]:
-    """It is in `running` until it ends. Its failure concerns only those who wait for it."""
+    """Starts a task, kept in `running` until it ends. Only those who await it see its failure."""
     running.add(task := asyncio.create_task(work))
     task.add_done_callback(running.discard)
     task.add_done_callback(overlook_failure)

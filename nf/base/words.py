@@ -12,6 +12,7 @@ def counted(number: int, one: str, several: str = "") -> str:
 
 
 def duration(seconds: float) -> str:
+    """A span of time in one unit: `90s`, `5m`, `36h`."""
     for unit, length in (("d", 86400), ("h", 3600), ("m", 60)):
         if seconds >= 2 * length:
             return f"{seconds // length:.0f}{unit}"
@@ -19,18 +20,18 @@ def duration(seconds: float) -> str:
 
 
 def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
-    """The first few, and how many more there are."""
+    """Joins the first few names, and says how many more there are."""
     rest = len(names) - most
     return ", ".join(names[:most]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def id_in(given: str) -> str:
-    """Takes one of our ids, or the Location that ends with it."""
+    """The id in what an operator typed: one of our ids, or a Location that ends with it."""
     return given.strip().rstrip("/").rpartition("/")[2].lower()
 
 
 def alternatives(unknown: str, known: Collection[str]) -> str:
-    """The end of a message that says that there is no such name."""
+    """Suggests known names, for the end of a message that says that a name is unknown."""
     if len(known) <= _MOST_LISTED:
         return f"it has {', '.join(known)}"
     close = difflib.get_close_matches(unknown, list(known), n=1)

@@ -42,7 +42,7 @@ def decode(body: bytes, kind: type[T]) -> T:
 
 
 def merge_patch(target: Any, patch: Any) -> Any:
-    """RFC 7396. Neither argument is changed."""
+    """Applies a JSON merge patch (RFC 7396). Neither argument is changed."""
     if not isinstance(patch, dict):
         return patch
     merged = dict(target) if isinstance(target, dict) else {}
@@ -55,7 +55,7 @@ def merge_patch(target: Any, patch: Any) -> Any:
 
 
 def without_empty_lists(value: Any) -> Any:
-    """Real consumers send `[]` for a member that they mean to leave out."""
+    """Drops the members that are `[]`, which real consumers send for one they mean to leave out."""
     if isinstance(value, dict):
         return {name: without_empty_lists(each) for name, each in value.items() if each != []}
     return [without_empty_lists(each) for each in value] if isinstance(value, list) else value

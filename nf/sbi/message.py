@@ -14,7 +14,7 @@ JSON = b"application/json"
 MERGE_PATCH = b"application/merge-patch+json"
 JSON_PATCH = b"application/json-patch+json"
 PATCH_TYPES = (MERGE_PATCH, JSON, JSON_PATCH)
-"""What real consumers call a merge patch."""
+"""The media types under which real consumers send a merge patch."""
 JSON_HEADERS: Headers = ((b"content-type", JSON),)
 
 _AUTHORITY = re.compile(rb"(?:[A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{1,5})?")
@@ -69,7 +69,7 @@ class Origin:
     address: str
     api_root: str
     peer: str = ""
-    """Its IP address."""
+    """The peer's IP address."""
 
 
 class Response(msgspec.Struct, gc=False):
@@ -85,7 +85,7 @@ NO_CONTENT = Response(204)
 
 
 def json_response(value: Any, status: int = 200, *, location: str = "") -> Response:
-    """`value` is anything msgspec encodes, or bytes that are JSON already."""
+    """A response with a JSON body. `value` is anything msgspec encodes, or JSON as bytes."""
     body = value if isinstance(value, bytes) else msgspec.json.encode(value)
     if location:
         return Response(status, body, (*JSON_HEADERS, (b"location", location.encode())))
@@ -93,6 +93,7 @@ def json_response(value: Any, status: int = 200, *, location: str = "") -> Respo
 
 
 def join_fields(fields: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
+    """Makes a dict of header fields, in which repeated ones are joined with commas."""
     joined: dict[bytes, bytes] = {}
     for name, value in fields:
         joined[name] = joined[name] + b", " + value if name in joined else value

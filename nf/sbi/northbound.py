@@ -9,7 +9,7 @@ from nf.sbi.types import Identifier
 
 
 def check_scs_as(request: Request) -> None:
-    """Confines an AF to the `scsAsId` that its token names, which begins each path."""
+    """Checks the `scsAsId` that begins the path. It must be the one that the AF's token names."""
     scs_as_id = request.params[0]
     if request.claims is not None and request.claims.get("sub") != scs_as_id:
         raise Problem(403, "", "the access token was issued to another SCS/AS")

@@ -15,7 +15,7 @@ _MAX_ECHO = 300
 
 
 class Problem(Exception):
-    """Raised anywhere under a handler, it becomes the response."""
+    """An error that becomes the response when it is raised anywhere under a handler."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Query strings."""
+"""Reading query strings: single values, JSON values, and the filters that narrow a list."""
 
 import difflib
 import re
@@ -14,11 +14,11 @@ T = TypeVar("T")
 
 _PERCENT = ord("%")  # `in` finds a number in bytes several times faster than it finds bytes.
 
-_NEAR = 0.8
+_NEAR = 0.8  # A name at least this like a known one is taken for its misspelling.
 
 
 def unescape(text: bytes) -> str:
-    """Percent-decoding. Raises ValueError for a bad escape or for bytes that are not UTF-8."""
+    """Decodes percent escapes. Raises ValueError for a bad one, or for bytes that are not UTF-8."""
     if _PERCENT not in text:
         return text.decode()
     # Quoted-printable is the same code with another marker, and its decoder is written in C. It
@@ -45,7 +45,7 @@ def query_pairs(query: bytes) -> list[tuple[str, str]]:
 
 
 def query_dict(query: bytes) -> dict[str, str]:
-    """For operations whose parameters have one value each."""
+    """The value of each parameter. One that is repeated with another value is a 400 Problem."""
     pairs = query_pairs(query)
     values = dict(pairs)
     if len(values) < len(pairs):
@@ -77,7 +77,10 @@ def query_json(name: str, text: str, kind: type[T], *, mandatory: bool = False) 
 
 
 def parameters(query: bytes, *known: str) -> dict[str, list[str]]:
-    """The values of each. Others are ignored, unless misspelt: a lost filter returns everything."""
+    """The values of each `known` filter.
+
+    Other parameters are ignored, but a misspelt filter is refused: it would return everything.
+    """
     found: dict[str, list[str]] = {name: [] for name in known}
     for name, value in query_pairs(query):
         if name in found:
@@ -88,7 +91,7 @@ def parameters(query: bytes, *known: str) -> dict[str, list[str]]:
 
 
 def listed(query: dict[str, list[str]], parameter: str) -> list[str]:
-    """Repeated or comma-separated. A value also counts whole, since an id may hold a comma."""
+    """A filter's values, split at commas. Each also counts whole, since an id may hold a comma."""
     values = query[parameter]
     if not all(values):
         raise incorrect_query(parameter, "must not be empty")

@@ -1,4 +1,4 @@
-"""APIs and their routes."""
+"""How a service declares its APIs and their routes, and answers that hold after a failover."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,9 +14,11 @@ Handler = Callable[[Request], Work[Response]]
 
 @dataclass(frozen=True, slots=True)
 class Route:
+    """One operation of an API: a method and a path, and the handler that answers them."""
+
     method: str
     path: str
-    """Below the API's root; a `{name}` segment arrives in `Request.params`."""
+    """The path below the API's root. A `{name}` segment arrives in `Request.params`."""
     operation: str
     """The metrics label, in snake_case."""
     handler: Handler
@@ -28,10 +30,12 @@ class Route:
 
 @dataclass(frozen=True, slots=True)
 class Api:
+    """The routes under one root, and what an access token needs to call them."""
+
     service: str
     """The metrics label."""
     root: str
-    """Such as `/nbsf-management/v1`."""
+    """The start of every path, such as `/nbsf-management/v1`."""
     routes: Sequence[Route]
     scope: str = ""
     """The OAuth2 scope. An API without one (a callback) must authenticate callers by itself."""
@@ -40,13 +44,15 @@ class Api:
 
     @property
     def name(self) -> str:
-        """Such as `nbsf-management`."""
+        """The API's name in its root, such as `nbsf-management`."""
         return self.root.split("/")[1]
 
 
 def confirming(api: Api, store: Store, key: bytes) -> Api:
-    """A write that no replica confirmed gets 503. Its retry finds it done and writes nothing, so
-    the answer ("no such resource", "see this one") must wait for the replicas of `key` instead.
+    """Makes an API's answers, other than to GET, wait for the replicas of its one slot, `key`'s.
+
+    A write that no replica confirmed gets 503. Its retry finds it done and writes nothing. The
+    retry's answer ("no such resource", "see this one") must still hold after a failover.
     """
 
     def confirmed(handler: Handler) -> Handler:

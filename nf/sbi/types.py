@@ -1,4 +1,4 @@
-"""Common data types of TS 29.571.
+"""Common data types of TS 29.571, and the reading and writing of its times and features.
 
 An optional member defaults to an empty value rather than None, so that JSON null is refused
 wherever the OpenAPI does not say `nullable`.
@@ -69,6 +69,7 @@ class Snssai(Model):
     sd: Hex6 = ""
 
     def canonical(self) -> str:
+        """The slice in one spelling, so that equal slices compare equal."""
         # TS 23.003 clause 28.4.2: an SD of all ones means that there is none.
         return f"{self.sst}-{self.sd.lower() or 'ffffff'}"
 
@@ -79,7 +80,7 @@ class PlmnId(Model):
 
 
 def parse_date_time(text: str) -> datetime:
-    """An RFC 3339 time, in UTC. Raises ValueError."""
+    """Reads an RFC 3339 time, and gives it in UTC. Raises ValueError."""
     try:
         if _DATE_TIME.fullmatch(text):
             # Python has no leap seconds.
@@ -91,7 +92,7 @@ def parse_date_time(text: str) -> datetime:
 
 
 def member_time(text: str, pointer: str, *, mandatory: bool = True) -> datetime:
-    """For a time in a request body: a 400 Problem names the member."""
+    """Reads a time in a request body. A bad one is a 400 Problem that names the member."""
     try:
         return parse_date_time(text)
     except ValueError as error:
@@ -103,17 +104,17 @@ def format_date_time(moment: datetime) -> str:
 
 
 def format_time(moment: int) -> str:
-    """Of whole Unix seconds."""
+    """Writes whole Unix seconds as an RFC 3339 time."""
     return format_date_time(datetime.fromtimestamp(moment, UTC))
 
 
 def format_milliseconds(moment: int) -> str:
-    """Of Unix milliseconds."""
+    """Writes Unix milliseconds as an RFC 3339 time."""
     return f"{format_time(moment // 1000)[:-1]}.{moment % 1000:03}Z"
 
 
 def parse_features(text: str) -> int:
-    """`text` has been checked as SupportedFeatures."""
+    """Reads checked SupportedFeatures (TS 29.500 clause 6.6). Feature number n is bit n - 1."""
     return int(text or "0", 16)
 
 

@@ -1,1 +1,1 @@
-"""Redis. `client` is the door, and the services see nothing of what lies in `servers`."""
+"""Redis, as the services use it. `client` sends their commands; `servers` finds where to."""

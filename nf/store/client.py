@@ -35,17 +35,17 @@ _EVEN_IF_FULL = Script(lua(__file__, "even_if_full"))
 # Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
 _RETRYABLE = {"MOVED", "ASK", "TRYAGAIN", "NOSCRIPT", "READONLY"}
 
-# A node has up to four pipelines. WAIT blocks its connection, so it must not hold up reads. Errors
-# on the retry lanes go back to the retry in progress rather than starting another.
+# A node has a pipeline for each of these purposes. WAIT blocks its connection, so it must not hold
+# up reads. An error on a retry pipeline goes back to the retry in progress, and starts no other.
 _READ, _WRITE, _RETRY, _RETRY_WRITE = range(4)
 
 
 class Store:
-    """Replies are raw RESP2: bytes, integers, lists and None. Every failure is a StoreError.
+    """Sends commands to Redis, whatever its topology. Every failure is a StoreError.
 
-    `read`, `write` and `run` queue their command at once and return a future, so several can be
-    started and then awaited for one round trip. Only `write` and a writing `run` wait for replicas.
-    `reads` and `writes` are their like for procedures that run as steps.
+    Replies are raw RESP2: bytes, integers, lists and None. `read`, `write` and `run` queue their
+    command at once and return a future, so several can share one round trip. `reads` and `writes`
+    make trips for the procedures of `nf.store.steps`. Only writes wait for replicas.
     """
 
     def __init__(self, url: str, settings: RedisSettings, *, record_format: bool = True) -> None:
@@ -57,7 +57,7 @@ class Store:
         self.disruptions = 0
         """Counts the events after which the store may have lost its last writes."""
         self.in_order = False
-        """The commands of one trip run one after the other, whatever their keys."""
+        """True if the commands of one trip run one after the other, whatever their keys."""
         self._usability = Usability(
             lambda key: self._send_until_run(("GET", key), _READ, None), self._update_routing
         )
@@ -72,9 +72,10 @@ class Store:
         self._exempt: list[asyncio.Task[Any] | None] = []
         self._primaries: list[Address] = []
         self._serving = False
-        """Commands may go straight out."""
+        """True while the store is open, in a format we read, not being restored, and its primary
+        may be used."""
         self._direct: tuple[Pipeline, ...] = ()
-        """The pipelines of the only primary, which need no routing."""
+        """While serving from a sole primary, its pipelines by purpose. They need no routing."""
         self._route_reads = functools.partial(self._route, _READ)
         self._route_writes = functools.partial(self._route, self._write_purpose)
 
@@ -99,12 +100,13 @@ class Store:
         write: bool = True,
         shared: bool = False,
     ) -> Reply:
+        """Runs a script. `shared` sends it once per batch, as `share` does."""
         command = script.command(keys, args)
         send = self._share if shared else self._send
         return send(self._write_purpose if write else _READ, keys[0], command)
 
     def share(self, command: str, key: bytes, *args: Argument, write: bool = False) -> Reply:
-        """For an idempotent command that many requests need: sent once per batch."""
+        """Sends an idempotent command once per batch, however many requests need it."""
         return self._share(self._write_purpose if write else _READ, key, (command, key, *args))
 
     def reads(self, *commands: Command) -> Trip:
@@ -118,7 +120,7 @@ class Store:
         return Trip(self._route_writes, commands)
 
     def post(self, commands: Sequence[Command]) -> None:
-        """Writes for which nobody waits."""
+        """Sends writes for which nobody waits. They may go with a later batch."""
         if self._direct and commands:
             self._direct[self._write_purpose].post(commands)
         else:
@@ -126,7 +128,7 @@ class Store:
                 self._send(self._write_purpose, key_of(command), command)
 
     async def confirm(self, key: bytes) -> None:
-        """For an answer that rests on what was read: waits until the replicas hold that too."""
+        """Waits until the replicas hold what was read of this key, so an answer can rest on it."""
         if not self._settings.wait_replicas:
             return
         read_from = self.topology.owner(key) if self._open else None
@@ -139,7 +141,7 @@ class Store:
             raise NotPrimaryError("another server has become the primary")
 
     def ask(self, address: Address, *command: Argument) -> Reply:
-        """A command for one node, whatever it holds."""
+        """Sends a command to the given server, with no routing and no retry."""
         return self._pipeline(_RETRY, address).send(command)
 
     async def ask_primaries(self, *command: Argument) -> dict[Address, Any]:
@@ -245,11 +247,11 @@ class Store:
         return spawn(work, self._tasks)
 
     def _update_routing(self) -> None:
-        """Decides anew whether, and where, commands go out without further ado."""
+        """Decides anew whether commands can go straight to a pipeline, and to which."""
         topology, usability = self.topology, self._usability
         if replaced := [node for node in self._primaries if node not in topology.primaries]:
             self.note_disruption()
-            # A cluster's node knows when it is deposed. Any other may still acknowledge a write.
+            # A cluster's node knows when it is replaced. Any other may still acknowledge a write.
             for node in () if topology.slots else replaced:
                 self._disconnect(node, "another server has become the primary")
         self._primaries = topology.primaries
@@ -296,6 +298,7 @@ class Store:
         *,
         exempt: bool = False,
     ) -> None:
+        """Settles `reply` for a command that Redis refused, or that could not go out at once."""
         try:
             async with asyncio.timeout(self._settings.timeout):
                 await self.open()

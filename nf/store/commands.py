@@ -1,4 +1,4 @@
-"""Redis commands and Lua scripts as values, and the reading of their raw replies.
+"""Lua scripts as values, and the reading of Redis's raw replies.
 
 Each script lives in the folder `lua` beside the module that runs it.
 """
@@ -21,7 +21,7 @@ def lua(module_file: str, name: str) -> Path:
 
 
 class Script:
-    """The given files joined in order, so that the first may define functions for the last.
+    """A Lua script, joined from files in order, so the first may define functions for the last.
 
     A script names every key it touches in KEYS, and those share one hash tag: a cluster then
     redirects or delays the whole call while that slot moves, and never fails it half-way.
@@ -42,5 +42,5 @@ class Script:
 
 
 def pairs(flat: Sequence[T]) -> dict[T, T]:
-    """Of a reply that alternates names and values."""
+    """Makes a dict of a reply that alternates names and values."""
     return dict(zip(flat[::2], flat[1::2], strict=True))

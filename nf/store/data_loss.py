@@ -1,7 +1,7 @@
 """Noticing that the store, or one shard of it, has lost everything.
 
-Marks lie evenly over the slots, each with the time at which it was made. A process that has seen a
-mark and then finds it gone, or made anew, has seen the store emptied.
+Indicator keys (`nf:live:mark:N`) lie evenly over the slots, and each holds when it was made. A
+process that has seen one and then finds it gone, or made anew, has seen the store emptied.
 """
 
 import asyncio
@@ -28,23 +28,27 @@ _EMPTIED_SECONDS = 86400
 
 @dataclass(frozen=True, slots=True)
 class Survey:
+    """What one reading of all the indicator keys shows about the store."""
+
     up: bool
-    """Some primary answers."""
+    """True if some primary answers."""
     down: dict[Address | None, StoreError]
-    """Why the others do not. None stands for slots that have no primary."""
+    """Why each other primary does not answer. None stands for slots that have no primary."""
     emptied: bool
 
 
 class DataLossDetector:
+    """Remembers the indicator keys that this process has seen, to notice when one is lost."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._seen: dict[bytes, bytes] = {}
         self._unrecorded = False
         self._dated: set[bytes] = set()
-        """DataLossDetector that cannot be made yet, and whose loss has moved the recovery time."""
+        """The indicator keys that cannot be made yet, and whose loss has moved `recovered_at`."""
 
     async def survey(self) -> Survey:
-        """Also makes the marks that are missing. A loss is reported once."""
+        """Reads the indicator keys, and makes those that are missing. A loss is reported once."""
         store, keys = self._store, _indicator_keys()
         replies = await asyncio.gather(
             *(store.read("GET", k) for k in keys), return_exceptions=True
@@ -89,7 +93,7 @@ async def recovered_at(store: Store) -> float:
 
 
 async def emptied_at(store: Store) -> float:
-    """0 unless that was within the last day, and nothing has been restored since."""
+    """When the store was found emptied, in Unix time; 0 after a day, or after a restore."""
     return float(await store.read("GET", _EMPTIED) or 0)
 
 
@@ -100,6 +104,7 @@ async def note_restored(store: Store) -> None:
 
 @functools.cache
 def _indicator_keys() -> list[bytes]:
+    """One key in each of the equal ranges into which the slots are divided."""
     found: dict[int, bytes] = {}
     for number in itertools.count():
         key = LIVE_PREFIX + b"mark:%d" % number

@@ -1,4 +1,4 @@
-"""How the store fails. None of these ever means "not found"."""
+"""How the store fails. None of these ever means "not found". `kind` is the metrics label."""
 
 from nf.base.errors import UserError
 

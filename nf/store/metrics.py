@@ -1,3 +1,5 @@
+"""The metrics of Redis: its speed and errors, whether it is up, and its memory."""
+
 from prometheus_client import Counter, Gauge
 
 from nf.base.metrics import LATENCY_BUCKETS, FastHistogram

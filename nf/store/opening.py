@@ -1,4 +1,4 @@
-"""From settings to an open store."""
+"""From settings to an open store: finding its URL, and running the embedded server if need be."""
 
 import asyncio
 import contextlib
@@ -30,13 +30,13 @@ async def is_new(settings: RedisSettings) -> bool:
 
 
 async def is_blank(store: Store) -> bool:
-    """Whether nf has never used this Redis. Ask before the store is opened, which marks it."""
+    """Whether nf has never used this Redis. Ask before opening it, which records the format."""
     await store.topology.discover()
     owner = store.topology.owner(FORMAT_KEY)
     try:
         if not owner or await store.ask(owner, "EXISTS", FORMAT_KEY):
             return False
-        # A Redis that was emptied is filled again a moment before it is marked again.
+        # A Redis that was emptied is filled again a moment before its format is recorded again.
         return not any([await _has_keys(store, node) for node in store.topology.primaries])
     except ReplyError:
         return False
@@ -61,7 +61,7 @@ async def own_store_url(settings: RedisSettings) -> AsyncIterator[str]:
 
 @contextlib.asynccontextmanager
 async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIterator[str]:
-    """Like `own_store_url`, but joins the embedded server of a running `nf serve`."""
+    """Gives a command the store's URL. It joins the embedded server of a running `nf serve`."""
     if is_missing(settings) and not create:
         advice = "start nf serve, or name your store with --config, --redis-url or --data-dir"
         raise UserError(f"no store in {settings.data_path}: {advice}")
@@ -77,7 +77,7 @@ async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIter
 
 @contextlib.asynccontextmanager
 async def scratch_url() -> AsyncIterator[str]:
-    """An empty store that leaves nothing behind."""
+    """Gives the URL of an empty embedded store that leaves nothing behind."""
     with tempfile.TemporaryDirectory(prefix="nf-") as directory:
         async with embedded_server(RedisSettings(data_dir=directory), shared=False) as url:
             yield url
@@ -87,7 +87,7 @@ async def scratch_url() -> AsyncIterator[str]:
 async def connected(
     url: str, settings: RedisSettings, *, record_format: bool = True
 ) -> AsyncIterator[Store]:
-    """Without `record_format`, opening a Redis that nf has never used leaves it as it is."""
+    """Gives a Store, and closes it. Without `record_format`, opening it writes nothing."""
     store = Store(url, settings, record_format=record_format)
     try:
         yield store

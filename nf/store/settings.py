@@ -1,3 +1,5 @@
+"""The `[redis]` settings: where the store is, how to log in, and how long to wait for it."""
+
 from pathlib import Path
 from typing import Annotated, Literal
 

@@ -28,8 +28,9 @@ Command = tuple[Argument, ...]
 
 
 class Trip(msgspec.Struct, gc=False):
-    """Commands that go out together once this is yielded. `Store` makes it, and so does
-    a Diameter connection for a request.
+    """Commands that go out together when a procedure yields this. It gets their replies together.
+
+    `Store` makes trips. So does a Diameter connection, for a request.
     """
 
     enqueue: Callable[[Any, "Steps[None]"], None]
@@ -62,6 +63,7 @@ def advance(steps: Steps[None], outcome: Any = None, error: BaseException | None
 
 
 def advance_after(awaited: Awaitable[Any], steps: Steps[None]) -> None:
+    """Advances a procedure with the outcome of `awaited`, once there is one."""
     if not isinstance(awaited, asyncio.Future):
         _tasks.add(awaited := asyncio.ensure_future(awaited))
         awaited.add_done_callback(_tasks.discard)
@@ -76,12 +78,12 @@ def advance_after(awaited: Awaitable[Any], steps: Steps[None]) -> None:
 
 
 def steps_of(work: Work[T]) -> Steps[T]:
-    """For a procedure that calls either kind."""
+    """Gives steps or an awaitable as steps, so that a procedure can `yield from` either."""
     return work if isinstance(work, GeneratorType) else one_step(cast(Awaitable[T], work))
 
 
 async def complete(work: Work[T]) -> T:
-    """For a coroutine that calls either kind. Steps go on to their end even if it is cancelled."""
+    """Awaits steps or an awaitable. Steps run to their end even if the caller is cancelled."""
     if not isinstance(work, GeneratorType):
         return await cast(Awaitable[T], work)
     ended: asyncio.Future[T] = asyncio.get_running_loop().create_future()

@@ -27,6 +27,8 @@ def _format_problem(stored: bytes | None) -> str:
 
 
 class Usability:
+    """Polls the store's format version and restore flag, and calls `on_change` each time."""
+
     def __init__(
         self, get: Callable[[bytes], Coroutine[Any, Any, Any]], on_change: Callable[[], None]
     ) -> None:
@@ -39,14 +41,14 @@ class Usability:
         self._reading: asyncio.Task[None] | None = None
 
     async def check_not_restoring(self) -> None:
-        """Looks again first, so that service resumes as soon as the restore has ended."""
+        """Raises during a restore. It reads again first, so service resumes as soon as it can."""
         if self.restoring:
             await self.read()
         if self.restoring:
             raise RestoringError(RESTORING)
 
     async def read(self) -> None:
-        """Callers share a reading that is under way."""
+        """Reads both keys. Callers share a reading that is under way."""
         if not self._reading or self._reading.done():
             self._reading = asyncio.create_task(self._read())
             self._reading.add_done_callback(overlook_failure)
@@ -63,7 +65,7 @@ class Usability:
             self._reading.cancel()
 
     async def _read(self) -> None:
-        """In a cluster the two keys may be on different shards, of which one may be lost."""
+        """Reads each key by itself, because in a cluster the shard of one may be lost."""
 
         async def read_format() -> None:
             stored = await self._get(FORMAT_KEY)

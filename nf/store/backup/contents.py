@@ -1,4 +1,4 @@
-"""All of a store's data as plain values. Keys are the same on every topology."""
+"""Reading, writing and erasing all of a store's data. Keys are the same on every topology."""
 
 import asyncio
 import re
@@ -23,7 +23,7 @@ _DRAFT_MILLISECONDS = 3_600_000
 
 
 async def read_all(store: Store, also: Iterable[bytes]) -> AsyncIterator[list[Group]]:
-    """In batches. `also` names keys that come and go, which a scan could miss.
+    """Reads all data in batches. `also` names keys that come and go, which a scan could miss.
 
     The keys of one hash tag depend on each other, and are read as they are at one instant.
     """
@@ -49,7 +49,7 @@ async def read_all(store: Store, also: Iterable[bytes]) -> AsyncIterator[list[Gr
 
 
 async def write(store: Store, groups: Sequence[Group]) -> None:
-    """Each group appears at one instant. Its large keys are first built up under other names."""
+    """Writes each group at one instant. Its large keys are first built up under other names."""
     drafts = {
         entry.key: await _draft(store, entry)
         for group in groups
@@ -70,7 +70,7 @@ async def _data_keys(store: Store) -> AsyncIterator[list[bytes]]:
 
 
 async def _draft(store: Store, entry: Entry) -> bytes:
-    """A key of the same slot that holds the entry's elements."""
+    """Writes an entry's elements to a temporary key of the same slot, and returns that key."""
     key = b"%srestore:%s:%s" % (LIVE_PREFIX, secrets.token_hex(4).encode(), entry.key)
     for start in range(0, len(entry.elements), LARGE):
         piece = Entry(key, entry.kind, _DRAFT_MILLISECONDS, entry.elements[start : start + LARGE])

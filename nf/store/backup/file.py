@@ -1,6 +1,6 @@
-"""The backup file: gzip around a line of JSON, length-prefixed MessagePack frames, and an end mark.
+"""The backup file: gzip around a line of JSON, length-prefixed MessagePack frames, and four zeros.
 
-gzip's own checksum and length catch damage; the end mark catches a backup that was broken off.
+gzip's own checksum and length catch damage. The closing zeros catch a backup that was broken off.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ _MAX_FRAME = 1 << 30
 
 
 class Entry(msgspec.Struct, array_like=True):
-    """A key, or a part of a large one."""
+    """A key with its contents, or with a part of them if it is large."""
 
     key: bytes
     kind: Literal["string", "hash", "set", "zset", "list"]
@@ -54,6 +54,8 @@ class DamagedError(UserError):
 
 
 class BackupWriter:
+    """Writes a backup file: the header at once, a frame for each `add`, and the end at `finish`."""
+
     def __init__(self, file: IO[bytes]) -> None:
         self._stream = gzip.GzipFile(filename="", mode="wb", fileobj=file, compresslevel=1)
         header = _Header(_MAGIC, BACKUP_VERSION, FORMAT_VERSION, __version__, int(time.time()))
@@ -69,7 +71,7 @@ class BackupWriter:
 
 
 def read_backup(file: IO[bytes], name: str) -> Iterator[list[Group]]:
-    """Raises UserError at the point where the file turns out not to be a whole backup."""
+    """Yields a backup's frames. Raises UserError where the file proves not to be a whole backup."""
     file.seek(0)
     try:
         with gzip.GzipFile(mode="rb", fileobj=file) as stream:
@@ -85,7 +87,7 @@ def read_backup(file: IO[bytes], name: str) -> Iterator[list[Group]]:
 
 
 def is_backup(file: IO[bytes]) -> bool:
-    """Whether it begins as one, of any version and whole or not."""
+    """Whether the file begins as a backup of any version, whole or not."""
     file.seek(0)
     with (
         contextlib.suppress(EOFError, zlib.error),

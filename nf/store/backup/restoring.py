@@ -17,9 +17,10 @@ _BEGINNING_SECONDS = 30
 
 @contextlib.asynccontextmanager
 async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None]:
-    """For a store `in_use`, this is entered once the running processes must have noticed.
+    """Stops all service from the store. The block may still read what the restore will erase.
 
-    Nothing is erased inside. If it fails, or the process dies, the store is served as before.
+    If the store is `in_use`, the block starts once the running processes must have noticed. It must
+    erase nothing: if it fails, or the process dies, the store is served as before.
     """
     store.disregard_restore()
     broken_off = await store.read("TTL", RESTORING_KEY) == -1
@@ -45,7 +46,8 @@ async def _stop_serving(store: Store, expiry: Sequence[Argument], *, wait: bool)
 
 
 async def end_restore(store: Store) -> None:
-    # Without its stamps, each notifier finds that the store has gone back in time.
+    """Lets the store be served again, and has the notifiers learn that its data was replaced."""
+    # Without its stamps (`patterns.rollback`), each notifier finds that the store has gone back.
     async for keys in scan(store, STAMP_PREFIX + b"*"):
         await asyncio.gather(*(store.write("DEL", key) for key in keys))
     await note_restored(store)

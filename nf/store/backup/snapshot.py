@@ -20,7 +20,7 @@ _ATTEMPTS = 3
 
 
 def read_small(store: Store, keys: Sequence[bytes]) -> Reply:
-    """For `entries_in`. A large hash or sorted set comes without elements; see `pieces`."""
+    """Reads keys for `entries_in`. A large hash or sorted set comes empty; see `pieces`."""
     return store.run(_READ, keys, [LARGE], write=False)
 
 
@@ -39,7 +39,7 @@ def elements_of(members: dict[bytes, bytes]) -> list[bytes]:
 
 
 async def read_together(store: Store, keys: Sequence[bytes]) -> Group:
-    """Large keys are read in pieces. Only if they keep changing are all read in one command."""
+    """Reads keys at one instant: large ones in pieces, or in one command if they keep changing."""
     # An ACL may forbid transactions, and a slot may move.
     with contextlib.suppress(ReplyError):
         for _ in range(_ATTEMPTS):
@@ -55,7 +55,7 @@ async def read_together(store: Store, keys: Sequence[bytes]) -> Group:
 async def _read_watching(
     store: Store, node: Address, keys: Sequence[bytes], large: Group
 ) -> Group | None:
-    """None if a large key changed before the small ones were read."""
+    """Reads the large keys under WATCH, then the rest. None if a large key changed meanwhile."""
     # A watch ends with its connection, which is therefore known by its id.
     connection = await store.ask(node, "CLIENT", "ID")
     await store.ask(node, "WATCH", *(entry.key for entry in large))

@@ -11,26 +11,24 @@ _SWAP = Script(lua(__file__, "swap"))
 
 
 def swap(store: Store, key: bytes, field: bytes, old: bytes, new: bytes) -> Reply:
-    """Replies 1 if the field still was `old`, and now is `new`."""
+    """Sets a field to `new` if it still is `old`. The reply is 1 if it was."""
     return store.run(_SWAP, [key], (field, old, new))
 
 
 def delete_if(store: Store, key: bytes, field: bytes, old: bytes) -> Reply:
-    """Replies 1 if the field still was `old`, and now is gone."""
+    """Deletes a field if it still is `old`. The reply is 1 if it was."""
     return store.run(_SWAP, [key], (field, old))
 
 
 def deletion_if(key: bytes, field: bytes, old: bytes) -> Command:
-    """`delete_if` for a trip."""
+    """The command of `delete_if`, to be sent among others in a trip (see `nf.store.steps`)."""
     return _SWAP.command([key], (field, old))
 
 
 async def pages(
     store: Store, key: bytes, size: int = 200, command: str = "HSCAN"
 ) -> AsyncIterator[dict[bytes, bytes]]:
-    """A hash of any size in pieces, or with ZSCAN a sorted set. A field may come twice. Never for
-    the request path.
-    """
+    """Scans a hash, or with ZSCAN a sorted set. A field may come twice. Never for a request."""
     cursor = None
     while cursor != b"0":
         cursor, flat = await store.read(command, key, cursor or 0, "COUNT", size)

@@ -1,4 +1,4 @@
-"""A task that one process of the cluster has at a time, and another takes over if it dies."""
+"""Leases, by which one process at a time does a job, and another takes over if it dies."""
 
 import contextlib
 import secrets
@@ -8,12 +8,14 @@ from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
 
 LIVE_PREFIX = b"nf:live:"
-"""Keys that describe running processes rather than data. Backups leave them out."""
+"""Begins the keys that describe running processes rather than data. Backups leave them out."""
 
 _LEASE = Script(lua(__file__, "lease"))
 
 
 class Lease:
+    """One process's claim to the lease of this name. It runs out unless it is renewed."""
+
     def __init__(self, store: Store, name: str) -> None:
         self._store = store
         self._key = LIVE_PREFIX + b"lease:" + name.encode()

@@ -1,4 +1,4 @@
-"""What each living process says of itself."""
+"""A list of the running processes, each with a description of itself that it keeps renewing."""
 
 import asyncio
 import contextlib
@@ -21,6 +21,8 @@ _LIFETIME = 10
 
 
 class Presence(Generic[T]):
+    """The running processes of one group, whose descriptions are of type `kind`."""
+
     def __init__(self, store: Store, group: str, kind: type[T]) -> None:
         self._store = store
         self._keys = [LIVE_PREFIX + f"{{{group}}}:{part}".encode() for part in ("until", "about")]
@@ -29,7 +31,7 @@ class Presence(Generic[T]):
     async def announce(
         self, describe: Callable[[], T], changed: asyncio.Event | None = None
     ) -> NoReturn:
-        """Every few seconds, and whenever `changed` is set."""
+        """Stores this process's description every few seconds, and whenever `changed` is set."""
         name, changed = secrets.token_hex(8), changed or asyncio.Event()
 
         async def say(seconds: int) -> None:

@@ -11,7 +11,7 @@ from nf.store.errors import StoreError
 from nf.store.servers.dial import subscribe
 
 OnMessage = Callable[[bytes | None], None]
-"""Gets each message, and None after every (re)subscription."""
+"""A callback that gets each message, and None after every (re)subscription."""
 
 
 async def listen(store: Store, channel: bytes, on_message: OnMessage) -> NoReturn:
@@ -31,7 +31,7 @@ async def _listen_once(store: Store, channel: bytes, on_message: OnMessage) -> N
 
 
 async def publish(store: Store, channel: bytes, message: bytes) -> None:
-    """The messages of one channel go through one server, and so keep their order."""
+    """Publishes a message. Those of one channel go through one server, and so keep their order."""
     await store.open()
     topology = store.topology
     await store.ask(topology.owner(channel) or topology.primaries[0], "PUBLISH", channel, message)

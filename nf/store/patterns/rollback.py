@@ -19,6 +19,8 @@ WITNESS_LUA = lua(__file__, "witness")
 
 
 class RollbackDetector:
+    """Stamps one process's readings of the slot of `tag`, and notices when a stamp is lost."""
+
     def __init__(self, store: Store, tag: str, on_loss: Callable[[int], Awaitable[None]]) -> None:
         """`on_loss` gets the last stamp that has survived. If it fails, it is called again."""
         self._store = store
@@ -30,7 +32,7 @@ class RollbackDetector:
     async def read(
         self, script: Script, keys: Sequence[bytes], args: Sequence[Argument]
     ) -> tuple[int, list[Any]]:
-        """The stamp, and the reply of a script that begins with WITNESS_LUA."""
+        """Runs a script that begins with WITNESS_LUA. Returns the stamp and the script's reply."""
         while True:
             self._issued = stamp = self._issued + 1
             arguments = [self._confirmed, stamp, *args]

@@ -13,7 +13,7 @@ START: Position = (0, 0)
 
 
 async def scan(store: Store, pattern: bytes) -> AsyncIterator[list[bytes]]:
-    """Matching keys in batches. A key may come twice; if one may have been missed, this fails."""
+    """Yields the matching keys in batches. A key may come twice. It fails if one may be missed."""
     async for _, keys in scan_from(store, pattern, START):
         if keys:
             yield keys
@@ -35,11 +35,12 @@ async def scan_from(
 
 
 def following(part: int, cursor: bytes) -> Position:
-    """From the cursor that Redis has replied."""
+    """The position after a batch of this part, given the cursor that Redis replied with it."""
     return part + (cursor == b"0"), int(cursor)
 
 
 async def _settled_slots(store: Store) -> list[Address | None]:
+    """The owner of each slot, freshly read. Raises StoreError while a slot is moving."""
     if store.topology.kind != "cluster":
         return []
     views = await store.ask_primaries("CLUSTER", "NODES")

@@ -17,6 +17,8 @@ _PATIENCE_SECONDS = 0.2
 
 
 class SlotFinder:
+    """Learns the owner of each slot from a cluster's nodes, and remembers which nodes to ask."""
+
     def __init__(self, seeds: Sequence[Address], ask: Ask) -> None:
         self._seeds = seeds
         self._ask = ask
@@ -59,6 +61,7 @@ class SlotFinder:
         raise StoreError(f"no cluster node gave its slots: {error or 'none is assigned'}")
 
     async def _view(self, node: Address) -> tuple[bool, list[Any]]:
+        """Whether the node finds the cluster's state to be ok, and its ranges of slots."""
         ranges = await self._ask(node, "CLUSTER", "SLOTS")
         try:
             return b"cluster_state:ok" in await self._ask(node, "CLUSTER", "INFO"), ranges
@@ -73,7 +76,7 @@ class SlotFinder:
             addresses = [((host or b"").decode() or source[0], port) for host, port, *_ in members]
             slots[first : last + 1] = [addresses[0]] * (last - first + 1)
             nodes.update(dict.fromkeys(addresses))
-        # The node just asked goes last, so that one with a stale view is not believed for long.
+        # The node just asked goes last, so that one with a stale view is not relied on for long.
         known = dict.fromkeys([*self._nodes, *nodes])
         self._nodes = sorted((node for node in known if node in nodes), key=source.__eq__)
         return slots

@@ -32,12 +32,12 @@ _BY_NAME = {
 
 
 class Dialer:
-    """Files are read for each connection, so renewed secrets and certificates take effect."""
+    """Opens connections. Each reads its secrets and certificates anew, so renewals take effect."""
 
     def __init__(self, url: StoreUrl, settings: RedisSettings) -> None:
         self.timeout = settings.timeout
         self.embedded = not settings.url and not url.addresses[0][1]
-        """The server is our own, and nobody else can make it a replica."""
+        """True if the server is our own, so that nobody else can make it a replica."""
         self.tls = url.tls
         self._url = url
         self._settings = settings
@@ -59,7 +59,7 @@ class Dialer:
     async def session(
         self, address: Address, *, sentinel: bool = False
     ) -> AsyncIterator[AbstractConnection]:
-        """A connection of the caller's own. Whatever fails on it is a StoreError."""
+        """Gives the caller a connection of its own. Whatever fails on it is a StoreError."""
         connection, _ = await self.connect(address, sentinel=sentinel)
         try:
             with self._explaining(address, sentinel):
@@ -104,6 +104,7 @@ class Dialer:
 
     @contextlib.contextmanager
     def _explaining(self, address: Address, sentinel: bool) -> Iterator[None]:
+        """Turns a failure of the connection into a StoreError that says what to put right."""
         server = f"{'Sentinel' if sentinel else 'Redis'} at {format_address(address)}"
         try:
             yield
@@ -125,6 +126,7 @@ class Dialer:
 
 
 async def call(connection: AbstractConnection, *command: Any) -> Any:
+    """Sends one command on a connection of `Dialer.session`, and returns the reply."""
     await connection.send_command(*command)
     try:
         return await connection.read_response()
@@ -148,8 +150,9 @@ async def subscribe(
     on_message: Callable[[bytes | None], None],
     wanted: Callable[[], bool] = lambda: True,
 ) -> None:
-    """`on_message` gets None on subscribing, and then each message, while `wanted` and the server
-    answers.
+    """Subscribes, and listens for as long as `wanted()` is true and the server answers.
+
+    `on_message` gets None on subscribing, and then each message.
     """
     await connection.send_command("SUBSCRIBE", *channels)
     pinged = False

@@ -1,4 +1,4 @@
-"""Which primary to believe in, given what each Sentinel says. There is no I/O here."""
+"""Deciding which server is the primary, given what each Sentinel says. There is no I/O here."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -17,22 +17,22 @@ Fields = Mapping[bytes, bytes]
 
 @dataclass(frozen=True, slots=True)
 class View:
-    """What one Sentinel says, or what all of them come to."""
+    """What one Sentinel says about the primary, or what all of them say together."""
 
     primary: Address
     epoch: int
     trouble: Trouble
     """Whether a failover away from this primary is under way or about to be."""
     majority: bool
-    """The Sentinel is in touch with at least half of all, so no failover can have passed it by."""
+    """Whether the Sentinel hears at least half of all, so that no failover can pass it by."""
     replicas: int
-    """How many could be promoted."""
+    """How many replicas could be promoted."""
 
 
 def view_of(
     named: Address, primary: Fields, sentinels: Sequence[Fields], replicas: Sequence[Fields]
 ) -> View:
-    """From SENTINEL GET-MASTER-ADDR-BY-NAME, MASTER, SENTINELS and REPLICAS."""
+    """Reads a Sentinel's replies to GET-MASTER-ADDR-BY-NAME, MASTER, SENTINELS and REPLICAS."""
     heard = sum(int(s[b"last-ok-ping-reply"]) < _IN_TOUCH_MILLISECONDS for s in sentinels)
     majority = 2 * (1 + heard) >= 1 + len(sentinels)
     # A Sentinel that is cut off takes every replica for dead, including the one that is promoted.
@@ -53,7 +53,10 @@ def address_in(fields: Fields) -> Address:
 
 
 def agree(views: Collection[View], before: View | None) -> View | None:
-    """The latest epoch wins. Only a majority can take it back, as Sentinels set up anew do."""
+    """Combines the Sentinels' views into one, in which the latest epoch wins.
+
+    The epoch goes back only on the word of a majority, as when the Sentinels are set up anew.
+    """
     epoch = max((view.epoch for view in views), default=-1)
     if before and epoch < before.epoch and not any(view.majority for view in views):
         return View(before.primary, before.epoch, "", False, before.replicas)

@@ -1,4 +1,4 @@
-"""What Redis says about itself."""
+"""The version, memory and persistence of each primary, for the status and the gauges."""
 
 import asyncio
 import contextlib
@@ -45,7 +45,7 @@ class StoreHealth:
 
 
 async def inspect(store: Store) -> StoreHealth:
-    """INFO is used because managed services disable CONFIG. The store must be open."""
+    """Asks each primary of an open store for INFO, because managed services disable CONFIG."""
     nodes = store.topology.primaries
     replies = await asyncio.gather(*(_inspect(store, node) for node in nodes))
     return StoreHealth(

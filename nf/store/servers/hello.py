@@ -1,4 +1,4 @@
-"""What a server says that it is. HELLO tells, and unlike ROLE and INFO no ACL can forbid it."""
+"""Asking a server for its version and role. Unlike ROLE and INFO, no ACL can forbid HELLO."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -16,14 +16,17 @@ _REPLICATION = ("INFO", "replication")
 
 @dataclass(frozen=True, slots=True)
 class ServerIdentity:
+    """What a server says that it is."""
+
     version: str
     cluster: bool
     primary: bool
     role_command: tuple[str, str | int]
-    """Asks for the role again. `says_primary` reads its reply."""
+    """The command that asks for the role again. `says_primary` reads its reply."""
 
 
 async def identify(ask: Ask, *server: object) -> ServerIdentity:
+    """Asks a server what it is. `server` is the address or connection, if `ask` needs one."""
     try:
         reply = await ask(*server, *HELLO)
     except ReplyError as error:

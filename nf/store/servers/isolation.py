@@ -28,13 +28,15 @@ def is_isolated(nodes: bytes, now: int) -> bool:
 
 
 class Isolation:
+    """Keeps the list of the cluster's primaries that are cut off from the others."""
+
     def __init__(self, ask: Ask) -> None:
         self.nodes: dict[Address, float] = {}
-        """Those that are cut off, with when each last showed it."""
+        """The primaries that are cut off, with when each last showed it."""
         self._ask = ask
 
     async def check(self, primaries: Collection[Address]) -> None:
-        """An answer that comes after this has returned still counts."""
+        """Asks each primary about its pings. An answer that comes after the return still counts."""
         # One that was replaced is kept for a while, since its own view of the slots still names it.
         for node, seen in list(self.nodes.items()):
             if node not in primaries and monotonic() - seen > _KEPT_SECONDS:

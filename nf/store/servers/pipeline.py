@@ -42,32 +42,36 @@ def key_of(command: Command) -> bytes:
 
 @dataclass(slots=True)
 class Batch:
+    """The commands that go out in one write, and who waits for their replies."""
+
     commands: list[Command]
     waiters: list[tuple[Waiter, int]]
-    """Each with the number of its commands."""
+    """Each waiter, in order, with the number of its commands."""
     beat: int
+    """The watchdog's count when the batch was made."""
     sent: float = 0.0
     awaited: int = 0
     """How many replies are due: those to the commands, and to the checks that follow them."""
 
 
 class _SharedReply(asyncio.Future[Any]):
-    """One of its many waiters giving up must not take it from the others."""
+    """A reply with many waiters. It cannot be cancelled, so one that gives up harms no other."""
 
     def cancel(self, msg: Any = None) -> bool:
         return False
 
 
 class Pipeline(asyncio.Protocol):
-    """Each batch ends by asking for the server's role, so no answer ever comes from a replica.
+    """Sends batches of commands to one server, and hands each reply to whoever waits for it.
 
-    A cluster's replica needs no asking, since it sends every command to its primary.
+    Each batch ends by asking for the server's role, so no answer ever comes from a replica. A
+    cluster's replica needs no asking, since it sends every command to its primary.
     """
 
     def __init__(self, address: Address, dialer: Dialer, on_error: OnError) -> None:
         self.address = address
         self.measured = False
-        """Its batches count in the metrics."""
+        """Whether the batches count in the metrics."""
         self.on_loss: Callable[[], None] | None = None
         """Called when a connection that worked has ended."""
         self._dialer = dialer
@@ -92,7 +96,7 @@ class Pipeline(asyncio.Protocol):
         self._post_timer: asyncio.TimerHandle | None = None
 
     def enqueue(self, commands: Sequence[Command], waiter: Reply | Steps[None]) -> None:
-        """A future waits for one command, and steps for any number."""
+        """Adds commands to this tick's batch. A future waits for one, and steps for any number."""
         if not self._flush_due:
             self._flush_due = True
             self._loop.call_soon(self._flush)
@@ -100,7 +104,7 @@ class Pipeline(asyncio.Protocol):
         self._waiters.append((waiter, len(commands)))
 
     def post(self, commands: Sequence[Command]) -> None:
-        """Commands for which nobody waits can go with the next batch, if that comes soon."""
+        """Adds commands for which nobody waits. They go with the next batch, if that comes soon."""
         if not self._post_timer:
             self._post_timer = self._loop.call_later(_POST_SECONDS, self._flush_posts)
         self._commands += commands
@@ -160,7 +164,7 @@ class Pipeline(asyncio.Protocol):
         self.close("the connection to Redis was lost")
 
     def _checks(self, batch: Batch) -> Sequence[Command]:
-        """What follows a batch's own commands."""
+        """The commands that follow a batch's own, to show that their replies can be trusted."""
         return self._role_check
 
     def _answered(self, batch: Batch, answers: list[Any]) -> None:
@@ -171,7 +175,7 @@ class Pipeline(asyncio.Protocol):
             self._leave_replica()
 
     def _leave_replica(self) -> None:
-        """Its name may lead to the new primary by the time that we connect again."""
+        """Disconnects from a replica. Its name may lead to the new primary by the next attempt."""
         self._redial_at = monotonic() + _REDIAL_SECONDS
         reason = f"Redis at {format_address(self.address)} is a READONLY replica, not a primary"
         self.close(reason, NotPrimaryError)

@@ -12,15 +12,17 @@ from nf.store.servers.url import Address
 from nf.store.steps import Command
 
 TOUCH = Script(lua(__file__, "touch"))
+"""A write that changes nothing, after which WAIT covers all that the node has run."""
+
 _REDIRECTIONS = ("MOVED", "ASK", "TRYAGAIN")
 _SPARE_KEYS = 3
 
 
 class ReplicatedPipeline(Pipeline):
-    """Each batch ends in a write that changes nothing, and in WAIT. A replica refuses that write.
+    """A pipeline that ends each batch with a write that changes nothing, and with WAIT.
 
-    WAIT blocks the connection for a round trip to the replicas, so the next batch goes on gathering
-    until then. A batch for each tick would queue up without end.
+    A replica refuses that write. WAIT blocks the connection for a round trip to the replicas, so
+    the next batch goes on gathering until then. A batch for each tick would queue up without end.
     """
 
     def __init__(
@@ -84,6 +86,7 @@ class ReplicatedPipeline(Pipeline):
 
 
 async def reaches_replicas(dialer: Dialer, primary: Address, replicas: int) -> bool:
+    """Whether this many replicas confirm a write to the primary."""
     try:
         async with dialer.session(primary) as connection, asyncio.timeout(1.5):
             await call(connection, "EVAL", TOUCH.source, 1, "nf:live:spare")

@@ -23,7 +23,10 @@ _EVENTS = ("+odown", "+try-failover", "-odown", "+promoted-slave", "+switch-mast
 
 
 class Sentinels:
-    """Each is followed by itself, so that a silent one never delays what another says."""
+    """Follows each Sentinel by itself, so that a silent one never delays what another says.
+
+    It calls `on_change` whenever their combined view of the primary changes.
+    """
 
     def __init__(self, url: StoreUrl, dialer: Dialer, on_change: Callable[[View], None]) -> None:
         self._url = url
@@ -37,13 +40,13 @@ class Sentinels:
 
     @property
     def informed(self) -> list[Address]:
-        """Those that are in touch with at least half, and name the primary that we believe in."""
+        """The Sentinels that hear at least half of all, and name the agreed primary."""
         primary = self._agreed and self._agreed.primary
         views = {a: report for a, report in self._reports.items() if isinstance(report, View)}
         return [a for a, view in views.items() if view.majority and view.primary == primary]
 
     async def start(self) -> None:
-        """Returns once each has answered or had its time. Raises StoreError if none answers."""
+        """Gives each Sentinel time to answer. Raises StoreError if none names a primary."""
         self._follow_all()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_ROUND_SECONDS):
@@ -65,7 +68,7 @@ class Sentinels:
             await self._reported.wait()
 
     def _follow_all(self) -> None:
-        """Those of the URL, and the others that they know."""
+        """Follows the Sentinels of the URL and the others that they know, and drops the rest."""
         named = (peer for peers in self._peers.values() for peer in peers)
         wanted = list(dict.fromkeys([*self._url.addresses, *named]))
         wanted = wanted[: max(_MAX_SENTINELS, len(self._url.addresses))]

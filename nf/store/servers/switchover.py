@@ -19,7 +19,7 @@ from nf.store.servers.hello import Ask, identify
 from nf.store.servers.url import Address, format_address
 
 _PAUSE_SECONDS = 15
-"""The primary resumes by itself after this, should we die. Each wait below is well within it."""
+"""How long the old primary pauses writes, should we die. Each wait below is well within it."""
 _CATCH_UP_SECONDS = 1.0
 _PROMOTION_SECONDS = 10.0
 
@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True)
 class Switchover:
+    """The old primary, the replicas that could take its place, and the one that did."""
+
     old: str
     candidates: list[str]
     new: str | None = None
@@ -35,7 +37,7 @@ class Switchover:
 
 
 async def switch_over(store: Store, named: str | None, *, dry_run: bool) -> Switchover:
-    """`named` is the primary to replace, which only a cluster needs."""
+    """Promotes a replica. `named` is the primary to replace, which only a cluster needs."""
     if store.topology.kind == "single":
         raise UserError(
             "a switchover needs a redis+sentinel:// or redis+cluster:// URL; a managed service has"
@@ -77,7 +79,10 @@ def _chosen(primaries: Sequence[Address], named: str | None) -> Address:
 
 
 async def _behind_sentinels(store: Store, old: Address, ask: Ask) -> Address:
-    """SENTINEL FAILOVER alone lets the old primary take writes after a replica has left it."""
+    """Pauses writes, has a Sentinel promote a replica, and returns that replica.
+
+    SENTINEL FAILOVER alone lets the old primary take writes after a replica has left it.
+    """
     topology = store.topology
     if topology.why_unusable or not (informed := topology.sentinels.informed):
         reason = topology.why_unusable or "no majority of the Sentinels can be heard"
@@ -120,7 +125,7 @@ def _eligible(replica: dict[bytes, bytes]) -> bool:
 
 
 async def _let_catch_up(replicas: Sequence[Ask], primary: Ask) -> None:
-    """The Sentinel chooses by offsets that may be seconds old, so every replica must hold all."""
+    """Waits until every replica has all writes, since a Sentinel may choose by stale offsets."""
     end = (await primary("ROLE"))[1]
 
     async def caught_up() -> bool:
@@ -132,7 +137,7 @@ async def _let_catch_up(replicas: Sequence[Ask], primary: Ask) -> None:
 
 
 async def _in_cluster(store: Store, old: Address, ask: Ask) -> Address:
-    """CLUSTER FAILOVER itself holds the writes until the replica has them all."""
+    """Promotes the replica that is furthest on. CLUSTER FAILOVER holds writes until it has all."""
     shards, own_id = await ask("CLUSTER", "SHARDS"), await ask("CLUSTER", "MYID")
     offsets, reason = {}, ""
     # What other nodes say of a replica's progress is gossip, and may be seconds old.

@@ -52,18 +52,18 @@ class Topology:
 
     @property
     def why_unusable(self) -> str:
-        """Why the primary must not be used, though it may answer."""
+        """Why the primary must not be used, though it may answer; empty if it may be used."""
         if self._view and self._view.trouble:
             return "the Sentinels are replacing the primary"
         return _CUT_OFF if self._cut_off else ""
 
     @property
     def switching(self) -> bool:
-        """A primary that works is being replaced, which takes about a second."""
+        """True while a primary that works is being replaced, which takes about a second."""
         return bool(self._view and self._view.trouble == "switching")
 
     def owner(self, key: bytes) -> Address | None:
-        """None if the slot has no primary, or one that is cut off from the cluster."""
+        """The primary that holds this key. None if its slot has none, or one that is cut off."""
         if not self.slots:
             return self.primaries[0]
         node = self.slots[key_slot(key)]
@@ -108,8 +108,10 @@ class Topology:
         self._on_change()
 
     async def _check_cut_off(self) -> None:
-        """A failover takes a replica from the old primary. So without word from the Sentinels, a
-        primary is believed for as long as all its replicas confirm a write.
+        """Decides whether the primary may have been replaced while most Sentinels go unheard.
+
+        A failover takes a replica from the old primary. So the primary is used for as long as all
+        its replicas confirm a write.
         """
         view, confirmed = self._view, True
         if view and view.replicas and not view.majority:

@@ -1,4 +1,4 @@
-"""The URLs that name a store."""
+"""Reading the URL that names a store, and showing it and its addresses."""
 
 import re
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _SCHEME = re.compile(r"(?:redis|valkey)(s?)(?:\+(sentinel|cluster))?")
 class StoreUrl:
     topology: str
     addresses: tuple[Address, ...]
-    """Port 0 marks the path of a Unix socket."""
+    """With port 0, the host is the path of a Unix socket."""
     tls: bool = False
     username: str = ""
     password: str = ""
@@ -22,7 +22,7 @@ class StoreUrl:
 
 
 def parse_url(url: str) -> StoreUrl:
-    """Raises ValueError, whose message never holds the password."""
+    """Takes a store's URL apart. Raises ValueError, whose message never holds the password."""
     scheme, separator, rest = url.partition("://")
     rest, _, query = rest.partition("?")
     if query and not re.fullmatch(r"db=[0-9]{1,5}", query):

@@ -1,5 +1,6 @@
--- KEYS[1] holds when each process's entry runs out, KEYS[2] what it says of itself.
--- With ARGV, process ARGV[1] says ARGV[2] for ARGV[3] seconds; without, returns what the live say.
+-- KEYS[1] holds when each process's entry runs out, KEYS[2] its description.
+-- With ARGV, stores description ARGV[2] of process ARGV[1] for ARGV[3] seconds.
+-- Without, returns the descriptions that have not run out.
 local now = redis.call('TIME')[1]
 if #ARGV == 0 then
   local live = redis.call('ZRANGEBYSCORE', KEYS[1], now, '+inf')
