@@ -20,11 +20,11 @@ from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.store.steps import Steps, Trip, advance, complete, one_step
 
-GREETING_SECONDS = 5.0
+HANDSHAKE_SECONDS = 5.0
 
 _LINGER_SECONDS = 1.0
 _MAX_UNSENT = 8 << 20
-_TURN_BYTES = 128 << 10
+_LARGE_READ_BYTES = 128 << 10
 # The peer works on these while we make the next. One write for all would leave each idle in turn.
 _MESSAGES_PER_WRITE = 32
 
@@ -66,37 +66,39 @@ class Connection(asyncio.Protocol):
         """It has sent requests that open or end sessions."""
         self.asked_at = 0.0
         """When it was last sent a request, by `time.monotonic`."""
-        self.unwelcome = False
+        self.asked_to_stay_away = False
         """The peer has disconnected, and not because it is restarting."""
         self._owner = owner
         self._node = owner.node
         self._settings = owner.settings
         self._loop = asyncio.get_running_loop()
-        self.greeted: asyncio.Future[str] = self._loop.create_future()
+        self.handshake: asyncio.Future[str] = self._loop.create_future()
         """Says why it never opened, or nothing when it has."""
         self._unread = b""
         self._skip = 0
         self._unsent: list[bytes] = []
         self._pending: dict[int, tuple[Steps[None], int, float]] = {}
         self._hops = itertools.count(random.getrandbits(28))
-        self._heard = self._probed = monotonic()
-        self._patience = self._settings.watchdog * random.uniform(0.94, 1.06)
-        self._close_at = self._heard + GREETING_SECONDS
-        self._parting = self._may_close = self._ended = self._congested = False
+        self._received_at = self._probed_at = monotonic()
+        self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
+        self._close_at = self._received_at + HANDSHAKE_SECONDS
+        self._disconnecting = self._may_close = self._ended = self._congested = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(_MAX_UNSENT // 4)
         # One that was reset at once has no names.
         host, self.port = (transport.get_extra_info("peername") or ("::", 0))[:2]
-        self.address = _plain(host)
-        self._own_address = _plain((transport.get_extra_info("sockname") or ("::",))[0])
+        self.address = _unmapped(host)
+        self._own_address = _unmapped((transport.get_extra_info("sockname") or ("::",))[0])
         self._owner.connected(self)
         if self.dialled:
-            self._tell(self._node.capabilities_request(self._own_address))
+            self._send_base_request(self._node.capabilities_request(self._own_address))
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.end("disconnected" if self._parting else "lost", "the peer closed the connection")
+        self.end(
+            "disconnected" if self._disconnecting else "lost", "the peer closed the connection"
+        )
 
     def pause_writing(self) -> None:
         self._congested = True
@@ -105,7 +107,7 @@ class Connection(asyncio.Protocol):
         self._congested = False
 
     def data_received(self, data: bytes) -> None:
-        if len(data) > _TURN_BYTES and not self._ended:
+        if len(data) > _LARGE_READ_BYTES and not self._ended:
             # The loop would otherwise go on reading this socket, and keep the others waiting.
             self._transport.pause_reading()
             self._loop.call_soon(self._resume)
@@ -121,9 +123,9 @@ class Connection(asyncio.Protocol):
                 break
             # A flaw in a group might make the next peer end a connection that others need.
             message, at = Message(data[at:end], self._node.grouped), end
-            self._heard = now
+            self._received_at = now
             if not self.since:
-                self._greet(message)
+                self._exchange_capabilities(message)
             elif not message.flags & codes.REQUEST:
                 self._take_answer(message)
             elif message.command in _BASE_COMMANDS:
@@ -135,13 +137,13 @@ class Connection(asyncio.Protocol):
 
     def request(self, data: bytes) -> Trip:
         """Yielding it gives the answer, or raises DiameterError."""
-        return Trip(self._carry, data)
+        return Trip(self._send_request, data)
 
     async def ask(self, data: bytes) -> Message:
         """The same for a coroutine."""
         return await complete(one_step(self.request(data)))
 
-    def _carry(self, data: bytes, steps: Steps[None]) -> None:
+    def _send_request(self, data: bytes, steps: Steps[None]) -> None:
         if self._ended:
             raise DiameterError(codes.UNABLE_TO_DELIVER, f"the connection to {self.name} ended")
         command, room = int.from_bytes(data[5:8]), self._settings.max_in_flight
@@ -168,29 +170,29 @@ class Connection(asyncio.Protocol):
     def idle(self) -> bool:
         return not (self.serving or self._pending)
 
-    def inspect(self, now: float) -> None:
+    def check_timeouts(self, now: float) -> None:
         """Call every so often."""
         self._expire(now)
         if not self.since:
             if now > self._close_at:
                 self.end("silent", "no capabilities exchange in time")
-        elif self._parting:
+        elif self._disconnecting:
             if now > self._close_at or (self._may_close and self.idle):
                 self.end("disconnected", "disconnected in order")
-        elif now - self._heard > self._patience:
-            if self._probed <= self._heard:
-                self._probed = now
-                self._tell(self._node.watchdog_request())
-            elif now - self._probed > self._patience:
+        elif now - self._received_at > self._watchdog_seconds:
+            if self._probed_at <= self._received_at:
+                self._probed_at = now
+                self._send_base_request(self._node.watchdog_request())
+            elif now - self._probed_at > self._watchdog_seconds:
                 self.end("silent", "no answer to the watchdog")
 
     def disconnect(self) -> None:
         """Clause 5.4. What is under way in either direction is still answered."""
         if not self.since:
             self.end("disconnected", "shutting down")
-        elif not self._parting:
-            self._part()
-            self._tell(self._node.disconnect_request())
+        elif not self._disconnecting:
+            self._begin_disconnecting()
+            self._send_base_request(self._node.disconnect_request())
 
     def end(self, reason: str, detail: str) -> None:
         """`reason` is for the metrics."""
@@ -203,20 +205,20 @@ class Connection(asyncio.Protocol):
         self._loop.call_later(_LINGER_SECONDS, self._transport.abort)
         self._owner.closing(self)
         self._owner.ended(self, reason, detail)
-        if not self.greeted.done():
-            self.greeted.set_result(detail)
+        if not self.handshake.done():
+            self.handshake.set_result(detail)
         pending, self._pending = self._pending, {}
         for steps, _, _ in pending.values():
             _fail(steps, f"the connection to {self.name} ended: {detail}")
 
-    def _greet(self, message: Message) -> None:
+    def _exchange_capabilities(self, message: Message) -> None:
         asks = bool(message.flags & codes.REQUEST)
         if message.command != codes.CAPABILITIES_EXCHANGE or asks == self.dialled:
             self.end("malformed", "the first message is no capabilities exchange")
             return
         capabilities = self._node.capabilities(self._own_address)
         try:
-            self._check_greeting(message)
+            self._check_peer(message)
         except DiameterError as error:
             if asks:
                 self.answer(message, self._node.refusal(message, error, capabilities))
@@ -226,10 +228,10 @@ class Connection(asyncio.Protocol):
             self.answer(message, self._node.answer(message, codes.SUCCESS, capabilities))
         self.since = time.time()
         self._owner.opened(self)
-        if not self.greeted.done():
-            self.greeted.set_result("")
+        if not self.handshake.done():
+            self.handshake.set_result("")
 
-    def _check_greeting(self, message: Message) -> None:
+    def _check_peer(self, message: Message) -> None:
         if message.flaw:
             raise message.flaw
         if self.dialled and message.result != codes.SUCCESS:
@@ -244,7 +246,7 @@ class Connection(asyncio.Protocol):
 
     def _take_answer(self, message: Message) -> None:
         if message.command == codes.DISCONNECT_PEER:
-            self._may_close = self._parting
+            self._may_close = self._disconnecting
         elif waiting := self._pending.pop(message.hop_by_hop, None):
             # Its application is not compared, since Kamailio's ASA has none.
             steps, command, _ = waiting
@@ -260,9 +262,9 @@ class Connection(asyncio.Protocol):
             self.answer(request, self._node.refusal(request, request.flaw, avps))
             return
         self.answer(request, self._node.answer(request, codes.SUCCESS, avps))
-        if request.command == codes.DISCONNECT_PEER and not self._parting:
-            self.unwelcome = any(map(any, request.all(codes.DISCONNECT_CAUSE)))
-            self._part()
+        if request.command == codes.DISCONNECT_PEER and not self._disconnecting:
+            self.asked_to_stay_away = any(map(any, request.all(codes.DISCONNECT_CAUSE)))
+            self._begin_disconnecting()
 
     def _refuse_unframed(self, header: Message, error: DiameterError) -> int:
         """Returns how many bytes to pass over, unless it ends the connection."""
@@ -276,16 +278,16 @@ class Connection(asyncio.Protocol):
         known = self.since or header.command == codes.CAPABILITIES_EXCHANGE
         if known and header.flags & codes.REQUEST:
             self.answer(header, self._node.refusal(header, error))
-        hint = "" if known else "; TLS may be on at one end only"
-        self.end("malformed", f"{error}{hint}")
+        advice = "" if known else "; TLS may be on at one end only"
+        self.end("malformed", f"{error}{advice}")
         return 0
 
     def _resume(self) -> None:
         if not self._transport.is_closing():
             self._transport.resume_reading()
 
-    def _part(self) -> None:
-        self._parting = True
+    def _begin_disconnecting(self) -> None:
+        self._disconnecting = True
         self._close_at = monotonic() + self._settings.timeout
         self._owner.closing(self)
 
@@ -299,7 +301,7 @@ class Connection(asyncio.Protocol):
             reason = f"{self.name} did not answer within {self._settings.timeout:g} s"
             _fail(steps, reason)
 
-    def _tell(self, request: bytes) -> None:
+    def _send_base_request(self, request: bytes) -> None:
         """For a request of the base protocol, whose answer nobody waits for."""
         self._send(request, next(self._hops) & 0xFFFFFFFF)
 
@@ -325,7 +327,7 @@ def _fail(steps: Steps[None], reason: str) -> None:
     advance(steps, error=UnansweredError(reason))
 
 
-def _plain(host: str) -> IPv4Address | IPv6Address:
+def _unmapped(host: str) -> IPv4Address | IPv6Address:
     """A socket for both families shows an IPv4 address as a mapped one."""
     address = ip_address(host)
     return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address

@@ -23,7 +23,7 @@ _CONNECT_SECONDS = 3.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
 # A peer that accepts us and then hangs up is backed off from like one that refuses.
 _STEADY_SECONDS = 10.0
-_HURRIED_PAUSE, _UNWELCOME_PAUSE = 0.1, 30.0
+_SHORT_PAUSE, _STAY_AWAY_PAUSE = 0.1, 30.0
 
 
 class _RefusedError(OSError):
@@ -72,7 +72,7 @@ class Dialler:
     def hurry(self, peer: bytes) -> bool:
         """For a peer that no process holds now, and that may have refused us as a second."""
         if (attempts := self._attempts.get(peer)) and attempts.refused_at < inf:
-            attempts.next_at = min(attempts.next_at, attempts.refused_at + _HURRIED_PAUSE)
+            attempts.next_at = min(attempts.next_at, attempts.refused_at + _SHORT_PAUSE)
             return True
         return False
 
@@ -90,8 +90,8 @@ class Dialler:
         if self._stopped or (peer not in self._attempts and not self._make_room(peer)):
             return None
         attempts = self._attempts.setdefault(peer, _Attempts())
-        if attempts.last and attempts.last.unwelcome:
-            attempts.last, attempts.next_at = None, monotonic() + _UNWELCOME_PAUSE
+        if attempts.last and attempts.last.asked_to_stay_away:
+            attempts.last, attempts.next_at = None, monotonic() + _STAY_AWAY_PAUSE
             attempts.reason = "it has asked us to stay away for now"
         if not attempts.running and monotonic() >= attempts.next_at:
             if attempts.last and time.time() - attempts.last.since > _STEADY_SECONDS:
@@ -144,7 +144,7 @@ class Dialler:
             except OSError as error:
                 failure = error
                 continue
-            if not (refusal := await connection.greeted):
+            if not (refusal := await connection.handshake):
                 return connection
             failure = _RefusedError(refusal)
         raise failure

@@ -65,9 +65,9 @@ class Avps:
             if flags > 127:
                 number += vendor << 32
                 if length < 12:
-                    raise _impossible(number)
+                    raise _bad_length(number)
             if length < 8 or (stop := at + length) > size:
-                raise _impossible(number)
+                raise _bad_length(number)
             if number in grouped:
                 _check_group(padded, number, at + (12 if flags > 127 else 8), stop, grouped)
             if number not in places:
@@ -263,13 +263,13 @@ def _check_group(
             number += vendor << 32
             start += 4
         if not start <= stop <= end:
-            raise _impossible(number)
+            raise _bad_length(number)
         if number in grouped:
             _check_group(padded, number, start, stop, grouped, depth + 1)
         at = stop + 3 & -4
 
 
-def _impossible(number: int) -> DiameterError:
+def _bad_length(number: int) -> DiameterError:
     reason = f"{name_of(number)} has an impossible length"
     return DiameterError(codes.INVALID_AVP_LENGTH, reason, avp(number, b""))
 

@@ -46,8 +46,8 @@ class Peers:
             connection.end("refused", "its address is not in diameter.allow")
         elif sum(not each.dialled for each in self.connections) > self.settings.max_peers:
             # Those that say nothing must not keep out one that will.
-            mute = [each for each in self.connections if not (each.since or each.dialled)]
-            min(mute, key=lambda each: each is connection).end(
+            silent = [each for each in self.connections if not (each.since or each.dialled)]
+            min(silent, key=lambda each: each is connection).end(
                 "limit", "diameter.max_peers is reached"
             )
 

@@ -8,14 +8,14 @@ from collections.abc import AsyncIterator, Callable
 from time import monotonic
 
 from nf.diameter import metrics
-from nf.diameter.connection import GREETING_SECONDS, Connection
+from nf.diameter.connection import HANDSHAKE_SECONDS, Connection
 from nf.diameter.dialling import Dialler
 from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings
 
-_INSPECT_INTERVAL = 0.05
+_CHECK_INTERVAL = 0.05
 _QUIET_SECONDS = 0.5
-_LULL_SECONDS = 0.1
+_HANDOVER_GAP_SECONDS = 0.1
 
 
 def drain_seconds(settings: DiameterSettings) -> float:
@@ -34,45 +34,45 @@ async def serving(
         lambda: Connection(peers),
         sock=listener,
         ssl=tls,
-        ssl_handshake_timeout=GREETING_SECONDS if tls else None,
+        ssl_handshake_timeout=HANDSHAKE_SECONDS if tls else None,
     )
-    inspector = asyncio.create_task(_inspect(peers, dialler))
+    maintenance = asyncio.create_task(_maintain(peers, dialler))
     try:
         yield
     finally:
         server.close()
         # The clients' last requests still need the connections to the servers.
         await _disconnect(peers, lambda connection: connection.is_client)
-        await _outlast_siblings(peers)
+        await _wait_for_handovers(peers)
         dialler.stop()
         await _disconnect(peers, lambda connection: True)
-        inspector.cancel()
+        maintenance.cancel()
 
 
-async def _inspect(peers: Peers, dialler: Dialler) -> None:
+async def _maintain(peers: Peers, dialler: Dialler) -> None:
     while True:
         dialler.keep_listed()
-        await asyncio.sleep(_INSPECT_INTERVAL)
+        await asyncio.sleep(_CHECK_INTERVAL)
         now = monotonic()
         for connection in list(peers.connections):
-            connection.inspect(now)
+            connection.check_timeouts(now)
 
 
-async def _outlast_siblings(peers: Peers) -> None:
+async def _wait_for_handovers(peers: Peers) -> None:
     """The other workers stop at the same time, and may still be handing requests over."""
     began = monotonic()
     while peers.connections and (now := monotonic()) < began + 2 * _QUIET_SECONDS:
-        if now > max(began, *(each.asked_at for each in peers.connections)) + _LULL_SECONDS:
+        if now > max(began, *(each.asked_at for each in peers.connections)) + _HANDOVER_GAP_SECONDS:
             return
         await asyncio.sleep(0.01)
 
 
 async def _disconnect(peers: Peers, chosen: Callable[[Connection], bool]) -> None:
     """Many a peer hangs up as soon as it is asked to, so each is asked at a quiet moment."""
-    impatient = monotonic() + _QUIET_SECONDS
+    deadline = monotonic() + _QUIET_SECONDS
     leaving = set(filter(chosen, peers.connections))
     while leaving := leaving & peers.connections:
         for connection in leaving:
-            if connection.idle or monotonic() > impatient:
+            if connection.idle or monotonic() > deadline:
                 connection.disconnect()
         await asyncio.sleep(0.002)

@@ -19,16 +19,16 @@ from nf.http.http2_client import ClientError, Http2Channel, NotProcessedError
 from nf.sbi.message import Headers, Response
 
 __all__ = [
+    "AddressCheck",
     "Client",
     "ClientError",
     "Credentials",
     "NotConnectedError",
-    "Vet",
     "no_credentials",
     "parse_url",
 ]
 
-Vet = Callable[[str, str], None]
+AddressCheck = Callable[[str, str], None]
 """Given a host and an address it resolved to, raises ClientError to forbid connecting."""
 
 Credentials = Callable[[str, str], Awaitable[Headers]]
@@ -36,7 +36,7 @@ Credentials = Callable[[str, str], Awaitable[Headers]]
 
 _MAX_CHANNELS = 64
 _MAX_PEERS = 4096
-_GREETING_SECONDS = 1.0
+PREFACE_SECONDS = 1.0
 _CONNECT_SECONDS = 3.0
 _HTTP1_MEMORY_SECONDS = 300.0
 
@@ -63,11 +63,16 @@ class _Peer:
 
 
 class Client:
-    """Follows no redirect. Connects only to an address that `vet` has seen, never to a name."""
+    """Sends requests, and keeps each peer's connections for reuse. It follows no redirect.
 
-    def __init__(self, tls: Callable[[], ssl.SSLContext], vet: Vet | None = None) -> None:
+    It resolves names itself, so that it connects only to addresses that passed `check_address`.
+    """
+
+    def __init__(
+        self, tls: Callable[[], ssl.SSLContext], check_address: AddressCheck | None = None
+    ) -> None:
         self._tls = tls
-        self._vet = vet
+        self._check_address = check_address
         self._peers: dict[tuple[str, str, int], _Peer] = {}
         self._session: aiohttp.ClientSession | None = None
         # The loop's own resolver has few threads, and a dead name would hold up the others.
@@ -125,7 +130,7 @@ class Client:
                 try:
                     return await channel.exchange(fields, body, limit)
                 except ClientError:
-                    if not channel.turned_away:
+                    if not channel.lacks_http2:
                         raise
                     peer.fall_back(channel)
                     continue
@@ -148,9 +153,9 @@ class Client:
         tls = self._tls() if url.scheme == "https" else None
         reason = "the name has no address"
         addresses = await self.resolve(host)
-        if self._vet:
+        if self._check_address:
             for address in addresses:
-                self._vet(host, address)
+                self._check_address(host, address)
         for address in addresses:
             try:
                 async with asyncio.timeout(_CONNECT_SECONDS):
@@ -166,8 +171,8 @@ class Client:
                 continue
             # A server that stays silent may be waiting for a request; one that speaks only
             # HTTP/1.1 answers the preface with an error or hangs up.
-            await asyncio.wait([channel.speaks_http2], timeout=_GREETING_SECONDS)
-            if channel.turned_away:
+            await asyncio.wait([channel.speaks_http2], timeout=PREFACE_SECONDS)
+            if channel.lacks_http2:
                 peer.fall_back(channel)
             elif channel.open:
                 peer.channels.append(channel)

@@ -8,7 +8,7 @@ from nf.http.settings import ServerSettings
 
 
 class Connection(Protocol):
-    def inspect(self, now: float) -> None:
+    def check_timeouts(self, now: float) -> None:
         """Called a few times a second, to enforce the time limits."""
 
     def retire(self) -> None:

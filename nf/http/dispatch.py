@@ -63,14 +63,14 @@ class Dispatcher:
     ) -> Steps[None]:
         """Ends by calling `respond`, once, with the server's `key` for this request."""
         if self._tap.listener:
-            respond = functools.partial(self._respond_and_tell, respond, request, monotonic())
+            respond = functools.partial(self._respond_and_trace, respond, request, monotonic())
         statuses, headers = metrics.UNROUTED, request.headers
         try:
             if len(request.path) + len(request.query) >= self._max_uri_bytes:
                 raise too_long(self._max_uri_bytes)
             endpoint = self._router.resolve(request)
             statuses = endpoint.statuses
-            if self.in_flight >= self.overload.certain and not self.overload.admits(
+            if self.in_flight >= self.overload.admits_all_below and not self.overload.admits(
                 self.in_flight, request.method, headers
             ):
                 statuses[503] += 1
@@ -108,10 +108,10 @@ class Dispatcher:
     def refuse(self, problem: Problem, request: Request | None) -> Response:
         """For what a server turns down before it has a whole request."""
         metrics.UNROUTED[problem.status] += 1
-        self._tell(request, response := problem.response(), 0)
+        self._trace(request, response := problem.response(), 0)
         return self._error_headers.add(response, request)
 
-    def _respond_and_tell(
+    def _respond_and_trace(
         self,
         respond: Callable[[K, Response], None],
         request: Request,
@@ -121,9 +121,9 @@ class Dispatcher:
     ) -> None:
         seconds = monotonic() - started
         respond(key, response)
-        self._tell(request, response, seconds)
+        self._trace(request, response, seconds)
 
-    def _tell(self, request: Request | None, response: Response, seconds: float) -> None:
+    def _trace(self, request: Request | None, response: Response, seconds: float) -> None:
         if listener := self._tap.listener:
             try:
                 endpoint = self._router.resolve(request) if request else None
@@ -176,11 +176,11 @@ def check_content(headers: dict[bytes, bytes], body: bytes, consumes: tuple[byte
 @functools.lru_cache(maxsize=64)
 def _check_accept(accept: bytes) -> None:
     """RFC 9110 clause 12.5.1: the most specific range that covers JSON decides."""
-    verdicts = {}
+    accepted = {}
     for item in accept.lower().replace(b" ", b"").split(b","):
         media, *parameters = item.split(b";")
         if media in _ACCEPTABLE:
-            verdicts[media] = not any(p.rstrip(b"0.") == b"q=" for p in parameters)
-    if not (verdicts and verdicts[max(verdicts, key=len)]):
+            accepted[media] = not any(p.rstrip(b"0.") == b"q=" for p in parameters)
+    if not (accepted and accepted[max(accepted, key=len)]):
         detail = "responses are application/json"
         raise Problem(406, "NOT_ACCEPTABLE", detail, param="header Accept")

@@ -94,7 +94,7 @@ class Http1Connection(asyncio.Protocol):
         self._blocked = None
         self._loop.call_soon(self._proceed)
 
-    def inspect(self, now: float) -> None:
+    def check_timeouts(self, now: float) -> None:
         timeout, waiting = self._settings.request_timeout, self._blocked or self._arriving
         if self._closed:
             if now - self._active > timeout + _DISCARD_SECONDS:
@@ -141,7 +141,7 @@ class Http1Connection(asyncio.Protocol):
 
     def _next_request(self) -> Request | None:
         while True:
-            if self._parsed and (request := self._whole(*self._parsed[0])):
+            if self._parsed and (request := self._completed(*self._parsed[0])):
                 return request
             if not self._unparsed:
                 return None
@@ -151,7 +151,7 @@ class Http1Connection(asyncio.Protocol):
             if not (self._arriving or piece.isspace()):
                 self._arriving = monotonic()
 
-    def _whole(self, message: RawRequestMessage, payload: StreamReader) -> Request | None:
+    def _completed(self, message: RawRequestMessage, payload: StreamReader) -> Request | None:
         limit = self._settings.max_body_bytes
         if not (request := self._upload):
             request = _request_of(message, self._origin)

@@ -94,7 +94,7 @@ class Http2Connection(asyncio.Protocol):
         self._transport.resume_reading()
         self._flush_soon()
 
-    def inspect(self, now: float) -> None:
+    def check_timeouts(self, now: float) -> None:
         if self._closed:
             if now - self._active > self._settings.request_timeout:
                 self.abort()

@@ -41,7 +41,7 @@ class Http2Channel(asyncio.Protocol):
         self._h2 = ngh2.Connection(ngh2.Role.CLIENT)
         self._exchanges: dict[int, _Exchange] = {}
         self._max_streams = 100
-        self._greeting = b""
+        self._first_bytes = b""
         self._reads = 0
         self._flush_due = False
         self._paused = False
@@ -55,7 +55,7 @@ class Http2Channel(asyncio.Protocol):
         return len(self._exchanges)
 
     @property
-    def turned_away(self) -> bool:
+    def lacks_http2(self) -> bool:
         """The peer answered in another protocol, or hung up without a word."""
         return self.speaks_http2.done() and not self.speaks_http2.result()
 
@@ -108,10 +108,10 @@ class Http2Channel(asyncio.Protocol):
         self._reads += 1
         if not self.speaks_http2.done():
             # An HTTP/2 server begins with SETTINGS; the frame's type is its fourth byte.
-            self._greeting += data[:4]
-            if len(self._greeting) >= 4:
-                self.speaks_http2.set_result(self._greeting[3:4] == _SETTINGS_FRAME)
-        if self.turned_away:
+            self._first_bytes += data[:4]
+            if len(self._first_bytes) >= 4:
+                self.speaks_http2.set_result(self._first_bytes[3:4] == _SETTINGS_FRAME)
+        if self.lacks_http2:
             self.close()
             return
         try:

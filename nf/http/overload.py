@@ -13,7 +13,7 @@ DEFAULT_PRIORITY = 24
 """TS 29.500 clause 6.8.4. 0 is the most urgent and 31 the least."""
 
 _HOLD_STEP = 0.25
-_PULSE = 0.1
+_TICK_SECONDS = 0.1
 _MILLISECONDS = re.compile(rb"(.*:[0-9]{2})\.([0-9]{3})( GMT)")
 
 
@@ -49,12 +49,12 @@ def _http_date(text: bytes) -> float | None:
 class Overload:
     def __init__(self, settings: OverloadSettings) -> None:
         limit = settings.max_in_flight
-        self.certain = bound_for(31, limit)
+        self.admits_all_below = bound_for(31, limit)
         """Below this much work in flight, everything gets in."""
         self._default = limit
         self._bounds = {b"%d" % p: bound_for(p, limit) for p in range(32)}
         self._trust_sender = settings.trust_sender_clock
-        self._pulses = (time.monotonic(),) * 2
+        self._ticks = (time.monotonic(),) * 2
         self._refusals_per_second = settings.prompt_refusals
         self._refusals_left = float(settings.prompt_refusals)
 
@@ -83,7 +83,7 @@ class Overload:
         if not (max_rsp_time.isdigit() and len(max_rsp_time) <= 9 and int(max_rsp_time)):
             return None
         allowed = int(max_rsp_time) / 1000
-        stalled = time.monotonic() - self._pulses[0] - 2 * _PULSE
+        stalled = time.monotonic() - self._ticks[0] - 2 * _TICK_SECONDS
         if stalled <= 0 and not self._trust_sender:
             return allowed
         sent = sender_time(headers.get(b"3gpp-sbi-sender-timestamp", b""))
@@ -92,9 +92,9 @@ class Overload:
         age = max(0, time.time() - sent)
         return allowed - (age if self._trust_sender else min(age, stalled))
 
-    async def keep_pulse(self) -> None:
+    async def keep_ticking(self) -> None:
         while True:
-            self._pulses = (self._pulses[1], time.monotonic())
-            earned = self._refusals_per_second * (self._pulses[1] - self._pulses[0])
+            self._ticks = (self._ticks[1], time.monotonic())
+            earned = self._refusals_per_second * (self._ticks[1] - self._ticks[0])
             self._refusals_left = min(self._refusals_left + earned, self._refusals_per_second)
-            await asyncio.sleep(_PULSE)
+            await asyncio.sleep(_TICK_SECONDS)

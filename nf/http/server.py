@@ -20,7 +20,7 @@ from nf.sbi.message import Origin, authority_of
 
 BACKLOG = 2048
 
-_INSPECT_INTERVAL = 0.25
+_CHECK_INTERVAL = 0.25
 
 
 @contextlib.asynccontextmanager
@@ -34,15 +34,15 @@ async def serving(
     state = ServerState(dispatcher, settings)
     metrics.IN_FLIGHT.set_function(lambda: dispatcher.in_flight)
     server = await asyncio.get_running_loop().create_server(
-        lambda: _Newcomer(state),
+        lambda: _ProtocolDetector(state),
         sock=listener,
         backlog=BACKLOG,
         ssl=tls,
         ssl_handshake_timeout=settings.request_timeout if tls else None,
     )
     tasks = [
-        asyncio.create_task(_inspect(state)),
-        asyncio.create_task(dispatcher.overload.keep_pulse()),
+        asyncio.create_task(_keep_checking_timeouts(state)),
+        asyncio.create_task(dispatcher.overload.keep_ticking()),
     ]
     try:
         yield
@@ -53,16 +53,16 @@ async def serving(
             task.cancel()
 
 
-async def _inspect(state: ServerState) -> None:
+async def _keep_checking_timeouts(state: ServerState) -> None:
     while True:
-        await asyncio.sleep(_INSPECT_INTERVAL)
+        await asyncio.sleep(_CHECK_INTERVAL)
         now = monotonic()
         for connection, retirement in list(state.connections.items()):
             if now >= retirement:
                 state.connections[connection] = math.inf
                 metrics.CONNECTIONS_ENDED.labels("age").inc()
                 connection.retire()
-            connection.inspect(now)
+            connection.check_timeouts(now)
 
 
 async def _drain(state: ServerState) -> None:
@@ -76,7 +76,7 @@ async def _drain(state: ServerState) -> None:
         connection.abort()
 
 
-class _Newcomer(asyncio.Protocol):
+class _ProtocolDetector(asyncio.Protocol):
     """A connection until its first bytes tell the protocol, which under TLS is ALPN's choice."""
 
     _transport: asyncio.Transport
@@ -118,7 +118,7 @@ class _Newcomer(asyncio.Protocol):
         connection.connection_made(transport)
         connection.data_received(self._seen)
 
-    def inspect(self, now: float) -> None:
+    def check_timeouts(self, now: float) -> None:
         if now > self._deadline:
             metrics.CONNECTIONS_ENDED.labels("slow").inc()
             self.abort()

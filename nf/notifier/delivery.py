@@ -164,8 +164,8 @@ class Deliverer:
             before.delivered_at, before.failing_since or claim.at, before.failures + 1, reason
         )
         about = {"service": service, "subscription": claim.subscription, "reason": reason}
-        hopeless = claim.at - health.failing_since >= settings.drop_after * 1000
-        if hopeless and await self._holds(producer, claim):
+        failed_too_long = claim.at - health.failing_since >= settings.drop_after * 1000
+        if failed_too_long and await self._holds(producer, claim):
             await producer.drop(claim.subscription)
             await producer.outbox.forget(claim.subscription)
             metrics.DROPPED.labels(service).inc()

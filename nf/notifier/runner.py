@@ -17,28 +17,28 @@ from nf.store.patterns.pubsub import listen
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 1.0
+POLL_SECONDS = 1.0
 _CLAIM_BATCH = 256
 # A delivery that takes longer gives up its slot, so that hanging subscribers cannot fill them all.
-_SLOT_SECONDS = 0.1
+_SLOW_SECONDS = 0.1
 _MAX_UNDER_WAY = 16384
 
 
 async def run_notifier(
     store: Store, producers: Sequence[Producer], deliverer: Deliverer, settings: NotifierSettings
 ) -> NoReturn:
-    lanes = [_Lane(producer, deliverer, settings) for producer in producers]
+    runners = [_OutboxRunner(producer, deliverer, settings) for producer in producers]
     message = asyncio.Event()
     async with asyncio.TaskGroup() as group:
         group.create_task(listen(store, CHANNEL, lambda _: message.set()))
-        for lane in lanes:
-            group.create_task(lane.run())
-            group.create_task(lane.keep_leases())
+        for runner in runners:
+            group.create_task(runner.run())
+            group.create_task(runner.keep_leases())
         while True:
             await message.wait()
             message.clear()
-            for lane in lanes:
-                lane.wake.set()
+            for runner in runners:
+                runner.wake.set()
     raise AssertionError("the notifier ends only by being cancelled")
 
 
@@ -49,7 +49,7 @@ async def refresh_gauges(producers: Sequence[Producer]) -> None:
         metrics.OLDEST.labels(producer.outbox.name).set(age)
 
 
-class _Lane:
+class _OutboxRunner:
     """The deliveries of one producer."""
 
     def __init__(
@@ -61,7 +61,7 @@ class _Lane:
         self._deliverer = deliverer
         self._settings = settings
         self._running: dict[asyncio.Task[None], Claim] = {}
-        self._slots: set[asyncio.Task[None]] = set()
+        self._counted: set[asyncio.Task[None]] = set()
         for outcome in metrics.OUTCOMES:
             metrics.ATTEMPTS.labels(self._outbox.name, outcome)
         metrics.DROPPED.labels(self._outbox.name)
@@ -76,7 +76,7 @@ class _Lane:
                     async with asyncio.timeout(pause):
                         await self.wake.wait()
         finally:
-            await self._hand_back()
+            await self._release_claims()
 
     async def keep_leases(self) -> NoReturn:
         lease = self._settings.lease
@@ -92,28 +92,28 @@ class _Lane:
 
     async def _claim(self) -> float:
         """Starts what is due, and returns the seconds until it is worth looking again."""
-        free = self._settings.concurrency - len(self._slots)
+        free = self._settings.concurrency - len(self._counted)
         room = min(_CLAIM_BATCH, free, _MAX_UNDER_WAY - len(self._running))
         if room <= 0:
-            return _POLL_SECONDS
+            return POLL_SECONDS
         try:
             claims, upcoming = await self._outbox.claim(room, self._settings.lease)
         except StoreError:
-            return _POLL_SECONDS
+            return POLL_SECONDS
         if claims:
             self._start(claims)
-        return _POLL_SECONDS if upcoming is None else min(upcoming, _POLL_SECONDS)
+        return POLL_SECONDS if upcoming is None else min(upcoming, POLL_SECONDS)
 
     def _start(self, claims: Sequence[Claim]) -> None:
         started = {asyncio.create_task(self._deliver(claim)): claim for claim in claims}
         self._running.update(started)
-        self._slots.update(started)
+        self._counted.update(started)
         for task in started:
             task.add_done_callback(self._finished)
-        asyncio.get_running_loop().call_later(_SLOT_SECONDS, self._vacate, started)
+        asyncio.get_running_loop().call_later(_SLOW_SECONDS, self._stop_counting, started)
 
-    def _vacate(self, tasks: Iterable[asyncio.Task[None]]) -> None:
-        self._slots.difference_update(tasks)
+    def _stop_counting(self, tasks: Iterable[asyncio.Task[None]]) -> None:
+        self._counted.difference_update(tasks)
         self.wake.set()
 
     async def _deliver(self, claim: Claim) -> None:
@@ -127,9 +127,9 @@ class _Lane:
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         del self._running[task]
-        self._vacate([task])
+        self._stop_counting([task])
 
-    async def _hand_back(self) -> None:
+    async def _release_claims(self) -> None:
         """At exit: a moment for what is under way, then the rest is free for another notifier."""
         if self._running:
             await asyncio.wait(list(self._running), timeout=1)

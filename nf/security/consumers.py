@@ -22,11 +22,11 @@ Lookup = Callable[[str], Awaitable[str | None]]
 """The NF type of an instance: empty if the NRF has no such instance, None if it gave no answer."""
 
 _CLAIMS = ("consumerNfType", "nfType")
-_RETRY_SECONDS = 1.0
+RETRY_SECONDS = 1.0
 
 
 @dataclass(slots=True)
-class _Question:
+class _CachedType:
     answer: asyncio.Future[str | None]
     stale: float = inf
 
@@ -36,7 +36,7 @@ class Consumers:
         self._configured = {sub.lower(): each for sub, each in settings.consumer_types.items()}
         self._cache_size = settings.cache_size
         self._lookup = lookup
-        self._asked: OrderedDict[str, _Question] = OrderedDict()
+        self._cache: OrderedDict[str, _CachedType] = OrderedDict()
 
     def checking(self, api: Api) -> Api:
         routes = [
@@ -68,14 +68,14 @@ class Consumers:
                 return given
         if not self._lookup:
             return ""
-        question = self._asked.get(subject)
-        if not question or monotonic() >= question.stale:
-            question = self._ask(self._lookup, subject)
-        self._asked.move_to_end(subject)
-        nf_type: str | None = yield question.answer
+        cached = self._cache.get(subject)
+        if not cached or monotonic() >= cached.stale:
+            cached = self._ask(self._lookup, subject)
+        self._cache.move_to_end(subject)
+        nf_type: str | None = yield cached.answer
         return nf_type
 
-    def _ask(self, lookup: Lookup, subject: str) -> _Question:
+    def _ask(self, lookup: Lookup, subject: str) -> _CachedType:
         """A type is kept for good, so that an NF that has left the NRF can still clean up."""
 
         async def ask() -> str | None:
@@ -84,9 +84,9 @@ class Consumers:
                 return (nf_type := await lookup(subject))
             finally:
                 if not nf_type:
-                    question.stale = monotonic() + _RETRY_SECONDS
+                    cached.stale = monotonic() + RETRY_SECONDS
 
-        self._asked[subject] = question = _Question(asyncio.create_task(ask()))
-        if len(self._asked) > self._cache_size:
-            self._asked.popitem(last=False)
-        return question
+        self._cache[subject] = cached = _CachedType(asyncio.create_task(ask()))
+        if len(self._cache) > self._cache_size:
+            self._cache.popitem(last=False)
+        return cached

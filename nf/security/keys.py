@@ -95,20 +95,20 @@ def _algorithms_of(public: object) -> set[str]:
     return {"EdDSA"} if edwards else set()
 
 
-class Renewal:
+class Reloader:
     """Made before the first load, so that a change during that load is not missed."""
 
     def __init__(self, what: str, paths: Iterable[str], load: Callable[[], None]) -> None:
         self._what = what
         self._paths = [home_path(path) for path in paths if path]
         self._load = load
-        self._stamps = list(map(_stamp, self._paths))
+        self._versions = list(map(_file_version, self._paths))
 
     async def watch(self, interval: float) -> NoReturn:
         while True:
             await asyncio.sleep(interval)
-            before, self._stamps = self._stamps, list(map(_stamp, self._paths))
-            if before == self._stamps:
+            before, self._versions = self._versions, list(map(_file_version, self._paths))
+            if before == self._versions:
                 continue
             try:
                 self._load()
@@ -117,7 +117,7 @@ class Renewal:
                 log.warning("keeping the old %s", self._what, extra={"reason": str(error)})
 
 
-def _stamp(path: Path) -> tuple[int, int, int] | None:
+def _file_version(path: Path) -> tuple[int, int, int] | None:
     """Follows links: Kubernetes renews a Secret by swapping one."""
     try:
         status = path.stat()

@@ -15,7 +15,7 @@ from prometheus_client import Gauge
 from nf.base.errors import UserError
 from nf.base.settings import SettingsSection, about, duration
 from nf.base.textfile import home_path, read_text
-from nf.security.keys import Renewal
+from nf.security.keys import Reloader
 
 ALPN = ["h2", "http/1.1"]
 
@@ -56,7 +56,7 @@ class Certificates:
         self._client_cas_changed = 0.0
         self._lacks_system_cas = True
         files = [getattr(settings, n) for n in settings.__struct_fields__ if n.endswith("_file")]
-        self._renewal = Renewal("certificates", files, self._load)
+        self._renewal = Reloader("certificates", files, self._load)
         self._load()
 
     def server_context(self) -> ssl.SSLContext | None:
@@ -94,19 +94,19 @@ class Certificates:
         own = ("tls.cert_file", settings.cert_file, settings.key_file)
         if settings.cert_file:
             server = _context(ssl.PROTOCOL_TLS_SERVER)
-            expiry["server"] = _present(server, *own)
+            expiry["server"] = _load_chain(server, *own)
             if settings.client_ca_file:
                 server.verify_mode = ssl.CERT_REQUIRED
-                client_cas = _trust(server, "tls.client_ca_file", settings.client_ca_file)
+                client_cas = _load_cas(server, "tls.client_ca_file", settings.client_ca_file)
                 # Without tickets, only TLS 1.2 resumes, and a session refused once is forgotten.
                 server.num_tickets = 0
                 server.options |= ssl.OP_NO_TICKET
         if settings.client_cert_file:
             own = ("tls.client_cert_file", settings.client_cert_file, settings.client_key_file)
         if own[1]:
-            expiry["client"] = _present(client, *own)
+            expiry["client"] = _load_chain(client, *own)
         if settings.ca_file:
-            _trust(client, "tls.ca_file", settings.ca_file)
+            _load_cas(client, "tls.ca_file", settings.ca_file)
         if self._client_cas not in ("", client_cas):
             self._client_cas_changed = time.time()
         self._server, self._client, self._expiry = server, client, expiry
@@ -123,10 +123,10 @@ def _context(protocol: int) -> ssl.SSLContext:
     return context
 
 
-def _present(context: ssl.SSLContext, setting: str, cert: str, key: str) -> float:
+def _load_chain(context: ssl.SSLContext, setting: str, cert: str, key: str) -> float:
     """Returns when the chain expires."""
     key = key or cert
-    with _blaming(setting):
+    with _naming_setting(setting):
         chain, secret = _read_pem(cert, "CERTIFICATE"), _read_pem(key, "PRIVATE KEY")
         if b"ENCRYPTED" in secret:
             raise ValueError(f"the key in {key} is encrypted; store it without a passphrase")
@@ -142,9 +142,9 @@ def _present(context: ssl.SSLContext, setting: str, cert: str, key: str) -> floa
     return expiry
 
 
-def _trust(context: ssl.SSLContext, setting: str, path: str) -> str:
+def _load_cas(context: ssl.SSLContext, setting: str, path: str) -> str:
     """Returns the certificates."""
-    with _blaming(setting):
+    with _naming_setting(setting):
         trusted = _read_pem(path, "CERTIFICATE").decode()
         context.load_verify_locations(cadata=trusted)
     return trusted
@@ -170,7 +170,7 @@ def _as_file(pem: bytes, path: str) -> Iterator[str | Path]:
 
 
 @contextlib.contextmanager
-def _blaming(setting: str) -> Iterator[None]:
+def _naming_setting(setting: str) -> Iterator[None]:
     try:
         yield
     except (UserError, OSError, ValueError) as error:

@@ -15,7 +15,7 @@ from nf.sbi.message import Request
 from nf.sbi.problem import RETRY_AFTER, Problem, busy
 from nf.sbi.routing import Api
 from nf.sbi.types import matching
-from nf.security.keys import Key, Renewal, load_keys
+from nf.security.keys import Key, Reloader, load_keys
 
 T = TypeVar("T")
 Algorithm = Literal[
@@ -87,7 +87,7 @@ class OAuth2Settings(SettingsSection, frozen=True):
 class _Verified:
     claims: Mapping[str, Any]
     expiry: float
-    opens: set[str] = field(default_factory=set)
+    checked_scopes: set[str] = field(default_factory=set)
     """The scopes of the APIs whose audience and scope it has been found to have."""
 
 
@@ -104,16 +104,16 @@ class TokenChecker:
         self._refused: OrderedDict[bytes, str] = OrderedDict()
         self._failures = 0
         self._failures_until = 0.0
-        self._renewal = Renewal("token keys", [settings.public_key_file], self._load_keys)
+        self._renewal = Reloader("token keys", [settings.public_key_file], self._load_keys)
         self._load_keys()
 
     def authorize(self, request: Request, api: Api) -> None:
         header = request.headers.get(b"authorization", b"")
         token = self._verified.get(header)
-        if token is None or api.scope not in token.opens or time() >= token.expiry:
+        if token is None or api.scope not in token.checked_scopes or time() >= token.expiry:
             try:
                 token = token or self._verify(header)
-                self._admit(token, api)
+                self._check_claims(token, api)
             except _RefusedError as error:
                 raise _refusal(error.args[0], request, api) from None
         request.claims = token.claims
@@ -152,7 +152,7 @@ class TokenChecker:
         _remember(self._verified, header, token, self._settings.cache_size)
         return token
 
-    def _admit(self, token: _Verified, api: Api) -> None:
+    def _check_claims(self, token: _Verified, api: Api) -> None:
         claims, settings = token.claims, self._settings
         if time() >= token.expiry:
             raise _RefusedError("expired")
@@ -164,7 +164,7 @@ class TokenChecker:
             raise _RefusedError("audience")
         if api.scope not in claims["scope"].split(" "):
             raise _RefusedError("scope")
-        token.opens.add(api.scope)
+        token.checked_scopes.add(api.scope)
 
     def _is_for_us(self, audience: object, nf_type: str) -> bool:
         if not audience:
@@ -195,7 +195,7 @@ def _decode(encoded: bytes, keys: list[Key], settings: OAuth2Settings) -> dict[s
     raise _RefusedError("signature")
 
 
-class _Required(msgspec.Struct):
+class _RequiredClaims(msgspec.Struct):
     exp: float
     sub: Annotated[str, msgspec.Meta(min_length=1)]
     scope: str
@@ -204,7 +204,7 @@ class _Required(msgspec.Struct):
 
 def _claims(payload: bytes) -> dict[str, Any]:
     try:
-        msgspec.json.decode(payload, type=_Required)
+        msgspec.json.decode(payload, type=_RequiredClaims)
         return msgspec.json.decode(payload, type=dict[str, Any])
     except (msgspec.DecodeError, UnicodeDecodeError):
         raise _RefusedError("claims") from None

@@ -13,7 +13,7 @@ from tests.support.node import eventually
 from tests.support.rx import PCF1, UE, bind, outcome
 
 
-async def greeted(core, node, *members, host=messages.PCSCF):
+async def handshake(core, node, *members, host=messages.PCSCF):
     """The result, and whether the connection then stayed."""
     peer = await core.peer(host)
     link = await peer.open(node.diameter_port)
@@ -35,12 +35,12 @@ async def test_rx_is_offered_both_ways_and_a_peer_must_offer_it_too(core):
     assert offer["Auth-Application-Id"] == group["Auth-Application-Id"] == RX
     assert offer["Host-IP-Address"] == (1, "127.0.0.1")
     usual = messages.capabilities()
-    assert await greeted(core, node, avp("Auth-Application-Id", 0xFFFFFFFF)) == (2001, True)
-    assert await greeted(core, node, usual[-1]) == (2001, True)
-    assert await greeted(core, node, *messages.capabilities(16777238)) == (5010, False)
-    assert await greeted(core, node, *usual, avp("Inband-Security-Id", 1)) == (5017, False)
-    assert await greeted(core, node, *usual, host="a b\x1b") == (5004, False)
-    assert await greeted(core, node, *usual, host=BSF) == (3010, False)
+    assert await handshake(core, node, avp("Auth-Application-Id", 0xFFFFFFFF)) == (2001, True)
+    assert await handshake(core, node, usual[-1]) == (2001, True)
+    assert await handshake(core, node, *messages.capabilities(16777238)) == (5010, False)
+    assert await handshake(core, node, *usual, avp("Inband-Security-Id", 1)) == (5017, False)
+    assert await handshake(core, node, *usual, host="a b\x1b") == (5004, False)
+    assert await handshake(core, node, *usual, host=BSF) == (3010, False)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ async def test_rx_is_offered_both_ways_and_a_peer_must_offer_it_too(core):
 )
 async def test_who_may_connect(core, allow, expected):
     node = await core.replica(allow=allow)
-    assert await greeted(core, node, *messages.capabilities()) == expected
+    assert await handshake(core, node, *messages.capabilities()) == expected
 
 
 async def test_settings_that_cannot_work_are_refused(core):
@@ -76,10 +76,10 @@ async def test_nothing_is_served_before_the_capabilities_exchange(core):
 
 async def test_silent_connections_do_not_use_up_the_peers(core):
     node = await core.replica(max_peers=2)
-    first, mute = await core.pcscf(node), await (await core.peer()).open(node.diameter_port)
-    assert await greeted(core, node, *messages.capabilities()) == (2001, True)
-    await mute.closed.wait()
-    assert await greeted(core, node, *messages.capabilities()) == (None, False)
+    first, silent = await core.pcscf(node), await (await core.peer()).open(node.diameter_port)
+    assert await handshake(core, node, *messages.capabilities()) == (2001, True)
+    await silent.closed.wait()
+    assert await handshake(core, node, *messages.capabilities()) == (None, False)
     assert first.usable
 
 

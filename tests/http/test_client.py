@@ -79,14 +79,14 @@ async def test_a_peer_that_speaks_only_http1_gets_that(client, tls, secure):
             await client.request("PUT", url, body=b"x" * 11, max_reply_bytes=10)
 
 
-@pytest.mark.parametrize("patience", [1, 0], ids=["prompt", "slow to refuse the preface"])
-async def test_the_standard_librarys_server_is_reached(client, monkeypatch, patience):
+@pytest.mark.parametrize("seconds", [1, 0], ids=["prompt", "slow to refuse the preface"])
+async def test_the_standard_librarys_server_is_reached(client, monkeypatch, seconds):
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             self.send_response(204)
             self.end_headers()
 
-    monkeypatch.setattr(client_module, "_GREETING_SECONDS", patience)
+    monkeypatch.setattr(client_module, "PREFACE_SECONDS", seconds)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
@@ -103,11 +103,11 @@ async def test_a_certificate_for_another_host_is_refused(client, tls):
         assert not peer.requests
 
 
-async def test_a_name_is_vetted_by_what_it_resolves_to(receiver):
-    def vet(host, address):
+async def test_a_name_is_checked_by_what_it_resolves_to(receiver):
+    def check_address(host, address):
         raise ClientError(f"{host} is loopback: {ipaddress.ip_address(address).is_loopback}")
 
-    client = Client(ssl.create_default_context, vet)
+    client = Client(ssl.create_default_context, check_address)
     with pytest.raises(ClientError, match="localhost is loopback: True"):
         await client.request("GET", f"http://localhost:{receiver.port}")
     await client.close()

@@ -40,7 +40,7 @@ def test_sender_timestamps():
     assert [sender_time(text) for text in (b"", b"\xff", b"soon")] == [None] * 3
 
 
-def test_a_timestamp_is_believed_as_far_as_our_own_stall_confirms_it(monkeypatch):
+def test_a_timestamp_is_trusted_as_far_as_our_own_stall_confirms_it(monkeypatch):
     overload, now = Overload(OverloadSettings()), time.monotonic()
     monkeypatch.setattr(time, "monotonic", lambda: now + 30)
 

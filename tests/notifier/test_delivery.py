@@ -107,7 +107,7 @@ async def test_two_notifiers_deliver_once_and_in_order(notifier, producer, recei
 async def test_a_change_wakes_the_notifier_without_polling(
     notifier, producer, receiver, monkeypatch
 ):
-    monkeypatch.setattr(runner, "_POLL_SECONDS", 600)
+    monkeypatch.setattr(runner, "POLL_SECONDS", 600)
     async with notifier():
         for _ in range(3):
             await asyncio.sleep(0.2)

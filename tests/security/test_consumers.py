@@ -90,7 +90,7 @@ async def test_the_nrf_is_asked_once_for_many_requests(checking, nrf):
 
 
 async def test_no_answer_and_no_such_instance_refuse_for_a_moment(checking, nrf, monkeypatch):
-    monkeypatch.setattr("nf.security.consumers._RETRY_SECONDS", 0.02)
+    monkeypatch.setattr("nf.security.consumers.RETRY_SECONDS", 0.02)
     http, pcf = (await checking(nrf)).http, str(uuid.uuid4())
 
     async def answered(status):
