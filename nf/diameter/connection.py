@@ -27,6 +27,7 @@ _MAX_UNSENT = 8 << 20
 _LARGE_READ_BYTES = 128 << 10
 # The peer works on these while we make the next. One write for all would leave each idle in turn.
 _MESSAGES_PER_WRITE = 32
+_BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
 
 
 class Owner(Protocol):
@@ -78,7 +79,7 @@ class Connection(asyncio.Protocol):
         self._skip = 0
         self._unsent: list[bytes] = []
         self._pending: dict[int, tuple[Steps[None], int, float]] = {}
-        self._hops = itertools.count(random.getrandbits(28))
+        self._hop_ids = (n & 0xFFFFFFFF for n in itertools.count(random.getrandbits(28)))
         self._received_at = self._probed_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
         self._close_at = self._received_at + HANDSHAKE_SECONDS
@@ -155,7 +156,7 @@ class Connection(asyncio.Protocol):
             # A peer would end the connection over it, and others need that.
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
-        hop, self.asked_at = next(self._hops) & 0xFFFFFFFF, monotonic()
+        hop, self.asked_at = next(self._hop_ids), monotonic()
         self._pending[hop] = steps, command, self.asked_at + self._settings.timeout
         self._send(data, hop)
 
@@ -298,12 +299,11 @@ class Connection(asyncio.Protocol):
                 break
             late.append(hop)
         for steps in [self._pending.pop(hop)[0] for hop in late]:
-            reason = f"{self.name} did not answer within {self._settings.timeout:g} s"
-            _fail(steps, reason)
+            _fail(steps, f"{self.name} did not answer within {self._settings.timeout:g} s")
 
     def _send_base_request(self, request: bytes) -> None:
         """For a request of the base protocol, whose answer nobody waits for."""
-        self._send(request, next(self._hops) & 0xFFFFFFFF)
+        self._send(request, next(self._hop_ids))
 
     def _send(self, data: bytes, hop: int) -> None:
         if not self._unsent:
@@ -318,9 +318,6 @@ class Connection(asyncio.Protocol):
             self._transport.write(b"".join(unsent))
             if self._transport.get_write_buffer_size() > _MAX_UNSENT:
                 self.end("slow", "the peer does not read what it is sent")
-
-
-_BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
 
 
 def _fail(steps: Steps[None], reason: str) -> None:

@@ -93,17 +93,19 @@ class Client:
         try:
             async with asyncio.timeout(timeout):
                 for _ in range(2):
-                    try:
+                    # A request that the peer has not acted on is safe to repeat.
+                    with contextlib.suppress(NotProcessedError):
                         return await self._send(method, target, headers, body, max_reply_bytes)
-                    except NotProcessedError:
-                        continue
                 return await self._send(method, target, headers, body, max_reply_bytes)
         except TimeoutError:
             raise ClientError(f"no reply within {timeout:g} s") from None
 
     async def close(self) -> None:
         for peer in self._peers.values():
-            _dismiss(peer)
+            if peer.connecting:
+                peer.connecting.cancel()
+            for channel in peer.channels:
+                channel.close()
         if self._session:
             await self._session.close()
         self._resolver.shutdown(wait=False, cancel_futures=True)
@@ -238,10 +240,3 @@ def parse_url(url: str) -> URL:
     except ValueError:
         pass
     raise ClientError("the URI is not an absolute http or https URI")
-
-
-def _dismiss(peer: _Peer) -> None:
-    if peer.connecting:
-        peer.connecting.cancel()
-    for channel in peer.channels:
-        channel.close()

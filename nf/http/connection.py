@@ -1,27 +1,64 @@
-"""What the listener needs from a client connection of either protocol."""
+"""What the server's connections have in common, whichever version of HTTP they speak."""
 
+import asyncio
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Protocol
+from time import monotonic
+from typing import cast
 
+from nf.http import metrics
 from nf.http.dispatch import Dispatcher
 from nf.http.settings import ServerSettings
 
 
-class Connection(Protocol):
-    def check_timeouts(self, now: float) -> None:
-        """Called a few times a second, to enforce the time limits."""
-
-    def retire(self) -> None:
-        """Finishes what the client has sent, takes no more, and closes."""
-
-    def abort(self) -> None: ...
-
-
 @dataclass(slots=True)
 class ServerState:
-    """Shared by the connections of one listener."""
+    """What the connections of one listening port share."""
 
     dispatcher: Dispatcher
     settings: ServerSettings
-    connections: dict[Connection, float] = field(default_factory=dict)
-    """Each with the time at which it is to retire."""
+    connections: dict["Connection", float] = field(default_factory=dict)
+    """The open connections, each with the time at which it is to retire."""
+
+
+class Connection(asyncio.Protocol, ABC):
+    """A connection that the server has accepted."""
+
+    protocol = ""
+    """Its label in the gauge of open connections. One without a label is not counted."""
+    _transport: asyncio.Transport
+
+    def __init__(self, server: ServerState) -> None:
+        self._server = server
+        self._settings = server.settings
+        self._loop = asyncio.get_running_loop()
+        self._closed = False
+        self._active = monotonic()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self.protocol:
+            metrics.CONNECTIONS.labels(self.protocol).inc()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._closed = True
+        self._server.connections.pop(self, None)
+        if self.protocol:
+            metrics.CONNECTIONS.labels(self.protocol).dec()
+
+    @abstractmethod
+    def check_timeouts(self, now: float) -> None:
+        """Enforces the time limits. The server calls this a few times a second."""
+
+    @abstractmethod
+    def retire(self) -> None:
+        """Closes gracefully: answers what the client has sent, and then takes no more."""
+
+    def abort(self) -> None:
+        self._closed = True
+        self._transport.abort()
+
+    def _end(self, reason: str) -> None:
+        """Aborts the connection, and counts that in the metrics under `reason`."""
+        metrics.CONNECTIONS_ENDED.labels(reason).inc()
+        self.abort()

@@ -1,20 +1,17 @@
 """The HTTP/1.1 server: an asyncio protocol over aiohttp's parser."""
 
-import asyncio
 import functools
 from collections import deque
 from email.utils import formatdate
 from http import HTTPStatus
 from time import monotonic, time
-from typing import cast
 
 from aiohttp import StreamReader
 from aiohttp.base_protocol import BaseProtocol
 from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpVersion11, RawRequestMessage
 from aiohttp.http_exceptions import LineTooLong
 
-from nf.http import metrics
-from nf.http.connection import ServerState
+from nf.http.connection import Connection, ServerState
 from nf.sbi.message import Headers, Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, malformed, too_large, too_long, too_slow
 from nf.store.steps import advance
@@ -41,19 +38,17 @@ class _Unthrottled(BaseProtocol):
         pass
 
 
-class Http1Connection(asyncio.Protocol):
+class Http1Connection(Connection):
     """Answers one request at a time, in the order in which they came."""
 
-    _transport: asyncio.Transport
+    protocol = "http1"
 
     def __init__(self, server: ServerState, origin: Origin) -> None:
-        self._server = server
-        self._settings = server.settings
+        super().__init__(server)
         self._origin = origin
-        self._loop = loop = asyncio.get_running_loop()
         self._parser = HttpRequestParser(
-            _Unthrottled(loop),
-            loop,
+            _Unthrottled(self._loop),
+            self._loop,
             _PIECE_BYTES,
             max_line_size=longest_line(server.settings.max_uri_bytes),
             max_field_size=MAX_FIELD_BYTES,
@@ -67,20 +62,9 @@ class Http1Connection(asyncio.Protocol):
         self._working = False
         self._upgraded = False
         self._paused = False
-        self._closed = False
-        self._active = monotonic()
         self._arriving: float | None = None
         self._blocked: float | None = None
         self._retiring: float | None = None
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        metrics.CONNECTIONS.labels("http1").inc()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._closed = True
-        self._server.connections.pop(self, None)
-        metrics.CONNECTIONS.labels("http1").dec()
 
     def data_received(self, data: bytes) -> None:
         if not self._closed:
@@ -103,8 +87,7 @@ class Http1Connection(asyncio.Protocol):
             if self._upload:
                 self._refuse(too_slow(timeout))
             else:
-                metrics.CONNECTIONS_ENDED.labels("slow").inc()
-                self.abort()
+                self._end("slow")
         elif not (self._working or waiting or self._parsed or self._unparsed):
             retired = self._retiring and now - self._retiring > _LINGER_SECONDS
             if retired or now - self._active > self._settings.idle_timeout:
@@ -112,10 +95,6 @@ class Http1Connection(asyncio.Protocol):
 
     def retire(self) -> None:
         self._retiring = self._retiring or monotonic()
-
-    def abort(self) -> None:
-        self._closed = True
-        self._transport.abort()
 
     def _proceed(self) -> None:
         """Starts on the next request, if its turn has come and it is whole."""

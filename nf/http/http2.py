@@ -3,13 +3,12 @@
 import asyncio
 import contextlib
 from time import monotonic
-from typing import cast
 
 import msgspec
 import ngh2
 
 from nf.http import metrics
-from nf.http.connection import ServerState
+from nf.http.connection import Connection, ServerState
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, busy, too_large, too_slow
 from nf.store.steps import advance
@@ -33,29 +32,25 @@ class _Upload(msgspec.Struct, gc=False):
     """Made only for a body that comes in pieces."""
 
 
-class Http2Connection(asyncio.Protocol):
-    _transport: asyncio.Transport
+class Http2Connection(Connection):
+    protocol = "http2"
 
     def __init__(self, server: ServerState, origin: Origin) -> None:
-        self._server = server
-        self._settings = server.settings
+        super().__init__(server)
         self._dispatcher = server.dispatcher
         self._origin = origin
-        self._loop = asyncio.get_running_loop()
         self._h2 = ngh2.Connection(ngh2.Role.SERVER)
         self._uploads: dict[int, _Upload] = {}
         self._uploaded = 0
         self._working = 0
         self._flush_due = False
         self._paused = False
-        self._closed = False
-        self._active = self._sent = monotonic()
+        self._sent = monotonic()
         self._retiring: float | None = None
         self._last_goaway: float | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        metrics.CONNECTIONS.labels("http2").inc()
+        super().connection_made(transport)
         self._h2.initiate_connection(
             {
                 ngh2.Setting.MAX_CONCURRENT_STREAMS: self._settings.max_streams,
@@ -63,11 +58,6 @@ class Http2Connection(asyncio.Protocol):
             }
         )
         self._h2.set_local_window_size(1 << 20)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._closed = True
-        self._server.connections.pop(self, None)
-        metrics.CONNECTIONS.labels("http2").dec()
 
     def data_received(self, data: bytes) -> None:
         if self._closed:
@@ -129,10 +119,6 @@ class Http2Connection(asyncio.Protocol):
             if not self._closed:
                 self._h2.ping(_GOAWAY_PING)
                 self._flush()
-
-    def abort(self) -> None:
-        self._closed = True
-        self._transport.abort()
 
     def _handle_events(self) -> None:
         for event in self._h2.events():
@@ -271,7 +257,3 @@ class Http2Connection(asyncio.Protocol):
             self._loop.call_later(_LINGER_SECONDS, self._transport.close)
         else:
             self._transport.close()
-
-    def _end(self, reason: str) -> None:
-        metrics.CONNECTIONS_ENDED.labels(reason).inc()
-        self.abort()

@@ -8,10 +8,9 @@ import socket
 import ssl
 from collections.abc import AsyncIterator
 from time import monotonic
-from typing import cast
 
 from nf.http import metrics
-from nf.http.connection import ServerState
+from nf.http.connection import Connection, ServerState
 from nf.http.dispatch import Dispatcher
 from nf.http.http1 import Http1Connection
 from nf.http.http2 import PREFACE, Http2Connection
@@ -76,33 +75,29 @@ async def _drain(state: ServerState) -> None:
         connection.abort()
 
 
-class _ProtocolDetector(asyncio.Protocol):
-    """A connection until its first bytes tell the protocol, which under TLS is ALPN's choice."""
+class _ProtocolDetector(Connection):
+    """Stands in for a new connection until its first bytes show which protocol it speaks.
 
-    _transport: asyncio.Transport
+    Under TLS they show the protocol that ALPN chose.
+    """
 
-    def __init__(self, state: ServerState) -> None:
-        self._state = state
+    def __init__(self, server: ServerState) -> None:
+        super().__init__(server)
         self._seen = b""
-        self._opened = monotonic()
-        self._deadline = self._opened + state.settings.request_timeout
+        self._deadline = self._active + self._settings.request_timeout
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        if len(self._state.connections) >= self._state.settings.max_connections:
-            metrics.CONNECTIONS_ENDED.labels("limit").inc()
-            self.abort()
+        super().connection_made(transport)
+        if len(self._server.connections) >= self._settings.max_connections:
+            self._end("limit")
         else:
-            self._state.connections[self] = math.inf
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._state.connections.pop(self, None)
+            self._server.connections[self] = math.inf
 
     def data_received(self, data: bytes) -> None:
         self._seen += data
         if len(self._seen) < len(PREFACE) and PREFACE.startswith(self._seen):
             return
-        state, transport = self._state, self._transport
+        state, transport = self._server, self._transport
         origin = Origin(
             "https" if transport.get_extra_info("ssl_object") else "http",
             authority_of(*transport.get_extra_info("sockname")[:2]),
@@ -113,18 +108,14 @@ class _ProtocolDetector(asyncio.Protocol):
         connection = kind(state, origin)
         lifetime = state.settings.max_connection_age * random.uniform(0.8, 1.2) or math.inf
         state.connections.pop(self, None)
-        state.connections[connection] = self._opened + lifetime
+        state.connections[connection] = self._active + lifetime
         transport.set_protocol(connection)
         connection.connection_made(transport)
         connection.data_received(self._seen)
 
     def check_timeouts(self, now: float) -> None:
         if now > self._deadline:
-            metrics.CONNECTIONS_ENDED.labels("slow").inc()
-            self.abort()
+            self._end("slow")
 
     def retire(self) -> None:
         self._deadline = min(self._deadline, monotonic() + 1)
-
-    def abort(self) -> None:
-        self._transport.abort()

@@ -10,8 +10,7 @@ from urllib.parse import urljoin
 
 from nf.base.retries import backoff
 from nf.base.tap import Tap
-from nf.http.client import Client, NotConnectedError
-from nf.http.http2_client import ClientError
+from nf.http.client import Client, ClientError, NotConnectedError
 from nf.notifier import metrics
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.outbox import Claim, Health
@@ -23,11 +22,10 @@ from nf.sbi.message import Headers, Response
 log = logging.getLogger(__name__)
 
 MAX_REDIRECTS = 3
+MAX_RETRY_AFTER = 3600.0
 
 Agent = Callable[[str], Awaitable[bytes]]
 """Given one of our NF types, its `User-Agent`."""
-
-MAX_RETRY_AFTER = 3600.0
 
 
 class Poster:
@@ -128,7 +126,11 @@ class Deliverer:
         stalled = time.monotonic() - claim.asked > self._settings.lease / 2
         if stalled and not await self._holds(producer, claim):
             return
-        started, reply = time.monotonic(), await self._post(delivery)
+        started = time.monotonic()
+        try:
+            reply: Response | ClientError = await self._poster.post(delivery)
+        except ClientError as error:
+            reply = error
         if listener := self._tap.listener:
             seconds = time.monotonic() - started
             listener(Attempt(producer.outbox.name, claim.subscription, delivery, reply, seconds))
@@ -145,12 +147,6 @@ class Deliverer:
         metrics.LATENCY.labels(producer.outbox.name).observe(max(0, now - claim.since) / 1000)
         more = await producer.acknowledge(claim.subscription, delivery, reply)
         await producer.outbox.release(claim, 0 if more else None, Health(delivered_at=now))
-
-    async def _post(self, delivery: Delivery) -> Response | ClientError:
-        try:
-            return await self._poster.post(delivery)
-        except ClientError as error:
-            return error
 
     async def _holds(self, producer: Producer, claim: Claim) -> bool:
         return all(await producer.outbox.renew([claim], self._settings.lease))

@@ -28,17 +28,16 @@ async def run_notifier(
     store: Store, producers: Sequence[Producer], deliverer: Deliverer, settings: NotifierSettings
 ) -> NoReturn:
     runners = [_OutboxRunner(producer, deliverer, settings) for producer in producers]
-    message = asyncio.Event()
+
+    def wake_all(_: bytes | None) -> None:
+        for runner in runners:
+            runner.wake.set()
+
     async with asyncio.TaskGroup() as group:
-        group.create_task(listen(store, CHANNEL, lambda _: message.set()))
+        group.create_task(listen(store, CHANNEL, wake_all))
         for runner in runners:
             group.create_task(runner.run())
             group.create_task(runner.keep_leases())
-        while True:
-            await message.wait()
-            message.clear()
-            for runner in runners:
-                runner.wake.set()
     raise AssertionError("the notifier ends only by being cancelled")
 
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.http.client import Client, NotConnectedError, parse_url
-from nf.http.http2_client import ClientError
+from nf.http.client import Client, ClientError, NotConnectedError, parse_url
 from nf.http.settings import is_api_root
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.sbi.message import Headers, Response
