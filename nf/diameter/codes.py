@@ -1,4 +1,7 @@
-"""The numbers of RFC 6733. A vendor's AVP is numbered here with its vendor above its code."""
+"""The flags, commands, AVP numbers and results of RFC 6733.
+
+An AVP's number is its code, with its vendor's id in the bits above the lowest 32.
+"""
 
 VENDOR_3GPP = 10415
 TGPP = VENDOR_3GPP << 32

@@ -21,21 +21,24 @@ from nf.diameter.settings import DiameterSettings
 from nf.store.steps import Steps, Trip, advance, complete, one_step
 
 HANDSHAKE_SECONDS = 5.0
+"""How long the capabilities exchange may take, and likewise the TLS handshake before it."""
 
 _LINGER_SECONDS = 1.0
 _MAX_UNSENT = 8 << 20
 _LARGE_READ_BYTES = 128 << 10
-# The peer works on these while we make the next. One write for all would leave each idle in turn.
+# The peer works on one write while we make the next. With a single write, one side would be idle.
 _MESSAGES_PER_WRITE = 32
 _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
 
 
 class Owner(Protocol):
+    """What a connection needs from the `Peers` that it belongs to, and what it reports to them."""
+
     node: Node
     settings: DiameterSettings
 
     def connected(self, connection: "Connection") -> None:
-        """May end it."""
+        """Hears that the transport is up. It may end the connection."""
 
     def admit(self, connection: "Connection", peer: bytes) -> None:
         """Raises DiameterError if this peer may not connect."""
@@ -43,7 +46,7 @@ class Owner(Protocol):
     def opened(self, connection: "Connection") -> None: ...
 
     def closing(self, connection: "Connection") -> None:
-        """It takes no further request. This may be said twice."""
+        """Hears that the connection takes no further request. This may be called twice."""
 
     def ended(self, connection: "Connection", reason: str, detail: str) -> None: ...
 
@@ -51,34 +54,37 @@ class Owner(Protocol):
 
 
 class Connection(asyncio.Protocol):
+    """A connection that we have accepted or dialled. Requests go both ways on either kind."""
+
     _transport: asyncio.Transport
     address: IPv4Address | IPv6Address
     port: int
 
     def __init__(self, owner: Owner, expected: bytes = b"") -> None:
-        """`expected` is the peer that we have dialled."""
+        """`expected` is the identity of the peer that we have dialled, if we have."""
         self.dialled = bool(expected)
         self.peer = expected
         self.since = 0.0
-        """When the capabilities were agreed, in Unix time."""
+        """When the capabilities were agreed, in Unix time, or 0 until then."""
         self.serving = 0
-        """Its requests that we have yet to answer."""
+        """How many of the peer's requests we have yet to answer."""
         self.is_client = False
-        """It has sent requests that open or end sessions."""
+        """True once the peer has sent a request that opens or ends a session."""
         self.asked_at = 0.0
-        """When it was last sent a request, by `time.monotonic`."""
+        """When we last sent the peer a request, by `time.monotonic`."""
         self.asked_to_stay_away = False
-        """The peer has disconnected, and not because it is restarting."""
+        """True if the peer has asked to disconnect for another cause than a restart."""
         self._owner = owner
         self._node = owner.node
         self._settings = owner.settings
         self._loop = asyncio.get_running_loop()
         self.handshake: asyncio.Future[str] = self._loop.create_future()
-        """Says why it never opened, or nothing when it has."""
+        """Why the connection ended before it opened, or empty once it has opened."""
         self._unread = b""
         self._skip = 0
         self._unsent: list[bytes] = []
         self._pending: dict[int, tuple[Steps[None], int, float]] = {}
+        """Each unanswered request's procedure, command and deadline, by its hop-by-hop id."""
         self._hop_ids = (n & 0xFFFFFFFF for n in itertools.count(random.getrandbits(28)))
         self._received_at = self._probed_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
@@ -88,7 +94,7 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(_MAX_UNSENT // 4)
-        # One that was reset at once has no names.
+        # A socket that was reset at once has no addresses.
         host, self.port = (transport.get_extra_info("peername") or ("::", 0))[:2]
         self.address = _unmapped(host)
         self._own_address = _unmapped((transport.get_extra_info("sockname") or ("::",))[0])
@@ -122,7 +128,7 @@ class Connection(asyncio.Protocol):
                 continue
             if end > len(data):
                 break
-            # A flaw in a group might make the next peer end a connection that others need.
+            # Groups are checked, as a flawed one might make the next peer end a shared connection.
             message, at = Message(data[at:end], self._node.grouped), end
             self._received_at = now
             if not self.since:
@@ -137,11 +143,11 @@ class Connection(asyncio.Protocol):
         self._skip = max(0, at - len(data))
 
     def request(self, data: bytes) -> Trip:
-        """Yielding it gives the answer, or raises DiameterError."""
+        """A step that sends a request. Yielding it gives the answer, or raises DiameterError."""
         return Trip(self._send_request, data)
 
     async def ask(self, data: bytes) -> Message:
-        """The same for a coroutine."""
+        """Sends a request and returns its answer, as `request` does, but in a coroutine."""
         return await complete(one_step(self.request(data)))
 
     def _send_request(self, data: bytes, steps: Steps[None]) -> None:
@@ -153,7 +159,7 @@ class Connection(asyncio.Protocol):
         if self._congested or len(self._pending) >= room:
             raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {self.name}")
         if len(data) > (limit := self._settings.max_message_bytes):
-            # A peer would end the connection over it, and others need that.
+            # The peer would end the connection over this request, and other sessions need it.
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
         hop, self.asked_at = next(self._hop_ids), monotonic()
@@ -172,7 +178,7 @@ class Connection(asyncio.Protocol):
         return not (self.serving or self._pending)
 
     def check_timeouts(self, now: float) -> None:
-        """Call every so often."""
+        """Enforces the time limits and runs the watchdog. The server calls this periodically."""
         self._expire(now)
         if not self.since:
             if now > self._close_at:
@@ -188,7 +194,7 @@ class Connection(asyncio.Protocol):
                 self.end("silent", "no answer to the watchdog")
 
     def disconnect(self) -> None:
-        """Clause 5.4. What is under way in either direction is still answered."""
+        """Asks the peer to disconnect (RFC 6733 clause 5.4). Open requests are still answered."""
         if not self.since:
             self.end("disconnected", "shutting down")
         elif not self._disconnecting:
@@ -196,7 +202,7 @@ class Connection(asyncio.Protocol):
             self._send_base_request(self._node.disconnect_request())
 
     def end(self, reason: str, detail: str) -> None:
-        """`reason` is for the metrics."""
+        """Closes at once, and fails the requests that wait. `reason` is a label of the metrics."""
         if self._ended:
             return
         self._ended = True
@@ -213,6 +219,7 @@ class Connection(asyncio.Protocol):
             _fail(steps, f"the connection to {self.name} ended: {detail}")
 
     def _exchange_capabilities(self, message: Message) -> None:
+        """Takes the first message, which must be the peer's CER, or its CEA if we have dialled."""
         asks = bool(message.flags & codes.REQUEST)
         if message.command != codes.CAPABILITIES_EXCHANGE or asks == self.dialled:
             self.end("malformed", "the first message is no capabilities exchange")
@@ -249,7 +256,7 @@ class Connection(asyncio.Protocol):
         if message.command == codes.DISCONNECT_PEER:
             self._may_close = self._disconnecting
         elif waiting := self._pending.pop(message.hop_by_hop, None):
-            # Its application is not compared, since Kamailio's ASA has none.
+            # The answer's application is not compared, since Kamailio's ASA has none.
             steps, command, _ = waiting
             if message.flaw or message.command != command:
                 _fail(steps, f"the answer of {self.name} is malformed")
@@ -268,7 +275,10 @@ class Connection(asyncio.Protocol):
             self._begin_disconnecting()
 
     def _refuse_unframed(self, header: Message, error: DiameterError) -> int:
-        """Returns how many bytes to pass over, unless it ends the connection."""
+        """Deals with a header whose version or length is wrong. Returns how many bytes to skip.
+
+        An answer that is only too long is skipped. Anything else ends the connection.
+        """
         length = int.from_bytes(header.data[1:4])
         too_long = header.data[0] == 1 and length > HEADER_LENGTH and not length & 3
         # An answer repeats parts of its request, so its size may be another peer's doing.
@@ -302,7 +312,7 @@ class Connection(asyncio.Protocol):
             _fail(steps, f"{self.name} did not answer within {self._settings.timeout:g} s")
 
     def _send_base_request(self, request: bytes) -> None:
-        """For a request of the base protocol, whose answer nobody waits for."""
+        """Sends a request of the base protocol. No procedure waits for its answer."""
         self._send(request, next(self._hop_ids))
 
     def _send(self, data: bytes, hop: int) -> None:
@@ -325,6 +335,6 @@ def _fail(steps: Steps[None], reason: str) -> None:
 
 
 def _unmapped(host: str) -> IPv4Address | IPv6Address:
-    """A socket for both families shows an IPv4 address as a mapped one."""
+    """A socket's address, with IPv4 as such. A socket for both families shows it as mapped IPv6."""
     address = ip_address(host)
     return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address

@@ -1,4 +1,4 @@
-"""Connecting to peers, and again with back-off (RFC 6733 clause 2.1)."""
+"""Connecting to Diameter peers, and reconnecting with back-off (RFC 6733 clause 2.1)."""
 
 import asyncio
 import logging
@@ -21,7 +21,7 @@ Resolve = Callable[[str, bool], Awaitable[list[str]]]
 
 _CONNECT_SECONDS = 3.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
-# A peer that accepts us and then hangs up is backed off from like one that refuses.
+# A connection resets the back-off only after this long, since a peer may accept us and hang up.
 _STEADY_SECONDS = 10.0
 _SHORT_PAUSE, _STAY_AWAY_PAUSE = 0.1, 30.0
 
@@ -32,16 +32,20 @@ class _RefusedError(OSError):
 
 @dataclass(slots=True)
 class _Attempts:
+    """How the attempts to connect to one peer have gone, and when the next is due."""
+
     running: asyncio.Task[None] | None = None
     failures: int = 0
     next_at: float = 0.0
     reason: str = ""
     last: Connection | None = None
     refused_at: float = inf
-    """When the peer, which is up, turned the last attempt down."""
+    """When the last attempt failed in the capabilities exchange, or infinity if it did not."""
 
 
 class Dialler:
+    """Keeps the peers of `diameter.pcfs` connected, and connects to others when they are needed."""
+
     def __init__(
         self, peers: Peers, resolve: Resolve, tls: Callable[[], ssl.SSLContext] | None
     ) -> None:
@@ -57,26 +61,34 @@ class Dialler:
         return self.listed.get(peer) or (peer.decode(), self._usual_port)
 
     def keep_listed(self) -> None:
-        """Call every so often."""
+        """Dials each listed peer that we have no dialled connection to, if an attempt is due."""
         for peer in self.listed:
-            # One that has dialled us under this name may be another.
+            # A peer that has dialled us under this name may not be the one in the settings.
             if not ((connection := self._peers.open.get(peer)) and connection.dialled):
                 self._begin(peer)
 
     async def reach(self, peer: bytes, seconds: float) -> Connection | None:
-        """Waits only for an attempt that is due. That goes on if it takes longer."""
+        """The connection to a peer, after waiting up to `seconds` for an attempt that is due.
+
+        A peer in back-off is not waited for. An attempt that takes longer goes on afterwards.
+        """
         if running := self._begin(peer):
             await asyncio.wait([running], timeout=seconds)
         return self._peers.open.get(peer)
 
     def hurry(self, peer: bytes) -> bool:
-        """For a peer that no process holds now, and that may have refused us as a second."""
+        """Shortens the back-off of a peer that refused the last attempt. Returns whether it did.
+
+        Call this when no process is connected to the peer. It may have refused us only because
+        another process was connected then.
+        """
         if (attempts := self._attempts.get(peer)) and attempts.refused_at < inf:
             attempts.next_at = min(attempts.next_at, attempts.refused_at + _SHORT_PAUSE)
             return True
         return False
 
     def why_not(self, peer: bytes) -> str:
+        """Why there is no connection to this peer, in words for a person."""
         attempts = self._attempts.get(peer)
         return (attempts and attempts.reason) or "it is not connected"
 
@@ -87,6 +99,7 @@ class Dialler:
                 attempts.running.cancel()
 
     def _begin(self, peer: bytes) -> asyncio.Task[None] | None:
+        """Starts an attempt if one is due. Returns the attempt that is running, if any."""
         if self._stopped or (peer not in self._attempts and not self._make_room(peer)):
             return None
         attempts = self._attempts.setdefault(peer, _Attempts())
@@ -100,7 +113,10 @@ class Dialler:
         return attempts.running
 
     def _make_room(self, peer: bytes) -> bool:
-        """Bindings may name any number of peers."""
+        """Whether one more peer can be tracked, if need be by forgetting one that is not in use.
+
+        The limit is needed because bindings may name any number of peers.
+        """
         others = [name for name in self._attempts if name not in self.listed]
         if peer in self.listed or len(others) < self._peers.settings.max_peers:
             return True

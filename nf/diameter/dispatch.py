@@ -1,4 +1,4 @@
-"""What happens to every request between a connection and the application's handler."""
+"""What happens to each Diameter request between its connection and the application's handler."""
 
 import logging
 from collections.abc import Callable
@@ -16,13 +16,15 @@ from nf.store.steps import Steps
 log = logging.getLogger(__name__)
 
 Handler = Callable[[Connection, Message], Steps[Message]]
-"""Gives the answer, or raises DiameterError."""
+"""The application's procedure for a request. It returns the answer, or raises DiameterError."""
 
 # A peer that floods a worker leaves each of the others this many requests.
 _OWN_SHARE = 16
 
 
 class Exchange(NamedTuple):
+    """A request and its answer, as the live trace gets them."""
+
     peer: bytes
     request: Message
     answer: Message
@@ -30,6 +32,8 @@ class Exchange(NamedTuple):
 
 
 class Dispatcher:
+    """Checks each request, sheds load, calls the handler, and sends and counts the answer."""
+
     def __init__(
         self, node: Node, handler: Handler, max_in_flight: int, tap: Tap[Exchange]
     ) -> None:

@@ -1,4 +1,4 @@
-"""Reading and writing messages (RFC 6733 clauses 3 and 4).
+"""Reading and writing Diameter messages (RFC 6733 clauses 3 and 4).
 
 A message is only sliced. Its AVPs stay the bytes that they came as, so an agent loses none.
 """
@@ -16,8 +16,9 @@ MAX_DEPTH = 8
 _HEADER = struct.Struct(">5I")
 _AVP = struct.Struct(">II")
 _read_header = struct.Struct(">4I").unpack_from
-# Code, flags, the length in two parts, and what is the vendor if the flags say so. Small numbers
-# are quicker in Python. The slack lets a header be read at the very end of the data.
+# Reads an AVP's code, flags and length, and the next word, which is the vendor if the flags say so.
+# The length comes in two parts, because small numbers are quicker in Python. `_SLACK` is appended
+# to the data, so that a header can be read at its very end.
 _read_avp = struct.Struct(">IBBHI").unpack_from
 _read_length = struct.Struct(">4xBBH").unpack_from
 _SLACK = bytes(12)
@@ -29,7 +30,7 @@ _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
 
 
 class DiameterError(Exception):
-    """A request is answered with this result. `failed` is the AVP at fault, encoded."""
+    """A failure, with the result that answers it. `failed` is the AVP at fault, encoded."""
 
     def __init__(self, result: int, reason: str, failed: bytes = b"") -> None:
         super().__init__(reason)
@@ -38,15 +39,17 @@ class DiameterError(Exception):
 
 
 class UnansweredError(DiameterError):
-    """A request was sent, so the peer may have acted on it."""
+    """A request was sent and got no usable answer, so the peer may have acted on it."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(codes.UNABLE_TO_DELIVER, reason)
 
 
 class Avps:
-    """The AVPs of a message or of a group. Raises DiameterError if they do not fill `data`,
-    or if those that are known to be `grouped` are not filled by theirs.
+    """The AVPs of a message or of a group, found by number and decoded only when asked for.
+
+    Making it raises DiameterError if the AVPs do not fill `data`, or if the members of an AVP whose
+    number is in `grouped` do not fill that AVP.
     """
 
     __slots__ = ("data", "places", "repeats")
@@ -56,7 +59,7 @@ class Avps:
         self.places: dict[int, int] = {}
         """Where the first AVP of each number begins."""
         self.repeats: dict[int, list[int]] = {}
-        """Where the others do."""
+        """Where the further AVPs of each repeated number begin."""
         places, repeats, size, padded = self.places, self.repeats, len(data), data + _SLACK
         while at < size:
             number, flags, high, length, vendor = _read_avp(padded, at)
@@ -79,13 +82,14 @@ class Avps:
             at = stop + 3 & -4
 
     def get(self, number: int) -> bytes | None:
-        """The value of an AVP that may occur once."""
+        """The value of an AVP, or None if it is absent. Raises DiameterError if it is repeated."""
         if number not in self.places:
             return None
         if number in self.repeats:
             reason = f"{name_of(number)} occurs more than once"
             failed = avp(number, self.all(number)[1])
             raise DiameterError(codes.AVP_OCCURS_TOO_MANY_TIMES, reason, failed)
+        # This is `_value` inlined: the call would add a quarter to each read of an AVP.
         flags, high, length = _read_length(self.data, at := self.places[number])
         return self.data[at + (12 if flags > 127 else 8) : at + length + (high << 16)]
 
@@ -95,7 +99,7 @@ class Avps:
         raise DiameterError(codes.MISSING_AVP, f"{name_of(number)} is missing", avp(number, b""))
 
     def check_present(self, *numbers: int) -> None:
-        """Each once."""
+        """Raises DiameterError unless each of these AVPs occurs exactly once."""
         for number in numbers:
             if number not in self.places or number in self.repeats:
                 self.required(number)
@@ -134,7 +138,11 @@ class Avps:
 
 
 class Message(Avps):
-    """`data` has at least a header. With a `flaw`, only the AVPs before that are known."""
+    """A request or an answer. `data` must hold at least a header.
+
+    Malformed AVPs raise nothing here. The error is kept as `flaw`, and only the AVPs before it are
+    known.
+    """
 
     __slots__ = (
         "application",
@@ -153,9 +161,9 @@ class Message(Avps):
         self.command: int = word & _LENGTH
         self.flaw: DiameterError | None = None
         self.subject: object = None
-        """For the trace: what the handler found a request to be about."""
+        """What the handler found a request to be about. Only the trace reads this."""
         self.result = 0
-        """Of an answer, from either of the AVPs that may hold it."""
+        """An answer's Result-Code or Experimental-Result-Code, or 0 if it has neither."""
         try:
             Avps.__init__(self, data, HEADER_LENGTH, grouped)
             if self.flags < codes.REQUEST:
@@ -187,7 +195,11 @@ class Message(Avps):
 
 
 def framed_length(data: bytes, at: int, limit: int) -> int:
-    """Of the message whose header is at this place. After an error, the next cannot be found."""
+    """The length of the message whose header begins at `at`.
+
+    Raises DiameterError for a wrong version or length, after which the next message cannot be
+    found.
+    """
     length = data[at + 1] << 16 | data[at + 2] << 8 | data[at + 3]
     if data[at] != 1:
         raise DiameterError(codes.UNSUPPORTED_VERSION, "the version is not 1")
@@ -198,7 +210,7 @@ def framed_length(data: bytes, at: int, limit: int) -> int:
 
 
 def avp(number: int, value: bytes | int, *, mandatory: bool = True) -> bytes:
-    """An integer is written as Unsigned32. A group's value is its members, joined."""
+    """Encodes an AVP. An integer becomes an Unsigned32. A group's value is its members, joined."""
     if isinstance(value, int):
         value = value.to_bytes(4)
     flags = _MANDATORY_BIT if mandatory and number not in _NEVER_MANDATORY else 0
@@ -208,18 +220,19 @@ def avp(number: int, value: bytes | int, *, mandatory: bool = True) -> bytes:
 
 
 def encode(flags: int, command: int, application: int, end_to_end: int, avps: bytes) -> bytes:
-    """Its hop-by-hop id is left for the connection to fill in."""
+    """Encodes a message. Its hop-by-hop id is left for the connection to fill in."""
     first, second = 1 << 24 | HEADER_LENGTH + len(avps), flags << 24 | command
     return _HEADER.pack(first, second, application, 0, end_to_end) + avps
 
 
 def identity(name: bytes) -> bytes:
-    """A host or a realm in one spelling, or nothing if it is not fit to be one."""
+    """A host or a realm in its one spelling, or empty if the name is not a valid one."""
     name = name.lower().rstrip(b".")
     return name if _IDENTITY.fullmatch(name) and b".." not in name else b""
 
 
 def has_passed(request: Message, host: bytes) -> bool:
+    """Whether a request's Route-Record says that it has been through this host."""
     if codes.ROUTE_RECORD not in request.places:
         return False
     return host in map(identity, request.all(codes.ROUTE_RECORD))
@@ -244,7 +257,7 @@ def _value(data: bytes, at: int) -> bytes:
 
 
 def _end(data: bytes, at: int) -> int:
-    """Past its padding."""
+    """Where the AVP that begins at `at` ends, with its padding."""
     _, high, length = _read_length(data, at)
     end: int = at + length + (high << 16) + 3 & -4
     return end
@@ -253,7 +266,11 @@ def _end(data: bytes, at: int) -> int:
 def _check_group(
     padded: bytes, group: int, at: int, end: int, grouped: frozenset[int], depth: int = 1
 ) -> None:
-    """Like making `Avps` of it, at half the cost."""
+    """Raises DiameterError unless a group's members fill it, and likewise for groups within.
+
+    This repeats the loop of `Avps` on purpose. It copies and indexes nothing, which saves about a
+    third of the time for each group of each message.
+    """
     if depth > MAX_DEPTH:
         raise invalid(group, b"", f"is nested more than {MAX_DEPTH} deep")
     while at < end:

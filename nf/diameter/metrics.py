@@ -1,3 +1,5 @@
+"""The metrics of Diameter: the requests that we answer, and the connections to peers."""
+
 from prometheus_client import Counter, Gauge
 
 from nf.base.metrics import LATENCY_BUCKETS, FastCounter, FastHistogram
@@ -33,6 +35,7 @@ CONNECTIONS_ENDED = Counter(
 
 
 def result_label(result: int) -> int | str:
+    """A result's label. A rare result counts under its class, which bounds the series."""
     if result in _RESULTS:
         return result
     return f"{result // 1000}xxx" if 1000 <= result < 6000 else "other"

@@ -1,4 +1,4 @@
-"""What this node says in its own name (RFC 6733 clauses 5.3 to 5.5, 6.2 and 7.2). No I/O."""
+"""The messages that we make in our own name (RFC 6733 clauses 5.3 to 5.5, 6.2 and 7.2). No I/O."""
 
 import itertools
 import secrets
@@ -12,16 +12,18 @@ _REBOOTING = 0
 
 
 class Node:
+    """Our Diameter identity, which makes our requests and answers and checks a peer's offer."""
+
     def __init__(
         self, host: bytes, realm: bytes, application: int, grouped: frozenset[int]
     ) -> None:
-        """`application` is the one of 3GPP's that it serves, and `grouped` are its grouped AVPs."""
+        """`application` is the 3GPP application that we serve. `grouped` are its grouped AVPs."""
         self.grouped = grouped
         self.host = host
         self.application = application
         self._origin = avp(codes.ORIGIN_HOST, host) + avp(codes.ORIGIN_REALM, realm)
         self._auth = avp(codes.AUTH_APPLICATION_ID, application)
-        # Many processes share the name, so each counts from a place of its own.
+        # Many processes share the identity, so each counts from a random number of its own.
         self._end_to_end = itertools.count(secrets.randbits(32))
 
     def session_request(self, command: int, session_id: bytes, avps: bytes) -> bytes:
@@ -40,7 +42,7 @@ class Node:
         return self._request(0, codes.DISCONNECT_PEER, 0, avps)
 
     def capabilities(self, address: IPv4Address | IPv6Address) -> bytes:
-        """Kamailio needs the application both plain and with its vendor."""
+        """Our offer in a CER or CEA. Kamailio needs the application with and without its vendor."""
         vendors = avp(codes.VENDOR_ID, codes.VENDOR_3GPP) + self._auth
         return (
             avp(codes.HOST_IP_ADDRESS, address_value(address))
@@ -52,6 +54,7 @@ class Node:
         )
 
     def check_capabilities(self, offer: Avps) -> None:
+        """Raises DiameterError unless a peer offers our application, without in-band TLS."""
         offered = offer.integers(codes.AUTH_APPLICATION_ID)
         for group in offer.groups(codes.VENDOR_SPECIFIC_APPLICATION_ID):
             offered += group.integers(codes.AUTH_APPLICATION_ID)
@@ -93,7 +96,7 @@ class Node:
 
 
 def _proxy_info(request: Message) -> bytes:
-    """It goes back as it came, unless that would make the answer malformed too."""
+    """A request's Proxy-Info to return in its answer, or nothing if it is malformed."""
     try:
         return Avps(request.encoded(codes.PROXY_INFO), 0, frozenset([codes.PROXY_INFO])).data
     except DiameterError:

@@ -20,8 +20,10 @@ _LOGS_PER_MINUTE = 60
 
 
 class Peers:
-    """Every process has the same identity, so a peer may have several connections. None of them
-    is lost in an election.
+    """The connections of this process, and the one to use for each peer.
+
+    Every process has the same identity, so a peer may have several connections. No election is held
+    to close any of them.
     """
 
     serve: Callable[[Connection, Message], Steps[None]]
@@ -30,7 +32,7 @@ class Peers:
         self.node = node
         self.settings = settings
         self.connections: set[Connection] = set()
-        """Those that are opening or closing too."""
+        """Every connection, also those that are still opening or already closing."""
         self.open: dict[bytes, Connection] = {}
         """For each peer, the connection that takes requests."""
         self.changed = asyncio.Event()
@@ -45,7 +47,7 @@ class Peers:
         if self._allow.networks and not self._allow.has_address(connection.address):
             connection.end("refused", "its address is not in diameter.allow")
         elif sum(not each.dialled for each in self.connections) > self.settings.max_peers:
-            # Those that say nothing must not keep out one that will.
+            # Connections that send no CER must not keep a new peer out, so one of them goes first.
             silent = [each for each in self.connections if not (each.since or each.dialled)]
             min(silent, key=lambda each: each is connection).end(
                 "limit", "diameter.max_peers is reached"
@@ -79,7 +81,11 @@ class Peers:
             self._log(logging.WARNING, "a Diameter peer was refused", connection, reason=detail)
 
     def _choose(self, peer: bytes) -> None:
-        """One that we have dialled leads where the settings say. Otherwise the newest is best."""
+        """Picks the connection that takes a peer's requests.
+
+        One that we have dialled comes first, because it leads where the settings say. Among the
+        rest, the newest wins.
+        """
         if own := [each for each in self._usable if each.peer == peer]:
             self.open[peer] = max(own, key=lambda each: (each.dialled, each.since))
         else:

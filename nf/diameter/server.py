@@ -1,4 +1,4 @@
-"""The listening port, and the life of all connections."""
+"""The Diameter server: its port, the periodic care of all connections, and the orderly shutdown."""
 
 import asyncio
 import contextlib
@@ -50,6 +50,7 @@ async def serving(
 
 
 async def _maintain(peers: Peers, dialler: Dialler) -> None:
+    """Keeps dialling the listed peers, and checking the time limits of every connection."""
     while True:
         dialler.keep_listed()
         await asyncio.sleep(_CHECK_INTERVAL)
@@ -59,7 +60,10 @@ async def _maintain(peers: Peers, dialler: Dialler) -> None:
 
 
 async def _wait_for_handovers(peers: Peers) -> None:
-    """The other workers stop at the same time, and may still be handing requests over."""
+    """Waits, for a limited time, until no request has been sent to a peer for a moment.
+
+    The other workers stop at the same time, and may still be sending requests through this one.
+    """
     began = monotonic()
     while peers.connections and (now := monotonic()) < began + 2 * _QUIET_SECONDS:
         if now > max(began, *(each.asked_at for each in peers.connections)) + _HANDOVER_GAP_SECONDS:
@@ -68,7 +72,11 @@ async def _wait_for_handovers(peers: Peers) -> None:
 
 
 async def _disconnect(peers: Peers, chosen: Callable[[Connection], bool]) -> None:
-    """Many a peer hangs up as soon as it is asked to, so each is asked at a quiet moment."""
+    """Disconnects the chosen connections, and waits until they have ended.
+
+    Many a peer hangs up as soon as it is asked to, so each is asked when it is idle, if that is
+    soon.
+    """
     deadline = monotonic() + _QUIET_SECONDS
     leaving = set(filter(chosen, peers.connections))
     while leaving := leaving & peers.connections:

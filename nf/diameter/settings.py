@@ -1,3 +1,5 @@
+"""The settings of Diameter and of the Rx agent (`diameter`)."""
+
 import contextlib
 import functools
 import re
@@ -89,7 +91,7 @@ class DiameterSettings(SettingsSection, frozen=True):
         return as_identity(self.origin_realm) or host.partition(b".")[2] or host
 
     def addresses(self, usual_port: int) -> dict[bytes, tuple[str, int]]:
-        """`pcfs`, parsed."""
+        """The host and port of each PCF in `pcfs`, by its identity. Raises ValueError."""
         parsed: dict[bytes, tuple[str, int]] = {}
         for given, text in self.pcfs.items():
             if not (name := as_identity(given)):
@@ -117,4 +119,5 @@ def _is_host(text: str) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def as_identity(text: str) -> bytes:
+    """Text as a Diameter identity in its one spelling, or empty if it is not a valid one."""
     return identity(text.strip().encode(errors="replace"))

@@ -1,4 +1,4 @@
-"""Outbound requests: HTTP/2 on reused connections, and HTTP/1.1 for peers that speak only that."""
+"""The HTTP client: HTTP/2 on reused connections, and HTTP/1.1 for peers that speak only that."""
 
 import asyncio
 import contextlib
@@ -34,15 +34,17 @@ AddressCheck = Callable[[str, str], None]
 Credentials = Callable[[str, str], Awaitable[Headers]]
 """Given a target NF type and a scope, the headers that say who calls. Raises ClientError."""
 
+PREFACE_SECONDS = 1.0
+"""How long a new connection waits for the server to show whether it speaks HTTP/2."""
+
 _MAX_CHANNELS = 64
 _MAX_PEERS = 4096
-PREFACE_SECONDS = 1.0
 _CONNECT_SECONDS = 3.0
 _HTTP1_MEMORY_SECONDS = 300.0
 
 
 class NotConnectedError(ClientError):
-    """The request was never sent."""
+    """The request was never sent, so the peer cannot have acted on it."""
 
 
 async def no_credentials(nf_type: str, scope: str) -> Headers:
@@ -51,6 +53,8 @@ async def no_credentials(nf_type: str, scope: str) -> Headers:
 
 @dataclass(slots=True)
 class _Peer:
+    """The connections to one scheme, host and port, and whether to use HTTP/1.1 there for now."""
+
     channels: list[Http2Channel] = field(default_factory=list)
     connecting: asyncio.Task[None] | None = None
     http1_address: str = ""
@@ -88,7 +92,7 @@ class Client:
         timeout: float | None = 5.0,
         max_reply_bytes: int = 1 << 20,
     ) -> Response:
-        """Header names are in lower case, both ways. Raises ClientError."""
+        """Returns the reply, or raises ClientError. Header names are in lower case, both ways."""
         target = parse_url(url)
         try:
             async with asyncio.timeout(timeout):
@@ -146,7 +150,7 @@ class Client:
         key = (url.scheme, url.raw_host or "", url.port or 0)
         self._peers[key] = peer = self._peers.pop(key, None) or _Peer()
         if len(self._peers) > _MAX_PEERS:
-            # Its connections close when they fall idle.
+            # The peer unused for longest is forgotten. Its connections close when they fall idle.
             del self._peers[next(iter(self._peers))]
         return peer
 
@@ -184,6 +188,7 @@ class Client:
         raise NotConnectedError(f"cannot connect: {reason}")
 
     async def resolve(self, host: str) -> list[str]:
+        """The addresses of a host, which may itself be an address. Raises NotConnectedError."""
         with contextlib.suppress(ValueError):
             return [str(ip_address(host))]
         try:
@@ -233,6 +238,7 @@ class Client:
 
 
 def parse_url(url: str) -> URL:
+    """An absolute http or https URL, without its user and fragment. Raises ClientError."""
     try:
         parsed = URL(url, encoded=True) if url.isascii() else URL(url)
         if parsed.scheme in ("http", "https") and parsed.raw_host and parsed.port:

@@ -1,4 +1,7 @@
-"""What happens to every request between a server and a handler, on either protocol."""
+"""What happens to each HTTP request between its connection and its handler.
+
+The request is routed, shed under overload, authorized, checked for its media types and counted.
+"""
 
 import asyncio
 import functools
@@ -21,25 +24,29 @@ from nf.store.steps import Steps, Work, complete, steps_of
 K = TypeVar("K")
 
 Authorize = Callable[[Request, Api], None]
-"""Raises a Problem, or sets `request.claims`."""
+"""Checks a request's access token. It sets `request.claims`, or raises a Problem."""
 
 CONGESTED = busy("too many requests are in flight").response()
 _EXPIRED = Problem(504, "TIMED_OUT_REQUEST", "3gpp-Sbi-Max-Rsp-Time has passed").response()
 _ACCEPTABLE = {b"*/*", b"application/*", b"application/json"}
-# Past this, the store's own time-out ends a request first, and a timer would be wasted.
+# A deadline of more seconds gets no timer, because the store's own time-out would come first.
 _SHORT_DEADLINE = 2.0
 
 
 class Exchange(NamedTuple):
+    """A request and its response, as the live trace gets them."""
+
     request: Request | None
-    """None if it was refused before even its head was whole."""
+    """None if the request was refused before all its headers had arrived."""
     response: Response
     operation: str
-    """Such as `bsf.discover`; empty if no route has its path and method."""
+    """A name such as `bsf.discover`, or empty if no route has the path and method."""
     seconds: float
 
 
 class Dispatcher:
+    """Takes the requests of all connections, of either protocol, to their handlers."""
+
     def __init__(
         self,
         apis: Sequence[Api],
@@ -61,7 +68,7 @@ class Dispatcher:
     def serve(
         self, request: Request, respond: Callable[[K, Response], None], key: K
     ) -> Steps[None]:
-        """Ends by calling `respond`, once, with the server's `key` for this request."""
+        """Handles a request, and then calls `respond` once, with the caller's `key` for it."""
         if self._tap.listener:
             respond = functools.partial(self._respond_and_trace, respond, request, monotonic())
         statuses, headers = metrics.UNROUTED, request.headers
@@ -106,7 +113,7 @@ class Dispatcher:
         respond(key, response)
 
     def refuse(self, problem: Problem, request: Request | None) -> Response:
-        """For what a server turns down before it has a whole request."""
+        """The response to a request that its connection refuses before it has all arrived."""
         metrics.UNROUTED[problem.status] += 1
         self._trace(request, response := problem.response(), 0)
         return self._error_headers.add(response, request)
@@ -140,9 +147,10 @@ class Dispatcher:
             asyncio.get_running_loop().call_later(hold_seconds(), respond, key, refusal)
 
     def _in_time(self, endpoint: Endpoint, request: Request) -> Work[Response]:
+        """Calls the handler, within the time that `3gpp-Sbi-Max-Rsp-Time` allows."""
         headers = request.headers
         left = self.overload.time_left(headers[b"3gpp-sbi-max-rsp-time"], headers)
-        # A write that has begun is finished, which keeps its outcome plain.
+        # Only a GET is cut short. A write that has begun is finished, so that its outcome is known.
         if left is None or left > _SHORT_DEADLINE or (left > 0 and request.method != b"GET"):
             return endpoint.handler(request)
         return _within(left, endpoint, request)
@@ -159,7 +167,7 @@ async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Respo
 def check_content(headers: dict[bytes, bytes], body: bytes, consumes: tuple[bytes, ...]) -> None:
     """Raises a 415 Problem if the body is compressed, or has none of these media types."""
     given = headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
-    # That label is taken only on a merge patch. A real JSON Patch is an array.
+    # JSON Patch's media type is accepted only on a merge patch. A real JSON Patch is an array.
     if given not in consumes or (given == JSON_PATCH and body.lstrip().startswith(b"[")):
         detail = f"must be {consumes[0].decode()}"
         raise Problem(415, "UNSUPPORTED_MEDIA_TYPE", detail, param="header Content-Type")
@@ -175,7 +183,10 @@ def check_content(headers: dict[bytes, bytes], body: bytes, consumes: tuple[byte
 
 @functools.lru_cache(maxsize=64)
 def _check_accept(accept: bytes) -> None:
-    """RFC 9110 clause 12.5.1: the most specific range that covers JSON decides."""
+    """Raises a 406 Problem unless the Accept header allows JSON.
+
+    The most specific range that covers JSON decides (RFC 9110 clause 12.5.1).
+    """
     accepted = {}
     for item in accept.lower().replace(b" ", b"").split(b","):
         media, *parameters = item.split(b";")

@@ -42,6 +42,8 @@ class Failures:
 
 
 class ErrorHeaders:
+    """Adds the header fields that TS 29.500 asks of an error response."""
+
     def __init__(self, apis: Sequence[Api], name: Namer | None) -> None:
         # A callback has no NF type of its own, and takes that of its service's first API.
         by_service = {api.service: api.nf_type for api in reversed(apis) if api.nf_type}
@@ -53,8 +55,9 @@ class ErrorHeaders:
         self._name = name if self._first else None
 
     def add(self, error: Response, request: Request | None) -> Response:
-        """`Server` (clause 6.10.8.2) names the NF whose API the path begins with, or else our
-        first. `Accept-Patch` is that of clause 5.2.7.2.
+        """Adds `Server` (clause 6.10.8.2), and `Accept-Patch` to a PATCH's 415 (clause 5.2.7.2).
+
+        `Server` names the NF whose API the path begins with, or else our first NF.
         """
         headers = error.headers
         if self._name:

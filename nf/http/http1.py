@@ -20,7 +20,7 @@ MAX_FIELD_BYTES = 16384
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 _CLOSE = b"connection: close\r\n"
-# The parser gets this much at a time, which bounds the requests that wait their turn.
+# The parser gets this much at a time, which bounds the queue of parsed requests.
 _PIECE_BYTES = 16384
 # A retiring connection waits this long for a request that may be on its way.
 _LINGER_SECONDS = 1.0
@@ -29,7 +29,7 @@ _DISCARD_SECONDS = 2.0
 
 
 class _Unthrottled(BaseProtocol):
-    """What the parser would tell to slow down. The connection does that itself."""
+    """Ignores the parser's calls for flow control, which `Http1Connection` does itself."""
 
     def pause_reading(self) -> None:
         pass
@@ -39,7 +39,7 @@ class _Unthrottled(BaseProtocol):
 
 
 class Http1Connection(Connection):
-    """Answers one request at a time, in the order in which they came."""
+    """An accepted HTTP/1.1 connection. It answers one request at a time, in order of arrival."""
 
     protocol = "http1"
 
@@ -57,11 +57,12 @@ class Http1Connection(Connection):
         self._unparsed = b""
         self._parsed: deque[tuple[RawRequestMessage, StreamReader]] = deque()
         self._upload: Request | None = None
-        """The first of `_parsed`, while its body arrives."""
+        """The first request of `_parsed`, while its body arrives."""
         self._body = bytearray()
         self._working = False
         self._upgraded = False
         self._paused = False
+        # When a request began to arrive, the client stopped reading, and `retire` was called.
         self._arriving: float | None = None
         self._blocked: float | None = None
         self._retiring: float | None = None
@@ -97,7 +98,7 @@ class Http1Connection(Connection):
         self._retiring = self._retiring or monotonic()
 
     def _proceed(self) -> None:
-        """Starts on the next request, if its turn has come and it is whole."""
+        """Starts on the next request, if it has all arrived and the one before is answered."""
         if self._closed:
             return
         if not (self._working or self._blocked):
@@ -131,6 +132,7 @@ class Http1Connection(Connection):
                 self._arriving = monotonic()
 
     def _completed(self, message: RawRequestMessage, payload: StreamReader) -> Request | None:
+        """The request with its body, or None while some of the body has yet to arrive."""
         limit = self._settings.max_body_bytes
         if not (request := self._upload):
             request = _request_of(message, self._origin)
@@ -174,7 +176,10 @@ class Http1Connection(Connection):
         self._transport.write(b"".join((head, length, connection, b"\r\n", body * with_body)))
 
     def _close(self, *, linger: bool) -> None:
-        """Closing with unread input would reset the connection, and could lose the response."""
+        """Closes the connection. With `linger`, it first discards input for a while.
+
+        Closing with unread input would reset the connection, and could lose the response.
+        """
         if self._closed:
             return
         self._closed, self._active, self._unparsed = True, monotonic(), b""
@@ -189,12 +194,15 @@ class Http1Connection(Connection):
 
 
 def longest_line(max_uri_bytes: int) -> int:
-    """Longer than a field, which is how `unparsable` tells the two limits apart."""
+    """The parser's limit for the request line.
+
+    It exceeds the limit for a header field, which is how `unparsable` tells the two apart.
+    """
     return max_uri_bytes + MAX_FIELD_BYTES
 
 
 def unparsable(error: BaseException | None, max_uri_bytes: int) -> Problem:
-    """What the parser rejects. Its own message would quote the request."""
+    """The Problem for an error of the parser, whose own message would quote the request."""
     if not isinstance(error, LineTooLong):
         return malformed("this is not a valid HTTP request")
     if int(error.args[1]) == MAX_FIELD_BYTES:
@@ -215,6 +223,7 @@ def _request_of(message: RawRequestMessage, origin: Origin) -> Request:
 
 @functools.lru_cache(maxsize=64)
 def _head(status: int, headers: Headers, second: int) -> bytes:
+    """The status line and header fields of a response, with `Date` and `Server` added."""
     fields = [*headers, (b"date", _date(second))]
     if not any(name == b"server" for name, _ in headers):
         fields.append((b"server", b"nf-cluster"))

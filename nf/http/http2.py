@@ -26,13 +26,17 @@ _LINGER_SECONDS = 1.0
 
 
 class _Upload(msgspec.Struct, gc=False):
+    """A request whose body is still arriving."""
+
     request: Request
     started: float
     body: bytearray | None = None
-    """Made only for a body that comes in pieces."""
+    """The body so far. A body that comes in one piece needs no such buffer."""
 
 
 class Http2Connection(Connection):
+    """An accepted HTTP/2 connection. It serves its streams concurrently."""
+
     protocol = "http2"
 
     def __init__(self, server: ServerState, origin: Origin) -> None:
@@ -68,7 +72,7 @@ class Http2Connection(Connection):
             self._end("protocol")
             return
         self._active = monotonic()
-        # Counted as work, so that requests that are answered at once still share one write.
+        # This read counts as work, so that requests that are answered at once share one write.
         self._working += 1
         self._handle_events()
         self._working -= 1
@@ -111,7 +115,11 @@ class Http2Connection(Connection):
             self.retire()
 
     def retire(self) -> None:
-        """RFC 9113 clause 6.8: a warning, a round trip for requests on their way, then the cut."""
+        """Begins the graceful shutdown of RFC 9113 clause 6.8.
+
+        A first GOAWAY warns the client. The last follows after a ping's round trip, in which the
+        requests on their way arrive.
+        """
         if self._retiring is None and not self._closed:
             self._retiring = monotonic()
             self._h2.send_shutdown_notice()
@@ -233,7 +241,7 @@ class Http2Connection(Connection):
         try:
             while not self._paused and (data := self._h2.data_to_send(_WRITE_SIZE)):
                 self._transport.write(data)
-                # Acknowledging pings is no progress, so a peer cannot hold responses that way.
+                # A ping's acknowledgement is no progress, or pings could put off the time-out.
                 if len(data) > 64:
                     self._sent = monotonic()
                 if len(data) < _WRITE_SIZE:

@@ -23,6 +23,8 @@ class NotProcessedError(ClientError):
 
 @dataclass(slots=True)
 class _Exchange:
+    """A request under way, and what has arrived of its reply. `limit` bounds the body."""
+
     reply: asyncio.Future[Response]
     limit: int
     headers: Headers = ()
@@ -30,6 +32,8 @@ class _Exchange:
 
 
 class Http2Channel(asyncio.Protocol):
+    """A connection that we have opened. It also finds out whether the peer speaks HTTP/2."""
+
     _transport: asyncio.Transport
 
     def __init__(self, address: str) -> None:
@@ -37,7 +41,7 @@ class Http2Channel(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self.speaks_http2: asyncio.Future[bool] = self._loop.create_future()
         self.open = True
-        """False once it takes no new request."""
+        """True while the connection takes new requests."""
         self._h2 = ngh2.Connection(ngh2.Role.CLIENT)
         self._exchanges: dict[int, _Exchange] = {}
         self._max_streams = 100
@@ -56,10 +60,11 @@ class Http2Channel(asyncio.Protocol):
 
     @property
     def lacks_http2(self) -> bool:
-        """The peer answered in another protocol, or hung up without a word."""
+        """True if the peer answered in another protocol, or closed before it sent anything."""
         return self.speaks_http2.done() and not self.speaks_http2.result()
 
     async def exchange(self, headers: Headers, body: bytes, limit: int) -> Response:
+        """Sends a request and returns its reply, whose body may have up to `limit` bytes."""
         try:
             stream = self._h2.send_request(headers, end_stream=not body)
             if body:
@@ -73,7 +78,7 @@ class Http2Channel(asyncio.Protocol):
         try:
             return await exchange.reply
         except asyncio.CancelledError:
-            # Not a byte for a whole time-out: the connection may be half-open.
+            # If no byte came during the whole wait, the connection may be half-open.
             self.open = self.open and self._reads != reads
             self._reset(stream)
             raise

@@ -1,3 +1,5 @@
+"""The metrics of the HTTP server: its requests and its connections."""
+
 from prometheus_client import Counter, Gauge
 
 from nf.base.metrics import LATENCY_BUCKETS, FastCounter, FastHistogram

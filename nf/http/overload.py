@@ -10,7 +10,7 @@ from email.utils import parsedate_to_datetime
 from nf.http.settings import OverloadSettings
 
 DEFAULT_PRIORITY = 24
-"""TS 29.500 clause 6.8.4. 0 is the most urgent and 31 the least."""
+"""The priority of a request without one (TS 29.500 clause 6.8.4). 0 is most urgent, 31 least."""
 
 _HOLD_STEP = 0.25
 _TICK_SECONDS = 0.1
@@ -25,8 +25,10 @@ def bound_for(priority: int, limit: int) -> int:
 
 
 def hold_seconds() -> float:
-    """Spread out, or all senders would fall silent together and return together; but in steps,
-    so that many refusals still share a write.
+    """How long to delay a refusal that may not be sent at once.
+
+    The delay is random, or all senders would fall silent together and return together. It ends on a
+    step of the clock, so that many refusals still share a write.
     """
     return random.randint(3, 6) * _HOLD_STEP - time.monotonic() % _HOLD_STEP
 
@@ -47,10 +49,12 @@ def _http_date(text: bytes) -> float | None:
 
 
 class Overload:
+    """One worker's decisions under load: what to admit, when to refuse, and what is too late."""
+
     def __init__(self, settings: OverloadSettings) -> None:
         limit = settings.max_in_flight
         self.admits_all_below = bound_for(31, limit)
-        """Below this much work in flight, everything gets in."""
+        """While fewer requests than this are in flight, one of any priority is admitted."""
         self._default = limit
         self._bounds = {b"%d" % p: bound_for(p, limit) for p in range(32)}
         self._trust_sender = settings.trust_sender_clock
@@ -66,8 +70,10 @@ class Overload:
         return in_flight < self._bounds.get(priority, self._default)
 
     def may_refuse_now(self) -> bool:
-        """A refusal costs a third of an answer, so a flood of them would leave no time to answer.
-        Those past the allowance are held for a while, which uses up the sender's streams.
+        """Whether a refusal may be sent at once. If so, it counts against the allowance.
+
+        A refusal costs a third of an answer, so a flood of them would leave no time to answer.
+        Those past the allowance are delayed, which uses up the sender's streams.
         """
         if self._refusals_left < 1:
             return not self._refusals_per_second
@@ -75,9 +81,9 @@ class Overload:
         return True
 
     def time_left(self, max_rsp_time: bytes, headers: dict[bytes, bytes]) -> float | None:
-        """Seconds until the sender stops waiting; None if it does not say.
+        """The seconds until the sender stops waiting, or None if it does not say.
 
-        A timestamp in the past may mean a queue or only a slow clock. It is believed as far as we
+        A timestamp in the past may mean a queue or only a slow clock. So it is trusted as far as we
         can confirm it: a request waited here no longer than since this loop last ran freely.
         """
         if not (max_rsp_time.isdigit() and len(max_rsp_time) <= 9 and int(max_rsp_time)):
@@ -93,6 +99,7 @@ class Overload:
         return allowed - (age if self._trust_sender else min(age, stalled))
 
     async def keep_ticking(self) -> None:
+        """Refills the allowance of refusals, and notes the time, so that a stalled loop shows."""
         while True:
             self._ticks = (self._ticks[1], time.monotonic())
             earned = self._refusals_per_second * (self._ticks[1] - self._ticks[0])

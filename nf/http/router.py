@@ -10,7 +10,7 @@ from nf.sbi.routing import Api, Route
 
 
 class Endpoint:
-    """A route ready to serve."""
+    """A route with its metrics and all else that dispatch needs, worked out once."""
 
     __slots__ = ("answers_json", "api", "consumes", "handler", "latency", "operation", "statuses")
 
@@ -29,12 +29,15 @@ _Methods = dict[bytes, Endpoint]
 
 
 class Router:
+    """The endpoints of all APIs, by path and method."""
+
     def __init__(self, apis: Iterable[Api]) -> None:
         self._roots: list[bytes] = []
         self._fixed: dict[bytes, _Methods] = {}
         self._members: dict[bytes, _Methods] = {}
-        """By the fixed path of their collection."""
-        # The rest are keyed by the path's segments with None for each variable.
+        """The routes whose only variable is the last segment, by the path before it."""
+        # Other routes are keyed by the path's segments, with None for each variable. A shape is
+        # the positions of a path's variables, and shapes are listed by the number of segments.
         self._templates: dict[tuple[bytes | None, ...], _Methods] = {}
         self._shapes: dict[int, list[tuple[int, ...]]] = {}
         for api in apis:
@@ -43,6 +46,7 @@ class Router:
                 self._methods(api.root + route.path)[route.method.encode()] = Endpoint(api, route)
 
     def _methods(self, path: str) -> _Methods:
+        """The table in which a route with this path is to be entered."""
         if "{" not in path:
             return self._fixed.setdefault(path.encode(), {})
         collection = path.rpartition("/")[0]
@@ -56,7 +60,7 @@ class Router:
         return self._templates.setdefault(template, {})
 
     def resolve(self, request: Request) -> Endpoint:
-        """Also fills in `request.params`."""
+        """Returns a request's endpoint and fills in `request.params`, or raises a Problem."""
         methods = self._fixed.get(request.path) or self._match(request)
         if endpoint := methods.get(request.method):
             return endpoint
@@ -83,14 +87,14 @@ class Router:
 
 
 def not_allowed(methods: Iterable[bytes]) -> Problem:
-    """The refusal of a method, by a resource that has only these."""
+    """The 405 of a resource that has only these methods."""
     allow = b", ".join(sorted(methods))
     detail = f"this resource allows {allow.decode()}"
     return Problem(405, "METHOD_NOT_ALLOWED", detail, headers=((b"allow", allow),))
 
 
 def not_found(path: bytes, roots: Iterable[bytes]) -> Problem:
-    """The refusal of a path that no route has. It may name another version of an API in `roots`."""
+    """The 404 for a path that no route has, or a 400 for another version of an API in `roots`."""
     for root in roots:
         name = root[: root.index(b"/", 1) + 1]
         if path.startswith(name + b"v") and not (path + b"/").startswith(root):

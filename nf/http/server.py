@@ -1,4 +1,4 @@
-"""One listening port for both protocols, and the life of its connections."""
+"""The HTTP server: one port for both protocols, and its connections from accepting to draining."""
 
 import asyncio
 import contextlib
@@ -29,7 +29,7 @@ async def serving(
     settings: ServerSettings,
     tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[None]:
-    """Serves until the block ends, then drains."""
+    """Serves until the block ends, and then waits for the open requests to be answered."""
     state = ServerState(dispatcher, settings)
     metrics.IN_FLIGHT.set_function(lambda: dispatcher.in_flight)
     server = await asyncio.get_running_loop().create_server(
@@ -66,7 +66,7 @@ async def _keep_checking_timeouts(state: ServerState) -> None:
 
 async def _drain(state: ServerState) -> None:
     deadline = monotonic() + state.settings.drain_timeout
-    await asyncio.sleep(0.01)  # Connections just accepted have yet to announce themselves.
+    await asyncio.sleep(0.01)  # Connections just accepted are not yet in `state.connections`.
     while (state.connections or state.dispatcher.in_flight) and monotonic() < deadline:
         for connection in list(state.connections):
             connection.retire()

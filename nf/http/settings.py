@@ -1,3 +1,5 @@
+"""The settings of the HTTP server (`server`), and of its behaviour under load (`overload`)."""
+
 import re
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""Delivering one notification: posting it, following redirects, and deciding when to try again."""
+"""Delivering one notification: its headers, its route, its redirects, and when to try again."""
 
 import asyncio
 import logging
@@ -29,6 +29,8 @@ Agent = Callable[[str], Awaitable[bytes]]
 
 
 class Poster:
+    """Sends a request to a URI that a peer gave us, directly or by an SCP. It follows redirects."""
+
     def __init__(
         self,
         settings: NotifierSettings,
@@ -37,7 +39,7 @@ class Poster:
         agent: Agent | None = None,
         scp: Scp | None = None,
     ) -> None:
-        """`client` connects only where `guard` allows."""
+        """`client` must connect only where `guard` allows."""
         self._settings = settings
         self._client = client
         self._guard = guard
@@ -45,11 +47,11 @@ class Poster:
         self._scp = scp
 
     async def post(self, delivery: Delivery) -> Response:
-        """Raises ClientError."""
+        """Sends a delivery within `notifier.timeout`, and returns the reply. Raises ClientError."""
         return (await self.exchange(delivery, self._settings.timeout))[1]
 
     async def exchange(self, delivery: Delivery, timeout: float) -> tuple[str, Response]:
-        """Also gives the URI that answered in the end."""
+        """Sends a delivery. Returns the URI that answered after any redirects, and its reply."""
         try:
             headers = await self._headers(delivery)
         except ClientError as error:
@@ -86,7 +88,7 @@ class Poster:
             if reply.status not in (307, 308):
                 return uri, reply
             if scp and (root := other_scp(reply)):
-                # A subscriber could have written this, so it is trusted no more than a callback.
+                # A subscriber could have named this SCP, so it is trusted no more than a callback.
                 self._guard.check_uri(root)
                 scp = Scp(root, self._client)
             elif location := reply.header(b"location"):
@@ -98,6 +100,8 @@ class Poster:
 
 
 class Attempt(NamedTuple):
+    """One try at a delivery and its outcome, as the live trace gets them."""
+
     service: str
     subscription: str
     delivery: Delivery
@@ -106,6 +110,8 @@ class Attempt(NamedTuple):
 
 
 class Deliverer:
+    """Sends a claimed subscription its next notification, and records the outcome in the outbox."""
+
     def __init__(
         self, settings: NotifierSettings, poster: Poster, tap: Tap[Attempt] | None = None
     ) -> None:
@@ -149,11 +155,13 @@ class Deliverer:
         await producer.outbox.release(claim, 0 if more else None, Health(delivered_at=now))
 
     async def _holds(self, producer: Producer, claim: Claim) -> bool:
+        """Renews the claim's lease, and returns whether the claim is still ours."""
         return all(await producer.outbox.renew([claim], self._settings.lease))
 
     async def _fail(
         self, producer: Producer, claim: Claim, outcome: str, reason: str, pause: float
     ) -> None:
+        """Schedules a retry in `pause` seconds or more, or drops a long-failing subscription."""
         settings, service, before = self._settings, producer.outbox.name, claim.health
         metrics.ATTEMPTS.labels(service, outcome).inc()
         health = Health(

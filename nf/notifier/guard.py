@@ -14,24 +14,28 @@ _NAT64 = IPv6Network("64:ff9b::/96")
 
 
 class ForbiddenTargetError(ClientError):
-    pass
+    """A request may not go to this URI or address."""
 
 
 class Guard:
-    """`allow` holds host names, `*.suffix` patterns and networks. Empty allows every host."""
+    """Refuses callback targets that are malformed, unsafe, or outside `notifier.allow`.
+
+    `allow` holds host names, `*.suffix` patterns and networks. Empty allows every host.
+    """
 
     def __init__(self, allow: Sequence[str] = ()) -> None:
         self._allow = HostList(allow)
         self.lists_name = self._allow.has_name
 
     def check_member(self, uri: str, pointer: str) -> None:
-        """For a URI in a request body: a 400 Problem if it can be refused without resolving it."""
+        """Does `check_uri` for the member of a request body at `pointer`. Raises a 400 Problem."""
         try:
             self.check_uri(uri)
         except ForbiddenTargetError as error:
             raise incorrect(pointer, str(error)) from None
 
     def check_uri(self, uri: str) -> None:
+        """Raises ForbiddenTargetError if a URI can be refused without resolving its host."""
         try:
             url = URL(uri)
             host = url.raw_host if url.port and url.scheme in ("http", "https") else None
@@ -50,6 +54,7 @@ class Guard:
             self.check_address(host, host)
 
     def check_address(self, host: str, resolved: str) -> None:
+        """Raises ForbiddenTargetError if we may not connect to this address of a host."""
         address = _unwrapped(ip_address(resolved))
         if (
             address.is_link_local
@@ -65,7 +70,7 @@ class Guard:
 
 
 def _unwrapped(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
-    """The IPv4 address that an IPv6 one stands for, if any."""
+    """The IPv4 address that an IPv6 one stands for, or else the address itself."""
     if isinstance(address, IPv4Address):
         return address
     if address in _NAT64:

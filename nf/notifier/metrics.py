@@ -1,3 +1,5 @@
+"""The notifier's metrics: the backlog, the attempts at delivery, and their latency."""
+
 from prometheus_client import Counter, Gauge, Histogram
 
 OUTCOMES = ("delivered", "rejected", "unreachable", "forbidden")

@@ -1,4 +1,8 @@
-"""Which subscriptions have something to be told, and who is telling them."""
+"""The outbox: a service's list in Redis of the subscriptions that have something to be told.
+
+A service adds to it in the script that commits a change. A notifier claims an entry under a lease,
+so that another takes over if it dies. `lua/outbox.lua` describes the keys.
+"""
 
 import asyncio
 import secrets
@@ -21,7 +25,10 @@ _CLAIM, _RENEW, _RELEASE, _FORGET = (
 
 
 class Health(msgspec.Struct, omit_defaults=True):
-    """Times are Unix milliseconds on Redis's clock, and 0 for never."""
+    """How a subscription's deliveries have gone.
+
+    Times are Unix milliseconds on Redis's clock, and 0 for never.
+    """
 
     delivered_at: int = 0
     failing_since: int = 0
@@ -31,13 +38,18 @@ class Health(msgspec.Struct, omit_defaults=True):
 
 @dataclass(frozen=True, slots=True)
 class Claim:
+    """One notifier's lease on a subscription. `at` and `since` are Redis's Unix milliseconds.
+
+    `at` is when it was claimed, and `since` is when its oldest undelivered change was made.
+    """
+
     subscription: str
     token: str
     at: int
     since: int
     health: Health
     asked: float
-    """When we asked for it, by `time.monotonic`."""
+    """When we asked for the claim, by `time.monotonic`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +66,10 @@ def outbox_keys(name: str, tag: str = "") -> tuple[bytes, ...]:
 
 
 class Outbox:
-    """`name` is its label in metrics and logs. `tag` is the hash tag that it shares with its
-    service's keys, if that is not the name.
+    """The operations of the notifier and the operator on one outbox.
+
+    `name` is its label in metrics and logs. `tag` is the hash tag that it shares with its service's
+    keys, if that is not the name.
     """
 
     def __init__(self, store: Store, name: str, tag: str = "") -> None:
@@ -64,7 +78,7 @@ class Outbox:
         self._store = store
 
     async def claim(self, limit: int, lease: float) -> tuple[list[Claim], float | None]:
-        """Due subscriptions, and the seconds until another falls due."""
+        """Leases up to `limit` due subscriptions. Also returns the seconds until the next one."""
         token, asked = secrets.token_hex(8), time.monotonic()
         args = (token, int(lease * 1000), limit)
         now, upcoming, rows = await self._store.run(_CLAIM, self.keys, args, write=False)
@@ -75,12 +89,13 @@ class Outbox:
         return claims, None if upcoming is None else max(0, float(upcoming) - now) / 1000
 
     async def renew(self, claims: Iterable[Claim], lease: float) -> list[bool]:
-        """Returns, for each claim, whether it still holds."""
+        """Extends the leases. Returns, for each claim, whether it still holds."""
         pairs = [part for claim in claims for part in (claim.subscription, claim.token)]
         held = await self._store.run(_RENEW, self.keys, [int(lease * 1000), *pairs], write=False)
         return list(map(bool, held))
 
     async def release(self, claim: Claim, again_in: float | None, health: Health | None) -> None:
+        """Ends a claim. `again_in` is the seconds until the next try, or None if all is sent."""
         delay = -1 if again_in is None else int(again_in * 1000)
         encoded = msgspec.json.encode(health) if health else b""
         args = (claim.subscription, claim.token, delay, encoded)

@@ -1,7 +1,7 @@
 """What the notifier asks of a service.
 
 The outbox says only which subscriptions have something to be told. The service keeps what that is,
-and renders it when its turn comes, so a backlog can coalesce into the latest state.
+and renders it just before it is sent, so a backlog can coalesce into the latest state.
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -14,6 +14,8 @@ from nf.sbi.message import JSON, Headers, Response
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
+    """A request that is ready to be sent: a notification, or a call of another NF's service."""
+
     uri: str
     body: bytes
     receipt: Any = None
@@ -22,25 +24,27 @@ class Delivery:
     callback: str = ""
     """The notification's name in `3gpp-Sbi-Callback` (TS 29.500 clause 5.2.3.2.3)."""
     sender: str = ""
-    """Our NF type as its sender."""
+    """The NF type in whose name we send it, which decides the `User-Agent`."""
     northbound: bool = False
-    """It goes to an AF, which is outside the core and so not behind an SCP."""
+    """True if it goes to an AF, which is outside the core and so not behind an SCP."""
     method: str = "POST"
     media: bytes = JSON
     credentials: Callable[[], Awaitable[Headers]] | None = None
-    """For a call of a service rather than a callback: the headers that say who calls."""
+    """Makes the headers that say who calls. A call of a service has this, but no callback."""
     also_done: tuple[int, ...] = ()
     """The statuses beside 2xx after which there is nothing to try again."""
     supi: str = ""
-    """For the trace: the UE that it is about."""
+    """The UE that the request is about. Only the trace reads this."""
 
     def done_after(self, status: int) -> bool:
         return 200 <= status < 300 or status in self.also_done
 
 
 class Producer(Protocol):
-    """One notifier at a time works on a subscription. One that stalled past its lease may still
-    call `acknowledge` late, so that checks its receipt against the stored state.
+    """The side of a service that tells the notifier what to send to each subscriber.
+
+    One notifier at a time works on a subscription. But one that stalled past its lease may still
+    call `acknowledge` late, so that method must check the receipt against the stored state.
     """
 
     @property
@@ -50,7 +54,7 @@ class Producer(Protocol):
         """The next notification; None if nothing is left to say, or the subscription is gone."""
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        """Records a 2xx reply. True if a further notification is already waiting."""
+        """Records a reply that ends a delivery. Returns whether a further one is waiting."""
 
     async def drop(self, subscription: str) -> None:
         """Ends a subscription that has failed for too long."""

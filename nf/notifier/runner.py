@@ -1,4 +1,4 @@
-"""The notifier: claims what is due, keeps its leases, and delivers each on its own."""
+"""The notifier's loop: it claims due subscriptions, renews their leases, and delivers in tasks."""
 
 import asyncio
 import contextlib
@@ -18,8 +18,10 @@ from nf.store.patterns.pubsub import listen
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 1.0
+"""The longest time between two looks at an outbox, in case a pub/sub message is lost."""
+
 _CLAIM_BATCH = 256
-# A delivery that takes longer gives up its slot, so that hanging subscribers cannot fill them all.
+# A slower delivery stops counting towards `concurrency`, so hanging subscribers cannot use it up.
 _SLOW_SECONDS = 0.1
 _MAX_UNDER_WAY = 16384
 
@@ -27,6 +29,7 @@ _MAX_UNDER_WAY = 16384
 async def run_notifier(
     store: Store, producers: Sequence[Producer], deliverer: Deliverer, settings: NotifierSettings
 ) -> NoReturn:
+    """Delivers for all producers until cancelled. Pub/sub wakes it, and it polls as well."""
     runners = [_OutboxRunner(producer, deliverer, settings) for producer in producers]
 
     def wake_all(_: bytes | None) -> None:
@@ -49,7 +52,7 @@ async def refresh_gauges(producers: Sequence[Producer]) -> None:
 
 
 class _OutboxRunner:
-    """The deliveries of one producer."""
+    """Claims from one producer's outbox, and runs a bounded number of deliveries at once."""
 
     def __init__(
         self, producer: Producer, deliverer: Deliverer, settings: NotifierSettings
@@ -78,6 +81,7 @@ class _OutboxRunner:
             await self._release_claims()
 
     async def keep_leases(self) -> NoReturn:
+        """Renews the leases of running deliveries, and cancels those whose lease is lost."""
         lease = self._settings.lease
         while True:
             await asyncio.sleep(lease / 3)
@@ -129,7 +133,7 @@ class _OutboxRunner:
         self._stop_counting([task])
 
     async def _release_claims(self) -> None:
-        """At exit: a moment for what is under way, then the rest is free for another notifier."""
+        """Gives running deliveries a second to finish, and frees the rest for another notifier."""
         if self._running:
             await asyncio.wait(list(self._running), timeout=1)
         unfinished = dict(self._running)

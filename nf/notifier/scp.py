@@ -18,6 +18,8 @@ class _RedirectResponse(Model):
 
 @dataclass(frozen=True, slots=True)
 class Scp:
+    """The SCP at the API root `root`, and the client that may connect to it."""
+
     root: str
     client: Client
 

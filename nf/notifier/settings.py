@@ -1,3 +1,5 @@
+"""The notifier's settings (`notifier`): where callbacks may go, and how they are retried."""
+
 from typing import Annotated
 
 from nf.base.settings import SettingsSection, about, duration

@@ -21,17 +21,23 @@ from nf.store.steps import Steps, steps_of
 Lookup = Callable[[str], Awaitable[str | None]]
 """The NF type of an instance: empty if the NRF has no such instance, None if it gave no answer."""
 
-_CLAIMS = ("consumerNfType", "nfType")
 RETRY_SECONDS = 1.0
+"""How long a lookup that found no type is remembered, before the NRF is asked again."""
+
+_CLAIMS = ("consumerNfType", "nfType")
 
 
 @dataclass(slots=True)
 class _CachedType:
+    """The NRF's answer about one instance, which may still be under way, and when it expires."""
+
     answer: asyncio.Future[str | None]
     stale: float = inf
 
 
 class Consumers:
+    """Finds a caller's NF type in the settings, in its token or at the NRF, and checks it."""
+
     def __init__(self, settings: OAuth2Settings, lookup: Lookup | None) -> None:
         self._configured = {sub.lower(): each for sub, each in settings.consumer_types.items()}
         self._cache_size = settings.cache_size
@@ -39,6 +45,7 @@ class Consumers:
         self._cache: OrderedDict[str, _CachedType] = OrderedDict()
 
     def checking(self, api: Api) -> Api:
+        """A copy of the API whose routes refuse callers of other NF types than they name."""
         routes = [
             replace(route, handler=self._checked(route)) if api.scope and route.consumers else route
             for route in api.routes
@@ -76,7 +83,10 @@ class Consumers:
         return nf_type
 
     def _ask(self, lookup: Lookup, subject: str) -> _CachedType:
-        """A type is kept for good, so that an NF that has left the NRF can still clean up."""
+        """Starts a lookup at the NRF, and caches it.
+
+        A type that is found never expires, so that an NF that has left the NRF can still clean up.
+        """
 
         async def ask() -> str | None:
             nf_type = None

@@ -1,4 +1,7 @@
-"""The public keys that access tokens are signed with, from PEM or a JWKS (RFC 7517)."""
+"""Key files: reading the public keys that verify access tokens, and reloading files that change.
+
+The keys come from PEM or from a JWKS (RFC 7517). TLS uses `Reloader` for its certificates too.
+"""
 
 import asyncio
 import json
@@ -29,6 +32,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Key:
+    """A public key, with the signature algorithms that it may verify and its JWKS key id."""
+
     public: Any
     algorithms: set[str]
     kid: str | None = None
@@ -38,7 +43,7 @@ class Key:
 
 
 def load_keys(path: str, algorithms: Collection[str]) -> list[Key]:
-    """Those that sign with one of `algorithms`. Raises UserError."""
+    """The keys in a file that are for one of `algorithms`. Raises UserError."""
     text = read_text(path).strip()
     try:
         found = list(_from_jwks(text) if text.startswith("{") else _from_pem(text))
@@ -84,7 +89,7 @@ def _from_jwks(text: str) -> Iterator[Key]:
 
 
 def _algorithms_of(public: object) -> set[str]:
-    """The key decides, so that a token cannot have it used in a way it was not made for."""
+    """The algorithms that a key was made for. A token cannot have it used with any other."""
     if isinstance(public, rsa.RSAPublicKey):
         if public.key_size < _MIN_RSA_BITS:
             raise ValueError(f"an RSA key has {public.key_size} bits, fewer than {_MIN_RSA_BITS}")
@@ -96,7 +101,10 @@ def _algorithms_of(public: object) -> set[str]:
 
 
 class Reloader:
-    """Made before the first load, so that a change during that load is not missed."""
+    """Calls `load` whenever one of some files has changed. If that fails, it logs a warning.
+
+    Make it before the first load, so that a change during that load is not missed.
+    """
 
     def __init__(self, what: str, paths: Iterable[str], load: Callable[[], None]) -> None:
         self._what = what
@@ -118,7 +126,7 @@ class Reloader:
 
 
 def _file_version(path: Path) -> tuple[int, int, int] | None:
-    """Follows links: Kubernetes renews a Secret by swapping one."""
+    """A file's inode, ctime and size. It follows links: Kubernetes swaps one to renew a Secret."""
     try:
         status = path.stat()
     except OSError:

@@ -1,4 +1,4 @@
-"""TLS contexts for the server and the client, made anew when their files change."""
+"""TLS: its settings, and contexts for server and client that are remade when their files change."""
 
 import contextlib
 import math
@@ -19,7 +19,7 @@ from nf.security.keys import Reloader
 
 ALPN = ["h2", "http/1.1"]
 
-# For TLS 1.2, HTTP/2 forbids all others (RFC 9113 clause 9.2.2).
+# Under TLS 1.2, HTTP/2 forbids all other ciphers (RFC 9113 clause 9.2.2).
 _CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"
 
 EXPIRY = Gauge(
@@ -50,6 +50,8 @@ class TlsSettings(SettingsSection, frozen=True):
 
 
 class Certificates:
+    """The TLS contexts of this process. `watch` keeps them up to date with their files."""
+
     def __init__(self, settings: TlsSettings) -> None:
         self._settings = settings
         self._client_cas = ""
@@ -80,6 +82,7 @@ class Certificates:
             EXPIRY.labels(role).set(moment)
 
     def _use_newest(self, session: ssl.SSLObject | ssl.SSLSocket, *_: object) -> int | None:
+        """The SNI callback, which moves a handshake to the newest server context."""
         # A resumed session skips verification, and must not outlive the CA that vouched for it.
         resumed = session.session if session.session_reused else None
         if not self._server or (resumed and resumed.time <= self._client_cas_changed):
@@ -88,7 +91,7 @@ class Certificates:
         return None
 
     def _load(self) -> None:
-        """Changes nothing unless every file is good."""
+        """Makes both contexts from the files. It changes nothing unless every file is good."""
         settings, expiry, client_cas = self._settings, {}, ""
         server, client = None, _context(ssl.PROTOCOL_TLS_CLIENT)
         own = ("tls.cert_file", settings.cert_file, settings.key_file)
@@ -124,7 +127,7 @@ def _context(protocol: int) -> ssl.SSLContext:
 
 
 def _load_chain(context: ssl.SSLContext, setting: str, cert: str, key: str) -> float:
-    """Returns when the chain expires."""
+    """Gives a context its certificate chain and key. Returns when the chain expires."""
     key = key or cert
     with _naming_setting(setting):
         chain, secret = _read_pem(cert, "CERTIFICATE"), _read_pem(key, "PRIVATE KEY")
@@ -143,7 +146,7 @@ def _load_chain(context: ssl.SSLContext, setting: str, cert: str, key: str) -> f
 
 
 def _load_cas(context: ssl.SSLContext, setting: str, path: str) -> str:
-    """Returns the certificates."""
+    """Makes a context trust the CAs in a file. Returns their certificates as PEM."""
     with _naming_setting(setting):
         trusted = _read_pem(path, "CERTIFICATE").decode()
         context.load_verify_locations(cadata=trusted)
@@ -159,7 +162,10 @@ def _read_pem(path: str, label: str) -> bytes:
 
 @contextlib.contextmanager
 def _as_file(pem: bytes, path: str) -> Iterator[str | Path]:
-    """`ssl` takes keys from files only. A pipe gives it the cleaned text, and keeps it off disk."""
+    """A path from which `ssl`, which takes keys from files only, can read this cleaned PEM text.
+
+    It is a pipe, which keeps the key off the disk. If a pipe cannot serve, it is the original file.
+    """
     reader, writer = os.pipe()
     with open(reader, "rb"):
         with open(writer, "wb", buffering=0) as pipe:
@@ -171,6 +177,7 @@ def _as_file(pem: bytes, path: str) -> Iterator[str | Path]:
 
 @contextlib.contextmanager
 def _naming_setting(setting: str) -> Iterator[None]:
+    """Turns a failure in the block into a UserError that names the setting at fault."""
     try:
         yield
     except (UserError, OSError, ValueError) as error:

@@ -1,4 +1,7 @@
-"""Checking OAuth2 access tokens (TS 29.500 clause 6.7.3, TS 33.501 clause 13.4.1)."""
+"""Checking OAuth2 access tokens (TS 29.500 clause 6.7.3, TS 33.501 clause 13.4.1).
+
+The `oauth2` settings are here too.
+"""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -85,19 +88,23 @@ class OAuth2Settings(SettingsSection, frozen=True):
 
 @dataclass(slots=True)
 class _Verified:
+    """A token whose signature is good."""
+
     claims: Mapping[str, Any]
     expiry: float
     checked_scopes: set[str] = field(default_factory=set)
-    """The scopes of the APIs whose audience and scope it has been found to have."""
+    """The scopes of the APIs for which its claims have passed the checks."""
 
 
 class _RefusedError(Exception):
-    """Its argument is a key of `_REASONS`."""
+    """A token is refused. The argument is the reason, as a key of `_REASONS`."""
 
 
 class TokenChecker:
+    """Checks each request's access token. It caches the outcome, because signatures are slow."""
+
     def __init__(self, settings: OAuth2Settings, instance_ids: Mapping[str, str] | None) -> None:
-        """`instance_ids` is by NF type, and None until they have been read from the store."""
+        """`instance_ids` are our own, by NF type, or None until they are read from the store."""
         self.instance_ids = instance_ids
         self._settings = settings
         self._verified: OrderedDict[bytes, _Verified] = OrderedDict()
@@ -108,6 +115,7 @@ class TokenChecker:
         self._load_keys()
 
     def authorize(self, request: Request, api: Api) -> None:
+        """Sets `request.claims` if the token is valid for this API, and else raises a Problem."""
         header = request.headers.get(b"authorization", b"")
         token = self._verified.get(header)
         if token is None or api.scope not in token.checked_scopes or time() >= token.expiry:
@@ -179,7 +187,7 @@ class TokenChecker:
 
 
 def _decode(encoded: bytes, keys: list[Key], settings: OAuth2Settings) -> dict[str, Any]:
-    """The claims of a well-signed token. Those that depend on the time or the API come later."""
+    """The claims of a well-signed token. The checks that depend on the time or API come later."""
     try:
         header = jwt.get_unverified_header(encoded)
         if header.get("alg") not in settings.algorithms:
@@ -217,7 +225,7 @@ def _remember(cache: OrderedDict[bytes, T], header: bytes, value: T, size: int) 
 
 
 def _refusal(reason: str, request: Request, api: Api) -> Problem:
-    """RFC 6750 clause 3."""
+    """Counts a refusal, and returns its Problem with the challenge of RFC 6750 clause 3."""
     REFUSALS.labels(reason).inc()
     status, challenge = 401, f'Bearer realm="{request.api_root}{api.root}"'
     if reason == "scope":

@@ -1,4 +1,5 @@
--- Put before a service's script, which passes the outbox's keys as its first five.
+-- The functions that change an outbox, which lists the subscriptions with something to be told.
+-- This file is put before a script, which passes the outbox's keys as its first five.
 local outbox = {
   due = KEYS[1],     -- subscription -> when to try next, or when its lease runs out
   since = KEYS[2],   -- subscription -> time of its oldest undelivered change
@@ -9,7 +10,7 @@ local outbox = {
 
 local outbox_time, outbox_woken
 
--- A large number as Redis must be given it.
+-- Writes a large number in full and without an exponent, as Redis must be given it.
 local function digits(number)
   return string.format('%.0f', number)
 end
@@ -38,7 +39,7 @@ local function outbox_mark(id)
   end
 end
 
--- For a subscription with a new URI: the old one's failures, back-off and attempt no longer count.
+-- Starts afresh after a change of URI: the old URI's failures, back-off and attempt no longer count.
 local function outbox_restart(id)
   redis.call('HDEL', outbox.health, id)
   redis.call('HDEL', outbox.leases, id)
@@ -47,6 +48,7 @@ local function outbox_restart(id)
   end
 end
 
+-- Takes a subscription off the list, and keeps its health.
 local function outbox_clear(id)
   redis.call('ZREM', outbox.due, id)
   redis.call('ZREM', outbox.since, id)
