@@ -16,7 +16,7 @@ from nf.store.patterns.lease import Lease
 from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
 from nf.store.servers.pipeline import Reply
 
-_READ = Script(WITNESS_LUA, lua(__file__, "witnessed"))
+_READ = Script(WITNESS_LUA, lua(__file__, "read_state"))
 
 
 @dataclass(frozen=True, slots=True)
