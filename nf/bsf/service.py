@@ -20,7 +20,6 @@ from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.maintenance import CleanupStore
-from nf.bsf.store.rollback import RollbackStore
 from nf.bsf.store.subscriptions import SubscriptionStore
 from nf.notifier.guard import Guard
 from nf.ops.component import Component
@@ -35,7 +34,7 @@ class Bsf:
         self._settings, self._store = settings, store
         sessions, ues = BindingStore(store, SessionKind()), BindingStore(store, UeKind())
         self.subscriptions = Subscriptions(SubscriptionStore(store), sessions, ues)
-        self.notifications = EventNotifications(self.subscriptions, RollbackStore(store))
+        self.notifications = EventNotifications(self.subscriptions, store)
         self.sessions = Registry(store, sessions, self.subscriptions, settings)
         self.ues = Registry(store, ues, self.subscriptions, settings)
         self.mbs = Registry(store, BindingStore(store, MbsKind()), self.subscriptions, settings)
@@ -71,7 +70,7 @@ class Bsf:
         return Component(
             apis=[Api("bsf", ROOT, routes, scope="nbsf-management", nf_type="BSF")],
             producers=[self.notifications],
-            notifier_jobs=[self.notifications.watch],
+            notifier_jobs=[self.notifications.run_corrections],
             jobs=[
                 self.subscriptions.run_rechecks,
                 functools.partial(keep_expiring, self.subscriptions.stored),

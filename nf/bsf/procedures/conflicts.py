@@ -14,16 +14,8 @@ from nf.bsf import metrics
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.documents import canonical
 from nf.bsf.rules.kinds import M
-from nf.bsf.rules.record import (
-    SETTLE_SECONDS,
-    WRITE_SECONDS,
-    Binding,
-    Record,
-    dated_after,
-    digest,
-    encode_record,
-)
-from nf.bsf.rules.staleness import outlived
+from nf.bsf.rules.record import SETTLE_SECONDS, WRITE_SECONDS, Binding, Record, dated_after, digest
+from nf.bsf.rules.staleness import shows_restart
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline, has_others
@@ -46,91 +38,107 @@ class Conflicts(Generic[M]):
         self._bindings = bindings
         self._kind = bindings.kind
         self._subscriptions = subscriptions
-        self._watched = subscriptions.stored
         self._settings = settings
         self._knows_retries = settings.replace != "never"
         self._remove_all = remove_all
 
-    async def insert(self, new: Binding[M], deadline: float) -> Binding[M]:
+    async def insert(self, new: Binding[M], terms: Sequence[Term], deadline: float) -> Binding[M]:
         """For one whose hints are written. Returns it, or the stored one that it repeats."""
-        bindings, model = self._bindings, new.model
+        bindings = self._bindings
         # The home bucket comes back from the insertion itself, if it has anything.
-        elsewhere = [(term, bindings.bucket(term)) for term in self._kind.contested(model)[1:]]
-        supi = self._kind.supi(model)
-        watchers = await self._watched.watchers(supi) if supi else []
+        elsewhere = [(term, bindings.bucket(term)) for term in terms[1:]]
+        supi = self._kind.supi(new.model)
+        subscribers = await self._subscriptions.stored.subscribers(supi) if supi else []
         replaced: list[Binding[M]] = []
         for term, reply in elsewhere:
             if has_others(bucket := await reply, new.id):
                 found = await bindings.holding(term, bucket)
                 replaced += self._make_room(new, found)
-                new = self._after(new, set(found).difference(replaced))
-        if watchers:
-            await self._subscriptions.expect_change(watchers)
+                new = self._dated_after(new, set(found).difference(replaced))
+        if subscribers:
+            await self._subscriptions.expect_change(subscribers)
 
         check_deadline(deadline)
-        if crowd := await bindings.insert_alone(new):
-            new, more = await self._join(new, crowd, watchers, deadline)
+        if entries := await bindings.insert_alone(new):
+            new, more = await self._join(new, entries, subscribers, deadline)
             replaced += more
         else:
             bindings.count.add()
         if replaced:
             by_id = {old.id: old for old in replaced if old.id != new.id}
             metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
-        if watchers:
-            await self._subscriptions.report_change(watchers)
+        if subscribers:
+            await self._subscriptions.report_change(subscribers)
         return new
 
     async def _join(
-        self, new: Binding[M], crowd: dict[bytes, bytes], watchers: Sequence[bytes], deadline: float
+        self,
+        new: Binding[M],
+        entries: dict[bytes, bytes],
+        subscribers: Sequence[bytes],
+        deadline: float,
     ) -> tuple[Binding[M], list[Binding[M]]]:
         """Inserts into a bucket that has entries, unless it repeats one of them.
 
         Returns the binding that stands, and what is still to be replaced.
         """
         bindings, home = self._bindings, self._bindings.home(new.id)
-        neighbours = await bindings.resolve(home, crowd)
+        neighbours = await bindings.resolve(home, entries)
         replaced = self._make_room(new, neighbours)
-        new = self._after(new, set(neighbours).difference(replaced))
-        if kept := await self.repeated(new, neighbours, deadline):
+        new = self._dated_after(new, set(neighbours).difference(replaced))
+        if kept := await self.renew_original(new, neighbours, deadline):
             bindings.drop_hints(new.id, new.record)
             return kept, replaced
         supis = {self._kind.supi(old.model) for old in replaced} - {""}
-        lists = await asyncio.gather(*map(self._watched.watchers, supis))
-        others = {name for names in lists for name in names}.difference(watchers)
+        lists = await asyncio.gather(*map(self._subscriptions.stored.subscribers, supis))
+        others = {name for names in lists for name in names}.difference(subscribers)
         await self._subscriptions.expect_change(others)
 
         check_deadline(deadline)
         removed, remaining = await bindings.insert_over(new, replaced, unique=self._knows_retries)
         if not remaining.pop(new.id, None):
             # The same request, sent again, has got in first.
-            return await self._join(new, remaining, watchers, deadline)
+            return await self._join(new, remaining, subscribers, deadline)
         bindings.count.add()
         for old in removed:
             bindings.forget(old.id, old.record)
             metrics.REMOVED.labels("replaced").inc()
         await self._subscriptions.report_change(others)
-        # Of two that race, the later sees the earlier here, and never the other way round.
-        late = {name: value for name, value in remaining.items() if crowd.get(name) != value}
+        # Of two registrations that race, the later sees the earlier here, and never the reverse.
+        late = {name: value for name, value in remaining.items() if entries.get(name) != value}
         waiting = [old for old in replaced if old.id in remaining and old.id not in late]
         return new, waiting + self._replaced(new, await bindings.resolve(home, late))
 
-    async def repeated(
+    async def renew_original(
         self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
     ) -> Binding[M] | None:
-        if not self._knows_retries:
+        originals = [each for each in neighbours if self._knows_retries and _repeats(new, each)]
+        if not originals:
             return None
-        return await renew_original(self._bindings, new, neighbours, deadline)
+        bindings, original = self._bindings, min(originals, key=lambda binding: binding.id)
+        record = Record(original.record.body, original.record.digests, new.record.created)
+        renewed = bindings.of(original.id, record)
+        # The first answer may have been lost in a failover, and some of the hints with it.
+        for reply in bindings.put_hints(original.id, original.hinted):
+            await reply
+        if await bindings.rewrite(original, renewed, deadline):
+            return renewed
+        # If the original still has the same body, another repetition has renewed it just now.
+        if (current := await bindings.get(original.id)) and _repeats(new, current):
+            await bindings.confirm(current.id)
+            return current
+        return None
 
-    def _after(self, new: Binding[M], neighbours: Iterable[Binding[M]]) -> Binding[M]:
+    def _dated_after(self, new: Binding[M], neighbours: Iterable[Binding[M]]) -> Binding[M]:
         record = dated_after(new.record, [each.record for each in neighbours])
-        return self._bindings.parse(new.id, encode_record(record))
+        return self._bindings.of(new.id, record)
 
     def _make_room(self, new: Binding[M], neighbours: Sequence[Binding[M]]) -> list[Binding[M]]:
         """Which of them it replaces; a refusal if too many others remain."""
         replaced = self._replaced(new, neighbours)
         if len(neighbours) - len(replaced) >= MAX_SHARING:
             others = set(neighbours).difference(replaced)
-            own = [old for old in others if self._kind.gives_way(new.model, old.model)]
+            own = [old for old in others if self._kind.may_evict(new.model, old.model)]
             if own and self._settings.replace != "never":
                 return [*replaced, min(own, key=lambda old: old.record.touched)]
             self._bindings.drop_hints(new.id, new.record)
@@ -141,32 +149,6 @@ class Conflicts(Generic[M]):
     def _replaced(self, new: Binding[M], candidates: Iterable[Binding[M]]) -> list[Binding[M]]:
         policy = self._settings.replace
         return [old for old in candidates if self._kind.replaces(new.model, old.model, policy)]
-
-
-async def renew_original(
-    bindings: BindingStore[M], new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
-) -> Binding[M] | None:
-    """The neighbour that `new` repeats, if there is one.
-
-    It counts as registered now. The request may come from a later session that got its orphan's
-    address again, which must not be taken for stale.
-    """
-    originals = [each for each in neighbours if _repeats(new, each)]
-    if not originals:
-        return None
-    original = min(originals, key=lambda binding: binding.id)
-    record = Record(original.record.body, original.record.digests, new.record.created)
-    renewed = bindings.parse(original.id, encode_record(record))
-    # The first answer may have been lost in a failover, and some of the hints with it.
-    for reply in bindings.put_hints(original.id, original.hinted):
-        await reply
-    if await bindings.rewrite(original, renewed, deadline):
-        return renewed
-    # If it is still the same, another repetition has renewed it just now.
-    if (current := await bindings.get(original.id)) and _repeats(new, current):
-        await bindings.confirm(current.id)
-        return current
-    return None
 
 
 def _repeats(new: Binding[M], old: Binding[M]) -> bool:
@@ -204,7 +186,7 @@ async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, terms: Sequenc
             found, complete = await bindings.sample(term, size)
             for existing in sorted(found, key=lambda binding: -binding.record.created):
                 pcf = bindings.kind.forbids(existing.model, new)
-                if pcf is not None and not outlived(existing, new):
+                if pcf is not None and not shows_restart(existing, new):
                     detail = "another binding already names a PCF for this"
                     raise Problem(403, "EXISTING_BINDING_INFO_FOUND", detail, members=pcf)
             size *= 8

@@ -31,26 +31,27 @@ from nf.store.steps import Steps
 _filtered = msgspec.json.Decoder(Filtered).decode
 
 # Nearly every UE has a /64 or longer, so shorter prefixes are probed only after a miss.
-_FIRST_WAVE = 64
+_SHORTEST_IN_FIRST_TRIP = 64
 
 
 class _Lengths:
-    """A guess at the prefix lengths in use. Each discovery that relies on it reads the truth."""
+    """A guess at the prefix lengths in use. Each discovery that relies on it reads the in_use."""
 
     def __init__(self, key: bytes) -> None:
         self.key = key
-        self.learn([])
+        self.members: list[bytes] = []
+        self.trips: list[list[list[int]]] = [[[]]] * 129
+        """For each length that a query may have, the lengths to probe in each trip."""
 
     def learn(self, members: list[bytes]) -> None:
         lengths = sorted(map(int, members), reverse=True)
         self.members = members
-        self.waves = [_waves([n for n in lengths if n <= asked]) for asked in range(129)]
-        """For each length that a query may have, the lengths to probe in each trip."""
+        self.trips = [_trips([n for n in lengths if n <= asked]) for asked in range(129)]
 
 
-def _waves(lengths: list[int]) -> list[list[int]]:
-    longer = [length for length in lengths if length >= _FIRST_WAVE]
-    return [wave for wave in (longer, lengths[len(longer) :]) if wave] or [[]]
+def _trips(lengths: list[int]) -> list[list[int]]:
+    longer = [length for length in lengths if length >= _SHORTEST_IN_FIRST_TRIP]
+    return [trip for trip in (longer, lengths[len(longer) :]) if trip] or [[]]
 
 
 class Discovery:
@@ -102,22 +103,22 @@ class Discovery:
     def _by_prefix(self, query: Query) -> Steps[bytes]:
         term, filters = query.terms[0], query.filters
         lengths = self._lengths[term[0]]
-        members, waves = lengths.members, lengths.waves[term[1]]
-        truth = self._store.share("SMEMBERS", lengths.key)
-        for wave in waves:
+        members, trips = lengths.members, lengths.trips[term[1]]
+        in_use = self._store.share("SMEMBERS", lengths.key)
+        for trip in trips:
             names, commands = [], []
-            for length in wave:
+            for length in trip:
                 names.append(name := digest(terms.shortened(term, length)))
                 commands.append(self._bindings.read_bucket(name))
             buckets = yield self._store.reads(*commands)
-            if (actual := truth.result() if truth.done() else (yield truth)) != members:
+            if (actual := in_use.result() if in_use.done() else (yield in_use)) != members:
                 lengths.learn(actual)
                 return self._choose(query, (yield self.bindings(query)))
             for at, bucket in enumerate(buckets):
                 if not bucket:
                     continue
                 if (found := _lone_record(names[at], bucket, filters)) is None:
-                    prefix = terms.shortened(term, wave[at])
+                    prefix = terms.shortened(term, trip[at])
                     found = yield from self._resolve(prefix, names[at], bucket, query)
                 if found:
                     return found

@@ -9,6 +9,7 @@ import contextlib
 import logging
 from collections import defaultdict, deque
 from collections.abc import AsyncIterator
+from itertools import chain, starmap
 from typing import NoReturn
 
 import msgspec
@@ -16,10 +17,11 @@ import msgspec
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.events import Json, SubscriptionState, events_between
 from nf.bsf.rules.expiry import expired
-from nf.bsf.store.rollback import Doubt, RollbackStore
+from nf.bsf.store.rollback import RollbackStore
 from nf.notifier.producer import Delivery, Subscriber
 from nf.sbi.message import Response
 from nf.sbi.problem import Problem
+from nf.store.client import Store
 
 log = logging.getLogger(__name__)
 
@@ -31,18 +33,16 @@ _LEASE_SECONDS = 5
 
 
 class EventNotifications:
-    def __init__(self, subscriptions: Subscriptions, rollbacks: RollbackStore) -> None:
+    def __init__(self, subscriptions: Subscriptions, store: Store) -> None:
         self.outbox = subscriptions.outbox
         self._subscriptions = subscriptions
-        self._rollbacks = rollbacks
-        self._witness = rollbacks.witness(self._lost)
-        self._lease = rollbacks.lease()
+        self._rollbacks = RollbackStore(store, self._on_loss)
         self._sent: deque[tuple[int, bytes, bytes]] = deque(maxlen=_REMEMBERED)
         """The stamp, the subscription and the body of each notification."""
 
     async def prepare(self, subscription: str) -> Delivery | None:
         name = subscription.encode()
-        stamp, state = await self._rollbacks.read(self._witness, name)
+        stamp, state = await self._rollbacks.read(name)
         if not (state and state.queue) or expired(state.subscription):
             return None
         sent = stamp, name, msgspec.json.encode(state.queue[0])
@@ -61,40 +61,37 @@ class EventNotifications:
         stored = self._subscriptions.stored.all()
         return (Subscriber(name, each.notif_uri) async for name, each in stored)
 
-    async def watch(self) -> NoReturn:
+    async def run_corrections(self) -> NoReturn:
         while True:
             if self._sent:
-                await self._rollbacks.read(self._witness, b"")
-            if await self._rollbacks.any_doubts() and await self._lease.hold(_LEASE_SECONDS):
-                await self._settle_doubts()
+                await self._rollbacks.read(b"")
+            if await self._rollbacks.any_corrections():
+                await self._correct()
             await asyncio.sleep(_POLL_SECONDS)
 
     async def prepare_corrections(self) -> None:
         """For before and after a restore: doubts whatever any subscriber has been told."""
         async for states in self._rollbacks.states():
-            await asyncio.gather(
-                *(self._rollbacks.doubt(name, _known(state)) for name, state in states.items())
-            )
+            known = {name: _known(state) for name, state in states.items()}
+            await asyncio.gather(*starmap(self._rollbacks.add_correction, known.items()))
 
-    async def _lost(self, survived: int) -> None:
-        doubted: dict[bytes, list[Json]] = defaultdict(list)
+    async def _on_loss(self, survived: int) -> None:
+        lost: dict[bytes, list[Json]] = defaultdict(list)
         for name, body in {(name, body) for stamp, name, body in self._sent if stamp > survived}:
-            doubted[name] += msgspec.json.decode(body)["eventNotifs"]
-        await asyncio.gather(*(self._rollbacks.doubt(*each) for each in doubted.items()))
+            lost[name] += msgspec.json.decode(body)["eventNotifs"]
+        await asyncio.gather(*starmap(self._rollbacks.add_correction, lost.items()))
 
-    async def _settle_doubts(self) -> None:
-        doubts: dict[bytes, list[Doubt]] = defaultdict(list)
-        async for doubt in self._rollbacks.doubts():
-            doubts[doubt.subscription].append(doubt)
-        corrected = 0
-        for name, its in doubts.items():
-            if not await self._lease.hold(_LEASE_SECONDS):
+    async def _correct(self) -> None:
+        lease, corrected = self._rollbacks.lease, 0
+        if not await lease.hold(_LEASE_SECONDS):
+            return
+        for name, by_field in (await self._rollbacks.corrections()).items():
+            if not await lease.hold(_LEASE_SECONDS):
                 break
-            # One with too many notifications waiting is left for a later round.
+            # A subscription with too many notifications waiting is left for a later round.
             with contextlib.suppress(Problem):
-                events = [event for doubt in its for event in doubt.events]
-                corrected += await self._subscriptions.correct(name, events)
-                await self._rollbacks.settle(its)
+                corrected += await self._subscriptions.correct(name, [*chain(*by_field.values())])
+                await self._rollbacks.end_corrections(by_field)
         if corrected:
             message = "the store has gone back in time; BSF subscribers are told what holds now"
             log.warning(message, extra={"subscriptions": corrected})

@@ -29,7 +29,7 @@ from nf.bsf.rules.terms import Term, may_be_home, pcf, whole
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline, has_others, inserted, taken
 from nf.bsf.store.maintenance import CleanupStore
-from nf.bsf.store.subscriptions import read_watchers
+from nf.bsf.store.subscriptions import read_subscribers
 from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.steps import Steps, complete, steps_of
@@ -50,8 +50,7 @@ class Registry(Generic[M]):
         self._kind = bindings.kind
         self._store = store
         self._subscriptions = subscriptions
-        self._watched = subscriptions.stored
-        self._unwatched = subscriptions.stored.audience.surely_empty
+        self._no_subscriptions = subscriptions.stored.surely_empty
         self._cleanups = CleanupStore(store)
         self._settings = settings
         self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all)
@@ -79,21 +78,19 @@ class Registry(Generic[M]):
             record = Record(
                 body, packed(names), before.created, now, now if moved else before.adopted
             )
-            new = self.bindings.parse(binding_id, encode_record(record))
+            new = self.bindings.of(binding_id, record)
             supi = self._kind.supi(model) if self._kind.announces_patches(model) else ""
-            watchers = await self._watched.watchers(supi) if supi else ()
-            if watchers:
-                await self._subscriptions.expect_change(watchers)
+            subscribers = await self._subscriptions.stored.subscribers(supi) if supi else ()
+            await self._subscriptions.expect_change(subscribers)
             if await self.bindings.rewrite(old, new, deadline):
-                if watchers:
-                    await self._subscriptions.report_change(watchers)
+                await self._subscriptions.report_change(subscribers)
                 return new
         return None
 
     def deregister(self, binding_id: bytes) -> Steps[bytes]:
         """The JSON of the binding that has gone, or nothing."""
         bindings = self.bindings
-        if self._store.in_order and self._unwatched():
+        if self._store.in_order and self._no_subscriptions():
             if not (stored := taken((yield bindings.take(binding_id)))):
                 return b""
             bindings.forget(binding_id, record := decode_record(stored))
@@ -109,17 +106,17 @@ class Registry(Generic[M]):
 
     def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> Steps[bool]:
         """With `if_unchanged`, a binding patched since it was judged stays."""
-        watchers = ()
-        if not self._unwatched() and (supi := self._kind.stored_supi(binding.record.body)):
-            (watchers,) = yield self._store.reads(read_watchers(supi))
-        if watchers:
-            yield self._subscriptions.expect_change(watchers)
+        subscribers = ()
+        if not self._no_subscriptions() and (supi := self._kind.stored_supi(binding.record.body)):
+            (subscribers,) = yield self._store.reads(read_subscribers(supi))
+        if subscribers:
+            yield self._subscriptions.expect_change(subscribers)
         (deleted,) = yield self.bindings.delete(binding, if_unchanged=if_unchanged)
         if not deleted:
             return False
         self.bindings.forget(binding.id, binding.record)
-        if watchers:
-            yield self._subscriptions.report_change(watchers)
+        if subscribers:
+            yield self._subscriptions.report_change(subscribers)
         return True
 
     async def remove_all(self, judged: Iterable[Binding[M]]) -> int:
@@ -127,32 +124,33 @@ class Registry(Generic[M]):
 
     def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
         kind, bindings, store = self._kind, self.bindings, self._store
-        contested = kind.contested(model)
-        binding_id, names, stored = self._record(model, body, contested + kind.uncontested(model))
+        conflicting = kind.conflict_terms(model)
+        binding_id, names, record = self._record(model, body, conflicting + kind.other_terms(model))
         hints = bindings.first_hints(binding_id, names)
-        notes = bindings.note_lengths(contested)
+        notes = bindings.note_lengths(conflicting)
         if model.recovery_time and model.pcf_id:
             notes.append(self._cleanups.note_recovery(model.pcf_id, model.recovery_time))
-        # The home bucket needs no look, since the insertion itself fails if it has anything.
-        looks = [*map(bindings.read_bucket, names[1 : len(contested)])] if contested[1:] else []
-        if not self._unwatched() and (supi := kind.supi(model)):
-            looks.append(read_watchers(supi))
+        # The home bucket need not be read, since the insertion itself fails if it has anything.
+        reads = [*map(bindings.read_bucket, names[1 : len(conflicting)])] if conflicting[1:] else []
+        if not self._no_subscriptions() and (supi := kind.supi(model)):
+            reads.append(read_subscribers(supi))
 
         alone = True
         # A store with a memory limit may refuse a hint and yet take the record that follows it.
-        if looks or notes or not (store.in_order and store.dialer.embedded):
-            replies = yield store.writes(*hints, *looks)
+        if reads or notes or not (store.in_order and store.dialer.embedded):
+            replies = yield store.writes(*hints, *reads)
             while notes:
                 yield notes.pop()
             alone = not any(has_others(seen, binding_id) for seen in replies[len(hints) :])
             hints = []
         if alone:
             check_deadline(deadline)
-            replies = yield store.writes(*hints, bindings.insertion(binding_id, stored))
+            insertion = bindings.insertion(binding_id, encode_record(record))
+            replies = yield store.writes(*hints, insertion)
             if inserted(replies[-1]):
                 bindings.count.add()
                 return binding_id, body
-        new = yield self._conflicts.insert(bindings.parse(binding_id, stored), deadline)
+        new = yield self._conflicts.insert(bindings.of(binding_id, record), conflicting, deadline)
         return new.id, new.record.body
 
     async def _insert_exclusively(self, model: M, body: bytes, terms: list[Term]) -> Stored:
@@ -161,27 +159,27 @@ class Registry(Generic[M]):
             async with exclusively(self._store, bindings, model, terms):
                 return await complete(self._insert(model, body, deadline))
         except Problem:
-            # What stands in its way may be the binding that this very request made before.
-            binding_id, _, stored = self._record(model, body, self._kind.terms(model))
-            new = bindings.parse(binding_id, stored)
-            if kept := await self._conflicts.repeated(
-                new, await bindings.neighbours(new), deadline
-            ):
+            # The binding that forbids it may be the one that this very request made before.
+            binding_id, _, record = self._record(model, body, self._kind.terms(model))
+            new, neighbours = bindings.of(binding_id, record), await bindings.neighbours(binding_id)
+            if kept := await self._conflicts.renew_original(new, neighbours, deadline):
                 return kept.id, kept.record.body
             raise
 
     def _record(
         self, model: M, body: bytes, found_by: list[Term]
-    ) -> tuple[bytes, list[bytes], bytes]:
+    ) -> tuple[bytes, list[bytes], Record]:
         """A new binding's id, the digests of its terms, and its record as it is stored."""
         names = list(map(digest, found_by))
-        home = names[0] if names and may_be_home(found_by[0]) else self._lone_home(model, body)
+        home = (
+            names[0] if names and may_be_home(found_by[0]) else self._home_without_ue(model, body)
+        )
         binding_id = home + token()
         if model.pcf_id:
             names.append(_pcf_digest(model, binding_id))
-        return binding_id, names, encode_record(Record(body, packed(names), now_ms()))
+        return binding_id, names, Record(body, packed(names), now_ms())
 
-    def _lone_home(self, model: M, body: bytes) -> bytes:
+    def _home_without_ue(self, model: M, body: bytes) -> bytes:
         """For a binding that names no UE. Equal requests may then be for different UEs, so they
         meet in one bucket only if the first would shut out the second.
         """

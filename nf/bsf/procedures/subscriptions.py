@@ -16,11 +16,11 @@ import msgspec
 
 from nf.bsf.model import BsfSubscription, PcfBinding, PcfForUeBinding
 from nf.bsf.rules import events, terms
-from nf.bsf.rules.events import SubscriptionState, corrections
+from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.expiry import expired, may_expire
 from nf.bsf.rules.record import SETTLE_SECONDS, now_ms, token
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.subscriptions import SubscriptionStore, decode_state, outlast_beliefs
+from nf.bsf.store.subscriptions import SubscriptionStore, decode_state, wait_for_caches
 from nf.sbi.problem import Problem, busy
 from nf.store.errors import StoreError, StoreFullError
 
@@ -29,8 +29,7 @@ MAX_QUEUE = 128
 """Past this many waiting notifications, further changes coalesce into one."""
 
 _ATTEMPTS = 200
-
-_BATCH = 200
+_EXPIRY_BATCH = 200
 
 
 class Subscriptions:
@@ -48,12 +47,10 @@ class Subscriptions:
     async def create(self, subscription: BsfSubscription) -> tuple[str, events.View]:
         """Its id, and the bindings that already exist."""
         name = token() + token()
-        await self._enrol(name, subscription)
-        state = SubscriptionState(
-            subscription, events.view(subscription, *await self._bindings(subscription.supi))
-        )
+        await self._index(name, subscription)
+        state = SubscriptionState(subscription, await self._view(subscription))
         await self.stored.save(name, b"", state)
-        await outlast_beliefs()
+        await wait_for_caches()
         await self.report_change([name])
         return name.decode(), state.told
 
@@ -61,9 +58,9 @@ class Subscriptions:
         """What was waiting under the old terms is still delivered, to the new URI."""
 
         async def change(state: SubscriptionState) -> None:
-            await self._enrol(name, subscription)
+            await self._index(name, subscription)
             _check_room(state)
-            # One reading serves the old terms and the new, so that no change falls between them.
+            # One reading serves the old subscription and the new, so no change falls between them.
             bindings = await self._bindings(state.subscription.supi)
             state.advance(events.view(state.subscription, *bindings))
             if subscription.supi != state.subscription.supi:
@@ -115,7 +112,7 @@ class Subscriptions:
         """For the sweep: makes up for whatever a failover of the store has lost."""
         async for name, subscription in self.stored.all():
             with contextlib.suppress(StoreFullError):
-                await self.stored.restore_watcher(subscription.supi, name.encode())
+                await self.stored.restore_subscriber(subscription.supi, name.encode())
             await self.update([name.encode()])
 
     async def delivered(self, name: bytes, number: int, body: bytes) -> bool:
@@ -131,19 +128,18 @@ class Subscriptions:
         state = await self._change(name, change)
         return bool(state and state.queue)
 
-    async def correct(self, name: bytes, doubted: Sequence[events.Json]) -> bool:
+    async def correct(self, name: bytes, lost: Sequence[events.Json]) -> bool:
         """Queues the truth about events that the store may have lost. False if it has ended."""
 
         async def change(state: SubscriptionState) -> None:
             _check_room(state)
-            bindings = await self._bindings(state.subscription.supi)
-            state.advance(events.view(state.subscription, *bindings))
-            state.queue += corrections(state.subscription, doubted, state.told)
+            state.advance(await self._view(state.subscription))
+            state.queue += events.corrections(state.subscription, lost, state.told)
 
         return bool(await self._change(name, change))
 
-    async def _enrol(self, name: bytes, subscription: BsfSubscription) -> None:
-        if not await self.stored.add_watcher(subscription.supi, name, MAX_PER_UE):
+    async def _index(self, name: bytes, subscription: BsfSubscription) -> None:
+        if not await self.stored.add_subscriber(subscription.supi, name, MAX_PER_UE):
             detail = f"this UE has reached the limit of {MAX_PER_UE} subscriptions"
             raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
         # A change under way may have looked for subscriptions just before.
@@ -158,10 +154,12 @@ class Subscriptions:
         )
         return {b.id.decode(): b.model for b in sessions}, {b.id.decode(): b.model for b in ues}
 
+    async def _view(self, subscription: BsfSubscription) -> events.View:
+        return events.view(subscription, *await self._bindings(subscription.supi))
+
     async def _catch_up(self, state: SubscriptionState) -> None:
         if len(state.queue) < MAX_QUEUE:
-            bindings = await self._bindings(state.subscription.supi)
-            state.advance(events.view(state.subscription, *bindings))
+            state.advance(await self._view(state.subscription))
 
     async def _change(
         self,
@@ -198,11 +196,11 @@ async def keep_expiring(subscriptions: SubscriptionStore) -> NoReturn:
 
 
 async def remove_expired(subscriptions: SubscriptionStore) -> None:
-    while due := await subscriptions.expiring(now_ms(), _BATCH):
-        await asyncio.gather(*(_remove(subscriptions, name) for name in due))
+    while due := await subscriptions.expiring(now_ms(), _EXPIRY_BATCH):
+        await asyncio.gather(*(_remove_if_expired(subscriptions, name) for name in due))
 
 
-async def _remove(subscriptions: SubscriptionStore, name: bytes) -> None:
+async def _remove_if_expired(subscriptions: SubscriptionStore, name: bytes) -> None:
     # The state is read first, so that a renewal either shows in the schedule or fails the save.
     stored = await subscriptions.read(name)
     if float(await subscriptions.expiry(name) or "inf") > now_ms():

@@ -19,7 +19,7 @@ from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms
 from nf.bsf.rules.staleness import before_restart
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.keys import BUCKETS, WATCHERS, watchers_key
+from nf.bsf.store.keys import BUCKETS, SUBSCRIBERS, watchers_key
 from nf.bsf.store.maintenance import CleanupStore, SweepSchedule
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
@@ -27,14 +27,14 @@ from nf.store.patterns.hashes import delete_if, pages
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
 
-_MAX_SUSPECTS = 50_000
-
-_Hint = tuple[bytes, bytes, bytes]
-
+_MAX_DANGLING = 50_000
 _LEASE_SECONDS = 10
 _POLL_SECONDS = 1.0
 # The sweep rests this many times as long as it works.
 _REST = 3
+
+_Hint = tuple[bytes, bytes, bytes]
+"""A bucket's key, the id of a binding or a subscription, and the hint's version."""
 
 
 class Sweep:
@@ -53,7 +53,8 @@ class Sweep:
         self._max_age = max_age
         self._restarts: Mapping[str, bytes] = {}
         self._pcfs: set[str] = set()
-        self._suspects: list[_Hint] = []
+        self.dangling: list[_Hint] = []
+        """The hints that led nowhere when they were seen, and are still to be checked again."""
         self._seen: Counter[bytes] = Counter()
 
     async def run(
@@ -79,7 +80,7 @@ class Sweep:
         for pcf_id in self._restarts.keys() - self._pcfs:
             await cleanups.forget(pcf_id, self._restarts[pcf_id])
         await self._subscriptions.repair()
-        await self._settle()
+        await self._remove_dangling()
         await asyncio.sleep(0.1)  # Workers report their changes a moment after making them.
         for prefix, count in counts.items():
             with contextlib.suppress(StoreFullError):
@@ -94,20 +95,20 @@ class Sweep:
                 self._seen[registry.bindings.prefix] += len(records)
                 bindings = [registry.bindings.parse(name, page[name]) for name in records]
                 for binding in bindings:
-                    await self._tend(registry, binding)
-            hints = [(key, name, mark) for name, mark in page.items() if name not in records]
-            dangling = await self._dangling(hints)
-            self._suspects += dangling
-            if len(self._suspects) > _MAX_SUSPECTS:
-                await self._settle()
+                    await self._check_binding(registry, binding)
+            hints = [(key, name, version) for name, version in page.items() if name not in records]
+            dangling = await self._leading_nowhere(hints)
+            self.dangling += dangling
+            if len(self.dangling) > _MAX_DANGLING:
+                await self._remove_dangling()
 
-    async def _tend(self, registry: Registry[Any], binding: Binding[Any]) -> None:
+    async def _check_binding(self, registry: Registry[Any], binding: Binding[Any]) -> None:
         age = (now_ms() - binding.record.touched) / 1000
         self._pcfs.add(pcf_id := binding.model.pcf_id.lower())
         restart = self._restarts.get(pcf_id)
         if self._max_age and age > self._max_age:
             await remove_stale(registry, [binding], "age")
-        elif restart and before_restart(restart)(binding):
+        elif restart and before_restart(binding, restart):
             await remove_stale(registry, [binding], "restart")
         else:
             with contextlib.suppress(StoreFullError):
@@ -125,14 +126,14 @@ class Sweep:
             await asyncio.gather(*bindings.put_hints(binding.id, lost))
             metrics.REPAIRS.labels("restored").inc(len(lost))
 
-    async def _dangling(self, hints: Sequence[_Hint]) -> list[_Hint]:
+    async def _leading_nowhere(self, hints: Sequence[_Hint]) -> list[_Hint]:
         if len(hints) == 1:
-            return [] if await self._holds(*hints[0][:2]) else [*hints]
-        holds = await asyncio.gather(*(self._holds(key, name) for key, name, _ in hints))
-        return [hint for hint, held in zip(hints, holds, strict=True) if not held]
+            return [] if await self._is_valid(*hints[0][:2]) else [*hints]
+        valid = await asyncio.gather(*(self._is_valid(key, name) for key, name, _ in hints))
+        return [hint for hint, is_valid in zip(hints, valid, strict=True) if not is_valid]
 
-    async def _holds(self, key: bytes, name: bytes) -> bool:
-        if key.startswith(WATCHERS):
+    async def _is_valid(self, key: bytes, name: bytes) -> bool:
+        if key.startswith(SUBSCRIBERS):
             subscription = await self._subscriptions.stored.get(name)
             return subscription is not None and watchers_key(subscription.supi) == key
         if not (registry := self._registries.get(key[:-DIGEST_LENGTH])):
@@ -140,13 +141,13 @@ class Sweep:
         binding = await registry.bindings.get(name)
         return binding is not None and binding.record.has(key[-DIGEST_LENGTH:])
 
-    async def _settle(self) -> None:
+    async def _remove_dangling(self) -> None:
         """A hint that leads nowhere may belong to a change in flight, which gets time to end."""
-        suspects, self._suspects = self._suspects, []
-        if suspects:
+        hints, self.dangling = self.dangling, []
+        if hints:
             await asyncio.sleep(SETTLE_SECONDS)
-        for start in range(0, len(suspects), 500):
-            dangling = await self._dangling(suspects[start : start + 500])
+        for start in range(0, len(hints), 500):
+            dangling = await self._leading_nowhere(hints[start : start + 500])
             removed = await asyncio.gather(*(delete_if(self._store, *hint) for hint in dangling))
             metrics.REPAIRS.labels("removed").inc(sum(removed))
 
@@ -158,26 +159,28 @@ class Sweeper:
         self._lease = Lease(store, "bsf-sweep")
         self._sweep = sweep
         self._interval = interval
-        self._heeded = 0
 
     async def run(self) -> NoReturn:
+        reported = 0
         while True:
-            if (disruptions := self._store.disruptions) != self._heeded:
-                await self._schedule.wish()
-                self._heeded = disruptions
-            wish = await self._schedule.wished()
+            if (disruptions := self._store.disruptions) != reported:
+                await self._schedule.request()
+                reported = disruptions
+            request = await self._schedule.requested()
             due = abs(time.time() - await self._schedule.last_finished()) >= self._interval
-            if (wish or due) and await self._lease.hold(_LEASE_SECONDS):
-                await self._pass(wish)
+            if (request or due) and await self._lease.hold(_LEASE_SECONDS):
+                await self._run_pass(request)
             await asyncio.sleep(min(self._interval / 4, _POLL_SECONDS))
 
-    async def _pass(self, wish: bytes | None) -> None:
-        passing = asyncio.create_task(self._sweep().run(rest=_REST, subscribers_first=bool(wish)))
+    async def _run_pass(self, request: bytes | None) -> None:
+        passing = asyncio.create_task(
+            self._sweep().run(rest=_REST, subscribers_first=bool(request))
+        )
         try:
             while not (await asyncio.wait([passing], timeout=_LEASE_SECONDS / 3))[0]:
                 await self._lease.hold(_LEASE_SECONDS)
             passing.result()
-            await self._schedule.finish(wish)
+            await self._schedule.finish(request)
         finally:
             passing.cancel()
             await self._lease.release()

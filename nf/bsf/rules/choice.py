@@ -25,7 +25,7 @@ _ADDRESSES: dict[str, _Value] = {
     "macAddr48": lambda binding: binding.mac_addr48.lower(),
 }
 
-_held = SessionKind().contested
+_held = SessionKind().conflict_terms
 
 
 @dataclass(frozen=True, slots=True)

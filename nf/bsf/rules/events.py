@@ -143,15 +143,13 @@ class SubscriptionState(msgspec.Struct):
         self.told = current
 
 
-def corrections(
-    subscription: BsfSubscription, doubted: Iterable[Json], current: View
-) -> list[Json]:
-    """Notifications that deregister whatever the `doubted` events name and is not so any more, and
+def corrections(subscription: BsfSubscription, lost: Iterable[Json], current: View) -> list[Json]:
+    """Notifications that deregister whatever the `lost` events name and is not so any more, and
     then register all that is.
     """
     holding = list(events_between({}, current))
     true = _subjects(holding)
-    gone = [subject for key, subject in _subjects(doubted).items() if key not in true]
+    gone = [subject for key, subject in _subjects(lost).items() if key not in true]
     deregistrations = [
         {"event": f"{_SUBJECTS[member]}_BINDING_DEREGISTRATION", member: value}
         for member, value in gone

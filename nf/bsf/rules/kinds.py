@@ -45,14 +45,14 @@ class Kind(ABC, Generic[M]):
 
     def terms(self, binding: M) -> list[Term]:
         """What finds this binding. The record lives under the first."""
-        return self.contested(binding) + self.uncontested(binding)
+        return self.conflict_terms(binding) + self.other_terms(binding)
 
-    def contested(self, binding: M) -> list[Term]:
-        """The terms at which the bindings that this one may replace or crowd are found."""
+    def conflict_terms(self, binding: M) -> list[Term]:
+        """The terms at which the bindings that this one may replace or entries are found."""
         return []
 
     @abstractmethod
-    def uncontested(self, binding: M) -> list[Term]:
+    def other_terms(self, binding: M) -> list[Term]:
         """Its other terms."""
 
     def supi(self, binding: M) -> str:
@@ -70,7 +70,7 @@ class Kind(ABC, Generic[M]):
     def replaces(self, new: M, old: M, policy: Replace) -> bool:
         return False
 
-    def gives_way(self, new: M, old: M) -> bool:
+    def may_evict(self, new: M, old: M) -> bool:
         """Whether `old` may go when there is no other room for `new`."""
         return False
 
@@ -114,13 +114,13 @@ class UeKind(Kind[PcfForUeBinding]):
         if strict and not binding.pcf_for_ue_fqdn:
             check_addressed(binding.pcf_for_ue_ip_end_points, "/pcfForUeIpEndPoints")
 
-    def uncontested(self, binding: PcfForUeBinding) -> list[Term]:
+    def other_terms(self, binding: PcfForUeBinding) -> list[Term]:
         return identities("", binding.gpsi)
 
     def supi(self, binding: PcfForUeBinding) -> str:
         return binding.supi
 
-    def contested(self, binding: PcfForUeBinding) -> list[Term]:
+    def conflict_terms(self, binding: PcfForUeBinding) -> list[Term]:
         return [terms.supi(binding.supi)]
 
     def replaces(self, new: PcfForUeBinding, old: PcfForUeBinding, policy: Replace) -> bool:
@@ -152,7 +152,7 @@ class MbsKind(Kind[PcfMbsBinding]):
                 if address.ipv6_prefix:
                     check_ipv6(address.ipv6_prefix, "/mbsSessionId/ssm", strict)
 
-    def uncontested(self, binding: PcfMbsBinding) -> list[Term]:
+    def other_terms(self, binding: PcfMbsBinding) -> list[Term]:
         return terms.mbs_session(binding.mbs_session_id)
 
     def exclusive(self, binding: PcfMbsBinding) -> list[Term]:

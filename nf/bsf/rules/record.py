@@ -60,10 +60,12 @@ decode_record = msgspec.msgpack.Decoder(Record).decode
 class Binding(Generic[M]):
     __slots__ = ("_decode", "_model", "id", "record", "stored")
 
-    def __init__(self, binding_id: bytes, stored: bytes, decode: Callable[[bytes], M]) -> None:
+    def __init__(
+        self, binding_id: bytes, record: Record, stored: bytes, decode: Callable[[bytes], M]
+    ) -> None:
         self.id = binding_id
         self.stored = stored
-        self.record = decode_record(stored)
+        self.record = record
         self._decode = decode
         self._model: M | None = None
 

@@ -80,7 +80,7 @@ class SessionKind(Kind[PcfBinding]):
         if wanted and not (wanted.supi or wanted.dnn or wanted.snssai):
             raise incorrect("/paraCom", "must hold supi, dnn or snssai", mandatory=False)
 
-    def uncontested(self, binding: PcfBinding) -> list[Term]:
+    def other_terms(self, binding: PcfBinding) -> list[Term]:
         found = identities(binding.supi, binding.gpsi)
         if _serves_sm_policy(binding):
             dnn, snssai = binding.dnn, slice_of(binding.snssai)
@@ -93,7 +93,7 @@ class SessionKind(Kind[PcfBinding]):
     def announces_patches(self, binding: PcfBinding) -> bool:
         return is_extended(binding)
 
-    def contested(self, binding: PcfBinding) -> list[Term]:
+    def conflict_terms(self, binding: PcfBinding) -> list[Term]:
         found = addresses(binding)
         if binding.ipv4_frame_route_list or binding.ipv6_frame_route_list:
             found += _routes(binding)
@@ -107,10 +107,10 @@ class SessionKind(Kind[PcfBinding]):
         if not same_ue(new, old):
             return policy == "always" or new == old
         # Clause 4.2.2.1: a session that gains an address gets a further binding, and needs both.
-        keeps_all = set(self.contested(old)) <= set(self.contested(new))
+        keeps_all = set(self.conflict_terms(old)) <= set(self.conflict_terms(new))
         return keeps_all and (bool(new.supi) or policy == "always" or new == old)
 
-    def gives_way(self, new: PcfBinding, old: PcfBinding) -> bool:
+    def may_evict(self, new: PcfBinding, old: PcfBinding) -> bool:
         alike = same_ue(new, old) and scope(new) == scope(old)
         return alike and overlap(addresses(new), addresses(old))
 

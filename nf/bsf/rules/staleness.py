@@ -1,6 +1,5 @@
 """Which bindings a PCF has left behind (TS 29.521 clause 4.2.2.2)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,41 +7,28 @@ from nf.bsf.model import AnyBinding
 from nf.bsf.rules.record import Binding, now_ms
 from nf.sbi.types import parse_date_time
 
-Rule = Callable[[Binding[Any]], bool]
-
 
 def unix_ms(time: str) -> int:
     return round(parse_date_time(time).timestamp() * 1000)
 
 
-def before_restart(restart: bytes) -> Rule:
+def before_restart(binding: Binding[Any], restart: bytes) -> bool:
+    if _outlives_its_pcf(binding):
+        return False
     recovered, learnt = map(int, restart.split())
-
-    def stale(binding: Binding[Any]) -> bool:
-        if _outlives_its_pcf(binding):
-            return False
-        record = binding.record
-        made = record.adopted or record.created
-        # The PCF's clock may be wrong, so what was made after we learnt of the restart is safe.
-        if binding.model.recovery_time and not record.adopted:
-            return unix_ms(binding.model.recovery_time) < recovered and made <= learnt
-        return made < min(recovered, learnt)
-
-    return stale
+    record = binding.record
+    made = record.adopted or record.created
+    # The PCF's clock may be wrong, so what was made after we learnt of the restart is safe.
+    if binding.model.recovery_time and not record.adopted:
+        return unix_ms(binding.model.recovery_time) < recovered and made <= learnt
+    return made < min(recovered, learnt)
 
 
-def outlived(old: Binding[Any], new: AnyBinding) -> bool:
+def shows_restart(old: Binding[Any], new: AnyBinding) -> bool:
     """Whether a registration shows that the PCF of `old` has restarted since making it."""
     if not (new.recovery_time and new.pcf_id and new.pcf_id.lower() == old.model.pcf_id.lower()):
         return False
-    return before_restart(b"%d %d" % (unix_ms(new.recovery_time), now_ms()))(old)
-
-
-def before_leaving(left: bytes) -> Rule:
-    def stale(binding: Binding[Any]) -> bool:
-        return not _outlives_its_pcf(binding) and binding.record.touched < int(left)
-
-    return stale
+    return before_restart(old, b"%d %d" % (unix_ms(new.recovery_time), now_ms()))
 
 
 def _outlives_its_pcf(binding: Binding[Any]) -> bool:
@@ -57,7 +43,9 @@ class Cleanup:
     reason: str
     pcf_id: str
     stored: bytes
+    """The restart as `before_restart` takes it, or the time at which the PCF left."""
 
-    @property
-    def stale(self) -> Rule:
-        return (before_restart if self.reason == "restart" else before_leaving)(self.stored)
+    def stale(self, binding: Binding[Any]) -> bool:
+        if self.reason == "restart":
+            return before_restart(binding, self.stored)
+        return not _outlives_its_pcf(binding) and binding.record.touched < int(self.stored)

@@ -14,7 +14,16 @@ import msgspec
 
 from nf.bsf.rules import terms
 from nf.bsf.rules.kinds import Kind, M
-from nf.bsf.rules.record import DIGEST_LENGTH, Binding, Record, digest, token, unpacked
+from nf.bsf.rules.record import (
+    DIGEST_LENGTH,
+    Binding,
+    Record,
+    decode_record,
+    digest,
+    encode_record,
+    token,
+    unpacked,
+)
 from nf.bsf.rules.terms import Term
 from nf.bsf.store.counts import Count
 from nf.bsf.store.keys import BUCKETS, LENGTHS
@@ -72,7 +81,10 @@ class BindingStore(Generic[M]):
         return self.prefix + binding_id[:DIGEST_LENGTH]
 
     def parse(self, binding_id: bytes, stored: bytes) -> Binding[M]:
-        return Binding(binding_id, stored, self.kind.decode)
+        return Binding(binding_id, decode_record(stored), stored, self.kind.decode)
+
+    def of(self, binding_id: bytes, record: Record) -> Binding[M]:
+        return Binding(binding_id, record, encode_record(record), self.kind.decode)
 
     async def get(self, binding_id: bytes) -> Binding[M] | None:
         stored = await self._store.read("HGET", self.home(binding_id), binding_id)
@@ -166,7 +178,7 @@ class BindingStore(Generic[M]):
         return notes
 
     def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
-        """A hint that may have been there before gets a new mark, so that whoever saw the old
+        """A hint that may have been there before gets a new version, so that whoever saw the old
         one lead nowhere cannot delete this one.
         """
         return [self._store.write("HSET", self.prefix + n, binding_id, token()) for n in names]
@@ -225,9 +237,9 @@ class BindingStore(Generic[M]):
         removed, bucket = await self._store.run(_INSERT, [self.home(binding.id)], arguments)
         return [old for old in replaced if old.id in removed], pairs(bucket)
 
-    async def neighbours(self, binding: Binding[M]) -> list[Binding[M]]:
+    async def neighbours(self, binding_id: bytes) -> list[Binding[M]]:
         """The bindings that its home holds or leads to."""
-        home = self.home(binding.id)
+        home = self.home(binding_id)
         return await self.resolve(home, pairs(await self._store.read("HGETALL", home)))
 
     async def confirm(self, binding_id: bytes) -> None:
@@ -237,19 +249,19 @@ class BindingStore(Generic[M]):
     async def rewrite(self, old: Binding[M], new: Binding[M], deadline: float) -> bool:
         """False if the record has changed since `old` was read."""
         dropped = [self.prefix + name for name in old.hinted - new.hinted]
-        marks = {key: self._store.read("HGET", key, old.id) for key in dropped}
+        versions = {key: self._store.read("HGET", key, old.id) for key in dropped}
         for reply in (
             *self.put_hints(new.id, new.hinted - old.hinted),
             *self.note_lengths(self.kind.terms(new.model)),
-            *marks.values(),
+            *versions.values(),
         ):
             await reply
         check_deadline(deadline)
         if not await swap(self._store, self.home(old.id), old.id, old.stored, new.stored):
             return False
-        for key, mark in marks.items():
-            if mark.result() is not None:
-                delete_if(self._store, key, old.id, mark.result())
+        for key, version in versions.items():
+            if version.result() is not None:
+                delete_if(self._store, key, old.id, version.result())
         return True
 
     def take(self, binding_id: bytes) -> Trip:

@@ -8,7 +8,7 @@ TAG = "bsf"
 
 BUCKETS = b"nf:b:"
 """Followed by the kind of binding, a colon and the digest of a term."""
-WATCHERS = BUCKETS + b"sub:"
+SUBSCRIBERS = BUCKETS + b"sub:"
 """Buckets of hints: the subscriptions to each SUPI."""
 LENGTHS = {terms.IPV4: b"nf:bsf:lengths:4", terms.IPV6: b"nf:bsf:lengths:6"}
 """The prefix lengths ever indexed, which a longest-prefix match must probe."""
@@ -21,9 +21,9 @@ RESTARTS = b"nf:{bsf}:restarts"
 CLEANUPS = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
 SWEPT = LIVE_PREFIX + b"bsf-swept"
 SWEEP_WANTED = LIVE_PREFIX + b"bsf-sweep-wanted"
-DOUBTS = LIVE_PREFIX + b"{bsf}:doubts"
+CORRECTIONS = LIVE_PREFIX + b"{bsf}:doubts"
 """Events that subscribers may have been told of, although the store has gone back to before."""
 
 
 def watchers_key(supi: str) -> bytes:
-    return WATCHERS + digest(terms.supi(supi))
+    return SUBSCRIBERS + digest(terms.supi(supi))

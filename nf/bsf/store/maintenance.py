@@ -11,6 +11,7 @@ from nf.store.patterns.hashes import delete_if, entries
 from nf.store.servers.pipeline import Reply
 
 _RECOVERY = Script(lua(__file__, "recovery"))
+_REQUEST = b"wish"
 
 
 class CleanupStore:
@@ -42,9 +43,8 @@ class CleanupStore:
         ]
 
     async def finish(self, cleanup: Cleanup) -> None:
-        await delete_if(
-            self._store, CLEANUPS[cleanup.reason], cleanup.pcf_id.encode(), cleanup.stored
-        )
+        key = CLEANUPS[cleanup.reason]
+        await delete_if(self._store, key, cleanup.pcf_id.encode(), cleanup.stored)
 
 
 class SweepSchedule:
@@ -54,15 +54,15 @@ class SweepSchedule:
     async def last_finished(self) -> float:
         return float(await self._store.read("GET", SWEPT) or 0)
 
-    def wish(self) -> Reply:
-        return self._store.write_even_if_full("HSET", SWEEP_WANTED, "wish", token())
+    def request(self) -> Reply:
+        return self._store.write_even_if_full("HSET", SWEEP_WANTED, _REQUEST, token())
 
-    async def wished(self) -> bytes | None:
+    async def requested(self) -> bytes | None:
         """The latest wish, if no sweep has begun and finished since."""
-        wish: bytes | None = await self._store.read("HGET", SWEEP_WANTED, "wish")
-        return wish
+        request: bytes | None = await self._store.read("HGET", SWEEP_WANTED, _REQUEST)
+        return request
 
-    async def finish(self, wish: bytes | None) -> None:
+    async def finish(self, request: bytes | None) -> None:
         await self._store.write_even_if_full("SET", SWEPT, time.time())
-        if wish:
-            await delete_if(self._store, SWEEP_WANTED, b"wish", wish)
+        if request:
+            await delete_if(self._store, SWEEP_WANTED, _REQUEST, request)

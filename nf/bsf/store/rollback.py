@@ -1,13 +1,13 @@
 """What the BSF needs of the store when that has gone back in time."""
 
+from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from dataclasses import dataclass
 
 import msgspec
 
 from nf.bsf.rules.events import Json, SubscriptionState
 from nf.bsf.rules.record import token
-from nf.bsf.store.keys import DOUBTS, SUBSCRIPTIONS, TAG
+from nf.bsf.store.keys import CORRECTIONS, SUBSCRIPTIONS, TAG
 from nf.bsf.store.subscriptions import decode_state
 from nf.store.client import Store
 from nf.store.commands import Script, lua
@@ -19,44 +19,33 @@ from nf.store.servers.pipeline import Reply
 _READ = Script(WITNESS_LUA, lua(__file__, "read_state"))
 
 
-@dataclass(frozen=True, slots=True)
-class Doubt:
-    subscription: bytes
-    events: list[Json]
-    field: bytes
-
-
 class RollbackStore:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, on_loss: Callable[[int], Awaitable[None]]) -> None:
+        self.lease = Lease(store, "bsf-doubts")
+        """Is held by the one notifier that carries out the corrections."""
         self._store = store
+        self._detector = RollbackDetector(store, TAG, on_loss)
 
-    def witness(self, on_loss: Callable[[int], Awaitable[None]]) -> RollbackDetector:
-        return RollbackDetector(self._store, TAG, on_loss)
-
-    async def read(
-        self, witness: RollbackDetector, name: bytes
-    ) -> tuple[int, SubscriptionState | None]:
-        """The witness's stamp, and the subscription's state."""
-        stamp, (stored,) = await witness.read(_READ, [SUBSCRIPTIONS], [name])
+    async def read(self, name: bytes) -> tuple[int, SubscriptionState | None]:
+        stamp, (stored,) = await self._detector.read(_READ, [SUBSCRIPTIONS], [name])
         return stamp, decode_state(stored) if stored else None
 
     async def states(self) -> AsyncIterator[dict[bytes, SubscriptionState]]:
         async for page in pages(self._store, SUBSCRIPTIONS):
             yield {name: decode_state(stored) for name, stored in page.items()}
 
-    def doubt(self, name: bytes, events: Sequence[Json]) -> Reply:
-        field = b"%b %b" % (name, token())
-        return self._store.write_even_if_full("HSET", DOUBTS, field, msgspec.json.encode(events))
+    def add_correction(self, name: bytes, events: Sequence[Json]) -> Reply:
+        field, value = b"%b %b" % (name, token()), msgspec.json.encode(events)
+        return self._store.write_even_if_full("HSET", CORRECTIONS, field, value)
 
-    async def doubts(self) -> AsyncIterator[Doubt]:
-        async for field, events in entries(self._store, DOUBTS):
-            yield Doubt(field.partition(b" ")[0], msgspec.json.decode(events), field)
+    def any_corrections(self) -> Reply:
+        return self._store.read("EXISTS", CORRECTIONS)
 
-    def any_doubts(self) -> Reply:
-        return self._store.read("EXISTS", DOUBTS)
+    async def corrections(self) -> dict[bytes, dict[bytes, list[Json]]]:
+        found: dict[bytes, dict[bytes, list[Json]]] = defaultdict(dict)
+        async for field, events in entries(self._store, CORRECTIONS):
+            found[field.partition(b" ")[0]][field] = msgspec.json.decode(events)
+        return found
 
-    def settle(self, doubts: Iterable[Doubt]) -> Reply:
-        return self._store.write("HDEL", DOUBTS, *(doubt.field for doubt in doubts))
-
-    def lease(self) -> Lease:
-        return Lease(self._store, "bsf-doubts")
+    def end_corrections(self, fields: Iterable[bytes]) -> Reply:
+        return self._store.write("HDEL", CORRECTIONS, *fields)

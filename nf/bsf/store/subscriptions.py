@@ -30,10 +30,11 @@ _RECHECK = Script(lua(__file__, "recheck"))
 
 decode_state = msgspec.json.Decoder(SubscriptionState).decode
 
-BELIEF_SECONDS = 0.03
+EMPTY_CACHE_SECONDS = 0.03
+"""How long a worker relies on the answer that the store holds no subscription."""
 
 
-def read_watchers(supi: str) -> Command:
+def read_subscribers(supi: str) -> Command:
     """Replies the ids of the subscriptions to a UE."""
     return ("HKEYS", watchers_key(supi))
 
@@ -41,8 +42,8 @@ def read_watchers(supi: str) -> Command:
 class SubscriptionStore:
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
-        self.audience = Audience(store)
         self._store = store
+        self._ask_at = self._empty_until = -inf
 
     def read(self, name: bytes) -> Reply:
         """Replies its encoded state, or None."""
@@ -87,10 +88,10 @@ class SubscriptionStore:
     def expiry(self, name: bytes) -> Reply:
         return self._store.read("ZSCORE", EXPIRIES, name)
 
-    def watchers(self, supi: str) -> Reply:
+    def subscribers(self, supi: str) -> Reply:
         return self._store.read("HKEYS", watchers_key(supi))
 
-    async def add_watcher(self, supi: str, name: bytes, limit: int) -> bool:
+    async def add_subscriber(self, supi: str, name: bytes, limit: int) -> bool:
         """False if the UE has `limit` other subscriptions."""
         key = watchers_key(supi)
         added = await self._store.write("HSET", key, name, token())
@@ -99,7 +100,7 @@ class SubscriptionStore:
             return False
         return True
 
-    def restore_watcher(self, supi: str, name: bytes) -> Reply:
+    def restore_subscriber(self, supi: str, name: bytes) -> Reply:
         return self._store.write("HSETNX", watchers_key(supi), name, token())
 
     def forget(self, supi: str, name: bytes) -> None:
@@ -114,24 +115,18 @@ class SubscriptionStore:
         """In pages, each subscription with the mark of its latest recheck."""
         return pages(self._store, RECHECKS)
 
-    def end_recheck(self, name: bytes, mark: bytes) -> Reply:
-        return delete_if(self._store, RECHECKS, name, mark)
-
-
-class Audience:
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._ask_at = self._empty_until = -inf
+    def end_recheck(self, name: bytes, version: bytes) -> Reply:
+        return delete_if(self._store, RECHECKS, name, version)
 
     def surely_empty(self) -> bool:
         """Asks again early, so that steady traffic never waits for the answer."""
         now = monotonic()
         if now >= self._ask_at:
-            self._ask_at = now + BELIEF_SECONDS / 3
-            self._ask(now + BELIEF_SECONDS)
+            self._ask_at = now + EMPTY_CACHE_SECONDS / 3
+            self._ask_if_empty(now + EMPTY_CACHE_SECONDS)
         return now < self._empty_until
 
-    def _ask(self, until: float) -> None:
+    def _ask_if_empty(self, until: float) -> None:
         def learn(reply: Reply) -> None:
             if not (reply.cancelled() or reply.exception() or reply.result()):
                 self._empty_until = until
@@ -139,6 +134,6 @@ class Audience:
         self._store.read("EXISTS", SUBSCRIPTIONS).add_done_callback(learn)
 
 
-async def outlast_beliefs() -> None:
+async def wait_for_caches() -> None:
     """Call when a subscription has been stored. A timer may fire a millisecond early."""
-    await asyncio.sleep(BELIEF_SECONDS + 0.002)
+    await asyncio.sleep(EMPTY_CACHE_SECONDS + 0.002)

@@ -41,8 +41,8 @@ async def test_every_operation_succeeds_and_fails_within_its_schema(
 
     http.event_hooks["response"].append(note)
     events = openapi.document(openapi.BSF)["components"]["schemas"]["BsfEvent"]["anyOf"][0]["enum"]
-    wish = {"events": events, "notifUri": receiver.url, "notifCorreId": "c", "supi": SUPI}
-    subscription = await create(http, SUBSCRIPTIONS, wish)
+    asked = {"events": events, "notifUri": receiver.url, "notifCorreId": "c", "supi": SUPI}
+    subscription = await create(http, SUBSCRIPTIONS, asked)
     await http.post(SUBSCRIPTIONS, json={})
     for collection, (body, query) in KINDS.items():
         path = await create(http, collection, body)
@@ -50,7 +50,7 @@ async def test_every_operation_succeeds_and_fails_within_its_schema(
         await discover(http, collection, **query)
         await discover(http, collection)
         openapi.check_schema(
-            openapi.BSF, "BsfSubscription", (await http.put(subscription, json=wish)).json()
+            openapi.BSF, "BsfSubscription", (await http.put(subscription, json=asked)).json()
         )
         for _ in range(2):
             await patch(http, path, {"pcfId": PCF_A})
@@ -59,7 +59,7 @@ async def test_every_operation_succeeds_and_fails_within_its_schema(
         openapi.check_schema(openapi.BSF, "BsfNotification", request.json)
     for _ in range(2):
         await http.delete(subscription)
-        await http.put(subscription, json=wish)
+        await http.put(subscription, json=asked)
 
     assert seen == {
         (method, path.split("/")[1], len(path.split("/")), success)

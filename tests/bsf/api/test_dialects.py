@@ -156,9 +156,9 @@ async def test_empty_lists_and_mislabelled_patches_are_taken(serve, receiver, di
         assert patched.json() == meant | {name: "new.example.org"}
         assert problem(await patch(http, path, {points: []}))[::2] == (400, f"/{points}")
     await register(http, addMacAddrs=[], addIpv6Prefixes=[], ipv4FrameRouteList=[])
-    wish = {"notifUri": receiver.url, "notifCorreId": "c", "supi": SUPI, "addSnssaiDnnPairs": []}
-    await create(http, SUBSCRIPTIONS, wish | {"events": ["PCF_UE_BINDING_REGISTRATION"]})
-    refused = await http.post(SUBSCRIPTIONS, json=wish | {"events": []})
+    asked = {"notifUri": receiver.url, "notifCorreId": "c", "supi": SUPI, "addSnssaiDnnPairs": []}
+    await create(http, SUBSCRIPTIONS, asked | {"events": ["PCF_UE_BINDING_REGISTRATION"]})
+    refused = await http.post(SUBSCRIPTIONS, json=asked | {"events": []})
     assert problem(refused)[::2] == (400, "/events")
 
 

@@ -171,14 +171,14 @@ async def test_the_sweep_spares_a_registration_in_flight(serve, store, bsf, monk
     record = await store.read("HGET", home, name)
     await store.write("HDEL", home, name)
     sweep = bsf.sweep()
-    settle = sweep._settle
+    repair = bsf.subscriptions.repair
 
-    async def commit_then_settle():
-        assert sweep._suspects
+    async def commit_after_the_scan():
+        assert sweep.dangling
         await store.write("HSET", home, name, record)
-        await settle()
+        await repair()
 
-    monkeypatch.setattr(sweep, "_settle", commit_then_settle)
+    monkeypatch.setattr(bsf.subscriptions, "repair", commit_after_the_scan)
     await sweep.run()
     assert await found(node.http, ipv6Prefix="2001:db8::1/128") == "pcf.example.org"
 

@@ -163,8 +163,8 @@ async def test_random_operations_agree_with_the_oracle(
         for server in redis.primaries:
             server.call("SCRIPT", "FLUSH")
 
-    # A test is slower than real traffic, for which a belief that nobody subscribes stays fresh.
-    monkeypatch.setattr("nf.bsf.store.subscriptions.BELIEF_SECONDS", 0.5)
+    # A test is slower than real traffic, which keeps the cached "no subscription" fresh.
+    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 0.5)
     async with replicas(redis.url, policy, dialect) as clients:
         if subscribed:
             body = {"events": [CAME], "notifUri": receiver.url, "notifCorreId": "c"}
@@ -181,7 +181,7 @@ async def test_random_operations_agree_with_the_oracle(
 async def test_they_agree_on_the_embedded_store_which_has_other_commands(
     embedded_url, ways, monkeypatch
 ):
-    monkeypatch.setattr("nf.bsf.store.subscriptions.BELIEF_SECONDS", 0.5)
+    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 0.5)
     async with replicas(embedded_url, "same-ue", "interop") as clients:
         with Redis.from_url(embedded_url) as server:
             await drive(clients, monkeypatch, 5, Oracle("same-ue", "interop"), server.script_flush)

@@ -10,7 +10,7 @@ from tests.support.node import eventually, start_node
 from tests.support.rollback import snapshot
 
 
-def believed(receiver):
+def known_to(receiver):
     held = set()
     for sign, *number in heard(receiver):
         (held.add if sign == "+" else held.discard)(int("".join(number)))
@@ -20,14 +20,14 @@ def believed(receiver):
 async def before(node, receiver):
     await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     paths = [await register(node.http, ipv4Addr=f"10.45.0.{n}") for n in (1, 2)]
-    await eventually(lambda: believed(receiver) == {1, 2})
+    await eventually(lambda: known_to(receiver) == {1, 2})
     return paths
 
 
 async def lost(node, receiver, paths):
     await node.http.delete(paths[1])
     await register(node.http, ipv4Addr="10.45.0.3")
-    await eventually(lambda: believed(receiver) == {1, 3})
+    await eventually(lambda: known_to(receiver) == {1, 3})
 
 
 async def test_lost_events_are_undone_at_the_subscriber(node, redis, receiver):
@@ -35,9 +35,9 @@ async def test_lost_events_are_undone_at_the_subscriber(node, redis, receiver):
     roll_back = snapshot(redis)
     await lost(node, receiver, paths)
     roll_back()
-    await eventually(lambda: believed(receiver) == {1, 2})
+    await eventually(lambda: known_to(receiver) == {1, 2})
     await node.http.delete(paths[1])
-    await eventually(lambda: believed(receiver) == {1})
+    await eventually(lambda: known_to(receiver) == {1})
 
 
 @pytest.mark.any_topology
@@ -50,7 +50,7 @@ async def test_a_subscriber_follows_a_restore_made_with_no_notifier_running(
         await lost(node, receiver, paths)
     await operator.text("restore", tmp_path / "file", "--replace")
     await serve()
-    await eventually(lambda: believed(receiver) == {1, 2})
+    await eventually(lambda: known_to(receiver) == {1, 2})
 
 
 async def test_a_broken_connection_brings_the_sweep_forward(node, store, redis):

@@ -50,14 +50,14 @@ async def test_a_retry_keeps_the_location_whatever_the_order_of_its_members(node
 
 
 @pytest.mark.every_topology
-@pytest.mark.parametrize("crowded", [False, True])
-async def test_racing_retries_all_get_one_location(serve, store, redis, crowded):
+@pytest.mark.parametrize("with_neighbours", [False, True])
+async def test_racing_retries_all_get_one_location(serve, store, redis, with_neighbours):
     clients = [(await serve(checked=False)).http for _ in range(2)]
     others = [
         (BINDINGS, binding(dnn="ims")),
         (UE_BINDINGS, {"supi": SUPI, "pcfForUeFqdn": "ue.example.org"}),
     ]
-    neighbours = [await create(clients[0], *other) for other in others if crowded]
+    neighbours = [await create(clients[0], *other) for other in others if with_neighbours]
     for name, request in REQUESTS.items():
         paths = await asyncio.gather(*(create(clients[n % 2], *request) for n in range(12)))
         assert len(set(paths)) == 1, name
@@ -73,8 +73,8 @@ async def test_racing_retries_all_get_one_location(serve, store, redis, crowded)
 
 
 async def test_a_retry_raises_no_event(node, receiver):
-    wish = {"events": sorted(events.EVENTS), "notifUri": receiver.url, "notifCorreId": "c"}
-    await create(node.http, SUBSCRIPTIONS, wish | {"supi": SUPI})
+    asked = {"events": sorted(events.EVENTS), "notifUri": receiver.url, "notifCorreId": "c"}
+    await create(node.http, SUBSCRIPTIONS, asked | {"supi": SUPI})
     for name in ("session", "paraCom", "ue"):
         paths = [await create(node.http, *REQUESTS[name]) for _ in range(3)]
         await node.http.delete(paths[0])

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from nf.bsf.procedures import conflicts
+from nf.bsf.store.bindings import BindingStore
 from tests.support.bindings import BINDINGS, SUPI, binding, found, patch, problem, register
 from tests.support.node import start_node
 
@@ -69,15 +69,16 @@ async def test_extended_same_pcf_lets_the_address_come_later(node, supi):
 
 
 async def test_a_registration_that_may_have_lost_its_lease_is_not_made(embedded_url, monkeypatch):
-    check = conflicts._refuse_if_forbidden
+    check = BindingStore.sample
 
     async def check_and_stall(*arguments):
-        await check(*arguments)
+        rivals = await check(*arguments)
         await asyncio.sleep(0.2)
+        return rivals
 
-    monkeypatch.setattr(conflicts, "_refuse_if_forbidden", check_and_stall)
+    monkeypatch.setattr(BindingStore, "sample", check_and_stall)
     monkeypatch.setattr("nf.bsf.procedures.registry.WRITE_SECONDS", 0.1)
-    monkeypatch.setattr("nf.bsf.store.subscriptions.BELIEF_SECONDS", 60)
+    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 60)
     async with start_node(embedded_url, jobs=False) as node:
         assert (await node.http.delete(f"{BINDINGS}/{'0' * 32}")).status_code == 404
         for _ in range(2):

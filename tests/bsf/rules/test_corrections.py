@@ -20,7 +20,7 @@ def subscribed_to(events):
     return BsfSubscription(tuple(events), "http://127.0.0.1/", "c", "imsi-001010000000001")
 
 
-def belief(events):
+def known(events):
     held = set()
     for event in events:
         (value,) = (value for name, value in event.items() if name != "event")
@@ -32,15 +32,15 @@ def belief(events):
 @given(views, st.lists(views, max_size=4), views)
 def test_whatever_was_lost_the_subscriber_ends_with_what_holds(survived, lost, current):
     states = [survived, *lost]
-    doubted = [e for pair in zip(states, lost, strict=False) for e in events_between(*pair)]
-    heard = [*events_between({}, survived), *doubted, *events_between(survived, current)]
-    for notification in corrections(subscribed_to(EVENTS), doubted, current):
+    undone = [e for pair in zip(states, lost, strict=False) for e in events_between(*pair)]
+    heard = [*events_between({}, survived), *undone, *events_between(survived, current)]
+    for notification in corrections(subscribed_to(EVENTS), undone, current):
         heard += notification["eventNotifs"]
-    assert belief(heard) == belief(events_between({}, current))
+    assert known(heard) == known(events_between({}, current))
 
 
 def test_only_the_events_subscribed_to_are_sent():
     went = "PCF_PDU_SESSION_BINDING_DEREGISTRATION"
-    doubted = list(events_between({}, BINDINGS))
-    (notification,) = corrections(subscribed_to([went]), doubted, {"s0": BINDINGS["s0"]})
+    undone = list(events_between({}, BINDINGS))
+    (notification,) = corrections(subscribed_to([went]), undone, {"s0": BINDINGS["s0"]})
     assert [event["event"] for event in notification["eventNotifs"]] == [went] * 3

@@ -9,7 +9,6 @@ from nf.bsf.rules import documents, matching
 from nf.bsf.rules.sessions import SessionKind
 from nf.sbi.body import parse_json
 from nf.sbi.problem import Problem
-from nf.sbi.query import query_dict
 from tests.support.bindings import binding
 
 KIND = SessionKind()
@@ -69,4 +68,5 @@ def test_a_lone_address_is_read_like_any_query(name, address, rest, dialect):
 
     text = name + address + rest
     quick = outcome(lambda: asked(matching.parse_query(text, dialect)))
-    assert quick == outcome(lambda: asked(matching._parse_parameters(query_dict(text), dialect)))
+    # An empty first parameter means nothing, but leads past the shortcut.
+    assert quick == outcome(lambda: asked(matching.parse_query(b"&" + text, dialect)))

@@ -54,7 +54,7 @@ class Removal:
     async def delete(self, ids: Iterable[str], *, dry_run: bool, audit: Audit) -> Removed:
         """Takes ids or Locations. If one is unknown, none is removed."""
         targets = [await self._search.by_id(name) for name in dict.fromkeys(map(id_in, ids))]
-        async with _accounted(len(targets), None if dry_run else audit, None) as removed:
+        async with _audited(len(targets), None if dry_run else audit, None) as removed:
             await self._remove(targets, removed, dry_run=dry_run, if_unchanged=False)
         return removed
 
@@ -63,7 +63,7 @@ class Removal:
     ) -> Removed:
         """Removes the bindings that match, but for those that a PCF makes meanwhile."""
         started = now_ms()
-        async with _accounted(SAMPLE_SIZE, None if dry_run else audit, wanted) as removed:
+        async with _audited(SAMPLE_SIZE, None if dry_run else audit, wanted) as removed:
             async for kind, batch in self._search.matching(wanted, examined):
                 older = [(kind, binding) for binding in batch if binding.record.created <= started]
                 await self._remove(older, removed, dry_run=dry_run, if_unchanged=True)
@@ -88,7 +88,7 @@ class Removal:
 
 
 @contextlib.asynccontextmanager
-async def _accounted(
+async def _audited(
     keep: int, audit: Audit | None, purged: Criteria | None
 ) -> AsyncIterator[Removed]:
     """Says how far the removal got, however it ends. A dry run has no `audit`."""

@@ -32,7 +32,7 @@ class BsfStatus:
 
     async def subscriptions_of(self, supi: str) -> dict[str, BsfSubscription]:
         stored = self._subscriptions
-        found = {name.decode(): await stored.get(name) for name in await stored.watchers(supi)}
+        found = {name.decode(): await stored.get(name) for name in await stored.subscribers(supi)}
         return {name: each for name, each in found.items() if each and each.supi == supi}
 
     async def refresh_gauges(self) -> None:
