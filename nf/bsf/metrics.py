@@ -1,3 +1,5 @@
+"""The BSF's Prometheus metrics. Known labels start at zero, so that their first rise shows."""
+
 from prometheus_client import Counter, Gauge
 
 from nf.base.metrics import FastCounter

@@ -1,4 +1,4 @@
-"""The data types of TS 29.521, as far as their form goes; `kinds` holds the conditions.
+"""The data types of TS 29.521 and its feature bits. `rules.kinds` checks what a type cannot say.
 
 Bodies are stored as they came and read back through these types, so a constraint here may be
 loosened but never tightened.
@@ -47,7 +47,7 @@ FEATURES = (
 _LIST = Meta(min_length=1, max_length=MAX_LIST)
 
 Name = Annotated[str, Meta(min_length=1, max_length=512)]
-"""A host name, a time or an IPv6 value, whose spelling the conditions check."""
+"""A host name, a time or an IPv6 value, whose spelling `rules` checks."""
 
 
 class IpEndPoint(Model):
@@ -67,6 +67,8 @@ class ParameterCombination(Model):
 
 
 class AnyBinding(Model):
+    """The members that all three kinds of binding have."""
+
     pcf_id: NfInstanceId = ""
     pcf_set_id: Text = ""
     bind_level: Text = ""

@@ -1,4 +1,4 @@
-"""The BSF put together."""
+"""Builds the BSF's stores and procedures, and hands a replica its routes and background jobs."""
 
 import functools
 from typing import Any
@@ -28,7 +28,7 @@ from nf.store.client import Store
 
 
 class Bsf:
-    """The procedures, as the API, the background work and the commands share them."""
+    """The BSF's procedures, which the API, the background jobs and the commands share."""
 
     def __init__(self, settings: BsfSettings, store: Store) -> None:
         self._settings, self._store = settings, store

@@ -1,3 +1,5 @@
+"""The `bsf` section of the settings."""
+
 from typing import Annotated, Literal
 
 from nf.base.settings import SettingsSection, about, duration

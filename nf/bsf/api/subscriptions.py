@@ -20,6 +20,8 @@ _SUBSCRIBERS = ("AF", "NEF", "TSCTSF", "PCF", "PCSCF", "5G_DDNMF")
 
 
 class SubscriptionApi:
+    """The handlers that create, replace and delete a subscription to binding events."""
+
     def __init__(self, subscriptions: Subscriptions, guard: Guard, dialect: Dialect) -> None:
         self._subscriptions = subscriptions
         self._guard = guard
@@ -53,6 +55,7 @@ class SubscriptionApi:
         return NO_CONTENT
 
     def _accept(self, request: Request) -> BsfSubscription:
+        """The request's subscription, checked, with the features and expiry that are granted."""
         document = parse_json(request.body)
         if self._dialect != "strict":
             document = without_empty_lists(document)
@@ -66,7 +69,7 @@ class SubscriptionApi:
             subscription.supp_feat = documents.negotiated(subscription.supp_feat)
         subscription.expiry = expiry.granted(subscription, self._dialect)
         if subscription.expiry and not subscription.supp_feat:
-            # See `expiry.may_expire`.
+            # The feature outlasts a replica that drops `expiry`; see `expiry.may_expire`.
             subscription.supp_feat = format_features(EXP_TIME)
         return subscription
 

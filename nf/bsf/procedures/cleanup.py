@@ -19,6 +19,7 @@ _LEASE_SECONDS = 10
 
 
 async def clean_up(store: Store, registries: Sequence[Registry[Any]]) -> NoReturn:
+    """The background job that carries out each clean-up that waits in the store."""
     cleanups, lease = CleanupStore(store), Lease(store, "bsf-cleanup")
     try:
         while True:
@@ -31,7 +32,10 @@ async def clean_up(store: Store, registries: Sequence[Registry[Any]]) -> NoRetur
 
 
 async def _carry_out(cleanup: Cleanup, registries: Sequence[Registry[Any]], lease: Lease) -> bool:
-    """False if another replica is at it. After a crash it starts over, on what is left."""
+    """Removes one PCF's stale bindings. Returns False if another replica holds the lease.
+
+    After a crash the clean-up starts over, on the bindings that are left.
+    """
     if not await lease.hold(_LEASE_SECONDS):
         return False
     removed = 0

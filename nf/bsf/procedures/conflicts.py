@@ -1,7 +1,8 @@
-"""Registrations that meet other bindings.
+"""Registrations that meet other bindings. `rules.record` explains home, bucket and hint.
 
-A new binding may replace those that have its address, repeat one that the same request has made
-before, or be forbidden by another (SamePcf, and the PCF of an MBS session).
+A new binding may replace those that have its address. A registration that is sent again keeps its
+binding, and so its Location. Under SamePcf, and for the PCF of an MBS session, only one
+registration may win, and the others are refused.
 """
 
 import asyncio
@@ -28,6 +29,8 @@ MAX_SHARING = 1024
 
 
 class Conflicts(Generic[M]):
+    """Finishes a registration that may meet other bindings, or whose UE has subscribers."""
+
     def __init__(
         self,
         bindings: BindingStore[M],
@@ -43,7 +46,10 @@ class Conflicts(Generic[M]):
         self._remove_all = remove_all
 
     async def insert(self, new: Binding[M], terms: Sequence[Term], deadline: float) -> Binding[M]:
-        """For one whose hints are written. Returns it, or the stored one that it repeats."""
+        """Stores a binding whose hints are written, and removes the bindings that it replaces.
+
+        `terms` are its conflict terms. Returns the binding, or the stored one that it repeats.
+        """
         bindings = self._bindings
         # The home bucket comes back from the insertion itself, if it has anything.
         elsewhere = [(term, bindings.bucket(term)) for term in terms[1:]]
@@ -78,9 +84,9 @@ class Conflicts(Generic[M]):
         subscribers: Sequence[bytes],
         deadline: float,
     ) -> tuple[Binding[M], list[Binding[M]]]:
-        """Inserts into a bucket that has entries, unless it repeats one of them.
+        """Inserts a binding into a home that has entries, unless it repeats one of them.
 
-        Returns the binding that stands, and what is still to be replaced.
+        Returns the binding that is now stored, and those that are still to be replaced.
         """
         bindings, home = self._bindings, self._bindings.home(new.id)
         neighbours = await bindings.resolve(home, entries)
@@ -112,6 +118,11 @@ class Conflicts(Generic[M]):
     async def renew_original(
         self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
     ) -> Binding[M] | None:
+        """Finds the neighbour that `new` repeats, if any, and dates it as registered now.
+
+        The request may come from a later session that got its orphan's address again, so the
+        binding must not be taken for stale.
+        """
         originals = [each for each in neighbours if self._knows_retries and _repeats(new, each)]
         if not originals:
             return None
@@ -134,7 +145,7 @@ class Conflicts(Generic[M]):
         return self._bindings.of(new.id, record)
 
     def _make_room(self, new: Binding[M], neighbours: Sequence[Binding[M]]) -> list[Binding[M]]:
-        """Which of them it replaces; a refusal if too many others remain."""
+        """The neighbours that `new` replaces. Refuses `new` if too many others would remain."""
         replaced = self._replaced(new, neighbours)
         if len(neighbours) - len(replaced) >= MAX_SHARING:
             others = set(neighbours).difference(replaced)
@@ -180,6 +191,7 @@ async def exclusively(
 
 
 async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, terms: Sequence[Term]) -> None:
+    """Raises 403 if a binding forbids `new`. Samples grow, since millions may share a term."""
     for term in terms:
         size, complete = 8, False
         while not complete:

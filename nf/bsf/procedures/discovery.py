@@ -1,4 +1,8 @@
-"""Finding the binding of a PDU session. This is the hot path."""
+"""Discovery of a PDU session's binding (TS 29.521 clause 4.2.4.2), which is the hot path.
+
+`rules.record` explains terms, buckets and hints. The generators answer the usual queries in one or
+two trips to Redis (see `nf.store.steps`), and leave the others to the coroutines.
+"""
 
 from collections.abc import Sequence
 
@@ -35,7 +39,7 @@ _SHORTEST_IN_FIRST_TRIP = 64
 
 
 class _Lengths:
-    """A guess at the prefix lengths in use. Each discovery that relies on it reads the in_use."""
+    """The prefix lengths last seen in use. Each discovery that relies on them reads them anew."""
 
     def __init__(self, key: bytes) -> None:
         self.key = key
@@ -50,11 +54,14 @@ class _Lengths:
 
 
 def _trips(lengths: list[int]) -> list[list[int]]:
+    """Splits lengths, longest first, into those for the first trip and those for the second."""
     longer = [length for length in lengths if length >= _SHORTEST_IN_FIRST_TRIP]
     return [trip for trip in (longer, lengths[len(longer) :]) if trip] or [[]]
 
 
 class Discovery:
+    """Finds the binding of a PDU session by the UE's address or identity."""
+
     def __init__(
         self, store: Store, bindings: BindingStore[PcfBinding], settings: BsfSettings
     ) -> None:
@@ -84,6 +91,7 @@ class Discovery:
         return Match(found, ue_of(found)) if found else None
 
     def _by_term(self, query: Query) -> Steps[bytes]:
+        """Finds by an exact address or identity. A route may cover an IPv4 address that misses."""
         name = digest(term := query.terms[0])
         (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
         if (found := _lone_record(name, bucket, query.filters)) is None:
@@ -93,6 +101,7 @@ class Discovery:
         return (yield from self._by_prefix(query))
 
     def _by_both(self, query: Query) -> Steps[bytes]:
+        """Finds by both addresses of a dual-stack UE."""
         name = digest(query.terms[0])
         (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
         found = _lone_record(name, bucket, query.filters)
@@ -101,6 +110,7 @@ class Discovery:
         return self._choose(query, (yield self.bindings(query)))
 
     def _by_prefix(self, query: Query) -> Steps[bytes]:
+        """Finds by the longest stored prefix that covers the address."""
         term, filters = query.terms[0], query.filters
         lengths = self._lengths[term[0]]
         members, trips = lengths.members, lengths.trips[term[1]]
@@ -132,7 +142,7 @@ class Discovery:
         return _if_it_matches(name, stored, query.filters) if stored else b""
 
     async def bindings(self, query: Query) -> list[Session]:
-        """Every match, whole."""
+        """Every binding that matches the query, before one is chosen."""
         found = await self._longest(query.terms[0], query.filters)
         if query.kind != "dual":
             return found
@@ -140,6 +150,7 @@ class Discovery:
         return both or single_stack(found, await self._longest(query.terms[1], query.filters))
 
     async def _longest(self, term: Term, filters: Filters | None) -> list[Session]:
+        """The matches for the term itself, or else for the longest prefix that covers it."""
         found = await self._matches(term, await self._bindings.bucket(term), filters)
         if found or term[0] not in self._lengths:
             return found
@@ -172,7 +183,7 @@ class Discovery:
 
 
 def _lone_record(name: bytes, bucket: list[bytes], filters: Filters | None) -> bytes | None:
-    """The answer from a bucket that is empty or holds just one record. None for any other."""
+    """The answer from a bucket that is empty or holds just one record, and otherwise None."""
     if len(bucket) == 2 and bucket[0].startswith(name):
         return _if_it_matches(name, bucket[1], filters)
     return None if bucket else b""

@@ -1,7 +1,8 @@
-"""Nbsf_Management_Notify (clause 4.2.8), and putting subscribers right after a rollback.
+"""Nbsf_Management_Notify (clause 4.2.8), and the correction of subscribers after a rollback.
 
-The store no longer knows what it lost, so each notifier remembers what it has lately sent. When its
-witness finds a loss, the events sent since are in doubt, and their subscribers hear the truth.
+The store does not know what it has lost, so each notifier remembers what it has lately sent. When
+it detects a rollback, the events sent since may no longer be true. It stores them as a correction
+to make, and their subscribers are then told what holds now.
 """
 
 import asyncio
@@ -33,6 +34,8 @@ _LEASE_SECONDS = 5
 
 
 class EventNotifications:
+    """The BSF's `Producer`, which gives the notifier each subscription's next notification."""
+
     def __init__(self, subscriptions: Subscriptions, store: Store) -> None:
         self.outbox = subscriptions.outbox
         self._subscriptions = subscriptions
@@ -62,6 +65,7 @@ class EventNotifications:
         return (Subscriber(name, each.notif_uri) async for name, each in stored)
 
     async def run_corrections(self) -> NoReturn:
+        """The background job that looks for a rollback, and makes the stored corrections."""
         while True:
             if self._sent:
                 await self._rollbacks.read(b"")
@@ -70,12 +74,13 @@ class EventNotifications:
             await asyncio.sleep(_POLL_SECONDS)
 
     async def prepare_corrections(self) -> None:
-        """For before and after a restore: doubts whatever any subscriber has been told."""
+        """Asks for a correction of all that subscribers were told. Call it around a restore."""
         async for states in self._rollbacks.states():
             known = {name: _known(state) for name, state in states.items()}
             await asyncio.gather(*starmap(self._rollbacks.add_correction, known.items()))
 
     async def _on_loss(self, survived: int) -> None:
+        """Asks for a correction of the events sent after the last stamp that has survived."""
         lost: dict[bytes, list[Json]] = defaultdict(list)
         for name, body in {(name, body) for stamp, name, body in self._sent if stamp > survived}:
             lost[name] += msgspec.json.decode(body)["eventNotifs"]
@@ -98,5 +103,6 @@ class EventNotifications:
 
 
 def _known(state: SubscriptionState) -> list[Json]:
+    """The events that a subscriber has been told of, or is about to be."""
     queued = (event for notification in state.queue for event in notification["eventNotifs"])
     return [*events_between({}, state.told), *queued]

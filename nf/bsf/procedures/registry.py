@@ -1,7 +1,8 @@
-"""Register, update and deregister, for any kind of binding.
+"""Registration, update and deregistration, for any kind of binding.
 
-The usual registration or deregistration takes one or two trips to Redis. One that meets another
-binding or a subscriber goes the general way from there.
+The usual registration or deregistration takes one or two trips to Redis (see `nf.store.steps`). One
+that meets another binding or a subscriber goes on in a coroutine. `rules.record` explains terms,
+homes and hints.
 """
 
 import asyncio
@@ -39,6 +40,8 @@ Stored = tuple[bytes, bytes]
 
 
 class Registry(Generic[M]):
+    """Registers, updates and removes the bindings of one kind, and has subscribers told."""
+
     def __init__(
         self,
         store: Store,
@@ -56,7 +59,7 @@ class Registry(Generic[M]):
         self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all)
 
     def register(self, received: bytes) -> Steps[Stored]:
-        """The new binding, or the stored one whose registration this repeats."""
+        """Stores a new binding and returns it. A repeated request gets the binding that it made."""
         model, body = documents.received(self._kind, received, self._settings.dialect)
         if exclusive := self._kind.exclusive(model):
             return steps_of(self._insert_exclusively(model, body, exclusive))
@@ -65,7 +68,7 @@ class Registry(Generic[M]):
     async def update(
         self, binding_id: bytes, patch: Any, found: Callable[[bytes], None]
     ) -> Binding[M] | None:
-        """`found` is given the binding's JSON from before the patch."""
+        """Patches a binding, if it exists. `found` is given its JSON from before the patch."""
         deadline = monotonic() + WRITE_SECONDS
         while old := await self.bindings.get(binding_id):
             found(old.record.body)
@@ -88,7 +91,7 @@ class Registry(Generic[M]):
         return None
 
     def deregister(self, binding_id: bytes) -> Steps[bytes]:
-        """The JSON of the binding that has gone, or nothing."""
+        """Removes a binding by its id. Returns its JSON, or nothing if there was none."""
         bindings = self.bindings
         if self._store.in_order and self._no_subscriptions():
             if not (stored := taken((yield bindings.take(binding_id)))):
@@ -105,7 +108,7 @@ class Registry(Generic[M]):
         return b""
 
     def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> Steps[bool]:
-        """With `if_unchanged`, a binding patched since it was judged stays."""
+        """Removes a binding. With `if_unchanged`, it stays if it has changed since it was read."""
         subscribers = ()
         if not self._no_subscriptions() and (supi := self._kind.stored_supi(binding.record.body)):
             (subscribers,) = yield self._store.reads(read_subscribers(supi))
@@ -120,9 +123,11 @@ class Registry(Generic[M]):
         return True
 
     async def remove_all(self, judged: Iterable[Binding[M]]) -> int:
+        """Removes the bindings that have not changed since they were read, and says how many."""
         return sum(await asyncio.gather(*map(complete, map(self.remove, judged))))
 
     def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
+        """Writes the hints and then the record, or hands the registration to `Conflicts`."""
         kind, bindings, store = self._kind, self.bindings, self._store
         conflicting = kind.conflict_terms(model)
         binding_id, names, record = self._record(model, body, conflicting + kind.other_terms(model))
@@ -169,19 +174,19 @@ class Registry(Generic[M]):
     def _record(
         self, model: M, body: bytes, found_by: list[Term]
     ) -> tuple[bytes, list[bytes], Record]:
-        """A new binding's id, the digests of its terms, and its record as it is stored."""
+        """A new binding's id, the digests of its terms, and its record."""
         names = list(map(digest, found_by))
-        home = (
-            names[0] if names and may_be_home(found_by[0]) else self._home_without_ue(model, body)
-        )
+        home = names[0] if names and may_be_home(found_by[0]) else self._fallback_home(model, body)
         binding_id = home + token()
         if model.pcf_id:
             names.append(_pcf_digest(model, binding_id))
         return binding_id, names, Record(body, packed(names), now_ms())
 
-    def _home_without_ue(self, model: M, body: bytes) -> bytes:
-        """For a binding that names no UE. Equal requests may then be for different UEs, so they
-        meet in one bucket only if the first would shut out the second.
+    def _fallback_home(self, model: M, body: bytes) -> bytes:
+        """The home of a binding that names no UE.
+
+        Equal requests may then be for different UEs, so they get the same home only if the first
+        would forbid the second.
         """
         if self._kind.forbids(model, model) is None:
             return token()
@@ -189,5 +194,5 @@ class Registry(Generic[M]):
 
 
 def _pcf_digest(model: AnyBinding, binding_id: bytes) -> bytes:
-    """Unlike a kind's own terms, the PCF's depends on the id."""
+    """The digest of the PCF's term. Unlike a kind's own terms, it depends on the binding's id."""
     return digest(pcf(model.pcf_id, binding_id[:2]))

@@ -1,9 +1,9 @@
-"""Subscriptions to binding events, and the notifications that wait for each.
+"""Subscriptions to binding events: their life, their waiting notifications and their expiry.
 
 A subscription remembers which of its UE's bindings it has been told of. Bringing it up to date
-compares that with the store and queues the difference, in one step with the outbox entry. A worker
-does so around each change. Bindings live in other slots, so it also leaves a recheck beforehand,
-which stands in for it if it dies.
+compares that with the store and queues the difference, in one step with the outbox entry that wakes
+a notifier. A worker does so around each change. Bindings live in other slots, so the worker first
+stores a recheck: a note from which a background job does the same if the worker dies.
 """
 
 import asyncio
@@ -33,6 +33,8 @@ _EXPIRY_BATCH = 200
 
 
 class Subscriptions:
+    """Creates, replaces and deletes subscriptions, and queues their notifications."""
+
     def __init__(
         self,
         stored: SubscriptionStore,
@@ -45,7 +47,7 @@ class Subscriptions:
         self._ue_bindings = ue_bindings
 
     async def create(self, subscription: BsfSubscription) -> tuple[str, events.View]:
-        """Its id, and the bindings that already exist."""
+        """Stores a subscription. Returns its id, and the bindings that already exist."""
         name = token() + token()
         await self._index(name, subscription)
         state = SubscriptionState(subscription, await self._view(subscription))
@@ -55,7 +57,10 @@ class Subscriptions:
         return name.decode(), state.told
 
     async def replace(self, name: bytes, subscription: BsfSubscription) -> events.View | None:
-        """What was waiting under the old terms is still delivered, to the new URI."""
+        """Replaces a subscription, and returns the bindings that exist, or None if it has ended.
+
+        Notifications that were waiting are still delivered, to the new URI.
+        """
 
         async def change(state: SubscriptionState) -> None:
             await self._index(name, subscription)
@@ -72,6 +77,7 @@ class Subscriptions:
         return state.told if state else None
 
     async def delete(self, name: bytes) -> BsfSubscription | None:
+        """Ends a subscription and returns it, or None if it was unknown or had expired."""
         while stored := await self.stored.read(name):
             if await self.stored.save(name, stored, None):
                 subscription = decode_state(stored).subscription
@@ -81,20 +87,24 @@ class Subscriptions:
         return None
 
     async def expect_change(self, names: Iterable[bytes]) -> None:
-        """Call before changing a watched binding. A binding about to go is reported first."""
+        """Stores rechecks and updates the subscriptions, before one of their bindings changes.
+
+        A binding that is about to go is thus reported as registered first.
+        """
         await asyncio.gather(*(self.stored.add_recheck(name) for name in names))
         await self.update(names)
 
     async def report_change(self, names: Iterable[bytes]) -> None:
-        """Call after the change. It has happened, so a failure here is left to the recheck."""
+        """Updates subscriptions after a committed change. A failure here is left to the recheck."""
         with contextlib.suppress(StoreError, Problem):
             await self.update(names)
 
     async def update(self, names: Iterable[bytes]) -> None:
+        """Queues for each subscription whatever has changed since it was last told."""
         await asyncio.gather(*(self._change(name, self._catch_up) for name in names))
 
     async def run_rechecks(self) -> NoReturn:
-        """A recheck is done once it has stood for longer than any change can take."""
+        """The background job that does each recheck once it is older than any change can take."""
         first_seen: dict[tuple[bytes, bytes], float] = {}
         while True:
             await asyncio.sleep(1)
@@ -109,14 +119,14 @@ class Subscriptions:
             first_seen = waiting
 
     async def repair(self) -> None:
-        """For the sweep: makes up for whatever a failover of the store has lost."""
+        """Restores each subscription's hint and updates it, since a failover may have lost both."""
         async for name, subscription in self.stored.all():
             with contextlib.suppress(StoreFullError):
                 await self.stored.restore_subscriber(subscription.supi, name.encode())
             await self.update([name.encode()])
 
     async def delivered(self, name: bytes, number: int, body: bytes) -> bool:
-        """Takes a notification off the queue, unless that is done. True if another is waiting."""
+        """Takes a notification off the queue if it is still there. Returns whether more wait."""
 
         async def change(state: SubscriptionState) -> None:
             if state.delivered == number and state.queue[:1] == [msgspec.json.decode(body)]:
@@ -129,7 +139,10 @@ class Subscriptions:
         return bool(state and state.queue)
 
     async def correct(self, name: bytes, lost: Sequence[events.Json]) -> bool:
-        """Queues the truth about events that the store may have lost. False if it has ended."""
+        """Queues what holds now, for a subscriber told of events that the store may have lost.
+
+        Returns False if the subscription has ended.
+        """
 
         async def change(state: SubscriptionState) -> None:
             _check_room(state)
@@ -139,6 +152,7 @@ class Subscriptions:
         return bool(await self._change(name, change))
 
     async def _index(self, name: bytes, subscription: BsfSubscription) -> None:
+        """Lists a subscription under its SUPI, or refuses it if the UE has too many."""
         if not await self.stored.add_subscriber(subscription.supi, name, MAX_PER_UE):
             detail = f"this UE has reached the limit of {MAX_PER_UE} subscriptions"
             raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
@@ -168,7 +182,10 @@ class Subscriptions:
         *,
         replaced: bool = False,
     ) -> SubscriptionState | None:
-        """The state is read before the bindings are, so a view never replaces a newer one."""
+        """Changes a subscription's state, retrying after a race. Returns None if it has ended.
+
+        The state is read before the bindings are, so a view never replaces a newer one.
+        """
         for _ in range(_ATTEMPTS):
             if not (stored := await self.stored.read(name)):
                 return None
@@ -190,6 +207,7 @@ def _check_room(state: SubscriptionState) -> None:
 
 
 async def keep_expiring(subscriptions: SubscriptionStore) -> NoReturn:
+    """The background job that removes expired subscriptions. Replicas may all run it at once."""
     while True:
         await remove_expired(subscriptions)
         await asyncio.sleep(1)

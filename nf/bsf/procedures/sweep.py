@@ -1,7 +1,8 @@
-"""The sweep, which repairs the indexes and counts, and removes bindings that are too old.
+"""The sweep: a pass over all buckets that repairs hints and counts, and removes stale bindings.
 
 It runs at intervals, and after the store may have lost its last writes. A shard that fails over may
 lose hints whose records another shard has kept, and changes of which subscribers have yet to hear.
+`rules.record` explains buckets and hints.
 """
 
 import asyncio
@@ -64,7 +65,10 @@ class Sweep:
         subscribers_first: bool = False,
         visited: Callable[[int], None] | None = None,
     ) -> None:
-        """`rest` is how many times as long as it works it pauses."""
+        """Makes the pass, and pauses `rest` times as long as it works.
+
+        `visited` is told how many more buckets are done.
+        """
         if subscribers_first:
             await self._subscriptions.repair()
         counts = {prefix: registry.bindings.count for prefix, registry in self._registries.items()}
@@ -103,6 +107,7 @@ class Sweep:
                 await self._remove_dangling()
 
     async def _check_binding(self, registry: Registry[Any], binding: Binding[Any]) -> None:
+        """Removes a binding that is too old or predates a restart, or else restores its hints."""
         age = (now_ms() - binding.record.touched) / 1000
         self._pcfs.add(pcf_id := binding.model.pcf_id.lower())
         restart = self._restarts.get(pcf_id)
@@ -115,9 +120,7 @@ class Sweep:
                 await self._restore_hints(registry.bindings, binding)
 
     async def _restore_hints(self, bindings: BindingStore[Any], binding: Binding[Any]) -> None:
-        """They go missing when a shard fails over without its last writes, and in a backup taken
-        under traffic.
-        """
+        """Puts back hints that are missing after a failover, or in a backup taken under traffic."""
         replies = {name: bindings.has_hint(binding.id, name) for name in binding.hinted}
         for reply in bindings.note_lengths(bindings.kind.terms(binding.model)):
             await reply
@@ -133,6 +136,7 @@ class Sweep:
         return [hint for hint, is_valid in zip(hints, valid, strict=True) if not is_valid]
 
     async def _is_valid(self, key: bytes, name: bytes) -> bool:
+        """Whether the hint `name` in bucket `key` leads to something that belongs there."""
         if key.startswith(SUBSCRIBERS):
             subscription = await self._subscriptions.stored.get(name)
             return subscription is not None and watchers_key(subscription.supi) == key
@@ -142,7 +146,7 @@ class Sweep:
         return binding is not None and binding.record.has(key[-DIGEST_LENGTH:])
 
     async def _remove_dangling(self) -> None:
-        """A hint that leads nowhere may belong to a change in flight, which gets time to end."""
+        """Gives changes in flight time to end, and removes the hints that still lead nowhere."""
         hints, self.dangling = self.dangling, []
         if hints:
             await asyncio.sleep(SETTLE_SECONDS)
@@ -153,19 +157,21 @@ class Sweep:
 
 
 class Sweeper:
+    """The background job that runs a sweep when one is due or requested, on one replica."""
+
     def __init__(self, store: Store, sweep: Callable[[], Sweep], interval: float) -> None:
         self._store = store
         self._schedule = SweepSchedule(store)
         self._lease = Lease(store, "bsf-sweep")
         self._sweep = sweep
         self._interval = interval
+        self._known_disruptions = 0
 
     async def run(self) -> NoReturn:
-        reported = 0
         while True:
-            if (disruptions := self._store.disruptions) != reported:
+            if (disruptions := self._store.disruptions) != self._known_disruptions:
                 await self._schedule.request()
-                reported = disruptions
+                self._known_disruptions = disruptions
             request = await self._schedule.requested()
             due = abs(time.time() - await self._schedule.last_finished()) >= self._interval
             if (request or due) and await self._lease.hold(_LEASE_SECONDS):
@@ -173,14 +179,12 @@ class Sweeper:
             await asyncio.sleep(min(self._interval / 4, _POLL_SECONDS))
 
     async def _run_pass(self, request: bytes | None) -> None:
-        passing = asyncio.create_task(
-            self._sweep().run(rest=_REST, subscribers_first=bool(request))
-        )
+        task = asyncio.create_task(self._sweep().run(rest=_REST, subscribers_first=bool(request)))
         try:
-            while not (await asyncio.wait([passing], timeout=_LEASE_SECONDS / 3))[0]:
+            while not (await asyncio.wait([task], timeout=_LEASE_SECONDS / 3))[0]:
                 await self._lease.hold(_LEASE_SECONDS)
-            passing.result()
+            task.result()
             await self._schedule.finish(request)
         finally:
-            passing.cancel()
+            task.cancel()
             await self._lease.release()

@@ -30,10 +30,12 @@ _held = SessionKind().conflict_terms
 
 @dataclass(frozen=True, slots=True)
 class Advice:
+    """What a consumer can add to an ambiguous query."""
+
     filters: list[str]
     """The query parameters that would lead to an answer. Empty if none would."""
     together: bool = False
-    """No one of them is enough."""
+    """All the parameters are needed, since none is enough alone."""
 
     def sentence(self, how_many: str = "several") -> str:
         if not self.filters:
@@ -43,7 +45,7 @@ class Advice:
 
 
 def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
-    """The newest, if all of them would send the consumer to the same PCF for the same network."""
+    """The newest match, if all would send the consumer to the same PCF for the same network."""
     newest = max(matches, key=lambda binding: (binding.record.touched, binding.id))
     if len(matches) == 1:
         return newest
@@ -55,7 +57,7 @@ def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
 
 
 def one_session(matches: Sequence[Session], settings: BsfSettings) -> bool:
-    """Clause 4.2.2.1: a session has a binding for each address that it has gained."""
+    """Whether the matches are one session's. It gets a binding per new address (clause 4.2.2.1)."""
     models = [binding.model for binding in matches]
     if not all(same_ue(models[0], model) for model in models):
         return False
@@ -66,7 +68,7 @@ def one_session(matches: Sequence[Session], settings: BsfSettings) -> bool:
 
 
 def advice(matches: Sequence[Session], settings: BsfSettings, *, by_address: bool = True) -> Advice:
-    """`by_address` says that the query has the UE's address already."""
+    """The parameters that would lead to an answer. `by_address` says the query has an address."""
 
     def helps(*values: _Value) -> bool:
         groups = defaultdict(list)

@@ -26,7 +26,7 @@ def negotiated(offered: str) -> str:
 
 
 def received(kind: Kind[M], body: bytes, dialect: Dialect) -> tuple[M, bytes]:
-    """Like `accept`, for a request's body. Most bodies can be stored as they came."""
+    """The checked binding of a request's body, and the JSON to store: mostly the body itself."""
     try:
         binding = kind.decode(body)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
@@ -41,7 +41,7 @@ def received(kind: Kind[M], body: bytes, dialect: Dialect) -> tuple[M, bytes]:
 
 
 def accept(kind: Kind[M], document: Any, dialect: Dialect) -> tuple[M, bytes]:
-    """The checked binding, and the JSON to store for it."""
+    """The checked binding of a parsed document, and the JSON to store for it."""
     try:
         binding = convert(document, kind.model)
     except Problem:
@@ -53,6 +53,7 @@ def accept(kind: Kind[M], document: Any, dialect: Dialect) -> tuple[M, bytes]:
 
 
 def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M, bytes]:
+    """The checked binding after a merge patch, and the JSON to store for it."""
     if not isinstance(patch, dict):
         raise malformed("the body must be a JSON merge patch, which is an object")
     document = msgspec.json.decode(body)
@@ -80,7 +81,7 @@ def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M
 
 
 def for_features(kind: Kind[M], body: bytes, offered: str) -> bytes:
-    """`supp-feat`: leaves out what belongs to features that the consumer lacks."""
+    """A binding's JSON without the members of features that `supp-feat` does not offer."""
     document = msgspec.json.decode(body)
     document["suppFeat"] = negotiated(offered)
     for feature, members in kind.optional.items():
@@ -91,7 +92,7 @@ def for_features(kind: Kind[M], body: bytes, offered: str) -> bytes:
 
 
 def canonical(body: bytes) -> bytes:
-    """The same for two bodies that differ only in the order of their members."""
+    """A body with its members sorted, so that their order makes no difference."""
     return msgspec.json.encode(msgspec.json.decode(body), order="sorted")
 
 
@@ -114,7 +115,7 @@ def _check(kind: Kind[M], binding: M, dialect: Dialect) -> None:
 
 
 def _without_empty_lists(kind: Kind[M], document: dict[str, Any]) -> dict[str, Any]:
-    """Only the lists that we know are left out, since unknown members go back as they came."""
+    """Drops the empty lists of known members. Unknown members go back as they came."""
     lists = _lists(kind.model)
     return {name: value for name, value in document.items() if value != [] or name not in lists}
 

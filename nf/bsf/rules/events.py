@@ -1,4 +1,8 @@
-"""Which events (TS 29.521 clause 4.2.8) lie between two states of a UE's bindings."""
+"""Which events (TS 29.521 clause 4.2.8) lie between two states of a UE's bindings.
+
+A subscription's stored state is here too, and the corrections for a subscriber that was told of
+events which the store has since lost.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -33,11 +37,11 @@ class Seen(msgspec.Struct, omit_defaults=True):
     pair: str = ""
     """The canonical S-NSSAI and DNN of a PDU session; empty for a PCF for the UE."""
     extended: bool = False
-    """It has ExtendedSamePcf, so its addresses may come after its registration."""
+    """The binding has ExtendedSamePcf, so its addresses may come after its registration."""
 
 
 View = dict[str, Seen]
-"""By binding id, oldest first."""
+"""What events say of a UE's bindings, by binding id, oldest first."""
 
 
 def view(
@@ -62,7 +66,7 @@ def notification(subscription: BsfSubscription, before: View, after: View) -> Js
 
 
 def events_between(before: View, after: View) -> Iterable[Json]:
-    """What has gone, then what has come."""
+    """The events that lead from one view to the other, deregistrations first."""
     yield from _events("DEREGISTRATION", before, after)
     yield from _events("REGISTRATION", after, before)
 
@@ -74,6 +78,7 @@ def asked_for(subscription: BsfSubscription, events: Iterable[Json]) -> Json | N
 
 
 def _events(change: str, having: View, lacking: View) -> Iterable[Json]:
+    """The events of one kind of change, for the bindings in `having` and not in `lacking`."""
     changed = [
         seen
         for name, seen in having.items()
@@ -92,7 +97,7 @@ def _events(change: str, having: View, lacking: View) -> Iterable[Json]:
 
 
 def _supplies(now: Seen, told: Seen) -> bool:
-    """Whether it has an address that the subscriber is still to learn."""
+    """Whether a binding with ExtendedSamePcf has an address that is new to the subscriber."""
     return now.extended and not _addresses(now.info) <= _addresses(told.info)
 
 
@@ -138,14 +143,17 @@ class SubscriptionState(msgspec.Struct):
     delivered: int = 0
 
     def advance(self, current: View) -> None:
+        """Queues the notification, if any, that brings the subscriber to the current view."""
         if news := notification(self.subscription, self.told, current):
             self.queue.append(news)
         self.told = current
 
 
 def corrections(subscription: BsfSubscription, lost: Iterable[Json], current: View) -> list[Json]:
-    """Notifications that deregister whatever the `lost` events name and is not so any more, and
-    then register all that is.
+    """The notifications that put right a subscriber that was told of the `lost` events.
+
+    They deregister whatever those events name and no longer exists, and then register all that
+    does.
     """
     holding = list(events_between({}, current))
     true = _subjects(holding)
@@ -159,7 +167,7 @@ def corrections(subscription: BsfSubscription, lost: Iterable[Json], current: Vi
 
 
 def _subjects(events: Iterable[Json]) -> dict[bytes, tuple[str, Any]]:
-    """Each binding or pair that they name, in the member that would name it alone."""
+    """Each binding or pair that the events name, in the member that would name it alone."""
     found = {}
     for event in events:
         for member in _SUBJECTS.keys() & event.keys():

@@ -24,7 +24,7 @@ def expired(subscription: BsfSubscription) -> bool:
 
 
 def may_expire(subscription: BsfSubscription) -> bool:
-    """Whether the time on the store's schedule holds for it.
+    """Whether the time in the store's schedule of expiries applies to this subscription.
 
     A replica that does not know `expiry` drops that member whenever it rewrites the state. It drops
     the feature only when it answers a PUT, and so tells the consumer that no expiry holds.

@@ -1,4 +1,8 @@
-"""The three kinds of binding, as pure rules. `registry` does the same work for each of them."""
+"""What differs between the kinds of binding, so that one `Registry` can serve all three.
+
+The kinds for a UE and for an MBS session are here, and that for a PDU session is in `sessions`. So
+are the checks of members whose form depends on the dialect, each of which raises a Problem.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -27,8 +31,10 @@ _subject = msgspec.json.Decoder(_Subject).decode
 
 
 class Kind(ABC, Generic[M]):
+    """The rules of one kind of binding: what is valid, what finds it, and what it replaces."""
+
     name: str
-    """In keys and metrics."""
+    """The kind's name in keys and metrics."""
     model: type[M]
     patchable: frozenset[str]
     nullable: frozenset[str] = frozenset()
@@ -44,23 +50,23 @@ class Kind(ABC, Generic[M]):
         """Raises a Problem if the binding breaks a condition of the specification."""
 
     def terms(self, binding: M) -> list[Term]:
-        """What finds this binding. The record lives under the first."""
+        """The terms that find this binding (see `rules.record`). The first one is its home."""
         return self.conflict_terms(binding) + self.other_terms(binding)
 
     def conflict_terms(self, binding: M) -> list[Term]:
-        """The terms at which the bindings that this one may replace or entries are found."""
+        """The terms that find the bindings which this one may replace, or must share room with."""
         return []
 
     @abstractmethod
     def other_terms(self, binding: M) -> list[Term]:
-        """Its other terms."""
+        """The binding's terms that are not conflict terms."""
 
     def supi(self, binding: M) -> str:
         """The UE whose subscribers hear of this binding."""
         return ""
 
     def stored_supi(self, body: bytes) -> str:
-        """The same from its stored JSON, without the cost of checking all of that again."""
+        """`supi` from a binding's stored JSON, without the cost of checking all of that again."""
         return _subject(body).supi if "supi" in self.model.__struct_fields__ else ""
 
     def announces_patches(self, binding: M) -> bool:
@@ -71,15 +77,15 @@ class Kind(ABC, Generic[M]):
         return False
 
     def may_evict(self, new: M, old: M) -> bool:
-        """Whether `old` may go when there is no other room for `new`."""
+        """Whether `old` may be removed when there is no other room for `new`."""
         return False
 
     def exclusive(self, binding: M) -> list[Term]:
-        """Where the bindings that may forbid this one are found."""
+        """The terms that find the bindings which may forbid this one."""
         return []
 
     def forbids(self, existing: M, new: M) -> dict[str, Any] | None:
-        """If `existing` stands in the way of `new`, what the refusal says about its PCF."""
+        """The members of the refusal that name the PCF of `existing`, if that forbids `new`."""
         return None
 
 
@@ -100,6 +106,8 @@ def overlap(ours: Sequence[Term], theirs: Sequence[Term]) -> bool:
 
 
 class UeKind(Kind[PcfForUeBinding]):
+    """The rules of a binding of a PCF for a UE."""
+
     name = "ue"
     model = PcfForUeBinding
     patchable = frozenset(("pcfForUeFqdn", "pcfForUeIpEndPoints", "pcfId"))
@@ -129,6 +137,8 @@ class UeKind(Kind[PcfForUeBinding]):
 
 
 class MbsKind(Kind[PcfMbsBinding]):
+    """The rules of a binding of a PCF for an MBS session, which can have only one PCF."""
+
     name = "mbs"
     model = PcfMbsBinding
     patchable = frozenset(("pcfFqdn", "pcfIpEndPoints", "pcfId"))
@@ -163,7 +173,7 @@ class MbsKind(Kind[PcfMbsBinding]):
 
 
 def check_host(name: str, pointer: str, strict: bool) -> None:
-    """Release 15 lets an FQDN be any string, and free5GC puts a URL there."""
+    """Checks a host name. Release 15 lets an FQDN be any string, and free5GC puts a URL there."""
     if strict and name and not (len(name) <= 253 and _FQDN.fullmatch(name)):
         raise incorrect(pointer, "must be a fully qualified domain name", mandatory=False)
     if " " in name or not name.isprintable():
@@ -189,6 +199,6 @@ def check_end_points(points: Iterable[IpEndPoint], pointer: str, strict: bool) -
 
 
 def check_addressed(points: Sequence[IpEndPoint], pointer: str) -> None:
-    """For end points with no host name beside them, to which a port alone could belong."""
+    """Requires an address among end points that have no host name for a lone port to belong to."""
     if points and not any(point.ipv4_address or point.ipv6_address for point in points):
         raise incorrect(pointer, "must hold an ipv4Address or an ipv6Address, or come with an FQDN")

@@ -42,6 +42,8 @@ class Filtered(Model):
 
 
 class Filters(msgspec.Struct, gc=False):
+    """The parameters of a discovery that a binding must equal, where they are given."""
+
     supi: str = ""
     gpsi: str = ""
     dnn: str = ""
@@ -62,13 +64,13 @@ class Filters(msgspec.Struct, gc=False):
 
 
 class LooseFilters(Filters):
-    """For Rx, where an AF says all that it knows. Only a member that the binding has can differ."""
+    """The filters for Rx, where an AF says all it knows. Only members that both have can differ."""
 
     def admit(self, binding: Filtered | PcfBinding) -> bool:
         return all(self._agreements(binding))
 
     def best(self, matches: list[Session]) -> list[Session]:
-        """Those that agree in the most members."""
+        """The matches that agree in the most members."""
         scores = [len(self._agreements(binding.model)) for binding in matches]
         highest = max(scores)
         return [each for each, score in zip(matches, scores, strict=True) if score == highest]
@@ -84,8 +86,10 @@ class LooseFilters(Filters):
 
 
 class Query(msgspec.Struct, gc=False):
+    """A parsed discovery of a PDU session's binding."""
+
     kind: str
-    """The metrics label."""
+    """What is asked for, as the metrics label it: ipv4, ipv6, mac, dual or identity."""
     terms: tuple[Term, ...]
     """One address, the two of a dual-stack UE, or identities of which the first counts."""
     filters: Filters | None = None
@@ -160,7 +164,7 @@ def _slice(text: str) -> str:
 
 
 def prefer_owners(term: Term, found: list[Session]) -> list[Session]:
-    """At the same length, a UE's own address goes before a route behind another UE."""
+    """The bindings whose UE has this very address, if any. They go before a framed route."""
     if len(found) < 2:
         return found
     return [binding for binding in found if term in addresses(binding.model)] or found
@@ -174,7 +178,7 @@ def covers(binding: PcfBinding, prefix: Term) -> bool:
 
 
 def single_stack(by_ipv4: Sequence[Session], by_ipv6: Sequence[Session]) -> list[Session]:
-    """Of the matches for a dual-stack UE, those with no address of the other family to differ."""
+    """The matches for a dual-stack UE that have no address of the other family to contradict it."""
     return [
         *(b for b in by_ipv4 if not (b.model.ipv6_prefix or b.model.add_ipv6_prefixes)),
         *(b for b in by_ipv6 if not b.model.ipv4_addr),

@@ -13,15 +13,17 @@ _END_POINTS = ("pcf_ip_end_points", "pcf_for_ue_ip_end_points", "pcf_sm_ip_end_p
 
 
 class Place(NamedTuple):
+    """Where a PCF is reached, in a form that can be compared."""
+
     host: str
     """A name or an address, in one spelling."""
     port: int | None = None
     path: str = ""
-    """Of a URL. Two on one host may lead to different PCFs."""
+    """The path of a URL. Two paths on one host may lead to different PCFs."""
 
 
 def place(text: str) -> Place:
-    """Of a host name or an address, with or without a port, or of the URL that free5GC sends."""
+    """Parses a host name or an address, with or without a port, or the URL that free5GC sends."""
     with contextlib.suppress(ValueError):
         return Place(str(ip_address(text)))
     with contextlib.suppress(ValueError):
@@ -33,7 +35,7 @@ def place(text: str) -> Place:
 
 
 def is_at(binding: AnyBinding, wanted: Place) -> bool:
-    """Whether its PCF has this name, address or id. Without a port or a path, any will do."""
+    """Whether a binding's PCF has this name, address or id, and any port or path that is given."""
     held = {Place(binding.pcf_id.lower())}.union(*_places(binding, place).values())
     for member in _END_POINTS:
         host = place(_name_beside(binding, member)).host
@@ -49,7 +51,7 @@ def is_at(binding: AnyBinding, wanted: Place) -> bool:
 
 
 def same_pcf(newest: PcfBinding, bindings: Sequence[PcfBinding]) -> bool:
-    """Ids decide. Where one is missing, the addresses that both bindings give must be equal."""
+    """Whether the bindings name one PCF. Ids decide, or else the address members both have."""
     if len({binding.pcf_id.lower() for binding in bindings} - {""}) > 1:
         return False
     return all(
@@ -70,7 +72,7 @@ def _verbatim(name: str) -> Place:
 
 
 def _places(binding: AnyBinding, read_name: Callable[[str], Place]) -> dict[str, set[Place]]:
-    """By the member that gives them."""
+    """The places of a binding's PCF, by the member that gives them."""
     found = {name: {read_name(text)} for name in _NAMES if (text := getattr(binding, name, ""))}
     for name in _END_POINTS:
         if points := getattr(binding, name, ()):
@@ -83,7 +85,7 @@ def _name_beside(binding: AnyBinding, end_points: str) -> str:
 
 
 def _end_points(points: Iterable[IpEndPoint], name: str) -> Iterable[Place]:
-    """An end point without an address gives the port of the name."""
+    """The places of end points. One without an address gives the port of the host `name`."""
     for point in points:
         port = point.port if isinstance(point.port, int) else None
         for host in [a for a in (point.ipv4_address, point.ipv6_address) if a] or [name]:

@@ -1,8 +1,9 @@
 """A binding as it is stored, and how its id is made.
 
-Each term has a bucket: a hash from binding ids to values. A binding's id begins with the digest of
-its first term, and in that bucket, its home, the value is the record. In the buckets of its other
-terms the value is only a hint, which readers check against the record.
+A term is a value that finds a binding, such as an address (see `terms`). Each term has a bucket: a
+Redis hash from binding ids to values. A binding's id begins with the digest of its first term, and
+in that bucket, its home, the value is the record. In the buckets of its other terms the value is
+only a hint, which readers check against the record.
 """
 
 import re
@@ -32,11 +33,11 @@ is_id = re.compile(r"[0-9a-f]{32}").fullmatch
 
 
 class Record(msgspec.Struct, array_like=True, gc=False):
-    """A MessagePack array, to which later members may be added. Times are Unix milliseconds."""
+    """A stored binding: a MessagePack array that may gain members. Times are Unix milliseconds."""
 
     body: bytes
     digests: bytes
-    """Of the terms that it has now, eight bytes each."""
+    """The digests of the terms that the binding has now, eight bytes each."""
     created: int
     """When it was registered, or when that request was last repeated."""
     updated: int = 0
@@ -49,7 +50,7 @@ class Record(msgspec.Struct, array_like=True, gc=False):
         return max(self.created, self.updated)
 
     def has(self, name: bytes) -> bool:
-        """Whether it belongs in the bucket of this digest."""
+        """Whether the binding has the term with this digest, and so belongs in its bucket."""
         return self.digests.find(unhexlify(name)) >= 0
 
 
@@ -58,6 +59,8 @@ decode_record = msgspec.msgpack.Decoder(Record).decode
 
 
 class Binding(Generic[M]):
+    """A binding's id and record, with the bytes in which that record is stored."""
+
     __slots__ = ("_decode", "_model", "id", "record", "stored")
 
     def __init__(
@@ -71,7 +74,7 @@ class Binding(Generic[M]):
 
     @property
     def model(self) -> M:
-        """Decoded when first needed; a plain deregistration never does."""
+        """The decoded body. Decoding waits until now, since a plain deregistration needs none."""
         if self._model is None:
             self._model = self._decode(self.record.body)
         return self._model
@@ -83,7 +86,7 @@ class Binding(Generic[M]):
 
 
 def dated_after(record: Record, neighbours: Iterable[Record]) -> Record:
-    """Makes it the newest, also within one millisecond or when the replicas' clocks differ."""
+    """The record, made newer than its neighbours even in one millisecond or if clocks differ."""
     horizon = now_ms() + _MAX_SKEW_MS
     times = [each.touched + 1 for each in neighbours if each.touched < horizon]
     return msgspec.structs.replace(record, created=max([record.created, *times]))

@@ -44,7 +44,7 @@ def slice_of(snssai: Snssai | UnsetType) -> str:
 
 
 def scope(binding: PcfBinding) -> tuple[str, str, str]:
-    """Within one domain, DNN and slice, an address belongs to one session."""
+    """A binding's domain, DNN and slice, within which an address belongs to one session."""
     return binding.ip_domain, binding.dnn.lower(), slice_of(binding.snssai)
 
 
@@ -59,6 +59,8 @@ def is_extended(binding: PcfBinding) -> bool:
 
 
 class SessionKind(Kind[PcfBinding]):
+    """The rules of a binding of a PCF for a PDU session."""
+
     name = "pdu"
     model = PcfBinding
     nullable = _ADDRESS_MEMBERS

@@ -13,6 +13,10 @@ def unix_ms(time: str) -> int:
 
 
 def before_restart(binding: Binding[Any], restart: bytes) -> bool:
+    """Whether a binding is left over from before its PCF restarted.
+
+    `restart` holds the PCF's recovery time, a space, and the time at which we learnt of it.
+    """
     if _outlives_its_pcf(binding):
         return False
     recovered, learnt = map(int, restart.split())
@@ -32,7 +36,7 @@ def shows_restart(old: Binding[Any], new: AnyBinding) -> bool:
 
 
 def _outlives_its_pcf(binding: Binding[Any]) -> bool:
-    """Another PCF of the set takes over what is bound to the set."""
+    """Whether a binding is bound to a set, in which another PCF takes it over."""
     return bool(binding.model.bind_level == "NF_SET")
 
 

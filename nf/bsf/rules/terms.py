@@ -27,7 +27,7 @@ _WHOLE_BYTES = {
 
 
 def ipv4(address: str) -> Term:
-    """Like the other parsers here, raises ValueError."""
+    """The term of an IPv4 address. Like the other parsers here, it raises ValueError."""
     try:
         return b"4\x20" + inet_pton(AF_INET, address)
     except (OSError, ValueError):
@@ -78,7 +78,7 @@ def mac(address: str) -> Term:
 
 
 def written(address: Term) -> str:
-    """An address, a prefix or a MAC address, as a query has it."""
+    """The text of an address, a prefix or a MAC address, as a query has it."""
     if address.startswith(IPV6):
         return f"{inet_ntop(AF_INET6, address[2:])}/{address[1]}"
     if address.startswith(IPV4):
@@ -95,27 +95,27 @@ def gpsi(value: str) -> Term:
 
 
 def pcf(pcf_id: str, shard: bytes) -> Term:
-    """One PCF may hold millions of bindings, so its index is split by how their ids begin."""
+    """The term of a PCF. It may hold millions of bindings, so they are split by how ids begin."""
     return b"p" + shard + pcf_id.lower().encode()
 
 
 def sm_policy(dnn: str, snssai: str) -> Term:
-    """Bindings with a PCF for SM policy, by DNN, by canonical S-NSSAI, or by both."""
+    """The term of bindings with a PCF for SM policy: by DNN, by canonical S-NSSAI, or by both."""
     return b"c" + msgspec.json.encode((dnn.lower(), snssai))
 
 
 def whole(body: bytes) -> Term:
-    """The home of a binding that has no term fit to be one."""
+    """A term made of a whole body, for a binding that has no other term fit to be its home."""
     return b"w" + body
 
 
 def may_be_home(term: Term) -> bool:
-    """Not a term that a whole network's bindings share."""
+    """Whether records may live under this term. Not so if a whole network's bindings share it."""
     return not term.startswith(b"c")
 
 
 def mbs_session(session: MbsSessionId) -> list[Term]:
-    """Either of its identifiers names an MBS session."""
+    """The terms of an MBS session, one for each identifier, since either of them names it."""
     found, nid = [], session.nid.lower()
     if tmgi := session.tmgi:
         plmn = tmgi.plmn_id

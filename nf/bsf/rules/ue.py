@@ -20,7 +20,7 @@ _MEMBER = re.compile(
 
 
 class Ue(msgspec.Struct, array_like=True, gc=False):
-    """What is known of it. Rx stores this as a MessagePack array."""
+    """The identities and addresses known of a UE. Rx stores this as a MessagePack array."""
 
     supi: str = ""
     gpsi: str = ""
@@ -28,7 +28,7 @@ class Ue(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def name(self) -> str:
-        """The most lasting of these."""
+        """The most lasting of the UE's names: its SUPI, or else its GPSI, or else an address."""
         return self.supi or self.gpsi or next(iter(self.addresses), "")
 
 
@@ -52,14 +52,14 @@ _listed = msgspec.json.Decoder(_Listed).decode
 
 
 def ue_of(binding: bytes) -> Ue:
-    """From the JSON of a stored binding."""
+    """The UE that the JSON of a stored binding names."""
     named = _named(binding)
     addresses = filter(None, (named.ipv4_addr, named.ipv6_prefix, named.mac_addr48))
     return Ue(named.supi, named.gpsi, list(addresses))
 
 
 def note_binding(ue: Ue, message: bytes) -> None:
-    """Adds what a binding or a subscription says of a UE. It need not be valid."""
+    """Adds to `ue` what a binding or a subscription says of it. The message need not be valid."""
     try:
         members = msgspec.structs.asdict(_listed(message[:_MOST_DECODED]))
     except (ValueError, msgspec.DecodeError, RecursionError):
@@ -71,14 +71,14 @@ def note_binding(ue: Ue, message: bytes) -> None:
 
 
 def note_mentions(ue: Ue, message: bytes) -> None:
-    """The same for any text that looks like JSON, at whatever depth."""
+    """Adds to `ue` what any text that looks like JSON says of it, at whatever depth."""
     for name, value in _MEMBER.findall(message, 0, _MOST_SEARCHED):
         with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
             note(ue, name.decode(), msgspec.json.decode(value, type=str | tuple[str, ...]))
 
 
 def note(ue: Ue, member: str, given: str | tuple[str, ...]) -> None:
-    """Any member but the two identities counts as an address. The first identity stays."""
+    """Adds a member to `ue`. The first SUPI and GPSI stay, and any other member is an address."""
     for value in (given,) if isinstance(given, str) else given[:_MOST_ADDRESSES]:
         if member == "supi":
             ue.supi = ue.supi or value[:_LONGEST]
@@ -89,7 +89,7 @@ def note(ue: Ue, member: str, given: str | tuple[str, ...]) -> None:
 
 
 def address_term(text: str) -> Term | None:
-    """Of an address, a prefix or a MAC address as peers write it."""
+    """The term of an address, a prefix or a MAC address as peers write it, or None."""
     try:
         if ":" in text:
             return terms.ipv6_prefix(text) if "/" in text else terms.ipv6(text)

@@ -1,7 +1,7 @@
-"""Bindings of one kind in Redis. `rules.record` describes the layout.
+"""Bindings of one kind in Redis. `rules.record` explains terms, buckets, homes and hints.
 
-Hints are written before their record and removed after it, so a crash leaves only hints that
-lead nowhere. Every command touches one key.
+Hints are written before their record and removed after it, so a crash leaves only hints that lead
+nowhere, which the sweep removes. Every command touches one key.
 """
 
 import asyncio
@@ -39,11 +39,11 @@ _INSERT = Script(lua(__file__, "insert"))
 _PROBES = 256
 
 Walk = AsyncIterator[tuple[Position, list[Binding[M]]]]
-"""Bounded batches, each after the position at which to go on."""
+"""Bindings in bounded batches, each with the position at which to go on."""
 
 
 def check_deadline(deadline: float) -> None:
-    """A change held up for longer may have lost its lease or, to the sweep, its hints."""
+    """Refuses a late change, since it may have lost its lease or, to the sweep, its hints."""
     if monotonic() > deadline:
         raise busy("the change took too long, and was not made")
 
@@ -54,17 +54,19 @@ def has_others(entries: list[bytes], binding_id: bytes) -> bool:
 
 
 def inserted(reply: object) -> bool:
-    """The script replies nothing for success, and the command 1."""
+    """Whether `insertion` succeeded. The script then replies nothing, and the command 1."""
     return reply is None or reply == 1
 
 
 def taken(replies: list[Any]) -> bytes | None:
-    """The record, unless there was none or another request has deleted it."""
+    """The record that `take` deleted, or None if there was none or another request deleted it."""
     stored: bytes | None = replies[0][0] if len(replies) == 1 else replies[1] and replies[0]
     return stored or None
 
 
 class BindingStore(Generic[M]):
+    """Reads and writes the records and hints of one kind of binding."""
+
     def __init__(self, store: Store, kind: Kind[M]) -> None:
         self.kind = kind
         self.count = Count(store, kind.name)
@@ -91,7 +93,7 @@ class BindingStore(Generic[M]):
         return self.parse(binding_id, stored) if stored else None
 
     def read(self, binding_id: bytes) -> Command:
-        """Replies its record, or None."""
+        """The command that replies a binding's record, or None."""
         return ("HGET", self.home(binding_id), binding_id)
 
     async def resolve(self, key: bytes, entries: Mapping[bytes, bytes]) -> list[Binding[M]]:
@@ -108,7 +110,7 @@ class BindingStore(Generic[M]):
         return found
 
     async def holding(self, term: Term, bucket: Sequence[bytes]) -> list[Binding[M]]:
-        """Of a reply to `bucket(term)`, the bindings that do have the term."""
+        """The bindings in a reply to `bucket(term)` that do have the term. A hint may be stale."""
         name = digest(term)
         found = await self.resolve(self.prefix + name, pairs(bucket))
         return [binding for binding in found if binding.record.has(name)]
@@ -117,12 +119,12 @@ class BindingStore(Generic[M]):
         return self._store.read("HGETALL", self.prefix + digest(term))
 
     async def find(self, term: Term) -> list[Binding[M]]:
-        """Oldest first."""
+        """The bindings that have this term, oldest first."""
         found = await self.holding(term, await self.bucket(term))
         return sorted(found, key=lambda binding: (binding.record.created, binding.id))
 
     async def sample(self, term: Term, size: int) -> tuple[list[Binding[M]], bool]:
-        """For a term that millions may have: some bindings, and whether those are all."""
+        """Some bindings of a term that millions may have, and whether those are all."""
         bucket = await self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
         return await self.holding(term, bucket), len(bucket) < 2 * size
 
@@ -135,7 +137,7 @@ class BindingStore(Generic[M]):
             yield (shard, cursor), await self.holding(term, reply[1])
 
     async def at_addresses(self, network: Term, start: Position) -> Walk[M]:
-        """Asks for each address of a small IPv4 network."""
+        """Yields the bindings in a small IPv4 network, by asking for each of its addresses."""
         first, size = int.from_bytes(network[2:]), 1 << 32 - network[1]
         for offset in range(start[0], size, _PROBES):
             numbers = range(first + offset, first + min(offset + _PROBES, size))
@@ -146,12 +148,12 @@ class BindingStore(Generic[M]):
             yield (offset + _PROBES, 0), [*chain(*found)]
 
     async def _owning(self, address: Term, bucket: Sequence[bytes]) -> list[Binding[M]]:
-        """Not those that have the address only as a framed route."""
+        """The bindings whose UE has this address. A framed route that covers it does not count."""
         found, own = await self.holding(address, bucket), terms.written(address)
         return [each for each in found if getattr(each.model, "ipv4_addr", "") == own]
 
     async def all(self, start: Position) -> Walk[M]:
-        """By scanning: never for a peer's request. One may come twice."""
+        """Yields every binding, some perhaps twice. It scans, so no peer's request may use it."""
         async for position, keys in scan_from(self._store, self.prefix + b"*", start):
             cursors, batch = dict.fromkeys(keys, b"0"), list[Binding[M]]()
             while cursors:
@@ -165,11 +167,12 @@ class BindingStore(Generic[M]):
             yield position, batch
 
     def _records(self, key: bytes, cursor: bytes) -> Reply:
-        """Only in its home does a binding's id begin with the bucket's digest."""
+        """Scans a bucket for its records, whose ids alone begin with the bucket's digest."""
         own = key[-DIGEST_LENGTH:] + b"*"
         return self._store.read("HSCAN", key, cursor, "MATCH", own, "COUNT", 1000)
 
     def note_lengths(self, found_by: Iterable[Term]) -> list[Reply]:
+        """Adds the lengths of these prefixes to those that a discovery probes."""
         notes = []
         for term in found_by:
             # Discovery always probes a whole IPv4 address, so that length goes without saying.
@@ -178,8 +181,9 @@ class BindingStore(Generic[M]):
         return notes
 
     def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
-        """A hint that may have been there before gets a new version, so that whoever saw the old
-        one lead nowhere cannot delete this one.
+        """Writes hints that may have been there before, each with a random version as its value.
+
+        Whoever saw the old version lead nowhere can thus not delete the new one.
         """
         return [self._store.write("HSET", self.prefix + n, binding_id, token()) for n in names]
 
@@ -187,6 +191,7 @@ class BindingStore(Generic[M]):
         return self._store.read("HEXISTS", self.prefix + name, binding_id)
 
     def first_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Command]:
+        """The commands that write a new binding's hints, which need no version."""
         home = binding_id[:DIGEST_LENGTH]
         hints: list[Command] = []
         for name in names:
@@ -198,7 +203,7 @@ class BindingStore(Generic[M]):
         return ("HGETALL", self.prefix + name)
 
     def drop_hints(self, binding_id: bytes, record: Record) -> None:
-        """For a binding that is gone for good. Nobody need wait: the sweep gets what is left."""
+        """Deletes the hints of a binding that is gone for good. The sweep gets any that remain."""
         home = binding_id[:DIGEST_LENGTH]
         deletions: list[Command] = []
         for name in unpacked(record.digests):
@@ -207,29 +212,29 @@ class BindingStore(Generic[M]):
         self._store.post(deletions)
 
     def forget(self, binding_id: bytes, record: Record) -> None:
-        """Call when the record has been deleted."""
+        """Drops the hints of a binding whose record has been deleted, and counts it as removed."""
         self.drop_hints(binding_id, record)
         self.count.remove()
 
     def insertion(self, binding_id: bytes, stored: bytes) -> Command:
-        """Only into an empty bucket. `inserted` reads its reply."""
+        """The command that inserts a record if its home is empty. `inserted` reads the reply."""
         home = self.home(binding_id)
         if self._native:
             return ("HSETEX", home, b"NX", b"FIELDS", b"1", binding_id, stored)
         return _INSERT.command((home,), (binding_id, stored))
 
     async def insert_alone(self, binding: Binding[M]) -> dict[bytes, bytes]:
-        """Returns what its home holds, if that has kept it out."""
+        """Inserts a binding if its home is empty, and otherwise returns what the home holds."""
         arguments = (binding.id, binding.stored)
         return pairs(await self._store.run(_INSERT, [self.home(binding.id)], arguments) or ())
 
     async def insert_over(
         self, binding: Binding[M], replaced: Sequence[Binding[M]], *, unique: bool
     ) -> tuple[list[Binding[M]], dict[bytes, bytes]]:
-        """Inserts, and in the same step removes those of `replaced` that share its home. With
-        `unique`, it does neither if a record there has the same body.
+        """Inserts a binding, and in the same step removes those of `replaced` in the same home.
 
-        Returns those removed, and what the bucket then holds.
+        With `unique`, it does neither if a record there has the same body. Returns the bindings
+        removed, and what the home then holds.
         """
         body = msgspec.msgpack.encode(binding.record.body) if unique else b""
         expected = [part for old in replaced for part in (old.id, old.stored)]
@@ -238,7 +243,7 @@ class BindingStore(Generic[M]):
         return [old for old in replaced if old.id in removed], pairs(bucket)
 
     async def neighbours(self, binding_id: bytes) -> list[Binding[M]]:
-        """The bindings that its home holds or leads to."""
+        """The bindings that this binding's home holds or leads to."""
         home = self.home(binding_id)
         return await self.resolve(home, pairs(await self._store.read("HGETALL", home)))
 
@@ -247,7 +252,7 @@ class BindingStore(Generic[M]):
         await self._store.confirm(self.home(binding_id))
 
     async def rewrite(self, old: Binding[M], new: Binding[M], deadline: float) -> bool:
-        """False if the record has changed since `old` was read."""
+        """Replaces a record and its hints. Returns False if it has changed since `old` was read."""
         dropped = [self.prefix + name for name in old.hinted - new.hinted]
         versions = {key: self._store.read("HGET", key, old.id) for key in dropped}
         for reply in (
@@ -272,7 +277,7 @@ class BindingStore(Generic[M]):
         return self._store.writes(("HGET", home, binding_id), ("HDEL", home, binding_id))
 
     def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Trip:
-        """Replies 1 if it did."""
+        """The trip that deletes a binding's record, and replies 1 if it did."""
         home = self.home(binding.id)
         if if_unchanged:
             return self._store.writes(deletion_if(home, binding.id, binding.stored))
@@ -280,7 +285,7 @@ class BindingStore(Generic[M]):
 
 
 async def holds_buckets(store: Store) -> bool:
-    """Unlike the counts, this cannot lag."""
+    """Whether the store holds any bucket. This scans, because the counters can lag."""
     async for _ in scan(store, BUCKETS + b"*"):
         return True
     return False

@@ -1,7 +1,7 @@
-"""How many bindings are stored.
+"""The counters of stored bindings.
 
-Records are spread over all slots, so this cannot commit with them. It follows within a moment,
-and the sweep corrects what a killed worker failed to report.
+Records are spread over all slots, so a counter cannot commit with them. It follows within a moment,
+and `procedures.sweep` corrects what a killed worker failed to report.
 """
 
 import asyncio
@@ -11,6 +11,8 @@ from nf.store.client import Store
 
 
 class Count:
+    """Counts the bindings of one kind, and reports the changes once in each event-loop tick."""
+
     def __init__(self, store: Store, kind: str) -> None:
         self._store = store
         self._added, self._removed = f"{kind}:added", f"{kind}:removed"
@@ -27,7 +29,7 @@ class Count:
         self._fewer += 1
 
     async def totals(self) -> tuple[int, int]:
-        """Bindings ever added, and ever removed."""
+        """How many bindings were ever added, and how many ever removed."""
         added, removed = await self._store.read("HMGET", COUNTS, self._added, self._removed)
         return int(added or 0), int(removed or 0)
 
@@ -36,7 +38,10 @@ class Count:
         return max(0, added - removed)
 
     async def correct(self, seen: int, before: tuple[int, int]) -> None:
-        """`seen` were counted since the totals were `before`; each change since may be missed."""
+        """Brings the count in line with a sweep that began at the totals `before` and saw `seen`.
+
+        The sweep may have missed any change since, so a count within that margin stays.
+        """
         added, removed = await self.totals()
         lowest, highest = seen - (removed - before[1]), seen + (added - before[0])
         if error := min(max(added - removed, lowest), highest) - (added - removed):

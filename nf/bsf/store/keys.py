@@ -22,7 +22,7 @@ CLEANUPS = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:g
 SWEPT = LIVE_PREFIX + b"bsf-swept"
 SWEEP_WANTED = LIVE_PREFIX + b"bsf-sweep-wanted"
 CORRECTIONS = LIVE_PREFIX + b"{bsf}:doubts"
-"""Events that subscribers may have been told of, although the store has gone back to before."""
+"""Events that subscribers may have been told of, and that the store may since have lost."""
 
 
 def watchers_key(supi: str) -> bytes:

@@ -1,4 +1,4 @@
-"""What the BSF's background work has to do: clean-ups after PCFs, and the next sweep."""
+"""The stored to-do list of the BSF's background jobs: clean-ups after PCFs, and the next sweep."""
 
 import time
 
@@ -15,17 +15,18 @@ _REQUEST = b"wish"
 
 
 class CleanupStore:
-    """A clean-up stays in the store until it has been carried out to the end."""
+    """Holds the PCFs' restarts, and each clean-up until it has been carried out to the end."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
 
     def note_recovery(self, pcf_id: str, recovery_time: str) -> Reply:
+        """Stores a PCF's recovery time, and asks for a clean-up if that is news."""
         arguments = (pcf_id.lower(), unix_ms(recovery_time))
         return self._store.run(_RECOVERY, (RESTARTS, CLEANUPS["restart"]), arguments, shared=True)
 
     async def pcf_gone(self, pcf_id: str, before: float) -> None:
-        """The PCF's bindings from before this Unix time are to go, but for those of its set."""
+        """Asks to remove a PCF's bindings from before this Unix time, but for those of its set."""
         await self._store.write("HSET", CLEANUPS["gone"], pcf_id.lower(), int(before * 1000))
 
     async def restarts(self) -> dict[str, bytes]:
@@ -48,6 +49,8 @@ class CleanupStore:
 
 
 class SweepSchedule:
+    """Holds when the last sweep ended, and whether another is requested sooner than usual."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
 
@@ -58,7 +61,7 @@ class SweepSchedule:
         return self._store.write_even_if_full("HSET", SWEEP_WANTED, _REQUEST, token())
 
     async def requested(self) -> bytes | None:
-        """The latest wish, if no sweep has begun and finished since."""
+        """The latest request for a sweep, if none has begun and finished since."""
         request: bytes | None = await self._store.read("HGET", SWEEP_WANTED, _REQUEST)
         return request
 

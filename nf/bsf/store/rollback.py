@@ -1,4 +1,4 @@
-"""What the BSF needs of the store when that has gone back in time."""
+"""Noticing that the store has gone back in time, and the corrections due to subscribers then."""
 
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
@@ -20,6 +20,8 @@ _READ = Script(WITNESS_LUA, lua(__file__, "read_state"))
 
 
 class RollbackStore:
+    """Reads subscriptions through a `RollbackDetector`, and holds the corrections to make."""
+
     def __init__(self, store: Store, on_loss: Callable[[int], Awaitable[None]]) -> None:
         self.lease = Lease(store, "bsf-doubts")
         """Is held by the one notifier that carries out the corrections."""
@@ -27,6 +29,7 @@ class RollbackStore:
         self._detector = RollbackDetector(store, TAG, on_loss)
 
     async def read(self, name: bytes) -> tuple[int, SubscriptionState | None]:
+        """The detector's stamp for this reading, and the subscription's state."""
         stamp, (stored,) = await self._detector.read(_READ, [SUBSCRIPTIONS], [name])
         return stamp, decode_state(stored) if stored else None
 
@@ -35,6 +38,7 @@ class RollbackStore:
             yield {name: decode_state(stored) for name, stored in page.items()}
 
     def add_correction(self, name: bytes, events: Sequence[Json]) -> Reply:
+        """Stores events that a subscriber may have been told of, and the store may have lost."""
         field, value = b"%b %b" % (name, token()), msgspec.json.encode(events)
         return self._store.write_even_if_full("HSET", CORRECTIONS, field, value)
 
@@ -42,6 +46,7 @@ class RollbackStore:
         return self._store.read("EXISTS", CORRECTIONS)
 
     async def corrections(self) -> dict[bytes, dict[bytes, list[Json]]]:
+        """The stored events by subscription, and then by the field that `end_corrections` takes."""
         found: dict[bytes, dict[bytes, list[Json]]] = defaultdict(dict)
         async for field, events in entries(self._store, CORRECTIONS):
             found[field.partition(b" ")[0]][field] = msgspec.json.decode(events)

@@ -1,8 +1,9 @@
-"""Subscriptions in Redis, with the hints that lead to them and their rechecks.
+"""Subscriptions in Redis, the hints that lead to them from a SUPI, and their rechecks.
 
-Most cores never subscribe to binding events, and their writes need not look for subscribers. A
-worker believes "nobody" for a moment after it has asked. A new subscription is acknowledged only
-when that moment has passed, so no change that follows it can go unreported.
+`procedures.subscriptions` explains rechecks. Most cores never subscribe to binding events, and
+their writes need not look for subscribers. So a worker caches the answer "no subscription" for a
+moment. A new subscription is acknowledged only when that moment has passed, so no change that
+follows it can go unreported.
 """
 
 import asyncio
@@ -35,18 +36,20 @@ EMPTY_CACHE_SECONDS = 0.03
 
 
 def read_subscribers(supi: str) -> Command:
-    """Replies the ids of the subscriptions to a UE."""
+    """The command that replies the ids of the subscriptions to a UE."""
     return ("HKEYS", watchers_key(supi))
 
 
 class SubscriptionStore:
+    """Reads and writes subscriptions. A `name` is the id of one."""
+
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
         self._store = store
         self._ask_at = self._empty_until = -inf
 
     def read(self, name: bytes) -> Reply:
-        """Replies its encoded state, or None."""
+        """Replies a subscription's encoded state, or None."""
         return self._store.read("HGET", SUBSCRIPTIONS, name)
 
     async def get(self, name: bytes) -> BsfSubscription | None:
@@ -69,8 +72,9 @@ class SubscriptionStore:
         *,
         replaced: bool = False,
     ) -> Reply:
-        """Replies 0 if it is no longer as `stored`. `moved` says that it has a new URI, and
-        `replaced` that an earlier expiry no longer holds.
+        """Writes a state, or with None ends the subscription. Replies 0 if `stored` is outdated.
+
+        `moved` says that it has a new URI, and `replaced` that an earlier expiry no longer holds.
         """
         expected = hashlib.sha1(stored, usedforsecurity=False).hexdigest() if stored else ""
         new = msgspec.json.encode(state) if state else b""
@@ -92,7 +96,7 @@ class SubscriptionStore:
         return self._store.read("HKEYS", watchers_key(supi))
 
     async def add_subscriber(self, supi: str, name: bytes, limit: int) -> bool:
-        """False if the UE has `limit` other subscriptions."""
+        """Lists a subscription under its SUPI. Returns False if the UE has `limit` others."""
         key = watchers_key(supi)
         added = await self._store.write("HSET", key, name, token())
         if added and await self._store.read("HLEN", key) > limit:
@@ -104,7 +108,10 @@ class SubscriptionStore:
         return self._store.write("HSETNX", watchers_key(supi), name, token())
 
     def forget(self, supi: str, name: bytes) -> None:
-        """For one that has ended. Nobody need wait: the sweep gets what is left."""
+        """Deletes the hint and recheck of an ended subscription, without waiting for the reply.
+
+        The sweep gets a hint that remains.
+        """
         self._store.write("HDEL", watchers_key(supi), name)
         self._store.write("HDEL", RECHECKS, name)
 
@@ -112,14 +119,17 @@ class SubscriptionStore:
         return self._store.run(_RECHECK, [RECHECKS], (name, token()))
 
     def rechecks(self) -> AsyncIterator[dict[bytes, bytes]]:
-        """In pages, each subscription with the mark of its latest recheck."""
+        """Yields pages that map each subscription to the version of its latest recheck."""
         return pages(self._store, RECHECKS)
 
     def end_recheck(self, name: bytes, version: bytes) -> Reply:
         return delete_if(self._store, RECHECKS, name, version)
 
     def surely_empty(self) -> bool:
-        """Asks again early, so that steady traffic never waits for the answer."""
+        """Whether the store is known to hold no subscription.
+
+        It asks again before the cached answer lapses, so that steady traffic never waits.
+        """
         now = monotonic()
         if now >= self._ask_at:
             self._ask_at = now + EMPTY_CACHE_SECONDS / 3
@@ -135,5 +145,5 @@ class SubscriptionStore:
 
 
 async def wait_for_caches() -> None:
-    """Call when a subscription has been stored. A timer may fire a millisecond early."""
+    """Waits until no worker relies on "no subscription". A timer may fire a millisecond early."""
     await asyncio.sleep(EMPTY_CACHE_SECONDS + 0.002)

@@ -1,4 +1,4 @@
-"""What an operator looks for, read as people type it."""
+"""The criteria by which an operator looks for bindings, read as people type them."""
 
 import re
 from dataclasses import dataclass, fields
@@ -18,6 +18,8 @@ _HOST = re.compile(r"[^\s/*,]+")
 
 
 class CriterionError(UserError):
+    """A criterion is written so that it cannot match any binding."""
+
     def __init__(self, criterion: str, reason: str) -> None:
         super().__init__(reason)
         self.criterion = criterion
@@ -25,12 +27,12 @@ class CriterionError(UserError):
 
 @dataclass(frozen=True)
 class Criteria:
-    """A binding must match all that are given. Raises CriterionError for one that cannot match."""
+    """What a binding must match, in every member that is given. May raise CriterionError."""
 
     address: str | None = None
     """IPv4, IPv6 or MAC, matched as a discovery would."""
     subnet: str | None = None
-    """Holds one of the UE's own addresses."""
+    """A subnet that holds one of the UE's own addresses."""
     supi: str | None = None
     gpsi: str | None = None
     pcf_id: str | None = None
@@ -78,7 +80,7 @@ class Criteria:
         raise CriterionError("address", f"{self.address} is not an IPv4, IPv6 or MAC address")
 
     def admit(self, model: AnyBinding) -> bool:
-        """By all but `address`, which depends on the other bindings too."""
+        """Whether a binding meets all criteria but `address`, which depends on other bindings."""
 
         def held(name: str) -> str:
             return getattr(model, name, "")
@@ -114,7 +116,7 @@ class Criteria:
 
 
 def _spellings(text: str, numeric: str, named: str) -> list[str]:
-    """As typed, and with the prefix that TS 29.571 gives a number or a user@realm."""
+    """An identity as typed, and with the prefix that TS 29.571 gives a number or a user@realm."""
     bare = text.strip()
     if typed := _TYPED.match(bare):
         meant = typed[0].lower() + bare[typed.end() :]

@@ -31,12 +31,14 @@ class Verdict(msgspec.Struct):
 
 
 class Explainer:
+    """Tries a discovery without counting it, and says why it ends as it does."""
+
     def __init__(self, discovery: Discovery, settings: BsfSettings) -> None:
         self._discovery = discovery
         self._settings = settings
 
     async def of_criteria(self, wanted: Criteria) -> Verdict:
-        """For the query that a consumer would send who knows what `wanted` says."""
+        """Explains the query that a consumer would send if it knew what `wanted` says."""
         parameters = {"dnn": wanted.dnn, "ipDomain": wanted.ip_domain}
         if term := wanted.address_term:
             names = {terms.IPV4: "ipv4Addr", terms.IPV6: "ipv6Prefix"}
@@ -96,6 +98,6 @@ def _differences(filters: Filters, binding: PcfBinding) -> list[str]:
     return [
         f"its {name.replace('_d', 'D')} is {value or 'not set'} (asked: {asked})"
         for name, value in held.items()
-        # Each filter is tried alone, by the rule of the door that the query came through.
+        # Each filter is tried alone, and as strictly as the query's interface (HTTP or Rx) does.
         if not type(filters)(**{name: (asked := getattr(filters, name))}).admit(binding)
     ]

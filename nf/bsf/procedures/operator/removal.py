@@ -25,7 +25,7 @@ _Target = tuple[str, Binding[Any]]
 
 @dataclass(slots=True)
 class Removed:
-    """What has gone, or in a dry run what would go."""
+    """The bindings that a removal has removed, or in a dry run would remove."""
 
     keep: int
     """How many of the bindings are kept to be shown."""
@@ -41,18 +41,22 @@ class Removed:
 
 
 class InterruptedRemovalError(UnavailableError):
+    """The store failed during a removal. `removed` says how far that had got."""
+
     def __init__(self, cause: Exception, removed: Removed) -> None:
         super().__init__(f"the store failed: {cause}")
         self.removed = removed
 
 
 class Removal:
+    """Removes bindings by id or by criteria, and writes the audit entry."""
+
     def __init__(self, registries: Sequence[Registry[Any]], search: Search) -> None:
         self._registries = {registry.bindings.kind.name: registry for registry in registries}
         self._search = search
 
     async def delete(self, ids: Iterable[str], *, dry_run: bool, audit: Audit) -> Removed:
-        """Takes ids or Locations. If one is unknown, none is removed."""
+        """Removes the bindings with these ids or Locations. If one is unknown, none is removed."""
         targets = [await self._search.by_id(name) for name in dict.fromkeys(map(id_in, ids))]
         async with _audited(len(targets), None if dry_run else audit, None) as removed:
             await self._remove(targets, removed, dry_run=dry_run, if_unchanged=False)
@@ -91,7 +95,7 @@ class Removal:
 async def _audited(
     keep: int, audit: Audit | None, purged: Criteria | None
 ) -> AsyncIterator[Removed]:
-    """Says how far the removal got, however it ends. A dry run has no `audit`."""
+    """Counts a removal and audits how far it got, however it ends. A dry run has no `audit`."""
     removed, ending = Removed(keep), ", and then broke off"
     try:
         yield removed

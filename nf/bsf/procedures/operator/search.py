@@ -27,7 +27,7 @@ from nf.sbi.types import format_time
 from nf.store.patterns.scanning import START, Position
 
 Advance = Callable[[int], None]
-"""Is told how many more bindings have been looked at."""
+"""A callback that is told how many more bindings have been looked at."""
 
 _PAGE_SECONDS = 0.3
 _SHORTEST_PROBED = 20
@@ -59,7 +59,7 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
 
     @property
     def session(self) -> dict[str, Any]:
-        """Empty for another kind, in which a PDU session's members have not been checked."""
+        """The binding's JSON if it is a PDU session's. Other kinds hold such members unchecked."""
         return self.binding if self.kind == SessionKind.name else {}
 
     @property
@@ -80,13 +80,13 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
         return ""
 
     def identity(self, name: str) -> str:
-        """`supi` or `gpsi`, which a binding for an MBS session does not have."""
+        """The binding's `supi` or `gpsi`. A binding for an MBS session has neither."""
         return "" if self.kind == MbsKind.name else self.binding.get(name, "")
 
 
 @dataclass(frozen=True, slots=True)
 class Contest:
-    """Several bindings match an address."""
+    """What a discovery would answer for an address that several bindings match."""
 
     matches: int
     winner: str | None
@@ -97,6 +97,8 @@ class Contest:
 
 @dataclass(frozen=True, slots=True)
 class Findings:
+    """The result of a search with a limit."""
+
     bindings: list[FoundBinding]
     more: bool
     """The limit has cut the list short."""
@@ -104,6 +106,8 @@ class Findings:
 
 
 class Search:
+    """Finds bindings of every kind, through an index if one serves and otherwise by scanning."""
+
     def __init__(
         self, stores: Sequence[BindingStore[Any]], discovery: Discovery, settings: BsfSettings
     ) -> None:
@@ -125,7 +129,7 @@ class Search:
         return Findings(shown, len(matches) > limit, contest)
 
     async def page(self, wanted: Criteria, limit: int, cursor: str) -> Page[FoundBinding]:
-        """A page takes only so long, so a scan's may be short or empty although more follow."""
+        """One page of matches. Time is limited, so a scan's page may be short or empty midway."""
         if not (parts := _CURSOR.fullmatch(cursor or "0-0-0")):
             raise unknown_cursor()
         start, end, after = parts[1], parts[2], (parts[3] or "").encode()
@@ -146,7 +150,7 @@ class Search:
         return Page(found, None)
 
     async def get(self, name: str) -> FoundBinding:
-        """`name` is an id or a Location."""
+        """The binding with this id or Location."""
         return FoundBinding.of(*await self.by_id(name))
 
     async def by_id(self, name: str) -> tuple[str, Binding[Any]]:
@@ -159,7 +163,7 @@ class Search:
     async def matching(
         self, wanted: Criteria, examined: Advance
     ) -> AsyncIterator[tuple[str, list[Binding[Any]]]]:
-        """In bounded batches. It scans the store if no index serves `wanted`."""
+        """Yields the matches in bounded batches. It scans the store if no index serves `wanted`."""
         async for _, kind, batch in self._candidates(wanted, (0, *START)):
             examined(len(batch))
             yield kind, [binding for binding in batch if wanted.admit(binding.model)]
@@ -186,6 +190,7 @@ class Search:
 
 
 def _walk(store: BindingStore[Any], wanted: Criteria, start: Position) -> Walk[Any]:
+    """Reads the bindings of one kind that may match, through the best index for `wanted`."""
     if wanted.supi is not None:
         return _having(store, [*map(terms.supi, wanted.supis)], start)
     if wanted.gpsi is not None:

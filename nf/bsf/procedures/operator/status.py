@@ -11,6 +11,8 @@ from nf.store.client import Store
 
 
 class BsfStatus:
+    """Reads how many bindings and subscriptions are stored, and a UE's subscriptions."""
+
     def __init__(
         self, store: Store, bindings: Sequence[BindingStore[Any]], subscriptions: SubscriptionStore
     ) -> None:
@@ -20,7 +22,7 @@ class BsfStatus:
         self._subscriptions = subscriptions
 
     async def bindings(self) -> dict[str, int]:
-        """How many there are of each kind."""
+        """How many bindings there are of each kind."""
         return {each.kind.name: await each.count.stored() for each in self._bindings}
 
     async def holds_bindings(self) -> bool:
