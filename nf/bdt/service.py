@@ -4,17 +4,15 @@ import functools
 
 from nf.base.errors import UserError
 from nf.bdt.api.northbound import Northbound
-from nf.bdt.api.nwdaf import CALLBACK_ROOT, callback_api
-from nf.bdt.api.policies import PolicyControl
+from nf.bdt.api.sbi import CALLBACK_ROOT, PolicyControl, callback_api
 from nf.bdt.procedures.degradations import Degradations
-from nf.bdt.procedures.expiry import expire
 from nf.bdt.procedures.load import Capacity
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.procedures.notifications import Warnings
 from nf.bdt.procedures.nwdaf import Reports, Subscriber
 from nf.bdt.procedures.plan import PlanInForce, PlanSharing
 from nf.bdt.procedures.policies import Policies
-from nf.bdt.procedures.review import Review
+from nf.bdt.procedures.review import Review, expire
 from nf.bdt.procedures.status import BdtStatus
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import LEDGER

@@ -12,7 +12,7 @@ from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.steps import DAY, Steps, Window
 from nf.bdt.procedures.plan import chosen_areas
 from nf.bdt.procedures.planner_thread import compute
-from nf.bdt.rules.load import fullest, peak_load
+from nf.bdt.rules.assessment import fullest, peak_load
 from nf.bdt.settings import MAX_HORIZON_DAYS
 from nf.bdt.store.policies import BdtStore
 from nf.ops.times import parse_moment

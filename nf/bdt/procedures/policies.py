@@ -9,8 +9,8 @@ from nf.base.words import id_in
 from nf.bdt.model.booking import Offer
 from nf.bdt.model.data_types import BdtPolicy, BdtPolicyData, BdtReqData
 from nf.bdt.procedures.review import overloads
+from nf.bdt.rules.assessment import Overloads
 from nf.bdt.rules.conditions import Conditions, Degradation
-from nf.bdt.rules.load import Overloads
 from nf.bdt.rules.policy import Policy
 from nf.bdt.store.conditions import retrying
 from nf.bdt.store.policies import BdtStore

@@ -1,4 +1,9 @@
-"""Holding the bookings against the capacity whenever that changes (clause 4.2.4)."""
+"""The background work on policies: the review of bookings, and expiry.
+
+Whenever the capacity changes, the review compares the bookings with it, and warns the consumers
+whose bookings no longer fit (clause 4.2.4). Expiry removes the degradations that have ended, and
+the policies that have outlived their retention.
+"""
 
 import asyncio
 import contextlib
@@ -6,11 +11,11 @@ import time
 from collections.abc import AsyncIterator
 from typing import NoReturn
 
+from nf.base.retries import ConflictError
 from nf.bdt import metrics
 from nf.bdt.procedures.planner_thread import compute, plan_size
-from nf.bdt.rules.assessment import assess, in_areas
+from nf.bdt.rules.assessment import Overloads, assess, find_overloads, in_areas
 from nf.bdt.rules.conditions import Conditions
-from nf.bdt.rules.load import Overloads, find_overloads
 from nf.bdt.rules.policy import Policy, next_second
 from nf.bdt.store.conditions import Status, retrying
 from nf.bdt.store.policies import BdtStore, PolicyGroup, Stored
@@ -18,6 +23,8 @@ from nf.store.patterns.lease import Lease
 
 _POLL_SECONDS = 0.2
 _LEASE_SECONDS = 3.0
+
+_EXPIRY_POLL_SECONDS = 1.0
 
 
 class Assessor:
@@ -121,3 +128,21 @@ class Review:
                     raise _LeaseLostError
                 renew_at = time.monotonic() + _LEASE_SECONDS / 3
             yield policy
+
+
+async def expire(store: BdtStore, retention: float) -> NoReturn:
+    while True:
+        if ended := (await store.conditions.current()).ended(int(time.time())):
+            await store.conditions.degrade(remove=ended)
+        expired = await store.ended_before(time.time() - retention)
+        if not any([await _delete(store, policy_id) for policy_id in expired]):
+            await asyncio.sleep(_EXPIRY_POLL_SECONDS)
+
+
+async def _delete(store: BdtStore, policy_id: str) -> bool:
+    """One that changes under us is left for the next round."""
+    with contextlib.suppress(ConflictError):
+        if stored := await store.get(policy_id):
+            await store.delete(stored)
+            return True
+    return False

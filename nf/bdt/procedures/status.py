@@ -5,7 +5,7 @@ from nf.bdt.model.booking import Load
 from nf.bdt.model.steps import Window
 from nf.bdt.procedures.planner_thread import compute, plan_size
 from nf.bdt.procedures.policies import overbooked
-from nf.bdt.rules.load import peak_load
+from nf.bdt.rules.assessment import peak_load
 from nf.bdt.rules.policy import next_second
 from nf.bdt.store.policies import BdtStore
 

@@ -15,7 +15,8 @@ from nf.store.commands import Script, lua
 HOLD_SECONDS = 15.0
 
 _PUBLISH, _LEAVE, _MEMBERS = (
-    Script(lua(__file__, "roster"), lua(__file__, name)) for name in ("publish", "leave", "members")
+    Script(lua(__file__, "replicas"), lua(__file__, name))
+    for name in ("publish", "leave", "agreement")
 )
 _KEYS = (ROSTER, HOLD, CONDITIONS, LEDGER)
 

@@ -1,16 +1,27 @@
-"""Npcf_BDTPolicyControl (TS 29.554 clause 5.3)."""
+"""What the PCF serves to other network functions: Npcf_BDTPolicyControl (TS 29.554 clause 5.3)
+for NEFs, and the callback at which an NWDAF reports.
+"""
+
+import hmac
 
 from nf.bdt.api import requests
-from nf.bdt.api.requests import read_body
+from nf.bdt.api.requests import read_body, tolerated
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.procedures.negotiation import Negotiator
+from nf.bdt.procedures.nwdaf import Reports
+from nf.bdt.rules.analytics import Events
+from nf.bdt.store.nwdaf import NwdafStore
 from nf.notifier.guard import Guard
+from nf.sbi.body import convert, parse_json
 from nf.sbi.message import NO_CONTENT, PATCH_TYPES, Request, Response, json_response
+from nf.sbi.problem import Problem
 from nf.sbi.routing import Api, Route
 
 _NAME = "npcf-bdtpolicycontrol"
 _ROOT = f"/{_NAME}/v1"
 _NEF = ("NEF",)
+
+CALLBACK_ROOT = "/callbacks/v1/nwdaf"
 
 
 class PolicyControl:
@@ -58,3 +69,16 @@ class PolicyControl:
             await self._negotiator.delete(request.params[0])
         requests.count_deletion()
         return NO_CONTENT
+
+
+def callback_api(reports: Reports, stored: NwdafStore) -> Api:
+    async def take(request: Request) -> Response:
+        if not hmac.compare_digest(request.params[0].encode(), await stored.secret()):
+            raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this callback")
+        body = tolerated(parse_json(request.body))
+        # The OpenAPI has an array of notifications; a single one is understood too.
+        several = isinstance(body, list)
+        await reports.apply(convert(body, list[Events]) if several else [convert(body, Events)])
+        return NO_CONTENT
+
+    return Api("bdt", CALLBACK_ROOT, [Route("POST", "/{secret}", "nwdaf_report", take)])
