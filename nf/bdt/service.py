@@ -4,19 +4,18 @@ import functools
 
 from nf.base.errors import UserError
 from nf.bdt.api.northbound import Northbound
-from nf.bdt.api.sbi import CALLBACK_ROOT, PolicyControl, callback_api
+from nf.bdt.api.sbi import PolicyControl, callback_api
 from nf.bdt.procedures.degradations import Degradations
 from nf.bdt.procedures.load import Capacity
 from nf.bdt.procedures.negotiation import Negotiator
-from nf.bdt.procedures.notifications import Warnings
-from nf.bdt.procedures.nwdaf import Reports, Subscriber
+from nf.bdt.procedures.notifications import WarningProducer
+from nf.bdt.procedures.nwdaf import NwdafSubscription
 from nf.bdt.procedures.plan import PlanInForce, PlanSharing
 from nf.bdt.procedures.policies import Policies
 from nf.bdt.procedures.review import Review, expire
 from nf.bdt.procedures.status import BdtStatus
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import LEDGER
-from nf.bdt.store.nwdaf import NwdafStore
 from nf.bdt.store.policies import BdtStore
 from nf.http.client import Client, Credentials
 from nf.notifier.guard import Guard
@@ -32,12 +31,11 @@ class Bdt:
     def __init__(self, settings: BdtSettings, store: Store) -> None:
         self._settings, self._store = settings, store
         self.stored = stored = BdtStore(store, settings)
-        self.negotiator = Negotiator(stored, settings)
         self.policies = Policies(stored)
         self.degradations = Degradations(stored)
         self.capacity = Capacity(stored)
         self.plan = PlanInForce(stored)
-        self.warnings = [Warnings(stored, group) for group in (stored.of_nefs, stored.of_afs)]
+        self.warnings = [WarningProducer(stored, group) for group in stored.groups]
         self.status = BdtStatus(stored)
 
     def component(
@@ -48,12 +46,12 @@ class Bdt:
         `client`, `credentials` and `api_root` are for the subscription to an NWDAF.
         """
         settings, store = self._settings, self._store
-        conditions = self.stored.conditions
-        apis = [confirming(PolicyControl(self.negotiator, guard).api(), store, LEDGER)]
+        negotiator = Negotiator(self.stored, settings)
+        apis = [confirming(PolicyControl(negotiator, guard).api(), store, LEDGER)]
         if settings.northbound:
-            apis.append(confirming(Northbound(self.negotiator, guard, store).api(), store, LEDGER))
+            apis.append(confirming(Northbound(negotiator, guard, store).api(), store, LEDGER))
         jobs: list[Job] = [
-            PlanSharing(store, self.stored.roster, conditions).run,
+            PlanSharing(store, self.stored).run,
             Review(self.stored, Lease(store, "bdt-review")).run,
             functools.partial(expire, self.stored, settings.retention),
         ]
@@ -62,18 +60,16 @@ class Bdt:
                 raise UserError(
                     "bdt.nwdaf_url needs server.api_root, where the NWDAF can call back"
                 )
-            reports = Reports(settings, conditions)
-            subscriber = Subscriber(
+            nwdaf = NwdafSubscription(
                 settings,
                 store,
-                conditions,
-                reports,
+                self.stored.conditions,
                 client=client,
                 credentials=credentials,
-                callback_root=api_root + CALLBACK_ROOT,
+                api_root=api_root,
             )
-            apis.append(callback_api(reports, NwdafStore(store)))
-            jobs.append(subscriber.keep)
+            apis.append(callback_api(nwdaf))
+            jobs.append(nwdaf.keep)
         return Component(
             apis=apis,
             producers=self.warnings,

@@ -95,10 +95,9 @@ async def settled(store):
     policies = BdtStore(store, BdtSettings())
 
     async def quiet():
-        status = await policies.conditions.status()
-        shelves = (policies.of_nefs, policies.of_afs)
-        waiting = any([(await shelf.outbox.backlog())[0] for shelf in shelves])
-        return status.conditions.version and not status.unreviewed and not waiting
+        state = await policies.conditions.review_state()
+        waiting = any([(await group.outbox.backlog())[0] for group in policies.groups])
+        return state.conditions.version and not state.unreviewed and not waiting
 
     await eventually(quiet)
 

@@ -26,16 +26,16 @@ from nf.sbi.problem import incorrect
 _Area = Annotated[str, Meta(description="Only this area.")]
 
 
-class Choosing(Paged, kw_only=True):
+class PolicyQuery(Paged, kw_only=True):
     asp: Annotated[str | None, Meta(description="Only this provider's.")] = None
     overbooked: Annotated[bool, Meta(description="Only those that no longer fit.")] = False
 
 
-class InArea(Given, kw_only=True):
+class PlanQuery(Given, kw_only=True):
     area: _Area = ""
 
 
-class During(Paged, kw_only=True):
+class LoadQuery(Paged, kw_only=True):
     area: _Area = ""
     start: Annotated[str, Meta(description="RFC 3339, or from now: 2h.")] = "now"
     stop: Annotated[str, Meta(description="By default, after the last booking.")] = ""
@@ -63,7 +63,7 @@ def operations(
     found = Operations()
 
     @found.get("/bdt/policies")
-    async def list_policies(query: Choosing) -> Page[PolicyDocument]:
+    async def list_policies(query: PolicyQuery) -> Page[PolicyDocument]:
         """List the policies, earliest first."""
         wanted = (p for p in await policies.all(query.asp) if p.overbooked or not query.overbooked)
         page = page_of(wanted, lambda policy: policy.place, query.limit, query.cursor)
@@ -80,12 +80,12 @@ def operations(
         return (await policies.delete([policy], dry_run=query.dry_run, audit=audit))[0].document()
 
     @found.get("/bdt/plan")
-    async def get_plan(query: InArea) -> PlanReport:
+    async def get_plan(query: PlanQuery) -> PlanReport:
         """Show the plan in force."""
         return await plan.report([query.area] if query.area else [])
 
     @found.get("/bdt/load")
-    async def list_load(query: During) -> Page[AreaLoad]:
+    async def list_load(query: LoadQuery) -> Page[AreaLoad]:
         """List each area's booked and available capacity over time."""
         window = window_between(query.start, query.stop or "1d")
         names = [query.area] if query.area else await plan.area_names()

@@ -2,10 +2,10 @@
 
 import contextlib
 from collections.abc import AsyncIterator
+from typing import TypeVar
 from urllib.parse import quote
 
 from nf.bdt.api import requests
-from nf.bdt.api.requests import read_body
 from nf.bdt.model.northbound import Bdt, BdtPatch, BdtResource
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.rules.northbound import in_af_words, patch_of, request_of, resource_of
@@ -20,6 +20,8 @@ from nf.store.client import Store
 from nf.store.steps import complete
 
 ROOT = "/3gpp-bdt/v1"
+
+Body = TypeVar("Body", Bdt, BdtPatch)
 
 
 class Northbound:
@@ -48,8 +50,7 @@ class Northbound:
     async def _create(self, request: Request) -> Response:
         """This API has no 303, so a repeated request gets its subscription again with 201."""
         async with self._changing(request, "create"):
-            given = read_body(request, Bdt)
-            self._check_destination(given)
+            given = self._read_body(request, Bdt)
             if given.selected_policy:
                 reason = "cannot be given before any policy is offered"
                 raise incorrect("/selectedPolicy", reason, mandatory=False)
@@ -68,24 +69,16 @@ class Northbound:
     async def _replace(self, request: Request) -> Response:
         scs_as_id, policy_id = request.params
         async with self._changing(request, "update"):
-            given = read_body(request, Bdt)
-            self._check_destination(given)
+            given = self._read_body(request, Bdt)
             before, after = await self._negotiator.renegotiate(policy_id, given, scs_as_id)
-        requests.count_update(before, after)
-        if after != before:
-            await self._record(request, "changed", policy_id)
-        return json_response(_show(request, after))
+        return await self._updated(request, before, after)
 
     async def _modify(self, request: Request) -> Response:
         scs_as_id, policy_id = request.params
         async with self._changing(request, "update"):
-            given = read_body(request, BdtPatch)
-            self._check_destination(given)
+            given = self._read_body(request, BdtPatch)
             before, after = await self._negotiator.update(policy_id, patch_of(given), scs_as_id)
-        requests.count_update(before, after)
-        if after != before:
-            await self._record(request, "changed", policy_id)
-        return json_response(_show(request, after))
+        return await self._updated(request, before, after)
 
     async def _delete(self, request: Request) -> Response:
         scs_as_id, policy_id = request.params
@@ -101,12 +94,20 @@ class Northbound:
             async with Audit.of_af(self._store, request).if_unconfirmed("bdt.policy"):
                 yield
 
+    async def _updated(self, request: Request, before: Policy, after: Policy) -> Response:
+        requests.count_update(before, after)
+        if after != before:
+            await self._record(request, "changed", after.id)
+        return json_response(_show(request, after))
+
     async def _record(self, request: Request, verb: str, policy_id: str) -> None:
         await Audit.of_af(self._store, request).record("bdt.policy", f"{verb} policy {policy_id}")
 
-    def _check_destination(self, given: Bdt | BdtPatch) -> None:
+    def _read_body(self, request: Request, kind: type[Body]) -> Body:
+        given = requests.read_body(request, kind)
         if given.notification_destination:
             self._guard.check_member(given.notification_destination, "/notificationDestination")
+        return given
 
 
 def _route(method: str, path: str, operation: str, handler: Handler) -> Route:

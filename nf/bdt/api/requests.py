@@ -54,9 +54,8 @@ def count_creation(created: Created) -> None:
 
 def count_update(before: Policy, after: Policy) -> None:
     moved = "selected" if after.booking else "freed"
-    metrics.REQUESTS.labels(
-        "update", "updated" if after.selected == before.selected else moved
-    ).inc()
+    outcome = "updated" if after.selected == before.selected else moved
+    metrics.REQUESTS.labels("update", outcome).inc()
 
 
 def count_deletion() -> None:

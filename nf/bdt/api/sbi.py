@@ -2,15 +2,12 @@
 for NEFs, and the callback at which an NWDAF reports.
 """
 
-import hmac
-
 from nf.bdt.api import requests
 from nf.bdt.api.requests import read_body, tolerated
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.procedures.negotiation import Negotiator
-from nf.bdt.procedures.nwdaf import Reports
+from nf.bdt.procedures.nwdaf import CALLBACK_ROOT, NwdafSubscription
 from nf.bdt.rules.analytics import Events
-from nf.bdt.store.nwdaf import NwdafStore
 from nf.notifier.guard import Guard
 from nf.sbi.body import convert, parse_json
 from nf.sbi.message import NO_CONTENT, PATCH_TYPES, Request, Response, json_response
@@ -20,8 +17,6 @@ from nf.sbi.routing import Api, Route
 _NAME = "npcf-bdtpolicycontrol"
 _ROOT = f"/{_NAME}/v1"
 _NEF = ("NEF",)
-
-CALLBACK_ROOT = "/callbacks/v1/nwdaf"
 
 
 class PolicyControl:
@@ -71,14 +66,14 @@ class PolicyControl:
         return NO_CONTENT
 
 
-def callback_api(reports: Reports, stored: NwdafStore) -> Api:
+def callback_api(nwdaf: NwdafSubscription) -> Api:
     async def take(request: Request) -> Response:
-        if not hmac.compare_digest(request.params[0].encode(), await stored.secret()):
+        if not await nwdaf.has_secret(request.params[0]):
             raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this callback")
         body = tolerated(parse_json(request.body))
         # The OpenAPI has an array of notifications; a single one is understood too.
         several = isinstance(body, list)
-        await reports.apply(convert(body, list[Events]) if several else [convert(body, Events)])
+        await nwdaf.apply(convert(body, list[Events]) if several else [convert(body, Events)])
         return NO_CONTENT
 
     return Api("bdt", CALLBACK_ROOT, [Route("POST", "/{secret}", "nwdaf_report", take)])

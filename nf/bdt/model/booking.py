@@ -24,6 +24,9 @@ class Booking(Struct, frozen=True):
     def window(self) -> Window:
         return Window(self.start, self.stop)
 
+    def touches(self, areas: set[str], window: Window) -> bool:
+        return bool(self.window.overlap(window) and areas.intersection(self.areas))
+
 
 class Offer(Struct, frozen=True):
     id: int

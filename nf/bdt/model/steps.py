@@ -43,7 +43,7 @@ class Window(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Steps:
+class Timeline:
     """`column[i]` holds from `edges[i]` until `edges[i + 1]`.
 
     Columns rather than rows, so that tens of thousands of steps are sliced and compared in C.
@@ -53,13 +53,17 @@ class Steps:
     columns: tuple[list[int], ...]
 
     @classmethod
-    def of(cls, rows: Iterable[tuple[int, Values]], stop: int) -> "Steps":
+    def of(cls, rows: Iterable[tuple[int, Values]], stop: int) -> "Timeline":
         """`rows` gives the start and the values of each step."""
         starts, values = zip(*rows, strict=True)
         return cls([*starts, stop], tuple(map(list, zip(*values, strict=True))))
 
     @classmethod
-    def pulse(cls, whole: Window, part: Window, inside: Values, outside: Values) -> "Steps":
+    def constant(cls, window: Window, values: Values) -> "Timeline":
+        return cls.of([(window.start, values)], window.stop)
+
+    @classmethod
+    def pulse(cls, whole: Window, part: Window, inside: Values, outside: Values) -> "Timeline":
         rows = [(rest.start, outside) for rest in whole.without(part)]
         if shared := whole.overlap(part):
             rows.append((shared.start, inside))
@@ -76,11 +80,11 @@ class Steps:
     def window(self) -> Window:
         return Window(self.edges[0], self.edges[-1])
 
-    def during(self, window: Window) -> "Steps":
+    def during(self, window: Window) -> "Timeline":
         """The part in `window`, which must lie within our own."""
         first, last = self._span(window)
         edges = [window.start, *self.edges[first + 1 : last], window.stop]
-        return Steps(edges, tuple(column[first:last] for column in self.columns))
+        return Timeline(edges, tuple(column[first:last] for column in self.columns))
 
     def lowest(self) -> Values:
         return tuple(map(min, self.columns))
@@ -88,7 +92,7 @@ class Steps:
     def highest(self) -> Values:
         return tuple(map(max, self.columns))
 
-    def combine(self, operator: Operator, other: "Steps") -> "Steps":
+    def combine(self, operator: Operator, other: "Timeline") -> "Timeline":
         """`operator(ours, theirs)` over our window. It is quickest if we have the fewer steps."""
         edges = self.edges[:1]
         columns: tuple[list[int], ...] = tuple([] for _ in self.columns)
@@ -98,13 +102,13 @@ class Steps:
             edges.append(window.stop)
             for column, ours, theirs in zip(columns, values, other.columns, strict=True):
                 column.extend(map(operator, repeat(ours), theirs[first:last]))
-        return Steps(edges, columns)
+        return Timeline(edges, columns)
 
     def _span(self, window: Window) -> tuple[int, int]:
         return bisect_right(self.edges, window.start) - 1, bisect_left(self.edges, window.stop)
 
 
-def merge(choose: Operator, several: Sequence[Steps]) -> Steps:
+def merge(choose: Operator, several: Sequence[Timeline]) -> Timeline:
     """The `min` or `max`, moment by moment, of steps that cover the same window."""
     if len(several) == 1:
         return several[0]

@@ -35,12 +35,12 @@ class DegradationEffect:
 
 class Degradations:
     def __init__(self, store: BdtStore) -> None:
-        self._policies = store
-        self._store = store.conditions
+        self._store = store
+        self._conditions = store.conditions
 
     async def all(self) -> list[PlacedDegradation]:
         """Earliest first."""
-        conditions = await self._store.current()
+        conditions = await self._conditions.current()
         return [_placed(each, conditions.plan) for each in conditions.degradations]
 
     async def get(self, degradation_id: str) -> PlacedDegradation:
@@ -53,31 +53,31 @@ class Degradations:
         self, request: DegradationRequest, *, dry_run: bool, audit: Audit
     ) -> DegradationEffect:
         """The bookings are weighed first, since their consumers may move them at once."""
-        now = await self._store.current()
-        new = admit_degradation(request, now.plan, next_second())
-        check_room(len(now.degradations) + 1)
-        degraded = Conditions(now.plan, [*now.degradations, new])
-        misfits = await overbooked(self._policies, degraded, touched_by=new)
-        placed = _placed(replace(new, id="") if dry_run else new, now.plan)
+        current = await self._conditions.current()
+        new = admit_degradation(request, current.plan, next_second())
+        check_room(len(current.degradations) + 1)
+        degraded = Conditions(current.plan, [*current.degradations, new])
+        affected = await overbooked(self._store, degraded, touched_by=new)
+        placed = _placed(replace(new, id="") if dry_run else new, current.plan)
         if not dry_run:
             async with audit.recording("bdt.degrade", f"added {_in_words(placed)}"):
-                await self._store.degrade(add=[new])
-        return DegradationEffect(placed, misfits)
+                await self._conditions.degrade(add=[new])
+        return DegradationEffect(placed, affected)
 
     async def delete(
         self, degradation_id: str, *, dry_run: bool, audit: Audit
     ) -> DegradationEffect:
-        now = await self._store.current()
-        others = {each.id: each for each in now.degradations}
+        current = await self._conditions.current()
+        others = {each.id: each for each in current.degradations}
         if not (old := others.pop(degradation_id, None)):
             raise _unknown(degradation_id)
-        misfits = await overbooked(self._policies, Conditions(now.plan, [*others.values()]))
-        placed = _placed(old, now.plan)
+        affected = await overbooked(self._store, Conditions(current.plan, [*others.values()]))
+        placed = _placed(old, current.plan)
         if not dry_run:
             async with audit.recording("bdt.degradations.delete", f"deleted {_in_words(placed)}"):
-                if not await self._store.degrade(remove=[degradation_id]):
+                if not await self._conditions.degrade(remove=[degradation_id]):
                     raise _unknown(degradation_id)
-        return DegradationEffect(placed, misfits)
+        return DegradationEffect(placed, affected)
 
 
 def _in_words(placed: PlacedDegradation) -> str:
@@ -93,5 +93,5 @@ def _unknown(degradation_id: str) -> NotFoundError:
 
 
 def _placed(degradation: Degradation, plan: Plan) -> PlacedDegradation:
-    unlisted = (key for key in place_keys(degradation.nw_area_info) if not plan.lists(key))
+    unlisted = (k for k in place_keys(degradation.nw_area_info) if k not in plan.areas_by_place)
     return PlacedDegradation(degradation, sorted(degradation.areas_in(plan)), frozenset(unlisted))

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
 from nf.bdt.model.data_types import TimeWindow
-from nf.bdt.model.steps import DAY, Steps, Window
+from nf.bdt.model.steps import DAY, Timeline, Window
 from nf.bdt.procedures.plan import chosen_areas
 from nf.bdt.procedures.planner_thread import compute
 from nf.bdt.rules.assessment import fullest, peak_load
@@ -46,10 +46,10 @@ class Outlook:
 
     area: str
     rows: list[LoadRow]
-    planned: Steps
+    planned: Timeline
     """Downlink and uplink, as they would be without degradations."""
-    available: Steps
-    prices: Steps
+    available: Timeline
+    prices: Timeline
     """Indexes into `rating_groups`."""
     rating_groups: list[int]
     degradations: list[tuple[Window, float]]
@@ -97,10 +97,8 @@ class Capacity:
 
     async def load(self, areas: Sequence[str], window: Window, *, open_ended: bool) -> LoadReport:
         """Without `areas`, of all. An `open_ended` window lasts at least to the last booking."""
-        conditions, ledger = (
-            await self._store.conditions.current(),
-            await self._store.whole_ledger(),
-        )
+        conditions = await self._store.conditions.current()
+        ledger = await self._store.whole_ledger()
         if open_ended:
             window = Window(window.start, max(window.stop, ledger.ahead(window.start).stop))
         if max(abs(moment - time.time()) for moment in window) > (MAX_HORIZON_DAYS + 2) * DAY:

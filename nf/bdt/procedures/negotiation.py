@@ -9,17 +9,17 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from nf.bdt.model.booking import Booking, Offer
+from nf.bdt.model.booking import Booking
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.model.northbound import AfTerms, Bdt
-from nf.bdt.model.steps import Steps, Window
+from nf.bdt.model.steps import Timeline, Window
 from nf.bdt.procedures.planner_thread import compute, plan_size
-from nf.bdt.procedures.review import Assessor
+from nf.bdt.procedures.review import assess_and_commit
 from nf.bdt.rules.admission import Admission, areas_touched
-from nf.bdt.rules.assessment import in_areas, of_use, why_no_offer
+from nf.bdt.rules.assessment import is_usable, why_no_offer, with_current_areas
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger
-from nf.bdt.rules.northbound import renewed, reselected, restated, same_transfer
+from nf.bdt.rules.northbound import reselected, restated, same_transfer, with_new_reference
 from nf.bdt.rules.planner import propose
 from nf.bdt.rules.policy import (
     Policy,
@@ -29,11 +29,11 @@ from nf.bdt.rules.policy import (
     negotiate_features,
     new_id,
     next_second,
-    number,
+    numbered_offers,
 )
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.conditions import retrying
-from nf.bdt.store.policies import BdtStore, NoRoomError, Stored
+from nf.bdt.store.policies import BdtStore, NoRoomError, StoredPolicy
 from nf.sbi.problem import Problem
 
 
@@ -47,9 +47,8 @@ class Negotiator:
     def __init__(self, store: BdtStore, settings: BdtSettings) -> None:
         self._store = store
         self._admission = Admission(settings)
-        self._assessor = Assessor(store)
 
-    async def get(self, policy_id: str, owner: str = "") -> Stored:
+    async def get(self, policy_id: str, owner: str = "") -> StoredPolicy:
         if (stored := await self._store.get(policy_id)) and stored.policy.owner == owner:
             return stored
         raise Problem(404, "BDT_POLICY_NOT_FOUND", "no BDT policy has this id")
@@ -93,51 +92,50 @@ class Negotiator:
         areas = areas_touched(conditions.plan, request, window)
         # The ledger is read first: if an equivalent request has filled it, that is then seen too.
         ledger = await self._store.ledger(areas, window)
-        mark = fingerprint(request, af)
-        earlier_id = await self._store.id_of_request(mark)
+        digest = fingerprint(request, af)
+        earlier_id = await self._store.id_of_request(digest)
         if earlier_id and (earlier := await self._store.get(earlier_id)):
-            existing = in_areas(earlier.policy, conditions)
-            if await _of_use(existing, conditions, ledger, window):
+            existing = with_current_areas(earlier.policy, conditions)
+            if await _usable(existing, conditions, ledger, window):
                 return Created(existing, existed=True)
-        policy = Policy(new_id(af), request, mark, negotiate_features(request), areas, [], af=af)
-        policy = _offered(policy, await _offers(policy, conditions, ledger, window, 1))
+        policy = Policy(new_id(af), request, digest, negotiate_features(request), areas, [], af=af)
+        policy = await _with_offers(policy, conditions, ledger, window, 1)
         capacities = await _capacities(conditions, policy.booking)
         await self._store.commit(
             None, policy, conditions, capacities=capacities, supersedes=earlier_id
         )
         return Created(policy, existed=False)
 
-    async def _renegotiate(self, stored: Stored, given: Bdt) -> Policy:
+    async def _renegotiate(self, stored: StoredPolicy, given: Bdt) -> Policy:
         """A PUT that asks for the same transfer keeps its offers, so that a retry loses nothing."""
         before, policy = stored.policy, restated(stored.policy, given, self._admission)
         window = self._admission.window(policy.request, next_second())
         conditions = await self._store.conditions.settled()
         policy = replace(policy, areas=areas_touched(conditions.plan, policy.request, window))
         ledger = await self._store.ledger(policy.areas, window, before.booking)
-        if same_transfer(before, policy) and await _of_use(policy, conditions, ledger, window):
+        if same_transfer(before, policy) and await _usable(policy, conditions, ledger, window):
             return await self._change(stored, reselected(policy, given))
-        offers = await _offers(policy, conditions, ledger, window, before.next_offer_id)
-        policy = _offered(renewed(policy), offers)
+        policy = await _with_offers(policy, conditions, ledger, window, before.next_offer_id)
+        policy = with_new_reference(policy)
         capacities = await _capacities(conditions, policy.booking)
         await self._store.commit(stored, policy, conditions, capacities=capacities)
         return policy
 
-    async def _change(self, stored: Stored, after: Policy) -> Policy:
+    async def _change(self, stored: StoredPolicy, after: Policy) -> Policy:
         before = stored.policy
         if after.selection and after.selected != before.selected:
             return await self._book(stored, after)
         if after.wants_warnings and not before.wants_warnings:
-            return await self._assessor.commit(
-                stored, after, await self._store.conditions.settled()
-            )
+            conditions = await self._store.conditions.settled()
+            return await assess_and_commit(self._store, stored, after, conditions)
         if after != before:
             await self._store.commit(stored, after)
         return after
 
-    async def _book(self, stored: Stored, policy: Policy) -> Policy:
+    async def _book(self, stored: StoredPolicy, policy: Policy) -> Policy:
         """Redis itself checks the room, so selections never have to retry for one another."""
         conditions = await self._store.conditions.settled()
-        policy = in_areas(policy, conditions)
+        policy = with_current_areas(policy, conditions)
         booking, offer = policy.booking, f"transfer policy {policy.selected}"
         if booking and booking.stop <= next_second():
             detail = f"the window of {offer} has passed"
@@ -149,32 +147,29 @@ class Negotiator:
             detail = f"the capacity for {offer} has been taken or degraded since it was offered"
         if stored.policy.warning:
             # Committed before the refusal, so a consumer that sees it is owed its new candidates.
-            await self._assessor.commit(stored, stored.policy, conditions)
+            await assess_and_commit(self._store, stored, stored.policy, conditions)
         raise Problem(403, "", detail)
 
 
-def _offered(policy: Policy, offers: list[Offer]) -> Policy:
-    """A single offer is booked at once (clause 4.2.2.2)."""
-    selected = offers[0].id if len(offers) == 1 else None
+async def _with_offers(
+    policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, first_id: int
+) -> Policy:
+    """The policy with new offers, or a 403 Problem. A sole offer is selected (clause 4.2.2.2)."""
+    demand = demand_of(policy.request, policy.areas, window)
+    size = ledger.size + plan_size(conditions, policy.areas, window)
+    if not (proposals := await compute(size, lambda: propose(conditions, ledger, demand))):
+        raise Problem(403, "", why_no_offer(demand, conditions.plan.max_ue_rate))
+    offers = numbered_offers(proposals, first_id)
+    selected = first_id if len(offers) == 1 else None
     return replace(policy, offers=offers, selected=selected, warning=None)
 
 
-async def _offers(
-    policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, first_id: int
-) -> list[Offer]:
-    demand = demand_of(policy.request, policy.areas, window)
+async def _usable(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
     size = ledger.size + plan_size(conditions, policy.areas, window)
-    if proposals := await compute(size, lambda: propose(conditions, ledger, demand)):
-        return number(proposals, first_id)
-    raise Problem(403, "", why_no_offer(demand, conditions.plan.max_ue_rate))
+    return await compute(size, lambda: is_usable(policy, conditions, ledger, window))
 
 
-async def _of_use(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
-    size = ledger.size + plan_size(conditions, policy.areas, window)
-    return await compute(size, lambda: of_use(policy, conditions, ledger, window))
-
-
-async def _capacities(conditions: Conditions, booking: Booking | None) -> dict[str, Steps]:
+async def _capacities(conditions: Conditions, booking: Booking | None) -> dict[str, Timeline]:
     if not booking:
         return {}
     areas, window = booking.areas, booking.window

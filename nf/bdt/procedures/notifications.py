@@ -7,7 +7,6 @@ import msgspec
 from nf.bdt import metrics
 from nf.bdt.rules.northbound import warning_of
 from nf.bdt.rules.policy import next_second, set_warnings
-from nf.bdt.store.conditions import retrying
 from nf.bdt.store.policies import BdtStore, PolicyGroup
 from nf.notifier.producer import Delivery, Subscriber
 from nf.sbi.message import Response
@@ -17,7 +16,7 @@ _TO_NEF = "Npcf_BDTPolicyControl_BdtNotification"
 _TO_AF = "ResourceManagementOfBdt_bDTWarningNotification"
 
 
-class Warnings:
+class WarningProducer:
     """A policy is its own subscription, and holds its latest warning until that is answered."""
 
     def __init__(self, store: BdtStore, group: PolicyGroup) -> None:
@@ -48,9 +47,7 @@ class Warnings:
 
     async def drop(self, subscription: str) -> None:
         """The policy and its booking stay; the consumer can turn warnings on again."""
-
-        async def attempt() -> None:
-            if stored := await self._store.get(subscription):
-                await self._store.commit(stored, set_warnings(stored.policy, False))
-
-        await retrying(attempt)
+        await self._store.modify(
+            subscription,
+            lambda stored: self._store.commit(stored, set_warnings(stored.policy, False)),
+        )

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import hmac
 import logging
 import re
 import time
@@ -26,6 +27,8 @@ from nf.store.patterns.lease import Lease
 
 log = logging.getLogger(__name__)
 
+CALLBACK_ROOT = "/callbacks/v1/nwdaf"
+
 _SERVICE = "nnwdaf-eventssubscription"
 _SUBSCRIPTION_ID = re.compile(rb"/subscriptions/([A-Za-z0-9_~%:@=+-][A-Za-z0-9._~%:@=+-]*)/?\Z")
 # Longer than the three requests that one round may make, each with its token.
@@ -33,12 +36,30 @@ _LEASE_SECONDS = 30.0
 _POLL_SECONDS = 1.0
 
 
-class Reports:
-    """Turns analytics into degradations."""
+class NwdafSubscription:
+    """The cluster has one subscription. It outlives the replica that keeps it at the moment."""
 
-    def __init__(self, settings: BdtSettings, conditions: ConditionsStore) -> None:
+    def __init__(
+        self,
+        settings: BdtSettings,
+        store: Store,
+        conditions: ConditionsStore,
+        *,
+        client: Client,
+        credentials: Credentials,
+        api_root: str,
+    ) -> None:
         self._settings = settings
+        self._stored = NwdafStore(store)
         self._conditions = conditions
+        self._client = client
+        self._credentials = credentials
+        self._callback_root = api_root + CALLBACK_ROOT
+        self._collection = f"{settings.nwdaf_url.rstrip('/')}/{_SERVICE}/v1/subscriptions"
+        self._lease = Lease(store, "bdt-nwdaf")
+
+    async def has_secret(self, secret: str) -> bool:
+        return hmac.compare_digest(secret.encode(), await self._stored.secret())
 
     async def apply(self, events: Sequence[Events]) -> None:
         now, factor = next_second(), self._settings.nwdaf_capacity_factor
@@ -59,31 +80,6 @@ class Reports:
         for report in news:
             metrics.NWDAF_REPORTS.labels("degraded" if report.degraded else "healthy").inc()
 
-
-class Subscriber:
-    """The cluster has one subscription. It outlives the replica that keeps it at the moment."""
-
-    def __init__(
-        self,
-        settings: BdtSettings,
-        store: Store,
-        conditions: ConditionsStore,
-        reports: Reports,
-        *,
-        client: Client,
-        credentials: Credentials,
-        callback_root: str,
-    ) -> None:
-        self._settings = settings
-        self._stored = NwdafStore(store)
-        self._conditions = conditions
-        self._reports = reports
-        self._client = client
-        self._credentials = credentials
-        self._callback_root = callback_root
-        self._collection = f"{settings.nwdaf_url.rstrip('/')}/{_SERVICE}/v1/subscriptions"
-        self._lease = Lease(store, "bdt-nwdaf")
-
     async def keep(self) -> NoReturn:
         refresh = self._settings.nwdaf_refresh
         sent, due, failures = dict[str, object](), 0.0, 0
@@ -91,10 +87,8 @@ class Subscriber:
             while True:
                 if await self._lease.hold(_LEASE_SECONDS):
                     plan = (await self._conditions.current()).plan
-                    callback = (
-                        f"{self._callback_root}/{(await self._stored.ensure_secret()).decode()}"
-                    )
-                    wanted = subscription(self._settings, plan, callback)
+                    secret = (await self._stored.ensure_secret()).decode()
+                    wanted = subscription(self._settings, plan, f"{self._callback_root}/{secret}")
                     if wanted != sent or time.monotonic() >= due:
                         failures = 0 if await self._try(wanted, failures) else failures + 1
                         pause = min(refresh, 2 ** min(failures - 1, 10)) if failures else refresh
@@ -107,7 +101,7 @@ class Subscriber:
         try:
             reply = await self._subscribe(msgspec.json.encode(wanted))
             if reply.body:
-                await self._reports.apply([decode(reply.body, Events)])
+                await self.apply([decode(reply.body, Events)])
         except (ClientError, Problem) as error:
             metrics.NWDAF_REQUESTS.labels("failed").inc()
             if not failures:

@@ -13,11 +13,9 @@ from nf.base.errors import NotFoundError
 from nf.base.words import alternatives
 from nf.bdt.model.places import written_places
 from nf.bdt.model.week import format_days, format_time_of_day
-from nf.bdt.rules.agreement import Member, plan_name
+from nf.bdt.rules.agreement import ReplicaEntry, plan_name
 from nf.bdt.rules.plan import BUILT_IN, Plan, hours_of
-from nf.bdt.store.conditions import ConditionsStore
 from nf.bdt.store.policies import BdtStore
-from nf.bdt.store.replica_plans import Roster
 from nf.ops.replicas import live_replicas
 from nf.sbi.types import Model
 from nf.store.client import Store
@@ -78,21 +76,22 @@ class PlanInForce:
 
     async def report(self, areas: Sequence[str]) -> PlanReport:
         """Without `areas`, with all."""
-        roll, plan = await self._store.roster.roll(), (await self._store.conditions.current()).plan
-        digest = roll.in_force or plan.digest
+        agreement = await self._store.replica_plans.agreement()
+        plan = (await self._store.conditions.current()).plan
+        digest = agreement.in_force or plan.digest
         return PlanReport(
             plan_name(digest),
-            bool(roll.in_force),
+            bool(agreement.in_force),
             digest == BUILT_IN.digest,
             plan.time_zone,
             plan.rating_groups,
             plan.max_ue_rate or None,
             [
-                ReplicaView(m.host, m.pid, plan_name(m.digest), m.digest == digest)
-                for m in roll.running
+                ReplicaView(r.host, r.pid, plan_name(r.digest), r.digest == digest)
+                for r in agreement.running
             ],
             [_area(plan, name) for name in chosen_areas(plan, areas)],
-            [sentence] if (sentence := roll.disagreement()) else [],
+            [sentence] if (sentence := agreement.disagreement()) else [],
         )
 
 
@@ -120,29 +119,29 @@ def _area(plan: Plan, name: str) -> AreaView:
 
 
 class PlanSharing:
-    def __init__(self, store: Store, roster: Roster, conditions: ConditionsStore) -> None:
+    def __init__(self, store: Store, stored: BdtStore) -> None:
         self._store = store
-        self._roster = roster
-        self._conditions = conditions
+        self._plans = stored.replica_plans
+        self._conditions = stored.conditions
         self._starting = True
 
     async def run(self) -> NoReturn:
         plan = await self._conditions.own_plan()
-        member = Member(socket.gethostname(), os.getpid(), plan.digest)
+        entry = ReplicaEntry(socket.gethostname(), os.getpid(), plan.digest)
         try:
             while True:
-                if await self._roster.publish(member, plan, starting=self._starting):
+                if await self._plans.publish(entry, plan, starting=self._starting):
                     log.info("the BDT plan of this replica is now in force")
-                elif self._starting and (sentence := (await self._roster.roll()).disagreement()):
-                    log.warning(sentence)
+                elif self._starting and (warning := (await self._plans.agreement()).disagreement()):
+                    log.warning(warning)
                 self._starting = False
-                await asyncio.sleep(self._roster.seconds / _RENEWALS)
+                await asyncio.sleep(self._plans.seconds / _RENEWALS)
         except asyncio.CancelledError:
             with contextlib.suppress(StoreError):
                 await self._leave()
             raise
 
     async def _leave(self) -> None:
-        listed = {(member.host, member.pid) for member in (await self._roster.roll()).members}
+        listed = {(entry.host, entry.pid) for entry in (await self._plans.agreement()).replicas}
         serving = {(r.host, r.pid) for r in await live_replicas(self._store) if r.workers}
-        await self._roster.leave(strangers=not serving <= listed)
+        await self._plans.leave(unlisted=not serving <= listed)

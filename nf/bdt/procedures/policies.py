@@ -12,7 +12,6 @@ from nf.bdt.procedures.review import overloads
 from nf.bdt.rules.assessment import Overloads
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.policy import Policy
-from nf.bdt.store.conditions import retrying
 from nf.bdt.store.policies import BdtStore
 from nf.ops.audit import Audit
 from nf.sbi.types import Model
@@ -87,7 +86,7 @@ class Policies:
         for policy_id in () if dry_run else found:
             asp = found[policy_id].request.asp_id
             async with audit.recording("bdt.delete", f"deleted policy {policy_id} of {asp}"):
-                await self._delete(policy_id)
+                await self._store.modify(policy_id, self._store.delete)
             deleted(policy_id)
         return shown
 
@@ -96,15 +95,21 @@ class Policies:
             raise NotFoundError(f"no BDT policy has the id {name}")
         return stored.policy
 
-    async def _delete(self, policy_id: str) -> None:
-        async def attempt() -> None:
-            if stored := await self._store.get(policy_id):
-                await self._store.delete(stored)
-
-        await retrying(attempt)
-
     async def _overloads(self) -> Overloads:
         return await overloads(self._store, await self._store.conditions.current())
+
+
+async def overbooked(
+    store: BdtStore, conditions: Conditions, touched_by: Degradation | None = None
+) -> list[PolicyView]:
+    """The policies whose bookings do not fit under these conditions."""
+    if not (found := await overloads(store, conditions)).free:
+        return []
+    affected = [policy async for policy in store.policies() if found.affects(policy.booking)]
+    if touched_by:
+        areas, window = touched_by.areas_in(conditions.plan), touched_by.window
+        affected = [p for p in affected if p.booking and p.booking.touches(areas, window)]
+    return _views(affected, found)
 
 
 def _views(policies: Iterable[Policy], overloaded: Overloads) -> list[PolicyView]:
@@ -123,27 +128,8 @@ def _view(policy: Policy, overloaded: Overloads) -> PolicyView:
         policy.selection,
         policy.notif_uri if policy.wants_warnings else "",
         policy.owner,
-        overloaded.hit(policy.booking),
+        overloaded.affects(policy.booking),
     )
-
-
-async def overbooked(
-    store: BdtStore, conditions: Conditions, touched_by: Degradation | None = None
-) -> list[PolicyView]:
-    """The policies whose bookings do not fit under these conditions."""
-    if not (found := await overloads(store, conditions)).free:
-        return []
-    hit = [policy async for policy in store.policies() if found.hit(policy.booking)]
-    if touched_by:
-        areas, window = touched_by.areas_in(conditions.plan), touched_by.window
-        hit = [
-            policy
-            for policy in hit
-            if (booking := policy.booking)
-            and booking.window.overlap(window)
-            and areas.intersection(booking.areas)
-        ]
-    return _views(hit, found)
 
 
 def _state(policy: Policy) -> State:

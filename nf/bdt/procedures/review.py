@@ -7,6 +7,7 @@ the policies that have outlived their retention.
 
 import asyncio
 import contextlib
+import functools
 import time
 from collections.abc import AsyncIterator
 from typing import NoReturn
@@ -14,64 +15,39 @@ from typing import NoReturn
 from nf.base.retries import ConflictError
 from nf.bdt import metrics
 from nf.bdt.procedures.planner_thread import compute, plan_size
-from nf.bdt.rules.assessment import Overloads, assess, find_overloads, in_areas
+from nf.bdt.rules.assessment import Overloads, assess, find_overloads, with_current_areas
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.policy import Policy, next_second
-from nf.bdt.store.conditions import Status, retrying
-from nf.bdt.store.policies import BdtStore, PolicyGroup, Stored
+from nf.bdt.store.conditions import ReviewState
+from nf.bdt.store.policies import BdtStore, PolicyGroup, StoredPolicy
 from nf.store.patterns.lease import Lease
 
-_POLL_SECONDS = 0.2
+_REVIEW_POLL_SECONDS = 0.2
 _LEASE_SECONDS = 3.0
-
 _EXPIRY_POLL_SECONDS = 1.0
 
 
-class Assessor:
-    def __init__(self, store: BdtStore) -> None:
-        self._store = store
-
-    async def move(self, policy_id: str) -> None:
-        """Counts a booking in the areas that the plan now gives it, whether it fits or not."""
-
-        async def attempt() -> None:
-            conditions = await self._store.conditions.current()
-            if stored := await self._store.get(policy_id):
-                await self._store.commit(stored, in_areas(stored.policy, conditions), conditions)
-
-        await retrying(attempt)
-
-    async def reassess(self, policy_id: str, *, only_if_stuck: bool) -> None:
-        """Warns if the booking no longer fits, and withdraws a warning if it does again.
-
-        With `only_if_stuck`, a warning stands while any candidate fits: otherwise each consumer's
-        answer would void the candidates that the others are about to select.
-        """
-
-        async def attempt() -> None:
-            conditions = await self._store.conditions.current()
-            if stored := await self._store.get(policy_id):
-                await self.commit(stored, stored.policy, conditions, only_if_stuck)
-
-        await retrying(attempt)
-
-    async def commit(
-        self, stored: Stored, policy: Policy, conditions: Conditions, only_if_stuck: bool = False
-    ) -> Policy:
-        """Replaces `stored` with `policy`, and with the warning that it is due."""
-        policy, outcome = in_areas(policy, conditions), ""
-        window = policy.request.des_time_int.inner().after(next_second())
-        if window and policy.wants_warnings:
-            ledger = await self._store.ledger(policy.areas, window, stored.policy.booking)
-            size = ledger.size + plan_size(conditions, policy.areas, window)
-            policy, outcome = await compute(
-                size, lambda: assess(policy, conditions, ledger, window, only_if_stuck)
-            )
-        if policy != stored.policy:
-            await self._store.commit(stored, policy, conditions, warn=outcome == "issued")
-        if outcome:
-            metrics.WARNINGS.labels(outcome).inc()
-        return policy
+async def assess_and_commit(
+    store: BdtStore,
+    stored: StoredPolicy,
+    policy: Policy,
+    conditions: Conditions,
+    only_if_stuck: bool = False,
+) -> Policy:
+    """Replaces `stored` with `policy`, and with the warning that it is due."""
+    policy, outcome = with_current_areas(policy, conditions), ""
+    window = policy.request.des_time_int.inner().after(next_second())
+    if window and policy.wants_warnings:
+        ledger = await store.ledger(policy.areas, window, stored.policy.booking)
+        size = ledger.size + plan_size(conditions, policy.areas, window)
+        policy, outcome = await compute(
+            size, lambda: assess(policy, conditions, ledger, window, only_if_stuck)
+        )
+    if policy != stored.policy:
+        await store.commit(stored, policy, conditions, warn=outcome == "issued")
+    if outcome:
+        metrics.WARNINGS.labels(outcome).inc()
+    return policy
 
 
 async def overloads(store: BdtStore, conditions: Conditions) -> Overloads:
@@ -90,35 +66,45 @@ class Review:
 
     def __init__(self, store: BdtStore, lease: Lease) -> None:
         self._store = store
-        self._assessor = Assessor(store)
         self._lease = lease
 
     async def run(self) -> NoReturn:
         while True:
-            status = await self._store.conditions.status()
-            if status.unreviewed and await self._lease.hold(_LEASE_SECONDS):
+            state = await self._store.conditions.review_state()
+            if state.unreviewed and await self._lease.hold(_LEASE_SECONDS):
                 try:
                     with contextlib.suppress(_LeaseLostError):
-                        await self._review(status)
+                        await self._review(state)
                 finally:
                     await self._lease.release()
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(_REVIEW_POLL_SECONDS)
 
-    async def _review(self, status: Status) -> None:
-        conditions = status.conditions
+    async def _review(self, state: ReviewState) -> None:
+        conditions = state.conditions
         await self._store.conditions.index(conditions.plan)
-        if status.moving or status.changed:
+        if state.moving or state.changed:
             # The first release may have ended the move, and it leaves out the AFs' policies.
-            async for policy in self._policies(None if status.moving else self._store.of_afs):
+            async for policy in self._policies(None if state.moving else self._store.of_afs):
                 if policy.areas != conditions.plan.areas_of(policy.request.nw_area_info):
-                    await self._assessor.move(policy.id)
-        if status.moving:
+                    await self._store.modify(policy.id, self._move)
+        if state.moving:
             await self._store.conditions.moved(conditions)
+        reassess = functools.partial(self._reassess, only_if_stuck=not state.changed)
         overloaded = await overloads(self._store, conditions)
         async for policy in self._policies():
-            if policy.warning or (policy.wants_warnings and overloaded.hit(policy.booking)):
-                await self._assessor.reassess(policy.id, only_if_stuck=not status.changed)
-        await self._store.conditions.reviewed(status, overloaded=bool(overloaded.free))
+            if policy.warning or (policy.wants_warnings and overloaded.affects(policy.booking)):
+                await self._store.modify(policy.id, reassess)
+        await self._store.conditions.reviewed(state, overloaded=bool(overloaded.free))
+
+    async def _move(self, stored: StoredPolicy) -> None:
+        """Counts a booking in the areas that the plan now gives it, whether it fits or not."""
+        conditions = await self._store.conditions.current()
+        await self._store.commit(stored, with_current_areas(stored.policy, conditions), conditions)
+
+    async def _reassess(self, stored: StoredPolicy, only_if_stuck: bool) -> None:
+        """Warns if the booking no longer fits, and withdraws a warning if it fits again."""
+        conditions = await self._store.conditions.current()
+        await assess_and_commit(self._store, stored, stored.policy, conditions, only_if_stuck)
 
     async def _policies(self, only: PolicyGroup | None = None) -> AsyncIterator[Policy]:
         renew_at = 0.0
@@ -135,11 +121,11 @@ async def expire(store: BdtStore, retention: float) -> NoReturn:
         if ended := (await store.conditions.current()).ended(int(time.time())):
             await store.conditions.degrade(remove=ended)
         expired = await store.ended_before(time.time() - retention)
-        if not any([await _delete(store, policy_id) for policy_id in expired]):
+        if not any([await _try_delete(store, policy_id) for policy_id in expired]):
             await asyncio.sleep(_EXPIRY_POLL_SECONDS)
 
 
-async def _delete(store: BdtStore, policy_id: str) -> bool:
+async def _try_delete(store: BdtStore, policy_id: str) -> bool:
     """One that changes under us is left for the next round."""
     with contextlib.suppress(ConflictError):
         if stored := await store.get(policy_id):

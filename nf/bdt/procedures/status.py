@@ -15,7 +15,7 @@ _IDLE = [Load(0, 0), Load(0, 0)]
 
 class BdtStatus:
     def __init__(self, store: BdtStore) -> None:
-        self.outboxes = [store.of_nefs.outbox, store.of_afs.outbox]
+        self.outboxes = [group.outbox for group in store.groups]
         self._store = store
 
     async def counts(self) -> dict[str, int]:
@@ -27,7 +27,7 @@ class BdtStatus:
     async def warnings(self) -> list[str]:
         """What needs the operator's attention, in sentences."""
         store = self._store
-        sentences = [(await store.roster.roll()).disagreement()]
+        sentences = [(await store.replica_plans.agreement()).disagreement()]
         if count := len(await overbooked(store, await store.conditions.current())):
             subject = "booking no longer fits" if count == 1 else "bookings no longer fit"
             sentences.append(f"{count:,} BDT {subject} the capacity: see nf bdt list --overbooked")

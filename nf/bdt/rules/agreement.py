@@ -11,7 +11,7 @@ from nf.bdt.rules.plan import BUILT_IN
 _MOST_NAMED = 5
 
 
-class Member(Struct, frozen=True):
+class ReplicaEntry(Struct, frozen=True):
     """A replica, and the digest of the plan in its settings."""
 
     host: str
@@ -21,27 +21,27 @@ class Member(Struct, frozen=True):
 
 
 @dataclass(frozen=True, slots=True)
-class Roll:
+class Agreement:
     in_force: str
     """A digest; empty until a plan has been published."""
-    members: list[Member]
+    replicas: list[ReplicaEntry]
 
     @property
-    def running(self) -> list[Member]:
-        return [member for member in self.members if not member.stopped]
+    def running(self) -> list[ReplicaEntry]:
+        return [entry for entry in self.replicas if not entry.stopped]
 
     def disagreement(self) -> str:
         """A sentence for the operator; empty if every replica has the plan in force."""
-        by_plan: dict[str, list[Member]] = {}
-        for member in self.running:
-            by_plan.setdefault(member.digest, []).append(member)
-        holders = by_plan.pop(self.in_force, [])
+        by_plan: dict[str, list[ReplicaEntry]] = {}
+        for entry in self.running:
+            by_plan.setdefault(entry.digest, []).append(entry)
+        agreeing = by_plan.pop(self.in_force, [])
         if not (self.in_force and by_plan):
             return ""
-        source = _names(holders) or "a replica that has stopped or is of an earlier release"
+        source = _names(agreeing) or "a replica that has stopped or is of an earlier release"
         others = "; ".join(
-            f"{_names(members)} {'has' if len(members) == 1 else 'have'} {plan_name(digest)}"
-            for digest, members in by_plan.items()
+            f"{_names(replicas)} {'has' if len(replicas) == 1 else 'have'} {plan_name(digest)}"
+            for digest, replicas in by_plan.items()
         )
         return (
             f"replicas disagree on the BDT plan: {plan_name(self.in_force)} is in force,"
@@ -53,5 +53,5 @@ def plan_name(digest: str) -> str:
     return "the built-in plan" if digest == BUILT_IN.digest else f"plan {digest[:8]}"
 
 
-def _names(members: Sequence[Member]) -> str:
-    return listed([f"{member.host} (pid {member.pid})" for member in members], _MOST_NAMED)
+def _names(replicas: Sequence[ReplicaEntry]) -> str:
+    return listed([f"{entry.host} (pid {entry.pid})" for entry in replicas], _MOST_NAMED)

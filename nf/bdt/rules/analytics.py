@@ -114,11 +114,9 @@ def apply_reports(
 
 
 def _reports(event: EventNotification, settings: BdtSettings, now: int) -> Iterator[Report]:
-    start = (
-        math.floor(member_time(event.start, "/eventNotifications/start").timestamp())
-        if event.start
-        else now
-    )
+    start = now
+    if event.start:
+        start = math.floor(member_time(event.start, "/eventNotifications/start").timestamp())
     stop = start + settings.nwdaf_validity
     if event.expiry:
         stop = math.ceil(member_time(event.expiry, "/eventNotifications/expiry").timestamp())

@@ -9,14 +9,14 @@ from msgspec.structs import replace
 
 from nf.bdt.model.booking import Booking, Load
 from nf.bdt.model.rates import format_rate
-from nf.bdt.model.steps import Steps, Window
+from nf.bdt.model.steps import Timeline, Window
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger
 from nf.bdt.rules.planner import Demand, fits, headroom, propose
-from nf.bdt.rules.policy import BdtWarning, Policy, demand_of, number
+from nf.bdt.rules.policy import BdtWarning, Policy, demand_of, numbered_offers
 
 
-def in_areas(policy: Policy, conditions: Conditions) -> Policy:
+def with_current_areas(policy: Policy, conditions: Conditions) -> Policy:
     return replace(policy, areas=conditions.plan.areas_of(policy.request.nw_area_info))
 
 
@@ -30,7 +30,7 @@ def why_no_offer(demand: Demand, max_ue_rate: int) -> str:
     return f"desTimeInt is too short for volPerUe at {cap}"
 
 
-def of_use(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
+def is_usable(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
     """Unless it is booked or can be, sending a consumer back to a policy would trap it there."""
     bookings = (offer.booking(policy.areas) for offer in policy.offers)
     return bool(policy.booking) or any(fits(conditions, ledger, b, window.start) for b in bookings)
@@ -53,7 +53,7 @@ def assess(
     if not proposals:
         known = only_if_stuck and not policy.warning
         return replace(policy, warning=None), "" if known else "no_candidate"
-    offers = [kept, *number(proposals, policy.next_offer_id)]
+    offers = [kept, *numbered_offers(proposals, policy.next_offer_id)]
     cause = conditions.worst(policy.areas, Window(max(now, kept.start), kept.stop))
     warning = BdtWarning(cause.time_window, cause.nw_area_info) if cause else BdtWarning()
     return replace(policy, offers=offers, warning=warning), "issued"
@@ -61,10 +61,10 @@ def assess(
 
 @dataclass(frozen=True, slots=True)
 class Overloads:
-    free: Mapping[str, Steps]
+    free: Mapping[str, Timeline]
     """The headroom of the areas that run out of it. Later bookings cannot add to these."""
 
-    def hit(self, booking: Booking | None) -> bool:
+    def affects(self, booking: Booking | None) -> bool:
         """Whether a booking in the ledger uses a direction of an area while that is overloaded."""
         if not booking:
             return False
@@ -80,7 +80,7 @@ class Overloads:
 def find_overloads(conditions: Conditions, ledger: Ledger, window: Window) -> Overloads:
     areas = ledger.areas.intersection(conditions.plan.areas)
     free = {area: headroom(conditions, ledger, [area], window) for area in areas}
-    return Overloads({area: steps for area, steps in free.items() if min(steps.lowest()) < 0})
+    return Overloads({area: left for area, left in free.items() if min(left.lowest()) < 0})
 
 
 def peak_load(conditions: Conditions, ledger: Ledger, area: str, window: Window) -> list[Load]:

@@ -11,7 +11,7 @@ from msgspec import UNSET
 from nf.base.words import alternatives
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import place_keys
-from nf.bdt.model.steps import END_OF_TIME, Steps, Window, merge
+from nf.bdt.model.steps import END_OF_TIME, Timeline, Window, merge
 from nf.bdt.rules.plan import Plan
 from nf.sbi.problem import incorrect
 
@@ -54,9 +54,9 @@ class Conditions:
     degradations: Sequence[Degradation] = ()
     version: bytes = b""
     """Replaced whenever the plan or a degradation changes."""
-    _factors: dict[str, Steps] = field(default_factory=dict, init=False)
+    _factors: dict[str, Timeline] = field(default_factory=dict, init=False)
 
-    def capacity(self, area: str, window: Window) -> Steps:
+    def capacity(self, area: str, window: Window) -> Timeline:
         """Downlink and uplink. Of degradations that overlap, the worst counts."""
         planned = self.plan.capacity(area, window)
         return planned.combine(lambda rate, factor: rate * factor // _WHOLE, self._factor(area))
@@ -76,13 +76,13 @@ class Conditions:
     def _extents(self) -> list[tuple[Degradation, Window, set[str]]]:
         return [(each, each.window, each.areas_in(self.plan)) for each in self.degradations]
 
-    def _factor(self, area: str) -> Steps:
+    def _factor(self, area: str) -> Timeline:
         if area not in self._factors:
             whole = (_WHOLE, _WHOLE)
             pulses = [
-                Steps.pulse(_ALWAYS, when, (round(each.capacity_factor * _WHOLE),) * 2, whole)
+                Timeline.pulse(_ALWAYS, when, (round(each.capacity_factor * _WHOLE),) * 2, whole)
                 for each, when, where in self._extents
                 if area in where
             ]
-            self._factors[area] = merge(min, pulses or [Steps.of([(0, whole)], _ALWAYS.stop)])
+            self._factors[area] = merge(min, pulses or [Timeline.constant(_ALWAYS, whole)])
         return self._factors[area]

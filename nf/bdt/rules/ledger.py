@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import msgspec
 
 from nf.bdt.model.booking import Booking
-from nf.bdt.model.steps import DAY, Steps, Window
+from nf.bdt.model.steps import DAY, Timeline, Window
 
 
 class Page(msgspec.Struct):
@@ -53,7 +53,7 @@ class Ledger:
         last_day = max((page.at[0] for page in self.pages.values()), default=0)
         return Window(now, max(now + 1, last_day + DAY))
 
-    def booked(self, area: str, window: Window) -> Steps:
+    def booked(self, area: str, window: Window) -> Timeline:
         """Downlink and uplink."""
         whole = Page([], [], [])
         for day in window.days:
@@ -62,8 +62,8 @@ class Ledger:
             whole.downlink += page.downlink
             whole.uplink += page.uplink
         edges = [*whole.at, window.days[-1] + DAY]
-        booked = Steps(edges, (whole.downlink, whole.uplink)).during(window)
+        booked = Timeline(edges, (whole.downlink, whole.uplink)).during(window)
         if (own := self.without) and area in own.areas:
-            share = Steps.pulse(window, own.window, (own.downlink, own.uplink), (0, 0))
+            share = Timeline.pulse(window, own.window, (own.downlink, own.uplink), (0, 0))
             return share.combine(lambda ours, everyone: everyone - ours, booked)
         return booked

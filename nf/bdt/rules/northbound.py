@@ -106,16 +106,16 @@ def reselected(policy: Policy, given: Bdt) -> Policy:
     return select(policy, chosen, "/selectedPolicy")
 
 
-def renewed(policy: Policy) -> Policy:
+def with_new_reference(policy: Policy) -> Policy:
     """Clause 4.4.3, note 1: a new negotiation has a new reference id."""
     return replace(policy, af=replace(_terms_of(policy), reference_id=str(uuid.uuid4())))
 
 
 def patch_of(given: BdtPatch) -> PatchBdtPolicy:
-    wishes = BdtReqDataPatch(
+    changes = BdtReqDataPatch(
         given.warn_notif_enabled, given.notification_destination, given.energy_ind
     )
-    return PatchBdtPolicy(BdtPolicyDataPatch(given.selected_policy), wishes)
+    return PatchBdtPolicy(BdtPolicyDataPatch(given.selected_policy), changes)
 
 
 def resource_of(policy: Policy, link: str) -> BdtResource:
@@ -153,11 +153,6 @@ def warning_of(policy: Policy, now: int) -> ExNotification | None:
     )
 
 
-def _terms_of(policy: Policy) -> AfTerms:
-    assert policy.af, "a NEF's policy is never shown to an AF"
-    return policy.af
-
-
 def in_af_words(problem: Problem) -> Problem:
     """The same refusal, naming the members that the AF has sent."""
     detail, param = (
@@ -165,6 +160,11 @@ def in_af_words(problem: Problem) -> Problem:
         for text in (problem.detail, problem.param)
     )
     return Problem(problem.status, problem.cause, detail, param=param, headers=problem.headers)
+
+
+def _terms_of(policy: Policy) -> AfTerms:
+    assert policy.af, "a NEF's policy is never shown to an AF"
+    return policy.af
 
 
 def _transfer_policy(offer: Offer) -> AfTransferPolicy:

@@ -13,7 +13,7 @@ from msgspec import UNSET, Raw, Struct, UnsetType
 
 from nf.bdt.model.places import NetworkAreaInfo, place_keys
 from nf.bdt.model.rates import parse_rate
-from nf.bdt.model.steps import DAY, Steps, Values, Window, merge
+from nf.bdt.model.steps import DAY, Timeline, Values, Window, merge
 from nf.bdt.model.week import WEEK, parse_days, parse_time_of_day, unroll
 from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings, Period
 
@@ -22,7 +22,8 @@ _DEFAULT = AreaSettings(
 )
 
 _NOWHERE = Raw()
-_MOST_PLAIN_BYTES = 16 << 20
+MAX_PLAIN_BYTES = 16 << 20
+"""A plan whose JSON is longer than this is stored compressed."""
 
 Hours = tuple[tuple[Window, Values], ...]
 """Parts of a day, each with its downlink, uplink and rating group."""
@@ -56,17 +57,14 @@ class Plan(Struct, dict=True):
 
     def areas_of(self, info: NetworkAreaInfo | UnsetType) -> list[str]:
         """A place that no area lists, like no place at all, is in the default area."""
-        homes = (self.homes.get(key, [DEFAULT_AREA]) for key in place_keys(info))
-        return sorted({name for names in homes for name in names}) or [DEFAULT_AREA]
+        listing = (self.areas_by_place.get(key, [DEFAULT_AREA]) for key in place_keys(info))
+        return sorted({name for names in listing for name in names}) or [DEFAULT_AREA]
 
-    def lists(self, place_key: str) -> bool:
-        return place_key in self.homes
-
-    def capacity(self, area: str, window: Window) -> Steps:
+    def capacity(self, area: str, window: Window) -> Timeline:
         """Downlink and uplink."""
         return self._unroll(area, window, lambda tariff: (tariff.downlink, tariff.uplink))
 
-    def prices(self, areas: Sequence[str], window: Window) -> Steps:
+    def prices(self, areas: Sequence[str], window: Window) -> Timeline:
         """The price of the dearest of the areas."""
         price = {group: index for index, group in enumerate(self.rating_groups)}
         each = [self._unroll(name, window, lambda t: (price[t.rating_group],)) for name in areas]
@@ -74,7 +72,7 @@ class Plan(Struct, dict=True):
 
     @property
     def indexed(self) -> bool:
-        return "homes" in vars(self)
+        return "areas_by_place" in vars(self)
 
     @functools.cached_property
     def digest(self) -> str:
@@ -83,26 +81,26 @@ class Plan(Struct, dict=True):
     @functools.cached_property
     def layout(self) -> str:
         """Changes if any place moves to another area."""
-        return digest(sorted(self.homes.items()))
+        return digest(sorted(self.areas_by_place.items()))
 
     @functools.cached_property
-    def homes(self) -> dict[str, list[str]]:
+    def areas_by_place(self) -> dict[str, list[str]]:
         """The areas that list each place."""
-        homes: dict[str, list[str]] = {}
+        areas: dict[str, list[str]] = {}
         for name in sorted(self.areas):
             alone = [name]
             for key in place_keys(self.areas[name].places):
-                homes[key] = [*homes[key], name] if key in homes else alone
-        return homes
+                areas[key] = [*areas[key], name] if key in areas else alone
+        return areas
 
-    def _unroll(self, area: str, window: Window, pick: Callable[[Tariff], Values]) -> Steps:
+    def _unroll(self, area: str, window: Window, pick: Callable[[Tariff], Values]) -> Timeline:
         week = self.areas[area].week
         rows: list[tuple[int, Values]] = []
         for moment, index in unroll([t.start for t in week], ZoneInfo(self.time_zone), window):
             values = pick(week[index])
             if not rows or values != rows[-1][1]:
                 rows.append((moment, values))
-        return Steps.of(rows, window.stop)
+        return Timeline.of(rows, window.stop)
 
 
 def digest(value: object) -> str:
@@ -112,7 +110,7 @@ def digest(value: object) -> str:
 def encode_plan(plan: Plan) -> bytes:
     """JSON, which every release reads; compressed if Redis would take seconds to move that."""
     plain = msgspec.json.encode(plan)
-    return plain if len(plain) <= _MOST_PLAIN_BYTES else zlib.compress(plain, 3)
+    return plain if len(plain) <= MAX_PLAIN_BYTES else zlib.compress(plain, 3)
 
 
 def decode_plan(encoded: bytes) -> Plan:
@@ -131,7 +129,7 @@ def compile_plan(settings: BdtSettings) -> Plan:
 def hours_of(area: Area) -> list[tuple[list[int], Hours]]:
     """The area's week as people read it: the days that are alike, and the hours of such a day."""
     rows = [(t.start, (t.downlink, t.uplink, t.rating_group)) for t in area.week]
-    week = Steps.of((next(same) for _, same in groupby(rows, key=lambda row: row[1])), WEEK)
+    week = Timeline.of((next(same) for _, same in groupby(rows, key=lambda row: row[1])), WEEK)
     alike: dict[Hours, list[int]] = {}
     for day, start in enumerate(range(0, WEEK, DAY)):
         steps = week.during(Window(start, start + DAY))

@@ -8,7 +8,7 @@ from operator import sub
 from typing import NamedTuple
 
 from nf.bdt.model.booking import Booking
-from nf.bdt.model.steps import Steps, Window, merge
+from nf.bdt.model.steps import Timeline, Window, merge
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger
 
@@ -60,7 +60,7 @@ def propose(conditions: Conditions, ledger: Ledger, demand: Demand) -> list[Prop
     plan = conditions.plan
     free = headroom(conditions, ledger, demand.areas, demand.window)
     if cap := plan.max_ue_rate * demand.ues:
-        free = Steps.of([(demand.window.start, (cap, cap))], demand.window.stop).combine(min, free)
+        free = Timeline.constant(demand.window, (cap, cap)).combine(min, free)
     prices = plan.prices(demand.areas, demand.window)
     found = sorted(islice(_search(demand, free, prices), MAX_OFFERS))
     proposals: list[Proposal] = []
@@ -73,7 +73,9 @@ def propose(conditions: Conditions, ledger: Ledger, demand: Demand) -> list[Prop
     return proposals
 
 
-def headroom(conditions: Conditions, ledger: Ledger, areas: Sequence[str], window: Window) -> Steps:
+def headroom(
+    conditions: Conditions, ledger: Ledger, areas: Sequence[str], window: Window
+) -> Timeline:
     """The downlink and uplink capacity left in the fullest of the areas."""
     each = [conditions.capacity(a, window).combine(sub, ledger.booked(a, window)) for a in areas]
     return merge(min, each)
@@ -87,7 +89,7 @@ def fits(conditions: Conditions, ledger: Ledger, booking: Booking, now: int) -> 
     return Rates(booking.downlink, booking.uplink, 0).fit(*free.lowest())
 
 
-def _search(demand: Demand, free: Steps, prices: Steps) -> Iterator[tuple[int, Window]]:
+def _search(demand: Demand, free: Timeline, prices: Timeline) -> Iterator[tuple[int, Window]]:
     """Feasible windows and their prices. A window costs what its dearest moment does."""
     taken: list[Window] = []
     for price in sorted(set(prices.columns[0])):
@@ -103,13 +105,13 @@ def _search(demand: Demand, free: Steps, prices: Steps) -> Iterator[tuple[int, W
                 queue += stretch.without(found)
 
 
-def _no_dearer(prices: Steps, price: int) -> list[Window]:
+def _no_dearer(prices: Timeline, price: int) -> list[Window]:
     groups = groupby(prices, key=lambda step: step[1][0] <= price)
     runs = ([window for window, _ in run] for affordable, run in groups if affordable)
     return [Window(run[0].start, run[-1].stop) for run in runs]
 
 
-def _longest(demand: Demand, free: Steps) -> Window | None:
+def _longest(demand: Demand, free: Timeline) -> Window | None:
     """The longest feasible window, which needs the lowest rates and so leaves most to others.
 
     A shorter window needs higher rates. So if none is longer than some length, every feasible one
@@ -125,7 +127,7 @@ def _longest(demand: Demand, free: Steps) -> Window | None:
     return window
 
 
-def _longest_with_room(rates: Rates, free: Steps) -> Window | None:
+def _longest_with_room(rates: Rates, free: Timeline) -> Window | None:
     """A sliding window. Each queue holds the steps that are, or may become, its minimum."""
     edges, (downlink, uplink) = free.edges, free.columns
     low_down: deque[int] = deque()
@@ -150,11 +152,11 @@ def _longest_with_room(rates: Rates, free: Steps) -> Window | None:
     return best
 
 
-def _carries(demand: Demand, free: Steps) -> bool:
+def _carries(demand: Demand, free: Timeline) -> bool:
     return demand.rates(free.window.seconds).fit(*free.lowest())
 
 
-def _divide(demand: Demand, free: Steps, window: Window, most: int) -> list[Window]:
+def _divide(demand: Demand, free: Timeline, window: Window, most: int) -> list[Window]:
     """Gives the consumer a choice, if each of several equal parts could carry the whole demand."""
     for count in range(min(most, window.seconds // _SHORTEST_PART), 1, -1):
         edges = (window.start + window.seconds * i // count for i in range(count + 1))
@@ -164,7 +166,7 @@ def _divide(demand: Demand, free: Steps, window: Window, most: int) -> list[Wind
     return [window]
 
 
-def _booking(demand: Demand, free: Steps) -> Booking:
+def _booking(demand: Demand, free: Timeline) -> Booking:
     """Volume of no stated direction goes on the downlink, as far as that has room."""
     rates = demand.rates(free.window.seconds)
     downlink = max(rates.downlink, min(rates.total - rates.uplink, free.lowest()[0]))

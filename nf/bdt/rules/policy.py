@@ -149,7 +149,7 @@ def fingerprint(request: BdtReqData, af: AfTerms | None = None) -> str:
     )
 
 
-def number(proposals: Sequence[Proposal], first: int) -> list[Offer]:
+def numbered_offers(proposals: Sequence[Proposal], first: int) -> list[Offer]:
     return [
         Offer(n, *p.booking.window, p.booking.downlink, p.booking.uplink, p.rating_group)
         for n, p in enumerate(proposals, first)
@@ -166,14 +166,16 @@ def apply_patch(policy: Policy, patch: PatchBdtPolicy) -> Policy:
         policy = select(policy, nested, "/bdtPolData/selTransPolicyId")
     elif flat is not UNSET:
         policy = select(policy, flat, "/selTransPolicyId")
-    if (wishes := patch.bdt_req_data) is UNSET:
+    if (changes := patch.bdt_req_data) is UNSET:
         return policy
-    request = replace(policy.request, notif_uri=wishes.notif_uri or policy.request.notif_uri)
-    if wishes.energy_ind is not UNSET:
-        request = replace(request, energy_ind=wishes.energy_ind)
+    request = replace(policy.request, notif_uri=changes.notif_uri or policy.request.notif_uri)
+    if changes.energy_ind is not UNSET:
+        request = replace(request, energy_ind=changes.energy_ind)
     if request != policy.request:
         policy = replace(policy, request=request, fingerprint=fingerprint(request, policy.af))
-    return policy if wishes.warn_notif_req is UNSET else set_warnings(policy, wishes.warn_notif_req)
+    return (
+        policy if changes.warn_notif_req is UNSET else set_warnings(policy, changes.warn_notif_req)
+    )
 
 
 def set_warnings(policy: Policy, wanted: bool) -> Policy:

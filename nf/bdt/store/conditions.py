@@ -29,7 +29,7 @@ _DEGRADE, _REVIEWED, _MOVED = (
 
 
 @dataclass(frozen=True, slots=True)
-class Status:
+class ReviewState:
     conditions: Conditions
     changed: bool
     """The bookings have not been held against these conditions yet."""
@@ -61,30 +61,30 @@ class ConditionsStore:
             self._own = self._own or await asyncio.to_thread(_compiled, self._settings)
             return self._own
 
-    async def status(self) -> Status:
+    async def review_state(self) -> ReviewState:
         fields = ("version", "review", "covered", "moving", "freed", "freed_covered")
         version, review, covered, moving, *counts = await self._store.share(
             "HMGET", CONDITIONS, *fields
         )
         conditions, changed = await self._at(version or b""), bool(review) or covered != version
-        return Status(conditions, changed, bool(moving), *(int(n or 0) for n in counts))
+        return ReviewState(conditions, changed, bool(moving), *(int(n or 0) for n in counts))
 
     async def settled(self) -> Conditions:
         """Raises ConflictError while bookings are moving to other areas."""
-        status = await self.status()
-        if status.moving:
+        state = await self.review_state()
+        if state.moving:
             raise ConflictError
-        await self.index(status.conditions.plan)
-        return status.conditions
+        await self.index(state.conditions.plan)
+        return state.conditions
 
     async def index(self, plan: Plan) -> None:
         """Gets a plan ready to look places up. For a million places, that takes seconds."""
         async with self._working:
             if not plan.indexed:
-                await asyncio.to_thread(lambda: plan.homes)
+                await asyncio.to_thread(lambda: plan.areas_by_place)
 
     async def current(self) -> Conditions:
-        return (await self.status()).conditions
+        return (await self.review_state()).conditions
 
     async def count_degradations(self) -> int:
         return int(await self._store.read("HLEN", DEGRADATIONS))
@@ -108,8 +108,8 @@ class ConditionsStore:
             raise _full()
         return bool(outcome == b"done")
 
-    async def reviewed(self, status: Status, *, overloaded: bool) -> None:
-        args = (status.conditions.version, status.freed, int(overloaded))
+    async def reviewed(self, state: ReviewState, *, overloaded: bool) -> None:
+        args = (state.conditions.version, state.freed, int(overloaded))
         await self._store.run(_REVIEWED, [CONDITIONS], args)
 
     async def moved(self, conditions: Conditions) -> None:

@@ -1,33 +1,22 @@
 """Policies and the ledger in Redis. They share one hash tag, and change in one script."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
 
 from nf.base.retries import ConflictError
 from nf.bdt.model.booking import Booking
-from nf.bdt.model.steps import Steps, Window
+from nf.bdt.model.steps import Timeline, Window
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger, decode_page, page_names
 from nf.bdt.rules.plan import digest
 from nf.bdt.rules.policy import AF_PREFIX, Policy
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store.conditions import ConditionsStore
-from nf.bdt.store.keys import (
-    AF_ENDS,
-    AF_INDEX,
-    AF_OUTBOX,
-    AF_POLICIES,
-    CONDITIONS,
-    ENDS,
-    LEDGER,
-    POLICIES,
-    REQUESTS,
-    TAG,
-)
-from nf.bdt.store.replica_plans import Roster
+from nf.bdt.store import keys
+from nf.bdt.store.conditions import ConditionsStore, retrying
+from nf.bdt.store.replica_plans import ReplicaPlans
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.sbi.problem import Problem
 from nf.store.client import Store
@@ -47,7 +36,7 @@ class NoRoomError(ConflictError):
 
 
 @dataclass(frozen=True, slots=True)
-class Stored:
+class StoredPolicy:
     policy: Policy
     record: bytes
     """A change commits only while the store still holds exactly this."""
@@ -58,7 +47,7 @@ class _Change(msgspec.Struct, omit_defaults=True):
     fingerprint: str
     ends: str
     supersedes: str
-    capacities: Mapping[str, Steps]
+    capacities: Mapping[str, Timeline]
     most: int
     owner: str = ""
     """The digest of an AF's `scsAsId`."""
@@ -82,66 +71,69 @@ class PolicyGroup:
 
 class BdtStore:
     def __init__(self, store: Store, settings: BdtSettings) -> None:
-        self.of_nefs = PolicyGroup(Outbox(store, TAG), POLICIES, ENDS)
-        self.of_afs = PolicyGroup(Outbox(store, AF_OUTBOX, TAG), AF_POLICIES, AF_ENDS)
+        self.of_nefs = PolicyGroup(Outbox(store, keys.TAG), keys.POLICIES, keys.ENDS)
+        self.of_afs = PolicyGroup(
+            Outbox(store, keys.AF_OUTBOX, keys.TAG), keys.AF_POLICIES, keys.AF_ENDS
+        )
+        self.groups = (self.of_nefs, self.of_afs)
         self.conditions = ConditionsStore(store, settings)
-        self.roster = Roster(store)
+        self.replica_plans = ReplicaPlans(store)
         self._store = store
-        self._shelves = (self.of_nefs, self.of_afs)
 
-    async def get(self, policy_id: str) -> Stored | None:
-        record = await self._store.read("HGET", self._shelf(policy_id).policies, policy_id)
-        return Stored(_decode(record), record) if record else None
+    async def get(self, policy_id: str) -> StoredPolicy | None:
+        record = await self._store.read("HGET", self._group_of(policy_id).policies, policy_id)
+        return StoredPolicy(_decode(record), record) if record else None
 
     async def of_af(self, scs_as_id: str) -> list[Policy]:
         owner = digest(scs_as_id)
-        listed = await self._store.read("ZRANGE", AF_INDEX, f"[{owner}/", f"({owner}0", "BYLEX")
+        owned = (f"[{owner}/", f"({owner}0", "BYLEX")
+        listed = await self._store.read("ZRANGE", keys.AF_INDEX, *owned)
         ids, found = [entry.partition(b"/")[2] for entry in listed], []
         for start in range(0, len(ids), _BATCH):
-            records = await self._store.read("HMGET", AF_POLICIES, *ids[start : start + _BATCH])
+            batch = ids[start : start + _BATCH]
+            records = await self._store.read("HMGET", keys.AF_POLICIES, *batch)
             found += [_decode(record) for record in records if record]
         return found
 
     async def id_of_request(self, fingerprint: str) -> str:
         """The latest policy made for an equivalent request, or an empty string."""
-        policy_id: bytes = await self._store.read("HGET", REQUESTS, fingerprint) or b""
+        policy_id: bytes = await self._store.read("HGET", keys.REQUESTS, fingerprint) or b""
         return policy_id.decode()
 
     async def count_policies(self) -> int:
-        return sum([await self._store.read("HLEN", shelf.policies) for shelf in self._shelves])
+        return sum([await self._store.read("HLEN", group.policies) for group in self.groups])
 
     async def policies(self, only: PolicyGroup | None = None) -> AsyncIterator[Policy]:
         """Each once, in no order. Never for the request path."""
-        for shelf in [only] if only else self._shelves:
-            async for _, record in entries(self._store, shelf.policies):
+        for group in [only] if only else self.groups:
+            async for _, record in entries(self._store, group.policies):
                 yield _decode(record)
 
     async def ended_before(self, moment: float) -> list[str]:
         """Some of the policies whose desired window had ended by then."""
         ended = ("-inf", moment, "BYSCORE", "LIMIT", 0, _BATCH)
-        replies = [self._store.read("ZRANGE", shelf.ends, *ended) for shelf in self._shelves]
+        replies = [self._store.read("ZRANGE", group.ends, *ended) for group in self.groups]
         return [policy_id.decode() for ids in await asyncio.gather(*replies) for policy_id in ids]
 
     async def ledger(
         self, areas: Sequence[str], window: Window, without: Booking | None = None
     ) -> Ledger:
         names = page_names(areas, window)
-        pages = zip(names, await self._store.read("HMGET", LEDGER, *names), strict=True)
+        pages = zip(names, await self._store.read("HMGET", keys.LEDGER, *names), strict=True)
         return Ledger({name: decode_page(page) for name, page in pages if page}, without)
 
     async def whole_ledger(self) -> Ledger:
         """Never for the request path."""
-        return Ledger(
-            {name.decode(): decode_page(page) async for name, page in entries(self._store, LEDGER)}
-        )
+        pages = entries(self._store, keys.LEDGER)
+        return Ledger({name.decode(): decode_page(page) async for name, page in pages})
 
     async def commit(
         self,
-        before: Stored | None,
+        before: StoredPolicy | None,
         after: Policy,
         based_on: Conditions | None = None,
         *,
-        capacities: Mapping[str, Steps] | None = None,
+        capacities: Mapping[str, Timeline] | None = None,
         supersedes: str = "",
         warn: bool = False,
     ) -> None:
@@ -162,27 +154,39 @@ class BdtStore:
         change.warn = warn or (change.redirected and after.warning is not None)
         await self._run(change, before.record if before else b"", msgspec.json.encode(after))
 
-    async def delete(self, stored: Stored) -> None:
+    async def delete(self, stored: StoredPolicy) -> None:
         """Raises ConflictError if the policy has changed."""
         change = _change(stored.policy, "", {})
         change.free, change.former = stored.policy.booking, stored.policy.fingerprint
         await self._run(change, stored.record, b"")
 
+    async def modify(
+        self, policy_id: str, write: Callable[[StoredPolicy], Awaitable[object]]
+    ) -> None:
+        """Calls `write` with the policy, if that exists, and reads it again after a conflict."""
+
+        async def attempt() -> None:
+            if stored := await self.get(policy_id):
+                await write(stored)
+
+        await retrying(attempt)
+
     async def _run(self, change: _Change, before: bytes, after: bytes) -> None:
-        shelf = self._shelf(change.id)
-        shared = (REQUESTS, LEDGER, CONDITIONS, AF_INDEX)
-        keys = (*shelf.outbox.keys, shelf.policies, shelf.ends, *shared)
-        outcome = await self._store.run(_COMMIT, keys, (msgspec.json.encode(change), before, after))
+        group = self._group_of(change.id)
+        shared = (keys.REQUESTS, keys.LEDGER, keys.CONDITIONS, keys.AF_INDEX)
+        touched = (*group.outbox.keys, group.policies, group.ends, *shared)
+        args = (msgspec.json.encode(change), before, after)
+        outcome = await self._store.run(_COMMIT, touched, args)
         if outcome == b"many":
             raise Problem(403, "", f"the limit of {change.most} policies of one AF is reached")
         if outcome != b"done":
             raise NoRoomError if outcome == b"full" else ConflictError
 
-    def _shelf(self, policy_id: str) -> PolicyGroup:
+    def _group_of(self, policy_id: str) -> PolicyGroup:
         return self.of_afs if policy_id.startswith(AF_PREFIX) else self.of_nefs
 
 
-def _change(policy: Policy, supersedes: str, capacities: Mapping[str, Steps]) -> _Change:
+def _change(policy: Policy, supersedes: str, capacities: Mapping[str, Timeline]) -> _Change:
     ends = str(policy.request.des_time_int.outer().stop)
     owner = policy.owner and digest(policy.owner)
     return _Change(

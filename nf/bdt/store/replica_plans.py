@@ -5,47 +5,50 @@ import secrets
 
 import msgspec
 
-from nf.bdt.rules.agreement import Member, Roll
+from nf.bdt.rules.agreement import Agreement, ReplicaEntry
 from nf.bdt.rules.plan import BUILT_IN, Plan, encode_plan
 from nf.bdt.store.conditions import new_version
-from nf.bdt.store.keys import CONDITIONS, HOLD, LEDGER, ROSTER
+from nf.bdt.store.keys import CONDITIONS, LEDGER, PLAN_LEASE, REPLICA_PLANS
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 
-HOLD_SECONDS = 15.0
+LEASE_SECONDS = 15.0
 
-_PUBLISH, _LEAVE, _MEMBERS = (
+_PUBLISH, _LEAVE, _AGREEMENT = (
     Script(lua(__file__, "replicas"), lua(__file__, name))
     for name in ("publish", "leave", "agreement")
 )
-_KEYS = (ROSTER, HOLD, CONDITIONS, LEDGER)
+_KEYS = (REPLICA_PLANS, PLAN_LEASE, CONDITIONS, LEDGER)
 
 
-class Roster:
+class ReplicaPlans:
     """One object speaks for one replica."""
 
-    def __init__(self, store: Store, seconds: float = HOLD_SECONDS) -> None:
+    def __init__(self, store: Store, seconds: float = LEASE_SECONDS) -> None:
         self.seconds = seconds
         """How long a silent replica still counts as running."""
         self._store = store
         self._name = secrets.token_hex(8)
         self._milliseconds = int(seconds * 1000)
 
-    async def publish(self, member: Member, plan: Plan, *, starting: bool) -> bool:
+    async def publish(self, entry: ReplicaEntry, plan: Plan, *, starting: bool) -> bool:
         """Says that the replica runs, and puts its plan in force if it may. True if that is new."""
-        about = msgspec.json.encode(member)
-        args = (self._name, about, BUILT_IN.digest, int(starting), self._milliseconds)
+        record = msgspec.json.encode(entry)
+        args = (self._name, record, BUILT_IN.digest, int(starting), self._milliseconds)
         outcome = await self._store.run(_PUBLISH, _KEYS, args)
         if outcome == b"send":
             whole = (*args, await asyncio.to_thread(encode_plan, plan), plan.layout, new_version())
             outcome = await self._store.run(_PUBLISH, _KEYS, whole)
         return bool(outcome == b"changed")
 
-    async def leave(self, *, strangers: bool) -> None:
-        """`strangers` are running replicas outside the roster, which may have the same plan."""
-        await self._store.run(_LEAVE, _KEYS, (self._name, self._milliseconds, int(strangers)))
+    async def leave(self, *, unlisted: bool) -> None:
+        """`unlisted` are running replicas outside the roster, which may have the same plan."""
+        await self._store.run(_LEAVE, _KEYS, (self._name, self._milliseconds, int(unlisted)))
 
-    async def roll(self) -> Roll:
-        digest, entries = await self._store.run(_MEMBERS, _KEYS, [self._milliseconds], write=False)
-        members = [msgspec.json.decode(entry, type=Member) for entry in entries]
-        return Roll(digest.decode(), sorted(members, key=lambda member: (member.host, member.pid)))
+    async def agreement(self) -> Agreement:
+        digest, records = await self._store.run(
+            _AGREEMENT, _KEYS, [self._milliseconds], write=False
+        )
+        replicas = [msgspec.json.decode(record, type=ReplicaEntry) for record in records]
+        replicas.sort(key=lambda entry: (entry.host, entry.pid))
+        return Agreement(digest.decode(), replicas)

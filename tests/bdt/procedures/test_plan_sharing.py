@@ -8,7 +8,7 @@ import pytest
 from nf.bdt.rules.plan import BUILT_IN
 from nf.bdt.service import Bdt
 from nf.bdt.settings import BdtSettings
-from nf.bdt.store.keys import HOLD
+from nf.bdt.store.keys import PLAN_LEASE
 from tests.bdt.consumer import POLICIES, TWO_AREAS, book, degrade, settled, tais, wish
 from tests.bdt.replica import Replica
 from tests.support.node import eventually, start_node
@@ -72,7 +72,7 @@ async def test_a_plan_stays_while_another_replica_may_still_have_it(store):
     await other.start()
     await one.stop()
     assert not await Replica(store).start()
-    await other.stop(strangers=True)
+    await other.stop(unlisted=True)
     assert not await Replica(store).start()
 
 
@@ -143,11 +143,11 @@ async def test_the_defaults_of_a_first_release_replica_give_way_again(store):
     assert await configured.renew()
 
 
-async def test_the_defaults_take_no_hold_which_would_keep_the_first_release_out(store):
+async def test_the_defaults_take_no_lease_which_would_keep_the_first_release_out(store):
     bare = Replica(store)
     assert await bare.start()
     assert bare.plan == BUILT_IN
-    assert await store.read("GET", HOLD) is None
+    assert await store.read("GET", PLAN_LEASE) is None
 
 
 async def test_bookings_that_no_longer_fit_are_counted(node, store):

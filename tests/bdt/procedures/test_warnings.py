@@ -136,14 +136,14 @@ async def test_freeing_calls_for_a_review_only_under_overload(serve, store, over
     path = await book(node.http, wish())
     await degrade(node, 20, 21)
     for choice in (2, 3):
-        begun = await conditions.status()
+        begun = await conditions.review_state()
         await select(node.http, path, choice)
         await conditions.reviewed(begun, overloaded=overloaded)
-        assert (await conditions.status()).unreviewed == overloaded
-    await conditions.reviewed(await conditions.status(), overloaded=overloaded)
-    assert not (await conditions.status()).unreviewed
+        assert (await conditions.review_state()).unreviewed == overloaded
+    await conditions.reviewed(await conditions.review_state(), overloaded=overloaded)
+    assert not (await conditions.review_state()).unreviewed
     await select(node.http, path, 0)
-    assert (await conditions.status()).unreviewed == overloaded
+    assert (await conditions.review_state()).unreviewed == overloaded
 
 
 async def test_an_answer_leaves_others_the_candidates_that_still_fit(node, store, receiver):

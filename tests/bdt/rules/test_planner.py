@@ -196,4 +196,6 @@ def test_a_booking_is_overbooked_exactly_if_it_could_not_be_made_again(plan, deg
     conditions, pages = Conditions(plan, degraded), pages_of(ledger)
     overloads = find_overloads(conditions, Ledger(pages), Window(FIRST, FIRST + SPAN))
     for booking in ledger:
-        assert overloads.hit(booking) != fits(conditions, Ledger(pages, booking), booking, FIRST)
+        assert overloads.affects(booking) != fits(
+            conditions, Ledger(pages, booking), booking, FIRST
+        )

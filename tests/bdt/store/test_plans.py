@@ -20,7 +20,7 @@ async def test_a_plan_keeps_the_form_and_digests_that_the_first_release_gives_it
 
 
 async def test_a_large_plan_is_compressed(store, monkeypatch):
-    monkeypatch.setattr("nf.bdt.rules.plan._MOST_PLAIN_BYTES", 100)
+    monkeypatch.setattr("nf.bdt.rules.plan.MAX_PLAIN_BYTES", 100)
     replica = Replica(store, areas=TWO_AREAS)
     await replica.start()
     assert b"north" not in await store.read("HGET", CONDITIONS, "plan")

@@ -1,6 +1,7 @@
--- The digest of the plan in force, and the roster's entries of the last ARGV[1] milliseconds.
+-- Returns the digest of the plan in force, and the entries of the replicas that were heard from in
+-- the last ARGV[1] milliseconds.
 local recent = {}
-for _, entry in ipairs(redis.call('HVALS', roster)) do
+for _, entry in ipairs(redis.call('HVALS', replica_plans)) do
   if now - cjson.decode(entry).seen < tonumber(ARGV[1]) then
     table.insert(recent, entry)
   end

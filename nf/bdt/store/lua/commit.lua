@@ -4,9 +4,9 @@ local policies, ends, requests, ledger, conditions, index = unpack(KEYS, 6)
 local change, before, after = cjson.decode(ARGV[1]), ARGV[2], ARGV[3]
 local id = change.id
 
-local holder = redis.call('HGET', requests, change.fingerprint) or ''
+local equivalent = redis.call('HGET', requests, change.fingerprint) or ''
 if (redis.call('HGET', policies, id) or '') ~= before
-    or (before == '' and holder ~= change.supersedes)
+    or (before == '' and equivalent ~= change.supersedes)
     or (change.version and change.version ~= (redis.call('HGET', conditions, 'version') or '')) then
   return 'stale'
 end
@@ -51,8 +51,8 @@ else
     redis.call('ZADD', index, 0, owner .. '/' .. id)
   end
 end
--- An overloaded booking may now have a candidate. A review that is due may yet find an overload.
--- The version stays, so no other decision goes stale.
+-- Freed capacity calls for a review if an area is overloaded, or a pending review may find one so:
+-- a booking there may now have a candidate. The version stays, so no other decision goes stale.
 if change.free and (redis.call('HEXISTS', conditions, 'overloaded') == 1
     or redis.call('HEXISTS', conditions, 'review') == 1) then
   redis.call('HINCRBY', conditions, 'freed', 1)

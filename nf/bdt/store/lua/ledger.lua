@@ -1,4 +1,5 @@
--- The ledger's pages (see ledger.py), changed in memory until ledger_save: Lua has no rollback.
+-- Functions that change and check the ledger's pages (see rules/ledger.py). The pages change only in
+-- memory until ledger_save, because a script that gives up cannot roll its writes back.
 local DAY = 86400
 local pages = {}
 
@@ -34,7 +35,7 @@ local function cut(page, moment)
 end
 
 -- Removes a step that no longer differs from the one before it.
-local function heal(page, i)
+local function join(page, i)
   if page.downlink[i] and page.downlink[i] == page.downlink[i - 1]
       and page.uplink[i] == page.uplink[i - 1] then
     table.remove(page.at, i)
@@ -55,8 +56,8 @@ local function ledger_add(key, booking, sign)
       for i = first, after - 1 do
         downlink[i], uplink[i] = downlink[i] + more_down, uplink[i] + more_up
       end
-      heal(page, after)
-      heal(page, first)
+      join(page, after)
+      join(page, first)
     end
   end
 end

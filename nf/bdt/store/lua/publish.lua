@@ -1,34 +1,35 @@
--- Enters a replica in the roster, and makes its plan the cluster's if that is its due.
--- Without the plan itself among the arguments, it answers 'send' rather than change the plan.
+-- Renews a replica's entry, and puts its plan in force if it wins: a configured plan wins when its
+-- replica starts or the lease is vacant, and the built-in plan only if no replica has another.
+-- Without the plan itself among the arguments, the script answers 'send' rather than change the plan.
 local conditions, ledger = KEYS[3], KEYS[4]
-local name, about, built_in, starting, milliseconds, plan, layout, version = unpack(ARGV)
-local me, lifetime = cjson.decode(about), tonumber(milliseconds)
+local name, record, built_in, starting, milliseconds, plan, layout, version = unpack(ARGV)
+local me, lifetime = cjson.decode(record), tonumber(milliseconds)
 
-local members = roster_read(lifetime)
-local before = members[name]
+local replicas = read_replicas(lifetime)
+local before = replicas[name]
 me.seen = now
 me.since = before and now - before.seen < lifetime / 3 and before.since or now
-redis.call('HSET', roster, name, cjson.encode(me))
-redis.call('PEXPIRE', roster, milliseconds)
+redis.call('HSET', replica_plans, name, cjson.encode(me))
+redis.call('PEXPIRE', replica_plans, milliseconds)
 
 local stored = redis.call('HMGET', conditions, 'digest', 'layout')
-local holder = redis.call('GET', hold)
-local left = holder and tonumber(string.match(holder, '^left:(%d+)$') or '')
--- Replicas of the first release hold the built-in plan too, but it gives way to any other.
-local vacant = not holder or holder == built_in or (left and left <= now)
+local leased = redis.call('GET', lease)
+local left = leased and tonumber(string.match(leased, '^left:(%d+)$') or '')
+-- Replicas of the first release take the lease for the built-in plan too. That counts as vacant.
+local vacant = not leased or leased == built_in or (left and left <= now)
 
-local due
+local wins
 if me.digest ~= built_in then
-  due = starting == '1' or vacant or holder == me.digest
-elseif any_running(members, function(member) return member.digest ~= built_in end) then
-  due = false
+  wins = starting == '1' or vacant or leased == me.digest
+elseif any_running(replicas, function(replica) return replica.digest ~= built_in end) then
+  wins = false
 elseif starting == '1' then
-  due = left or (vacant and not stored[1])
+  wins = left or (vacant and not stored[1])
 else
-  -- An outage or an emptied store ends every hold. The holders get time to come back.
-  due = vacant and now - me.since >= lifetime / 2
+  -- An outage or an emptied store ends every lease. Replicas with a plan get time to come back.
+  wins = vacant and now - me.since >= lifetime / 2
 end
-if not due then
+if not wins then
   return 'kept'
 end
 
@@ -44,8 +45,8 @@ if changed then
   end
 end
 if me.digest ~= built_in then
-  redis.call('SET', hold, me.digest, 'PX', milliseconds)
+  redis.call('SET', lease, me.digest, 'PX', milliseconds)
 elseif left then
-  redis.call('DEL', hold)
+  redis.call('DEL', lease)
 end
 return changed and 'changed' or 'kept'

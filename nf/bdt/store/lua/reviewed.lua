@@ -1,6 +1,6 @@
--- Ends the duty to review, unless the conditions have changed since version ARGV[1].
--- ARGV[2] is the count of freed bookings that the review began with, and ARGV[3] whether it found
--- an overload. Without one, what was freed meanwhile is of use to nobody.
+-- Records that the bookings have been reviewed, unless the conditions have changed since version
+-- ARGV[1]. ARGV[2] is the count of freed bookings that the review began with, and ARGV[3] whether it
+-- found an overload. Without an overload, what was freed meanwhile needs no further review.
 local conditions, version, freed, overloaded = KEYS[1], unpack(ARGV)
 if redis.call('HGET', conditions, 'version') ~= version then
   return
@@ -11,5 +11,5 @@ if overloaded == '1' then
 else
   freed = redis.call('HGET', conditions, 'freed') or 0
 end
--- A review by the first release leaves out the AFs' policies, and sets neither field of `covered`.
+-- A review by the first release leaves out the AFs' policies, and sets neither `covered` field.
 redis.call('HSET', conditions, 'freed_reviewed', freed, 'freed_covered', freed, 'covered', version)
