@@ -1,3 +1,5 @@
+"""The Prometheus metrics of BDT policy control: requests, warnings, load and NWDAF reports."""
+
 from prometheus_client import Counter, Gauge
 
 REQUESTS = Counter(

@@ -1,4 +1,4 @@
-"""BDT policy control put together."""
+"""Puts BDT policy control together from its store, procedures, APIs and background jobs."""
 
 import functools
 
@@ -26,7 +26,7 @@ from nf.store.patterns.lease import Lease
 
 
 class Bdt:
-    """The procedures, as the APIs, the background work and the commands share them."""
+    """The BDT procedures, which the APIs, the background jobs and the commands share."""
 
     def __init__(self, settings: BdtSettings, store: Store) -> None:
         self._settings, self._store = settings, store

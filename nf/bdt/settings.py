@@ -1,3 +1,7 @@
+"""The `bdt` section of the settings: the areas with their capacity and rating groups over the week,
+the defaults for each provider, and the NWDAF. rules/plan.py compiles them into a plan.
+"""
+
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -64,13 +68,13 @@ class AreaSettings(SettingsSection, frozen=True):
             raise ValueError(f"area {self.name} needs tais, ncgis, ecgis or ran_nodes")
 
     def places(self) -> bytes:
-        """A NetworkAreaInfo as JSON; empty if it lists none."""
+        """The area's places as the JSON of a NetworkAreaInfo; empty if it lists none."""
         return _encoded_places(self.tais, self.ncgis, self.ecgis, self.ran_nodes)
 
 
 @functools.lru_cache(maxsize=2 * MAX_AREAS)
 def _encoded_places(*kinds: tuple[str, ...]) -> bytes:
-    """A plan may list a million places, and settings are checked more than once."""
+    """Parses and encodes places, with a cache: a plan may list a million, and is checked often."""
     info = parse_places(*kinds)
     return msgspec.json.encode(info) if info else b""
 

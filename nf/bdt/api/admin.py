@@ -146,7 +146,7 @@ def _on_degradations(degradations: Degradations) -> Operations:
 
 
 def _read(body: bytes) -> DegradationRequest:
-    """Unknown members are refused at any depth: a misspelt one would degrade the wrong areas."""
+    """Decodes a degradation, and refuses unknown members: a typo would degrade the wrong areas."""
     given = parse_json(body)
     understood = tolerated(given)
     if isinstance(given, dict) and given.get("areas") == [] and "nwAreaInfo" in given:

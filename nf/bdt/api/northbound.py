@@ -25,6 +25,8 @@ Body = TypeVar("Body", Bdt, BdtPatch)
 
 
 class Northbound:
+    """The handlers of the API for AFs. Its "subscriptions" are BDT policies."""
+
     def __init__(self, negotiator: Negotiator, guard: Guard, store: Store) -> None:
         self._store = store
         self._negotiator = negotiator
@@ -90,6 +92,7 @@ class Northbound:
 
     @contextlib.asynccontextmanager
     async def _changing(self, request: Request, operation: str) -> AsyncIterator[None]:
+        """Counts a change that is refused, and audits one that no replica of Redis confirmed."""
         with requests.counting_refusals(operation):
             async with Audit.of_af(self._store, request).if_unconfirmed("bdt.policy"):
                 yield
@@ -111,6 +114,8 @@ class Northbound:
 
 
 def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
+    """A route that admits an AF only to its own `scsAsId`, and words refusals for the AF."""
+
     async def confined(request: Request) -> Response:
         check_scs_as(request)
         try:

@@ -25,8 +25,10 @@ def read_body(request: Request, kind: type[T]) -> T:
 
 
 def tolerated(value: Any) -> Any:
-    """Without the empty lists beside a real place. Lists that are all empty stay, and are refused:
-    left out, they would mean the default area or, in a degradation, every area.
+    """A JSON body without the empty lists that consumers send beside a real place.
+
+    Lists that are all empty stay, and are refused later. Left out, they would mean the default area
+    or, in a degradation, every area.
     """
     if isinstance(value, list):
         return list(map(tolerated, value))

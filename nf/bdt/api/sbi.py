@@ -20,6 +20,8 @@ _NEF = ("NEF",)
 
 
 class PolicyControl:
+    """The handlers of Npcf_BDTPolicyControl."""
+
     def __init__(self, negotiator: Negotiator, guard: Guard) -> None:
         self._negotiator = negotiator
         self._guard = guard
@@ -67,6 +69,8 @@ class PolicyControl:
 
 
 def callback_api(nwdaf: NwdafSubscription) -> Api:
+    """The NWDAF's callback. It takes no token, as only the NWDAF knows the secret in its URI."""
+
     async def take(request: Request) -> Response:
         if not await nwdaf.has_secret(request.params[0]):
             raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this callback")

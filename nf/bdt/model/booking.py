@@ -1,4 +1,7 @@
-"""Offered and booked bit rates, and the load that they make."""
+"""Transfers that are offered or booked, and the load that they put on the capacity.
+
+Times are Unix seconds, and rates are bits per second for all UEs together.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +15,10 @@ from nf.bdt.model.steps import Window
 
 
 class Booking(Struct, frozen=True):
-    """The rates count in full in each of the areas, as the UEs may all be in any one of them."""
+    """Bit rates that are reserved for a window of time in some areas.
+
+    The rates count in full in each of the areas, as the UEs may all be in any one of them.
+    """
 
     areas: Sequence[str]
     start: int
@@ -29,6 +35,8 @@ class Booking(Struct, frozen=True):
 
 
 class Offer(Struct, frozen=True):
+    """A transfer policy that a consumer may select: a window, bit rates and a rating group."""
+
     id: int
     start: int
     stop: int

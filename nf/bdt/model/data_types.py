@@ -25,7 +25,7 @@ _INT64 = 2**63 - 1
 _Amount = Annotated[int, Meta(ge=0, le=_INT64)]
 UeCount = Annotated[int, Meta(ge=1, le=_INT64)]
 NewUri = Annotated[str, Meta(max_length=2048)] | None
-"""In a patch. Empty or null, as generated clients write what they leave out, changes nothing."""
+"""A URI in a patch. Empty or null changes nothing: generated clients send those for "absent"."""
 DateTime = Annotated[str, Meta(max_length=64)]
 GroupId = Annotated[
     str,
@@ -51,7 +51,7 @@ class TimeWindow(Model):
         return cls(format_time(window.start), format_time(window.stop))
 
     def instants(self, pointer: str = "") -> tuple[float, float]:
-        """A 400 Problem, for the member at `pointer`, unless it is a window."""
+        """Start and stop in Unix seconds. A bad window is a 400 Problem that names `pointer`."""
         start = member_time(self.start_time, f"{pointer}/startTime").timestamp()
         stop = member_time(self.stop_time, f"{pointer}/stopTime").timestamp()
         if stop <= start:
@@ -59,12 +59,12 @@ class TimeWindow(Model):
         return start, stop
 
     def inner(self, pointer: str = "") -> Window:
-        """The whole seconds within it."""
+        """The window rounded inwards to whole seconds."""
         start, stop = self.instants(pointer)
         return Window(math.ceil(start), math.floor(stop))
 
     def outer(self, pointer: str = "") -> Window:
-        """The whole seconds that it touches."""
+        """The window rounded outwards to whole seconds."""
         start, stop = self.instants(pointer)
         return Window(math.floor(start), math.ceil(stop))
 
@@ -126,7 +126,7 @@ class PatchBdtPolicy(Model):
     bdt_pol_data: BdtPolicyDataPatch | UnsetType = UNSET
     bdt_req_data: BdtReqDataPatch | UnsetType = UNSET
     sel_trans_policy_id: int | UnsetType = UNSET
-    """Where consumers from before PatchCorrection put it."""
+    """The selection, where consumers from before the feature PatchCorrection put it."""
 
 
 class Notification(Model):

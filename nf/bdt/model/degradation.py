@@ -1,4 +1,4 @@
-"""What an operator gives to lower the capacity for a time."""
+"""An operator's request for a degradation, which lowers the capacity of areas for a time."""
 
 from typing import Annotated
 

@@ -31,7 +31,7 @@ class _Coordinates(Model):
 
 
 class _Shape(Model):
-    """What every GeographicArea of TS 29.572 has."""
+    """The members that every GeographicArea of TS 29.572 has."""
 
     shape: Text
     point: _Coordinates | UnsetType = UNSET
@@ -80,7 +80,7 @@ class AfTransferPolicy(Model):
 
 
 class Bdt(Model):
-    """The members that an AF gives."""
+    """The members of a Bdt that the AF gives."""
 
     volume_per_ue: UsageThreshold = field(name="volumePerUE")
     number_of_ues: UeCount = field(name="numberOfUEs")
@@ -98,6 +98,8 @@ class Bdt(Model):
 
 
 class BdtResource(Bdt, kw_only=True):
+    """A Bdt as the AF reads it, with the members that we add."""
+
     link: str = field(name="self")
     reference_id: str
     transfer_policies: list[AfTransferPolicy]
@@ -118,13 +120,13 @@ class ExNotification(Model):
 
 
 class AfTerms(Model):
-    """Whose a policy is, and what its AF gave that a BdtReqData has no place for."""
+    """The AF that owns a policy, and what that AF gave that a BdtReqData has no member for."""
 
     scs_as_id: str
     features: int
     reference_id: str = ""
-    """Empty while it is the policy's id, which is until a PUT negotiates anew."""
+    """Set when a PUT negotiates anew. Until then it is empty, and the policy's id serves."""
     external_group_id: str = ""
     location_area: LocationArea | UnsetType = UNSET
     location_area_5g: LocationArea5G | UnsetType = UNSET
-    """Without its `nwAreaInfo`."""
+    """The area without its `nwAreaInfo`, which the BdtReqData holds."""

@@ -1,4 +1,6 @@
-"""NetworkAreaInfo (TS 29.554 clause 5.6.2.8): tracking areas, cells and RAN nodes."""
+"""Places: the tracking areas, cells and RAN nodes of a NetworkAreaInfo (TS 29.554 clause 5.6.2.8),
+and the short form in which an operator writes them.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +13,7 @@ from nf.sbi.body import explain
 from nf.sbi.types import Model, Nid, PlmnId, matching
 
 MAX_PLACES = 1024
-"""Of each kind, in one request or one area."""
+"""The most places of each kind in one request or one area."""
 
 _HEX = "[0-9A-Fa-f]"
 _SOME = Meta(min_length=1, max_length=MAX_PLACES)
@@ -21,6 +23,8 @@ _ENB = f"S?MacroeNB-{_HEX}{{5}}|LMacroeNB-{_HEX}{{6}}|HomeeNB-{_HEX}{{7}}"
 
 
 class _Place(Model, kw_only=True):
+    """A tracking area, cell or RAN node. Its `identity` tells it apart within its network."""
+
     plmn_id: PlmnId
     nid: Nid = ""
 
@@ -28,7 +32,7 @@ class _Place(Model, kw_only=True):
         raise NotImplementedError
 
     def key(self) -> str:
-        """The same for every spelling of the same place."""
+        """A text that is the same for every spelling of this place."""
         return f"{self.plmn_id.mcc}-{self.plmn_id.mnc}/{self.nid}/{self.identity()}".lower()
 
 
@@ -115,7 +119,7 @@ _NODE_KINDS = {
 def parse_places(
     tais: Sequence[str], ncgis: Sequence[str], ecgis: Sequence[str], ran_nodes: Sequence[str]
 ) -> NetworkAreaInfo | UnsetType:
-    """From what an operator writes, `MCC-MNC-ID` or `MCC-MNC-ID@NID`. Raises ValueError."""
+    """Reads places that are written `MCC-MNC-ID` or `MCC-MNC-ID@NID`. Raises ValueError."""
     kinds: tuple[tuple[str, Sequence[str], type[_Place], str, str], ...] = (
         ("tais", tais, Tai, "tac", "001-01-00002a"),
         ("ncgis", ncgis, Ncgi, "nrCellId", "001-01-00000a001"),
@@ -134,7 +138,7 @@ def parse_places(
 
 
 def written_places(info: NetworkAreaInfo | UnsetType) -> dict[str, list[str]]:
-    """What `parse_places` has read, by the names of its arguments."""
+    """The places as an operator writes them, keyed by the parameter names of `parse_places`."""
     if info is UNSET:
         return {}
     kinds = {

@@ -4,14 +4,14 @@ import re
 from decimal import Decimal
 
 MAX_RATE = 10**15
-"""Lua counts exactly only up to 2**53."""
+"""The highest rate allowed. The ledger adds rates in Lua, which is exact only up to 2**53."""
 
 _PREFIXES = {"T": 10**12, "G": 10**9, "M": 10**6, "K": 10**3, "": 1}
 _RATE = re.compile(r"([0-9]+(?:\.[0-9]+)?)\s*([KMGT]?)(?:bps|bit/s|bit)", re.IGNORECASE)
 
 
 def parse_rate(text: str) -> int:
-    """Raises ValueError."""
+    """The bits per second of a text such as `1.5 Gbps`. Raises ValueError."""
     if text.strip() == "0":
         return 0
     match = _RATE.fullmatch(text.strip())
@@ -25,12 +25,12 @@ def parse_rate(text: str) -> int:
 
 
 def format_rate(rate: int) -> str:
-    """Exact, and without a fraction, which some peers would cut off."""
+    """The exact rate as text for a peer. It has no fraction, which some peers would cut off."""
     prefix = next(prefix for prefix, unit in _PREFIXES.items() if rate % unit == 0)
     return f"{rate // _PREFIXES[prefix]} {prefix}bps" if rate else "0 bps"
 
 
 def rounded_rate(rate: int) -> str:
-    """For people."""
+    """The rate as text for people, rounded to four digits."""
     prefix = next((prefix for prefix, unit in _PREFIXES.items() if rate >= unit), "")
     return f"{rate / _PREFIXES[prefix]:.4g} {prefix}bps"

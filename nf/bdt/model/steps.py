@@ -15,7 +15,7 @@ Operator = Callable[[int, int], int]
 
 
 class Window(NamedTuple):
-    """From `start` up to, but not including, `stop`."""
+    """The time from `start` up to, but not including, `stop`."""
 
     start: int
     stop: int
@@ -26,7 +26,7 @@ class Window(NamedTuple):
 
     @property
     def days(self) -> range:
-        """The start of each UTC day that it touches."""
+        """The start of each UTC day that the window touches."""
         return range(self.start - self.start % DAY, self.stop, DAY)
 
     def overlap(self, other: "Window") -> "Window | None":
@@ -44,9 +44,10 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Timeline:
-    """`column[i]` holds from `edges[i]` until `edges[i + 1]`.
+    """Quantities, such as a downlink and an uplink rate, that change in steps over a window.
 
-    Columns rather than rows, so that tens of thousands of steps are sliced and compared in C.
+    Each quantity is a column, and `column[i]` holds from `edges[i]` until `edges[i + 1]`. Columns
+    rather than rows let tens of thousands of steps be sliced and compared in C.
     """
 
     edges: list[int]
@@ -54,7 +55,7 @@ class Timeline:
 
     @classmethod
     def of(cls, rows: Iterable[tuple[int, Values]], stop: int) -> "Timeline":
-        """`rows` gives the start and the values of each step."""
+        """A timeline that ends at `stop`, from the start and the values of each step."""
         starts, values = zip(*rows, strict=True)
         return cls([*starts, stop], tuple(map(list, zip(*values, strict=True))))
 
@@ -64,6 +65,7 @@ class Timeline:
 
     @classmethod
     def pulse(cls, whole: Window, part: Window, inside: Values, outside: Values) -> "Timeline":
+        """A timeline over `whole` that is `inside` during `part`, and `outside` otherwise."""
         rows = [(rest.start, outside) for rest in whole.without(part)]
         if shared := whole.overlap(part):
             rows.append((shared.start, inside))
@@ -81,7 +83,7 @@ class Timeline:
         return Window(self.edges[0], self.edges[-1])
 
     def during(self, window: Window) -> "Timeline":
-        """The part in `window`, which must lie within our own."""
+        """The part of the timeline in `window`, which must lie within the timeline's own."""
         first, last = self._span(window)
         edges = [window.start, *self.edges[first + 1 : last], window.stop]
         return Timeline(edges, tuple(column[first:last] for column in self.columns))
@@ -93,7 +95,7 @@ class Timeline:
         return tuple(map(max, self.columns))
 
     def combine(self, operator: Operator, other: "Timeline") -> "Timeline":
-        """`operator(ours, theirs)` over our window. It is quickest if we have the fewer steps."""
+        """Applies `operator(ours, theirs)` at each moment. Quickest if `other` has more steps."""
         edges = self.edges[:1]
         columns: tuple[list[int], ...] = tuple([] for _ in self.columns)
         for window, values in self:
@@ -109,7 +111,7 @@ class Timeline:
 
 
 def merge(choose: Operator, several: Sequence[Timeline]) -> Timeline:
-    """The `min` or `max`, moment by moment, of steps that cover the same window."""
+    """The `min` or `max`, moment by moment, of timelines that cover the same window."""
     if len(several) == 1:
         return several[0]
     half = len(several) // 2

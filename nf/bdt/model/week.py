@@ -1,4 +1,4 @@
-"""The week on a wall clock, and where its hours fall in real time."""
+"""Days of the week and times of day as the settings write them, and when they fall in real time."""
 
 import re
 from bisect import bisect_right
@@ -18,7 +18,10 @@ _EPOCH = 3 * DAY  # 1 January 1970 was a Thursday.
 
 
 def parse_days(names: Sequence[str]) -> set[int]:
-    """Days such as `sat` and ranges such as `mon-fri`; none is every day. Raises ValueError."""
+    """The numbers, from 0 for Monday, of days such as `sat` and ranges such as `mon-fri`.
+
+    No names means every day. Raises ValueError.
+    """
     days: set[int] = set()
     for name in names or ["mon-sun"]:
         first, dash, last = name.partition("-")
@@ -28,7 +31,7 @@ def parse_days(names: Sequence[str]) -> set[int]:
 
 
 def parse_time_of_day(text: str) -> int:
-    """Seconds since midnight. Raises ValueError."""
+    """The seconds since midnight of a time such as `22:30`. Raises ValueError."""
     if not (match := _TIME.fullmatch(text.strip())):
         raise ValueError(f"{text!r} is not a time of day from 00:00 to 24:00")
     hours, minutes = (int(part) for part in match.groups() if part)
@@ -36,7 +39,7 @@ def parse_time_of_day(text: str) -> int:
 
 
 def format_days(days: Sequence[int]) -> list[str]:
-    """Ascending day numbers as `parse_days` takes them."""
+    """Writes ascending day numbers as the names and ranges that `parse_days` takes."""
     runs = ([day for _, day in run] for _, run in groupby(enumerate(days), lambda p: p[1] - p[0]))
     return ["-".join(_DAYS[day][:3] for day in sorted({run[0], run[-1]})) for run in runs]
 
@@ -46,10 +49,11 @@ def format_time_of_day(seconds: int) -> str:
 
 
 def unroll(starts: Sequence[int], zone: ZoneInfo, window: Window) -> Iterator[tuple[int, int]]:
-    """When in `window` each part of the week begins, and its index in `starts`.
+    """Lays a weekly schedule, whose parts begin at `starts`, over a window of real time.
 
-    An instant belongs to the part that the clock shows then, so an hour that daylight saving
-    skips never comes, and one that it repeats comes twice.
+    Yields each moment at which a part begins, and the part's index. An instant belongs to the part
+    that the clock shows then, so an hour that daylight saving skips never comes, and one that it
+    repeats comes twice.
     """
     ends = [*starts[1:], WEEK]
     for (moment, stop), offset in _offsets(zone, window):
@@ -69,7 +73,7 @@ def _day(name: str) -> int:
 
 
 def _offsets(zone: ZoneInfo, window: Window) -> Iterator[tuple[Window, int]]:
-    """`window`, cut wherever the zone's offset changes. No zone changes twice in a day."""
+    """The parts of `window`, each with its UTC offset. No zone changes that twice in a day."""
 
     def offset(moment: int) -> int:
         shift = datetime.fromtimestamp(moment, zone).utcoffset()

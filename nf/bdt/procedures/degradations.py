@@ -1,4 +1,4 @@
-"""The operator's degradations, for the admin API and the commands alike."""
+"""The operator's operations on degradations, which lower the capacity of areas for a time."""
 
 from dataclasses import dataclass
 
@@ -19,27 +19,33 @@ from nf.ops.audit import Audit
 
 @dataclass(frozen=True, slots=True)
 class PlacedDegradation:
+    """A degradation, and where in the plan it applies."""
+
     degradation: Degradation
     areas: list[str]
-    """Those of the plan that it lowers."""
+    """The areas of the plan whose capacity it lowers."""
     unlisted: frozenset[str]
     """The keys of its places that no area lists, and which so lower all of the default area."""
 
 
 @dataclass(frozen=True, slots=True)
 class DegradationEffect:
+    """What adding or deleting a degradation does to the bookings."""
+
     placed: PlacedDegradation
     overbooked: list[PolicyView]
-    """The bookings that it touches and that do not fit, or all that do not once it is deleted."""
+    """The policies that do not fit afterwards. For an addition, only those that it touches."""
 
 
 class Degradations:
+    """Lists, adds and deletes degradations, for the admin API, the commands and the console."""
+
     def __init__(self, store: BdtStore) -> None:
         self._store = store
         self._conditions = store.conditions
 
     async def all(self) -> list[PlacedDegradation]:
-        """Earliest first."""
+        """The degradations, earliest first."""
         conditions = await self._conditions.current()
         return [_placed(each, conditions.plan) for each in conditions.degradations]
 
@@ -52,7 +58,7 @@ class Degradations:
     async def add(
         self, request: DegradationRequest, *, dry_run: bool, audit: Audit
     ) -> DegradationEffect:
-        """The bookings are weighed first, since their consumers may move them at once."""
+        """Adds a degradation. Its effect is found first, as consumers may move at once."""
         current = await self._conditions.current()
         new = admit_degradation(request, current.plan, next_second())
         check_room(len(current.degradations) + 1)

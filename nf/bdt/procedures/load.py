@@ -1,4 +1,4 @@
-"""Booked against available capacity over time, for the operator."""
+"""The operator's reports and charts of booked against available capacity over time."""
 
 import time
 from collections.abc import Sequence
@@ -24,6 +24,8 @@ _ROW_SECONDS = (60, 300, 900, 1800, 3600, 7200, 14400, 21600, 43200, DAY, 2 * DA
 
 @dataclass(frozen=True, slots=True)
 class LoadRow:
+    """An area's load in each direction, at the fullest moment of a window."""
+
     window: Window
     downlink: Load
     uplink: Load
@@ -42,22 +44,24 @@ class LoadDocument(Model):
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
-    """All that bears on one area's transfers, for a chart."""
+    """The data of one area's chart: its load, capacity, prices and degradations over a window."""
 
     area: str
     rows: list[LoadRow]
     planned: Timeline
-    """Downlink and uplink, as they would be without degradations."""
+    """The downlink and uplink capacity as it would be without degradations."""
     available: Timeline
     prices: Timeline
-    """Indexes into `rating_groups`."""
+    """The rating group at each moment, as an index into `rating_groups`."""
     rating_groups: list[int]
     degradations: list[tuple[Window, float]]
-    """Each with its factor."""
+    """The window and the capacity factor of each degradation."""
 
 
 @dataclass(frozen=True, slots=True)
 class Peak:
+    """An area's highest load in each direction, and the window in which it is fullest."""
+
     area: str
     downlink: Load
     uplink: Load
@@ -74,7 +78,7 @@ class LoadReport:
     areas: dict[str, list[LoadRow]]
 
     def peaks(self) -> list[Peak]:
-        """Of the areas in which something is booked, the fullest first."""
+        """The peak of each area in which something is booked, the fullest first."""
         peaks = (
             Peak(
                 area,
@@ -88,15 +92,17 @@ class LoadReport:
 
 
 class TooFarError(UserError):
-    pass
+    """The window of a report reaches further from now than any booking can."""
 
 
 class Capacity:
+    """Works out the load of areas from the conditions and the ledger."""
+
     def __init__(self, store: BdtStore) -> None:
         self._store = store
 
     async def load(self, areas: Sequence[str], window: Window, *, open_ended: bool) -> LoadReport:
-        """Without `areas`, of all. An `open_ended` window lasts at least to the last booking."""
+        """The load of `areas`, or of all. `open_ended` extends the window to the last booking."""
         conditions = await self._store.conditions.current()
         ledger = await self._store.whole_ledger()
         if open_ended:
@@ -113,7 +119,7 @@ class Capacity:
         return LoadReport(zone, rows)
 
     async def outlooks(self, area: str, window: Window, *, parts: int, most: int) -> list[Outlook]:
-        """Without `area`, of the first few, beginning with those in which something is booked."""
+        """The chart data of `area`, or else of up to `most` areas, those with bookings first."""
         conditions = await self._store.conditions.current()
         ledger, plan = await self._store.whole_ledger(), conditions.plan
         booked, length = ledger.areas, window.seconds // parts
@@ -139,7 +145,7 @@ class Capacity:
 
 
 def window_between(start: str, stop: str, prefix: str = "") -> Window:
-    """Of times as an operator types them. An error puts `prefix` before their names."""
+    """The window between two times that an operator typed. Errors name them with `prefix`."""
     first = parse_moment(f"{prefix}start", start, int(time.time()))
     window = Window(first, parse_moment(f"{prefix}stop", stop, first))
     if window.seconds <= 0:
@@ -148,7 +154,7 @@ def window_between(start: str, stop: str, prefix: str = "") -> Window:
 
 
 def _row_windows(window: Window, zone: ZoneInfo) -> list[Window]:
-    """`window` in rows of a round length, which start at round times on the zone's clock."""
+    """Cuts `window` into rows of a round length, which start at round times in the zone."""
     lengths = (*_ROW_SECONDS, -(-window.seconds // (_MOST_ROWS * DAY)) * DAY)
     length = next(seconds for seconds in lengths if window.seconds <= seconds * _MOST_ROWS)
     clock = datetime.fromtimestamp(window.start, zone)

@@ -1,7 +1,7 @@
-"""Create, Update and Delete (clause 4.2): read, decide, and commit.
+"""The Create, Update and Delete of BDT policies (clause 4.2), for NEFs and AFs alike.
 
-An `owner` is the `scsAsId` of an AF, or empty for a NEF. Each finds only policies of its own kind,
-and an AF only its own.
+An `owner` is the `scsAsId` of an AF, or empty for a NEF. A NEF finds the policies of all NEFs, and
+an AF only its own.
 """
 
 import contextlib
@@ -39,11 +39,17 @@ from nf.sbi.problem import Problem
 
 @dataclass(frozen=True, slots=True)
 class Created:
+    """The result of a Create: a new policy, or the one that an equivalent request has made."""
+
     policy: Policy
     existed: bool
 
 
 class Negotiator:
+    """Offers transfer windows and books them. Each change reads, decides and commits, and starts
+    again if what it read has changed meanwhile.
+    """
+
     def __init__(self, store: BdtStore, settings: BdtSettings) -> None:
         self._store = store
         self._admission = Admission(settings)
@@ -64,7 +70,7 @@ class Negotiator:
     async def update(
         self, policy_id: str, patch: PatchBdtPolicy, owner: str = ""
     ) -> tuple[Policy, Policy]:
-        """The policy before and after."""
+        """Applies a PATCH, and returns the policy before and after."""
 
         async def attempt() -> tuple[Policy, Policy]:
             stored = await self.get(policy_id, owner)
@@ -73,7 +79,7 @@ class Negotiator:
         return await retrying(attempt)
 
     async def renegotiate(self, policy_id: str, given: Bdt, owner: str) -> tuple[Policy, Policy]:
-        """An AF's PUT (TS 29.122 clause 4.4.3). The policy before and after."""
+        """Applies an AF's PUT (TS 29.122 clause 4.4.3). Returns the policy before and after."""
 
         async def attempt() -> tuple[Policy, Policy]:
             stored = await self.get(policy_id, owner)
@@ -90,7 +96,7 @@ class Negotiator:
     async def _create(self, request: BdtReqData, af: AfTerms | None, window: Window) -> Created:
         conditions = await self._store.conditions.settled()
         areas = areas_touched(conditions.plan, request, window)
-        # The ledger is read first: if an equivalent request has filled it, that is then seen too.
+        # The ledger is read first, so an equivalent request that has filled it is found below.
         ledger = await self._store.ledger(areas, window)
         digest = fingerprint(request, af)
         earlier_id = await self._store.id_of_request(digest)
@@ -133,7 +139,10 @@ class Negotiator:
         return after
 
     async def _book(self, stored: StoredPolicy, policy: Policy) -> Policy:
-        """Redis itself checks the room, so selections never have to retry for one another."""
+        """Books the selected offer, or raises a 403 Problem.
+
+        Redis itself checks the capacity, so selections never have to retry for one another.
+        """
         conditions = await self._store.conditions.settled()
         policy = with_current_areas(policy, conditions)
         booking, offer = policy.booking, f"transfer policy {policy.selected}"
@@ -146,7 +155,7 @@ class Negotiator:
                 return policy
             detail = f"the capacity for {offer} has been taken or degraded since it was offered"
         if stored.policy.warning:
-            # Committed before the refusal, so a consumer that sees it is owed its new candidates.
+            # New candidates are committed first, so a consumer that is refused is sure to get them.
             await assess_and_commit(self._store, stored, stored.policy, conditions)
         raise Problem(403, "", detail)
 

@@ -17,7 +17,10 @@ _TO_AF = "ResourceManagementOfBdt_bDTWarningNotification"
 
 
 class WarningProducer:
-    """A policy is its own subscription, and holds its latest warning until that is answered."""
+    """Tells the notifier which warning to send for a policy of one group, NEFs' or AFs'.
+
+    A policy is its own subscription, and holds its latest warning until that is answered.
+    """
 
     def __init__(self, store: BdtStore, group: PolicyGroup) -> None:
         self.outbox = group.outbox
@@ -36,7 +39,7 @@ class WarningProducer:
         return Delivery(uri, body, callback=_TO_NEF, sender="PCF")
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        """A newer warning has marked the outbox again by itself."""
+        """Counts the delivery. Nothing more waits: a newer warning enters the outbox by itself."""
         metrics.WARNINGS.labels("delivered").inc()
         return False
 
@@ -46,7 +49,7 @@ class WarningProducer:
                 yield Subscriber(policy.id, policy.notif_uri, policy.wants_warnings)
 
     async def drop(self, subscription: str) -> None:
-        """The policy and its booking stay; the consumer can turn warnings on again."""
+        """Turns a policy's warnings off. Its booking stays, and the consumer can turn them on."""
         await self._store.modify(
             subscription,
             lambda stored: self._store.commit(stored, set_warnings(stored.policy, False)),

@@ -37,7 +37,7 @@ _POLL_SECONDS = 1.0
 
 
 class NwdafSubscription:
-    """The cluster has one subscription. It outlives the replica that keeps it at the moment."""
+    """Keeps the cluster's one NWDAF subscription, and turns its reports into degradations."""
 
     def __init__(
         self,
@@ -62,6 +62,7 @@ class NwdafSubscription:
         return hmac.compare_digest(secret.encode(), await self._stored.secret())
 
     async def apply(self, events: Sequence[Events]) -> None:
+        """Adds, shortens or removes the NWDAF's degradations, as these analytics say."""
         now, factor = next_second(), self._settings.nwdaf_capacity_factor
         news = reports(events, self._settings, now)
 
@@ -81,6 +82,10 @@ class NwdafSubscription:
             metrics.NWDAF_REPORTS.labels("degraded" if report.degraded else "healthy").inc()
 
     async def keep(self) -> NoReturn:
+        """Makes and renews the subscription while this replica has the lease.
+
+        The subscription outlives the replica, and the next holder of the lease takes it over.
+        """
         refresh = self._settings.nwdaf_refresh
         sent, due, failures = dict[str, object](), 0.0, 0
         try:

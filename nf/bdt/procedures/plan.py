@@ -1,4 +1,7 @@
-"""The plan in force: making it this replica's plan, and showing it to the operator."""
+"""The plan in force: showing it to the operator, and offering this replica's plan as that plan.
+
+rules/plan.py says what a plan is, and store/replica_plans.py how the replicas settle on one.
+"""
 
 import asyncio
 import contextlib
@@ -24,7 +27,7 @@ from nf.store.errors import StoreError
 log = logging.getLogger(__name__)
 
 _RENEWALS = 15
-"""In the time that a hold lasts. A plan that the store has lost is back with the next one."""
+"""Renewals in the time that the lease lasts. Each also restores a plan that the store has lost."""
 
 
 class PeriodView(Model):
@@ -39,9 +42,9 @@ class PeriodView(Model):
 class AreaView(Model):
     name: str
     places: dict[str, list[str]]
-    """By the settings' key for their kind, and written as there."""
+    """The places as the settings write them, under the settings' key for their kind."""
     periods: list[PeriodView]
-    """They cover the whole week, and do not overlap."""
+    """The parts of the week. They cover all of it, and do not overlap."""
 
 
 class ReplicaView(Model):
@@ -54,7 +57,7 @@ class ReplicaView(Model):
 class PlanReport(Model):
     name: str
     published: bool
-    """False while the store has no plan. The rest then describes that of our own settings."""
+    """False while the store has no plan. The report then shows the plan of our own settings."""
     built_in: bool
     time_zone: str
     rating_order: list[int]
@@ -65,6 +68,8 @@ class PlanReport(Model):
 
 
 class PlanInForce:
+    """Describes the plan by which the workers decide, for the operator."""
+
     def __init__(self, store: BdtStore) -> None:
         self._store = store
 
@@ -75,7 +80,7 @@ class PlanInForce:
         return list((await self._store.conditions.current()).plan.areas)
 
     async def report(self, areas: Sequence[str]) -> PlanReport:
-        """Without `areas`, with all."""
+        """The plan with these `areas`, or with all, and the replicas that agree with it or not."""
         agreement = await self._store.replica_plans.agreement()
         plan = (await self._store.conditions.current()).plan
         digest = agreement.in_force or plan.digest
@@ -96,7 +101,7 @@ class PlanInForce:
 
 
 def chosen_areas(plan: Plan, names: Sequence[str]) -> list[str]:
-    """Without `names`, all."""
+    """The areas with these names, or all if none is given. Raises NotFoundError."""
     if unknown := [name for name in names if name not in plan.areas]:
         others = alternatives(unknown[0], plan.areas)
         raise NotFoundError(f"the plan has no area {unknown[0]}; {others}")
@@ -119,6 +124,8 @@ def _area(plan: Plan, name: str) -> AreaView:
 
 
 class PlanSharing:
+    """The job that keeps publishing this replica's plan, so that every worker can decide by it."""
+
     def __init__(self, store: Store, stored: BdtStore) -> None:
         self._store = store
         self._plans = stored.replica_plans

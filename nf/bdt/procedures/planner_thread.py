@@ -1,4 +1,4 @@
-"""Keeping long computations off the event loop, which serves every function."""
+"""The thread that keeps long computations off the event loop, which serves every function."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from nf.bdt.rules.conditions import Conditions
 T = TypeVar("T")
 
 _MOST_STEPS_INLINE = 500
-# One thread: each further one would take its own turns at the interpreter from the loop.
+# One thread: each further one would take more of the interpreter's time from the event loop.
 _THREAD = ThreadPoolExecutor(1, "bdt-planner")
 
 
@@ -22,6 +22,7 @@ def plan_size(conditions: Conditions, areas: Sequence[str], window: Window) -> i
 
 
 async def compute(steps: int, work: Callable[[], T]) -> T:
+    """Runs `work` in the thread, or at once if it covers only a few steps of timelines."""
     if steps <= _MOST_STEPS_INLINE:
         return work()
     return await asyncio.get_running_loop().run_in_executor(_THREAD, work)

@@ -1,4 +1,4 @@
-"""The policies as the operator sees and deletes them."""
+"""The operator's operations on BDT policies: listing, showing and deleting them."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -21,23 +21,25 @@ State = Literal["offered", "booked", "warned", "declined"]
 
 @dataclass(frozen=True, slots=True)
 class PolicyView:
+    """A policy as the commands and the console show it."""
+
     id: str
     state: State
     areas: list[str]
     resource: BdtPolicy
-    """As a NEF reads it."""
+    """The policy as a NEF reads it."""
     offers: list[Offer]
     selection: Offer | None
     warnings_to: str
-    """Empty unless it wants warnings."""
+    """The URI for its warnings; empty unless it wants them."""
     scs_as_id: str
-    """Empty unless an AF has made it."""
+    """The AF that has made it; empty for a NEF's policy."""
     overbooked: bool
-    """Its booking no longer fits the capacity."""
+    """Whether its booking no longer fits the capacity."""
 
     @property
     def place(self) -> str:
-        """In a list, where the earliest comes first."""
+        """The key by which lists are sorted and paged, with the earliest transfer first."""
         return f"{(self.selection or self.offers[0]).start:012}-{self.id}"
 
     def document(self) -> "PolicyDocument":
@@ -60,16 +62,18 @@ class PolicyDocument(Model):
 
 
 class Policies:
+    """Lists, shows and deletes the policies of all NEFs and AFs."""
+
     def __init__(self, store: BdtStore) -> None:
         self._store = store
 
     async def all(self, asp: str | None = None) -> list[PolicyView]:
-        """Earliest first."""
+        """The policies of one provider, or of all, earliest first."""
         found = [p async for p in self._store.policies() if asp in (None, p.request.asp_id)]
         return _views(found, await self._overloads())
 
     async def get(self, name: str) -> PolicyView:
-        """`name` is an id or a Location."""
+        """The policy with this id or Location."""
         return _view(await self._find(name), await self._overloads())
 
     async def delete(
@@ -80,7 +84,7 @@ class Policies:
         audit: Audit,
         deleted: Callable[[str], None] = lambda _: None,
     ) -> list[PolicyView]:
-        """Frees their capacity. If one is unknown, none is deleted. `deleted` hears of each id."""
+        """Deletes policies, or none if one is unknown. `deleted` is called with each id."""
         found = {policy.id: policy for policy in [await self._find(name) for name in names]}
         shown = _views(found.values(), await self._overloads())
         for policy_id in () if dry_run else found:
@@ -113,7 +117,7 @@ async def overbooked(
 
 
 def _views(policies: Iterable[Policy], overloaded: Overloads) -> list[PolicyView]:
-    """Earliest first."""
+    """The views of these policies, earliest first."""
     shown = (_view(policy, overloaded) for policy in policies)
     return sorted(shown, key=lambda policy: policy.place)
 

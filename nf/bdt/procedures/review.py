@@ -34,7 +34,10 @@ async def assess_and_commit(
     conditions: Conditions,
     only_if_stuck: bool = False,
 ) -> Policy:
-    """Replaces `stored` with `policy`, and with the warning that it is due."""
+    """Replaces `stored` with `policy`, after issuing or withdrawing its warning as need be.
+
+    `assess` in rules/assessment.py decides that, and explains `only_if_stuck`.
+    """
     policy, outcome = with_current_areas(policy, conditions), ""
     window = policy.request.des_time_int.inner().after(next_second())
     if window and policy.wants_warnings:
@@ -62,7 +65,12 @@ class _LeaseLostError(Exception):
 
 
 class Review:
-    """Every step is a guarded commit, so it is safe to repeat. The lease only saves effort."""
+    """The job that reviews the bookings after the plan or a degradation has changed, or after
+    capacity was freed during an overload.
+
+    Each step commits only if what it read is unchanged, so it is safe to repeat. The lease only
+    saves the other replicas the effort.
+    """
 
     def __init__(self, store: BdtStore, lease: Lease) -> None:
         self._store = store
@@ -83,7 +91,7 @@ class Review:
         conditions = state.conditions
         await self._store.conditions.index(conditions.plan)
         if state.moving or state.changed:
-            # The first release may have ended the move, and it leaves out the AFs' policies.
+            # A replica of the first release may have ended the move without the AFs' policies.
             async for policy in self._policies(None if state.moving else self._store.of_afs):
                 if policy.areas != conditions.plan.areas_of(policy.request.nw_area_info):
                     await self._store.modify(policy.id, self._move)
@@ -107,6 +115,7 @@ class Review:
         await assess_and_commit(self._store, stored, stored.policy, conditions, only_if_stuck)
 
     async def _policies(self, only: PolicyGroup | None = None) -> AsyncIterator[Policy]:
+        """Yields the policies, renewing the lease meanwhile. Raises _LeaseLostError."""
         renew_at = 0.0
         async for policy in self._store.policies(only):
             if time.monotonic() >= renew_at:
@@ -117,6 +126,7 @@ class Review:
 
 
 async def expire(store: BdtStore, retention: float) -> NoReturn:
+    """The job that removes ended degradations, and policies `retention` seconds after their end."""
     while True:
         if ended := (await store.conditions.current()).ended(int(time.time())):
             await store.conditions.degrade(remove=ended)
@@ -126,7 +136,7 @@ async def expire(store: BdtStore, retention: float) -> NoReturn:
 
 
 async def _try_delete(store: BdtStore, policy_id: str) -> bool:
-    """One that changes under us is left for the next round."""
+    """Whether the policy was deleted. One that changes meanwhile is left for the next round."""
     with contextlib.suppress(ConflictError):
         if stored := await store.get(policy_id):
             await store.delete(stored)

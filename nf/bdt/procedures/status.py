@@ -1,4 +1,4 @@
-"""What BDT policy control holds, for the operator and the gauges."""
+"""The BDT part of the status report, and the gauges of policies, degradations and load."""
 
 from nf.bdt import metrics
 from nf.bdt.model.booking import Load
@@ -14,6 +14,8 @@ _IDLE = [Load(0, 0), Load(0, 0)]
 
 
 class BdtStatus:
+    """Counts what the store holds, and finds what needs the operator's attention."""
+
     def __init__(self, store: BdtStore) -> None:
         self.outboxes = [group.outbox for group in store.groups]
         self._store = store
@@ -25,7 +27,7 @@ class BdtStatus:
         }
 
     async def warnings(self) -> list[str]:
-        """What needs the operator's attention, in sentences."""
+        """Sentences about replicas that disagree on the plan, and bookings that no longer fit."""
         store = self._store
         sentences = [(await store.replica_plans.agreement()).disagreement()]
         if count := len(await overbooked(store, await store.conditions.current())):

@@ -1,4 +1,4 @@
-"""What a request must be before it is planned. Each refusal is a 400 Problem."""
+"""The checks that a request must pass before it is planned. Each refusal is a 400 Problem."""
 
 from msgspec import UNSET
 from msgspec.structs import replace
@@ -12,16 +12,18 @@ from nf.sbi.problem import incorrect, missing
 from nf.sbi.types import Snssai
 
 MAX_AREA_DAYS = 4096
-"""Ledger pages that one request may touch."""
+"""The most ledger pages, of one area and one day each, that a request may touch."""
 
 
 class Admission:
+    """Completes and checks requests by the settings of this replica."""
+
     def __init__(self, settings: BdtSettings) -> None:
         self._horizon_days = settings.horizon_days
         self._asps = {asp.id: asp for asp in settings.asps}
 
     def completed(self, request: BdtReqData) -> BdtReqData:
-        """Clause 4.2.2.2: what the consumer left out may come from local configuration."""
+        """The request, with its provider's DNN and S-NSSAI if it names none (clause 4.2.2.2)."""
         if not (asp := self._asps.get(request.asp_id)):
             return request
         snssai = request.snssai
@@ -30,7 +32,7 @@ class Admission:
         return replace(request, dnn=request.dnn or asp.dnn, snssai=snssai)
 
     def window(self, request: BdtReqData, now: int) -> Window:
-        """What is still to come of the desired window."""
+        """Checks the request, and returns what is still to come of its desired window."""
         desired, days = request.des_time_int.inner("/desTimeInt"), self._horizon_days
         if not (window := desired.after(now)):
             reason = "is wholly in the past" if desired.stop <= now else "holds no whole second"

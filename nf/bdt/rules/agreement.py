@@ -22,8 +22,10 @@ class ReplicaEntry(Struct, frozen=True):
 
 @dataclass(frozen=True, slots=True)
 class Agreement:
+    """The plan in force, and the plan of each replica that was heard from lately."""
+
     in_force: str
-    """A digest; empty until a plan has been published."""
+    """The digest of the plan in force; empty until a plan has been published."""
     replicas: list[ReplicaEntry]
 
     @property
@@ -31,7 +33,7 @@ class Agreement:
         return [entry for entry in self.replicas if not entry.stopped]
 
     def disagreement(self) -> str:
-        """A sentence for the operator; empty if every replica has the plan in force."""
+        """A sentence that names the replicas with another plan; empty if there are none."""
         by_plan: dict[str, list[ReplicaEntry]] = {}
         for entry in self.running:
             by_plan.setdefault(entry.digest, []).append(entry)

@@ -38,13 +38,15 @@ class EventNotification(Model):
 
 
 class Events(Model):
-    """What a notification and the answer to a subscription have in common."""
+    """The members that a notification and the answer to a subscription have in common."""
 
     event_notifications: tuple[EventNotification, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
 class Report:
+    """The NWDAF's word that some places are, or are not, degraded during a window."""
+
     places: NetworkAreaInfo | UnsetType
     window: Window
     degraded: bool
@@ -70,7 +72,7 @@ def subscription(settings: BdtSettings, plan: Plan, callback: str) -> dict[str, 
 
 
 def reports(events: Sequence[Events], settings: BdtSettings, now: int) -> list[Report]:
-    """Those on the operator's indicator that have not expired, or a 400 Problem."""
+    """The unexpired reports on the operator's indicator. Too many are a 400 Problem."""
     found = [
         report
         for each in events
@@ -86,7 +88,7 @@ def reports(events: Sequence[Events], settings: BdtSettings, now: int) -> list[R
 def apply_reports(
     degradations: Sequence[Degradation], news: Sequence[Report], factor: float, now: int
 ) -> list[Degradation]:
-    """The NWDAF's degradations afterwards. For its places and window, the latest report holds."""
+    """The NWDAF's degradations after the `news`. For its places and window, a later report wins."""
     infos: dict[frozenset[str], NetworkAreaInfo | UnsetType] = {}
     windows: dict[frozenset[str], list[Window]] = {}
     for each in degradations:

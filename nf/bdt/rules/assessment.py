@@ -17,10 +17,12 @@ from nf.bdt.rules.policy import BdtWarning, Policy, demand_of, numbered_offers
 
 
 def with_current_areas(policy: Policy, conditions: Conditions) -> Policy:
+    """The policy with the areas that the plan now gives its places."""
     return replace(policy, areas=conditions.plan.areas_of(policy.request.nw_area_info))
 
 
 def why_no_offer(demand: Demand, max_ue_rate: int) -> str:
+    """The detail of the refusal for a demand that no window can carry."""
     full = "no window in desTimeInt has the capacity left for this volume"
     if not (most := max_ue_rate * demand.ues):
         return full
@@ -31,7 +33,7 @@ def why_no_offer(demand: Demand, max_ue_rate: int) -> str:
 
 
 def is_usable(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
-    """Unless it is booked or can be, sending a consumer back to a policy would trap it there."""
+    """Whether a policy is booked or can be. If not, a consumer sent back to it would be stuck."""
     bookings = (offer.booking(policy.areas) for offer in policy.offers)
     return bool(policy.booking) or any(fits(conditions, ledger, b, window.start) for b in bookings)
 
@@ -39,7 +41,12 @@ def is_usable(policy: Policy, conditions: Conditions, ledger: Ledger, window: Wi
 def assess(
     policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, only_if_stuck: bool
 ) -> tuple[Policy, str]:
-    """Clause 4.2.4.2. `window` is what remains of the desired one. Also gives the outcome."""
+    """Issues a warning if a booking no longer fits, or withdraws it if it does (clause 4.2.4.2).
+
+    Returns the policy, and the outcome for the metric. `window` is what remains of the desired one.
+    A warning stands while all its candidates fit, or with `only_if_stuck` while any does. Otherwise
+    each consumer's answer would void the candidates that the others are about to select.
+    """
     kept, now = policy.selection, window.start
     if not kept or kept.stop <= now:
         return policy, ""
@@ -61,8 +68,10 @@ def assess(
 
 @dataclass(frozen=True, slots=True)
 class Overloads:
+    """The areas in which more is booked than there is capacity, at some time."""
+
     free: Mapping[str, Timeline]
-    """The headroom of the areas that run out of it. Later bookings cannot add to these."""
+    """The capacity left in each such area. Later bookings cannot overload any other."""
 
     def affects(self, booking: Booking | None) -> bool:
         """Whether a booking in the ledger uses a direction of an area while that is overloaded."""
@@ -84,7 +93,7 @@ def find_overloads(conditions: Conditions, ledger: Ledger, window: Window) -> Ov
 
 
 def peak_load(conditions: Conditions, ledger: Ledger, area: str, window: Window) -> list[Load]:
-    """In each direction, the fullest moment."""
+    """An area's downlink and uplink load, each at its fullest moment in the window."""
     booked = ledger.booked(area, window)
     loads = [
         map(Load, booked.during(step).highest(), capacity)
@@ -94,5 +103,5 @@ def peak_load(conditions: Conditions, ledger: Ledger, area: str, window: Window)
 
 
 def fullest(loads: Iterable[Load]) -> Load:
-    """Of those equally full, the one with least capacity."""
+    """The load with the highest share. Among equals, it is the one with the least capacity."""
     return max(loads, key=lambda load: (load.share, -load.capacity))

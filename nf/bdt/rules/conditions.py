@@ -1,4 +1,8 @@
-"""The capacity that there is: the plan, less its degradations."""
+"""The conditions: the plan and its degradations, which together give the capacity there is.
+
+A degradation lowers the capacity of some areas by a factor for a time. It comes from the operator
+or from an NWDAF.
+"""
 
 import functools
 import uuid
@@ -28,13 +32,14 @@ class Degradation(DegradationRequest, kw_only=True):
         return self.time_window.outer()
 
     def areas_in(self, plan: Plan) -> set[str]:
+        """The areas that it names or that have its places; every area if it gives neither."""
         if place_keys(self.nw_area_info):
             return {*self.areas, *plan.areas_of(self.nw_area_info)}
         return set(self.areas or plan.areas)
 
 
 def admit_degradation(request: DegradationRequest, plan: Plan, now: int) -> Degradation:
-    """An operator's degradation, or a 400 Problem."""
+    """Checks an operator's request, and makes the degradation. Raises a 400 Problem."""
     if not request.time_window.outer("/timeWindow").after(now):
         raise incorrect("/timeWindow", "is wholly in the past")
     if request.nw_area_info is not UNSET and not place_keys(request.nw_area_info):
@@ -50,6 +55,8 @@ def admit_degradation(request: DegradationRequest, plan: Plan, now: int) -> Degr
 
 @dataclass(frozen=True)
 class Conditions:
+    """The plan and the degradations, as they were at one version."""
+
     plan: Plan
     degradations: Sequence[Degradation] = ()
     version: bytes = b""
@@ -57,11 +64,12 @@ class Conditions:
     _factors: dict[str, Timeline] = field(default_factory=dict, init=False)
 
     def capacity(self, area: str, window: Window) -> Timeline:
-        """Downlink and uplink. Of degradations that overlap, the worst counts."""
+        """An area's downlink and uplink capacity. Where degradations overlap, the worst counts."""
         planned = self.plan.capacity(area, window)
         return planned.combine(lambda rate, factor: rate * factor // _WHOLE, self._factor(area))
 
     def worst(self, areas: Sequence[str], window: Window) -> Degradation | None:
+        """The degradation that leaves least capacity in any of these areas during the window."""
         touching = (
             degradation
             for degradation, when, where in self._extents

@@ -1,6 +1,6 @@
 """The ledger: the sum of all booked bit rates, kept as one page for each area and UTC day.
 
-`ledger.lua` writes the pages. Its size follows the number of distinct moments at which bookings
+`ledger.lua` writes the pages. A page grows with the number of distinct moments at which bookings
 start or stop, and a request reads only the pages of its own areas and days.
 """
 
@@ -34,8 +34,10 @@ def page_names(areas: Iterable[str], window: Window) -> list[str]:
 
 @dataclass(frozen=True, slots=True)
 class Ledger:
+    """The pages of the ledger that were read from the store."""
+
     pages: Mapping[str, Page]
-    """A day with nothing booked has none."""
+    """The pages by name. A day with nothing booked has none."""
     without: Booking | None = None
     """A booking to leave out, because it is the one that would move."""
 
@@ -45,16 +47,16 @@ class Ledger:
 
     @property
     def areas(self) -> set[str]:
-        """Those in which something is booked."""
+        """The areas in which something is booked."""
         return {name.rpartition("/")[0] for name in self.pages}
 
     def ahead(self, now: int) -> Window:
-        """From now until nothing more is booked."""
+        """The window from now to the end of the last day with a booking."""
         last_day = max((page.at[0] for page in self.pages.values()), default=0)
         return Window(now, max(now + 1, last_day + DAY))
 
     def booked(self, area: str, window: Window) -> Timeline:
-        """Downlink and uplink."""
+        """The downlink and uplink rates that are booked in an area."""
         whole = Page([], [], [])
         for day in window.days:
             page = self.pages.get(page_name(area, day)) or Page([day], [0], [0])

@@ -1,4 +1,4 @@
-"""What a NEF does between an AF (TS 29.122 clause 4.4.3) and the PCF: it translates."""
+"""The translation that a NEF does between an AF (TS 29.122 clause 4.4.3) and the PCF."""
 
 import re
 import uuid
@@ -96,9 +96,10 @@ def same_transfer(one: Policy, other: Policy) -> bool:
 
 
 def reselected(policy: Policy, given: Bdt) -> Policy:
-    """A PUT that is retried after a new negotiation still names a selection of the earlier one.
+    """The policy with the selection of a PUT, unless that is 0 or of an earlier negotiation.
 
-    As in a POST, 0 is what some clients write for a member that they leave out.
+    A PUT that is retried after a new negotiation still names a selection of the earlier one. As in
+    a POST, 0 is what some clients write for a member that they leave out.
     """
     chosen = given.selected_policy
     if not chosen or (_terms_of(policy).reference_id and 0 < chosen < policy.offers[0].id):
@@ -107,7 +108,7 @@ def reselected(policy: Policy, given: Bdt) -> Policy:
 
 
 def with_new_reference(policy: Policy) -> Policy:
-    """Clause 4.4.3, note 1: a new negotiation has a new reference id."""
+    """The policy with the new reference id that a new negotiation needs (clause 4.4.3, note 1)."""
     return replace(policy, af=replace(_terms_of(policy), reference_id=str(uuid.uuid4())))
 
 

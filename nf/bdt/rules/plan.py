@@ -1,4 +1,7 @@
-"""The operator's plan, compiled from the settings into the form that the cluster shares."""
+"""The plan: each area's places, and its capacity and rating group through the week.
+
+A plan is compiled from the settings, into a form that the replicas share through the store.
+"""
 
 import functools
 import hashlib
@@ -30,7 +33,7 @@ Hours = tuple[tuple[Window, Values], ...]
 
 
 class Tariff(Struct, frozen=True, gc=False):
-    """What holds from a moment of the week until the next tariff."""
+    """The capacity and rating group from a moment of the week until the next tariff."""
 
     start: int
     downlink: int
@@ -39,9 +42,11 @@ class Tariff(Struct, frozen=True, gc=False):
 
 
 class Area(Struct, frozen=True, omit_defaults=True):
+    """An area of the plan: its tariffs through the week, and its places."""
+
     week: list[Tariff]
     listed: Raw = msgspec.field(default=_NOWHERE, name="places")
-    """Left as JSON, which takes a fraction of the memory."""
+    """The places, left as JSON, which takes a fraction of the memory."""
 
     @property
     def places(self) -> NetworkAreaInfo | UnsetType:
@@ -49,29 +54,32 @@ class Area(Struct, frozen=True, omit_defaults=True):
 
 
 class Plan(Struct, dict=True):
+    """The operator's areas, and the rules for planning transfers in them."""
+
     time_zone: str
     areas: dict[str, Area]
     rating_groups: list[int]
-    """Cheapest first. A group's index is its price."""
+    """The rating groups, cheapest first. A group's index is its price."""
     max_ue_rate: int = 0
 
     def areas_of(self, info: NetworkAreaInfo | UnsetType) -> list[str]:
-        """A place that no area lists, like no place at all, is in the default area."""
+        """The areas that list these places. An unlisted place, or none, means the default area."""
         listing = (self.areas_by_place.get(key, [DEFAULT_AREA]) for key in place_keys(info))
         return sorted({name for names in listing for name in names}) or [DEFAULT_AREA]
 
     def capacity(self, area: str, window: Window) -> Timeline:
-        """Downlink and uplink."""
+        """An area's downlink and uplink capacity, without degradations."""
         return self._unroll(area, window, lambda tariff: (tariff.downlink, tariff.uplink))
 
     def prices(self, areas: Sequence[str], window: Window) -> Timeline:
-        """The price of the dearest of the areas."""
+        """The price at each moment in the dearest of the areas."""
         price = {group: index for index, group in enumerate(self.rating_groups)}
         each = [self._unroll(name, window, lambda t: (price[t.rating_group],)) for name in areas]
         return merge(max, each)
 
     @property
     def indexed(self) -> bool:
+        """Whether `areas_by_place` has been worked out yet."""
         return "areas_by_place" in vars(self)
 
     @functools.cached_property
@@ -80,7 +88,7 @@ class Plan(Struct, dict=True):
 
     @functools.cached_property
     def layout(self) -> str:
-        """Changes if any place moves to another area."""
+        """A digest that changes if any place moves to another area."""
         return digest(sorted(self.areas_by_place.items()))
 
     @functools.cached_property
@@ -108,7 +116,7 @@ def digest(value: object) -> str:
 
 
 def encode_plan(plan: Plan) -> bytes:
-    """JSON, which every release reads; compressed if Redis would take seconds to move that."""
+    """The plan as JSON, which every release reads; compressed if Redis would be slow to move it."""
     plain = msgspec.json.encode(plan)
     return plain if len(plain) <= MAX_PLAIN_BYTES else zlib.compress(plain, 3)
 
@@ -144,7 +152,7 @@ def _compile_area(area: AreaSettings) -> Area:
 
 
 def _week(area: AreaSettings) -> list[Tariff]:
-    """Each period in turn is painted over the usual values."""
+    """An area's tariffs: its usual values, overridden by each of its periods in order."""
     periods = [(_spans(period), _overrides(period)) for period in area.periods]
     edges = {edge % WEEK for spans, _ in periods for span in spans for edge in span}
     moments = sorted({0, *edges})
@@ -158,7 +166,7 @@ def _week(area: AreaSettings) -> list[Tariff]:
 
 
 def _spans(period: Period) -> list[Window]:
-    """What runs past the end of the week goes on at its start."""
+    """A period's windows in the week. What runs past the week's end goes on at its start."""
     start, stop = parse_time_of_day(period.start), parse_time_of_day(period.stop)
     seconds = (stop - start) % DAY or DAY
     starts = (day * DAY + start for day in parse_days(period.days))

@@ -24,7 +24,7 @@ class Rates(NamedTuple):
     total: int
 
     def fit(self, downlink: int, uplink: int) -> bool:
-        """In this much free capacity, which is negative where an area is overloaded."""
+        """Whether the rates fit in this much free capacity, which is negative in an overload."""
         downlink, uplink = max(downlink, 0), max(uplink, 0)
         return (
             downlink >= self.downlink and uplink >= self.uplink and downlink + uplink >= self.total
@@ -33,7 +33,10 @@ class Rates(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Demand:
-    """Volumes are bits, for all UEs. What `total` has beyond the other two may go either way."""
+    """What a consumer wants to transfer, where, and within which window.
+
+    Volumes are bits, for all UEs. What `total` has beyond the other two may go either way.
+    """
 
     window: Window
     areas: Sequence[str]
@@ -90,7 +93,7 @@ def fits(conditions: Conditions, ledger: Ledger, booking: Booking, now: int) -> 
 
 
 def _search(demand: Demand, free: Timeline, prices: Timeline) -> Iterator[tuple[int, Window]]:
-    """Feasible windows and their prices. A window costs what its dearest moment does."""
+    """Yields feasible windows and their prices. A window costs what its dearest moment does."""
     taken: list[Window] = []
     for price in sorted(set(prices.columns[0])):
         stretches = _no_dearer(prices, price)
@@ -128,7 +131,10 @@ def _longest(demand: Demand, free: Timeline) -> Window | None:
 
 
 def _longest_with_room(rates: Rates, free: Timeline) -> Window | None:
-    """A sliding window. Each queue holds the steps that are, or may become, its minimum."""
+    """The longest window in which the rates fit throughout.
+
+    It slides a window over the steps. Each queue holds those that are, or may become, its minimum.
+    """
     edges, (downlink, uplink) = free.edges, free.columns
     low_down: deque[int] = deque()
     low_up: deque[int] = deque()
@@ -157,7 +163,7 @@ def _carries(demand: Demand, free: Timeline) -> bool:
 
 
 def _divide(demand: Demand, free: Timeline, window: Window, most: int) -> list[Window]:
-    """Gives the consumer a choice, if each of several equal parts could carry the whole demand."""
+    """Cuts a window into equal parts to give the consumer a choice, if each carries the demand."""
     for count in range(min(most, window.seconds // _SHORTEST_PART), 1, -1):
         edges = (window.start + window.seconds * i // count for i in range(count + 1))
         parts = list(map(Window._make, pairwise(edges)))
@@ -167,7 +173,7 @@ def _divide(demand: Demand, free: Timeline, window: Window, most: int) -> list[W
 
 
 def _booking(demand: Demand, free: Timeline) -> Booking:
-    """Volume of no stated direction goes on the downlink, as far as that has room."""
+    """Books the demand in `free`. Volume of no stated direction goes downlink, while that fits."""
     rates = demand.rates(free.window.seconds)
     downlink = max(rates.downlink, min(rates.total - rates.uplink, free.lowest()[0]))
     return Booking(demand.areas, *free.window, downlink, max(rates.uplink, rates.total - downlink))

@@ -1,4 +1,4 @@
-"""An Individual BDT policy as it is stored, and the rules that need no store."""
+"""An Individual BDT policy as it is stored, and the rules by which a consumer changes it."""
 
 import math
 import time
@@ -31,20 +31,22 @@ NO_POLICY = 0
 """The `selTransPolicyId` that selects nothing (clause 4.2.3.2)."""
 
 AF_PREFIX = "af-"
-"""Begins the id of each policy that an AF has made."""
+"""The start of the id of each policy that an AF has made."""
 
 _SUPPORTED = Feature.BDT_NOTIFICATION_5G | Feature.ES3XX | Feature.PATCH_CORRECTION
 _NEEDS_FEATURE = "needs the feature BdtNotification_5G, which was not negotiated"
 
 
 class BdtWarning(Struct, frozen=True):
-    """Where and when performance drops. Neither is known if it is the plan that has changed."""
+    """Where and when performance drops. Neither is known if the cause is a change of plan."""
 
     time_window: TimeWindow | UnsetType = UNSET
     nw_area_info: NetworkAreaInfo | UnsetType = UNSET
 
 
 class Policy(Struct, frozen=True, omit_defaults=True):
+    """A consumer's request, the transfer policies offered for it, and the one selected."""
+
     id: str
     request: BdtReqData
     fingerprint: str
@@ -53,7 +55,7 @@ class Policy(Struct, frozen=True, omit_defaults=True):
     offers: list[Offer]
     selected: int | None = None
     warning: BdtWarning | None = None
-    """While the consumer has yet to answer one. The offers not selected are its candidates."""
+    """A warning that the consumer has yet to answer. The offers not selected are its candidates."""
     af: AfTerms | None = None
 
     @property
@@ -67,7 +69,7 @@ class Policy(Struct, frozen=True, omit_defaults=True):
 
     @property
     def next_offer_id(self) -> int:
-        """Ids are not used twice, so that a late answer to an older offer selects nothing else."""
+        """An unused id, so that a late answer to an older offer cannot select a new one."""
         return max(offer.id for offer in self.offers) + 1
 
     @property
@@ -126,7 +128,10 @@ def demand_of(request: BdtReqData, areas: Sequence[str], window: Window) -> Dema
 
 
 def fingerprint(request: BdtReqData, af: AfTerms | None = None) -> str:
-    """The same for requests that differ only in spelling, order or defaults, and are one AF's."""
+    """A digest that equivalent requests share, whatever their spelling, order or defaults.
+
+    The requests of different AFs are never equivalent.
+    """
     return digest(
         [
             request.asp_id,
@@ -157,7 +162,7 @@ def numbered_offers(proposals: Sequence[Proposal], first: int) -> list[Offer]:
 
 
 def apply_patch(policy: Policy, patch: PatchBdtPolicy) -> Policy:
-    """The policy that the consumer asks for, if there is the capacity; or a 400 Problem."""
+    """The policy that a PATCH asks for, or a 400 Problem. The capacity is not checked here."""
     flat = patch.sel_trans_policy_id
     if patch.bdt_pol_data is not UNSET:
         nested = patch.bdt_pol_data.sel_trans_policy_id
@@ -197,5 +202,6 @@ def select(policy: Policy, chosen: int, pointer: str) -> Policy:
 
 
 def volumes(request: BdtReqData) -> tuple[int, int, int]:
+    """The downlink, uplink and total bytes for one UE; 0 for each that is not given."""
     usage = request.vol_per_ue
     return usage.downlink_volume or 0, usage.uplink_volume or 0, usage.total_volume or 0

@@ -1,4 +1,7 @@
-"""The plan and the degradations in Redis, so that every worker decides by the same ones."""
+"""The plan and the degradations in Redis, so that every worker decides by the same ones.
+
+The same hash says whether the bookings have been reviewed since those changed.
+"""
 
 import asyncio
 import secrets
@@ -30,13 +33,15 @@ _DEGRADE, _REVIEWED, _MOVED = (
 
 @dataclass(frozen=True, slots=True)
 class ReviewState:
+    """The conditions, and how far the review of the bookings has caught up with them."""
+
     conditions: Conditions
     changed: bool
-    """The bookings have not been held against these conditions yet."""
+    """Whether the bookings have yet to be compared with these conditions."""
     moving: bool
-    """The areas have changed, and the ledger may still count bookings in the old ones."""
+    """Whether the areas have changed, and the ledger may still count bookings in the old ones."""
     freed: int
-    """Counts the bookings freed or moved while an area may have been overloaded."""
+    """The number of bookings freed or moved while an area may have been overloaded."""
     freed_reviewed: int
 
     @property
@@ -45,18 +50,20 @@ class ReviewState:
 
 
 class ConditionsStore:
+    """Reads and changes the conditions. It keeps what it has read until the version changes."""
+
     def __init__(self, store: Store, settings: BdtSettings) -> None:
         self._store = store
         self._settings = settings
         self._own: Plan | None = None
         self._plan: tuple[bytes, Plan] | None = None
-        """The last that was read from the store, and its digest."""
+        """The digest and the plan that were last read from the store."""
         self._known: Conditions | None = None
         self._loading = asyncio.Lock()
         self._working = asyncio.Lock()
 
     async def own_plan(self) -> Plan:
-        """That of our settings. It counts only until a plan has been published."""
+        """The plan of our own settings. It is used only until a plan has been published."""
         async with self._working:
             self._own = self._own or await asyncio.to_thread(_compiled, self._settings)
             return self._own
@@ -70,7 +77,7 @@ class ConditionsStore:
         return ReviewState(conditions, changed, bool(moving), *(int(n or 0) for n in counts))
 
     async def settled(self) -> Conditions:
-        """Raises ConflictError while bookings are moving to other areas."""
+        """The conditions to plan by. Raises ConflictError while bookings move to other areas."""
         state = await self.review_state()
         if state.moving:
             raise ConflictError
@@ -96,7 +103,7 @@ class ConditionsStore:
         remove: Sequence[str] = (),
         based_on: Conditions | None = None,
     ) -> bool:
-        """Commits the duty to review the bookings too. False if there was nothing to do."""
+        """Adds and removes degradations, and asks for a review. False if nothing changed."""
         expected = based_on.version if based_on else b"*"
         args: list[Argument] = [expected, new_version(), MAX_DEGRADATIONS, len(remove), *remove]
         for degradation in add:
@@ -116,7 +123,7 @@ class ConditionsStore:
         await self._store.run(_MOVED, [CONDITIONS], [conditions.version])
 
     async def _at(self, version: bytes) -> Conditions:
-        """What is read may be newer than `version`. Nothing based on it can then be committed."""
+        """The conditions at `version`. If newer ones are read, no commit based on them passes."""
         async with self._loading:
             if not self._known or version != self._known.version:
                 plan = await self._plan_in_force()
@@ -127,7 +134,7 @@ class ConditionsStore:
             return self._known
 
     async def _plan_in_force(self) -> Plan:
-        """A plan may have a hundred megabytes, so it is read only when it has changed."""
+        """The plan in force. It may have a hundred megabytes, so it is read only if changed."""
         digest = await self._store.read("HGET", CONDITIONS, "digest")
         if self._own and digest == self._own.digest.encode():
             self._plan = digest, self._own
@@ -143,7 +150,7 @@ class ConditionsStore:
 
 
 def _compiled(settings: BdtSettings) -> Plan:
-    """Works out in a thread what publishing the plan would otherwise do on the event loop."""
+    """Compiles the plan and its digests, so that publishing does none of that on the event loop."""
     plan = compile_plan(settings)
     _ = plan.digest, plan.layout
     return plan
@@ -159,5 +166,5 @@ def _full() -> Problem:
 
 
 def new_version() -> str:
-    """Random rather than counted: a store that lost its data would count the same again."""
+    """A random version for the conditions: a store that lost its data would repeat a count."""
     return secrets.token_hex(8)

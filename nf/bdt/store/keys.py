@@ -6,7 +6,8 @@ TAG = "bdt"
 
 POLICIES = b"nf:{bdt}:policies"
 ENDS = b"nf:{bdt}:ends"
-# The first release would rewrite an AF's policy without its owner, and warn it in a NEF's format.
+# The policies of AFs have their own keys. A replica of the first release would rewrite one
+# without its owner, and warn the AF in a NEF's format.
 AF_POLICIES = b"nf:{bdt}:af:policies"
 AF_ENDS = b"nf:{bdt}:af:ends"
 AF_INDEX = b"nf:{bdt}:af:index"

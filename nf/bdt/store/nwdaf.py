@@ -1,4 +1,4 @@
-"""What the replicas share about the subscription to an NWDAF."""
+"""What the replicas share in Redis about the subscription to an NWDAF."""
 
 import secrets
 
@@ -7,11 +7,13 @@ from nf.store.client import Store
 
 
 class NwdafStore:
+    """Keeps the subscription's URI, and the secret in the URI of our callback."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
 
     async def secret(self) -> bytes:
-        """That of the callback's URI; empty until it is made."""
+        """The callback's secret; empty until it is made."""
         return await self._store.read("HGET", NWDAF, "secret") or b""
 
     async def ensure_secret(self) -> bytes:
@@ -21,7 +23,7 @@ class NwdafStore:
         return secret
 
     async def subscription(self) -> str:
-        """Its URI, if there is one."""
+        """The subscription's URI; empty if there is none."""
         return (await self._store.read("HGET", NWDAF, "subscription") or b"").decode()
 
     async def set_subscription(self, uri: str) -> None:

@@ -1,4 +1,7 @@
-"""Policies and the ledger in Redis. They share one hash tag, and change in one script."""
+"""The policies and the ledger of booked rates (see rules/ledger.py) in Redis.
+
+They share one hash tag, and change together in one script.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
@@ -37,12 +40,16 @@ class NoRoomError(ConflictError):
 
 @dataclass(frozen=True, slots=True)
 class StoredPolicy:
+    """A policy as it was read from the store."""
+
     policy: Policy
     record: bytes
-    """A change commits only while the store still holds exactly this."""
+    """The stored bytes. A change commits only while the store still holds exactly these."""
 
 
 class _Change(msgspec.Struct, omit_defaults=True):
+    """The first argument of commit.lua: what to check and to change beside the policy's record."""
+
     id: str
     fingerprint: str
     ends: str
@@ -62,7 +69,7 @@ class _Change(msgspec.Struct, omit_defaults=True):
 
 @dataclass(frozen=True, slots=True)
 class PolicyGroup:
-    """The policies of NEFs, or those of AFs."""
+    """The keys and the outbox of warnings for the policies of NEFs, or for those of AFs."""
 
     outbox: Outbox
     policies: bytes
@@ -70,6 +77,8 @@ class PolicyGroup:
 
 
 class BdtStore:
+    """Reads and commits policies and their bookings, and holds the other parts of BDT's store."""
+
     def __init__(self, store: Store, settings: BdtSettings) -> None:
         self.of_nefs = PolicyGroup(Outbox(store, keys.TAG), keys.POLICIES, keys.ENDS)
         self.of_afs = PolicyGroup(
@@ -96,7 +105,7 @@ class BdtStore:
         return found
 
     async def id_of_request(self, fingerprint: str) -> str:
-        """The latest policy made for an equivalent request, or an empty string."""
+        """The id of the latest policy made for an equivalent request, or an empty string."""
         policy_id: bytes = await self._store.read("HGET", keys.REQUESTS, fingerprint) or b""
         return policy_id.decode()
 
@@ -104,13 +113,13 @@ class BdtStore:
         return sum([await self._store.read("HLEN", group.policies) for group in self.groups])
 
     async def policies(self, only: PolicyGroup | None = None) -> AsyncIterator[Policy]:
-        """Each once, in no order. Never for the request path."""
+        """Yields each policy once, in no order. This scans, so no peer's request may use it."""
         for group in [only] if only else self.groups:
             async for _, record in entries(self._store, group.policies):
                 yield _decode(record)
 
     async def ended_before(self, moment: float) -> list[str]:
-        """Some of the policies whose desired window had ended by then."""
+        """The ids of some of the policies whose desired window had ended by that moment."""
         ended = ("-inf", moment, "BYSCORE", "LIMIT", 0, _BATCH)
         replies = [self._store.read("ZRANGE", group.ends, *ended) for group in self.groups]
         return [policy_id.decode() for ids in await asyncio.gather(*replies) for policy_id in ids]
@@ -123,7 +132,7 @@ class BdtStore:
         return Ledger({name: decode_page(page) for name, page in pages if page}, without)
 
     async def whole_ledger(self) -> Ledger:
-        """Never for the request path."""
+        """Every page of the ledger. This scans, so no peer's request may use it."""
         pages = entries(self._store, keys.LEDGER)
         return Ledger({name.decode(): decode_page(page) async for name, page in pages})
 
@@ -137,10 +146,11 @@ class BdtStore:
         supersedes: str = "",
         warn: bool = False,
     ) -> None:
-        """Raises ConflictError unless the policy is still `before` and the conditions `based_on`.
+        """Stores `after`, and changes the ledger and the outbox with it.
 
-        The new booking must leave each area within its `capacities`, or this raises NoRoomError.
-        A new policy takes over its fingerprint from the one that it `supersedes`.
+        Raises ConflictError unless the policy is still `before` and the conditions `based_on`. The
+        new booking must leave each area within its `capacities`, or this raises NoRoomError. A new
+        policy takes over its fingerprint from the one that it `supersedes`.
         """
         change = _change(after, supersedes, capacities or {})
         booked = before.policy.booking if before else None
@@ -155,7 +165,7 @@ class BdtStore:
         await self._run(change, before.record if before else b"", msgspec.json.encode(after))
 
     async def delete(self, stored: StoredPolicy) -> None:
-        """Raises ConflictError if the policy has changed."""
+        """Deletes a policy and frees its booking. Raises ConflictError if it has changed."""
         change = _change(stored.policy, "", {})
         change.free, change.former = stored.policy.booking, stored.policy.fingerprint
         await self._run(change, stored.record, b"")

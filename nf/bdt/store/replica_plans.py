@@ -1,4 +1,8 @@
-"""Which plan each running replica has, and putting one of them in force."""
+"""Which plan each running replica has, and which of those is in force.
+
+Each replica keeps renewing its own entry, and those with the plan in force renew a lease on it.
+`publish.lua` decides when another plan takes over.
+"""
 
 import asyncio
 import secrets
@@ -22,7 +26,7 @@ _KEYS = (REPLICA_PLANS, PLAN_LEASE, CONDITIONS, LEDGER)
 
 
 class ReplicaPlans:
-    """One object speaks for one replica."""
+    """One replica's access to the entries of all. It writes only its own."""
 
     def __init__(self, store: Store, seconds: float = LEASE_SECONDS) -> None:
         self.seconds = seconds
@@ -32,7 +36,7 @@ class ReplicaPlans:
         self._milliseconds = int(seconds * 1000)
 
     async def publish(self, entry: ReplicaEntry, plan: Plan, *, starting: bool) -> bool:
-        """Says that the replica runs, and puts its plan in force if it may. True if that is new."""
+        """Renews our entry, and puts our plan in force if it may. True if the plan changed."""
         record = msgspec.json.encode(entry)
         args = (self._name, record, BUILT_IN.digest, int(starting), self._milliseconds)
         outcome = await self._store.run(_PUBLISH, _KEYS, args)
@@ -42,7 +46,7 @@ class ReplicaPlans:
         return bool(outcome == b"changed")
 
     async def leave(self, *, unlisted: bool) -> None:
-        """`unlisted` are running replicas outside the roster, which may have the same plan."""
+        """Records our stop. `unlisted` says that replicas with no entry may have our plan too."""
         await self._store.run(_LEAVE, _KEYS, (self._name, self._milliseconds, int(unlisted)))
 
     async def agreement(self) -> Agreement:

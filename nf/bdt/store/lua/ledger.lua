@@ -1,5 +1,5 @@
--- Functions that change and check the ledger's pages (see rules/ledger.py). The pages change only in
--- memory until ledger_save, because a script that gives up cannot roll its writes back.
+-- Functions that change and check the ledger's pages (see rules/ledger.py). The pages change only
+-- in memory until ledger_save, because a script that gives up cannot roll its writes back.
 local DAY = 86400
 local pages = {}
 

@@ -1,6 +1,6 @@
 -- Renews a replica's entry, and puts its plan in force if it wins: a configured plan wins when its
 -- replica starts or the lease is vacant, and the built-in plan only if no replica has another.
--- Without the plan itself among the arguments, the script answers 'send' rather than change the plan.
+-- If the plan is to change but is not among the arguments, the script answers 'send'.
 local conditions, ledger = KEYS[3], KEYS[4]
 local name, record, built_in, starting, milliseconds, plan, layout, version = unpack(ARGV)
 local me, lifetime = cjson.decode(record), tonumber(milliseconds)

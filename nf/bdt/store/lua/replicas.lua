@@ -1,7 +1,7 @@
 -- Shared by the scripts whose first two keys are the hash of the replicas' entries and the lease on
--- the plan in force. The lease holds that plan's digest for as long as a replica renews it. Once the
--- last replica with the plan has stopped in good order, the lease holds "left:" and the time until
--- which the running replicas still wait for it to come back.
+-- the plan in force. The lease holds that plan's digest for as long as a replica renews it. Once
+-- the last replica with the plan has stopped in good order, the lease holds "left:" and the time
+-- until which the running replicas still wait for it to come back.
 local replica_plans, lease = KEYS[1], KEYS[2]
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)

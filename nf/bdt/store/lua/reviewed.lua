@@ -1,6 +1,6 @@
 -- Records that the bookings have been reviewed, unless the conditions have changed since version
--- ARGV[1]. ARGV[2] is the count of freed bookings that the review began with, and ARGV[3] whether it
--- found an overload. Without an overload, what was freed meanwhile needs no further review.
+-- ARGV[1]. ARGV[2] is the count of freed bookings that the review began with, and ARGV[3] whether
+-- it found an overload. Without an overload, what was freed meanwhile needs no review.
 local conditions, version, freed, overloaded = KEYS[1], unpack(ARGV)
 if redis.call('HGET', conditions, 'version') ~= version then
   return
