@@ -13,7 +13,7 @@ from nf.store.patterns.hashes import pages
 from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
 
 _FOLLOW = Script(WITNESS_LUA, lua(__file__, "follow"))
-_REWIND = script("rewind")
+_REWIND = script("resend")
 PAGE = 2000
 
 
