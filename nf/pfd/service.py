@@ -7,6 +7,8 @@ from nf.pfd.api.northbound import Northbound
 from nf.pfd.api.southbound import Subscribing, southbound_api
 from nf.pfd.procedures.catalogue import OperatorCatalogue
 from nf.pfd.procedures.notifications import ChangeNotifications
+from nf.pfd.procedures.recovery import Recovery
+from nf.pfd.procedures.reports import FailureReports
 from nf.pfd.procedures.status import PfdStatus
 from nf.pfd.procedures.subscriptions import Subscriptions
 from nf.pfd.procedures.transactions import Transactions
@@ -25,27 +27,29 @@ class Pfdf:
 
     def __init__(self, settings: PfdSettings, store: Store) -> None:
         self._settings, self._store = settings, store
-        self.applications, subscriptions = PfdStore(store), SubscriptionStore(store)
-        reports = ReportStore(store)
-        self.subscriptions = Subscriptions(
-            subscriptions, self.applications, settings.max_subscriptions
+        self._applications, self._subscriptions = PfdStore(store), SubscriptionStore(store)
+        self._reports, rollback = ReportStore(store), RollbackStore(store)
+        self._failures = FailureReports(self._applications, self._reports)
+        self._recovery = Recovery(rollback, settings.max_applications)
+        self.notifications = ChangeNotifications(
+            settings, self._applications, self._subscriptions, self._failures, self._recovery
         )
-        self.transactions = Transactions(self.applications, reports, settings.max_applications)
-        self.catalogue = OperatorCatalogue(self.applications, settings.max_applications)
-        self.notifications = ChangeNotifications(settings, store)
-        self.before_restore = RollbackStore(store).doubt_all
-        self.status = PfdStatus(self.applications, subscriptions, reports)
+        self.catalogue = OperatorCatalogue(self._applications, settings.max_applications)
+        self.status = PfdStatus(self._applications, self._subscriptions, self._reports)
+        self.before_restore = rollback.request_resend_of_all
 
     def component(self, guard: Guard) -> Component:
         """The PFD function's APIs, notifications and gauges, for a replica that serves it."""
-        settings, store = self._settings, self._store
-        fetching = Fetching(self.applications, settings.caching_time)
-        apis = [southbound_api(fetching, Subscribing(self.subscriptions, guard))]
+        settings, store, applications = self._settings, self._store, self._applications
+        fetching = Fetching(applications, settings.caching_time)
+        subscriptions = Subscriptions(self._subscriptions, applications, settings.max_subscriptions)
+        apis = [southbound_api(fetching, Subscribing(subscriptions, guard))]
         if settings.northbound:
-            apis.append(Northbound(self.transactions, guard, settings.caching_time, store).api())
+            transactions = Transactions(applications, self._reports, settings.max_applications)
+            apis.append(Northbound(transactions, guard, settings.caching_time, store).api())
         return Component(
             apis=[confirming(api, store, KEY["state"]) for api in apis],
-            producers=[self.notifications, self.notifications.failures],
-            notifier_jobs=[self.notifications.recovery.watch],
+            producers=[self.notifications, self._failures],
+            notifier_jobs=[self._recovery.watch],
             gauges=[self.status.refresh_gauges],
         )

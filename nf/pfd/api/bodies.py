@@ -31,7 +31,8 @@ def read_data(value: Any, application_id: str) -> PfdData:
             if pfd.pfd_id != name:
                 raise RuleError("/pfdId", "must equal its key in pfds")
             pfds[name] = admit_pfd(pfd)
-    data = replace(convert(_emptied(value, "pfds"), PfdData), pfds=pfds)
+    unread = {**value, "pfds": {}} if pfds else value
+    data = replace(convert(unread, PfdData), pfds=pfds)
     if data.external_app_id != application_id:
         raise incorrect("/externalAppId", "must equal the id under which it is given")
     with _under("pfds"):
@@ -75,11 +76,6 @@ def patch_data(current: PfdData | None, patch: Any, application_id: str) -> PfdD
 def _members(value: Any, name: str) -> dict[str, Any]:
     found = value.get(name) if isinstance(value, dict) else None
     return found if isinstance(found, dict) else {}
-
-
-def _emptied(value: Any, name: str) -> Any:
-    """Less the members of a map that have been read already."""
-    return {**value, name: {}} if _members(value, name) else value
 
 
 def _tidied(pfd: Any) -> Any:

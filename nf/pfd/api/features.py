@@ -15,7 +15,7 @@ from nf.sbi.types import SupportedFeatures, format_features
 log = logging.getLogger(__name__)
 
 
-def agreed(asked: PfdManagement, guard: Guard) -> PfdManagement:
+def negotiated(asked: PfdManagement, guard: Guard) -> PfdManagement:
     """A destination that we may not call costs the AF its reports, but not its PFDs."""
     if asked.supported_features is UNSET:
         return asked
@@ -42,10 +42,9 @@ def offered_features(query: dict[str, list[str]], parameter: str) -> str | None:
     if not (values := query[parameter]):
         return None
     if len(set(values)) > 1:
-        reason = "is given more than once"
-        raise invalid_query(parameter, reason)
+        raise invalid_query(parameter, "is given more than once")
     try:
-        offered: str = msgspec.convert(values[0], SupportedFeatures)
+        msgspec.convert(values[0], SupportedFeatures)
     except msgspec.ValidationError as error:
         raise incorrect_query(parameter, explain(error)[1]) from None
-    return offered
+    return values[0]

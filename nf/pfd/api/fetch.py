@@ -20,7 +20,7 @@ from nf.sbi.types import format_date_time, format_features, format_time, member_
 
 _FEATURES = "supported-features"
 _IDS = "application-ids"
-_SHAPING = Feature.DOMAIN_NAME_PROTOCOL | Feature.PARTIAL_PULL
+_CONTENT_FEATURES = Feature.DOMAIN_NAME_PROTOCOL | Feature.PARTIAL_PULL
 """The features on which an application's own members depend."""
 
 
@@ -43,26 +43,26 @@ class Fetching:
     async def one(self, request: Request) -> Response:
         # The fixed path of the partial pull hides an application of that name.
         (name,) = request.params or ("partialpull",)
-        features, ending = self._terms(parameters(request.query, _FEATURES))
+        features, ending = self._negotiate(parameters(request.query, _FEATURES))
         entry = (await self._applications.lookup([name]))[name]
         if not entry.application:
             raise unknown_application()
-        return json_response(_opening(entry, features) + ending)
+        return json_response(_unclosed(entry, features) + ending)
 
     async def many(self, request: Request) -> Response:
         query = parameters(request.query, _FEATURES, _IDS)
-        features, ending = self._terms(query)
+        features, ending = self._negotiate(query)
         if names := listed(query, _IDS):
             entries = (await self._applications.lookup(names)).values()
-            return _array([_opening(e, features) for e in entries if e.application], ending)
-        return _array(await self._all(features & _SHAPING), ending)
+            return _array([_unclosed(e, features) for e in entries if e.application], ending)
+        return _array(await self._all(features & _CONTENT_FEATURES), ending)
 
     async def partial_pull(self, request: Request) -> Response:
         """Leaves out what is unchanged; an application without `pfds` has been removed."""
         held = _revisions_held(decode(request.body, list[ApplicationForPfdRequest]))
-        features, ending = self._terms(parameters(request.query, _FEATURES), _SHAPING)
+        features, ending = self._negotiate(parameters(request.query, _FEATURES), _CONTENT_FEATURES)
         objects = [
-            _opening(entry, features | Feature.PARTIAL_PULL, difference_from(entry, held[name]))
+            _unclosed(entry, features | Feature.PARTIAL_PULL, difference_from(entry, held[name]))
             for name, entry in (await self._applications.lookup(held)).items()
             if not entry.application or entry.revision != held[name]
         ]
@@ -78,12 +78,12 @@ class Fetching:
             if listing and listing.head == await self._applications.head():
                 head, objects = listing.head, listing.objects
             else:
-                head, found = await self._applications.snapshot(lambda e: _opening(e, features))
+                head, found = await self._applications.snapshot(lambda e: _unclosed(e, features))
                 objects = list(found.values())
             self._listings[features] = _Listing(head, objects, now)
             return objects
 
-    def _terms(self, query: dict[str, list[str]], implied: int = 0) -> tuple[Feature, bytes]:
+    def _negotiate(self, query: dict[str, list[str]], implied: int = 0) -> tuple[Feature, bytes]:
         """The negotiated features, and the end of each object in the response."""
         features, ending = Feature(implied), b""
         if (offered := offered_features(query, _FEATURES)) is not None:
@@ -117,7 +117,7 @@ def _revisions_held(requests: list[ApplicationForPfdRequest]) -> dict[str, int]:
     return held
 
 
-def _opening(entry: Entry, features: Feature, partial: tuple[Pfd, ...] = ()) -> bytes:
+def _unclosed(entry: Entry, features: Feature, partial: tuple[Pfd, ...] = ()) -> bytes:
     data = PfdDataForApp(
         entry.application_id, visible(partial or entry.pfds, features), bool(partial)
     )

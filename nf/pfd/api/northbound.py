@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from nf.notifier.guard import Guard
 from nf.ops.audit import Audit
 from nf.pfd.api import bodies
-from nf.pfd.api.features import agreed, check_destination, offered_features
+from nf.pfd.api.features import check_destination, negotiated, offered_features
 from nf.pfd.api.fetch import unknown_application
 from nf.pfd.model import PfdData, PfdManagement, PfdReport, negotiate_with_af
 from nf.pfd.procedures.transactions import DUPLICATED, Outcome, RefusedError, Transactions
@@ -32,7 +32,7 @@ _FEATURES = "supp-feat"
 
 
 class _NotInTransactionError(Exception):
-    pass
+    """The application that the path names is not one of the transaction's."""
 
 
 class Northbound:
@@ -77,7 +77,7 @@ class Northbound:
         return json_response(found)
 
     async def _create(self, request: Request) -> Response:
-        wanted = agreed(bodies.read_management(parse_json(request.body)), self._guard)
+        wanted = negotiated(bodies.read_management(parse_json(request.body)), self._guard)
         outcome = await self._transactions.create(request.params[0], wanted, self._audit(request))
         body = self._show(request, outcome)
         return json_response(body, 201, location=body["self"])
@@ -86,7 +86,7 @@ class Northbound:
         return json_response(self._show(request, await self._transactions.read(_owner(request))))
 
     async def _replace(self, request: Request) -> Response:
-        wanted = agreed(bodies.read_management(parse_json(request.body)), self._guard)
+        wanted = negotiated(bodies.read_management(parse_json(request.body)), self._guard)
         outcome = await self._update(
             request, lambda current: check_destination(current, wanted, self._guard)
         )

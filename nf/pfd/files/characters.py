@@ -11,8 +11,8 @@ _FORMULA = r"=+@\uff1d\uff0b\uff0d\uff20-"
 # A spreadsheet would take such a cell for a formula, or we for a comment.
 _SPECIAL = re.compile(rf"'*[#{_FORMULA}]")
 # Where the list separator is a semicolon, a spreadsheet begins a cell after each, quoted or not.
-_BARE = re.compile(rf""";(?=[\s"']*[{_FORMULA}])""")
-_GUARDED = re.compile(rf""";'(?=[\s"']*[{_FORMULA}])""")
+_INNER_FORMULA = re.compile(rf""";(?=[\s"']*[{_FORMULA}])""")
+_INNER_ESCAPED = re.compile(rf""";'(?=[\s"']*[{_FORMULA}])""")
 
 
 def tidy(text: str) -> str:
@@ -36,8 +36,8 @@ def named(character: str) -> str:
 
 
 def escape(value: str) -> str:
-    value = _BARE.sub(";'", value)
-    if _delicate(value):
+    value = _INNER_FORMULA.sub(";'", value)
+    if _changed_by_reading(value):
         return f"'{value}'"
     return f"'{value}" if _SPECIAL.match(value) else value
 
@@ -46,14 +46,14 @@ def unescape(cell: str) -> str:
     """`cell` has been stripped of spaces."""
     if "'" not in cell:
         return tidy(cell)
-    if cell[0] == cell[-1] == "'" and _delicate(cell):
+    if cell[0] == cell[-1] == "'" and _changed_by_reading(cell):
         value = cell[1:-1]
     else:
         value = tidy(cell.removeprefix("'") if _SPECIAL.match(cell) else cell)
-    return _GUARDED.sub(";", value)
+    return _INNER_ESCAPED.sub(";", value)
 
 
-def _delicate(text: str) -> bool:
+def _changed_by_reading(text: str) -> bool:
     """Whether reading would change it."""
     inner = text.strip("'")
     return inner != tidy(inner).strip()

@@ -9,7 +9,7 @@ import msgspec
 
 from nf.pfd.files.characters import invisible, named, tidy
 from nf.pfd.files.findings import FileError, Findings, shown
-from nf.pfd.files.lint import doubt, likeness
+from nf.pfd.files.lint import likely_mistake, lookalike_key
 from nf.pfd.model import RULE_FIELDS, Pfd, Rules
 from nf.pfd.rules.ipfilter import check_ip_filter_rule
 from nf.pfd.rules.validation import RuleError, admit_pfd, check_size
@@ -28,7 +28,7 @@ _LONGEST_NAME = 64
 
 
 class TooManyError(FileError):
-    pass
+    """The file has more applications than the limit."""
 
 
 class Checker:
@@ -57,10 +57,10 @@ class Checker:
 
     def new_id(self, field: str, name: str, place: str, earlier: dict[str, str]) -> None:
         """`earlier` gathers the ids that this one could be mistaken for."""
-        twin = earlier.setdefault(likeness(name), name)
-        reason = doubt(field, name) or (twin != name and f"is nearly the same as {shown(twin)}")
-        if reason:
-            self._kept(place, f"{field} {shown(name)} {reason}")
+        similar = earlier.setdefault(lookalike_key(name), name)
+        nearly = similar != name and f"is nearly the same as {shown(similar)}"
+        if reason := likely_mistake(field, name) or nearly:
+            self._warn_kept(place, f"{field} {shown(name)} {reason}")
 
     def pfd(self, members: Mapping[str, Any], locate: Locate) -> Pfd | None:
         """`members` has the names of PFD_FIELDS. A lone rule need not be in a list."""
@@ -71,19 +71,19 @@ class Checker:
         }
         if isinstance(flows := given.get("flowDescriptions"), list):
             given["flowDescriptions"] = [self._flow(*each, locate) for each in enumerate(flows)]
-        pfd, whole = _admitted(given)
+        pfd, refusal = _admitted(given)
         faulty = False
         for field, index, value in _values(given):
-            if whole and (reason := _fault(field, value)):
+            if refusal and (reason := _fault(field, value)):
                 faulty = True
                 self.findings.error(_within(locate, field, index), reason)
-            elif field != "pfdId" and (reason := doubt(field, value)):
+            elif field != "pfdId" and (reason := likely_mistake(field, value)):
                 if field in RULE_FIELDS:
-                    self._kept(_within(locate, field, index), f"{shown(value)} {reason}")
+                    self._warn_kept(_within(locate, field, index), f"{shown(value)} {reason}")
                 else:
-                    self._kept(locate(field, 0), f"{field} {shown(value)} {reason}")
-        if whole and not faulty:
-            pointer, reason = whole
+                    self._warn_kept(locate(field, 0), f"{field} {shown(value)} {reason}")
+        if refusal and not faulty:
+            pointer, reason = refusal
             self.findings.error(_within(locate, pointer.lstrip("/"), 0, item=False), reason)
         return pfd
 
@@ -104,7 +104,7 @@ class Checker:
             self.findings.warn(_within(locate, "flowDescriptions", index), reason)
         return rule.translate(dict.fromkeys(map(ord, hidden)))
 
-    def _kept(self, place: str, reason: str) -> None:
+    def _warn_kept(self, place: str, reason: str) -> None:
         self.findings.warn(place, reason if self.findings.strict else f"{reason}; kept as written")
 
 

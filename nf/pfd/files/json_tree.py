@@ -12,7 +12,7 @@ MAX_PIECE = 4 << 20
 """Characters of a value that is parsed in one piece, such as the PFDs of an application."""
 
 _SIGNIFICANT = re.compile(r"[^ \t\n]|\Z")
-_HINTS = {
+_ADVICE = {
     "/": "JSON has no comments",
     "#": "JSON has no comments",
     "]": "look for a comma after the last item",
@@ -45,11 +45,11 @@ class _Parser:
         self._move(found.start())
         return found[0]
 
-    def expect(self, marks: str) -> str:
-        if not (mark := self.peek()) or mark not in marks:
-            raise self._invalid("Expecting " + " or ".join(map(repr, marks)))
+    def expect(self, expected: str) -> str:
+        if not (character := self.peek()) or character not in expected:
+            raise self._invalid("Expecting " + " or ".join(map(repr, expected)))
         self._at += 1
-        return mark
+        return character
 
     def parts(self, brackets: str) -> Iterator[None]:
         """Pauses before each part of a list or an object."""
@@ -103,10 +103,10 @@ class _Parser:
         return found
 
     def _invalid(self, reason: str) -> FileError:
-        mark = self._text[self._at : self._at + 1]
-        hint = _HINTS.get(mark) if mark else "the file ends too early"
+        character = self._text[self._at : self._at + 1]
+        advice = _ADVICE.get(character) if character else "the file ends too early"
         return FileError(
-            f"line {self.line}", f"not valid JSON: {reason}" + (f"; {hint}" if hint else "")
+            f"line {self.line}", f"not valid JSON: {reason}" + (f"; {advice}" if advice else "")
         )
 
 

@@ -87,7 +87,7 @@ _BY_FIELD = {
     ),
 }
 # Nearly every value passes, so one search comes before the many.
-_SCREENS = {
+_COMBINED = {
     field: re.compile("|".join(pattern.pattern for pattern, _ in checks), re.IGNORECASE)
     for field, checks in _BY_FIELD.items()
 }
@@ -102,7 +102,7 @@ _LITERAL = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*+\]?")
 _STRETCH = re.compile(r"([\w/.%-]{16})[\w/.%-]+([\w/.%-]{16})", re.ASCII)
 
 
-def doubt(field: str, value: str) -> str | None:
+def likely_mistake(field: str, value: str) -> str | None:
     """Why the value is unlikely, in words that follow it."""
     if hidden := invisible(value):
         return f"holds the invisible character {named(hidden[0])}"
@@ -112,7 +112,7 @@ def doubt(field: str, value: str) -> str | None:
         return None if value in _SOURCES else f"is none of {', '.join(_SOURCES)}"
     if field == "urls" and len(value) > 128:
         value = _STRETCH.sub(r"\1\2", value)
-    if _SCREENS[field].search(value):
+    if _COMBINED[field].search(value):
         return next(reason for pattern, reason in _BY_FIELD[field] if pattern.search(value))
     if field in ("urls", "domainNames") and _unbalanced(value):
         return "has a bracket without its partner; quote a pattern that holds a comma"
@@ -124,7 +124,7 @@ def _unbalanced(pattern: str) -> bool:
     return bare.count("(") != bare.count(")") or bare.count("{") != bare.count("}")
 
 
-def likeness(name: str) -> str:
+def lookalike_key(name: str) -> str:
     """The same for ids that a reader would take for one."""
     folded = unicodedata.normalize("NFKC", name).casefold()
     return " ".join(folded.split()).rstrip(".,;:")

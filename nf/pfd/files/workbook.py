@@ -37,7 +37,7 @@ _Rows = Iterator[tuple[int, _Cells]]
 
 
 class _CellError(Exception):
-    pass
+    """A cell cannot be read as the text that was typed into it."""
 
 
 def read_workbook(data: bytes, checker: Checker) -> Catalogue | None:

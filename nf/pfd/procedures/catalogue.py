@@ -99,10 +99,7 @@ class OperatorCatalogue:
         return await self._store.count()
 
     async def application(self, name: str) -> StoredApplication:
-        entry = (await self._store.lookup([name]))[name]
-        if not entry.application:
-            raise NotFoundError(f"no application {name!r}")
-        return StoredApplication.of(entry)
+        return StoredApplication.of((await self._existing([name]))[name])
 
     async def apply(
         self,
@@ -124,7 +121,7 @@ class OperatorCatalogue:
             if spelt := await self._stored_spellings(entries):
                 wanted = {spelt.get(name, name): pfds for name, pfds in catalogue.items()}
                 entries = await store.lookup(wanted)
-            _spare_afs(entries, wanted)
+            _check_owners(entries, wanted)
             for name, entry in entries.items():
                 edit.put(entry, wanted[name])
             if prune:
@@ -136,7 +133,7 @@ class OperatorCatalogue:
             if seen is not None and fingerprint(changes_of(edit)) != seen:
                 raise OvertakenError("the catalogue has changed meanwhile, so nothing was applied")
             if edit.applications and not dry_run:
-                await store.commit(edit, self._max_applications, certain=True)
+                await store.commit(edit, self._max_applications, follow_up=True)
             return edit
 
         try:
@@ -152,26 +149,30 @@ class OperatorCatalogue:
         store = self._store
 
         async def attempt() -> Edit:
-            edit, entries = Edit(), await store.lookup(names)
-            for name, entry in entries.items():
-                if not entry.application:
-                    raise NotFoundError(f"no application {name!r}")
+            edit, entries = Edit(), await self._existing(names)
+            for entry in entries.values():
                 edit.remove(entry)
             for owner in {entry.owner for entry in entries.values() if entry.owner}:
                 if not (stored := await store.transaction(owner)):
                     raise ConflictError
-                kept = {
-                    n: d for n, d in stored.transaction.allowed_delays.items() if n not in entries
-                }
+                delays = stored.transaction.allowed_delays
+                kept = {name: delay for name, delay in delays.items() if name not in entries}
                 edit.put_transaction(stored, replace(stored.transaction, allowed_delays=kept))
             if not dry_run:
-                await store.commit(edit, self._max_applications, certain=True)
+                await store.commit(edit, self._max_applications, follow_up=True)
             return edit
 
         changes = changes_of(await retrying(attempt))
         if not dry_run:
             await record(audit, "pfd.delete", changes)
         return changes
+
+    async def _existing(self, names: Collection[str]) -> dict[str, Entry]:
+        entries = await self._store.lookup(names)
+        for name, entry in entries.items():
+            if not entry.application:
+                raise NotFoundError(f"no application {name!r}")
+        return entries
 
     async def _stored_spellings(self, entries: Mapping[str, Entry]) -> dict[str, str]:
         """Reading a file tidies its ids, which must not rename an application that is stored."""
@@ -182,7 +183,7 @@ class OperatorCatalogue:
         return {tidy(name): name for name in others if tidy(name) in new}
 
 
-def _spare_afs(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, ...]]) -> None:
+def _check_owners(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, ...]]) -> None:
     refusals = [
         f"application {name!r} belongs to AF {entry.owner.scs_as_id!r}: leave it out,"
         " or take it from the AF with 'nf pfd delete'"

@@ -19,14 +19,14 @@ from nf.pfd.store.rollback import PAGE, RollbackStore
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1.0
+_SPARE_MEMORY = 256
 
 
 class Recovery:
-    def __init__(self, store: RollbackStore, remembered: int) -> None:
-        """`remembered` is how many applications, the last to change."""
+    def __init__(self, store: RollbackStore, max_applications: int) -> None:
         self._store = store
-        self._remembered = remembered
-        self._witness = store.witness(self._lost)
+        self._max_seen = max_applications + _SPARE_MEMORY
+        self._detector = store.detector(self._on_loss)
         self._seen: OrderedDict[str, tuple[int, int]] = OrderedDict()
         """The stamp and the revision of each application's last change."""
         self._lock = asyncio.Lock()
@@ -36,17 +36,17 @@ class Recovery:
     async def watch(self) -> NoReturn:
         while True:
             async with self._lock:
-                await self._rewind()
+                await self._resend()
                 await self._catch_up()
             await asyncio.sleep(_POLL_SECONDS)
 
-    async def settled(self) -> None:
+    async def wait_for_resend(self) -> None:
         """Waits for a rewind that is under way here."""
         async with self._lock:
             pass
 
     @contextlib.asynccontextmanager
-    async def witnessing(self) -> AsyncIterator[list[Entry]]:
+    async def tracking(self) -> AsyncIterator[list[Entry]]:
         """The block adds what it has read and means to send. Raises ConflictError unless we would
         notice the loss of each.
         """
@@ -69,24 +69,24 @@ class Recovery:
     async def _catch_up(self) -> None:
         while True:
             losses = self._losses
-            stamp, revisions = await self._store.changes(self._witness, self._cursor)
+            stamp, revisions = await self._store.changes(self._detector, self._cursor)
             if self._losses != losses:
                 continue
             for name, revision in revisions.items():
                 self._seen[name], self._cursor = (stamp, revision), revision
                 self._seen.move_to_end(name)
-            while len(self._seen) > self._remembered:
+            while len(self._seen) > self._max_seen:
                 self._seen.popitem(last=False)
             if len(revisions) < PAGE:
                 return
 
-    async def _lost(self, survived: int) -> None:
+    async def _on_loss(self, survived: int) -> None:
         self._losses += 1
         if names := [name for name, (stamp, _) in self._seen.items() if stamp > survived]:
-            await self._store.doubt(names)
+            await self._store.request_resend(names)
             self._cursor = 0
-        await self._rewind()
+        await self._resend()
 
-    async def _rewind(self) -> None:
-        if await self._store.rewind():
+    async def _resend(self) -> None:
+        if await self._store.resend():
             log.warning("the store has gone back in time; PFD subscribers are sent all PFDs again")

@@ -10,14 +10,13 @@ from nf.pfd.rules.history import Owner
 from nf.pfd.store.applications import PfdStore, Transaction
 from nf.pfd.store.reports import ReportStore, owner_named
 from nf.sbi.message import Response
-from nf.store.client import Store
 
 
 class FailureReports:
-    def __init__(self, store: Store) -> None:
-        self._applications = PfdStore(store)
-        self._reports = ReportStore(store)
-        self.outbox = self._reports.outbox
+    def __init__(self, applications: PfdStore, reports: ReportStore) -> None:
+        self.outbox = reports.outbox
+        self._applications = applications
+        self._reports = reports
 
     async def add(self, failed: Collection[str]) -> None:
         """Called before the SMF's answer is recorded: after a crash between the two, the SMF is
@@ -28,12 +27,12 @@ class FailureReports:
             if entry.owner:
                 owned.setdefault(entry.owner, []).append(name)
         for owner, names in owned.items():
-            if await self._listening(owner):
+            if await self._wanting_reports(owner):
                 await self._reports.add(owner, names)
 
     async def prepare(self, subscription: str) -> Delivery | None:
         waiting = await self._reports.waiting(subscription)
-        transaction = await self._listening(owner_named(subscription))
+        transaction = await self._wanting_reports(owner_named(subscription))
         held = transaction.allowed_delays if transaction else {}
         due = {name: stamp for name, stamp in waiting.items() if name in held}
         if gone := {name: stamp for name, stamp in waiting.items() if name not in held}:
@@ -56,7 +55,7 @@ class FailureReports:
         """Gives up the reports alone. The transaction and its PFDs stay."""
         await self._reports.remove(subscription, await self._reports.waiting(subscription))
 
-    async def _listening(self, owner: Owner) -> Transaction | None:
+    async def _wanting_reports(self, owner: Owner) -> Transaction | None:
         if not (stored := await self._applications.transaction(owner)):
             return None
         found = stored.transaction

@@ -32,6 +32,10 @@ class Subscriptions:
         if subscription != current and not await self._store.replace(name, subscription):
             raise _unknown()
 
+    async def delete(self, name: str) -> None:
+        if not await self._store.remove(name):
+            raise _unknown()
+
     async def with_report(self, stored: PfdSubscription) -> SubscriptionWithReport:
         """The PFDs are read once it is stored, so each change is in the report or is notified."""
         pfds = await self._current(stored.application_ids)
@@ -52,10 +56,6 @@ class Subscriptions:
                 entries = await self._applications.everything()
         order = dict.fromkeys(names) or sorted(entries)
         return tuple(pfd for name in order for pfd in entries[name].pfds)
-
-    async def delete(self, name: str) -> None:
-        if not await self._store.remove(name):
-            raise _unknown()
 
 
 def _unknown() -> Problem:

@@ -46,7 +46,7 @@ class Page:
     entries: list[Entry]
     head: int
     """The store's last revision."""
-    horizon: int
+    forgotten_up_to: int
     """Removals up to this revision are forgotten."""
     last: bool
 
@@ -92,12 +92,12 @@ class PfdStore:
     async def changes(self, after: int, ids: Collection[str] = ()) -> Page:
         """The next changes to the named applications (MAX_NAMED at most), or else to any."""
         args: list[Argument] = [after, *dict.fromkeys(ids)]
-        head, horizon, last, rows = await self._store.run(_CHANGES, KEYS, args, write=False)
+        head, forgotten_up_to, last, rows = await self._store.run(_CHANGES, KEYS, args, write=False)
         entries = [
             Entry(name.decode(), revision, _decode_application(record) if record else None)
             for name, revision, record in rows
         ]
-        return Page(entries, head, horizon, bool(last))
+        return Page(entries, head, forgotten_up_to, bool(last))
 
     async def snapshot(
         self, convert: Callable[[Entry], T], ids: Collection[str] = ()
@@ -119,7 +119,7 @@ class PfdStore:
                 if page.last:
                     return page.head, found
                 previous, page = page, await self.changes(page.end, ids)
-                if page.horizon > first.head or page.head < previous.head:
+                if page.forgotten_up_to > first.head or page.head < previous.head:
                     raise ConflictError
 
         return await retrying(attempt)
@@ -160,9 +160,9 @@ class PfdStore:
         names = await self._store.read("ZRANGEBYLEX", KEY["owners"], *span)
         return [Owner(*name.decode().split("\0")) for name in names]
 
-    async def commit(self, edit: Edit, max_applications: int, *, certain: bool = False) -> None:
+    async def commit(self, edit: Edit, max_applications: int, *, follow_up: bool = False) -> None:
         """See Commit."""
-        await Commit(self._store, max_applications, certain=certain).run(
+        await Commit(self._store, max_applications, follow_up=follow_up).run(
             [(_name(old.owner), old.record, _record(new)) for old, new in edit.transactions],
             [
                 (old.application_id, old.revision or "", _record(new))

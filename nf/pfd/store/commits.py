@@ -20,10 +20,10 @@ from nf.store.errors import StoreError, StoreFullError
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Argument
 
-_COMMIT, _STAGE, _SWAP, _FORGET, _OUTCOME = (
+COMMIT, STAGE, SWAP, FORGET, OUTCOME = (
     script("editing", name) for name in ("commit", "stage", "swap", "forget", "outcome")
 )
-_STEP_APPLICATIONS = 500
+STEP_APPLICATIONS = 500
 _STEP_BYTES = 2 << 20
 _OUTCOME_SECONDS = 20
 # Redis gives the memory of a large key back in the background.
@@ -38,28 +38,28 @@ class LimitError(Exception):
 
 
 class Commit:
-    """For one use. If it is `certain`, a fault of the store is followed up until we know whether
+    """For one use. If it is `follow_up`, a fault of the store is followed up until we know whether
     the change was made; one that fails then raises UnavailableError, which says so.
     """
 
-    def __init__(self, store: Store, max_applications: int, *, certain: bool) -> None:
+    def __init__(self, store: Store, max_applications: int, *, follow_up: bool) -> None:
         self._store = store
         self._limit = max_applications
-        self._certain = certain
+        self._follow_up = follow_up
         prefix = LIVE + f"commit:{secrets.token_hex(8)}:".encode()
         self._stage = [prefix + name for name in (b"state", b"apps", b"revisions", b"removals")]
         self._keys = (*KEYS, prefix + b"outcome", *self._stage)
 
     async def run(self, transactions: Sequence[Triple], applications: Sequence[Triple]) -> None:
         """Raises ConflictError or LimitError, having changed nothing."""
-        args = [self._limit, int(self._certain), len(transactions), *chain(*transactions)]
+        args = [self._limit, int(self._follow_up), len(transactions), *chain(*transactions)]
         steps = list(_steps(applications))
         try:
             outcome = await self._staged(args, steps) if len(steps) > 1 else None
             # A store that has no room for the copy may still have room for the change.
-            outcome = outcome or await self._decide(_COMMIT, [*args, *chain(*applications)])
+            outcome = outcome or await self._decide(COMMIT, [*args, *chain(*applications)])
         except StoreError as error:
-            if self._certain:
+            if self._follow_up:
                 raise UnavailableError(
                     f"the store failed, and nothing was changed: {error}"
                 ) from None
@@ -67,7 +67,7 @@ class Commit:
         if outcome != b"done":
             raise LimitError if outcome == b"full" else ConflictError
         with contextlib.suppress(StoreError):  # Later commits go on with it.
-            while len(steps) > 1 and await self._step(_FORGET, [self._limit]):
+            while len(steps) > 1 and await self._step(FORGET, [self._limit]):
                 pass
 
     async def _staged(self, args: list[Argument], steps: list[list[Triple]]) -> bytes | None:
@@ -77,9 +77,9 @@ class Commit:
                 plan: list[list[Argument]] = [[lead], [], [], []]
                 plan += ([*chain(*step)] for step in steps)
                 for number, step_args in enumerate(plan):
-                    if await self._step(_STAGE, [number, *step_args]) != b"done":
+                    if await self._step(STAGE, [number, *step_args]) != b"done":
                         return b"conflict"
-                if (outcome := await self._decide(_SWAP, [*args, len(plan) - 1])) != b"late":
+                if (outcome := await self._decide(SWAP, [*args, len(plan) - 1])) != b"late":
                     return outcome
                 await self._store.read("UNLINK", *self._stage)
                 lead *= 4
@@ -99,7 +99,8 @@ class Commit:
         try:
             return bytes(await self._store.run(commit, self._keys, args))
         except StoreError as error:
-            if not self._certain or isinstance(error, StoreFullError) or not await self._was_made():
+            ask = self._follow_up and not isinstance(error, StoreFullError)
+            if not (ask and await self._was_made()):
                 raise
         try:
             await self._store.confirm(KEY["state"])
@@ -112,7 +113,7 @@ class Commit:
         deadline = monotonic() + _OUTCOME_SECONDS
         while True:
             try:
-                return bool(await self._step(_OUTCOME, ()))
+                return bool(await self._step(OUTCOME, ()))
             except StoreError as error:
                 if monotonic() > deadline:
                     unknown = "the change was made whole or not at all; --dry-run will show which"
@@ -124,7 +125,7 @@ def _steps(applications: Sequence[Triple]) -> Iterator[list[Triple]]:
     step: list[Triple] = []
     size = 0
     for triple in applications:
-        if len(step) == _STEP_APPLICATIONS or size > _STEP_BYTES:
+        if len(step) == STEP_APPLICATIONS or size > _STEP_BYTES:
             yield step
             step, size = [], 0
         step.append(triple)

@@ -13,7 +13,7 @@ from nf.store.patterns.hashes import pages
 from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
 
 _FOLLOW = Script(WITNESS_LUA, lua(__file__, "follow"))
-_REWIND = script("resend")
+_RESEND = script("resend")
 PAGE = 2000
 
 
@@ -21,27 +21,27 @@ class RollbackStore:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def witness(self, on_loss: Callable[[int], Awaitable[None]]) -> RollbackDetector:
+    def detector(self, on_loss: Callable[[int], Awaitable[None]]) -> RollbackDetector:
         return RollbackDetector(self._store, TAG, on_loss)
 
-    async def changes(self, witness: RollbackDetector, after: int) -> tuple[int, dict[str, int]]:
+    async def changes(self, detector: RollbackDetector, after: int) -> tuple[int, dict[str, int]]:
         """The witness's stamp, and the next page of applications with their revisions."""
-        stamp, flat = await witness.read(_FOLLOW, [KEY["revisions"]], [after, PAGE])
+        stamp, flat = await detector.read(_FOLLOW, [KEY["revisions"]], [after, PAGE])
         return stamp, {name.decode(): int(float(score)) for name, score in pairs(flat).items()}
 
-    async def doubt(self, names: Sequence[str]) -> None:
+    async def request_resend(self, names: Sequence[str]) -> None:
         """Records that a rewind is due, and that subscribers may hold these applications."""
         for start in range(0, len(names) + 1, PAGE):
             await self._store.write_even_if_full("SADD", LOST, "", *names[start : start + PAGE])
 
-    async def doubt_all(self) -> None:
+    async def request_resend_of_all(self) -> None:
         async for page in pages(self._store, KEY["revisions"], PAGE, "ZSCAN"):
-            await self.doubt([name.decode() for name in page])
+            await self.request_resend([name.decode() for name in page])
 
-    async def rewind(self) -> bool:
+    async def resend(self) -> bool:
         """Does the rewind that is due. False if none was, or nobody subscribes."""
         done = False
         while await self._store.read("EXISTS", LOST):
-            progress = msgspec.json.encode(Progress(rewind=secrets.token_hex(8)))
-            done |= bool(await self._store.run(_REWIND, (*KEYS, LOST), [progress]))
+            progress = msgspec.json.encode(Progress(resend_id=secrets.token_hex(8)))
+            done |= bool(await self._store.run(_RESEND, (*KEYS, LOST), [progress]))
         return done

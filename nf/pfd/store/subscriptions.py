@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 
@@ -30,21 +30,30 @@ class Progress(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
     """It may have failed to apply any version up to this revision."""
     failed: tuple[str, ...] = ()
     """The applications that it could not apply."""
-    rewind: str = ""
+    resend_id: str = msgspec.field(default="", name="rewind")
     """Differs for each rewind, so that nothing begun before one counts as progress after it."""
 
 
 @dataclass(frozen=True, slots=True)
 class Position:
-    """Where a subscription that is behind stands."""
+    """Where a subscription that is behind stands, and what it asked for.
 
-    subscription: PfdSubscription
-    since: int
-    """The revision at which it was made or last replaced."""
-    cursor: int
-    progress: Progress
+    Equal positions are due the same notification, so the members that do not affect it are left
+    out of the comparison.
+    """
+
     head: int
-    stored: tuple[bytes, int, bytes]
+    """The store's last revision."""
+    cursor: int
+    """The revision up to which the subscriber has been told."""
+    since: int
+    """The revision at which the subscription was made or last replaced."""
+    progress: Progress
+    supported_features: str
+    application_ids: tuple[str, ...]
+    notify_uri: str = field(compare=False)
+    stored: tuple[bytes, int, bytes] = field(compare=False)
+    """The record, cursor and progress as they were read, to detect a concurrent change."""
 
 
 _decode_record = msgspec.json.Decoder(_Record).decode
@@ -88,11 +97,13 @@ class SubscriptionStore:
         head, record, cursor, progress = reply
         decoded = _decode_record(record)
         return Position(
-            decoded.subscription,
-            decoded.since,
-            cursor,
-            _decode_progress(progress),
             head,
+            cursor,
+            decoded.since,
+            _decode_progress(progress),
+            decoded.subscription.supported_features,
+            decoded.subscription.application_ids,
+            decoded.subscription.notify_uri,
             (record, cursor, progress),
         )
 

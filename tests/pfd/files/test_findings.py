@@ -95,7 +95,7 @@ def test_a_slip_of_indentation_is_told_at_its_line():
     assert "line 6, application 'a', PFD 1, urls item 2: 'two - three' looks like two" in warning
 
 
-def test_a_table_is_told_of_each_doubtful_id_once_and_of_columns_not_read():
+def test_a_table_is_told_of_each_unlikely_id_once_and_of_columns_not_read():
     rows = "applicationId,pfdId,url,Ticket\nvideo,p,u,7\nVideo,p,u\nVideo,P,u\n#N/A,p,u\n#N/A,p,v"
     expected = [
         "line 1: the column 'Ticket' is not read",

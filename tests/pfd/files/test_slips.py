@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from nf.pfd.files.formats import CatalogueError, read_catalogue
-from nf.pfd.files.lint import doubt
+from nf.pfd.files.lint import likely_mistake
 
 HEADER = "applicationId,pfdId,flowDescription,url,domainName\n"
 TITLES, ROW = ["applicationId", "pfdId", "domainName"], ["v", "a", "a.example"]
@@ -85,14 +85,14 @@ MEANT = {
 
 
 @pytest.mark.parametrize("field", MISSHAPEN)
-def test_a_misshapen_value_is_doubted(field):
-    assert [value for value in MISSHAPEN[field].split() if not doubt(field, value)] == []
+def test_a_misshapen_value_is_a_likely_mistake(field):
+    assert [value for value in MISSHAPEN[field].split() if not likely_mistake(field, value)] == []
 
 
 @pytest.mark.parametrize("field", MEANT)
 def test_a_usual_value_is_not(field):
-    assert [value for value in MEANT[field].split() if doubt(field, value)] == []
+    assert [value for value in MEANT[field].split() if likely_mistake(field, value)] == []
 
 
 def test_a_slip_in_the_middle_of_a_long_url_is_found():
-    assert "space" in doubt("urls", f"http://a.example/{'a' * 200} {'b' * 200}")
+    assert "space" in likely_mistake("urls", f"http://a.example/{'a' * 200} {'b' * 200}")

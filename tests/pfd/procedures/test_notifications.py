@@ -1,7 +1,8 @@
 import pytest
 
 from loadtest.stores import Deployment
-from nf.pfd.procedures.notifications import MAX_FAILED, ChangeNotifications
+from nf.pfd.procedures.notifications import MAX_FAILED
+from nf.pfd.service import Pfdf
 from nf.pfd.settings import PfdSettings
 from nf.sbi.message import NO_CONTENT
 from nf.store.patterns.scanning import scan
@@ -116,7 +117,7 @@ async def test_what_was_applied_but_not_acknowledged_is_undone(node, store, rece
 
 
 async def test_a_notification_that_overtook_a_newer_one_is_put_right(serve, store, receiver):
-    node, producer = await serve(notifier=NO_NOTIFIER), ChangeNotifications(PfdSettings(), store)
+    node, producer = await serve(notifier=NO_NOTIFIER), Pfdf(PfdSettings(), store).notifications
     name = (await subscribe(node.http, receiver.url, "1")).rpartition("/")[2]
     await provision(store, {"a": {"p": "1"}})
     older = await producer.prepare(name)
@@ -175,7 +176,7 @@ async def test_changes_made_while_no_notifier_runs_coalesce(serve, store, receiv
 
 async def test_a_large_backlog_is_split_and_misses_nothing(serve, store, receiver):
     catalogue = {f"app{n}": {"p": "1", "q": "1"} for n in range(450)}
-    node, producer = await serve(notifier=NO_NOTIFIER), ChangeNotifications(PfdSettings(), store)
+    node, producer = await serve(notifier=NO_NOTIFIER), Pfdf(PfdSettings(), store).notifications
     name = (await subscribe(node.http, receiver.url, "1")).rpartition("/")[2]
 
     async def drain():

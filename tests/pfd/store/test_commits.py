@@ -18,22 +18,22 @@ pytestmark = pytest.mark.any_topology
 
 @pytest.fixture(autouse=True)
 def small_steps(monkeypatch):
-    monkeypatch.setattr(commits, "_STEP_APPLICATIONS", 10)
+    monkeypatch.setattr(commits, "STEP_APPLICATIONS", 10)
 
 
 @pytest.fixture
-def between_steps(monkeypatch):
+def between_steps(monkeypatch, store):
     """`between_steps(6, work)` awaits `work()` before that step, in the first attempt only."""
 
     def arrange(number, work):
-        step, pending = commits.Commit._step, [work]
+        run, pending = store.run, [work]
 
-        async def interrupted(self, script, args):
-            if script is commits._STAGE and args[0] == number and pending:
+        async def interrupted(script, keys, args=(), **options):
+            if script is commits.STAGE and args[0] == number and pending:
                 await pending.pop()()
-            return await step(self, script, args)
+            return await run(script, keys, args, **options)
 
-        monkeypatch.setattr(commits.Commit, "_step", interrupted)
+        monkeypatch.setattr(store, "run", interrupted)
 
     return arrange
 
@@ -128,7 +128,7 @@ async def test_the_limit_holds(store, redis):
 
 
 async def test_removals_are_forgotten_after_a_large_prune(store, monkeypatch):
-    monkeypatch.setattr(commits, "_STEP_APPLICATIONS", 500)
+    monkeypatch.setattr(commits, "STEP_APPLICATIONS", 500)
     await provision(store, many("file", 2600))
     await provision(store, {}, prune=True)
     assert await store.read("ZCARD", b"nf:{pfd}:revisions") == 256
@@ -155,7 +155,7 @@ async def test_a_full_store_can_be_pruned():
 
 
 async def test_a_change_that_fits_needs_no_room_for_a_second_catalogue(monkeypatch):
-    monkeypatch.setattr(commits, "_STEP_APPLICATIONS", 500)
+    monkeypatch.setattr(commits, "STEP_APPLICATIONS", 500)
     with Deployment("single") as redis:
         server = redis.servers[0]
         async with connected(redis.url, RedisSettings()) as store:
@@ -169,25 +169,29 @@ async def test_a_change_that_fits_needs_no_room_for_a_second_catalogue(monkeypat
 @pytest.mark.parametrize("count", [1, 50])
 @pytest.mark.parametrize("arrives", [True, False], ids=["reply lost", "command lost"])
 async def test_a_commit_without_an_answer_is_followed_up(monkeypatch, count, arrives):
-    decide = commits.Commit._decide
+    async def cut(script, keys, args=(), **options):
+        """Cuts the connection at the commit, and lets a copy of it arrive after the follow-up."""
+        if script in (commits.COMMIT, commits.SWAP):
+            sent.append((script, keys, args))
+            if arrives:
+                await direct.run(script, keys, args)
+            relay.forget_connections()
+        reply = await run(script, keys, args, **options)
+        if script is commits.OUTCOME:
+            late.append(await direct.run(*sent.pop()))
+        return reply
 
-    async def cut(self, script, args):
-        if arrives:
-            await direct.run(script, self._keys, args)
-        relay.forget_connections()
-        try:
-            return await decide(self, script, args)
-        finally:
-            late.append(await direct.run(script, self._keys, args))
-
-    late = []
-    monkeypatch.setattr(commits.Commit, "_decide", cut)
+    sent, late = [], []
     with Deployment("single") as redis:
         async with (
             Relay(redis.servers[0].port) as relay,
             connected(redis.url, RedisSettings()) as direct,
             connected(f"redis://127.0.0.1:{relay.port}", RedisSettings(timeout=0.5)) as store,
         ):
+            # A connection can be cut only once it is open, and writes have one of their own.
+            await store.write("DEL", b"nothing")
+            run = store.run
+            monkeypatch.setattr(store, "run", cut)
             if arrives:
                 await provision(store, many("file", count))
             else:

@@ -23,8 +23,8 @@ redis.call('HSET', pfd.state, 'head', digits(head), 'horizon', 0)
 
 for _, id in ipairs(subscriptions) do
   -- One that has missed forgotten removals stays behind the horizon, and so is dropped.
-  local hopeless = tonumber(redis.call('ZSCORE', pfd.cursors, id) or horizon) < horizon
+  local missed_removals = tonumber(redis.call('ZSCORE', pfd.cursors, id) or horizon) < horizon
   redis.call('HSET', pfd.progress, id, ARGV[1])
-  fall_behind(id, hopeless and -1 or 0, digits(head))
+  fall_behind(id, missed_removals and -1 or 0, digits(head))
 end
 return 1
