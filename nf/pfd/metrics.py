@@ -1,3 +1,5 @@
+"""The PFD function's Prometheus metrics."""
+
 from prometheus_client import Counter, Gauge
 
 APPLICATIONS = Gauge("nf_pfd_applications", "Applications that have PFDs.")

@@ -16,7 +16,7 @@ from nf.sbi.types import (
 )
 
 MAX_NAMED = 1024
-"""Applications that one subscription may name, and that one call to the store looks up by name."""
+"""The most applications that a subscription may name, or that one store call looks up by name."""
 
 RULE_FIELDS = ("flowDescriptions", "urls", "domainNames")
 
@@ -40,6 +40,7 @@ _SUPPORTED = sum(Feature)
 
 
 def negotiate(offered: str) -> Feature:
+    """The features that both we and a consumer of Nnef_PFDmanagement support."""
     return Feature(parse_features(offered) & _SUPPORTED)
 
 
@@ -57,6 +58,7 @@ def negotiate_with_af(offered: str) -> AfFeature:
 
 
 def wants_reports(features: str | UnsetType) -> bool:
+    """Whether an AF with these features is to be told what an SMF could not apply."""
     return AfFeature.PFD_MGMT_NOTIFICATION in negotiate_with_af(features or "")
 
 
@@ -92,12 +94,14 @@ class PfdSubscription(Model):
 
 
 class SubscriptionRequest(PfdSubscription):
-    """`immRep` concerns the answer to this request alone, and is not stored."""
+    """A subscription as it is asked for. `immRep` concerns only the answer, and is not stored."""
 
     imm_rep: bool = False
 
 
 class SubscriptionWithReport(SubscriptionRequest):
+    """The answer to a request with `immRep`: the subscription and the current PFDs."""
+
     pfds: tuple[Pfd, ...] = ()
 
 
@@ -126,7 +130,7 @@ class PfdManagement(Model):
 
 
 class PfdManagementPatch(Model):
-    """Less its `pfdDatas`, which can be checked only once merged."""
+    """A transaction's patch without its `pfdDatas`, which can be checked only once merged."""
 
     notification_destination: Uri | UnsetType | None = UNSET
 

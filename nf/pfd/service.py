@@ -1,4 +1,4 @@
-"""The PFD function put together."""
+"""The PFD function put together: its stores, procedures, APIs and background work."""
 
 from nf.notifier.guard import Guard
 from nf.ops.component import Component
@@ -23,7 +23,7 @@ from nf.store.client import Store
 
 
 class Pfdf:
-    """The procedures, as the APIs and the commands share them."""
+    """The PFD function of one process. The APIs, the commands and the console share its parts."""
 
     def __init__(self, settings: PfdSettings, store: Store) -> None:
         self._settings, self._store = settings, store

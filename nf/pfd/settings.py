@@ -1,3 +1,5 @@
+"""The `pfd` section of the settings."""
+
 from typing import Annotated
 
 from nf.base.settings import SettingsSection, about, duration

@@ -57,6 +57,7 @@ def patch_management(current: PfdManagement, patch: Any) -> PfdManagement:
 
 
 def patched_applications(patch: Any) -> dict[str, Any]:
+    """The `pfdDatas` of a patch: each application that it names, with that one's own patch."""
     if not isinstance(patch, dict):
         raise malformed("the body must be an object")
     if "pfdDatas" in patch and not _members(patch, "pfdDatas"):
@@ -65,7 +66,10 @@ def patched_applications(patch: Any) -> dict[str, Any]:
 
 
 def patch_data(current: PfdData | None, patch: Any, application_id: str) -> PfdData:
-    """RFC 7396. The schema has no null for a PFD, so its bare id removes it too."""
+    """Applies a merge patch (RFC 7396) to one application.
+
+    The schema has no null for a PFD, so a PFD with nothing but its id is removed too.
+    """
     merged = merge_patch(msgspec.to_builtins(current), patch)
     for name, member in _members(patch, "pfds").items():
         if member == {"pfdId": name}:
@@ -74,12 +78,16 @@ def patch_data(current: PfdData | None, patch: Any, application_id: str) -> PfdD
 
 
 def _members(value: Any, name: str) -> dict[str, Any]:
+    """The map under `name`, or an empty one if `value` has no such map."""
     found = value.get(name) if isinstance(value, dict) else None
     return found if isinstance(found, dict) else {}
 
 
 def _tidied(pfd: Any) -> Any:
-    """An empty list beside a rule means nothing. With no rule beside it, it is pointed at."""
+    """A PFD without its empty lists and without an empty `sourceNfType`, which mean nothing.
+
+    A PFD that has no rule is left as it is, so that the error can point at its empty list.
+    """
     if not (isinstance(pfd, dict) and any(map(pfd.get, RULE_FIELDS))):
         return pfd
     return without_empty_lists({n: v for n, v in pfd.items() if (n, v) != ("sourceNfType", "")})
@@ -87,7 +95,7 @@ def _tidied(pfd: Any) -> Any:
 
 @contextlib.contextmanager
 def _under(*path: str) -> Iterator[None]:
-    """Turns pointers within a member into pointers within what holds it."""
+    """Puts `path` before the JSON pointer of any error that the block raises."""
     prefix = "".join("/" + step.replace("~", "~0").replace("/", "~1") for step in path)
     try:
         yield

@@ -16,7 +16,10 @@ log = logging.getLogger(__name__)
 
 
 def negotiated(asked: PfdManagement, guard: Guard) -> PfdManagement:
-    """A destination that we may not call costs the AF its reports, but not its PFDs."""
+    """An AF's request with only the features that we grant.
+
+    If we may not call its destination, the AF is granted no reports, but its PFDs are accepted.
+    """
     if asked.supported_features is UNSET:
         return asked
     features = negotiate_with_af(asked.supported_features)
@@ -39,6 +42,7 @@ def check_destination(current: PfdManagement, new: PfdManagement, guard: Guard) 
 
 
 def offered_features(query: dict[str, list[str]], parameter: str) -> str | None:
+    """The features that a caller of either API offers in a query parameter, if it gives that."""
     if not (values := query[parameter]):
         return None
     if len(set(values)) > 1:

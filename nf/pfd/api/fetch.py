@@ -26,13 +26,19 @@ _CONTENT_FEATURES = Feature.DOMAIN_NAME_PROTOCOL | Feature.PARTIAL_PULL
 
 @dataclass(frozen=True, slots=True)
 class _Listing:
+    """All applications as of revision `head`, encoded. The store was asked after time `begun`."""
+
     head: int
     objects: list[bytes]
     begun: float
 
 
 class Fetching:
-    """Objects are encoded without their closing brace. The members that all share come last."""
+    """The handlers by which a consumer fetches PFDs.
+
+    Each application is encoded without its closing brace, so that the result can be cached. The
+    members that all objects of a response share, such as the caching time, are then appended.
+    """
 
     def __init__(self, applications: PfdStore, caching_time: int) -> None:
         self._applications = applications
@@ -58,7 +64,10 @@ class Fetching:
         return _array(await self._all(features & _CONTENT_FEATURES), ending)
 
     async def partial_pull(self, request: Request) -> Response:
-        """Leaves out what is unchanged; an application without `pfds` has been removed."""
+        """Answers with what has changed since the consumer's timestamps.
+
+        An application without `pfds` has been removed.
+        """
         held = _revisions_held(decode(request.body, list[ApplicationForPfdRequest]))
         features, ending = self._negotiate(parameters(request.query, _FEATURES), _CONTENT_FEATURES)
         objects = [
@@ -69,7 +78,10 @@ class Fetching:
         return _array(objects, ending) if objects else NO_CONTENT
 
     async def _all(self, features: Feature) -> list[bytes]:
-        """Kept between requests, but served only if the store has been asked since this came."""
+        """Every application, encoded.
+
+        A cached list is served only if the store has been asked since this request arrived.
+        """
         arrived = time.monotonic()
         async with self._listing_lock:
             listing, now = self._listings.get(features), time.monotonic()
@@ -102,6 +114,7 @@ def unknown_application() -> Problem:
 
 
 def _revisions_held(requests: list[ApplicationForPfdRequest]) -> dict[str, int]:
+    """The revision that the consumer holds of each application; 0 if that is unknown."""
     if not requests:
         raise malformed("the body must name at least one application")
     held: dict[str, int] = {}
@@ -110,7 +123,7 @@ def _revisions_held(requests: list[ApplicationForPfdRequest]) -> dict[str, int]:
         if isinstance(item.pfd_timestamp, str):
             pointer = f"/{index}/pfdTimestamp"
             revision = revision_at(member_time(item.pfd_timestamp, pointer, mandatory=False))
-        # Named twice with different times, it may be held in either version.
+        # An application that is named twice with different times may be held in either version.
         held[item.application_id] = (
             revision if held.get(item.application_id, revision) == revision else 0
         )
@@ -118,6 +131,7 @@ def _revisions_held(requests: list[ApplicationForPfdRequest]) -> dict[str, int]:
 
 
 def _unclosed(entry: Entry, features: Feature, partial: tuple[Pfd, ...] = ()) -> bytes:
+    """An application as a PfdDataForApp in JSON, without the closing brace."""
     data = PfdDataForApp(
         entry.application_id, visible(partial or entry.pfds, features), bool(partial)
     )

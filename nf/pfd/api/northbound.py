@@ -36,6 +36,8 @@ class _NotInTransactionError(Exception):
 
 
 class Northbound:
+    """The handlers by which an AF manages its transactions and their applications."""
+
     def __init__(
         self, transactions: Transactions, guard: Guard, caching_time: int, store: Store
     ) -> None:
@@ -170,13 +172,15 @@ class Northbound:
             raise unknown_application()
         link = f"{_link(request, outcome.owner)}/applications/{quote(name, safe='')}"
         body = {"self": link, **msgspec.to_builtins(data)}
-        # It tells the AF that a consumer which only fetches may take longer than it allows.
+        # cachingTime warns the AF that a consumer which only fetches may exceed the allowed delay.
         if data.allowed_delay is not None and data.allowed_delay < self._caching_time:
             body["cachingTime"] = self._caching_time
         return body
 
 
 def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
+    """A route that checks the caller's right to the `scsAsId`, and answers a RefusedError."""
+
     async def confined(request: Request) -> Response:
         check_scs_as(request)
         try:

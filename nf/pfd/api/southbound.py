@@ -18,6 +18,8 @@ _CONSUMERS = ("SMF", "NWDAF")
 
 
 class Subscribing:
+    """The handlers by which a consumer creates, replaces and deletes a subscription."""
+
     def __init__(self, subscriptions: Subscriptions, guard: Guard) -> None:
         self._subscriptions = subscriptions
         self._guard = guard
@@ -41,7 +43,7 @@ class Subscribing:
         return await self._subscriptions.with_report(subscription) if immediate else subscription
 
     def _accept(self, request: Request) -> tuple[PfdSubscription, bool]:
-        """The subscription, and whether the answer is to report the PFDs."""
+        """The checked subscription of a request, and whether the answer is to hold the PFDs."""
         asked = decode(request.body, SubscriptionRequest)
         self._guard.check_member(asked.notify_uri, "/notifyUri")
         features = format_features(negotiate(asked.supported_features))

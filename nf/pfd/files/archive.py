@@ -28,9 +28,10 @@ _DAMAGE = (
 
 @contextlib.contextmanager
 def workbook_errors() -> Iterator[None]:
+    """Turns whatever a damaged workbook raises in the block into a FileError."""
     try:
         with warnings.catch_warnings():
-            # They tell of features that would be lost if the workbook were saved.
+            # Its warnings tell of features that would be lost if the workbook were saved.
             warnings.filterwarnings("ignore", module="openpyxl")
             yield
     except _DAMAGE as error:
@@ -39,7 +40,10 @@ def workbook_errors() -> Iterator[None]:
 
 
 def check_archive(data: bytes) -> None:
-    """Unpacks each part and throws it away, since the sizes that an archive declares may lie."""
+    """Refuses an archive that unpacks to too much.
+
+    Each part is unpacked and thrown away, because the sizes that an archive declares may lie.
+    """
     room = min(MAX_UNPACKED, _CHUNK + MAX_RATIO * len(data))
     too_large = FileError(
         "",
@@ -63,15 +67,18 @@ def check_archive(data: bytes) -> None:
 
 
 def open_workbook(data: bytes, *, results: bool) -> Any:
-    """With `results`, a formula's cell holds what it last gave."""
-    # Importing it takes as long as a small command does.
+    """Opens a workbook for streaming. With `results`, a formula's cell holds its saved result."""
+    # Importing openpyxl takes as long as a small command does.
     from openpyxl import load_workbook
 
     return load_workbook(io.BytesIO(data), read_only=True, data_only=results, keep_links=False)
 
 
 def merged_ranges(sheet: Any) -> set[tuple[int, int, int, int]]:
-    """The first column and row, and the last, of each. openpyxl does not stream these."""
+    """The first column, first row, last column and last row of each merged range.
+
+    openpyxl does not give these when it streams a sheet, so the sheet's XML is searched.
+    """
     from openpyxl.worksheet.cell_range import CellRange
 
     found: set[bytes] = set()

@@ -1,4 +1,4 @@
-"""Reading and writing the table as CSV."""
+"""Reading and writing a catalogue as CSV, in the form that table.py describes."""
 
 import csv
 import io
@@ -41,7 +41,7 @@ _Lines = Iterator[tuple[int, str]]
 class _Row(NamedTuple):
     place: str
     line: str
-    """Its first line, as written."""
+    """The row's first line, as written."""
     cells: list[str]
 
 
@@ -100,7 +100,7 @@ def write_csv(catalogue: Catalogue) -> str:
 
 
 def _lines(text: str) -> _Lines:
-    """Those that are not empty, with their numbers."""
+    """The lines that are not empty, with their numbers."""
     number, end = 1, 0
     for line in _LINE.finditer(text):
         number += line.start() - end
@@ -111,7 +111,7 @@ def _lines(text: str) -> _Lines:
 
 
 def _rows(lines: _Lines, separator: str) -> Iterator[_Row]:
-    """Less comments and empty ones."""
+    """The rows that are neither comments nor empty."""
     for number, line in lines:
         if is_comment(line.partition(separator)[0].strip()):
             continue
@@ -127,7 +127,10 @@ def _rows(lines: _Lines, separator: str) -> Iterator[_Row]:
 
 
 def _rest_of_cell(lines: _Lines, separator: str, place: str) -> Iterator[str]:
-    """Read only while a quote is open. A remark may run on, but never over what may be a row."""
+    """The further lines of a quoted cell. The CSV reader asks for them only while a quote is open.
+
+    A remark may span lines, but never one that could be a row.
+    """
     for _, line in lines:
         quoted, following = _UP_TO_CLOSING_QUOTE.findall(line)[0]
         if quoted.count(separator) >= 2 or following not in ("", separator):
@@ -141,6 +144,7 @@ def _filled(row: _Row) -> dict[int, str]:
 
 
 def _overflow(row: _Row, header: Header, separator: str) -> str | None:
+    """How a row seems to have been split at a separator within a rule, or None if it was not."""
     for index, cell in enumerate(row.cells):
         if cell and index not in header.titles:
             return f"cell {index + 1} has no column"

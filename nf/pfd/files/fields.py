@@ -1,4 +1,4 @@
-"""What the formats share: the names of fields, and checking what was read."""
+"""What all file formats share: the names of the fields, and the checking of their values."""
 
 import functools
 import re
@@ -18,7 +18,7 @@ from nf.sbi.types import Identifier
 
 Catalogue = dict[str, tuple[Pfd, ...]]
 Locate = Callable[[str, int], str]
-"""The place of an item of a field. With no field, it is the place of the PFD."""
+"""Gives the place in the file of a field's item. With no field, it gives the place of the PFD."""
 
 PFD_FIELDS = ("pfdId", *RULE_FIELDS, "dnProtocol", "sourceNfType")
 REMARKS = ("comment", "description", "note", "remark")
@@ -48,6 +48,7 @@ class Checker:
         return str(value)
 
     def new_application(self, name: str, place: str) -> None:
+        """Counts an application against the limit, and checks its id."""
         self._count += 1
         if self._count > self._limit:
             reason = f"more than {self._limit} applications would exceed pfd.max_applications"
@@ -56,14 +57,17 @@ class Checker:
         self.new_id("applicationId", name, place, self._names)
 
     def new_id(self, field: str, name: str, place: str, earlier: dict[str, str]) -> None:
-        """`earlier` gathers the ids that this one could be mistaken for."""
+        """Warns of an id that is a likely mistake, or that looks like an `earlier` one."""
         similar = earlier.setdefault(lookalike_key(name), name)
         nearly = similar != name and f"is nearly the same as {shown(similar)}"
         if reason := likely_mistake(field, name) or nearly:
             self._warn_kept(place, f"{field} {shown(name)} {reason}")
 
     def pfd(self, members: Mapping[str, Any], locate: Locate) -> Pfd | None:
-        """`members` has the names of PFD_FIELDS. A lone rule need not be in a list."""
+        """The PFD that `members` give, or None if they are faulty.
+
+        Their names are those of PFD_FIELDS. A lone rule need not be in a list.
+        """
         given = {
             field: [value] if field in RULE_FIELDS and isinstance(value, str) else value
             for field, value in members.items()
@@ -88,6 +92,7 @@ class Checker:
         return pfd
 
     def sized(self, pfds: tuple[Pfd, ...], place: str) -> tuple[Pfd, ...]:
+        """Returns an application's PFDs, and notes an error if their number or size is wrong."""
         try:
             check_size(pfds)
         except RuleError as error:
@@ -95,7 +100,7 @@ class Checker:
         return pfds
 
     def _flow(self, index: int, rule: Any, locate: Locate) -> Any:
-        """A flow description is ASCII, so what does not show in it cannot have been meant."""
+        """A flow description without invisible characters. It is ASCII, so none can be meant."""
         if not isinstance(rule, str) or (rule.isascii() and "\t" not in rule):
             return rule
         rule = tidy(rule).replace("\t", " ")
@@ -109,7 +114,7 @@ class Checker:
 
 
 def field_named(given: str, fields: Iterable[str]) -> str | None:
-    """Letter case, separators and a plural make no difference."""
+    """The field that `given` names, regardless of letter case, separators and a plural."""
     if len(given) > _LONGEST_NAME:
         return None
     wanted = plain(given)
@@ -139,6 +144,7 @@ def _values(given: dict[str, Any]) -> Iterator[tuple[str, int, Any]]:
 
 
 def _fault(field: str, value: Any) -> str | None:
+    """Why one value of a field is invalid, or None if it is valid."""
     if isinstance(value, dict):
         return "must be text; in YAML, quote a value that holds ': ' or begins with '{'"
     try:
@@ -158,5 +164,6 @@ def _fault(field: str, value: Any) -> str | None:
 
 
 def _within(locate: Locate, field: str, index: int, *, item: bool = True) -> str:
+    """The place of a field, or of one of its items, for a message."""
     member = f"{field} item {index + 1}" if item and field in RULE_FIELDS else field
     return ", ".join(filter(None, (locate(field, index), member)))

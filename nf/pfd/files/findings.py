@@ -1,4 +1,4 @@
-"""What is wrong with a file, gathered so that one run tells all of it."""
+"""The errors and warnings about a file, gathered so that one run reports them all."""
 
 from dataclasses import dataclass, field
 
@@ -14,12 +14,14 @@ class FileError(Exception):
 
 @dataclass(slots=True)
 class Findings:
+    """Collects a file's errors and warnings, each with its place, up to MAX_SHOWN of either."""
+
     strict: bool = False
-    """Each warning is an error."""
+    """Whether each warning counts as an error."""
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     unshown: int = 0
-    """The warnings beyond MAX_SHOWN."""
+    """The number of warnings beyond MAX_SHOWN."""
 
     def error(self, place: str, reason: str) -> None:
         if len(self.errors) == MAX_SHOWN:

@@ -1,4 +1,4 @@
-"""Reading and writing a catalogue in whichever format."""
+"""Reading and writing a catalogue file. This module picks the format, and others parse it."""
 
 import json
 import re
@@ -28,7 +28,7 @@ MEDIA_TYPES = {
     "csv": "text/csv; charset=utf-8",
 }
 FORMATS = tuple(MEDIA_TYPES)
-"""Those that can be written."""
+"""The formats that can be written."""
 MAX_FILE_BYTES = 64 << 20
 
 _SUFFIXES = {".yaml": "yaml", ".yml": "yaml", ".json": "json", ".csv": "csv", ".tsv": "csv"}
@@ -39,20 +39,22 @@ _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 @dataclass(frozen=True, slots=True)
 class Reading:
+    """What was read from a file that has no errors."""
+
     catalogue: Catalogue
     warnings: list[str]
-    """Each names the file and the place."""
+    """Each warning names the file and the place."""
 
 
 class CatalogueError(UserError):
-    """Its message has a line for each error."""
+    """A file is refused. The message has a line for each error."""
 
     def __init__(self, errors: list[str], warnings: list[str], *, too_many: bool) -> None:
         super().__init__("\n".join(errors))
         self.errors = errors
         self.warnings = warnings
         self.too_many = too_many
-        """Reading stopped at the limit on applications."""
+        """Whether reading stopped at the limit on applications."""
 
 
 def read_catalogue(
@@ -63,9 +65,9 @@ def read_catalogue(
     strict: bool = False,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Reading:
-    """The file's `name` tells the format, or failing that its content.
+    """Parses and checks a file. Its `name` tells the format, or failing that its content does.
 
-    Reading stops after `limit` applications, and `advance` is told of each.
+    Reading stops after `limit` applications. `advance` is called for each, to show progress.
     """
     findings, catalogue, too_many = Findings(strict), None, False
     try:
@@ -87,7 +89,7 @@ def read_catalogue(
 def write_catalogue(catalogue: Catalogue, kind: str) -> str:
     if kind == "csv":
         return write_csv(catalogue)
-    # Both escape all that is not ASCII, which is thus read back as it is.
+    # JSON and YAML both escape all that is not ASCII, so reading it back does not tidy it.
     applications = [PfdDataForApp(name, pfds) for name, pfds in catalogue.items()]
     document = {"applications": msgspec.to_builtins(applications)}
     if kind == "json":
@@ -120,7 +122,7 @@ def _guess(text: str) -> str:
 
 
 def _unfenced(text: str) -> str:
-    """Less the Markdown fence that was copied along with it. Lines keep their numbers."""
+    """The text without a Markdown fence that was copied along with it. Lines keep their numbers."""
     if (opening := _FENCE.match(text)) and (body := text.rstrip()).endswith("\n```"):
         return opening[1] + body[opening.end() : -3]
     return text

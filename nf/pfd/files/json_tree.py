@@ -1,4 +1,4 @@
-"""JSON text as the nodes of `tree`. The standard decoder parses all but the outer levels."""
+"""Parsing JSON into the nodes of tree.py. The standard decoder does all but the outer levels."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from nf.pfd.files.findings import FileError
 from nf.pfd.files.tree import Members, Node, twice
 
 MAX_PIECE = 4 << 20
-"""Characters of a value that is parsed in one piece, such as the PFDs of an application."""
+"""The most characters in a value that is parsed in one piece, such as an application's PFDs."""
 
 _SIGNIFICANT = re.compile(r"[^ \t\n]|\Z")
 _ADVICE = {
@@ -22,13 +22,15 @@ _ADVICE = {
 
 
 def json_documents(text: str) -> Iterator[Node]:
-    """Several may follow each other, as `jq` prints them."""
+    """The top-level values of the text. Several may follow each other, as `jq` prints them."""
     parser = _Parser(text)
     while parser.peek():
         yield _Value(parser)
 
 
 class _Parser:
+    """A position in JSON text, which moves on as values are read."""
+
     def __init__(self, text: str) -> None:
         self.line = 1
         self._text = text
@@ -39,7 +41,7 @@ class _Parser:
         ).raw_decode
 
     def peek(self) -> str:
-        """Moves on to the next character that is not white space. Empty at the end."""
+        """Skips white space and returns the next character, or "" at the end."""
         found = _SIGNIFICANT.search(self._text, self._at)
         assert found
         self._move(found.start())
@@ -52,7 +54,7 @@ class _Parser:
         return character
 
     def parts(self, brackets: str) -> Iterator[None]:
-        """Pauses before each part of a list or an object."""
+        """Steps through a list or an object, and yields before each part for the caller to read."""
         opening, closing = brackets[0], brackets[1]
         self.expect(opening)
         if self.peek() == closing:
@@ -111,6 +113,8 @@ class _Parser:
 
 
 class _Value:
+    """The node of the JSON value at which the parser stands."""
+
     def __init__(self, parser: _Parser) -> None:
         self._parser = parser
         self._first = parser.peek()

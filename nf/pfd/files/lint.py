@@ -1,4 +1,4 @@
-"""Values that the specifications allow, but that are far more often a slip than meant."""
+"""Finding values that the specifications allow, but that are far more often mistakes."""
 
 import re
 import unicodedata
@@ -86,7 +86,7 @@ _BY_FIELD = {
         (r"[^ -~]", "is not ASCII; on the wire such a name has its xn-- form"),
     ),
 }
-# Nearly every value passes, so one search comes before the many.
+# Nearly every value passes, so one search for all patterns comes before the single ones.
 _COMBINED = {
     field: re.compile("|".join(pattern.pattern for pattern, _ in checks), re.IGNORECASE)
     for field, checks in _BY_FIELD.items()
@@ -103,7 +103,7 @@ _STRETCH = re.compile(r"([\w/.%-]{16})[\w/.%-]+([\w/.%-]{16})", re.ASCII)
 
 
 def likely_mistake(field: str, value: str) -> str | None:
-    """Why the value is unlikely, in words that follow it."""
+    """Why a value is probably a mistake, in words that follow it in a message, or else None."""
     if hidden := invisible(value):
         return f"holds the invisible character {named(hidden[0])}"
     if field == "dnProtocol":
@@ -125,7 +125,7 @@ def _unbalanced(pattern: str) -> bool:
 
 
 def lookalike_key(name: str) -> str:
-    """The same for ids that a reader would take for one."""
+    """A key that is equal for ids which a reader would take for the same."""
     folded = unicodedata.normalize("NFKC", name).casefold()
     return " ".join(folded.split()).rstrip(".,;:")
 

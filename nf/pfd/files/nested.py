@@ -1,4 +1,4 @@
-"""The YAML and JSON forms: our own, the bodies of both PFD APIs, and free5GC's routing file."""
+"""Reading a catalogue from YAML or JSON: our form, either PFD API's, or free5GC's routing file."""
 
 import functools
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -34,6 +34,8 @@ _MOST_KEYS = 100
 
 
 class Documents:
+    """Gathers the applications of a file's YAML or JSON documents into a catalogue."""
+
     def __init__(self, checker: Checker) -> None:
         self._checker = checker
         self._error = checker.findings.error
@@ -42,7 +44,7 @@ class Documents:
         self._meant_empty = False
 
     def read(self, documents: Iterable[Node]) -> Catalogue | None:
-        """None if they hold no application, and yet no empty list of applications either."""
+        """The catalogue, or None if there is neither an application nor an empty list of them."""
         for document in documents:
             if (members := document.members()) is not None:
                 self._mapping(members, document.line, outer=True)
@@ -51,7 +53,7 @@ class Documents:
         return self._catalogue if self._catalogue or self._meant_empty else None
 
     def _list(self, node: Node, *, outer: bool = False) -> int:
-        """Returns its length."""
+        """Reads a list of applications, and returns its length."""
         if (items := node.items()) is None:
             node.value()
             reason = "expected a list of applications, bare or under 'applications'"
@@ -72,7 +74,7 @@ class Documents:
     def _mapping(
         self, members: Iterator[tuple[str, Node]], line: int, *, outer: bool, key: str = ""
     ) -> None:
-        """An application, or if it is an `outer` one, perhaps what holds several."""
+        """Reads one application. An `outer` mapping may instead hold several, under one key."""
         found, holder = Members(line), None
         for name, node in members:
             held = field_named(name, _HOLDERS) if outer else None
@@ -92,6 +94,7 @@ class Documents:
             self._application(found, key)
 
     def _held(self, holder: str, node: Node) -> None:
+        """Reads the applications under `holder`, which is one of the keys in _HOLDERS."""
         if holder == _NORTHBOUND and (members := node.members()) is not None:
             for key, each in members:
                 self._item(each, key=key)
@@ -99,7 +102,7 @@ class Documents:
             self._meant_empty = True
 
     def _application(self, item: Members, key: str) -> None:
-        """`key` is the id under which it stands, if it is in a map."""
+        """Reads one application. If it is a member of a map, `key` is its name there."""
         place = self._next_place(item.line)
         members = self._fields(item, _APPLICATION, place, ("externalAppId", *_FLAGS))
         ids = [v for k, v in item.items() if field_named(k, ("applicationId", "externalAppId"))]
@@ -151,6 +154,7 @@ class Documents:
     def _fields(
         self, item: Members, known: Sequence[str], place: str, beside: Collection[str] = ()
     ) -> dict[str, Any]:
+        """The `known` members by their proper names. Most others, unless `beside`, are errors."""
         found = {}
         for key, value in item.items():
             name = key if key in known else field_named(key, known)
@@ -168,7 +172,7 @@ class Documents:
 
 
 def _place(item: Any, line: int, label: str, field: str = "", index: int = 0) -> str:
-    """With the line of the value where the parser has kept it, or else the application's."""
+    """A PFD's place, with the value's line if the parser kept that, or else the application's."""
     if isinstance(item, Members):
         line = item.line or line
         for key in item.lines if field else ():

@@ -32,12 +32,12 @@ _RULED_LINE = re.compile(":?-{2,}:?")
 
 
 def id_columns(titles: Iterable[str]) -> int:
-    """How many of the two required columns a row names. A header names both."""
+    """How many of the two required columns, applicationId and pfdId, a row names."""
     return len({_column(title) for title in titles} & _IDS)
 
 
 def is_further_header(cells: Collection[str]) -> bool:
-    """As tables that were pasted together have."""
+    """Whether a row is another header, as in tables that were pasted together."""
     return (
         any(map(_PFD_ID.fullmatch, cells))
         and id_columns(cells) == len(_IDS)
@@ -46,7 +46,7 @@ def is_further_header(cells: Collection[str]) -> bool:
 
 
 def is_ruled_line(cells: Collection[str]) -> bool:
-    """As Markdown has under a header."""
+    """Whether a row is the line of dashes that Markdown has under a header."""
     return all(map(_RULED_LINE.fullmatch, cells))
 
 
@@ -60,6 +60,8 @@ def is_comment(first_cell: str) -> bool:
 
 
 class Header:
+    """A table's header: which column holds which field. Faulty titles raise a FileError."""
+
     def __init__(self, titles: Mapping[int, str], place: str, findings: Findings) -> None:
         self.fields: dict[int, str] = {}
         """The columns that are stored, by their index."""
@@ -84,7 +86,7 @@ class Header:
             raise FileError(place, faults[-1])
 
     def members(self, cells: Mapping[int, str], place: str) -> dict[str, str]:
-        """A column that is not read must not take rules with it."""
+        """A row's values by field. A rule in an unknown column is an error, lest it be lost."""
         for index in self._unknown & cells.keys():
             if looks_like_rule(cells[index]):
                 self._unknown.remove(index)
@@ -99,11 +101,11 @@ class Header:
 
 @dataclass(slots=True)
 class _Draft:
-    """An application whose rows may yet go on."""
+    """An application that is being read, and may have further rows."""
 
     sheet: str
     rows: dict[str, list[Pfd]] = field(default_factory=dict)
-    """Those of each PFD. The first has the members that the PFD has only one of."""
+    """The rows of each PFD. The first also holds the PFD's dnProtocol and sourceNfType."""
     names: dict[str, str] = field(default_factory=dict)
     size: int = 0
 
@@ -113,7 +115,7 @@ class _Draft:
 
 
 class Table:
-    """Rows with the same applicationId and pfdId make one PFD."""
+    """Gathers rows into a catalogue. Rows with the same applicationId and pfdId make one PFD."""
 
     def __init__(self, checker: Checker) -> None:
         self._checker = checker
@@ -136,7 +138,10 @@ class Table:
         draft.size += sum(len(members[f]) + 3 for f in RULE_FIELDS if f in members)
 
     def catalogue(self) -> Catalogue | None:
-        """None if there was no row. A header alone is what a failed export leaves."""
+        """The applications read, or None if there are none.
+
+        A header alone is not taken for an empty catalogue, because a failed export leaves one.
+        """
         catalogue = {}
         for name in list(self._drafts):
             if pfds := tuple(map(_joined, self._drafts.pop(name).rows.values())):
@@ -154,6 +159,7 @@ class Table:
         return draft
 
     def _completed(self, first: Pfd, row: Pfd, place: str) -> Pfd:
+        """A PFD's first row, with the dnProtocol and sourceNfType that a later row gives."""
         for name, member in (("dnProtocol", "dn_protocol"), ("sourceNfType", "source_nf_type")):
             old, new = getattr(first, member), getattr(row, member)
             if new and not old:

@@ -1,6 +1,7 @@
-"""YAML and JSON as lists, mappings and text. A repeated key is an error, never an overwrite.
+"""The tree of lists, mappings and text that both the YAML and the JSON parser give.
 
-Numbers and YAML's booleans stay as written, so `007` and `no` are ids like any other.
+A repeated key is an error, never an overwrite. Numbers and YAML's booleans stay as written, so
+`007` and `no` are ids like any other.
 """
 
 from collections.abc import Iterator
@@ -11,16 +12,20 @@ from nf.pfd.files.findings import shown
 
 
 class Members(dict[str, Any]):
+    """A parsed mapping that knows its lines in the file."""
+
     __slots__ = ("line", "lines")
 
     def __init__(self, line: int = 0) -> None:
         self.line = line
-        """Where it begins; 0 if that is unknown."""
+        """The line on which the mapping begins, or 0 if that is unknown."""
         self.lines: dict[str, int] = {}
-        """Where each key stands, if that is known."""
+        """The line of each key, if that is known."""
 
 
 class Items(list[Any]):
+    """A parsed list that knows the line of each item."""
+
     __slots__ = ("lines",)
 
     def __init__(self) -> None:
@@ -37,10 +42,10 @@ class Node(Protocol):
     def line(self) -> int: ...
 
     def items(self) -> Iterator["Node"] | None:
-        """None unless it is a list."""
+        """The items of a list, or None if this is no list."""
 
     def members(self) -> Iterator[tuple[str, "Node"]] | None:
-        """None unless it is a mapping. Repeated keys are left for the caller to find."""
+        """The members of a mapping, or else None. The caller checks for repeated keys."""
 
     def value(self) -> Any: ...
 

@@ -1,4 +1,4 @@
-"""Reading the table from each sheet of an Excel workbook."""
+"""Reading a catalogue from the sheets of an Excel workbook, in the form that table.py describes."""
 
 import functools
 import re
@@ -53,6 +53,8 @@ def read_workbook(data: bytes, checker: Checker) -> Catalogue | None:
 
 
 class _Sheet:
+    """Reads one worksheet, row by row."""
+
     def __init__(self, sheet: Any, results: Callable[[], Any], findings: Findings) -> None:
         self._sheet = sheet
         self._name = f"sheet {shown(sheet.title)}"
@@ -62,7 +64,7 @@ class _Sheet:
         self._result_row: tuple[int, _Cells] = 0, {}
 
     def read(self, table: Table) -> bool:
-        """False if it holds no table."""
+        """Adds the sheet's rows to `table`. Returns False if it is hidden or has no header."""
         rows = self._rows(self._sheet)
         if not (found := self._find_header(rows)):
             return False
@@ -104,7 +106,7 @@ class _Sheet:
         return None
 
     def _rows(self, sheet: Any) -> _Rows:
-        """Those that hold anything."""
+        """The rows that hold anything, with their numbers."""
         # Some programs declare a smaller sheet than they write.
         sheet.reset_dimensions()
         for number, row in enumerate(sheet.iter_rows(), 1):
@@ -120,7 +122,7 @@ class _Sheet:
                 yield number, cells
 
     def _unmerged(self, rows: _Rows) -> Iterator[tuple[int, _Cells, _Cells]]:
-        """With each row, the cells that are merged down into it."""
+        """Each row's number, its own cells, and the cells that are merged down into it."""
         spans = {(top, left - 1): bottom for left, top, _, bottom in merged_ranges(self._sheet)}
         carried: dict[int, tuple[Any, int]] = {}
         for number, cells in rows:
@@ -131,7 +133,7 @@ class _Sheet:
             yield number, cells, above
 
     def _convert(self, cells: _Cells, texts: dict[int, str], header: Header) -> bool:
-        """Adds to `texts` the stored cells that are not text. False if one cannot be read."""
+        """Adds to `texts` the fields whose cells are not text. Returns whether all can be read."""
         readable = True
         for index in sorted(header.fields.keys() & cells.keys()):
             cell = cells[index]
@@ -148,7 +150,7 @@ class _Sheet:
         return readable
 
     def _result(self, formula: Any) -> Any:
-        """The workbook is read a second time for these, in step with the first."""
+        """The cell with a formula's saved result, from a second reading in step with the first."""
         if self._results is None:
             self._results = self._rows(self._open_results()[self._sheet.title])
         while self._result_row[0] < formula.row:
@@ -175,7 +177,7 @@ def _raw_text(cell: Any) -> str:
 
 
 def _text(cell: Any) -> str:
-    """What was typed, where Excel's reading of it can be undone."""
+    """The text that was typed into a cell. Raises _CellError if Excel has changed it for good."""
     value = cell.value
     if cell.data_type == "e":
         raise _CellError(f"holds the error {value}")

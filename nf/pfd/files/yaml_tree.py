@@ -1,4 +1,4 @@
-"""YAML text as the nodes of `tree`."""
+"""Parsing YAML into the nodes of tree.py, with limits on depth, size and aliases."""
 
 import contextlib
 import re
@@ -12,7 +12,7 @@ from nf.pfd.files.tree import Items, Members, Node, Parsed, twice
 
 MAX_DEPTH = 16
 MAX_VALUES = 2_000_000
-"""That are parsed in one piece, and that all aliases together stand for."""
+"""The most values that are parsed in one piece, and that all aliases together may stand for."""
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _QUOTE_IT = "put a pattern in quotes"
@@ -21,7 +21,7 @@ _CHARACTERS_PER_VALUE = 32
 
 
 def yaml_documents(text: str) -> Iterator[Node]:
-    """Less the empty ones. They are to be read within `yaml_errors`."""
+    """The documents of the text that are not empty. Read them within `yaml_errors`."""
     parser = _Parser(text)
     while (event := parser.next()) is not None:
         if isinstance(event, yaml.DocumentStartEvent):
@@ -32,6 +32,7 @@ def yaml_documents(text: str) -> Iterator[Node]:
 
 @contextlib.contextmanager
 def yaml_errors(text: str) -> Iterator[None]:
+    """Turns PyYAML's errors in the block into a FileError with the line and some advice."""
     try:
         yield
     except yaml.MarkedYAMLError as error:
@@ -49,6 +50,8 @@ def yaml_errors(text: str) -> Iterator[None]:
 
 
 class _Parser:
+    """Builds values from PyYAML's events. It weighs each, to bound what aliases stand for."""
+
     def __init__(self, text: str) -> None:
         self.next: Any = _LOADER(text).get_event
         self._anchors: dict[str, tuple[Any, int]] = {}
@@ -119,6 +122,8 @@ class _Parser:
 
 
 class _Collection:
+    """The node of a YAML list or mapping whose content is yet to be parsed."""
+
     def __init__(self, parser: _Parser, start: Any) -> None:
         self.line = _line(start)
         self._parser = parser

@@ -23,15 +23,17 @@ from nf.sbi.types import Model, format_date_time
 
 
 class OvertakenError(UserError):
-    """A change is no longer the one that the operator has seen."""
+    """The catalogue has changed since the dry run that the operator confirmed."""
 
 
 @dataclass(frozen=True, slots=True)
 class StoredApplication:
+    """An application as the commands, the console and the admin API show it."""
+
     application_id: str
     pfds: tuple[Pfd, ...]
     owner: Owner | None
-    """None for the operator's own."""
+    """The transaction of the AF that provisioned it, or None if the operator did."""
     changed: datetime
 
     @classmethod
@@ -61,18 +63,20 @@ class ApplicationDocument(Model):
 
 
 class OperatorCatalogue:
+    """The operator's operations on the applications, whether the operator's own or an AF's."""
+
     def __init__(self, store: PfdStore, max_applications: int) -> None:
         self._store = store
         self._max_applications = max_applications
         self._reading = asyncio.Lock()
 
     async def applications(self) -> list[StoredApplication]:
-        """In the order of their ids, and all of one moment."""
+        """Every application as of one moment, in the order of their ids."""
         entries = await self._store.everything()
         return [StoredApplication.of(entries[name]) for name in sorted(entries)]
 
     async def search(self, text: str, limit: int, cursor: str) -> Page[StoredApplication]:
-        """Those that have `text` in their id, in a PFD's id or in a rule, in any letter case."""
+        """The applications with `text` in their id, a PFD's id or a rule, in any letter case."""
         text = text.strip().lower()
 
         def has_it(content: Pfd) -> bool:
@@ -84,12 +88,12 @@ class OperatorCatalogue:
         return Page([StoredApplication.of(e) for e in entries if e.application], page.next)
 
     async def export(self, kind: str) -> bytes:
-        """In a form that `apply` reads."""
+        """Every application, as a file of this format that can be applied again."""
         catalogue = {each.application_id: each.pfds for each in await self.applications()}
         return (await asyncio.to_thread(write_catalogue, catalogue, kind)).encode()
 
     async def read(self, data: bytes, name: str, *, strict: bool) -> Reading:
-        """A file, for a server that has other work meanwhile. Raises CatalogueError."""
+        """Parses a file in a thread, so that a server stays responsive. Raises CatalogueError."""
         # The limit stops only growth, and a store may have been filled under a higher one.
         limit = max(self._max_applications, await self.count())
         async with self._reading:
@@ -110,9 +114,9 @@ class OperatorCatalogue:
         dry_run: bool = False,
         seen: str | None = None,
     ) -> list[Change]:
-        """All or nothing. It neither changes nor prunes what an AF has provisioned.
+        """Makes the store match `catalogue`, all or nothing. It never changes or prunes an AF's.
 
-        `seen` is the fingerprint of a dry run, and then no other change is made.
+        `seen` is the fingerprint of a dry run. If the changes now differ, it raises OvertakenError.
         """
         store, max_applications = self._store, self._max_applications
 
@@ -145,7 +149,7 @@ class OperatorCatalogue:
         return changes
 
     async def delete(self, names: Collection[str], *, dry_run: bool, audit: Audit) -> list[Change]:
-        """All or nothing. An AF's application also leaves its transaction."""
+        """Removes applications, all or nothing. An AF's also leaves its transaction."""
         store = self._store
 
         async def attempt() -> Edit:
@@ -175,7 +179,10 @@ class OperatorCatalogue:
         return entries
 
     async def _stored_spellings(self, entries: Mapping[str, Entry]) -> dict[str, str]:
-        """Reading a file tidies its ids, which must not rename an application that is stored."""
+        """The stored id for each id of a file that is only its tidied form.
+
+        Reading a file tidies spaces and accents, and that must not rename a stored application.
+        """
         new = {name for name, entry in entries.items() if not entry.application}
         if all(name.isascii() and " " not in name for name in new):
             return {}
@@ -184,6 +191,7 @@ class OperatorCatalogue:
 
 
 def _check_owners(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, ...]]) -> None:
+    """Refuses a catalogue that would change an application of an AF."""
     refusals = [
         f"application {name!r} belongs to AF {entry.owner.scs_as_id!r}: leave it out,"
         " or take it from the AF with 'nf pfd delete'"

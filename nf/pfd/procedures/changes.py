@@ -16,6 +16,8 @@ from nf.pfd.store.applications import Edit
 
 
 class Rule(NamedTuple):
+    """One rule or other member of a PFD, as a line for the operator to read."""
+
     pfd_id: str
     kind: str
     text: str
@@ -23,7 +25,7 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    """An application that is added has no PFDs before, and one that is removed has none after."""
+    """One application's PFDs before and after a change. An absent application has none."""
 
     application_id: str
     before: tuple[Pfd, ...]
@@ -32,7 +34,7 @@ class Change:
 
     @property
     def pfd_ids(self) -> tuple[str, ...]:
-        """The PFDs that differ."""
+        """The ids of the PFDs that differ."""
         return changed_ids(self.before, self.after)
 
     @property
@@ -40,7 +42,7 @@ class Change:
         return "-" if not self.after else "~" if self.before else "+"
 
     def difference(self) -> list[tuple[str, Rule]]:
-        """The rules that go, and then those that come, each after its sign."""
+        """The removed rules, each with "-", and then the added ones, each with "+"."""
         changed = set(self.pfd_ids)
         before, after = (
             dict.fromkeys(rule for p in pfds if p.pfd_id in changed for rule in rules_of(p))
@@ -63,6 +65,7 @@ def count_unchanged(applications: int, changes: Iterable[Change]) -> int:
 
 
 def fingerprint(changes: Iterable[Change]) -> str:
+    """A digest by which to check that the changes made are those that a dry run showed."""
     ordered = sorted(changes, key=lambda change: change.application_id)
     return hashlib.sha256(msgspec.json.encode(ordered)).hexdigest()
 

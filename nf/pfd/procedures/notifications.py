@@ -26,6 +26,7 @@ from nf.sbi.message import Response
 log = logging.getLogger(__name__)
 
 MAX_FAILED = 256
+"""The most failed applications that are remembered for one subscriber."""
 
 _MAX_SHARED = 64
 _CALLBACK = "Nnef_PFDmanagement_PfdChangeNotification"
@@ -33,12 +34,19 @@ _CALLBACK = "Nnef_PFDmanagement_PfdChangeNotification"
 
 @dataclass(frozen=True, slots=True)
 class _Notification:
+    """An encoded notification, with the page of changes and the applications that it covers."""
+
     page: Page
     application_ids: tuple[str, ...]
     body: bytes
 
 
 class ChangeNotifications:
+    """The notifier's producer of PFD change notifications.
+
+    Subscribers at the same position share one notification, which is composed only once.
+    """
+
     def __init__(
         self,
         settings: PfdSettings,
@@ -98,6 +106,7 @@ class ChangeNotifications:
         await self._subscriptions.remove(subscription)
 
     async def _drop_if_behind(self, subscription: str, forgotten_up_to: int) -> None:
+        """Ends a subscription that has missed removals which the store has since forgotten."""
         # If we stalled, another notifier may have brought it up to date since we last looked.
         at = await self._subscriptions.position(subscription)
         if at and at.cursor < forgotten_up_to:
@@ -109,6 +118,7 @@ class ChangeNotifications:
     async def _advance(
         self, name: str, at: Position, sent: _Notification, failed: list[str]
     ) -> None:
+        """Records that the subscriber has had `sent`, and could not apply those that `failed`."""
         page, before = sent.page, at.progress
         unsent = [app for app in before.failed if app not in sent.application_ids]
         failed = unsent + failed
@@ -120,6 +130,8 @@ class ChangeNotifications:
         await self._subscriptions.advance(name, at, page.end, progress)
 
     def _start_composing(self, at: Position) -> asyncio.Task[_Notification]:
+        """Starts the task that subscribers at this position share. A failure is not cached."""
+
         def forget_failure(task: asyncio.Task[_Notification]) -> None:
             if task.cancelled() or task.exception():
                 self._shared.cache_clear()
@@ -129,6 +141,7 @@ class ChangeNotifications:
         return task
 
     async def _compose(self, at: Position) -> _Notification:
+        """The next page of changes, and in full the applications that failed before."""
         named, progress = at.application_ids, at.progress
         features = negotiate(at.supported_features)
         failed = [name for name in progress.failed if not named or name in named]
@@ -163,7 +176,11 @@ def _encode_change(entry: Entry, features: Feature, seen: int = 0, not_before: i
 
 
 def _reports(reply: Response) -> list[PfdChangeReport]:
-    """Many receivers answer a plain success with 200 and a body of their own."""
+    """The failures that a subscriber's reply reports.
+
+    Any other body is ignored, since many receivers answer a success with 200 and a body of their
+    own.
+    """
     if not reply.body:
         return []
     try:

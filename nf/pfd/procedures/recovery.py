@@ -1,8 +1,9 @@
-"""Putting subscribers right after the store has gone back in time.
+"""Putting subscribers right after a rollback, in which the store loses its latest changes.
 
-The store no longer knows what it lost, so each notifier remembers which applications it has seen.
-When its witness finds a loss, those seen since are announced as removed unless they exist, and
-every subscriber is sent the full set of each application again.
+The store no longer knows what it lost, so each notifier remembers the changes that it has read.
+Each reading leaves a numbered stamp in the store (see nf/store/patterns/rollback.py). If stamps are
+lost, the applications read under them are announced as removed, unless they still exist. Every
+subscriber is also sent each application again, in full. We call this a resend.
 """
 
 import asyncio
@@ -23,17 +24,20 @@ _SPARE_MEMORY = 256
 
 
 class Recovery:
+    """One notifier's memory of the latest changes, from which it repairs a rollback."""
+
     def __init__(self, store: RollbackStore, max_applications: int) -> None:
         self._store = store
         self._max_seen = max_applications + _SPARE_MEMORY
         self._detector = store.detector(self._on_loss)
         self._seen: OrderedDict[str, tuple[int, int]] = OrderedDict()
-        """The stamp and the revision of each application's last change."""
+        """The stamp and the revision of each application's last change, oldest first."""
         self._lock = asyncio.Lock()
         self._losses = 0
         self._cursor = 0
 
     async def watch(self) -> NoReturn:
+        """Keeps reading the latest changes, and carries out any resend that is due."""
         while True:
             async with self._lock:
                 await self._resend()
@@ -41,14 +45,15 @@ class Recovery:
             await asyncio.sleep(_POLL_SECONDS)
 
     async def wait_for_resend(self) -> None:
-        """Waits for a rewind that is under way here."""
+        """Waits until no resend is under way in this process."""
         async with self._lock:
             pass
 
     @contextlib.asynccontextmanager
     async def tracking(self) -> AsyncIterator[list[Entry]]:
-        """The block adds what it has read and means to send. Raises ConflictError unless we would
-        notice the loss of each.
+        """Yields a list, to which the block adds the entries that it has read and means to send.
+
+        Afterwards this raises ConflictError, unless we would notice the loss of each of them.
         """
         entries: list[Entry] = []
         cursor, losses = self._cursor, self._losses
@@ -60,6 +65,7 @@ class Recovery:
                 raise ConflictError
 
     def _unseen(self, entries: Iterable[Entry], cursor: int) -> bool:
+        """Whether any entry is newer than `cursor` and is not the version that we remember."""
         return any(
             entry.revision > cursor
             and self._seen.get(entry.application_id, (0, 0))[1] != entry.revision
@@ -67,6 +73,7 @@ class Recovery:
         )
 
     async def _catch_up(self) -> None:
+        """Reads and remembers the changes up to the store's last."""
         while True:
             losses = self._losses
             stamp, revisions = await self._store.changes(self._detector, self._cursor)
@@ -81,6 +88,7 @@ class Recovery:
                 return
 
     async def _on_loss(self, survived: int) -> None:
+        """Starts a resend if any change was read after `survived`, the last stamp that is left."""
         self._losses += 1
         if names := [name for name, (stamp, _) in self._seen.items() if stamp > survived]:
             await self._store.request_resend(names)

@@ -13,14 +13,18 @@ from nf.sbi.message import Response
 
 
 class FailureReports:
+    """The notifier's producer of failure reports. Its "subscriptions" are AFs' transactions."""
+
     def __init__(self, applications: PfdStore, reports: ReportStore) -> None:
         self.outbox = reports.outbox
         self._applications = applications
         self._reports = reports
 
     async def add(self, failed: Collection[str]) -> None:
-        """Called before the SMF's answer is recorded: after a crash between the two, the SMF is
-        notified again, and so reports again.
+        """Queues a report for each AF that owns one of the failed applications and wants reports.
+
+        Call this before the SMF's answer is recorded. After a crash between the two, the SMF is
+        then notified again, and so reports again.
         """
         owned: dict[Owner, list[str]] = {}
         for name, entry in (await self._applications.lookup(failed)).items():
@@ -52,10 +56,11 @@ class FailureReports:
         return await self._reports.remove(subscription, delivery.receipt)
 
     async def drop(self, subscription: str) -> None:
-        """Gives up the reports alone. The transaction and its PFDs stay."""
+        """Discards a transaction's waiting reports. The transaction and its PFDs stay."""
         await self._reports.remove(subscription, await self._reports.waiting(subscription))
 
     async def _wanting_reports(self, owner: Owner) -> Transaction | None:
+        """The transaction, if it exists, has negotiated reports and has a destination for them."""
         if not (stored := await self._applications.transaction(owner)):
             return None
         found = stored.transaction

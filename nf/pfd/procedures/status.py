@@ -7,6 +7,8 @@ from nf.pfd.store.subscriptions import SubscriptionStore
 
 
 class PfdStatus:
+    """Counts the applications and subscriptions, and names the outboxes of their notifications."""
+
     def __init__(
         self, applications: PfdStore, subscriptions: SubscriptionStore, reports: ReportStore
     ) -> None:

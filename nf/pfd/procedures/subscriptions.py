@@ -10,6 +10,8 @@ from nf.sbi.problem import Problem
 
 
 class Subscriptions:
+    """Creates, replaces and deletes the subscriptions to PFD changes."""
+
     def __init__(self, store: SubscriptionStore, applications: PfdStore, limit: int) -> None:
         self._store = store
         self._applications = applications
@@ -17,7 +19,7 @@ class Subscriptions:
         self._limit = limit
 
     async def create(self, subscription: PfdSubscription) -> str:
-        """Returns its id."""
+        """Stores a subscription, and returns its id."""
         if not (name := await self._store.add(subscription, self._limit)):
             detail = f"the limit of {self._limit} subscriptions is reached"
             raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
@@ -37,7 +39,10 @@ class Subscriptions:
             raise _unknown()
 
     async def with_report(self, stored: PfdSubscription) -> SubscriptionWithReport:
-        """The PFDs are read once it is stored, so each change is in the report or is notified."""
+        """A subscription with the current PFDs of its applications.
+
+        Call this once it is stored, so that each change is either in the report or is notified.
+        """
         pfds = await self._current(stored.application_ids)
         return SubscriptionWithReport(
             stored.notify_uri,

@@ -24,6 +24,8 @@ _READ_BATCH = 64
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """A transaction as its AF is shown it, with reports on the applications that were refused."""
+
     owner: Owner
     management: PfdManagement
     reports: list[PfdReport] = field(default_factory=list)
@@ -37,6 +39,8 @@ class RefusedError(Exception):
 
 
 class Transactions:
+    """Creates, reads and changes transactions. An application belongs to at most one."""
+
     def __init__(self, applications: PfdStore, reports: ReportStore, max_applications: int) -> None:
         self._reports = reports
         self._applications = applications
@@ -56,7 +60,7 @@ class Transactions:
         return outcomes
 
     async def create(self, scs_as_id: str, wanted: PfdManagement, audit: Audit) -> Outcome:
-        """Here and in `update`, the features that are `wanted` have been negotiated."""
+        """Creates a transaction. Here and in `update`, the caller has negotiated the features."""
         blank = StoredTransaction(Owner(scs_as_id, secrets.token_hex(16)), Transaction({}))
         return await retrying(lambda: self._write(blank, {}, wanted, audit))
 
@@ -67,7 +71,10 @@ class Transactions:
         audit: Audit,
         named: Collection[str] = (),
     ) -> Outcome:
-        """Refused if every application that the request `named` is another's."""
+        """Replaces a transaction with what `change` makes of it.
+
+        `named` are the applications that a patch names. It is refused if all belong to others.
+        """
 
         async def attempt() -> Outcome:
             if not (found := await self._load(owner)):
@@ -84,6 +91,7 @@ class Transactions:
         return Outcome(owner, _management(*found)) if found else None
 
     async def _load(self, owner: Owner) -> tuple[StoredTransaction, dict[str, Entry]] | None:
+        """A transaction and its applications, as of one moment. Raises ConflictError."""
         if not (stored := await self._applications.transaction(owner)):
             return None
         entries = await self._applications.lookup(stored.transaction.allowed_delays)
@@ -99,6 +107,7 @@ class Transactions:
         audit: Audit,
         named: Collection[str] = (),
     ) -> Outcome:
+        """Commits `wanted` over the transaction's `own` applications, less any that others own."""
         new = await self._applications.lookup([n for n in wanted.pfd_datas if n not in own])
         taken = {name for name, entry in new.items() if entry.application}
         accepted = {name: data for name, data in wanted.pfd_datas.items() if name not in taken}

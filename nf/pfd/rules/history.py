@@ -20,23 +20,25 @@ class Owner(msgspec.Struct, frozen=True, rename="camel"):
 
 
 class Version(Model):
+    """An earlier version of an application, by its revision."""
+
     revision: int
     changed: tuple[str, ...]
     """The PFDs that the next version added, changed or removed."""
 
 
 class Application(Model):
-    """As stored. Its revision is kept beside it, because the store assigns that."""
+    """An application as it is stored. Its revision is kept apart, since the store assigns that."""
 
     pfds: tuple[Pfd, ...]
     owner: Owner | None = None
-    """None for the operator's own."""
+    """The transaction of the AF that provisioned it, or None if the operator did."""
     history: tuple[Version, ...] = ()
     """Its last few versions, oldest first."""
 
 
 class Entry(msgspec.Struct, gc=False):
-    """An application's latest state; without `application` it is removed or unknown."""
+    """An application's latest state. Without `application`, it is removed or unknown."""
 
     application_id: str
     revision: int = 0
@@ -53,11 +55,13 @@ class Entry(msgspec.Struct, gc=False):
 
 
 def changed_ids(old: Iterable[Pfd], new: Iterable[Pfd]) -> tuple[str, ...]:
+    """The ids of the PFDs that were added, changed or removed."""
     before, after = {pfd.pfd_id: pfd for pfd in old}, {pfd.pfd_id: pfd for pfd in new}
     return tuple(name for name in before | after if before.get(name) != after.get(name))
 
 
 def successor(entry: Entry, pfds: tuple[Pfd, ...], owner: Owner | None) -> Application:
+    """The application with these PFDs, and with the version that they replace in its history."""
     if not entry.application:
         return Application(pfds, owner)
     superseded = Version(entry.revision, changed_ids(entry.pfds, pfds))
@@ -65,10 +69,11 @@ def successor(entry: Entry, pfds: tuple[Pfd, ...], owner: Owner | None) -> Appli
 
 
 def difference(entry: Entry, seen: int, not_before: int = 0) -> tuple[Pfd, ...]:
-    """The partial update for one who has the version that was current at revision `seen`.
+    """The partial update for a consumer that has the version which was current at revision `seen`.
 
-    It holds every PFD touched since, even one that was changed back, so it also suits one who has
-    any later version. Empty if that version is forgotten, or is no newer than `not_before`.
+    It holds every PFD touched since, even one that was changed back, so it also suits a consumer
+    that has any later version. It is empty if that version is forgotten, or is no newer than
+    `not_before`.
     """
     touched: set[str] = set()
     for version in reversed(entry.application.history if entry.application else ()):
@@ -81,8 +86,9 @@ def difference(entry: Entry, seen: int, not_before: int = 0) -> tuple[Pfd, ...]:
 
 
 def difference_from(entry: Entry, revision: int) -> tuple[Pfd, ...]:
-    """The same for one who names the version held. Empty unless that is in the history, since it
-    may be one that the store has lost.
+    """The partial update for a consumer that names the exact revision which it holds.
+
+    It is empty unless that revision is in the history, because the store may have lost it.
     """
     history = entry.application.history if entry.application else ()
     return difference(entry, revision) if any(v.revision == revision for v in history) else ()

@@ -1,6 +1,7 @@
-"""Checking flow descriptions as IPFilterRule (RFC 6733 clause 4.3.1).
+"""Checking that a flow description is an IPFilterRule (RFC 6733 clause 4.3.1).
 
-Cores also write protocols by name, ports after `ip`, and networks with host bits set.
+Real cores also write protocols by name, ports after `ip`, and networks with host bits set, so these
+are accepted too.
 """
 
 import re
@@ -20,7 +21,7 @@ _OPTION = re.compile(
 
 
 def check_ip_filter_rule(text: str) -> None:
-    """Raises ValueError, which says what is wrong."""
+    """Raises a ValueError that says what is wrong, unless `text` is a valid rule."""
     if not text.isascii():
         odd = next(character for character in text if not character.isascii())
         raise ValueError(f"holds {odd!r} (U+{ord(odd):04X}), but must look like {_SAMPLE} in ASCII")

@@ -10,18 +10,23 @@ from nf.pfd.rules.ipfilter import check_ip_filter_rule
 
 MAX_PFDS = 1024
 MAX_APPLICATION_BYTES = 256 * 1024
-# The last is spelt so in TS 29.122, which leaves the enumeration open.
+# TSL_SCN is spelt so in TS 29.122, which leaves the enumeration open.
 DN_PROTOCOLS = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TSL_SCN")
 
 
 class RuleError(ValueError):
+    """A PFD is invalid. `pointer` is the JSON pointer of the member at fault."""
+
     def __init__(self, pointer: str, reason: str) -> None:
         super().__init__(reason)
         self.pointer = pointer
 
 
 def admit_pfd(pfd: Pfd) -> Pfd:
-    """As it is stored. URL and domain patterns are the UPF's to interpret, and are not compiled."""
+    """Checks a PFD, and returns it in the form that is stored.
+
+    URL and domain patterns are not compiled, because they are the UPF's to interpret.
+    """
     if not (pfd.flow_descriptions or pfd.urls or pfd.domain_names):
         raise RuleError("", "needs flowDescriptions, urls or domainNames")
     if pfd.dn_protocol and not pfd.domain_names:
@@ -36,6 +41,7 @@ def admit_pfd(pfd: Pfd) -> Pfd:
 
 
 def dn_protocol_named(text: str) -> str | None:
+    """The standard spelling of a `dnProtocol`, or None if `text` names none."""
     protocol = text.upper().replace("TLS_SCN", "TSL_SCN")
     return protocol if protocol in DN_PROTOCOLS else None
 
@@ -48,6 +54,7 @@ def check_size(pfds: Collection[Pfd]) -> None:
 
 
 def visible(pfds: tuple[Pfd, ...], features: Feature) -> tuple[Pfd, ...]:
+    """The PFDs without `dnProtocol`, unless the consumer has negotiated that feature."""
     if Feature.DOMAIN_NAME_PROTOCOL in features:
         return pfds
     return tuple([replace(pfd, dn_protocol="") if pfd.dn_protocol else pfd for pfd in pfds])

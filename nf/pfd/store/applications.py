@@ -1,4 +1,8 @@
-"""Applications and transactions in Redis."""
+"""Applications and AFs' transactions in Redis.
+
+Each change to an application gets a revision, a number higher than any before it. The last one is
+the head. A removed application keeps its revision for a while, so readers can learn of it.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -26,8 +30,10 @@ _decode_application = msgspec.json.Decoder(Application).decode
 
 
 class Transaction(Model):
+    """An AF's transaction as it is stored. The PFDs are stored with its applications."""
+
     allowed_delays: dict[str, int | None]
-    """Its keys are the transaction's applications."""
+    """Each application of the transaction, with its `allowedDelay`."""
     version: int = 0
     supported_features: str = ""
     notification_destination: str = ""
@@ -35,23 +41,28 @@ class Transaction(Model):
 
 @dataclass(frozen=True, slots=True)
 class StoredTransaction:
+    """A transaction as it was read from the store."""
+
     owner: Owner
     transaction: Transaction
     record: bytes = b""
-    """As read, to detect a concurrent change; empty for one not stored yet."""
+    """The stored bytes, to detect a concurrent change. They are empty for a new transaction."""
 
 
 @dataclass(frozen=True, slots=True)
 class Page:
+    """Some of the applications that changed after a revision, oldest change first."""
+
     entries: list[Entry]
     head: int
     """The store's last revision."""
     forgotten_up_to: int
-    """Removals up to this revision are forgotten."""
+    """The store no longer knows of the removals up to this revision."""
     last: bool
 
     @property
     def end(self) -> int:
+        """The revision after which the next page begins."""
         return self.head if self.last else self.entries[-1].revision
 
 
@@ -64,6 +75,7 @@ class Edit:
 
     @property
     def growth(self) -> int:
+        """How many more applications the store will hold afterwards."""
         return sum(bool(new) - bool(old.application) for old, new in self.applications)
 
     def put(self, entry: Entry, pfds: tuple[Pfd, ...], owner: Owner | None = None) -> None:
@@ -74,12 +86,14 @@ class Edit:
         self.applications.append((entry, None))
 
     def put_transaction(self, stored: StoredTransaction, new: Transaction) -> None:
-        """A transaction ends with its last application."""
+        """Replaces a transaction, or removes it if it has no application left."""
         new = msgspec.structs.replace(new, version=stored.transaction.version + 1)
         self.transactions.append((stored, new if new.allowed_delays else None))
 
 
 class PfdStore:
+    """Reads and changes the applications and the transactions."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
 
@@ -104,7 +118,7 @@ class PfdStore:
     ) -> tuple[int, dict[str, T]]:
         """A revision, and the applications as they were at exactly that one.
 
-        It is read in pages. Whatever changes meanwhile moves to the end, and is read again there.
+        They are read in pages. One that changes meanwhile moves to the end, and is read again.
         """
 
         async def attempt() -> tuple[int, dict[str, T]]:
@@ -128,9 +142,9 @@ class PfdStore:
         return (await self.snapshot(lambda entry: entry))[1]
 
     async def names_with(self, text: str, has_it: Callable[[Pfd], bool]) -> set[str]:
-        """By walking all: those with `text` in their name, or with a PFD that `has_it`.
+        """The ids of the applications that have `text` in their id, or a PFD that `has_it`.
 
-        `text` is in lower case. Only a record whose JSON holds it is decoded.
+        This scans them all. `text` is in lower case. Only a record whose JSON holds it is decoded.
         """
         found, escaped = set(), msgspec.json.encode(text)[1:-1].decode()
         async for page in pages(self._store, KEY["applications"], 1000):
@@ -143,7 +157,7 @@ class PfdStore:
         return found
 
     async def lookup(self, ids: Collection[str]) -> dict[str, Entry]:
-        """An entry for each id, all of one moment."""
+        """An entry for each id, even an unknown one. All are as of the same moment."""
         if not ids:
             return {}
         _, found = await self.snapshot(lambda entry: entry, ids if len(ids) <= MAX_NAMED else ())
@@ -156,12 +170,13 @@ class PfdStore:
         return StoredTransaction(owner, msgspec.json.decode(record, type=Transaction), record)
 
     async def owners(self, scs_as_id: str) -> Sequence[Owner]:
+        """The transactions of one AF."""
         span = f"[{scs_as_id}\0", f"({scs_as_id}\1"
         names = await self._store.read("ZRANGEBYLEX", KEY["owners"], *span)
         return [Owner(*name.decode().split("\0")) for name in names]
 
     async def commit(self, edit: Edit, max_applications: int, *, follow_up: bool = False) -> None:
-        """See Commit."""
+        """Makes the edit, all or nothing. `Commit` explains `follow_up` and the errors."""
         await Commit(self._store, max_applications, follow_up=follow_up).run(
             [(_name(old.owner), old.record, _record(new)) for old, new in edit.transactions],
             [

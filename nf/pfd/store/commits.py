@@ -24,6 +24,7 @@ COMMIT, STAGE, SWAP, FORGET, OUTCOME = (
     script("editing", name) for name in ("commit", "stage", "swap", "forget", "outcome")
 )
 STEP_APPLICATIONS = 500
+"""The most applications that one step changes."""
 _STEP_BYTES = 2 << 20
 _OUTCOME_SECONDS = 20
 # Redis gives the memory of a large key back in the background.
@@ -38,8 +39,10 @@ class LimitError(Exception):
 
 
 class Commit:
-    """For one use. If it is `follow_up`, a fault of the store is followed up until we know whether
-    the change was made; one that fails then raises UnavailableError, which says so.
+    """One attempt to commit a change.
+
+    With `follow_up`, a fault of the store is followed up until we know whether the change was made.
+    A commit that fails then raises an UnavailableError, which tells the operator what is known.
     """
 
     def __init__(self, store: Store, max_applications: int, *, follow_up: bool) -> None:
@@ -51,7 +54,7 @@ class Commit:
         self._keys = (*KEYS, prefix + b"outcome", *self._stage)
 
     async def run(self, transactions: Sequence[Triple], applications: Sequence[Triple]) -> None:
-        """Raises ConflictError or LimitError, having changed nothing."""
+        """Makes the change. Raises ConflictError or LimitError, having changed nothing."""
         args = [self._limit, int(self._follow_up), len(transactions), *chain(*transactions)]
         steps = list(_steps(applications))
         try:
@@ -66,11 +69,13 @@ class Commit:
             raise
         if outcome != b"done":
             raise LimitError if outcome == b"full" else ConflictError
-        with contextlib.suppress(StoreError):  # Later commits go on with it.
+        with contextlib.suppress(StoreError):  # Later commits forget the other removals.
             while len(steps) > 1 and await self._step(FORGET, [self._limit]):
                 pass
 
     async def _staged(self, args: list[Argument], steps: list[list[Triple]]) -> bytes | None:
+        """Makes the change in copies, and swaps them in. Returns None if they find no room."""
+        # The revisions are reserved this many microseconds ahead of the clock.
         lead = 500_000 + 20_000 * len(steps)
         try:
             while True:
@@ -88,14 +93,15 @@ class Commit:
             await asyncio.sleep(_FREEING_SECONDS)
             return None
         finally:
-            with contextlib.suppress(StoreError):  # They also run out by themselves.
+            with contextlib.suppress(StoreError):  # The copies also expire by themselves.
                 await self._store.read("UNLINK", *self._stage)
 
     def _step(self, step: Script, args: Sequence[Argument]) -> Reply:
-        """Only the deciding step waits for the replicas."""
+        """Runs a script that does not commit, and so need not wait for the replicas."""
         return self._store.run(step, self._keys, args, write=False)
 
     async def _decide(self, commit: Script, args: Sequence[Argument]) -> bytes:
+        """Runs the script that commits, and follows it up if the store fails."""
         try:
             return bytes(await self._store.run(commit, self._keys, args))
         except StoreError as error:
@@ -110,6 +116,7 @@ class Commit:
         return b"done"
 
     async def _was_made(self) -> bool:
+        """Asks until the store says whether the commit was made. If not, it never will be."""
         deadline = monotonic() + _OUTCOME_SECONDS
         while True:
             try:
@@ -122,6 +129,7 @@ class Commit:
 
 
 def _steps(applications: Sequence[Triple]) -> Iterator[list[Triple]]:
+    """Splits the applications into batches that are small enough for one script each."""
     step: list[Triple] = []
     size = 0
     for triple in applications:

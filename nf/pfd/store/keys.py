@@ -1,4 +1,4 @@
-"""The function's keys, which lua/keys.lua describes, and its scripts."""
+"""The PFD function's Redis keys, which lua/keys.lua describes, and the loader of its scripts."""
 
 from nf.notifier.outbox import OUTBOX_LUA, outbox_keys
 from nf.store.commands import Script, lua
@@ -25,15 +25,16 @@ KEY = {
 KEYS = (*outbox_keys(TAG), *KEY.values())
 
 REPORT_OUTBOX = "pfd_af"
-"""Apart from the SMFs' outbox, where a notifier that knows no reports would discard them."""
+"""The AFs' own outbox. In the SMFs', a notifier that knows no reports would discard them."""
 REPORTS = f"nf:{{{TAG}}}:reports".encode()
 REPORT_KEYS = (*outbox_keys(REPORT_OUTBOX, TAG), REPORTS)
 
 LIVE = LIVE_PREFIX + f"{{{TAG}}}:".encode()
-"""Begins the keys of work under way: a large change's copies, and a change's outcome."""
+"""The prefix of the keys of work under way: a large change's copies, and a change's outcome."""
 LOST = LIVE + b"lost"
-"""Applications that subscribers may hold although the store has gone back to before them."""
+"""The applications that subscribers may hold despite a rollback. If it exists, a resend is due."""
 
 
 def script(*names: str) -> Script:
+    """The named Lua files as one script, after the outbox's functions and keys.lua."""
     return Script(OUTBOX_LUA, lua(__file__, "keys"), *(lua(__file__, name) for name in names))

@@ -1,4 +1,4 @@
-"""The failures that AFs have yet to hear of, by transaction."""
+"""The failures that each AF has yet to be told of: the applications that an SMF could not apply."""
 
 import secrets
 from collections.abc import Collection, Mapping
@@ -20,6 +20,8 @@ Waiting = dict[str, str]
 
 
 class ReportStore:
+    """Keeps the waiting failures by transaction, and lists those transactions in an outbox."""
+
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, REPORT_OUTBOX, TAG)
         self._store = store
@@ -29,6 +31,7 @@ class ReportStore:
         await self._store.run(_REPORT, REPORT_KEYS, args)
 
     async def redirect(self, owner: Owner) -> None:
+        """Lets a transaction's waiting reports go to its new destination at once."""
         await self._store.run(_REDIRECT, REPORT_KEYS, [_name(owner)])
 
     async def waiting(self, name: str) -> Waiting:
@@ -36,7 +39,7 @@ class ReportStore:
         return msgspec.json.decode(record, type=Waiting) if record else {}
 
     async def remove(self, name: str, told: Mapping[str, str]) -> bool:
-        """Leaves those that have failed again since. True if any application is left."""
+        """Removes the failures that were `told`, but no later one. Returns whether any is left."""
         # Losing this to a failover only repeats a report, so it waits for no replica.
         args = (name, msgspec.json.encode(told))
         return bool(await self._store.run(_REPORTED, REPORT_KEYS, args, write=False))

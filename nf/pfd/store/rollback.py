@@ -1,4 +1,8 @@
-"""What the PFD function needs of the store when that has gone back in time."""
+"""The Redis side of recovering from a rollback, which procedures/recovery.py explains.
+
+A resend makes every subscriber hear of every application again, in full. It is requested in the
+store, so any notifier can carry it out.
+"""
 
 import secrets
 from collections.abc import Awaitable, Callable, Sequence
@@ -18,6 +22,8 @@ PAGE = 2000
 
 
 class RollbackStore:
+    """Follows the changes to applications, and requests and carries out resends."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
 
@@ -25,21 +31,23 @@ class RollbackStore:
         return RollbackDetector(self._store, TAG, on_loss)
 
     async def changes(self, detector: RollbackDetector, after: int) -> tuple[int, dict[str, int]]:
-        """The witness's stamp, and the next page of applications with their revisions."""
+        """The stamp of this reading, and the next page of applications with their revisions."""
         stamp, flat = await detector.read(_FOLLOW, [KEY["revisions"]], [after, PAGE])
         return stamp, {name.decode(): int(float(score)) for name, score in pairs(flat).items()}
 
     async def request_resend(self, names: Sequence[str]) -> None:
-        """Records that a rewind is due, and that subscribers may hold these applications."""
+        """Records that a resend is due, and that subscribers may hold these applications."""
+        # The empty name makes the set exist even if there is no application.
         for start in range(0, len(names) + 1, PAGE):
             await self._store.write_even_if_full("SADD", LOST, "", *names[start : start + PAGE])
 
     async def request_resend_of_all(self) -> None:
+        """Requests a resend that covers every application now stored, before a restore."""
         async for page in pages(self._store, KEY["revisions"], PAGE, "ZSCAN"):
             await self.request_resend([name.decode() for name in page])
 
     async def resend(self) -> bool:
-        """Does the rewind that is due. False if none was, or nobody subscribes."""
+        """Carries out the resend that is due. Returns False if none was, or nobody subscribes."""
         done = False
         while await self._store.read("EXISTS", LOST):
             progress = msgspec.json.encode(Progress(resend_id=secrets.token_hex(8)))

@@ -1,4 +1,4 @@
-"""Subscriptions in Redis, and how far each has been told."""
+"""Subscriptions to PFD changes in Redis, and how far each subscriber has been told."""
 
 import secrets
 from collections.abc import AsyncIterator
@@ -24,14 +24,16 @@ class _Record(Model):
 
 
 class Progress(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
+    """What a subscriber has acknowledged, which decides whether it can get a partial update."""
+
     seen: int = 0
     """The revision at which the subscriber last had everything."""
     trusted_after: int = 0
-    """It may have failed to apply any version up to this revision."""
+    """The subscriber may have failed to apply any version up to this revision."""
     failed: tuple[str, ...] = ()
     """The applications that it could not apply."""
     resend_id: str = msgspec.field(default="", name="rewind")
-    """Differs for each rewind, so that nothing begun before one counts as progress after it."""
+    """Set anew by each resend after a rollback, so that no earlier delivery counts as progress."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +63,8 @@ _decode_progress = msgspec.json.Decoder(Progress).decode
 
 
 class SubscriptionStore:
+    """Keeps the subscriptions, and the position of each that has changes yet to hear of."""
+
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
         self._store = store
@@ -69,7 +73,7 @@ class SubscriptionStore:
         return int(await self._store.read("HLEN", KEY["subscriptions"]))
 
     async def all(self) -> AsyncIterator[tuple[str, PfdSubscription]]:
-        """Each subscription with its id. Never for the request path."""
+        """Each subscription with its id. This scans, so no request of a peer may use it."""
         async for name, record in entries(self._store, KEY["subscriptions"]):
             yield name.decode(), _decode_record(record).subscription
 
@@ -78,7 +82,7 @@ class SubscriptionStore:
         return _decode_record(record).subscription if record else None
 
     async def add(self, subscription: PfdSubscription, limit: int) -> str | None:
-        """The new id; None if there are `limit` subscriptions already."""
+        """Stores a subscription and returns its id, or None if there are `limit` already."""
         name = secrets.token_hex(16)
         args = (name, msgspec.json.encode(subscription), limit)
         return name if await self._store.run(_SUBSCRIBE, KEYS, args) else None
@@ -91,7 +95,7 @@ class SubscriptionStore:
         return bool(await self._store.run(_UNSUBSCRIBE, KEYS, [name]))
 
     async def position(self, name: str) -> Position | None:
-        """None if it is up to date, or gone."""
+        """Where a subscription stands, or None if it is up to date or gone."""
         if not (reply := await self._store.run(_POSITION, KEYS, [name], write=False)):
             return None
         head, record, cursor, progress = reply
@@ -108,7 +112,10 @@ class SubscriptionStore:
         )
 
     async def advance(self, name: str, start: Position, cursor: int, progress: Progress) -> None:
-        """If it no longer stands at `start`, it is set back there instead, to be told again."""
+        """Moves a subscription from `start` on to `cursor` and `progress`.
+
+        If it has moved meanwhile, it is set back to `start` instead, to be told again in full.
+        """
         setback = msgspec.structs.replace(start.progress, seen=0)
         encode = msgspec.json.encode
         args = (name, *start.stored, cursor, encode(progress), encode(setback))

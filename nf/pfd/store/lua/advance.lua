@@ -1,5 +1,6 @@
 -- Moves subscription ARGV[1] from the record, cursor and progress in ARGV[2] to ARGV[4], on to
--- cursor ARGV[5] and progress ARGV[6]. If it has moved meanwhile, it goes back with ARGV[7].
+-- cursor ARGV[5] and progress ARGV[6]. If it has moved meanwhile, it is set back to the old cursor,
+-- with progress ARGV[7].
 local id, cursor = ARGV[1], tonumber(ARGV[3])
 local record = redis.call('HGET', pfd.subscriptions, id)
 if not record then

@@ -1,6 +1,7 @@
 -- A page of the applications that changed after revision ARGV[1], oldest change first. Further
 -- arguments narrow it to the applications they name.
--- Returns head, horizon, whether the page is the last, and id, revision and record for each.
+-- Returns the last revision, the revision up to which removals are forgotten, whether the page is
+-- the last, and the id, revision and record of each application.
 local MAX_ROWS, MAX_BYTES = 200, 256 * 1024
 
 local found = {}

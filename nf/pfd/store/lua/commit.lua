@@ -1,4 +1,5 @@
--- Changes transactions and applications, and marks the subscriptions concerned: all or nothing.
+-- Changes transactions and applications, and puts the subscriptions concerned into the outbox, all
+-- or nothing. ARGV begins as editing.lua describes.
 -- After the transactions come triples of an application, the revision read and the new record.
 -- Empty stands for absent. Returns 'done', 'conflict' or 'full'.
 local limit, first = tonumber(ARGV[1]), transactions_end() + 1

@@ -1,5 +1,5 @@
--- Follows keys.lua, for the scripts that change applications. A large change is prepared in copies
--- of three keys, which `stage` names, and `catalogue` is either `pfd` or that.
+-- What the scripts that change applications share. It follows keys.lua. A large change is prepared
+-- in copies of three keys, which `stage` names. A `catalogue` is either `pfd` or `stage`.
 local outcome = KEYS[17]
 local stage = {state = KEYS[18], applications = KEYS[19], revisions = KEYS[20], removals = KEYS[21]}
 -- Removals come first: one forgotten between two copies must not stay in `revisions` alone.
@@ -12,7 +12,7 @@ local function revision_of(catalogue, id)
   end
 end
 
--- An empty record removes the application.
+-- Stores an application under a new revision. An empty record removes it.
 local function write_application(catalogue, id, record, revision)
   redis.call('ZADD', catalogue.revisions, revision, id)
   if record == '' then
@@ -30,6 +30,7 @@ local function transactions_end()
   return 3 + 3 * ARGV[3]
 end
 
+-- Whether the transactions are as they were read, and this commit is neither made nor abandoned.
 local function may_commit()
   for i = 4, transactions_end(), 3 do
     if (redis.call('HGET', pfd.transactions, ARGV[i]) or '') ~= ARGV[i + 1] then
@@ -54,9 +55,10 @@ local function commit_transactions()
   end
 end
 
--- Forgets removals that every subscriber has heard of, and any beyond the limit. True if any is left.
+-- Forgets some of the removals that every subscriber has heard of, or that are beyond the limit.
+-- Returns true if more are due to be forgotten.
 local function forget_removals(limit)
-  -- So many outlive their delivery, for the sake of readers who are between two pages.
+  -- The last KEPT removals outlive their delivery, for readers who are between two pages.
   local KEPT, AT_ONCE = 256, 2000
   local slowest = redis.call('ZRANGE', pfd.cursors, 0, 0, 'WITHSCORES')[2] or '+inf'
   local spare = redis.call('ZCARD', pfd.removals) - KEPT
@@ -67,8 +69,8 @@ local function forget_removals(limit)
     for i = 1, #forgotten, 2 do
       redis.call('ZREM', pfd.revisions, forgotten[i])
     end
-    local horizon = math.max(state('horizon'), tonumber(forgotten[#forgotten]))
-    redis.call('HSET', pfd.state, 'horizon', digits(horizon))
+    local up_to = math.max(state('horizon'), tonumber(forgotten[#forgotten]))
+    redis.call('HSET', pfd.state, 'horizon', digits(up_to))
   end
   return count > AT_ONCE
 end

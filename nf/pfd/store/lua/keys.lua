@@ -1,11 +1,11 @@
 -- Follows outbox.lua and precedes each script here. keys.py names the keys in this order.
 local pfd = {
-  state = KEYS[6],          -- `head`: the last revision; `horizon`: the last removal forgotten
+  state = KEYS[6],          -- `head`: the last revision; `horizon`: see below
   applications = KEYS[7],   -- application -> its record
   revisions = KEYS[8],      -- application, present or removed -> the revision of its last change
-  removals = KEYS[9],       -- removed application -> the same
+  removals = KEYS[9],       -- removed application -> the revision of its removal
   transactions = KEYS[10],  -- scsAsId NUL transactionId -> its record
-  owners = KEYS[11],        -- the same names, in order
+  owners = KEYS[11],        -- the names in `transactions`, in order
   subscriptions = KEYS[12], -- subscription -> its record
   watchers = KEYS[13],      -- application (empty for all) NUL subscription, in order
   cursors = KEYS[14],       -- subscription that is behind -> the revision it has been told up to
@@ -13,6 +13,7 @@ local pfd = {
   progress = KEYS[16],      -- subscription -> what it has acknowledged
 }
 
+-- Reads `head` or `horizon`. Removals up to the revision in `horizon` have been forgotten.
 local function state(field)
   return tonumber(redis.call('HGET', pfd.state, field) or 0)
 end

@@ -1,3 +1,3 @@
--- Returns 1 if the commit was made. If not, it now never will be, should it still be on its way.
+-- Returns 1 if the commit was made. If not, it abandons the commit, which may still be on its way.
 redis.pcall('SET', outcome, 'abandoned', 'NX', 'EX', 600)
 return redis.call('GET', outcome) == 'done' and 1 or 0

@@ -1,4 +1,5 @@
--- Head, record, cursor and progress of subscription ARGV[1]; nothing unless it is behind.
+-- Returns the last revision, and the record, cursor and progress of subscription ARGV[1].
+-- Returns nothing unless the subscription is behind.
 local id = ARGV[1]
 local cursor = redis.call('ZSCORE', pfd.cursors, id)
 return cursor and {

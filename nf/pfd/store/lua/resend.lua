@@ -1,6 +1,6 @@
--- Takes some applications from set KEYS[17], records the removal of those that the store does not
--- have, and makes every subscription hear of everything again. ARGV[1] is their new progress.
--- Returns 0 if the set was empty.
+-- Starts a resend after a rollback. It takes some applications from set KEYS[17], records the
+-- removal of those that the store does not have, and makes every subscription hear of everything
+-- again. ARGV[1] is their new progress. Returns 0 if the set was empty, or nobody subscribes.
 local lost = redis.call('SPOP', KEYS[17], 2000)
 if #lost == 0 then
   return 0
@@ -11,7 +11,7 @@ if #subscriptions == 0 then
   return 0
 end
 
-local head, horizon = state('head'), state('horizon')
+local head, forgotten_up_to = state('head'), state('horizon')
 for _, id in ipairs(lost) do
   if id ~= '' and not redis.call('ZSCORE', pfd.revisions, id) then
     head = math.max(head, outbox_now() * 1000) + 1
@@ -22,9 +22,9 @@ end
 redis.call('HSET', pfd.state, 'head', digits(head), 'horizon', 0)
 
 for _, id in ipairs(subscriptions) do
-  -- One that has missed forgotten removals stays behind the horizon, and so is dropped.
-  local missed_removals = tonumber(redis.call('ZSCORE', pfd.cursors, id) or horizon) < horizon
+  -- A subscription that has missed forgotten removals gets a cursor below 0, and so is dropped.
+  local cursor = tonumber(redis.call('ZSCORE', pfd.cursors, id) or forgotten_up_to)
   redis.call('HSET', pfd.progress, id, ARGV[1])
-  fall_behind(id, missed_removals and -1 or 0, digits(head))
+  fall_behind(id, cursor < forgotten_up_to and -1 or 0, digits(head))
 end
 return 1
