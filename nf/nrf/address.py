@@ -12,7 +12,8 @@ from nf.http.settings import ServerSettings, is_api_root
 
 log = logging.getLogger(__name__)
 
-_RESOLVE_INTERVAL = 10.0
+RESOLVE_INTERVAL = 10.0
+"""Seconds between two look-ups of the name in our API root."""
 
 
 def advertised_root(
@@ -50,7 +51,7 @@ class PortAddress:
         while self._needed:
             await self._resolve()
             self.tried.set()
-            await asyncio.sleep(_RESOLVE_INTERVAL)
+            await asyncio.sleep(RESOLVE_INTERVAL)
         self.tried.set()
 
     async def _resolve(self) -> None:

@@ -18,13 +18,13 @@ _LONGEST_LEASE = 5.0
 
 
 @dataclass(frozen=True, slots=True)
-class Mandate:
+class LeaderInputs:
     """What the leader's work starts from. When this changes, the work starts again."""
 
     instance_ids: dict[str, str]
     withdrawn: bool
     recovered: float
-    standings: dict[str, ProfileState] = field(compare=False)
+    profiles: dict[str, ProfileState] = field(compare=False)
 
 
 class Leadership:
@@ -33,34 +33,34 @@ class Leadership:
         store: Store,
         identity: Identity,
         heartbeat: int,
-        work: Callable[[Mandate], Coroutine[Any, Any, None]],
+        work: Callable[[LeaderInputs], Coroutine[Any, Any, None]],
     ) -> None:
         self._store = store
         self._identity = identity
         self._heartbeat = heartbeat
         self._work = work
         self._lease = Lease(store, "nrf")
-        self._latest: Mandate | None = None
+        self._latest: LeaderInputs | None = None
 
     async def run(self) -> NoReturn:
         try:
-            mandate = await self._look()
+            inputs = await self._read_inputs()
             while True:
                 async with asyncio.TaskGroup() as group:
-                    task = group.create_task(self._work(mandate)) if mandate else None
-                    mandate = await self._next_after(mandate)
+                    task = group.create_task(self._work(inputs)) if inputs else None
+                    inputs = await self._next_change(inputs)
                     if task:
                         task.cancel()
         finally:
             await self._lease.release()
 
-    async def _next_after(self, current: Mandate | None) -> Mandate | None:
+    async def _next_change(self, current: LeaderInputs | None) -> LeaderInputs | None:
         while True:
             await asyncio.sleep(_TICK)
-            if (mandate := await self._look()) != current:
-                return mandate
+            if (inputs := await self._read_inputs()) != current:
+                return inputs
 
-    async def _look(self) -> Mandate | None:
+    async def _read_inputs(self) -> LeaderInputs | None:
         """None while another replica leads."""
         try:
             ids, state = await self._identity.refresh(), await read_state(self._store)
@@ -68,8 +68,8 @@ class Leadership:
             recovered = await recovered_at(self._store) or (
                 self._latest.recovered if self._latest else 0
             )
-            standings = {standing.nf_type: standing for standing in state.profiles}
-            self._latest = Mandate(ids, state.withdrawn, recovered, standings)
+            profiles = {profile.nf_type: profile for profile in state.profiles}
+            self._latest = LeaderInputs(ids, state.withdrawn, recovered, profiles)
             timer = min(
                 (s.heartbeat for s in state.profiles if s.heartbeat), default=self._heartbeat
             )

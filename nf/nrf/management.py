@@ -37,7 +37,7 @@ class _Profile(Model):
 @dataclass(frozen=True, slots=True)
 class Listing:
     ids: set[str]
-    doubt: str = ""
+    problem: str = ""
     """Why the NRF seems to have listed more than these."""
 
 

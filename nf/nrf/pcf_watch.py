@@ -27,9 +27,11 @@ PcfGone = Callable[[str, float], Awaitable[object]]
 """Given a `pcfId` and a Unix time, sees to the removal of its bindings from before that time."""
 
 _PCFS = b"nf:{nrf}:pcfs"
-_DOUBTED = b"nf:{nrf}:doubted"
-_LONGEST_PAUSE = 30.0
-_SHORTEST_PAUSE = 1.0
+_LAST_FAILURE = b"nf:{nrf}:doubted"
+LONGEST_PAUSE = 30.0
+"""The most seconds between two checks of the PCFs."""
+SHORTEST_PAUSE = 1.0
+"""Seconds between two looks for a notification, which brings the next check forward."""
 
 
 class _Pcf(msgspec.Struct, rename="camel"):
@@ -47,22 +49,22 @@ class PcfWatch:
         self._api_root = api_root
         self._grace = grace
         self._pcf_gone = pcf_gone
-        self._troubles: set[str] = set()
+        self._failing: set[str] = set()
 
     async def run(self, bsf: Registration, own_pcf_id: str) -> NoReturn:
-        """Looks at intervals, and sooner on news: a lost callback costs only time."""
-        pause, due, since = min(self._grace / 4, _LONGEST_PAUSE), 0.0, 0.0
+        """Looks at intervals, and sooner on prompted: a lost callback costs only time."""
+        pause, due, since = min(self._grace / 4, LONGEST_PAUSE), 0.0, 0.0
         while True:
-            await asyncio.sleep(min(pause, _SHORTEST_PAUSE))
+            await asyncio.sleep(min(pause, SHORTEST_PAUSE))
             with contextlib.suppress(StoreError):
-                news = await self.subscription.take_news() or since != bsf.standing.since
-                if bsf.standing.since and (news or monotonic() >= due):
-                    due, since = monotonic() + pause, bsf.standing.since
+                prompted = await self.subscription.take_notification() or since != bsf.state.since
+                if bsf.state.since and (prompted or monotonic() >= due):
+                    due, since = monotonic() + pause, bsf.state.since
                     if self._api_root:
-                        subscribing = self.subscription.ensure(bsf.standing, self._api_root)
+                        subscribing = self.subscription.ensure(bsf.state, self._api_root)
                         await self._try("subscribe to PCF status", subscribing)
-                    if not await self._try("read PCF status", self._look(bsf, own_pcf_id)):
-                        await self._store.write("SET", _DOUBTED, repr(time()))
+                    if not await self._try("read PCF status", self._check(bsf, own_pcf_id)):
+                        await self._store.write("SET", _LAST_FAILURE, repr(time()))
 
     async def refresh_gauges(self) -> None:
         known = await self._known()
@@ -70,9 +72,9 @@ class PcfWatch:
         metrics.PCFS.labels("registered").set(len(known) - missing)
         metrics.PCFS.labels("missing").set(missing)
 
-    async def _look(self, bsf: Registration, own_pcf_id: str) -> None:
+    async def _check(self, bsf: Registration, own_pcf_id: str) -> None:
         known, listing = await self._known(), await self._nrf.instances("PCF")
-        self._report("understand the list of PCFs", listing.doubt)
+        self._report("understand the list of PCFs", listing.problem)
         present = listing.ids - {own_pcf_id}
         # A list may be only a page of the whole.
         present |= {pcf_id for pcf_id in known.keys() - present if await self._nrf.knows(pcf_id)}
@@ -81,10 +83,12 @@ class PcfWatch:
                 await self._note(pcf_id, _Pcf())
         if not (absent := known.keys() - present):
             return
-        if not await self._nrf.knows(bsf.standing.instance_id):
+        if not await self._nrf.knows(bsf.state.instance_id):
             raise NrfError("the NRF does not know us either")
         # After the NRF was away, or forgot us, every PCF has the whole period to come back.
-        trusted_since = max(bsf.standing.since, float(await self._store.read("GET", _DOUBTED) or 0))
+        trusted_since = max(
+            bsf.state.since, float(await self._store.read("GET", _LAST_FAILURE) or 0)
+        )
         for pcf_id in absent:
             missing_since = known[pcf_id].missing_since
             if not missing_since:
@@ -114,10 +118,10 @@ class PcfWatch:
         self._report(what, "")
         return True
 
-    def _report(self, what: str, trouble: str) -> None:
+    def _report(self, what: str, problem: str) -> None:
         """Logs the first of a series of troubles, which an empty one ends."""
-        if not trouble:
-            self._troubles.discard(what)
-        elif what not in self._troubles:
-            self._troubles.add(what)
-            log.warning("cannot %s at the NRF", what, extra={"reason": trouble})
+        if not problem:
+            self._failing.discard(what)
+        elif what not in self._failing:
+            self._failing.add(what)
+            log.warning("cannot %s at the NRF", what, extra={"reason": problem})

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
-from nf.nrf.state import ProfileState, write_standing
+from nf.nrf.state import ProfileState, write_profile_state
 from nf.store.client import Store
 from nf.store.errors import StoreError
 
@@ -44,7 +44,7 @@ class Registration:
         first = profile()
         self._proposed_timer: int = first["heartBeatTimer"]
         self._blank = ProfileState(first["nfType"], first["nfInstanceId"])
-        self.standing = before if before and before.digest == _digest(first) else self._blank
+        self.state = before if before and before.digest == _digest(first) else self._blank
 
     async def keep(self) -> NoReturn:
         await self._repeat(self._renew)
@@ -58,43 +58,43 @@ class Registration:
         while True:
             started, failed = monotonic(), False
             try:
-                self.standing = await step()
+                self.state = await step()
             except NrfError as error:
-                if not self.standing.error:
+                if not self.state.error:
                     self._log(logging.WARNING, "a call to the NRF failed; retrying", str(error))
-                aged = self.standing.later(monotonic() - reported)
-                self.standing, failed = replace(aged, error=str(error)), True
+                aged = self.state.later(monotonic() - reported)
+                self.state, failed = replace(aged, error=str(error)), True
             reported = monotonic()
             with contextlib.suppress(StoreError):
-                await write_standing(self._store, self.standing)
-            timer = self.standing.heartbeat or self._proposed_timer
+                await write_profile_state(self._store, self.state)
+            timer = self.state.heartbeat or self._proposed_timer
             pause = min(timer / BEATS_PER_TIMER, _RETRY_PAUSE if failed else _LONGEST_PAUSE)
             await asyncio.sleep(started + pause - monotonic())
 
     async def _renew(self) -> ProfileState:
         profile = self._profile()
         digest = _digest(profile)
-        if self.standing.digest == digest:
+        if self.state.digest == digest:
             try:
-                timer = await self._nrf.heartbeat(self.standing.instance_id)
+                timer = await self._nrf.heartbeat(self.state.instance_id)
             except NrfError as error:
                 if error.status not in _FORGOTTEN:
                     raise
                 self._log(logging.WARNING, "the NRF does not take our heartbeat", str(error))
-                self.standing = self._blank
+                self.state = self._blank
             else:
-                if self.standing.error:
+                if self.state.error:
                     self._log(logging.INFO, "the NRF answers again")
-                timer = timer or self.standing.heartbeat
-                return replace(self.standing, heartbeat=timer, valid_for=timer, error="")
+                timer = timer or self.state.heartbeat
+                return replace(self.state, heartbeat=timer, valid_for=timer, error="")
         timer = await self._nrf.register(profile) or self._proposed_timer
         self._log(logging.INFO, "registered with the NRF")
         return replace(self._blank, digest=digest, heartbeat=timer, since=time(), valid_for=timer)
 
     async def _withdraw(self) -> ProfileState:
-        if self.standing.error != _WITHDRAWN:
+        if self.state.error != _WITHDRAWN:
             try:
-                await self._nrf.deregister(self.standing.instance_id)
+                await self._nrf.deregister(self.state.instance_id)
             except NrfError as error:
                 if error.status not in _FORGOTTEN:
                     raise

@@ -10,7 +10,7 @@ from nf.base.errors import UserError
 from nf.nrf import metrics
 from nf.nrf.address import PortAddress
 from nf.nrf.client import NrfClient, NrfError
-from nf.nrf.leadership import Leadership, Mandate
+from nf.nrf.leadership import LeaderInputs, Leadership
 from nf.nrf.management import Management
 from nf.nrf.pcf_watch import PcfGone, PcfWatch
 from nf.nrf.profile import build_profile
@@ -64,7 +64,7 @@ class NrfService:
     def component(self) -> Component:
         return Component(
             apis=[self._watch.subscription.callback] if self._watch else [],
-            jobs=[self._address.follow, self._stand_by],
+            jobs=[self._address.follow, self._run_leadership],
             gauges=[self._refresh_gauges],
         )
 
@@ -73,7 +73,7 @@ class NrfService:
         ours = await self._identity.refresh(propose=not dry_run)
         state = await read_state(self._store)
         ids = {nf_type: ours[nf_type] for nf_type in self._nf_types if nf_type in ours}
-        ids |= {standing.nf_type: standing.instance_id for standing in state.profiles}
+        ids |= {profile.nf_type: profile.instance_id for profile in state.profiles}
         if dry_run:
             return ids
         await set_withdrawn(self._store, True)
@@ -97,32 +97,32 @@ class NrfService:
         self._nrf_answers = True
         return nf_type
 
-    async def _stand_by(self) -> None:
+    async def _run_leadership(self) -> None:
         await self._address.tried.wait()
         await Leadership(self._store, self._identity, self._settings.heartbeat, self._work).run()
 
-    async def _work(self, mandate: Mandate) -> None:
+    async def _work(self, inputs: LeaderInputs) -> None:
         async with asyncio.TaskGroup() as group:
             for nf_type in self._nf_types:
-                profile = functools.partial(self._profile, nf_type, mandate)
-                before = mandate.standings.get(nf_type)
+                profile = functools.partial(self._profile, nf_type, inputs)
+                before = inputs.profiles.get(nf_type)
                 ours = Registration(self._store, self._nrf[nf_type], profile, before)
-                group.create_task(ours.keep_away() if mandate.withdrawn else ours.keep())
-                if self._watch and nf_type == "BSF" and not mandate.withdrawn:
-                    group.create_task(self._watch.run(ours, mandate.instance_ids["PCF"]))
+                group.create_task(ours.keep_away() if inputs.withdrawn else ours.keep())
+                if self._watch and nf_type == "BSF" and not inputs.withdrawn:
+                    group.create_task(self._watch.run(ours, inputs.instance_ids["PCF"]))
                 if nf_type == self._nf_types[0] and not self._subscribes:
                     group.create_task(Subscription(self._store, self._nrf[nf_type]).remove(ours))
 
-    def _profile(self, nf_type: str, mandate: Mandate) -> dict[str, Any]:
+    def _profile(self, nf_type: str, inputs: LeaderInputs) -> dict[str, Any]:
         return build_profile(
             nf_type,
-            mandate.instance_ids[nf_type],
+            inputs.instance_ids[nf_type],
             self._settings,
             self._api_root,
             services=[api.name for api in self._apis if api.nf_type == nf_type],
             address=self._address.value,
             checks_tokens=self._checks_tokens,
-            recovered=mandate.recovered,
+            recovered=inputs.recovered,
         )
 
     async def _refresh_gauges(self) -> None:

@@ -17,7 +17,7 @@ LIVE = LIVE_PREFIX + b"{nrf}:"
 
 _IDS = b"nf:{nrf}:instance-ids"
 _WITHDRAWN = LIVE + b"withdrawn"
-_STANDING_MILLISECONDS = 120_000
+_PROFILE_TTL_MS = 120_000
 
 
 class ProfileState(msgspec.Struct, frozen=True, rename="camel"):
@@ -51,30 +51,30 @@ class State(msgspec.Struct, frozen=True):
 
 
 async def read_state(store: Store) -> State:
-    keys = map(_standing_key, OWN_TYPES)
+    keys = map(_profile_key, OWN_TYPES)
     withdrawn, *replies = await asyncio.gather(
         store.read("EXISTS", _WITHDRAWN),
         *(store.read(command, key) for key in keys for command in ("GET", "PTTL")),
     )
     # A record's age comes from its time to live, so that the replicas' clocks need not agree.
     profiles = [
-        msgspec.json.decode(record, type=ProfileState).later((_STANDING_MILLISECONDS - left) / 1000)
+        msgspec.json.decode(record, type=ProfileState).later((_PROFILE_TTL_MS - left) / 1000)
         for record, left in zip(replies[::2], replies[1::2], strict=True)
         if record
     ]
     return State(profiles, bool(withdrawn))
 
 
-async def write_standing(store: Store, standing: ProfileState) -> None:
-    record = msgspec.json.encode(standing)
-    await store.write("SET", _standing_key(standing.nf_type), record, "PX", _STANDING_MILLISECONDS)
+async def write_profile_state(store: Store, profile: ProfileState) -> None:
+    record = msgspec.json.encode(profile)
+    await store.write("SET", _profile_key(profile.nf_type), record, "PX", _PROFILE_TTL_MS)
 
 
 async def set_withdrawn(store: Store, withdrawn: bool) -> None:
     await (store.write("SET", _WITHDRAWN, 1) if withdrawn else store.write("DEL", _WITHDRAWN))
 
 
-def _standing_key(nf_type: str) -> bytes:
+def _profile_key(nf_type: str) -> bytes:
     return LIVE + b"standing:" + nf_type.encode()
 
 

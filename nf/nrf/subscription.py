@@ -26,9 +26,10 @@ log = logging.getLogger(__name__)
 _ROOT = "/nnrf-callback/v1"
 _PATH = "/pcf-status"
 _RECORD = LIVE + b"subscription"
-_NEWS = LIVE + b"news"
+_NOTIFIED = LIVE + b"news"
 _VALIDITY = 86400
-_RETRY_PAUSE = 2.0
+RETRY_PAUSE = 2.0
+"""Seconds between two attempts to remove a subscription that is no longer wanted."""
 
 
 class _NotificationData(Model):
@@ -47,11 +48,11 @@ class Subscription:
     def __init__(self, store: Store, nrf: Management) -> None:
         self._store = store
         self._nrf = nrf
-        self.callback = Api("nrf", _ROOT, [Route("POST", _PATH, "pcf_status", self._notified)])
+        self.callback = Api("nrf", _ROOT, [Route("POST", _PATH, "pcf_status", self._receive)])
 
-    async def take_news(self) -> bool:
+    async def take_notification(self) -> bool:
         """Whether the callback has been called since this was last asked."""
-        return bool(await self._store.write("DEL", _NEWS))
+        return bool(await self._store.write("DEL", _NOTIFIED))
 
     async def ensure(self, bsf: ProfileState, api_root: str) -> None:
         """Renews by subscribing anew, which needs nothing that NRFs differ on."""
@@ -91,7 +92,7 @@ class Subscription:
                 if not (old := await self._read()):
                     return
                 # An NRF may give a token only to the registered.
-                if ours.standing.registered:
+                if ours.state.registered:
                     await self._nrf.unsubscribe(old.subscription_id)
                     await self._store.write("DEL", _RECORD)
                     log.info("removed our subscription to PCF status at the NRF")
@@ -101,7 +102,7 @@ class Subscription:
                     message = "cannot remove our subscription at the NRF; retrying"
                     log.warning(message, extra={"reason": str(error)})
                     warned = True
-            await asyncio.sleep(_RETRY_PAUSE)
+            await asyncio.sleep(RETRY_PAUSE)
 
     async def _drop(self, record: _Record) -> None:
         # One that is left behind runs out by itself.
@@ -112,7 +113,7 @@ class Subscription:
         stored = await self._store.read("GET", _RECORD)
         return msgspec.json.decode(stored, type=_Record) if stored else None
 
-    async def _notified(self, request: Request) -> Response:
+    async def _receive(self, request: Request) -> Response:
         decode(request.body, _NotificationData)
-        await self._store.share("SET", _NEWS, 1, "EX", 60, write=True)
+        await self._store.share("SET", _NOTIFIED, 1, "EX", 60, write=True)
         return NO_CONTENT

@@ -20,7 +20,7 @@ from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler
 from nf.rx.model import GROUPED, RX
 from nf.rx.procedures.n5.pcf_client import PcfClient
-from nf.rx.procedures.n5.reports import Reports
+from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import Deletions, TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.agents import REDIRECTED_SECONDS, Proxy, Redirect
@@ -66,16 +66,16 @@ class RxAgent:
         routes = Routes(store, relayed_lifetime, lifetime if settings.n5 else 0)
         proxy = Proxy(node, routes, sender)
         agent = Redirect(node, routes, dialler, lifetime, tls=self.tls) if redirects else proxy
-        duties = AppSessions(store)
-        sessions = TranslatedSessions(routes, duties, lifetime)
+        app_sessions = AppSessions(store)
+        sessions = TranslatedSessions(routes, app_sessions, lifetime)
         pcf = PcfClient(poster, guard, credentials)
         self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
         routing = Routing(node, settings, bindings, routes, agent, self._translator)
         peers.serve = Dispatcher(node, handler(routing, proxy), settings.max_in_flight, tap).serve
         # These stay when `n5` is turned off, for the sessions that were opened before.
-        deletions = Deletions(duties, pcf)
+        deletions = Deletions(app_sessions, pcf)
         self.component = Component(
-            apis=[callback_api(Reports(node, sessions, sender, tap))],
+            apis=[callback_api(EventReporter(node, sessions, sender, tap))],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring],
             worker_jobs=[directory.announce, handover.receive],

@@ -22,7 +22,7 @@ from nf.store.patterns.pubsub import listen, publish
 from nf.trace.messages import RENEW_SECONDS, Event, Notice, Report, Watch, channel
 from nf.trace.tracer import EVENTS_PER_SECOND, MAX_WATCHES
 
-_GREETING_SECONDS = 1.0
+_CONFIRMATION_SECONDS = 1.0
 _SUBSCRIBING_SECONDS = 5.0
 _LAST_REPORT_SECONDS = 0.1
 _MOST_UNREAD = 10_000
@@ -33,7 +33,7 @@ class TraceClient:
     def __init__(self, store: Store, watch: Watch) -> None:
         self._store = store
         self._watch = watch
-        self._heard_from: set[str] = set()
+        self._reporting: set[str] = set()
         self._refused = False
         self._subscribed = asyncio.Event()
         self._changed = asyncio.Event()
@@ -42,7 +42,7 @@ class TraceClient:
 
     @property
     def processes(self) -> int:
-        return len(self._heard_from)
+        return len(self._reporting)
 
     async def next(self, seconds: float | None = None) -> Event | Notice | None:
         """None if nothing has come for so long."""
@@ -62,7 +62,7 @@ class TraceClient:
             yield self._unread.get_nowait()
 
     async def listen(self) -> NoReturn:
-        await listen(self._store, channel(self._store, self._watch.id), self._hear)
+        await listen(self._store, channel(self._store, self._watch.id), self._receive)
 
     async def renew(self) -> NoReturn:
         await self._subscribed.wait()
@@ -86,13 +86,13 @@ class TraceClient:
     async def announce(self) -> None:
         await publish(self._store, channel(self._store), msgspec.json.encode(self._watch))
 
-    async def await_greetings(self, expected: int) -> None:
+    async def await_confirmations(self, expected: int) -> None:
         try:
             async with asyncio.timeout(_SUBSCRIBING_SECONDS):
                 await self._subscribed.wait()
         except TimeoutError:
             raise StoreError("Redis does not let us subscribe to the channels nf:*") from None
-        deadline = monotonic() + _GREETING_SECONDS
+        deadline = monotonic() + _CONFIRMATION_SECONDS
         while self.processes < max(1, expected) and monotonic() < deadline and not self._refused:
             await asyncio.sleep(0.01)
         if self._refused:
@@ -104,13 +104,13 @@ class TraceClient:
         if not watch.names(ue):
             return
         names = [name for name in (ue.supi, ue.gpsi) if name and name not in watch.identities]
-        held = [t for t in map(address_term, ue.addresses) if t and t not in watch.held]
-        if names or held:
+        terms = [t for t in map(address_term, ue.addresses) if t and t not in watch.addresses]
+        if names or terms:
             watch.identities = [*watch.identities, *names][:_MOST_KNOWN]
-            watch.held = [*watch.held, *held][-_MOST_KNOWN:]
+            watch.addresses = [*watch.addresses, *terms][-_MOST_KNOWN:]
             self._changed.set()
 
-    def _hear(self, message: bytes | None) -> None:
+    def _receive(self, message: bytes | None) -> None:
         if message is None:
             if self._subscribed.is_set():
                 self._notice("the connection to the store broke, so some events may be missing")
@@ -122,7 +122,7 @@ class TraceClient:
                 self._notice(f"{report.process} is not traced, since it has {MAX_WATCHES} others")
             self._refused = True
             return
-        self._heard_from.add(report.process)
+        self._reporting.add(report.process)
         self._left_out += report.left_out
         for event in report.events:
             # What was refused or not found may join one UE's name to another's address.
@@ -161,7 +161,7 @@ async def follow(
     expected = sum(replica.workers + 1 for replica in await live_replicas(store))
     try:
         async with running([client.listen, client.renew]):
-            await client.await_greetings(expected)
+            await client.await_confirmations(expected)
             yield client
     finally:
         watch.ended = True

@@ -10,7 +10,7 @@ from nf.bsf.rules.ue import Ue, address_term
 from nf.store.client import Store
 
 RENEW_SECONDS = 1.0
-LAPSE_SECONDS = 4.0
+EXPIRY_SECONDS = 4.0
 """A watch that is not renewed for so long has lost its command."""
 
 
@@ -22,7 +22,7 @@ class Watch(msgspec.Struct):
     network: Term = b""
     identities: list[str] = msgspec.field(default_factory=list)
     """Of one UE."""
-    held: list[Term] = msgspec.field(default_factory=list)
+    addresses: list[Term] = msgspec.field(default_factory=list, name="held")
     """That UE's addresses so far, for the messages that name no identity."""
     ended: bool = False
 
@@ -38,7 +38,7 @@ class Watch(msgspec.Struct):
             return False
         if self.identities and (ue.supi or ue.gpsi):
             return self.names(ue)
-        return not self.identities or _touches(ue, self.held)
+        return not self.identities or _touches(ue, self.addresses)
 
 
 def _touches(ue: Ue, networks: list[Term]) -> bool:

@@ -1,4 +1,4 @@
-"""What a tap has heard, in the words of the trace.
+"""What a tap has exchange, in the summary of the trace.
 
 Whether something failed, and which UE it is about, is asked of all traffic. The rest is worked out
 only for what is shown.
@@ -36,7 +36,7 @@ _ANSWERED_WITH_BINDING = (_DISCOVERY, "bsf.register")
 _LONGEST_PROBLEM = 16 * 1024
 
 
-class Words(NamedTuple):
+class Summary(NamedTuple):
     kind: Literal["http", "diameter", "notification"]
     peer: str
     operation: str
@@ -45,24 +45,24 @@ class Words(NamedTuple):
 
 
 @dataclass(slots=True)
-class Request:
-    heard: http.Exchange
+class HttpRequest:
+    exchange: http.Exchange
 
     @property
     def failed(self) -> bool:
-        response = self.heard.response
-        nothing = self.heard.operation.startswith(_DISCOVERY) and response.body in (b"", b"[]")
+        response = self.exchange.response
+        nothing = self.exchange.operation.startswith(_DISCOVERY) and response.body in (b"", b"[]")
         return response.status >= 400 or nothing
 
     def names_other(self, identities: Sequence[bytes]) -> bool:
         """A quick look, which settles most of the traffic. `identities` are JSON strings."""
-        body = self.heard.response.body
-        if self.heard.operation not in _ANSWERED_WITH_BINDING or b'"supi":"' not in body:
+        body = self.exchange.response.body
+        if self.exchange.operation not in _ANSWERED_WITH_BINDING or b'"supi":"' not in body:
             return False
         return not any(identity in body for identity in identities)
 
     def ue(self) -> Ue:
-        request, response, operation, _ = self.heard
+        request, response, operation, _ = self.exchange
         if request and isinstance(request.subject, Ue):
             return request.subject
         ue = Ue()
@@ -81,11 +81,11 @@ class Request:
                     note_binding(ue, message)
         return ue
 
-    async def words(self, explainer: Explainer) -> Words:
-        request, response, operation, _ = self.heard
+    async def summary(self, explainer: Explainer) -> Summary:
+        request, response, operation, _ = self.exchange
         why = _refusal(response) if response.status >= 400 else ""
         if not request:
-            return Words("http", "", "unreadable", str(response.status), why)
+            return Summary("http", "", "unreadable", str(response.status), why)
         if operation == _DISCOVERY and response.status == 200:
             pcf = FoundBinding("", "", "", 0, msgspec.json.decode(response.body)).pcf
             why = f"PCF {pcf}" if pcf else ""
@@ -98,22 +98,22 @@ class Request:
         # The rest of a callback's path is a secret.
         path = b"/".join(request.path.split(b"/")[:4])
         operation = operation or (request.method + b" " + path).decode(errors="replace")[:100]
-        return Words("http", peer, operation, str(response.status), why)
+        return Summary("http", peer, operation, str(response.status), why)
 
 
 @dataclass(slots=True)
 class RxMessage:
-    heard: diameter.Exchange
+    exchange: diameter.Exchange
 
     @property
     def failed(self) -> bool:
-        result = self.heard.answer.result
+        result = self.exchange.answer.result
         return result // 1000 != 2 and result != codes.REDIRECT_INDICATION
 
     @property
     def session(self) -> bytes | None:
         """Its Session-Id, if only its route can tell whom it is about."""
-        request = self.heard.request
+        request = self.exchange.request
         unknown = request.subject is None and request.command in (
             codes.RE_AUTH,
             codes.ABORT_SESSION,
@@ -121,52 +121,52 @@ class RxMessage:
         return next(iter(request.all(codes.SESSION_ID)), None) if unknown else None
 
     def ue(self) -> Ue:
-        if isinstance(known := self.heard.request.subject, Ue):
+        if isinstance(known := self.exchange.request.subject, Ue):
             return known
-        if not (query := _query(self.heard.request)):
+        if not (query := _query(self.exchange.request)):
             return Ue()
         asked = [] if query.kind == "identity" else list(map(terms.written, query.terms))
         filters = query.filters
         return Ue(filters.supi, filters.gpsi, asked) if filters else Ue(addresses=asked)
 
-    async def words(self, explainer: Explainer) -> Words:
-        peer, request, answer, _ = self.heard
+    async def summary(self, explainer: Explainer) -> Summary:
+        peer, request, answer, _ = self.exchange
         origin, reason = (_text(answer, code) for code in (codes.ORIGIN_HOST, codes.ERROR_MESSAGE))
         unbound = request.subject is None and answer.result >= 5000
         if unbound and reason.startswith("no PCF") and (query := _query(request)):
             reason = await _why_missed(explainer, query)
         why = f"{origin}: {reason}" if reason else f"answered by {origin}"
         operation = f"rx.{COMMANDS.get(request.command, request.command)}"
-        return Words("diameter", peer.decode(), operation, str(answer.result), why)
+        return Summary("diameter", peer.decode(), operation, str(answer.result), why)
 
 
 @dataclass(slots=True)
 class Notification:
-    heard: Attempt
+    exchange: Attempt
 
     @property
     def failed(self) -> bool:
-        reply = self.heard.outcome
-        return not (isinstance(reply, Response) and self.heard.delivery.done_after(reply.status))
+        reply = self.exchange.outcome
+        return not (isinstance(reply, Response) and self.exchange.delivery.done_after(reply.status))
 
     def ue(self) -> Ue:
-        ue = Ue(self.heard.delivery.supi)
+        ue = Ue(self.exchange.delivery.supi)
         if ue.supi:
-            note_mentions(ue, self.heard.delivery.body)
+            note_mentions(ue, self.exchange.delivery.body)
         return ue
 
-    async def words(self, explainer: Explainer) -> Words:
-        service, subscription, delivery, reply, _ = self.heard
+    async def summary(self, explainer: Explainer) -> Summary:
+        service, subscription, delivery, reply, _ = self.exchange
         if isinstance(reply, Response):
             result, why = str(reply.status), f": {_refusal(reply)}" if self.failed else ""
         else:
             result, why = "none", f": {reply}"
         peer = urlsplit(delivery.uri).netloc.rpartition("@")[2]
         operation = "rx.delete_at_pcf" if service == "rx" else f"{service}.notify"
-        return Words("notification", peer, operation, result, f"subscription {subscription}{why}")
+        return Summary("notification", peer, operation, result, f"subscription {subscription}{why}")
 
 
-Observation = Request | RxMessage | Notification
+Observation = HttpRequest | RxMessage | Notification
 
 
 def _refusal(response: Response) -> str:

@@ -25,8 +25,8 @@ from nf.sbi.types import format_milliseconds
 from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.patterns.pubsub import listen, publish
-from nf.trace.messages import LAPSE_SECONDS, Event, Report, Watch, channel
-from nf.trace.observations import Notification, Observation, Request, RxMessage
+from nf.trace.messages import EXPIRY_SECONDS, Event, Report, Watch, channel
+from nf.trace.observations import HttpRequest, Notification, Observation, RxMessage
 
 log = logging.getLogger(__name__)
 
@@ -39,17 +39,17 @@ _LONGEST_WHY = 500
 
 
 @dataclass(slots=True)
-class _Held:
+class _ActiveWatch:
     watch: Watch
     quoted: list[bytes] = field(default_factory=list)
     """Its identities as JSON."""
-    lapses: float = 0
+    expires: float = 0
     second: int = 0
     shown: int = 0
     """In that second."""
     left_out: int = 0
-    waiting: list[tuple[float, Observation, Ue]] = field(default_factory=list)
-    greeted: bool = False
+    unsent: list[tuple[float, Observation, Ue]] = field(default_factory=list)
+    confirmed: bool = False
 
 
 class Tracer:
@@ -61,123 +61,125 @@ class Tracer:
         self._explainer = explainer
         self._rx = rx
         self._process = f"{socket.gethostname()}/{os.getpid()}"
-        self._held: dict[str, _Held] = {}
+        self.watches: dict[str, _ActiveWatch] = {}
         self._refused: set[str] = set()
-        self._unplaced: deque[tuple[float, RxMessage, asyncio.Task[Ue | None]]] = deque()
+        self._awaiting_ue: deque[tuple[float, RxMessage, asyncio.Task[Ue | None]]] = deque()
         self._watched = asyncio.Event()
 
     async def listen(self) -> NoReturn:
-        await listen(self._store, channel(self._store), self._hear)
+        await listen(self._store, channel(self._store), self._receive)
 
     async def report(self) -> NoReturn:
         while True:
             await self._watched.wait()
-            self._drop_lapsed()
+            self._drop_expired()
             with contextlib.suppress(StoreError):
-                await self._place()
-                for held in list(self._held.values()):
-                    await self._report(held)
+                await self._offer_awaiting()
+                for active in list(self.watches.values()):
+                    await self._report(active)
                 while self._refused:
                     await self._publish(self._refused.pop(), Report(self._process, refused=True))
             await asyncio.sleep(_REPORT_SECONDS)
 
-    def _hear(self, message: bytes | None) -> None:
+    def _receive(self, message: bytes | None) -> None:
         try:
             watch = msgspec.json.decode(message or b"", type=Watch)
         except msgspec.DecodeError:
             return
         if watch.ended:
-            self._held.pop(watch.id, None)
-        elif watch.id in self._held or len(self._held) < MAX_WATCHES:
-            held = self._held.setdefault(watch.id, _Held(watch))
-            held.watch, held.lapses = watch, time.monotonic() + LAPSE_SECONDS
-            held.quoted = list(map(msgspec.json.encode, watch.identities))
+            self.watches.pop(watch.id, None)
+        elif watch.id in self.watches or len(self.watches) < MAX_WATCHES:
+            active = self.watches.setdefault(watch.id, _ActiveWatch(watch))
+            active.watch, active.expires = watch, time.monotonic() + EXPIRY_SECONDS
+            active.quoted = list(map(msgspec.json.encode, watch.identities))
         else:
             self._refused.add(watch.id)
-        self._drop_lapsed()
+        self._drop_expired()
 
-    def _drop_lapsed(self) -> None:
+    def _drop_expired(self) -> None:
         """Also opens or closes the taps."""
         now = time.monotonic()
-        self._held = {name: held for name, held in self._held.items() if held.lapses > now}
-        self.requests.listener = self._listener(Request)
+        self.watches = {
+            name: active for name, active in self.watches.items() if active.expires > now
+        }
+        self.requests.listener = self._listener(HttpRequest)
         self.rx_messages.listener = self._listener(RxMessage)
         self.notifications.listener = self._listener(Notification)
-        (self._watched.set if self._held else self._watched.clear)()
+        (self._watched.set if self.watches else self._watched.clear)()
 
     def _listener(self, kind: Callable[[Any], Observation]) -> Callable[[Any], None] | None:
-        def see(heard: Any) -> None:
+        def observe(exchange: Any) -> None:
             try:
-                self._see(kind(heard))
+                self._observe(kind(exchange))
             except Exception:
                 log.exception("a message could not be traced")
 
-        return see if self._held else None
+        return observe if self.watches else None
 
-    def _see(self, observation: Observation) -> None:
+    def _observe(self, observation: Observation) -> None:
         if not (isinstance(observation, RxMessage) and (session := observation.session)):
             self._offer(time.time(), observation)
-        elif len(self._unplaced) < EVENTS_PER_SECOND:
+        elif len(self._awaiting_ue) < EVENTS_PER_SECOND:
             # The route is asked for at once, since an STR may soon delete it.
             asking = asyncio.create_task(self._rx.ue_in(session))
             asking.add_done_callback(overlook_failure)
-            self._unplaced.append((time.time(), observation, asking))
+            self._awaiting_ue.append((time.time(), observation, asking))
         else:
-            for held in self._held.values():
-                held.left_out += 1
+            for active in self.watches.values():
+                active.left_out += 1
 
-    async def _place(self) -> None:
-        for _ in range(len(self._unplaced)):
-            moment, observation, asking = self._unplaced.popleft()
+    async def _offer_awaiting(self) -> None:
+        for _ in range(len(self._awaiting_ue)):
+            moment, observation, asking = self._awaiting_ue.popleft()
             with contextlib.suppress(StoreError):
-                observation.heard.request.subject = await asking
+                observation.exchange.request.subject = await asking
             self._offer(moment, observation)
 
     def _offer(self, moment: float, observation: Observation) -> None:
         ue, second = None, int(time.monotonic())
-        for held in self._held.values():
-            watch = held.watch
+        for active in self.watches.values():
+            watch = active.watch
             if watch.errors and not observation.failed:
                 continue
             if (
-                held.quoted
-                and type(observation) is Request
-                and observation.names_other(held.quoted)
+                active.quoted
+                and type(observation) is HttpRequest
+                and observation.names_other(active.quoted)
             ):
                 continue
             if watch.needs_ue and not watch.admits(ue := ue or observation.ue()):
                 continue
-            if held.second != second:
-                held.second, held.shown = second, 0
-            if max(held.shown, len(held.waiting)) < EVENTS_PER_SECOND:
-                held.shown += 1
-                held.waiting.append((moment, observation, ue := ue or observation.ue()))
+            if active.second != second:
+                active.second, active.shown = second, 0
+            if max(active.shown, len(active.unsent)) < EVENTS_PER_SECOND:
+                active.shown += 1
+                active.unsent.append((moment, observation, ue := ue or observation.ue()))
             else:
-                held.left_out += 1
+                active.left_out += 1
 
-    async def _report(self, held: _Held) -> None:
-        if held.greeted and not (held.waiting or held.left_out):
+    async def _report(self, active: _ActiveWatch) -> None:
+        if active.confirmed and not (active.unsent or active.left_out):
             return
-        waiting, left_out = sorted(held.waiting, key=lambda each: each[0]), held.left_out
+        unsent, left_out = sorted(active.unsent, key=lambda each: each[0]), active.left_out
         # Until they are published, these count as left out.
-        held.waiting, held.left_out = [], left_out + len(waiting)
-        events = await asyncio.gather(*(self._event(*each) for each in waiting))
-        await self._publish(held.watch.id, Report(self._process, events, left_out))
-        held.left_out -= left_out + len(waiting)
-        held.greeted = True
+        active.unsent, active.left_out = [], left_out + len(unsent)
+        events = await asyncio.gather(*(self._event(*each) for each in unsent))
+        await self._publish(active.watch.id, Report(self._process, events, left_out))
+        active.left_out -= left_out + len(unsent)
+        active.confirmed = True
 
     async def _event(self, moment: float, observation: Observation, ue: Ue) -> Event:
-        words = await observation.words(self._explainer)
+        summary = await observation.summary(self._explainer)
         return Event(
             format_milliseconds(int(moment * 1000)),
             self._process,
-            words.kind,
-            words.peer,
-            words.operation,
-            words.result,
+            summary.kind,
+            summary.peer,
+            summary.operation,
+            summary.result,
             observation.failed,
-            words.why[:_LONGEST_WHY],
-            round(observation.heard.seconds * 1000, 3),
+            summary.why[:_LONGEST_WHY],
+            round(observation.exchange.seconds * 1000, 3),
             ue.supi,
             ue.gpsi,
             ue.addresses,

@@ -33,7 +33,7 @@ def test_every_known_spelling_is_read(links, member):
 def test_what_is_not_understood_is_not_taken_for_nothing(body, ids):
     listing = read_listing(body)
     assert listing.ids == ids
-    assert listing.doubt
+    assert listing.problem
 
 
 NAMES = st.sampled_from(["_links", "_link", "item", "items", "href", "self", "totalItemCount", "x"])

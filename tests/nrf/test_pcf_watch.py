@@ -30,7 +30,7 @@ def clock(monkeypatch):
     clock = Clock()
     for module in ("pcf_watch", "registration"):
         monkeypatch.setattr(f"nf.nrf.{module}.time", clock)
-    monkeypatch.setattr("nf.nrf.pcf_watch._LONGEST_PAUSE", 0.03)
+    monkeypatch.setattr("nf.nrf.pcf_watch.LONGEST_PAUSE", 0.03)
     return clock
 
 
@@ -101,8 +101,8 @@ async def test_a_forged_callback_removes_nothing(serve, nrf, clock, gone, protoc
 
 
 async def test_a_callback_to_any_replica_has_the_nrf_asked(serve, nrf, monkeypatch):
-    monkeypatch.setattr("nf.nrf.pcf_watch._LONGEST_PAUSE", 3600)
-    monkeypatch.setattr("nf.nrf.pcf_watch._SHORTEST_PAUSE", 0.03)
+    monkeypatch.setattr("nf.nrf.pcf_watch.LONGEST_PAUSE", 3600)
+    monkeypatch.setattr("nf.nrf.pcf_watch.SHORTEST_PAUSE", 0.03)
     await serve(**nrf.tables(**SLOW))
     await eventually(lambda: nrf.calls("GET", LISTING))
     other = await serve(jobs=False, **nrf.tables(**SLOW))
@@ -241,7 +241,7 @@ async def test_free5gc_is_polled_and_not_subscribed_to(serve, nrf, gone):
 async def test_a_subscription_that_is_no_longer_wanted_is_removed(
     serve, nrf, redis, clock, monkeypatch, tables, settings
 ):
-    monkeypatch.setattr("nf.nrf.subscription._RETRY_PAUSE", 0.02)
+    monkeypatch.setattr("nf.nrf.subscription.RETRY_PAUSE", 0.02)
     async with start_node(redis.url, **nrf.tables(**SLOW)):
         await looked(nrf)
     nrf.respond = lambda request: 503 if request.method == "DELETE" else nrf.answer(request)

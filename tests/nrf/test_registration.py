@@ -26,7 +26,7 @@ async def gauge_is(node, value):
 
 
 async def problem(store, text):
-    return any(text in standing.error for standing in (await read_state(store)).profiles)
+    return any(text in profile.error for profile in (await read_state(store)).profiles)
 
 
 @pytest.mark.parametrize("free5gc", [False, True])
@@ -72,7 +72,7 @@ async def test_a_name_that_resolves_late_is_registered_again(serve, nrf, monkeyp
             raise socket.gaierror("no such name")
         return [(socket.AF_INET6, 0, 0, "", (found[0], 0))]
 
-    monkeypatch.setattr("nf.nrf.address._RESOLVE_INTERVAL", 0.02)
+    monkeypatch.setattr("nf.nrf.address.RESOLVE_INTERVAL", 0.02)
     monkeypatch.setattr(asyncio.get_running_loop(), "getaddrinfo", resolve)
     await serve(**nrf.tables({"server": {"api_root": "http://nf.example.org:8000"}}))
     await nrf.has_all()
@@ -85,7 +85,7 @@ async def test_the_timer_that_the_nrf_grants_wins(serve, nrf, store):
     nrf.timer = 1
     await serve(**nrf.tables(heartbeat=3600))
     await nrf.more(6, "PATCH")
-    assert {standing.heartbeat for standing in (await read_state(store)).profiles} == {1}
+    assert {profile.heartbeat for profile in (await read_state(store)).profiles} == {1}
 
 
 async def test_one_replica_speaks_for_all_and_a_restart_does_not_register_anew(serve, nrf, redis):

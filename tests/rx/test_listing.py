@@ -23,7 +23,7 @@ ATTEMPTS = ATTEMPTS_OF_UE + name_for(UE.supi.encode())
 async def opened(routes, session, age=0):
     route = Route(b"pcf", b"", b"af", ue=UE, session_id=session, opened=int(time.time()) - age)
     await complete(one_step(routes.propose(name_for(session), route)))
-    routes.enlist(name_for(session), UE)
+    routes.list_session(name_for(session), UE)
     return route
 
 
@@ -112,11 +112,11 @@ async def test_unanswered_attempts_do_not_displace_a_session(core, store):
 async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_list(store):
     routes = Routes(store, 1000)
     for number in range(40):
-        routes.enlist_attempt(name_for(b"expired %d" % number), UE)
+        routes.list_attempt(name_for(b"expired %d" % number), UE)
     route = Route(b"pcf", b"", b"af", ue=UE, session_id=b"late", opened=int(time.time()) - 900)
     await complete(one_step(routes.propose(name_for(b"late"), route)))
     for session in (b"late", *[b"copied"] * 40):
-        routes.enlist_attempt(name_for(session), UE)
+        routes.list_attempt(name_for(session), UE)
     await store.write("EXPIRE", ATTEMPTS, 100)
     routes.keep_listed(name_for(b"late"), route, retransmitted=False)
     assert await store.write("TTL", ATTEMPTS) > 1000
@@ -127,7 +127,7 @@ async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_l
 async def test_an_attempt_that_has_ended_leaves_no_key(store):
     routes = Routes(store, 1000)
     for end in (routes.forget, routes.unlist):
-        routes.enlist_attempt(name_for(b"late"), UE)
+        routes.list_attempt(name_for(b"late"), UE)
         assert await store.write("EXISTS", ATTEMPTS)
         end(name_for(b"late"), UE)
         assert not await store.write("EXISTS", ATTEMPTS)

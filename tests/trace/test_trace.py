@@ -65,7 +65,7 @@ async def test_a_supi_is_followed_through_its_life_on_every_replica(serve):
         await patch(other.http, path, {"dnn": "other"})
         await other.http.delete(path)
         later = await take(3)
-        await eventually(lambda: all(h.watch.held for h in one.app.tracer._held.values()))
+        await eventually(lambda: all(w.watch.addresses for w in one.app.tracer.watches.values()))
         await discover(one.http, ipv4Addr="10.45.0.2")
         (missed,) = await take(1)
     assert (registered.operation, registered.result, registered.supi) == (

@@ -4,7 +4,7 @@ import re
 from collections.abc import Awaitable
 
 from nf.diameter.message import DiameterError
-from nf.rx.procedures.n5.reports import Found, Reports
+from nf.rx.procedures.n5.reports import CallbackSession, EventReporter
 from nf.rx.procedures.n5.translation import CALLBACK_ROOT
 from nf.rx.rules.events import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
@@ -15,10 +15,10 @@ from nf.sbi.routing import Api, Route
 _is_name = re.compile(r"[0-9a-f]{32}").fullmatch
 
 
-def callback_api(reports: Reports) -> Api:
-    async def find(request: Request) -> Found:
+def callback_api(reporter: EventReporter) -> Api:
+    async def find(request: Request) -> CallbackSession:
         name, secret = request.params
-        if not (_is_name(name) and (found := await reports.find(name, secret))):
+        if not (_is_name(name) and (found := await reporter.find(name, secret))):
             raise Problem(404, "RESOURCE_CONTEXT_NOT_FOUND", "no session has this callback")
         request.subject = found.ue
         return found
@@ -27,12 +27,12 @@ def callback_api(reports: Reports) -> Api:
         found = await find(request)
         # Open5GS sends no body.
         info = convert(parse_json(request.body or b"{}"), TerminationInfo)
-        return await _told(reports.terminate(found, info))
+        return await _response_after(reporter.terminate(found, info))
 
     async def notify(request: Request) -> Response:
         found = await find(request)
         notification = convert(without_empty_lists(parse_json(request.body)), EventsNotification)
-        return await _told(reports.notify(found, notification))
+        return await _response_after(reporter.notify(found, notification))
 
     routes = [
         Route("POST", "/{session}/{secret}/terminate", "terminate", terminate, consumes=()),
@@ -41,9 +41,9 @@ def callback_api(reports: Reports) -> Api:
     return Api("rx", CALLBACK_ROOT, routes)
 
 
-async def _told(telling: Awaitable[None]) -> Response:
+async def _response_after(reporting: Awaitable[None]) -> Response:
     try:
-        await telling
+        await reporting
     except DiameterError as error:
         raise Problem(503, "SYSTEM_FAILURE", str(error), headers=RETRY_AFTER) from None
     return NO_CONTENT

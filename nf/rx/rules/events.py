@@ -105,27 +105,27 @@ def reports(notification: EventsNotification, wanted: Collection[int]) -> list[b
 
 
 def _actions(
-    said: EventsNotification, event: _Report, wanted: Collection[int]
+    body: EventsNotification, event: _Report, wanted: Collection[int]
 ) -> Iterator[tuple[int, bytes]]:
     match event.event:
         case "QOS_NOTIF":
             for action, kind in ((LOSS, "NOT_GUARANTEED"), (RECOVERY, "GUARANTEED")):
-                if own := [report for report in said.qnc_reports if report.notif_type == kind]:
+                if own := [report for report in body.qnc_reports if report.notif_type == kind]:
                     yield action, _flows(*own) or _flows(event)
         case "FAILED_RESOURCES_ALLOCATION":
             # N5 does not say whether the resources were there before.
             action = NOT_ALLOCATED if NOT_ALLOCATED in wanted else RELEASE
-            yield action, _flows(*said.failed_resourc_alloc_reports) or _flows(event)
+            yield action, _flows(*body.failed_resourc_alloc_reports) or _flows(event)
         case "SUCCESSFUL_RESOURCES_ALLOCATION":
-            yield ALLOCATED, _flows(*said.succ_resourc_alloc_reports) or _flows(event)
+            yield ALLOCATED, _flows(*body.succ_resourc_alloc_reports) or _flows(event)
         case "OUT_OF_CREDIT":
-            yield OUT_OF_CREDIT, _flows(*said.out_of_cred_reports) or _flows(event)
+            yield OUT_OF_CREDIT, _flows(*body.out_of_cred_reports) or _flows(event)
         case "ACCESS_TYPE_CHANGE":
-            yield ACCESS_CHANGE, _access(said)
-        case "PLMN_CHG" if plmn := said.plmn_id:
+            yield ACCESS_CHANGE, _access(body)
+        case "PLMN_CHG" if plmn := body.plmn_id:
             yield PLMN_CHANGE, avp(model.SGSN_MCC_MNC, (plmn.mcc + plmn.mnc).encode())
         case "CHARGING_CORRELATION":
-            yield CHARGING, _charging(said)
+            yield CHARGING, _charging(body)
 
 
 def _flows(*reports: _Report) -> bytes:
@@ -137,23 +137,23 @@ def _flows(*reports: _Report) -> bytes:
     return b"".join(groups)
 
 
-def _access(said: EventsNotification) -> bytes:
+def _access(body: EventsNotification) -> bytes:
     avps = b""
-    if kind := _IP_CAN_TYPES.get(said.access_type):
+    if kind := _IP_CAN_TYPES.get(body.access_type):
         avps += avp(model.IP_CAN_TYPE, kind)
-    if said.rat_type in _RAT_TYPES:
-        avps += avp(model.RAT_TYPE, _RAT_TYPES[said.rat_type], mandatory=False)
+    if body.rat_type in _RAT_TYPES:
+        avps += avp(model.RAT_TYPE, _RAT_TYPES[body.rat_type], mandatory=False)
     return avps
 
 
-def _charging(said: EventsNotification) -> bytes:
+def _charging(body: EventsNotification) -> bytes:
     avps = b""
-    for report in said.an_charg_ids:
+    for report in body.an_charg_ids:
         value = report.acc_net_charg_id_string.encode() or report.acc_net_cha_id_value
         if value is not None:
             members = avp(model.CHARGING_IDENTIFIER_VALUE, value) + _flows(report)
             avps += avp(model.CHARGING_IDENTIFIER, members)
-    if given := said.an_charg_addr:
+    if given := body.an_charg_addr:
         with contextlib.suppress(ValueError):
             address = ip_address(given.an_charg_ipv4_addr or given.an_charg_ipv6_addr)
             avps += avp(model.CHARGING_ADDRESS, address_value(address), mandatory=False)

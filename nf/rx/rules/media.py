@@ -34,9 +34,9 @@ _UPLINK_PORT = re.compile(r"^permit in \S+ from \S+ ([0-9]+)")
 def updated(known: Json, request: Avps) -> Json:
     """The session's information after this AAR. What an AAR leaves out stays as it was."""
     components = dict(known.get("medComponents", {}))
-    for said in map(_component, request.groups(model.MEDIA_COMPONENT_DESCRIPTION)):
-        number = str(said["medCompN"])
-        components[number] = _merged(components.get(number, {}), said)
+    for given in map(_component, request.groups(model.MEDIA_COMPONENT_DESCRIPTION)):
+        number = str(given["medCompN"])
+        components[number] = _merged(components.get(number, {}), given)
     _limit(components := _without_removed(components), MAX_COMPONENTS, "media components")
     application = _label(request, model.AF_APPLICATION_IDENTIFIER) or known.get("afAppId")
     return _present(afAppId=application, medComponents=components)
@@ -98,16 +98,16 @@ def removals_for(data: Json) -> Json:
     }
 
 
-def _merged(known: Json, said: Json) -> Json:
+def _merged(known: Json, given: Json) -> Json:
     # A component's new value also replaces what its flows were told before.
-    renewed = {name: said[name] for name in ("fStatus", *_MAXIMA) if name in said}
+    renewed = {name: given[name] for name in ("fStatus", *_MAXIMA) if name in given}
     subs = {
         number: sub | {name: value for name, value in renewed.items() if name in sub}
         for number, sub in known.get("medSubComps", {}).items()
     }
-    subs = _without_removed(merge_patch(subs, said.get("medSubComps", {})))
+    subs = _without_removed(merge_patch(subs, given.get("medSubComps", {})))
     _limit(subs, MAX_SUB_COMPONENTS, "sub-components")
-    return _present(**known | said | {"medSubComps": subs})
+    return _present(**known | given | {"medSubComps": subs})
 
 
 def _without_removed(by_number: Json) -> Json:

@@ -42,9 +42,9 @@ class Routes:
     def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
         self._life = int(lifetime * 1000)
-        self._spare = min(PROPOSAL_SECONDS * 1000, self._life // 4)
-        self._first_life = self._life + self._spare
-        self._list_life = max(self._life, int(translated_lifetime * 1000)) + self._spare
+        self._margin = min(PROPOSAL_SECONDS * 1000, self._life // 4)
+        self._first_life = self._life + self._margin
+        self._list_life = max(self._life, int(translated_lifetime * 1000)) + self._margin
 
     def read(self, name: bytes) -> Trip:
         return self._store.reads(("GET", ROUTES + name))
@@ -70,7 +70,7 @@ class Routes:
         """
         if not (stored := decoded((yield self.touch(name)))):
             yield self.put(name, earlier)
-        self.enlist_attempt(name, ue)
+        self.list_attempt(name, ue)
         return stored or earlier
 
     def withdraw(self, name: bytes, route: Route, *, maybe_open: bool) -> None:
@@ -88,7 +88,7 @@ class Routes:
         gone = ("DEL", ROUTES + name)
         self._store.post([gone, *_removals(name, ue)] if ue else [gone])
 
-    def enlist(self, name: bytes, ue: Ue) -> None:
+    def list_session(self, name: bytes, ue: Ue) -> None:
         key, _ = _lists_of(ue.name)
         commands: list[Command] = [("LPUSH", key, name), ("PEXPIRE", key, self._list_life)]
         # Only sessions that get no STR pile up, so it is enough to trim one time in sixteen.
@@ -96,7 +96,7 @@ class Routes:
             commands.append(("LTRIM", key, 0, _MOST_LISTED - 1))
         self._store.post(commands)
 
-    def enlist_attempt(self, name: bytes, ue: Ue | None) -> None:
+    def list_attempt(self, name: bytes, ue: Ue | None) -> None:
         """For a session that may never open, or may be listed already."""
         if ue:
             _, key = _lists_of(ue.name)
@@ -115,11 +115,11 @@ class Routes:
         The lists of a young route outlive it anyway. A `retransmitted` AAR may succeed where the
         original has failed, so it lists the session as an attempt.
         """
-        if route.ue and (time() - route.opened) * 1000 > self._spare:
+        if route.ue and (time() - route.opened) * 1000 > self._margin:
             keys = _lists_of(route.ue.name)
             self._store.post([("PEXPIRE", key, self._list_life) for key in keys])
         if retransmitted and not route.ended:
-            self.enlist_attempt(name, route.ue)
+            self.list_attempt(name, route.ue)
 
     def unlist(self, name: bytes, ue: Ue) -> None:
         self._store.post(_removals(name, ue))

@@ -19,8 +19,8 @@ from nf.rx.model import Json
 from nf.rx.rules import n5
 from nf.sbi.message import MERGE_PATCH, Response
 
-_SHUNNED_SECONDS = 60
-_MOST_SHUNNED = 1024
+_UNREACHABLE_SECONDS = 60
+_MOST_UNREACHABLE = 1024
 
 
 class PcfClient:
@@ -30,20 +30,20 @@ class PcfClient:
         self._poster = poster
         self._guard = guard
         self._credentials = functools.partial(credentials, "PCF", n5.SCOPE)
-        self._shunned: dict[str, float] = {}
+        self._unreachable: dict[str, float] = {}
         """Until when each URL that took no connection is tried last."""
 
     async def create(self, collections: Sequence[str], context: Json, seconds: float) -> str:
         """The URI of the new session, at the first of these URLs that takes a connection."""
         reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
-        for url in sorted(collections, key=lambda url: self._shunned.get(url, 0) > monotonic()):
+        for url in sorted(collections, key=lambda url: self._unreachable.get(url, 0) > monotonic()):
             try:
                 answered_at, reply = await self._send(self._request(url, context), seconds)
             except (NotConnectedError, ForbiddenTargetError) as error:
                 reason = f"cannot reach the PCF: {error}"
-                if len(self._shunned) >= _MOST_SHUNNED:
-                    self._shunned.clear()
-                self._shunned[url] = monotonic() + _SHUNNED_SECONDS
+                if len(self._unreachable) >= _MOST_UNREACHABLE:
+                    self._unreachable.clear()
+                self._unreachable[url] = monotonic() + _UNREACHABLE_SECONDS
                 continue
             _check(reply, creating=True)
             return self._location(answered_at, reply)

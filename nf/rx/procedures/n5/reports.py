@@ -22,17 +22,17 @@ from nf.store.errors import StoreError
 from nf.store.steps import complete, one_step
 
 # Kamailio never answers a RAR, so the PCF is kept waiting only to learn of a quick failure.
-_PATIENCE_SECONDS = 0.5
+_ANSWER_SECONDS = 0.5
 
 
-class Found(NamedTuple):
+class CallbackSession(NamedTuple):
     name: bytes
     via: bytes
     session: Translation
     ue: Ue | None
 
 
-class Reports:
+class EventReporter:
     """`terminate` and `notify` raise DiameterError if the AF cannot be reached."""
 
     def __init__(
@@ -44,23 +44,23 @@ class Reports:
         self._sender = sender
         self._sending: set[asyncio.Task[None]] = set()
 
-    async def find(self, name: str, secret: str) -> Found | None:
+    async def find(self, name: str, secret: str) -> CallbackSession | None:
         route = await self._sessions.route(name.encode())
         if route and (session := route.translation):
             known = hmac.compare_digest(secret.encode(), session.secret.encode())
-            return Found(name.encode(), route.via, session, route.ue) if known else None
+            return CallbackSession(name.encode(), route.via, session, route.ue) if known else None
         return None
 
-    async def terminate(self, found: Found, info: TerminationInfo) -> None:
+    async def terminate(self, found: CallbackSession, info: TerminationInfo) -> None:
         # The call must end even if the store takes no write.
         with contextlib.suppress(StoreError):
             await self._sessions.abort(found.name, found.session)
         await self._tell(found, codes.ABORT_SESSION, [events.abort(info)])
 
-    async def notify(self, found: Found, notification: EventsNotification) -> None:
+    async def notify(self, found: CallbackSession, notification: EventsNotification) -> None:
         await self._tell(found, codes.RE_AUTH, events.reports(notification, found.session.actions))
 
-    async def _tell(self, found: Found, command: int, contents: list[bytes]) -> None:
+    async def _tell(self, found: CallbackSession, command: int, contents: list[bytes]) -> None:
         session = found.session
         to = avp(codes.DESTINATION_REALM, session.af_realm)
         to += avp(codes.DESTINATION_HOST, session.af_host)
@@ -69,10 +69,10 @@ class Reports:
             request = self._node.session_request(command, session.session_id, to + avps)
             sent.append(spawn(self._send(found, request), self._sending))
         if sent:
-            for done in (await asyncio.wait(sent, timeout=_PATIENCE_SECONDS))[0]:
+            for done in (await asyncio.wait(sent, timeout=_ANSWER_SECONDS))[0]:
                 done.result()
 
-    async def _send(self, found: Found, data: bytes) -> None:
+    async def _send(self, found: CallbackSession, data: bytes) -> None:
         started = monotonic()
         try:
             answer = await complete(one_step(self._sender.send(found.via, data)))
@@ -82,7 +82,7 @@ class Reports:
         self._trace(found, data, answer, started)
 
     def _trace(
-        self, found: Found, data: bytes, answer: Message | DiameterError, started: float
+        self, found: CallbackSession, data: bytes, answer: Message | DiameterError, started: float
     ) -> None:
         if self._tap.listener:
             request = Message(data)

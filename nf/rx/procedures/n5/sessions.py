@@ -41,9 +41,9 @@ def open_session(route: Route | None) -> Translation:
 class TranslatedSessions:
     """A method that needs a session raises DiameterError if that is gone."""
 
-    def __init__(self, routes: Routes, duties: AppSessions, lifetime: float) -> None:
+    def __init__(self, routes: Routes, app_sessions: AppSessions, lifetime: float) -> None:
         self._routes = routes
-        self._duties = duties
+        self._app_sessions = app_sessions
         self._lifetime = lifetime
 
     async def route(self, name: bytes) -> Route | None:
@@ -52,25 +52,25 @@ class TranslatedSessions:
 
     async def check_alive(self, session: Translation) -> None:
         """Its URI may have gone to another session."""
-        if not await self._duties.lives(session):
+        if not await self._app_sessions.lives(session):
             raise unknown_session()
 
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
         """For one whose creation has failed. If it may exist, no copy must create another."""
         await self._change(name, session, _ended, PROPOSAL_SECONDS if maybe_created else 0)
 
-    async def let_go(self, name: bytes) -> None:
+    async def shorten_unless_open(self, name: bytes) -> None:
         """An AAR renews whatever route it finds. Only a session that is served deserves that."""
 
-        def unless_served(route: Route) -> Route | None:
+        def unless_open(route: Route) -> Route | None:
             session = route.translation
             return route if session and not (session.uri and session.phase == "open") else None
 
-        await self._routes.change(name, unless_served, _ENDED_SECONDS)
+        await self._routes.change(name, unless_open, _ENDED_SECONDS)
 
     async def record(self, session: Translation) -> None:
         """Unless it is then kept, it is deleted in a minute."""
-        await self._duties.add(session, PROPOSAL_SECONDS)
+        await self._app_sessions.add(session, PROPOSAL_SECONDS)
 
     async def created(self, name: bytes, session: Translation) -> None:
         def named(old: Translation) -> Translation:
@@ -78,7 +78,7 @@ class TranslatedSessions:
 
         now = await self._change(name, session, named, PROPOSAL_SECONDS)
         if not now or now.phase != "open":
-            await self._duties.end(session)
+            await self._app_sessions.end(session)
             raise unknown_session()
 
     async def keep(self, name: bytes, via: bytes, session: Translation) -> None:
@@ -90,7 +90,7 @@ class TranslatedSessions:
 
         route = await self._routes.change(name, renewed, self._lifetime)
         kept = route and route.translation is session
-        if not (kept and await self._duties.schedule(session, self._lifetime)):
+        if not (kept and await self._app_sessions.schedule(session, self._lifetime)):
             raise unknown_session()
 
     async def abort(self, name: bytes, session: Translation) -> None:
@@ -98,14 +98,14 @@ class TranslatedSessions:
             return replace(old, phase="aborted")
 
         if now := await self._change(name, session, aborted, 2 * _STR_SECONDS):
-            await self._duties.schedule(now, _STR_SECONDS)
+            await self._app_sessions.schedule(now, _STR_SECONDS)
 
     async def end(self, name: bytes, session: Translation) -> None:
         if session.uri:
-            await self._duties.end(session)
+            await self._app_sessions.end(session)
         now = await self._change(name, session, _ended, _ENDED_SECONDS)
         if now and now.uri != session.uri:
-            await self._duties.end(now)
+            await self._app_sessions.end(now)
 
     async def _change(
         self,

@@ -28,7 +28,7 @@ CALLBACK_ROOT = "/callbacks/v1/rx"
 _CREATE_SECONDS = PROPOSAL_SECONDS / 2
 _LEASE_MARGIN_SECONDS = 2
 _EXIT_SECONDS = 2
-_REMEMBERED = 8
+_REMEMBERED_AARS = 8
 
 
 class Translator:
@@ -80,10 +80,10 @@ class Translator:
             creating = spawn(self._create(name, session, urls, context), self._creating)
             await asyncio.wait([creating], timeout=self._settings.timeout)
             if not creating.done():
-                self._routes.enlist_attempt(name, match.ue)
-                raise self._silence()
+                self._routes.list_attempt(name, match.ue)
+                raise self._timeout_error()
             await self._sessions.keep(name, via, creating.result())
-        self._routes.enlist(name, match.ue)
+        self._routes.list_session(name, match.ue)
 
     async def update(self, name: bytes, request: Message, via: bytes, route: Route | None) -> None:
         """Patches the application session for a later AAR, once that session has been created."""
@@ -93,7 +93,7 @@ class Translator:
                 await self._wait(deadline)
                 route = await self._routes.get(name)
         except DiameterError:
-            await self._sessions.let_go(name)
+            await self._sessions.shorten_unless_open(name)
             raise
         lease = self._routes.update_lease(name)
         while not await lease.hold(self._settings.timeout + _LEASE_MARGIN_SECONDS):
@@ -173,18 +173,18 @@ class Translator:
             raise
         session.removals = media.removals_for(media.for_n5(session.information))
         session.patch_unanswered = False
-        session.applied = [*before.applied, request.end_to_end][-_REMEMBERED:]
+        session.applied = [*before.applied, request.end_to_end][-_REMEMBERED_AARS:]
         await self._sessions.keep(name, via, session)
 
     async def _wait(self, deadline: float) -> None:
         """For another request of the same session."""
         if monotonic() > deadline:
-            raise self._silence()
+            raise self._timeout_error()
         await asyncio.sleep(0.02)
 
     def _callback(self, name: bytes, session: Translation) -> str:
         return f"{self.api_root}{CALLBACK_ROOT}/{name.decode()}/{session.secret}"
 
-    def _silence(self) -> DiameterError:
+    def _timeout_error(self) -> DiameterError:
         reason = f"the PCF did not answer within {self._settings.timeout:g} s"
         return DiameterError(codes.UNABLE_TO_DELIVER, reason)

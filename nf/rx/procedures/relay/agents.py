@@ -48,9 +48,9 @@ class Proxy:
             if not opened:
                 self._routes.withdraw(name, route, maybe_open=maybe_open)
             if maybe_open:
-                self._routes.enlist_attempt(name, route.ue)
+                self._routes.list_attempt(name, route.ue)
             elif opened and route.ue:
-                self._routes.enlist(name, route.ue)
+                self._routes.list_session(name, route.ue)
         return answer
 
     def modify(
@@ -85,7 +85,7 @@ class Proxy:
         peer = forwarding.destination(request)
         if not self._sender.is_connected(peer):
             route = decoded((yield self._routes.read(name)))
-            if route and route.via != peer and not (yield self._sender.is_held(peer)):
+            if route and route.via != peer and not (yield self._sender.has_holder(peer)):
                 peer = route.via
         if peer in (b"", self._host):
             raise forwarding.unknown_session()
@@ -107,7 +107,7 @@ class Redirect:
 
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Message:
         if route.ue:
-            self._routes.enlist(name, route.ue)
+            self._routes.list_session(name, route.ue)
         return self.modify(name, request, route.via, route)
 
     def modify(self, name: bytes, request: Message, via: bytes, stored: Route | None) -> Message:

@@ -17,7 +17,7 @@ from nf.sbi.message import authority_of
 from nf.store.client import Store
 from nf.store.patterns.presence import Presence
 
-_BELIEF_SECONDS = 1.0
+_CACHE_SECONDS = 1.0
 # Requests for a peer that nobody holds would otherwise each read the whole directory.
 _PAUSE_SECONDS = 0.05
 
@@ -40,7 +40,7 @@ class Directory:
 
     async def holders(self, peer: bytes, *, fresh: bool = False) -> list[Holder]:
         """The other processes that hold it, the one with the newest connection first."""
-        if fresh or peer not in self._holders or monotonic() - self._read_at > _BELIEF_SECONDS:
+        if fresh or peer not in self._holders or monotonic() - self._read_at > _CACHE_SECONDS:
             if not self._next_reading:
                 self._next_reading = asyncio.create_task(self._read())
                 self._next_reading.add_done_callback(overlook_failure)

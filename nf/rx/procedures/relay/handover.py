@@ -16,7 +16,7 @@ from nf.store.errors import StoreError
 
 # A live process empties its inbox at once.
 _PICK_UP_SECONDS = 0.3
-_NOT_HELD = -1
+_NOT_CONNECTED = -1
 
 
 class Handover:
@@ -54,7 +54,7 @@ class Handover:
             raise UnansweredError(reply.data.decode())
         if reply.failure > 0:
             raise DiameterError(reply.failure, reply.data.decode())
-        return None if reply.failure == _NOT_HELD else Message(reply.data)
+        return None if reply.failure == _NOT_CONNECTED else Message(reply.data)
 
     def _take(self, message: InboxMessage) -> None:
         if message.peer:
@@ -63,7 +63,7 @@ class Handover:
             outcome.set_result(message)
 
     async def _pass_on(self, message: InboxMessage) -> None:
-        data, failure = b"", _NOT_HELD
+        data, failure = b"", _NOT_CONNECTED
         if connection := self._peers.open.get(message.peer):
             try:
                 data, failure = (await connection.ask(message.data)).data, 0

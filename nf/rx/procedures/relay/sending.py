@@ -27,7 +27,7 @@ class Sender:
         """To this process."""
         return peer in self._peers.open
 
-    async def is_held(self, peer: bytes) -> bool:
+    async def has_holder(self, peer: bytes) -> bool:
         """By another process."""
         return bool(await self._directory.holders(peer))
 

@@ -1,5 +1,5 @@
--- Adds parcel ARGV[1] to inbox KEYS[1], unless that holds ARGV[2] already. An inbox that nobody
--- fills or empties goes away after ARGV[3] milliseconds.
+-- Adds message ARGV[1] to inbox KEYS[1], unless the inbox holds ARGV[2] messages already. The inbox
+-- expires ARGV[3] milliseconds after the last message was added.
 if redis.call('LLEN', KEYS[1]) >= tonumber(ARGV[2]) then
   return 0
 end
