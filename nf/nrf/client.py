@@ -4,8 +4,7 @@ from typing import TypeVar
 
 import msgspec
 
-from nf.http.client import Client
-from nf.http.http2_client import ClientError
+from nf.http.client import Client, ClientError
 from nf.nrf import metrics
 from nf.nrf.settings import NrfSettings
 from nf.nrf.state import Identity

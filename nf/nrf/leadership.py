@@ -70,9 +70,8 @@ class Leadership:
             )
             profiles = {profile.nf_type: profile for profile in state.profiles}
             self._latest = LeaderInputs(ids, state.withdrawn, recovered, profiles)
-            timer = min(
-                (s.heartbeat for s in state.profiles if s.heartbeat), default=self._heartbeat
-            )
+            granted = [profile.heartbeat for profile in state.profiles if profile.heartbeat]
+            timer = min(granted, default=self._heartbeat)
             seconds = min(max(timer / BEATS_PER_TIMER, _SHORTEST_LEASE), _LONGEST_LEASE)
             return self._latest if await self._lease.hold(seconds) else None
         except StoreError:

@@ -82,18 +82,17 @@ class Management:
         reply = await self._call("heartbeat", "PATCH", f"/nf-instances/{instance_id}", _HEARTBEAT)
         return parse(reply, _Granted).heart_beat_timer
 
-    async def deregister(self, instance_id: str) -> bool:
-        """False if it was not registered."""
-        return bool(await self._found("deregister", "DELETE", f"/nf-instances/{instance_id}"))
+    async def deregister(self, instance_id: str) -> None:
+        await self._call_if_exists("deregister", "DELETE", f"/nf-instances/{instance_id}")
 
     async def knows(self, instance_id: str) -> bool:
-        return bool(await self._found("retrieve", "GET", f"/nf-instances/{instance_id}"))
+        return bool(await self._call_if_exists("retrieve", "GET", f"/nf-instances/{instance_id}"))
 
     async def type_of(self, instance_id: str) -> str:
         """Empty if it is not registered."""
         if not _INSTANCE_ID.fullmatch(instance_id):
             return ""
-        reply = await self._found("retrieve", "GET", f"/nf-instances/{instance_id}")
+        reply = await self._call_if_exists("retrieve", "GET", f"/nf-instances/{instance_id}")
         return parse(reply, _Profile).nf_type if reply else ""
 
     async def instances(self, nf_type: str) -> Listing:
@@ -101,15 +100,14 @@ class Management:
         return read_listing(parse(reply, dict[str, Any]))
 
     async def subscribe(self, data: dict[str, Any]) -> SubscriptionData:
-        return parse(
-            await self._call("subscribe", "POST", "/subscriptions", data), SubscriptionData
-        )
+        reply = await self._call("subscribe", "POST", "/subscriptions", data)
+        return parse(reply, SubscriptionData)
 
     async def unsubscribe(self, subscription_id: str) -> None:
         path = f"/subscriptions/{quote(subscription_id, safe=':=')}"
-        await self._found("unsubscribe", "DELETE", path)
+        await self._call_if_exists("unsubscribe", "DELETE", path)
 
-    async def _found(self, operation: str, method: str, path: str) -> Response | None:
+    async def _call_if_exists(self, operation: str, method: str, path: str) -> Response | None:
         try:
             return await self._call(operation, method, path)
         except NrfError as error:

@@ -86,9 +86,8 @@ class PcfWatch:
         if not await self._nrf.knows(bsf.state.instance_id):
             raise NrfError("the NRF does not know us either")
         # After the NRF was away, or forgot us, every PCF has the whole period to come back.
-        trusted_since = max(
-            bsf.state.since, float(await self._store.read("GET", _LAST_FAILURE) or 0)
-        )
+        failed_at = float(await self._store.read("GET", _LAST_FAILURE) or 0)
+        trusted_since = max(bsf.state.since, failed_at)
         for pcf_id in absent:
             missing_since = known[pcf_id].missing_since
             if not missing_since:

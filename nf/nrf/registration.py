@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from time import monotonic, time
 from typing import Any, NoReturn
 
@@ -46,14 +46,8 @@ class Registration:
         self._blank = ProfileState(first["nfType"], first["nfInstanceId"])
         self.state = before if before and before.digest == _digest(first) else self._blank
 
-    async def keep(self) -> NoReturn:
-        await self._repeat(self._renew)
-
-    async def keep_away(self) -> NoReturn:
-        """`nf nrf deregister` has done this too, but a registration of ours may have crossed it."""
-        await self._repeat(self._withdraw)
-
-    async def _repeat(self, step: Callable[[], Awaitable[ProfileState]]) -> NoReturn:
+    async def run(self, *, withdrawn: bool) -> NoReturn:
+        step = self._withdraw if withdrawn else self._renew
         reported = monotonic()
         while True:
             started, failed = monotonic(), False

@@ -89,9 +89,8 @@ class NrfService:
             nf_type = await self._nrf[self._nf_types[0]].type_of(instance_id)
         except NrfError as error:
             if self._nrf_answers:
-                log.warning(
-                    "cannot ask the NRF for a consumer's type", extra={"reason": str(error)}
-                )
+                message = "cannot ask the NRF for a consumer's type"
+                log.warning(message, extra={"reason": str(error)})
             self._nrf_answers = False
             return None
         self._nrf_answers = True
@@ -107,7 +106,7 @@ class NrfService:
                 profile = functools.partial(self._profile, nf_type, inputs)
                 before = inputs.profiles.get(nf_type)
                 ours = Registration(self._store, self._nrf[nf_type], profile, before)
-                group.create_task(ours.keep_away() if inputs.withdrawn else ours.keep())
+                group.create_task(ours.run(withdrawn=inputs.withdrawn))
                 if self._watch and nf_type == "BSF" and not inputs.withdrawn:
                     group.create_task(self._watch.run(ours, inputs.instance_ids["PCF"]))
                 if nf_type == self._nf_types[0] and not self._subscribes:

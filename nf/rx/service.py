@@ -75,7 +75,7 @@ class RxAgent:
         # These stay when `n5` is turned off, for the sessions that were opened before.
         deletions = Deletions(app_sessions, pcf)
         self.component = Component(
-            apis=[callback_api(EventReporter(node, sessions, sender, tap))],
+            apis=[callback_api(sessions, EventReporter(node, sessions, sender, tap))],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring],
             worker_jobs=[directory.announce, handover.receive],

@@ -5,7 +5,7 @@ only for what is shown.
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Literal, NamedTuple
@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from nf.bsf.procedures.operator.explanation import Explainer
+from nf.bsf.procedures.operator.explanation import Explainer, Verdict
 from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.matching import ADDRESS_KINDS, Query
@@ -33,6 +33,7 @@ from nf.store.errors import StoreError
 _NAMING = {"supi", "gpsi", *ADDRESS_KINDS}
 _DISCOVERY = "bsf.discover"
 _ANSWERED_WITH_BINDING = (_DISCOVERY, "bsf.register")
+_SENT_TO_AF = (codes.RE_AUTH, codes.ABORT_SESSION)
 _LONGEST_PROBLEM = 16 * 1024
 
 
@@ -72,11 +73,8 @@ class HttpRequest:
                     if name in _NAMING:
                         note(ue, name, value)
             # A binding that was registered comes back as it was sent.
-            for message in (
-                request.subject,
-                request.body,
-                response.status == 200 and response.body,
-            ):
+            answer = response.body if response.status == 200 else b""
+            for message in (request.subject, request.body, answer):
                 if message and isinstance(message, bytes):
                     note_binding(ue, message)
         return ue
@@ -90,7 +88,7 @@ class HttpRequest:
             pcf = FoundBinding("", "", "", 0, msgspec.json.decode(response.body)).pcf
             why = f"PCF {pcf}" if pcf else ""
         elif operation == _DISCOVERY and response.status in (204, 404):
-            why = await _why_missed(explainer, request.query)
+            why = await _why_missed(explainer.of_parameters(request.query))
         elif self.failed and not why:
             why = "no binding matches"
         agent = request.headers.get(b"user-agent", b"").decode(errors="replace")
@@ -114,10 +112,7 @@ class RxMessage:
     def session(self) -> bytes | None:
         """Its Session-Id, if only its route can tell whom it is about."""
         request = self.exchange.request
-        unknown = request.subject is None and request.command in (
-            codes.RE_AUTH,
-            codes.ABORT_SESSION,
-        )
+        unknown = request.subject is None and request.command in _SENT_TO_AF
         return next(iter(request.all(codes.SESSION_ID)), None) if unknown else None
 
     def ue(self) -> Ue:
@@ -134,7 +129,7 @@ class RxMessage:
         origin, reason = (_text(answer, code) for code in (codes.ORIGIN_HOST, codes.ERROR_MESSAGE))
         unbound = request.subject is None and answer.result >= 5000
         if unbound and reason.startswith("no PCF") and (query := _query(request)):
-            reason = await _why_missed(explainer, query)
+            reason = await _why_missed(explainer.of_query(query))
         why = f"{origin}: {reason}" if reason else f"answered by {origin}"
         operation = f"rx.{COMMANDS.get(request.command, request.command)}"
         return Summary("diameter", peer.decode(), operation, str(answer.result), why)
@@ -181,14 +176,10 @@ def _refusal(response: Response) -> str:
     return next((status.phrase for status in HTTPStatus if status == response.status), "")
 
 
-async def _why_missed(explainer: Explainer, query: bytes | Query) -> str:
+async def _why_missed(explaining: Awaitable[Verdict]) -> str:
     """The store is read again, a moment after the request."""
     try:
-        verdict = await (
-            explainer.of_parameters(query)
-            if isinstance(query, bytes)
-            else explainer.of_query(query)
-        )
+        verdict = await explaining
     except StoreError:
         return "no binding matches"
     return verdict.why if verdict.outcome == "miss" else "no binding matched, but one does now"

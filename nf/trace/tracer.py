@@ -138,14 +138,10 @@ class Tracer:
     def _offer(self, moment: float, observation: Observation) -> None:
         ue, second = None, int(time.monotonic())
         for active in self.watches.values():
-            watch = active.watch
+            watch, quoted = active.watch, active.quoted
             if watch.errors and not observation.failed:
                 continue
-            if (
-                active.quoted
-                and type(observation) is HttpRequest
-                and observation.names_other(active.quoted)
-            ):
+            if quoted and type(observation) is HttpRequest and observation.names_other(quoted):
                 continue
             if watch.needs_ue and not watch.admits(ue := ue or observation.ue()):
                 continue

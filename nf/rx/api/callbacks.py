@@ -4,7 +4,8 @@ import re
 from collections.abc import Awaitable
 
 from nf.diameter.message import DiameterError
-from nf.rx.procedures.n5.reports import CallbackSession, EventReporter
+from nf.rx.procedures.n5.reports import EventReporter
+from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
 from nf.rx.procedures.n5.translation import CALLBACK_ROOT
 from nf.rx.rules.events import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
@@ -15,10 +16,10 @@ from nf.sbi.routing import Api, Route
 _is_name = re.compile(r"[0-9a-f]{32}").fullmatch
 
 
-def callback_api(reporter: EventReporter) -> Api:
+def callback_api(sessions: TranslatedSessions, reporter: EventReporter) -> Api:
     async def find(request: Request) -> CallbackSession:
         name, secret = request.params
-        if not (_is_name(name) and (found := await reporter.find(name, secret))):
+        if not (_is_name(name) and (found := await sessions.find(name.encode(), secret))):
             raise Problem(404, "RESOURCE_CONTEXT_NOT_FOUND", "no session has this callback")
         request.subject = found.ue
         return found

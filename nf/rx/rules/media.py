@@ -120,10 +120,38 @@ def _minima(component: Json) -> Json:
     flows = [flow for sub in subs for flow in sub.get("fDescs", ())]
     minima = {name: component.get(name) for name in ("mirBwUl", "mirBwDl")}
     if component.get("fStatus", "ENABLED") == "ENABLED":
-        for direction in silent_directions(component.get("codecs", []), flows):
+        for direction in _silent_directions(component.get("codecs", []), flows):
             if most := component.get(f"marBw{direction}"):
                 minima[f"mirBw{direction}"] = f"{int(most.split()[0]) // _RTCP_SHARE} bps"
     return minima
+
+
+def _silent_directions(codecs: Sequence[str], flows: Sequence[str]) -> list[str]:
+    """The directions that a call on hold has silenced: `Ul`, `Dl`, both or neither.
+
+    Kamailio shows a hold only in the SDP offer and answer, which `codecs` holds. A silent direction
+    needs no guaranteed bit rate. Its flows and its maximum stay, so a call whose resumption the AF
+    fails to report is not muted. Open5GS would also ignore a closed gate, and would not take back a
+    flow that had been removed.
+    """
+    ports = {_search(_UPLINK_PORT, flow) for flow in flows} - {""}
+    own = [sdp for sdp in codecs if _search(_PORT, sdp) in ports]
+    # Kamailio calls the callee's offer "uplink" too, so that word decides only between equal ports.
+    if len(own) > 1:
+        own = [sdp for sdp in own if sdp.startswith("uplink")]
+    if len(own) != 1 or len(codecs) != 2:
+        return []
+    ue, far = (_search(_DIRECTION, sdp) for sdp in sorted(codecs, key=own[0].__ne__))
+    ends = {"Ul": (ue, far), "Dl": (far, ue)}
+    return [
+        direction
+        for direction, (sender, receiver) in ends.items()
+        if sender in ("recvonly", "inactive") or receiver in ("sendonly", "inactive")
+    ]
+
+
+def _search(pattern: re.Pattern[str], text: str) -> str:
+    return match[1] if (match := pattern.search(text)) else ""
 
 
 def _in_pairs(sub: Json) -> Json:
@@ -198,31 +226,3 @@ def _present(**members: object) -> Json:
 
 def _invalid(reason: str) -> DiameterError:
     return DiameterError(model.INVALID_SERVICE_INFORMATION, reason)
-
-
-def silent_directions(codecs: Sequence[str], flows: Sequence[str]) -> list[str]:
-    """The directions that a call on hold has silenced: `Ul`, `Dl`, both or neither.
-
-    Kamailio shows a hold only in the SDP offer and answer, which `codecs` holds. A silent direction
-    needs no guaranteed bit rate. Its flows and its maximum stay, so a call whose resumption the AF
-    fails to report is not muted. Open5GS would also ignore a closed gate, and would not take back a
-    flow that had been removed.
-    """
-    ports = {_found(_UPLINK_PORT, flow) for flow in flows} - {""}
-    own = [sdp for sdp in codecs if _found(_PORT, sdp) in ports]
-    # Kamailio calls the callee's offer "uplink" too, so that word decides only between equal ports.
-    if len(own) > 1:
-        own = [sdp for sdp in own if sdp.startswith("uplink")]
-    if len(own) != 1 or len(codecs) != 2:
-        return []
-    ue, far = (_found(_DIRECTION, sdp) for sdp in sorted(codecs, key=own[0].__ne__))
-    ends = {"Ul": (ue, far), "Dl": (far, ue)}
-    return [
-        direction
-        for direction, (sender, receiver) in ends.items()
-        if sender in ("recvonly", "inactive") or receiver in ("sendonly", "inactive")
-    ]
-
-
-def _found(pattern: re.Pattern[str], text: str) -> str:
-    return match[1] if (match := pattern.search(text)) else ""

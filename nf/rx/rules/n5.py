@@ -113,12 +113,9 @@ def refusal(status: int, body: bytes, *, creating: bool) -> DiameterError:
     result = _BY_STATUS.get(status, codes.UNABLE_TO_COMPLY)
     if status == 404:
         result = model.IP_CAN_SESSION_NOT_AVAILABLE if creating else codes.UNKNOWN_SESSION_ID
-    details = "".join(
-        f": {part}" for part in (problem.cause, problem.title, problem.detail) if part
-    )
-    reason = "".join(
-        c if c.isprintable() else " " for c in f"the PCF answered {status}{details}"[:512]
-    )
+    parts = filter(None, (problem.cause, problem.title, problem.detail))
+    text = ": ".join((f"the PCF answered {status}", *parts))
+    reason = "".join(c if c.isprintable() else " " for c in text[:512])
     return DiameterError(_BY_CAUSE.get(problem.cause, result), reason)
 
 

@@ -2,19 +2,15 @@
 
 import asyncio
 import contextlib
-import hmac
 from time import monotonic
-from typing import NamedTuple
 
 from nf.base.tap import Tap
 from nf.base.tasks import spawn
-from nf.bsf.lookup import Ue
 from nf.diameter import codes
 from nf.diameter.dispatch import Exchange
 from nf.diameter.message import DiameterError, Message, avp
 from nf.diameter.node import Node
-from nf.rx.model import Translation
-from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import events
 from nf.rx.rules.events import EventsNotification, TerminationInfo
@@ -23,13 +19,6 @@ from nf.store.steps import complete, one_step
 
 # Kamailio never answers a RAR, so the PCF is kept waiting only to learn of a quick failure.
 _ANSWER_SECONDS = 0.5
-
-
-class CallbackSession(NamedTuple):
-    name: bytes
-    via: bytes
-    session: Translation
-    ue: Ue | None
 
 
 class EventReporter:
@@ -43,13 +32,6 @@ class EventReporter:
         self._sessions = sessions
         self._sender = sender
         self._sending: set[asyncio.Task[None]] = set()
-
-    async def find(self, name: str, secret: str) -> CallbackSession | None:
-        route = await self._sessions.route(name.encode())
-        if route and (session := route.translation):
-            known = hmac.compare_digest(secret.encode(), session.secret.encode())
-            return CallbackSession(name.encode(), route.via, session, route.ue) if known else None
-        return None
 
     async def terminate(self, found: CallbackSession, info: TerminationInfo) -> None:
         # The call must end even if the store takes no write.

@@ -5,13 +5,14 @@ put off only after the route has been, so a fault in between deletes too early a
 """
 
 import asyncio
-from collections.abc import Callable
-from typing import NoReturn
+import hmac
+from typing import Any, NamedTuple, NoReturn
 
 from msgspec.structs import replace
 
+from nf.bsf.lookup import Ue
 from nf.notifier.producer import Delivery
-from nf.rx.model import Route, Translation
+from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.rules.forwarding import unknown_session
 from nf.rx.store.app_sessions import AppSessions
@@ -22,6 +23,16 @@ from nf.sbi.message import Response
 _STR_SECONDS = 30
 # RFC 6733 clause 3: for so long a request may come again.
 _ENDED_SECONDS = 240
+_ENDED: Json = {"phase": "ended", "information": {}, "removals": {}}
+
+
+class CallbackSession(NamedTuple):
+    """The session that a PCF's callback is about, and the peer through which its AF is reached."""
+
+    name: bytes
+    via: bytes
+    session: Translation
+    ue: Ue | None
 
 
 def known_session(route: Route | None) -> Translation:
@@ -46,9 +57,13 @@ class TranslatedSessions:
         self._app_sessions = app_sessions
         self._lifetime = lifetime
 
-    async def route(self, name: bytes) -> Route | None:
+    async def find(self, name: bytes, secret: str) -> CallbackSession | None:
+        """The session that a callback URI names. None if it has ended or has another secret."""
         route = await self._routes.get(name)
-        return route if route and route.translation and not route.ended else None
+        if route and (session := route.translation) and not route.ended:
+            known = hmac.compare_digest(secret.encode(), session.secret.encode())
+            return CallbackSession(name, route.via, session, route.ue) if known else None
+        return None
 
     async def check_alive(self, session: Translation) -> None:
         """Its URI may have gone to another session."""
@@ -57,7 +72,7 @@ class TranslatedSessions:
 
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
         """For one whose creation has failed. If it may exist, no copy must create another."""
-        await self._change(name, session, _ended, PROPOSAL_SECONDS if maybe_created else 0)
+        await self._change(name, session, PROPOSAL_SECONDS if maybe_created else 0, **_ENDED)
 
     async def shorten_unless_open(self, name: bytes) -> None:
         """An AAR renews whatever route it finds. Only a session that is served deserves that."""
@@ -73,10 +88,7 @@ class TranslatedSessions:
         await self._app_sessions.add(session, PROPOSAL_SECONDS)
 
     async def created(self, name: bytes, session: Translation) -> None:
-        def named(old: Translation) -> Translation:
-            return replace(old, uri=session.uri)
-
-        now = await self._change(name, session, named, PROPOSAL_SECONDS)
+        now = await self._change(name, session, PROPOSAL_SECONDS, uri=session.uri)
         if not now or now.phase != "open":
             await self._app_sessions.end(session)
             raise unknown_session()
@@ -94,31 +106,25 @@ class TranslatedSessions:
             raise unknown_session()
 
     async def abort(self, name: bytes, session: Translation) -> None:
-        def aborted(old: Translation) -> Translation:
-            return replace(old, phase="aborted")
-
-        if now := await self._change(name, session, aborted, 2 * _STR_SECONDS):
+        if now := await self._change(name, session, 2 * _STR_SECONDS, phase="aborted"):
             await self._app_sessions.schedule(now, _STR_SECONDS)
 
     async def end(self, name: bytes, session: Translation) -> None:
         if session.uri:
             await self._app_sessions.end(session)
-        now = await self._change(name, session, _ended, _ENDED_SECONDS)
+        now = await self._change(name, session, _ENDED_SECONDS, **_ENDED)
         if now and now.uri != session.uri:
             await self._app_sessions.end(now)
 
     async def _change(
-        self,
-        name: bytes,
-        session: Translation,
-        edit: Callable[[Translation], Translation],
-        seconds: float,
+        self, name: bytes, session: Translation, seconds: float, **members: Any
     ) -> Translation | None:
         """None if the route has gone, or has become another session's. An ended one stays so."""
 
         def edited(route: Route) -> Route | None:
-            old = _own(route, session)
-            return replace(route, translation=edit(old)) if old and old.phase != "ended" else None
+            if not (old := _own(route, session)) or route.ended:
+                return None
+            return replace(route, translation=replace(old, **members))
 
         return _own(await self._routes.change(name, edited, seconds), session)
 
@@ -128,29 +134,25 @@ def _own(route: Route | None, session: Translation) -> Translation | None:
     return found if found and found.secret == session.secret else None
 
 
-def _ended(session: Translation) -> Translation:
-    return replace(session, phase="ended", information={}, removals={})
-
-
 class Deletions:
-    def __init__(self, sessions: AppSessions, pcf: PcfClient) -> None:
-        self.outbox = sessions.outbox
-        self._sessions = sessions
+    def __init__(self, app_sessions: AppSessions, pcf: PcfClient) -> None:
+        self.outbox = app_sessions.outbox
+        self._app_sessions = app_sessions
         self._pcf = pcf
 
     async def keep_expiring(self) -> NoReturn:
         while True:
-            if not await self._sessions.end_expired():
+            if not await self._app_sessions.end_expired():
                 await asyncio.sleep(1)
 
     async def prepare(self, subscription: str) -> Delivery | None:
-        ended = await self._sessions.ended(subscription)
+        ended = await self._app_sessions.ended(subscription)
         return self._pcf.deletion(ended[1], ended[0]) if ended else None
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        await self._sessions.forget(subscription, delivery.receipt)
+        await self._app_sessions.forget(subscription, delivery.receipt)
         return False
 
     async def drop(self, subscription: str) -> None:
-        if ended := await self._sessions.ended(subscription):
-            await self._sessions.forget(subscription, ended[0])
+        if ended := await self._app_sessions.ended(subscription):
+            await self._app_sessions.forget(subscription, ended[0])

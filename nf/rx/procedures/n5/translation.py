@@ -129,10 +129,9 @@ class Translator:
         try:
             session = replace(session, uri=await self._pcf.create(urls, context, _CREATE_SECONDS))
         except DiameterError as error:
+            unanswered = isinstance(error, UnansweredError)
             with contextlib.suppress(StoreError):
-                await self._sessions.withdraw(
-                    name, session, maybe_created=isinstance(error, UnansweredError)
-                )
+                await self._sessions.withdraw(name, session, maybe_created=unanswered)
             raise
         give_up = monotonic() + _CREATE_SECONDS
         while True:
@@ -165,11 +164,8 @@ class Translator:
             await self._pcf.update(session.uri, patch, self._settings.timeout)
         except UnansweredError:
             # The AF is told that nothing has changed, so the next patch must undo this one.
-            await self._sessions.keep(
-                name,
-                via,
-                replace(before, removals=media.removals_for(patch), patch_unanswered=True),
-            )
+            unsure = replace(before, removals=media.removals_for(patch), patch_unanswered=True)
+            await self._sessions.keep(name, via, unsure)
             raise
         session.removals = media.removals_for(media.for_n5(session.information))
         session.patch_unanswered = False
