@@ -19,6 +19,7 @@ RESOLVE_INTERVAL = 10.0
 def advertised_root(
     server: ServerSettings, *, tls: bool, problem: str = "the NRF cannot send peers to"
 ) -> str:
+    """The API root to give to peers. Raises UserError if it names no host that they can reach."""
     root = server.root_at(server.port, tls=tls)
     host = URL(root).raw_host if is_api_root(root) else None
     if not host or (is_address(host) and ip_address(host).is_unspecified):

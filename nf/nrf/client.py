@@ -18,7 +18,7 @@ _MAX_REASON = 200
 
 
 class NrfError(ClientError):
-    """`status` is 0 when no usable answer came."""
+    """A call to the NRF has failed. `status` is the HTTP status, or 0 if no usable answer came."""
 
     def __init__(self, message: str, status: int = 0) -> None:
         super().__init__(message)
@@ -34,6 +34,8 @@ class _Refusal(msgspec.Struct):
 
 
 class NrfClient:
+    """Sends requests to the NRF under our name, and counts their outcomes."""
+
     def __init__(self, settings: NrfSettings, client: Client, identity: Identity) -> None:
         self.identity = identity
         self._client = client
@@ -51,7 +53,7 @@ class NrfClient:
     async def send(
         self, operation: str, sender: str, method: str, path: str, headers: Headers, body: bytes
     ) -> Response:
-        """`sender` is our NF type. Raises NrfError for anything but a 2xx."""
+        """Sends a request as the NF type `sender`. Raises NrfError for anything but a 2xx."""
         # An SCP refuses a request whose User-Agent does not begin with an NF type.
         agent = f"{sender}-{await self.identity.of(sender)}".encode()
         headers = ((b"user-agent", agent), *self._routing, *headers)

@@ -29,7 +29,7 @@ class _Token:
 
 
 class TokenFetcher:
-    """Fetches tokens as one of our NF types."""
+    """Fetches access tokens as one of our NF types, and reuses each until it is due for renewal."""
 
     def __init__(self, client: NrfClient, own_type: str) -> None:
         self._client = client

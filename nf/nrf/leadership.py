@@ -1,4 +1,4 @@
-"""Which replica leads, and so speaks to the NRF."""
+"""Choosing the one replica that speaks to the NRF. It is the leader while it holds a lease."""
 
 import asyncio
 from collections.abc import Callable, Coroutine
@@ -19,7 +19,7 @@ _LONGEST_LEASE = 5.0
 
 @dataclass(frozen=True, slots=True)
 class LeaderInputs:
-    """What the leader's work starts from. When this changes, the work starts again."""
+    """What the leader's work starts from. A change, except in `profiles`, starts the work again."""
 
     instance_ids: dict[str, str]
     withdrawn: bool
@@ -28,6 +28,8 @@ class LeaderInputs:
 
 
 class Leadership:
+    """Competes for the lease, and runs `work` for as long as this replica is the leader."""
+
     def __init__(
         self,
         store: Store,
@@ -61,10 +63,10 @@ class Leadership:
                 return inputs
 
     async def _read_inputs(self) -> LeaderInputs | None:
-        """None while another replica leads."""
+        """Reads the inputs and takes or renews the lease. Gives None if another replica leads."""
         try:
             ids, state = await self._identity.refresh(), await read_state(self._store)
-            # Just after a loss the time is missing, and the profiles keep the last one known.
+            # Just after the store has lost its data the time is missing, so we keep the last one.
             recovered = await recovered_at(self._store) or (
                 self._latest.recovered if self._latest else 0
             )

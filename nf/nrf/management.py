@@ -15,7 +15,7 @@ from nf.sbi.types import INSTANCE_ID, Identifier, Model
 _HEARTBEAT = [{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]
 _INSTANCE_ID = re.compile(INSTANCE_ID)
 
-# The second of each is free5GC's, and that of Open5GS before 2.7.6.
+# free5GC writes `_link`, and Open5GS before 2.7.6 writes `items`.
 _LINKS = ("_links", "_link")
 _ITEMS = ("item", "items")
 _INSTANCE_URI = re.compile(rf"/({INSTANCE_ID})/?(?:\?[^/]*)?\Z")
@@ -36,12 +36,15 @@ class _Profile(Model):
 
 @dataclass(frozen=True, slots=True)
 class Listing:
+    """The instance ids that could be read from the NRF's list."""
+
     ids: set[str]
     problem: str = ""
-    """Why the NRF seems to have listed more than these."""
+    """Why the list seems to hold more than `ids`. It is empty if the whole list was understood."""
 
 
 def read_listing(body: dict[str, Any]) -> Listing:
+    """Reads a list of instances (UriList, TS 29.510 clause 6.1.6.2.25) as real NRFs write it."""
     links: object = next((body[name] for name in _LINKS if body.get(name)), {})
     if not isinstance(links, dict):
         return Listing(set(), "its links are no object")
@@ -73,12 +76,12 @@ class Management:
         self._tokens = TokenFetcher(client, own_type) if fetch_tokens else None
 
     async def register(self, profile: dict[str, Any]) -> int:
-        """Returns the `heartBeatTimer` in the answer, or 0."""
+        """Registers a profile, and returns the `heartBeatTimer` in the answer, or 0."""
         path = f"/nf-instances/{profile['nfInstanceId']}"
         return parse(await self._call("register", "PUT", path, profile), _Granted).heart_beat_timer
 
     async def heartbeat(self, instance_id: str) -> int:
-        """Returns the `heartBeatTimer` in the answer, or 0."""
+        """Sends a heartbeat, and returns the `heartBeatTimer` in the answer, or 0."""
         reply = await self._call("heartbeat", "PATCH", f"/nf-instances/{instance_id}", _HEARTBEAT)
         return parse(reply, _Granted).heart_beat_timer
 
@@ -89,7 +92,7 @@ class Management:
         return bool(await self._call_if_exists("retrieve", "GET", f"/nf-instances/{instance_id}"))
 
     async def type_of(self, instance_id: str) -> str:
-        """Empty if it is not registered."""
+        """The NF type of an instance, or an empty string if it is not registered."""
         if not _INSTANCE_ID.fullmatch(instance_id):
             return ""
         reply = await self._call_if_exists("retrieve", "GET", f"/nf-instances/{instance_id}")
@@ -124,7 +127,7 @@ class Management:
             except NrfError as error:
                 if not error.status:
                     raise
-                # free5GC gives tokens only to the registered, and takes a registration without.
+                # free5GC gives tokens only to a registered NF, and registers one without a token.
                 advice = str(error)
         body = b"" if value is None else msgspec.json.encode(value)
         if body:

@@ -1,3 +1,5 @@
+"""The metrics of our registration at the NRF, our requests to it, and the watch on PCFs."""
+
 from prometheus_client import Counter, Gauge
 
 REGISTERED = Gauge(

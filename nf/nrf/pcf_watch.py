@@ -24,7 +24,7 @@ from nf.store.errors import StoreError
 log = logging.getLogger(__name__)
 
 PcfGone = Callable[[str, float], Awaitable[object]]
-"""Given a `pcfId` and a Unix time, sees to the removal of its bindings from before that time."""
+"""Takes a `pcfId` and a Unix time, and has that PCF's bindings from before that time removed."""
 
 _PCFS = b"nf:{nrf}:pcfs"
 _LAST_FAILURE = b"nf:{nrf}:doubted"
@@ -39,10 +39,12 @@ class _Pcf(msgspec.Struct, rename="camel"):
 
 
 class PcfWatch:
+    """Checks the PCFs at the NRF, and calls `pcf_gone` for one that stays away `grace` seconds."""
+
     def __init__(
         self, store: Store, nrf: Management, api_root: str, grace: float, pcf_gone: PcfGone
     ) -> None:
-        """With an empty `api_root` it only polls."""
+        """`api_root` is where the NRF can notify us. If it is empty, the watch only polls."""
         self.subscription = Subscription(store, nrf)
         self._store = store
         self._nrf = nrf
@@ -52,7 +54,7 @@ class PcfWatch:
         self._failing: set[str] = set()
 
     async def run(self, bsf: Registration, own_pcf_id: str) -> NoReturn:
-        """Looks at intervals, and sooner on prompted: a lost callback costs only time."""
+        """Checks at intervals, and sooner after a notification. A lost one costs only time."""
         pause, due, since = min(self._grace / 4, LONGEST_PAUSE), 0.0, 0.0
         while True:
             await asyncio.sleep(min(pause, SHORTEST_PAUSE))
@@ -118,7 +120,7 @@ class PcfWatch:
         return True
 
     def _report(self, what: str, problem: str) -> None:
-        """Logs the first of a series of troubles, which an empty one ends."""
+        """Logs a problem, unless `what` failed last time too. An empty `problem` means success."""
         if not problem:
             self._failing.discard(what)
         elif what not in self._failing:

@@ -11,7 +11,7 @@ from nf.nrf.address import is_address
 from nf.nrf.settings import NrfSettings
 from nf.sbi.types import format_date_time
 
-# Of the OpenAPI files of Release 19.
+# The API versions in the OpenAPI files of Release 19.
 _VERSIONS = {
     "nbsf-management": "1.5.0",
     "nnef-pfdmanagement": "1.4.0",
@@ -32,7 +32,7 @@ def build_profile(
     checks_tokens: bool,
     recovered: float = 0,
 ) -> dict[str, Any]:
-    """`address`, if any, is one that the name in `api_root` resolves to.
+    """Builds one NFProfile. `address`, if any, is one that the name in `api_root` resolves to.
 
     `recovered` is when the store was last new, emptied or restored. A later `recoveryTime` tells
     peers that their state is lost, so a restart of our own must never change it.
@@ -97,7 +97,7 @@ def _bsf_info(settings: NrfSettings) -> dict[str, Any]:
 
 
 def _host(host: str) -> tuple[str, str, str]:
-    """As a name, an IPv4 address and an IPv6 address, two of which are empty."""
+    """The host as a name, an IPv4 address and an IPv6 address, two of which are empty."""
     if not is_address(host):
         return host, "", ""
     address = ip_address(host)

@@ -30,6 +30,8 @@ _WITHDRAWN = "withdrawn by `nf nrf deregister`, until `nf nrf register`"
 
 
 class Registration:
+    """Registers one of our profiles, sends its heartbeats, and stores how that went."""
+
     def __init__(
         self,
         store: Store,
@@ -47,6 +49,7 @@ class Registration:
         self.state = before if before and before.digest == _digest(first) else self._blank
 
     async def run(self, *, withdrawn: bool) -> NoReturn:
+        """Keeps the profile registered, or deregistered if the operator has `withdrawn` it."""
         step = self._withdraw if withdrawn else self._renew
         reported = monotonic()
         while True:
@@ -66,6 +69,7 @@ class Registration:
             await asyncio.sleep(started + pause - monotonic())
 
     async def _renew(self) -> ProfileState:
+        """Sends a heartbeat, or registers the profile if the NRF does not have it as it is now."""
         profile = self._profile()
         digest = _digest(profile)
         if self.state.digest == digest:
@@ -86,6 +90,7 @@ class Registration:
         return replace(self._blank, digest=digest, heartbeat=timer, since=time(), valid_for=timer)
 
     async def _withdraw(self) -> ProfileState:
+        """Deregisters, as `nf nrf deregister` has, since our registration may have crossed that."""
         if self.state.error != _WITHDRAWN:
             try:
                 await self._nrf.deregister(self.state.instance_id)

@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class NrfService:
+    """Builds the jobs that talk to the NRF, and asks the NRF for the commands and token checks."""
+
     def __init__(
         self,
         settings: NrfSettings,
@@ -69,7 +71,7 @@ class NrfService:
         )
 
     async def withdraw(self, *, dry_run: bool) -> dict[str, str]:
-        """Returns the instance ids that the NRF no longer has, by NF type. Raises NrfError."""
+        """Deregisters our profiles, and returns their instance ids by NF type. Raises NrfError."""
         ours = await self._identity.refresh(propose=not dry_run)
         state = await read_state(self._store)
         ids = {nf_type: ours[nf_type] for nf_type in self._nf_types if nf_type in ours}

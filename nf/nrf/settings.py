@@ -1,3 +1,5 @@
+"""The `nrf` settings: where the NRF is, what our profiles say, and whether to watch PCFs."""
+
 from ipaddress import ip_network
 from typing import Annotated, Literal
 

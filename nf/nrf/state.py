@@ -1,4 +1,8 @@
-"""What the replicas share about our registration: its state, our instance ids, and our names."""
+"""What the replicas share in the store about our registration.
+
+That is the state of each profile, whether the operator has withdrawn them, and our instance ids.
+The names that we give ourselves in HTTP headers are made from those ids.
+"""
 
 import asyncio
 import hashlib
@@ -21,16 +25,16 @@ _PROFILE_TTL_MS = 120_000
 
 
 class ProfileState(msgspec.Struct, frozen=True, rename="camel"):
-    """How one profile stands at the NRF."""
+    """The state of one of our profiles at the NRF, as the leader last saw it."""
 
     nf_type: str
     instance_id: str
     digest: str = ""
-    """Of the profile that the NRF was last given; empty when it has none."""
+    """The digest of the profile that the NRF was last given, or empty if the NRF has none."""
     heartbeat: int = 0
-    """The `heartBeatTimer` that it granted."""
+    """The `heartBeatTimer` that the NRF granted."""
     since: float = 0
-    """When it was given the profile, in Unix time."""
+    """When the NRF was given the profile, in Unix time."""
     valid_for: float = 0
     """Seconds until the next heartbeat is overdue."""
     error: str = ""
@@ -40,14 +44,17 @@ class ProfileState(msgspec.Struct, frozen=True, rename="camel"):
         return self.valid_for > 0
 
     def later(self, seconds: float) -> "ProfileState":
+        """This state as it will be after so many seconds without a heartbeat."""
         return msgspec.structs.replace(self, valid_for=max(0.0, self.valid_for - seconds))
 
 
 class State(msgspec.Struct, frozen=True):
+    """The state of our whole registration."""
+
     profiles: list[ProfileState]
-    """Empty when no replica has had an NRF to talk to for two minutes."""
+    """This is empty when no replica has had an NRF to talk to for two minutes."""
     withdrawn: bool
-    """Set by `nf nrf deregister`, until `nf nrf register`."""
+    """True from `nf nrf deregister` until `nf nrf register`."""
 
 
 async def read_state(store: Store) -> State:
@@ -90,6 +97,7 @@ class Identity:
         return self.known.get(nf_type) or (await self.refresh())[nf_type]
 
     async def refresh(self, *, propose: bool = True) -> dict[str, str]:
+        """Reads the ids from the store. With `propose`, it also makes any that is missing."""
         stored = await self._store.read("HMGET", _IDS, *OWN_TYPES)
         for nf_type, value in zip(OWN_TYPES, stored, strict=True):
             if nf_type not in self.configured and (value or propose):
@@ -104,7 +112,10 @@ class Identity:
 
 
 class Names:
-    """Each is an NF type, a hyphen and an instance id."""
+    """What we call ourselves in `User-Agent` and `Server` (TS 29.500 clause 5.2.2.2).
+
+    A name is an NF type, a hyphen and an instance id.
+    """
 
     def __init__(self, identity: Identity, *, has_nrf: bool, address: str) -> None:
         """Without an NRF the store holds no ids, so one not configured comes from `address`."""
@@ -113,7 +124,7 @@ class Names:
         self._derived = {nf_type: _derive(nf_type, address) for nf_type in OWN_TYPES}
 
     def now(self, nf_type: str) -> bytes:
-        """Never waits: an error must be sent even if the store has yet to tell us our ids."""
+        """Our name without waiting, since an error must be sent even before we know our ids."""
         stand_in = "unknown" if self._has_nrf else self._derived[nf_type]
         return f"{nf_type}-{self._identity.known.get(nf_type, stand_in)}".encode()
 

@@ -1,6 +1,6 @@
 """Our subscription to PCF status (TS 29.510 clauses 5.2.2.5 to 5.2.2.7), and its callback.
 
-Anybody can call the callback, so nothing that it says is believed: it only has us ask the NRF.
+Anybody can call the callback, so we trust nothing in a notification. It only makes us ask the NRF.
 """
 
 import asyncio
@@ -40,11 +40,13 @@ class _NotificationData(Model):
 class _Record(msgspec.Struct, rename="camel"):
     subscription_id: str
     since: float
-    """That of the registration it was made under. An NRF that forgot one forgot the other."""
+    """When the BSF had registered. An NRF that forgot that registration forgot this too."""
     renewal: float
 
 
 class Subscription:
+    """Makes, renews and ends the subscription, whose id the replicas share in the store."""
+
     def __init__(self, store: Store, nrf: Management) -> None:
         self._store = store
         self._nrf = nrf
@@ -55,7 +57,7 @@ class Subscription:
         return bool(await self._store.write("DEL", _NOTIFIED))
 
     async def ensure(self, bsf: ProfileState, api_root: str) -> None:
-        """Renews by subscribing anew, which needs nothing that NRFs differ on."""
+        """Subscribes if that is due. A renewal subscribes anew, which all NRFs handle alike."""
         old = await self._read()
         if old and old.since == bsf.since and time() < old.renewal:
             return
@@ -80,18 +82,18 @@ class Subscription:
             await self._drop(old)
 
     async def end(self) -> None:
-        """The record stays, or a replica that still leads would subscribe again."""
+        """Unsubscribes. The record stays, or a replica that still leads would subscribe again."""
         if old := await self._read():
             await self._drop(old)
 
     async def remove(self, ours: Registration) -> None:
-        """Removes one made under earlier settings. free5GC's NRF would keep it for ever."""
+        """Removes a subscription made under earlier settings, which free5GC would keep for ever."""
         warned = False
         while True:
             try:
                 if not (old := await self._read()):
                     return
-                # An NRF may give a token only to the registered.
+                # An NRF may give a token only to a registered NF.
                 if ours.state.registered:
                     await self._nrf.unsubscribe(old.subscription_id)
                     await self._store.write("DEL", _RECORD)
@@ -105,7 +107,7 @@ class Subscription:
             await asyncio.sleep(RETRY_PAUSE)
 
     async def _drop(self, record: _Record) -> None:
-        # One that is left behind runs out by itself.
+        # A subscription that is left behind runs out by itself.
         with contextlib.suppress(NrfError):
             await self._nrf.unsubscribe(record.subscription_id)
 

@@ -1,3 +1,5 @@
+"""The Rx agent's own metrics. Those of Diameter's messages are in `nf.diameter.metrics`."""
+
 from prometheus_client import Counter, Gauge
 
 HANDOVERS = Counter(

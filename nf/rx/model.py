@@ -1,4 +1,4 @@
-"""The numbers of Rx (TS 29.214), and what is kept of a session."""
+"""The AVP and result codes of Rx (TS 29.214), and the records kept of sessions and workers."""
 
 from typing import Any, Literal
 
@@ -75,7 +75,7 @@ class Translation(msgspec.Struct, array_like=True):
     af_host: bytes
     af_realm: bytes
     secret: str
-    """In the callback URI."""
+    """The part of the callback URI that only the PCF knows."""
     information: Json
     """All that the AARs have said of the service, under N5's names."""
     actions: list[int]
@@ -83,20 +83,20 @@ class Translation(msgspec.Struct, array_like=True):
     applied: list[int]
     """The end-to-end ids of the last AARs, by which a retransmission is known."""
     uri: str = ""
-    """Of the application session. Empty while that is being created."""
+    """The URI of the application session. It is empty while that is being created."""
     phase: Literal["open", "aborted", "ended"] = "open"
-    """The PCF aborts a session. One that has ended is kept a little, for late AARs."""
+    """Only the PCF aborts a session. An ended session is kept a little, to refuse late AARs."""
     removals: Json = msgspec.field(default_factory=dict)
     """For each media component that the PCF may have, how a patch would remove it."""
     patch_unanswered: bool = False
-    """The last patch got no answer, so the PCF may hold more than this says."""
+    """The last patch got no answer, so the PCF may hold more than this record says."""
 
 
 class Route(msgspec.Struct, array_like=True, gc=False):
-    """A MessagePack array, to which later members may be added."""
+    """Where a session's requests go. It is stored as an array, so new members go at the end."""
 
     pcf: bytes
-    """Its Diameter identity, unless the session is translated."""
+    """The PCF's Diameter identity. It is empty if the session is translated."""
     realm: bytes
     via: bytes
     """The peer that the AF's requests come from: the AF itself, or an agent."""
@@ -104,17 +104,19 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     nonce: int = 0
     """A random number, which tells one request's proposal from that of its copy."""
     ue: Ue | None = None
-    """This and the rest are for the operator. A session that an older release opened lacks them."""
+    """The members from here on are for the operator. An older release's routes lack them."""
     session_id: bytes = b""
     opened: int = 0
 
     @property
     def ended(self) -> bool:
-        """Only a translated session's route outlives it."""
+        """Whether the session has ended. Only a translated session's route is kept after that."""
         return self.translation is not None and self.translation.phase == "ended"
 
 
 class PeerConnection(msgspec.Struct, rename="camel"):
+    """A worker's connection to a Diameter peer. It is `dialled` if we opened it."""
+
     peer: str
     address: str
     dialled: bool
@@ -122,11 +124,11 @@ class PeerConnection(msgspec.Struct, rename="camel"):
 
 
 class Worker(msgspec.Struct, rename="camel"):
-    """What a process says of its Diameter peers."""
+    """What a worker process tells the other processes about its Diameter peers."""
 
     id: str
     host: str
     pid: int
     connections: list[PeerConnection]
     down: dict[str, str]
-    """The PCFs of its settings that it has no connection to, and why."""
+    """The PCFs in the settings to which this worker has no connection, and why."""

@@ -36,6 +36,8 @@ from nf.store.client import Store
 
 
 class RxAgent:
+    """Builds the parts of the Rx agent, and serves the Diameter port with them."""
+
     def __init__(
         self,
         settings: DiameterSettings,
@@ -72,7 +74,7 @@ class RxAgent:
         self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
         routing = Routing(node, settings, bindings, routes, agent, self._translator)
         peers.serve = Dispatcher(node, handler(routing, proxy), settings.max_in_flight, tap).serve
-        # These stay when `n5` is turned off, for the sessions that were opened before.
+        # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
         deletions = Deletions(app_sessions, pcf)
         self.component = Component(
             apis=[callback_api(sessions, EventReporter(node, sessions, sender, tap))],
@@ -84,7 +86,7 @@ class RxAgent:
 
     @contextlib.asynccontextmanager
     async def serving(self, listener: socket.socket, api_root: str) -> AsyncIterator[None]:
-        """`api_root` is where a PCF reaches our HTTP port."""
+        """Serves Diameter on the listener. `api_root` is where a PCF reaches our HTTP port."""
         self._translator.api_root = api_root
         tls = self._certificates.server_context() if self.tls else None
         async with server.serving(listener, self._peers, self._dialler, tls):
@@ -92,6 +94,7 @@ class RxAgent:
         await self._translator.finish()
 
     async def _resolve(self, host: str, listed: bool) -> list[str]:
+        """The addresses of a PCF. They must pass the guard, unless the settings list that PCF."""
         try:
             addresses = await self._client.resolve(host)
             for address in () if listed else addresses:

@@ -30,6 +30,8 @@ _MOST_KNOWN = 32
 
 
 class TraceClient:
+    """Publishes one watch again and again, and queues the events that come back for it."""
+
     def __init__(self, store: Store, watch: Watch) -> None:
         self._store = store
         self._watch = watch
@@ -45,14 +47,14 @@ class TraceClient:
         return len(self._reporting)
 
     async def next(self, seconds: float | None = None) -> Event | Notice | None:
-        """None if nothing has come for so long."""
+        """The next event or notice, or None if none comes within so many seconds."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 return await self._unread.get()
         return None
 
     async def during(self, seconds: float) -> AsyncIterator[Event | Notice]:
-        """At the end it waits for the reports that are on their way."""
+        """Yields what comes in so many seconds, and then the reports that were on their way."""
         end = monotonic() + seconds + _LAST_REPORT_SECONDS
         while (left := end - monotonic()) > 0:
             if message := await self.next(min(left, RENEW_SECONDS)):
@@ -87,6 +89,7 @@ class TraceClient:
         await publish(self._store, channel(self._store), msgspec.json.encode(self._watch))
 
     async def await_confirmations(self, expected: int) -> None:
+        """Waits a moment for the processes to take the watch. Raises UserError if one refuses."""
         try:
             async with asyncio.timeout(_SUBSCRIBING_SECONDS):
                 await self._subscribed.wait()
@@ -99,7 +102,7 @@ class TraceClient:
             raise UserError(f"{MAX_WATCHES} traces are running, which is the limit")
 
     def learn(self, ue: Ue) -> None:
-        """So that a message is shown that names the UE in another way than the operator did."""
+        """Adds the traced UE's other identities and addresses to the watch, so they match too."""
         watch = self._watch
         if not watch.names(ue):
             return
@@ -125,7 +128,7 @@ class TraceClient:
         self._reporting.add(report.process)
         self._left_out += report.left_out
         for event in report.events:
-            # What was refused or not found may join one UE's name to another's address.
+            # A request that failed may join one UE's name to another's address.
             if not event.failed:
                 self.learn(Ue(event.supi, event.gpsi, event.addresses))
             if self._unread.qsize() < _MOST_UNREAD:
@@ -148,7 +151,10 @@ class TraceClient:
 async def follow(
     store: Store, search: Search, wanted: Criteria, *, errors: bool
 ) -> AsyncIterator[TraceClient]:
-    """Of `wanted`, the SUPI or GPSI and the address count. The processes watch once this begins."""
+    """Runs a trace of the SUPI or GPSI and the address in `wanted`. The rest of it is ignored.
+
+    The processes have had time to take the watch when the block begins.
+    """
     if wanted.supi is not None and wanted.gpsi is not None:
         raise UserError("give a SUPI or a GPSI, and not both")
     identities = [*wanted.supis, *wanted.gpsis]

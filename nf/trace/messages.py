@@ -1,4 +1,4 @@
-"""What passes between whoever traces and the processes."""
+"""The messages of a trace: a client publishes a `Watch`, and each process sends it `Report`s."""
 
 from typing import Literal
 
@@ -11,17 +11,17 @@ from nf.store.client import Store
 
 RENEW_SECONDS = 1.0
 EXPIRY_SECONDS = 4.0
-"""A watch that is not renewed for so long has lost its command."""
+"""A process drops a watch that is not renewed for so long, since its client has gone."""
 
 
 class Watch(msgspec.Struct):
-    """An event must match all that it gives."""
+    """What one trace asks the processes to report. An event must meet every condition given."""
 
     id: str
     errors: bool = False
     network: Term = b""
     identities: list[str] = msgspec.field(default_factory=list)
-    """Of one UE."""
+    """The SUPIs and GPSIs of the one UE that is traced."""
     addresses: list[Term] = msgspec.field(default_factory=list, name="held")
     """That UE's addresses so far, for the messages that name no identity."""
     ended: bool = False
@@ -31,9 +31,11 @@ class Watch(msgspec.Struct):
         return bool(self.network or self.identities)
 
     def names(self, ue: Ue) -> bool:
+        """Whether the UE has one of the watch's identities."""
         return ue.supi in self.identities or ue.gpsi in self.identities
 
     def admits(self, ue: Ue) -> bool:
+        """Whether a message about this UE belongs in the trace."""
         if self.network and not _touches(ue, [self.network]):
             return False
         if self.identities and (ue.supi or ue.gpsi):
@@ -70,13 +72,13 @@ class Event(msgspec.Struct, rename="camel"):
 
 
 class Notice(msgspec.Struct):
-    """The trace has a gap."""
+    """A note for the operator that the trace has a gap."""
 
     text: str
 
 
 class Report(msgspec.Struct):
-    """One process says this when it takes a watch, and whenever it has something to tell."""
+    """What a process sends the client when it takes or refuses a watch, or has events."""
 
     process: str
     events: list[Event] = msgspec.field(default_factory=list)
@@ -85,5 +87,8 @@ class Report(msgspec.Struct):
 
 
 def channel(store: Store, watch_id: str = "") -> bytes:
-    """For the watches, or the reports on one. Redis has the same channels in every database."""
+    """The channel of all watches, or with `watch_id` the channel of the reports on one.
+
+    The name has the database's number, because all databases of a Redis share their channels.
+    """
     return f"nf:trace:{store.db}:{watch_id}".encode()

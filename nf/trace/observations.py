@@ -1,7 +1,7 @@
-"""What a tap has exchange, in the summary of the trace.
+"""What the trace makes of an HTTP request, an Rx message or a notification that a tap has seen.
 
-Whether something failed, and which UE it is about, is asked of all traffic. The rest is worked out
-only for what is shown.
+Each of the three has a class. `failed` and `ue` are asked of all traffic, to match it against the
+watches. `summary` costs more, and is worked out only for what is shown.
 """
 
 import contextlib
@@ -38,6 +38,8 @@ _LONGEST_PROBLEM = 16 * 1024
 
 
 class Summary(NamedTuple):
+    """The members of an `Event` that describe an exchange in text."""
+
     kind: Literal["http", "diameter", "notification"]
     peer: str
     operation: str
@@ -47,6 +49,8 @@ class Summary(NamedTuple):
 
 @dataclass(slots=True)
 class HttpRequest:
+    """An HTTP request that we have answered."""
+
     exchange: http.Exchange
 
     @property
@@ -56,7 +60,10 @@ class HttpRequest:
         return response.status >= 400 or nothing
 
     def names_other(self, identities: Sequence[bytes]) -> bool:
-        """A quick look, which settles most of the traffic. `identities` are JSON strings."""
+        """Whether the answer is a binding of a UE that has none of these identities, given as JSON.
+
+        This parses nothing, and so rules out most of the traffic cheaply.
+        """
         body = self.exchange.response.body
         if self.exchange.operation not in _ANSWERED_WITH_BINDING or b'"supi":"' not in body:
             return False
@@ -101,6 +108,8 @@ class HttpRequest:
 
 @dataclass(slots=True)
 class RxMessage:
+    """An Rx request, received or sent, with its answer."""
+
     exchange: diameter.Exchange
 
     @property
@@ -110,7 +119,7 @@ class RxMessage:
 
     @property
     def session(self) -> bytes | None:
-        """Its Session-Id, if only its route can tell whom it is about."""
+        """The Session-Id, if only the session's route can tell which UE the message is about."""
         request = self.exchange.request
         unknown = request.subject is None and request.command in _SENT_TO_AF
         return next(iter(request.all(codes.SESSION_ID)), None) if unknown else None
@@ -137,6 +146,8 @@ class RxMessage:
 
 @dataclass(slots=True)
 class Notification:
+    """One attempt of the notifier to deliver something."""
+
     exchange: Attempt
 
     @property
@@ -177,7 +188,7 @@ def _refusal(response: Response) -> str:
 
 
 async def _why_missed(explaining: Awaitable[Verdict]) -> str:
-    """The store is read again, a moment after the request."""
+    """Why no binding was found. `explaining` reads the store again, a moment after the request."""
     try:
         verdict = await explaining
     except StoreError:

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 MAX_WATCHES = 8
 EVENTS_PER_SECOND = 100
-"""For each watch, in each process."""
+"""The most events that one process reports for one watch."""
 
 _REPORT_SECONDS = 0.05
 _LONGEST_WHY = 500
@@ -40,19 +40,23 @@ _LONGEST_WHY = 500
 
 @dataclass(slots=True)
 class _ActiveWatch:
+    """A watch that this process has taken, with the events that it has yet to report."""
+
     watch: Watch
     quoted: list[bytes] = field(default_factory=list)
-    """Its identities as JSON."""
+    """The watch's identities as JSON strings."""
     expires: float = 0
     second: int = 0
     shown: int = 0
-    """In that second."""
+    """How many events were queued during `second`."""
     left_out: int = 0
     unsent: list[tuple[float, Observation, Ue]] = field(default_factory=list)
     confirmed: bool = False
 
 
 class Tracer:
+    """Listens at the taps of HTTP, Diameter and the notifier while there is a watch."""
+
     def __init__(self, store: Store, explainer: Explainer, rx: RxStatus) -> None:
         self.requests: Tap[http.Exchange] = Tap()
         self.rx_messages: Tap[diameter.Exchange] = Tap()
@@ -97,7 +101,7 @@ class Tracer:
         self._drop_expired()
 
     def _drop_expired(self) -> None:
-        """Also opens or closes the taps."""
+        """Drops the watches that were not renewed, and listens at the taps only if any is left."""
         now = time.monotonic()
         self.watches = {
             name: active for name, active in self.watches.items() if active.expires > now
@@ -129,6 +133,7 @@ class Tracer:
                 active.left_out += 1
 
     async def _offer_awaiting(self) -> None:
+        """Offers the Rx messages whose UE had to be read from their session's route."""
         for _ in range(len(self._awaiting_ue)):
             moment, observation, asking = self._awaiting_ue.popleft()
             with contextlib.suppress(StoreError):
@@ -136,6 +141,7 @@ class Tracer:
             self._offer(moment, observation)
 
     def _offer(self, moment: float, observation: Observation) -> None:
+        """Queues an observation for each watch that it matches, up to that watch's limit."""
         ue, second = None, int(time.monotonic())
         for active in self.watches.values():
             watch, quoted = active.watch, active.quoted

@@ -43,6 +43,7 @@ def callback_api(sessions: TranslatedSessions, reporter: EventReporter) -> Api:
 
 
 async def _response_after(reporting: Awaitable[None]) -> Response:
+    """Waits for a report to the AF, and gives 204, or 503 if the AF cannot be reached."""
     try:
         await reporting
     except DiameterError as error:

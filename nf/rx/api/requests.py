@@ -13,6 +13,7 @@ _MAX_SESSION_ID = 1024
 
 
 def handler(routing: Routing, proxy: Proxy) -> Handler:
+    """Makes the function that checks each Rx request and gives it to its command's procedure."""
     from_af = {codes.AA: routing.authorize, codes.SESSION_TERMINATION: routing.terminate}
 
     def handle(connection: Connection, request: Message) -> Steps[Message]:

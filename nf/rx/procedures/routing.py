@@ -79,7 +79,10 @@ class Routing:
     def _establish(
         self, name: bytes, request: Message, via: bytes, ue: UeQuery, lasts: bool
     ) -> Steps[_Routed]:
-        """Rx session establishment: finds the binding, stores the route, and asks the PCF."""
+        """Rx session establishment: finds the binding, stores the route, and asks the PCF.
+
+        `lasts` is false for a P-CSCF restoration, which leaves no session behind.
+        """
         try:
             match = yield from self._bindings.find(ue)
         except AmbiguousError:

@@ -1,4 +1,4 @@
-"""The Diameter peers of all processes, for the operator and the gauges."""
+"""The Diameter peers of all processes and the Rx sessions of a UE, for the operator and gauges."""
 
 import functools
 import time
@@ -25,7 +25,7 @@ class HeldConnection(PeerConnection):
 
 class DiameterState(msgspec.Struct):
     workers: int = 0
-    """How many serve Diameter."""
+    """How many workers serve Diameter."""
     connections: list[HeldConnection] = msgspec.field(default_factory=list)
     down: dict[str, str] = msgspec.field(default_factory=dict)
     """The listed PCFs that no process is connected to, and why."""
@@ -35,7 +35,7 @@ class RxSession(msgspec.Struct, rename="camel"):
     session_id: str
     state: Literal["routed", "translated", "aborted"]
     af: str
-    """The peer that its requests come from."""
+    """The peer that the session's requests come from."""
     pcf: str
     """A Diameter identity, or the URI of the application session."""
     addresses: list[str]
@@ -44,6 +44,8 @@ class RxSession(msgspec.Struct, rename="camel"):
 
 
 class RxStatus:
+    """Reads the state of the Rx agent from the store, so it works in any process."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self.outboxes = [AppSessions(store).outbox]
@@ -51,7 +53,7 @@ class RxStatus:
         self._presence = Presence(store, WORKERS, Worker)
 
     async def counts(self) -> dict[str, int]:
-        """Nothing, because counting the sessions takes a scan. `sessions` does that."""
+        """Gives no counts, because counting the sessions takes a scan. `sessions` does that."""
         return {}
 
     async def peers(self) -> DiameterState:
@@ -67,7 +69,7 @@ class RxStatus:
         return DiameterState(len(workers), held, dict(sorted(down.items())))
 
     async def sessions_of(self, ue_names: Iterable[str]) -> list[RxSession]:
-        """A session is listed under its binding's SUPI, or else its GPSI or first address."""
+        """The sessions of these UEs, each named by its SUPI, or else its GPSI or first address."""
         routes = [r for name in dict.fromkeys(ue_names) for r in await routes_of(self._store, name)]
         return [_shown(r) for r in routes if not r.ended]
 

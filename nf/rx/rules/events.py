@@ -27,7 +27,7 @@ EVENTS = {
     NOT_ALLOCATED: "FAILED_RESOURCES_ALLOCATION",
     PLMN_CHANGE: "PLMN_CHG",
 }
-"""By Specific-Action."""
+"""The N5 event for each Specific-Action of Rx."""
 
 _ABORT_CAUSES = {
     "INSUFFICIENT_SERVER_RESOURCES": 1,
@@ -88,7 +88,7 @@ def events_for(actions: Collection[int]) -> list[str]:
 
 
 def abort(info: TerminationInfo) -> bytes:
-    """The AVPs of an ASR."""
+    """The AVPs of the ASR that tells the AF why the PCF has ended its session."""
     return avp(model.ABORT_CAUSE, _ABORT_CAUSES.get(info.term_cause, _BEARER_RELEASED))
 
 
@@ -107,6 +107,7 @@ def reports(notification: EventsNotification, wanted: Collection[int]) -> list[b
 def _actions(
     body: EventsNotification, event: _Report, wanted: Collection[int]
 ) -> Iterator[tuple[int, bytes]]:
+    """The Specific-Actions that one N5 event stands for, each with the AVPs of its details."""
     match event.event:
         case "QOS_NOTIF":
             for action, kind in ((LOSS, "NOT_GUARANTEED"), (RECOVERY, "GUARANTEED")):
@@ -129,6 +130,7 @@ def _actions(
 
 
 def _flows(*reports: _Report) -> bytes:
+    """The Flows AVPs of these reports. A sub-component that N5 split has its Rx number again."""
     groups: dict[bytes, None] = {}
     for flows in (flows for report in reports for flows in report.flows):
         members = [avp(model.FLOW_NUMBER, n) for n in sorted({n % SPLIT for n in flows.f_nums})]

@@ -1,4 +1,4 @@
-"""What an agent changes in a request (RFC 6733 clauses 6.1.7 to 6.1.9)."""
+"""A request's route, and what an agent changes in it (RFC 6733 clauses 6.1.7 to 6.1.9)."""
 
 import functools
 import time
@@ -45,25 +45,29 @@ def destination(request: Message) -> bytes:
 
 
 def route_named_by(request: Message, via: bytes, own_host: bytes) -> Route:
-    """The route of a session that is older than our part in it. Only its AF knows its PCF."""
+    """The route to the request's own Destination-Host, for a session that has no stored route.
+
+    Such a session began before we took part in it, so only its AF knows its PCF.
+    """
     if (pcf := destination(request)) in (b"", own_host):
         raise unknown_session()
     return Route(pcf, b"", via)
 
 
 def to_pcf(request: Message, via: bytes, route: Route) -> bytes:
+    """The request, addressed to the route's PCF and with a Route-Record added."""
     _check_next_hop(request, via, route.pcf)
     return request.rewritten(*_rerouting(route.pcf, route.realm, via))
 
 
 def relayed(request: Message, via: bytes, next_hop: bytes) -> bytes:
-    """For one that names its destination itself."""
+    """The request with only a Route-Record added, since it names its destination itself."""
     _check_next_hop(request, via, next_hop)
     return request.rewritten((), avp(codes.ROUTE_RECORD, via))
 
 
 def redirection(pcf: bytes, port: int, tls: bool, seconds: float) -> bytes:
-    """The AVPs of a 3006."""
+    """The AVPs of a redirect answer (3006), which sends the whole session to this PCF."""
     uri = b"%s://%s:%d;transport=tcp" % (b"aaas" if tls else b"aaa", pcf, port)
     return (
         avp(codes.REDIRECT_HOST, uri)

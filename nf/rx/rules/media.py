@@ -1,4 +1,7 @@
-"""The service information of an AAR (TS 29.214 clause 5.3), as N5 has it (TS 29.514 clause 5.6)."""
+"""Translating an AAR's service information (TS 29.214 clause 5.3) to N5 (TS 29.514 clause 5.6).
+
+This includes finding a call on hold in the SDP, since some AFs show it nowhere else.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -43,7 +46,7 @@ def updated(known: Json, request: Avps) -> Json:
 
 
 def of_this_request(request: Avps) -> Json:
-    """What holds for one AAR, and is not carried over to the next."""
+    """The members that hold for this AAR alone, and are not carried over to the next."""
     status = _choice(request, model.SERVICE_INFO_STATUS, ("FINAL", "PRELIMINARY"))
     return {"servInfStatus": status or "FINAL"}
 
@@ -61,8 +64,10 @@ def of_later_request(request: Avps) -> Json:
 
 
 def for_n5(information: Json, removals: Json | None = None) -> Json:
-    """Whole components, since Open5GS takes each that a patch names as complete. A patch gives the
-    `removals` of what the PCF has, and keeps those that still apply.
+    """The session's information as it is sent to the PCF.
+
+    Each component is sent whole, since Open5GS takes any that a patch names as complete. For a
+    patch, `removals` would remove all that the PCF has, and the components that remain override it.
     """
     components = dict(removals or {})
     for number, component in information.get("medComponents", {}).items():
@@ -71,21 +76,26 @@ def for_n5(information: Json, removals: Json | None = None) -> Json:
             subs |= _in_pairs(sub)
         components[number] = _present(**component | {"medSubComps": subs})
         if removals is not None:
-            # Its number may have been a removed one's, whose status would otherwise stay.
+            # A removed component may have had this number, and its status would otherwise stay.
             components[number] = {"fStatus": "ENABLED"} | components[number] | _minima(component)
     return information | _present(medComponents=components)
 
 
 def spelt_out(component: Json) -> Json:
-    """For a patch whose sub-components must keep nothing that an earlier one gave them."""
+    """The component, with each sub-component's status and maxima given, if only as null.
+
+    The PCF then keeps nothing that an earlier patch may have given to those sub-components.
+    """
     usual = dict.fromkeys(_MAXIMA) | {"fStatus": component["fStatus"]}
     subs = {n: sub and usual | sub for n, sub in component.get("medSubComps", {}).items()}
     return component | _present(medSubComps=subs)
 
 
 def removals_for(data: Json) -> Json:
-    """The components that would remove those of a request. The OpenAPI's constraints leave a
-    component no way to be null, and Open5GS needs its type and would fill in its bit rates.
+    """For each media component of this N5 request, what a patch must send to remove it.
+
+    The OpenAPI's constraints leave a component no way to be null. Open5GS also needs the
+    component's type, and would fill in its bit rates.
     """
     return {
         number: _present(
@@ -155,6 +165,7 @@ def _search(pattern: re.Pattern[str], text: str) -> str:
 
 
 def _in_pairs(sub: Json) -> Json:
+    """Splits an Rx sub-component into those of N5, which have two flows at most."""
     flows = sub.get("fDescs", [])
     pairs = {sub["fNum"] + SPLIT * n: flows[2 * n : 2 * n + 2] for n in range(MAX_FLOWS // 2)}
     split = {str(n): sub | {"fNum": n, "fDescs": pair} for n, pair in pairs.items() if pair}
@@ -205,7 +216,7 @@ def _choice(group: Avps, number: int, names: Sequence[str]) -> str | None:
 
 
 def _label(group: Avps, number: int) -> str:
-    """An OctetString, which is nearly always text."""
+    """An OctetString AVP as text, which it nearly always is."""
     return _bounded((group.get(number) or b"").rstrip(b"\0").decode(errors="backslashreplace"))
 
 

@@ -50,7 +50,10 @@ class _Problem(Model):
 
 
 def collections(binding: PcfBinding, *, tls: bool) -> list[str]:
-    """The URLs at which its PCF may create a session, best first. A binding has no scheme."""
+    """The URLs at which the binding's PCF may create a session, best first.
+
+    A binding names no scheme, so `tls` chooses it.
+    """
     name, scheme = binding.pcf_fqdn.rstrip("/"), "https" if tls else "http"
     is_url = "://" in name  # As free5GC sends it.
     by_name = [name] if is_url else []
@@ -69,14 +72,14 @@ def collections(binding: PcfBinding, *, tls: bool) -> list[str]:
 
 
 def actions(request: Avps, before: Sequence[int] = ()) -> list[int]:
-    """An AAR without any leaves the earlier ones standing."""
+    """The AAR's Specific-Actions that N5 can report. An AAR without any keeps the earlier ones."""
     return sorted(set(request.integers(model.SPECIFIC_ACTION) or before) & EVENTS.keys())
 
 
 def creation(
     request: Avps, query: UeQuery, binding: PcfBinding, session: Translation, callback: str
 ) -> Json:
-    """An AppSessionContext."""
+    """The AppSessionContext that creates the application session for a first AAR."""
     known = {"dnn": binding.dnn, "supi": binding.supi, "gpsi": binding.gpsi}
     data = {
         **_ue_address(query, binding),
@@ -91,7 +94,7 @@ def creation(
 
 
 def patch(request: Avps, before: Translation, session: Translation, callback: str) -> Json:
-    """An AppSessionContextUpdateDataPatch."""
+    """The AppSessionContextUpdateDataPatch that takes the PCF from `before` to `session`."""
     data = {
         **media.for_n5(session.information, before.removals),
         **media.of_this_request(request),
@@ -107,6 +110,7 @@ def patch(request: Avps, before: Translation, session: Translation, callback: st
 
 
 def refusal(status: int, body: bytes, *, creating: bool) -> DiameterError:
+    """The Diameter error that stands for a PCF's HTTP error."""
     problem = _Problem()
     with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         problem = msgspec.json.decode(body, type=_Problem)

@@ -1,6 +1,7 @@
-"""The application sessions that we have at PCFs, and the duty to delete each in the end.
+"""The application sessions that we have at PCFs, each of which we must delete in the end.
 
-A session is recorded here before its route names it, so no route outlives that duty.
+A session is recorded here before its route names it, so none is forgotten. When it ends or expires,
+it goes into the outbox (`nf.notifier.outbox`), and the notifier deletes it at the PCF.
 """
 
 import asyncio
@@ -15,6 +16,8 @@ _SCRIPT = Script(OUTBOX_LUA, lua(__file__, "app_sessions"))
 
 
 class AppSessions:
+    """Keeps the URI of each application session, and the time at which it expires."""
+
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
         self._store = store
@@ -26,7 +29,7 @@ class AppSessions:
         return await self._change("check", session)
 
     async def schedule(self, session: Translation, seconds: float) -> bool:
-        """Sets when it will end. False if it has."""
+        """Lets the session expire in so many seconds. Returns False if it has already ended."""
         return await self._change("schedule", session, seconds)
 
     async def end(self, session: Translation) -> None:
@@ -35,7 +38,7 @@ class AppSessions:
             await self.outbox.confirm()
 
     async def end_expired(self) -> int:
-        """Returns how many it has ended, which may not be all."""
+        """Ends a batch of the expired sessions, and returns their number."""
         due = await self._store.read("EXISTS", EXPIRIES)
         return due and await self._run("expire")
 

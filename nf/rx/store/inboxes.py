@@ -20,13 +20,13 @@ _WAIT_SECONDS = 1
 
 
 class InboxMessage(msgspec.Struct, array_like=True):
-    """A request for `peer`, or without one the outcome of the request of that number."""
+    """A request to send to `peer`. With no `peer`, it is the outcome of the request of `number`."""
 
     sender: str
     number: int
     peer: bytes
     data: bytes
-    """The message, or the reason for `failure`."""
+    """The Diameter message, or the reason for `failure`."""
     failure: int = 0
 
 
@@ -35,18 +35,18 @@ _decode = msgspec.msgpack.Decoder(InboxMessage).decode
 
 
 class Inboxes:
-    """None of this waits for replicas: a lost message is a request that got no answer."""
+    """The inboxes. No write waits for replicas: a lost message is only an unanswered request."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
 
     async def add(self, worker: str, message: InboxMessage) -> bool:
-        """False if the inbox is full."""
+        """Puts a message into a worker's inbox. Returns False if the inbox is full."""
         arguments = (_encode(message), _MAX_MESSAGES, _LIFETIME_MS)
         return bool(await self._store.run(_ADD, [_key(worker)], arguments, write=False))
 
     async def take_back(self, worker: str, message: InboxMessage) -> bool:
-        """False if its receiver has it."""
+        """Removes a message from a worker's inbox. Returns False if the worker has taken it."""
         return bool(await self._store.read("LREM", _key(worker), 1, _encode(message)))
 
     async def receive(self, worker: str, take: Callable[[InboxMessage], None]) -> NoReturn:
@@ -56,7 +56,7 @@ class Inboxes:
             await asyncio.sleep(0.1)
 
     async def _receive(self, key: bytes, take: Callable[[InboxMessage], None]) -> None:
-        """The wait blocks its connection, so it has one of its own."""
+        """Waits for messages on a connection of its own, because the wait blocks a connection."""
         store = self._store
         await store.read("EXISTS", key)  # This follows the slot, if that has moved.
         if not (address := store.topology.owner(key)):

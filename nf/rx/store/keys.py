@@ -7,11 +7,11 @@ from nf.store.patterns.lease import LIVE_PREFIX
 TAG = "rx"
 
 ROUTES = b"nf:rx:"
-"""Followed by the name of a session."""
+"""The prefix of a session's route. The `name_for` its Session-Id follows."""
 OF_UE = b"nf:rx-ue:"
-"""Followed by the name of a UE."""
+"""The prefix of a UE's list of sessions. The `name_for` the UE follows."""
 ATTEMPTS_OF_UE = b"nf:rx-ue-attempts:"
-"""Followed by the name of a UE."""
+"""The prefix of a UE's list of the sessions that may have opened."""
 APP_SESSIONS = b"nf:{rx}:app-sessions"
 EXPIRIES = b"nf:{rx}:expiries"
 INBOXES = LIVE_PREFIX + b"rx-inbox:"
@@ -19,5 +19,5 @@ WORKERS = "rx-workers"
 
 
 def name_for(text: bytes) -> bytes:
-    """For a peer's text, such as a Session-Id."""
+    """A digest that stands for a peer's text, such as a Session-Id, in keys and callback URIs."""
     return blake2b(text, digest_size=16).hexdigest().encode()

@@ -2,10 +2,10 @@
 
 A route is stored before its first request goes out, with a little more than its lifetime. Each
 further AAR sets that to exactly the lifetime. So a first request that fails can tell whether a copy
-of it has used the route, and withdraws only one that none has.
+of it has used the route, and it withdraws only an unused route.
 
 Each UE has a list of its latest sessions, and another of its latest attempts whose outcome was not
-known. They are for the operator alone, and nobody waits for a write to them.
+known. The lists are for the operator alone, and nobody waits for a write to them.
 """
 
 from collections.abc import Callable
@@ -30,15 +30,17 @@ _decode = msgspec.msgpack.Decoder(Route).decode
 _MOST_LISTED = 32
 
 PROPOSAL_SECONDS = 60
-"""How long a session is kept of which the AF has not been told that it exists."""
+"""How long a session is kept while its AF has not been told that it exists."""
 
 
 def decoded(replies: list[bytes | None]) -> Route | None:
-    """The outcome of `read`, `touch` or `propose`."""
+    """The route in the replies to `read`, `touch` or `propose`, if there is one."""
     return _decode(replies[0]) if replies[0] else None
 
 
 class Routes:
+    """Stores routes and lists them by UE. `nf.store.steps` explains the `Trip` that some return."""
+
     def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
         self._life = int(lifetime * 1000)
@@ -53,11 +55,11 @@ class Routes:
         return await read_route(self._store, name)
 
     def touch(self, name: bytes) -> Trip:
-        """Like `read`, and renews its life. This works in a full store too."""
+        """Reads a route and renews its life. This works in a full store too."""
         return self._store.writes(("GETEX", ROUTES + name, b"PX", self._life))
 
     def propose(self, name: bytes, route: Route, seconds: float = 0) -> Trip:
-        """Replies the route of another request, if that was first."""
+        """Stores a route unless the session has one. The reply is that earlier route, if any."""
         life = int(seconds * 1000) or self._first_life
         return self._store.writes(
             ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"PX", life)
@@ -74,7 +76,10 @@ class Routes:
         return stored or earlier
 
     def withdraw(self, name: bytes, route: Route, *, maybe_open: bool) -> None:
-        """For a first request that has failed. If the PCF may have the session, an STR may come."""
+        """Removes the route of a first request that has failed, unless a copy has used it.
+
+        If the PCF may have the session, the route stays a little, since an STR may come.
+        """
         left = min(PROPOSAL_SECONDS * 1000, self._life) if maybe_open else 0
         self._store.run(
             _WITHDRAW, [ROUTES + name], [_encode(route), self._life, self._first_life, left]
@@ -84,7 +89,7 @@ class Routes:
         return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
 
     def forget(self, name: bytes, ue: Ue | None) -> None:
-        """Nobody need wait: what is left expires."""
+        """Deletes a route and unlists it. Nobody waits for this, since what is left expires."""
         gone = ("DEL", ROUTES + name)
         self._store.post([gone, *_removals(name, ue)] if ue else [gone])
 
@@ -97,7 +102,7 @@ class Routes:
         self._store.post(commands)
 
     def list_attempt(self, name: bytes, ue: Ue | None) -> None:
-        """For a session that may never open, or may be listed already."""
+        """Lists a session that may never open, or that may be listed already, as an attempt."""
         if ue:
             _, key = _lists_of(ue.name)
             self._store.post(
@@ -127,7 +132,10 @@ class Routes:
     async def change(
         self, name: bytes, edit: Callable[[Route], Route | None], seconds: float
     ) -> Route | None:
-        """Gives the route as it then is, if there is one. `edit` gives None to leave it alone."""
+        """Edits a route atomically, lets it live `seconds`, and gives it as it then is, or None.
+
+        `edit` returns the new route, or None to leave the route and its life alone.
+        """
         while stored := await self._store.read("GET", ROUTES + name):
             if not (new := edit(old := _decode(stored))):
                 return old
@@ -137,12 +145,12 @@ class Routes:
         return None
 
     def update_lease(self, name: bytes) -> Lease:
-        """For the one request at a time that may change a translated session at its PCF."""
+        """The lease that lets one request at a time change a translated session at its PCF."""
         return Lease(self._store, f"rx:{name.decode()}")
 
 
 def _lists_of(ue_name: str) -> tuple[bytes, bytes]:
-    """The keys of its sessions and of its attempts."""
+    """The keys of a UE's list of sessions and of its list of attempts."""
     name = name_for(ue_name.encode())
     return OF_UE + name, ATTEMPTS_OF_UE + name
 
@@ -156,7 +164,7 @@ async def read_route(store: Store, name: bytes) -> Route | None:
 
 
 async def routes_of(store: Store, ue_name: str) -> list[Route]:
-    """Newest first. Attempts get only the places that sessions leave free."""
+    """The routes of a UE, newest first. Attempts get only the places that sessions leave free."""
     lists = [await store.read("LRANGE", key, 0, _MOST_LISTED - 1) for key in _lists_of(ue_name)]
     names = dict.fromkeys(name for listed in lists for name in listed)
     replies = [store.read("GET", ROUTES + name) for name in names]
@@ -165,5 +173,5 @@ async def routes_of(store: Store, ue_name: str) -> list[Route]:
 
 
 async def count_routes(store: Store) -> int:
-    """By scanning: never for a peer's request."""
+    """Counts the routes. This scans the store, so it must never serve a peer's request."""
     return sum([len(keys) async for keys in scan(store, ROUTES + b"*")])

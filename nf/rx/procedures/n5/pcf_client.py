@@ -1,4 +1,4 @@
-"""Calls to a PCF's Npcf_PolicyAuthorization. Its addresses come from peers, and pass the guard."""
+"""Calls to a PCF's Npcf_PolicyAuthorization. Peers give its addresses, so they pass the guard."""
 
 import contextlib
 import dataclasses
@@ -24,17 +24,17 @@ _MOST_UNREACHABLE = 1024
 
 
 class PcfClient:
-    """Each call raises DiameterError."""
+    """Creates, patches and deletes application sessions. A failure raises DiameterError."""
 
     def __init__(self, poster: Poster, guard: Guard, credentials: Credentials) -> None:
         self._poster = poster
         self._guard = guard
         self._credentials = functools.partial(credentials, "PCF", n5.SCOPE)
         self._unreachable: dict[str, float] = {}
-        """Until when each URL that took no connection is tried last."""
+        """The URLs that took no connection, each with the time until which it is tried last."""
 
     async def create(self, collections: Sequence[str], context: Json, seconds: float) -> str:
-        """The URI of the new session, at the first of these URLs that takes a connection."""
+        """Creates a session at the first of these URLs that connects, and returns its URI."""
         reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
         for url in sorted(collections, key=lambda url: self._unreachable.get(url, 0) > monotonic()):
             try:
@@ -59,13 +59,13 @@ class PcfClient:
         _check(reply, creating=False)
 
     def deletion(self, uri: str, receipt: bytes) -> Delivery:
-        """For the notifier. A session that the PCF does not know is as good as deleted."""
+        """The request that deletes a session. One that the PCF does not know counts as deleted."""
         return Delivery(
             f"{uri}/delete", b"", receipt, credentials=self._credentials, also_done=(404, 410)
         )
 
     async def abandon(self, uri: str) -> None:
-        """One attempt to delete a session that cannot be recorded."""
+        """Tries once to delete a session that cannot be recorded, and ignores a failure."""
         with contextlib.suppress(ClientError):
             await self._poster.post(self.deletion(uri, b""))
 
@@ -81,9 +81,10 @@ class PcfClient:
             raise UnansweredError(f"the PCF did not answer: {error}") from None
 
     def _location(self, collection: str, reply: Response) -> str:
+        """The new session's URI, from the Location of the PCF's answer."""
         given = (reply.header(b"location") or b"").decode(errors="replace")
         given = given.partition("#")[0].partition("?")[0].rstrip("/")
-        # At a place where we may not go, it exists all the same, and must be deleted one day.
+        # A session must be deleted even if we may not use its Location. We then use the collection.
         uri = f"{collection}/{given.rpartition('/')[2]}"
         with contextlib.suppress(ForbiddenTargetError, ValueError):
             self._guard.check_uri(whole := urljoin(collection, given))

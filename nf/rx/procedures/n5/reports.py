@@ -22,7 +22,7 @@ _ANSWER_SECONDS = 0.5
 
 
 class EventReporter:
-    """`terminate` and `notify` raise DiameterError if the AF cannot be reached."""
+    """Sends the AF an ASR or RARs for a PCF's callback. Raises DiameterError if it cannot."""
 
     def __init__(
         self, node: Node, sessions: TranslatedSessions, sender: Sender, tap: Tap[Exchange]
@@ -43,6 +43,7 @@ class EventReporter:
         await self._tell(found, codes.RE_AUTH, events.reports(notification, found.session.actions))
 
     async def _tell(self, found: CallbackSession, command: int, contents: list[bytes]) -> None:
+        """Sends one request for each of `contents`, and waits a moment for the answers."""
         session = found.session
         to = avp(codes.DESTINATION_REALM, session.af_realm)
         to += avp(codes.DESTINATION_HOST, session.af_host)

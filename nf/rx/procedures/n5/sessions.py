@@ -1,7 +1,8 @@
-"""The life of a translated session in the store: its route, and the duty to delete it.
+"""The life of a translated session in the store, and its deletion at the PCF in the end.
 
-Those two are in different slots. The duty is recorded before the route names the session, and is
-put off only after the route has been, so a fault in between deletes too early and never too late.
+A session has a route, and an entry in `AppSessions` that says when to delete it. The two are in
+different slots. The entry is written before the route names the application session, and is
+extended only after the route is. So a fault in between deletes too early, and never too late.
 """
 
 import asyncio
@@ -21,7 +22,7 @@ from nf.sbi.message import Response
 
 # After an ASR the AF sends an STR. If it does not, the session ends anyway.
 _STR_SECONDS = 30
-# RFC 6733 clause 3: for so long a request may come again.
+# An ended session is kept for as long as a request may come again (RFC 6733 clause 3).
 _ENDED_SECONDS = 240
 _ENDED: Json = {"phase": "ended", "information": {}, "removals": {}}
 
@@ -50,7 +51,10 @@ def open_session(route: Route | None) -> Translation:
 
 
 class TranslatedSessions:
-    """A method that needs a session raises DiameterError if that is gone."""
+    """Changes a session's route and its entry in `AppSessions`, in the safe order.
+
+    A method that needs a session raises DiameterError if that is gone.
+    """
 
     def __init__(self, routes: Routes, app_sessions: AppSessions, lifetime: float) -> None:
         self._routes = routes
@@ -66,16 +70,20 @@ class TranslatedSessions:
         return None
 
     async def check_alive(self, session: Translation) -> None:
-        """Its URI may have gone to another session."""
+        """Raises if the application session has ended, or its URI has gone to another session."""
         if not await self._app_sessions.lives(session):
             raise unknown_session()
 
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
-        """For one whose creation has failed. If it may exist, no copy must create another."""
+        """Ends a session whose creation has failed.
+
+        If the PCF may have created it, the route stays a while, so no copy of the AAR creates
+        another.
+        """
         await self._change(name, session, PROPOSAL_SECONDS if maybe_created else 0, **_ENDED)
 
     async def shorten_unless_open(self, name: bytes) -> None:
-        """An AAR renews whatever route it finds. Only a session that is served deserves that."""
+        """Shortens the life of a route whose session is not open, since any AAR renews a route."""
 
         def unless_open(route: Route) -> Route | None:
             session = route.translation
@@ -84,17 +92,18 @@ class TranslatedSessions:
         await self._routes.change(name, unless_open, _ENDED_SECONDS)
 
     async def record(self, session: Translation) -> None:
-        """Unless it is then kept, it is deleted in a minute."""
+        """Records a new application session. It is deleted in a minute, unless `keep` follows."""
         await self._app_sessions.add(session, PROPOSAL_SECONDS)
 
     async def created(self, name: bytes, session: Translation) -> None:
+        """Puts the application session's URI into the route, or ends it if it is too late."""
         now = await self._change(name, session, PROPOSAL_SECONDS, uri=session.uri)
         if not now or now.phase != "open":
             await self._app_sessions.end(session)
             raise unknown_session()
 
     async def keep(self, name: bytes, via: bytes, session: Translation) -> None:
-        """For a whole lifetime, unless it has been aborted or ended meanwhile."""
+        """Stores the session for a whole lifetime. Raises if it was aborted or ended meanwhile."""
 
         def renewed(route: Route) -> Route | None:
             is_open = (old := _own(route, session)) and old.phase == "open"
@@ -119,7 +128,10 @@ class TranslatedSessions:
     async def _change(
         self, name: bytes, session: Translation, seconds: float, **members: Any
     ) -> Translation | None:
-        """None if the route has gone, or has become another session's. An ended one stays so."""
+        """Sets members of the stored session, unless it has ended, and lets it live `seconds`.
+
+        Returns the session as it then is, or None if the route has gone or is another session's.
+        """
 
         def edited(route: Route) -> Route | None:
             if not (old := _own(route, session)) or route.ended:
@@ -130,11 +142,14 @@ class TranslatedSessions:
 
 
 def _own(route: Route | None, session: Translation) -> Translation | None:
+    """The stored form of this session, or None if the route is another session's."""
     found = route.translation if route else None
     return found if found and found.secret == session.secret else None
 
 
 class Deletions:
+    """The notifier's producer that deletes the ended application sessions at their PCFs."""
+
     def __init__(self, app_sessions: AppSessions, pcf: PcfClient) -> None:
         self.outbox = app_sessions.outbox
         self._app_sessions = app_sessions

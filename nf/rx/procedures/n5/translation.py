@@ -32,7 +32,7 @@ _REMEMBERED_AARS = 8
 
 
 class Translator:
-    """Each procedure returns on success, and otherwise raises DiameterError."""
+    """Turns an AF's requests into N5 calls. A procedure returns, or raises DiameterError."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Translator:
     ) -> None:
         """`tls` says that the core's APIs are https."""
         self.api_root = ""
-        """Where a PCF reaches us."""
+        """The API root at which a PCF reaches our callbacks."""
         self._settings = settings
         self._routes = routes
         self._sessions = sessions
@@ -110,7 +110,7 @@ class Translator:
             self._routes.unlist(name, route.ue)
 
     async def finish(self) -> None:
-        """At exit: a session that is still being created could otherwise never be deleted."""
+        """Waits at exit for the sessions being created, which otherwise could never be deleted."""
         if self._creating:
             await asyncio.wait(self._creating, timeout=_EXIT_SECONDS)
 
@@ -126,6 +126,7 @@ class Translator:
     async def _create(
         self, name: bytes, session: Translation, urls: list[str], context: Json
     ) -> Translation:
+        """Creates and records the application session. This goes on after the AAR has timed out."""
         try:
             session = replace(session, uri=await self._pcf.create(urls, context, _CREATE_SECONDS))
         except DiameterError as error:
@@ -173,7 +174,7 @@ class Translator:
         await self._sessions.keep(name, via, session)
 
     async def _wait(self, deadline: float) -> None:
-        """For another request of the same session."""
+        """Pauses for another request of the same session, and raises once the deadline is past."""
         if monotonic() > deadline:
             raise self._timeout_error()
         await asyncio.sleep(0.02)

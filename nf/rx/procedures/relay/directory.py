@@ -1,4 +1,4 @@
-"""Which process holds a connection to which peer."""
+"""Which process holds a connection to which Diameter peer."""
 
 import asyncio
 import os
@@ -18,7 +18,7 @@ from nf.store.client import Store
 from nf.store.patterns.presence import Presence
 
 _CACHE_SECONDS = 1.0
-# Requests for a peer that nobody holds would otherwise each read the whole directory.
+# Without a pause between readings, each request for an unconnected peer would read the directory.
 _PAUSE_SECONDS = 0.05
 
 Holder = tuple[str, PeerConnection]
@@ -26,6 +26,8 @@ Holder = tuple[str, PeerConnection]
 
 
 class Directory:
+    """Announces this process's connections in the store, and reads those of the others."""
+
     def __init__(self, store: Store, peers: Peers, dialler: Dialler) -> None:
         self.own_id = secrets.token_hex(8)
         self._presence = Presence(store, WORKERS, Worker)
@@ -39,7 +41,7 @@ class Directory:
         await self._presence.announce(self._describe, self._peers.changed)
 
     async def holders(self, peer: bytes, *, fresh: bool = False) -> list[Holder]:
-        """The other processes that hold it, the one with the newest connection first."""
+        """The other processes that are connected to the peer, the newest connection first."""
         if fresh or peer not in self._holders or monotonic() - self._read_at > _CACHE_SECONDS:
             if not self._next_reading:
                 self._next_reading = asyncio.create_task(self._read())

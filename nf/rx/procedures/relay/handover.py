@@ -14,12 +14,14 @@ from nf.rx.store.inboxes import Inboxes, InboxMessage
 from nf.store.client import Store
 from nf.store.errors import StoreError
 
-# A live process empties its inbox at once.
+# A live process empties its inbox at once, so a request still there after this is taken back.
 _PICK_UP_SECONDS = 0.3
 _NOT_CONNECTED = -1
 
 
 class Handover:
+    """Hands requests to other processes through their inboxes, and sends those handed to us."""
+
     def __init__(self, store: Store, peers: Peers, own_id: str) -> None:
         self._inboxes = Inboxes(store)
         self._peers = peers
@@ -32,7 +34,7 @@ class Handover:
         await self._inboxes.receive(self._own_id, self._take)
 
     async def send(self, worker: str, peer: bytes, data: bytes) -> Message | None:
-        """The peer's answer. None if that worker has surely not sent the request."""
+        """Has that worker send the request. Gives the answer, or None if it surely was not sent."""
         message = InboxMessage(self._own_id, next(self._numbers), peer, data)
         outcome = self._waiting[message.number] = asyncio.get_running_loop().create_future()
         timeout = self._peers.settings.timeout

@@ -15,6 +15,8 @@ _MOST_HOLDERS = 3
 
 
 class Sender:
+    """Sends a request on our own connection, on a new one, or through another process."""
+
     def __init__(
         self, peers: Peers, dialler: Dialler, directory: Directory, handover: Handover
     ) -> None:
@@ -24,16 +26,17 @@ class Sender:
         self._handover = handover
 
     def is_connected(self, peer: bytes) -> bool:
-        """To this process."""
+        """Whether this process is connected to the peer."""
         return peer in self._peers.open
 
     async def has_holder(self, peer: bytes) -> bool:
-        """By another process."""
+        """Whether another process is connected to the peer."""
         return bool(await self._directory.holders(peer))
 
     def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Trip | Awaitable[Message]:
-        """The answer, or a DiameterError. With `resolve`, a peer that the settings do not list may
-        be dialled by its name.
+        """Sends a request, and gives the peer's answer or raises DiameterError.
+
+        With `resolve`, a peer that the settings do not list may be dialled by its name.
         """
         if connection := self._peers.open.get(peer):
             return connection.request(data)
@@ -44,11 +47,11 @@ class Sender:
             raise DiameterError(codes.UNABLE_TO_DELIVER, f"{peer.decode()} is our own identity")
         dial = peer in self._dialler.listed
         if resolve and not dial:
-            # One that has dialled us may well have no address to be dialled at.
+            # A peer that has dialled us may well have no address to be dialled at.
             dial = all(held.dialled for _, held in await self._directory.holders(peer))
         if dial:
             await self._dialler.reach(peer, _DIAL_SECONDS)
-        # Many a peer takes one connection from an identity, and all our processes share theirs.
+        # Many peers take only one connection from an identity, and our processes share one.
         tried: set[str] = set()
         for fresh in (False, True):
             if connection := self._peers.open.get(peer):

@@ -1,5 +1,6 @@
--- KEYS[6] holds each application session as its owner, a space and its URI. KEYS[7] says when each
--- that has not ended will. One that has ended is in the outbox until the PCF has deleted it.
+-- Adds, checks, schedules, ends or forgets an application session, or ends those that have expired.
+-- KEYS[6] holds each session's entry: its owner, a space and its URI. KEYS[7] holds the expiry of
+-- each session that has not ended. An ended session is in the outbox until the PCF has deleted it.
 -- ARGV: what to do, the session's name, its entry, and its further life in milliseconds.
 local sessions, expiries = KEYS[6], KEYS[7]
 local action, name, entry = ARGV[1], ARGV[2], ARGV[3]

@@ -1,4 +1,5 @@
--- Sets KEYS[1] to ARGV[2] for ARGV[3] milliseconds, if it still is ARGV[1]. With 0 it just goes.
+-- Sets route KEYS[1] to ARGV[2] for ARGV[3] milliseconds, if the route is still ARGV[1].
+-- With 0 milliseconds, the route is deleted.
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then
   return 0
 end
