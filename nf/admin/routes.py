@@ -1,7 +1,6 @@
 """The admin API put together, with the operations that span the services."""
 
 import functools
-from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -28,18 +27,16 @@ from nf.ops.times import parse_since
 from nf.ops.traffic import Moment, recent_traffic
 from nf.pfd.api import admin as pfd
 from nf.rx.procedures.status import RxSession
-from nf.services import SERVICES, Services
+from nf.services import Services
 from nf.trace.client import follow
 from nf.trace.messages import Event
 
-_Service = Literal["bsf", "pfd", "bdt"] | None
 
-
-class Since(Paged, kw_only=True):
+class AuditQuery(Paged, kw_only=True):
     since: Annotated[str, Meta(description="RFC 3339, or how long ago: 2h.")] = ""
 
 
-class Tracing(bsf.UeNamed, kw_only=True):
+class TraceQuery(bsf.UeNamed, kw_only=True):
     errors: Annotated[bool, Meta(description="Only what failed or found nothing.")] = False
     seconds: Annotated[float, Meta(ge=0, le=60, description="How long to listen.")] = 5
     limit: Limit = 100
@@ -53,12 +50,12 @@ class Traced(msgspec.Struct):
     notices: list[str]
 
 
-class OfService(Paged, kw_only=True):
-    service: _Service = None
+class SubscriptionsQuery(Paged, kw_only=True):
+    service: Literal["bsf", "pfd", "bdt"] | None = None
     failing: Annotated[bool, Meta(description="Only those whose last attempt failed.")] = False
 
 
-class Switching(Changing, kw_only=True):
+class SwitchoverQuery(Changing, kw_only=True):
     primary: Annotated[str | None, Meta(description="In a cluster, its host:port.")] = None
 
 
@@ -76,49 +73,50 @@ class Rejoined(msgspec.Struct, rename="camel"):
 
 def add_admin(application: web.Application, services: Services) -> None:
     """Adds every operation of the admin API to the ops port."""
-    found = _looking(services)
-    found += _changing(services)
-    found += bsf.operations(services.bsf.search, services.bsf.explainer, services.bsf.removal)
-    found += pfd.operations(services.pfd.catalogue)
-    found += bdt.operations(
+    operations = Operations()
+    _add_reads(operations, services)
+    _add_changes(operations, services)
+    operations += bsf.operations(services.bsf.search, services.bsf.explainer, services.bsf.removal)
+    operations += pfd.operations(services.pfd.catalogue)
+    operations += bdt.operations(
         services.bdt.policies, services.bdt.plan, services.bdt.capacity, services.bdt.degradations
     )
-    document = functools.cache(lambda: openapi.document(found))
+    document = functools.cache(lambda: openapi.document(operations))
 
-    @found.get("/openapi.json")
+    @operations.get("/openapi.json")
     async def get_openapi() -> dict[str, Any]:
         """Give this document."""
         return document()
 
-    serve_operations(application, found, services.settings.ops, services.store)
+    serve_operations(application, operations, services.settings.ops, services.store)
 
 
-def _looking(services: Services) -> Operations:
-    found, settings, store = Operations(), services.settings, services.store
+def _add_reads(operations: Operations, services: Services) -> None:
+    store = services.store
 
-    @found.get("/status")
+    @operations.get("/status")
     async def get_status() -> StatusDocument:
         """Show the store, the replicas, the peers, and what needs attention."""
         return (await report_status(services)).document()
 
-    @found.get("/traffic")
+    @operations.get("/traffic")
     async def get_traffic() -> list[Moment]:
         """Show the whole cluster's rates and latencies over the last five minutes."""
         return await recent_traffic(store)
 
-    @found.get("/config")
+    @operations.get("/config")
     async def get_config() -> config.Tables:
         """Show this replica's settings, with secrets masked."""
-        return config.masked(settings)
+        return config.masked(services.settings)
 
-    @found.get("/audit")
-    async def list_audit(query: Since) -> Page[Entry]:
+    @operations.get("/audit")
+    async def list_audit(query: AuditQuery) -> Page[Entry]:
         """List what operators and AFs have changed, newest first."""
         since = parse_since("since", query.since) if query.since else 0
         return await read_audit(store, query.limit, query.cursor, since)
 
-    @found.get("/trace")
-    async def trace(query: Tracing, request: web.Request) -> Traced:
+    @operations.get("/trace")
+    async def trace(query: TraceQuery, request: web.Request) -> Traced:
         """Listen to all replicas for a while, or until `limit` events have matched."""
         check_same_site(request)
         wanted = bsf.criteria(query)
@@ -133,55 +131,50 @@ def _looking(services: Services) -> Operations:
                     break
         return traced
 
-    @found.get("/rx/sessions")
+    @operations.get("/rx/sessions")
     async def list_rx_sessions(query: bsf.UeNamed) -> Page[RxSession]:
         """List the Rx sessions of one UE. They come on one page."""
         if not (wanted := bsf.criteria(query)).names_ue:
             raise UserError("give address, supi or gpsi")
         return Page((await ue_details(services, wanted)).rx_sessions, None)
 
-    @found.get("/subscriptions")
-    async def list_subscriptions(query: OfService) -> Page[SubscriberHealth]:
+    @operations.get("/subscriptions")
+    async def list_subscriptions(query: SubscriptionsQuery) -> Page[SubscriberHealth]:
         """List the subscribers with their delivery health, the failing ones first."""
-        names: Sequence[str] = [query.service] if query.service else SERVICES
-        rows = await subscribers.list_subscribers(services, names, failing=query.failing)
+        rows = await subscribers.list_subscribers(services, query.service, failing=query.failing)
         return page_of(rows, lambda row: row.place, query.limit, query.cursor)
 
-    @found.get("/nrf")
+    @operations.get("/nrf")
     async def get_nrf() -> nrf.NrfDocument:
         """Show how our profiles stand at the NRF."""
         return nrf.NrfDocument.of(await read_state(store))
 
-    return found
 
+def _add_changes(operations: Operations, services: Services) -> None:
+    store = services.store
 
-def _changing(services: Services) -> Operations:
-    found, store = Operations(), services.store
-
-    @found.delete("/subscriptions/{subscription}")
+    @operations.delete("/subscriptions/{subscription}")
     async def delete_subscription(
         subscription: str, query: Changing, audit: Audit
     ) -> SubscriberHealth:
         """End one subscription. A BDT policy keeps its booking, and loses its warnings."""
         rows = await subscribers.delete_subscribers(
-            services, SERVICES, [subscription], dry_run=query.dry_run, audit=audit
+            services, [subscription], dry_run=query.dry_run, audit=audit
         )
         return rows[0]
 
-    @found.post("/nrf/deregister")
+    @operations.post("/nrf/deregister")
     async def deregister(query: Changing, audit: Audit) -> Withdrawn:
         """Remove our profiles from the NRF, and keep them away."""
         ids = await nrf.withdraw(services, dry_run=query.dry_run, audit=audit)
         return Withdrawn(ids, query.dry_run)
 
-    @found.post("/nrf/register")
+    @operations.post("/nrf/register")
     async def register(query: Changing, audit: Audit) -> Rejoined:
         """Undo the deregistration."""
         return Rejoined(await nrf.rejoin(store, dry_run=query.dry_run, audit=audit), query.dry_run)
 
-    @found.post("/store/switchover")
-    async def switch_over(query: Switching, audit: Audit) -> SwitchoverDocument:
+    @operations.post("/store/switchover")
+    async def switch_over(query: SwitchoverQuery, audit: Audit) -> SwitchoverDocument:
         """Let a replica of Redis take the place of a primary, and lose no write."""
         return await replace_primary(store, query.primary, dry_run=query.dry_run, audit=audit)
-
-    return found

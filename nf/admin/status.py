@@ -152,16 +152,14 @@ def _of_servers(primaries: list[NodeHealth], topology: str, wait_replicas: int) 
             warnings.append(f"{node.address} may evict data: set maxmemory-policy to noeviction")
         if node.fill > _NEARLY_FULL:
             warnings.append(f"{node.address} is nearly full")
-        if (
-            node.replicas or wait_replicas or topology == "sentinel"
-        ) and node.needs_replicas is False:
+        replicated = node.replicas or wait_replicas or topology == "sentinel"
+        if replicated and node.needs_replicas is False:
             warnings.append(
                 f"{node.address} would go on taking writes when cut off from its replicas:"
                 " set min-replicas-to-write to 1"
             )
-        if node.replicas is not None and node.replicas < max(
-            wait_replicas, bool(node.needs_replicas)
-        ):
+        needed = max(wait_replicas, bool(node.needs_replicas))
+        if node.replicas is not None and node.replicas < needed:
             warnings.append(f"{node.address} has too few replicas to take writes")
     return warnings
 

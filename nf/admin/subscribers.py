@@ -35,12 +35,12 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
 
 
 async def list_subscribers(
-    services: Services, names: Sequence[str], *, failing: bool
+    services: Services, service: str | None, *, failing: bool
 ) -> list[SubscriberHealth]:
     """The named services' subscribers, the failing ones first. With `failing`, only those."""
     rows: list[SubscriberHealth] = []
-    for service, producer in _producers(services, names):
-        rows += await _rows(service, producer, [each async for each in producer.subscribers()])
+    for name, producer in _producers(services, service):
+        rows += await _rows(name, producer, [each async for each in producer.subscribers()])
     shown = (row for row in rows if row.failures or not failing)
     return sorted(shown, key=lambda row: (-row.failures, row.service, row.uri, row.id))
 
@@ -57,9 +57,9 @@ async def subscribers_to(
 
 async def delete_subscribers(
     services: Services,
-    names: Sequence[str],
     ids: Sequence[str],
     *,
+    service: str | None = None,
     dry_run: bool,
     audit: Audit,
     deleted: Callable[[SubscriberHealth], None] = lambda _: None,
@@ -71,9 +71,9 @@ async def delete_subscribers(
     """
     wanted = set(map(id_in, ids))
     found: list[tuple[ListedProducer, SubscriberHealth]] = []
-    for service, producer in _producers(services, names):
+    for name, producer in _producers(services, service):
         named = [each async for each in producer.subscribers() if each.id in wanted]
-        found += ((producer, row) for row in await _rows(service, producer, named))
+        found += ((producer, row) for row in await _rows(name, producer, named))
     if unknown := sorted(wanted - {row.id for _, row in found}):
         raise NotFoundError(f"no subscription has the id {', '.join(unknown)}; none was deleted")
     if not dry_run:
@@ -86,13 +86,13 @@ async def delete_subscribers(
     return [row for _, row in found]
 
 
-def _producers(services: Services, names: Sequence[str]) -> list[tuple[str, ListedProducer]]:
+def _producers(services: Services, service: str | None) -> list[tuple[str, ListedProducer]]:
     every: list[tuple[str, ListedProducer]] = [
         ("bsf", services.bsf.notifications),
         ("pfd", services.pfd.notifications),
         *(("bdt", warnings) for warnings in services.bdt.warnings),
     ]
-    return [(service, producer) for service, producer in every if service in names]
+    return [(name, producer) for name, producer in every if service in (None, name)]
 
 
 async def _rows(

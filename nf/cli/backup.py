@@ -32,7 +32,8 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.terminal.output import Progress, print_json, print_line, print_warning, working
+from nf.cli.terminal.output import print_json, print_line, print_warning
+from nf.cli.terminal.progress import Progress, working
 from nf.config import Settings, check_data_dir
 from nf.ops.audit import Audit
 from nf.services import Services
@@ -127,8 +128,8 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
     verb, location = "Would restore" if dry_run else "Restored", settings.redis.location
     if as_json:
         erased = before.counts if before and overwrite else None
-        released = {"entries": held.entries, "dryRun": dry_run}
-        print_json(released | {"store": location, "counts": held.counts, "erased": erased})
+        summary = {"entries": held.entries, "dryRun": dry_run}
+        print_json(summary | {"store": location, "counts": held.counts, "erased": erased})
     elif sys.stdout.isatty():
         print_line(f"{verb} {name} into {location}.")
     else:

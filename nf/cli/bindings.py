@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from nf.base.errors import NotFoundError, UnavailableError, UserError
+from nf.base.words import counted, duration
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removed
 from nf.bsf.procedures.operator.search import Contest, Findings, FoundBinding
@@ -19,7 +20,8 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.terminal.output import Progress, counted, duration, print_json, print_line, print_table
+from nf.cli.terminal.output import print_json, print_line, print_table
+from nf.cli.terminal.progress import Progress
 from nf.config import Settings
 from nf.ops.audit import Audit
 from nf.services import Services

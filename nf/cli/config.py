@@ -13,7 +13,8 @@ from nf.app import App
 from nf.base.errors import UserError
 from nf.cli.examples import packaged, write_new
 from nf.cli.options import FILE, json_option, not_empty, with_settings
-from nf.cli.terminal.output import print_json, print_line, print_warning, working
+from nf.cli.terminal.output import print_json, print_line, print_warning
+from nf.cli.terminal.progress import working
 from nf.config import Settings, check_files, masked, warnings_about
 from nf.services import open_services
 

@@ -6,14 +6,9 @@ import click
 
 from nf.admin.nrf import NrfDocument, rejoin, withdraw
 from nf.base.errors import NotFoundError
-from nf.cli.options import (
-    change_store,
-    dry_run_option,
-    json_option,
-    with_settings,
-    with_store,
-)
-from nf.cli.terminal.output import duration, print_json, print_line, print_table
+from nf.base.words import duration
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.nrf.state import State, read_state
 

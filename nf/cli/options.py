@@ -12,7 +12,7 @@ import os
 import socket
 import sys
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, nullcontext
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import click
@@ -21,7 +21,8 @@ from click.shell_completion import CompletionItem
 
 from nf import config
 from nf.base import logs
-from nf.cli.terminal.output import print_line, print_warning, working
+from nf.cli.terminal.output import print_line, print_warning
+from nf.cli.terminal.progress import working
 from nf.config import Settings, StoreChoice
 from nf.ops.audit import Audit
 from nf.services import Services, open_services
@@ -117,7 +118,17 @@ def with_store(settings: Settings, work: Callable[[Services], Awaitable[T]]) -> 
 
     A missing one is an error, so that a typing slip is noticed.
     """
-    return _run(settings, visit_store_url(settings.redis, create=False), work, record_format=False)
+
+    async def run() -> T:
+        async with (
+            visit_store_url(settings.redis, create=False) as url,
+            open_services(settings, url, record_format=False) as services,
+        ):
+            await services.store.open()
+            return await work(services)
+
+    with working("Working on the store"):
+        return uvloop.run(run())
 
 
 def change_store(
@@ -148,33 +159,15 @@ def change_store(
         else:
             print_warning(f"{redis.location} holds no data of nf; is it the right store?")
 
-    place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
-    return _run(
-        settings,
-        place,
-        lambda services: work(services, _audit(services.store)),
-        record_format=create and not dry_run,
-        first=note_if_new,
-    )
-
-
-def _run(
-    settings: Settings,
-    place: AbstractAsyncContextManager[str],
-    work: Callable[[Services], Awaitable[T]],
-    *,
-    record_format: bool,
-    first: Callable[[Store], Awaitable[None]] | None = None,
-) -> T:
     async def run() -> T:
+        place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
         async with (
             place as url,
-            open_services(settings, url, record_format=record_format) as services,
+            open_services(settings, url, record_format=create and not dry_run) as services,
         ):
-            if first:
-                await first(services.store)
+            await note_if_new(services.store)
             await services.store.open()
-            return await work(services)
+            return await work(services, _audit(services.store))
 
     with working("Working on the store"):
         return uvloop.run(run())

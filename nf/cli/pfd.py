@@ -1,12 +1,12 @@
 """`nf pfd`."""
 
 import sys
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import click
 
 from nf.base.textfile import read_bytes, read_within
+from nf.base.words import counted
 from nf.cli.options import (
     FILE,
     change_store,
@@ -16,31 +16,17 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
-from nf.cli.terminal.output import (
-    Progress,
-    counted,
-    print_json,
-    print_line,
-    print_table,
-    print_warning,
-)
+from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
+from nf.cli.terminal.progress import Progress
 from nf.config import Settings
 from nf.ops.audit import Audit
 from nf.pfd.files.fields import Catalogue
-from nf.pfd.files.formats import (
-    FORMATS,
-    MAX_FILE_BYTES,
-    CatalogueError,
-    Reading,
-    read_catalogue,
-)
-from nf.pfd.procedures.catalogue import OperatorCatalogue, StoredApplication
+from nf.pfd.files.formats import FORMATS, MAX_FILE_BYTES, CatalogueError, Reading, read_catalogue
+from nf.pfd.procedures.catalogue import StoredApplication
 from nf.pfd.procedures.changes import Change, count_unchanged, tally
 from nf.sbi.types import format_date_time
 from nf.services import Services
 from nf.store.opening import is_missing
-
-T = TypeVar("T")
 
 
 @click.group()
@@ -73,7 +59,7 @@ def apply(settings: Settings, file: str, dry_run: bool, prune: bool, strict: boo
 @with_settings
 def list_applications(settings: Settings, as_json: bool) -> None:
     """List the applications."""
-    entries = _run(settings, OperatorCatalogue.applications)
+    entries = with_store(settings, lambda services: services.pfd.catalogue.applications())
     if as_json:
         print_json([entry.document() for entry in entries])
     else:
@@ -87,7 +73,7 @@ def list_applications(settings: Settings, as_json: bool) -> None:
 @with_settings
 def show(settings: Settings, application: str, as_json: bool) -> None:
     """Show the PFDs of an APPLICATION."""
-    entry = _run(settings, lambda catalogue: catalogue.application(application))
+    entry = with_store(settings, lambda services: services.pfd.catalogue.application(application))
     if as_json:
         print_json(entry.document())
     else:
@@ -103,8 +89,7 @@ def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> 
     """Remove APPLICATIONS, even those of an AF."""
 
     async def work(services: Services, audit: Audit) -> list[Change]:
-        stored = services.pfd.catalogue
-        return await stored.delete(applications, dry_run=dry_run, audit=audit)
+        return await services.pfd.catalogue.delete(applications, dry_run=dry_run, audit=audit)
 
     _report(change_store(settings, work, dry_run=dry_run), dry_run)
 
@@ -114,7 +99,7 @@ def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> 
 @with_settings
 def export(settings: Settings, kind: str) -> None:
     """Print every application in a form that `apply` reads."""
-    click.echo(_run(settings, lambda catalogue: catalogue.export(kind)), nl=False)
+    click.echo(with_store(settings, lambda services: services.pfd.catalogue.export(kind)), nl=False)
 
 
 def _catalogue_in(file: str, settings: Settings, strict: bool) -> Catalogue:
@@ -144,15 +129,12 @@ def _read(file: str, settings: Settings, strict: bool) -> Reading:
         return read(settings.pfd.max_applications)
     except CatalogueError as error:
         # The limit stops only growth, and a store may have been filled under a higher one.
-        asking = error.too_many and not is_missing(settings.redis)
-        held = _run(settings, OperatorCatalogue.count) if asking else 0
-        if held <= settings.pfd.max_applications:
+        if not error.too_many or is_missing(settings.redis):
             raise
-    return read(held)
-
-
-def _run(settings: Settings, work: Callable[[OperatorCatalogue], Awaitable[T]]) -> T:
-    return with_store(settings, lambda services: work(services.pfd.catalogue))
+        stored = with_store(settings, lambda services: services.pfd.catalogue.count())
+        if stored <= settings.pfd.max_applications:
+            raise
+    return read(stored)
 
 
 def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:

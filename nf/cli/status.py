@@ -7,9 +7,10 @@ import click
 from nf.admin.inventory import LABELS
 from nf.admin.status import StatusReport, report_status
 from nf.base.errors import NotFoundError, UnavailableError
+from nf.base.words import duration
 from nf.cli.nrf import print_state
 from nf.cli.options import json_option, with_settings, with_store
-from nf.cli.terminal.output import duration, print_json, print_line, print_table
+from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.store.servers.health import NodeHealth
 

@@ -7,14 +7,9 @@ import click
 
 from nf.admin.subscribers import SubscriberHealth, delete_subscribers, list_subscribers
 from nf.base.errors import UnavailableError
-from nf.cli.options import (
-    change_store,
-    dry_run_option,
-    json_option,
-    with_settings,
-    with_store,
-)
-from nf.cli.terminal.output import counted, duration, print_json, print_line, print_table
+from nf.base.words import counted, duration
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.ops.audit import Audit
 from nf.services import SERVICES, Services
@@ -35,8 +30,9 @@ def subscriptions() -> None:
 @with_settings
 def list_(settings: Settings, service: str | None, failing: bool, as_json: bool) -> None:
     """List each subscriber with its delivery health, the failing ones first."""
-    names = [service] if service else SERVICES
-    rows = with_store(settings, lambda services: list_subscribers(services, names, failing=failing))
+    rows = with_store(
+        settings, lambda services: list_subscribers(services, service, failing=failing)
+    )
     if rows or as_json:
         _show(rows, as_json)
     else:
@@ -56,13 +52,12 @@ def delete(
 
     What was waiting for them is discarded. A BDT policy keeps its booking, and loses its warnings.
     """
-    names = [service] if service else SERVICES
 
     async def end(services: Services, audit: Audit) -> list[SubscriberHealth]:
         gone: list[SubscriberHealth] = []
         try:
             return await delete_subscribers(
-                services, names, ids, dry_run=dry_run, audit=audit, deleted=gone.append
+                services, ids, service=service, dry_run=dry_run, audit=audit, deleted=gone.append
             )
         except StoreError as error:
             if not gone:

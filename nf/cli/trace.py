@@ -10,10 +10,11 @@ import click
 import msgspec
 import uvloop
 
+from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.cli.bindings import criteria_from, criterion_option
 from nf.cli.options import with_settings
-from nf.cli.terminal.output import counted, print_line, print_warning
+from nf.cli.terminal.output import print_line, print_warning
 from nf.config import Settings
 from nf.ops.times import parse_seconds
 from nf.services import open_services

@@ -51,7 +51,7 @@ class PageRequest:
 
     @property
     def confirmed(self) -> bool:
-        """A page that changes something shows the change on GET, and makes it on POST."""
+        """Whether this is a POST. A page that changes something only shows the change on GET."""
         return self.incoming.method == "POST"
 
     @property

@@ -54,12 +54,7 @@ async def serve(settings: Settings, for_operator: Sequence[AddRoutes]) -> None:
             ports.append(listen(host, settings.diameter.port, server.workers))
             note["diameter"] = url_of(ports[1][0], "aaas" if services.rx.tls else "aaa")
         pool = Pool(list(zip(*ports, strict=True)), settings, url)
-        jobs: list[Job] = [
-            *app.jobs,
-            functools.partial(record_traffic, app.store, pool.snapshots),
-            functools.partial(log_commands, app.store),
-        ]
-        replica = _Replica(app, pool, jobs, app.gauges, notifier=settings.notifier.enabled)
+        replica = _Replica(app, pool, notifier=settings.notifier.enabled)
         for add_routes in for_operator:
             add_routes(replica.ops, services)
         await replica.run(sbi=sbi, workers=server.workers, **note)
@@ -69,20 +64,11 @@ async def notify(settings: Settings) -> None:
     _allow_many_connections()
     url = settings.redis.url or running_url(settings.redis.data_path, or_stopped=True)
     async with open_services(settings, url) as services:
-        app = App(services)
-        await _Replica(app, None, (), (), notifier=True).run()
+        await _Replica(App(services), None, notifier=True).run()
 
 
 class _Replica:
-    def __init__(
-        self,
-        app: App,
-        pool: Pool | None,
-        jobs: Sequence[Job],
-        gauges: Sequence[Job],
-        *,
-        notifier: bool,
-    ) -> None:
+    def __init__(self, app: App, pool: Pool | None, *, notifier: bool) -> None:
         self._app = app
         self.ops = ops_application(self._why_unready, self._scrape)
         self._pool = pool
@@ -90,10 +76,15 @@ class _Replica:
         self._monitor = StoreMonitor(app.store)
         self._stop = asyncio.Event()
         self._started = time.time()
-        presence = functools.partial(announce, app.store, self._describe)
-        self._jobs: list[Job] = [*app.watchers, *jobs, presence]
+        self._jobs: list[Job] = [*app.watchers]
+        if pool:
+            self._jobs += app.jobs
+            self._jobs.append(functools.partial(record_traffic, app.store, pool.snapshots))
+            self._jobs.append(functools.partial(log_commands, app.store))
+        self._jobs.append(functools.partial(announce, app.store, self._describe))
         if notifier:
             self._jobs.append(app.notify)
+        gauges = app.gauges if pool else []
         self._gauges: list[Job] = [*gauges, app.backlog_gauges, self._monitor.refresh_gauges]
 
     async def run(self, **about: object) -> None:

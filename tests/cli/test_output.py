@@ -4,8 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from rich.cells import cell_len
 
+from nf.base.words import counted
 from nf.cli.terminal import progress
-from nf.cli.terminal.output import counted, print_line, print_table
+from nf.cli.terminal.output import print_line, print_table
 from nf.cli.terminal.progress import Progress, working
 from nf.cli.terminal.tables import fit
 from tests.support.commands import terminal

@@ -8,14 +8,14 @@ from datetime import datetime
 import click
 
 from nf.base.errors import UserError
+from nf.base.words import counted
 from nf.bdt.model.booking import Load
 from nf.bdt.model.rates import rounded_rate
-from nf.bdt.model.steps import Window
 from nf.bdt.procedures.load import LoadReport, LoadRow, TooFarError, window_between
 from nf.bdt.procedures.plan import AreaView, PlanReport
 from nf.cli.bdt import chart
 from nf.cli.options import json_option, with_settings, with_store
-from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
+from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.config import Settings
 
 _FEW_CHARTS, _FEW_WEEKS, _MOST_SUMMED = 3, 8, 20
@@ -76,7 +76,7 @@ def load(
     as_json: bool,
 ) -> None:
     """Draw booked against available capacity over time."""
-    window = parse_window(start, stop or "+1d")
+    window = window_between(start, stop or "+1d", prefix="--")
     try:
         report = with_store(
             settings,
@@ -171,7 +171,3 @@ def _print_summary(report: LoadReport) -> None:
 def _load_cell(load: Load) -> str:
     booked = chart.share(load) if load.share < 9 else rounded_rate(load.booked)
     return f"{booked} of {rounded_rate(load.capacity)}"
-
-
-def parse_window(start: str, stop: str) -> Window:
-    return window_between(start, stop, "--")

@@ -6,22 +6,17 @@ import click
 import msgspec
 
 from nf.base.errors import UserError
-from nf.base.words import id_in
+from nf.base.words import counted, id_in
 from nf.bdt.model.data_types import TimeWindow
 from nf.bdt.model.degradation import DegradationRequest
 from nf.bdt.model.places import parse_places, places_in
 from nf.bdt.procedures.degradations import DegradationEffect, PlacedDegradation
+from nf.bdt.procedures.load import window_between
 from nf.bdt.settings import DEFAULT_AREA
-from nf.cli.bdt.capacity import STOP_HELP, parse_window, start_option
+from nf.cli.bdt.capacity import STOP_HELP, start_option
 from nf.cli.bdt.policies import warn_of_overbooked
-from nf.cli.options import (
-    change_store,
-    dry_run_option,
-    json_option,
-    with_settings,
-    with_store,
-)
-from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.config import Settings
 from nf.ops.audit import Audit
 from nf.sbi.problem import Problem
@@ -61,12 +56,11 @@ def degrade(
         info = parse_places(**places)
     except ValueError as error:
         raise UserError(str(error)) from None
-    window = TimeWindow.of(parse_window(start, stop))
+    window = TimeWindow.of(window_between(start, stop, prefix="--"))
     request = DegradationRequest(window, factor, info, tuple(dict.fromkeys(areas)))
 
     async def work(services: Services, audit: Audit) -> DegradationEffect:
-        stored = services.bdt.degradations
-        return await stored.add(request, dry_run=dry_run, audit=audit)
+        return await services.bdt.degradations.add(request, dry_run=dry_run, audit=audit)
 
     try:
         effect = change_store(settings, work, dry_run=dry_run)
@@ -121,8 +115,7 @@ def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -
     degradation_id = id_in(degradation_id)
 
     async def work(services: Services, audit: Audit) -> DegradationEffect:
-        stored = services.bdt.degradations
-        return await stored.delete(degradation_id, dry_run=dry_run, audit=audit)
+        return await services.bdt.degradations.delete(degradation_id, dry_run=dry_run, audit=audit)
 
     effect = change_store(settings, work, dry_run=dry_run)
     if dry_run:

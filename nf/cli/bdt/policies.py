@@ -6,17 +6,12 @@ from collections.abc import Sequence
 import click
 
 from nf.base.errors import UnavailableError
+from nf.base.words import counted
 from nf.bdt.model.booking import Offer
 from nf.bdt.model.rates import rounded_rate
 from nf.bdt.procedures.policies import PolicyView
-from nf.cli.options import (
-    change_store,
-    dry_run_option,
-    json_option,
-    with_settings,
-    with_store,
-)
-from nf.cli.terminal.output import counted, print_json, print_line, print_table, print_warning
+from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
+from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.config import Settings
 from nf.ops.audit import Audit
 from nf.sbi.problem import Problem

@@ -13,19 +13,7 @@ import click
 import msgspec
 
 from nf.base.logs import printable
-from nf.base.words import counted, duration
-from nf.cli.terminal.progress import Progress, cleared, working
-
-__all__ = [
-    "Progress",
-    "counted",
-    "duration",
-    "print_json",
-    "print_line",
-    "print_table",
-    "print_warning",
-    "working",
-]
+from nf.cli.terminal.progress import cleared, working
 
 
 def print_line(text: str, *, err: bool = False) -> None:

@@ -1,7 +1,6 @@
 """The subscribers, and the audit record."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 from aiohttp import web
 
@@ -13,8 +12,8 @@ from nf.services import SERVICES
 
 
 async def subscribers(request: PageRequest) -> web.Response:
-    names: Sequence[str] = [request["service"]] if request["service"] in SERVICES else SERVICES
-    rows = await list_subscribers(request.services, names, failing=False)
+    service = request["service"] if request["service"] in SERVICES else None
+    rows = await list_subscribers(request.services, service, failing=False)
     return request.page(
         "subscribers",
         found=page_of(rows, lambda row: row.place, ROWS, request["cursor"]),
@@ -26,7 +25,7 @@ async def subscribers(request: PageRequest) -> web.Response:
 async def unsubscribe(request: PageRequest) -> web.Response:
     dry_run = not request.confirmed
     rows = await delete_subscribers(
-        request.services, SERVICES, [request["id"]], dry_run=dry_run, audit=request.audit
+        request.services, [request["id"]], dry_run=dry_run, audit=request.audit
     )
     if dry_run:
         return request.page("unsubscribe", rows=rows)
