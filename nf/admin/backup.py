@@ -1,4 +1,7 @@
-"""Saving all state to a file, and loading it again. No file of value is overwritten."""
+"""Saving all state to a backup file, checking such a file, and restoring the store from it.
+
+A backup overwrites only a file that is empty or is itself a backup, so nothing of value is lost.
+"""
 
 import contextlib
 import os
@@ -26,15 +29,15 @@ from nf.store.backup.restoring import beginning_restore, end_restore
 from nf.store.client import Store
 
 Advance = Callable[[int], None]
-"""Told of each further number of bindings, applications and the like."""
+"""A progress callback. It is given the number of items that were handled since its last call."""
 
 # A service's whole state moves in one command, which may take longer than a request may.
-_TIMEOUT = 60
+_TIMEOUT_SECONDS = 60
 
 
-def patient(settings: Settings) -> Settings:
-    """The settings with which to open the store for these operations."""
-    return replace(settings, redis=replace(settings.redis, timeout=_TIMEOUT))
+def with_long_timeout(settings: Settings) -> Settings:
+    """The settings with a Redis timeout that is long enough for a backup or a restore."""
+    return replace(settings, redis=replace(settings.redis, timeout=_TIMEOUT_SECONDS))
 
 
 async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> Inventory:
@@ -50,27 +53,29 @@ async def write_backup(store: Store, output: IO[bytes], advance: Advance) -> Inv
 
 
 def check_backup(file: IO[bytes], name: str, advance: Advance) -> Inventory:
-    """Raises UserError unless the file is a whole backup."""
-    held = Inventory()
+    """Counts what a backup holds. Raises UserError unless the file is a whole backup."""
+    inventory = Inventory()
     for groups in read_backup(file, name):
-        advance(held.add(groups))
-    return held
+        advance(inventory.add(groups))
+    return inventory
 
 
 class Occupancy(NamedTuple):
+    """What a store holds before a restore. It can be `in_use` even if every count is 0."""
+
     counts: dict[str, int]
     in_use: bool
 
 
 class Restore:
-    """Its steps are taken in order, on a file that has been checked."""
+    """The steps of a restore from a checked file: `begin`, `load`, `index` and then `finish`."""
 
     def __init__(self, services: Services) -> None:
         self._services, self._store, self._bsf = services, services.store, services.bsf
         services.store.disregard_restore()
 
     async def occupancy(self) -> Occupancy:
-        """What `load` would erase."""
+        """Counts what `load` would erase."""
         counts: dict[str, int] = {}
         for status in service_statuses(self._services).values():
             counts |= await status.counts()
@@ -80,10 +85,10 @@ class Restore:
         return Occupancy(counts, any(counts.values()) or await self._bsf.status.holds_bindings())
 
     async def begin(self, audit: Audit, what: str) -> None:
-        """From here until `finish`, every request gets 503. If this fails, nothing has changed."""
+        """Makes every request get 503 until `finish`. If this fails, nothing has changed."""
         store = self._store
-        watched = bool(await live_replicas(store)) or (await self.occupancy()).in_use
-        async with beginning_restore(store, in_use=watched):
+        in_use = bool(await live_replicas(store)) or (await self.occupancy()).in_use
+        async with beginning_restore(store, in_use=in_use):
             # What subscribers have been told is known only until it is erased.
             await self._services.pfd.before_restore()
             await self._bsf.notifications.prepare_corrections()
@@ -97,6 +102,7 @@ class Restore:
         await self._bsf.notifications.prepare_corrections()
 
     async def index(self, advance: Advance) -> None:
+        """Checks and repairs the indexes of the restored bindings, with one sweep of the BSF."""
         await self._bsf.sweep(max_age=0).run(visited=advance)
 
     async def finish(self, audit: Audit) -> None:
@@ -105,9 +111,12 @@ class Restore:
 
 
 def check_target(file: str) -> None:
-    """Raises UserError unless the file is absent, empty, a backup, or a stream such as a pipe."""
+    """Raises UserError unless a backup may be written to the file.
+
+    The file must be absent, empty, a backup, or a stream such as a pipe.
+    """
     path = Path(file)
-    with _naming(file):
+    with _reporting_write_errors(file):
         if path.is_file() or path.is_block_device():
             with path.open("rb") as existing:
                 if existing.read(1) and not is_backup(existing):
@@ -115,10 +124,10 @@ def check_target(file: str) -> None:
 
 
 def holds_data(file: str) -> bool:
-    """Whether the file is a backup with anything in it, or one too new to tell."""
+    """Whether the file is a backup that is not empty. One in a newer format counts as such."""
     if not Path(file).is_file():
         return False
-    with _naming(file), Path(file).open("rb") as existing:
+    with _reporting_write_errors(file), Path(file).open("rb") as existing:
         try:
             return is_backup(existing) and any(map(Inventory().add, read_backup(existing, file)))
         except DamagedError:
@@ -129,8 +138,11 @@ def holds_data(file: str) -> bool:
 
 @contextlib.contextmanager
 def replacing(file: str) -> Iterator[IO[bytes]]:
-    """An earlier backup stays until the new one is whole. The file is for its owner alone."""
-    with _naming(file):
+    """Opens a new backup file, which takes the place of an earlier one only once it is whole.
+
+    Only its owner may read the new file. A pipe or a device is written to directly.
+    """
+    with _reporting_write_errors(file):
         if Path(file).exists() and not Path(file).is_file():
             with Path(file).open("wb") as pipe:
                 yield pipe
@@ -148,7 +160,7 @@ def replacing(file: str) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def _naming(file: str) -> Iterator[None]:
+def _reporting_write_errors(file: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""What a store or a backup holds, in the terms of `nf status`."""
+"""Counting what a backup holds, under the names of `nf status`, and putting counts into words."""
 
 from collections.abc import Iterable, Mapping
 
@@ -34,7 +34,7 @@ LABELS = {name: several for name, (_, several) in _NAMES.items()}
 
 
 def in_words(counts: Mapping[str, int]) -> str:
-    """Such as "2 UE bindings and 1 BDT policy"."""
+    """The counts as a phrase, such as "2 UE bindings and 1 BDT policy"."""
     parts = [counted(number, *_NAMES[name]) for name, number in counts.items() if number]
     if not parts:
         return "no bindings, applications, policies or subscriptions"
@@ -42,23 +42,25 @@ def in_words(counts: Mapping[str, int]) -> str:
 
 
 class Inventory:
+    """A running count of the entries of a backup, and of the items in them, such as bindings."""
+
     def __init__(self) -> None:
         self.entries = 0
         self.counts = dict.fromkeys([*_BUCKETS.values(), *_HASHES.values()], 0)
 
     @property
     def empty(self) -> bool:
-        """Such a backup may still have entries: every store that was served has its own state."""
+        """Whether no item was counted. A store that was served has other entries all the same."""
         return not any(self.counts.values())
 
     def add(self, groups: Iterable[Group]) -> int:
-        """Returns how many more bindings, applications and the like it now holds."""
+        """Counts these groups of entries too, and returns the number of items in them."""
         before = sum(self.counts.values())
         for group in groups:
             self.entries += len(group)
             for entry in group:
                 if name := _BUCKETS.get(entry.key[:-DIGEST_LENGTH]):
-                    # A binding counts in its home, and not where it has a hint.
+                    # A binding counts only in the bucket that holds its record, its home.
                     home = entry.key[-DIGEST_LENGTH:]
                     self.counts[name] += sum(id_.startswith(home) for id_ in entry.elements[::2])
                 elif name := _HASHES.get(entry.key):

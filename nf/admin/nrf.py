@@ -1,4 +1,4 @@
-"""Our profiles at the NRF: how they stand, taking them away, and bringing them back."""
+"""The operator's view of our profiles at the NRF, and deregistering or registering them again."""
 
 import msgspec
 
@@ -34,7 +34,7 @@ class NrfDocument(msgspec.Struct):
 
 
 async def rejoin(store: Store, *, dry_run: bool, audit: Audit) -> bool:
-    """False if there was no deregistration to undo."""
+    """Lets the replicas register again. Returns whether there was a deregistration to undo."""
     withdrawn = (await read_state(store)).withdrawn
     if not dry_run:
         await set_withdrawn(store, False)
@@ -44,7 +44,7 @@ async def rejoin(store: Store, *, dry_run: bool, audit: Audit) -> bool:
 
 
 async def withdraw(services: Services, *, dry_run: bool, audit: Audit) -> dict[str, str]:
-    """Returns the instance ids that the NRF no longer has, by NF type."""
+    """Deregisters our profiles until `rejoin`, and returns their instance ids by NF type."""
     if not services.nrf:
         raise UserError("no NRF is configured: set nrf.uri or nrf.scp_uri, as for `nf serve`")
     try:

@@ -1,4 +1,4 @@
-"""The admin API put together, with the operations that span the services."""
+"""The admin API: the operations that span the services, joined with each service's own."""
 
 import functools
 from typing import Annotated, Any, Literal

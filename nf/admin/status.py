@@ -1,4 +1,4 @@
-"""The state of the store, the replicas and the services, and what needs attention."""
+"""The status report: the state of the store, the replicas and the services, with warnings."""
 
 from collections.abc import Awaitable, Sequence
 from typing import Any, Protocol, TypeVar
@@ -22,17 +22,17 @@ from nf.store.usability import RESTORING
 T = TypeVar("T")
 
 _NEARLY_FULL = 0.85
-_LONG_WAIT = 300
+_LATE_SECONDS = 300
 
 
 class ServiceStatus(Protocol):
-    """What every service can say of itself."""
+    """What the report needs from each service."""
 
     @property
     def outboxes(self) -> Sequence[Outbox]: ...
 
     async def counts(self) -> dict[str, int]:
-        """How many it holds of each thing, by the names that `nf status --json` has."""
+        """The number of stored items of each kind, by the names that `nf status --json` has."""
 
 
 class Backlog(msgspec.Struct, rename="camel"):
@@ -41,6 +41,8 @@ class Backlog(msgspec.Struct, rename="camel"):
 
 
 class StatusReport(msgspec.Struct):
+    """Everything that `nf status` and the console's overview show."""
+
     location: str
     topology: str
     primaries: list[NodeHealth]
@@ -51,7 +53,7 @@ class StatusReport(msgspec.Struct):
     diameter: DiameterState
     warnings: list[str]
     complete: bool
-    """False if a shard is away, so that some of the above is missing."""
+    """Whether every shard answered. If not, some of the above is missing."""
 
     def document(self) -> "StatusDocument":
         members: dict[str, Any] = msgspec.structs.asdict(self) | {"nrf": NrfDocument.of(self.nrf)}
@@ -88,7 +90,8 @@ async def _report(services: Services) -> StatusReport:
         raise StoreError(warnings[0])
     missing: list[StoreError] = []
 
-    async def known(part: Awaitable[T], otherwise: T) -> T:
+    async def ask(part: Awaitable[T], otherwise: T) -> T:
+        """Awaits one part of the report. A lost shard of a cluster costs only that part."""
         try:
             return await part
         except StoreError as error:
@@ -100,8 +103,8 @@ async def _report(services: Services) -> StatusReport:
     counts: dict[str, int] = {}
     backlog = {}
     for name, status in service_statuses(services).items():
-        counts |= await known(status.counts(), {})
-        waiting = await known(_backlog(status.outboxes), None)
+        counts |= await ask(status.counts(), {})
+        waiting = await ask(_backlog(status.outboxes), None)
         # Most cores have no Rx, so its backlog is listed only while something waits.
         if waiting and (waiting.subscriptions or name in SERVICES):
             backlog[name] = waiting
@@ -109,18 +112,18 @@ async def _report(services: Services) -> StatusReport:
         settings.redis.location,
         store.topology.kind if settings.redis.url else "embedded",
         health.primaries,
-        await known(live_replicas(store), []),
+        await ask(live_replicas(store), []),
         counts,
         backlog,
-        await known(read_state(store), State([], withdrawn=False)),
-        await known(services.rx_status.peers(), DiameterState()),
+        await ask(read_state(store), State([], withdrawn=False)),
+        await ask(services.rx_status.peers(), DiameterState()),
         warnings,
         complete=True,
     )
-    warnings += await known(_losses(store), [])
-    warnings += _of_servers(health.primaries, store.topology.kind, settings.redis.wait_replicas)
-    warnings += _of_work(report)
-    warnings += await known(services.bdt.status.warnings(), [])
+    warnings += await ask(_data_loss_warnings(store), [])
+    warnings += _redis_warnings(health.primaries, store.topology.kind, settings.redis.wait_replicas)
+    warnings += _service_warnings(report)
+    warnings += await ask(services.bdt.status.warnings(), [])
     if missing:
         warnings.append(f"this report lacks what a lost shard holds: {missing[0]}")
     report.complete = not (missing or health.unusable)
@@ -132,7 +135,7 @@ async def _backlog(outboxes: Sequence[Outbox]) -> Backlog:
     return Backlog(sum(counts), max(ages))
 
 
-async def _losses(store: Store) -> list[str]:
+async def _data_loss_warnings(store: Store) -> list[str]:
     if await is_restoring(store):
         return [f"every request gets 503, since {RESTORING}"]
     if emptied := await emptied_at(store):
@@ -141,7 +144,7 @@ async def _losses(store: Store) -> list[str]:
     return []
 
 
-def _of_servers(primaries: list[NodeHealth], topology: str, wait_replicas: int) -> list[str]:
+def _redis_warnings(primaries: list[NodeHealth], topology: str, wait_replicas: int) -> list[str]:
     warnings = []
     for node in primaries:
         if node.used_bytes is None:
@@ -164,12 +167,12 @@ def _of_servers(primaries: list[NodeHealth], topology: str, wait_replicas: int) 
     return warnings
 
 
-def _of_work(report: StatusReport) -> list[str]:
+def _service_warnings(report: StatusReport) -> list[str]:
     warnings = []
     if report.replicas and not any(replica.notifier for replica in report.replicas):
         warnings.append("no notifier is live")
     for name, backlog in report.backlog.items():
-        if backlog.oldest_seconds > _LONG_WAIT:
+        if backlog.oldest_seconds > _LATE_SECONDS:
             warnings.append(
                 "a PCF is late in deleting the sessions of ended calls"
                 if name == "rx"
@@ -177,7 +180,7 @@ def _of_work(report: StatusReport) -> list[str]:
             )
     for pcf, reason in report.diameter.down.items():
         warnings.append(f"no Diameter connection to {pcf}: {reason}")
-    lost = [standing.nf_type for standing in report.nrf.profiles if not standing.registered]
+    lost = [profile.nf_type for profile in report.nrf.profiles if not profile.registered]
     if lost or report.nrf.withdrawn:
         warnings.append(f"not registered at the NRF: {', '.join(lost) or 'withdrawn'}")
     return warnings

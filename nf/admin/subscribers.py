@@ -1,4 +1,4 @@
-"""The subscribers of every service, and how their deliveries go."""
+"""Listing the subscribers of every service with their delivery health, and ending subscriptions."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -30,14 +30,14 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
 
     @property
     def place(self) -> str:
-        """In a paged list, where the failing ones come first."""
+        """The sort key and cursor of this row in a paged list. Failing subscribers sort first."""
         return f"{int(not self.failures)}-{self.service}-{self.id}"
 
 
 async def list_subscribers(
     services: Services, service: str | None, *, failing: bool
 ) -> list[SubscriberHealth]:
-    """The named services' subscribers, the failing ones first. With `failing`, only those."""
+    """The subscribers of one service or of all, failing ones first. `failing` keeps only those."""
     rows: list[SubscriberHealth] = []
     for name, producer in _producers(services, service):
         rows += await _rows(name, producer, [each async for each in producer.subscribers()])
@@ -64,10 +64,10 @@ async def delete_subscribers(
     audit: Audit,
     deleted: Callable[[SubscriberHealth], None] = lambda _: None,
 ) -> list[SubscriberHealth]:
-    """Ends subscriptions as the notifier ends one that keeps failing. If one id is unknown to the
-    named services, none is ended.
+    """Ends subscriptions as the notifier ends one that keeps failing, and returns them.
 
-    `ids` may be Locations. `deleted` is told of each that has gone, in case the store then fails.
+    `ids` may be Locations. If one is unknown, or is not of the given `service`, none is ended.
+    `deleted` is called for each that has ended, so the caller knows of it if the store then fails.
     """
     wanted = set(map(id_in, ids))
     found: list[tuple[ListedProducer, SubscriberHealth]] = []

@@ -1,4 +1,4 @@
-"""The operator's work on the Redis servers."""
+"""The operator's switchover, in which a Redis replica takes the place of its primary."""
 
 import msgspec
 

@@ -1,4 +1,4 @@
-"""Everything about one UE, and finding it from whatever the operator has."""
+"""Finding bindings from the text of a search box, and gathering what else is known of a UE."""
 
 import contextlib
 import re
@@ -26,8 +26,8 @@ class UeDetails:
     rx_sessions: list[RxSession]
 
 
-def readings(text: str) -> list[Criteria]:
-    """What the text may mean, the likeliest first. Raises CriterionError if it can mean nothing."""
+def interpretations(text: str) -> list[Criteria]:
+    """The criteria that a search text may mean, likeliest first. Raises CriterionError if none."""
     text = text.strip()
     if not text:
         return [Criteria()]
@@ -57,18 +57,21 @@ def readings(text: str) -> list[Criteria]:
 async def look_up(
     services: Services, text: str, limit: int, cursor: str
 ) -> tuple[Criteria, Page[FoundBinding]]:
-    """By the first reading that finds anything. The text may also be a binding's id."""
+    """Finds bindings by id, or by the first interpretation of the text that finds any.
+
+    Returns the criteria that were used, and one page of the bindings.
+    """
     search = services.bsf.search
     if is_id(text.strip().lower()):
         with contextlib.suppress(NotFoundError):
             return Criteria(), Page([await search.get(text)], None)
         return Criteria(), Page([], None)
-    meanings = readings(text)
-    for wanted in meanings:
+    candidates = interpretations(text)
+    for wanted in candidates:
         page = await search.page(wanted, limit, cursor)
         if page.items or page.next:
             return wanted, page
-    return meanings[0], page
+    return candidates[0], page
 
 
 async def ue_details(

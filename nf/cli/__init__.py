@@ -1,1 +1,1 @@
-"""The `nf` command."""
+"""The `nf` command line. Each command parses its arguments, calls a procedure and prints."""

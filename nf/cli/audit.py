@@ -1,4 +1,4 @@
-"""`nf audit`."""
+"""`nf audit`, which lists the changes that operators and AFs have made."""
 
 import click
 

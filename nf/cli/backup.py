@@ -1,4 +1,4 @@
-"""`nf backup` and `nf restore`."""
+"""`nf backup` and `nf restore`, which save all state to a file and load it again."""
 
 import asyncio
 import contextlib
@@ -16,8 +16,8 @@ from nf.admin.backup import (
     check_backup,
     check_target,
     holds_data,
-    patient,
     replacing,
+    with_long_timeout,
     write_backup,
 )
 from nf.admin.inventory import Inventory, in_words
@@ -39,10 +39,10 @@ from nf.ops.audit import Audit
 from nf.services import Services
 from nf.store.errors import StoreError
 
-_PARTIAL = (
+_PARTLY_RESTORED = (
     "the store holds a part of the backup and serves no request: run this again with --replace"
 )
-_CONTESTED = "two stores are named: say which to replace, with either --data-dir or --redis-url"
+_TWO_STORES = "two stores are named: say which to replace, with either --data-dir or --redis-url"
 
 
 @click.command()
@@ -72,7 +72,7 @@ def backup(settings: Settings, file: str, as_json: bool) -> None:
                 )
         return saved
 
-    saved = with_store(patient(settings), write)
+    saved = with_store(with_long_timeout(settings), write)
     if saved.empty:
         print_warning(f"there is nothing to save: {store_name} holds {in_words(saved.counts)}.")
     else:
@@ -111,33 +111,36 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
     name = "standard input" if file == "-" else file
     if overwrite and store_choice().contested:
         if not dry_run:
-            raise UserError(_CONTESTED)
-        print_warning(f"this restore would be refused, since {_CONTESTED}.")
+            raise UserError(_TWO_STORES)
+        print_warning(f"this restore would be refused, since {_TWO_STORES}.")
     with _rereadable(file, name) as source:
         with Progress("items checked") as progress:
-            held = check_backup(source, name, progress.add)
-        print_line(f"The backup holds {in_words(held.counts)}.", err=True)
+            saved = check_backup(source, name, progress.add)
+        print_line(f"The backup holds {in_words(saved.counts)}.", err=True)
         if dry_run:
-            before = _foresee(settings, overwrite)
+            before = _preview_restore(settings, overwrite)
         else:
             before = change_store(
-                patient(settings),
-                lambda services, audit: _load(services, audit, source, name, held, overwrite),
+                with_long_timeout(settings),
+                lambda services, audit: _load(services, audit, source, name, saved, overwrite),
                 create=True,
             )
     verb, location = "Would restore" if dry_run else "Restored", settings.redis.location
     if as_json:
         erased = before.counts if before and overwrite else None
-        summary = {"entries": held.entries, "dryRun": dry_run}
-        print_json(summary | {"store": location, "counts": held.counts, "erased": erased})
+        summary = {"entries": saved.entries, "dryRun": dry_run}
+        print_json(summary | {"store": location, "counts": saved.counts, "erased": erased})
     elif sys.stdout.isatty():
         print_line(f"{verb} {name} into {location}.")
     else:
-        print_line(f"{verb} {held.entries:,} entries from {name}.")
+        print_line(f"{verb} {saved.entries:,} entries from {name}.")
 
 
-def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
-    """A dry run's exit status tells of the file alone, which can so be checked without a store."""
+def _preview_restore(settings: Settings, overwrite: bool) -> Occupancy | None:
+    """Prints what a restore would erase, and returns what the store holds if that can be read.
+
+    A store that cannot be read draws only a warning, so a dry run can check a file without a store.
+    """
     location = settings.redis.location
     try:
         check_data_dir(settings)
@@ -150,37 +153,42 @@ def _foresee(settings: Settings, overwrite: bool) -> Occupancy | None:
     if not before.in_use:
         print_line("Would erase nothing: the store is empty.", err=True)
     elif overwrite:
-        print_line(f"Would erase {_in_words(before)} in {location}.", err=True)
+        print_line(f"Would erase {_contents(before)} in {location}.", err=True)
     else:
         print_warning(f"this restore would be refused, since {_not_empty(location, before)}.")
     return before
 
 
 async def _load(
-    services: Services, audit: Audit, source: IO[bytes], name: str, held: Inventory, overwrite: bool
+    services: Services,
+    audit: Audit,
+    source: IO[bytes],
+    name: str,
+    saved: Inventory,
+    overwrite: bool,
 ) -> Occupancy:
     steps, location = Restore(services), services.settings.redis.location
     before = await steps.occupancy()
     if before.in_use and not overwrite:
         raise UserError(_not_empty(location, before))
     if before.in_use:
-        print_line(f"Erasing {_in_words(before)} in {location}.", err=True)
-    erasing = f", erasing {_in_words(before)}" if before.in_use else ""
+        print_line(f"Erasing {_contents(before)} in {location}.", err=True)
+    erasing = f", erasing {_contents(before)}" if before.in_use else ""
     try:
-        await steps.begin(audit, f"{printable(name)} with {in_words(held.counts)}{erasing}")
+        await steps.begin(audit, f"{printable(name)} with {in_words(saved.counts)}{erasing}")
     except StoreError as error:
         raise UnavailableError(
             f"the restore could not begin ({error}), and nothing was erased"
         ) from None
     try:
-        with Progress(f"of {sum(held.counts.values()):,} items restored") as progress:
+        with Progress(f"of {sum(saved.counts.values()):,} items restored") as progress:
             await steps.load(source, name, progress.add)
         await _index(steps)
         await steps.finish(audit)
     except StoreError as error:
-        raise UnavailableError(f"the restore broke off ({error}); {_PARTIAL}") from None
+        raise UnavailableError(f"the restore broke off ({error}); {_PARTLY_RESTORED}") from None
     except asyncio.CancelledError:
-        print_warning(f"the restore was interrupted; {_PARTIAL}.")
+        print_warning(f"the restore was interrupted; {_PARTLY_RESTORED}.")
         raise
     return before
 
@@ -196,16 +204,17 @@ async def _index(steps: Restore) -> None:
         )
 
 
-def _in_words(before: Occupancy) -> str:
+def _contents(before: Occupancy) -> str:
     return in_words(before.counts) if any(before.counts.values()) else "bindings not yet counted"
 
 
 def _not_empty(location: str, before: Occupancy) -> str:
-    return f"the store is not empty: give --replace to erase {_in_words(before)} in {location}"
+    return f"the store is not empty: give --replace to erase {_contents(before)} in {location}"
 
 
 @contextlib.contextmanager
 def _rereadable(file: str, name: str) -> Iterator[IO[bytes]]:
+    """Opens the backup so that it can be read twice. A pipe is first copied to a temporary file."""
     with contextlib.ExitStack() as stack:
         try:
             source: IO[bytes] = stack.enter_context(click.open_file(file, "rb"))

@@ -1,4 +1,4 @@
-"""`nf bindings`."""
+"""`nf bindings`, which lists, finds and removes the BSF's PCF bindings."""
 
 import functools
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from nf.services import Services
 
 
 def _only_one(ctx: click.Context, param: click.Parameter, values: Sequence[object]) -> object:
-    """Click would keep the last, and the operator would take all as dealt with."""
+    """Refuses two values for one option. Click would use the last, and silently drop the other."""
     if len(set(values)) > 1:
         raise click.BadParameter("give it once, and run the command again for the next value")
     return values[0] if values else None
@@ -104,7 +104,7 @@ def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool)
     except InterruptedRemovalError as error:
         if error.removed.bindings:
             _show(error.removed.bindings, as_json)
-        raise _how_far(error, "Give the remaining ids again, one at a time.") from None
+        raise _interruption_error(error, "Give the remaining ids again, one at a time.") from None
     _show(removed.bindings, as_json)
     print_line(_summary(removed.count, dry_run), err=as_json)
 
@@ -129,7 +129,7 @@ def purge(settings: Settings, dry_run: bool, as_json: bool, **given: Any) -> Non
     try:
         removed = change_store(settings, run, dry_run=dry_run)
     except InterruptedRemovalError as error:
-        raise _how_far(error, "Run the command again to remove the rest.") from None
+        raise _interruption_error(error, "Run the command again to remove the rest.") from None
     if dry_run:
         _show_sample(removed)
     if as_json:
@@ -155,19 +155,19 @@ def _search(settings: Settings, wanted: Criteria, limit: int, as_json: bool) -> 
     if found.more:
         print_line(f"There are more than {limit}: raise --limit to see them.", err=True)
     if found.contest:
-        print_line(_outcome(found.contest), err=as_json)
+        print_line(_discovery_outcome(found.contest), err=as_json)
     return found
 
 
-def _how_far(error: InterruptedRemovalError, remedy: str) -> UnavailableError:
+def _interruption_error(error: InterruptedRemovalError, remedy: str) -> UnavailableError:
     count, uncertain = error.removed.count, error.removed.uncertain
     if not (count or uncertain):
         return UnavailableError(f"{error}\nNothing was removed.")
-    doubt = f" Another {uncertain:,} may or may not have gone." if uncertain else ""
-    return UnavailableError(f"{error}\n{_summary(count, dry_run=False)}{doubt} {remedy}")
+    unconfirmed = f" Another {uncertain:,} may or may not have gone." if uncertain else ""
+    return UnavailableError(f"{error}\n{_summary(count, dry_run=False)}{unconfirmed} {remedy}")
 
 
-def _outcome(contest: Contest) -> str:
+def _discovery_outcome(contest: Contest) -> str:
     if contest.winner:
         return (
             f"A discovery by this address gets the newest of {contest.matches}: {contest.winner}."

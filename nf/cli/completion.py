@@ -1,4 +1,4 @@
-"""`nf completion`."""
+"""`nf completion`, which prints the script for tab completion in a shell."""
 
 import click
 from click.shell_completion import BashComplete, FishComplete, ShellComplete, ZshComplete

@@ -1,4 +1,4 @@
-"""`nf config`."""
+"""`nf config`, which writes a first settings file, and checks or shows the settings in force."""
 
 import json
 import os

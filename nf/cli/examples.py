@@ -1,4 +1,4 @@
-"""`nf examples`, and writing out a file that the package holds."""
+"""`nf examples`, which copies the packaged example files to a directory and overwrites none."""
 
 import os
 from pathlib import Path
@@ -38,7 +38,7 @@ def packaged(name: str) -> bytes:
 
 
 def write_new(path: Path, content: bytes) -> bool:
-    """False if something else is there, which then stays."""
+    """Writes a file unless the path is taken. Returns whether the path now holds this content."""
     try:
         if os.path.lexists(place := home_path(path)):
             return place.is_file() and place.read_bytes() == content

@@ -1,4 +1,4 @@
-"""The `nf` command. Each subcommand's module is loaded only when it is used."""
+"""The entry point of `nf`, which finds the subcommand and turns its errors into an exit status."""
 
 import difflib
 import importlib
@@ -34,6 +34,8 @@ _MODULES = {
 
 
 class _Commands(click.Group):
+    """The subcommands. Each one's module is imported only when it is used, for a quick start."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
 
@@ -47,7 +49,7 @@ class _Commands(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        """click suggests among the commands that a group has loaded, and this one has none."""
+        """Suggests a name for a mistyped command. Click would know only the loaded ones: none."""
         name = args[0]
         if name not in _MODULES and not name.startswith("-") and not ctx.resilient_parsing:
             close = difflib.get_close_matches(name.lower(), _MODULES, n=1)

@@ -1,4 +1,4 @@
-"""`nf nrf`: our registration at the NRF."""
+"""`nf nrf`, which shows, ends or resumes our registration at the NRF."""
 
 import time
 
@@ -32,7 +32,7 @@ def status(settings: Settings, as_json: bool) -> None:
         raise NotFoundError("deregistered; `nf nrf register` undoes that")
     if not state.profiles:
         raise NotFoundError("no replica with nrf.uri or nrf.scp_uri is running")
-    if not all(standing.registered for standing in state.profiles):
+    if not all(profile.registered for profile in state.profiles):
         raise NotFoundError("not every profile is registered")
 
 

@@ -1,7 +1,7 @@
 """Options that several commands share, and running a command against the store.
 
 A command that only reads calls `with_store`. One that changes or erases data calls `change_store`,
-also for its dry run. Both show progress while they take long; see `nf.cli.output` to say more.
+also for its dry run. Both show progress if they take long, and a `Progress` within can add a count.
 An argument that names a file has the type `FILE`, so that shells complete it.
 """
 
@@ -37,8 +37,8 @@ Command = Callable[..., Any]
 _CHOICE = "nf.store_choice"
 
 
-class _Name(click.types.StringParamType):
-    """Unlike `click.Path` it checks nothing, and so leaves the message to whoever opens it."""
+class _PathName(click.types.StringParamType):
+    """A path that shells complete. Unlike `click.Path`, it leaves checks to whoever opens it."""
 
     def __init__(self, kind: str) -> None:
         self.name = kind
@@ -49,12 +49,12 @@ class _Name(click.types.StringParamType):
         return [CompletionItem(incomplete, type=self.name)]
 
 
-FILE = _Name("file")
-DIRECTORY = _Name("dir")
+FILE = _PathName("file")
+DIRECTORY = _PathName("dir")
 
 
 def not_empty(_: click.Context, __: click.Parameter, name: str) -> str:
-    """The callback of an argument that names a file: an unset shell variable gives it nothing."""
+    """A click callback that refuses an empty file name, which an unset shell variable gives."""
     if not name:
         raise click.BadParameter("the name is empty")
     return name
@@ -95,7 +95,7 @@ def with_settings(command: Command, *, logged: bool = False) -> Command:
 
 
 with_settings_and_log = functools.partial(with_settings, logged=True)
-"""For a server, whose standard error is its log."""
+"""`with_settings` for a server. It also sets up the log, and sends warnings there."""
 
 
 def store_choice() -> StoreChoice:
@@ -116,7 +116,7 @@ def _audit(store: Store) -> Audit:
 def with_store(settings: Settings, work: Callable[[Services], Awaitable[T]]) -> T:
     """Runs `work`, which only reads. An embedded store that nobody is serving is started for it.
 
-    A missing one is an error, so that a typing slip is noticed.
+    A missing store is an error, so that a typing slip is noticed.
     """
 
     async def run() -> T:

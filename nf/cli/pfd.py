@@ -1,4 +1,4 @@
-"""`nf pfd`."""
+"""`nf pfd`, which applies a catalogue file, and shows, exports or removes applications' PFDs."""
 
 import sys
 from collections.abc import Sequence
@@ -145,10 +145,10 @@ def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:
     summary = tally(changes) + more
     print_line(f"{summary} (dry run: nothing was written)" if dry_run else summary)
     if dry_run and (removed := [change for change in changes if not change.after]):
-        _print_losses(removed)
+        _print_removals(removed)
 
 
-def _print_losses(removed: Sequence[Change]) -> None:
+def _print_removals(removed: Sequence[Change]) -> None:
     pfds = counted(sum(len(change.before) for change in removed), "PFD")
     line = f"Would remove {counted(len(removed), 'application')} with {pfds}"
     if afs := sorted({change.owner.scs_as_id for change in removed if change.owner}):

@@ -1,4 +1,4 @@
-"""`nf serve` and `nf notifier`."""
+"""`nf serve` and `nf notifier`, which run a whole replica or only its delivery of notifications."""
 
 import click
 import uvloop

@@ -1,4 +1,4 @@
-"""`nf status`."""
+"""`nf status`, which prints the health of the store, the replicas and the peers as tables."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""`nf store`."""
+"""`nf store switchover`, which lets a Redis replica take the place of its primary."""
 
 import click
 

@@ -1,4 +1,4 @@
-"""`nf subscriptions`."""
+"""`nf subscriptions`, which lists subscribers with their delivery health, and deletes them."""
 
 import sys
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""`nf trace`."""
+"""`nf trace`, which prints requests, Rx messages and notifications as the replicas handle them."""
 
 import asyncio
 import contextlib

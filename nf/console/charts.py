@@ -1,4 +1,4 @@
-"""The geometry of the charts. Each is drawn in a box of 1000 by 100, which the page stretches."""
+"""The geometry of the SVG charts. Each is drawn in a box of 1000 by 100 that the page stretches."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -17,6 +17,8 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Scale:
+    """Maps times from `start` to `stop`, and values from 0 to `top`, to a chart's coordinates."""
+
     start: float
     stop: float
     top: float

@@ -1,5 +1,7 @@
-"""The cookie of a sign-in. It is signed with the token, so every replica can check it, none stores
-it, and a change of the token ends it.
+"""The cookie that keeps a browser signed in to the console.
+
+It is signed with the role's token. So every replica can check it, none has to store it, and a
+change of the token ends it.
 """
 
 import hmac

@@ -1,4 +1,4 @@
-"""Jinja2, set up so that whatever a peer has written stays text."""
+"""Rendering the console's Jinja2 templates, so that a peer's text never becomes markup."""
 
 import json
 import socket
@@ -21,19 +21,19 @@ def link(path: str, **query: object) -> str:
 
 
 def figure(value: float) -> str:
-    """To about three digits."""
+    """Formats a number with about three significant digits."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
 
 
 def _visible(value: Any) -> Any:
-    """Autoescaping deals with markup, and this with what would hide or reorder text."""
+    """Escapes the characters that would hide or reorder text. Autoescaping deals with markup."""
     if value is None:
         return ""
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
 
 def _sentence(text: str) -> str:
-    """A message that begins with a name, such as that of a file, keeps its spelling."""
+    """Capitalises a message, unless it begins with a name such as that of a file."""
     first = text.partition(" ")[0]
     return text[:1].upper() + text[1:] if first.isalpha() and first.islower() else text
 

@@ -1,4 +1,4 @@
-"""One request to the console, as a page sees it."""
+"""The request that a console page is given, and the headers that every response carries."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -17,7 +17,7 @@ from nf.sbi.problem import malformed, too_slow
 from nf.services import Services
 
 ROWS = 50
-"""On a page of a list."""
+"""The number of rows on one page of a list."""
 
 SAFE_HEADERS = {
     "content-security-policy": (
@@ -40,6 +40,8 @@ class Field(NamedTuple):
 
 @dataclass(slots=True)
 class PageRequest:
+    """One request for a page, which also makes the response. Index it for a query parameter."""
+
     services: Services
     incoming: web.Request
     query: dict[str, str]
@@ -69,7 +71,7 @@ class PageRequest:
         return web.Response(status=303, headers={**SAFE_HEADERS, "location": link(path, **query)})
 
     async def form(self) -> dict[str, Field]:
-        """Of multipart/form-data. Unlike aiohttp's own reading, this needs no temporary file."""
+        """Reads a multipart/form-data body. Unlike aiohttp's reader, it needs no temporary file."""
         try:
             async with asyncio.timeout(UPLOAD_SECONDS):
                 return await self._fields()

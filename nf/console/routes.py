@@ -1,4 +1,4 @@
-"""Which page answers, who may see it, and what a failure looks like."""
+"""The console's routing: which page answers a path, who may see it, and how a failure is shown."""
 
 import logging
 from pathlib import Path
@@ -20,7 +20,7 @@ from nf.store.errors import StoreError
 
 log = logging.getLogger(__name__)
 
-_SHOWING: dict[str, Page] = {
+SHOWING_PAGES: dict[str, Page] = {
     "/": overview.show,
     "/ues": ues.show,
     "/pfds": pfds.show,
@@ -32,7 +32,8 @@ _SHOWING: dict[str, Page] = {
     "/trace": trace.show,
     "/trace/events": trace.events,
 }
-_CHANGING: dict[str, Page] = {
+"""The pages that only read, by path."""
+CHANGING_PAGES: dict[str, Page] = {
     "/ues/delete": ues.delete,
     "/pfds/delete": pfds.delete,
     "/pfds/upload": pfds.upload,
@@ -42,12 +43,13 @@ _CHANGING: dict[str, Page] = {
     "/transfers/delete": transfers.delete,
     "/subscribers/delete": records.unsubscribe,
 }
+"""The pages that also take a POST, which needs the admin role."""
 _STATIC = {
     "/static/console.css": "text/css",
     "/static/console.js": "text/javascript",
     "/static/icon.svg": "image/svg+xml",
 }
-_SIGNING = ("/sign-in", "/sign-out")
+_SIGN_IN_AND_OUT = ("/sign-in", "/sign-out")
 _MOST_AT_ONCE = 32
 
 
@@ -69,11 +71,11 @@ class _Console:
 
     def __init__(self, services: Services) -> None:
         self._services = services
-        self._busy = 0
+        self._in_progress = 0
 
     async def answer(self, incoming: web.Request) -> web.StreamResponse:
         path, request = incoming.path, PageRequest(self._services, incoming, {})
-        known = path in _SHOWING or path in _CHANGING or path in _SIGNING
+        known = path in SHOWING_PAGES or path in CHANGING_PAGES or path in _SIGN_IN_AND_OUT
         if not known and "text/html" not in incoming.headers.get("accept", ""):
             raise web.HTTPNotFound
         try:
@@ -94,29 +96,29 @@ class _Console:
         host, _ = incoming.config_dict[LISTENING_ON]
         tokens = tokens_in_force(incoming, self._services.settings.ops, host)
         request.query = query_dict(raw_target(incoming)[1])
-        if path in _SIGNING:
-            return await _sign(request, tokens)
+        if path in _SIGN_IN_AND_OUT:
+            return await _sign_in_or_out(request, tokens)
         cookie = incoming.cookies.get(cookies.COOKIE, "")
         request.role = cookies.role_in(cookie, tokens) if tokens else "admin"
         if not request.role:
-            back = incoming.raw_path if path in _SHOWING and path != "/" else ""
+            back = incoming.raw_path if path in SHOWING_PAGES and path != "/" else ""
             return request.redirect("/sign-in", next=back)
         request.signed_in = bool(tokens)
-        if not (page := _SHOWING.get(path) or _CHANGING.get(path)):
+        if not (page := SHOWING_PAGES.get(path) or CHANGING_PAGES.get(path)):
             raise Problem(404, "", "the console has no such page")
-        if incoming.method not in READING and not (request.confirmed and path in _CHANGING):
+        if incoming.method not in READING and not (request.confirmed and path in CHANGING_PAGES):
             raise Problem(405, "", "this page does not take that method")
         check_change(incoming, request.role)
-        if self._busy >= _MOST_AT_ONCE:
+        if self._in_progress >= _MOST_AT_ONCE:
             raise busy("too many pages are being made; try again in a moment")
-        self._busy += 1
+        self._in_progress += 1
         try:
             return await page(request)
         finally:
-            self._busy -= 1
+            self._in_progress -= 1
 
 
-async def _sign(request: PageRequest, tokens: Tokens) -> web.StreamResponse:
+async def _sign_in_or_out(request: PageRequest, tokens: Tokens) -> web.StreamResponse:
     if not tokens:
         return request.redirect("/")
     if not request.confirmed:
@@ -131,8 +133,8 @@ async def _sign(request: PageRequest, tokens: Tokens) -> web.StreamResponse:
         log.warning("a sign-in to the console failed", extra={"peer": peer_of(request.incoming)})
         return request.page("sign_in", 403, refused=True)
     path, _, query = request["next"].partition("?")
-    response = request.redirect(path if path in _SHOWING else "/")
-    if path in _SHOWING and query:
+    response = request.redirect(path if path in SHOWING_PAGES else "/")
+    if path in SHOWING_PAGES and query:
         response.headers["location"] += f"?{urlencode(parse_qsl(query))}"
     response.set_cookie(
         cookies.COOKIE,

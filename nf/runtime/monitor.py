@@ -1,4 +1,4 @@
-"""Whether the store is reachable and fit for use."""
+"""The supervisor's check of the store, which feeds the readiness probe, the log and the gauges."""
 
 import asyncio
 import logging
@@ -17,22 +17,30 @@ _PROBE_SECONDS = 0.5
 
 
 class StoreMonitor:
+    """Checks whether the store is reachable, and logs each outage, recovery and loss of data."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._marks = DataLossDetector(store)
+        self._loss_detector = DataLossDetector(store)
         self._problem: str | None = None
         self._down: set[Address | None] = set()
-        self._looking: asyncio.Task[str] | None = None
+        self._running_check: asyncio.Task[str] | None = None
 
     async def check(self) -> str:
-        """Why no request can be served, if so. Raises FormatError for a later release's store."""
+        """Returns why the store can serve no request, or "" if it can serve.
+
+        Raises FormatError if the store has the format of a later release.
+        """
         # Probes share a check that is under way, which may be waiting for a silent shard.
-        if not self._looking or self._looking.done():
-            self._looking = asyncio.create_task(self._check())
-        return await asyncio.shield(self._looking)
+        if not self._running_check or self._running_check.done():
+            self._running_check = asyncio.create_task(self._check())
+        return await asyncio.shield(self._running_check)
 
     async def usable(self) -> bool:
-        """For a probe, which cannot wait for a silent shard while the others serve."""
+        """Whether the store can serve, for the readiness probe.
+
+        A probe cannot wait for a silent shard, so in a cluster a slow check gives the last result.
+        """
         try:
             async with asyncio.timeout(_PROBE_SECONDS if self._store.topology.slots else None):
                 return not await self.check()
@@ -40,7 +48,7 @@ class StoreMonitor:
             return self._problem == ""
 
     async def _check(self) -> str:
-        before, self._problem = self._problem, await self._look()
+        before, self._problem = self._problem, await self._find_problem()
         metrics.UP.set(not self._problem)
         if self._problem and not before:
             log.error("the store is unreachable", extra={"reason": self._problem})
@@ -59,13 +67,13 @@ class StoreMonitor:
         metrics.EMPTIED.set(await emptied_at(self._store))
         await health.refresh_gauges(self._store)
 
-    async def _look(self) -> str:
+    async def _find_problem(self) -> str:
         try:
             await self._store.open()
         except StoreError as error:
             metrics.PRIMARIES_DOWN.set(1)
             return str(error)
-        survey = await self._marks.survey()
+        survey = await self._loss_detector.survey()
         metrics.PRIMARIES_DOWN.set(len(survey.down))
         if survey.emptied:
             log.error(

@@ -24,25 +24,27 @@ _RESTARTS = Counter("nf_worker_restarts_total", "Workers that exited and were re
 
 _REPORT_SECONDS = 1.0
 _PING_SECONDS = 5.0
-_HUNG_AFTER = 3
+_MOST_MISSED_PINGS = 3
 
 
 @dataclass(eq=False, slots=True)
 class _Worker:
+    """One worker process as the supervisor sees it. `metrics` is empty until it is serving."""
+
     process: asyncio.subprocess.Process
     channel: Channel
     metrics: Snapshot = field(default_factory=list)
     reported: asyncio.Event = field(default_factory=asyncio.Event)
 
-    def ask(self) -> None:
+    def ask_for_metrics(self) -> None:
         if self.reported.is_set():
             self.reported.clear()
             self.channel.send(True)
 
     async def kill_if_hung(self) -> None:
         silent = 0
-        while silent < _HUNG_AFTER:
-            self.ask()
+        while silent < _MOST_MISSED_PINGS:
+            self.ask_for_metrics()
             await asyncio.sleep(_PING_SECONDS)
             silent = 0 if self.reported.is_set() or not self.metrics else silent + 1
         log.error("a worker has stopped answering", extra={"worker": self.process.pid})
@@ -50,16 +52,18 @@ class _Worker:
 
 
 class Pool:
+    """Keeps one worker process running on each set of listening sockets."""
+
     def __init__(
         self, listeners: Sequence[Sequence[socket.socket]], settings: Settings, store_url: str
     ) -> None:
-        """`listeners` has for each worker its HTTP socket, and then any for Diameter."""
+        """`listeners` has each worker's sockets: one for HTTP, and then any for Diameter."""
         self._listeners = listeners
         self._settings = settings
         self._store_url = store_url
         self._workers: set[_Worker] = set()
-        self._keepers: list[asyncio.Task[None]] = []
-        self._departed: Snapshot = []
+        self._tasks: list[asyncio.Task[None]] = []
+        self._counts_of_exited: Snapshot = []
         self._deaths = 0
         self._stopping = False
         _WORKERS.set_function(lambda: self.serving)
@@ -69,7 +73,7 @@ class Pool:
         return sum(bool(worker.metrics) for worker in self._workers)
 
     async def start(self) -> None:
-        self._keepers = [asyncio.create_task(self._keep(own)) for own in self._listeners]
+        self._tasks = [asyncio.create_task(self._keep_one_running(own)) for own in self._listeners]
         while self.serving < len(self._listeners):
             if self._deaths:
                 raise UserError("a worker failed to start; its reason is above")
@@ -79,30 +83,30 @@ class Pool:
         self._stopping = True
         for listener in itertools.chain(*self._listeners):
             listener.close()
-        patience = self._settings.server.drain_timeout + drain_seconds(self._settings.diameter) + 3
+        timeout = self._settings.server.drain_timeout + drain_seconds(self._settings.diameter) + 3
         for ending in ("terminate", "kill"):
             for worker in self._workers:
                 with contextlib.suppress(ProcessLookupError):
                     getattr(worker.process, ending)()
-            if self._keepers:
-                await asyncio.wait(self._keepers, timeout=patience)
+            if self._tasks:
+                await asyncio.wait(self._tasks, timeout=timeout)
 
     async def snapshots(self) -> list[Snapshot]:
-        """A worker too busy to answer is counted as it last reported."""
+        """Collects the workers' metrics. One that is too busy to answer counts as last reported."""
         asked = [worker for worker in self._workers if worker.metrics]
         for worker in asked:
-            worker.ask()
+            worker.ask_for_metrics()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_REPORT_SECONDS):
                 for worker in asked:
                     await worker.reported.wait()
-        return [self._departed, *(worker.metrics for worker in self._workers)]
+        return [self._counts_of_exited, *(worker.metrics for worker in self._workers)]
 
-    async def _keep(self, listeners: Sequence[socket.socket]) -> None:
+    async def _keep_one_running(self, listeners: Sequence[socket.socket]) -> None:
         pause = 0.0
         while not self._stopping:
             worker = await self._spawn(listeners)
-            await self._attend(worker)
+            await self._receive_reports(worker)
             status = await worker.process.wait()
             if self._stopping:
                 return
@@ -118,7 +122,7 @@ class Pool:
         with theirs:
             descriptors = [each.fileno() for each in (theirs, *listeners)]
             process = await asyncio.create_subprocess_exec(
-                # -P: a directory named nf where the command was typed is not our code.
+                # -P keeps Python from importing a folder named nf in the working directory.
                 *(sys.executable, "-P", "-m", "nf.runtime.worker", *map(str, descriptors)),
                 stdin=asyncio.subprocess.DEVNULL,
                 pass_fds=descriptors,
@@ -129,7 +133,7 @@ class Pool:
         worker.channel.send((self._settings, self._store_url))
         return worker
 
-    async def _attend(self, worker: _Worker) -> None:
+    async def _receive_reports(self, worker: _Worker) -> None:
         self._workers.add(worker)
         if self._stopping:
             worker.process.kill()
@@ -142,5 +146,5 @@ class Pool:
         watchdog.cancel()
         worker.channel.close()
         self._workers.remove(worker)
-        # Its counts stay in the totals, so that these never fall.
-        self._departed = merge([self._departed, cumulative(worker.metrics)])
+        # The worker's counts stay in the totals, because a counter must never fall.
+        self._counts_of_exited = merge([self._counts_of_exited, cumulative(worker.metrics)])

@@ -10,15 +10,15 @@ from nf.base.errors import UserError
 from nf.http.server import BACKLOG
 from nf.sbi.message import authority_of
 
-# The workers of an nf that was just killed need a moment to notice.
-_PATIENCE_SECONDS = 2.0
+# The workers of an nf that was just killed need a moment to notice, and to free the port.
+_WAIT_FOR_PORT_SECONDS = 2.0
 
 
 def listen(host: str, port: int, count: int = 1) -> list[socket.socket]:
     """One socket for each of `count` workers, all on the same port."""
     try:
-        # Binding alone first keeps us from joining another program's SO_REUSEPORT group.
-        first = _bind_patiently(host, port)
+        # A first bind without SO_REUSEPORT keeps us from sharing another program's port.
+        first = _bind_when_free(host, port)
         if count == 1 or sys.platform != "linux":
             return [first, *(first.dup() for _ in range(count - 1))]
         port = first.getsockname()[1]
@@ -36,8 +36,8 @@ def url_of(listener: socket.socket, scheme: str = "http") -> str:
     return f"{scheme}://{authority_of(*listener.getsockname()[:2])}"
 
 
-def _bind_patiently(host: str, port: int) -> socket.socket:
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+def _bind_when_free(host: str, port: int) -> socket.socket:
+    deadline = time.monotonic() + _WAIT_FOR_PORT_SECONDS
     while True:
         try:
             return _bind(host, port, reuse_port=False)

@@ -1,4 +1,7 @@
-"""`nf serve` and `nf notifier`: what starts, and in which order it stops."""
+"""The supervisor, which is the main process of `nf serve` and of `nf notifier`.
+
+It starts the ops port, the workers and the background jobs, and stops them in a safe order.
+"""
 
 import asyncio
 import contextlib
@@ -38,8 +41,8 @@ _GAUGE_SECONDS = 2.0
 AddRoutes = Callable[[web.Application, Services], None]
 
 
-async def serve(settings: Settings, for_operator: Sequence[AddRoutes]) -> None:
-    """Runs a replica until it is told to stop. `for_operator` adds routes to its ops port."""
+async def serve(settings: Settings, ops_routes: Sequence[AddRoutes]) -> None:
+    """Runs a replica until it is told to stop. `ops_routes` adds routes to its ops port."""
     server = settings.server
     for warning in warnings_about(settings):
         log.warning(warning)
@@ -55,12 +58,13 @@ async def serve(settings: Settings, for_operator: Sequence[AddRoutes]) -> None:
             note["diameter"] = url_of(ports[1][0], "aaas" if services.rx.tls else "aaa")
         pool = Pool(list(zip(*ports, strict=True)), settings, url)
         replica = _Replica(app, pool, notifier=settings.notifier.enabled)
-        for add_routes in for_operator:
+        for add_routes in ops_routes:
             add_routes(replica.ops, services)
         await replica.run(sbi=sbi, workers=server.workers, **note)
 
 
 async def notify(settings: Settings) -> None:
+    """Runs a replica that has a notifier and no workers, until it is told to stop."""
     _allow_many_connections()
     url = settings.redis.url or running_url(settings.redis.data_path, or_stopped=True)
     async with open_services(settings, url) as services:
@@ -68,6 +72,8 @@ async def notify(settings: Settings) -> None:
 
 
 class _Replica:
+    """One running supervisor, with its ops port and jobs. That of `nf notifier` has no `pool`."""
+
     def __init__(self, app: App, pool: Pool | None, *, notifier: bool) -> None:
         self._app = app
         self.ops = ops_application(self._why_unready, self._scrape)
@@ -88,6 +94,7 @@ class _Replica:
         self._gauges: list[Job] = [*gauges, app.backlog_gauges, self._monitor.refresh_gauges]
 
     async def run(self, **about: object) -> None:
+        """Runs until SIGTERM or SIGINT. `about` goes into the log line that announces the start."""
         settings = self._app.settings
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
@@ -97,7 +104,7 @@ class _Replica:
             about["console"] = f"{url_of(listener)}/"
         about["store"] = settings.redis.location
         await self._monitor.check()
-        # Left in reverse: the workers drain first, and the probes answer until the end.
+        # The stack unwinds in reverse, so the probes answer until the workers have drained.
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(serving_ops(listener, self.ops))
             if self._pool:
@@ -138,7 +145,7 @@ class _Replica:
 
 
 async def _refresh(gauge: Job) -> None:
-    """While the store is away, a gauge keeps its last value and nf_redis_up says so."""
+    """Refreshes a gauge. While the store is away, it keeps its value and nf_redis_up says so."""
     try:
         async with asyncio.timeout(_GAUGE_SECONDS):
             await gauge()

@@ -26,6 +26,8 @@ T = TypeVar("T")
 
 
 class Channel:
+    """One end of the socket pair on which the supervisor and a worker exchange JSON messages."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader = reader
         self._writer = writer
@@ -40,7 +42,7 @@ class Channel:
             self._writer.write(len(data).to_bytes(4) + data)
 
     async def receive(self, kind: type[T]) -> T:
-        """Raises EOFError once the other process is gone."""
+        """Waits for the next message. Raises EOFError once the other process is gone."""
         try:
             length = int.from_bytes(await self._reader.readexactly(4))
             return msgspec.json.decode(await self._reader.readexactly(length), type=kind)
@@ -71,7 +73,7 @@ async def _work(control: socket.socket, *listeners: socket.socket) -> None:
 
 
 async def _report(channel: Channel) -> None:
-    """Sends our metrics now, which says that we are serving, and whenever asked."""
+    """Sends our metrics at once and then whenever asked. The first report says that we serve."""
     try:
         while True:
             channel.send(snapshot())

@@ -2,7 +2,7 @@
 
 import pytest
 
-from nf.admin.ues import readings
+from nf.admin.ues import interpretations
 from nf.bsf.procedures.operator.criteria import CriterionError
 
 
@@ -29,7 +29,9 @@ from nf.bsf.procedures.operator.criteria import CriterionError
     ],
 )
 def test_the_likeliest_reading_comes_first(text, meant):
-    assert [str(each)[: len(m)] for each, m in zip(readings(text), meant, strict=True)] == meant
+    assert [
+        str(each)[: len(m)] for each, m in zip(interpretations(text), meant, strict=True)
+    ] == meant
 
 
 @pytest.mark.parametrize(
@@ -37,4 +39,4 @@ def test_the_likeliest_reading_comes_first(text, meant):
 )
 def test_a_mistyped_address_is_refused_rather_than_searched_for_as_a_pcf(text):
     with pytest.raises(CriterionError):
-        readings(text)
+        interpretations(text)

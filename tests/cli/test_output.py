@@ -76,7 +76,7 @@ def wait_for(text, shown):
 
 
 def test_progress_moves_by_itself_and_makes_way_for_other_lines(monkeypatch):
-    monkeypatch.setattr(progress, "_ON_TERMINAL", (0, 0.01))
+    monkeypatch.setattr(progress, "DELAYS_ON_TERMINAL", (0, 0.01))
     with terminal("stderr") as shown, working("Reading"):
         wait_for("\rReading (", shown)
         with Progress("bindings") as counter:
@@ -91,7 +91,7 @@ def test_progress_is_whole_lines_in_a_log_and_a_quick_step_shows_none(monkeypatc
     with working("Quick"):
         pass
     assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(progress, "_ELSEWHERE", (0, 60))
+    monkeypatch.setattr(progress, "DELAYS_ELSEWHERE", (0, 60))
     with working("Slow"):
         wait_for("s)\n", lambda: capsys.readouterr().err)
 

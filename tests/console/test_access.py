@@ -22,7 +22,7 @@ async def sign_in(node, token, query=""):
 
 async def test_no_page_shows_without_the_token_and_a_sign_in_holds_on_every_replica(serve):
     one, other = await serve(ops=TOKENS), await serve(ops=TOKENS)
-    for path in (*routes._SHOWING, *routes._CHANGING):
+    for path in (*routes.SHOWING_PAGES, *routes.CHANGING_PAGES):
         for method in ("GET", "POST"):
             response = await one.ops.request(method, path)
             assert response.headers["location"].startswith("/sign-in"), path
@@ -56,7 +56,7 @@ async def test_the_read_only_token_sees_all_and_changes_nothing(serve):
     page = (await node.ops.get("/ues?q=10.45.0.2")).text
     assert "pcf.example.org" in page
     assert "/ues/delete" not in page
-    for path in routes._CHANGING:
+    for path in routes.CHANGING_PAGES:
         assert (await node.ops.post(f"{path}?id={name}")).status_code == 403
     path, bearer = f"/admin/v1/bsf/bindings/{name}", {"authorization": "Bearer look"}
     assert (await node.ops.delete(path, headers=bearer)).status_code == 403

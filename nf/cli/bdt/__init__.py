@@ -1,4 +1,4 @@
-"""`nf bdt`."""
+"""`nf bdt`, the commands for background data transfer: policies, capacity and degradations."""
 
 import click
 

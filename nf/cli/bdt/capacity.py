@@ -1,4 +1,4 @@
-"""`nf bdt plan` and `nf bdt load`: the capacity over time."""
+"""`nf bdt plan` and `nf bdt load`, which show the planned capacity and how much of it is booked."""
 
 import shutil
 import sys
@@ -18,7 +18,7 @@ from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.config import Settings
 
-_FEW_CHARTS, _FEW_WEEKS, _MOST_SUMMED = 3, 8, 20
+_MOST_CHARTS, _MOST_AREAS_IN_FULL, _MOST_LISTED = 3, 8, 20
 
 _areas_option = click.option(
     "--area", "areas", multiple=True, metavar="NAME", help="Only this area; repeatable."
@@ -44,7 +44,7 @@ def plan(settings: Settings, areas: tuple[str, ...], as_json: bool) -> None:
         print_json(report)
         return
     _print_facts(report)
-    if areas or len(report.areas) <= _FEW_WEEKS:
+    if areas or len(report.areas) <= _MOST_AREAS_IN_FULL:
         for area in report.areas:
             _print_area(area, whole=bool(areas))
     else:
@@ -62,7 +62,7 @@ def plan(settings: Settings, areas: tuple[str, ...], as_json: bool) -> None:
 @click.option(
     "--summary/--charts",
     default=None,
-    help=f"A line or a chart for each area [default: lines for over {_FEW_CHARTS} on a terminal].",
+    help=f"A line or a chart for each area [default: lines for over {_MOST_CHARTS} on a terminal].",
 )
 @json_option
 @with_settings
@@ -86,7 +86,7 @@ def load(
         raise UserError(f"--start and --stop {error}") from None
     terminal = sys.stdout.isatty()
     if summary is None:
-        summary = terminal and not areas and len(report.areas) > _FEW_CHARTS
+        summary = terminal and not areas and len(report.areas) > _MOST_CHARTS
     if as_json:
         print_json({area: list(map(LoadRow.document, rows)) for area, rows in report.areas.items()})
     elif summary:
@@ -101,11 +101,11 @@ def load(
 
 
 def _print_facts(report: PlanReport) -> None:
-    holders = [f"{r.host} (pid {r.pid})" for r in report.replicas if r.agrees]
+    agreeing = [f"{r.host} (pid {r.pid})" for r in report.replicas if r.agrees]
     unpublished = "" if report.published else ", from these settings: the store has no plan yet"
     facts = {
         "In force": report.name + unpublished,
-        "Replicas": ", ".join(holders) or "none reports that it has it",
+        "Replicas": ", ".join(agreeing) or "none reports that it has it",
         "Time zone": report.time_zone,
         "Rating groups": ", ".join(map(str, report.rating_order)) + " (cheapest first)",
         "Cap for a UE": rounded_rate(report.max_ue_rate) if report.max_ue_rate else "none",
@@ -154,13 +154,13 @@ def _print_summary(report: LoadReport) -> None:
             _load_cell(peak.uplink),
             f"{datetime.fromtimestamp(peak.fullest.start, report.zone):%a %d %b %H:%M}",
         )
-        for peak in peaks[:_MOST_SUMMED]
+        for peak in peaks[:_MOST_LISTED]
     )
     if peaks:
         print_table(("AREA", "PEAK DOWNLINK", "PEAK UPLINK", f"FULLEST ({report.zone.key})"), rows)
         print_line("")
     over = sum(peak.share > 1 for peak in peaks)
-    shown = f" The {_MOST_SUMMED} fullest are shown." if len(peaks) > _MOST_SUMMED else ""
+    shown = f" The {_MOST_LISTED} fullest are shown." if len(peaks) > _MOST_LISTED else ""
     print_line(
         f"{counted(len(report.areas), 'area')}: {len(peaks):,} with bookings, {over:,} overloaded."
         f"{shown}"

@@ -1,4 +1,4 @@
-"""Load over time as bars, for `nf bdt load`."""
+"""The text chart of `nf bdt load`, whose bars show booked against available capacity over time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ def legend(glyphs: Glyphs) -> str:
 
 
 def _bar(load: Load, scale: int, width: int, glyphs: Glyphs) -> str:
-    """Rounded up, so that the smallest booking and the smallest excess both show."""
+    """One bar. Its parts are rounded up, so that the smallest booking and excess both show."""
     booked, capacity = (-(-rate * width // scale) for rate in (load.booked, load.capacity))
     within = min(capacity, booked - (load.booked > load.capacity))
     return (

@@ -1,4 +1,4 @@
-"""`nf bdt degrade` and `nf bdt degradations`."""
+"""`nf bdt degrade` and `nf bdt degradations`, which lower capacity for a time and restore it."""
 
 from collections.abc import Iterable
 
@@ -76,13 +76,13 @@ def degrade(
     if not as_json:
         _print([added])
     elif dry_run:
-        overbooked = [policy.id for policy in effect.overbooked]
-        print_json(msgspec.to_builtins(request) | {"overbooked": overbooked})
+        ids = [policy.id for policy in effect.overbooked]
+        print_json(msgspec.to_builtins(request) | {"overbooked": ids})
     else:
         print_json(added.degradation)
     if dry_run:
-        areas_hit, misfits = counted(len(added.areas), "area"), effect.overbooked
-        fitting = "" if misfits else " Every booking that it touches would still fit."
+        areas_hit = counted(len(added.areas), "area")
+        fitting = "" if effect.overbooked else " Every booking that it touches would still fit."
         print_line(f"Would degrade {areas_hit}.{fitting}", err=as_json)
     warn_of_overbooked(effect.overbooked, dry_run=dry_run)
     if not settings.bdt.enabled:
@@ -121,9 +121,9 @@ def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -
     if dry_run:
         _print([effect.placed])
     print_line(f"{'Would delete' if dry_run else 'Deleted'} degradation {degradation_id}")
-    if misfits := effect.overbooked:
-        verb = "would" if dry_run else "does" if len(misfits) == 1 else "do"
-        print_line(f"{counted(len(misfits), 'booking')} {verb} still not fit.", err=True)
+    if overbooked := effect.overbooked:
+        verb = "would" if dry_run else "does" if len(overbooked) == 1 else "do"
+        print_line(f"{counted(len(overbooked), 'booking')} {verb} still not fit.", err=True)
 
 
 def _print(shown: Iterable[PlacedDegradation]) -> None:

@@ -1,4 +1,4 @@
-"""`nf bdt list`, `show` and `delete`."""
+"""`nf bdt list`, `show` and `delete`, which work on the BDT policies of NEFs and AFs."""
 
 import sys
 from collections.abc import Sequence
@@ -32,10 +32,10 @@ _MOST_NAMED = 20
 def list_policies(settings: Settings, asp: str | None, overbooked: bool, as_json: bool) -> None:
     """List the policies, earliest first."""
     policies = with_store(settings, lambda services: services.bdt.policies.all(asp))
-    misfits = [policy for policy in policies if policy.overbooked]
-    _print(misfits if overbooked else policies, as_json)
+    overbooked_policies = [policy for policy in policies if policy.overbooked]
+    _print(overbooked_policies if overbooked else policies, as_json)
     if not (overbooked or as_json or sys.stdout.isatty()):
-        warn_of_overbooked(misfits)
+        warn_of_overbooked(overbooked_policies)
 
 
 @click.command()

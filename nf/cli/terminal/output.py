@@ -1,4 +1,4 @@
-"""Lines, tables, JSON and progress. Stored text is printed with its control characters escaped.
+"""Printing lines, tables and JSON. Control characters in stored text are escaped.
 
 Programs read standard output, so notes, warnings and progress go to standard error.
 """
@@ -35,7 +35,7 @@ def print_json(value: Any) -> None:
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], *, spare: Sequence[str] = ()
 ) -> None:
-    """Into a pipe, each row is one line of any length. On a terminal, the table is made to fit.
+    """Prints a table. In a pipe each row is one line, and on a terminal the table is made to fit.
 
     A table that is too wide loses its empty columns, and wraps cells between words. If that is not
     enough, the columns named in `spare` are left out, least needed first, with a note. Failing

@@ -1,4 +1,4 @@
-"""Showing, on standard error, that a command is at work. Import these from `nf.cli.output`."""
+"""Progress lines on standard error, which show that a slow command is still at work."""
 
 import contextlib
 import os
@@ -12,9 +12,10 @@ import click
 
 from nf.base.logs import printable
 
-# Seconds until the first line, and between lines.
-_ON_TERMINAL = (0.5, 0.2)
-_ELSEWHERE = (2.0, 5.0)
+DELAYS_ON_TERMINAL = (0.5, 0.2)
+"""The seconds until the first progress line, and between lines, on a terminal."""
+DELAYS_ELSEWHERE = (2.0, 5.0)
+"""The same two delays when standard error is a file or a pipe."""
 
 
 class Progress:
@@ -47,11 +48,13 @@ class Progress:
 
 
 def working(what: str) -> Progress:
-    """For a step with nothing to count: `with working("Reading pfds.yaml"): ...`."""
+    """Progress for a step with nothing to count: `with working("Reading pfds.yaml"): ...`."""
     return Progress(what, counted=False)
 
 
 class _Display:
+    """The stack of steps in progress, and the thread that draws the innermost one."""
+
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._steps: list[Progress] = []
@@ -73,7 +76,7 @@ class _Display:
 
     @contextlib.contextmanager
     def cleared(self) -> Iterator[None]:
-        """Keeps the terminal's line free for other output."""
+        """Erases the progress line, and keeps it away while the block prints something else."""
         with self._lock:
             if self._drawn:
                 click.echo("\r\x1b[K", nl=False, err=True)
@@ -82,7 +85,7 @@ class _Display:
 
     def _tick(self, ended: threading.Event) -> None:
         started, terminal = time.monotonic(), sys.stderr.isatty()
-        pause, interval = _ON_TERMINAL if terminal else _ELSEWHERE
+        pause, interval = DELAYS_ON_TERMINAL if terminal else DELAYS_ELSEWHERE
         while not ended.wait(pause):
             pause = interval
             with self._lock, contextlib.suppress(OSError):

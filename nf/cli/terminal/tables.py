@@ -22,10 +22,11 @@ class _Column:
     """The heading comes first."""
     width: int
     least: int
+    """The narrowest that the column can be made by wrapping its cells."""
 
 
 def fit(cells: Sequence[Sequence[str]], width: int, spare: Sequence[str]) -> Iterator[str]:
-    """The lines of a table whose first row is its header. See `nf.cli.output.print_table`."""
+    """The lines of a table whose first row is its header. `output.print_table` has the rules."""
     columns = [_measured(column, n == 0) for n, column in enumerate(zip(*cells, strict=True))]
     if _total([column.width for column in columns]) > width and len(cells) > 1:
         columns = [column for column in columns if set(column.cells[1:]) != {"-"}] or columns

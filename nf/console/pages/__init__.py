@@ -1,1 +1,1 @@
-"""A page reads its request, calls a procedure, and names a template."""
+"""The console's pages. Each reads its request, calls a procedure, and names a template."""

@@ -1,4 +1,4 @@
-"""Health, traffic and the parts of the cluster."""
+"""The console's front page, with the status report and charts of the recent traffic."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ _TICKS_A_MINUTE = 60 // TICK_SECONDS
 
 
 class Plot(NamedTuple):
+    """One traffic chart: the top of its axis, and each series' SVG path and latest value."""
+
     top: float
     paths: list[str]
     latest: list[float | None]
@@ -30,7 +32,7 @@ async def show(request: PageRequest) -> web.Response:
     except StoreError:
         # The report says why: a restore is under way, or a shard is lost.
         traffic = []
-    # A cluster that has just begun to serve fills its charts at once.
+    # The charts begin at the first request, so a cluster that has just started fills them too.
     silent = len(list(takewhile(lambda moment: not moment.requests, traffic)))
     minutes = math.ceil((len(traffic) - silent) / _TICKS_A_MINUTE)
     return request.page(

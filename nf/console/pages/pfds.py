@@ -1,4 +1,4 @@
-"""The PFD catalogue: reading it, and applying a file to it."""
+"""The pages that search, export and delete PFD applications, and that apply a catalogue file."""
 
 import asyncio
 import binascii
@@ -48,29 +48,30 @@ async def delete(request: PageRequest) -> web.Response:
 
 
 async def upload(request: PageRequest) -> web.Response:
+    """Shows a preview of what an uploaded catalogue file would change."""
     if not request.confirmed:
         return request.redirect("/pfds")
     form = await request.form()
     if not (file := form.get("file", Field())).filename:
         raise UserError("choose a file first")
     name = file.filename.encode(errors="replace").decode()[-255:]
-    return await _weigh(request, file.data, name, prune="prune" in form, seen=None)
+    return await _apply_or_preview(request, file.data, name, prune="prune" in form, seen=None)
 
 
 async def apply(request: PageRequest) -> web.Response:
-    """The file comes back from its preview, so that any replica can take it and none keeps it."""
+    """Applies a previewed file. The browser sends it again, so no replica has to keep it."""
     if not request.confirmed:
         return request.redirect("/pfds")
     data = _unpacked((await request.form()).get("file", Field()).data)
-    return await _weigh(
+    return await _apply_or_preview(
         request, data, request["name"], prune=bool(request["prune"]), seen=request["seen"]
     )
 
 
-async def _weigh(
+async def _apply_or_preview(
     request: PageRequest, data: bytes, name: str, *, prune: bool, seen: str | None
 ) -> web.Response:
-    """Applies the file if its difference is the one `seen`, and otherwise shows the difference."""
+    """Applies the file if its changes have the fingerprint `seen`, and otherwise previews them."""
     catalogue, audit = request.services.pfd.catalogue, request.audit
     try:
         reading = await catalogue.read(data, name, strict=False)

@@ -1,4 +1,4 @@
-"""The subscribers, and the audit record."""
+"""The pages that list the subscribers, end a subscription, and list the audit record."""
 
 from collections import Counter
 

@@ -1,4 +1,4 @@
-"""The live trace, as a stream of rows that the page's script adds to its table."""
+"""The page of the live trace, and the stream of rows that its script adds to the table."""
 
 import asyncio
 import contextlib
@@ -17,8 +17,8 @@ from nf.trace.client import TraceClient, follow
 from nf.trace.messages import Event
 
 _MINUTES = 15
-# Only a write shows that the browser has gone.
-_PULSE_SECONDS = 1.0
+# An idle stream is written to this often, because only a write shows that the browser has gone.
+_KEEP_ALIVE_SECONDS = 1.0
 
 
 async def show(request: PageRequest) -> web.Response:
@@ -26,7 +26,7 @@ async def show(request: PageRequest) -> web.Response:
 
 
 async def events(request: PageRequest) -> web.StreamResponse:
-    """Server-sent events. Each is a JSON object with a `row`, a `status` or, last, an `end`."""
+    """Streams server-sent events: JSON objects with a `row`, a `status` or, last, an `end`."""
     check_same_site(request.incoming)
     wanted = Criteria(**{name: request[name] or None for name in ("address", "supi", "gpsi")})
     stream = web.StreamResponse(headers={**SAFE_HEADERS, "content-type": "text/event-stream"})
@@ -38,10 +38,10 @@ async def events(request: PageRequest) -> web.StreamResponse:
             async with (
                 follow(
                     services.store, services.bsf.search, wanted, errors=bool(request["errors"])
-                ) as each,
+                ) as client,
                 asyncio.timeout(60 * _MINUTES),
             ):
-                await _relay(each, stream)
+                await _relay(client, stream)
         except TimeoutError:
             pass
         except (UserError, StoreError) as error:
@@ -53,7 +53,7 @@ async def events(request: PageRequest) -> web.StreamResponse:
 async def _relay(client: TraceClient, stream: web.StreamResponse) -> None:
     await _send(stream, status=f"Listening in {counted(client.processes, 'process', 'processes')}.")
     while True:
-        if not (message := await client.next(_PULSE_SECONDS)):
+        if not (message := await client.next(_KEEP_ALIVE_SECONDS)):
             await stream.write(b":\n\n")
         elif isinstance(message, Event):
             await _send(stream, row=render("event", event=message))

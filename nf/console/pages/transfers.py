@@ -1,4 +1,4 @@
-"""Background data transfer: capacity, policies and degradations."""
+"""The pages for background data transfer: capacity charts, policies and degradations."""
 
 import functools
 import re
@@ -28,6 +28,8 @@ _MOST_CHARTS = 3
 
 
 class Bar(NamedTuple):
+    """The booked load of one interval, as the boxes within and beyond the capacity."""
+
     start: int
     load: Load
     within: Box
@@ -35,6 +37,8 @@ class Bar(NamedTuple):
 
 
 class Chart(NamedTuple):
+    """One area's chart. `available` and `planned` are the SVG paths of its capacity."""
+
     outlook: Outlook
     scale: Scale
     available: str
@@ -50,22 +54,25 @@ async def show(request: PageRequest) -> web.Response:
 async def degrade(request: PageRequest) -> web.Response:
     degradations, dry_run = request.services.bdt.degradations, not request.confirmed
     try:
-        effect = await degradations.add(_request(request), dry_run=dry_run, audit=request.audit)
+        effect = await degradations.add(
+            _degradation_request(request), dry_run=dry_run, audit=request.audit
+        )
     except Problem as problem:
         subject = "the window " if problem.param == "/timeWindow" else ""
         return await _page(request, subject + problem.detail)
     except UserError as error:
         return await _page(request, str(error))
     if dry_run:
-        return request.page("degrade", effect=effect, when=await _clock(request))
+        return request.page("degrade", effect=effect, when=await _time_formatter(request))
     return request.redirect("/transfers", done="degraded")
 
 
 async def restore(request: PageRequest) -> web.Response:
+    """Deletes a degradation, which gives the capacity back."""
     degradations, dry_run = request.services.bdt.degradations, not request.confirmed
     effect = await degradations.delete(request["id"], dry_run=dry_run, audit=request.audit)
     if dry_run:
-        return request.page("restore", effect=effect, when=await _clock(request))
+        return request.page("restore", effect=effect, when=await _time_formatter(request))
     return request.redirect("/transfers", done="restored")
 
 
@@ -73,7 +80,7 @@ async def delete(request: PageRequest) -> web.Response:
     policies, dry_run = request.services.bdt.policies, not request.confirmed
     deleted = await policies.delete([request["id"]], dry_run=dry_run, audit=request.audit)
     if dry_run:
-        return request.page("delete_policy", policies=deleted, when=await _clock(request))
+        return request.page("delete_policy", policies=deleted, when=await _time_formatter(request))
     return request.redirect("/transfers", done="policy")
 
 
@@ -91,7 +98,7 @@ async def _page(request: PageRequest, error: str) -> web.Response:
         error=error,
         days=days,
         zone=zone.key,
-        when=functools.partial(_when, zone),
+        when=functools.partial(_format_time, zone),
         ticks=[hour + window.seconds * quarter // 4 for quarter in range(5)],
         charts=[_chart(each, window, direction) for each in outlooks],
         areas=await bdt.plan.area_names(),
@@ -118,7 +125,7 @@ def _chart(outlook: Outlook, window: Window, direction: int) -> Chart:
     return Chart(outlook, scale, available, planned, bars, max(load.share for _, load in loads))
 
 
-def _request(request: PageRequest) -> DegradationRequest:
+def _degradation_request(request: PageRequest) -> DegradationRequest:
     try:
         percent = float(request["percent"])
     except ValueError:
@@ -134,11 +141,11 @@ def _request(request: PageRequest) -> DegradationRequest:
     return DegradationRequest(window, percent / 100, places, areas)
 
 
-async def _clock(request: PageRequest) -> Callable[..., str]:
-    return functools.partial(_when, await request.services.bdt.plan.zone())
+async def _time_formatter(request: PageRequest) -> Callable[..., str]:
+    return functools.partial(_format_time, await request.services.bdt.plan.zone())
 
 
-def _when(zone: ZoneInfo, moment: int, form: str = "%a %d %b %H:%M") -> str:
+def _format_time(zone: ZoneInfo, moment: int, form: str = "%a %d %b %H:%M") -> str:
     try:
         return f"{datetime.fromtimestamp(moment, zone):{form}}"
     except (OverflowError, ValueError):

@@ -1,4 +1,4 @@
-"""Finding a UE, and all that is known of it."""
+"""The pages that find bindings, show all that is known of a UE, and delete a binding."""
 
 from dataclasses import replace
 
