@@ -17,7 +17,7 @@ import uvloop
 from loadtest.bench.figure import Figure, Options
 from loadtest.processes import NfProcess
 from loadtest.stores import Deployment
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.timeline import DAY, Window
 from nf.http.client import Client
 from nf.sbi.message import JSON_HEADERS, MERGE_PATCH, Response
 from nf.sbi.types import format_time

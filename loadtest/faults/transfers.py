@@ -8,7 +8,7 @@ from loadtest.faults.caller import Caller
 from loadtest.faults.workload import Finding, Resource, Workload
 from loadtest.paths import POLICIES
 from nf.bdt.model.rates import parse_rate
-from nf.bdt.model.steps import DAY
+from nf.bdt.model.timeline import DAY
 from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings
 from nf.bdt.store.policies import BdtStore
 from nf.sbi.types import format_time

@@ -12,7 +12,7 @@ import msgspec
 from yarl import URL
 
 from nf.base.settings import SettingsSection, about, duration
-from nf.bdt.model.degradation import MAX_AREAS, AreaName
+from nf.bdt.model.data_types import MAX_AREAS, AreaName
 from nf.bdt.model.places import parse_places
 from nf.bdt.model.rates import parse_rate
 from nf.bdt.model.week import parse_days, parse_time_of_day

@@ -3,8 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import msgspec
+
+from nf.sbi.body import explain
 from nf.sbi.message import JSON, Request, Response
-from nf.sbi.problem import Problem
+from nf.sbi.problem import Problem, malformed
+from nf.sbi.types import Identifier
 from nf.store.client import Store
 from nf.store.steps import Work, complete
 
@@ -70,3 +74,14 @@ def confirming(api: Api, store: Store, key: bytes) -> Api:
         r if r.method == "GET" else replace(r, handler=confirmed(r.handler)) for r in api.routes
     ]
     return replace(api, routes=routes)
+
+
+def check_scs_as(request: Request) -> None:
+    """Checks the `scsAsId` that begins the path. It must be the one that the AF's token names."""
+    scs_as_id = request.params[0]
+    if request.claims is not None and request.claims.get("sub") != scs_as_id:
+        raise Problem(403, "", "the access token was issued to another SCS/AS")
+    try:
+        msgspec.convert(scs_as_id, Identifier)
+    except msgspec.ValidationError as error:
+        raise malformed(f"scsAsId: {explain(error)[1]}") from None

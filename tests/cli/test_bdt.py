@@ -8,7 +8,7 @@ import click
 import pytest
 
 from nf.bdt.model.booking import Load
-from nf.bdt.model.steps import Window
+from nf.bdt.model.timeline import Window
 from nf.bdt.procedures.load import LoadRow
 from nf.bdt.store.keys import CONDITIONS
 from nf.cli.bdt import chart

@@ -10,7 +10,7 @@ from nf.base.errors import UserError
 from nf.base.paging import Page, page_of
 from nf.base.words import id_in
 from nf.bdt.api.requests import tolerated
-from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.data_types import DegradationRequest
 from nf.bdt.procedures.degradations import DegradationEffect, Degradations
 from nf.bdt.procedures.load import Capacity, LoadDocument, TooFarError, window_between
 from nf.bdt.procedures.plan import PlanInForce, PlanReport

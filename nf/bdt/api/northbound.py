@@ -13,9 +13,8 @@ from nf.bdt.rules.policy import Policy
 from nf.notifier.guard import Guard
 from nf.ops.audit import Audit
 from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
-from nf.sbi.northbound import check_scs_as
 from nf.sbi.problem import Problem, incorrect
-from nf.sbi.routing import Api, Handler, Route
+from nf.sbi.routing import Api, Handler, Route, check_scs_as
 from nf.store.client import Store
 from nf.store.steps import complete
 

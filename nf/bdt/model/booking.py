@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from nf.bdt.model.data_types import TimeWindow, TransferPolicy
 from nf.bdt.model.rates import format_rate
-from nf.bdt.model.steps import Window
+from nf.bdt.model.timeline import Window
 
 
 class Booking(Struct, frozen=True):

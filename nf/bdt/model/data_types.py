@@ -1,4 +1,4 @@
-"""The data types of TS 29.554 clause 5.6."""
+"""The data types of TS 29.554 clause 5.6, and an operator's request for a degradation."""
 
 import math
 from enum import IntFlag
@@ -7,7 +7,7 @@ from typing import Annotated
 from msgspec import UNSET, Meta, UnsetType
 
 from nf.bdt.model.places import NetworkAreaInfo
-from nf.bdt.model.steps import Window
+from nf.bdt.model.timeline import Window
 from nf.sbi.problem import incorrect
 from nf.sbi.types import (
     Dnn,
@@ -33,6 +33,12 @@ GroupId = Annotated[
         r"[0-9A-Fa-f]{8}-[0-9]{3}-[0-9]{2,3}-(?:[0-9A-Fa-f]{2}){1,10}",
         "a group id such as 0000000a-001-01-ff",
     ),
+]
+
+MAX_AREAS = 256
+
+AreaName = Annotated[
+    str, matching(r"[\w.-]+", "letters, digits, dots, dashes and underscores", max_length=64)
 ]
 
 
@@ -134,3 +140,10 @@ class Notification(Model):
     cand_policies: list[TransferPolicy]
     time_window: TimeWindow | UnsetType = UNSET
     nw_area_info: NetworkAreaInfo | UnsetType = UNSET
+
+
+class DegradationRequest(Model):
+    time_window: TimeWindow
+    capacity_factor: Annotated[float, Meta(ge=0, le=1)]
+    nw_area_info: NetworkAreaInfo | UnsetType = UNSET
+    areas: Annotated[tuple[AreaName, ...], Meta(min_length=1, max_length=MAX_AREAS)] = ()

@@ -7,7 +7,7 @@ from datetime import datetime
 from itertools import groupby
 from zoneinfo import ZoneInfo
 
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.timeline import DAY, Window
 
 WEEK = 7 * DAY
 """Moments of the week are seconds since Monday 00:00."""

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from nf.base.errors import NotFoundError
 from nf.base.words import listed
-from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.data_types import DegradationRequest
 from nf.bdt.model.places import place_keys
 from nf.bdt.procedures.policies import PolicyView, overbooked
 from nf.bdt.rules.conditions import Conditions, Degradation, admit_degradation

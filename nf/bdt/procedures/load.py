@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
 from nf.bdt.model.data_types import TimeWindow
-from nf.bdt.model.steps import DAY, Timeline, Window
+from nf.bdt.model.timeline import DAY, Timeline, Window
 from nf.bdt.procedures.plan import chosen_areas
 from nf.bdt.procedures.planner_thread import compute
 from nf.bdt.rules.assessment import fullest, peak_load

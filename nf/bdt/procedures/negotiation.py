@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from nf.bdt.model.booking import Booking
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.model.northbound import AfTerms, Bdt
-from nf.bdt.model.steps import Timeline, Window
+from nf.bdt.model.timeline import Timeline, Window
 from nf.bdt.procedures.planner_thread import compute, plan_size
 from nf.bdt.procedures.review import assess_and_commit
 from nf.bdt.rules.admission import Admission, areas_touched

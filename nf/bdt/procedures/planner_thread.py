@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from nf.bdt.model.steps import Window
+from nf.bdt.model.timeline import Window
 from nf.bdt.rules.conditions import Conditions
 
 T = TypeVar("T")

@@ -2,7 +2,7 @@
 
 from nf.bdt import metrics
 from nf.bdt.model.booking import Load
-from nf.bdt.model.steps import Window
+from nf.bdt.model.timeline import Window
 from nf.bdt.procedures.planner_thread import compute, plan_size
 from nf.bdt.procedures.policies import overbooked
 from nf.bdt.rules.assessment import peak_load

@@ -4,7 +4,7 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from nf.bdt.model.data_types import BdtReqData, Feature
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.timeline import DAY, Window
 from nf.bdt.rules.plan import Plan
 from nf.bdt.rules.policy import negotiate_features, volumes
 from nf.bdt.settings import BdtSettings

@@ -9,7 +9,7 @@ from msgspec import UNSET, Meta, UnsetType
 
 from nf.bdt.model.data_types import DateTime, TimeWindow
 from nf.bdt.model.places import NetworkAreaInfo, place_keys
-from nf.bdt.model.steps import END_OF_TIME, Window
+from nf.bdt.model.timeline import END_OF_TIME, Window
 from nf.bdt.rules.conditions import Degradation
 from nf.bdt.rules.plan import Plan, digest
 from nf.bdt.settings import BdtSettings

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from nf.bdt.model.booking import Booking, Load
 from nf.bdt.model.rates import format_rate
-from nf.bdt.model.steps import Timeline, Window
+from nf.bdt.model.timeline import Timeline, Window
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger
 from nf.bdt.rules.planner import Demand, fits, headroom, propose

@@ -13,9 +13,9 @@ from typing import Literal
 from msgspec import UNSET
 
 from nf.base.words import alternatives
-from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.data_types import DegradationRequest
 from nf.bdt.model.places import place_keys
-from nf.bdt.model.steps import END_OF_TIME, Timeline, Window, merge
+from nf.bdt.model.timeline import END_OF_TIME, Timeline, Window, merge
 from nf.bdt.rules.plan import Plan
 from nf.sbi.problem import incorrect
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import msgspec
 
 from nf.bdt.model.booking import Booking
-from nf.bdt.model.steps import DAY, Timeline, Window
+from nf.bdt.model.timeline import DAY, Timeline, Window
 
 
 class Page(msgspec.Struct):

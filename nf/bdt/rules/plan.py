@@ -16,7 +16,7 @@ from msgspec import UNSET, Raw, Struct, UnsetType
 
 from nf.bdt.model.places import NetworkAreaInfo, place_keys
 from nf.bdt.model.rates import parse_rate
-from nf.bdt.model.steps import DAY, Timeline, Values, Window, merge
+from nf.bdt.model.timeline import DAY, Timeline, Values, Window, merge
 from nf.bdt.model.week import WEEK, parse_days, parse_time_of_day, unroll
 from nf.bdt.settings import DEFAULT_AREA, AreaSettings, BdtSettings, Period
 

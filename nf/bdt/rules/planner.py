@@ -8,7 +8,7 @@ from operator import sub
 from typing import NamedTuple
 
 from nf.bdt.model.booking import Booking
-from nf.bdt.model.steps import Timeline, Window, merge
+from nf.bdt.model.timeline import Timeline, Window, merge
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger
 

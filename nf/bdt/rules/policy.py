@@ -21,7 +21,7 @@ from nf.bdt.model.data_types import (
 )
 from nf.bdt.model.northbound import AfTerms
 from nf.bdt.model.places import NetworkAreaInfo, place_keys
-from nf.bdt.model.steps import Window
+from nf.bdt.model.timeline import Window
 from nf.bdt.rules.plan import digest
 from nf.bdt.rules.planner import Demand, Proposal
 from nf.sbi.problem import incorrect

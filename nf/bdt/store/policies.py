@@ -11,7 +11,7 @@ import msgspec
 
 from nf.base.retries import ConflictError
 from nf.bdt.model.booking import Booking
-from nf.bdt.model.steps import Timeline, Window
+from nf.bdt.model.timeline import Timeline, Window
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger, decode_page, page_names
 from nf.bdt.rules.plan import digest

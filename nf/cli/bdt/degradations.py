@@ -7,8 +7,7 @@ import msgspec
 
 from nf.base.errors import UserError
 from nf.base.words import counted, id_in
-from nf.bdt.model.data_types import TimeWindow
-from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.data_types import DegradationRequest, TimeWindow
 from nf.bdt.model.places import parse_places, places_in
 from nf.bdt.procedures.degradations import DegradationEffect, PlacedDegradation
 from nf.bdt.procedures.load import window_between

@@ -13,10 +13,9 @@ from aiohttp import web
 from nf.base.errors import UserError
 from nf.base.paging import page_of
 from nf.bdt.model.booking import Load
-from nf.bdt.model.data_types import TimeWindow
-from nf.bdt.model.degradation import DegradationRequest
+from nf.bdt.model.data_types import DegradationRequest, TimeWindow
 from nf.bdt.model.places import parse_places
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.timeline import DAY, Window
 from nf.bdt.procedures.load import Outlook, window_between
 from nf.console.charts import Box, Scale, ceiling
 from nf.console.request import ROWS, PageRequest

@@ -18,9 +18,8 @@ from nf.pfd.procedures.transactions import DUPLICATED, Outcome, RefusedError, Tr
 from nf.pfd.rules.history import Owner
 from nf.sbi.body import parse_json
 from nf.sbi.message import JSON, NO_CONTENT, PATCH_TYPES, Request, Response, json_response
-from nf.sbi.northbound import check_scs_as
 from nf.sbi.query import listed, parameters
-from nf.sbi.routing import Api, Handler, Route
+from nf.sbi.routing import Api, Handler, Route, check_scs_as
 from nf.sbi.types import format_features
 from nf.store.client import Store
 from nf.store.steps import complete

@@ -15,7 +15,7 @@ from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.steps import Argument
 
 STAMP_PREFIX = LIVE_PREFIX + b"witness:"
-WITNESS_LUA = lua(__file__, "witness")
+WITNESS_LUA = lua(__file__, "stamp")
 
 
 class RollbackDetector:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nf.base.errors import UserError
 from nf.bdt.model.places import NetworkAreaInfo
 from nf.bdt.model.rates import format_rate, parse_rate
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.timeline import DAY, Window
 from nf.bdt.model.week import format_days, format_time_of_day
 from nf.bdt.rules.plan import Plan, compile_plan, hours_of
 from nf.bdt.settings import BdtSettings

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from nf.bdt.model.booking import Booking
 from nf.bdt.model.data_types import TimeWindow
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.timeline import DAY, Window
 from nf.bdt.rules.assessment import find_overloads
 from nf.bdt.rules.conditions import Conditions, Degradation
 from nf.bdt.rules.ledger import Ledger, Page, page_name

@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from nf.base.retries import ConflictError
-from nf.bdt.model.steps import DAY, Window
+from nf.bdt.model.timeline import DAY, Window
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.policies import BdtStore
 from tests.bdt.consumer import (

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from nf.bdt.model.degradation import MAX_AREAS
+from nf.bdt.model.data_types import MAX_AREAS
 from nf.bdt.model.places import MAX_PLACES
 from nf.bdt.service import Bdt
 from nf.bdt.settings import BdtSettings
