@@ -54,8 +54,8 @@ class RxPeers:
                 await asyncio.sleep(0.02)
             yield
         finally:
-            for client in followers:
-                client.cancel()
+            for follower in followers:
+                follower.cancel()
 
 
 async def _follow(peer: Peer, fleet: Fleet, chosen: slice) -> None:

@@ -11,7 +11,7 @@ _NAMES = {
     "d day days": Fraction(86400),
     "w week weeks": Fraction(7 * 86400),
 }
-_UNITS = {name: seconds for names, seconds in _NAMES.items() for name in names.split()}
+UNITS = {name: seconds for names, seconds in _NAMES.items() for name in names.split()}
 _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)\s*([a-z]+)\s*")
 
 
@@ -24,9 +24,9 @@ def parse_duration(text: str) -> int | float:
     if re.fullmatch(r"[0-9.]+\s*M", text):
         raise ValueError("has an M, which could mean months: write m for minutes, or d for days")
     parts = _PART.findall(text.lower())
-    units = [_UNITS[unit] for _, unit in parts if unit in _UNITS]
+    units = [UNITS[unit] for _, unit in parts if unit in UNITS]
     descending = sorted(set(units), reverse=True)
     if not parts or _PART.sub("", text.lower()) or len(units) < len(parts) or units != descending:
         raise ValueError("must be a duration such as 90s, 1h30m or 7d")
-    total = sum(Fraction(number) * _UNITS[unit] for number, unit in parts)
+    total = sum(Fraction(number) * UNITS[unit] for number, unit in parts)
     return int(total) if total == int(total) else float(total)

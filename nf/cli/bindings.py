@@ -10,7 +10,7 @@ from nf.base.errors import NotFoundError, UnavailableError, UserError
 from nf.base.words import counted, duration
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removed
-from nf.bsf.procedures.operator.search import Contest, Findings, FoundBinding
+from nf.bsf.procedures.operator.search import Findings, FoundBinding, SeveralMatches
 from nf.cli.options import (
     Command,
     change_store,
@@ -154,8 +154,8 @@ def _search(settings: Settings, wanted: Criteria, limit: int, as_json: bool) -> 
     _show(found.bindings, as_json)
     if found.more:
         print_line(f"There are more than {limit}: raise --limit to see them.", err=True)
-    if found.contest:
-        print_line(_discovery_outcome(found.contest), err=as_json)
+    if found.several:
+        print_line(_discovery_outcome(found.several), err=as_json)
     return found
 
 
@@ -167,14 +167,14 @@ def _interruption_error(error: InterruptedRemovalError, remedy: str) -> Unavaila
     return UnavailableError(f"{error}\n{_summary(count, dry_run=False)}{unconfirmed} {remedy}")
 
 
-def _discovery_outcome(contest: Contest) -> str:
-    if contest.winner:
+def _discovery_outcome(several: SeveralMatches) -> str:
+    if several.chosen:
         return (
-            f"A discovery by this address gets the newest of {contest.matches}: {contest.winner}."
+            f"A discovery by this address gets the newest of {several.matches}: {several.chosen}."
         )
-    opening = f"A discovery by this address is ambiguous: {contest.matches} bindings match."
-    if contest.filters:
-        return f"{opening} They differ in {', '.join(contest.filters)}, which a query can add."
+    opening = f"A discovery by this address is ambiguous: {several.matches} bindings match."
+    if several.filters:
+        return f"{opening} They differ in {', '.join(several.filters)}, which a query can add."
     return f"{opening} No filter tells them apart: delete the stale ones, and see bsf.replace."
 
 

@@ -20,7 +20,9 @@ Resolve = Callable[[str, bool], Awaitable[list[str]]]
 """Given a host and whether the operator named it, its addresses. Raises OSError."""
 
 _CONNECT_SECONDS = 3.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
+FIRST_PAUSE = 0.25
+"""The seconds of back-off after a first failed attempt."""
+_LONGEST_PAUSE = 10.0
 # A connection resets the back-off only after this long, since a peer may accept us and hang up.
 _STEADY_SECONDS = 10.0
 _SHORT_PAUSE, _STAY_AWAY_PAUSE = 0.1, 30.0
@@ -76,7 +78,7 @@ class Dialler:
             await asyncio.wait([running], timeout=seconds)
         return self._peers.open.get(peer)
 
-    def hurry(self, peer: bytes) -> bool:
+    def shorten_backoff(self, peer: bytes) -> bool:
         """Shortens the back-off of a peer that refused the last attempt. Returns whether it did.
 
         Call this when no process is connected to the peer. It may have refused us only because
@@ -140,7 +142,7 @@ class Dialler:
         finally:
             attempts.running = None
             attempts.failures += 1
-            pause = backoff(attempts.failures, _FIRST_PAUSE, _LONGEST_PAUSE)
+            pause = backoff(attempts.failures, FIRST_PAUSE, _LONGEST_PAUSE)
             attempts.next_at = monotonic() + pause
 
     async def _connect(self, peer: bytes) -> Connection:

@@ -17,7 +17,7 @@ from nf.store.commands import Script, lua
 
 CHANNEL = b"nf:outbox"
 OUTBOX_LUA = lua(__file__, "outbox")
-"""Gives the script that follows it `outbox_mark`, `outbox_restart` and `outbox_forget`."""
+"""Gives the script that follows it `outbox_add`, `outbox_restart` and `outbox_forget`."""
 
 _CLAIM, _RENEW, _RELEASE, _FORGET = (
     Script(OUTBOX_LUA, lua(__file__, name)) for name in ("claim", "renew", "release", "forget")

@@ -43,6 +43,7 @@ class Entry(msgspec.Struct):
     time: str
     who: str
     door: str
+    """The `Interface` through which the change was made."""
     action: str
     what: str
     ues: str

@@ -1,4 +1,8 @@
-"""How a service declares its APIs and their routes, and answers that hold after a failover."""
+"""How a service declares its APIs and their routes.
+
+Two rules that several APIs add to their routes are here too: answers wait for Redis's replicas,
+and an AF of TS 29.122 may use only its own paths.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -47,7 +47,7 @@ def test_pages_hold_each_item_once_and_in_order(names, limit):
 @pytest.mark.any_topology
 @pytest.mark.parametrize("seconds", [0, 5], ids=["in a hurry", "at leisure"])
 async def test_every_search_for_bindings_pages_to_the_end(node, monkeypatch, seconds):
-    monkeypatch.setattr(search, "_PAGE_SECONDS", seconds)
+    monkeypatch.setattr(search, "PAGE_SECONDS", seconds)
     paths = await asyncio.gather(
         *(
             register(

@@ -161,7 +161,7 @@ async def test_a_removal_that_breaks_off_says_how_far_it_got(node, run, monkeypa
             raise StoreError("the connection was lost")
         return delete(*arguments, **options)
 
-    monkeypatch.setattr("nf.bsf.procedures.operator.removal._AT_ONCE", 3)
+    monkeypatch.setattr("nf.bsf.procedures.operator.removal.AT_ONCE", 3)
     monkeypatch.setattr(BindingStore, "delete", fail_after_two)
     result = await run(command, *(ids if command == "delete" else ["--supi", SUPI]))
     assert result.exit_code == 3

@@ -104,7 +104,7 @@ async def test_a_ue_whose_text_is_markup_is_found_traced_and_deleted(node, page,
 
 
 async def test_a_search_that_reads_the_whole_store_goes_on_by_itself(node, page, monkeypatch):
-    monkeypatch.setattr(search, "_PAGE_SECONDS", 0)
+    monkeypatch.setattr(search, "PAGE_SECONDS", 0)
     await asyncio.gather(*(register(node.http, ipv4Addr=f"10.45.{n}.1") for n in range(4)))
     await page.goto(f"{node.ops_url}/ues?q=10.45.0.0/22")
     await expect(page.locator("#rows tr")).to_have_count(4)

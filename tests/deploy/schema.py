@@ -15,7 +15,7 @@ from tests.deploy.files import CHART
 FILE = CHART / "values.schema.json"
 _BEGINNING = '    "settings": '
 _NUMBER = r"^\s*-?[0-9.eE+-]+\s*$"
-_DURATION = rf"(?i)^\s*([0-9.e+-]+|([0-9.]+\s*({'|'.join(durations._UNITS)})\s*)+)\s*$"
+_DURATION = rf"(?i)^\s*([0-9.e+-]+|([0-9.]+\s*({'|'.join(durations.UNITS)})\s*)+)\s*$"
 
 
 def any_case(words):

@@ -10,7 +10,7 @@ from loadtest.faults.transfers import overbooking
 from nf.bdt.store.keys import LEDGER
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
-from nf.bsf.store.keys import watchers_key
+from nf.bsf.store.keys import subscribers_key
 from tests.support.bindings import BINDINGS, patch
 
 
@@ -84,7 +84,7 @@ async def test_an_unanswered_write_may_have_happened_or_not(traffic, node, redis
         ("DEL", b"nf:b:pdu:" + digest(terms.supi(WATCHED[0]))),
         ("HSET", b"nf:b:pdu:" + digest(terms.ipv4("192.0.2.1")), b"0" * 32, b""),
         ("DEL", b"nf:bsf:lengths:6"),
-        ("DEL", watchers_key(WATCHED[1])),
+        ("DEL", subscribers_key(WATCHED[1])),
     ],
     ids=["lost hint", "dangling hint", "lost prefix length", "lost watcher"],
 )
@@ -96,7 +96,7 @@ async def test_a_wrong_index_entry_is_found(traffic, redis, store, damage):
 
 
 async def test_a_bsf_subscriber_that_missed_a_change_is_found(traffic, redis, store):
-    await store.write("DEL", watchers_key(WATCHED[0]))
+    await store.write("DEL", subscribers_key(WATCHED[0]))
     await traffic.bindings.add()
     (finding,) = await traffic.check_subscribers(redis, patience=0)
     assert finding.kind == "subscriber"

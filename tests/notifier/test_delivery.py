@@ -73,7 +73,7 @@ def attempts(outcome):
 
 @pytest.fixture
 def producer(store, tmp_path):
-    (tmp_path / "mark.lua").write_text("outbox_mark(ARGV[1])")
+    (tmp_path / "mark.lua").write_text("outbox_add(ARGV[1])")
     return Queues(store, Script(OUTBOX_LUA, tmp_path / "mark.lua"))
 
 

@@ -94,8 +94,8 @@ async def test_one_replica_speaks_for_all_and_a_restart_does_not_register_anew(s
         second_door.respond = nrf.answer
         async with start_node(redis.url, **nrf.tables(heartbeat=15)):
             await nrf.has_all()
-            client = await serve(**nrf.tables(heartbeat=15, scp_uri=second_door.url))
-            await eventually(lambda: gauge_is(client, 1))
+            follower = await serve(**nrf.tables(heartbeat=15, scp_uri=second_door.url))
+            await eventually(lambda: gauge_is(follower, 1))
             await asyncio.sleep(0.6)
             assert not second_door.requests
         await second_door.received(3)

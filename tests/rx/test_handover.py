@@ -40,7 +40,7 @@ async def test_a_pcf_that_takes_one_connection_serves_every_replica(core):
 
 
 async def test_a_refused_worker_dials_again_when_nobody_holds_the_pcf(core, store, monkeypatch):
-    monkeypatch.setattr(dialling, "_FIRST_PAUSE", 10.0)
+    monkeypatch.setattr(dialling, "FIRST_PAUSE", 10.0)
     pcf = await core.pcf()
     pcf.takes_one_connection = True
     holder = await core.pcscf(await core.replica(pcfs={}), PCF1)

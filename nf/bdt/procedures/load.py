@@ -43,7 +43,7 @@ class LoadDocument(Model):
 
 
 @dataclass(frozen=True, slots=True)
-class Outlook:
+class ChartData:
     """The data of one area's chart: its load, capacity, prices and degradations over a window."""
 
     area: str
@@ -118,7 +118,9 @@ class Capacity:
         }
         return LoadReport(zone, rows)
 
-    async def outlooks(self, area: str, window: Window, *, parts: int, most: int) -> list[Outlook]:
+    async def chart_data(
+        self, area: str, window: Window, *, parts: int, most: int
+    ) -> list[ChartData]:
         """The chart data of `area`, or else of up to `most` areas, those with bookings first."""
         conditions = await self._store.conditions.current()
         ledger, plan = await self._store.whole_ledger(), conditions.plan
@@ -126,8 +128,8 @@ class Capacity:
         names = sorted(chosen_areas(plan, [area] if area else []), key=lambda n: n not in booked)
         spans = [Window(at, at + length) for at in range(window.start, window.stop, length)]
 
-        def outlook(name: str) -> Outlook:
-            return Outlook(
+        def data(name: str) -> ChartData:
+            return ChartData(
                 name,
                 [LoadRow(span, *peak_load(conditions, ledger, name, span)) for span in spans],
                 plan.capacity(name, window),
@@ -141,7 +143,7 @@ class Capacity:
                 ],
             )
 
-        return await compute(ledger.size + parts * most, lambda: list(map(outlook, names[:most])))
+        return await compute(ledger.size + parts * most, lambda: list(map(data, names[:most])))
 
 
 def window_between(start: str, stop: str, prefix: str = "") -> Window:

@@ -20,7 +20,7 @@ from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms
 from nf.bsf.rules.staleness import before_restart
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.keys import BUCKETS, SUBSCRIBERS, watchers_key
+from nf.bsf.store.keys import BUCKETS, SUBSCRIBERS, subscribers_key
 from nf.bsf.store.maintenance import CleanupStore, SweepSchedule
 from nf.store.client import Store
 from nf.store.errors import StoreFullError
@@ -139,7 +139,7 @@ class Sweep:
         """Whether the hint `name` in bucket `key` leads to something that belongs there."""
         if key.startswith(SUBSCRIBERS):
             subscription = await self._subscriptions.stored.get(name)
-            return subscription is not None and watchers_key(subscription.supi) == key
+            return subscription is not None and subscribers_key(subscription.supi) == key
         if not (registry := self._registries.get(key[:-DIGEST_LENGTH])):
             return True  # A kind that a later release knows.
         binding = await registry.bindings.get(name)

@@ -25,5 +25,5 @@ CORRECTIONS = LIVE_PREFIX + b"{bsf}:doubts"
 """Events that subscribers may have been told of, and that the store may since have lost."""
 
 
-def watchers_key(supi: str) -> bytes:
+def subscribers_key(supi: str) -> bytes:
     return SUBSCRIBERS + digest(terms.supi(supi))

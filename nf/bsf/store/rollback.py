@@ -13,10 +13,10 @@ from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.patterns.hashes import entries, pages
 from nf.store.patterns.lease import Lease
-from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
+from nf.store.patterns.rollback import STAMP_LUA, RollbackDetector
 from nf.store.servers.pipeline import Reply
 
-_READ = Script(WITNESS_LUA, lua(__file__, "read_state"))
+_READ = Script(STAMP_LUA, lua(__file__, "read_state"))
 
 
 class RollbackStore:

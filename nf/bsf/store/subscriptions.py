@@ -18,7 +18,7 @@ from nf.bsf.model import BsfSubscription
 from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.record import token
 from nf.bsf.rules.staleness import unix_ms
-from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, watchers_key
+from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, subscribers_key
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
 from nf.store.commands import Script, lua
@@ -37,7 +37,7 @@ EMPTY_CACHE_SECONDS = 0.03
 
 def read_subscribers(supi: str) -> Command:
     """The command that replies the ids of the subscriptions to a UE."""
-    return ("HKEYS", watchers_key(supi))
+    return ("HKEYS", subscribers_key(supi))
 
 
 class SubscriptionStore:
@@ -93,11 +93,11 @@ class SubscriptionStore:
         return self._store.read("ZSCORE", EXPIRIES, name)
 
     def subscribers(self, supi: str) -> Reply:
-        return self._store.read("HKEYS", watchers_key(supi))
+        return self._store.read("HKEYS", subscribers_key(supi))
 
     async def add_subscriber(self, supi: str, name: bytes, limit: int) -> bool:
         """Lists a subscription under its SUPI. Returns False if the UE has `limit` others."""
-        key = watchers_key(supi)
+        key = subscribers_key(supi)
         added = await self._store.write("HSET", key, name, token())
         if added and await self._store.read("HLEN", key) > limit:
             await self._store.write("HDEL", key, name)
@@ -105,14 +105,14 @@ class SubscriptionStore:
         return True
 
     def restore_subscriber(self, supi: str, name: bytes) -> Reply:
-        return self._store.write("HSETNX", watchers_key(supi), name, token())
+        return self._store.write("HSETNX", subscribers_key(supi), name, token())
 
     def forget(self, supi: str, name: bytes) -> None:
         """Deletes the hint and recheck of an ended subscription, without waiting for the reply.
 
         The sweep gets a hint that remains.
         """
-        self._store.write("HDEL", watchers_key(supi), name)
+        self._store.write("HDEL", subscribers_key(supi), name)
         self._store.write("HDEL", RECHECKS, name)
 
     def add_recheck(self, name: bytes) -> Reply:

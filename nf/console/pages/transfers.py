@@ -16,7 +16,7 @@ from nf.bdt.model.booking import Load
 from nf.bdt.model.data_types import DegradationRequest, TimeWindow
 from nf.bdt.model.places import parse_places
 from nf.bdt.model.timeline import DAY, Window
-from nf.bdt.procedures.load import Outlook, window_between
+from nf.bdt.procedures.load import ChartData, window_between
 from nf.console.charts import Box, Scale, ceiling
 from nf.console.request import ROWS, PageRequest
 from nf.sbi.problem import Problem
@@ -38,7 +38,7 @@ class Bar(NamedTuple):
 class Chart(NamedTuple):
     """One area's chart. `available` and `planned` are the SVG paths of its capacity."""
 
-    outlook: Outlook
+    data: ChartData
     scale: Scale
     available: str
     planned: str
@@ -89,7 +89,7 @@ async def _page(request: PageRequest, error: str) -> web.Response:
     now = int(time.time())
     hour = now - datetime.fromtimestamp(now, zone).minute * 60 - now % 60
     window, area = Window(hour, hour + days * DAY), "" if error else request["area"]
-    outlooks = await bdt.capacity.outlooks(area, window, parts=_BARS[days], most=_MOST_CHARTS)
+    chart_data = await bdt.capacity.chart_data(area, window, parts=_BARS[days], most=_MOST_CHARTS)
     policies = [p for p in await bdt.policies.all() if not area or area in p.areas]
     return request.page(
         "transfers",
@@ -99,7 +99,7 @@ async def _page(request: PageRequest, error: str) -> web.Response:
         zone=zone.key,
         when=functools.partial(_format_time, zone),
         ticks=[hour + window.seconds * quarter // 4 for quarter in range(5)],
-        charts=[_chart(each, window, direction) for each in outlooks],
+        charts=[_chart(each, window, direction) for each in chart_data],
         areas=await bdt.plan.area_names(),
         degradations=await bdt.degradations.all(),
         policies=page_of(policies, lambda policy: policy.place, ROWS, request["cursor"]),
@@ -107,9 +107,9 @@ async def _page(request: PageRequest, error: str) -> web.Response:
     )
 
 
-def _chart(outlook: Outlook, window: Window, direction: int) -> Chart:
-    loads = [(row.window, (row.downlink, row.uplink)[direction]) for row in outlook.rows]
-    highest = [outlook.planned.highest()[direction], *(load.booked for _, load in loads)]
+def _chart(data: ChartData, window: Window, direction: int) -> Chart:
+    loads = [(row.window, (row.downlink, row.uplink)[direction]) for row in data.rows]
+    highest = [data.planned.highest()[direction], *(load.booked for _, load in loads)]
     scale, bars = Scale(*window, ceiling(highest)), []
     for span, load in loads:
         if load.booked:
@@ -119,9 +119,9 @@ def _chart(outlook: Outlook, window: Window, direction: int) -> Chart:
             bars.append(Bar(span.start, load, scale.box(*span, 0, fitting), beyond))
     available, planned = (
         scale.stairs((*span, values[direction]) for span, values in steps)
-        for steps in (outlook.available, outlook.planned)
+        for steps in (data.available, data.planned)
     )
-    return Chart(outlook, scale, available, planned, bars, max(load.share for _, load in loads))
+    return Chart(data, scale, available, planned, bars, max(load.share for _, load in loads))
 
 
 def _degradation_request(request: PageRequest) -> DegradationRequest:

@@ -25,7 +25,7 @@ local function outbox_now()
 end
 
 -- Records that a subscription has something to be told.
-local function outbox_mark(id)
+local function outbox_add(id)
   local now = digits(outbox_now())
   if redis.call('ZADD', outbox.due, 'NX', now, id) == 1 then
     redis.call('ZADD', outbox.since, now, id)
@@ -44,7 +44,7 @@ local function outbox_restart(id)
   redis.call('HDEL', outbox.health, id)
   redis.call('HDEL', outbox.leases, id)
   if redis.call('ZADD', outbox.due, 'XX', 'CH', digits(outbox_now()), id) == 1 then
-    outbox_mark(id)
+    outbox_add(id)
   end
 end
 

@@ -14,9 +14,9 @@ from nf.pfd.store.subscriptions import Progress
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
 from nf.store.patterns.hashes import pages
-from nf.store.patterns.rollback import WITNESS_LUA, RollbackDetector
+from nf.store.patterns.rollback import STAMP_LUA, RollbackDetector
 
-_FOLLOW = Script(WITNESS_LUA, lua(__file__, "follow"))
+_FOLLOW = Script(STAMP_LUA, lua(__file__, "follow"))
 _RESEND = script("resend")
 PAGE = 2000
 

@@ -15,7 +15,7 @@ from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.steps import Argument
 
 STAMP_PREFIX = LIVE_PREFIX + b"witness:"
-WITNESS_LUA = lua(__file__, "stamp")
+STAMP_LUA = lua(__file__, "stamp")
 
 
 class RollbackDetector:
@@ -32,7 +32,7 @@ class RollbackDetector:
     async def read(
         self, script: Script, keys: Sequence[bytes], args: Sequence[Argument]
     ) -> tuple[int, list[Any]]:
-        """Runs a script that begins with WITNESS_LUA. Returns the stamp and the script's reply."""
+        """Runs a script that begins with STAMP_LUA. Returns the stamp and the script's reply."""
         while True:
             self._issued = stamp = self._issued + 1
             arguments = [self._confirmed, stamp, *args]

@@ -62,6 +62,6 @@ if change.redirected then
   outbox_restart(id)
 end
 if change.warn then
-  outbox_mark(id)
+  outbox_add(id)
 end
 return 'done'

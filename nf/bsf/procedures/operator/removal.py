@@ -18,7 +18,8 @@ from nf.store.errors import StoreError
 from nf.store.steps import complete
 
 SAMPLE_SIZE = 10
-_AT_ONCE = 200
+AT_ONCE = 200
+"""How many bindings are removed together."""
 
 _Target = tuple[str, Binding[Any]]
 
@@ -80,8 +81,8 @@ class Removal:
             registry = self._registries[kind]
             return dry_run or await complete(registry.remove(binding, if_unchanged=if_unchanged))
 
-        for start in range(0, len(targets), _AT_ONCE):
-            part = targets[start : start + _AT_ONCE]
+        for start in range(0, len(targets), AT_ONCE):
+            part = targets[start : start + AT_ONCE]
             outcomes = await asyncio.gather(*(remove(*t) for t in part), return_exceptions=True)
             for target, outcome in zip(part, outcomes, strict=True):
                 if outcome is True:

@@ -29,7 +29,8 @@ from nf.store.patterns.scanning import START, Position
 Advance = Callable[[int], None]
 """A callback that is told how many more bindings have been looked at."""
 
-_PAGE_SECONDS = 0.3
+PAGE_SECONDS = 0.3
+"""How long the search for one page may scan."""
 _SHORTEST_PROBED = 20
 _CURSOR = re.compile(
     r"([0-9]-[0-9]{1,5}-[0-9]{1,18})(?:-([0-9]-[0-9]{1,5}-[0-9]{1,18})-([0-9a-f]{32}))?"
@@ -85,14 +86,14 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
 
 
 @dataclass(frozen=True, slots=True)
-class Contest:
+class SeveralMatches:
     """What a discovery would answer for an address that several bindings match."""
 
     matches: int
-    winner: str | None
+    chosen: str | None
     """The id of the one that a discovery answers with."""
     filters: list[str]
-    """Without a winner, the query parameters that would lead to one."""
+    """If none is chosen, the query parameters that would lead to one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,7 +103,7 @@ class Findings:
     bindings: list[FoundBinding]
     more: bool
     """The limit has cut the list short."""
-    contest: Contest | None
+    several: SeveralMatches | None
 
 
 class Search:
@@ -121,12 +122,12 @@ class Search:
             found |= {binding.id: (kind, binding) for binding in batch}
             if len(found) > limit:
                 break
-        matches, contest = list(found.values()), None
+        matches, several = list(found.values()), None
         as_a_query = (wanted.pcf, wanted.pcf_id, wanted.subnet) == (None, None, None)
         if wanted.address is not None and as_a_query and len(matches) > 1:
-            contest = self._contest([binding for _, binding in matches])
+            several = self._several([binding for _, binding in matches])
         shown = [FoundBinding.of(*match) for match in matches[:limit]]
-        return Findings(shown, len(matches) > limit, contest)
+        return Findings(shown, len(matches) > limit, several)
 
     async def page(self, wanted: Criteria, limit: int, cursor: str) -> Page[FoundBinding]:
         """One page of matches. Time is limited, so a scan's page may be short or empty midway."""
@@ -134,7 +135,7 @@ class Search:
             raise unknown_cursor()
         start, end, after = parts[1], parts[2], (parts[3] or "").encode()
         found: list[FoundBinding] = []
-        deadline = time.monotonic() + _PAGE_SECONDS
+        deadline = time.monotonic() + PAGE_SECONDS
         async for place, kind, batch in self._candidates(wanted, tuple(map(int, start.split("-")))):
             # A batch that was cut short is read again. If it now ends elsewhere, all of it counts.
             following = "-".join(map(str, place))
@@ -183,10 +184,10 @@ class Search:
                     yield (number, *following), store.kind.name, batch
             position = START
 
-    def _contest(self, matches: list[Session]) -> Contest:
-        if winner := choose(matches, self._settings):
-            return Contest(len(matches), winner.id.decode(), [])
-        return Contest(len(matches), None, advice(matches, self._settings).filters)
+    def _several(self, matches: list[Session]) -> SeveralMatches:
+        if chosen := choose(matches, self._settings):
+            return SeveralMatches(len(matches), chosen.id.decode(), [])
+        return SeveralMatches(len(matches), None, advice(matches, self._settings).filters)
 
 
 def _walk(store: BindingStore[Any], wanted: Criteria, start: Position) -> Walk[Any]:

@@ -25,6 +25,6 @@ if ARGV[5] == '1' then
   outbox_restart(id)
 end
 if ARGV[4] == '1' then
-  outbox_mark(id)
+  outbox_add(id)
 end
 return 1

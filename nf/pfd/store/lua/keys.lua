@@ -32,5 +32,5 @@ end
 local function fall_behind(id, cursor, target)
   redis.call('ZADD', pfd.cursors, 'LT', cursor, id)
   redis.call('HSET', pfd.targets, id, target)
-  outbox_mark(id)
+  outbox_add(id)
 end

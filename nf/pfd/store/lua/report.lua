@@ -8,4 +8,4 @@ end
 -- Deleting first lets a full store go on delivering.
 redis.call('HDEL', reports, id)
 redis.call('HSET', reports, id, cjson.encode(waiting))
-outbox_mark(id)
+outbox_add(id)

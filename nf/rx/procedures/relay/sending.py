@@ -62,7 +62,9 @@ class Sender:
                 tried.add(worker)
                 if answer := await self._handover.send(worker, peer, data):
                     return answer
-        if self._dialler.hurry(peer) and (link := await self._dialler.reach(peer, _DIAL_SECONDS)):
+        if self._dialler.shorten_backoff(peer) and (
+            link := await self._dialler.reach(peer, _DIAL_SECONDS)
+        ):
             return await link.ask(data)
         reason = f"cannot reach {peer.decode()}: {self._dialler.why_not(peer)}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)

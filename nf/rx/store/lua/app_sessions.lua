@@ -7,7 +7,7 @@ local action, name, entry = ARGV[1], ARGV[2], ARGV[3]
 
 local function finish(ended)
   redis.call('ZREM', expiries, ended)
-  outbox_mark(ended)
+  outbox_add(ended)
 end
 
 if action == 'expire' then
