@@ -22,8 +22,8 @@ __all__ = ["AmbiguousError", "BindingLookup", "Match", "PcfBinding", "Ue", "UeQu
 class UeQuery(msgspec.Struct, gc=False):
     """All that a request says about a UE. It has an address, a SUPI or a GPSI.
 
-    The addresses find the binding, or without any the SUPI and then the GPSI. The other members
-    rule out only a binding that has a different value.
+    The binding is looked up by the addresses. If there are none, it is looked up by the SUPI and
+    then by the GPSI. Any other member rules a binding out only if that has a different value.
     """
 
     ipv4: bytes = b""
@@ -54,10 +54,10 @@ class UeQuery(msgspec.Struct, gc=False):
         return Query("identity", tuple(identities(self.supi, self.gpsi)), filters)
 
     def address_in(self, binding: PcfBinding) -> IPv4Address | IPv6Address | None:
-        """The one address by which this binding's PCF knows the UE.
+        """The UE's address to send to this binding's PCF.
 
-        It is the query's, or the binding's if the query has none. IPv4 goes first, unless the
-        binding of a dual-stack UE holds only the other.
+        It is the query's address, or the binding's if the query has none. IPv4 is preferred, unless
+        the query has both families and the binding has no IPv4 address.
         """
         if self.ipv4 and (binding.ipv4_addr or not self.ipv6):
             return IPv4Address(self.ipv4)
@@ -80,8 +80,8 @@ class BindingLookup(Protocol):
     """What the BSF offers the Rx agent."""
 
     def find(self, ue: UeQuery) -> Generator[Any, Any, Match | None]:
-        """Finds the UE's binding, as a procedure of `nf.store.steps`, and counts the discovery.
+        """Finds the UE's binding, and counts the discovery. `nf.store.steps` runs this generator.
 
         None means that the UE has no binding, and never that the store has failed. Raises
-        AmbiguousError if several bindings match and none can stand for the rest.
+        AmbiguousError if several bindings match and none of them can be chosen.
         """

@@ -69,7 +69,7 @@ Json = dict[str, Any]
 
 
 class Translation(msgspec.Struct, array_like=True):
-    """A session that we serve ourselves, by way of an application session at the PCF."""
+    """An Rx session that we translate to N5, where it is an application session at the PCF."""
 
     session_id: bytes
     af_host: bytes
@@ -110,7 +110,10 @@ class Route(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def ended(self) -> bool:
-        """Whether the session has ended. Only a translated session's route is kept after that."""
+        """Whether this is the route of a translated session that has ended.
+
+        Such a route is kept for a while, to refuse late AARs. For any other route this is False.
+        """
         return self.translation is not None and self.translation.phase == "ended"
 
 

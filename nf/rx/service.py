@@ -94,7 +94,10 @@ class RxAgent:
         await self._translator.finish()
 
     async def _resolve(self, host: str, listed: bool) -> list[str]:
-        """The addresses of a PCF. They must pass the guard, unless the settings list that PCF."""
+        """Resolves a PCF's host name. The `Guard` must allow its addresses, unless it is `listed`.
+
+        A listed PCF is one that the operator has named in the settings.
+        """
         try:
             addresses = await self._client.resolve(host)
             for address in () if listed else addresses:

@@ -1,4 +1,4 @@
-"""The operator's end of a trace: it keeps a watch alive, and gathers what the processes report."""
+"""The operator's end of a trace: it keeps a `Watch` alive, and gathers the processes' reports."""
 
 import asyncio
 import contextlib
@@ -30,7 +30,7 @@ _MOST_KNOWN = 32
 
 
 class TraceClient:
-    """Publishes one watch again and again, and queues the events that come back for it."""
+    """Publishes one watch repeatedly to keep it alive, and queues the events reported for it."""
 
     def __init__(self, store: Store, watch: Watch) -> None:
         self._store = store
@@ -151,9 +151,10 @@ class TraceClient:
 async def follow(
     store: Store, search: Search, wanted: Criteria, *, errors: bool
 ) -> AsyncIterator[TraceClient]:
-    """Runs a trace of the SUPI or GPSI and the address in `wanted`. The rest of it is ignored.
+    """Runs a trace for the length of the block. With `errors`, it shows only failures.
 
-    The processes have had time to take the watch when the block begins.
+    Of `wanted`, only the SUPI or GPSI and the address are used. The processes have had time to take
+    the watch when the block begins.
     """
     if wanted.supi is not None and wanted.gpsi is not None:
         raise UserError("give a SUPI or a GPSI, and not both")

@@ -87,7 +87,7 @@ class Report(msgspec.Struct):
 
 
 def channel(store: Store, watch_id: str = "") -> bytes:
-    """The channel of all watches, or with `watch_id` the channel of the reports on one.
+    """The pub/sub channel on which watches are published, or with `watch_id` that watch's reports.
 
     The name has the database's number, because all databases of a Redis share their channels.
     """

@@ -1,6 +1,6 @@
-"""What the trace makes of an HTTP request, an Rx message or a notification that a tap has seen.
+"""How the trace reads an HTTP request, an Rx message or a notification that a `Tap` has passed on.
 
-Each of the three has a class. `failed` and `ue` are asked of all traffic, to match it against the
+Each of the three has a class. `failed` and `ue` are called for all traffic, to match it against the
 watches. `summary` costs more, and is worked out only for what is shown.
 """
 
@@ -60,9 +60,10 @@ class HttpRequest:
         return response.status >= 400 or nothing
 
     def names_other(self, identities: Sequence[bytes]) -> bool:
-        """Whether the answer is a binding of a UE that has none of these identities, given as JSON.
+        """Whether the response is a binding with a SUPI, and has none of these identities.
 
-        This parses nothing, and so rules out most of the traffic cheaply.
+        Each identity is a JSON string with its quotes. This parses nothing, and so rules out most
+        of the traffic cheaply.
         """
         body = self.exchange.response.body
         if self.exchange.operation not in _ANSWERED_WITH_BINDING or b'"supi":"' not in body:
@@ -119,7 +120,10 @@ class RxMessage:
 
     @property
     def session(self) -> bytes | None:
-        """The Session-Id, if only the session's route can tell which UE the message is about."""
+        """The Session-Id of a RAR or ASR whose UE is not yet known, and otherwise None.
+
+        Only the session's route can tell which UE such a message is about.
+        """
         request = self.exchange.request
         unknown = request.subject is None and request.command in _SENT_TO_AF
         return next(iter(request.all(codes.SESSION_ID)), None) if unknown else None

@@ -55,7 +55,7 @@ class _ActiveWatch:
 
 
 class Tracer:
-    """Listens at the taps of HTTP, Diameter and the notifier while there is a watch."""
+    """Observes HTTP, Diameter and notifier traffic through a `Tap` each, while there is a watch."""
 
     def __init__(self, store: Store, explainer: Explainer, rx: RxStatus) -> None:
         self.requests: Tap[http.Exchange] = Tap()
@@ -133,7 +133,7 @@ class Tracer:
                 active.left_out += 1
 
     async def _offer_awaiting(self) -> None:
-        """Offers the Rx messages whose UE had to be read from their session's route."""
+        """Calls `_offer` for the Rx messages whose UE had to be read from their session's route."""
         for _ in range(len(self._awaiting_ue)):
             moment, observation, asking = self._awaiting_ue.popleft()
             with contextlib.suppress(StoreError):

@@ -40,7 +40,7 @@ _NOT_FOUND = Problem(404, "BINDING_INFORMATION_NOT_FOUND", "there is no such bin
 
 
 class Collection(Generic[M]):
-    """The routes of one kind of binding. `noun` ends the names of its operations in metrics."""
+    """The routes of one kind of binding. `noun` is their operation names' suffix in metrics."""
 
     def __init__(self, path: str, noun: str, registry: Registry[M], dialect: Dialect) -> None:
         self._path = path
@@ -152,7 +152,10 @@ def mbs_discovery(bindings: BindingStore[PcfMbsBinding]) -> Handler:
 
 
 def _listing(kind: Kind[M], found: Sequence[Binding[M]], features: str | None) -> Response:
-    """The answer that lists bindings, without members of features that the consumer lacks."""
+    """A response with the bindings as a JSON array.
+
+    If the consumer has listed its `features`, the members of other features are left out.
+    """
     bodies = [binding.record.body for binding in found]
     if features is not None:
         bodies = [documents.for_features(kind, body, features) for body in bodies]

@@ -75,7 +75,7 @@ class SubscriptionApi:
 
 
 def _with_events(subscription: BsfSubscription, existing: events.View) -> events.Json:
-    """BsfSubscriptionResp: the subscription, and the events that already hold."""
+    """The BsfSubscriptionResp: the subscription, with events for the bindings that exist now."""
     body: events.Json = msgspec.to_builtins(subscription)
     return body | (events.notification(subscription, {}, existing) or {})
 

@@ -1,8 +1,8 @@
-"""Registrations that meet other bindings. `rules.record` explains home, bucket and hint.
+"""Registrations that conflict with stored bindings. `rules.record` explains home, bucket and hint.
 
 A new binding may replace those that have its address. A registration that is sent again keeps its
-binding, and so its Location. Under SamePcf, and for the PCF of an MBS session, only one
-registration may win, and the others are refused.
+binding, and so its Location, unless `bsf.replace` is `never`. Under the SamePcf feature, and for
+the PCF of an MBS session, only one registration may win, and the others are refused.
 """
 
 import asyncio
@@ -48,7 +48,8 @@ class Conflicts(Generic[M]):
     async def insert(self, new: Binding[M], terms: Sequence[Term], deadline: float) -> Binding[M]:
         """Stores a binding whose hints are written, and removes the bindings that it replaces.
 
-        `terms` are its conflict terms. Returns the binding, or the stored one that it repeats.
+        `terms` are its `Kind.conflict_terms`. Returns the binding, or the stored one if the request
+        is a repetition.
         """
         bindings = self._bindings
         # The home bucket comes back from the insertion itself, if it has anything.
@@ -118,10 +119,10 @@ class Conflicts(Generic[M]):
     async def renew_original(
         self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
     ) -> Binding[M] | None:
-        """Finds the neighbour that `new` repeats, if any, and dates it as registered now.
+        """If `new` repeats a neighbour, dates that neighbour as registered now and returns it.
 
-        The request may come from a later session that got its orphan's address again, so the
-        binding must not be taken for stale.
+        The request may be for a later session that has the address of an earlier one, whose binding
+        was never deregistered. That binding is then in use again, and must not be removed as stale.
         """
         originals = [each for each in neighbours if self._knows_retries and _repeats(new, each)]
         if not originals:
@@ -145,7 +146,11 @@ class Conflicts(Generic[M]):
         return self._bindings.of(new.id, record)
 
     def _make_room(self, new: Binding[M], neighbours: Sequence[Binding[M]]) -> list[Binding[M]]:
-        """The neighbours that `new` replaces. Refuses `new` if too many others would remain."""
+        """The neighbours that `new` replaces.
+
+        If `MAX_SHARING` others would remain, the oldest that `Kind.may_evict` allows is replaced
+        too. Raises 403 if there is no such binding, or if `bsf.replace` is `never`.
+        """
         replaced = self._replaced(new, neighbours)
         if len(neighbours) - len(replaced) >= MAX_SHARING:
             others = set(neighbours).difference(replaced)
@@ -171,10 +176,11 @@ def _repeats(new: Binding[M], old: Binding[M]) -> bool:
 async def exclusively(
     store: Store, bindings: BindingStore[M], new: M, terms: Sequence[Term]
 ) -> AsyncIterator[None]:
-    """Refuses `new` if a binding forbids it, and keeps its rivals out until the block ends.
+    """Refuses `new` if a binding forbids it, and holds off competing registrations meanwhile.
 
-    Rivals have different addresses, and so different slots. They meet at a lease on what they
-    share, which outlasts any registration that may still commit.
+    Competing registrations have different addresses, so their records are in different Redis slots.
+    Each therefore takes a lease on the `terms` that they share. The lease outlasts any registration
+    that may still commit.
     """
     give_up = monotonic() + WRITE_SECONDS / 2
     async with contextlib.AsyncExitStack() as stack:
@@ -191,7 +197,10 @@ async def exclusively(
 
 
 async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, terms: Sequence[Term]) -> None:
-    """Raises 403 if a binding forbids `new`. Samples grow, since millions may share a term."""
+    """Raises 403 if a binding forbids `new`, unless `new` shows that its PCF has restarted since.
+
+    Millions of bindings may share a term, so this reads a small sample first and then larger ones.
+    """
     for term in terms:
         size, complete = 8, False
         while not complete:

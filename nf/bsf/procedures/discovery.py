@@ -39,7 +39,7 @@ _SHORTEST_IN_FIRST_TRIP = 64
 
 
 class _Lengths:
-    """The prefix lengths last seen in use. Each discovery that relies on them reads them anew."""
+    """A cache of the prefix lengths in use. Each discovery checks it against the store."""
 
     def __init__(self, key: bytes) -> None:
         self.key = key
@@ -71,7 +71,7 @@ class Discovery:
         self._lengths = {family[0]: _Lengths(key) for family, key in LENGTHS.items()}
 
     def body(self, query: Query) -> Steps[bytes]:
-        """The JSON of the binding that answers the query, or nothing. Raises AmbiguousError."""
+        """The JSON of the binding that answers the query, or empty bytes. Raises AmbiguousError."""
         if query.kind == "ipv6":
             return self._by_prefix(query)
         return self._by_both(query) if query.kind == "dual" else self._by_term(query)
@@ -91,7 +91,7 @@ class Discovery:
         return Match(found, ue_of(found)) if found else None
 
     def _by_term(self, query: Query) -> Steps[bytes]:
-        """Finds by an exact address or identity. A route may cover an IPv4 address that misses."""
+        """Finds by an exact address or identity, and failing that by an IPv4 framed route."""
         name = digest(term := query.terms[0])
         (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
         if (found := _lone_record(name, bucket, query.filters)) is None:
@@ -183,7 +183,10 @@ class Discovery:
 
 
 def _lone_record(name: bytes, bucket: list[bytes], filters: Filters | None) -> bytes | None:
-    """The answer from a bucket that is empty or holds just one record, and otherwise None."""
+    """The answer from a bucket that is empty or holds just one record, and otherwise None.
+
+    The answer is the binding's JSON, or empty bytes if no binding matches.
+    """
     if len(bucket) == 2 and bucket[0].startswith(name):
         return _if_it_matches(name, bucket[1], filters)
     return None if bucket else b""

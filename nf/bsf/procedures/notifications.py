@@ -1,8 +1,9 @@
-"""Nbsf_Management_Notify (clause 4.2.8), and the correction of subscribers after a rollback.
+"""Nbsf_Management_Notify (TS 29.521 clause 4.2.8), and correcting subscribers after a rollback.
 
-The store does not know what it has lost, so each notifier remembers what it has lately sent. When
-it detects a rollback, the events sent since may no longer be true. It stores them as a correction
-to make, and their subscribers are then told what holds now.
+In a rollback the store loses its latest writes, so events that were sent may no longer be true. The
+store does not know what it has lost, so each notifier remembers what it has lately sent. When a
+notifier detects a rollback, it stores the events sent since the lost writes as a correction to
+make. Their subscribers are then told what holds now.
 """
 
 import asyncio
@@ -80,7 +81,10 @@ class EventNotifications:
             await asyncio.gather(*starmap(self._rollbacks.add_correction, known.items()))
 
     async def _on_loss(self, survived: int) -> None:
-        """Asks for a correction of the events sent after the last stamp that has survived."""
+        """Stores corrections for the events that were read from the lost part of the store.
+
+        `survived` is the last stamp of the `RollbackDetector` that the store still has.
+        """
         lost: dict[bytes, list[Json]] = defaultdict(list)
         for name, body in {(name, body) for stamp, name, body in self._sent if stamp > survived}:
             lost[name] += msgspec.json.decode(body)["eventNotifs"]

@@ -1,8 +1,8 @@
 """Registration, update and deregistration, for any kind of binding.
 
-The usual registration or deregistration takes one or two trips to Redis (see `nf.store.steps`). One
-that meets another binding or a subscriber goes on in a coroutine. `rules.record` explains terms,
-homes and hints.
+The usual registration or deregistration takes one or two trips to Redis (see `nf.store.steps`). If
+another binding conflicts with it, or its UE has subscribers, it continues in a coroutine.
+`rules.record` explains terms, homes and hints.
 """
 
 import asyncio
@@ -40,7 +40,7 @@ Stored = tuple[bytes, bytes]
 
 
 class Registry(Generic[M]):
-    """Registers, updates and removes the bindings of one kind, and has subscribers told."""
+    """Registers, updates and removes the bindings of one kind, and queues the resulting events."""
 
     def __init__(
         self,
@@ -59,7 +59,11 @@ class Registry(Generic[M]):
         self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all)
 
     def register(self, received: bytes) -> Steps[Stored]:
-        """Stores a new binding and returns it. A repeated request gets the binding that it made."""
+        """Stores a new binding, and returns its id and JSON.
+
+        A repeated request gets the binding that the first one made, unless `bsf.replace` is `never`
+        or `_fallback_home` gives the two different homes.
+        """
         model, body = documents.received(self._kind, received, self._settings.dialect)
         if exclusive := self._kind.exclusive(model):
             return steps_of(self._insert_exclusively(model, body, exclusive))
@@ -68,7 +72,7 @@ class Registry(Generic[M]):
     async def update(
         self, binding_id: bytes, patch: Any, found: Callable[[bytes], None]
     ) -> Binding[M] | None:
-        """Patches a binding, if it exists. `found` is given its JSON from before the patch."""
+        """Patches a binding, if it exists. `found` is called with its JSON before the patch."""
         deadline = monotonic() + WRITE_SECONDS
         while old := await self.bindings.get(binding_id):
             found(old.record.body)
@@ -183,10 +187,11 @@ class Registry(Generic[M]):
         return binding_id, names, Record(body, packed(names), now_ms())
 
     def _fallback_home(self, model: M, body: bytes) -> bytes:
-        """The home of a binding that names no UE.
+        """The home of a binding that has no address or identity of a UE.
 
-        Equal requests may then be for different UEs, so they get the same home only if the first
-        would forbid the second.
+        Two equal requests may then be for different UEs, so the home is random. If the first would
+        forbid the second, the home is made from the body instead, so that a retry finds its
+        binding.
         """
         if self._kind.forbids(model, model) is None:
             return token()

@@ -1,9 +1,11 @@
 """Subscriptions to binding events: their life, their waiting notifications and their expiry.
 
-A subscription remembers which of its UE's bindings it has been told of. Bringing it up to date
-compares that with the store and queues the difference, in one step with the outbox entry that wakes
-a notifier. A worker does so around each change. Bindings live in other slots, so the worker first
-stores a recheck: a note from which a background job does the same if the worker dies.
+A subscription remembers which of its UE's bindings it has been told of. An update compares those
+with the store and queues the difference. The same atomic write adds the outbox entry that wakes a
+notifier. A worker updates the subscriptions before and after it changes a binding.
+
+Bindings live in other Redis slots, so the worker could die between the change and the update. It
+therefore first stores a recheck, which is a note that makes a background job do the update too.
 """
 
 import asyncio
@@ -89,7 +91,7 @@ class Subscriptions:
     async def expect_change(self, names: Iterable[bytes]) -> None:
         """Stores rechecks and updates the subscriptions, before one of their bindings changes.
 
-        A binding that is about to go is thus reported as registered first.
+        The update ensures that a binding's registration is reported before its removal is.
         """
         await asyncio.gather(*(self.stored.add_recheck(name) for name in names))
         await self.update(names)
@@ -104,7 +106,10 @@ class Subscriptions:
         await asyncio.gather(*(self._change(name, self._catch_up) for name in names))
 
     async def run_rechecks(self) -> NoReturn:
-        """The background job that does each recheck once it is older than any change can take."""
+        """The background job that updates each subscription that has a recheck.
+
+        It waits `SETTLE_SECONDS` first, so that the expected change has committed or never will.
+        """
         first_seen: dict[tuple[bytes, bytes], float] = {}
         while True:
             await asyncio.sleep(1)
@@ -119,7 +124,10 @@ class Subscriptions:
             first_seen = waiting
 
     async def repair(self) -> None:
-        """Restores each subscription's hint and updates it, since a failover may have lost both."""
+        """Restores each subscription's hint and updates the subscription.
+
+        A failover may have lost the hint, or the last update.
+        """
         async for name, subscription in self.stored.all():
             with contextlib.suppress(StoreFullError):
                 await self.stored.restore_subscriber(subscription.supi, name.encode())
@@ -184,7 +192,8 @@ class Subscriptions:
     ) -> SubscriptionState | None:
         """Changes a subscription's state, retrying after a race. Returns None if it has ended.
 
-        The state is read before the bindings are, so a view never replaces a newer one.
+        The state is read before the bindings are, so an older reading of the bindings never
+        overwrites a newer one.
         """
         for _ in range(_ATTEMPTS):
             if not (stored := await self.stored.read(name)):

@@ -67,7 +67,8 @@ class Sweep:
     ) -> None:
         """Makes the pass, and pauses `rest` times as long as it works.
 
-        `visited` is told how many more buckets are done.
+        `subscribers_first` repairs the subscriptions before the pass as well as after it. `visited`
+        is called with the number of buckets in each finished batch.
         """
         if subscribers_first:
             await self._subscriptions.repair()

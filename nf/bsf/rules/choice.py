@@ -45,7 +45,11 @@ class Advice:
 
 
 def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
-    """The newest match, if all would send the consumer to the same PCF for the same network."""
+    """The match that answers the discovery, which is the newest. None if the query is ambiguous.
+
+    Several matches must all name the same PCF, IP domain, DNN and slice. If `bsf.dialect` is
+    `strict` or `bsf.replace` is `never`, they must also belong to one session.
+    """
     newest = max(matches, key=lambda binding: (binding.record.touched, binding.id))
     if len(matches) == 1:
         return newest
@@ -57,7 +61,11 @@ def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
 
 
 def one_session(matches: Sequence[Session], settings: BsfSettings) -> bool:
-    """Whether the matches are one session's. It gets a binding per new address (clause 4.2.2.1)."""
+    """Whether the matches belong to one PDU session: they name one UE and share an address.
+
+    A session gets a further binding for each address that it gains (TS 29.521 clause 4.2.2.1). If
+    `bsf.replace` is `never`, two bindings with equal addresses and routes count as two sessions.
+    """
     models = [binding.model for binding in matches]
     if not all(same_ue(models[0], model) for model in models):
         return False
@@ -89,7 +97,7 @@ def advice(matches: Sequence[Session], settings: BsfSettings, *, by_address: boo
 
 
 class AmbiguousError(Exception):
-    """Several bindings match, and none of them can stand for the rest."""
+    """Several bindings match a discovery, and `choose` can pick none of them."""
 
     def __init__(self, advice: Advice) -> None:
         self.advice = advice

@@ -26,7 +26,10 @@ def negotiated(offered: str) -> str:
 
 
 def received(kind: Kind[M], body: bytes, dialect: Dialect) -> tuple[M, bytes]:
-    """The checked binding of a request's body, and the JSON to store: mostly the body itself."""
+    """Validates a request's body, and returns the binding and the JSON to store.
+
+    That JSON is usually the body itself.
+    """
     try:
         binding = kind.decode(body)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
@@ -115,7 +118,7 @@ def _check(kind: Kind[M], binding: M, dialect: Dialect) -> None:
 
 
 def _without_empty_lists(kind: Kind[M], document: dict[str, Any]) -> dict[str, Any]:
-    """Drops the empty lists of known members. Unknown members go back as they came."""
+    """The document without its known list members that are empty. Unknown members are kept."""
     lists = _lists(kind.model)
     return {name: value for name, value in document.items() if value != [] or name not in lists}
 

@@ -1,4 +1,4 @@
-"""Which events (TS 29.521 clause 4.2.8) lie between two states of a UE's bindings.
+"""The events (TS 29.521 clause 4.2.8) that report a change in a UE's bindings.
 
 A subscription's stored state is here too, and the corrections for a subscriber that was told of
 events which the store has since lost.
@@ -49,7 +49,11 @@ def view(
     sessions: Mapping[str, PcfBinding],
     ue_bindings: Mapping[str, PcfForUeBinding],
 ) -> View:
-    """The bindings that concern a subscription. One that names no pair concerns every session."""
+    """The bindings that concern a subscription, as its events describe them.
+
+    A subscription that names no pair of S-NSSAI and DNN concerns the sessions of every pair. A
+    session that lacks an S-NSSAI or a DNN is always left out.
+    """
     pairs = (subscription.snssai_dnn_pairs, *subscription.add_snssai_dnn_pairs)
     wanted = {f"{slice_of(pair.snssai)} {pair.dnn.lower()}" for pair in pairs if pair}
     seen = {name: Seen(_ue_info(binding)) for name, binding in ue_bindings.items()}
@@ -78,7 +82,10 @@ def asked_for(subscription: BsfSubscription, events: Iterable[Json]) -> Json | N
 
 
 def _events(change: str, having: View, lacking: View) -> Iterable[Json]:
-    """The events of one kind of change, for the bindings in `having` and not in `lacking`."""
+    """The events of one kind of change, for the bindings in `having` and not in `lacking`.
+
+    A binding in both is reported as registered again if `_supplies` says that it has a new address.
+    """
     changed = [
         seen
         for name, seen in having.items()
@@ -150,10 +157,10 @@ class SubscriptionState(msgspec.Struct):
 
 
 def corrections(subscription: BsfSubscription, lost: Iterable[Json], current: View) -> list[Json]:
-    """The notifications that put right a subscriber that was told of the `lost` events.
+    """The notifications that correct a subscriber that was told of the `lost` events.
 
-    They deregister whatever those events name and no longer exists, and then register all that
-    does.
+    The first deregisters whatever those events name and no longer exists. The second registers
+    everything that exists now.
     """
     holding = list(events_between({}, current))
     true = _subjects(holding)
@@ -167,7 +174,11 @@ def corrections(subscription: BsfSubscription, lost: Iterable[Json], current: Vi
 
 
 def _subjects(events: Iterable[Json]) -> dict[bytes, tuple[str, Any]]:
-    """Each binding or pair that the events name, in the member that would name it alone."""
+    """Each binding, or pair of S-NSSAI and DNN, that the events name.
+
+    Each is given as the name and value of the member in an event about it alone. The key is the
+    JSON of those two.
+    """
     found = {}
     for event in events:
         for member in _SUBJECTS.keys() & event.keys():

@@ -9,7 +9,11 @@ from nf.sbi.types import member_time, parse_features
 
 
 def granted(subscription: BsfSubscription, dialect: Dialect) -> str:
-    """The expiry that will hold. Outside `strict`, a consumer need not have listed its features."""
+    """The expiry granted to a subscription, or "" for none.
+
+    An invalid or past time raises a Problem. The consumer must offer ExpTime. Outside the `strict`
+    dialect, it may instead omit `suppFeat`.
+    """
     silent = not isinstance(subscription.supp_feat, str) and dialect != "strict"
     if not (subscription.expiry and (silent or _agreed(subscription))):
         return ""
@@ -26,8 +30,9 @@ def expired(subscription: BsfSubscription) -> bool:
 def may_expire(subscription: BsfSubscription) -> bool:
     """Whether the time in the store's schedule of expiries applies to this subscription.
 
-    A replica that does not know `expiry` drops that member whenever it rewrites the state. It drops
-    the feature only when it answers a PUT, and so tells the consumer that no expiry holds.
+    A replica of an older release does not know `expiry`, and drops it whenever it rewrites the
+    state. So the ExpTime feature counts too. Such a replica drops the feature only when it answers
+    a PUT, and that answer tells the consumer that no expiry holds.
     """
     return bool(subscription.expiry) or _agreed(subscription)
 

@@ -1,7 +1,7 @@
 """What differs between the kinds of binding, so that one `Registry` can serve all three.
 
-The kinds for a UE and for an MBS session are here, and that for a PDU session is in `sessions`. So
-are the checks of members whose form depends on the dialect, each of which raises a Problem.
+The kinds for a UE and for an MBS session are here, and the kind for a PDU session is in `sessions`.
+This module also checks the members whose form depends on the dialect. Each check raises a Problem.
 """
 
 import re
@@ -50,11 +50,14 @@ class Kind(ABC, Generic[M]):
         """Raises a Problem if the binding breaks a condition of the specification."""
 
     def terms(self, binding: M) -> list[Term]:
-        """The terms that find this binding (see `rules.record`). The first one is its home."""
+        """The terms that find a binding. The first is usually its home (see `rules.record`)."""
         return self.conflict_terms(binding) + self.other_terms(binding)
 
     def conflict_terms(self, binding: M) -> list[Term]:
-        """The terms that find the bindings which this one may replace, or must share room with."""
+        """The terms under which this binding may replace others, such as its addresses.
+
+        Only a limited number of bindings may share each of these terms.
+        """
         return []
 
     @abstractmethod
@@ -66,7 +69,7 @@ class Kind(ABC, Generic[M]):
         return ""
 
     def stored_supi(self, body: bytes) -> str:
-        """`supi` from a binding's stored JSON, without the cost of checking all of that again."""
+        """The result of `supi` for a binding's stored JSON, without decoding the other members."""
         return _subject(body).supi if "supi" in self.model.__struct_fields__ else ""
 
     def announces_patches(self, binding: M) -> bool:
@@ -85,7 +88,7 @@ class Kind(ABC, Generic[M]):
         return []
 
     def forbids(self, existing: M, new: M) -> dict[str, Any] | None:
-        """The members of the refusal that name the PCF of `existing`, if that forbids `new`."""
+        """None if `existing` allows `new`. Otherwise, the refusal's members that name its PCF."""
         return None
 
 
@@ -173,7 +176,10 @@ class MbsKind(Kind[PcfMbsBinding]):
 
 
 def check_host(name: str, pointer: str, strict: bool) -> None:
-    """Checks a host name. Release 15 lets an FQDN be any string, and free5GC puts a URL there."""
+    """Checks a host name. Only `strict` requires the syntax of an FQDN.
+
+    Release 15 lets an FQDN be any string, and free5GC puts a URL there.
+    """
     if strict and name and not (len(name) <= 253 and _FQDN.fullmatch(name)):
         raise incorrect(pointer, "must be a fully qualified domain name", mandatory=False)
     if " " in name or not name.isprintable():
@@ -199,6 +205,9 @@ def check_end_points(points: Iterable[IpEndPoint], pointer: str, strict: bool) -
 
 
 def check_addressed(points: Sequence[IpEndPoint], pointer: str) -> None:
-    """Requires an address among end points that have no host name for a lone port to belong to."""
+    """Raises a Problem if there are end points and none of them has an IP address.
+
+    Call it when the binding has no host name, since a port alone then leads nowhere.
+    """
     if points and not any(point.ipv4_address or point.ipv6_address for point in points):
         raise incorrect(pointer, "must hold an ipv4Address or an ipv6Address, or come with an FQDN")

@@ -32,7 +32,7 @@ _WITHOUT_ADDRESS = {
 
 
 class Filtered(Model):
-    """The members of a stored binding that filters look at, which is quicker to read than all."""
+    """The members of a stored binding that filters look at. They decode faster than the whole."""
 
     supi: str = ""
     gpsi: str = ""
@@ -64,7 +64,10 @@ class Filters(msgspec.Struct, gc=False):
 
 
 class LooseFilters(Filters):
-    """The filters for Rx, where an AF says all it knows. Only members that both have can differ."""
+    """The filters for Rx. A filter rules a binding out only if the binding has a different value.
+
+    An AF sends all that it knows of a UE, which may be more than the PCF has registered.
+    """
 
     def admit(self, binding: Filtered | PcfBinding) -> bool:
         return all(self._agreements(binding))
@@ -97,7 +100,7 @@ class Query(msgspec.Struct, gc=False):
 
 
 class Parameters(Model):
-    """The plain parameters of the three discoveries."""
+    """The query parameters of the three discoveries that need no parser of their own."""
 
     conditional = ("macAddr48",)
 
@@ -164,7 +167,10 @@ def _slice(text: str) -> str:
 
 
 def prefer_owners(term: Term, found: list[Session]) -> list[Session]:
-    """The bindings whose UE has this very address, if any. They go before a framed route."""
+    """The bindings whose UE has this very address, or all of `found` if there are none.
+
+    A UE's own address thus wins over another UE's framed route.
+    """
     if len(found) < 2:
         return found
     return [binding for binding in found if term in addresses(binding.model)] or found
@@ -178,7 +184,7 @@ def covers(binding: PcfBinding, prefix: Term) -> bool:
 
 
 def single_stack(by_ipv4: Sequence[Session], by_ipv6: Sequence[Session]) -> list[Session]:
-    """The matches for a dual-stack UE that have no address of the other family to contradict it."""
+    """The matches for either address of a dual-stack UE that lack the other address family."""
     return [
         *(b for b in by_ipv4 if not (b.model.ipv6_prefix or b.model.add_ipv6_prefixes)),
         *(b for b in by_ipv6 if not b.model.ipv4_addr),

@@ -1,4 +1,4 @@
-"""Which PCF a binding names. Open5GS sends no `pcfId`, so its addresses must tell."""
+"""Which PCF a binding names. Open5GS sends no `pcfId`, so a PCF is also known by its addresses."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
@@ -35,7 +35,10 @@ def place(text: str) -> Place:
 
 
 def is_at(binding: AnyBinding, wanted: Place) -> bool:
-    """Whether a binding's PCF has this name, address or id, and any port or path that is given."""
+    """Whether a binding's PCF has the name, address or id in `wanted`.
+
+    The port and the path must match too, if `wanted` has them.
+    """
     held = {Place(binding.pcf_id.lower())}.union(*_places(binding, place).values())
     for member in _END_POINTS:
         host = place(_name_beside(binding, member)).host
@@ -51,7 +54,11 @@ def is_at(binding: AnyBinding, wanted: Place) -> bool:
 
 
 def same_pcf(newest: PcfBinding, bindings: Sequence[PcfBinding]) -> bool:
-    """Whether the bindings name one PCF. Ids decide, or else the address members both have."""
+    """Whether all the bindings name the same PCF as `newest`.
+
+    Two bindings that both have a `pcfId` are compared by it. Otherwise they must agree in each
+    member with a PCF's name or end points that both have, and there must be such a member.
+    """
     if len({binding.pcf_id.lower() for binding in bindings} - {""}) > 1:
         return False
     return all(
@@ -85,7 +92,7 @@ def _name_beside(binding: AnyBinding, end_points: str) -> str:
 
 
 def _end_points(points: Iterable[IpEndPoint], name: str) -> Iterable[Place]:
-    """The places of end points. One without an address gives the port of the host `name`."""
+    """The places of end points. An end point without an address is on the host `name`."""
     for point in points:
         port = point.port if isinstance(point.port, int) else None
         for host in [a for a in (point.ipv4_address, point.ipv6_address) if a] or [name]:

@@ -86,7 +86,11 @@ class Binding(Generic[M]):
 
 
 def dated_after(record: Record, neighbours: Iterable[Record]) -> Record:
-    """The record, made newer than its neighbours even in one millisecond or if clocks differ."""
+    """The record, with a creation time later than its neighbours' last changes.
+
+    This keeps the order within one millisecond, and between clocks that differ. A neighbour dated
+    more than `_MAX_SKEW_MS` into the future is ignored.
+    """
     horizon = now_ms() + _MAX_SKEW_MS
     times = [each.touched + 1 for each in neighbours if each.touched < horizon]
     return msgspec.structs.replace(record, created=max([record.created, *times]))

@@ -108,7 +108,8 @@ class SessionKind(Kind[PcfBinding]):
             return False
         if not same_ue(new, old):
             return policy == "always" or new == old
-        # Clause 4.2.2.1: a session that gains an address gets a further binding, and needs both.
+        # A session that gains an address gets a further binding, and needs both (TS 29.521
+        # clause 4.2.2.1).
         keeps_all = set(self.conflict_terms(old)) <= set(self.conflict_terms(new))
         return keeps_all and (bool(new.supi) or policy == "always" or new == old)
 

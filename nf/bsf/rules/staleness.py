@@ -36,7 +36,7 @@ def shows_restart(old: Binding[Any], new: AnyBinding) -> bool:
 
 
 def _outlives_its_pcf(binding: Binding[Any]) -> bool:
-    """Whether a binding is bound to a set, in which another PCF takes it over."""
+    """Whether a binding is bound to a PCF set, so that another PCF of the set takes it over."""
     return bool(binding.model.bind_level == "NF_SET")
 
 

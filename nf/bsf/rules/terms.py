@@ -95,7 +95,10 @@ def gpsi(value: str) -> Term:
 
 
 def pcf(pcf_id: str, shard: bytes) -> Term:
-    """The term of a PCF. It may hold millions of bindings, so they are split by how ids begin."""
+    """The term of one shard of a PCF's bindings.
+
+    A PCF may have millions of bindings, so they are split by the first two digits of their ids.
+    """
     return b"p" + shard + pcf_id.lower().encode()
 
 
@@ -110,7 +113,10 @@ def whole(body: bytes) -> Term:
 
 
 def may_be_home(term: Term) -> bool:
-    """Whether records may live under this term. Not so if a whole network's bindings share it."""
+    """Whether this term's bucket may hold records.
+
+    That of an `sm_policy` term may not, because all the bindings of a network may share it.
+    """
     return not term.startswith(b"c")
 
 

@@ -71,14 +71,20 @@ def note_binding(ue: Ue, message: bytes) -> None:
 
 
 def note_mentions(ue: Ue, message: bytes) -> None:
-    """Adds to `ue` what any text that looks like JSON says of it, at whatever depth."""
+    """Adds to `ue` the identities and addresses that the start of a message names, at any depth.
+
+    This searches the text for JSON members, so the message need not be valid JSON.
+    """
     for name, value in _MEMBER.findall(message, 0, _MOST_SEARCHED):
         with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
             note(ue, name.decode(), msgspec.json.decode(value, type=str | tuple[str, ...]))
 
 
 def note(ue: Ue, member: str, given: str | tuple[str, ...]) -> None:
-    """Adds a member to `ue`. The first SUPI and GPSI stay, and any other member is an address."""
+    """Adds a JSON member's value to `ue`. A SUPI or GPSI that `ue` already has is kept.
+
+    Any member other than `supi` and `gpsi` is taken to hold addresses.
+    """
     for value in (given,) if isinstance(given, str) else given[:_MOST_ADDRESSES]:
         if member == "supi":
             ue.supi = ue.supi or value[:_LONGEST]

@@ -43,18 +43,21 @@ Walk = AsyncIterator[tuple[Position, list[Binding[M]]]]
 
 
 def check_deadline(deadline: float) -> None:
-    """Refuses a late change, since it may have lost its lease or, to the sweep, its hints."""
+    """Raises a Problem if a change is past its deadline.
+
+    By then its lease may have expired, or the sweep may have removed the hints that it has written.
+    """
     if monotonic() > deadline:
         raise busy("the change took too long, and was not made")
 
 
 def has_others(entries: list[bytes], binding_id: bytes) -> bool:
-    """Whether a hash, as Redis replies it, has more than this new binding's hint."""
+    """Whether a bucket, as HGETALL returns it, holds anything but this new binding's hint."""
     return bool(entries) and entries != [binding_id, b""]
 
 
 def inserted(reply: object) -> bool:
-    """Whether `insertion` succeeded. The script then replies nothing, and the command 1."""
+    """Whether an `insertion` succeeded. Its Lua script then replies nil, and HSETEX replies 1."""
     return reply is None or reply == 1
 
 
@@ -97,7 +100,7 @@ class BindingStore(Generic[M]):
         return ("HGET", self.home(binding_id), binding_id)
 
     async def resolve(self, key: bytes, entries: Mapping[bytes, bytes]) -> list[Binding[M]]:
-        """The records that a bucket's entries are or lead to."""
+        """The bindings for these entries of bucket `key`. Hints are followed to their records."""
         found, elsewhere = [], []
         for binding_id, value in entries.items():
             if (home := self.home(binding_id)) == key:
@@ -124,7 +127,7 @@ class BindingStore(Generic[M]):
         return sorted(found, key=lambda binding: (binding.record.created, binding.id))
 
     async def sample(self, term: Term, size: int) -> tuple[list[Binding[M]], bool]:
-        """Some bindings of a term that millions may have, and whether those are all."""
+        """Up to `size` random bindings that have the term, and whether those are all of them."""
         bucket = await self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
         return await self.holding(term, bucket), len(bucket) < 2 * size
 
@@ -167,7 +170,7 @@ class BindingStore(Generic[M]):
             yield position, batch
 
     def _records(self, key: bytes, cursor: bytes) -> Reply:
-        """Scans a bucket for its records, whose ids alone begin with the bucket's digest."""
+        """Scans a bucket for its records. Only a record's id begins with the bucket's digest."""
         own = key[-DIGEST_LENGTH:] + b"*"
         return self._store.read("HSCAN", key, cursor, "MATCH", own, "COUNT", 1000)
 
@@ -181,9 +184,9 @@ class BindingStore(Generic[M]):
         return notes
 
     def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
-        """Writes hints that may have been there before, each with a random version as its value.
+        """Writes hints that may have existed before, each with a random version as its value.
 
-        Whoever saw the old version lead nowhere can thus not delete the new one.
+        A hint is deleted as stale only if its version is unchanged, so a rewritten hint survives.
         """
         return [self._store.write("HSET", self.prefix + n, binding_id, token()) for n in names]
 
@@ -203,7 +206,10 @@ class BindingStore(Generic[M]):
         return ("HGETALL", self.prefix + name)
 
     def drop_hints(self, binding_id: bytes, record: Record) -> None:
-        """Deletes the hints of a binding that is gone for good. The sweep gets any that remain."""
+        """Deletes the hints of a binding that is gone for good, without waiting for the reply.
+
+        The sweep removes any that remain.
+        """
         home = binding_id[:DIGEST_LENGTH]
         deletions: list[Command] = []
         for name in unpacked(record.digests):
@@ -270,7 +276,10 @@ class BindingStore(Generic[M]):
         return True
 
     def take(self, binding_id: bytes) -> Trip:
-        """Deletes a record, in a store that keeps order. `taken` reads the replies."""
+        """The trip that reads and deletes a record. `taken` interprets the replies.
+
+        It needs a store that runs commands in the order sent (`Store.in_order`).
+        """
         home = self.home(binding_id)
         if self._native:
             return self._store.writes(("HGETDEL", home, b"FIELDS", b"1", binding_id))

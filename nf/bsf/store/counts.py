@@ -11,7 +11,7 @@ from nf.store.client import Store
 
 
 class Count:
-    """Counts the bindings of one kind, and reports the changes once in each event-loop tick."""
+    """Counts the bindings of one kind. Changes go to the store once in each event-loop tick."""
 
     def __init__(self, store: Store, kind: str) -> None:
         self._store = store
@@ -38,9 +38,10 @@ class Count:
         return max(0, added - removed)
 
     async def correct(self, seen: int, before: tuple[int, int]) -> None:
-        """Brings the count in line with a sweep that began at the totals `before` and saw `seen`.
+        """Corrects the count after a sweep that has seen `seen` bindings.
 
-        The sweep may have missed any change since, so a count within that margin stays.
+        `before` holds the `totals` from the sweep's start. The sweep may have missed any change
+        since then, so the count is only moved into the range that those changes allow.
         """
         added, removed = await self.totals()
         lowest, highest = seen - (removed - before[1]), seen + (added - before[0])

@@ -21,12 +21,12 @@ class CleanupStore:
         self._store = store
 
     def note_recovery(self, pcf_id: str, recovery_time: str) -> Reply:
-        """Stores a PCF's recovery time, and asks for a clean-up if that is news."""
+        """Stores a PCF's recovery time and asks for a clean-up, if it shows a new restart."""
         arguments = (pcf_id.lower(), unix_ms(recovery_time))
         return self._store.run(_RECOVERY, (RESTARTS, CLEANUPS["restart"]), arguments, shared=True)
 
     async def pcf_gone(self, pcf_id: str, before: float) -> None:
-        """Asks to remove a PCF's bindings from before this Unix time, but for those of its set."""
+        """Asks to remove a PCF's bindings from before this Unix time, unless bound to its set."""
         await self._store.write("HSET", CLEANUPS["gone"], pcf_id.lower(), int(before * 1000))
 
     async def restarts(self) -> dict[str, bytes]:
@@ -61,7 +61,7 @@ class SweepSchedule:
         return self._store.write_even_if_full("HSET", SWEEP_WANTED, _REQUEST, token())
 
     async def requested(self) -> bytes | None:
-        """The latest request for a sweep, if none has begun and finished since."""
+        """The token of the latest request for a sweep, or None if a sweep has fulfilled it."""
         request: bytes | None = await self._store.read("HGET", SWEEP_WANTED, _REQUEST)
         return request
 

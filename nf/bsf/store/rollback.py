@@ -1,4 +1,4 @@
-"""Noticing that the store has gone back in time, and the corrections due to subscribers then."""
+"""Detecting that the store has lost its latest writes, and storing corrections for subscribers."""
 
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence

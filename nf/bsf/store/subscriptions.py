@@ -41,7 +41,7 @@ def read_subscribers(supi: str) -> Command:
 
 
 class SubscriptionStore:
-    """Reads and writes subscriptions. A `name` is the id of one."""
+    """Reads and writes subscriptions. A `name` is a subscription's id."""
 
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
@@ -72,9 +72,11 @@ class SubscriptionStore:
         *,
         replaced: bool = False,
     ) -> Reply:
-        """Writes a state, or with None ends the subscription. Replies 0 if `stored` is outdated.
+        """Writes a state, or with None ends the subscription.
 
-        `moved` says that it has a new URI, and `replaced` that an earlier expiry no longer holds.
+        `stored` is the state as it was read. If that has changed since, this writes nothing and
+        replies 0. `moved` says that the subscription has a new URI, and `replaced` that an earlier
+        expiry no longer holds.
         """
         expected = hashlib.sha1(stored, usedforsecurity=False).hexdigest() if stored else ""
         new = msgspec.json.encode(state) if state else b""
@@ -110,7 +112,7 @@ class SubscriptionStore:
     def forget(self, supi: str, name: bytes) -> None:
         """Deletes the hint and recheck of an ended subscription, without waiting for the reply.
 
-        The sweep gets a hint that remains.
+        The sweep removes a hint that remains.
         """
         self._store.write("HDEL", subscribers_key(supi), name)
         self._store.write("HDEL", RECHECKS, name)
@@ -145,5 +147,8 @@ class SubscriptionStore:
 
 
 async def wait_for_caches() -> None:
-    """Waits until no worker relies on "no subscription". A timer may fire a millisecond early."""
+    """Waits until every worker's cached answer "no subscription" has lapsed.
+
+    The wait is slightly longer than the cache lasts, because a timer may fire a millisecond early.
+    """
     await asyncio.sleep(EMPTY_CACHE_SECONDS + 0.002)

@@ -1,4 +1,4 @@
-"""A PCF's callbacks for a translated session. Only that PCF knows the secret in their URI."""
+"""A PCF's callbacks for a translated session. A secret in their URI authenticates the PCF."""
 
 import re
 from collections.abc import Awaitable

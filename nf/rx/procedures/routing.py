@@ -64,7 +64,11 @@ class Routing:
     def _route_aar(
         self, name: bytes, request: Message, via: bytes, request_type: int | None
     ) -> Steps[_Routed]:
-        """An AAR modifies the session that has a route, and otherwise establishes one if it can."""
+        """Routes an AAR: it modifies a session that has a route, and otherwise establishes one.
+
+        If there is no route and the AAR is an update or names no UE, it goes to its own
+        Destination-Host. An initial request that names no UE is refused.
+        """
         if route := decoded((yield self._look_up(name))):
             request.subject = route.ue
             self._routes.keep_listed(name, route, bool(request.flags & codes.RETRANSMITTED))
@@ -130,7 +134,8 @@ class _SessionOrder:
     def run(self, name: bytes, routing: Steps[_Routed]) -> Steps[Message]:
         """Routes a request after the session's earlier ones, and gives its answer.
 
-        The next request may follow this one to a Diameter peer, and need not wait for the answer.
+        A request for a Diameter peer holds up the next one only until it is routed, and not until
+        it is answered.
         """
         if (queue := self._waiting.get(name)) is None:
             queue = self._waiting[name] = []

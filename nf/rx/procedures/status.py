@@ -53,7 +53,7 @@ class RxStatus:
         self._presence = Presence(store, WORKERS, Worker)
 
     async def counts(self) -> dict[str, int]:
-        """Gives no counts, because counting the sessions takes a scan. `sessions` does that."""
+        """Returns no counts, because counting Rx sessions takes a scan. `sessions` counts them."""
         return {}
 
     async def peers(self) -> DiameterState:

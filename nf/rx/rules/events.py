@@ -130,7 +130,10 @@ def _actions(
 
 
 def _flows(*reports: _Report) -> bytes:
-    """The Flows AVPs of these reports. A sub-component that N5 split has its Rx number again."""
+    """The Flows AVPs of these reports.
+
+    A sub-component that was split for N5 (see `media.SPLIT`) is reported by its original number.
+    """
     groups: dict[bytes, None] = {}
     for flows in (flows for report in reports for flows in report.flows):
         members = [avp(model.FLOW_NUMBER, n) for n in sorted({n % SPLIT for n in flows.f_nums})]

@@ -1,4 +1,4 @@
-"""A request's route, and what an agent changes in it (RFC 6733 clauses 6.1.7 to 6.1.9)."""
+"""Choosing a request's route, and rewriting the request (RFC 6733 clauses 6.1.7 to 6.1.9)."""
 
 import functools
 import time
@@ -78,7 +78,7 @@ def redirection(pcf: bytes, port: int, tls: bool, seconds: float) -> bytes:
 
 @functools.lru_cache(maxsize=1024)
 def _rerouting(pcf: bytes, realm: bytes, via: bytes) -> tuple[tuple[int, ...], bytes]:
-    """The AVPs to leave out, and those to add."""
+    """The codes of the AVPs to remove from a request for this PCF, and the AVPs to add."""
     added = avp(codes.DESTINATION_HOST, pcf) + avp(codes.ROUTE_RECORD, via)
     if not realm:
         return _DESTINATION[:1], added

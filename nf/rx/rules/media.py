@@ -46,7 +46,7 @@ def updated(known: Json, request: Avps) -> Json:
 
 
 def of_this_request(request: Avps) -> Json:
-    """The members that hold for this AAR alone, and are not carried over to the next."""
+    """The N5 members that hold for this AAR alone, and are not carried over to the next."""
     status = _choice(request, model.SERVICE_INFO_STATUS, ("FINAL", "PRELIMINARY"))
     return {"servInfStatus": status or "FINAL"}
 
@@ -64,10 +64,12 @@ def of_later_request(request: Avps) -> Json:
 
 
 def for_n5(information: Json, removals: Json | None = None) -> Json:
-    """The session's information as it is sent to the PCF.
+    """The session's service information as it is sent to the PCF.
 
-    Each component is sent whole, since Open5GS takes any that a patch names as complete. For a
-    patch, `removals` would remove all that the PCF has, and the components that remain override it.
+    Each media component is sent whole, because Open5GS treats a component in a patch as complete.
+    For a patch, pass `removals`: the result of `removals_for` on all that the PCF may have. The
+    current components are written over those, so the patch removes only what the session no longer
+    has.
     """
     components = dict(removals or {})
     for number, component in information.get("medComponents", {}).items():
@@ -82,9 +84,10 @@ def for_n5(information: Json, removals: Json | None = None) -> Json:
 
 
 def spelt_out(component: Json) -> Json:
-    """The component, with each sub-component's status and maxima given, if only as null.
+    """The component, with a status and maximum bit rates stated in every sub-component.
 
-    The PCF then keeps nothing that an earlier patch may have given to those sub-components.
+    A missing status becomes the component's, and a missing maximum becomes null. This overwrites
+    whatever an earlier patch, which got no answer, may have set at the PCF.
     """
     usual = dict.fromkeys(_MAXIMA) | {"fStatus": component["fStatus"]}
     subs = {n: sub and usual | sub for n, sub in component.get("medSubComps", {}).items()}
@@ -92,10 +95,11 @@ def spelt_out(component: Json) -> Json:
 
 
 def removals_for(data: Json) -> Json:
-    """For each media component of this N5 request, what a patch must send to remove it.
+    """The patch entry that would remove each media component of this N5 request, by its number.
 
-    The OpenAPI's constraints leave a component no way to be null. Open5GS also needs the
-    component's type, and would fill in its bit rates.
+    An entry has the status REMOVED, because the OpenAPI does not let a component be null. It
+    repeats the type, which Open5GS requires, and the maximum bit rates, which Open5GS would
+    otherwise fill in.
     """
     return {
         number: _present(
@@ -125,7 +129,11 @@ def _without_removed(by_number: Json) -> Json:
 
 
 def _minima(component: Json) -> Json:
-    """The bit rates to guarantee. Null takes back what an earlier hold has set."""
+    """The guaranteed bit rates (`mirBwUl` and `mirBwDl`) to send in a patch of this component.
+
+    A direction that is on hold gets a twentieth of its maximum, for RTCP. Otherwise the rate is the
+    AF's, or else null, which removes the rate that an earlier hold has set.
+    """
     subs = component.get("medSubComps", {}).values()
     flows = [flow for sub in subs for flow in sub.get("fDescs", ())]
     minima = {name: component.get(name) for name in ("mirBwUl", "mirBwDl")}
@@ -139,10 +147,10 @@ def _minima(component: Json) -> Json:
 def _silent_directions(codecs: Sequence[str], flows: Sequence[str]) -> list[str]:
     """The directions that a call on hold has silenced: `Ul`, `Dl`, both or neither.
 
-    Kamailio shows a hold only in the SDP offer and answer, which `codecs` holds. A silent direction
-    needs no guaranteed bit rate. Its flows and its maximum stay, so a call whose resumption the AF
-    fails to report is not muted. Open5GS would also ignore a closed gate, and would not take back a
-    flow that had been removed.
+    Kamailio shows a hold only in the SDP offer and answer, which `codecs` holds. `_minima` lowers a
+    silent direction's guaranteed bit rate to what RTCP needs. Its flows and its maximum stay, so a
+    call is not muted if the AF fails to report its resumption. Open5GS would also ignore a closed
+    gate, and would not restore a flow that had been removed.
     """
     ports = {_search(_UPLINK_PORT, flow) for flow in flows} - {""}
     own = [sdp for sdp in codecs if _search(_PORT, sdp) in ports]
@@ -216,7 +224,7 @@ def _choice(group: Avps, number: int, names: Sequence[str]) -> str | None:
 
 
 def _label(group: Avps, number: int) -> str:
-    """An OctetString AVP as text, which it nearly always is."""
+    """An OctetString AVP as text. Bytes that are not UTF-8, which are rare, are escaped."""
     return _bounded((group.get(number) or b"").rstrip(b"\0").decode(errors="backslashreplace"))
 
 

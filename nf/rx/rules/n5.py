@@ -1,4 +1,4 @@
-"""Npcf_PolicyAuthorization (TS 29.514): where a PCF has it, our requests, and its refusals."""
+"""Npcf_PolicyAuthorization (TS 29.514): a PCF's URLs, our requests, and its errors in Rx terms."""
 
 import contextlib
 from collections.abc import Sequence

@@ -28,7 +28,7 @@ def _ipv4(request: Avps) -> bytes:
 
 
 def _ipv6(request: Avps) -> tuple[bytes, int]:
-    """The sixteen bytes and the length of Framed-IPv6-Prefix, whose last zeros may be left out."""
+    """The address of Framed-IPv6-Prefix, padded to sixteen bytes, and its prefix length."""
     if (value := request.get(model.FRAMED_IPV6_PREFIX)) is None:
         return b"", 0
     if not (2 <= len(value) <= 18 and value[1] <= 8 * (len(value) - 2)):

@@ -43,7 +43,7 @@ class AppSessions:
         return due and await self._run("expire")
 
     async def ended(self, name: str) -> tuple[bytes, str] | None:
-        """The entry and the URI of a session that is to be deleted."""
+        """The stored entry and the URI of a session that awaits deletion, and otherwise None."""
         entry, expiry = await asyncio.gather(
             self._store.read("HGET", APP_SESSIONS, name), self._store.read("ZSCORE", EXPIRIES, name)
         )

@@ -20,7 +20,7 @@ _WAIT_SECONDS = 1
 
 
 class InboxMessage(msgspec.Struct, array_like=True):
-    """A request to send to `peer`. With no `peer`, it is the outcome of the request of `number`."""
+    """A request to send to `peer`, or with no `peer` the outcome of request `number`."""
 
     sender: str
     number: int
@@ -35,7 +35,10 @@ _decode = msgspec.msgpack.Decoder(InboxMessage).decode
 
 
 class Inboxes:
-    """The inboxes. No write waits for replicas: a lost message is only an unanswered request."""
+    """Writes to and reads from the processes' inboxes.
+
+    No write waits for the replicas of Redis, because a lost message is only an unanswered request.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -56,7 +59,7 @@ class Inboxes:
             await asyncio.sleep(0.1)
 
     async def _receive(self, key: bytes, take: Callable[[InboxMessage], None]) -> None:
-        """Waits for messages on a connection of its own, because the wait blocks a connection."""
+        """Waits for messages on a Redis connection of its own, because BLMPOP blocks it."""
         store = self._store
         await store.read("EXISTS", key)  # This follows the slot, if that has moved.
         if not (address := store.topology.owner(key)):

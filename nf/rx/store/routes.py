@@ -1,8 +1,9 @@
 """The route of each session, in a key of its own that expires.
 
-A route is stored before its first request goes out, with a little more than its lifetime. Each
-further AAR sets that to exactly the lifetime. So a first request that fails can tell whether a copy
-of it has used the route, and it withdraws only an unused route.
+A route is proposed, which means stored, before its first request goes out. A first request that
+fails withdraws its route, but only if no copy of the request, such as a retransmission, has used
+it. The key's time to live shows that: a proposal gets a little more than the route's lifetime, and
+each further AAR sets exactly the lifetime.
 
 Each UE has a list of its latest sessions, and another of its latest attempts whose outcome was not
 known. The lists are for the operator alone, and nobody waits for a write to them.
@@ -39,7 +40,10 @@ def decoded(replies: list[bytes | None]) -> Route | None:
 
 
 class Routes:
-    """Stores routes and lists them by UE. `nf.store.steps` explains the `Trip` that some return."""
+    """Stores routes and lists them by UE. A `name` is the digest of a Session-Id.
+
+    Some methods return a `Trip`, which `nf.store.steps` explains.
+    """
 
     def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
@@ -89,7 +93,10 @@ class Routes:
         return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
 
     def forget(self, name: bytes, ue: Ue | None) -> None:
-        """Deletes a route and unlists it. Nobody waits for this, since what is left expires."""
+        """Deletes a route and removes it from its UE's lists.
+
+        Nobody waits for the reply, since whatever is left behind expires.
+        """
         gone = ("DEL", ROUTES + name)
         self._store.post([gone, *_removals(name, ue)] if ue else [gone])
 
@@ -115,10 +122,10 @@ class Routes:
             )
 
     def keep_listed(self, name: bytes, route: Route, retransmitted: bool) -> None:
-        """Keeps a session in its UE's lists, after an AAR has renewed its route.
+        """Renews the UE's lists of sessions, after an AAR has renewed this route.
 
-        The lists of a young route outlive it anyway. A `retransmitted` AAR may succeed where the
-        original has failed, so it lists the session as an attempt.
+        That is skipped for a new route, whose lists still outlive it. A `retransmitted` AAR may
+        succeed where the original has failed, so its session is also listed as an attempt.
         """
         if route.ue and (time() - route.opened) * 1000 > self._margin:
             keys = _lists_of(route.ue.name)
@@ -164,7 +171,7 @@ async def read_route(store: Store, name: bytes) -> Route | None:
 
 
 async def routes_of(store: Store, ue_name: str) -> list[Route]:
-    """The routes of a UE, newest first. Attempts get only the places that sessions leave free."""
+    """The routes of a UE, newest first. If there are too many, attempts are left out first."""
     lists = [await store.read("LRANGE", key, 0, _MOST_LISTED - 1) for key in _lists_of(ue_name)]
     names = dict.fromkeys(name for listed in lists for name in listed)
     replies = [store.read("GET", ROUTES + name) for name in names]

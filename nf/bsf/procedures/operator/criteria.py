@@ -1,4 +1,4 @@
-"""The criteria by which an operator looks for bindings, read as people type them."""
+"""The criteria by which an operator looks for bindings. They accept the spellings people type."""
 
 import re
 from dataclasses import dataclass, fields
@@ -46,7 +46,7 @@ class Criteria:
 
     @property
     def selective(self) -> bool:
-        """Whether it names a UE, a PCF or a range of addresses."""
+        """Whether the criteria name a UE, a PCF or a range of addresses."""
         given = (self.address, self.subnet, self.supi, self.gpsi, self.pcf_id, self.pcf)
         return any(value is not None for value in given)
 
@@ -116,7 +116,10 @@ class Criteria:
 
 
 def _spellings(text: str, numeric: str, named: str) -> list[str]:
-    """An identity as typed, and with the prefix that TS 29.571 gives a number or a user@realm."""
+    """The spellings to try for a SUPI or GPSI: as it was typed, and in the form of TS 29.571.
+
+    Text without a prefix gets the prefix `numeric` if it is a number, and otherwise `named`.
+    """
     bare = text.strip()
     if typed := _TYPED.match(bare):
         meant = typed[0].lower() + bare[typed.end() :]

@@ -31,14 +31,14 @@ class Verdict(msgspec.Struct):
 
 
 class Explainer:
-    """Tries a discovery without counting it, and says why it ends as it does."""
+    """Tries a discovery and explains its outcome. The discovery is not counted in the metrics."""
 
     def __init__(self, discovery: Discovery, settings: BsfSettings) -> None:
         self._discovery = discovery
         self._settings = settings
 
     async def of_criteria(self, wanted: Criteria) -> Verdict:
-        """Explains the query that a consumer would send if it knew what `wanted` says."""
+        """Explains a discovery by the address, identities, DNN and domain in `wanted`."""
         parameters = {"dnn": wanted.dnn, "ipDomain": wanted.ip_domain}
         if term := wanted.address_term:
             names = {terms.IPV4: "ipv4Addr", terms.IPV6: "ipv6Prefix"}

@@ -66,7 +66,10 @@ class Removal:
     async def purge(
         self, wanted: Criteria, *, dry_run: bool, audit: Audit, examined: Advance = lambda _: None
     ) -> Removed:
-        """Removes the bindings that match, but for those that a PCF makes meanwhile."""
+        """Removes the bindings that match, except those registered since the purge began.
+
+        A binding that changes between its reading and its removal also stays.
+        """
         started = now_ms()
         async with _audited(SAMPLE_SIZE, None if dry_run else audit, wanted) as removed:
             async for kind, batch in self._search.matching(wanted, examined):
@@ -96,7 +99,11 @@ class Removal:
 async def _audited(
     keep: int, audit: Audit | None, purged: Criteria | None
 ) -> AsyncIterator[Removed]:
-    """Counts a removal and audits how far it got, however it ends. A dry run has no `audit`."""
+    """Yields a `Removed` for the block to fill, and writes the audit entry even if the block fails.
+
+    A dry run has no `audit`. `purged` holds the criteria of a purge, and is None for a removal by
+    id.
+    """
     removed, ending = Removed(keep), ", and then broke off"
     try:
         yield removed

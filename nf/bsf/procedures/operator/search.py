@@ -60,7 +60,10 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
 
     @property
     def session(self) -> dict[str, Any]:
-        """The binding's JSON if it is a PDU session's. Other kinds hold such members unchecked."""
+        """The binding's JSON if it is for a PDU session, and otherwise empty.
+
+        Another kind may have members of the same names, but nothing has validated those.
+        """
         return self.binding if self.kind == SessionKind.name else {}
 
     @property
@@ -130,7 +133,7 @@ class Search:
         return Findings(shown, len(matches) > limit, several)
 
     async def page(self, wanted: Criteria, limit: int, cursor: str) -> Page[FoundBinding]:
-        """One page of matches. Time is limited, so a scan's page may be short or empty midway."""
+        """One page of matches. A scan has a time limit, so any page may be short or empty."""
         if not (parts := _CURSOR.fullmatch(cursor or "0-0-0")):
             raise unknown_cursor()
         start, end, after = parts[1], parts[2], (parts[3] or "").encode()

@@ -1,4 +1,7 @@
-"""Calls to a PCF's Npcf_PolicyAuthorization. Peers give its addresses, so they pass the guard."""
+"""Calls to a PCF's Npcf_PolicyAuthorization.
+
+The PCF's addresses come from peers, so the `Guard` must allow them as targets.
+"""
 
 import contextlib
 import dataclasses
@@ -34,7 +37,10 @@ class PcfClient:
         """The URLs that took no connection, each with the time until which it is tried last."""
 
     async def create(self, collections: Sequence[str], context: Json, seconds: float) -> str:
-        """Creates a session at the first of these URLs that connects, and returns its URI."""
+        """Creates a session at the first of these URLs that connects, and returns its URI.
+
+        URLs that could not be reached within the last minute are tried last.
+        """
         reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
         for url in sorted(collections, key=lambda url: self._unreachable.get(url, 0) > monotonic()):
             try:
@@ -59,7 +65,10 @@ class PcfClient:
         _check(reply, creating=False)
 
     def deletion(self, uri: str, receipt: bytes) -> Delivery:
-        """The request that deletes a session. One that the PCF does not know counts as deleted."""
+        """The request that deletes an application session, for the caller to send.
+
+        The answers 404 and 410 count as success, since the PCF then no longer has the session.
+        """
         return Delivery(
             f"{uri}/delete", b"", receipt, credentials=self._credentials, also_done=(404, 410)
         )

@@ -1,8 +1,9 @@
 """The life of a translated session in the store, and its deletion at the PCF in the end.
 
-A session has a route, and an entry in `AppSessions` that says when to delete it. The two are in
-different slots. The entry is written before the route names the application session, and is
-extended only after the route is. So a fault in between deletes too early, and never too late.
+A session has a route, and an entry in `AppSessions` that says when to delete it at the PCF. The two
+are in different Redis slots, so they cannot change together. The entry is written before the route
+names the application session, and is extended only after the route has been. So a fault between two
+writes may have the session deleted too early, but never too late.
 """
 
 import asyncio
@@ -83,7 +84,10 @@ class TranslatedSessions:
         await self._change(name, session, PROPOSAL_SECONDS if maybe_created else 0, **_ENDED)
 
     async def shorten_unless_open(self, name: bytes) -> None:
-        """Shortens the life of a route whose session is not open, since any AAR renews a route."""
+        """Shortens the life of a route whose session is aborted, ended or not yet created.
+
+        Every AAR renews its route, even an AAR that is then refused. This undoes that renewal.
+        """
 
         def unless_open(route: Route) -> Route | None:
             session = route.translation
@@ -96,7 +100,11 @@ class TranslatedSessions:
         await self._app_sessions.add(session, PROPOSAL_SECONDS)
 
     async def created(self, name: bytes, session: Translation) -> None:
-        """Puts the application session's URI into the route, or ends it if it is too late."""
+        """Puts the application session's URI into the route.
+
+        If the session was aborted, ended or lost meanwhile, this ends the application session and
+        raises.
+        """
         now = await self._change(name, session, PROPOSAL_SECONDS, uri=session.uri)
         if not now or now.phase != "open":
             await self._app_sessions.end(session)
@@ -148,7 +156,7 @@ def _own(route: Route | None, session: Translation) -> Translation | None:
 
 
 class Deletions:
-    """The notifier's producer that deletes the ended application sessions at their PCFs."""
+    """The `Producer` that has the notifier delete ended application sessions at their PCFs."""
 
     def __init__(self, app_sessions: AppSessions, pcf: PcfClient) -> None:
         self.outbox = app_sessions.outbox

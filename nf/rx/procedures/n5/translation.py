@@ -32,7 +32,7 @@ _REMEMBERED_AARS = 8
 
 
 class Translator:
-    """Turns an AF's requests into N5 calls. A procedure returns, or raises DiameterError."""
+    """Turns an AF's requests into N5 calls. A method that fails raises DiameterError."""
 
     def __init__(
         self,
@@ -126,7 +126,7 @@ class Translator:
     async def _create(
         self, name: bytes, session: Translation, urls: list[str], context: Json
     ) -> Translation:
-        """Creates and records the application session. This goes on after the AAR has timed out."""
+        """Creates and records the application session. This continues even if the AAR times out."""
         try:
             session = replace(session, uri=await self._pcf.create(urls, context, _CREATE_SECONDS))
         except DiameterError as error:
@@ -174,7 +174,7 @@ class Translator:
         await self._sessions.keep(name, via, session)
 
     async def _wait(self, deadline: float) -> None:
-        """Pauses for another request of the same session, and raises once the deadline is past."""
+        """Sleeps briefly while another request of the session runs. Raises if past the deadline."""
         if monotonic() > deadline:
             raise self._timeout_error()
         await asyncio.sleep(0.02)

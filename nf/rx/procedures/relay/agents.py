@@ -1,6 +1,6 @@
 """The two ways to lead a request to a PCF that has Diameter: as a proxy, or by a redirect.
 
-Both classes have the three procedures that an AF begins, so routing need not know which it uses.
+Both classes have `establish`, `modify` and `terminate`, so routing need not know which it uses.
 `stored` is a session's route, or None if the store has none and the request must name the PCF.
 """
 
@@ -32,9 +32,10 @@ class Proxy:
         self._sender = sender
 
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Steps[Message]:
-        """Sends the first AAR. The new route stays only if the PCF accepts a session that `lasts`.
+        """Sends the first AAR. The new route stays only if the PCF accepts and `lasts` is true.
 
-        If no answer comes, the PCF may have the session, so the route waits a little for an STR.
+        `lasts` is false for a P-CSCF restoration, which leaves no session. If no answer comes, the
+        PCF may have the session, so the route is kept briefly in case an STR follows.
         """
         opened = maybe_open = False
         try:
@@ -79,8 +80,10 @@ class Proxy:
         return answer
 
     def pass_to_af(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
-        """Sends a PCF's RAR or ASR to the AF that it names. If no process is connected to that AF,
-        it goes to the peer that the session's requests came from.
+        """Sends a PCF's RAR or ASR to the AF that it names.
+
+        If no process is connected to that AF, it goes to the peer that the session's requests came
+        from.
         """
         peer = forwarding.destination(request)
         if not self._sender.is_connected(peer):
