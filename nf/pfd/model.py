@@ -130,7 +130,7 @@ class PfdManagement(Model):
 
 
 class PfdManagementPatch(Model):
-    """A transaction's patch without its `pfdDatas`, which can be checked only once merged."""
+    """A transaction's patch without its `pfdDatas`. Those can be checked only after the merge."""
 
     notification_destination: Uri | UnsetType | None = UNSET
 

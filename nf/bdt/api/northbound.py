@@ -49,7 +49,7 @@ class Northbound:
         return json_response([_show(request, policy) for policy in policies])
 
     async def _create(self, request: Request) -> Response:
-        """This API has no 303, so a repeated request gets its subscription again with 201."""
+        """Creates a policy. A repeat gets the same policy with 201, as this API has no 303."""
         async with self._changing(request, "create"):
             given = self._read_body(request, Bdt)
             if given.selected_policy:
@@ -91,7 +91,7 @@ class Northbound:
 
     @contextlib.asynccontextmanager
     async def _changing(self, request: Request, operation: str) -> AsyncIterator[None]:
-        """Counts a change that is refused, and audits one that no replica of Redis confirmed."""
+        """Wraps a change: counts a refusal, and audits a write that no Redis replica confirmed."""
         with requests.counting_refusals(operation):
             async with Audit.of_af(self._store, request).if_unconfirmed("bdt.policy"):
                 yield
@@ -113,7 +113,7 @@ class Northbound:
 
 
 def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
-    """A route that admits an AF only to its own `scsAsId`, and words refusals for the AF."""
+    """A route that admits an AF only to its own `scsAsId`. Errors name the AF's own members."""
 
     async def confined(request: Request) -> Response:
         check_scs_as(request)

@@ -25,10 +25,10 @@ def read_body(request: Request, kind: type[T]) -> T:
 
 
 def tolerated(value: Any) -> Any:
-    """A JSON body without the empty lists that consumers send beside a real place.
+    """A JSON body without the empty lists that consumers send beside a list of places.
 
-    Lists that are all empty stay, and are refused later. Left out, they would mean the default area
-    or, in a degradation, every area.
+    If an object has only empty lists of places, they stay, and decoding refuses them. Without them,
+    the request would mean the default area or, in a degradation, every area.
     """
     if isinstance(value, list):
         return list(map(tolerated, value))

@@ -31,7 +31,7 @@ class _Coordinates(Model):
 
 
 class _Shape(Model):
-    """The members that every GeographicArea of TS 29.572 has."""
+    """The members of a GeographicArea (TS 29.572) that we check: its shape and its points."""
 
     shape: Text
     point: _Coordinates | UnsetType = UNSET
@@ -43,7 +43,10 @@ class _Shape(Model):
 
 
 class _Described(Model):
-    """Places that a plan cannot list. They are kept as they came, for the AF to read again."""
+    """An AF's location in forms that the plan cannot list, such as shapes and civic addresses.
+
+    They do not affect planning. They are stored as they came, for the AF to read again.
+    """
 
     geographic_areas: Annotated[tuple[dict[str, Any], ...], _FEW] = ()
     civic_addresses: Annotated[tuple[dict[str, Text], ...], _FEW] = ()
@@ -120,7 +123,7 @@ class ExNotification(Model):
 
 
 class AfTerms(Model):
-    """The AF that owns a policy, and what that AF gave that a BdtReqData has no member for."""
+    """The AF that owns a policy, and the parts of its request that a BdtReqData cannot hold."""
 
     scs_as_id: str
     features: int

@@ -95,7 +95,10 @@ class Timeline:
         return tuple(map(max, self.columns))
 
     def combine(self, operator: Operator, other: "Timeline") -> "Timeline":
-        """Applies `operator(ours, theirs)` at each moment. Quickest if `other` has more steps."""
+        """The timeline of `operator(our value, other's value)` at each moment of our window.
+
+        This is quickest if `other` is the one with more steps.
+        """
         edges = self.edges[:1]
         columns: tuple[list[int], ...] = tuple([] for _ in self.columns)
         for window, values in self:

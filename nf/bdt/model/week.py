@@ -51,9 +51,9 @@ def format_time_of_day(seconds: int) -> str:
 def unroll(starts: Sequence[int], zone: ZoneInfo, window: Window) -> Iterator[tuple[int, int]]:
     """Lays a weekly schedule, whose parts begin at `starts`, over a window of real time.
 
-    Yields each moment at which a part begins, and the part's index. An instant belongs to the part
-    that the clock shows then, so an hour that daylight saving skips never comes, and one that it
-    repeats comes twice.
+    Yields each moment at which a part begins, and the part's index. The first moment is the start
+    of the window. The schedule follows the local clock, so an hour that daylight saving skips never
+    comes, and one that it repeats comes twice.
     """
     ends = [*starts[1:], WEEK]
     for (moment, stop), offset in _offsets(zone, window):
@@ -73,7 +73,10 @@ def _day(name: str) -> int:
 
 
 def _offsets(zone: ZoneInfo, window: Window) -> Iterator[tuple[Window, int]]:
-    """The parts of `window`, each with its UTC offset. No zone changes that twice in a day."""
+    """Splits `window` where the zone's UTC offset changes, and yields each part with its offset.
+
+    This checks once a day, because no zone changes its offset twice in a day.
+    """
 
     def offset(moment: int) -> int:
         shift = datetime.fromtimestamp(moment, zone).utcoffset()

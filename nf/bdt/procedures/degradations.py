@@ -58,7 +58,10 @@ class Degradations:
     async def add(
         self, request: DegradationRequest, *, dry_run: bool, audit: Audit
     ) -> DegradationEffect:
-        """Adds a degradation. Its effect is found first, as consumers may move at once."""
+        """Adds a degradation, and returns the bookings that it leaves without room.
+
+        Those are found before it is stored, because warned consumers may rebook at once.
+        """
         current = await self._conditions.current()
         new = admit_degradation(request, current.plan, next_second())
         check_room(len(current.degradations) + 1)

@@ -102,7 +102,10 @@ class Capacity:
         self._store = store
 
     async def load(self, areas: Sequence[str], window: Window, *, open_ended: bool) -> LoadReport:
-        """The load of `areas`, or of all. `open_ended` extends the window to the last booking."""
+        """The load of `areas`, or of all areas if none is named.
+
+        With `open_ended`, the window extends to the end of the last day that has a booking.
+        """
         conditions = await self._store.conditions.current()
         ledger = await self._store.whole_ledger()
         if open_ended:
@@ -147,7 +150,10 @@ class Capacity:
 
 
 def window_between(start: str, stop: str, prefix: str = "") -> Window:
-    """The window between two times that an operator typed. Errors name them with `prefix`."""
+    """The window between two times that an operator typed. A relative `stop` counts from `start`.
+
+    Errors put `prefix`, such as `--`, before the names `start` and `stop`.
+    """
     first = parse_moment(f"{prefix}start", start, int(time.time()))
     window = Window(first, parse_moment(f"{prefix}stop", stop, first))
     if window.seconds <= 0:

@@ -1,4 +1,4 @@
-"""The Create, Update and Delete of BDT policies (clause 4.2), for NEFs and AFs alike.
+"""The Create, Update and Delete of BDT policies (TS 29.554 clause 4.2), for NEFs and AFs alike.
 
 An `owner` is the `scsAsId` of an AF, or empty for a NEF. A NEF finds the policies of all NEFs, and
 an AF only its own.
@@ -113,7 +113,11 @@ class Negotiator:
         return Created(policy, existed=False)
 
     async def _renegotiate(self, stored: StoredPolicy, given: Bdt) -> Policy:
-        """A PUT that asks for the same transfer keeps its offers, so that a retry loses nothing."""
+        """Stores the request of a PUT, and makes new offers for it.
+
+        If the transfer is the same and is booked or can be, the old offers stay instead. So a
+        retried PUT loses nothing.
+        """
         before, policy = stored.policy, restated(stored.policy, given, self._admission)
         window = self._admission.window(policy.request, next_second())
         conditions = await self._store.conditions.settled()
@@ -163,7 +167,10 @@ class Negotiator:
 async def _with_offers(
     policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, first_id: int
 ) -> Policy:
-    """The policy with new offers, or a 403 Problem. A sole offer is selected (clause 4.2.2.2)."""
+    """The policy with new offers. Raises a 403 Problem if no window can carry the transfer.
+
+    A sole offer is selected at once (TS 29.554 clause 4.2.2.2).
+    """
     demand = demand_of(policy.request, policy.areas, window)
     size = ledger.size + plan_size(conditions, policy.areas, window)
     if not (proposals := await compute(size, lambda: propose(conditions, ledger, demand))):

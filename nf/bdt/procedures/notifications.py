@@ -1,4 +1,4 @@
-"""BDT warning notifications to NEFs (clause 4.2.4.2) and AFs, as the notifier's producers."""
+"""The warnings to NEFs (TS 29.554 clause 4.2.4.2) and AFs that a booking no longer fits."""
 
 from collections.abc import AsyncIterator
 
@@ -39,7 +39,10 @@ class WarningProducer:
         return Delivery(uri, body, callback=_TO_NEF, sender="PCF")
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        """Counts the delivery. Nothing more waits: a newer warning enters the outbox by itself."""
+        """Counts the delivery, and returns False: no further warning is waiting.
+
+        A commit that issues a newer warning puts the policy into the outbox again.
+        """
         metrics.WARNINGS.labels("delivered").inc()
         return False
 

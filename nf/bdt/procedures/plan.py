@@ -1,6 +1,6 @@
-"""The plan in force: showing it to the operator, and offering this replica's plan as that plan.
+"""Showing the plan in force to the operator, and publishing this replica's own plan.
 
-rules/plan.py says what a plan is, and store/replica_plans.py how the replicas settle on one.
+rules/plan.py says what a plan is. store/replica_plans.py says how the replicas settle on one.
 """
 
 import asyncio
@@ -80,7 +80,7 @@ class PlanInForce:
         return list((await self._store.conditions.current()).plan.areas)
 
     async def report(self, areas: Sequence[str]) -> PlanReport:
-        """The plan with these `areas`, or with all, and the replicas that agree with it or not."""
+        """The plan, limited to `areas` if any is named, and whether each replica agrees with it."""
         agreement = await self._store.replica_plans.agreement()
         plan = (await self._store.conditions.current()).plan
         digest = agreement.in_force or plan.digest

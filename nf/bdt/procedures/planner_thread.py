@@ -16,7 +16,7 @@ _THREAD = ThreadPoolExecutor(1, "bdt-planner")
 
 
 def plan_size(conditions: Conditions, areas: Sequence[str], window: Window) -> int:
-    """Roughly how many steps the capacities of these areas have."""
+    """Roughly how many steps these areas' capacity timelines have, as a cost for `compute`."""
     weekly = sum(len(conditions.plan.areas[name].week) for name in areas)
     return weekly * len(window.days) // 7 + len(areas) * (1 + 2 * len(conditions.degradations))
 

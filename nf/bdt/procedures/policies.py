@@ -68,7 +68,7 @@ class Policies:
         self._store = store
 
     async def all(self, asp: str | None = None) -> list[PolicyView]:
-        """The policies of one provider, or of all, earliest first."""
+        """The policies of the application service provider `asp`, or of all, earliest first."""
         found = [p async for p in self._store.policies() if asp in (None, p.request.asp_id)]
         return _views(found, await self._overloads())
 
@@ -106,7 +106,10 @@ class Policies:
 async def overbooked(
     store: BdtStore, conditions: Conditions, touched_by: Degradation | None = None
 ) -> list[PolicyView]:
-    """The policies whose bookings do not fit under these conditions."""
+    """The policies whose bookings do not fit under these conditions.
+
+    With `touched_by`, only bookings that overlap that degradation's areas and window count.
+    """
     if not (found := await overloads(store, conditions)).free:
         return []
     affected = [policy async for policy in store.policies() if found.affects(policy.booking)]

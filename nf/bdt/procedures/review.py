@@ -1,8 +1,8 @@
 """The background work on policies: the review of bookings, and expiry.
 
 Whenever the capacity changes, the review compares the bookings with it, and warns the consumers
-whose bookings no longer fit (clause 4.2.4). Expiry removes the degradations that have ended, and
-the policies that have outlived their retention.
+whose bookings no longer fit (TS 29.554 clause 4.2.4). Expiry removes the degradations that have
+ended, and the policies that have outlived their retention.
 """
 
 import asyncio
@@ -36,7 +36,8 @@ async def assess_and_commit(
 ) -> Policy:
     """Replaces `stored` with `policy`, after issuing or withdrawing its warning as need be.
 
-    `assess` in rules/assessment.py decides that, and explains `only_if_stuck`.
+    Only a policy that wants warnings is assessed. With `only_if_stuck`, a warning is replaced only
+    when none of its candidates fits any more (see `assess` in rules/assessment.py).
     """
     policy, outcome = with_current_areas(policy, conditions), ""
     window = policy.request.des_time_int.inner().after(next_second())
@@ -105,12 +106,12 @@ class Review:
         await self._store.conditions.reviewed(state, overloaded=bool(overloaded.free))
 
     async def _move(self, stored: StoredPolicy) -> None:
-        """Counts a booking in the areas that the plan now gives it, whether it fits or not."""
+        """Moves a booking to the areas that now list its places, even if it does not fit there."""
         conditions = await self._store.conditions.current()
         await self._store.commit(stored, with_current_areas(stored.policy, conditions), conditions)
 
     async def _reassess(self, stored: StoredPolicy, only_if_stuck: bool) -> None:
-        """Warns if the booking no longer fits, and withdraws a warning if it fits again."""
+        """Issues, replaces or withdraws a policy's warning, by the current conditions."""
         conditions = await self._store.conditions.current()
         await assess_and_commit(self._store, stored, stored.policy, conditions, only_if_stuck)
 
@@ -126,7 +127,10 @@ class Review:
 
 
 async def expire(store: BdtStore, retention: float) -> NoReturn:
-    """The job that removes ended degradations, and policies `retention` seconds after their end."""
+    """The job that removes ended degradations and old policies.
+
+    A policy is removed `retention` seconds after the end of its desired window.
+    """
     while True:
         if ended := (await store.conditions.current()).ended(int(time.time())):
             await store.conditions.degrade(remove=ended)

@@ -23,7 +23,10 @@ class Admission:
         self._asps = {asp.id: asp for asp in settings.asps}
 
     def completed(self, request: BdtReqData) -> BdtReqData:
-        """The request, with its provider's DNN and S-NSSAI if it names none (clause 4.2.2.2)."""
+        """The request, with a missing DNN or S-NSSAI filled in from its provider's settings.
+
+        See TS 29.554 clause 4.2.2.2.
+        """
         if not (asp := self._asps.get(request.asp_id)):
             return request
         snssai = request.snssai

@@ -45,7 +45,7 @@ class Events(Model):
 
 @dataclass(frozen=True, slots=True)
 class Report:
-    """The NWDAF's word that some places are, or are not, degraded during a window."""
+    """An NWDAF's report that some places are, or are not, degraded during a window."""
 
     places: NetworkAreaInfo | UnsetType
     window: Window
@@ -53,7 +53,10 @@ class Report:
 
 
 def subscription(settings: BdtSettings, plan: Plan, callback: str) -> dict[str, Any]:
-    """An NnwdafEventsSubscription, with one event for each area."""
+    """An NnwdafEventsSubscription, with one event for each area that lists places.
+
+    If no area lists any, it has a single event that names no place.
+    """
     measure = "absoluteNum" if settings.nwdaf_indicator == _COUNTED else "relativeRatio"
     threshold = {"nwPerfType": settings.nwdaf_indicator.upper(), measure: settings.nwdaf_threshold}
     event = {
@@ -72,7 +75,7 @@ def subscription(settings: BdtSettings, plan: Plan, callback: str) -> dict[str, 
 
 
 def reports(events: Sequence[Events], settings: BdtSettings, now: int) -> list[Report]:
-    """The unexpired reports on the operator's indicator. Too many are a 400 Problem."""
+    """The unexpired reports on `bdt.nwdaf_indicator`. Too many raise a 400 Problem."""
     found = [
         report
         for each in events
@@ -88,7 +91,10 @@ def reports(events: Sequence[Events], settings: BdtSettings, now: int) -> list[R
 def apply_reports(
     degradations: Sequence[Degradation], news: Sequence[Report], factor: float, now: int
 ) -> list[Degradation]:
-    """The NWDAF's degradations after the `news`. For its places and window, a later report wins."""
+    """The NWDAF's degradations as they are after the reports in `news`.
+
+    Within its window, a report overrides what was reported earlier for the same set of places.
+    """
     infos: dict[frozenset[str], NetworkAreaInfo | UnsetType] = {}
     windows: dict[frozenset[str], list[Window]] = {}
     for each in degradations:

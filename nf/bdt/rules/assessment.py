@@ -33,7 +33,10 @@ def why_no_offer(demand: Demand, max_ue_rate: int) -> str:
 
 
 def is_usable(policy: Policy, conditions: Conditions, ledger: Ledger, window: Window) -> bool:
-    """Whether a policy is booked or can be. If not, a consumer sent back to it would be stuck."""
+    """Whether a policy is booked, or has an offer that still fits.
+
+    A repeated request gets its earlier policy only if so. Otherwise the consumer would be stuck.
+    """
     bookings = (offer.booking(policy.areas) for offer in policy.offers)
     return bool(policy.booking) or any(fits(conditions, ledger, b, window.start) for b in bookings)
 
@@ -41,11 +44,14 @@ def is_usable(policy: Policy, conditions: Conditions, ledger: Ledger, window: Wi
 def assess(
     policy: Policy, conditions: Conditions, ledger: Ledger, window: Window, only_if_stuck: bool
 ) -> tuple[Policy, str]:
-    """Issues a warning if a booking no longer fits, or withdraws it if it does (clause 4.2.4.2).
+    """Issues or withdraws the warning that a booking no longer fits (TS 29.554 clause 4.2.4.2).
 
-    Returns the policy, and the outcome for the metric. `window` is what remains of the desired one.
-    A warning stands while all its candidates fit, or with `only_if_stuck` while any does. Otherwise
-    each consumer's answer would void the candidates that the others are about to select.
+    Returns the policy, and the outcome for the metric. `window` is what remains of the desired
+    window. A warning offers other windows, its candidates, and none is issued without a candidate.
+
+    A warning is replaced as soon as one of its candidates no longer fits. With `only_if_stuck`, it
+    is replaced only when none fits. The review asks for that after bookings have moved, or each
+    consumer's answer would void the candidates that the others are about to select.
     """
     kept, now = policy.selection, window.start
     if not kept or kept.stop <= now:
@@ -74,7 +80,7 @@ class Overloads:
     """The capacity left in each such area. Later bookings cannot overload any other."""
 
     def affects(self, booking: Booking | None) -> bool:
-        """Whether a booking in the ledger uses a direction of an area while that is overloaded."""
+        """Whether a stored booking uses an area, a direction and a moment that are overloaded."""
         if not booking:
             return False
         rates = (booking.downlink, booking.uplink)

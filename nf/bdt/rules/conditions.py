@@ -32,7 +32,10 @@ class Degradation(DegradationRequest, kw_only=True):
         return self.time_window.outer()
 
     def areas_in(self, plan: Plan) -> set[str]:
-        """The areas that it names or that have its places; every area if it gives neither."""
+        """The areas that are degraded: those named, and those to which its places belong.
+
+        A degradation with neither names nor places applies to every area.
+        """
         if place_keys(self.nw_area_info):
             return {*self.areas, *plan.areas_of(self.nw_area_info)}
         return set(self.areas or plan.areas)

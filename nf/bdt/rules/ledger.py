@@ -14,7 +14,10 @@ from nf.bdt.model.timeline import DAY, Timeline, Window
 
 
 class Page(msgspec.Struct):
-    """The rates booked from each of the moments `at` on. The first is the start of the day."""
+    """One area's bookings on one day: `downlink[i]` and `uplink[i]` are booked from `at[i]` on.
+
+    `at[0]` is the start of the day.
+    """
 
     at: list[int]
     downlink: list[int]

@@ -72,7 +72,7 @@ def request_of(given: Bdt, scs_as_id: str) -> tuple[BdtReqData, AfTerms]:
 
 
 def restated(policy: Policy, given: Bdt, admission: Admission) -> Policy:
-    """The policy with the request of a PUT, and as yet the same offers. Its features stay."""
+    """The policy with its request replaced by that of a PUT. Its offers and features stay."""
     before = _terms_of(policy)
     if given.external_group_id != before.external_group_id:
         raise incorrect("/externalGroupId", "must stay as it was created", mandatory=False)
@@ -96,10 +96,10 @@ def same_transfer(one: Policy, other: Policy) -> bool:
 
 
 def reselected(policy: Policy, given: Bdt) -> Policy:
-    """The policy with the selection of a PUT, unless that is 0 or of an earlier negotiation.
+    """The policy with the offer that a PUT selects. Two kinds of selection are ignored.
 
-    A PUT that is retried after a new negotiation still names a selection of the earlier one. As in
-    a POST, 0 is what some clients write for a member that they leave out.
+    One is an offer of an earlier negotiation, which a retried PUT still names. The other is 0,
+    which some clients write for a member that they leave out.
     """
     chosen = given.selected_policy
     if not chosen or (_terms_of(policy).reference_id and 0 < chosen < policy.offers[0].id):
@@ -108,7 +108,7 @@ def reselected(policy: Policy, given: Bdt) -> Policy:
 
 
 def with_new_reference(policy: Policy) -> Policy:
-    """The policy with the new reference id that a new negotiation needs (clause 4.4.3, note 1)."""
+    """The policy with the reference id of a new negotiation (TS 29.122 clause 4.4.3, note 1)."""
     return replace(policy, af=replace(_terms_of(policy), reference_id=str(uuid.uuid4())))
 
 
@@ -155,7 +155,7 @@ def warning_of(policy: Policy, now: int) -> ExNotification | None:
 
 
 def in_af_words(problem: Problem) -> Problem:
-    """The same refusal, naming the members that the AF has sent."""
+    """The same refusal, with the member names of the PCF's API replaced by those of the AF's."""
     detail, param = (
         _PCF_NAME.sub(lambda name: _AF_NAMES[name[0]], text)
         for text in (problem.detail, problem.param)

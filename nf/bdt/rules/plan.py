@@ -72,7 +72,7 @@ class Plan(Struct, dict=True):
         return self._unroll(area, window, lambda tariff: (tariff.downlink, tariff.uplink))
 
     def prices(self, areas: Sequence[str], window: Window) -> Timeline:
-        """The price at each moment in the dearest of the areas."""
+        """The highest price among the areas at each moment, as an index into `rating_groups`."""
         price = {group: index for index, group in enumerate(self.rating_groups)}
         each = [self._unroll(name, window, lambda t: (price[t.rating_group],)) for name in areas]
         return merge(max, each)
@@ -116,7 +116,10 @@ def digest(value: object) -> str:
 
 
 def encode_plan(plan: Plan) -> bytes:
-    """The plan as JSON, which every release reads; compressed if Redis would be slow to move it."""
+    """The plan as JSON, compressed only if it is so large that Redis would be slow to move it.
+
+    A smaller plan stays plain, because every release can read that.
+    """
     plain = msgspec.json.encode(plan)
     return plain if len(plain) <= MAX_PLAIN_BYTES else zlib.compress(plain, 3)
 
@@ -135,7 +138,7 @@ def compile_plan(settings: BdtSettings) -> Plan:
 
 
 def hours_of(area: Area) -> list[tuple[list[int], Hours]]:
-    """The area's week as people read it: the days that are alike, and the hours of such a day."""
+    """The area's week for display: each group of days with the same tariffs, and their hours."""
     rows = [(t.start, (t.downlink, t.uplink, t.rating_group)) for t in area.week]
     week = Timeline.of((next(same) for _, same in groupby(rows, key=lambda row: row[1])), WEEK)
     alike: dict[Hours, list[int]] = {}

@@ -35,7 +35,8 @@ class Rates(NamedTuple):
 class Demand:
     """What a consumer wants to transfer, where, and within which window.
 
-    Volumes are bits, for all UEs. What `total` has beyond the other two may go either way.
+    Volumes are bits, for all UEs together. If `total` exceeds `downlink` plus `uplink`, the excess
+    may go in either direction.
     """
 
     window: Window
@@ -79,7 +80,7 @@ def propose(conditions: Conditions, ledger: Ledger, demand: Demand) -> list[Prop
 def headroom(
     conditions: Conditions, ledger: Ledger, areas: Sequence[str], window: Window
 ) -> Timeline:
-    """The downlink and uplink capacity left in the fullest of the areas."""
+    """The downlink and uplink capacity left at each moment: the least that any of the areas has."""
     each = [conditions.capacity(a, window).combine(sub, ledger.booked(a, window)) for a in areas]
     return merge(min, each)
 
@@ -93,7 +94,10 @@ def fits(conditions: Conditions, ledger: Ledger, booking: Booking, now: int) -> 
 
 
 def _search(demand: Demand, free: Timeline, prices: Timeline) -> Iterator[tuple[int, Window]]:
-    """Yields feasible windows and their prices. A window costs what its dearest moment does."""
+    """Yields (price, window) for windows that can carry the demand.
+
+    The cheapest come first, and no two overlap. A window costs what its dearest moment does.
+    """
     taken: list[Window] = []
     for price in sorted(set(prices.columns[0])):
         stretches = _no_dearer(prices, price)
@@ -115,10 +119,11 @@ def _no_dearer(prices: Timeline, price: int) -> list[Window]:
 
 
 def _longest(demand: Demand, free: Timeline) -> Window | None:
-    """The longest feasible window, which needs the lowest rates and so leaves most to others.
+    """The longest window that can carry the demand, as its low rates leave most to others.
 
-    A shorter window needs higher rates. So if none is longer than some length, every feasible one
-    has room for the rates of that length, and the longest window with such room is a new bound.
+    The search starts with the whole length as an upper bound. A shorter window needs higher rates,
+    so any solution has room for the rates that the bound needs. The longest window with such room
+    is therefore the next bound. When the bound stops shrinking, that window is the answer.
     """
     if _carries(demand, free):
         return free.window
@@ -133,7 +138,8 @@ def _longest(demand: Demand, free: Timeline) -> Window | None:
 def _longest_with_room(rates: Rates, free: Timeline) -> Window | None:
     """The longest window in which the rates fit throughout.
 
-    It slides a window over the steps. Each queue holds those that are, or may become, its minimum.
+    This slides a window over the steps. For each direction, a queue holds the steps that have the
+    window's least free capacity, or may have it once earlier steps have left the window.
     """
     edges, (downlink, uplink) = free.edges, free.columns
     low_down: deque[int] = deque()
@@ -173,7 +179,10 @@ def _divide(demand: Demand, free: Timeline, window: Window, most: int) -> list[W
 
 
 def _booking(demand: Demand, free: Timeline) -> Booking:
-    """Books the demand in `free`. Volume of no stated direction goes downlink, while that fits."""
+    """The booking that carries the demand over the whole window of `free`.
+
+    Volume with no stated direction goes downlink as far as there is room, and the rest uplink.
+    """
     rates = demand.rates(free.window.seconds)
     downlink = max(rates.downlink, min(rates.total - rates.uplink, free.lowest()[0]))
     return Booking(demand.areas, *free.window, downlink, max(rates.uplink, rates.total - downlink))

@@ -28,7 +28,7 @@ from nf.sbi.problem import incorrect
 from nf.sbi.types import format_features, parse_features
 
 NO_POLICY = 0
-"""The `selTransPolicyId` that selects nothing (clause 4.2.3.2)."""
+"""The `selTransPolicyId` that selects nothing (TS 29.554 clause 4.2.3.2)."""
 
 AF_PREFIX = "af-"
 """The start of the id of each policy that an AF has made."""
@@ -38,7 +38,7 @@ _NEEDS_FEATURE = "needs the feature BdtNotification_5G, which was not negotiated
 
 
 class BdtWarning(Struct, frozen=True):
-    """Where and when performance drops. Neither is known if the cause is a change of plan."""
+    """The window and places of the degradation that caused a warning; unset if none did."""
 
     time_window: TimeWindow | UnsetType = UNSET
     nw_area_info: NetworkAreaInfo | UnsetType = UNSET
@@ -130,7 +130,7 @@ def demand_of(request: BdtReqData, areas: Sequence[str], window: Window) -> Dema
 def fingerprint(request: BdtReqData, af: AfTerms | None = None) -> str:
     """A digest that equivalent requests share, whatever their spelling, order or defaults.
 
-    The requests of different AFs are never equivalent.
+    A repeated request finds its policy by this. The requests of different AFs are never equivalent.
     """
     return digest(
         [

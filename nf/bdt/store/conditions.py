@@ -1,6 +1,7 @@
 """The plan and the degradations in Redis, so that every worker decides by the same ones.
 
-The same hash says whether the bookings have been reviewed since those changed.
+The hash that holds the plan also records whether the bookings have been reviewed since the last
+change to either.
 """
 
 import asyncio
@@ -63,7 +64,10 @@ class ConditionsStore:
         self._working = asyncio.Lock()
 
     async def own_plan(self) -> Plan:
-        """The plan of our own settings. It is used only until a plan has been published."""
+        """The plan compiled from this process's settings, which a replica publishes.
+
+        It also stands in for the plan in force while the store has none.
+        """
         async with self._working:
             self._own = self._own or await asyncio.to_thread(_compiled, self._settings)
             return self._own
@@ -77,7 +81,10 @@ class ConditionsStore:
         return ReviewState(conditions, changed, bool(moving), *(int(n or 0) for n in counts))
 
     async def settled(self) -> Conditions:
-        """The conditions to plan by. Raises ConflictError while bookings move to other areas."""
+        """The conditions to plan by.
+
+        Raises ConflictError while the review is moving bookings to the areas of a new plan.
+        """
         state = await self.review_state()
         if state.moving:
             raise ConflictError
@@ -85,7 +92,7 @@ class ConditionsStore:
         return state.conditions
 
     async def index(self, plan: Plan) -> None:
-        """Gets a plan ready to look places up. For a million places, that takes seconds."""
+        """Builds the plan's `areas_by_place` in a thread, since a million places take seconds."""
         async with self._working:
             if not plan.indexed:
                 await asyncio.to_thread(lambda: plan.areas_by_place)
@@ -103,7 +110,10 @@ class ConditionsStore:
         remove: Sequence[str] = (),
         based_on: Conditions | None = None,
     ) -> bool:
-        """Adds and removes degradations, and asks for a review. False if nothing changed."""
+        """Adds and removes degradations, and asks for a review. Returns False if nothing changed.
+
+        Raises ConflictError if `based_on` is given and the conditions have changed since.
+        """
         expected = based_on.version if based_on else b"*"
         args: list[Argument] = [expected, new_version(), MAX_DEGRADATIONS, len(remove), *remove]
         for degradation in add:
@@ -123,7 +133,10 @@ class ConditionsStore:
         await self._store.run(_MOVED, [CONDITIONS], [conditions.version])
 
     async def _at(self, version: bytes) -> Conditions:
-        """The conditions at `version`. If newer ones are read, no commit based on them passes."""
+        """The conditions labelled `version`, which are read again only if the version is new.
+
+        The read may find newer content. That is safe, because a commit under the old version fails.
+        """
         async with self._loading:
             if not self._known or version != self._known.version:
                 plan = await self._plan_in_force()
@@ -166,5 +179,5 @@ def _full() -> Problem:
 
 
 def new_version() -> str:
-    """A random version for the conditions: a store that lost its data would repeat a count."""
+    """A random version for the conditions. A counter would repeat after the store lost its data."""
     return secrets.token_hex(8)

@@ -148,9 +148,10 @@ class BdtStore:
     ) -> None:
         """Stores `after`, and changes the ledger and the outbox with it.
 
-        Raises ConflictError unless the policy is still `before` and the conditions `based_on`. The
-        new booking must leave each area within its `capacities`, or this raises NoRoomError. A new
-        policy takes over its fingerprint from the one that it `supersedes`.
+        Raises ConflictError if the stored policy is no longer `before`, or the conditions are no
+        longer `based_on`. Raises NoRoomError if the new booking would exceed `capacities` in an
+        area. For a new policy, `supersedes` is the id that `id_of_request` gave for its
+        fingerprint. With `warn`, the policy's warning is queued for delivery.
         """
         change = _change(after, supersedes, capacities or {})
         booked = before.policy.booking if before else None
@@ -173,7 +174,7 @@ class BdtStore:
     async def modify(
         self, policy_id: str, write: Callable[[StoredPolicy], Awaitable[object]]
     ) -> None:
-        """Calls `write` with the policy, if that exists, and reads it again after a conflict."""
+        """Calls `write` with the stored policy, if it exists, and starts again on a conflict."""
 
         async def attempt() -> None:
             if stored := await self.get(policy_id):

@@ -26,7 +26,7 @@ _KEYS = (REPLICA_PLANS, PLAN_LEASE, CONDITIONS, LEDGER)
 
 
 class ReplicaPlans:
-    """One replica's access to the entries of all. It writes only its own."""
+    """Reads every replica's entry, and writes this replica's own."""
 
     def __init__(self, store: Store, seconds: float = LEASE_SECONDS) -> None:
         self.seconds = seconds
@@ -36,7 +36,7 @@ class ReplicaPlans:
         self._milliseconds = int(seconds * 1000)
 
     async def publish(self, entry: ReplicaEntry, plan: Plan, *, starting: bool) -> bool:
-        """Renews our entry, and puts our plan in force if it may. True if the plan changed."""
+        """Renews our entry, and offers our plan. Returns True if it replaced the plan in force."""
         record = msgspec.json.encode(entry)
         args = (self._name, record, BUILT_IN.digest, int(starting), self._milliseconds)
         outcome = await self._store.run(_PUBLISH, _KEYS, args)
@@ -46,7 +46,11 @@ class ReplicaPlans:
         return bool(outcome == b"changed")
 
     async def leave(self, *, unlisted: bool) -> None:
-        """Records our stop. `unlisted` says that replicas with no entry may have our plan too."""
+        """Records that this replica has stopped, and frees the lease if no other has its plan.
+
+        `unlisted` says that some running replicas have no entry. They may have our plan, so the
+        lease is then left to run out.
+        """
         await self._store.run(_LEAVE, _KEYS, (self._name, self._milliseconds, int(unlisted)))
 
     async def agreement(self) -> Agreement:

@@ -57,7 +57,7 @@ def patch_management(current: PfdManagement, patch: Any) -> PfdManagement:
 
 
 def patched_applications(patch: Any) -> dict[str, Any]:
-    """The `pfdDatas` of a patch: each application that it names, with that one's own patch."""
+    """The `pfdDatas` of a transaction's patch, which maps application ids to their patches."""
     if not isinstance(patch, dict):
         raise malformed("the body must be an object")
     if "pfdDatas" in patch and not _members(patch, "pfdDatas"):
@@ -68,7 +68,7 @@ def patched_applications(patch: Any) -> dict[str, Any]:
 def patch_data(current: PfdData | None, patch: Any, application_id: str) -> PfdData:
     """Applies a merge patch (RFC 7396) to one application.
 
-    The schema has no null for a PFD, so a PFD with nothing but its id is removed too.
+    A null removes a PFD. So does a PFD with nothing but its id, since the schema allows no null.
     """
     merged = merge_patch(msgspec.to_builtins(current), patch)
     for name, member in _members(patch, "pfds").items():

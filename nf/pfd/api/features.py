@@ -34,7 +34,10 @@ def negotiated(asked: PfdManagement, guard: Guard) -> PfdManagement:
 
 
 def check_destination(current: PfdManagement, new: PfdManagement, guard: Guard) -> PfdManagement:
-    """Returns `new`, unless it sends agreed reports to a destination that we may not call."""
+    """Returns `new`, after checking a changed `notificationDestination`.
+
+    If reports are negotiated and we may not call the new destination, this raises a Problem.
+    """
     moved = new.notification_destination not in ("", current.notification_destination)
     if moved and wants_reports(new.supported_features or current.supported_features):
         guard.check_member(new.notification_destination, "/notificationDestination")
@@ -42,7 +45,7 @@ def check_destination(current: PfdManagement, new: PfdManagement, guard: Guard) 
 
 
 def offered_features(query: dict[str, list[str]], parameter: str) -> str | None:
-    """The features that a caller of either API offers in a query parameter, if it gives that."""
+    """The features that a caller offers in a query parameter, or None if that is absent."""
     if not (values := query[parameter]):
         return None
     if len(set(values)) > 1:

@@ -26,7 +26,10 @@ _CONTENT_FEATURES = Feature.DOMAIN_NAME_PROTOCOL | Feature.PARTIAL_PULL
 
 @dataclass(frozen=True, slots=True)
 class _Listing:
-    """All applications as of revision `head`, encoded. The store was asked after time `begun`."""
+    """A cached list of all applications, encoded as they were at revision `head`.
+
+    `begun` is the monotonic time just before the store was last asked whether the list is current.
+    """
 
     head: int
     objects: list[bytes]
@@ -78,9 +81,10 @@ class Fetching:
         return _array(objects, ending) if objects else NO_CONTENT
 
     async def _all(self, features: Feature) -> list[bytes]:
-        """Every application, encoded.
+        """Every application, encoded. The list is cached until the store's revision changes.
 
-        A cached list is served only if the store has been asked since this request arrived.
+        Requests that wait together share one check of the revision. A check counts only if it began
+        after the request arrived, so no request misses an earlier change.
         """
         arrived = time.monotonic()
         async with self._listing_lock:
@@ -96,7 +100,11 @@ class Fetching:
             return objects
 
     def _negotiate(self, query: dict[str, list[str]], implied: int = 0) -> tuple[Feature, bytes]:
-        """The negotiated features, and the end of each object in the response."""
+        """The negotiated features, and the JSON that closes each application in the response.
+
+        That JSON holds the shared members and the closing brace. `implied` gives the features of a
+        consumer that offers none.
+        """
         features, ending = Feature(implied), b""
         if (offered := offered_features(query, _FEATURES)) is not None:
             features = negotiate(offered)

@@ -178,7 +178,7 @@ class Northbound:
 
 
 def _route(method: str, path: str, operation: str, handler: Handler) -> Route:
-    """A route that checks the caller's right to the `scsAsId`, and answers a RefusedError."""
+    """A route that admits an AF only to its own `scsAsId`, and turns a RefusedError into a 500."""
 
     async def confined(request: Request) -> Response:
         check_scs_as(request)

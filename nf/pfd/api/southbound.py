@@ -43,7 +43,7 @@ class Subscribing:
         return await self._subscriptions.with_report(subscription) if immediate else subscription
 
     def _accept(self, request: Request) -> tuple[PfdSubscription, bool]:
-        """The checked subscription of a request, and whether the answer is to hold the PFDs."""
+        """The checked subscription of a request, and its `immRep`, which asks for the PFDs now."""
         asked = decode(request.body, SubscriptionRequest)
         self._guard.check_member(asked.notify_uri, "/notifyUri")
         features = format_features(negotiate(asked.supported_features))
@@ -53,7 +53,7 @@ class Subscribing:
 def southbound_api(fetching: Fetching, subscribing: Subscribing) -> Api:
     routes = [
         Route("GET", "/applications", "fetch_applications", fetching.many),
-        # Clause 4.2.2.2 writes the collection with a slash.
+        # TS 29.551 clause 4.2.2.2 writes the collection with a slash.
         Route("GET", "/applications/", "fetch_applications", fetching.many),
         Route("GET", "/applications/{appId}", "fetch_application", fetching.one),
         Route("GET", "/applications/partialpull", "fetch_application", fetching.one),

@@ -1,6 +1,7 @@
 """Characters that look like others or like nothing, and the escaping of a table's cells.
 
-Apostrophes keep a cell's text from being read as a formula or a comment, or from being tidied.
+Reading a file tidies its text: unusual spaces become plain ones, and accents join their letters. In
+a cell, apostrophes prevent that. They also keep text from being read as a formula or a comment.
 """
 
 import re

@@ -129,7 +129,8 @@ def _rows(lines: _Lines, separator: str) -> Iterator[_Row]:
 def _rest_of_cell(lines: _Lines, separator: str, place: str) -> Iterator[str]:
     """The further lines of a quoted cell. The CSV reader asks for them only while a quote is open.
 
-    A remark may span lines, but never one that could be a row.
+    A remark may span lines. But a line that could be a row raises a FileError, because an unclosed
+    quote would otherwise swallow that row.
     """
     for _, line in lines:
         quoted, following = _UP_TO_CLOSING_QUOTE.findall(line)[0]
@@ -144,7 +145,7 @@ def _filled(row: _Row) -> dict[int, str]:
 
 
 def _overflow(row: _Row, header: Header, separator: str) -> str | None:
-    """How a row seems to have been split at a separator within a rule, or None if it was not."""
+    """The reason to think that an unquoted separator has split a rule in this row, or None."""
     for index, cell in enumerate(row.cells):
         if cell and index not in header.titles:
             return f"cell {index + 1} has no column"
@@ -158,7 +159,7 @@ def _overflow(row: _Row, header: Header, separator: str) -> str | None:
 
 
 def _runs_on(row: _Row, index: int, separator: str) -> bool:
-    """Whether an unquoted flow description makes a rule together with the cells after it."""
+    """Whether an unquoted flow description, joined to the cells after it, is a valid rule."""
     if f'"{row.cells[index]}"' in row.line:
         return False
     pieces = takewhile(bool, row.cells[index : index + _MOST_PIECES])

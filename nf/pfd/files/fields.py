@@ -66,7 +66,7 @@ class Checker:
     def pfd(self, members: Mapping[str, Any], locate: Locate) -> Pfd | None:
         """The PFD that `members` give, or None if they are faulty.
 
-        Their names are those of PFD_FIELDS. A lone rule need not be in a list.
+        The keys of `members` are from PFD_FIELDS. A lone rule need not be in a list.
         """
         given = {
             field: [value] if field in RULE_FIELDS and isinstance(value, str) else value
@@ -100,7 +100,10 @@ class Checker:
         return pfds
 
     def _flow(self, index: int, rule: Any, locate: Locate) -> Any:
-        """A flow description without invisible characters. It is ASCII, so none can be meant."""
+        """A flow description without its invisible characters, whose removal draws a warning.
+
+        Removing them is safe, because a valid flow description is ASCII.
+        """
         if not isinstance(rule, str) or (rule.isascii() and "\t" not in rule):
             return rule
         rule = tidy(rule).replace("\t", " ")
@@ -127,7 +130,7 @@ def plain(name: str) -> str:
 
 
 def _admitted(given: dict[str, Any]) -> tuple[Pfd | None, tuple[str, str] | None]:
-    """The PFD, or else the pointer and the reason of its first fault."""
+    """A pair: the valid PFD and None, or None and the first fault's JSON pointer and reason."""
     try:
         return admit_pfd(msgspec.convert(given, Pfd)), None
     except msgspec.ValidationError as error:

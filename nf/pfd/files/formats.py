@@ -65,9 +65,11 @@ def read_catalogue(
     strict: bool = False,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Reading:
-    """Parses and checks a file. Its `name` tells the format, or failing that its content does.
+    """Parses and checks a file, or raises CatalogueError.
 
-    Reading stops after `limit` applications. `advance` is called for each, to show progress.
+    A workbook is known by its content. For text, the suffix of `name` tells the format, or else the
+    content does. A file with more than `limit` applications is refused. `advance` is called for
+    each application, to show progress.
     """
     findings, catalogue, too_many = Findings(strict), None, False
     try:

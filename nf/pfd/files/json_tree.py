@@ -1,4 +1,7 @@
-"""Parsing JSON into the nodes of tree.py. The standard decoder does all but the outer levels."""
+"""Parsing JSON into the nodes of tree.py.
+
+This module steps through the outer lists and objects. Python's decoder parses the values in them.
+"""
 
 import json
 import re

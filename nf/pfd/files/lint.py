@@ -103,7 +103,7 @@ _STRETCH = re.compile(r"([\w/.%-]{16})[\w/.%-]+([\w/.%-]{16})", re.ASCII)
 
 
 def likely_mistake(field: str, value: str) -> str | None:
-    """Why a value is probably a mistake, in words that follow it in a message, or else None."""
+    """Why a value is probably a mistake, such as "looks like a URL", or None if it seems right."""
     if hidden := invisible(value):
         return f"holds the invisible character {named(hidden[0])}"
     if field == "dnProtocol":

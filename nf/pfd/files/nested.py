@@ -1,4 +1,7 @@
-"""Reading a catalogue from YAML or JSON: our form, either PFD API's, or free5GC's routing file."""
+"""Reading a catalogue from YAML or JSON.
+
+The file may have our own form, or be a body of either PFD API, or be free5GC's routing file.
+"""
 
 import functools
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -74,7 +77,11 @@ class Documents:
     def _mapping(
         self, members: Iterator[tuple[str, Node]], line: int, *, outer: bool, key: str = ""
     ) -> None:
-        """Reads one application. An `outer` mapping may instead hold several, under one key."""
+        """Reads a mapping as one application.
+
+        An `outer` mapping, at the top of a document, may instead hold applications under a key such
+        as `applications`.
+        """
         found, holder = Members(line), None
         for name, node in members:
             held = field_named(name, _HOLDERS) if outer else None
@@ -154,7 +161,10 @@ class Documents:
     def _fields(
         self, item: Members, known: Sequence[str], place: str, beside: Collection[str] = ()
     ) -> dict[str, Any]:
-        """The `known` members by their proper names. Most others, unless `beside`, are errors."""
+        """The members of `item` that are `known`, keyed by their standard spelling.
+
+        Any other member is an error, unless it is in `beside` or _IGNORED.
+        """
         found = {}
         for key, value in item.items():
             name = key if key in known else field_named(key, known)
@@ -172,7 +182,10 @@ class Documents:
 
 
 def _place(item: Any, line: int, label: str, field: str = "", index: int = 0) -> str:
-    """A PFD's place, with the value's line if the parser kept that, or else the application's."""
+    """The line and label of a PFD or of one of its values, for a message.
+
+    The line is the nearest one known: the value's, the PFD's, or else the application's `line`.
+    """
     if isinstance(item, Members):
         line = item.line or line
         for key in item.lines if field else ():

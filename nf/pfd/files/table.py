@@ -51,7 +51,7 @@ def is_ruled_line(cells: Collection[str]) -> bool:
 
 
 def seems_a_row(texts: Collection[str], filled: int) -> bool:
-    """Whether a row that is not under a header may still be meant as a rule."""
+    """Whether a row above the header looks like data, so that skipping it deserves a warning."""
     return filled > len(_IDS) and any(map(looks_like_rule, texts))
 
 
@@ -86,7 +86,7 @@ class Header:
             raise FileError(place, faults[-1])
 
     def members(self, cells: Mapping[int, str], place: str) -> dict[str, str]:
-        """A row's values by field. A rule in an unknown column is an error, lest it be lost."""
+        """A row's values by field. A rule in an unknown column is an error, as it would be lost."""
         for index in self._unknown & cells.keys():
             if looks_like_rule(cells[index]):
                 self._unknown.remove(index)

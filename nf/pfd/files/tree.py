@@ -35,7 +35,7 @@ class Items(list[Any]):
 class Node(Protocol):
     """A value that is yet to be parsed, so that a file is never held as one tree.
 
-    Each node must be read to its end, in one of the three ways, before the next is asked for.
+    Read each node to its end, by `items`, `members` or `value`, before asking for the next.
     """
 
     @property
@@ -52,7 +52,7 @@ class Node(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Parsed:
-    """The node of a value that had to be parsed whole."""
+    """The node of a value that is already parsed, such as a YAML scalar, anchor or alias."""
 
     content: Any
     line: int

@@ -133,7 +133,10 @@ class _Sheet:
             yield number, cells, above
 
     def _convert(self, cells: _Cells, texts: dict[int, str], header: Header) -> bool:
-        """Adds to `texts` the fields whose cells are not text. Returns whether all can be read."""
+        """Adds to `texts` the text of each field whose cell is a number, a formula or the like.
+
+        Returns False, and notes an error, if the text of any cannot be recovered.
+        """
         readable = True
         for index in sorted(header.fields.keys() & cells.keys()):
             cell = cells[index]
@@ -150,7 +153,10 @@ class _Sheet:
         return readable
 
     def _result(self, formula: Any) -> Any:
-        """The cell with a formula's saved result, from a second reading in step with the first."""
+        """The cell that holds a formula's saved result.
+
+        openpyxl gives either formulas or results, so the sheet is streamed a second time for these.
+        """
         if self._results is None:
             self._results = self._rows(self._open_results()[self._sheet.title])
         while self._result_row[0] < formula.row:
@@ -177,7 +183,7 @@ def _raw_text(cell: Any) -> str:
 
 
 def _text(cell: Any) -> str:
-    """The text that was typed into a cell. Raises _CellError if Excel has changed it for good."""
+    """The text that was typed into a cell. Raises _CellError if Excel's conversion has lost it."""
     value = cell.value
     if cell.data_type == "e":
         raise _CellError(f"holds the error {value}")

@@ -50,7 +50,11 @@ def yaml_errors(text: str) -> Iterator[None]:
 
 
 class _Parser:
-    """Builds values from PyYAML's events. It weighs each, to bound what aliases stand for."""
+    """Builds values from PyYAML's events, and limits how much data aliases can expand to.
+
+    A value's weight is the number of values in it, with long text counting as several. Each alias
+    adds its anchor's weight to a total, which must not exceed MAX_VALUES.
+    """
 
     def __init__(self, text: str) -> None:
         self.next: Any = _LOADER(text).get_event

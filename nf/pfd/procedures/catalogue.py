@@ -114,9 +114,11 @@ class OperatorCatalogue:
         dry_run: bool = False,
         seen: str | None = None,
     ) -> list[Change]:
-        """Makes the store match `catalogue`, all or nothing. It never changes or prunes an AF's.
+        """Adds and changes applications to match `catalogue`, all or nothing.
 
-        `seen` is the fingerprint of a dry run. If the changes now differ, it raises OvertakenError.
+        With `prune`, it also removes the operator's applications that `catalogue` leaves out. An
+        AF's application is never pruned, and a change to one raises a UserError. `seen` is the
+        fingerprint of a dry run's changes. If the changes now differ, this raises OvertakenError.
         """
         store, max_applications = self._store, self._max_applications
 
@@ -149,7 +151,7 @@ class OperatorCatalogue:
         return changes
 
     async def delete(self, names: Collection[str], *, dry_run: bool, audit: Audit) -> list[Change]:
-        """Removes applications, all or nothing. An AF's also leaves its transaction."""
+        """Removes applications, all or nothing. An AF's application leaves its transaction too."""
         store = self._store
 
         async def attempt() -> Edit:
@@ -179,9 +181,9 @@ class OperatorCatalogue:
         return entries
 
     async def _stored_spellings(self, entries: Mapping[str, Entry]) -> dict[str, str]:
-        """The stored id for each id of a file that is only its tidied form.
+        """Maps a file's id to the stored id that `tidy` turns into it, where the two differ.
 
-        Reading a file tidies spaces and accents, and that must not rename a stored application.
+        Reading a file normalises spaces and accents, and that must not rename a stored application.
         """
         new = {name for name, entry in entries.items() if not entry.application}
         if all(name.isascii() and " " not in name for name in new):

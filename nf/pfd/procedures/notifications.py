@@ -118,7 +118,7 @@ class ChangeNotifications:
     async def _advance(
         self, name: str, at: Position, sent: _Notification, failed: list[str]
     ) -> None:
-        """Records that the subscriber has had `sent`, and could not apply those that `failed`."""
+        """Records that the subscriber has had `sent`, and could not apply the ids in `failed`."""
         page, before = sent.page, at.progress
         unsent = [app for app in before.failed if app not in sent.application_ids]
         failed = unsent + failed
@@ -130,7 +130,7 @@ class ChangeNotifications:
         await self._subscriptions.advance(name, at, page.end, progress)
 
     def _start_composing(self, at: Position) -> asyncio.Task[_Notification]:
-        """Starts the task that subscribers at this position share. A failure is not cached."""
+        """Starts composing the notification for a position. A task that fails is not cached."""
 
         def forget_failure(task: asyncio.Task[_Notification]) -> None:
             if task.cancelled() or task.exception():
@@ -141,7 +141,11 @@ class ChangeNotifications:
         return task
 
     async def _compose(self, at: Position) -> _Notification:
-        """The next page of changes, and in full the applications that failed before."""
+        """The notification for a position, which holds the next page of changes.
+
+        It also repeats in full, as far as they fit, the applications that the subscriber could not
+        apply before.
+        """
         named, progress = at.application_ids, at.progress
         features = negotiate(at.supported_features)
         failed = [name for name in progress.failed if not named or name in named]

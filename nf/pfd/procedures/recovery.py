@@ -1,9 +1,10 @@
-"""Putting subscribers right after a rollback, in which the store loses its latest changes.
+"""Correcting what subscribers hold after a rollback, in which the store loses its latest changes.
 
 The store no longer knows what it lost, so each notifier remembers the changes that it has read.
-Each reading leaves a numbered stamp in the store (see nf/store/patterns/rollback.py). If stamps are
-lost, the applications read under them are announced as removed, unless they still exist. Every
-subscriber is also sent each application again, in full. We call this a resend.
+Each read leaves a numbered stamp in the store (see nf/store/patterns/rollback.py). A missing stamp
+shows that the changes read with it may be lost. A resend then follows: every subscriber is sent
+each of its applications again, in full, and those that the store no longer has are announced as
+removed.
 """
 
 import asyncio
@@ -51,9 +52,11 @@ class Recovery:
 
     @contextlib.asynccontextmanager
     async def tracking(self) -> AsyncIterator[list[Entry]]:
-        """Yields a list, to which the block adds the entries that it has read and means to send.
+        """Makes sure that this notifier remembers each change before it is sent.
 
-        Afterwards this raises ConflictError, unless we would notice the loss of each of them.
+        The block adds the entries that it has read to the yielded list. Afterwards this raises
+        ConflictError if a rollback was noticed meanwhile, or if an entry is not the version that we
+        remember. Otherwise a later rollback could undo a sent change without our noticing.
         """
         entries: list[Entry] = []
         cursor, losses = self._cursor, self._losses
@@ -73,7 +76,7 @@ class Recovery:
         )
 
     async def _catch_up(self) -> None:
-        """Reads and remembers the changes up to the store's last."""
+        """Reads and remembers all changes after our cursor."""
         while True:
             losses = self._losses
             stamp, revisions = await self._store.changes(self._detector, self._cursor)

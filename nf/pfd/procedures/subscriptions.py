@@ -39,9 +39,10 @@ class Subscriptions:
             raise _unknown()
 
     async def with_report(self, stored: PfdSubscription) -> SubscriptionWithReport:
-        """A subscription with the current PFDs of its applications.
+        """A subscription with the current PFDs of its applications, as `immRep` asks.
 
-        Call this once it is stored, so that each change is either in the report or is notified.
+        Call this after the subscription is stored. Then each change is in the report or is
+        notified.
         """
         pfds = await self._current(stored.application_ids)
         return SubscriptionWithReport(

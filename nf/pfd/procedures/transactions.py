@@ -32,7 +32,7 @@ class Outcome:
 
 
 class RefusedError(Exception):
-    """No application could be provisioned, and nothing has changed."""
+    """A request is refused whole, because its applications are taken or would exceed the limit."""
 
     def __init__(self, report: PfdReport) -> None:
         self.report = report
@@ -73,7 +73,8 @@ class Transactions:
     ) -> Outcome:
         """Replaces a transaction with what `change` makes of it.
 
-        `named` are the applications that a patch names. It is refused if all belong to others.
+        `named` holds the applications that a PATCH names. If all of them belong to other owners,
+        this raises RefusedError.
         """
 
         async def attempt() -> Outcome:
@@ -91,7 +92,10 @@ class Transactions:
         return Outcome(owner, _management(*found)) if found else None
 
     async def _load(self, owner: Owner) -> tuple[StoredTransaction, dict[str, Entry]] | None:
-        """A transaction and its applications, as of one moment. Raises ConflictError."""
+        """A transaction and its applications as of one moment, or None if it does not exist.
+
+        Raises ConflictError if the transaction changes during the read.
+        """
         if not (stored := await self._applications.transaction(owner)):
             return None
         entries = await self._applications.lookup(stored.transaction.allowed_delays)
@@ -107,7 +111,10 @@ class Transactions:
         audit: Audit,
         named: Collection[str] = (),
     ) -> Outcome:
-        """Commits `wanted` over the transaction's `own` applications, less any that others own."""
+        """Replaces the transaction's current applications, `own`, with those in `wanted`.
+
+        An application that belongs to another owner is left out, and is reported as a duplicate.
+        """
         new = await self._applications.lookup([n for n in wanted.pfd_datas if n not in own])
         taken = {name for name, entry in new.items() if entry.application}
         accepted = {name: data for name, data in wanted.pfd_datas.items() if name not in taken}

@@ -61,7 +61,7 @@ def changed_ids(old: Iterable[Pfd], new: Iterable[Pfd]) -> tuple[str, ...]:
 
 
 def successor(entry: Entry, pfds: tuple[Pfd, ...], owner: Owner | None) -> Application:
-    """The application with these PFDs, and with the version that they replace in its history."""
+    """The next version of an application, with these PFDs. Its history gains the current one."""
     if not entry.application:
         return Application(pfds, owner)
     superseded = Version(entry.revision, changed_ids(entry.pfds, pfds))
@@ -72,8 +72,8 @@ def difference(entry: Entry, seen: int, not_before: int = 0) -> tuple[Pfd, ...]:
     """The partial update for a consumer that has the version which was current at revision `seen`.
 
     It holds every PFD touched since, even one that was changed back, so it also suits a consumer
-    that has any later version. It is empty if that version is forgotten, or is no newer than
-    `not_before`.
+    that has any later version. It is empty if the history no longer has that version, or if the
+    version is no newer than `not_before`. The caller then sends the application in full.
     """
     touched: set[str] = set()
     for version in reversed(entry.application.history if entry.application else ()):
@@ -88,7 +88,8 @@ def difference(entry: Entry, seen: int, not_before: int = 0) -> tuple[Pfd, ...]:
 def difference_from(entry: Entry, revision: int) -> tuple[Pfd, ...]:
     """The partial update for a consumer that names the exact revision which it holds.
 
-    It is empty unless that revision is in the history, because the store may have lost it.
+    It is empty unless exactly that revision is in the history. Any other may be a version that the
+    store lost in a rollback, and whose PFDs we do not know.
     """
     history = entry.application.history if entry.application else ()
     return difference(entry, revision) if any(v.revision == revision for v in history) else ()

@@ -104,7 +104,10 @@ class PfdStore:
         return int(await self._store.read("HGET", KEY["state"], "head") or 0)
 
     async def changes(self, after: int, ids: Collection[str] = ()) -> Page:
-        """The next changes to the named applications (MAX_NAMED at most), or else to any."""
+        """The next page of applications that changed after revision `after`.
+
+        `ids` limits the page to those applications, and may hold MAX_NAMED at most.
+        """
         args: list[Argument] = [after, *dict.fromkeys(ids)]
         head, forgotten_up_to, last, rows = await self._store.run(_CHANGES, KEYS, args, write=False)
         entries = [
@@ -116,9 +119,10 @@ class PfdStore:
     async def snapshot(
         self, convert: Callable[[Entry], T], ids: Collection[str] = ()
     ) -> tuple[int, dict[str, T]]:
-        """A revision, and the applications as they were at exactly that one.
+        """A revision, and the result of `convert` for each application as it was at that revision.
 
-        They are read in pages. One that changes meanwhile moves to the end, and is read again.
+        The applications are read in pages, in the order of their last change. One that changes
+        meanwhile therefore comes again in a later page. `ids`, if given, limits which are read.
         """
 
         async def attempt() -> tuple[int, dict[str, T]]:
@@ -142,9 +146,10 @@ class PfdStore:
         return (await self.snapshot(lambda entry: entry))[1]
 
     async def names_with(self, text: str, has_it: Callable[[Pfd], bool]) -> set[str]:
-        """The ids of the applications that have `text` in their id, or a PFD that `has_it`.
+        """The ids of the applications that match a search for `text`, which is in lower case.
 
-        This scans them all. `text` is in lower case. Only a record whose JSON holds it is decoded.
+        An application matches if its id contains `text`, or `has_it` is true of one of its PFDs.
+        This scans them all, but decodes only the records whose JSON contains `text`.
         """
         found, escaped = set(), msgspec.json.encode(text)[1:-1].decode()
         async for page in pages(self._store, KEY["applications"], 1000):
@@ -170,13 +175,18 @@ class PfdStore:
         return StoredTransaction(owner, msgspec.json.decode(record, type=Transaction), record)
 
     async def owners(self, scs_as_id: str) -> Sequence[Owner]:
-        """The transactions of one AF."""
+        """The Owner, which is the AF's id and the transaction's, of each transaction of one AF."""
         span = f"[{scs_as_id}\0", f"({scs_as_id}\1"
         names = await self._store.read("ZRANGEBYLEX", KEY["owners"], *span)
         return [Owner(*name.decode().split("\0")) for name in names]
 
     async def commit(self, edit: Edit, max_applications: int, *, follow_up: bool = False) -> None:
-        """Makes the edit, all or nothing. `Commit` explains `follow_up` and the errors."""
+        """Makes the edit, all or nothing.
+
+        Raises ConflictError if what it replaces has changed, and LimitError if it would exceed
+        `max_applications`. With `follow_up`, if the store fails, this keeps asking whether the edit
+        was made (see `Commit`).
+        """
         await Commit(self._store, max_applications, follow_up=follow_up).run(
             [(_name(old.owner), old.record, _record(new)) for old, new in edit.transactions],
             [

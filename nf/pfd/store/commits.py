@@ -41,8 +41,9 @@ class LimitError(Exception):
 class Commit:
     """One attempt to commit a change.
 
-    With `follow_up`, a fault of the store is followed up until we know whether the change was made.
-    A commit that fails then raises an UnavailableError, which tells the operator what is known.
+    If the store fails during a commit, the change may or may not have been made. With `follow_up`,
+    we then ask the store which, for up to _OUTCOME_SECONDS. Unless the change was made and
+    confirmed, an UnavailableError tells the operator what is known.
     """
 
     def __init__(self, store: Store, max_applications: int, *, follow_up: bool) -> None:
@@ -74,7 +75,7 @@ class Commit:
                 pass
 
     async def _staged(self, args: list[Argument], steps: list[list[Triple]]) -> bytes | None:
-        """Makes the change in copies, and swaps them in. Returns None if they find no room."""
+        """Makes the change in copies, and swaps them in. Returns None if Redis cannot hold them."""
         # The revisions are reserved this many microseconds ahead of the clock.
         lead = 500_000 + 20_000 * len(steps)
         try:
@@ -101,7 +102,7 @@ class Commit:
         return self._store.run(step, self._keys, args, write=False)
 
     async def _decide(self, commit: Script, args: Sequence[Argument]) -> bytes:
-        """Runs the script that commits, and follows it up if the store fails."""
+        """Runs the script that commits. With `follow_up`, finds out its outcome after a fault."""
         try:
             return bytes(await self._store.run(commit, self._keys, args))
         except StoreError as error:
@@ -116,7 +117,10 @@ class Commit:
         return b"done"
 
     async def _was_made(self) -> bool:
-        """Asks until the store says whether the commit was made. If not, it never will be."""
+        """Asks until the store says whether the commit was made, or until time runs out.
+
+        Asking also cancels a commit that has not run yet, so an answer of False is final.
+        """
         deadline = monotonic() + _OUTCOME_SECONDS
         while True:
             try:

@@ -39,7 +39,10 @@ class ReportStore:
         return msgspec.json.decode(record, type=Waiting) if record else {}
 
     async def remove(self, name: str, told: Mapping[str, str]) -> bool:
-        """Removes the failures that were `told`, but no later one. Returns whether any is left."""
+        """Removes the failures in `told`, but keeps an application that has failed again since.
+
+        Returns whether any failure is still waiting.
+        """
         # Losing this to a failover only repeats a report, so it waits for no replica.
         args = (name, msgspec.json.encode(told))
         return bool(await self._store.run(_REPORTED, REPORT_KEYS, args, write=False))

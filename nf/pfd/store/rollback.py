@@ -31,18 +31,18 @@ class RollbackStore:
         return RollbackDetector(self._store, TAG, on_loss)
 
     async def changes(self, detector: RollbackDetector, after: int) -> tuple[int, dict[str, int]]:
-        """The stamp of this reading, and the next page of applications with their revisions."""
+        """The stamp that this read leaves, and the revisions of the next changed applications."""
         stamp, flat = await detector.read(_FOLLOW, [KEY["revisions"]], [after, PAGE])
         return stamp, {name.decode(): int(float(score)) for name, score in pairs(flat).items()}
 
     async def request_resend(self, names: Sequence[str]) -> None:
-        """Records that a resend is due, and that subscribers may hold these applications."""
+        """Records that a resend is due. It will announce as removed any of `names` that is gone."""
         # The empty name makes the set exist even if there is no application.
         for start in range(0, len(names) + 1, PAGE):
             await self._store.write_even_if_full("SADD", LOST, "", *names[start : start + PAGE])
 
     async def request_resend_of_all(self) -> None:
-        """Requests a resend that covers every application now stored, before a restore."""
+        """Requests a resend before a restore, so that subscribers hear of what it removes."""
         async for page in pages(self._store, KEY["revisions"], PAGE, "ZSCAN"):
             await self.request_resend([name.decode() for name in page])
 

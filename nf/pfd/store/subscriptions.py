@@ -38,10 +38,10 @@ class Progress(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
 
 @dataclass(frozen=True, slots=True)
 class Position:
-    """Where a subscription that is behind stands, and what it asked for.
+    """How far a subscriber with waiting changes has been told, and what it subscribed to.
 
-    Equal positions are due the same notification, so the members that do not affect it are left
-    out of the comparison.
+    Subscribers at equal positions get the same notification. So the members that do not affect the
+    notification are left out of the comparison.
     """
 
     head: int
@@ -63,7 +63,7 @@ _decode_progress = msgspec.json.Decoder(Progress).decode
 
 
 class SubscriptionStore:
-    """Keeps the subscriptions, and the position of each that has changes yet to hear of."""
+    """Keeps the subscriptions, and how far each subscriber has been told of the changes."""
 
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
@@ -114,7 +114,8 @@ class SubscriptionStore:
     async def advance(self, name: str, start: Position, cursor: int, progress: Progress) -> None:
         """Moves a subscription from `start` on to `cursor` and `progress`.
 
-        If it has moved meanwhile, it is set back to `start` instead, to be told again in full.
+        If it has changed since `start` was read, our notification may have overwritten a newer one.
+        It is then set back to `start` instead, and those changes are sent again in full.
         """
         setback = msgspec.structs.replace(start.progress, seen=0)
         encode = msgspec.json.encode
