@@ -16,9 +16,10 @@ _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)\s*([a-z]+)\s*")
 
 
 def parse_duration(text: str) -> int | float:
-    """Reads a duration as seconds, an int if whole. A ValueError's text follows the value's name.
+    """Reads a duration as seconds, which are an int if they are whole.
 
-    Every number needs a unit, and each unit is smaller than the one before it.
+    Every number needs a unit, and each unit must be smaller than the one before it. Otherwise this
+    raises ValueError, with a message such as "must be…" for the caller to put a name before.
     """
     text = text.strip()
     if re.fullmatch(r"[0-9.]+\s*M", text):

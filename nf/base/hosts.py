@@ -1,4 +1,4 @@
-"""Matching hosts against the allow lists of the settings, and telling a loopback host."""
+"""Matching hosts against the allow lists of the settings, and recognizing a loopback host."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,10 @@ _NAME = re.compile(r"(\*\.)?([a-z0-9_-]+\.)*[a-z0-9_-]*[a-z][a-z0-9_-]*")
 
 
 class HostList:
-    """An allow list of host names, `*.suffix` patterns and networks. Others raise ValueError."""
+    """An allow list of host names, `*.suffix` patterns and networks.
+
+    Any other kind of entry raises ValueError.
+    """
 
     def __init__(self, entries: Sequence[str]) -> None:
         self.names: list[str] = []

@@ -1,4 +1,7 @@
-"""Log lines: readable on a terminal, JSON elsewhere. Fields go in `extra`."""
+"""Formatting log lines: by default as text on a terminal, and as JSON elsewhere.
+
+Whatever a logging call passes in `extra` becomes named fields of the line.
+"""
 
 import json
 import logging

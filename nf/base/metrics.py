@@ -21,7 +21,11 @@ LATENCY_BUCKETS = (
 
 
 class FastCounter(Collector):
-    """A counter. `labels` takes all label values but the last, and gives the counts by the last."""
+    """A counter whose counts are kept in plain dicts.
+
+    `labels` takes the values of all labels but the last. It returns a dict that is keyed by the
+    last label's value, as in `counter.labels("bsf", "discover")[200] += 1`.
+    """
 
     def __init__(self, name: str, documentation: str, labels: Sequence[str]) -> None:
         self._name, self._documentation, self._labelnames = name, documentation, labels

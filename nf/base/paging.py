@@ -19,7 +19,11 @@ class Page(msgspec.Struct, Generic[T]):
 
 
 def page_of(items: Iterable[T], key: Callable[[T], str], limit: int, cursor: str) -> Page[T]:
-    """The page after `cursor`. It goes by key, so a change between pages hides no other item."""
+    """The page of items whose keys sort after `cursor`.
+
+    The cursor is a key rather than a position. So adding or removing an item between two pages
+    makes the reader miss no other item.
+    """
     first = nsmallest(limit + 1, (item for item in items if key(item) > cursor), key)
     return Page(first[:limit], key(first[limit - 1]) if len(first) > limit else None)
 

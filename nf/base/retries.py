@@ -1,4 +1,4 @@
-"""Trying again: how long to back off, and repeating a change that met another."""
+"""Trying again: how long to back off, and repeating a change that conflicted with another."""
 
 import asyncio
 import random
@@ -23,11 +23,11 @@ class ConflictError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Retrying:
-    """Repeats an attempt while it raises ConflictError. Repeats are few, because an attempt
-    conflicts only when another change has succeeded.
+    """Repeats an attempt while it raises ConflictError.
 
-    It raises `failure()` once both `attempts` and `seconds` are used up. The random pause between
-    two attempts grows by `step` seconds each time.
+    Repeats are few, because an attempt conflicts only when another change has succeeded. Once both
+    `attempts` and `seconds` are used up, this raises `failure()`. The pause between two attempts is
+    random. Its upper bound grows by `step` seconds each time, up to `_LONGEST_PAUSE`.
     """
 
     failure: Callable[[], Exception]

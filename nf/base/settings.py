@@ -1,4 +1,7 @@
-"""What each package's settings are made of. `nf.config` gathers and loads them."""
+"""The base class and helpers with which each package declares its settings.
+
+`nf.config` gathers and loads the settings.
+"""
 
 from typing import Any
 
@@ -12,7 +15,7 @@ class SettingsSection(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
 
 
 def about(description: str, *, secret: bool = False, **constraints: Any) -> msgspec.Meta:
-    """Describes a setting for the reference; a secret one is masked wherever it is shown."""
+    """Describes a setting for the settings reference. A `secret` one is masked when shown."""
     return msgspec.Meta(description=description, extra={"secret": secret}, **constraints)
 
 

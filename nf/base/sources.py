@@ -127,7 +127,10 @@ def from_flags(flags: Mapping[str, Any]) -> Iterator[Given]:
 
 
 def from_text(text: str, kind: Any) -> Any:
-    """Reads a value as the environment gives it: lists are comma-separated or JSON, tables JSON."""
+    """Converts the text of an environment variable to a value for a setting of type `kind`.
+
+    A list may be comma-separated or JSON. A table must be JSON.
+    """
     if kind in (bool, bool | None):
         return _BOOLEANS.get(text.lower(), text)
     if get_origin(kind) in (tuple, list) and not text.startswith("["):
@@ -144,7 +147,10 @@ def from_text(text: str, kind: Any) -> Any:
 
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Joins nested keys with dots, since TOML reads an unquoted host name as tables in tables."""
+    """Yields the values of nested tables, each under its keys joined with dots.
+
+    This is needed because TOML reads an unquoted key such as `pcf.example.org` as nested tables.
+    """
     for key, value in table.items():
         if isinstance(value, dict):
             yield from flattened(value, f"{prefix}{key}.")

@@ -1,4 +1,7 @@
-"""Where the live trace listens in. While nobody traces, a tap costs one test of an attribute."""
+"""The hook through which the live trace sees the traffic.
+
+While nobody traces, the hook costs only one test of an attribute.
+"""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -7,7 +10,7 @@ T = TypeVar("T")
 
 
 class Tap(Generic[T]):
-    """A point at which the code reports what passes to a listener, if there is one."""
+    """Holds the live trace's listener, if any. Code that handles a request reports it there."""
 
     __slots__ = ("listener",)
 

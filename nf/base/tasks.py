@@ -8,7 +8,10 @@ T = TypeVar("T")
 
 
 def spawn(work: Coroutine[Any, Any, T], running: set[asyncio.Task[T]]) -> asyncio.Task[T]:
-    """Starts a task, kept in `running` until it ends. Only those who await it see its failure."""
+    """Starts a task, and keeps it in `running` until it ends.
+
+    A failure of the task is not logged. Only those who await the task see it.
+    """
     running.add(task := asyncio.create_task(work))
     task.add_done_callback(running.discard)
     task.add_done_callback(overlook_failure)

@@ -1,4 +1,4 @@
-"""Text for the operator: numbers, spans and lists to read, and names and ids as they are typed."""
+"""Helpers for wording messages to the operator, and for reading an id that they have typed."""
 
 import difflib
 from collections.abc import Collection, Sequence
@@ -31,7 +31,10 @@ def id_in(given: str) -> str:
 
 
 def alternatives(unknown: str, known: Collection[str]) -> str:
-    """Suggests known names, for the end of a message that says that a name is unknown."""
+    """The hint that ends a message about an unknown name.
+
+    It lists the known names if they are few. Otherwise it suggests the closest, or counts them.
+    """
     if len(known) <= _MOST_LISTED:
         return f"it has {', '.join(known)}"
     close = difflib.get_close_matches(unknown, list(known), n=1)

@@ -38,7 +38,7 @@ class Owner(Protocol):
     settings: DiameterSettings
 
     def connected(self, connection: "Connection") -> None:
-        """Hears that the transport is up. It may end the connection."""
+        """Called when the transport is up. The owner may end the connection here."""
 
     def admit(self, connection: "Connection", peer: bytes) -> None:
         """Raises DiameterError if this peer may not connect."""
@@ -46,7 +46,7 @@ class Owner(Protocol):
     def opened(self, connection: "Connection") -> None: ...
 
     def closing(self, connection: "Connection") -> None:
-        """Hears that the connection takes no further request. This may be called twice."""
+        """Called when the connection can carry no further request of ours, perhaps twice."""
 
     def ended(self, connection: "Connection", reason: str, detail: str) -> None: ...
 
@@ -143,7 +143,10 @@ class Connection(asyncio.Protocol):
         self._skip = max(0, at - len(data))
 
     def request(self, data: bytes) -> Trip:
-        """A step that sends a request. Yielding it gives the answer, or raises DiameterError."""
+        """A `Trip` (see `nf.store.steps`) that sends a request.
+
+        The procedure that yields it gets the answer, or DiameterError is raised there.
+        """
         return Trip(self._send_request, data)
 
     async def ask(self, data: bytes) -> Message:
@@ -335,6 +338,9 @@ def _fail(steps: Steps[None], reason: str) -> None:
 
 
 def _unmapped(host: str) -> IPv4Address | IPv6Address:
-    """A socket's address, with IPv4 as such. A socket for both families shows it as mapped IPv6."""
+    """Parses a socket's address, and turns an IPv4-mapped IPv6 address into plain IPv4.
+
+    A socket that serves both families reports IPv4 addresses in the mapped form.
+    """
     address = ip_address(host)
     return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address

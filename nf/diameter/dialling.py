@@ -70,9 +70,10 @@ class Dialler:
                 self._begin(peer)
 
     async def reach(self, peer: bytes, seconds: float) -> Connection | None:
-        """The connection to a peer, after waiting up to `seconds` for an attempt that is due.
+        """Dials a peer if an attempt is due, and returns the connection to it, or None.
 
-        A peer in back-off is not waited for. An attempt that takes longer goes on afterwards.
+        This waits up to `seconds` for the attempt, which goes on afterwards if it takes longer. It
+        does not wait for a peer's back-off to end.
         """
         if running := self._begin(peer):
             await asyncio.wait([running], timeout=seconds)

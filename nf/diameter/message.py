@@ -1,6 +1,7 @@
 """Reading and writing Diameter messages (RFC 6733 clauses 3 and 4).
 
-A message is only sliced. Its AVPs stay the bytes that they came as, so an agent loses none.
+Reading a message only notes where each AVP begins. The AVPs are kept as the bytes that arrived, so
+a message that we pass on keeps even those that we do not know.
 """
 
 import re
@@ -30,7 +31,7 @@ _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
 
 
 class DiameterError(Exception):
-    """A failure, with the result that answers it. `failed` is the AVP at fault, encoded."""
+    """A failure, with the result code to answer with. `failed` is the AVP at fault, encoded."""
 
     def __init__(self, result: int, reason: str, failed: bytes = b"") -> None:
         super().__init__(reason)
@@ -48,8 +49,8 @@ class UnansweredError(DiameterError):
 class Avps:
     """The AVPs of a message or of a group, found by number and decoded only when asked for.
 
-    Making it raises DiameterError if the AVPs do not fill `data`, or if the members of an AVP whose
-    number is in `grouped` do not fill that AVP.
+    The constructor raises DiameterError if the AVPs' lengths do not add up to `data`. It checks the
+    members of each AVP whose number is in `grouped` in the same way.
     """
 
     __slots__ = ("data", "places", "repeats")
@@ -128,7 +129,7 @@ class Avps:
         return [Avps(value) for value in self.all(number)]
 
     def encoded(self, number: int) -> bytes:
-        """Every AVP of this number, as it came."""
+        """Every AVP of this number, with its header, as the bytes that arrived."""
         return b"".join([self.data[at : _end(self.data, at)] for at in self._all_places(number)])
 
     def _all_places(self, number: int) -> tuple[int, ...]:
@@ -226,7 +227,7 @@ def encode(flags: int, command: int, application: int, end_to_end: int, avps: by
 
 
 def identity(name: bytes) -> bytes:
-    """A host or a realm in its one spelling, or empty if the name is not a valid one."""
+    """A host or realm name in lower case and without a final dot, or empty if it is invalid."""
     name = name.lower().rstrip(b".")
     return name if _IDENTITY.fullmatch(name) and b".." not in name else b""
 

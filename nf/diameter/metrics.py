@@ -35,7 +35,10 @@ CONNECTIONS_ENDED = Counter(
 
 
 def result_label(result: int) -> int | str:
-    """A result's label. A rare result counts under its class, which bounds the series."""
+    """The metrics label of a result code.
+
+    A rare code gets the label of its class, such as `5xxx`, which limits the number of series.
+    """
     if result in _RESULTS:
         return result
     return f"{result // 1000}xxx" if 1000 <= result < 6000 else "other"

@@ -12,7 +12,7 @@ _REBOOTING = 0
 
 
 class Node:
-    """Our Diameter identity, which makes our requests and answers and checks a peer's offer."""
+    """Our own Diameter node. It builds our messages and checks a peer's capabilities."""
 
     def __init__(
         self, host: bytes, realm: bytes, application: int, grouped: frozenset[int]
@@ -42,7 +42,10 @@ class Node:
         return self._request(0, codes.DISCONNECT_PEER, 0, avps)
 
     def capabilities(self, address: IPv4Address | IPv6Address) -> bytes:
-        """Our offer in a CER or CEA. Kamailio needs the application with and without its vendor."""
+        """The AVPs that state our capabilities in a CER or CEA.
+
+        They name the application both with and without its vendor, because Kamailio needs both.
+        """
         vendors = avp(codes.VENDOR_ID, codes.VENDOR_3GPP) + self._auth
         return (
             avp(codes.HOST_IP_ADDRESS, address_value(address))
@@ -54,7 +57,10 @@ class Node:
         )
 
     def check_capabilities(self, offer: Avps) -> None:
-        """Raises DiameterError unless a peer offers our application, without in-band TLS."""
+        """Raises DiameterError unless a peer offers our application or is a relay.
+
+        A peer that insists on starting TLS after the capabilities exchange is refused too.
+        """
         offered = offer.integers(codes.AUTH_APPLICATION_ID)
         for group in offer.groups(codes.VENDOR_SPECIFIC_APPLICATION_ID):
             offered += group.integers(codes.AUTH_APPLICATION_ID)

@@ -22,8 +22,8 @@ _LOGS_PER_MINUTE = 60
 class Peers:
     """The connections of this process, and the one to use for each peer.
 
-    Every process has the same identity, so a peer may have several connections. No election is held
-    to close any of them.
+    All our processes share one Diameter identity, so a peer may have several connections to that
+    identity. We keep them all, and hold no election (RFC 6733 clause 5.6.4) to close any.
     """
 
     serve: Callable[[Connection, Message], Steps[None]]
@@ -34,7 +34,7 @@ class Peers:
         self.connections: set[Connection] = set()
         """Every connection, also those that are still opening or already closing."""
         self.open: dict[bytes, Connection] = {}
-        """For each peer, the connection that takes requests."""
+        """For each peer, the connection on which we send it requests."""
         self.changed = asyncio.Event()
         self._usable: set[Connection] = set()
         self._allow = HostList(settings.allow)
@@ -81,7 +81,7 @@ class Peers:
             self._log(logging.WARNING, "a Diameter peer was refused", connection, reason=detail)
 
     def _choose(self, peer: bytes) -> None:
-        """Picks the connection that takes a peer's requests.
+        """Picks the connection on which we send requests to a peer.
 
         One that we have dialled comes first, because it leads where the settings say. Among the
         rest, the newest wins.

@@ -1,4 +1,4 @@
-"""The Diameter server: its port, the periodic care of all connections, and the orderly shutdown."""
+"""The Diameter server: listening, redialling, checking time limits, and shutting down in order."""
 
 import asyncio
 import contextlib
@@ -74,8 +74,8 @@ async def _wait_for_handovers(peers: Peers) -> None:
 async def _disconnect(peers: Peers, chosen: Callable[[Connection], bool]) -> None:
     """Disconnects the chosen connections, and waits until they have ended.
 
-    Many a peer hangs up as soon as it is asked to, so each is asked when it is idle, if that is
-    soon.
+    Many peers hang up as soon as they are asked to disconnect. So a busy connection first gets up
+    to `_QUIET_SECONDS` to finish its requests.
     """
     deadline = monotonic() + _QUIET_SECONDS
     leaving = set(filter(chosen, peers.connections))

@@ -119,5 +119,5 @@ def _is_host(text: str) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def as_identity(text: str) -> bytes:
-    """Text as a Diameter identity in its one spelling, or empty if it is not a valid one."""
+    """Text as a Diameter identity, in lower case and without a final dot. Empty if invalid."""
     return identity(text.strip().encode(errors="replace"))

@@ -92,7 +92,10 @@ class Client:
         timeout: float | None = 5.0,
         max_reply_bytes: int = 1 << 20,
     ) -> Response:
-        """Returns the reply, or raises ClientError. Header names are in lower case, both ways."""
+        """Sends a request and returns the reply, or raises ClientError.
+
+        Header names must be given in lower case, and those of the reply are in lower case too.
+        """
         target = parse_url(url)
         try:
             async with asyncio.timeout(timeout):

@@ -68,7 +68,11 @@ class Dispatcher:
     def serve(
         self, request: Request, respond: Callable[[K, Response], None], key: K
     ) -> Steps[None]:
-        """Handles a request, and then calls `respond` once, with the caller's `key` for it."""
+        """Handles a request, and then calls `respond(key, response)` once.
+
+        `key` is passed through untouched. It tells the connection which request is being answered:
+        for HTTP/2 it is the stream id.
+        """
         if self._tap.listener:
             respond = functools.partial(self._respond_and_trace, respond, request, monotonic())
         statuses, headers = metrics.UNROUTED, request.headers
@@ -147,7 +151,10 @@ class Dispatcher:
             asyncio.get_running_loop().call_later(hold_seconds(), respond, key, refusal)
 
     def _in_time(self, endpoint: Endpoint, request: Request) -> Work[Response]:
-        """Calls the handler, within the time that `3gpp-Sbi-Max-Rsp-Time` allows."""
+        """Calls the handler, or answers 504 if `3gpp-Sbi-Max-Rsp-Time` has already passed.
+
+        A GET with at most `_SHORT_DEADLINE` seconds left also gets 504 when its time runs out.
+        """
         headers = request.headers
         left = self.overload.time_left(headers[b"3gpp-sbi-max-rsp-time"], headers)
         # Only a GET is cut short. A write that has begun is finished, so that its outcome is known.
@@ -165,7 +172,10 @@ async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Respo
 
 
 def check_content(headers: dict[bytes, bytes], body: bytes, consumes: tuple[bytes, ...]) -> None:
-    """Raises a 415 Problem if the body is compressed, or has none of these media types."""
+    """Raises a 415 Problem if the body is compressed, or has none of these media types.
+
+    A real JSON Patch is refused too, even if its media type is among them.
+    """
     given = headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
     # JSON Patch's media type is accepted only on a merge patch. A real JSON Patch is an array.
     if given not in consumes or (given == JSON_PATCH and body.lstrip().startswith(b"[")):

@@ -19,7 +19,10 @@ _STORE_LOG_INTERVAL = 5.0
 
 
 class Failures:
-    """Turns what a handler has raised into a response. A failing store is logged now and then."""
+    """Turns what a handler has raised into a response.
+
+    Failures of the store are logged at most once every few seconds.
+    """
 
     def __init__(self) -> None:
         self._next_store_log = 0.0
@@ -55,9 +58,10 @@ class ErrorHeaders:
         self._name = name if self._first else None
 
     def add(self, error: Response, request: Request | None) -> Response:
-        """Adds `Server` (clause 6.10.8.2), and `Accept-Patch` to a PATCH's 415 (clause 5.2.7.2).
+        """Adds `Server` to an error, and `Accept-Patch` to a PATCH's 415.
 
-        `Server` names the NF whose API the path begins with, or else our first NF.
+        TS 29.500 asks for them in clauses 6.10.8.2 and 5.2.7.2. `Server` names the NF whose API the
+        path begins with, or else our first NF.
         """
         headers = error.headers
         if self._name:

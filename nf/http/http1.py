@@ -202,7 +202,10 @@ def longest_line(max_uri_bytes: int) -> int:
 
 
 def unparsable(error: BaseException | None, max_uri_bytes: int) -> Problem:
-    """The Problem for an error of the parser, whose own message would quote the request."""
+    """The Problem for an error of the parser.
+
+    The parser's own message is not used, because it quotes the request.
+    """
     if not isinstance(error, LineTooLong):
         return malformed("this is not a valid HTTP request")
     if int(error.args[1]) == MAX_FIELD_BYTES:

@@ -117,8 +117,8 @@ class Http2Connection(Connection):
     def retire(self) -> None:
         """Begins the graceful shutdown of RFC 9113 clause 6.8.
 
-        A first GOAWAY warns the client. The last follows after a ping's round trip, in which the
-        requests on their way arrive.
+        A first GOAWAY warns the client. The final GOAWAY follows after a ping's round trip, which
+        gives the requests already on their way the time to arrive.
         """
         if self._retiring is None and not self._closed:
             self._retiring = monotonic()

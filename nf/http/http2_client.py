@@ -14,7 +14,7 @@ _SETTINGS_FRAME = b"\x04"
 
 
 class ClientError(Exception):
-    """A request got no response. The message holds no URI, which may carry an identity."""
+    """A request got no response. The message omits the URI, which may identify a subscriber."""
 
 
 class NotProcessedError(ClientError):

@@ -18,17 +18,20 @@ _MILLISECONDS = re.compile(rb"(.*:[0-9]{2})\.([0-9]{3})( GMT)")
 
 
 def bound_for(priority: int, limit: int) -> int:
-    """How much work may be in flight for a request of this priority still to get in."""
+    """The number of requests in flight at which a request of this priority is refused.
+
+    It is `limit` at the default priority, half as much again at priority 0, and half at 31.
+    """
     if priority <= DEFAULT_PRIORITY:
         return limit + limit * (DEFAULT_PRIORITY - priority) // (2 * DEFAULT_PRIORITY)
     return max(1, limit - limit * (priority - DEFAULT_PRIORITY) // 14)
 
 
 def hold_seconds() -> float:
-    """How long to delay a refusal that may not be sent at once.
+    """How long to delay a refusal for which `Overload.may_refuse_now` was false.
 
-    The delay is random, or all senders would fall silent together and return together. It ends on a
-    step of the clock, so that many refusals still share a write.
+    The delay is random, or all senders would fall silent together and return together. It ends when
+    the clock is at a multiple of `_HOLD_STEP`, so that many refusals go out in one write.
     """
     return random.randint(3, 6) * _HOLD_STEP - time.monotonic() % _HOLD_STEP
 
@@ -70,10 +73,11 @@ class Overload:
         return in_flight < self._bounds.get(priority, self._default)
 
     def may_refuse_now(self) -> bool:
-        """Whether a refusal may be sent at once. If so, it counts against the allowance.
+        """Whether a 503 may be sent at once. If so, it counts against `overload.prompt_refusals`.
 
-        A refusal costs a third of an answer, so a flood of them would leave no time to answer.
-        Those past the allowance are delayed, which uses up the sender's streams.
+        A refusal takes a third of the work of an answer, so a flood of refusals would leave no time
+        to answer. Those past the limit are delayed. That keeps the sender's streams occupied, and
+        so slows it down.
         """
         if self._refusals_left < 1:
             return not self._refusals_per_second
@@ -81,10 +85,11 @@ class Overload:
         return True
 
     def time_left(self, max_rsp_time: bytes, headers: dict[bytes, bytes]) -> float | None:
-        """The seconds until the sender stops waiting, or None if it does not say.
+        """The seconds until the sender stops waiting, or None if `max_rsp_time` is 0 or invalid.
 
-        A timestamp in the past may mean a queue or only a slow clock. So it is trusted as far as we
-        can confirm it: a request waited here no longer than since this loop last ran freely.
+        The request's age, by its sender's timestamp, is subtracted. An old timestamp may mean a
+        wait in a queue, or only that the sender's clock is slow. So unless `trust_sender_clock` is
+        set, the age counts only up to the time for which our own event loop has been stalled.
         """
         if not (max_rsp_time.isdigit() and len(max_rsp_time) <= 9 and int(max_rsp_time)):
             return None
@@ -99,7 +104,10 @@ class Overload:
         return allowed - (age if self._trust_sender else min(age, stalled))
 
     async def keep_ticking(self) -> None:
-        """Refills the allowance of refusals, and notes the time, so that a stalled loop shows."""
+        """Keeps refilling the number of refusals that may be sent at once.
+
+        It also notes the time of each round, from which `time_left` sees that the loop has stalled.
+        """
         while True:
             self._ticks = (self._ticks[1], time.monotonic())
             earned = self._refusals_per_second * (self._ticks[1] - self._ticks[0])

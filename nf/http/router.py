@@ -19,7 +19,8 @@ class Endpoint:
         self.operation = route.operation
         self.handler = route.handler
         self.consumes = route.consumes if route.method in ("POST", "PUT", "PATCH") else ()
-        # Deletions and callbacks have no body but a problem, which is all that Open5GS accepts.
+        # Accept is not checked for deletions and callbacks, whose only response body is a problem.
+        # Open5GS accepts nothing else there.
         self.answers_json = route.method != "DELETE" and bool(api.scope)
         self.statuses = metrics.REQUESTS.labels(api.service, route.operation)
         self.latency = metrics.LATENCY.labels(api.service, route.operation)

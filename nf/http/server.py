@@ -29,7 +29,7 @@ async def serving(
     settings: ServerSettings,
     tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[None]:
-    """Serves until the block ends, and then waits for the open requests to be answered."""
+    """Serves until the block ends, then waits up to `drain_timeout` for the open requests."""
     state = ServerState(dispatcher, settings)
     metrics.IN_FLIGHT.set_function(lambda: dispatcher.in_flight)
     server = await asyncio.get_running_loop().create_server(
@@ -78,7 +78,7 @@ async def _drain(state: ServerState) -> None:
 class _ProtocolDetector(Connection):
     """Stands in for a new connection until its first bytes show which protocol it speaks.
 
-    Under TLS they show the protocol that ALPN chose.
+    This works under TLS too, because the client then speaks the protocol that ALPN chose.
     """
 
     def __init__(self, server: ServerState) -> None:

@@ -30,7 +30,7 @@ def parse_json(body: bytes) -> Any:
 
 
 def convert(value: Any, kind: type[T]) -> T:
-    """Checks parsed JSON against a model; a 400 Problem if it does not fit."""
+    """Converts parsed JSON to a model. Raises a 400 Problem if it does not fit."""
     try:
         return msgspec.convert(value, kind, builtin_types=(bytes,))
     except msgspec.ValidationError as error:
@@ -55,7 +55,7 @@ def merge_patch(target: Any, patch: Any) -> Any:
 
 
 def without_empty_lists(value: Any) -> Any:
-    """Drops the members that are `[]`, which real consumers send for one they mean to leave out."""
+    """Drops the members that are `[]`. Real consumers send that when they mean to omit one."""
     if isinstance(value, dict):
         return {name: without_empty_lists(each) for name, each in value.items() if each != []}
     return [without_empty_lists(each) for each in value] if isinstance(value, list) else value

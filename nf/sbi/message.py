@@ -37,7 +37,7 @@ class Request(msgspec.Struct, gc=False):
 
     @property
     def caller(self) -> str:
-        """The peer's address, and whom it says that it forwards for."""
+        """The peer's address, followed by its `X-Forwarded-For` if it sent one."""
         return caller_of(self.origin.peer, self.headers)
 
     @property
@@ -50,14 +50,17 @@ class Request(msgspec.Struct, gc=False):
 
 
 def caller_of(peer: str, headers: Mapping[bytes, bytes]) -> str:
-    """A peer's address, and the address that it says it forwards for, if any."""
+    """A peer's address, followed by its `X-Forwarded-For` if it sent one."""
     behind = headers.get(b"x-forwarded-for", b"")[:45].decode(errors="replace")
     return f"{peer} for {behind}" if behind else peer
 
 
 @functools.lru_cache(maxsize=64)
 def root_of(scheme: str, authority: bytes, fallback: str) -> str:
-    """The start of our absolute URIs, from a request's authority if that is a plain host."""
+    """The start of our absolute URIs, made from a request's authority.
+
+    `fallback` is used instead if the authority is not a plain host with an optional port.
+    """
     return f"{scheme}://{authority.decode() if _AUTHORITY.fullmatch(authority) else fallback}"
 
 

@@ -77,9 +77,10 @@ def query_json(name: str, text: str, kind: type[T], *, mandatory: bool = False) 
 
 
 def parameters(query: bytes, *known: str) -> dict[str, list[str]]:
-    """The values of each `known` filter.
+    """The values that the query gives for each of the `known` filter parameters.
 
-    Other parameters are ignored, but a misspelt filter is refused: it would return everything.
+    Other parameters are ignored, unless they look like a misspelt filter. That raises a 400
+    Problem, because ignoring it would return the whole list unfiltered.
     """
     found: dict[str, list[str]] = {name: [] for name in known}
     for name, value in query_pairs(query):
@@ -91,7 +92,10 @@ def parameters(query: bytes, *known: str) -> dict[str, list[str]]:
 
 
 def listed(query: dict[str, list[str]], parameter: str) -> list[str]:
-    """A filter's values, split at commas. Each also counts whole, since an id may hold a comma."""
+    """A filter's values, split at commas.
+
+    Each value is also included unsplit, because an id may contain a comma.
+    """
     values = query[parameter]
     if not all(values):
         raise incorrect_query(parameter, "must not be empty")

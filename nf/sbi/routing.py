@@ -57,10 +57,13 @@ class Api:
 
 
 def confirming(api: Api, store: Store, key: bytes) -> Api:
-    """Makes an API's answers, other than to GET, wait for the replicas of its one slot, `key`'s.
+    """A copy of the API whose answers, other than to GET, wait for Redis's replicas.
 
-    A write that no replica confirmed gets 503. Its retry finds it done and writes nothing. The
-    retry's answer ("no such resource", "see this one") must still hold after a failover.
+    All of the API's data must be in the slot of `key`.
+
+    Even a request that writes nothing waits. A write that no replica confirmed gets 503, and its
+    retry finds the work done and writes nothing. The retry's answer ("no such resource", "see this
+    one") must still be true after a failover.
     """
 
     def confirmed(handler: Handler) -> Handler:
@@ -81,7 +84,10 @@ def confirming(api: Api, store: Store, key: bytes) -> Api:
 
 
 def check_scs_as(request: Request) -> None:
-    """Checks the `scsAsId` that begins the path. It must be the one that the AF's token names."""
+    """Raises a Problem unless the `scsAsId` that begins the path is a valid identifier.
+
+    If access tokens are checked, it must also be the `sub` of the AF's token.
+    """
     scs_as_id = request.params[0]
     if request.claims is not None and request.claims.get("sub") != scs_as_id:
         raise Problem(403, "", "the access token was issued to another SCS/AS")

@@ -27,7 +27,7 @@ EXPECTED: dict[str, str] = {}
 
 
 def matching(pattern: str, expected: str, **constraints: Any) -> Meta:
-    """A pattern for the whole string, and how an error message describes it."""
+    """A constraint that a whole string matches `pattern`. Errors say "must be `expected`"."""
     anchored = rf"^(?:{pattern})\Z"
     EXPECTED[repr(anchored)] = expected
     return Meta(pattern=anchored, **constraints)
@@ -69,7 +69,7 @@ class Snssai(Model):
     sd: Hex6 = ""
 
     def canonical(self) -> str:
-        """The slice in one spelling, so that equal slices compare equal."""
+        """The slice as `sst-sd` in lower case, so that equal slices give equal strings."""
         # TS 23.003 clause 28.4.2: an SD of all ones means that there is none.
         return f"{self.sst}-{self.sd.lower() or 'ffffff'}"
 
@@ -114,7 +114,10 @@ def format_milliseconds(moment: int) -> str:
 
 
 def parse_features(text: str) -> int:
-    """Reads checked SupportedFeatures (TS 29.500 clause 6.6). Feature number n is bit n - 1."""
+    """Reads a validated SupportedFeatures string (TS 29.500 clause 6.6) as a bit mask.
+
+    Feature number n is bit n - 1.
+    """
     return int(text or "0", 16)
 
 

@@ -89,7 +89,7 @@ def _from_jwks(text: str) -> Iterator[Key]:
 
 
 def _algorithms_of(public: object) -> set[str]:
-    """The algorithms that a key was made for. A token cannot have it used with any other."""
+    """The signature algorithms that suit a key's type. A token that names another is refused."""
     if isinstance(public, rsa.RSAPublicKey):
         if public.key_size < _MIN_RSA_BITS:
             raise ValueError(f"an RSA key has {public.key_size} bits, fewer than {_MIN_RSA_BITS}")

@@ -62,7 +62,10 @@ class Certificates:
         self._load()
 
     def server_context(self) -> ssl.SSLContext | None:
-        """A context for the listener, which hands each handshake to the newest one."""
+        """The context to listen with, or None without a server certificate.
+
+        It moves each handshake to the newest context, so renewed certificates take effect.
+        """
         if self._server:
             self._server.sni_callback = self._use_newest
         return self._server
@@ -162,9 +165,11 @@ def _read_pem(path: str, label: str) -> bytes:
 
 @contextlib.contextmanager
 def _as_file(pem: bytes, path: str) -> Iterator[str | Path]:
-    """A path from which `ssl`, which takes keys from files only, can read this cleaned PEM text.
+    """Gives a path from which `ssl` can read `pem`, since `ssl` loads keys only from files.
 
-    It is a pipe, which keeps the key off the disk. If a pipe cannot serve, it is the original file.
+    `pem` is the file at `path` as `_read_pem` returns it, without stray spaces and blank lines. The
+    path given is that of a pipe, which keeps the key off the disk. If the text does not fit in the
+    pipe, or the pipe has no readable path, the original file is given instead.
     """
     reader, writer = os.pipe()
     with open(reader, "rb"):

@@ -187,7 +187,7 @@ class TokenChecker:
 
 
 def _decode(encoded: bytes, keys: list[Key], settings: OAuth2Settings) -> dict[str, Any]:
-    """The claims of a well-signed token. The checks that depend on the time or API come later."""
+    """Verifies a token's signature, and returns its claims. `_check_claims` checks them later."""
     try:
         header = jwt.get_unverified_header(encoded)
         if header.get("alg") not in settings.algorithms:

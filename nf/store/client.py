@@ -41,15 +41,16 @@ _READ, _WRITE, _RETRY, _RETRY_WRITE = range(4)
 
 
 class Store:
-    """Sends commands to Redis, whatever its topology. Every failure is a StoreError.
+    """Sends commands to Redis, whatever its topology. A failed command raises a StoreError.
 
     Replies are raw RESP2: bytes, integers, lists and None. `read`, `write` and `run` queue their
     command at once and return a future, so several can share one round trip. `reads` and `writes`
-    make trips for the procedures of `nf.store.steps`. Only writes wait for replicas.
+    return a `Trip` for a procedure of `nf.store.steps` to yield. If `redis.wait_replicas` is set,
+    writes wait for the replicas. Reads never do.
     """
 
     def __init__(self, url: str, settings: RedisSettings, *, record_format: bool = True) -> None:
-        """With `record_format`, opening records the format in a store that lacks it."""
+        """With `record_format`, `open` writes the format version to a store that has none."""
         parsed = parse_url(url)
         self.db = parsed.db
         self.dialer = Dialer(parsed, settings)
@@ -128,7 +129,11 @@ class Store:
                 self._send(self._write_purpose, key_of(command), command)
 
     async def confirm(self, key: bytes) -> None:
-        """Waits until the replicas hold what was read of this key, so an answer can rest on it."""
+        """Waits until the replicas hold all that has been read of this key so far.
+
+        An answer that is based on those reads then stays true after a failover. This does nothing
+        unless `redis.wait_replicas` is set.
+        """
         if not self._settings.wait_replicas:
             return
         read_from = self.topology.owner(key) if self._open else None
@@ -298,7 +303,7 @@ class Store:
         *,
         exempt: bool = False,
     ) -> None:
-        """Settles `reply` for a command that Redis refused, or that could not go out at once."""
+        """Sends a command that Redis refused or that could not go out, and completes `reply`."""
         try:
             async with asyncio.timeout(self._settings.timeout):
                 await self.open()

@@ -88,12 +88,15 @@ class DataLossDetector:
 
 
 async def recovered_at(store: Store) -> float:
-    """Since when, in Unix time, the store has neither been emptied nor restored; 0 if unknown."""
+    """The Unix time at which the store was last found new or emptied, or was restored; else 0."""
     return float(await store.read("GET", _RECOVERED) or 0)
 
 
 async def emptied_at(store: Store) -> float:
-    """When the store was found emptied, in Unix time; 0 after a day, or after a restore."""
+    """The Unix time at which the store was found emptied.
+
+    It is 0 if that has not happened in the last day, or if the store was restored since.
+    """
     return float(await store.read("GET", _EMPTIED) or 0)
 
 

@@ -20,7 +20,7 @@ def is_missing(settings: RedisSettings) -> bool:
 
 
 async def is_new(settings: RedisSettings) -> bool:
-    """Whether serving would begin a store. A Redis that is slow to say so is taken as used."""
+    """Whether the store has never been used. A Redis that fails or is slow counts as used."""
     if not settings.url:
         return is_missing(settings)
     with contextlib.suppress(StoreError, TimeoutError):
@@ -30,7 +30,10 @@ async def is_new(settings: RedisSettings) -> bool:
 
 
 async def is_blank(store: Store) -> bool:
-    """Whether nf has never used this Redis. Ask before opening it, which records the format."""
+    """Whether nf has never used this Redis.
+
+    Call this before `Store.open`, which writes the format version and so makes it used.
+    """
     await store.topology.discover()
     owner = store.topology.owner(FORMAT_KEY)
     try:
@@ -61,7 +64,11 @@ async def own_store_url(settings: RedisSettings) -> AsyncIterator[str]:
 
 @contextlib.asynccontextmanager
 async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIterator[str]:
-    """Gives a command the store's URL. It joins the embedded server of a running `nf serve`."""
+    """Gives the store's URL to a short-lived command.
+
+    Without a configured URL, the command shares the embedded server of a running `nf serve`, or
+    else runs one for the length of the block. A missing store is a UserError, unless `create`.
+    """
     if is_missing(settings) and not create:
         advice = "start nf serve, or name your store with --config, --redis-url or --data-dir"
         raise UserError(f"no store in {settings.data_path}: {advice}")

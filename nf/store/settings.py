@@ -48,7 +48,7 @@ class RedisSettings(SettingsSection, frozen=True):
 
     @property
     def location(self) -> str:
-        """Where the data lives, fit to be shown."""
+        """The URL with its password masked, or else the embedded server's directory."""
         return mask_password(self.url) or str(self.data_path)
 
     @property

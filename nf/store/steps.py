@@ -1,6 +1,7 @@
-"""Procedures that run as plain generators, since a task and its futures cost more than a discovery.
+"""Procedures: request handlers and their parts, written as plain generators instead of coroutines.
 
-Such a procedure yields what it waits for, and is sent the outcome:
+They exist because an asyncio task and its futures cost more than all the work of a BSF discovery.
+A procedure has the type `Steps`. It yields what it waits for, and is sent the outcome:
 
 - A `Trip` of Redis commands. The connection sends it their replies. This is the usual way.
 - A future or a coroutine. This is the general way, for whatever is rare enough to afford a task.
@@ -28,9 +29,9 @@ Command = tuple[Argument, ...]
 
 
 class Trip(msgspec.Struct, gc=False):
-    """Commands that go out together when a procedure yields this. It gets their replies together.
+    """Commands that a procedure yields to have them sent together. It gets all their replies.
 
-    `Store` makes trips. So does a Diameter connection, for a request.
+    `Store.reads` and `Store.writes` make trips. So does a Diameter connection, for one request.
     """
 
     enqueue: Callable[[Any, "Steps[None]"], None]
@@ -44,7 +45,7 @@ _tasks: set[asyncio.Future[Any]] = set()
 
 
 def advance(steps: Steps[None], outcome: Any = None, error: BaseException | None = None) -> None:
-    """Starts a procedure, or takes it on to what it next waits for."""
+    """Starts or resumes a procedure, and runs it until it next waits or ends."""
     try:
         step = steps.throw(error) if error else steps.send(outcome)
     except StopIteration:
@@ -78,12 +79,12 @@ def advance_after(awaited: Awaitable[Any], steps: Steps[None]) -> None:
 
 
 def steps_of(work: Work[T]) -> Steps[T]:
-    """Gives steps or an awaitable as steps, so that a procedure can `yield from` either."""
+    """Wraps an awaitable as a procedure, so that `yield from` works on either kind of work."""
     return work if isinstance(work, GeneratorType) else one_step(cast(Awaitable[T], work))
 
 
 async def complete(work: Work[T]) -> T:
-    """Awaits steps or an awaitable. Steps run to their end even if the caller is cancelled."""
+    """Awaits a procedure or an awaitable. A procedure runs on even if the caller is cancelled."""
     if not isinstance(work, GeneratorType):
         return await cast(Awaitable[T], work)
     ended: asyncio.Future[T] = asyncio.get_running_loop().create_future()

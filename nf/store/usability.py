@@ -41,14 +41,17 @@ class Usability:
         self._reading: asyncio.Task[None] | None = None
 
     async def check_not_restoring(self) -> None:
-        """Raises during a restore. It reads again first, so service resumes as soon as it can."""
+        """Raises RestoringError during a restore.
+
+        Before raising, it reads the restore flag again, so that service resumes as soon as it can.
+        """
         if self.restoring:
             await self.read()
         if self.restoring:
             raise RestoringError(RESTORING)
 
     async def read(self) -> None:
-        """Reads both keys. Callers share a reading that is under way."""
+        """Reads the format version and the restore flag. Concurrent callers share one reading."""
         if not self._reading or self._reading.done():
             self._reading = asyncio.create_task(self._read())
             self._reading.add_done_callback(overlook_failure)
@@ -65,7 +68,7 @@ class Usability:
             self._reading.cancel()
 
     async def _read(self) -> None:
-        """Reads each key by itself, because in a cluster the shard of one may be lost."""
+        """Reads the two keys independently, because a cluster may have lost the shard of one."""
 
         async def read_format() -> None:
             stored = await self._get(FORMAT_KEY)

@@ -1,4 +1,7 @@
-"""Reading, writing and erasing all of a store's data. Keys are the same on every topology."""
+"""Reading, writing and erasing all of a store's data.
+
+Keys have the same names on every topology, so a backup of one can be restored to another.
+"""
 
 import asyncio
 import re
@@ -23,9 +26,10 @@ _DRAFT_MILLISECONDS = 3_600_000
 
 
 async def read_all(store: Store, also: Iterable[bytes]) -> AsyncIterator[list[Group]]:
-    """Reads all data in batches. `also` names keys that come and go, which a scan could miss.
+    """Reads all data in batches.
 
-    The keys of one hash tag depend on each other, and are read as they are at one instant.
+    The keys of one hash tag depend on each other, and are read as they are at one instant. `also`
+    names such keys that are often deleted and made again, because a scan could miss them.
     """
     tagged: dict[bytes, set[bytes]] = {}
 
@@ -49,7 +53,10 @@ async def read_all(store: Store, also: Iterable[bytes]) -> AsyncIterator[list[Gr
 
 
 async def write(store: Store, groups: Sequence[Group]) -> None:
-    """Writes each group at one instant. Its large keys are first built up under other names."""
+    """Writes each group atomically.
+
+    A large key with a hash tag is first built up under a temporary name, and then renamed.
+    """
     drafts = {
         entry.key: await _draft(store, entry)
         for group in groups

@@ -17,10 +17,12 @@ _BEGINNING_SECONDS = 30
 
 @contextlib.asynccontextmanager
 async def beginning_restore(store: Store, *, in_use: bool) -> AsyncIterator[None]:
-    """Stops all service from the store. The block may still read what the restore will erase.
+    """Makes every other process stop using the store, so that a restore can begin.
 
-    If the store is `in_use`, the block starts once the running processes must have noticed. It must
-    erase nothing: if it fails, or the process dies, the store is served as before.
+    If the store is `in_use`, the block starts only when the running processes have had time to
+    notice. The block may read what the restore will erase, but must erase nothing itself. That is
+    because the store is served as before if the block fails or the process dies in it. After the
+    block, the store stays out of service until `end_restore`.
     """
     store.disregard_restore()
     broken_off = await store.read("TTL", RESTORING_KEY) == -1

@@ -20,7 +20,10 @@ _ATTEMPTS = 3
 
 
 def read_small(store: Store, keys: Sequence[bytes]) -> Reply:
-    """Reads keys for `entries_in`. A large hash or sorted set comes empty; see `pieces`."""
+    """Reads keys at one instant. `entries_in` decodes the reply.
+
+    A large hash or sorted set comes without its members, which `pieces` can then read.
+    """
     return store.run(_READ, keys, [LARGE], write=False)
 
 
@@ -39,7 +42,11 @@ def elements_of(members: dict[bytes, bytes]) -> list[bytes]:
 
 
 async def read_together(store: Store, keys: Sequence[bytes]) -> Group:
-    """Reads keys at one instant: large ones in pieces, or in one command if they keep changing."""
+    """Reads keys of one slot as they are at one instant.
+
+    Large keys are read in pieces under WATCH. If they keep changing, or Redis refuses that, all
+    keys are read in one command.
+    """
     # An ACL may forbid transactions, and a slot may move.
     with contextlib.suppress(ReplyError):
         for _ in range(_ATTEMPTS):

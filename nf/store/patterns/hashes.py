@@ -28,7 +28,10 @@ def deletion_if(key: bytes, field: bytes, old: bytes) -> Command:
 async def pages(
     store: Store, key: bytes, size: int = 200, command: str = "HSCAN"
 ) -> AsyncIterator[dict[bytes, bytes]]:
-    """Scans a hash, or with ZSCAN a sorted set. A field may come twice. Never for a request."""
+    """Yields a hash, or with ZSCAN a sorted set, in pages. A field may come twice.
+
+    This is too slow for the request path.
+    """
     cursor = None
     while cursor != b"0":
         cursor, flat = await store.read(command, key, cursor or 0, "COUNT", size)

@@ -26,7 +26,7 @@ class Lease:
         return await self._set(max(1, int(seconds * 1000)))
 
     async def release(self) -> None:
-        """Lets another take over at once. If Redis is away, the lease just runs out."""
+        """Gives up the lease at once. If Redis cannot be reached, the lease runs out by itself."""
         with contextlib.suppress(StoreError):
             await self._set(0)
 

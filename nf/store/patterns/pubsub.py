@@ -1,4 +1,7 @@
-"""Pub/sub, used only where a lost message costs no data: to wake up, and for the live trace."""
+"""Redis pub/sub, which wakes other processes and carries the live trace.
+
+A message can be lost, so pub/sub is used only where that loses no data.
+"""
 
 import asyncio
 import contextlib
@@ -15,7 +18,7 @@ OnMessage = Callable[[bytes | None], None]
 
 
 async def listen(store: Store, channel: bytes, on_message: OnMessage) -> NoReturn:
-    """Subscribes to a channel, and again when the server stops answering or being a primary."""
+    """Listens to a channel. It resubscribes if the server goes silent or is no longer a primary."""
     while True:
         with contextlib.suppress(StoreError):
             await _listen_once(store, channel, on_message)

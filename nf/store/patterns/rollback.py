@@ -1,7 +1,7 @@
-"""Noticing that a slot has gone back to a time before something that we read from it.
+"""Noticing that a slot has lost writes that we have already read, as it can in a failover.
 
-Each reading leaves a numbered stamp in the same step. Redis loses writes only from the end, so a
-stamp that is still there proves that all which was read up to it is there too.
+Each read also writes a rising number, its stamp, in the same script. Redis loses only its latest
+writes. So if a stamp is still there, everything that was read up to that stamp is there too.
 """
 
 import asyncio
@@ -22,7 +22,7 @@ class RollbackDetector:
     """Stamps one process's readings of the slot of `tag`, and notices when a stamp is lost."""
 
     def __init__(self, store: Store, tag: str, on_loss: Callable[[int], Awaitable[None]]) -> None:
-        """`on_loss` gets the last stamp that has survived. If it fails, it is called again."""
+        """`on_loss` gets the last surviving stamp. If it raises, the next read retries."""
         self._store = store
         self._key = STAMP_PREFIX + f"{{{tag}}}:{secrets.token_hex(8)}".encode()
         self._on_loss = on_loss

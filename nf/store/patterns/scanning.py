@@ -13,7 +13,10 @@ START: Position = (0, 0)
 
 
 async def scan(store: Store, pattern: bytes) -> AsyncIterator[list[bytes]]:
-    """Yields the matching keys in batches. A key may come twice. It fails if one may be missed."""
+    """Yields the matching keys in batches. A key may come twice.
+
+    Raises StoreError if a cluster's slots move during the scan, because a key could be missed.
+    """
     async for _, keys in scan_from(store, pattern, START):
         if keys:
             yield keys
@@ -22,7 +25,7 @@ async def scan(store: Store, pattern: bytes) -> AsyncIterator[list[bytes]]:
 async def scan_from(
     store: Store, pattern: bytes, start: Position
 ) -> AsyncIterator[tuple[Position, list[bytes]]]:
-    """Like `scan`, with where to go on after each batch. A batch may be empty."""
+    """Like `scan`, but each batch comes with the position to resume from, and may be empty."""
     await store.open()
     before = await _settled_slots(store)
     nodes, (at, cursor) = sorted(store.topology.primaries), start
@@ -35,7 +38,7 @@ async def scan_from(
 
 
 def following(part: int, cursor: bytes) -> Position:
-    """The position after a batch of this part, given the cursor that Redis replied with it."""
+    """The position after a batch from `part`. A `cursor` of 0 moves on to the next part."""
     return part + (cursor == b"0"), int(cursor)
 
 

@@ -25,10 +25,11 @@ class SlotFinder:
         self._nodes: list[Address] = []
 
     async def find(self) -> Slots:
-        """Asks one node after another without waiting out a dead one.
+        """Asks the nodes in turn for the owner of each slot, moving on if one is slow to answer.
 
-        A node that is cut off from the rest goes on naming itself, but knows that it is cut off.
-        Its answer counts only if no other node has a better one.
+        A node that is cut off from the rest still names itself as the owner of its slots, but
+        reports that the cluster's state is not ok. Such an answer is used only if no node gives a
+        better one.
         """
         candidates = list(dict.fromkeys([*self._nodes, *self._seeds]))
         asking: dict[asyncio.Task[tuple[bool, list[Any]]], Address] = {}

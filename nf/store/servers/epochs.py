@@ -24,7 +24,7 @@ class View:
     trouble: Trouble
     """Whether a failover away from this primary is under way or about to be."""
     majority: bool
-    """Whether the Sentinel hears at least half of all, so that no failover can pass it by."""
+    """Whether the Sentinel hears at least half of all Sentinels, and so learns of any failover."""
     replicas: int
     """How many replicas could be promoted."""
 
@@ -55,7 +55,8 @@ def address_in(fields: Fields) -> Address:
 def agree(views: Collection[View], before: View | None) -> View | None:
     """Combines the Sentinels' views into one, in which the latest epoch wins.
 
-    The epoch goes back only on the word of a majority, as when the Sentinels are set up anew.
+    An epoch older than that of `before` is accepted only if some Sentinel hears at least half of
+    all Sentinels. That happens when the Sentinels are set up anew.
     """
     epoch = max((view.epoch for view in views), default=-1)
     if before and epoch < before.epoch and not any(view.majority for view in views):

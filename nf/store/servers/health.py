@@ -45,7 +45,10 @@ class StoreHealth:
 
 
 async def inspect(store: Store) -> StoreHealth:
-    """Asks each primary of an open store for INFO, because managed services disable CONFIG."""
+    """Reads the health of each primary of an open store.
+
+    It uses INFO rather than CONFIG, which managed services disable.
+    """
     nodes = store.topology.primaries
     replies = await asyncio.gather(*(_inspect(store, node) for node in nodes))
     return StoreHealth(

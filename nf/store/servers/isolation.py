@@ -1,8 +1,8 @@
 """Noticing that a cluster's primary is cut off, before a replica can take its place.
 
-The node notices too, but up to half of `cluster-node-timeout` after the promotion, and meanwhile it
-answers reads from old data. It pings every node within half of that time, so its unanswered pings
-tell us first.
+The primary notices this by itself too, but up to half of `cluster-node-timeout` after its replica
+is promoted. Meanwhile it answers reads from old data. It pings every other node at least once in
+half of that timeout, so its unanswered pings show us sooner that it is cut off.
 """
 
 import asyncio
@@ -21,7 +21,10 @@ _KEPT_SECONDS = 60
 
 
 def is_isolated(nodes: bytes, now: int) -> bool:
-    """Whether the primaries that are silent in a node's CLUSTER NODES could fail it over."""
+    """Whether most primaries have left a node's pings unanswered, and so could replace it.
+
+    `nodes` is the node's reply to CLUSTER NODES, and `now` is its time in milliseconds.
+    """
     lines = map(bytes.split, nodes.splitlines())
     pings = [int(line[4]) for line in lines if line[8:] and b"master" in line[2]]
     return 2 * sum(0 < sent < now - _SILENT_MILLISECONDS for sent in pings) > len(pings)
@@ -36,7 +39,10 @@ class Isolation:
         self._ask = ask
 
     async def check(self, primaries: Collection[Address]) -> None:
-        """Asks each primary about its pings. An answer that comes after the return still counts."""
+        """Asks each primary about its pings, and updates `nodes`.
+
+        This waits at most `POLL_SECONDS`. A later answer is still recorded when it comes.
+        """
         # One that was replaced is kept for a while, since its own view of the slots still names it.
         for node, seen in list(self.nodes.items()):
             if node not in primaries and monotonic() - seen > _KEPT_SECONDS:

@@ -64,8 +64,9 @@ class _SharedReply(asyncio.Future[Any]):
 class Pipeline(asyncio.Protocol):
     """Sends batches of commands to one server, and hands each reply to whoever waits for it.
 
-    Each batch ends by asking for the server's role, so no answer ever comes from a replica. A
-    cluster's replica needs no asking, since it sends every command to its primary.
+    Each batch ends by asking for the server's role, so that no reply from a replica is ever used. A
+    cluster's node is not asked, because a replica there redirects commands to its primary. Nor is
+    the embedded server, which nobody else can make a replica.
     """
 
     def __init__(self, address: Address, dialer: Dialer, on_error: OnError) -> None:
@@ -96,7 +97,10 @@ class Pipeline(asyncio.Protocol):
         self._post_timer: asyncio.TimerHandle | None = None
 
     def enqueue(self, commands: Sequence[Command], waiter: Reply | Steps[None]) -> None:
-        """Adds commands to this tick's batch. A future waits for one, and steps for any number."""
+        """Adds commands to this loop tick's batch.
+
+        `waiter` is a future for a single command's reply, or a procedure that gets all the replies.
+        """
         if not self._flush_due:
             self._flush_due = True
             self._loop.call_soon(self._flush)
@@ -115,7 +119,7 @@ class Pipeline(asyncio.Protocol):
         return reply
 
     def share(self, command: Command) -> Reply:
-        """Like `send`, unless the batch being gathered has this command already."""
+        """Like `send`, but if the next batch already shares this command, returns that reply."""
         if (reply := self._shared.get(command)) is None:
             reply = self._shared[command] = _SharedReply()
             self.enqueue((command,), reply)
@@ -175,7 +179,7 @@ class Pipeline(asyncio.Protocol):
             self._leave_replica()
 
     def _leave_replica(self) -> None:
-        """Disconnects from a replica. Its name may lead to the new primary by the next attempt."""
+        """Disconnects from a replica. Its host name may lead to the new primary next time."""
         self._redial_at = monotonic() + _REDIAL_SECONDS
         reason = f"Redis at {format_address(self.address)} is a READONLY replica, not a primary"
         self.close(reason, NotPrimaryError)

@@ -1,4 +1,4 @@
-"""A pipeline whose commands succeed only once enough replicas hold what they did and saw."""
+"""A pipeline whose commands succeed only once enough replicas hold what they wrote and read."""
 
 import asyncio
 from collections.abc import Callable
@@ -19,10 +19,13 @@ _SPARE_KEYS = 3
 
 
 class ReplicatedPipeline(Pipeline):
-    """A pipeline that ends each batch with a write that changes nothing, and with WAIT.
+    """A pipeline that ends each batch with `TOUCH`, a write that changes nothing, and with WAIT.
 
-    A replica refuses that write. WAIT blocks the connection for a round trip to the replicas, so
-    the next batch goes on gathering until then. A batch for each tick would queue up without end.
+    A replica refuses that write, so the server's role needs no other check.
+
+    WAIT blocks the connection for a round trip to the replicas. So only one batch is sent at a
+    time, and the next gathers commands meanwhile. A batch for each loop tick would queue up without
+    end.
     """
 
     def __init__(
@@ -33,7 +36,7 @@ class ReplicatedPipeline(Pipeline):
         replicas: int,
         spare_key: Callable[[Address], bytes],
     ) -> None:
-        """`spare_key` gives a key of this server, for when the batch's own has moved away."""
+        """`spare_key` gives a key on this server, to touch if the batch's key has moved away."""
         super().__init__(address, dialer, on_error)
         self._replicas = replicas
         self._spare_key = spare_key

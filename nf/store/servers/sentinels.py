@@ -1,4 +1,4 @@
-"""Following every Sentinel, as their client specification asks: polling, and their events."""
+"""Following every Sentinel by polling and by its events, as Redis's client specification asks."""
 
 import asyncio
 import contextlib
@@ -23,7 +23,7 @@ _EVENTS = ("+odown", "+try-failover", "-odown", "+promoted-slave", "+switch-mast
 
 
 class Sentinels:
-    """Follows each Sentinel by itself, so that a silent one never delays what another says.
+    """Follows each Sentinel separately, so that a silent one never delays what another says.
 
     It calls `on_change` whenever their combined view of the primary changes.
     """
@@ -40,7 +40,7 @@ class Sentinels:
 
     @property
     def informed(self) -> list[Address]:
-        """The Sentinels that hear at least half of all, and name the agreed primary."""
+        """The Sentinels that name the agreed primary and hear at least half of all Sentinels."""
         primary = self._agreed and self._agreed.primary
         views = {a: report for a, report in self._reports.items() if isinstance(report, View)}
         return [a for a, view in views.items() if view.majority and view.primary == primary]

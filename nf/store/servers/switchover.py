@@ -19,7 +19,7 @@ from nf.store.servers.hello import Ask, identify
 from nf.store.servers.url import Address, format_address
 
 _PAUSE_SECONDS = 15
-"""How long the old primary pauses writes, should we die. Each wait below is well within it."""
+"""When the old primary's pause of writes ends by itself, if we die. The waits below are shorter."""
 _CATCH_UP_SECONDS = 1.0
 _PROMOTION_SECONDS = 10.0
 
@@ -81,7 +81,8 @@ def _chosen(primaries: Sequence[Address], named: str | None) -> Address:
 async def _behind_sentinels(store: Store, old: Address, ask: Ask) -> Address:
     """Pauses writes, has a Sentinel promote a replica, and returns that replica.
 
-    SENTINEL FAILOVER alone lets the old primary take writes after a replica has left it.
+    Without the pause, SENTINEL FAILOVER lets the old primary accept writes that the promoted
+    replica never gets.
     """
     topology = store.topology
     if topology.why_unusable or not (informed := topology.sentinels.informed):
@@ -137,7 +138,10 @@ async def _let_catch_up(replicas: Sequence[Ask], primary: Ask) -> None:
 
 
 async def _in_cluster(store: Store, old: Address, ask: Ask) -> Address:
-    """Promotes the replica that is furthest on. CLUSTER FAILOVER holds writes until it has all."""
+    """Promotes the most up-to-date replica, and returns it.
+
+    CLUSTER FAILOVER itself pauses writes until that replica has caught up.
+    """
     shards, own_id = await ask("CLUSTER", "SHARDS"), await ask("CLUSTER", "MYID")
     offsets, reason = {}, ""
     # What other nodes say of a replica's progress is gossip, and may be seconds old.

@@ -108,10 +108,11 @@ class Topology:
         self._on_change()
 
     async def _check_cut_off(self) -> None:
-        """Decides whether the primary may have been replaced while most Sentinels go unheard.
+        """Decides whether the primary may have been replaced without our hearing of it.
 
-        A failover takes a replica from the old primary. So the primary is used for as long as all
-        its replicas confirm a write.
+        That can happen when no Sentinel that we reach hears at least half of all Sentinels. A
+        failover takes a replica away from the old primary. So we go on using the primary for as
+        long as all its replicas confirm a write.
         """
         view, confirmed = self._view, True
         if view and view.replicas and not view.majority:
