@@ -20,10 +20,12 @@ _IDENTITY_INTERVAL = 5
 
 
 class App:
-    """The work of one process of a replica. A worker calls `serving`. A supervisor runs `jobs` and
-    `notify`, and both run `watchers`.
+    """The work of one process of a replica.
 
-    Making it builds every service that is on, so it raises UserError for contradictory settings.
+    A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `watchers`, the jobs
+    that keep certificates, token keys, instance ids and the live trace up to date.
+
+    The constructor builds every enabled service, so it raises UserError for contradictory settings.
     """
 
     def __init__(self, services: Services) -> None:
@@ -93,7 +95,10 @@ class App:
         return TokenChecker(oauth2, None if has_nrf else identity.configured)
 
     async def _learn_ids(self) -> None:
-        """Keeps reading our NF instance ids, which our errors name and a token may be meant for."""
+        """Keeps reading our NF instance ids from the store.
+
+        Our error responses name these ids, and an access token may have one as its audience.
+        """
         while True:
             ids = await self.services.nrf_client.identity.refresh()
             if self._tokens:

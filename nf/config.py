@@ -34,7 +34,7 @@ from nf.store.settings import RedisSettings
 
 Tables = dict[str, dict[str, Any]]
 
-# Settings that are right for a Redis at a URL, and a fault on the embedded one.
+# Settings that apply to a Redis at a URL, and would be wrong for the embedded store.
 _OF_A_URL = {
     f"redis.{key}"
     for key in (
@@ -43,7 +43,7 @@ _OF_A_URL = {
         *("ca_file", "cert_file", "key_file"),
     )
 }
-# The image sets this for everyone, so it tells nothing of which store its user wants.
+# The container image always sets this directory, so it does not show which store the user wants.
 _IMAGE_DATA_DIR = "/var/lib/nf"
 
 
@@ -130,7 +130,7 @@ def check_files(settings: Settings) -> None:
 
 
 def warnings_about(settings: Settings) -> list[str]:
-    """Warns of settings that are allowed, but are more often a slip than meant."""
+    """The warnings about settings that are allowed, but are probably a mistake."""
     found = []
     if settings.oauth2.issuer and not settings.oauth2.public_key_file:
         found.append("oauth2.issuer is set, but without oauth2.public_key_file no token is checked")
@@ -160,9 +160,10 @@ def masked(settings: Settings) -> Tables:
 
 
 def _choose_store(given: list[Given]) -> tuple[list[Given], StoreChoice]:
-    """Chooses between a URL and the embedded store, and drops the settings of a URL that lost.
+    """Chooses between the Redis at a URL and the embedded store. Returns the settings to use.
 
-    `given` is in order of rank.
+    `given` is in rising order of precedence: file, environment, flags. If a URL is given but is
+    overridden, the settings that go with it, such as its password, are dropped too.
     """
     urls = [each for each in given if each.name == "redis.url"]
     directory = next((each for each in reversed(given) if each.name == "redis.data_dir"), None)
@@ -191,7 +192,10 @@ def _origin(given: Given | None, flag: str) -> str:
 
 
 def _checked(given: Given) -> Any:
-    """A given value as its setting's type. Raises UserError, naming its source, if it is bad."""
+    """Converts a given value to its setting's type.
+
+    Raises UserError, which names the value's source, if the setting is unknown or the value is bad.
+    """
     value, source = given.value, given.source
     section, _, name = given.name.partition(".")
     if name not in SECTIONS.get(section, ()):

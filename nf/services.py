@@ -147,7 +147,7 @@ class Services:
 
     @cached_property
     def poster(self) -> Poster:
-        """Sends the requests whose URI a peer has given us: notifications, and calls of N5."""
+        """The sender of requests to URIs that peers gave us: notifications, and N5 calls."""
         from nf.notifier.delivery import Poster
         from nf.notifier.scp import Scp
 
@@ -180,12 +180,12 @@ class Services:
 
     @cached_property
     def _client(self) -> Client:
-        """The HTTP client for the peers that the operator names."""
+        """The HTTP client for addresses that come from the settings, such as the NRF's."""
         return self._new_client(None)
 
     @cached_property
     def _guarded_client(self) -> Client:
-        """The HTTP client for the peers that other peers name. It obeys `notifier.allow`."""
+        """The HTTP client for addresses that come from peers. It obeys `notifier.allow`."""
         return self._new_client(self.guard)
 
     def _new_client(self, guard: Guard | None) -> Client:
@@ -196,7 +196,10 @@ class Services:
         return self._clients[-1]
 
     def _credentials(self, own_type: str) -> Credentials:
-        """Makes the headers with which we call another NF as this NF type: a name and a token."""
+        """A function that makes the headers for calling another NF as `own_type`.
+
+        They are our `User-Agent` and, if `oauth2.fetch_tokens` is set, an access token.
+        """
         from nf.http.client import no_credentials
         from nf.nrf.credentials import TokenFetcher
 

@@ -61,7 +61,10 @@ def check_backup(file: IO[bytes], name: str, advance: Advance) -> Inventory:
 
 
 class Occupancy(NamedTuple):
-    """What a store holds before a restore. It can be `in_use` even if every count is 0."""
+    """What a store holds before a restore.
+
+    The store can be `in_use` even if every count is 0, because the count of bindings may lag.
+    """
 
     counts: dict[str, int]
     in_use: bool
@@ -124,7 +127,10 @@ def check_target(file: str) -> None:
 
 
 def holds_data(file: str) -> bool:
-    """Whether the file is a backup that is not empty. One in a newer format counts as such."""
+    """Whether the file is a backup with at least one item in it.
+
+    A damaged backup does not count. One in a newer format counts, although it cannot be read.
+    """
     if not Path(file).is_file():
         return False
     with _reporting_write_errors(file), Path(file).open("rb") as existing:

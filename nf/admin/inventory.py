@@ -1,4 +1,4 @@
-"""Counting what a backup holds, under the names of `nf status`, and putting counts into words."""
+"""Counting the items in a backup, by the kinds that `nf status` shows, and wording the counts."""
 
 from collections.abc import Iterable, Mapping
 
@@ -42,7 +42,10 @@ def in_words(counts: Mapping[str, int]) -> str:
 
 
 class Inventory:
-    """A running count of the entries of a backup, and of the items in them, such as bindings."""
+    """A running count of a backup's entries, and of the items in them, such as bindings.
+
+    An entry holds data of one Redis key.
+    """
 
     def __init__(self) -> None:
         self.entries = 0
@@ -50,11 +53,11 @@ class Inventory:
 
     @property
     def empty(self) -> bool:
-        """Whether no item was counted. A store that was served has other entries all the same."""
+        """Whether no item was counted. There may still be entries, which hold only bookkeeping."""
         return not any(self.counts.values())
 
     def add(self, groups: Iterable[Group]) -> int:
-        """Counts these groups of entries too, and returns the number of items in them."""
+        """Adds these groups of entries to the count, and returns the number of items in them."""
         before = sum(self.counts.values())
         for group in groups:
             self.entries += len(group)

@@ -64,10 +64,11 @@ async def delete_subscribers(
     audit: Audit,
     deleted: Callable[[SubscriberHealth], None] = lambda _: None,
 ) -> list[SubscriberHealth]:
-    """Ends subscriptions as the notifier ends one that keeps failing, and returns them.
+    """Ends these subscriptions, and returns them. Each is dropped as if it had failed too long.
 
-    `ids` may be Locations. If one is unknown, or is not of the given `service`, none is ended.
-    `deleted` is called for each that has ended, so the caller knows of it if the store then fails.
+    An id may be given as its Location URI. If one is unknown, or is not of the given `service`,
+    none is ended. `deleted` is called as each one ends, so that the caller knows which have ended
+    if the store then fails.
     """
     wanted = set(map(id_in, ids))
     found: list[tuple[ListedProducer, SubscriberHealth]] = []

@@ -27,7 +27,10 @@ class UeDetails:
 
 
 def interpretations(text: str) -> list[Criteria]:
-    """The criteria that a search text may mean, likeliest first. Raises CriterionError if none."""
+    """The criteria that a search text may mean, likeliest first.
+
+    Raises CriterionError for a malformed value, such as an address that is not valid.
+    """
     text = text.strip()
     if not text:
         return [Criteria()]
@@ -77,9 +80,10 @@ async def look_up(
 async def ue_details(
     services: Services, wanted: Criteria, bindings: list[FoundBinding] | None = None
 ) -> UeDetails:
-    """The subscriptions and Rx sessions of the UE that `wanted` names, or that its bindings name.
+    """The subscriptions and Rx sessions of the UE that `wanted` names.
 
-    A caller that has already found all of those bindings gives them, which saves a search.
+    The UE's bindings supply its other identities and addresses. A caller that has already found all
+    of those bindings passes them as `bindings`, which saves a search.
     """
     if bindings is None:
         bindings = (await services.bsf.search.page(wanted, _MOST_BINDINGS, "")).items

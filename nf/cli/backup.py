@@ -137,9 +137,10 @@ def restore(settings: Settings, file: str, overwrite: bool, dry_run: bool, as_js
 
 
 def _preview_restore(settings: Settings, overwrite: bool) -> Occupancy | None:
-    """Prints what a restore would erase, and returns what the store holds if that can be read.
+    """Prints what a restore would erase, and returns what the store holds.
 
-    A store that cannot be read draws only a warning, so a dry run can check a file without a store.
+    If the store cannot be read, this only warns and returns None. A dry run can therefore check a
+    file without a store.
     """
     location = settings.redis.location
     try:

@@ -49,7 +49,10 @@ class _Commands(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        """Suggests a name for a mistyped command. Click would know only the loaded ones: none."""
+        """Finds a subcommand, and suggests a close name for a mistyped one.
+
+        Click's own suggestions cover only the commands that are loaded, and none is loaded yet.
+        """
         name = args[0]
         if name not in _MODULES and not name.startswith("-") and not ctx.resilient_parsing:
             close = difflib.get_close_matches(name.lower(), _MODULES, n=1)

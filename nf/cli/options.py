@@ -105,7 +105,7 @@ def store_choice() -> StoreChoice:
 
 
 def _audit(store: Store) -> Audit:
-    """The audit record, as written by whoever runs the command."""
+    """An `Audit` that records changes under the name of the user who runs this command."""
     try:
         user = os.environ.get("SUDO_USER") or getpass.getuser()
     except (KeyError, OSError):
@@ -114,9 +114,10 @@ def _audit(store: Store) -> Audit:
 
 
 def with_store(settings: Settings, work: Callable[[Services], Awaitable[T]]) -> T:
-    """Runs `work`, which only reads. An embedded store that nobody is serving is started for it.
+    """Runs `work`, which only reads the store, and returns its result.
 
-    A missing store is an error, so that a typing slip is noticed.
+    If the store is embedded and is not running, it is started for the occasion. A missing store is
+    an error, so that a mistyped directory is noticed.
     """
 
     async def run() -> T:
@@ -140,10 +141,10 @@ def change_store(
 ) -> T:
     """Names the store on standard error, and runs `work`, which changes it unless `dry_run`.
 
-    `work` is given the services, and the audit record in which to enter its change.
+    `work` is given the services, and an `Audit` with which to record its change.
 
-    A command that can fill an empty store gives `create`. A missing store is then made, and the
-    operator is told. For a dry run none is made: `work` gets an empty one that is thrown away.
+    A command that can fill an empty store passes `create`. A missing store is then created, and the
+    operator is told. A dry run creates none: `work` gets an empty store that is thrown away.
     """
     redis = settings.redis
     print_line(f"Store: {redis.location} ({store_choice().origin})", err=True)

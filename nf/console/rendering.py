@@ -21,7 +21,7 @@ def link(path: str, **query: object) -> str:
 
 
 def figure(value: float) -> str:
-    """Formats a number with about three significant digits."""
+    """Formats a number briefly: whole from 100, with three significant digits from 1, else two."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
 
 

@@ -40,7 +40,10 @@ class Field(NamedTuple):
 
 @dataclass(slots=True)
 class PageRequest:
-    """One request for a page, which also makes the response. Index it for a query parameter."""
+    """One request for a page, with methods that make the response.
+
+    `request["name"]` is the value of a query parameter, or "" if it is absent.
+    """
 
     services: Services
     incoming: web.Request
@@ -53,7 +56,7 @@ class PageRequest:
 
     @property
     def confirmed(self) -> bool:
-        """Whether this is a POST. A page that changes something only shows the change on GET."""
+        """Whether this is a POST. A page previews its change on GET, and makes it on POST."""
         return self.incoming.method == "POST"
 
     @property

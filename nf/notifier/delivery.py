@@ -47,7 +47,10 @@ class Poster:
         self._scp = scp
 
     async def post(self, delivery: Delivery) -> Response:
-        """Sends a delivery within `notifier.timeout`, and returns the reply. Raises ClientError."""
+        """Sends a delivery, and returns the reply. Raises ClientError if there is none.
+
+        `notifier.timeout` limits the request and its redirects, but not the fetching of a token.
+        """
         return (await self.exchange(delivery, self._settings.timeout))[1]
 
     async def exchange(self, delivery: Delivery, timeout: float) -> tuple[str, Response]:
@@ -100,7 +103,7 @@ class Poster:
 
 
 class Attempt(NamedTuple):
-    """One try at a delivery and its outcome, as the live trace gets them."""
+    """One attempt at a delivery and its outcome, as reported to the live trace (`nf trace`)."""
 
     service: str
     subscription: str
@@ -193,7 +196,7 @@ def _redirected(uri: str, location: bytes) -> str:
 
 
 def retry_after(header: bytes | None, now: float) -> float:
-    """The seconds that a Retry-After field asks for, within reason; 0 if it makes no sense."""
+    """The seconds that a Retry-After field asks for, up to an hour. It is 0 if unreadable."""
     text = (header or b"").decode("ascii", "replace").strip()
     try:
         seconds = float(text) if text.isdigit() else parsedate_to_datetime(text).timestamp() - now

@@ -18,9 +18,10 @@ class ForbiddenTargetError(ClientError):
 
 
 class Guard:
-    """Refuses callback targets that are malformed, unsafe, or outside `notifier.allow`.
+    """Refuses callback targets that are malformed or outside `notifier.allow`.
 
-    `allow` holds host names, `*.suffix` patterns and networks. Empty allows every host.
+    `allow` holds host names, `*.suffix` patterns and networks. An empty list allows any host.
+    Link-local, multicast, broadcast and unspecified addresses are refused whatever the list says.
     """
 
     def __init__(self, allow: Sequence[str] = ()) -> None:
@@ -28,7 +29,10 @@ class Guard:
         self.lists_name = self._allow.has_name
 
     def check_member(self, uri: str, pointer: str) -> None:
-        """Does `check_uri` for the member of a request body at `pointer`. Raises a 400 Problem."""
+        """Checks a URI from a request body as `check_uri` does, but raises a 400 Problem.
+
+        `pointer` is the JSON pointer of the member that holds the URI.
+        """
         try:
             self.check_uri(uri)
         except ForbiddenTargetError as error:
@@ -70,7 +74,7 @@ class Guard:
 
 
 def _unwrapped(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
-    """The IPv4 address that an IPv6 one stands for, or else the address itself."""
+    """The IPv4 address within a mapped, NAT64 or 6to4 IPv6 address, or else the address itself."""
     if isinstance(address, IPv4Address):
         return address
     if address in _NAT64:

@@ -78,7 +78,10 @@ class Outbox:
         self._store = store
 
     async def claim(self, limit: int, lease: float) -> tuple[list[Claim], float | None]:
-        """Leases up to `limit` due subscriptions. Also returns the seconds until the next one."""
+        """Leases up to `limit` subscriptions that are due, each for `lease` seconds.
+
+        Returns the claims, and the seconds until another subscription is due (None if none waits).
+        """
         token, asked = secrets.token_hex(8), time.monotonic()
         args = (token, int(lease * 1000), limit)
         now, upcoming, rows = await self._store.run(_CLAIM, self.keys, args, write=False)
@@ -95,14 +98,20 @@ class Outbox:
         return list(map(bool, held))
 
     async def release(self, claim: Claim, again_in: float | None, health: Health | None) -> None:
-        """Ends a claim. `again_in` is the seconds until the next try, or None if all is sent."""
+        """Ends a claim, unless it has been lost. A `health` of None keeps the stored health.
+
+        `again_in` is the seconds until the next attempt, or None if everything has been sent.
+        """
         delay = -1 if again_in is None else int(again_in * 1000)
         encoded = msgspec.json.encode(health) if health else b""
         args = (claim.subscription, claim.token, delay, encoded)
         await self._store.run(_RELEASE, self.keys, args, write=False)
 
     async def confirm(self) -> None:
-        """Waits until the replicas hold what has been read from this outbox's slot."""
+        """Waits until Redis's replicas hold what has been read from this outbox's hash slot.
+
+        It returns at once if `redis.wait_replicas` is 0.
+        """
         await self._store.confirm(self.keys[0])
 
     async def forget(self, subscription: str) -> None:

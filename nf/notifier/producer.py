@@ -30,7 +30,7 @@ class Delivery:
     method: str = "POST"
     media: bytes = JSON
     credentials: Callable[[], Awaitable[Headers]] | None = None
-    """Makes the headers that say who calls. A call of a service has this, but no callback."""
+    """Makes the headers that identify us in a call of an NF's service. A notification has none."""
     also_done: tuple[int, ...] = ()
     """The statuses beside 2xx after which there is nothing to try again."""
     supi: str = ""
@@ -54,10 +54,10 @@ class Producer(Protocol):
         """The next notification; None if nothing is left to say, or the subscription is gone."""
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        """Records a reply that ends a delivery. Returns whether a further one is waiting."""
+        """Records that a delivery is done. Returns whether another notification is waiting."""
 
     async def drop(self, subscription: str) -> None:
-        """Ends a subscription that has failed for too long."""
+        """Ends a subscription that has failed for too long, or that the operator has deleted."""
 
 
 class Subscriber(NamedTuple):

@@ -133,7 +133,10 @@ class _OutboxRunner:
         self._stop_counting([task])
 
     async def _release_claims(self) -> None:
-        """Gives running deliveries a second to finish, and frees the rest for another notifier."""
+        """Gives running deliveries a second to finish, and then cancels the rest.
+
+        Their claims are released, so that another notifier can take over at once.
+        """
         if self._running:
             await asyncio.wait(list(self._running), timeout=1)
         unfinished = dict(self._running)

@@ -26,7 +26,7 @@ class Scp:
     async def route(self, uri: str, guard: Guard) -> tuple[str, Headers]:
         """The URL and the headers that reach `uri` through this SCP.
 
-        The SCP makes the connection, so the target's addresses are judged here beforehand.
+        The SCP makes the connection, so `guard` checks the target's addresses here beforehand.
         """
         target = parse_url(uri)
         host, root = target.raw_host or "", f"{target.scheme}://{target.raw_authority}"
@@ -46,7 +46,7 @@ class Scp:
 
 
 def other_scp(redirect: Response) -> str:
-    """The SCP that a 307 or 308 says to use instead, if any (clause 6.10.9.1)."""
+    """The SCP that a 307 or 308 says to use instead, or "" (TS 29.500 clause 6.10.9.1)."""
     try:
         said = msgspec.json.decode(redirect.body, type=_RedirectResponse)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):

@@ -1,4 +1,4 @@
-"""Where our profiles tell peers to find us."""
+"""The API root and the IP address that our NF profiles advertise to peers."""
 
 import asyncio
 import logging
@@ -19,7 +19,10 @@ RESOLVE_INTERVAL = 10.0
 def advertised_root(
     server: ServerSettings, *, tls: bool, problem: str = "the NRF cannot send peers to"
 ) -> str:
-    """The API root to give to peers. Raises UserError if it names no host that they can reach."""
+    """The API root to give to peers.
+
+    Raises UserError if the root is malformed, or if its host is a wildcard such as 0.0.0.0.
+    """
     root = server.root_at(server.port, tls=tls)
     host = URL(root).raw_host if is_api_root(root) else None
     if not host or (is_address(host) and ip_address(host).is_unspecified):
@@ -36,9 +39,10 @@ def is_address(host: str) -> bool:
 
 
 class PortAddress:
-    """An IP address to go with the port, when the API root has a name and an unusual port.
+    """Keeps resolving the host name of our API root, so that our profiles can list an address.
 
-    Open5GS drops an IpEndPoint that has a port alone, and then calls the name on port 80 or 443.
+    This is needed only if the root has a name and a port other than its scheme's default. Open5GS
+    drops an IpEndPoint that has a port but no address, and then calls the name on port 80 or 443.
     """
 
     def __init__(self, api_root: str) -> None:

@@ -26,7 +26,7 @@ class NrfError(ClientError):
 
 
 class _Refusal(msgspec.Struct):
-    """ProblemDetails, or the AccessTokenErr of the token endpoint."""
+    """The body of an NRF's error: a ProblemDetails, or the token endpoint's AccessTokenErr."""
 
     title: str = ""
     detail: str = ""

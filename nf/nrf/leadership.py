@@ -1,4 +1,8 @@
-"""Choosing the one replica that speaks to the NRF. It is the leader while it holds a lease."""
+"""Choosing the leader: the replica that keeps our profiles at the NRF and watches the PCFs.
+
+A replica leads while it holds a lease in the store. While the store is down, every replica that has
+read it before acts as the leader, so that the heartbeats go on.
+"""
 
 import asyncio
 from collections.abc import Callable, Coroutine
@@ -19,7 +23,10 @@ _LONGEST_LEASE = 5.0
 
 @dataclass(frozen=True, slots=True)
 class LeaderInputs:
-    """What the leader's work starts from. A change, except in `profiles`, starts the work again."""
+    """What the leader reads from the store before it starts its work.
+
+    The work is restarted when any field other than `profiles` changes.
+    """
 
     instance_ids: dict[str, str]
     withdrawn: bool
@@ -63,7 +70,10 @@ class Leadership:
                 return inputs
 
     async def _read_inputs(self) -> LeaderInputs | None:
-        """Reads the inputs and takes or renews the lease. Gives None if another replica leads."""
+        """Reads the inputs, and takes or renews the lease. Returns None if another replica leads.
+
+        If the store fails, this returns the inputs that were last read, whoever held the lease.
+        """
         try:
             ids, state = await self._identity.refresh(), await read_state(self._store)
             # Just after the store has lost its data the time is missing, so we keep the last one.

@@ -1,6 +1,7 @@
 """Finding the PCFs that have left the NRF for good (TS 29.521 clause 4.2.2.2).
 
-Only a PCF that the NRF has itself listed can be found gone, and only by the NRF's own 404.
+A PCF is watched only once the NRF has listed it. It counts as missing only when the NRF answers 404
+for it, and never because the NRF cannot be reached.
 """
 
 import asyncio
@@ -54,7 +55,10 @@ class PcfWatch:
         self._failing: set[str] = set()
 
     async def run(self, bsf: Registration, own_pcf_id: str) -> NoReturn:
-        """Checks at intervals, and sooner after a notification. A lost one costs only time."""
+        """Checks the PCFs at intervals, and sooner after a notification from the NRF.
+
+        A lost notification therefore only delays a check.
+        """
         pause, due, since = min(self._grace / 4, LONGEST_PAUSE), 0.0, 0.0
         while True:
             await asyncio.sleep(min(pause, SHORTEST_PAUSE))

@@ -39,7 +39,7 @@ class Registration:
         profile: Callable[[], dict[str, Any]],
         before: ProfileState | None,
     ) -> None:
-        """`before` is what the last leader left in the store."""
+        """`before` is the profile's state as the previous leader stored it, if there is one."""
         self._store = store
         self._nrf = nrf
         self._profile = profile
@@ -90,7 +90,10 @@ class Registration:
         return replace(self._blank, digest=digest, heartbeat=timer, since=time(), valid_for=timer)
 
     async def _withdraw(self) -> ProfileState:
-        """Deregisters, as `nf nrf deregister` has, since our registration may have crossed that."""
+        """Deregisters the profile, once.
+
+        `nf nrf deregister` has done so too, but our registration may have reached the NRF after it.
+        """
         if self.state.error != _WITHDRAWN:
             try:
                 await self._nrf.deregister(self.state.instance_id)

@@ -1,4 +1,4 @@
-"""What an NRF adds to a replica: registration, and the watch on PCFs."""
+"""The service that a replica runs if an NRF is configured: registration, and watching PCFs."""
 
 import asyncio
 import functools
@@ -27,7 +27,10 @@ log = logging.getLogger(__name__)
 
 
 class NrfService:
-    """Builds the jobs that talk to the NRF, and asks the NRF for the commands and token checks."""
+    """Our dealings with the NRF.
+
+    It builds the background jobs, deregisters for the operator, and looks up a caller's NF type.
+    """
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class NrfService:
         return ids
 
     async def type_of(self, instance_id: str) -> str | None:
-        """Another NF's type: empty if it is not registered, None if the NRF gives no answer."""
+        """Another NF's type. It is "" if that NF is not registered, and None if the call fails."""
         try:
             nf_type = await self._nrf[self._nf_types[0]].type_of(instance_id)
         except NrfError as error:

@@ -97,7 +97,7 @@ class Identity:
         return self.known.get(nf_type) or (await self.refresh())[nf_type]
 
     async def refresh(self, *, propose: bool = True) -> dict[str, str]:
-        """Reads the ids from the store. With `propose`, it also makes any that is missing."""
+        """Reads the ids from the store. With `propose`, a missing id is created and stored."""
         stored = await self._store.read("HMGET", _IDS, *OWN_TYPES)
         for nf_type, value in zip(OWN_TYPES, stored, strict=True):
             if nf_type not in self.configured and (value or propose):
@@ -118,13 +118,16 @@ class Names:
     """
 
     def __init__(self, identity: Identity, *, has_nrf: bool, address: str) -> None:
-        """Without an NRF the store holds no ids, so one not configured comes from `address`."""
+        """Without an NRF, an instance id that is not configured is a hash of our `address`."""
         self._identity = identity
         self._has_nrf = has_nrf
         self._derived = {nf_type: _derive(nf_type, address) for nf_type in OWN_TYPES}
 
     def now(self, nf_type: str) -> bytes:
-        """Our name without waiting, since an error must be sent even before we know our ids."""
+        """Our name as this NF type, with "unknown" for an id that has not been read yet.
+
+        This never waits for the store, because an error response must be sent even without it.
+        """
         stand_in = "unknown" if self._has_nrf else self._derived[nf_type]
         return f"{nf_type}-{self._identity.known.get(nf_type, stand_in)}".encode()
 

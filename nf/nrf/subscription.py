@@ -40,7 +40,7 @@ class _NotificationData(Model):
 class _Record(msgspec.Struct, rename="camel"):
     subscription_id: str
     since: float
-    """When the BSF had registered. An NRF that forgot that registration forgot this too."""
+    """When our BSF registered. An NRF that loses that registration loses the subscription too."""
     renewal: float
 
 
@@ -57,7 +57,10 @@ class Subscription:
         return bool(await self._store.write("DEL", _NOTIFIED))
 
     async def ensure(self, bsf: ProfileState, api_root: str) -> None:
-        """Subscribes if that is due. A renewal subscribes anew, which all NRFs handle alike."""
+        """Subscribes, unless the stored subscription is still current.
+
+        To renew, it makes a new subscription and deletes the old one, which all NRFs handle alike.
+        """
         old = await self._read()
         if old and old.since == bsf.since and time() < old.renewal:
             return
@@ -82,12 +85,18 @@ class Subscription:
             await self._drop(old)
 
     async def end(self) -> None:
-        """Unsubscribes. The record stays, or a replica that still leads would subscribe again."""
+        """Unsubscribes at the NRF, but keeps the subscription's record in the store.
+
+        Without the record, a leader that has not yet seen the withdrawal would subscribe again.
+        """
         if old := await self._read():
             await self._drop(old)
 
     async def remove(self, ours: Registration) -> None:
-        """Removes a subscription made under earlier settings, which free5GC would keep for ever."""
+        """Removes the subscription and its record, once the settings no longer call for one.
+
+        It retries until that succeeds, because free5GC would keep the subscription for ever.
+        """
         warned = False
         while True:
             try:

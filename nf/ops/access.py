@@ -20,7 +20,10 @@ READING = ("GET", "HEAD")
 
 
 def check_admin(request: web.Request, settings: OpsSettings, listening_on: str) -> str:
-    """Raises a Problem unless the request may use the admin API. Returns who has sent it."""
+    """Raises a Problem unless the request may use the admin API.
+
+    Returns the sender's name for the audit record.
+    """
     role: Role | None = "admin"
     if tokens := tokens_in_force(request, settings, listening_on):
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
@@ -33,9 +36,11 @@ def check_admin(request: web.Request, settings: OpsSettings, listening_on: str) 
 
 
 def tokens_in_force(request: web.Request, settings: OpsSettings, listening_on: str) -> Tokens:
-    """The tokens of which this request must have one, by role, or none if it needs no token.
+    """The configured tokens, by role. The request must present one of them.
 
-    Raises a Problem if no token would let it in.
+    If no token is configured, the result is empty and the request needs none. That is allowed only
+    if the port listens on loopback and the `Host` header names loopback. Otherwise this raises a
+    403 Problem, as it does if the token files are empty. An unreadable file raises a 503.
     """
     sources: dict[Role, tuple[str, str, str]] = {
         # If both tokens are the same by mistake, the first counts, which has fewer rights.
@@ -78,9 +83,10 @@ def check_change(request: web.Request, role: Role) -> None:
 
 
 def check_same_site(request: web.Request) -> None:
-    """Refuses a request that a page of another site has made a browser send.
+    """Refuses a cross-site request: one that another site's page has made a browser send.
 
-    The browser says which site that is, and no page can make it say otherwise.
+    The browser reveals this in `Sec-Fetch-Site` or `Origin`, which no page can forge. A request
+    with neither header is allowed.
     """
     headers = request.headers
     if site := headers.get("sec-fetch-site"):

@@ -41,7 +41,7 @@ def serve_operations(
     settings: OpsSettings,
     store: Store,
 ) -> None:
-    """Serves the operations below `/admin`. A request passes the middleware in the order given."""
+    """Serves the operations below `/admin`, each behind the steps of `_Middleware`."""
     api = _Middleware(operations, settings, store)
     admin = web.Application(middlewares=[api.authorize, api.receive, api.measure, api.admit])
     for operation in operations:
@@ -58,7 +58,10 @@ def serve_operations(
 
 
 class _Middleware:
-    """What happens to every request below `/admin`, also to one that names no operation."""
+    """The steps that every request below `/admin` passes, even one that names no operation.
+
+    They run in the order `authorize`, `receive`, `measure`, `admit`.
+    """
 
     def __init__(
         self, operations: Sequence[Operation], settings: OpsSettings, store: Store
@@ -86,7 +89,7 @@ class _Middleware:
 
     @web.middleware
     async def receive(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """Reads the body. A file may be larger and slower than any other."""
+        """Reads the body. An uploaded file has higher limits of size and time than other bodies."""
         if request.match_info.route.name in self._uploads:
             request[BODY] = await read_body(request, MAX_UPLOAD_BYTES, UPLOAD_SECONDS)
         else:
@@ -95,7 +98,10 @@ class _Middleware:
 
     @web.middleware
     async def measure(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """Turns a failure into its response, and counts each response in the metrics."""
+        """Turns a failure into its response, and counts the response in the metrics.
+
+        A request that `authorize` or `receive` has refused does not get here, and is not counted.
+        """
         started = monotonic()
         try:
             response = await handler(request)
@@ -109,7 +115,7 @@ class _Middleware:
 
     @web.middleware
     async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """Refuses a request that is too long, names no operation, or finds too many in flight."""
+        """Refuses a request if its URI is too long, it names no operation, or too many run."""
         (path, query), unrouted = raw_target(request), request.match_info.http_exception
         if len(path) + len(query) >= LIMITS.max_uri_bytes:
             raise too_long(LIMITS.max_uri_bytes)

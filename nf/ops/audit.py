@@ -63,7 +63,7 @@ class Audit:
         return cls(store, "northbound", f"AF {request.params[0]} at {request.caller}")
 
     async def record(self, action: str, what: str, ues: str = "") -> None:
-        """Enters a change that has been made. If the store fails now, only the entry is lost."""
+        """Records a change that has been made. If the store fails now, only the entry is lost."""
         entry = Entry("", self.who, self.interface, action, what[:_LONGEST], ues[:_LONGEST])
         # A command's standard error is nobody's log, so `log_commands` logs its entries.
         if self.interface != "command":
@@ -81,8 +81,10 @@ class Audit:
 
     @contextlib.asynccontextmanager
     async def recording(self, action: str, what: str) -> AsyncIterator[None]:
-        """Enters the change that the block makes. If the store fails in the block, the change may
-        have been made all the same, and the entry says so.
+        """Records the change that the block makes.
+
+        If the store fails in the block, the change may still have been made, and the entry says so.
+        A write that a full store refuses has changed nothing, so it is not recorded.
         """
         try:
             yield
@@ -95,9 +97,9 @@ class Audit:
 
     @contextlib.asynccontextmanager
     async def if_unconfirmed(self, action: str) -> AsyncIterator[None]:
-        """Enters a possible change if no replica of Redis confirms the block's write.
+        """Records a possible change if no replica of Redis confirms the block's write.
 
-        An AF's retry would find the change made, and so would enter nothing.
+        The change would otherwise go unrecorded: the AF's retry finds it made, and records nothing.
         """
         try:
             yield
@@ -122,7 +124,7 @@ async def read_audit(store: Store, limit: int, cursor: str = "", since: float = 
 
 
 async def log_commands(store: Store) -> NoReturn:
-    """Puts what commands have recorded into the log of one replica."""
+    """Copies the audit entries of `nf` commands to the log. Only one replica logs each entry."""
     while True:
         await asyncio.sleep(1)
         for row in await store.run(_UNLOGGED, [_OF_OPERATORS, _LOGGED], write=False):

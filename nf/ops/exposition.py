@@ -50,7 +50,7 @@ def snapshot() -> Snapshot:
 
 
 def cumulative(families: Snapshot) -> Snapshot:
-    """The counters and histograms, which still count after their process has died."""
+    """The counters and histograms of a snapshot. They stay in the totals after a worker exits."""
     return [family for family in families if family.kind in ("counter", "histogram")]
 
 

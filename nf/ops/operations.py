@@ -5,7 +5,8 @@
         "Show one thing."
 
 A handler may take the path's variables, `query`, `body` (a model, or bytes for a file), `audit` and
-aiohttp's `request`. What it returns is sent as JSON with 200, unless it is aiohttp's Response.
+aiohttp's `request`. `audit` is an `Audit`, which records a change under the sender's name. What the
+handler returns is sent as JSON with 200, unless it is aiohttp's Response.
 """
 
 import functools
@@ -40,7 +41,10 @@ Cursor = Annotated[str, Meta(description="The `next` of the page before.")]
 
 
 class Given(msgspec.Struct, rename="camel", kw_only=True, forbid_unknown_fields=True):
-    """The base of an operation's query or body. An unknown member is refused."""
+    """The base of an operation's query or body. An unknown member is refused.
+
+    The exception is a `lenient` operation, which ignores unknown query parameters.
+    """
 
 
 class Paged(Given, kw_only=True):
@@ -67,13 +71,13 @@ class Operation:
     """The type of the body for each status, if the handler makes its own Response."""
     read_body: Callable[[bytes], Any] | None = None
     lenient: bool = False
-    """A lenient operation ignores an unknown query parameter, unless that looks misspelt."""
+    """Whether to ignore a needless body, and unknown query parameters that do not look misspelt."""
     confirm: bytes = b""
-    """A key whose replicas must hold what the handler has read, before any answer is given."""
+    """A Redis key. The answer waits until Redis's replicas hold what the handler read from it."""
 
     @property
     def name(self) -> str:
-        """Its name in the metrics and in the OpenAPI document."""
+        """The operation's name in the metrics and in the OpenAPI document."""
         return self.handler.__name__
 
     @functools.cached_property
@@ -155,7 +159,7 @@ class Operations(list[Operation]):
 
 
 def as_problem(error: UserError) -> Problem:
-    """The answer for an operator's error. A message of several lines is also given as `errors`."""
+    """Converts a UserError to a Problem. A message of several lines is also given as `errors`."""
     status = 404 if isinstance(error, NotFoundError) else 400
     status = 503 if isinstance(error, UnavailableError) else status
     lines = str(error).split("\n")

@@ -22,7 +22,7 @@ LISTENING_ON = web.AppKey("listening_on", tuple[str, int])
 
 
 def header_fields(request: web.Request) -> dict[bytes, bytes]:
-    """The header fields as the service port has them: in lower case, and joined if repeated."""
+    """The header fields as on the service port: names in lower case, repeated fields joined."""
     return join_fields((name.lower(), value) for name, value in request.raw_headers)
 
 
@@ -37,13 +37,16 @@ def peer_of(request: web.Request) -> str:
 
 
 def who(request: web.Request, has_token: bool) -> str:
-    """Names the sender in the audit record. A token has no name, so its address stands for it."""
+    """Names a request's sender for the audit record, by address, since a token names nobody."""
     caller = caller_of(peer_of(request), header_fields(request))
     return f"{'admin token' if has_token else 'local user'} at {caller}"
 
 
 async def defer_continue(request: web.Request) -> None:
-    """An `expect_handler` that does nothing, so no body is invited before access is checked."""
+    """An `expect_handler` that does nothing, so that aiohttp sends no `100 Continue`.
+
+    `read_body` sends it instead, once access has been checked.
+    """
 
 
 async def read_body(request: web.Request, limit: int, timeout: float) -> bytes:
@@ -80,6 +83,6 @@ def created(request: web.Request, path: str, resource: Any) -> web.Response:
 
 
 def error_response(error: Response) -> web.Response:
-    """Gives a ProblemDetails response, which both ports make alike, as aiohttp's."""
+    """Converts an error response from the service port's `Response` type to aiohttp's."""
     headers = [(name.decode(), value.decode()) for name, value in error.headers]
     return web.Response(status=error.status, body=error.body, headers=headers)

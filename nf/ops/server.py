@@ -27,7 +27,10 @@ _LINGER_SECONDS = _SHUTDOWN_SECONDS = 2.0
 def ops_application(
     why_unready: Callable[[], Awaitable[str]], scrape: Callable[[], Awaitable[bytes]]
 ) -> web.Application:
-    """`why_unready` gives an empty text while the replica is ready. `scrape` gives the metrics."""
+    """Builds the application that serves `/healthz`, `/readyz` and `/metrics`.
+
+    `why_unready` returns why the replica is not ready, or "". `scrape` returns the metrics page.
+    """
 
     async def probe(request: web.Request) -> web.Response:
         if request.method not in ("GET", "HEAD"):
@@ -87,10 +90,11 @@ async def _name_server(request: web.Request, response: web.StreamResponse) -> No
 
 
 class _ParserErrors(logging.LoggerAdapter[logging.Logger]):
-    """aiohttp's logger, which is the only hook for a request that its parser rejects.
+    """A logger for aiohttp that replaces its answer to a request that its parser rejects.
 
-    No middleware sees such a request. aiohttp would log the error and then answer with it, and the
-    error quotes the request, token and all. Raising our own answer here takes the place of both.
+    No middleware sees such a request, so the logger is the only hook. aiohttp would log the error
+    and answer with it, and the error quotes the request, including any token. Raising our own
+    answer from the logger prevents both.
     """
 
     def log(self, level: int, msg: object, *args: object, **options: Any) -> None:

@@ -18,9 +18,10 @@ _WRITTEN = re.compile(
 
 
 def parse_moment(flag: str, text: str, origin: int) -> int:
-    """Unix seconds of `now`, of `+1h30m` or `-2h` from `origin`, or of an RFC 3339 time.
+    """Parses `now`, an offset from `origin` such as `+1h30m` or `-2h`, or an RFC 3339 time.
 
-    Such a time may lack its seconds, and have a space for its `T`. It must have its zone.
+    Returns Unix seconds. An RFC 3339 time may lack its seconds, and may have a space for its `T`.
+    It must have its zone.
     """
     text = text.strip().lower()
     if text == "now":

@@ -48,7 +48,7 @@ class Moment(msgspec.Struct, rename="camel"):
 async def record_traffic(
     store: Store, snapshots: Callable[[], Awaitable[list[Snapshot]]]
 ) -> NoReturn:
-    """At each tick, stores what this replica's workers have counted since the last one."""
+    """Every `TICK_SECONDS`, stores the requests that this replica's workers have newly counted."""
     before = _counts(merge(await snapshots()))
     while True:
         await asyncio.sleep(TICK_SECONDS - time.time() % TICK_SECONDS)

@@ -39,7 +39,8 @@ class StoreMonitor:
     async def usable(self) -> bool:
         """Whether the store can serve, for the readiness probe.
 
-        A probe cannot wait for a silent shard, so in a cluster a slow check gives the last result.
+        A probe cannot wait for a shard that does not answer. So in a cluster, if the check is slow,
+        this returns the result of the previous check.
         """
         try:
             async with asyncio.timeout(_PROBE_SECONDS if self._store.topology.slots else None):

@@ -92,7 +92,10 @@ class Pool:
                 await asyncio.wait(self._tasks, timeout=timeout)
 
     async def snapshots(self) -> list[Snapshot]:
-        """Collects the workers' metrics. One that is too busy to answer counts as last reported."""
+        """Collects the workers' metrics, and the final counts of the workers that have exited.
+
+        If a worker is too busy to answer, its previous report is used.
+        """
         asked = [worker for worker in self._workers if worker.metrics]
         for worker in asked:
             worker.ask_for_metrics()

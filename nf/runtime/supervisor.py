@@ -72,7 +72,7 @@ async def notify(settings: Settings) -> None:
 
 
 class _Replica:
-    """One running supervisor, with its ops port and jobs. That of `nf notifier` has no `pool`."""
+    """One running supervisor, with its ops port and jobs. `pool` is None in `nf notifier`."""
 
     def __init__(self, app: App, pool: Pool | None, *, notifier: bool) -> None:
         self._app = app
@@ -145,7 +145,10 @@ class _Replica:
 
 
 async def _refresh(gauge: Job) -> None:
-    """Refreshes a gauge. While the store is away, it keeps its value and nf_redis_up says so."""
+    """Refreshes a gauge. If the store fails or is slow, the gauge keeps its last value.
+
+    That is not logged here, because `nf_redis_up` reports an outage.
+    """
     try:
         async with asyncio.timeout(_GAUGE_SECONDS):
             await gauge()

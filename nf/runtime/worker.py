@@ -73,7 +73,10 @@ async def _work(control: socket.socket, *listeners: socket.socket) -> None:
 
 
 async def _report(channel: Channel) -> None:
-    """Sends our metrics at once and then whenever asked. The first report says that we serve."""
+    """Sends this worker's metrics to the supervisor, at once and then whenever asked.
+
+    The first report tells the supervisor that the worker is serving.
+    """
     try:
         while True:
             channel.send(snapshot())

@@ -24,8 +24,8 @@ class Progress:
         with Progress("bindings removed") as progress:
             await work(advance=progress.add)
 
-    A thread draws it, so it moves while the command computes or waits. It is redrawn in place on a
-    terminal, and is a line now and then elsewhere. Of nested ones, the innermost is shown.
+    A thread draws it, so it moves while the command computes or waits. On a terminal it is redrawn
+    in place. Elsewhere a new line is printed now and then. If steps nest, the innermost is shown.
     """
 
     def __init__(self, what: str, *, counted: bool = True) -> None:

@@ -1,4 +1,7 @@
-"""Fitting a table to a terminal. This loads rich, so only a terminal's table imports it."""
+"""Fitting a table to the width of a terminal.
+
+This module loads the `rich` library, so it is imported only when a table goes to a terminal.
+"""
 
 import io
 from collections.abc import Iterator, Sequence

@@ -71,7 +71,10 @@ async def apply(request: PageRequest) -> web.Response:
 async def _apply_or_preview(
     request: PageRequest, data: bytes, name: str, *, prune: bool, seen: str | None
 ) -> web.Response:
-    """Applies the file if its changes have the fingerprint `seen`, and otherwise previews them."""
+    """Applies the file if it would still make the changes that were previewed, or previews it.
+
+    `seen` is the fingerprint of the previewed changes, or None if there has been no preview.
+    """
     catalogue, audit = request.services.pfd.catalogue, request.audit
     try:
         reading = await catalogue.read(data, name, strict=False)

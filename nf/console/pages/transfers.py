@@ -36,7 +36,11 @@ class Bar(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """One area's chart. `available` and `planned` are the SVG paths of its capacity."""
+    """One area's chart.
+
+    `planned` and `available` are the SVG paths of its capacity before and after degradations, which
+    are temporary reductions of capacity.
+    """
 
     data: ChartData
     scale: Scale
@@ -67,7 +71,7 @@ async def degrade(request: PageRequest) -> web.Response:
 
 
 async def restore(request: PageRequest) -> web.Response:
-    """Deletes a degradation, which gives the capacity back."""
+    """Deletes a degradation (a temporary reduction of capacity), which gives the capacity back."""
     degradations, dry_run = request.services.bdt.degradations, not request.confirmed
     effect = await degradations.delete(request["id"], dry_run=dry_run, audit=request.audit)
     if dry_run:
