@@ -119,7 +119,7 @@ class Services:
     @cached_property
     def components(self) -> list[Component]:
         """The APIs, jobs and gauges of each service that the settings turn on."""
-        settings, components = self.settings, []
+        settings, rx, components = self.settings, self.rx, []
         if settings.bsf.enabled:
             components.append(self.bsf.component(self.guard))
         if settings.pfd.enabled:
@@ -127,8 +127,8 @@ class Services:
         if settings.bdt.enabled:
             root, credentials = settings.server.api_root.rstrip("/"), self._credentials("PCF")
             components.append(self.bdt.component(self.guard, self._client, credentials, root))
-        if self.rx:
-            components.append(self.rx.component)
+        if rx:
+            components.append(rx.component)
         return components
 
     @cached_property

@@ -9,8 +9,6 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_LONGEST_PAUSE = 0.1
-
 
 def backoff(failures: int, initial: float, longest: float) -> float:
     """The seconds to wait before the next try. They double with each failure, less some jitter."""
@@ -25,15 +23,15 @@ class ConflictError(Exception):
 class Retrying:
     """Repeats an attempt while it raises ConflictError.
 
-    Repeats are few, because an attempt conflicts only when another change has succeeded. Once both
-    `attempts` and `seconds` are used up, this raises `failure()`. The pause between two attempts is
-    random. Its upper bound grows by `step` seconds each time, up to `_LONGEST_PAUSE`.
+    Once both `attempts` and `seconds` are used up, this raises `failure()`. The pause between two
+    attempts is random. Its upper bound grows by `step` seconds each time, up to `longest`.
     """
 
     failure: Callable[[], Exception]
     attempts: int
     step: float
     seconds: float = 0
+    longest: float = 0.1
 
     async def __call__(self, attempt: Callable[[], Awaitable[T]]) -> T:
         deadline, failures = monotonic() + self.seconds, 0
@@ -42,5 +40,5 @@ class Retrying:
                 return await attempt()
             except ConflictError:
                 failures += 1
-                await asyncio.sleep(random.uniform(0, min(self.step * failures, _LONGEST_PAUSE)))
+                await asyncio.sleep(random.uniform(0, min(self.step * failures, self.longest)))
         raise self.failure()

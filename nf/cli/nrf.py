@@ -5,12 +5,15 @@ import time
 import click
 
 from nf.admin.nrf import NrfDocument, rejoin, withdraw
+from nf.app import App
 from nf.base.errors import NotFoundError
 from nf.base.words import duration
 from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
 from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.nrf.state import State, read_state
+from nf.ops.audit import Audit
+from nf.services import Services
 
 
 @click.group()
@@ -41,11 +44,12 @@ def status(settings: Settings, as_json: bool) -> None:
 @with_settings
 def deregister(settings: Settings, dry_run: bool) -> None:
     """Remove our profiles from the NRF, and keep them away until `nf nrf register`."""
-    ids = change_store(
-        settings,
-        lambda services, audit: withdraw(services, dry_run=dry_run, audit=audit),
-        dry_run=dry_run,
-    )
+
+    async def work(services: Services, audit: Audit) -> dict[str, str]:
+        App(services)  # This refuses settings that no running replica can have.
+        return await withdraw(services, dry_run=dry_run, audit=audit)
+
+    ids = change_store(settings, work, dry_run=dry_run)
     for nf_type, instance_id in ids.items():
         print_line(f"{'would deregister' if dry_run else 'deregistered'} {nf_type} {instance_id}")
 

@@ -56,7 +56,7 @@ _MOST_AT_ONCE = 32
 def add_console(application: web.Application, services: Services) -> None:
     """Serves the console at every path that the application does not have otherwise."""
     for path in _STATIC:
-        application.router.add_get(path, _static, allow_head=False)
+        application.router.add_get(path, _static, allow_head=False, expect_handler=defer_continue)
     answer = _Console(services).answer
     application.router.add_route("*", r"/{path:[\s\S]*}", answer, expect_handler=defer_continue)
 
@@ -129,7 +129,7 @@ async def _sign_in_or_out(request: PageRequest, tokens: Tokens) -> web.StreamRes
         response.del_cookie(cookies.COOKIE)
         return response
     form = dict(parse_qsl((await read_body(request.incoming, 8192, 10)).decode(errors="replace")))
-    if not (role := role_of(form.get("token", ""), tokens)):
+    if not (role := role_of(form.get("token", "").encode(), tokens)):
         log.warning("a sign-in to the console failed", extra={"peer": peer_of(request.incoming)})
         return request.page("sign_in", 403, refused=True)
     path, _, query = request["next"].partition("?")

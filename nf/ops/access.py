@@ -9,7 +9,7 @@ from aiohttp import web
 from nf.base.errors import UserError
 from nf.base.hosts import is_loopback
 from nf.base.settings import read_secret
-from nf.ops.requests import who
+from nf.ops.requests import header_fields, who
 from nf.ops.settings import OpsSettings
 from nf.sbi.problem import Problem
 
@@ -26,8 +26,8 @@ def check_admin(request: web.Request, settings: OpsSettings, listening_on: str) 
     """
     role: Role | None = "admin"
     if tokens := tokens_in_force(request, settings, listening_on):
-        scheme, _, given = request.headers.get("authorization", "").partition(" ")
-        role = role_of(given, tokens) if scheme.lower() == "bearer" else None
+        scheme, _, given = header_fields(request).get(b"authorization", b"").partition(b" ")
+        role = role_of(given, tokens) if scheme.lower() == b"bearer" else None
     if not role:
         challenge = ((b"www-authenticate", b'Bearer realm="nf admin"'),)
         raise Problem(401, "", "the admin API needs its bearer token", headers=challenge)
@@ -67,10 +67,9 @@ def tokens_in_force(request: web.Request, settings: OpsSettings, listening_on: s
     return tokens
 
 
-def role_of(given: str, tokens: Tokens) -> Role | None:
+def role_of(given: bytes, tokens: Tokens) -> Role | None:
     """The role whose token was given, if any."""
-    offered = given.encode(errors="surrogateescape").strip()
-    matching = (r for r, t in tokens.items() if hmac.compare_digest(offered, t.encode()))
+    matching = (r for r, t in tokens.items() if hmac.compare_digest(given.strip(), t.encode()))
     return next(matching, None)
 
 
@@ -88,11 +87,11 @@ def check_same_site(request: web.Request) -> None:
     The browser reveals this in `Sec-Fetch-Site` or `Origin`, which no page can forge. A request
     with neither header is allowed.
     """
-    headers = request.headers
-    if site := headers.get("sec-fetch-site"):
-        own = site in ("same-origin", "none")
+    headers = header_fields(request)
+    if site := headers.get(b"sec-fetch-site"):
+        own = site in (b"same-origin", b"none")
     else:
-        origin, host = headers.get("origin"), headers.get("host", "").lower()
-        own = origin is None or origin.lower() in ("http://" + host, "https://" + host)
+        origin, host = headers.get(b"origin"), headers.get(b"host", b"").lower()
+        own = origin is None or origin.lower() in (b"http://" + host, b"https://" + host)
     if not own:
         raise Problem(403, "", "a page of another site cannot make this request")

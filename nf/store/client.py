@@ -168,6 +168,7 @@ class Store:
         """Lets through, even during a restore, the commands that this task sends within the block.
 
         The commands of every other task are still refused, also those of tasks that it starts.
+        So is each later trip of a procedure of `nf.store.steps`, which runs in no task.
         """
         self._exempt.append(task := asyncio.current_task())
         try:

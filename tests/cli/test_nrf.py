@@ -3,6 +3,7 @@ import json
 
 import pytest
 
+from nf.nrf.state import read_state
 from tests.nrf.stand_in import Nrf
 from tests.support.node import eventually, start_node
 
@@ -63,3 +64,10 @@ async def test_without_an_nrf_the_commands_name_the_setting(run):
     for command, status in (("status", 1), ("deregister", 2)):
         result = await run(command)
         assert (result.returncode, "nrf.uri" in result.stderr) == (status, True)
+
+
+async def test_settings_that_cannot_serve_withdraw_nothing(operator, store):
+    contradictory = {"NF_NRF__URI": "http://127.0.0.1:9", "NF_NOTIFIER__VIA_SCP": "true"}
+    refused = await operator.run("nrf", "deregister", env=contradictory)
+    assert (refused.returncode, "needs nrf.scp_uri" in refused.stderr) == (2, True)
+    assert not (await read_state(store)).withdrawn

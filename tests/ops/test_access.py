@@ -65,5 +65,22 @@ def test_beyond_loopback_the_api_is_off_until_it_has_a_token(address):
     check_admin(request(host="nf.example.org", authorization="Bearer s3cret"), guarded, address)
 
 
+@pytest.mark.parametrize(
+    ("name", "values", "refusal"),
+    [
+        ("origin", ("http://localhost", "http://example.org"), 403),
+        ("sec-fetch-site", ("same-origin", "cross-site"), 403),
+        ("authorization", ("Bearer s3cret", "Bearer look"), 401),
+    ],
+)
+async def test_a_second_value_of_a_header_is_not_overlooked(serve, name, values, refusal):
+    node = await serve(ops={"admin_token": "s3cret", "read_token": "look"})
+    usual = {"host": "localhost", "authorization": "Bearer s3cret", name: values[0]}
+    path = "/admin/v1/nrf/register?dryRun=true"
+    assert (await node.ops.post(path, headers=usual)).status_code == 200
+    repeated = [*usual.items(), (name, values[1])]
+    assert (await node.ops.post(path, headers=repeated)).status_code == refusal
+
+
 async def test_the_admin_api_is_not_on_the_service_port(node):
     assert (await node.http.get(DEGRADATIONS)).status_code == 404

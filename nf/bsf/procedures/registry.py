@@ -88,9 +88,11 @@ class Registry(Generic[M]):
             new = self.bindings.of(binding_id, record)
             supi = self._kind.supi(model) if self._kind.announces_patches(model) else ""
             subscribers = await self._subscriptions.stored.subscribers(supi) if supi else ()
-            await self._subscriptions.expect_change(subscribers)
+            if subscribers:
+                await self._subscriptions.expect_change(subscribers)
             if await self.bindings.rewrite(old, new, deadline):
-                await self._subscriptions.report_change(subscribers)
+                if subscribers:
+                    await self._subscriptions.report_change(subscribers)
                 return new
         return None
 

@@ -7,9 +7,9 @@ from nf.store.patterns.lease import LIVE_PREFIX
 TAG = "rx"
 
 ROUTES = b"nf:rx:"
-"""The prefix of a session's route. The `name_for` its Session-Id follows."""
+"""The prefix of a session's route. The digest of its Session-Id follows."""
 OF_UE = b"nf:rx-ue:"
-"""The prefix of a UE's list of sessions. The `name_for` the UE follows."""
+"""The prefix of a UE's list of sessions. The digest of the UE's identity follows."""
 ATTEMPTS_OF_UE = b"nf:rx-ue-attempts:"
 """The prefix of a UE's list of the sessions that may have opened."""
 APP_SESSIONS = b"nf:{rx}:app-sessions"

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import logging
 from typing import NoReturn
 
 from nf.base.tasks import spawn
@@ -13,6 +14,8 @@ from nf.rx import metrics
 from nf.rx.store.inboxes import Inboxes, InboxMessage
 from nf.store.client import Store
 from nf.store.errors import StoreError
+
+log = logging.getLogger(__name__)
 
 # A live process empties its inbox at once, so a request still there after this is taken back.
 _PICK_UP_SECONDS = 0.3
@@ -71,6 +74,9 @@ class Handover:
                 data, failure = (await connection.ask(message.data)).data, 0
             except DiameterError as error:
                 data, failure = str(error).encode(), error.result
+            except Exception:
+                log.exception("a request of another process could not be passed on")
+                return
         with contextlib.suppress(StoreError):
             reply = InboxMessage(self._own_id, message.number, b"", data, failure)
             await self._inboxes.add(message.sender, reply)
