@@ -22,7 +22,7 @@ _IDENTITY_INTERVAL = 5
 class App:
     """The work of one process of a replica.
 
-    A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `watchers`, the jobs
+    A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `common_jobs`, the jobs
     that keep certificates, token keys, instance ids and the live trace up to date.
 
     The constructor builds every enabled service, so it raises UserError for contradictory settings.
@@ -45,11 +45,11 @@ class App:
         self._worker_jobs = [job for component in components for job in component.worker_jobs]
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
-        self.watchers: list[Job] = [certificates.watch, tracer.listen, tracer.report]
+        self.common_jobs: list[Job] = [certificates.watch, tracer.listen, tracer.report]
         if self._tokens:
-            self.watchers.append(self._tokens.watch)
+            self.common_jobs.append(self._tokens.watch)
         if nrf.enabled:
-            self.watchers.append(self._learn_ids)
+            self.common_jobs.append(self._learn_ids)
 
     @contextlib.asynccontextmanager
     async def serving(

@@ -16,7 +16,7 @@ from nf.base.errors import UserError
 from nf.base.hosts import HostList, is_loopback
 from nf.base.logs import LogSettings
 from nf.base.settings import SettingsSection
-from nf.base.sources import Given, Rank
+from nf.base.sources import GivenSetting, Rank
 from nf.base.textfile import home_path
 from nf.bdt.settings import BdtSettings
 from nf.bsf.settings import BsfSettings
@@ -159,7 +159,7 @@ def masked(settings: Settings) -> Tables:
     return tables
 
 
-def _choose_store(given: list[Given]) -> tuple[list[Given], StoreChoice]:
+def _choose_store(given: list[GivenSetting]) -> tuple[list[GivenSetting], StoreChoice]:
     """Chooses between the Redis at a URL and the embedded store. Returns the settings to use.
 
     `given` is in rising order of precedence: file, environment, flags. If a URL is given but is
@@ -187,11 +187,11 @@ def _choose_store(given: list[Given]) -> tuple[list[Given], StoreChoice]:
     return given, StoreChoice(_origin(url, "--redis-url"), warnings, contested=bool(warnings))
 
 
-def _origin(given: Given | None, flag: str) -> str:
+def _origin(given: GivenSetting | None, flag: str) -> str:
     return f"from {flag if given.rank is Rank.FLAG else given.source}" if given else "the default"
 
 
-def _checked(given: Given) -> Any:
+def _checked(given: GivenSetting) -> Any:
     """Converts a given value to its setting's type.
 
     Raises UserError, which names the value's source, if the setting is unknown or the value is bad.

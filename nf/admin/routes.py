@@ -142,7 +142,7 @@ def _add_reads(operations: Operations, services: Services) -> None:
     async def list_subscriptions(query: SubscriptionsQuery) -> Page[SubscriberHealth]:
         """List the subscribers with their delivery health, the failing ones first."""
         rows = await subscribers.list_subscribers(services, query.service, failing=query.failing)
-        return page_of(rows, lambda row: row.place, query.limit, query.cursor)
+        return page_of(rows, lambda row: row.sort_key, query.limit, query.cursor)
 
     @operations.get("/nrf")
     async def get_nrf() -> nrf.NrfDocument:

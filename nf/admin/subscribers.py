@@ -29,7 +29,7 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
     """False for a BDT policy whose warnings are turned off."""
 
     @property
-    def place(self) -> str:
+    def sort_key(self) -> str:
         """The sort key and cursor of this row in a paged list. Failing subscribers sort first."""
         return f"{int(not self.failures)}-{self.service}-{self.id}"
 

@@ -40,7 +40,7 @@ class Rank(enum.IntEnum):
     FLAG = 3
 
 
-class Given(NamedTuple):
+class GivenSetting(NamedTuple):
     """The value that one source gives for one setting, not yet checked."""
 
     name: str
@@ -50,14 +50,14 @@ class Given(NamedTuple):
     rank: Rank
 
 
-def from_file(file: str, sections: Sections) -> Iterator[Given]:
+def from_file(file: str, sections: Sections) -> Iterator[GivenSetting]:
     given = [
         (f"{section}.{key}", value)
         for section, table in _tables(file, sections)
         for key, value in table.items()
     ]
     for name, value in _lowered(given, file).items():
-        yield Given(name, value, file, Rank.FILE)
+        yield GivenSetting(name, value, file, Rank.FILE)
 
 
 def _tables(file: str, sections: Sections) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -104,13 +104,13 @@ def _lowered(members: Iterable[tuple[str, Any]], file: str) -> dict[str, Any]:
     return table
 
 
-def from_environment(environment: Mapping[str, str], sections: Sections) -> Iterator[Given]:
+def from_environment(environment: Mapping[str, str], sections: Sections) -> Iterator[GivenSetting]:
     for variable, value in sorted(environment.items()):
         if not variable.startswith("NF_"):
             continue
         section, separator, key = variable[3:].lower().partition("__")
         if separator:
-            yield Given(f"{section}.{key}", value, variable, Rank.ENVIRONMENT)
+            yield GivenSetting(f"{section}.{key}", value, variable, Rank.ENVIRONMENT)
             continue
         # Kubernetes injects NF_PORT, NF_SERVICE_HOST, NF_OPS_PORT=tcp://… and the like. Anything
         # else that spells a setting is a slip, and ignoring it could mean the wrong store.
@@ -120,10 +120,10 @@ def from_environment(environment: Mapping[str, str], sections: Sections) -> Iter
             raise UserError(f"{variable} is not a setting; write {right}, with two underscores")
 
 
-def from_flags(flags: Mapping[str, Any]) -> Iterator[Given]:
+def from_flags(flags: Mapping[str, Any]) -> Iterator[GivenSetting]:
     for name, value in flags.items():
         if value is not None:
-            yield Given(name, value, "the command line", Rank.FLAG)
+            yield GivenSetting(name, value, "the command line", Rank.FLAG)
 
 
 def from_text(text: str, kind: Any) -> Any:

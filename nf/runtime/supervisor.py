@@ -82,7 +82,7 @@ class _Replica:
         self._monitor = StoreMonitor(app.store)
         self._stop = asyncio.Event()
         self._started = time.time()
-        self._jobs: list[Job] = [*app.watchers]
+        self._jobs: list[Job] = [*app.common_jobs]
         if pool:
             self._jobs += app.jobs
             self._jobs.append(functools.partial(record_traffic, app.store, pool.snapshots))

@@ -61,7 +61,7 @@ async def _work(control: socket.socket, *listeners: socket.socket) -> None:
     logs.configure(settings.log)
     async with (
         open_services(settings, store_url) as services,
-        running((app := App(services)).watchers),
+        running((app := App(services)).common_jobs),
     ):
         async with app.serving(*listeners):
             # Requests make many short-lived objects and hardly any cycles.

@@ -94,7 +94,7 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
         add_console(operating, app.services)
         await enter(serving_ops(ops, operating))
         notifier = [app.notify] if settings.notifier.enabled else []
-        await enter(running([*app.watchers, *notifier, *(app.jobs if jobs else [])]))
+        await enter(running([*app.common_jobs, *notifier, *(app.jobs if jobs else [])]))
         yield Node(
             app,
             url,

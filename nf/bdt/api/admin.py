@@ -18,7 +18,7 @@ from nf.bdt.procedures.policies import Policies, PolicyDocument
 from nf.bdt.rules.conditions import Degradation
 from nf.bdt.store.keys import LEDGER
 from nf.ops.audit import Audit
-from nf.ops.operations import ROOT, Changing, Given, Operations, Paged
+from nf.ops.operations import ROOT, Changing, Operations, Paged, Parameters
 from nf.ops.requests import created, json_response
 from nf.sbi.body import convert, parse_json
 from nf.sbi.problem import incorrect
@@ -31,7 +31,7 @@ class PolicyQuery(Paged, kw_only=True):
     overbooked: Annotated[bool, Meta(description="Only those that no longer fit.")] = False
 
 
-class PlanQuery(Given, kw_only=True):
+class PlanQuery(Parameters, kw_only=True):
     area: _Area = ""
 
 
@@ -66,7 +66,7 @@ def operations(
     async def list_policies(query: PolicyQuery) -> Page[PolicyDocument]:
         """List the policies, earliest first."""
         wanted = (p for p in await policies.all(query.asp) if p.overbooked or not query.overbooked)
-        page = page_of(wanted, lambda policy: policy.place, query.limit, query.cursor)
+        page = page_of(wanted, lambda policy: policy.sort_key, query.limit, query.cursor)
         return Page([each.document() for each in page.items], page.next)
 
     @found.get("/bdt/policies/{policy}")

@@ -38,7 +38,7 @@ class PolicyView:
     """Whether its booking no longer fits the capacity."""
 
     @property
-    def place(self) -> str:
+    def sort_key(self) -> str:
         """The key by which lists are sorted and paged, with the earliest transfer first."""
         return f"{(self.selection or self.offers[0]).start:012}-{self.id}"
 
@@ -122,7 +122,7 @@ async def overbooked(
 def _views(policies: Iterable[Policy], overloaded: Overloads) -> list[PolicyView]:
     """The views of these policies, earliest first."""
     shown = (_view(policy, overloaded) for policy in policies)
-    return sorted(shown, key=lambda policy: policy.place)
+    return sorted(shown, key=lambda policy: policy.sort_key)
 
 
 def _view(policy: Policy, overloaded: Overloads) -> PolicyView:

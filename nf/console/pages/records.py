@@ -16,7 +16,7 @@ async def subscribers(request: PageRequest) -> web.Response:
     rows = await list_subscribers(request.services, service, failing=False)
     return request.page(
         "subscribers",
-        found=page_of(rows, lambda row: row.place, ROWS, request["cursor"]),
+        found=page_of(rows, lambda row: row.sort_key, ROWS, request["cursor"]),
         states=Counter(row.state for row in rows),
         oldest=max((row.waiting_seconds or 0 for row in rows), default=0),
     )

@@ -106,7 +106,7 @@ async def _page(request: PageRequest, error: str) -> web.Response:
         charts=[_chart(each, window, direction) for each in chart_data],
         areas=await bdt.plan.area_names(),
         degradations=await bdt.degradations.all(),
-        policies=page_of(policies, lambda policy: policy.place, ROWS, request["cursor"]),
+        policies=page_of(policies, lambda policy: policy.sort_key, ROWS, request["cursor"]),
         count=len(policies),
     )
 

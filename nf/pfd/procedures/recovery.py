@@ -21,7 +21,7 @@ from nf.pfd.store.rollback import PAGE, RollbackStore
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1.0
-_SPARE_MEMORY = 256
+_SPARE_APPLICATIONS = 256
 
 
 class Recovery:
@@ -29,7 +29,7 @@ class Recovery:
 
     def __init__(self, store: RollbackStore, max_applications: int) -> None:
         self._store = store
-        self._max_seen = max_applications + _SPARE_MEMORY
+        self._max_seen = max_applications + _SPARE_APPLICATIONS
         self._detector = store.detector(self._on_loss)
         self._seen: OrderedDict[str, tuple[int, int]] = OrderedDict()
         """The stamp and the revision of each application's last change, oldest first."""

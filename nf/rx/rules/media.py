@@ -83,7 +83,7 @@ def for_n5(information: Json, removals: Json | None = None) -> Json:
     return information | _present(medComponents=components)
 
 
-def spelt_out(component: Json) -> Json:
+def with_explicit_sub_components(component: Json) -> Json:
     """The component, with a status and maximum bit rates stated in every sub-component.
 
     A missing status becomes the component's, and a missing maximum becomes null. This overwrites

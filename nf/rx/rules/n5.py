@@ -101,7 +101,9 @@ def patch(request: Avps, before: Translation, session: Translation, callback: st
         **media.of_later_request(request),
     }
     if before.patch_unanswered and (components := data.get("medComponents")):
-        data["medComponents"] = {n: media.spelt_out(each) for n, each in components.items()}
+        data["medComponents"] = {
+            n: media.with_explicit_sub_components(each) for n, each in components.items()
+        }
     if before.patch_unanswered or session.actions != before.actions:
         data |= _subscription(session.actions, callback) or {"evSubsc": None}
     # Before PatchCorrection the members stood at the top, where free5GC still looks for them.
