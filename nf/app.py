@@ -22,8 +22,8 @@ _IDENTITY_INTERVAL = 5
 class App:
     """The work of one process of a replica.
 
-    A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `common_jobs`, the jobs
-    that keep certificates, token keys, instance ids and the live trace up to date.
+    A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `common_jobs`, which
+    keep certificates, token keys, instance ids and the live trace up to date.
 
     The constructor builds every enabled service, so it raises UserError for contradictory settings.
     """

@@ -1,4 +1,4 @@
-"""The metrics of the HTTP server: its requests and its connections."""
+"""HTTP's metrics: the service port's requests and connections, and the admin API's requests."""
 
 from prometheus_client import Counter, Gauge
 

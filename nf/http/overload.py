@@ -20,7 +20,7 @@ _MILLISECONDS = re.compile(rb"(.*:[0-9]{2})\.([0-9]{3})( GMT)")
 def bound_for(priority: int, limit: int) -> int:
     """The number of requests in flight at which a request of this priority is refused.
 
-    It is `limit` at the default priority, half as much again at priority 0, and half at 31.
+    It is `limit` at the default priority, 1.5 times that at priority 0, and half of it at 31.
     """
     if priority <= DEFAULT_PRIORITY:
         return limit + limit * (DEFAULT_PRIORITY - priority) // (2 * DEFAULT_PRIORITY)

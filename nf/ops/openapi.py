@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from nf import __version__
-from nf.ops.operations import ROOT, Operation, Parameters
+from nf.ops.operations import ROOT, Operation, OperationInput
 
 Json = dict[str, Any]
 
@@ -99,7 +99,7 @@ def _parameters(operation: Operation) -> Iterator[Json]:
     for name in operation.variables:
         text = {"type": "string", "minLength": 1}
         yield {"name": name, "in": "path", "required": True, "schema": text}
-    for field in msgspec.structs.fields(operation.types.get("query", Parameters)):
+    for field in msgspec.structs.fields(operation.types.get("query", OperationInput)):
         schema = msgspec.json.schema(field.type)
         # A parameter is left out, and never null.
         choices = [each for each in schema.pop("anyOf", ()) if each.get("type") != "null"]

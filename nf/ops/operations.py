@@ -40,21 +40,21 @@ Limit = Annotated[int, Meta(ge=1, le=1000, description="The most items on the pa
 Cursor = Annotated[str, Meta(description="The `next` of the page before.")]
 
 
-class Parameters(msgspec.Struct, rename="camel", kw_only=True, forbid_unknown_fields=True):
+class OperationInput(msgspec.Struct, rename="camel", kw_only=True, forbid_unknown_fields=True):
     """The base of an operation's query or body. An unknown member is refused.
 
     The exception is a `lenient` operation, which ignores unknown query parameters.
     """
 
 
-class Paged(Parameters, kw_only=True):
+class Paged(OperationInput, kw_only=True):
     """The query of an operation that answers with one page of a list."""
 
     limit: Limit = 100
     cursor: Cursor = ""
 
 
-class Changing(Parameters, kw_only=True):
+class Changing(OperationInput, kw_only=True):
     """The query of an operation that changes something."""
 
     dry_run: Annotated[bool, Meta(description="Answer with what would change.")] = False
@@ -115,7 +115,7 @@ class Operation:
         }
         if "body" in types and not self.takes_file:
             check_content(header_fields(request), body, (JSON,))
-        offered["query"] = self._query(query, types.get("query", Parameters))
+        offered["query"] = self._query(query, types.get("query", OperationInput))
         if self.takes_file:
             offered["body"] = body
         elif "body" in types:
@@ -133,7 +133,7 @@ class Operation:
         except ValueError:
             raise undecodable_path() from None
 
-    def _query(self, query: bytes, kind: type[Parameters]) -> Parameters:
+    def _query(self, query: bytes, kind: type[OperationInput]) -> OperationInput:
         known, given = kind.__struct_encode_fields__, query_dict(query)
         parameters(query, *known)
         if (unknown := given.keys() - known) and not self.lenient:

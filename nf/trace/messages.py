@@ -72,7 +72,7 @@ class Event(msgspec.Struct, rename="camel"):
 
 
 class Notice(msgspec.Struct):
-    """A note for the operator that the trace has a gap."""
+    """A note that the trace has a gap. The client makes it itself, and no process sends it."""
 
     text: str
 

@@ -18,7 +18,7 @@ from nf.bdt.procedures.policies import Policies, PolicyDocument
 from nf.bdt.rules.conditions import Degradation
 from nf.bdt.store.keys import LEDGER
 from nf.ops.audit import Audit
-from nf.ops.operations import ROOT, Changing, Operations, Paged, Parameters
+from nf.ops.operations import ROOT, Changing, OperationInput, Operations, Paged
 from nf.ops.requests import created, json_response
 from nf.sbi.body import convert, parse_json
 from nf.sbi.problem import incorrect
@@ -31,7 +31,7 @@ class PolicyQuery(Paged, kw_only=True):
     overbooked: Annotated[bool, Meta(description="Only those that no longer fit.")] = False
 
 
-class PlanQuery(Parameters, kw_only=True):
+class PlanQuery(OperationInput, kw_only=True):
     area: _Area = ""
 
 

@@ -1,4 +1,4 @@
-"""Every key of BDT policy control. docs/internals/keys.md says what each holds."""
+"""The Redis keys of BDT policy control. docs/internals/keys.md says what each holds."""
 
 from nf.store.patterns.lease import LIVE_PREFIX
 

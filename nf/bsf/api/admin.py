@@ -12,14 +12,14 @@ from nf.bsf.procedures.operator.explanation import Explainer, Verdict
 from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removal
 from nf.bsf.procedures.operator.search import FoundBinding, Search
 from nf.ops.audit import Audit
-from nf.ops.operations import Changing, Cursor, Limit, Operations, Parameters
+from nf.ops.operations import Changing, Cursor, Limit, OperationInput, Operations
 from nf.sbi.types import NfInstanceId
 
 _Text = Annotated[str, Meta(min_length=1, max_length=1024)] | None
 _Address = Annotated[_Text, Meta(description="IPv4, IPv6 or MAC, matched as a discovery would.")]
 
 
-class UeNamed(Parameters, kw_only=True):
+class UeNamed(OperationInput, kw_only=True):
     address: _Address = None
     supi: Annotated[_Text, Meta(description="With or without imsi-.")] = None
     gpsi: Annotated[_Text, Meta(description="With or without msisdn-.")] = None

@@ -57,7 +57,8 @@ def same_pcf(newest: PcfBinding, bindings: Sequence[PcfBinding]) -> bool:
     """Whether all the bindings name the same PCF as `newest`.
 
     Two bindings that both have a `pcfId` are compared by it. Otherwise they must agree in each
-    member with a PCF's name or end points that both have, and there must be such a member.
+    member with a PCF's name or end points that both have. If they share no such member, they count
+    as the same only when neither has any.
     """
     if len({binding.pcf_id.lower() for binding in bindings} - {""}) > 1:
         return False

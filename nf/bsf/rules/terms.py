@@ -1,7 +1,7 @@
 """Terms: the values by which bindings are found, in one spelling each.
 
 A term's first byte says what it is. Keys are made from digests of terms, so the bytes here are
-part of the stored format.
+part of the stored format. `rules.record` explains the bucket of a term, and the home of a binding.
 """
 
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton

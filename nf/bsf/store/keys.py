@@ -1,4 +1,4 @@
-"""Every key of the BSF. docs/internals/keys.md says what each holds."""
+"""The Redis keys of the BSF. docs/internals/keys.md says what each holds."""
 
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest

@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from nf.base.paging import Page
 from nf.ops.audit import Audit
-from nf.ops.operations import Changing, Operations, Paged, Parameters
+from nf.ops.operations import Changing, OperationInput, Operations, Paged
 from nf.pfd.files.formats import MEDIA_TYPES
 from nf.pfd.procedures.catalogue import ApplicationDocument, OperatorCatalogue
 from nf.pfd.procedures.changes import Change
@@ -27,7 +27,7 @@ class Applying(Changing, kw_only=True):
     ] = "the file"
 
 
-class Exporting(Parameters, kw_only=True):
+class Exporting(OperationInput, kw_only=True):
     format: Literal["yaml", "json", "csv"] = "yaml"
 
 

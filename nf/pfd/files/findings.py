@@ -14,7 +14,10 @@ class FileError(Exception):
 
 @dataclass(slots=True)
 class Findings:
-    """Collects a file's errors and warnings, each with its place, up to MAX_SHOWN of either."""
+    """Collects a file's errors and warnings, each with its place, up to MAX_SHOWN of either.
+
+    One more error than that raises FileError, which stops the reading.
+    """
 
     strict: bool = False
     """Whether each warning counts as an error."""

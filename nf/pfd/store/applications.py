@@ -24,7 +24,9 @@ from nf.store.steps import Argument
 T = TypeVar("T")
 
 _CHANGES = script("changes")
-retrying = Retrying(lambda: StoreError("the PFDs keep changing"), attempts=30, step=0.005)
+retrying = Retrying(
+    lambda: StoreError("the PFDs keep changing"), attempts=30, step=0.005, longest=0.15
+)
 
 _decode_application = msgspec.json.Decoder(Application).decode
 

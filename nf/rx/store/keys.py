@@ -1,4 +1,4 @@
-"""Every key of the Rx agent. docs/internals/keys.md says what each holds."""
+"""The Redis keys of the Rx agent. docs/internals/keys.md says what each holds."""
 
 from hashlib import blake2b
 

@@ -1,9 +1,11 @@
 """The life of a translated session in the store, and its deletion at the PCF in the end.
 
-A session has a route, and an entry in `AppSessions` that says when to delete it at the PCF. The two
-are in different Redis slots, so they cannot change together. The entry is written before the route
-names the application session, and is extended only after the route has been. So a fault between two
-writes may have the session deleted too early, but never too late.
+A translated session is an Rx session that we serve by way of N5. It has a route, which is its own
+record, and an entry in `AppSessions` that says when to delete it at the PCF.
+
+The two are in different Redis slots, so they cannot change together. The entry is written before
+the route names the application session, and is extended only after the route has been. So a fault
+between two writes may have the session deleted too early, but never too late.
 """
 
 import asyncio
@@ -86,7 +88,7 @@ class TranslatedSessions:
     async def shorten_unless_open(self, name: bytes) -> None:
         """Shortens the life of a route whose session is aborted, ended or not yet created.
 
-        Every AAR renews its route, even an AAR that is then refused. This undoes that renewal.
+        Every AAR renews its route, even an AAR that is then refused. This cuts it to 4 minutes.
         """
 
         def unless_open(route: Route) -> Route | None:

@@ -68,15 +68,19 @@ class Handover:
             outcome.set_result(message)
 
     async def _pass_on(self, message: InboxMessage) -> None:
-        data, failure = b"", _NOT_CONNECTED
-        if connection := self._peers.open.get(message.peer):
-            try:
-                data, failure = (await connection.ask(message.data)).data, 0
-            except DiameterError as error:
-                data, failure = str(error).encode(), error.result
-            except Exception:
-                log.exception("a request of another process could not be passed on")
-                return
-        with contextlib.suppress(StoreError):
+        """Sends another process's request to its peer, and puts the outcome in that one's inbox."""
+        try:
+            data, failure = await self._ask(message)
             reply = InboxMessage(self._own_id, message.number, b"", data, failure)
-            await self._inboxes.add(message.sender, reply)
+            with contextlib.suppress(StoreError):
+                await self._inboxes.add(message.sender, reply)
+        except Exception:
+            log.exception("a request of another process could not be passed on")
+
+    async def _ask(self, message: InboxMessage) -> tuple[bytes, int]:
+        if not (connection := self._peers.open.get(message.peer)):
+            return b"", _NOT_CONNECTED
+        try:
+            return (await connection.ask(message.data)).data, 0
+        except DiameterError as error:
+            return str(error).encode(), error.result
