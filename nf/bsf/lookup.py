@@ -15,6 +15,7 @@ from nf.bsf.rules.choice import AmbiguousError
 from nf.bsf.rules.kinds import identities
 from nf.bsf.rules.matching import LooseFilters, Query
 from nf.bsf.rules.ue import Ue
+from nf.sbi.types import Model
 
 __all__ = ["AmbiguousError", "BindingLookup", "Match", "PcfBinding", "Ue", "UeQuery"]
 
@@ -69,11 +70,37 @@ class UeQuery(msgspec.Struct, gc=False):
         return IPv6Address(terms.ipv6_prefix(prefix)[2:]) if prefix else None
 
 
+class _Summary(Model):
+    """The members of a binding that every new session needs, which are quicker to read than all."""
+
+    supi: str = ""
+    gpsi: str = ""
+    ipv4_addr: str = ""
+    ipv6_prefix: str = ""
+    mac_addr48: str = ""
+    pcf_diam_host: str = ""
+    pcf_diam_realm: str = ""
+
+
+_summary = msgspec.json.Decoder(_Summary).decode
+
+
 class Match(msgspec.Struct, gc=False):
-    """The binding that a query has found, as the JSON of a PcfBinding, and the UE that it names."""
+    """The binding that a query has found: the JSON of a PcfBinding, its UE, and its PCF's Diameter
+    identity and realm. Those two are empty if the binding has none.
+    """
 
     json: bytes
     ue: Ue
+    pcf_diam_host: str
+    pcf_diam_realm: str
+
+
+def match_of(binding: bytes) -> Match:
+    found = _summary(binding)
+    addresses = list(filter(None, (found.ipv4_addr, found.ipv6_prefix, found.mac_addr48)))
+    ue = Ue(found.supi, found.gpsi, addresses)
+    return Match(binding, ue, found.pcf_diam_host, found.pcf_diam_realm)
 
 
 class BindingLookup(Protocol):

@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from nf.bsf import metrics
-from nf.bsf.lookup import Match, UeQuery
+from nf.bsf.lookup import Match, UeQuery, match_of
 from nf.bsf.model import PcfBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import AmbiguousError, advice, choose, one_session
@@ -25,7 +25,6 @@ from nf.bsf.rules.matching import (
 )
 from nf.bsf.rules.record import decode_record, digest
 from nf.bsf.rules.terms import Term
-from nf.bsf.rules.ue import ue_of
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import LENGTHS
@@ -88,14 +87,14 @@ class Discovery:
             outcomes["ambiguous"] += 1
             raise
         outcomes["hit" if found else "miss"] += 1
-        return Match(found, ue_of(found)) if found else None
+        return match_of(found) if found else None
 
     def _by_term(self, query: Query) -> Steps[bytes]:
         """Finds by an exact address or identity, and failing that by an IPv4 framed route."""
-        name = digest(term := query.terms[0])
+        name = digest(query.terms[0])
         (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
         if (found := _lone_record(name, bucket, query.filters)) is None:
-            found = yield from self._resolve(term, name, bucket, query)
+            found = yield from self._resolve(None, name, bucket, query)
         if found or query.kind != "ipv4":
             return found
         return (yield from self._by_prefix(query))
@@ -128,15 +127,20 @@ class Discovery:
                 if not bucket:
                     continue
                 if (found := _lone_record(names[at], bucket, filters)) is None:
-                    prefix = terms.shortened(term, trip[at])
-                    found = yield from self._resolve(prefix, names[at], bucket, query)
+                    found = yield from self._resolve(trip[at], names[at], bucket, query)
                 if found:
                     return found
         return b""
 
-    def _resolve(self, term: Term, name: bytes, bucket: list[bytes], query: Query) -> Steps[bytes]:
-        """Answers from a bucket that holds several entries, or one hint. `name` is its digest."""
+    def _resolve(
+        self, length: int | None, name: bytes, bucket: list[bytes], query: Query
+    ) -> Steps[bytes]:
+        """Answers from a bucket that holds several entries, or one hint.
+
+        The bucket is that of the query's term, cut to `length` if given. `name` is its digest.
+        """
         if len(bucket) > 2:
+            term = query.terms[0] if length is None else terms.shortened(query.terms[0], length)
             return self._choose(query, (yield self._matches(term, bucket, query.filters)))
         (stored,) = yield self._store.reads(self._bindings.read(bucket[0]))
         return _if_it_matches(name, stored, query.filters) if stored else b""

@@ -32,30 +32,19 @@ class Ue(msgspec.Struct, array_like=True, gc=False):
         return self.supi or self.gpsi or next(iter(self.addresses), "")
 
 
-class _Named(Model):
+class _Listed(Model):
     supi: str = ""
     gpsi: str = ""
     ipv4_addr: str = ""
     ipv6_prefix: str = ""
     mac_addr48: str = ""
-
-
-class _Listed(_Named):
     add_ipv6_prefixes: tuple[str, ...] = ()
     add_mac_addrs: tuple[str, ...] = ()
     ipv4_frame_route_list: tuple[str, ...] = ()
     ipv6_frame_route_list: tuple[str, ...] = ()
 
 
-_named = msgspec.json.Decoder(_Named).decode
 _listed = msgspec.json.Decoder(_Listed).decode
-
-
-def ue_of(binding: bytes) -> Ue:
-    """The UE that the JSON of a stored binding names."""
-    named = _named(binding)
-    addresses = filter(None, (named.ipv4_addr, named.ipv6_prefix, named.mac_addr48))
-    return Ue(named.supi, named.gpsi, list(addresses))
 
 
 def note_binding(ue: Ue, message: bytes) -> None:

@@ -4,35 +4,23 @@ import functools
 import time
 from random import getrandbits
 
-import msgspec
-
 from nf.bsf.lookup import Match
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, avp, has_passed, identity
 from nf.diameter.settings import as_identity
 from nf.rx.model import Route
-from nf.sbi.types import Model
 
 _DESTINATION = (codes.DESTINATION_HOST, codes.DESTINATION_REALM)
 _ALL_SESSION = 1
 
 
-class _DiameterAddress(Model):
-    pcf_diam_host: str = ""
-    pcf_diam_realm: str = ""
-
-
-_diameter_address = msgspec.json.Decoder(_DiameterAddress).decode
-
-
 def route_to(match: Match, via: bytes, request: Message) -> Route | None:
     """The route of a new session to the binding's PCF, or None if that PCF has no Diameter."""
-    address = _diameter_address(match.json)
-    if not address.pcf_diam_host:
+    if not match.pcf_diam_host:
         return None
-    if not (pcf := as_identity(address.pcf_diam_host)):
+    if not (pcf := as_identity(match.pcf_diam_host)):
         raise DiameterError(codes.UNABLE_TO_DELIVER, "the binding's pcfDiamHost is no host name")
-    realm, session = as_identity(address.pcf_diam_realm), request.required(codes.SESSION_ID)
+    realm, session = as_identity(match.pcf_diam_realm), request.required(codes.SESSION_ID)
     return Route(pcf, realm, via, None, getrandbits(30), match.ue, session, int(time.time()))
 
 
