@@ -14,8 +14,7 @@ from nf.bsf.rules import terms
 from nf.bsf.rules.choice import AmbiguousError
 from nf.bsf.rules.kinds import identities
 from nf.bsf.rules.matching import LooseFilters, Query
-from nf.bsf.rules.ue import Ue
-from nf.sbi.types import Model
+from nf.bsf.rules.ue import Ue, UeMembers
 
 __all__ = ["AmbiguousError", "BindingLookup", "Match", "PcfBinding", "Ue", "UeQuery"]
 
@@ -70,14 +69,9 @@ class UeQuery(msgspec.Struct, gc=False):
         return IPv6Address(terms.ipv6_prefix(prefix)[2:]) if prefix else None
 
 
-class _Summary(Model):
+class _Summary(UeMembers):
     """The members of a binding that every new session needs, which are quicker to read than all."""
 
-    supi: str = ""
-    gpsi: str = ""
-    ipv4_addr: str = ""
-    ipv6_prefix: str = ""
-    mac_addr48: str = ""
     pcf_diam_host: str = ""
     pcf_diam_realm: str = ""
 

@@ -12,7 +12,7 @@ import os
 import socket
 import sys
 from collections.abc import Awaitable, Callable
-from contextlib import nullcontext
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any, TypeVar
 
 import click
@@ -119,17 +119,7 @@ def with_store(settings: Settings, work: Callable[[Services], Awaitable[T]]) -> 
     If the store is embedded and is not running, it is started for the occasion. A missing store is
     an error, so that a mistyped directory is noticed.
     """
-
-    async def run() -> T:
-        async with (
-            visit_store_url(settings.redis, create=False) as url,
-            open_services(settings, url, record_format=False) as services,
-        ):
-            await services.store.open()
-            return await work(services)
-
-    with working("Working on the store"):
-        return uvloop.run(run())
+    return _run(settings, visit_store_url(settings.redis, create=False), work, record_format=False)
 
 
 def change_store(
@@ -160,15 +150,35 @@ def change_store(
         else:
             print_warning(f"{redis.location} holds no data of nf; is it the right store?")
 
+    place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
+    return _run(
+        settings,
+        place,
+        lambda services: work(services, _audit(services.store)),
+        record_format=create and not dry_run,
+        before_opening=note_if_new,
+    )
+
+
+def _run(
+    settings: Settings,
+    place: AbstractAsyncContextManager[str],
+    work: Callable[[Services], Awaitable[T]],
+    *,
+    record_format: bool,
+    before_opening: Callable[[Store], Awaitable[None]] | None = None,
+) -> T:
+    """Opens the store whose URL `place` gives, and runs `work` on its services."""
+
     async def run() -> T:
-        place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
         async with (
             place as url,
-            open_services(settings, url, record_format=create and not dry_run) as services,
+            open_services(settings, url, record_format=record_format) as services,
         ):
-            await note_if_new(services.store)
+            if before_opening:
+                await before_opening(services.store)
             await services.store.open()
-            return await work(services, _audit(services.store))
+            return await work(services)
 
     with working("Working on the store"):
         return uvloop.run(run())

@@ -32,12 +32,17 @@ class Ue(msgspec.Struct, array_like=True, gc=False):
         return self.supi or self.gpsi or next(iter(self.addresses), "")
 
 
-class _Listed(Model):
+class UeMembers(Model):
+    """The members in which a binding names its UE: the identities, and one address of each kind."""
+
     supi: str = ""
     gpsi: str = ""
     ipv4_addr: str = ""
     ipv6_prefix: str = ""
     mac_addr48: str = ""
+
+
+class _Listed(UeMembers):
     add_ipv6_prefixes: tuple[str, ...] = ()
     add_mac_addrs: tuple[str, ...] = ()
     ipv4_frame_route_list: tuple[str, ...] = ()
