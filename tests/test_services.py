@@ -4,6 +4,7 @@ import subprocess
 import sys
 from collections import Counter
 
+import httpx
 import pytest
 
 from nf.bdt.service import Bdt
@@ -56,3 +57,16 @@ async def test_the_status_looks_at_a_restore_and_lets_nothing_else_through(node,
     assert "is being restored" in (await node.ops.get("/")).text
     assert await refused()
     assert (await node.ops.get("/admin/v1/bdt/policies")).status_code == 503
+
+
+@pytest.mark.slow
+def test_turning_services_off_removes_no_metric(spawn, redis):
+    def names(**env):
+        notifier = spawn("notifier", "--redis-url", redis.url, env=env)
+        page = httpx.get(f"{notifier.ops_url}/metrics", trust_env=False).text
+        return {line.split()[2] for line in page.splitlines() if line.startswith("# TYPE")}
+
+    with_all = names()
+    assert {"nf_bsf_bindings", "nf_pfd_applications", "nf_bdt_policies"} <= with_all
+    assert names(NF_PFD__ENABLED="false", NF_BDT__ENABLED="false") == with_all
+    assert names(NF_BSF__ENABLED="false") == with_all
