@@ -11,7 +11,9 @@ from nf.diameter import codes
 from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, framed_length
 from nf.diameter.node import Node
 from nf.rx.model import GROUPED, RX, Route
-from nf.rx.rules import forwarding, media, n5
+from nf.rx.rules import forwarding
+from nf.rx.rules.n5 import media
+from nf.rx.rules.n5 import requests as n5
 from nf.rx.rules.ue import ue_query
 
 _NODE = Node(b"bsf.test", b"test", RX, GROUPED)

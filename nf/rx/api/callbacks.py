@@ -7,7 +7,7 @@ from nf.diameter.message import DiameterError
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
 from nf.rx.procedures.n5.translation import CALLBACK_ROOT
-from nf.rx.rules.events import EventsNotification, TerminationInfo
+from nf.rx.rules.n5.events import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem

@@ -9,7 +9,8 @@ from loadtest.rx import messages
 from loadtest.rx.messages import Received, aar, avp, avps
 from nf.bsf.model import PcfBinding
 from nf.diameter.message import DiameterError, Message, encode
-from nf.rx.rules import events, media, n5
+from nf.rx.rules.n5 import events, media
+from nf.rx.rules.n5 import requests as n5
 from nf.sbi.body import merge_patch
 from tests.support.n5 import FILE, SESSIONS
 

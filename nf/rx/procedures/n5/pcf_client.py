@@ -19,7 +19,7 @@ from nf.notifier.delivery import Poster, is_downgrade
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.producer import Delivery
 from nf.rx.model import Json
-from nf.rx.rules import n5
+from nf.rx.rules.n5 import requests as n5
 from nf.sbi.message import MERGE_PATCH, Response
 
 _UNREACHABLE_SECONDS = 60

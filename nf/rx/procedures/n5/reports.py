@@ -12,8 +12,8 @@ from nf.diameter.message import DiameterError, Message, avp
 from nf.diameter.node import Node
 from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
 from nf.rx.procedures.relay.sending import Sender
-from nf.rx.rules import events
-from nf.rx.rules.events import EventsNotification, TerminationInfo
+from nf.rx.rules.n5 import events
+from nf.rx.rules.n5.events import EventsNotification, TerminationInfo
 from nf.store.errors import StoreError
 from nf.store.steps import complete, one_step
 

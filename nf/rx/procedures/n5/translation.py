@@ -17,7 +17,8 @@ from nf.rx import model
 from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.sessions import TranslatedSessions, known_session, open_session
-from nf.rx.rules import media, n5
+from nf.rx.rules.n5 import media
+from nf.rx.rules.n5 import requests as n5
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
 from nf.store.errors import StoreError
 from nf.store.steps import complete, one_step

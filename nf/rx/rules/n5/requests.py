@@ -10,8 +10,8 @@ from nf.diameter import codes
 from nf.diameter.message import Avps, DiameterError
 from nf.rx import model
 from nf.rx.model import Json, Translation
-from nf.rx.rules import media
-from nf.rx.rules.events import EVENTS, events_for
+from nf.rx.rules.n5 import media
+from nf.rx.rules.n5.events import EVENTS, events_for
 from nf.sbi.message import authority_of
 from nf.sbi.types import Model, format_features
 

@@ -10,7 +10,7 @@ from msgspec import Meta
 from nf.diameter import codes
 from nf.diameter.message import address_value, avp
 from nf.rx import model
-from nf.rx.rules.media import SPLIT
+from nf.rx.rules.n5.media import SPLIT
 from nf.sbi.types import Model, PlmnId, Text
 
 CHARGING, LOSS, RECOVERY, RELEASE = 1, 2, 3, 4
