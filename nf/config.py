@@ -137,8 +137,9 @@ def warnings_about(settings: Settings) -> list[str]:
     if settings.tls.cert_file and settings.server.api_root.startswith("http://"):
         found.append("the port takes only TLS, but server.api_root begins with http://")
     diameter = settings.diameter
-    if diameter.n5 and not diameter.enabled:
-        found.append("diameter.n5 is set, but diameter.enabled is not")
+    for name in ("n5", "fallback"):
+        if getattr(diameter, name) and not diameter.enabled:
+            found.append(f"diameter.{name} is set, but diameter.enabled is not")
     exposed = diameter.enabled and not is_loopback(diameter.host or settings.server.host)
     certified = settings.tls.client_ca_file and diameter.tls is not False
     if exposed and not (HostList(diameter.allow).networks or certified):

@@ -143,7 +143,7 @@ class Services:
 
     @cached_property
     def guard(self) -> Guard:
-        return Guard(self.settings.notifier.allow)
+        return Guard(self.settings.notifier.allow, self.settings.diameter.fallback_urls)
 
     @cached_property
     def poster(self) -> Poster:
@@ -235,7 +235,7 @@ def _check_diameter(settings: Settings) -> None:
         raise UserError("diameter.port must differ from server.port and ops.port")
     if diameter.tls and not settings.tls.cert_file:
         raise UserError("diameter.tls needs tls.cert_file")
-    if diameter.n5:
+    if diameter.translates:
         # Any port will do for this check, and 0 stands for one that is picked later.
         any_port = replace(server, port=server.port or 1)
         advertised_root(any_port, tls=False, problem="a PCF cannot call us back at")

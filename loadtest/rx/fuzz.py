@@ -7,13 +7,14 @@ import click
 import msgspec
 
 from loadtest.rx import messages
+from nf.bsf.lookup import Ue
 from nf.diameter import codes
 from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, framed_length
 from nf.diameter.node import Node
-from nf.rx.model import GROUPED, RX, Route
+from nf.rx.model import Route, Translation
 from nf.rx.rules import forwarding
-from nf.rx.rules.n5 import media
-from nf.rx.rules.n5 import requests as n5
+from nf.rx.rules.avps import GROUPED, RX
+from nf.rx.rules.n5 import events, features, requests
 from nf.rx.rules.ue import ue_query
 
 _NODE = Node(b"bsf.test", b"test", RX, GROUPED)
@@ -75,14 +76,20 @@ def _read(data: bytes) -> int:
         request.identity(codes.ORIGIN_HOST)
         _NODE.check_capabilities(request)
         ue_query(request)
-        n5.actions(request)
-        msgspec.json.encode(media.for_n5(media.updated({}, request), {}))
+        _translate(request)
         sent, result = forwarding.to_pcf(request, _ROUTE.via, _ROUTE), codes.SUCCESS
     except DiameterError as error:
         sent, result = _NODE.refusal(request, error).data, error.result
     if framed_length(sent, 0, len(sent)) != len(sent) or Message(sent).flaw:
         raise AssertionError(f"we would send the malformed {sent.hex()}")
     return result
+
+
+def _translate(request: Message) -> None:
+    known = requests.information_after({"afAppId": "a"}, request, Ue(), b"")
+    session = Translation(b"s", b"af.test", b"test", "", known, events.actions(request), [], "/1")
+    msgspec.json.encode(requests.patches(request, session, session, "callback"))
+    features.answer(request, features.of_request(request))
 
 
 @click.command(context_settings={"show_default": True})

@@ -3,9 +3,10 @@
 An AVP's number is its code, with its vendor's id in the bits above the lowest 32.
 """
 
-VENDOR_3GPP = 10415
+VENDOR_3GPP, VENDOR_ETSI = 10415, 13019
 TGPP = VENDOR_3GPP << 32
 """Added to a code, it gives the number of one of 3GPP's AVPs."""
+ETSI = VENDOR_ETSI << 32
 
 RELAY_APPLICATION = 0xFFFFFFFF
 
@@ -34,6 +35,7 @@ VENDOR_ID = 266
 RESULT_CODE = 268
 PRODUCT_NAME = 269
 DISCONNECT_CAUSE = 273
+AUTH_SESSION_STATE = 277
 FAILED_AVP = 279
 ERROR_MESSAGE = 281
 ROUTE_RECORD = 282

@@ -15,6 +15,7 @@ from nf.diameter.message import (
     Message,
     UnansweredError,
     framed_length,
+    identity,
 )
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
@@ -64,6 +65,8 @@ class Connection(asyncio.Protocol):
         """`expected` is the identity of the peer that we have dialled, if we have."""
         self.dialled = bool(expected)
         self.peer = expected
+        self.realm = self.product = b""
+        """The peer's Origin-Realm and Product-Name, once the capabilities are agreed."""
         self.since = 0.0
         """When the capabilities were agreed, in Unix time, or 0 until then."""
         self.serving = 0
@@ -254,6 +257,8 @@ class Connection(asyncio.Protocol):
         elif peer != self.peer:
             raise DiameterError(codes.UNKNOWN_PEER, f"it calls itself {peer.decode()}")
         self._node.check_capabilities(message)
+        self.realm = identity(next(iter(message.all(codes.ORIGIN_REALM)), b""))
+        self.product = next(iter(message.all(codes.PRODUCT_NAME)), b"")
 
     def _take_answer(self, message: Message) -> None:
         if message.command == codes.DISCONNECT_PEER:

@@ -31,12 +31,16 @@ _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
 
 
 class DiameterError(Exception):
-    """A failure, with the result code to answer with. `failed` is the AVP at fault, encoded."""
+    """A failure, with the result code to answer with.
 
-    def __init__(self, result: int, reason: str, failed: bytes = b"") -> None:
+    `failed` is the AVP at fault, and `avps` are further AVPs for the answer. Both are encoded.
+    """
+
+    def __init__(self, result: int, reason: str, failed: bytes = b"", *, avps: bytes = b"") -> None:
         super().__init__(reason)
         self.result = result
         self.failed = failed
+        self.avps = avps
 
 
 class UnansweredError(DiameterError):
@@ -152,6 +156,8 @@ class Message(Avps):
         "flags",
         "flaw",
         "hop_by_hop",
+        "placed",
+        "remark",
         "result",
         "subject",
     )
@@ -163,6 +169,8 @@ class Message(Avps):
         self.flaw: DiameterError | None = None
         self.subject: object = None
         """What the handler found a request to be about. Only the trace reads this."""
+        self.placed = self.remark = ""
+        """How the handler chose the peer for a new session, and what else the trace should say."""
         self.result = 0
         """An answer's Result-Code or Experimental-Result-Code, or 0 if it has neither."""
         try:

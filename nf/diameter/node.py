@@ -52,6 +52,7 @@ class Node:
             + avp(codes.VENDOR_ID, 0)
             + avp(codes.PRODUCT_NAME, b"nf-cluster")
             + avp(codes.SUPPORTED_VENDOR_ID, codes.VENDOR_3GPP)
+            + avp(codes.SUPPORTED_VENDOR_ID, codes.VENDOR_ETSI)
             + self._auth
             + avp(codes.VENDOR_SPECIFIC_APPLICATION_ID, vendors)
         )
@@ -94,7 +95,8 @@ class Node:
     def refusal(self, request: Message, error: DiameterError, avps: bytes = b"") -> Message:
         reason = str(error)[:_MAX_REASON].encode(errors="replace")
         failed = avp(codes.FAILED_AVP, error.failed) if error.failed else b""
-        return self.answer(request, error.result, avps + avp(codes.ERROR_MESSAGE, reason) + failed)
+        avps += error.avps + avp(codes.ERROR_MESSAGE, reason) + failed
+        return self.answer(request, error.result, avps)
 
     def _request(self, flags: int, command: int, application: int, avps: bytes) -> bytes:
         end_to_end = next(self._end_to_end) & 0xFFFFFFFF

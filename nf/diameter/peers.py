@@ -40,6 +40,11 @@ class Peers:
         self._allow = HostList(settings.allow)
         self._logs_left, self._logs_renewal = 0, 0.0
 
+    def product_of(self, peer: bytes) -> bytes:
+        """A peer's Product-Name, or nothing if this process is not connected to it."""
+        connection = self.open.get(peer)
+        return connection.product if connection else b""
+
     def connected(self, connection: Connection) -> None:
         self.connections.add(connection)
         if connection.dialled:

@@ -16,6 +16,7 @@ from nf.diameter.message import identity
 PORT, TLS_PORT = 3868, 5868
 
 _ADDRESS = re.compile(r"(?:([A-Za-z0-9._-]+)|\[([0-9A-Fa-f:.]+)\])(?::([0-9]{1,5}))?")
+_URL = re.compile(r"(https?)://([^/]+)(/[A-Za-z0-9._~/-]*)?", re.IGNORECASE)
 
 
 class DiameterSettings(SettingsSection, frozen=True):
@@ -37,6 +38,14 @@ class DiameterSettings(SettingsSection, frozen=True):
             " other identity is resolved as a name, within `notifier.allow`."
         ),
     ] = msgspec.field(default_factory=dict)
+    fallback: Annotated[
+        tuple[str, ...],
+        about(
+            "Who is asked, in this order, for a UE that has no binding. Each entry is an identity"
+            " in `diameter.pcfs`, or the URL of a PCF that has N5.",
+            max_length=8,
+        ),
+    ] = ()
     allow: Annotated[
         tuple[str, ...],
         about(
@@ -76,7 +85,7 @@ class DiameterSettings(SettingsSection, frozen=True):
 
     def __post_init__(self) -> None:
         HostList(self.allow)
-        self.addresses(PORT)
+        self.fallback_entries()
         for name in ("origin_host", "origin_realm"):
             if (value := getattr(self, name)) and not as_identity(value):
                 raise ValueError(f"{name} must be a domain name, not {value!r}")
@@ -90,6 +99,35 @@ class DiameterSettings(SettingsSection, frozen=True):
         host = as_identity(self.origin_host)
         return as_identity(self.origin_realm) or host.partition(b".")[2] or host
 
+    @property
+    def fallback_urls(self) -> list[str]:
+        return [entry for entry in self.fallback_entries() if isinstance(entry, str)]
+
+    @property
+    def translates(self) -> bool:
+        """Whether a new session may be translated to N5."""
+        return self.n5 or bool(self.fallback_urls)
+
+    def fallback_entries(self) -> list[bytes | str]:
+        """`fallback`, with each identity as bytes and each API root as text. Raises ValueError."""
+        listed = self.addresses(PORT)
+        entries: list[bytes | str] = []
+        for given in self.fallback:
+            if self.mode == "redirect" and entries and isinstance(entries[-1], bytes):
+                raise ValueError(
+                    f"fallback: {given} would never be asked, since a redirect ends the search"
+                )
+            entry = _api_root(given) if "://" in given else as_identity(given)
+            if isinstance(entry, bytes) and entry not in listed:
+                raise ValueError(
+                    f"fallback: {given!r} is neither an identity in diameter.pcfs nor a URL like"
+                    " http://192.0.2.1:7777"
+                )
+            if entry in entries:
+                raise ValueError(f"fallback: {given} is given twice")
+            entries.append(entry)
+        return entries
+
     def addresses(self, usual_port: int) -> dict[bytes, tuple[str, int]]:
         """The host and port of each PCF in `pcfs`, by its identity. Raises ValueError."""
         parsed: dict[bytes, tuple[str, int]] = {}
@@ -100,15 +138,26 @@ class DiameterSettings(SettingsSection, frozen=True):
                 raise ValueError(f"pcfs: {given} is given twice")
             if name == as_identity(self.origin_host):
                 raise ValueError(f"pcfs: {given} is our own origin_host")
-            match = _ADDRESS.fullmatch(text.strip())
-            if not (
-                match
-                and _is_host(match[1] or match[2])
-                and 0 < (port := int(match[3] or usual_port)) < 65536
-            ):
+            if not (address := _host_and_port(text.strip(), usual_port)):
                 raise ValueError(f"pcfs: {given} must be like 192.0.2.1:3868 or [2001:db8::1]:3868")
-            parsed[name] = match[1] or match[2], port
+            parsed[name] = address
         return parsed
+
+
+def _api_root(url: str) -> str:
+    """The API root in an entry of `fallback`, which may go on to the path of N5."""
+    match = _URL.fullmatch(url.strip())
+    if not (match and _host_and_port(match[2], 80)):
+        raise ValueError(f"fallback: {url!r} must be a URL like http://192.0.2.1:7777")
+    prefix = (match[3] or "").partition("/npcf-policyauthorization")[0].rstrip("/")
+    return f"{match[1]}://{match[2]}".lower() + prefix
+
+
+def _host_and_port(text: str, usual_port: int) -> tuple[str, int] | None:
+    match = _ADDRESS.fullmatch(text)
+    if match and _is_host(host := match[1] or match[2]):
+        return (host, port) if 0 < (port := int(match[3] or usual_port)) < 65536 else None
+    return None
 
 
 def _is_host(text: str) -> bool:

@@ -22,10 +22,14 @@ class Guard:
 
     `allow` holds host names, `*.suffix` patterns and networks. An empty list allows any host.
     Link-local, multicast, broadcast and unspecified addresses are refused whatever the list says.
+    `own_roots` are URLs that the operator has named elsewhere. Their hosts need not be in the list,
+    but only for those URLs' own ports.
     """
 
-    def __init__(self, allow: Sequence[str] = ()) -> None:
+    def __init__(self, allow: Sequence[str] = (), own_roots: Sequence[str] = ()) -> None:
         self._allow = HostList(allow)
+        self._own = {(url.raw_host, url.port) for url in map(URL, own_roots)}
+        self._own_hosts = {host for host, _ in self._own}
         self.lists_name = self._allow.has_name
 
     def check_member(self, uri: str, pointer: str) -> None:
@@ -49,16 +53,26 @@ class Guard:
             raise ForbiddenTargetError("must be an absolute http or https URI")
         if "@" in url.raw_authority:
             raise ForbiddenTargetError("must hold no user name or password")
+        is_own = (host, url.port) in self._own
         try:
             ip_address(host)
         except ValueError:
-            if self._allow.names and not self._allow.networks and not self.lists_name(host):
+            # The addresses of any other name are checked when it has been resolved.
+            by_name_alone = host in self._own_hosts or not self._allow.networks
+            if self._is_limited and by_name_alone and not (is_own or self.lists_name(host)):
                 raise ForbiddenTargetError("the host is not in notifier.allow") from None
         else:
-            self.check_address(host, host)
+            self._check(host, host, is_own=is_own)
 
     def check_address(self, host: str, resolved: str) -> None:
         """Raises ForbiddenTargetError if we may not connect to this address of a host."""
+        self._check(host, resolved, is_own=host in self._own_hosts)
+
+    @property
+    def _is_limited(self) -> bool:
+        return bool(self._allow.names or self._allow.networks)
+
+    def _check(self, host: str, resolved: str, *, is_own: bool) -> None:
         address = _unwrapped(ip_address(resolved))
         if (
             address.is_link_local
@@ -68,8 +82,8 @@ class Guard:
             or str(address) == "255.255.255.255"
         ):
             raise ForbiddenTargetError("the host is a link-local, multicast or unspecified address")
-        listed = self.lists_name(host) or self._allow.has_address(address)
-        if (self._allow.names or self._allow.networks) and not listed:
+        listed = is_own or self.lists_name(host) or self._allow.has_address(address)
+        if self._is_limited and not listed:
             raise ForbiddenTargetError("the host is not in notifier.allow")
 
 

@@ -2,6 +2,19 @@
 
 from prometheus_client import Counter, Gauge
 
+from nf.base.metrics import FastCounter
+
+PLACED = FastCounter(
+    "nf_rx_sessions_placed_total",
+    "Rx sessions opened, by how the PCF is reached (`diameter`, `redirect` or `n5`) and how it was"
+    " chosen (`binding`, `destination_host` or `fallback`).",
+    ("to", "by"),
+)
+MEDIA_LEFT_OUT = Counter(
+    "nf_rx_media_left_out_total",
+    "Media that got no bearer because the PCF refused them, while the call's voice got its own.",
+    ["type"],
+)
 HANDOVERS = Counter(
     "nf_rx_handovers_total",
     "Requests handed to another process, because that one holds the connection to the peer.",

@@ -1,75 +1,20 @@
-"""The AVP and result codes of Rx (TS 29.214), and the records kept of sessions and workers."""
+"""The records that the Rx agent keeps of its sessions and of its workers."""
 
 from typing import Any, Literal
 
 import msgspec
 
 from nf.bsf.lookup import Ue
-from nf.diameter import codes
-from nf.diameter.codes import TGPP
-
-RX = 16777236
-
-FRAMED_IP_ADDRESS = 8
-CALLED_STATION_ID = 30
-FRAMED_IPV6_PREFIX = 97
-SUBSCRIPTION_ID = 443
-SUBSCRIPTION_ID_DATA = 444
-SUBSCRIPTION_ID_TYPE = 450
-
-SGSN_MCC_MNC = TGPP + 18
-ABORT_CAUSE = TGPP + 500
-CHARGING_ADDRESS = TGPP + 501
-CHARGING_IDENTIFIER = TGPP + 502
-CHARGING_IDENTIFIER_VALUE = TGPP + 503
-AF_APPLICATION_IDENTIFIER = TGPP + 504
-AF_CHARGING_IDENTIFIER = TGPP + 505
-FLOW_DESCRIPTION = TGPP + 507
-FLOW_NUMBER = TGPP + 509
-FLOWS = TGPP + 510
-FLOW_STATUS = TGPP + 511
-FLOW_USAGE = TGPP + 512
-SPECIFIC_ACTION = TGPP + 513
-MAX_REQUESTED_BANDWIDTH_DL = TGPP + 515
-MAX_REQUESTED_BANDWIDTH_UL = TGPP + 516
-MEDIA_COMPONENT_DESCRIPTION = TGPP + 517
-MEDIA_COMPONENT_NUMBER = TGPP + 518
-MEDIA_SUB_COMPONENT = TGPP + 519
-MEDIA_TYPE = TGPP + 520
-RR_BANDWIDTH = TGPP + 521
-RS_BANDWIDTH = TGPP + 522
-SIP_FORKING_INDICATION = TGPP + 523
-CODEC_DATA = TGPP + 524
-SERVICE_URN = TGPP + 525
-SERVICE_INFO_STATUS = TGPP + 527
-AF_SIGNALLING_PROTOCOL = TGPP + 529
-RX_REQUEST_TYPE = TGPP + 533
-MIN_REQUESTED_BANDWIDTH_DL = TGPP + 534
-MIN_REQUESTED_BANDWIDTH_UL = TGPP + 535
-IP_DOMAIN_ID = TGPP + 537
-SUPPORTED_FEATURES = TGPP + 628
-IP_CAN_TYPE = TGPP + 1027
-RAT_TYPE = TGPP + 1032
-
-GROUPED = frozenset(
-    (
-        *(codes.VENDOR_SPECIFIC_APPLICATION_ID, codes.PROXY_INFO, codes.FAILED_AVP),
-        *(SUBSCRIPTION_ID, MEDIA_COMPONENT_DESCRIPTION, MEDIA_SUB_COMPONENT),
-        *(FLOWS, CHARGING_IDENTIFIER, SUPPORTED_FEATURES),
-    )
-)
-
-INITIAL_REQUEST, UPDATE_REQUEST, PCSCF_RESTORATION = range(3)
-
-INVALID_SERVICE_INFORMATION = 5061
-REQUESTED_SERVICE_NOT_AUTHORIZED = 5063
-IP_CAN_SESSION_NOT_AVAILABLE = 5065
 
 Json = dict[str, Any]
 
 
 class Translation(msgspec.Struct, array_like=True):
-    """An Rx session that we translate to N5, where it is an application session at the PCF."""
+    """An Rx session that we translate to N5, where it is an application session at the PCF.
+
+    It is stored as an array, so new members go at the end. An older release drops those when it
+    changes the session.
+    """
 
     session_id: bytes
     af_host: bytes
@@ -90,6 +35,12 @@ class Translation(msgspec.Struct, array_like=True):
     """For each media component that the PCF may have, how a patch would remove it."""
     patch_unanswered: bool = False
     """The last patch got no answer, so the PCF may hold more than this record says."""
+    af_features: int = 0
+    """The features of Rx that the AF has."""
+    pcf_features: int | None = None
+    """The features of N5 that the PCF has agreed to, or None if it has not said."""
+    answer: bytes | None = None
+    """The AVPs of the last AAA, for a copy of its AAR. An older release has left this None."""
 
 
 class Route(msgspec.Struct, array_like=True, gc=False):
@@ -102,7 +53,10 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     """The peer that the AF's requests come from: the AF itself, or an agent."""
     translation: Translation | None = None
     nonce: int = 0
-    """A random number, which tells one request's proposal from that of its copy."""
+    """A random number, which tells one request's proposal from that of its copy.
+
+    A route to an entry of `diameter.fallback` has the end-to-end id of its first AAR instead.
+    """
     ue: Ue | None = None
     """The members from here on are for the operator. An older release's routes lack them."""
     session_id: bytes = b""
@@ -135,3 +89,5 @@ class Worker(msgspec.Struct, rename="camel"):
     connections: list[PeerConnection]
     down: dict[str, str]
     """The PCFs in the settings to which this worker has no connection, and why."""
+    realms: dict[str, str] = msgspec.field(default_factory=dict)
+    """The realm of each peer that this worker is connected to."""

@@ -18,7 +18,7 @@ from nf.notifier.guard import Guard
 from nf.ops.component import Component
 from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler
-from nf.rx.model import GROUPED, RX
+from nf.rx.procedures.fallback import Fallback
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import Deletions, TranslatedSessions
@@ -28,7 +28,9 @@ from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.procedures.routing import Routing
+from nf.rx.procedures.sessions import Sessions
 from nf.rx.procedures.status import RxStatus
+from nf.rx.rules.avps import GROUPED, RX
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import Routes
 from nf.security.tls import Certificates
@@ -65,19 +67,30 @@ class RxAgent:
 
         lifetime, redirects = settings.session_lifetime, settings.mode == "redirect"
         relayed_lifetime = min(lifetime, REDIRECTED_SECONDS) if redirects else lifetime
-        routes = Routes(store, relayed_lifetime, lifetime if settings.n5 else 0)
+        routes = Routes(store, relayed_lifetime, lifetime if settings.translates else 0)
         proxy = Proxy(node, routes, sender)
         agent = Redirect(node, routes, dialler, lifetime, tls=self.tls) if redirects else proxy
         app_sessions = AppSessions(store)
-        sessions = TranslatedSessions(routes, app_sessions, lifetime)
+        translated = TranslatedSessions(routes, app_sessions, lifetime)
         pcf = PcfClient(poster, guard, credentials)
-        self._translator = Translator(settings, routes, sessions, pcf, tls=has_certificate)
-        routing = Routing(node, settings, bindings, routes, agent, self._translator)
+        reporter = EventReporter(node, translated, sender, tap)
+        self._translator = Translator(
+            settings,
+            routes,
+            translated,
+            pcf,
+            reporter,
+            product_of=peers.product_of,
+            tls=has_certificate,
+        )
+        sessions = Sessions(node, routes, agent, self._translator)
+        fallback = Fallback(node, settings, routes, directory, sessions)
+        routing = Routing(settings, bindings, sessions, fallback if settings.fallback else None)
         peers.serve = Dispatcher(node, handler(routing, proxy), settings.max_in_flight, tap).serve
         # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
         deletions = Deletions(app_sessions, pcf)
         self.component = Component(
-            apis=[callback_api(sessions, EventReporter(node, sessions, sender, tap))],
+            apis=[callback_api(translated, reporter)],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring],
             worker_jobs=[directory.announce, handover.receive],

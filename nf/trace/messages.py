@@ -69,6 +69,8 @@ class Event(msgspec.Struct, rename="camel"):
     supi: str
     gpsi: str
     addresses: list[str]
+    placed: str = ""
+    """How a first AAR's PCF was chosen: `binding`, `destination_host` or `fallback`."""
 
 
 class Notice(msgspec.Struct):

@@ -45,6 +45,7 @@ class Summary(NamedTuple):
     operation: str
     result: str
     why: str
+    placed: str = ""
 
 
 @dataclass(slots=True)
@@ -144,8 +145,11 @@ class RxMessage:
         if unbound and reason.startswith("no PCF") and (query := _query(request)):
             reason = await _why_missed(explainer.of_query(query))
         why = f"{origin}: {reason}" if reason else f"answered by {origin}"
+        why += f"; {request.remark}" if request.remark else ""
         operation = f"rx.{COMMANDS.get(request.command, request.command)}"
-        return Summary("diameter", peer.decode(), operation, str(answer.result), why)
+        return Summary(
+            "diameter", peer.decode(), operation, str(answer.result), why, request.placed
+        )
 
 
 @dataclass(slots=True)

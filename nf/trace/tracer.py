@@ -185,6 +185,7 @@ class Tracer:
             ue.supi,
             ue.gpsi,
             ue.addresses,
+            summary.placed,
         )
 
     async def _publish(self, watch_id: str, report: Report) -> None:

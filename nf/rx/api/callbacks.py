@@ -7,7 +7,7 @@ from nf.diameter.message import DiameterError
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
 from nf.rx.procedures.n5.translation import CALLBACK_ROOT
-from nf.rx.rules.n5.events import EventsNotification, TerminationInfo
+from nf.rx.rules.n5.bodies import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem
@@ -35,9 +35,16 @@ def callback_api(sessions: TranslatedSessions, reporter: EventReporter) -> Api:
         notification = convert(without_empty_lists(parse_json(request.body)), EventsNotification)
         return await _response_after(reporter.notify(found, notification))
 
+    async def either(request: Request) -> Response:
+        """free5GC posts both kinds to the bare `notifUri`, so only the body tells them apart."""
+        body = parse_json(request.body)
+        ends = isinstance(body, dict) and "evNotifs" not in body and "termCause" in body
+        return await (terminate if ends else notify)(request)
+
     routes = [
         Route("POST", "/{session}/{secret}/terminate", "terminate", terminate, consumes=()),
         Route("POST", "/{session}/{secret}/notify", "notify", notify),
+        Route("POST", "/{session}/{secret}", "callback", either),
     ]
     return Api("rx", CALLBACK_ROOT, routes)
 

@@ -2,7 +2,7 @@
 
 The first AAR of a session establishes it: the UE's binding names the PCF, and that choice is stored
 as the session's route. Later AARs modify the session and an STR terminates it, both by that route.
-`relay` then reaches a PCF that has Diameter, and `n5` translates for one that has not.
+`sessions` then takes each request to that PCF.
 """
 
 import asyncio
@@ -10,21 +10,15 @@ import asyncio
 from nf.bsf.lookup import AmbiguousError, BindingLookup, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
-from nf.diameter.node import Node
-from nf.diameter.settings import DiameterSettings
-from nf.rx import model
-from nf.rx.model import Route
-from nf.rx.procedures.n5.translation import Translator
-from nf.rx.procedures.relay.agents import Proxy, Redirect
-from nf.rx.rules import forwarding
-from nf.rx.rules.ue import ue_query
-from nf.rx.store.routes import Routes, decoded
+from nf.diameter.settings import DiameterSettings, as_identity
+from nf.rx.procedures.fallback import Fallback
+from nf.rx.procedures.sessions import Routed, Sessions
+from nf.rx.rules import avps, forwarding
+from nf.rx.rules.ue import ue_of, ue_query
+from nf.rx.store.routes import decoded
 from nf.store.steps import Steps
 
 _MOST_WAITING = 16
-
-_Routed = Message | Steps[Message]
-"""The answer to a request, or the procedure that gets it from a Diameter peer."""
 
 
 class Routing:
@@ -35,90 +29,74 @@ class Routing:
 
     def __init__(
         self,
-        node: Node,
         settings: DiameterSettings,
         bindings: BindingLookup,
-        routes: Routes,
-        agent: Proxy | Redirect,
-        translator: Translator,
+        sessions: Sessions,
+        fallback: Fallback | None,
     ) -> None:
-        self._node = node
+        self._listed = frozenset(map(as_identity, settings.pcfs))
         self._no_binding_result = settings.no_binding_result
         self._bindings = bindings
-        self._routes = routes
-        self._agent = agent
-        self._translator = translator
-        # Renewing a route would give a translated session the short life of a redirected one.
-        self._look_up = routes.read if isinstance(agent, Redirect) else routes.touch
+        self._sessions = sessions
+        self._fallback = fallback
         self._order = _SessionOrder()
 
     def authorize(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """Answers an AAR."""
-        request_type = request.integer(model.RX_REQUEST_TYPE)
+        request_type = request.integer(avps.RX_REQUEST_TYPE)
         return self._order.run(name, self._route_aar(name, request, via, request_type))
 
     def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """Answers an STR."""
-        return self._order.run(name, self._terminate(name, request, via))
+        return self._order.run(name, self._sessions.terminate(name, request, via))
 
     def _route_aar(
         self, name: bytes, request: Message, via: bytes, request_type: int | None
-    ) -> Steps[_Routed]:
+    ) -> Steps[Routed]:
         """Routes an AAR: it modifies a session that has a route, and otherwise establishes one.
 
         If there is no route and the AAR is an update or names no UE, it goes to its own
         Destination-Host. An initial request that names no UE is refused.
         """
-        if route := decoded((yield self._look_up(name))):
-            request.subject = route.ue
-            self._routes.keep_listed(name, route, bool(request.flags & codes.RETRANSMITTED))
-            return (yield from self._modify(name, request, via, route))
-        if request_type != model.UPDATE_REQUEST and (ue := ue_query(request)):
-            lasts = request_type != model.PCSCF_RESTORATION
-            return (yield from self._establish(name, request, via, ue, lasts))
-        if request_type == model.INITIAL_REQUEST:
+        if route := decoded((yield self._sessions.look_up(name))):
+            if route.nonce == request.end_to_end and self._fallback and (ue := ue_query(request)):
+                # The original of this copy may still be asking the fallback entries in turn.
+                return (yield from self._search(name, request, via, ue))
+            return (yield from self._sessions.modify(name, request, via, route))
+        if request_type != avps.UPDATE_REQUEST and (ue := ue_query(request)):
+            return (yield from self._establish(name, request, via, ue))
+        if request_type == avps.INITIAL_REQUEST:
             raise self._no_binding("the request has no UE address, IMSI or E.164 number")
-        return self._agent.modify(name, request, via, None)
+        return (yield from self._sessions.modify(name, request, via, None))
 
-    def _establish(
-        self, name: bytes, request: Message, via: bytes, ue: UeQuery, lasts: bool
-    ) -> Steps[_Routed]:
-        """Rx session establishment: finds the binding, stores the route, and asks the PCF.
+    def _establish(self, name: bytes, request: Message, via: bytes, ue: UeQuery) -> Steps[Routed]:
+        """Rx session establishment: finds the UE's PCF, and opens the session there.
 
-        `lasts` is false for a P-CSCF restoration, which leaves no session behind.
+        The binding names that PCF. Without a binding, it is the listed peer that the request names,
+        or else the first entry of `diameter.fallback` that has the UE.
         """
         try:
             match = yield from self._bindings.find(ue)
         except AmbiguousError:
             reason = "several bindings match, and the request does not tell them apart"
             raise DiameterError(codes.UNABLE_TO_COMPLY, reason) from None
-        if not match:
-            raise self._no_binding("no PCF has registered a binding for this UE")
-        request.subject = match.ue
-        if not (route := forwarding.route_to(match, via, request)):
-            yield self._translator.open(name, request, via, ue, match)
-            return self._node.answer(request, codes.SUCCESS)
-        if earlier := decoded((yield self._routes.propose(name, route))):
-            # A copy of this request was first, so this one modifies the session of that copy.
-            route = yield from self._routes.adopt(name, earlier, match.ue)
-            return (yield from self._modify(name, request, via, route))
-        return self._agent.establish(name, request, route, lasts)
+        if match:
+            request.subject, request.placed = match.ue, "binding"
+            route = forwarding.route_to(match, via, request)
+            if not self._fallback:
+                return (yield from self._sessions.open(name, request, route, ue, match))
+            return (yield from self._fallback.after_binding(name, request, route, ue, match))
+        if (peer := forwarding.destination(request)) in self._listed:
+            request.subject, request.placed = (named := ue_of(ue)), "destination_host"
+            request.remark = "placed by its Destination-Host"
+            route = forwarding.new_route(request, via, named, peer)
+            return (yield from self._sessions.open(name, request, route, ue))
+        return (yield from self._search(name, request, via, ue))
 
-    def _modify(self, name: bytes, request: Message, via: bytes, route: Route) -> Steps[_Routed]:
-        """Rx session modification by the AF."""
-        if route.translation:
-            yield self._translator.update(name, request, via, route)
-            return self._node.answer(request, codes.SUCCESS)
-        return self._agent.modify(name, request, via, route)
-
-    def _terminate(self, name: bytes, request: Message, via: bytes) -> Steps[_Routed]:
-        """Rx session termination by the AF."""
-        if route := decoded((yield self._routes.read(name))):
-            request.subject = route.ue
-            if route.translation:
-                yield self._translator.end(name, route)
-                return self._node.answer(request, codes.SUCCESS)
-        return self._agent.terminate(name, request, via, route)
+    def _search(self, name: bytes, request: Message, via: bytes, ue: UeQuery) -> Steps[Message]:
+        if self._fallback and (found := (yield from self._fallback.search(name, request, via, ue))):
+            return found
+        raise self._no_binding("no PCF has registered a binding for this UE")
 
     def _no_binding(self, reason: str) -> DiameterError:
         return DiameterError(self._no_binding_result, reason)
@@ -131,7 +109,7 @@ class _SessionOrder:
         self._waiting: dict[bytes, list[asyncio.Future[None]]] = {}
         """For each session with a request being routed, the requests that wait behind it."""
 
-    def run(self, name: bytes, routing: Steps[_Routed]) -> Steps[Message]:
+    def run(self, name: bytes, routing: Steps[Routed]) -> Steps[Message]:
         """Routes a request after the session's earlier ones, and gives its answer.
 
         A request for a Diameter peer holds up the next one only until it is routed, and not until

@@ -4,24 +4,35 @@ import functools
 import time
 from random import getrandbits
 
-from nf.bsf.lookup import Match
+from nf.bsf.lookup import Match, Ue
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, avp, has_passed, identity
 from nf.diameter.settings import as_identity
 from nf.rx.model import Route
+from nf.rx.rules import avps
 
 _DESTINATION = (codes.DESTINATION_HOST, codes.DESTINATION_REALM)
 _ALL_SESSION = 1
 
 
-def route_to(match: Match, via: bytes, request: Message) -> Route | None:
-    """The route of a new session to the binding's PCF, or None if that PCF has no Diameter."""
-    if not match.pcf_diam_host:
-        return None
-    if not (pcf := as_identity(match.pcf_diam_host)):
+def route_to(match: Match, via: bytes, request: Message) -> Route:
+    """The route of a new session to the binding's PCF. It names no PCF if that has no Diameter."""
+    if not (pcf := as_identity(match.pcf_diam_host)) and match.pcf_diam_host:
         raise DiameterError(codes.UNABLE_TO_DELIVER, "the binding's pcfDiamHost is no host name")
-    realm, session = as_identity(match.pcf_diam_realm), request.required(codes.SESSION_ID)
-    return Route(pcf, realm, via, None, getrandbits(30), match.ue, session, int(time.time()))
+    return new_route(request, via, match.ue, pcf, as_identity(match.pcf_diam_realm))
+
+
+def new_route(request: Message, via: bytes, ue: Ue, pcf: bytes, realm: bytes = b"") -> Route:
+    """The route that a first AAR proposes. Without a `realm`, the request's own is kept."""
+    session = request.required(codes.SESSION_ID)
+    return Route(pcf, realm, via, None, getrandbits(30), ue, session, int(time.time()))
+
+
+def shows_ue_is_known(result: int) -> bool:
+    """Whether a PCF that refuses a first AAR with this result has found the UE's session."""
+    of_rx = range(avps.INVALID_SERVICE_INFORMATION, avps.UNAUTHORIZED_NON_RLOS_SESSION + 1)
+    refuses_service = result in of_rx or result == avps.TEMPORARILY_NOT_AUTHORIZED
+    return refuses_service and result != avps.IP_CAN_SESSION_NOT_AVAILABLE
 
 
 def unknown_session() -> DiameterError:

@@ -1,46 +1,55 @@
 """Which UE an AAR is about, read from its AVPs as a question for the BSF."""
 
-from nf.bsf.lookup import UeQuery
-from nf.diameter.message import Avps, invalid
-from nf.rx import model
+from ipaddress import IPv4Address, IPv6Address
 
-_E164, _IMSI = 0, 1
+from nf.bsf.lookup import Ue, UeQuery
+from nf.diameter.message import Avps, invalid
+from nf.rx.rules import avps
+from nf.rx.rules.avps import END_USER_E164, END_USER_IMSI
 
 
 def ue_query(request: Avps) -> UeQuery | None:
     """What the request says about its UE, or None if it has no address, IMSI or E.164 number."""
     ipv4, (ipv6, length), numbers = _ipv4(request), _ipv6(request), _numbers(request)
-    supi = f"imsi-{numbers[_IMSI]}" if _IMSI in numbers else ""
-    gpsi = f"msisdn-{numbers[_E164]}" if _E164 in numbers else ""
-    dnn, domain = request.text(model.CALLED_STATION_ID), request.text(model.IP_DOMAIN_ID)
+    supi = f"imsi-{numbers[END_USER_IMSI]}" if END_USER_IMSI in numbers else ""
+    gpsi = f"msisdn-{numbers[END_USER_E164]}" if END_USER_E164 in numbers else ""
+    dnn, domain = request.text(avps.CALLED_STATION_ID), request.text(avps.IP_DOMAIN_ID)
     if not (ipv4 or ipv6 or supi or gpsi):
         return None
     return UeQuery(ipv4, ipv6, length, supi, gpsi, dnn or "", domain or "")
 
 
+def ue_of(query: UeQuery) -> Ue:
+    """The UE that a request is about, as far as the request itself tells."""
+    addresses = [str(IPv4Address(query.ipv4))] if query.ipv4 else []
+    if query.ipv6:
+        addresses.append(f"{IPv6Address(query.ipv6)}/{query.ipv6_length}")
+    return Ue(query.supi, query.gpsi, addresses)
+
+
 def _ipv4(request: Avps) -> bytes:
-    if (value := request.get(model.FRAMED_IP_ADDRESS)) is None:
+    if (value := request.get(avps.FRAMED_IP_ADDRESS)) is None:
         return b""
     # Some write the Address type of RFC 6733, which begins with the family.
     if len(packed := value.removeprefix(b"\0\1") if len(value) == 6 else value) != 4:
-        raise invalid(model.FRAMED_IP_ADDRESS, value, "must be an IPv4 address in four bytes")
+        raise invalid(avps.FRAMED_IP_ADDRESS, value, "must be an IPv4 address in four bytes")
     return packed
 
 
 def _ipv6(request: Avps) -> tuple[bytes, int]:
     """The address of Framed-IPv6-Prefix, padded to sixteen bytes, and its prefix length."""
-    if (value := request.get(model.FRAMED_IPV6_PREFIX)) is None:
+    if (value := request.get(avps.FRAMED_IPV6_PREFIX)) is None:
         return b"", 0
     if not (2 <= len(value) <= 18 and value[1] <= 8 * (len(value) - 2)):
-        raise invalid(model.FRAMED_IPV6_PREFIX, value, "must be a zero, a length and a prefix")
+        raise invalid(avps.FRAMED_IPV6_PREFIX, value, "must be a zero, a length and a prefix")
     return value[2:].ljust(16, b"\0"), value[1]
 
 
 def _numbers(request: Avps) -> dict[int | None, str]:
     """The first Subscription-Id of each type that consists of digits."""
     numbers: dict[int | None, str] = {}
-    for group in request.groups(model.SUBSCRIPTION_ID):
-        data = (group.get(model.SUBSCRIPTION_ID_DATA) or b"").removeprefix(b"+")
+    for group in request.groups(avps.SUBSCRIPTION_ID):
+        data = (group.get(avps.SUBSCRIPTION_ID_DATA) or b"").removeprefix(b"+")
         if data.isdigit():
-            numbers.setdefault(group.integer(model.SUBSCRIPTION_ID_TYPE), data.decode())
+            numbers.setdefault(group.integer(avps.SUBSCRIPTION_ID_TYPE), data.decode())
     return numbers

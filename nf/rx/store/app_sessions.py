@@ -52,6 +52,10 @@ class AppSessions:
     async def forget(self, name: str, entry: bytes) -> None:
         await self._run("forget", name, entry)
 
+    async def remove(self, session: Translation) -> None:
+        """Forgets a session that the PCF has deleted, so that the notifier does not delete it."""
+        await self._change("forget", session)
+
     async def _change(self, action: str, session: Translation, seconds: float = 0) -> bool:
         uri = session.uri.encode()
         entry = name_for(session.secret.encode()) + b" " + uri

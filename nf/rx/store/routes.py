@@ -69,7 +69,7 @@ class Routes:
             ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"PX", life)
         )
 
-    def adopt(self, name: bytes, earlier: Route, ue: Ue) -> Steps[Route]:
+    def adopt(self, name: bytes, earlier: Route, ue: Ue | None) -> Steps[Route]:
         """Uses the route that a copy of a request has proposed, so that it cannot be withdrawn.
 
         If the copy has withdrawn it already, it is stored again. Gives the route that now stands.
@@ -88,6 +88,10 @@ class Routes:
         self._store.run(
             _WITHDRAW, [ROUTES + name], [_encode(route), self._life, self._first_life, left]
         )
+
+    async def retract(self, name: bytes, route: Route) -> None:
+        """Removes a proposed route, even if a copy has used it, to make way for another."""
+        await self.change(name, lambda stored: stored if stored.nonce == route.nonce else None, 0)
 
     def put(self, name: bytes, route: Route) -> Trip:
         return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
@@ -154,6 +158,10 @@ class Routes:
     def update_lease(self, name: bytes) -> Lease:
         """The lease that lets one request at a time change a translated session at its PCF."""
         return Lease(self._store, f"rx:{name.decode()}")
+
+    def search_lease(self, name: bytes) -> Lease:
+        """The lease that lets one copy of a first AAR at a time ask `diameter.fallback`."""
+        return Lease(self._store, f"rx-search:{name.decode()}")
 
 
 def _lists_of(ue_name: str) -> tuple[bytes, bytes]:

@@ -1,7 +1,9 @@
 """Leases, by which one process at a time does a job, and another takes over if it dies."""
 
+import asyncio
 import contextlib
 import secrets
+from time import monotonic
 
 from nf.store.client import Store
 from nf.store.commands import Script, lua
@@ -11,6 +13,7 @@ LIVE_PREFIX = b"nf:live:"
 """Begins the keys that describe running processes rather than data. Backups leave them out."""
 
 _LEASE = Script(lua(__file__, "lease"))
+_POLL_SECONDS = 0.02
 
 
 class Lease:
@@ -24,6 +27,15 @@ class Lease:
     async def hold(self, seconds: float) -> bool:
         """Takes or renews the lease; False while another process has it."""
         return await self._set(max(1, int(seconds * 1000)))
+
+    async def take(self, seconds: float, patience: float) -> bool:
+        """Takes the lease, waiting up to `patience` seconds for another process to give it up."""
+        deadline = monotonic() + patience
+        while not await self.hold(seconds):
+            if monotonic() > deadline:
+                return False
+            await asyncio.sleep(_POLL_SECONDS)
+        return True
 
     async def release(self) -> None:
         """Gives up the lease at once. If Redis cannot be reached, the lease runs out by itself."""

@@ -12,13 +12,14 @@ from nf.diameter.message import DiameterError, Message, avp
 from nf.diameter.node import Node
 from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
 from nf.rx.procedures.relay.sending import Sender
-from nf.rx.rules.n5 import events
-from nf.rx.rules.n5.events import EventsNotification, TerminationInfo
+from nf.rx.rules.n5 import events, features
+from nf.rx.rules.n5.bodies import EventsNotification, TerminationInfo
 from nf.store.errors import StoreError
 from nf.store.steps import complete, one_step
 
 # Kamailio never answers a RAR, so the PCF is kept waiting only to learn of a quick failure.
 _ANSWER_SECONDS = 0.5
+_AFTER_AAA_SECONDS = 0.02
 
 
 class EventReporter:
@@ -40,7 +41,21 @@ class EventReporter:
         await self._tell(found, codes.ABORT_SESSION, [events.abort(info)])
 
     async def notify(self, found: CallbackSession, notification: EventsNotification) -> None:
-        await self._tell(found, codes.RE_AUTH, events.reports(notification, found.session.actions))
+        session = found.session
+        agreed = features.agreed(session.af_features, session.pcf_features)
+        contents = events.reports(notification, session.actions, agreed)
+        await self._tell(found, codes.RE_AUTH, contents)
+
+    def notify_after_answer(self, found: CallbackSession, notification: EventsNotification) -> None:
+        """Reports the events in a PCF's answer, once the AF has had the AAA that we now send."""
+
+        async def later() -> None:
+            await asyncio.sleep(_AFTER_AAA_SECONDS)
+            with contextlib.suppress(DiameterError, StoreError):
+                await self.notify(found, notification)
+
+        if notification.ev_notifs:
+            spawn(later(), self._sending)
 
     async def _tell(self, found: CallbackSession, command: int, contents: list[bytes]) -> None:
         """Sends one request for each of `contents`, and waits a moment for the answers."""

@@ -9,25 +9,32 @@ between two writes may have the session deleted too early, but never too late.
 """
 
 import asyncio
+import contextlib
 import hmac
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from nf.bsf.lookup import Ue
+from nf.diameter.message import DiameterError
 from nf.notifier.producer import Delivery
 from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.rules.forwarding import unknown_session
+from nf.rx.rules.n5.members import without
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
 from nf.sbi.message import Response
+from nf.store.errors import StoreError
+
+T = TypeVar("T")
 
 # After an ASR the AF sends an STR. If it does not, the session ends anyway.
 _STR_SECONDS = 30
 # An ended session is kept for as long as a request may come again (RFC 6733 clause 3).
 _ENDED_SECONDS = 240
-_ENDED: Json = {"phase": "ended", "information": {}, "removals": {}}
+_ENDED: Json = {"phase": "ended", "information": {}, "removals": {}, "answer": b""}
 
 
 class CallbackSession(NamedTuple):
@@ -102,12 +109,13 @@ class TranslatedSessions:
         await self._app_sessions.add(session, PROPOSAL_SECONDS)
 
     async def created(self, name: bytes, session: Translation) -> None:
-        """Puts the application session's URI into the route.
+        """Puts the application session's URI, and what the PCF has said of it, into the route.
 
         If the session was aborted, ended or lost meanwhile, this ends the application session and
         raises.
         """
-        now = await self._change(name, session, PROPOSAL_SECONDS, uri=session.uri)
+        members = without(asdict(session), "phase")
+        now = await self._change(name, session, PROPOSAL_SECONDS, **members)
         if not now or now.phase != "open":
             await self._app_sessions.end(session)
             raise unknown_session()
@@ -129,8 +137,35 @@ class TranslatedSessions:
             await self._app_sessions.schedule(now, _STR_SECONDS)
 
     async def end(self, name: bytes, session: Translation) -> None:
+        """Ends a session, and has the notifier delete its application session."""
         if session.uri:
             await self._app_sessions.end(session)
+        await self._close_route(name, session)
+
+    async def end_at_once(
+        self, name: bytes, session: Translation, delete: Callable[[], Awaitable[T]], seconds: float
+    ) -> T | None:
+        """Ends a session, and gives the outcome of `delete`, which may take up to `seconds`.
+
+        If that fails, or this process dies, the notifier deletes the application session instead.
+        """
+        is_ours = session.uri and await self._app_sessions.schedule(session, 2 * seconds)
+        await self._close_route(name, session)
+        if not is_ours:
+            return None
+        try:
+            outcome = await delete()
+        except DiameterError:
+            return None
+        with contextlib.suppress(StoreError):
+            await self.deleted(session)
+        return outcome
+
+    async def deleted(self, session: Translation) -> None:
+        """Notes that we have deleted the application session ourselves."""
+        await self._app_sessions.remove(session)
+
+    async def _close_route(self, name: bytes, session: Translation) -> None:
         now = await self._change(name, session, _ENDED_SECONDS, **_ENDED)
         if now and now.uri != session.uri:
             await self._app_sessions.end(now)

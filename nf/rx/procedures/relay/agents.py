@@ -12,6 +12,7 @@ from nf.diameter import codes
 from nf.diameter.dialling import Dialler
 from nf.diameter.message import Message, UnansweredError
 from nf.diameter.node import Node
+from nf.rx import metrics
 from nf.rx.model import Route
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import forwarding
@@ -21,6 +22,8 @@ from nf.store.steps import Steps
 
 # The STR of a redirected session passes us by, so its route would stay to the end of its life.
 REDIRECTED_SECONDS = 3600
+
+_PROXIED, _REDIRECTED = metrics.PLACED.labels("diameter"), metrics.PLACED.labels("redirect")
 
 
 class Proxy:
@@ -52,6 +55,7 @@ class Proxy:
                 self._routes.list_attempt(name, route.ue)
             elif opened and route.ue:
                 self._routes.list_session(name, route.ue)
+                _PROXIED[request.placed] += 1
         return answer
 
     def modify(
@@ -111,6 +115,7 @@ class Redirect:
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Message:
         if route.ue:
             self._routes.list_session(name, route.ue)
+            _REDIRECTED[request.placed] += 1
         return self.modify(name, request, route.via, route)
 
     def modify(self, name: bytes, request: Message, via: bytes, stored: Route | None) -> Message:

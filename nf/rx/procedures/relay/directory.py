@@ -34,6 +34,7 @@ class Directory:
         self._peers = peers
         self._dialler = dialler
         self._holders: dict[bytes, list[Holder]] = {}
+        self._realms: dict[str, str] = {}
         self._read_at = -inf
         self._next_reading: asyncio.Task[None] | None = None
 
@@ -49,12 +50,21 @@ class Directory:
             await asyncio.shield(self._next_reading)
         return self._holders.get(peer, [])
 
+    async def realm_of(self, peer: bytes) -> bytes:
+        """The realm that a peer has given any process, or nothing if none is connected to it."""
+        if connection := self._peers.open.get(peer):
+            return connection.realm
+        await self.holders(peer)
+        return self._realms.get(peer.decode(), "").encode()
+
     async def _read(self) -> None:
         await asyncio.sleep(max(0, self._read_at + _PAUSE_SECONDS - monotonic()))
         # Whoever asks from now on needs a later reading than this.
         self._next_reading, self._read_at = None, monotonic()
         holders: dict[bytes, list[Holder]] = {}
-        for worker in await self._presence.live():
+        workers = await self._presence.live()
+        self._realms = {peer: realm for each in workers for peer, realm in each.realms.items()}
+        for worker in workers:
             for connection in worker.connections if worker.id != self.own_id else ():
                 holders.setdefault(connection.peer.encode(), []).append((worker.id, connection))
         for found in holders.values():
@@ -68,4 +78,5 @@ class Directory:
         ]
         down = self._dialler.listed.keys() - self._peers.open.keys()
         reasons = {peer.decode(): self._dialler.why_not(peer) for peer in down}
-        return Worker(self.own_id, socket.gethostname(), os.getpid(), connections, reasons)
+        realms = {c.name: c.realm.decode() for c in self._peers.open.values()}
+        return Worker(self.own_id, socket.gethostname(), os.getpid(), connections, reasons, realms)

@@ -1,20 +1,20 @@
 """The events that Rx and N5 have in common, and the RAR or ASR that reports each."""
 
-import contextlib
-from collections.abc import Collection, Iterator
-from ipaddress import ip_address
-from typing import Annotated
-
-from msgspec import Meta
+from collections.abc import Collection, Iterator, Sequence
 
 from nf.diameter import codes
-from nf.diameter.message import address_value, avp
-from nf.rx import model
-from nf.rx.rules.n5.media import SPLIT
-from nf.sbi.types import Model, PlmnId, Text
+from nf.diameter.message import Avps, avp
+from nf.rx.model import Json
+from nf.rx.rules import avps
+from nf.rx.rules.n5 import access
+from nf.rx.rules.n5.bodies import EventsNotification, Report, TerminationInfo
+from nf.rx.rules.n5.members import NUMBER_LIMIT, present
 
+# The values of Specific-Action.
 CHARGING, LOSS, RECOVERY, RELEASE = 1, 2, 3, 4
-ACCESS_CHANGE, OUT_OF_CREDIT, ALLOCATED, NOT_ALLOCATED, PLMN_CHANGE = 6, 7, 8, 9, 16
+ACCESS_CHANGE, OUT_OF_CREDIT, ALLOCATED, NOT_ALLOCATED = 6, 7, 8, 9
+LOCATION, NO_LOCATION = 12, 14
+PLMN_CHANGE, EPS_FALLBACK, CREDIT_REALLOCATED, QOS_UPDATED, QOS_NOT_UPDATED = range(16, 21)
 
 EVENTS = {
     CHARGING: "CHARGING_CORRELATION",
@@ -26,86 +26,82 @@ EVENTS = {
     ALLOCATED: "SUCCESSFUL_RESOURCES_ALLOCATION",
     NOT_ALLOCATED: "FAILED_RESOURCES_ALLOCATION",
     PLMN_CHANGE: "PLMN_CHG",
+    EPS_FALLBACK: "EPS_FALLBACK",
+    CREDIT_REALLOCATED: "REALLOCATION_OF_CREDIT",
+    QOS_UPDATED: "SUCCESSFUL_QOS_UPDATE",
+    QOS_NOT_UPDATED: "FAILED_QOS_UPDATE",
 }
-"""The N5 event for each Specific-Action of Rx."""
+"""The N5 event for each Specific-Action that lasts as long as its session."""
 
+_ACCESS_INFO = {0: "USER_LOCATION", 1: "UE_TIME_ZONE"}
 _ABORT_CAUSES = {
     "INSUFFICIENT_SERVER_RESOURCES": 1,
     "INSUFFICIENT_QOS_FLOW_RESOURCES": 2,
     "PS_TO_CS_HO": 3,
     "SPONSORED_DATA_CONNECTIVITY_DISALLOWED": 4,
 }
+_FINAL_UNIT_ACTIONS = {"TERMINATE": 0, "REDIRECT": 1, "RESTRICT_ACCESS": 2}
+_RESOURCE_STATUS = {"ACTIVE": 0, "INACTIVE": 1}
 _BEARER_RELEASED = _AUTHORIZE_ONLY = 0
-_IP_CAN_TYPES = {"3GPP_ACCESS": 8, "NON_3GPP_ACCESS": 9}
-_RAT_TYPES = {"WLAN": 0, "VIRTUAL": 1, "EUTRA": 1004, "NBIOT": 1005, "NR": 1006}
-
-_Number = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
-_FEW = Meta(max_length=32)
 
 
-class _Flows(Model):
-    med_comp_n: _Number
-    f_nums: Annotated[tuple[_Number, ...], _FEW] = ()
+def actions(request: Avps, before: Sequence[int] = ()) -> list[int]:
+    """The session's lasting Specific-Actions after this AAR. None ever ends (clause 5.3.13)."""
+    return sorted({*before, *request.integers(avps.SPECIFIC_ACTION)} & EVENTS.keys())
 
 
-class _Report(Model):
-    """Any of N5's reports that name flows."""
-
-    flows: Annotated[tuple[_Flows, ...], _FEW] = ()
-    event: Text = ""
-    notif_type: Text = ""
-    acc_net_cha_id_value: _Number | None = None
-    acc_net_charg_id_string: Text = ""
+def required_access_info(request: Avps) -> list[str]:
+    """What an AAR or an STR asks to be told once: the UE's location, its time zone, or both."""
+    asked = request.integers(avps.REQUIRED_ACCESS_INFO)
+    return [name for value, name in _ACCESS_INFO.items() if value in asked]
 
 
-_Reports = Annotated[tuple[_Report, ...], _FEW]
-
-
-class _ChargingAddress(Model):
-    an_charg_ipv4_addr: Text = ""
-    an_charg_ipv6_addr: Text = ""
-
-
-class EventsNotification(Model):
-    ev_notifs: _Reports
-    qnc_reports: _Reports = ()
-    failed_resourc_alloc_reports: _Reports = ()
-    succ_resourc_alloc_reports: _Reports = ()
-    out_of_cred_reports: _Reports = ()
-    an_charg_ids: _Reports = ()
-    an_charg_addr: _ChargingAddress | None = None
-    access_type: Text = ""
-    rat_type: Text = ""
-    plmn_id: PlmnId | None = None
-
-
-class TerminationInfo(Model):
-    term_cause: Text = ""
-
-
-def events_for(actions: Collection[int]) -> list[str]:
-    return sorted({EVENTS[action] for action in actions})
+def subscription(wanted: Collection[int], access_info: Sequence[str], callback: str = "") -> Json:
+    """The EventsSubscReqData for these actions and this access information. It may be empty."""
+    names = sorted({EVENTS[action] for action in wanted})
+    events = [{"event": name, "notifMethod": "EVENT_DETECTION"} for name in names]
+    if access_info:
+        events.append({"event": "ANI_REPORT", "notifMethod": "ONE_TIME"})
+    return present(events=events, notifUri=callback, reqAnis=access_info) if events else {}
 
 
 def abort(info: TerminationInfo) -> bytes:
     """The AVPs of the ASR that tells the AF why the PCF has ended its session."""
-    return avp(model.ABORT_CAUSE, _ABORT_CAUSES.get(info.term_cause, _BEARER_RELEASED))
+    return avp(avps.ABORT_CAUSE, _ABORT_CAUSES.get(info.term_cause, _BEARER_RELEASED))
 
 
-def reports(notification: EventsNotification, wanted: Collection[int]) -> list[bytes]:
-    """The AVPs of a RAR for each event that the AF has asked to hear of."""
+def reports(notification: EventsNotification, wanted: Collection[int], agreed: int) -> list[bytes]:
+    """The AVPs of a RAR for each event that the AF has asked to hear of.
+
+    `agreed` are the session's features of Rx. A location is always passed on: the PCF sends it only
+    when asked, and may do so before we have stored that we asked.
+    """
     kind = avp(codes.RE_AUTH_REQUEST_TYPE, _AUTHORIZE_ONLY)
     found = [
-        kind + avp(model.SPECIFIC_ACTION, action) + details
+        kind + avp(avps.SPECIFIC_ACTION, action) + details
         for event in notification.ev_notifs
-        for action, details in _actions(notification, event, wanted)
-        if action in wanted
+        for action, details in _actions(notification, event, wanted, agreed)
+        if action in wanted or action in (LOCATION, NO_LOCATION)
     ]
     return list(dict.fromkeys(found))
 
 
+def charging(body: EventsNotification) -> bytes:
+    """The AVPs with which the access network identifies the session's charging."""
+    found = b""
+    for report in body.an_charg_ids:
+        value = report.acc_net_charg_id_string.encode() or report.acc_net_cha_id_value
+        if value is not None:
+            members = avp(avps.CHARGING_IDENTIFIER_VALUE, value) + _flows(report)
+            found += avp(avps.CHARGING_IDENTIFIER, members)
+    if given := body.an_charg_addr:
+        text = given.an_charg_ipv4_addr or given.an_charg_ipv6_addr
+        found += access.address(avps.CHARGING_ADDRESS, text)
+    return found
+
+
 def _actions(
-    body: EventsNotification, event: _Report, wanted: Collection[int]
+    body: EventsNotification, event: Report, wanted: Collection[int], agreed: int
 ) -> Iterator[tuple[int, bytes]]:
     """The Specific-Actions that one N5 event stands for, each with the AVPs of its details."""
     match event.event:
@@ -116,50 +112,47 @@ def _actions(
         case "FAILED_RESOURCES_ALLOCATION":
             # N5 does not say whether the resources were there before.
             action = NOT_ALLOCATED if NOT_ALLOCATED in wanted else RELEASE
-            yield action, _flows(*body.failed_resourc_alloc_reports) or _flows(event)
+            flows = _flows(*body.failed_resourc_alloc_reports) or _flows(event)
+            yield action, flows + access.location(body)
         case "SUCCESSFUL_RESOURCES_ALLOCATION":
             yield ALLOCATED, _flows(*body.succ_resourc_alloc_reports) or _flows(event)
         case "OUT_OF_CREDIT":
             yield OUT_OF_CREDIT, _flows(*body.out_of_cred_reports) or _flows(event)
         case "ACCESS_TYPE_CHANGE":
-            yield ACCESS_CHANGE, _access(body)
-        case "PLMN_CHG" if plmn := body.plmn_id:
-            yield PLMN_CHANGE, avp(model.SGSN_MCC_MNC, (plmn.mcc + plmn.mnc).encode())
+            yield ACCESS_CHANGE, access.access_type(body, agreed)
+        case "PLMN_CHG" if network := access.network(body):
+            yield PLMN_CHANGE, network
         case "CHARGING_CORRELATION":
-            yield CHARGING, _charging(body)
+            yield CHARGING, charging(body)
+        case "ANI_REPORT":
+            details = access.location(body)
+            yield NO_LOCATION if details == access.NO_LOCATION else LOCATION, details
+        case "REALLOCATION_OF_CREDIT":
+            yield CREDIT_REALLOCATED, _flows(event)
+        case "EPS_FALLBACK":
+            yield EPS_FALLBACK, b""
+        case "SUCCESSFUL_QOS_UPDATE":
+            yield QOS_UPDATED, b""
+        case "FAILED_QOS_UPDATE":
+            yield QOS_NOT_UPDATED, b""
 
 
-def _flows(*reports: _Report) -> bytes:
+def _flows(*reports: Report) -> bytes:
     """The Flows AVPs of these reports.
 
-    A sub-component that was split for N5 (see `media.SPLIT`) is reported by its original number.
+    A sub-component that was split for N5 (see `pcscf_quirks.in_pairs`) has its original number.
     """
     groups: dict[bytes, None] = {}
-    for flows in (flows for report in reports for flows in report.flows):
-        members = [avp(model.FLOW_NUMBER, n) for n in sorted({n % SPLIT for n in flows.f_nums})]
-        component = avp(model.MEDIA_COMPONENT_NUMBER, flows.med_comp_n)
-        groups[avp(model.FLOWS, b"".join((component, *members)))] = None
+    for report in reports:
+        for flows in report.flows:
+            members = [avp(avps.MEDIA_COMPONENT_NUMBER, flows.med_comp_n)]
+            numbers = sorted({n % NUMBER_LIMIT for n in flows.f_nums})
+            members += [avp(avps.FLOW_NUMBER, n) for n in numbers]
+            versions = [n.to_bytes(8) for n in flows.cont_vers if n < 1 << 64]
+            members += [avp(avps.CONTENT_VERSION, each, mandatory=False) for each in versions]
+            if (action := _FINAL_UNIT_ACTIONS.get(report.fin_unit_act)) is not None:
+                members.append(avp(avps.FINAL_UNIT_ACTION, action))
+            if (status := _RESOURCE_STATUS.get(report.mc_resourc_status)) is not None:
+                members.append(avp(avps.MEDIA_COMPONENT_STATUS, status, mandatory=False))
+            groups[avp(avps.FLOWS, b"".join(members))] = None
     return b"".join(groups)
-
-
-def _access(body: EventsNotification) -> bytes:
-    avps = b""
-    if kind := _IP_CAN_TYPES.get(body.access_type):
-        avps += avp(model.IP_CAN_TYPE, kind)
-    if body.rat_type in _RAT_TYPES:
-        avps += avp(model.RAT_TYPE, _RAT_TYPES[body.rat_type], mandatory=False)
-    return avps
-
-
-def _charging(body: EventsNotification) -> bytes:
-    avps = b""
-    for report in body.an_charg_ids:
-        value = report.acc_net_charg_id_string.encode() or report.acc_net_cha_id_value
-        if value is not None:
-            members = avp(model.CHARGING_IDENTIFIER_VALUE, value) + _flows(report)
-            avps += avp(model.CHARGING_IDENTIFIER, members)
-    if given := body.an_charg_addr:
-        with contextlib.suppress(ValueError):
-            address = ip_address(given.an_charg_ipv4_addr or given.an_charg_ipv6_addr)
-            avps += avp(model.CHARGING_ADDRESS, address_value(address), mandatory=False)
-    return avps

@@ -1,0 +1,84 @@
+"""Taking a session's requests to the PCF that routing has found.
+
+`relay` reaches a PCF that has Diameter, and `n5` translates for one that has not.
+"""
+
+from nf.bsf.lookup import Match, UeQuery
+from nf.diameter import codes
+from nf.diameter.message import Message
+from nf.diameter.node import Node
+from nf.rx.model import Route
+from nf.rx.procedures.n5.translation import Translator
+from nf.rx.procedures.relay.agents import Proxy, Redirect
+from nf.rx.rules import avps
+from nf.rx.store.routes import Routes, decoded
+from nf.store.steps import Steps
+
+Routed = Message | Steps[Message]
+"""The answer to a request, or the procedure that gets it from a Diameter peer."""
+
+
+class Sessions:
+    """Opens, modifies and terminates sessions. A method that fails raises DiameterError.
+
+    `name` is the digest of the Session-Id, and `via` is the peer that the request came from.
+    """
+
+    def __init__(
+        self, node: Node, routes: Routes, agent: Proxy | Redirect, translator: Translator
+    ) -> None:
+        self._node = node
+        self._routes = routes
+        self._agent = agent
+        self._translator = translator
+        self.look_up = routes.read if isinstance(agent, Redirect) else routes.touch
+        """Reads a session's route for an AAR, and renews it unless we redirect. A translated
+        session would otherwise get the short life of a redirected one."""
+
+    def open(
+        self, name: bytes, request: Message, route: Route, ue: UeQuery, where: Match | str = ""
+    ) -> Steps[Routed]:
+        """Stores the route of a new session, and asks its PCF.
+
+        If the route names no Diameter peer, `where` is the UE's binding or the PCF's API root.
+        """
+        lasts = request.integer(avps.RX_REQUEST_TYPE) != avps.PCSCF_RESTORATION
+        if not route.pcf:
+            target = self._translator.target(where, ue)
+            if lasts:
+                told = yield self._translator.open(name, request, route, target)
+            else:
+                told = yield self._translator.restore(request, target)
+            return self._node.answer(request, codes.SUCCESS, told)
+        if earlier := decoded((yield self._routes.propose(name, route))):
+            # A copy of this request was first, so this one modifies the session of that copy.
+            adopted = yield from self._routes.adopt(name, earlier, route.ue)
+            return (yield from self.modify(name, request, route.via, adopted))
+        return self._agent.establish(name, request, route, lasts)
+
+    def modify(
+        self, name: bytes, request: Message, via: bytes, route: Route | None
+    ) -> Steps[Routed]:
+        """Rx session modification by the AF. Without a route, the request must name its PCF."""
+        if route:
+            request.subject, request.placed = route.ue, ""
+            self._routes.keep_listed(name, route, bool(request.flags & codes.RETRANSMITTED))
+            if route.translation:
+                told = yield self._translator.update(name, request, via, route)
+                return self._node.answer(request, codes.SUCCESS, told)
+        return self._agent.modify(name, request, via, route)
+
+    def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Routed]:
+        """Rx session termination by the AF."""
+        if route := decoded((yield self._routes.read(name))):
+            request.subject = route.ue
+            if route.translation:
+                told = yield self._translator.end(name, request, route)
+                return self._node.answer(request, codes.SUCCESS, told)
+        return self._agent.terminate(name, request, via, route)
+
+
+def answer_to(routing: Steps[Routed]) -> Steps[Message]:
+    """Routes a request, and also waits for its answer."""
+    routed = yield from routing
+    return routed if isinstance(routed, Message) else (yield from routed)

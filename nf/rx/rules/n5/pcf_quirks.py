@@ -1,0 +1,149 @@
+"""Where the PCFs of Open5GS and free5GC depart from TS 29.514, and what is sent because of it.
+
+Most quirks are met by a body that every PCF takes, so the PCF need not be known:
+
+| Quirk                                                    | PCF     | Dealt with by |
+|----------------------------------------------------------|---------|---------------|
+| Refuses a component without a type                       | Open5GS | `portable`    |
+| Keeps the rule of a removed component, at its bit rates  | Open5GS | `portable`    |
+| Keeps part of a refused patch, and does not tell the SMF | Open5GS | `portable`    |
+| Ignores the status of a component                        | free5GC | `portable`    |
+| Refuses a request without `medComponents`                | Both    | `media_members` |
+| Reads a patch without its wrapper, and fails on a null   | free5GC | `unwrapped`   |
+| Ends the events that a patch does not repeat             | free5GC | `unwrapped`   |
+
+No one body can meet those in `Quirks`, so they need the PCF to be recognised.
+"""
+
+import re
+from typing import NamedTuple
+
+from nf.bsf.lookup import PcfBinding
+from nf.rx.model import Json
+from nf.rx.rules.n5 import media
+from nf.rx.rules.n5.information import MAXIMA
+from nf.rx.rules.n5.members import present
+
+
+class Quirks(NamedTuple):
+    """What one kind of PCF needs that would be wrong for the others."""
+
+    wants_ipv6_prefix: bool = False
+    """It finds a UE only if `ueIpv6` is the text of the UE's prefix, with its length."""
+    needs_flows: bool = False
+    """It makes a rule without filters of a medium without flows, and puts later flows into it."""
+    patches_only_rates: bool = False
+    """A patch can add a rule or change its bit rates. It cannot change its gate or its filters, or
+    remove it at the SMF. Such a change needs a new application session."""
+
+
+STANDARD = Quirks()
+FREE5GC = Quirks(wants_ipv6_prefix=True, needs_flows=True, patches_only_rates=True)
+
+_FREE5GC_SESSION = re.compile(r"/imsi-[0-9]+-[0-9]+$")
+# Open5GS replaces a rate of zero with the subscriber's own.
+_LEAST_RATES = dict.fromkeys(MAXIMA, "1000 bps")
+_LAST = {"VIDEO": 1, "AUDIO": 2}
+
+
+def of_binding(binding: PcfBinding) -> Quirks:
+    """The quirks of a binding's PCF. Only free5GC registers a URL as its name."""
+    return FREE5GC if "://" in binding.pcf_fqdn else STANDARD
+
+
+def of_session(uri: str) -> Quirks:
+    """The quirks of an application session's PCF. free5GC names a session by a SUPI and a count."""
+    return FREE5GC if _FREE5GC_SESSION.search(uri) else STANDARD
+
+
+def portable(components: Json, quirks: Quirks) -> Json:
+    """The components of a creation or a patch, in a form that means the same to every PCF.
+
+    The media that a PCF is most likely to refuse come first, so that it fails before it has changed
+    anything. Removals come before the other components of their type, which may share their rule.
+    """
+    if quirks.needs_flows:
+        components = _with_flows(components)
+    whole = {number: _portable(each) for number, each in components.items()}
+
+    def place(number: str) -> tuple[int, bool]:
+        return _LAST.get(whole[number].get("medType", ""), 0), not media.is_removed(whole[number])
+
+    return {number: whole[number] for number in sorted(whole, key=place)}
+
+
+def media_members(components: Json, quirks: Quirks) -> list[Json]:
+    """The `medComponents` member to send, and then those to try if the PCF refuses the request."""
+    if components:
+        return [
+            {"medComponents": each} for each in (components, *media.with_fewer_media(components))
+        ]
+    # The OpenAPI does not allow an empty map, but both PCFs take it.
+    return [{"medComponents": {}}] if quirks.needs_flows else [{}, {"medComponents": {}}]
+
+
+def unwrapped(data: Json, subscription: Json, held: Json, quirks: Quirks) -> Json:
+    """A patch's members once more, to stand beside `ascReqData`.
+
+    They stood there before the feature PatchCorrection, and free5GC still looks for them there.
+    `subscription` has the session's `evSubsc`, and `held` are the components that the PCF has.
+    """
+    components = {n: _without_nulls(each) for n, each in data.get("medComponents", {}).items()}
+    if quirks.patches_only_rates:
+        # Under its own key, a component's rules would be made anew, and the SMF would keep both.
+        before = {n: _without_nulls(each) for n, each in held.items()}
+        components = {f"{n}+": each for n, each in components.items() if each != before.get(n)}
+    rest = {name: value for name, value in data.items() if value and name != "medComponents"}
+    return rest | subscription | present(medComponents=components)
+
+
+def loses_a_rule(held: Json, components: Json) -> bool:
+    """Whether the change from `held` to `components` removes a rule, or its gate or its filters."""
+    return not _rules(held) <= _rules(components)
+
+
+def _portable(component: Json) -> Json:
+    if media.is_removed(component):
+        return component | _LEAST_RATES
+    subs = component.get("medSubComps", {})
+    usages = {sub.get("flowUsage") for sub in subs.values() if sub}
+    is_signalling = component["medCompN"] == 0 or usages == {"AF_SIGNALLING"}
+    kind = {"medType": "CONTROL"} if is_signalling else {}
+    stated = {n: sub and sub | {"fStatus": _status(sub, component)} for n, sub in subs.items()}
+    return kind | component | present(medSubComps=stated)
+
+
+def _status(sub: Json, component: Json) -> str:
+    """The status that holds for a sub-component. RTCP always passes (TS 29.214 clause 4.4.3)."""
+    if sub.get("flowUsage") == "RTCP":
+        return "ENABLED"
+    return str(sub.get("fStatus") or component.get("fStatus", "ENABLED"))
+
+
+def _with_flows(components: Json) -> Json:
+    """The components without the sub-components that have no flows, and without those left bare."""
+    kept = {}
+    for number, each in components.items():
+        subs = each.get("medSubComps", {})
+        if subs := {n: sub for n, sub in subs.items() if sub and "fDescs" in sub}:
+            kept[number] = each | {"medSubComps": subs}
+    return kept
+
+
+def _without_nulls(component: Json) -> Json:
+    """A component of a patch, with a value that means the same in place of each null."""
+    subs = {
+        number: present(**sub) if sub else {"fNum": int(number), "fStatus": "REMOVED"}
+        for number, sub in component.get("medSubComps", {}).items()
+    }
+    # With no minimum, a PCF guarantees the maximum.
+    minima = {f"mirBw{way}": component.get(f"marBw{way}") for way in ("Ul", "Dl")}
+    return present(**minima) | present(**component | {"medSubComps": subs})
+
+
+def _rules(components: Json) -> set[tuple[object, ...]]:
+    return {
+        (number, each.get("medType"), key, sub["fStatus"], sub.get("flowUsage"), *sub["fDescs"])
+        for number, each in components.items()
+        for key, sub in each["medSubComps"].items()
+    }
