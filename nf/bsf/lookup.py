@@ -13,7 +13,8 @@ from nf.bsf.model import PcfBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import AmbiguousError
 from nf.bsf.rules.kinds import identities
-from nf.bsf.rules.matching import LooseFilters, Query
+from nf.bsf.rules.matching import LooseFilters, Query, covers
+from nf.bsf.rules.sessions import subnets
 from nf.bsf.rules.ue import Ue, UeMembers
 
 __all__ = ["AmbiguousError", "BindingLookup", "Match", "PcfBinding", "Ue", "UeQuery"]
@@ -57,12 +58,15 @@ class UeQuery(msgspec.Struct, gc=False):
         """The UE's address to send to this binding's PCF.
 
         It is the query's address, or the binding's if the query has none. IPv4 is preferred, unless
-        the query has both families and the binding has no IPv4 address.
+        the query has both families and the binding has no IPv4 address. If the binding has only
+        another address in the query's /64, it is that address, since the PCF knows no other.
         """
         if self.ipv4 and (binding.ipv4_addr or not self.ipv6):
             return IPv4Address(self.ipv4)
         if self.ipv6:
-            return IPv6Address(self.ipv6)
+            asked = terms.IPV6 + b"\x80" + self.ipv6
+            bound = None if covers(binding, asked) else subnets(binding).get(terms.subnet(asked))
+            return IPv6Address((bound or asked)[2:])
         if binding.ipv4_addr:
             return IPv4Address(binding.ipv4_addr)
         prefix = binding.ipv6_prefix

@@ -32,7 +32,8 @@ class Bsf:
 
     def __init__(self, settings: BsfSettings, store: Store) -> None:
         self._settings, self._store = settings, store
-        sessions, ues = BindingStore(store, SessionKind()), BindingStore(store, UeKind())
+        sessions = BindingStore(store, SessionKind(by_subnet=settings.match_ipv6_subnet))
+        ues = BindingStore(store, UeKind())
         self.subscriptions = Subscriptions(SubscriptionStore(store), sessions, ues)
         self.notifications = EventNotifications(self.subscriptions, store)
         self.sessions = Registry(store, sessions, self.subscriptions, settings)
@@ -75,7 +76,7 @@ class Bsf:
                 self.subscriptions.run_rechecks,
                 functools.partial(keep_expiring, self.subscriptions.stored),
                 functools.partial(clean_up, store, self.registries),
-                Sweeper(store, self.sweep, interval).run,
+                Sweeper(store, self.sessions.bindings, self.sweep, interval).run,
             ],
             gauges=[self.status.refresh_gauges],
         )

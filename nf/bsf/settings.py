@@ -25,6 +25,13 @@ class BsfSettings(SettingsSection, frozen=True):
             " second binding, and a discovery does not pick the newest of several matches."
         ),
     ] = "same-ue"
+    match_ipv6_subnet: Annotated[
+        bool,
+        about(
+            "Let any address in the same /64 find a binding of an IPv6 /128. Open5GS registers a"
+            " /128, and phones then choose another address in its /64."
+        ),
+    ] = False
     max_age: Annotated[
         float,
         duration("Seconds since its last update until a binding is removed; 0 for never.", ge=0),

@@ -43,6 +43,7 @@ def test_each_starting_file_is_valid_without_a_warning(tmp_path, core, replace, 
     assert (checked.exit_code, checked.stderr) == (0, "")
     settings = load(str(file), {}, {})
     assert (settings.bsf.replace, settings.nrf.dialect) == (replace, dialect)
+    assert settings.bsf.match_ipv6_subnet == (core == "Open5GS")
     file.write_text("# mine")
     assert (invoke("config", "init", file).exit_code, file.read_text()) == (2, "# mine")
 

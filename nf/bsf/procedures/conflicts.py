@@ -128,7 +128,8 @@ class Conflicts(Generic[M]):
         if not originals:
             return None
         bindings, original = self._bindings, min(originals, key=lambda binding: binding.id)
-        record = Record(original.record.body, original.record.digests, new.record.created)
+        digests = bindings.with_all_terms(original).digests
+        record = Record(original.record.body, digests, new.record.created)
         renewed = bindings.of(original.id, record)
         # The first answer may have been lost in a failover, and some of the hints with it.
         for reply in bindings.put_hints(original.id, original.hinted):

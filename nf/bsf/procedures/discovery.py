@@ -24,7 +24,8 @@ from nf.bsf.rules.matching import (
     single_stack,
 )
 from nf.bsf.rules.record import decode_record, digest
-from nf.bsf.rules.terms import Term
+from nf.bsf.rules.sessions import subnets
+from nf.bsf.rules.terms import SUBNET_LENGTH, Term
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import LENGTHS
@@ -33,29 +34,38 @@ from nf.store.steps import Steps
 
 _filtered = msgspec.json.Decoder(Filtered).decode
 
-# Nearly every UE has a /64 or longer, so shorter prefixes are probed only after a miss.
-_SHORTEST_IN_FIRST_TRIP = 64
+MAX_IN_SUBNET = 64
+"""A /64 with more bindings of a /128 is a shared network, where only an exact address matches."""
+
+_Trips = list[list[int] | None]
+"""The prefix lengths to probe in each trip. None stands for the look at the /128s in the /64."""
 
 
 class _Lengths:
     """A cache of the prefix lengths in use. Each discovery checks it against the store."""
 
-    def __init__(self, key: bytes) -> None:
+    def __init__(self, key: bytes, by_subnet: bool) -> None:
         self.key = key
+        self._by_subnet = by_subnet
         self.members: list[bytes] = []
-        self.trips: list[list[list[int]]] = [[[]]] * 129
-        """For each length that a query may have, the lengths to probe in each trip."""
+        self.trips: list[_Trips] = [[[]]] * 129
+        """The trips for each length that a query may have."""
 
     def learn(self, members: list[bytes]) -> None:
         lengths = sorted(map(int, members), reverse=True)
         self.members = members
-        self.trips = [_trips([n for n in lengths if n <= asked]) for asked in range(129)]
+        self.trips = [self._trips(lengths, asked) for asked in range(129)]
 
+    def _trips(self, lengths: list[int], asked: int) -> _Trips:
+        """The trips for a query of length `asked`, given the lengths in use, longest first.
 
-def _trips(lengths: list[int]) -> list[list[int]]:
-    """Splits lengths, longest first, into those for the first trip and those for the second."""
-    longer = [length for length in lengths if length >= _SHORTEST_IN_FIRST_TRIP]
-    return [trip for trip in (longer, lengths[len(longer) :]) if trip] or [[]]
+        Nearly every UE has a /64 or longer, so shorter prefixes are probed only after a miss.
+        """
+        longer = [n for n in lengths if SUBNET_LENGTH <= n <= asked]
+        shorter = [n for n in lengths if n < SUBNET_LENGTH and n <= asked]
+        if self._by_subnet and asked >= SUBNET_LENGTH:
+            return [longer, None, shorter] if shorter else [longer, None]
+        return [trip for trip in (longer, shorter) if trip] or [[]]
 
 
 class Discovery:
@@ -67,7 +77,11 @@ class Discovery:
         self._settings = settings
         self._store = store
         self._bindings = bindings
-        self._lengths = {family[0]: _Lengths(key) for family, key in LENGTHS.items()}
+        self._by_subnet = by_subnet = bindings.kind.by_subnet
+        self._lengths = {
+            family[0]: _Lengths(key, by_subnet and family == terms.IPV6)
+            for family, key in LENGTHS.items()
+        }
 
     def body(self, query: Query) -> Steps[bytes]:
         """The JSON of the binding that answers the query, or empty bytes. Raises AmbiguousError."""
@@ -104,17 +118,26 @@ class Discovery:
         name = digest(query.terms[0])
         (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
         found = _lone_record(name, bucket, query.filters)
-        if found and covers(self._bindings.kind.decode(found), query.terms[1]):
-            return found
+        if found:
+            model, ipv6 = self._bindings.kind.decode(found), query.terms[1]
+            if covers(model, ipv6) or self._has_subnet(model, ipv6):
+                return found
         return self._choose(query, (yield self.bindings(query)))
 
     def _by_prefix(self, query: Query) -> Steps[bytes]:
-        """Finds by the longest stored prefix that covers the address."""
+        """Finds by the longest stored prefix that covers the address.
+
+        With `bsf.match_ipv6_subnet`, a /128 in the address's /64 ranks just below a stored /64.
+        """
         term, filters = query.terms[0], query.filters
         lengths = self._lengths[term[0]]
         members, trips = lengths.members, lengths.trips[term[1]]
         in_use = self._store.share("SMEMBERS", lengths.key)
         for trip in trips:
+            if trip is None:
+                if matches := (yield self._in_subnet(term, filters)):
+                    return self._choose(query, matches)
+                continue
             names, commands = [], []
             for length in trip:
                 names.append(name := digest(terms.shortened(term, length)))
@@ -150,21 +173,39 @@ class Discovery:
         found = await self._longest(query.terms[0], query.filters)
         if query.kind != "dual":
             return found
-        both = [binding for binding in found if covers(binding.model, query.terms[1])]
-        return both or single_stack(found, await self._longest(query.terms[1], query.filters))
+        ipv6 = query.terms[1]
+        return (
+            [binding for binding in found if covers(binding.model, ipv6)]
+            or [binding for binding in found if self._has_subnet(binding.model, ipv6)]
+            or single_stack(found, await self._longest(ipv6, query.filters))
+        )
 
     async def _longest(self, term: Term, filters: Filters | None) -> list[Session]:
         """The matches for the term itself, or else for the longest prefix that covers it."""
         found = await self._matches(term, await self._bindings.bucket(term), filters)
         if found or term[0] not in self._lengths:
             return found
-        members = await self._store.share("SMEMBERS", self._lengths[term[0]].key)
-        lengths = sorted((n for n in map(int, members) if n <= term[1]), reverse=True)
-        prefixes = [terms.shortened(term, length) for length in lengths]
-        for prefix, reply in [(prefix, self._bindings.bucket(prefix)) for prefix in prefixes]:
-            if found := await self._matches(prefix, await reply, filters):
-                break
-        return found
+        lengths = self._lengths[term[0]]
+        if (actual := await self._store.share("SMEMBERS", lengths.key)) != lengths.members:
+            lengths.learn(actual)
+        for trip in lengths.trips[term[1]]:
+            if trip is None and (found := await self._in_subnet(term, filters)):
+                return found
+            prefixes = [terms.shortened(term, length) for length in trip or ()]
+            for prefix, reply in [(prefix, self._bindings.bucket(prefix)) for prefix in prefixes]:
+                if found := await self._matches(prefix, await reply, filters):
+                    return found
+        return []
+
+    async def _in_subnet(self, term: Term, filters: Filters | None) -> list[Session]:
+        """The matches among the bindings that have a /128 in the same /64 as `term`."""
+        subnet = terms.subnet(term)
+        bucket = await self._bindings.entries(subnet, MAX_IN_SUBNET + 1)
+        crowded = len(bucket) > 2 * MAX_IN_SUBNET
+        return [] if crowded else await self._matches(subnet, bucket, filters)
+
+    def _has_subnet(self, binding: PcfBinding, term: Term) -> bool:
+        return self._by_subnet and terms.subnet(term) in subnets(binding)
 
     def _choose(self, query: Query, matches: list[Session]) -> bytes:
         if query.filters and len(matches) > 1:

@@ -2,11 +2,13 @@
 
 It runs at intervals, and after the store may have lost its last writes. A shard that fails over may
 lose hints whose records another shard has kept, and changes of which subscribers have yet to hear.
+It also runs when bindings may lack the terms that `bsf.match_ipv6_subnet` needs, and adds those.
 `rules.record` explains buckets and hints.
 """
 
 import asyncio
 import contextlib
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -74,6 +76,7 @@ class Sweep:
             await self._subscriptions.repair()
         counts = {prefix: registry.bindings.count for prefix, registry in self._registries.items()}
         before = {prefix: await count.totals() for prefix, count in counts.items()}
+        lacking = {prefix: await count.without_subnets() for prefix, count in counts.items()}
         cleanups = CleanupStore(self._store)
         self._restarts = await cleanups.restarts()
         async for keys in scan(self._store, BUCKETS + b"*"):
@@ -89,6 +92,7 @@ class Sweep:
         await asyncio.sleep(0.1)  # Workers report their changes a moment after making them.
         for prefix, count in counts.items():
             with contextlib.suppress(StoreFullError):
+                await count.subnets_added(lacking[prefix])
                 await count.correct(self._seen[prefix], before[prefix])
 
     async def _visit(self, key: bytes) -> None:
@@ -108,7 +112,7 @@ class Sweep:
                 await self._remove_dangling()
 
     async def _check_binding(self, registry: Registry[Any], binding: Binding[Any]) -> None:
-        """Removes a binding that is too old or predates a restart, or else restores its hints."""
+        """Removes a binding that is too old or predates a restart, or else repairs its indexes."""
         age = (now_ms() - binding.record.touched) / 1000
         self._pcfs.add(pcf_id := binding.model.pcf_id.lower())
         restart = self._restarts.get(pcf_id)
@@ -119,6 +123,13 @@ class Sweep:
         else:
             with contextlib.suppress(StoreFullError):
                 await self._restore_hints(registry.bindings, binding)
+                await self._add_terms(registry.bindings, binding)
+
+    async def _add_terms(self, bindings: BindingStore[Any], binding: Binding[Any]) -> None:
+        """Gives a binding the terms that a replica with other settings has left out."""
+        if (record := bindings.with_all_terms(binding)) != binding.record:
+            # No deadline is needed, since a later pass restores a hint that is removed meanwhile.
+            await bindings.rewrite(binding, bindings.of(binding.id, record), math.inf)
 
     async def _restore_hints(self, bindings: BindingStore[Any], binding: Binding[Any]) -> None:
         """Puts back hints that are missing after a failover, or in a backup taken under traffic."""
@@ -160,8 +171,11 @@ class Sweep:
 class Sweeper:
     """The background job that runs a sweep when one is due or requested, on one replica."""
 
-    def __init__(self, store: Store, sweep: Callable[[], Sweep], interval: float) -> None:
+    def __init__(
+        self, store: Store, sessions: BindingStore[Any], sweep: Callable[[], Sweep], interval: float
+    ) -> None:
         self._store = store
+        self._sessions = sessions
         self._schedule = SweepSchedule(store)
         self._lease = Lease(store, "bsf-sweep")
         self._sweep = sweep
@@ -169,15 +183,27 @@ class Sweeper:
         self._known_disruptions = 0
 
     async def run(self) -> NoReturn:
+        if self._sessions.kind.by_subnet:
+            # A patch made without the setting takes a binding's /64 away, and no count shows that.
+            await self._schedule.request()
         while True:
             if (disruptions := self._store.disruptions) != self._known_disruptions:
                 await self._schedule.request()
                 self._known_disruptions = disruptions
             request = await self._schedule.requested()
             due = abs(time.time() - await self._schedule.last_finished()) >= self._interval
-            if (request or due) and await self._lease.hold(_LEASE_SECONDS):
+            wanted = request or due or await self._subnets_missing()
+            if wanted and await self._lease.hold(_LEASE_SECONDS):
                 await self._run_pass(request)
             await asyncio.sleep(min(self._interval / 4, _POLL_SECONDS))
+
+    async def _subnets_missing(self) -> bool:
+        """Whether a replica without `bsf.match_ipv6_subnet` has added bindings since the last pass.
+
+        This asks twice, because one reading may fall between a worker's two counts.
+        """
+        count = self._sessions.count
+        return bool(await count.without_subnets() and await count.without_subnets())
 
     async def _run_pass(self, request: bytes | None) -> None:
         task = asyncio.create_task(self._sweep().run(rest=_REST, subscribers_first=bool(request)))

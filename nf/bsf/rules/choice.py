@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from nf.bsf.model import PcfBinding
 from nf.bsf.rules.matching import Session
 from nf.bsf.rules.pcfs import same_pcf
-from nf.bsf.rules.sessions import SessionKind, addresses, same_ue, scope, slice_of
+from nf.bsf.rules.sessions import SessionKind, addresses, same_ue, scope, slice_of, subnets
 from nf.bsf.settings import BsfSettings
 
 _Value = Callable[[PcfBinding], str]
@@ -48,7 +48,8 @@ def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
     """The match that answers the discovery, which is the newest. None if the query is ambiguous.
 
     Several matches must all name the same PCF, IP domain, DNN and slice. If `bsf.dialect` is
-    `strict` or `bsf.replace` is `never`, they must also belong to one session.
+    `strict` or `bsf.replace` is `never`, they must also belong to one session. Different UEs
+    that share only a /64 are always ambiguous.
     """
     newest = max(matches, key=lambda binding: (binding.record.touched, binding.id))
     if len(matches) == 1:
@@ -56,8 +57,30 @@ def choose(matches: Sequence[Session], settings: BsfSettings) -> Session | None:
     models = [binding.model for binding in matches]
     if len(set(map(scope, models))) > 1 or not same_pcf(newest.model, models):
         return None
+    if settings.match_ipv6_subnet and _share_only_a_subnet(models):
+        return None
     lenient = settings.dialect != "strict" and settings.replace != "never"
     return newest if lenient or one_session(matches, settings) else None
+
+
+def _share_only_a_subnet(models: Sequence[PcfBinding]) -> bool:
+    """Whether the bindings include different UEs that have different addresses in one /64.
+
+    Of two UEs with the same address, the earlier must have left. Two UEs with different addresses
+    may both be there, so the newer binding is no likelier to be the right one.
+    """
+    sharing = defaultdict(list)
+    for model in models:
+        for subnet in subnets(model):
+            sharing[subnet].append(model)
+    return any(
+        not _share_an_address(group) and not all(same_ue(group[0], model) for model in group)
+        for group in sharing.values()
+    )
+
+
+def _share_an_address(models: Sequence[PcfBinding]) -> bool:
+    return bool(set.intersection(*(set(addresses(model)) for model in models)))
 
 
 def one_session(matches: Sequence[Session], settings: BsfSettings) -> bool:
@@ -67,9 +90,7 @@ def one_session(matches: Sequence[Session], settings: BsfSettings) -> bool:
     `bsf.replace` is `never`, two bindings with equal addresses and routes count as two sessions.
     """
     models = [binding.model for binding in matches]
-    if not all(same_ue(models[0], model) for model in models):
-        return False
-    if not set.intersection(*(set(addresses(model)) for model in models)):
+    if not (all(same_ue(models[0], model) for model in models) and _share_an_address(models)):
         return False
     # `never` asks to see the duplicates that a PCF leaves.
     return settings.replace != "never" or len({frozenset(_held(m)) for m in models}) == len(models)

@@ -41,6 +41,8 @@ class Kind(ABC, Generic[M]):
     """The members that the OpenAPI lets a patch remove."""
     optional: ClassVar[Mapping[int, tuple[str, ...]]] = {}
     """The members that belong to each feature."""
+    by_subnet = False
+    """Whether a binding's terms include the /64 of each IPv6 address that it has as a /128."""
 
     def __init__(self) -> None:
         self.decode: Callable[[bytes], M] = msgspec.json.Decoder(self.model).decode

@@ -39,6 +39,16 @@ def addresses(binding: PcfBinding) -> list[Term]:
     return found
 
 
+def subnets(binding: PcfBinding) -> dict[Term, Term]:
+    """The /64s in which the UE has an address as a /128, each with the first such address."""
+    found: dict[Term, Term] = {}
+    for text in (binding.ipv6_prefix, *binding.add_ipv6_prefixes):
+        if text.endswith("/128"):
+            address = terms.ipv6_prefix(text)
+            found.setdefault(terms.subnet(address), address)
+    return found
+
+
 def slice_of(snssai: Snssai | UnsetType) -> str:
     return snssai.canonical() if snssai else ""
 
@@ -70,6 +80,10 @@ class SessionKind(Kind[PcfBinding]):
         SAME_PCF: ("paraCom", "pcfSmFqdn", "pcfSmIpEndPoints"),
     }
 
+    def __init__(self, *, by_subnet: bool = False) -> None:
+        super().__init__()
+        self.by_subnet = by_subnet
+
     def check(self, binding: PcfBinding, dialect: Dialect) -> None:
         if dialect != "early-r15":
             if not binding.dnn:
@@ -87,6 +101,8 @@ class SessionKind(Kind[PcfBinding]):
         if _serves_sm_policy(binding):
             dnn, snssai = binding.dnn, slice_of(binding.snssai)
             found += (terms.sm_policy(*pair) for pair in ((dnn, snssai), (dnn, ""), ("", snssai)))
+        if self.by_subnet:
+            found += subnets(binding)
         return found
 
     def supi(self, binding: PcfBinding) -> str:

@@ -13,6 +13,8 @@ from nf.bsf.model import IpAddr, MbsSessionId
 Term = bytes
 
 IPV4, IPV6 = b"4", b"6"
+SUBNET_LENGTH = 64
+"""The length of the IPv6 prefix within which a UE chooses its own addresses."""
 PCF_SHARDS = tuple(b"%02x" % shard for shard in range(256))
 
 _LENGTHS = {str(length): length for length in range(129)} | {f"0{n}": n for n in range(10)}
@@ -71,6 +73,15 @@ def shortened(prefix: Term, length: int) -> Term:
 def contains(network: Term, prefix: Term) -> bool:
     same_family = network[0] == prefix[0]
     return same_family and network[1] <= prefix[1] and shortened(prefix, network[1]) == network
+
+
+def subnet(prefix: Term) -> Term:
+    """The term of the /64 that this IPv6 address or prefix lies in, or empty bytes if it has none.
+
+    It differs from the term of that /64 as a prefix, which finds the bindings that hold all of it.
+    """
+    inside = prefix.startswith(IPV6) and prefix[1] >= SUBNET_LENGTH
+    return b"n" + prefix[2:10] if inside else b""
 
 
 def mac(address: str) -> Term:

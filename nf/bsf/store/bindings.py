@@ -21,6 +21,7 @@ from nf.bsf.rules.record import (
     decode_record,
     digest,
     encode_record,
+    packed,
     token,
     unpacked,
 )
@@ -72,7 +73,7 @@ class BindingStore(Generic[M]):
 
     def __init__(self, store: Store, kind: Kind[M]) -> None:
         self.kind = kind
-        self.count = Count(store, kind.name)
+        self.count = Count(store, kind.name, by_subnet=kind.by_subnet)
         self.prefix = BUCKETS + kind.name.encode() + b":"
         self._store = store
         # The embedded Valkey has quicker commands to insert and to delete. Another server may
@@ -90,6 +91,13 @@ class BindingStore(Generic[M]):
 
     def of(self, binding_id: bytes, record: Record) -> Binding[M]:
         return Binding(binding_id, record, encode_record(record), self.kind.decode)
+
+    def with_all_terms(self, binding: Binding[M]) -> Record:
+        """The binding's record, with any term that the replica which wrote it did not give it."""
+        record = binding.record
+        names = map(digest, self.kind.terms(binding.model))
+        missing = packed(name for name in names if not record.has(name))
+        return msgspec.structs.replace(record, digests=record.digests + missing)
 
     async def get(self, binding_id: bytes) -> Binding[M] | None:
         stored = await self._store.read("HGET", self.home(binding_id), binding_id)
@@ -121,6 +129,10 @@ class BindingStore(Generic[M]):
     def bucket(self, term: Term) -> Reply:
         return self._store.read("HGETALL", self.prefix + digest(term))
 
+    def entries(self, term: Term, size: int) -> Reply:
+        """Up to `size` random entries of the term's bucket, in the form that `bucket` replies."""
+        return self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
+
     async def find(self, term: Term) -> list[Binding[M]]:
         """The bindings that have this term, oldest first."""
         found = await self.holding(term, await self.bucket(term))
@@ -128,7 +140,7 @@ class BindingStore(Generic[M]):
 
     async def sample(self, term: Term, size: int) -> tuple[list[Binding[M]], bool]:
         """Up to `size` random bindings that have the term, and whether those are all of them."""
-        bucket = await self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
+        bucket = await self.entries(term, size)
         return await self.holding(term, bucket), len(bucket) < 2 * size
 
     async def of_pcf(self, pcf_id: str, start: Position = START) -> Walk[M]:

@@ -6,15 +6,20 @@ and `procedures.sweep` corrects what a killed worker failed to report.
 
 import asyncio
 
-from nf.bsf.store.keys import COUNTS
+from nf.bsf.store.keys import COUNTS, SUBNET_COUNTS
 from nf.store.client import Store
 
 
 class Count:
-    """Counts the bindings of one kind. Changes go to the store once in each event-loop tick."""
+    """Counts the bindings of one kind. Changes go to the store once in each event-loop tick.
 
-    def __init__(self, store: Store, kind: str) -> None:
+    With `by_subnet`, each binding added is also counted as one that has the terms of its /64s. The
+    difference between the two counts shows what replicas without that setting have added.
+    """
+
+    def __init__(self, store: Store, kind: str, *, by_subnet: bool = False) -> None:
         self._store = store
+        self._by_subnet = by_subnet
         self._added, self._removed = f"{kind}:added", f"{kind}:removed"
         self._more = self._fewer = 0
 
@@ -48,7 +53,25 @@ class Count:
         if error := min(max(added - removed, lowest), highest) - (added - removed):
             await self._store.write("HINCRBY", COUNTS, self._added, error)
 
+    async def without_subnets(self) -> int:
+        """How many added bindings may lack the terms of their /64s. It is 0 without `by_subnet`.
+
+        A correction of the count also changes this number, and can make it negative.
+        """
+        if not self._by_subnet:
+            return 0
+        reads = [self._store.read("HGET", key, self._added) for key in (COUNTS, SUBNET_COUNTS)]
+        added, complete = await asyncio.gather(*reads)
+        return int(added or 0) - int(complete or 0)
+
+    async def subnets_added(self, number: int) -> None:
+        """Records that a sweep has dealt with what `without_subnets` gave at its start."""
+        if number:
+            await self._store.write("HINCRBY", SUBNET_COUNTS, self._added, number)
+
     def _report(self) -> None:
-        changes = ((self._added, self._more), (self._removed, self._fewer))
-        self._store.post([("HINCRBY", COUNTS, field, by) for field, by in changes if by])
+        changes = [(COUNTS, self._added, self._more), (COUNTS, self._removed, self._fewer)]
+        if self._by_subnet:
+            changes.insert(0, (SUBNET_COUNTS, self._added, self._more))
+        self._store.post([("HINCRBY", key, field, by) for key, field, by in changes if by])
         self._more = self._fewer = 0

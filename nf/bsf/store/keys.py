@@ -14,6 +14,8 @@ LENGTHS = {terms.IPV4: b"nf:bsf:lengths:4", terms.IPV6: b"nf:bsf:lengths:6"}
 """The prefix lengths ever indexed, which a longest-prefix match must probe."""
 
 COUNTS = b"nf:{bsf}:counts"
+SUBNET_COUNTS = b"nf:{bsf}:subnet-counts"
+"""How many of the bindings ever added are known to have the terms of their /64s."""
 SUBSCRIPTIONS = b"nf:{bsf}:subscriptions"
 EXPIRIES = b"nf:{bsf}:expiries"
 RECHECKS = b"nf:{bsf}:rechecks"

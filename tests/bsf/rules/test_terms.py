@@ -27,6 +27,7 @@ def test_the_released_format_stays():
     assert digest(terms.ipv4("10.45.0.2")) == b"0255eac51c983f64"
     assert digest(terms.ipv6_prefix("2001:db8::/64")) == b"9b7b1c953037ef53"
     assert digest(terms.supi("imsi-001010000000001")) == b"171b32aaff1032a5"
+    assert terms.subnet(terms.ipv6("2001:db8::1")) == b"n" + bytes.fromhex("20010db800000000")
     stored = b"\x95\xc4\x02{}\xc4\x00\x01\x02\x03"
     assert encode_record(Record(b"{}", b"", 1, 2, 3)) == stored
     assert decode_record(b"\x96" + stored[1:] + b"\x04") == Record(b"{}", b"", 1, 2, 3)

@@ -14,8 +14,9 @@ from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
 from nf.bsf.rules.kinds import identities
-from nf.bsf.rules.matching import Filters, Query, parse_query
-from nf.bsf.rules.sessions import SessionKind, addresses, slice_of
+from nf.bsf.rules.matching import Filters, Query, covers, parse_query
+from nf.bsf.rules.sessions import SessionKind, addresses, slice_of, subnets
+from nf.bsf.rules.terms import Term
 from nf.bsf.settings import BsfSettings
 from nf.sbi.problem import Problem
 
@@ -70,6 +71,8 @@ class Explainer:
             why = f"{len(matches)} bindings match and name the same PCF, so the newest answers"
         elif query.kind == "identity" or query.terms[0] in addresses(chosen.model):
             why = f"one binding has this {asked}"
+        elif bound := _other_address(chosen.model, query.terms[0]):
+            why = f"one binding has {terms.written(bound)}, which is in the same /64"
         else:
             why = "a prefix or route of one binding covers this address, and no longer one does"
         return Verdict("hit", why, FoundBinding.of(SessionKind.name, chosen))
@@ -81,10 +84,18 @@ class Explainer:
     async def _why_none(self, query: Query, asked: str) -> str:
         if query.filters and (near := await self._discovery.bindings(replace(query, filters=None))):
             if differences := _differences(query.filters, near[0].model):
-                return f"a binding has this {asked}, but {' and '.join(differences)}"
+                nearby = _other_address(near[0].model, query.terms[0])
+                held = "an address in this /64" if nearby else f"this {asked}"
+                return f"a binding has {held}, but {' and '.join(differences)}"
         elif query.kind == "dual" and await self._discovery.bindings(Query("", query.terms[:1])):
             return "a binding has this IPv4 address, but with another IPv6 prefix"
         return f"no binding has this {asked}"
+
+
+def _other_address(binding: PcfBinding, asked: Term) -> Term | None:
+    """The binding's /128 in the /64 of `asked`, unless the binding covers `asked` itself."""
+    bound = subnets(binding).get(terms.subnet(asked))
+    return bound if bound and not covers(binding, asked) else None
 
 
 def _differences(filters: Filters, binding: PcfBinding) -> list[str]:
