@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from time import monotonic
 from typing import NoReturn
 
@@ -13,6 +13,7 @@ from nf.base.errors import UserError
 from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import Search
+from nf.bsf.rules.terms import Term
 from nf.bsf.rules.ue import Ue, address_term
 from nf.ops.component import running
 from nf.ops.replicas import live_replicas
@@ -30,9 +31,13 @@ _MOST_KNOWN = 32
 
 
 class TraceClient:
-    """Publishes one watch repeatedly to keep it alive, and queues the events reported for it."""
+    """Publishes one watch repeatedly to keep it alive, and queues the events reported for it.
 
-    def __init__(self, store: Store, watch: Watch) -> None:
+    `widened` gives, for one address of a UE, all the addresses that count as that one.
+    """
+
+    def __init__(self, store: Store, watch: Watch, widened: Callable[[Term], Term]) -> None:
+        self._widened = widened
         self._store = store
         self._watch = watch
         self._reporting: set[str] = set()
@@ -107,7 +112,8 @@ class TraceClient:
         if not watch.names(ue):
             return
         names = [name for name in (ue.supi, ue.gpsi) if name and name not in watch.identities]
-        terms = [t for t in map(address_term, ue.addresses) if t and t not in watch.addresses]
+        own = map(self._widened, filter(None, map(address_term, ue.addresses)))
+        terms = [term for term in dict.fromkeys(own) if term not in watch.addresses]
         if names or terms:
             watch.identities = [*watch.identities, *names][:_MOST_KNOWN]
             watch.addresses = [*watch.addresses, *terms][-_MOST_KNOWN:]
@@ -159,8 +165,9 @@ async def follow(
     if wanted.supi is not None and wanted.gpsi is not None:
         raise UserError("give a SUPI or a GPSI, and not both")
     identities = [*wanted.supis, *wanted.gpsis]
-    watch = Watch(secrets.token_hex(8), errors, wanted.address_term or b"", identities)
-    client = TraceClient(store, watch)
+    network = search.widened(wanted.address_term or b"")
+    watch = Watch(secrets.token_hex(8), errors, network, identities)
+    client = TraceClient(store, watch, search.widened)
     if identities:
         known = await search.page(Criteria(supi=wanted.supi, gpsi=wanted.gpsi), _MOST_KNOWN, "")
         for each in known.items:

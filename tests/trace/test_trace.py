@@ -279,3 +279,14 @@ def test_the_command_joins_an_embedded_store_only_while_it_is_served(spawn, nf, 
         fcntl.flock(another_command, fcntl.LOCK_SH)
         refused = nf("trace", "--duration", "1s", *store)
     assert (refused.returncode, "nf serve is not running" in refused.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("wanted", [{"supi": SUPI}, {"address": "2001:db8:5::9c1e"}])
+async def test_a_phone_is_followed_at_any_address_in_its_subnet(serve, wanted):
+    node = await serve(bsf={"match_ipv6_subnet": True}, jobs=False)
+    path = await register(node.http, ipv6Prefix="2001:db8:5::5/128")
+    async with tracing(node, **wanted) as take:
+        await discover(node.http, ipv6Prefix="2001:db8:6::9c1e/128")
+        await node.http.delete(path)
+        await discover(node.http, ipv6Prefix="2001:db8:5::9c1e/128")
+        assert sorted(brief(await take(2))) == [("bsf.deregister", "204"), ("bsf.discover", "204")]

@@ -153,6 +153,12 @@ class Search:
                 return Page(found, start)
         return Page(found, None)
 
+    def widened(self, address: Term) -> Term:
+        """The addresses that count as this one: its /64 with `bsf.match_ipv6_subnet`, or itself."""
+        if self._settings.match_ipv6_subnet and terms.subnet(address):
+            return terms.shortened(address, terms.SUBNET_LENGTH)
+        return address
+
     async def get(self, name: str) -> FoundBinding:
         """The binding with this id or Location."""
         return FoundBinding.of(*await self.by_id(name))
