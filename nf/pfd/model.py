@@ -34,6 +34,8 @@ class Feature(IntFlag):
     PFD_CHG_SUBS_UPDATE = 1 << 2
     PARTIAL_PULL = 1 << 4
     CACHING_TIMER = 1 << 6
+    PFD_DETERMINATION = 1 << 7
+    """It covers `immRep` and `sourceNfType`, which a consumer also gets without offering it."""
 
 
 _SUPPORTED = sum(Feature)

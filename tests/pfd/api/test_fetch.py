@@ -82,7 +82,7 @@ async def test_later_members_appear_only_when_negotiated(node, path):
     assert rich == {
         "applicationId": "a",
         "pfds": [content],
-        "supportedFeatures": "57",
+        "supportedFeatures": "d7",
         "cachingTimer": 3600,
     }
 

@@ -19,7 +19,7 @@ async def test_a_subscription_is_made_with_the_common_features_and_ended(
     asked = {"notifyUri": receiver.url, "supportedFeatures": "FF", "applicationIds": ["a"]}
     created = await node.http.post(SUBSCRIPTIONS, json=asked)
     url = created.headers["location"]
-    assert created.json() == {**asked, "supportedFeatures": "57"}
+    assert created.json() == {**asked, "supportedFeatures": "d7"}
     listed = [(name, s.notify_uri) async for name, s in SubscriptionStore(store).all()]
     assert listed == [(url.removeprefix(f"{node.url}{SUBSCRIPTIONS}/"), receiver.url)]
     await provision(store, {"b": {"p": "1"}, "c": {"p": "1"}})
@@ -78,9 +78,10 @@ async def test_the_source_of_a_pfd_is_fetched_reported_and_notified(node, store,
     await create(node.http, {"externalAppId": "a", "pfds": {"p": sent}})
     assert (await receiver.received(1))[0].json[0]["pfds"] == [seen]
     assert (await node.http.get(f"{SOUTH}/applications/a")).json()["pfds"] == [seen]
-    for features, reported in (("0", seen), ("2", sent)):
+    for features, reported in (("0", seen), ("80", seen), ("82", sent)):
         asked = {"notifyUri": receiver.url, "supportedFeatures": features, "immRep": True}
-        assert (await node.http.post(SUBSCRIPTIONS, json=asked)).json()["pfds"] == [reported]
+        answer = (await node.http.post(SUBSCRIPTIONS, json=asked)).json()
+        assert answer == asked | {"pfds": [reported]}
 
 
 async def test_subscriptions_are_limited(serve, receiver):
