@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from nf.bsf.model import BINDING_UPDATE, FEATURES
+from nf.bsf.model import BINDING_UPDATE, EXTENDED_SAME_PCF, FEATURES, SAME_PCF
 from nf.bsf.rules.kinds import Kind, M
 from nf.bsf.settings import Dialect
 from nf.sbi.body import convert, merge_patch, parse_json
@@ -22,7 +22,9 @@ _PCF_END_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints")
 
 @functools.lru_cache(maxsize=64)
 def negotiated(offered: str) -> str:
-    return format_features(parse_features(offered) & FEATURES)
+    """The features that both sides have. ExtendedSamePcf needs SamePcf (TS 29.521 clause 5.8)."""
+    features = parse_features(offered) & FEATURES
+    return format_features(features if features & SAME_PCF else features & ~EXTENDED_SAME_PCF)
 
 
 def received(kind: Kind[M], body: bytes, dialect: Dialect) -> tuple[M, bytes]:
@@ -38,25 +40,21 @@ def received(kind: Kind[M], body: bytes, dialect: Dialect) -> tuple[M, bytes]:
     # Spaces, needless escapes and unknown or repeated members would all make it longer.
     plain = len(_encode(binding)) == len(body) <= MAX_BYTES
     if not plain or (features is not msgspec.UNSET and features != negotiated(features)):
-        return _rewritten(kind, binding, parse_json(body), dialect)
+        return _with_agreed_features(kind, binding, parse_json(body), dialect)
     _check(kind, binding, dialect)
     return binding, body
 
 
 def accept(kind: Kind[M], document: Any, dialect: Dialect) -> tuple[M, bytes]:
-    """The checked binding of a parsed document, and the JSON to store for it."""
-    try:
-        binding = convert(document, kind.model)
-    except Problem:
-        if dialect == "strict" or not isinstance(document, dict):
-            raise
-        document = _without_empty_lists(kind, document)
-        binding = convert(document, kind.model)
-    return _rewritten(kind, binding, document, dialect)
+    """The checked binding of a parsed registration, and the JSON to store for it."""
+    return _with_agreed_features(kind, *_converted(kind, document, dialect), dialect)
 
 
 def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M, bytes]:
-    """The checked binding after a merge patch, and the JSON to store for it."""
+    """The checked binding after a merge patch, and the JSON to store for it.
+
+    The features that were agreed at its registration stand.
+    """
     if not isinstance(patch, dict):
         raise malformed("the body must be a JSON merge patch, which is an object")
     document = msgspec.json.decode(body)
@@ -80,7 +78,7 @@ def patched(kind: Kind[M], body: bytes, patch: Any, dialect: Dialect) -> tuple[M
     for name in kind.model.__struct_encode_fields__:
         if name not in kind.patchable and result.get(name) != document.get(name):
             raise Problem(403, "MODIFICATION_NOT_ALLOWED", "cannot be changed", param=f"/{name}")
-    return accept(kind, result, dialect)
+    return _rewritten(kind, *_converted(kind, result, dialect), dialect)
 
 
 def for_features(kind: Kind[M], body: bytes, offered: str) -> bytes:
@@ -99,12 +97,30 @@ def canonical(body: bytes) -> bytes:
     return msgspec.json.encode(msgspec.json.decode(body), order="sorted")
 
 
+def _converted(kind: Kind[M], document: Any, dialect: Dialect) -> tuple[M, dict[str, Any]]:
+    """The binding of a document, and the document without the empty lists that it may drop."""
+    try:
+        return convert(document, kind.model), document
+    except Problem:
+        if dialect == "strict" or not isinstance(document, dict):
+            raise
+    document = _without_empty_lists(kind, document)
+    return convert(document, kind.model), document
+
+
+def _with_agreed_features(
+    kind: Kind[M], binding: M, document: dict[str, Any], dialect: Dialect
+) -> tuple[M, bytes]:
+    """Like `_rewritten`, but it first agrees on the features, which decide what is valid."""
+    if isinstance(binding.supp_feat, str):
+        document["suppFeat"] = binding.supp_feat = negotiated(binding.supp_feat)
+    return _rewritten(kind, binding, document, dialect)
+
+
 def _rewritten(
     kind: Kind[M], binding: M, document: dict[str, Any], dialect: Dialect
 ) -> tuple[M, bytes]:
     _check(kind, binding, dialect)
-    if isinstance(binding.supp_feat, str):
-        document["suppFeat"] = binding.supp_feat = negotiated(binding.supp_feat)
     body = _encode(document)
     if len(body) > MAX_BYTES:
         raise too_large(MAX_BYTES)

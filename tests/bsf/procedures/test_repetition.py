@@ -31,7 +31,7 @@ REQUESTS = {
     "session": (BINDINGS, binding(ipv6Prefix="2001:db8::/64", pcfId=PCF_A)),
     "no supi": (BINDINGS, binding(supi=None)),
     "paraCom": (BINDINGS, binding(**SAME_PCF)),
-    "no address": (BINDINGS, binding(ipv4Addr=None, suppFeat="10")),
+    "no address": (BINDINGS, binding(ipv4Addr=None, suppFeat="14")),
     "paraCom alone": (BINDINGS, binding(supi=None, ipv4Addr=None, **SAME_PCF)),
     "ue": (UE_BINDINGS, {"supi": SUPI, "pcfForUeFqdn": "am.example.org"}),
     "mbs": (MBS_BINDINGS, {"mbsSessionId": {"tmgi": TMGI}, "pcfFqdn": "mbs.example.org"}),
@@ -102,7 +102,7 @@ async def test_only_the_same_request_gets_past_its_own_combination(node):
 
 
 async def test_equal_requests_that_name_no_ue_may_be_for_different_ues(node):
-    nameless = {"supi": None, "ipv4Addr": None, "suppFeat": "12"}
+    nameless = {"supi": None, "ipv4Addr": None, "suppFeat": "16"}
     assert await register(node.http, **nameless) != await register(node.http, **nameless)
 
 

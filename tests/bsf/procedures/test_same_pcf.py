@@ -59,9 +59,9 @@ async def test_of_racing_pcfs_exactly_one_wins(serve, combination):
 @pytest.mark.parametrize("supi", [SUPI, None])
 async def test_extended_same_pcf_lets_the_address_come_later(node, supi):
     members = {"supi": supi, "ipv4Addr": None, "pcfFqdn": None, "pcfSmFqdn": "sm.example.org"}
-    assert (
-        await node.http.post(BINDINGS, json=binding(**members, suppFeat="6"))
-    ).status_code == 400
+    for only_one in ("6", "12"):
+        refused = await node.http.post(BINDINGS, json=binding(**members, suppFeat=only_one))
+        assert problem(refused)[::2] == (400, "/ipv4Addr")
     path = await register(node.http, **members, suppFeat="16", paraCom=SESSION)
     assert (await node.http.post(BINDINGS, json=binding(paraCom=SESSION))).status_code == 403
     await patch(node.http, path, {"ipv4Addr": "10.45.0.7", "pcfFqdn": "pcf.example.org"})
