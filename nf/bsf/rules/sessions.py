@@ -187,10 +187,10 @@ def _check_pcf_address(binding: PcfBinding, dialect: Dialect) -> None:
         binding.pcf_fqdn
         or binding.pcf_ip_end_points
         or (host and realm)
-        or (is_extended(binding) and _serves_sm_policy(binding))
+        or is_extended(binding)
         or (dialect == "early-r15" and binding.pcf_svc_id)
     )
-    if bool(host) != bool(realm) and (strict or not reachable):
+    if bool(host) != bool(realm) and (strict or not reachable) and not is_extended(binding):
         absent = "/pcfDiamRealm" if host else "/pcfDiamHost"
         raise missing(absent, "pcfDiamHost and pcfDiamRealm go together")
     if not reachable:

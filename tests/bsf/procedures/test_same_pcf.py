@@ -68,6 +68,15 @@ async def test_extended_same_pcf_lets_the_address_come_later(node, supi):
     assert await found(node.http, ipv4Addr="10.45.0.7") == "pcf.example.org"
 
 
+@pytest.mark.parametrize("dialect", ["interop", "strict"])
+async def test_extended_same_pcf_lets_the_pcfs_address_come_later(serve, dialect):
+    node = await serve(bsf={"dialect": dialect}, jobs=False)
+    path = await register(node.http, pcfFqdn=None, suppFeat="16")
+    for change in ({"pcfDiamHost": "pcf.example.org"}, {"pcfFqdn": "pcf.example.org"}):
+        assert (await patch(node.http, path, change)).status_code == 200
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
 async def test_a_registration_that_may_have_lost_its_lease_is_not_made(embedded_url, monkeypatch):
     check = BindingStore.sample
 
