@@ -64,6 +64,10 @@ def incorrect_query(name: str, reason: str, *, mandatory: bool = False) -> Probl
     return Problem(400, cause, reason, param=f"query {name}")
 
 
+def missing_query(name: str, reason: str = "is required") -> Problem:
+    return Problem(400, "MANDATORY_QUERY_PARAM_MISSING", reason, param=f"query {name}")
+
+
 def invalid_query(name: str, reason: str) -> Problem:
     return Problem(400, "INVALID_QUERY_PARAM", reason, param=f"query {name}")
 

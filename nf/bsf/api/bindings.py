@@ -25,7 +25,7 @@ from nf.sbi.message import (
     Response,
     json_response,
 )
-from nf.sbi.problem import Problem, incorrect_query, too_large
+from nf.sbi.problem import Problem, incorrect_query, missing_query, too_large
 from nf.sbi.query import query_dict, query_json, query_model
 from nf.sbi.routing import Handler, Route
 from nf.store.steps import Steps
@@ -105,7 +105,7 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
             found = yield from discovery.body(query)
         except AmbiguousError as error:
             metrics.OUTCOMES[query.kind]["ambiguous"] += 1
-            raise Problem(400, "MULTIPLE_BINDING_INFO_FOUND", error.advice.sentence()) from None
+            raise _ambiguous(error.advice.sentence()) from None
         if not found:
             metrics.OUTCOMES[query.kind]["miss"] += 1
             return nothing
@@ -121,8 +121,7 @@ def ue_discovery(bindings: BindingStore[PcfForUeBinding]) -> Handler:
     async def discover(request: Request) -> Response:
         wanted = query_model(query_dict(request.query), Parameters)
         if not (asked := identities(wanted.supi, wanted.gpsi)):
-            cause = "MANDATORY_QUERY_PARAM_MISSING"
-            raise Problem(400, cause, "give supi or gpsi", param="query supi")
+            raise missing_query("supi", "give supi or gpsi")
         found = [b for b in await bindings.find(asked[0]) if wanted.gpsi in ("", b.model.gpsi)]
         return _listing(bindings.kind, found, wanted.supp_feat)
 
@@ -135,8 +134,7 @@ def mbs_discovery(bindings: BindingStore[PcfMbsBinding]) -> Handler:
     async def discover(request: Request) -> Response:
         parameters = query_dict(request.query)
         if name not in parameters:
-            cause = "MANDATORY_QUERY_PARAM_MISSING"
-            raise Problem(400, cause, "is required", param=f"query {name}")
+            raise missing_query(name)
         session = query_json(name, parameters[name], MbsSessionId, mandatory=True)
         try:
             asked = terms.mbs_session(session)
@@ -146,9 +144,15 @@ def mbs_discovery(bindings: BindingStore[PcfMbsBinding]) -> Handler:
         unquoted = {name: value.strip('"') for name, value in parameters.items()}
         features = query_model(unquoted, Parameters).supp_feat
         found = {binding.id: binding for term in asked for binding in await bindings.find(term)}
+        if len(found) > 1:
+            raise _ambiguous("several bindings match: give only one of tmgi and ssm")
         return _listing(bindings.kind, list(found.values()), features)
 
     return discover
+
+
+def _ambiguous(detail: str) -> Problem:
+    return Problem(400, "MULTIPLE_BINDING_INFO_FOUND", detail)
 
 
 def _listing(kind: Kind[M], found: Sequence[Binding[M]], features: str | None) -> Response:

@@ -13,7 +13,7 @@ from nf.bsf.rules.record import Binding
 from nf.bsf.rules.sessions import addresses, slice_of
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect
-from nf.sbi.problem import incorrect_query, invalid_query
+from nf.sbi.problem import incorrect_query, invalid_query, missing_query
 from nf.sbi.query import query_dict, query_json, query_model, unescape
 from nf.sbi.types import Dnn, Gpsi, MacAddr48, Model, Snssai, Supi, SupportedFeatures
 
@@ -144,9 +144,9 @@ def _parse_parameters(parameters: dict[str, str], dialect: Dialect) -> Query:
         kind, asked = "identity", (identities(given.supi, given.gpsi)[0],)
     else:
         alternative = _WITHOUT_ADDRESS[dialect]
-        raise invalid_query(
-            "ipv4Addr", f"give one of ipv4Addr, ipv6Prefix and macAddr48{alternative}"
-        )
+        # Release 15 gives this error another cause than Release 18 does.
+        refusal = invalid_query if dialect == "early-r15" else missing_query
+        raise refusal("ipv4Addr", f"give one of ipv4Addr, ipv6Prefix and macAddr48{alternative}")
     return Query(kind, asked, filters, given.supp_feat)
 
 

@@ -93,10 +93,11 @@ async def test_strict_refuses_what_only_interop_takes(serve):
         assert problem(await http.post(BINDINGS, json=binding(**members)))[::2] == (400, pointer)
     for query in [
         {"ipv4Addr": "10.45.0.2", "ipv6Prefix": "2001:db8::1/128"},
-        {"supi": SUPI, "dnn": "internet", "snssai": {"sst": 1}},
         {"ipv4Addr": "10.45.0.2", "ip_domain": "misspelt"},
     ]:
         assert problem(await discover(http, **query))[:2] == (400, "INVALID_QUERY_PARAM")
+    by_identity = await discover(http, supi=SUPI, dnn="internet", snssai={"sst": 1})
+    assert problem(by_identity)[:2] == (400, "MANDATORY_QUERY_PARAM_MISSING")
 
     unable = await register(http)
     assert problem(await patch(http, unable, {}))[:2] == (403, "MODIFICATION_NOT_ALLOWED")
@@ -189,3 +190,8 @@ async def test_every_route_says_which_nf_types_may_call_it(serve, dialect):
         consumers["deregister"] == consumers["update_ue"] == consumers["register_mbs"] == ("PCF",)
     )
     assert ("SMF" in consumers["discover"]) == (dialect == "interop")
+
+
+async def test_early_release_15_keeps_its_cause_for_a_query_without_an_address(serve):
+    node = await serve(bsf={"dialect": "early-r15"}, jobs=False)
+    assert problem(await discover(node.http, dnn="internet"))[:2] == (400, "INVALID_QUERY_PARAM")

@@ -68,6 +68,13 @@ async def test_the_pcf_for_an_mbs_session_is_found_by_either_identifier(node, re
     await eventually(lambda: not buckets(redis))
 
 
+async def test_identifiers_of_two_mbs_sessions_are_ambiguous(node):
+    for session in ({"tmgi": TMGI}, {"ssm": SSM}):
+        await create(node.http, MBS_BINDINGS, MBS | {"mbsSessionId": session})
+    refused = await discover(node.http, MBS_BINDINGS, mbs_session_id=MBS["mbsSessionId"])
+    assert problem(refused)[:2] == (400, "MULTIPLE_BINDING_INFO_FOUND")
+
+
 async def test_an_mbs_session_gets_one_pcf_even_in_a_race(serve):
     nodes = [await serve(), await serve()]
     bodies = [MBS, {"mbsSessionId": {"ssm": SSM}, "pcfFqdn": "rival.example.org"}]

@@ -110,10 +110,11 @@ async def test_supp_feat_leaves_out_what_the_consumer_cannot_use(node):
 
 async def test_a_bad_query_names_its_parameter(node):
     invalid, wrong = "INVALID_QUERY_PARAM", "MANDATORY_QUERY_PARAM_INCORRECT"
+    missing = "MANDATORY_QUERY_PARAM_MISSING"
     optional, address = "OPTIONAL_QUERY_PARAM_INCORRECT", "ipv4Addr=10.45.0.2"
     for query, cause, name in [
-        ("", invalid, "ipv4Addr"),
-        ("dnn=internet", invalid, "ipv4Addr"),
+        ("", missing, "ipv4Addr"),
+        ("dnn=internet", missing, "ipv4Addr"),
         (f"{address}&ipv4Addr=10.45.0.3", invalid, "ipv4Addr"),
         (f"{address}&macAddr48=00-00-5e-00-53-01", invalid, "macAddr48"),
         ("ipv4Addr=10.45.0", wrong, "ipv4Addr"),
