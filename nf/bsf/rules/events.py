@@ -52,12 +52,23 @@ def view(
     """The bindings that concern a subscription, as its events describe them.
 
     A subscription that names no pair of S-NSSAI and DNN concerns the sessions of every pair. A
-    session that lacks an S-NSSAI or a DNN is always left out.
+    session that lacks an S-NSSAI or a DNN is always left out. So is a binding whose GPSI differs
+    from the subscription's.
     """
+
+    def has_other_gpsi(binding: PcfBinding | PcfForUeBinding) -> bool:
+        return bool(subscription.gpsi) and binding.gpsi not in ("", subscription.gpsi)
+
     pairs = (subscription.snssai_dnn_pairs, *subscription.add_snssai_dnn_pairs)
     wanted = {f"{slice_of(pair.snssai)} {pair.dnn.lower()}" for pair in pairs if pair}
-    seen = {name: Seen(_ue_info(binding)) for name, binding in ue_bindings.items()}
+    seen = {
+        name: Seen(_ue_info(binding))
+        for name, binding in ue_bindings.items()
+        if not has_other_gpsi(binding)
+    }
     for name, session in sessions.items():
+        if has_other_gpsi(session):
+            continue
         pair = f"{slice_of(session.snssai)} {session.dnn.lower()}"
         if session.dnn and session.snssai and (pair in wanted or not wanted):
             seen[name] = Seen(_session_info(session), pair, is_extended(session))

@@ -267,3 +267,15 @@ async def test_a_change_while_a_subscription_is_being_made_is_reported(
     await register(http)
     await subscribing
     await eventually(lambda: heard(receiver) == ["+2"])
+
+
+async def test_a_subscription_with_a_gpsi_hears_of_no_binding_with_another(node, receiver):
+    ours, other = "msisdn-15550001", "msisdn-15550002"
+    wanted = subscription(receiver, gpsi=ours, events=[CAME, "PCF_UE_BINDING_REGISTRATION"])
+    await create(node.http, SUBSCRIPTIONS, wanted)
+    ue = {"supi": SUPI, "gpsi": other, "pcfForUeFqdn": "am.example.org"}
+    await create(node.http, UE_BINDINGS, ue)
+    for n, gpsi in enumerate((other, ours, None)):
+        await register(node.http, ipv4Addr=f"10.45.0.{n}", gpsi=gpsi)
+    await receiver.received(2)
+    assert heard(receiver) == ["+1", "+2"]
