@@ -73,10 +73,11 @@ class Fetching:
         """
         held = _revisions_held(decode(request.body, list[ApplicationForPfdRequest]))
         features, ending = self._negotiate(parameters(request.query, _FEATURES), _CONTENT_FEATURES)
+        entries = await self._applications.lookup(held, removals=True)
         objects = [
             _unclosed(entry, features | Feature.PARTIAL_PULL, difference_from(entry, held[name]))
-            for name, entry in (await self._applications.lookup(held)).items()
-            if not entry.application or entry.revision != held[name]
+            for name, entry in entries.items()
+            if not entry.revision or entry.revision != held[name]
         ]
         return _array(objects, ending) if objects else NO_CONTENT
 
@@ -143,7 +144,7 @@ def _unclosed(entry: Entry, features: Feature, partial: tuple[Pfd, ...] = ()) ->
     data = PfdDataForApp(
         entry.application_id, visible(partial or entry.pfds, features), bool(partial)
     )
-    if entry.application and Feature.PARTIAL_PULL in features:
+    if entry.revision and Feature.PARTIAL_PULL in features:
         data.pfd_timestamp = format_date_time(time_of(entry.revision))
     return msgspec.json.encode(data)[:-1]
 

@@ -89,10 +89,13 @@ def difference_from(entry: Entry, revision: int) -> tuple[Pfd, ...]:
     """The partial update for a consumer that names the exact revision which it holds.
 
     It is empty unless exactly that revision is in the history. Any other may be a version that the
-    store lost in a rollback, and whose PFDs we do not know.
+    store lost in a rollback, and whose PFDs we do not know. It is also empty if every PFD has
+    changed, since the answer must then be the full list (TS 29.551 clause 4.2.2.3).
     """
     history = entry.application.history if entry.application else ()
-    return difference(entry, revision) if any(v.revision == revision for v in history) else ()
+    partial = difference(entry, revision) if any(v.revision == revision for v in history) else ()
+    touched = {pfd.pfd_id for pfd in partial}
+    return () if all(pfd.pfd_id in touched for pfd in entry.pfds) else partial
 
 
 def time_of(revision: int) -> datetime:

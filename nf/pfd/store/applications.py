@@ -119,12 +119,13 @@ class PfdStore:
         return Page(entries, head, forgotten_up_to, bool(last))
 
     async def snapshot(
-        self, convert: Callable[[Entry], T], ids: Collection[str] = ()
+        self, convert: Callable[[Entry], T], ids: Collection[str] = (), *, removals: bool = False
     ) -> tuple[int, dict[str, T]]:
         """A revision, and the result of `convert` for each application as it was at that revision.
 
         The applications are read in pages, in the order of their last change. One that changes
         meanwhile therefore comes again in a later page. `ids`, if given, limits which are read.
+        With `removals`, the removed applications that the store remembers are included.
         """
 
         async def attempt() -> tuple[int, dict[str, T]]:
@@ -132,7 +133,7 @@ class PfdStore:
             first = page = await self.changes(0, ids)
             while True:
                 for entry in page.entries:
-                    if entry.application:
+                    if entry.application or removals:
                         found[entry.application_id] = convert(entry)
                     else:
                         found.pop(entry.application_id, None)
@@ -163,11 +164,15 @@ class PfdStore:
                     found.add(name)
         return found
 
-    async def lookup(self, ids: Collection[str]) -> dict[str, Entry]:
-        """An entry for each id, even an unknown one. All are as of the same moment."""
+    async def lookup(self, ids: Collection[str], *, removals: bool = False) -> dict[str, Entry]:
+        """An entry for each id, even an unknown one. All are as of the same moment.
+
+        With `removals`, a removed application has the revision of its removal, if that is known.
+        """
         if not ids:
             return {}
-        _, found = await self.snapshot(lambda entry: entry, ids if len(ids) <= MAX_NAMED else ())
+        named = ids if len(ids) <= MAX_NAMED else ()
+        _, found = await self.snapshot(lambda entry: entry, named, removals=removals)
         return {name: found.get(name) or Entry(name) for name in ids}
 
     async def transaction(self, owner: Owner) -> StoredTransaction | None:

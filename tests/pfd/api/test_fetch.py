@@ -134,7 +134,15 @@ async def test_a_partial_pull_gives_what_changed_since_each_timestamp(node, stor
         ("gone", None, None),
         ("new", None, [pfd("p", "1")]),
     ]
-    assert (await node.http.post(PULL, json=pulled[:1])).status_code == 204
+    assert (await node.http.post(PULL, json=pulled)).status_code == 204
+
+
+async def test_a_pull_gives_the_full_list_if_every_pfd_has_changed(node, store):
+    await provision(store, {"app": {"a": "1", "b": "1"}})
+    held = (await node.http.post(PULL, json=[{"applicationId": "app"}])).json()
+    await provision(store, {"app": {"a": "2", "c": "1"}})
+    (pulled,) = (await node.http.post(PULL, json=held)).json()
+    assert (pulled.get("partialFlag"), pulled["pfds"]) == (None, [pfd("a", "2"), pfd("c", "1")])
 
 
 async def test_a_pull_from_before_the_history_is_answered_in_full(node, store):
