@@ -15,7 +15,7 @@ from nf.sbi.problem import Problem, incorrect
 from nf.sbi.routing import Route
 from nf.sbi.types import format_features
 
-# TS 23.502 clause 5.2.13.2.6. A P-CSCF and a 5G DDNMF are AFs with NF types of their own.
+# TS 29.521 table 4.2.1-1. A P-CSCF and a 5G DDNMF are AFs with NF types of their own.
 _SUBSCRIBERS = ("AF", "NEF", "TSCTSF", "PCF", "PCSCF", "5G_DDNMF")
 
 

@@ -13,7 +13,7 @@ from nf.sbi.types import format_features
 
 ROOT = "/nnef-pfdmanagement/v1"
 
-# TS 29.551 names the SMF. Later releases add the NWDAF, which reads PFDs to propose new ones.
+# TS 29.551 clause 4.1.1.
 _CONSUMERS = ("SMF", "NWDAF")
 
 
@@ -53,7 +53,7 @@ class Subscribing:
 def southbound_api(fetching: Fetching, subscribing: Subscribing) -> Api:
     routes = [
         Route("GET", "/applications", "fetch_applications", fetching.many),
-        # TS 29.551 clause 4.2.2.2 writes the collection with a slash.
+        # Release 15 of TS 29.551 writes the collection with a slash.
         Route("GET", "/applications/", "fetch_applications", fetching.many),
         Route("GET", "/applications/{appId}", "fetch_application", fetching.one),
         Route("GET", "/applications/partialpull", "fetch_application", fetching.one),
