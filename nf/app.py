@@ -9,7 +9,10 @@ from collections.abc import AsyncIterator
 # Importing these registers the metrics, whose names a replica lists even for a service that is off.
 import nf.bdt.metrics
 import nf.bsf.metrics
-import nf.pfd.metrics  # noqa: F401
+import nf.diameter.metrics
+import nf.nrf.metrics
+import nf.pfd.metrics
+import nf.rx.metrics  # noqa: F401
 from nf.base.errors import UserError
 from nf.http.dispatch import Dispatcher
 from nf.http.server import serving
