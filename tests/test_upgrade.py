@@ -1,8 +1,9 @@
-"""A rolling upgrade from the first release, and back, under the fault harness's traffic."""
+"""A rolling upgrade from each earlier release, and back, under traffic."""
 
 import asyncio
 import contextlib
 import io
+import json
 import subprocess
 import tarfile
 from pathlib import Path
@@ -13,25 +14,71 @@ from loadtest.faults.caller import calling
 from loadtest.faults.fleet import Fleet
 from loadtest.faults.traffic import Traffic
 from loadtest.relay import Relay
+from loadtest.rx.messages import BSF, RAR, aar, termination
 from tests.bdt import af
 from tests.bdt.consumer import hours
 from tests.support.bindings import SUBSCRIPTIONS
+from tests.support.calls import actions, audio, component, supported, text, video
+from tests.support.n5 import N5Pcf
+from tests.support.node import eventually
+from tests.support.open_cores import PCRF, open5gs_pcrf
+from tests.support.rx import UE
 from tests.support.tools import lacking, require
 
-FIRST_RELEASE = "3d270f7"
+FIRST_RELEASE, SECOND_RELEASE = "3d270f7", "61a18e2"
 SECONDS_IN_EACH_STATE = 2
+
+
+def release(commit, directory):
+    """The environment in which `nf` is the release of this commit."""
+    require("git")
+    command = ["git", "-C", Path(__file__).parents[1], "archive", commit, "nf"]
+    if (archived := subprocess.run(command, capture_output=True)).returncode:
+        lacking(f"this checkout lacks commit {commit}")
+    with tarfile.open(fileobj=io.BytesIO(archived.stdout)) as archive:
+        archive.extractall(directory, filter="data")
+    return {"PYTHONPATH": str(directory), "PYTHONSAFEPATH": "1"}
 
 
 @pytest.fixture(scope="session")
 def first_release(tmp_path_factory):
-    """The environment in which `nf` is that release."""
-    require("git")
-    command = ["git", "-C", Path(__file__).parents[1], "archive", FIRST_RELEASE, "nf"]
-    if (archived := subprocess.run(command, capture_output=True)).returncode:
-        lacking(f"this checkout lacks commit {FIRST_RELEASE}")
-    with tarfile.open(fileobj=io.BytesIO(archived.stdout)) as archive:
-        archive.extractall(directory := tmp_path_factory.mktemp("first"), filter="data")
-    return {"PYTHONPATH": str(directory), "PYTHONSAFEPATH": "1", "NF_DIAMETER__PORT": None}
+    return release(FIRST_RELEASE, tmp_path_factory.mktemp("first")) | {"NF_DIAMETER__PORT": None}
+
+
+@pytest.mark.slow
+async def test_calls_go_on_through_either_release_whichever_has_opened_them(
+    core, redis, spawn, tmp_path
+):
+    pcrf = await open5gs_pcrf(core, on_4g := "10.46.0.2")
+    pcrf.takes_one_connection = False
+    settings = {"ENABLED": "1", "ORIGIN_HOST": BSF, "N5": "1", "PCFS": json.dumps(core.listed)}
+    environment = {f"NF_DIAMETER__{name}": value for name, value in settings.items()}
+    environment |= release(SECOND_RELEASE, tmp_path)
+    process = await asyncio.to_thread(spawn, "serve", "--redis-url", redis.url, env=environment)
+    node = await core.replica(n5=True, fallback=[PCRF])
+    old, new = await core.pcscf(process), await core.pcscf(node, "pcscf2.ims.test")
+    assert (await old.ask(aar("4G", on_4g))).result == 5065
+    requests = ((new, aar("4G", on_4g)), (old, aar("4G", on_4g)), (old, termination("4G")))
+    assert [(await pcscf.ask(request)).result for pcscf, request in requests] == [2001] * 3
+    assert not pcrf.sessions
+
+    async with N5Pcf() as pcf:
+        await pcf.bind(node.http)
+        for name, (one, other) in enumerate(((old, new), (new, old))):
+            steps = [
+                (one, [audio(), video(), *actions(6, 17), supported(1, 0, 5)], "12"),
+                (other, [video(Flow_Status=4)], "1"),
+                (one, [audio(rate=20000), text()], "13"),
+                (other, [component(3, Flow_Status=4)], "1"),
+            ]
+            for count, (pcscf, members, live) in enumerate(steps, 1):
+                assert (await pcscf.ask(aar(str(name), UE, *members))).result == 2001
+                held = pcf.session["medComponents"]
+                assert {n for n in held if held[n].get("fStatus") != "REMOVED"} == set(live)
+                assert await pcf.notify("ACCESS_TYPE_CHANGE", accessType="3GPP_ACCESS") == 204
+                assert len(old.requests(RAR) + new.requests(RAR)) == 4 * name + count
+            assert (await one.ask(termination(str(name)))).result == 2001
+            await eventually(lambda: not pcf.sessions)
 
 
 @pytest.mark.slow
@@ -58,10 +105,10 @@ async def test_nothing_fails_or_is_lost_on_the_way_up_or_back(
             caller.phase = f"state {len(states)}"
             await asyncio.sleep(SECONDS_IN_EACH_STATE)
 
-        for release in (current, first):
+        for env in (current, first):
             async with traffic.flowing():
                 await stay()
-                fleet.env = release
+                fleet.env = env
                 for _ in range(2):
                     await asyncio.to_thread(fleet.replace_replica)
                     await asyncio.to_thread(fleet.replace_notifier)

@@ -37,7 +37,13 @@ def run(seed: int, count: int) -> Counter[int]:
 
 def _samples() -> list[bytes]:
     proxy = messages.avp("Proxy-Info", messages.avps(Proxy_Host="a.test", Proxy_State="s"))
-    known = {"Called_Station_Id": "ims", "IP_Domain_Id": "a", "Specific_Action": 2}
+    known: dict[str, object] = {
+        "Called_Station_Id": "ims",
+        "IP_Domain_Id": "a",
+        "Specific_Action": 2,
+    }
+    features = messages.avps(Vendor_Id=messages.TGPP, Feature_List_ID=1, Feature_List=51)
+    known |= {"Supported_Features": features, "Required_Access_Info": 0, "MPS_Identifier": "m"}
     made = [
         messages.aar(
             "s;1", "10.45.0.2", messages.voice(), messages.subscriber(1, "00101"), **known

@@ -5,16 +5,49 @@ from ipaddress import ip_interface
 from typing import Any
 
 from diameter.message import Avp, Message, MessageHeader
+from diameter.message.avp import AvpFloat32, AvpGrouped, AvpOctetString, AvpUnsigned32
+from diameter.message.avp.avp import register
 from diameter.message.avp.dictionary import AVP_DICTIONARY, AVP_VENDOR_DICTIONARY
 
 RX, TGPP = 16777236, 10415
 CER, RAR, AAR, ASR, STR, DWR, DPR = 257, 258, 265, 274, 275, 280, 282
 PCSCF, BSF = "pcscf.ims.test", "bsf.5gc.test"
 
+_ETSI = 13019
+
+# The AVPs of Rx that python-diameter's dictionary lacks.
+register(458, "Reservation-Priority", AvpUnsigned32, _ETSI, False)
+for _kind, _codes in {
+    AvpGrouped: {
+        570: "MA-Information",
+        572: "5GS-RAN-NAS-Release-Cause",
+        575: "NGAP-Cause",
+        578: "Wireline-User-Location-Info",
+    },
+    AvpUnsigned32: {
+        571: "MA-Information-Action",
+        573: "5GMM-Cause",
+        574: "5GSM-Cause",
+        576: "NGAP-Group",
+        577: "NGAP-Value",
+        581: "Line-Type",
+        582: "MPS-Action",
+    },
+    AvpOctetString: {
+        566: "FLUS-Identifier",
+        569: "NID",
+        579: "HFC-Node-Identifier",
+        580: "GLI-Identifier",
+    },
+    AvpFloat32: {567: "Desired-Max-Latency", 568: "Desired-Max-Loss"},
+}.items():
+    for _code, _name in _codes.items():
+        register(_code, _name, _kind, TGPP, False)
+
 _NAMED = {
     entry["name"]: (code, vendor)
-    for vendor, entries in ((TGPP, AVP_VENDOR_DICTIONARY[TGPP]), (0, AVP_DICTIONARY))
-    for code, entry in entries.items()
+    for vendor in (_ETSI, TGPP, 0)
+    for code, entry in (AVP_VENDOR_DICTIONARY[vendor] if vendor else AVP_DICTIONARY).items()
 }
 _ids = itertools.count(1)
 
@@ -85,11 +118,11 @@ def origin(host: str) -> list[Any]:
     return avps(Origin_Host=host, Origin_Realm=host.partition(".")[2] or host)
 
 
-def capabilities(application: int = RX) -> list[Any]:
+def capabilities(application: int = RX, product: str = "stand-in") -> list[Any]:
     return avps(
         Host_IP_Address="127.0.0.1",
         Vendor_Id=TGPP,
-        Product_Name="stand-in",
+        Product_Name=product,
         Auth_Application_Id=application,
         Vendor_Specific_Application_Id=avps(Vendor_Id=TGPP, Auth_Application_Id=application),
     )
@@ -104,8 +137,8 @@ def aar(session: str, address: str = "", *more: Any, **values: Any) -> bytes:
     return in_session(AAR, session, *([framed(address)] if address else []), *more, **values)
 
 
-def termination(session: str, **values: Any) -> bytes:
-    return in_session(STR, session, Termination_Cause=1, **values)
+def termination(session: str, *more: Any, **values: Any) -> bytes:
+    return in_session(STR, session, *more, Termination_Cause=1, **values)
 
 
 def framed(address: str) -> Any:

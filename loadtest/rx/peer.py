@@ -44,6 +44,7 @@ class Peer:
     def __init__(self, host: str, respond: Respond | None = None) -> None:
         self.host = host
         self.respond: Respond = respond or (lambda request: 2001)
+        self.product = "stand-in"
         self.answers_watchdogs = True
         self.takes_one_connection = False
         self.heard: deque[Received] = deque(maxlen=_REMEMBERED)
@@ -82,7 +83,8 @@ class Peer:
 
     async def connect(self, port: int, address: str = "127.0.0.1", **options: Any) -> Link:
         link = await self.open(port, address, **options)
-        link.greeting = await link.ask(self.base_request(CER, *messages.capabilities()))
+        offer = messages.capabilities(product=self.product)
+        link.greeting = await link.ask(self.base_request(CER, *offer))
         link.usable = link.greeting.result == 2001 and not link.closed.is_set()
         return link
 
@@ -138,7 +140,8 @@ class Peer:
             link.greeting = request
             link.usable = not (self.takes_one_connection and self.usable)
             result = 2001 if link.usable else 5012
-            outcome = messages.answer(request, self.host, result, *messages.capabilities())
+            offer = messages.capabilities(product=self.product)
+            outcome = messages.answer(request, self.host, result, *offer)
         elif request.command == DPR:
             link.usable = False
         elif request.command == DWR:

@@ -69,6 +69,11 @@ class Peers:
         self._choose(connection.peer)
         metrics.CONNECTIONS.labels(_direction(connection)).inc()
         self._log(logging.INFO, "a Diameter peer is connected", connection)
+        is_foreign = connection.realm != self.settings.realm
+        if is_foreign and connection.dialled and connection.product == b"freeDiameter":
+            # Open5GS's PCRF is built on it, and addresses each ASR to its own realm.
+            advice = "an Open5GS PCRF sends us no ASR unless diameter.origin_realm is its realm"
+            self._log(logging.WARNING, advice, connection, realm=connection.realm.decode())
 
     def closing(self, connection: Connection) -> None:
         if connection in self._usable:

@@ -27,6 +27,21 @@ def test_a_pcf_may_be_written_as_people_do(tmp_path):
     assert load(None, {"NF_DIAMETER__TLS": "off"}, {}).diameter.tls is False
 
 
+def test_a_fallback_may_be_written_as_people_do(tmp_path):
+    text = """pcfs = {"pcrf.epc.test" = "192.0.2.1"}
+    fallback = [
+        " PCRF.epc.test. ",
+        "HTTP://192.0.2.2:7777/",
+        "https://[2001:db8::1]/core/npcf-policyauthorization/v1/app-sessions",
+    ]
+    """
+    entries = [b"pcrf.epc.test", "http://192.0.2.2:7777", "https://[2001:db8::1]/core"]
+    assert (given := settings(tmp_path, text)).diameter.fallback_entries() == entries
+    assert warnings_about(given) == ["diameter.fallback is set, but diameter.enabled is not"]
+    listed = load(None, {"NF_DIAMETER__FALLBACK": "http://a, http://b:1"}, {})
+    assert listed.diameter.fallback_urls == ["http://a", "http://b:1"]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -43,6 +58,14 @@ def test_a_pcf_may_be_written_as_people_do(tmp_path):
         ('allow = ["10.0.0.0/33"]', "no host name, pattern or network"),
         ('mode = "relay"', "one of proxy, redirect"),
         ("no_binding_result = 2001", "no_binding_result"),
+        ('fallback = ["pcrf"]', "neither an identity in diameter.pcfs nor a URL"),
+        ('fallback = ["192.0.2.1:7777"]', "neither an identity in diameter.pcfs nor a URL"),
+        ('fallback = [""]', "neither an identity"),
+        ('fallback = ["aaa://pcrf"]', "must be a URL like"),
+        ('fallback = ["http://me:secret@pcf"]', "must be a URL like"),
+        ('fallback = ["http://pcf:70000"]', "must be a URL like"),
+        ('fallback = ["http://pcf", "HTTP://PCF/"]', "given twice"),
+        ('mode = "redirect"\npcfs = {a = "a"}\nfallback = ["a", "http://b"]', "never be asked"),
     ],
 )
 def test_a_slip_is_named(tmp_path, text, message):

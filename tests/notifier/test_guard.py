@@ -89,6 +89,17 @@ def test_a_name_that_cannot_match_is_refused_without_resolving():
     assert passes(Guard(["nef", "10.0.0.0/8"]).check_uri, "http://other/")
 
 
+@pytest.mark.parametrize("allow", [["nef"], ["10.0.0.0/8"]])
+@pytest.mark.parametrize("host", ["pcf", "127.0.0.13", "[::1]"])
+def test_a_url_of_the_operator_needs_no_entry_but_opens_no_other_port(allow, host):
+    guard = Guard(allow, [f"http://{host}:7777"])
+    assert passes(guard.check_uri, f"http://{host}:7777/sessions/1")
+    assert passes(guard.check_address, host.strip("[]"), "127.0.0.13")
+    assert not passes(guard.check_uri, f"http://{host}:6379/")
+    assert not passes(guard.check_address, "other", "127.0.0.13")
+    assert not passes(guard.check_address, host.strip("[]"), "169.254.0.1")
+
+
 def test_a_bad_allow_entry_is_named():
     with pytest.raises(ValueError, match=r"'10\.0\.0\.0/33'"):
         Guard(["10.0.0.0/33"])

@@ -12,6 +12,7 @@ from nf.rx.store.keys import EXPIRIES, ROUTES, name_for
 from tests.nrf.stand_in import Nrf
 from tests.support import keys
 from tests.support.bindings import SUPI
+from tests.support.calls import actions, again
 from tests.support.n5 import SESSIONS, N5Pcf, post
 from tests.support.node import eventually
 from tests.support.rx import UE, outcome
@@ -42,14 +43,6 @@ async def seconds_left(store):
     return float(due) / 1000 - int(now)
 
 
-def again(request):
-    return request[:4] + b"\xd0" + request[5:12] + b"copy" + request[16:]
-
-
-def actions(*numbers):
-    return [avp("Specific-Action", number) for number in numbers]
-
-
 @pytest.mark.any_topology
 async def test_a_call_from_start_to_end_through_two_replicas(core, pcf, pcscf, redis):
     first = aar("s", UE, voice(), *actions(2, 5), AF_Application_Identifier="IMS Services")
@@ -72,10 +65,11 @@ async def test_a_call_from_start_to_end_through_two_replicas(core, pcf, pcscf, r
         "Media-Component-Description", messages.avps(Media_Component_Number=1, Flow_Status=0)
     )
     assert (await elsewhere.ask(aar("s", "", hold))).result == 2001
-    assert pcf.session == made | {"medComponents": {"1": audio | {"fStatus": "ENABLED-UPLINK"}}}
+    status = {"fStatus": "ENABLED-UPLINK"}
+    held = audio | status | {"medSubComps": {"1": audio["medSubComps"]["1"] | status}}
+    assert pcf.session == made | {"medComponents": {"1": held}}
     patch = pcf.requests[-1].json
-    assert patch["medComponents"] == patch["ascReqData"]["medComponents"]
-    assert patch["medComponents"]["1"].items() >= pcf.session["medComponents"]["1"].items()
+    assert patch["medComponents"]["1"].items() >= held.items()
     assert outcome(await elsewhere.ask(termination("s"))) == (2001, BSF)
     await eventually(lambda: not (pcf.sessions or leftovers(redis)))
     assert (await pcscf.ask(termination("s"))).result == 5002

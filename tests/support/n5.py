@@ -20,6 +20,8 @@ class N5Pcf(Receiver):
         self.sessions = {}
         self.ids = itertools.count(1)
         self.interfere = None
+        self.says = {}
+        """The members that it adds to the AppSessionContext of each answer."""
         self._faults = []
 
     async def __aexit__(self, *_):
@@ -42,9 +44,7 @@ class N5Pcf(Receiver):
         return await post(self.session["notifUri"] + "/terminate", json=body)
 
     async def notify(self, *events, **members):
-        (path,) = self.sessions
-        body = {"evSubsUri": self.url + path, "evNotifs": [{"event": e} for e in events], **members}
-        contract.check_schema(FILE, "EventsNotification", body)
+        body = self._notification(events, members)
         return await post(self.session["evSubsc"]["notifUri"] + "/notify", json=body)
 
     async def _respond(self, request):
@@ -62,18 +62,36 @@ class N5Pcf(Receiver):
             assert (request.method, request.headers["content-type"]) == ("POST", "application/json")
             contract.check_schema(FILE, "AppSessionContext", request.json)
             self.sessions[path := f"{SESSIONS}/{next(self.ids)}"] = request.json["ascReqData"]
-            return 201, request.json, {"location": self.url + path}
+            return 201, self._context(request.json), {"location": self.url + path}
+        if path == f"{SESSIONS}/pcscf-restoration":
+            contract.check_schema(FILE, "PcscfRestorationRequestData", request.json)
+            return 204
         if path not in self.sessions:
             return 404, {"status": 404}
         if path != request.path:
-            assert (request.method, request.body) == ("POST", b"")
+            assert request.method == "POST"
+            if request.body:
+                contract.check_schema(FILE, "EventsSubscReqData", request.json)
             del self.sessions[path]
-            return 204
+            return (200, self._context({})) if self.says else 204
         assert request.method == "PATCH"
         assert request.headers["content-type"] == "application/merge-patch+json"
         contract.check_schema(FILE, "AppSessionContextUpdateDataPatch", request.json)
         self.sessions[path] = merge_patch(self.sessions[path], request.json["ascReqData"])
-        return 204
+        return (200, self._context({})) if self.says else 204
+
+    def reports(self, *events, **members):
+        """Has its further answers report these events."""
+        self.says["evsNotif"] = self._notification(events, members)
+
+    def _notification(self, events, members):
+        body = {"evSubsUri": self.url, "evNotifs": [{"event": e} for e in events], **members}
+        contract.check_schema(FILE, "EventsNotification", body)
+        return body
+
+    def _context(self, members):
+        contract.check_schema(FILE, "AppSessionContext", members | self.says)
+        return members | self.says
 
 
 async def post(url, **options):

@@ -36,8 +36,9 @@ class Core:
         starting = self._start_node(diameter=diameter, **{"jobs": False, **(tables or {})})
         return await self._nodes.enter_async_context(starting)
 
-    async def pcscf(self, node, host=messages.PCSCF, respond=None, **options):
+    async def pcscf(self, node, host=messages.PCSCF, respond=None, product="stand-in", **options):
         peer = await self.peer(host, respond)
+        peer.product = product
         assert (await peer.connect(node.diameter_port, **options)).usable
         return peer
 

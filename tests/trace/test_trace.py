@@ -26,8 +26,10 @@ from tests.support.bindings import (
     patch,
     register,
 )
+from tests.support.calls import audio, component, text
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually, start_node
+from tests.support.open_cores import PCRF, Open5gsPcf, open5gs_pcrf
 from tests.support.rx import PCF1, UE, bind, from_pcf
 
 OTHER = "imsi-001010000000002"
@@ -166,6 +168,30 @@ async def test_notifications_are_shown_without_what_their_uri_may_hide(node, rec
     assert (sent.operation, sent.result, sent.failed) == ("bsf.notify", "204", False)
     assert sent.addresses == ["10.45.0.2"]
     assert "s3cret" not in repr(events)
+
+
+async def test_the_trace_says_how_each_rx_session_was_placed_and_what_it_lacks(core):
+    await open5gs_pcrf(core, on_4g := "10.46.0.2")
+    async with Open5gsPcf() as pcf:
+        node = await core.replica(n5=True, fallback=[pcf.url, PCRF])
+        pcscf = await core.pcscf(node)
+        await pcf.bind(node.http)
+        async with tracing(node) as take:
+            await pcscf.ask(messages.aar("bound", UE, audio(), text()))
+            await pcscf.ask(messages.aar("bound", UE, component(3, Flow_Status=4)))
+            await pcscf.ask(messages.aar("named", on_4g, Destination_Host=PCRF))
+            await pcscf.ask(messages.aar("found", on_4g))
+            await pcscf.ask(messages.aar("nowhere", "10.9.9.9"))
+            events = await take(5)
+    assert [event.placed for event in events] == ["binding", "", "destination_host", "fallback", ""]
+    assert [event.why.partition("; ")[2] for event in events] == [
+        "the PCF refused text, so the call has no bearer for that",
+        "",
+        "placed by its Destination-Host",
+        "placed by entry 2 of diameter.fallback",
+        "no entry of diameter.fallback took the session",
+    ]
+    assert (events[3].addresses, "no binding has this address" in events[4].why) == ([on_4g], True)
 
 
 async def test_every_message_of_an_rx_session_is_found_by_the_supi(core):

@@ -11,6 +11,7 @@ from tests.rx.real.voice import Call, kamailio, phones
 from tests.support import wireshark
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually
+from tests.support.open_cores import PCRF, Open5gsPcf, open5gs_pcrf
 from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf, outcome
 
 
@@ -114,6 +115,30 @@ async def test_kamailio_to_a_pcf_that_has_only_n5(core, tmp_path):
             assert signalling["medType"] == "CONTROL"
             assert signalling["medSubComps"]["1"]["flowUsage"] == "AF_SIGNALLING"
             assert outcomes() == [1] * 5
+    assert wireshark.faults(tap.messages, tmp_path) == []
+
+
+async def test_kamailio_with_a_4g_phone_at_a_pcrf_and_5g_phones_at_open5gs(core, tmp_path):
+    on_4g, from_before = "127.0.0.1", "10.45.0.3"
+    pcrf = await open5gs_pcrf(core, on_4g)
+    async with Open5gsPcf(UE, from_before) as pcf, phones() as pair:
+        node = await core.replica(n5=True, fallback=[PCRF, pcf.url])
+        await pcf.bind(node.http)
+        async with Tap(node.diameter_port) as tap:
+            with kamailio(tmp_path, tap.port, "AS_DOCKER_OPEN5GS") as outcomes:
+                await eventually(tap.watchdog_was_answered)
+                await Call(*pair, on_4g).register()
+                await (call := Call(*pair, on_4g)).invite(video=True)
+                assert len(pcrf.sessions) == 2
+                await call.hang_up()
+                for ue in (UE, from_before):
+                    call = Call(*pair, ue)
+                    for video, rate in ((True, 945000), (False, 1000), (True, 945000)):
+                        await call.invite(video=video)
+                        assert pcf.guarantees() == {"AUDIO": 43050, "VIDEO": rate}
+                    await call.hang_up()
+                    await eventually(lambda: not pcf.sessions)
+                assert (outcomes(), len(pcrf.sessions)) == ([1] * 8, 1)
     assert wireshark.faults(tap.messages, tmp_path) == []
 
 

@@ -7,6 +7,7 @@ from loadtest.rx.messages import ASR, RAR, aar, avp, avps, voice
 from loadtest.rx.real import run_isolated, why_not_isolated
 from tests.rx.real import isolated
 from tests.support import wireshark
+from tests.support.calls import supported
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually
 from tests.support.rx import UE, bind
@@ -69,3 +70,33 @@ async def test_tshark_finds_nothing_malformed_in_what_we_say_ourselves(core, tmp
     assert {int.from_bytes(each[5:8]) for each in heard} == {257, 258, 265, 274, 280, 282}
     assert wireshark.faults(heard, tmp_path) == []
     assert wireshark.faults([heard[0][:25] + b"\xff" + heard[0][26:]], tmp_path)
+
+
+async def test_tshark_reads_a_location_as_the_pcf_has_given_it(core, tmp_path):
+    node = await core.replica(n5=True)
+    pcscf, plmn = await core.pcscf(node), {"mcc": "310", "mnc": "410"}
+    area = {"tai": {"plmnId": plmn, "tac": "1234"}}
+    places = [
+        {"nrLocation": area | {"ncgi": {"plmnId": plmn, "nrCellId": "123456789"}}},
+        {"eutraLocation": area | {"ecgi": {"plmnId": plmn, "eutraCellId": "0001000"}}},
+        {"n3gaLocation": {"twapId": {"ssId": "cafe", "bssId": "00-00-5e-00-53-01"}}},
+    ]
+    async with N5Pcf() as n5:
+        await n5.bind(node.http)
+        await pcscf.ask(aar("s", UE, supported(1, 5), Specific_Action=12, Required_Access_Info=0))
+        for place in places:
+            when = {"ueTimeZone": "-08:00+1", "ueLocTime": "2040-01-31T08:00:02Z"}
+            await n5.notify("ANI_REPORT", ueLoc=place, **when)
+    heard = [each.data for each in pcscf.heard]
+    assert wireshark.faults(heard, tmp_path) == []
+    shown = wireshark.decoded(heard, tmp_path)
+    # Decoders disagree on which end of an NR cell's identity has the spare bits.
+    for expected in (
+        "(410)",
+        "0x001234",
+        "Identifier): 4096",
+        "SSID",
+        "GMT - 8 hours",
+        "Jan 31, 2040 08:00:02",
+    ):
+        assert expected in shown

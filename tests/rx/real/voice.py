@@ -17,7 +17,7 @@ _numbers = itertools.count(1)
 
 
 @contextlib.contextmanager
-def kamailio(directory, port):
+def kamailio(directory, port, *defined):
     """Gives a function that returns the outcome of each AAR so far: 1 is success."""
     shutil.copy(Path(__file__).with_name("kamailio.cfg"), directory)
     (directory / "cdp.xml").write_text(f"""<?xml version="1.0"?>
@@ -31,6 +31,7 @@ def kamailio(directory, port):
           <Auth id="{RX}" vendor="0"/>
         </DiameterPeer>""")
     command = ["kamailio", "-DD", "-E", "-f", "./kamailio.cfg", "-w", ".", "-Y", "."]
+    command += [f"-A{name}" for name in defined]
     with running(command, directory) as log:
         try:
             yield lambda: [int(n) for n in re.findall(r"Rx outcome (-?\d+)", log.read_text())]
@@ -38,11 +39,14 @@ def kamailio(directory, port):
             print(log.read_text())
 
 
-def sdp(address, port, direction):
+def sdp(address, port, direction, video=None):
+    """`video` is None for no such line, and False for one whose port is 0."""
     where = f"IN IP{6 if ':' in address else 4} {address}"
     lines = ["v=0", f"o=- 1 {next(_numbers)} {where}", "s=-", f"c={where}", "t=0 0"]
-    lines += [f"m=audio {port} RTP/AVP 96", "b=AS:41", "a=rtpmap:96 AMR-WB/16000"]
-    return "".join(f"{line}\r\n" for line in (*lines, f"a={direction}"))
+    lines += [f"m=audio {port} RTP/AVP 96", "b=AS:41", "a=rtpmap:96 AMR-WB/16000", f"a={direction}"]
+    if video is not None:
+        lines += [f"m=video {video * (port + 2)} RTP/AVP 97", "b=AS:900", "a=rtpmap:97 H264/90000"]
+    return "".join(f"{line}\r\n" for line in lines)
 
 
 def header(message, name):
@@ -96,10 +100,10 @@ class Call:
         self._dialog = ["To: <sip:callee@ims.test>"]
         self._sequence = 0
 
-    async def invite(self, *, hold=False):
+    async def invite(self, *, hold=False, video=None):
         far = "2001:db8:ff::9" if ":" in self._ue else "192.0.2.9"
-        self._callee.answer_sdp = sdp(far, 30000, "recvonly" if hold else "sendrecv")
-        offer = sdp(self._ue, 40000, "sendonly" if hold else "sendrecv")
+        self._callee.answer_sdp = sdp(far, 30000, "recvonly" if hold else "sendrecv", video)
+        offer = sdp(self._ue, 40000, "sendonly" if hold else "sendrecv", video)
         answer = await self._ask("INVITE", offer)
         if len(self._dialog) == 1:
             routes = [f"Route: {each}" for each in header(answer, "Record-Route")]

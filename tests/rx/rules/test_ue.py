@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nf.bsf.lookup import PcfBinding, UeQuery
 from nf.bsf.rules import terms
 from nf.diameter.message import Avps, avp
-from nf.rx import model
+from nf.rx.rules import avps
 from nf.rx.rules.ue import ue_query
 
 IPV4, IPV6 = bytes([10, 45, 0, 2]), IPv6Address("2001:db8::7").packed
@@ -19,14 +19,14 @@ IPV4, IPV6 = bytes([10, 45, 0, 2]), IPv6Address("2001:db8::7").packed
 def test_a_prefix_is_asked_for_as_one_unless_it_has_bits_beyond_its_length(address, length, cut):
     network = ip_network((address, length), strict=False)
     value = network.network_address.packed[: -(-length // 8)] if cut else address.packed
-    asked = ue_query(Avps(avp(model.FRAMED_IPV6_PREFIX, bytes([0, length]) + value)))
+    asked = ue_query(Avps(avp(avps.FRAMED_IPV6_PREFIX, bytes([0, length]) + value)))
     is_prefix = cut or address == network.network_address
     expected = terms.ipv6_prefix(str(network)) if is_prefix else terms.ipv6(str(address))
     assert asked.as_discovery().terms == (expected,)
 
 
 def test_a_request_that_names_only_a_network_asks_for_no_ue():
-    assert ue_query(Avps(avp(model.CALLED_STATION_ID, b"ims"))) is None
+    assert ue_query(Avps(avp(avps.CALLED_STATION_ID, b"ims"))) is None
 
 
 @pytest.mark.parametrize(

@@ -129,6 +129,10 @@ def _float32(group: Avps, number: int) -> float:
     return float(f"{value:.7g}")
 
 
+def _per_mille(group: Avps, number: int) -> int:
+    return min(max(round(_float32(group, number)), 0), 1000)
+
+
 def _traffic_class(group: Avps, number: int) -> str:
     return _octets(group, number, 2).hex().upper()
 
@@ -226,8 +230,8 @@ _OF_COMPONENT: _Table = {
     avps.SHARING_KEY_UL: ("sharingKeyUl", Avps.integer),
     avps.SHARING_KEY_DL: ("sharingKeyDl", Avps.integer),
     avps.CONTENT_VERSION: ("contVer", _unsigned64),
-    avps.MAX_PLR_UL: ("maxPacketLossRateUl", Avps.integer),
-    avps.MAX_PLR_DL: ("maxPacketLossRateDl", Avps.integer),
+    avps.MAX_PLR_UL: ("maxPacketLossRateUl", _per_mille),
+    avps.MAX_PLR_DL: ("maxPacketLossRateDl", _per_mille),
     avps.FLUS_IDENTIFIER: ("flusId", _label),
     avps.DESIRED_MAX_LATENCY: ("desMaxLatency", _float32),
     avps.DESIRED_MAX_LOSS: ("desMaxLoss", _float32),
