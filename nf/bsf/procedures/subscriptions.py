@@ -10,7 +10,7 @@ therefore first stores a recheck, which is a note that makes a background job do
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
 from time import monotonic
 from typing import NoReturn
 
@@ -69,7 +69,7 @@ class Subscriptions:
             _check_room(state)
             # One reading serves the old subscription and the new, so no change falls between them.
             bindings = await self._bindings(state.subscription.supi)
-            state.advance(events.view(state.subscription, *bindings))
+            state.advance(events.view(state.subscription, *bindings, state.told))
             if subscription.supi != state.subscription.supi:
                 bindings = await self._bindings(subscription.supi)
             state.subscription, state.told = subscription, events.view(subscription, *bindings)
@@ -154,7 +154,7 @@ class Subscriptions:
 
         async def change(state: SubscriptionState) -> None:
             _check_room(state)
-            state.advance(await self._view(state.subscription))
+            state.advance(await self._view(state.subscription, state.told))
             state.queue += events.corrections(state.subscription, lost, state.told)
 
         return bool(await self._change(name, change))
@@ -176,12 +176,12 @@ class Subscriptions:
         )
         return {b.id.decode(): b.model for b in sessions}, {b.id.decode(): b.model for b in ues}
 
-    async def _view(self, subscription: BsfSubscription) -> events.View:
-        return events.view(subscription, *await self._bindings(subscription.supi))
+    async def _view(self, subscription: BsfSubscription, told: Container[str] = ()) -> events.View:
+        return events.view(subscription, *await self._bindings(subscription.supi), told)
 
     async def _catch_up(self, state: SubscriptionState) -> None:
         if len(state.queue) < MAX_QUEUE:
-            state.advance(await self._view(state.subscription))
+            state.advance(await self._view(state.subscription, state.told))
 
     async def _change(
         self,

@@ -33,6 +33,7 @@ from nf.store.patterns.scanning import scan
 _MAX_DANGLING = 50_000
 _LEASE_SECONDS = 10
 _POLL_SECONDS = 1.0
+_LONGEST_SUBNET_PAUSE = 300.0
 # The sweep rests this many times as long as it works.
 _REST = 3
 
@@ -181,6 +182,7 @@ class Sweeper:
         self._sweep = sweep
         self._interval = interval
         self._known_disruptions = 0
+        self._subnet_pause = self._subnets_due = 0.0
 
     async def run(self) -> NoReturn:
         if self._sessions.kind.by_subnet:
@@ -200,10 +202,17 @@ class Sweeper:
     async def _subnets_missing(self) -> bool:
         """Whether a replica without `bsf.match_ipv6_subnet` has added bindings since the last pass.
 
-        This asks twice, because one reading may fall between a worker's two counts.
+        This asks twice, because one reading may fall between a worker's two counts. For as long as
+        such a replica goes on adding, the answer is yes less and less often.
         """
+        if time.monotonic() < self._subnets_due:
+            return False
         count = self._sessions.count
-        return bool(await count.without_subnets() and await count.without_subnets())
+        missing = bool(await count.without_subnets() and await count.without_subnets())
+        doubled = min(2 * self._subnet_pause or _POLL_SECONDS, _LONGEST_SUBNET_PAUSE)
+        self._subnet_pause = doubled if missing else 0
+        self._subnets_due = time.monotonic() + self._subnet_pause
+        return missing
 
     async def _run_pass(self, request: bytes | None) -> None:
         task = asyncio.create_task(self._sweep().run(rest=_REST, subscribers_first=bool(request)))

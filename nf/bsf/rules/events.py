@@ -4,7 +4,7 @@ A subscription's stored state is here too, and the corrections for a subscriber 
 events which the store has since lost.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import msgspec
@@ -48,26 +48,29 @@ def view(
     subscription: BsfSubscription,
     sessions: Mapping[str, PcfBinding],
     ue_bindings: Mapping[str, PcfForUeBinding],
+    told: Container[str] = (),
 ) -> View:
     """The bindings that concern a subscription, as its events describe them.
 
     A subscription that names no pair of S-NSSAI and DNN concerns the sessions of every pair. A
     session that lacks an S-NSSAI or a DNN is always left out. So is a binding whose GPSI differs
-    from the subscription's.
+    from the subscription's, unless the subscriber has been `told` of it and would hear that it
+    has ended.
     """
 
-    def has_other_gpsi(binding: PcfBinding | PcfForUeBinding) -> bool:
-        return bool(subscription.gpsi) and binding.gpsi not in ("", subscription.gpsi)
+    def has_other_gpsi(name: str, binding: PcfBinding | PcfForUeBinding) -> bool:
+        differs = bool(subscription.gpsi) and binding.gpsi not in ("", subscription.gpsi)
+        return differs and name not in told
 
     pairs = (subscription.snssai_dnn_pairs, *subscription.add_snssai_dnn_pairs)
     wanted = {f"{slice_of(pair.snssai)} {pair.dnn.lower()}" for pair in pairs if pair}
     seen = {
         name: Seen(_ue_info(binding))
         for name, binding in ue_bindings.items()
-        if not has_other_gpsi(binding)
+        if not has_other_gpsi(name, binding)
     }
     for name, session in sessions.items():
-        if has_other_gpsi(session):
+        if has_other_gpsi(name, session):
             continue
         pair = f"{slice_of(session.snssai)} {session.dnn.lower()}"
         if session.dnn and session.snssai and (pair in wanted or not wanted):

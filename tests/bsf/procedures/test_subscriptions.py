@@ -1,7 +1,9 @@
 import asyncio
 
+import msgspec
 import pytest
 
+from nf.bsf.model import BsfSubscription, PcfBinding
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import events
 from nf.bsf.service import Bsf
@@ -12,6 +14,7 @@ from tests.support.bindings import (
     SUBSCRIPTIONS,
     SUPI,
     UE_BINDINGS,
+    binding,
     buckets,
     create,
     patch,
@@ -279,3 +282,11 @@ async def test_a_subscription_with_a_gpsi_hears_of_no_binding_with_another(node,
         await register(node.http, ipv4Addr=f"10.45.0.{n}", gpsi=gpsi)
     await receiver.received(2)
     assert heard(receiver) == ["+1", "+2"]
+
+
+def test_a_binding_with_another_gpsi_stays_in_view_once_it_has_been_reported():
+    """An older release has reported such bindings, and they have not ended."""
+    wanted = {"events": [CAME], "notifUri": "http://af", "notifCorreId": "c", "supi": SUPI}
+    wanted = msgspec.convert(wanted | {"gpsi": "msisdn-15550001"}, BsfSubscription)
+    other = msgspec.convert(binding(gpsi="msisdn-15550002"), PcfBinding)
+    assert list(events.view(wanted, {"told": other, "new": other}, {}, ["told"])) == ["told"]
