@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from nf.base.errors import UserError
 from nf.base.hosts import is_loopback
 from nf.config import Settings
-from nf.notifier.guard import Guard
+from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.security.tls import Certificates
 from nf.store.client import Store
 from nf.store.opening import connected
@@ -235,6 +235,11 @@ def _check_diameter(settings: Settings) -> None:
         raise UserError("diameter.port must differ from server.port and ops.port")
     if diameter.tls and not settings.tls.cert_file:
         raise UserError("diameter.tls needs tls.cert_file")
+    for url in diameter.fallback_urls:
+        try:
+            Guard().check_uri(url)
+        except ForbiddenTargetError as error:
+            raise UserError(f"diameter.fallback: {url}: {error}") from None
     if diameter.translates:
         # Any port will do for this check, and 0 stands for one that is picked later.
         any_port = replace(server, port=server.port or 1)

@@ -1,5 +1,6 @@
 """Where notifications may go. Callback URIs come from peers, and are not trusted."""
 
+import contextlib
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
@@ -22,13 +23,13 @@ class Guard:
 
     `allow` holds host names, `*.suffix` patterns and networks. An empty list allows any host.
     Link-local, multicast, broadcast and unspecified addresses are refused whatever the list says.
-    `own_roots` are URLs that the operator has named elsewhere. Their hosts need not be in the list,
-    but only for those URLs' own ports.
+    `own_roots` are URLs that the operator has named elsewhere. They need not be in the list, and
+    an address among them opens only its own port.
     """
 
     def __init__(self, allow: Sequence[str] = (), own_roots: Sequence[str] = ()) -> None:
         self._allow = HostList(allow)
-        self._own = {(url.raw_host, url.port) for url in map(URL, own_roots)}
+        self._own = {(_canonical(url.raw_host or ""), url.port) for url in map(URL, own_roots)}
         self._own_hosts = {host for host, _ in self._own}
         self.lists_name = self._allow.has_name
 
@@ -53,24 +54,18 @@ class Guard:
             raise ForbiddenTargetError("must be an absolute http or https URI")
         if "@" in url.raw_authority:
             raise ForbiddenTargetError("must hold no user name or password")
-        is_own = (host, url.port) in self._own
+        is_own = (_canonical(host), url.port) in self._own
         try:
             ip_address(host)
         except ValueError:
-            # The addresses of any other name are checked when it has been resolved.
-            by_name_alone = host in self._own_hosts or not self._allow.networks
-            if self._is_limited and by_name_alone and not (is_own or self.lists_name(host)):
+            if self._allow.names and not (self._allow.networks or is_own or self.lists_name(host)):
                 raise ForbiddenTargetError("the host is not in notifier.allow") from None
         else:
             self._check(host, host, is_own=is_own)
 
     def check_address(self, host: str, resolved: str) -> None:
         """Raises ForbiddenTargetError if we may not connect to this address of a host."""
-        self._check(host, resolved, is_own=host in self._own_hosts)
-
-    @property
-    def _is_limited(self) -> bool:
-        return bool(self._allow.names or self._allow.networks)
+        self._check(host, resolved, is_own=_canonical(host) in self._own_hosts)
 
     def _check(self, host: str, resolved: str, *, is_own: bool) -> None:
         address = _unwrapped(ip_address(resolved))
@@ -83,8 +78,15 @@ class Guard:
         ):
             raise ForbiddenTargetError("the host is a link-local, multicast or unspecified address")
         listed = is_own or self.lists_name(host) or self._allow.has_address(address)
-        if self._is_limited and not listed:
+        if (self._allow.names or self._allow.networks) and not listed:
             raise ForbiddenTargetError("the host is not in notifier.allow")
+
+
+def _canonical(host: str) -> str:
+    """A host in one spelling, since an IPv6 address has many."""
+    with contextlib.suppress(ValueError):
+        return str(ip_address(host))
+    return host
 
 
 def _unwrapped(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:

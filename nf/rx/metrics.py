@@ -12,7 +12,7 @@ PLACED = FastCounter(
 )
 MEDIA_LEFT_OUT = Counter(
     "nf_rx_media_left_out_total",
-    "Media that got no bearer because the PCF refused them, while the call's voice got its own.",
+    "Media that a PCF refused in an AAR that succeeded for its voice.",
     ["type"],
 )
 HANDOVERS = Counter(

@@ -41,6 +41,9 @@ class Translation(msgspec.Struct, array_like=True):
     """The features of N5 that the PCF has agreed to, or None if it has not said."""
     answer: bytes | None = None
     """The AVPs of the last AAA, for a copy of its AAR. An older release has left this None."""
+    origin: Json = msgspec.field(default_factory=dict)
+    """The members that only the creation had, in case the application session must be replaced.
+    Among them is an empty `medComponents`, if the PCF would not do without that."""
 
 
 class Route(msgspec.Struct, array_like=True, gc=False):
@@ -53,14 +56,13 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     """The peer that the AF's requests come from: the AF itself, or an agent."""
     translation: Translation | None = None
     nonce: int = 0
-    """A random number, which tells one request's proposal from that of its copy.
-
-    A route to an entry of `diameter.fallback` has the end-to-end id of its first AAR instead.
-    """
+    """A random number, which tells one request's proposal from that of its copy."""
     ue: Ue | None = None
     """The members from here on are for the operator. An older release's routes lack them."""
     session_id: bytes = b""
     opened: int = 0
+    provisional: bool = False
+    """The PCF is an entry of `diameter.fallback` that has not yet said that it has the UE."""
 
     @property
     def ended(self) -> bool:

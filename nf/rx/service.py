@@ -85,7 +85,7 @@ class RxAgent:
         )
         sessions = Sessions(node, routes, agent, self._translator)
         fallback = Fallback(node, settings, routes, directory, sessions)
-        routing = Routing(settings, bindings, sessions, fallback if settings.fallback else None)
+        routing = Routing(settings, bindings, routes, sessions, fallback)
         peers.serve = Dispatcher(node, handler(routing, proxy), settings.max_in_flight, tap).serve
         # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
         deletions = Deletions(app_sessions, pcf)

@@ -236,6 +236,7 @@ def test_a_changed_setting_restarts_nf_and_leaves_redis_running():
         ({}, ""),
         ({"apiRoot": "http://192.0.2.7:80"}, "http://192.0.2.7:80"),
         ({"config": {"nrf": {"uri": "http://nrf"}}}, "http://{}:7777"),
+        ({"config": {"diameter": {"fallback": ["http://pcf:7777"]}}}, "http://{}:7777"),
         ({"config": {"bdt": {"nwdaf_url": "http://n"}}, "service": {"port": 80}}, "http://{}:80"),
         (
             {"config": {"nrf": {"scp_uri": "http://scp"}}, "tls": {"existingSecret": "tls"}},

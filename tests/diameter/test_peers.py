@@ -65,6 +65,8 @@ async def test_settings_that_cannot_work_are_refused(core):
         await core.replica(tls=True)
     with pytest.raises(UserError, match=r"call us back.*server\.api_root"):
         await core.replica({"server": {"host": "0.0.0.0"}}, host="127.0.0.1", n5=True)
+    with pytest.raises(UserError, match=r"diameter\.fallback.*unspecified address"):
+        await core.replica(fallback=["http://0.0.0.0:7777"])
 
 
 async def test_nothing_is_served_before_the_capabilities_exchange(core):

@@ -90,12 +90,13 @@ def test_a_name_that_cannot_match_is_refused_without_resolving():
 
 
 @pytest.mark.parametrize("allow", [["nef"], ["10.0.0.0/8"]])
-@pytest.mark.parametrize("host", ["pcf", "127.0.0.13", "[::1]"])
-def test_a_url_of_the_operator_needs_no_entry_but_opens_no_other_port(allow, host):
+@pytest.mark.parametrize("host", ["pcf", "127.0.0.13", "[2001:db8:0:0::1]"])
+def test_a_url_of_the_operator_needs_no_entry_and_its_address_opens_no_other_port(allow, host):
     guard = Guard(allow, [f"http://{host}:7777"])
     assert passes(guard.check_uri, f"http://{host}:7777/sessions/1")
     assert passes(guard.check_address, host.strip("[]"), "127.0.0.13")
-    assert not passes(guard.check_uri, f"http://{host}:6379/")
+    other_port = f"http://{host}:6379/"
+    assert passes(guard.check_uri, other_port) == passes(Guard(allow).check_uri, other_port)
     assert not passes(guard.check_address, "other", "127.0.0.13")
     assert not passes(guard.check_address, host.strip("[]"), "169.254.0.1")
 

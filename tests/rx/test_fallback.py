@@ -110,10 +110,83 @@ async def test_an_entry_in_trouble_is_passed_over_and_never_means_no_ue(
         await pcrf.stop()
     pcscf = await core.pcscf(node)
     failed = await pcscf.ask(aar("s", ON_4G, audio()))
-    assert (failed.result, routes(redis)) == (3004 if trouble == "busy" else 3002, [])
+    assert failed.result == (3004 if trouble == "busy" else 3002)
+    assert len(routes(redis)) == (trouble == "silent")
     assert outcome(await pcscf.ask(aar("t", UE, audio()))) == (2001, BSF)
     assert (await pcscf.ask(termination("t"))).result == 2001
     await eventually(lambda: not pcf.sessions)
+
+
+async def test_an_str_reaches_the_entry_that_answered_too_late(core, pcrf, pcf, store, redis):
+    pcscf = await core.pcscf(await core.replica(fallback=[PCRF, pcf.url], timeout=0.2))
+    usual = pcrf.respond
+    pcrf.respond = lambda request: asyncio.sleep(0.4 * (request.command == AAR), usual(request))
+    assert (await pcscf.ask(aar("s", ON_4G, audio()))).result == 3002
+    assert 0 < await store.read("TTL", *routes(redis)) <= 60
+    assert (outcome(await pcscf.ask(termination("s"))), pcrf.sessions) == ((2001, PCRF), set())
+
+
+async def test_a_hung_entry_leaves_room_for_the_calls_at_other_pcfs(core, pcrf, pcf):
+    async with N5Pcf() as hung:
+        hung.interfere = lambda request: asyncio.sleep(60)
+        node = await core.replica(n5=True, fallback=[hung.url, PCRF], timeout=0.1, max_in_flight=4)
+        await pcf.bind(node.http)
+        pcscf = await core.pcscf(node)
+        for name in "abcde":
+            assert outcome(await pcscf.ask(aar(name, ON_4G, audio()))) == (2001, PCRF)
+        assert ((await pcscf.ask(aar("s", UE, audio()))).result, len(hung.requests)) == (2001, 2)
+
+
+@pytest.mark.parametrize("pcrf_first", [True, False])
+async def test_a_search_that_a_store_fault_cuts_off_starts_again(
+    core, pcrf, pcf, redis, pcrf_first
+):
+    def scripts(allowed):
+        for server in redis.servers:
+            server.call("ACL", "SETUSER", "default", f"{allowed}@scripting")
+
+    first, ue = (pcrf, UE) if pcrf_first else (pcf, ON_4G)
+    fallback = [PCRF, pcf.url][:: 1 if pcrf_first else -1]
+    pcscf = await core.pcscf(await core.replica(fallback=fallback, timeout=0.5))
+    usual = first.respond
+    first.respond = lambda request: scripts("-") or usual(request)
+    try:
+        assert (await pcscf.ask(request := aar("s", ue, audio()))).result == 3004
+    finally:
+        scripts("+")
+    first.respond = usual
+    assert len(routes(redis)) == 1
+    assert (await pcscf.ask(again(request))).result == 2001
+    assert len(pcrf.sessions) + len(pcf.sessions) == 1
+
+
+@pytest.mark.parametrize("pcrf_first", [True, False])
+async def test_an_str_during_the_search_waits_for_its_outcome(core, pcrf, pcf, pcrf_first):
+    first, ue = (pcrf, UE) if pcrf_first else (pcf, ON_4G)
+    asked, usual = asyncio.Event(), first.respond
+    first.respond = lambda request: asked.set() or asyncio.sleep(0.2, usual(request))
+    fallback = [PCRF, pcf.url][:: 1 if pcrf_first else -1]
+    one, other = [await core.pcscf(await core.replica(fallback=fallback)) for _ in range(2)]
+    opening = asyncio.create_task(one.ask(aar("s", ue, audio())))
+    await asked.wait()
+    assert (await other.ask(termination("s"))).result == (await opening).result == 2001
+    await eventually(lambda: not (pcrf.sessions or pcf.sessions))
+
+
+@pytest.mark.parametrize(("cause", "expected"), [("", 2001), ("FILTER_RESTRICTIONS", 5062)])
+async def test_only_its_cause_shows_that_a_refusing_n5_entry_has_the_ue(
+    core, pcrf, pcf, cause, expected
+):
+    pcf.respond = lambda request: (403, {"cause": cause})
+    pcscf = await core.pcscf(await core.replica(fallback=[pcf.url, PCRF]))
+    assert (await pcscf.ask(aar("s", ON_4G, audio()))).result == expected
+
+
+async def test_a_binding_that_was_left_behind_yields_to_the_destination_host(core, pcrf, pcf):
+    node = await core.replica(n5=True)
+    await pcf.bind(node.http, ipv4Addr=ON_4G)
+    answer = await (await core.pcscf(node)).ask(aar("s", ON_4G, audio(), Destination_Host=PCRF))
+    assert outcome(answer) == (2001, PCRF)
 
 
 async def test_a_session_that_a_slow_entry_opens_too_late_is_deleted(core, pcrf):
@@ -221,11 +294,24 @@ async def test_a_restoration_finds_its_pcf_too_and_leaves_no_route(core, pcrf, p
     await eventually(lambda: not routes(redis))
 
 
-async def test_the_operator_finds_a_4g_session_by_its_address(core, pcrf):
+async def test_the_operator_finds_a_4g_session_by_each_name_in_its_aar(core):
+    await core.pcf(PCRF)
     node = await core.replica(fallback=[PCRF])
-    await (await core.pcscf(node)).ask(aar("a call", ON_4G))
-    (shown,) = await eventually(lambda: node.app.services.rx_status.sessions_of([ON_4G]))
-    assert (shown.session_id, shown.pcf, shown.addresses) == ("a call", PCRF, [ON_4G])
+    names = (
+        messages.framed("2001:db8::7"),
+        subscriber(1, "001010000000007"),
+        subscriber(0, "1555000"),
+    )
+    await (await core.pcscf(node)).ask(aar("a call", ON_4G, *names))
+
+    async def listed(**query):
+        return (await node.ops.get("/admin/v1/rx/sessions", params=query)).json()["items"]
+
+    await eventually(lambda: listed(supi="001010000000007"))
+    for query in ({"address": ON_4G}, {"address": "2001:db8::7"}, {"gpsi": "msisdn-1555000"}):
+        assert [(each["sessionId"], each["pcf"]) for each in await listed(**query)] == [
+            ("a call", PCRF)
+        ]
 
 
 @pytest.mark.parametrize(("realm", "warned"), [("", True), ("epc.test", False)])

@@ -15,6 +15,7 @@ from tests.support.calls import (
     flows,
     sub,
     supported,
+    text,
     video,
 )
 from tests.support.n5 import SESSIONS, N5Pcf, post
@@ -210,6 +211,22 @@ async def test_the_rate_of_rtcp_is_not_that_of_its_component(pcf, pcscf):
     await pcscf.ask(aar("s", UE, component(1, rate=41000)))
     subs = pcf.session["medComponents"]["1"]["medSubComps"]
     assert (subs["2"]["marBwDl"], subs["3"]["marBwDl"]) == ("2000 bps", "41000 bps")
+
+
+async def test_a_refused_change_of_the_video_leaves_it_as_it_was_and_the_af_is_told(pcf, pcscf):
+    async def not_more_video(request):
+        return 403 if b"2000000 bps" in request.body else None
+
+    await pcscf.ask(aar("s", UE, audio(), video(), *actions(9)))
+    pcf.interfere = not_more_video
+    asking = aar("s", UE, audio(rate=20000), component(2, rate=2000000), text())
+    assert (await pcscf.ask(asking)).result == 2001
+    (told,) = await eventually(lambda: pcscf.requests(RAR))
+    assert (told["Specific-Action"], told["Flows"]["Media-Component-Number"]) == (9, 2)
+    assert (await pcscf.ask(aar("s", UE, component(2, Flow_Status=3)))).result == 2001
+    voice, picture, words = (pcf.session["medComponents"][number] for number in "123")
+    assert (voice["marBwDl"], words["medType"]) == ("20000 bps", "TEXT")
+    assert (picture["marBwDl"], picture["fStatus"]) == ("900000 bps", "DISABLED")
 
 
 async def test_a_refusal_says_what_would_do_and_when_to_try_again(pcf, pcscf):

@@ -1,8 +1,12 @@
 """Calls at the PCFs of Open5GS and free5GC, judged by the rules that their SMFs are given."""
 
+import asyncio
+import time
+
 import pytest
 
 from loadtest.rx.messages import ASR, RAR, aar, avp, termination
+from nf.rx.store.keys import APP_SESSIONS, EXPIRIES
 from tests.support.calls import (
     AUDIO,
     CONTROL,
@@ -18,6 +22,7 @@ from tests.support.calls import (
     text,
     video,
 )
+from tests.support.n5 import SESSIONS
 from tests.support.node import eventually, metric
 from tests.support.open_cores import Free5gcPcf, Open5gsPcf
 from tests.support.rx import UE
@@ -237,3 +242,140 @@ async def test_the_signalling_flows_of_kamailio_are_not_taken_for_rtcp(core, ope
     await ask(component(1, sub(1, flows(5060) + flows(5061), Flow_Usage=2), Media_Type=CONTROL))
     subs = open5gs.requests[0].json["ascReqData"]["medComponents"]["1"]["medSubComps"]
     assert [each["flowUsage"] for each in subs.values()] == ["AF_SIGNALLING"] * 2
+
+
+async def test_at_open5gs_the_open_audio_with_the_lowest_number_gets_the_rule(core, open5gs):
+    def early(status):
+        """Early media have a number above 1,000 (TS 29.214 clause A.7)."""
+        return component(
+            1001, sub(1, flows(4100)), Media_Type=AUDIO, rate=20000, Flow_Status=status
+        )
+
+    _, ask = await calling(core, open5gs)
+    for update, port, rate in (
+        ([audio(Flow_Status=3), early(1)], 4100, 20000),
+        ([audio(Flow_Status=2)], 4000, 41000),
+        ([early(4)], 4000, 41000),
+        ([early(2), audio(Flow_Status=4)], 4100, 20000),
+    ):
+        await ask(*update)
+        assert [(r.flows, r.guaranteed["Dl"]) for r in open5gs.smf.values()] == [
+            (flows(port), rate)
+        ]
+
+
+async def test_a_call_that_begins_without_media_gets_a_rule_for_each(core, pcf):
+    _, ask = await calling(core, pcf)
+    await ask(Service_URN="sos", AF_Charging_Identifier="icid")
+    await ask(audio())
+    await ask(video())
+    assert pcf.guarantees() == {"AUDIO": 41000, "VIDEO": 900000}
+    (session,) = pcf.sessions.values()
+    assert (
+        session["data"].items()
+        >= {"servUrn": "sos", "afChargId": "icid", "dnn": "internet"}.items()
+    )
+
+
+async def test_every_early_dialogue_has_its_filters_until_the_final_answer(core, pcf):
+    def dialogue(port, *more, **values):
+        subs = (sub(1, flows(port)), sub(2, flows(port + 1)))
+        return component(1, *subs, *more, Media_Type=AUDIO, rate=41000, Flow_Status=2, **values)
+
+    def filters():
+        return {flow for rule in pcf.smf.values() for flow in rule.flows}
+
+    _, ask = await calling(core, pcf)
+    await ask(dialogue(4000))
+    sdp = [avp("Codec-Data", f"m=audio {port} RTP/AVP 96\r\na=inactive") for port in (4100, 5100)]
+    await ask(dialogue(4100, *sdp, Min_Requested_Bandwidth_DL=12000), SIP_Forking_Indication=1)
+    assert filters() == {flow for port in (4000, 4001, 4100, 4101) for flow in flows(port)}
+    assert pcf.guarantees()["AUDIO"] >= VOICE
+    await ask(video(), video(Flow_Status=4), video(Flow_Status=2), SIP_Forking_Indication=1)
+    await ask(Specific_Action=12, Required_Access_Info=0)
+    await ask(dialogue(4000, avp("Codec-Data", "m=audio 4000 RTP/AVP 96")))
+    assert (pcf.guarantees()["AUDIO"], pcf.guarantees().get("VIDEO", 0) <= LOWERED) == (VOICE, True)
+    assert not filters() & {*flows(4100), *flows(4101)}
+
+
+async def test_a_gate_that_opens_outranks_the_sdp_from_before(core, open5gs):
+    _, ask = await calling(core, open5gs)
+    sdp = [avp("Codec-Data", f"m=audio {port} RTP/AVP 96\r\na=inactive") for port in (4000, 5000)]
+    await ask(audio(*sdp, Flow_Status=3))
+    await ask(component(1, Flow_Status=2))
+    assert open5gs.guarantees() == {"AUDIO": 41000}
+
+
+async def test_at_free5gc_the_guarantee_of_rtcp_follows_its_medium(core, free5gc):
+    _, ask = await calling(core, free5gc)
+    await ask(*as_kamailio(AUDIO, VIDEO))
+    await ask(component(2, rate=100000))
+    assert free5gc.guarantees() == {"AUDIO": VOICE, "VIDEO": 105000}
+
+
+async def test_a_registration_costs_nothing_at_a_free5gc_that_no_binding_reveals(core, free5gc):
+    pcscf = await core.pcscf(await core.replica(fallback=[free5gc.url]))
+    for name, members in (("registration", signalling()), ("call", audio())):
+        assert (await pcscf.ask(aar(name, UE, members))).result == 2001
+    assert (len(free5gc.sessions), free5gc.guarantees()) == (2, {"AUDIO": 41000})
+
+
+class TestReplacingASessionAtFree5gc:
+    """A call with audio and video loses the video, and something goes wrong."""
+
+    @pytest.fixture
+    async def pcscf(self, core, free5gc):
+        node = await core.replica(n5=True, timeout=0.2)
+        await free5gc.bind(node.http)
+        pcscf = await core.pcscf(node)
+        await pcscf.ask(aar("call", UE, audio(), video()))
+        return pcscf
+
+    async def remove_video(self, pcscf):
+        return (await pcscf.ask(aar("call", UE, component(2, Flow_Status=4)))).result
+
+    async def test_nothing_is_left_of_the_old_one(self, pcscf, free5gc, store):
+        assert await self.remove_video(pcscf) == 2001
+        assert await store.read("HLEN", APP_SESSIONS) == len(free5gc.sessions) == 1
+
+    @pytest.mark.parametrize("slow", [SESSIONS, "/delete"])
+    async def test_a_slow_pcf_costs_the_call_nothing(self, pcscf, free5gc, store, slow):
+        free5gc.interfere(lambda r, serve: asyncio.sleep(0.9 * r.path.endswith(slow), serve()))
+        assert await self.remove_video(pcscf) == 3002
+
+        async def is_kept():
+            due = await store.read("ZRANGE", EXPIRIES, 0, -1, "WITHSCORES")
+            return len(free5gc.requests) == 3 and due and float(due[1]) / 1000 > time.time() + 3600
+
+        await eventually(is_kept)
+        assert (free5gc.guarantees(), pcscf.requests(ASR)) == ({"AUDIO": 41000}, [])
+        assert (await pcscf.ask(termination("call"))).result == 2001
+        await eventually(lambda: not free5gc.sessions)
+
+    async def test_after_a_refusal_the_old_one_is_made_again(self, pcscf, free5gc):
+        free5gc.interfere(lambda r, serve: 503 if len(free5gc.requests) == 3 else serve())
+        assert await self.remove_video(pcscf) == 3004
+        assert free5gc.guarantees() == {"AUDIO": 41000, "VIDEO": 900000}
+        assert (await self.remove_video(pcscf), free5gc.guarantees()) == (2001, {"AUDIO": 41000})
+
+    @pytest.mark.parametrize(
+        ("path", "status"), [(SESSIONS, 503), (SESSIONS, 504), ("/delete", 504)]
+    )
+    async def test_a_call_that_may_have_no_bearer_is_aborted(self, pcscf, free5gc, path, status):
+        free5gc.interfere(lambda r, serve: status if r.path.endswith(path) else serve())
+        assert await self.remove_video(pcscf) in (3002, 3004)
+        assert len(pcscf.requests(ASR)) == 1
+        free5gc.interfere(lambda request, serve: serve())
+        assert (await pcscf.ask(termination("call"))).result == 2001
+        await eventually(lambda: not free5gc.sessions)
+
+    async def test_a_refused_deletion_changes_nothing(self, pcscf, free5gc):
+        free5gc.interfere(lambda request, serve: 503)
+        assert (await self.remove_video(pcscf), pcscf.requests(ASR)) == (3004, [])
+        assert len(free5gc.guarantees()) == 2
+
+    async def test_what_an_unanswered_patch_has_added_goes_too(self, pcscf, free5gc):
+        free5gc.interfere(lambda r, serve: serve() and 504 if r.method == "PATCH" else serve())
+        assert (await pcscf.ask(aar("call", UE, text()))).result == 3002
+        assert (await pcscf.ask(aar("call", UE))).result == 2001
+        assert sorted(free5gc.gates()) == [4000, 4002]

@@ -52,10 +52,16 @@ class _Pcf(Receiver):
             sums[rule.kind] = sums.get(rule.kind, 0) + rule.guaranteed.get(way, 0)
         return sums
 
+    def interfere(self, trouble):
+        """`trouble(request, serve)` then answers, and calls `serve()` if the PCF acts."""
+        self.respond = lambda request: trouble(request, lambda: self._respond(request))
+
     def _respond(self, request):
         path = request.path.removesuffix("/delete")
         if path == SESSIONS:
             return self._create(request.json["ascReqData"])
+        if path.endswith("/pcscf-restoration"):
+            return 400, {"status": 400, "title": "cannot parse HTTP message"}
         if path not in self.sessions:
             return 404, {"status": 404, "title": "Not found"}
         if path == request.path:
@@ -84,15 +90,16 @@ class Open5gsPcf(_Pcf):
         if (data.get("ueIpv4") or data.get("ueIpv6")) not in self.addresses:
             return 404, {"status": 404, "title": "Not found"}
         session = {"rules": {}, "data": data}
-        if refusal := self._apply(session, data):
+        if refusal := self._apply(session, data, object):
             return refusal
         self.sessions[path := f"{SESSIONS}/{next(self._ids)}"] = session
         return 201, {"ascReqData": data | {"suppFeat": "10"}}, {"location": self.url + path}
 
     def _patch(self, session, body):
-        return self._apply(session, body["ascReqData"]) or (200, body)
+        return self._apply(session, body["ascReqData"], lambda: id(session)) or (200, body)
 
-    def _apply(self, session, data):
+    def _apply(self, session, data, new_name):
+        """All the rules that patches add to a session get one name."""
         if "medComponents" not in data:
             return 400, {"status": 400, "title": "No media component"}
         told = {}
@@ -103,7 +110,7 @@ class Open5gsPcf(_Pcf):
                 return 400, {"status": 400, "title": "Unknown Media-Type"}
             if kind not in self._subscribed:
                 return 403, {"status": 403, "title": "No PCC Rule in DB"}
-            name = session["rules"].setdefault(kind, object())
+            name = session["rules"].setdefault(kind, new_name())
             subs = [sub for sub in component.get("medSubComps", {}).values() if sub]
             flows = [flow for sub in subs for flow in sub.get("fDescs", ())]
             # It notes new flows at once, and never tells the SMF of them if a later medium fails.

@@ -185,7 +185,7 @@ async def test_the_trace_says_how_each_rx_session_was_placed_and_what_it_lacks(c
             events = await take(5)
     assert [event.placed for event in events] == ["binding", "", "destination_host", "fallback", ""]
     assert [event.why.partition("; ")[2] for event in events] == [
-        "the PCF refused text, so the call has no bearer for that",
+        "the PCF refused text, and accepted the rest",
         "",
         "placed by its Destination-Host",
         "placed by entry 2 of diameter.fallback",

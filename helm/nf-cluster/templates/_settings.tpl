@@ -18,7 +18,7 @@ admin: {{ quote .Values.admin.existingSecret }}
 {{/* The settings that follow from values outside `config`. */}}
 {{- define "nf.derivedSettings" -}}
 {{- $config := .Values.config -}}
-{{- $calledBack := or ($config.nrf).uri ($config.nrf).scp_uri ($config.bdt).nwdaf_url ($config.diameter).n5 -}}
+{{- $calledBack := or ($config.nrf).uri ($config.nrf).scp_uri ($config.bdt).nwdaf_url ($config.diameter).n5 ($config.diameter).fallback -}}
 server:
   api_root: {{ .Values.apiRoot | default (empty $calledBack | ternary "" (include "nf.serviceUrl" .)) | quote }}
 notifier:

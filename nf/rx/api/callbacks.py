@@ -4,9 +4,9 @@ import re
 from collections.abc import Awaitable
 
 from nf.diameter.message import DiameterError
+from nf.rx.procedures.n5.aar import CALLBACK_ROOT
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
-from nf.rx.procedures.n5.translation import CALLBACK_ROOT
 from nf.rx.rules.n5.bodies import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response

@@ -1,16 +1,22 @@
-"""Finding the PCF of a UE that has no binding, by asking those in `diameter.fallback` in turn.
+"""Finding the PCF of a UE that has no binding.
 
 A PCRF registers no bindings, and neither has a PCF for the sessions that began before we were its
-BSF. So the AAR itself is the question: a PCF that does not have the UE answers 5065.
+BSF. So the AAR goes to the listed peer that it names, or else to the entries of `diameter.fallback`
+in turn. The AAR itself is the question: a PCF that does not have the UE answers 5065.
+
+During that search the session's route is provisional, and changes from one entry to the next. A
+lease makes the session's other requests wait for the outcome.
 """
+
+import contextlib
 
 from msgspec.structs import replace
 
 from nf.bsf.lookup import Match, UeQuery
 from nf.diameter import codes
-from nf.diameter.message import DiameterError, Message
+from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.node import Node
-from nf.diameter.settings import DiameterSettings
+from nf.diameter.settings import DiameterSettings, as_identity
 from nf.rx.model import Route
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.sessions import Sessions, answer_to
@@ -18,7 +24,9 @@ from nf.rx.rules import forwarding
 from nf.rx.rules.avps import IP_CAN_SESSION_NOT_AVAILABLE
 from nf.rx.rules.n5.answers import RefusedError
 from nf.rx.rules.ue import ue_of
-from nf.rx.store.routes import Routes, decoded
+from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
+from nf.store.errors import StoreError
+from nf.store.patterns.lease import Lease
 from nf.store.steps import Steps
 
 # Besides its answer, an entry may take this long to be dialled and to have its route stored.
@@ -26,7 +34,7 @@ _MARGIN_SECONDS = 2
 
 
 class Fallback:
-    """Opens a session at the first entry that has its UE. A fault of the store ends the search."""
+    """Opens the session of a UE without a binding. A fault of the store ends the search."""
 
     def __init__(
         self,
@@ -36,78 +44,123 @@ class Fallback:
         directory: Directory,
         sessions: Sessions,
     ) -> None:
+        self.entries = settings.fallback_entries()
+        self._listed = frozenset(map(as_identity, settings.pcfs))
+        self._per_entry = settings.timeout + _MARGIN_SECONDS
+        self._patience = len(self.entries) * self._per_entry
         self._node = node
-        self._entries = settings.fallback_entries()
-        self._longest = len(self._entries) * (settings.timeout + _MARGIN_SECONDS)
         self._routes = routes
         self._directory = directory
         self._sessions = sessions
 
+    def named_peer(self, request: Message) -> bytes:
+        """The listed peer that is a request's Destination-Host, or else nothing."""
+        if codes.DESTINATION_HOST not in request.places:
+            return b""
+        return peer if (peer := forwarding.destination(request)) in self._listed else b""
+
+    def place(
+        self, name: bytes, request: Message, via: bytes, ue: UeQuery
+    ) -> Steps[Message | None]:
+        """The answer to a first AAR, or None if there is no PCF that could have its UE."""
+        if peer := self.named_peer(request):
+            request.subject, request.placed = (named := ue_of(ue)), "destination_host"
+            request.remark = "placed by its Destination-Host"
+            route = forwarding.new_route(request, via, named, peer)
+            return (yield from answer_to(self._sessions.open(name, request, route, ue)))
+        return (yield from self.search(name, request, via, ue)) if self.entries else None
+
     def after_binding(
         self, name: bytes, request: Message, route: Route, ue: UeQuery, match: Match
     ) -> Steps[Message]:
-        """Asks the binding's PCF, and searches only if that one says that it does not have the UE.
+        """Asks the binding's PCF, and others only if that one says that it does not have the UE.
 
         A PCF may leave a binding behind, whose address then goes to a UE of another PCF.
         """
         answer, _ = yield from self._ask(name, request, route, ue, match)
-        if answer.result != IP_CAN_SESSION_NOT_AVAILABLE:
+        is_named = route.pcf and route.pcf == self.named_peer(request)
+        if answer.result != IP_CAN_SESSION_NOT_AVAILABLE or is_named:
             return answer
         yield self._routes.retract(name, route)
-        return (yield from self.search(name, request, route.via, ue)) or answer
+        if found := (yield from self.place(name, request, route.via, ue)):
+            return found
+        request.subject = match.ue
+        return answer
 
     def search(
         self, name: bytes, request: Message, via: bytes, ue: UeQuery
     ) -> Steps[Message | None]:
-        """The answer to a first AAR, or None if every entry says that it does not have the UE.
-
-        Copies of the AAR take turns, since the route changes from one entry to the next.
-        """
+        """The answer to a first AAR, or None if every entry says that it does not have the UE."""
         lease = self._routes.search_lease(name)
-        if not (yield lease.take(self._longest, self._longest)):
+        if not (yield lease.take(self._per_entry, self._patience)):
             raise DiameterError(codes.TOO_BUSY, "a copy of this request is still being routed")
         try:
             found = decoded((yield self._routes.read(name)))
-            if not found:
-                return (yield from self._ask_each(name, request, via, ue))
+            if found and found.provisional:
+                # An earlier search was cut off.
+                yield self._routes.retract(name, found)
+            if not found or found.provisional:
+                return (yield from self._ask_each(name, request, via, ue, lease))
         finally:
             yield lease.release()
         return (yield from answer_to(self._sessions.modify(name, request, via, found)))
 
+    def settled_route(self, name: bytes) -> Steps[Route | None]:
+        """A session's route, once any search for its PCF has ended."""
+        yield self._routes.search_lease(name).wait_until_free(self._patience)
+        return decoded((yield self._routes.read(name)))
+
     def _ask_each(
-        self, name: bytes, request: Message, via: bytes, ue: UeQuery
+        self, name: bytes, request: Message, via: bytes, ue: UeQuery, lease: Lease
     ) -> Steps[Message | None]:
         """Asks the entries in turn. One that fails is passed over.
 
-        It may have had the UE, though. So if no other has it, the first failure is the answer.
+        It may have had the UE, though. So if no other has it, the first failure is the answer. If
+        a Diameter peer was silent, its route then stays a little, in case an STR follows.
         """
-        named, failure = ue_of(ue), None
-        for place, entry in enumerate(self._entries, 1):
+        named, failure, silent = ue_of(ue), None, None
+        for place, entry in enumerate(self.entries, 1):
+            if place > 1:
+                yield lease.hold(self._per_entry)
             request.subject, request.placed = named, "fallback"
             request.remark = f"placed by entry {place} of diameter.fallback"
             peer, root = (entry, "") if isinstance(entry, bytes) else (b"", entry)
             realm = (yield self._directory.realm_of(peer)) if peer else b""
-            route = forwarding.new_route(request, via, named, peer, realm)
-            route = replace(route, nonce=request.end_to_end)
-            answer, is_pcfs = yield from self._ask(name, request, route, ue, root)
-            if (result := answer.result) // 1000 == 2 or result == codes.REDIRECT_INDICATION:
+            route = replace(
+                forwarding.new_route(request, via, named, peer, realm), provisional=True
+            )
+            answer, error = yield from self._ask(name, request, route, ue, root)
+            succeeded = answer.result // 1000 == 2 or answer.result == codes.REDIRECT_INDICATION
+            if succeeded and not forwarding.is_restoration(request):
+                # A provisional route works too, so the PCF's answer stands whatever happens here.
+                with contextlib.suppress(StoreError):
+                    yield self._routes.confirm(name, route)
                 return answer
             yield self._routes.retract(name, route)
-            if is_pcfs and forwarding.shows_ue_is_known(result):
+            if succeeded or _is_verdict(answer, error):
                 return answer
-            if result != IP_CAN_SESSION_NOT_AVAILABLE:
+            if answer.result != IP_CAN_SESSION_NOT_AVAILABLE:
                 failure = failure or answer
+            if peer and isinstance(error, UnansweredError):
+                silent = silent or route
+        if silent:
+            yield self._routes.propose(name, silent, PROPOSAL_SECONDS)
         request.subject, request.placed = None, ""
         request.remark = "no entry of diameter.fallback took the session"
         return failure
 
     def _ask(
         self, name: bytes, request: Message, route: Route, ue: UeQuery, where: Match | str
-    ) -> Steps[tuple[Message, bool]]:
-        """Opens the session at one PCF. Gives the answer, and whether it is that PCF's verdict."""
+    ) -> Steps[tuple[Message, DiameterError | None]]:
+        """Opens the session at one PCF. Gives the answer, and any error that we made it from."""
+        opening = self._sessions.open(name, request, route, ue, where)
         try:
-            return (
-                yield from answer_to(self._sessions.open(name, request, route, ue, where))
-            ), True
+            return (yield from answer_to(opening)), None
         except DiameterError as error:
-            return self._node.refusal(request, error), isinstance(error, RefusedError)
+            return self._node.refusal(request, error), error
+
+
+def _is_verdict(answer: Message, error: DiameterError | None) -> bool:
+    """Whether a PCF itself has refused the service, and so has found the UE."""
+    is_pcfs = not error or (isinstance(error, RefusedError) and error.has_cause)
+    return is_pcfs and forwarding.shows_ue_is_known(answer.result)

@@ -2,7 +2,7 @@
 
 The first AAR of a session establishes it: the UE's binding names the PCF, and that choice is stored
 as the session's route. Later AARs modify the session and an STR terminates it, both by that route.
-`sessions` then takes each request to that PCF.
+`fallback` finds the PCF of a UE without a binding, and `sessions` takes each request to that PCF.
 """
 
 import asyncio
@@ -10,12 +10,12 @@ import asyncio
 from nf.bsf.lookup import AmbiguousError, BindingLookup, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
-from nf.diameter.settings import DiameterSettings, as_identity
+from nf.diameter.settings import DiameterSettings
 from nf.rx.procedures.fallback import Fallback
 from nf.rx.procedures.sessions import Routed, Sessions
 from nf.rx.rules import avps, forwarding
-from nf.rx.rules.ue import ue_of, ue_query
-from nf.rx.store.routes import decoded
+from nf.rx.rules.ue import ue_query
+from nf.rx.store.routes import Routes, decoded
 from nf.store.steps import Steps
 
 _MOST_WAITING = 16
@@ -31,14 +31,17 @@ class Routing:
         self,
         settings: DiameterSettings,
         bindings: BindingLookup,
+        routes: Routes,
         sessions: Sessions,
-        fallback: Fallback | None,
+        fallback: Fallback,
     ) -> None:
-        self._listed = frozenset(map(as_identity, settings.pcfs))
         self._no_binding_result = settings.no_binding_result
         self._bindings = bindings
+        self._routes = routes
         self._sessions = sessions
         self._fallback = fallback
+        # Renewing a route would give a translated session the short life of a redirected one.
+        self._look_up = routes.read if settings.mode == "redirect" else routes.touch
         self._order = _SessionOrder()
 
     def authorize(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
@@ -48,7 +51,7 @@ class Routing:
 
     def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """Answers an STR."""
-        return self._order.run(name, self._sessions.terminate(name, request, via))
+        return self._order.run(name, self._route_str(name, request, via))
 
     def _route_aar(
         self, name: bytes, request: Message, via: bytes, request_type: int | None
@@ -58,45 +61,45 @@ class Routing:
         If there is no route and the AAR is an update or names no UE, it goes to its own
         Destination-Host. An initial request that names no UE is refused.
         """
-        if route := decoded((yield self._sessions.look_up(name))):
-            if route.nonce == request.end_to_end and self._fallback and (ue := ue_query(request)):
-                # The original of this copy may still be asking the fallback entries in turn.
-                return (yield from self._search(name, request, via, ue))
+        route = decoded((yield self._look_up(name)))
+        if route and not (route.provisional and self._fallback.entries):
             return (yield from self._sessions.modify(name, request, via, route))
         if request_type != avps.UPDATE_REQUEST and (ue := ue_query(request)):
-            return (yield from self._establish(name, request, via, ue))
-        if request_type == avps.INITIAL_REQUEST:
+            if not route:
+                return (yield from self._establish(name, request, via, ue))
+            return self._found((yield from self._fallback.search(name, request, via, ue)))
+        if route:
+            route = yield from self._fallback.settled_route(name)
+        elif request_type == avps.INITIAL_REQUEST:
             raise self._no_binding("the request has no UE address, IMSI or E.164 number")
-        return (yield from self._sessions.modify(name, request, via, None))
+        return (yield from self._sessions.modify(name, request, via, route))
+
+    def _route_str(self, name: bytes, request: Message, via: bytes) -> Steps[Routed]:
+        route = decoded((yield self._routes.read(name)))
+        # Between two entries of a search, a session has no route.
+        if (not route or route.provisional) and self._fallback.entries:
+            route = yield from self._fallback.settled_route(name)
+        return (yield from self._sessions.terminate(name, request, via, route))
 
     def _establish(self, name: bytes, request: Message, via: bytes, ue: UeQuery) -> Steps[Routed]:
-        """Rx session establishment: finds the UE's PCF, and opens the session there.
-
-        The binding names that PCF. Without a binding, it is the listed peer that the request names,
-        or else the first entry of `diameter.fallback` that has the UE.
-        """
+        """Rx session establishment: opens the session at the PCF that the UE's binding names."""
         try:
             match = yield from self._bindings.find(ue)
         except AmbiguousError:
             reason = "several bindings match, and the request does not tell them apart"
             raise DiameterError(codes.UNABLE_TO_COMPLY, reason) from None
-        if match:
-            request.subject, request.placed = match.ue, "binding"
-            route = forwarding.route_to(match, via, request)
-            if not self._fallback:
-                return (yield from self._sessions.open(name, request, route, ue, match))
+        if not match:
+            return self._found((yield from self._fallback.place(name, request, via, ue)))
+        request.subject, request.placed = match.ue, "binding"
+        route = forwarding.route_to(match, via, request)
+        if self._fallback.entries or self._fallback.named_peer(request):
             return (yield from self._fallback.after_binding(name, request, route, ue, match))
-        if (peer := forwarding.destination(request)) in self._listed:
-            request.subject, request.placed = (named := ue_of(ue)), "destination_host"
-            request.remark = "placed by its Destination-Host"
-            route = forwarding.new_route(request, via, named, peer)
-            return (yield from self._sessions.open(name, request, route, ue))
-        return (yield from self._search(name, request, via, ue))
+        return (yield from self._sessions.open(name, request, route, ue, match))
 
-    def _search(self, name: bytes, request: Message, via: bytes, ue: UeQuery) -> Steps[Message]:
-        if self._fallback and (found := (yield from self._fallback.search(name, request, via, ue))):
-            return found
-        raise self._no_binding("no PCF has registered a binding for this UE")
+    def _found(self, answer: Message | None) -> Message:
+        if not answer:
+            raise self._no_binding("no PCF has registered a binding for this UE")
+        return answer
 
     def _no_binding(self, reason: str) -> DiameterError:
         return DiameterError(self._no_binding_result, reason)

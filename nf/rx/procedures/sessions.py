@@ -10,7 +10,7 @@ from nf.diameter.node import Node
 from nf.rx.model import Route
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.agents import Proxy, Redirect
-from nf.rx.rules import avps
+from nf.rx.rules import forwarding
 from nf.rx.store.routes import Routes, decoded
 from nf.store.steps import Steps
 
@@ -31,9 +31,6 @@ class Sessions:
         self._routes = routes
         self._agent = agent
         self._translator = translator
-        self.look_up = routes.read if isinstance(agent, Redirect) else routes.touch
-        """Reads a session's route for an AAR, and renews it unless we redirect. A translated
-        session would otherwise get the short life of a redirected one."""
 
     def open(
         self, name: bytes, request: Message, route: Route, ue: UeQuery, where: Match | str = ""
@@ -42,7 +39,7 @@ class Sessions:
 
         If the route names no Diameter peer, `where` is the UE's binding or the PCF's API root.
         """
-        lasts = request.integer(avps.RX_REQUEST_TYPE) != avps.PCSCF_RESTORATION
+        lasts = not forwarding.is_restoration(request)
         if not route.pcf:
             target = self._translator.target(where, ue)
             if lasts:
@@ -68,9 +65,11 @@ class Sessions:
                 return self._node.answer(request, codes.SUCCESS, told)
         return self._agent.modify(name, request, via, route)
 
-    def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Routed]:
+    def terminate(
+        self, name: bytes, request: Message, via: bytes, route: Route | None
+    ) -> Steps[Routed]:
         """Rx session termination by the AF."""
-        if route := decoded((yield self._routes.read(name))):
+        if route:
             request.subject = route.ue
             if route.translation:
                 told = yield self._translator.end(name, request, route)

@@ -71,7 +71,8 @@ class RxStatus:
     async def sessions_of(self, ue_names: Iterable[str]) -> list[RxSession]:
         """The sessions of these UEs, each named by its SUPI, or else its GPSI or first address."""
         routes = [r for name in dict.fromkeys(ue_names) for r in await routes_of(self._store, name)]
-        return [_shown(r) for r in routes if not r.ended]
+        shown = [_shown(route) for route in routes if not route.ended]
+        return list({each.session_id: each for each in shown}.values())
 
     async def ue_in(self, session_id: bytes) -> Ue | None:
         route = await read_route(self._store, name_for(session_id))

@@ -28,6 +28,11 @@ def new_route(request: Message, via: bytes, ue: Ue, pcf: bytes, realm: bytes = b
     return Route(pcf, realm, via, None, getrandbits(30), ue, session, int(time.time()))
 
 
+def is_restoration(request: Message) -> bool:
+    """Whether an AAR asks for a P-CSCF restoration, which leaves no session behind."""
+    return request.integer(avps.RX_REQUEST_TYPE) == avps.PCSCF_RESTORATION
+
+
 def shows_ue_is_known(result: int) -> bool:
     """Whether a PCF that refuses a first AAR with this result has found the UE's session."""
     of_rx = range(avps.INVALID_SERVICE_INFORMATION, avps.UNAUTHORIZED_NON_RLOS_SESSION + 1)

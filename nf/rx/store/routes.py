@@ -13,6 +13,7 @@ from collections.abc import Callable
 from time import time
 
 import msgspec
+from msgspec.structs import replace
 
 from nf.bsf.lookup import Ue
 from nf.rx.model import Route
@@ -93,6 +94,15 @@ class Routes:
         """Removes a proposed route, even if a copy has used it, to make way for another."""
         await self.change(name, lambda stored: stored if stored.nonce == route.nonce else None, 0)
 
+    async def confirm(self, name: bytes, route: Route) -> None:
+        """Makes a provisional route that of its session."""
+
+        def confirmed(stored: Route) -> Route | None:
+            is_due = stored.provisional and stored.nonce == route.nonce
+            return replace(stored, provisional=False) if is_due else None
+
+        await self.change(name, confirmed, self._life / 1000)
+
     def put(self, name: bytes, route: Route) -> Trip:
         return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
 
@@ -104,7 +114,13 @@ class Routes:
         gone = ("DEL", ROUTES + name)
         self._store.post([gone, *_removals(name, ue)] if ue else [gone])
 
-    def list_session(self, name: bytes, ue: Ue) -> None:
+    def list_session(self, name: bytes, ue: Ue, *, by_each_name: bool = False) -> None:
+        """Lists a session under its UE's name.
+
+        A UE without a binding is listed `by_each_name`, since nothing leads from one to the others.
+        """
+        for other in {ue.gpsi, *ue.addresses} - {ue.name, ""} if by_each_name else ():
+            self.list_attempt(name, Ue(other))
         key, _ = _lists_of(ue.name)
         commands: list[Command] = [("LPUSH", key, name), ("PEXPIRE", key, self._list_life)]
         # Only sessions that get no STR pile up, so it is enough to trim one time in sixteen.

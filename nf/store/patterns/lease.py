@@ -37,6 +37,12 @@ class Lease:
             await asyncio.sleep(_POLL_SECONDS)
         return True
 
+    async def wait_until_free(self, patience: float) -> None:
+        """Waits up to `patience` seconds for nobody to have the lease. This writes nothing."""
+        deadline = monotonic() + patience
+        while monotonic() < deadline and await self._store.read("EXISTS", self._key):
+            await asyncio.sleep(_POLL_SECONDS)
+
     async def release(self) -> None:
         """Gives up the lease at once. If Redis cannot be reached, the lease runs out by itself."""
         with contextlib.suppress(StoreError):

@@ -133,6 +133,7 @@ def test_flows_go_in_pairs_and_a_later_status_reaches_them_all():
     "components",
     [
         [component(None)],
+        [component(1 << 31)],
         [component(1, sub_component(1000))],
         [component(1, sub_component(1, 17))],
         [component(1, *[sub_component(n) for n in range(17)])],
@@ -227,3 +228,28 @@ def test_every_avp_of_the_service_has_its_member(contract):
         "desMaxLoss": 2.0,
         "medSubComps": {"1": {"fNum": 1, "fStatus": "ENABLED", "tosTrCl": "B8FC"}},
     }
+
+
+def test_flows_that_the_af_treats_in_their_own_way_are_not_taken_for_rtcp():
+    known = after({}, component(1, sub(1, flows(4000)), sub(2, flows(4001), Flow_Status=3)))
+    second = requests.components_in(created(known))["1"]["medSubComps"]["2"]
+    assert (second["fStatus"], "flowUsage" in second) == ("DISABLED", False)
+
+
+def test_a_sub_component_that_is_no_longer_rtcp_loses_that_mark():
+    first = requests.components_in(created(after({}, component(1, sub(1, flows(40) + flows(41))))))
+    known = after({}, component(1, sub(1, flows(40) + flows(50))))
+    sent = requests.components_in(patch(known, media.removals_after({}, first, answered=True)))
+    assert merge_patch(first, sent)["1"]["medSubComps"]["1001"]["flowUsage"] == "NO_INFO"
+
+
+def test_the_final_answer_removes_the_flows_of_the_other_dialogues():
+    known = after({}, component(1, sub(1, flows(40)), sub(2, flows(50))), SIP_Forking_Indication=1)
+    assert list(after(known, component(1, sub(2)))["medComponents"]["1"]["medSubComps"]) == ["2"]
+    assert after(known, component(2, Flow_Status=4))["medComponents"] == known["medComponents"]
+
+
+def test_a_session_of_an_older_release_may_have_been_left_forked():
+    for answer, expected in ((None, "SINGLE_DIALOGUE"), (b"", None)):
+        stored = replace(session({}, uri="/1"), answer=answer)
+        assert requests.patches(EMPTY, stored, stored, "")[0].get("sipForkInd") == expected

@@ -125,7 +125,9 @@ class TranslatedSessions:
 
         def renewed(route: Route) -> Route | None:
             is_open = (old := _own(route, session)) and old.phase == "open"
-            return replace(route, via=via, translation=session) if is_open else None
+            return (
+                replace(route, via=via, translation=session, provisional=False) if is_open else None
+            )
 
         route = await self._routes.change(name, renewed, self._lifetime)
         kept = route and route.translation is session

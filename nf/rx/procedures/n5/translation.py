@@ -1,10 +1,9 @@
 """Serving an Rx session ourselves, by way of N5, for a PCF that has no Diameter."""
 
 import asyncio
-import contextlib
 import functools
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from time import monotonic
 
 import msgspec
@@ -12,43 +11,30 @@ from msgspec.structs import replace
 
 from nf.bsf.lookup import Match, PcfBinding, Ue, UeQuery
 from nf.diameter import codes
-from nf.diameter.message import DiameterError, Message, UnansweredError
+from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
 from nf.rx import metrics
-from nf.rx.model import Json, Route, Translation
+from nf.rx.model import Route, Translation
+from nf.rx.procedures.n5.aar import Aar
+from nf.rx.procedures.n5.changes import Changer
 from nf.rx.procedures.n5.creation import Creator
-from nf.rx.procedures.n5.pcf_client import Accepted, PcfClient
+from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import (
-    CallbackSession,
     TranslatedSessions,
     known_session,
     open_session,
 )
-from nf.rx.rules.n5 import answers, events, features, media, requests, targets
-from nf.rx.rules.n5.bodies import EventsNotification
+from nf.rx.rules.n5 import answers, events, features, requests, targets
 from nf.rx.rules.n5.targets import Target
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
-from nf.store.errors import StoreError
 from nf.store.steps import complete, one_step
 
-CALLBACK_ROOT = "/callbacks/v1/rx"
-
 _LEASE_MARGIN_SECONDS = 2
+# An unanswered patch still has to be recorded after its time is up.
+_RECORD_SECONDS = 0.5
 _POLL_SECONDS = 0.02
-_REMEMBERED_AARS = 8
 _TRANSLATED = metrics.PLACED.labels("n5")
-
-
-class _Aar(msgspec.Struct):
-    """An AAR that is being translated."""
-
-    name: bytes
-    request: Message
-    via: bytes
-    ue: Ue
-    events: EventsNotification | None = None
-    """The events that the PCF has reported with its answer, and that need a RAR."""
 
 
 class Translator:
@@ -79,6 +65,7 @@ class Translator:
         self._product_of = product_of
         self._tls = tls
         self._creator = Creator(sessions, pcf, settings.max_in_flight)
+        self._changer = Changer(sessions, pcf, self._creator, reporter, settings.timeout)
         self.finish = self._creator.finish
 
     def target(self, where: Match | str, query: UeQuery) -> Target:
@@ -93,34 +80,45 @@ class Translator:
 
     async def open(self, name: bytes, request: Message, route: Route, target: Target) -> bytes:
         """Stores a new session's route, and creates its application session, for a first AAR."""
-        self._creator.check_room()
-        aar = _Aar(name, request, route.via, route.ue or Ue())
-        session = Translation(
+        self._creator.check_room(target)
+        aar = self._aar(name, request, route.via, route)
+        empty = Translation(
             route.session_id,
             request.identity(codes.ORIGIN_HOST),
             request.identity(codes.ORIGIN_REALM),
             secrets.token_hex(16),
-            self._information({}, aar),
-            events.actions(request),
-            [],
+            information={},
+            actions=[],
+            applied=[],
             af_features=features.of_request(request),
         )
-        contexts = requests.creations(request, session, target, self._callback(name, session))
+        session = aar.asks_for(empty)
+        contexts = requests.creations(request, session, target, aar.callback(session))
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = replace(route, translation=session, session_id=b"")
         proposal = self._routes.propose(name, route, PROPOSAL_SECONDS)
         if earlier := decoded(await complete(one_step(proposal))):
             told = await self.update(name, request, route.via, earlier)
-        else:
-            told = await self._keep(aar, await self._create(aar, session, target, contexts))
-            _TRANSLATED[request.placed] += 1
-        self._routes.list_session(name, aar.ue)
-        return told
+            self._routes.list_session(name, aar.ue)
+            return told
+        updated = functools.partial(aar.accepted, empty, session, contexts[0])
+        creating = self._creator.detach(
+            self._creator.open(name, session, target, contexts, updated)
+        )
+        if not (await asyncio.wait([creating], timeout=self._timeout))[0]:
+            self._routes.list_attempt(name, aar.ue)
+            raise self._timeout_error()
+        await self._sessions.keep(name, route.via, session := creating.result())
+        _TRANSLATED[request.placed] += 1
+        self._routes.list_session(name, aar.ue, by_each_name=request.placed != "binding")
+        # Only its answer may have shown what kind of PCF this is.
+        if requests.needs_new_session(session, session):
+            return await self.update(name, request, route.via, replace(route, translation=session))
+        return self._answer(aar, session)
 
     async def update(self, name: bytes, request: Message, via: bytes, route: Route) -> bytes:
-        """Patches the application session for a later AAR, once that session has been created."""
-        aar = _Aar(name, request, via, route.ue or Ue())
-        deadline = monotonic() + self._timeout
+        """Changes the application session for a later AAR, once that session has been created."""
+        aar, deadline = self._aar(name, request, via, route), monotonic() + self._timeout
         try:
             session = open_session(route)
             while not session.uri:
@@ -131,15 +129,22 @@ class Translator:
         except DiameterError:
             await self._sessions.shorten_unless_open(name)
             raise
-        # To replace an application session takes two calls.
-        lease, longest = self._routes.update_lease(name), 2 * self._timeout + _LEASE_MARGIN_SECONDS
-        if not await lease.take(longest, deadline - monotonic()):
+        lease = self._routes.update_lease(name)
+        if not await lease.take(self._timeout + _LEASE_MARGIN_SECONDS, deadline - monotonic()):
             raise self._timeout_error()
-        try:
-            before = open_session(await self._routes.get(name))
-            return await self._keep(aar, await self._change(aar, before))
-        finally:
-            await lease.release()
+
+        async def change() -> Translation:
+            try:
+                return await self._changer.change(
+                    aar, open_session(await self._routes.get(name)), lease
+                )
+            finally:
+                await lease.release()
+
+        changing = self._creator.detach(change())
+        if not (await asyncio.wait([changing], timeout=self._timeout + _RECORD_SECONDS))[0]:
+            raise self._timeout_error()
+        return self._answer(aar, changing.result())
 
     async def end(self, name: bytes, request: Message, route: Route) -> bytes:
         """Ends a session for its STR. The notifier then deletes it at the PCF, with retries.
@@ -163,100 +168,21 @@ class Translator:
         await self._pcf.restore(target.collections, requests.restoration(target), self._timeout)
         return answers.NO_STATE + features.answer(request, agreed)
 
-    async def _create(
-        self, aar: _Aar, session: Translation, target: Target, contexts: Sequence[Json]
-    ) -> Translation:
-        updated = functools.partial(_accepted, aar, session, contexts[0])
-        creating = self._creator.start(aar.name, session, target.collections, contexts, updated)
-        await asyncio.wait([creating], timeout=self._timeout)
-        if not creating.done():
-            self._routes.list_attempt(aar.name, aar.ue)
-            raise self._timeout_error()
-        return creating.result()
+    def _aar(self, name: bytes, request: Message, via: bytes, route: Route) -> Aar:
+        is_direct = request.identity(codes.ORIGIN_HOST) == via
+        product = self._product_of(via) if is_direct else b""
+        return Aar(name, request, via, route.ue or Ue(), product, self.api_root)
 
-    async def _change(self, aar: _Aar, before: Translation) -> Translation:
-        """Takes the PCF to what a later AAR asks for, and returns the session as it then is."""
-        request = aar.request
-        session = replace(
-            before,
-            information=self._information(before.information, aar),
-            actions=events.actions(request, before.actions),
-        )
-        await self._sessions.check_alive(before)
-        if request.end_to_end in before.applied and (
-            request.flags & codes.RETRANSMITTED or session == before
-        ):
-            return before
-        patches = requests.patches(request, before, session, self._callback(aar.name, session))
-        try:
-            if not requests.needs_new_session(before, session):
-                accepted = await self._pcf.update(session.uri, patches, self._timeout)
-                return _accepted(aar, session, patches[0], accepted)
-            self._creator.check_room()
-            # The old and the new would share the rules of common flows, so the old must go first.
-            await self._pcf.delete(session.uri, {}, self._timeout)
-        except UnansweredError:
-            # The AF is told that nothing has changed, so the next patch must undo this one.
-            sent = requests.components_in(patches[0])
-            removals = media.removals_after(before.removals, sent, answered=False)
-            unsure = replace(before, removals=removals, patch_unanswered=True)
-            await self._sessions.keep(aar.name, aar.via, unsure)
-            raise
-        return await self._create_again(aar, session)
-
-    async def _create_again(self, aar: _Aar, session: Translation) -> Translation:
-        """Creates an application session in place of the one that we have just deleted."""
-        with contextlib.suppress(StoreError):
-            await self._sessions.deleted(session)
-        session, target = replace(session, removals={}), targets.of_session(session.uri, aar.ue)
-        callback = self._callback(aar.name, session)
-        contexts = requests.creations(aar.request, session, target, callback)
-        return await self._create(aar, session, target, contexts)
-
-    async def _keep(self, aar: _Aar, session: Translation) -> bytes:
-        """Stores the session after an AAR that has succeeded, and gives the AVPs of its AAA."""
-        await self._sessions.keep(aar.name, aar.via, session)
-        if aar.events:
-            found = CallbackSession(aar.name, aar.via, session, aar.ue)
-            self._reporter.notify_after_answer(found, aar.events)
+    def _answer(self, aar: Aar, session: Translation) -> bytes:
+        """The AVPs of the AAA for an AAR that has succeeded. Any RARs are set to follow it."""
+        for notification in aar.reports:
+            self._reporter.notify_after_answer(aar.about(session), notification)
         agreement = features.answer(aar.request, _agreed(session)) if session.af_features else b""
         return agreement + (session.answer or b"")
-
-    def _information(self, known: Json, aar: _Aar) -> Json:
-        is_direct = aar.request.identity(codes.ORIGIN_HOST) == aar.via
-        product = self._product_of(aar.via) if is_direct else b""
-        return requests.information_after(known, aar.request, aar.ue, product)
-
-    def _callback(self, name: bytes, session: Translation) -> str:
-        return f"{self.api_root}{CALLBACK_ROOT}/{name.decode()}/{session.secret}"
 
     def _timeout_error(self) -> DiameterError:
         reason = f"the PCF did not answer within {self._timeout:g} s"
         return DiameterError(codes.UNABLE_TO_DELIVER, reason)
-
-
-def _accepted(aar: _Aar, session: Translation, asked: Json, accepted: Accepted) -> Translation:
-    """The session once the PCF has accepted an AAR. `asked` is the body that had all its media."""
-    request, said = aar.request, answers.acceptance(accepted.reply)
-    sent = requests.components_in(accepted.sent)
-    session = replace(
-        session,
-        uri=accepted.uri,
-        applied=[*session.applied, request.end_to_end][-_REMEMBERED_AARS:],
-        removals=media.removals_after(session.removals, sent, answered=True),
-        patch_unanswered=False,
-        pcf_features=said.features if session.pcf_features is None else session.pcf_features,
-    )
-    agreed = _agreed(session)
-    session.answer = answers.for_aaa(request, said, agreed, session.pcf_features)
-    session.answer += answers.identities(request, said, aar.ue, agreed)
-    aar.events = answers.for_rar(said)
-    if refused := media.types_left_out(requests.components_in(asked), sent):
-        remark = f"the PCF refused {' and '.join(refused)}, so the call has no bearer for that"
-        request.remark = "; ".join(filter(None, (request.remark, remark)))
-        for kind in refused:
-            metrics.MEDIA_LEFT_OUT.labels(kind).inc()
-    return session
 
 
 def _agreed(session: Translation) -> int:

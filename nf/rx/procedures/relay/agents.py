@@ -54,7 +54,7 @@ class Proxy:
             if maybe_open:
                 self._routes.list_attempt(name, route.ue)
             elif opened and route.ue:
-                self._routes.list_session(name, route.ue)
+                self._routes.list_session(name, route.ue, by_each_name=request.placed != "binding")
                 _PROXIED[request.placed] += 1
         return answer
 
@@ -114,7 +114,7 @@ class Redirect:
 
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Message:
         if route.ue:
-            self._routes.list_session(name, route.ue)
+            self._routes.list_session(name, route.ue, by_each_name=request.placed != "binding")
             _REDIRECTED[request.placed] += 1
         return self.modify(name, request, route.via, route)
 

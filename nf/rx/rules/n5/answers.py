@@ -56,6 +56,9 @@ _MOST = 0xFFFFFFFF
 class RefusedError(DiameterError):
     """The PCF has answered with an error, so it has changed nothing."""
 
+    has_cause = False
+    """Whether the PCF has named a cause that Rx knows. A bare status may be about anything."""
+
 
 class Acceptance(NamedTuple):
     """What a PCF says when it accepts a request."""
@@ -134,7 +137,9 @@ def refusal(reply: Response, *, creating: bool) -> RefusedError:
     pause = (reply.header(b"retry-after") or b"").strip()
     if result == avps.TEMPORARILY_NOT_AUTHORIZED and pause.isdigit() and len(pause) < 10:
         advice += avp(avps.RETRY_INTERVAL, int(pause), mandatory=False)
-    return RefusedError(result, reason, avps=advice)
+    error = RefusedError(result, reason, avps=advice)
+    error.has_cause = cause in _BY_CAUSE
+    return error
 
 
 def _cannot_locate(request: Avps, of_pcf: int | None) -> bool:

@@ -1,13 +1,13 @@
 """The events that Rx and N5 have in common, and the RAR or ASR that reports each."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from nf.diameter import codes
 from nf.diameter.message import Avps, avp
 from nf.rx.model import Json
 from nf.rx.rules import avps
 from nf.rx.rules.n5 import access
-from nf.rx.rules.n5.bodies import EventsNotification, Report, TerminationInfo
+from nf.rx.rules.n5.bodies import EventsNotification, Flows, Report, TerminationInfo
 from nf.rx.rules.n5.members import NUMBER_LIMIT, present
 
 # The values of Specific-Action.
@@ -84,6 +84,12 @@ def reports(notification: EventsNotification, wanted: Collection[int], agreed: i
         if action in wanted or action in (LOCATION, NO_LOCATION)
     ]
     return list(dict.fromkeys(found))
+
+
+def failure_of(numbers: Iterable[int]) -> EventsNotification:
+    """The notification that these media components have not got their resources."""
+    flows = tuple(Flows(med_comp_n=number) for number in numbers)
+    return EventsNotification(ev_notifs=(Report(event=EVENTS[NOT_ALLOCATED], flows=flows),))
 
 
 def charging(body: EventsNotification) -> bytes:

@@ -8,29 +8,38 @@ from nf.rx.rules.n5 import members
 from nf.rx.rules.n5.members import bits_per_second, check_limit, present, without
 from nf.sbi.body import merge_patch
 
-MAXIMA = ("marBwUl", "marBwDl")
+MAXIMA, MINIMA = ("marBwUl", "marBwDl"), ("mirBwUl", "mirBwDl")
 
 _MAX_COMPONENTS = _MAX_SUB_COMPONENTS = 16
+# RTP and RTCP for the latest three dialogues. A PCC rule has room for few more filters.
+_MAX_FORKED_FLOWS = 12
 # A status's place is the set of its open gates, with one bit for each direction.
 _BY_GATES = ("DISABLED", "ENABLED-UPLINK", "ENABLED-DOWNLINK", "ENABLED")
 
 
-def updated(known: Json, request: Avps, *, lists_all_media: bool = False) -> Json:
-    """The session's information after this AAR. What an AAR leaves out stays as it was.
+def updated(known: Json, request: Avps, listed: Sequence[Json], *, lists_all_media: bool) -> Json:
+    """The session's information after an AAR, which has the `listed` media components.
 
-    There are two exceptions, in which the media that it leaves out are removed: the AF always
-    `lists_all_media`, or the AAR ends a forking (TS 29.214 clause A.3.2).
+    What an AAR leaves out stays as it was. There are two exceptions, in which the media that it
+    leaves out are removed: the AF always `lists_all_media`, or the AAR describes the one dialogue
+    that remains of a forking (TS 29.214 clause A.3.2). `sipForkInd` stays until that has come.
     """
-    listed = members.components(request)
-    information = without(known, "sipForkInd") | members.of_session(request)
-    components = dict(information.pop("medComponents", {}))
-    if listed and (lists_all_media or is_forked(known)) and not is_forked(information):
+    stated = members.of_session(request)
+    forked, was_forked = is_forked(stated), "sipForkInd" in known
+    is_final = not forked and any(each.get("fStatus") != "REMOVED" for each in listed)
+    information = without(known | stated, "medComponents", "sipForkInd")
+    if forked or (was_forked and not is_final):
+        information["sipForkInd"] = "SEVERAL_DIALOGUES" if forked else "SINGLE_DIALOGUE"
+    components = dict(known.get("medComponents", {}))
+    if is_final and (lists_all_media or was_forked):
         components = _only(components, listed)
-    merge = _merged_with_fork if is_forked(information) else _merged
+    merge = _merged_with_fork if forked else _merged
     for given in listed:
         number = str(given["medCompN"])
         components[number] = merge(components.get(number, {}), given)
-    check_limit(components := _without_removed(components), _MAX_COMPONENTS, "media components")
+        if components[number].get("fStatus") == "REMOVED":
+            del components[number]
+    check_limit(components, _MAX_COMPONENTS, "media components")
     return information | present(medComponents=components)
 
 
@@ -59,6 +68,9 @@ def _merged(known: Json, given: Json) -> Json:
         subs[number] = sub | {n: given[n] for n in renewed if n in given and n in sub}
     subs = _without_removed(merge_patch(subs, given.get("medSubComps", {})))
     check_limit(subs, _MAX_SUB_COMPONENTS, "sub-components")
+    if given.get("fStatus") == "ENABLED" != known.get("fStatus", "ENABLED"):
+        # The status outranks an earlier SDP, which may still say that the media are inactive.
+        known = without(known, "codecs")
     return present(**known | given | {"medSubComps": subs})
 
 
@@ -66,29 +78,38 @@ def _merged_with_fork(known: Json, given: Json) -> Json:
     """A component after a further early dialogue has described it (TS 29.214 clause A.3.1).
 
     The earlier dialogues may still need what they had. So nothing is removed, no gate closes, and
-    no maximum falls.
+    no bit rate falls.
     """
     if not known:
         return _merged(known, given)
     if (new := _merged(known, given)).get("fStatus") == "REMOVED":
         return known
+    status = _either(known.get("fStatus"), new.get("fStatus"))
     subs = dict(new.get("medSubComps", {}))
     for number, old in known.get("medSubComps", {}).items():
         sub = subs.get(number, old)
-        subs[number] = _widened(_with_status(old, known), _with_status(sub, new))
+        flows = list(dict.fromkeys((*sub.get("fDescs", ()), *old.get("fDescs", ()))))
+        most = max(_MAX_FORKED_FLOWS, len(sub.get("fDescs", ())))
+        subs[number] = _with_higher_rates(old, sub) | present(fDescs=flows[:most])
+        if "fStatus" in sub:
+            subs[number]["fStatus"] = _either(
+                old.get("fStatus", known.get("fStatus")), sub["fStatus"]
+            )
     check_limit(subs, _MAX_SUB_COMPONENTS, "sub-components")
-    return _widened(known, new) | present(medSubComps=subs)
+    return _with_higher_rates(known, new) | present(fStatus=status, medSubComps=subs)
 
 
-def _with_status(sub: Json, component: Json) -> Json:
-    return present(fStatus=component.get("fStatus")) | sub
+def _either(*statuses: str | None) -> str:
+    """The status that opens each gate that one of the two opens."""
+    one, other = (_BY_GATES.index(status or "ENABLED") for status in statuses)
+    return _BY_GATES[one | other]
 
 
-def _widened(old: Json, new: Json) -> Json:
-    gates = [_BY_GATES.index(each.get("fStatus", "ENABLED")) for each in (old, new)]
-    both = [name for name in MAXIMA if name in old and name in new]
-    maxima = {name: max(old[name], new[name], key=bits_per_second) for name in both}
-    return new | maxima | {"fStatus": _BY_GATES[gates[0] | gates[1]]}
+def _with_higher_rates(old: Json, new: Json) -> Json:
+    both = [name for name in (*MAXIMA, *MINIMA, "rrBw", "rsBw") if name in old and name in new]
+    # Without a minimum, the earlier dialogue was guaranteed its maximum.
+    lower = [name for name in MINIMA if name not in old]
+    return without(new, *lower) | {n: max(old[n], new[n], key=bits_per_second) for n in both}
 
 
 def _without_removed(by_number: Json) -> Json:

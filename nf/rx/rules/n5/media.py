@@ -5,12 +5,12 @@ have, the entry that would remove it.
 """
 
 from nf.rx.model import Json
-from nf.rx.rules.n5.information import MAXIMA
+from nf.rx.rules.n5.information import MAXIMA, MINIMA
 from nf.rx.rules.n5.members import present
 
 # A removed component or sub-component may have had the same number, and its values would stay.
-_NEW_COMPONENT = {"fStatus": "ENABLED"} | dict.fromkeys((*MAXIMA, "mirBwUl", "mirBwDl"))
-_NEW_SUB_COMPONENT = dict.fromkeys(MAXIMA)
+_NEW_COMPONENT = {"fStatus": "ENABLED"} | dict.fromkeys(MAXIMA + MINIMA)
+_NEW_SUB_COMPONENT = {"flowUsage": "NO_INFO"} | dict.fromkeys(MAXIMA)
 
 
 def as_patch(components: Json, removals: Json) -> Json:
@@ -65,10 +65,9 @@ def with_fewer_media(components: Json) -> list[Json]:
     ]
 
 
-def types_left_out(asked: Json, sent: Json) -> list[str]:
-    """The types, in lower case, of the live media that were `asked` for and not `sent`."""
-    left_out = (each for n, each in asked.items() if n not in sent and not is_removed(each))
-    return sorted({each.get("medType", "OTHER").lower() for each in left_out})
+def left_out(asked: Json, sent: Json) -> Json:
+    """The live components that were `asked` for and not `sent`."""
+    return {n: each for n, each in asked.items() if n not in sent and not is_removed(each)}
 
 
 def is_removed(component: Json) -> bool:

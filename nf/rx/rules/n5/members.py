@@ -12,8 +12,9 @@ from nf.rx.model import Json
 from nf.rx.rules import avps
 
 NUMBER_LIMIT = 1000
-"""The number of a component or sub-component must be below this."""
+"""The number of a sub-component must be below this, since higher ones are ours to give."""
 
+_COMPONENT_LIMIT = 1 << 31
 _MAX_FLOWS = 16
 _MAX_TEXT = 4096
 _MEDIA_TYPES = ("AUDIO", "VIDEO", "DATA", "APPLICATION", "CONTROL", "TEXT", "MESSAGE")
@@ -64,13 +65,15 @@ def check_limit(things: Sized, most: int, what: str) -> None:
 def _component(group: Avps) -> Json:
     subs = [_sub_component(each) for each in group.groups(avps.MEDIA_SUB_COMPONENT)]
     return _members(group, _OF_COMPONENT) | present(
-        medCompN=_ordinal(group, avps.MEDIA_COMPONENT_NUMBER),
+        medCompN=_ordinal(group, avps.MEDIA_COMPONENT_NUMBER, _COMPONENT_LIMIT),
         medSubComps={str(each["fNum"]): each for each in subs},
     )
 
 
 def _sub_component(group: Avps) -> Json:
-    return {"fNum": _ordinal(group, avps.FLOW_NUMBER)} | _members(group, _OF_SUB_COMPONENT)
+    return {"fNum": _ordinal(group, avps.FLOW_NUMBER, NUMBER_LIMIT)} | _members(
+        group, _OF_SUB_COMPONENT
+    )
 
 
 def _members(group: Avps, table: _Table) -> Json:
@@ -79,9 +82,9 @@ def _members(group: Avps, table: _Table) -> Json:
     return present(**{name: read(group, n) for n, (name, read) in table.items() if n in found})
 
 
-def _ordinal(group: Avps, number: int) -> int:
-    if (value := group.integer(number)) is None or value >= NUMBER_LIMIT:
-        raise _invalid(f"{name_of(number)} must be given, and be below {NUMBER_LIMIT}")
+def _ordinal(group: Avps, number: int, limit: int) -> int:
+    if (value := group.integer(number)) is None or value >= limit:
+        raise _invalid(f"{name_of(number)} must be given, and be below {limit}")
     return value
 
 

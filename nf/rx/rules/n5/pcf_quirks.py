@@ -2,15 +2,17 @@
 
 Most quirks are met by a body that every PCF takes, so the PCF need not be known:
 
-| Quirk                                                    | PCF     | Dealt with by |
-|----------------------------------------------------------|---------|---------------|
-| Refuses a component without a type                       | Open5GS | `portable`    |
-| Keeps the rule of a removed component, at its bit rates  | Open5GS | `portable`    |
-| Keeps part of a refused patch, and does not tell the SMF | Open5GS | `portable`    |
-| Ignores the status of a component                        | free5GC | `portable`    |
-| Refuses a request without `medComponents`                | Both    | `media_members` |
-| Reads a patch without its wrapper, and fails on a null   | free5GC | `unwrapped`   |
-| Ends the events that a patch does not repeat             | free5GC | `unwrapped`   |
+| Quirk                                                    | PCF     | Dealt with by       |
+|----------------------------------------------------------|---------|---------------------|
+| Refuses a component without a type                       | Open5GS | `portable`          |
+| Keeps the rule of a removed component, at its bit rates  | Open5GS | `portable`          |
+| Keeps part of a refused patch, and does not tell the SMF | Open5GS | `portable`          |
+| Has one rule for a type, which the last component gets   | Open5GS | `portable`          |
+| Ignores the status of a component                        | free5GC | `portable`          |
+| Refuses a request without `medComponents`                | Both    | `media_members`     |
+| Gives one name to all the rules that patches add         | Open5GS | `needs_new_session` |
+| Reads a patch without its wrapper, and fails on a null   | free5GC | `unwrapped`         |
+| Ends the events that a patch does not repeat             | free5GC | `unwrapped`         |
 
 No one body can meet those in `Quirks`, so they need the PCF to be recognised.
 """
@@ -19,7 +21,7 @@ import re
 from typing import NamedTuple
 
 from nf.bsf.lookup import PcfBinding
-from nf.rx.model import Json
+from nf.rx.model import Json, Translation
 from nf.rx.rules.n5 import media
 from nf.rx.rules.n5.information import MAXIMA
 from nf.rx.rules.n5.members import present
@@ -33,8 +35,8 @@ class Quirks(NamedTuple):
     needs_flows: bool = False
     """It makes a rule without filters of a medium without flows, and puts later flows into it."""
     patches_only_rates: bool = False
-    """A patch can add a rule or change its bit rates. It cannot change its gate or its filters, or
-    remove it at the SMF. Such a change needs a new application session."""
+    """A patch can add a rule or change its bit rates. It cannot change a gate, a filter or the
+    guarantee of RTCP, or remove a rule at the SMF. That takes a new application session."""
 
 
 STANDARD = Quirks()
@@ -43,7 +45,7 @@ FREE5GC = Quirks(wants_ipv6_prefix=True, needs_flows=True, patches_only_rates=Tr
 _FREE5GC_SESSION = re.compile(r"/imsi-[0-9]+-[0-9]+$")
 # Open5GS replaces a rate of zero with the subscriber's own.
 _LEAST_RATES = dict.fromkeys(MAXIMA, "1000 bps")
-_LAST = {"VIDEO": 1, "AUDIO": 2}
+_TYPES, _STATUSES = {"VIDEO": 1, "AUDIO": 2}, {"REMOVED": 0, "DISABLED": 1}
 
 
 def of_binding(binding: PcfBinding) -> Quirks:
@@ -60,14 +62,20 @@ def portable(components: Json, quirks: Quirks) -> Json:
     """The components of a creation or a patch, in a form that means the same to every PCF.
 
     The media that a PCF is most likely to refuse come first, so that it fails before it has changed
-    anything. Removals come before the other components of their type, which may share their rule.
+    anything. Within a type, the component that most needs the rule comes last: an open one rather
+    than a closed or removed one, and then the one with the lowest number.
     """
     if quirks.needs_flows:
         components = _with_flows(components)
     whole = {number: _portable(each) for number, each in components.items()}
 
-    def place(number: str) -> tuple[int, bool]:
-        return _LAST.get(whole[number].get("medType", ""), 0), not media.is_removed(whole[number])
+    def place(number: str) -> tuple[int, int, int]:
+        each = whole[number]
+        return (
+            _TYPES.get(each.get("medType", ""), 0),
+            _STATUSES.get(each.get("fStatus", ""), 2),
+            -each["medCompN"],
+        )
 
     return {number: whole[number] for number in sorted(whole, key=place)}
 
@@ -97,9 +105,26 @@ def unwrapped(data: Json, subscription: Json, held: Json, quirks: Quirks) -> Jso
     return rest | subscription | present(medComponents=components)
 
 
-def loses_a_rule(held: Json, components: Json) -> bool:
-    """Whether the change from `held` to `components` removes a rule, or its gate or its filters."""
-    return not _rules(held) <= _rules(components)
+def needs_new_session(before: Translation, held: Json, components: Json, quirks: Quirks) -> bool:
+    """Whether no patch can take the PCF from the components that it has `held` to `components`."""
+    if "medComponents" in before.origin and components:
+        return True  # The session has no bearer to lose yet.
+    return quirks.patches_only_rates and (
+        before.patch_unanswered
+        or holds_medium_without_flows(before, quirks)
+        or not _rules(held) <= _rules(components)
+    )
+
+
+def holds_medium_without_flows(session: Translation, quirks: Quirks) -> bool:
+    """Whether a PCF that `needs_flows` has been given such a medium before we knew its kind."""
+    components = session.information.get("medComponents", {})
+    return quirks.needs_flows and any(
+        "fDescs" not in sub
+        for number, removal in session.removals.items()
+        for key, sub in components.get(number, {}).get("medSubComps", {"": {}}).items()
+        if key in removal.get("medSubComps", [""])
+    )
 
 
 def _portable(component: Json) -> Json:
@@ -142,8 +167,14 @@ def _without_nulls(component: Json) -> Json:
 
 
 def _rules(components: Json) -> set[tuple[object, ...]]:
+    """All that only a new rule can change, for each sub-component."""
+
+    def rtcp_rates(sub: Json, component: Json) -> tuple[object, ...]:
+        is_rtcp = sub.get("flowUsage") == "RTCP"
+        return tuple(sub.get(name) or component.get(name) for name in MAXIMA) if is_rtcp else ()
+
     return {
-        (number, each.get("medType"), key, sub["fStatus"], sub.get("flowUsage"), *sub["fDescs"])
+        (number, each.get("medType"), key, sub["fStatus"], rtcp_rates(sub, each), *sub["fDescs"])
         for number, each in components.items()
         for key, sub in each["medSubComps"].items()
     }

@@ -1,11 +1,11 @@
 """Where real P-CSCFs depart from TS 29.214, and how their AARs are read nevertheless.
 
-| Quirk                                                | Seen in      | Dealt with by     |
-|------------------------------------------------------|--------------|-------------------|
-| Leaves out a medium, rather than marking it REMOVED  | Kamailio     | `lists_all_media` |
-| Puts the RTCP flows beside the RTP flows, unmarked   | Kamailio     | `in_pairs`        |
-| Shows a hold only in the SDP                         | Kamailio     | `with_hold`       |
-| Writes the two ends of a flow back to front          | Old Kamailio | `with_flows_righted` |
+| Quirk                                               | Seen in      | Dealt with by        |
+|-----------------------------------------------------|--------------|----------------------|
+| Leaves out a medium, rather than marking it REMOVED | Kamailio     | `lists_all_media`    |
+| Puts the RTCP flows beside the RTP flows, unmarked  | Kamailio     | `in_pairs`           |
+| Shows a hold only in the SDP                        | Kamailio     | `with_hold`          |
+| Writes the two ends of a flow back to front         | Old Kamailio | `with_flows_righted` |
 
 Only the first needs to know who the P-CSCF is. The others are plain from the AAR itself.
 """
@@ -78,11 +78,13 @@ def in_pairs(component: Json) -> Json:
     sub-component gets that one's number plus a multiple of `NUMBER_LIMIT`.
     """
     given = component.get("medSubComps", {}).values()
-    rtp = [flow for sub in given if _is_unmarked(sub) for flow in _flows_of(sub)]
+    twins = {_rtcp_of(flow) for sub in given if _is_unmarked(sub) for flow in _flows_of(sub)} - {
+        None
+    }
     subs = {}
     for sub in given:
         texts = sub.get("fDescs", [])
-        rtcp = [text for text in texts if _is_unmarked(sub) and _is_rtcp(text, rtp)]
+        rtcp = [text for text in texts if _is_unmarked(sub) and _parsed(text) in twins]
         if rtcp == texts and sub.keys() & {"fStatus", *MAXIMA}:
             rtcp = []  # The AF has said how to treat these flows.
         others = [text for text in texts if text not in rtcp]
@@ -153,15 +155,12 @@ def _is_unmarked(sub: Json) -> bool:
     return bool(sub.get("flowUsage", "NO_INFO") == "NO_INFO")
 
 
-def _is_rtcp(text: str, candidates: Sequence[_Flow]) -> bool:
-    """Whether a flow is the same as one of the candidates, but for the ports that RTCP uses."""
-    flow = _parsed(text)
-    return bool(flow and flow.target_port) and any(
-        flow
-        == rtp._replace(
-            source_port=_rtcp_port(rtp.source_port), target_port=_rtcp_port(rtp.target_port)
-        )
-        for rtp in candidates
+def _rtcp_of(rtp: _Flow) -> _Flow | None:
+    """The flow that would carry the RTCP of this one, if this one has a port."""
+    if not rtp.target_port:
+        return None
+    return rtp._replace(
+        source_port=_rtcp_port(rtp.source_port), target_port=_rtcp_port(rtp.target_port)
     )
 
 

@@ -14,17 +14,27 @@ from nf.rx.rules.n5.targets import Target
 from nf.rx.rules.ue import ue_of, ue_query
 from nf.sbi.types import format_features
 
+_OF_ORIGIN = (
+    "ueIpv4",
+    "ueIpv6",
+    "ipDomain",
+    "supi",
+    "gpsi",
+    "dnn",
+    "sliceInfo",
+    "afChargId",
+    "servUrn",
+)
+
 
 def information_after(known: Json, request: Avps, ue: Ue, product: bytes) -> Json:
     """The session's service information after an AAR. `product` is its AF's Product-Name."""
-    lists_all = bool(known) and pcscf_quirks.lists_all_media(request, product)
-    new = information.updated(known, request, lists_all_media=lists_all)
     addresses = {*ue.addresses, *(ue_of(query).addresses if (query := ue_query(request)) else ())}
-    components = {
-        number: pcscf_quirks.with_flows_righted(each, addresses)
-        for number, each in new.get("medComponents", {}).items()
-    }
-    return new | present(medComponents=components)
+    listed = [
+        pcscf_quirks.with_flows_righted(each, addresses) for each in members.components(request)
+    ]
+    lists_all = bool(known) and pcscf_quirks.lists_all_media(request, product)
+    return information.updated(known, request, listed, lists_all_media=lists_all)
 
 
 def creations(request: Avps, session: Translation, target: Target, callback: str) -> list[Json]:
@@ -51,7 +61,7 @@ def patches(request: Avps, before: Translation, session: Translation, callback: 
     data = without(session.information, "medComponents") | members.of_this_request(request)
     # An older release did not record whether it had told the PCF of a forking.
     unsure = before.patch_unanswered or before.answer is None
-    if unsure or information.is_forked(before.information):
+    if unsure or "sipForkInd" in before.information:
         data.setdefault("sipForkInd", "SINGLE_DIALOGUE")
     # To repeat the events without need would end a request for a location that is still open.
     if before.patch_unanswered or access_info or session.actions != before.actions:
@@ -68,12 +78,17 @@ def patches(request: Avps, before: Translation, session: Translation, callback: 
 def needs_new_session(before: Translation, session: Translation) -> bool:
     """Whether the PCF cannot be taken from `before` to `session` by a patch."""
     quirks = pcf_quirks.of_session(before.uri)
-    return quirks.patches_only_rates and (
-        before.patch_unanswered
-        or pcf_quirks.loses_a_rule(
-            _held(before, quirks), pcf_quirks.portable(_components(session), quirks)
-        )
-    )
+    if not (quirks.patches_only_rates or "medComponents" in before.origin):
+        return False
+    components = pcf_quirks.portable(_components(session), quirks)
+    return pcf_quirks.needs_new_session(before, _held(before, quirks), components, quirks)
+
+
+def origin(context: Json) -> Json:
+    """What a session keeps of the body that has created it. See `Translation.origin`."""
+    data = context["ascReqData"]
+    kept = {name: data[name] for name in _OF_ORIGIN if name in data}
+    return kept | ({"medComponents": {}} if data.get("medComponents") == {} else {})
 
 
 def restoration(target: Target) -> Json:
@@ -89,12 +104,13 @@ def components_in(body: Json) -> Json:
 def _components(session: Translation) -> Json:
     """The session's media components as N5 has them.
 
-    Only a session that the PCF already has can be on hold. Before that, a silent direction is one
-    that waits for its bearer.
+    Only an established call can be on hold. Before that, a silent direction is one that waits for
+    its bearer, or one of several early dialogues.
     """
+    is_established = session.uri and "sipForkInd" not in session.information
     components = session.information.get("medComponents", {})
     return {
-        number: pcscf_quirks.in_pairs(pcscf_quirks.with_hold(each) if session.uri else each)
+        number: pcscf_quirks.in_pairs(pcscf_quirks.with_hold(each) if is_established else each)
         for number, each in components.items()
     }
 

@@ -6,10 +6,10 @@ import msgspec
 
 from nf.bsf.lookup import PcfBinding, Ue, UeQuery
 from nf.diameter.message import DiameterError
-from nf.rx.model import Json
+from nf.rx.model import Json, Translation
 from nf.rx.rules import avps
 from nf.rx.rules.n5 import pcf_quirks
-from nf.rx.rules.n5.members import present
+from nf.rx.rules.n5.members import present, without
 from nf.rx.rules.n5.pcf_quirks import Quirks
 from nf.sbi.message import authority_of
 
@@ -50,12 +50,14 @@ def at_root(api_root: str, query: UeQuery) -> Target:
     )
 
 
-def of_session(uri: str, ue: Ue) -> Target:
-    """The PCF of an application session, for another session in the same PDU session."""
-    quirks = pcf_quirks.of_session(uri)
-    ipv4, ipv6 = (next((each for each in ue.addresses if mark in each), "") for mark in ".:")
-    known = PcfBinding(supi=ue.supi, gpsi=ue.gpsi, ipv4_addr=ipv4, ipv6_prefix=ipv6)
-    return Target([uri.rpartition("/")[0]], _ue(known, UeQuery(), quirks), quirks)
+def of_session(session: Translation, ue: Ue) -> Target:
+    """The PCF of an application session, for another session in its place."""
+    quirks = pcf_quirks.of_session(session.uri)
+    if not (named := without(session.origin, "medComponents")):
+        ipv4, ipv6 = (next((each for each in ue.addresses if mark in each), "") for mark in ".:")
+        known = PcfBinding(supi=ue.supi, gpsi=ue.gpsi, ipv4_addr=ipv4, ipv6_prefix=ipv6)
+        named = _ue(known, UeQuery(), quirks)
+    return Target([session.uri.rpartition("/")[0]], named, quirks)
 
 
 def _collections(binding: PcfBinding, tls: bool) -> list[str]:

@@ -1,0 +1,95 @@
+"""An AAR while it is translated, and what its acceptance by the PCF makes of its session."""
+
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from nf.bsf.lookup import Ue
+from nf.diameter.message import Message
+from nf.rx import metrics
+from nf.rx.model import Json, Translation
+from nf.rx.procedures.n5.pcf_client import Accepted
+from nf.rx.procedures.n5.sessions import CallbackSession
+from nf.rx.rules.n5 import answers, events, features, media, requests
+from nf.rx.rules.n5.bodies import EventsNotification
+
+CALLBACK_ROOT = "/callbacks/v1/rx"
+
+_REMEMBERED_AARS = 8
+
+
+@dataclass(slots=True)
+class Aar:
+    """`name` is the digest of the Session-Id, and `via` the peer that the request came from."""
+
+    name: bytes
+    request: Message
+    via: bytes
+    ue: Ue
+    product: bytes
+    """The AF's Product-Name, if we are connected to the AF itself."""
+    api_root: str
+    """The API root at which a PCF reaches our callbacks."""
+    reports: list[EventsNotification] = field(default_factory=list)
+    """What the AF must hear in RARs, after the AAA."""
+
+    def callback(self, session: Translation) -> str:
+        return f"{self.api_root}{CALLBACK_ROOT}/{self.name.decode()}/{session.secret}"
+
+    def about(self, session: Translation) -> CallbackSession:
+        return CallbackSession(self.name, self.via, session, self.ue)
+
+    def asks_for(self, before: Translation) -> Translation:
+        """The session as this AAR wants it to be."""
+        known, request = before.information, self.request
+        return replace(
+            before,
+            information=requests.information_after(known, request, self.ue, self.product),
+            actions=events.actions(request, before.actions),
+        )
+
+    def accepted(
+        self, before: Translation, wanted: Translation, asked: Json, accepted: Accepted
+    ) -> Translation:
+        """The session once the PCF has accepted this AAR. `asked` is the body with all media."""
+        request, said = self.request, answers.acceptance(accepted.reply)
+        session = as_sent(wanted, accepted)
+        session.applied = [*session.applied, request.end_to_end][-_REMEMBERED_AARS:]
+        if session.pcf_features is None:
+            session.pcf_features = said.features
+        agreed = features.agreed(session.af_features, session.pcf_features)
+        session.answer = answers.for_aaa(request, said, agreed, session.pcf_features)
+        session.answer += answers.identities(request, said, self.ue, agreed)
+        self.reports.append(answers.for_rar(said))
+        sent = requests.components_in(accepted.sent)
+        if refused := media.left_out(requests.components_in(asked), sent):
+            self._note_refused(before, session, refused)
+        return session
+
+    def _note_refused(self, before: Translation, session: Translation, refused: Json) -> None:
+        """Reports the components that were left out, and puts back those that the PCF still has."""
+        old, new = (each.information.get("medComponents", {}) for each in (before, session))
+        if kept := {n: old[n] for n in refused if n in session.removals and n in old}:
+            session.information = session.information | {"medComponents": new | kept}
+            session.patch_unanswered = before.patch_unanswered
+        changed = [each["medCompN"] for n, each in refused.items() if new[n] != old.get(n)]
+        if changed and events.NOT_ALLOCATED in session.actions:
+            self.reports.append(events.failure_of(changed))
+        kinds = sorted({each.get("medType", "OTHER").lower() for each in refused.values()})
+        remark = f"the PCF refused {' and '.join(kinds)}, and accepted the rest"
+        self.request.remark = "; ".join(filter(None, (self.request.remark, remark)))
+        for kind in kinds:
+            metrics.MEDIA_LEFT_OUT.labels(kind).inc()
+
+
+def as_sent(session: Translation, accepted: Accepted) -> Translation:
+    """The session, with a record of what its PCF has after accepting a creation or a patch."""
+    is_new = "notifUri" in accepted.sent["ascReqData"]
+    sent = requests.components_in(accepted.sent)
+    return replace(
+        session,
+        uri=accepted.uri,
+        removals=media.removals_after({} if is_new else session.removals, sent, answered=True),
+        patch_unanswered=False,
+        origin=requests.origin(accepted.sent) if is_new else session.origin,
+    )

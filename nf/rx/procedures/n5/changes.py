@@ -1,0 +1,103 @@
+"""Taking a PCF to what a later AAR asks for: by a patch, or else by a new application session."""
+
+import contextlib
+import functools
+
+from msgspec.structs import replace
+
+from nf.diameter import codes
+from nf.diameter.message import DiameterError, UnansweredError
+from nf.rx.model import Translation
+from nf.rx.procedures.n5.aar import Aar, as_sent
+from nf.rx.procedures.n5.creation import PATIENCE_SECONDS, Creator, patiently
+from nf.rx.procedures.n5.pcf_client import PcfClient
+from nf.rx.procedures.n5.reports import EventReporter
+from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.rules.n5 import media, requests, targets
+from nf.rx.rules.n5.bodies import TerminationInfo
+from nf.store.errors import StoreError
+from nf.store.patterns.lease import Lease
+
+
+class Changer:
+    """Changes a session at its PCF and in the store. The caller holds the session's lease."""
+
+    def __init__(
+        self,
+        sessions: TranslatedSessions,
+        pcf: PcfClient,
+        creator: Creator,
+        reporter: EventReporter,
+        timeout: float,
+    ) -> None:
+        self._sessions = sessions
+        self._pcf = pcf
+        self._creator = creator
+        self._reporter = reporter
+        self._timeout = timeout
+
+    async def change(self, aar: Aar, before: Translation, lease: Lease) -> Translation:
+        """Returns the session as it is after the AAR, or raises DiameterError."""
+        request, wanted = aar.request, aar.asks_for(before)
+        await self._sessions.check_alive(before)
+        is_copy = request.end_to_end in before.applied and (
+            request.flags & codes.RETRANSMITTED or wanted == before
+        )
+        if is_copy:
+            wanted = before
+        if requests.needs_new_session(before, wanted):
+            await lease.hold(2 * PATIENCE_SECONDS)
+            return await self._replace(aar, before, wanted)
+        session = before if is_copy else await self._patch(aar, before, wanted)
+        await self._sessions.keep(aar.name, aar.via, session)
+        return session
+
+    async def _patch(self, aar: Aar, before: Translation, wanted: Translation) -> Translation:
+        patches = requests.patches(aar.request, before, wanted, aar.callback(wanted))
+        try:
+            accepted = await self._pcf.update(before.uri, patches, self._timeout)
+        except UnansweredError:
+            # The AF is told that nothing has changed, so the next patch must undo this one.
+            sent = requests.components_in(patches[0])
+            removals = media.removals_after(before.removals, sent, answered=False)
+            unsure = replace(before, removals=removals, patch_unanswered=True)
+            await self._sessions.keep(aar.name, aar.via, unsure)
+            raise
+        return aar.accepted(before, wanted, patches[0], accepted)
+
+    async def _replace(self, aar: Aar, before: Translation, wanted: Translation) -> Translation:
+        """Deletes the application session, and creates and stores another.
+
+        The two would share the rules of their common flows, so the old one must go first. If the
+        PCF refuses the new one, the old one is made again. A call that may have been left without
+        its bearer is aborted.
+        """
+        target, callback = targets.of_session(before, aar.ue), aar.callback(before)
+        contexts = requests.creations(aar.request, wanted, target, callback)
+        deleted, refusal = False, None
+        try:
+            await self._pcf.delete(before.uri, {}, PATIENCE_SECONDS)
+            deleted = True
+            with contextlib.suppress(StoreError):
+                await self._sessions.deleted(before)
+            try:
+                accepted = await self._creator.ask(target, contexts)
+                session = aar.accepted(before, wanted, contexts[0], accepted)
+            except UnansweredError:
+                raise
+            except DiameterError as error:
+                refusal, former = error, requests.creations(aar.request, before, target, callback)
+                session = as_sent(before, await self._creator.ask(target, former))
+            await self._creator.record(aar.name, session)
+            await patiently(functools.partial(self._sessions.keep, aar.name, aar.via, session))
+        except (DiameterError, StoreError) as error:
+            has_ended = (
+                isinstance(error, DiameterError) and error.result == codes.UNKNOWN_SESSION_ID
+            )
+            if (deleted or isinstance(error, UnansweredError)) and not has_ended:
+                with contextlib.suppress(DiameterError, StoreError):
+                    await self._reporter.terminate(aar.about(before), TerminationInfo())
+            raise
+        if refusal:
+            raise refusal
+        return session
