@@ -42,8 +42,9 @@ class Translation(msgspec.Struct, array_like=True):
     answer: bytes | None = None
     """The AVPs of the last AAA, for a copy of its AAR. An older release has left this None."""
     origin: Json = msgspec.field(default_factory=dict)
-    """The members that only the creation had, in case the application session must be replaced.
-    Among them is an empty `medComponents`, if the PCF would not do without that."""
+    """The members that only the creation had, in case the application session must be replaced."""
+    server: str = ""
+    """The start of the Server header in the PCF's answer to the creation."""
 
 
 class Route(msgspec.Struct, array_like=True, gc=False):

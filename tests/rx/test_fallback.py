@@ -137,6 +137,7 @@ async def test_a_hung_entry_leaves_room_for_the_calls_at_other_pcfs(core, pcrf, 
         assert ((await pcscf.ask(aar("s", UE, audio()))).result, len(hung.requests)) == (2001, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pcrf_first", [True, False])
 async def test_a_search_that_a_store_fault_cuts_off_starts_again(
     core, pcrf, pcf, redis, pcrf_first
@@ -171,6 +172,24 @@ async def test_an_str_during_the_search_waits_for_its_outcome(core, pcrf, pcf, p
     await asked.wait()
     assert (await other.ask(termination("s"))).result == (await opening).result == 2001
     await eventually(lambda: not (pcrf.sessions or pcf.sessions))
+
+
+@pytest.mark.slow
+async def test_a_session_whose_route_was_never_confirmed_survives_a_refusal(core, pcrf, redis):
+    def scripts(allowed):
+        for server in redis.servers:
+            server.call("ACL", "SETUSER", "default", f"{allowed}@scripting")
+
+    pcscf, usual = await core.pcscf(await core.replica(fallback=[PCRF], timeout=0.2)), pcrf.respond
+    pcrf.respond = lambda request: scripts("-") or usual(request)
+    try:
+        assert (await pcscf.ask(aar("s", ON_4G, audio()))).result == 2001
+    finally:
+        scripts("+")
+    pcrf.respond = lambda request: refusal(request, PCRF, 5063)
+    assert (await pcscf.ask(aar("s", ON_4G, audio()))).result == 5063
+    pcrf.respond = usual
+    assert (outcome(await pcscf.ask(termination("s"))), pcrf.sessions) == ((2001, PCRF), set())
 
 
 @pytest.mark.parametrize(("cause", "expected"), [("", 2001), ("FILTER_RESTRICTIONS", 5062)])

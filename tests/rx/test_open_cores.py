@@ -171,7 +171,7 @@ async def test_only_for_kamailio_does_a_medium_end_by_being_left_out(
     await ask(audio(), video(), host=host)
     await ask(host=host)
     assert open5gs.guarantees()["VIDEO"] == 900000
-    await ask(audio(), *more, host=host)
+    await ask(*more, audio(), host=host)
     assert open5gs.guarantees()["VIDEO"] == (900000 if stays else LOWERED)
 
 
@@ -264,9 +264,10 @@ async def test_at_open5gs_the_open_audio_with_the_lowest_number_gets_the_rule(co
         ]
 
 
-async def test_a_call_that_begins_without_media_gets_a_rule_for_each(core, pcf):
+@pytest.mark.parametrize("first", [[], [signalling()]])
+async def test_a_call_that_begins_without_media_gets_a_rule_for_each(core, pcf, first):
     _, ask = await calling(core, pcf)
-    await ask(Service_URN="sos", AF_Charging_Identifier="icid")
+    await ask(*first, Service_URN="sos", AF_Charging_Identifier="icid")
     await ask(audio())
     await ask(video())
     assert pcf.guarantees() == {"AUDIO": 41000, "VIDEO": 900000}
@@ -277,7 +278,7 @@ async def test_a_call_that_begins_without_media_gets_a_rule_for_each(core, pcf):
     )
 
 
-async def test_every_early_dialogue_has_its_filters_until_the_final_answer(core, pcf):
+async def test_a_fork_neither_lowers_nor_doubles_the_guarantee(core, pcf):
     def dialogue(port, *more, **values):
         subs = (sub(1, flows(port)), sub(2, flows(port + 1)))
         return component(1, *subs, *more, Media_Type=AUDIO, rate=41000, Flow_Status=2, **values)
@@ -289,8 +290,8 @@ async def test_every_early_dialogue_has_its_filters_until_the_final_answer(core,
     await ask(dialogue(4000))
     sdp = [avp("Codec-Data", f"m=audio {port} RTP/AVP 96\r\na=inactive") for port in (4100, 5100)]
     await ask(dialogue(4100, *sdp, Min_Requested_Bandwidth_DL=12000), SIP_Forking_Indication=1)
-    assert filters() == {flow for port in (4000, 4001, 4100, 4101) for flow in flows(port)}
-    assert pcf.guarantees()["AUDIO"] >= VOICE
+    assert filters() == {flow for port in (4100, 4101) for flow in flows(port)}
+    assert pcf.guarantees()["AUDIO"] == VOICE
     await ask(video(), video(Flow_Status=4), video(Flow_Status=2), SIP_Forking_Indication=1)
     await ask(Specific_Action=12, Required_Access_Info=0)
     await ask(dialogue(4000, avp("Codec-Data", "m=audio 4000 RTP/AVP 96")))
@@ -318,6 +319,31 @@ async def test_a_registration_costs_nothing_at_a_free5gc_that_no_binding_reveals
     for name, members in (("registration", signalling()), ("call", audio())):
         assert (await pcscf.ask(aar(name, UE, members))).result == 2001
     assert (len(free5gc.sessions), free5gc.guarantees()) == (2, {"AUDIO": 41000})
+
+
+async def test_a_first_aar_that_fails_while_free5gc_is_found_out_leaves_nothing(core, free5gc):
+    pcscf = await core.pcscf(await core.replica(fallback=[free5gc.url]))
+    free5gc.interfere(lambda request, serve: 503 if len(free5gc.requests) == 3 else serve())
+    assert (await pcscf.ask(aar("call", UE, audio(), signalling()))).result == 3004
+    await eventually(lambda: not (free5gc.sessions or free5gc.smf))
+
+
+async def test_the_answers_flow_joins_that_of_the_offer(core, pcf):
+    _, ask = await calling(core, pcf)
+    await ask(component(1, sub(1, flows(4000)[:1]), Media_Type=AUDIO, rate=41000))
+    await ask(audio())
+    assert [rule.flows for rule in pcf.smf.values()] == [flows(4000)]
+
+
+@pytest.mark.parametrize("ending", [{}, {"SIP_Forking_Indication": 0}])
+async def test_video_that_is_added_after_a_fork_leaves_the_voice(core, open5gs, ending):
+    _, ask = await calling(core, open5gs)
+    await ask(audio())
+    await ask(audio(), SIP_Forking_Indication=1)
+    await ask(**ending)
+    await ask(video())
+    await ask(audio())
+    assert open5gs.guarantees() == {"AUDIO": 41000, "VIDEO": 900000}
 
 
 class TestReplacingASessionAtFree5gc:
@@ -349,6 +375,10 @@ class TestReplacingASessionAtFree5gc:
 
         await eventually(is_kept)
         assert (free5gc.guarantees(), pcscf.requests(ASR)) == ({"AUDIO": 41000}, [])
+        # The AF believes that the video stands, so its next AAR brings that back.
+        free5gc.interfere(lambda request, serve: serve())
+        assert (await pcscf.ask(aar("call", UE))).result == 2001
+        assert free5gc.guarantees() == {"AUDIO": 41000, "VIDEO": 900000}
         assert (await pcscf.ask(termination("call"))).result == 2001
         await eventually(lambda: not free5gc.sessions)
 

@@ -93,7 +93,8 @@ class Open5gsPcf(_Pcf):
         if refusal := self._apply(session, data, object):
             return refusal
         self.sessions[path := f"{SESSIONS}/{next(self._ids)}"] = session
-        return 201, {"ascReqData": data | {"suppFeat": "10"}}, {"location": self.url + path}
+        headers = {"location": self.url + path, "server": "Open5GS v2.8.0"}
+        return 201, {"ascReqData": data | {"suppFeat": "10"}}, headers
 
     def _patch(self, session, body):
         return self._apply(session, body["ascReqData"], lambda: id(session)) or (200, body)
@@ -113,9 +114,11 @@ class Open5gsPcf(_Pcf):
             name = session["rules"].setdefault(kind, new_name())
             subs = [sub for sub in component.get("medSubComps", {}).values() if sub]
             flows = [flow for sub in subs for flow in sub.get("fDescs", ())]
-            # It notes new flows at once, and never tells the SMF of them if a later medium fails.
-            is_new = flows and flows != self._known_flows.get(name)
-            self._known_flows[name] = flows or self._known_flows.get(name)
+            # It overlooks flows that are only added. It notes other changes at once, and never
+            # tells the SMF of them if a later medium fails.
+            known = self._known_flows.get((name, kind))
+            if is_new := known is None or bool(flows and set(known) - set(flows)):
+                self._known_flows[name, kind] = flows
             old = self.smf[name].flows if name in self.smf else []
             rates = {way: self._guarantee(component, subs, way) for way in _WAYS}
             told[name] = Rule(kind, flows if is_new else old, rates)

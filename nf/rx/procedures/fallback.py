@@ -96,11 +96,15 @@ class Fallback:
             raise DiameterError(codes.TOO_BUSY, "a copy of this request is still being routed")
         try:
             found = decoded((yield self._routes.read(name)))
-            if found and found.provisional:
-                # An earlier search was cut off.
-                yield self._routes.retract(name, found)
-            if not found or found.provisional:
+            if not found:
                 return (yield from self._ask_each(name, request, via, ue, lease))
+            if found.provisional:
+                # An earlier search was cut off, perhaps after that peer had opened the session.
+                yield self._routes.retract(name, found)
+                answer = yield from self._ask_each(name, request, via, ue, lease)
+                if answer and found.pcf and not _succeeds(answer):
+                    yield self._routes.put(name, found)
+                return answer
         finally:
             yield lease.release()
         return (yield from answer_to(self._sessions.modify(name, request, via, found)))
@@ -130,14 +134,13 @@ class Fallback:
                 forwarding.new_route(request, via, named, peer, realm), provisional=True
             )
             answer, error = yield from self._ask(name, request, route, ue, root)
-            succeeded = answer.result // 1000 == 2 or answer.result == codes.REDIRECT_INDICATION
-            if succeeded and not forwarding.is_restoration(request):
-                # A provisional route works too, so the PCF's answer stands whatever happens here.
+            if _succeeds(answer) and not forwarding.is_restoration(request):
+                # The PCF's answer stands. If this fails, the next AAR only searches again.
                 with contextlib.suppress(StoreError):
                     yield self._routes.confirm(name, route)
                 return answer
             yield self._routes.retract(name, route)
-            if succeeded or _is_verdict(answer, error):
+            if _succeeds(answer) or _is_verdict(answer, error):
                 return answer
             if answer.result != IP_CAN_SESSION_NOT_AVAILABLE:
                 failure = failure or answer
@@ -158,6 +161,10 @@ class Fallback:
             return (yield from answer_to(opening)), None
         except DiameterError as error:
             return self._node.refusal(request, error), error
+
+
+def _succeeds(answer: Message) -> bool:
+    return answer.result // 1000 == 2 or answer.result == codes.REDIRECT_INDICATION
 
 
 def _is_verdict(answer: Message, error: DiameterError | None) -> bool:

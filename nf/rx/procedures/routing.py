@@ -68,9 +68,9 @@ class Routing:
             if not route:
                 return (yield from self._establish(name, request, via, ue))
             return self._found((yield from self._fallback.search(name, request, via, ue)))
-        if route:
+        if self._fallback.entries:
             route = yield from self._fallback.settled_route(name)
-        elif request_type == avps.INITIAL_REQUEST:
+        if not route and request_type == avps.INITIAL_REQUEST:
             raise self._no_binding("the request has no UE address, IMSI or E.164 number")
         return (yield from self._sessions.modify(name, request, via, route))
 

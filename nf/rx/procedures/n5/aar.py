@@ -32,6 +32,8 @@ class Aar:
     """The API root at which a PCF reaches our callbacks."""
     reports: list[EventsNotification] = field(default_factory=list)
     """What the AF must hear in RARs, after the AAA."""
+    timed_out: bool = False
+    """The AF has been told that this AAR has failed, though the work on it goes on."""
 
     def callback(self, session: Translation) -> str:
         return f"{self.api_root}{CALLBACK_ROOT}/{self.name.decode()}/{session.secret}"
@@ -52,7 +54,7 @@ class Aar:
         self, before: Translation, wanted: Translation, asked: Json, accepted: Accepted
     ) -> Translation:
         """The session once the PCF has accepted this AAR. `asked` is the body with all media."""
-        request, said = self.request, answers.acceptance(accepted.reply)
+        request, said = self.request, answers.acceptance(accepted.reply.body)
         session = as_sent(wanted, accepted)
         session.applied = [*session.applied, request.end_to_end][-_REMEMBERED_AARS:]
         if session.pcf_features is None:
@@ -84,12 +86,15 @@ class Aar:
 
 def as_sent(session: Translation, accepted: Accepted) -> Translation:
     """The session, with a record of what its PCF has after accepting a creation or a patch."""
-    is_new = "notifUri" in accepted.sent["ascReqData"]
+    if "notifUri" in accepted.sent["ascReqData"]:
+        server = (accepted.reply.header(b"server") or b"")[:32].decode(errors="replace")
+        session = replace(
+            session, removals={}, origin=requests.origin(accepted.sent), server=server
+        )
     sent = requests.components_in(accepted.sent)
     return replace(
         session,
         uri=accepted.uri,
-        removals=media.removals_after({} if is_new else session.removals, sent, answered=True),
+        removals=media.removals_after(session.removals, sent, answered=True),
         patch_unanswered=False,
-        origin=requests.origin(accepted.sent) if is_new else session.origin,
     )

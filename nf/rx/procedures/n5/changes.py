@@ -88,6 +88,14 @@ class Changer:
             except DiameterError as error:
                 refusal, former = error, requests.creations(aar.request, before, target, callback)
                 session = as_sent(before, await self._creator.ask(target, former))
+            if aar.timed_out and not refusal:
+                # As after an unanswered patch, the next AAR must undo this one.
+                session = replace(
+                    session,
+                    information=before.information,
+                    applied=before.applied,
+                    patch_unanswered=True,
+                )
             await self._creator.record(aar.name, session)
             await patiently(functools.partial(self._sessions.keep, aar.name, aar.via, session))
         except (DiameterError, StoreError) as error:

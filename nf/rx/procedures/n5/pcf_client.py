@@ -35,7 +35,7 @@ class Accepted(NamedTuple):
     uri: str
     """The URI of the application session."""
     sent: Json
-    reply: bytes
+    reply: Response
 
 
 class PcfClient:
@@ -55,7 +55,7 @@ class PcfClient:
 
         async def send(context: Json, left: float) -> Accepted:
             answered_at, reply = await self._post_to_any(collections, context, left)
-            return Accepted(self._location(answered_at, reply), context, reply.body)
+            return Accepted(self._location(answered_at, reply), context, reply)
 
         return await _first_accepted(contexts, send, seconds)
 
@@ -65,7 +65,7 @@ class PcfClient:
         async def send(patch: Json, left: float) -> Accepted:
             request = self._request(uri, patch)
             request = dataclasses.replace(request, method="PATCH", media=MERGE_PATCH)
-            return Accepted(uri, patch, (await self._call(request, left)).body)
+            return Accepted(uri, patch, await self._call(request, left))
 
         return await _first_accepted(patches, send, seconds)
 

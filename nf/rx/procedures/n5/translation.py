@@ -113,7 +113,13 @@ class Translator:
         self._routes.list_session(name, aar.ue, by_each_name=request.placed != "binding")
         # Only its answer may have shown what kind of PCF this is.
         if requests.needs_new_session(session, session):
-            return await self.update(name, request, route.via, replace(route, translation=session))
+            try:
+                return await self.update(
+                    name, request, route.via, replace(route, translation=session)
+                )
+            except DiameterError:
+                await self._sessions.end(name, session)
+                raise
         return self._answer(aar, session)
 
     async def update(self, name: bytes, request: Message, via: bytes, route: Route) -> bytes:
@@ -143,6 +149,7 @@ class Translator:
 
         changing = self._creator.detach(change())
         if not (await asyncio.wait([changing], timeout=self._timeout + _RECORD_SECONDS))[0]:
+            aar.timed_out = True
             raise self._timeout_error()
         return self._answer(aar, changing.result())
 

@@ -1,6 +1,6 @@
 """A session's service information: all that its AARs have said, under the names of N5."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from nf.diameter.message import Avps
 from nf.rx.model import Json
@@ -11,8 +11,6 @@ from nf.sbi.body import merge_patch
 MAXIMA, MINIMA = ("marBwUl", "marBwDl"), ("mirBwUl", "mirBwDl")
 
 _MAX_COMPONENTS = _MAX_SUB_COMPONENTS = 16
-# RTP and RTCP for the latest three dialogues. A PCC rule has room for few more filters.
-_MAX_FORKED_FLOWS = 12
 # A status's place is the set of its open gates, with one bit for each direction.
 _BY_GATES = ("DISABLED", "ENABLED-UPLINK", "ENABLED-DOWNLINK", "ENABLED")
 
@@ -22,17 +20,25 @@ def updated(known: Json, request: Avps, listed: Sequence[Json], *, lists_all_med
 
     What an AAR leaves out stays as it was. There are two exceptions, in which the media that it
     leaves out are removed: the AF always `lists_all_media`, or the AAR describes the one dialogue
-    that remains of a forking (TS 29.214 clause A.3.2). `sipForkInd` stays until that has come.
+    that remains of a forking (TS 29.214 clause A.3.2). `sipForkInd` stays until that has come, or
+    until an AAR says that there is a single dialogue.
     """
     stated = members.of_session(request)
     forked, was_forked = is_forked(stated), "sipForkInd" in known
     is_final = not forked and any(each.get("fStatus") != "REMOVED" for each in listed)
     information = without(known | stated, "medComponents", "sipForkInd")
-    if forked or (was_forked and not is_final):
+    if forked or (was_forked and not is_final and "sipForkInd" not in stated):
         information["sipForkInd"] = "SEVERAL_DIALOGUES" if forked else "SINGLE_DIALOGUE"
     components = dict(known.get("medComponents", {}))
     if is_final and (lists_all_media or was_forked):
-        components = _only(components, listed)
+        fewer = _only(components, listed)
+        # An AAR that would leave a call without its voice is no description of a whole dialogue.
+        if (
+            lists_all_media
+            or _has_audio([*fewer.values(), *listed])
+            or not _has_audio(components.values())
+        ):
+            components = fewer
     merge = _merged_with_fork if forked else _merged
     for given in listed:
         number = str(given["medCompN"])
@@ -46,6 +52,10 @@ def updated(known: Json, request: Avps, listed: Sequence[Json], *, lists_all_med
 def is_forked(information: Json) -> bool:
     """Whether the information is about several early SIP dialogues."""
     return information.get("sipForkInd") == "SEVERAL_DIALOGUES"
+
+
+def _has_audio(components: Iterable[Json]) -> bool:
+    return any(each.get("medType") == "AUDIO" for each in components)
 
 
 def _only(components: Json, listed: Sequence[Json]) -> Json:
@@ -78,7 +88,8 @@ def _merged_with_fork(known: Json, given: Json) -> Json:
     """A component after a further early dialogue has described it (TS 29.214 clause A.3.1).
 
     The earlier dialogues may still need what they had. So nothing is removed, no gate closes, and
-    no bit rate falls.
+    no bit rate falls. The filters are the latest dialogue's: it is for the PCF to keep the earlier
+    ones, and it would count the bit rate again for each that we repeated.
     """
     if not known:
         return _merged(known, given)
@@ -88,9 +99,7 @@ def _merged_with_fork(known: Json, given: Json) -> Json:
     subs = dict(new.get("medSubComps", {}))
     for number, old in known.get("medSubComps", {}).items():
         sub = subs.get(number, old)
-        flows = list(dict.fromkeys((*sub.get("fDescs", ()), *old.get("fDescs", ()))))
-        most = max(_MAX_FORKED_FLOWS, len(sub.get("fDescs", ())))
-        subs[number] = _with_higher_rates(old, sub) | present(fDescs=flows[:most])
+        subs[number] = _with_higher_rates(old, sub)
         if "fStatus" in sub:
             subs[number]["fStatus"] = _either(
                 old.get("fStatus", known.get("fStatus")), sub["fStatus"]

@@ -2,17 +2,16 @@
 
 Most quirks are met by a body that every PCF takes, so the PCF need not be known:
 
-| Quirk                                                    | PCF     | Dealt with by       |
-|----------------------------------------------------------|---------|---------------------|
-| Refuses a component without a type                       | Open5GS | `portable`          |
-| Keeps the rule of a removed component, at its bit rates  | Open5GS | `portable`          |
-| Keeps part of a refused patch, and does not tell the SMF | Open5GS | `portable`          |
-| Has one rule for a type, which the last component gets   | Open5GS | `portable`          |
-| Ignores the status of a component                        | free5GC | `portable`          |
-| Refuses a request without `medComponents`                | Both    | `media_members`     |
-| Gives one name to all the rules that patches add         | Open5GS | `needs_new_session` |
-| Reads a patch without its wrapper, and fails on a null   | free5GC | `unwrapped`         |
-| Ends the events that a patch does not repeat             | free5GC | `unwrapped`         |
+| Quirk                                                    | PCF     | Dealt with by   |
+|----------------------------------------------------------|---------|-----------------|
+| Refuses a component without a type                       | Open5GS | `portable`      |
+| Keeps the rule of a removed component, at its bit rates  | Open5GS | `portable`      |
+| Keeps part of a refused patch, and does not tell the SMF | Open5GS | `portable`      |
+| Has one rule for a type, which the last component gets   | Open5GS | `portable`      |
+| Ignores the status of a component                        | free5GC | `portable`      |
+| Refuses a request without `medComponents`                | Both    | `media_members` |
+| Reads a patch without its wrapper, and fails on a null   | free5GC | `unwrapped`     |
+| Ends the events that a patch does not repeat             | free5GC | `unwrapped`     |
 
 No one body can meet those in `Quirks`, so they need the PCF to be recognised.
 """
@@ -37,9 +36,13 @@ class Quirks(NamedTuple):
     patches_only_rates: bool = False
     """A patch can add a rule or change its bit rates. It cannot change a gate, a filter or the
     guarantee of RTCP, or remove a rule at the SMF. That takes a new application session."""
+    patches_add_no_voice: bool = False
+    """A patch that only adds filters to a rule is ignored, and the rules that patches add all get
+    one name. So voice, or a further flow of it, takes a new application session."""
 
 
 STANDARD = Quirks()
+OPEN5GS = Quirks(patches_add_no_voice=True)
 FREE5GC = Quirks(wants_ipv6_prefix=True, needs_flows=True, patches_only_rates=True)
 
 _FREE5GC_SESSION = re.compile(r"/imsi-[0-9]+-[0-9]+$")
@@ -53,9 +56,14 @@ def of_binding(binding: PcfBinding) -> Quirks:
     return FREE5GC if "://" in binding.pcf_fqdn else STANDARD
 
 
-def of_session(uri: str) -> Quirks:
-    """The quirks of an application session's PCF. free5GC names a session by a SUPI and a count."""
-    return FREE5GC if _FREE5GC_SESSION.search(uri) else STANDARD
+def of_session(session: Translation) -> Quirks:
+    """The quirks of the PCF that has created a session.
+
+    free5GC names a session by a SUPI and a count, and Open5GS names itself in each answer.
+    """
+    if _FREE5GC_SESSION.search(session.uri):
+        return FREE5GC
+    return OPEN5GS if session.server.startswith("Open5GS") else STANDARD
 
 
 def portable(components: Json, quirks: Quirks) -> Json:
@@ -107,16 +115,17 @@ def unwrapped(data: Json, subscription: Json, held: Json, quirks: Quirks) -> Jso
 
 def needs_new_session(before: Translation, held: Json, components: Json, quirks: Quirks) -> bool:
     """Whether no patch can take the PCF from the components that it has `held` to `components`."""
-    if "medComponents" in before.origin and components:
-        return True  # The session has no bearer to lose yet.
+    if quirks.patches_add_no_voice:
+        old, new = _voice_flows(held), _voice_flows(components)
+        return new is not None and (old is None or old < new)
     return quirks.patches_only_rates and (
         before.patch_unanswered
-        or holds_medium_without_flows(before, quirks)
+        or _holds_medium_without_flows(before, quirks)
         or not _rules(held) <= _rules(components)
     )
 
 
-def holds_medium_without_flows(session: Translation, quirks: Quirks) -> bool:
+def _holds_medium_without_flows(session: Translation, quirks: Quirks) -> bool:
     """Whether a PCF that `needs_flows` has been given such a medium before we knew its kind."""
     components = session.information.get("medComponents", {})
     return quirks.needs_flows and any(
@@ -164,6 +173,16 @@ def _without_nulls(component: Json) -> Json:
     # With no minimum, a PCF guarantees the maximum.
     minima = {f"mirBw{way}": component.get(f"marBw{way}") for way in ("Ul", "Dl")}
     return present(**minima) | present(**component | {"medSubComps": subs})
+
+
+def _voice_flows(components: Json) -> set[str] | None:
+    """The flows of the last audio component, or None if there is no audio."""
+    audio = [each for each in components.values() if each.get("medType") == "AUDIO"]
+    if not audio:
+        return None
+    return {
+        flow for sub in audio[-1].get("medSubComps", {}).values() for flow in sub.get("fDescs", ())
+    }
 
 
 def _rules(components: Json) -> set[tuple[object, ...]]:

@@ -56,7 +56,7 @@ def creations(request: Avps, session: Translation, target: Target, callback: str
 
 def patches(request: Avps, before: Translation, session: Translation, callback: str) -> list[Json]:
     """The AppSessionContextUpdateDataPatch that takes the PCF from `before` to `session`."""
-    quirks, access_info = pcf_quirks.of_session(before.uri), events.required_access_info(request)
+    quirks, access_info = pcf_quirks.of_session(before), events.required_access_info(request)
     wanted = events.subscription(session.actions, access_info, callback)
     data = without(session.information, "medComponents") | members.of_this_request(request)
     # An older release did not record whether it had told the PCF of a forking.
@@ -77,8 +77,8 @@ def patches(request: Avps, before: Translation, session: Translation, callback: 
 
 def needs_new_session(before: Translation, session: Translation) -> bool:
     """Whether the PCF cannot be taken from `before` to `session` by a patch."""
-    quirks = pcf_quirks.of_session(before.uri)
-    if not (quirks.patches_only_rates or "medComponents" in before.origin):
+    quirks = pcf_quirks.of_session(before)
+    if quirks == pcf_quirks.STANDARD:
         return False
     components = pcf_quirks.portable(_components(session), quirks)
     return pcf_quirks.needs_new_session(before, _held(before, quirks), components, quirks)
@@ -87,8 +87,7 @@ def needs_new_session(before: Translation, session: Translation) -> bool:
 def origin(context: Json) -> Json:
     """What a session keeps of the body that has created it. See `Translation.origin`."""
     data = context["ascReqData"]
-    kept = {name: data[name] for name in _OF_ORIGIN if name in data}
-    return kept | ({"medComponents": {}} if data.get("medComponents") == {} else {})
+    return {name: data[name] for name in _OF_ORIGIN if name in data}
 
 
 def restoration(target: Target) -> Json:

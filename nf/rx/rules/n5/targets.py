@@ -9,7 +9,7 @@ from nf.diameter.message import DiameterError
 from nf.rx.model import Json, Translation
 from nf.rx.rules import avps
 from nf.rx.rules.n5 import pcf_quirks
-from nf.rx.rules.n5.members import present, without
+from nf.rx.rules.n5.members import present
 from nf.rx.rules.n5.pcf_quirks import Quirks
 from nf.sbi.message import authority_of
 
@@ -52,8 +52,8 @@ def at_root(api_root: str, query: UeQuery) -> Target:
 
 def of_session(session: Translation, ue: Ue) -> Target:
     """The PCF of an application session, for another session in its place."""
-    quirks = pcf_quirks.of_session(session.uri)
-    if not (named := without(session.origin, "medComponents")):
+    quirks = pcf_quirks.of_session(session)
+    if not (named := session.origin):
         ipv4, ipv6 = (next((each for each in ue.addresses if mark in each), "") for mark in ".:")
         known = PcfBinding(supi=ue.supi, gpsi=ue.gpsi, ipv4_addr=ipv4, ipv6_prefix=ipv6)
         named = _ue(known, UeQuery(), quirks)
