@@ -11,9 +11,10 @@ Only the first needs to know who the P-CSCF is. The others are plain from the AA
 """
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterable, Sequence
-from ipaddress import IPv4Network, IPv6Network, ip_interface, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NamedTuple
 
 from nf.diameter.message import Avps
@@ -31,6 +32,9 @@ _SDP_PORT = re.compile(r"^m=\S+ ([0-9]+)", re.MULTILINE)
 _SDP_DIRECTION = re.compile(r"^a=(sendonly|recvonly|inactive)\s*$", re.MULTILINE)
 
 _Network = IPv4Network | IPv6Network
+
+# Each AAR reads the same few flows and addresses many times.
+_remembered = functools.lru_cache(maxsize=256)
 
 
 class _Flow(NamedTuple):
@@ -115,6 +119,7 @@ def with_hold(component: Json) -> Json:
     }
 
 
+@_remembered
 def _parsed(text: str) -> _Flow | None:
     match = _FLOW.fullmatch(" ".join(text.split()))
     return _Flow(*match.groups("")) if match else None
@@ -124,6 +129,7 @@ def _flows_of(sub: Json) -> list[_Flow]:
     return [flow for text in sub.get("fDescs", ()) if (flow := _parsed(text))]
 
 
+@_remembered
 def _network_of(address: str) -> _Network | None:
     """The addresses that a UE with this address may use: in IPv6, at least the whole /64."""
     with contextlib.suppress(ValueError):
@@ -145,16 +151,15 @@ def _righted(text: str, own: Sequence[_Network]) -> str:
 
 
 def _is_within(end: str, networks: Sequence[_Network]) -> bool:
-    with contextlib.suppress(ValueError):
-        address = ip_interface(end).ip
-        return any(address in network for network in networks)
-    return False
+    network = _network_of(end.partition("/")[0])
+    return bool(network and any(network.overlaps(own) for own in networks))
 
 
 def _is_unmarked(sub: Json) -> bool:
     return bool(sub.get("flowUsage", "NO_INFO") == "NO_INFO")
 
 
+@_remembered
 def _rtcp_of(rtp: _Flow) -> _Flow | None:
     """The flow that would carry the RTCP of this one, if this one has a port."""
     if not rtp.target_port:

@@ -78,7 +78,8 @@ def patches(request: Avps, before: Translation, session: Translation, callback: 
 def needs_new_session(before: Translation, session: Translation) -> bool:
     """Whether the PCF cannot be taken from `before` to `session` by a patch."""
     quirks = pcf_quirks.of_session(before)
-    if quirks == pcf_quirks.STANDARD:
+    is_changed = session.information != before.information
+    if not (quirks.patches_only_rates or (quirks.patches_add_no_voice and is_changed)):
         return False
     components = pcf_quirks.portable(_components(session), quirks)
     return pcf_quirks.needs_new_session(before, _held(before, quirks), components, quirks)
