@@ -115,7 +115,7 @@ async def test_nothing_fails_or_is_lost_on_the_way_up_or_back(
                     await stay()
             assert await traffic.check_resources() == []
             assert await traffic.check_subscribers(redis) == []
-            if release is current:
+            if env is current:
                 # These leave data that the first release does not know.
                 events = {"events": ["PCF_UE_BINDING_REGISTRATION"], "notifCorreId": "c"}
                 lasting = {"supi": "imsi-999990000000001", "expiry": hours(1, 2)["stopTime"]}
