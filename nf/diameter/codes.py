@@ -71,6 +71,11 @@ INVALID_MESSAGE_LENGTH = 5015
 NO_COMMON_SECURITY = 5017
 
 
+def is_success_or_redirect(result: int) -> bool:
+    """Whether a request was served, or its sender was told where it will be."""
+    return result // 1000 == 2 or result == REDIRECT_INDICATION
+
+
 def is_experimental(result: int) -> bool:
     """Whether a result is 3GPP's rather than the base protocol's."""
     return 4100 <= result < 5000 or result > 5030

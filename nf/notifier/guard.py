@@ -54,21 +54,21 @@ class Guard:
             raise ForbiddenTargetError("must be an absolute http or https URI")
         if "@" in url.raw_authority:
             raise ForbiddenTargetError("must hold no user name or password")
-        is_own = (_canonical(host), url.port) in self._own
         try:
-            ip_address(host)
+            address = ip_address(host)
         except ValueError:
+            is_own = (host, url.port) in self._own
             if self._allow.names and not (self._allow.networks or is_own or self.lists_name(host)):
                 raise ForbiddenTargetError("the host is not in notifier.allow") from None
         else:
-            self._check(host, host, is_own=is_own)
+            self._check(host, address, is_own=(str(address), url.port) in self._own)
 
     def check_address(self, host: str, resolved: str) -> None:
         """Raises ForbiddenTargetError if we may not connect to this address of a host."""
-        self._check(host, resolved, is_own=_canonical(host) in self._own_hosts)
+        self._check(host, ip_address(resolved), is_own=_canonical(host) in self._own_hosts)
 
-    def _check(self, host: str, resolved: str, *, is_own: bool) -> None:
-        address = _unwrapped(ip_address(resolved))
+    def _check(self, host: str, address: IPv4Address | IPv6Address, *, is_own: bool) -> None:
+        address = _unwrapped(address)
         if (
             address.is_link_local
             or address.is_multicast

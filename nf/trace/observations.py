@@ -116,8 +116,7 @@ class RxMessage:
 
     @property
     def failed(self) -> bool:
-        result = self.exchange.answer.result
-        return result // 1000 != 2 and result != codes.REDIRECT_INDICATION
+        return not codes.is_success_or_redirect(self.exchange.answer.result)
 
     @property
     def session(self) -> bytes | None:

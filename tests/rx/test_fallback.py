@@ -137,24 +137,25 @@ async def test_a_hung_entry_leaves_room_for_the_calls_at_other_pcfs(core, pcrf, 
         assert ((await pcscf.ask(aar("s", UE, audio()))).result, len(hung.requests)) == (2001, 2)
 
 
+def allow_scripts(redis, allowed):
+    for server in redis.servers:
+        server.call("ACL", "SETUSER", "default", "+@scripting" if allowed else "-@scripting")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("pcrf_first", [True, False])
 async def test_a_search_that_a_store_fault_cuts_off_starts_again(
     core, pcrf, pcf, redis, pcrf_first
 ):
-    def scripts(allowed):
-        for server in redis.servers:
-            server.call("ACL", "SETUSER", "default", f"{allowed}@scripting")
-
     first, ue = (pcrf, UE) if pcrf_first else (pcf, ON_4G)
     fallback = [PCRF, pcf.url][:: 1 if pcrf_first else -1]
     pcscf = await core.pcscf(await core.replica(fallback=fallback, timeout=0.5))
     usual = first.respond
-    first.respond = lambda request: scripts("-") or usual(request)
+    first.respond = lambda request: allow_scripts(redis, False) or usual(request)
     try:
         assert (await pcscf.ask(request := aar("s", ue, audio()))).result == 3004
     finally:
-        scripts("+")
+        allow_scripts(redis, True)
     first.respond = usual
     assert len(routes(redis)) == 1
     assert (await pcscf.ask(again(request))).result == 2001
@@ -176,16 +177,12 @@ async def test_an_str_during_the_search_waits_for_its_outcome(core, pcrf, pcf, p
 
 @pytest.mark.slow
 async def test_a_session_whose_route_was_never_confirmed_survives_a_refusal(core, pcrf, redis):
-    def scripts(allowed):
-        for server in redis.servers:
-            server.call("ACL", "SETUSER", "default", f"{allowed}@scripting")
-
     pcscf, usual = await core.pcscf(await core.replica(fallback=[PCRF], timeout=0.2)), pcrf.respond
-    pcrf.respond = lambda request: scripts("-") or usual(request)
+    pcrf.respond = lambda request: allow_scripts(redis, False) or usual(request)
     try:
         assert (await pcscf.ask(aar("s", ON_4G, audio()))).result == 2001
     finally:
-        scripts("+")
+        allow_scripts(redis, True)
     pcrf.respond = lambda request: refusal(request, PCRF, 5063)
     assert (await pcscf.ask(aar("s", ON_4G, audio()))).result == 5063
     pcrf.respond = usual

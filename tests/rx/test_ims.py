@@ -18,7 +18,7 @@ from tests.support.calls import (
     text,
     video,
 )
-from tests.support.n5 import SESSIONS, N5Pcf, post
+from tests.support.n5 import SESSIONS, post
 from tests.support.node import eventually
 from tests.support.rx import UE
 
@@ -27,12 +27,6 @@ CELL = {"tai": {"plmnId": PLMN, "tac": "000007"}, "ncgi": {"plmnId": PLMN, "nrCe
 WHERE = {"ueLoc": {"nrLocation": CELL}, "ueTimeZone": "+01:00"}
 ENCODED_CELL = bytes.fromhex("89 00f110 000007 00f110 000000abcd")
 NETLOC, RAN_NAS_CAUSE = 5, 9
-
-
-@pytest.fixture
-async def pcf():
-    async with N5Pcf() as pcf:
-        yield pcf
 
 
 @pytest.fixture

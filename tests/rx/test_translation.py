@@ -19,12 +19,6 @@ from tests.support.rx import UE, outcome
 
 
 @pytest.fixture
-async def pcf():
-    async with N5Pcf() as pcf:
-        yield pcf
-
-
-@pytest.fixture
 async def pcscf(core, pcf):
     node = await core.replica(n5=True)
     await pcf.bind(node.http, dnn="ims")

@@ -102,7 +102,7 @@ class Fallback:
                 # An earlier search was cut off, perhaps after that peer had opened the session.
                 yield self._routes.retract(name, found)
                 answer = yield from self._ask_each(name, request, via, ue, lease)
-                if answer and found.pcf and not _succeeds(answer):
+                if answer and found.pcf and not codes.is_success_or_redirect(answer.result):
                     yield self._routes.put(name, found)
                 return answer
         finally:
@@ -134,13 +134,14 @@ class Fallback:
                 forwarding.new_route(request, via, named, peer, realm), provisional=True
             )
             answer, error = yield from self._ask(name, request, route, ue, root)
-            if _succeeds(answer) and not forwarding.is_restoration(request):
+            is_placed = codes.is_success_or_redirect(answer.result)
+            if is_placed and not forwarding.is_restoration(request):
                 # The PCF's answer stands. If this fails, the next AAR only searches again.
                 with contextlib.suppress(StoreError):
                     yield self._routes.confirm(name, route)
                 return answer
             yield self._routes.retract(name, route)
-            if _succeeds(answer) or _is_verdict(answer, error):
+            if is_placed or _is_verdict(answer, error):
                 return answer
             if answer.result != IP_CAN_SESSION_NOT_AVAILABLE:
                 failure = failure or answer
@@ -161,10 +162,6 @@ class Fallback:
             return (yield from answer_to(opening)), None
         except DiameterError as error:
             return self._node.refusal(request, error), error
-
-
-def _succeeds(answer: Message) -> bool:
-    return answer.result // 1000 == 2 or answer.result == codes.REDIRECT_INDICATION
 
 
 def _is_verdict(answer: Message, error: DiameterError | None) -> bool:

@@ -59,7 +59,7 @@ class Aar:
         session.applied = [*session.applied, request.end_to_end][-_REMEMBERED_AARS:]
         if session.pcf_features is None:
             session.pcf_features = said.features
-        agreed = features.agreed(session.af_features, session.pcf_features)
+        agreed = features.of_session(session)
         session.answer = answers.for_aaa(request, said, agreed, session.pcf_features)
         session.answer += answers.identities(request, said, self.ue, agreed)
         self.reports.append(answers.for_rar(said))

@@ -42,7 +42,7 @@ class EventReporter:
 
     async def notify(self, found: CallbackSession, notification: EventsNotification) -> None:
         session = found.session
-        agreed = features.agreed(session.af_features, session.pcf_features)
+        agreed = features.of_session(session)
         contents = events.reports(notification, session.actions, agreed)
         await self._tell(found, codes.RE_AUTH, contents)
 

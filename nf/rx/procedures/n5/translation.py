@@ -160,7 +160,7 @@ class Translator:
         """
         session, reported = known_session(route), None
         wanted = events.subscription((), events.required_access_info(request))
-        if wanted or _agreed(session) & features.RAN_NAS_CAUSE:
+        if wanted or features.of_session(session) & features.RAN_NAS_CAUSE:
             delete = functools.partial(self._pcf.delete, session.uri, wanted, self._timeout)
             reported = await self._sessions.end_at_once(name, session, delete, self._timeout)
         else:
@@ -184,13 +184,11 @@ class Translator:
         """The AVPs of the AAA for an AAR that has succeeded. Any RARs are set to follow it."""
         for notification in aar.reports:
             self._reporter.notify_after_answer(aar.about(session), notification)
-        agreement = features.answer(aar.request, _agreed(session)) if session.af_features else b""
-        return agreement + (session.answer or b"")
+        avps = session.answer or b""
+        if session.af_features:
+            return features.answer(aar.request, features.of_session(session)) + avps
+        return avps
 
     def _timeout_error(self) -> DiameterError:
         reason = f"the PCF did not answer within {self._timeout:g} s"
         return DiameterError(codes.UNABLE_TO_DELIVER, reason)
-
-
-def _agreed(session: Translation) -> int:
-    return features.agreed(session.af_features, session.pcf_features)

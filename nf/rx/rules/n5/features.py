@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from nf.diameter import codes
 from nf.diameter.message import Avps, avp
+from nf.rx.model import Translation
 from nf.rx.rules import avps
 
 _LIST_BITS = 32
@@ -99,6 +100,11 @@ def agreed(of_af: int, of_pcf: int | None) -> int:
         if of_af & rx and n5 & (of_pcf or 0) == n5 and all(common & _FEATURES[n].rx for n in needs):
             common |= rx
     return common
+
+
+def of_session(session: Translation) -> int:
+    """The features of Rx that are agreed for a session."""
+    return agreed(session.af_features, session.pcf_features)
 
 
 def answer(request: Avps, common: int) -> bytes:
