@@ -71,14 +71,19 @@ class Phone(asyncio.DatagramProtocol):
             lines = [f"{name}: {value}" for name in names for value in header(message, name)]
             (to,) = header(message, "To")
             lines.append(f"To: {to}{'' if 'tag=' in to else ';tag=callee'}")
-            self.send("SIP/2.0 200 OK", lines, self.answer_sdp * message.startswith("INVITE"))
+            body = self.answer_sdp * message.startswith("INVITE")
+            # Kamailio sends the second phone no BYE if the first has already answered its own.
+            is_kamailios_bye = message.startswith("BYE") and len(header(message, "Via")) == 1
+            asyncio.get_running_loop().call_later(
+                2 * is_kamailios_bye, self.send, "SIP/2.0 200 OK", lines, body
+            )
 
     def send(self, start, lines, body=""):
         lines = [start, *lines, f"Contact: <sip:phone@127.0.0.1:{self.port}>"]
         lines += ["Content-Type: application/sdp"] * bool(body) + [f"Content-Length: {len(body)}"]
-        self.transport.sendto(
-            ("\r\n".join(lines) + "\r\n\r\n" + body).encode(), ("127.0.0.1", PROXY)
-        )
+        if not self.transport.is_closing():
+            data = ("\r\n".join(lines) + "\r\n\r\n" + body).encode()
+            self.transport.sendto(data, ("127.0.0.1", PROXY))
 
 
 @contextlib.asynccontextmanager
@@ -88,9 +93,11 @@ async def phones():
         await asyncio.get_running_loop().create_datagram_endpoint(
             lambda phone=phone: phone, ("127.0.0.1", phone.port)
         )
-    yield pair
-    for phone in pair:
-        phone.transport.close()
+    try:
+        yield pair
+    finally:
+        for phone in pair:
+            phone.transport.close()
 
 
 class Call:
