@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from nf.nrf.state import Names
     from nf.ops.component import Component
     from nf.pfd.service import Pfdf
+    from nf.rx.procedures.lifecycle.book import SessionBook
     from nf.rx.procedures.status import RxStatus
     from nf.rx.service import RxAgent
     from nf.sbi.message import Headers
@@ -43,8 +44,9 @@ SERVICES = ("bsf", "pfd", "bdt")
 class Services:
     """The services of one process, on one store. Building one connects to nothing.
 
-    `bsf`, `pfd`, `bdt` and `rx_status` exist even if the settings turn their service off, because
-    other replicas may run it. A property raises UserError if the settings contradict each other.
+    `bsf`, `pfd`, `bdt`, `rx_book` and `rx_status` exist even if the settings turn their service
+    off, because other replicas may run it. A property raises UserError if the settings contradict
+    each other.
     """
 
     def __init__(self, settings: Settings, store: Store) -> None:
@@ -56,7 +58,9 @@ class Services:
     def bsf(self) -> Bsf:
         from nf.bsf.service import Bsf
 
-        return Bsf(self.settings.bsf, self.store)
+        return Bsf(
+            self.settings.bsf, self.store, lambda *lost: self.rx_book.end_with_binding(*lost)
+        )
 
     @cached_property
     def pfd(self) -> Pfdf:
@@ -69,6 +73,12 @@ class Services:
         from nf.bdt.service import Bdt
 
         return Bdt(self.settings.bdt, self.store)
+
+    @cached_property
+    def rx_book(self) -> SessionBook:
+        from nf.rx.procedures.lifecycle.book import SessionBook
+
+        return SessionBook(self.store, self.settings.diameter, self.bsf.discovery)
 
     @cached_property
     def rx_status(self) -> RxStatus:

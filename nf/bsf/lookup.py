@@ -1,9 +1,9 @@
-"""The one question that the Rx agent asks of the BSF: which binding has this UE?
+"""What the Rx agent asks of the BSF: which binding has this UE, and which bindings were lost?
 
 This is the only module of the BSF that Rx imports. It does no I/O, so Rx's rules may use it too.
 """
 
-from collections.abc import Generator
+from collections.abc import Awaitable, Callable, Generator
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, Protocol
 
@@ -17,7 +17,7 @@ from nf.bsf.rules.matching import LooseFilters, Query, covers
 from nf.bsf.rules.sessions import subnets
 from nf.bsf.rules.ue import Ue, UeMembers
 
-__all__ = ["AmbiguousError", "BindingLookup", "Match", "PcfBinding", "Ue", "UeQuery"]
+__all__ = ["AmbiguousError", "BindingLookup", "Match", "OnLoss", "PcfBinding", "Ue", "UeQuery"]
 
 
 class UeQuery(msgspec.Struct, gc=False):
@@ -101,6 +101,11 @@ def match_of(binding: bytes) -> Match:
     return Match(binding, ue, found.pcf_diam_host, found.pcf_diam_realm)
 
 
+OnLoss = Callable[[Match, float], Awaitable[None]]
+"""Is given each binding that is removed because its PCF has restarted or left, or by the operator,
+and the Unix time at which that binding was registered."""
+
+
 class BindingLookup(Protocol):
     """What the BSF offers the Rx agent."""
 
@@ -110,3 +115,6 @@ class BindingLookup(Protocol):
         None means that the UE has no binding, and never that the store has failed. Raises
         AmbiguousError if several bindings match and none of them can be chosen.
         """
+
+    async def registered_at(self, ue: UeQuery) -> float:
+        """The Unix time at which the newest binding of this UE was registered, or 0."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from nf.bsf.api.bindings import ROOT, Collection, mbs_discovery, session_discovery, ue_discovery
 from nf.bsf.api.subscriptions import SubscriptionApi
+from nf.bsf.lookup import OnLoss
 from nf.bsf.procedures.cleanup import clean_up
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.notifications import EventNotifications
@@ -30,13 +31,13 @@ from nf.store.client import Store
 class Bsf:
     """The BSF's procedures, which the API, the background jobs and the commands share."""
 
-    def __init__(self, settings: BsfSettings, store: Store) -> None:
+    def __init__(self, settings: BsfSettings, store: Store, on_loss: OnLoss | None = None) -> None:
         self._settings, self._store = settings, store
         sessions = BindingStore(store, SessionKind(by_subnet=settings.match_ipv6_subnet))
         ues = BindingStore(store, UeKind())
         self.subscriptions = Subscriptions(SubscriptionStore(store), sessions, ues)
         self.notifications = EventNotifications(self.subscriptions, store)
-        self.sessions = Registry(store, sessions, self.subscriptions, settings)
+        self.sessions = Registry(store, sessions, self.subscriptions, settings, on_loss)
         self.ues = Registry(store, ues, self.subscriptions, settings)
         self.mbs = Registry(store, BindingStore(store, MbsKind()), self.subscriptions, settings)
         self.registries: list[Registry[Any]] = [self.sessions, self.ues, self.mbs]

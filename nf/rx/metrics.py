@@ -10,6 +10,11 @@ PLACED = FastCounter(
     " chosen (`binding`, `destination_host` or `fallback`).",
     ("to", "by"),
 )
+ENDED = Counter(
+    "nf_rx_sessions_ended_total",
+    "Rx sessions that ended in another way than by an STR that was served at once, by reason.",
+    ["reason"],
+)
 MEDIA_LEFT_OUT = Counter(
     "nf_rx_media_left_out_total",
     "Media that a PCF refused in an AAR that succeeded for its voice.",

@@ -47,6 +47,30 @@ class Translation(msgspec.Struct, array_like=True):
     """The start of the Server header in the PCF's answer to the creation."""
 
 
+class Ending(msgspec.Struct, array_like=True, frozen=True):
+    """Why a session has ended, and which of its two peers must still be told."""
+
+    reason: str
+    """One of `nf.rx.rules.lifecycle.Reason`. A later release may store others."""
+    since: float
+    owes_af: bool
+    """The AF is still to get an ASR."""
+    owes_pcf: bool
+    """The PCF is still to get an STR, or the notifier the duty to delete the session there."""
+    abort_cause: int = 0
+
+
+class Proof(msgspec.Struct, array_like=True):
+    """What it takes to find out whether an application session is still the one that we made."""
+
+    callback: str
+    """Its `notifUri`, which no other session has."""
+    since: float
+    """When we asked for it, over a connection that was open by then."""
+    ue: Json
+    """The members of the creation that named the UE's PDU session."""
+
+
 class Route(msgspec.Struct, array_like=True, gc=False):
     """Where a session's requests go. It is stored as an array, so new members go at the end."""
 
@@ -64,6 +88,42 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     opened: int = 0
     provisional: bool = False
     """The PCF is an entry of `diameter.fallback` that has not yet said that it has the UE."""
+    af: bytes = b""
+    """The AF's Origin-Host. It is empty in a route that is redirected, or an older release's."""
+    af_realm: bytes = b""
+    af_state: int = 0
+    """The AF's Origin-State-Id when the session began, or 0 if it gave none."""
+    pcf_state: int = 0
+    link: int = 0
+    """The id of the connection that the first AAR came over."""
+    began: float = 0
+    """`opened`, with the fraction of its second."""
+    named: bytes = b""
+    """How the first AAR named the UE. A later AAR that does so too needs no closer look."""
+    unbound: bool = False
+    """The PCF was found without a binding."""
+    authorized: int = 0
+    """The Authorization-Lifetime and its grace period, in seconds. With 0 there is no limit."""
+    ending: Ending | None = None
+
+    @property
+    def since(self) -> float:
+        return self.began or self.opened
+
+    @property
+    def is_live(self) -> bool:
+        """Whether the session has begun, as far as we know, and nobody has ended it."""
+        own = self.translation
+        return not self.ending and (not own or (own.phase == "open" and bool(own.uri)))
+
+    @property
+    def af_name(self) -> bytes:
+        return self.af or (self.translation.af_host if self.translation else self.via)
+
+    @property
+    def pcf_name(self) -> bytes:
+        """The PCF's Diameter identity, or else the scheme, host and port of its N5."""
+        return origin_of(self.translation.uri).encode() if self.translation else self.pcf
 
     @property
     def ended(self) -> bool:
@@ -74,6 +134,10 @@ class Route(msgspec.Struct, array_like=True, gc=False):
         return self.translation is not None and self.translation.phase == "ended"
 
 
+def origin_of(uri: str) -> str:
+    return "/".join(uri.split("/", 3)[:3])
+
+
 class PeerConnection(msgspec.Struct, rename="camel"):
     """A worker's connection to a Diameter peer. It is `dialled` if we opened it."""
 
@@ -81,6 +145,20 @@ class PeerConnection(msgspec.Struct, rename="camel"):
     address: str
     dialled: bool
     since: float
+    suspect: bool = False
+    """The peer has not answered a probe, so the connection may be half-open."""
+    link: int = 0
+    """The connection's id."""
+    state: int = 0
+    """The peer's Origin-State-Id, or 0 if it gives none."""
+
+
+class N5Health(msgspec.Struct):
+    """How a process's latest request or probe to a PCF with N5 has gone."""
+
+    at: float
+    problem: str = ""
+    """Why the PCF could not be reached or did not answer. It is empty if the PCF answered."""
 
 
 class Worker(msgspec.Struct, rename="camel"):
@@ -94,3 +172,5 @@ class Worker(msgspec.Struct, rename="camel"):
     """The PCFs in the settings to which this worker has no connection, and why."""
     realms: dict[str, str] = msgspec.field(default_factory=dict)
     """The realm of each peer that this worker is connected to."""
+    n5: dict[str, N5Health] = msgspec.field(default_factory=dict)
+    """The PCFs with N5 that this worker has lately dealt with, by scheme, host and port."""

@@ -51,6 +51,10 @@ async def _carry_out(cleanup: Cleanup, registries: Sequence[Registry[Any]], leas
 
 
 async def remove_stale(registry: Registry[Any], stale: Iterable[Binding[Any]], reason: str) -> int:
-    removed = await registry.remove_all(stale)
+    if reason == "age":
+        # Its age does not show that a binding's session is gone.
+        removed = await registry.remove_all(stale)
+    else:
+        removed = sum(await asyncio.gather(*map(registry.remove_lost, stale)))
     metrics.REMOVED.labels(reason).inc(removed)
     return removed

@@ -37,6 +37,7 @@ class Conflicts(Generic[M]):
         subscriptions: Subscriptions,
         settings: BsfSettings,
         remove_all: Callable[[Iterable[Binding[M]]], Awaitable[int]],
+        lose: Callable[[Binding[M]], Awaitable[None]],
     ) -> None:
         self._bindings = bindings
         self._kind = bindings.kind
@@ -44,6 +45,7 @@ class Conflicts(Generic[M]):
         self._settings = settings
         self._knows_retries = settings.replace != "never"
         self._remove_all = remove_all
+        self._lose = lose
 
     async def insert(self, new: Binding[M], terms: Sequence[Term], deadline: float) -> Binding[M]:
         """Stores a binding whose hints are written, and removes the bindings that it replaces.
@@ -74,6 +76,7 @@ class Conflicts(Generic[M]):
         if replaced:
             by_id = {old.id: old for old in replaced if old.id != new.id}
             metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
+            await self._lose_if_restarted(by_id.values(), new)
         if subscribers:
             await self._subscriptions.report_change(subscribers)
         return new
@@ -111,6 +114,7 @@ class Conflicts(Generic[M]):
             bindings.forget(old.id, old.record)
             metrics.REMOVED.labels("replaced").inc()
         await self._subscriptions.report_change(others)
+        await self._lose_if_restarted(removed, new)
         # Of two registrations that race, the later sees the earlier here, and never the reverse.
         late = {name: value for name, value in remaining.items() if entries.get(name) != value}
         waiting = [old for old in replaced if old.id in remaining and old.id not in late]
@@ -141,6 +145,12 @@ class Conflicts(Generic[M]):
             await bindings.confirm(current.id)
             return current
         return None
+
+    async def _lose_if_restarted(self, replaced: Iterable[Binding[M]], new: Binding[M]) -> None:
+        """The clean-up after a restart would miss the bindings that are replaced before it runs."""
+        for old in replaced:
+            if shows_restart(old, new.model):
+                await self._lose(old)
 
     def _dated_after(self, new: Binding[M], neighbours: Iterable[Binding[M]]) -> Binding[M]:
         record = dated_after(new.record, [each.record for each in neighbours])

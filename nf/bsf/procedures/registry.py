@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any, Generic
 
+from nf.bsf.lookup import OnLoss, match_of
 from nf.bsf.model import AnyBinding
 from nf.bsf.procedures.conflicts import Conflicts, exclusively
 from nf.bsf.procedures.subscriptions import Subscriptions
@@ -48,7 +49,9 @@ class Registry(Generic[M]):
         bindings: BindingStore[M],
         subscriptions: Subscriptions,
         settings: BsfSettings,
+        on_loss: OnLoss | None = None,
     ) -> None:
+        self._on_loss = on_loss
         self.bindings = bindings
         self._kind = bindings.kind
         self._store = store
@@ -56,7 +59,7 @@ class Registry(Generic[M]):
         self._no_subscriptions = subscriptions.stored.surely_empty
         self._cleanups = CleanupStore(store)
         self._settings = settings
-        self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all)
+        self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all, self._lose)
 
     def register(self, received: bytes) -> Steps[Stored]:
         """Stores a new binding, and returns its id and JSON.
@@ -131,6 +134,16 @@ class Registry(Generic[M]):
     async def remove_all(self, judged: Iterable[Binding[M]]) -> int:
         """Removes the bindings that have not changed since they were read, and says how many."""
         return sum(await asyncio.gather(*map(complete, map(self.remove, judged))))
+
+    async def remove_lost(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
+        """Removes a binding whose session is gone, though its PCF has not said so."""
+        if removed := await complete(self.remove(binding, if_unchanged=if_unchanged)):
+            await self._lose(binding)
+        return removed
+
+    async def _lose(self, binding: Binding[M]) -> None:
+        if self._on_loss:
+            await self._on_loss(match_of(binding.record.body), binding.record.created / 1000)
 
     def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
         """Writes the hints and then the record, or hands the registration to `Conflicts`."""

@@ -138,7 +138,7 @@ class Fallback:
             if is_placed and not forwarding.is_restoration(request):
                 # The PCF's answer stands. If this fails, the next AAR only searches again.
                 with contextlib.suppress(StoreError):
-                    yield self._routes.confirm(name, route)
+                    yield self._routes.amend(name, route, provisional=False)
                 return answer
             yield self._routes.retract(name, route)
             if is_placed or _is_verdict(answer, error):

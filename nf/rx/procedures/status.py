@@ -9,7 +9,7 @@ import msgspec
 
 from nf.bsf.lookup import Ue
 from nf.rx import metrics
-from nf.rx.model import PeerConnection, Route, Worker
+from nf.rx.model import Route, Worker
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.keys import WORKERS, name_for
 from nf.rx.store.routes import count_routes, read_route, routes_of
@@ -18,9 +18,16 @@ from nf.store.client import Store
 from nf.store.patterns.presence import Presence
 
 
-class HeldConnection(PeerConnection):
+class HeldConnection(msgspec.Struct):
+    """A worker's connection to a peer. It is `suspect` while the peer answers no probe."""
+
+    peer: str
+    address: str
+    dialled: bool
+    since: float
     host: str
     pid: int
+    suspect: bool
 
 
 class DiameterState(msgspec.Struct):
@@ -59,9 +66,9 @@ class RxStatus:
     async def peers(self) -> DiameterState:
         workers = await self._presence.live()
         held = [
-            HeldConnection(each.peer, each.address, each.dialled, each.since, w.host, w.pid)
+            HeldConnection(c.peer, c.address, c.dialled, c.since, w.host, w.pid, c.suspect)
             for w in workers
-            for each in w.connections
+            for c in w.connections
         ]
         connected = {each.peer for each in held}
         down = {pcf: why for w in workers for pcf, why in w.down.items() if pcf not in connected}
@@ -70,8 +77,8 @@ class RxStatus:
 
     async def sessions_of(self, ue_names: Iterable[str]) -> list[RxSession]:
         """The sessions of these UEs, each named by its SUPI, or else its GPSI or first address."""
-        routes = [r for name in dict.fromkeys(ue_names) for r in await routes_of(self._store, name)]
-        shown = [_shown(route) for route in routes if not route.ended]
+        found = [await routes_of(self._store, name) for name in dict.fromkeys(ue_names)]
+        shown = [_shown(route) for each in found for route in each.values() if not route.ended]
         return list({each.session_id: each for each in shown}.values())
 
     async def ue_in(self, session_id: bytes) -> Ue | None:

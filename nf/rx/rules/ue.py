@@ -1,6 +1,7 @@
 """Which UE an AAR is about, read from its AVPs as a question for the BSF."""
 
-from ipaddress import IPv4Address, IPv6Address
+import contextlib
+from ipaddress import IPv4Address, IPv6Address, ip_interface
 
 from nf.bsf.lookup import Ue, UeQuery
 from nf.diameter.message import Avps, invalid
@@ -25,6 +26,41 @@ def ue_of(query: UeQuery) -> Ue:
     if query.ipv6:
         addresses.append(f"{IPv6Address(query.ipv6)}/{query.ipv6_length}")
     return Ue(query.supi, query.gpsi, addresses)
+
+
+def queries_for(ue: Ue) -> list[UeQuery]:
+    """A query for each IP address or prefix of a UE."""
+    queries = []
+    for text in ue.addresses:
+        with contextlib.suppress(ValueError):
+            given = ip_interface(text)
+            ipv6 = UeQuery(ipv6=given.packed, ipv6_length=given.network.prefixlen)
+            queries.append(ipv6 if given.version == 6 else UeQuery(given.packed))
+    return queries
+
+
+def signature(query: UeQuery) -> bytes:
+    """A short value that is the same for two requests that name a UE in the same way."""
+    return query.ipv4 + query.ipv6 + (query.supi + query.ip_domain).encode()
+
+
+def is_same_ue(known: Ue, query: UeQuery, bound: Ue | None) -> bool:
+    """Whether an AAR is about a session's UE. `bound` is the UE of the AAR's binding, if any."""
+    if known.supi and (supi := query.supi or (bound.supi if bound else "")):
+        return supi == known.supi
+    ours = queries_for(known)
+    if not (ours and (query.ipv4 or query.ipv6)):
+        return not (known.gpsi and query.gpsi) or known.gpsi == query.gpsi
+    theirs = [query, *queries_for(bound or Ue())]
+    return any(_share_address(one, other) for one in ours for other in theirs)
+
+
+def _share_address(one: UeQuery, other: UeQuery) -> bool:
+    """A phone may use any IPv6 address in its /64."""
+    if one.ipv6 and other.ipv6:
+        shift = 128 - min(64, one.ipv6_length, other.ipv6_length)
+        return int.from_bytes(one.ipv6) >> shift == int.from_bytes(other.ipv6) >> shift
+    return bool(one.ipv4) and one.ipv4 == other.ipv4
 
 
 def _ipv4(request: Avps) -> bytes:

@@ -2,15 +2,17 @@
 
 A route is proposed, which means stored, before its first request goes out. A first request that
 fails withdraws its route, but only if no copy of the request, such as a retransmission, has used
-it. The key's time to live shows that: a proposal gets a little more than the route's lifetime, and
-each further AAR sets exactly the lifetime.
+it. The key's time to live shows that: a proposal gets the session's lifetime and one margin, and
+each further AAR sets the lifetime and two. The time to live also tells when the last AAR came.
 
 Each UE has a list of its latest sessions, and another of its latest attempts whose outcome was not
-known. The lists are for the operator alone, and nobody waits for a write to them.
+known. Nobody waits for a write to these lists.
 """
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterable
 from time import time
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
@@ -22,9 +24,11 @@ from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
+from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command, Steps, Trip
 
 _SWAP = Script(lua(__file__, "swap_route"))
+_REPLACE = Script(lua(__file__, "replace_route"))
 _WITHDRAW = Script(lua(__file__, "withdraw"))
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Route).decode
@@ -32,7 +36,11 @@ _decode = msgspec.msgpack.Decoder(Route).decode
 _MOST_LISTED = 32
 
 PROPOSAL_SECONDS = 60
-"""How long a session is kept while its AF has not been told that it exists."""
+"""How long a route is kept while its AF has not been told that the session exists."""
+MARGIN_SECONDS = 60
+"""A route outlives its session by at least this, so that the session can be ended at its PCF."""
+OWED_SECONDS = 86400
+"""How long we go on trying to tell a peer that a session has ended."""
 
 
 def decoded(replies: list[bytes | None]) -> Route | None:
@@ -48,16 +56,24 @@ class Routes:
 
     def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
-        self._life = int(lifetime * 1000)
-        self._margin = min(PROPOSAL_SECONDS * 1000, self._life // 4)
-        self._first_life = self._life + self._margin
-        self._list_life = max(self._life, int(translated_lifetime * 1000)) + self._margin
+        self._margin = MARGIN_SECONDS * 1000
+        self._first_life = int(lifetime * 1000) + self._margin
+        self._life = self._first_life + self._margin
+        self._list_life = int(max(lifetime, translated_lifetime) * 1000) + 3 * self._margin
 
     def read(self, name: bytes) -> Trip:
         return self._store.reads(("GET", ROUTES + name))
 
     async def get(self, name: bytes) -> Route | None:
         return await read_route(self._store, name)
+
+    async def with_time_left(self, name: bytes) -> tuple[Route | None, float]:
+        """A route, and the seconds until its key expires."""
+        key = ROUTES + name
+        stored, left = await asyncio.gather(
+            self._store.read("GET", key), self._store.read("PTTL", key)
+        )
+        return decoded([stored]), left / 1000
 
     def touch(self, name: bytes) -> Trip:
         """Reads a route and renews its life. This works in a full store too."""
@@ -80,28 +96,36 @@ class Routes:
         self.list_attempt(name, ue)
         return stored or earlier
 
-    def withdraw(self, name: bytes, route: Route, *, maybe_open: bool) -> None:
-        """Removes the route of a first request that has failed, unless a copy has used it.
-
-        If the PCF may have the session, the route stays a little, since an STR may come.
+    def withdraw(self, name: bytes, route: Route, remains: Route | None) -> Reply:
+        """Removes the route of a first request that has failed. The reply is 0 if a copy has used
+        the route, which then stays. What `remains` is stored for a little while in its place.
         """
-        left = min(PROPOSAL_SECONDS * 1000, self._life) if maybe_open else 0
-        self._store.run(
-            _WITHDRAW, [ROUTES + name], [_encode(route), self._life, self._first_life, left]
+        kept = (_encode(remains), PROPOSAL_SECONDS * 1000) if remains else ()
+        return self._store.run(
+            _WITHDRAW, [ROUTES + name], [_encode(route), self._first_life, *kept]
         )
 
     async def retract(self, name: bytes, route: Route) -> None:
-        """Removes a proposed route, even if a copy has used it, to make way for another."""
-        await self.change(name, lambda stored: stored if stored.nonce == route.nonce else None, 0)
+        """Removes a route to make way for another, even if a copy has used it or it is ending."""
 
-    async def confirm(self, name: bytes, route: Route) -> None:
-        """Makes a provisional route that of its session."""
+        def unwanted(stored: Route) -> Route | None:
+            return replace(stored, ending=None) if stored.nonce == route.nonce else None
 
-        def confirmed(stored: Route) -> Route | None:
-            is_due = stored.provisional and stored.nonce == route.nonce
-            return replace(stored, provisional=False) if is_due else None
+        await self.change(name, unwanted, 0)
 
-        await self.change(name, confirmed, self._life / 1000)
+    async def amend(self, name: bytes, route: Route, **members: Any) -> Route | None:
+        """Sets members of a route after an AAR, unless its session has ended or been replaced."""
+
+        def amended(stored: Route) -> Route | None:
+            is_due = stored.nonce == route.nonce and not stored.ending
+            return replace(stored, **members) if is_due else None
+
+        return await self.change(name, amended, self._life / 1000)
+
+    async def add_ended(self, name: bytes, route: Route) -> None:
+        """Stores the route of a session that has ended, even in a full store."""
+        arguments = (_encode(route), OWED_SECONDS * 1000)
+        await self._store.run(_REPLACE, [ROUTES + name], arguments)
 
     def put(self, name: bytes, route: Route) -> Trip:
         return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
@@ -161,12 +185,16 @@ class Routes:
     ) -> Route | None:
         """Edits a route atomically, lets it live `seconds`, and gives it as it then is, or None.
 
-        `edit` returns the new route, or None to leave the route and its life alone.
+        `edit` returns the new route, or None to leave the route and its life alone. A route whose
+        peers must still be told of its end lives until we would give that up.
         """
         while stored := await self._store.read("GET", ROUTES + name):
             if not (new := edit(old := _decode(stored))):
                 return old
-            arguments = (stored, _encode(new), int(seconds * 1000))
+            life = seconds
+            if (ending := new.ending) and (ending.owes_af or ending.owes_pcf):
+                life = max(1, ending.since + OWED_SECONDS - time())
+            arguments = (stored, _encode(new), int(life * 1000))
             if await self._store.run(_SWAP, [ROUTES + name], arguments):
                 return new
         return None
@@ -194,13 +222,23 @@ async def read_route(store: Store, name: bytes) -> Route | None:
     return decoded([await store.read("GET", ROUTES + name)])
 
 
-async def routes_of(store: Store, ue_name: str) -> list[Route]:
+async def read_routes(store: Store, names: Iterable[bytes]) -> dict[bytes, Route]:
+    """The routes of those of these sessions that have one, by name."""
+    replies = {name: store.read("GET", ROUTES + name) for name in names}
+    return {name: _decode(stored) for name, reply in replies.items() if (stored := await reply)}
+
+
+async def routes_of(store: Store, ue_name: str) -> dict[bytes, Route]:
     """The routes of a UE, newest first. If there are too many, attempts are left out first."""
     lists = [await store.read("LRANGE", key, 0, _MOST_LISTED - 1) for key in _lists_of(ue_name)]
-    names = dict.fromkeys(name for listed in lists for name in listed)
-    replies = [store.read("GET", ROUTES + name) for name in names]
-    routes = [_decode(stored) for reply in replies if (stored := await reply)]
-    return sorted(routes[:_MOST_LISTED], key=lambda route: -route.opened)
+    routes = await read_routes(store, dict.fromkeys(name for listed in lists for name in listed))
+    return dict(sorted(list(routes.items())[:_MOST_LISTED], key=lambda each: -each[1].since))
+
+
+async def all_routes(store: Store) -> AsyncIterator[dict[bytes, Route]]:
+    """Every route, in batches. This scans the store, so it must never serve a peer's request."""
+    async for keys in scan(store, ROUTES + b"*"):
+        yield await read_routes(store, [key.removeprefix(ROUTES) for key in keys])
 
 
 async def count_routes(store: Store) -> int:

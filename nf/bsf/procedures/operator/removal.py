@@ -15,7 +15,6 @@ from nf.bsf.rules.record import Binding, now_ms
 from nf.ops.audit import Audit
 from nf.sbi.problem import Problem
 from nf.store.errors import StoreError
-from nf.store.steps import complete
 
 SAMPLE_SIZE = 10
 AT_ONCE = 200
@@ -82,7 +81,7 @@ class Removal:
     ) -> None:
         async def remove(kind: str, binding: Binding[Any]) -> bool:
             registry = self._registries[kind]
-            return dry_run or await complete(registry.remove(binding, if_unchanged=if_unchanged))
+            return dry_run or await registry.remove_lost(binding, if_unchanged=if_unchanged)
 
         for start in range(0, len(targets), AT_ONCE):
             part = targets[start : start + AT_ONCE]

@@ -50,7 +50,7 @@ class Proxy:
             raise
         finally:
             if not opened:
-                self._routes.withdraw(name, route, maybe_open=maybe_open)
+                self._routes.withdraw(name, route, route if maybe_open else None)
             if maybe_open:
                 self._routes.list_attempt(name, route.ue)
             elif opened and route.ue:

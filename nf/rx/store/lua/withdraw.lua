@@ -1,6 +1,14 @@
--- Cuts the life of route KEYS[1] to ARGV[4] milliseconds, if it is still the proposal ARGV[1] and
--- no request has renewed it. Such a route's time to live is above ARGV[2] and at most ARGV[3].
-local left = redis.call('PTTL', KEYS[1])
-if redis.call('GET', KEYS[1]) == ARGV[1] and left > tonumber(ARGV[2]) and left <= tonumber(ARGV[3]) then
-  redis.call('PEXPIRE', KEYS[1], ARGV[4])
+-- Removes route KEYS[1] if it is still the proposal ARGV[1], and puts ARGV[3], if given, in its
+-- place for ARGV[4] milliseconds. Returns 0 and leaves the route if a request has changed it, or
+-- has renewed it, which makes its time to live longer than ARGV[2].
+local stored = redis.call('GET', KEYS[1])
+if not stored then
+  return 1
+elseif stored ~= ARGV[1] or redis.call('PTTL', KEYS[1]) > tonumber(ARGV[2]) then
+  return 0
 end
+redis.call('DEL', KEYS[1])
+if ARGV[3] then
+  redis.call('SET', KEYS[1], ARGV[3], 'PX', ARGV[4])
+end
+return 1

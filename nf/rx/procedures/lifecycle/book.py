@@ -1,0 +1,141 @@
+"""Moving sessions through their life cycle in the store.
+
+This sends nothing to a peer, so it works in any process. A worker's `Keeper` does the sending.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from time import time
+
+from msgspec.structs import replace
+
+from nf.bsf.lookup import BindingLookup, Match
+from nf.diameter.settings import DiameterSettings, as_identity
+from nf.rx import metrics
+from nf.rx.model import Ending, Route
+from nf.rx.rules import lifecycle
+from nf.rx.rules.lifecycle import ENDED_SECONDS, Reason
+from nf.rx.rules.ue import queries_for
+from nf.rx.store.keys import name_for
+from nf.rx.store.lists import Between, SessionLists
+from nf.rx.store.routes import Routes, read_routes, routes_of
+from nf.store.client import Store
+
+# The STR of a redirected session passes us by, so its route would stay to the end of its life.
+_REDIRECTED_SECONDS = 3600
+
+
+def stray_name(session_id: bytes, pcf: bytes) -> bytes:
+    """The name of a stray, which is a session that a PCF may have, though no route leads there."""
+    return name_for(b"%s\0%s" % (session_id, pcf))
+
+
+class SessionBook:
+    """The routes, and the lists that point to them. A `name` is the digest of a Session-Id."""
+
+    def __init__(self, store: Store, settings: DiameterSettings, bindings: BindingLookup) -> None:
+        self.lifetime = lifetime = settings.session_lifetime
+        self.redirects = settings.mode == "redirect"
+        relayed = min(lifetime, _REDIRECTED_SECONDS) if self.redirects else lifetime
+        self.routes = Routes(store, relayed, lifetime if settings.translates else 0)
+        self.lists = SessionLists(store)
+        self._store = store
+        self._bindings = bindings
+
+    def list_live(self, name: bytes, route: Route) -> None:
+        """Lists a live session after an AAR, to be looked at when its life would be over."""
+        due = time() + lifecycle.life_of(route, self.lifetime)
+        self.lists.post(route.af_name, route.pcf_name, name, due)
+
+    def unlist(self, name: bytes, route: Route) -> None:
+        self.lists.drop(route.af_name, route.pcf_name, name)
+
+    def forget(self, name: bytes, route: Route) -> None:
+        """Forgets a session that both peers know to have ended. Nobody waits for this."""
+        self.routes.forget(name, route.ue)
+        self.unlist(name, route)
+
+    async def end(
+        self, name: bytes, reason: Reason, applies: Callable[[Route], bool], abort_cause: int = 0
+    ) -> bool:
+        """Ends the session if its route passes `applies`, and says whether that changed anything.
+
+        The peers that do not know of the end are then owed the news.
+        """
+        before: Route | None = None
+
+        def edit(route: Route) -> Route | None:
+            nonlocal before
+            new = lifecycle.ended(route, reason, time(), abort_cause) if applies(route) else None
+            before = route if new else None
+            return new
+
+        if not (route := await self.routes.change(name, edit, ENDED_SECONDS)):
+            return False
+        if before and not before.ending:
+            metrics.ENDED.labels(reason).inc()
+            self.unlist(name, route)
+            if route.ue:
+                self.routes.unlist(name, route.ue)
+        # Even with no change, this may be the repetition of an end that a fault has cut short.
+        await self.list_owed(name, route, keep=not before)
+        return bool(before)
+
+    async def end_same(self, name: bytes, route: Route, reason: Reason, cause: int = 0) -> bool:
+        """Ends the session that had this route, unless another has taken its Session-Id since."""
+        return await self.end(name, reason, lambda stored: stored.nonce == route.nonce, cause)
+
+    async def add_stray(self, route: Route, reason: Reason) -> None:
+        """Has a Diameter PCF sent an STR for a session, whatever becomes of the session's route."""
+        name, ending = stray_name(route.session_id, route.pcf), Ending(reason, time(), False, True)
+        await self.routes.add_ended(name, stray := replace(route, ending=ending))
+        await self.list_owed(name, stray)
+
+    async def told(self, name: bytes, route: Route, *, af: bool = False, pcf: bool = False) -> None:
+        """Notes that a peer now knows of the ending in `route`."""
+
+        def edit(stored: Route) -> Route | None:
+            old = stored.ending
+            if not (old and route.ending and old.since == route.ending.since):
+                return None
+            owed = {"owes_af": old.owes_af and not af, "owes_pcf": old.owes_pcf and not pcf}
+            return replace(stored, ending=replace(old, **owed))
+
+        await self.routes.change(name, edit, ENDED_SECONDS)
+
+    async def list_owed(self, name: bytes, route: Route, *, keep: bool = False) -> None:
+        """Puts an ending session on the list of each peer that must still be told."""
+        if (ending := route.ending) and ending.owes_af:
+            await self.lists.add(Between(route.af_name, b""), name, ending.since, keep=keep)
+        if ending and ending.owes_pcf:
+            due = lifecycle.pcf_due(ending)
+            await self.lists.add(Between(b"", route.pcf_name), name, due, keep=keep)
+
+    async def live(self, chosen: Callable[[Between], bool]) -> AsyncIterator[dict[bytes, Route]]:
+        """The live sessions on the chosen lists, by name, in batches. One may come twice."""
+        for between in await self.lists.all():
+            if all(between) and chosen(between):
+                async for names in self.lists.names(between):
+                    routes = await read_routes(self._store, names)
+                    yield {name: route for name, route in routes.items() if route.is_live}
+
+    async def end_with_binding(self, binding: Match, registered: float) -> None:
+        """Aborts the sessions of a binding that was removed without its PCF asking for it.
+
+        A session is spared if it began after a newer binding for its address was registered.
+        """
+        if not await self.lists.exist():
+            return
+        pcf, addresses = as_identity(binding.pcf_diam_host), set(binding.ue.addresses)
+        own = {
+            name: route
+            for name, route in (await routes_of(self._store, binding.ue.name)).items()
+            if route.pcf == pcf and not route.unbound and route.is_live
+            if route.ue and (route.ue == binding.ue or addresses.intersection(route.ue.addresses))
+        }
+        if not own:
+            return
+        others = [await self._bindings.registered_at(each) for each in queries_for(binding.ue)]
+        until = min((at for at in others if at > registered), default=time())
+        lost = {name: route for name, route in own.items() if route.since < until}
+        await asyncio.gather(*(self.end_same(*e, Reason.BINDING_REMOVED) for e in lost.items()))

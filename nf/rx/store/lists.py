@@ -1,0 +1,106 @@
+"""Lists of sessions by peer, each session with the time at which it next needs a look.
+
+An AF and a PCF have a list of their live sessions. Each peer also has a list of the ended sessions
+of which it must still be told, so a peer that does not answer holds up no other.
+
+A session's route is the truth, and a list only points to it. No request waits for a write to a
+list. An entry that was lost, or that an older release never made, is put back by the next sweep.
+"""
+
+from collections.abc import AsyncIterator, Sequence
+from time import monotonic, time
+from typing import NamedTuple
+
+from nf.rx.store.keys import LIST, LISTS, name_for
+from nf.store.client import Store
+from nf.store.patterns.hashes import pages
+from nf.store.servers.pipeline import Reply
+
+_REGISTER_SECONDS = 5
+_EMPTY_SECONDS = 3600
+_MOST_REMEMBERED = 4096
+
+
+class Between(NamedTuple):
+    """Names a list. With only one of the two peers, it is the list of what that peer is owed."""
+
+    af: bytes
+    pcf: bytes
+
+    @property
+    def member(self) -> bytes:
+        return b"%s %s" % self
+
+    @property
+    def key(self) -> bytes:
+        return LIST + name_for(self.member)
+
+
+class SessionLists:
+    """Adds to and reads the lists. A `name` is the digest of a Session-Id."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._known: dict[tuple[bytes, bytes], tuple[bytes, float]] = {}
+        """The key of each list in use, and when it is next to be named in the list of lists."""
+
+    def post(self, af: bytes, pcf: bytes, name: bytes, due: float) -> None:
+        """Lists a session, or changes its time. Nobody waits for this."""
+        key, register_at = self._known.get((af, pcf)) or (b"", 0)
+        if monotonic() > register_at:
+            key = self._remember(between := Between(af, pcf))
+            self._store.post([("ZADD", LISTS, int(time()), between.member)])
+        self._store.post([("ZADD", key, int(due * 1000), name)])
+
+    def drop(self, af: bytes, pcf: bytes, name: bytes) -> None:
+        """Takes a session off a list. Nobody waits for this."""
+        known = self._known.get((af, pcf))
+        self._store.post([("ZREM", known[0] if known else Between(af, pcf).key, name)])
+
+    async def add(self, between: Between, name: bytes, due: float, *, keep: bool = False) -> None:
+        """Lists a session, even in a full store. With `keep`, a listed session keeps its time."""
+        write = self._store.write_even_if_full
+        if monotonic() > self._known.get(between, (b"", 0))[1]:
+            await write("ZADD", LISTS, int(time()), between.member)
+            self._remember(between)
+        await write("ZADD", between.key, *["NX"] * keep, int(due * 1000), name)
+
+    def remove(self, between: Between, name: bytes) -> Reply:
+        return self._store.write("ZREM", between.key, name)
+
+    async def all(self) -> list[Between]:
+        """The lists that have sessions, or had some within the last hour."""
+        members = await self._store.read("ZRANGE", LISTS, 0, -1)
+        return [Between(*member.split(b" ", 1)) for member in members]
+
+    def exist(self) -> Reply:
+        return self._store.share("EXISTS", LISTS)
+
+    def due(self, between: Between, most: int) -> Reply:
+        """The names of the sessions whose time has come, the earliest first."""
+        now = int(time() * 1000)
+        return self._store.read("ZRANGEBYSCORE", between.key, "-inf", now, "LIMIT", 0, most)
+
+    def first(self, between: Between) -> Reply:
+        return self._store.read("ZRANGE", between.key, 0, 0)
+
+    def size(self, between: Between) -> Reply:
+        return self._store.read("ZCARD", between.key)
+
+    async def names(self, between: Between) -> AsyncIterator[Sequence[bytes]]:
+        """A list's sessions, in batches. A name may come twice."""
+        async for page in pages(self._store, between.key, command="ZSCAN"):
+            yield list(page)
+
+    async def forget_empty(self) -> None:
+        """Takes the lists that have long been empty off the list of lists."""
+        for between in await self.all():
+            if await self.size(between):
+                await self._store.write_even_if_full("ZADD", LISTS, int(time()), between.member)
+        await self._store.write("ZREMRANGEBYSCORE", LISTS, "-inf", int(time()) - _EMPTY_SECONDS)
+
+    def _remember(self, between: Between) -> bytes:
+        if len(self._known) >= _MOST_REMEMBERED:
+            self._known.clear()
+        self._known[between] = between.key, monotonic() + _REGISTER_SECONDS
+        return between.key

@@ -1,0 +1,4 @@
+-- Sets route KEYS[1] to ARGV[1] for ARGV[2] milliseconds.
+-- A script that begins by deleting may go on in a full store, where calls must still end.
+redis.call('DEL', KEYS[1])
+redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
