@@ -3,27 +3,37 @@
 import asyncio
 import contextlib
 import functools
-import socket
+import math
 import ssl
+import time
 from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from ipaddress import ip_address
-from time import monotonic
+from typing import Any, NamedTuple
 
 import aiohttp
 from yarl import URL
 
-from nf.base.tasks import overlook_failure
-from nf.http.http2_client import ClientError, Http2Channel, NotProcessedError
+from nf.base.tasks import spawn
+from nf.http.client_errors import (
+    ClientError,
+    NewConnectionError,
+    NotConnectedError,
+    NotProcessedError,
+)
+from nf.http.http2_client import Answered, Exchange, Http2Channel
+from nf.http.origin import CONNECT_SECONDS, Origin
+from nf.http.resending import first_answer
+from nf.http.resolver import Resolver
 from nf.sbi.message import Headers, Response
 
 __all__ = [
     "AddressCheck",
+    "Answered",
     "Client",
     "ClientError",
     "Credentials",
+    "NewConnectionError",
     "NotConnectedError",
+    "Outgoing",
     "no_credentials",
     "parse_url",
 ]
@@ -34,36 +44,31 @@ AddressCheck = Callable[[str, str], None]
 Credentials = Callable[[str, str], Awaitable[Headers]]
 """Given a target NF type and a scope, the headers that say who calls. Raises ClientError."""
 
-PREFACE_SECONDS = 1.0
-"""How long a new connection waits for the server to show whether it speaks HTTP/2."""
-
-_MAX_CHANNELS = 64
-_MAX_PEERS = 4096
-_CONNECT_SECONDS = 3.0
-_HTTP1_MEMORY_SECONDS = 300.0
-
-
-class NotConnectedError(ClientError):
-    """The request was never sent, so the peer cannot have acted on it."""
+_MAX_ORIGINS = 4096
+_MAX_HTTP1_REQUESTS = 256
+_RESEND_SECONDS = 2.0
+# A connection that proves nothing about the peer's process counts as opened this long ago.
+_ASSUMED_AGE_SECONDS = 1.0
 
 
 async def no_credentials(nf_type: str, scope: str) -> Headers:
     return ()
 
 
-@dataclass(slots=True)
-class _Peer:
-    """The connections to one scheme, host and port, and whether to use HTTP/1.1 there for now."""
+class Outgoing(NamedTuple):
+    """A request, and the terms on which it is sent."""
 
-    channels: list[Http2Channel] = field(default_factory=list)
-    connecting: asyncio.Task[None] | None = None
-    http1_address: str = ""
-    http1_until: float = 0.0
-
-    def fall_back(self, channel: Http2Channel) -> None:
-        channel.close()
-        self.http1_address = channel.address
-        self.http1_until = monotonic() + _HTTP1_MEMORY_SECONDS
+    method: str
+    url: URL
+    headers: Headers = ()
+    body: bytes = b""
+    max_reply_bytes: int = 1 << 20
+    connected_by: float = math.inf
+    """The Unix time by which its connection must have been opened. Else: NewConnectionError."""
+    spare: Callable[[Answered], None] | None = None
+    """If set, it may be sent again when its connection is half-open. This gets a second reply."""
+    proxied: bool = False
+    """True if `url` is a proxy's, so that the connection's age says nothing about the peer."""
 
 
 class Client:
@@ -77,10 +82,10 @@ class Client:
     ) -> None:
         self._tls = tls
         self._check_address = check_address
-        self._peers: dict[tuple[str, str, int], _Peer] = {}
+        self._origins: dict[tuple[str, str, int], Origin] = {}
         self._session: aiohttp.ClientSession | None = None
-        # The loop's own resolver has few threads, and a dead name would hold up the others.
-        self._resolver = ThreadPoolExecutor(256, "resolve")
+        self._resolver = Resolver()
+        self._copies: set[asyncio.Task[Answered]] = set()
 
     async def request(
         self,
@@ -96,70 +101,113 @@ class Client:
 
         Header names must be given in lower case, and those of the reply are in lower case too.
         """
-        target = parse_url(url)
+        request = Outgoing(method, parse_url(url), headers, body, max_reply_bytes)
         try:
             async with asyncio.timeout(timeout):
-                for _ in range(2):
-                    # A request that the peer has not acted on is safe to repeat.
-                    with contextlib.suppress(NotProcessedError):
-                        return await self._send(method, target, headers, body, max_reply_bytes)
-                return await self._send(method, target, headers, body, max_reply_bytes)
+                return (await self.exchange(request)).reply
         except TimeoutError:
             raise ClientError(f"no reply within {timeout:g} s") from None
 
+    async def exchange(self, request: Outgoing) -> Answered:
+        """Sends a request and waits for its reply without a time limit. Raises ClientError."""
+        for _ in range(2):
+            # A request that the peer has not acted on is safe to repeat.
+            with contextlib.suppress(NotProcessedError):
+                return await self._send(request)
+        return await self._send(request)
+
+    async def probe(self, url: URL) -> float | None:
+        """Proves a peer alive, and returns the Unix time of its oldest live connection's opening.
+
+        The result is None for an HTTP/1.1 peer. This has no time limit, and raises ClientError.
+        """
+        origin = self._origin(url)
+        if channel := await origin.oldest_alive():
+            return channel.opened_at
+        if not origin.http1_proven:
+            # A TCP proxy with nothing behind it hangs up too.
+            origin.http1_until = 0
+            raise NotConnectedError("the peer closed the new connection")
+        try:
+            _, writer = await asyncio.open_connection(origin.http1_address, url.port)
+        except OSError as error:
+            origin.http1_until = 0
+            raise NotConnectedError(f"cannot connect: {error}") from None
+        writer.close()
+        return None
+
+    async def resolve(self, host: str) -> list[str]:
+        """The addresses of a host, which may itself be an address. Raises NotConnectedError."""
+        return await self._resolver.resolve(host)
+
     async def close(self) -> None:
-        for peer in self._peers.values():
-            if peer.connecting:
-                peer.connecting.cancel()
-            for channel in peer.channels:
-                channel.close()
+        for origin in self._origins.values():
+            origin.close()
         if self._session:
             await self._session.close()
-        self._resolver.shutdown(wait=False, cancel_futures=True)
+        self._resolver.close()
 
-    async def _send(
-        self, method: str, url: URL, headers: Headers, body: bytes, limit: int
-    ) -> Response:
-        peer = self._peer(url)
-        while monotonic() >= peer.http1_until:
-            peer.channels = [channel for channel in peer.channels if channel.open]
-            channel = next((channel for channel in peer.channels if channel.has_room), None)
-            if not channel and len(peer.channels) >= _MAX_CHANNELS:
-                # nghttp2 queues what exceeds the peer's limit.
-                channel = min(peer.channels, key=lambda channel: channel.load)
-            if channel:
-                fields = (
-                    (b":method", method.encode()),
-                    (b":scheme", url.scheme.encode()),
-                    (b":authority", url.raw_authority.encode()),
-                    (b":path", url.raw_path_qs.encode()),
-                    *headers,
-                    *([(b"content-length", b"%d" % len(body))] if body else []),
-                )
-                try:
-                    return await channel.exchange(fields, body, limit)
-                except ClientError:
-                    if not channel.lacks_http2:
-                        raise
-                    peer.fall_back(channel)
-                    continue
-            if not peer.connecting or peer.connecting.done():
-                peer.connecting = asyncio.create_task(self._connect(peer, url))
-                peer.connecting.add_done_callback(overlook_failure)
-            await asyncio.shield(peer.connecting)
-        return await self._send_http1(peer, method, url, headers, body, limit)
+    async def _send(self, request: Outgoing) -> Answered:
+        origin = self._origin(request.url)
+        while channel := await origin.channel(
+            math.inf if request.proxied else request.connected_by
+        ):
+            if request.proxied:
+                _check_assumed_age(request)
+            try:
+                exchange = channel.send(_fields(request), request.body, request.max_reply_bytes)
+                if request.spare:
+                    return await self._reply_or_resend(request, exchange, request.spare)
+                return await exchange.reply
+            except ClientError:
+                if not channel.lacks_http2:
+                    raise
+                origin.fall_back(channel)
+        _check_assumed_age(request)
+        if origin.http1_load >= _MAX_HTTP1_REQUESTS:
+            # Each takes a file descriptor, and all peers share those.
+            raise NotConnectedError(f"the peer has {origin.http1_load} requests unanswered")
+        origin.http1_load += 1
+        try:
+            sent_at = time.time()
+            return Answered(await self._send_http1(origin, request), sent_at)
+        finally:
+            origin.http1_load -= 1
 
-    def _peer(self, url: URL) -> _Peer:
+    async def _reply_or_resend(
+        self, request: Outgoing, exchange: Exchange, spare: Callable[[Answered], None]
+    ) -> Answered:
+        """Waits for a reply, and sends the request again if its connection proves to be dead."""
+        exchange.stranded = asyncio.get_running_loop().create_future()
+        either: list[asyncio.Future[Any]] = [exchange.reply, exchange.stranded]
+        try:
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        except asyncio.CancelledError:
+            exchange.reply.cancel()
+            raise
+        if exchange.reply.done():
+            return exchange.reply.result()
+        if request.connected_by < math.inf:
+            exchange.reply.cancel()
+            raise NewConnectionError("the connection has gone silent, and a new one works")
+        if time.time() - exchange.sent_at > _RESEND_SECONDS:
+            return await exchange.reply
+        copy = spawn(self.exchange(request._replace(spare=None)), self._copies)
+        return await first_answer(exchange.reply, copy, spare)
+
+    def _origin(self, url: URL) -> Origin:
         key = (url.scheme, url.raw_host or "", url.port or 0)
-        self._peers[key] = peer = self._peers.pop(key, None) or _Peer()
-        if len(self._peers) > _MAX_PEERS:
-            # The peer unused for longest is forgotten. Its connections close when they fall idle.
-            del self._peers[next(iter(self._peers))]
-        return peer
+        origin = self._origins.pop(key, None) or Origin(functools.partial(self._connect, *key))
+        self._origins[key] = origin
+        if len(self._origins) > _MAX_ORIGINS:
+            # The one unused for longest is forgotten. Its connections close when they fall idle.
+            del self._origins[next(iter(self._origins))]
+        return origin
 
-    async def _connect(self, peer: _Peer, url: URL) -> None:
-        loop, host = asyncio.get_running_loop(), url.raw_host or ""
-        tls = self._tls() if url.scheme == "https" else None
+    async def _connect(
+        self, scheme: str, host: str, port: int, changed: Callable[[], None]
+    ) -> Http2Channel:
+        tls = self._tls() if scheme == "https" else None
         reason = "the name has no address"
         addresses = await self.resolve(host)
         if self._check_address:
@@ -167,44 +215,22 @@ class Client:
                 self._check_address(host, address)
         for address in addresses:
             try:
-                async with asyncio.timeout(_CONNECT_SECONDS):
-                    _, channel = await loop.create_connection(
-                        functools.partial(Http2Channel, address),
+                async with asyncio.timeout(CONNECT_SECONDS):
+                    _, channel = await asyncio.get_running_loop().create_connection(
+                        functools.partial(Http2Channel, address, changed),
                         address,
-                        url.port or 0,
+                        port,
                         ssl=tls,
                         server_hostname=host if tls else None,
                     )
             except OSError as error:
                 reason = str(error) or "timed out"
-                continue
-            # A server that stays silent may be waiting for a request; one that speaks only
-            # HTTP/1.1 answers the preface with an error or hangs up.
-            await asyncio.wait([channel.speaks_http2], timeout=PREFACE_SECONDS)
-            if channel.lacks_http2:
-                peer.fall_back(channel)
-            elif channel.open:
-                peer.channels.append(channel)
             else:
-                raise NotProcessedError("the peer closed the new connection")
-            return
+                return channel
         raise NotConnectedError(f"cannot connect: {reason}")
 
-    async def resolve(self, host: str) -> list[str]:
-        """The addresses of a host, which may itself be an address. Raises NotConnectedError."""
-        with contextlib.suppress(ValueError):
-            return [str(ip_address(host))]
-        try:
-            found = await asyncio.get_running_loop().run_in_executor(
-                self._resolver, lambda: socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-            )
-        except (OSError, UnicodeError) as error:
-            raise NotConnectedError(f"cannot resolve the host: {error}") from None
-        return list(dict.fromkeys(str(entry[4][0]) for entry in found))
-
-    async def _send_http1(
-        self, peer: _Peer, method: str, url: URL, headers: Headers, body: bytes, limit: int
-    ) -> Response:
+    async def _send_http1(self, origin: Origin, request: Outgoing) -> Response:
+        method, url, headers, body, limit, *_ = request
         self._session = self._session or aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -215,7 +241,7 @@ class Client:
         try:
             async with self._session.request(
                 method,
-                url.with_host(peer.http1_address),
+                url.with_host(origin.http1_address),
                 headers=[
                     ("host", url.raw_authority),
                     *((k.decode(), v.decode()) for k, v in headers),
@@ -225,6 +251,7 @@ class Client:
                 ssl=self._tls() if secure else True,
                 server_hostname=url.raw_host if secure else None,
             ) as reply:
+                origin.http1_proven = True
                 content = bytearray()
                 async for chunk in reply.content.iter_any():
                     content += chunk
@@ -233,11 +260,28 @@ class Client:
                 fields = tuple((name.lower(), value) for name, value in reply.raw_headers)
                 return Response(reply.status, bytes(content), fields)
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            peer.http1_until = 0
+            origin.http1_until = 0
             raise ClientError(f"HTTP/1.1 request failed: {type(error).__name__}") from None
         except asyncio.CancelledError:
-            peer.http1_until = 0
+            origin.http1_until = 0
             raise
+
+
+def _fields(request: Outgoing) -> Headers:
+    url, body = request.url, request.body
+    return (
+        (b":method", request.method.encode()),
+        (b":scheme", url.scheme.encode()),
+        (b":authority", url.raw_authority.encode()),
+        (b":path", url.raw_path_qs.encode()),
+        *request.headers,
+        *([(b"content-length", b"%d" % len(body))] if body else []),
+    )
+
+
+def _check_assumed_age(request: Outgoing) -> None:
+    if request.connected_by < time.time() - _ASSUMED_AGE_SECONDS:
+        raise NewConnectionError("the connection cannot show that the peer is still the same")
 
 
 def parse_url(url: str) -> URL:

@@ -2,31 +2,43 @@
 
 import asyncio
 import contextlib
+import functools
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import cast
+from typing import NamedTuple, cast
 
 import ngh2
 
+from nf.http.client_errors import ClientError, NotProcessedError
+from nf.http.liveness import Liveness
 from nf.sbi.message import Headers, Response
+
+__all__ = ["Answered", "ClientError", "Exchange", "Http2Channel"]
 
 _IDLE_SECONDS = 120.0
 _SETTINGS_FRAME = b"\x04"
 
 
-class ClientError(Exception):
-    """A request got no response. The message omits the URI, which may identify a subscriber."""
+class Answered(NamedTuple):
+    """A reply, and the Unix time at which its request was handed to an open connection."""
 
-
-class NotProcessedError(ClientError):
-    """The peer is known not to have acted on the request."""
+    reply: Response
+    sent_at: float
 
 
 @dataclass(slots=True)
-class _Exchange:
-    """A request under way, and what has arrived of its reply. `limit` bounds the body."""
+class Exchange:
+    """A request under way, and what has arrived of its reply. `limit` bounds the body.
 
-    reply: asyncio.Future[Response]
+    Cancelling `reply` resets the request's stream.
+    """
+
+    reply: asyncio.Future[Answered]
     limit: int
+    sent_at: float
+    stranded: asyncio.Future[None] | None = None
+    """The sender may put a future here, which ends if the connection is found to be dead."""
     headers: Headers = ()
     body: bytearray = field(default_factory=bytearray)
 
@@ -36,19 +48,36 @@ class Http2Channel(asyncio.Protocol):
 
     _transport: asyncio.Transport
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, changed: Callable[[], None]) -> None:
+        """`changed` is called when the connection answers a PING, becomes suspect or closes."""
         self.address = address
+        self.opened_at = 0.0
+        """The Unix time at which the connection was opened."""
         self._loop = asyncio.get_running_loop()
         self.speaks_http2: asyncio.Future[bool] = self._loop.create_future()
+        self.first_heard: asyncio.Future[None] = self._loop.create_future()
+        """Ends when the peer has sent its first bytes, or the connection is lost."""
+        self.liveness = Liveness(self, self._liveness_changed)
+        self.hung_up = False
+        """True if the connection was lost before the peer had shown which protocol it speaks."""
+        self.stranded = False
+        """True if the connection is taken for dead, and its requests have been told so."""
+        self.closed = False
+        self._changed = changed
         self.open = True
-        """True while the connection takes new requests."""
+        """True until either side has begun to close the connection."""
         self._h2 = ngh2.Connection(ngh2.Role.CLIENT)
-        self._exchanges: dict[int, _Exchange] = {}
+        self._exchanges: dict[int, Exchange] = {}
         self._max_streams = 100
         self._first_bytes = b""
         self._reads = 0
         self._flush_due = False
         self._paused = False
+
+    @property
+    def usable(self) -> bool:
+        """True while the connection takes new requests."""
+        return self.open and not self.liveness.suspect
 
     @property
     def has_room(self) -> bool:
@@ -63,8 +92,8 @@ class Http2Channel(asyncio.Protocol):
         """True if the peer answered in another protocol, or closed before it sent anything."""
         return self.speaks_http2.done() and not self.speaks_http2.result()
 
-    async def exchange(self, headers: Headers, body: bytes, limit: int) -> Response:
-        """Sends a request and returns its reply, whose body may have up to `limit` bytes."""
+    def send(self, headers: Headers, body: bytes, limit: int) -> Exchange:
+        """Sends a request, whose reply may have a body of up to `limit` bytes."""
         try:
             stream = self._h2.send_request(headers, end_stream=not body)
             if body:
@@ -72,26 +101,31 @@ class Http2Channel(asyncio.Protocol):
         except ngh2.NGH2Error:
             self.open = False
             raise NotProcessedError("the connection is closing") from None
-        exchange = self._exchanges[stream] = _Exchange(self._loop.create_future(), limit)
-        reads = self._reads
+        sent_at = max(time.time(), self.opened_at)
+        exchange = self._exchanges[stream] = Exchange(self._loop.create_future(), limit, sent_at)
+        exchange.reply.add_done_callback(functools.partial(self._end, stream))
+        self.liveness.sent()
         self._flush_soon()
-        try:
-            return await exchange.reply
-        except asyncio.CancelledError:
-            # If no byte came during the whole wait, the connection may be half-open.
-            self.open = self.open and self._reads != reads
-            self._reset(stream)
-            raise
-        finally:
-            del self._exchanges[stream]
-            if not (self.open or self._exchanges):
-                self.close()
+        return exchange
+
+    def send_ping(self) -> None:
+        with contextlib.suppress(ngh2.NGH2Error):
+            self._h2.ping(bytes(8))
+        self._flush_soon()
+
+    def strand_requests(self) -> None:
+        """Tells the requests that may be repeated that no reply is likely to come here."""
+        self.stranded = True
+        for exchange in self._exchanges.values():
+            if exchange.stranded and not exchange.stranded.done():
+                exchange.stranded.set_result(None)
 
     def close(self) -> None:
         self.open = False
         self._transport.abort()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.opened_at = time.time()
         self._transport = cast(asyncio.Transport, transport)
         self._idle_timer = self._loop.call_later(_IDLE_SECONDS, self._close_if_idle, 0)
         session = transport.get_extra_info("ssl_object")
@@ -102,20 +136,29 @@ class Http2Channel(asyncio.Protocol):
             self._flush()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.open = False
+        self.open, self.closed = False, True
         self._idle_timer.cancel()
+        self.liveness.stop()
         if not self.speaks_http2.done():
+            self.hung_up = True
             self.speaks_http2.set_result(False)
+        if not self.first_heard.done():
+            self.first_heard.set_result(None)
         for stream in self._exchanges:
             self._fail(stream, ClientError(f"the connection was closed: {exc or 'by the peer'}"))
+        self._changed()
 
     def data_received(self, data: bytes) -> None:
         self._reads += 1
+        self.stranded = False
+        self.liveness.heard()
         if not self.speaks_http2.done():
             # An HTTP/2 server begins with SETTINGS; the frame's type is its fourth byte.
             self._first_bytes += data[:4]
             if len(self._first_bytes) >= 4:
                 self.speaks_http2.set_result(self._first_bytes[3:4] == _SETTINGS_FRAME)
+        if not self.first_heard.done() and self.speaks_http2.done():
+            self.first_heard.set_result(None)
         if self.lacks_http2:
             self.close()
             return
@@ -132,6 +175,22 @@ class Http2Channel(asyncio.Protocol):
     def resume_writing(self) -> None:
         self._paused = False
         self._flush_soon()
+
+    def _end(self, stream: int, reply: asyncio.Future[Answered]) -> None:
+        del self._exchanges[stream]
+        if reply.cancelled():
+            self._reset(stream)
+        self._close_if_useless()
+
+    def _liveness_changed(self) -> None:
+        self._close_if_useless()
+        self._changed()
+
+    def _close_if_useless(self) -> None:
+        """Closes a connection without requests that is closing, or that has never answered."""
+        never_answered = self.liveness.suspect and not self.liveness.heard_at
+        if not self._exchanges and (never_answered or not self.open):
+            self.close()
 
     def _close_if_idle(self, reads: int) -> None:
         if reads == self._reads and not self._exchanges:
@@ -176,8 +235,8 @@ class Http2Channel(asyncio.Protocol):
                 self._max_streams = max(1, limit)
             case ngh2.GoAwayReceived():
                 self.open = False
-                if not self._exchanges:
-                    self.close()
+                self._close_if_useless()
+                self._changed()
             case ngh2.ConnectionClosed():
                 self.close()
 
@@ -192,7 +251,8 @@ class Http2Channel(asyncio.Protocol):
         elif last:
             # nghttp2 has checked that :status is there, is three digits, and comes first.
             (_, status), *headers = exchange.headers
-            exchange.reply.set_result(Response(int(status), bytes(exchange.body), tuple(headers)))
+            reply = Response(int(status), bytes(exchange.body), tuple(headers))
+            exchange.reply.set_result(Answered(reply, exchange.sent_at))
 
     def _reset(self, stream: int) -> None:
         with contextlib.suppress(ngh2.NGH2Error):

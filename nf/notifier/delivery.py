@@ -1,7 +1,9 @@
 """Delivering one notification: its headers, its route, its redirects, and when to try again."""
 
 import asyncio
+import functools
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable
 from email.utils import parsedate_to_datetime
@@ -10,14 +12,16 @@ from urllib.parse import urljoin
 
 from nf.base.retries import backoff
 from nf.base.tap import Tap
-from nf.http.client import Client, ClientError, NotConnectedError
+from nf.http.client import Answered, Client, ClientError, NotConnectedError, Outgoing, parse_url
 from nf.notifier import metrics
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.outbox import Claim, Health
-from nf.notifier.producer import Delivery, Producer
+from nf.notifier.producer import Delivery, Exchanged, Producer
 from nf.notifier.scp import Scp, other_scp
 from nf.notifier.settings import NotifierSettings
 from nf.sbi.message import Headers, Response
+
+__all__ = ["Agent", "Attempt", "Deliverer", "Exchanged", "Poster", "is_downgrade", "retry_after"]
 
 log = logging.getLogger(__name__)
 
@@ -51,10 +55,10 @@ class Poster:
 
         `notifier.timeout` limits the request and its redirects, but not the fetching of a token.
         """
-        return (await self.exchange(delivery, self._settings.timeout))[1]
+        return (await self.exchange(delivery, self._settings.timeout)).reply
 
-    async def exchange(self, delivery: Delivery, timeout: float) -> tuple[str, Response]:
-        """Sends a delivery. Returns the URI that answered after any redirects, and its reply."""
+    async def exchange(self, delivery: Delivery, timeout: float) -> Exchanged:
+        """Sends a delivery, and returns who answered what. Raises ClientError if nobody did."""
         try:
             headers = await self._headers(delivery)
         except ClientError as error:
@@ -62,6 +66,21 @@ class Poster:
         try:
             async with asyncio.timeout(timeout):
                 return await self._follow(delivery, headers)
+        except TimeoutError:
+            raise ClientError(f"no reply within {timeout:g} s") from None
+
+    async def probe(self, uri: str, timeout: float) -> float | None:
+        """Proves a URI's origin alive, and returns when its oldest live connection was opened.
+
+        The result is a Unix time, or None where a connection proves nothing: over HTTP/1.1, and
+        through an SCP, where nothing is checked. Raises ClientError if the peer does not answer.
+        """
+        self._guard.check_uri(uri)
+        if self._scp:
+            return None
+        try:
+            async with asyncio.timeout(timeout):
+                return await self._client.probe(parse_url(uri))
         except TimeoutError:
             raise ClientError(f"no reply within {timeout:g} s") from None
 
@@ -75,21 +94,24 @@ class Poster:
         callback = [(b"3gpp-sbi-callback", delivery.callback.encode())] if delivery.callback else []
         return (*media, (b"user-agent", agent), *callback)
 
-    async def _follow(self, delivery: Delivery, headers: Headers) -> tuple[str, Response]:
+    async def _follow(self, delivery: Delivery, headers: Headers) -> Exchanged:
         uri, scp = delivery.uri, None if delivery.northbound else self._scp
-        for _ in range(MAX_REDIRECTS + 1):
+        for hop in range(MAX_REDIRECTS + 1):
             self._guard.check_uri(uri)
             url, routing = await scp.route(uri, self._guard) if scp else (uri, ())
-            reply = await (scp.client if scp else self._client).request(
+            request = Outgoing(
                 delivery.method,
-                url,
-                headers=headers + routing,
-                body=delivery.body,
-                timeout=None,
-                max_reply_bytes=self._settings.max_reply_bytes,
+                parse_url(url),
+                headers + routing,
+                delivery.body,
+                self._settings.max_reply_bytes,
+                connected_by=math.inf if hop else delivery.connected_by,
+                spare=functools.partial(_pass_on, delivery.spare, uri) if delivery.spare else None,
+                proxied=scp is not None,
             )
+            reply, sent_at = await (scp.client if scp else self._client).exchange(request)
             if reply.status not in (307, 308):
-                return uri, reply
+                return Exchanged(uri, reply, sent_at)
             if scp and (root := other_scp(reply)):
                 # A subscriber could have named this SCP, so it is trusted no more than a callback.
                 self._guard.check_uri(root)
@@ -98,7 +120,7 @@ class Poster:
                 if is_downgrade(uri, uri := _redirected(uri, location)) and delivery.credentials:
                     raise ForbiddenTargetError("the redirect leads from https to http")
             else:
-                return uri, reply
+                return Exchanged(uri, reply, sent_at)
         raise ClientError(f"more than {MAX_REDIRECTS} redirects")
 
 
@@ -137,7 +159,7 @@ class Deliverer:
             return
         started = time.monotonic()
         try:
-            reply: Response | ClientError = await self._poster.post(delivery)
+            reply: Response | ClientError = await (delivery.send or self._poster.post)(delivery)
         except ClientError as error:
             reply = error
         if listener := self._tap.listener:
@@ -186,6 +208,10 @@ class Deliverer:
 
 def is_downgrade(uri: str, to: str) -> bool:
     return uri.lower().startswith("https:") and not to.lower().startswith("https:")
+
+
+def _pass_on(spare: Callable[[Exchanged], None], uri: str, answered: Answered) -> None:
+    spare(Exchanged(uri, *answered))
 
 
 def _redirected(uri: str, location: bytes) -> str:

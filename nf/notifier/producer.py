@@ -4,12 +4,24 @@ The outbox says only which subscriptions have something to be told. The service 
 and renders it just before it is sent, so a backlog can coalesce into the latest state.
 """
 
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Protocol
 
 from nf.notifier.outbox import Outbox
 from nf.sbi.message import JSON, Headers, Response
+
+
+class Exchanged(NamedTuple):
+    """The URI that answered after any redirects, and its reply.
+
+    `sent_at` is the Unix time at which that request was handed to an open connection.
+    """
+
+    uri: str
+    reply: Response
+    sent_at: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +47,19 @@ class Delivery:
     """The statuses beside 2xx after which there is nothing to try again."""
     supi: str = ""
     """The UE that the request is about. Only the trace reads this."""
+    connected_by: float = math.inf
+    """The Unix time by which its connection must have been opened, or it gets NewConnectionError.
+
+    A connection that is older than a resource can only lead to the process that made the resource.
+    One that proves nothing (HTTP/1.1, or to an SCP) counts as opened a second ago.
+    """
+    send: Callable[["Delivery"], Awaitable[Response]] | None = None
+    """What the notifier calls in place of `Poster.post`. It raises ClientError on failure."""
+    spare: Callable[[Exchanged], None] | None = None
+    """If set, the request is sent again when its connection is half-open. This gets a second reply.
+
+    With a finite `connected_by`, the request fails with NewConnectionError instead.
+    """
 
     def done_after(self, status: int) -> bool:
         return 200 <= status < 300 or status in self.also_done

@@ -8,12 +8,11 @@ from threading import Thread
 import pytest
 from aiohttp import web
 
-from nf.http import client as client_module
+from nf.http import origin
 from nf.http.client import Client
 from nf.http.http2_client import ClientError
 from nf.security.tls import ALPN
 from tests.support.keys import Authority
-from tests.support.node import eventually
 from tests.support.receiver import Receiver
 
 
@@ -86,7 +85,7 @@ async def test_the_standard_librarys_server_is_reached(client, monkeypatch, seco
             self.send_response(204)
             self.end_headers()
 
-    monkeypatch.setattr(client_module, "PREFACE_SECONDS", seconds)
+    monkeypatch.setattr(origin, "PREFACE_SECONDS", seconds)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
@@ -133,19 +132,6 @@ async def test_a_lost_connection_fails_its_request_and_is_replaced(client, recei
     receiver.respond = lambda _: 204
     await receiver.start()
     assert (await client.request("GET", receiver.url, timeout=20)).status == 204
-
-
-async def test_a_connection_that_went_silent_is_replaced(client, receiver):
-    await client.request("GET", receiver.url, timeout=20)
-    await asyncio.sleep(0.1)
-    receiver.respond = lambda _: asyncio.Event().wait()
-
-    async def replaced():
-        with pytest.raises(ClientError, match="no reply within"):
-            await client.request("GET", receiver.url, timeout=0.1)
-        return receiver.connections > 1
-
-    await eventually(replaced)
 
 
 async def test_no_request_fails_when_the_peer_retires_connections(client, serve):

@@ -129,7 +129,7 @@ class PcfClient:
 
     async def _send(self, request: Delivery, seconds: float) -> tuple[str, Response]:
         try:
-            return await self._poster.exchange(request, seconds)
+            return (await self._poster.exchange(request, seconds))[:2]
         except (NotConnectedError, ForbiddenTargetError):
             raise
         except ClientError as error:
