@@ -1,23 +1,28 @@
 """One connection to a peer: framing, the capabilities exchange, the watchdog and disconnection."""
 
 import asyncio
+import functools
 import itertools
 import random
+import secrets
 import time
+from collections.abc import Awaitable, Callable
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from time import monotonic
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 from nf.diameter import codes
+from nf.diameter.load import ORDINARY, Rank
 from nf.diameter.message import (
     HEADER_LENGTH,
     DiameterError,
+    Link,
     Message,
-    UnansweredError,
     framed_length,
     identity,
 )
 from nf.diameter.node import Node
+from nf.diameter.pending import Pending
 from nf.diameter.settings import DiameterSettings
 from nf.store.steps import Steps, Trip, advance, complete, one_step
 
@@ -32,11 +37,23 @@ _MESSAGES_PER_WRITE = 32
 _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
 
 
+class Application(NamedTuple):
+    """What the connections need from the application that they carry."""
+
+    serve: Callable[["Connection", Message], Steps[None]]
+    rank: Rank
+    resend: Callable[["Connection", bytes], Awaitable[Message]]
+    """Sends a request to a connection's peer in another way, or raises DiameterError."""
+    take_late: Callable[[bytes, Message], None]
+    """Takes a peer's answer for which nobody waits any longer."""
+
+
 class Owner(Protocol):
     """What a connection needs from the `Peers` that it belongs to, and what it reports to them."""
 
     node: Node
     settings: DiameterSettings
+    application: Application
 
     def connected(self, connection: "Connection") -> None:
         """Called when the transport is up. The owner may end the connection here."""
@@ -46,12 +63,13 @@ class Owner(Protocol):
 
     def opened(self, connection: "Connection") -> None: ...
 
+    def altered(self, connection: "Connection") -> None:
+        """Called when an open connection's `suspect`, or its peer's state, has changed."""
+
     def closing(self, connection: "Connection") -> None:
         """Called when the connection can carry no further request of ours, perhaps twice."""
 
     def ended(self, connection: "Connection", reason: str, detail: str) -> None: ...
-
-    def serve(self, connection: "Connection", request: Message) -> Steps[None]: ...
 
 
 class Connection(asyncio.Protocol):
@@ -69,6 +87,8 @@ class Connection(asyncio.Protocol):
         """The peer's Origin-Realm and Product-Name, once the capabilities are agreed."""
         self.since = 0.0
         """When the capabilities were agreed, in Unix time, or 0 until then."""
+        self.ended_at = 0.0
+        """When the connection ended, in Unix time, or 0 until then."""
         self.serving = 0
         """How many of the peer's requests we have yet to answer."""
         self.is_client = False
@@ -77,7 +97,13 @@ class Connection(asyncio.Protocol):
         """When we last sent the peer a request, by `time.monotonic`."""
         self.asked_to_stay_away = False
         """True if the peer has asked to disconnect for another cause than a restart."""
+        self.link = Link(secrets.randbits(48) + 1)
+        self.suspect = False
+        """True while a probe is overdue (RFC 3539 clause 3.4). The connection may be half-open."""
+        self.ended_in_order = False
+        """True if it was disconnected by agreement, with each request of the peer answered."""
         self._owner = owner
+        self._application = owner.application
         self._node = owner.node
         self._settings = owner.settings
         self._loop = asyncio.get_running_loop()
@@ -86,13 +112,13 @@ class Connection(asyncio.Protocol):
         self._unread = b""
         self._skip = 0
         self._unsent: list[bytes] = []
-        self._pending: dict[int, tuple[Steps[None], int, float]] = {}
-        """Each unanswered request's procedure, command and deadline, by its hop-by-hop id."""
+        resend = functools.partial(self._application.resend, self)
+        self._pending = Pending(self._settings.max_in_flight // 2, self._settings.timeout, resend)
         self._hop_ids = (n & 0xFFFFFFFF for n in itertools.count(random.getrandbits(28)))
         self._received_at = self._probed_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
         self._close_at = self._received_at + HANDSHAKE_SECONDS
-        self._disconnecting = self._may_close = self._ended = self._congested = False
+        self._disconnecting = self._may_close = self._congested = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -117,13 +143,15 @@ class Connection(asyncio.Protocol):
         self._congested = False
 
     def data_received(self, data: bytes) -> None:
-        if len(data) > _LARGE_READ_BYTES and not self._ended:
+        if len(data) > _LARGE_READ_BYTES and not self.ended_at:
             # The loop would otherwise go on reading this socket, and keep the others waiting.
             self._transport.pause_reading()
             self._loop.call_soon(self._resume)
         data, at, limit = self._unread + data, self._skip, self._settings.max_message_bytes
         now = monotonic()
-        while len(data) - at >= HEADER_LENGTH and not self._ended:
+        if self.suspect:
+            self._set_suspect(False, now)
+        while len(data) - at >= HEADER_LENGTH and not self.ended_at:
             try:
                 end = at + framed_length(data, at, limit)
             except DiameterError as error:
@@ -132,17 +160,17 @@ class Connection(asyncio.Protocol):
             if end > len(data):
                 break
             # Groups are checked, as a flawed one might make the next peer end a shared connection.
-            message, at = Message(data[at:end], self._node.grouped), end
+            message, at = Message(data[at:end], self._node.grouped, self.link), end
             self._received_at = now
             if not self.since:
                 self._exchange_capabilities(message)
             elif not message.flags & codes.REQUEST:
-                self._take_answer(message)
+                self._take_answer(message, now)
             elif message.command in _BASE_COMMANDS:
                 self._take_base_request(message)
             else:
-                advance(self._owner.serve(self, message))
-        self._unread = b"" if self._ended else data[at:]
+                advance(self._application.serve(self, message))
+        self._unread = b"" if self.ended_at else data[at:]
         self._skip = max(0, at - len(data))
 
     def request(self, data: bytes) -> Trip:
@@ -157,20 +185,23 @@ class Connection(asyncio.Protocol):
         return await complete(one_step(self.request(data)))
 
     def _send_request(self, data: bytes, steps: Steps[None]) -> None:
-        if self._ended:
+        if self.ended_at:
             raise DiameterError(codes.UNABLE_TO_DELIVER, f"the connection to {self.name} ended")
-        command, room = int.from_bytes(data[5:8]), self._settings.max_in_flight
-        if command != codes.SESSION_TERMINATION:
-            room //= 2
-        if self._congested or len(self._pending) >= room:
+        pending = self._pending
+        needed = pending.load.rank_needed(ahead := len(pending.requests))
+        if self._congested or (
+            needed > ORDINARY and self._application.rank(Message(data)) < needed
+        ):
             raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {self.name}")
         if len(data) > (limit := self._settings.max_message_bytes):
             # The peer would end the connection over this request, and other sessions need it.
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
         hop, self.asked_at = next(self._hop_ids), monotonic()
-        self._pending[hop] = steps, command, self.asked_at + self._settings.timeout
+        pending.requests[hop] = steps, data, self.asked_at, ahead
         self._send(data, hop)
+        if self.suspect:
+            pending.fail_over(hop)
 
     def answer(self, request: Message, answer: Message) -> None:
         self._send(answer.data, request.hop_by_hop)
@@ -180,24 +211,31 @@ class Connection(asyncio.Protocol):
         return self.peer.decode()
 
     @property
+    def waiting(self) -> int:
+        """How many of our requests the peer has yet to answer."""
+        return len(self._pending.requests)
+
+    @property
     def idle(self) -> bool:
-        return not (self.serving or self._pending)
+        return not (self.serving or self.waiting)
 
     def check_timeouts(self, now: float) -> None:
         """Enforces the time limits and runs the watchdog. The server calls this periodically."""
-        self._expire(now)
+        self._pending.expire(now, self.peer)
         if not self.since:
             if now > self._close_at:
                 self.end("silent", "no capabilities exchange in time")
         elif self._disconnecting:
             if now > self._close_at or (self._may_close and self.idle):
                 self.end("disconnected", "disconnected in order")
-        elif now - self._received_at > self._watchdog_seconds:
-            if self._probed_at <= self._received_at:
-                self._probed_at = now
-                self._send_base_request(self._node.watchdog_request())
-            elif now - self._probed_at > self._watchdog_seconds:
-                self.end("silent", "no answer to the watchdog")
+        else:
+            self._watch(now)
+
+    def probe(self) -> None:
+        """Sends a watchdog request, unless one is unanswered."""
+        if self._probed_at <= self._received_at:
+            self._probed_at = monotonic()
+            self._send_base_request(self._node.watchdog_request())
 
     def disconnect(self) -> None:
         """Asks the peer to disconnect (RFC 6733 clause 5.4). Open requests are still answered."""
@@ -208,10 +246,11 @@ class Connection(asyncio.Protocol):
             self._send_base_request(self._node.disconnect_request())
 
     def end(self, reason: str, detail: str) -> None:
-        """Closes at once, and fails the requests that wait. `reason` is a label of the metrics."""
-        if self._ended:
+        """Closes at once. The requests that wait fail over. `reason` is a label of the metrics."""
+        if self.ended_at:
             return
-        self._ended = True
+        self.ended_at = time.time()
+        self.ended_in_order = reason == "disconnected" and not (self.serving or self.suspect)
         self._flush()
         self._transport.close()
         # A peer that does not read would keep it open.
@@ -220,9 +259,36 @@ class Connection(asyncio.Protocol):
         self._owner.ended(self, reason, detail)
         if not self.handshake.done():
             self.handshake.set_result(detail)
-        pending, self._pending = self._pending, {}
-        for steps, _, _ in pending.values():
-            _fail(steps, f"the connection to {self.name} ended: {detail}")
+        # A request that has caused a malformed answer would end the next connection too.
+        why = f"the connection to {self.name} ended: {detail}"
+        self._pending.end(why, fail_over=reason != "malformed")
+
+    def _watch(self, now: float) -> None:
+        """Probes a peer that has long been silent, or briefly while an answer is due."""
+        late, silence = self._settings.late_seconds, now - self._received_at
+        if self._probed_at > self._received_at:
+            if now - self._probed_at > self._watchdog_seconds:
+                self.end("silent", "no answer to the watchdog")
+            elif now - self._probed_at > late and not self.suspect:
+                self._set_suspect(True, now)
+                self._pending.fail_over_all()
+        elif silence > self._watchdog_seconds or (
+            silence > late and self.waiting and now - self._pending.oldest > late
+        ):
+            self.probe()
+
+    def _set_suspect(self, suspect: bool, now: float) -> None:
+        self.suspect = suspect
+        if not suspect:
+            self._received_at = now
+        self._owner.altered(self)
+
+    def _note_state(self, message: Message) -> None:
+        """Reads the peer's Origin-State-Id from a message of the base protocol."""
+        given = next(iter(message.all(codes.ORIGIN_STATE_ID)), b"")
+        if len(given) == 4 and (state := int.from_bytes(given)) > self.link.state:
+            self.link.state = state
+            self._owner.altered(self)
 
     def _exchange_capabilities(self, message: Message) -> None:
         """Takes the first message, which must be the peer's CER, or its CEA if we have dialled."""
@@ -259,17 +325,16 @@ class Connection(asyncio.Protocol):
         self._node.check_capabilities(message)
         self.realm = identity(next(iter(message.all(codes.ORIGIN_REALM)), b""))
         self.product = next(iter(message.all(codes.PRODUCT_NAME)), b"")
+        self._note_state(message)
 
-    def _take_answer(self, message: Message) -> None:
+    def _take_answer(self, message: Message, now: float) -> None:
         if message.command == codes.DISCONNECT_PEER:
             self._may_close = self._disconnecting
-        elif waiting := self._pending.pop(message.hop_by_hop, None):
-            # The answer's application is not compared, since Kamailio's ASA has none.
-            steps, command, _ = waiting
-            if message.flaw or message.command != command:
-                _fail(steps, f"the answer of {self.name} is malformed")
+        elif not self._pending.take(message, now, self.peer):
+            if message.command == codes.DEVICE_WATCHDOG:
+                self._note_state(message)
             else:
-                advance(steps, message)
+                self._application.take_late(self.peer, message)
 
     def _take_base_request(self, request: Message) -> None:
         again = request.command == codes.CAPABILITIES_EXCHANGE
@@ -278,6 +343,7 @@ class Connection(asyncio.Protocol):
             self.answer(request, self._node.refusal(request, request.flaw, avps))
             return
         self.answer(request, self._node.answer(request, codes.SUCCESS, avps))
+        self._note_state(request)
         if request.command == codes.DISCONNECT_PEER and not self._disconnecting:
             self.asked_to_stay_away = any(map(any, request.all(codes.DISCONNECT_CAUSE)))
             self._begin_disconnecting()
@@ -291,8 +357,7 @@ class Connection(asyncio.Protocol):
         too_long = header.data[0] == 1 and length > HEADER_LENGTH and not length & 3
         # An answer repeats parts of its request, so its size may be another peer's doing.
         if too_long and not header.flags & codes.REQUEST and self.since:
-            if waiting := self._pending.pop(header.hop_by_hop, None):
-                _fail(waiting[0], f"the answer of {self.name} is too long")
+            self._pending.fail(header.hop_by_hop, f"the answer of {self.name} is too long")
             return length
         known = self.since or header.command == codes.CAPABILITIES_EXCHANGE
         if known and header.flags & codes.REQUEST:
@@ -309,15 +374,6 @@ class Connection(asyncio.Protocol):
         self._disconnecting = True
         self._close_at = monotonic() + self._settings.timeout
         self._owner.closing(self)
-
-    def _expire(self, now: float) -> None:
-        late = []
-        for hop, (_, _, deadline) in self._pending.items():
-            if deadline > now:
-                break
-            late.append(hop)
-        for steps in [self._pending.pop(hop)[0] for hop in late]:
-            _fail(steps, f"{self.name} did not answer within {self._settings.timeout:g} s")
 
     def _send_base_request(self, request: bytes) -> None:
         """Sends a request of the base protocol. No procedure waits for its answer."""
@@ -336,10 +392,6 @@ class Connection(asyncio.Protocol):
             self._transport.write(b"".join(unsent))
             if self._transport.get_write_buffer_size() > _MAX_UNSENT:
                 self.end("slow", "the peer does not read what it is sent")
-
-
-def _fail(steps: Steps[None], reason: str) -> None:
-    advance(steps, error=UnansweredError(reason))
 
 
 def _unmapped(host: str) -> IPv4Address | IPv6Address:

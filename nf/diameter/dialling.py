@@ -4,7 +4,7 @@ import asyncio
 import logging
 import ssl
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
 from math import inf
 from time import monotonic
@@ -24,7 +24,7 @@ FIRST_PAUSE = 0.25
 """The seconds of back-off after a first failed attempt."""
 _LONGEST_PAUSE = 10.0
 # A connection resets the back-off only after this long, since a peer may accept us and hang up.
-_STEADY_SECONDS = 10.0
+_STEADY_SECONDS = 1.0
 _SHORT_PAUSE, _STAY_AWAY_PAUSE = 0.1, 30.0
 
 
@@ -41,8 +41,10 @@ class _Attempts:
     next_at: float = 0.0
     reason: str = ""
     last: Connection | None = None
-    refused_at: float = inf
-    """When the last attempt failed in the capabilities exchange, or infinity if it did not."""
+    ended_at: float = -inf
+    refused: bool = False
+    """The last attempt reached the peer, and failed in the capabilities exchange."""
+    stays_away: bool = False
 
 
 class Dialler:
@@ -58,6 +60,13 @@ class Dialler:
         self._tls = tls
         self._attempts: dict[bytes, _Attempts] = {}
         self._stopped = False
+        self.held_elsewhere: Collection[bytes] = ()
+        """Those of `refusing` to which another process has a working connection."""
+
+    @property
+    def refusing(self) -> list[bytes]:
+        """The listed peers that have refused our last attempt."""
+        return [p for p in self.listed if p in self._attempts and self._attempts[p].refused]
 
     def address_of(self, peer: bytes) -> tuple[str, int]:
         return self.listed.get(peer) or (peer.decode(), self._usual_port)
@@ -66,7 +75,8 @@ class Dialler:
         """Dials each listed peer that we have no dialled connection to, if an attempt is due."""
         for peer in self.listed:
             # A peer that has dialled us under this name may not be the one in the settings.
-            if not ((connection := self._peers.open.get(peer)) and connection.dialled):
+            connection = self._peers.healthy(peer)
+            if not (connection and connection.dialled) and not self._has_its_one(peer):
                 self._begin(peer)
 
     async def reach(self, peer: bytes, seconds: float) -> Connection | None:
@@ -75,20 +85,23 @@ class Dialler:
         This waits up to `seconds` for the attempt, which goes on afterwards if it takes longer. It
         does not wait for a peer's back-off to end.
         """
-        if running := self._begin(peer):
+        if not self._has_its_one(peer) and (running := self._begin(peer)):
             await asyncio.wait([running], timeout=seconds)
-        return self._peers.open.get(peer)
+        return self._peers.healthy(peer)
 
-    def shorten_backoff(self, peer: bytes) -> bool:
-        """Shortens the back-off of a peer that refused the last attempt. Returns whether it did.
+    async def insist(self, peer: bytes, seconds: float) -> Connection | None:
+        """Like `reach`, but cuts the back-off short, for a request that has no other way.
 
-        Call this when no process is connected to the peer. It may have refused us only because
-        another process was connected then.
+        The peer is still dialled at most ten times a second.
         """
-        if (attempts := self._attempts.get(peer)) and attempts.refused_at < inf:
-            attempts.next_at = min(attempts.next_at, attempts.refused_at + _SHORT_PAUSE)
-            return True
-        return False
+        if not (attempts := self._attempts.get(peer)) or attempts.stays_away:
+            return None
+        if not attempts.running:
+            await asyncio.sleep(attempts.ended_at + _SHORT_PAUSE - monotonic())
+            attempts.next_at = min(attempts.next_at, attempts.ended_at + _SHORT_PAUSE)
+        if not self._peers.healthy(peer) and (running := self._begin(peer)):
+            await asyncio.wait([running], timeout=seconds)
+        return self._peers.healthy(peer)
 
     def why_not(self, peer: bytes) -> str:
         """Why there is no connection to this peer, in words for a person."""
@@ -101,6 +114,11 @@ class Dialler:
             if attempts.running:
                 attempts.running.cancel()
 
+    def _has_its_one(self, peer: bytes) -> bool:
+        """Whether a peer refuses us because it has a connection with our identity already."""
+        is_connected = peer in self.held_elsewhere or self._peers.healthy(peer)
+        return bool(is_connected and (attempts := self._attempts.get(peer)) and attempts.refused)
+
     def _begin(self, peer: bytes) -> asyncio.Task[None] | None:
         """Starts an attempt if one is due. Returns the attempt that is running, if any."""
         if self._stopped or (peer not in self._attempts and not self._make_room(peer)):
@@ -108,10 +126,12 @@ class Dialler:
         attempts = self._attempts.setdefault(peer, _Attempts())
         if attempts.last and attempts.last.asked_to_stay_away:
             attempts.last, attempts.next_at = None, monotonic() + _STAY_AWAY_PAUSE
+            attempts.stays_away = True
             attempts.reason = "it has asked us to stay away for now"
+        last = attempts.last
+        if last and (last.ended_at or time.time()) - last.since > _STEADY_SECONDS:
+            attempts.failures, attempts.next_at = 0, 0
         if not attempts.running and monotonic() >= attempts.next_at:
-            if attempts.last and time.time() - attempts.last.since > _STEADY_SECONDS:
-                attempts.failures = 0
             attempts.running = asyncio.create_task(self._attempt(peer, attempts))
         return attempts.running
 
@@ -130,18 +150,18 @@ class Dialler:
         return False
 
     async def _attempt(self, peer: bytes, attempts: _Attempts) -> None:
-        attempts.last, attempts.refused_at = None, inf
+        attempts.last, attempts.stays_away = None, False
         try:
             attempts.last, attempts.reason = await self._connect(peer), ""
+            attempts.refused = False
         except OSError as error:
             if (reason := str(error) or "the connection timed out") != attempts.reason:
                 about = {"peer": peer.decode(), "reason": reason}
                 log.warning("cannot connect to a Diameter peer", extra=about)
             attempts.reason = reason
-            if isinstance(error, _RefusedError):
-                attempts.refused_at = monotonic()
+            attempts.refused = isinstance(error, _RefusedError)
         finally:
-            attempts.running = None
+            attempts.running, attempts.ended_at = None, monotonic()
             attempts.failures += 1
             pause = backoff(attempts.failures, FIRST_PAUSE, _LONGEST_PAUSE)
             attempts.next_at = monotonic() + pause

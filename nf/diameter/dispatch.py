@@ -8,6 +8,7 @@ from typing import NamedTuple
 from nf.base.tap import Tap
 from nf.diameter import codes, metrics
 from nf.diameter.connection import Connection
+from nf.diameter.load import Rank
 from nf.diameter.message import DiameterError, Message, has_passed
 from nf.diameter.node import Node
 from nf.store.errors import StoreError, StoreFullError
@@ -35,8 +36,20 @@ class Dispatcher:
     """Checks each request, sheds load, calls the handler, and sends and counts the answer."""
 
     def __init__(
-        self, node: Node, handler: Handler, max_in_flight: int, tap: Tap[Exchange]
+        self,
+        node: Node,
+        handler: Handler,
+        max_in_flight: int,
+        tap: Tap[Exchange],
+        *,
+        rank: Rank,
+        waiting: Callable[[], int],
+        on_shed: Callable[[Message], None],
     ) -> None:
+        """`waiting` gives the number of requests that wait for peers. Those do not count towards
+        `max_in_flight`, since each peer has a limit of its own.
+        """
+        self._rank, self._waiting, self._on_shed = rank, waiting, on_shed
         self._tap = tap
         self.in_flight = 0
         self._node = node
@@ -68,9 +81,9 @@ class Dispatcher:
 
     def _check(self, connection: Connection, request: Message) -> None:
         if self.in_flight > self._limit and connection.serving > self._share:
-            # A refused STR is seldom repeated, and would leave a bearer behind.
-            ends = request.command == codes.SESSION_TERMINATION
-            if not ends or self.in_flight > 2 * self._limit:
+            working = self.in_flight - self._waiting()
+            if working > self._limit and working > self._limit * self._rank(request):
+                self._on_shed(request)
                 raise DiameterError(codes.TOO_BUSY, "too many requests are in flight")
         if request.flags & codes.ERROR:
             raise DiameterError(codes.INVALID_HDR_BITS, "a request cannot have the error bit")

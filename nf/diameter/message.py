@@ -7,6 +7,7 @@ a message that we pass on keeps even those that we do not know.
 import re
 import struct
 from collections.abc import Iterable
+from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 
 from nf.diameter import codes
@@ -142,6 +143,17 @@ class Avps:
         return (self.places[number],) if number in self.places else ()
 
 
+@dataclass(slots=True)
+class Link:
+    """The connection that a message came over, and the Origin-State-Id of its peer, if any."""
+
+    id: int = 0
+    state: int = 0
+
+
+_NO_LINK = Link()
+
+
 class Message(Avps):
     """A request or an answer. `data` must hold at least a header.
 
@@ -156,13 +168,17 @@ class Message(Avps):
         "flags",
         "flaw",
         "hop_by_hop",
+        "link",
         "placed",
         "remark",
         "result",
         "subject",
     )
 
-    def __init__(self, data: bytes, grouped: frozenset[int] = frozenset()) -> None:
+    def __init__(
+        self, data: bytes, grouped: frozenset[int] = frozenset(), link: Link = _NO_LINK
+    ) -> None:
+        self.link = link
         self.flags: int = data[4]
         word, self.application, self.hop_by_hop, self.end_to_end = _read_header(data, 4)
         self.command: int = word & _LENGTH

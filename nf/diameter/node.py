@@ -21,13 +21,21 @@ class Node:
         self.grouped = grouped
         self.host = host
         self.application = application
-        self._origin = avp(codes.ORIGIN_HOST, host) + avp(codes.ORIGIN_REALM, realm)
+        self._origin = _origin(host, realm)
         self._auth = avp(codes.AUTH_APPLICATION_ID, application)
         # Many processes share the identity, so each counts from a random number of its own.
         self._end_to_end = itertools.count(secrets.randbits(32))
 
-    def session_request(self, command: int, session_id: bytes, avps: bytes) -> bytes:
-        avps = avp(codes.SESSION_ID, session_id) + self._auth + self._origin + avps
+    def session_request(
+        self,
+        command: int,
+        session_id: bytes,
+        avps: bytes,
+        sender: tuple[bytes, bytes] | None = None,
+    ) -> bytes:
+        """A request in our own name, or in that of a `sender` with this host and realm."""
+        origin = _origin(*sender) if sender else self._origin
+        avps = avp(codes.SESSION_ID, session_id) + self._auth + origin + avps
         return self._request(codes.PROXIABLE, command, self.application, avps)
 
     def capabilities_request(self, address: IPv4Address | IPv6Address) -> bytes:
@@ -101,6 +109,10 @@ class Node:
     def _request(self, flags: int, command: int, application: int, avps: bytes) -> bytes:
         end_to_end = next(self._end_to_end) & 0xFFFFFFFF
         return encode(codes.REQUEST | flags, command, application, end_to_end, avps)
+
+
+def _origin(host: bytes, realm: bytes) -> bytes:
+    return avp(codes.ORIGIN_HOST, host) + avp(codes.ORIGIN_REALM, realm)
 
 
 def _proxy_info(request: Message) -> bytes:

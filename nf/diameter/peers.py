@@ -7,12 +7,11 @@ from time import monotonic
 
 from nf.base.hosts import HostList
 from nf.diameter import codes, metrics
-from nf.diameter.connection import Connection
-from nf.diameter.message import DiameterError, Message
+from nf.diameter.connection import Application, Connection
+from nf.diameter.message import DiameterError
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.sbi.message import authority_of
-from nf.store.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ class Peers:
     identity. We keep them all, and hold no election (RFC 6733 clause 5.6.4) to close any.
     """
 
-    serve: Callable[[Connection, Message], Steps[None]]
+    application: Application
 
     def __init__(self, node: Node, settings: DiameterSettings) -> None:
         self.node = node
@@ -36,7 +35,10 @@ class Peers:
         self.open: dict[bytes, Connection] = {}
         """For each peer, the connection on which we send it requests."""
         self.changed = asyncio.Event()
-        self._usable: set[Connection] = set()
+        self.usable: dict[int, Connection] = {}
+        """The connections that can carry our requests, by the id of their link."""
+        self.observer: Callable[[Connection], None] = lambda connection: None
+        """Is called when a connection has opened, changed or ended."""
         self._allow = HostList(settings.allow)
         self._logs_left, self._logs_renewal = 0, 0.0
 
@@ -44,6 +46,20 @@ class Peers:
         """A peer's Product-Name, or nothing if this process is not connected to it."""
         connection = self.open.get(peer)
         return connection.product if connection else b""
+
+    def healthy(self, peer: bytes) -> Connection | None:
+        """The connection to use for a peer, unless there is none or that is suspect."""
+        connection = self.open.get(peer)
+        return connection if connection and not connection.suspect else None
+
+    def by_link(self, peer: bytes, link: int) -> Connection | None:
+        """This process's connection to a peer that has this id, unless it is suspect."""
+        connection = self.usable.get(link)
+        return (
+            connection
+            if connection and connection.peer == peer and not connection.suspect
+            else None
+        )
 
     def connected(self, connection: Connection) -> None:
         self.connections.add(connection)
@@ -65,8 +81,8 @@ class Peers:
             raise DiameterError(codes.UNKNOWN_PEER, "that identity is not in diameter.allow")
 
     def opened(self, connection: Connection) -> None:
-        self._usable.add(connection)
-        self._choose(connection.peer)
+        self.usable[connection.link.id] = connection
+        self.altered(connection)
         metrics.CONNECTIONS.labels(_direction(connection)).inc()
         self._log(logging.INFO, "a Diameter peer is connected", connection)
         is_foreign = connection.realm != self.settings.realm
@@ -75,15 +91,23 @@ class Peers:
             advice = "an Open5GS PCRF sends us no ASR unless diameter.origin_realm is its realm"
             self._log(logging.WARNING, advice, connection, realm=connection.realm.decode())
 
+    def altered(self, connection: Connection) -> None:
+        if connection.link.id not in self.usable:
+            return
+        self._choose(connection.peer)
+        self.observer(connection)
+        if connection.suspect:
+            self._log(logging.WARNING, "a Diameter peer does not answer a probe", connection)
+
     def closing(self, connection: Connection) -> None:
-        if connection in self._usable:
-            self._usable.remove(connection)
+        if self.usable.pop(connection.link.id, None):
             self._choose(connection.peer)
 
     def ended(self, connection: Connection, reason: str, detail: str) -> None:
         self.connections.discard(connection)
         metrics.CONNECTIONS_ENDED.labels(reason).inc()
         if connection.since:
+            self.observer(connection)
             metrics.CONNECTIONS.labels(_direction(connection)).dec()
             level = logging.INFO if reason == "disconnected" else logging.WARNING
             self._log(level, "a Diameter peer is gone", connection, reason=detail)
@@ -93,14 +117,21 @@ class Peers:
     def _choose(self, peer: bytes) -> None:
         """Picks the connection on which we send requests to a peer.
 
-        One that we have dialled comes first, because it leads where the settings say. Among the
-        rest, the newest wins.
+        A suspect one comes last. One that we have dialled comes first, because it leads where the
+        settings say. Among the rest, the newest wins.
         """
-        if own := [each for each in self._usable if each.peer == peer]:
-            self.open[peer] = max(own, key=lambda each: (each.dialled, each.since))
+        own = [each for each in self.usable.values() if each.peer == peer]
+        own.sort(key=lambda each: (not each.suspect, each.dialled, each.since))
+        if own:
+            self.open[peer] = own.pop()
         else:
-            del self.open[peer]
+            self.open.pop(peer, None)
         self.changed.set()
+        # A connection that we have replaced while it was suspect may have come back to life.
+        for spare in own:
+            if spare.dialled and not spare.suspect:
+                spare.disconnect()
+                break
 
     def _log(self, level: int, message: str, connection: Connection, **about: str) -> None:
         if monotonic() > self._logs_renewal:

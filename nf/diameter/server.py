@@ -13,14 +13,17 @@ from nf.diameter.dialling import Dialler
 from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings
 
+FINISH_SECONDS = 20
+"""How long the application may go on after the last connection has ended."""
+
 _CHECK_INTERVAL = 0.05
 _QUIET_SECONDS = 0.5
 _HANDOVER_GAP_SECONDS = 0.1
 
 
 def drain_seconds(settings: DiameterSettings) -> float:
-    """The longest that `serving` takes to end."""
-    return 2 * (2 * _QUIET_SECONDS + settings.timeout) if settings.enabled else 0
+    """The longest that `serving` takes to end, and the application to finish its work."""
+    return 2 * (2 * _QUIET_SECONDS + settings.timeout) + FINISH_SECONDS if settings.enabled else 0
 
 
 @contextlib.asynccontextmanager
@@ -53,7 +56,11 @@ async def _maintain(peers: Peers, dialler: Dialler) -> None:
     """Keeps dialling the listed peers, and checking the time limits of every connection."""
     while True:
         dialler.keep_listed()
+        began = monotonic()
         await asyncio.sleep(_CHECK_INTERVAL)
+        if monotonic() - began > 2 * _CHECK_INTERVAL:
+            # We have stalled, so the answers that seem to be late may only be unread.
+            await asyncio.sleep(0.005)
         now = monotonic()
         for connection in list(peers.connections):
             connection.check_timeouts(now)

@@ -67,7 +67,7 @@ class DiameterSettings(SettingsSection, frozen=True):
         float, duration("Seconds to wait for an answer, before we answer 3002.", gt=0, le=20)
     ] = 2
     session_lifetime: Annotated[
-        float, duration("Seconds for which a session is kept after its last AAR.", ge=1, le=1e9)
+        float, duration("Seconds after its last AAR until a session is ended.", ge=1, le=1e9)
     ] = 604800
     watchdog: Annotated[
         float,
@@ -77,7 +77,10 @@ class DiameterSettings(SettingsSection, frozen=True):
     ] = 30
     max_message_bytes: Annotated[int, about("Largest message.", ge=4096, le=1 << 20)] = 65000
     max_in_flight: Annotated[
-        int, about("Requests that a worker takes on at once; half may wait for one peer.", ge=2)
+        int,
+        about(
+            "Requests that a worker works on at once. Half as many may wait for each peer.", ge=2
+        ),
     ] = 4096
     max_peers: Annotated[
         int, about("Connections that a worker accepts, and as many that it dials.", ge=1, le=4096)
@@ -98,6 +101,11 @@ class DiameterSettings(SettingsSection, frozen=True):
     def realm(self) -> bytes:
         host = as_identity(self.origin_host)
         return as_identity(self.origin_realm) or host.partition(b".")[2] or host
+
+    @property
+    def late_seconds(self) -> float:
+        """How long a silent peer has for an answer until it is probed, and then for the probe."""
+        return max(0.25, self.timeout / 5)
 
     @property
     def fallback_urls(self) -> list[str]:

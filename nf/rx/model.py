@@ -1,6 +1,6 @@
 """The records that the Rx agent keeps of its sessions and of its workers."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 
@@ -69,6 +69,13 @@ class Proof(msgspec.Struct, array_like=True):
     """When we asked for it, over a connection that was open by then."""
     ue: Json
     """The members of the creation that named the UE's PDU session."""
+
+
+class AppSession(NamedTuple):
+    """An application session at a PCF. One that an older release made may have no proof."""
+
+    uri: str
+    proof: Proof | None
 
 
 class Route(msgspec.Struct, array_like=True, gc=False):

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator
 from nf.base.tap import Tap
 from nf.bsf.lookup import BindingLookup
 from nf.diameter import server
+from nf.diameter.connection import Application
 from nf.diameter.dialling import Dialler
 from nf.diameter.dispatch import Dispatcher, Exchange
 from nf.diameter.node import Node
@@ -15,26 +16,42 @@ from nf.diameter.settings import DiameterSettings, as_identity
 from nf.http.client import Client, ClientError, Credentials
 from nf.notifier.delivery import Poster
 from nf.notifier.guard import Guard
-from nf.ops.component import Component
+from nf.ops.component import Component, running
 from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler
 from nf.rx.procedures.fallback import Fallback
+from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.checks import Checks
+from nf.rx.procedures.lifecycle.deferred import Deferred
+from nf.rx.procedures.lifecycle.duties import Duties
+from nf.rx.procedures.lifecycle.endings import Endings
+from nf.rx.procedures.lifecycle.keeper import Keeper
+from nf.rx.procedures.lifecycle.reuse import Reuse
+from nf.rx.procedures.lifecycle.sweep import Sweep
+from nf.rx.procedures.lifecycle.witness import Witness
+from nf.rx.procedures.n5.creation import Creator
+from nf.rx.procedures.n5.deletions import Deletions
 from nf.rx.procedures.n5.pcf_client import PcfClient
+from nf.rx.procedures.n5.pcfs import Pcfs
 from nf.rx.procedures.n5.reports import EventReporter
-from nf.rx.procedures.n5.sessions import Deletions, TranslatedSessions
+from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
-from nf.rx.procedures.relay.agents import REDIRECTED_SECONDS, Proxy, Redirect
+from nf.rx.procedures.relay.agents import Proxy, Redirect
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover
+from nf.rx.procedures.relay.own_requests import OwnRequests
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.procedures.routing import Routing
 from nf.rx.procedures.sessions import Sessions
 from nf.rx.procedures.status import RxStatus
 from nf.rx.rules.avps import GROUPED, RX
+from nf.rx.rules.priority import rank
 from nf.rx.store.app_sessions import AppSessions
-from nf.rx.store.routes import Routes
+from nf.rx.store.peers import PeerRecords
 from nf.security.tls import Certificates
 from nf.store.client import Store
+
+_RECORD_SECONDS = 2
 
 
 class RxAgent:
@@ -46,7 +63,9 @@ class RxAgent:
         store: Store,
         bindings: BindingLookup,
         *,
+        book: SessionBook,
         status: RxStatus,
+        delivery_seconds: float,
         guard: Guard,
         client: Client,
         poster: Poster,
@@ -61,50 +80,95 @@ class RxAgent:
         self._peers = peers = Peers(node, settings)
         tls = certificates.client_context if self.tls else None
         self._dialler = dialler = Dialler(peers, self._resolve, tls)
-        directory = Directory(store, peers, dialler)
+        pcfs = Pcfs(settings, poster)
+        directory = Directory(store, peers, dialler, pcfs.health)
         handover = Handover(store, peers, directory.own_id)
         sender = Sender(peers, dialler, directory, handover)
+        requests = OwnRequests(node, sender, directory, tap)
 
-        lifetime, redirects = settings.session_lifetime, settings.mode == "redirect"
-        relayed_lifetime = min(lifetime, REDIRECTED_SECONDS) if redirects else lifetime
-        routes = Routes(store, relayed_lifetime, lifetime if settings.translates else 0)
-        proxy = Proxy(node, routes, sender)
-        agent = Redirect(node, routes, dialler, lifetime, tls=self.tls) if redirects else proxy
+        records, self._deferred = PeerRecords(store), Deferred()
+        endings = Endings(book, records, self._deferred)
+        self._witness = Witness(peers, dialler, directory, records, self._deferred)
+        peers.observer = self._witness.observe
+
         app_sessions = AppSessions(store)
-        translated = TranslatedSessions(routes, app_sessions, lifetime)
-        pcf = PcfClient(poster, guard, credentials)
-        reporter = EventReporter(node, translated, sender, tap)
-        self._translator = Translator(
+        self._translated = translated = TranslatedSessions(book, app_sessions)
+        pcf = PcfClient(pcfs, guard, credentials, bindings, lambda *s: self._creator.discard(*s))
+        self._creator: Creator = Creator(translated, pcf, self._deferred)
+        reporter = EventReporter(book, endings, requests)
+        translator = Translator(
             settings,
-            routes,
+            book,
             translated,
-            pcf,
-            reporter,
+            pcf=pcf,
+            pcfs=pcfs,
+            creator=self._creator,
+            reporter=reporter,
+            endings=endings,
             product_of=peers.product_of,
             tls=has_certificate,
         )
-        sessions = Sessions(node, routes, agent, self._translator)
-        fallback = Fallback(node, settings, routes, directory, sessions)
-        routing = Routing(settings, bindings, routes, sessions, fallback)
-        peers.serve = Dispatcher(node, handler(routing, proxy), settings.max_in_flight, tap).serve
+
+        duties = Duties(settings, book, translated, requests)
+        checks = Checks(
+            settings,
+            book,
+            records,
+            directory=directory,
+            requests=requests,
+            translated=translated,
+            pcfs=pcfs,
+            ownership=pcf.ownership,
+        )
+        sweep = Sweep(store, book, records, translated)
+        self._keeper = Keeper(store, book, records, duties, checks, sweep)
+
+        proxy = Proxy(node, book, endings, sender, settings.timeout)
+        redirect = Redirect(node, book.routes, dialler, book.lifetime, tls=self.tls)
+        sessions = Sessions(node, book, endings, redirect if book.redirects else proxy, translator)
+        routing = Routing(
+            settings,
+            bindings,
+            book.routes,
+            sessions,
+            Fallback(node, settings, book.routes, directory, sessions, endings),
+            reuse=Reuse(book, bindings, duties, settings.timeout),
+            witness=self._witness,
+            endings=endings,
+        )
+        dispatcher = Dispatcher(
+            node,
+            handler(routing, proxy),
+            settings.max_in_flight,
+            tap,
+            rank=rank,
+            waiting=lambda: sender.waiting + pcfs.unanswered,
+            on_shed=endings.unserved,
+        )
+        peers.application = Application(dispatcher.serve, rank, sender.resend, endings.take_late)
         # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
-        deletions = Deletions(app_sessions, pcf)
+        deletions = Deletions(app_sessions, pcf, delivery_seconds)
         self.component = Component(
             apis=[callback_api(translated, reporter)],
             producers=[deletions],
-            notifier_jobs=[deletions.keep_expiring],
-            worker_jobs=[directory.announce, handover.receive],
+            notifier_jobs=[deletions.keep_expiring, self._deferred.run],
+            worker_jobs=[directory.announce, handover.receive, pcfs.watch, self._deferred.run],
             gauges=[status.refresh_gauges],
         )
 
     @contextlib.asynccontextmanager
     async def serving(self, listener: socket.socket, api_root: str) -> AsyncIterator[None]:
         """Serves Diameter on the listener. `api_root` is where a PCF reaches our HTTP port."""
-        self._translator.api_root = api_root
+        self._translated.api_root = api_root
         tls = self._certificates.server_context() if self.tls else None
-        async with server.serving(listener, self._peers, self._dialler, tls):
+        async with (
+            running([self._witness.run]),
+            server.serving(listener, self._peers, self._dialler, tls),
+            running([self._keeper.run]),
+        ):
             yield
-        await self._translator.finish()
+        await self._creator.finish(server.FINISH_SECONDS - _RECORD_SECONDS)
+        await self._deferred.finish(_RECORD_SECONDS)
 
     async def _resolve(self, host: str, listed: bool) -> list[str]:
         """Resolves a PCF's host name. The `Guard` must allow its addresses, unless it is `listed`.

@@ -7,6 +7,7 @@ import pytest
 from loadtest.rx import messages
 from loadtest.rx.messages import AAR, ASR, BSF, STR, aar, subscriber, termination
 from loadtest.stores import free_port
+from nf.rx.store.keys import ROUTES, name_for
 from tests.support.calls import AUDIO, VIDEO, again, as_kamailio, audio
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually, metric
@@ -53,11 +54,13 @@ async def test_4g_5g_and_older_sessions_call_through_one_address(
         assert outcome(answer) == (2001, answerer)
     assert placed() == [count + 1 for count in before]
     assert {each["Destination-Realm"] for each in pcrf.requests(AAR)} == {"epc.test"}
-    asked = len(pcrf.requests(AAR)) + len(pcf.requests)
+    asked = len(pcrf.requests(AAR))
     for ue, answerer in phones.items():
         answer = await second.ask(aar(ue, ue, *as_kamailio(AUDIO, VIDEO, ue=ue)))
         assert outcome(answer) == (2001, answerer)
-    assert len(pcrf.requests(AAR)) + len(pcf.requests) == asked + 3
+    assert len(pcrf.requests(AAR)) == asked + 1
+    with_media = [r.method for r in pcf.requests if r.body and b'"medType"' in r.body]
+    assert with_media[-2:] == ["PATCH"] * 2 == [each for each in with_media if each != "POST"]
     assert (pcrf.sessions, pcf.guarantees()) == ({ON_4G}, {"AUDIO": 86100, "VIDEO": 1890000})
     abort = from_pcf(ASR, ON_4G, PCRF, Destination_Realm="epc.test", Abort_Cause=0)
     assert (await pcrf.ask(abort)).result == 2001
@@ -111,7 +114,7 @@ async def test_an_entry_in_trouble_is_passed_over_and_never_means_no_ue(
     pcscf = await core.pcscf(node)
     failed = await pcscf.ask(aar("s", ON_4G, audio()))
     assert failed.result == (3004 if trouble == "busy" else 3002)
-    assert len(routes(redis)) == (trouble == "silent")
+    assert (ROUTES + name_for(b"s") in routes(redis)) == (trouble == "silent")
     assert outcome(await pcscf.ask(aar("t", UE, audio()))) == (2001, BSF)
     assert (await pcscf.ask(termination("t"))).result == 2001
     await eventually(lambda: not pcf.sessions)
@@ -122,7 +125,7 @@ async def test_an_str_reaches_the_entry_that_answered_too_late(core, pcrf, pcf, 
     usual = pcrf.respond
     pcrf.respond = lambda request: asyncio.sleep(0.4 * (request.command == AAR), usual(request))
     assert (await pcscf.ask(aar("s", ON_4G, audio()))).result == 3002
-    assert 0 < await store.read("TTL", *routes(redis)) <= 60
+    assert 0 < await store.read("TTL", ROUTES + name_for(b"s")) <= 60
     assert (outcome(await pcscf.ask(termination("s"))), pcrf.sessions) == ((2001, PCRF), set())
 
 

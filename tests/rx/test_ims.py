@@ -250,7 +250,7 @@ async def test_a_restoration_is_passed_on_and_leaves_no_session(pcf, pcscf, redi
         assert (sent.path, sent.json["ueIpv4"]) == (f"{SESSIONS}/pcscf-restoration", UE)
     pcf.interfere = lambda request: asyncio.sleep(0, (500, {"cause": "PDU_SESSION_NOT_AVAILABLE"}))
     assert (await pcscf.ask(aar("u", UE, **asking))).result == 5065
-    assert not [key for key in redis.keys() if b"rx" in key and b"live" not in key]  # noqa: SIM118
+    assert not [key for key in redis.keys() if key.startswith((b"nf:rx", b"nf:{rx}"))]  # noqa: SIM118
 
 
 async def test_the_bare_callback_uri_takes_only_the_two_kinds_of_body(pcf, pcscf):

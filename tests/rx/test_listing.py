@@ -20,6 +20,10 @@ LIST = OF_UE + name_for(UE.supi.encode())
 ATTEMPTS = ATTEMPTS_OF_UE + name_for(UE.supi.encode())
 
 
+async def listed_for(store):
+    return list((await routes_of(store, SUPI)).values())
+
+
 async def opened(routes, session, age=0):
     route = Route(b"pcf", b"", b"af", ue=UE, session_id=session, opened=int(time.time()) - age)
     await complete(one_step(routes.propose(name_for(session), route)))
@@ -42,7 +46,7 @@ async def test_sessions_that_never_end_do_not_pile_up_in_the_list(store):
     for number in range(400):
         await opened(routes, b"%d" % number)
     assert await store.write("LLEN", LIST) < 100
-    listed = [int(route.session_id) for route in await routes_of(store, UE.supi)]
+    listed = [int(route.session_id) for route in await listed_for(store)]
     assert listed == list(range(399, 367, -1))
 
 
@@ -59,7 +63,7 @@ async def test_a_session_is_listed_although_its_first_request_went_unanswered(co
     pcscf = await core.pcscf(node)
     assert (await pcscf.ask(aar("late", rx.UE))).result == 3002
     answering.set()
-    listed = await eventually(lambda: routes_of(store, SUPI))
+    listed = await eventually(lambda: listed_for(store))
     assert ([route.session_id for route in listed], len(pcf.requests(AAR))) == ([b"late"], 1)
 
 
@@ -84,7 +88,7 @@ async def test_a_translated_session_is_listed_although_its_pcf_was_late(core, st
         pcf.interfere = late
         assert (await (await core.pcscf(node)).ask(aar("late", rx.UE, voice()))).result == 3002
         answering.set()
-        assert len(await eventually(lambda: routes_of(store, SUPI))) == 1
+        assert len(await eventually(lambda: listed_for(store))) == 1
 
 
 async def test_unanswered_attempts_do_not_displace_a_session(core, store):
@@ -105,7 +109,7 @@ async def test_unanswered_attempts_do_not_displace_a_session(core, store):
     assert {answer.result for answer in answers} == {3002}
     answering.set()
     assert (await pcscf.ask(aar("live", rx.UE))).result == 2001
-    listed = [route.session_id for route in await routes_of(store, SUPI)]
+    listed = [route.session_id for route in await listed_for(store)]
     assert (len(listed), b"live" in listed) == (32, True)
 
 
@@ -121,7 +125,7 @@ async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_l
     routes.keep_listed(name_for(b"late"), route, retransmitted=False)
     assert await store.write("TTL", ATTEMPTS) > 1000
     assert await store.write("LLEN", ATTEMPTS) == 32
-    assert await routes_of(store, SUPI) == [route]
+    assert await listed_for(store) == [route]
 
 
 async def test_an_attempt_that_has_ended_leaves_no_key(store):
@@ -152,7 +156,7 @@ async def test_a_session_is_listed_if_only_the_copy_of_its_first_request_succeed
     assert (await other.ask(again(request))).result == 2001
     copied.set()
     assert (await original).result == 3004
-    listed = await eventually(lambda: routes_of(store, SUPI))
+    listed = await eventually(lambda: listed_for(store))
     assert [route.session_id for route in listed] == [b"call"]
 
 

@@ -394,7 +394,7 @@ class TestReplacingASessionAtFree5gc:
     async def test_a_call_that_may_have_no_bearer_is_aborted(self, pcscf, free5gc, path, status):
         free5gc.interfere(lambda r, serve: status if r.path.endswith(path) else serve())
         assert await self.remove_video(pcscf) in (3002, 3004)
-        assert len(pcscf.requests(ASR)) == 1
+        assert len(await eventually(lambda: pcscf.requests(ASR))) == 1
         free5gc.interfere(lambda request, serve: serve())
         assert (await pcscf.ask(termination("call"))).result == 2001
         await eventually(lambda: not free5gc.sessions)

@@ -8,6 +8,7 @@ from diameter.message import Avp
 
 from loadtest.rx import messages
 from loadtest.rx.messages import AAR, BSF, PCSCF, aar, avp, subscriber, termination
+from nf.rx.store.keys import ROUTES, name_for
 from tests.support.bindings import register
 from tests.support.node import eventually, metric
 from tests.support.rx import PCF1, PCF2, UE, bind, outcome
@@ -132,12 +133,14 @@ async def test_only_a_session_that_the_pcf_has_accepted_is_kept_for_long(core, r
     pcf.respond = lambda request: b"\1\0\0\4" + bytes(16)
     assert outcome(await pcscf.ask(aar("s", UE))) == (3002, BSF)
     await eventually(lambda: pcf.usable and len(pcf.links) == 2)
-    (key,) = routes(redis)
-    assert 0 < await store.read("TTL", key) <= 60
-    for result, request in ((2001, aar("s", UE)), (5012, aar("s")), (3004, termination("s"))):
+    assert 0 < await store.read("TTL", key := ROUTES + name_for(b"s")) <= 60
+    for result, request in ((2001, aar("s", UE)), (5012, aar("s"))):
         pcf.respond = lambda request, result=result: result
         assert outcome(await pcscf.ask(request)) == (result, PCF1)
-        assert 900 < await store.read("TTL", key) <= 1000
+        assert 1000 < await store.read("TTL", key) <= 1120
+    pcf.respond = lambda request: 3004
+    assert outcome(await pcscf.ask(termination("s"))) == (3004, PCF1)
+    assert await store.read("TTL", key) > 1000
 
 
 async def test_a_silent_pcf_gets_3002_and_leaves_room_for_the_others(core):

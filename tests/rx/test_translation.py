@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import time
 
 import pytest
 
@@ -9,6 +10,7 @@ from loadtest.rx import messages
 from loadtest.rx.messages import ASR, BSF, PCSCF, RAR, aar, avp, termination, voice
 from loadtest.stores import free_port
 from nf.rx.store.keys import EXPIRIES, ROUTES, name_for
+from nf.rx.store.lists import Between
 from tests.nrf.stand_in import Nrf
 from tests.support import keys
 from tests.support.bindings import SUPI
@@ -35,6 +37,12 @@ async def seconds_left(store):
     _, due = await store.read("ZRANGE", EXPIRIES, 0, 0, "WITHSCORES")
     now, _ = await store.ask(store.topology.primaries[0], "TIME")
     return float(due) / 1000 - int(now)
+
+
+async def seconds_until_told(store, pcf):
+    """Until a PCF is told of the only session that it is owed."""
+    _, due = await store.read("ZRANGE", Between(b"", pcf.url.encode()).key, 0, 0, "WITHSCORES")
+    return float(due) / 1000 - time.time()
 
 
 @pytest.mark.any_topology
@@ -74,10 +82,10 @@ async def test_copies_of_an_aar_make_one_session_and_undo_nothing(core, pcf, pcs
     pcf.interfere = lambda request: asyncio.sleep(0.1)
     first = aar("s", UE, voice())
     answers = await asyncio.gather(pcscf.ask(first), elsewhere.ask(again(first)))
-    assert ([each.result for each in answers], len(pcf.requests)) == ([2001, 2001], 1)
+    assert ([each.result for each in answers], len(pcf.changes)) == ([2001, 2001], 1)
     await pcscf.ask(aar("s", UE, voice(Flow_Status=3)))
     assert (await elsewhere.ask(again(first))).result == 2001
-    assert (len(pcf.requests), pcf.session["medComponents"]["1"]["fStatus"]) == (2, "DISABLED")
+    assert (len(pcf.changes), pcf.session["medComponents"]["1"]["fStatus"]) == (2, "DISABLED")
 
 
 async def test_a_session_that_the_pcf_creates_too_late_is_neither_doubled_nor_lost(
@@ -93,9 +101,9 @@ async def test_a_session_that_the_pcf_creates_too_late_is_neither_doubled_nor_lo
     pcf.interfere, first = late, aar("s", UE, voice())
     assert [(await pcscf.ask(each)).result for each in (first, again(first))] == [3002, 3002]
     release.set()
-    # Unless the AF asks again, it is deleted within a minute.
+    # Unless the AF asks again, it is deleted within seconds.
     await eventually(lambda: store.read("EXISTS", EXPIRIES))
-    assert 40 < await seconds_left(store) < 62
+    assert 2 < await seconds_left(store) < 7
     assert (await pcscf.ask(again(first))).result == 2001
     assert len(pcf.requests) == len(pcf.sessions) == 1
 
@@ -217,7 +225,7 @@ async def test_the_pcfs_callbacks_reach_the_af_through_another_replica(core, pcf
     await eventually(lambda: [each["Abort-Cause"] for each in moved.requests(ASR)] == [3, 0])
     # Should no STR follow, the session ends soon.
     assert (await moved.ask(aar("s", UE, voice()))).result == 5002
-    assert await seconds_left(store) < 32
+    assert 20 < await seconds_until_told(store, pcf) < 32
 
 
 async def test_nothing_that_comes_after_the_str_brings_a_session_back(core, pcf, pcscf, redis):
@@ -320,7 +328,7 @@ async def test_calls_still_end_in_a_full_store(pcf, pcscf, redis, store):
     try:
         assert (await pcscf.ask(aar("t", UE, voice()))).result == 3004
         assert (await pcf.terminate(), len(pcscf.requests(ASR))) == (204, 1)
-        assert await seconds_left(store) < 32
+        assert 20 < await seconds_until_told(store, pcf) < 32
         assert (await pcscf.ask(termination("s"))).result == 2001
         await eventually(lambda: not pcf.sessions)
     finally:

@@ -37,6 +37,16 @@ class N5Pcf(Receiver):
         (only,) = self.sessions.values()
         return only
 
+    @property
+    def changes(self):
+        """The requests, without those that only read."""
+        return [each for each in self.requests if each.method != "GET"]
+
+    async def restart(self):
+        await self.stop()
+        self.sessions, self.ids = {}, itertools.count(1)
+        await self.start()
+
     async def terminate(self, cause="PDU_SESSION_TERMINATION"):
         (path,) = self.sessions
         body = {"termCause": cause, "resUri": self.url + path}
@@ -67,13 +77,15 @@ class N5Pcf(Receiver):
             contract.check_schema(FILE, "PcscfRestorationRequestData", request.json)
             return 204
         if path not in self.sessions:
-            return 404, {"status": 404}
+            return 404, {"status": 404, "cause": "APPLICATION_SESSION_CONTEXT_NOT_FOUND"}
         if path != request.path:
             assert request.method == "POST"
             if request.body:
                 contract.check_schema(FILE, "EventsSubscReqData", request.json)
             del self.sessions[path]
             return (200, self._context({})) if self.says else 204
+        if request.method == "GET":
+            return 200, {"ascReqData": self.sessions[path]}
         assert request.method == "PATCH"
         assert request.headers["content-type"] == "application/merge-patch+json"
         contract.check_schema(FILE, "AppSessionContextUpdateDataPatch", request.json)

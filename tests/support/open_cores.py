@@ -7,6 +7,7 @@ import copy
 import itertools
 from dataclasses import dataclass, field
 from ipaddress import ip_address
+from types import MappingProxyType
 
 from loadtest.rx import messages
 from loadtest.rx.messages import AAR, avp, avps
@@ -38,6 +39,8 @@ def _count(sub, way):
 
 
 class _Pcf(Receiver):
+    headers = MappingProxyType({})
+
     def __init__(self, *addresses):
         super().__init__(self._respond)
         self.addresses = set(addresses or [UE])
@@ -52,6 +55,12 @@ class _Pcf(Receiver):
             sums[rule.kind] = sums.get(rule.kind, 0) + rule.guaranteed.get(way, 0)
         return sums
 
+    async def restart(self):
+        """It forgets its UEs too, and numbers its sessions from 1 again."""
+        await self.stop()
+        self.addresses, self.sessions, self.smf, self._ids = set(), {}, {}, itertools.count(1)
+        await self.start()
+
     def interfere(self, trouble):
         """`trouble(request, serve)` then answers, and calls `serve()` if the PCF acts."""
         self.respond = lambda request: trouble(request, lambda: self._respond(request))
@@ -63,12 +72,17 @@ class _Pcf(Receiver):
         if path.endswith("/pcscf-restoration"):
             return 400, {"status": 400, "title": "cannot parse HTTP message"}
         if path not in self.sessions:
-            return 404, {"status": 404, "title": "Not found"}
+            return 404, {"status": 404, "title": "Not found"}, self.headers
+        if request.method == "GET":
+            return self._read(self.sessions[path])
         if path == request.path:
             return self._patch(self.sessions[path], request.json)
         for name in self.sessions.pop(path)["rules"].values():
             self._remove(name)
         return 204
+
+    def _read(self, session):
+        return 200, {"ascReqData": session["data"]}
 
     def _remove(self, name):
         self.smf.pop(name, None)
@@ -76,6 +90,8 @@ class _Pcf(Receiver):
 
 class Open5gsPcf(_Pcf):
     """It has one rule for each type of media, and works each out from one request alone."""
+
+    headers = MappingProxyType({"server": "Open5GS v2.8.0"})
 
     def __init__(self, *addresses, subscribed=("AUDIO", "VIDEO")):
         super().__init__(*addresses)
@@ -93,8 +109,11 @@ class Open5gsPcf(_Pcf):
         if refusal := self._apply(session, data, object):
             return refusal
         self.sessions[path := f"{SESSIONS}/{next(self._ids)}"] = session
-        headers = {"location": self.url + path, "server": "Open5GS v2.8.0"}
+        headers = {"location": self.url + path, **self.headers}
         return 201, {"ascReqData": data | {"suppFeat": "10"}}, headers
+
+    def _read(self, session):
+        return 405, {"status": 405, "title": "Invalid HTTP method"}, self.headers
 
     def _patch(self, session, body):
         return self._apply(session, body["ascReqData"], lambda: id(session)) or (200, body)

@@ -4,9 +4,9 @@ import re
 from collections.abc import Awaitable
 
 from nf.diameter.message import DiameterError
-from nf.rx.procedures.n5.aar import CALLBACK_ROOT
+from nf.rx import model
 from nf.rx.procedures.n5.reports import EventReporter
-from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
+from nf.rx.procedures.n5.sessions import CALLBACK_ROOT, TranslatedSessions
 from nf.rx.rules.n5.bodies import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response
@@ -17,23 +17,23 @@ _is_name = re.compile(r"[0-9a-f]{32}").fullmatch
 
 
 def callback_api(sessions: TranslatedSessions, reporter: EventReporter) -> Api:
-    async def find(request: Request) -> CallbackSession:
+    async def find(request: Request) -> tuple[bytes, model.Route]:
         name, secret = request.params
         if not (_is_name(name) and (found := await sessions.find(name.encode(), secret))):
             raise Problem(404, "RESOURCE_CONTEXT_NOT_FOUND", "no session has this callback")
         request.subject = found.ue
-        return found
+        return name.encode(), found
 
     async def terminate(request: Request) -> Response:
         found = await find(request)
         # Open5GS sends no body.
         info = convert(parse_json(request.body or b"{}"), TerminationInfo)
-        return await _response_after(reporter.terminate(found, info))
+        return await _response_after(reporter.terminate(*found, info))
 
     async def notify(request: Request) -> Response:
         found = await find(request)
         notification = convert(without_empty_lists(parse_json(request.body)), EventsNotification)
-        return await _response_after(reporter.notify(found, notification))
+        return await _response_after(reporter.notify(*found, notification))
 
     async def either(request: Request) -> Response:
         """free5GC posts both kinds to the bare `notifUri`, so only the body tells them apart."""

@@ -8,22 +8,24 @@ During that search the session's route is provisional, and changes from one entr
 lease makes the session's other requests wait for the outcome.
 """
 
-import contextlib
+import functools
 
 from msgspec.structs import replace
 
-from nf.bsf.lookup import Match, UeQuery
+from nf.bsf.lookup import Match
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings, as_identity
 from nf.rx.model import Route
+from nf.rx.procedures.lifecycle.endings import Endings, unanswered
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.sessions import Sessions, answer_to
-from nf.rx.rules import forwarding
+from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.avps import IP_CAN_SESSION_NOT_AVAILABLE
+from nf.rx.rules.forwarding import FirstAar
+from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5.answers import RefusedError
-from nf.rx.rules.ue import ue_of
 from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
 from nf.store.errors import StoreError
 from nf.store.patterns.lease import Lease
@@ -43,7 +45,9 @@ class Fallback:
         routes: Routes,
         directory: Directory,
         sessions: Sessions,
+        endings: Endings,
     ) -> None:
+        self._endings = endings
         self.entries = settings.fallback_entries()
         self._listed = frozenset(map(as_identity, settings.pcfs))
         self._per_entry = settings.timeout + _MARGIN_SECONDS
@@ -59,86 +63,83 @@ class Fallback:
             return b""
         return peer if (peer := forwarding.destination(request)) in self._listed else b""
 
-    def place(
-        self, name: bytes, request: Message, via: bytes, ue: UeQuery
-    ) -> Steps[Message | None]:
+    def place(self, aar: FirstAar) -> Steps[Message | None]:
         """The answer to a first AAR, or None if there is no PCF that could have its UE."""
-        if peer := self.named_peer(request):
-            request.subject, request.placed = (named := ue_of(ue)), "destination_host"
+        if peer := self.named_peer(request := aar.request):
+            route = forwarding.unbound_route(aar, peer)
+            request.subject, request.placed = route.ue, "destination_host"
             request.remark = "placed by its Destination-Host"
-            route = forwarding.new_route(request, via, named, peer)
-            return (yield from answer_to(self._sessions.open(name, request, route, ue)))
-        return (yield from self.search(name, request, via, ue)) if self.entries else None
+            return (yield from answer_to(self._sessions.open(aar, route)))
+        return (yield from self.search(aar)) if self.entries else None
 
-    def after_binding(
-        self, name: bytes, request: Message, route: Route, ue: UeQuery, match: Match
-    ) -> Steps[Message]:
+    def after_binding(self, aar: FirstAar, route: Route, match: Match) -> Steps[Message]:
         """Asks the binding's PCF, and others only if that one says that it does not have the UE.
 
         A PCF may leave a binding behind, whose address then goes to a UE of another PCF.
         """
-        answer, _ = yield from self._ask(name, request, route, ue, match)
-        is_named = route.pcf and route.pcf == self.named_peer(request)
+        answer, _ = yield from self._ask(aar, route, match)
+        is_named = route.pcf and route.pcf == self.named_peer(aar.request)
         if answer.result != IP_CAN_SESSION_NOT_AVAILABLE or is_named:
             return answer
-        yield self._routes.retract(name, route)
-        if found := (yield from self.place(name, request, route.via, ue)):
+        yield self._routes.retract(aar.name, route)
+        if found := (yield from self.place(aar)):
             return found
-        request.subject = match.ue
+        aar.request.subject = match.ue
         return answer
 
-    def search(
-        self, name: bytes, request: Message, via: bytes, ue: UeQuery
-    ) -> Steps[Message | None]:
+    def search(self, aar: FirstAar) -> Steps[Message | None]:
         """The answer to a first AAR, or None if every entry says that it does not have the UE."""
-        lease = self._routes.search_lease(name)
+        lease = self._routes.search_lease(name := aar.name)
         if not (yield lease.take(self._per_entry, self._patience)):
             raise DiameterError(codes.TOO_BUSY, "a copy of this request is still being routed")
         try:
             found = decoded((yield self._routes.read(name)))
             if not found:
-                return (yield from self._ask_each(name, request, via, ue, lease))
-            if found.provisional:
+                return (yield from self._ask_each(aar, lease))
+            if found.provisional or (found.ending and lifecycle.may_begin_again(found.ending)):
                 # An earlier search was cut off, perhaps after that peer had opened the session.
                 yield self._routes.retract(name, found)
-                answer = yield from self._ask_each(name, request, via, ue, lease)
-                if answer and found.pcf and not codes.is_success_or_redirect(answer.result):
-                    yield self._routes.put(name, found)
+                answer = yield from self._ask_each(aar, lease)
+                if found.pcf and found.is_live:
+                    if answer and not codes.is_success_or_redirect(answer.result):
+                        yield self._routes.put(name, found)
+                    else:
+                        self._endings.stray(found, Reason.UNANSWERED)
                 return answer
         finally:
             yield lease.release()
-        return (yield from answer_to(self._sessions.modify(name, request, via, found)))
+        return (yield from answer_to(self._sessions.modify(name, aar.request, aar.via, found)))
 
     def settled_route(self, name: bytes) -> Steps[Route | None]:
         """A session's route, once any search for its PCF has ended."""
         yield self._routes.search_lease(name).wait_until_free(self._patience)
         return decoded((yield self._routes.read(name)))
 
-    def _ask_each(
-        self, name: bytes, request: Message, via: bytes, ue: UeQuery, lease: Lease
-    ) -> Steps[Message | None]:
+    def _ask_each(self, aar: FirstAar, lease: Lease) -> Steps[Message | None]:
         """Asks the entries in turn. One that fails is passed over.
 
         It may have had the UE, though. So if no other has it, the first failure is the answer. If
         a Diameter peer was silent, its route then stays a little, in case an STR follows.
         """
-        named, failure, silent = ue_of(ue), None, None
+        name, request, failure, silent = aar.name, aar.request, None, None
         for place, entry in enumerate(self.entries, 1):
             if place > 1:
                 yield lease.hold(self._per_entry)
-            request.subject, request.placed = named, "fallback"
             request.remark = f"placed by entry {place} of diameter.fallback"
             peer, root = (entry, "") if isinstance(entry, bytes) else (b"", entry)
             realm = (yield self._directory.realm_of(peer)) if peer else b""
-            route = replace(
-                forwarding.new_route(request, via, named, peer, realm), provisional=True
-            )
-            answer, error = yield from self._ask(name, request, route, ue, root)
+            route = replace(forwarding.unbound_route(aar, peer, realm), provisional=True)
+            request.subject, request.placed = route.ue, "fallback"
+            answer, error = yield from self._ask(aar, route, root)
             is_placed = codes.is_success_or_redirect(answer.result)
             if is_placed and not forwarding.is_restoration(request):
-                # The PCF's answer stands. If this fails, the next AAR only searches again.
-                with contextlib.suppress(StoreError):
-                    yield self._routes.amend(name, route, provisional=False)
+                confirm = functools.partial(self._routes.amend, name, route, provisional=False)
+                try:
+                    if peer:
+                        yield confirm()
+                except StoreError:
+                    # The PCF's answer stands.
+                    self._endings.defer(confirm)
                 return answer
             yield self._routes.retract(name, route)
             if is_placed or _is_verdict(answer, error):
@@ -148,20 +149,20 @@ class Fallback:
             if peer and isinstance(error, UnansweredError):
                 silent = silent or route
         if silent:
-            yield self._routes.propose(name, silent, PROPOSAL_SECONDS)
+            yield self._routes.propose(name, unanswered(silent), PROPOSAL_SECONDS)
         request.subject, request.placed = None, ""
         request.remark = "no entry of diameter.fallback took the session"
         return failure
 
     def _ask(
-        self, name: bytes, request: Message, route: Route, ue: UeQuery, where: Match | str
+        self, aar: FirstAar, route: Route, where: Match | str
     ) -> Steps[tuple[Message, DiameterError | None]]:
         """Opens the session at one PCF. Gives the answer, and any error that we made it from."""
-        opening = self._sessions.open(name, request, route, ue, where)
+        opening = self._sessions.open(aar, route, where)
         try:
             return (yield from answer_to(opening)), None
         except DiameterError as error:
-            return self._node.refusal(request, error), error
+            return self._node.refusal(aar.request, error), error
 
 
 def _is_verdict(answer: Message, error: DiameterError | None) -> bool:

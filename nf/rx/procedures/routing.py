@@ -6,16 +6,22 @@ as the session's route. Later AARs modify the session and an STR terminates it, 
 """
 
 import asyncio
+from collections.abc import Callable
 
-from nf.bsf.lookup import AmbiguousError, BindingLookup, UeQuery
+from nf.bsf.lookup import AmbiguousError, BindingLookup
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
 from nf.rx.procedures.fallback import Fallback
+from nf.rx.procedures.lifecycle.endings import Endings
+from nf.rx.procedures.lifecycle.reuse import Reuse
+from nf.rx.procedures.lifecycle.witness import Witness
 from nf.rx.procedures.sessions import Routed, Sessions
 from nf.rx.rules import avps, forwarding
+from nf.rx.rules.forwarding import FirstAar
 from nf.rx.rules.ue import ue_query
 from nf.rx.store.routes import Routes, decoded
+from nf.store.errors import StoreError
 from nf.store.steps import Steps
 
 _MOST_WAITING = 16
@@ -34,7 +40,14 @@ class Routing:
         routes: Routes,
         sessions: Sessions,
         fallback: Fallback,
+        *,
+        reuse: Reuse,
+        witness: Witness,
+        endings: Endings,
     ) -> None:
+        self._reuse = reuse
+        self._witness = witness
+        self._endings = endings
         self._no_binding_result = settings.no_binding_result
         self._bindings = bindings
         self._routes = routes
@@ -42,16 +55,16 @@ class Routing:
         self._fallback = fallback
         # Renewing a route would give a translated session the short life of a redirected one.
         self._look_up = routes.read if settings.mode == "redirect" else routes.touch
-        self._order = _SessionOrder()
+        self._order = _SessionOrder(endings.unserved)
 
     def authorize(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """Answers an AAR."""
         request_type = request.integer(avps.RX_REQUEST_TYPE)
-        return self._order.run(name, self._route_aar(name, request, via, request_type))
+        return self._order.run(name, request, self._route_aar(name, request, via, request_type))
 
     def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """Answers an STR."""
-        return self._order.run(name, self._route_str(name, request, via))
+        return self._order.run(name, request, self._route_str(name, request, via))
 
     def _route_aar(
         self, name: bytes, request: Message, via: bytes, request_type: int | None
@@ -62,12 +75,19 @@ class Routing:
         Destination-Host. An initial request that names no UE is refused.
         """
         route = decoded((yield self._look_up(name)))
+        af, aar = forwarding.af_of(request, via), None
+        state = self._witness.state_in(request, af, via)
+        is_update = request_type == avps.UPDATE_REQUEST
+        if ue := ue_query(request) if route or not is_update else None:
+            aar = FirstAar(name, request, via, ue, af, state)
+            if route and (yield from self._reuse.makes_way(aar, route, request_type)):
+                route = None
         if route and not (route.provisional and self._fallback.entries):
             return (yield from self._sessions.modify(name, request, via, route))
-        if request_type != avps.UPDATE_REQUEST and (ue := ue_query(request)):
+        if aar and not is_update:
             if not route:
-                return (yield from self._establish(name, request, via, ue))
-            return self._found((yield from self._fallback.search(name, request, via, ue)))
+                return (yield from self._establish(aar))
+            return self._found((yield from self._fallback.search(aar)))
         if self._fallback.entries:
             route = yield from self._fallback.settled_route(name)
         if not route and request_type == avps.INITIAL_REQUEST:
@@ -75,26 +95,31 @@ class Routing:
         return (yield from self._sessions.modify(name, request, via, route))
 
     def _route_str(self, name: bytes, request: Message, via: bytes) -> Steps[Routed]:
-        route = decoded((yield self._routes.read(name)))
-        # Between two entries of a search, a session has no route.
-        if (not route or route.provisional) and self._fallback.entries:
-            route = yield from self._fallback.settled_route(name)
-        return (yield from self._sessions.terminate(name, request, via, route))
+        try:
+            route = decoded((yield self._routes.read(name)))
+            # Between two entries of a search, a session has no route.
+            if (not route or route.provisional) and self._fallback.entries:
+                route = yield from self._fallback.settled_route(name)
+            return (yield from self._sessions.terminate(name, request, via, route))
+        except StoreError:
+            self._endings.unserved(request)
+            raise
 
-    def _establish(self, name: bytes, request: Message, via: bytes, ue: UeQuery) -> Steps[Routed]:
+    def _establish(self, aar: FirstAar) -> Steps[Routed]:
         """Rx session establishment: opens the session at the PCF that the UE's binding names."""
         try:
-            match = yield from self._bindings.find(ue)
+            match = yield from self._bindings.find(aar.ue)
         except AmbiguousError:
             reason = "several bindings match, and the request does not tell them apart"
             raise DiameterError(codes.UNABLE_TO_COMPLY, reason) from None
         if not match:
-            return self._found((yield from self._fallback.place(name, request, via, ue)))
+            return self._found((yield from self._fallback.place(aar)))
+        request = aar.request
         request.subject, request.placed = match.ue, "binding"
-        route = forwarding.route_to(match, via, request)
+        route = forwarding.route_to(match, aar)
         if self._fallback.entries or self._fallback.named_peer(request):
-            return (yield from self._fallback.after_binding(name, request, route, ue, match))
-        return (yield from self._sessions.open(name, request, route, ue, match))
+            return (yield from self._fallback.after_binding(aar, route, match))
+        return (yield from self._sessions.open(aar, route, match))
 
     def _found(self, answer: Message | None) -> Message:
         if not answer:
@@ -108,11 +133,12 @@ class Routing:
 class _SessionOrder:
     """Keeps the requests of each session in the order in which this worker got them."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_refusal: Callable[[Message], None]) -> None:
+        self._on_refusal = on_refusal
         self._waiting: dict[bytes, list[asyncio.Future[None]]] = {}
         """For each session with a request being routed, the requests that wait behind it."""
 
-    def run(self, name: bytes, routing: Steps[Routed]) -> Steps[Message]:
+    def run(self, name: bytes, request: Message, routing: Steps[Routed]) -> Steps[Message]:
         """Routes a request after the session's earlier ones, and gives its answer.
 
         A request for a Diameter peer holds up the next one only until it is routed, and not until
@@ -124,6 +150,7 @@ class _SessionOrder:
             queue.append(asyncio.get_running_loop().create_future())
             yield queue[-1]
         else:
+            self._on_refusal(request)
             raise DiameterError(codes.TOO_BUSY, "too many requests of this session are waiting")
         try:
             routed = yield from routing

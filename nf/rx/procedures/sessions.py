@@ -3,15 +3,20 @@
 `relay` reaches a PCF that has Diameter, and `n5` translates for one that has not.
 """
 
-from nf.bsf.lookup import Match, UeQuery
+from nf.bsf.lookup import Match
 from nf.diameter import codes
 from nf.diameter.message import Message
 from nf.diameter.node import Node
 from nf.rx.model import Route
+from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.agents import Proxy, Redirect
-from nf.rx.rules import forwarding
-from nf.rx.store.routes import Routes, decoded
+from nf.rx.rules import forwarding, lifecycle
+from nf.rx.rules.forwarding import FirstAar
+from nf.rx.rules.lifecycle import ENDED_SECONDS, Reason
+from nf.rx.store.routes import decoded
+from nf.store.errors import StoreError
 from nf.store.steps import Steps
 
 Routed = Message | Steps[Message]
@@ -25,29 +30,41 @@ class Sessions:
     """
 
     def __init__(
-        self, node: Node, routes: Routes, agent: Proxy | Redirect, translator: Translator
+        self,
+        node: Node,
+        book: SessionBook,
+        endings: Endings,
+        agent: Proxy | Redirect,
+        translator: Translator,
     ) -> None:
         self._node = node
-        self._routes = routes
+        self._book = book
+        self._routes = book.routes
+        self._endings = endings
         self._agent = agent
         self._translator = translator
 
-    def open(
-        self, name: bytes, request: Message, route: Route, ue: UeQuery, where: Match | str = ""
-    ) -> Steps[Routed]:
+    def open(self, aar: FirstAar, route: Route, where: Match | str = "") -> Steps[Routed]:
         """Stores the route of a new session, and asks its PCF.
 
         If the route names no Diameter peer, `where` is the UE's binding or the PCF's API root.
         """
+        name, request = aar.name, aar.request
         lasts = not forwarding.is_restoration(request)
         if not route.pcf:
-            target = self._translator.target(where, ue)
+            target = self._translator.target(where, aar.ue)
             if lasts:
                 told = yield self._translator.open(name, request, route, target)
             else:
                 told = yield self._translator.restore(request, target)
             return self._node.answer(request, codes.SUCCESS, told)
-        if earlier := decoded((yield self._routes.propose(name, route))):
+        self._agent.prepare(name, route)
+        try:
+            earlier = decoded((yield self._routes.propose(name, route)))
+        except StoreError:
+            self._endings.refused(name, route)
+            raise
+        if earlier:
             # A copy of this request was first, so this one modifies the session of that copy.
             adopted = yield from self._routes.adopt(name, earlier, route.ue)
             return (yield from self.modify(name, request, route.via, adopted))
@@ -59,6 +76,9 @@ class Sessions:
         """Rx session modification by the AF. Without a route, the request must name its PCF."""
         if route:
             request.subject, request.placed = route.ue, ""
+            if route.ending:
+                yield self._routes.shorten_unless_live(name, ENDED_SECONDS)
+                raise forwarding.unknown_session()
             self._routes.keep_listed(name, route, bool(request.flags & codes.RETRANSMITTED))
             if route.translation:
                 told = yield self._translator.update(name, request, via, route)
@@ -71,6 +91,9 @@ class Sessions:
         """Rx session termination by the AF."""
         if route:
             request.subject = route.ue
+            if route.ending and not lifecycle.awaits_str(route):
+                yield self._book.end_same(name, route, Reason.HUNG_UP)
+                return self._node.answer(request, codes.SUCCESS)
             if route.translation:
                 told = yield self._translator.end(name, request, route)
                 return self._node.answer(request, codes.SUCCESS, told)

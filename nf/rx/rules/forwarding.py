@@ -4,28 +4,72 @@ import functools
 import time
 from random import getrandbits
 
-from nf.bsf.lookup import Match, Ue
+import msgspec
+
+from nf.bsf.lookup import Match, Ue, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, avp, has_passed, identity
 from nf.diameter.settings import as_identity
 from nf.rx.model import Route
-from nf.rx.rules import avps
+from nf.rx.rules import avps, lifecycle
+from nf.rx.rules.ue import signature, ue_of
 
 _DESTINATION = (codes.DESTINATION_HOST, codes.DESTINATION_REALM)
 _ALL_SESSION = 1
+_LONGEST_NAME = 255
 
 
-def route_to(match: Match, via: bytes, request: Message) -> Route:
+class FirstAar(msgspec.Struct, gc=False):
+    """An AAR that opens a session. `name` is the digest of its Session-Id.
+
+    `via` is the peer that it came from. `af` is its Origin-Host, which has this Origin-State-Id.
+    """
+
+    name: bytes
+    request: Message
+    via: bytes
+    ue: UeQuery
+    af: bytes
+    af_state: int
+
+
+def route_to(match: Match, aar: FirstAar) -> Route:
     """The route of a new session to the binding's PCF. It names no PCF if that has no Diameter."""
     if not (pcf := as_identity(match.pcf_diam_host)) and match.pcf_diam_host:
         raise DiameterError(codes.UNABLE_TO_DELIVER, "the binding's pcfDiamHost is no host name")
-    return new_route(request, via, match.ue, pcf, as_identity(match.pcf_diam_realm))
+    return _new_route(aar, match.ue, pcf, as_identity(match.pcf_diam_realm), False)
 
 
-def new_route(request: Message, via: bytes, ue: Ue, pcf: bytes, realm: bytes = b"") -> Route:
-    """The route that a first AAR proposes. Without a `realm`, the request's own is kept."""
-    session = request.required(codes.SESSION_ID)
-    return Route(pcf, realm, via, None, getrandbits(30), ue, session, int(time.time()))
+def unbound_route(aar: FirstAar, pcf: bytes, realm: bytes = b"") -> Route:
+    """The route of a new session whose UE has no binding. Without a `realm`, the AAR's is kept."""
+    return _new_route(aar, ue_of(aar.ue), pcf, realm, True)
+
+
+def _new_route(aar: FirstAar, ue: Ue, pcf: bytes, realm: bytes, unbound: bool) -> Route:
+    request, now = aar.request, time.time()
+    return Route(
+        pcf,
+        realm,
+        aar.via,
+        nonce=getrandbits(30),
+        ue=ue,
+        session_id=request.required(codes.SESSION_ID),
+        opened=int(now),
+        af=aar.af,
+        af_realm=request.required(codes.ORIGIN_REALM)[:_LONGEST_NAME],
+        af_state=aar.af_state,
+        link=request.link.id,
+        began=now,
+        named=signature(aar.ue),
+        unbound=unbound,
+        authorized=lifecycle.authorized_seconds(request),
+    )
+
+
+def af_of(request: Message, via: bytes) -> bytes:
+    """A request's Origin-Host. If that is no host name, the peer that it came from stands in."""
+    given = request.get(codes.ORIGIN_HOST) or b""
+    return via if given == via else identity(given) or via
 
 
 def is_restoration(request: Message) -> bool:
@@ -55,7 +99,16 @@ def route_named_by(request: Message, via: bytes, own_host: bytes) -> Route:
     """
     if (pcf := destination(request)) in (b"", own_host):
         raise unknown_session()
-    return Route(pcf, b"", via)
+    session, realm = request.required(codes.SESSION_ID), request.required(codes.ORIGIN_REALM)
+    return Route(
+        pcf,
+        b"",
+        via,
+        session_id=session,
+        af=af_of(request, via),
+        af_realm=realm[:_LONGEST_NAME],
+        began=time.time(),
+    )
 
 
 def to_pcf(request: Message, via: bytes, route: Route) -> bytes:

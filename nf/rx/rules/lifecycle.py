@@ -54,6 +54,7 @@ _KNOWN_TO_AF: dict[str, int] = {
 }
 _ADMINISTRATIVE = 4
 _DELAYS: dict[str, int] = {Reason.UNANSWERED: UNANSWERED_SECONDS, Reason.PCF_ABORTED: STR_SECONDS}
+_PASSING_ON_SECONDS = 3
 _AUTHORIZE_ONLY = 0
 _FOR_EVER = 0xFFFFFFFF
 # The AF's own timer starts with our answer, and its STR or next AAR should come first.
@@ -64,8 +65,11 @@ def ended(route: Route, reason: Reason, now: float, abort_cause: int = 0) -> Rou
     """The route once its session ends for this reason, or None if that changes nothing."""
     owes_af = reason not in _KNOWN_TO_AF
     if old := route.ending:
-        is_news = not owes_af and (old.owes_af or old.reason == Reason.PCF_ABORTED)
-        return replace(route, ending=Ending(reason, now, False, old.owes_pcf)) if is_news else None
+        if not owes_af and old.reason == Reason.PCF_ABORTED:
+            # We no longer wait for the AF's STR.
+            return replace(route, ending=Ending(reason, now, False, old.owes_pcf))
+        is_news = old.owes_af and not owes_af
+        return replace(route, ending=replace(old, owes_af=False)) if is_news else None
     if route.ended:
         return None
     if own := route.translation:
@@ -81,8 +85,17 @@ def pcf_due(ending: Ending) -> float:
     return ending.since + _DELAYS.get(ending.reason, 0)
 
 
-def awaits_str(ending: Ending) -> bool:
+def af_due(ending: Ending) -> float:
+    """When we first send an ASR in the background. A PCF's abort is being passed on already."""
+    return ending.since + (_PASSING_ON_SECONDS if ending.reason == Reason.PCF_ABORTED else 0)
+
+
+def awaits_str(route: Route) -> bool:
     """Whether an STR of the AF still goes on to the PCF. If not, we tell the PCF ourselves."""
+    if not (ending := route.ending):
+        return True
+    if route.ended:
+        return False
     is_due = ending.owes_pcf and ending.reason in (Reason.HUNG_UP, Reason.PCF_ABORTED)
     return is_due or ending.reason == Reason.UNANSWERED
 
@@ -103,13 +116,17 @@ def authorized_seconds(request: Avps, answer: Avps | None = None) -> int:
     The PCF's Authorization-Lifetime outranks the AF's wish (RFC 6733 clause 8.9). A lifetime of 0
     asks for another AAR at once, which no AF of Rx sends, so it sets no limit.
     """
-    found = []
-    for code in (codes.AUTHORIZATION_LIFETIME, codes.AUTH_GRACE_PERIOD):
-        values = (answer and code in answer.places and answer.all(code)) or request.all(code)
-        found.append(int.from_bytes(values[0]) if values and len(values[0]) == 4 else 0)
-        if not found[0] or _FOR_EVER in found:
-            return 0
-    return sum(found)
+    if not 0 < (lifetime := _seconds(codes.AUTHORIZATION_LIFETIME, request, answer)) < _FOR_EVER:
+        return 0
+    grace = _seconds(codes.AUTH_GRACE_PERIOD, request, answer)
+    return lifetime + grace if grace < _FOR_EVER else 0
+
+
+def _seconds(code: int, request: Avps, answer: Avps | None) -> int:
+    source = answer if answer and code in answer.places else request
+    if code not in source.places:
+        return 0
+    return int.from_bytes(value) if len(value := source.all(code)[0]) == 4 else _FOR_EVER
 
 
 def authorization(request: Avps) -> bytes:
@@ -154,6 +171,11 @@ def to_af(route: Route) -> bytes:
 def abort(route: Route, ending: Ending) -> bytes:
     """The AVPs of the ASR for a session that is ending."""
     return to_af(route) + avp(avps.ABORT_CAUSE, ending.abort_cause)
+
+
+def abort_cause(request: Avps) -> int:
+    given = next(iter(request.all(avps.ABORT_CAUSE)), b"")
+    return int.from_bytes(given) if len(given) == 4 else 0
 
 
 def enquiry(route: Route) -> bytes:

@@ -41,7 +41,7 @@ def queries_for(ue: Ue) -> list[UeQuery]:
 
 def signature(query: UeQuery) -> bytes:
     """A short value that is the same for two requests that name a UE in the same way."""
-    return query.ipv4 + query.ipv6 + (query.supi + query.ip_domain).encode()
+    return query.ipv4 + query.ipv6 + (query.supi + query.gpsi + query.ip_domain)[:96].encode()
 
 
 def is_same_ue(known: Ue, query: UeQuery, bound: Ue | None) -> bool:

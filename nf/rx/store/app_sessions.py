@@ -5,28 +5,50 @@ it goes into the outbox (`nf.notifier.outbox`), and the notifier deletes it at t
 """
 
 import asyncio
+from typing import Any
+
+import msgspec
 
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
-from nf.rx.model import Translation
-from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, TAG, name_for
+from nf.rx.model import AppSession, Proof, Translation
+from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, PROOFS, TAG, name_for
 from nf.store.client import Store
 from nf.store.commands import Script, lua
+from nf.store.patterns.hashes import pages
 
 _SCRIPT = Script(OUTBOX_LUA, lua(__file__, "app_sessions"))
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(Proof).decode
 
 
 class AppSessions:
-    """Keeps the URI of each application session, and the time at which it expires."""
+    """Keeps the URI and the proof of each application session, and the time at which it expires."""
 
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
         self._store = store
 
-    async def add(self, session: Translation, seconds: float) -> None:
-        await self._change("add", session, seconds)
+    async def add(self, uri: str, proof: Proof, seconds: float) -> None:
+        """Records a session, which ends in so many seconds. Its owner is the callback's secret."""
+        entry = _entry(proof.callback.rpartition("/")[2], uri)
+        await self._run("add", name_for(uri.encode()), entry, int(seconds * 1000), _encode(proof))
 
-    async def lives(self, session: Translation) -> bool:
-        return await self._change("check", session)
+    async def live(self, session: Translation) -> AppSession | None:
+        """The session, unless it has ended or its URI has gone to another."""
+        entry = _entry(session.secret, session.uri)
+        found = await self._run("check", name_for(session.uri.encode()), entry, write=False)
+        return AppSession(session.uri, _proof(found, entry)) if found else None
+
+    async def prove(self, session: Translation, proof: Proof) -> None:
+        entry = _entry(session.secret, session.uri)
+        await self._run("prove", name_for(session.uri.encode()), entry, 0, _encode(proof))
+
+    async def forget_stale_proofs(self) -> None:
+        """Removes the proofs that an older release has left behind when it deleted a session."""
+        async for page in pages(self._store, PROOFS):
+            entries = await self._store.read("HMGET", APP_SESSIONS, *page)
+            stale = (name for name, entry in zip(page, entries, strict=True) if not entry)
+            await asyncio.gather(*(self._run("unprove", name) for name in stale))
 
     async def schedule(self, session: Translation, seconds: float) -> bool:
         """Lets the session expire in so many seconds. Returns False if it has already ended."""
@@ -40,14 +62,18 @@ class AppSessions:
     async def end_expired(self) -> int:
         """Ends a batch of the expired sessions, and returns their number."""
         due = await self._store.read("EXISTS", EXPIRIES)
-        return due and await self._run("expire")
+        return int(due and await self._run("expire"))
 
-    async def ended(self, name: str) -> tuple[bytes, str] | None:
-        """The stored entry and the URI of a session that awaits deletion, and otherwise None."""
-        entry, expiry = await asyncio.gather(
-            self._store.read("HGET", APP_SESSIONS, name), self._store.read("ZSCORE", EXPIRIES, name)
+    async def ended(self, name: str) -> tuple[bytes, AppSession] | None:
+        """A session that awaits deletion, with its stored entry, and otherwise None."""
+        entry, expiry, proof = await asyncio.gather(
+            self._store.read("HGET", APP_SESSIONS, name),
+            self._store.read("ZSCORE", EXPIRIES, name),
+            self._store.read("HGET", PROOFS, name),
         )
-        return (entry, entry.partition(b" ")[2].decode()) if entry and not expiry else None
+        if not entry or expiry:
+            return None
+        return entry, AppSession(entry.partition(b" ")[2].decode(), _proof(proof, entry))
 
     async def forget(self, name: str, entry: bytes) -> None:
         await self._run("forget", name, entry)
@@ -57,10 +83,21 @@ class AppSessions:
         await self._change("forget", session)
 
     async def _change(self, action: str, session: Translation, seconds: float = 0) -> bool:
-        uri = session.uri.encode()
-        entry = name_for(session.secret.encode()) + b" " + uri
-        return bool(await self._run(action, name_for(uri), entry, int(seconds * 1000)))
+        name, entry = name_for(session.uri.encode()), _entry(session.secret, session.uri)
+        return bool(await self._run(action, name, entry, int(seconds * 1000)))
 
-    async def _run(self, *arguments: bytes | str | int) -> int:
-        keys = (*self.outbox.keys, APP_SESSIONS, EXPIRIES)
-        return int(await self._store.run(_SCRIPT, keys, arguments))
+    async def _run(self, *arguments: bytes | str | int, write: bool = True) -> Any:
+        keys = (*self.outbox.keys, APP_SESSIONS, EXPIRIES, PROOFS)
+        return await self._store.run(_SCRIPT, keys, arguments, write=write)
+
+
+def _entry(secret: str, uri: str) -> bytes:
+    return name_for(secret.encode()) + b" " + uri.encode()
+
+
+def _proof(stored: object, entry: bytes) -> Proof | None:
+    """The stored proof, unless an older release has since given the URI to another session."""
+    if not isinstance(stored, bytes):
+        return None
+    proof = _decode(stored)
+    return proof if entry.startswith(_entry(proof.callback.rpartition("/")[2], "")) else None

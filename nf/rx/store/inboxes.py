@@ -28,6 +28,10 @@ class InboxMessage(msgspec.Struct, array_like=True):
     data: bytes
     """The Diameter message, or the reason for `failure`."""
     failure: int = 0
+    link: int = 0
+    """The id of the connection that a request should take, if that still works."""
+    state: int = 0
+    """The Origin-State-Id of the peer that has answered."""
 
 
 _encode = msgspec.msgpack.Encoder().encode

@@ -65,6 +65,13 @@ class SessionLists:
             self._remember(between)
         await write("ZADD", between.key, *["NX"] * keep, int(due * 1000), name)
 
+    def postpone(self, between: Between, name: bytes, due: float) -> Reply:
+        """Changes a session's time, unless it has left the list."""
+        return self._store.write_even_if_full("ZADD", between.key, "XX", int(due * 1000), name)
+
+    def has(self, between: Between, name: bytes) -> Reply:
+        return self._store.read("ZSCORE", between.key, name)
+
     def remove(self, between: Between, name: bytes) -> Reply:
         return self._store.write("ZREM", between.key, name)
 

@@ -56,7 +56,7 @@ class PeerRecords:
         return self._store.write_even_if_full("HSET", LINKS, _field(af, link), time())
 
     def close_link(self, af: bytes, link: int) -> Reply:
-        return self._store.write("HDEL", LINKS, _field(af, link))
+        return self._store.write_even_if_full("HDEL", LINKS, _field(af, link))
 
     async def links(self) -> list[Link]:
         found = pairs(await self._store.read("HGETALL", LINKS)).items()

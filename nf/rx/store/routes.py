@@ -122,6 +122,10 @@ class Routes:
 
         return await self.change(name, amended, self._life / 1000)
 
+    async def shorten_unless_live(self, name: bytes, seconds: float) -> None:
+        """Undoes the renewal that every AAR gives its route, even an AAR that is then refused."""
+        await self.change(name, lambda route: None if route.is_live else route, seconds)
+
     async def add_ended(self, name: bytes, route: Route) -> None:
         """Stores the route of a session that has ended, even in a full store."""
         arguments = (_encode(route), OWED_SECONDS * 1000)

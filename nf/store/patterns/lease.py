@@ -37,10 +37,13 @@ class Lease:
             await asyncio.sleep(_POLL_SECONDS)
         return True
 
+    async def is_taken(self) -> bool:
+        return bool(await self._store.read("EXISTS", self._key))
+
     async def wait_until_free(self, patience: float) -> None:
         """Waits up to `patience` seconds for nobody to have the lease. This writes nothing."""
         deadline = monotonic() + patience
-        while monotonic() < deadline and await self._store.read("EXISTS", self._key):
+        while monotonic() < deadline and await self.is_taken():
             await asyncio.sleep(_POLL_SECONDS)
 
     async def release(self) -> None:

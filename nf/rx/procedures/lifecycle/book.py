@@ -21,7 +21,7 @@ from nf.rx.store.lists import Between, SessionLists
 from nf.rx.store.routes import Routes, read_routes, routes_of
 from nf.store.client import Store
 
-# The STR of a redirected session passes us by, so its route would stay to the end of its life.
+# No STR removes the route of a redirected session.
 _REDIRECTED_SECONDS = 3600
 
 
@@ -42,13 +42,22 @@ class SessionBook:
         self._store = store
         self._bindings = bindings
 
+    def follows(self, route: Route) -> bool:
+        """Whether we see a session's end. The STR of a redirected one passes us by."""
+        return bool(route.af or route.translation) or not self.redirects
+
     def list_live(self, name: bytes, route: Route) -> None:
         """Lists a live session after an AAR, to be looked at when its life would be over."""
         due = time() + lifecycle.life_of(route, self.lifetime)
         self.lists.post(route.af_name, route.pcf_name, name, due)
 
     def unlist(self, name: bytes, route: Route) -> None:
-        self.lists.drop(route.af_name, route.pcf_name, name)
+        """Takes a session off each list that its route puts it on."""
+        if route.ending:
+            self.lists.drop(route.af_name, b"", name)
+            self.lists.drop(b"", route.pcf_name, name)
+        else:
+            self.lists.drop(route.af_name, route.pcf_name, name)
 
     def forget(self, name: bytes, route: Route) -> None:
         """Forgets a session that both peers know to have ended. Nobody waits for this."""
@@ -74,7 +83,7 @@ class SessionBook:
             return False
         if before and not before.ending:
             metrics.ENDED.labels(reason).inc()
-            self.unlist(name, route)
+            self.unlist(name, before)
             if route.ue:
                 self.routes.unlist(name, route.ue)
         # Even with no change, this may be the repetition of an end that a fault has cut short.
@@ -85,7 +94,7 @@ class SessionBook:
         """Ends the session that had this route, unless another has taken its Session-Id since."""
         return await self.end(name, reason, lambda stored: stored.nonce == route.nonce, cause)
 
-    async def add_stray(self, route: Route, reason: Reason) -> None:
+    async def add_stray(self, route: Route, reason: str) -> None:
         """Has a Diameter PCF sent an STR for a session, whatever becomes of the session's route."""
         name, ending = stray_name(route.session_id, route.pcf), Ending(reason, time(), False, True)
         await self.routes.add_ended(name, stray := replace(route, ending=ending))
@@ -101,12 +110,19 @@ class SessionBook:
             owed = {"owes_af": old.owes_af and not af, "owes_pcf": old.owes_pcf and not pcf}
             return replace(stored, ending=replace(old, **owed))
 
-        await self.routes.change(name, edit, ENDED_SECONDS)
+        stored = await self.routes.change(name, edit, ENDED_SECONDS)
+        owed = stored.ending if stored else None
+        if af and not (owed and owed.owes_af):
+            self.lists.drop(route.af_name, b"", name)
+        if pcf and not (owed and owed.owes_pcf):
+            self.lists.drop(b"", route.pcf_name, name)
 
     async def list_owed(self, name: bytes, route: Route, *, keep: bool = False) -> None:
         """Puts an ending session on the list of each peer that must still be told."""
         if (ending := route.ending) and ending.owes_af:
-            await self.lists.add(Between(route.af_name, b""), name, ending.since, keep=keep)
+            await self.lists.add(
+                Between(route.af_name, b""), name, lifecycle.af_due(ending), keep=keep
+            )
         if ending and ending.owes_pcf:
             due = lifecycle.pcf_due(ending)
             await self.lists.add(Between(b"", route.pcf_name), name, due, keep=keep)

@@ -7,13 +7,11 @@ from msgspec.structs import replace
 from nf.bsf.lookup import Ue
 from nf.diameter.message import Message
 from nf.rx import metrics
-from nf.rx.model import Json, Translation
+from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.n5.pcf_client import Accepted
-from nf.rx.procedures.n5.sessions import CallbackSession
+from nf.rx.rules import lifecycle
 from nf.rx.rules.n5 import answers, events, features, media, requests
 from nf.rx.rules.n5.bodies import EventsNotification
-
-CALLBACK_ROOT = "/callbacks/v1/rx"
 
 _REMEMBERED_AARS = 8
 
@@ -25,21 +23,23 @@ class Aar:
     name: bytes
     request: Message
     via: bytes
-    ue: Ue
+    route: Route
+    """The session's route when the AAR came."""
     product: bytes
     """The AF's Product-Name, if we are connected to the AF itself."""
-    api_root: str
-    """The API root at which a PCF reaches our callbacks."""
     reports: list[EventsNotification] = field(default_factory=list)
     """What the AF must hear in RARs, after the AAA."""
     timed_out: bool = False
     """The AF has been told that this AAR has failed, though the work on it goes on."""
 
-    def callback(self, session: Translation) -> str:
-        return f"{self.api_root}{CALLBACK_ROOT}/{self.name.decode()}/{session.secret}"
+    @property
+    def ue(self) -> Ue:
+        return self.route.ue or Ue()
 
-    def about(self, session: Translation) -> CallbackSession:
-        return CallbackSession(self.name, self.via, session, self.ue)
+    @property
+    def for_route(self) -> Json:
+        """The members of the route that this AAR sets if it succeeds."""
+        return {"via": self.via, "authorized": lifecycle.authorized_seconds(self.request)}
 
     def asks_for(self, before: Translation) -> Translation:
         """The session as this AAR wants it to be."""

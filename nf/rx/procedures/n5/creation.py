@@ -3,17 +3,20 @@
 import asyncio
 import contextlib
 import functools
-from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from time import monotonic
 from typing import Any, TypeVar
 
+from msgspec.structs import replace
+
 from nf.base.tasks import spawn
-from nf.diameter import codes
 from nf.diameter.message import DiameterError, UnansweredError
-from nf.rx.model import Json, Translation
+from nf.rx.model import AppSession, Json, Proof, Translation
+from nf.rx.procedures.lifecycle.deferred import Deferred
+from nf.rx.procedures.n5.aar import Aar
 from nf.rx.procedures.n5.pcf_client import Accepted, PcfClient
 from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.rules.lifecycle import UNANSWERED_SECONDS
 from nf.rx.rules.n5.targets import Target
 from nf.rx.store.routes import PROPOSAL_SECONDS
 from nf.store.errors import StoreError
@@ -21,9 +24,11 @@ from nf.store.errors import StoreError
 T = TypeVar("T")
 
 PATIENCE_SECONDS = PROPOSAL_SECONDS / 2
-"""How long we wait for a PCF or the store. Even after the AF's 3002, we must learn what exists."""
+"""How long a session waits for a PCF or the store, even after the AF's 3002."""
 
-_EXIT_SECONDS = 2
+# Only the PCF's answer has the URI, without which the application session could never be deleted.
+_LISTEN_SECONDS = 300
+_DELETE_SECONDS = 2
 _RETRY_SECONDS = 0.25
 
 Updated = Callable[[Accepted], Translation]
@@ -33,60 +38,81 @@ Updated = Callable[[Accepted], Translation]
 class Creator:
     """Creates application sessions, in tasks that go on even if their AARs time out."""
 
-    def __init__(self, sessions: TranslatedSessions, pcf: PcfClient, limit: int) -> None:
+    def __init__(self, sessions: TranslatedSessions, pcf: PcfClient, deferred: Deferred) -> None:
         self._sessions = sessions
         self._pcf = pcf
-        self._limit = limit
+        self._deferred = deferred
         self._running: set[asyncio.Task[Any]] = set()
-        self._waiting = Counter[str]()
-        """How many first AARs wait for each PCF."""
-
-    def check_room(self, target: Target) -> None:
-        """Raises unless a session may be opened. Half the room is all that one PCF can take."""
-        if len(self._running) >= self._limit or 2 * self._waiting[_key(target)] >= self._limit:
-            raise DiameterError(codes.TOO_BUSY, "too many requests wait for the PCF")
+        self._exiting = False
 
     def detach(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         return spawn(work, self._running)
 
     async def open(
         self,
-        name: bytes,
+        aar: Aar,
         session: Translation,
         target: Target,
         contexts: Sequence[Json],
         updated: Updated,
     ) -> Translation:
         """Creates a session's first application session. If the PCF does not, the session ends."""
-        self._waiting[key := _key(target)] += 1
         try:
             accepted = await self.ask(target, contexts)
         except DiameterError as error:
             unanswered = isinstance(error, UnansweredError)
             with contextlib.suppress(StoreError):
-                await self._sessions.withdraw(name, session, maybe_created=unanswered)
+                await self._sessions.withdraw(aar.name, session, maybe_created=unanswered)
             raise
-        finally:
-            self._waiting -= Counter([key])
-        return await self.record(name, updated(accepted))
-
-    async def ask(self, target: Target, contexts: Sequence[Json]) -> Accepted:
-        return await self._pcf.create(target.collections, contexts, PATIENCE_SECONDS)
-
-    async def record(self, name: bytes, session: Translation) -> Translation:
-        """Stores a new application session, of which only this process knows so far."""
-        try:
-            await patiently(functools.partial(self._sessions.record, session))
-        except StoreError:
-            await self._pcf.abandon(session.uri)
-            raise
-        await patiently(functools.partial(self._sessions.created, name, session))
+        session = updated(accepted)
+        life = UNANSWERED_SECONDS if aar.timed_out else PROPOSAL_SECONDS
+        await self.record(aar.name, session, accepted.proof, life)
+        if aar.timed_out and self._exiting:
+            # No notifier may be left to do it.
+            delete = functools.partial(self._pcf.delete, subscription={}, seconds=_DELETE_SECONDS)
+            route = replace(aar.route, translation=session)
+            await self._sessions.end_at_once(aar.name, route, delete, _DELETE_SECONDS)
         return session
 
-    async def finish(self) -> None:
+    async def ask(self, target: Target, contexts: Sequence[Json]) -> Accepted:
+        """Has the PCF create a session. One that comes after we have given up is deleted."""
+        creating = self.detach(self._pcf.create(target.collections, contexts, _LISTEN_SECONDS))
+        if not (await asyncio.wait([creating], timeout=PATIENCE_SECONDS))[0]:
+            creating.add_done_callback(self._discard_late)
+            raise UnansweredError(f"the PCF did not answer within {PATIENCE_SECONDS:g} s")
+        return creating.result()
+
+    async def record(self, name: bytes, session: Translation, proof: Proof, life: float) -> None:
+        """Stores a new application session, of which only this process knows so far."""
+        try:
+            await patiently(functools.partial(self._sessions.record, session.uri, proof, life))
+        except StoreError:
+            self.discard(session.uri, proof)
+            raise
+        await patiently(functools.partial(self._sessions.created, name, session))
+
+    def discard(self, uri: str, proof: Proof) -> None:
+        """Deletes an application session that no Rx session needs, or has the notifier do so."""
+
+        async def delete() -> None:
+            try:
+                await self._pcf.delete(AppSession(uri, proof), {}, _DELETE_SECONDS)
+            except (DiameterError, StoreError):
+                self._deferred.add(functools.partial(self._sessions.record, uri, proof, 0))
+
+        self.detach(delete())
+
+    async def finish(self, seconds: float) -> None:
         """Waits at exit for the sessions being created, which otherwise could never be deleted."""
-        if self._running:
-            await asyncio.wait(self._running, timeout=_EXIT_SECONDS)
+        self._exiting, deadline = True, monotonic() + seconds
+        while self._running and (left := deadline - monotonic()) > 0:
+            await asyncio.wait(self._running, timeout=left)
+        for task in self._running:
+            task.cancel()
+
+    def _discard_late(self, creating: asyncio.Task[Accepted]) -> None:
+        if not creating.cancelled() and not creating.exception():
+            self.discard(creating.result().uri, creating.result().proof)
 
 
 async def patiently(write: Callable[[], Awaitable[None]]) -> None:
@@ -99,7 +125,3 @@ async def patiently(write: Callable[[], Awaitable[None]]) -> None:
             if monotonic() > give_up:
                 raise
             await asyncio.sleep(_RETRY_SECONDS)
-
-
-def _key(target: Target) -> str:
-    return next(iter(target.collections), "")

@@ -6,22 +6,25 @@ The PCF's addresses come from peers, so the `Guard` must allow them as targets.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from time import monotonic
 from typing import NamedTuple
 from urllib.parse import urljoin
 
 import msgspec
 
+from nf.bsf.lookup import BindingLookup
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, UnansweredError
 from nf.http.client import ClientError, Credentials, NotConnectedError
-from nf.notifier.delivery import Poster, is_downgrade
+from nf.notifier.delivery import Exchanged, is_downgrade
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.producer import Delivery
-from nf.rx.model import Json
+from nf.rx.model import AppSession, Json, Proof
+from nf.rx.procedures.n5.ownership import Ownership
+from nf.rx.procedures.n5.pcfs import Pcfs
 from nf.rx.rules import avps
-from nf.rx.rules.n5 import answers, targets
+from nf.rx.rules.n5 import answers, requests, targets
 from nf.sbi.message import MERGE_PATCH, Response
 
 _UNREACHABLE_SECONDS = 60
@@ -36,13 +39,30 @@ class Accepted(NamedTuple):
     """The URI of the application session."""
     sent: Json
     reply: Response
+    sent_at: float = 0
+    """When a creation went out, in Unix time."""
+
+    @property
+    def proof(self) -> Proof:
+        """The proof of a session that has been created."""
+        return _proof(self.sent, self.sent_at)
 
 
 class PcfClient:
     """Creates, patches and deletes application sessions. A failure raises DiameterError."""
 
-    def __init__(self, poster: Poster, guard: Guard, credentials: Credentials) -> None:
-        self._poster = poster
+    def __init__(
+        self,
+        pcfs: Pcfs,
+        guard: Guard,
+        credentials: Credentials,
+        bindings: BindingLookup,
+        unwanted: Callable[[str, Proof], None],
+    ) -> None:
+        """`unwanted` has a session deleted that was created, though no Rx session needs it."""
+        self.ownership = Ownership(pcfs, bindings, credentials, self._discard)
+        self._pcfs = pcfs
+        self._unwanted = unwanted
         self._guard = guard
         self._credentials = functools.partial(credentials, "PCF", targets.SCOPE)
         self._unreachable: dict[str, float] = {}
@@ -54,91 +74,100 @@ class PcfClient:
         """Creates a session with the first of these bodies that the PCF accepts."""
 
         async def send(context: Json, left: float) -> Accepted:
-            answered_at, reply = await self._post_to_any(collections, context, left)
-            return Accepted(self._location(answered_at, reply), context, reply)
+            spare = functools.partial(self._discard, _proof(context, 0))
+            found = await self._post_to_any(collections, context, left, spare)
+            return Accepted(self._location(found), context, found.reply, found.sent_at)
 
         return await _first_accepted(contexts, send, seconds)
 
-    async def update(self, uri: str, patches: Sequence[Json], seconds: float) -> Accepted:
+    async def update(
+        self, session: AppSession, patches: Sequence[Json], seconds: float
+    ) -> Accepted:
         """Changes a session by the first of these patches that the PCF accepts."""
 
         async def send(patch: Json, left: float) -> Accepted:
-            request = self._request(uri, patch)
+            request = self._request(session.uri, patch)
             request = dataclasses.replace(request, method="PATCH", media=MERGE_PATCH)
-            return Accepted(uri, patch, await self._call(request, left))
+            return Accepted(session.uri, patch, await self._call(session, request, left))
 
         return await _first_accepted(patches, send, seconds)
 
-    async def delete(self, uri: str, subscription: Json, seconds: float) -> bytes:
+    async def delete(self, session: AppSession, subscription: Json, seconds: float) -> bytes:
         """Deletes a session now, and returns what the PCF reports of the subscription's events."""
         body = msgspec.json.encode(subscription) if subscription else b""
-        request = dataclasses.replace(self.deletion(uri, b""), body=body)
-        return (await self._call(request, seconds)).body
+        request = dataclasses.replace(self._deletion(session.uri), body=body)
+        return (await self._call(session, request, seconds)).body
 
     async def restore(self, collections: Sequence[str], ue: Json, seconds: float) -> None:
         """Asks for a P-CSCF restoration, which has the UE register anew."""
-        await self._post_to_any([f"{url}/pcscf-restoration" for url in collections], ue, seconds)
+        urls = [f"{url}/pcscf-restoration" for url in collections]
+        await self._post_to_any(urls, ue, seconds, None)
 
-    def deletion(self, uri: str, receipt: bytes) -> Delivery:
-        """The request that deletes an application session, for the caller to send.
+    def first_of(self, urls: Sequence[str]) -> str:
+        """The URL that a creation tries first."""
+        return next(iter(self._in_order(urls)), "")
 
-        The answers 404 and 410 count as success, since the PCF then no longer has the session.
-        """
-        return Delivery(
-            f"{uri}/delete", b"", receipt, credentials=self._credentials, also_done=(404, 410)
-        )
+    def deletion(self, session: AppSession, receipt: bytes, seconds: float) -> Delivery:
+        """The request by which the notifier deletes an application session, if it is still ours."""
+        send = functools.partial(self.ownership.send, session, seconds=seconds)
+        return dataclasses.replace(self._deletion(session.uri), receipt=receipt, send=send)
 
-    async def abandon(self, uri: str) -> None:
-        """Tries once to delete a session that cannot be recorded, and ignores a failure."""
-        with contextlib.suppress(ClientError):
-            await self._poster.post(self.deletion(uri, b""))
+    def _deletion(self, uri: str) -> Delivery:
+        """The answers 404 and 410 count as success, since the PCF then lacks the session."""
+        return Delivery(f"{uri}/delete", b"", credentials=self._credentials, also_done=(404, 410))
+
+    def _discard(self, like: Proof, creation: Exchanged) -> None:
+        """Has the session deleted that a trial has made, or the second copy of a creation."""
+        if 200 <= creation.reply.status < 300:
+            proof = Proof(like.callback, creation.sent_at, like.ue)
+            with contextlib.suppress(UnansweredError):
+                self._unwanted(self._location(creation), proof)
 
     def _request(self, url: str, body: Json) -> Delivery:
         return Delivery(url, msgspec.json.encode(body), credentials=self._credentials)
 
     async def _post_to_any(
-        self, urls: Sequence[str], body: Json, seconds: float
-    ) -> tuple[str, Response]:
-        """Posts to the first of these URLs that connects. Returns the URL that answered, and how.
-
-        URLs that could not be reached within the last minute are tried last.
-        """
+        self,
+        urls: Sequence[str],
+        body: Json,
+        seconds: float,
+        spare: Callable[[Exchanged], None] | None,
+    ) -> Exchanged:
+        """Posts to the first of these URLs that connects. `spare` is as in `Delivery`."""
         reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
-        for url in sorted(urls, key=lambda url: self._unreachable.get(url, 0) > monotonic()):
+        for url in self._in_order(urls):
+            request = dataclasses.replace(self._request(url, body), spare=spare)
             try:
-                answered_at, reply = await self._send(request := self._request(url, body), seconds)
+                with _unanswered_if_sent():
+                    found = await self._pcfs.exchange(request, seconds)
             except (NotConnectedError, ForbiddenTargetError) as error:
                 reason = f"cannot reach the PCF: {error}"
                 if len(self._unreachable) >= _MOST_UNREACHABLE:
                     self._unreachable.clear()
                 self._unreachable[url] = monotonic() + _UNREACHABLE_SECONDS
                 continue
-            _check(request, reply, creating=True)
-            return answered_at, reply
+            _check(request, found.reply, creating=True)
+            return found
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
 
-    async def _call(self, request: Delivery, seconds: float) -> Response:
-        """Sends a request about an existing session."""
+    def _in_order(self, urls: Sequence[str]) -> list[str]:
+        """URLs that could not be reached within the last minute are tried last."""
+        return sorted(urls, key=lambda url: self._unreachable.get(url, 0) > monotonic())
+
+    async def _call(self, session: AppSession, request: Delivery, seconds: float) -> Response:
+        """Sends a request about an existing session, if that is still ours."""
         try:
-            _, reply = await self._send(request, seconds)
+            with _unanswered_if_sent():
+                reply = await self.ownership.send(session, request, seconds)
         except ClientError as error:
             reason = f"cannot reach the PCF: {error}"
             raise DiameterError(codes.UNABLE_TO_DELIVER, reason) from None
         _check(request, reply, creating=False)
         return reply
 
-    async def _send(self, request: Delivery, seconds: float) -> tuple[str, Response]:
-        try:
-            return (await self._poster.exchange(request, seconds))[:2]
-        except (NotConnectedError, ForbiddenTargetError):
-            raise
-        except ClientError as error:
-            raise UnansweredError(f"the PCF did not answer: {error}") from None
-
-    def _location(self, collection: str, reply: Response) -> str:
+    def _location(self, creation: Exchanged) -> str:
         """The new session's URI, from the Location of the PCF's answer."""
-        given = (reply.header(b"location") or b"").decode(errors="replace")
-        given = given.partition("#")[0].partition("?")[0].rstrip("/")
+        collection, given = creation.uri, targets.location_in(creation.reply)
         # A session must be deleted even if we may not use its Location. We then use the collection.
         uri = f"{collection}/{given.rpartition('/')[2]}"
         with contextlib.suppress(ForbiddenTargetError, ValueError):
@@ -147,6 +176,20 @@ class PcfClient:
         if not (given and uri.isascii() and uri.isprintable() and len(uri) <= 2048):
             raise UnansweredError("the PCF gave no usable Location")
         return uri
+
+
+def _proof(creation: Json, sent_at: float) -> Proof:
+    return Proof(creation["ascReqData"]["notifUri"], sent_at, requests.origin(creation))
+
+
+@contextlib.contextmanager
+def _unanswered_if_sent() -> Iterator[None]:
+    try:
+        yield
+    except (NotConnectedError, ForbiddenTargetError):
+        raise
+    except ClientError as error:
+        raise UnansweredError(f"the PCF did not answer: {error}") from None
 
 
 async def _first_accepted(

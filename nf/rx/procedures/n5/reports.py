@@ -2,20 +2,20 @@
 
 import asyncio
 import contextlib
-from time import monotonic
 
-from nf.base.tap import Tap
 from nf.base.tasks import spawn
 from nf.diameter import codes
-from nf.diameter.dispatch import Exchange
-from nf.diameter.message import DiameterError, Message, avp
-from nf.diameter.node import Node
-from nf.rx.procedures.n5.sessions import CallbackSession, TranslatedSessions
-from nf.rx.procedures.relay.sending import Sender
+from nf.diameter.message import DiameterError, avp
+from nf.rx.model import Route
+from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.endings import Endings
+from nf.rx.procedures.n5.sessions import known_session
+from nf.rx.procedures.relay.own_requests import OwnRequests
+from nf.rx.rules import avps, lifecycle
+from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5 import events, features
 from nf.rx.rules.n5.bodies import EventsNotification, TerminationInfo
 from nf.store.errors import StoreError
-from nf.store.steps import complete, one_step
 
 # Kamailio never answers a RAR, so the PCF is kept waiting only to learn of a quick failure.
 _ANSWER_SECONDS = 0.5
@@ -23,68 +23,50 @@ _AFTER_AAA_SECONDS = 0.02
 
 
 class EventReporter:
-    """Sends the AF an ASR or RARs for a PCF's callback. Raises DiameterError if it cannot."""
+    """Sends the AF an ASR or RARs for a PCF's callback. Raises DiameterError if it cannot.
 
-    def __init__(
-        self, node: Node, sessions: TranslatedSessions, sender: Sender, tap: Tap[Exchange]
-    ) -> None:
-        self._tap = tap
-        self._node = node
-        self._sessions = sessions
-        self._sender = sender
+    An ASR that does not arrive is sent again later, whatever the PCF has been told.
+    """
+
+    def __init__(self, book: SessionBook, endings: Endings, requests: OwnRequests) -> None:
+        self._book = book
+        self._endings = endings
+        self._requests = requests
         self._sending: set[asyncio.Task[None]] = set()
 
-    async def terminate(self, found: CallbackSession, info: TerminationInfo) -> None:
-        # The call must end even if the store takes no write.
-        with contextlib.suppress(StoreError):
-            await self._sessions.abort(found.name, found.session)
-        await self._tell(found, codes.ABORT_SESSION, [events.abort(info)])
+    async def terminate(self, name: bytes, route: Route, info: TerminationInfo) -> None:
+        cause = events.abort_cause(info)
+        try:
+            await self._book.end_same(name, route, Reason.PCF_ABORTED, cause)
+        except StoreError:
+            # The call must end even if the store takes no write.
+            self._endings.end(name, route, Reason.PCF_ABORTED, cause)
+        await self._tell(name, route, codes.ABORT_SESSION, [avp(avps.ABORT_CAUSE, cause)])
 
-    async def notify(self, found: CallbackSession, notification: EventsNotification) -> None:
-        session = found.session
-        agreed = features.of_session(session)
-        contents = events.reports(notification, session.actions, agreed)
-        await self._tell(found, codes.RE_AUTH, contents)
+    async def notify(self, name: bytes, route: Route, notification: EventsNotification) -> None:
+        session = known_session(route)
+        contents = events.reports(notification, session.actions, features.of_session(session))
+        await self._tell(name, route, codes.RE_AUTH, contents)
 
-    def notify_after_answer(self, found: CallbackSession, notification: EventsNotification) -> None:
+    def notify_after_answer(
+        self, name: bytes, route: Route, notification: EventsNotification
+    ) -> None:
         """Reports the events in a PCF's answer, once the AF has had the AAA that we now send."""
 
         async def later() -> None:
             await asyncio.sleep(_AFTER_AAA_SECONDS)
             with contextlib.suppress(DiameterError, StoreError):
-                await self.notify(found, notification)
+                await self.notify(name, route, notification)
 
-        if notification.ev_notifs:
-            spawn(later(), self._sending)
+        spawn(later(), self._sending)
 
-    async def _tell(self, found: CallbackSession, command: int, contents: list[bytes]) -> None:
+    async def _tell(self, name: bytes, route: Route, command: int, contents: list[bytes]) -> None:
         """Sends one request for each of `contents`, and waits a moment for the answers."""
-        session = found.session
-        to = avp(codes.DESTINATION_REALM, session.af_realm)
-        to += avp(codes.DESTINATION_HOST, session.af_host)
-        sent = []
-        for avps in contents:
-            request = self._node.session_request(command, session.session_id, to + avps)
-            sent.append(spawn(self._send(found, request), self._sending))
-        if sent:
+
+        async def send(content: bytes) -> None:
+            answer = await self._requests.ask_af(route, command, lifecycle.to_af(route) + content)
+            self._endings.af_answered(name, route, answer)
+
+        if sent := [spawn(send(content), self._sending) for content in contents]:
             for done in (await asyncio.wait(sent, timeout=_ANSWER_SECONDS))[0]:
                 done.result()
-
-    async def _send(self, found: CallbackSession, data: bytes) -> None:
-        started = monotonic()
-        try:
-            answer = await complete(one_step(self._sender.send(found.via, data)))
-        except DiameterError as error:
-            self._trace(found, data, error, started)
-            raise
-        self._trace(found, data, answer, started)
-
-    def _trace(
-        self, found: CallbackSession, data: bytes, answer: Message | DiameterError, started: float
-    ) -> None:
-        if self._tap.listener:
-            request = Message(data)
-            request.subject = found.ue
-            if isinstance(answer, DiameterError):
-                answer = self._node.refusal(request, answer)
-            self._tap.listener(Exchange(found.via, request, answer, monotonic() - started))

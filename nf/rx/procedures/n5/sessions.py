@@ -1,4 +1,4 @@
-"""The life of a translated session in the store, and its deletion at the PCF in the end.
+"""The records of a translated session in the store.
 
 A translated session is an Rx session that we serve by way of N5. It has a route, which is its own
 record, and an entry in `AppSessions` that says when to delete it at the PCF.
@@ -12,38 +12,30 @@ import asyncio
 import contextlib
 import hmac
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from time import time
+from typing import Any, TypeVar
 
 from msgspec.structs import asdict, replace
 
 from nf.bsf.lookup import Ue
 from nf.diameter.message import DiameterError
-from nf.notifier.producer import Delivery
-from nf.rx.model import Json, Route, Translation
-from nf.rx.procedures.n5.pcf_client import PcfClient
+from nf.rx.model import AppSession, Json, Proof, Route, Translation
+from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.rules.forwarding import unknown_session
+from nf.rx.rules.lifecycle import ENDED_SECONDS, Reason
+from nf.rx.rules.n5 import targets
 from nf.rx.rules.n5.members import without
 from nf.rx.store.app_sessions import AppSessions
-from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
-from nf.sbi.message import Response
+from nf.rx.store.lists import Between
+from nf.rx.store.routes import MARGIN_SECONDS, PROPOSAL_SECONDS
 from nf.store.errors import StoreError
+from nf.store.servers.pipeline import Reply
 
 T = TypeVar("T")
 
-# After an ASR the AF sends an STR. If it does not, the session ends anyway.
-_STR_SECONDS = 30
-# An ended session is kept for as long as a request may come again (RFC 6733 clause 3).
-_ENDED_SECONDS = 240
+CALLBACK_ROOT = "/callbacks/v1/rx"
+
 _ENDED: Json = {"phase": "ended", "information": {}, "removals": {}, "answer": b""}
-
-
-class CallbackSession(NamedTuple):
-    """The session that a PCF's callback is about, and the peer through which its AF is reached."""
-
-    name: bytes
-    via: bytes
-    session: Translation
-    ue: Ue | None
 
 
 def known_session(route: Route | None) -> Translation:
@@ -66,23 +58,47 @@ class TranslatedSessions:
     A method that needs a session raises DiameterError if that is gone.
     """
 
-    def __init__(self, routes: Routes, app_sessions: AppSessions, lifetime: float) -> None:
-        self._routes = routes
+    def __init__(self, book: SessionBook, app_sessions: AppSessions) -> None:
+        self.api_root = ""
+        """The API root at which a PCF reaches our callbacks."""
+        self._book = book
+        self._routes = book.routes
         self._app_sessions = app_sessions
-        self._lifetime = lifetime
+        self.at_pcf = app_sessions.live
+        self.forget_stale_proofs = app_sessions.forget_stale_proofs
 
-    async def find(self, name: bytes, secret: str) -> CallbackSession | None:
-        """The session that a callback URI names. None if it has ended or has another secret."""
+    def callback(self, name: bytes, session: Translation) -> str:
+        return f"{self.api_root}{CALLBACK_ROOT}/{name.decode()}/{session.secret}"
+
+    async def find(self, name: bytes, secret: str) -> Route | None:
+        """The route that a callback URI names. None if it has ended or has another secret."""
         route = await self._routes.get(name)
         if route and (session := route.translation) and not route.ended:
             known = hmac.compare_digest(secret.encode(), session.secret.encode())
-            return CallbackSession(name, route.via, session, route.ue) if known else None
+            return route if known else None
         return None
 
-    async def check_alive(self, session: Translation) -> None:
-        """Raises if the application session has ended, or its URI has gone to another session."""
-        if not await self._app_sessions.lives(session):
-            raise unknown_session()
+    async def prove(self, name: bytes, route: Route) -> None:
+        """Gives a session of an older release its proof."""
+        if route.af or not ((session := route.translation) and session.uri):
+            return
+        if (found := await self.at_pcf(session)) and not found.proof:
+            with contextlib.suppress(DiameterError):
+                ue = targets.of_session(session, route.ue or Ue()).ue
+                # The route has only the second in which the session's first AAR came.
+                proof = Proof(self.callback(name, session), route.opened + 1, ue)
+                await self._app_sessions.prove(session, proof)
+
+    async def lose(self, name: bytes, route: Route, *, has_lease: bool = False) -> None:
+        """Aborts a session that its PCF does not have, unless a request is replacing it there."""
+        if not (session := route.translation):
+            return
+        if has_lease or not await self._routes.update_lease(name).is_taken():
+
+            def applies(stored: Route) -> bool:
+                return bool((own := _own(stored, session)) and own.uri == session.uri)
+
+            await self._book.end(name, Reason.PCF_FORGOT, applies)
 
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
         """Ends a session whose creation has failed.
@@ -92,21 +108,9 @@ class TranslatedSessions:
         """
         await self._change(name, session, PROPOSAL_SECONDS if maybe_created else 0, **_ENDED)
 
-    async def shorten_unless_open(self, name: bytes) -> None:
-        """Shortens the life of a route whose session is aborted, ended or not yet created.
-
-        Every AAR renews its route, even an AAR that is then refused. This cuts it to 4 minutes.
-        """
-
-        def unless_open(route: Route) -> Route | None:
-            session = route.translation
-            return route if session and not (session.uri and session.phase == "open") else None
-
-        await self._routes.change(name, unless_open, _ENDED_SECONDS)
-
-    async def record(self, session: Translation) -> None:
-        """Records a new application session. It is deleted in a minute, unless `keep` follows."""
-        await self._app_sessions.add(session, PROPOSAL_SECONDS)
+    async def record(self, uri: str, proof: Proof, seconds: float) -> None:
+        """Records a new application session. It is deleted in `seconds`, unless `keep` follows."""
+        await self._app_sessions.add(uri, proof, seconds)
 
     async def created(self, name: bytes, session: Translation) -> None:
         """Puts the application session's URI, and what the PCF has said of it, into the route.
@@ -120,55 +124,75 @@ class TranslatedSessions:
             await self._app_sessions.end(session)
             raise unknown_session()
 
-    async def keep(self, name: bytes, via: bytes, session: Translation) -> None:
-        """Stores the session for a whole lifetime. Raises if it was aborted or ended meanwhile."""
+    async def keep(self, name: bytes, session: Translation, **members: Any) -> None:
+        """Stores the session for a whole lifetime, and sets these members of its route.
+
+        Raises if it was aborted or ended meanwhile.
+        """
 
         def renewed(route: Route) -> Route | None:
             is_open = (old := _own(route, session)) and old.phase == "open"
             return (
-                replace(route, via=via, translation=session, provisional=False) if is_open else None
+                replace(route, translation=session, provisional=False, **members)
+                if is_open
+                else None
             )
 
-        route = await self._routes.change(name, renewed, self._lifetime)
-        kept = route and route.translation is session
-        if not (kept and await self._app_sessions.schedule(session, self._lifetime)):
+        lifetime = self._book.lifetime
+        route = await self._routes.change(name, renewed, lifetime + 2 * MARGIN_SECONDS)
+        if not (route and route.translation is session):
+            raise unknown_session()
+        self._book.list_live(name, route)
+        if not await self._app_sessions.schedule(session, lifetime + MARGIN_SECONDS):
             raise unknown_session()
 
-    async def abort(self, name: bytes, session: Translation) -> None:
-        if now := await self._change(name, session, 2 * _STR_SECONDS, phase="aborted"):
-            await self._app_sessions.schedule(now, _STR_SECONDS)
+    def look_again(self, name: bytes, route: Route, seconds: float) -> Reply:
+        """Has the session checked in so many seconds, unless `keep` follows."""
+        between = Between(route.af_name, route.pcf_name)
+        return self._book.lists.postpone(between, name, time() + seconds)
 
-    async def end(self, name: bytes, session: Translation) -> None:
+    async def end(self, name: bytes, route: Route) -> None:
         """Ends a session, and has the notifier delete its application session."""
+        if not (session := route.translation):
+            return
+        await self.prove(name, route)
         if session.uri:
             await self._app_sessions.end(session)
         await self._close_route(name, session)
 
     async def end_at_once(
-        self, name: bytes, session: Translation, delete: Callable[[], Awaitable[T]], seconds: float
+        self,
+        name: bytes,
+        route: Route,
+        delete: Callable[[AppSession], Awaitable[T]],
+        seconds: float,
     ) -> T | None:
         """Ends a session, and gives the outcome of `delete`, which may take up to `seconds`.
 
         If that fails, or this process dies, the notifier deletes the application session instead.
         """
-        is_ours = session.uri and await self._app_sessions.schedule(session, 2 * seconds)
+        session = known_session(route)
+        await self.prove(name, route)
+        found, is_ours = await asyncio.gather(
+            self.at_pcf(session), self._app_sessions.schedule(session, 2 * seconds)
+        )
         await self._close_route(name, session)
-        if not is_ours:
+        if not (found and is_ours):
             return None
         try:
-            outcome = await delete()
-        except DiameterError:
+            outcome = await delete(found)
+        except (DiameterError, StoreError):
             return None
         with contextlib.suppress(StoreError):
             await self.deleted(session)
         return outcome
 
     async def deleted(self, session: Translation) -> None:
-        """Notes that we have deleted the application session ourselves."""
+        """Notes that the PCF no longer has the application session, so that nobody deletes it."""
         await self._app_sessions.remove(session)
 
     async def _close_route(self, name: bytes, session: Translation) -> None:
-        now = await self._change(name, session, _ENDED_SECONDS, **_ENDED)
+        now = await self._change(name, session, ENDED_SECONDS, **_ENDED)
         if now and now.uri != session.uri:
             await self._app_sessions.end(now)
 
@@ -192,29 +216,3 @@ def _own(route: Route | None, session: Translation) -> Translation | None:
     """The stored form of this session, or None if the route is another session's."""
     found = route.translation if route else None
     return found if found and found.secret == session.secret else None
-
-
-class Deletions:
-    """The `Producer` that has the notifier delete ended application sessions at their PCFs."""
-
-    def __init__(self, app_sessions: AppSessions, pcf: PcfClient) -> None:
-        self.outbox = app_sessions.outbox
-        self._app_sessions = app_sessions
-        self._pcf = pcf
-
-    async def keep_expiring(self) -> NoReturn:
-        while True:
-            if not await self._app_sessions.end_expired():
-                await asyncio.sleep(1)
-
-    async def prepare(self, subscription: str) -> Delivery | None:
-        ended = await self._app_sessions.ended(subscription)
-        return self._pcf.deletion(ended[1], ended[0]) if ended else None
-
-    async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        await self._app_sessions.forget(subscription, delivery.receipt)
-        return False
-
-    async def drop(self, subscription: str) -> None:
-        if ended := await self._app_sessions.ended(subscription):
-            await self._app_sessions.forget(subscription, ended[0])

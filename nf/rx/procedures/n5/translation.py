@@ -1,6 +1,7 @@
 """Serving an Rx session ourselves, by way of N5, for a PCF that has no Diameter."""
 
 import asyncio
+import contextlib
 import functools
 import secrets
 from collections.abc import Callable
@@ -9,25 +10,32 @@ from time import monotonic
 import msgspec
 from msgspec.structs import replace
 
-from nf.bsf.lookup import Match, PcfBinding, Ue, UeQuery
+from nf.bsf.lookup import Match, PcfBinding, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
 from nf.rx import metrics
-from nf.rx.model import Route, Translation
+from nf.rx.model import Json, Route, Translation
+from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.n5.aar import Aar
 from nf.rx.procedures.n5.changes import Changer
 from nf.rx.procedures.n5.creation import Creator
 from nf.rx.procedures.n5.pcf_client import PcfClient
+from nf.rx.procedures.n5.pcfs import Outlast, Pcfs
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import (
     TranslatedSessions,
     known_session,
     open_session,
 )
+from nf.rx.rules import lifecycle
+from nf.rx.rules.forwarding import unknown_session
+from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5 import answers, events, features, requests, targets
 from nf.rx.rules.n5.targets import Target
-from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
+from nf.rx.store.routes import PROPOSAL_SECONDS, decoded
+from nf.store.errors import StoreError
 from nf.store.steps import complete, one_step
 
 _LEASE_MARGIN_SECONDS = 2
@@ -46,27 +54,30 @@ class Translator:
     def __init__(
         self,
         settings: DiameterSettings,
-        routes: Routes,
+        book: SessionBook,
         sessions: TranslatedSessions,
-        pcf: PcfClient,
-        reporter: EventReporter,
         *,
+        pcf: PcfClient,
+        pcfs: Pcfs,
+        creator: Creator,
+        reporter: EventReporter,
+        endings: Endings,
         product_of: Callable[[bytes], bytes],
         tls: bool,
     ) -> None:
         """`product_of` gives a peer's Product-Name. `tls` says that the core's APIs are https."""
-        self.api_root = ""
-        """The API root at which a PCF reaches our callbacks."""
         self._translates_bindings, self._timeout = settings.n5, settings.timeout
-        self._routes = routes
+        self._book = book
+        self._routes = book.routes
+        self._pcfs = pcfs
+        self._endings = endings
         self._sessions = sessions
         self._pcf = pcf
         self._reporter = reporter
         self._product_of = product_of
         self._tls = tls
-        self._creator = Creator(sessions, pcf, settings.max_in_flight)
-        self._changer = Changer(sessions, pcf, self._creator, reporter, settings.timeout)
-        self.finish = self._creator.finish
+        self._creator = creator
+        self._changer = Changer(sessions, pcf, creator, endings, settings.timeout)
 
     def target(self, where: Match | str, query: UeQuery) -> Target:
         """The PCF of a binding, or the one at an API root."""
@@ -80,8 +91,47 @@ class Translator:
 
     async def open(self, name: bytes, request: Message, route: Route, target: Target) -> bytes:
         """Stores a new session's route, and creates its application session, for a first AAR."""
-        self._creator.check_room(target)
-        aar = self._aar(name, request, route.via, route)
+        with self._pcfs.admitted(self._pcf.first_of(target.collections), request) as outlast:
+            try:
+                return await self._open(self._aar(name, request, route.via, route), target, outlast)
+            except StoreError:
+                # The write that failed may have made the session last, though the AF is refused.
+                self._endings.end(name, route, Reason.UNANSWERED)
+                raise
+
+    async def update(self, name: bytes, request: Message, via: bytes, route: Route) -> bytes:
+        """Changes the application session for a later AAR, once that session has been created."""
+        with self._pcfs.admitted(route.pcf_name.decode(), request) as outlast:
+            return await self._update(self._aar(name, request, via, route), outlast)
+
+    async def end(self, name: bytes, request: Message, route: Route) -> bytes:
+        """Ends a session for its STR. The notifier then deletes it at the PCF, with retries.
+
+        The STA waits for the deletion only if it has to carry a location or a release cause.
+        """
+        session, reported = known_session(route), None
+        wanted = events.subscription((), events.required_access_info(request))
+        if wanted or features.of_session(session) & features.RAN_NAS_CAUSE:
+            reported = await self._end_at_once(name, request, route, wanted)
+        else:
+            await self._sessions.end(name, route)
+        if route.ending:
+            await self._book.told(name, route, af=True, pcf=True)
+        else:
+            self._book.unlist(name, route)
+        if route.ue:
+            self._routes.unlist(name, route.ue)
+        return answers.for_sta(request, reported or b"", session.pcf_features)
+
+    async def restore(self, request: Message, target: Target) -> bytes:
+        """Asks the PCF for a P-CSCF restoration (TS 29.214 clause 4.4.7). No session is left."""
+        agreed = features.agreed(features.of_request(request), features.N5_RESTORATION)
+        with self._pcfs.admitted(self._pcf.first_of(target.collections), request):
+            await self._pcf.restore(target.collections, requests.restoration(target), self._timeout)
+        return answers.NO_STATE + features.answer(request, agreed)
+
+    async def _open(self, aar: Aar, target: Target, outlast: Outlast) -> bytes:
+        name, request, route = aar.name, aar.request, aar.route
         empty = Translation(
             route.session_id,
             request.identity(codes.ORIGIN_HOST),
@@ -93,47 +143,49 @@ class Translator:
             af_features=features.of_request(request),
         )
         session = aar.asks_for(empty)
-        contexts = requests.creations(request, session, target, aar.callback(session))
+        contexts = requests.creations(
+            request, session, target, self._sessions.callback(name, session)
+        )
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = replace(route, translation=session, session_id=b"")
         proposal = self._routes.propose(name, route, PROPOSAL_SECONDS)
         if earlier := decoded(await complete(one_step(proposal))):
-            told = await self.update(name, request, route.via, earlier)
+            told = await self._update(self._aar(name, request, route.via, earlier), outlast)
             self._routes.list_session(name, aar.ue)
             return told
         updated = functools.partial(aar.accepted, empty, session, contexts[0])
-        creating = self._creator.detach(
-            self._creator.open(name, session, target, contexts, updated)
-        )
+        creating = self._creator.detach(self._creator.open(aar, session, target, contexts, updated))
+        outlast(creating)
         if not (await asyncio.wait([creating], timeout=self._timeout))[0]:
+            aar.timed_out = True
+            metrics.ENDED.labels(Reason.UNANSWERED).inc()
             self._routes.list_attempt(name, aar.ue)
             raise self._timeout_error()
-        await self._sessions.keep(name, route.via, session := creating.result())
+        await self._sessions.keep(name, session := creating.result())
         _TRANSLATED[request.placed] += 1
-        self._routes.list_session(name, aar.ue, by_each_name=request.placed != "binding")
+        self._routes.list_session(name, aar.ue, by_each_name=route.unbound)
         # Only its answer may have shown what kind of PCF this is.
         if requests.needs_new_session(session, session):
+            route = replace(route, translation=session)
             try:
-                return await self.update(
-                    name, request, route.via, replace(route, translation=session)
-                )
+                return await self._update(self._aar(name, request, route.via, route), outlast)
             except DiameterError:
-                await self._sessions.end(name, session)
+                await self._sessions.end(name, route)
+                self._book.unlist(name, route)
                 raise
         return self._answer(aar, session)
 
-    async def update(self, name: bytes, request: Message, via: bytes, route: Route) -> bytes:
-        """Changes the application session for a later AAR, once that session has been created."""
-        aar, deadline = self._aar(name, request, via, route), monotonic() + self._timeout
+    async def _update(self, aar: Aar, outlast: Outlast) -> bytes:
+        name, deadline = aar.name, monotonic() + self._timeout
         try:
-            session = open_session(route)
+            session = open_session(aar.route)
             while not session.uri:
                 if monotonic() > deadline:
                     raise self._timeout_error()
                 await asyncio.sleep(_POLL_SECONDS)
                 session = open_session(await self._routes.get(name))
         except DiameterError:
-            await self._sessions.shorten_unless_open(name)
+            await self._routes.shorten_unless_live(name, lifecycle.ENDED_SECONDS)
             raise
         lease = self._routes.update_lease(name)
         if not await lease.take(self._timeout + _LEASE_MARGIN_SECONDS, deadline - monotonic()):
@@ -141,50 +193,43 @@ class Translator:
 
         async def change() -> Translation:
             try:
-                return await self._changer.change(
-                    aar, open_session(await self._routes.get(name)), lease
-                )
+                if not (route := await self._routes.get(name)) or route.nonce != aar.route.nonce:
+                    raise unknown_session()
+                return await self._changer.change(aar, route, lease)
             finally:
                 await lease.release()
 
-        changing = self._creator.detach(change())
+        outlast(changing := self._creator.detach(change()))
         if not (await asyncio.wait([changing], timeout=self._timeout + _RECORD_SECONDS))[0]:
             aar.timed_out = True
             raise self._timeout_error()
         return self._answer(aar, changing.result())
 
-    async def end(self, name: bytes, request: Message, route: Route) -> bytes:
-        """Ends a session for its STR. The notifier then deletes it at the PCF, with retries.
-
-        The STA waits for the deletion only if it has to carry a location or a release cause.
-        """
-        session, reported = known_session(route), None
-        wanted = events.subscription((), events.required_access_info(request))
-        if wanted or features.of_session(session) & features.RAN_NAS_CAUSE:
-            delete = functools.partial(self._pcf.delete, session.uri, wanted, self._timeout)
-            reported = await self._sessions.end_at_once(name, session, delete, self._timeout)
-        else:
-            await self._sessions.end(name, session)
-        if route.ue:
-            self._routes.unlist(name, route.ue)
-        return answers.for_sta(request, reported or b"", session.pcf_features)
-
-    async def restore(self, request: Message, target: Target) -> bytes:
-        """Asks the PCF for a P-CSCF restoration (TS 29.214 clause 4.4.7). No session is left."""
-        agreed = features.agreed(features.of_request(request), features.N5_RESTORATION)
-        await self._pcf.restore(target.collections, requests.restoration(target), self._timeout)
-        return answers.NO_STATE + features.answer(request, agreed)
+    async def _end_at_once(
+        self, name: bytes, request: Message, route: Route, wanted: Json
+    ) -> bytes | None:
+        """Ends a session, and gives what the PCF reports, unless the PCF is too far behind."""
+        delete = functools.partial(self._pcf.delete, subscription=wanted, seconds=self._timeout)
+        with (
+            contextlib.suppress(DiameterError),
+            self._pcfs.admitted(route.pcf_name.decode(), request),
+        ):
+            return await self._sessions.end_at_once(name, route, delete, self._timeout)
+        await self._sessions.end(name, route)
+        return None
 
     def _aar(self, name: bytes, request: Message, via: bytes, route: Route) -> Aar:
         is_direct = request.identity(codes.ORIGIN_HOST) == via
         product = self._product_of(via) if is_direct else b""
-        return Aar(name, request, via, route.ue or Ue(), product, self.api_root)
+        return Aar(name, request, via, route, product)
 
     def _answer(self, aar: Aar, session: Translation) -> bytes:
         """The AVPs of the AAA for an AAR that has succeeded. Any RARs are set to follow it."""
         for notification in aar.reports:
-            self._reporter.notify_after_answer(aar.about(session), notification)
-        avps = session.answer or b""
+            if notification.ev_notifs:
+                route = replace(aar.route, via=aar.via, translation=session)
+                self._reporter.notify_after_answer(aar.name, route, notification)
+        avps = (session.answer or b"") + lifecycle.authorization(aar.request)
         if session.af_features:
             return features.answer(aar.request, features.of_session(session)) + avps
         return avps

@@ -1,61 +1,72 @@
 """The two ways to lead a request to a PCF that has Diameter: as a proxy, or by a redirect.
 
-Both classes have `establish`, `modify` and `terminate`, so routing need not know which it uses.
+Both classes have the same methods for an AF's requests, so routing need not know which it uses.
 `stored` is a session's route, or None if the store has none and the request must name the PCF.
 """
 
 import contextlib
-
-from msgspec.structs import replace
+from time import time
 
 from nf.diameter import codes
 from nf.diameter.dialling import Dialler
-from nf.diameter.message import Message, UnansweredError
+from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.node import Node
 from nf.rx import metrics
 from nf.rx.model import Route
+from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.relay.sending import Sender
-from nf.rx.rules import forwarding
+from nf.rx.rules import forwarding, lifecycle
+from nf.rx.rules.lifecycle import Reason
 from nf.rx.store.routes import Routes, decoded
 from nf.store.errors import StoreError
 from nf.store.steps import Steps
 
-# The STR of a redirected session passes us by, so its route would stay to the end of its life.
-REDIRECTED_SECONDS = 3600
-
+_LIMITS = (codes.AUTHORIZATION_LIFETIME, codes.AUTH_GRACE_PERIOD)
 _PROXIED, _REDIRECTED = metrics.PLACED.labels("diameter"), metrics.PLACED.labels("redirect")
 
 
 class Proxy:
     """Passes each request on and returns the peer's answer (TS 29.513 clause 8.5.5)."""
 
-    def __init__(self, node: Node, routes: Routes, sender: Sender) -> None:
+    def __init__(
+        self, node: Node, book: SessionBook, endings: Endings, sender: Sender, timeout: float
+    ) -> None:
         self._host = node.host
-        self._routes = routes
+        self._book = book
+        self._routes = book.routes
+        self._endings = endings
         self._sender = sender
+        self._timeout = timeout
+
+    def prepare(self, name: bytes, route: Route) -> None:
+        """Completes a new route, and lists it in the same batch that will store it."""
+        route.pcf_state = self._sender.state_of(route.pcf)
+        self._book.list_live(name, route)
 
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Steps[Message]:
         """Sends the first AAR. The new route stays only if the PCF accepts and `lasts` is true.
 
         `lasts` is false for a P-CSCF restoration, which leaves no session. If no answer comes, the
-        PCF may have the session, so the route is kept briefly in case an STR follows.
+        PCF may have the session, and is sent an STR.
         """
-        opened = maybe_open = False
         try:
             data = forwarding.to_pcf(request, route.via, route)
             answer: Message = yield self._sender.send(route.pcf, data, resolve=True)
-            opened = lasts and answer.result // 1000 == 2
         except (UnansweredError, StoreError):
-            maybe_open = True
+            self._endings.unanswered(name, route)
             raise
-        finally:
-            if not opened:
-                self._routes.withdraw(name, route, route if maybe_open else None)
-            if maybe_open:
-                self._routes.list_attempt(name, route.ue)
-            elif opened and route.ue:
-                self._routes.list_session(name, route.ue, by_each_name=request.placed != "binding")
-                _PROXIED[request.placed] += 1
+        except DiameterError:
+            self._endings.refused(name, route)
+            raise
+        if not lasts or answer.result // 1000 != 2:
+            self._endings.refused(name, route)
+            return answer
+        if route.ue:
+            self._routes.list_session(name, route.ue, by_each_name=route.unbound)
+            _PROXIED[request.placed] += 1
+        if answer.link.state != route.pcf_state or not answer.places.keys().isdisjoint(_LIMITS):
+            yield from self._amend(name, request, answer, route.via, route)
         return answer
 
     def modify(
@@ -64,40 +75,92 @@ class Proxy:
         """Sends a later AAR. If the PCF accepts it, a new or changed route is stored."""
         route = stored or forwarding.route_named_by(request, via, self._host)
         data = forwarding.to_pcf(request, via, route)
+        if stored:
+            self._book.list_live(name, route)
         answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
-        if (not stored or route.via != via) and answer.result // 1000 == 2:
-            # The session works without this, so the PCF's answer stands.
-            with contextlib.suppress(StoreError):
-                yield self._routes.put(name, replace(route, via=via))
+        if answer.result // 1000 == 2:
+            if not stored:
+                self._book.list_live(name, route)
+                with contextlib.suppress(StoreError):
+                    yield self._routes.put(name, route)
+            yield from self._amend(name, request, answer, via, route)
+        elif answer.result == codes.UNKNOWN_SESSION_ID and stored and not self._is_new(route):
+            self._endings.end(name, route, Reason.PCF_FORGOT)
         return answer
 
     def terminate(
         self, name: bytes, request: Message, via: bytes, stored: Route | None
     ) -> Steps[Message]:
-        """Sends the STR, and forgets the route once the PCF no longer has the session."""
+        """Sends the STR, and forgets the route once the PCF no longer has the session.
+
+        After any other outcome we send the STR again ourselves, since the AF will not.
+        """
         route = stored or forwarding.route_named_by(request, via, self._host)
-        data = forwarding.to_pcf(request, via, route)
-        answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
-        # After any other result the PCF may still have the session, and the AF may ask again.
-        if (result := answer.result) // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
-            self._routes.forget(name, route.ue)
+        data, result = forwarding.to_pcf(request, via, route), 0
+        try:
+            answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
+            result = answer.result
+        finally:
+            if result // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
+                self._book.forget(name, route)
+            elif stored:
+                self._endings.end(name, route, Reason.HUNG_UP)
+            elif self._sender.is_listed(route.pcf) or self._sender.is_connected(route.pcf):
+                self._endings.stray(route, Reason.HUNG_UP)
+        if result // 1000 == 5 and stored and self._is_new(route):
+            # The PCF may still be working on the first AAR.
+            self._endings.stray(route, Reason.UNANSWERED)
+        elif route.ending and route.ending.reason == Reason.UNANSWERED and result // 1000 == 2:
+            self._endings.forget_stray(route)
         return answer
 
     def pass_to_af(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """Sends a PCF's RAR or ASR to the AF that it names.
 
         If no process is connected to that AF, it goes to the peer that the session's requests came
-        from.
+        from. An ASR that does not arrive is sent again later.
         """
-        peer = forwarding.destination(request)
-        if not self._sender.is_connected(peer):
+        peer, route = forwarding.destination(request), None
+        try:
             route = decoded((yield self._routes.read(name)))
-            if route and route.via != peer and not (yield self._sender.has_holder(peer)):
-                peer = route.via
+        except StoreError:
+            if not self._sender.is_connected(peer):
+                raise
+        finally:
+            if request.command == codes.ABORT_SESSION:
+                self._endings.aborted(name, via, lifecycle.abort_cause(request))
+        is_elsewhere = route and route.via != peer and not self._sender.is_connected(peer)
+        if route and is_elsewhere and not (yield self._sender.has_holder(peer)):
+            peer = route.via
         if peer in (b"", self._host):
             raise forwarding.unknown_session()
-        answer: Message = yield self._sender.send(peer, forwarding.relayed(request, via, peer))
+        data = forwarding.relayed(request, via, peer)
+        answer: Message = yield self._sender.send_to_af(peer, data, route.link if route else 0)
+        if route and route.pcf == via and peer in (route.via, route.af_name):
+            self._endings.af_answered(name, route, answer)
         return answer
+
+    def _is_new(self, route: Route) -> bool:
+        """Whether the session's first AAR may still be under way."""
+        return time() - route.since < self._timeout
+
+    def _amend(
+        self, name: bytes, request: Message, answer: Message, via: bytes, route: Route
+    ) -> Steps[None]:
+        """Stores what an accepted AAR has changed of its route. The answer stands either way."""
+        authorized, state = lifecycle.authorized_seconds(request, answer), answer.link.state
+        if (via, authorized, state) == (route.via, route.authorized, route.pcf_state):
+            return
+
+        async def amend() -> None:
+            members = {"via": via, "authorized": authorized, "pcf_state": state}
+            if (amended := await self._routes.amend(name, route, **members)) and amended.is_live:
+                self._book.list_live(name, amended)
+
+        try:
+            yield amend()
+        except StoreError:
+            self._endings.defer(amend)
 
 
 class Redirect:
@@ -112,9 +175,13 @@ class Redirect:
         self._lifetime = lifetime
         self._tls = tls
 
+    def prepare(self, name: bytes, route: Route) -> None:
+        """Marks a new route as that of a session whose end we will not see."""
+        route.af = b""
+
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Message:
         if route.ue:
-            self._routes.list_session(name, route.ue, by_each_name=request.placed != "binding")
+            self._routes.list_session(name, route.ue, by_each_name=route.unbound)
             _REDIRECTED[request.placed] += 1
         return self.modify(name, request, route.via, route)
 

@@ -4,6 +4,7 @@ import asyncio
 import os
 import secrets
 import socket
+from collections.abc import Callable
 from math import inf
 from time import monotonic
 from typing import NoReturn
@@ -11,7 +12,7 @@ from typing import NoReturn
 from nf.base.tasks import overlook_failure
 from nf.diameter.dialling import Dialler
 from nf.diameter.peers import Peers
-from nf.rx.model import PeerConnection, Worker
+from nf.rx.model import N5Health, PeerConnection, Worker
 from nf.rx.store.keys import WORKERS
 from nf.sbi.message import authority_of
 from nf.store.client import Store
@@ -28,7 +29,11 @@ Holder = tuple[str, PeerConnection]
 class Directory:
     """Announces this process's connections in the store, and reads those of the others."""
 
-    def __init__(self, store: Store, peers: Peers, dialler: Dialler) -> None:
+    def __init__(
+        self, store: Store, peers: Peers, dialler: Dialler, n5: Callable[[], dict[str, N5Health]]
+    ) -> None:
+        """`n5` tells how the PCFs with N5 have answered this process."""
+        self._n5 = n5
         self.own_id = secrets.token_hex(8)
         self._presence = Presence(store, WORKERS, Worker)
         self._peers = peers
@@ -42,8 +47,26 @@ class Directory:
         await self._presence.announce(self._describe, self._peers.changed)
 
     async def holders(self, peer: bytes, *, fresh: bool = False) -> list[Holder]:
-        """The other processes that are connected to the peer, the newest connection first."""
-        if fresh or peer not in self._holders or monotonic() - self._read_at > _CACHE_SECONDS:
+        """The other processes that are connected to the peer, the best connection first."""
+        return await self._lately(peer, fresh=fresh or peer not in self._holders)
+
+    async def is_held(self, peer: bytes) -> bool:
+        """Whether another process has a connection to the peer that is not suspect."""
+        return any(not held.suspect for _, held in await self.holders(peer))
+
+    async def holder_of(self, peer: bytes, link: int) -> str | None:
+        """The other process that has this connection to a peer, unless that is suspect."""
+        found = await self._lately(peer, fresh=False)
+        return next((worker for worker, c in found if c.link == link and not c.suspect), None)
+
+    async def states_of(self, peer: bytes) -> set[int]:
+        """The Origin-State-Ids on the working connections of all processes to a peer."""
+        own = (c for c in self._peers.usable.values() if c.peer == peer and not c.suspect)
+        others = (c for _, c in await self._lately(peer, fresh=False) if not c.suspect)
+        return {c.link.state for c in own} | {c.state for c in others}
+
+    async def _lately(self, peer: bytes, *, fresh: bool) -> list[Holder]:
+        if fresh or monotonic() - self._read_at > _CACHE_SECONDS:
             if not self._next_reading:
                 self._next_reading = asyncio.create_task(self._read())
                 self._next_reading.add_done_callback(overlook_failure)
@@ -68,15 +91,25 @@ class Directory:
             for connection in worker.connections if worker.id != self.own_id else ():
                 holders.setdefault(connection.peer.encode(), []).append((worker.id, connection))
         for found in holders.values():
-            found.sort(key=lambda holder: -holder[1].since)
+            found.sort(key=lambda holder: (holder[1].suspect, -holder[1].since))
         self._holders = holders
 
     def _describe(self) -> Worker:
         connections = [
-            PeerConnection(c.name, authority_of(str(c.address), c.port), c.dialled, c.since)
-            for c in self._peers.open.values()
+            PeerConnection(
+                c.name,
+                authority_of(str(c.address), c.port),
+                c.dialled,
+                c.since,
+                c.suspect,
+                c.link.id,
+                c.link.state,
+            )
+            for c in self._peers.usable.values()
         ]
         down = self._dialler.listed.keys() - self._peers.open.keys()
         reasons = {peer.decode(): self._dialler.why_not(peer) for peer in down}
         realms = {c.name: c.realm.decode() for c in self._peers.open.values()}
-        return Worker(self.own_id, socket.gethostname(), os.getpid(), connections, reasons, realms)
+        return Worker(
+            self.own_id, socket.gethostname(), os.getpid(), connections, reasons, realms, self._n5()
+        )

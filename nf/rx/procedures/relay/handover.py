@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from nf.base.tasks import spawn
 from nf.diameter import codes
-from nf.diameter.message import DiameterError, Message, UnansweredError
+from nf.diameter.message import DiameterError, Link, Message, UnansweredError
 from nf.diameter.peers import Peers
 from nf.rx import metrics
 from nf.rx.store.inboxes import Inboxes, InboxMessage
@@ -36,9 +36,9 @@ class Handover:
     async def receive(self) -> NoReturn:
         await self._inboxes.receive(self._own_id, self._take)
 
-    async def send(self, worker: str, peer: bytes, data: bytes) -> Message | None:
+    async def send(self, worker: str, peer: bytes, data: bytes, link: int = 0) -> Message | None:
         """Has that worker send the request. Gives the answer, or None if it surely was not sent."""
-        message = InboxMessage(self._own_id, next(self._numbers), peer, data)
+        message = InboxMessage(self._own_id, next(self._numbers), peer, data, link=link)
         outcome = self._waiting[message.number] = asyncio.get_running_loop().create_future()
         timeout = self._peers.settings.timeout
         try:
@@ -59,7 +59,9 @@ class Handover:
             raise UnansweredError(reply.data.decode())
         if reply.failure > 0:
             raise DiameterError(reply.failure, reply.data.decode())
-        return None if reply.failure == _NOT_CONNECTED else Message(reply.data)
+        if reply.failure == _NOT_CONNECTED:
+            return None
+        return Message(reply.data, link=Link(state=reply.state))
 
     def _take(self, message: InboxMessage) -> None:
         if message.peer:
@@ -70,17 +72,21 @@ class Handover:
     async def _pass_on(self, message: InboxMessage) -> None:
         """Sends another process's request to its peer, and puts the outcome in that one's inbox."""
         try:
-            data, failure = await self._ask(message)
-            reply = InboxMessage(self._own_id, message.number, b"", data, failure)
+            data, failure, state = await self._ask(message)
+            reply = InboxMessage(self._own_id, message.number, b"", data, failure, state=state)
             with contextlib.suppress(StoreError):
                 await self._inboxes.add(message.sender, reply)
         except Exception:
             log.exception("a request of another process could not be passed on")
 
-    async def _ask(self, message: InboxMessage) -> tuple[bytes, int]:
-        if not (connection := self._peers.open.get(message.peer)):
-            return b"", _NOT_CONNECTED
+    async def _ask(self, message: InboxMessage) -> tuple[bytes, int, int]:
+        peers = self._peers
+        if not (
+            connection := peers.by_link(message.peer, message.link) or peers.open.get(message.peer)
+        ):
+            return b"", _NOT_CONNECTED, 0
         try:
-            return (await connection.ask(message.data)).data, 0
+            answer = await connection.ask(message.data)
         except DiameterError as error:
-            return str(error).encode(), error.result
+            return str(error).encode(), error.result, 0
+        return answer.data, 0, answer.link.state

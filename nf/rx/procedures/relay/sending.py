@@ -1,14 +1,20 @@
 """Getting a request to a peer, whichever process is connected to it."""
 
+import contextlib
+from collections import Counter
 from collections.abc import Awaitable
 
 from nf.diameter import codes
+from nf.diameter.connection import Connection
 from nf.diameter.dialling import Dialler
+from nf.diameter.load import ORDINARY
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.peers import Peers
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover
-from nf.store.steps import Trip
+from nf.rx.rules.priority import rank
+from nf.store.errors import StoreError
+from nf.store.steps import Trip, complete, one_step
 
 _DIAL_SECONDS = 1.0
 _MOST_HOLDERS = 3
@@ -24,14 +30,34 @@ class Sender:
         self._dialler = dialler
         self._directory = directory
         self._handover = handover
+        self._seeking = Counter[bytes]()
+        """For each peer, the requests that go by another way than a connection that was ready."""
+        self._states: dict[bytes, int] = {}
 
     def is_connected(self, peer: bytes) -> bool:
         """Whether this process is connected to the peer."""
         return peer in self._peers.open
 
+    def is_listed(self, peer: bytes) -> bool:
+        return peer in self._dialler.listed
+
     async def has_holder(self, peer: bytes) -> bool:
         """Whether another process is connected to the peer."""
         return bool(await self._directory.holders(peer))
+
+    async def is_answering(self, peer: bytes) -> bool:
+        """Whether any process has a connection to the peer that is not suspect."""
+        return bool(self._peers.healthy(peer)) or await self._directory.is_held(peer)
+
+    def state_of(self, peer: bytes) -> int:
+        """The Origin-State-Id that a peer's next answer is likely to come with."""
+        connection = self._peers.open.get(peer)
+        return connection.link.state if connection else self._states.get(peer, 0)
+
+    @property
+    def waiting(self) -> int:
+        """How many requests wait for a peer, or for a way to one."""
+        return self._seeking.total() + sum(each.waiting for each in self._peers.connections)
 
     def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Trip | Awaitable[Message]:
         """Sends a request, and gives the peer's answer or raises DiameterError.
@@ -40,31 +66,72 @@ class Sender:
         """
         if connection := self._peers.open.get(peer):
             return connection.request(data)
-        return self._send_elsewhere(peer, data, resolve)
+        return self._send_elsewhere(peer, data, resolve, None)
 
-    async def _send_elsewhere(self, peer: bytes, data: bytes, resolve: bool) -> Message:
+    async def send_to_af(self, peer: bytes, data: bytes, link: int) -> Message:
+        """Like `send`, but prefers the connection that a session's first AAR came over."""
+        if connection := self._peers.by_link(peer, link):
+            return await connection.ask(data)
+        worker = None
+        with contextlib.suppress(StoreError):
+            worker = await self._directory.holder_of(peer, link) if link else None
+        if worker and (answer := await self._handover.send(worker, peer, data, link)):
+            return answer
+        return await complete(one_step(self.send(peer, data)))
+
+    async def resend(self, failing: Connection, data: bytes) -> Message:
+        """Sends a request over any other working connection to a connection's peer."""
+        return await self._send_elsewhere(failing.peer, data, failing.dialled, failing)
+
+    async def _send_elsewhere(
+        self, peer: bytes, data: bytes, resolve: bool, failing: Connection | None
+    ) -> Message:
         if peer == self._peers.node.host:
             raise DiameterError(codes.UNABLE_TO_DELIVER, f"{peer.decode()} is our own identity")
+        needed = self._seeking[peer] // (self._peers.settings.max_in_flight // 2) + 1
+        if needed > ORDINARY and rank(Message(data)) < needed:
+            raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
+        self._seeking[peer] += 1
+        try:
+            answer = await self._seek(peer, data, resolve, failing)
+        finally:
+            self._seeking[peer] -= 1
+            if not self._seeking[peer]:
+                del self._seeking[peer]
+        if len(self._states) >= self._peers.settings.max_peers:
+            self._states.clear()
+        self._states[peer] = answer.link.state
+        return answer
+
+    async def _seek(
+        self, peer: bytes, data: bytes, resolve: bool, failing: Connection | None
+    ) -> Message:
         dial = peer in self._dialler.listed
         if resolve and not dial:
             # A peer that has dialled us may well have no address to be dialled at.
             dial = all(held.dialled for _, held in await self._directory.holders(peer))
-        if dial:
+        if dial and not self._peers.healthy(peer):
             await self._dialler.reach(peer, _DIAL_SECONDS)
         # Many peers take only one connection from an identity, and our processes share one.
         tried: set[str] = set()
         for fresh in (False, True):
-            if connection := self._peers.open.get(peer):
-                return await connection.ask(data)
+            if connection := self._peers.healthy(peer):
+                return await self._ask(connection, data, failing)
             if not (holders := await self._directory.holders(peer, fresh=fresh)):
                 break
-            for worker in [worker for worker, _ in holders if worker not in tried][:_MOST_HOLDERS]:
+            usable = dict.fromkeys(w for w, held in holders if not (failing and held.suspect))
+            for worker in [worker for worker in usable if worker not in tried][:_MOST_HOLDERS]:
                 tried.add(worker)
                 if answer := await self._handover.send(worker, peer, data):
                     return answer
-        if self._dialler.shorten_backoff(peer) and (
-            link := await self._dialler.reach(peer, _DIAL_SECONDS)
-        ):
-            return await link.ask(data)
+        if dial and (connection := await self._dialler.insist(peer, _DIAL_SECONDS)):
+            return await self._ask(connection, data, failing)
         reason = f"cannot reach {peer.decode()}: {self._dialler.why_not(peer)}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+
+    async def _ask(
+        self, connection: Connection, data: bytes, failing: Connection | None
+    ) -> Message:
+        if connection is failing:
+            raise DiameterError(codes.UNABLE_TO_DELIVER, "the request's own connection works again")
+        return await connection.ask(data)

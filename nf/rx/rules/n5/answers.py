@@ -18,6 +18,7 @@ from nf.rx.model import Json
 from nf.rx.rules import avps
 from nf.rx.rules.n5 import access, bodies, events, features, members
 from nf.rx.rules.n5.bodies import EventsNotification
+from nf.rx.rules.priority import is_emergency
 from nf.sbi.message import Response
 
 T = TypeVar("T")
@@ -47,7 +48,6 @@ _BY_STATUS = {
 _IN_AAA = ("ACCESS_TYPE_CHANGE", "PLMN_CHG", "CHARGING_CORRELATION")
 _ID_TYPES = {"imsi": avps.END_USER_IMSI, "nai": avps.END_USER_NAI, "msisdn": avps.END_USER_E164}
 _IMEISV = 0
-_EMERGENCY = re.compile(r"(urn:service:)?sos(\.|$)", re.IGNORECASE)
 _HEXADECIMAL = re.compile(r"[0-9A-Fa-f]+")
 _BIT_RATE = re.compile(r"([0-9]{1,20}(?:\.[0-9]{1,20})?) (|K|M|G|T)bps")
 _MOST = 0xFFFFFFFF
@@ -83,6 +83,12 @@ def acceptance(body: bytes) -> Acceptance:
     )
 
 
+def callback_in(body: bytes) -> str:
+    """The `notifUri` of the AppSessionContext in a PCF's answer, if there is one."""
+    data = _parsed(body).get("ascReqData")
+    return (_read(data.get("notifUri"), str) or "") if isinstance(data, dict) else ""
+
+
 def for_aaa(request: Avps, accepted: Acceptance, agreed: int, of_pcf: int | None) -> bytes:
     """The AVPs of an AAA for what the PCF has reported with its answer.
 
@@ -113,7 +119,7 @@ def identities(request: Avps, accepted: Acceptance, ue: Ue, agreed: int) -> byte
     What the PCF does not say is taken from the UE's binding.
     """
     asked = members.of_first_request(request)
-    if not ("afReqData" in asked and _EMERGENCY.match(asked.get("servUrn", ""))):
+    if not ("afReqData" in asked and is_emergency(asked.get("servUrn", ""))):
         return b""
     known = (*accepted.identities, bodies.Identities(supi=ue.supi, gpsi=ue.gpsi))
     supi, gpsi, pei = (

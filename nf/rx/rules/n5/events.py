@@ -65,9 +65,9 @@ def subscription(wanted: Collection[int], access_info: Sequence[str], callback: 
     return present(events=events, notifUri=callback, reqAnis=access_info) if events else {}
 
 
-def abort(info: TerminationInfo) -> bytes:
-    """The AVPs of the ASR that tells the AF why the PCF has ended its session."""
-    return avp(avps.ABORT_CAUSE, _ABORT_CAUSES.get(info.term_cause, _BEARER_RELEASED))
+def abort_cause(info: TerminationInfo) -> int:
+    """The Abort-Cause that tells the AF why the PCF has ended its session."""
+    return _ABORT_CAUSES.get(info.term_cause, _BEARER_RELEASED)
 
 
 def reports(notification: EventsNotification, wanted: Collection[int], agreed: int) -> list[bytes]:

@@ -11,7 +11,7 @@ from nf.rx.rules import avps
 from nf.rx.rules.n5 import pcf_quirks
 from nf.rx.rules.n5.members import present
 from nf.rx.rules.n5.pcf_quirks import Quirks
-from nf.sbi.message import authority_of
+from nf.sbi.message import Response, authority_of
 
 SCOPE = "npcf-policyauthorization"
 
@@ -58,6 +58,16 @@ def of_session(session: Translation, ue: Ue) -> Target:
         known = PcfBinding(supi=ue.supi, gpsi=ue.gpsi, ipv4_addr=ipv4, ipv6_prefix=ipv6)
         named = _ue(known, UeQuery(), quirks)
     return Target([session.uri.rpartition("/")[0]], named, quirks)
+
+
+def location_in(reply: Response) -> str:
+    """The Location in a PCF's answer to a creation, without its query and its final slash."""
+    given = (reply.header(b"location") or b"").decode(errors="replace")
+    return given.partition("#")[0].partition("?")[0].rstrip("/")
+
+
+def name_in_location(reply: Response) -> str:
+    return location_in(reply).rpartition("/")[2]
 
 
 def _collections(binding: PcfBinding, tls: bool) -> list[str]:

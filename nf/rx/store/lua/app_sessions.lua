@@ -1,8 +1,9 @@
--- Adds, checks, schedules, ends or forgets an application session, or ends those that have expired.
+-- Adds, checks, proves, schedules, ends or forgets an application session, or ends the expired ones.
 -- KEYS[6] holds each session's entry: its owner, a space and its URI. KEYS[7] holds the expiry of
 -- each session that has not ended. An ended session is in the outbox until the PCF has deleted it.
--- ARGV: what to do, the session's name, its entry, and its further life in milliseconds.
-local sessions, expiries = KEYS[6], KEYS[7]
+-- KEYS[8] holds each session's proof. ARGV: what to do, the session's name, its entry, its further
+-- life in milliseconds, and its proof. A check of a session that lives gives its proof, if any.
+local sessions, expiries, proofs = KEYS[6], KEYS[7], KEYS[8]
 local action, name, entry = ARGV[1], ARGV[2], ARGV[3]
 
 local function finish(ended)
@@ -22,10 +23,14 @@ if action == 'add' then
   -- A PCF that gives a URI out again has forgotten its earlier session, which must not be deleted.
   outbox_forget(name)
   redis.call('HSET', sessions, name, entry)
+  redis.call('HSET', proofs, name, ARGV[5])
+elseif action == 'unprove' then
+  return redis.call('HEXISTS', sessions, name) == 0 and redis.call('HDEL', proofs, name) or 0
 elseif redis.call('HGET', sessions, name) ~= entry then
   return 0
 elseif action == 'forget' then
   redis.call('HDEL', sessions, name)
+  redis.call('HDEL', proofs, name)
   redis.call('ZREM', expiries, name)
   outbox_forget(name)
   return 1
@@ -35,7 +40,10 @@ elseif action == 'end' then
   finish(name)
   return 1
 elseif action == 'check' then
-  return 1
+  return redis.call('HGET', proofs, name) or 1
+elseif action == 'prove' then
+  redis.call('HDEL', proofs, name)
+  return redis.call('HSET', proofs, name, ARGV[5])
 else
   -- A script that begins by deleting may go on in a full store.
   redis.call('ZREM', expiries, name)

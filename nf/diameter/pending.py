@@ -1,0 +1,99 @@
+"""The requests of one connection that await their answers, and their failover."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from time import monotonic
+
+from nf.base.tasks import spawn
+from nf.diameter import codes
+from nf.diameter.load import Load
+from nf.diameter.message import DiameterError, Message, UnansweredError
+from nf.store.errors import StoreError
+from nf.store.steps import Steps, advance
+
+Resend = Callable[[bytes], Awaitable[Message]]
+"""Sends a request to the same peer in some other way. Raises DiameterError if there is none."""
+
+_tasks: set[asyncio.Task[None]] = set()
+
+
+class Pending:
+    """Each request's procedure gets the answer, or UnansweredError, exactly once."""
+
+    def __init__(self, room: int, timeout: float, resend: Resend) -> None:
+        self.load = Load(room, timeout)
+        self.requests: dict[int, tuple[Steps[None], bytes, float, int]] = {}
+        """By hop-by-hop id and oldest first: the procedure, the request, when it was sent, and how
+        many were waiting then."""
+        self._timeout = timeout
+        self._resend = resend
+        self._resent: set[int] = set()
+        self._why_ended = ""
+
+    @property
+    def oldest(self) -> float:
+        """When the request that has waited longest was sent, by `time.monotonic`. There is one."""
+        return next(iter(self.requests.values()))[2]
+
+    def take(self, answer: Message, now: float, peer: bytes) -> bool:
+        """Gives an answer to its procedure. Returns False if none waits for it."""
+        if not (waiting := self.requests.pop(answer.hop_by_hop, None)):
+            return False
+        steps, data, sent, ahead = waiting
+        self.load.note(ahead, now - sent)
+        # The answer's application is not compared, since Kamailio's ASA has none.
+        if answer.flaw or answer.data[5:8] != data[5:8]:
+            advance(steps, error=UnansweredError(f"the answer of {peer.decode()} is malformed"))
+        else:
+            advance(steps, answer)
+        return True
+
+    def fail(self, hop: int, reason: str) -> None:
+        if waiting := self.requests.pop(hop, None):
+            advance(waiting[0], error=UnansweredError(reason))
+
+    def expire(self, now: float, peer: bytes) -> None:
+        late = []
+        for hop, (_, _, sent, ahead) in self.requests.items():
+            if sent + self._timeout > now:
+                break
+            late.append(hop)
+            self.load.note(ahead, self._timeout)
+        for hop in late:
+            self.fail(hop, f"{peer.decode()} did not answer within {self._timeout:g} s")
+
+    def fail_over(self, hop: int) -> None:
+        """Sends a copy of a request in another way (RFC 6733 clause 5.5.4). The first answer wins.
+
+        A request that is itself a copy is not copied again, so none can go round in circles.
+        """
+        _, data, sent, _ = self.requests[hop]
+        if hop not in self._resent and not data[4] & codes.RETRANSMITTED:
+            self._resent.add(hop)
+            copy = data[:4] + bytes([data[4] | codes.RETRANSMITTED]) + data[5:]
+            spawn(self._send_copy(hop, copy, sent + self._timeout), _tasks)
+
+    def fail_over_all(self) -> None:
+        for hop in self.requests:
+            self.fail_over(hop)
+
+    def end(self, reason: str, *, fail_over: bool) -> None:
+        """Fails each request for which no copy is answered, since the connection has ended."""
+        self._why_ended = reason
+        if fail_over:
+            self.fail_over_all()
+        for hop in [hop for hop in self.requests if hop not in self._resent]:
+            self.fail(hop, reason)
+
+    async def _send_copy(self, hop: int, data: bytes, deadline: float) -> None:
+        try:
+            with contextlib.suppress(DiameterError, StoreError, TimeoutError):
+                async with asyncio.timeout(deadline - monotonic()):
+                    answer = await self._resend(data)
+                if waiting := self.requests.pop(hop, None):
+                    advance(waiting[0], answer)
+        finally:
+            self._resent.discard(hop)
+            if self._why_ended:
+                self.fail(hop, self._why_ended)

@@ -1,0 +1,193 @@
+"""Finding the live sessions that one of their peers no longer has, or whose time is up."""
+
+import asyncio
+import contextlib
+import functools
+from collections.abc import Awaitable, Callable, Sequence
+from time import time
+
+from nf.diameter import codes
+from nf.diameter.message import DiameterError, UnansweredError
+from nf.diameter.settings import DiameterSettings
+from nf.http.client import ClientError
+from nf.rx.model import Route
+from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.duties import WINDOW
+from nf.rx.procedures.n5.ownership import Ownership
+from nf.rx.procedures.n5.pcfs import PROBE_SECONDS, Pcfs
+from nf.rx.procedures.n5.sessions import TranslatedSessions
+from nf.rx.procedures.relay.directory import Directory
+from nf.rx.procedures.relay.own_requests import OwnRequests
+from nf.rx.rules import lifecycle
+from nf.rx.rules.lifecycle import Reason
+from nf.rx.store.lists import Between
+from nf.rx.store.peers import Link, PeerRecords, Restart
+from nf.rx.store.routes import MARGIN_SECONDS
+
+_BATCH = 256
+_RETRY_SECONDS = 2
+_SAMPLE_SECONDS = 30
+
+
+class Checks:
+    """Each method ends the sessions that it finds, and may be cut short and repeated."""
+
+    def __init__(
+        self,
+        settings: DiameterSettings,
+        book: SessionBook,
+        records: PeerRecords,
+        *,
+        directory: Directory,
+        requests: OwnRequests,
+        translated: TranslatedSessions,
+        pcfs: Pcfs,
+        ownership: Ownership,
+    ) -> None:
+        self._timeout = settings.timeout
+        self._book = book
+        self._records = records
+        self._directory = directory
+        self._requests = requests
+        self._translated = translated
+        self._pcfs = pcfs
+        self._ownership = ownership
+
+    async def review_due(self, between: Between) -> None:
+        """Looks at each session of a list whose time has come."""
+        while names := await self._book.lists.due(between, _BATCH):
+            await asyncio.gather(*(self._review(between, name) for name in names))
+
+    async def after_restart(self, restart: Restart) -> None:
+        """Ends the sessions that a Diameter peer had before it restarted (RFC 6733 clause 8.6)."""
+        peer, new = restart.peer, restart.state
+        # The first AARs that were under way must have had their outcome.
+        await asyncio.sleep(min(0, restart.at - time()) + self._timeout + 0.5)
+        checked = None
+        while True:
+            running = {state for state in await self._directory.states_of(peer) if 0 < state < new}
+            if running != checked:
+                checked = running
+                async for routes in self._book.live(lambda between: peer in between):
+                    ends = (self._end_if_lost(*each, restart, running) for each in routes.items())
+                    await asyncio.gather(*ends)
+            if not running:
+                await self._records.finish_restart(restart)
+                return
+            await asyncio.sleep(0.5)
+
+    async def audit(self, af: bytes, lost: Sequence[Link]) -> None:
+        """Asks an AF about each of its sessions, since an STR or an AAA may have been lost."""
+        before, answered, silent, failed = time() - self._timeout - 1, 0, 0, False
+
+        async def enquire(name: bytes, route: Route) -> None:
+            nonlocal answered, silent, failed
+            if failed or (silent >= WINDOW and not answered) or route.since > before:
+                return
+            try:
+                answer = await self._requests.ask_af(route, codes.RE_AUTH, lifecycle.enquiry(route))
+            except DiameterError as error:
+                # Kamailio answers our probes, but no RAR.
+                is_mute = isinstance(error, UnansweredError) and not answered
+                is_mute = is_mute and await self._requests.is_answering(route.via)
+                silent, failed = silent + is_mute, failed or not is_mute
+                return
+            answered += 1
+            failed = failed or answer.result in (codes.UNABLE_TO_DELIVER, codes.TOO_BUSY)
+            if answer.result == codes.UNKNOWN_SESSION_ID:
+                await self._book.end_same(name, route, Reason.AF_FORGOT)
+
+        async for routes in self._book.live(lambda between: between.af == af):
+            await _each({n: r for n, r in routes.items() if lifecycle.session_id(r)}, enquire)
+            if failed:
+                await asyncio.sleep(_RETRY_SECONDS)
+                return
+            if silent >= WINDOW and not answered:
+                break
+        await asyncio.gather(*map(self._records.finish_link, lost))
+
+    async def watch_n5(self, pcf: bytes, lists: Sequence[Between]) -> None:
+        """Probes a PCF with N5. If it may have restarted, finds the sessions that it has lost."""
+        firsts = [name for between in lists for name in await self._book.lists.first(between)]
+        with contextlib.suppress(ClientError):
+            if firsts:
+                await self._check_n5(pcf, firsts)
+        await asyncio.sleep(PROBE_SECONDS)
+
+    async def _check_n5(self, pcf: bytes, firsts: Sequence[bytes]) -> None:
+        connected = await self._pcfs.probe(pcf.decode())
+        began, checked = time(), await self._records.n5_checked(pcf)
+        if connected is None:
+            # The connection says nothing of a restart, so a sample is asked for now and then.
+            if began - checked < _SAMPLE_SECONDS:
+                return
+            sample = {
+                name: route for name in firsts if (route := await self._book.routes.get(name))
+            }
+            is_due = not all([await self._is_held(began, *each) for each in sample.items()])
+        elif not (is_due := connected > checked):
+            return
+        if is_due:
+            async for routes in self._book.live(lambda between: between.pcf == pcf):
+                await _each(routes, functools.partial(self._is_held, connected or began))
+        await self._records.note_n5_checked(pcf, began)
+
+    async def _is_held(self, connected: float, name: bytes, route: Route) -> bool:
+        """Whether a PCF still has a translated session, which is aborted if not."""
+        if not (route.translation and route.is_live):
+            return True
+        session = await self._translated.at_pcf(route.translation)
+        if session and await self._ownership.holds(session, connected, self._timeout):
+            return True
+        if session:
+            await self._translated.deleted(route.translation)
+        await self._translated.lose(name, route)
+        return False
+
+    async def _review(self, between: Between, name: bytes) -> None:
+        book = self._book
+        route, left = await book.routes.with_time_left(name)
+        if not (route and route.is_live and between == (route.af_name, route.pcf_name)):
+            await book.lists.remove(between, name)
+            return
+        idle = min(time() - route.since, book.lifetime + 2 * MARGIN_SECONDS - left)
+        remaining = min(lifecycle.life_of(route, book.lifetime) - idle, left - MARGIN_SECONDS / 2)
+        if remaining < 0.01 and (route.af or route.translation):
+            await book.end_same(name, route, Reason.EXPIRED)
+            remaining = _RETRY_SECONDS
+        elif remaining < 0.01:
+            # This may be a redirected session, whose route lapses while it lives.
+            remaining = left + 1
+        elif route.translation and not await self._translated.at_pcf(route.translation):
+            # A worker may have stopped while it was replacing the application session.
+            await self._translated.lose(name, route)
+            remaining = _RETRY_SECONDS
+        await book.lists.postpone(between, name, time() + remaining)
+
+    async def _end_if_lost(
+        self, name: bytes, route: Route, restart: Restart, running: set[int]
+    ) -> None:
+        is_af = route.af_name == restart.peer
+        state = route.af_state if is_af else route.pcf_state
+        if lifecycle.predates(route, state, restart.state, restart.at, running):
+            reason = Reason.AF_RESTARTED if is_af else Reason.PCF_RESTARTED
+            await self._book.end_same(name, route, reason)
+
+
+async def _each(
+    routes: dict[bytes, Route], act: Callable[[bytes, Route], Awaitable[object]]
+) -> None:
+    """Acts on each session, a window at a time, the oldest first. The first failure ends it."""
+    waiting = sorted(routes.items(), key=lambda each: -each[1].since)
+
+    async def work() -> None:
+        try:
+            while waiting:
+                await act(*waiting.pop())
+        finally:
+            waiting.clear()
+
+    if waiting:
+        # The outcome for one session may spare the others their question.
+        await act(*waiting.pop())
+    await asyncio.gather(*(work() for _ in range(WINDOW)))

@@ -1,0 +1,110 @@
+"""What a worker sees of a session's requests that ends the session. No request waits for this."""
+
+import functools
+from time import time
+
+from msgspec.structs import replace
+
+from nf.diameter import codes
+from nf.diameter.message import Message
+from nf.rx import metrics
+from nf.rx.model import Ending, Route
+from nf.rx.procedures.lifecycle.book import SessionBook, stray_name
+from nf.rx.procedures.lifecycle.deferred import Deferred
+from nf.rx.rules import lifecycle
+from nf.rx.rules.lifecycle import Reason
+from nf.rx.store.keys import name_for
+from nf.rx.store.peers import PeerRecords
+
+
+class Endings:
+    """Records each end, at once or when the store is back. `name` is the digest of a Session-Id."""
+
+    def __init__(self, book: SessionBook, records: PeerRecords, deferred: Deferred) -> None:
+        self._book = book
+        self._records = records
+        self.defer = deferred.add
+
+    def end(self, name: bytes, route: Route, reason: Reason, abort_cause: int = 0) -> None:
+        self.defer(functools.partial(self._book.end_same, name, route, reason, abort_cause))
+
+    def stray(self, route: Route, reason: Reason) -> None:
+        self.defer(functools.partial(self._book.add_stray, route, reason))
+
+    def forget_stray(self, route: Route) -> None:
+        self._book.forget(stray_name(route.session_id, route.pcf), route)
+
+    def aborted(self, name: bytes, pcf: bytes, abort_cause: int) -> None:
+        """Takes a peer's ASR, which ends the session if that peer is its PCF."""
+        now = time()
+
+        def applies(route: Route) -> bool:
+            return route.pcf == pcf and route.since <= now and self._book.follows(route)
+
+        self.defer(lambda: self._book.end(name, Reason.PCF_ABORTED, applies, abort_cause))
+
+    def unserved(self, request: Message) -> None:
+        """Takes a request that was refused before it was routed. An STR still counts."""
+        if request.command == codes.SESSION_TERMINATION and (ids := request.all(codes.SESSION_ID)):
+            name, now = name_for(ids[0]), time()
+            self.defer(lambda: self._book.end(name, Reason.HUNG_UP, lambda r: r.since <= now))
+
+    def refused(self, name: bytes, route: Route) -> None:
+        """Forgets a proxied session whose first AAR has surely left nothing at the PCF."""
+        self._withdraw(name, route, None)
+
+    def unanswered(self, name: bytes, route: Route) -> None:
+        """Ends a proxied session whose first AAR may have reached the PCF, and got no answer."""
+        metrics.ENDED.labels(Reason.UNANSWERED).inc()
+        self._withdraw(name, route, unanswered(route))
+        self._book.routes.list_attempt(name, route.ue)
+        self.stray(route, Reason.UNANSWERED)
+
+    def take_late(self, pcf: bytes, answer: Message) -> None:
+        """Sends the STR again if a PCF accepts an AAR after we have given the session up."""
+        ids = answer.all(codes.SESSION_ID)
+        if answer.command == codes.AA and answer.result // 1000 == 2 and ids:
+            self.defer(functools.partial(self._renew_stray, stray_name(ids[0], pcf)))
+
+    def af_answered(self, name: bytes, route: Route, answer: Message) -> None:
+        """Takes the AF's answer to a RAR or an ASR."""
+        if answer.result == codes.UNKNOWN_SESSION_ID:
+            self.end(name, route, Reason.AF_FORGOT)
+        elif answer.command == codes.ABORT_SESSION and lifecycle.is_final(answer.result):
+            self.defer(functools.partial(self._af_knows, name, route))
+
+    def _withdraw(self, name: bytes, route: Route, remains: Route | None) -> None:
+        # The first attempt is queued at once, so that it precedes the session's next request.
+        attempts = [self._book.routes.withdraw(name, route, remains)]
+
+        async def settle() -> None:
+            if await (
+                attempts.pop() if attempts else self._book.routes.withdraw(name, route, remains)
+            ):
+                if not ((stored := await self._book.routes.get(name)) and _succeeds(stored, route)):
+                    self._book.unlist(name, route)
+            elif remains:
+                # Only the AF knows whether a copy of the request has succeeded.
+                await self._records.renew_link(route.af_name, 0)
+
+        self.defer(settle)
+
+    async def _renew_stray(self, name: bytes) -> None:
+        if stray := await self._book.routes.get(name):
+            await self._book.add_stray(stray, Reason.UNANSWERED)
+
+    async def _af_knows(self, name: bytes, route: Route) -> None:
+        if self._book.follows(route):
+            await self._book.end_same(name, route, Reason.PCF_ABORTED)
+        if (stored := await self._book.routes.get(name)) and stored.nonce == route.nonce:
+            await self._book.told(name, stored, af=True)
+
+
+def unanswered(route: Route) -> Route:
+    """What stays of an unanswered session's route, in case an STR follows. A stray has the duty."""
+    return replace(route, ending=Ending(Reason.UNANSWERED, time(), False, False), provisional=False)
+
+
+def _succeeds(stored: Route, route: Route) -> bool:
+    """Whether a later AAR has opened the session anew, on the same list."""
+    return stored.is_live and stored.pcf == route.pcf

@@ -1,0 +1,92 @@
+"""An AAR whose Session-Id has a route already, though it may not be about that session."""
+
+import asyncio
+import contextlib
+from time import monotonic
+
+from nf.bsf.lookup import AmbiguousError, BindingLookup, Match
+from nf.diameter import codes
+from nf.diameter.message import DiameterError
+from nf.diameter.settings import as_identity
+from nf.rx.model import Route
+from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.duties import Duties
+from nf.rx.rules import avps, lifecycle
+from nf.rx.rules.forwarding import FirstAar, unknown_session
+from nf.rx.rules.lifecycle import Reason
+from nf.rx.rules.ue import is_same_ue, signature
+from nf.rx.store.lists import Between
+from nf.store.steps import Steps, complete
+
+_POLL_SECONDS = 0.02
+
+
+class Reuse:
+    """Keeps an AAR for one UE away from another UE's session."""
+
+    def __init__(
+        self, book: SessionBook, bindings: BindingLookup, duties: Duties, timeout: float
+    ) -> None:
+        self._book = book
+        self._bindings = bindings
+        self._duties = duties
+        self._timeout = timeout
+
+    def makes_way(self, aar: FirstAar, route: Route, request_type: int | None) -> Steps[bool]:
+        """Whether the AAR begins a new session. If so, the old route has been removed.
+
+        That is so if the old session is over. If it is live and another UE's, the AAR is refused.
+        """
+        restarted = aar.af == route.af and 0 < route.af_state < aar.af_state
+        # An initial request that is no copy may be for another UE that now has the same address.
+        is_fresh = (
+            request_type == avps.INITIAL_REQUEST and not aar.request.flags & codes.RETRANSMITTED
+        )
+        is_other = False
+        if route.ue and not restarted and (is_fresh or signature(aar.ue) != route.named):
+            match = yield from self._find(aar)
+            is_other = not is_same_ue(route.ue, aar.ue, match.ue if match else None)
+        if is_other and not (route.ending or route.ended):
+            aar.request.subject = route.ue
+            raise lifecycle.reused()
+        may_begin = (
+            restarted or is_other or (route.ending and lifecycle.may_begin_again(route.ending))
+        )
+        if not may_begin or request_type == avps.UPDATE_REQUEST:
+            if restarted:
+                raise unknown_session()
+            return False
+        yield self._remove(aar, route)
+        return True
+
+    def _find(self, aar: FirstAar) -> Steps[Match | None]:
+        with contextlib.suppress(AmbiguousError):
+            return (yield from self._bindings.find(aar.ue))
+        return None
+
+    async def _remove(self, aar: FirstAar, route: Route) -> None:
+        """Removes the route of a session that is over, and sees to it that its PCF is told."""
+        book, name = self._book, aar.name
+        if not route.ending:
+            await book.end_same(name, route, Reason.AF_RESTARTED)
+        deadline = monotonic() + self._timeout
+        while (old := await book.routes.get(name)) and old.nonce == route.nonce:
+            if not (old.ending and old.ending.owes_pcf):
+                break
+            if old.pcf and not await self._may_go_to(aar, old.pcf):
+                await book.add_stray(old, old.ending.reason)
+                break
+            # The PCF must have had the STR before the AAR, since the two share their Session-Id.
+            pause = await self._duties.tell_pcf(name, Between(b"", old.pcf_name))
+            if pause == 0 or monotonic() > deadline:
+                reason = "the PCF still has an earlier session with this Session-Id"
+                raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+            if pause:
+                await asyncio.sleep(_POLL_SECONDS)
+        if old and old.nonce == route.nonce:
+            await book.routes.retract(name, old)
+            book.unlist(name, old)
+
+    async def _may_go_to(self, aar: FirstAar, pcf: bytes) -> bool:
+        match = await complete(self._find(aar))
+        return not match or as_identity(match.pcf_diam_host) == pcf

@@ -1,0 +1,95 @@
+"""What each worker reports of its Diameter peers: their restarts, and their lost connections."""
+
+import asyncio
+from time import monotonic
+from typing import NoReturn
+
+from nf.diameter import codes
+from nf.diameter.connection import Connection
+from nf.diameter.dialling import Dialler
+from nf.diameter.message import Message
+from nf.diameter.peers import Peers
+from nf.rx.procedures.lifecycle.deferred import Deferred
+from nf.rx.procedures.relay.directory import Directory
+from nf.rx.store.peers import PeerRecords
+
+LOST_SECONDS = 10
+"""A connection of which no worker has spoken for this long has been lost."""
+
+_RENEW_SECONDS = 2
+_LOOK_SECONDS = 0.5
+_MOST_AFS = 1024
+
+
+class Witness:
+    """Keeps the store's `PeerRecords` up to date for this worker's connections."""
+
+    def __init__(
+        self,
+        peers: Peers,
+        dialler: Dialler,
+        directory: Directory,
+        records: PeerRecords,
+        deferred: Deferred,
+    ) -> None:
+        self._peers = peers
+        self._dialler = dialler
+        self._directory = directory
+        self._records = records
+        self._defer = deferred.add
+        self._states: dict[bytes, int] = {}
+        self._carried: dict[int, set[bytes]] = {}
+        """For each open connection, its peer and the AFs behind that."""
+
+    def state_in(self, request: Message, af: bytes, via: bytes) -> int:
+        """The Origin-State-Id of an AAR's AF, or 0. This notes the AF too."""
+        link = request.link
+        if af == via and link.state:
+            return link.state
+        afs = self._carried.get(link.id)
+        if afs and af not in afs and len(afs) < _MOST_AFS:
+            afs.add(af)
+            self._defer(lambda: self._records.renew_link(af, link.id))
+        if codes.ORIGIN_STATE_ID not in request.places:
+            return 0
+        given = request.all(codes.ORIGIN_STATE_ID)[0]
+        self._note_state(af, state := int.from_bytes(given) if len(given) == 4 else 0)
+        return state
+
+    def observe(self, connection: Connection) -> None:
+        """Takes a connection that has opened, changed or ended."""
+        link = connection.link
+        self._note_state(connection.peer, link.state)
+        afs = self._carried.setdefault(link.id, {connection.peer})
+        if connection.ended_at:
+            del self._carried[link.id]
+        note = self._records.close_link if connection.ended_in_order else self._records.renew_link
+        self._defer(lambda: asyncio.gather(*(note(af, link.id) for af in afs)))
+
+    async def run(self) -> NoReturn:
+        renewed = monotonic()
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            refusing = self._dialler.refusing
+            self._dialler.held_elsewhere = [p for p in refusing if await self._directory.is_held(p)]
+            if monotonic() - renewed > _RENEW_SECONDS:
+                renewed = monotonic()
+                await self._renew()
+
+    async def _renew(self) -> None:
+        """Vouches for the working connections, and probes any whose peer has restarted since."""
+        working = [each for each in self._peers.usable.values() if not each.suspect]
+        carried = ((af, c.link.id) for c in working for af in self._carried.get(c.link.id, ()))
+        await asyncio.gather(*(self._records.renew_link(*each) for each in carried))
+        if stated := [each for each in working if each.link.state]:
+            latest = await self._records.states([each.peer for each in stated])
+            for connection, state in zip(stated, latest, strict=True):
+                if connection.link.state < state and not connection.ended_at:
+                    connection.probe()
+
+    def _note_state(self, peer: bytes, state: int) -> None:
+        if state > self._states.get(peer, 0):
+            if len(self._states) >= _MOST_AFS:
+                self._states.clear()
+            self._states[peer] = state
+            self._defer(lambda: self._records.note_state(peer, state))
