@@ -1,7 +1,6 @@
 """`python -m loadtest.faults`."""
 
 import sys
-from collections import Counter
 from typing import get_args
 
 import click
@@ -12,7 +11,7 @@ from loadtest.faults import partitions
 from loadtest.faults.harness import PARTITIONS, Fault, Options, Report, run
 from loadtest.faults.workload import Kind
 
-_SHOWN = 10
+_SHOWN_OF_A_KIND = 3
 _NOT_ON = {
     "reshard": ("single", "sentinel"),
     **dict.fromkeys(("switchover", "cut-replicas", "cut-primary"), ("single",)),
@@ -74,7 +73,7 @@ def _lines(report: Report) -> list[str]:
     def row(name: str, *cells: object) -> str:
         return f"{name:<20}" + "".join(f"{cell:>14}" for cell in cells)
 
-    found = Counter(finding.kind for finding in report.findings)
+    found = {kind: [f.detail for f in report.findings if f.kind == kind] for kind in get_args(Kind)}
     return [
         row("Requests", "sent", "failed"),
         *(row(phase, *counts) for phase, counts in report.requests.items()),
@@ -84,9 +83,15 @@ def _lines(report: Report) -> list[str]:
         "",
         row("Notifications", report.notifications),
         "",
+        row("Calls", "attempted", "failed"),
+        *(row(phase, *counts) for phase, counts in report.calls.items()),
+        "",
+        row("Comparisons", "live calls", "sessions", "unknowable"),
+        *(row("", c.live_calls, c.sessions, c.unknowable) for c in report.comparisons),
+        "",
         "Findings",
-        *(row(kind, found[kind]) for kind in get_args(Kind)),
-        *(f"{finding.kind}: {finding.detail}" for finding in report.findings[:_SHOWN]),
+        *(row(kind, len(details)) for kind, details in found.items()),
+        *(f"{kind}: {each}" for kind in found for each in found[kind][:_SHOWN_OF_A_KIND]),
     ]
 
 

@@ -3,11 +3,12 @@
 import asyncio
 import contextlib
 import itertools
+import json
 import random
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeGuard, get_args
 
 from redis.crc import key_slot
 
@@ -17,8 +18,11 @@ from loadtest.faults.fleet import Fleet
 from loadtest.faults.nrf import Nrf
 from loadtest.faults.rx import RxPeers, RxSessions
 from loadtest.faults.traffic import Traffic
+from loadtest.faults.voice.peers import PeerFault
+from loadtest.faults.voice.workload import Comparison, Voice
 from loadtest.faults.workload import Finding
 from loadtest.relay import Relay
+from loadtest.rx import messages
 from loadtest.stores import SLOTS, Deployment, wait_until
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
@@ -26,6 +30,7 @@ from nf.store.settings import RedisSettings
 Fault = Literal[
     "empty",
     "restore",
+    PeerFault,
     "kill-workers",
     "kill-replica",
     "kill-notifiers",
@@ -41,6 +46,16 @@ Fault = Literal[
 ]
 PARTITIONS = ("cut-replicas", "cut-primary", "cut-nf")
 
+_REWINDS = ("empty", "restore")
+_KILLS = ("kill-workers", "kill-replica", "kill-notifiers")
+_FAILOVERS = ("kill-primary", "demote", "cut-primary")
+_DIAMETER = {
+    "NF_DIAMETER__ENABLED": "true",
+    "NF_DIAMETER__N5": "true",
+    "NF_DIAMETER__ORIGIN_HOST": messages.BSF,
+    # The machine is busy, and the stand-in PCFs share a process with all the traffic.
+    "NF_DIAMETER__TIMEOUT": "5",
+}
 _TAGS = (b"{pfd}", b"{bsf}", b"{bdt}")
 _RESHARDED_SLOTS = 200
 _CALM_SECONDS = 1.0
@@ -68,6 +83,9 @@ class Report:
     """Acknowledged and uncertain, by kind of resource."""
     notifications: int
     findings: list[Finding]
+    calls: dict[str, tuple[int, int]]
+    """The voice calls that were attempted and those that failed, by fault."""
+    comparisons: list[Comparison]
 
 
 async def run(options: Options) -> Report:
@@ -76,50 +94,77 @@ async def run(options: Options) -> Report:
         redis = stack.enter_context(_deploy(options))
         balancer = await enter(Relay())
         nrf, rx = Nrf(), RxPeers()
+        voice = Voice(await enter(calling(balancer.url)), options.seed)
+        pcfs = await enter(rx.listening()) | await enter(voice.peers.started())
         settings = {
             "NF_REDIS__URL": redis.url,
             "NF_REDIS__WAIT_REPLICAS": str(int(options.wait_replicas)),
             "NF_NRF__URI": await enter(nrf.listening()),
             "NF_SERVER__API_ROOT": balancer.url,
-            **await enter(rx.listening()),
+            "NF_NOTIFIER__ALLOW": json.dumps(["127.0.0.1/32"]),
+            "NF_DIAMETER__PCFS": json.dumps(pcfs),
+            **_DIAMETER,
         }
         fleet = Fleet(balancer, settings)
         stack.callback(fleet.close)
         await asyncio.to_thread(fleet.start)
         caller = await enter(calling(balancer.url))
         await enter(rx.following(fleet))
+        voice.peers.follow(lambda: [replica.diameter_port for replica in fleet.replicas])
         traffic = Traffic(caller, options.seed, RxSessions(caller, options.seed, rx.pcscf))
         await enter(traffic.subscribers.subscribed())
 
         findings: list[Finding] = []
-        async with traffic.flowing():
+        async with traffic.flowing(), voice.flowing():
             await caller.calm(_CALM_SECONDS)
         for turn, fault in itertools.product(range(options.rounds), options.faults):
-            if fault in ("empty", "restore"):
+            if loses_writes := _loses_writes(fault, options):
+                # No store can end the sessions that it has lost, so the calls stay out of this.
+                await voice.compare_and_hang_up()
+            if fault in _REWINDS:
                 # Going back in time would cover up whatever was wrong before.
                 await traffic.check_resources()
                 findings += await traffic.check_subscribers(redis)
-            caller.phase = fault
+            caller.phase = voice.judge.phase = fault
             if fault == "empty":
                 findings += await rewinds.empty(traffic, caller, redis, fleet, nrf)
             elif fault == "restore":
                 await rewinds.restore(traffic, caller, redis, fleet)
                 findings += await traffic.check_subscribers(redis)
+            elif _befalls_a_peer(fault):
+                async with traffic.flowing(), voice.flowing():
+                    await voice.suffer(fault, turn)
             else:
-                async with traffic.flowing():
+                calls = contextlib.nullcontext() if loses_writes else voice.flowing()
+                async with traffic.flowing(), calls:
                     await asyncio.sleep(_CALM_SECONDS / 2)
-                    findings += await asyncio.to_thread(
-                        _inflict, fault, redis, fleet, caller, options, turn
-                    )
-                    await asyncio.to_thread(outages.wait_until_whole, redis)
+                    with voice.disturbed(by_kill=fault in _KILLS):
+                        findings += await asyncio.to_thread(
+                            _inflict, fault, redis, fleet, caller, options, turn
+                        )
+                        await asyncio.to_thread(outages.wait_until_whole, redis)
                     await caller.calm(_CALM_SECONDS)
         requests = {phase: (sent, caller.failed[phase]) for phase, sent in caller.sent.items()}
 
-        findings += await traffic.check(redis, await enter(connected(redis.url, RedisSettings())))
+        voice.judge.phase = "end"
+        store = await enter(connected(redis.url, RedisSettings()))
+        wrong, _ = await asyncio.gather(traffic.check(redis, store), voice.compare_and_hang_up())
+        findings += wrong + voice.judge.findings
         if failed := caller.failed["roll"]:
             findings.append(Finding("request", f"{failed} requests failed in a rolling restart"))
         writes = {w.noun: (w.acknowledged, w.uncertain) for w in traffic.workloads}
-        return Report(requests, writes, traffic.subscribers.notifications, findings)
+        notifications = traffic.subscribers.notifications
+        return Report(requests, writes, notifications, findings, voice.calls, voice.comparisons)
+
+
+def _befalls_a_peer(fault: Fault) -> TypeGuard[PeerFault]:
+    return fault in get_args(PeerFault)
+
+
+def _loses_writes(fault: Fault, options: Options) -> bool:
+    """Whether the store may lose what it has acknowledged, by design."""
+    replicas_lag = options.topology != "single" and not options.wait_replicas
+    return fault in _REWINDS or (replicas_lag and fault in _FAILOVERS)
 
 
 def _deploy(options: Options) -> Deployment:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 from collections.abc import AsyncIterator
 from ipaddress import IPv4Address
 from time import monotonic
@@ -10,12 +9,12 @@ from typing import Any
 
 from loadtest.faults.caller import Caller, UnansweredError
 from loadtest.faults.fleet import Fleet
+from loadtest.faults.voice.host import reserved_port
 from loadtest.faults.workload import Resource, Workload
 from loadtest.paths import BINDINGS
 from loadtest.rx import messages
 from loadtest.rx.messages import Received
 from loadtest.rx.peer import Link, Peer
-from loadtest.stores import free_port
 
 _PCFS = ("pcf0.5gc.test", "pcf1.5gc.test")
 _UPDATE = 1
@@ -32,16 +31,11 @@ class RxPeers:
 
     @contextlib.asynccontextmanager
     async def listening(self) -> AsyncIterator[dict[str, str]]:
-        """Gives the replicas' settings."""
+        """Gives the address of each PCF, by its identity. That of the second refuses to connect."""
         async with self.pcscf, self._dialling, await self._dialled.listen():
-            addresses = [f"127.0.0.1:{port}" for port in (self._dialled.port, free_port())]
-            yield {
-                "NF_DIAMETER__ENABLED": "true",
-                "NF_DIAMETER__ORIGIN_HOST": messages.BSF,
-                "NF_DIAMETER__PCFS": json.dumps(dict(zip(_PCFS, addresses, strict=True))),
-                # The machine is busy, and a stand-in PCF shares a process with all the traffic.
-                "NF_DIAMETER__TIMEOUT": "5",
-            }
+            with reserved_port() as closed:
+                ports = self._dialled.port, closed.getsockname()[1]
+                yield {pcf: f"127.0.0.1:{port}" for pcf, port in zip(_PCFS, ports, strict=True)}
 
     @contextlib.asynccontextmanager
     async def following(self, fleet: Fleet) -> AsyncIterator[None]:

@@ -11,7 +11,19 @@ from typing import Any, Literal
 from loadtest.faults.caller import Answer, Caller, UnansweredError
 
 Kind = Literal[
-    "missing", "returned", "outdated", "index", "subscriber", "overbooked", "request", "unnoticed"
+    "missing",
+    "returned",
+    "outdated",
+    "index",
+    "subscriber",
+    "overbooked",
+    "request",
+    "unnoticed",
+    "orphan",
+    "bearerless",
+    "misdirected",
+    "cut",
+    "call",
 ]
 
 _ATTEMPTS = 3

@@ -1,0 +1,1 @@
+"""Voice calls between peers that keep state and never repeat a request, and their judge."""
