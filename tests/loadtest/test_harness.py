@@ -1,10 +1,12 @@
 import json
 import subprocess
 import sys
+from typing import get_args
 
 import pytest
 
 from loadtest.faults.partitions import why_impossible
+from loadtest.faults.voice.peers import PeerFault
 from tests.support.tools import lacking
 
 SENTINEL = ["restore", "kill-primary", "switchover", "cut-primary"]
@@ -33,6 +35,11 @@ def test_nothing_acknowledged_is_lost(topology, faults, pytestconfig):
     assert report["requests"]["cut-primary"][1], "the partition went unnoticed"
     assert all(acknowledged for acknowledged, _ in report["writes"].values())
     assert report["notifications"]
+    for fault in () if faults else get_args(PeerFault):
+        attempted, failed = report["calls"][fault]
+        assert attempted > failed
+        assert failed or not fault.endswith("pcf"), f"{fault} went unnoticed"
+    assert report["comparisons"][-1]["live_calls"]
 
 
 @pytest.mark.slow

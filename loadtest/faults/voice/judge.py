@@ -15,6 +15,7 @@ Path = tuple[str, int, str]
 
 # A worker stores a session's URI within this time of its creation, even on a busy machine.
 _STORING_SECONDS = 1.0
+_LAST_EVENTS = 6
 
 
 @dataclass(slots=True)
@@ -68,7 +69,9 @@ class Judge:
         self._reported.add((kind, subject))
         if call := subject if isinstance(subject, Call) else subject.call:
             whose = f"call {call.number} from {call.pcscf} to {call.pcf}"
-            detail = f"{detail}; {whose} ({'; '.join(call.history)})"
+            first, rest = call.history[:2], call.history[2:]
+            events = [*first, "...", *rest[-_LAST_EVENTS:]] if rest[_LAST_EVENTS:] else call.history
+            detail = f"{detail}; {whose} ({'; '.join(events)})"
         self.findings.append(Finding(kind, f"seen in {self.phase}: {detail}"))
 
     def authorized(self, call: Call, replica: int, sent: float, result: int | None) -> None:

@@ -17,7 +17,7 @@ from loadtest.faults.voice.peers import Peers
 from loadtest.paths import BINDINGS
 
 _STEP_SECONDS = 0.07
-_ABORTS_PER_STEP = 0.1
+_ABORTS_PER_STEP = 0.06
 _FIRST_CALLS = 48
 # The share of the calls that last for a few seconds, and of those that last for up to a minute.
 _BRIEF, _LONG = 0.75, 0.17

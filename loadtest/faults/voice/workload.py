@@ -40,6 +40,8 @@ class Voice:
         self._seed = seed
         self._disturbed = 0.0
         """When the latest fault ended."""
+        self._quiet_at = 0.0
+        """When nf should have done all that it does by itself after that fault."""
         self._has_called = False
 
     @property
@@ -62,6 +64,7 @@ class Voice:
             self.judge.kills.append(period)
         yield
         self._disturbed = period.end = monotonic()
+        self._quiet_at = monotonic() + _AFTERMATH_SECONDS
 
     async def suffer(self, fault: PeerFault, turn: int) -> None:
         """Takes one peer through a fault, while the calls flow, and until they all succeed again.
@@ -79,8 +82,9 @@ class Voice:
             await _comes_true(self.peers.are_connected, _RESUME_SECONDS)
             trouble.end = monotonic()
         self._disturbed = monotonic()
-        await self._resumed(f"after {fault} of {victim.name}")
-        self._disturbed, trouble.end = monotonic(), min(trouble.end, monotonic())
+        if await self._resumed(f"after {fault} of {victim.name}"):
+            trouble.end = min(trouble.end, monotonic())
+        self._quiet_at = monotonic() + _AFTERMATH_SECONDS
         await asyncio.sleep(_HEALTHY_SECONDS)
         strict.end = monotonic()
 
@@ -89,7 +93,7 @@ class Voice:
         if not self._has_called:
             return
         self._has_called = False
-        await asyncio.sleep(max(0, self._disturbed + _AFTERMATH_SECONDS - monotonic()))
+        await asyncio.sleep(max(0, self._quiet_at - monotonic()))
         await self._compare()
         sessions = self.peers.sessions
         unknowable = sum(map(self.judge.is_unknowable, sessions))
@@ -105,14 +109,17 @@ class Voice:
         for difference in judge.differences(peers.live_calls, peers.sessions):
             judge.report(difference.kind, difference.subject, difference.detail)
 
-    async def _resumed(self, when: str) -> None:
+    async def _resumed(self, when: str) -> bool:
+        """Waits for an AAR to succeed on every path. A path where none does is a finding."""
+
         def failing() -> set[str]:
             paths = self.peers.paths
             return {f"{p[0]} to {p[2]}" for p in paths if not self.judge.works(p, self._disturbed)}
 
-        if not await _comes_true(lambda: not failing(), _RESUME_SECONDS):
+        if not (resumed := await _comes_true(lambda: not failing(), _RESUME_SECONDS)):
             detail = f"calls from {', '.join(sorted(failing()))} did not resume {when}"
             self.judge.findings.append(Finding("call", detail))
+        return resumed
 
 
 async def _comes_true(condition: Callable[[], bool], seconds: float) -> bool:
