@@ -45,7 +45,7 @@ Credentials = Callable[[str, str], Awaitable[Headers]]
 """Given a target NF type and a scope, the headers that say who calls. Raises ClientError."""
 
 _MAX_ORIGINS = 4096
-_MAX_HTTP1_REQUESTS = 256
+_MAX_HTTP1_REQUESTS = 512
 _RESEND_SECONDS = 2.0
 # A connection that proves nothing about the peer's process counts as opened this long ago.
 _ASSUMED_AGE_SECONDS = 1.0

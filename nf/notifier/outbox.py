@@ -5,23 +5,57 @@ so that another takes over if it dies. `lua/outbox.lua` describes the keys.
 """
 
 import asyncio
+import enum
 import secrets
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import msgspec
 
 from nf.store.client import Store
 from nf.store.commands import Script, lua
+from nf.store.steps import Argument
 
 CHANNEL = b"nf:outbox"
 OUTBOX_LUA = lua(__file__, "outbox")
 """Gives the script that follows it `outbox_add`, `outbox_restart` and `outbox_forget`."""
 
-_CLAIM, _RENEW, _RELEASE, _FORGET = (
-    Script(OUTBOX_LUA, lua(__file__, name)) for name in ("claim", "renew", "release", "forget")
+
+def _script(*names: str) -> Script:
+    return Script(OUTBOX_LUA, *(lua(__file__, name) for name in names))
+
+
+_CLAIM = _script("claiming", "claim")
+_CLAIM_QUEUED = _script("queues", "claiming", "claim_queued")
+_RENEW, _FORGET = _script("renew"), _script("forget")
+_RELEASE, _HASTEN, _LIST_QUEUES = (
+    _script("queues", name) for name in ("release", "hasten", "list_queues")
 )
+_BATCH = 256
+
+
+class Waiting(enum.Enum):
+    """What the subscriptions in a peer's queue wait for."""
+
+    FIRST_ATTEMPT = "first"
+    """A place in the peer's window."""
+    RETRY = "retry"
+    """A place in the peer's window, after an attempt has failed."""
+    BACK_OFF = "back-off"
+    """The end of their back-off, or a sign that the peer is back."""
+
+
+class PeerQueue(NamedTuple):
+    """A queue in Redis of subscriptions that wait for one peer."""
+
+    peer: str
+    waiting: Waiting
+
+    @property
+    def name(self) -> str:
+        return f"{self.peer}:{self.waiting.value}"
 
 
 class Health(msgspec.Struct, omit_defaults=True):
@@ -50,6 +84,8 @@ class Claim:
     health: Health
     asked: float
     """When we asked for the claim, by `time.monotonic`."""
+    peer: str = ""
+    """The peer from whose queue it was claimed, if any."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +111,7 @@ class Outbox:
     def __init__(self, store: Store, name: str, tag: str = "") -> None:
         self.name = name
         self.keys = outbox_keys(name, tag)
+        self._keys_and_queues = (*self.keys, self.keys[0].removesuffix(b"due") + b"queues")
         self._store = store
 
     async def claim(self, limit: int, lease: float) -> tuple[list[Claim], float | None]:
@@ -85,11 +122,32 @@ class Outbox:
         token, asked = secrets.token_hex(8), time.monotonic()
         args = (token, int(lease * 1000), limit)
         now, upcoming, rows = await self._store.run(_CLAIM, self.keys, args, write=False)
-        claims = [
-            Claim(name.decode(), token, now, int(float(since)), _health(health), asked)
-            for name, since, health in rows
-        ]
+        claims = _claims(rows, token, now, asked)
         return claims, None if upcoming is None else max(0, float(upcoming) - now) / 1000
+
+    async def claim_queued(
+        self, queue: PeerQueue, limit: int, lease: float
+    ) -> tuple[list[Claim], int]:
+        """Leases up to `limit` subscriptions of a queue. Returns them, and how many are left."""
+        token, asked = secrets.token_hex(8), time.monotonic()
+        now, left, rows = await self._run(
+            _CLAIM_QUEUED, token, int(lease * 1000), limit, queue.name
+        )
+        return _claims(rows, token, now, asked, queue.peer), left
+
+    async def queues(self) -> list[PeerQueue]:
+        """The queues that hold a subscription, or have done so until lately."""
+        names: list[bytes] = []
+        while True:
+            names += (page := await self._run(_LIST_QUEUES, names[-1] if names else "", _BATCH))
+            if len(page) < _BATCH:
+                parts = (name.decode().split(":") for name in names)
+                return [PeerQueue(peer, Waiting(waiting)) for peer, waiting in parts]
+
+    async def hasten(self, queue: PeerQueue) -> None:
+        """Makes the subscriptions of a queue due now."""
+        for _ in range(0, await self._run(_HASTEN, queue.name, _BATCH), _BATCH):
+            await self._run(_HASTEN, queue.name, _BATCH)
 
     async def renew(self, claims: Iterable[Claim], lease: float) -> list[bool]:
         """Extends the leases. Returns, for each claim, whether it still holds."""
@@ -97,15 +155,22 @@ class Outbox:
         held = await self._store.run(_RENEW, self.keys, [int(lease * 1000), *pairs], write=False)
         return list(map(bool, held))
 
-    async def release(self, claim: Claim, again_in: float | None, health: Health | None) -> None:
+    async def release(
+        self,
+        claim: Claim,
+        again_in: float | None,
+        health: Health | None,
+        queue: PeerQueue | None = None,
+    ) -> None:
         """Ends a claim, unless it has been lost. A `health` of None keeps the stored health.
 
         `again_in` is the seconds until the next attempt, or None if everything has been sent.
+        Until then the subscription can be claimed from `queue`.
         """
         delay = -1 if again_in is None else int(again_in * 1000)
         encoded = msgspec.json.encode(health) if health else b""
-        args = (claim.subscription, claim.token, delay, encoded)
-        await self._store.run(_RELEASE, self.keys, args, write=False)
+        name = queue.name if queue else ""
+        await self._run(_RELEASE, claim.subscription, claim.token, delay, encoded, name)
 
     async def confirm(self) -> None:
         """Waits until Redis's replicas hold what has been read from this outbox's hash slot.
@@ -142,6 +207,16 @@ class Outbox:
             DeliveryState(_health(health), int(float(since or 0)))
             for health, since in zip(healths, waits, strict=True)
         ]
+
+    async def _run(self, script: Script, *arguments: Argument) -> Any:
+        return await self._store.run(script, self._keys_and_queues, arguments, write=False)
+
+
+def _claims(rows: Iterable[Any], token: str, now: int, asked: float, peer: str = "") -> list[Claim]:
+    return [
+        Claim(name.decode(), token, now, int(float(since)), _health(health), asked, peer)
+        for name, since, health in rows
+    ]
 
 
 def _health(stored: bytes | None) -> Health:

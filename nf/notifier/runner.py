@@ -8,8 +8,9 @@ from typing import NoReturn
 
 from nf.notifier import metrics
 from nf.notifier.delivery import Deliverer
-from nf.notifier.outbox import CHANNEL, Claim
+from nf.notifier.outbox import CHANNEL, Claim, PeerQueue
 from nf.notifier.producer import Producer
+from nf.notifier.resuming import Resumer
 from nf.notifier.settings import NotifierSettings
 from nf.store.client import Store
 from nf.store.errors import StoreError
@@ -41,6 +42,8 @@ async def run_notifier(
         for runner in runners:
             group.create_task(runner.run())
             group.create_task(runner.keep_leases())
+            group.create_task(runner.resumer.keep_listing())
+            group.create_task(runner.resumer.keep_refilling())
     raise AssertionError("the notifier ends only by being cancelled")
 
 
@@ -64,6 +67,7 @@ class _OutboxRunner:
         self._settings = settings
         self._running: dict[asyncio.Task[None], Claim] = {}
         self._counted: set[asyncio.Task[None]] = set()
+        self.resumer = Resumer(self._outbox, deliverer.windows, self._claim_queued, self.wake.set)
         for outcome in metrics.OUTCOMES:
             metrics.ATTEMPTS.labels(self._outbox.name, outcome)
         metrics.DROPPED.labels(self._outbox.name)
@@ -107,6 +111,16 @@ class _OutboxRunner:
             self._start(claims)
         return POLL_SECONDS if upcoming is None else min(upcoming, POLL_SECONDS)
 
+    async def _claim_queued(self, queue: PeerQueue, wanted: int) -> bool:
+        """Starts deliveries from a peer's queue, and returns whether more are left there."""
+        room = min(wanted, _CLAIM_BATCH, _MAX_UNDER_WAY - len(self._running))
+        if room <= 0:
+            return True
+        claims, left = await self._outbox.claim_queued(queue, room, self._settings.lease)
+        if claims:
+            self._start(claims)
+        return left > 0
+
     def _start(self, claims: Sequence[Claim]) -> None:
         started = {asyncio.create_task(self._deliver(claim)): claim for claim in claims}
         self._running.update(started)
@@ -122,7 +136,8 @@ class _OutboxRunner:
     async def _deliver(self, claim: Claim) -> None:
         # After either failure the lease runs out, and the subscription is tried again.
         try:
-            await self._deliverer.deliver(self._producer, claim)
+            if queue := await self._deliverer.deliver(self._producer, claim):
+                self.resumer.add(queue)
         except StoreError as error:
             log.debug("a delivery lost the store", extra={"reason": str(error)})
         except Exception:

@@ -1,95 +1,22 @@
 """The notifier with a producer of its own, which shows that it needs no service."""
 
 import asyncio
-import contextlib
-import ssl
 import time
-from collections import defaultdict
 
 import pytest
 
-from nf.http.client import Client
 from nf.notifier import runner
-from nf.notifier.delivery import MAX_REDIRECTS, Deliverer, Poster
-from nf.notifier.guard import Guard
-from nf.notifier.outbox import OUTBOX_LUA, Health, Outbox
-from nf.notifier.producer import Delivery
-from nf.notifier.settings import NotifierSettings
-from nf.ops.component import running
-from nf.store.commands import Script
+from nf.notifier.outbox import Health
+from nf.notifier.poster import MAX_REDIRECTS
+from tests.notifier.support import hang
 from tests.support.node import eventually, metric
 from tests.support.receiver import Receiver
 
 pytestmark = pytest.mark.any_topology
 
 
-class Queues:
-    """A list of messages for each subscription, whose id is its URI."""
-
-    def __init__(self, store, mark):
-        self.outbox = Outbox(store, "test")
-        self.waiting = defaultdict(list)
-        self._store = store
-        self._mark = mark
-
-    async def send(self, uri, *messages):
-        self.waiting[uri] += messages or [b"1"]
-        await self._store.run(self._mark, self.outbox.keys, [uri])
-
-    async def health(self, uri):
-        return (await self.outbox.delivery_states([uri]))[0].health
-
-    async def failure(self, uri):
-        async def error():
-            return (await self.health(uri)).error
-
-        return await eventually(error)
-
-    async def drained(self):
-        async def empty():
-            return (await self.outbox.backlog())[0] == 0
-
-        await eventually(empty)
-
-    async def prepare(self, subscription):
-        queue = self.waiting.get(subscription)
-        return Delivery(subscription, queue[0]) if queue else None
-
-    async def acknowledge(self, subscription, delivery, reply):
-        self.waiting[subscription].remove(delivery.body)
-        return bool(self.waiting[subscription])
-
-    async def drop(self, subscription):
-        del self.waiting[subscription]
-
-
-def hang(request):
-    return asyncio.Event().wait()
-
-
 def attempts(outcome):
     return metric("nf_notifier_attempts_total", service="test", outcome=outcome)
-
-
-@pytest.fixture
-def producer(store, tmp_path):
-    (tmp_path / "mark.lua").write_text("outbox_add(ARGV[1])")
-    return Queues(store, Script(OUTBOX_LUA, tmp_path / "mark.lua"))
-
-
-@pytest.fixture
-def notifier(store, producer):
-    @contextlib.asynccontextmanager
-    async def run(**values):
-        settings = NotifierSettings(**{"retry_initial": 0.02, "retry_max": 0.05, **values})
-        guard = Guard(settings.allow)
-        client = Client(ssl.create_default_context, guard.check_address)
-        deliverer = Deliverer(settings, Poster(settings, client, guard))
-        async with running([lambda: runner.run_notifier(store, [producer], deliverer, settings)]):
-            yield deliverer
-        await client.close()
-
-    return run
 
 
 async def test_two_notifiers_deliver_once_and_in_order(notifier, producer, receiver):
