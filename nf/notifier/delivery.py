@@ -134,6 +134,7 @@ class Deliverer:
         about = {"service": service, "subscription": claim.subscription, "reason": reason}
         failed_too_long = claim.at - health.failing_since >= settings.drop_after * 1000
         if failed_too_long and await self._holds(producer, claim):
+            await producer.outbox.prune(PeerQueue(peer, Waiting.BACK_OFF))
             await producer.drop(claim.subscription)
             await producer.outbox.forget(claim.subscription)
             metrics.DROPPED.labels(service).inc()

@@ -30,8 +30,8 @@ def _script(*names: str) -> Script:
 _CLAIM = _script("claiming", "claim")
 _CLAIM_QUEUED = _script("queues", "claiming", "claim_queued")
 _RENEW, _FORGET = _script("renew"), _script("forget")
-_RELEASE, _HASTEN, _LIST_QUEUES = (
-    _script("queues", name) for name in ("release", "hasten", "list_queues")
+_RELEASE, _HASTEN, _PRUNE, _LIST_QUEUES = (
+    _script("queues", name) for name in ("release", "hasten", "prune", "list_queues")
 )
 _BATCH = 256
 
@@ -148,6 +148,10 @@ class Outbox:
         """Makes the subscriptions of a queue due now."""
         for _ in range(0, await self._run(_HASTEN, queue.name, _BATCH), _BATCH):
             await self._run(_HASTEN, queue.name, _BATCH)
+
+    async def prune(self, queue: PeerQueue) -> None:
+        """Removes from a queue what has fallen due. Listing the queues does that too."""
+        await self._run(_PRUNE, queue.name)
 
     async def renew(self, claims: Iterable[Claim], lease: float) -> list[bool]:
         """Extends the leases. Returns, for each claim, whether it still holds."""

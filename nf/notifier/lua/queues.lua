@@ -16,7 +16,8 @@ end
 
 -- Removes the members that have fallen due.
 local function queue_prune(queue)
-  redis.call('ZREMRANGEBYLEX', queues, '[' .. queue .. ' ', '(' .. queue_place(queue, outbox_now()))
+  local first_not_due = queue_place(queue, outbox_now() + 1)
+  redis.call('ZREMRANGEBYLEX', queues, '[' .. queue .. ' ', '(' .. first_not_due)
 end
 
 local function queue_add(queue, id, delay)
