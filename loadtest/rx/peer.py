@@ -45,6 +45,8 @@ class Peer:
         self.host = host
         self.respond: Respond = respond or (lambda request: 2001)
         self.product = "stand-in"
+        self.state: int | None = None
+        """Its Origin-State-Id."""
         self.answers_watchdogs = True
         self.takes_one_connection = False
         self.heard: deque[Received] = deque(maxlen=_REMEMBERED)
@@ -83,8 +85,7 @@ class Peer:
 
     async def connect(self, port: int, address: str = "127.0.0.1", **options: Any) -> Link:
         link = await self.open(port, address, **options)
-        offer = messages.capabilities(product=self.product)
-        link.greeting = await link.ask(self.base_request(CER, *offer))
+        link.greeting = await link.ask(self.base_request(CER, *self._offer()))
         link.usable = link.greeting.result == 2001 and not link.closed.is_set()
         return link
 
@@ -106,6 +107,10 @@ class Peer:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _offer(self) -> list[Any]:
+        state = messages.avps(Origin_State_Id=self.state)
+        return messages.capabilities(product=self.product) + state
 
     def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Link:
         self.links.append(link := Link(reader, writer))
@@ -140,8 +145,7 @@ class Peer:
             link.greeting = request
             link.usable = not (self.takes_one_connection and self.usable)
             result = 2001 if link.usable else 5012
-            offer = messages.capabilities(product=self.product)
-            outcome = messages.answer(request, self.host, result, *offer)
+            outcome = messages.answer(request, self.host, result, *self._offer())
         elif request.command == DPR:
             link.usable = False
         elif request.command == DWR:

@@ -156,7 +156,11 @@ class Free5gcPcf(_Pcf):
 
     def __init__(self, *addresses):
         super().__init__(*addresses)
-        self._rules = {}
+        self._rules, self._numbers = {}, itertools.count(1)
+
+    async def restart(self):
+        self._rules, self._numbers = {}, itertools.count(1)
+        await super().restart()
 
     async def bind(self, http, **members):
         """A URL is no Fqdn, so the binding is not held to the OpenAPI."""
@@ -191,7 +195,7 @@ class Free5gcPcf(_Pcf):
         for component in data["medComponents"].values():
             self._apply(session, component)
         self.smf |= copy.deepcopy(self._rules)
-        self.sessions[path := f"{SESSIONS}/{SUPI}-{next(self._ids)}"] = session
+        self.sessions[path := f"{SESSIONS}/{SUPI}-{next(self._numbers)}"] = session
         context = {"ascReqData": data, "ascRespData": {"suppFeat": "00"}}
         return 201, context, {"location": self.url + path}
 

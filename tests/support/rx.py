@@ -1,6 +1,8 @@
 """Replicas that serve Diameter, and the peers around them."""
 
+import asyncio
 import contextlib
+from ipaddress import ip_address
 
 from loadtest.rx import messages
 from loadtest.rx.peer import Peer
@@ -19,8 +21,11 @@ class Core:
         self.listed = {}
 
     async def close(self):
-        await self._nodes.aclose()
+        await self.stop_replicas()
         await self._peers.aclose()
+
+    async def stop_replicas(self):
+        await self._nodes.aclose()
 
     async def peer(self, host=messages.PCSCF, respond=None):
         return await self._peers.enter_async_context(Peer(host, respond))
@@ -31,15 +36,41 @@ class Core:
         self.listed[host] = f"127.0.0.1:{pcf.port}"
         return pcf
 
+    async def keeping_pcf(self, host=PCF1, state=None):
+        """A listed PCF whose `sessions` are the UEs by Session-Id. `delay` holds up its AARs."""
+
+        async def respond(request):
+            session = request["Session-Id"]
+            if request.command == messages.STR:
+                return 2001 if pcf.sessions.pop(session, None) else 5002
+            await asyncio.sleep(pcf.delay)
+            given = [each.payload for each in request.members if each.code == 8]
+            pcf.sessions[session] = str(ip_address(*given)) if given else pcf.sessions.get(session)
+            return 2001
+
+        pcf = await self.pcf(host, respond)
+        pcf.sessions, pcf.delay, pcf.state = {}, 0, state
+        return pcf
+
     async def replica(self, tables=None, **diameter):
         diameter = {"enabled": True, "origin_host": messages.BSF, "pcfs": self.listed, **diameter}
         starting = self._start_node(diameter=diameter, **{"jobs": False, **(tables or {})})
         return await self._nodes.enter_async_context(starting)
 
-    async def pcscf(self, node, host=messages.PCSCF, respond=None, product="stand-in", **options):
+    async def pcscf(
+        self,
+        node,
+        host=messages.PCSCF,
+        respond=None,
+        product="stand-in",
+        *,
+        state=None,
+        port=None,
+        **options,
+    ):
         peer = await self.peer(host, respond)
-        peer.product = product
-        assert (await peer.connect(node.diameter_port, **options)).usable
+        peer.product, peer.state = product, state
+        assert (await peer.connect(port or node.diameter_port, **options)).usable
         return peer
 
 

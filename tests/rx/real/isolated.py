@@ -36,6 +36,10 @@ class Tap(Relay):
         except asyncio.IncompleteReadError:
             writer.close()
 
+    async def cut(self):
+        for task in self._tasks:
+            task.cancel()
+
     def watchdog_was_answered(self, since=0):
         """Kamailio sends one only on a connection that it holds to be open."""
         return DWR.to_bytes(4) in (each[4:8] for each in self.messages[since:])
@@ -140,6 +144,37 @@ async def test_kamailio_with_a_4g_phone_at_a_pcrf_and_5g_phones_at_open5gs(core,
                     await eventually(lambda: not pcf.sessions)
                 assert (outcomes(), len(pcrf.sessions)) == ([1] * 8, 1)
     assert wireshark.faults(tap.messages, tmp_path) == []
+
+
+async def test_kamailio_keeps_what_it_renews_and_loses_the_rest_when_it_dies(core, tmp_path):
+    pcrf = await core.keeping_pcf()
+    node = await core.replica(n5=True)
+    async with N5Pcf() as pcf, Tap(node.diameter_port) as tap, phones() as pair:
+        await pcf.bind(node.http, ipv4Addr="127.0.0.1")
+        await pcf.bind(node.http, ipv4Addr="10.45.0.3")
+        await bind(node.http)
+        with kamailio(tmp_path, tap.port, "SHORT_LIFETIME") as outcomes:
+            await eventually(tap.watchdog_was_answered)
+            registration, calls = (
+                Call(*pair, "127.0.0.1"),
+                [Call(*pair, UE), Call(*pair, "10.45.0.3")],
+            )
+            # This outlasts the first lifetime and its leeway.
+            for turn in range(5):
+                await registration.register()
+                for call in calls:
+                    await call.invite(hold=bool(turn % 2))
+                assert (len(pcf.sessions), len(pcrf.sessions)) == (2, 1)
+                await asyncio.sleep(1.3)
+            assert outcomes() == [1] * 15
+            assert {each["Authorization-Lifetime"] for each in pcrf.requests(AAR)} == {4}
+            assert not [each for each in pcf.requests if each.path.endswith("/delete")]
+            # It gives no Origin-State-Id, and answers no RAR, so only the lifetime ends these.
+            tap.backends = [free_port()]
+            await tap.cut()
+            await eventually(lambda: not (pcf.sessions or pcrf.sessions))
+            assert [each["Termination-Cause"] for each in pcrf.requests(STR)] == [6]
+    assert wireshark.faults([each.data for each in pcrf.heard] + tap.messages, tmp_path) == []
 
 
 async def test_free_diameter_follows_a_redirect(core, tmp_path):

@@ -114,18 +114,18 @@ class Sender:
             await self._dialler.reach(peer, _DIAL_SECONDS)
         # Many peers take only one connection from an identity, and our processes share one.
         tried: set[str] = set()
-        for fresh in (False, True):
+        for turn in range(3):
             if connection := self._peers.healthy(peer):
                 return await self._ask(connection, data, failing)
-            if not (holders := await self._directory.holders(peer, fresh=fresh)):
-                break
+            holders = await self._directory.holders(peer, fresh=turn > 0)
             usable = dict.fromkeys(w for w, held in holders if not (failing and held.suspect))
             for worker in [worker for worker in usable if worker not in tried][:_MOST_HOLDERS]:
                 tried.add(worker)
                 if answer := await self._handover.send(worker, peer, data):
                     return answer
-        if dial and (connection := await self._dialler.insist(peer, _DIAL_SECONDS)):
-            return await self._ask(connection, data, failing)
+            # The last turn finds a process that the peer has only just moved to.
+            if turn == 1 and dial:
+                await self._dialler.insist(peer, _DIAL_SECONDS)
         reason = f"cannot reach {peer.decode()}: {self._dialler.why_not(peer)}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
 

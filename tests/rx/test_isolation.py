@@ -1,0 +1,251 @@
+"""One peer's trouble stays its own, and urgent calls go first."""
+
+import asyncio
+import time
+
+import pytest
+
+from loadtest.relay import Relay
+from loadtest.rx.messages import AAR, ASR, CER, RAR, STR, aar, avp, termination, voice
+from tests.support.n5 import N5Pcf
+from tests.support.node import eventually
+from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf, outcome
+
+OTHER = "10.45.0.3"
+URGENT = {
+    "emergency": [avp("Service-URN", "sos.police")],
+    "priority": [avp("Reservation-Priority", 3)],
+    "priority of a medium": [voice(Media_Component_Number=2, Reservation_Priority=1)],
+    "drmp": [avp("DRMP", 1)],
+}
+
+
+async def results(pcscf, requests):
+    return [each.result for each in await asyncio.gather(*map(pcscf.ask, requests))]
+
+
+async def test_hung_pcfs_of_both_kinds_leave_room_for_a_healthy_one(core, pcf):
+    silent = [await core.pcf(host, lambda request: None) for host in (PCF1, PCF2)]
+    async with N5Pcf() as one, N5Pcf() as two:
+        node = await core.replica(n5=True, max_in_flight=40, timeout=1.5)
+        await pcf.bind(node.http)
+        pcscf, waiting = await core.pcscf(node), []
+        for n, hung in enumerate((*silent, one, two)):
+            ue = f"10.45.1.{n}"
+            if n < 2:
+                await bind(node.http, hung.host, ipv4Addr=ue)
+            else:
+                hung.interfere = lambda request: asyncio.sleep(60)
+                await hung.bind(node.http, ipv4Addr=ue)
+            calls = [aar(f"{ue};{each}", ue, voice()) for each in range(25)]
+            waiting.append(asyncio.create_task(results(pcscf, calls)))
+            await eventually(
+                lambda n=n, h=hung: len(h.requests(AAR) if n < 2 else h.requests) == 20
+            )
+        assert await results(pcscf, [aar(str(n), UE, voice()) for n in range(20)]) == [2001] * 20
+        for each in waiting:
+            assert sorted(await each) == [3002] * 20 + [3004] * 5
+
+
+@pytest.mark.parametrize("kind", ["proxied", "translated"])
+async def test_urgent_calls_get_in_when_a_pcf_has_no_room_for_others(core, pcf, kind):
+    release = asyncio.Event()
+
+    async def held(request):
+        await release.wait()
+        return 2001 if kind == "proxied" else None
+
+    peer, pcf.interfere = await core.pcf(respond=held), held
+    node = await core.replica(n5=True, max_in_flight=8, timeout=5)
+    await (bind if kind == "proxied" else pcf.bind)(node.http)
+    pcscf = await core.pcscf(node)
+
+    def arrived():
+        return len(peer.requests(AAR)) + len(pcf.requests)
+
+    waiting = asyncio.create_task(results(pcscf, [aar(n, UE, voice()) for n in "abcd"]))
+    await eventually(lambda: arrived() == 4)
+    for usual in (
+        [],
+        [avp("DRMP", 10)],
+        [avp("Service-URN", "sosa")],
+        [avp("Reservation-Priority", 0)],
+    ):
+        assert (await pcscf.ask(aar("usual", UE, voice(), *usual))).result == 3004
+    requests = [aar(name, UE, voice(), *marks) for name, marks in URGENT.items()]
+    urgent = asyncio.create_task(results(pcscf, requests))
+    await eventually(lambda: arrived() == 8)
+    release.set()
+    assert await waiting + await urgent == [2001] * 8
+
+
+async def test_an_overloaded_worker_sheds_ordinary_calls_first(core):
+    await core.pcf()
+    node = await core.replica(max_in_flight=20)
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    requests = [aar(str(n), "10.9.9.9") for n in range(200)]
+    requests += [aar(name, UE, *marks) for name, marks in URGENT.items()]
+    found = await results(pcscf, requests)
+    assert (3004 in found[:200], found[200:]) == (True, [2001] * 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["proxied", "translated"])
+async def test_the_queue_of_an_overloaded_pcf_stays_short_enough_for_an_emergency(core, pcf, kind):
+    turn = asyncio.Lock()
+
+    async def fifty_a_second(request):
+        async with turn:
+            await asyncio.sleep(0.02)
+        return 2001 if kind == "proxied" else None
+
+    await core.pcf(respond=fifty_a_second)
+    pcf.interfere = fifty_a_second
+    node = await core.replica(n5=True, timeout=3)
+    await (bind if kind == "proxied" else pcf.bind)(node.http)
+    pcscf, usual, emergencies = await core.pcscf(node), [], []
+    for n in range(120):
+        usual += (asyncio.create_task(pcscf.ask(aar(f"{n};{i}", UE, voice()))) for i in range(5))
+        if n % 10 == 9:
+            request = aar(f"sos{n}", UE, voice(), *URGENT["emergency"])
+            emergencies.append(asyncio.create_task(pcscf.ask(request)))
+        await asyncio.sleep(0.05)
+    assert {each.result for each in await asyncio.gather(*emergencies)} == {2001}
+    assert 3004 in {each.result for each in await asyncio.gather(*usual)}
+
+
+@pytest.mark.parametrize("kind", ["proxied", "translated"])
+async def test_the_ends_of_many_sessions_take_a_small_window_at_the_pcf(core, pcf, kind):
+    waiting, most = set(), 0
+
+    async def slow_to_end(request):
+        nonlocal most
+        if request.command == STR if kind == "proxied" else request.path.endswith("/delete"):
+            waiting.add(id(request))
+            most = max(most, len(waiting))
+            async with turn:
+                await asyncio.sleep(0.005)
+            waiting.remove(id(request))
+            ended.append(request)
+        return 2001 if kind == "proxied" else None
+
+    turn, ended = asyncio.Lock(), []
+    await core.pcf(respond=slow_to_end)
+    pcf.interfere = slow_to_end
+    node = await core.replica(n5=True, timeout=1)
+    await (bind if kind == "proxied" else pcf.bind)(node.http)
+    pcscf = await core.pcscf(node, state=1)
+    for batch in range(5):
+        requests = [aar(f"{batch};{n}", UE, voice()) for n in range(20)]
+        assert await results(pcscf, requests) == [2001] * 20
+    await pcscf.stop()
+    await core.pcscf(node, state=2)
+    await eventually(lambda: len(ended) >= 100)
+    assert (len(ended), most <= 16) == (100, True)
+
+
+async def test_a_dead_pcf_holds_up_no_abort(core, operator):
+    pcf = await core.keeping_pcf()
+    node = await core.replica()
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    assert set(await results(pcscf, [aar(str(n), UE) for n in range(30)])) == {2001}
+    pcf.respond = lambda request: None
+    await operator.json("bindings", "purge", "--subnet", "10.45.0.0/16")
+    await eventually(lambda: len(pcscf.requests(ASR)) == 30)
+    assert len(pcf.requests(STR)) <= 16
+
+
+async def test_a_request_for_the_af_takes_the_sessions_own_connection(core):
+    pcf = await core.pcf()
+    pcf.takes_one_connection = True
+    one = await core.replica()
+    await eventually(lambda: pcf.usable)
+    two = await core.replica()
+    await bind(one.http)
+    sides = [await core.pcscf(node) for node in (one, two, one)]
+    for n, side in enumerate(sides):
+        assert (await side.ask(aar(str(n), UE))).result == 2001
+    await asyncio.sleep(1.1)
+    for n in range(3):
+        assert (await pcf.ask(from_pcf(RAR, str(n)))).result == 2001
+    assert [[r["Session-Id"] for r in side.requests(RAR)] for side in sides] == [
+        ["0"],
+        ["1"],
+        ["2"],
+    ]
+
+
+@pytest.mark.parametrize("kind", ["proxied", "translated"])
+async def test_an_asr_leaves_a_half_open_connection_for_another_replicas(core, pcf, kind):
+    peer = await core.pcf()
+    one, two = await core.replica(n5=True), await core.replica(n5=True)
+    await (bind if kind == "proxied" else pcf.bind)(one.http)
+    async with Relay(one.diameter_port) as firewall:
+        cut_off, elsewhere = await core.pcscf(one, port=firewall.port), await core.pcscf(two)
+        assert (await cut_off.ask(aar("s", UE, voice()))).result == 2001
+        firewall.forget_connections()
+        if kind == "proxied":
+            assert (await peer.ask(from_pcf(ASR, "s"))).result == 2001
+        else:
+            assert await pcf.terminate() == 204
+        (abort,) = await eventually(lambda: elsewhere.requests(ASR))
+        assert abort.header.is_retransmit
+
+
+async def test_a_half_open_connection_to_a_diameter_pcf_fails_no_call(core):
+    pcf = await core.keeping_pcf()
+    async with Relay(pcf.port) as firewall:
+        core.listed[PCF1] = f"127.0.0.1:{firewall.port}"
+        node = await core.replica()
+        await bind(node.http)
+        pcscf = await core.pcscf(node)
+        assert (await pcscf.ask(aar("old", UE))).result == 2001
+        firewall.forget_connections()
+        assert await results(pcscf, [aar("new", UE), termination("old")]) == [2001] * 2
+        assert (await pcscf.ask(aar("newer", UE))).result == 2001
+        assert sorted(pcf.sessions) == ["new", "newer"]
+        assert not pcf.requests(AAR)[-1].header.is_retransmit
+
+
+async def test_a_slow_peer_that_answers_probes_gets_no_copy(core):
+    pcf = await core.keeping_pcf()
+    node, _ = await core.replica(), await core.replica()
+    await bind(node.http)
+    pcf.delay = 1.3
+    assert outcome(await (await core.pcscf(node)).ask(aar("s", UE))) == (2001, PCF1)
+    assert len(pcf.requests(AAR)) == 1
+
+
+@pytest.mark.slow
+async def test_a_pcf_that_comes_and_goes_is_used_whenever_it_is_up(core):
+    pcf = await core.pcf()
+    node = await core.replica()
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    for turn in range(6):
+        await pcf.stop()
+        back_at = time.monotonic() + 1
+        while time.monotonic() < back_at:
+            assert (await pcscf.ask(aar("down", UE))).result == 3002
+        await pcf.listen()
+        assert (await pcscf.ask(aar(str(turn), UE))).result == 2001
+        await asyncio.sleep(0.5)
+
+
+@pytest.mark.slow
+async def test_a_peer_that_has_its_one_connection_is_not_redialled(core):
+    pcf = await core.pcf()
+    pcf.takes_one_connection = True
+    await pcf.stop()
+    one, _ = await core.replica(), await core.replica()
+    await pcf.connect(one.diameter_port)
+    await pcf.listen()
+    await eventually(lambda: len(pcf.requests(CER)) >= 2)
+    await asyncio.sleep(1.5)
+    refused = len(pcf.requests(CER))
+    await asyncio.sleep(5)
+    assert len(pcf.requests(CER)) == refused
+    pcf.links[0].writer.close()
+    await eventually(lambda: len(pcf.requests(CER)) > refused and pcf.usable)

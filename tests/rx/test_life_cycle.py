@@ -1,0 +1,414 @@
+"""Whatever befalls its peers, a session ends at both of them."""
+
+import asyncio
+import json
+import time
+
+import msgspec
+import pytest
+
+from loadtest.rx import messages
+from loadtest.rx.messages import AAR, ASR, BSF, PCSCF, RAR, STR, aar, avp, termination, voice
+from nf.bsf.procedures.operator.criteria import Criteria
+from nf.rx.procedures.lifecycle import keeper
+from nf.rx.store.keys import LISTS, PROOFS, ROUTES, name_for
+from nf.rx.store.lists import Between, SessionLists
+from tests.support.bindings import SUPI
+from tests.support.calls import actions, again
+from tests.support.node import client, eventually, metric
+from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf, outcome
+
+OTHER, OTHER_SUPI = "10.45.0.3", "imsi-001010000000099"
+PCF_ID = "00000001-0000-4000-8000-000000000001"
+
+
+@pytest.fixture(params=["proxied", "translated"])
+async def any_pcf(request, core, pcf):
+    """A PCF of either kind. `ues()` gives the UE of each of its sessions."""
+    if request.param == "translated":
+        pcf.ues = lambda: sorted(each["ueIpv4"] for each in pcf.sessions.values())
+        return pcf
+    peer = await core.keeping_pcf()
+    peer.bind, peer.ues = bind, lambda: sorted(peer.sessions.values())
+    return peer
+
+
+@pytest.fixture
+async def node(core, any_pcf):
+    node = await core.replica({"jobs": True}, n5=True, timeout=0.5)
+    await any_pcf.bind(node.http, supi=SUPI, pcfId=PCF_ID, recoveryTime="2020-01-01T00:00:00Z")
+    await any_pcf.bind(node.http, ipv4Addr=OTHER, supi=OTHER_SUPI)
+    return node
+
+
+async def call(pcscf, name, ue=UE, *more, **values):
+    answer = await pcscf.ask(aar(name, ue, voice(ue), *more, **values))
+    assert answer.result == 2001, answer["Error-Message"]
+    return answer
+
+
+def aborted(pcscf):
+    return sorted(each["Session-Id"] for each in pcscf.requests(ASR))
+
+
+async def listed(node):
+    """How many sessions are on the lists, live or owed."""
+    lists = node.app.services.rx_book.lists
+    return sum([await lists.size(between) for between in await lists.all()])
+
+
+async def nothing_is_listed(node):
+    return not await listed(node)
+
+
+@pytest.mark.any_topology
+async def test_a_restarted_pcscf_loses_its_old_sessions_and_keeps_its_new(core, node, any_pcf):
+    before = metric("nf_rx_sessions_ended_total", reason="pcscf_restarted")
+    old, bystander = await core.pcscf(node, state=7), await core.pcscf(node, "other.test", state=1)
+    await asyncio.gather(*(call(old, f"call{n}") for n in range(20)))
+    await call(bystander, "theirs", OTHER, host="other.test")
+    await old.stop()
+    new = await core.pcscf(node, state=8)
+    # It counts its Session-Ids from the start, for whichever UE.
+    await call(new, "call0", OTHER), await call(new, "call1", UE)
+    await eventually(lambda: any_pcf.ues() == [UE, OTHER, OTHER])
+    assert metric("nf_rx_sessions_ended_total", reason="pcscf_restarted") == before + 20
+    for name in ("call0", "call1"):
+        assert (await new.ask(termination(name))).result == 2001
+    await eventually(lambda: any_pcf.ues() == [OTHER])
+    assert aborted(new) == aborted(bystander) == []
+
+
+async def test_the_restart_of_a_pcscf_behind_an_agent_shows_in_its_next_aar(core, node, any_pcf):
+    agent = await core.pcscf(node, "dra.test", state=100)
+    await call(agent, "old", Origin_State_Id=1)
+    await call(agent, "new", OTHER, Origin_State_Id=2)
+    await eventually(lambda: any_pcf.ues() == [OTHER])
+
+
+@pytest.mark.slow
+async def test_a_second_process_with_the_same_identity_is_no_restart(core, node, any_pcf):
+    first = await core.pcscf(node, state=7)
+    await call(first, "first")
+    await call(await core.pcscf(node, state=8), "second", OTHER)
+    await eventually(lambda: first.requests(messages.DWR))
+    await asyncio.sleep(1.5)
+    assert any_pcf.ues() == [UE, OTHER]
+    # This is how a host that has crashed without closing its connections looks.
+    first.answers_watchdogs = False
+    await eventually(lambda: any_pcf.ues() == [OTHER])
+
+
+async def test_our_str_is_that_of_the_pcscf(core):
+    pcf = await core.keeping_pcf()
+    node = await core.replica(timeout=0.2)
+    await bind(node.http)
+    await call(old := await core.pcscf(node, state=1), "s")
+    await old.stop()
+    await core.pcscf(node, state=2)
+    (sent,) = await eventually(lambda: pcf.requests(STR))
+    names = ("Origin-Host", "Origin-Realm", "Destination-Host", "Destination-Realm")
+    assert [sent[name] for name in names] == [PCSCF, "ims.test", PCF1, "pcfs.test"]
+    assert (sent["Termination-Cause"], sent["Auth-Application-Id"]) == (5, messages.RX)
+
+
+@pytest.mark.parametrize("command", [RAR, ASR])
+async def test_a_session_that_its_pcscf_does_not_know_is_ended(core, node, any_pcf, command):
+    pcscf = await core.pcscf(node, respond=lambda request: 5002)
+    await call(pcscf, "s", UE, *actions(6))
+    if hasattr(any_pcf, "notify"):
+        notify = any_pcf.notify("ACCESS_TYPE_CHANGE") if command == RAR else any_pcf.terminate()
+        assert await notify == 204
+    else:
+        assert outcome(await any_pcf.ask(from_pcf(command, "s"))) == (5002, PCSCF)
+    await eventually(lambda: not any_pcf.sessions, 5)
+    await eventually(lambda: nothing_is_listed(node))
+
+
+@pytest.mark.slow
+async def test_a_session_ends_when_its_authorization_has_run_out(core, node, any_pcf):
+    pcscf, life = await core.pcscf(node), {"Authorization_Lifetime": 1, "Auth_Grace_Period": 1}
+    answer = await call(pcscf, "left", **life)
+    if answer["Origin-Host"] == BSF:
+        assert (answer["Authorization-Lifetime"], answer["Auth-Grace-Period"]) == (1, 1)
+    began = time.monotonic()
+    for name, lifetime in (("for ever", b"\xff" * 4), ("zero", 0), ("lifted", 1)):
+        await call(pcscf, name, OTHER, Authorization_Lifetime=lifetime)
+    await call(pcscf, "lifted", OTHER)
+    while UE in any_pcf.ues():
+        assert time.monotonic() - began < 20
+        await call(pcscf, "renewed", OTHER, **life)
+        await asyncio.sleep(0.5)
+    assert time.monotonic() - began > 2
+    await asyncio.sleep(1)
+    assert (any_pcf.ues(), aborted(pcscf)) == ([OTHER] * 4, [])
+    await call(pcscf, "left")
+
+
+@pytest.mark.slow
+async def test_the_lifetime_in_a_pcfs_answer_outranks_that_of_the_request(core):
+    def respond(request):
+        seconds = {"short": 1, "long": 1000}[request["Session-Id"]]
+        return messages.answer(request, PCF1, 2001, avp("Authorization-Lifetime", seconds))
+
+    pcf = await core.pcf(respond=respond)
+    node = await core.replica()
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    await call(pcscf, "long", Authorization_Lifetime=1), await call(pcscf, "short")
+    (sent,) = await eventually(lambda: pcf.requests(STR))
+    assert (sent["Session-Id"], sent["Termination-Cause"]) == ("short", 6)
+
+
+async def test_a_proxied_session_is_ended_at_the_end_of_the_session_lifetime(core):
+    pcf = await core.keeping_pcf()
+    node = await core.replica(session_lifetime=1)
+    await bind(node.http)
+    await call(await core.pcscf(node), "s")
+    await eventually(lambda: not pcf.sessions)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("delay", [1, 7])
+async def test_a_session_that_a_pcf_accepts_after_our_3002_is_ended(core, delay):
+    """After 7 seconds, our first STR has overtaken the AAR."""
+    pcf = await core.keeping_pcf()
+    node = await core.replica(timeout=0.3)
+    await bind(node.http)
+    pcscf, pcf.delay = await core.pcscf(node), delay
+    answers = await asyncio.gather(*(pcscf.ask(aar(str(n), UE)) for n in range(20)))
+    assert {each.result for each in answers} == {3002}
+    await eventually(lambda: len(pcf.sessions) == 20)
+    pcf.delay = 0
+    assert (await pcscf.ask(again(aar("0", UE)))).result == 2001
+    await eventually(lambda: list(pcf.sessions) == ["0"])
+    await eventually(lambda: _is(1, listed(node)))
+    assert list(pcf.sessions) == ["0"]
+
+
+@pytest.mark.slow
+async def test_a_fallback_entry_that_accepts_too_late_gets_an_str(core):
+    slow, quick = await core.keeping_pcf(PCF1), await core.keeping_pcf(PCF2)
+    pcscf, slow.delay = await core.pcscf(await core.replica(fallback=[PCF1, PCF2], timeout=0.3)), 1
+    assert outcome(await call(pcscf, "s")) == (2001, PCF2)
+    await eventually(lambda: slow.requests(STR))
+    assert (slow.sessions, list(quick.sessions)) == ({}, ["s"])
+
+
+@pytest.mark.parametrize("trouble", ["down", "busy", "silent"])
+async def test_an_str_that_cannot_be_delivered_is_delivered_later(core, trouble):
+    pcf = await core.keeping_pcf()
+    node = await core.replica(timeout=0.3)
+    await bind(node.http)
+    pcscf, usual = await core.pcscf(node), pcf.respond
+    await call(pcscf, "s")
+    pcf.respond = lambda request: 3004 if trouble == "busy" else None
+    if trouble == "down":
+        await pcf.stop()
+    assert (await pcscf.ask(termination("s"))).result == (3004 if trouble == "busy" else 3002)
+    await asyncio.sleep(0.4)
+    pcf.respond = usual
+    if trouble == "down":
+        await pcf.listen()
+    await eventually(lambda: not pcf.sessions)
+    assert pcf.requests(STR)[-1]["Termination-Cause"] == 1
+    await eventually(lambda: nothing_is_listed(node))
+
+
+async def test_an_str_that_the_store_could_not_serve_still_counts(core, node, any_pcf, redis):
+    await call(pcscf := await core.pcscf(node), "s")
+    redis.servers[0].call("ACL", "SETUSER", "default", "-get")
+    try:
+        assert (await pcscf.ask(termination("s"))).result == 3004
+    finally:
+        redis.servers[0].call("ACL", "SETUSER", "default", "+get")
+    await eventually(lambda: not any_pcf.sessions)
+
+
+async def test_an_str_that_is_shed_still_counts(core):
+    pcf = await core.keeping_pcf()
+    node = await core.replica(max_in_flight=10)
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    for n in range(30):
+        await call(pcscf, str(n))
+    answers = await asyncio.gather(*(pcscf.ask(termination(str(n))) for n in range(30)))
+    assert 3004 in {each.result for each in answers}
+    await eventually(lambda: not pcf.sessions)
+
+
+async def test_an_abort_reaches_a_pcscf_that_was_away(core, node, any_pcf):
+    await call(pcscf := await core.pcscf(node), "s")
+    await pcscf.stop()
+    if hasattr(any_pcf, "terminate"):
+        assert await any_pcf.terminate("PS_TO_CS_HO") == 503
+    else:
+        assert (await any_pcf.ask(from_pcf(ASR, "s", Abort_Cause=3))).result == 3002
+    back = await core.pcscf(node)
+    (abort,) = await eventually(lambda: back.requests(ASR))
+    assert (abort["Session-Id"], abort["Abort-Cause"]) == ("s", 3)
+    assert (await back.ask(termination("s"))).result == 2001
+    await eventually(lambda: not any_pcf.sessions)
+    await eventually(lambda: nothing_is_listed(node))
+
+
+async def test_the_calls_of_a_restarted_diameter_pcf_are_aborted(core):
+    pcf, bystander = await core.keeping_pcf(state=1), await core.keeping_pcf(PCF2, state=1)
+    node = await core.replica(timeout=0.5)
+    await bind(node.http), await bind(node.http, PCF2, ipv4Addr=OTHER)
+    pcscf = await core.pcscf(node)
+    await call(pcscf, "old"), await call(pcscf, "elsewhere", OTHER)
+    for each in (pcf, bystander):
+        await each.stop()
+    pcf.sessions, pcf.state = {}, 2
+    await pcf.listen(), await bystander.listen()
+    await call(pcscf, "new")
+    await eventually(lambda: aborted(pcscf))
+    assert (await pcscf.ask(aar("old", UE))).result == 5002
+    assert (await pcscf.ask(termination("old"))).result == 2001
+    await eventually(lambda: _is(2, listed(node)))
+    assert (aborted(pcscf), list(pcf.sessions)) == (["old"], ["new"])
+
+
+@pytest.mark.parametrize("cause", ["purge", "delete", "recovery", "replacement", "nrf"])
+async def test_the_calls_of_bindings_that_are_taken_away_are_aborted(
+    core, node, any_pcf, operator, cause
+):
+    pcscf = await core.pcscf(node)
+    await call(pcscf, "lost"), await call(pcscf, "kept", OTHER)
+    await asyncio.sleep(0.05)
+    restarted = {"pcfId": PCF_ID, "recoveryTime": "2021-01-01T00:00:00Z"}
+    if cause == "purge":
+        await operator.json("bindings", "purge", "--pcf-id", PCF_ID)
+    elif cause == "delete":
+        (found,) = (await node.app.services.bsf.search.page(Criteria(supi=SUPI), 5, "")).items
+        await operator.json("bindings", "delete", found.id)
+    elif cause == "nrf":
+        await node.app.services.bsf.cleanups.pcf_gone(PCF_ID, time.time())
+    else:
+        address = UE if cause == "replacement" else "10.45.0.4"
+        await any_pcf.bind(node.http, ipv4Addr=address, supi="imsi-001010000000004", **restarted)
+    await eventually(lambda: aborted(pcscf) and any_pcf.ues() == [OTHER])
+    assert aborted(pcscf) == ["lost"]
+
+
+async def test_a_binding_that_was_left_behind_takes_no_call_with_it(core, operator):
+    pcf, _ = await core.keeping_pcf(), await core.keeping_pcf(PCF2)
+    node = await core.replica({"bsf": {"replace": "never"}})
+    await bind(node.http, pcfId=PCF_ID, dnn="old")
+    await bind(node.http, dnn="ims")
+    await call(pcscf := await core.pcscf(node), "s", Called_Station_Id="ims")
+    await operator.json("bindings", "purge", "--pcf-id", PCF_ID)
+    await call(pcscf, "s", Called_Station_Id="ims")
+    assert (aborted(pcscf), list(pcf.sessions)) == ([], ["s"])
+
+
+@pytest.mark.parametrize("request_type", [None, 0, 1])
+async def test_a_session_id_that_is_reused_leaves_the_first_ue_alone(
+    core, node, any_pcf, request_type
+):
+    await call(pcscf := await core.pcscf(node), "s")
+    before = json.dumps(any_pcf.sessions)
+    for ue in (OTHER, "10.9.9.9", "2001:db8::1"):
+        answer = await pcscf.ask(aar("s", ue, voice(ue), Rx_Request_Type=request_type))
+        assert outcome(answer) == (5012, BSF)
+    by_imsi = messages.subscriber(1, OTHER_SUPI.removeprefix("imsi-"))
+    assert (await pcscf.ask(aar("s", "", by_imsi, Rx_Request_Type=request_type))).result == 5012
+    assert json.dumps(any_pcf.sessions) == before
+    await call(pcscf, "s")
+    assert (await pcscf.ask(termination("s"))).result == 2001
+    await call(pcscf, "s", OTHER)
+    await eventually(lambda: any_pcf.ues() == [OTHER])
+
+
+async def test_a_ue_may_name_itself_in_another_way_later(core, any_pcf):
+    node = await core.replica(n5=True)
+    location = await any_pcf.bind(node.http, ipv6Prefix="2001:db8:1::/64", supi=SUPI)
+    await call(pcscf := await core.pcscf(node), "s")
+    await node.http.delete(location)
+    by_imsi = messages.subscriber(1, SUPI.removeprefix("imsi-"))
+    for request in (aar("s", "2001:db8:1::77"), aar("s", "", by_imsi), aar("s", UE, by_imsi)):
+        assert (await pcscf.ask(request)).result == 2001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_order", [False, True])
+async def test_after_a_lost_connection_the_pcscf_is_asked_which_calls_it_has(
+    core, node, any_pcf, monkeypatch, in_order
+):
+    monkeypatch.setattr(keeper, "LOST_SECONDS", 3)
+    first = await core.pcscf(node)
+    await call(first, "hung up unheard"), await call(first, "lives", OTHER)
+    if in_order:
+        await first.disconnect(first.links[0])
+    await first.stop()
+    back = await core.pcscf(node, respond=lambda r: 2001 if r["Session-Id"] == "lives" else 5002)
+    if in_order:
+        await asyncio.sleep(6)
+        assert not back.requests(RAR)
+    else:
+        await eventually(lambda: any_pcf.ues() == [OTHER])
+        assert (len(back.requests(RAR)), aborted(back)) == (2, [])
+
+
+@pytest.mark.slow
+async def test_a_pcscf_that_answers_no_rar_keeps_its_calls_and_is_soon_left_alone(
+    core, node, any_pcf, monkeypatch
+):
+    monkeypatch.setattr(keeper, "LOST_SECONDS", 3)
+    first = await core.pcscf(node)
+    await asyncio.gather(*(call(first, str(n)) for n in range(40)))
+    await first.stop()
+    back = await core.pcscf(node, respond=lambda request: None)
+    await eventually(lambda: back.requests(RAR))
+    await asyncio.sleep(5)
+    assert (len(any_pcf.sessions), len(back.requests(RAR)) <= 17) == (40, True)
+
+
+async def test_the_sessions_of_an_older_release_get_the_same_care(core, any_pcf, redis, store):
+    """Its routes have eight members, and it keeps neither lists nor proofs."""
+    old = await core.replica(n5=True)
+    await any_pcf.bind(old.http, supi=SUPI)
+    await call(await core.pcscf(old), "s")
+    await core.stop_replicas()
+    key = ROUTES + name_for(b"s")
+    members = msgspec.msgpack.decode(await store.read("GET", key))[:8]
+    await store.write("SET", key, msgspec.msgpack.encode(members), "EX", 604800)
+    for each in (LISTS, PROOFS, *(k for k in redis.keys() if b"rx-list:" in k)):  # noqa: SIM118
+        await store.write("DEL", each)
+
+    node = await core.replica(n5=True, timeout=0.3)
+    first = await core.pcscf(node, state=1)
+    await eventually(lambda: listed(node))
+    await call(first, "s")
+    await first.stop()
+    second = await core.pcscf(node, state=2)
+    await eventually(lambda: not any_pcf.sessions)
+    assert not second.requests(AAR)
+
+
+async def test_a_list_forgets_a_session_that_an_older_release_has_ended(core, store):
+    between = Between(PCSCF.encode(), PCF1.encode())
+    await SessionLists(store).add(between, name_for(b"gone"), time.time() + 1000)
+    await core.replica()
+    await eventually(lambda: _is(0, store.read("ZCARD", between.key)))
+
+
+@pytest.mark.slow
+async def test_sigterm_waits_for_the_sessions_that_a_slow_pcf_creates(core, pcf, spawn, redis):
+    settings = {"ENABLED": "1", "ORIGIN_HOST": BSF, "N5": "1"}
+    env = {f"NF_DIAMETER__{name}": value for name, value in settings.items()}
+    replica = await asyncio.to_thread(spawn, "serve", "--redis-url", redis.url, env=env)
+    async with client(replica.url) as http:
+        await pcf.bind(http)
+    pcf.interfere = lambda request: asyncio.sleep(0 if request.path.endswith("/delete") else 6)
+    pcscf = await core.pcscf(replica)
+    asking = [asyncio.create_task(pcscf.ask(aar(str(n), UE, voice()))) for n in range(200)]
+    await pcf.received(200)
+    assert await asyncio.to_thread(replica.stop) == 0
+    assert {each.result for each in await asyncio.gather(*asking)} == {3002}
+    assert (next(pcf.ids), pcf.sessions) == (201, {})
+
+
+async def _is(expected, awaited):
+    return await awaited == expected
