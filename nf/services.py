@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from nf.ops.component import Component
     from nf.pfd.service import Pfdf
     from nf.rx.procedures.lifecycle.book import SessionBook
+    from nf.rx.procedures.operator.ending import Ender
+    from nf.rx.procedures.operator.search import Search
     from nf.rx.procedures.status import RxStatus
     from nf.rx.service import RxAgent
     from nf.sbi.message import Headers
@@ -44,7 +46,7 @@ SERVICES = ("bsf", "pfd", "bdt")
 class Services:
     """The services of one process, on one store. Building one connects to nothing.
 
-    `bsf`, `pfd`, `bdt`, `rx_book` and `rx_status` exist even if the settings turn their service
+    `bsf`, `pfd`, `bdt` and the `rx_` properties exist even if the settings turn their service
     off, because other replicas may run it. A property raises UserError if the settings contradict
     each other.
     """
@@ -85,6 +87,18 @@ class Services:
         from nf.rx.procedures.status import RxStatus
 
         return RxStatus(self.store)
+
+    @cached_property
+    def rx_search(self) -> Search:
+        from nf.rx.procedures.operator.search import Search
+
+        return Search(self.store)
+
+    @cached_property
+    def rx_ender(self) -> Ender:
+        from nf.rx.procedures.operator.ending import Ender
+
+        return Ender(self.rx_book, self.rx_search, self.rx_status)
 
     @cached_property
     def rx(self) -> RxAgent | None:

@@ -8,12 +8,10 @@ from aiohttp import web
 from msgspec import Meta
 
 from nf import config
-from nf.admin import nrf, subscribers
+from nf.admin import call_routes, nrf, subscribers
 from nf.admin.status import StatusDocument, report_status
 from nf.admin.subscribers import SubscriberHealth
 from nf.admin.switchover import SwitchoverDocument, replace_primary
-from nf.admin.ues import ue_details
-from nf.base.errors import UserError
 from nf.base.paging import Page, page_of
 from nf.bdt.api import admin as bdt
 from nf.bsf.api import admin as bsf
@@ -26,7 +24,6 @@ from nf.ops.operations import Changing, Limit, Operations, Paged
 from nf.ops.times import parse_since
 from nf.ops.traffic import Moment, recent_traffic
 from nf.pfd.api import admin as pfd
-from nf.rx.procedures.status import RxSession
 from nf.services import Services
 from nf.trace.client import follow
 from nf.trace.messages import Event
@@ -77,6 +74,7 @@ def add_admin(application: web.Application, services: Services) -> None:
     _add_reads(operations, services)
     _add_changes(operations, services)
     operations += bsf.operations(services.bsf.search, services.bsf.explainer, services.bsf.removal)
+    operations += call_routes.operations(services)
     operations += pfd.operations(services.pfd.catalogue)
     operations += bdt.operations(
         services.bdt.policies, services.bdt.plan, services.bdt.capacity, services.bdt.degradations
@@ -130,13 +128,6 @@ def _add_reads(operations: Operations, services: Services) -> None:
                 if len(traced.events) == query.limit:
                     break
         return traced
-
-    @operations.get("/rx/sessions")
-    async def list_rx_sessions(query: bsf.UeNamed) -> Page[RxSession]:
-        """List the Rx sessions of one UE. They come on one page."""
-        if not (wanted := bsf.criteria(query)).names_ue:
-            raise UserError("give address, supi or gpsi")
-        return Page((await ue_details(services, wanted)).rx_sessions, None)
 
     @operations.get("/subscriptions")
     async def list_subscriptions(query: SubscriptionsQuery) -> Page[SubscriberHealth]:

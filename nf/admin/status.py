@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 import msgspec
 
 from nf.admin.nrf import NrfDocument
+from nf.base.words import counted, duration
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import State, read_state
 from nf.ops.replicas import Replica, live_replicas
@@ -23,6 +24,7 @@ T = TypeVar("T")
 
 _NEARLY_FULL = 0.85
 _LATE_SECONDS = 300
+_MOST_PEER_WARNINGS = 20
 
 
 class ServiceStatus(Protocol):
@@ -120,9 +122,11 @@ async def _report(services: Services) -> StatusReport:
         warnings,
         complete=True,
     )
+    report.diameter.peers = await ask(services.rx_status.health(), [])
     warnings += await ask(_data_loss_warnings(store), [])
     warnings += _redis_warnings(health.primaries, store.topology.kind, settings.redis.wait_replicas)
     warnings += _service_warnings(report)
+    warnings += _peer_warnings(report.diameter)
     warnings += await ask(services.bdt.status.warnings(), [])
     if missing:
         warnings.append(f"this report lacks what a lost shard holds: {missing[0]}")
@@ -183,4 +187,22 @@ def _service_warnings(report: StatusReport) -> list[str]:
     lost = [profile.nf_type for profile in report.nrf.profiles if not profile.registered]
     if lost or report.nrf.withdrawn:
         warnings.append(f"not registered at the NRF: {', '.join(lost) or 'withdrawn'}")
+    return warnings
+
+
+def _peer_warnings(diameter: DiameterState) -> list[str]:
+    """The warnings about peers of Rx, except for the listed PCFs that have no connection."""
+    warnings = []
+    for peer in diameter.peers:
+        who = f"{peer.role_name if peer.role in ('pcscf', 'pcf') else 'peer'} {peer.name}"
+        if peer.problem and peer.name not in diameter.down:
+            joint = ", but" if peer.health == "up" else ":"
+            warnings.append(f"{who} is {peer.health}{joint} {peer.problem}")
+        if peer.owed_seconds > _LATE_SECONDS:
+            warnings.append(
+                f"{who} has not been told of the end of {counted(peer.owed, 'session')},"
+                f" for up to {duration(peer.owed_seconds)}"
+            )
+    if (rest := len(warnings) - _MOST_PEER_WARNINGS) > 0:
+        warnings[_MOST_PEER_WARNINGS:] = [f"and {counted(rest, 'more warning')} about peers of Rx"]
     return warnings

@@ -16,7 +16,7 @@ from nf.rx.procedures.status import RxSession
 from nf.sbi.types import INSTANCE_ID
 from nf.services import Services
 
-_MOST_BINDINGS = 100
+MOST_BINDINGS = 100
 _LABELLED = re.compile(r"(address|subnet|supi|gpsi|pcf)(?::\s*|\s+)(.+)", re.IGNORECASE | re.ASCII)
 
 
@@ -86,12 +86,25 @@ async def ue_details(
     of those bindings passes them as `bindings`, which saves a search.
     """
     if bindings is None:
-        bindings = (await services.bsf.search.page(wanted, _MOST_BINDINGS, "")).items
-    supis = dict.fromkeys(filter(None, (*wanted.supis, *(b.identity("supi") for b in bindings))))
+        bindings = (await services.bsf.search.page(wanted, MOST_BINDINGS, "")).items
+    return UeDetails(
+        [
+            each
+            for supi in _supis(wanted, bindings)
+            for each in await subscribers_to(services, supi)
+        ],
+        await services.rx_status.sessions_of(names_of_ue(wanted, bindings)),
+    )
+
+
+def names_of_ue(wanted: Criteria, bindings: list[FoundBinding]) -> list[str]:
+    """The identities and addresses of a UE, from the criteria and the bindings that match them."""
     others = [name for b in bindings for name in (b.identity("gpsi"), *b.addresses) if name]
     if term := wanted.address_term:
         others.append(terms.written(term))
-    return UeDetails(
-        [each for supi in supis for each in await subscribers_to(services, supi)],
-        await services.rx_status.sessions_of([*supis, *wanted.gpsis, *others]),
-    )
+    return [*_supis(wanted, bindings), *wanted.gpsis, *others]
+
+
+def _supis(wanted: Criteria, bindings: list[FoundBinding]) -> list[str]:
+    bound = (binding.identity("supi") for binding in bindings)
+    return list(dict.fromkeys(filter(None, (*wanted.supis, *bound))))

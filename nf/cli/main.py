@@ -20,6 +20,7 @@ _MODULES = {
     "trace": "trace",
     "audit": "audit",
     "bindings": "bindings",
+    "rx": "rx",
     "subscriptions": "subscriptions",
     "pfd": "pfd",
     "bdt": "bdt",

@@ -12,6 +12,7 @@ from nf.cli.nrf import print_state
 from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
+from nf.rx.procedures.operator.peers import RxPeer
 from nf.store.servers.health import NodeHealth
 
 
@@ -19,7 +20,7 @@ from nf.store.servers.health import NodeHealth
 @json_option
 @with_settings
 def status(settings: Settings, as_json: bool) -> None:
-    """Show the store, replicas, Diameter peers, counts, backlog and NRF state.
+    """Show the store, replicas, peers of Rx, counts, backlog and NRF state.
 
     Exits with 1 if no worker is live. What else needs attention is listed as a warning.
     """
@@ -72,6 +73,10 @@ def _print(report: StatusReport) -> None:
                 for c in report.diameter.connections
             ],
         ),
+        (
+            ("ROLE", "RX PEER", "KIND", "HEALTH", "SESSIONS", "OWED", "NOTE"),
+            [_peer_row(peer) for peer in report.diameter.peers],
+        ),
         (("STORED", "COUNT"), [(LABELS[name], f"{n:,}") for name, n in report.counts.items()]),
         (
             ("BACKLOG", "WAITING", "OLDEST"),
@@ -94,6 +99,24 @@ def _print(report: StatusReport) -> None:
         print_line("Diameter: no peer is connected")
     for warning in report.warnings:
         print_line(f"Warning: {warning}")
+
+
+def _peer_row(peer: RxPeer) -> tuple[object, ...]:
+    is_counted = peer.role in ("pcscf", "pcf")
+    notes = (
+        "drained" if peer.drained and peer.role == "pcf" else "",
+        f"owed for {duration(peer.owed_seconds)}" if peer.owed else "",
+        f"via {' '.join(peer.via)}" if peer.via else "",
+    )
+    return (
+        peer.role_name,
+        peer.name,
+        "N5" if peer.kind == "n5" else "Diameter",
+        peer.health,
+        f"{peer.sessions:,}" if is_counted else "",
+        f"{peer.owed:,}" if is_counted else "",
+        ", ".join(filter(None, notes)),
+    )
 
 
 def _memory(node: NodeHealth) -> str:

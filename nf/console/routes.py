@@ -8,7 +8,7 @@ from aiohttp import web
 
 from nf.base.errors import UserError
 from nf.console import cookies
-from nf.console.pages import overview, pfds, records, trace, transfers, ues
+from nf.console.pages import calls, overview, pfds, records, trace, transfers, ues
 from nf.console.request import SAFE_HEADERS, Page, PageRequest
 from nf.ops.access import READING, Tokens, check_change, check_same_site, role_of, tokens_in_force
 from nf.ops.operations import as_problem
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 SHOWING_PAGES: dict[str, Page] = {
     "/": overview.show,
     "/ues": ues.show,
+    "/calls": calls.show,
     "/pfds": pfds.show,
     "/pfds/application": pfds.application,
     "/pfds/export": pfds.export,
@@ -35,6 +36,7 @@ SHOWING_PAGES: dict[str, Page] = {
 """The pages that only read, by path."""
 CHANGING_PAGES: dict[str, Page] = {
     "/ues/delete": ues.delete,
+    "/calls/end": calls.end,
     "/pfds/delete": pfds.delete,
     "/pfds/upload": pfds.upload,
     "/pfds/apply": pfds.apply,

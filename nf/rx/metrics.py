@@ -25,3 +25,23 @@ HANDOVERS = Counter(
     "Requests handed to another process, because that one holds the connection to the peer.",
 )
 PCFS_DOWN = Gauge("nf_rx_pcfs_down", "PCFs of `diameter.pcfs` that no process is connected to.")
+SESSIONS = Gauge(
+    "nf_rx_sessions",
+    "Live Rx sessions of a peer. Each counts once for its `pcscf` and once for its `pcf`.",
+    ["role", "peer"],
+)
+OWED = Gauge(
+    "nf_rx_owed_ends",
+    "Ended sessions for which a peer must still get an ASR, an STR or a deletion.",
+    ["role", "peer"],
+)
+OWED_AGE = Gauge(
+    "nf_rx_owed_oldest_age_seconds",
+    "About how long a peer has been owed the oldest of those ends.",
+    ["role", "peer"],
+)
+PEER_UP = Gauge(
+    "nf_rx_peer_up",
+    "1 if a peer of Rx or N5 answers, and 0 if it is down or suspect. It is absent if not known.",
+    ["role", "peer"],
+)

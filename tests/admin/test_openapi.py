@@ -42,8 +42,8 @@ def ground(case, http, server, number):
     case.path_parameters = {name: makers[name]() for name in case.path_parameters or ()}
     last = case.path.rpartition("/")[2]
     case.query = {"supi": SUPI} if last in ("sessions", "discovery") else {}
-    if case.method == "POST" and last in ("purge", "apply", "degradations"):
-        case.body = {"purge": {"supi": SUPI}, "apply": PFDS, "degradations": OUTAGE}[last]
+    if case.method == "POST" and last in ("purge", "end", "apply", "degradations"):
+        case.body = {"apply": PFDS, "degradations": OUTAGE}.get(last, {"supi": SUPI})
 
 
 def test_no_server_error_and_no_response_outside_its_schema(spawn, redis):

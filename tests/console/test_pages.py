@@ -21,6 +21,7 @@ MARKUP = """"><img src=x onerror=alert(1)></pre><script>alert(2)</script>{{7*7}}
 EMPTY = {
     "Overview": "No requests in the last five minutes",
     "UEs": "There are no bindings yet",
+    "Calls": "There are no Rx sessions",
     "Trace": "Press Start",
     "PFDs": "The catalogue is empty",
     "Transfers": "No transfer has been negotiated",

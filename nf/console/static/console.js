@@ -58,7 +58,7 @@ async function keepSearching(card) {
     }
     more.querySelector("[role=status]")?.remove();
     if (!rows.children.length) {
-      const none = say("No binding matches. The whole store has been read.");
+      const none = say(`No ${card.dataset.searching || "binding"} matches. The whole store has been read.`);
       none.className = "empty";
       rows.closest(".scroll").replaceWith(none);
     }

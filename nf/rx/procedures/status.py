@@ -1,4 +1,4 @@
-"""The Diameter peers of all processes and the Rx sessions of a UE, for the operator and gauges."""
+"""The peers of all processes and the Rx sessions of a UE, for the operator and the gauges."""
 
 import functools
 import time
@@ -10,6 +10,9 @@ import msgspec
 from nf.bsf.lookup import Ue
 from nf.rx import metrics
 from nf.rx.model import Route, Worker
+from nf.rx.procedures.operator.gauges import set_gauges
+from nf.rx.procedures.operator.peers import RxPeer, read_peers
+from nf.rx.rules import lifecycle
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.keys import WORKERS, name_for
 from nf.rx.store.routes import count_routes, read_route, routes_of
@@ -36,11 +39,14 @@ class DiameterState(msgspec.Struct):
     connections: list[HeldConnection] = msgspec.field(default_factory=list)
     down: dict[str, str] = msgspec.field(default_factory=dict)
     """The listed PCFs that no process is connected to, and why."""
+    peers: list[RxPeer] = msgspec.field(default_factory=list)
+    """Each P-CSCF and PCF, those with N5 included. `RxStatus.health` gives them."""
 
 
 class RxSession(msgspec.Struct, rename="camel"):
     session_id: str
-    state: Literal["routed", "translated", "aborted"]
+    state: Literal["routed", "translated", "aborted", "ending"]
+    """A session that its PCF has ended is aborted. With any other reason it is ending."""
     af: str
     """The peer that the session's requests come from."""
     pcf: str
@@ -48,6 +54,16 @@ class RxSession(msgspec.Struct, rename="camel"):
     addresses: list[str]
     opened: str
     age_seconds: int
+    supi: str
+    gpsi: str
+    pcscf: str
+    """The identity of the AF itself. It differs from `af` if an agent is in between."""
+    pcf_name: str
+    """The PCF's name among the peers: its identity, or the scheme, host and port of its N5."""
+    reason: str
+    """Why the session has ended. It is empty while the session lives."""
+    owed: list[Literal["pcscf", "pcf"]]
+    """The peers that must still be told of the end."""
 
 
 class RxStatus:
@@ -63,8 +79,17 @@ class RxStatus:
         """Returns no counts, because counting Rx sessions takes a scan. `sessions` counts them."""
         return {}
 
+    async def workers(self) -> list[Worker]:
+        """The workers that serve Diameter."""
+        return await self._presence.live()
+
+    async def health(self) -> list[RxPeer]:
+        """Each peer with its health and its counts. In a cluster this may need every shard."""
+        return await read_peers(self._store, await self.workers())
+
     async def peers(self) -> DiameterState:
-        workers = await self._presence.live()
+        """The Diameter connections of all workers."""
+        workers = await self.workers()
         held = [
             HeldConnection(c.peer, c.address, c.dialled, c.since, w.host, w.pid, c.suspect)
             for w in workers
@@ -78,8 +103,8 @@ class RxStatus:
     async def sessions_of(self, ue_names: Iterable[str]) -> list[RxSession]:
         """The sessions of these UEs, each named by its SUPI, or else its GPSI or first address."""
         found = [await routes_of(self._store, name) for name in dict.fromkeys(ue_names)]
-        shown = [_shown(route) for each in found for route in each.values() if not route.ended]
-        return list({each.session_id: each for each in shown}.values())
+        rows = [shown(route) for each in found for route in each.values() if is_shown(route)]
+        return list({each.session_id: each for each in rows}.values())
 
     async def ue_in(self, session_id: bytes) -> Ue | None:
         route = await read_route(self._store, name_for(session_id))
@@ -87,16 +112,38 @@ class RxStatus:
 
     async def refresh_gauges(self) -> None:
         metrics.PCFS_DOWN.set(len((await self.peers()).down))
+        set_gauges(await self.health())
 
 
-def _shown(route: Route) -> RxSession:
-    own = route.translation
-    return RxSession(
-        (own.session_id if own else route.session_id).decode(errors="replace"),
+def is_shown(route: Route) -> bool:
+    """Whether a session lives, or one of its peers has yet to hear of its end or to act on it."""
+    if not (ending := route.ending):
+        return not route.ended
+    awaits_str = route.translation and ending.reason == lifecycle.Reason.PCF_ABORTED
+    return ending.owes_af or ending.owes_pcf or bool(awaits_str and not route.ended)
+
+
+def shown(route: Route) -> RxSession:
+    own, ue, ending = route.translation, route.ue or Ue(), route.ending
+    session = RxSession(
+        lifecycle.session_id(route).decode(errors="replace"),
         "routed" if not own else "translated" if own.phase == "open" else "aborted",
         route.via.decode(),
         own.uri if own else route.pcf.decode(),
-        route.ue.addresses if route.ue else [],
+        ue.addresses,
         format_time(route.opened),
         max(0, round(time.time() - route.opened)),
+        ue.supi,
+        ue.gpsi,
+        route.af_name.decode(errors="replace"),
+        route.pcf_name.decode(),
+        ending.reason if ending else "",
+        [],
     )
+    if ending:
+        session.state = "aborted" if ending.reason == lifecycle.Reason.PCF_ABORTED else "ending"
+        if ending.owes_af:
+            session.owed.append("pcscf")
+        if ending.owes_pcf:
+            session.owed.append("pcf")
+    return session
