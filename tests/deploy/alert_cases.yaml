@@ -309,3 +309,36 @@ tests:
             exp_annotations:
               summary: 50% of Rx requests do not reach a PCF.
               runbook_url: docs/monitoring.md#nfrxfailing
+
+  - name: a PCF with N5 goes and is owed its deletions, while one replica has an old view of a P-CSCF
+    interval: 1m
+    input_series:
+      - series: nf_rx_peer_up{job="nf", instance="a", role="pcf", peer="http://10.0.0.1:7777"}
+        values: 1x9 0x20
+      - series: nf_rx_peer_up{job="nf", instance="b", role="pcf", peer="http://10.0.0.1:7777"}
+        values: 1x9 0x20
+      - series: nf_rx_peer_up{job="nf", instance="a", role="pcscf", peer="pcscf.ims.test"}
+        values: 1x30
+      - series: nf_rx_peer_up{job="nf", instance="b", role="pcscf", peer="pcscf.ims.test"}
+        values: 0x30
+      - series: nf_rx_owed_oldest_age_seconds{job="nf", instance="a", role="pcf", peer="http://10.0.0.1:7777"}
+        values: 0x9 0+60x20
+      - series: nf_rx_owed_oldest_age_seconds{job="nf", instance="a", role="pcscf", peer="pcscf.ims.test"}
+        values: 30x30
+    alert_rule_test:
+      - {alertname: NfRxPeerDown, eval_time: 14m}
+      - alertname: NfRxPeerDown
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, role: pcf, peer: "http://10.0.0.1:7777"}
+            exp_annotations:
+              summary: http://10.0.0.1:7777 (pcf) cannot be reached, or does not answer.
+              runbook_url: docs/monitoring.md#nfrxpeerdown
+      - {alertname: NfRxEndsOwed, eval_time: 20m}
+      - alertname: NfRxEndsOwed
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, role: pcf, peer: "http://10.0.0.1:7777"}
+            exp_annotations:
+              summary: http://10.0.0.1:7777 has been owed a session's end for 11m 0s.
+              runbook_url: docs/monitoring.md#nfrxendsowed

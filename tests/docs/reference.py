@@ -43,7 +43,8 @@ NF_SERVER__WORKERS=4 NF_NOTIFIER__ALLOW=10.0.0.0/8,smf nf config show | grep 'wo
 METRICS = """# Metrics
 
 Each replica serves the sum over its processes at `/metrics` on the ops port, with the usual
-`process_` metrics. Labels have a bounded set of values, and never hold an identity or an address.
+`process_` metrics. Labels have a bounded set of values, and never hold a UE's identity or address.
+The label `peer` names the 64 busiest peers of each role, and the rest are combined as `other`.
 [Monitoring](../monitoring.md) has the dashboard and the alerts, and says how to combine the gauges
 that every replica reports.
 

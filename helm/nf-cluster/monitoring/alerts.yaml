@@ -149,3 +149,17 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of Rx requests do not reach a PCF."
           runbook_url: docs/monitoring.md#nfrxfailing
+      - alert: NfRxPeerDown
+        expr: max by (namespace, job, role, peer) (nf_rx_peer_up{job="nf"}) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} ({{ $labels.role }}) cannot be reached, or does not answer."
+          runbook_url: docs/monitoring.md#nfrxpeerdown
+      - alert: NfRxEndsOwed
+        expr: max by (namespace, job, role, peer) (nf_rx_owed_oldest_age_seconds{job="nf"}) > 300
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} has been owed a session's end for {{ $value | humanizeDuration }}."
+          runbook_url: docs/monitoring.md#nfrxendsowed
