@@ -86,7 +86,7 @@ class Services:
     def rx_status(self) -> RxStatus:
         from nf.rx.procedures.status import RxStatus
 
-        return RxStatus(self.store)
+        return RxStatus(self.store, redirects=self.settings.diameter.mode == "redirect")
 
     @cached_property
     def rx_search(self) -> Search:

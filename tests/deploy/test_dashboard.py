@@ -21,6 +21,7 @@ from tests.nrf.stand_in import Nrf
 from tests.pfd import support as af
 from tests.support import bindings, keys
 from tests.support.node import client, eventually
+from tests.support.rx import PCF1, bind
 from tests.support.tools import require
 
 BOARD = json.loads(DASHBOARD.read_text())
@@ -161,10 +162,17 @@ async def test_every_query_has_data_and_replicas_do_not_multiply_the_store(
         for path in ("/taking", "/refusing"):
             subscription = {"notifyUri": receiver.url + path, "supportedFeatures": "0"}
             await first.post(f"{af.SOUTH}/subscriptions", json=subscription)
-        for host in range(3):
+        for host in range(2):
             await bindings.register(first, ipv4Addr=f"10.45.0.{host}")
         variables = await choose_variables(api)
         pcscf = await core.pcscf(replicas[0])
+        pcf = await core.peer(PCF1)
+        await pcf.connect(replicas[0].diameter_port)
+        await bind(first, ipv4Addr="10.45.0.2")
+        for session in ("live", "ended"):
+            assert (await pcscf.ask(aar(session, "10.45.0.2"))).result == 2001
+        async with client(replicas[0].ops_url, http2=False, checked=False) as ops:
+            await ops.post("/admin/v1/rx/end", json={"session": "ended"})
 
         for applications, http in enumerate([first, second] * 40, 1):
             await use_everything(http, applications)
@@ -183,6 +191,7 @@ async def test_every_query_has_data_and_replicas_do_not_multiply_the_store(
                 and shown["Backlog"][0].get("pfd") == 1
                 and shown["Registration"] == [{"BSF": 1, "NEF": 1, "PCF": 1}]
                 and shown["Watched PCFs"][0].get("registered") == 1
+                and shown["Live sessions"][0].get(f"pcf {PCF1}") == 1
                 and shown["Workers"] == [{"": 2}]
             )
 

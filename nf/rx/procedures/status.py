@@ -69,8 +69,9 @@ class RxSession(msgspec.Struct, rename="camel"):
 class RxStatus:
     """Reads the state of the Rx agent from the store, so it works in any process."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, *, redirects: bool = False) -> None:
         self._store = store
+        self._redirects = redirects
         self.outboxes = [AppSessions(store).outbox]
         self.sessions = functools.partial(count_routes, store)
         self._presence = Presence(store, WORKERS, Worker)
@@ -85,7 +86,7 @@ class RxStatus:
 
     async def health(self) -> list[RxPeer]:
         """Each peer with its health and its counts. In a cluster this may need every shard."""
-        return await read_peers(self._store, await self.workers())
+        return await read_peers(self._store, await self.workers(), redirects=self._redirects)
 
     async def peers(self) -> DiameterState:
         """The Diameter connections of all workers."""

@@ -48,8 +48,11 @@ class RxPeer(msgspec.Struct, rename="camel"):
         return ROLES[self.role]
 
 
-async def read_peers(store: Store, workers: Sequence[Worker]) -> list[RxPeer]:
-    """The peers that these workers deal with, and those that had sessions within the last hour."""
+async def read_peers(store: Store, workers: Sequence[Worker], *, redirects: bool) -> list[RxPeer]:
+    """The peers that these workers deal with, and those that had sessions within the last hour.
+
+    If the agent `redirects`, sessions pass it by, so no Diameter peer is known to have drained.
+    """
     lists = await SessionLists(store).all()
     tallies = await asyncio.gather(*(tally(store, between) for between in lists))
     deletions, has_all_deletions = await waiting_deletions(store)
@@ -68,8 +71,9 @@ async def read_peers(store: Store, workers: Sequence[Worker]) -> list[RxPeer]:
     for peer in peers.values():
         peer.addresses = sorted({each.address for each in reports.connections.get(peer.name, ())})
         peer.health, peer.problem = reports.health_of(peer) if workers else ("unknown", "")
-        is_counted = peer.role in ("pcscf", "pcf") and (has_all_deletions or peer.kind != "n5")
-        peer.drained = is_counted and not (peer.sessions or peer.owed)
+        is_counted = has_all_deletions if peer.kind == "n5" else not redirects
+        is_empty = peer.role in ("pcscf", "pcf") and not (peer.sessions or peer.owed)
+        peer.drained = is_counted and is_empty
     return sorted(peers.values(), key=lambda peer: (list(ROLES).index(peer.role), peer.name))
 
 
