@@ -110,6 +110,8 @@ def end(settings: Settings, dry_run: bool, yes: bool, as_json: bool, **given: st
         print_line(f"{'Would end' if dry_run else 'Ended'} {counted(ended.count, 'session')}.")
     if ended.count and not ended.workers:
         print_warning(NO_WORKER)
+    if ended.redirected:
+        print_warning(f"{counted(ended.redirected, 'redirected session')} cannot be ended here")
 
 
 def _filters(given: dict[str, str | None]) -> Filters:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from loadtest.rx import messages
 from nf.base.paging import page_of
 from nf.bsf.procedures.operator import search
+from nf.rx.store.keys import LISTS
 from tests.bdt.consumer import DEGRADATIONS, create, hours, wish
 from tests.pfd.support import SOUTH
 from tests.support import bindings as bsf
@@ -176,4 +177,5 @@ async def test_a_ue_s_rx_sessions_are_listed_while_they_last_and_leave_no_key(co
     await pcscf.ask(messages.termination("second"))
     assert await sessions(supi=SUPI) == [("first", PCF1)]
     await pcscf.ask(messages.termination("first"))
-    await eventually(lambda: not [key for key in redis.keys() if key.startswith(b"nf:rx")])  # noqa: SIM118
+    # The peers stay on the list of lists for an hour, which shows that they have drained.
+    await eventually(lambda: not [key for key in set(redis.keys()) - {LISTS} if b"nf:rx" in key])

@@ -79,12 +79,15 @@ async def test_a_pcf_with_n5_that_has_stopped_is_down_and_is_owed_its_deletion(c
     assert metric("nf_rx_owed_ends", role="pcf", peer=pcf.url) == 1
 
 
-async def test_a_pcf_whose_sessions_are_redirected_is_not_called_drained(core):
+async def test_a_redirected_session_is_not_ended_and_its_pcf_is_not_called_drained(core):
     await core.pcf()
     node = await core.replica(mode="redirect")
     await bind(node.http)
     assert (await (await core.pcscf(node)).ask(aar("s", UE))).result == 3006
     await comes_to(node, PCF1, sessions=0, drained=False)
+    assert (await node.ops.post("/admin/v1/rx/end", json={"session": "s"})).json()["sessions"] == 0
+    (listed,) = (await node.ops.get("/admin/v1/rx/sessions?session=s")).json()["items"]
+    assert listed["state"] == "routed"
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from prometheus_client import REGISTRY
 
 from nf.admin import status
 from nf.admin.status import report_status
-from nf.rx.model import N5Health
+from nf.rx.model import N5Health, Proof
 from nf.rx.procedures.operator import gauges
 from nf.rx.procedures.operator.peers import RxPeer
 from nf.rx.rules.lifecycle import Reason
@@ -88,7 +88,7 @@ async def test_a_pcf_with_n5_has_not_drained_while_a_deletion_waits(serve, store
     app_sessions, other = AppSessions(store), "http://192.0.2.2:7777"
     services.rx_book.forget(*await stored(services, "b", other))
     name, route = await stored(services, "a", N5)
-    await app_sessions.add(route.translation, 60)
+    await app_sessions.add(route.translation.uri, Proof("/secret", 0, {}), 60)
     await app_sessions.end(route.translation)
     services.rx_book.forget(name, route)
 

@@ -32,6 +32,8 @@ class Ended:
     """The first few sessions, as they were before."""
     uncertain: int = 0
     """How many the store was asked to end, and did not answer for."""
+    redirected: int = 0
+    """How many match but are left alone, because their requests pass us by."""
 
     def add(self, route: Route) -> None:
         self.count += 1
@@ -92,7 +94,9 @@ class Ender:
 
     async def _end(self, routes: dict[bytes, Route], ended: Ended, *, dry_run: bool) -> None:
         async def end(name: bytes, route: Route) -> None:
-            if dry_run or await self._book.end_same(name, route, Reason.OPERATOR):
+            if not self._book.follows(route):
+                ended.redirected += 1
+            elif dry_run or await self._book.end_same(name, route, Reason.OPERATOR):
                 ended.add(route)
 
         outcomes = await asyncio.gather(*(end(*e) for e in routes.items()), return_exceptions=True)
