@@ -10,7 +10,7 @@ from loadtest.stores import free_port
 from tests.rx.real.voice import Call, kamailio, phones
 from tests.support import wireshark
 from tests.support.n5 import N5Pcf
-from tests.support.node import eventually
+from tests.support.node import eventually, metric
 from tests.support.open_cores import PCRF, Open5gsPcf, open5gs_pcrf
 from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf, outcome
 
@@ -155,20 +155,18 @@ async def test_kamailio_keeps_what_it_renews_and_loses_the_rest_when_it_dies(cor
         await bind(node.http)
         with kamailio(tmp_path, tap.port, "SHORT_LIFETIME") as outcomes:
             await eventually(tap.watchdog_was_answered)
-            registration, calls = (
-                Call(*pair, "127.0.0.1"),
-                [Call(*pair, UE), Call(*pair, "10.45.0.3")],
-            )
+            await Call(*pair, "127.0.0.1").register()
+            calls = [Call(*pair, UE), Call(*pair, "10.45.0.3")]
             # This outlasts the first lifetime and its leeway.
             for turn in range(5):
-                await registration.register()
                 for call in calls:
                     await call.invite(hold=bool(turn % 2))
-                assert (len(pcf.sessions), len(pcrf.sessions)) == (2, 1)
                 await asyncio.sleep(1.3)
-            assert outcomes() == [1] * 15
+            assert outcomes() == [1] * 11
             assert {each["Authorization-Lifetime"] for each in pcrf.requests(AAR)} == {4}
-            assert not [each for each in pcf.requests if each.path.endswith("/delete")]
+            # Kamailio has itself ended the registration that it did not renew.
+            assert (pcf.session["ueIpv4"], len(pcrf.sessions)) == ("10.45.0.3", 1)
+            assert metric("nf_rx_sessions_ended_total", reason="expired") == 0
             # It gives no Origin-State-Id, and answers no RAR, so only the lifetime ends these.
             tap.backends = [free_port()]
             await tap.cut()
