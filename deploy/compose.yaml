@@ -27,7 +27,7 @@ x-nf: &nf
   tmpfs: [/tmp]
   networks: [default, store]
   depends_on: [redis]
-  stop_grace_period: 20s
+  stop_grace_period: 45s
 
 services:
   worker:

@@ -21,7 +21,7 @@ services:
       - ./nf/nf.toml:/etc/nf/nf.toml:ro
       - nf:/var/lib/nf
     cap_drop: [ALL]
-    stop_grace_period: 20s
+    stop_grace_period: 45s
 
   pcscf:
     command: [bash, /mnt/nf/use-nf.sh, /kamailio_init.sh]

@@ -12,7 +12,8 @@ PLACED = FastCounter(
 )
 ENDED = Counter(
     "nf_rx_sessions_ended_total",
-    "Rx sessions that ended in another way than by an STR that was served at once, by reason.",
+    "Rx sessions that ended in another way than by an STR that was served at once, by reason."
+    " Those that a command ends are not counted.",
     ["reason"],
 )
 MEDIA_LEFT_OUT = Counter(

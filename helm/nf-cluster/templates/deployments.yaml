@@ -25,7 +25,7 @@ spec:
     spec:
       {{- include "nf.placement" (list $ $component) | nindent 6 }}
       {{- /* Diameter peers are disconnected first, which may take twice the longest timeout. */}}
-      terminationGracePeriodSeconds: {{ addf $server.shutdown_delay $server.drain_timeout (include "nf.diameterPort" $ | empty | ternary 10 51) | ceil | int }}
+      terminationGracePeriodSeconds: {{ addf $server.shutdown_delay $server.drain_timeout (include "nf.diameterPort" $ | empty | ternary 10 71) | ceil | int }}
       containers:
         - name: nf
           command: [nf, {{ $serves | ternary "serve" "notifier" }}]
