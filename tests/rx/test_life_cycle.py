@@ -11,7 +11,7 @@ from loadtest.rx import messages
 from loadtest.rx.messages import AAR, ASR, BSF, PCSCF, RAR, STR, aar, avp, termination, voice
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.rx.procedures.lifecycle import keeper
-from nf.rx.store.keys import LISTS, PROOFS, ROUTES, name_for
+from nf.rx.store.keys import LISTS, PROOFS, RESTARTS, ROUTES, name_for
 from nf.rx.store.lists import Between, SessionLists
 from tests.support.bindings import SUPI
 from tests.support.calls import actions, again
@@ -87,15 +87,22 @@ async def test_the_restart_of_a_pcscf_behind_an_agent_shows_in_its_next_aar(core
 
 
 @pytest.mark.slow
-async def test_a_second_process_with_the_same_identity_is_no_restart(core, node, any_pcf):
+async def test_a_second_process_with_the_same_identity_is_no_restart(core, node, any_pcf, store):
     first = await core.pcscf(node, state=7)
     await call(first, "first")
     await call(await core.pcscf(node, state=8), "second", OTHER)
-    await eventually(lambda: first.requests(messages.DWR))
+    await eventually(lambda: _is(0, store.read("EXISTS", RESTARTS)))
+    await first.stop()
+    await call(await core.pcscf(node, state=7), "first")
     await asyncio.sleep(1.5)
-    assert any_pcf.ues() == [UE, OTHER]
-    # This is how a host that has crashed without closing its connections looks.
-    first.answers_watchdogs = False
+    assert (any_pcf.ues(), len(first.requests(messages.DWR))) == ([UE, OTHER], 1)
+
+
+@pytest.mark.slow
+async def test_a_restart_counts_though_the_old_connection_was_never_closed(core, node, any_pcf):
+    await call(crashed := await core.pcscf(node, state=7), "first")
+    crashed.answers_watchdogs = False
+    await call(await core.pcscf(node, state=8), "second", OTHER)
     await eventually(lambda: any_pcf.ues() == [OTHER])
 
 

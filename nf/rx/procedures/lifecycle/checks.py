@@ -27,6 +27,8 @@ from nf.rx.store.routes import MARGIN_SECONDS
 _BATCH = 256
 _RETRY_SECONDS = 2
 _SAMPLE_SECONDS = 30
+# By then each worker has probed its connections to a restarted peer, and has said which failed.
+_PROBED_SECONDS = 8
 
 
 class Checks:
@@ -62,8 +64,8 @@ class Checks:
         """Ends the sessions that a Diameter peer had before it restarted (RFC 6733 clause 8.6)."""
         peer, new = restart.peer, restart.state
         # The first AARs that were under way must have had their outcome.
-        await asyncio.sleep(min(0, restart.at - time()) + self._timeout + 0.5)
-        checked = None
+        await asyncio.sleep(self._timeout + 0.5)
+        checked, deadline = None, time() + _PROBED_SECONDS
         while True:
             running = {state for state in await self._directory.states_of(peer) if 0 < state < new}
             if running != checked:
@@ -71,7 +73,7 @@ class Checks:
                 async for routes in self._book.live(lambda between: peer in between):
                     ends = (self._end_if_lost(*each, restart, running) for each in routes.items())
                     await asyncio.gather(*ends)
-            if not running:
+            if not running or time() > deadline:
                 await self._records.finish_restart(restart)
                 return
             await asyncio.sleep(0.5)

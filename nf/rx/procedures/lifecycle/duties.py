@@ -73,6 +73,9 @@ class Duties:
         try:
             route = await self._book.routes.get(name)
             ending = route.ending if route and route.pcf_name == owed.pcf else None
+            if route and route.translation and route.translation.phase == "aborted" and not ending:
+                # An older release has rewritten the route, and has left the ending out.
+                await self._translated.end(name, route)
             if not (route and ending and ending.owes_pcf):
                 await self._book.lists.remove(owed, name)
                 return None

@@ -40,6 +40,8 @@ class Witness:
         self._states: dict[bytes, int] = {}
         self._carried: dict[int, set[bytes]] = {}
         """For each open connection, its peer and the AFs behind that."""
+        self._probed_for: dict[int, int] = {}
+        """For a connection, the higher state of its peer because of which it was probed."""
 
     def state_in(self, request: Message, af: bytes, via: bytes) -> int:
         """The Origin-State-Id of an AAR's AF, or 0. This notes the AF too."""
@@ -63,6 +65,7 @@ class Witness:
         afs = self._carried.setdefault(link.id, {connection.peer})
         if connection.ended_at:
             del self._carried[link.id]
+            self._probed_for.pop(link.id, None)
         note = self._records.close_link if connection.ended_in_order else self._records.renew_link
         self._defer(lambda: asyncio.gather(*(note(af, link.id) for af in afs)))
 
@@ -84,7 +87,9 @@ class Witness:
         if stated := [each for each in working if each.link.state]:
             latest = await self._records.states([each.peer for each in stated])
             for connection, state in zip(stated, latest, strict=True):
-                if connection.link.state < state and not connection.ended_at:
+                link = connection.link
+                if link.id in self._carried and self._probed_for.get(link.id, link.state) < state:
+                    self._probed_for[link.id] = state
                     connection.probe()
 
     def _note_state(self, peer: bytes, state: int) -> None:
