@@ -285,7 +285,7 @@ class Connection(asyncio.Protocol):
 
     def _note_state(self, message: Message) -> None:
         """Reads the peer's Origin-State-Id from a message of the base protocol."""
-        given = next(iter(message.all(codes.ORIGIN_STATE_ID)), b"")
+        given = message.first(codes.ORIGIN_STATE_ID)
         if len(given) == 4 and (state := int.from_bytes(given)) > self.link.state:
             self.link.state = state
             self._owner.altered(self)
@@ -323,8 +323,8 @@ class Connection(asyncio.Protocol):
         elif peer != self.peer:
             raise DiameterError(codes.UNKNOWN_PEER, f"it calls itself {peer.decode()}")
         self._node.check_capabilities(message)
-        self.realm = identity(next(iter(message.all(codes.ORIGIN_REALM)), b""))
-        self.product = next(iter(message.all(codes.PRODUCT_NAME)), b"")
+        self.realm = identity(message.first(codes.ORIGIN_REALM))
+        self.product = message.first(codes.PRODUCT_NAME)
         self._note_state(message)
 
     def _take_answer(self, message: Message, now: float) -> None:

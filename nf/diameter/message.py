@@ -110,6 +110,10 @@ class Avps:
             if number not in self.places or number in self.repeats:
                 self.required(number)
 
+    def first(self, number: int) -> bytes:
+        """The value of the first AVP of a number, or nothing. This never raises."""
+        return _value(self.data, self.places[number]) if number in self.places else b""
+
     def all(self, number: int) -> list[bytes]:
         return [_value(self.data, at) for at in self._all_places(number)]
 

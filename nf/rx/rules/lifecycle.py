@@ -126,7 +126,8 @@ def _seconds(code: int, request: Avps, answer: Avps | None) -> int:
     source = answer if answer and code in answer.places else request
     if code not in source.places:
         return 0
-    return int.from_bytes(value) if len(value := source.all(code)[0]) == 4 else _FOR_EVER
+    value = source.first(code)
+    return int.from_bytes(value) if len(value) == 4 else _FOR_EVER
 
 
 def authorization(request: Avps) -> bytes:
@@ -174,7 +175,7 @@ def abort(route: Route, ending: Ending) -> bytes:
 
 
 def abort_cause(request: Avps) -> int:
-    given = next(iter(request.all(avps.ABORT_CAUSE)), b"")
+    given = request.first(avps.ABORT_CAUSE)
     return int.from_bytes(given) if len(given) == 4 else 0
 
 

@@ -45,8 +45,8 @@ class Endings:
 
     def unserved(self, request: Message) -> None:
         """Takes a request that was refused before it was routed. An STR still counts."""
-        if request.command == codes.SESSION_TERMINATION and (ids := request.all(codes.SESSION_ID)):
-            name, now = name_for(ids[0]), time()
+        if request.command == codes.SESSION_TERMINATION:
+            name, now = name_for(request.first(codes.SESSION_ID)), time()
             self.defer(lambda: self._book.end(name, Reason.HUNG_UP, lambda r: r.since <= now))
 
     def refused(self, name: bytes, route: Route) -> None:
@@ -62,9 +62,9 @@ class Endings:
 
     def take_late(self, pcf: bytes, answer: Message) -> None:
         """Sends the STR again if a PCF accepts an AAR after we have given the session up."""
-        ids = answer.all(codes.SESSION_ID)
-        if answer.command == codes.AA and answer.result // 1000 == 2 and ids:
-            self.defer(functools.partial(self._renew_stray, stray_name(ids[0], pcf)))
+        if answer.command == codes.AA and answer.result // 1000 == 2:
+            name = stray_name(answer.first(codes.SESSION_ID), pcf)
+            self.defer(functools.partial(self._renew_stray, name))
 
     def af_answered(self, name: bytes, route: Route, answer: Message) -> None:
         """Takes the AF's answer to a RAR or an ASR."""

@@ -52,10 +52,9 @@ class Witness:
         if afs and af not in afs and len(afs) < _MOST_AFS:
             afs.add(af)
             self._defer(lambda: self._records.renew_link(af, link.id))
-        if codes.ORIGIN_STATE_ID not in request.places:
+        if len(given := request.first(codes.ORIGIN_STATE_ID)) != 4:
             return 0
-        given = request.all(codes.ORIGIN_STATE_ID)[0]
-        self._note_state(af, state := int.from_bytes(given) if len(given) == 4 else 0)
+        self._note_state(af, state := int.from_bytes(given))
         return state
 
     def observe(self, connection: Connection) -> None:

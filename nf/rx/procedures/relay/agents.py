@@ -18,7 +18,7 @@ from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.lifecycle import Reason
-from nf.rx.store.routes import Routes, decoded
+from nf.rx.store.routes import MARGIN_SECONDS, Routes, decoded
 from nf.store.errors import StoreError
 from nf.store.steps import Steps
 
@@ -75,7 +75,8 @@ class Proxy:
         """Sends a later AAR. If the PCF accepts it, a new or changed route is stored."""
         route = stored or forwarding.route_named_by(request, via, self._host)
         data = forwarding.to_pcf(request, via, route)
-        if stored:
+        # The route's renewal is what counts. A young session's entry merely falls due a bit early.
+        if stored and time() - route.began > MARGIN_SECONDS:
             self._book.list_live(name, route)
         answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
         if answer.result // 1000 == 2:
