@@ -44,8 +44,8 @@ class Application(NamedTuple):
     rank: Rank
     resend: Callable[["Connection", bytes], Awaitable[Message]]
     """Sends a request to a connection's peer in another way, or raises DiameterError."""
-    take_late: Callable[[bytes, Message], None]
-    """Takes a peer's answer for which nobody waits any longer."""
+    take_late: Callable[[bytes, Message, Message], None]
+    """Takes a peer, a request that we no longer wait for, and the peer's answer to that."""
 
 
 class Owner(Protocol):
@@ -113,7 +113,9 @@ class Connection(asyncio.Protocol):
         self._skip = 0
         self._unsent: list[bytes] = []
         resend = functools.partial(self._application.resend, self)
-        self._pending = Pending(self._settings.max_in_flight // 2, self._settings.timeout, resend)
+        self._pending = Pending(
+            self._settings.max_in_flight // 2, self._settings.timeout, resend, self._take_late
+        )
         self._hop_ids = (n & 0xFFFFFFFF for n in itertools.count(random.getrandbits(28)))
         self._received_at = self._probed_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
@@ -187,8 +189,8 @@ class Connection(asyncio.Protocol):
     def _send_request(self, data: bytes, steps: Steps[None]) -> None:
         if self.ended_at:
             raise DiameterError(codes.UNABLE_TO_DELIVER, f"the connection to {self.name} ended")
-        pending = self._pending
-        needed = pending.load.rank_needed(ahead := len(pending.requests))
+        pending, now = self._pending, monotonic()
+        needed = pending.load.rank_needed(ahead := len(pending.requests), now)
         if self._congested or (
             needed > ORDINARY and self._application.rank(Message(data)) < needed
         ):
@@ -197,7 +199,7 @@ class Connection(asyncio.Protocol):
             # The peer would end the connection over this request, and other sessions need it.
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
-        hop, self.asked_at = next(self._hop_ids), monotonic()
+        hop, self.asked_at = next(self._hop_ids), now
         pending.requests[hop] = steps, data, self.asked_at, ahead
         self._send(data, hop)
         if self.suspect:
@@ -284,9 +286,13 @@ class Connection(asyncio.Protocol):
         self._owner.altered(self)
 
     def _note_state(self, message: Message) -> None:
-        """Reads the peer's Origin-State-Id from a message of the base protocol."""
+        """Reads the peer's Origin-State-Id, if the message is one of the base protocol."""
         given = message.first(codes.ORIGIN_STATE_ID)
-        if len(given) == 4 and (state := int.from_bytes(given)) > self.link.state:
+        if (
+            message.command in _BASE_COMMANDS
+            and len(given) == 4
+            and (state := int.from_bytes(given)) > self.link.state
+        ):
             self.link.state = state
             self._owner.altered(self)
 
@@ -331,10 +337,10 @@ class Connection(asyncio.Protocol):
         if message.command == codes.DISCONNECT_PEER:
             self._may_close = self._disconnecting
         elif not self._pending.take(message, now, self.peer):
-            if message.command == codes.DEVICE_WATCHDOG:
-                self._note_state(message)
-            else:
-                self._application.take_late(self.peer, message)
+            self._note_state(message)
+
+    def _take_late(self, request: bytes, answer: Message) -> None:
+        self._application.take_late(self.peer, Message(request), answer)
 
     def _take_base_request(self, request: Message) -> None:
         again = request.command == codes.CAPABILITIES_EXCHANGE

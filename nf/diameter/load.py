@@ -9,8 +9,9 @@ ORDINARY, ESTABLISHED, PRIORITY, EMERGENCY = 1, 2, 3, 4
 
 Rank = Callable[[Message], int]
 
-# With fewer requests waiting, a slow answer says nothing of a queue.
-_QUEUE = 32
+# An answer shows a peer's own latency if few requests were waiting, and its pace if a queue was.
+_FEW, _QUEUE = 8, 32
+_TRIAL_SECONDS = 0.1
 
 
 class Load:
@@ -19,20 +20,30 @@ class Load:
     def __init__(self, room: int, timeout: float) -> None:
         self._room = room
         self._timeout = timeout
-        self._seconds_each = 0.0
+        self._latency = self._seconds_each = self._tried_at = 0.0
+        self._is_slow = False
 
     def note(self, ahead: int, seconds: float) -> None:
         """Notes that a request took so long, with so many waiting when it was sent."""
-        is_queue = ahead >= _QUEUE and seconds > self._timeout / 4
-        self._seconds_each = seconds / ahead if is_queue else 0
+        self._is_slow = ahead >= _QUEUE and seconds > self._timeout / 4
+        if self._is_slow:
+            self._seconds_each = max(0, seconds - self._latency) / ahead
+        elif ahead < _FEW:
+            self._latency = seconds
 
-    def rank_needed(self, waiting: int) -> int:
+    def rank_needed(self, waiting: int, now: float) -> int:
         """The lowest rank that gets in while so many requests wait.
 
         An ordinary request is also refused if it would hardly be answered in time. That keeps the
-        peer's queue short enough for the urgent ones.
+        peer's queue short enough for the urgent ones. A few still get in, to show a recovery.
         """
         if waiting >= self._room:
             return waiting // self._room + 1
-        is_behind = waiting >= 2 * _QUEUE and waiting * self._seconds_each > 0.75 * self._timeout
-        return ESTABLISHED if is_behind else ORDINARY
+        if not self._is_slow or waiting < 2 * _QUEUE:
+            return ORDINARY
+        if self._latency + waiting * self._seconds_each <= 0.75 * self._timeout:
+            return ORDINARY
+        if now - self._tried_at > _TRIAL_SECONDS:
+            self._tried_at = now
+            return ORDINARY
+        return ESTABLISHED

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from time import monotonic
 
@@ -21,7 +22,13 @@ _tasks: set[asyncio.Task[None]] = set()
 class Pending:
     """Each request's procedure gets the answer, or UnansweredError, exactly once."""
 
-    def __init__(self, room: int, timeout: float, resend: Resend) -> None:
+    def __init__(
+        self, room: int, timeout: float, resend: Resend, take_late: Callable[[bytes, Message], None]
+    ) -> None:
+        """`take_late` gets a request and its answer, if that comes too late for the procedure."""
+        self._take_late = take_late
+        self._given_up: OrderedDict[int, bytes] = OrderedDict()
+        self._most_given_up = 4 * room
         self.load = Load(room, timeout)
         self.requests: dict[int, tuple[Steps[None], bytes, float, int]] = {}
         """By hop-by-hop id and oldest first: the procedure, the request, when it was sent, and how
@@ -39,6 +46,8 @@ class Pending:
     def take(self, answer: Message, now: float, peer: bytes) -> bool:
         """Gives an answer to its procedure. Returns False if none waits for it."""
         if not (waiting := self.requests.pop(answer.hop_by_hop, None)):
+            if request := self._given_up.pop(answer.hop_by_hop, None):
+                self._take_late(request, answer)
             return False
         steps, data, sent, ahead = waiting
         self.load.note(ahead, now - sent)
@@ -50,8 +59,8 @@ class Pending:
         return True
 
     def fail(self, hop: int, reason: str) -> None:
-        if waiting := self.requests.pop(hop, None):
-            advance(waiting[0], error=UnansweredError(reason))
+        if steps := self._give_up(hop):
+            advance(steps, error=UnansweredError(reason))
 
     def expire(self, now: float, peer: bytes) -> None:
         late = []
@@ -86,13 +95,24 @@ class Pending:
         for hop in [hop for hop in self.requests if hop not in self._resent]:
             self.fail(hop, reason)
 
+    def _give_up(self, hop: int) -> Steps[None] | None:
+        """Stops waiting for the answer on this connection, and gives the request's procedure."""
+        if not (waiting := self.requests.pop(hop, None)):
+            return None
+        if len(self._given_up) >= self._most_given_up:
+            self._given_up.popitem(last=False)
+        self._given_up[hop] = waiting[1]
+        return waiting[0]
+
     async def _send_copy(self, hop: int, data: bytes, deadline: float) -> None:
         try:
             with contextlib.suppress(DiameterError, StoreError, TimeoutError):
                 async with asyncio.timeout(deadline - monotonic()):
                     answer = await self._resend(data)
-                if waiting := self.requests.pop(hop, None):
-                    advance(waiting[0], answer)
+                if steps := self._give_up(hop):
+                    advance(steps, answer)
+                else:
+                    self._take_late(data, answer)
         finally:
             self._resent.discard(hop)
             if self._why_ended:

@@ -1,6 +1,7 @@
 """The Rx agent put together."""
 
 import contextlib
+import functools
 import socket
 from collections.abc import AsyncIterator
 
@@ -20,6 +21,7 @@ from nf.ops.component import Component, running
 from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler
 from nf.rx.procedures.fallback import Fallback
+from nf.rx.procedures.lifecycle.audit import Audit
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.checks import Checks
 from nf.rx.procedures.lifecycle.deferred import Deferred
@@ -87,7 +89,7 @@ class RxAgent:
         requests = OwnRequests(node, sender, directory, tap)
 
         records, self._deferred = PeerRecords(store), Deferred()
-        endings = Endings(book, records, self._deferred)
+        endings = Endings(book, records, self._deferred, requests, settings.timeout)
         self._witness = Witness(peers, dialler, directory, records, self._deferred)
         peers.observer = self._witness.observe
 
@@ -115,16 +117,16 @@ class RxAgent:
             book,
             records,
             directory=directory,
-            requests=requests,
             translated=translated,
             pcfs=pcfs,
             ownership=pcf.ownership,
         )
         sweep = Sweep(store, book, records, translated)
-        self._keeper = Keeper(store, book, records, duties, checks, sweep)
+        audit = functools.partial(Audit, book, records, requests, settings.timeout)
+        self._keeper = Keeper(store, book, records, duties, checks, sweep, audit)
 
-        proxy = Proxy(node, book, endings, sender, settings.timeout)
-        redirect = Redirect(node, book.routes, dialler, book.lifetime, tls=self.tls)
+        proxy = Proxy(node, book, endings, sender, settings)
+        redirect = Redirect(node, book.routes, dialler, settings.session_lifetime, tls=self.tls)
         sessions = Sessions(node, book, endings, redirect if book.redirects else proxy, translator)
         routing = Routing(
             settings,
@@ -142,7 +144,12 @@ class RxAgent:
             settings.max_in_flight,
             tap,
             rank=rank,
-            waiting=lambda: sender.waiting + pcfs.unanswered,
+            waiting=lambda: (
+                sender.waiting
+                + proxy.terminations.waiting
+                + pcfs.unanswered
+                + translator.deletions.waiting
+            ),
             on_shed=endings.unserved,
         )
         peers.application = Application(dispatcher.serve, rank, sender.resend, endings.take_late)

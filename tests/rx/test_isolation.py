@@ -145,6 +145,52 @@ async def test_the_ends_of_many_sessions_take_a_small_window_at_the_pcf(core, pc
     assert (len(ended), most <= 16) == (100, True)
 
 
+@pytest.mark.parametrize(("kind", "window"), [("proxied", 64), ("translated", 16)])
+async def test_a_storm_of_hang_ups_leaves_room_for_a_new_call(core, pcf, kind, window):
+    release, held = asyncio.Event(), []
+
+    async def holds_the_ends(request):
+        if request.command == STR if kind == "proxied" else request.path.endswith("/delete"):
+            held.append(request)
+            await release.wait()
+        return 2001 if kind == "proxied" else None
+
+    await core.pcf(respond=holds_the_ends)
+    pcf.interfere = holds_the_ends
+    node = await core.replica(n5=True, timeout=20)
+    await (bind if kind == "proxied" else pcf.bind)(node.http)
+    pcscf, names = await core.pcscf(node), [str(n) for n in range(80)]
+    assert set(await results(pcscf, [aar(name, UE, voice()) for name in names])) == {2001}
+    ends = [termination(name, Required_Access_Info=0) for name in names]
+    ending = asyncio.create_task(results(pcscf, ends))
+    await eventually(lambda: len(held) >= window)
+    assert ((await pcscf.ask(aar("new", UE, voice()))).result, len(held)) == (2001, window)
+    release.set()
+    assert (set(await ending), len(held)) == ({2001}, 80)
+
+
+async def test_a_pcf_that_has_dropped_many_requests_is_used_as_soon_as_it_answers(core, pcf):
+    node = await core.replica(n5=True, timeout=0.5)
+    await pcf.bind(node.http)
+    pcscf, pcf.interfere = await core.pcscf(node), lambda request: asyncio.sleep(60)
+    assert set(await results(pcscf, [aar(str(n), UE, voice()) for n in range(70)])) == {3002}
+    pcf.interfere = None
+    for name in "abc":
+        assert (await pcscf.ask(aar(name, UE, voice()))).result == 2001
+    await pcf.stop()
+
+
+async def test_an_af_that_sends_no_asa_does_not_hold_up_its_own_aborts(core, operator):
+    await core.keeping_pcf()
+    node = await core.replica(timeout=20)
+    await bind(node.http)
+    pcscf = await core.pcscf(node, respond=lambda request: None)
+    assert set(await results(pcscf, [aar(str(n), UE) for n in range(40)])) == {2001}
+    await operator.json("rx", "end", "--pcf", PCF1)
+    await eventually(lambda: len(pcscf.requests(ASR)) == 40, 15)
+    await pcscf.stop()
+
+
 async def test_a_dead_pcf_holds_up_no_abort(core, operator):
     pcf = await core.keeping_pcf()
     node = await core.replica()

@@ -11,7 +11,7 @@ from loadtest.rx import messages
 from loadtest.rx.messages import AAR, ASR, BSF, PCSCF, RAR, STR, aar, avp, termination, voice
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.rx.procedures.lifecycle import keeper
-from nf.rx.store.keys import LISTS, PROOFS, RESTARTS, ROUTES, name_for
+from nf.rx.store.keys import LISTS, PEER_STATES, PROOFS, RESTARTS, ROUTES, name_for
 from nf.rx.store.lists import Between, SessionLists
 from tests.support.bindings import SUPI
 from tests.support.calls import actions, again
@@ -328,6 +328,103 @@ async def test_a_session_id_that_is_reused_leaves_the_first_ue_alone(
     await eventually(lambda: any_pcf.ues() == [OTHER])
 
 
+async def test_an_af_that_was_refused_a_session_id_cannot_end_the_session(core, node, any_pcf):
+    await call(owner := await core.pcscf(node), "s")
+    other = await core.pcscf(node, "other.test")
+    requests = aar("s", OTHER, host="other.test"), termination("s", host="other.test")
+    assert [(await other.ask(each)).result for each in requests] == [5012, 5002]
+    await call(owner, "s")
+    assert any_pcf.ues() == [UE]
+
+
+async def test_the_same_address_in_another_network_is_another_ue(core, node, any_pcf):
+    for dnn, supi in (("ims", SUPI), ("ims2", OTHER_SUPI)):
+        await any_pcf.bind(node.http, ipv4Addr="10.45.0.9", dnn=dnn, supi=supi)
+    await call(pcscf := await core.pcscf(node), "s", "10.45.0.9", Called_Station_Id="ims")
+    assert (await pcscf.ask(aar("s", "10.45.0.9", Called_Station_Id="ims2"))).result == 5012
+
+
+async def test_a_rar_that_overtakes_the_first_answer_costs_no_call(core, pcf):
+    node = await core.replica(n5=True, timeout=0.5)
+    await pcf.bind(node.http)
+    pcscf = await core.pcscf(node)
+    pcscf.respond = lambda _: 2001 if any(m.command == AAR for m in pcscf.heard) else 5002
+
+    async def reports_first(request):
+        answer = pcf.serve(request)
+        await pcf.notify("ACCESS_TYPE_CHANGE")
+        return answer
+
+    pcf.interfere = reports_first
+    await call(pcscf, "s", UE, *actions(6))
+    pcf.interfere = None
+    await eventually(lambda: len(pcscf.requests(RAR)) == 2)
+    await call(pcscf, "s")
+
+
+@pytest.mark.slow
+async def test_an_update_that_a_pcf_accepts_after_the_str_is_ended_too(core):
+    pcf = await core.keeping_pcf()
+    node = await core.replica(timeout=0.3)
+    await bind(node.http)
+    pcscf = await core.pcscf(node)
+    await call(pcscf, "ended"), await call(pcscf, "lives")
+    await asyncio.sleep(0.4)
+    pcf.delay = 1.5
+    for name in ("lives", "ended"):
+        assert (await pcscf.ask(aar(name, UE))).result == 3002
+    assert (await pcscf.ask(termination("ended"))).result == 2001
+    await eventually(lambda: "ended" in pcf.sessions)
+    await eventually(lambda: list(pcf.sessions) == ["lives"])
+    assert {each["Session-Id"] for each in pcf.requests(STR)} == {"ended"}
+
+
+@pytest.mark.slow
+async def test_an_audit_gets_past_a_silent_session_and_an_agent_that_has_gone(core, monkeypatch):
+    monkeypatch.setattr(keeper, "LOST_SECONDS", 3)
+    pcf = await core.keeping_pcf()
+    node = await core.replica(timeout=0.3)
+    await bind(node.http)
+    gone, other = await core.pcscf(node, "dra1.test"), await core.pcscf(node, "dra2.test")
+    other.respond = lambda request: {"5": None, "6": 2001}.get(request["Session-Id"], 5002)
+    await call(gone, "unreachable")
+    for n in range(20):
+        await call(other, str(n))
+    await gone.stop()
+    await eventually(lambda: sorted(pcf.sessions) == ["5", "6", "unreachable"])
+    await asyncio.sleep(3)
+    assert len(other.requests(RAR)) == 20
+
+
+async def test_a_clean_up_that_the_store_cuts_short_still_aborts_every_call(
+    core, node, any_pcf, redis
+):
+    pcscf = await core.pcscf(node)
+    for n in range(50):
+        await call(pcscf, str(n))
+    await asyncio.sleep(0.05)
+    redis.servers[0].call("ACL", "SETUSER", "default", "-lrange")
+    try:
+        await node.app.services.bsf.cleanups.pcf_gone(PCF_ID, time.time())
+        await asyncio.sleep(0.7)
+    finally:
+        redis.servers[0].call("ACL", "SETUSER", "default", "+lrange")
+    await eventually(lambda: len(aborted(pcscf)) == 50 and not any_pcf.sessions)
+
+
+async def test_a_renewal_by_an_older_release_counts_in_full(core, node, any_pcf, store):
+    await call(await core.pcscf(node), "s", Authorization_Lifetime=100)
+    # It sets the route's time to live to `diameter.session_lifetime`, and does nothing else.
+    route = await node.app.services.rx_book.routes.get(name := name_for(b"s"))
+    route.began -= 1000
+    await store.write("SET", ROUTES + name, msgspec.msgpack.encode(route), "EX", 604800)
+    key = Between(route.af_name, route.pcf_name).key
+    await eventually(lambda: store.read("ZSCORE", key, name))
+    await store.write("ZADD", key, 1, name)
+    await eventually(lambda: _is(0, store.read("ZCOUNT", key, 1, 1)))
+    assert 95 < float(await store.read("ZSCORE", key, name)) / 1000 - time.time() < 105
+
+
 async def test_a_ue_may_name_itself_in_another_way_later(core, any_pcf):
     node = await core.replica(n5=True)
     location = await any_pcf.bind(node.http, ipv6Prefix="2001:db8:1::/64", supi=SUPI)
@@ -372,7 +469,10 @@ async def test_a_pcscf_that_answers_no_rar_keeps_its_calls_and_is_soon_left_alon
     assert (len(any_pcf.sessions), len(back.requests(RAR)) <= 17) == (40, True)
 
 
-async def test_the_sessions_of_an_older_release_get_the_same_care(core, any_pcf, redis, store):
+@pytest.mark.parametrize("since_the_restart", [False, True])
+async def test_the_sessions_of_an_older_release_get_the_same_care(
+    core, any_pcf, redis, store, since_the_restart
+):
     """Its routes have eight members, and it keeps neither lists nor proofs."""
     old = await core.replica(n5=True)
     await any_pcf.bind(old.http, supi=SUPI)
@@ -389,9 +489,15 @@ async def test_the_sessions_of_an_older_release_get_the_same_care(core, any_pcf,
     await eventually(lambda: listed(node))
     await call(first, "s")
     await first.stop()
+    if since_the_restart:
+        await store.write("HSET", PEER_STATES, PCSCF, f"1 {time.time() - 100}")
     second = await core.pcscf(node, state=2)
-    await eventually(lambda: not any_pcf.sessions)
-    assert not second.requests(AAR)
+    if since_the_restart:
+        await eventually(lambda: store.read("EXISTS", RESTARTS))
+        await eventually(lambda: _is(0, store.read("EXISTS", RESTARTS)))
+        await call(second, "s")
+    else:
+        await eventually(lambda: not any_pcf.sessions)
 
 
 async def test_a_list_forgets_a_session_that_an_older_release_has_ended(core, store):

@@ -113,8 +113,9 @@ async def test_a_ue_that_has_attached_again_does_not_vouch_for_its_old_session(
     assert (list(pcf.sessions), touched(pcf, path)) == ([path], [])
 
 
-async def test_a_new_connection_alone_costs_no_call_and_leaves_no_session(pcf, pcscf):
-    await pcscf.ask(aar("later", UE, audio(port=5000)))
+async def test_a_new_connection_alone_costs_no_call_and_leaves_no_session(node, pcf, pcscf):
+    await pcf.bind(node.http, dnn="another.network", supi="imsi-001010000000099")
+    await pcscf.ask(aar("later", UE, audio(port=5000), Called_Station_Id="internet"))
     await pcf.stop()
     await pcf.start()
     await asyncio.sleep(0.05)

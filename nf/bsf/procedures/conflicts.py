@@ -22,6 +22,7 @@ from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline, has_others
 from nf.sbi.problem import Problem, busy
 from nf.store.client import Store
+from nf.store.errors import StoreError
 from nf.store.patterns.lease import Lease
 
 MAX_SHARING = 1024
@@ -150,7 +151,9 @@ class Conflicts(Generic[M]):
         """The clean-up after a restart would miss the bindings that are replaced before it runs."""
         for old in replaced:
             if shows_restart(old, new.model):
-                await self._lose(old)
+                # The new binding is stored, so its registration has succeeded.
+                with contextlib.suppress(StoreError):
+                    await self._lose(old)
 
     def _dated_after(self, new: Binding[M], neighbours: Iterable[Binding[M]]) -> Binding[M]:
         record = dated_after(new.record, [each.record for each in neighbours])

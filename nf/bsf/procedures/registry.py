@@ -137,9 +137,9 @@ class Registry(Generic[M]):
 
     async def remove_lost(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding whose session is gone, though its PCF has not said so."""
-        if removed := await complete(self.remove(binding, if_unchanged=if_unchanged)):
-            await self._lose(binding)
-        return removed
+        # This comes first, so that a removal which a fault cuts short can be repeated.
+        await self._lose(binding)
+        return await complete(self.remove(binding, if_unchanged=if_unchanged))
 
     async def _lose(self, binding: Binding[M]) -> None:
         if self._on_loss:

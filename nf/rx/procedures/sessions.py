@@ -76,6 +76,7 @@ class Sessions:
         """Rx session modification by the AF. Without a route, the request must name its PCF."""
         if route:
             request.subject, request.placed = route.ue, ""
+            _check_sender(request, via, route)
             if route.ending:
                 yield self._routes.shorten_unless_live(name, ENDED_SECONDS)
                 raise forwarding.unknown_session()
@@ -91,6 +92,7 @@ class Sessions:
         """Rx session termination by the AF."""
         if route:
             request.subject = route.ue
+            _check_sender(request, via, route)
             if route.ending and not lifecycle.awaits_str(route):
                 yield self._book.end_same(name, route, Reason.HUNG_UP)
                 return self._node.answer(request, codes.SUCCESS)
@@ -98,6 +100,11 @@ class Sessions:
                 told = yield self._translator.end(name, request, route)
                 return self._node.answer(request, codes.SUCCESS, told)
         return self._agent.terminate(name, request, via, route)
+
+
+def _check_sender(request: Message, via: bytes, route: Route) -> None:
+    if route.intruder and route.intruder == forwarding.af_of(request, via):
+        raise forwarding.unknown_session()
 
 
 def answer_to(routing: Steps[Routed]) -> Steps[Message]:

@@ -111,6 +111,19 @@ def route_named_by(request: Message, via: bytes, own_host: bytes) -> Route:
     )
 
 
+def route_in(sent: Message, pcf: bytes) -> Route:
+    """The route of a request that we have sent to a PCF, as far as an STR needs it."""
+    via = identity(next(reversed(sent.all(codes.ROUTE_RECORD)), b""))
+    return Route(
+        pcf,
+        identity(sent.first(codes.DESTINATION_REALM)),
+        via,
+        session_id=sent.first(codes.SESSION_ID),
+        af=af_of(sent, via),
+        af_realm=sent.first(codes.ORIGIN_REALM)[:_LONGEST_NAME],
+    )
+
+
 def to_pcf(request: Message, via: bytes, route: Route) -> bytes:
     """The request, addressed to the route's PCF and with a Route-Record added."""
     _check_next_hop(request, via, route.pcf)

@@ -145,9 +145,9 @@ def life_of(route: Route, lifetime: float) -> float:
 def predates(route: Route, state: int, new: int, at: float, running: Collection[int]) -> bool:
     """Whether a session was lost when one of its peers restarted.
 
-    `state` is that peer's Origin-State-Id in the route, and `new` the one that it gave at time
-    `at`. The states in `running` still answer on some connection. They are those of other processes
-    with the same identity.
+    `state` is that peer's Origin-State-Id in the route, and `new` its present one. At time `at` it
+    still had an earlier one. The states in `running` still answer on some connection. They are
+    those of other processes with the same identity.
     """
     if state:
         return state < new and state not in running

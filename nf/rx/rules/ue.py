@@ -1,6 +1,7 @@
 """Which UE an AAR is about, read from its AVPs as a question for the BSF."""
 
 import contextlib
+import zlib
 from ipaddress import IPv4Address, IPv6Address, ip_interface
 
 from nf.bsf.lookup import Ue, UeQuery
@@ -41,7 +42,8 @@ def queries_for(ue: Ue) -> list[UeQuery]:
 
 def signature(query: UeQuery) -> bytes:
     """A short value that is the same for two requests that name a UE in the same way."""
-    return query.ipv4 + query.ipv6 + (query.supi + query.gpsi + query.ip_domain)[:96].encode()
+    rest = (query.supi + query.gpsi + query.dnn + query.ip_domain).encode()
+    return query.ipv4 + query.ipv6 + (zlib.crc32(rest).to_bytes(4) if rest else b"")
 
 
 def is_same_ue(known: Ue, query: UeQuery, bound: Ue | None) -> bool:

@@ -14,7 +14,7 @@ _STATE = Script(lua(__file__, "peer_state"))
 
 
 class Restart(NamedTuple):
-    """A peer's new Origin-State-Id. `at` is when we learnt of it, or 0 if we knew no other."""
+    """A peer's new Origin-State-Id. Its former one was seen at time `at`, which is 0 if never."""
 
     peer: bytes
     state: int
@@ -42,7 +42,8 @@ class PeerRecords:
 
     async def states(self, peers: Sequence[bytes]) -> list[int]:
         """The highest Origin-State-Id that each peer has given any process, or 0."""
-        return [int(each or 0) for each in await self._store.read("HMGET", PEER_STATES, *peers)]
+        found = await self._store.read("HMGET", PEER_STATES, *peers)
+        return [int(each.split()[0]) if each else 0 for each in found]
 
     async def restarts(self) -> list[Restart]:
         found = pairs(await self._store.read("HGETALL", RESTARTS)).items()
@@ -54,6 +55,10 @@ class PeerRecords:
     def renew_link(self, af: bytes, link: int) -> Reply:
         """Notes that a connection works. One that is neither renewed nor closed has been lost."""
         return self._store.write_even_if_full("HSET", LINKS, _field(af, link), time())
+
+    def request_audit(self, af: bytes) -> Reply:
+        """Has an AF asked about its sessions, as after a lost connection."""
+        return self.renew_link(af, 0)
 
     def close_link(self, af: bytes, link: int) -> Reply:
         return self._store.write_even_if_full("HDEL", LINKS, _field(af, link))

@@ -63,8 +63,16 @@ def test_a_subscriber_outranks_an_address():
 def test_a_queue_counts_as_too_long_only_while_its_peer_is_slow():
     load = Load(2048, 2)
     load.note(1000, 0.4)
-    assert load.rank_needed(2000) == ORDINARY
+    assert load.rank_needed(2000, 0) == ORDINARY
     load.note(100, 1)
-    assert [load.rank_needed(n) for n in (140, 160, 2048, 4096)] == [ORDINARY, ESTABLISHED, 2, 3]
-    load.note(1, 1.9)
-    assert load.rank_needed(2000) == ORDINARY
+    assert [load.rank_needed(n, 0) for n in (140, 160, 2048, 4096)] == [ORDINARY, ESTABLISHED, 2, 3]
+    assert [load.rank_needed(160, now) for now in (1, 1.01)] == [ORDINARY, ESTABLISHED]
+    load.note(100, 0.01)
+    assert load.rank_needed(2000, 1.02) == ORDINARY
+
+
+def test_a_steady_latency_is_no_queue():
+    load = Load(2048, 2)
+    for ahead in range(40):
+        load.note(ahead, 0.6)
+        assert load.rank_needed(600, 0) == ORDINARY

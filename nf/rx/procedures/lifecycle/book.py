@@ -18,11 +18,14 @@ from nf.rx.rules.lifecycle import ENDED_SECONDS, Reason
 from nf.rx.rules.ue import queries_for
 from nf.rx.store.keys import name_for
 from nf.rx.store.lists import Between, SessionLists
-from nf.rx.store.routes import Routes, read_routes, routes_of
+from nf.rx.store.routes import MARGIN_SECONDS, Routes, read_routes, routes_of
 from nf.store.client import Store
 
 # No STR removes the route of a redirected session.
 _REDIRECTED_SECONDS = 3600
+_LONG_SECONDS = 86400
+# A UE's own list keeps only its latest sessions, so with this many it may lack some.
+_MANY = 16
 
 
 def stray_name(session_id: bytes, pcf: bytes) -> bytes:
@@ -34,7 +37,12 @@ class SessionBook:
     """The routes, and the lists that point to them. A `name` is the digest of a Session-Id."""
 
     def __init__(self, store: Store, settings: DiameterSettings, bindings: BindingLookup) -> None:
-        self.lifetime = lifetime = settings.session_lifetime
+        lifetime = settings.session_lifetime
+        if lifetime > _LONG_SECONDS:
+            # A route's key then lives just as long as an older release lets it. So its time to live
+            # tells when the last AAR came, whichever release has served that.
+            lifetime -= 2 * MARGIN_SECONDS
+        self.lifetime = lifetime
         self.redirects = settings.mode == "redirect"
         relayed = min(lifetime, _REDIRECTED_SECONDS) if self.redirects else lifetime
         self.routes = Routes(store, relayed, lifetime if settings.translates else 0)
@@ -136,16 +144,20 @@ class SessionBook:
                     yield {name: route for name, route in routes.items() if route.is_live}
 
     async def end_with_binding(self, binding: Match, registered: float) -> None:
-        """Aborts the sessions of a binding that was removed without its PCF asking for it.
+        """Aborts the sessions of a binding that is removed without its PCF asking for it.
 
         A session is spared if it began after a newer binding for its address was registered.
         """
         if not await self.lists.exist():
             return
         pcf, addresses = as_identity(binding.pcf_diam_host), set(binding.ue.addresses)
+        routes = await routes_of(self._store, binding.ue.name)
+        if len(routes) >= _MANY:
+            async for batch in self.live(lambda between: not pcf or between.pcf == pcf):
+                routes |= {n: r for n, r in batch.items() if r.ue and r.ue.name == binding.ue.name}
         own = {
             name: route
-            for name, route in (await routes_of(self._store, binding.ue.name)).items()
+            for name, route in routes.items()
             if route.pcf == pcf and not route.unbound and route.is_live
             if route.ue and (route.ue == binding.ue or addresses.intersection(route.ue.addresses))
         }

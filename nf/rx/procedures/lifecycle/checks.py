@@ -3,25 +3,22 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from time import time
 
-from nf.diameter import codes
-from nf.diameter.message import DiameterError, UnansweredError
 from nf.diameter.settings import DiameterSettings
 from nf.http.client import ClientError
 from nf.rx.model import Route
 from nf.rx.procedures.lifecycle.book import SessionBook
-from nf.rx.procedures.lifecycle.duties import WINDOW
+from nf.rx.procedures.lifecycle.duties import in_window
 from nf.rx.procedures.n5.ownership import Ownership
 from nf.rx.procedures.n5.pcfs import PROBE_SECONDS, Pcfs
 from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.procedures.relay.directory import Directory
-from nf.rx.procedures.relay.own_requests import OwnRequests
 from nf.rx.rules import lifecycle
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.store.lists import Between
-from nf.rx.store.peers import Link, PeerRecords, Restart
+from nf.rx.store.peers import PeerRecords, Restart
 from nf.rx.store.routes import MARGIN_SECONDS
 
 _BATCH = 256
@@ -29,6 +26,7 @@ _RETRY_SECONDS = 2
 _SAMPLE_SECONDS = 30
 # By then each worker has probed its connections to a restarted peer, and has said which failed.
 _PROBED_SECONDS = 8
+_RECONNECT_SECONDS = 3
 
 
 class Checks:
@@ -41,7 +39,6 @@ class Checks:
         records: PeerRecords,
         *,
         directory: Directory,
-        requests: OwnRequests,
         translated: TranslatedSessions,
         pcfs: Pcfs,
         ownership: Ownership,
@@ -50,7 +47,6 @@ class Checks:
         self._book = book
         self._records = records
         self._directory = directory
-        self._requests = requests
         self._translated = translated
         self._pcfs = pcfs
         self._ownership = ownership
@@ -66,47 +62,20 @@ class Checks:
         # The first AARs that were under way must have had their outcome.
         await asyncio.sleep(self._timeout + 0.5)
         checked, deadline = None, time() + _PROBED_SECONDS
+        seen: dict[int, float] = {}
         while True:
-            running = {state for state in await self._directory.states_of(peer) if 0 < state < new}
+            answering = {each for each in await self._directory.states_of(peer) if 0 < each < new}
+            seen |= dict.fromkeys(answering, time())
+            running = {state for state, at in seen.items() if time() - at < _RECONNECT_SECONDS}
             if running != checked:
                 checked = running
                 async for routes in self._book.live(lambda between: peer in between):
                     ends = (self._end_if_lost(*each, restart, running) for each in routes.items())
                     await asyncio.gather(*ends)
-            if not running or time() > deadline:
+            if not running or (time() > deadline and running == answering):
                 await self._records.finish_restart(restart)
                 return
             await asyncio.sleep(0.5)
-
-    async def audit(self, af: bytes, lost: Sequence[Link]) -> None:
-        """Asks an AF about each of its sessions, since an STR or an AAA may have been lost."""
-        before, answered, silent, failed = time() - self._timeout - 1, 0, 0, False
-
-        async def enquire(name: bytes, route: Route) -> None:
-            nonlocal answered, silent, failed
-            if failed or (silent >= WINDOW and not answered) or route.since > before:
-                return
-            try:
-                answer = await self._requests.ask_af(route, codes.RE_AUTH, lifecycle.enquiry(route))
-            except DiameterError as error:
-                # Kamailio answers our probes, but no RAR.
-                is_mute = isinstance(error, UnansweredError) and not answered
-                is_mute = is_mute and await self._requests.is_answering(route.via)
-                silent, failed = silent + is_mute, failed or not is_mute
-                return
-            answered += 1
-            failed = failed or answer.result in (codes.UNABLE_TO_DELIVER, codes.TOO_BUSY)
-            if answer.result == codes.UNKNOWN_SESSION_ID:
-                await self._book.end_same(name, route, Reason.AF_FORGOT)
-
-        async for routes in self._book.live(lambda between: between.af == af):
-            await _each({n: r for n, r in routes.items() if lifecycle.session_id(r)}, enquire)
-            if failed:
-                await asyncio.sleep(_RETRY_SECONDS)
-                return
-            if silent >= WINDOW and not answered:
-                break
-        await asyncio.gather(*map(self._records.finish_link, lost))
 
     async def watch_n5(self, pcf: bytes, lists: Sequence[Between]) -> None:
         """Probes a PCF with N5. If it may have restarted, finds the sessions that it has lost."""
@@ -131,7 +100,7 @@ class Checks:
             return
         if is_due:
             async for routes in self._book.live(lambda between: between.pcf == pcf):
-                await _each(routes, functools.partial(self._is_held, connected or began))
+                await in_window(routes, functools.partial(self._is_held, connected or began))
         await self._records.note_n5_checked(pcf, began)
 
     async def _is_held(self, connected: float, name: bytes, route: Route) -> bool:
@@ -174,22 +143,6 @@ class Checks:
         if lifecycle.predates(route, state, restart.state, restart.at, running):
             reason = Reason.AF_RESTARTED if is_af else Reason.PCF_RESTARTED
             await self._book.end_same(name, route, reason)
-
-
-async def _each(
-    routes: dict[bytes, Route], act: Callable[[bytes, Route], Awaitable[object]]
-) -> None:
-    """Acts on each session, a window at a time, the oldest first. The first failure ends it."""
-    waiting = sorted(routes.items(), key=lambda each: -each[1].since)
-
-    async def work() -> None:
-        try:
-            while waiting:
-                await act(*waiting.pop())
-        finally:
-            waiting.clear()
-
-    if waiting:
-        # The outcome for one session may spare the others their question.
-        await act(*waiting.pop())
-    await asyncio.gather(*(work() for _ in range(WINDOW)))
+        elif is_af and not state and restart.at:
+            # An older release has opened the session, perhaps only after the restart.
+            await self._records.request_audit(restart.peer)

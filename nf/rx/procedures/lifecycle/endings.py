@@ -1,17 +1,20 @@
 """What a worker sees of a session's requests that ends the session. No request waits for this."""
 
+import asyncio
 import functools
 from time import time
 
 from msgspec.structs import replace
 
+from nf.base.tasks import spawn
 from nf.diameter import codes
 from nf.diameter.message import Message
 from nf.rx import metrics
 from nf.rx.model import Ending, Route
 from nf.rx.procedures.lifecycle.book import SessionBook, stray_name
 from nf.rx.procedures.lifecycle.deferred import Deferred
-from nf.rx.rules import lifecycle
+from nf.rx.procedures.relay.own_requests import OwnRequests
+from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.store.keys import name_for
 from nf.rx.store.peers import PeerRecords
@@ -20,7 +23,17 @@ from nf.rx.store.peers import PeerRecords
 class Endings:
     """Records each end, at once or when the store is back. `name` is the digest of a Session-Id."""
 
-    def __init__(self, book: SessionBook, records: PeerRecords, deferred: Deferred) -> None:
+    def __init__(
+        self,
+        book: SessionBook,
+        records: PeerRecords,
+        deferred: Deferred,
+        requests: OwnRequests,
+        timeout: float,
+    ) -> None:
+        self._requests = requests
+        self._timeout = timeout
+        self._tasks: set[asyncio.Task[None]] = set()
         self._book = book
         self._records = records
         self.defer = deferred.add
@@ -60,18 +73,31 @@ class Endings:
         self._book.routes.list_attempt(name, route.ue)
         self.stray(route, Reason.UNANSWERED)
 
-    def take_late(self, pcf: bytes, answer: Message) -> None:
-        """Sends the STR again if a PCF accepts an AAR after we have given the session up."""
-        if answer.command == codes.AA and answer.result // 1000 == 2:
-            name = stray_name(answer.first(codes.SESSION_ID), pcf)
-            self.defer(functools.partial(self._renew_stray, name))
+    def take_late(self, pcf: bytes, request: Message, answer: Message) -> None:
+        """Takes a success that has come too late. An AAA may have opened an ended session again."""
+        if answer.result // 1000 != 2:
+            return
+        if request.command == codes.AA and not forwarding.is_restoration(request):
+            self.defer(functools.partial(self._end_if_reopened, forwarding.route_in(request, pcf)))
+        elif request.command == codes.SESSION_TERMINATION:
+            name = name_for(request.first(codes.SESSION_ID))
+            self.defer(functools.partial(self._pcf_knows, name, pcf))
 
     def af_answered(self, name: bytes, route: Route, answer: Message) -> None:
         """Takes the AF's answer to a RAR or an ASR."""
-        if answer.result == codes.UNKNOWN_SESSION_ID:
+        if answer.result != codes.UNKNOWN_SESSION_ID:
+            if answer.command == codes.ABORT_SESSION and lifecycle.is_final(answer.result):
+                self.defer(functools.partial(self._af_knows, name, route))
+        elif answer.command == codes.RE_AUTH and time() < route.since + self._timeout:
+            spawn(self._ask_again(name, route), self._tasks)
+        else:
             self.end(name, route, Reason.AF_FORGOT)
-        elif answer.command == codes.ABORT_SESSION and lifecycle.is_final(answer.result):
-            self.defer(functools.partial(self._af_knows, name, route))
+
+    async def _ask_again(self, name: bytes, route: Route) -> None:
+        """A RAR may overtake the session's first AAA, before which the AF does not know it."""
+        await asyncio.sleep(route.since + self._timeout + 0.1 - time())
+        answer = await self._requests.ask_af(route, codes.RE_AUTH, lifecycle.enquiry(route))
+        self.af_answered(name, route, answer)
 
     def _withdraw(self, name: bytes, route: Route, remains: Route | None) -> None:
         # The first attempt is queued at once, so that it precedes the session's next request.
@@ -85,13 +111,25 @@ class Endings:
                     self._book.unlist(name, route)
             elif remains:
                 # Only the AF knows whether a copy of the request has succeeded.
-                await self._records.renew_link(route.af_name, 0)
+                await self._records.request_audit(route.af_name)
 
         self.defer(settle)
 
-    async def _renew_stray(self, name: bytes) -> None:
-        if stray := await self._book.routes.get(name):
-            await self._book.add_stray(stray, Reason.UNANSWERED)
+    async def _end_if_reopened(self, route: Route) -> None:
+        stored = await self._book.routes.get(name_for(route.session_id))
+        is_awaited = stored and stored.ending and stored.ending.reason == Reason.PCF_ABORTED
+        if not (stored and (is_awaited or _succeeds(stored, route))):
+            await self._book.add_stray(route, Reason.UNANSWERED)
+
+    async def _pcf_knows(self, name: bytes, pcf: bytes) -> None:
+        stored = await self._book.routes.get(name)
+        if (
+            stored
+            and stored.pcf == pcf
+            and stored.ending
+            and stored.ending.reason == Reason.HUNG_UP
+        ):
+            await self._book.told(name, stored, pcf=True)
 
     async def _af_knows(self, name: bytes, route: Route) -> None:
         if self._book.follows(route):
@@ -106,5 +144,5 @@ def unanswered(route: Route) -> Route:
 
 
 def _succeeds(stored: Route, route: Route) -> bool:
-    """Whether a later AAR has opened the session anew, on the same list."""
+    """Whether the stored session is live, at this route's PCF."""
     return stored.is_live and stored.pcf == route.pcf

@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable, Hashable
 from time import time
 from typing import Any, NoReturn
 
+from nf.rx.procedures.lifecycle.audit import Audit
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.checks import Checks
 from nf.rx.procedures.lifecycle.duties import Duties
@@ -41,6 +42,7 @@ class Keeper:
         duties: Duties,
         checks: Checks,
         sweep: Sweep,
+        new_audit: Callable[[], Audit],
     ) -> None:
         self._lease = Lease(store, "rx-keeper")
         self._book = book
@@ -48,6 +50,7 @@ class Keeper:
         self._duties = duties
         self._checks = checks
         self._sweep = sweep
+        self._new_audit = new_audit
         self._tasks: dict[Hashable, asyncio.Task[None]] = {}
 
     async def run(self) -> NoReturn:
@@ -86,7 +89,7 @@ class Keeper:
             if time() - link.at > LOST_SECONDS:
                 lost[link.af].append(link)
         for af, each in lost.items():
-            self._start(("audit", af), self._checks.audit, af, each)
+            self._start(("audit", af), self._new_audit().run, af, each)
 
     def _start(self, key: Hashable, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
         """Starts a piece of work, unless the same is still running."""

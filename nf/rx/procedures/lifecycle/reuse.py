@@ -48,6 +48,8 @@ class Reuse:
             is_other = not is_same_ue(route.ue, aar.ue, match.ue if match else None)
         if is_other and not (route.ending or route.ended):
             aar.request.subject = route.ue
+            if aar.af not in (route.af_name, route.intruder):
+                yield self._book.routes.amend(aar.name, route, intruder=aar.af)
             raise lifecycle.reused()
         may_begin = (
             restarted or is_other or (route.ending and lifecycle.may_begin_again(route.ending))
@@ -78,7 +80,7 @@ class Reuse:
                 break
             # The PCF must have had the STR before the AAR, since the two share their Session-Id.
             pause = await self._duties.tell_pcf(name, Between(b"", old.pcf_name))
-            if pause == 0 or monotonic() > deadline:
+            if pause and monotonic() > deadline:
                 reason = "the PCF still has an earlier session with this Session-Id"
                 raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
             if pause:

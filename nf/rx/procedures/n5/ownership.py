@@ -87,19 +87,22 @@ class Ownership:
 
     async def _verify(self, uri: str, proof: Proof, deadline: float) -> bool:
         reply = await self._ask(self._request(uri, b"", method="GET", spare=_ignore), deadline)
-        seen = reply.sent_at
+        seen, vouches = reply.sent_at, True
         if (is_ours := ownership.shown_by(reply.reply, proof)) is None:
-            is_ours = await self._infer(uri, proof, reply.reply.status, deadline)
-        if is_ours:
+            registered = await self._bindings.registered_at(ownership.query_of(proof))
+            is_ours = registered <= proof.since and await self._try(
+                uri, proof, reply.reply.status, deadline
+            )
+            # Without a binding, nothing shows whether the UE has attached anew.
+            vouches = bool(registered)
+        if is_ours and vouches:
             if len(self._runs) >= _MOST_PCFS:
                 self._runs.clear()
             self._runs[origin_of(uri)] = _Run(proof.since, seen)
         return is_ours
 
-    async def _infer(self, uri: str, proof: Proof, status: int, deadline: float) -> bool:
+    async def _try(self, uri: str, proof: Proof, status: int, deadline: float) -> bool:
         """Whether the PDU session has lasted, for a PCF whose `status` to a GET has not told."""
-        if await self._bindings.registered_at(ownership.query_of(proof)) > proof.since:
-            return False
         collection = uri.rpartition("/")[0]
         proof = ownership.of_trial(proof)
         spare = functools.partial(self._discard, proof)

@@ -51,7 +51,7 @@ class Pcfs:
     def admitted(self, uri: str, request: Message) -> Iterator[Outlast]:
         """Gives a request a place at the PCF of this URI, or raises DiameterError."""
         pcf = self._pcf(uri)
-        needed = pcf.load.rank_needed(ahead := pcf.waiting)
+        needed = pcf.load.rank_needed(ahead := pcf.waiting, monotonic())
         if needed > ORDINARY and rank(request) < needed:
             raise DiameterError(codes.TOO_BUSY, "too many requests wait for the PCF")
         began = pcf.used = monotonic()

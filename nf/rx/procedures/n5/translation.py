@@ -1,7 +1,6 @@
 """Serving an Rx session ourselves, by way of N5, for a PCF that has no Diameter."""
 
 import asyncio
-import contextlib
 import functools
 import secrets
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from time import monotonic
 import msgspec
 from msgspec.structs import replace
 
+from nf.base.windows import Windows
 from nf.bsf.lookup import Match, PcfBinding, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
@@ -42,6 +42,8 @@ _LEASE_MARGIN_SECONDS = 2
 # An unanswered patch still has to be recorded after its time is up.
 _RECORD_SECONDS = 0.5
 _POLL_SECONDS = 0.02
+# A storm of hang-ups must not queue at a PCF in front of its new calls.
+_MOST_DELETIONS = 16
 _TRANSLATED = metrics.PLACED.labels("n5")
 
 
@@ -70,6 +72,7 @@ class Translator:
         self._book = book
         self._routes = book.routes
         self._pcfs = pcfs
+        self.deletions = Windows(_MOST_DELETIONS, settings.max_in_flight, settings.timeout / 2)
         self._endings = endings
         self._sessions = sessions
         self._pcf = pcf
@@ -112,7 +115,7 @@ class Translator:
         session, reported = known_session(route), None
         wanted = events.subscription((), events.required_access_info(request))
         if wanted or features.of_session(session) & features.RAN_NAS_CAUSE:
-            reported = await self._end_at_once(name, request, route, wanted)
+            reported = await self._end_at_once(name, route, wanted)
         else:
             await self._sessions.end(name, route)
         if route.ending:
@@ -205,16 +208,14 @@ class Translator:
             raise self._timeout_error()
         return self._answer(aar, changing.result())
 
-    async def _end_at_once(
-        self, name: bytes, request: Message, route: Route, wanted: Json
-    ) -> bytes | None:
+    async def _end_at_once(self, name: bytes, route: Route, wanted: Json) -> bytes | None:
         """Ends a session, and gives what the PCF reports, unless the PCF is too far behind."""
         delete = functools.partial(self._pcf.delete, subscription=wanted, seconds=self._timeout)
-        with (
-            contextlib.suppress(DiameterError),
-            self._pcfs.admitted(route.pcf_name.decode(), request),
-        ):
-            return await self._sessions.end_at_once(name, route, delete, self._timeout)
+        if await self.deletions.enter(route.pcf_name):
+            try:
+                return await self._sessions.end_at_once(name, route, delete, self._timeout)
+            finally:
+                self.deletions.leave(route.pcf_name)
         await self._sessions.end(name, route)
         return None
 

@@ -7,13 +7,16 @@ Both classes have the same methods for an AF's requests, so routing need not kno
 import contextlib
 from time import time
 
+from nf.base.windows import Windows
 from nf.diameter import codes
 from nf.diameter.dialling import Dialler
 from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.node import Node
+from nf.diameter.settings import DiameterSettings
 from nf.rx import metrics
 from nf.rx.model import Route
 from nf.rx.procedures.lifecycle.book import SessionBook
+from nf.rx.procedures.lifecycle.deferred import Change
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import forwarding, lifecycle
@@ -22,6 +25,8 @@ from nf.rx.store.routes import MARGIN_SECONDS, Routes, decoded
 from nf.store.errors import StoreError
 from nf.store.steps import Steps
 
+# A storm of hang-ups must not queue at a PCF in front of its new calls. An STR can be sent later.
+_MOST_STRS = 64
 _LIMITS = (codes.AUTHORIZATION_LIFETIME, codes.AUTH_GRACE_PERIOD)
 _PROXIED, _REDIRECTED = metrics.PLACED.labels("diameter"), metrics.PLACED.labels("redirect")
 
@@ -30,14 +35,20 @@ class Proxy:
     """Passes each request on and returns the peer's answer (TS 29.513 clause 8.5.5)."""
 
     def __init__(
-        self, node: Node, book: SessionBook, endings: Endings, sender: Sender, timeout: float
+        self,
+        node: Node,
+        book: SessionBook,
+        endings: Endings,
+        sender: Sender,
+        settings: DiameterSettings,
     ) -> None:
         self._host = node.host
         self._book = book
         self._routes = book.routes
         self._endings = endings
         self._sender = sender
-        self._timeout = timeout
+        self._timeout = settings.timeout
+        self.terminations = Windows(_MOST_STRS, settings.max_in_flight, 0.75 * settings.timeout)
 
     def prepare(self, name: bytes, route: Route) -> None:
         """Completes a new route, and lists it in the same batch that will store it."""
@@ -65,8 +76,10 @@ class Proxy:
         if route.ue:
             self._routes.list_session(name, route.ue, by_each_name=route.unbound)
             _PROXIED[request.placed] += 1
-        if answer.link.state != route.pcf_state or not answer.places.keys().isdisjoint(_LIMITS):
-            yield from self._amend(name, request, answer, route.via, route)
+        is_usual = answer.link.state == route.pcf_state and answer.places.keys().isdisjoint(_LIMITS)
+        if not is_usual and (amend := self._amendment(name, request, answer, route.via, route)):
+            # The answer does not wait for this, or a RAR that follows it would overtake it.
+            self._endings.defer(amend)
         return answer
 
     def modify(
@@ -78,13 +91,21 @@ class Proxy:
         # The route's renewal is what counts. A young session's entry merely falls due a bit early.
         if stored and time() - route.began > MARGIN_SECONDS:
             self._book.list_live(name, route)
-        answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
+        try:
+            answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
+        except UnansweredError:
+            if not stored:
+                # Without a route, a late answer would be taken for that of an ended session.
+                yield from self._take_on(name, route)
+            raise
         if answer.result // 1000 == 2:
             if not stored:
-                self._book.list_live(name, route)
-                with contextlib.suppress(StoreError):
-                    yield self._routes.put(name, route)
-            yield from self._amend(name, request, answer, via, route)
+                yield from self._take_on(name, route)
+            if amend := self._amendment(name, request, answer, via, route):
+                try:
+                    yield amend()
+                except StoreError:
+                    self._endings.defer(amend)
         elif answer.result == codes.UNKNOWN_SESSION_ID and stored and not self._is_new(route):
             self._endings.end(name, route, Reason.PCF_FORGOT)
         return answer
@@ -98,10 +119,16 @@ class Proxy:
         """
         route = stored or forwarding.route_named_by(request, via, self._host)
         data, result = forwarding.to_pcf(request, via, route), 0
+        window = self.terminations
+        has_place = window.try_enter(route.pcf) or (yield window.enter(route.pcf))
         try:
+            if not has_place:
+                raise DiameterError(codes.TOO_BUSY, f"too many STRs wait for {route.pcf.decode()}")
             answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
             result = answer.result
         finally:
+            if has_place:
+                window.leave(route.pcf)
             if result // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
                 self._book.forget(name, route)
             elif stored:
@@ -145,23 +172,26 @@ class Proxy:
         """Whether the session's first AAR may still be under way."""
         return time() - route.since < self._timeout
 
-    def _amend(
+    def _take_on(self, name: bytes, route: Route) -> Steps[None]:
+        """Stores the route of a session that began without us. It works without that, too."""
+        self._book.list_live(name, route)
+        with contextlib.suppress(StoreError):
+            yield self._routes.put(name, route)
+
+    def _amendment(
         self, name: bytes, request: Message, answer: Message, via: bytes, route: Route
-    ) -> Steps[None]:
-        """Stores what an accepted AAR has changed of its route. The answer stands either way."""
+    ) -> Change | None:
+        """The write of what an accepted AAR has changed of its route, if anything."""
         authorized, state = lifecycle.authorized_seconds(request, answer), answer.link.state
-        if (via, authorized, state) == (route.via, route.authorized, route.pcf_state):
-            return
+        if authorized == route.authorized and via == route.via and state == route.pcf_state:
+            return None
 
         async def amend() -> None:
             members = {"via": via, "authorized": authorized, "pcf_state": state}
             if (amended := await self._routes.amend(name, route, **members)) and amended.is_live:
                 self._book.list_live(name, amended)
 
-        try:
-            yield amend()
-        except StoreError:
-            self._endings.defer(amend)
+        return amend
 
 
 class Redirect:

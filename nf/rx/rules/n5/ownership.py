@@ -37,10 +37,10 @@ def trials(proof: Proof) -> list[Json]:
 
 
 def query_of(proof: Proof) -> UeQuery:
-    """The question for the bindings of the proof's UE."""
+    """The question for the bindings of the proof's address, whichever subscriber has it now."""
     address = ip_interface(proof.ue.get("ueIpv4") or proof.ue["ueIpv6"])
     ipv4, ipv6 = (address.packed, b"") if address.version == 4 else (b"", address.packed)
-    return UeQuery(ipv4, ipv6, ip_domain=proof.ue.get("ipDomain", ""))
+    return UeQuery(ipv4, ipv6, dnn=proof.ue.get("dnn", ""), ip_domain=proof.ue.get("ipDomain", ""))
 
 
 def _secret(callback: str) -> str:
