@@ -480,6 +480,7 @@ async def test_the_sessions_of_an_older_release_get_the_same_care(
     await core.stop_replicas()
     key = ROUTES + name_for(b"s")
     members = msgspec.msgpack.decode(await store.read("GET", key))[:8]
+    members[7] -= 2
     await store.write("SET", key, msgspec.msgpack.encode(members), "EX", 604800)
     for each in (LISTS, PROOFS, *(k for k in redis.keys() if b"rx-list:" in k)):  # noqa: SIM118
         await store.write("DEL", each)

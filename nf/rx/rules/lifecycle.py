@@ -151,7 +151,8 @@ def predates(route: Route, state: int, new: int, at: float, running: Collection[
     """
     if state:
         return state < new and state not in running
-    return route.since < at and not running
+    # An older release has noted only the second in which the session began.
+    return (route.began or route.opened + 1) < at and not running
 
 
 def session_id(route: Route) -> bytes:

@@ -37,8 +37,8 @@ class PeerRecords:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def note_state(self, peer: bytes, state: int) -> Reply:
-        return self._store.run(_STATE, [PEER_STATES, RESTARTS], [peer, state, time()])
+    def note_state(self, peer: bytes, state: int, seen: float) -> Reply:
+        return self._store.run(_STATE, [PEER_STATES, RESTARTS], [peer, state, seen])
 
     async def states(self, peers: Sequence[bytes]) -> list[int]:
         """The highest Origin-State-Id that each peer has given any process, or 0."""

@@ -1,7 +1,8 @@
 """What each worker reports of its Diameter peers: their restarts, and their lost connections."""
 
 import asyncio
-from time import monotonic
+import functools
+from time import monotonic, time
 from typing import NoReturn
 
 from nf.diameter import codes
@@ -96,4 +97,4 @@ class Witness:
             if len(self._states) >= _MOST_AFS:
                 self._states.clear()
             self._states[peer] = state
-            self._defer(lambda: self._records.note_state(peer, state))
+            self._defer(functools.partial(self._records.note_state, peer, state, time()))
