@@ -59,7 +59,7 @@ class Deliverer:
                 return None
             peer = peer_of(delivery.uri)
         window, rendered = self.windows.at(peer), time.monotonic()
-        if delivery and window.room(retry=retry) <= 0:
+        if delivery and not await window.has_room(retry=retry):
             queue = PeerQueue(peer, Waiting.RETRY if retry else Waiting.FIRST_ATTEMPT)
             await producer.outbox.release(claim, QUEUED_SECONDS, None, queue)
             return queue
@@ -76,8 +76,9 @@ class Deliverer:
             stalled = time.monotonic() - claim.asked > self._settings.lease / 2
             if stalled and not await self._holds(producer, claim):
                 return None
+            worked = time.thread_time()
             attempt = await self._attempt(producer, claim, delivery)
-            _adjust(window, place, attempt, claim.health)
+            _adjust(window, place, attempt, claim.health, time.thread_time() - worked)
         await self._record(producer, claim, attempt, peer)
         return None
 
@@ -151,12 +152,12 @@ class Deliverer:
         await producer.outbox.release(claim, max(delay, pause), health, queue)
 
 
-def _adjust(window: Window, place: Place, attempt: Attempt, before: Health) -> None:
-    """Tells a window's pace what an attempt has shown about the peer."""
+def _adjust(window: Window, place: Place, attempt: Attempt, before: Health, busy: float) -> None:
+    """Tells a window's pace what an attempt has shown. We worked for `busy` seconds meanwhile."""
     pace, reply, now = window.pace, attempt.outcome, time.monotonic()
     sent = now - attempt.seconds
     if isinstance(reply, Response) and attempt.delivery.done_after(reply.status):
-        pace.succeeded(sent, now, more_wait=window.has_waiting)
+        pace.succeeded(sent, now, more_wait=window.has_waiting, busy=busy)
     elif isinstance(reply, ForbiddenTargetError) or (
         before.error == _reason(reply) and window.is_flowing
     ):

@@ -1,6 +1,7 @@
 """Where notifications may go. Callback URIs come from peers, and are not trusted."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
@@ -32,6 +33,8 @@ class Guard:
         self._own = {(_canonical(url.raw_host or ""), url.port) for url in map(URL, own_roots)}
         self._own_hosts = {host for host, _ in self._own}
         self.lists_name = self._allow.has_name
+        # A refusal raises, so only the hosts that pass are remembered.
+        self._check_host_once = functools.lru_cache(4096)(self._check_host)
 
     def check_member(self, uri: str, pointer: str) -> None:
         """Checks a URI from a request body as `check_uri` does, but raises a 400 Problem.
@@ -54,18 +57,21 @@ class Guard:
             raise ForbiddenTargetError("must be an absolute http or https URI")
         if "@" in url.raw_authority:
             raise ForbiddenTargetError("must hold no user name or password")
-        try:
-            address = ip_address(host)
-        except ValueError:
-            is_own = (host, url.port) in self._own
-            if self._allow.names and not (self._allow.networks or is_own or self.lists_name(host)):
-                raise ForbiddenTargetError("the host is not in notifier.allow") from None
-        else:
-            self._check(host, address, is_own=(str(address), url.port) in self._own)
+        self._check_host_once(host, url.port)
 
     def check_address(self, host: str, resolved: str) -> None:
         """Raises ForbiddenTargetError if we may not connect to this address of a host."""
         self._check(host, ip_address(resolved), is_own=_canonical(host) in self._own_hosts)
+
+    def _check_host(self, host: str, port: int | None) -> None:
+        try:
+            address = ip_address(host)
+        except ValueError:
+            is_own = (host, port) in self._own
+            if self._allow.names and not (self._allow.networks or is_own or self.lists_name(host)):
+                raise ForbiddenTargetError("the host is not in notifier.allow") from None
+        else:
+            self._check(host, address, is_own=(str(address), port) in self._own)
 
     def _check(self, host: str, address: IPv4Address | IPv6Address, *, is_own: bool) -> None:
         address = _unwrapped(address)

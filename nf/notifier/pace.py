@@ -11,6 +11,7 @@ LARGEST_SIZE = 64
 
 # Latency counts as near its best up to this multiple of it, plus this margin.
 _LATENCY_FACTOR, _LATENCY_MARGIN = 1.5, 0.025
+_AVERAGED_REPLIES = 16
 _SHORTEST_PATIENCE = 0.25
 _LARGEST_SIZE_IN_SILENCE = 32
 _PAUSE_SECONDS = 0.25
@@ -34,6 +35,7 @@ class Pace:
         self.succeeded_at = -math.inf
         self._answered_at = -math.inf
         self._best = math.inf
+        """The lowest that the usual latency has been. A single quick reply says little."""
         self._usual = 0.0
         self._shrunk_at = -math.inf
         self._failures = 0
@@ -57,8 +59,12 @@ class Pace:
         # The rate stays low at first, passes the one that was refused, and then rises steeply.
         return 1 / (rate * math.pow(2, ((now - since) / _RATE_DOUBLES_SECONDS) ** 2))
 
-    def succeeded(self, sent: float, now: float, *, more_wait: bool) -> None:
-        """Grows a full window while latency is near its best, and shrinks it otherwise."""
+    def succeeded(self, sent: float, now: float, *, more_wait: bool, busy: float = 0.0) -> None:
+        """Grows a full window while latency is near its best, and shrinks it while it is not.
+
+        `busy` is how long our own process worked meanwhile. A reply may have lain unread for that
+        long, so that part of the latency is not held against the peer.
+        """
         if self._failures >= 3 and now - self.succeeded_at > _OUTAGE_SECONDS:
             self._end_outage()
         self._failures = 0
@@ -66,19 +72,20 @@ class Pace:
         self._successes.append(now)
         self._refusals.append(False)
         latency = now - sent
-        self._best = min(self._best, latency)
-        self._usual += (latency - self._usual) / 8 if self._usual else latency
+        self._usual += (latency - self._usual) / min(len(self._successes), _AVERAGED_REPLIES)
+        self._best = min(self._best, self._usual)
         if sent <= self._shrunk_at:
             return
-        if latency > self._best * _LATENCY_FACTOR + _LATENCY_MARGIN:
+        near_best = self._best * _LATENCY_FACTOR + _LATENCY_MARGIN
+        if min(latency - busy, self._usual) > near_best:
             if self.size <= 2:
                 # The delay is not of our making, so the peer's best may be a thing of the past.
-                self._best += (latency - self._best) / 100
+                self._best += (self._usual - self._best) / 100
             self._shrink(max(2, self.size * 0.7), now)
         elif now - self._shrunk_at > max(2.0, 20 * self._best):
             # A queue that we keep filled would hide how quick the peer can be.
             self._shrink(max(INITIAL_SIZE, self.size / 4), now)
-        elif more_wait:
+        elif more_wait and latency <= near_best:
             self.size = min(LARGEST_SIZE, self.size + 1)
 
     def rejected(self, now: float) -> None:

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import functools
 import hashlib
 import math
+import re
 from collections import deque
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -24,10 +26,17 @@ _MAX_WAITING_IF_STALLED = 64
 _CROWDED = 8192
 _FORGET_SECONDS = 60.0
 _RETRY_EVERY = 8
+_FIRST_REPLY_SECONDS = 0.25
+_ORIGIN = re.compile(r"[^/]*//[^/?#]*")
 
 
 def peer_of(uri: str) -> str:
     """A short name for a URI's scheme, host and port. All malformed URIs share one."""
+    return _name_of(origin[0] if (origin := _ORIGIN.match(uri)) else "")
+
+
+@functools.lru_cache(4096)
+def _name_of(uri: str) -> str:
     try:
         url = parse_url(uri)
         origin = f"{url.scheme} {url.raw_host} {url.port}"
@@ -88,6 +97,8 @@ class Window:
         self._next_at = -math.inf
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
+        self._busy_since = -math.inf
+        self._first_reply: asyncio.Event | None = None
 
     @property
     def has_waiting(self) -> bool:
@@ -106,11 +117,29 @@ class Window:
             most = _MAX_WAITING_IF_STALLED if self._windows.load < _CROWDED else 2
         return math.ceil(most * share) - len(self._waiting[retry])
 
+    async def has_room(self, *, retry: bool) -> bool:
+        """Whether one more delivery may wait here.
+
+        A peer that was idle has had no chance to show that it takes deliveries, so this waits a
+        moment for its first reply. Otherwise most of every burst would make a detour through Redis.
+        """
+        if self.room(retry=retry) > 0:
+            return True
+        left = self._busy_since + _FIRST_REPLY_SECONDS - monotonic()
+        if left > 0 and not self.is_flowing:
+            if not self._first_reply:
+                self._first_reply = asyncio.Event()
+                asyncio.get_running_loop().call_later(left, self._first_reply.set)
+            await self._first_reply.wait()
+        return self.room(retry=retry) > 0
+
     @contextlib.asynccontextmanager
     async def place(self, *, retry: bool) -> AsyncIterator[Place]:
         """Waits for a place in the window, and holds it."""
         place = Place(retry, asyncio.get_running_loop().create_future())
         self._waiting[retry].append(place)
+        if not self.load:
+            self._busy_since, self._first_reply = monotonic(), None
         self.load += 1
         self._windows.load += 1
         try:
@@ -124,6 +153,8 @@ class Window:
             if place.since:
                 self._open[retry] -= 1
                 self._counted.pop(place, None)
+                if self._first_reply:
+                    self._first_reply.set()
             self._admit()
 
     def _admit(self) -> None:

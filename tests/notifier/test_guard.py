@@ -109,3 +109,11 @@ def test_a_bad_allow_entry_is_named():
 @given(st.text(alphabet="a1.:[]%@/?#é\u2100-", max_size=12))
 def test_any_authority_gets_a_verdict_and_none_passes_an_allow_list(authority):
     assert not passes(Guard(["smf"]).check_uri, f"http://{authority}")
+
+
+def test_a_host_that_has_passed_opens_no_other_port_or_uri():
+    guard = Guard(["10.0.0.0/8"], ["http://192.0.2.1:7777"])
+    guard.check_uri("http://192.0.2.1:7777/a")
+    for uri in ("http://192.0.2.1:7778/a", "http://user@192.0.2.1:7777/a") * 2:
+        with pytest.raises(ForbiddenTargetError):
+            guard.check_uri(uri)

@@ -1,5 +1,7 @@
 """How a peer's replies set the size of its window and the rate of deliveries."""
 
+import random
+
 import pytest
 
 from nf.notifier.pace import INITIAL_SIZE, LARGEST_SIZE, Pace
@@ -24,6 +26,22 @@ def test_the_window_grows_only_while_it_is_full_and_latency_stays_low():
     assert pace.size == LARGEST_SIZE
     succeed(pace, 2, 100, 0.1, every=0.02)
     assert pace.size == 2
+
+
+def test_a_peer_whose_latency_merely_varies_keeps_its_window():
+    pace, chance = Pace(), random.Random(1)
+    for number in range(300):
+        succeed(pace, 1 + number / 500, 1, chance.uniform(0.01, 0.2))
+    assert pace.size > LARGEST_SIZE / 2
+
+
+def test_our_own_work_does_not_shrink_the_window():
+    pace = Pace()
+    succeed(pace, 1, 100, 0.002)
+    for number in range(50):
+        now = 1.3 + number / 100
+        pace.succeeded(now - 0.1, now, more_wait=True, busy=0.09)
+    assert pace.size == LARGEST_SIZE
 
 
 def test_refusals_halve_the_accepted_rate_for_a_while():

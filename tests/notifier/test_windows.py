@@ -68,6 +68,17 @@ async def test_a_hung_peers_backlog_waits_in_redis(notifier, producer, receiver,
         assert producer.rendered < 1200
 
 
+async def test_a_burst_to_an_idle_peer_makes_no_detour_through_redis(
+    notifier, producer, receiver, monkeypatch
+):
+    monkeypatch.setattr(window, "_FIRST_REPLY_SECONDS", 600)
+    monkeypatch.setattr(delivery, "FRESH_SECONDS", 600)
+    await producer.send_to_many(receiver.url, 300)
+    async with notifier():
+        await producer.drained()
+    assert (producer.rendered, len(receiver.requests)) == (300, 300)
+
+
 async def test_a_fresh_change_is_claimed_ahead_of_a_backlog(producer, receiver):
     await producer.send_to_many(receiver.url, 50)
     await asyncio.sleep(0.01)
