@@ -51,3 +51,12 @@ def test_an_unknown_name_is_refused_with_the_known_ones(text):
 def test_a_host_with_two_pcfs_is_not_guessed():
     with pytest.raises(UserError, match=f"several PCFs, so give one of {ONE}, {TWO}"):
         names_of("192.0.2.1", "pcf", PEERS)
+
+
+@pytest.mark.parametrize("text", ["pcscf.ims.test;1;2", "alice@pcscf.ims.test"])
+def test_a_session_id_or_a_user_does_not_name_a_whole_pcscf(text):
+    with pytest.raises(NotFoundError):
+        names_of(text, "pcscf", PEERS)
+    assert names_of("pcscf.ims.test", "pcscf", [*PEERS, RxPeer(text, "pcscf", "diameter")]) == {
+        "pcscf.ims.test"
+    }

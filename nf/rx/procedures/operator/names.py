@@ -58,6 +58,9 @@ def _place(text: str) -> _Place:
     text = text.strip().lower()
     with contextlib.suppress(ValueError):
         return _Place(str(ip_address(text)))
+    # A Session-Id or a user's address holds a peer's name, but does not mean that whole peer.
+    if "@" in text or (";" in text and not text.startswith(("aaa://", "aaas://"))):
+        return _Place(text)
     with contextlib.suppress(ValueError):
         # A DiameterURI has its parameters after a semicolon.
         url = urlsplit((text if "://" in text else f"//{text}").partition(";")[0])
