@@ -32,11 +32,15 @@ class RxListing(RxSelection, kw_only=True):
 
 
 class RxEnded(msgspec.Struct, rename="camel"):
-    """`workers` is how many serve Diameter. With none, the peers are told only later."""
+    """`workers` is how many serve Diameter. With none, the peers are told only later.
+
+    `redirected` is how many sessions match, but cannot be ended because they pass us by.
+    """
 
     sessions: int
     dry_run: bool
     workers: int
+    redirected: int
     sample: list[RxSession]
 
 
@@ -59,7 +63,7 @@ def operations(services: Services) -> Operations:
             raise UserError("give address, supi, gpsi, pcscf, pcf or session")
         wanted = await select(services, filters)
         ended = await services.rx_ender.end(wanted, dry_run=query.dry_run, audit=audit)
-        return RxEnded(ended.count, query.dry_run, ended.workers, ended.sample)
+        return RxEnded(ended.count, query.dry_run, ended.workers, ended.redirected, ended.sample)
 
     return found
 

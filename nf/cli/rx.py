@@ -105,7 +105,8 @@ def end(settings: Settings, dry_run: bool, yes: bool, as_json: bool, **given: st
         click.confirm(f"End {counted(ended.count, 'session')}?", abort=True, err=True)
         ended = attempt(dry_run=False, began=ended.began)
     if as_json:
-        print_json({"sessions": ended.count, "dryRun": dry_run, "workers": ended.workers})
+        counts = {"workers": ended.workers, "redirected": ended.redirected}
+        print_json({"sessions": ended.count, "dryRun": dry_run, **counts})
     else:
         print_line(f"{'Would end' if dry_run else 'Ended'} {counted(ended.count, 'session')}.")
     if ended.count and not ended.workers:

@@ -40,7 +40,12 @@ async def test_end_has_a_dry_run_and_warns_if_no_worker_can_tell_the_peers(rx, s
     assert "Warning: no worker serves Diameter" in would.stderr
     async with announced(store, connection(AF1)):
         done = await rx("end", "--pcf", f"{N5}/", "--json")
-    assert json.loads(done.stdout) == {"sessions": 1, "dryRun": False, "workers": 1}
+    assert json.loads(done.stdout) == {
+        "sessions": 1,
+        "dryRun": False,
+        "workers": 1,
+        "redirected": 0,
+    }
     assert "Warning" not in done.stderr
     assert "ending:operator" in (await rx("list", "--pcf", N5)).stdout
     assert (await rx("end", "--pcf", N5)).stdout == "Ended 0 sessions.\n"

@@ -85,7 +85,8 @@ async def test_a_redirected_session_is_not_ended_and_its_pcf_is_not_called_drain
     await bind(node.http)
     assert (await (await core.pcscf(node)).ask(aar("s", UE))).result == 3006
     await comes_to(node, PCF1, sessions=0, drained=False)
-    assert (await node.ops.post("/admin/v1/rx/end", json={"session": "s"})).json()["sessions"] == 0
+    ended = (await node.ops.post("/admin/v1/rx/end", json={"session": "s"})).json()
+    assert (ended["sessions"], ended["redirected"]) == (0, 1)
     (listed,) = (await node.ops.get("/admin/v1/rx/sessions?session=s")).json()["items"]
     assert listed["state"] == "routed"
 
