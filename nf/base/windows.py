@@ -3,19 +3,28 @@
 import asyncio
 from collections import deque
 from collections.abc import Hashable
+from time import monotonic
+
+_SLOW_SECONDS = 0.05
+_WIDER = 4
 
 
 class Windows:
-    """Each peer has `size` places. Up to `most` others may wait for one, for `patience` seconds."""
+    """A slow peer has `size` places, and any other four times as many.
+
+    Up to `most` others may wait for a place, for `patience` seconds.
+    """
 
     def __init__(self, size: int, most: int, patience: float) -> None:
         self.waiting = 0
         self._size, self._most, self._patience = size, most, patience
         self._taken: dict[Hashable, int] = {}
+        self._slow: set[Hashable] = set()
         self._queues: dict[Hashable, deque[asyncio.Future[bool]]] = {}
 
     def try_enter(self, peer: Hashable) -> bool:
-        if has_room := (taken := self._taken.get(peer, 0)) < self._size:
+        size = self._size if peer in self._slow else _WIDER * self._size
+        if has_room := (taken := self._taken.get(peer, 0)) < size:
             self._taken[peer] = taken + 1
         return has_room
 
@@ -36,16 +45,21 @@ class Windows:
             self.waiting -= 1
             timer.cancel()
 
-    def leave(self, peer: Hashable) -> None:
+    def leave(self, peer: Hashable, began: float) -> None:
+        """Gives up a place that was used from `began`, by `time.monotonic`."""
+        if monotonic() - began > _SLOW_SECONDS:
+            self._slow.add(peer)
+        else:
+            self._slow.discard(peer)
+        self._taken[peer] -= 1
         queue = self._queues.get(peer)
-        while queue:
+        while queue and (queue[0].done() or self.try_enter(peer)):
             if not (turn := queue.popleft()).done():
                 turn.set_result(True)
-                return
-        if taken := self._taken.pop(peer) - 1:
-            self._taken[peer] = taken
-        else:
+        if not self._taken[peer]:
+            del self._taken[peer]
             self._queues.pop(peer, None)
+            self._slow.discard(peer)
 
 
 def _give_up(queue: deque[asyncio.Future[bool]], turn: asyncio.Future[bool]) -> None:

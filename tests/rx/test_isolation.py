@@ -145,7 +145,7 @@ async def test_the_ends_of_many_sessions_take_a_small_window_at_the_pcf(core, pc
     assert (len(ended), most <= 16) == (100, True)
 
 
-@pytest.mark.parametrize(("kind", "window"), [("proxied", 64), ("translated", 16)])
+@pytest.mark.parametrize(("kind", "window"), [("proxied", 256), ("translated", 64)])
 async def test_a_storm_of_hang_ups_leaves_room_for_a_new_call(core, pcf, kind, window):
     release, held = asyncio.Event(), []
 
@@ -159,14 +159,14 @@ async def test_a_storm_of_hang_ups_leaves_room_for_a_new_call(core, pcf, kind, w
     pcf.interfere = holds_the_ends
     node = await core.replica(n5=True, timeout=20)
     await (bind if kind == "proxied" else pcf.bind)(node.http)
-    pcscf, names = await core.pcscf(node), [str(n) for n in range(80)]
+    pcscf, names = await core.pcscf(node), [str(n) for n in range(window + 20)]
     assert set(await results(pcscf, [aar(name, UE, voice()) for name in names])) == {2001}
     ends = [termination(name, Required_Access_Info=0) for name in names]
     ending = asyncio.create_task(results(pcscf, ends))
     await eventually(lambda: len(held) >= window)
     assert ((await pcscf.ask(aar("new", UE, voice()))).result, len(held)) == (2001, window)
     release.set()
-    assert (set(await ending), len(held)) == ({2001}, 80)
+    assert (set(await ending), len(held)) == ({2001}, len(names))
 
 
 async def test_a_pcf_that_has_dropped_many_requests_is_used_as_soon_as_it_answers(core, pcf):

@@ -12,6 +12,7 @@ from nf.bsf.lookup import AmbiguousError, BindingLookup
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
+from nf.rx.model import Route
 from nf.rx.procedures.fallback import Fallback
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.lifecycle.reuse import Reuse
@@ -19,7 +20,7 @@ from nf.rx.procedures.lifecycle.witness import Witness
 from nf.rx.procedures.sessions import Routed, Sessions
 from nf.rx.rules import avps, forwarding
 from nf.rx.rules.forwarding import FirstAar
-from nf.rx.rules.ue import ue_query
+from nf.rx.rules.ue import signature, ue_query
 from nf.rx.store.routes import Routes, decoded
 from nf.store.errors import StoreError
 from nf.store.steps import Steps
@@ -77,6 +78,8 @@ class Routing:
         route = decoded((yield self._look_up(name)))
         af, aar = forwarding.af_of(request, via), None
         state = self._witness.state_in(request, af, via)
+        if route and _goes_on(route, request, request_type, state):
+            return (yield from self._sessions.modify(name, request, via, route))
         is_update = request_type == avps.UPDATE_REQUEST
         if ue := ue_query(request) if route or not is_update else None:
             aar = FirstAar(name, request, via, ue, af, state)
@@ -128,6 +131,12 @@ class Routing:
 
     def _no_binding(self, reason: str) -> DiameterError:
         return DiameterError(self._no_binding_result, reason)
+
+
+def _goes_on(route: Route, request: Message, request_type: int | None, af_state: int) -> bool:
+    """Whether an AAR is plainly a further one of a session, so that it needs no closer look."""
+    is_usual = not (route.ending or route.provisional) and request_type != avps.INITIAL_REQUEST
+    return is_usual and af_state == route.af_state and signature(request) == route.named
 
 
 class _SessionOrder:

@@ -60,7 +60,7 @@ def _new_route(aar: FirstAar, ue: Ue, pcf: bytes, realm: bytes, unbound: bool) -
         af_state=aar.af_state,
         link=request.link.id,
         began=now,
-        named=signature(aar.ue),
+        named=signature(request),
         unbound=unbound,
         authorized=lifecycle.authorized_seconds(request),
     )

@@ -1,13 +1,21 @@
 """Which UE an AAR is about, read from its AVPs as a question for the BSF."""
 
 import contextlib
-import zlib
+from hashlib import blake2b
 from ipaddress import IPv4Address, IPv6Address, ip_interface
 
 from nf.bsf.lookup import Ue, UeQuery
 from nf.diameter.message import Avps, invalid
 from nf.rx.rules import avps
 from nf.rx.rules.avps import END_USER_E164, END_USER_IMSI
+
+_NAMING = (
+    avps.FRAMED_IP_ADDRESS,
+    avps.FRAMED_IPV6_PREFIX,
+    avps.SUBSCRIPTION_ID,
+    avps.CALLED_STATION_ID,
+    avps.IP_DOMAIN_ID,
+)
 
 
 def ue_query(request: Avps) -> UeQuery | None:
@@ -40,10 +48,13 @@ def queries_for(ue: Ue) -> list[UeQuery]:
     return queries
 
 
-def signature(query: UeQuery) -> bytes:
-    """A short value that is the same for two requests that name a UE in the same way."""
-    rest = (query.supi + query.gpsi + query.dnn + query.ip_domain).encode()
-    return query.ipv4 + query.ipv6 + (zlib.crc32(rest).to_bytes(4) if rest else b"")
+def signature(request: Avps) -> bytes:
+    """A digest of the AVPs in which a request names its UE. It is quicker than reading them."""
+    named = b""
+    for code in _NAMING:
+        if code in request.places:
+            named += request.encoded(code) if code in request.repeats else request.first(code)
+    return blake2b(named, digest_size=8).digest()
 
 
 def is_same_ue(known: Ue, query: UeQuery, bound: Ue | None) -> bool:

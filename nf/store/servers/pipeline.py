@@ -188,6 +188,9 @@ class Pipeline(asyncio.Protocol):
         batch = Batch(self._commands, self._waiters, self._beat)
         self._commands, self._waiters = [], []
         self._shared.clear()
+        if self._post_timer:
+            self._post_timer.cancel()
+            self._post_timer = None
         return batch
 
     def _flush_posts(self) -> None:

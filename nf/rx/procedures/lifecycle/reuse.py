@@ -43,7 +43,7 @@ class Reuse:
             request_type == avps.INITIAL_REQUEST and not aar.request.flags & codes.RETRANSMITTED
         )
         is_other = False
-        if route.ue and not restarted and (is_fresh or signature(aar.ue) != route.named):
+        if route.ue and not restarted and (is_fresh or signature(aar.request) != route.named):
             match = yield from self._find(aar)
             is_other = not is_same_ue(route.ue, aar.ue, match.ue if match else None)
         if is_other and not (route.ending or route.ended):

@@ -212,10 +212,11 @@ class Translator:
         """Ends a session, and gives what the PCF reports, unless the PCF is too far behind."""
         delete = functools.partial(self._pcf.delete, subscription=wanted, seconds=self._timeout)
         if await self.deletions.enter(route.pcf_name):
+            began = monotonic()
             try:
                 return await self._sessions.end_at_once(name, route, delete, self._timeout)
             finally:
-                self.deletions.leave(route.pcf_name)
+                self.deletions.leave(route.pcf_name, began)
         await self._sessions.end(name, route)
         return None
 

@@ -5,7 +5,7 @@ Both classes have the same methods for an AF's requests, so routing need not kno
 """
 
 import contextlib
-from time import time
+from time import monotonic, time
 
 from nf.base.windows import Windows
 from nf.diameter import codes
@@ -121,6 +121,7 @@ class Proxy:
         data, result = forwarding.to_pcf(request, via, route), 0
         window = self.terminations
         has_place = window.try_enter(route.pcf) or (yield window.enter(route.pcf))
+        began = monotonic()
         try:
             if not has_place:
                 raise DiameterError(codes.TOO_BUSY, f"too many STRs wait for {route.pcf.decode()}")
@@ -128,7 +129,7 @@ class Proxy:
             result = answer.result
         finally:
             if has_place:
-                window.leave(route.pcf)
+                window.leave(route.pcf, began)
             if result // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
                 self._book.forget(name, route)
             elif stored:
