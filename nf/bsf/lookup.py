@@ -116,5 +116,5 @@ class BindingLookup(Protocol):
         AmbiguousError if several bindings match and none of them can be chosen.
         """
 
-    async def registered_at(self, ue: UeQuery) -> float:
-        """The Unix time at which the newest binding of this UE was registered, or 0."""
+    async def registrations(self, ue: UeQuery) -> list[tuple[PcfBinding, float]]:
+        """Every binding that matches, each with the Unix time at which it was registered."""

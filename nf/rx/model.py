@@ -112,8 +112,8 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     authorized: int = 0
     """The Authorization-Lifetime and its grace period, in seconds. With 0 there is no limit."""
     ending: Ending | None = None
-    intruder: bytes = b""
-    """Another AF that has used this Session-Id for another UE. Its STR is not for this session."""
+    intruders: tuple[bytes, ...] = ()
+    """The other AFs that have used this Session-Id for other UEs. Their STRs are not for this."""
 
     @property
     def since(self) -> float:

@@ -1,5 +1,9 @@
 """How the store fails. None of these ever means "not found". `kind` is the metrics label."""
 
+import asyncio
+from collections.abc import Awaitable, Callable
+from time import monotonic
+
 from nf.base.errors import UserError
 
 
@@ -39,3 +43,15 @@ class ReplyError(StoreError):
 
 class FormatError(UserError):
     """The store was written by a release that this one cannot read."""
+
+
+async def patiently(write: Callable[[], Awaitable[None]], seconds: float) -> None:
+    """Repeats a write four times a second while the store fails, for up to `seconds`."""
+    give_up = monotonic() + seconds
+    while True:
+        try:
+            return await write()
+        except StoreError:
+            if monotonic() > give_up:
+                raise
+            await asyncio.sleep(0.25)

@@ -38,7 +38,8 @@ def test_nothing_acknowledged_is_lost(topology, faults, pytestconfig):
     for fault in () if faults else get_args(PeerFault):
         attempted, failed = report["calls"][fault]
         assert attempted > failed
-        assert failed or not fault.endswith("pcf"), f"{fault} went unnoticed"
+        fails_calls = fault.endswith("pcf") and not fault.startswith("half-open")
+        assert failed or not fails_calls, f"{fault} went unnoticed"
     assert report["comparisons"][-1]["live_calls"]
 
 

@@ -165,6 +165,8 @@ async def test_a_storm_of_hang_ups_leaves_room_for_a_new_call(core, pcf, kind, w
     ending = asyncio.create_task(results(pcscf, ends))
     await eventually(lambda: len(held) >= window)
     assert ((await pcscf.ask(aar("new", UE, voice()))).result, len(held)) == (2001, window)
+    if kind == "proxied":
+        assert (await pcscf.ask(aar(names[-1], UE))).result == 5002
     release.set()
     assert (set(await ending), len(held)) == ({2001}, len(names))
 

@@ -328,11 +328,20 @@ async def test_a_session_id_that_is_reused_leaves_the_first_ue_alone(
     await eventually(lambda: any_pcf.ues() == [OTHER])
 
 
-async def test_an_af_that_was_refused_a_session_id_cannot_end_the_session(core, node, any_pcf):
+async def test_an_af_that_was_refused_a_session_id_cannot_end_the_session(
+    core, node, any_pcf, redis
+):
     await call(owner := await core.pcscf(node), "s")
-    other = await core.pcscf(node, "other.test")
-    requests = aar("s", OTHER, host="other.test"), termination("s", host="other.test")
-    assert [(await other.ask(each)).result for each in requests] == [5012, 5002]
+    others = [await core.pcscf(node, host) for host in ("b.test", "c.test")]
+    for other in others:
+        assert (await other.ask(aar("s", OTHER, host=other.host))).result == 5012
+    assert (await others[0].ask(termination("s", host="b.test"))).result == 5002
+    redis.servers[0].call("ACL", "SETUSER", "default", "-get")
+    try:
+        assert (await others[1].ask(termination("s", host="c.test"))).result == 3004
+    finally:
+        redis.servers[0].call("ACL", "SETUSER", "default", "+get")
+    await asyncio.sleep(0.6)
     await call(owner, "s")
     assert any_pcf.ues() == [UE]
 
@@ -386,12 +395,14 @@ async def test_an_audit_gets_past_a_silent_session_and_an_agent_that_has_gone(co
     node = await core.replica(timeout=0.3)
     await bind(node.http)
     gone, other = await core.pcscf(node, "dra1.test"), await core.pcscf(node, "dra2.test")
-    other.respond = lambda request: {"5": None, "6": 2001}.get(request["Session-Id"], 5002)
+    other.respond = lambda request: {"0": 3002, "5": None, "6": 2001}.get(
+        request["Session-Id"], 5002
+    )
     await call(gone, "unreachable")
     for n in range(20):
         await call(other, str(n))
     await gone.stop()
-    await eventually(lambda: sorted(pcf.sessions) == ["5", "6", "unreachable"])
+    await eventually(lambda: sorted(pcf.sessions) == ["0", "5", "6", "unreachable"])
     await asyncio.sleep(3)
     assert len(other.requests(RAR)) == 20
 
@@ -410,6 +421,50 @@ async def test_a_clean_up_that_the_store_cuts_short_still_aborts_every_call(
     finally:
         redis.servers[0].call("ACL", "SETUSER", "default", "+lrange")
     await eventually(lambda: len(aborted(pcscf)) == 50 and not any_pcf.sessions)
+
+
+async def test_a_binding_that_a_clean_up_spares_keeps_its_call(core, node, any_pcf):
+    await call(pcscf := await core.pcscf(node), "s")
+    bsf = node.app.services.bsf
+    (found,) = (await bsf.search.page(Criteria(supi=SUPI), 5, "")).items
+    judged = await bsf.sessions.bindings.get(found.id.encode())
+    await asyncio.sleep(0.02)
+    await bsf.sessions.update(judged.id, {"pcfId": PCF_ID.replace("1", "2")}, lambda _: None)
+    assert not await bsf.sessions.remove_lost(judged)
+    await call(pcscf, "s")
+
+
+async def test_a_late_answer_ends_no_session_that_began_without_us(core, redis):
+    pcf = await core.keeping_pcf()
+    pcscf, pcf.delay = await core.pcscf(await core.replica(timeout=0.2)), 0.4
+    pcf.sessions["s"] = UE
+    redis.servers[0].call("CONFIG", "SET", "maxmemory", 1)
+    try:
+        assert (await pcscf.ask(aar("s", Destination_Host=PCF1))).result == 3002
+        await asyncio.sleep(0.5)
+        assert [key for key in redis.keys() if key.startswith(ROUTES)] == [ROUTES + name_for(b"s")]  # noqa: SIM118
+    finally:
+        redis.servers[0].call("CONFIG", "SET", "maxmemory", 0)
+
+
+async def test_in_redirect_mode_a_refusal_and_a_purge_change_nothing_else(
+    core, pcf, operator, store
+):
+    peer = await core.pcf()
+    node = await core.replica(n5=True, mode="redirect")
+    await bind(node.http, pcfId=PCF_ID), await pcf.bind(node.http, ipv4Addr=OTHER, supi=OTHER_SUPI)
+    agent = await core.pcscf(node, "dra.test")
+    await call(agent, "translated", OTHER)
+    for request, result in (
+        (aar("translated", UE, host="other.test"), 5012),
+        (aar("redirected", UE), 3006),
+        (aar("redirected", OTHER), 5012),
+    ):
+        assert (await agent.ask(request)).result == result
+    await operator.json("bindings", "purge", "--pcf-id", PCF_ID)
+    assert (await agent.ask(aar("redirected", UE))).result == 3006
+    assert await store.read("TTL", ROUTES + name_for(b"translated")) > 600000
+    assert (aborted(agent), peer.requests(STR)) == ([], [])
 
 
 async def test_a_renewal_by_an_older_release_counts_in_full(core, node, any_pcf, store):

@@ -9,6 +9,7 @@ import pytest
 from loadtest.relay import Relay
 from loadtest.rx.messages import ASR, aar, termination
 from nf.rx.store.keys import APP_SESSIONS
+from tests.support.bindings import register
 from tests.support.calls import audio, video
 from tests.support.n5 import SESSIONS, N5Pcf, post
 from tests.support.node import eventually
@@ -101,12 +102,13 @@ async def test_a_session_whose_201_is_still_on_its_way_is_left_alone(node, pcf, 
     assert not touched(pcf, path)
 
 
-async def test_a_ue_that_has_attached_again_does_not_vouch_for_its_old_session(
-    node, pcf, pcscf, store
+@pytest.mark.parametrize("members", [{}, {"dnn": "other", "supi": "imsi-001010000000099"}])
+async def test_an_address_that_is_in_use_again_does_not_vouch_for_its_old_session(
+    node, pcf, pcscf, store, members
 ):
     (path,) = pcf.sessions
     await pcf.restart()
-    await pcf.bind(node.http)
+    await pcf.bind(node.http, **members)
     await another_af_calls(pcf, UE)
     assert (await pcscf.ask(termination("a"))).result == 2001
     await eventually(lambda: _is_empty(store))
@@ -114,7 +116,7 @@ async def test_a_ue_that_has_attached_again_does_not_vouch_for_its_old_session(
 
 
 async def test_a_new_connection_alone_costs_no_call_and_leaves_no_session(node, pcf, pcscf):
-    await pcf.bind(node.http, dnn="another.network", supi="imsi-001010000000099")
+    await register(node.http, dnn="another.network", supi="imsi-001010000000099")
     await pcscf.ask(aar("later", UE, audio(port=5000), Called_Station_Id="internet"))
     await pcf.stop()
     await pcf.start()
@@ -170,6 +172,19 @@ async def test_a_call_is_aborted_if_its_worker_dies_while_replacing_its_session(
         await eventually(lambda: pcscf.requests(ASR), 10)
         await pcf.stop()
         await pcf.start()
+
+
+async def test_a_session_without_a_binding_is_checked_once(core):
+    async with Open5gsPcf() as pcf:
+        pcscf = await core.pcscf(await core.replica(fallback=[pcf.url]))
+        assert (await pcscf.ask(aar("a", UE, audio()))).result == 2001
+        await pcf.stop()
+        await pcf.start()
+        await asyncio.sleep(0.05)
+        for rate in range(41001, 41006):
+            assert (await pcscf.ask(aar("a", UE, audio(rate=rate)))).result == 2001
+        # The background check may have run at the same moment.
+        assert len([each for each in pcf.requests if b"/trial" in each.body]) <= 4
 
 
 async def _is_empty(store):

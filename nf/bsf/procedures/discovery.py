@@ -103,9 +103,9 @@ class Discovery:
         outcomes["hit" if found else "miss"] += 1
         return match_of(found) if found else None
 
-    async def registered_at(self, ue: UeQuery) -> float:
+    async def registrations(self, ue: UeQuery) -> list[tuple[PcfBinding, float]]:
         found = await self.bindings(ue.as_discovery())
-        return max((binding.record.created for binding in found), default=0) / 1000
+        return [(binding.model, binding.record.created / 1000) for binding in found]
 
     def _by_term(self, query: Query) -> Steps[bytes]:
         """Finds by an exact address or identity, and failing that by an IPv4 framed route."""

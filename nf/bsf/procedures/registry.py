@@ -34,7 +34,10 @@ from nf.bsf.store.maintenance import CleanupStore
 from nf.bsf.store.subscriptions import read_subscribers
 from nf.sbi.problem import Problem
 from nf.store.client import Store
+from nf.store.errors import patiently
 from nf.store.steps import Steps, complete, steps_of
+
+_LOSS_SECONDS = 10
 
 Stored = tuple[bytes, bytes]
 """A binding's id and its JSON."""
@@ -137,9 +140,10 @@ class Registry(Generic[M]):
 
     async def remove_lost(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding whose session is gone, though its PCF has not said so."""
-        # This comes first, so that a removal which a fault cuts short can be repeated.
-        await self._lose(binding)
-        return await complete(self.remove(binding, if_unchanged=if_unchanged))
+        if removed := await complete(self.remove(binding, if_unchanged=if_unchanged)):
+            # A repetition of the removal would no longer find the binding.
+            await patiently(lambda: self._lose(binding), _LOSS_SECONDS)
+        return removed
 
     async def _lose(self, binding: Binding[M]) -> None:
         if self._on_loss:

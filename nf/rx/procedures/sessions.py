@@ -103,7 +103,7 @@ class Sessions:
 
 
 def _check_sender(request: Message, via: bytes, route: Route) -> None:
-    if route.intruder and route.intruder == forwarding.af_of(request, via):
+    if route.intruders and forwarding.af_of(request, via) in route.intruders:
         raise forwarding.unknown_session()
 
 

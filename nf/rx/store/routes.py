@@ -59,7 +59,8 @@ class Routes:
         self._margin = MARGIN_SECONDS * 1000
         self._first_life = int(lifetime * 1000) + self._margin
         self._life = self._first_life + self._margin
-        self._list_life = int(max(lifetime, translated_lifetime) * 1000) + 3 * self._margin
+        self._translated_life = int(max(lifetime, translated_lifetime) * 1000) + 2 * self._margin
+        self._list_life = self._translated_life + self._margin
 
     def read(self, name: bytes) -> Trip:
         return self._store.reads(("GET", ROUTES + name))
@@ -120,15 +121,16 @@ class Routes:
             is_due = stored.nonce == route.nonce and not stored.ending
             return replace(stored, **members) if is_due else None
 
-        return await self.change(name, amended, self._life / 1000)
+        life = self._translated_life if route.translation else self._life
+        return await self.change(name, amended, life / 1000)
 
     async def shorten_unless_live(self, name: bytes, seconds: float) -> None:
         """Undoes the renewal that every AAR gives its route, even an AAR that is then refused."""
         await self.change(name, lambda route: None if route.is_live else route, seconds)
 
-    async def add_ended(self, name: bytes, route: Route) -> None:
-        """Stores the route of a session that has ended, even in a full store."""
-        arguments = (_encode(route), OWED_SECONDS * 1000)
+    async def add(self, name: bytes, route: Route) -> None:
+        """Stores the route of a session that exists or has existed, even in a full store."""
+        arguments = (_encode(route), OWED_SECONDS * 1000 if route.ending else self._life)
         await self._store.run(_REPLACE, [ROUTES + name], arguments)
 
     def put(self, name: bytes, route: Route) -> Trip:

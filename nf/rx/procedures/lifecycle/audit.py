@@ -9,6 +9,7 @@ from nf.diameter.message import DiameterError, UnansweredError
 from nf.rx.model import Route
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.duties import WINDOW, in_window
+from nf.rx.procedures.lifecycle.witness import RENEW_SECONDS
 from nf.rx.procedures.relay.own_requests import OwnRequests
 from nf.rx.rules import lifecycle
 from nf.rx.rules.lifecycle import Reason
@@ -26,14 +27,18 @@ class Audit:
         self._book = book
         self._records = records
         self._requests = requests
-        # A younger session's first AAR may still be under way.
-        self._before = time() - timeout - 1
+        self._timeout = timeout
+        self._before = 0.0
         self._asked: set[bytes] = set()
         self._unreachable: set[bytes] = set()
         self._answers = 0
 
     async def run(self, af: bytes, lost: Sequence[Link]) -> None:
         """Deals with the lost connections, unless the AF cannot be reached at all just now."""
+        # The sessions from before the loss count, once their first AARs have had their outcome.
+        last = max(link.at for link in lost) + RENEW_SECONDS
+        await asyncio.sleep(last + self._timeout + 1 - time())
+        self._before = time() - self._timeout - 1
         for pause in _PAUSES:
             self._unreachable.clear()
             began = time()
@@ -67,10 +72,8 @@ class Audit:
             else:
                 self._unreachable.add(route.via)
             return
-        if answer.result in (codes.UNABLE_TO_DELIVER, codes.TOO_BUSY):
-            self._unreachable.add(route.via)
-            return
         self._asked.add(name)
-        self._answers += 1
+        # An agent answers 3002 for an AF that is silent.
+        self._answers += answer.result != codes.UNABLE_TO_DELIVER
         if answer.result == codes.UNKNOWN_SESSION_ID:
             await self._book.end_same(name, route, Reason.AF_FORGOT)

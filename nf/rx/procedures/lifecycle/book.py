@@ -51,8 +51,11 @@ class SessionBook:
         self._bindings = bindings
 
     def follows(self, route: Route) -> bool:
-        """Whether we see a session's end. The STR of a redirected one passes us by."""
-        return bool(route.af or route.translation) or not self.redirects
+        """Whether we see a session's end. The STR of a redirected one passes us by.
+
+        The route of an older release does not say which it is, so the settings decide.
+        """
+        return bool(route.af or route.translation) or not (route.began or self.redirects)
 
     def list_live(self, name: bytes, route: Route) -> None:
         """Lists a live session after an AAR, to be looked at when its life would be over."""
@@ -105,7 +108,7 @@ class SessionBook:
     async def add_stray(self, route: Route, reason: str) -> None:
         """Has a Diameter PCF sent an STR for a session, whatever becomes of the session's route."""
         name, ending = stray_name(route.session_id, route.pcf), Ending(reason, time(), False, True)
-        await self.routes.add_ended(name, stray := replace(route, ending=ending))
+        await self.routes.add(name, stray := replace(route, ending=ending))
         await self.list_owed(name, stray)
 
     async def told(self, name: bytes, route: Route, *, af: bool = False, pcf: bool = False) -> None:
@@ -144,7 +147,7 @@ class SessionBook:
                     yield {name: route for name, route in routes.items() if route.is_live}
 
     async def end_with_binding(self, binding: Match, registered: float) -> None:
-        """Aborts the sessions of a binding that is removed without its PCF asking for it.
+        """Aborts the sessions of a binding that was removed without its PCF asking for it.
 
         A session is spared if it began after a newer binding for its address was registered.
         """
@@ -158,12 +161,12 @@ class SessionBook:
         own = {
             name: route
             for name, route in routes.items()
-            if route.pcf == pcf and not route.unbound and route.is_live
+            if route.pcf == pcf and not route.unbound and route.is_live and self.follows(route)
             if route.ue and (route.ue == binding.ue or addresses.intersection(route.ue.addresses))
         }
         if not own:
             return
-        others = [await self._bindings.registered_at(each) for each in queries_for(binding.ue)]
-        until = min((at for at in others if at > registered), default=time())
+        others = [await self._bindings.registrations(each) for each in queries_for(binding.ue)]
+        until = min((at for each in others for _, at in each if at > registered), default=time())
         lost = {name: route for name, route in own.items() if route.since < until}
         await asyncio.gather(*(self.end_same(*e, Reason.BINDING_REMOVED) for e in lost.items()))

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from nf.base.tasks import spawn
 from nf.diameter import codes
-from nf.diameter.message import Message
+from nf.diameter.message import Message, identity
 from nf.rx import metrics
 from nf.rx.model import Ending, Route
 from nf.rx.procedures.lifecycle.book import SessionBook, stray_name
@@ -60,7 +60,12 @@ class Endings:
         """Takes a request that was refused before it was routed. An STR still counts."""
         if request.command == codes.SESSION_TERMINATION:
             name, now = name_for(request.first(codes.SESSION_ID)), time()
-            self.defer(lambda: self._book.end(name, Reason.HUNG_UP, lambda r: r.since <= now))
+            af = identity(request.first(codes.ORIGIN_HOST))
+
+            def applies(route: Route) -> bool:
+                return route.since <= now and af not in route.intruders
+
+            self.defer(lambda: self._book.end(name, Reason.HUNG_UP, applies))
 
     def refused(self, name: bytes, route: Route) -> None:
         """Forgets a proxied session whose first AAR has surely left nothing at the PCF."""

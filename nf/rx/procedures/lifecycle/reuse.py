@@ -19,6 +19,7 @@ from nf.rx.store.lists import Between
 from nf.store.steps import Steps, complete
 
 _POLL_SECONDS = 0.02
+_MOST_INTRUDERS = 8
 
 
 class Reuse:
@@ -48,8 +49,10 @@ class Reuse:
             is_other = not is_same_ue(route.ue, aar.ue, match.ue if match else None)
         if is_other and not (route.ending or route.ended):
             aar.request.subject = route.ue
-            if aar.af not in (route.af_name, route.intruder):
-                yield self._book.routes.amend(aar.name, route, intruder=aar.af)
+            knows_owner = route.af or route.translation
+            if knows_owner and aar.af not in (route.af_name, *route.intruders):
+                intruders = (*route.intruders, aar.af)[-_MOST_INTRUDERS:]
+                yield self._book.routes.amend(aar.name, route, intruders=intruders)
             raise lifecycle.reused()
         may_begin = (
             restarted or is_other or (route.ending and lifecycle.may_begin_again(route.ending))

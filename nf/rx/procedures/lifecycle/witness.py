@@ -17,7 +17,7 @@ from nf.rx.store.peers import PeerRecords
 LOST_SECONDS = 10
 """A connection of which no worker has spoken for this long has been lost."""
 
-_RENEW_SECONDS = 2
+RENEW_SECONDS = 2
 _LOOK_SECONDS = 0.5
 _MOST_AFS = 1024
 
@@ -75,7 +75,7 @@ class Witness:
             await asyncio.sleep(_LOOK_SECONDS)
             refusing = self._dialler.refusing
             self._dialler.held_elsewhere = [p for p in refusing if await self._directory.is_held(p)]
-            if monotonic() - renewed > _RENEW_SECONDS:
+            if monotonic() - renewed > RENEW_SECONDS:
                 renewed = monotonic()
                 await self._renew()
 

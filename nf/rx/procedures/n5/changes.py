@@ -9,14 +9,14 @@ from nf.diameter.message import DiameterError, UnansweredError
 from nf.rx.model import AppSession, Route, Translation
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.n5.aar import Aar, as_sent
-from nf.rx.procedures.n5.creation import PATIENCE_SECONDS, Creator, patiently
+from nf.rx.procedures.n5.creation import PATIENCE_SECONDS, Creator
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.sessions import TranslatedSessions, open_session
 from nf.rx.rules.forwarding import unknown_session
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5 import media, requests, targets
 from nf.rx.store.routes import PROPOSAL_SECONDS
-from nf.store.errors import StoreError
+from nf.store.errors import StoreError, patiently
 from nf.store.patterns.lease import Lease
 
 
@@ -115,7 +115,9 @@ class Changer:
                     patch_unanswered=True,
                 )
             await self._creator.record(aar.name, session, accepted.proof, PROPOSAL_SECONDS)
-            await patiently(lambda: self._sessions.keep(aar.name, session, **aar.for_route))
+            await patiently(
+                lambda: self._sessions.keep(aar.name, session, **aar.for_route), PATIENCE_SECONDS
+            )
         except (DiameterError, StoreError) as error:
             if deleted or isinstance(error, UnansweredError):
                 self._endings.end(aar.name, aar.route, Reason.PCF_FORGOT)

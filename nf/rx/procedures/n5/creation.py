@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -19,7 +19,7 @@ from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.rules.lifecycle import UNANSWERED_SECONDS
 from nf.rx.rules.n5.targets import Target
 from nf.rx.store.routes import PROPOSAL_SECONDS
-from nf.store.errors import StoreError
+from nf.store.errors import StoreError, patiently
 
 T = TypeVar("T")
 
@@ -29,7 +29,6 @@ PATIENCE_SECONDS = PROPOSAL_SECONDS / 2
 # Only the PCF's answer has the URI, without which the application session could never be deleted.
 _LISTEN_SECONDS = 300
 _DELETE_SECONDS = 2
-_RETRY_SECONDS = 0.25
 
 Updated = Callable[[Accepted], Translation]
 """Gives the session as it is once the PCF has accepted a creation."""
@@ -85,11 +84,13 @@ class Creator:
     async def record(self, name: bytes, session: Translation, proof: Proof, life: float) -> None:
         """Stores a new application session, of which only this process knows so far."""
         try:
-            await patiently(functools.partial(self._sessions.record, session.uri, proof, life))
+            await patiently(
+                functools.partial(self._sessions.record, session.uri, proof, life), PATIENCE_SECONDS
+            )
         except StoreError:
             self.discard(session.uri, proof)
             raise
-        await patiently(functools.partial(self._sessions.created, name, session))
+        await patiently(functools.partial(self._sessions.created, name, session), PATIENCE_SECONDS)
 
     def discard(self, uri: str, proof: Proof) -> None:
         """Deletes an application session that no Rx session needs, or has the notifier do so."""
@@ -113,15 +114,3 @@ class Creator:
     def _discard_late(self, creating: asyncio.Task[Accepted]) -> None:
         if not creating.cancelled() and not creating.exception():
             self.discard(creating.result().uri, creating.result().proof)
-
-
-async def patiently(write: Callable[[], Awaitable[None]]) -> None:
-    """Repeats a write while the store fails, for up to `PATIENCE_SECONDS`."""
-    give_up = monotonic() + PATIENCE_SECONDS
-    while True:
-        try:
-            return await write()
-        except StoreError:
-            if monotonic() > give_up:
-                raise
-            await asyncio.sleep(_RETRY_SECONDS)

@@ -29,7 +29,7 @@ from nf.rx.rules import avps
 from nf.rx.rules.n5 import answers, ownership, targets
 from nf.sbi.message import Response
 
-_MOST_PCFS = 1024
+_MOST_RUNS = 16384
 _TRIES = 3
 _BUSY = (408, 429, 502, 503, 504)
 _GONE = Response(404, b'{"cause":"APPLICATION_SESSION_CONTEXT_NOT_FOUND"}')
@@ -58,6 +58,7 @@ class Ownership:
             Delivery, credentials=functools.partial(credentials, "PCF", targets.SCOPE)
         )
         self._runs: dict[str, _Run] = {}
+        """By the PCF's origin, or by the URI of a session that vouches for no other."""
 
     async def send(self, session: AppSession, request: Delivery, seconds: float) -> Response:
         """Sends a request if the session is ours. If it is not, the result is a 404."""
@@ -82,23 +83,24 @@ class Ownership:
 
     def _ours_at(self, uri: str, proof: Proof) -> float:
         """The last time at which the URI is known to have named our session."""
-        run = self._runs.get(origin_of(uri))
-        return max(proof.since, run.seen) if run and run.since <= proof.since else proof.since
+        runs = filter(None, map(self._runs.get, (origin_of(uri), uri)))
+        return max([proof.since, *(run.seen for run in runs if run.since <= proof.since)])
 
     async def _verify(self, uri: str, proof: Proof, deadline: float) -> bool:
         reply = await self._ask(self._request(uri, b"", method="GET", spare=_ignore), deadline)
         seen, vouches = reply.sent_at, True
         if (is_ours := ownership.shown_by(reply.reply, proof)) is None:
-            registered = await self._bindings.registered_at(ownership.query_of(proof))
+            found = await self._bindings.registrations(ownership.query_of(proof))
+            registered = ownership.last_registered(found, uri, proof)
             is_ours = registered <= proof.since and await self._try(
                 uri, proof, reply.reply.status, deadline
             )
             # Without a binding, nothing shows whether the UE has attached anew.
             vouches = bool(registered)
-        if is_ours and vouches:
-            if len(self._runs) >= _MOST_PCFS:
+        if is_ours:
+            if len(self._runs) >= _MOST_RUNS:
                 self._runs.clear()
-            self._runs[origin_of(uri)] = _Run(proof.since, seen)
+            self._runs[origin_of(uri) if vouches else uri] = _Run(proof.since, seen)
         return is_ours
 
     async def _try(self, uri: str, proof: Proof, status: int, deadline: float) -> bool:

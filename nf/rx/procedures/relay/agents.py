@@ -4,7 +4,6 @@ Both classes have the same methods for an AF's requests, so routing need not kno
 `stored` is a session's route, or None if the store has none and the request must name the PCF.
 """
 
-import contextlib
 from time import monotonic, time
 
 from nf.base.windows import Windows
@@ -48,6 +47,8 @@ class Proxy:
         self._endings = endings
         self._sender = sender
         self._timeout = settings.timeout
+        self._queued: set[bytes] = set()
+        """The sessions whose STR waits for a place. No later AAR may overtake that."""
         self.terminations = Windows(_MOST_STRS, settings.max_in_flight, 0.75 * settings.timeout)
 
     def prepare(self, name: bytes, route: Route) -> None:
@@ -86,6 +87,8 @@ class Proxy:
         self, name: bytes, request: Message, via: bytes, stored: Route | None
     ) -> Steps[Message]:
         """Sends a later AAR. If the PCF accepts it, a new or changed route is stored."""
+        if name in self._queued:
+            raise forwarding.unknown_session()
         route = stored or forwarding.route_named_by(request, via, self._host)
         data = forwarding.to_pcf(request, via, route)
         # The route's renewal is what counts. A young session's entry merely falls due a bit early.
@@ -120,7 +123,12 @@ class Proxy:
         route = stored or forwarding.route_named_by(request, via, self._host)
         data, result = forwarding.to_pcf(request, via, route), 0
         window = self.terminations
-        has_place = window.try_enter(route.pcf) or (yield window.enter(route.pcf))
+        if not (has_place := window.try_enter(route.pcf)):
+            self._queued.add(name)
+            try:
+                has_place = yield window.enter(route.pcf)
+            finally:
+                self._queued.discard(name)
         began = monotonic()
         try:
             if not has_place:
@@ -174,10 +182,12 @@ class Proxy:
         return time() - route.since < self._timeout
 
     def _take_on(self, name: bytes, route: Route) -> Steps[None]:
-        """Stores the route of a session that began without us. It works without that, too."""
+        """Stores the route of a session that began without us, now or when the store is back."""
         self._book.list_live(name, route)
-        with contextlib.suppress(StoreError):
-            yield self._routes.put(name, route)
+        try:
+            yield self._routes.add(name, route)
+        except StoreError:
+            self._endings.defer(lambda: self._routes.add(name, route))
 
     def _amendment(
         self, name: bytes, request: Message, answer: Message, via: bytes, route: Route

@@ -1,10 +1,11 @@
 """What a PCF's answers say of whether an application session is still the one that we made."""
 
+from collections.abc import Iterable
 from ipaddress import ip_interface
 
-from nf.bsf.lookup import UeQuery
-from nf.rx.model import Json, Proof
-from nf.rx.rules.n5 import answers
+from nf.bsf.lookup import PcfBinding, UeQuery
+from nf.rx.model import Json, Proof, origin_of
+from nf.rx.rules.n5 import answers, targets
 from nf.rx.rules.n5.members import without
 from nf.sbi.message import Response
 
@@ -40,7 +41,25 @@ def query_of(proof: Proof) -> UeQuery:
     """The question for the bindings of the proof's address, whichever subscriber has it now."""
     address = ip_interface(proof.ue.get("ueIpv4") or proof.ue["ueIpv6"])
     ipv4, ipv6 = (address.packed, b"") if address.version == 4 else (b"", address.packed)
-    return UeQuery(ipv4, ipv6, dnn=proof.ue.get("dnn", ""), ip_domain=proof.ue.get("ipDomain", ""))
+    return UeQuery(ipv4, ipv6, ip_domain=proof.ue.get("ipDomain", ""))
+
+
+def last_registered(found: Iterable[tuple[PcfBinding, float]], uri: str, proof: Proof) -> float:
+    """When the PCF of a session last registered the session's address, or 0.
+
+    The address may also be in use in another DNN at another PCF, which tells nothing.
+    """
+    dnn, origin = _network(proof.ue.get("dnn", "")), origin_of(uri)
+    times = (
+        at
+        for binding, at in found
+        if dnn in ("", _network(binding.dnn)) or origin in targets.origins_of(binding)
+    )
+    return max(times, default=0)
+
+
+def _network(dnn: str) -> str:
+    return dnn.lower().partition(".mnc")[0]
 
 
 def _secret(callback: str) -> str:

@@ -6,7 +6,7 @@ import msgspec
 
 from nf.bsf.lookup import PcfBinding, Ue, UeQuery
 from nf.diameter.message import DiameterError
-from nf.rx.model import Json, Translation
+from nf.rx.model import Json, Translation, origin_of
 from nf.rx.rules import avps
 from nf.rx.rules.n5 import pcf_quirks
 from nf.rx.rules.n5.members import present
@@ -58,6 +58,10 @@ def of_session(session: Translation, ue: Ue) -> Target:
         known = PcfBinding(supi=ue.supi, gpsi=ue.gpsi, ipv4_addr=ipv4, ipv6_prefix=ipv6)
         named = _ue(known, UeQuery(), quirks)
     return Target([session.uri.rpartition("/")[0]], named, quirks)
+
+
+def origins_of(binding: PcfBinding) -> set[str]:
+    return {origin_of(url) for tls in (False, True) for url in _collections(binding, tls)}
 
 
 def location_in(reply: Response) -> str:
