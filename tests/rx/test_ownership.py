@@ -187,5 +187,29 @@ async def test_a_session_without_a_binding_is_checked_once(core):
         assert len([each for each in pcf.requests if b"/trial" in each.body]) <= 4
 
 
+class Curt(Free5gcPcf):
+    """Like the real one, it closes its connection as soon as that is idle."""
+
+    async def _answer(self, connection, writer, stream, request):
+        await super()._answer(connection, writer, stream, request)
+        if not connection.open_inbound_streams:
+            connection.close_connection()
+            writer.write(connection.data_to_send())
+
+
+async def test_a_pcf_that_keeps_no_connection_fails_no_call(core):
+    async with Curt() as pcf:
+        node = await core.replica(n5=True)
+        await pcf.bind(node.http)
+        pcscf = await core.pcscf(node)
+        for request in (
+            *(aar("a", UE, audio(rate=41000 + n)) for n in range(10)),
+            termination("a"),
+        ):
+            assert (await pcscf.ask(request)).result == 2001
+        await eventually(lambda: not pcf.sessions)
+        assert (pcf.connections > 10, pcscf.requests(ASR)) == (True, [])
+
+
 async def _is_empty(store):
     return not await store.read("EXISTS", APP_SESSIONS)

@@ -23,7 +23,7 @@ from nf.rx.store.routes import MARGIN_SECONDS
 
 _BATCH = 256
 _RETRY_SECONDS = 2
-_SAMPLE_SECONDS = 30
+_RECHECK_SECONDS = 30
 # By then each worker has probed its connections to a restarted peer, and has said which failed.
 _PROBED_SECONDS = 8
 _RECONNECT_SECONDS = 3
@@ -50,6 +50,7 @@ class Checks:
         self._translated = translated
         self._pcfs = pcfs
         self._ownership = ownership
+        self._next_full_check: dict[bytes, float] = {}
 
     async def review_due(self, between: Between) -> None:
         """Looks at each session of a list whose time has come."""
@@ -88,19 +89,22 @@ class Checks:
     async def _check_n5(self, pcf: bytes, firsts: Sequence[bytes]) -> None:
         connected = await self._pcfs.probe(pcf.decode())
         began, checked = time(), await self._records.n5_checked(pcf)
-        if connected is None:
-            # The connection says nothing of a restart, so a sample is asked for now and then.
-            if began - checked < _SAMPLE_SECONDS:
-                return
-            sample = {
-                name: route for name in firsts if (route := await self._book.routes.get(name))
-            }
-            is_due = not all([await self._is_held(began, *each) for each in sample.items()])
-        elif not (is_due := connected > checked):
+        # Over HTTP/1.1 or through an SCP, the connection says nothing of a restart.
+        if (connected or began - _RECHECK_SECONDS) <= checked:
             return
-        if is_due:
-            async for routes in self._book.live(lambda between: between.pcf == pcf):
-                await in_window(routes, functools.partial(self._is_held, connected or began))
+        is_held = functools.partial(self._is_held, connected or began)
+        # Some PCFs close every idle connection, so between two full checks a sample must do.
+        if began < self._next_full_check.get(pcf, 0):
+            sample = {name: await self._book.routes.get(name) for name in firsts}
+            if all([await is_held(name, route) for name, route in sample.items() if route]):
+                if not connected:
+                    await self._records.note_n5_checked(pcf, began)
+                return
+        async for routes in self._book.live(lambda between: between.pcf == pcf):
+            await in_window(routes, is_held)
+        pause = max(_RECHECK_SECONDS, 50 * (time() - began))
+        later = {each: at for each, at in self._next_full_check.items() if at > began}
+        self._next_full_check = later | {pcf: time() + pause}
         await self._records.note_n5_checked(pcf, began)
 
     async def _is_held(self, connected: float, name: bytes, route: Route) -> bool:

@@ -31,6 +31,8 @@ from nf.sbi.message import Response
 
 _MOST_RUNS = 16384
 _TRIES = 3
+# No PCF restarts and gives a URI out again in so short a time after a check.
+_FRESH_SECONDS = 0.25
 _BUSY = (408, 429, 502, 503, 504)
 _GONE = Response(404, b'{"cause":"APPLICATION_SESSION_CONTEXT_NOT_FOUND"}')
 
@@ -65,14 +67,18 @@ class Ownership:
         if not (proof := session.proof):
             return (await self._pcfs.exchange(request, seconds)).reply
         deadline, limit = monotonic() + seconds, self._ours_at(session.uri, proof)
+        verified = 0.0
         for _ in range(_TRIES):
             tied = dataclasses.replace(request, connected_by=limit, spare=_ignore)
             try:
                 return (await self._pcfs.exchange(tied, _left(deadline))).reply
             except NewConnectionError:
+                if time() - verified < _FRESH_SECONDS:
+                    # free5GC closes a connection that is idle for a millisecond.
+                    return (await self._pcfs.exchange(request, _left(deadline))).reply
                 if not await self._verify(session.uri, proof, deadline):
                     return _GONE
-                limit = time()
+                limit = verified = time()
         raise ClientError("the connection to the PCF keeps ending")
 
     async def holds(self, session: AppSession, connected: float, seconds: float) -> bool:
