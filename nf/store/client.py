@@ -27,7 +27,15 @@ from nf.store.servers.replication import ReplicatedPipeline
 from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
-from nf.store.steps import Argument, Command, Steps, Trip, advance_after
+from nf.store.steps import (
+    Argument,
+    Command,
+    Steps,
+    Trip,
+    advance_after,
+    advance_after_all,
+    all_replies,
+)
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION, Usability
 
 _EVEN_IF_FULL = Script(lua(__file__, "even_if_full"))
@@ -46,7 +54,8 @@ class Store:
     Replies are raw RESP2: bytes, integers, lists and None. `read`, `write` and `run` queue their
     command at once and return a future, so several can share one round trip. `reads` and `writes`
     return a `Trip` for a procedure of `nf.store.steps` to yield. If `redis.wait_replicas` is set,
-    writes wait for the replicas. Reads never do.
+    writes wait for the replicas. Reads never do. The commands of one trip that name the same key
+    run in their order.
     """
 
     def __init__(self, url: str, settings: RedisSettings, *, record_format: bool = True) -> None:
@@ -121,11 +130,17 @@ class Store:
         return Trip(self._route_writes, commands)
 
     def post(self, commands: Sequence[Command]) -> None:
-        """Sends writes for which nobody waits. They may go with a later batch."""
+        """Sends writes for which nobody waits, in order with the other writes to their keys.
+
+        They may go with a later batch, and they wait for no replica.
+        """
         if self._direct and commands:
             self._direct[self._write_purpose].post(commands)
-        else:
-            for command in commands:
+            return
+        for command in commands:
+            if self._serving and (node := self.topology.owner(key_of(command))):
+                self._pipeline(self._write_purpose, node).post((command,))
+            else:
                 self._send(self._write_purpose, key_of(command), command)
 
     async def confirm(self, key: bytes) -> None:
@@ -213,12 +228,27 @@ class Store:
         return reply
 
     def _route(self, purpose: int, commands: Sequence[Command], steps: Steps[None]) -> None:
-        single = len(commands) == 1
-        if single and self._serving and (node := self.topology.owner(key_of(*commands))):
-            self._pipeline(purpose, node).enqueue(commands, steps)
-        else:
+        places = self._places(commands)
+        if not places:
             replies = [self._send(purpose, key_of(command), command) for command in commands]
-            advance_after(asyncio.gather(*replies), steps)
+            advance_after(all_replies(replies), steps)
+        elif len(places) == 1:
+            self._pipeline(purpose, *places).enqueue(commands, steps)
+        else:
+            parts = [
+                (Trip(self._pipeline(purpose, node).enqueue, [commands[at] for at in own]), own)
+                for node, own in places.items()
+            ]
+            advance_after_all(parts, len(commands), steps)
+
+    def _places(self, commands: Sequence[Command]) -> dict[Address, list[int]]:
+        """Which of the commands each node is to run. It is empty if any cannot be sent just now."""
+        places: dict[Address, list[int]] = {}
+        for at, command in enumerate(commands):
+            if not (self._serving and (node := self.topology.owner(key_of(command)))):
+                return {}
+            places.setdefault(node, []).append(at)
+        return places
 
     def _share(self, purpose: int, key: bytes, command: Command) -> Reply:
         if self._direct:

@@ -78,6 +78,42 @@ def advance_after(awaited: Awaitable[Any], steps: Steps[None]) -> None:
         advance(steps, awaited.result())
 
 
+def advance_after_all(
+    parts: Sequence[tuple[Trip, Sequence[int]]], size: int, steps: Steps[None]
+) -> None:
+    """Makes several trips at once, and advances a procedure with their `size` replies in one list.
+
+    Each trip comes with the places of its replies in that list. If any trip fails, the procedure
+    gets the first failure once all have ended.
+    """
+    replies: list[Any] = [None] * size
+    failures: list[Exception] = []
+    unfinished = len(parts)
+
+    def collect(trip: Trip, places: Sequence[int]) -> Steps[None]:
+        nonlocal unfinished
+        try:
+            for place, reply in zip(places, (yield trip), strict=True):
+                replies[place] = reply
+        except Exception as error:
+            failures.append(error)
+        unfinished -= 1
+        if not unfinished:
+            advance(steps, replies, failures[0] if failures else None)
+
+    for trip, places in parts:
+        advance(collect(trip, places))
+
+
+async def all_replies(replies: Sequence[Awaitable[Any]]) -> list[Any]:
+    """The replies to a trip's commands. A failure is raised only once no command is under way."""
+    outcomes = await asyncio.gather(*replies, return_exceptions=True)
+    for outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome
+    return outcomes
+
+
 def steps_of(work: Work[T]) -> Steps[T]:
     """Wraps an awaitable as a procedure, so that `yield from` works on either kind of work."""
     return work if isinstance(work, GeneratorType) else one_step(cast(Awaitable[T], work))

@@ -302,3 +302,16 @@ async def test_a_scan_fails_if_a_slot_moves_under_it(store, redis):
     await asyncio.to_thread(move_slots, redis, {key_slot(b"key")})
     with pytest.raises(StoreError, match="slots moved"):
         [keys async for keys in batches]
+
+
+async def test_posted_writes_keep_their_order_and_wait_for_no_replica(waiting, redis):
+    await waiting.write("SET", b"key", "first")
+    primary = primary_of(redis, b"key")
+    primary.call("CONFIG", "RESETSTAT")
+    waiting.post([("APPEND", b"key", " posted")])
+    await eventually(lambda: primary.call("GET", "key") == b"first posted")
+    assert b"cmdstat_wait" not in primary.call("INFO", "commandstats")
+    waiting.post([("APPEND", b"key", " again")])
+    await waiting.write("APPEND", b"key", " last")
+    assert replica_of(redis, primary).call("DBSIZE")
+    assert primary.call("GET", "key") == b"first posted again last"

@@ -94,3 +94,14 @@ async def test_what_is_posted_last_is_written_before_the_store_closes(store, red
 async def test_a_step_that_cannot_be_taken_fails_its_procedure(store):
     with pytest.raises(TypeError):
         await complete(trip(lambda: "no step"))
+
+
+async def test_a_trip_fails_only_when_all_of_its_commands_have_run(store, redis):
+    await store.write("SET", b"text", "x")
+    await store.write("HSET", b"hash", "field", "old")
+    for server in redis.primaries:
+        server.call("SCRIPT", "FLUSH")
+    with pytest.raises(ReplyError, match="WRONGTYPE"):
+        commands = ("HLEN", b"text"), deletion_if(b"hash", b"field", b"old")
+        await complete(trip(store.writes, *commands))
+    assert b"hash" not in redis.keys()  # noqa: SIM118

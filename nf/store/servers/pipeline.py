@@ -20,7 +20,7 @@ from nf.store.errors import NotPrimaryError, ReplyError, StoreError
 from nf.store.servers.dial import Dialer
 from nf.store.servers.hello import says_primary
 from nf.store.servers.url import Address, format_address
-from nf.store.steps import Command, Steps, advance, advance_after
+from nf.store.steps import Command, Steps, advance, advance_after, all_replies
 
 Reply = asyncio.Future[Any]
 Waiter = Reply | Steps[None] | None
@@ -52,6 +52,11 @@ class Batch:
     sent: float = 0.0
     awaited: int = 0
     """How many replies are due: those to the commands, and to the checks that follow them."""
+
+    @property
+    def only_posts(self) -> bool:
+        """Whether nobody waits for any of its commands."""
+        return all(waiter is None for waiter, _ in self.waiters)
 
 
 class _SharedReply(asyncio.Future[Any]):
@@ -272,7 +277,7 @@ class Pipeline(asyncio.Protocol):
                 for at, reply in enumerate(replies, start):
                     self._resolve(reply, batch.commands[at], answers[at])
                 if waiter:
-                    advance_after(asyncio.gather(*replies), waiter)
+                    advance_after(all_replies(replies), waiter)
 
     def _resolve(self, reply: Reply, command: Command, answer: Any) -> None:
         if reply.done():

@@ -23,9 +23,9 @@ class ReplicatedPipeline(Pipeline):
 
     A replica refuses that write, so the server's role needs no other check.
 
-    WAIT blocks the connection for a round trip to the replicas. So only one batch is sent at a
+    WAIT blocks the connection for a round trip to the replicas. So only one such batch is sent at a
     time, and the next gathers commands meanwhile. A batch for each loop tick would queue up without
-    end.
+    end. A batch for which nobody waits has no WAIT, and does not hold up the next.
     """
 
     def __init__(
@@ -48,12 +48,12 @@ class ReplicatedPipeline(Pipeline):
         super().close(reason, kind)
 
     def _send_batch(self) -> None:
-        if not self._batches:
+        if not self._batches or self._batches[-1].only_posts:
             self._unconfirmed, self._spares_tried = [], 0
             super()._send_batch()
 
     def _checks(self, batch: Batch) -> list[Command]:
-        return self._confirmation(key_of(batch.commands[-1]))
+        return [] if batch.only_posts else self._confirmation(key_of(batch.commands[-1]))
 
     def _confirmation(self, key: bytes) -> list[Command]:
         # Without ASKING, a node would redirect a key of a slot that it is importing.
@@ -62,6 +62,9 @@ class ReplicatedPipeline(Pipeline):
         return [*asking, ("EVAL", TOUCH.source, 1, key), wait]
 
     def _answered(self, batch: Batch, answers: list[Any]) -> None:
+        if batch.only_posts:
+            self._settle(batch, answers)
+            return
         touched, held = answers[-2:]
         answers = self._unconfirmed = self._unconfirmed or answers[: len(batch.commands)]
         redirected = isinstance(touched, ReplyError) and touched.code in _REDIRECTIONS
