@@ -13,6 +13,7 @@ from nf.bsf.procedures.operator.explanation import Explainer
 from nf.bsf.procedures.operator.removal import Removal
 from nf.bsf.procedures.operator.search import Search
 from nf.bsf.procedures.operator.status import BsfStatus
+from nf.bsf.procedures.rechecks import Rechecks, Writer
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.subscriptions import Subscriptions, keep_expiring
 from nf.bsf.procedures.sweep import Sweep, Sweeper
@@ -37,9 +38,11 @@ class Bsf:
         ues = BindingStore(store, UeKind())
         self.subscriptions = Subscriptions(SubscriptionStore(store), sessions, ues)
         self.notifications = EventNotifications(self.subscriptions, store)
-        self.sessions = Registry(store, sessions, self.subscriptions, settings, on_loss)
-        self.ues = Registry(store, ues, self.subscriptions, settings)
-        self.mbs = Registry(store, BindingStore(store, MbsKind()), self.subscriptions, settings)
+        self._writer = Writer(store, self.subscriptions)
+        shared = self.subscriptions, self._writer, settings
+        self.sessions = Registry(store, sessions, *shared, on_loss)
+        self.ues = Registry(store, ues, *shared)
+        self.mbs = Registry(store, BindingStore(store, MbsKind()), *shared)
         self.registries: list[Registry[Any]] = [self.sessions, self.ues, self.mbs]
         self.discovery = Discovery(store, sessions, settings)
         self.sweep = functools.partial(
@@ -69,15 +72,18 @@ class Bsf:
             *SubscriptionApi(self.subscriptions, guard, dialect).routes(),
         ]
         interval = min(settings.sweep_interval, settings.max_age / 2 or settings.sweep_interval)
+        rechecks = Rechecks(store, self.subscriptions)
         return Component(
             apis=[Api("bsf", ROOT, routes, scope="nbsf-management", nf_type="BSF")],
             producers=[self.notifications],
             notifier_jobs=[self.notifications.run_corrections],
             jobs=[
-                self.subscriptions.run_rechecks,
+                rechecks.run_for_subscriptions,
+                rechecks.run_for_writers,
                 functools.partial(keep_expiring, self.subscriptions.stored),
                 functools.partial(clean_up, store, self.registries),
                 Sweeper(store, self.sessions.bindings, self.sweep, interval).run,
             ],
+            worker_jobs=[self._writer.run],
             gauges=[self.status.refresh_gauges],
         )

@@ -66,8 +66,6 @@ class Store:
         self.topology = Topology(parsed, self.dialer, self.ask, self._update_routing)
         self.disruptions = 0
         """Counts the events after which the store may have lost its last writes."""
-        self.in_order = False
-        """True if the commands of one trip run one after the other, whatever their keys."""
         self._usability = Usability(
             lambda key: self._send_until_run(("GET", key), _READ, None), self._update_routing
         )
@@ -108,12 +106,9 @@ class Store:
         args: Sequence[Argument] = (),
         *,
         write: bool = True,
-        shared: bool = False,
     ) -> Reply:
-        """Runs a script. `shared` sends it once per batch, as `share` does."""
         command = script.command(keys, args)
-        send = self._share if shared else self._send
-        return send(self._write_purpose if write else _READ, keys[0], command)
+        return self._send(self._write_purpose if write else _READ, keys[0], command)
 
     def share(self, command: str, key: bytes, *args: Argument, write: bool = False) -> Reply:
         """Sends an idempotent command once per batch, however many requests need it."""
@@ -299,7 +294,6 @@ class Store:
             self._direct = tuple(
                 self._pipeline(purpose, *self._primaries) for purpose in (_READ, _WRITE)
             )
-        self.in_order = bool(self._direct)
 
     def _disconnect(self, node: Address, reason: str) -> None:
         for pipelines in self._pipelines:

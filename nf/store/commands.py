@@ -40,6 +40,10 @@ class Script:
     def command(self, keys: Sequence[bytes], arguments: Sequence[Argument]) -> Command:
         return ("EVALSHA", self.sha, len(keys), *keys, *arguments)
 
+    def spelled_out(self, keys: Sequence[bytes], arguments: Sequence[Argument]) -> Command:
+        """A command with the whole source. It is never sent twice, so it keeps its place."""
+        return ("EVAL", self.source, len(keys), *keys, *arguments)
+
 
 def pairs(flat: Sequence[T]) -> dict[T, T]:
     """Makes a dict of a reply that alternates names and values."""

@@ -2,13 +2,18 @@ import asyncio
 
 import pytest
 
+from nf.store.commands import Script, lua
 from nf.store.errors import ReplyError, StoreError
 from nf.store.opening import connected
-from nf.store.patterns.hashes import deletion_if
+from nf.store.patterns import hashes
 from nf.store.settings import RedisSettings
 from nf.store.steps import advance, complete
 
 pytestmark = pytest.mark.any_topology
+
+
+def deletion_if(key, field, old):
+    return Script(lua(hashes.__file__, "swap")).command([key], (field, old))
 
 
 def trip(make, *commands):
@@ -101,7 +106,7 @@ async def test_a_trip_fails_only_when_all_of_its_commands_have_run(store, redis)
     await store.write("HSET", b"hash", "field", "old")
     for server in redis.primaries:
         server.call("SCRIPT", "FLUSH")
+    commands = ("HLEN", b"text"), deletion_if(b"hash", b"field", b"old")
     with pytest.raises(ReplyError, match="WRONGTYPE"):
-        commands = ("HLEN", b"text"), deletion_if(b"hash", b"field", b"old")
         await complete(trip(store.writes, *commands))
     assert b"hash" not in redis.keys()  # noqa: SIM118

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Generic
 
-from nf.bsf import metrics
 from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.registry import Registry
@@ -102,14 +101,11 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
     def discover(request: Request) -> Steps[Response]:
         query = parse_query(request.query, dialect)
         try:
-            found = yield from discovery.body(query)
+            found = discovery.answer(query, (yield from discovery.matches(query)))
         except AmbiguousError as error:
-            metrics.OUTCOMES[query.kind]["ambiguous"] += 1
             raise _ambiguous(error.advice.sentence()) from None
         if not found:
-            metrics.OUTCOMES[query.kind]["miss"] += 1
             return nothing
-        metrics.OUTCOMES[query.kind]["hit"] += 1
         if query.features is None:
             return Response(200, found, JSON_HEADERS)
         return json_response(documents.for_features(kind, found, query.features))

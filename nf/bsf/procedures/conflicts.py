@@ -1,36 +1,43 @@
 """Registrations that conflict with stored bindings. `rules.record` explains home, bucket and hint.
 
 A new binding may replace those that have its address. A registration that is sent again keeps its
-binding, and so its Location, unless `bsf.replace` is `never`. Under the SamePcf feature, and for
-the PCF of an MBS session, only one registration may win, and the others are refused.
+binding, and so its Location, unless `bsf.replace` is `never`.
 """
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from time import monotonic
+import math
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Generic
 
 from nf.bsf import metrics
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.documents import canonical
 from nf.bsf.rules.kinds import M
-from nf.bsf.rules.record import SETTLE_SECONDS, WRITE_SECONDS, Binding, Record, dated_after, digest
+from nf.bsf.rules.record import DIGEST_LENGTH, Binding, Record, dated_after, digest
 from nf.bsf.rules.staleness import shows_restart
-from nf.bsf.rules.terms import Term
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.bindings import BindingStore, check_deadline, has_others
-from nf.sbi.problem import Problem, busy
-from nf.store.client import Store
+from nf.bsf.store.bindings import BindingStore, check_deadline
+from nf.sbi.problem import Problem
+from nf.store.commands import pairs
 from nf.store.errors import StoreError
-from nf.store.patterns.lease import Lease
+from nf.store.steps import complete
 
 MAX_SHARING = 1024
 """How many bindings may share an address or a route, all of which a discovery must read."""
 
 
+class CrowdedError(Problem):
+    """The refusal of one more binding for an address that has `MAX_SHARING`."""
+
+    def __init__(self) -> None:
+        detail = f"an address or route has reached the limit of {MAX_SHARING} bindings"
+        super().__init__(403, "INSUFFICIENT_RESOURCES", detail)
+
+
 class Conflicts(Generic[M]):
-    """Finishes a registration that may meet other bindings, or whose UE has subscribers."""
+    """Finishes a registration that has met other bindings."""
 
     def __init__(
         self,
@@ -48,44 +55,61 @@ class Conflicts(Generic[M]):
         self._remove_all = remove_all
         self._lose = lose
 
-    async def insert(self, new: Binding[M], terms: Sequence[Term], deadline: float) -> Binding[M]:
-        """Stores a binding whose hints are written, and removes the bindings that it replaces.
+    async def settle(
+        self,
+        new: Binding[M],
+        at_home: Sequence[bytes] | None,
+        elsewhere: Mapping[bytes, Sequence[bytes]],
+        subscribers: Sequence[bytes],
+        deadline: float,
+    ) -> tuple[Binding[M], bool]:
+        """Completes the storing of a binding, and removes the bindings that it replaces.
 
-        `terms` are its `Kind.conflict_terms`. Returns the binding, or the stored one if the request
-        is a repetition.
+        Its hints are written, and so is its record unless `at_home` has the entries of its home.
+        `elsewhere` has what the buckets of its other conflict terms held before, by their digests.
+        Returns the binding, or the stored one if the request is a repetition, and whether it has
+        replaced any.
         """
-        bindings = self._bindings
-        # The home bucket comes back from the insertion itself, if it has anything.
-        elsewhere = [(term, bindings.bucket(term)) for term in terms[1:]]
-        supi = self._kind.supi(new.model)
-        subscribers = await self._subscriptions.stored.subscribers(supi) if supi else []
+        bindings, written = self._bindings, new
+        buckets = {**elsewhere, new.id[:DIGEST_LENGTH]: at_home or ()}
+        seen = {name: set(bucket[::2]) for name, bucket in buckets.items()}
         replaced: list[Binding[M]] = []
-        for term, reply in elsewhere:
-            if has_others(bucket := await reply, new.id):
-                found = await bindings.holding(term, bucket)
-                replaced += self._make_room(new, found)
-                new = self._dated_after(new, set(found).difference(replaced))
-        if subscribers:
-            await self._subscriptions.expect_change(subscribers)
-
-        check_deadline(deadline)
-        if entries := await bindings.insert_alone(new):
-            new, more = await self._join(new, entries, subscribers, deadline)
-            replaced += more
-        else:
-            bindings.count.add()
-        if replaced:
-            by_id = {old.id: old for old in replaced if old.id != new.id}
+        try:
+            for name, bucket in elsewhere.items():
+                found = await complete(bindings.resolve(name, bucket))
+                earlier = [old for old in found if old.record.has(name) and old.id != new.id]
+                replaced += [old for old in self._make_room(new, earlier) if _preceded(old, seen)]
+                new = self._dated_after(new, set(earlier).difference(replaced))
+            if at_home:
+                await self._subscriptions.expect_change(subscribers)
+                new, more = await self._join(new, at_home, subscribers, deadline)
+                replaced += more
+            elif new.stored != written.stored:
+                await bindings.rewrite(written, new, math.inf)
+        except CrowdedError:
+            if at_home:
+                bindings.drop_hints(written.id, written.record)
+            elif await bindings.delete(written, if_unchanged=True):
+                bindings.forget(written.id, written.record)
+            raise
+        if by_id := {old.id: old for old in replaced if old.id != new.id}:
             metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
             await self._lose_if_restarted(by_id.values(), new)
-        if subscribers:
-            await self._subscriptions.report_change(subscribers)
-        return new
+        return new, bool(at_home or by_id)
+
+    async def check_room(self, old: Binding[M], new: Binding[M]) -> None:
+        """Raises 403 if a patch gives a binding an address that `MAX_SHARING` others have."""
+        bindings = self._bindings
+        for term in self._kind.conflict_terms(new.model):
+            if old.record.has(digest(term)) or await bindings.size(term) < MAX_SHARING:
+                continue
+            if len(await bindings.find(term)) >= MAX_SHARING:
+                raise CrowdedError
 
     async def _join(
         self,
         new: Binding[M],
-        entries: dict[bytes, bytes],
+        bucket: Sequence[bytes],
         subscribers: Sequence[bytes],
         deadline: float,
     ) -> tuple[Binding[M], list[Binding[M]]]:
@@ -93,8 +117,8 @@ class Conflicts(Generic[M]):
 
         Returns the binding that is now stored, and those that are still to be replaced.
         """
-        bindings, home = self._bindings, self._bindings.home(new.id)
-        neighbours = await bindings.resolve(home, entries)
+        bindings, home = self._bindings, new.id[:DIGEST_LENGTH]
+        neighbours = await complete(bindings.resolve(home, bucket))
         replaced = self._make_room(new, neighbours)
         new = self._dated_after(new, set(neighbours).difference(replaced))
         if kept := await self.renew_original(new, neighbours, deadline):
@@ -106,10 +130,11 @@ class Conflicts(Generic[M]):
         await self._subscriptions.expect_change(others)
 
         check_deadline(deadline)
-        removed, remaining = await bindings.insert_over(new, replaced, unique=self._knows_retries)
+        removed, after = await bindings.insert_over(new, replaced, unique=self._knows_retries)
+        entries, remaining = pairs(bucket), pairs(after)
         if not remaining.pop(new.id, None):
             # The same request, sent again, has got in first.
-            return await self._join(new, remaining, subscribers, deadline)
+            return await self._join(new, after, subscribers, deadline)
         bindings.count.add()
         for old in removed:
             bindings.forget(old.id, old.record)
@@ -119,7 +144,8 @@ class Conflicts(Generic[M]):
         # Of two registrations that race, the later sees the earlier here, and never the reverse.
         late = {name: value for name, value in remaining.items() if entries.get(name) != value}
         waiting = [old for old in replaced if old.id in remaining and old.id not in late]
-        return new, waiting + self._replaced(new, await bindings.resolve(home, late))
+        latecomers = await complete(bindings.resolve(home, [*chain(*late.items())]))
+        return new, waiting + self._replaced(new, latecomers)
 
     async def renew_original(
         self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
@@ -134,7 +160,9 @@ class Conflicts(Generic[M]):
             return None
         bindings, original = self._bindings, min(originals, key=lambda binding: binding.id)
         digests = bindings.with_all_terms(original).digests
-        record = Record(original.record.body, digests, new.record.created)
+        # The record must change, or a failure of the first request could still withdraw it.
+        created = new.record.created + (new.record.created == original.record.created)
+        record = Record(original.record.body, digests, created)
         renewed = bindings.of(original.id, record)
         # The first answer may have been lost in a failover, and some of the hints with it.
         for reply in bindings.put_hints(original.id, original.hinted):
@@ -171,9 +199,7 @@ class Conflicts(Generic[M]):
             own = [old for old in others if self._kind.may_evict(new.model, old.model)]
             if own and self._settings.replace != "never":
                 return [*replaced, min(own, key=lambda old: old.record.touched)]
-            self._bindings.drop_hints(new.id, new.record)
-            detail = f"an address or route has reached the limit of {MAX_SHARING} bindings"
-            raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
+            raise CrowdedError
         return replaced
 
     def _replaced(self, new: Binding[M], candidates: Iterable[Binding[M]]) -> list[Binding[M]]:
@@ -181,47 +207,15 @@ class Conflicts(Generic[M]):
         return [old for old in candidates if self._kind.replaces(new.model, old.model, policy)]
 
 
+def _preceded(old: Binding[M], seen: Mapping[bytes, set[bytes]]) -> bool:
+    """Whether `old` was already in every bucket that it shares with a new binding.
+
+    On a cluster, each of two racing registrations may be first in another bucket. They must not
+    remove each other.
+    """
+    return all(old.id in ids for name, ids in seen.items() if old.record.has(name))
+
+
 def _repeats(new: Binding[M], old: Binding[M]) -> bool:
     ours, theirs = new.record.body, old.record.body
     return ours == theirs or (new.model == old.model and canonical(ours) == canonical(theirs))
-
-
-@contextlib.asynccontextmanager
-async def exclusively(
-    store: Store, bindings: BindingStore[M], new: M, terms: Sequence[Term]
-) -> AsyncIterator[None]:
-    """Refuses `new` if a binding forbids it, and holds off competing registrations meanwhile.
-
-    Competing registrations have different addresses, so their records are in different Redis slots.
-    Each therefore takes a lease on the `terms` that they share. The lease outlasts any registration
-    that may still commit.
-    """
-    give_up = monotonic() + WRITE_SECONDS / 2
-    async with contextlib.AsyncExitStack() as stack:
-        for term in sorted(terms):
-            lease = Lease(store, f"bsf:{digest(term).decode()}")
-            while not await lease.hold(SETTLE_SECONDS):
-                await _refuse_if_forbidden(bindings, new, terms)
-                if monotonic() > give_up:
-                    raise busy("another registration for the same combination is under way")
-                await asyncio.sleep(0.005)
-            stack.push_async_callback(lease.release)
-        await _refuse_if_forbidden(bindings, new, terms)
-        yield
-
-
-async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, terms: Sequence[Term]) -> None:
-    """Raises 403 if a binding forbids `new`, unless `new` shows that its PCF has restarted since.
-
-    Millions of bindings may share a term, so this reads a small sample first and then larger ones.
-    """
-    for term in terms:
-        size, complete = 8, False
-        while not complete:
-            found, complete = await bindings.sample(term, size)
-            for existing in sorted(found, key=lambda binding: -binding.record.created):
-                pcf = bindings.kind.forbids(existing.model, new)
-                if pcf is not None and not shows_restart(existing, new):
-                    detail = "another binding already names a PCF for this"
-                    raise Problem(403, "EXISTING_BINDING_INFO_FOUND", detail, members=pcf)
-            size *= 8

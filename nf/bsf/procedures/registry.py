@@ -1,18 +1,21 @@
 """Registration, update and deregistration, for any kind of binding.
 
-The usual registration or deregistration takes one or two trips to Redis (see `nf.store.steps`). If
-another binding conflicts with it, or its UE has subscribers, it continues in a coroutine.
+The usual registration or deregistration is one trip to Redis (see `nf.store.steps`), which writes
+first and learns from its replies whether there is more to do. `conflicts` deals with the other
+bindings that a new one meets, and `rechecks` sees to it that no subscriber is left out.
 `rules.record` explains terms, homes and hints.
 """
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from time import monotonic
 from typing import Any, Generic
 
 from nf.bsf.lookup import OnLoss, match_of
 from nf.bsf.model import AnyBinding
-from nf.bsf.procedures.conflicts import Conflicts, exclusively
+from nf.bsf.procedures.conflicts import Conflicts
+from nf.bsf.procedures.exclusion import exclusively
+from nf.bsf.procedures.rechecks import Writer
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents
 from nf.bsf.rules.kinds import M
@@ -27,17 +30,16 @@ from nf.bsf.rules.record import (
     packed,
     token,
 )
-from nf.bsf.rules.terms import Term, may_be_home, pcf, whole
+from nf.bsf.rules.terms import Term, names_no_ue, pcf, whole
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.bindings import BindingStore, check_deadline, has_others, inserted, taken
-from nf.bsf.store.maintenance import CleanupStore
+from nf.bsf.store.bindings import BindingStore, check_deadline, length_notes
+from nf.bsf.store.maintenance import recovery_note
 from nf.bsf.store.subscriptions import read_subscribers
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.errors import patiently
-from nf.store.steps import Steps, complete, steps_of
-
-_LOSS_SECONDS = 10
+from nf.store.errors import StoreError
+from nf.store.patterns.notes import Notes
+from nf.store.steps import Command, Steps, complete, steps_of
 
 Stored = tuple[bytes, bytes]
 """A binding's id and its JSON."""
@@ -51,6 +53,7 @@ class Registry(Generic[M]):
         store: Store,
         bindings: BindingStore[M],
         subscriptions: Subscriptions,
+        writer: Writer,
         settings: BsfSettings,
         on_loss: OnLoss | None = None,
     ) -> None:
@@ -60,7 +63,8 @@ class Registry(Generic[M]):
         self._store = store
         self._subscriptions = subscriptions
         self._no_subscriptions = subscriptions.stored.surely_empty
-        self._cleanups = CleanupStore(store)
+        self._writer = writer
+        self._notes = Notes(store)
         self._settings = settings
         self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all, self._lose)
 
@@ -92,7 +96,9 @@ class Registry(Generic[M]):
                 body, packed(names), before.created, now, now if moved else before.adopted
             )
             new = self.bindings.of(binding_id, record)
-            supi = self._kind.supi(model) if self._kind.announces_patches(model) else ""
+            await self._conflicts.check_room(old, new)
+            # Even if the patch raises no event, the one at its removal says what it has become.
+            supi = self._kind.supi(model)
             subscribers = await self._subscriptions.stored.subscribers(supi) if supi else ()
             if subscribers:
                 await self._subscriptions.expect_change(subscribers)
@@ -104,87 +110,116 @@ class Registry(Generic[M]):
 
     def deregister(self, binding_id: bytes) -> Steps[bytes]:
         """Removes a binding by its id. Returns its JSON, or nothing if there was none."""
-        bindings = self.bindings
-        if self._store.in_order and self._no_subscriptions():
-            if not (stored := taken((yield bindings.take(binding_id)))):
-                return b""
-            bindings.forget(binding_id, record := decode_record(stored))
-            return record.body
-        (stored,) = yield self._store.reads(bindings.read(binding_id))
-        if stored:
-            binding = bindings.parse(binding_id, stored)
-            removed = yield from self.remove(binding, if_unchanged=False)
-            return binding.record.body if removed else b""
-        # This may be the retry of a deletion that no replica confirmed.
-        yield bindings.confirm(binding_id)
-        return b""
+        try:
+            stored, deleted = yield self.bindings.take(binding_id)
+        except StoreError:
+            self._writer.doubt()
+            raise
+        if not (stored and deleted):
+            return b""
+        self.bindings.forget(binding_id, record := decode_record(stored))
+        if not self._no_subscriptions() and (supi := self._kind.stored_supi(record.body)):
+            self._writer.removed(supi, binding_id)
+        return record.body
 
-    def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> Steps[bool]:
+    async def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding. With `if_unchanged`, it stays if it has changed since it was read."""
         subscribers = ()
         if not self._no_subscriptions() and (supi := self._kind.stored_supi(binding.record.body)):
-            (subscribers,) = yield self._store.reads(read_subscribers(supi))
+            subscribers = await self._subscriptions.stored.subscribers(supi)
         if subscribers:
-            yield self._subscriptions.expect_change(subscribers)
-        (deleted,) = yield self.bindings.delete(binding, if_unchanged=if_unchanged)
-        if not deleted:
+            await self._subscriptions.expect_change(subscribers)
+        if not await self.bindings.delete(binding, if_unchanged=if_unchanged):
             return False
         self.bindings.forget(binding.id, binding.record)
         if subscribers:
-            yield self._subscriptions.report_change(subscribers)
+            await self._subscriptions.report_change(subscribers)
         return True
 
     async def remove_all(self, judged: Iterable[Binding[M]]) -> int:
         """Removes the bindings that have not changed since they were read, and says how many."""
-        return sum(await asyncio.gather(*map(complete, map(self.remove, judged))))
+        return sum(await asyncio.gather(*map(self.remove, judged)))
 
     async def remove_lost(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding whose session is gone, though its PCF has not said so."""
-        if removed := await complete(self.remove(binding, if_unchanged=if_unchanged)):
-            # A repetition of the removal would no longer find the binding.
-            await patiently(lambda: self._lose(binding), _LOSS_SECONDS)
-        return removed
+        current = await self.bindings.get(binding.id)
+        if not current or (if_unchanged and current.stored != binding.stored):
+            return False
+        # This comes first, because after a failure nothing would find a binding that is removed.
+        await self._lose(current)
+        return await self.remove(current, if_unchanged=if_unchanged)
 
     async def _lose(self, binding: Binding[M]) -> None:
         if self._on_loss:
             await self._on_loss(match_of(binding.record.body), binding.record.created / 1000)
 
     def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
-        """Writes the hints and then the record, or hands the registration to `Conflicts`."""
-        kind, bindings, store = self._kind, self.bindings, self._store
+        """Writes a binding if its home is empty. `Conflicts` goes on if it has met another."""
+        kind, bindings = self._kind, self.bindings
         conflicting = kind.conflict_terms(model)
         binding_id, names, record = self._record(model, body, conflicting + kind.other_terms(model))
-        hints = bindings.first_hints(binding_id, names)
-        notes = bindings.note_lengths(conflicting)
-        if model.recovery_time and model.pcf_id:
-            notes.append(self._cleanups.note_recovery(model.pcf_id, model.recovery_time))
-        # The home bucket need not be read, since the insertion itself fails if it has anything.
-        reads = [*map(bindings.read_bucket, names[1 : len(conflicting)])] if conflicting[1:] else []
-        if not self._no_subscriptions() and (supi := kind.supi(model)):
-            reads.append(read_subscribers(supi))
-
-        alone = True
-        # A store with a memory limit may refuse a hint and yet take the record that follows it.
-        if reads or notes or not (store.in_order and store.dialer.embedded):
-            replies = yield store.writes(*hints, *reads)
-            while notes:
-                yield notes.pop()
-            alone = not any(has_others(seen, binding_id) for seen in replies[len(hints) :])
-            hints = []
-        if alone:
-            check_deadline(deadline)
-            insertion = bindings.insertion(binding_id, encode_record(record))
-            replies = yield store.writes(*hints, insertion)
-            if inserted(replies[-1]):
-                bindings.count.add()
-                return binding_id, body
-        new = yield self._conflicts.insert(bindings.of(binding_id, record), conflicting, deadline)
+        stored, notes = encode_record(record), self._missing_notes(model, conflicting)
+        # Each bucket is read before it gets its hint, so of two that race only one sees the other.
+        looks = [*map(bindings.read_bucket, names[1 : len(conflicting)])]
+        commands = [*looks, *notes, *bindings.first_hints(binding_id, names)]
+        commands.append(bindings.insertion(binding_id, stored))
+        if supi := not self._no_subscriptions() and kind.supi(model):
+            commands.append(read_subscribers(supi))
+        try:
+            replies = yield self._store.writes(*commands)
+        except StoreError:
+            bindings.withdraw(binding_id, stored)
+            self._writer.doubt()
+            raise
+        if notes:
+            self._notes.made(notes)
+        subscribers = replies.pop() if supi else ()
+        at_home, elsewhere = replies[-1], replies[: len(looks)]
+        if not at_home:
+            bindings.count.add()
+        if not (at_home or subscribers or any(elsewhere)):
+            return binding_id, body
+        new = bindings.of(binding_id, record)
+        buckets = dict(zip(names[1:], elsewhere, strict=False))
+        new = yield self._finish(new, at_home, buckets, subscribers, deadline)
         return new.id, new.record.body
+
+    async def _finish(
+        self,
+        new: Binding[M],
+        at_home: list[bytes] | None,
+        elsewhere: dict[bytes, list[bytes]],
+        subscribers: Sequence[bytes],
+        deadline: float,
+    ) -> Binding[M]:
+        """Finishes a registration that has met other bindings, or whose UE has subscribers.
+
+        It fails unless its event is queued, because the deregistration's may follow at once.
+        """
+        try:
+            new, replaced = await self._conflicts.settle(
+                new, at_home, elsewhere, subscribers, deadline
+            )
+            report = self._subscriptions.report_registration
+            await asyncio.gather(*(report(name, replacing=replaced) for name in subscribers))
+        except (StoreError, Problem):
+            if subscribers:
+                self._writer.doubt()
+            raise
+        return new
+
+    def _missing_notes(self, model: M, conflicting: list[Term]) -> list[Command]:
+        """What the store is still to be told of a binding's prefixes and of its PCF's restart."""
+        notes: list[Command] = [*length_notes(conflicting)]
+        if model.recovery_time and model.pcf_id:
+            notes.append(recovery_note(model.pcf_id, model.recovery_time))
+        return notes and self._notes.missing(notes)
 
     async def _insert_exclusively(self, model: M, body: bytes, terms: list[Term]) -> Stored:
         deadline, bindings = monotonic() + WRITE_SECONDS, self.bindings
         try:
             async with exclusively(self._store, bindings, model, terms):
+                check_deadline(deadline)
                 return await complete(self._insert(model, body, deadline))
         except Problem:
             # The binding that forbids it may be the one that this very request made before.
@@ -199,7 +234,8 @@ class Registry(Generic[M]):
     ) -> tuple[bytes, list[bytes], Record]:
         """A new binding's id, the digests of its terms, and its record."""
         names = list(map(digest, found_by))
-        home = names[0] if names and may_be_home(found_by[0]) else self._fallback_home(model, body)
+        homeless = not names or names_no_ue(found_by[0])
+        home = self._fallback_home(model, body) if homeless else names[0]
         binding_id = home + token()
         if model.pcf_id:
             names.append(_pcf_digest(model, binding_id))

@@ -2,16 +2,13 @@
 
 A subscription remembers which of its UE's bindings it has been told of. An update compares those
 with the store and queues the difference. The same atomic write adds the outbox entry that wakes a
-notifier. A worker updates the subscriptions before and after it changes a binding.
-
-Bindings live in other Redis slots, so the worker could die between the change and the update. It
-therefore first stores a recheck, which is a note that makes a background job do the update too.
+notifier. A worker updates a UE's subscriptions after it has changed a binding, and `rechecks` makes
+up for a worker that does not get that far.
 """
 
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
-from time import monotonic
 from typing import NoReturn
 
 import msgspec
@@ -20,7 +17,7 @@ from nf.bsf.model import BsfSubscription, PcfBinding, PcfForUeBinding
 from nf.bsf.rules import events, terms
 from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.expiry import expired, may_expire
-from nf.bsf.rules.record import SETTLE_SECONDS, now_ms, token
+from nf.bsf.rules.record import now_ms, token
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.subscriptions import SubscriptionStore, decode_state, wait_for_caches
 from nf.sbi.problem import Problem, busy
@@ -63,10 +60,16 @@ class Subscriptions:
 
         Notifications that were waiting are still delivered, to the new URI.
         """
+        former: tuple[str, bytes | None] = "", None
 
         async def change(state: SubscriptionState) -> None:
-            await self._index(name, subscription)
+            nonlocal former
             _check_room(state)
+            await self._index(name, subscription)
+            former = (
+                state.subscription.supi,
+                await self.stored.hint_version(state.subscription.supi, name),
+            )
             # One reading serves the old subscription and the new, so no change falls between them.
             bindings = await self._bindings(state.subscription.supi)
             state.advance(events.view(state.subscription, *bindings, state.told))
@@ -75,6 +78,11 @@ class Subscriptions:
             state.subscription, state.told = subscription, events.view(subscription, *bindings)
 
         state = await self._change(name, change, replaced=True)
+        supi, version = former
+        if not state:
+            self.stored.forget(subscription.supi, name)
+        elif version and supi != subscription.supi:
+            await self.stored.remove_subscriber(supi, name, version)
         await self.outbox.confirm()
         return state.told if state else None
 
@@ -105,23 +113,31 @@ class Subscriptions:
         """Queues for each subscription whatever has changed since it was last told."""
         await asyncio.gather(*(self._change(name, self._catch_up) for name in names))
 
-    async def run_rechecks(self) -> NoReturn:
-        """The background job that updates each subscription that has a recheck.
+    async def report_registration(self, name: bytes, *, replacing: bool) -> None:
+        """Updates a subscription after a registration for which it has no recheck.
 
-        It waits `SETTLE_SECONDS` first, so that the expected change has committed or never will.
+        Unless the new binding is `replacing` another, those that have gone are reported first.
         """
-        first_seen: dict[tuple[bytes, bytes], float] = {}
-        while True:
-            await asyncio.sleep(1)
-            now, waiting = monotonic(), {}
-            async for page in self.stored.rechecks():
-                waiting.update(
-                    {entry: first_seen.get(entry, monotonic()) for entry in page.items()}
-                )
-                due = [entry for entry in page.items() if now - waiting[entry] > SETTLE_SECONDS]
-                await self.update(name for name, _ in due)
-                await asyncio.gather(*(self.stored.end_recheck(*entry) for entry in due))
-            first_seen = waiting
+
+        async def change(state: SubscriptionState) -> None:
+            current = await self._view(state.subscription, state.told)
+            for gone in [] if replacing else [each for each in state.told if each not in current]:
+                _advance(state, events.without(state.told, gone))
+            if not _advance(state, current):
+                await self.stored.add_recheck(name)
+
+        await self._change(name, change)
+
+    async def report_removals(self, name: bytes, binding_ids: Sequence[str]) -> None:
+        """Updates a subscription after removals for which it has no recheck, one by one."""
+
+        async def change(state: SubscriptionState) -> None:
+            for gone in binding_ids:
+                if not (gone in state.told and _advance(state, events.without(state.told, gone))):
+                    # An update that is under way may be about to tell of this binding.
+                    await self.stored.add_recheck(name)
+
+        await self._change(name, change)
 
     async def repair(self) -> None:
         """Restores each subscription's hint and updates the subscription.
@@ -208,6 +224,13 @@ class Subscriptions:
             if unchanged or await self.stored.save(name, stored, state, moved, replaced=replaced):
                 return state
         raise busy("a subscription is changing too fast")
+
+
+def _advance(state: SubscriptionState, view: events.View) -> bool:
+    """Brings a subscriber to this view, or returns False if too many notifications are waiting."""
+    if has_room := len(state.queue) < MAX_QUEUE:
+        state.advance(view)
+    return has_room
 
 
 def _check_room(state: SubscriptionState) -> None:

@@ -135,7 +135,7 @@ class Sweep:
     async def _restore_hints(self, bindings: BindingStore[Any], binding: Binding[Any]) -> None:
         """Puts back hints that are missing after a failover, or in a backup taken under traffic."""
         replies = {name: bindings.has_hint(binding.id, name) for name in binding.hinted}
-        for reply in bindings.note_lengths(bindings.kind.terms(binding.model)):
+        for reply in bindings.note_lengths(binding):
             await reply
         lost = [name for name, reply in replies.items() if not await reply]
         if lost and (now := await bindings.get(binding.id)) and now.stored == binding.stored:

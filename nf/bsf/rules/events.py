@@ -78,6 +78,10 @@ def view(
     return seen
 
 
+def without(seen: View, binding_id: str) -> View:
+    return {name: each for name, each in seen.items() if name != binding_id}
+
+
 def notification(subscription: BsfSubscription, before: View, after: View) -> Json | None:
     """The BsfNotification for this change, if any."""
     return asked_for(subscription, events_between(before, after))

@@ -74,10 +74,6 @@ class Kind(ABC, Generic[M]):
         """The result of `supi` for a binding's stored JSON, without decoding the other members."""
         return _subject(body).supi if "supi" in self.model.__struct_fields__ else ""
 
-    def announces_patches(self, binding: M) -> bool:
-        """Whether a patch of this binding may raise an event."""
-        return False
-
     def replaces(self, new: M, old: M, policy: Replace) -> bool:
         return False
 

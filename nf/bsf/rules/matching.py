@@ -171,8 +171,6 @@ def prefer_owners(term: Term, found: list[Session]) -> list[Session]:
 
     A UE's own address thus wins over another UE's framed route.
     """
-    if len(found) < 2:
-        return found
     return [binding for binding in found if term in addresses(binding.model)] or found
 
 

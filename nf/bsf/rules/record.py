@@ -58,19 +58,14 @@ encode_record = msgspec.msgpack.Encoder().encode
 decode_record = msgspec.msgpack.Decoder(Record).decode
 
 
-class Binding(Generic[M]):
+class Binding(msgspec.Struct, Generic[M], eq=False, gc=False):
     """A binding's id and record, with the bytes in which that record is stored."""
 
-    __slots__ = ("_decode", "_model", "id", "record", "stored")
-
-    def __init__(
-        self, binding_id: bytes, record: Record, stored: bytes, decode: Callable[[bytes], M]
-    ) -> None:
-        self.id = binding_id
-        self.stored = stored
-        self.record = record
-        self._decode = decode
-        self._model: M | None = None
+    id: bytes
+    record: Record
+    stored: bytes
+    _decode: Callable[[bytes], M]
+    _model: M | None = None
 
     @property
     def model(self) -> M:

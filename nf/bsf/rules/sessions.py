@@ -1,6 +1,7 @@
 """The rules of a PCF binding for a PDU session (TS 29.521 clauses 4.2.2.2 and 5.6.2.2)."""
 
 from typing import Any, ClassVar
+from zlib import crc32
 
 from msgspec import UnsetType
 
@@ -100,16 +101,17 @@ class SessionKind(Kind[PcfBinding]):
         found = identities(binding.supi, binding.gpsi)
         if _serves_sm_policy(binding):
             dnn, snssai = binding.dnn, slice_of(binding.snssai)
-            found += (terms.sm_policy(*pair) for pair in ((dnn, snssai), (dnn, ""), ("", snssai)))
+            for pair in ((dnn, snssai), (dnn, ""), ("", snssai)):
+                found += (
+                    (term := terms.sm_policy(*pair)),
+                    terms.sm_policy_part(term, _part(binding)),
+                )
         if self.by_subnet:
             found += subnets(binding)
         return found
 
     def supi(self, binding: PcfBinding) -> str:
         return binding.supi
-
-    def announces_patches(self, binding: PcfBinding) -> bool:
-        return is_extended(binding)
 
     def conflict_terms(self, binding: PcfBinding) -> list[Term]:
         found = addresses(binding)
@@ -162,6 +164,15 @@ def _routes(binding: PcfBinding) -> list[Term]:
 
 def _serves_sm_policy(binding: PcfBinding) -> bool:
     return bool(binding.pcf_sm_fqdn or binding.pcf_sm_ip_end_points)
+
+
+def _part(binding: PcfBinding) -> int:
+    """The part of the `sm_policy` terms in which a binding is listed.
+
+    All that one restart of a PCF makes stale is in one part, so it cannot hide those of others.
+    """
+    life = f"{binding.pcf_id.lower()} {binding.recovery_time} {binding.bind_level}"
+    return crc32(life.encode()) % terms.SM_POLICY_PARTS
 
 
 def _check_ue_address(binding: PcfBinding, strict: bool) -> None:

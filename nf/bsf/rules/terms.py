@@ -15,6 +15,7 @@ Term = bytes
 IPV4, IPV6 = b"4", b"6"
 SUBNET_LENGTH = 64
 """The length of the IPv6 prefix within which a UE chooses its own addresses."""
+SM_POLICY_PARTS = 64
 PCF_SHARDS = tuple(b"%02x" % shard for shard in range(256))
 
 _LENGTHS = {str(length): length for length in range(129)} | {f"0{n}": n for n in range(10)}
@@ -118,17 +119,19 @@ def sm_policy(dnn: str, snssai: str) -> Term:
     return b"c" + msgspec.json.encode((dnn.lower(), snssai))
 
 
+def sm_policy_part(term: Term, part: int) -> Term:
+    """The term of one of the `SM_POLICY_PARTS` into which an `sm_policy` term's bindings fall."""
+    return b"%b%d" % (term, part)
+
+
+def names_no_ue(term: Term) -> bool:
+    """Whether this is an `sm_policy` term, which all the bindings of a network may share."""
+    return term.startswith(b"c")
+
+
 def whole(body: bytes) -> Term:
     """A term made of a whole body, for a binding that has no other term fit to be its home."""
     return b"w" + body
-
-
-def may_be_home(term: Term) -> bool:
-    """Whether this term's bucket may hold records.
-
-    That of an `sm_policy` term may not, because all the bindings of a network may share it.
-    """
-    return not term.startswith(b"c")
 
 
 def mbs_session(session: MbsSessionId) -> list[Term]:

@@ -1,14 +1,15 @@
 """Bindings of one kind in Redis. `rules.record` explains terms, buckets, homes and hints.
 
-Hints are written before their record and removed after it, so a crash leaves only hints that lead
-nowhere, which the sweep removes. Every command touches one key.
+A new record is written together with its hints, and they are removed after it. The sweep restores
+the hints that a crash has kept from being written, and removes those that lead nowhere. Every
+command touches one key.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from itertools import chain, starmap
 from time import monotonic
-from typing import Any, Generic
+from typing import Generic
 
 import msgspec
 
@@ -31,10 +32,10 @@ from nf.bsf.store.keys import BUCKETS, LENGTHS
 from nf.sbi.problem import busy
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
-from nf.store.patterns.hashes import delete_if, deletion_if, swap
+from nf.store.patterns.hashes import delete_if, post_deletion_if, swap
 from nf.store.patterns.scanning import START, Position, following, scan, scan_from
 from nf.store.servers.pipeline import Reply
-from nf.store.steps import Command, Trip
+from nf.store.steps import Command, Steps, Trip, complete
 
 _INSERT = Script(lua(__file__, "insert"))
 _PROBES = 256
@@ -52,20 +53,14 @@ def check_deadline(deadline: float) -> None:
         raise busy("the change took too long, and was not made")
 
 
-def has_others(entries: list[bytes], binding_id: bytes) -> bool:
-    """Whether a bucket, as HGETALL returns it, holds anything but this new binding's hint."""
-    return bool(entries) and entries != [binding_id, b""]
-
-
-def inserted(reply: object) -> bool:
-    """Whether an `insertion` succeeded. Its Lua script then replies nil, and HSETEX replies 1."""
-    return reply is None or reply == 1
-
-
-def taken(replies: list[Any]) -> bytes | None:
-    """The record that `take` deleted, or None if there was none or another request deleted it."""
-    stored: bytes | None = replies[0][0] if len(replies) == 1 else replies[1] and replies[0]
-    return stored or None
+def length_notes(found_by: Iterable[Term]) -> list[tuple[str, bytes, int]]:
+    """The commands that add the lengths of these prefixes to those that a discovery probes."""
+    notes = []
+    for term in found_by:
+        # Discovery always probes a whole IPv4 address, so that length goes without saying.
+        if term[:2] != b"4\x20" and (key := LENGTHS.get(term[:1])):
+            notes.append(("SADD", key, term[1]))
+    return notes
 
 
 class BindingStore(Generic[M]):
@@ -76,9 +71,6 @@ class BindingStore(Generic[M]):
         self.count = Count(store, kind.name, by_subnet=kind.by_subnet)
         self.prefix = BUCKETS + kind.name.encode() + b":"
         self._store = store
-        # The embedded Valkey has quicker commands to insert and to delete. Another server may
-        # have an older replica, which would skip those and yet confirm them.
-        self._native = store.dialer.embedded
 
     def key(self, term: Term) -> bytes:
         return self.prefix + digest(term)
@@ -107,31 +99,39 @@ class BindingStore(Generic[M]):
         """The command that replies a binding's record, or None."""
         return ("HGET", self.home(binding_id), binding_id)
 
-    async def resolve(self, key: bytes, entries: Mapping[bytes, bytes]) -> list[Binding[M]]:
-        """The bindings for these entries of bucket `key`. Hints are followed to their records."""
-        found, elsewhere = [], []
-        for binding_id, value in entries.items():
-            if (home := self.home(binding_id)) == key:
-                found.append(self.parse(binding_id, value))
+    def resolve(self, name: bytes, bucket: Sequence[bytes]) -> Steps[list[Binding[M]]]:
+        """The bindings in the bucket with this digest. Hints are followed to their records.
+
+        `bucket` alternates ids and values, as HGETALL replies them.
+        """
+        found, hinted = [], []
+        for at in range(0, len(bucket), 2):
+            if bucket[at].startswith(name):
+                found.append(self.parse(bucket[at], bucket[at + 1]))
             else:
-                elsewhere.append((binding_id, self._store.read("HGET", home, binding_id)))
-        for binding_id, reply in elsewhere:
-            if stored := await reply:
-                found.append(self.parse(binding_id, stored))
+                hinted.append(bucket[at])
+        if hinted:
+            records = yield self._store.reads(*map(self.read, hinted))
+            for binding_id, stored in zip(hinted, records, strict=True):
+                if stored:
+                    found.append(self.parse(binding_id, stored))
         return found
 
     async def holding(self, term: Term, bucket: Sequence[bytes]) -> list[Binding[M]]:
         """The bindings in a reply to `bucket(term)` that do have the term. A hint may be stale."""
-        name = digest(term)
-        found = await self.resolve(self.prefix + name, pairs(bucket))
+        found = await complete(self.resolve(name := digest(term), bucket))
         return [binding for binding in found if binding.record.has(name)]
 
     def bucket(self, term: Term) -> Reply:
         return self._store.read("HGETALL", self.prefix + digest(term))
 
-    def entries(self, term: Term, size: int) -> Reply:
-        """Up to `size` random entries of the term's bucket, in the form that `bucket` replies."""
-        return self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
+    def size(self, term: Term) -> Reply:
+        """Replies how many entries the term's bucket has. Some may be stale."""
+        return self._store.read("HLEN", self.key(term))
+
+    def read_some(self, name: bytes, size: int) -> Command:
+        """Like `read_bucket`, but it replies no more than `size` random entries."""
+        return ("HRANDFIELD", self.prefix + name, size, "WITHVALUES")
 
     async def find(self, term: Term) -> list[Binding[M]]:
         """The bindings that have this term, oldest first."""
@@ -140,7 +140,7 @@ class BindingStore(Generic[M]):
 
     async def sample(self, term: Term, size: int) -> tuple[list[Binding[M]], bool]:
         """Up to `size` random bindings that have the term, and whether those are all of them."""
-        bucket = await self.entries(term, size)
+        bucket = await self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
         return await self.holding(term, bucket), len(bucket) < 2 * size
 
     async def of_pcf(self, pcf_id: str, start: Position = START) -> Walk[M]:
@@ -186,14 +186,10 @@ class BindingStore(Generic[M]):
         own = key[-DIGEST_LENGTH:] + b"*"
         return self._store.read("HSCAN", key, cursor, "MATCH", own, "COUNT", 1000)
 
-    def note_lengths(self, found_by: Iterable[Term]) -> list[Reply]:
-        """Adds the lengths of these prefixes to those that a discovery probes."""
-        notes = []
-        for term in found_by:
-            # Discovery always probes a whole IPv4 address, so that length goes without saying.
-            if term[:2] != b"4\x20" and (key := LENGTHS.get(term[:1])):
-                notes.append(self._store.share("SADD", key, term[1], write=True))
-        return notes
+    def note_lengths(self, binding: Binding[M]) -> list[Reply]:
+        """Adds the lengths of a binding's prefixes to those that a discovery probes."""
+        notes = length_notes(self.kind.conflict_terms(binding.model))
+        return [self._store.share(*note, write=True) for note in notes]
 
     def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
         """Writes hints that may have existed before, each with a random version as its value.
@@ -235,20 +231,22 @@ class BindingStore(Generic[M]):
         self.count.remove()
 
     def insertion(self, binding_id: bytes, stored: bytes) -> Command:
-        """The command that inserts a record if its home is empty. `inserted` reads the reply."""
-        home = self.home(binding_id)
-        if self._native:
-            return ("HSETEX", home, b"NX", b"FIELDS", b"1", binding_id, stored)
-        return _INSERT.command((home,), (binding_id, stored))
+        """The command that inserts a record if its home is empty, and then replies None.
 
-    async def insert_alone(self, binding: Binding[M]) -> dict[bytes, bytes]:
-        """Inserts a binding if its home is empty, and otherwise returns what the home holds."""
-        arguments = (binding.id, binding.stored)
-        return pairs(await self._store.run(_INSERT, [self.home(binding.id)], arguments) or ())
+        Otherwise it replies what the home holds.
+        """
+        return ("EVALSHA", _INSERT.sha, b"1", self.home(binding_id), binding_id, stored)
+
+    def withdraw(self, binding_id: bytes, stored: bytes) -> None:
+        """Deletes a new record that may or may not have been written, without waiting.
+
+        It stays if a repetition of its request has taken it over. The sweep removes its hints.
+        """
+        post_deletion_if(self._store, self.home(binding_id), binding_id, stored)
 
     async def insert_over(
         self, binding: Binding[M], replaced: Sequence[Binding[M]], *, unique: bool
-    ) -> tuple[list[Binding[M]], dict[bytes, bytes]]:
+    ) -> tuple[list[Binding[M]], list[bytes]]:
         """Inserts a binding, and in the same step removes those of `replaced` in the same home.
 
         With `unique`, it does neither if a record there has the same body. Returns the bindings
@@ -258,12 +256,12 @@ class BindingStore(Generic[M]):
         expected = [part for old in replaced for part in (old.id, old.stored)]
         arguments = (binding.id, binding.stored, body, *expected)
         removed, bucket = await self._store.run(_INSERT, [self.home(binding.id)], arguments)
-        return [old for old in replaced if old.id in removed], pairs(bucket)
+        return [old for old in replaced if old.id in removed], bucket
 
     async def neighbours(self, binding_id: bytes) -> list[Binding[M]]:
         """The bindings that this binding's home holds or leads to."""
-        home = self.home(binding_id)
-        return await self.resolve(home, pairs(await self._store.read("HGETALL", home)))
+        bucket = await self._store.read("HGETALL", self.home(binding_id))
+        return await complete(self.resolve(binding_id[:DIGEST_LENGTH], bucket))
 
     async def confirm(self, binding_id: bytes) -> None:
         """Waits until the replicas of Redis hold what was read of this binding."""
@@ -275,7 +273,7 @@ class BindingStore(Generic[M]):
         versions = {key: self._store.read("HGET", key, old.id) for key in dropped}
         for reply in (
             *self.put_hints(new.id, new.hinted - old.hinted),
-            *self.note_lengths(self.kind.terms(new.model)),
+            *self.note_lengths(new),
             *versions.values(),
         ):
             await reply
@@ -284,25 +282,20 @@ class BindingStore(Generic[M]):
             return False
         for key, version in versions.items():
             if version.result() is not None:
-                delete_if(self._store, key, old.id, version.result())
+                post_deletion_if(self._store, key, old.id, version.result())
         return True
 
     def take(self, binding_id: bytes) -> Trip:
-        """The trip that reads and deletes a record. `taken` interprets the replies.
-
-        It needs a store that runs commands in the order sent (`Store.in_order`).
-        """
+        """The trip that deletes a record. It replies the record, and 1 if this trip deleted it."""
         home = self.home(binding_id)
-        if self._native:
-            return self._store.writes(("HGETDEL", home, b"FIELDS", b"1", binding_id))
         return self._store.writes(("HGET", home, binding_id), ("HDEL", home, binding_id))
 
-    def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Trip:
-        """The trip that deletes a binding's record, and replies 1 if it did."""
+    def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Reply:
+        """Deletes a binding's record, and replies 1 if it did."""
         home = self.home(binding.id)
         if if_unchanged:
-            return self._store.writes(deletion_if(home, binding.id, binding.stored))
-        return self._store.writes(("HDEL", home, binding.id))
+            return delete_if(self._store, home, binding.id, binding.stored)
+        return self._store.write("HDEL", home, binding.id)
 
 
 async def holds_buckets(store: Store) -> bool:

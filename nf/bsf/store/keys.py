@@ -21,6 +21,8 @@ EXPIRIES = b"nf:{bsf}:expiries"
 RECHECKS = b"nf:{bsf}:rechecks"
 RESTARTS = b"nf:{bsf}:restarts"
 CLEANUPS = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
+WRITERS = LIVE_PREFIX + b"bsf-writers"
+"""An entry for each worker that may be changing bindings; see `procedures.rechecks`."""
 SWEPT = LIVE_PREFIX + b"bsf-swept"
 SWEEP_WANTED = LIVE_PREFIX + b"bsf-sweep-wanted"
 CORRECTIONS = LIVE_PREFIX + b"{bsf}:doubts"

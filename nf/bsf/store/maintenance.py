@@ -9,9 +9,16 @@ from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
 from nf.store.patterns.hashes import delete_if, entries
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import Command
 
 _RECOVERY = Script(lua(__file__, "recovery"))
 _REQUEST = b"wish"
+
+
+def recovery_note(pcf_id: str, recovery_time: str) -> Command:
+    """The command that stores a PCF's recovery time and asks for a clean-up, if that is news."""
+    arguments = (pcf_id.lower(), unix_ms(recovery_time))
+    return _RECOVERY.command((RESTARTS, CLEANUPS["restart"]), arguments)
 
 
 class CleanupStore:
@@ -19,11 +26,6 @@ class CleanupStore:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-
-    def note_recovery(self, pcf_id: str, recovery_time: str) -> Reply:
-        """Stores a PCF's recovery time and asks for a clean-up, if it shows a new restart."""
-        arguments = (pcf_id.lower(), unix_ms(recovery_time))
-        return self._store.run(_RECOVERY, (RESTARTS, CLEANUPS["restart"]), arguments, shared=True)
 
     async def pcf_gone(self, pcf_id: str, before: float) -> None:
         """Asks to remove a PCF's bindings from before this Unix time, unless bound to its set."""

@@ -1,6 +1,6 @@
 """Subscriptions in Redis, the hints that lead to them from a SUPI, and their rechecks.
 
-`procedures.subscriptions` explains rechecks. Most cores never subscribe to binding events, and
+`procedures.rechecks` explains rechecks. Most cores never subscribe to binding events, and
 their writes need not look for subscribers. So a worker caches the answer "no subscription" for a
 moment. A new subscription is acknowledged only when that moment has passed, so no change that
 follows it can go unreported.
@@ -63,6 +63,11 @@ class SubscriptionStore:
         async for name, stored in entries(self._store, SUBSCRIPTIONS):
             yield name.decode(), decode_state(stored).subscription
 
+    async def names(self) -> AsyncIterator[list[bytes]]:
+        """Yields the ids of all subscriptions in pages, some perhaps twice."""
+        async for page in pages(self._store, SUBSCRIPTIONS):
+            yield list(page)
+
     def save(
         self,
         name: bytes,
@@ -114,8 +119,15 @@ class SubscriptionStore:
 
         The sweep removes a hint that remains.
         """
-        self._store.write("HDEL", subscribers_key(supi), name)
-        self._store.write("HDEL", RECHECKS, name)
+        self._store.post([("HDEL", subscribers_key(supi), name), ("HDEL", RECHECKS, name)])
+
+    def hint_version(self, supi: str, name: bytes) -> Reply:
+        """Replies the version with which a subscription is listed under this SUPI, or None."""
+        return self._store.read("HGET", subscribers_key(supi), name)
+
+    def remove_subscriber(self, supi: str, name: bytes, version: bytes) -> Reply:
+        """Takes a subscription off a UE's list, unless it has been listed there again."""
+        return delete_if(self._store, subscribers_key(supi), name, version)
 
     def add_recheck(self, name: bytes) -> Reply:
         return self._store.run(_RECHECK, [RECHECKS], (name, token()))

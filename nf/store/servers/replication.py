@@ -59,7 +59,7 @@ class ReplicatedPipeline(Pipeline):
         # Without ASKING, a node would redirect a key of a slot that it is importing.
         asking: list[Command] = [("ASKING",)] if self._in_cluster else []
         wait = ("WAIT", self._replicas, int(self._timeout * 600))
-        return [*asking, ("EVAL", TOUCH.source, 1, key), wait]
+        return [*asking, TOUCH.spelled_out([key], ()), wait]
 
     def _answered(self, batch: Batch, answers: list[Any]) -> None:
         if batch.only_posts:

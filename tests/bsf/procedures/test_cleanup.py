@@ -8,6 +8,7 @@ from nf.bsf.rules import terms
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.maintenance import CleanupStore
+from nf.store.errors import StoreError
 from nf.store.steps import complete
 from tests.support.bindings import (
     MBS_BINDINGS,
@@ -239,3 +240,22 @@ async def test_the_recovery_time_of_a_ue_binding_shows_a_restart(node, store):
     assert (await discover(node.http, UE_BINDINGS, supi=SUPI, supp_feat="40")).json() == [later]
     (without,) = (await discover(node.http, UE_BINDINGS, supi=SUPI, supp_feat="0")).json()
     assert "recoveryTime" not in without
+
+
+async def test_a_lost_binding_stays_until_its_loss_has_been_passed_on(serve, store):
+    lost = []
+
+    async def on_loss(match, registered):
+        lost.append(match.ue.supi)
+        if len(lost) == 1:
+            raise StoreError("the store is away")
+
+    http, bsf = (await serve(jobs=False)).http, Bsf(BsfSettings(), store, on_loss)
+    path = await register(http)
+    stale = await bsf.sessions.bindings.get(path.rpartition("/")[2].encode())
+    with pytest.raises(StoreError):
+        await bsf.sessions.remove_lost(stale)
+    assert await found(http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+    assert await bsf.sessions.remove_lost(stale)
+    assert not await bsf.sessions.remove_lost(stale)
+    assert (lost, await found(http, ipv4Addr="10.45.0.2")) == ([SUPI, SUPI], 204)

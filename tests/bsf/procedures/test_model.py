@@ -1,6 +1,6 @@
 """Random sequences of operations through two replicas, against a plain in-memory BSF.
 
-The operations take both the usual way and the general one, which must agree.
+A registration takes either the usual way or the general one, which must agree.
 """
 
 import collections
@@ -14,6 +14,8 @@ from ipaddress import ip_network
 import pytest
 from redis import Redis
 
+from loadtest.faults.outages import flush_scripts
+from loadtest.stores import Deployment
 from nf.bsf.rules.record import now_ms
 from nf.http.dispatch import Dispatcher
 from tests.support.bindings import (
@@ -28,7 +30,7 @@ from tests.support.bindings import (
 from tests.support.node import eventually, start_node
 
 CAME = "PCF_PDU_SESSION_BINDING_REGISTRATION"
-WAYS = {*itertools.product(("POST", "GET"), ("usual", "general")), ("DELETE", "usual")}
+WAYS = {("POST", "usual"), ("POST", "general"), ("GET", "usual"), ("DELETE", "usual")}
 VALUES = {
     "ipv4Addr": ["10.0.0.1", "10.0.0.2", "10.0.1.1"],
     "ipv6Prefix": ["2001:db8::/48", "2001:db8::/64", "2001:db8:0:0::5/64", "2001:db8::1/128"],
@@ -140,7 +142,8 @@ def ways(monkeypatch):
                     step = steps.throw(error)
                 else:
                     step = steps.send(outcome)
-        counts[request.method.decode(), way] += 1
+        if request.method != b"PATCH" and b"pcfBindings" in request.path:
+            counts[request.method.decode(), way] += 1
 
     monkeypatch.setattr(Dispatcher, "serve", counted)
     return counts
@@ -159,9 +162,7 @@ def ways(monkeypatch):
 async def test_random_operations_agree_with_the_oracle(
     redis, receiver, ways, monkeypatch, seed, policy, dialect, subscribed
 ):
-    def forget_scripts():
-        for server in redis.primaries:
-            server.call("SCRIPT", "FLUSH")
+    forget_scripts = functools.partial(flush_scripts, redis)
 
     # A test is slower than real traffic, which keeps the cached "no subscription" fresh.
     monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 0.5)
@@ -174,26 +175,36 @@ async def test_random_operations_agree_with_the_oracle(
             await receiver.received(1)
             await clients[0].delete(path)
         await eventually(lambda: not buckets(redis))
-    assert {way for way, count in ways.items() if count >= 3} >= WAYS
-    assert ways["DELETE", "general"] >= 3 or not subscribed
+    assert {way for way, count in ways.items() if count >= 3} == WAYS
 
 
-async def test_they_agree_on_the_embedded_store_which_has_other_commands(
-    embedded_url, ways, monkeypatch
-):
+async def test_they_agree_on_the_embedded_store(embedded_url, ways, monkeypatch):
     monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 0.5)
     async with replicas(embedded_url, "same-ue", "interop") as clients:
         with Redis.from_url(embedded_url) as server:
             await drive(clients, monkeypatch, 5, Oracle("same-ue", "interop"), server.script_flush)
             await eventually(lambda: not server.keys("nf:b:*"))
-            assert {"cmdstat_hsetex", "cmdstat_hgetdel"} <= server.info("commandstats").keys()
-    assert {way for way, count in ways.items() if count >= 3} >= WAYS
+    assert {way for way, count in ways.items() if count >= 3} == WAYS
+
+
+@pytest.mark.any_topology
+async def test_they_agree_when_each_write_waits_for_a_replica(topology, receiver, monkeypatch):
+    with Deployment(topology, replicas=1) as redis:
+        waiting = {"url": redis.url, "wait_replicas": 1}
+        async with replicas(redis.url, "same-ue", "interop", redis=waiting) as clients:
+            body = {"events": [CAME], "notifUri": receiver.url, "notifCorreId": "c"}
+            path = await create(clients[0], SUBSCRIPTIONS, body | {"supi": VALUES["supi"][0]})
+            forget_scripts = functools.partial(flush_scripts, redis)
+            await drive(clients, monkeypatch, 6, Oracle("same-ue", "interop"), forget_scripts)
+            await receiver.received(1)
+            await clients[0].delete(path)
+            await eventually(lambda: not buckets(redis))
 
 
 @contextlib.asynccontextmanager
-async def replicas(url, policy, dialect):
+async def replicas(url, policy, dialect, **tables):
     """A client of each of two, one for each protocol."""
-    start = functools.partial(start_node, url, checked=False)
+    start = functools.partial(start_node, url, checked=False, **tables)
     settings = {"replace": policy, "dialect": dialect}
     async with start(bsf=settings) as first, start(bsf=settings) as second:
         yield first.http, second.http1

@@ -236,3 +236,32 @@ async def test_a_record_is_not_stored_if_one_of_its_hints_is_refused(serve, stor
     await store.write("SET", BindingStore(store, SessionKind()).key(terms.supi(SUPI)), "no hash")
     assert (await http.post(BINDINGS, json=binding())).status_code == 503
     assert await found(http, ipv4Addr="10.45.0.2") == 204
+
+
+async def test_racing_registrations_with_several_shared_prefixes_never_remove_each_other(serve):
+    nodes = [await serve(bsf={"replace": "always"}, checked=False) for _ in range(2)]
+    for n in range(30):
+        prefixes = [f"2001:db8:{n}:{each}::/64" for each in range(6)]
+        paths = await asyncio.gather(
+            *(
+                register(
+                    node.http,
+                    supi=f"{SUPI[:-1]}{at}",
+                    ipv4Addr=f"10.45.{n}.{at}",
+                    addIpv6Prefixes=prefixes,
+                )
+                for at, node in enumerate(nodes)
+            )
+        )
+        assert 204 in [(await nodes[0].http.delete(path)).status_code for path in paths]
+
+
+async def test_a_prefix_length_is_noted_again_after_the_store_has_lost_it(serve, redis):
+    http = (await serve(jobs=False)).http
+    await register(http, ipv6Prefix="2001:db8::/64")
+    redis.flush()
+    for server in redis.primaries:
+        server.call("CLIENT", "KILL", "TYPE", "normal")
+    await eventually(lambda: found(http, ipv4Addr="10.45.0.2"))
+    await register(http, ipv6Prefix="2001:db8::/64")
+    assert await found(http, ipv6Prefix="2001:db8::1/128") == "pcf.example.org"

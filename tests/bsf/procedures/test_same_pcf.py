@@ -1,9 +1,21 @@
 import asyncio
+import re
 
 import pytest
 
 from nf.bsf.store.bindings import BindingStore
-from tests.support.bindings import BINDINGS, SUPI, binding, found, patch, problem, register
+from tests.support.bindings import (
+    BINDINGS,
+    PCF_A,
+    PCF_B,
+    SUPI,
+    binding,
+    create,
+    found,
+    patch,
+    problem,
+    register,
+)
 from tests.support.node import start_node
 
 pytestmark = pytest.mark.any_topology
@@ -78,14 +90,14 @@ async def test_extended_same_pcf_lets_the_pcfs_address_come_later(serve, dialect
 
 
 async def test_a_registration_that_may_have_lost_its_lease_is_not_made(embedded_url, monkeypatch):
-    check = BindingStore.sample
+    check = BindingStore.find
 
     async def check_and_stall(*arguments):
         rivals = await check(*arguments)
         await asyncio.sleep(0.2)
         return rivals
 
-    monkeypatch.setattr(BindingStore, "sample", check_and_stall)
+    monkeypatch.setattr(BindingStore, "find", check_and_stall)
     monkeypatch.setattr("nf.bsf.procedures.registry.WRITE_SECONDS", 0.1)
     monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 60)
     async with start_node(embedded_url, jobs=False) as node:
@@ -94,3 +106,32 @@ async def test_a_registration_that_may_have_lost_its_lease_is_not_made(embedded_
             late = await node.http.post(BINDINGS, json=binding(paraCom={"supi": SUPI}))
             assert problem(late)[:2] == (503, "NF_CONGESTION")
         assert await found(node.http, ipv4Addr="10.45.0.2") == 204
+
+
+@pytest.mark.parametrize("combination", [SESSION, {"dnn": "internet"}, {"snssai": {"sst": 1}}])
+async def test_a_restarted_pcfs_bindings_are_not_all_read_and_hide_no_other(
+    serve, redis, combination
+):
+    def records_read():
+        statistics = [server.call("INFO", "commandstats") for server in redis.primaries]
+        return sum(map(int, re.findall(rb"cmdstat_hget:calls=(\d+)", b"".join(statistics))))
+
+    def of_pcf(n, pcf_id, day, **members):
+        own = {"ipv4Addr": f"10.45.{n // 200}.{n % 200}", "supi": f"imsi-00101{n:010}"}
+        names = {"pcfSmFqdn": f"{pcf_id[0]}.example.org", "pcfId": pcf_id}
+        return binding(**own, **names, recoveryTime=f"2026-01-0{day}T00:00:00Z", **members)
+
+    http = (await serve(jobs=False, checked=False)).http
+    for first in range(0, 300, 50):
+        stale = (of_pcf(n, PCF_A, 5) for n in range(first, first + 50))
+        await asyncio.gather(*(create(http, BINDINGS, body) for body in stale))
+    live = await create(http, BINDINGS, of_pcf(300, PCF_B, 5))
+    refused = await http.post(BINDINGS, json=of_pcf(301, PCF_A, 6, paraCom=combination))
+    assert (refused.status_code, refused.json()["pcfSmFqdn"]) == (403, "b.example.org")
+
+    await http.delete(live)
+    before = records_read()
+    await create(http, BINDINGS, of_pcf(301, PCF_A, 6, paraCom=combination))
+    assert records_read() - before < 60
+    second = await http.post(BINDINGS, json=of_pcf(302, PCF_A, 6, paraCom=combination))
+    assert second.status_code == 403

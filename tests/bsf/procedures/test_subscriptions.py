@@ -4,7 +4,6 @@ import msgspec
 import pytest
 
 from nf.bsf.model import BsfSubscription, PcfBinding
-from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import events
 from nf.bsf.service import Bsf
 from nf.bsf.settings import BsfSettings
@@ -150,21 +149,27 @@ async def test_replacement_and_clean_up_raise_events(serve, receiver):
     assert heard(receiver) == ["+2", "-2", "+2", "-2", "+3", "-3"]
 
 
-async def test_events_survive_a_worker_that_dies_right_after_the_change(
-    serve, receiver, monkeypatch
+async def test_a_subscription_that_moves_leaves_no_entry_at_its_first_ue(
+    node, receiver, monkeypatch
 ):
-    async def die(self, names):
-        pass
+    monkeypatch.setattr("nf.bsf.procedures.subscriptions.MAX_PER_UE", 2)
+    for n in range(5):
+        path = await create(node.http, SUBSCRIPTIONS, subscription(receiver))
+        moved = subscription(receiver, supi=f"imsi-00101000000010{n}")
+        assert (await node.http.put(path, json=moved)).status_code == 200
+    assert (await node.http.put(path, json=subscription(receiver))).status_code == 200
+    await register(node.http)
+    await eventually(lambda: heard(receiver) == ["+2"])
 
-    monkeypatch.setattr("nf.bsf.procedures.subscriptions.SETTLE_SECONDS", 0.1)
-    node = await serve()
-    await create(node.http, SUBSCRIPTIONS, subscription(receiver))
-    monkeypatch.setattr(Subscriptions, "report_change", die)
+
+async def test_a_session_that_ends_is_reported_apart_from_the_next(node, receiver, monkeypatch):
+    monkeypatch.setattr("nf.bsf.procedures.rechecks._GATHER_SECONDS", 0.5)
+    pairs = ["SNSSAI_DNN_BINDING_REGISTRATION", "SNSSAI_DNN_BINDING_DEREGISTRATION"]
+    await create(node.http, SUBSCRIPTIONS, subscription(receiver, events=pairs))
     await node.http.delete(await register(node.http))
-    await receiver.received(2)
     await register(node.http, ipv4Addr="10.45.0.3")
-    await receiver.received(3)
-    assert heard(receiver) == ["+2", "-2", "+3"]
+    told = [request.json["eventNotifs"][0]["event"] for request in await receiver.received(3)]
+    assert told == [*pairs, pairs[0]]
 
 
 async def test_concurrent_changes_are_each_reported_once(serve, receiver):

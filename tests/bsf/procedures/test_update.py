@@ -89,3 +89,25 @@ async def test_racing_patches_never_lose_the_index_of_the_final_address(serve):
         for address in (f"10.45.1.{n}" for n in range(3)):
             expected = address if address == final else 204
             assert await found(other.http, "ipv4Addr", ipv4Addr=address) == expected
+
+
+@pytest.mark.parametrize(
+    "shared",
+    [
+        {"ipv4Addr": "10.46.0.1"},
+        {"ipv6Prefix": "2001:db8::/64"},
+        {"addIpv6Prefixes": ["2001:db8::/64"]},
+        {"macAddr48": "00-00-5e-00-53-0a"},
+        {"addMacAddrs": ["00-00-5e-00-53-0a"]},
+    ],
+)
+async def test_a_patch_cannot_pass_the_limit_of_bindings_on_one_address(node, monkeypatch, shared):
+    monkeypatch.setattr("nf.bsf.procedures.conflicts.MAX_SHARING", 3)
+    paths = [await register(node.http, ipv4Addr=f"10.45.0.{n}", dnn=f"d{n}") for n in range(4)]
+    answers = [await patch(node.http, path, shared) for path in paths]
+    assert [answer.status_code for answer in answers] == [200, 200, 200, 403]
+    assert problem(answers[-1])[1] == "INSUFFICIENT_RESOURCES"
+    assert await found(node.http, "dnn", ipv4Addr="10.45.0.3") == "d3"
+    assert (await patch(node.http, paths[0], {"pcfFqdn": "b.example.org"})).status_code == 200
+    await node.http.delete(paths[0])
+    assert (await patch(node.http, paths[-1], shared)).status_code == 200

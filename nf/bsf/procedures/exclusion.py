@@ -1,0 +1,73 @@
+"""Registrations of which only one may win: under SamePcf, and for the PCF of an MBS session."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Iterable, Sequence
+from itertools import chain
+from time import monotonic
+
+from nf.bsf.rules import terms
+from nf.bsf.rules.kinds import Kind, M
+from nf.bsf.rules.record import SETTLE_SECONDS, WRITE_SECONDS, Binding, digest
+from nf.bsf.rules.staleness import shows_restart
+from nf.bsf.rules.terms import Term
+from nf.bsf.store.bindings import BindingStore
+from nf.sbi.problem import Problem, busy
+from nf.store.client import Store
+from nf.store.patterns.lease import Lease
+
+_SAMPLE = 8
+
+
+@contextlib.asynccontextmanager
+async def exclusively(
+    store: Store, bindings: BindingStore[M], new: M, shared: Sequence[Term]
+) -> AsyncIterator[None]:
+    """Refuses `new` if a binding forbids it, and holds off competing registrations meanwhile.
+
+    Competing registrations have different addresses, so their records are in different Redis slots.
+    Each therefore takes a lease on the terms that they share. The lease outlasts any registration
+    that may still commit.
+    """
+    give_up = monotonic() + WRITE_SECONDS / 2
+    async with contextlib.AsyncExitStack() as stack:
+        for term in sorted(shared):
+            lease = Lease(store, f"bsf:{digest(term).decode()}")
+            while not await lease.hold(SETTLE_SECONDS):
+                await _refuse_if_forbidden(bindings, new, shared)
+                if monotonic() > give_up:
+                    raise busy("another registration for the same combination is under way")
+                await asyncio.sleep(0.005)
+            stack.push_async_callback(lease.release)
+        await _refuse_if_forbidden(bindings, new, shared)
+        yield
+
+
+async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, shared: Sequence[Term]) -> None:
+    """Raises 403 if a binding forbids `new`, unless `new` shows that its PCF has restarted since.
+
+    Millions of bindings may share a term that names no UE, and any of them forbids `new` unless it
+    is stale. So a sample is read, and if all of that is stale, a sample of each part of the term.
+    """
+    for term in shared:
+        if not terms.names_no_ue(term):
+            _refuse_if_any(bindings.kind, await bindings.find(term), new)
+            continue
+        found, complete = await bindings.sample(term, _SAMPLE)
+        _refuse_if_any(bindings.kind, found, new)
+        if not complete:
+            parts = (terms.sm_policy_part(term, part) for part in range(terms.SM_POLICY_PARTS))
+            samples = await asyncio.gather(
+                # Until the next sweep, a binding that an older release has stored is in no part.
+                bindings.sample(term, 4 * _SAMPLE),
+                *(bindings.sample(part, _SAMPLE) for part in parts),
+            )
+            _refuse_if_any(bindings.kind, chain(*(found for found, _ in samples)), new)
+
+
+def _refuse_if_any(kind: Kind[M], found: Iterable[Binding[M]], new: M) -> None:
+    for existing in sorted(found, key=lambda binding: -binding.record.created):
+        pcf = kind.forbids(existing.model, new)
+        if pcf is not None and not shows_restart(existing, new):
+            detail = "another binding already names a PCF for this"
+            raise Problem(403, "EXISTING_BINDING_INFO_FOUND", detail, members=pcf)
