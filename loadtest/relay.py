@@ -3,7 +3,11 @@
 import asyncio
 import contextlib
 import itertools
+import time
 from typing import Self
+
+_TIMER_GRAIN = 0.002
+_CHUNKS_UNDER_WAY = 1024
 
 
 class Relay:
@@ -51,3 +55,42 @@ class Relay:
                 await writer.drain()
         if not writer.is_closing():
             writer.write_eof()
+
+
+class DelayingRelay(Relay):
+    """Stands in for a long network path: what is sent arrives late, and in order.
+
+    `round_trip` is in seconds, half for each direction, and may change. Data does not wait for the
+    data before it to arrive, so requests that are pipelined share one delay.
+    """
+
+    round_trip = 0.0
+
+    async def _copy(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        under_way = asyncio.Queue[tuple[float, bytes]](_CHUNKS_UNDER_WAY)
+        late = asyncio.StreamReader()
+
+        async def take() -> None:
+            with contextlib.suppress(OSError):
+                while data := await reader.read(1 << 16):
+                    await under_way.put((time.monotonic() + self.round_trip / 2, data))
+            await under_way.put((0, b""))
+
+        async def deliver() -> None:
+            while (chunk := await under_way.get())[1]:
+                await _sleep_until(chunk[0])
+                late.feed_data(chunk[1])
+            late.feed_eof()
+
+        tasks = [asyncio.create_task(take()), asyncio.create_task(deliver())]
+        try:
+            await super()._copy(late, writer)
+        finally:
+            for task in tasks:
+                task.cancel()
+
+
+async def _sleep_until(due: float) -> None:
+    """Spins through the end of the wait, because the loop's timers fire a millisecond late."""
+    while (left := due - time.monotonic()) > 0:
+        await asyncio.sleep(max(0, left - _TIMER_GRAIN))
