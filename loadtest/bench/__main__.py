@@ -9,7 +9,18 @@ from urllib.parse import urlsplit
 import click
 import ngh2
 
-from loadtest.bench import bdt, chart, console, pfd, production, resources, rx, speed, variants
+from loadtest.bench import (
+    bdt,
+    chart,
+    console,
+    distance,
+    pfd,
+    production,
+    resources,
+    rx,
+    speed,
+    variants,
+)
 from loadtest.bench.driver import ask_once
 from loadtest.bench.figure import Figure, Options
 from loadtest.bench.rig import LOAD_CORE, SERVER_CORE, on_core
@@ -17,6 +28,10 @@ from loadtest.paths import BINDINGS
 from nf.base.hosts import is_loopback
 
 _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
+    "mix": production.against_peer,
+    "mix-embedded": production.embedded_against_peer,
+    "trips": distance.trips,
+    "distant": distance.latencies,
     "speed": speed.run,
     "ipv6": variants.ipv6,
     "tokens": variants.tokens,

@@ -84,8 +84,11 @@ def fill(url: str, count: int, shape: Shape = ipv4, access: Access | None = None
 
 
 @contextlib.contextmanager
-def borrowed(url: str, count: int, shape: Shape = ipv4) -> Iterator[None]:
-    """Fills a BSF that is not ours, and leaves it as it was."""
+def borrowed(url: str, count: int, shape: Shape = ipv4) -> Iterator[list[bytes]]:
+    """Fills a BSF that is not ours, and leaves it as it was.
+
+    Gives the paths of the bindings. Whoever replaces a binding puts its new path there.
+    """
     paths = fill(url, count, shape)
 
     def user() -> Script:
@@ -93,7 +96,7 @@ def borrowed(url: str, count: int, shape: Shape = ipv4) -> Iterator[None]:
             expect(204, (yield b"DELETE", paths.pop(), b""))
 
     try:
-        yield
+        yield paths
     finally:
         run_together(url, [user() for _ in range(IN_FLIGHT)])
 

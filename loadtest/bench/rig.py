@@ -65,6 +65,13 @@ def cpu_seconds(pid: int) -> float:
     return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
 
+def idle_seconds(core: int) -> float:
+    """How long this core has had nothing to run."""
+    rows = map(str.split, Path("/proc/stat").read_text().splitlines())
+    idle, waiting_for_disk = next(row[4:6] for row in rows if row[0] == f"cpu{core}")
+    return (int(idle) + int(waiting_for_disk)) / os.sysconf("SC_CLK_TCK")
+
+
 def resident_megabytes(pid: int) -> float:
     pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
