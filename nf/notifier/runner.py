@@ -33,12 +33,14 @@ async def run_notifier(
     """Delivers for all producers until cancelled. Pub/sub wakes it, and it polls as well."""
     runners = [_OutboxRunner(producer, deliverer, settings) for producer in producers]
 
-    def wake_all(_: bytes | None) -> None:
-        for runner in runners:
-            runner.wake.set()
+    def wake(key: bytes | None) -> None:
+        """A message names its outbox by the first key. That of an older release names none."""
+        for producer, runner in zip(producers, runners, strict=True):
+            if not key or key == producer.outbox.keys[0]:
+                runner.wake.set()
 
     async with asyncio.TaskGroup() as group:
-        group.create_task(listen(store, CHANNEL, wake_all))
+        group.create_task(listen(store, CHANNEL, wake))
         for runner in runners:
             group.create_task(runner.run())
             group.create_task(runner.keep_leases())
@@ -130,8 +132,9 @@ class _OutboxRunner:
         asyncio.get_running_loop().call_later(_SLOW_SECONDS, self._stop_counting, started)
 
     def _stop_counting(self, tasks: Iterable[asyncio.Task[None]]) -> None:
-        self._counted.difference_update(tasks)
-        self.wake.set()
+        if not self._counted.isdisjoint(tasks):
+            self._counted.difference_update(tasks)
+            self.wake.set()
 
     async def _deliver(self, claim: Claim) -> None:
         # After either failure the lease runs out, and the subscription is tried again.
@@ -145,7 +148,8 @@ class _OutboxRunner:
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         del self._running[task]
-        self._stop_counting([task])
+        self._counted.discard(task)
+        self.wake.set()
 
     async def _release_claims(self) -> None:
         """Gives running deliveries a second to finish, and then cancels the rest.

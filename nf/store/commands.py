@@ -1,4 +1,4 @@
-"""Lua scripts as values, and the reading of Redis's raw replies.
+"""Lua scripts as values, forms for the commonest commands, and the reading of Redis's raw replies.
 
 Each script lives in the folder `lua` beside the module that runs it.
 """
@@ -43,6 +43,21 @@ class Script:
     def spelled_out(self, keys: Sequence[bytes], arguments: Sequence[Argument]) -> Command:
         """A command with the whole source. It is never sent twice, so it keeps its place."""
         return ("EVAL", self.source, len(keys), *keys, *arguments)
+
+
+def form(name: str, *arguments: bytes | int) -> bytes:
+    """A command as Redis receives it, with gaps that `%` fills much faster than hiredis packs.
+
+    A number stands for a gap of exactly that many bytes. A value of another length is padded or
+    cut, so it can never break the protocol. The filled form and its key make a `Command`.
+    """
+    parts = [b"*%d\r\n" % (1 + len(arguments))]
+    for each in (name.encode(), *arguments):
+        if isinstance(each, int):
+            parts.append(b"$%d\r\n%%%d.%db\r\n" % (each, each, each))
+        else:
+            parts.append(b"$%d\r\n%b\r\n" % (len(each), each.replace(b"%", b"%%")))
+    return b"".join(parts)
 
 
 def pairs(flat: Sequence[T]) -> dict[T, T]:

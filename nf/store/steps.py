@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 Argument = bytes | str | int | float
 Command = tuple[Argument, ...]
+"""A command's name and arguments, or else a filled `nf.store.commands.form` and its key."""
 
 
 class Trip(msgspec.Struct, gc=False):

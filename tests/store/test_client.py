@@ -2,10 +2,12 @@ import asyncio
 
 import pytest
 
+from nf.store.commands import form
 from nf.store.errors import ReplyError
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.pubsub import listen
 from nf.store.patterns.scanning import scan
+from nf.store.steps import complete
 from tests.support.node import metric
 
 pytestmark = pytest.mark.every_topology
@@ -66,3 +68,12 @@ async def test_a_published_message_wakes_a_listener(store, redis):
     await asyncio.wait_for(wake.wait(), 10)
     listener.cancel()
     assert await asyncio.gather(listener, return_exceptions=True) != [None]
+
+
+@pytest.mark.parametrize(("given", "stored"), [(b"a\r\nb", b"a\r\nb"), (b"\r\n*1\r\n", b"\r\n*1")])
+async def test_a_form_is_filled_with_exactly_as_many_bytes_as_it_says(store, given, stored):
+    def filled():
+        command = form("HSET", 3, 4, b"100%") % (b"key", given), b"key"
+        return (yield store.writes(command, ("HGETALL", b"key")))
+
+    assert await complete(filled()) == [1, [stored, b"100%"]]

@@ -27,7 +27,7 @@ from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.steps import complete, one_step
 
-_GATHER_SECONDS = 0.005
+_GATHER_SECONDS = 0.02
 _LEASE_SECONDS = 10
 _LEAVE_SECONDS = 1.0
 

@@ -20,6 +20,7 @@ from nf.bsf.rules.kinds import M
 from nf.bsf.rules.terms import Term
 
 DIGEST_LENGTH = 16
+ID_LENGTH = 32
 
 WRITE_SECONDS = 3.0
 """A change that has not begun to commit by then is given up."""

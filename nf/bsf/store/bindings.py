@@ -17,6 +17,7 @@ from nf.bsf.rules import terms
 from nf.bsf.rules.kinds import Kind, M
 from nf.bsf.rules.record import (
     DIGEST_LENGTH,
+    ID_LENGTH,
     Binding,
     Record,
     decode_record,
@@ -31,7 +32,7 @@ from nf.bsf.store.counts import Count
 from nf.bsf.store.keys import BUCKETS, LENGTHS
 from nf.sbi.problem import busy
 from nf.store.client import Store
-from nf.store.commands import Script, lua, pairs
+from nf.store.commands import Script, form, lua, pairs
 from nf.store.patterns.hashes import delete_if, post_deletion_if, swap
 from nf.store.patterns.scanning import START, Position, following, scan, scan_from
 from nf.store.servers.pipeline import Reply
@@ -71,6 +72,9 @@ class BindingStore(Generic[M]):
         self.count = Count(store, kind.name, by_subnet=kind.by_subnet)
         self.prefix = BUCKETS + kind.name.encode() + b":"
         self._store = store
+        key = len(self.prefix) + DIGEST_LENGTH
+        self._hgetall, self._hset = form("HGETALL", key), form("HSET", key, ID_LENGTH, b"")
+        self._hget, self._hdel = form("HGET", key, ID_LENGTH), form("HDEL", key, ID_LENGTH)
 
     def key(self, term: Term) -> bytes:
         return self.prefix + digest(term)
@@ -97,7 +101,8 @@ class BindingStore(Generic[M]):
 
     def read(self, binding_id: bytes) -> Command:
         """The command that replies a binding's record, or None."""
-        return ("HGET", self.home(binding_id), binding_id)
+        home = self.prefix + binding_id[:DIGEST_LENGTH]
+        return self._hget % (home, binding_id), home
 
     def resolve(self, name: bytes, bucket: Sequence[bytes]) -> Steps[list[Binding[M]]]:
         """The bindings in the bucket with this digest. Hints are followed to their records.
@@ -207,11 +212,13 @@ class BindingStore(Generic[M]):
         hints: list[Command] = []
         for name in names:
             if name != home:
-                hints.append(("HSET", self.prefix + name, binding_id, b""))
+                key = self.prefix + name
+                hints.append((self._hset % (key, binding_id), key))
         return hints
 
     def read_bucket(self, name: bytes) -> Command:
-        return ("HGETALL", self.prefix + name)
+        key = self.prefix + name
+        return self._hgetall % key, key
 
     def drop_hints(self, binding_id: bytes, record: Record) -> None:
         """Deletes the hints of a binding that is gone for good, without waiting for the reply.
@@ -222,7 +229,8 @@ class BindingStore(Generic[M]):
         deletions: list[Command] = []
         for name in unpacked(record.digests):
             if name != home:
-                deletions.append(("HDEL", self.prefix + name, binding_id))
+                key = self.prefix + name
+                deletions.append((self._hdel % (key, binding_id), key))
         self._store.post(deletions)
 
     def forget(self, binding_id: bytes, record: Record) -> None:
@@ -287,8 +295,9 @@ class BindingStore(Generic[M]):
 
     def take(self, binding_id: bytes) -> Trip:
         """The trip that deletes a record. It replies the record, and 1 if this trip deleted it."""
-        home = self.home(binding_id)
-        return self._store.writes(("HGET", home, binding_id), ("HDEL", home, binding_id))
+        home = self.prefix + binding_id[:DIGEST_LENGTH]
+        entry = home, binding_id
+        return self._store.writes((self._hget % entry, home), (self._hdel % entry, home))
 
     def delete(self, binding: Binding[M], *, if_unchanged: bool) -> Reply:
         """Deletes a binding's record, and replies 1 if it did."""

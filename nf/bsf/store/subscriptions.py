@@ -21,23 +21,26 @@ from nf.bsf.rules.staleness import unix_ms
 from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, subscribers_key
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
-from nf.store.commands import Script, lua
+from nf.store.commands import Script, form, lua
 from nf.store.patterns.hashes import delete_if, entries, pages
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command
 
 _CHANGE = Script(OUTBOX_LUA, lua(__file__, "subscription"))
 _RECHECK = Script(lua(__file__, "recheck"))
+_HKEYS = form("HKEYS", len(subscribers_key("")))
 
 decode_state = msgspec.json.Decoder(SubscriptionState).decode
 
 EMPTY_CACHE_SECONDS = 0.03
 """How long a worker relies on the answer that the store holds no subscription."""
+_ASK_AGAIN_SECONDS = 1.0
 
 
 def read_subscribers(supi: str) -> Command:
     """The command that replies the ids of the subscriptions to a UE."""
-    return ("HKEYS", subscribers_key(supi))
+    key = subscribers_key(supi)
+    return _HKEYS % key, key
 
 
 class SubscriptionStore:
@@ -152,7 +155,9 @@ class SubscriptionStore:
 
     def _ask_if_empty(self, until: float) -> None:
         def learn(reply: Reply) -> None:
-            if not (reply.cancelled() or reply.exception() or reply.result()):
+            if reply.cancelled() or reply.exception() or reply.result():
+                self._ask_at = until + _ASK_AGAIN_SECONDS
+            else:
                 self._empty_until = until
 
         self._store.read("EXISTS", SUBSCRIPTIONS).add_done_callback(learn)

@@ -35,7 +35,7 @@ local function outbox_add(id)
   if not outbox_woken then
     outbox_woken = true
     -- The ACL may allow no channel. Notifiers then find the entry by polling.
-    redis.pcall('PUBLISH', 'nf:outbox', '')
+    redis.pcall('PUBLISH', 'nf:outbox', outbox.due)
   end
 end
 

@@ -228,7 +228,8 @@ class Pipeline(asyncio.Protocol):
         self, transport: asyncio.Transport, batch: Batch, commands: list[Command]
     ) -> None:
         batch.sent, batch.awaited = monotonic(), len(commands)
-        transport.write(b"".join(map(_pack, commands)))
+        packed = [each[0] if type(each[0]) is bytes else _pack(each) for each in commands]
+        transport.write(b"".join(packed))
 
     async def _connect(self) -> None:
         await asyncio.sleep(max(0, self._redial_at - monotonic()))
