@@ -150,7 +150,7 @@ def _notifications(name: str, subscriber: Subscriber) -> Figure:
 @contextlib.contextmanager
 def _advised(
     count: int, subscriptions: int, shape: Shape
-) -> Iterator[tuple[_Side, Subscriber, float]]:
+) -> Iterator[tuple[_Side, Subscriber, int]]:
     """`nf` with the advised settings, its subscriber, and the bytes that a binding took."""
     with contextlib.ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -166,7 +166,7 @@ def _advised(
         os.sched_setaffinity(replica.process.pid, {LOAD_CORE})
         empty = used_memory(primary)
         paths = population.fill(server.url, count, shape, access)
-        size = (used_memory(primary) - empty) / count
+        size = round((used_memory(primary) - empty) / count)
         subscriber.subscribe(server.url, range(0, count, count // subscriptions), access)
 
         def rest() -> None:
