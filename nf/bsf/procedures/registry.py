@@ -7,12 +7,14 @@ bindings that a new one meets, and `rechecks` sees to it that no subscriber is l
 """
 
 import asyncio
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from time import monotonic
 from typing import Any, Generic
 
+import msgspec
+
 from nf.bsf.lookup import OnLoss, match_of
-from nf.bsf.model import AnyBinding
 from nf.bsf.procedures.conflicts import Conflicts
 from nf.bsf.procedures.exclusion import exclusively
 from nf.bsf.procedures.rechecks import Writer
@@ -39,10 +41,24 @@ from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.patterns.notes import Notes
-from nf.store.steps import Command, Steps, complete, steps_of
+from nf.store.steps import Command, Steps, Trip, complete, steps_of
 
 Stored = tuple[bytes, bytes]
 """A binding's id and its JSON."""
+
+
+class _Insertion(msgspec.Struct, gc=False):
+    """The trip that stores a new binding, and what is needed to understand its replies."""
+
+    trip: Trip
+    id: bytes
+    body: bytes
+    stored: bytes
+    others: list[bytes]
+    """The digests of its conflict terms other than the home. The trip first reads their buckets."""
+    notes: list[Command]
+    reads_subscribers: bool
+    """Whether the trip ends with that, after the command that writes the record."""
 
 
 class Registry(Generic[M]):
@@ -77,7 +93,7 @@ class Registry(Generic[M]):
         model, body = documents.received(self._kind, received, self._settings.dialect)
         if exclusive := self._kind.exclusive(model):
             return steps_of(self._insert_exclusively(model, body, exclusive))
-        return self._insert(model, body, monotonic() + WRITE_SECONDS)
+        return self._insert(self._prepare(model, body), monotonic() + WRITE_SECONDS)
 
     async def update(
         self, binding_id: bytes, patch: Any, found: Callable[[bytes], None]
@@ -91,7 +107,7 @@ class Registry(Generic[M]):
             moved = model.pcf_id.lower() != old.model.pcf_id.lower()
             names = list(map(digest, self._kind.terms(model)))
             if model.pcf_id:
-                names.append(_pcf_digest(model, binding_id))
+                names.append(_pcf_digest(model.pcf_id, binding_id[:2]))
             record = Record(
                 body, packed(names), before.created, now, now if moved else before.adopted
             )
@@ -153,34 +169,39 @@ class Registry(Generic[M]):
         if self._on_loss:
             await self._on_loss(match_of(binding.record.body), binding.record.created / 1000)
 
-    def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
-        """Writes a binding if its home is empty. `Conflicts` goes on if it has met another."""
+    def _prepare(self, model: M, body: bytes) -> _Insertion:
         kind, bindings = self._kind, self.bindings
         conflicting = kind.conflict_terms(model)
         binding_id, names, record = self._record(model, body, conflicting + kind.other_terms(model))
-        stored, notes = encode_record(record), self._missing_notes(model, conflicting)
+        stored, others = encode_record(record), names[1 : len(conflicting)]
         # Each bucket is read before it gets its hint, so of two that race only one sees the other.
-        looks = [*map(bindings.read_bucket, names[1 : len(conflicting)])]
-        commands = [*looks, *notes, *bindings.first_hints(binding_id, names)]
+        commands = [*map(bindings.read_bucket, others)]
+        commands += bindings.first_hints(binding_id, names)
+        commands += (notes := self._missing_notes(model, conflicting))
         commands.append(bindings.insertion(binding_id, stored))
         if supi := not self._no_subscriptions() and kind.supi(model):
             commands.append(read_subscribers(supi))
+        trip = self._store.writes(*commands)
+        return _Insertion(trip, binding_id, body, stored, others, notes, bool(supi))
+
+    def _insert(self, insertion: _Insertion, deadline: float) -> Steps[Stored]:
+        """Writes a binding if its home is empty, and goes on if the replies show more to do."""
         try:
-            replies = yield self._store.writes(*commands)
+            replies = yield insertion.trip
         except StoreError:
-            bindings.withdraw(binding_id, stored)
+            self.bindings.withdraw(insertion.id, insertion.stored)
             self._writer.doubt()
             raise
-        if notes:
-            self._notes.made(notes)
-        subscribers = replies.pop() if supi else ()
-        at_home, elsewhere = replies[-1], replies[: len(looks)]
+        if insertion.notes:
+            self._notes.made(insertion.notes)
+        subscribers = replies.pop() if insertion.reads_subscribers else ()
+        at_home, elsewhere = replies[-1], replies[: len(insertion.others)]
         if not at_home:
-            bindings.count.add()
+            self.bindings.count.add()
         if not (at_home or subscribers or any(elsewhere)):
-            return binding_id, body
-        new = bindings.of(binding_id, record)
-        buckets = dict(zip(names[1:], elsewhere, strict=False))
+            return insertion.id, insertion.body
+        new = self.bindings.parse(insertion.id, insertion.stored)
+        buckets = dict(zip(insertion.others, elsewhere, strict=True))
         new = yield self._finish(new, at_home, buckets, subscribers, deadline)
         return new.id, new.record.body
 
@@ -220,7 +241,7 @@ class Registry(Generic[M]):
         try:
             async with exclusively(self._store, bindings, model, terms):
                 check_deadline(deadline)
-                return await complete(self._insert(model, body, deadline))
+                return await complete(self._insert(self._prepare(model, body), deadline))
         except Problem:
             # The binding that forbids it may be the one that this very request made before.
             binding_id, _, record = self._record(model, body, self._kind.terms(model))
@@ -238,7 +259,7 @@ class Registry(Generic[M]):
         home = self._fallback_home(model, body) if homeless else names[0]
         binding_id = home + token()
         if model.pcf_id:
-            names.append(_pcf_digest(model, binding_id))
+            names.append(_pcf_digest(model.pcf_id, home[:2]))
         return binding_id, names, Record(body, packed(names), now_ms())
 
     def _fallback_home(self, model: M, body: bytes) -> bytes:
@@ -253,6 +274,7 @@ class Registry(Generic[M]):
         return digest(whole(documents.canonical(body)))
 
 
-def _pcf_digest(model: AnyBinding, binding_id: bytes) -> bytes:
-    """The digest of the PCF's term. Unlike a kind's own terms, it depends on the binding's id."""
-    return digest(pcf(model.pcf_id, binding_id[:2]))
+@functools.lru_cache(maxsize=4096)
+def _pcf_digest(pcf_id: str, shard: bytes) -> bytes:
+    """The digest of the PCF's term. Its `shard` is the first two digits of the binding's id."""
+    return digest(pcf(pcf_id, shard))

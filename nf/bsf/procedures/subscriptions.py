@@ -129,12 +129,14 @@ class Subscriptions:
         await self._change(name, change)
 
     async def report_removals(self, name: bytes, binding_ids: Sequence[str]) -> None:
-        """Updates a subscription after removals for which it has no recheck, one by one."""
+        """Updates a subscription after removals for which it has no recheck, one by one.
+
+        If its queue is full it gets a recheck, since the notifier may be catching up just now.
+        """
 
         async def change(state: SubscriptionState) -> None:
             for gone in binding_ids:
-                if not (gone in state.told and _advance(state, events.without(state.told, gone))):
-                    # An update that is under way may be about to tell of this binding.
+                if not _advance(state, events.without(state.told, gone)):
                     await self.stored.add_recheck(name)
 
         await self._change(name, change)
