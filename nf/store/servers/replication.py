@@ -80,7 +80,12 @@ class ReplicatedPipeline(Pipeline):
                 a if isinstance(a, ReplyError) else NotReplicatedError(reason) for a in answers
             ]
         self._settle(batch, answers)
-        self._loop.call_soon(self._flush)
+        self._loop.call_soon(self._send_held)
+
+    def _send_held(self) -> None:
+        """Sends what has gathered. Posts alone wait for other writes until their time is up."""
+        if not self._post_timer or any(waiter for waiter, _ in self._waiters):
+            self._flush()
 
     def _why_unconfirmed(self, touched: object, held: object) -> str:
         for reply in (touched, held):
