@@ -49,6 +49,12 @@ def report(*names):
 
 
 async def stored_keys(store):
+    """The keys that stay. A retry leaves an entry in the queues until the notifier lists them."""
+
+    async def no_queue_is_left():
+        return not await store.read("EXISTS", b"nf:{pfd}:outbox:queues")
+
+    await eventually(no_queue_is_left)
     return {key.decode() async for keys in scan(store, b"nf:{pfd}:*") for key in keys}
 
 
