@@ -10,8 +10,8 @@ import pytest
 from loadtest.rx import messages
 from loadtest.rx.messages import AAR, ASR, BSF, PCSCF, RAR, STR, aar, avp, termination, voice
 from nf.bsf.procedures.operator.criteria import Criteria
-from nf.rx.procedures.lifecycle import keeper
-from nf.rx.store.keys import LISTS, PEER_STATES, PROOFS, RESTARTS, ROUTES, name_for
+from nf.rx.procedures.lifecycle import audit, keeper
+from nf.rx.store.keys import LINKS, LISTS, PEER_STATES, PROOFS, RESTARTS, ROUTES, name_for
 from nf.rx.store.lists import Between, SessionLists
 from tests.support.bindings import SUPI
 from tests.support.calls import actions, again
@@ -404,7 +404,35 @@ async def test_an_audit_gets_past_a_silent_session_and_an_agent_that_has_gone(co
     await gone.stop()
     await eventually(lambda: sorted(pcf.sessions) == ["0", "5", "6", "unreachable"])
     await asyncio.sleep(3)
-    assert len(other.requests(RAR)) == 20
+    assert len([each for each in other.requests(RAR) if each["Session-Id"] != "0"]) == 19
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("refusal", "passes"), [(3002, True), (3004, True), (3002, False)])
+async def test_an_audit_asks_again_after_a_refusal_but_not_for_ever(
+    core, store, monkeypatch, refusal, passes
+):
+    monkeypatch.setattr(keeper, "LOST_SECONDS", 3)
+    monkeypatch.setattr(audit, "_PAUSES", (0.1, 0.1, 0))
+    pcf = await core.keeping_pcf()
+    node = await core.replica(timeout=1)
+    await bind(node.http)
+    first = await core.pcscf(node, "dra.test")
+    for n in range(60):
+        await call(first, str(n))
+    await first.stop()
+    back = await core.pcscf(node, "dra.test")
+    back.respond = lambda _: 5002 if passes and len(back.requests(RAR)) > 16 else refusal
+
+    async def audit_is_over():
+        return not any(each.startswith(PCSCF.encode()) for each in await store.read("HKEYS", LINKS))
+
+    await eventually(lambda: back.requests(RAR))
+    await eventually(audit_is_over)
+    if passes:
+        await eventually(lambda: not pcf.sessions)
+    else:
+        assert (len(pcf.sessions), len(back.requests(RAR)) <= 3 * 16) == (60, True)
 
 
 async def test_a_clean_up_that_the_store_cuts_short_still_aborts_every_call(
