@@ -115,6 +115,22 @@ async def test_an_address_that_is_in_use_again_does_not_vouch_for_its_old_sessio
     assert (list(pcf.sessions), touched(pcf, path)) == ([path], [])
 
 
+async def test_a_newer_binding_in_another_dnn_counts_as_a_restart_of_a_pcf_without_get(core):
+    """The PCF answers just as one that has restarted and has given the URI to that subscriber."""
+    async with Open5gsPcf() as pcf:
+        node = await core.replica(n5=True)
+        await pcf.bind(node.http)
+        pcscf = await core.pcscf(node)
+        assert (await pcscf.ask(aar("a", UE, audio()))).result == 2001
+        (path,) = pcf.sessions
+        await pcf.bind(node.http, dnn="other", supi="imsi-001010000000099")
+        await pcf.stop()
+        await pcf.start()
+        await eventually(lambda: pcscf.requests(ASR))
+        assert (await pcscf.ask(termination("a"))).result == 2001
+        assert (list(pcf.sessions), touched(pcf, path)) == ([path], [])
+
+
 async def test_a_new_connection_alone_costs_no_call_and_leaves_no_session(node, pcf, pcscf):
     await register(node.http, dnn="another.network", supi="imsi-001010000000099")
     await pcscf.ask(aar("later", UE, audio(port=5000), Called_Station_Id="internet"))
