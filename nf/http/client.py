@@ -69,6 +69,8 @@ class Outgoing(NamedTuple):
     """If set, it may be sent again when its connection is half-open. This gets a second reply."""
     proxied: bool = False
     """True if `url` is a proxy's, so that the connection's age says nothing about the peer."""
+    send_by: float = math.inf
+    """The Unix time by which it must have a connection to go over. Else: NewConnectionError."""
 
 
 class Client:
@@ -152,6 +154,7 @@ class Client:
         while channel := await origin.channel(
             math.inf if request.proxied else request.connected_by
         ):
+            _check_not_late(request)
             if request.proxied:
                 _check_assumed_age(request)
             try:
@@ -163,6 +166,7 @@ class Client:
                 if not channel.lacks_http2:
                     raise
                 origin.fall_back(channel)
+        _check_not_late(request)
         _check_assumed_age(request)
         if origin.http1_load >= _MAX_HTTP1_REQUESTS:
             # Each takes a file descriptor, and all peers share those.
@@ -277,6 +281,11 @@ def _fields(request: Outgoing) -> Headers:
         *request.headers,
         *([(b"content-length", b"%d" % len(body))] if body else []),
     )
+
+
+def _check_not_late(request: Outgoing) -> None:
+    if time.time() > request.send_by:
+        raise NewConnectionError("connecting took so long that the peer may have restarted")
 
 
 def _check_assumed_age(request: Outgoing) -> None:

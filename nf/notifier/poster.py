@@ -95,6 +95,7 @@ class Poster:
                 connected_by=math.inf if hop else delivery.connected_by,
                 spare=functools.partial(_pass_on, delivery.spare, uri) if delivery.spare else None,
                 proxied=scp is not None,
+                send_by=math.inf if hop else delivery.send_by,
             )
             reply, sent_at = await (scp.client if scp else self._client).exchange(request)
             if reply.status not in (307, 308):

@@ -53,6 +53,8 @@ class Delivery:
     A connection that is older than a resource can only lead to the process that made the resource.
     One that proves nothing (HTTP/1.1, or to an SCP) counts as opened a second ago.
     """
+    send_by: float = math.inf
+    """The Unix time by which it must have a connection, or it gets NewConnectionError unsent."""
     send: Callable[["Delivery"], Awaitable[Response]] | None = None
     """What the notifier calls in place of `Poster.post`. It raises ClientError on failure."""
     spare: Callable[[Exchanged], None] | None = None

@@ -8,6 +8,7 @@ import pytest
 
 from loadtest.relay import Relay
 from loadtest.rx.messages import ASR, aar, termination
+from nf.rx.procedures.lifecycle.checks import Checks
 from nf.rx.store.keys import APP_SESSIONS
 from tests.support.bindings import register
 from tests.support.calls import audio, video
@@ -225,6 +226,41 @@ async def test_a_pcf_that_keeps_no_connection_fails_no_call(core):
             assert (await pcscf.ask(request)).result == 2001
         await eventually(lambda: not pcf.sessions)
         assert (pcf.connections > 10, pcscf.requests(ASR)) == (True, [])
+
+
+class BehindAProxy(Curt):
+    """Once it is `exiting`, it ends after its next GET. Its port takes connections meanwhile."""
+
+    exiting, is_down = False, False
+
+    async def _answer(self, connection, writer, stream, request):
+        self.is_down = self.is_down or (self.exiting and request.method == "GET")
+        await super()._answer(connection, writer, stream, request)
+
+    async def _talk(self, reader, writer):
+        await eventually(lambda: not self.is_down)
+        await super()._talk(reader, writer)
+
+
+async def test_a_request_that_waits_for_a_connection_after_its_check_is_checked_again(
+    core, store, monkeypatch
+):
+    # The GET of a background check must not be the PCF's last.
+    monkeypatch.setattr(Checks, "watch_n5", lambda *_: asyncio.sleep(60))
+    async with BehindAProxy(UE, B) as pcf:
+        node = await core.replica(n5=True)
+        await pcf.bind(node.http)
+        pcscf = await core.pcscf(node)
+        assert (await pcscf.ask(aar("a", UE, audio()))).result == 2001
+        ((path, session),) = pcf.sessions.items()
+        pcf.exiting = True
+        assert (await pcscf.ask(termination("a"))).result == 2001
+        await eventually(lambda: pcf.is_down)
+        await asyncio.sleep(0.5)
+        session["data"] |= {"ueIpv4": B, "notifUri": "http://127.0.0.1/theirs"}
+        pcf.exiting = pcf.is_down = False
+        await eventually(lambda: _is_empty(store))
+        assert (list(pcf.sessions), touched(pcf, path)) == ([path], [])
 
 
 async def _is_empty(store):

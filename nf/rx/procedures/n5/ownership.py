@@ -11,6 +11,7 @@ A request over such a connection needs no check. Before one goes over a newer co
 One session that is found to be ours vouches for all the younger ones at that PCF.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -73,9 +74,11 @@ class Ownership:
             try:
                 return (await self._pcfs.exchange(tied, _left(deadline))).reply
             except NewConnectionError:
-                if time() - verified < _FRESH_SECONDS:
+                if time() < (send_by := verified + _FRESH_SECONDS):
                     # free5GC closes a connection that is idle for a millisecond.
-                    return (await self._pcfs.exchange(request, _left(deadline))).reply
+                    untied = dataclasses.replace(request, send_by=send_by)
+                    with contextlib.suppress(NewConnectionError):
+                        return (await self._pcfs.exchange(untied, _left(deadline))).reply
                 if not await self._verify(session.uri, proof, deadline):
                     return _GONE
                 limit = verified = time()
