@@ -346,6 +346,22 @@ async def test_an_af_that_was_refused_a_session_id_cannot_end_the_session(
     assert any_pcf.ues() == [UE]
 
 
+async def test_an_af_that_was_refused_cannot_end_the_session_of_an_older_release(core, store):
+    pcf = await core.keeping_pcf()
+    node = await core.replica()
+    await bind(node.http), await bind(node.http, ipv4Addr=OTHER, supi=OTHER_SUPI)
+    await call(agent := await core.pcscf(node, "dra.test"), "s")
+    key = ROUTES + name_for(b"s")
+    members = msgspec.msgpack.decode(await store.read("GET", key))[:8]
+    await store.write("SET", key, msgspec.msgpack.encode(members), "KEEPTTL")
+    other = await core.pcscf(node, "b.test")
+    assert (await other.ask(aar("s", OTHER, host="b.test"))).result == 5012
+    assert (await other.ask(termination("s", host="b.test"))).result == 5002
+    assert (await agent.ask(aar("s", OTHER))).result == 5012
+    assert pcf.sessions == {"s": UE}
+    assert ((await agent.ask(termination("s"))).result, pcf.sessions) == (2001, {})
+
+
 async def test_the_same_address_in_another_network_is_another_ue(core, node, any_pcf):
     for dnn, supi in (("ims", SUPI), ("ims2", OTHER_SUPI)):
         await any_pcf.bind(node.http, ipv4Addr="10.45.0.9", dnn=dnn, supi=supi)

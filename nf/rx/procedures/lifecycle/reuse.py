@@ -49,7 +49,9 @@ class Reuse:
             is_other = not is_same_ue(route.ue, aar.ue, match.ue if match else None)
         if is_other and not (route.ending or route.ended):
             aar.request.subject = route.ue
-            knows_owner = route.af or route.translation
+            # An older release's proxied route names only the peer that its AF's requests came from.
+            is_elsewhere = aar.via != route.via and not self._book.redirects
+            knows_owner = route.af or route.translation or is_elsewhere
             if knows_owner and aar.af not in (route.af_name, *route.intruders):
                 intruders = (*route.intruders, aar.af)[-_MOST_INTRUDERS:]
                 yield self._book.routes.amend(aar.name, route, intruders=intruders)
