@@ -13,6 +13,7 @@ from nf.bsf.procedures.operator.criteria import Criteria
 from nf.rx.procedures.lifecycle import audit, keeper
 from nf.rx.store.keys import LINKS, LISTS, PEER_STATES, PROOFS, RESTARTS, ROUTES, name_for
 from nf.rx.store.lists import Between, SessionLists
+from nf.store.errors import StoreError
 from tests.support.bindings import SUPI
 from tests.support.calls import actions, again
 from tests.support.node import client, eventually, metric
@@ -489,6 +490,55 @@ async def test_a_late_answer_ends_no_session_that_began_without_us(core, redis):
         assert [key for key in redis.keys() if key.startswith(ROUTES)] == [ROUTES + name_for(b"s")]  # noqa: SIM118
     finally:
         redis.servers[0].call("CONFIG", "SET", "maxmemory", 0)
+
+
+@pytest.mark.parametrize("then", ["unserved STR", "served STR", "newer route", "nothing"])
+async def test_a_session_that_is_taken_on_late_undoes_nothing(core, redis, monkeypatch, then):
+    """The store fails to take the route of a session that began without us, until `is_back`."""
+    pcf, other = await core.keeping_pcf(), await core.keeping_pcf(PCF2)
+    node = await core.replica()
+    await bind(node.http, PCF2)
+    pcscf, routes = await core.pcscf(node), node.app.services.rx_book.routes
+    usual, is_back, name = routes.add, False, name_for(b"s")
+
+    async def add(name, route, **options):
+        if route.is_live and not is_back:
+            raise StoreError("the store is away")
+        await usual(name, route, **options)
+
+    monkeypatch.setattr(routes, "add", add)
+    pcf.sessions["s"], end = UE, termination("s", Destination_Host=PCF1)
+    assert (await pcscf.ask(aar("s", Destination_Host=PCF1))).result == 2001
+    if then == "unserved STR":
+        redis.servers[0].call("ACL", "SETUSER", "default", "-get")
+        try:
+            assert (await pcscf.ask(end)).result == 3004
+        finally:
+            redis.servers[0].call("ACL", "SETUSER", "default", "+get")
+    elif then == "served STR":
+        assert (await pcscf.ask(end)).result == 2001
+    elif then == "newer route":
+        await call(pcscf, "s")
+    is_back = True
+    await node.app.services.rx._deferred.finish(20)
+    route = await routes.get(name)
+    if then.endswith("STR"):
+        assert not (route and route.is_live)
+        await eventually(lambda: not pcf.sessions)
+    else:
+        assert (route.is_live, route.pcf.decode()) == (True, PCF2 if other.sessions else PCF1)
+
+
+async def test_an_unserved_str_has_no_unknown_peer_dialled(core, redis):
+    node = await core.replica()
+    pcscf = await core.pcscf(node)
+    redis.servers[0].call("ACL", "SETUSER", "default", "-get")
+    try:
+        assert (await pcscf.ask(termination("s", Destination_Host="localhost"))).result == 3004
+    finally:
+        redis.servers[0].call("ACL", "SETUSER", "default", "+get")
+    await node.app.services.rx._deferred.finish(20)
+    assert not await node.app.services.rx_book.routes.get(name_for(b"s"))
 
 
 async def test_in_redirect_mode_a_refusal_and_a_purge_change_nothing_else(

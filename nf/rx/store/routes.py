@@ -128,9 +128,13 @@ class Routes:
         """Undoes the renewal that every AAR gives its route, even an AAR that is then refused."""
         await self.change(name, lambda route: None if route.is_live else route, seconds)
 
-    async def add(self, name: bytes, route: Route) -> None:
-        """Stores the route of a session that exists or has existed, even in a full store."""
-        arguments = (_encode(route), OWED_SECONDS * 1000 if route.ending else self._life)
+    async def add(self, name: bytes, route: Route, *, keep: bool = False) -> None:
+        """Stores the route of a session that exists or has existed, even in a full store.
+
+        With `keep`, a route that is stored already stays.
+        """
+        life = OWED_SECONDS * 1000 if route.ending else self._life
+        arguments = (_encode(route), life, 1) if keep else (_encode(route), life)
         await self._store.run(_REPLACE, [ROUTES + name], arguments)
 
     def put(self, name: bytes, route: Route) -> Trip:

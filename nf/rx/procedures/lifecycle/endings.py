@@ -1,6 +1,7 @@
 """What a worker sees of a session's requests that ends the session. No request waits for this."""
 
 import asyncio
+import contextlib
 import functools
 from time import time
 
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 
 from nf.base.tasks import spawn
 from nf.diameter import codes
-from nf.diameter.message import Message, identity
+from nf.diameter.message import DiameterError, Message, identity
 from nf.rx import metrics
 from nf.rx.model import Ending, Route
 from nf.rx.procedures.lifecycle.book import SessionBook, stray_name
@@ -59,13 +60,29 @@ class Endings:
     def unserved(self, request: Message) -> None:
         """Takes a request that was refused before it was routed. An STR still counts."""
         if request.command == codes.SESSION_TERMINATION:
-            name, now = name_for(request.first(codes.SESSION_ID)), time()
+            name, named = name_for(request.first(codes.SESSION_ID)), None
             af = identity(request.first(codes.ORIGIN_HOST))
+            with contextlib.suppress(DiameterError):
+                named = forwarding.route_named_by(request, af, af) if af else None
+            self.hung_up(name, af, named)
 
-            def applies(route: Route) -> bool:
-                return route.since <= now and af not in route.intruders
+    def hung_up(self, name: bytes, af: bytes, named: Route | None) -> None:
+        """Takes an STR that was not served. If no route is stored, it has `named` the PCF."""
+        now = time()
+        ended = None
+        if named and named.pcf != af and self._requests.is_known(named.pcf):
+            ended = None if self._book.redirects else lifecycle.ended(named, Reason.HUNG_UP, now)
 
-            self.defer(lambda: self._book.end(name, Reason.HUNG_UP, applies))
+        def applies(route: Route) -> bool:
+            return route.since <= now and af not in route.intruders
+
+        async def end() -> None:
+            if ended:
+                # This also keeps a worker from taking the session on, for an earlier AAR.
+                await self._book.routes.add(name, ended, keep=True)
+            await self._book.end(name, Reason.HUNG_UP, applies)
+
+        self.defer(end)
 
     def refused(self, name: bytes, route: Route) -> None:
         """Forgets a proxied session whose first AAR has surely left nothing at the PCF."""

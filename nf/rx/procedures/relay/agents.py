@@ -49,6 +49,8 @@ class Proxy:
         self._timeout = settings.timeout
         self._queued: set[bytes] = set()
         """The sessions whose STR waits for a place. No later AAR may overtake that."""
+        self._unstored: set[bytes] = set()
+        """The sessions that are to be taken on when the store is back, unless an STR comes."""
         self.terminations = Windows(_MOST_STRS, settings.max_in_flight, 0.75 * settings.timeout)
 
     def prepare(self, name: bytes, route: Route) -> None:
@@ -138,12 +140,13 @@ class Proxy:
         finally:
             if has_place:
                 window.leave(route.pcf, began)
+            self._unstored.discard(name)
             if result // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
                 self._book.forget(name, route)
             elif stored:
                 self._endings.end(name, route, Reason.HUNG_UP)
-            elif self._sender.is_listed(route.pcf) or self._sender.is_connected(route.pcf):
-                self._endings.stray(route, Reason.HUNG_UP)
+            else:
+                self._endings.hung_up(name, route.af, route)
         if result // 1000 == 5 and stored and self._is_new(route):
             # The PCF may still be working on the first AAR.
             self._endings.stray(route, Reason.UNANSWERED)
@@ -183,11 +186,18 @@ class Proxy:
 
     def _take_on(self, name: bytes, route: Route) -> Steps[None]:
         """Stores the route of a session that began without us, now or when the store is back."""
-        self._book.list_live(name, route)
+
+        async def add() -> None:
+            if name in self._unstored:
+                self._book.list_live(name, route)
+                await self._routes.add(name, route, keep=True)
+                self._unstored.discard(name)
+
+        self._unstored.add(name)
         try:
-            yield self._routes.add(name, route)
+            yield add()
         except StoreError:
-            self._endings.defer(lambda: self._routes.add(name, route))
+            self._endings.defer(add)
 
     def _amendment(
         self, name: bytes, request: Message, answer: Message, via: bytes, route: Route

@@ -26,6 +26,7 @@ class OwnRequests:
         self._directory = directory
         self._tap = tap
         self.is_answering = sender.is_answering
+        self.is_known = sender.is_known
 
     async def ask_af(self, route: Route, command: int, avps: bytes) -> Message:
         data = self._node.session_request(command, lifecycle.session_id(route), avps)

@@ -38,8 +38,9 @@ class Sender:
         """Whether this process is connected to the peer."""
         return peer in self._peers.open
 
-    def is_listed(self, peer: bytes) -> bool:
-        return peer in self._dialler.listed
+    def is_known(self, peer: bytes) -> bool:
+        """Whether the settings list the peer, or this process is connected to it."""
+        return peer in self._dialler.listed or self.is_connected(peer)
 
     async def has_holder(self, peer: bytes) -> bool:
         """Whether another process is connected to the peer."""
