@@ -93,24 +93,27 @@ async def test_an_overloaded_worker_sheds_ordinary_calls_first(core):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["proxied", "translated"])
 async def test_the_queue_of_an_overloaded_pcf_stays_short_enough_for_an_emergency(core, pcf, kind):
-    turn = asyncio.Lock()
+    """Both peers go by the clock, so the PCF gets twice what it serves on any machine."""
+    free_at = 0
 
-    async def fifty_a_second(request):
-        async with turn:
-            await asyncio.sleep(0.02)
+    async def twenty_five_a_second(request):
+        nonlocal free_at
+        free_at = max(free_at, time.monotonic()) + 0.04
+        await asyncio.sleep(free_at - time.monotonic())
         return 2001 if kind == "proxied" else None
 
-    await core.pcf(respond=fifty_a_second)
-    pcf.interfere = fifty_a_second
-    node = await core.replica(n5=True, timeout=3)
+    await core.pcf(respond=twenty_five_a_second)
+    pcf.interfere = twenty_five_a_second
+    node = await core.replica(n5=True, timeout=6)
     await (bind if kind == "proxied" else pcf.bind)(node.http)
     pcscf, usual, emergencies = await core.pcscf(node), [], []
-    for n in range(120):
+    began = time.monotonic()
+    for n in range(100):
         usual += (asyncio.create_task(pcscf.ask(aar(f"{n};{i}", UE, voice()))) for i in range(5))
         if n % 10 == 9:
             request = aar(f"sos{n}", UE, voice(), *URGENT["emergency"])
             emergencies.append(asyncio.create_task(pcscf.ask(request)))
-        await asyncio.sleep(0.05)
+        await asyncio.sleep(began + (n + 1) / 10 - time.monotonic())
     assert {each.result for each in await asyncio.gather(*emergencies)} == {2001}
     assert 3004 in {each.result for each in await asyncio.gather(*usual)}
 
