@@ -7,6 +7,7 @@ import pytest
 
 from loadtest.relay import Relay
 from loadtest.rx.messages import AAR, ASR, CER, RAR, STR, aar, avp, termination, voice
+from nf.notifier import pace
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually
 from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf, outcome
@@ -119,7 +120,11 @@ async def test_the_queue_of_an_overloaded_pcf_stays_short_enough_for_an_emergenc
 
 
 @pytest.mark.parametrize("kind", ["proxied", "translated"])
-async def test_the_ends_of_many_sessions_take_a_small_window_at_the_pcf(core, pcf, kind):
+async def test_the_ends_of_many_sessions_take_a_small_window_at_the_pcf(
+    core, pcf, kind, monkeypatch
+):
+    # No request hangs here, so a pause of this process must not pass for that.
+    monkeypatch.setattr(pace, "_SHORTEST_PATIENCE", 20)
     waiting, most = set(), 0
 
     async def slow_to_end(request):
@@ -128,7 +133,7 @@ async def test_the_ends_of_many_sessions_take_a_small_window_at_the_pcf(core, pc
             waiting.add(id(request))
             most = max(most, len(waiting))
             async with turn:
-                await asyncio.sleep(0.005)
+                await asyncio.sleep(0.02)
             waiting.remove(id(request))
             ended.append(request)
         return 2001 if kind == "proxied" else None
@@ -136,16 +141,23 @@ async def test_the_ends_of_many_sessions_take_a_small_window_at_the_pcf(core, pc
     turn, ended = asyncio.Lock(), []
     await core.pcf(respond=slow_to_end)
     pcf.interfere = slow_to_end
-    node = await core.replica(n5=True, timeout=1)
+    node = await core.replica(n5=True, timeout=3)
     await (bind if kind == "proxied" else pcf.bind)(node.http)
     pcscf = await core.pcscf(node, state=1)
+    # The window follows the PCF's best latency, which the first replies of a burst may not show.
+    for n in range(20):
+        assert await results(pcscf, [aar(str(n), UE, voice())]) == [2001]
+        assert await results(pcscf, [termination(str(n))]) == [2001]
+        await eventually(lambda: ended)
+        ended.clear()
     for batch in range(5):
         requests = [aar(f"{batch};{n}", UE, voice()) for n in range(20)]
         assert await results(pcscf, requests) == [2001] * 20
     await pcscf.stop()
     await core.pcscf(node, state=2)
     await eventually(lambda: len(ended) >= 100)
-    assert (len(ended), most <= 16) == (100, True)
+    assert len(ended) == 100
+    assert most <= 16
 
 
 @pytest.mark.parametrize(("kind", "window"), [("proxied", 256), ("translated", 64)])
