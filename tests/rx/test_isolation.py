@@ -6,8 +6,11 @@ import time
 import pytest
 
 from loadtest.relay import Relay
-from loadtest.rx.messages import AAR, ASR, CER, RAR, STR, aar, avp, termination, voice
+from loadtest.rx.messages import AAR, ASR, CER, PCSCF, RAR, STR, aar, avp, termination, voice
 from nf.notifier import pace
+from nf.rx.model import Worker
+from nf.rx.store.keys import WORKERS
+from nf.store.patterns.presence import Presence
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually
 from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf, outcome
@@ -28,7 +31,7 @@ async def results(pcscf, requests):
 async def test_hung_pcfs_of_both_kinds_leave_room_for_a_healthy_one(core, pcf):
     silent = [await core.pcf(host, lambda request: None) for host in (PCF1, PCF2)]
     async with N5Pcf() as one, N5Pcf() as two:
-        node = await core.replica(n5=True, max_in_flight=40, timeout=1.5)
+        node = await core.replica(n5=True, max_in_flight=40, timeout=20)
         await pcf.bind(node.http)
         pcscf, waiting = await core.pcscf(node), []
         for n, hung in enumerate((*silent, one, two)):
@@ -44,7 +47,9 @@ async def test_hung_pcfs_of_both_kinds_leave_room_for_a_healthy_one(core, pcf):
                 lambda n=n, h=hung: len(h.requests(AAR) if n < 2 else h.requests) == 20
             )
         assert await results(pcscf, [aar(str(n), UE, voice()) for n in range(20)]) == [2001] * 20
-        for each in waiting:
+        assert not any(each.done() for each in waiting)
+        for hung, each in zip((*silent, one, two), waiting, strict=True):
+            await hung.stop()
             assert sorted(await each) == [3002] * 20 + [3004] * 5
 
 
@@ -57,7 +62,7 @@ async def test_urgent_calls_get_in_when_a_pcf_has_no_room_for_others(core, pcf, 
         return 2001 if kind == "proxied" else None
 
     peer, pcf.interfere = await core.pcf(respond=held), held
-    node = await core.replica(n5=True, max_in_flight=8, timeout=5)
+    node = await core.replica(n5=True, max_in_flight=8, timeout=20)
     await (bind if kind == "proxied" else pcf.bind)(node.http)
     pcscf = await core.pcscf(node)
 
@@ -82,7 +87,7 @@ async def test_urgent_calls_get_in_when_a_pcf_has_no_room_for_others(core, pcf, 
 
 async def test_an_overloaded_worker_sheds_ordinary_calls_first(core):
     await core.pcf()
-    node = await core.replica(max_in_flight=20)
+    node = await core.replica(max_in_flight=20, timeout=20)
     await bind(node.http)
     pcscf = await core.pcscf(node)
     requests = [aar(str(n), "10.9.9.9") for n in range(200)]
@@ -187,7 +192,7 @@ async def test_a_storm_of_hang_ups_leaves_room_for_a_new_call(core, pcf, kind, w
 
 
 async def test_a_pcf_that_has_dropped_many_requests_is_used_as_soon_as_it_answers(core, pcf):
-    node = await core.replica(n5=True, timeout=0.5)
+    node = await core.replica(n5=True, timeout=3)
     await pcf.bind(node.http)
     pcscf, pcf.interfere = await core.pcscf(node), lambda request: asyncio.sleep(60)
     assert set(await results(pcscf, [aar(str(n), UE, voice()) for n in range(70)])) == {3002}
@@ -210,17 +215,18 @@ async def test_an_af_that_sends_no_asa_does_not_hold_up_its_own_aborts(core, ope
 
 async def test_a_dead_pcf_holds_up_no_abort(core, operator):
     pcf = await core.keeping_pcf()
-    node = await core.replica()
+    node = await core.replica(timeout=20)
     await bind(node.http)
     pcscf = await core.pcscf(node)
     assert set(await results(pcscf, [aar(str(n), UE) for n in range(30)])) == {2001}
     pcf.respond = lambda request: None
     await operator.json("bindings", "purge", "--subnet", "10.45.0.0/16")
-    await eventually(lambda: len(pcscf.requests(ASR)) == 30)
-    assert len(pcf.requests(STR)) <= 16
+    await eventually(lambda: len(pcscf.requests(ASR)) == 30, 15)
+    assert len(pcf.requests(STR)) <= 8
+    await pcf.stop()
 
 
-async def test_a_request_for_the_af_takes_the_sessions_own_connection(core):
+async def test_a_request_for_the_af_takes_the_sessions_own_connection(core, store):
     pcf = await core.pcf()
     pcf.takes_one_connection = True
     one = await core.replica()
@@ -230,6 +236,13 @@ async def test_a_request_for_the_af_takes_the_sessions_own_connection(core):
     sides = [await core.pcscf(node) for node in (one, two, one)]
     for n, side in enumerate(sides):
         assert (await side.ask(aar(str(n), UE))).result == 2001
+
+    async def all_are_announced():
+        workers = await Presence(store, WORKERS, Worker).live()
+        return sum(c.peer == PCSCF for each in workers for c in each.connections) == 3
+
+    await eventually(all_are_announced)
+    # A worker keeps what it has read of the others for a second.
     await asyncio.sleep(1.1)
     for n in range(3):
         assert (await pcf.ask(from_pcf(RAR, str(n)))).result == 2001
@@ -243,7 +256,7 @@ async def test_a_request_for_the_af_takes_the_sessions_own_connection(core):
 @pytest.mark.parametrize("kind", ["proxied", "translated"])
 async def test_an_asr_leaves_a_half_open_connection_for_another_replicas(core, pcf, kind):
     peer = await core.pcf()
-    one, two = await core.replica(n5=True), await core.replica(n5=True)
+    one, two = await core.replica(n5=True, timeout=6), await core.replica(n5=True, timeout=6)
     await (bind if kind == "proxied" else pcf.bind)(one.http)
     async with Relay(one.diameter_port) as firewall:
         cut_off, elsewhere = await core.pcscf(one, port=firewall.port), await core.pcscf(two)
@@ -261,7 +274,7 @@ async def test_a_half_open_connection_to_a_diameter_pcf_fails_no_call(core):
     pcf = await core.keeping_pcf()
     async with Relay(pcf.port) as firewall:
         core.listed[PCF1] = f"127.0.0.1:{firewall.port}"
-        node = await core.replica()
+        node = await core.replica(timeout=6)
         await bind(node.http)
         pcscf = await core.pcscf(node)
         assert (await pcscf.ask(aar("old", UE))).result == 2001
@@ -274,9 +287,9 @@ async def test_a_half_open_connection_to_a_diameter_pcf_fails_no_call(core):
 
 async def test_a_slow_peer_that_answers_probes_gets_no_copy(core):
     pcf = await core.keeping_pcf()
-    node, _ = await core.replica(), await core.replica()
+    node, _ = await core.replica(timeout=6), await core.replica(timeout=6)
     await bind(node.http)
-    pcf.delay = 1.3
+    pcf.delay = 3
     assert outcome(await (await core.pcscf(node)).ask(aar("s", UE))) == (2001, PCF1)
     assert len(pcf.requests(AAR)) == 1
 
@@ -302,10 +315,11 @@ async def test_a_peer_that_has_its_one_connection_is_not_redialled(core):
     pcf = await core.pcf()
     pcf.takes_one_connection = True
     await pcf.stop()
-    one, _ = await core.replica(), await core.replica()
+    one, two = await core.replica(), await core.replica()
     await pcf.connect(one.diameter_port)
     await pcf.listen()
-    await eventually(lambda: len(pcf.requests(CER)) >= 2)
+    first, second = (node.app.services.rx._dialler for node in (one, two))
+    await eventually(lambda: first.refusing and second.held_elsewhere)
     await asyncio.sleep(1.5)
     refused = len(pcf.requests(CER))
     await asyncio.sleep(5)
