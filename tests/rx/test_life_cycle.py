@@ -10,9 +10,10 @@ import pytest
 from loadtest.rx import messages
 from loadtest.rx.messages import AAR, ASR, BSF, PCSCF, RAR, STR, aar, avp, termination, voice
 from nf.bsf.procedures.operator.criteria import Criteria
-from nf.rx.procedures.lifecycle import keeper
-from nf.rx.store.keys import LISTS, PEER_STATES, PROOFS, RESTARTS, ROUTES, name_for
+from nf.rx.procedures.lifecycle import audit, keeper
+from nf.rx.store.keys import LINKS, LISTS, PEER_STATES, PROOFS, RESTARTS, ROUTES, name_for
 from nf.rx.store.lists import Between, SessionLists
+from nf.store.errors import StoreError
 from tests.support.bindings import SUPI
 from tests.support.calls import actions, again
 from tests.support.node import client, eventually, metric
@@ -346,6 +347,22 @@ async def test_an_af_that_was_refused_a_session_id_cannot_end_the_session(
     assert any_pcf.ues() == [UE]
 
 
+async def test_an_af_that_was_refused_cannot_end_the_session_of_an_older_release(core, store):
+    pcf = await core.keeping_pcf()
+    node = await core.replica()
+    await bind(node.http), await bind(node.http, ipv4Addr=OTHER, supi=OTHER_SUPI)
+    await call(agent := await core.pcscf(node, "dra.test"), "s")
+    key = ROUTES + name_for(b"s")
+    members = msgspec.msgpack.decode(await store.read("GET", key))[:8]
+    await store.write("SET", key, msgspec.msgpack.encode(members), "KEEPTTL")
+    other = await core.pcscf(node, "b.test")
+    assert (await other.ask(aar("s", OTHER, host="b.test"))).result == 5012
+    assert (await other.ask(termination("s", host="b.test"))).result == 5002
+    assert (await agent.ask(aar("s", OTHER))).result == 5012
+    assert pcf.sessions == {"s": UE}
+    assert ((await agent.ask(termination("s"))).result, pcf.sessions) == (2001, {})
+
+
 async def test_the_same_address_in_another_network_is_another_ue(core, node, any_pcf):
     for dnn, supi in (("ims", SUPI), ("ims2", OTHER_SUPI)):
         await any_pcf.bind(node.http, ipv4Addr="10.45.0.9", dnn=dnn, supi=supi)
@@ -404,7 +421,35 @@ async def test_an_audit_gets_past_a_silent_session_and_an_agent_that_has_gone(co
     await gone.stop()
     await eventually(lambda: sorted(pcf.sessions) == ["0", "5", "6", "unreachable"])
     await asyncio.sleep(3)
-    assert len(other.requests(RAR)) == 20
+    assert len([each for each in other.requests(RAR) if each["Session-Id"] != "0"]) == 19
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("refusal", "passes"), [(3002, True), (3004, True), (3002, False)])
+async def test_an_audit_asks_again_after_a_refusal_but_not_for_ever(
+    core, store, monkeypatch, refusal, passes
+):
+    monkeypatch.setattr(keeper, "LOST_SECONDS", 3)
+    monkeypatch.setattr(audit, "_PAUSES", (0.1, 0.1, 0))
+    pcf = await core.keeping_pcf()
+    node = await core.replica(timeout=1)
+    await bind(node.http)
+    first = await core.pcscf(node, "dra.test")
+    for n in range(60):
+        await call(first, str(n))
+    await first.stop()
+    back = await core.pcscf(node, "dra.test")
+    back.respond = lambda _: 5002 if passes and len(back.requests(RAR)) > 16 else refusal
+
+    async def audit_is_over():
+        return not any(each.startswith(PCSCF.encode()) for each in await store.read("HKEYS", LINKS))
+
+    await eventually(lambda: back.requests(RAR))
+    await eventually(audit_is_over)
+    if passes:
+        await eventually(lambda: not pcf.sessions)
+    else:
+        assert (len(pcf.sessions), len(back.requests(RAR)) <= 3 * 16) == (60, True)
 
 
 async def test_a_clean_up_that_the_store_cuts_short_still_aborts_every_call(
@@ -445,6 +490,55 @@ async def test_a_late_answer_ends_no_session_that_began_without_us(core, redis):
         assert [key for key in redis.keys() if key.startswith(ROUTES)] == [ROUTES + name_for(b"s")]  # noqa: SIM118
     finally:
         redis.servers[0].call("CONFIG", "SET", "maxmemory", 0)
+
+
+@pytest.mark.parametrize("then", ["unserved STR", "served STR", "newer route", "nothing"])
+async def test_a_session_that_is_taken_on_late_undoes_nothing(core, redis, monkeypatch, then):
+    """The store fails to take the route of a session that began without us, until `is_back`."""
+    pcf, other = await core.keeping_pcf(), await core.keeping_pcf(PCF2)
+    node = await core.replica()
+    await bind(node.http, PCF2)
+    pcscf, routes = await core.pcscf(node), node.app.services.rx_book.routes
+    usual, is_back, name = routes.add, False, name_for(b"s")
+
+    async def add(name, route, **options):
+        if route.is_live and not is_back:
+            raise StoreError("the store is away")
+        await usual(name, route, **options)
+
+    monkeypatch.setattr(routes, "add", add)
+    pcf.sessions["s"], end = UE, termination("s", Destination_Host=PCF1)
+    assert (await pcscf.ask(aar("s", Destination_Host=PCF1))).result == 2001
+    if then == "unserved STR":
+        redis.servers[0].call("ACL", "SETUSER", "default", "-get")
+        try:
+            assert (await pcscf.ask(end)).result == 3004
+        finally:
+            redis.servers[0].call("ACL", "SETUSER", "default", "+get")
+    elif then == "served STR":
+        assert (await pcscf.ask(end)).result == 2001
+    elif then == "newer route":
+        await call(pcscf, "s")
+    is_back = True
+    await node.app.services.rx._deferred.finish(20)
+    route = await routes.get(name)
+    if then.endswith("STR"):
+        assert not (route and route.is_live)
+        await eventually(lambda: not pcf.sessions)
+    else:
+        assert (route.is_live, route.pcf.decode()) == (True, PCF2 if other.sessions else PCF1)
+
+
+async def test_an_unserved_str_has_no_unknown_peer_dialled(core, redis):
+    node = await core.replica()
+    pcscf = await core.pcscf(node)
+    redis.servers[0].call("ACL", "SETUSER", "default", "-get")
+    try:
+        assert (await pcscf.ask(termination("s", Destination_Host="localhost"))).result == 3004
+    finally:
+        redis.servers[0].call("ACL", "SETUSER", "default", "+get")
+    await node.app.services.rx._deferred.finish(20)
+    assert not await node.app.services.rx_book.routes.get(name_for(b"s"))
 
 
 async def test_in_redirect_mode_a_refusal_and_a_purge_change_nothing_else(
