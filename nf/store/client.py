@@ -54,8 +54,8 @@ class Store:
     Replies are raw RESP2: bytes, integers, lists and None. `read`, `write` and `run` queue their
     command at once and return a future, so several can share one round trip. `reads` and `writes`
     return a `Trip` for a procedure of `nf.store.steps` to yield. If `redis.wait_replicas` is set,
-    writes wait for the replicas. Reads never do. The commands of one trip that name the same key
-    run in their order.
+    writes wait for the replicas. Reads never do. Commands that name the same key run in their
+    order, unless they must be retried.
     """
 
     def __init__(self, url: str, settings: RedisSettings, *, record_format: bool = True) -> None:
@@ -125,7 +125,7 @@ class Store:
         return Trip(self._route_writes, commands)
 
     def post(self, commands: Sequence[Command]) -> None:
-        """Sends writes for which nobody waits, in order with the other writes to their keys.
+        """Sends writes for which nobody waits, in line with the other writes to their keys.
 
         They may go with a later batch, and they wait for no replica.
         """

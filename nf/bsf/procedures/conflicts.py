@@ -97,13 +97,11 @@ class Conflicts(Generic[M]):
             await self._lose_if_restarted(by_id.values(), new)
         return new, bool(at_home or by_id)
 
-    async def check_room(self, old: Binding[M], new: Binding[M]) -> None:
+    async def reserve_room(self, old: Binding[M], new: Binding[M]) -> None:
         """Raises 403 if a patch gives a binding an address that `MAX_SHARING` others have."""
-        bindings = self._bindings
-        for term in self._kind.conflict_terms(new.model):
-            if old.record.has(digest(term)) or await bindings.size(term) < MAX_SHARING:
-                continue
-            if len(await bindings.find(term)) >= MAX_SHARING:
+        gained = new.hinted - old.hinted
+        for name in gained.intersection(map(digest, self._kind.conflict_terms(new.model))):
+            if not await complete(self._bindings.reserve(new.id, name, MAX_SHARING)):
                 raise CrowdedError
 
     async def _join(

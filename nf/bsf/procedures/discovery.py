@@ -31,6 +31,8 @@ from nf.store.steps import Steps, complete
 
 _filtered = msgspec.json.Decoder(Filtered).decode
 
+_IPV6 = terms.IPV6[0]
+
 MAX_IN_SUBNET = 64
 """A /64 with more bindings of a /128 is a shared network, where only an exact address matches."""
 
@@ -135,7 +137,7 @@ class Discovery:
     def _by_term(self, term: Term, filters: Filters | None) -> Steps[list[Session]]:
         """The matches for the term itself, or else for the longest prefix that covers it."""
         # A UE seldom has the very IPv6 address that is asked for, so that gets no trip of its own.
-        if not term.startswith(terms.IPV6):
+        if term[0] != _IPV6:
             name = digest(term)
             (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
             found = yield from self._bindings.resolve(name, bucket)
@@ -194,4 +196,4 @@ def _admitted(
         record = binding.record
         if record.has(name) and (not filters or filters.admit(_filtered(record.body))):
             matches.append(binding)
-    return prefer_owners(term, matches) if matches[1:] else matches
+    return prefer_owners(term, matches) if len(matches) > 1 else matches

@@ -46,23 +46,29 @@ async def exclusively(
 async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, shared: Sequence[Term]) -> None:
     """Raises 403 if a binding forbids `new`, unless `new` shows that its PCF has restarted since.
 
-    Millions of bindings may share a term that names no UE, and any of them forbids `new` unless it
-    is stale. So a sample is read, and if all of that is stale, a sample of each part of the term.
+    Millions of bindings may share a term, so this first reads a small sample.
     """
     for term in shared:
-        if not terms.names_no_ue(term):
-            _refuse_if_any(bindings.kind, await bindings.find(term), new)
-            continue
         found, complete = await bindings.sample(term, _SAMPLE)
         _refuse_if_any(bindings.kind, found, new)
         if not complete:
-            parts = (terms.sm_policy_part(term, part) for part in range(terms.SM_POLICY_PARTS))
-            samples = await asyncio.gather(
-                # Until the next sweep, a binding that an older release has stored is in no part.
-                bindings.sample(term, 4 * _SAMPLE),
-                *(bindings.sample(part, _SAMPLE) for part in parts),
-            )
-            _refuse_if_any(bindings.kind, chain(*(found for found, _ in samples)), new)
+            _refuse_if_any(bindings.kind, await _look_closer(bindings, term), new)
+
+
+async def _look_closer(bindings: BindingStore[M], term: Term) -> Iterable[Binding[M]]:
+    """The bindings of one UE or MBS session, or else a sample of each part of the term.
+
+    Any binding with a term that names no UE forbids another, unless a restart has made it stale.
+    """
+    if not terms.names_no_ue(term):
+        return await bindings.find(term)
+    parts = (terms.sm_policy_part(term, part) for part in range(terms.SM_POLICY_PARTS))
+    samples = await asyncio.gather(
+        # Until the next sweep, a binding that an older release has stored is in no part.
+        bindings.sample(term, 4 * _SAMPLE),
+        *(bindings.sample(part, _SAMPLE) for part in parts),
+    )
+    return chain(*(found for found, _ in samples))
 
 
 def _refuse_if_any(kind: Kind[M], found: Iterable[Binding[M]], new: M) -> None:

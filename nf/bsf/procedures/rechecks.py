@@ -25,21 +25,23 @@ from nf.bsf.store.writers import WriterStore
 from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.steps import complete, one_step
+from nf.store.steps import Command, complete, one_step
 
 _GATHER_SECONDS = 0.02
+_MAX_WITHDRAWALS = 2048
 _LEASE_SECONDS = 10
 _LEAVE_SECONDS = 1.0
 
 
 class Writer:
-    """One worker's entry, and the updates that it owes for the bindings that it has removed."""
+    """One worker's entry, and what it still owes for the requests that it has answered."""
 
     def __init__(self, store: Store, subscriptions: Subscriptions) -> None:
         self._store = store
         self._subscriptions = subscriptions
         self._entries = WriterStore(store)
         self._in_doubt = False
+        self._withdrawals: set[Command] = set()
         self._removed: dict[str, list[str]] = {}
         """The ids of the bindings whose removal is still to be reported, by SUPI."""
         self._reporter: asyncio.Task[None] | None = None
@@ -54,6 +56,13 @@ class Writer:
         """Notes that a binding may have changed without its subscribers being told."""
         self._in_doubt = True
 
+    def withdraw(self, deletion: Command) -> None:
+        """Sends an idempotent deletion now, and again each second until the store answers it."""
+        self._store.post([deletion])
+        # In an outage only the first requests have reached Redis, so the later ones can be spared.
+        if len(self._withdrawals) < _MAX_WITHDRAWALS:
+            self._withdrawals.add(deletion)
+
     async def run(self) -> NoReturn:
         """The job that keeps the worker's entry, and removes it at the end if nothing is owed."""
         name = token()
@@ -64,6 +73,7 @@ class Writer:
                     if self._in_doubt:
                         await self._entries.renew(successor := token())
                         name, self._in_doubt = successor, False
+                await asyncio.gather(*map(self._repeat, self._withdrawals))
                 await asyncio.sleep(SETTLE_SECONDS / 6)
         finally:
             if self._reporter:
@@ -71,28 +81,40 @@ class Writer:
             if not (self._reporter or self._in_doubt):
                 self._entries.leave(name)
 
+    async def _repeat(self, deletion: Command) -> None:
+        with contextlib.suppress(StoreError):
+            if await complete(one_step(self._store.writes(deletion))) == [1]:
+                self.doubt()
+            self._withdrawals.discard(deletion)
+
     async def _keep_reporting(self) -> None:
         try:
             while self._removed:
                 await asyncio.sleep(_GATHER_SECONDS)
                 removed, self._removed = self._removed, {}
-                try:
-                    await self._report(removed)
-                except (StoreError, Problem):
-                    self.doubt()
+                if not await self._report(removed):
+                    # One shard that is away must not hold back the events of the other UEs.
+                    each = (self._report({supi: ids}) for supi, ids in removed.items())
+                    if not all(await asyncio.gather(*each)):
+                        self.doubt()
         finally:
             self._reporter = None
 
-    async def _report(self, removed: Mapping[str, Sequence[str]]) -> None:
-        look = self._store.reads(*map(read_subscribers, removed))
-        lists: list[list[bytes]] = await complete(one_step(look))
-        await asyncio.gather(
-            *(
-                self._subscriptions.report_removals(name, binding_ids)
-                for names, binding_ids in zip(lists, removed.values(), strict=True)
-                for name in names
+    async def _report(self, removed: Mapping[str, Sequence[str]]) -> bool:
+        """Tells the subscribers of these removals, and returns whether that has worked."""
+        try:
+            look = self._store.reads(*map(read_subscribers, removed))
+            lists: list[list[bytes]] = await complete(one_step(look))
+            await asyncio.gather(
+                *(
+                    self._subscriptions.report_removals(name, binding_ids)
+                    for names, binding_ids in zip(lists, removed.values(), strict=True)
+                    for name in names
+                )
             )
-        )
+        except (StoreError, Problem):
+            return False
+        return True
 
 
 class Rechecks:
@@ -124,16 +146,17 @@ class Rechecks:
                 await asyncio.gather(*map(writers.remove, abandoned, abandoned.values()))
 
     async def _update_all(self) -> bool:
-        """Updates every subscription. Returns False if another replica is doing that."""
-        lease = self._writers.lease
+        """Updates every subscription. Returns False if one fails, or another replica does this."""
+        lease, failed = self._writers.lease, False
         try:
             async for names in self._subscriptions.stored.names():
                 if not await lease.hold(_LEASE_SECONDS):
                     return False
-                await self._subscriptions.update(names)
+                updates = (self._subscriptions.update([name]) for name in names)
+                failed |= any(await asyncio.gather(*updates, return_exceptions=True))
         finally:
             await lease.release()
-        return True
+        return not failed
 
 
 class _Ages:

@@ -39,7 +39,7 @@ from nf.bsf.store.maintenance import recovery_note
 from nf.bsf.store.subscriptions import read_subscribers
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.errors import StoreError
+from nf.store.errors import StoreError, StoreFullError
 from nf.store.patterns.notes import Notes
 from nf.store.steps import Command, Steps, Trip, complete, steps_of
 
@@ -112,7 +112,7 @@ class Registry(Generic[M]):
                 body, packed(names), before.created, now, now if moved else before.adopted
             )
             new = self.bindings.of(binding_id, record)
-            await self._conflicts.check_room(old, new)
+            await self._conflicts.reserve_room(old, new)
             # Even if the patch raises no event, the one at its removal says what it has become.
             supi = self._kind.supi(model)
             subscribers = await self._subscriptions.stored.subscribers(supi) if supi else ()
@@ -131,8 +131,12 @@ class Registry(Generic[M]):
         except StoreError:
             self._writer.doubt()
             raise
-        if not (stored and deleted):
+        if not deleted:
             return b""
+        if not stored:
+            # The two commands were retried, and the deletion came first.
+            self._writer.doubt()
+            return b"{}"
         self.bindings.forget(binding_id, record := decode_record(stored))
         if not self._no_subscriptions() and (supi := self._kind.stored_supi(record.body)):
             self._writer.removed(supi, binding_id)
@@ -188,9 +192,8 @@ class Registry(Generic[M]):
         """Writes a binding if its home is empty, and goes on if the replies show more to do."""
         try:
             replies = yield insertion.trip
-        except StoreError:
-            self.bindings.withdraw(insertion.id, insertion.stored)
-            self._writer.doubt()
+        except StoreError as error:
+            self._withdraw(insertion.id, insertion.stored, error)
             raise
         if insertion.notes:
             self._notes.made(insertion.notes)
@@ -213,21 +216,29 @@ class Registry(Generic[M]):
         subscribers: Sequence[bytes],
         deadline: float,
     ) -> Binding[M]:
-        """Finishes a registration that has met other bindings, or whose UE has subscribers.
-
-        It fails unless its event is queued, because the deregistration's may follow at once.
-        """
+        """Finishes a registration that has met other bindings, or whose UE has subscribers."""
         try:
             new, replaced = await self._conflicts.settle(
                 new, at_home, elsewhere, subscribers, deadline
             )
+        except StoreError as error:
+            if not at_home:
+                self._withdraw(new.id, new.stored, error)
+            raise
+        try:
             report = self._subscriptions.report_registration
             await asyncio.gather(*(report(name, replacing=replaced) for name in subscribers))
         except (StoreError, Problem):
-            if subscribers:
-                self._writer.doubt()
-            raise
+            # The binding is stored, so its registration has succeeded.
+            self._writer.doubt()
         return new
+
+    def _withdraw(self, binding_id: bytes, stored: bytes, error: StoreError) -> None:
+        """Removes what a failed registration may have stored, since its PCF never will."""
+        self._writer.withdraw(self.bindings.withdrawal(binding_id, stored))
+        # A store may stay full for long, and must not be swept all that time.
+        if not isinstance(error, StoreFullError):
+            self._writer.doubt()
 
     def _missing_notes(self, model: M, conflicting: list[Term]) -> list[Command]:
         """What the store is still to be told of a binding's prefixes and of its PCF's restart."""

@@ -169,7 +169,7 @@ def _serves_sm_policy(binding: PcfBinding) -> bool:
 def _part(binding: PcfBinding) -> int:
     """The part of the `sm_policy` terms in which a binding is listed.
 
-    All that one restart of a PCF makes stale is in one part, so it cannot hide those of others.
+    All that one restart of a PCF makes stale is in one part, and hides no binding in another.
     """
     life = f"{binding.pcf_id.lower()} {binding.recovery_time} {binding.bind_level}"
     return crc32(life.encode()) % terms.SM_POLICY_PARTS

@@ -33,7 +33,7 @@ from nf.bsf.store.keys import BUCKETS, LENGTHS
 from nf.sbi.problem import busy
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua, pairs
-from nf.store.patterns.hashes import delete_if, post_deletion_if, swap
+from nf.store.patterns.hashes import delete_if, deletion_if, swap
 from nf.store.patterns.scanning import START, Position, following, scan, scan_from
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command, Steps, Trip, complete
@@ -109,12 +109,13 @@ class BindingStore(Generic[M]):
 
         `bucket` alternates ids and values, as HGETALL replies them.
         """
-        found, hinted = [], []
-        for at in range(0, len(bucket), 2):
-            if bucket[at].startswith(name):
-                found.append(self.parse(bucket[at], bucket[at + 1]))
+        found, hinted, values = [], [], iter(bucket)
+        for binding_id in values:
+            value = next(values)
+            if binding_id[:DIGEST_LENGTH] == name:
+                found.append(Binding(binding_id, decode_record(value), value, self.kind.decode))
             else:
-                hinted.append(bucket[at])
+                hinted.append(binding_id)
         if hinted:
             records = yield self._store.reads(*map(self.read, hinted))
             for binding_id, stored in zip(hinted, records, strict=True):
@@ -129,10 +130,6 @@ class BindingStore(Generic[M]):
 
     def bucket(self, term: Term) -> Reply:
         return self._store.read("HGETALL", self.prefix + digest(term))
-
-    def size(self, term: Term) -> Reply:
-        """Replies how many entries the term's bucket has. Some may be stale."""
-        return self._store.read("HLEN", self.key(term))
 
     def read_some(self, name: bytes, size: int) -> Command:
         """Like `read_bucket`, but it replies no more than `size` random entries."""
@@ -203,6 +200,14 @@ class BindingStore(Generic[M]):
         """
         return [self._store.write("HSET", self.prefix + n, binding_id, token()) for n in names]
 
+    def reserve(self, binding_id: bytes, name: bytes, limit: int) -> Steps[bool]:
+        """Writes a hint, unless its bucket already has `limit` other entries."""
+        key, version = self.prefix + name, token()
+        _, size = yield self._store.writes(("HSET", key, binding_id, version), ("HLEN", key))
+        if size > limit:
+            yield self._store.writes(deletion_if(key, binding_id, version))
+        return bool(size <= limit)
+
     def has_hint(self, binding_id: bytes, name: bytes) -> Reply:
         return self._store.read("HEXISTS", self.prefix + name, binding_id)
 
@@ -245,12 +250,12 @@ class BindingStore(Generic[M]):
         """
         return ("EVALSHA", _INSERT.sha, b"1", self.home(binding_id), binding_id, stored)
 
-    def withdraw(self, binding_id: bytes, stored: bytes) -> None:
-        """Deletes a new record that may or may not have been written, without waiting.
+    def withdrawal(self, binding_id: bytes, stored: bytes) -> Command:
+        """The command that deletes a new record, unless a repeated request has taken it over.
 
-        It stays if a repetition of its request has taken it over. The sweep removes its hints.
+        The sweep removes its hints.
         """
-        post_deletion_if(self._store, self.home(binding_id), binding_id, stored)
+        return deletion_if(self.home(binding_id), binding_id, stored)
 
     async def insert_over(
         self, binding: Binding[M], replaced: Sequence[Binding[M]], *, unique: bool
@@ -290,7 +295,7 @@ class BindingStore(Generic[M]):
             return False
         for key, version in versions.items():
             if version.result() is not None:
-                post_deletion_if(self._store, key, old.id, version.result())
+                self._store.post([deletion_if(key, old.id, version.result())])
         return True
 
     def take(self, binding_id: bytes) -> Trip:

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import Command
 
 _SWAP = Script(lua(__file__, "swap"))
 
@@ -19,9 +20,9 @@ def delete_if(store: Store, key: bytes, field: bytes, old: bytes) -> Reply:
     return store.run(_SWAP, [key], (field, old))
 
 
-def post_deletion_if(store: Store, key: bytes, field: bytes, old: bytes) -> None:
-    """Like `delete_if`, but nobody waits for it."""
-    store.post([_SWAP.spelled_out([key], (field, old))])
+def deletion_if(key: bytes, field: bytes, old: bytes) -> Command:
+    """The command of `delete_if`, to be posted or sent among others in a trip."""
+    return _SWAP.spelled_out([key], (field, old))
 
 
 async def pages(

@@ -6,20 +6,25 @@ import signal
 
 import pytest
 
-from loadtest.faults.outages import replication_broken
+from loadtest.faults.outages import primary_of, replication_broken
 from loadtest.stores import Deployment
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
-from nf.bsf.store.keys import RECHECKS, SWEEP_WANTED, SWEPT, WRITERS
+from nf.bsf.store.keys import RECHECKS, SWEEP_WANTED, SWEPT, WRITERS, subscribers_key
+from nf.store.steps import Trip, complete, one_step
 from tests.bsf.procedures.test_subscriptions import heard, subscription
-from tests.support.bindings import SUBSCRIPTIONS, create, found, patch, register
+from tests.support.bindings import BINDINGS, SUBSCRIPTIONS, binding, create, found, patch, register
 from tests.support.node import client, eventually, start_node
 
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
     monkeypatch.setattr("nf.bsf.procedures.rechecks.SETTLE_SECONDS", 1.5)
+
+
+def bucket(term):
+    return b"nf:b:pdu:" + digest(term)
 
 
 async def subscribed(http, store, receiver, **members):
@@ -47,7 +52,7 @@ async def test_what_a_killed_worker_left_half_done_is_finished(
     # Its last commands reached only some of a cluster's nodes.
     name = path.rpartition("/")[2].encode()
     await store.write("HDEL", b"nf:b:pdu:" + name[:16], name)
-    await store.write("DEL", b"nf:b:pdu:" + digest(terms.ipv6_prefix("2001:db8:3::/64")))
+    await store.write("DEL", bucket(terms.ipv6_prefix("2001:db8:3::/64")))
     for process in (other.process.pid, *other.workers)[::-1]:
         os.kill(process, signal.SIGKILL)
 
@@ -92,3 +97,57 @@ async def test_a_patch_is_reported_though_its_worker_does_not_get_to_it(
     monkeypatch.setattr(Subscriptions, "report_change", die)
     await patch(node.http, path, {"ipv4Addr": "10.45.0.3"})
     await eventually(lambda: heard(receiver) == ["+2", "+3"])
+
+
+@pytest.mark.slow
+async def test_a_registration_that_a_stalled_redis_runs_too_late_is_withdrawn():
+    with Deployment("single") as redis:
+        async with start_node(redis.url, jobs=False) as node:
+            await register(node.http, ipv4Addr="10.45.0.9")
+            with redis.servers[0].stalled():
+                assert (await node.http.post(BINDINGS, json=binding())).status_code == 503
+                await asyncio.sleep(3.5)
+
+            async def withdrawn():
+                return await found(node.http, ipv4Addr="10.45.0.2") == 204
+
+            await eventually(withdrawn)
+
+
+@pytest.mark.slow
+async def test_a_stored_registration_succeeds_while_the_subscriptions_shard_stalls(receiver):
+    with Deployment("cluster") as redis:
+        stalling = primary_of(redis, RECHECKS)
+
+        def elsewhere(*keys):
+            return all(primary_of(redis, key) is not stalling for key in keys)
+
+        supis = (f"imsi-00101{n:010}" for n in range(99))
+        supi = next(s for s in supis if elsewhere(subscribers_key(s), bucket(terms.supi(s))))
+        host = next(n for n in range(99) if elsewhere(bucket(terms.ipv4(f"10.45.0.{n}"))))
+        async with start_node(redis.url) as node:
+            await create(node.http, SUBSCRIPTIONS, subscription(receiver, supi=supi))
+            await node.app.store.write("DEL", RECHECKS)
+            with stalling.stalled():
+                await register(node.http, supi=supi, ipv4Addr=f"10.45.0.{host}")
+            await eventually(lambda: heard(receiver) == [f"+{host}"])
+
+
+@pytest.mark.slow
+async def test_a_deregistration_whose_two_commands_change_places_succeeds(
+    node, store, receiver, monkeypatch
+):
+    def reversed_take(binding_id):
+        trip = take(binding_id)
+
+        async def retried():
+            return (await complete(one_step(Trip(trip.enqueue, trip.commands[::-1]))))[::-1]
+
+        return retried()
+
+    path = await subscribed(node.http, store, receiver)
+    bindings = node.app.services.bsf.sessions.bindings
+    take = bindings.take
+    monkeypatch.setattr(bindings, "take", reversed_take)
+    assert (await node.http.delete(path)).status_code == 204
+    await eventually(lambda: heard(receiver) == ["+2", "-2"])

@@ -90,14 +90,14 @@ async def test_extended_same_pcf_lets_the_pcfs_address_come_later(serve, dialect
 
 
 async def test_a_registration_that_may_have_lost_its_lease_is_not_made(embedded_url, monkeypatch):
-    check = BindingStore.find
+    check = BindingStore.sample
 
     async def check_and_stall(*arguments):
         rivals = await check(*arguments)
         await asyncio.sleep(0.2)
         return rivals
 
-    monkeypatch.setattr(BindingStore, "find", check_and_stall)
+    monkeypatch.setattr(BindingStore, "sample", check_and_stall)
     monkeypatch.setattr("nf.bsf.procedures.registry.WRITE_SECONDS", 0.1)
     monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 60)
     async with start_node(embedded_url, jobs=False) as node:

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from nf.bsf.procedures.conflicts import CrowdedError
 from tests.support.bindings import (
     BINDINGS,
     PCF_A,
@@ -111,3 +112,12 @@ async def test_a_patch_cannot_pass_the_limit_of_bindings_on_one_address(node, mo
     assert (await patch(node.http, paths[0], {"pcfFqdn": "b.example.org"})).status_code == 200
     await node.http.delete(paths[0])
     assert (await patch(node.http, paths[-1], shared)).status_code == 200
+
+
+async def test_racing_patches_cannot_pass_that_limit(node, monkeypatch):
+    monkeypatch.setattr("nf.bsf.procedures.conflicts.MAX_SHARING", 3)
+    paths = [await register(node.http, ipv4Addr=f"10.45.0.{n}", dnn=f"d{n}") for n in range(10)]
+    update, change = node.app.services.bsf.sessions.update, {"ipv4Addr": "10.46.0.1"}
+    racing = (update(path[-32:].encode(), change, len) for path in paths)
+    outcomes = await asyncio.gather(*racing, return_exceptions=True)
+    assert sum(not isinstance(each, CrowdedError) for each in outcomes) == 3
