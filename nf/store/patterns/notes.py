@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from nf.store.client import Store
 from nf.store.steps import Command
 
-_SECONDS = 1.0
+_SECONDS = 0.1
 
 
 class Notes:
-    """Remembers for a second which commands the store has acknowledged.
+    """Remembers for a tenth of a second which commands the store has acknowledged.
 
     It forgets them at once when the store may have lost its last writes.
     """

@@ -256,12 +256,16 @@ async def test_racing_registrations_with_several_shared_prefixes_never_remove_ea
         assert 204 in [(await nodes[0].http.delete(path)).status_code for path in paths]
 
 
-async def test_a_prefix_length_is_noted_again_after_the_store_has_lost_it(serve, redis):
-    http = (await serve(jobs=False)).http
-    await register(http, ipv6Prefix="2001:db8::/64")
+@pytest.mark.parametrize("disrupted", [True, False])
+async def test_a_prefix_length_is_noted_again_after_the_store_has_lost_it(
+    serve, redis, monkeypatch, disrupted
+):
+    monkeypatch.setattr("nf.store.patterns.notes._SECONDS", 60 if disrupted else 0.05)
+    node = await serve(jobs=False)
+    await register(node.http, ipv6Prefix="2001:db8::/64")
     redis.flush()
-    for server in redis.primaries:
-        server.call("CLIENT", "KILL", "TYPE", "normal")
-    await eventually(lambda: found(http, ipv4Addr="10.45.0.2"))
-    await register(http, ipv6Prefix="2001:db8::/64")
-    assert await found(http, ipv6Prefix="2001:db8::1/128") == "pcf.example.org"
+    if disrupted:
+        node.app.store.note_disruption()
+    await asyncio.sleep(0.1)
+    await register(node.http, ipv6Prefix="2001:db8::/64")
+    assert await found(node.http, ipv6Prefix="2001:db8::1/128") == "pcf.example.org"
