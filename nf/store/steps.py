@@ -123,6 +123,11 @@ async def complete(work: Work[T]) -> T:
     """Awaits a procedure or an awaitable. A procedure runs on even if the caller is cancelled."""
     if not isinstance(work, GeneratorType):
         return await cast(Awaitable[T], work)
+    return await start(work)
+
+
+def start(work: Steps[T]) -> asyncio.Future[T]:
+    """Starts a procedure beside the caller, who need not look at its outcome."""
     ended: asyncio.Future[T] = asyncio.get_running_loop().create_future()
 
     def report() -> Steps[None]:
@@ -131,12 +136,13 @@ async def complete(work: Work[T]) -> T:
         except Exception as error:
             if not ended.done():
                 ended.set_exception(error)
+                ended.exception()
         else:
             if not ended.done():
                 ended.set_result(result)
 
     advance(report())
-    return await ended
+    return ended
 
 
 def one_step(awaited: Trip | Awaitable[T]) -> Steps[T]:
