@@ -51,5 +51,9 @@ class Lease:
         with contextlib.suppress(StoreError):
             await self._set(0)
 
+    def release_soon(self) -> None:
+        """Gives up the lease with the next batch of writes. Nobody waits for this."""
+        self._store.post([_LEASE.command([self._key], [self._holder, 0])])
+
     async def _set(self, milliseconds: int) -> bool:
         return bool(await self._store.run(_LEASE, [self._key], [self._holder, milliseconds]))
