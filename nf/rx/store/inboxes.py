@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NoReturn
 
 import msgspec
@@ -12,6 +12,7 @@ from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
 from nf.store.servers.dial import call
+from nf.store.steps import Trip
 
 _ADD = Script(lua(__file__, "inbox"))
 _MAX_MESSAGES = 4096
@@ -19,7 +20,7 @@ _LIFETIME_MS = 30_000
 _WAIT_SECONDS = 1
 
 
-class InboxMessage(msgspec.Struct, array_like=True):
+class InboxMessage(msgspec.Struct, array_like=True, gc=False):
     """A request to send to `peer`, or with no `peer` the outcome of request `number`."""
 
     sender: str
@@ -47,10 +48,10 @@ class Inboxes:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    async def add(self, worker: str, message: InboxMessage) -> bool:
-        """Puts a message into a worker's inbox. Returns False if the inbox is full."""
-        arguments = (_encode(message), _MAX_MESSAGES, _LIFETIME_MS)
-        return bool(await self._store.run(_ADD, [_key(worker)], arguments, write=False))
+    def add(self, worker: str, messages: Iterable[InboxMessage]) -> Trip:
+        """Puts messages into a worker's inbox. The reply says how many had room there."""
+        arguments = (_MAX_MESSAGES, _LIFETIME_MS, *map(_encode, messages))
+        return self._store.reads(_ADD.command([_key(worker)], arguments))
 
     async def take_back(self, worker: str, message: InboxMessage) -> bool:
         """Removes a message from a worker's inbox. Returns False if the worker has taken it."""

@@ -64,7 +64,7 @@ class Proxy:
         """
         try:
             data = forwarding.to_pcf(request, route.via, route)
-            answer: Message = yield self._sender.send(route.pcf, data, resolve=True)
+            answer = yield from self._sender.send(route.pcf, data, resolve=True)
         except (UnansweredError, StoreError):
             self._endings.unanswered(name, route)
             raise
@@ -95,7 +95,7 @@ class Proxy:
         if stored and time() - route.began > MARGIN_SECONDS:
             self._book.list_live(name, route)
         try:
-            answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
+            answer = yield from self._sender.send(route.pcf, data, resolve=bool(stored))
         except UnansweredError:
             if not stored:
                 # Without a route, a late answer would be taken for that of an ended session.
@@ -133,7 +133,7 @@ class Proxy:
         try:
             if not has_place:
                 raise DiameterError(codes.TOO_BUSY, f"too many STRs wait for {route.pcf.decode()}")
-            answer: Message = yield self._sender.send(route.pcf, data, resolve=bool(stored))
+            answer = yield from self._sender.send(route.pcf, data, resolve=bool(stored))
             result = answer.result
         finally:
             if has_place:

@@ -1,9 +1,8 @@
 """Sending a request over a connection that another process holds."""
 
 import asyncio
-import contextlib
+import functools
 import itertools
-import logging
 from typing import NoReturn
 
 from nf.base.tasks import spawn
@@ -14,8 +13,7 @@ from nf.rx import metrics
 from nf.rx.store.inboxes import Inboxes, InboxMessage
 from nf.store.client import Store
 from nf.store.errors import StoreError
-
-log = logging.getLogger(__name__)
+from nf.store.steps import Steps, Trip, advance
 
 # A live process empties its inbox at once, so a request still there after this is taken back.
 _PICK_UP_SECONDS = 0.3
@@ -23,70 +21,106 @@ _NOT_CONNECTED = -1
 
 
 class Handover:
-    """Hands requests to other processes through their inboxes, and sends those handed to us."""
+    """Hands requests to other processes through their inboxes, and sends those handed to us.
+
+    The messages of one loop tick for one process go into its inbox together.
+    """
 
     def __init__(self, store: Store, peers: Peers, own_id: str) -> None:
         self._inboxes = Inboxes(store)
         self._peers = peers
         self._own_id = own_id
         self._numbers = itertools.count()
-        self._waiting: dict[int, asyncio.Future[InboxMessage]] = {}
+        self._waiting: dict[int, Steps[None]] = {}
+        """The procedure of each request that we have handed over, by the request's number."""
+        self._unsent: dict[str, list[InboxMessage]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def receive(self) -> NoReturn:
         await self._inboxes.receive(self._own_id, self._take)
 
-    async def send(self, worker: str, peer: bytes, data: bytes, link: int = 0) -> Message | None:
-        """Has that worker send the request. Gives the answer, or None if it surely was not sent."""
-        message = InboxMessage(self._own_id, next(self._numbers), peer, data, link=link)
-        outcome = self._waiting[message.number] = asyncio.get_running_loop().create_future()
-        timeout = self._peers.settings.timeout
+    def request(self, worker: str, peer: bytes, data: bytes, link: int = 0) -> Trip:
+        """A `Trip` that has a worker send a request.
+
+        The procedure that yields it gets the answer, or None if the request surely was not sent.
+        """
+
+        def hand_over(data: bytes, steps: Steps[None]) -> None:
+            self._waiting[number := next(self._numbers)] = steps
+            self._queue(worker, InboxMessage(self._own_id, number, peer, data, 0, link))
+
+        return Trip(hand_over, data)
+
+    def _queue(self, worker: str, message: InboxMessage) -> None:
+        if worker in self._unsent:
+            self._unsent[worker].append(message)
+        else:
+            self._unsent[worker] = [message]
+            asyncio.get_running_loop().call_soon(advance, self._send(worker))
+
+    def _send(self, worker: str) -> Steps[None]:
+        messages = self._unsent.pop(worker)
         try:
-            if not await self._inboxes.add(worker, message):
-                raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
-            metrics.HANDOVERS.inc()
-            await asyncio.wait([outcome], timeout=_PICK_UP_SECONDS)
-            if not outcome.done():
-                if await self._inboxes.take_back(worker, message):
-                    return None
-                await asyncio.wait([outcome], timeout=timeout)
-        finally:
-            del self._waiting[message.number]
-        if not outcome.done():
-            raise UnansweredError(f"{peer.decode()} did not answer within {timeout:g} s")
-        reply = outcome.result()
-        if reply.failure == codes.UNABLE_TO_DELIVER:
-            raise UnansweredError(reply.data.decode())
-        if reply.failure > 0:
-            raise DiameterError(reply.failure, reply.data.decode())
-        if reply.failure == _NOT_CONNECTED:
-            return None
-        return Message(reply.data, link=Link(state=reply.state))
+            (added,) = yield self._inboxes.add(worker, messages)
+        except StoreError as error:
+            for message in messages:
+                self._fail(message, error)
+            return
+        for message in messages[added:]:
+            reason = f"too many requests wait for {message.peer.decode()}"
+            self._fail(message, DiameterError(codes.TOO_BUSY, reason))
+        if requests := [message for message in messages[:added] if message.peer]:
+            metrics.HANDOVERS.inc(len(requests))
+            look = functools.partial(self._look_after, worker, requests)
+            asyncio.get_running_loop().call_later(_PICK_UP_SECONDS, look)
+
+    def _look_after(self, worker: str, requests: list[InboxMessage]) -> None:
+        for request in requests:
+            if request.number in self._waiting:
+                spawn(self._take_back(worker, request), self._tasks)
+
+    async def _take_back(self, worker: str, request: InboxMessage) -> None:
+        """Takes back a request that is unanswered. If the worker has it, it gets its full time."""
+        try:
+            if await self._inboxes.take_back(worker, request):
+                advance(self._waiting.pop(request.number), None)
+                return
+        except StoreError as error:
+            self._fail(request, error)
+            return
+        await asyncio.sleep(timeout := self._peers.settings.timeout)
+        reason = f"{request.peer.decode()} did not answer within {timeout:g} s"
+        self._fail(request, UnansweredError(reason))
+
+    def _fail(self, message: InboxMessage, error: Exception) -> None:
+        """Fails a request that still waits. An outcome that is lost has nobody here to be told."""
+        if message.peer and (steps := self._waiting.pop(message.number, None)):
+            advance(steps, error=error)
 
     def _take(self, message: InboxMessage) -> None:
         if message.peer:
-            spawn(self._pass_on(message), self._tasks)
-        elif (outcome := self._waiting.get(message.number)) and not outcome.done():
-            outcome.set_result(message)
+            advance(self._pass_on(message))
+        elif not (steps := self._waiting.pop(message.number, None)):
+            return
+        elif not message.failure:
+            advance(steps, Message(message.data, link=Link(0, message.state)))
+        elif message.failure == _NOT_CONNECTED:
+            advance(steps, None)
+        elif message.failure == codes.UNABLE_TO_DELIVER:
+            advance(steps, error=UnansweredError(message.data.decode()))
+        else:
+            advance(steps, error=DiameterError(message.failure, message.data.decode()))
 
-    async def _pass_on(self, message: InboxMessage) -> None:
+    def _pass_on(self, request: InboxMessage) -> Steps[None]:
         """Sends another process's request to its peer, and puts the outcome in that one's inbox."""
-        try:
-            data, failure, state = await self._ask(message)
-            reply = InboxMessage(self._own_id, message.number, b"", data, failure, state=state)
-            with contextlib.suppress(StoreError):
-                await self._inboxes.add(message.sender, reply)
-        except Exception:
-            log.exception("a request of another process could not be passed on")
-
-    async def _ask(self, message: InboxMessage) -> tuple[bytes, int, int]:
-        peers = self._peers
-        if not (
-            connection := peers.by_link(message.peer, message.link) or peers.open.get(message.peer)
-        ):
-            return b"", _NOT_CONNECTED, 0
-        try:
-            answer = await connection.ask(message.data)
-        except DiameterError as error:
-            return str(error).encode(), error.result, 0
-        return answer.data, 0, answer.link.state
+        outcome = InboxMessage(self._own_id, request.number, b"", b"")
+        preferred = request.link and self._peers.by_link(request.peer, request.link)
+        if connection := preferred or self._peers.open.get(request.peer):
+            try:
+                answer: Message = yield connection.request(request.data)
+                outcome.data, outcome.state = answer.data, answer.link.state
+            except DiameterError as error:
+                outcome.data, outcome.failure = str(error).encode(), error.result
+        else:
+            outcome.failure = _NOT_CONNECTED
+        self._queue(request.sender, outcome)

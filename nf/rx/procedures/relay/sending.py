@@ -1,8 +1,8 @@
 """Getting a request to a peer, whichever process is connected to it."""
 
 import contextlib
-from collections import Counter
-from collections.abc import Awaitable
+from math import inf
+from time import monotonic
 
 from nf.diameter import codes
 from nf.diameter.connection import Connection
@@ -14,10 +14,12 @@ from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover
 from nf.rx.rules.priority import rank
 from nf.store.errors import StoreError
-from nf.store.steps import Trip, complete, one_step
+from nf.store.steps import Steps, complete, one_step
 
 _DIAL_SECONDS = 1.0
 _MOST_HOLDERS = 3
+_HOLDER_SECONDS = 0.5
+_NO_HOLDER = "", -inf
 
 
 class Sender:
@@ -30,9 +32,12 @@ class Sender:
         self._dialler = dialler
         self._directory = directory
         self._handover = handover
-        self._seeking = Counter[bytes]()
+        self._room = peers.settings.max_in_flight // 2
+        self._seeking: dict[bytes, int] = {}
         """For each peer, the requests that go by another way than a connection that was ready."""
         self._states: dict[bytes, int] = {}
+        self._holders: dict[bytes, tuple[str, float]] = {}
+        """The worker through which each peer was last reached, and until when that is the way."""
 
     def is_connected(self, peer: bytes) -> bool:
         """Whether this process is connected to the peer."""
@@ -57,15 +62,15 @@ class Sender:
     @property
     def waiting(self) -> int:
         """How many requests wait for a peer, or for a way to one."""
-        return self._seeking.total() + sum(each.waiting for each in self._peers.connections)
+        return sum(self._seeking.values()) + sum(each.waiting for each in self._peers.connections)
 
-    def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Trip | Awaitable[Message]:
+    def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Steps[Message]:
         """Sends a request, and gives the peer's answer or raises DiameterError.
 
         With `resolve`, a peer that the settings do not list may be dialled by its name.
         """
         if connection := self._peers.open.get(peer):
-            return connection.request(data)
+            return one_step(connection.request(data))
         return self._send_elsewhere(peer, data, resolve, None)
 
     async def send_to_af(self, peer: bytes, data: bytes, link: int) -> Message:
@@ -75,37 +80,44 @@ class Sender:
         worker = None
         with contextlib.suppress(StoreError):
             worker = await self._directory.holder_of(peer, link) if link else None
-        if worker and (answer := await self._handover.send(worker, peer, data, link)):
+        if worker and (answer := await self._hand_over(worker, peer, data, link)):
             return answer
-        return await complete(one_step(self.send(peer, data)))
+        return await complete(self.send(peer, data))
 
     async def resend(self, failing: Connection, data: bytes) -> Message:
         """Sends a request over any other working connection to a connection's peer."""
-        return await self._send_elsewhere(failing.peer, data, failing.dialled, failing)
+        return await complete(self._send_elsewhere(failing.peer, data, failing.dialled, failing))
 
-    async def _send_elsewhere(
+    def _send_elsewhere(
         self, peer: bytes, data: bytes, resolve: bool, failing: Connection | None
-    ) -> Message:
+    ) -> Steps[Message]:
         if peer == self._peers.node.host:
             raise DiameterError(codes.UNABLE_TO_DELIVER, f"{peer.decode()} is our own identity")
-        needed = self._seeking[peer] // (self._peers.settings.max_in_flight // 2) + 1
+        needed = (seeking := self._seeking.get(peer, 0)) // self._room + 1
         if needed > ORDINARY and rank(Message(data)) < needed:
             raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
-        self._seeking[peer] += 1
+        self._seeking[peer] = seeking + 1
+        answer: Message
         try:
-            answer = await self._seek(peer, data, resolve, failing)
+            holder, until = self._holders.get(peer, _NO_HOLDER)
+            if failing or monotonic() > until:
+                answer = yield self._seek(peer, data, resolve, failing, set())
+            elif not (answer := (yield self._handover.request(holder, peer, data))):
+                self._holders.pop(peer, None)
+                answer = yield self._seek(peer, data, resolve, failing, {holder})
         finally:
-            self._seeking[peer] -= 1
-            if not self._seeking[peer]:
-                del self._seeking[peer]
+            if left := self._seeking.pop(peer) - 1:
+                self._seeking[peer] = left
         if len(self._states) >= self._peers.settings.max_peers:
             self._states.clear()
+            self._holders.clear()
         self._states[peer] = answer.link.state
         return answer
 
     async def _seek(
-        self, peer: bytes, data: bytes, resolve: bool, failing: Connection | None
+        self, peer: bytes, data: bytes, resolve: bool, failing: Connection | None, tried: set[str]
     ) -> Message:
+        """Looks for a way to a peer, and takes it. The workers in `tried` are passed over."""
         dial = peer in self._dialler.listed
         if resolve and not dial:
             # A peer that has dialled us may well have no address to be dialled at.
@@ -113,7 +125,6 @@ class Sender:
         if dial and not self._peers.healthy(peer):
             await self._dialler.reach(peer, _DIAL_SECONDS)
         # Many peers take only one connection from an identity, and our processes share one.
-        tried: set[str] = set()
         for turn in range(3):
             if connection := self._peers.healthy(peer):
                 return await self._ask(connection, data, failing)
@@ -121,13 +132,20 @@ class Sender:
             usable = dict.fromkeys(w for w, held in holders if not (failing and held.suspect))
             for worker in [worker for worker in usable if worker not in tried][:_MOST_HOLDERS]:
                 tried.add(worker)
-                if answer := await self._handover.send(worker, peer, data):
+                chosen_at = monotonic()
+                if answer := await self._hand_over(worker, peer, data):
+                    self._holders[peer] = worker, chosen_at + _HOLDER_SECONDS
                     return answer
             # The last turn finds a process that the peer has only just moved to.
             if turn == 1 and dial:
                 await self._dialler.insist(peer, _DIAL_SECONDS)
         reason = f"cannot reach {peer.decode()}: {self._dialler.why_not(peer)}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+
+    async def _hand_over(
+        self, worker: str, peer: bytes, data: bytes, link: int = 0
+    ) -> Message | None:
+        return await complete(one_step(self._handover.request(worker, peer, data, link)))
 
     async def _ask(
         self, connection: Connection, data: bytes, failing: Connection | None
