@@ -8,7 +8,7 @@ as the session's route. Later AARs modify the session and an STR terminates it, 
 import asyncio
 from collections.abc import Callable
 
-from nf.bsf.lookup import AmbiguousError, BindingLookup
+from nf.bsf.lookup import AmbiguousError, BindingLookup, Match
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
@@ -23,9 +23,10 @@ from nf.rx.rules.forwarding import FirstAar
 from nf.rx.rules.ue import signature, ue_query
 from nf.rx.store.routes import Routes, decoded
 from nf.store.errors import StoreError
-from nf.store.steps import Steps
+from nf.store.steps import Steps, one_step, start
 
 _MOST_WAITING = 16
+_MOST_SEEN = 65536
 
 
 class Routing:
@@ -56,6 +57,7 @@ class Routing:
         self._fallback = fallback
         # Renewing a route would give a translated session the short life of a redirected one.
         self._look_up = routes.read if settings.mode == "redirect" else routes.touch
+        self._seen = _SeenSessions()
         self._order = _SessionOrder(endings.unserved)
 
     def authorize(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
@@ -65,6 +67,7 @@ class Routing:
 
     def terminate(self, name: bytes, request: Message, via: bytes) -> Steps[Message]:
         """Answers an STR."""
+        self._seen.discard(name)
         return self._order.run(name, request, self._route_str(name, request, via))
 
     def _route_aar(
@@ -75,12 +78,18 @@ class Routing:
         If there is no route and the AAR is an update or names no UE, it goes to its own
         Destination-Host. An initial request that names no UE is refused.
         """
-        route = decoded((yield self._look_up(name)))
         af, aar = forwarding.af_of(request, via), None
         state = self._witness.state_in(request, af, via)
+        is_update = request_type == avps.UPDATE_REQUEST
+        if self._seen.add(name) and not is_update and (ue := ue_query(request)):
+            # This is most likely a first AAR, so its binding is read in the same trip as its route.
+            finding = start(self._bindings.find(ue))
+            if not (yield self._routes.read(name))[0]:
+                aar = FirstAar(name, request, via, ue, af, state)
+                return (yield from self._establish(aar, one_step(finding)))
+        route = decoded((yield self._look_up(name)))
         if route and _goes_on(route, request, request_type, state):
             return (yield from self._sessions.modify(name, request, via, route))
-        is_update = request_type == avps.UPDATE_REQUEST
         if ue := ue_query(request) if route or not is_update else None:
             aar = FirstAar(name, request, via, ue, af, state)
             if route and (yield from self._reuse.makes_way(aar, route, request_type)):
@@ -89,7 +98,7 @@ class Routing:
             return (yield from self._sessions.modify(name, request, via, route))
         if aar and not is_update:
             if not route:
-                return (yield from self._establish(aar))
+                return (yield from self._establish(aar, self._bindings.find(aar.ue)))
             return self._found((yield from self._fallback.search(aar)))
         if self._fallback.entries:
             route = yield from self._fallback.settled_route(name)
@@ -108,10 +117,10 @@ class Routing:
             self._endings.unserved(request)
             raise
 
-    def _establish(self, aar: FirstAar) -> Steps[Routed]:
+    def _establish(self, aar: FirstAar, finding: Steps[Match | None]) -> Steps[Routed]:
         """Rx session establishment: opens the session at the PCF that the UE's binding names."""
         try:
-            match = yield from self._bindings.find(aar.ue)
+            match = yield from finding
         except AmbiguousError:
             reason = "several bindings match, and the request does not tell them apart"
             raise DiameterError(codes.UNABLE_TO_COMPLY, reason) from None
@@ -137,6 +146,23 @@ def _goes_on(route: Route, request: Message, request_type: int | None, af_state:
     """Whether an AAR is plainly a further one of a session, so that it needs no closer look."""
     is_usual = not (route.ending or route.provisional) and request_type != avps.INITIAL_REQUEST
     return is_usual and af_state == route.af_state and signature(request) == route.named
+
+
+class _SeenSessions:
+    """The sessions whose AARs this worker has lately had. A wrong guess from this costs a trip."""
+
+    def __init__(self) -> None:
+        self._names: set[bytes] = set()
+        self.discard = self._names.discard
+
+    def add(self, name: bytes) -> bool:
+        """Notes a session, and says whether it is new here."""
+        if name in self._names:
+            return False
+        if len(self._names) >= _MOST_SEEN:
+            self._names.clear()
+        self._names.add(name)
+        return True
 
 
 class _SessionOrder:
