@@ -154,11 +154,11 @@ class RxAgent:
         )
         peers.application = Application(dispatcher.serve, rank, sender.resend, endings.take_late)
         # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
-        deletions = Deletions(app_sessions, pcf, delivery_seconds)
+        deletions = Deletions(app_sessions, translated, pcf, delivery_seconds)
         self.component = Component(
             apis=[callback_api(translated, reporter)],
             producers=[deletions],
-            notifier_jobs=[deletions.keep_expiring, self._deferred.run],
+            notifier_jobs=[deletions.keep_expiring, deletions.keep_checking, self._deferred.run],
             worker_jobs=[directory.announce, handover.receive, pcfs.watch, self._deferred.run],
             gauges=[status.refresh_gauges],
         )

@@ -1,20 +1,22 @@
 """The application sessions that we have at PCFs, each of which we must delete in the end.
 
-A session is recorded here before its route names it, so none is forgotten. When it ends or expires,
-it goes into the outbox (`nf.notifier.outbox`), and the notifier deletes it at the PCF.
+A session is recorded here no later than its route names it, so none is forgotten. When it ends or
+expires, it goes into the outbox (`nf.notifier.outbox`), and the notifier deletes it at the PCF.
 """
 
 import asyncio
-from typing import Any
+from collections.abc import Awaitable, Callable
 
 import msgspec
 
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.rx.model import AppSession, Proof, Translation
-from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, PROOFS, TAG, name_for
+from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, PROOFS, TAG, UNCHECKED, name_for
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.patterns.hashes import pages
+from nf.store.servers.pipeline import Reply
+from nf.store.steps import one_step, start
 
 _SCRIPT = Script(OUTBOX_LUA, lua(__file__, "app_sessions"))
 _encode = msgspec.msgpack.Encoder().encode
@@ -27,11 +29,36 @@ class AppSessions:
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
         self._store = store
+        self._keys = (*self.outbox.keys, APP_SESSIONS, EXPIRIES, PROOFS, UNCHECKED)
 
-    async def add(self, uri: str, proof: Proof, seconds: float) -> None:
-        """Records a session, which ends in so many seconds. Its owner is the callback's secret."""
+    def add(self, uri: str, proof: Proof, seconds: float, check_in: float = 0) -> Reply:
+        """Records a session, which ends in so many seconds. Its owner is the callback's secret.
+
+        With `check_in`, `end_unwanted` asks about the session after that many seconds.
+        """
         entry = _entry(proof.callback.rpartition("/")[2], uri)
-        await self._run("add", name_for(uri.encode()), entry, int(seconds * 1000), _encode(proof))
+        check = [int(check_in * 1000)] if check_in else []
+        life = int(seconds * 1000)
+        return self._run("add", name_for(uri.encode()), entry, life, _encode(proof), *check)
+
+    async def end_unwanted(self, is_wanted: Callable[[str, Proof], Awaitable[bool]]) -> int:
+        """Checks a batch of the sessions whose check is due, and returns their number.
+
+        A session is ended unless `is_wanted` says yes to its URI and its proof.
+        """
+
+        async def check(name: bytes) -> None:
+            entry, stored = await asyncio.gather(
+                self._store.read("HGET", APP_SESSIONS, name), self._store.read("HGET", PROOFS, name)
+            )
+            proof = _proof(stored, entry) if entry else None
+            if proof and not await is_wanted(_uri_in(entry), proof):
+                await self._run("end", name, entry)
+            await self._run("checked", name)
+
+        if not await self._store.read("EXISTS", UNCHECKED):
+            return 0
+        return len(await asyncio.gather(*map(check, await self._run("unchecked", write=False))))
 
     async def live(self, session: Translation) -> AppSession | None:
         """The session, unless it has ended or its URI has gone to another."""
@@ -66,14 +93,16 @@ class AppSessions:
 
     async def ended(self, name: str) -> tuple[bytes, AppSession] | None:
         """A session that awaits deletion, with its stored entry, and otherwise None."""
-        entry, expiry, proof = await asyncio.gather(
-            self._store.read("HGET", APP_SESSIONS, name),
-            self._store.read("ZSCORE", EXPIRIES, name),
-            self._store.read("HGET", PROOFS, name),
+        entry, expiry, proof = await start(
+            one_step(
+                self._store.reads(
+                    ("HGET", APP_SESSIONS, name), ("ZSCORE", EXPIRIES, name), ("HGET", PROOFS, name)
+                )
+            )
         )
         if not entry or expiry:
             return None
-        return entry, AppSession(entry.partition(b" ")[2].decode(), _proof(proof, entry))
+        return entry, AppSession(_uri_in(entry), _proof(proof, entry))
 
     async def forget(self, name: str, entry: bytes) -> None:
         await self._run("forget", name, entry)
@@ -86,9 +115,12 @@ class AppSessions:
         name, entry = name_for(session.uri.encode()), _entry(session.secret, session.uri)
         return bool(await self._run(action, name, entry, int(seconds * 1000)))
 
-    async def _run(self, *arguments: bytes | str | int, write: bool = True) -> Any:
-        keys = (*self.outbox.keys, APP_SESSIONS, EXPIRIES, PROOFS)
-        return await self._store.run(_SCRIPT, keys, arguments, write=write)
+    def _run(self, *arguments: bytes | str | int, write: bool = True) -> Reply:
+        return self._store.run(_SCRIPT, self._keys, arguments, write=write)
+
+
+def _uri_in(entry: bytes) -> str:
+    return entry.partition(b" ")[2].decode()
 
 
 def _entry(secret: str, uri: str) -> bytes:

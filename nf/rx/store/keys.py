@@ -22,6 +22,7 @@ N5_CHECKS = b"nf:{rx-peers}:n5-checks"
 PROOFS = b"nf:{rx}:proofs"
 APP_SESSIONS = b"nf:{rx}:app-sessions"
 EXPIRIES = b"nf:{rx}:expiries"
+UNCHECKED = b"nf:{rx}:unchecked"
 INBOXES = LIVE_PREFIX + b"rx-inbox:"
 WORKERS = "rx-workers"
 

@@ -187,23 +187,33 @@ class Routes:
         self._store.post(_removals(name, ue))
 
     async def change(
-        self, name: bytes, edit: Callable[[Route], Route | None], seconds: float
+        self,
+        name: bytes,
+        edit: Callable[[Route], Route | None],
+        seconds: float,
+        likely: Route | None = None,
     ) -> Route | None:
         """Edits a route atomically, lets it live `seconds`, and gives it as it then is, or None.
 
         `edit` returns the new route, or None to leave the route and its life alone. A route whose
-        peers must still be told of its end lives until we would give that up.
+        peers must still be told of its end lives until we would give that up. If the stored route
+        is the `likely` one, it need not be read first.
         """
-        while stored := await self._store.read("GET", ROUTES + name):
+        key = ROUTES + name
+        guess = likely and edit(likely)
+        if guess and await self._swap(key, _encode(likely), guess, seconds):
+            return guess
+        while stored := await self._store.read("GET", key):
             if not (new := edit(old := _decode(stored))):
                 return old
-            life = seconds
-            if (ending := new.ending) and (ending.owes_af or ending.owes_pcf):
-                life = max(1, ending.since + OWED_SECONDS - time())
-            arguments = (stored, _encode(new), int(life * 1000))
-            if await self._store.run(_SWAP, [ROUTES + name], arguments):
+            if await self._swap(key, stored, new, seconds):
                 return new
         return None
+
+    def _swap(self, key: bytes, stored: bytes, new: Route, seconds: float) -> Reply:
+        if (ending := new.ending) and (ending.owes_af or ending.owes_pcf):
+            seconds = max(1, ending.since + OWED_SECONDS - time())
+        return self._store.run(_SWAP, [key], (stored, _encode(new), int(seconds * 1000)))
 
     def update_lease(self, name: bytes) -> Lease:
         """The lease that lets one request at a time change a translated session at its PCF."""

@@ -55,18 +55,19 @@ class Changer:
             await self._sessions.look_again(aar.name, route, self._timeout)
             return await self._replace(aar, at_pcf, before, wanted)
         try:
-            session = before if is_copy else await self._patch(aar, at_pcf, before, wanted)
+            session = before if is_copy else await self._patch(aar, route, at_pcf, wanted)
         except DiameterError as error:
             if error.result == codes.UNKNOWN_SESSION_ID:
                 await self._sessions.deleted(before)
                 await self._sessions.lose(aar.name, route, has_lease=True)
             raise
-        await self._sessions.keep(aar.name, session, **aar.for_route)
+        await self._sessions.keep(aar.name, route, session, **aar.for_route)
         return session
 
     async def _patch(
-        self, aar: Aar, at_pcf: AppSession, before: Translation, wanted: Translation
+        self, aar: Aar, route: Route, at_pcf: AppSession, wanted: Translation
     ) -> Translation:
+        before = open_session(route)
         callback = self._sessions.callback(aar.name, wanted)
         patches = requests.patches(aar.request, before, wanted, callback)
         try:
@@ -76,7 +77,7 @@ class Changer:
             sent = requests.components_in(patches[0])
             removals = media.removals_after(before.removals, sent, answered=False)
             unsure = replace(before, removals=removals, patch_unanswered=True)
-            await self._sessions.keep(aar.name, unsure, via=aar.via)
+            await self._sessions.keep(aar.name, route, unsure, via=aar.via)
             raise
         return aar.accepted(before, wanted, patches[0], accepted)
 
@@ -116,7 +117,7 @@ class Changer:
                 )
             await self._creator.record(aar.name, session, accepted.proof, PROPOSAL_SECONDS)
             await patiently(
-                lambda: self._sessions.keep(aar.name, session, **aar.for_route), PATIENCE_SECONDS
+                lambda: self._sessions.keep(aar.name, aar.route, session, **aar.for_route), PATIENCE_SECONDS
             )
         except (DiameterError, StoreError) as error:
             if deleted or isinstance(error, UnansweredError):

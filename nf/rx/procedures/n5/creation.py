@@ -34,6 +34,11 @@ Updated = Callable[[Accepted], Translation]
 """Gives the session as it is once the PCF has accepted a creation."""
 
 
+async def ends_within(task: asyncio.Task[Any], seconds: float) -> bool:
+    """Waits so long at most for a task, which goes on afterwards."""
+    return task.done() or bool((await asyncio.wait([task], timeout=seconds))[0])
+
+
 class Creator:
     """Creates application sessions, in tasks that go on even if their AARs time out."""
 
@@ -47,39 +52,36 @@ class Creator:
     def detach(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         return spawn(work, self._running)
 
-    async def open(
-        self,
-        aar: Aar,
-        session: Translation,
-        target: Target,
-        contexts: Sequence[Json],
-        updated: Updated,
-    ) -> Translation:
-        """Creates a session's first application session. If the PCF does not, the session ends."""
+    def begin(self, target: Target, contexts: Sequence[Json]) -> asyncio.Task[Accepted]:
+        """Asks the PCF to create a session. The caller must see to what becomes of that."""
+        return self.detach(self._pcf.create(target.collections, contexts, _LISTEN_SECONDS))
+
+    async def ask(self, target: Target, contexts: Sequence[Json]) -> Accepted:
+        return await self._outcome(self.begin(target, contexts))
+
+    async def first(
+        self, name: bytes, session: Translation, creating: asyncio.Task[Accepted]
+    ) -> Accepted:
+        """Waits for a session's first application session. Without one, the session ends."""
         try:
-            accepted = await self.ask(target, contexts)
+            return await self._outcome(creating)
         except DiameterError as error:
             unanswered = isinstance(error, UnansweredError)
             with contextlib.suppress(StoreError):
-                await self._sessions.withdraw(aar.name, session, maybe_created=unanswered)
+                await self._sessions.withdraw(name, session, maybe_created=unanswered)
             raise
-        session = updated(accepted)
-        life = UNANSWERED_SECONDS if aar.timed_out else PROPOSAL_SECONDS
-        await self.record(aar.name, session, accepted.proof, life)
-        if aar.timed_out and self._exiting:
+
+    async def open_late(
+        self, aar: Aar, session: Translation, creating: asyncio.Task[Accepted], updated: Updated
+    ) -> None:
+        """Stores a session whose AAR has timed out, for long enough that a copy may take it on."""
+        session = updated(accepted := await self.first(aar.name, session, creating))
+        await self.record(aar.name, session, accepted.proof, UNANSWERED_SECONDS)
+        if self._exiting:
             # No notifier may be left to do it.
             delete = functools.partial(self._pcf.delete, subscription={}, seconds=_DELETE_SECONDS)
             route = replace(aar.route, translation=session)
             await self._sessions.end_at_once(aar.name, route, delete, _DELETE_SECONDS)
-        return session
-
-    async def ask(self, target: Target, contexts: Sequence[Json]) -> Accepted:
-        """Has the PCF create a session. One that comes after we have given up is deleted."""
-        creating = self.detach(self._pcf.create(target.collections, contexts, _LISTEN_SECONDS))
-        if not (await asyncio.wait([creating], timeout=PATIENCE_SECONDS))[0]:
-            creating.add_done_callback(self._discard_late)
-            raise UnansweredError(f"the PCF did not answer within {PATIENCE_SECONDS:g} s")
-        return creating.result()
 
     async def record(self, name: bytes, session: Translation, proof: Proof, life: float) -> None:
         """Stores a new application session, of which only this process knows so far."""
@@ -110,6 +112,13 @@ class Creator:
             await asyncio.wait(self._running, timeout=left)
         for task in self._running:
             task.cancel()
+
+    async def _outcome(self, creating: asyncio.Task[Accepted]) -> Accepted:
+        """The session that a PCF creates. One that comes after we have given up is deleted."""
+        if not await ends_within(creating, PATIENCE_SECONDS):
+            creating.add_done_callback(self._discard_late)
+            raise UnansweredError(f"the PCF did not answer within {PATIENCE_SECONDS:g} s")
+        return creating.result()
 
     def _discard_late(self, creating: asyncio.Task[Accepted]) -> None:
         if not creating.cancelled() and not creating.exception():

@@ -5,6 +5,7 @@ from typing import NoReturn
 
 from nf.notifier.producer import Delivery
 from nf.rx.procedures.n5.pcf_client import PcfClient
+from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.store.app_sessions import AppSessions
 from nf.sbi.message import Response
 
@@ -12,16 +13,23 @@ from nf.sbi.message import Response
 class Deletions:
     """The `Producer` that has the notifier delete ended application sessions at their PCFs."""
 
-    def __init__(self, app_sessions: AppSessions, pcf: PcfClient, seconds: float) -> None:
+    def __init__(self, app_sessions: AppSessions, sessions: TranslatedSessions, pcf: PcfClient, seconds: float) -> None:
         """`seconds` is how long one attempt may take."""
         self._seconds = seconds
         self.outbox = app_sessions.outbox
         self._app_sessions = app_sessions
+        self._sessions = sessions
         self._pcf = pcf
 
     async def keep_expiring(self) -> NoReturn:
         while True:
             if not await self._app_sessions.end_expired():
+                await asyncio.sleep(1)
+
+    async def keep_checking(self) -> NoReturn:
+        """Ends each application session that was recorded, but has not got into its route."""
+        while True:
+            if not await self._app_sessions.end_unwanted(self._sessions.is_wanted):
                 await asyncio.sleep(1)
 
     async def prepare(self, subscription: str) -> Delivery | None:

@@ -3,9 +3,10 @@
 A translated session is an Rx session that we serve by way of N5. It has a route, which is its own
 record, and an entry in `AppSessions` that says when to delete it at the PCF.
 
-The two are in different Redis slots, so they cannot change together. The entry is written before
-the route names the application session, and is extended only after the route has been. So a fault
-between two writes may have the session deleted too early, but never too late.
+The two are in different Redis slots, so they cannot change together. The entry is extended only
+after the route has been. So a fault between two writes may have the session deleted too early, but
+never too late. Only a new session has both written at once, to save its caller two waits for Redis.
+Its entry is compared with its route a minute later, and ends then if the route does not name it.
 """
 
 import asyncio
@@ -124,27 +125,35 @@ class TranslatedSessions:
             await self._app_sessions.end(session)
             raise unknown_session()
 
-    async def keep(self, name: bytes, session: Translation, **members: Any) -> None:
+    async def establish(self, name: bytes, route: Route, session: Translation, proof: Proof) -> None:
+        """Stores a new application session for a whole lifetime. `route` is the proposed one.
+
+        If the session was aborted or ended meanwhile, this ends the application session and raises.
+        """
+        life = self._book.lifetime + MARGIN_SECONDS
+        adding = self._app_sessions.add(session.uri, proof, life, check_in=PROPOSAL_SECONDS)
+        is_open = await self._renew(name, route, session)
+        await adding
+        if not is_open:
+            await self._app_sessions.end(session)
+            raise unknown_session()
+
+    async def keep(self, name: bytes, route: Route, session: Translation, **members: Any) -> None:
         """Stores the session for a whole lifetime, and sets these members of its route.
 
-        Raises if it was aborted or ended meanwhile.
+        `route` is the route as it was last read. Raises if the session was aborted or ended.
         """
-
-        def renewed(route: Route) -> Route | None:
-            is_open = (old := _own(route, session)) and old.phase == "open"
-            return (
-                replace(route, translation=session, provisional=False, **members)
-                if is_open
-                else None
-            )
-
-        lifetime = self._book.lifetime
-        route = await self._routes.change(name, renewed, lifetime + 2 * MARGIN_SECONDS)
-        if not (route and route.translation is session):
+        if not (
+            await self._renew(name, route, session, **members)
+            and await self._app_sessions.schedule(session, self._book.lifetime + MARGIN_SECONDS)
+        ):
             raise unknown_session()
-        self._book.list_live(name, route)
-        if not await self._app_sessions.schedule(session, lifetime + MARGIN_SECONDS):
-            raise unknown_session()
+
+    async def is_wanted(self, uri: str, proof: Proof) -> bool:
+        """Whether an application session's route names it, and has not ended."""
+        *_, name, secret = proof.callback.split("/")
+        route = await self.find(name.encode(), secret)
+        return bool(route and route.translation and route.translation.uri == uri)
 
     def look_again(self, name: bytes, route: Route, seconds: float) -> Reply:
         """Has the session checked in so many seconds, unless `keep` follows."""
@@ -158,7 +167,7 @@ class TranslatedSessions:
         await self.prove(name, route)
         if session.uri:
             await self._app_sessions.end(session)
-        await self._close_route(name, session)
+        await self._close_route(name, route, session)
 
     async def end_at_once(
         self,
@@ -176,7 +185,7 @@ class TranslatedSessions:
         found, is_ours = await asyncio.gather(
             self.at_pcf(session), self._app_sessions.schedule(session, 2 * seconds)
         )
-        await self._close_route(name, session)
+        await self._close_route(name, route, session)
         if not (found and is_ours):
             return None
         try:
@@ -191,13 +200,33 @@ class TranslatedSessions:
         """Notes that the PCF no longer has the application session, so that nobody deletes it."""
         await self._app_sessions.remove(session)
 
-    async def _close_route(self, name: bytes, session: Translation) -> None:
-        now = await self._change(name, session, ENDED_SECONDS, **_ENDED)
+    async def _renew(self, name: bytes, likely: Route, session: Translation, **members: Any) -> bool:
+        """Puts a session into its route for a whole lifetime, unless it is no longer open."""
+
+        def renewed(route: Route) -> Route | None:
+            if not (old := _own(route, session)) or old.phase != "open":
+                return None
+            return replace(route, translation=session, provisional=False, **members)
+
+        life = self._book.lifetime + 2 * MARGIN_SECONDS
+        route = await self._routes.change(name, renewed, life, likely)
+        if not (route and route.translation is session):
+            return False
+        self._book.list_live(name, route)
+        return True
+
+    async def _close_route(self, name: bytes, route: Route, session: Translation) -> None:
+        now = await self._change(name, session, ENDED_SECONDS, route, **_ENDED)
         if now and now.uri != session.uri:
             await self._app_sessions.end(now)
 
     async def _change(
-        self, name: bytes, session: Translation, seconds: float, **members: Any
+        self,
+        name: bytes,
+        session: Translation,
+        seconds: float,
+        likely: Route | None = None,
+        **members: Any,
     ) -> Translation | None:
         """Sets members of the stored session, unless it has ended, and lets it live `seconds`.
 
@@ -209,7 +238,7 @@ class TranslatedSessions:
                 return None
             return replace(route, translation=replace(old, **members))
 
-        return _own(await self._routes.change(name, edited, seconds), session)
+        return _own(await self._routes.change(name, edited, seconds, likely), session)
 
 
 def _own(route: Route | None, session: Translation) -> Translation | None:

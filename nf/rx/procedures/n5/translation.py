@@ -15,12 +15,12 @@ from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
 from nf.rx import metrics
-from nf.rx.model import Json, Route, Translation
+from nf.rx.model import Json, Proof, Route, Translation
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.n5.aar import Aar
 from nf.rx.procedures.n5.changes import Changer
-from nf.rx.procedures.n5.creation import Creator
+from nf.rx.procedures.n5.creation import Creator, ends_within
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.pcfs import Outlast, Pcfs
 from nf.rx.procedures.n5.reports import EventReporter
@@ -92,15 +92,22 @@ class Translator:
         binding = msgspec.json.decode(where.json, type=PcfBinding)
         return targets.of_binding(binding, query, tls=self._tls)
 
-    async def open(self, name: bytes, request: Message, route: Route, target: Target) -> bytes:
+    def open(
+        self, name: bytes, request: Message, route: Route, target: Target
+    ) -> asyncio.Task[bytes]:
         """Stores a new session's route, and creates its application session, for a first AAR."""
-        with self._pcfs.admitted(self._pcf.first_of(target.collections), request) as outlast:
-            try:
-                return await self._open(self._aar(name, request, route.via, route), target, outlast)
-            except StoreError:
-                # The write that failed may have made the session last, though the AF is refused.
-                self._endings.end(name, route, Reason.UNANSWERED)
-                raise
+
+        async def admitted() -> bytes:
+            with self._pcfs.admitted(self._pcf.first_of(target.collections), request) as outlast:
+                aar = self._aar(name, request, route.via, route)
+                try:
+                    return await self._open(aar, target, outlast)
+                except StoreError:
+                    # The write that failed may have made the session last, though the AF is refused.
+                    self._endings.end(name, route, Reason.UNANSWERED)
+                    raise
+
+        return self._creator.detach(admitted())
 
     async def update(self, name: bytes, request: Message, via: bytes, route: Route) -> bytes:
         """Changes the application session for a later AAR, once that session has been created."""
@@ -157,14 +164,14 @@ class Translator:
             self._routes.list_session(name, aar.ue)
             return told
         updated = functools.partial(aar.accepted, empty, session, contexts[0])
-        creating = self._creator.detach(self._creator.open(aar, session, target, contexts, updated))
-        outlast(creating)
-        if not (await asyncio.wait([creating], timeout=self._timeout))[0]:
-            aar.timed_out = True
+        creating, deadline = self._creator.begin(target, contexts), monotonic() + self._timeout
+        if not await ends_within(creating, self._timeout):
+            outlast(self._creator.detach(self._creator.open_late(aar, session, creating, updated)))
             metrics.ENDED.labels(Reason.UNANSWERED).inc()
             self._routes.list_attempt(name, aar.ue)
             raise self._timeout_error()
-        await self._sessions.keep(name, session := creating.result())
+        session = updated(accepted := await self._creator.first(name, session, creating))
+        await self._store(name, route, session, accepted.proof, deadline)
         _TRANSLATED[request.placed] += 1
         self._routes.list_session(name, aar.ue, by_each_name=route.unbound)
         # Only its answer may have shown what kind of PCF this is.
@@ -177,6 +184,19 @@ class Translator:
                 self._book.unlist(name, route)
                 raise
         return self._answer(aar, session)
+
+    async def _store(
+        self, name: bytes, route: Route, session: Translation, proof: Proof, deadline: float
+    ) -> None:
+        """Stores a new session. If the store fails, its AAR waits for that until the deadline."""
+        try:
+            await self._sessions.establish(name, route, session, proof)
+        except StoreError:
+            record = self._creator.record(name, session, proof, PROPOSAL_SECONDS)
+            if not await ends_within(task := self._creator.detach(record), deadline - monotonic()):
+                raise
+            task.result()
+            await self._sessions.keep(name, route, session)
 
     async def _update(self, aar: Aar, outlast: Outlast) -> bytes:
         name, deadline = aar.name, monotonic() + self._timeout
@@ -200,10 +220,10 @@ class Translator:
                     raise unknown_session()
                 return await self._changer.change(aar, route, lease)
             finally:
-                await lease.release()
+                lease.release_soon()
 
         outlast(changing := self._creator.detach(change()))
-        if not (await asyncio.wait([changing], timeout=self._timeout + _RECORD_SECONDS))[0]:
+        if not await ends_within(changing, self._timeout + _RECORD_SECONDS):
             aar.timed_out = True
             raise self._timeout_error()
         return self._answer(aar, changing.result())
