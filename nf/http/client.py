@@ -7,7 +7,7 @@ import math
 import ssl
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aiohttp
 from yarl import URL
@@ -178,10 +178,9 @@ class Client:
         self, request: Outgoing, exchange: Exchange, spare: Callable[[Answered], None]
     ) -> Answered:
         """Waits for a reply, and sends the request again if its connection proves to be dead."""
-        exchange.stranded = asyncio.get_running_loop().create_future()
-        either: list[asyncio.Future[Any]] = [exchange.reply, exchange.stranded]
+        exchange.settled = asyncio.get_running_loop().create_future()
         try:
-            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            await exchange.settled
         except asyncio.CancelledError:
             exchange.reply.cancel()
             raise

@@ -37,10 +37,14 @@ class Exchange:
     reply: asyncio.Future[Answered]
     limit: int
     sent_at: float
-    stranded: asyncio.Future[None] | None = None
-    """The sender may put a future here, which ends if the connection is found to be dead."""
+    settled: asyncio.Future[None] | None = None
+    """The sender may put a future here. It ends with `reply`, or when the connection seems dead."""
     headers: Headers = ()
     body: bytearray = field(default_factory=bytearray)
+
+    def settle(self) -> None:
+        if self.settled and not self.settled.done():
+            self.settled.set_result(None)
 
 
 class Http2Channel(asyncio.Protocol):
@@ -117,8 +121,7 @@ class Http2Channel(asyncio.Protocol):
         """Tells the requests that may be repeated that no reply is likely to come here."""
         self.stranded = True
         for exchange in self._exchanges.values():
-            if exchange.stranded and not exchange.stranded.done():
-                exchange.stranded.set_result(None)
+            exchange.settle()
 
     def close(self) -> None:
         self.open = False
@@ -177,7 +180,7 @@ class Http2Channel(asyncio.Protocol):
         self._flush_soon()
 
     def _end(self, stream: int, reply: asyncio.Future[Answered]) -> None:
-        del self._exchanges[stream]
+        self._exchanges.pop(stream).settle()
         if reply.cancelled():
             self._reset(stream)
         self._close_if_useless()

@@ -6,8 +6,9 @@ and renders it just before it is sent, so a backlog can coalesce into the latest
 
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Protocol
+
+import msgspec
 
 from nf.notifier.outbox import Outbox
 from nf.sbi.message import JSON, Headers, Response
@@ -24,15 +25,13 @@ class Exchanged(NamedTuple):
     sent_at: float
 
 
-@dataclass(frozen=True, slots=True)
-class Delivery:
+class Delivery(msgspec.Struct, frozen=True):
     """A request that is ready to be sent: a notification, or a call of another NF's service."""
 
     uri: str
     body: bytes
     receipt: Any = None
     """Whatever the producer needs to know what was acknowledged."""
-    _: KW_ONLY
     callback: str = ""
     """The notification's name in `3gpp-Sbi-Callback` (TS 29.500 clause 5.2.3.2.3)."""
     sender: str = ""
