@@ -35,7 +35,7 @@ class Trip(msgspec.Struct, gc=False):
     """
 
     enqueue: Callable[[Any, "Steps[None]"], None]
-    commands: Sequence[Command] | bytes
+    commands: Sequence[Command] | Command | bytes
 
 
 Steps = Generator[Trip | Awaitable[Any], Any, T]
@@ -123,26 +123,27 @@ async def complete(work: Work[T]) -> T:
     """Awaits a procedure or an awaitable. A procedure runs on even if the caller is cancelled."""
     if not isinstance(work, GeneratorType):
         return await cast(Awaitable[T], work)
-    return await start(work)
+    ended: asyncio.Future[T] = start(work)
+    return await ended
 
 
 def start(work: Steps[T]) -> asyncio.Future[T]:
     """Starts a procedure beside the caller, who need not look at its outcome."""
     ended: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-
-    def report() -> Steps[None]:
-        try:
-            result = yield from work
-        except Exception as error:
-            if not ended.done():
-                ended.set_exception(error)
-                ended.exception()
-        else:
-            if not ended.done():
-                ended.set_result(result)
-
-    advance(report())
+    advance(_report(work, ended))
     return ended
+
+
+def _report(work: Steps[T], ended: asyncio.Future[T]) -> Steps[None]:
+    try:
+        result = yield from work
+    except Exception as error:
+        if not ended.done():
+            ended.set_exception(error)
+            ended.exception()
+    else:
+        if not ended.done():
+            ended.set_result(result)
 
 
 def one_step(awaited: Trip | Awaitable[T]) -> Steps[T]:
