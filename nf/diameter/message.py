@@ -1,14 +1,17 @@
 """Reading and writing Diameter messages (RFC 6733 clauses 3 and 4).
 
 Reading a message only notes where each AVP begins. The AVPs are kept as the bytes that arrived, so
-a message that we pass on keeps even those that we do not know.
+a message that we pass on keeps even those that we do not know. A peer's messages often differ only
+in their values, so the layouts of recent messages are remembered.
 """
 
+import itertools
 import re
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
 
 from nf.diameter import codes
 
@@ -22,13 +25,20 @@ _read_header = struct.Struct(">4I").unpack_from
 # The length comes in two parts, because small numbers are quicker in Python. `_SLACK` is appended
 # to the data, so that a header can be read at its very end.
 _read_avp = struct.Struct(">IBBHI").unpack_from
-_read_length = struct.Struct(">4xBBH").unpack_from
 _SLACK = bytes(12)
+# The place of an absent AVP lies beyond the end of any message.
+_NOWHERE = (1 << 24,) * 3
 _SUCCESS = struct.pack(">3I", codes.RESULT_CODE, 1 << 30 | 12, codes.SUCCESS)
 _VENDOR_BIT, _MANDATORY_BIT = 1 << 31, 1 << 30
 _LENGTH = 0xFFFFFF
 _NEVER_MANDATORY = (codes.PRODUCT_NAME, codes.ERROR_MESSAGE)
 _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
+_MOST_LAYOUTS, _MOST_LAYOUT_BYTES = 512, 2048
+# It takes a few readings' time to remember a layout, so that is done once in so many readings.
+_READINGS_PER_LAYOUT = 32
+
+Place = tuple[int, int, int]
+"""Where an AVP begins, and where its value begins and ends."""
 
 
 class DiameterError(Exception):
@@ -51,6 +61,23 @@ class UnansweredError(DiameterError):
         super().__init__(codes.UNABLE_TO_DELIVER, reason)
 
 
+class _Layout(NamedTuple):
+    """The places of the AVPs in all data of one length that has the same AVP headers.
+
+    `mask` selects the headers from the data, read as one number, and `headers` is the result.
+    """
+
+    mask: int
+    headers: int
+    places: dict[int, Place]
+    repeats: dict[int, list[Place]]
+
+
+_layouts: dict[tuple[bytes, int, int, frozenset[int]], _Layout] = {}
+_readings = itertools.count(1)
+_as_number = int.from_bytes
+
+
 class Avps:
     """The AVPs of a message or of a group, found by number and decoded only when asked for.
 
@@ -60,32 +87,22 @@ class Avps:
 
     __slots__ = ("data", "places", "repeats")
 
+    places: dict[int, Place]
+    """The first AVP of each number. Others may share this, so it must not be changed."""
+    repeats: dict[int, list[Place]]
+    """The further AVPs of each repeated number."""
+
     def __init__(self, data: bytes, at: int = 0, grouped: frozenset[int] = frozenset()) -> None:
         self.data = data
-        self.places: dict[int, int] = {}
-        """Where the first AVP of each number begins."""
-        self.repeats: dict[int, list[int]] = {}
-        """Where the further AVPs of each repeated number begin."""
-        places, repeats, size, padded = self.places, self.repeats, len(data), data + _SLACK
-        while at < size:
-            number, flags, high, length, vendor = _read_avp(padded, at)
-            if high:
-                length += high << 16
-            if flags > 127:
-                number += vendor << 32
-                if length < 12:
-                    raise _bad_length(number)
-            if length < 8 or (stop := at + length) > size:
-                raise _bad_length(number)
-            if number in grouped:
-                _check_group(padded, number, at + (12 if flags > 127 else 8), stop, grouped)
-            if number not in places:
-                places[number] = at
-            elif number in repeats:
-                repeats[number].append(at)
-            else:
-                repeats[number] = [at]
-            at = stop + 3 & -4
+        if layout := _layouts.get(kind := (data[:8], len(data), at, grouped)):
+            mask, headers, self.places, self.repeats = layout
+            if _as_number(data) & mask == headers:
+                return
+        self._read(at, grouped)
+        if not next(_readings) % _READINGS_PER_LAYOUT and len(data) <= _MOST_LAYOUT_BYTES:
+            if len(_layouts) >= _MOST_LAYOUTS:
+                del _layouts[next(iter(_layouts))]
+            _layouts[kind] = self._layout(at, grouped)
 
     def get(self, number: int) -> bytes | None:
         """The value of an AVP, or None if it is absent. Raises DiameterError if it is repeated."""
@@ -95,9 +112,8 @@ class Avps:
             reason = f"{name_of(number)} occurs more than once"
             failed = avp(number, self.all(number)[1])
             raise DiameterError(codes.AVP_OCCURS_TOO_MANY_TIMES, reason, failed)
-        # This is `_value` inlined: the call would add a quarter to each read of an AVP.
-        flags, high, length = _read_length(self.data, at := self.places[number])
-        return self.data[at + (12 if flags > 127 else 8) : at + length + (high << 16)]
+        _, start, stop = self.places[number]
+        return self.data[start:stop]
 
     def required(self, number: int) -> bytes:
         if value := self.get(number):
@@ -112,10 +128,13 @@ class Avps:
 
     def first(self, number: int) -> bytes:
         """The value of the first AVP of a number, or nothing. This never raises."""
-        return _value(self.data, self.places[number]) if number in self.places else b""
+        _, start, stop = self.places.get(number, _NOWHERE)
+        return self.data[start:stop]
 
     def all(self, number: int) -> list[bytes]:
-        return [_value(self.data, at) for at in self._all_places(number)]
+        if number in self.repeats:
+            return [self.data[start:stop] for _, start, stop in self._all_places(number)]
+        return [self.first(number)] if number in self.places else []
 
     def integer(self, number: int) -> int | None:
         return _unsigned32(number, self.get(number) or b"") if number in self.places else None
@@ -135,16 +154,45 @@ class Avps:
         raise invalid(number, value, "is no host name")
 
     def groups(self, number: int) -> list["Avps"]:
-        return [Avps(value) for value in self.all(number)]
+        return list(map(Avps, self.all(number)))
 
     def encoded(self, number: int) -> bytes:
         """Every AVP of this number, with its header, as the bytes that arrived."""
-        return b"".join([self.data[at : _end(self.data, at)] for at in self._all_places(number)])
+        return b"".join([self.data[at : stop + 3 & -4] for at, _, stop in self._all_places(number)])
 
-    def _all_places(self, number: int) -> tuple[int, ...]:
+    def _all_places(self, number: int) -> tuple[Place, ...]:
         if number in self.repeats:
             return (self.places[number], *self.repeats[number])
         return (self.places[number],) if number in self.places else ()
+
+    def _read(self, at: int, grouped: frozenset[int]) -> None:
+        places = self.places = {}
+        repeats = self.repeats = {}
+        size, padded = len(self.data), self.data + _SLACK
+        while at < size:
+            number, flags, high, length, vendor = _read_avp(padded, at)
+            start, stop = at + 8, at + length + (high << 16) if high else at + length
+            if flags > 127:
+                number += vendor << 32
+                start += 4
+            if not start <= stop <= size:
+                raise _bad_length(number)
+            if number in grouped:
+                _check_group(padded, number, start, stop, grouped)
+            if number not in places:
+                places[number] = at, start, stop
+            elif number in repeats:
+                repeats[number].append((at, start, stop))
+            else:
+                repeats[number] = [(at, start, stop)]
+            at = stop + 3 & -4
+
+    def _layout(self, at: int, grouped: frozenset[int]) -> _Layout:
+        chosen = bytearray(len(self.data))
+        for start, stop in _headers(self.data + _SLACK, at, len(self.data), grouped):
+            chosen[start:stop] = b"\xff" * (stop - start)
+        mask = _as_number(chosen)
+        return _Layout(mask, _as_number(self.data) & mask, self.places, self.repeats)
 
 
 @dataclass(slots=True)
@@ -196,7 +244,7 @@ class Message(Avps):
         try:
             Avps.__init__(self, data, HEADER_LENGTH, grouped)
             if self.flags < codes.REQUEST:
-                usual = data.startswith(_SUCCESS, self.places.get(codes.RESULT_CODE, len(data)))
+                usual = data.startswith(_SUCCESS, self.places.get(codes.RESULT_CODE, _NOWHERE)[0])
                 self.result = codes.SUCCESS if usual else self._result()
         except DiameterError as flaw:
             self.flaw = flaw
@@ -210,9 +258,9 @@ class Message(Avps):
                 cuts += self.repeats.get(number, ())
         cuts.sort()
         kept, position = [], 4
-        for at in cuts:
+        for at, _, stop in cuts:
             kept.append(data[position:at])
-            position = _end(data, at)
+            position = stop + 3 & -4
         rest = b"".join((*kept, data[position:], added))
         return (0x01000004 + len(rest)).to_bytes(4) + rest
 
@@ -280,16 +328,17 @@ def name_of(number: int) -> str:
     return f"AVP {number & 0xFFFFFFFF}{vendor}"
 
 
-def _value(data: bytes, at: int) -> bytes:
-    flags, high, length = _read_length(data, at)
-    return data[at + (12 if flags > 127 else 8) : at + length + (high << 16)]
-
-
-def _end(data: bytes, at: int) -> int:
-    """Where the AVP that begins at `at` ends, with its padding."""
-    _, high, length = _read_length(data, at)
-    end: int = at + length + (high << 16) + 3 & -4
-    return end
+def _headers(
+    padded: bytes, at: int, end: int, grouped: frozenset[int]
+) -> Iterator[tuple[int, int]]:
+    """Where each header begins and ends among well-formed AVPs, and within their groups."""
+    while at < end:
+        number, flags, high, length, vendor = _read_avp(padded, at)
+        start, stop = at + (12 if flags > 127 else 8), at + length + (high << 16)
+        yield at, start
+        if (number + (vendor << 32) if flags > 127 else number) in grouped:
+            yield from _headers(padded, start, stop, grouped)
+        at = stop + 3 & -4
 
 
 def _check_group(

@@ -1,5 +1,7 @@
 """The codec, against python-diameter's."""
 
+import itertools
+
 import pytest
 from diameter.message import Avp
 from hypothesis import given
@@ -8,6 +10,9 @@ from hypothesis import strategies as st
 from loadtest.rx import fuzz, messages
 from nf.diameter import codes
 from nf.diameter.message import Avps, DiameterError, Message, avp, framed_length, identity
+from nf.rx.rules.avps import GROUPED
+
+_unused = itertools.count(1 << 70)
 
 # Codes that no dictionary knows, so that the library leaves their values alone.
 AVPS = st.lists(
@@ -83,3 +88,19 @@ def test_an_identity_has_one_spelling():
 def test_damaged_messages_raise_nothing_but_results():
     outcomes = fuzz.run(seed=0, count=3000)
     assert outcomes.keys() >= {2001, 5004, 5005, 5011, 5014, 5015, 5061}
+
+
+@given(st.data())
+def test_a_remembered_layout_changes_nothing_of_what_is_read(data):
+    whole = messages.aar("s", "10.45.0.2", messages.voice(), messages.subscriber(1, "1"))
+    for _ in range(64):
+        usual = Message(whole, GROUPED)
+    assert Message(whole, GROUPED).places is usual.places
+    at = data.draw(st.integers(20, len(whole) - 1))
+    for flipped in range(at, min(at + 16, len(whole))):
+        bit = data.draw(st.sampled_from([1, 4, 128]))
+        changed = whole[:flipped] + bytes([whole[flipped] ^ bit]) + whole[flipped + 1 :]
+        # No layout is remembered for a set of groups that has not been used before.
+        read, afresh = Message(changed, GROUPED), Message(changed, GROUPED | {next(_unused)})
+        assert (read.places, read.repeats) == (afresh.places, afresh.repeats)
+        assert str(read.flaw) == str(afresh.flaw)
