@@ -8,7 +8,7 @@ as the session's route. Later AARs modify the session and an STR terminates it, 
 import asyncio
 from collections.abc import Callable
 
-from nf.bsf.lookup import AmbiguousError, BindingLookup, Match
+from nf.bsf.lookup import AmbiguousError, BindingLookup, Match, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
@@ -23,7 +23,7 @@ from nf.rx.rules.forwarding import FirstAar
 from nf.rx.rules.ue import signature, ue_query
 from nf.rx.store.routes import Routes, decoded
 from nf.store.errors import StoreError
-from nf.store.steps import Steps, one_step, start
+from nf.store.steps import Steps, start
 
 _MOST_WAITING = 16
 _MOST_SEEN = 65536
@@ -83,10 +83,11 @@ class Routing:
         is_update = request_type == avps.UPDATE_REQUEST
         if self._seen.add(name) and not is_update and (ue := ue_query(request)):
             # This is most likely a first AAR, so its binding is read in the same trip as its route.
-            finding = start(self._bindings.find(ue))
+            finding = start(self._find(ue))
             if not (yield self._routes.read(name))[0]:
                 aar = FirstAar(name, request, via, ue, af, state)
-                return (yield from self._establish(aar, one_step(finding)))
+                match = finding.result() if finding.done() else (yield finding)
+                return (yield from self._establish(aar, match))
         route = decoded((yield self._look_up(name)))
         if route and _goes_on(route, request, request_type, state):
             return (yield from self._sessions.modify(name, request, via, route))
@@ -98,7 +99,7 @@ class Routing:
             return (yield from self._sessions.modify(name, request, via, route))
         if aar and not is_update:
             if not route:
-                return (yield from self._establish(aar, self._bindings.find(aar.ue)))
+                return (yield from self._establish(aar, (yield from self._find(aar.ue))))
             return self._found((yield from self._fallback.search(aar)))
         if self._fallback.entries:
             route = yield from self._fallback.settled_route(name)
@@ -117,13 +118,15 @@ class Routing:
             self._endings.unserved(request)
             raise
 
-    def _establish(self, aar: FirstAar, finding: Steps[Match | None]) -> Steps[Routed]:
-        """Rx session establishment: opens the session at the PCF that the UE's binding names."""
+    def _find(self, ue: UeQuery) -> Steps[Match | None]:
         try:
-            match = yield from finding
+            return (yield from self._bindings.find(ue))
         except AmbiguousError:
             reason = "several bindings match, and the request does not tell them apart"
             raise DiameterError(codes.UNABLE_TO_COMPLY, reason) from None
+
+    def _establish(self, aar: FirstAar, match: Match | None) -> Steps[Routed]:
+        """Rx session establishment: opens the session at the PCF that the UE's binding names."""
         if not match:
             return self._found((yield from self._fallback.place(aar)))
         request = aar.request

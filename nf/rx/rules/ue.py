@@ -2,7 +2,8 @@
 
 import contextlib
 from hashlib import blake2b
-from ipaddress import IPv4Address, IPv6Address, ip_interface
+from ipaddress import IPv6Address, ip_interface
+from socket import inet_ntoa
 
 from nf.bsf.lookup import Ue, UeQuery
 from nf.diameter.message import Avps, invalid
@@ -16,6 +17,7 @@ _NAMING = (
     avps.CALLED_STATION_ID,
     avps.IP_DOMAIN_ID,
 )
+_BLANK = blake2b(digest_size=8)
 
 
 def ue_query(request: Avps) -> UeQuery | None:
@@ -31,7 +33,7 @@ def ue_query(request: Avps) -> UeQuery | None:
 
 def ue_of(query: UeQuery) -> Ue:
     """The UE that a request is about, as far as the request itself tells."""
-    addresses = [str(IPv4Address(query.ipv4))] if query.ipv4 else []
+    addresses = [inet_ntoa(query.ipv4)] if query.ipv4 else []
     if query.ipv6:
         addresses.append(f"{IPv6Address(query.ipv6)}/{query.ipv6_length}")
     return Ue(query.supi, query.gpsi, addresses)
@@ -50,11 +52,11 @@ def queries_for(ue: Ue) -> list[UeQuery]:
 
 def signature(request: Avps) -> bytes:
     """A digest of the AVPs in which a request names its UE. It is quicker than reading them."""
-    named = b""
+    digest = _BLANK.copy()
     for code in _NAMING:
         if code in request.places:
-            named += request.encoded(code) if code in request.repeats else request.first(code)
-    return blake2b(named, digest_size=8).digest()
+            digest.update(request.encoded(code) if code in request.repeats else request.first(code))
+    return digest.digest()
 
 
 def is_same_ue(known: Ue, query: UeQuery, bound: Ue | None) -> bool:

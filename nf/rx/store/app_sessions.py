@@ -93,13 +93,9 @@ class AppSessions:
 
     async def ended(self, name: str) -> tuple[bytes, AppSession] | None:
         """A session that awaits deletion, with its stored entry, and otherwise None."""
-        entry, expiry, proof = await start(
-            one_step(
-                self._store.reads(
-                    ("HGET", APP_SESSIONS, name), ("ZSCORE", EXPIRIES, name), ("HGET", PROOFS, name)
-                )
-            )
-        )
+        reads = ("HGET", APP_SESSIONS, name), ("ZSCORE", EXPIRIES, name), ("HGET", PROOFS, name)
+        replies: list[bytes | None] = await start(one_step(self._store.reads(*reads)))
+        entry, expiry, proof = replies
         if not entry or expiry:
             return None
         return entry, AppSession(_uri_in(entry), _proof(proof, entry))

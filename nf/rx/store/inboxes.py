@@ -11,8 +11,8 @@ from nf.rx.store.keys import INBOXES
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
-from nf.store.servers.dial import call
-from nf.store.steps import Trip
+from nf.store.servers.pipeline import Pipeline, Reply
+from nf.store.steps import Command, Trip
 
 _ADD = Script(lua(__file__, "inbox"))
 _MAX_MESSAGES = 4096
@@ -50,7 +50,7 @@ class Inboxes:
 
     def add(self, worker: str, messages: Iterable[InboxMessage]) -> Trip:
         """Puts messages into a worker's inbox. The reply says how many had room there."""
-        arguments = (_MAX_MESSAGES, _LIFETIME_MS, *map(_encode, messages))
+        arguments: tuple[int | bytes, ...] = (_MAX_MESSAGES, _LIFETIME_MS, *map(_encode, messages))
         return self._store.reads(_ADD.command([_key(worker)], arguments))
 
     async def take_back(self, worker: str, message: InboxMessage) -> bool:
@@ -59,7 +59,7 @@ class Inboxes:
 
     async def receive(self, worker: str, take: Callable[[InboxMessage], None]) -> NoReturn:
         while True:
-            with contextlib.suppress(StoreError, TimeoutError):
+            with contextlib.suppress(StoreError):
                 await self._receive(_key(worker), take)
             await asyncio.sleep(0.1)
 
@@ -69,13 +69,19 @@ class Inboxes:
         await store.read("EXISTS", key)  # This follows the slot, if that has moved.
         if not (address := store.topology.owner(key)):
             return
-        async with store.dialer.session(address) as connection:
+        pipeline = Pipeline(address, store.dialer, _fail)
+        seconds = f"{min(_WAIT_SECONDS, store.dialer.timeout / 2) + 0.001:.3f}"
+        try:
             while store.topology.owner(key) == address:
-                async with asyncio.timeout(_WAIT_SECONDS + store.dialer.timeout):
-                    command = ("BLMPOP", _WAIT_SECONDS, 1, key, "LEFT", "COUNT", 256)
-                    reply = await call(connection, *command)
+                reply = await pipeline.send(("BLMPOP", seconds, 1, key, "LEFT", "COUNT", 256))
                 for stored in reply[1] if reply else ():
                     take(_decode(stored))
+        finally:
+            pipeline.close("the inbox is no longer read here")
+
+
+def _fail(reply: Reply, _: Command, error: StoreError) -> None:
+    reply.set_exception(error)
 
 
 def _key(worker: str) -> bytes:

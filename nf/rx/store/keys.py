@@ -26,7 +26,11 @@ UNCHECKED = b"nf:{rx}:unchecked"
 INBOXES = LIVE_PREFIX + b"rx-inbox:"
 WORKERS = "rx-workers"
 
+# A copy of this is made more quickly than a new one.
+_BLANK = blake2b(digest_size=16)
+
 
 def name_for(text: bytes) -> bytes:
     """A digest that stands for a peer's text, such as a Session-Id, in keys and callback URIs."""
-    return blake2b(text, digest_size=16).hexdigest().encode()
+    (digest := _BLANK.copy()).update(text)
+    return digest.hexdigest().encode()

@@ -117,7 +117,8 @@ class Changer:
                 )
             await self._creator.record(aar.name, session, accepted.proof, PROPOSAL_SECONDS)
             await patiently(
-                lambda: self._sessions.keep(aar.name, aar.route, session, **aar.for_route), PATIENCE_SECONDS
+                lambda: self._sessions.keep(aar.name, aar.route, session, **aar.for_route),
+                PATIENCE_SECONDS,
             )
         except (DiameterError, StoreError) as error:
             if deleted or isinstance(error, UnansweredError):

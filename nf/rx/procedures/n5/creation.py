@@ -35,8 +35,22 @@ Updated = Callable[[Accepted], Translation]
 
 
 async def ends_within(task: asyncio.Task[Any], seconds: float) -> bool:
-    """Waits so long at most for a task, which goes on afterwards."""
-    return task.done() or bool((await asyncio.wait([task], timeout=seconds))[0])
+    """Waits so long at most for a task, which goes on afterwards. `asyncio.wait` is slower."""
+    if not task.done():
+        loop = asyncio.get_running_loop()
+        wake = functools.partial(_wake, waiter := loop.create_future())
+        task.add_done_callback(wake)
+        timer = loop.call_later(seconds, wake)
+        try:
+            await waiter
+        finally:
+            timer.cancel()
+    return task.done()
+
+
+def _wake(waiter: asyncio.Future[None], _: object = None) -> None:
+    if not waiter.done():
+        waiter.set_result(None)
 
 
 class Creator:

@@ -13,7 +13,13 @@ from nf.sbi.message import Response
 class Deletions:
     """The `Producer` that has the notifier delete ended application sessions at their PCFs."""
 
-    def __init__(self, app_sessions: AppSessions, sessions: TranslatedSessions, pcf: PcfClient, seconds: float) -> None:
+    def __init__(
+        self,
+        app_sessions: AppSessions,
+        sessions: TranslatedSessions,
+        pcf: PcfClient,
+        seconds: float,
+    ) -> None:
         """`seconds` is how long one attempt may take."""
         self._seconds = seconds
         self.outbox = app_sessions.outbox

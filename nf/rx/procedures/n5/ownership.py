@@ -11,13 +11,13 @@ A request over such a connection needs no check. Before one goes over a newer co
 One session that is found to be ours vouches for all the younger ones at that PCF.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from time import monotonic, time
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from nf.bsf.lookup import BindingLookup
 from nf.http.client import ClientError, Credentials, NewConnectionError, NotConnectedError
@@ -69,7 +69,7 @@ class Ownership:
         deadline, limit = monotonic() + seconds, self._ours_at(session.uri, proof)
         verified = 0.0
         for _ in range(_TRIES):
-            tied = dataclasses.replace(request, connected_by=limit, spare=_ignore)
+            tied = replace(request, connected_by=limit, spare=_ignore)
             try:
                 return (await self._pcfs.exchange(tied, _left(deadline))).reply
             except NewConnectionError:

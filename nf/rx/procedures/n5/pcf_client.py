@@ -4,14 +4,14 @@ The PCF's addresses come from peers, so the `Guard` must allow them as targets.
 """
 
 import contextlib
-import dataclasses
 import functools
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from time import monotonic
 from typing import NamedTuple
 from urllib.parse import urljoin
 
 import msgspec
+from msgspec.structs import replace
 
 from nf.bsf.lookup import BindingLookup
 from nf.diameter import codes
@@ -29,6 +29,7 @@ from nf.sbi.message import MERGE_PATCH, Response
 
 _UNREACHABLE_SECONDS = 60
 _MOST_UNREACHABLE = 1024
+_NOT_SENT = (NotConnectedError, ForbiddenTargetError)
 _REFUSES_SERVICE = (avps.INVALID_SERVICE_INFORMATION, avps.REQUESTED_SERVICE_NOT_AUTHORIZED)
 
 
@@ -87,7 +88,7 @@ class PcfClient:
 
         async def send(patch: Json, left: float) -> Accepted:
             request = self._request(session.uri, patch)
-            request = dataclasses.replace(request, method="PATCH", media=MERGE_PATCH)
+            request = replace(request, method="PATCH", media=MERGE_PATCH)
             return Accepted(session.uri, patch, await self._call(session, request, left))
 
         return await _first_accepted(patches, send, seconds)
@@ -95,7 +96,7 @@ class PcfClient:
     async def delete(self, session: AppSession, subscription: Json, seconds: float) -> bytes:
         """Deletes a session now, and returns what the PCF reports of the subscription's events."""
         body = msgspec.json.encode(subscription) if subscription else b""
-        request = dataclasses.replace(self._deletion(session.uri), body=body)
+        request = replace(self._deletion(session.uri), body=body)
         return (await self._call(session, request, seconds)).body
 
     async def restore(self, collections: Sequence[str], ue: Json, seconds: float) -> None:
@@ -110,7 +111,7 @@ class PcfClient:
     def deletion(self, session: AppSession, receipt: bytes, seconds: float) -> Delivery:
         """The request by which the notifier deletes an application session, if it is still ours."""
         send = functools.partial(self.ownership.send, session, seconds=seconds)
-        return dataclasses.replace(self._deletion(session.uri), receipt=receipt, send=send)
+        return replace(self._deletion(session.uri), receipt=receipt, send=send)
 
     def _deletion(self, uri: str) -> Delivery:
         """The answers 404 and 410 count as success, since the PCF then lacks the session."""
@@ -136,32 +137,36 @@ class PcfClient:
         """Posts to the first of these URLs that connects. `spare` is as in `Delivery`."""
         reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
         for url in self._in_order(urls):
-            request = dataclasses.replace(self._request(url, body), spare=spare)
+            request = replace(self._request(url, body), spare=spare)
             try:
-                with _unanswered_if_sent():
-                    found = await self._pcfs.exchange(request, seconds)
-            except (NotConnectedError, ForbiddenTargetError) as error:
+                found = await self._pcfs.exchange(request, seconds)
+            except _NOT_SENT as error:
                 reason = f"cannot reach the PCF: {error}"
                 if len(self._unreachable) >= _MOST_UNREACHABLE:
                     self._unreachable.clear()
                 self._unreachable[url] = monotonic() + _UNREACHABLE_SECONDS
                 continue
+            except ClientError as error:
+                raise _unanswered(error) from None
             _check(request, found.reply, creating=True)
             return found
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
 
-    def _in_order(self, urls: Sequence[str]) -> list[str]:
+    def _in_order(self, urls: Sequence[str]) -> Sequence[str]:
         """URLs that could not be reached within the last minute are tried last."""
+        if not self._unreachable:
+            return urls
         return sorted(urls, key=lambda url: self._unreachable.get(url, 0) > monotonic())
 
     async def _call(self, session: AppSession, request: Delivery, seconds: float) -> Response:
         """Sends a request about an existing session, if that is still ours."""
         try:
-            with _unanswered_if_sent():
-                reply = await self.ownership.send(session, request, seconds)
-        except ClientError as error:
+            reply = await self.ownership.send(session, request, seconds)
+        except _NOT_SENT as error:
             reason = f"cannot reach the PCF: {error}"
             raise DiameterError(codes.UNABLE_TO_DELIVER, reason) from None
+        except ClientError as error:
+            raise _unanswered(error) from None
         _check(request, reply, creating=False)
         return reply
 
@@ -170,9 +175,10 @@ class PcfClient:
         collection, given = creation.uri, targets.location_in(creation.reply)
         # A session must be deleted even if we may not use its Location. We then use the collection.
         uri = f"{collection}/{given.rpartition('/')[2]}"
-        with contextlib.suppress(ForbiddenTargetError, ValueError):
-            self._guard.check_uri(whole := urljoin(collection, given))
-            uri = uri if is_downgrade(collection, whole) else whole
+        if uri != given:
+            with contextlib.suppress(ForbiddenTargetError, ValueError):
+                self._guard.check_uri(whole := urljoin(collection, given))
+                uri = uri if is_downgrade(collection, whole) else whole
         if not (given and uri.isascii() and uri.isprintable() and len(uri) <= 2048):
             raise UnansweredError("the PCF gave no usable Location")
         return uri
@@ -182,14 +188,8 @@ def _proof(creation: Json, sent_at: float) -> Proof:
     return Proof(creation["ascReqData"]["notifUri"], sent_at, requests.origin(creation))
 
 
-@contextlib.contextmanager
-def _unanswered_if_sent() -> Iterator[None]:
-    try:
-        yield
-    except (NotConnectedError, ForbiddenTargetError):
-        raise
-    except ClientError as error:
-        raise UnansweredError(f"the PCF did not answer: {error}") from None
+def _unanswered(error: ClientError) -> UnansweredError:
+    return UnansweredError(f"the PCF did not answer: {error}")
 
 
 async def _first_accepted(

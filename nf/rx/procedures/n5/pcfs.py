@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
 from time import monotonic, time
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from nf.diameter import codes
 from nf.diameter.load import ORDINARY, Load
@@ -17,6 +17,8 @@ from nf.notifier.delivery import Exchanged, Poster
 from nf.notifier.producer import Delivery
 from nf.rx.model import N5Health, origin_of
 from nf.rx.rules.priority import rank
+
+T = TypeVar("T")
 
 PROBE_SECONDS = 2
 """The pause between two probes of a PCF."""
@@ -69,15 +71,13 @@ class Pcfs:
             else:
                 _leave(pcf)
 
-    async def exchange(self, request: Delivery, seconds: float) -> Exchanged:
+    def exchange(self, request: Delivery, seconds: float) -> Awaitable[Exchanged]:
         """Sends a request as `Poster.exchange` does."""
-        with self._noting(request.uri):
-            return await self._poster.exchange(request, seconds)
+        return self._noted(request.uri, self._poster.exchange(request, seconds))
 
     async def probe(self, origin: str) -> float | None:
         """Probes a PCF as `Poster.probe` does."""
-        with self._noting(origin):
-            return await self._poster.probe(origin, self._settings.timeout)
+        return await self._noted(origin, self._poster.probe(origin, self._settings.timeout))
 
     async def watch(self) -> NoReturn:
         """Probes the PCFs that have failed until they answer, and forgets those not in use."""
@@ -89,10 +89,9 @@ class Pcfs:
             failing = [origin for origin, health in self.health().items() if health.problem]
             await asyncio.gather(*map(self.probe, failing), return_exceptions=True)
 
-    @contextlib.contextmanager
-    def _noting(self, uri: str) -> Iterator[None]:
+    async def _noted(self, uri: str, asking: Awaitable[T]) -> T:
         try:
-            yield
+            outcome = await asking
         except NewConnectionError:
             raise
         except ClientError as error:
@@ -100,6 +99,7 @@ class Pcfs:
             raise
         pcf = self._pcf(uri)
         pcf.health, pcf.used = N5Health(time()), monotonic()
+        return outcome
 
     def _pcf(self, uri: str) -> _Pcf:
         if not (pcf := self._pcfs.get(origin := origin_of(uri))):

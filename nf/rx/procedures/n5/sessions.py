@@ -125,7 +125,9 @@ class TranslatedSessions:
             await self._app_sessions.end(session)
             raise unknown_session()
 
-    async def establish(self, name: bytes, route: Route, session: Translation, proof: Proof) -> None:
+    async def establish(
+        self, name: bytes, route: Route, session: Translation, proof: Proof
+    ) -> None:
         """Stores a new application session for a whole lifetime. `route` is the proposed one.
 
         If the session was aborted or ended meanwhile, this ends the application session and raises.
@@ -200,7 +202,9 @@ class TranslatedSessions:
         """Notes that the PCF no longer has the application session, so that nobody deletes it."""
         await self._app_sessions.remove(session)
 
-    async def _renew(self, name: bytes, likely: Route, session: Translation, **members: Any) -> bool:
+    async def _renew(
+        self, name: bytes, likely: Route, session: Translation, **members: Any
+    ) -> bool:
         """Puts a session into its route for a whole lifetime, unless it is no longer open."""
 
         def renewed(route: Route) -> Route | None:

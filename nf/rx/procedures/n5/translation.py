@@ -103,7 +103,7 @@ class Translator:
                 try:
                     return await self._open(aar, target, outlast)
                 except StoreError:
-                    # The write that failed may have made the session last, though the AF is refused.
+                    # The failed write may have made the session last, though the AF is refused.
                     self._endings.end(name, route, Reason.UNANSWERED)
                     raise
 

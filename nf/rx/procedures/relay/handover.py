@@ -44,12 +44,12 @@ class Handover:
 
         The procedure that yields it gets the answer, or None if the request surely was not sent.
         """
+        return Trip(self._hand_over, (worker, peer, data, link))
 
-        def hand_over(data: bytes, steps: Steps[None]) -> None:
-            self._waiting[number := next(self._numbers)] = steps
-            self._queue(worker, InboxMessage(self._own_id, number, peer, data, 0, link))
-
-        return Trip(hand_over, data)
+    def _hand_over(self, request: tuple[str, bytes, bytes, int], steps: Steps[None]) -> None:
+        worker, peer, data, link = request
+        self._waiting[number := next(self._numbers)] = steps
+        self._queue(worker, InboxMessage(self._own_id, number, peer, data, 0, link))
 
     def _queue(self, worker: str, message: InboxMessage) -> None:
         if worker in self._unsent:

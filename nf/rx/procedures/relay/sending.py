@@ -70,8 +70,9 @@ class Sender:
         With `resolve`, a peer that the settings do not list may be dialled by its name.
         """
         if connection := self._peers.open.get(peer):
-            return one_step(connection.request(data))
-        return self._send_elsewhere(peer, data, resolve, None)
+            answer: Message = yield connection.request(data)
+            return answer
+        return (yield from self._send_elsewhere(peer, data, resolve, None))
 
     async def send_to_af(self, peer: bytes, data: bytes, link: int) -> Message:
         """Like `send`, but prefers the connection that a session's first AAR came over."""
@@ -97,14 +98,16 @@ class Sender:
         if needed > ORDINARY and rank(Message(data)) < needed:
             raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
         self._seeking[peer] = seeking + 1
-        answer: Message
         try:
             holder, until = self._holders.get(peer, _NO_HOLDER)
-            if failing or monotonic() > until:
-                answer = yield self._seek(peer, data, resolve, failing, set())
-            elif not (answer := (yield self._handover.request(holder, peer, data))):
+            tried, outcome = set(), None
+            if not failing and monotonic() < until:
+                tried.add(holder)
+                outcome = yield self._handover.request(holder, peer, data)
+            if not outcome:
                 self._holders.pop(peer, None)
-                answer = yield self._seek(peer, data, resolve, failing, {holder})
+                outcome = yield self._seek(peer, data, resolve, failing, tried)
+            answer: Message = outcome
         finally:
             if left := self._seeking.pop(peer) - 1:
                 self._seeking[peer] = left

@@ -69,17 +69,32 @@ class Acceptance(NamedTuple):
     notification: EventsNotification
 
 
+class _Context(msgspec.Struct, rename="camel"):
+    """The parts of an AppSessionContext. Each is read by itself, since another may be flawed."""
+
+    asc_req_data: msgspec.Raw = msgspec.Raw()
+    asc_resp_data: msgspec.Raw = msgspec.Raw()
+    evs_notif: msgspec.Raw = msgspec.Raw()
+
+
+_context = msgspec.json.Decoder(_Context)
+_session_data = msgspec.json.Decoder(bodies.SessionData)
+_notification = msgspec.json.Decoder(EventsNotification)
+_members = msgspec.json.Decoder(Json)
+_NO_DATA, _NO_EVENTS = bodies.SessionData(), EventsNotification(ev_notifs=())
+
+
 def acceptance(body: bytes) -> Acceptance:
     """Reads the AppSessionContext in a PCF's answer, which may have none."""
-    given = _parsed(body)
-    data = _read(given.get("ascRespData"), bodies.SessionData) or bodies.SessionData()
+    given = _decoded(body, _context) or _Context()
+    data = _decoded(given.asc_resp_data, _session_data) or _NO_DATA
     # Open5GS names its features in the request that it sends back.
-    echo = _read(given.get("ascReqData"), bodies.SessionData) or bodies.SessionData()
-    mask = _HEXADECIMAL.fullmatch(data.supp_feat or echo.supp_feat)
+    named = data.supp_feat or (_decoded(given.asc_req_data, _session_data) or _NO_DATA).supp_feat
+    mask = _HEXADECIMAL.fullmatch(named)
     return Acceptance(
         int(mask[0], 16) & features.KNOWN_IN_N5 if mask else None,
         data.ue_ids,
-        _read(given.get("evsNotif"), EventsNotification) or EventsNotification(ev_notifs=()),
+        _decoded(given.evs_notif, _notification) or _NO_EVENTS,
     )
 
 
@@ -94,22 +109,24 @@ def for_aaa(request: Avps, accepted: Acceptance, agreed: int, of_pcf: int | None
 
     `agreed` are the session's features of Rx, and `of_pcf` the PCF's features of N5.
     """
-    body = accepted.notification
-    found = access.access_type(body, agreed) + access.network(body) + events.charging(body)
+    found = b""
+    if (body := accepted.notification) is not _NO_EVENTS:
+        found = access.access_type(body, agreed) + access.network(body) + events.charging(body)
     lacking = body.no_net_loc_supp or _cannot_locate(request, of_pcf)
     return found + (access.NO_LOCATION if lacking else b"")
 
 
 def for_rar(accepted: Acceptance) -> EventsNotification:
     """The events in a PCF's answer that only a RAR can carry."""
-    body = accepted.notification
+    if not (body := accepted.notification).ev_notifs:
+        return body
     told = (*_IN_AAA, "ANI_REPORT") if access.location(body) == access.NO_LOCATION else _IN_AAA
     return replace(body, ev_notifs=tuple(e for e in body.ev_notifs if e.event not in told))
 
 
 def for_sta(request: Avps, body: bytes, of_pcf: int | None) -> bytes:
     """The AVPs of an STA for what the PCF has reported when it deleted the session."""
-    found = access.location(acceptance(body).notification)
+    found = body and access.location(acceptance(body).notification)
     return found or (access.NO_LOCATION if _cannot_locate(request, of_pcf) else b"")
 
 
@@ -201,9 +218,14 @@ def _maxima(given: bodies.Bandwidth) -> bytes:
 
 
 def _parsed(body: bytes) -> Json:
-    with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        return msgspec.json.decode(body, type=Json)
-    return {}
+    return _decoded(body, _members) or {}
+
+
+def _decoded(text: bytes | msgspec.Raw, decoder: "msgspec.json.Decoder[T]") -> T | None:
+    try:
+        return decoder.decode(text) if text else None
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return None
 
 
 def _read(value: object, kind: type[T]) -> T | None:

@@ -3,6 +3,7 @@
 The features of Rx are kept as one mask: the first feature list, and above its 32 bits the second.
 """
 
+import functools
 from typing import NamedTuple
 
 from nf.diameter import codes
@@ -87,12 +88,14 @@ def of_request(request: Avps) -> int:
     return sum(mask << _LIST_BITS * (number - 1) for number, mask in _lists(request).items())
 
 
+@functools.lru_cache(maxsize=256)
 def offer(of_af: int) -> int:
     """The features of N5 to offer a PCF."""
     withheld = _ONLY_IF_WANTED & ~of_af
     return _ALWAYS_OFFERED | sum(each.n5 for each in _FEATURES.values() if not each.rx & withheld)
 
 
+@functools.lru_cache(maxsize=256)
 def agreed(of_af: int, of_pcf: int | None) -> int:
     """The features of Rx that the AF has, that we translate, and that the PCF can serve."""
     common = 0

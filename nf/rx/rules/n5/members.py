@@ -50,11 +50,16 @@ def bits_per_second(rate: str) -> int:
 
 def present(**members: object) -> Json:
     """These members, without those that are None or empty."""
+    if all(members.values()):
+        return members
     return {name: value for name, value in members.items() if value or value == 0}
 
 
 def without(members: Json, *names: str) -> Json:
-    return {name: value for name, value in members.items() if name not in names}
+    rest = members.copy()
+    for name in names:
+        rest.pop(name, None)
+    return rest
 
 
 def check_limit(things: Sized, most: int, what: str) -> None:
@@ -78,8 +83,11 @@ def _sub_component(group: Avps) -> Json:
 
 def _members(group: Avps, table: _Table) -> Json:
     """The members for the group's AVPs. If two AVPs give one member, the later row wins."""
-    found = group.places
-    return present(**{name: read(group, n) for n, (name, read) in table.items() if n in found})
+    found, members = group.places, {}
+    for number, (name, read) in table.items():
+        if number in found and ((value := read(group, number)) or value == 0):
+            members[name] = value
+    return members
 
 
 def _ordinal(group: Avps, number: int, limit: int) -> int:

@@ -13,7 +13,7 @@ Only the first needs to know who the P-CSCF is. The others are plain from the AA
 import contextlib
 import functools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ _SDP_DIRECTION = re.compile(r"^a=(sendonly|recvonly|inactive)\s*$", re.MULTILINE
 _Network = IPv4Network | IPv6Network
 
 # Each AAR reads the same few flows and addresses many times.
-_remembered = functools.lru_cache(maxsize=256)
+_remembered = functools.lru_cache(maxsize=1024)
 
 
 class _Flow(NamedTuple):
@@ -65,11 +65,11 @@ def lists_all_media(request: Avps, product: bytes) -> bool:
     )
 
 
-def with_flows_righted(component: Json, ue_addresses: Iterable[str]) -> Json:
+def with_flows_righted(component: Json, ue_addresses: Collection[str]) -> Json:
     """The component, with the ends swapped in each flow that has the UE at the wrong end."""
-    own = [network for address in ue_addresses if (network := _network_of(address))]
     subs = {
-        number: sub | present(fDescs=[_righted(text, own) for text in sub.get("fDescs", ())])
+        number: sub
+        | present(fDescs=[_righted(text, ue_addresses) for text in sub.get("fDescs", ())])
         for number, sub in component.get("medSubComps", {}).items()
     }
     return component | present(medSubComps=subs)
@@ -139,19 +139,22 @@ def _network_of(address: str) -> _Network | None:
     return None
 
 
-def _righted(text: str, own: Sequence[_Network]) -> str:
+def _righted(text: str, own: Collection[str]) -> str:
     if not (flow := _parsed(text)):
         return text
     ends = (flow.source, flow.target)
     near, far = ends if flow.direction == "in" else reversed(ends)
-    if not _is_within(far, own) or _is_within(near, own):
+    if near in own or not _is_within(far, own) or _is_within(near, own):
         return text
     source, target = f"{flow.target} {flow.target_port}", f"{flow.source} {flow.source_port}"
     return f"permit {flow.direction} {flow.protocol} from {source.strip()} to {target.strip()}"
 
 
-def _is_within(end: str, networks: Sequence[_Network]) -> bool:
-    network = _network_of(end.partition("/")[0])
+def _is_within(end: str, addresses: Collection[str]) -> bool:
+    network, networks = (
+        _network_of(end.partition("/")[0]),
+        filter(None, map(_network_of, addresses)),
+    )
     return bool(network and any(network.overlaps(own) for own in networks))
 
 
@@ -164,8 +167,9 @@ def _rtcp_of(rtp: _Flow) -> _Flow | None:
     """The flow that would carry the RTCP of this one, if this one has a port."""
     if not rtp.target_port:
         return None
-    return rtp._replace(
-        source_port=_rtcp_port(rtp.source_port), target_port=_rtcp_port(rtp.target_port)
+    direction, protocol, source, source_port, target, target_port = rtp
+    return _Flow(
+        direction, protocol, source, _rtcp_port(source_port), target, _rtcp_port(target_port)
     )
 
 
@@ -177,6 +181,8 @@ def _rtcp_port(port: str) -> str:
 def _silent_directions(component: Json) -> list[str]:
     """The directions that the SDP offer and answer leave silent: `Ul`, `Dl`, both or neither."""
     codecs = component.get("codecs", [])
+    if not any(map(_SDP_DIRECTION.search, codecs)):
+        return []
     flows = [flow for sub in component.get("medSubComps", {}).values() for flow in _flows_of(sub)]
     ports = {flow.source_port for flow in flows if flow.direction == "in"} - {""}
     own = [sdp for sdp in codecs if _search(_SDP_PORT, sdp) in ports]

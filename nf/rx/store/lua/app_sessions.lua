@@ -50,6 +50,8 @@ elseif action == 'forget' then
 elseif not redis.call('ZSCORE', expiries, name) then
   return 0
 elseif action == 'end' then
+  -- A notifier has been woken for whatever is due already, and will find this with it.
+  outbox_woken = redis.call('ZCOUNT', outbox.due, '-inf', digits(outbox_now())) > 0
   finish(name)
   return 1
 elseif action == 'check' then
