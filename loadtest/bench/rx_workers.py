@@ -55,8 +55,10 @@ def proxying(workers: int, bindings: int) -> Iterator[tuple[NfProcess, str, Call
         with on_core(SERVER_CORE):
             server = NfProcess(*arguments, env=rx_calls.SERVES_DIAMETER | pcf.settings)
         with server:
-            population.fill(server.url, bindings, rx_calls.proxied_binding)
             calls = Calls(_spread(server), pcf, rx_calls.proxied_calls(bindings))
+            # A replica sweeps its bindings when it starts, and should find none then.
+            time.sleep(0.5)
+            population.fill(server.url, bindings, rx_calls.proxied_binding)
             yield server, running_url(Path(directory)), calls
 
 
