@@ -137,10 +137,10 @@ class Avps:
         return [self.first(number)] if number in self.places else []
 
     def integer(self, number: int) -> int | None:
-        return _unsigned32(number, self.get(number) or b"") if number in self.places else None
+        return None if (value := self.get(number)) is None else _unsigned32(number, value)
 
     def integers(self, number: int) -> list[int]:
-        return [_unsigned32(number, value) for value in self.all(number)]
+        return [_unsigned32(number, v) for v in self.all(number)] if number in self.places else []
 
     def text(self, number: int) -> str | None:
         return _text(number, self.get(number) or b"") if number in self.places else None
@@ -373,7 +373,7 @@ def _unsigned32(number: int, value: bytes) -> int:
     if len(value) != 4:
         reason = f"{name_of(number)} must have four bytes"
         raise DiameterError(codes.INVALID_AVP_LENGTH, reason, avp(number, 0))
-    return int.from_bytes(value)
+    return _as_number(value)
 
 
 def _text(number: int, value: bytes) -> str:

@@ -1,5 +1,6 @@
 """The messages that we make in our own name (RFC 6733 clauses 5.3 to 5.5, 6.2 and 7.2). No I/O."""
 
+import functools
 import itertools
 import secrets
 from ipaddress import IPv4Address, IPv6Address
@@ -81,17 +82,12 @@ class Node:
             raise DiameterError(codes.NO_COMMON_SECURITY, reason)
 
     def answer(self, request: Message, result: int, avps: bytes = b"") -> Message:
-        outcome = avp(codes.RESULT_CODE, result)
-        if codes.is_experimental(result):
-            members = avp(codes.VENDOR_ID, codes.VENDOR_3GPP)
-            members += avp(codes.EXPERIMENTAL_RESULT_CODE, result)
-            outcome = avp(codes.EXPERIMENTAL_RESULT, members)
         flags = request.flags & codes.PROXIABLE | (codes.ERROR if result // 1000 == 3 else 0)
         sessions = request.all(codes.SESSION_ID)
         whole = (
             (avp(codes.SESSION_ID, sessions[0]) if sessions else b"")
             + (self._auth if request.command == codes.AA else b"")
-            + outcome
+            + _outcome(result)
             + self._origin
             + avps
             + _proxy_info(request)
@@ -115,8 +111,18 @@ def _origin(host: bytes, realm: bytes) -> bytes:
     return avp(codes.ORIGIN_HOST, host) + avp(codes.ORIGIN_REALM, realm)
 
 
+@functools.lru_cache(maxsize=64)
+def _outcome(result: int) -> bytes:
+    if not codes.is_experimental(result):
+        return avp(codes.RESULT_CODE, result)
+    members = avp(codes.VENDOR_ID, codes.VENDOR_3GPP) + avp(codes.EXPERIMENTAL_RESULT_CODE, result)
+    return avp(codes.EXPERIMENTAL_RESULT, members)
+
+
 def _proxy_info(request: Message) -> bytes:
     """A request's Proxy-Info to return in its answer, or nothing if it is malformed."""
+    if codes.PROXY_INFO not in request.places:
+        return b""
     try:
         return Avps(request.encoded(codes.PROXY_INFO), 0, frozenset([codes.PROXY_INFO])).data
     except DiameterError:

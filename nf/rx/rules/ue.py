@@ -33,10 +33,12 @@ def ue_query(request: Avps) -> UeQuery | None:
 
 def ue_of(query: UeQuery) -> Ue:
     """The UE that a request is about, as far as the request itself tells."""
-    addresses = [inet_ntoa(query.ipv4)] if query.ipv4 else []
-    if query.ipv6:
-        addresses.append(f"{IPv6Address(query.ipv6)}/{query.ipv6_length}")
-    return Ue(query.supi, query.gpsi, addresses)
+    return Ue(query.supi, query.gpsi, _as_text(query.ipv4, query.ipv6, query.ipv6_length))
+
+
+def addresses_in(request: Avps) -> list[str]:
+    """The UE's address and prefix, as far as the request has them."""
+    return _as_text(_ipv4(request), *_ipv6(request))
 
 
 def queries_for(ue: Ue) -> list[UeQuery]:
@@ -76,6 +78,11 @@ def _share_address(one: UeQuery, other: UeQuery) -> bool:
         shift = 128 - min(64, one.ipv6_length, other.ipv6_length)
         return int.from_bytes(one.ipv6) >> shift == int.from_bytes(other.ipv6) >> shift
     return bool(one.ipv4) and one.ipv4 == other.ipv4
+
+
+def _as_text(ipv4: bytes, ipv6: bytes, length: int) -> list[str]:
+    addresses = [inet_ntoa(ipv4)] if ipv4 else []
+    return [*addresses, f"{IPv6Address(ipv6)}/{length}"] if ipv6 else addresses
 
 
 def _ipv4(request: Avps) -> bytes:

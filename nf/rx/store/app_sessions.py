@@ -19,6 +19,8 @@ from nf.store.servers.pipeline import Reply
 from nf.store.steps import one_step, start
 
 _SCRIPT = Script(OUTBOX_LUA, lua(__file__, "app_sessions"))
+_LIVE = Script(lua(__file__, "live_session"))
+_LIVE_KEYS = (APP_SESSIONS, EXPIRIES, PROOFS)
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Proof).decode
 
@@ -60,10 +62,14 @@ class AppSessions:
             return 0
         return len(await asyncio.gather(*map(check, await self._run("unchecked", write=False))))
 
-    async def live(self, session: Translation) -> AppSession | None:
-        """The session, unless it has ended or its URI has gone to another."""
-        entry = _entry(session.secret, session.uri)
-        found = await self._run("check", name_for(session.uri.encode()), entry, write=False)
+    async def live(self, session: Translation, *, seconds: float = 0) -> AppSession | None:
+        """The session, unless it has ended or its URI has gone to another.
+
+        With `seconds`, it is also set to expire after that time.
+        """
+        entry, life = _entry(session.secret, session.uri), [int(seconds * 1000)] if seconds else []
+        arguments = (name_for(session.uri.encode()), entry, *life)
+        found = await self._store.run(_LIVE, _LIVE_KEYS, arguments, write=bool(seconds))
         return AppSession(session.uri, _proof(found, entry)) if found else None
 
     async def prove(self, session: Translation, proof: Proof) -> None:
@@ -76,10 +82,6 @@ class AppSessions:
             entries = await self._store.read("HMGET", APP_SESSIONS, *page)
             stale = (name for name, entry in zip(page, entries, strict=True) if not entry)
             await asyncio.gather(*(self._run("unprove", name) for name in stale))
-
-    async def schedule(self, session: Translation, seconds: float) -> bool:
-        """Lets the session expire in so many seconds. Returns False if it has already ended."""
-        return await self._change("schedule", session, seconds)
 
     async def end(self, session: Translation) -> None:
         if not await self._change("end", session):
@@ -107,9 +109,9 @@ class AppSessions:
         """Forgets a session that the PCF has deleted, so that the notifier does not delete it."""
         await self._change("forget", session)
 
-    async def _change(self, action: str, session: Translation, seconds: float = 0) -> bool:
+    async def _change(self, action: str, session: Translation) -> bool:
         name, entry = name_for(session.uri.encode()), _entry(session.secret, session.uri)
-        return bool(await self._run(action, name, entry, int(seconds * 1000)))
+        return bool(await self._run(action, name, entry))
 
     def _run(self, *arguments: bytes | str | int, write: bool = True) -> Reply:
         return self._store.run(_SCRIPT, self._keys, arguments, write=write)

@@ -9,7 +9,6 @@ never too late. Only a new session has both written at once, to save its caller 
 Its entry is compared with its route a minute later, and ends then if the route does not name it.
 """
 
-import asyncio
 import contextlib
 import hmac
 from collections.abc import Awaitable, Callable
@@ -147,7 +146,7 @@ class TranslatedSessions:
         """
         if not (
             await self._renew(name, route, session, **members)
-            and await self._app_sessions.schedule(session, self._book.lifetime + MARGIN_SECONDS)
+            and await self.at_pcf(session, seconds=self._book.lifetime + MARGIN_SECONDS)
         ):
             raise unknown_session()
 
@@ -184,11 +183,9 @@ class TranslatedSessions:
         """
         session = known_session(route)
         await self.prove(name, route)
-        found, is_ours = await asyncio.gather(
-            self.at_pcf(session), self._app_sessions.schedule(session, 2 * seconds)
-        )
+        found = await self.at_pcf(session, seconds=2 * seconds)
         await self._close_route(name, route, session)
-        if not (found and is_ours):
+        if not found:
             return None
         try:
             outcome = await delete(found)

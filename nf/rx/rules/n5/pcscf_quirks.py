@@ -29,7 +29,8 @@ _RTCP_SHARE = 20  # RFC 3550 gives RTCP a twentieth of the bandwidth.
 
 _FLOW = re.compile(r"permit (in|out) (\S+) from (\S+)(?: ([0-9]{1,5}))? to (\S+)(?: ([0-9]{1,5}))?")
 _SDP_PORT = re.compile(r"^m=\S+ ([0-9]+)", re.MULTILINE)
-_SDP_DIRECTION = re.compile(r"^a=(sendonly|recvonly|inactive)\s*$", re.MULTILINE)
+# A pattern that begins with plain text is found much faster than one that begins with "^".
+_SDP_DIRECTION = re.compile(r"a=(?<=^a=)(sendonly|recvonly|inactive)\s*$", re.MULTILINE)
 
 _Network = IPv4Network | IPv6Network
 

@@ -11,7 +11,7 @@ from nf.rx.rules.n5 import events, features, information, media, members, pcf_qu
 from nf.rx.rules.n5.members import present, without
 from nf.rx.rules.n5.pcf_quirks import Quirks
 from nf.rx.rules.n5.targets import Target
-from nf.rx.rules.ue import ue_of, ue_query
+from nf.rx.rules.ue import addresses_in
 from nf.sbi.types import format_features
 
 _OF_ORIGIN = (
@@ -29,7 +29,7 @@ _OF_ORIGIN = (
 
 def information_after(known: Json, request: Avps, ue: Ue, product: bytes) -> Json:
     """The session's service information after an AAR. `product` is its AF's Product-Name."""
-    addresses = {*ue.addresses, *(ue_of(query).addresses if (query := ue_query(request)) else ())}
+    addresses = {*ue.addresses, *addresses_in(request)}
     listed = [
         pcscf_quirks.with_flows_righted(each, addresses) for each in members.components(request)
     ]

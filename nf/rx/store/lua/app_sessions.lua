@@ -1,10 +1,9 @@
--- Adds, checks, proves, schedules, ends or forgets an application session, or ends the expired ones.
+-- Adds, proves, ends or forgets an application session, or ends the expired ones.
 -- KEYS[6] holds each session's entry: its owner, a space and its URI. KEYS[7] holds the expiry of
 -- each session that has not ended. An ended session is in the outbox until the PCF has deleted it.
 -- KEYS[8] holds each session's proof, and KEYS[9] the time at which a new one is compared with its
 -- route. ARGV: what to do, the session's name, its entry, its further life in milliseconds, its
--- proof, and the milliseconds until that comparison, if it needs one. A check of a session that
--- lives gives its proof, if any.
+-- proof, and the milliseconds until that comparison, if it needs one.
 local sessions, expiries, proofs, unchecked = KEYS[6], KEYS[7], KEYS[8], KEYS[9]
 local action, name, entry = ARGV[1], ARGV[2], ARGV[3]
 
@@ -27,9 +26,11 @@ if action == 'add' then
   outbox_forget(name)
   redis.call('HSET', sessions, name, entry)
   redis.call('HSET', proofs, name, ARGV[5])
+  redis.call('ZADD', expiries, digits(outbox_now() + ARGV[4]), name)
   if ARGV[6] then
     redis.call('ZADD', unchecked, digits(outbox_now() + ARGV[6]), name)
   end
+  return 1
 elseif action == 'unchecked' then
   return redis.call('ZRANGEBYSCORE', unchecked, '-inf', digits(outbox_now()), 'LIMIT', 0, 256)
 elseif action == 'checked' then
@@ -54,14 +55,7 @@ elseif action == 'end' then
   outbox_woken = redis.call('ZCOUNT', outbox.due, '-inf', digits(outbox_now())) > 0
   finish(name)
   return 1
-elseif action == 'check' then
-  return redis.call('HGET', proofs, name) or 1
 elseif action == 'prove' then
   redis.call('HDEL', proofs, name)
   return redis.call('HSET', proofs, name, ARGV[5])
-else
-  -- A script that begins by deleting may go on in a full store.
-  redis.call('ZREM', expiries, name)
 end
-redis.call('ZADD', expiries, digits(outbox_now() + ARGV[4]), name)
-return 1
