@@ -18,6 +18,8 @@ from loadtest.bench import (
     production,
     resources,
     rx,
+    rx_translated,
+    rx_workers,
     speed,
     variants,
 )
@@ -45,7 +47,14 @@ _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
     "console": console.pages,
     "soak": resources.soak,
 }
-_ALL = {**_PINNED, "pfd": pfd.run, "bdt": bdt.run, "rx": rx.run}
+_ALL = {
+    **_PINNED,
+    "pfd": pfd.run,
+    "bdt": bdt.run,
+    "rx": rx.run,
+    "rx-translated": rx_translated.run,
+    "rx-workers": rx_workers.run,
+}
 _LONG = ("large", "production-large", "console", "soak")
 
 
