@@ -288,7 +288,9 @@ def parse_url(url: str) -> URL:
     try:
         parsed = URL(url, encoded=True) if url.isascii() else URL(url)
         if parsed.scheme in ("http", "https") and parsed.raw_host and parsed.port:
-            return parsed.with_user(None).with_fragment(None) if "@" in url or "#" in url else parsed
+            return (
+                parsed.with_user(None).with_fragment(None) if "@" in url or "#" in url else parsed
+            )
     except ValueError:
         pass
     raise ClientError("the URI is not an absolute http or https URI")

@@ -68,7 +68,10 @@ async def test_each_request_waits_for_redis_as_seldom_as_it_can(topology, pcf, m
             await core.pcf()
             # With a keeper or a notifier at work, their trips would count too.
             monkeypatch.setattr("nf.rx.service.Keeper.run", lambda _: asyncio.Event().wait())
-            tables = {"redis": {"url": redis.url, "wait_replicas": 1}, "notifier": {"enabled": False}}
+            tables = {
+                "redis": {"url": redis.url, "wait_replicas": 1},
+                "notifier": {"enabled": False},
+            }
             one, other = [await core.replica(tables, n5=True) for _ in range(2)]
             await bind(one.http), await pcf.bind(one.http, ipv4Addr=OTHER, supi=None)
             pcscf, elsewhere = await core.pcscf(one), await core.pcscf(other)

@@ -3,7 +3,6 @@
 import contextlib
 from hashlib import blake2b
 from ipaddress import IPv6Address, ip_interface
-from socket import inet_ntoa
 
 from nf.bsf.lookup import Ue, UeQuery
 from nf.diameter.message import Avps, invalid
@@ -81,7 +80,7 @@ def _share_address(one: UeQuery, other: UeQuery) -> bool:
 
 
 def _as_text(ipv4: bytes, ipv6: bytes, length: int) -> list[str]:
-    addresses = [inet_ntoa(ipv4)] if ipv4 else []
+    addresses = [".".join(map(str, ipv4))] if ipv4 else []
     return [*addresses, f"{IPv6Address(ipv6)}/{length}"] if ipv6 else addresses
 
 

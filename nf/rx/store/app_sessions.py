@@ -68,7 +68,7 @@ class AppSessions:
         With `seconds`, it is also set to expire after that time.
         """
         entry, life = _entry(session.secret, session.uri), [int(seconds * 1000)] if seconds else []
-        arguments = (name_for(session.uri.encode()), entry, *life)
+        arguments: tuple[bytes | int, ...] = (name_for(session.uri.encode()), entry, *life)
         found = await self._store.run(_LIVE, _LIVE_KEYS, arguments, write=bool(seconds))
         return AppSession(session.uri, _proof(found, entry)) if found else None
 
