@@ -7,7 +7,7 @@ import math
 import ssl
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aiohttp
 from yarl import URL
@@ -182,10 +182,9 @@ class Client:
         self, request: Outgoing, exchange: Exchange, spare: Callable[[Answered], None]
     ) -> Answered:
         """Waits for a reply, and sends the request again if its connection proves to be dead."""
-        exchange.stranded = asyncio.get_running_loop().create_future()
-        either: list[asyncio.Future[Any]] = [exchange.reply, exchange.stranded]
+        exchange.settled = asyncio.get_running_loop().create_future()
         try:
-            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            await exchange.settled
         except asyncio.CancelledError:
             exchange.reply.cancel()
             raise
@@ -298,7 +297,9 @@ def parse_url(url: str) -> URL:
     try:
         parsed = URL(url, encoded=True) if url.isascii() else URL(url)
         if parsed.scheme in ("http", "https") and parsed.raw_host and parsed.port:
-            return parsed.with_user(None).with_fragment(None)
+            return (
+                parsed.with_user(None).with_fragment(None) if "@" in url or "#" in url else parsed
+            )
     except ValueError:
         pass
     raise ClientError("the URI is not an absolute http or https URI")

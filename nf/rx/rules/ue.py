@@ -2,7 +2,7 @@
 
 import contextlib
 from hashlib import blake2b
-from ipaddress import IPv4Address, IPv6Address, ip_interface
+from ipaddress import IPv6Address, ip_interface
 
 from nf.bsf.lookup import Ue, UeQuery
 from nf.diameter.message import Avps, invalid
@@ -16,6 +16,7 @@ _NAMING = (
     avps.CALLED_STATION_ID,
     avps.IP_DOMAIN_ID,
 )
+_BLANK = blake2b(digest_size=8)
 
 
 def ue_query(request: Avps) -> UeQuery | None:
@@ -31,10 +32,12 @@ def ue_query(request: Avps) -> UeQuery | None:
 
 def ue_of(query: UeQuery) -> Ue:
     """The UE that a request is about, as far as the request itself tells."""
-    addresses = [str(IPv4Address(query.ipv4))] if query.ipv4 else []
-    if query.ipv6:
-        addresses.append(f"{IPv6Address(query.ipv6)}/{query.ipv6_length}")
-    return Ue(query.supi, query.gpsi, addresses)
+    return Ue(query.supi, query.gpsi, _as_text(query.ipv4, query.ipv6, query.ipv6_length))
+
+
+def addresses_in(request: Avps) -> list[str]:
+    """The UE's address and prefix, as far as the request has them."""
+    return _as_text(_ipv4(request), *_ipv6(request))
 
 
 def queries_for(ue: Ue) -> list[UeQuery]:
@@ -50,11 +53,11 @@ def queries_for(ue: Ue) -> list[UeQuery]:
 
 def signature(request: Avps) -> bytes:
     """A digest of the AVPs in which a request names its UE. It is quicker than reading them."""
-    named = b""
+    digest = _BLANK.copy()
     for code in _NAMING:
         if code in request.places:
-            named += request.encoded(code) if code in request.repeats else request.first(code)
-    return blake2b(named, digest_size=8).digest()
+            digest.update(request.encoded(code) if code in request.repeats else request.first(code))
+    return digest.digest()
 
 
 def is_same_ue(known: Ue, query: UeQuery, bound: Ue | None) -> bool:
@@ -74,6 +77,11 @@ def _share_address(one: UeQuery, other: UeQuery) -> bool:
         shift = 128 - min(64, one.ipv6_length, other.ipv6_length)
         return int.from_bytes(one.ipv6) >> shift == int.from_bytes(other.ipv6) >> shift
     return bool(one.ipv4) and one.ipv4 == other.ipv4
+
+
+def _as_text(ipv4: bytes, ipv6: bytes, length: int) -> list[str]:
+    addresses = [".".join(map(str, ipv4))] if ipv4 else []
+    return [*addresses, f"{IPv6Address(ipv6)}/{length}"] if ipv6 else addresses
 
 
 def _ipv4(request: Avps) -> bytes:

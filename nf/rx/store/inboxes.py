@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NoReturn
 
 import msgspec
@@ -11,7 +11,8 @@ from nf.rx.store.keys import INBOXES
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
-from nf.store.servers.dial import call
+from nf.store.servers.pipeline import Pipeline, Reply
+from nf.store.steps import Command, Trip
 
 _ADD = Script(lua(__file__, "inbox"))
 _MAX_MESSAGES = 4096
@@ -19,7 +20,7 @@ _LIFETIME_MS = 30_000
 _WAIT_SECONDS = 1
 
 
-class InboxMessage(msgspec.Struct, array_like=True):
+class InboxMessage(msgspec.Struct, array_like=True, gc=False):
     """A request to send to `peer`, or with no `peer` the outcome of request `number`."""
 
     sender: str
@@ -47,10 +48,10 @@ class Inboxes:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    async def add(self, worker: str, message: InboxMessage) -> bool:
-        """Puts a message into a worker's inbox. Returns False if the inbox is full."""
-        arguments = (_encode(message), _MAX_MESSAGES, _LIFETIME_MS)
-        return bool(await self._store.run(_ADD, [_key(worker)], arguments, write=False))
+    def add(self, worker: str, messages: Iterable[InboxMessage]) -> Trip:
+        """Puts messages into a worker's inbox. The reply says how many had room there."""
+        arguments: tuple[int | bytes, ...] = (_MAX_MESSAGES, _LIFETIME_MS, *map(_encode, messages))
+        return self._store.reads(_ADD.command([_key(worker)], arguments))
 
     async def take_back(self, worker: str, message: InboxMessage) -> bool:
         """Removes a message from a worker's inbox. Returns False if the worker has taken it."""
@@ -58,7 +59,7 @@ class Inboxes:
 
     async def receive(self, worker: str, take: Callable[[InboxMessage], None]) -> NoReturn:
         while True:
-            with contextlib.suppress(StoreError, TimeoutError):
+            with contextlib.suppress(StoreError):
                 await self._receive(_key(worker), take)
             await asyncio.sleep(0.1)
 
@@ -68,13 +69,19 @@ class Inboxes:
         await store.read("EXISTS", key)  # This follows the slot, if that has moved.
         if not (address := store.topology.owner(key)):
             return
-        async with store.dialer.session(address) as connection:
+        pipeline = Pipeline(address, store.dialer, _fail)
+        seconds = f"{min(_WAIT_SECONDS, store.dialer.timeout / 2) + 0.001:.3f}"
+        try:
             while store.topology.owner(key) == address:
-                async with asyncio.timeout(_WAIT_SECONDS + store.dialer.timeout):
-                    command = ("BLMPOP", _WAIT_SECONDS, 1, key, "LEFT", "COUNT", 256)
-                    reply = await call(connection, *command)
+                reply = await pipeline.send(("BLMPOP", seconds, 1, key, "LEFT", "COUNT", 256))
                 for stored in reply[1] if reply else ():
                     take(_decode(stored))
+        finally:
+            pipeline.close("the inbox is no longer read here")
+
+
+def _fail(reply: Reply, _: Command, error: StoreError) -> None:
+    reply.set_exception(error)
 
 
 def _key(worker: str) -> bytes:

@@ -22,10 +22,15 @@ N5_CHECKS = b"nf:{rx-peers}:n5-checks"
 PROOFS = b"nf:{rx}:proofs"
 APP_SESSIONS = b"nf:{rx}:app-sessions"
 EXPIRIES = b"nf:{rx}:expiries"
+UNCHECKED = b"nf:{rx}:unchecked"
 INBOXES = LIVE_PREFIX + b"rx-inbox:"
 WORKERS = "rx-workers"
+
+# A copy of this is made more quickly than a new one.
+_BLANK = blake2b(digest_size=16)
 
 
 def name_for(text: bytes) -> bytes:
     """A digest that stands for a peer's text, such as a Session-Id, in keys and callback URIs."""
-    return blake2b(text, digest_size=16).hexdigest().encode()
+    (digest := _BLANK.copy()).update(text)
+    return digest.hexdigest().encode()

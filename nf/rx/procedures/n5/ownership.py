@@ -12,13 +12,13 @@ One session that is found to be ours vouches for all the younger ones at that PC
 """
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable
 from time import monotonic, time
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from nf.bsf.lookup import BindingLookup
 from nf.http.client import ClientError, Credentials, NewConnectionError, NotConnectedError
@@ -70,13 +70,13 @@ class Ownership:
         deadline, limit = monotonic() + seconds, self._ours_at(session.uri, proof)
         verified = 0.0
         for _ in range(_TRIES):
-            tied = dataclasses.replace(request, connected_by=limit, spare=_ignore)
+            tied = replace(request, connected_by=limit, spare=_ignore)
             try:
                 return (await self._pcfs.exchange(tied, _left(deadline))).reply
             except NewConnectionError:
                 if time() < (send_by := verified + _FRESH_SECONDS):
                     # free5GC closes a connection that is idle for a millisecond.
-                    untied = dataclasses.replace(request, send_by=send_by)
+                    untied = replace(request, send_by=send_by)
                     with contextlib.suppress(NewConnectionError):
                         return (await self._pcfs.exchange(untied, _left(deadline))).reply
                 if not await self._verify(session.uri, proof, deadline):
