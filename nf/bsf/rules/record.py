@@ -6,6 +6,7 @@ in that bucket, its home, the value is the record. In the buckets of its other t
 only a hint, which readers check against the record.
 """
 
+import functools
 import re
 import time
 from binascii import hexlify, unhexlify
@@ -17,7 +18,7 @@ from typing import Generic
 import msgspec
 
 from nf.bsf.rules.kinds import M
-from nf.bsf.rules.terms import Term
+from nf.bsf.rules.terms import Term, pcf
 
 DIGEST_LENGTH = 16
 ID_LENGTH = 32
@@ -96,6 +97,12 @@ def digest(term: Term) -> bytes:
     hasher = _BLAKE2B.copy()
     hasher.update(term)
     return hexlify(hasher.digest())
+
+
+@functools.lru_cache(maxsize=4096)
+def pcf_digest(pcf_id: str, shard: bytes) -> bytes:
+    """The digest of a PCF's term. Its `shard` is the first two digits of the binding's id."""
+    return digest(pcf(pcf_id, shard))
 
 
 def packed(digests: Iterable[bytes]) -> bytes:

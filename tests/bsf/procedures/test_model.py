@@ -213,7 +213,8 @@ async def replicas(url, policy, dialect, **tables):
 async def drive(clients, monkeypatch, seed, oracle, forget_scripts):
     # Which binding is the newest is defined only to the millisecond.
     ticks = itertools.count(now_ms())
-    monkeypatch.setattr("nf.bsf.procedures.registry.now_ms", lambda: next(ticks))
+    for module in ("registration", "registry"):
+        monkeypatch.setattr(f"nf.bsf.procedures.{module}.now_ms", lambda: next(ticks))
     rng, paths, outcomes = random.Random(seed), [], set()
     policy, dialect = oracle.policy, oracle.dialect
 

@@ -45,7 +45,7 @@ async def test_an_smf_finds_the_pcf_of_a_ue_with_two_sessions(node):
 async def test_the_later_registration_is_the_newest_whatever_the_clocks_say(node, monkeypatch):
     start = now_ms()
     for n, skew in enumerate([0, 0, 0, -2000]):
-        monkeypatch.setattr("nf.bsf.procedures.registry.now_ms", lambda skew=skew: start + skew)
+        monkeypatch.setattr("nf.bsf.procedures.registration.now_ms", lambda skew=skew: start + skew)
         addresses = {"ipv4Addr": f"10.45.0.{n // 2}", "ipv6Prefix": "2001:db8::/64"}
         await register(node.http, supi=f"imsi-00101{n}", **addresses)
         for name, value in addresses.items():
