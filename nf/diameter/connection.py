@@ -150,10 +150,10 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
             self._loop.call_soon(self._resume)
         data, at, limit = self._unread + data, self._skip, self._settings.max_message_bytes
-        now = monotonic()
+        now, last_header, grouped = monotonic(), len(data) - HEADER_LENGTH, self._node.grouped
         if self.suspect:
             self._set_suspect(False, now)
-        while len(data) - at >= HEADER_LENGTH and not self.ended_at:
+        while at <= last_header and not self.ended_at:
             try:
                 end = at + framed_length(data, at, limit)
             except DiameterError as error:
@@ -162,7 +162,7 @@ class Connection(asyncio.Protocol):
             if end > len(data):
                 break
             # Groups are checked, as a flawed one might make the next peer end a shared connection.
-            message, at = Message(data[at:end], self._node.grouped, self.link), end
+            message, at = Message(data[at:end], grouped, self.link), end
             self._received_at = now
             if not self.since:
                 self._exchange_capabilities(message)

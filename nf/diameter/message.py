@@ -20,6 +20,7 @@ MAX_DEPTH = 8
 
 _HEADER = struct.Struct(">5I")
 _AVP = struct.Struct(">II")
+_read_start = struct.Struct(">BBH").unpack_from
 _read_header = struct.Struct(">4I").unpack_from
 # Reads an AVP's code, flags and length, and the next word, which is the vendor if the flags say so.
 # The length comes in two parts, because small numbers are quicker in Python. `_SLACK` is appended
@@ -277,8 +278,10 @@ def framed_length(data: bytes, at: int, limit: int) -> int:
     Raises DiameterError for a wrong version or length, after which the next message cannot be
     found.
     """
-    length = data[at + 1] << 16 | data[at + 2] << 8 | data[at + 3]
-    if data[at] != 1:
+    version, high, length = _read_start(data, at)
+    if high:
+        length += high << 16
+    if version != 1:
         raise DiameterError(codes.UNSUPPORTED_VERSION, "the version is not 1")
     if not HEADER_LENGTH <= length <= limit or length & 3:
         reason = f"a message's length must be a multiple of 4, from {HEADER_LENGTH} to {limit}"

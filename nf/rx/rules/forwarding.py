@@ -127,7 +127,8 @@ def route_in(sent: Message, pcf: bytes) -> Route:
 def to_pcf(request: Message, via: bytes, route: Route) -> bytes:
     """The request, addressed to the route's PCF and with a Route-Record added."""
     _check_next_hop(request, via, route.pcf)
-    return request.rewritten(*_rerouting(route.pcf, route.realm, via))
+    without, added = _rerouting(route.pcf, route.realm, via)
+    return request.rewritten(without, added)
 
 
 def relayed(request: Message, via: bytes, next_hop: bytes) -> bytes:

@@ -235,7 +235,8 @@ def _lists_of(ue_name: str) -> tuple[bytes, bytes]:
 
 
 def _removals(name: bytes, ue: Ue) -> list[Command]:
-    return [("LREM", key, 0, name) for key in _lists_of(ue.name)]
+    sessions, attempts = _lists_of(ue.name)
+    return [("LREM", sessions, b"0", name), ("LREM", attempts, b"0", name)]
 
 
 async def read_route(store: Store, name: bytes) -> Route | None:

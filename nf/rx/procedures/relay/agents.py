@@ -4,6 +4,7 @@ Both classes have the same methods for an AF's requests, so routing need not kno
 `stored` is a session's route, or None if the store has none and the request must name the PCF.
 """
 
+import functools
 from time import monotonic, time
 
 from nf.base.windows import Windows
@@ -13,7 +14,7 @@ from nf.diameter.message import DiameterError, Message, UnansweredError
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.rx import metrics
-from nf.rx.model import Route
+from nf.rx.model import Json, Route
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.deferred import Change
 from nf.rx.procedures.lifecycle.endings import Endings
@@ -206,13 +207,12 @@ class Proxy:
         authorized, state = lifecycle.authorized_seconds(request, answer), answer.link.state
         if authorized == route.authorized and via == route.via and state == route.pcf_state:
             return None
+        members = {"via": via, "authorized": authorized, "pcf_state": state}
+        return functools.partial(self._amend, name, route, members)
 
-        async def amend() -> None:
-            members = {"via": via, "authorized": authorized, "pcf_state": state}
-            if (amended := await self._routes.amend(name, route, **members)) and amended.is_live:
-                self._book.list_live(name, amended)
-
-        return amend
+    async def _amend(self, name: bytes, route: Route, members: Json) -> None:
+        if (amended := await self._routes.amend(name, route, **members)) and amended.is_live:
+            self._book.list_live(name, amended)
 
 
 class Redirect:
