@@ -278,9 +278,8 @@ def framed_length(data: bytes, at: int, limit: int) -> int:
     Raises DiameterError for a wrong version or length, after which the next message cannot be
     found.
     """
-    version, high, length = _read_start(data, at)
-    if high:
-        length += high << 16
+    version, high, low = _read_start(data, at)
+    length: int = low + (high << 16) if high else low
     if version != 1:
         raise DiameterError(codes.UNSUPPORTED_VERSION, "the version is not 1")
     if not HEADER_LENGTH <= length <= limit or length & 3:
