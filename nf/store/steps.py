@@ -107,7 +107,7 @@ def advance_after_all(
 
 
 async def all_replies(replies: Sequence[Awaitable[Any]]) -> list[Any]:
-    """The replies to a trip's commands. A failure is raised only once no command is under way."""
+    """The replies to several commands. A failure is raised only once none is under way."""
     outcomes = await asyncio.gather(*replies, return_exceptions=True)
     for outcome in outcomes:
         if isinstance(outcome, BaseException):

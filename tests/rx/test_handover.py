@@ -98,3 +98,22 @@ async def test_a_killed_replica_is_passed_over_and_its_sessions_go_on(core, spaw
     assert outcome(answer) == (2001, PCSCF), answer["Error-Message"]
     assert len(pcscf.requests(ASR)) == 1
     assert outcome(await pcscf.ask(termination("s"))) == (2001, PCF1)
+
+
+async def test_an_str_does_not_overtake_an_aar_that_still_waits_for_a_dial(core, store):
+    pcf = await core.keeping_pcf()
+    holder = await core.replica()
+    await bind(holder.http)
+    assert (await (await core.pcscf(holder)).ask(aar("s", UE))).result == 2001
+    await eventually(lambda: announced(store, PCF1))
+    held = []
+    mute = await asyncio.start_server(lambda _, writer: held.append(writer), "127.0.0.1", 0)
+    node = await core.replica(pcfs={PCF1: f"127.0.0.1:{mute.sockets[0].getsockname()[1]}"})
+    pcscf, asked = await core.pcscf(node), []
+    for request in (aar("other", UE), aar("s", UE), termination("s")):
+        asked.append(asyncio.ensure_future(pcscf.ask(request)))
+        await asyncio.sleep(0.6)
+    assert [answer.result for answer in await asyncio.gather(*asked)] == [2001] * 3
+    assert list(pcf.sessions) == ["other"]
+    for each in (mute, *held):
+        each.close()

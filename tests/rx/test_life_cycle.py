@@ -675,3 +675,16 @@ async def test_sigterm_waits_for_the_sessions_that_a_slow_pcf_creates(core, pcf,
 
 async def _is(expected, awaited):
     return await awaited == expected
+
+
+async def test_a_restarted_af_may_use_the_session_id_of_an_str_that_was_not_served(core):
+    results = [3004]
+    pcf = await core.pcf(respond=lambda _: results.pop() if results else 2001)
+    node = await core.replica()
+    await bind(node.http)
+    pcscf = await core.pcscf(node, state=1)
+    await pcscf.ask(termination("s", Destination_Host=PCF1))
+    await eventually(lambda: len(pcf.requests(STR)) == 2)
+    await pcscf.stop()
+    pcscf = await core.pcscf(node, state=2)
+    assert (await pcscf.ask(aar("s", UE, Rx_Request_Type=0))).result == 2001

@@ -8,7 +8,7 @@ import pytest
 from loadtest.rx.messages import aar, termination, voice
 from loadtest.stores import Deployment
 from nf.rx.procedures.n5 import sessions
-from nf.rx.store.keys import ROUTES, UNCHECKED, name_for
+from nf.rx.store.keys import APP_SESSIONS, ROUTES, UNCHECKED, name_for
 from nf.store.servers.pipeline import Pipeline, key_of
 from nf.store.servers.replication import ReplicatedPipeline
 from tests.support.node import eventually, start_node
@@ -86,7 +86,7 @@ async def test_each_request_waits_for_redis_as_seldom_as_it_can(topology, pcf, m
                 await call(f"proxied {number}", UE), await call(f"translated {number}", OTHER)
             assert await call("proxied 0", UE) == ["read write", "write", "read"]
             assert await call("translated", OTHER) == [
-                "read write write",
+                "read write read write",
                 "write write read read write write",
                 "read write write",
             ]
@@ -141,3 +141,32 @@ async def test_a_store_that_fails_as_the_pcf_answers_leaves_no_bearer(core, pcf,
 
 async def _is_gone(store, key):
     return not await store.read("EXISTS", key)
+
+
+async def test_a_route_names_no_application_session_before_its_entry_is_stored(
+    core, pcf, redis, monkeypatch
+):
+    renew, entries = sessions.TranslatedSessions._renew, []
+
+    async def looking(translated, name, route, session, **members):
+        entries.append(redis.servers[0].call("HLEN", APP_SESSIONS))
+        return await renew(translated, name, route, session, **members)
+
+    monkeypatch.setattr(sessions.TranslatedSessions, "_renew", looking)
+    node = await core.replica(n5=True)
+    await pcf.bind(node.http)
+    assert (await (await core.pcscf(node)).ask(aar("s", UE, voice()))).result == 2001
+    assert entries == [1]
+
+
+@pytest.mark.slow
+async def test_a_primary_that_has_been_replaced_does_not_say_that_a_ue_has_no_binding():
+    with await asyncio.to_thread(Deployment, "single", replicas=1) as redis:
+        core = Core(functools.partial(start_node, redis.url))
+        try:
+            node = await core.replica({"redis": {"url": redis.url, "wait_replicas": 1}})
+            pcscf = await core.pcscf(node)
+            redis.servers[1].call("REPLICAOF", "NO", "ONE")
+            assert (await pcscf.ask(aar("s", UE))).result == 3004
+        finally:
+            await core.close()

@@ -62,13 +62,14 @@ class Conflicts(Generic[M]):
         elsewhere: Mapping[bytes, Sequence[bytes]],
         subscribers: Sequence[bytes],
         deadline: float,
+        versions: set[bytes],
     ) -> tuple[Binding[M], bool]:
         """Completes the storing of a binding, and removes the bindings that it replaces.
 
         Its hints are written, and so is its record unless `at_home` has the entries of its home.
         `elsewhere` has what the buckets of its other conflict terms held before, by their digests.
         Returns the binding, or the stored one if the request is a repetition, and whether it has
-        replaced any.
+        replaced any. Each version of its record is added to `versions` before it is written.
         """
         bindings, written = self._bindings, new
         buckets = {**elsewhere, new.id[:DIGEST_LENGTH]: at_home or ()}
@@ -82,9 +83,10 @@ class Conflicts(Generic[M]):
                 new = self._dated_after(new, set(earlier).difference(replaced))
             if at_home:
                 await self._subscriptions.expect_change(subscribers)
-                new, more = await self._join(new, at_home, subscribers, deadline)
+                new, more = await self._join(new, at_home, subscribers, deadline, versions)
                 replaced += more
             elif new.stored != written.stored:
+                versions.add(new.stored)
                 await bindings.rewrite(written, new, math.inf)
         except CrowdedError:
             if at_home:
@@ -110,6 +112,7 @@ class Conflicts(Generic[M]):
         bucket: Sequence[bytes],
         subscribers: Sequence[bytes],
         deadline: float,
+        versions: set[bytes],
     ) -> tuple[Binding[M], list[Binding[M]]]:
         """Inserts a binding into a home that has entries, unless it repeats one of them.
 
@@ -128,11 +131,12 @@ class Conflicts(Generic[M]):
         await self._subscriptions.expect_change(others)
 
         check_deadline(deadline)
+        versions.add(new.stored)
         removed, after = await bindings.insert_over(new, replaced, unique=self._knows_retries)
         entries, remaining = pairs(bucket), pairs(after)
         if not remaining.pop(new.id, None):
             # The same request, sent again, has got in first.
-            return await self._join(new, after, subscribers, deadline)
+            return await self._join(new, after, subscribers, deadline, versions)
         bindings.count.add()
         for old in removed:
             bindings.forget(old.id, old.record)

@@ -135,13 +135,14 @@ class Registrar(Generic[M]):
         deadline: float,
     ) -> Binding[M]:
         """Finishes a registration that has met other bindings, or whose UE has subscribers."""
+        versions = set() if at_home else {new.stored}
         try:
             new, replaced = await self._conflicts.settle(
-                new, at_home, elsewhere, subscribers, deadline
+                new, at_home, elsewhere, subscribers, deadline, versions
             )
         except StoreError as error:
-            if not at_home:
-                self._withdraw(new.id, new.stored, error)
+            for stored in versions:
+                self._withdraw(new.id, stored, error)
             raise
         try:
             report = self._subscriptions.report_registration

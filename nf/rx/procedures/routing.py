@@ -87,6 +87,9 @@ class Routing:
             if not (yield self._routes.read(name))[0]:
                 aar = FirstAar(name, request, via, ue, af, state)
                 match = finding.result() if finding.done() else (yield finding)
+                if not match:
+                    # A replaced primary may lack the binding, but it fails this write.
+                    yield self._look_up(name)
                 return (yield from self._establish(aar, match))
         route = decoded((yield self._look_up(name)))
         if route and _goes_on(route, request, request_type, state):

@@ -36,12 +36,13 @@ class AppSessions:
     def add(self, uri: str, proof: Proof, seconds: float, check_in: float = 0) -> Reply:
         """Records a session, which ends in so many seconds. Its owner is the callback's secret.
 
-        With `check_in`, `end_unwanted` asks about the session after that many seconds.
+        With `check_in`, `end_unwanted` asks about the session after that many seconds. The write
+        then waits for no replica, which the caller must do with `outbox.confirm`.
         """
         entry = _entry(proof.callback.rpartition("/")[2], uri)
         check = [int(check_in * 1000)] if check_in else []
-        life = int(seconds * 1000)
-        return self._run("add", name_for(uri.encode()), entry, life, _encode(proof), *check)
+        name, life = name_for(uri.encode()), int(seconds * 1000)
+        return self._run("add", name, entry, life, _encode(proof), *check, write=not check_in)
 
     async def end_unwanted(self, is_wanted: Callable[[str, Proof], Awaitable[bool]]) -> int:
         """Checks a batch of the sessions whose check is due, and returns their number.

@@ -11,6 +11,7 @@ from loadtest.stores import Deployment
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
+from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import RECHECKS, SWEEP_WANTED, SWEPT, WRITERS, subscribers_key
 from nf.store.steps import Trip, complete, one_step
 from tests.bsf.procedures.test_subscriptions import heard, subscription
@@ -151,3 +152,23 @@ async def test_a_deregistration_whose_two_commands_change_places_succeeds(
     monkeypatch.setattr(bindings, "take", reversed_take)
     assert (await node.http.delete(path)).status_code == 204
     await eventually(lambda: heard(receiver) == ["+2", "-2"])
+
+
+@pytest.mark.slow
+async def test_a_registration_beside_another_that_no_replica_confirmed_is_withdrawn(monkeypatch):
+    insert_over = BindingStore.insert_over
+
+    async def unconfirmed(*arguments, **options):
+        with redis.servers[1].stalled():
+            return await insert_over(*arguments, **options)
+
+    async def withdrawn():
+        return await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+    monkeypatch.setattr(BindingStore, "insert_over", unconfirmed)
+    with Deployment("single", replicas=1) as redis:
+        async with start_node(redis.url, redis={"url": redis.url, "wait_replicas": 1}) as node:
+            await register(node.http)
+            other = binding(supi="imsi-001010000000002", pcfFqdn="b.example.org")
+            assert (await node.http.post(BINDINGS, json=other)).status_code == 503
+            await eventually(withdrawn)

@@ -56,9 +56,11 @@ class Reuse:
                 intruders = (*route.intruders, aar.af)[-_MOST_INTRUDERS:]
                 yield self._book.routes.amend(aar.name, route, intruders=intruders)
             raise lifecycle.reused()
-        may_begin = (
-            restarted or is_other or (route.ending and lifecycle.may_begin_again(route.ending))
+        # The route of an STR that was not served names no UE and shows no restart.
+        is_over = route.ending and (
+            lifecycle.may_begin_again(route.ending) or (is_fresh and not route.ue)
         )
+        may_begin = restarted or is_other or is_over
         if not may_begin or request_type == avps.UPDATE_REQUEST:
             if restarted:
                 raise unknown_session()

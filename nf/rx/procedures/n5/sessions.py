@@ -3,10 +3,11 @@
 A translated session is an Rx session that we serve by way of N5. It has a route, which is its own
 record, and an entry in `AppSessions` that says when to delete it at the PCF.
 
-The two are in different Redis slots, so they cannot change together. The entry is extended only
-after the route has been. So a fault between two writes may have the session deleted too early, but
-never too late. Only a new session has both written at once, to save its caller two waits for Redis.
-Its entry is compared with its route a minute later, and ends then if the route does not name it.
+The two are in different Redis slots, so they cannot change together. The entry is written before
+the route names the application session, and is extended only after the route has been. So a fault
+between two writes may have the session deleted too early, but never too late. Only a new entry gets
+its whole lifetime at once, to save its caller a wait for Redis. It is compared with its route a
+minute later, and ends then if the route does not name it.
 """
 
 import contextlib
@@ -30,6 +31,7 @@ from nf.rx.store.lists import Between
 from nf.rx.store.routes import MARGIN_SECONDS, PROPOSAL_SECONDS
 from nf.store.errors import StoreError
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import all_replies
 
 T = TypeVar("T")
 
@@ -132,9 +134,9 @@ class TranslatedSessions:
         If the session was aborted or ended meanwhile, this ends the application session and raises.
         """
         life = self._book.lifetime + MARGIN_SECONDS
-        adding = self._app_sessions.add(session.uri, proof, life, check_in=PROPOSAL_SECONDS)
-        is_open = await self._renew(name, route, session)
-        await adding
+        await self._app_sessions.add(session.uri, proof, life, check_in=PROPOSAL_SECONDS)
+        writes = self._renew(name, route, session), self._app_sessions.outbox.confirm()
+        is_open, _ = await all_replies(writes)
         if not is_open:
             await self._app_sessions.end(session)
             raise unknown_session()

@@ -1,6 +1,7 @@
 """Getting a request to a peer, whichever process is connected to it."""
 
 import contextlib
+from collections.abc import Callable, Iterator
 from math import inf
 from time import monotonic
 
@@ -35,6 +36,8 @@ class Sender:
         self._room = peers.settings.max_in_flight // 2
         self._seeking: dict[bytes, int] = {}
         """For each peer, the requests that go by another way than a connection that was ready."""
+        self._wayless: dict[bytes, int] = {}
+        """How many of those still look for a way. No later request may overtake them."""
         self._states: dict[bytes, int] = {}
         self._holders: dict[bytes, tuple[str, float]] = {}
         """The worker through which each peer was last reached, and until when that is the way."""
@@ -102,12 +105,14 @@ class Sender:
         try:
             holder, until = self._holders.get(peer, _NO_HOLDER)
             tried, outcome = set(), None
-            if not failing and monotonic() < until:
+            if not failing and monotonic() < until and peer not in self._wayless:
                 tried.add(holder)
                 outcome = yield self._handover.request(holder, peer, data)
             if not outcome:
                 self._holders.pop(peer, None)
-                outcome = yield self._seek(peer, data, resolve, failing, tried)
+                with contextlib.ExitStack() as wayless:
+                    wayless.enter_context(self._without_a_way(peer))
+                    outcome = yield self._seek(peer, data, resolve, failing, tried, wayless.close)
             answer: Message = outcome
         finally:
             if left := self._seeking.pop(peer) - 1:
@@ -118,10 +123,25 @@ class Sender:
         self._states[peer] = answer.link.state
         return answer
 
+    @contextlib.contextmanager
+    def _without_a_way(self, peer: bytes) -> Iterator[None]:
+        self._wayless[peer] = self._wayless.get(peer, 0) + 1
+        try:
+            yield
+        finally:
+            if left := self._wayless.pop(peer) - 1:
+                self._wayless[peer] = left
+
     async def _seek(
-        self, peer: bytes, data: bytes, resolve: bool, failing: Connection | None, tried: set[str]
+        self,
+        peer: bytes,
+        data: bytes,
+        resolve: bool,
+        failing: Connection | None,
+        tried: set[str],
+        on_way: Callable[[], None],
     ) -> Message:
-        """Looks for a way to a peer, and takes it. The workers in `tried` are passed over."""
+        """Looks for a way to a peer, and calls `on_way` as it takes one. It skips those `tried`."""
         dial = peer in self._dialler.listed
         if resolve and not dial:
             # A peer that has dialled us may well have no address to be dialled at.
@@ -131,12 +151,14 @@ class Sender:
         # Many peers take only one connection from an identity, and our processes share one.
         for turn in range(3):
             if connection := self._peers.healthy(peer):
+                on_way()
                 return await self._ask(connection, data, failing)
             holders = await self._directory.holders(peer, fresh=turn > 0)
             usable = dict.fromkeys(w for w, held in holders if not (failing and held.suspect))
             for worker in [worker for worker in usable if worker not in tried][:_MOST_HOLDERS]:
                 tried.add(worker)
                 chosen_at = monotonic()
+                on_way()
                 if answer := await self._hand_over(worker, peer, data):
                     self._holders[peer] = worker, chosen_at + _HOLDER_SECONDS
                     return answer
