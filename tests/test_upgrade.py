@@ -120,9 +120,11 @@ async def test_nothing_fails_or_is_lost_on_the_way_up_or_back(
                 events = {"events": ["PCF_UE_BINDING_REGISTRATION"], "notifCorreId": "c"}
                 lasting = {"supi": "imsi-999990000000001", "expiry": hours(1, 2)["stopTime"]}
                 subscription = events | lasting | {"notifUri": "http://127.0.0.1:9/never-called"}
+                # The traffic's own transfers begin a day later, and may fill their hours.
+                transfer = af.transfer(-16, -13, load=0.0001)
                 made = [
                     await caller.call("POST", SUBSCRIPTIONS, subscription),
-                    await caller.call("POST", af.SUBSCRIPTIONS, af.transfer(load=0.0001)),
+                    await caller.call("POST", af.SUBSCRIPTIONS, transfer),
                 ]
                 assert [answer.status for answer in made] == [201, 201]
                 await asyncio.to_thread(
