@@ -2,9 +2,9 @@
 
 import asyncio
 import time
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 from nf.notifier import delivery, resuming, runner, window
 from nf.notifier.outbox import Health, PeerQueue, Waiting
