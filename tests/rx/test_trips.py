@@ -5,6 +5,7 @@ import functools
 
 import pytest
 
+from loadtest.relay import Relay
 from loadtest.rx.messages import aar, termination, voice
 from loadtest.stores import Deployment
 from nf.rx.procedures.n5 import sessions
@@ -170,3 +171,31 @@ async def test_a_primary_that_has_been_replaced_does_not_say_that_a_ue_has_no_bi
             assert (await pcscf.ask(aar("s", UE))).result == 3004
         finally:
             await core.close()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("translated", [True, False])
+async def test_an_end_that_only_a_cut_off_primary_has_recorded_is_recorded_again(pcf, translated):
+    with await asyncio.to_thread(Deployment, "single", replicas=1) as redis:
+        old, new = redis.servers
+        async with Relay(old.port) as name:
+            url = f"redis://127.0.0.1:{name.port}"
+            core = Core(functools.partial(start_node, url))
+            try:
+                holder = pcf if translated else await core.keeping_pcf()
+                node = await core.replica({"redis": {"url": url, "wait_replicas": 1}}, n5=True)
+                await (pcf.bind if translated else bind)(node.http)
+                pcscf = await core.pcscf(node)
+                assert (await pcscf.ask(aar("s", UE, voice()))).result == 2001
+                new.call("REPLICAOF", "NO", "ONE")
+                if not translated:
+                    busy, keeping = [3004], holder.respond
+                    holder.respond = lambda request: busy.pop() if busy else keeping(request)
+                await pcscf.ask(termination("s"))
+                await asyncio.sleep(4)
+                assert holder.sessions
+                old.call("REPLICAOF", new.host, new.port)
+                name.backends = [new.port]
+                await eventually(lambda: not holder.sessions)
+            finally:
+                await core.close()

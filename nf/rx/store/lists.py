@@ -62,8 +62,10 @@ class SessionLists:
         write = self._store.write_even_if_full
         if monotonic() > self._known.get(between, (b"", 0))[1]:
             await write("ZADD", LISTS, int(time()), between.member)
+            await self._store.confirm(LISTS)
             self._remember(between)
         await write("ZADD", between.key, *["NX"] * keep, int(due * 1000), name)
+        await self._store.confirm(between.key)
 
     def postpone(self, between: Between, name: bytes, due: float) -> Reply:
         """Changes a session's time, unless it has left the list."""

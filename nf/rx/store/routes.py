@@ -207,12 +207,14 @@ class Routes:
         guess = likely and edit(likely)
         if guess and await self._swap(key, _encode(likely), guess, seconds):
             return guess
-        while stored := await self._store.read("GET", key):
-            if not (new := edit(old := _decode(stored))):
+        while True:
+            old = decoded([stored := await self._store.read("GET", key)])
+            if not (new := old and edit(old)):
+                # An earlier attempt may have made this change on a primary that is cut off.
+                await self._store.confirm(key)
                 return old
             if await self._swap(key, stored, new, seconds):
                 return new
-        return None
 
     def _swap(self, key: bytes, stored: bytes, new: Route, seconds: float) -> Reply:
         if (ending := new.ending) and (ending.owes_af or ending.owes_pcf):
