@@ -161,11 +161,12 @@ async def test_a_route_names_no_application_session_before_its_entry_is_stored(
 
 
 @pytest.mark.slow
-async def test_a_primary_that_has_been_replaced_does_not_say_that_a_ue_has_no_binding():
+@pytest.mark.parametrize("mode", ["proxy", "redirect"])
+async def test_a_primary_that_has_been_replaced_does_not_say_that_a_ue_has_no_binding(mode):
     with await asyncio.to_thread(Deployment, "single", replicas=1) as redis:
         core = Core(functools.partial(start_node, redis.url))
         try:
-            node = await core.replica({"redis": {"url": redis.url, "wait_replicas": 1}})
+            node = await core.replica({"redis": {"url": redis.url, "wait_replicas": 1}}, mode=mode)
             pcscf = await core.pcscf(node)
             redis.servers[1].call("REPLICAOF", "NO", "ONE")
             assert (await pcscf.ask(aar("s", UE))).result == 3004

@@ -69,7 +69,7 @@ class Conflicts(Generic[M]):
         Its hints are written, and so is its record unless `at_home` has the entries of its home.
         `elsewhere` has what the buckets of its other conflict terms held before, by their digests.
         Returns the binding, or the stored one if the request is a repetition, and whether it has
-        replaced any. Each version of its record is added to `versions` before it is written.
+        replaced any. It adds to `versions` each record that is to be withdrawn if it fails.
         """
         bindings, written = self._bindings, new
         buckets = {**elsewhere, new.id[:DIGEST_LENGTH]: at_home or ()}
@@ -86,7 +86,6 @@ class Conflicts(Generic[M]):
                 new, more = await self._join(new, at_home, subscribers, deadline, versions)
                 replaced += more
             elif new.stored != written.stored:
-                versions.add(new.stored)
                 await bindings.rewrite(written, new, math.inf)
         except CrowdedError:
             if at_home:
@@ -131,7 +130,9 @@ class Conflicts(Generic[M]):
         await self._subscriptions.expect_change(others)
 
         check_deadline(deadline)
-        versions.add(new.stored)
+        if not replaced:
+            # Otherwise the UE would be left with neither binding.
+            versions.add(new.stored)
         removed, after = await bindings.insert_over(new, replaced, unique=self._knows_retries)
         entries, remaining = pairs(bucket), pairs(after)
         if not remaining.pop(new.id, None):

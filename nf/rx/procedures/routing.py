@@ -88,8 +88,8 @@ class Routing:
                 aar = FirstAar(name, request, via, ue, af, state)
                 match = finding.result() if finding.done() else (yield finding)
                 if not match:
-                    # A replaced primary may lack the binding, but it fails this write.
-                    yield self._look_up(name)
+                    # A replaced primary may lack the binding, but no replica follows it.
+                    yield self._routes.confirm(name)
                 return (yield from self._establish(aar, match))
         route = decoded((yield self._look_up(name)))
         if route and _goes_on(route, request, request_type, state):

@@ -60,12 +60,14 @@ class SessionLists:
     async def add(self, between: Between, name: bytes, due: float, *, keep: bool = False) -> None:
         """Lists a session, even in a full store. With `keep`, a listed session keeps its time."""
         write = self._store.write_even_if_full
-        if monotonic() > self._known.get(between, (b"", 0))[1]:
+        if is_new := monotonic() > self._known.get(between, (b"", 0))[1]:
             await write("ZADD", LISTS, int(time()), between.member)
+        await write("ZADD", between.key, *["NX"] * keep, int(due * 1000), name)
+        # These come last, so that a shard without a replica keeps no session off its list.
+        await self._store.confirm(between.key)
+        if is_new:
             await self._store.confirm(LISTS)
             self._remember(between)
-        await write("ZADD", between.key, *["NX"] * keep, int(due * 1000), name)
-        await self._store.confirm(between.key)
 
     def postpone(self, between: Between, name: bytes, due: float) -> Reply:
         """Changes a session's time, unless it has left the list."""

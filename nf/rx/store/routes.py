@@ -68,6 +68,10 @@ class Routes:
     async def get(self, name: bytes) -> Route | None:
         return await read_route(self._store, name)
 
+    async def confirm(self, name: bytes) -> None:
+        """Waits until the replicas hold what has been read from the server of this route."""
+        await self._store.confirm(ROUTES + name)
+
     async def with_time_left(self, name: bytes) -> tuple[Route | None, float]:
         """A route, and the seconds until its key expires."""
         key = ROUTES + name

@@ -15,7 +15,16 @@ from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import RECHECKS, SWEEP_WANTED, SWEPT, WRITERS, subscribers_key
 from nf.store.steps import Trip, complete, one_step
 from tests.bsf.procedures.test_subscriptions import heard, subscription
-from tests.support.bindings import BINDINGS, SUBSCRIPTIONS, binding, create, found, patch, register
+from tests.support.bindings import (
+    BINDINGS,
+    SUBSCRIPTIONS,
+    SUPI,
+    binding,
+    create,
+    found,
+    patch,
+    register,
+)
 from tests.support.node import client, eventually, start_node
 
 
@@ -155,20 +164,26 @@ async def test_a_deregistration_whose_two_commands_change_places_succeeds(
 
 
 @pytest.mark.slow
-async def test_a_registration_beside_another_that_no_replica_confirmed_is_withdrawn(monkeypatch):
+@pytest.mark.parametrize(
+    ("supi", "left"), [("imsi-001010000000002", "pcf.example.org"), (SUPI, "b.example.org")]
+)
+async def test_a_registration_that_no_replica_confirmed_stays_only_if_it_has_replaced_another(
+    monkeypatch, supi, left
+):
     insert_over = BindingStore.insert_over
 
     async def unconfirmed(*arguments, **options):
         with redis.servers[1].stalled():
             return await insert_over(*arguments, **options)
 
-    async def withdrawn():
-        return await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+    async def settled():
+        return await found(node.http, ipv4Addr="10.45.0.2") == left
 
     monkeypatch.setattr(BindingStore, "insert_over", unconfirmed)
     with Deployment("single", replicas=1) as redis:
         async with start_node(redis.url, redis={"url": redis.url, "wait_replicas": 1}) as node:
             await register(node.http)
-            other = binding(supi="imsi-001010000000002", pcfFqdn="b.example.org")
+            other = binding(supi=supi, pcfFqdn="b.example.org")
             assert (await node.http.post(BINDINGS, json=other)).status_code == 503
-            await eventually(withdrawn)
+            await asyncio.sleep(1.5)
+            await eventually(settled)

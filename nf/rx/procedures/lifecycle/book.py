@@ -20,6 +20,7 @@ from nf.rx.store.keys import name_for
 from nf.rx.store.lists import Between, SessionLists
 from nf.rx.store.routes import MARGIN_SECONDS, Routes, read_routes, routes_of
 from nf.store.client import Store
+from nf.store.steps import all_replies
 
 # No STR removes the route of a redirected session.
 _REDIRECTED_SECONDS = 3600
@@ -130,13 +131,12 @@ class SessionBook:
 
     async def list_owed(self, name: bytes, route: Route, *, keep: bool = False) -> None:
         """Puts an ending session on the list of each peer that must still be told."""
+        owed = {}
         if (ending := route.ending) and ending.owes_af:
-            await self.lists.add(
-                Between(route.af_name, b""), name, lifecycle.af_due(ending), keep=keep
-            )
+            owed[Between(route.af_name, b"")] = lifecycle.af_due(ending)
         if ending and ending.owes_pcf:
-            due = lifecycle.pcf_due(ending)
-            await self.lists.add(Between(b"", route.pcf_name), name, due, keep=keep)
+            owed[Between(b"", route.pcf_name)] = lifecycle.pcf_due(ending)
+        await all_replies([self.lists.add(to, name, due, keep=keep) for to, due in owed.items()])
 
     async def live(self, chosen: Callable[[Between], bool]) -> AsyncIterator[dict[bytes, Route]]:
         """The live sessions on the chosen lists, by name, in batches. One may come twice."""
