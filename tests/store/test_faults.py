@@ -180,6 +180,8 @@ async def test_a_half_open_connection_is_replaced(redis):
         start_node(f"redis://127.0.0.1:{relay.port}", **alone) as node,
     ):
         await register(node.http)
+        # What was sent while the store was being opened has taken another connection.
+        assert await discoverable(node.http)
         relay.forget_connections()
         assert await found(node.http, **ADDRESS) == 503
         assert await discoverable(node.http)
