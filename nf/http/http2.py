@@ -1,4 +1,8 @@
-"""The HTTP/2 server: an asyncio protocol over libnghttp2."""
+"""The HTTP/2 server: an asyncio protocol over libnghttp2.
+
+All the requests of one read are parsed before any is served, and responses are framed together. A
+processor runs several short loops faster than one long one, since each fits its caches.
+"""
 
 import asyncio
 import contextlib
@@ -46,6 +50,8 @@ class Http2Connection(Connection):
         self._h2 = ngh2.Connection(ngh2.Role.SERVER)
         self._uploads: dict[int, _Upload] = {}
         self._uploaded = 0
+        self._arrived: list[tuple[int, Request]] = []
+        self._answered: list[tuple[int, Response]] = []
         self._working = 0
         self._flush_due = False
         self._paused = False
@@ -75,8 +81,9 @@ class Http2Connection(Connection):
         # This read counts as work, so that requests that are answered at once share one write.
         self._working += 1
         self._handle_events()
+        self._serve_arrived()
         self._working -= 1
-        if self._h2.want_write:
+        if self._answered or self._h2.want_write:
             self._flush()
 
     def pause_writing(self) -> None:
@@ -154,7 +161,7 @@ class Http2Connection(Connection):
         path, _, query = headers.get(b":path", b"").partition(b"?")
         request = Request(headers[b":method"], path, query, headers, self._origin)
         if event.end_stream:
-            self._dispatch(event.stream_id, request)
+            self._arrived.append((event.stream_id, request))
         elif int(headers.get(b"content-length", 0)) > self._settings.max_body_bytes:
             self._refuse(event.stream_id, request, too_large(self._settings.max_body_bytes))
         else:
@@ -167,7 +174,7 @@ class Http2Connection(Connection):
         if last and upload.body is None and len(data) <= limit:
             del self._uploads[stream]
             upload.request.body = data
-            self._dispatch(stream, upload.request)
+            self._arrived.append((stream, upload.request))
             return
         upload.body = upload.body or bytearray()
         upload.body += data
@@ -177,7 +184,7 @@ class Http2Connection(Connection):
         elif last:
             self._drop_upload(stream)
             upload.request.body = bytes(upload.body)
-            self._dispatch(stream, upload.request)
+            self._arrived.append((stream, upload.request))
         elif self._uploaded > _MAX_UPLOADS * limit:
             problem = busy("too many bodies are arriving on this connection")
             self._refuse(stream, upload.request, problem)
@@ -192,10 +199,13 @@ class Http2Connection(Connection):
         self._working += 1
         self._respond(stream, self._dispatcher.refuse(problem, request))
 
-    def _dispatch(self, stream: int, request: Request) -> None:
-        self._working += 1
-        respond = self._respond_to_head if request.method == b"HEAD" else self._respond
-        advance(self._dispatcher.serve(request, respond, stream))
+    def _serve_arrived(self) -> None:
+        arrived, self._arrived = self._arrived, []
+        self._working += len(arrived)
+        serve, respond = self._dispatcher.serve, self._respond
+        for stream, request in arrived:
+            head = request.method == b"HEAD"
+            advance(serve(request, self._respond_to_head if head else respond, stream))
 
     def _respond_to_head(self, stream: int, response: Response) -> None:
         self._respond(stream, Response(response.status, b"", response.headers))
@@ -204,24 +214,27 @@ class Http2Connection(Connection):
         self._working -= 1
         if self._closed:
             return
-        body = response.body
-        try:
-            if body:
-                length = (b"content-length", b"%d" % len(body))
-                self._h2.send_response(
-                    stream, (_STATUS[response.status], *response.headers, length)
-                )
-                self._h2.send_data(stream, body, end_stream=True)
-            else:
-                fields = (_STATUS[response.status], *response.headers)
-                self._h2.send_response(stream, fields, end_stream=True)
-        except ngh2.NGH2Error:
-            return  # The client has reset the stream.
+        self._answered.append((stream, response))
         if not self._working:
             # The client can make its next requests while we answer the other connections.
             self._flush()
         elif not self._flush_due:
             self._flush_soon()
+
+    def _frame_answered(self) -> None:
+        answered, self._answered = self._answered, []
+        send_response, send_data = self._h2.send_response, self._h2.send_data
+        for stream, response in answered:
+            status = _STATUS[response.status]
+            try:
+                if body := response.body:
+                    length = (b"content-length", b"%d" % len(body))
+                    send_response(stream, (status, *response.headers, length))
+                    send_data(stream, body, end_stream=True)
+                else:
+                    send_response(stream, (status, *response.headers), end_stream=True)
+            except ngh2.NGH2Error:
+                continue  # The client has reset the stream.
 
     def _send_last_goaway(self) -> None:
         if self._last_goaway is None:
@@ -238,6 +251,7 @@ class Http2Connection(Connection):
         self._flush_due = False
         if self._closed or self._transport.is_closing():
             return
+        self._frame_answered()
         try:
             while not self._paused and (data := self._h2.data_to_send(_WRITE_SIZE)):
                 self._transport.write(data)
@@ -257,6 +271,7 @@ class Http2Connection(Connection):
         self._closed = True
         self._active = monotonic()
         with contextlib.suppress(ngh2.NGH2Error, RuntimeError):
+            self._frame_answered()
             self._transport.write(self._h2.data_to_send())
         if self._transport.can_write_eof() and not self._transport.is_closing():
             # Closing with unread input would reset the connection, and the peer could lose our
