@@ -89,9 +89,9 @@ class Conflicts(Generic[M]):
                 await bindings.rewrite(written, new, math.inf)
         except CrowdedError:
             if at_home:
-                bindings.drop_hints(written.id, written.record)
+                bindings.drop_hints((written.id, written.record))
             elif await bindings.delete(written, if_unchanged=True):
-                bindings.forget(written.id, written.record)
+                bindings.forget((written.id, written.record))
             raise
         if by_id := {old.id: old for old in replaced if old.id != new.id}:
             metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
@@ -122,7 +122,7 @@ class Conflicts(Generic[M]):
         replaced = self._make_room(new, neighbours)
         new = self._dated_after(new, set(neighbours).difference(replaced))
         if kept := await self.renew_original(new, neighbours, deadline):
-            bindings.drop_hints(new.id, new.record)
+            bindings.drop_hints((new.id, new.record))
             return kept, replaced
         supis = {self._kind.supi(old.model) for old in replaced} - {""}
         lists = await asyncio.gather(*map(self._subscriptions.stored.subscribers, supis))
@@ -140,7 +140,7 @@ class Conflicts(Generic[M]):
             return await self._join(new, after, subscribers, deadline, versions)
         bindings.count.add()
         for old in removed:
-            bindings.forget(old.id, old.record)
+            bindings.forget((old.id, old.record))
             metrics.REMOVED.labels("replaced").inc()
         await self._subscriptions.report_change(others)
         await self._lose_if_restarted(removed, new)

@@ -129,7 +129,7 @@ class Discovery:
         """The matches for both addresses of a dual-stack UE."""
         found = yield from self._by_term(ipv4, filters)
         return (
-            [binding for binding in found if covers(binding.model, ipv6)]
+            [binding for binding in found if covers(_filtered(binding.record.body), ipv6)]
             or [binding for binding in found if self._has_subnet(binding.model, ipv6)]
             or single_stack(found, (yield from self._by_term(ipv6, filters)))
         )

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any, Generic
 
+from nf.base.tasks import gathering
 from nf.bsf.lookup import OnLoss, match_of
 from nf.bsf.procedures.conflicts import Conflicts
 from nf.bsf.procedures.rechecks import Writer
@@ -27,7 +28,7 @@ from nf.bsf.rules.record import (
     pcf_digest,
 )
 from nf.bsf.settings import BsfSettings
-from nf.bsf.store.bindings import BindingStore
+from nf.bsf.store.bindings import BindingStore, Entry
 from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.steps import Steps
@@ -52,6 +53,7 @@ class Registry(Generic[M]):
         self._no_subscriptions = subscriptions.stored.surely_empty
         self._writer = writer
         self._settings = settings
+        self._deregistered = gathering(self._follow_deregistrations)
         self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all, self._lose)
         registrar = Registrar(store, bindings, self._conflicts, subscriptions, writer, settings)
         self.register = registrar.register
@@ -98,10 +100,15 @@ class Registry(Generic[M]):
             # The two commands were retried, and the deletion came first.
             self._writer.doubt()
             return b"{}"
-        self.bindings.forget(binding_id, record := decode_record(stored))
-        if not self._no_subscriptions() and (supi := self._kind.stored_supi(record.body)):
-            self._writer.removed(supi, binding_id)
+        self._deregistered((binding_id, record := decode_record(stored)))
         return record.body
+
+    def _follow_deregistrations(self, gone: list[Entry]) -> None:
+        self.bindings.forget(*gone)
+        if not self._no_subscriptions():
+            for binding_id, record in gone:
+                if supi := self._kind.stored_supi(record.body):
+                    self._writer.removed(supi, binding_id)
 
     async def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding. With `if_unchanged`, it stays if it has changed since it was read."""
@@ -112,7 +119,7 @@ class Registry(Generic[M]):
             await self._subscriptions.expect_change(subscribers)
         if not await self.bindings.delete(binding, if_unchanged=if_unchanged):
             return False
-        self.bindings.forget(binding.id, binding.record)
+        self.bindings.forget((binding.id, binding.record))
         if subscribers:
             await self._subscriptions.report_change(subscribers)
         return True

@@ -32,13 +32,16 @@ _WITHOUT_ADDRESS = {
 
 
 class Filtered(Model):
-    """The members of a stored binding that filters look at. They decode faster than the whole."""
+    """The members of a stored binding that a query looks at. They decode faster than the whole."""
 
     supi: str = ""
     gpsi: str = ""
     dnn: str = ""
     ip_domain: str = ""
     snssai: Snssai | msgspec.UnsetType = msgspec.UNSET
+    ipv6_prefix: str = ""
+    add_ipv6_prefixes: tuple[str, ...] = ()
+    ipv6_frame_route_list: tuple[str, ...] = ()
 
 
 class Filters(msgspec.Struct, gc=False):
@@ -174,11 +177,12 @@ def prefer_owners(term: Term, found: list[Session]) -> list[Session]:
     return [binding for binding in found if term in addresses(binding.model)] or found
 
 
-def covers(binding: PcfBinding, prefix: Term) -> bool:
+def covers(binding: Filtered | PcfBinding, prefix: Term) -> bool:
     """Whether one of the binding's IPv6 prefixes or routes covers this one."""
-    texts = (binding.ipv6_prefix, *binding.add_ipv6_prefixes, *binding.ipv6_frame_route_list)
-    held = map(terms.ipv6_prefix, filter(None, texts))
-    return any(terms.contains(own, prefix) for own in held)
+    for text in (binding.ipv6_prefix, *binding.add_ipv6_prefixes, *binding.ipv6_frame_route_list):
+        if text and terms.contains(terms.ipv6_prefix(text), prefix):
+            return True
+    return False
 
 
 def single_stack(by_ipv4: Sequence[Session], by_ipv6: Sequence[Session]) -> list[Session]:

@@ -40,7 +40,15 @@ from nf.store.steps import Command, Steps, Trip, complete
 
 _INSERT = Script(lua(__file__, "insert"))
 _PROBES = 256
+# Discovery always probes a whole IPv4 address, so that length goes without saying.
+_LENGTH_NOTES = {
+    family + bytes([length]): ("SADD", LENGTHS[family], length)
+    for family, longest in ((terms.IPV4, 31), (terms.IPV6, 128))
+    for length in range(longest + 1)
+}
 
+Entry = tuple[bytes, Record]
+"""A binding's id and its record."""
 Walk = AsyncIterator[tuple[Position, list[Binding[M]]]]
 """Bindings in bounded batches, each with the position at which to go on."""
 
@@ -58,9 +66,8 @@ def length_notes(found_by: Iterable[Term]) -> list[tuple[str, bytes, int]]:
     """The commands that add the lengths of these prefixes to those that a discovery probes."""
     notes = []
     for term in found_by:
-        # Discovery always probes a whole IPv4 address, so that length goes without saying.
-        if term[:2] != b"4\x20" and (key := LENGTHS.get(term[:1])):
-            notes.append(("SADD", key, term[1]))
+        if note := _LENGTH_NOTES.get(term[:2]):
+            notes.append(note)
     return notes
 
 
@@ -225,23 +232,25 @@ class BindingStore(Generic[M]):
         key = self.prefix + name
         return self._hgetall % key, key
 
-    def drop_hints(self, binding_id: bytes, record: Record) -> None:
-        """Deletes the hints of a binding that is gone for good, without waiting for the reply.
+    def drop_hints(self, *gone: Entry) -> None:
+        """Deletes the hints of bindings that are gone for good, without waiting for the reply.
 
         The sweep removes any that remain.
         """
-        home = binding_id[:DIGEST_LENGTH]
+        prefix, hdel = self.prefix, self._hdel
         deletions: list[Command] = []
-        for name in unpacked(record.digests):
-            if name != home:
-                key = self.prefix + name
-                deletions.append((self._hdel % (key, binding_id), key))
+        for binding_id, record in gone:
+            home = binding_id[:DIGEST_LENGTH]
+            for name in unpacked(record.digests):
+                if name != home:
+                    key = prefix + name
+                    deletions.append((hdel % (key, binding_id), key))
         self._store.post(deletions)
 
-    def forget(self, binding_id: bytes, record: Record) -> None:
-        """Drops the hints of a binding whose record has been deleted, and counts it as removed."""
-        self.drop_hints(binding_id, record)
-        self.count.remove()
+    def forget(self, *gone: Entry) -> None:
+        """Drops the hints of bindings whose records are deleted, and counts them as removed."""
+        self.drop_hints(*gone)
+        self.count.remove(len(gone))
 
     def insertion(self, binding_id: bytes, stored: bytes) -> Command:
         """The command that inserts a record if its home is empty, and then replies None.

@@ -28,10 +28,10 @@ class Count:
             asyncio.get_running_loop().call_soon(self._report)
         self._more += 1
 
-    def remove(self) -> None:
+    def remove(self, number: int) -> None:
         if not (self._more or self._fewer):
             asyncio.get_running_loop().call_soon(self._report)
-        self._fewer += 1
+        self._fewer += number
 
     async def totals(self) -> tuple[int, int]:
         """How many bindings were ever added, and how many ever removed."""
