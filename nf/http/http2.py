@@ -15,7 +15,7 @@ from nf.http import metrics
 from nf.http.connection import Connection, ServerState
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, busy, too_large, too_slow
-from nf.store.steps import advance
+from nf.store.steps import start_together
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
@@ -202,10 +202,10 @@ class Http2Connection(Connection):
     def _serve_arrived(self) -> None:
         arrived, self._arrived = self._arrived, []
         self._working += len(arrived)
-        serve, respond = self._dispatcher.serve, self._respond
-        for stream, request in arrived:
-            head = request.method == b"HEAD"
-            advance(serve(request, self._respond_to_head if head else respond, stream))
+        serve, respond, head = self._dispatcher.serve, self._respond, self._respond_to_head
+        start_together(
+            [serve(r, head if r.method == b"HEAD" else respond, stream) for stream, r in arrived]
+        )
 
     def _respond_to_head(self, stream: int, response: Response) -> None:
         self._respond(stream, Response(response.status, b"", response.headers))

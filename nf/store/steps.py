@@ -5,6 +5,7 @@ A procedure has the type `Steps`. It yields what it waits for, and is sent the o
 
 - A `Trip` of Redis commands. The connection sends it their replies. This is the usual way.
 - A future or a coroutine. This is the general way, for whatever is rare enough to afford a task.
+- `CATCH_UP`, which waits only for the procedures that were started together with this one.
 
 A failure is raised where the procedure yielded.
 """
@@ -43,6 +44,28 @@ Steps = Generator[Trip | Awaitable[Any], Any, T]
 Work = Steps[T] | Awaitable[T]
 
 _tasks: set[asyncio.Future[Any]] = set()
+_ahead: list[list[Steps[None]]] = []
+"""For each `start_together` that is running, the procedures that wait for the others."""
+
+
+def _let_catch_up(_: object, steps: Steps[None]) -> None:
+    if _ahead:
+        _ahead[-1].append(steps)
+    else:
+        advance(steps)
+
+
+CATCH_UP = Trip(_let_catch_up, ())
+"""Splits a long stretch of code that many requests run, which then fits the processor's caches."""
+
+
+def start_together(procedures: list[Steps[None]]) -> None:
+    """Runs procedures until each waits or ends. They take turns wherever they yield `CATCH_UP`."""
+    while procedures:
+        _ahead.append([])
+        for steps in procedures:
+            advance(steps)
+        procedures = _ahead.pop()
 
 
 def advance(steps: Steps[None], outcome: Any = None, error: BaseException | None = None) -> None:

@@ -38,7 +38,7 @@ from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.errors import StoreError, StoreFullError
 from nf.store.patterns.notes import Notes
-from nf.store.steps import Command, Steps, Trip, complete, steps_of
+from nf.store.steps import CATCH_UP, Command, Steps, Trip, complete, steps_of
 
 Stored = tuple[bytes, bytes]
 """A binding's id and its JSON."""
@@ -89,7 +89,7 @@ class Registrar(Generic[M]):
         model, body = documents.received(self._kind, received, self._settings.dialect)
         if exclusive := self._kind.exclusive(model):
             return steps_of(self._insert_exclusively(model, body, exclusive))
-        return self._insert(self._prepare(model, body), monotonic() + WRITE_SECONDS)
+        return self._insert(model, body, monotonic() + WRITE_SECONDS)
 
     def _prepare(self, model: M, body: bytes) -> _Insertion:
         kind, bindings = self._kind, self._bindings
@@ -106,8 +106,10 @@ class Registrar(Generic[M]):
         trip = self._store.writes(*commands)
         return _Insertion(trip, binding_id, body, stored, others, notes, bool(supi))
 
-    def _insert(self, insertion: _Insertion, deadline: float) -> Steps[Stored]:
+    def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
         """Writes a binding if its home is empty, and goes on if the replies show more to do."""
+        yield CATCH_UP
+        insertion = self._prepare(model, body)
         try:
             replies = yield insertion.trip
         except StoreError as error:
@@ -171,7 +173,7 @@ class Registrar(Generic[M]):
         try:
             async with exclusively(self._store, bindings, model, terms):
                 check_deadline(deadline)
-                return await complete(self._insert(self._prepare(model, body), deadline))
+                return await complete(self._insert(model, body, deadline))
         except Problem:
             # The binding that forbids it may be the one that this very request made before.
             binding_id, _, record = self._record(model, body, self._kind.terms(model))
