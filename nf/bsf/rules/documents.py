@@ -33,7 +33,7 @@ def received(kind: Kind[M], body: bytes, dialect: Dialect) -> tuple[M, bytes]:
     That JSON is usually the body itself.
     """
     try:
-        binding = kind.decode(body)
+        binding = kind.decode_request(body)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         return accept(kind, parse_json(body), dialect)
     features = binding.supp_feat

@@ -46,6 +46,8 @@ class Kind(ABC, Generic[M]):
 
     def __init__(self) -> None:
         self.decode: Callable[[bytes], M] = msgspec.json.Decoder(self.model).decode
+        self.decode_request = self.decode
+        """Accepts the same bodies as `decode`, but its result may be of a subclass."""
 
     @abstractmethod
     def check(self, binding: M, dialect: Dialect) -> None:

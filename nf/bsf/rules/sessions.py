@@ -7,6 +7,7 @@ from msgspec import UnsetType
 
 from nf.bsf.model import EXTENDED_SAME_PCF, MULTI_UE_ADDR, SAME_PCF, PcfBinding
 from nf.bsf.rules import terms
+from nf.bsf.rules.decoding import decode_session
 from nf.bsf.rules.kinds import (
     Kind,
     check_addressed,
@@ -84,6 +85,7 @@ class SessionKind(Kind[PcfBinding]):
     def __init__(self, *, by_subnet: bool = False) -> None:
         super().__init__()
         self.by_subnet = by_subnet
+        self.decode_request = decode_session
 
     def check(self, binding: PcfBinding, dialect: Dialect) -> None:
         if dialect != "early-r15":
