@@ -286,7 +286,8 @@ class Store:
             for node in () if topology.slots else replaced:
                 self._disconnect(node, "another server has become the primary")
         self._primaries = topology.primaries
-        restoring = usability.restoring and self._heeds_restore
+        if restoring := usability.restoring and self._heeds_restore:
+            self.note_disruption()
         unusable = restoring or usability.format_problem or topology.why_unusable
         self._serving = self._open and not unusable
         self._direct = ()

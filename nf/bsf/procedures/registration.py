@@ -75,7 +75,7 @@ class Registrar(Generic[M]):
         self._kind = bindings.kind
         self._conflicts = conflicts
         self._subscriptions = subscriptions
-        self._no_subscriptions = subscriptions.stored.surely_empty
+        self._unwatched = subscriptions.stored.watched.excludes
         self._writer = writer
         self._settings = settings
         self._notes = Notes(store)
@@ -101,7 +101,7 @@ class Registrar(Generic[M]):
         commands += bindings.first_hints(binding_id, names)
         commands += (notes := self._missing_notes(model, conflicting))
         commands.append(bindings.insertion(binding_id, stored))
-        if supi := not self._no_subscriptions() and kind.supi(model):
+        if supi := not self._unwatched(names) and kind.supi(model):
             commands.append(read_subscribers(supi))
         trip = self._store.writes(*commands)
         return _Insertion(trip, binding_id, body, stored, others, notes, bool(supi))

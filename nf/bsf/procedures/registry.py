@@ -26,6 +26,7 @@ from nf.bsf.rules.record import (
     now_ms,
     packed,
     pcf_digest,
+    unpacked,
 )
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, Entry
@@ -50,7 +51,7 @@ class Registry(Generic[M]):
         self.bindings = bindings
         self._kind = bindings.kind
         self._subscriptions = subscriptions
-        self._no_subscriptions = subscriptions.stored.surely_empty
+        self._unwatched = subscriptions.stored.watched.excludes
         self._writer = writer
         self._settings = settings
         self._deregistered = gathering(self._follow_deregistrations)
@@ -105,15 +106,19 @@ class Registry(Generic[M]):
 
     def _follow_deregistrations(self, gone: list[Entry]) -> None:
         self.bindings.forget(*gone)
-        if not self._no_subscriptions():
-            for binding_id, record in gone:
-                if supi := self._kind.stored_supi(record.body):
-                    self._writer.removed(supi, binding_id)
+        for binding_id, record in gone:
+            if supi := self._watched_supi(record):
+                self._writer.removed(supi, binding_id)
+
+    def _watched_supi(self, record: Record) -> str:
+        """The SUPI of a binding's UE, or nothing if that surely has no subscriber."""
+        unwatched = self._unwatched(unpacked(record.digests))
+        return "" if unwatched else self._kind.stored_supi(record.body)
 
     async def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding. With `if_unchanged`, it stays if it has changed since it was read."""
         subscribers = ()
-        if not self._no_subscriptions() and (supi := self._kind.stored_supi(binding.record.body)):
+        if supi := self._watched_supi(binding.record):
             subscribers = await self._subscriptions.stored.subscribers(supi)
         if subscribers:
             await self._subscriptions.expect_change(subscribers)

@@ -19,7 +19,8 @@ from nf.bsf.rules.events import SubscriptionState
 from nf.bsf.rules.expiry import expired, may_expire
 from nf.bsf.rules.record import now_ms, token
 from nf.bsf.store.bindings import BindingStore
-from nf.bsf.store.subscriptions import SubscriptionStore, decode_state, wait_for_caches
+from nf.bsf.store.subscriptions import SubscriptionStore, decode_state
+from nf.bsf.store.watched import wait_for_workers
 from nf.sbi.problem import Problem, busy
 from nf.store.errors import StoreError, StoreFullError
 
@@ -51,7 +52,7 @@ class Subscriptions:
         await self._index(name, subscription)
         state = SubscriptionState(subscription, await self._view(subscription))
         await self.stored.save(name, b"", state)
-        await wait_for_caches()
+        await wait_for_workers()
         await self.report_change([name])
         return name.decode(), state.told
 
@@ -81,8 +82,11 @@ class Subscriptions:
         supi, version = former
         if not state:
             self.stored.forget(subscription.supi, name)
-        elif version and supi != subscription.supi:
-            await self.stored.remove_subscriber(supi, name, version)
+        elif supi != subscription.supi:
+            if version:
+                await self.stored.remove_subscriber(supi, name, version)
+            await wait_for_workers()
+            await self.report_change([name])
         await self.outbox.confirm()
         return state.told if state else None
 
@@ -183,7 +187,7 @@ class Subscriptions:
             detail = f"this UE has reached the limit of {MAX_PER_UE} subscriptions"
             raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
         # A change under way may have looked for subscriptions just before.
-        await self.stored.add_recheck(name)
+        await self.stored.add_recheck(name, subscription.supi)
 
     async def _bindings(
         self, supi: str

@@ -30,7 +30,9 @@ class _Unmatched(PcfBinding):
     pcf_id: Name = ""
     supp_feat: Text | UnsetType = UNSET
     snssai: _Snssai | UnsetType = UNSET
-    pcf_ip_end_points: Annotated[tuple[_EndPoint, ...], Meta(min_length=1, max_length=MAX_LIST)] = ()
+    pcf_ip_end_points: Annotated[
+        tuple[_EndPoint, ...], Meta(min_length=1, max_length=MAX_LIST)
+    ] = ()
 
 
 _unmatched = msgspec.json.Decoder(_Unmatched).decode

@@ -46,7 +46,7 @@ class Kind(ABC, Generic[M]):
 
     def __init__(self) -> None:
         self.decode: Callable[[bytes], M] = msgspec.json.Decoder(self.model).decode
-        self.decode_request = self.decode
+        self.decode_request: Callable[[bytes], M] = self.decode
         """Accepts the same bodies as `decode`, but its result may be of a subclass."""
 
     @abstractmethod

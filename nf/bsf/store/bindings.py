@@ -138,7 +138,7 @@ class BindingStore(Generic[M]):
     def bucket(self, term: Term) -> Reply:
         return self._store.read("HGETALL", self.prefix + digest(term))
 
-    def read_some(self, name: bytes, size: int) -> Command:
+    def read_some(self, name: bytes, size: int) -> tuple[str, bytes, int, str]:
         """Like `read_bucket`, but it replies no more than `size` random entries."""
         return ("HRANDFIELD", self.prefix + name, size, "WITHVALUES")
 
@@ -149,7 +149,7 @@ class BindingStore(Generic[M]):
 
     async def sample(self, term: Term, size: int) -> tuple[list[Binding[M]], bool]:
         """Up to `size` random bindings that have the term, and whether those are all of them."""
-        bucket = await self._store.read("HRANDFIELD", self.key(term), size, "WITHVALUES")
+        bucket = await self._store.read(*self.read_some(digest(term), size))
         return await self.holding(term, bucket), len(bucket) < 2 * size
 
     async def of_pcf(self, pcf_id: str, start: Position = START) -> Walk[M]:

@@ -1,24 +1,20 @@
 """Subscriptions in Redis, the hints that lead to them from a SUPI, and their rechecks.
 
-`procedures.rechecks` explains rechecks. Most cores never subscribe to binding events, and
-their writes need not look for subscribers. So a worker caches the answer "no subscription" for a
-moment. A new subscription is acknowledged only when that moment has passed, so no change that
-follows it can go unreported.
+`procedures.rechecks` explains rechecks.
 """
 
-import asyncio
 import hashlib
 from collections.abc import AsyncIterator
-from math import inf
-from time import monotonic
 
 import msgspec
 
 from nf.bsf.model import BsfSubscription
+from nf.bsf.rules import terms
 from nf.bsf.rules.events import SubscriptionState
-from nf.bsf.rules.record import token
+from nf.bsf.rules.record import digest, token
 from nf.bsf.rules.staleness import unix_ms
 from nf.bsf.store.keys import EXPIRIES, RECHECKS, SUBSCRIPTIONS, TAG, subscribers_key
+from nf.bsf.store.watched import WatchedUes
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua
@@ -32,10 +28,6 @@ _HKEYS = form("HKEYS", len(subscribers_key("")))
 
 decode_state = msgspec.json.Decoder(SubscriptionState).decode
 
-EMPTY_CACHE_SECONDS = 0.03
-"""How long a worker relies on the answer that the store holds no subscription."""
-_ASK_AGAIN_SECONDS = 1.0
-
 
 def read_subscribers(supi: str) -> Command:
     """The command that replies the ids of the subscriptions to a UE."""
@@ -48,8 +40,8 @@ class SubscriptionStore:
 
     def __init__(self, store: Store) -> None:
         self.outbox = Outbox(store, TAG)
+        self.watched = WatchedUes(store)
         self._store = store
-        self._ask_at = self._empty_until = -inf
 
     def read(self, name: bytes) -> Reply:
         """Replies a subscription's encoded state, or None."""
@@ -132,8 +124,10 @@ class SubscriptionStore:
         """Takes a subscription off a UE's list, unless it has been listed there again."""
         return delete_if(self._store, subscribers_key(supi), name, version)
 
-    def add_recheck(self, name: bytes) -> Reply:
-        return self._store.run(_RECHECK, [RECHECKS], (name, token()))
+    def add_recheck(self, name: bytes, supi: str = "") -> Reply:
+        """`supi` is one that the subscription is about to gain, of which `watched` must learn."""
+        gained = digest(terms.supi(supi)) if supi else b""
+        return self._store.run(_RECHECK, [RECHECKS], (name, token(), gained))
 
     def rechecks(self) -> AsyncIterator[dict[bytes, bytes]]:
         """Yields pages that map each subscription to the version of its latest recheck."""
@@ -141,31 +135,3 @@ class SubscriptionStore:
 
     def end_recheck(self, name: bytes, version: bytes) -> Reply:
         return delete_if(self._store, RECHECKS, name, version)
-
-    def surely_empty(self) -> bool:
-        """Whether the store is known to hold no subscription.
-
-        It asks again before the cached answer lapses, so that steady traffic never waits.
-        """
-        now = monotonic()
-        if now >= self._ask_at:
-            self._ask_at = now + EMPTY_CACHE_SECONDS / 3
-            self._ask_if_empty(now + EMPTY_CACHE_SECONDS)
-        return now < self._empty_until
-
-    def _ask_if_empty(self, until: float) -> None:
-        def learn(reply: Reply) -> None:
-            if reply.cancelled() or reply.exception() or reply.result():
-                self._ask_at = until + _ASK_AGAIN_SECONDS
-            else:
-                self._empty_until = until
-
-        self._store.read("EXISTS", SUBSCRIPTIONS).add_done_callback(learn)
-
-
-async def wait_for_caches() -> None:
-    """Waits until every worker's cached answer "no subscription" has lapsed.
-
-    The wait is slightly longer than the cache lasts, because a timer may fire a millisecond early.
-    """
-    await asyncio.sleep(EMPTY_CACHE_SECONDS + 0.002)

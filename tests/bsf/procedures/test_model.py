@@ -165,7 +165,7 @@ async def test_random_operations_agree_with_the_oracle(
     forget_scripts = functools.partial(flush_scripts, redis)
 
     # A test is slower than real traffic, which keeps the cached "no subscription" fresh.
-    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 0.5)
+    monkeypatch.setattr("nf.bsf.store.watched.CACHE_SECONDS", 0.5)
     async with replicas(redis.url, policy, dialect) as clients:
         if subscribed:
             body = {"events": [CAME], "notifUri": receiver.url, "notifCorreId": "c"}
@@ -179,7 +179,7 @@ async def test_random_operations_agree_with_the_oracle(
 
 
 async def test_they_agree_on_the_embedded_store(embedded_url, ways, monkeypatch):
-    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 0.5)
+    monkeypatch.setattr("nf.bsf.store.watched.CACHE_SECONDS", 0.5)
     async with replicas(embedded_url, "same-ue", "interop") as clients:
         with Redis.from_url(embedded_url) as server:
             await drive(clients, monkeypatch, 5, Oracle("same-ue", "interop"), server.script_flush)

@@ -31,6 +31,8 @@ from tests.support.node import client, eventually, start_node
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
     monkeypatch.setattr("nf.bsf.procedures.rechecks.SETTLE_SECONDS", 1.5)
+    # These tests end rechecks early, so a worker must not rely on seeing each.
+    monkeypatch.setattr("nf.bsf.store.watched._GAP_SECONDS", 0)
 
 
 def bucket(term):

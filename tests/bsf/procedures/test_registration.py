@@ -230,7 +230,7 @@ async def test_bindings_spread_over_the_nodes(node, redis):
 
 
 async def test_a_record_is_not_stored_if_one_of_its_hints_is_refused(serve, store, monkeypatch):
-    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 60)
+    monkeypatch.setattr("nf.bsf.store.watched.CACHE_SECONDS", 60)
     http = (await serve(jobs=False)).http
     await http.delete(await register(http, supi="imsi-001010000000009"))
     await store.write("SET", BindingStore(store, SessionKind()).key(terms.supi(SUPI)), "no hash")

@@ -99,7 +99,7 @@ async def test_a_registration_that_may_have_lost_its_lease_is_not_made(embedded_
 
     monkeypatch.setattr(BindingStore, "sample", check_and_stall)
     monkeypatch.setattr("nf.bsf.procedures.registration.WRITE_SECONDS", 0.1)
-    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 60)
+    monkeypatch.setattr("nf.bsf.store.watched.CACHE_SECONDS", 60)
     async with start_node(embedded_url, jobs=False) as node:
         assert (await node.http.delete(f"{BINDINGS}/{'0' * 32}")).status_code == 404
         for _ in range(2):

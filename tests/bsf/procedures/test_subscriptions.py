@@ -253,7 +253,7 @@ async def test_a_notification_names_its_callback_and_its_sender(serve, store, re
 async def test_a_first_subscription_is_heeded_by_a_replica_that_believed_in_none(
     serve, receiver, monkeypatch
 ):
-    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 0.5)
+    monkeypatch.setattr("nf.bsf.store.watched.CACHE_SECONDS", 0.5)
     # Without jobs no recheck makes up for a change that its worker fails to report.
     first, second = await serve(jobs=False), await serve(jobs=False)
     for host in (7, 8):
@@ -266,7 +266,7 @@ async def test_a_first_subscription_is_heeded_by_a_replica_that_believed_in_none
 async def test_a_change_while_a_subscription_is_being_made_is_reported(
     serve, redis, receiver, monkeypatch
 ):
-    monkeypatch.setattr("nf.bsf.store.subscriptions.EMPTY_CACHE_SECONDS", 1)
+    monkeypatch.setattr("nf.bsf.store.watched.CACHE_SECONDS", 1)
     http = (await serve(jobs=False)).http
     for host in (7, 8):
         await http.delete(await register(http, ipv4Addr=f"10.45.0.{host}"))

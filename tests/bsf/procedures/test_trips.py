@@ -6,7 +6,7 @@ import pytest
 
 from loadtest.stores import Deployment
 from nf.http.dispatch import Dispatcher
-from nf.store.steps import Trip
+from nf.store.steps import CATCH_UP, Trip
 from tests.bsf.procedures.test_subscriptions import subscription
 from tests.support.bindings import PCF_A, SUBSCRIPTIONS, create, found, register
 from tests.support.node import start_node
@@ -22,7 +22,8 @@ def waits(monkeypatch):
         requests.append(own := [])
         with contextlib.suppress(StopIteration):
             while True:
-                own.append(type(step := steps.send(outcome)))
+                if (step := steps.send(outcome)) is not CATCH_UP:
+                    own.append(type(step))
                 outcome = yield step
 
     monkeypatch.setattr(Dispatcher, "serve", noted)

@@ -1,15 +1,18 @@
 """The quick readings of a body and of a query give what the full ones give."""
 
+import contextlib
 import json
 
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from msgspec import DecodeError, to_builtins
 
 from nf.bsf.rules import documents, matching
 from nf.bsf.rules.sessions import SessionKind
 from nf.sbi.body import parse_json
 from nf.sbi.problem import Problem
-from tests.support.bindings import binding
+from tests.support.bindings import PCF_A, binding
 
 KIND = SessionKind()
 DIALECTS = st.sampled_from(["interop", "strict", "early-r15"])
@@ -49,9 +52,38 @@ def outcome(read):
 def test_a_body_is_stored_as_it_came_only_if_that_changes_nothing(members, dialect):
     plain = json.dumps(binding(), separators=(",", ":"))
     body = (",".join([plain[:-1], *members]) + "}").encode()
-    quick = outcome(lambda: documents.received(KIND, body, dialect))
-    assert quick == outcome(lambda: documents.accept(KIND, parse_json(body), dialect))
-    assert members or quick[1] is body
+    quick = outcome(lambda: to_builtins(documents.received(KIND, body, dialect)))
+    assert quick == outcome(lambda: to_builtins(documents.accept(KIND, parse_json(body), dialect)))
+    assert members or documents.received(KIND, body, dialect)[1] is body
+
+
+PLACES = {
+    "supi": lambda text: text,
+    "gpsi": lambda text: text,
+    "ipv4Addr": lambda text: text,
+    "pcfId": lambda text: text,
+    "suppFeat": lambda text: text,
+    "snssai": lambda text: {"sst": 1, "sd": text},
+    "pcfIpEndPoints": lambda text: [{"port": 1}, {"ipv4Address": text}],
+}
+TEXTS = [
+    *("", "2", "00aB1f", "00aB1g", "10.0.0.1", "10.0.0.01", PCF_A, PCF_A + "\n", "imsi-1", "a\tb"),
+    *("a\nb", "a\r", "\u2028", "\u2029", "é", "f" * 256, "f" * 257, "f" * 512, "f" * 513, None, 1),
+]
+
+
+@pytest.mark.parametrize("member", PLACES)
+def test_a_registration_is_refused_exactly_when_its_model_refuses_it(member):
+    def read(decode, body):
+        with contextlib.suppress(DecodeError):
+            return to_builtins(decode(body))
+
+    bodies = [json.dumps(binding() | {member: PLACES[member](text)}).encode() for text in TEXTS]
+    full = [read(KIND.decode, body) for body in bodies]
+    assert any(full)
+    assert not all(full)
+    # The second time, what has been matched before is remembered.
+    assert [read(KIND.decode_request, body) for body in bodies * 2] == full * 2
 
 
 @given(
