@@ -2,13 +2,16 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import cast
 
+from nf.base.tasks import gathering
 from nf.http import metrics
 from nf.http.dispatch import Dispatcher
 from nf.http.settings import ServerSettings
+from nf.store.steps import Steps, start_together
 
 
 @dataclass(slots=True)
@@ -19,6 +22,8 @@ class ServerState:
     settings: ServerSettings
     connections: dict["Connection", float] = field(default_factory=dict)
     """The open connections, each with the time at which it is to retire."""
+    start: Callable[[Steps[None]], None] = field(default_factory=lambda: gathering(start_together))
+    """Starts the serving of a request, together with the others of this event-loop tick."""
 
 
 class Connection(asyncio.Protocol, ABC):

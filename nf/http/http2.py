@@ -1,7 +1,7 @@
 """The HTTP/2 server: an asyncio protocol over libnghttp2.
 
-All the requests of one read are parsed before any is served, and responses are framed together. A
-processor runs several short loops faster than one long one, since each fits its caches.
+The requests of one event-loop tick are all parsed before any is served, and responses are framed
+together. A processor runs several short loops faster than one long one, since each fits its caches.
 """
 
 import asyncio
@@ -15,7 +15,6 @@ from nf.http import metrics
 from nf.http.connection import Connection, ServerState
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, busy, too_large, too_slow
-from nf.store.steps import start_together
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
@@ -50,7 +49,6 @@ class Http2Connection(Connection):
         self._h2 = ngh2.Connection(ngh2.Role.SERVER)
         self._uploads: dict[int, _Upload] = {}
         self._uploaded = 0
-        self._arrived: list[tuple[int, Request]] = []
         self._answered: list[tuple[int, Response]] = []
         self._working = 0
         self._flush_due = False
@@ -78,12 +76,11 @@ class Http2Connection(Connection):
             self._end("protocol")
             return
         self._active = monotonic()
-        # This read counts as work, so that requests that are answered at once share one write.
+        # This read counts as work, so that a refusal is not flushed in the middle of its events.
         self._working += 1
         self._handle_events()
-        self._serve_arrived()
         self._working -= 1
-        if self._answered or self._h2.want_write:
+        if self._h2.want_write:
             self._flush()
 
     def pause_writing(self) -> None:
@@ -161,7 +158,7 @@ class Http2Connection(Connection):
         path, _, query = headers.get(b":path", b"").partition(b"?")
         request = Request(headers[b":method"], path, query, headers, self._origin)
         if event.end_stream:
-            self._arrived.append((event.stream_id, request))
+            self._dispatch(event.stream_id, request)
         elif int(headers.get(b"content-length", 0)) > self._settings.max_body_bytes:
             self._refuse(event.stream_id, request, too_large(self._settings.max_body_bytes))
         else:
@@ -174,7 +171,7 @@ class Http2Connection(Connection):
         if last and upload.body is None and len(data) <= limit:
             del self._uploads[stream]
             upload.request.body = data
-            self._arrived.append((stream, upload.request))
+            self._dispatch(stream, upload.request)
             return
         upload.body = upload.body or bytearray()
         upload.body += data
@@ -184,7 +181,7 @@ class Http2Connection(Connection):
         elif last:
             self._drop_upload(stream)
             upload.request.body = bytes(upload.body)
-            self._arrived.append((stream, upload.request))
+            self._dispatch(stream, upload.request)
         elif self._uploaded > _MAX_UPLOADS * limit:
             problem = busy("too many bodies are arriving on this connection")
             self._refuse(stream, upload.request, problem)
@@ -199,13 +196,10 @@ class Http2Connection(Connection):
         self._working += 1
         self._respond(stream, self._dispatcher.refuse(problem, request))
 
-    def _serve_arrived(self) -> None:
-        arrived, self._arrived = self._arrived, []
-        self._working += len(arrived)
-        serve, respond, head = self._dispatcher.serve, self._respond, self._respond_to_head
-        start_together(
-            [serve(r, head if r.method == b"HEAD" else respond, stream) for stream, r in arrived]
-        )
+    def _dispatch(self, stream: int, request: Request) -> None:
+        self._working += 1
+        respond = self._respond_to_head if request.method == b"HEAD" else self._respond
+        self._server.start(self._dispatcher.serve(request, respond, stream))
 
     def _respond_to_head(self, stream: int, response: Response) -> None:
         self._respond(stream, Response(response.status, b"", response.headers))
