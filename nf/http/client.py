@@ -1,15 +1,16 @@
 """The HTTP client: HTTP/2 on reused connections, and HTTP/1.1 for peers that speak only that."""
 
 import asyncio
-import contextlib
 import functools
 import math
 import ssl
 import time
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple
+from typing import cast
 
 import aiohttp
+import msgspec
+from msgspec.structs import replace
 from yarl import URL
 
 from nf.base.tasks import spawn
@@ -23,7 +24,8 @@ from nf.http.http2_client import Answered, Exchange, Http2Channel
 from nf.http.origin import CONNECT_SECONDS, Origin
 from nf.http.resending import first_answer
 from nf.http.resolver import Resolver
-from nf.sbi.message import Headers, Response
+from nf.http.urls import Endpoint, Url, parse_url
+from nf.sbi.message import Headers, Response, authority_of
 
 __all__ = [
     "AddressCheck",
@@ -35,7 +37,7 @@ __all__ = [
     "NotConnectedError",
     "Outgoing",
     "no_credentials",
-    "parse_url",
+    "until",
 ]
 
 AddressCheck = Callable[[str, str], None]
@@ -46,6 +48,7 @@ Credentials = Callable[[str, str], Awaitable[Headers]]
 
 _MAX_ORIGINS = 4096
 _MAX_HTTP1_REQUESTS = 512
+_MAX_REPEATS = 2
 _RESEND_SECONDS = 2.0
 # A connection that proves nothing about the peer's process counts as opened this long ago.
 _ASSUMED_AGE_SECONDS = 1.0
@@ -55,14 +58,16 @@ async def no_credentials(nf_type: str, scope: str) -> Headers:
     return ()
 
 
-class Outgoing(NamedTuple):
+class Outgoing(msgspec.Struct, frozen=True):
     """A request, and the terms on which it is sent."""
 
     method: str
-    url: URL
+    url: Url
     headers: Headers = ()
     body: bytes = b""
     max_reply_bytes: int = 1 << 20
+    deadline: float = math.inf
+    """When it must have been answered, by `time.monotonic`. Else: TimeoutError."""
     connected_by: float = math.inf
     """The Unix time by which its connection must have been opened. Else: NewConnectionError."""
     spare: Callable[[Answered], None] | None = None
@@ -84,7 +89,7 @@ class Client:
     ) -> None:
         self._tls = tls
         self._check_address = check_address
-        self._origins: dict[tuple[str, str, int], Origin] = {}
+        self._origins: dict[Endpoint, Origin] = {}
         self._session: aiohttp.ClientSession | None = None
         self._resolver = Resolver()
         self._copies: set[asyncio.Task[Answered]] = set()
@@ -103,22 +108,32 @@ class Client:
 
         Header names must be given in lower case, and those of the reply are in lower case too.
         """
-        request = Outgoing(method, parse_url(url), headers, body, max_reply_bytes)
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        request = Outgoing(method, parse_url(url), headers, body, max_reply_bytes, deadline)
         try:
-            async with asyncio.timeout(timeout):
-                return (await self.exchange(request)).reply
+            return (await self.exchange(request)).reply
         except TimeoutError:
             raise ClientError(f"no reply within {timeout:g} s") from None
 
     async def exchange(self, request: Outgoing) -> Answered:
-        """Sends a request and waits for its reply without a time limit. Raises ClientError."""
-        for _ in range(2):
-            # A request that the peer has not acted on is safe to repeat.
-            with contextlib.suppress(NotProcessedError):
-                return await self._send(request)
-        return await self._send(request)
+        """Sends a request and waits for its reply. Raises ClientError or TimeoutError."""
+        origin, repeats = self._origin(request.url), 0
+        connected_by = math.inf if request.proxied else request.connected_by
+        while True:
+            try:
+                if not (channel := origin.ready_channel(connected_by)):
+                    async with until(request.deadline):
+                        if not (channel := await origin.channel(connected_by)):
+                            return await self._exchange_http1(origin, request)
+                if answered := await self._exchange_http2(channel, request):
+                    return answered
+                origin.fall_back(channel)
+            except NotProcessedError:
+                # A request that the peer has not acted on is safe to repeat.
+                if (repeats := repeats + 1) > _MAX_REPEATS:
+                    raise
 
-    async def probe(self, url: URL) -> float | None:
+    async def probe(self, url: Url) -> float | None:
         """Proves a peer alive, and returns the Unix time of its oldest live connection's opening.
 
         The result is None for an HTTP/1.1 peer. This has no time limit, and raises ClientError.
@@ -131,7 +146,7 @@ class Client:
             origin.http1_until = 0
             raise NotConnectedError("the peer closed the new connection")
         try:
-            _, writer = await asyncio.open_connection(origin.http1_address, url.port)
+            _, writer = await asyncio.open_connection(origin.http1_address, url.endpoint.port)
         except OSError as error:
             origin.http1_until = 0
             raise NotConnectedError(f"cannot connect: {error}") from None
@@ -149,23 +164,31 @@ class Client:
             await self._session.close()
         self._resolver.close()
 
-    async def _send(self, request: Outgoing) -> Answered:
-        origin = self._origin(request.url)
-        while channel := await origin.channel(
-            math.inf if request.proxied else request.connected_by
-        ):
-            _check_not_late(request)
-            if request.proxied:
-                _check_assumed_age(request)
+    async def _exchange_http2(self, channel: Http2Channel, request: Outgoing) -> Answered | None:
+        """The reply, or None if the connection shows that the peer lacks HTTP/2."""
+        _check_not_late(request)
+        if request.proxied:
+            _check_assumed_age(request)
+        limit, spare = request.max_reply_bytes, request.spare
+        try:
+            exchange = channel.send(
+                _fields(request), request.body, limit, request.deadline, repeatable=bool(spare)
+            )
             try:
-                exchange = channel.send(_fields(request), request.body, request.max_reply_bytes)
-                if request.spare:
-                    return await self._reply_or_resend(request, exchange, request.spare)
-                return await exchange.reply
-            except ClientError:
-                if not channel.lacks_http2:
-                    raise
-                origin.fall_back(channel)
+                answered = await exchange.reply
+            except asyncio.CancelledError:
+                channel.abandon(exchange)
+                raise
+            if spare and not answered:
+                async with until(request.deadline):
+                    return await self._resend(request, channel, exchange, spare)
+        except ClientError:
+            if not channel.lacks_http2:
+                raise
+            return None
+        return answered
+
+    async def _exchange_http1(self, origin: Origin, request: Outgoing) -> Answered:
         _check_not_late(request)
         _check_assumed_age(request)
         if origin.http1_load >= _MAX_HTTP1_REQUESTS:
@@ -178,28 +201,28 @@ class Client:
         finally:
             origin.http1_load -= 1
 
-    async def _reply_or_resend(
-        self, request: Outgoing, exchange: Exchange, spare: Callable[[Answered], None]
+    async def _resend(
+        self,
+        request: Outgoing,
+        channel: Http2Channel,
+        exchange: Exchange,
+        spare: Callable[[Answered], None],
     ) -> Answered:
-        """Waits for a reply, and sends the request again if its connection proves to be dead."""
-        exchange.settled = asyncio.get_running_loop().create_future()
-        try:
-            await exchange.settled
-        except asyncio.CancelledError:
-            exchange.reply.cancel()
-            raise
-        if exchange.reply.done():
-            return exchange.reply.result()
+        """Sends a request again, if it may be, because its connection seems to be dead."""
+        reply = cast(asyncio.Future[Answered], exchange.reply)
+        reply.add_done_callback(lambda _: channel.abandon(exchange))
+        if reply.done():
+            return reply.result()
         if request.connected_by < math.inf:
-            exchange.reply.cancel()
+            reply.cancel()
             raise NewConnectionError("the connection has gone silent, and a new one works")
         if time.time() - exchange.sent_at > _RESEND_SECONDS:
-            return await exchange.reply
-        copy = spawn(self.exchange(request._replace(spare=None)), self._copies)
-        return await first_answer(exchange.reply, copy, spare)
+            return await reply
+        copy = spawn(self.exchange(replace(request, spare=None, deadline=math.inf)), self._copies)
+        return await first_answer(reply, copy, spare)
 
-    def _origin(self, url: URL) -> Origin:
-        key = (url.scheme, url.raw_host or "", url.port or 0)
+    def _origin(self, url: Url) -> Origin:
+        key = url.endpoint
         origin = self._origins.pop(key, None) or Origin(functools.partial(self._connect, *key))
         self._origins[key] = origin
         if len(self._origins) > _MAX_ORIGINS:
@@ -233,26 +256,27 @@ class Client:
         raise NotConnectedError(f"cannot connect: {reason}")
 
     async def _send_http1(self, origin: Origin, request: Outgoing) -> Response:
-        method, url, headers, body, limit, *_ = request
+        url, limit = request.url, request.max_reply_bytes
+        scheme, host, port = url.endpoint
         self._session = self._session or aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
             skip_auto_headers=("accept-encoding", "user-agent", "content-type"),
         )
-        secure = url.scheme == "https"
+        secure, address = scheme == "https", authority_of(origin.http1_address, port)
         try:
             async with self._session.request(
-                method,
-                url.with_host(origin.http1_address),
+                request.method,
+                URL(f"{scheme}://{address}{url.path}", encoded=True),
                 headers=[
-                    ("host", url.raw_authority),
-                    *((k.decode(), v.decode()) for k, v in headers),
+                    ("host", url.authority),
+                    *((k.decode(), v.decode()) for k, v in request.headers),
                 ],
-                data=body or None,
+                data=request.body or None,
                 allow_redirects=False,
                 ssl=self._tls() if secure else True,
-                server_hostname=url.raw_host if secure else None,
+                server_hostname=host if secure else None,
             ) as reply:
                 origin.http1_proven = True
                 content = bytearray()
@@ -270,16 +294,21 @@ class Client:
             raise
 
 
+def until(deadline: float) -> asyncio.Timeout:
+    """Limits a block to a deadline by `time.monotonic`."""
+    return asyncio.timeout(deadline - time.monotonic())
+
+
 def _fields(request: Outgoing) -> Headers:
     url, body = request.url, request.body
-    return (
+    fields = (
         (b":method", request.method.encode()),
-        (b":scheme", url.scheme.encode()),
-        (b":authority", url.raw_authority.encode()),
-        (b":path", url.raw_path_qs.encode()),
+        (b":scheme", url.endpoint.scheme.encode()),
+        (b":authority", url.authority.encode()),
+        (b":path", url.path.encode()),
         *request.headers,
-        *([(b"content-length", b"%d" % len(body))] if body else []),
     )
+    return (*fields, (b"content-length", b"%d" % len(body))) if body else fields
 
 
 def _check_not_late(request: Outgoing) -> None:
@@ -290,16 +319,3 @@ def _check_not_late(request: Outgoing) -> None:
 def _check_assumed_age(request: Outgoing) -> None:
     if request.connected_by < time.time() - _ASSUMED_AGE_SECONDS:
         raise NewConnectionError("the connection cannot show that the peer is still the same")
-
-
-def parse_url(url: str) -> URL:
-    """An absolute http or https URL, without its user and fragment. Raises ClientError."""
-    try:
-        parsed = URL(url, encoded=True) if url.isascii() else URL(url)
-        if parsed.scheme in ("http", "https") and parsed.raw_host and parsed.port:
-            return (
-                parsed.with_user(None).with_fragment(None) if "@" in url or "#" in url else parsed
-            )
-    except ValueError:
-        pass
-    raise ClientError("the URI is not an absolute http or https URI")

@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
-import functools
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import cast
 
+import msgspec
 import ngh2
 
 from nf.http.client_errors import ClientError, NotProcessedError
@@ -17,34 +17,33 @@ from nf.sbi.message import Headers, Response
 __all__ = ["Answered", "ClientError", "Exchange", "Http2Channel"]
 
 _IDLE_SECONDS = 120.0
+_DEADLINE_STEP_SECONDS = 0.01
 _SETTINGS_FRAME = b"\x04"
 
 
-class Answered(NamedTuple):
+class Answered(msgspec.Struct, frozen=True, gc=False):
     """A reply, and the Unix time at which its request was handed to an open connection."""
 
     reply: Response
     sent_at: float
 
 
-@dataclass(slots=True)
-class Exchange:
+class Exchange(msgspec.Struct):
     """A request under way, and what has arrived of its reply. `limit` bounds the body.
 
-    Cancelling `reply` resets the request's stream.
+    `reply` fails with TimeoutError at the `deadline`, which is by `time.monotonic`. A sender that
+    stops waiting must call `Http2Channel.abandon`.
     """
 
-    reply: asyncio.Future[Answered]
+    stream: int
+    reply: asyncio.Future[Answered | None]
     limit: int
     sent_at: float
-    settled: asyncio.Future[None] | None = None
-    """The sender may put a future here. It ends with `reply`, or when the connection seems dead."""
+    deadline: float
+    repeatable: bool
+    """If the connection seems dead, `reply` gives None, and is replaced by one with no deadline."""
     headers: Headers = ()
-    body: bytearray = field(default_factory=bytearray)
-
-    def settle(self) -> None:
-        if self.settled and not self.settled.done():
-            self.settled.set_result(None)
+    body: bytearray = msgspec.field(default_factory=bytearray)
 
 
 class Http2Channel(asyncio.Protocol):
@@ -72,6 +71,8 @@ class Http2Channel(asyncio.Protocol):
         """True until either side has begun to close the connection."""
         self._h2 = ngh2.Connection(ngh2.Role.CLIENT)
         self._exchanges: dict[int, Exchange] = {}
+        self._deadline_timer: asyncio.TimerHandle | None = None
+        self._next_deadline = math.inf
         self._max_streams = 100
         self._first_bytes = b""
         self._reads = 0
@@ -85,7 +86,7 @@ class Http2Channel(asyncio.Protocol):
 
     @property
     def has_room(self) -> bool:
-        return self.open and self.load < self._max_streams
+        return self.open and len(self._exchanges) < self._max_streams
 
     @property
     def load(self) -> int:
@@ -96,8 +97,10 @@ class Http2Channel(asyncio.Protocol):
         """True if the peer answered in another protocol, or closed before it sent anything."""
         return self.speaks_http2.done() and not self.speaks_http2.result()
 
-    def send(self, headers: Headers, body: bytes, limit: int) -> Exchange:
-        """Sends a request, whose reply may have a body of up to `limit` bytes."""
+    def send(
+        self, headers: Headers, body: bytes, limit: int, deadline: float, *, repeatable: bool
+    ) -> Exchange:
+        """Sends a request. `Exchange` explains the terms."""
         try:
             stream = self._h2.send_request(headers, end_stream=not body)
             if body:
@@ -106,11 +109,20 @@ class Http2Channel(asyncio.Protocol):
             self.open = False
             raise NotProcessedError("the connection is closing") from None
         sent_at = max(time.time(), self.opened_at)
-        exchange = self._exchanges[stream] = Exchange(self._loop.create_future(), limit, sent_at)
-        exchange.reply.add_done_callback(functools.partial(self._end, stream))
+        reply = self._loop.create_future()
+        exchange = Exchange(stream, reply, limit, sent_at, deadline, repeatable)
+        self._exchanges[stream] = exchange
+        if deadline < self._next_deadline:
+            self._watch_deadline(deadline)
         self.liveness.sent()
         self._flush_soon()
         return exchange
+
+    def abandon(self, exchange: Exchange) -> None:
+        """Resets a request's stream, unless it has ended."""
+        if exchange.stream in self._exchanges:
+            self._reset(exchange.stream)
+            self._end(exchange.stream)
 
     def send_ping(self) -> None:
         with contextlib.suppress(ngh2.NGH2Error):
@@ -121,7 +133,10 @@ class Http2Channel(asyncio.Protocol):
         """Tells the requests that may be repeated that no reply is likely to come here."""
         self.stranded = True
         for exchange in self._exchanges.values():
-            exchange.settle()
+            if exchange.repeatable and not exchange.reply.done():
+                exchange.reply.set_result(None)
+                exchange.reply = self._loop.create_future()
+                exchange.repeatable, exchange.deadline = False, math.inf
 
     def close(self) -> None:
         self.open = False
@@ -141,13 +156,15 @@ class Http2Channel(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self.open, self.closed = False, True
         self._idle_timer.cancel()
+        if self._deadline_timer:
+            self._deadline_timer.cancel()
         self.liveness.stop()
         if not self.speaks_http2.done():
             self.hung_up = True
             self.speaks_http2.set_result(False)
         if not self.first_heard.done():
             self.first_heard.set_result(None)
-        for stream in self._exchanges:
+        for stream in list(self._exchanges):
             self._fail(stream, ClientError(f"the connection was closed: {exc or 'by the peer'}"))
         self._changed()
 
@@ -179,11 +196,27 @@ class Http2Channel(asyncio.Protocol):
         self._paused = False
         self._flush_soon()
 
-    def _end(self, stream: int, reply: asyncio.Future[Answered]) -> None:
-        self._exchanges.pop(stream).settle()
-        if reply.cancelled():
+    def _end(self, stream: int) -> Exchange:
+        exchange = self._exchanges.pop(stream)
+        if not self._exchanges:
+            self._close_if_useless()
+        return exchange
+
+    def _watch_deadline(self, deadline: float) -> None:
+        """Sets the one timer that serves the deadlines of all requests."""
+        if self._deadline_timer:
+            self._deadline_timer.cancel()
+        seconds = max(_DEADLINE_STEP_SECONDS, deadline - time.monotonic())
+        self._deadline_timer = self._loop.call_later(seconds, self._fail_overdue)
+        self._next_deadline = deadline
+
+    def _fail_overdue(self) -> None:
+        now, self._next_deadline = time.monotonic(), math.inf
+        for stream in [n for n, each in self._exchanges.items() if each.deadline <= now]:
             self._reset(stream)
-        self._close_if_useless()
+            self._fail(stream, TimeoutError())
+        if self._exchanges:
+            self._watch_deadline(min(each.deadline for each in self._exchanges.values()))
 
     def _liveness_changed(self) -> None:
         self._close_if_useless()
@@ -192,7 +225,7 @@ class Http2Channel(asyncio.Protocol):
     def _close_if_useless(self) -> None:
         """Closes a connection without requests that is closing, or that has never answered."""
         never_answered = self.liveness.suspect and not self.liveness.heard_at
-        if not self._exchanges and (never_answered or not self.open):
+        if not (self._exchanges or self.closed) and (never_answered or not self.open):
             self.close()
 
     def _close_if_idle(self, reads: int) -> None:
@@ -222,17 +255,22 @@ class Http2Channel(asyncio.Protocol):
 
     def _handle(self, event: object) -> None:
         match event:
-            case ngh2.ResponseReceived(stream, headers, last) if stream in self._exchanges:
-                self._exchanges[stream].headers = headers
-                self._receive(stream, b"", last)
-            case ngh2.DataReceived(stream, data, last) if stream in self._exchanges:
-                self._receive(stream, data, last)
+            case ngh2.StreamClosed():
+                if event.stream_id in self._exchanges:
+                    refused = event.error_code == ngh2.ErrorCode.REFUSED_STREAM
+                    kind = NotProcessedError if refused else ClientError
+                    reason = f"the stream was reset with code {event.error_code}"
+                    self._fail(event.stream_id, kind(reason))
+            case ngh2.ResponseReceived():
+                if exchange := self._exchanges.get(event.stream_id):
+                    exchange.headers = event.headers
+                    if event.end_stream:
+                        self._complete(exchange)
+            case ngh2.DataReceived():
+                if exchange := self._exchanges.get(event.stream_id):
+                    self._receive(exchange, event.data, event.end_stream)
             case ngh2.TrailersReceived(stream) if stream in self._exchanges:
-                self._receive(stream, b"", True)
-            case ngh2.StreamClosed(stream, code) if stream in self._exchanges:
-                refused = code == ngh2.ErrorCode.REFUSED_STREAM
-                kind = NotProcessedError if refused else ClientError
-                self._fail(stream, kind(f"the stream was reset with code {code}"))
+                self._complete(self._exchanges[stream])
             case ngh2.SettingsReceived(settings):
                 limit = settings.get(ngh2.Setting.MAX_CONCURRENT_STREAMS, self._max_streams)
                 self._max_streams = max(1, limit)
@@ -243,18 +281,19 @@ class Http2Channel(asyncio.Protocol):
             case ngh2.ConnectionClosed():
                 self.close()
 
-    def _receive(self, stream: int, data: bytes, last: bool) -> None:
-        exchange = self._exchanges[stream]
-        if exchange.reply.done():
-            return
+    def _receive(self, exchange: Exchange, data: bytes, last: bool) -> None:
         exchange.body += data
         if len(exchange.body) > exchange.limit:
-            self._fail(stream, ClientError(f"the reply is over {exchange.limit} bytes"))
-            self._reset(stream)
+            self._reset(exchange.stream)
+            self._fail(exchange.stream, ClientError(f"the reply is over {exchange.limit} bytes"))
         elif last:
+            self._complete(exchange)
+
+    def _complete(self, exchange: Exchange) -> None:
+        if not self._end(exchange.stream).reply.done():
             # nghttp2 has checked that :status is there, is three digits, and comes first.
-            (_, status), *headers = exchange.headers
-            reply = Response(int(status), bytes(exchange.body), tuple(headers))
+            status, headers = int(exchange.headers[0][1]), exchange.headers[1:]
+            reply = Response(status, bytes(exchange.body), headers)
             exchange.reply.set_result(Answered(reply, exchange.sent_at))
 
     def _reset(self, stream: int) -> None:
@@ -262,6 +301,6 @@ class Http2Channel(asyncio.Protocol):
             self._h2.reset_stream(stream)
         self._flush_soon()
 
-    def _fail(self, stream: int, error: ClientError) -> None:
-        if not (reply := self._exchanges[stream].reply).done():
+    def _fail(self, stream: int, error: ClientError | TimeoutError) -> None:
+        if not (reply := self._end(stream).reply).done():
             reply.set_exception(error)

@@ -53,6 +53,14 @@ class Origin:
         self.http1_until = monotonic() + _HTTP1_MEMORY_SECONDS
         self.http1_proven = not channel.hung_up
 
+    def ready_channel(self, connected_by: float) -> Http2Channel | None:
+        """The oldest connection that was open by that time and has room for a request, if any."""
+        if not self.uses_http1:
+            for channel in self._channels:
+                if channel.has_room and channel.usable and channel.opened_at <= connected_by:
+                    return channel
+        return None
+
     async def channel(self, connected_by: float = math.inf) -> Http2Channel | None:
         """A connection for a request, or None if the peer gets HTTP/1.1. Raises ClientError.
 
@@ -60,10 +68,9 @@ class Origin:
         """
         dial, restricted = None, connected_by < math.inf
         while not self.uses_http1:
+            if channel := self.ready_channel(connected_by):
+                return channel
             usable = [c for c in self._channels if c.usable and c.opened_at <= connected_by]
-            for channel in usable:
-                if channel.has_room:
-                    return channel
             if usable and (restricted or len(usable) >= _MAX_CHANNELS):
                 # nghttp2 queues what exceeds the peer's limit.
                 return min(usable, key=lambda channel: channel.load)

@@ -63,7 +63,9 @@ class Deliverer:
             queue = PeerQueue(peer, Waiting.RETRY if retry else Waiting.FIRST_ATTEMPT)
             await producer.outbox.release(claim, QUEUED_SECONDS, None, queue)
             return queue
-        async with window.place(retry=retry) as place:
+        place = window.join(retry=retry)
+        try:
+            await place.granted
             if not delivery or time.monotonic() - rendered > FRESH_SECONDS:
                 if not (delivery := await self._render(producer, claim)):
                     return None
@@ -79,6 +81,8 @@ class Deliverer:
             worked = time.thread_time()
             attempt = await self._attempt(producer, claim, delivery)
             _adjust(window, place, attempt, claim.health, time.thread_time() - worked)
+        finally:
+            window.leave(place)
         await self._record(producer, claim, attempt, peer)
         return None
 
@@ -110,10 +114,11 @@ class Deliverer:
             await self._fail(producer, claim, reply, peer)
             return
         now = _redis_time(claim)
-        metrics.ATTEMPTS.labels(producer.outbox.name, "delivered").inc()
+        metrics.ATTEMPTS.labels(producer.outbox.name)["delivered"] += 1
         metrics.LATENCY.labels(producer.outbox.name).observe(max(0, now - claim.since) / 1000)
         more = await producer.acknowledge(claim.subscription, delivery, reply)
-        await producer.outbox.release(claim, 0 if more else None, Health(delivered_at=now))
+        if more is not None:
+            await producer.outbox.release(claim, 0 if more else None, Health(delivered_at=now))
 
     async def _holds(self, producer: Producer, claim: Claim) -> bool:
         """Renews the claim's lease, and returns whether the claim is still ours."""
@@ -129,7 +134,7 @@ class Deliverer:
             pause = 0.0
         else:
             outcome, pause = "rejected", retry_after(reply.header(b"retry-after"), time.time())
-        metrics.ATTEMPTS.labels(service, outcome).inc()
+        metrics.ATTEMPTS.labels(service)[outcome] += 1
         reason, failing_since = _reason(reply), before.failing_since or _redis_time(claim)
         health = Health(before.delivered_at, failing_since, before.failures + 1, reason)
         about = {"service": service, "subscription": claim.subscription, "reason": reason}

@@ -9,10 +9,12 @@ from yarl import URL
 
 from nf.base.hosts import HostList
 from nf.http.http2_client import ClientError
+from nf.http.urls import origin_in
 from nf.sbi.problem import incorrect
 
 _THIS_NETWORK = IPv4Network("0.0.0.0/8")
 _NAT64 = IPv6Network("64:ff9b::/96")
+_MALFORMED = "must be an absolute http or https URI"
 
 
 class ForbiddenTargetError(ClientError):
@@ -33,8 +35,8 @@ class Guard:
         self._own = {(_canonical(url.raw_host or ""), url.port) for url in map(URL, own_roots)}
         self._own_hosts = {host for host, _ in self._own}
         self.lists_name = self._allow.has_name
-        # A refusal raises, so only the hosts that pass are remembered.
-        self._check_host_once = functools.lru_cache(4096)(self._check_host)
+        # A refusal raises, so only the origins that pass are remembered.
+        self._check_origin_once = functools.lru_cache(4096)(self._check_origin)
 
     def check_member(self, uri: str, pointer: str) -> None:
         """Checks a URI from a request body as `check_uri` does, but raises a 400 Problem.
@@ -48,20 +50,25 @@ class Guard:
 
     def check_uri(self, uri: str) -> None:
         """Raises ForbiddenTargetError if a URI can be refused without resolving its host."""
-        try:
-            url = URL(uri)
-            host = url.raw_host if url.port and url.scheme in ("http", "https") else None
-        except ValueError:
-            host = None
-        if not host or not uri.isprintable() or " " in uri or "\\" in uri:
-            raise ForbiddenTargetError("must be an absolute http or https URI")
-        if "@" in url.raw_authority:
-            raise ForbiddenTargetError("must hold no user name or password")
-        self._check_host_once(host, url.port)
+        if not uri.isprintable() or " " in uri or "\\" in uri:
+            raise ForbiddenTargetError(_MALFORMED)
+        self._check_origin_once(origin_in(uri))
 
     def check_address(self, host: str, resolved: str) -> None:
         """Raises ForbiddenTargetError if we may not connect to this address of a host."""
         self._check(host, ip_address(resolved), is_own=_canonical(host) in self._own_hosts)
+
+    def _check_origin(self, origin: str) -> None:
+        try:
+            url = URL(origin)
+            host = url.raw_host if url.port and url.scheme in ("http", "https") else None
+        except ValueError:
+            host = None
+        if not host:
+            raise ForbiddenTargetError(_MALFORMED)
+        if "@" in url.raw_authority:
+            raise ForbiddenTargetError("must hold no user name or password")
+        self._check_host(host, url.port)
 
     def _check_host(self, host: str, port: int | None) -> None:
         try:

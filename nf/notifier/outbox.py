@@ -8,7 +8,7 @@ import asyncio
 import enum
 import secrets
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -70,8 +70,7 @@ class Health(msgspec.Struct, omit_defaults=True):
     error: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class Claim:
+class Claim(msgspec.Struct, frozen=True, gc=False):
     """One notifier's lease on a subscription. `at` and `since` are Redis's Unix milliseconds.
 
     `at` is when it was claimed, and `since` is when its oldest undelivered change was made.
@@ -111,6 +110,8 @@ class Outbox:
     def __init__(self, store: Store, name: str, tag: str = "") -> None:
         self.name = name
         self.keys = outbox_keys(name, tag)
+        self.on_rescheduled: Callable[[], None] = lambda: None
+        """Called when `release` has left a subscription waiting for another attempt."""
         self._keys_and_queues = (*self.keys, self.keys[0].removesuffix(b"due") + b"queues")
         self._store = store
 
@@ -174,7 +175,8 @@ class Outbox:
         delay = -1 if again_in is None else int(again_in * 1000)
         encoded = msgspec.json.encode(health) if health else b""
         name = queue.name if queue else ""
-        await self._run(_RELEASE, claim.subscription, claim.token, delay, encoded, name)
+        if await self._run(_RELEASE, claim.subscription, claim.token, delay, encoded, name):
+            self.on_rescheduled()
 
     async def confirm(self) -> None:
         """Waits until Redis's replicas hold what has been read from this outbox's hash slot.
@@ -218,7 +220,7 @@ class Outbox:
 
 def _claims(rows: Iterable[Any], token: str, now: int, asked: float, peer: str = "") -> list[Claim]:
     return [
-        Claim(name.decode(), token, now, int(float(since)), _health(health), asked, peer)
+        Claim(name.decode(), token, now, since, _health(health), asked, peer)
         for name, since, health in rows
     ]
 

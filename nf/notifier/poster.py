@@ -4,9 +4,11 @@ import asyncio
 import functools
 import math
 from collections.abc import Awaitable, Callable
+from time import monotonic
 from urllib.parse import urljoin
 
-from nf.http.client import Answered, Client, ClientError, NotConnectedError, Outgoing, parse_url
+from nf.http.client import Answered, Client, ClientError, NotConnectedError, Outgoing, until
+from nf.http.urls import parse_url
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.notifier.producer import Delivery, Exchanged
 from nf.notifier.scp import Scp, other_scp
@@ -51,8 +53,7 @@ class Poster:
         except ClientError as error:
             raise NotConnectedError(f"no access token: {error}") from None
         try:
-            async with asyncio.timeout(timeout):
-                return await self._follow(delivery, headers)
+            return await self._follow(delivery, headers, monotonic() + timeout)
         except TimeoutError:
             raise ClientError(f"no reply within {timeout:g} s") from None
 
@@ -81,23 +82,29 @@ class Poster:
         callback = [(b"3gpp-sbi-callback", delivery.callback.encode())] if delivery.callback else []
         return (*media, (b"user-agent", agent), *callback)
 
-    async def _follow(self, delivery: Delivery, headers: Headers) -> Exchanged:
+    async def _follow(self, delivery: Delivery, headers: Headers, deadline: float) -> Exchanged:
         uri, scp = delivery.uri, None if delivery.northbound else self._scp
         for hop in range(MAX_REDIRECTS + 1):
             self._guard.check_uri(uri)
-            url, routing = await scp.route(uri, self._guard) if scp else (uri, ())
+            url, fields = uri, headers
+            if scp:
+                async with until(deadline):
+                    url, routing = await scp.route(uri, self._guard)
+                fields += routing
             request = Outgoing(
                 delivery.method,
                 parse_url(url),
-                headers + routing,
+                fields,
                 delivery.body,
                 self._settings.max_reply_bytes,
+                deadline,
                 connected_by=math.inf if hop else delivery.connected_by,
                 spare=functools.partial(_pass_on, delivery.spare, uri) if delivery.spare else None,
                 proxied=scp is not None,
                 send_by=math.inf if hop else delivery.send_by,
             )
-            reply, sent_at = await (scp.client if scp else self._client).exchange(request)
+            answered = await (scp.client if scp else self._client).exchange(request)
+            reply, sent_at = answered.reply, answered.sent_at
             if reply.status not in (307, 308):
                 return Exchanged(uri, reply, sent_at)
             if scp and (root := other_scp(reply)):
@@ -117,7 +124,7 @@ def is_downgrade(uri: str, to: str) -> bool:
 
 
 def _pass_on(spare: Callable[[Exchanged], None], uri: str, answered: Answered) -> None:
-    spare(Exchanged(uri, *answered))
+    spare(Exchanged(uri, answered.reply, answered.sent_at))
 
 
 def _redirected(uri: str, location: bytes) -> str:

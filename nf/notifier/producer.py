@@ -14,7 +14,7 @@ from nf.notifier.outbox import Outbox
 from nf.sbi.message import JSON, Headers, Response
 
 
-class Exchanged(NamedTuple):
+class Exchanged(msgspec.Struct, frozen=True, gc=False):
     """The URI that answered after any redirects, and its reply.
 
     `sent_at` is the Unix time at which that request was handed to an open connection.
@@ -79,8 +79,13 @@ class Producer(Protocol):
     async def prepare(self, subscription: str) -> Delivery | None:
         """The next notification; None if nothing is left to say, or the subscription is gone."""
 
-    async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        """Records that a delivery is done. Returns whether another notification is waiting."""
+    async def acknowledge(
+        self, subscription: str, delivery: Delivery, reply: Response
+    ) -> bool | None:
+        """Records that a delivery is done. Returns whether another notification is waiting.
+
+        The result is None if this has taken the subscription out of the outbox, with its claim.
+        """
 
     async def drop(self, subscription: str) -> None:
         """Ends a subscription that has failed for too long, or that the operator has deleted."""

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from time import monotonic
 from typing import NoReturn
 
 from nf.notifier import metrics
@@ -68,10 +70,13 @@ class _OutboxRunner:
         self._deliverer = deliverer
         self._settings = settings
         self._running: dict[asyncio.Task[None], Claim] = {}
-        self._counted: set[asyncio.Task[None]] = set()
+        self._counted: dict[asyncio.Task[None], float] = {}
+        """The deliveries that count towards `concurrency`, oldest first, and when each began."""
+        self._is_full = False
+        self._outbox.on_rescheduled = self.wake.set
         self.resumer = Resumer(self._outbox, deliverer.windows, self._claim_queued, self.wake.set)
         for outcome in metrics.OUTCOMES:
-            metrics.ATTEMPTS.labels(self._outbox.name, outcome)
+            metrics.ATTEMPTS.labels(self._outbox.name)[outcome] += 0
         metrics.DROPPED.labels(self._outbox.name)
         metrics.LATENCY.labels(self._outbox.name)
 
@@ -101,10 +106,14 @@ class _OutboxRunner:
 
     async def _claim(self) -> float:
         """Starts what is due, and returns the seconds until it is worth looking again."""
+        slow = monotonic() - _SLOW_SECONDS
+        for task in list(itertools.takewhile(lambda t: self._counted[t] < slow, self._counted)):
+            del self._counted[task]
         free = self._settings.concurrency - len(self._counted)
         room = min(_CLAIM_BATCH, free, _MAX_UNDER_WAY - len(self._running))
-        if room <= 0:
-            return POLL_SECONDS
+        self._is_full = room <= 0
+        if self._is_full:
+            return _SLOW_SECONDS
         try:
             claims, upcoming = await self._outbox.claim(room, self._settings.lease)
         except StoreError:
@@ -124,17 +133,11 @@ class _OutboxRunner:
         return left > 0
 
     def _start(self, claims: Sequence[Claim]) -> None:
-        started = {asyncio.create_task(self._deliver(claim)): claim for claim in claims}
-        self._running.update(started)
-        self._counted.update(started)
-        for task in started:
+        now = monotonic()
+        for claim in claims:
+            task = asyncio.create_task(self._deliver(claim))
             task.add_done_callback(self._finished)
-        asyncio.get_running_loop().call_later(_SLOW_SECONDS, self._stop_counting, started)
-
-    def _stop_counting(self, tasks: Iterable[asyncio.Task[None]]) -> None:
-        if not self._counted.isdisjoint(tasks):
-            self._counted.difference_update(tasks)
-            self.wake.set()
+            self._running[task], self._counted[task] = claim, now
 
     async def _deliver(self, claim: Claim) -> None:
         # After either failure the lease runs out, and the subscription is tried again.
@@ -148,8 +151,9 @@ class _OutboxRunner:
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         del self._running[task]
-        self._counted.discard(task)
-        self.wake.set()
+        self._counted.pop(task, None)
+        if self._is_full:
+            self.wake.set()
 
     async def _release_claims(self) -> None:
         """Gives running deliveries a second to finish, and then cancels the rest.

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import msgspec
 
-from nf.http.client import Client, ClientError, NotConnectedError, parse_url
+from nf.http.client import Client, ClientError, NotConnectedError
 from nf.http.settings import is_api_root
+from nf.http.urls import parse_url
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.sbi.message import Headers, Response
 from nf.sbi.types import Model
@@ -29,7 +30,7 @@ class Scp:
         The SCP makes the connection, so `guard` checks the target's addresses here beforehand.
         """
         target = parse_url(uri)
-        host, root = target.raw_host or "", f"{target.scheme}://{target.raw_authority}"
+        host, root = target.endpoint.host, f"{target.endpoint.scheme}://{target.authority}"
         if not is_api_root(root):
             raise ForbiddenTargetError("the host is no plain name or address")
         try:
@@ -41,7 +42,7 @@ class Scp:
             addresses = []
         for address in addresses:
             guard.check_address(host, address)
-        url = self.root.rstrip("/") + target.raw_path_qs
+        url = self.root.rstrip("/") + target.path
         return url, ((b"3gpp-sbi-target-apiroot", root.encode()),)
 
 

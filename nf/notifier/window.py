@@ -1,17 +1,15 @@
 """The window at each peer: how many deliveries of all services may be under way there at once."""
 
 import asyncio
-import contextlib
 import functools
 import hashlib
 import math
-import re
 from collections import deque
-from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from time import monotonic
 
-from nf.http.client import ClientError, parse_url
+from nf.http.client import ClientError
+from nf.http.urls import origin_in, parse_url
 from nf.notifier.pace import INITIAL_SIZE, Pace
 
 MAX_OPEN = 512
@@ -27,19 +25,17 @@ _CROWDED = 8192
 _FORGET_SECONDS = 60.0
 _RETRY_EVERY = 8
 _FIRST_REPLY_SECONDS = 0.25
-_ORIGIN = re.compile(r"[^/]*//[^/?#]*")
 
 
 def peer_of(uri: str) -> str:
     """A short name for a URI's scheme, host and port. All malformed URIs share one."""
-    return _name_of(origin[0] if (origin := _ORIGIN.match(uri)) else "")
+    return _name_of(origin_in(uri))
 
 
 @functools.lru_cache(4096)
 def _name_of(uri: str) -> str:
     try:
-        url = parse_url(uri)
-        origin = f"{url.scheme} {url.raw_host} {url.port}"
+        origin = " ".join(map(str, parse_url(uri).endpoint))
     except ClientError:
         origin = ""
     return hashlib.blake2b(origin.encode(), digest_size=8).hexdigest()
@@ -133,29 +129,27 @@ class Window:
             await self._first_reply.wait()
         return self.room(retry=retry) > 0
 
-    @contextlib.asynccontextmanager
-    async def place(self, *, retry: bool) -> AsyncIterator[Place]:
-        """Waits for a place in the window, and holds it."""
+    def join(self, *, retry: bool) -> Place:
+        """Asks for a place in the window. The caller awaits `granted`, and must then `leave`."""
         place = Place(retry, asyncio.get_running_loop().create_future())
         self._waiting[retry].append(place)
         if not self.load:
             self._busy_since, self._first_reply = monotonic(), None
         self.load += 1
         self._windows.load += 1
-        try:
-            self._admit()
-            await place.granted
-            yield place
-        finally:
-            self.load -= 1
-            self._windows.load -= 1
-            self.used_at = monotonic()
-            if place.since:
-                self._open[retry] -= 1
-                self._counted.pop(place, None)
-                if self._first_reply:
-                    self._first_reply.set()
-            self._admit()
+        self._admit()
+        return place
+
+    def leave(self, place: Place) -> None:
+        self.load -= 1
+        self._windows.load -= 1
+        self.used_at = monotonic()
+        if place.since:
+            self._open[place.retry] -= 1
+            self._counted.pop(place, None)
+            if self._first_reply:
+                self._first_reply.set()
+        self._admit()
 
     def _admit(self) -> None:
         """Grants the places that are free now, and sets the timer for when more may be."""

@@ -25,6 +25,7 @@ from nf.ops.component import Job, running
 from nf.ops.replicas import Replica, announce
 from nf.ops.server import ops_application, serving_ops
 from nf.ops.traffic import record_traffic
+from nf.runtime.garbage import collect_garbage_seldom
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
 from nf.runtime.sockets import listen, url_of
@@ -111,6 +112,7 @@ class _Replica:
                 stack.push_async_callback(self._pool.stop)
                 await self._pool.start()
             await stack.enter_async_context(running(self._jobs))
+            collect_garbage_seldom()
             log.info("nf %s is running", __version__, extra=about)
             await self._until_stopped()
             log.info("stopping")

@@ -5,7 +5,6 @@ A worker serves the APIs on the sockets that it inherits from the supervisor.
 
 import asyncio
 import contextlib
-import gc
 import os
 import signal
 import socket
@@ -20,6 +19,7 @@ from nf.base import logs
 from nf.config import Settings
 from nf.ops.component import running
 from nf.ops.exposition import snapshot
+from nf.runtime.garbage import collect_garbage_seldom
 from nf.services import open_services
 
 T = TypeVar("T")
@@ -64,9 +64,7 @@ async def _work(control: socket.socket, *listeners: socket.socket) -> None:
         running((app := App(services)).common_jobs),
     ):
         async with app.serving(*listeners):
-            # Requests make many short-lived objects and hardly any cycles.
-            gc.freeze()
-            gc.set_threshold(20_000)
+            collect_garbage_seldom()
             reporter = asyncio.create_task(_report(channel))
             await stop.wait()
         reporter.cancel()

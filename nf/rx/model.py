@@ -1,6 +1,6 @@
 """The records that the Rx agent keeps of its sessions and of its workers."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import msgspec
 
@@ -71,7 +71,7 @@ class Proof(msgspec.Struct, array_like=True):
     """The members of the creation that named the UE's PDU session."""
 
 
-class AppSession(NamedTuple):
+class AppSession(msgspec.Struct, frozen=True, gc=False):
     """An application session at a PCF. One that an older release made may have no proof."""
 
     uri: str

@@ -48,16 +48,16 @@ local function outbox_restart(id)
   end
 end
 
--- Takes a subscription off the list, and keeps its health.
-local function outbox_clear(id)
-  redis.call('ZREM', outbox.due, id)
-  redis.call('ZREM', outbox.since, id)
-  redis.call('HDEL', outbox.leases, id)
-  redis.call('HDEL', outbox.again, id)
+-- Takes subscriptions off the list, and keeps their health.
+local function outbox_clear(...)
+  redis.call('ZREM', outbox.due, ...)
+  redis.call('ZREM', outbox.since, ...)
+  redis.call('HDEL', outbox.leases, ...)
+  redis.call('HDEL', outbox.again, ...)
 end
 
--- Removes every trace of a subscription that has ended.
-local function outbox_forget(id)
-  outbox_clear(id)
-  redis.call('HDEL', outbox.health, id)
+-- Removes every trace of subscriptions that have ended.
+local function outbox_forget(...)
+  outbox_clear(...)
+  redis.call('HDEL', outbox.health, ...)
 end

@@ -27,10 +27,11 @@ local function queue_add(queue, id, delay)
   end
 end
 
--- Removes up to `count` members from one end of a queue, and calls `take` with each that counts.
-local function queue_take(queue, count, from_newest, take)
+-- Removes up to `count` members from one end of a queue, and returns the ids of those that count.
+local function queue_take(queue, count, from_newest)
   local first, last = queue_bounds(queue)
   local members
+  local ids = {}
   if from_newest then
     members = redis.call('ZREVRANGEBYLEX', queues, last, first, 'LIMIT', 0, count)
   else
@@ -41,9 +42,10 @@ local function queue_take(queue, count, from_newest, take)
     local due, id = string.match(member, '^%S+ (%d+) (.*)$')
     local unchanged = tonumber(redis.call('ZSCORE', outbox.due, id) or -1) == tonumber(due)
     if unchanged and redis.call('HEXISTS', outbox.leases, id) == 0 then
-      take(id)
+      ids[#ids + 1] = id
     end
   end
+  return ids
 end
 
 local function queue_length(queue)

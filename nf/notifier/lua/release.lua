@@ -1,6 +1,7 @@
 -- Ends claim ARGV[2] on subscription ARGV[1]. ARGV[3] is the delay in milliseconds until it is due
 -- again, or negative if all has been said. ARGV[4] is its new health, or empty to keep the old.
 -- If ARGV[5] is not empty, it waits in that queue meanwhile. Follows queues.lua.
+-- Returns 1 if this leaves the subscription waiting for another attempt.
 local id, delay = ARGV[1], tonumber(ARGV[3])
 if redis.call('HGET', outbox.leases, id) ~= ARGV[2] then
   return 0
@@ -21,5 +22,6 @@ elseif changed then
   redis.call('ZADD', outbox.since, changed, id)
 else
   outbox_clear(id)
+  return 0
 end
 return 1

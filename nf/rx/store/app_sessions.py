@@ -5,6 +5,7 @@ expires, it goes into the outbox (`nf.notifier.outbox`), and the notifier delete
 """
 
 import asyncio
+import functools
 from collections.abc import Awaitable, Callable
 
 import msgspec
@@ -14,13 +15,11 @@ from nf.rx.model import AppSession, Proof, Translation
 from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, PROOFS, TAG, UNCHECKED, name_for
 from nf.store.client import Store
 from nf.store.commands import Script, lua
+from nf.store.patterns.batched import COLUMNS_LUA, BatchedScript
 from nf.store.patterns.hashes import pages
 from nf.store.servers.pipeline import Reply
-from nf.store.steps import one_step, start
 
-_SCRIPT = Script(OUTBOX_LUA, lua(__file__, "app_sessions"))
-_LIVE = Script(lua(__file__, "live_session"))
-_LIVE_KEYS = (APP_SESSIONS, EXPIRIES, PROOFS)
+_SCRIPT = Script(OUTBOX_LUA, COLUMNS_LUA, lua(__file__, "app_sessions"))
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Proof).decode
 
@@ -32,6 +31,14 @@ class AppSessions:
         self.outbox = Outbox(store, TAG)
         self._store = store
         self._keys = (*self.outbox.keys, APP_SESSIONS, EXPIRIES, PROOFS, UNCHECKED)
+        batched = functools.partial(BatchedScript, store, _SCRIPT, self._keys)
+        self._add = batched("add", write=True).run
+        self._add_unconfirmed = batched("add", write=False).run
+        self._read_live = batched("live", write=False).run
+        self._renew = batched("live", write=True).run
+        self._finish = batched("finish", write=True).run
+        self._read_ended = batched("ended", write=False).run
+        self._forget = batched("forget", write=True).run
 
     def add(self, uri: str, proof: Proof, seconds: float, check_in: float = 0) -> Reply:
         """Records a session, which ends in so many seconds. Its owner is the callback's secret.
@@ -40,9 +47,9 @@ class AppSessions:
         then waits for no replica, which the caller must do with `outbox.confirm`.
         """
         entry = _entry(proof.callback.rpartition("/")[2], uri)
-        check = [int(check_in * 1000)] if check_in else []
-        name, life = name_for(uri.encode()), int(seconds * 1000)
-        return self._run("add", name, entry, life, _encode(proof), *check, write=not check_in)
+        add = self._add_unconfirmed if check_in else self._add
+        times = int(seconds * 1000), int(check_in * 1000)
+        return add(name_for(uri.encode()), entry, _encode(proof), *times)
 
     async def end_unwanted(self, is_wanted: Callable[[str, Proof], Awaitable[bool]]) -> int:
         """Checks a batch of the sessions whose check is due, and returns their number.
@@ -56,7 +63,7 @@ class AppSessions:
             )
             proof = _proof(stored, entry) if entry else None
             if proof and not await is_wanted(_uri_in(entry), proof):
-                await self._run("end", name, entry)
+                await self._finish(name, entry)
             await self._run("checked", name)
 
         if not await self._store.read("EXISTS", UNCHECKED):
@@ -68,14 +75,13 @@ class AppSessions:
 
         With `seconds`, it is also set to expire after that time.
         """
-        entry, life = _entry(session.secret, session.uri), [int(seconds * 1000)] if seconds else []
-        arguments: tuple[bytes | int, ...] = (name_for(session.uri.encode()), entry, *life)
-        found = await self._store.run(_LIVE, _LIVE_KEYS, arguments, write=bool(seconds))
+        name, entry = _stored_as(session)
+        run = self._renew if seconds else self._read_live
+        found = await run(name, entry, int(seconds * 1000))
         return AppSession(session.uri, _proof(found, entry)) if found else None
 
     async def prove(self, session: Translation, proof: Proof) -> None:
-        entry = _entry(session.secret, session.uri)
-        await self._run("prove", name_for(session.uri.encode()), entry, 0, _encode(proof))
+        await self._run("prove", *_stored_as(session), _encode(proof))
 
     async def forget_stale_proofs(self) -> None:
         """Removes the proofs that an older release has left behind when it deleted a session."""
@@ -85,7 +91,7 @@ class AppSessions:
             await asyncio.gather(*(self._run("unprove", name) for name in stale))
 
     async def end(self, session: Translation) -> None:
-        if not await self._change("end", session):
+        if not await self._finish(*_stored_as(session)):
             # This may be the retry of an end that no replica confirmed.
             await self.outbox.confirm()
 
@@ -96,26 +102,26 @@ class AppSessions:
 
     async def ended(self, name: str) -> tuple[bytes, AppSession] | None:
         """A session that awaits deletion, with its stored entry, and otherwise None."""
-        reads = ("HGET", APP_SESSIONS, name), ("ZSCORE", EXPIRIES, name), ("HGET", PROOFS, name)
-        replies: list[bytes | None] = await start(one_step(self._store.reads(*reads)))
-        entry, expiry, proof = replies
-        if not entry or expiry:
+        if not (found := await self._read_ended(name)):
             return None
+        entry, proof = found
         return entry, AppSession(_uri_in(entry), _proof(proof, entry))
 
-    async def forget(self, name: str, entry: bytes) -> None:
-        await self._run("forget", name, entry)
+    def forget(self, name: str, entry: bytes) -> Reply:
+        """The reply is true unless the name has gone to another session."""
+        return self._forget(name, entry)
 
     async def remove(self, session: Translation) -> None:
         """Forgets a session that the PCF has deleted, so that the notifier does not delete it."""
-        await self._change("forget", session)
-
-    async def _change(self, action: str, session: Translation) -> bool:
-        name, entry = name_for(session.uri.encode()), _entry(session.secret, session.uri)
-        return bool(await self._run(action, name, entry))
+        await self._forget(*_stored_as(session))
 
     def _run(self, *arguments: bytes | str | int, write: bool = True) -> Reply:
         return self._store.run(_SCRIPT, self._keys, arguments, write=write)
+
+
+def _stored_as(session: Translation) -> tuple[bytes, bytes]:
+    """A session's name and its entry."""
+    return name_for(session.uri.encode()), _entry(session.secret, session.uri)
 
 
 def _uri_in(entry: bytes) -> str:

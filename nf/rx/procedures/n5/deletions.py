@@ -42,9 +42,10 @@ class Deletions:
         ended = await self._app_sessions.ended(subscription)
         return self._pcf.deletion(ended[1], ended[0], self._seconds) if ended else None
 
-    async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
-        await self._app_sessions.forget(subscription, delivery.receipt)
-        return False
+    async def acknowledge(
+        self, subscription: str, delivery: Delivery, reply: Response
+    ) -> bool | None:
+        return None if await self._app_sessions.forget(subscription, delivery.receipt) else False
 
     async def drop(self, subscription: str) -> None:
         if ended := await self._app_sessions.ended(subscription):

@@ -1,61 +1,154 @@
--- Adds, proves, ends or forgets an application session, or ends the expired ones.
--- KEYS[6] holds each session's entry: its owner, a space and its URI. KEYS[7] holds the expiry of
--- each session that has not ended. An ended session is in the outbox until the PCF has deleted it.
--- KEYS[8] holds each session's proof, and KEYS[9] the time at which a new one is compared with its
--- route. ARGV: what to do, the session's name, its entry, its further life in milliseconds, its
--- proof, and the milliseconds until that comparison, if it needs one.
-local sessions, expiries, proofs, unchecked = KEYS[6], KEYS[7], KEYS[8], KEYS[9]
-local action, name, entry = ARGV[1], ARGV[2], ARGV[3]
+-- Does action ARGV[1] on the application sessions. Follows outbox.lua and columns.lua.
+-- An action that takes rows returns a list with one result for each. Times are in milliseconds.
+local sessions = KEYS[6]   -- name -> entry: the session's owner, a space and its URI
+local expiries = KEYS[7]   -- name -> expiry. An ended session has none, and is in the outbox
+local proofs = KEYS[8]     -- name -> proof
+local unchecked = KEYS[9]  -- name -> when a new session is to be compared with its route
+local actions = {}
 
-local function finish(ended)
-  redis.call('ZREM', expiries, ended)
-  redis.call('ZREM', unchecked, ended)
-  outbox_add(ended)
+-- Calls a command with a key and a list of arguments, unless the list is empty.
+local function for_all(command, key, list)
+  return #list > 0 and redis.call(command, key, unpack(list))
 end
 
-if action == 'expire' then
-  local due = redis.call('ZRANGEBYSCORE', expiries, '-inf', digits(outbox_now()), 'LIMIT', 0, 256)
-  for _, ended in ipairs(due) do
-    finish(ended)
+local function append(list, one, other)
+  list[#list + 1] = one
+  list[#list + 1] = other
+end
+
+local function due_in(key)
+  return redis.call('ZRANGEBYSCORE', key, '-inf', digits(outbox_now()), 'LIMIT', 0, 256)
+end
+
+-- For each name, its expiry if it still has this entry and has not ended, and otherwise false.
+local function live_until(names, entries)
+  local stored, times = for_all('HMGET', sessions, names), for_all('ZMSCORE', expiries, names)
+  for row = 1, #names do
+    times[row] = stored[row] == entries[row] and times[row]
   end
+  return times
+end
+
+local function finish(names)
+  for_all('ZREM', expiries, names)
+  for_all('ZREM', unchecked, names)
+  for _, name in ipairs(names) do
+    outbox_add(name)
+  end
+end
+
+-- Rows: name, entry, proof, life, and the time until the comparison with its route, or 0 for none.
+function actions.add()
+  local names, entries, given, lives, checks = columns(2, 5)
+  local new_entries, new_proofs, new_expiries, new_checks, results = {}, {}, {}, {}, {}
+  for row, name in ipairs(names) do
+    append(new_entries, name, entries[row])
+    append(new_proofs, name, given[row])
+    append(new_expiries, digits(outbox_now() + lives[row]), name)
+    if checks[row] ~= '0' then
+      append(new_checks, digits(outbox_now() + checks[row]), name)
+    end
+    results[row] = 1
+  end
+  -- A PCF that gives a URI out again has forgotten its earlier session, which must not be deleted.
+  outbox_forget(unpack(names))
+  for_all('HSET', sessions, new_entries)
+  for_all('HSET', proofs, new_proofs)
+  for_all('ZADD', expiries, new_expiries)
+  for_all('ZADD', unchecked, new_checks)
+  return results
+end
+
+-- Rows: name, entry, and the session's further life, or 0 to leave that as it is.
+-- Gives its proof, or 1 if it has none, or false if it is not live.
+function actions.live()
+  local names, entries, lives = columns(2, 3)
+  local results, found = live_until(names, entries), for_all('HMGET', proofs, names)
+  local renewed, new_expiries = {}, {}
+  for row, name in ipairs(names) do
+    if results[row] and lives[row] ~= '0' then
+      renewed[#renewed + 1] = name
+      append(new_expiries, digits(outbox_now() + lives[row]), name)
+    end
+    results[row] = results[row] and (found[row] or 1)
+  end
+  -- A script that begins by deleting may go on in a full store.
+  for_all('ZREM', expiries, renewed)
+  for_all('ZADD', expiries, new_expiries)
+  return results
+end
+
+-- Rows: name and entry. Gives whether the session was live.
+function actions.finish()
+  local names, entries = columns(2, 2)
+  local results, live = live_until(names, entries), {}
+  for row, name in ipairs(names) do
+    if results[row] then
+      live[#live + 1], results[row] = name, 1
+    end
+  end
+  -- A notifier has been woken for whatever is due already, and will find these with it.
+  outbox_woken = redis.call('ZCOUNT', outbox.due, '-inf', digits(outbox_now())) > 0
+  finish(live)
+  return results
+end
+
+-- Rows: name. Gives the entry and the proof of a session that has ended, and otherwise false.
+function actions.ended()
+  local names = columns(2, 1)
+  local results, times = for_all('HMGET', sessions, names), for_all('ZMSCORE', expiries, names)
+  local found = for_all('HMGET', proofs, names)
+  for row = 1, #names do
+    results[row] = results[row] and not times[row] and {results[row], found[row]}
+  end
+  return results
+end
+
+-- Rows: name and entry. Gives whether the name still had that entry.
+function actions.forget()
+  local names, entries = columns(2, 2)
+  local results, gone = for_all('HMGET', sessions, names), {}
+  for row, name in ipairs(names) do
+    results[row] = results[row] == entries[row]
+    if results[row] then
+      gone[#gone + 1] = name
+    end
+  end
+  if #gone > 0 then
+    for_all('HDEL', sessions, gone)
+    for_all('HDEL', proofs, gone)
+    for_all('ZREM', expiries, gone)
+    for_all('ZREM', unchecked, gone)
+    outbox_forget(unpack(gone))
+  end
+  return results
+end
+
+function actions.expire()
+  local due = due_in(expiries)
+  finish(due)
   return #due
 end
 
-if action == 'add' then
-  -- A PCF that gives a URI out again has forgotten its earlier session, which must not be deleted.
-  outbox_forget(name)
-  redis.call('HSET', sessions, name, entry)
-  redis.call('HSET', proofs, name, ARGV[5])
-  redis.call('ZADD', expiries, digits(outbox_now() + ARGV[4]), name)
-  if ARGV[6] then
-    redis.call('ZADD', unchecked, digits(outbox_now() + ARGV[6]), name)
-  end
-  return 1
-elseif action == 'unchecked' then
-  return redis.call('ZRANGEBYSCORE', unchecked, '-inf', digits(outbox_now()), 'LIMIT', 0, 256)
-elseif action == 'checked' then
+function actions.unchecked()
+  return due_in(unchecked)
+end
+
+function actions.checked(name)
   -- The URI may have gone to a newer session meanwhile, whose own time is still to come.
   local due = tonumber(redis.call('ZSCORE', unchecked, name))
   return due and due <= outbox_now() and redis.call('ZREM', unchecked, name) or 0
-elseif action == 'unprove' then
-  return redis.call('HEXISTS', sessions, name) == 0 and redis.call('HDEL', proofs, name) or 0
-elseif redis.call('HGET', sessions, name) ~= entry then
-  return 0
-elseif action == 'forget' then
-  redis.call('HDEL', sessions, name)
-  redis.call('HDEL', proofs, name)
-  redis.call('ZREM', expiries, name)
-  redis.call('ZREM', unchecked, name)
-  outbox_forget(name)
-  return 1
-elseif not redis.call('ZSCORE', expiries, name) then
-  return 0
-elseif action == 'end' then
-  -- A notifier has been woken for whatever is due already, and will find this with it.
-  outbox_woken = redis.call('ZCOUNT', outbox.due, '-inf', digits(outbox_now())) > 0
-  finish(name)
-  return 1
-elseif action == 'prove' then
-  redis.call('HDEL', proofs, name)
-  return redis.call('HSET', proofs, name, ARGV[5])
 end
+
+function actions.prove(name, entry, proof)
+  if live_until({name}, {entry})[1] then
+    redis.call('HDEL', proofs, name)
+    redis.call('HSET', proofs, name, proof)
+  end
+end
+
+function actions.unprove(name)
+  return redis.call('HEXISTS', sessions, name) == 0 and redis.call('HDEL', proofs, name) or 0
+end
+
+return actions[ARGV[1]](unpack(ARGV, 2, 4))
