@@ -96,7 +96,7 @@ class RxAgent:
         app_sessions = AppSessions(store)
         self._translated = translated = TranslatedSessions(book, app_sessions)
         pcf = PcfClient(pcfs, guard, credentials, bindings, lambda *s: self._creator.discard(*s))
-        self._creator: Creator = Creator(translated, pcf, self._deferred)
+        self._creator: Creator = Creator(translated, pcf, self._deferred, settings.timeout)
         reporter = EventReporter(book, endings, requests)
         translator = Translator(
             settings,

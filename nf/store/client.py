@@ -87,6 +87,10 @@ class Store:
         self._route_reads = functools.partial(self._route, _READ)
         self._route_writes = functools.partial(self._route, self._write_purpose)
 
+    @property
+    def waits_for_replicas(self) -> bool:
+        return bool(self._settings.wait_replicas)
+
     def read(self, command: str, key: bytes, *args: Argument) -> Reply:
         return self._send(_READ, key, (command, key, *args))
 

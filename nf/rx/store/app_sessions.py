@@ -7,6 +7,7 @@ expires, it goes into the outbox (`nf.notifier.outbox`), and the notifier delete
 import asyncio
 import functools
 from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import msgspec
 
@@ -18,6 +19,9 @@ from nf.store.commands import Script, lua
 from nf.store.patterns.batched import COLUMNS_LUA, BatchedScript
 from nf.store.patterns.hashes import pages
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import all_replies
+
+T = TypeVar("T")
 
 _SCRIPT = Script(OUTBOX_LUA, COLUMNS_LUA, lua(__file__, "app_sessions"))
 _encode = msgspec.msgpack.Encoder().encode
@@ -44,12 +48,19 @@ class AppSessions:
         """Records a session, which ends in so many seconds. Its owner is the callback's secret.
 
         With `check_in`, `end_unwanted` asks about the session after that many seconds. The write
-        then waits for no replica, which the caller must do with `outbox.confirm`.
+        then waits for no replica, which the caller must do with `confirm_during`.
         """
         entry = _entry(proof.callback.rpartition("/")[2], uri)
         add = self._add_unconfirmed if check_in else self._add
         times = int(seconds * 1000), int(check_in * 1000)
         return add(name_for(uri.encode()), entry, _encode(proof), *times)
+
+    async def confirm_during(self, write: Awaitable[T]) -> T:
+        """Makes another write, and meanwhile waits for the replicas to hold what has been added."""
+        if not self._store.waits_for_replicas:
+            return await write
+        outcome: T = (await all_replies((write, self.outbox.confirm())))[0]
+        return outcome
 
     async def end_unwanted(self, is_wanted: Callable[[str, Proof], Awaitable[bool]]) -> int:
         """Checks a batch of the sessions whose check is due, and returns their number.

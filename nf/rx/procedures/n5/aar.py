@@ -1,14 +1,18 @@
 """An AAR while it is translated, and what its acceptance by the PCF makes of its session."""
 
+import asyncio
+from collections.abc import Awaitable
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
 from nf.bsf.lookup import Ue
-from nf.diameter.message import Message
+from nf.diameter import codes
+from nf.diameter.message import DiameterError, Message
 from nf.rx import metrics
 from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.n5.pcf_client import Accepted
+from nf.rx.procedures.n5.pcfs import Admission
 from nf.rx.rules import lifecycle
 from nf.rx.rules.n5 import answers, events, features, media, requests
 from nf.rx.rules.n5.bodies import EventsNotification
@@ -27,6 +31,9 @@ class Aar:
     """The session's route when the AAR came."""
     product: bytes
     """The AF's Product-Name, if we are connected to the AF itself."""
+    admission: Admission
+    answer: asyncio.Future[bytes]
+    """The AVPs that the AAA has besides its result."""
     reports: list[EventsNotification] = field(default_factory=list)
     """What the AF must hear in RARs, after the AAA."""
     timed_out: bool = False
@@ -40,6 +47,26 @@ class Aar:
     def for_route(self) -> Json:
         """The members of the route that this AAR sets if it succeeds."""
         return {"via": self.via, "authorized": lifecycle.authorized_seconds(self.request)}
+
+    def time_out(self, seconds: float) -> None:
+        """Refuses the AAR, because its PCF has not answered in this time."""
+        self.timed_out = True
+        self.admission.time_out(seconds)
+        if not self.answer.done():
+            self.answer.set_exception(timeout_error(seconds))
+
+    async def answer_by(self, work: Awaitable[bytes]) -> None:
+        """Makes the outcome of this work the answer, unless the AAR times out first."""
+        try:
+            told = await work
+            if not self.answer.done():
+                self.answer.set_result(told)
+        except Exception as error:
+            if not self.answer.done():
+                self.answer.set_exception(error)
+        finally:
+            self.answer.cancel()
+            self.admission.leave()
 
     def asks_for(self, before: Translation) -> Translation:
         """The session as this AAR wants it to be."""
@@ -63,9 +90,10 @@ class Aar:
         session.answer = answers.for_aaa(request, said, agreed, session.pcf_features)
         session.answer += answers.identities(request, said, self.ue, agreed)
         self.reports.append(answers.for_rar(said))
-        sent = requests.components_in(accepted.sent)
-        if refused := media.left_out(requests.components_in(asked), sent):
-            self._note_refused(before, session, refused)
+        if accepted.sent is not asked:
+            sent = requests.components_in(accepted.sent)
+            if refused := media.left_out(requests.components_in(asked), sent):
+                self._note_refused(before, session, refused)
         return session
 
     def _note_refused(self, before: Translation, session: Translation, refused: Json) -> None:
@@ -82,6 +110,10 @@ class Aar:
         self.request.remark = "; ".join(filter(None, (self.request.remark, remark)))
         for kind in kinds:
             metrics.MEDIA_LEFT_OUT.labels(kind).inc()
+
+
+def timeout_error(seconds: float) -> DiameterError:
+    return DiameterError(codes.UNABLE_TO_DELIVER, f"the PCF did not answer within {seconds:g} s")
 
 
 def as_sent(session: Translation, accepted: Accepted) -> Translation:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Coroutine, Sequence
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -30,33 +30,20 @@ PATIENCE_SECONDS = PROPOSAL_SECONDS / 2
 _LISTEN_SECONDS = 300
 _DELETE_SECONDS = 2
 
-Updated = Callable[[Accepted], Translation]
-"""Gives the session as it is once the PCF has accepted a creation."""
-
 
 async def ends_within(task: asyncio.Task[Any], seconds: float) -> bool:
-    """Waits so long at most for a task, which goes on afterwards. `asyncio.wait` is slower."""
-    if not task.done():
-        loop = asyncio.get_running_loop()
-        wake = functools.partial(_wake, waiter := loop.create_future())
-        task.add_done_callback(wake)
-        timer = loop.call_later(seconds, wake)
-        try:
-            await waiter
-        finally:
-            timer.cancel()
+    """Waits so long at most for a task, which goes on afterwards."""
+    await asyncio.wait([task], timeout=seconds)
     return task.done()
-
-
-def _wake(waiter: asyncio.Future[None], _: object = None) -> None:
-    if not waiter.done():
-        waiter.set_result(None)
 
 
 class Creator:
     """Creates application sessions, in tasks that go on even if their AARs time out."""
 
-    def __init__(self, sessions: TranslatedSessions, pcf: PcfClient, deferred: Deferred) -> None:
+    def __init__(
+        self, sessions: TranslatedSessions, pcf: PcfClient, deferred: Deferred, timeout: float
+    ) -> None:
+        self._timeout = timeout
         self._sessions = sessions
         self._pcf = pcf
         self._deferred = deferred
@@ -66,31 +53,34 @@ class Creator:
     def detach(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         return spawn(work, self._running)
 
-    def begin(self, target: Target, contexts: Sequence[Json]) -> asyncio.Task[Accepted]:
-        """Asks the PCF to create a session. The caller must see to what becomes of that."""
-        return self.detach(self._pcf.create(target.collections, contexts, _LISTEN_SECONDS))
-
     async def ask(self, target: Target, contexts: Sequence[Json]) -> Accepted:
-        return await self._outcome(self.begin(target, contexts))
+        """Has the PCF create a session. One that comes after we have given up is deleted."""
+        creating = self.detach(self._pcf.create(target.collections, contexts, _LISTEN_SECONDS))
+        if not await ends_within(creating, PATIENCE_SECONDS):
+            creating.add_done_callback(self._discard_late)
+            raise _given_up()
+        return creating.result()
 
     async def first(
-        self, name: bytes, session: Translation, creating: asyncio.Task[Accepted]
+        self, aar: Aar, session: Translation, target: Target, contexts: Sequence[Json]
     ) -> Accepted:
-        """Waits for a session's first application session. Without one, the session ends."""
-        try:
-            return await self._outcome(creating)
-        except DiameterError as error:
-            unanswered = isinstance(error, UnansweredError)
-            with contextlib.suppress(StoreError):
-                await self._sessions.withdraw(name, session, maybe_created=unanswered)
-            raise
+        """Has the PCF create a session's first application session. Without one, the session ends.
 
-    async def open_late(
-        self, aar: Aar, session: Translation, creating: asyncio.Task[Accepted], updated: Updated
-    ) -> None:
+        The AAR may time out meanwhile. The session then waits on for `PATIENCE_SECONDS`.
+        """
+        try:
+            accepted = await self._create_for(aar, session, target, contexts)
+        except DiameterError as error:
+            await self._withdraw(aar, session, maybe_created=isinstance(error, UnansweredError))
+            raise
+        if aar.admission.has_left:
+            self.discard(accepted.uri, accepted.proof)
+            raise _given_up()
+        return accepted
+
+    async def open_late(self, aar: Aar, session: Translation, proof: Proof) -> None:
         """Stores a session whose AAR has timed out, for long enough that a copy may take it on."""
-        session = updated(accepted := await self.first(aar.name, session, creating))
-        await self.record(aar.name, session, accepted.proof, UNANSWERED_SECONDS)
+        await self.record(aar.name, session, proof, UNANSWERED_SECONDS)
         if self._exiting:
             # No notifier may be left to do it.
             delete = functools.partial(self._pcf.delete, subscription={}, seconds=_DELETE_SECONDS)
@@ -127,13 +117,33 @@ class Creator:
         for task in self._running:
             task.cancel()
 
-    async def _outcome(self, creating: asyncio.Task[Accepted]) -> Accepted:
-        """The session that a PCF creates. One that comes after we have given up is deleted."""
-        if not await ends_within(creating, PATIENCE_SECONDS):
-            creating.add_done_callback(self._discard_late)
-            raise UnansweredError(f"the PCF did not answer within {PATIENCE_SECONDS:g} s")
-        return creating.result()
+    async def _create_for(
+        self, aar: Aar, session: Translation, target: Target, contexts: Sequence[Json]
+    ) -> Accepted:
+        def time_out() -> None:
+            timers.append(loop.call_later(PATIENCE_SECONDS, give_up))
+            self._sessions.note_unanswered(aar.name, aar.ue)
+            aar.time_out(self._timeout)
+
+        def give_up() -> None:
+            aar.admission.leave()
+            self.detach(self._withdraw(aar, session, maybe_created=True))
+
+        loop = aar.answer.get_loop()
+        timers = [loop.call_later(self._timeout, time_out)]
+        try:
+            return await self._pcf.create(target.collections, contexts, _LISTEN_SECONDS)
+        finally:
+            timers[-1].cancel()
+
+    async def _withdraw(self, aar: Aar, session: Translation, *, maybe_created: bool) -> None:
+        with contextlib.suppress(StoreError):
+            await self._sessions.withdraw(aar.name, session, maybe_created=maybe_created)
 
     def _discard_late(self, creating: asyncio.Task[Accepted]) -> None:
         if not creating.cancelled() and not creating.exception():
             self.discard(creating.result().uri, creating.result().proof)
+
+
+def _given_up() -> UnansweredError:
+    return UnansweredError(f"the PCF did not answer within {PATIENCE_SECONDS:g} s")

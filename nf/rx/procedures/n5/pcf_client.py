@@ -7,7 +7,6 @@ import contextlib
 import functools
 from collections.abc import Awaitable, Callable, Sequence
 from time import monotonic
-from typing import NamedTuple
 from urllib.parse import urljoin
 
 import msgspec
@@ -33,7 +32,7 @@ _NOT_SENT = (NotConnectedError, ForbiddenTargetError)
 _REFUSES_SERVICE = (avps.INVALID_SERVICE_INFORMATION, avps.REQUESTED_SERVICE_NOT_AUTHORIZED)
 
 
-class Accepted(NamedTuple):
+class Accepted(msgspec.Struct, frozen=True):
     """A creation or a patch that a PCF has accepted."""
 
     uri: str

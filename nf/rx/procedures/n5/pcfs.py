@@ -1,12 +1,10 @@
 """This process's view of each PCF that has N5: how much waits for it, and whether it answers."""
 
 import asyncio
-import contextlib
-import functools
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable
 from dataclasses import dataclass, field
 from time import monotonic, time
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
 
 from nf.diameter import codes
 from nf.diameter.load import ORDINARY, Load
@@ -24,9 +22,6 @@ PROBE_SECONDS = 2
 """The pause between two probes of a PCF."""
 _REMEMBERED_SECONDS = 600
 
-Outlast = Callable[[asyncio.Task[Any]], None]
-"""Lets a request keep its place at the PCF until this task has ended."""
-
 
 @dataclass(slots=True)
 class _Pcf:
@@ -34,6 +29,37 @@ class _Pcf:
     waiting: int = 0
     health: N5Health | None = None
     used: float = field(default_factory=monotonic)
+
+
+class Admission:
+    """The place of an AF's request at a PCF. The work on a request may outlast its answer."""
+
+    __slots__ = ("_ahead", "_began", "_has_answer", "_pcf", "_pcfs", "has_left")
+
+    def __init__(self, pcfs: "Pcfs", pcf: _Pcf) -> None:
+        self.has_left = self._has_answer = False
+        self._pcfs, self._pcf, self._ahead = pcfs, pcf, pcf.waiting
+        self._began = pcf.used = monotonic()
+        pcf.waiting += 1
+        pcfs.unanswered += 1
+
+    def time_out(self, seconds: float) -> None:
+        """Notes that the AF has been refused, because the PCF has not answered in this time."""
+        self._pcf.health = N5Health(time(), f"no answer within {seconds:g} s")
+        self._note_answer()
+
+    def leave(self) -> None:
+        """Gives up the place, unless that has been done."""
+        if not self.has_left:
+            self.has_left = True
+            self._pcf.waiting -= 1
+            self._note_answer()
+
+    def _note_answer(self) -> None:
+        if not self._has_answer:
+            self._has_answer = True
+            self._pcfs.unanswered -= 1
+            self._pcf.load.note(self._ahead, monotonic() - self._began)
 
 
 class Pcfs:
@@ -49,27 +75,13 @@ class Pcfs:
     def health(self) -> dict[str, N5Health]:
         return {origin: pcf.health for origin, pcf in self._pcfs.items() if pcf.health}
 
-    @contextlib.contextmanager
-    def admitted(self, uri: str, request: Message) -> Iterator[Outlast]:
+    def admit(self, uri: str, request: Message) -> Admission:
         """Gives a request a place at the PCF of this URI, or raises DiameterError."""
         pcf = self._pcf(uri)
-        needed = pcf.load.rank_needed(ahead := pcf.waiting, monotonic())
+        needed = pcf.load.rank_needed(pcf.waiting, monotonic())
         if needed > ORDINARY and rank(request) < needed:
             raise DiameterError(codes.TOO_BUSY, "too many requests wait for the PCF")
-        began = pcf.used = monotonic()
-        tasks: list[asyncio.Task[Any]] = []
-        pcf.waiting += 1
-        self.unanswered += 1
-        try:
-            yield tasks.append
-        finally:
-            self.unanswered -= 1
-            pcf.load.note(ahead, monotonic() - began)
-            if tasks and not tasks[-1].done():
-                pcf.health = N5Health(time(), f"no answer within {self._settings.timeout:g} s")
-                tasks[-1].add_done_callback(functools.partial(_leave, pcf))
-            else:
-                _leave(pcf)
+        return Admission(self, pcf)
 
     def exchange(self, request: Delivery, seconds: float) -> Awaitable[Exchanged]:
         """Sends a request as `Poster.exchange` does."""
@@ -110,7 +122,3 @@ class Pcfs:
                 self._pcfs.pop(next(idle, ""), None)
             pcf = self._pcfs[origin] = _Pcf(Load(settings.max_in_flight // 2, settings.timeout))
         return pcf
-
-
-def _leave(pcf: _Pcf, _: object = None) -> None:
-    pcf.waiting -= 1

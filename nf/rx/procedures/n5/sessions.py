@@ -20,6 +20,7 @@ from msgspec.structs import asdict, replace
 
 from nf.bsf.lookup import Ue
 from nf.diameter.message import DiameterError
+from nf.rx import metrics
 from nf.rx.model import AppSession, Json, Proof, Route, Translation
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.rules.forwarding import unknown_session
@@ -31,7 +32,6 @@ from nf.rx.store.lists import Between
 from nf.rx.store.routes import MARGIN_SECONDS, PROPOSAL_SECONDS
 from nf.store.errors import StoreError
 from nf.store.servers.pipeline import Reply
-from nf.store.steps import all_replies
 
 T = TypeVar("T")
 
@@ -102,6 +102,11 @@ class TranslatedSessions:
 
             await self._book.end(name, Reason.PCF_FORGOT, applies)
 
+    def note_unanswered(self, name: bytes, ue: Ue) -> None:
+        """Notes that a session's first AAR has timed out. A copy of it may still succeed."""
+        metrics.ENDED.labels(Reason.UNANSWERED).inc()
+        self._routes.list_attempt(name, ue)
+
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
         """Ends a session whose creation has failed.
 
@@ -135,9 +140,7 @@ class TranslatedSessions:
         """
         life = self._book.lifetime + MARGIN_SECONDS
         await self._app_sessions.add(session.uri, proof, life, check_in=PROPOSAL_SECONDS)
-        writes = self._renew(name, route, session), self._app_sessions.outbox.confirm()
-        is_open, _ = await all_replies(writes)
-        if not is_open:
+        if not await self._app_sessions.confirm_during(self._renew(name, route, session)):
             await self._app_sessions.end(session)
             raise unknown_session()
 

@@ -1,9 +1,10 @@
 """Serving an Rx session ourselves, by way of N5, for a PCF that has no Diameter."""
 
 import asyncio
+import dataclasses
 import functools
 import secrets
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from time import monotonic
 
 import msgspec
@@ -18,11 +19,11 @@ from nf.rx import metrics
 from nf.rx.model import Json, Proof, Route, Translation
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.endings import Endings
-from nf.rx.procedures.n5.aar import Aar
+from nf.rx.procedures.n5.aar import Aar, timeout_error
 from nf.rx.procedures.n5.changes import Changer
 from nf.rx.procedures.n5.creation import Creator, ends_within
 from nf.rx.procedures.n5.pcf_client import PcfClient
-from nf.rx.procedures.n5.pcfs import Outlast, Pcfs
+from nf.rx.procedures.n5.pcfs import Pcfs
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import (
     TranslatedSessions,
@@ -36,7 +37,7 @@ from nf.rx.rules.n5 import answers, events, features, requests, targets
 from nf.rx.rules.n5.targets import Target
 from nf.rx.store.routes import PROPOSAL_SECONDS, decoded
 from nf.store.errors import StoreError
-from nf.store.steps import complete, one_step
+from nf.store.steps import one_step, start
 
 _LEASE_MARGIN_SECONDS = 2
 # An unanswered patch still has to be recorded after its time is up.
@@ -45,6 +46,7 @@ _POLL_SECONDS = 0.02
 # A storm of hang-ups must not queue at a PCF in front of its new calls.
 _MOST_DELETIONS = 16
 _TRANSLATED = metrics.PLACED.labels("n5")
+_binding_in = msgspec.json.Decoder(PcfBinding).decode
 
 
 class Translator:
@@ -89,30 +91,22 @@ class Translator:
         if not self._translates_bindings:
             reason = "the UE's binding has no pcfDiamHost, and diameter.n5 is off"
             raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
-        binding = msgspec.json.decode(where.json, type=PcfBinding)
+        binding = _binding_in(where.json)
         return targets.of_binding(binding, query, tls=self._tls)
 
     def open(
         self, name: bytes, request: Message, route: Route, target: Target
-    ) -> asyncio.Task[bytes]:
+    ) -> asyncio.Future[bytes]:
         """Stores a new session's route, and creates its application session, for a first AAR."""
+        aar = self._aar(name, request, route.via, route, self._pcf.first_of(target.collections))
+        return self._serve(aar, self._open(aar, target))
 
-        async def admitted() -> bytes:
-            with self._pcfs.admitted(self._pcf.first_of(target.collections), request) as outlast:
-                aar = self._aar(name, request, route.via, route)
-                try:
-                    return await self._open(aar, target, outlast)
-                except StoreError:
-                    # The failed write may have made the session last, though the AF is refused.
-                    self._endings.end(name, route, Reason.UNANSWERED)
-                    raise
-
-        return self._creator.detach(admitted())
-
-    async def update(self, name: bytes, request: Message, via: bytes, route: Route) -> bytes:
+    def update(
+        self, name: bytes, request: Message, via: bytes, route: Route
+    ) -> asyncio.Future[bytes]:
         """Changes the application session for a later AAR, once that session has been created."""
-        with self._pcfs.admitted(route.pcf_name.decode(), request) as outlast:
-            return await self._update(self._aar(name, request, via, route), outlast)
+        aar = self._aar(name, request, via, route, route.pcf_name.decode())
+        return self._serve(aar, self._update(aar))
 
     async def end(self, name: bytes, request: Message, route: Route) -> bytes:
         """Ends a session for its STR. The notifier then deletes it at the PCF, with retries.
@@ -136,11 +130,28 @@ class Translator:
     async def restore(self, request: Message, target: Target) -> bytes:
         """Asks the PCF for a P-CSCF restoration (TS 29.214 clause 4.4.7). No session is left."""
         agreed = features.agreed(features.of_request(request), features.N5_RESTORATION)
-        with self._pcfs.admitted(self._pcf.first_of(target.collections), request):
+        admission = self._pcfs.admit(self._pcf.first_of(target.collections), request)
+        try:
             await self._pcf.restore(target.collections, requests.restoration(target), self._timeout)
+        finally:
+            admission.leave()
         return answers.NO_STATE + features.answer(request, agreed)
 
-    async def _open(self, aar: Aar, target: Target, outlast: Outlast) -> bytes:
+    def _serve(self, aar: Aar, work: Awaitable[bytes]) -> asyncio.Future[bytes]:
+        """Does the work for an AAR in a task, which goes on even if the AAR times out."""
+        self._creator.detach(aar.answer_by(work))
+        return aar.answer
+
+    async def _open(self, aar: Aar, target: Target) -> bytes:
+        try:
+            return await self._establish(aar, target)
+        except StoreError:
+            if not aar.timed_out:
+                # The failed write may have made the session last, though the AF is refused.
+                self._endings.end(aar.name, aar.route, Reason.UNANSWERED)
+            raise
+
+    async def _establish(self, aar: Aar, target: Target) -> bytes:
         name, request, route = aar.name, aar.request, aar.route
         empty = Translation(
             route.session_id,
@@ -159,18 +170,16 @@ class Translator:
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = replace(route, translation=session, session_id=b"")
         proposal = self._routes.propose(name, route, PROPOSAL_SECONDS)
-        if earlier := decoded(await complete(one_step(proposal))):
-            told = await self._update(self._aar(name, request, route.via, earlier), outlast)
+        if earlier := decoded(await start(one_step(proposal))):
+            told = await self._update_after(aar, earlier)
             self._routes.list_session(name, aar.ue)
             return told
-        updated = functools.partial(aar.accepted, empty, session, contexts[0])
-        creating, deadline = self._creator.begin(target, contexts), monotonic() + self._timeout
-        if not await ends_within(creating, self._timeout):
-            outlast(self._creator.detach(self._creator.open_late(aar, session, creating, updated)))
-            metrics.ENDED.labels(Reason.UNANSWERED).inc()
-            self._routes.list_attempt(name, aar.ue)
-            raise self._timeout_error()
-        session = updated(accepted := await self._creator.first(name, session, creating))
+        deadline = monotonic() + self._timeout
+        accepted = await self._creator.first(aar, session, target, contexts)
+        session = aar.accepted(empty, session, contexts[0], accepted)
+        if aar.timed_out:
+            await self._creator.open_late(aar, session, accepted.proof)
+            raise timeout_error(self._timeout)
         await self._store(name, route, session, accepted.proof, deadline)
         _TRANSLATED[request.placed] += 1
         self._routes.list_session(name, aar.ue, by_each_name=route.unbound)
@@ -178,7 +187,7 @@ class Translator:
         if requests.needs_new_session(session, session):
             route = replace(route, translation=session)
             try:
-                return await self._update(self._aar(name, request, route.via, route), outlast)
+                return await self._update_after(aar, route)
             except DiameterError:
                 await self._sessions.end(name, route)
                 self._book.unlist(name, route)
@@ -198,13 +207,19 @@ class Translator:
             task.result()
             await self._sessions.keep(name, route, session)
 
-    async def _update(self, aar: Aar, outlast: Outlast) -> bytes:
+    def _update_after(self, first: Aar, route: Route) -> asyncio.Future[bytes]:
+        """Serves a first AAR as a later one, since the session has this route by now."""
+        answer = first.answer.get_loop().create_future()
+        aar = dataclasses.replace(first, route=route, answer=answer, reports=[])
+        return self._serve(aar, self._update(aar))
+
+    async def _update(self, aar: Aar) -> bytes:
         name, deadline = aar.name, monotonic() + self._timeout
         try:
             session = open_session(aar.route)
             while not session.uri:
                 if monotonic() > deadline:
-                    raise self._timeout_error()
+                    raise timeout_error(self._timeout)
                 await asyncio.sleep(_POLL_SECONDS)
                 session = open_session(await self._routes.get(name))
         except DiameterError:
@@ -212,21 +227,19 @@ class Translator:
             raise
         lease = self._routes.update_lease(name)
         if not await lease.take(self._timeout + _LEASE_MARGIN_SECONDS, deadline - monotonic()):
-            raise self._timeout_error()
-
-        async def change() -> Translation:
-            try:
-                if not (route := await self._routes.get(name)) or route.nonce != aar.route.nonce:
-                    raise unknown_session()
-                return await self._changer.change(aar, route, lease)
-            finally:
-                lease.release_soon()
-
-        outlast(changing := self._creator.detach(change()))
-        if not await ends_within(changing, self._timeout + _RECORD_SECONDS):
-            aar.timed_out = True
-            raise self._timeout_error()
-        return self._answer(aar, changing.result())
+            raise timeout_error(self._timeout)
+        loop = aar.answer.get_loop()
+        timer = loop.call_later(self._timeout + _RECORD_SECONDS, aar.time_out, self._timeout)
+        try:
+            if not (route := await self._routes.get(name)) or route.nonce != aar.route.nonce:
+                raise unknown_session()
+            session = await self._changer.change(aar, route, lease)
+        finally:
+            timer.cancel()
+            lease.release_soon()
+        if aar.timed_out:
+            raise timeout_error(self._timeout)
+        return self._answer(aar, session)
 
     async def _end_at_once(self, name: bytes, route: Route, wanted: Json) -> bytes | None:
         """Ends a session, and gives what the PCF reports, unless the PCF is too far behind."""
@@ -240,10 +253,12 @@ class Translator:
         await self._sessions.end(name, route)
         return None
 
-    def _aar(self, name: bytes, request: Message, via: bytes, route: Route) -> Aar:
+    def _aar(self, name: bytes, request: Message, via: bytes, route: Route, pcf: str) -> Aar:
+        """Admits an AAR to the PCF at this URI."""
         is_direct = request.identity(codes.ORIGIN_HOST) == via
         product = self._product_of(via) if is_direct else b""
-        return Aar(name, request, via, route, product)
+        answer = asyncio.get_running_loop().create_future()
+        return Aar(name, request, via, route, product, self._pcfs.admit(pcf, request), answer)
 
     def _answer(self, aar: Aar, session: Translation) -> bytes:
         """The AVPs of the AAA for an AAR that has succeeded. Any RARs are set to follow it."""
@@ -255,7 +270,3 @@ class Translator:
         if session.af_features:
             return features.answer(aar.request, features.of_session(session)) + avps
         return avps
-
-    def _timeout_error(self) -> DiameterError:
-        reason = f"the PCF did not answer within {self._timeout:g} s"
-        return DiameterError(codes.UNABLE_TO_DELIVER, reason)

@@ -6,7 +6,7 @@ The PCF has acted by the time we read its answer. So a part that is flawed is ig
 import contextlib
 import re
 from decimal import Decimal
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import msgspec
 from msgspec.structs import replace
@@ -60,7 +60,7 @@ class RefusedError(DiameterError):
     """Whether the PCF has named a cause that Rx knows. A bare status may be about anything."""
 
 
-class Acceptance(NamedTuple):
+class Acceptance(msgspec.Struct, frozen=True):
     """What a PCF says when it accepts a request."""
 
     features: int | None
@@ -135,7 +135,7 @@ def identities(request: Avps, accepted: Acceptance, ue: Ue, agreed: int) -> byte
 
     What the PCF does not say is taken from the UE's binding.
     """
-    asked = members.of_first_request(request)
+    asked = members.of_first_request(request) if avps.AF_REQUESTED_DATA in request.places else {}
     if not ("afReqData" in asked and is_emergency(asked.get("servUrn", ""))):
         return b""
     known = (*accepted.identities, bodies.Identities(supi=ue.supi, gpsi=ue.gpsi))

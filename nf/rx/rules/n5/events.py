@@ -1,5 +1,6 @@
 """The events that Rx and N5 have in common, and the RAR or ASR that reports each."""
 
+import functools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from nf.diameter import codes
@@ -47,21 +48,21 @@ _BEARER_RELEASED = _AUTHORIZE_ONLY = 0
 
 def actions(request: Avps, before: Sequence[int] = ()) -> list[int]:
     """The session's lasting Specific-Actions after this AAR. None ever ends (clause 5.3.13)."""
-    return sorted({*before, *request.integers(avps.SPECIFIC_ACTION)} & EVENTS.keys())
+    return sorted({*before, *_asked_in(request.encoded(avps.SPECIFIC_ACTION))} & EVENTS.keys())
 
 
 def required_access_info(request: Avps) -> list[str]:
     """What an AAR or an STR asks to be told once: the UE's location, its time zone, or both."""
-    asked = request.integers(avps.REQUIRED_ACCESS_INFO)
+    if not (asked := request.integers(avps.REQUIRED_ACCESS_INFO)):
+        return []
     return [name for value, name in _ACCESS_INFO.items() if value in asked]
 
 
 def subscription(wanted: Collection[int], access_info: Sequence[str], callback: str = "") -> Json:
     """The EventsSubscReqData for these actions and this access information. It may be empty."""
-    names = sorted({EVENTS[action] for action in wanted})
-    events = [{"event": name, "notifMethod": "EVENT_DETECTION"} for name in names]
+    events = _events_for(*wanted)
     if access_info:
-        events.append({"event": "ANI_REPORT", "notifMethod": "ONE_TIME"})
+        events = [*events, {"event": "ANI_REPORT", "notifMethod": "ONE_TIME"}]
     return present(events=events, notifUri=callback, reqAnis=access_info) if events else {}
 
 
@@ -104,6 +105,18 @@ def charging(body: EventsNotification) -> bytes:
         text = given.an_charg_ipv4_addr or given.an_charg_ipv6_addr
         found += access.address(avps.CHARGING_ADDRESS, text)
     return found
+
+
+@functools.lru_cache(maxsize=32)
+def _asked_in(encoded: bytes) -> frozenset[int]:
+    """The values of these Specific-Action AVPs, which an AF repeats in call after call."""
+    return frozenset(Avps(encoded).integers(avps.SPECIFIC_ACTION))
+
+
+@functools.lru_cache(maxsize=256)
+def _events_for(*wanted: int) -> list[Json]:
+    names = sorted({EVENTS[action] for action in wanted})
+    return [{"event": name, "notifMethod": "EVENT_DETECTION"} for name in names]
 
 
 def _actions(

@@ -85,6 +85,8 @@ _ALWAYS_OFFERED = sum(map(_n5, (5, 26, 28, 39, 40)))
 
 def of_request(request: Avps) -> int:
     """The features that an AAR says its AF has."""
+    if avps.SUPPORTED_FEATURES not in request.places:
+        return 0
     return sum(mask << _LIST_BITS * (number - 1) for number, mask in _lists(request).items())
 
 

@@ -6,10 +6,10 @@ from nf.diameter.message import Avps
 from nf.rx.model import Json
 from nf.rx.rules.n5 import members
 from nf.rx.rules.n5.members import bits_per_second, check_limit, present, without
-from nf.sbi.body import merge_patch
 
 MAXIMA, MINIMA = ("marBwUl", "marBwDl"), ("mirBwUl", "mirBwDl")
 
+_OF_BOTH_LEVELS = ("fStatus", *MAXIMA)
 _MAX_COMPONENTS = _MAX_SUB_COMPONENTS = 16
 # A status's place is the set of its open gates, with one bit for each direction.
 _BY_GATES = ("DISABLED", "ENABLED-UPLINK", "ENABLED-DOWNLINK", "ENABLED")
@@ -25,12 +25,16 @@ def updated(known: Json, request: Avps, listed: Sequence[Json], *, lists_all_med
     """
     stated = members.of_session(request)
     forked, was_forked = is_forked(stated), "sipForkInd" in known
-    is_final = not forked and any(each.get("fStatus") != "REMOVED" for each in listed)
+    is_final = (
+        (lists_all_media or was_forked)
+        and not forked
+        and any(each.get("fStatus") != "REMOVED" for each in listed)
+    )
     information = without(known | stated, "medComponents", "sipForkInd")
     if forked or (was_forked and not is_final and "sipForkInd" not in stated):
         information["sipForkInd"] = "SEVERAL_DIALOGUES" if forked else "SINGLE_DIALOGUE"
     components = dict(known.get("medComponents", {}))
-    if is_final and (lists_all_media or was_forked):
+    if is_final:
         fewer = _only(components, listed)
         # An AAR that would leave a call without its voice is no description of a whole dialogue.
         if (
@@ -46,7 +50,15 @@ def updated(known: Json, request: Avps, listed: Sequence[Json], *, lists_all_med
         if components[number].get("fStatus") == "REMOVED":
             del components[number]
     check_limit(components, _MAX_COMPONENTS, "media components")
-    return information | present(medComponents=components)
+    if components:
+        information["medComponents"] = components
+    return information
+
+
+def leaves_out_media(known: Json, listed: Sequence[Json]) -> bool:
+    """Whether the session has a component or a sub-component that an AAR does not list."""
+    components = known.get("medComponents", {})
+    return bool(components) and _only(components, listed) != components
 
 
 def is_forked(information: Json) -> bool:
@@ -71,17 +83,21 @@ def _only(components: Json, listed: Sequence[Json]) -> Json:
 
 def _merged(known: Json, given: Json) -> Json:
     """A component after an AAR has described it again (TS 29.214 clauses 5.3.16 and 5.3.18)."""
-    subs = {}
-    for number, sub in known.get("medSubComps", {}).items():
+    subs = dict(known.get("medSubComps", ()))
+    for number, sub in subs.items():
         # The component's new values replace those of its flows. Its bit rates do not cover RTCP.
-        renewed = ("fStatus",) if sub.get("flowUsage") == "RTCP" else ("fStatus", *MAXIMA)
-        subs[number] = sub | {n: given[n] for n in renewed if n in given and n in sub}
-    subs = _without_removed(merge_patch(subs, given.get("medSubComps", {})))
+        for name in ("fStatus",) if sub.get("flowUsage") == "RTCP" else _OF_BOTH_LEVELS:
+            if name in sub and name in given:
+                subs[number] = subs[number] | {name: given[name]}
+    for number, sub in given.get("medSubComps", {}).items():
+        subs[number] = subs[number] | sub if number in subs else sub
+    subs = _without_removed(subs)
     check_limit(subs, _MAX_SUB_COMPONENTS, "sub-components")
     if given.get("fStatus") == "ENABLED" != known.get("fStatus", "ENABLED"):
         # The status outranks an earlier SDP, which may still say that the media are inactive.
         known = without(known, "codecs")
-    return present(**known | given | {"medSubComps": subs})
+    merged = {**known, **given, "medSubComps": subs}
+    return merged if subs else without(merged, "medSubComps")
 
 
 def _merged_with_fork(known: Json, given: Json) -> Json:

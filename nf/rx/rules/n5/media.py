@@ -20,9 +20,12 @@ def as_patch(components: Json, removals: Json) -> Json:
     """
     patch = dict(removals)
     for number, component in components.items():
-        subs = dict(removals.get(number, {}).get("medSubComps", {}))
-        subs |= {n: _NEW_SUB_COMPONENT | sub for n, sub in component.get("medSubComps", {}).items()}
-        patch[number] = _NEW_COMPONENT | component | present(medSubComps=subs)
+        patch[number] = _NEW_COMPONENT | component
+        subs = dict(removals.get(number, {}).get("medSubComps", ()))
+        for key, sub in component.get("medSubComps", {}).items():
+            subs[key] = _NEW_SUB_COMPONENT | sub
+        if subs:
+            patch[number]["medSubComps"] = subs
     return patch
 
 
@@ -53,6 +56,8 @@ def with_fewer_media(components: Json) -> list[Json]:
     audio, so there is none for a session without audio. A medium that is left out gets no bearer of
     its own, and its packets take the default bearer.
     """
+    if len(components) < 2:
+        return []
     live = {each.get("medType") for each in components.values() if not is_removed(each)}
     if "AUDIO" not in live:
         return []

@@ -3,6 +3,7 @@
 The tables at the end hold the mapping. A value that N5 cannot take raises DiameterError.
 """
 
+import functools
 import math
 import struct
 from collections.abc import Callable, Mapping, Sized
@@ -14,9 +15,10 @@ from nf.rx.rules import avps
 NUMBER_LIMIT = 1000
 """The number of a sub-component must be below this, since higher ones are ours to give."""
 
-_COMPONENT_LIMIT = 1 << 31
+_ORDINAL_LIMITS = {avps.MEDIA_COMPONENT_NUMBER: 1 << 31, avps.FLOW_NUMBER: NUMBER_LIMIT}
 _MAX_FLOWS = 16
 _MAX_TEXT = 4096
+_SHORT_VALUE = 24
 _MEDIA_TYPES = ("AUDIO", "VIDEO", "DATA", "APPLICATION", "CONTROL", "TEXT", "MESSAGE")
 
 _Reader = Callable[[Avps, int], object]
@@ -40,7 +42,7 @@ def of_this_request(request: Avps) -> Json:
 
 
 def components(request: Avps) -> list[Json]:
-    return [_component(group) for group in request.groups(avps.MEDIA_COMPONENT_DESCRIPTION)]
+    return list(map(_component, request.groups(avps.MEDIA_COMPONENT_DESCRIPTION)))
 
 
 def bits_per_second(rate: str) -> int:
@@ -68,32 +70,46 @@ def check_limit(things: Sized, most: int, what: str) -> None:
 
 
 def _component(group: Avps) -> Json:
-    subs = [_sub_component(each) for each in group.groups(avps.MEDIA_SUB_COMPONENT)]
-    return _members(group, _OF_COMPONENT) | present(
-        medCompN=_ordinal(group, avps.MEDIA_COMPONENT_NUMBER, _COMPONENT_LIMIT),
-        medSubComps={str(each["fNum"]): each for each in subs},
-    )
-
-
-def _sub_component(group: Avps) -> Json:
-    return {"fNum": _ordinal(group, avps.FLOW_NUMBER, NUMBER_LIMIT)} | _members(
-        group, _OF_SUB_COMPONENT
-    )
+    subs = {}
+    for each in group.groups(avps.MEDIA_SUB_COMPONENT):
+        if "fNum" not in (sub := _members(each, _OF_SUB_COMPONENT)):
+            raise _bad_ordinal(avps.FLOW_NUMBER)
+        subs[str(sub["fNum"])] = sub
+    if "medCompN" not in (component := _members(group, _OF_COMPONENT)):
+        raise _bad_ordinal(avps.MEDIA_COMPONENT_NUMBER)
+    if subs:
+        component["medSubComps"] = subs
+    return component
 
 
 def _members(group: Avps, table: _Table) -> Json:
-    """The members for the group's AVPs. If two AVPs give one member, the later row wins."""
-    found, members = group.places, {}
-    for number, (name, read) in table.items():
-        if number in found and ((value := read(group, number)) or value == 0):
+    """The members for the group's AVPs. If two AVPs give one member, the higher number wins."""
+    places, members = group.places, {}
+    for number in sorted(places.keys() & table.keys()):
+        (name, read), (at, start, stop) = table[number], places[number]
+        if stop - start > _SHORT_VALUE or number in group.repeats:
+            value = read(group, number)
+        else:
+            value = _read_short(read, number, group.data[at:stop])
+        if value or value == 0:
             members[name] = value
     return members
 
 
-def _ordinal(group: Avps, number: int, limit: int) -> int:
-    if (value := group.integer(number)) is None or value >= limit:
-        raise _invalid(f"{name_of(number)} must be given, and be below {limit}")
+@functools.lru_cache(maxsize=1024)
+def _read_short(read: _Reader, number: int, encoded: bytes) -> object:
+    """Reads one short AVP. Most calls have the same few statuses, types and bit rates."""
+    return read(Avps(encoded), number)
+
+
+def _ordinal(group: Avps, number: int) -> int:
+    if (value := group.integer(number) or 0) >= _ORDINAL_LIMITS[number]:
+        raise _bad_ordinal(number)
     return value
+
+
+def _bad_ordinal(number: int) -> DiameterError:
+    return _invalid(f"{name_of(number)} must be given, and be below {_ORDINAL_LIMITS[number]}")
 
 
 def _one_of(*names: str) -> _Reader:
@@ -160,12 +176,12 @@ def _label(group: Avps, number: int) -> str:
 
 
 def _codecs(group: Avps, number: int) -> list[str]:
-    return [_bounded(each) for each in group.texts(number)[:2]]
+    return list(map(_bounded, group.texts(number)[:2]))
 
 
 def _flows(group: Avps, number: int) -> list[str]:
     check_limit(flows := group.texts(number), _MAX_FLOWS, "flow descriptions")
-    return [_bounded(each) for each in flows]
+    return list(map(_bounded, flows))
 
 
 def _bounded(text: str) -> str:
@@ -217,6 +233,7 @@ _OF_BOTH_LEVELS: _Table = {
 }
 _OF_COMPONENT: _Table = {
     **_OF_BOTH_LEVELS,
+    avps.MEDIA_COMPONENT_NUMBER: ("medCompN", _ordinal),
     avps.MEDIA_TYPE: ("medType", _media_type),
     avps.AF_APPLICATION_IDENTIFIER: ("afAppId", _label),
     avps.CODEC_DATA: ("codecs", _codecs),
@@ -249,6 +266,7 @@ _OF_COMPONENT: _Table = {
 }
 _OF_SUB_COMPONENT: _Table = {
     **_OF_BOTH_LEVELS,
+    avps.FLOW_NUMBER: ("fNum", _ordinal),
     avps.FLOW_DESCRIPTION: ("fDescs", _flows),
     avps.FLOW_USAGE: ("flowUsage", _one_of("NO_INFO", "RTCP", "AF_SIGNALLING")),
     avps.AF_SIGNALLING_PROTOCOL: ("afSigProtocol", _one_of("NO_INFORMATION", "SIP")),

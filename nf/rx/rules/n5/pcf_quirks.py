@@ -22,7 +22,7 @@ from typing import NamedTuple
 from nf.bsf.lookup import PcfBinding
 from nf.rx.model import Json, Translation
 from nf.rx.rules.n5 import media
-from nf.rx.rules.n5.information import MAXIMA
+from nf.rx.rules.n5.information import MAXIMA, MINIMA
 from nf.rx.rules.n5.members import present
 
 
@@ -76,6 +76,8 @@ def portable(components: Json, quirks: Quirks) -> Json:
     if quirks.needs_flows:
         components = _with_flows(components)
     whole = {number: _portable(each) for number, each in components.items()}
+    if len(whole) < 2:
+        return whole
 
     def place(number: str) -> tuple[int, int, int]:
         each = whole[number]
@@ -139,12 +141,16 @@ def _holds_medium_without_flows(session: Translation, quirks: Quirks) -> bool:
 def _portable(component: Json) -> Json:
     if media.is_removed(component):
         return component | _LEAST_RATES
-    subs = component.get("medSubComps", {})
-    usages = {sub.get("flowUsage") for sub in subs.values() if sub}
-    is_signalling = component["medCompN"] == 0 or usages == {"AF_SIGNALLING"}
-    kind = {"medType": "CONTROL"} if is_signalling else {}
-    stated = {n: sub and sub | {"fStatus": _status(sub, component)} for n, sub in subs.items()}
-    return kind | component | present(medSubComps=stated)
+    stated, usages, whole = {}, set(), component.copy()
+    for number, sub in component.get("medSubComps", {}).items():
+        stated[number] = sub and sub | {"fStatus": _status(sub, component)}
+        if sub:
+            usages.add(sub.get("flowUsage"))
+    if component["medCompN"] == 0 or usages == {"AF_SIGNALLING"}:
+        whole.setdefault("medType", "CONTROL")
+    if stated:
+        whole["medSubComps"] = stated
+    return whole
 
 
 def _status(sub: Json, component: Json) -> str:
@@ -166,13 +172,21 @@ def _with_flows(components: Json) -> Json:
 
 def _without_nulls(component: Json) -> Json:
     """A component of a patch, with a value that means the same in place of each null."""
-    subs = {
-        number: present(**sub) if sub else {"fNum": int(number), "fStatus": "REMOVED"}
-        for number, sub in component.get("medSubComps", {}).items()
-    }
+    whole = _given(component)
+    if subs := component.get("medSubComps"):
+        whole["medSubComps"] = {
+            number: _given(sub) if sub else {"fNum": int(number), "fStatus": "REMOVED"}
+            for number, sub in subs.items()
+        }
     # With no minimum, a PCF guarantees the maximum.
-    minima = {f"mirBw{way}": component.get(f"marBw{way}") for way in ("Ul", "Dl")}
-    return present(**minima) | present(**component | {"medSubComps": subs})
+    for least, most in zip(MINIMA, MAXIMA, strict=True):
+        if most in whole:
+            whole.setdefault(least, whole[most])
+    return whole
+
+
+def _given(members: Json) -> Json:
+    return {name: value for name, value in members.items() if value is not None}
 
 
 def _voice_flows(components: Json) -> set[str] | None:

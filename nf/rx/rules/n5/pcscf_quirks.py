@@ -13,7 +13,7 @@ Only the first needs to know who the P-CSCF is. The others are plain from the AA
 import contextlib
 import functools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NamedTuple
 
@@ -66,6 +66,16 @@ def lists_all_media(request: Avps, product: bytes) -> bool:
     )
 
 
+def has_ue_at_near_ends(components: Iterable[Json], ue_addresses: Collection[str]) -> bool:
+    """Whether each flow plainly has the UE where it should, so that none needs to be righted."""
+    for component in components:
+        for sub in component.get("medSubComps", {}).values():
+            for flow in _flows_of(sub):
+                if (flow.source if flow.direction == "in" else flow.target) not in ue_addresses:
+                    return False
+    return True
+
+
 def with_flows_righted(component: Json, ue_addresses: Collection[str]) -> Json:
     """The component, with the ends swapped in each flow that has the UE at the wrong end."""
     subs = {
@@ -83,9 +93,10 @@ def in_pairs(component: Json) -> Json:
     sub-component gets that one's number plus a multiple of `NUMBER_LIMIT`.
     """
     given = component.get("medSubComps", {}).values()
-    twins = {_rtcp_of(flow) for sub in given if _is_unmarked(sub) for flow in _flows_of(sub)} - {
-        None
-    }
+    unmarked = [flow for sub in given if _is_unmarked(sub) for flow in _flows_of(sub)]
+    twins = set(map(_rtcp_of, unmarked)).intersection(unmarked)
+    if not twins and all(len(sub.get("fDescs", ())) <= 2 for sub in given):
+        return component
     subs = {}
     for sub in given:
         texts = sub.get("fDescs", [])
@@ -113,9 +124,11 @@ def with_hold(component: Json) -> Json:
     """
     if component.get("fStatus", "ENABLED") != "ENABLED":
         return component
+    if not (silent := _silent_directions(component)):
+        return component
     return component | {
         f"mirBw{direction}": f"{bits_per_second(most) // _RTCP_SHARE} bps"
-        for direction in _silent_directions(component)
+        for direction in silent
         if (most := component.get(f"marBw{direction}"))
     }
 
@@ -127,7 +140,7 @@ def _parsed(text: str) -> _Flow | None:
 
 
 def _flows_of(sub: Json) -> list[_Flow]:
-    return [flow for text in sub.get("fDescs", ()) if (flow := _parsed(text))]
+    return list(filter(None, map(_parsed, sub.get("fDescs", ()))))
 
 
 @_remembered

@@ -29,11 +29,12 @@ _OF_ORIGIN = (
 
 def information_after(known: Json, request: Avps, ue: Ue, product: bytes) -> Json:
     """The session's service information after an AAR. `product` is its AF's Product-Name."""
-    addresses = {*ue.addresses, *addresses_in(request)}
-    listed = [
-        pcscf_quirks.with_flows_righted(each, addresses) for each in members.components(request)
-    ]
-    lists_all = bool(known) and pcscf_quirks.lists_all_media(request, product)
+    listed = members.components(request)
+    if not pcscf_quirks.has_ue_at_near_ends(listed, ue.addresses):
+        addresses = {*ue.addresses, *addresses_in(request)}
+        listed = [pcscf_quirks.with_flows_righted(each, addresses) for each in listed]
+    leaves_out = information.leaves_out_media(known, listed)
+    lists_all = leaves_out and pcscf_quirks.lists_all_media(request, product)
     return information.updated(known, request, listed, lists_all_media=lists_all)
 
 
@@ -98,7 +99,8 @@ def restoration(target: Target) -> Json:
 
 def components_in(body: Json) -> Json:
     """The media components in a creation or a patch."""
-    return dict(body["ascReqData"].get("medComponents", {}))
+    components: Json = body["ascReqData"].get("medComponents", {})
+    return components
 
 
 def _components(session: Translation) -> Json:

@@ -1,7 +1,5 @@
 """Where a new application session is created, and how its UE is named there."""
 
-from typing import NamedTuple
-
 import msgspec
 
 from nf.bsf.lookup import PcfBinding, Ue, UeQuery
@@ -19,7 +17,7 @@ _SESSIONS = f"/{SCOPE}/v1/app-sessions"
 _MOST_ADDRESSES = 4
 
 
-class Target(NamedTuple):
+class Target(msgspec.Struct, frozen=True):
     """A PCF, and a UE's PDU session there."""
 
     collections: list[str]
