@@ -29,8 +29,8 @@ _IDENTITY_INTERVAL = 5
 class App:
     """The work of one process of a replica.
 
-    A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `common_jobs`, which
-    keep certificates, token keys, instance ids and the live trace up to date.
+    A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `common_jobs`, most
+    of which keep certificates, token keys, instance ids and the live trace up to date.
 
     The constructor builds every enabled service, so it raises UserError for contradictory settings.
     """
@@ -53,6 +53,7 @@ class App:
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
         self.common_jobs: list[Job] = [certificates.watch, tracer.listen, tracer.report]
+        self.common_jobs += [job for component in components for job in component.common_jobs]
         if self._tokens:
             self.common_jobs.append(self._tokens.watch)
         if nrf.enabled:

@@ -32,6 +32,8 @@ class Component:
     """These run in each supervisor of `nf serve`."""
     worker_jobs: Sequence[Job] = ()
     """These run in each worker."""
+    common_jobs: Sequence[Job] = ()
+    """These run in each worker and in each supervisor."""
     gauges: Sequence[Job] = ()
     """These run before each scrape of `nf serve`, and set the gauges that describe the store."""
 

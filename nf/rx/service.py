@@ -158,8 +158,9 @@ class RxAgent:
         self.component = Component(
             apis=[callback_api(translated, reporter)],
             producers=[deletions],
-            notifier_jobs=[deletions.keep_expiring, deletions.keep_checking, self._deferred.run],
-            worker_jobs=[directory.announce, handover.receive, pcfs.watch, self._deferred.run],
+            notifier_jobs=[deletions.keep_expiring, deletions.keep_checking],
+            worker_jobs=[directory.announce, handover.receive, pcfs.watch],
+            common_jobs=[self._deferred.run],
             gauges=[status.refresh_gauges],
         )
 

@@ -26,8 +26,6 @@ class Deferred:
         self._changes: deque[Change] = deque()
         self._wake, self._idle = asyncio.Event(), asyncio.Event()
         self._idle.set()
-        self._working = asyncio.Lock()
-        """A worker that is also a notifier calls `run` twice."""
         self._lost = 0
 
     def add(self, change: Change) -> None:
@@ -42,12 +40,11 @@ class Deferred:
         while True:
             await self._wake.wait()
             self._wake.clear()
-            async with self._working:
-                while count := min(_AT_ONCE, len(self._changes)):
-                    batch = [self._changes.popleft() for _ in range(count)]
-                    if not any(await asyncio.gather(*map(self._make, batch))):
-                        await asyncio.sleep(_RETRY_SECONDS)
-                self._idle.set()
+            while count := min(_AT_ONCE, len(self._changes)):
+                batch = [self._changes.popleft() for _ in range(count)]
+                if not any(await asyncio.gather(*map(self._make, batch))):
+                    await asyncio.sleep(_RETRY_SECONDS)
+            self._idle.set()
             self._report_losses()
 
     async def finish(self, seconds: float) -> None:
