@@ -55,7 +55,7 @@ class Poster:
         try:
             return await self._follow(delivery, headers, monotonic() + timeout)
         except TimeoutError:
-            raise ClientError(f"no reply within {timeout:g} s") from None
+            raise ClientError(f"no reply within {round(timeout, 2):g} s") from None
 
     async def probe(self, uri: str, timeout: float) -> float | None:
         """Proves a URI's origin alive, and returns when its oldest live connection was opened.

@@ -39,7 +39,7 @@ class AppSessions:
         self._add = batched("add", write=True).run
         self._add_unconfirmed = batched("add", write=False).run
         self._read_live = batched("live", write=False).run
-        self._renew = batched("live", write=True).run
+        self._renew = batched("renew", write=True).run
         self._finish = batched("finish", write=True).run
         self._read_ended = batched("ended", write=False).run
         self._forget = batched("forget", write=True).run
@@ -81,15 +81,15 @@ class AppSessions:
             return 0
         return len(await asyncio.gather(*map(check, await self._run("unchecked", write=False))))
 
-    async def live(self, session: Translation, *, seconds: float = 0) -> AppSession | None:
-        """The session, unless it has ended or its URI has gone to another.
-
-        With `seconds`, it is also set to expire after that time.
-        """
+    async def live(self, session: Translation) -> AppSession | None:
+        """The session, unless it has ended or its URI has gone to another."""
         name, entry = _stored_as(session)
-        run = self._renew if seconds else self._read_live
-        found = await run(name, entry, int(seconds * 1000))
+        found = await self._read_live(name, entry)
         return AppSession(session.uri, _proof(found, entry)) if found else None
+
+    def renew(self, session: Translation, seconds: float) -> Reply:
+        """Lets a session expire in so many seconds. The reply is true if it is `live`."""
+        return self._renew(*_stored_as(session), int(seconds * 1000))
 
     async def prove(self, session: Translation, proof: Proof) -> None:
         await self._run("prove", *_stored_as(session), _encode(proof))

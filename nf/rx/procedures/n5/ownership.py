@@ -92,8 +92,11 @@ class Ownership:
 
     def _ours_at(self, uri: str, proof: Proof) -> float:
         """The last time at which the URI is known to have named our session."""
-        runs = filter(None, map(self._runs.get, (origin_of(uri), uri)))
-        return max([proof.since, *(run.seen for run in runs if run.since <= proof.since)])
+        latest = proof.since
+        for run in filter(None, map(self._runs.get, (origin_of(uri), uri))):
+            if run.since <= proof.since:
+                latest = max(latest, run.seen)
+        return latest
 
     async def _verify(self, uri: str, proof: Proof, deadline: float) -> bool:
         reply = await self._ask(self._request(uri, b"", method="GET", spare=_ignore), deadline)
@@ -157,7 +160,7 @@ class Ownership:
 
 
 def _left(deadline: float) -> float:
-    return max(0.01, round(deadline - monotonic(), 2))
+    return max(0.01, deadline - monotonic())
 
 
 def _ignore(_: Exchanged) -> None:

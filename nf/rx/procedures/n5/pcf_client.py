@@ -10,7 +10,6 @@ from time import monotonic
 from urllib.parse import urljoin
 
 import msgspec
-from msgspec.structs import replace
 
 from nf.bsf.lookup import BindingLookup
 from nf.diameter import codes
@@ -30,6 +29,9 @@ _UNREACHABLE_SECONDS = 60
 _MOST_UNREACHABLE = 1024
 _NOT_SENT = (NotConnectedError, ForbiddenTargetError)
 _REFUSES_SERVICE = (avps.INVALID_SERVICE_INFORMATION, avps.REQUESTED_SERVICE_NOT_AUTHORIZED)
+_GONE = (404, 410)
+"""These answers to a deletion count as success, since the PCF then lacks the session."""
+_encode = msgspec.json.Encoder().encode
 
 
 class Accepted(msgspec.Struct, frozen=True):
@@ -64,7 +66,9 @@ class PcfClient:
         self._pcfs = pcfs
         self._unwanted = unwanted
         self._guard = guard
-        self._credentials = functools.partial(credentials, "PCF", targets.SCOPE)
+        self._request = functools.partial(
+            Delivery, credentials=functools.partial(credentials, "PCF", targets.SCOPE)
+        )
         self._unreachable: dict[str, float] = {}
         """The URLs that took no connection, each with the time until which it is tried last."""
 
@@ -74,7 +78,7 @@ class PcfClient:
         """Creates a session with the first of these bodies that the PCF accepts."""
 
         async def send(context: Json, left: float) -> Accepted:
-            spare = functools.partial(self._discard, _proof(context, 0))
+            spare = functools.partial(self._discard_copy, context)
             found = await self._post_to_any(collections, context, left, spare)
             return Accepted(self._location(found), context, found.reply, found.sent_at)
 
@@ -86,16 +90,15 @@ class PcfClient:
         """Changes a session by the first of these patches that the PCF accepts."""
 
         async def send(patch: Json, left: float) -> Accepted:
-            request = self._request(session.uri, patch)
-            request = replace(request, method="PATCH", media=MERGE_PATCH)
+            request = self._request(session.uri, _encode(patch), method="PATCH", media=MERGE_PATCH)
             return Accepted(session.uri, patch, await self._call(session, request, left))
 
         return await _first_accepted(patches, send, seconds)
 
     async def delete(self, session: AppSession, subscription: Json, seconds: float) -> bytes:
         """Deletes a session now, and returns what the PCF reports of the subscription's events."""
-        body = msgspec.json.encode(subscription) if subscription else b""
-        request = replace(self._deletion(session.uri), body=body)
+        body = _encode(subscription) if subscription else b""
+        request = self._request(f"{session.uri}/delete", body, also_done=_GONE)
         return (await self._call(session, request, seconds)).body
 
     async def restore(self, collections: Sequence[str], ue: Json, seconds: float) -> None:
@@ -105,16 +108,13 @@ class PcfClient:
 
     def first_of(self, urls: Sequence[str]) -> str:
         """The URL that a creation tries first."""
-        return next(iter(self._in_order(urls)), "")
+        return self._in_order(urls)[0] if urls else ""
 
     def deletion(self, session: AppSession, receipt: bytes, seconds: float) -> Delivery:
         """The request by which the notifier deletes an application session, if it is still ours."""
         send = functools.partial(self.ownership.send, session, seconds=seconds)
-        return replace(self._deletion(session.uri), receipt=receipt, send=send)
-
-    def _deletion(self, uri: str) -> Delivery:
-        """The answers 404 and 410 count as success, since the PCF then lacks the session."""
-        return Delivery(f"{uri}/delete", b"", credentials=self._credentials, also_done=(404, 410))
+        uri = f"{session.uri}/delete"
+        return self._request(uri, b"", also_done=_GONE, receipt=receipt, send=send)
 
     def _discard(self, like: Proof, creation: Exchanged) -> None:
         """Has the session deleted that a trial has made, or the second copy of a creation."""
@@ -123,8 +123,8 @@ class PcfClient:
             with contextlib.suppress(UnansweredError):
                 self._unwanted(self._location(creation), proof)
 
-    def _request(self, url: str, body: Json) -> Delivery:
-        return Delivery(url, msgspec.json.encode(body), credentials=self._credentials)
+    def _discard_copy(self, context: Json, creation: Exchanged) -> None:
+        self._discard(_proof(context, 0), creation)
 
     async def _post_to_any(
         self,
@@ -136,7 +136,7 @@ class PcfClient:
         """Posts to the first of these URLs that connects. `spare` is as in `Delivery`."""
         reason = "the binding has no pcfDiamHost, pcfFqdn or pcfIpEndPoints"
         for url in self._in_order(urls):
-            request = replace(self._request(url, body), spare=spare)
+            request = self._request(url, _encode(body), spare=spare)
             try:
                 found = await self._pcfs.exchange(request, seconds)
             except _NOT_SENT as error:
@@ -198,7 +198,7 @@ async def _first_accepted(
     deadline, refusals = monotonic() + seconds, []
     for body in bodies:
         try:
-            return await send(body, round(deadline - monotonic(), 2))
+            return await send(body, deadline - monotonic())
         except answers.RefusedError as refusal:
             if refusal.result not in _REFUSES_SERVICE:
                 raise

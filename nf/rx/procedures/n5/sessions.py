@@ -32,6 +32,7 @@ from nf.rx.store.lists import Between
 from nf.rx.store.routes import MARGIN_SECONDS, PROPOSAL_SECONDS
 from nf.store.errors import StoreError
 from nf.store.servers.pipeline import Reply
+from nf.store.steps import all_replies
 
 T = TypeVar("T")
 
@@ -151,7 +152,7 @@ class TranslatedSessions:
         """
         if not (
             await self._renew(name, route, session, **members)
-            and await self.at_pcf(session, seconds=self._book.lifetime + MARGIN_SECONDS)
+            and await self._app_sessions.renew(session, self._book.lifetime + MARGIN_SECONDS)
         ):
             raise unknown_session()
 
@@ -188,9 +189,10 @@ class TranslatedSessions:
         """
         session = known_session(route)
         await self.prove(name, route)
-        found = await self.at_pcf(session, seconds=2 * seconds)
+        steps = self.at_pcf(session), self._app_sessions.renew(session, 2 * seconds)
+        found, is_live = await all_replies(steps)
         await self._close_route(name, route, session)
-        if not found:
+        if not (found and is_live):
             return None
         try:
             outcome = await delete(found)

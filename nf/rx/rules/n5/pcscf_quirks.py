@@ -94,7 +94,9 @@ def in_pairs(component: Json) -> Json:
     """
     given = component.get("medSubComps", {}).values()
     unmarked = [flow for sub in given if _is_unmarked(sub) for flow in _flows_of(sub)]
-    twins = set(map(_rtcp_of, unmarked)).intersection(unmarked)
+    # RTCP goes the same way as its RTP, so a lone flow in each direction has no twin.
+    is_lone = len({flow.direction for flow in unmarked}) == len(unmarked)
+    twins = set() if is_lone else set(map(_rtcp_of, unmarked)).intersection(unmarked)
     if not twins and all(len(sub.get("fDescs", ())) <= 2 for sub in given):
         return component
     subs = {}

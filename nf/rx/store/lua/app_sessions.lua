@@ -20,13 +20,22 @@ local function due_in(key)
   return redis.call('ZRANGEBYSCORE', key, '-inf', digits(outbox_now()), 'LIMIT', 0, 256)
 end
 
--- For each name, its expiry if it still has this entry and has not ended, and otherwise false.
-local function live_until(names, entries)
-  local stored, times = for_all('HMGET', sessions, names), for_all('ZMSCORE', expiries, names)
+-- For each name, whether it still has this entry and has not ended.
+local function are_live(names, entries)
+  local results, times = for_all('HMGET', sessions, names), for_all('ZMSCORE', expiries, names)
   for row = 1, #names do
-    times[row] = stored[row] == entries[row] and times[row]
+    results[row] = results[row] == entries[row] and times[row] ~= false
   end
-  return times
+  return results
+end
+
+-- The names whose result is true.
+local function chosen(names, results)
+  local some = {}
+  for row, name in ipairs(names) do
+    some[#some + 1] = results[row] and name or nil
+  end
+  return some
 end
 
 local function finish(names)
@@ -59,21 +68,27 @@ function actions.add()
   return results
 end
 
--- Rows: name, entry, and the session's further life, or 0 to leave that as it is.
--- Gives its proof, or 1 if it has none, or false if it is not live.
+-- Rows: name and entry. Gives the proof, or 1 if there is none, or false if the session is not live.
 function actions.live()
-  local names, entries, lives = columns(2, 3)
-  local results, found = live_until(names, entries), for_all('HMGET', proofs, names)
-  local renewed, new_expiries = {}, {}
-  for row, name in ipairs(names) do
-    if results[row] and lives[row] ~= '0' then
-      renewed[#renewed + 1] = name
-      append(new_expiries, digits(outbox_now() + lives[row]), name)
-    end
+  local names, entries = columns(2, 2)
+  local results, found = are_live(names, entries), for_all('HMGET', proofs, names)
+  for row = 1, #names do
     results[row] = results[row] and (found[row] or 1)
   end
+  return results
+end
+
+-- Rows: name, entry and further life. Gives whether the session is live.
+function actions.renew()
+  local names, entries, lives = columns(2, 3)
+  local results, new_expiries = are_live(names, entries), {}
+  for row, name in ipairs(names) do
+    if results[row] then
+      append(new_expiries, digits(outbox_now() + lives[row]), name)
+    end
+  end
   -- A script that begins by deleting may go on in a full store.
-  for_all('ZREM', expiries, renewed)
+  for_all('ZREM', expiries, chosen(names, results))
   for_all('ZADD', expiries, new_expiries)
   return results
 end
@@ -81,15 +96,10 @@ end
 -- Rows: name and entry. Gives whether the session was live.
 function actions.finish()
   local names, entries = columns(2, 2)
-  local results, live = live_until(names, entries), {}
-  for row, name in ipairs(names) do
-    if results[row] then
-      live[#live + 1], results[row] = name, 1
-    end
-  end
+  local results = are_live(names, entries)
   -- A notifier has been woken for whatever is due already, and will find these with it.
   outbox_woken = redis.call('ZCOUNT', outbox.due, '-inf', digits(outbox_now())) > 0
-  finish(live)
+  finish(chosen(names, results))
   return results
 end
 
@@ -107,13 +117,11 @@ end
 -- Rows: name and entry. Gives whether the name still had that entry.
 function actions.forget()
   local names, entries = columns(2, 2)
-  local results, gone = for_all('HMGET', sessions, names), {}
-  for row, name in ipairs(names) do
+  local results = for_all('HMGET', sessions, names)
+  for row = 1, #names do
     results[row] = results[row] == entries[row]
-    if results[row] then
-      gone[#gone + 1] = name
-    end
   end
+  local gone = chosen(names, results)
   if #gone > 0 then
     for_all('HDEL', sessions, gone)
     for_all('HDEL', proofs, gone)
@@ -141,7 +149,7 @@ function actions.checked(name)
 end
 
 function actions.prove(name, entry, proof)
-  if live_until({name}, {entry})[1] then
+  if are_live({name}, {entry})[1] then
     redis.call('HDEL', proofs, name)
     redis.call('HSET', proofs, name, proof)
   end
