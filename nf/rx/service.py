@@ -96,7 +96,7 @@ class RxAgent:
         app_sessions = AppSessions(store)
         self._translated = translated = TranslatedSessions(book, app_sessions)
         pcf = PcfClient(pcfs, guard, credentials, bindings, lambda *s: self._creator.discard(*s))
-        self._creator: Creator = Creator(translated, pcf, self._deferred)
+        self._creator: Creator = Creator(translated, pcf, self._deferred, settings.timeout)
         reporter = EventReporter(book, endings, requests)
         translator = Translator(
             settings,
@@ -158,8 +158,9 @@ class RxAgent:
         self.component = Component(
             apis=[callback_api(translated, reporter)],
             producers=[deletions],
-            notifier_jobs=[deletions.keep_expiring, deletions.keep_checking, self._deferred.run],
-            worker_jobs=[directory.announce, handover.receive, pcfs.watch, self._deferred.run],
+            notifier_jobs=[deletions.keep_expiring, deletions.keep_checking],
+            worker_jobs=[directory.announce, handover.receive, pcfs.watch],
+            common_jobs=[self._deferred.run],
             gauges=[status.refresh_gauges],
         )
 
