@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 POLL_SECONDS = 1.0
 """The longest time between two looks at an outbox, in case a pub/sub message is lost."""
 
+_GATHER_SECONDS = 0.1
 _CLAIM_BATCH = 256
 # A slower delivery stops counting towards `concurrency`, so hanging subscribers cannot use it up.
 _SLOW_SECONDS = 0.1
@@ -39,12 +40,13 @@ async def run_notifier(
         """A message names its outbox by the first key. That of an older release names none."""
         for producer, runner in zip(producers, runners, strict=True):
             if not key or key == producer.outbox.keys[0]:
-                runner.wake.set()
+                runner.news.set()
 
     async with asyncio.TaskGroup() as group:
         group.create_task(listen(store, CHANNEL, wake))
         for runner in runners:
             group.create_task(runner.run())
+            group.create_task(runner.wake_for_news())
             group.create_task(runner.keep_leases())
             group.create_task(runner.resumer.keep_listing())
             group.create_task(runner.resumer.keep_refilling())
@@ -64,7 +66,9 @@ class _OutboxRunner:
     def __init__(
         self, producer: Producer, deliverer: Deliverer, settings: NotifierSettings
     ) -> None:
-        self.wake = asyncio.Event()
+        self.news = asyncio.Event()
+        """Is set when another process says that it has added to the outbox."""
+        self._wake = asyncio.Event()
         self._producer = producer
         self._outbox = producer.outbox
         self._deliverer = deliverer
@@ -73,8 +77,8 @@ class _OutboxRunner:
         self._counted: dict[asyncio.Task[None], float] = {}
         """The deliveries that count towards `concurrency`, oldest first, and when each began."""
         self._is_full = False
-        self._outbox.on_rescheduled = self.wake.set
-        self.resumer = Resumer(self._outbox, deliverer.windows, self._claim_queued, self.wake.set)
+        self._outbox.on_rescheduled = self._wake.set
+        self.resumer = Resumer(self._outbox, deliverer.windows, self._claim_queued, self._wake.set)
         for outcome in metrics.OUTCOMES:
             metrics.ATTEMPTS.labels(self._outbox.name)[outcome] += 0
         metrics.DROPPED.labels(self._outbox.name)
@@ -83,13 +87,21 @@ class _OutboxRunner:
     async def run(self) -> NoReturn:
         try:
             while True:
-                self.wake.clear()
+                self._wake.clear()
                 pause = await self._claim()
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(pause):
-                        await self.wake.wait()
+                        await self._wake.wait()
         finally:
             await self._release_claims()
+
+    async def wake_for_news(self) -> NoReturn:
+        """Wakes at once for a lone change. The changes of a stream share their trips to Redis."""
+        while True:
+            await self.news.wait()
+            self.news.clear()
+            self._wake.set()
+            await asyncio.sleep(_GATHER_SECONDS)
 
     async def keep_leases(self) -> NoReturn:
         """Renews the leases of running deliveries, and cancels those whose lease is lost."""
@@ -153,7 +165,7 @@ class _OutboxRunner:
         del self._running[task]
         self._counted.pop(task, None)
         if self._is_full:
-            self.wake.set()
+            self._wake.set()
 
     async def _release_claims(self) -> None:
         """Gives running deliveries a second to finish, and then cancels the rest.
