@@ -101,7 +101,7 @@ class Registrar(Generic[M]):
         commands += bindings.first_hints(binding_id, names)
         commands += (notes := self._missing_notes(model, conflicting))
         commands.append(bindings.insertion(binding_id, stored))
-        if supi := not self._unwatched(names) and kind.supi(model):
+        if supi := not self._unwatched(record) and kind.supi(model):
             commands.append(read_subscribers(supi))
         trip = self._store.writes(*commands)
         return _Insertion(trip, binding_id, body, stored, others, notes, bool(supi))

@@ -26,7 +26,6 @@ from nf.bsf.rules.record import (
     now_ms,
     packed,
     pcf_digest,
-    unpacked,
 )
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, Entry
@@ -107,24 +106,20 @@ class Registry(Generic[M]):
     def _follow_deregistrations(self, gone: list[Entry]) -> None:
         self.bindings.forget(*gone)
         for binding_id, record in gone:
-            if supi := self._watched_supi(record):
+            if not self._unwatched(record) and (supi := self._kind.stored_supi(record.body)):
                 self._writer.removed(supi, binding_id)
-
-    def _watched_supi(self, record: Record) -> str:
-        """The SUPI of a binding's UE, or nothing if that surely has no subscriber."""
-        unwatched = self._unwatched(unpacked(record.digests))
-        return "" if unwatched else self._kind.stored_supi(record.body)
 
     async def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding. With `if_unchanged`, it stays if it has changed since it was read."""
         subscribers = ()
-        if supi := self._watched_supi(binding.record):
+        record = binding.record
+        if not self._unwatched(record) and (supi := self._kind.stored_supi(record.body)):
             subscribers = await self._subscriptions.stored.subscribers(supi)
         if subscribers:
             await self._subscriptions.expect_change(subscribers)
         if not await self.bindings.delete(binding, if_unchanged=if_unchanged):
             return False
-        self.bindings.forget((binding.id, binding.record))
+        self.bindings.forget((binding.id, record))
         if subscribers:
             await self._subscriptions.report_change(subscribers)
         return True

@@ -7,7 +7,6 @@ only a hint, which readers check against the record.
 """
 
 import functools
-import re
 import time
 from binascii import hexlify, unhexlify
 from collections.abc import Callable, Iterable, Iterator
@@ -30,8 +29,6 @@ SETTLE_SECONDS = 2 * WRITE_SECONDS
 
 _MAX_SKEW_MS = 10_000
 _BLAKE2B = blake2b(digest_size=DIGEST_LENGTH // 2)
-
-is_id = re.compile(r"[0-9a-f]{32}").fullmatch
 
 
 class Record(msgspec.Struct, array_like=True, gc=False):
@@ -91,6 +88,10 @@ def dated_after(record: Record, neighbours: Iterable[Record]) -> Record:
     horizon = now_ms() + _MAX_SKEW_MS
     times = [each.touched + 1 for each in neighbours if each.touched < horizon]
     return msgspec.structs.replace(record, created=max([record.created, *times]))
+
+
+def is_id(name: str) -> bool:
+    return len(name) == ID_LENGTH and not name.lstrip("0123456789abcdef")
 
 
 def digest(term: Term) -> bytes:

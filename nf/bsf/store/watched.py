@@ -7,7 +7,6 @@ passed, so no change that follows it can go unreported. In any doubt, every UE g
 """
 
 import asyncio
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 from time import monotonic
@@ -15,7 +14,7 @@ from time import monotonic
 import msgspec
 
 from nf.bsf.rules import terms
-from nf.bsf.rules.record import SETTLE_SECONDS, digest
+from nf.bsf.rules.record import SETTLE_SECONDS, Record, digest, unpacked
 from nf.bsf.store.keys import RECHECKS, SUBSCRIPTIONS
 from nf.store.client import Store
 from nf.store.errors import StoreError
@@ -65,8 +64,8 @@ class WatchedUes:
         self._known = _Knowledge()
         self._ask_at = self._load_at = -inf
 
-    def excludes(self, digests: Iterable[bytes]) -> bool:
-        """Whether nobody subscribes to the UE of a binding whose terms have these digests.
+    def excludes(self, record: Record) -> bool:
+        """Whether it is certain that nobody subscribes to this binding's UE.
 
         It asks again before its knowledge lapses, so that steady traffic never waits.
         """
@@ -75,8 +74,9 @@ class WatchedUes:
             self._ask_at = now + CACHE_SECONDS / 3
             start(self._ask(now))
         known = self._known
-        holds = known.has_all and now < known.last_asked + CACHE_SECONDS
-        return holds and known.digests.isdisjoint(digests)
+        if not known.has_all or now >= known.last_asked + CACHE_SECONDS:
+            return False
+        return not known.digests or known.digests.isdisjoint(unpacked(record.digests))
 
     def _ask(self, asked: float) -> Steps[None]:
         try:

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from nf.bsf.rules import terms
-from nf.bsf.rules.record import digest, token
+from nf.bsf.rules.record import Record, digest, packed, token
 from nf.bsf.store import watched
 from nf.bsf.store.keys import RECHECKS
 from nf.bsf.store.subscriptions import SubscriptionStore
@@ -27,7 +27,8 @@ def _slow_traffic(monkeypatch):
 
 
 def excludes(ues, supi):
-    return ues.excludes([digest(terms.ipv4("10.45.0.2")), digest(terms.supi(supi))])
+    names = map(digest, [terms.ipv4("10.45.0.2"), terms.supi(supi)])
+    return ues.excludes(Record(b"{}", packed(names), 0))
 
 
 def spares_only(ues, spared, *watching):
