@@ -5,7 +5,7 @@ A procedure has the type `Steps`. It yields what it waits for, and is sent the o
 
 - A `Trip` of Redis commands. The connection sends it their replies. This is the usual way.
 - A future or a coroutine. This is the general way, for whatever is rare enough to afford a task.
-- `CATCH_UP`, which waits only for the procedures that were started together with this one.
+- A `meeting_point`, where it waits only for the procedures that were started together with it.
 
 A failure is raised where the procedure yielded.
 """
@@ -44,28 +44,33 @@ Steps = Generator[Trip | Awaitable[Any], Any, T]
 Work = Steps[T] | Awaitable[T]
 
 _tasks: set[asyncio.Future[Any]] = set()
-_ahead: list[list[Steps[None]]] = []
-"""For each `start_together` that is running, the procedures that wait for the others."""
+_meetings: list[dict[bytes, list[Steps[None]]]] = []
+"""For each `start_together` that is running, the procedures that wait at each meeting point."""
 
 
-def _let_catch_up(_: object, steps: Steps[None]) -> None:
-    if _ahead:
-        _ahead[-1].append(steps)
+def meeting_point(name: bytes) -> Trip:
+    """A place before a long stretch of code, which procedures then run one straight after another.
+
+    That is faster than mixing it with other work, because the stretch stays in the processor's
+    caches. Procedures that do not stop there go first.
+    """
+    return Trip(_meet, name)
+
+
+def _meet(name: bytes, steps: Steps[None]) -> None:
+    if _meetings:
+        _meetings[-1].setdefault(name, []).append(steps)
     else:
         advance(steps)
 
 
-CATCH_UP = Trip(_let_catch_up, ())
-"""Splits a long stretch of code that many requests run, which then fits the processor's caches."""
-
-
 def start_together(procedures: list[Steps[None]]) -> None:
-    """Runs procedures until each waits or ends. They take turns wherever they yield `CATCH_UP`."""
-    while procedures:
-        _ahead.append([])
-        for steps in procedures:
-            advance(steps)
-        procedures = _ahead.pop()
+    """Runs procedures until each ends, or waits for something other than a `meeting_point`."""
+    _meetings.append({})
+    for steps in procedures:
+        advance(steps)
+    for waiting in _meetings.pop().values():
+        start_together(waiting)
 
 
 def advance(steps: Steps[None], outcome: Any = None, error: BaseException | None = None) -> None:

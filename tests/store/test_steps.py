@@ -7,7 +7,7 @@ from nf.store.errors import ReplyError, StoreError
 from nf.store.opening import connected
 from nf.store.patterns import hashes
 from nf.store.settings import RedisSettings
-from nf.store.steps import CATCH_UP, advance, complete, start_together
+from nf.store.steps import advance, complete, meeting_point, start_together
 
 pytestmark = pytest.mark.any_topology
 
@@ -112,17 +112,17 @@ async def test_a_trip_fails_only_when_all_of_its_commands_have_run(store, redis)
     assert b"hash" not in redis.keys()  # noqa: SIM118
 
 
-def test_procedures_that_start_together_take_turns_and_a_lone_one_does_not_wait():
+def test_procedures_that_start_together_go_on_in_groups_and_a_lone_one_does_not_wait():
     order = []
 
-    def procedure(name, stops):
-        for stretch in range(stops):
-            order.append(f"{name}{stretch}")
-            yield CATCH_UP
-        order.append(f"{name}.")
+    def procedure(name, *points):
+        for point in points:
+            yield meeting_point(point)
+        order.append(name)
         if name == "failing":
             raise ValueError
 
-    start_together([procedure("a", 2), procedure("failing", 0), procedure("b", 1)])
-    advance(procedure("lone", 1))
-    assert order == ["a0", "failing.", "b0", "a1", "b.", "a.", "lone0", "lone."]
+    ways = {"a1": [b"a"], "b1": [b"b"], "failing": [], "later": [b"a", b"b"], "a2": [b"a"]}
+    start_together([procedure(name, *points) for name, points in ways.items()])
+    advance(procedure("lone", b"a"))
+    assert order == ["failing", "a1", "a2", "later", "b1", "lone"]

@@ -27,13 +27,17 @@ from nf.sbi.message import (
 from nf.sbi.problem import Problem, incorrect_query, missing_query, too_large
 from nf.sbi.query import query_dict, query_json, query_model
 from nf.sbi.routing import Handler, Route
-from nf.store.steps import Steps
+from nf.store.steps import Steps, meeting_point
 
 ROOT = "/nbsf-management/v1"
 
 _PCF = ("PCF",)
 # A P-CSCF and a 5G DDNMF are AFs with NF types of their own, and a DRA asks on behalf of one.
 _DISCOVERERS = ("AF", "NEF", "NWDAF", "TSCTSF", "MBSF", "PCF", "PCSCF", "5G_DDNMF", "DRA")
+
+_AMPERSAND = ord("&")
+# A query for a bare address has too short a way to gain from stopping here.
+_SEVERAL_PARAMETERS = meeting_point(b"discovery with several parameters")
 
 _NOT_FOUND = Problem(404, "BINDING_INFORMATION_NOT_FOUND", "there is no such binding").response()
 
@@ -99,6 +103,8 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
     kind = SessionKind()
 
     def discover(request: Request) -> Steps[Response]:
+        if _AMPERSAND in request.query:
+            yield _SEVERAL_PARAMETERS
         query = parse_query(request.query, dialect)
         try:
             found = discovery.answer(query, (yield from discovery.matches(query)))

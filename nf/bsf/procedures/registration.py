@@ -38,7 +38,9 @@ from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.errors import StoreError, StoreFullError
 from nf.store.patterns.notes import Notes
-from nf.store.steps import CATCH_UP, Command, Steps, Trip, complete, steps_of
+from nf.store.steps import Command, Steps, Trip, complete, meeting_point, steps_of
+
+_CHECKED = meeting_point(b"checked registration")
 
 Stored = tuple[bytes, bytes]
 """A binding's id and its JSON."""
@@ -108,7 +110,7 @@ class Registrar(Generic[M]):
 
     def _insert(self, model: M, body: bytes, deadline: float) -> Steps[Stored]:
         """Writes a binding if its home is empty, and goes on if the replies show more to do."""
-        yield CATCH_UP
+        yield _CHECKED
         insertion = self._prepare(model, body)
         try:
             replies = yield insertion.trip

@@ -5,8 +5,9 @@ import contextlib
 import pytest
 
 from loadtest.stores import Deployment
+from nf.bsf.procedures.registration import _CHECKED
 from nf.http.dispatch import Dispatcher
-from nf.store.steps import CATCH_UP, Trip
+from nf.store.steps import Trip
 from tests.bsf.procedures.test_subscriptions import subscription
 from tests.support.bindings import PCF_A, SUBSCRIPTIONS, create, found, register
 from tests.support.node import start_node
@@ -22,7 +23,7 @@ def waits(monkeypatch):
         requests.append(own := [])
         with contextlib.suppress(StopIteration):
             while True:
-                if (step := steps.send(outcome)) is not CATCH_UP:
+                if (step := steps.send(outcome)) is not _CHECKED:
                     own.append(type(step))
                 outcome = yield step
 
