@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -24,18 +24,19 @@ def overlook_failure(task: asyncio.Future[Any]) -> None:
         task.exception()
 
 
-def gathering(handle: Callable[[list[T]], None]) -> Callable[[T], None]:
-    """A function that collects items, which `handle` gets together after this event-loop tick."""
-    items: list[T] = []
+class Gathering(Generic[T]):
+    """Collects items, and hands them to `handle` together after this event-loop tick."""
 
-    def hand_over() -> None:
-        nonlocal items
-        gathered, items = items, []
-        handle(gathered)
+    def __init__(self, handle: Callable[[list[T]], None]) -> None:
+        self._handle = handle
+        self._items: list[T] = []
 
-    def add(item: T) -> None:
-        if not items:
-            asyncio.get_running_loop().call_soon(hand_over)
-        items.append(item)
+    def add(self, item: T) -> None:
+        if not self._items:
+            asyncio.get_running_loop().call_soon(self.hand_over)
+        self._items.append(item)
 
-    return add
+    def hand_over(self) -> None:
+        if items := self._items:
+            self._items = []
+            self._handle(items)

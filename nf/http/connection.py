@@ -2,12 +2,11 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import cast
 
-from nf.base.tasks import gathering
+from nf.base.tasks import Gathering
 from nf.http import metrics
 from nf.http.dispatch import Dispatcher
 from nf.http.settings import ServerSettings
@@ -22,8 +21,8 @@ class ServerState:
     settings: ServerSettings
     connections: dict["Connection", float] = field(default_factory=dict)
     """The open connections, each with the time at which it is to retire."""
-    start: Callable[[Steps[None]], None] = field(default_factory=lambda: gathering(start_together))
-    """Starts the serving of a request, together with the others of this event-loop tick."""
+    arrived: Gathering[Steps[None]] = field(default_factory=lambda: Gathering(start_together))
+    """The servings of this event-loop tick's HTTP/2 requests, which are yet to be started."""
 
 
 class Connection(asyncio.Protocol, ABC):

@@ -80,6 +80,9 @@ class Http2Connection(Connection):
         self._working += 1
         self._handle_events()
         self._working -= 1
+        if self._working == 1 and not self._dispatcher.in_flight:
+            # A lone request has nothing to wait for.
+            self._server.arrived.hand_over()
         if self._h2.want_write:
             self._flush()
 
@@ -199,7 +202,7 @@ class Http2Connection(Connection):
     def _dispatch(self, stream: int, request: Request) -> None:
         self._working += 1
         respond = self._respond_to_head if request.method == b"HEAD" else self._respond
-        self._server.start(self._dispatcher.serve(request, respond, stream))
+        self._server.arrived.add(self._dispatcher.serve(request, respond, stream))
 
     def _respond_to_head(self, stream: int, response: Response) -> None:
         self._respond(stream, Response(response.status, b"", response.headers))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any, Generic
 
-from nf.base.tasks import gathering
+from nf.base.tasks import Gathering
 from nf.bsf.lookup import OnLoss, match_of
 from nf.bsf.procedures.conflicts import Conflicts
 from nf.bsf.procedures.rechecks import Writer
@@ -53,7 +53,7 @@ class Registry(Generic[M]):
         self._unwatched = subscriptions.stored.watched.excludes
         self._writer = writer
         self._settings = settings
-        self._deregistered = gathering(self._follow_deregistrations)
+        self._deregistered = Gathering(self._follow_deregistrations)
         self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all, self._lose)
         registrar = Registrar(store, bindings, self._conflicts, subscriptions, writer, settings)
         self.register = registrar.register
@@ -100,7 +100,7 @@ class Registry(Generic[M]):
             # The two commands were retried, and the deletion came first.
             self._writer.doubt()
             return b"{}"
-        self._deregistered((binding_id, record := decode_record(stored)))
+        self._deregistered.add((binding_id, record := decode_record(stored)))
         return record.body
 
     def _follow_deregistrations(self, gone: list[Entry]) -> None:
