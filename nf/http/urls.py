@@ -48,7 +48,7 @@ def _parse(url: str) -> Url:
             endpoint = Endpoint(parsed.scheme, parsed.raw_host, parsed.port)
             parsed = parsed.with_user(None) if "@" in url else parsed
             return Url(endpoint, parsed.raw_authority, parsed.raw_path_qs)
-    except ValueError:
+    except (ValueError, IndexError):  # yarl raises IndexError for "http://[::1]@".
         pass
     raise ClientError("the URI is not an absolute http or https URI")
 

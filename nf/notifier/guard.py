@@ -62,7 +62,7 @@ class Guard:
         try:
             url = URL(origin)
             host = url.raw_host if url.port and url.scheme in ("http", "https") else None
-        except ValueError:
+        except (ValueError, IndexError):
             host = None
         if not host:
             raise ForbiddenTargetError(_MALFORMED)

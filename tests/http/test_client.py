@@ -13,6 +13,7 @@ from nf.http.client import Client
 from nf.http.http2_client import ClientError
 from nf.security.tls import ALPN
 from tests.support.keys import Authority
+from tests.support.node import eventually
 from tests.support.receiver import Receiver
 
 
@@ -64,6 +65,23 @@ async def test_requests_share_one_http2_connection(client, tls, secure):
     assert [reply.body for reply in replies] == bodies
     assert {(r.status, r.header(b"x-seen")) for r in replies} == {(201, b"/a%2Fb?c=%20")}
     assert peer.connections == 1
+
+
+async def test_each_request_on_a_connection_has_its_own_time_limit(client):
+    release = asyncio.Event()
+
+    async def held(request):
+        await release.wait()
+        return 204
+
+    async with Receiver(held) as peer:
+        patient = asyncio.create_task(client.request("GET", peer.url, timeout=300))
+        await eventually(lambda: peer.requests)
+        hasty = (client.request("GET", peer.url, timeout=seconds) for seconds in (0.2, 0.05))
+        errors = await asyncio.gather(*hasty, return_exceptions=True)
+        assert list(map(str, errors)) == ["no reply within 0.2 s", "no reply within 0.05 s"]
+        release.set()
+        assert (await patient).status == 204
 
 
 @pytest.mark.parametrize("secure", [False, True], ids=["cleartext", "ALPN"])

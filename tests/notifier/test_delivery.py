@@ -43,6 +43,18 @@ async def test_a_change_wakes_the_notifier_without_polling(
     assert len(receiver.requests) == 3
 
 
+async def test_a_retry_and_a_further_message_need_no_polling(
+    notifier, producer, receiver, monkeypatch
+):
+    monkeypatch.setattr(runner, "POLL_SECONDS", 600)
+    statuses = iter([500, 204, 204])
+    receiver.respond = lambda _: next(statuses)
+    await producer.send(receiver.url, b"1", b"2")
+    async with notifier(lease=600):
+        await producer.drained()
+    assert [request.body for request in receiver.requests] == [b"1", b"1", b"2"]
+
+
 async def test_the_metrics_follow_a_backlog_to_its_delivery(notifier, producer, receiver):
     def gauges():
         names = ("nf_notifier_backlog", "nf_notifier_oldest_age_seconds")

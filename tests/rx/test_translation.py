@@ -9,8 +9,10 @@ import pytest
 from loadtest.rx import messages
 from loadtest.rx.messages import ASR, BSF, PCSCF, RAR, aar, avp, termination, voice
 from loadtest.stores import free_port
+from nf.rx.procedures.n5 import creation
 from nf.rx.store.keys import EXPIRIES, ROUTES, name_for
 from nf.rx.store.lists import Between
+from nf.rx.store.routes import read_route
 from tests.nrf.stand_in import Nrf
 from tests.support import keys
 from tests.support.bindings import SUPI
@@ -106,6 +108,28 @@ async def test_a_session_that_the_pcf_creates_too_late_is_neither_doubled_nor_lo
     assert 2 < await seconds_left(store) < 7
     assert (await pcscf.ask(again(first))).result == 2001
     assert len(pcf.requests) == len(pcf.sessions) == 1
+
+
+async def test_a_session_that_the_pcf_creates_after_we_have_given_up_is_deleted(
+    core, pcf, store, monkeypatch
+):
+    monkeypatch.setattr(creation, "PATIENCE_SECONDS", 0.05)
+    node = await core.replica(n5=True, timeout=0.2)
+    await pcf.bind(node.http)
+    pcscf, release = await core.pcscf(node), asyncio.Event()
+
+    async def late(request):
+        await release.wait()
+
+    async def has_ended():
+        return (await read_route(store, name_for(b"s"))).ended
+
+    pcf.interfere = late
+    assert (await pcscf.ask(aar("s", UE, voice()))).result == 3002
+    await eventually(has_ended)
+    release.set()
+    await eventually(lambda: f"{SESSIONS}/1/delete" in [each.path for each in pcf.requests])
+    await eventually(lambda: not pcf.sessions)
 
 
 async def test_a_delete_is_tried_until_it_works(pcf, pcscf, redis):

@@ -88,13 +88,14 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
 
         diameter = listen(settings.diameter.host or "127.0.0.1", 0) if app.services.rx else []
         diameter_port = diameter[0].getsockname()[1] if diameter else 0
+        await enter(running(app.common_jobs))
         await enter(app.serving(sbi, *diameter))
         operating = ops_application(why_unready, scrape)
         add_admin(operating, app.services)
         add_console(operating, app.services)
         await enter(serving_ops(ops, operating))
         notifier = [app.notify] if settings.notifier.enabled else []
-        await enter(running([*app.common_jobs, *notifier, *(app.jobs if jobs else [])]))
+        await enter(running([*notifier, *(app.jobs if jobs else [])]))
         yield Node(
             app,
             url,

@@ -112,6 +112,11 @@ class Aar:
             metrics.MEDIA_LEFT_OUT.labels(kind).inc()
 
 
+def let_others_catch_up() -> Awaitable[None]:
+    """Splits a long stretch of code. The AARs of one tick then run each part while it is cached."""
+    return asyncio.sleep(0)
+
+
 def timeout_error(seconds: float) -> DiameterError:
     return DiameterError(codes.UNABLE_TO_DELIVER, f"the PCF did not answer within {seconds:g} s")
 

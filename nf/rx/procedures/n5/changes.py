@@ -8,7 +8,7 @@ from nf.diameter import codes
 from nf.diameter.message import DiameterError, UnansweredError
 from nf.rx.model import AppSession, Route, Translation
 from nf.rx.procedures.lifecycle.endings import Endings
-from nf.rx.procedures.n5.aar import Aar, as_sent
+from nf.rx.procedures.n5.aar import Aar, as_sent, let_others_catch_up
 from nf.rx.procedures.n5.creation import PATIENCE_SECONDS, Creator
 from nf.rx.procedures.n5.pcf_client import PcfClient
 from nf.rx.procedures.n5.sessions import TranslatedSessions, open_session
@@ -61,6 +61,7 @@ class Changer:
                 await self._sessions.deleted(before)
                 await self._sessions.lose(aar.name, route, has_lease=True)
             raise
+        await let_others_catch_up()
         await self._sessions.keep(aar.name, route, session, **aar.for_route)
         return session
 
@@ -70,6 +71,7 @@ class Changer:
         before = open_session(route)
         callback = self._sessions.callback(aar.name, wanted)
         patches = requests.patches(aar.request, before, wanted, callback)
+        await let_others_catch_up()
         try:
             accepted = await self._pcf.update(at_pcf, patches, self._timeout)
         except UnansweredError:

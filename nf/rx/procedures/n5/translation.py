@@ -19,7 +19,7 @@ from nf.rx import metrics
 from nf.rx.model import Json, Proof, Route, Translation
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.endings import Endings
-from nf.rx.procedures.n5.aar import Aar, timeout_error
+from nf.rx.procedures.n5.aar import Aar, let_others_catch_up, timeout_error
 from nf.rx.procedures.n5.changes import Changer
 from nf.rx.procedures.n5.creation import Creator, ends_within
 from nf.rx.procedures.n5.pcf_client import PcfClient
@@ -164,6 +164,7 @@ class Translator:
             af_features=features.of_request(request),
         )
         session = aar.asks_for(empty)
+        await let_others_catch_up()
         contexts = requests.creations(
             request, session, target, self._sessions.callback(name, session)
         )
@@ -180,6 +181,7 @@ class Translator:
         if aar.timed_out:
             await self._creator.open_late(aar, session, accepted.proof)
             raise timeout_error(self._timeout)
+        await let_others_catch_up()
         await self._store(name, route, session, accepted.proof, deadline)
         _TRANSLATED[request.placed] += 1
         self._routes.list_session(name, aar.ue, by_each_name=route.unbound)
