@@ -46,7 +46,7 @@ def _parse(url: str) -> Url:
         parsed = URL(url, encoded=True) if url.isascii() else URL(url)
         if parsed.scheme in ("http", "https") and parsed.raw_host and parsed.port:
             endpoint = Endpoint(parsed.scheme, parsed.raw_host, parsed.port)
-            parsed = parsed.with_user(None) if "@" in url else parsed
+            parsed = parsed.with_user(None) if "@" in parsed.raw_authority else parsed
             return Url(endpoint, parsed.raw_authority, parsed.raw_path_qs)
     except (ValueError, IndexError):  # yarl raises IndexError for "http://[::1]@".
         pass
