@@ -610,7 +610,8 @@ async def test_a_pcscf_that_answers_no_rar_keeps_its_calls_and_is_soon_left_alon
 ):
     monkeypatch.setattr(keeper, "LOST_SECONDS", 3)
     first = await core.pcscf(node)
-    await asyncio.gather(*(call(first, str(n)) for n in range(40)))
+    for number in range(40):
+        await call(first, str(number))
     await first.stop()
     back = await core.pcscf(node, respond=lambda request: None)
     await eventually(lambda: back.requests(RAR))
