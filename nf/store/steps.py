@@ -67,9 +67,12 @@ def _meet(name: bytes, steps: Steps[None]) -> None:
 def start_together(procedures: list[Steps[None]]) -> None:
     """Runs procedures until each ends, or waits for something other than a `meeting_point`."""
     _meetings.append({})
-    for steps in procedures:
-        advance(steps)
-    for waiting in _meetings.pop().values():
+    try:
+        for steps in procedures:
+            advance(steps)
+    finally:
+        points = _meetings.pop()
+    for waiting in points.values():
         start_together(waiting)
 
 

@@ -66,7 +66,8 @@ async def nothing_is_listed(node):
 async def test_a_restarted_pcscf_loses_its_old_sessions_and_keeps_its_new(core, node, any_pcf):
     before = metric("nf_rx_sessions_ended_total", reason="pcscf_restarted")
     old, bystander = await core.pcscf(node, state=7), await core.pcscf(node, "other.test", state=1)
-    await asyncio.gather(*(call(old, f"call{n}") for n in range(20)))
+    for n in range(20):
+        await call(old, f"call{n}")
     await call(bystander, "theirs", OTHER, host="other.test")
     await old.stop()
     new = await core.pcscf(node, state=8)

@@ -94,6 +94,8 @@ class Conflicts(Generic[M]):
                 bindings.forget((written.id, written.record))
             raise
         if by_id := {old.id: old for old in replaced if old.id != new.id}:
+            # A withdrawal could now leave the UE with neither binding.
+            versions.clear()
             metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
             await self._lose_if_restarted(by_id.values(), new)
         return new, bool(at_home or by_id)

@@ -52,8 +52,7 @@ class Subscriptions:
         await self._index(name, subscription)
         state = SubscriptionState(subscription, await self._view(subscription))
         await self.stored.save(name, b"", state)
-        await wait_for_workers()
-        await self.report_change([name])
+        await self._announce(name, subscription.supi)
         return name.decode(), state.told
 
     async def replace(self, name: bytes, subscription: BsfSubscription) -> events.View | None:
@@ -85,8 +84,7 @@ class Subscriptions:
         elif supi != subscription.supi:
             if version:
                 await self.stored.remove_subscriber(supi, name, version)
-            await wait_for_workers()
-            await self.report_change([name])
+            await self._announce(name, subscription.supi)
         await self.outbox.confirm()
         return state.told if state else None
 
@@ -188,6 +186,14 @@ class Subscriptions:
             raise Problem(403, "INSUFFICIENT_RESOURCES", detail)
         # A change under way may have looked for subscriptions just before.
         await self.stored.add_recheck(name, subscription.supi)
+
+    async def _announce(self, name: bytes, supi: str) -> None:
+        """Waits until each worker heeds a subscription's new SUPI, and reports what came before."""
+        # If saving was slow, the recheck of `_index` has ended. If this fails, it seldom has.
+        with contextlib.suppress(StoreError):
+            await self.stored.add_recheck(name, supi)
+        await wait_for_workers()
+        await self.report_change([name])
 
     async def _bindings(
         self, supi: str

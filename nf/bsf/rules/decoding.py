@@ -1,4 +1,4 @@
-"""Decoding the registration of a PDU session with the same result as its model, but sooner.
+"""Decoding the registration of a PDU session sooner than its model does, and as strictly.
 
 Matching the model's patterns takes three quarters of the time. Most of the members that have one
 are the same for all the sessions of a PCF and slice, so those are matched once.
@@ -12,6 +12,9 @@ from msgspec import UNSET, Meta, UnsetType
 
 from nf.bsf.model import IpEndPoint, Name, PcfBinding
 from nf.sbi.types import MAX_LIST, Snssai, Text
+
+_MAX_BYTES = 2048
+"""Nothing of a longer body is remembered."""
 
 
 class _Snssai(Snssai, frozen=True):  # type: ignore[misc]
@@ -40,7 +43,9 @@ _matched = msgspec.json.Decoder(PcfBinding).decode
 
 
 def decode_session(body: bytes) -> PcfBinding:
-    """The binding in a request's body. Raises DecodeError if it does not fit the model."""
+    """The binding in a request's body, perhaps as a subclass. Raises DecodeError if it is unfit."""
+    if len(body) > _MAX_BYTES:
+        return _matched(body)
     binding = _unmatched(body)
     try:
         _match(binding.pcf_id, binding.supp_feat, binding.snssai, binding.pcf_ip_end_points)
@@ -51,7 +56,10 @@ def decode_session(body: bytes) -> PcfBinding:
 
 @functools.lru_cache(maxsize=256)
 def _match(
-    pcf_id: str, features: str | UnsetType, snssai: Snssai | UnsetType, points: tuple[IpEndPoint]
+    pcf_id: str,
+    features: str | UnsetType,
+    snssai: Snssai | UnsetType,
+    points: tuple[IpEndPoint, ...],
 ) -> None:
     shared = PcfBinding(pcf_id=pcf_id, supp_feat=features, snssai=snssai, pcf_ip_end_points=points)
     _matched(msgspec.json.encode(shared))

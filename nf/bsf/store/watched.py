@@ -26,10 +26,13 @@ MAX_SUBSCRIPTIONS = 10_000
 MAX_RECHECKS = 64
 
 _ASK_AGAIN_SECONDS = 1.0
+# An older release may acknowledge a subscription without waiting for the workers.
+_OLDER_RELEASE_SECONDS = 600.0
 # After a longer gap between two readings, a recheck may have come and gone.
 _GAP_SECONDS = SETTLE_SECONDS - 1
 # Starting over forgets the subscriptions that have ended.
 _START_OVER_SECONDS = 60.0
+# The more subscriptions a worker has had to read, the longer it waits before it reads them again.
 _REST_SECONDS_A_SUBSCRIPTION = 0.003
 
 
@@ -84,12 +87,15 @@ class WatchedUes:
                 ("HLEN", SUBSCRIPTIONS), ("HRANDFIELD", RECHECKS, MAX_RECHECKS + 1, "WITHVALUES")
             )
         except StoreError:
-            self._give_up()
+            self._give_up(_ASK_AGAIN_SECONDS)
             return
         # `recheck.lua` has the form of a version.
         versions = [version.split(b"+") for version in rechecks[1::2]]
-        if count > MAX_SUBSCRIPTIONS or len(versions) > MAX_RECHECKS or 1 in map(len, versions):
-            self._give_up()
+        if any(len(version) == 1 for version in versions):
+            self._give_up(_OLDER_RELEASE_SECONDS)
+            return
+        if count > MAX_SUBSCRIPTIONS or len(versions) > MAX_RECHECKS:
+            self._give_up(_ASK_AGAIN_SECONDS)
             return
         if self._is_broken():
             self._known = _Knowledge()
@@ -111,8 +117,8 @@ class WatchedUes:
             or known.disruptions != self._store.disruptions
         )
 
-    def _give_up(self) -> None:
-        self._known, self._ask_at = _Knowledge(), monotonic() + _ASK_AGAIN_SECONDS
+    def _give_up(self, seconds: float) -> None:
+        self._known, self._ask_at = _Knowledge(), max(self._ask_at, monotonic() + seconds)
 
     def _load(self, known: _Knowledge) -> Steps[None]:
         cursor = None

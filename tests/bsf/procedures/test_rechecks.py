@@ -8,6 +8,7 @@ import pytest
 
 from loadtest.faults.outages import primary_of, replication_broken
 from loadtest.stores import Deployment
+from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
@@ -189,3 +190,21 @@ async def test_a_registration_that_no_replica_confirmed_stays_only_if_it_has_rep
             assert (await node.http.post(BINDINGS, json=other)).status_code == 503
             await asyncio.sleep(1.5)
             await eventually(settled)
+
+
+@pytest.mark.slow
+async def test_a_refused_registration_stays_if_it_has_replaced_one_with_another_home(monkeypatch):
+    remove = Registry.remove
+
+    async def unconfirmed(*arguments, **options):
+        with redis.servers[1].stalled():
+            return await remove(*arguments, **options)
+
+    monkeypatch.setattr(Registry, "remove", unconfirmed)
+    with Deployment("single", replicas=1) as redis:
+        async with start_node(redis.url, redis={"url": redis.url, "wait_replicas": 1}) as node:
+            await register(node.http, ipv4Addr=None, ipv6Prefix="2001:db8::/64")
+            dual = binding(ipv6Prefix="2001:db8::/64", pcfFqdn="b.example.org")
+            assert (await node.http.post(BINDINGS, json=dual)).status_code == 503
+            await asyncio.sleep(1.5)
+            assert await found(node.http, ipv6Prefix="2001:db8::1/128") == "b.example.org"

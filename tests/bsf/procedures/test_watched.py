@@ -24,6 +24,7 @@ def _slow_traffic(monkeypatch):
     """A test is slower than real traffic, which keeps a worker's knowledge fresh."""
     monkeypatch.setattr(watched, "CACHE_SECONDS", 0.3)
     monkeypatch.setattr(watched, "_ASK_AGAIN_SECONDS", 0.05)
+    monkeypatch.setattr(watched, "_OLDER_RELEASE_SECONDS", 0.05)
 
 
 def excludes(ues, supi):
@@ -73,6 +74,32 @@ async def test_old_new_and_moved_subscriptions_are_heeded_by_another_replica(
     assert (await first.http.put(path, json=subscription(receiver, supi=NOBODY))).status_code == 200
     await second.http.delete(await register(second.http, supi=NOBODY))
     await eventually(lambda: heard(receiver) == ["+2", "-2"])
+
+
+async def test_a_subscription_is_heeded_though_its_recheck_ended_before_it_was_saved(
+    serve, store, receiver, monkeypatch
+):
+    save, ues = SubscriptionStore.save, SubscriptionStore(store).watched
+
+    async def save_late(*arguments, **options):
+        await store.write("DEL", RECHECKS)
+        await spares_only(ues, SUPI)
+        return await save(*arguments, **options)
+
+    monkeypatch.setattr(SubscriptionStore, "save", save_late)
+    await create((await serve(jobs=False)).http, SUBSCRIPTIONS, subscription(receiver))
+    await spares_only(ues, NOBODY, SUPI)
+
+
+async def test_nobody_is_spared_for_a_while_after_a_recheck_of_an_older_release(store, monkeypatch):
+    monkeypatch.setattr(watched, "_OLDER_RELEASE_SECONDS", 600)
+    ues = SubscriptionStore(store).watched
+    await store.write("HSET", RECHECKS, "name", token())
+    assert not excludes(ues, NOBODY)
+    await store.write("DEL", RECHECKS)
+    for _ in range(8):
+        await asyncio.sleep(0.05)
+        assert not excludes(ues, NOBODY)
 
 
 async def test_a_recheck_keeps_its_supis_when_it_gets_a_new_version(store):
