@@ -6,6 +6,7 @@ import itertools
 import random
 import secrets
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from time import monotonic
@@ -35,17 +36,44 @@ _LARGE_READ_BYTES = 128 << 10
 # The peer works on one write while we make the next. With a single write, one side would be idle.
 _MESSAGES_PER_WRITE = 32
 _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
+_ENCODED_BASE_COMMANDS = frozenset(command.to_bytes(3) for command in _BASE_COMMANDS)
+
+
+class Requester(Protocol):
+    """Where a request has come from: a connection, or the worker that has delegated one."""
+
+    peer: bytes
+    serving: int
+    is_client: bool
+    answered_by: defaultdict[bytes, int]
+
+    def answer(self, request: Message, answer: Message) -> None: ...
+
+
+class Delegate(Protocol):
+    """Another worker that serves a connection's requests."""
+
+    worker: str
+
+    @property
+    def owes_answers(self) -> bool: ...
+
+    def send(self, requests: list[bytes]) -> None: ...
 
 
 class Application(NamedTuple):
     """What the connections need from the application that they carry."""
 
-    serve: Callable[["Connection", Message], Steps[None]]
+    serve: Callable[[Requester, Message], Steps[None]]
     rank: Rank
     resend: Callable[["Connection", bytes], Awaitable[Message]]
     """Sends a request to a connection's peer in another way, or raises DiameterError."""
     take_late: Callable[[bytes, Message, Message], None]
     """Takes a peer, a request that we no longer wait for, and the peer's answer to that."""
+    note_origin: Callable[[Message], None]
+    """Takes a connection's first request from each Origin-Host, if a delegate serves that."""
+    audit: Callable[[bytes], None]
+    """Takes each Origin-Host that a delegate has served, if that delegate is lost."""
 
 
 class Owner(Protocol):
@@ -90,7 +118,10 @@ class Connection(asyncio.Protocol):
         self.ended_at = 0.0
         """When the connection ended, in Unix time, or 0 until then."""
         self.serving = 0
-        """How many of the peer's requests we have yet to answer."""
+        """How many of the peer's requests this worker has yet to answer."""
+        self.delegate: Delegate | None = None
+        self.answered_by: defaultdict[bytes, int] = defaultdict(int)
+        """How many of the peer's requests each other peer has answered. Ours have no name."""
         self.is_client = False
         """True once the peer has sent a request that opens or ends a session."""
         self.asked_at = 0.0
@@ -110,7 +141,7 @@ class Connection(asyncio.Protocol):
         self.handshake: asyncio.Future[str] = self._loop.create_future()
         """Why the connection ended before it opened, or empty once it has opened."""
         self._unread = b""
-        self._skip = 0
+        self._skip = self._pauses = 0
         self._unsent: list[bytes] = []
         resend = functools.partial(self._application.resend, self)
         self._pending = Pending(
@@ -147,10 +178,11 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if len(data) > _LARGE_READ_BYTES and not self.ended_at:
             # The loop would otherwise go on reading this socket, and keep the others waiting.
-            self._transport.pause_reading()
-            self._loop.call_soon(self._resume)
+            self.pause()
+            self._loop.call_soon(self.resume)
         data, at, limit = self._unread + data, self._skip, self._settings.max_message_bytes
         now, last_header, grouped = monotonic(), len(data) - HEADER_LENGTH, self._node.grouped
+        delegate, delegated = self.delegate, []
         if self.suspect:
             self._set_suspect(False, now)
         while at <= last_header and not self.ended_at:
@@ -161,9 +193,12 @@ class Connection(asyncio.Protocol):
                 continue
             if end > len(data):
                 break
+            frame, at, self._received_at = data[at:end], end, now
+            if delegate and frame[4] & codes.REQUEST and frame[5:8] not in _ENCODED_BASE_COMMANDS:
+                delegated.append(frame)
+                continue
             # Groups are checked, as a flawed one might make the next peer end a shared connection.
-            message, at = Message(data[at:end], grouped, self.link), end
-            self._received_at = now
+            message = Message(frame, grouped, self.link)
             if not self.since:
                 self._exchange_capabilities(message)
             elif not message.flags & codes.REQUEST:
@@ -174,6 +209,19 @@ class Connection(asyncio.Protocol):
                 advance(self._application.serve(self, message))
         self._unread = b"" if self.ended_at else data[at:]
         self._skip = max(0, at - len(data))
+        if delegate and delegated:
+            delegate.send(delegated)
+
+    def pause(self) -> None:
+        """Stops reading, until `resume` has been called as often as this."""
+        self._pauses += 1
+        if not self._transport.is_closing():
+            self._transport.pause_reading()
+
+    def resume(self) -> None:
+        self._pauses -= 1
+        if not (self._pauses or self._transport.is_closing()):
+            self._transport.resume_reading()
 
     def request(self, data: bytes) -> Trip:
         """A `Trip` (see `nf.store.steps`) that sends a request.
@@ -208,6 +256,11 @@ class Connection(asyncio.Protocol):
     def answer(self, request: Message, answer: Message) -> None:
         self._send(answer.data, request.hop_by_hop)
 
+    def write(self, messages: bytes) -> None:
+        """Sends whole messages at once, with the hop-by-hop ids that they have."""
+        self._unsent.append(messages)
+        self._flush()
+
     @property
     def name(self) -> str:
         return self.peer.decode()
@@ -218,8 +271,12 @@ class Connection(asyncio.Protocol):
         return len(self._pending.requests)
 
     @property
+    def owes_answers(self) -> bool:
+        return bool(self.serving or (self.delegate and self.delegate.owes_answers))
+
+    @property
     def idle(self) -> bool:
-        return not (self.serving or self.waiting)
+        return not (self.owes_answers or self.waiting)
 
     def check_timeouts(self, now: float) -> None:
         """Enforces the time limits and runs the watchdog. The server calls this periodically."""
@@ -252,7 +309,7 @@ class Connection(asyncio.Protocol):
         if self.ended_at:
             return
         self.ended_at = time.time()
-        self.ended_in_order = reason == "disconnected" and not (self.serving or self.suspect)
+        self.ended_in_order = reason == "disconnected" and not (self.owes_answers or self.suspect)
         self._flush()
         self._transport.close()
         # A peer that does not read would keep it open.
@@ -329,6 +386,7 @@ class Connection(asyncio.Protocol):
         elif peer != self.peer:
             raise DiameterError(codes.UNKNOWN_PEER, f"it calls itself {peer.decode()}")
         self._node.check_capabilities(message)
+        self.link.peer = peer
         self.realm = identity(message.first(codes.ORIGIN_REALM))
         self.product = message.first(codes.PRODUCT_NAME)
         self._note_state(message)
@@ -371,10 +429,6 @@ class Connection(asyncio.Protocol):
         advice = "" if known else "; TLS may be on at one end only"
         self.end("malformed", f"{error}{advice}")
         return 0
-
-    def _resume(self) -> None:
-        if not self._transport.is_closing():
-            self._transport.resume_reading()
 
     def _begin_disconnecting(self) -> None:
         self._disconnecting = True

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from nf.base.tap import Tap
 from nf.diameter import codes, metrics
-from nf.diameter.connection import Connection
+from nf.diameter.connection import Requester
 from nf.diameter.load import Rank
 from nf.diameter.message import DiameterError, Message, has_passed
 from nf.diameter.node import Node
@@ -16,7 +16,7 @@ from nf.store.steps import Steps
 
 log = logging.getLogger(__name__)
 
-Handler = Callable[[Connection, Message], Steps[Message]]
+Handler = Callable[[Requester, Message], Steps[Message]]
 """The application's procedure for a request. It returns the answer, or raises DiameterError."""
 
 # A peer that floods a worker leaves each of the others this many requests.
@@ -61,7 +61,7 @@ class Dispatcher:
             for command, name in (*metrics.COMMANDS.items(), (0, "other"))
         }
 
-    def serve(self, connection: Connection, request: Message) -> Steps[None]:
+    def serve(self, connection: Requester, request: Message) -> Steps[None]:
         started = monotonic()
         self.in_flight += 1
         connection.serving += 1
@@ -72,6 +72,7 @@ class Dispatcher:
             answer = self._node.refusal(request, _as_result(error))
         self.in_flight -= 1
         connection.serving -= 1
+        connection.answered_by[answer.link.peer] += 1
         results, latency = self._series.get(request.command) or self._series[0]
         results[metrics.result_label(answer.result)] += 1
         latency.observe(seconds := monotonic() - started)
@@ -79,7 +80,7 @@ class Dispatcher:
         if self._tap.listener:
             self._tap.listener(Exchange(connection.peer, request, answer, seconds))
 
-    def _check(self, connection: Connection, request: Message) -> None:
+    def _check(self, connection: Requester, request: Message) -> None:
         if self.in_flight > self._limit and connection.serving > self._share:
             working = self.in_flight - self._waiting()
             if working > self._limit and working > self._limit * self._rank(request):

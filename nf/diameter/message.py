@@ -198,10 +198,11 @@ class Avps:
 
 @dataclass(slots=True)
 class Link:
-    """The connection that a message came over, and the Origin-State-Id of its peer, if any."""
+    """The connection that a message came over, its peer, and that one's Origin-State-Id, if any."""
 
     id: int = 0
     state: int = 0
+    peer: bytes = b""
 
 
 _NO_LINK = Link()
@@ -217,6 +218,7 @@ class Message(Avps):
     __slots__ = (
         "application",
         "command",
+        "delegated_at",
         "end_to_end",
         "flags",
         "flaw",
@@ -240,6 +242,8 @@ class Message(Avps):
         """What the handler found a request to be about. Only the trace reads this."""
         self.placed = self.remark = ""
         """How the handler chose the peer for a new session, and what else the trace should say."""
+        self.delegated_at = 0.0
+        """When a worker that was lost before it answered was given this request, in Unix time."""
         self.result = 0
         """An answer's Result-Code or Experimental-Result-Code, or 0 if it has neither."""
         try:
@@ -302,6 +306,11 @@ def encode(flags: int, command: int, application: int, end_to_end: int, avps: by
     """Encodes a message. Its hop-by-hop id is left for the connection to fill in."""
     first, second = 1 << 24 | HEADER_LENGTH + len(avps), flags << 24 | command
     return _HEADER.pack(first, second, application, 0, end_to_end) + avps
+
+
+def retransmitted(request: bytes) -> bytes:
+    """A request with the T flag, which says that it may have been received before."""
+    return request[:4] + bytes([request[4] | codes.RETRANSMITTED]) + request[5:]
 
 
 def identity(name: bytes) -> bytes:

@@ -27,6 +27,10 @@ LATENCY = FastHistogram(
 CONNECTIONS = Gauge(
     "nf_diameter_connections", "Open Diameter connections, accepted or dialled.", ["direction"]
 )
+DELEGATED = Gauge(
+    "nf_diameter_delegated_connections",
+    "Connections whose requests another worker serves, because only that one reaches their PCF.",
+)
 CONNECTIONS_ENDED = Counter(
     "nf_diameter_connections_ended_total",
     "Diameter connections that ended or were refused, by reason.",

@@ -9,7 +9,7 @@ from time import monotonic
 from nf.base.tasks import spawn
 from nf.diameter import codes
 from nf.diameter.load import Load
-from nf.diameter.message import DiameterError, Message, UnansweredError
+from nf.diameter.message import DiameterError, Message, UnansweredError, retransmitted
 from nf.store.errors import StoreError
 from nf.store.steps import Steps, advance
 
@@ -80,8 +80,7 @@ class Pending:
         _, data, sent, _ = self.requests[hop]
         if hop not in self._resent and not data[4] & codes.RETRANSMITTED:
             self._resent.add(hop)
-            copy = data[:4] + bytes([data[4] | codes.RETRANSMITTED]) + data[5:]
-            spawn(self._send_copy(hop, copy, sent + self._timeout), _tasks)
+            spawn(self._send_copy(hop, retransmitted(data), sent + self._timeout), _tasks)
 
     def fail_over_all(self) -> None:
         for hop in self.requests:

@@ -9,6 +9,7 @@ from time import monotonic
 
 from nf.diameter import metrics
 from nf.diameter.connection import HANDSHAKE_SECONDS, Connection
+from nf.diameter.delegation import Delegation
 from nf.diameter.dialling import Dialler
 from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings
@@ -28,7 +29,11 @@ def drain_seconds(settings: DiameterSettings) -> float:
 
 @contextlib.asynccontextmanager
 async def serving(
-    listener: socket.socket, peers: Peers, dialler: Dialler, tls: ssl.SSLContext | None
+    listener: socket.socket,
+    peers: Peers,
+    dialler: Dialler,
+    delegation: Delegation,
+    tls: ssl.SSLContext | None,
 ) -> AsyncIterator[None]:
     """Serves until the block ends, then disconnects in order."""
     for direction in ("accepted", "dialled"):
@@ -47,6 +52,7 @@ async def serving(
         # The clients' last requests still need the connections to the servers.
         await _disconnect(peers, lambda connection: connection.is_client)
         await _wait_for_handovers(peers)
+        delegation.leave()
         dialler.stop()
         await _disconnect(peers, lambda connection: True)
         maintenance.cancel()

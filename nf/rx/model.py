@@ -183,3 +183,5 @@ class Worker(msgspec.Struct, rename="camel"):
     """The realm of each peer that this worker is connected to."""
     n5: dict[str, N5Health] = msgspec.field(default_factory=dict)
     """The PCFs with N5 that this worker has lately dealt with, by scheme, host and port."""
+    replica: str = ""
+    """The same for all workers of one replica, and empty for those of an older release."""

@@ -9,6 +9,7 @@ from nf.base.tap import Tap
 from nf.bsf.lookup import BindingLookup
 from nf.diameter import server
 from nf.diameter.connection import Application
+from nf.diameter.delegation import Delegation
 from nf.diameter.dialling import Dialler
 from nf.diameter.dispatch import Dispatcher, Exchange
 from nf.diameter.node import Node
@@ -40,6 +41,7 @@ from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.agents import Proxy, Redirect
 from nf.rx.procedures.relay.directory import Directory
+from nf.rx.procedures.relay.gathering import Gathering
 from nf.rx.procedures.relay.handover import Handover
 from nf.rx.procedures.relay.own_requests import OwnRequests
 from nf.rx.procedures.relay.sending import Sender
@@ -83,9 +85,10 @@ class RxAgent:
         tls = certificates.client_context if self.tls else None
         self._dialler = dialler = Dialler(peers, self._resolve, tls)
         pcfs = Pcfs(settings, poster)
-        directory = Directory(store, peers, dialler, pcfs.health)
+        self._directory = directory = Directory(store, peers, dialler, pcfs.health)
         handover = Handover(store, peers, directory.own_id)
         sender = Sender(peers, dialler, directory, handover)
+        self._delegation = Delegation(peers, directory.own_id)
         requests = OwnRequests(node, sender, directory, tap)
 
         records, self._deferred = PeerRecords(store), Deferred()
@@ -152,7 +155,14 @@ class RxAgent:
             ),
             on_shed=endings.unserved,
         )
-        peers.application = Application(dispatcher.serve, rank, sender.resend, endings.take_late)
+        peers.application = Application(
+            dispatcher.serve,
+            rank,
+            sender.resend,
+            endings.take_late,
+            routing.note_origin,
+            lambda af: endings.defer(functools.partial(records.request_audit, af)),
+        )
         # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
         deletions = Deletions(app_sessions, translated, pcf, delivery_seconds)
         self.component = Component(
@@ -168,10 +178,12 @@ class RxAgent:
         """Serves Diameter on the listener. `api_root` is where a PCF reaches our HTTP port."""
         self._translated.api_root = api_root
         tls = self._certificates.server_context() if self.tls else None
+        peers, delegation = self._peers, self._delegation
+        self._directory.join(listener)
         async with (
-            running([self._witness.run]),
-            server.serving(listener, self._peers, self._dialler, tls),
-            running([self._keeper.run]),
+            running([self._witness.run, delegation.listen, delegation.watch]),
+            server.serving(listener, peers, self._dialler, delegation, tls),
+            running([self._keeper.run, Gathering(peers, self._directory, delegation).run]),
         ):
             yield
         await self._creator.finish(server.FINISH_SECONDS - _RECORD_SECONDS)

@@ -1,7 +1,7 @@
 """The commands of Rx (TS 29.214 clause 5.6)."""
 
 from nf.diameter import codes
-from nf.diameter.connection import Connection
+from nf.diameter.connection import Requester
 from nf.diameter.dispatch import Handler
 from nf.diameter.message import DiameterError, Message, invalid
 from nf.rx.procedures.relay.agents import Proxy
@@ -16,7 +16,7 @@ def handler(routing: Routing, proxy: Proxy) -> Handler:
     """Makes the function that checks each Rx request and gives it to its command's procedure."""
     from_af = {codes.AA: routing.authorize, codes.SESSION_TERMINATION: routing.terminate}
 
-    def handle(connection: Connection, request: Message) -> Steps[Message]:
+    def handle(connection: Requester, request: Message) -> Steps[Message]:
         if procedure := from_af.get(request.command):
             connection.is_client = True
         elif request.command in (codes.RE_AUTH, codes.ABORT_SESSION):

@@ -6,6 +6,7 @@ as the session's route. Later AARs modify the session and an STR terminates it, 
 """
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 
 from nf.bsf.lookup import AmbiguousError, BindingLookup, Match, UeQuery
@@ -69,6 +70,12 @@ class Routing:
         """Answers an STR."""
         self._seen.discard(name)
         return self._order.run(name, request, self._route_str(name, request, via))
+
+    def note_origin(self, request: Message) -> None:
+        """Notes the AF of a request that came to this worker, and that another one serves."""
+        with contextlib.suppress(DiameterError):
+            via = request.link.peer
+            self._witness.state_in(request, forwarding.af_of(request, via), via)
 
     def _route_aar(
         self, name: bytes, request: Message, via: bytes, request_type: int | None

@@ -99,8 +99,10 @@ class Proxy:
             self._book.list_live(name, route)
         try:
             answer = yield from self._sender.send(route.pcf, data, resolve=bool(stored))
-        except UnansweredError:
-            if not stored:
+        except DiameterError as error:
+            if stored and _has_opened(request, stored):
+                self._endings.end(name, route, Reason.UNANSWERED)
+            elif not stored and isinstance(error, UnansweredError):
                 # Without a route, a late answer would be taken for that of an ended session.
                 yield from self._take_on(name, route)
             raise
@@ -213,6 +215,11 @@ class Proxy:
     async def _amend(self, name: bytes, route: Route, members: Json) -> None:
         if (amended := await self._routes.amend(name, route, **members)) and amended.is_live:
             self._book.list_live(name, amended)
+
+
+def _has_opened(request: Message, route: Route) -> bool:
+    """Whether a worker that was lost has stored this route for this very request."""
+    return route.link == request.link.id and 0 < request.delegated_at <= route.began
 
 
 class Redirect:

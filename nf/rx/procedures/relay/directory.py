@@ -35,6 +35,8 @@ class Directory:
         """`n5` tells how the PCFs with N5 have answered this process."""
         self._n5 = n5
         self.own_id = secrets.token_hex(8)
+        self._replica = ""
+        self._siblings: set[str] = set()
         self._presence = Presence(store, WORKERS, Worker)
         self._peers = peers
         self._dialler = dialler
@@ -46,6 +48,11 @@ class Directory:
     async def announce(self) -> NoReturn:
         await self._presence.announce(self._describe, self._peers.changed)
 
+    def join(self, listener: socket.socket) -> None:
+        """Makes this process a sibling of the other workers that serve the same port."""
+        self._replica = f"{socket.gethostname()} {os.getppid()} {listener.getsockname()[1]}"
+        self._peers.changed.set()
+
     async def holders(self, peer: bytes, *, fresh: bool = False) -> list[Holder]:
         """The other processes that are connected to the peer, the best connection first."""
         return await self._lately(peer, fresh=fresh or peer not in self._holders)
@@ -53,6 +60,14 @@ class Directory:
     async def is_held(self, peer: bytes) -> bool:
         """Whether another process has a connection to the peer that is not suspect."""
         return any(not held.suspect for _, held in await self.holders(peer))
+
+    async def only_holder(self, peer: bytes) -> str | None:
+        """The one worker of this replica that is connected to a peer, if there is just one."""
+        others = await self._lately(peer, fresh=False)
+        workers = {worker for worker, _ in others if worker in self._siblings}
+        if peer in self._peers.open:
+            workers.add(self.own_id)
+        return workers.pop() if len(workers) == 1 else None
 
     async def holder_of(self, peer: bytes, link: int) -> str | None:
         """The other process that has this connection to a peer, unless that is suspect."""
@@ -87,6 +102,7 @@ class Directory:
         holders: dict[bytes, list[Holder]] = {}
         workers = await self._presence.live()
         self._realms = {peer: realm for each in workers for peer, realm in each.realms.items()}
+        self._siblings = {worker.id for worker in workers if worker.replica == self._replica}
         for worker in workers:
             for connection in worker.connections if worker.id != self.own_id else ():
                 holders.setdefault(connection.peer.encode(), []).append((worker.id, connection))
@@ -110,6 +126,5 @@ class Directory:
         down = self._dialler.listed.keys() - self._peers.open.keys()
         reasons = {peer.decode(): self._dialler.why_not(peer) for peer in down}
         realms = {c.name: c.realm.decode() for c in self._peers.open.values()}
-        return Worker(
-            self.own_id, socket.gethostname(), os.getpid(), connections, reasons, realms, self._n5()
-        )
+        process = self.own_id, socket.gethostname(), os.getpid()
+        return Worker(*process, connections, reasons, realms, self._n5(), self._replica)

@@ -31,8 +31,8 @@ class Handover:
         self._peers = peers
         self._own_id = own_id
         self._numbers = itertools.count()
-        self._waiting: dict[int, Steps[None]] = {}
-        """The procedure of each request that we have handed over, by the request's number."""
+        self._waiting: dict[int, tuple[Steps[None], bytes]] = {}
+        """The procedure and the peer of each request that we have handed over, by its number."""
         self._unsent: dict[str, list[InboxMessage]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -48,7 +48,7 @@ class Handover:
 
     def _hand_over(self, request: tuple[str, bytes, bytes, int], steps: Steps[None]) -> None:
         worker, peer, data, link = request
-        self._waiting[number := next(self._numbers)] = steps
+        self._waiting[number := next(self._numbers)] = steps, peer
         self._queue(worker, InboxMessage(self._own_id, number, peer, data, 0, link))
 
     def _queue(self, worker: str, message: InboxMessage) -> None:
@@ -83,7 +83,7 @@ class Handover:
         """Takes back a request that is unanswered. If the worker has it, it gets its full time."""
         try:
             if await self._inboxes.take_back(worker, request):
-                advance(self._waiting.pop(request.number), None)
+                advance(self._waiting.pop(request.number)[0], None)
                 return
         except StoreError as error:
             self._fail(request, error)
@@ -94,16 +94,18 @@ class Handover:
 
     def _fail(self, message: InboxMessage, error: Exception) -> None:
         """Fails a request that still waits. An outcome that is lost has nobody here to be told."""
-        if message.peer and (steps := self._waiting.pop(message.number, None)):
-            advance(steps, error=error)
+        if message.peer and (waiting := self._waiting.pop(message.number, None)):
+            advance(waiting[0], error=error)
 
     def _take(self, message: InboxMessage) -> None:
         if message.peer:
             advance(self._pass_on(message))
-        elif not (steps := self._waiting.pop(message.number, None)):
-            return
-        elif not message.failure:
-            advance(steps, Message(message.data, link=Link(0, message.state)))
+        elif waiting := self._waiting.pop(message.number, None):
+            self._take_outcome(message, *waiting)
+
+    def _take_outcome(self, message: InboxMessage, steps: Steps[None], peer: bytes) -> None:
+        if not message.failure:
+            advance(steps, Message(message.data, link=Link(0, message.state, peer)))
         elif message.failure == _NOT_CONNECTED:
             advance(steps, None)
         elif message.failure == codes.UNABLE_TO_DELIVER:
