@@ -26,8 +26,11 @@ UNCHECKED = b"nf:{rx}:unchecked"
 INBOXES = LIVE_PREFIX + b"rx-inbox:"
 WORKERS = "rx-workers"
 
+NAME_LENGTH = 32
+"""The length of what `name_for` gives."""
+
 # A copy of this is made more quickly than a new one.
-_BLANK = blake2b(digest_size=16)
+_BLANK = blake2b(digest_size=NAME_LENGTH // 2)
 
 
 def name_for(text: bytes) -> bytes:

@@ -11,14 +11,17 @@ from collections.abc import AsyncIterator, Sequence
 from time import monotonic, time
 from typing import NamedTuple
 
-from nf.rx.store.keys import LIST, LISTS, name_for
+from nf.rx.store.keys import LIST, LISTS, NAME_LENGTH, name_for
 from nf.store.client import Store
+from nf.store.commands import form
 from nf.store.patterns.hashes import pages
 from nf.store.servers.pipeline import Reply
 
 _REGISTER_SECONDS = 5
 _EMPTY_SECONDS = 3600
 _MOST_REMEMBERED = 4096
+_ADD = form("ZADD", len(LIST) + NAME_LENGTH, 14, NAME_LENGTH)
+_REMOVE = form("ZREM", len(LIST) + NAME_LENGTH, NAME_LENGTH)
 
 
 class Between(NamedTuple):
@@ -50,12 +53,13 @@ class SessionLists:
         if monotonic() > register_at:
             key = self._remember(between := Between(af, pcf))
             self._store.post([("ZADD", LISTS, int(time()), between.member)])
-        self._store.post([("ZADD", key, int(due * 1000), name)])
+        self._store.post([(_ADD % (key, b"%014d" % (due * 1000), name), key)])
 
     def drop(self, af: bytes, pcf: bytes, name: bytes) -> None:
         """Takes a session off a list. Nobody waits for this."""
         known = self._known.get((af, pcf))
-        self._store.post([("ZREM", known[0] if known else Between(af, pcf).key, name)])
+        key = known[0] if known else Between(af, pcf).key
+        self._store.post([(_REMOVE % (key, name), key)])
 
     async def add(self, between: Between, name: bytes, due: float, *, keep: bool = False) -> None:
         """Lists a session, even in a full store. With `keep`, a listed session keeps its time."""

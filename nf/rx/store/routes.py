@@ -19,9 +19,9 @@ from msgspec.structs import replace
 
 from nf.bsf.lookup import Ue
 from nf.rx.model import Route
-from nf.rx.store.keys import ATTEMPTS_OF_UE, OF_UE, ROUTES, name_for
+from nf.rx.store.keys import ATTEMPTS_OF_UE, NAME_LENGTH, OF_UE, ROUTES, name_for
 from nf.store.client import Store
-from nf.store.commands import Script, lua
+from nf.store.commands import Script, form, lua
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
 from nf.store.servers.pipeline import Reply
@@ -30,6 +30,10 @@ from nf.store.steps import Command, Steps, Trip
 _SWAP = Script(lua(__file__, "swap_route"))
 _REPLACE = Script(lua(__file__, "replace_route"))
 _WITHDRAW = Script(lua(__file__, "withdraw"))
+_ROUTE, _SESSIONS, _ATTEMPTS = (len(each) + NAME_LENGTH for each in (ROUTES, OF_UE, ATTEMPTS_OF_UE))
+_GET, _DEL, _LIST = form("GET", _ROUTE), form("DEL", _ROUTE), form("LPUSH", _SESSIONS, NAME_LENGTH)
+_UNLIST_SESSION = form("LREM", _SESSIONS, b"0", NAME_LENGTH)
+_UNLIST_ATTEMPT = form("LREM", _ATTEMPTS, b"0", NAME_LENGTH)
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Route).decode
 
@@ -61,9 +65,12 @@ class Routes:
         self._life = self._first_life + self._margin
         self._translated_life = int(max(lifetime, translated_lifetime) * 1000) + 2 * self._margin
         self._list_life = self._translated_life + self._margin
+        self._touch = form("GETEX", _ROUTE, b"PX", b"%d" % self._life)
+        self._renew_list = form("PEXPIRE", _SESSIONS, b"%d" % self._list_life)
 
     def read(self, name: bytes) -> Trip:
-        return self._store.reads(("GET", ROUTES + name))
+        key = ROUTES + name
+        return self._store.reads((_GET % key, key))
 
     async def get(self, name: bytes) -> Route | None:
         return await read_route(self._store, name)
@@ -82,11 +89,12 @@ class Routes:
 
     def touch(self, name: bytes) -> Trip:
         """Reads a route and renews its life. This works in a full store too."""
-        return self._store.writes(("GETEX", ROUTES + name, b"PX", self._life))
+        key = ROUTES + name
+        return self._store.writes((self._touch % key, key))
 
     def propose(self, name: bytes, route: Route, seconds: float = 0) -> Trip:
         """Stores a route unless the session has one. The reply is that earlier route, if any."""
-        life = int(seconds * 1000) or self._first_life
+        life = b"%d" % (seconds * 1000 or self._first_life)
         return self._store.writes(
             ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"PX", life)
         )
@@ -149,7 +157,8 @@ class Routes:
 
         Nobody waits for the reply, since whatever is left behind expires.
         """
-        gone = ("DEL", ROUTES + name)
+        key = ROUTES + name
+        gone = (_DEL % key, key)
         self._store.post([gone, *_removals(name, ue)] if ue else [gone])
 
     def list_session(self, name: bytes, ue: Ue, *, by_each_name: bool = False) -> None:
@@ -159,8 +168,8 @@ class Routes:
         """
         for other in {ue.gpsi, *ue.addresses} - {ue.name, ""} if by_each_name else ():
             self.list_attempt(name, Ue(other))
-        key, _ = _lists_of(ue.name)
-        commands: list[Command] = [("LPUSH", key, name), ("PEXPIRE", key, self._list_life)]
+        key = OF_UE + name_for(ue.name.encode())
+        commands: list[Command] = [(_LIST % (key, name), key), (self._renew_list % key, key)]
         # Only sessions that get no STR pile up, so it is enough to trim one time in sixteen.
         if name.startswith(b"0"):
             commands.append(("LTRIM", key, 0, _MOST_LISTED - 1))
@@ -242,7 +251,10 @@ def _lists_of(ue_name: str) -> tuple[bytes, bytes]:
 
 def _removals(name: bytes, ue: Ue) -> list[Command]:
     sessions, attempts = _lists_of(ue.name)
-    return [("LREM", sessions, b"0", name), ("LREM", attempts, b"0", name)]
+    return [
+        (_UNLIST_SESSION % (sessions, name), sessions),
+        (_UNLIST_ATTEMPT % (attempts, name), attempts),
+    ]
 
 
 async def read_route(store: Store, name: bytes) -> Route | None:
