@@ -5,6 +5,7 @@ import functools
 import itertools
 import random
 import secrets
+import struct
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
@@ -147,7 +148,8 @@ class Connection(asyncio.Protocol):
         self._pending = Pending(
             self._settings.max_in_flight // 2, self._settings.timeout, resend, self._take_late
         )
-        self._hop_ids = (n & 0xFFFFFFFF for n in itertools.count(random.getrandbits(28)))
+        numbers = itertools.repeat(range(random.getrandbits(28), 1 << 32))
+        self._hop_ids = map(struct.Struct(">I").pack, itertools.chain.from_iterable(numbers))
         self._received_at = self._probed_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
         self._close_at = self._received_at + HANDSHAKE_SECONDS
@@ -202,7 +204,8 @@ class Connection(asyncio.Protocol):
             if not self.since:
                 self._exchange_capabilities(message)
             elif not message.flags & codes.REQUEST:
-                self._take_answer(message, now)
+                if not self._pending.take(message, now, self.peer):
+                    self._take_other_answer(message)
             elif message.command in _BASE_COMMANDS:
                 self._take_base_request(message)
             else:
@@ -391,10 +394,11 @@ class Connection(asyncio.Protocol):
         self.product = message.first(codes.PRODUCT_NAME)
         self._note_state(message)
 
-    def _take_answer(self, message: Message, now: float) -> None:
+    def _take_other_answer(self, message: Message) -> None:
+        """Takes an answer for which no procedure waits."""
         if message.command == codes.DISCONNECT_PEER:
             self._may_close = self._disconnecting
-        elif not self._pending.take(message, now, self.peer):
+        else:
             self._note_state(message)
 
     def _take_late(self, request: bytes, answer: Message) -> None:
@@ -439,10 +443,10 @@ class Connection(asyncio.Protocol):
         """Sends a request of the base protocol. No procedure waits for its answer."""
         self._send(request, next(self._hop_ids))
 
-    def _send(self, data: bytes, hop: int) -> None:
+    def _send(self, data: bytes, hop: bytes) -> None:
         if not self._unsent:
             self._loop.call_soon(self._flush)
-        self._unsent += (data[:12], hop.to_bytes(4), data[16:])
+        self._unsent += (data[:12], hop, data[16:])
         if len(self._unsent) >= 3 * _MESSAGES_PER_WRITE:
             self._flush()
 

@@ -8,7 +8,7 @@ in their values, so the layouts of recent messages are remembered.
 import itertools
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
@@ -20,8 +20,8 @@ MAX_DEPTH = 8
 
 _HEADER = struct.Struct(">5I")
 _AVP = struct.Struct(">II")
-_read_start = struct.Struct(">BBH").unpack_from
-_read_header = struct.Struct(">4I").unpack_from
+_read_word = struct.Struct(">I").unpack_from
+_read_header = struct.Struct(">II4s").unpack_from
 # Reads an AVP's code, flags and length, and the next word, which is the vendor if the flags say so.
 # The length comes in two parts, because small numbers are quicker in Python. `_SLACK` is appended
 # to the data, so that a header can be read at its very end.
@@ -31,7 +31,7 @@ _SLACK = bytes(12)
 _NOWHERE = (1 << 24,) * 3
 _SUCCESS = struct.pack(">3I", codes.RESULT_CODE, 1 << 30 | 12, codes.SUCCESS)
 _VENDOR_BIT, _MANDATORY_BIT = 1 << 31, 1 << 30
-_LENGTH = 0xFFFFFF
+_VERSION, _LENGTH = 1 << 24, 0xFFFFFF
 _NEVER_MANDATORY = (codes.PRODUCT_NAME, codes.ERROR_MESSAGE)
 _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
 _MOST_LAYOUTS, _MOST_LAYOUT_BYTES = 512, 2048
@@ -101,19 +101,19 @@ class Avps:
                 return
         self._read(at, grouped)
         if not next(_readings) % _READINGS_PER_LAYOUT and len(data) <= _MOST_LAYOUT_BYTES:
-            if len(_layouts) >= _MOST_LAYOUTS:
+            _layouts[kind] = self._layout(grouped)
+            if len(_layouts) > _MOST_LAYOUTS:
                 del _layouts[next(iter(_layouts))]
-            _layouts[kind] = self._layout(at, grouped)
 
     def get(self, number: int) -> bytes | None:
         """The value of an AVP, or None if it is absent. Raises DiameterError if it is repeated."""
-        if number not in self.places:
+        if (place := self.places.get(number)) is None:
             return None
-        if number in self.repeats:
+        if self.repeats and number in self.repeats:
             reason = f"{name_of(number)} occurs more than once"
             failed = avp(number, self.all(number)[1])
             raise DiameterError(codes.AVP_OCCURS_TOO_MANY_TIMES, reason, failed)
-        _, start, stop = self.places[number]
+        _, start, stop = place
         return self.data[start:stop]
 
     def required(self, number: int) -> bytes:
@@ -138,7 +138,7 @@ class Avps:
         return [self.first(number)] if number in self.places else []
 
     def integer(self, number: int) -> int | None:
-        return None if (value := self.get(number)) is None else _unsigned32(number, value)
+        return _unsigned32(number, self.get(number) or b"") if number in self.places else None
 
     def integers(self, number: int) -> list[int]:
         return [_unsigned32(number, v) for v in self.all(number)] if number in self.places else []
@@ -188,12 +188,19 @@ class Avps:
                 repeats[number] = [(at, start, stop)]
             at = stop + 3 & -4
 
-    def _layout(self, at: int, grouped: frozenset[int]) -> _Layout:
-        chosen = bytearray(len(self.data))
-        for start, stop in _headers(self.data + _SLACK, at, len(self.data), grouped):
-            chosen[start:stop] = b"\xff" * (stop - start)
-        mask = _as_number(chosen)
+    def _layout(self, grouped: frozenset[int]) -> _Layout:
+        mask = _as_number(self._header_mask(grouped))
         return _Layout(mask, _as_number(self.data) & mask, self.places, self.repeats)
+
+    def _header_mask(self, grouped: frozenset[int]) -> bytearray:
+        """Ones for each AVP's header in the data, also within groups, and else zeros."""
+        mask = bytearray(len(self.data))
+        for number in self.places:
+            for header, start, stop in self._all_places(number):
+                mask[header:start] = b"\xff" * (start - header)
+                if number in grouped:
+                    mask[start:stop] = Avps(self.data[start:stop])._header_mask(grouped)
+        return mask
 
 
 @dataclass(slots=True)
@@ -219,7 +226,6 @@ class Message(Avps):
         "application",
         "command",
         "delegated_at",
-        "end_to_end",
         "flags",
         "flaw",
         "hop_by_hop",
@@ -235,7 +241,7 @@ class Message(Avps):
     ) -> None:
         self.link = link
         self.flags: int = data[4]
-        word, self.application, self.hop_by_hop, self.end_to_end = _read_header(data, 4)
+        word, self.application, self.hop_by_hop = _read_header(data, 4)
         self.command: int = word & _LENGTH
         self.flaw: DiameterError | None = None
         self.subject: object = None
@@ -254,20 +260,26 @@ class Message(Avps):
         except DiameterError as flaw:
             self.flaw = flaw
 
+    @property
+    def end_to_end(self) -> int:
+        return _as_number(self.data[16:20])
+
     def rewritten(self, without: Iterable[int], added: bytes) -> bytes:
         """The message without some AVPs, and with others at its end."""
         data, cuts = self.data, []
         for number in without:
             if number in self.places:
                 cuts.append(self.places[number])
-                cuts += self.repeats.get(number, ())
+                if number in self.repeats:
+                    cuts += self.repeats[number]
         cuts.sort()
         kept, position = [], 4
         for at, _, stop in cuts:
             kept.append(data[position:at])
             position = stop + 3 & -4
-        rest = b"".join((*kept, data[position:], added))
-        return (0x01000004 + len(rest)).to_bytes(4) + rest
+        kept += data[position:], added
+        rest = b"".join(kept)
+        return (_VERSION + 4 + len(rest)).to_bytes(4) + rest
 
     def _result(self) -> int:
         if (result := self.integer(codes.RESULT_CODE)) is not None:
@@ -282,14 +294,13 @@ def framed_length(data: bytes, at: int, limit: int) -> int:
     Raises DiameterError for a wrong version or length, after which the next message cannot be
     found.
     """
-    version, high, low = _read_start(data, at)
-    length: int = low + (high << 16) if high else low
-    if version != 1:
+    length: int = _read_word(data, at)[0] - _VERSION
+    if HEADER_LENGTH <= length <= limit and not length & 3:
+        return length
+    if data[at] != 1:
         raise DiameterError(codes.UNSUPPORTED_VERSION, "the version is not 1")
-    if not HEADER_LENGTH <= length <= limit or length & 3:
-        reason = f"a message's length must be a multiple of 4, from {HEADER_LENGTH} to {limit}"
-        raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
-    return length
+    reason = f"a message's length must be a multiple of 4, from {HEADER_LENGTH} to {limit}"
+    raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
 
 
 def avp(number: int, value: bytes | int, *, mandatory: bool = True) -> bytes:
@@ -304,7 +315,7 @@ def avp(number: int, value: bytes | int, *, mandatory: bool = True) -> bytes:
 
 def encode(flags: int, command: int, application: int, end_to_end: int, avps: bytes) -> bytes:
     """Encodes a message. Its hop-by-hop id is left for the connection to fill in."""
-    first, second = 1 << 24 | HEADER_LENGTH + len(avps), flags << 24 | command
+    first, second = _VERSION | HEADER_LENGTH + len(avps), flags << 24 | command
     return _HEADER.pack(first, second, application, 0, end_to_end) + avps
 
 
@@ -337,19 +348,6 @@ def invalid(number: int, value: bytes, reason: str) -> DiameterError:
 def name_of(number: int) -> str:
     vendor = f" of vendor {number >> 32}" if number >> 32 else ""
     return f"AVP {number & 0xFFFFFFFF}{vendor}"
-
-
-def _headers(
-    padded: bytes, at: int, end: int, grouped: frozenset[int]
-) -> Iterator[tuple[int, int]]:
-    """Where each header begins and ends among well-formed AVPs, and within their groups."""
-    while at < end:
-        number, flags, high, length, vendor = _read_avp(padded, at)
-        start, stop = at + (12 if flags > 127 else 8), at + length + (high << 16)
-        yield at, start
-        if (number + (vendor << 32) if flags > 127 else number) in grouped:
-            yield from _headers(padded, start, stop, grouped)
-        at = stop + 3 & -4
 
 
 def _check_group(

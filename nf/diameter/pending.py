@@ -27,15 +27,15 @@ class Pending:
     ) -> None:
         """`take_late` gets a request and its answer, if that comes too late for the procedure."""
         self._take_late = take_late
-        self._given_up: OrderedDict[int, bytes] = OrderedDict()
+        self._given_up: OrderedDict[bytes, bytes] = OrderedDict()
         self._most_given_up = 4 * room
         self.load = Load(room, timeout)
-        self.requests: dict[int, tuple[Steps[None], bytes, float, int]] = {}
+        self.requests: dict[bytes, tuple[Steps[None], bytes, float, int]] = {}
         """By hop-by-hop id and oldest first: the procedure, the request, when it was sent, and how
         many were waiting then."""
         self._timeout = timeout
         self._resend = resend
-        self._resent: set[int] = set()
+        self._resent: set[bytes] = set()
         self._why_ended = ""
 
     @property
@@ -58,7 +58,7 @@ class Pending:
             advance(steps, answer)
         return True
 
-    def fail(self, hop: int, reason: str) -> None:
+    def fail(self, hop: bytes, reason: str) -> None:
         if steps := self._give_up(hop):
             advance(steps, error=UnansweredError(reason))
 
@@ -72,7 +72,7 @@ class Pending:
         for hop in late:
             self.fail(hop, f"{peer.decode()} did not answer within {self._timeout:g} s")
 
-    def fail_over(self, hop: int) -> None:
+    def fail_over(self, hop: bytes) -> None:
         """Sends a copy of a request in another way (RFC 6733 clause 5.5.4). The first answer wins.
 
         A request that is itself a copy is not copied again, so none can go round in circles.
@@ -94,7 +94,7 @@ class Pending:
         for hop in [hop for hop in self.requests if hop not in self._resent]:
             self.fail(hop, reason)
 
-    def _give_up(self, hop: int) -> Steps[None] | None:
+    def _give_up(self, hop: bytes) -> Steps[None] | None:
         """Stops waiting for the answer on this connection, and gives the request's procedure."""
         if not (waiting := self.requests.pop(hop, None)):
             return None
@@ -103,7 +103,7 @@ class Pending:
         self._given_up[hop] = waiting[1]
         return waiting[0]
 
-    async def _send_copy(self, hop: int, data: bytes, deadline: float) -> None:
+    async def _send_copy(self, hop: bytes, data: bytes, deadline: float) -> None:
         try:
             with contextlib.suppress(DiameterError, StoreError, TimeoutError):
                 async with asyncio.timeout(deadline - monotonic()):

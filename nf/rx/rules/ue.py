@@ -21,9 +21,7 @@ _BLANK = blake2b(digest_size=8)
 
 def ue_query(request: Avps) -> UeQuery | None:
     """What the request says about its UE, or None if it has no address, IMSI or E.164 number."""
-    ipv4, (ipv6, length), numbers = _ipv4(request), _ipv6(request), _numbers(request)
-    supi = f"imsi-{numbers[END_USER_IMSI]}" if END_USER_IMSI in numbers else ""
-    gpsi = f"msisdn-{numbers[END_USER_E164]}" if END_USER_E164 in numbers else ""
+    ipv4, (ipv6, length), (supi, gpsi) = _ipv4(request), _ipv6(request), _identities(request)
     dnn, domain = request.text(avps.CALLED_STATION_ID), request.text(avps.IP_DOMAIN_ID)
     if not (ipv4 or ipv6 or supi or gpsi):
         return None
@@ -53,10 +51,12 @@ def queries_for(ue: Ue) -> list[UeQuery]:
 
 def signature(request: Avps) -> bytes:
     """A digest of the AVPs in which a request names its UE. It is quicker than reading them."""
-    digest = _BLANK.copy()
+    digest, places = _BLANK.copy(), request.places
     for code in _NAMING:
-        if code in request.places:
-            digest.update(request.encoded(code) if code in request.repeats else request.first(code))
+        if code in places:
+            _, start, stop = places[code]
+            repeats = code in request.repeats
+            digest.update(request.encoded(code) if repeats else request.data[start:stop])
     return digest.digest()
 
 
@@ -102,11 +102,16 @@ def _ipv6(request: Avps) -> tuple[bytes, int]:
     return value[2:].ljust(16, b"\0"), value[1]
 
 
-def _numbers(request: Avps) -> dict[int | None, str]:
-    """The first Subscription-Id of each type that consists of digits."""
-    numbers: dict[int | None, str] = {}
-    for group in request.groups(avps.SUBSCRIPTION_ID):
+def _identities(request: Avps) -> tuple[str, str]:
+    """The SUPI and the GPSI, each from the first Subscription-Id of its type that is all digits."""
+    supi = gpsi = ""
+    for value in request.all(avps.SUBSCRIPTION_ID):
+        group = Avps(value)
         data = (group.get(avps.SUBSCRIPTION_ID_DATA) or b"").removeprefix(b"+")
         if data.isdigit():
-            numbers.setdefault(group.integer(avps.SUBSCRIPTION_ID_TYPE), data.decode())
-    return numbers
+            kind = group.integer(avps.SUBSCRIPTION_ID_TYPE)
+            if kind == END_USER_IMSI:
+                supi = supi or f"imsi-{data.decode()}"
+            elif kind == END_USER_E164:
+                gpsi = gpsi or f"msisdn-{data.decode()}"
+    return supi, gpsi

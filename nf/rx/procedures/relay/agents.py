@@ -67,7 +67,7 @@ class Proxy:
         """
         try:
             data = forwarding.to_pcf(request, route.via, route)
-            answer = yield from self._sender.send(route.pcf, data, resolve=True)
+            answer: Message = yield self._sender.request(route.pcf, data, resolve=True)
         except (UnansweredError, StoreError):
             self._endings.unanswered(name, route)
             raise
@@ -98,7 +98,7 @@ class Proxy:
         if stored and time() - route.began > MARGIN_SECONDS:
             self._book.list_live(name, route)
         try:
-            answer = yield from self._sender.send(route.pcf, data, resolve=bool(stored))
+            answer: Message = yield self._sender.request(route.pcf, data, resolve=bool(stored))
         except DiameterError as error:
             if stored and _has_opened(request, stored):
                 self._endings.end(name, route, Reason.UNANSWERED)
@@ -138,7 +138,7 @@ class Proxy:
         try:
             if not has_place:
                 raise DiameterError(codes.TOO_BUSY, f"too many STRs wait for {route.pcf.decode()}")
-            answer = yield from self._sender.send(route.pcf, data, resolve=bool(stored))
+            answer: Message = yield self._sender.request(route.pcf, data, resolve=bool(stored))
             result = answer.result
         finally:
             if has_place:

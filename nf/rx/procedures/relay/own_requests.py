@@ -12,7 +12,6 @@ from nf.rx.model import Ending, Route
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import lifecycle
-from nf.store.steps import complete
 
 
 class OwnRequests:
@@ -37,7 +36,7 @@ class OwnRequests:
         avps = lifecycle.termination(route, ending, await self._directory.realm_of(route.pcf))
         af = route.af_name, lifecycle.af_realm(route)
         data = self._node.session_request(codes.SESSION_TERMINATION, route.session_id, avps, af)
-        sending = complete(self._sender.send(route.pcf, data, resolve=True))
+        sending = self._sender.ask(route.pcf, data, resolve=True)
         return await self._traced(route, route.pcf, data, sending)
 
     async def _traced(

@@ -1,6 +1,7 @@
 """Getting a request to a peer, whichever process is connected to it."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from math import inf
 from time import monotonic
@@ -15,12 +16,25 @@ from nf.rx.procedures.relay.directory import Directory
 from nf.rx.procedures.relay.handover import Handover
 from nf.rx.rules.priority import rank
 from nf.store.errors import StoreError
-from nf.store.steps import Steps, complete, one_step
+from nf.store.steps import Steps, Trip, advance, complete, one_step
 
 _DIAL_SECONDS = 1.0
 _MOST_HOLDERS = 3
 _HOLDER_SECONDS = 0.5
 _NO_HOLDER = "", -inf
+
+
+class _Tally(dict[bytes, int]):
+    """A number of requests for each peer that has any."""
+
+    @contextlib.contextmanager
+    def counting(self, peer: bytes) -> Iterator[None]:
+        self[peer] = self.get(peer, 0) + 1
+        try:
+            yield
+        finally:
+            if left := self.pop(peer) - 1:
+                self[peer] = left
 
 
 class Sender:
@@ -34,9 +48,9 @@ class Sender:
         self._directory = directory
         self._handover = handover
         self._room = peers.settings.max_in_flight // 2
-        self._seeking: dict[bytes, int] = {}
+        self._seeking = _Tally()
         """For each peer, the requests that go by another way than a connection that was ready."""
-        self._wayless: dict[bytes, int] = {}
+        self._wayless = _Tally()
         """How many of those still look for a way. No later request may overtake them."""
         self._states: dict[bytes, int] = {}
         self._holders: dict[bytes, tuple[str, float]] = {}
@@ -68,18 +82,21 @@ class Sender:
         """How many requests wait for a peer, or for a way to one."""
         return sum(self._seeking.values()) + sum(each.waiting for each in self._peers.connections)
 
-    def send(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Steps[Message]:
-        """Sends a request, and gives the peer's answer or raises DiameterError.
+    def request(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Trip:
+        """A `Trip` that sends a request. It gives the peer's answer or raises DiameterError.
 
         With `resolve`, a peer that the settings do not list may be dialled by its name.
         """
         if connection := self._peers.open.get(peer):
-            answer: Message = yield connection.request(data)
-            return answer
-        return (yield from self._send_elsewhere(peer, data, resolve, None))
+            return connection.request(data)
+        return Trip(functools.partial(self._start_elsewhere, peer, resolve), data)
+
+    async def ask(self, peer: bytes, data: bytes, *, resolve: bool = False) -> Message:
+        """Sends a request and returns its answer, as `request` does, but in a coroutine."""
+        return await complete(one_step(self.request(peer, data, resolve=resolve)))
 
     async def send_to_af(self, peer: bytes, data: bytes, link: int) -> Message:
-        """Like `send`, but prefers the connection that a session's first AAR came over."""
+        """Like `ask`, but prefers the connection that a session's first AAR came over."""
         if connection := self._peers.by_link(peer, link):
             return await connection.ask(data)
         worker = None
@@ -87,22 +104,32 @@ class Sender:
             worker = await self._directory.holder_of(peer, link) if link else None
         if worker and (answer := await self._hand_over(worker, peer, data, link)):
             return answer
-        return await complete(self.send(peer, data))
+        return await self.ask(peer, data)
 
     async def resend(self, failing: Connection, data: bytes) -> Message:
         """Sends a request over any other working connection to a connection's peer."""
         return await complete(self._send_elsewhere(failing.peer, data, failing.dialled, failing))
+
+    def _start_elsewhere(self, peer: bytes, resolve: bool, data: bytes, steps: Steps[None]) -> None:
+        def send() -> Steps[None]:
+            try:
+                answer = yield from self._send_elsewhere(peer, data, resolve, None)
+            except Exception as error:
+                advance(steps, error=error)
+            else:
+                advance(steps, answer)
+
+        advance(send())
 
     def _send_elsewhere(
         self, peer: bytes, data: bytes, resolve: bool, failing: Connection | None
     ) -> Steps[Message]:
         if peer == self._peers.node.host:
             raise DiameterError(codes.UNABLE_TO_DELIVER, f"{peer.decode()} is our own identity")
-        needed = (seeking := self._seeking.get(peer, 0)) // self._room + 1
+        needed = self._seeking.get(peer, 0) // self._room + 1
         if needed > ORDINARY and rank(Message(data)) < needed:
             raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
-        self._seeking[peer] = seeking + 1
-        try:
+        with self._seeking.counting(peer):
             holder, until = self._holders.get(peer, _NO_HOLDER)
             tried, outcome = set(), None
             if not failing and monotonic() < until and peer not in self._wayless:
@@ -111,26 +138,14 @@ class Sender:
             if not outcome:
                 self._holders.pop(peer, None)
                 with contextlib.ExitStack() as wayless:
-                    wayless.enter_context(self._without_a_way(peer))
+                    wayless.enter_context(self._wayless.counting(peer))
                     outcome = yield self._seek(peer, data, resolve, failing, tried, wayless.close)
             answer: Message = outcome
-        finally:
-            if left := self._seeking.pop(peer) - 1:
-                self._seeking[peer] = left
         if len(self._states) >= self._peers.settings.max_peers:
             self._states.clear()
             self._holders.clear()
         self._states[peer] = answer.link.state
         return answer
-
-    @contextlib.contextmanager
-    def _without_a_way(self, peer: bytes) -> Iterator[None]:
-        self._wayless[peer] = self._wayless.get(peer, 0) + 1
-        try:
-            yield
-        finally:
-            if left := self._wayless.pop(peer) - 1:
-                self._wayless[peer] = left
 
     async def _seek(
         self,
