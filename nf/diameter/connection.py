@@ -22,6 +22,7 @@ from nf.diameter.message import (
     Message,
     framed_length,
     identity,
+    whole_messages,
 )
 from nf.diameter.node import Node
 from nf.diameter.pending import Pending
@@ -183,37 +184,23 @@ class Connection(asyncio.Protocol):
             self.pause()
             self._loop.call_soon(self.resume)
         data, at, limit = self._unread + data, self._skip, self._settings.max_message_bytes
-        now, last_header, grouped = monotonic(), len(data) - HEADER_LENGTH, self._node.grouped
-        delegate, delegated = self.delegate, []
+        now = monotonic()
         if self.suspect:
             self._set_suspect(False, now)
-        while at <= last_header and not self.ended_at:
+        while not self.ended_at:
+            messages, at = whole_messages(data, at, limit)
+            if messages:
+                self._received_at = now
+                self._take(self._delegate(messages), now)
+            if len(data) - at < HEADER_LENGTH or self.ended_at:
+                break
             try:
-                end = at + framed_length(data, at, limit)
+                framed_length(data, at, limit)
+                break
             except DiameterError as error:
                 at += self._refuse_unframed(Message(data[at : at + HEADER_LENGTH]), error)
-                continue
-            if end > len(data):
-                break
-            frame, at, self._received_at = data[at:end], end, now
-            if delegate and frame[4] & codes.REQUEST and frame[5:8] not in _ENCODED_BASE_COMMANDS:
-                delegated.append(frame)
-                continue
-            # Groups are checked, as a flawed one might make the next peer end a shared connection.
-            message = Message(frame, grouped, self.link)
-            if not self.since:
-                self._exchange_capabilities(message)
-            elif not message.flags & codes.REQUEST:
-                if not self._pending.take(message, now, self.peer):
-                    self._take_other_answer(message)
-            elif message.command in _BASE_COMMANDS:
-                self._take_base_request(message)
-            else:
-                advance(self._application.serve(self, message))
         self._unread = b"" if self.ended_at else data[at:]
         self._skip = max(0, at - len(data))
-        if delegate and delegated:
-            delegate.send(delegated)
 
     def pause(self) -> None:
         """Stops reading, until `resume` has been called as often as this."""
@@ -251,13 +238,13 @@ class Connection(asyncio.Protocol):
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
         hop, self.asked_at = next(self._hop_ids), now
-        pending.requests[hop] = steps, data, self.asked_at, ahead
+        pending.requests[hop] = steps, data, now, ahead
         self._send(data, hop)
         if self.suspect:
             pending.fail_over(hop)
 
     def answer(self, request: Message, answer: Message) -> None:
-        self._send(answer.data, request.hop_by_hop)
+        self._send(answer.data, request.data[12:16])
 
     def write(self, messages: bytes) -> None:
         """Sends whole messages at once, with the hop-by-hop ids that they have."""
@@ -324,6 +311,35 @@ class Connection(asyncio.Protocol):
         # A request that has caused a malformed answer would end the next connection too.
         why = f"the connection to {self.name} ended: {detail}"
         self._pending.end(why, fail_over=reason != "malformed")
+
+    def _delegate(self, messages: list[bytes]) -> list[bytes]:
+        """Passes the application's requests to the delegate, if there is one. Gives the rest."""
+        if not self.delegate:
+            return messages
+        requests: list[bytes] = []
+        rest: list[bytes] = []
+        for data in messages:
+            is_passed = data[4] & codes.REQUEST and data[5:8] not in _ENCODED_BASE_COMMANDS
+            (requests if is_passed else rest).append(data)
+        self.delegate.send(requests)
+        return rest
+
+    def _take(self, messages: list[bytes], now: float) -> None:
+        grouped, link, serve = self._node.grouped, self.link, self._application.serve
+        for data in messages:
+            if self.ended_at:
+                return
+            # Groups are checked, as a flawed one might make the next peer end a shared connection.
+            message = Message(data, grouped, link)
+            if not self.since:
+                self._exchange_capabilities(message)
+            elif message.flags < codes.REQUEST:
+                if not self._pending.take(message, now, self.peer):
+                    self._take_other_answer(message)
+            elif message.command in _BASE_COMMANDS:
+                self._take_base_request(message)
+            else:
+                advance(serve(self, message))
 
     def _watch(self, now: float) -> None:
         """Probes a peer that has long been silent, or briefly while an answer is due."""
@@ -444,10 +460,10 @@ class Connection(asyncio.Protocol):
         self._send(request, next(self._hop_ids))
 
     def _send(self, data: bytes, hop: bytes) -> None:
-        if not self._unsent:
+        if not (unsent := self._unsent):
             self._loop.call_soon(self._flush)
-        self._unsent += (data[:12], hop, data[16:])
-        if len(self._unsent) >= 3 * _MESSAGES_PER_WRITE:
+        unsent += (data[:12], hop, data[16:])
+        if len(unsent) >= 3 * _MESSAGES_PER_WRITE:
             self._flush()
 
     def _flush(self) -> None:

@@ -93,7 +93,7 @@ class Dispatcher:
             raise DiameterError(codes.APPLICATION_UNSUPPORTED, reason)
         if request.flaw:
             raise request.flaw
-        if has_passed(request, self._node.host):
+        if codes.ROUTE_RECORD in request.places and has_passed(request, self._node.host):
             raise DiameterError(codes.LOOP_DETECTED, "the request has been here before")
 
 

@@ -11,7 +11,7 @@ import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
-from typing import NamedTuple
+from typing import TypeVar
 
 from nf.diameter import codes
 
@@ -21,7 +21,6 @@ MAX_DEPTH = 8
 _HEADER = struct.Struct(">5I")
 _AVP = struct.Struct(">II")
 _read_word = struct.Struct(">I").unpack_from
-_read_header = struct.Struct(">II4s").unpack_from
 # Reads an AVP's code, flags and length, and the next word, which is the vendor if the flags say so.
 # The length comes in two parts, because small numbers are quicker in Python. `_SLACK` is appended
 # to the data, so that a header can be read at its very end.
@@ -29,10 +28,10 @@ _read_avp = struct.Struct(">IBBHI").unpack_from
 _SLACK = bytes(12)
 # The place of an absent AVP lies beyond the end of any message.
 _NOWHERE = (1 << 24,) * 3
-_SUCCESS = struct.pack(">3I", codes.RESULT_CODE, 1 << 30 | 12, codes.SUCCESS)
 _VENDOR_BIT, _MANDATORY_BIT = 1 << 31, 1 << 30
 _VERSION, _LENGTH = 1 << 24, 0xFFFFFF
 _NEVER_MANDATORY = (codes.PRODUCT_NAME, codes.ERROR_MESSAGE)
+_OF_RESULT = (codes.RESULT_CODE, codes.EXPERIMENTAL_RESULT)
 _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
 _MOST_LAYOUTS, _MOST_LAYOUT_BYTES = 512, 2048
 # It takes a few readings' time to remember a layout, so that is done once in so many readings.
@@ -62,19 +61,18 @@ class UnansweredError(DiameterError):
         super().__init__(codes.UNABLE_TO_DELIVER, reason)
 
 
-class _Layout(NamedTuple):
-    """The places of the AVPs in all data of one length that has the same AVP headers.
+_Layout = tuple[int, int, dict[int, Place], dict[int, list[Place]]]
+"""A mask, what it leaves of the data read as one number, and the `places` and `repeats` of all data
+of one length in which it leaves the same. The mask selects the AVP headers."""
+_MessageLayout = tuple[int, int, dict[int, Place], dict[int, list[Place]], int, int, int, int]
+"""The same for a message, and its flags, command, application and result. The mask selects the
+result too."""
 
-    `mask` selects the headers from the data, read as one number, and `headers` is the result.
-    """
+_Kind = tuple[object, ...]
+L = TypeVar("L", _Layout, _MessageLayout)
 
-    mask: int
-    headers: int
-    places: dict[int, Place]
-    repeats: dict[int, list[Place]]
-
-
-_layouts: dict[tuple[bytes, int, int, frozenset[int]], _Layout] = {}
+_layouts: dict[_Kind, _Layout] = {}
+_message_layouts: dict[_Kind, _MessageLayout] = {}
 _readings = itertools.count(1)
 _as_number = int.from_bytes
 
@@ -96,14 +94,12 @@ class Avps:
     def __init__(self, data: bytes, at: int = 0, grouped: frozenset[int] = frozenset()) -> None:
         self.data = data
         if layout := _layouts.get(kind := (data[:8], len(data), at, grouped)):
-            mask, headers, self.places, self.repeats = layout
-            if _as_number(data) & mask == headers:
+            mask, masked, self.places, self.repeats = layout
+            if _as_number(data) & mask == masked:
                 return
         self._read(at, grouped)
-        if not next(_readings) % _READINGS_PER_LAYOUT and len(data) <= _MOST_LAYOUT_BYTES:
-            _layouts[kind] = self._layout(grouped)
-            if len(_layouts) > _MOST_LAYOUTS:
-                del _layouts[next(iter(_layouts))]
+        if _is_to_be_remembered(data):
+            _remember(_layouts, kind, self._layout(self._header_mask(grouped)))
 
     def get(self, number: int) -> bytes | None:
         """The value of an AVP, or None if it is absent. Raises DiameterError if it is repeated."""
@@ -117,8 +113,10 @@ class Avps:
         return self.data[start:stop]
 
     def required(self, number: int) -> bytes:
-        if value := self.get(number):
-            return value
+        _, start, stop = self.places.get(number, _NOWHERE)
+        if start < stop and number not in self.repeats:
+            return self.data[start:stop]
+        self.get(number)  # This raises if it is repeated.
         raise DiameterError(codes.MISSING_AVP, f"{name_of(number)} is missing", avp(number, b""))
 
     def check_present(self, *numbers: int) -> None:
@@ -188,9 +186,9 @@ class Avps:
                 repeats[number] = [(at, start, stop)]
             at = stop + 3 & -4
 
-    def _layout(self, grouped: frozenset[int]) -> _Layout:
-        mask = _as_number(self._header_mask(grouped))
-        return _Layout(mask, _as_number(self.data) & mask, self.places, self.repeats)
+    def _layout(self, chosen: bytearray) -> _Layout:
+        mask = _as_number(chosen)
+        return mask, _as_number(self.data) & mask, self.places, self.repeats
 
     def _header_mask(self, grouped: frozenset[int]) -> bytearray:
         """Ones for each AVP's header in the data, also within groups, and else zeros."""
@@ -228,7 +226,6 @@ class Message(Avps):
         "delegated_at",
         "flags",
         "flaw",
-        "hop_by_hop",
         "link",
         "placed",
         "remark",
@@ -236,13 +233,17 @@ class Message(Avps):
         "subject",
     )
 
+    flags: int
+    command: int
+    application: int
+    result: int
+    """An answer's Result-Code or Experimental-Result-Code, or 0 if it has neither."""
+
     def __init__(
         self, data: bytes, grouped: frozenset[int] = frozenset(), link: Link = _NO_LINK
     ) -> None:
+        self.data = data
         self.link = link
-        self.flags: int = data[4]
-        word, self.application, self.hop_by_hop = _read_header(data, 4)
-        self.command: int = word & _LENGTH
         self.flaw: DiameterError | None = None
         self.subject: object = None
         """What the handler found a request to be about. Only the trace reads this."""
@@ -250,15 +251,24 @@ class Message(Avps):
         """How the handler chose the peer for a new session, and what else the trace should say."""
         self.delegated_at = 0.0
         """When a worker that was lost before it answered was given this request, in Unix time."""
-        self.result = 0
-        """An answer's Result-Code or Experimental-Result-Code, or 0 if it has neither."""
-        try:
-            Avps.__init__(self, data, HEADER_LENGTH, grouped)
-            if self.flags < codes.REQUEST:
-                usual = data.startswith(_SUCCESS, self.places.get(codes.RESULT_CODE, _NOWHERE)[0])
-                self.result = codes.SUCCESS if usual else self._result()
-        except DiameterError as flaw:
-            self.flaw = flaw
+        if layout := _message_layouts.get(kind := (data[:12], len(data), grouped)):
+            (
+                mask,
+                masked,
+                self.places,
+                self.repeats,
+                self.flags,
+                self.command,
+                self.application,
+                self.result,
+            ) = layout
+            if _as_number(data) & mask == masked:
+                return
+        self._read_message(kind, grouped)
+
+    @property
+    def hop_by_hop(self) -> bytes:
+        return self.data[12:16]
 
     @property
     def end_to_end(self) -> int:
@@ -281,11 +291,47 @@ class Message(Avps):
         rest = b"".join(kept)
         return (_VERSION + 4 + len(rest)).to_bytes(4) + rest
 
+    def _read_message(self, kind: _Kind, grouped: frozenset[int]) -> None:
+        _, word, self.application, _, _ = _HEADER.unpack_from(self.data)
+        self.flags, self.command, self.result = word >> 24, word & _LENGTH, 0
+        try:
+            self._read(HEADER_LENGTH, grouped)
+            if self.flags < codes.REQUEST:
+                self.result = self._result()
+        except DiameterError as flaw:
+            self.flaw = flaw
+            return
+        if _is_to_be_remembered(self.data):
+            chosen = self._header_mask(grouped)
+            for number in self.places.keys() & _OF_RESULT:
+                _, start, stop = self.places[number]
+                chosen[start:stop] = b"\xff" * (stop - start)
+            facts = self.flags, self.command, self.application, self.result
+            _remember(_message_layouts, kind, (*self._layout(chosen), *facts))
+
     def _result(self) -> int:
         if (result := self.integer(codes.RESULT_CODE)) is not None:
             return result
         group = Avps(self.get(codes.EXPERIMENTAL_RESULT) or b"")
         return group.integer(codes.EXPERIMENTAL_RESULT_CODE) or 0
+
+
+def extended(message: bytes, added: bytes) -> bytes:
+    """A message with further AVPs at its end."""
+    return b"".join(((_VERSION + len(message) + len(added)).to_bytes(4), message[4:], added))
+
+
+def whole_messages(data: bytes, at: int, limit: int) -> tuple[list[bytes], int]:
+    """The messages from `at` on, and where the first begins that is incomplete or ill-framed."""
+    messages, size = [], len(data)
+    last_header = size - HEADER_LENGTH
+    while at <= last_header:
+        length = _read_word(data, at)[0] - _VERSION
+        if length < HEADER_LENGTH or length > limit or length & 3 or (end := at + length) > size:
+            break
+        messages.append(data[at:end])
+        at = end
+    return messages, at
 
 
 def framed_length(data: bytes, at: int, limit: int) -> int:
@@ -332,8 +378,6 @@ def identity(name: bytes) -> bytes:
 
 def has_passed(request: Message, host: bytes) -> bool:
     """Whether a request's Route-Record says that it has been through this host."""
-    if codes.ROUTE_RECORD not in request.places:
-        return False
     return host in map(identity, request.all(codes.ROUTE_RECORD))
 
 
@@ -348,6 +392,16 @@ def invalid(number: int, value: bytes, reason: str) -> DiameterError:
 def name_of(number: int) -> str:
     vendor = f" of vendor {number >> 32}" if number >> 32 else ""
     return f"AVP {number & 0xFFFFFFFF}{vendor}"
+
+
+def _is_to_be_remembered(data: bytes) -> bool:
+    return not next(_readings) % _READINGS_PER_LAYOUT and len(data) <= _MOST_LAYOUT_BYTES
+
+
+def _remember(layouts: dict[_Kind, L], kind: _Kind, layout: L) -> None:
+    layouts[kind] = layout
+    if len(layouts) > _MOST_LAYOUTS:
+        del layouts[next(iter(layouts))]
 
 
 def _check_group(

@@ -45,7 +45,7 @@ class Pending:
 
     def take(self, answer: Message, now: float, peer: bytes) -> bool:
         """Gives an answer to its procedure. Returns False if none waits for it."""
-        if not (waiting := self.requests.pop(answer.hop_by_hop, None)):
+        if not (waiting := self.requests.pop(answer.data[12:16], None)):
             if request := self._given_up.pop(answer.hop_by_hop, None):
                 self._take_late(request, answer)
             return False

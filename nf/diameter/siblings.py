@@ -169,7 +169,7 @@ class FromSibling(_End):
     def answer(self, request: Message, answer: Message) -> None:
         if not self._unsent:
             self._loop.call_soon(self._flush)
-        self._unsent += (answer.data[:12], request.hop_by_hop, answer.data[16:])
+        self._unsent += (answer.data[:12], request.data[12:16], answer.data[16:])
         if len(self._unsent) >= 3 * _MESSAGES_PER_WRITE:
             self._flush()
 

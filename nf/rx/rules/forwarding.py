@@ -8,13 +8,13 @@ import msgspec
 
 from nf.bsf.lookup import Match, Ue, UeQuery
 from nf.diameter import codes
-from nf.diameter.message import DiameterError, Message, avp, has_passed, identity
+from nf.diameter.message import DiameterError, Message, avp, extended, has_passed, identity
 from nf.diameter.settings import as_identity
 from nf.rx.model import Route
 from nf.rx.rules import avps, lifecycle
 from nf.rx.rules.ue import signature, ue_of
 
-_DESTINATION = (codes.DESTINATION_HOST, codes.DESTINATION_REALM)
+_HOST, _REALM = codes.DESTINATION_HOST, codes.DESTINATION_REALM
 _ALL_SESSION = 1
 _LONGEST_NAME = 255
 
@@ -127,14 +127,19 @@ def route_in(sent: Message, pcf: bytes) -> Route:
 def to_pcf(request: Message, via: bytes, route: Route) -> bytes:
     """The request, addressed to the route's PCF and with a Route-Record added."""
     _check_next_hop(request, via, route.pcf)
-    without, added = _rerouting(route.pcf, route.realm, via)
-    return request.rewritten(without, added)
+    added = _addressing(route.pcf, via)
+    realm = route.realm
+    if realm and (request.first(_REALM) != realm or _REALM in request.repeats):
+        return request.rewritten((_HOST, _REALM), avp(_REALM, realm) + added)
+    if _HOST in request.places:
+        return request.rewritten((_HOST,), added)
+    return extended(request.data, added)
 
 
 def relayed(request: Message, via: bytes, next_hop: bytes) -> bytes:
     """The request with only a Route-Record added, since it names its destination itself."""
     _check_next_hop(request, via, next_hop)
-    return request.rewritten((), avp(codes.ROUTE_RECORD, via))
+    return extended(request.data, avp(codes.ROUTE_RECORD, via))
 
 
 def redirection(pcf: bytes, port: int, tls: bool, seconds: float) -> bytes:
@@ -148,17 +153,13 @@ def redirection(pcf: bytes, port: int, tls: bool, seconds: float) -> bytes:
 
 
 @functools.lru_cache(maxsize=1024)
-def _rerouting(pcf: bytes, realm: bytes, via: bytes) -> tuple[tuple[int, ...], bytes]:
-    """The codes of the AVPs to remove from a request for this PCF, and the AVPs to add."""
-    added = avp(codes.DESTINATION_HOST, pcf) + avp(codes.ROUTE_RECORD, via)
-    if not realm:
-        return _DESTINATION[:1], added
-    return _DESTINATION, avp(codes.DESTINATION_REALM, realm) + added
+def _addressing(pcf: bytes, via: bytes) -> bytes:
+    return avp(_HOST, pcf) + avp(codes.ROUTE_RECORD, via)
 
 
 def _check_next_hop(request: Message, via: bytes, next_hop: bytes) -> None:
     if not request.flags & codes.PROXIABLE:
         raise DiameterError(codes.UNABLE_TO_DELIVER, "the request is not marked as proxiable")
-    if next_hop == via or has_passed(request, next_hop):
+    if next_hop == via or (codes.ROUTE_RECORD in request.places and has_passed(request, next_hop)):
         reason = f"the request has already been at {next_hop.decode()}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)

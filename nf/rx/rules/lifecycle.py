@@ -126,8 +126,8 @@ def _seconds(code: int, request: Avps, answer: Avps | None) -> int:
     source = answer if answer and code in answer.places else request
     if code not in source.places:
         return 0
-    value = source.first(code)
-    return int.from_bytes(value) if len(value) == 4 else _FOR_EVER
+    _, start, stop = source.places[code]
+    return int.from_bytes(source.data[start:stop]) if stop - start == 4 else _FOR_EVER
 
 
 def authorization(request: Avps) -> bytes:
