@@ -76,6 +76,8 @@ class Application(NamedTuple):
     """Takes a connection's first request from each Origin-Host, if a delegate serves that."""
     audit: Callable[[bytes], None]
     """Takes each Origin-Host that a delegate has served, if that delegate is lost."""
+    pass_over: Callable[[str], None]
+    """Takes the id of a worker that was a delegate, and has exited or is about to."""
 
 
 class Owner(Protocol):

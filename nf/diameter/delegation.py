@@ -12,7 +12,6 @@ import struct
 import sys
 from time import monotonic
 
-from nf.diameter import metrics
 from nf.diameter.connection import Connection
 from nf.diameter.peers import Peers
 from nf.diameter.siblings import FromSibling, ToSibling
@@ -51,7 +50,7 @@ class Delegation:
             connection.delegate = new
         for end in self._to_siblings:
             if end.connection is connection and end is not connection.delegate:
-                end.transport.abort()
+                end.abort()
         return self.worker_of(connection) == worker
 
     async def listen(self) -> None:
@@ -83,7 +82,7 @@ class Delegation:
             for each in self._from_siblings:
                 each.close()
             for end in self._to_siblings:
-                end.transport.abort()
+                end.abort()
 
     def leave(self) -> None:
         """Takes no further requests from siblings. Those under way are still answered."""
@@ -95,11 +94,10 @@ class Delegation:
     def _check(self, patience: float) -> None:
         self._to_siblings = {end for end in self._to_siblings if not end.transport.is_closing()}
         self._from_siblings = {end for end in self._from_siblings if not end.transport.is_closing()}
-        metrics.DELEGATED.set(len(self._to_siblings))
         for end in self._to_siblings:
             end.silent_checks += 1
             if end.silent_checks > patience or (end.connection.ended_at and not end.owes_answers):
-                end.transport.abort()
+                end.abort()
         for each in self._from_siblings:
             if self._leaving and not each.serving:
                 each.close()

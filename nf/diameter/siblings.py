@@ -12,7 +12,7 @@ from typing import cast
 
 import msgspec
 
-from nf.diameter import codes
+from nf.diameter import codes, metrics
 from nf.diameter.connection import Connection
 from nf.diameter.message import Link, Message, identity, retransmitted
 from nf.diameter.peers import Peers
@@ -70,11 +70,15 @@ class ToSibling(_End):
         """By hop-by-hop id and oldest first: each unanswered request, and when it was passed on."""
         self._origins: set[bytes] = set()
         self._told_state: int | None = None
-        self._congested = False
+        self._congested = self._aborted = False
 
     @property
     def owes_answers(self) -> bool:
         return bool(self._requests)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        metrics.DELEGATED.inc()
 
     def send(self, requests: list[bytes]) -> None:
         if (link := self.connection.link).state != self._told_state:
@@ -101,6 +105,10 @@ class ToSibling(_End):
         if answers:
             connection.write(b"".join(answers))
 
+    def abort(self) -> None:
+        self._aborted = True
+        self.transport.abort()
+
     def pause_writing(self) -> None:
         self._congested = True
         self.connection.pause()
@@ -111,6 +119,9 @@ class ToSibling(_End):
             self.connection.resume()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        metrics.DELEGATED.dec()
+        if not self._aborted:
+            self._application.pass_over(self.worker)
         connection = self.connection
         if connection.delegate is self:
             connection.delegate = None

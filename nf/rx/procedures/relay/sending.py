@@ -1,5 +1,6 @@
 """Getting a request to a peer, whichever process is connected to it."""
 
+import asyncio
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ from nf.store.steps import Steps, Trip, advance, complete, one_step
 _DIAL_SECONDS = 1.0
 _MOST_HOLDERS = 3
 _HOLDER_SECONDS = 0.5
+_EXIT_SECONDS = 1.0
 _NO_HOLDER = "", -inf
 
 
@@ -55,6 +57,12 @@ class Sender:
         self._states: dict[bytes, int] = {}
         self._holders: dict[bytes, tuple[str, float]] = {}
         """The worker through which each peer was last reached, and until when that is the way."""
+        self._exiting: set[str] = set()
+
+    def pass_over(self, worker: str) -> None:
+        """Hands nothing to an exiting worker, for which Redis may still be emptying its inbox."""
+        self._exiting.add(worker)
+        asyncio.get_running_loop().call_later(_EXIT_SECONDS, self._exiting.discard, worker)
 
     def is_connected(self, peer: bytes) -> bool:
         """Whether this process is connected to the peer."""
@@ -131,8 +139,9 @@ class Sender:
             raise DiameterError(codes.TOO_BUSY, f"too many requests wait for {peer.decode()}")
         with self._seeking.counting(peer):
             holder, until = self._holders.get(peer, _NO_HOLDER)
-            tried, outcome = set(), None
-            if not failing and monotonic() < until and peer not in self._wayless:
+            tried, outcome = set(self._exiting), None
+            is_the_way = monotonic() < until and holder not in tried
+            if is_the_way and not failing and peer not in self._wayless:
                 tried.add(holder)
                 outcome = yield self._handover.request(holder, peer, data)
             if not outcome:

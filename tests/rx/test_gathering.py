@@ -1,0 +1,269 @@
+"""A connection's requests are served by the only worker that is connected to their PCF."""
+
+import asyncio
+import itertools
+import json
+import os
+import signal
+import socket
+import sys
+
+import pytest
+from prometheus_client import REGISTRY
+
+from loadtest.rx import messages
+from loadtest.rx.messages import AAR, BSF, DWR, PCSCF, RAR, STR, aar, termination
+from nf.diameter import delegation
+from nf.diameter.siblings import FromSibling
+from nf.rx.procedures.relay import gathering
+from nf.rx.procedures.relay.directory import Directory
+from nf.rx.store.keys import LINKS
+from tests.support import keys
+from tests.support.node import client, eventually
+from tests.support.rx import PCF1, UE, bind, from_pcf, outcome
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs abstract sockets")
+
+DELEGATED, HANDOVERS = "nf_diameter_delegated_connections", "nf_rx_handovers_total"
+_numbers = itertools.count()
+
+
+@pytest.fixture
+def siblings(monkeypatch):
+    """The replicas of a test pass for workers of one, and choose after a few requests."""
+    join = Directory.join
+    with socket.create_server(("127.0.0.1", 0)) as shared:
+        monkeypatch.setattr(Directory, "join", lambda directory, _: join(directory, shared))
+        monkeypatch.setattr(gathering, "_SAMPLE", 8)
+        monkeypatch.setattr(gathering, "_RETRY_SECONDS", 0)
+        yield
+
+
+def connections_of(node, peer=PCSCF):
+    return [each for each in node.app.services.rx._peers.connections if each.name == peer]
+
+
+def is_delegated(node, peer=PCSCF):
+    return any(each.delegate for each in connections_of(node, peer))
+
+
+async def call(pcscf, ue=UE):
+    """Sends a whole call without waiting for its answers, and gives their results."""
+    session = f"call {next(_numbers)}"
+    requests = aar(session, ue), aar(session, ue), termination(session)
+    return [answer.result for answer in await asyncio.gather(*map(pcscf.ask, requests))]
+
+
+async def call_until(condition, pcscf, ue=UE, result=2001):
+    async def attempt():
+        for results in await asyncio.gather(*(call(pcscf, ue) for _ in range(10))):
+            assert results[0] == result
+        return condition()
+
+    await eventually(attempt, 60)
+
+
+async def two_workers(core, tables=None, timeout=20):
+    """A PCF that takes one connection, the worker that holds that, and another."""
+    pcf = await core.keeping_pcf()
+    pcf.takes_one_connection = True
+    holder = await core.replica(timeout=timeout)
+    await eventually(lambda: pcf.usable)
+    await bind(holder.http)
+    return pcf, holder, await core.replica(tables, timeout=timeout)
+
+
+async def gathered(core, host=PCSCF, timeout=20):
+    pcf, holder, other = await two_workers(core, timeout=timeout)
+    pcscf = await core.pcscf(other, host)
+    await call_until(lambda: is_delegated(other, host), pcscf)
+    return pcf, holder, other, pcscf
+
+
+def ends_at(node):
+    return list(node.app.services.rx._delegation._from_siblings)
+
+
+def heard_of(peer, session):
+    return [m for m in peer.heard if m.header.is_request and m["Session-Id"] == session]
+
+
+async def test_a_gathered_connection_needs_no_handover_and_stays_a_connection(core, siblings):
+    pcf, _, _, pcscf = await gathered(core)
+    before = REGISTRY.get_sample_value(HANDOVERS)
+    assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
+    assert pcf.requests(AAR)[-1]["Route-Record"] == PCSCF
+    assert REGISTRY.get_sample_value(HANDOVERS) == before
+    assert outcome(await pcf.ask(from_pcf(RAR, "s"))) == (2001, PCSCF)
+    assert outcome(await pcscf.ask(pcscf.base_request(DWR))) == (2001, BSF)
+    assert outcome(await pcscf.ask(messages.request(AAR, messages.origin(PCSCF)))) == (5005, BSF)
+    await pcscf.stop()
+    await eventually(lambda: REGISTRY.get_sample_value(DELEGATED) == 0)
+
+
+async def test_a_connection_under_tls_is_gathered_too(core, siblings, tmp_path):
+    authority = keys.Authority(tmp_path, "core")
+    pcf, _, _ = await two_workers(core)
+    other = await core.replica({"tls": authority.issue("nf").settings}, timeout=20, pcfs={})
+    pcscf = await core.pcscf(other, ssl=authority.client_context())
+    await call_until(lambda: is_delegated(other), pcscf)
+    assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
+    assert len(pcf.usable) == 1
+
+
+async def test_a_connection_is_served_at_home_again_when_any_worker_would_do(core, siblings):
+    _, _, other, pcscf = await gathered(core)
+    await call_until(lambda: not is_delegated(other), pcscf, "10.45.9.9", 5065)
+    await call_until(lambda: is_delegated(other), pcscf)
+
+
+async def test_no_request_is_passed_on_before_the_earlier_ones_are_answered(core, siblings):
+    pcf, holder, other = await two_workers(core)
+    release = asyncio.Event()
+
+    async def respond(request):
+        await release.wait()
+        return 2001
+
+    pcf.respond = respond
+    pcscf = await core.pcscf(other)
+    asked = asyncio.ensure_future(pcscf.ask(aar("s", UE)))
+    await eventually(lambda: pcf.requests(AAR))
+    (connection,), worker = connections_of(other), holder.app.services.rx._directory.own_id
+    assign = other.app.services.rx._delegation.assign
+    assigning = asyncio.ensure_future(assign(connection, worker))
+    await eventually(lambda: ends_at(holder))
+    assert not is_delegated(other)
+    release.set()
+    assert (await asked).result == 2001
+    assert await assigning or await assign(connection, worker)
+
+
+@pytest.mark.parametrize("why", ["many connections", "another replica"])
+async def test_the_work_stays_spread_without_a_single_holder(core, why, request, monkeypatch):
+    if why == "many connections":
+        request.getfixturevalue("siblings")
+    monkeypatch.setattr(gathering, "_SAMPLE", 8)
+    chosen, choose = [], gathering.best_worker
+
+    def choosing(requests, own, present):
+        chosen.append(choose(requests, own, present) == own)
+        return own
+
+    monkeypatch.setattr(gathering, "best_worker", choosing)
+    pcf = await core.pcf()
+    pcf.takes_one_connection = why == "another replica"
+    await bind((await core.replica(timeout=20)).http)
+    await eventually(lambda: pcf.usable)
+    pcscf = await core.pcscf(await core.replica(timeout=20))
+    await call_until(lambda: len(chosen) > 1, pcscf)
+    assert all(chosen)
+
+
+async def test_another_user_cannot_pass_for_a_sibling(core, siblings, monkeypatch):
+    node = await core.replica()
+    address = delegation._address_of(node.app.services.rx._directory.own_id)
+    monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+
+    async def is_turned_away():
+        try:
+            reader, writer = await asyncio.open_unix_connection(address)
+        except ConnectionRefusedError:
+            return False
+        assert await reader.read(1) == b""
+        writer.close()
+        return True
+
+    await eventually(is_turned_away)
+
+
+async def test_an_af_behind_a_gathered_agent_is_noted_for_its_connection(core, siblings, store):
+    _, _, other, agent = await gathered(core, "dra.test")
+    assert (await agent.ask(aar("s", UE, host="far.test"))).result == 2001
+    (connection,) = connections_of(other, "dra.test")
+    await eventually(lambda: store.read("HGET", LINKS, b"far.test %d" % connection.link.id))
+
+
+async def test_a_silent_sibling_is_given_up_and_serves_nothing_late(core, siblings, monkeypatch):
+    pcf, holder, other, pcscf = await gathered(core, timeout=5)
+    (end,) = await eventually(lambda: ends_at(holder))
+    monkeypatch.setattr(FromSibling, "report", lambda _: None)
+    end.transport.pause_reading()
+    assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
+    assert not is_delegated(other)
+    end.transport.resume_reading()
+    await eventually(end.transport.is_closing)
+    assert (await pcscf.ask(termination("s"))).result == 2001
+    assert [each.command for each in heard_of(pcf, "s")] == [AAR, STR]
+
+
+async def test_only_a_session_that_a_lost_sibling_was_opening_is_ended(core, siblings, store):
+    pcf, holder, _, pcscf = await gathered(core)
+    assert (await pcscf.ask(aar("old", UE))).result == 2001
+    pcf.respond = lambda request: None
+    asked = asyncio.gather(*(pcscf.ask(aar(session, UE)) for session in ("old", "new")))
+    await eventually(lambda: heard_of(pcf, "new") and heard_of(pcf, "old")[1:])
+    # From here on the sibling does nothing more for those, and the copies find no PCF.
+    (connection,) = connections_of(holder, PCF1)
+    abandoned = list(connection._pending.requests.values())
+    connection._pending.requests.clear()
+    await pcf.stop()
+    for end in ends_at(holder):
+        end.transport.abort()
+    assert [answer.result for answer in await asked] == [3002, 3002]
+    assert len(abandoned) >= 2
+    await eventually(lambda: store.read("HGET", LINKS, PCSCF.encode() + b" 0"))
+    pcf.respond = lambda request: 2001
+    await pcf.listen()
+    await eventually(lambda: heard_of(pcf, "new")[-1].command == STR, 60)
+    assert (await pcscf.ask(aar("old"))).result == 2001
+    assert STR not in [each.command for each in heard_of(pcf, "old")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fate", ["killed", "stopped"])
+async def test_requests_outlast_the_worker_that_serves_them(core, spawn, redis, store, fate):
+    pcf = await core.pcf()
+    pcf.takes_one_connection = True
+    settings = {"ENABLED": "1", "ORIGIN_HOST": BSF, "TIMEOUT": 20, "PCFS": json.dumps(core.listed)}
+    env = {f"NF_DIAMETER__{name}": str(value) for name, value in settings.items()}
+    arguments = "serve", "--redis-url", redis.url, "--workers", 2
+    server = await asyncio.to_thread(spawn, *arguments, env=env)
+    async with client(server.url, checked=False) as http:
+        await bind(http)
+
+    async def holder_of(peer):
+        workers = map(json.loads, await store.read("HVALS", b"nf:live:{rx-workers}:about"))
+        return next((w["pid"] for w in workers for c in w["connections"] if c["peer"] == peer), 0)
+
+    holder = await eventually(lambda: holder_of(PCF1))
+    for number in itertools.count():
+        pcscf = await core.pcscf(None, f"pcscf{number}.test", port=server.diameter_port)
+        if await eventually(lambda host=pcscf.host: holder_of(host)) != holder:
+            break
+    await call_until(lambda: server.metric(DELEGATED), pcscf)
+    release = asyncio.Event()
+
+    async def respond(request):
+        await release.wait()
+        return 2001
+
+    pcf.respond = respond
+    asked = asyncio.ensure_future(pcscf.ask(aar("s", UE)))
+    await eventually(lambda: heard_of(pcf, "s"))
+    if fate == "killed":
+        pcf.takes_one_connection = False
+        os.kill(holder, signal.SIGKILL)
+        await eventually(lambda: heard_of(pcf, "s")[1:])
+        assert heard_of(pcf, "s")[1].header.is_retransmit
+    else:
+        server.process.terminate()
+        await eventually(lambda: pcscf.requests(messages.DPR))
+    release.set()
+    assert outcome(await asked) == (2001, PCF1)
+    if fate == "killed":
+        assert outcome(await pcscf.ask(termination("s"))) == (2001, PCF1)
+        assert len(pcscf.links) == 1
+    else:
+        assert await asyncio.to_thread(server.process.wait, 60) == 0
+        assert "Traceback" not in server.output
