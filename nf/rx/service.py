@@ -40,8 +40,8 @@ from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
 from nf.rx.procedures.relay.agents import Proxy, Redirect
+from nf.rx.procedures.relay.delegates import DelegateChoice
 from nf.rx.procedures.relay.directory import Directory
-from nf.rx.procedures.relay.gathering import Gathering
 from nf.rx.procedures.relay.handover import Handover
 from nf.rx.procedures.relay.own_requests import OwnRequests
 from nf.rx.procedures.relay.sending import Sender
@@ -184,7 +184,7 @@ class RxAgent:
         async with (
             running([self._witness.run, delegation.listen, delegation.watch]),
             server.serving(listener, peers, self._dialler, delegation, tls),
-            running([self._keeper.run, Gathering(peers, self._directory, delegation).run]),
+            running([self._keeper.run, DelegateChoice(peers, self._directory, delegation).run]),
         ):
             yield
         await self._creator.finish(server.FINISH_SECONDS - _RECORD_SECONDS)

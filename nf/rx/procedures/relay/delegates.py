@@ -1,4 +1,4 @@
-"""Gathering the requests for a PCF in the only worker that is connected to it.
+"""Delegating the requests for a PCF to the only worker that is connected to it.
 
 A handover costs two trips through Redis, and each worker makes its own small batches. So if nearly
 all of a connection's requests end up at such a worker, that worker serves them from the start.
@@ -21,7 +21,7 @@ _SAMPLE = 256
 _RETRY_SECONDS = 10
 
 
-class Gathering:
+class DelegateChoice:
     """Chooses the worker for each connection anew, whenever enough requests have been answered."""
 
     def __init__(self, peers: Peers, directory: Directory, delegation: Delegation) -> None:

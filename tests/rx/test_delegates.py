@@ -15,7 +15,7 @@ from loadtest.rx import messages
 from loadtest.rx.messages import AAR, BSF, DWR, PCSCF, RAR, STR, aar, termination
 from nf.diameter import delegation
 from nf.diameter.siblings import FromSibling
-from nf.rx.procedures.relay import gathering
+from nf.rx.procedures.relay import delegates
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.store.keys import LINKS
 from tests.support import keys
@@ -34,8 +34,8 @@ def siblings(monkeypatch):
     join = Directory.join
     with socket.create_server(("127.0.0.1", 0)) as shared:
         monkeypatch.setattr(Directory, "join", lambda directory, _: join(directory, shared))
-        monkeypatch.setattr(gathering, "_SAMPLE", 8)
-        monkeypatch.setattr(gathering, "_RETRY_SECONDS", 0)
+        monkeypatch.setattr(delegates, "_SAMPLE", 8)
+        monkeypatch.setattr(delegates, "_RETRY_SECONDS", 0)
         yield
 
 
@@ -73,7 +73,7 @@ async def two_workers(core, tables=None, timeout=20):
     return pcf, holder, await core.replica(tables, timeout=timeout)
 
 
-async def gathered(core, host=PCSCF, timeout=20):
+async def delegated(core, host=PCSCF, timeout=20):
     pcf, holder, other = await two_workers(core, timeout=timeout)
     pcscf = await core.pcscf(other, host)
     await call_until(lambda: is_delegated(other, host), pcscf)
@@ -88,8 +88,8 @@ def heard_of(peer, session):
     return [m for m in peer.heard if m.header.is_request and m["Session-Id"] == session]
 
 
-async def test_a_gathered_connection_needs_no_handover_and_stays_a_connection(core, siblings):
-    pcf, _, _, pcscf = await gathered(core)
+async def test_a_delegated_connection_needs_no_handover_and_stays_a_connection(core, siblings):
+    pcf, _, _, pcscf = await delegated(core)
     before = REGISTRY.get_sample_value(HANDOVERS)
     assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
     assert pcf.requests(AAR)[-1]["Route-Record"] == PCSCF
@@ -101,7 +101,7 @@ async def test_a_gathered_connection_needs_no_handover_and_stays_a_connection(co
     await eventually(lambda: REGISTRY.get_sample_value(DELEGATED) == 0)
 
 
-async def test_a_connection_under_tls_is_gathered_too(core, siblings, tmp_path):
+async def test_a_connection_under_tls_is_delegated_too(core, siblings, tmp_path):
     authority = keys.Authority(tmp_path, "core")
     pcf, _, _ = await two_workers(core)
     other = await core.replica({"tls": authority.issue("nf").settings}, timeout=20, pcfs={})
@@ -112,7 +112,7 @@ async def test_a_connection_under_tls_is_gathered_too(core, siblings, tmp_path):
 
 
 async def test_a_connection_is_served_at_home_again_when_any_worker_would_do(core, siblings):
-    _, _, other, pcscf = await gathered(core)
+    _, _, other, pcscf = await delegated(core)
     await call_until(lambda: not is_delegated(other), pcscf, "10.45.9.9", 5065)
     await call_until(lambda: is_delegated(other), pcscf)
 
@@ -143,14 +143,14 @@ async def test_no_request_is_passed_on_before_the_earlier_ones_are_answered(core
 async def test_the_work_stays_spread_without_a_single_holder(core, why, request, monkeypatch):
     if why == "many connections":
         request.getfixturevalue("siblings")
-    monkeypatch.setattr(gathering, "_SAMPLE", 8)
-    chosen, choose = [], gathering.best_worker
+    monkeypatch.setattr(delegates, "_SAMPLE", 8)
+    chosen, choose = [], delegates.best_worker
 
     def choosing(requests, own, present):
         chosen.append(choose(requests, own, present) == own)
         return own
 
-    monkeypatch.setattr(gathering, "best_worker", choosing)
+    monkeypatch.setattr(delegates, "best_worker", choosing)
     pcf = await core.pcf()
     pcf.takes_one_connection = why == "another replica"
     await bind((await core.replica(timeout=20)).http)
@@ -177,15 +177,15 @@ async def test_another_user_cannot_pass_for_a_sibling(core, siblings, monkeypatc
     await eventually(is_turned_away)
 
 
-async def test_an_af_behind_a_gathered_agent_is_noted_for_its_connection(core, siblings, store):
-    _, _, other, agent = await gathered(core, "dra.test")
+async def test_an_af_behind_a_delegated_agent_is_noted_for_its_connection(core, siblings, store):
+    _, _, other, agent = await delegated(core, "dra.test")
     assert (await agent.ask(aar("s", UE, host="far.test"))).result == 2001
     (connection,) = connections_of(other, "dra.test")
     await eventually(lambda: store.read("HGET", LINKS, b"far.test %d" % connection.link.id))
 
 
 async def test_a_silent_sibling_is_given_up_and_serves_nothing_late(core, siblings, monkeypatch):
-    pcf, holder, other, pcscf = await gathered(core, timeout=5)
+    pcf, holder, other, pcscf = await delegated(core, timeout=5)
     (end,) = await eventually(lambda: ends_at(holder))
     monkeypatch.setattr(FromSibling, "report", lambda _: None)
     end.transport.pause_reading()
@@ -198,7 +198,7 @@ async def test_a_silent_sibling_is_given_up_and_serves_nothing_late(core, siblin
 
 
 async def test_only_a_session_that_a_lost_sibling_was_opening_is_ended(core, siblings, store):
-    pcf, holder, _, pcscf = await gathered(core)
+    pcf, holder, _, pcscf = await delegated(core)
     assert (await pcscf.ask(aar("old", UE))).result == 2001
     pcf.respond = lambda request: None
     asked = asyncio.gather(*(pcscf.ask(aar(session, UE)) for session in ("old", "new")))
