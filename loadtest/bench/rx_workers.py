@@ -1,7 +1,7 @@
 """Proxying Rx with four workers against one, to a PCF that takes only one connection.
 
 The P-CSCF has four connections, and with four workers each worker has one of them. So three
-requests in four reach the PCF through another process.
+requests in four arrive at a worker that has no connection to the PCF.
 """
 
 import contextlib
