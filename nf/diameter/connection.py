@@ -31,12 +31,12 @@ from nf.store.steps import Steps, Trip, advance, complete, one_step
 
 HANDSHAKE_SECONDS = 5.0
 """How long the capabilities exchange may take, and likewise the TLS handshake before it."""
+MESSAGES_PER_WRITE = 64
+"""The peer works on one write while we make the next. With a single write, one side would idle."""
 
 _LINGER_SECONDS = 1.0
 _MAX_UNSENT = 8 << 20
 _LARGE_READ_BYTES = 128 << 10
-# The peer works on one write while we make the next. With a single write, one side would be idle.
-_MESSAGES_PER_WRITE = 32
 _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
 _ENCODED_BASE_COMMANDS = frozenset(command.to_bytes(3) for command in _BASE_COMMANDS)
 
@@ -465,7 +465,7 @@ class Connection(asyncio.Protocol):
         if not (unsent := self._unsent):
             self._loop.call_soon(self._flush)
         unsent += (data[:12], hop, data[16:])
-        if len(unsent) >= 3 * _MESSAGES_PER_WRITE:
+        if len(unsent) >= 3 * MESSAGES_PER_WRITE:
             self._flush()
 
     def _flush(self) -> None:

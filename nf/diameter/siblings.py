@@ -13,14 +13,13 @@ from typing import cast
 import msgspec
 
 from nf.diameter import codes, metrics
-from nf.diameter.connection import Connection
+from nf.diameter.connection import MESSAGES_PER_WRITE, Connection
 from nf.diameter.message import Link, Message, identity, retransmitted
 from nf.diameter.peers import Peers
 from nf.store.steps import advance
 
 _NOTE = 0
 _MOST_ORIGINS = 1024
-_MESSAGES_PER_WRITE = 32
 
 _link_in = msgspec.msgpack.Decoder(Link).decode
 _counts_in = msgspec.msgpack.Decoder(dict[bytes, int]).decode
@@ -181,7 +180,7 @@ class FromSibling(_End):
         if not self._unsent:
             self._loop.call_soon(self._flush)
         self._unsent += (answer.data[:12], request.data[12:16], answer.data[16:])
-        if len(self._unsent) >= 3 * _MESSAGES_PER_WRITE:
+        if len(self._unsent) >= 3 * MESSAGES_PER_WRITE:
             self._flush()
 
     def report(self) -> None:

@@ -104,3 +104,14 @@ def test_a_remembered_layout_changes_nothing_of_what_is_read(data):
         read, afresh = Message(changed, GROUPED), Message(changed, GROUPED | {next(_unused)})
         assert (read.places, read.repeats) == (afresh.places, afresh.repeats)
         assert str(read.flaw) == str(afresh.flaw)
+
+
+@pytest.mark.parametrize("results", [(2001, 5012), (5065, 5063)])
+def test_a_remembered_answer_lends_no_other_its_result(results):
+    request = messages.Received(messages.aar("s", "10.45.0.2"))
+    usual, other = (messages.answer(request, "pcf.test", result) for result in results)
+    assert len(usual) == len(other)
+    for _ in range(256):
+        assert Message(usual, GROUPED).result == results[0]
+    assert Message(usual, GROUPED).places is Message(usual, GROUPED).places
+    assert Message(other, GROUPED).result == results[1]

@@ -43,6 +43,18 @@ async def test_only_the_routing_avps_change_on_the_way_and_nothing_on_the_way_ba
     assert metric("nf_diameter_requests_total", command="AAR", result="2001") == before + 1
 
 
+@pytest.mark.parametrize("host", [None, BSF])
+async def test_a_realm_that_is_the_pcfs_already_stays_in_its_place(core, host):
+    pcf = await core.pcf()
+    node = await core.replica()
+    await bind(node.http)
+    sent = messages.Received(aar("s", UE, Destination_Realm="pcfs.test", Destination_Host=host))
+    assert (await (await core.pcscf(node)).ask(sent.data)).result == 2001
+    kept = [each for each in sent.members if each.name != "Destination-Host"]
+    added = messages.avps(Destination_Host=PCF1, Route_Record=PCSCF)
+    assert pcf.requests(AAR)[0].data[20:] == b"".join(each.as_bytes() for each in kept + added)
+
+
 async def test_what_finds_a_binding(core):
     await core.pcf(PCF1), await core.pcf(PCF2)
     node = await core.replica()

@@ -6,7 +6,6 @@ as the session's route. Later AARs modify the session and an STR terminates it, 
 """
 
 import asyncio
-import contextlib
 from collections.abc import Callable
 
 from nf.bsf.lookup import AmbiguousError, BindingLookup, Match, UeQuery
@@ -73,9 +72,8 @@ class Routing:
 
     def note_origin(self, request: Message) -> None:
         """Notes the AF of a request that came to this worker, and that another one serves."""
-        with contextlib.suppress(DiameterError):
-            via = request.link.peer
-            self._witness.state_in(request, forwarding.af_of(request, via), via)
+        via = request.link.peer
+        self._witness.state_in(request, forwarding.af_of(request, via), via)
 
     def _route_aar(
         self, name: bytes, request: Message, via: bytes, request_type: int | None
@@ -110,7 +108,7 @@ class Routing:
         if aar and not is_update:
             if not route:
                 return (yield from self._establish(aar, (yield from self._find(aar.ue))))
-            return self._found((yield from self._fallback.search(aar)))
+            return (yield from self._found(self._fallback.search(aar)))
         if self._fallback.entries:
             route = yield from self._fallback.settled_route(name)
         if not route and request_type == avps.INITIAL_REQUEST:
@@ -138,16 +136,16 @@ class Routing:
     def _establish(self, aar: FirstAar, match: Match | None) -> Steps[Routed]:
         """Rx session establishment: opens the session at the PCF that the UE's binding names."""
         if not match:
-            return self._found((yield from self._fallback.place(aar)))
+            return self._found(self._fallback.place(aar))
         request = aar.request
         request.subject, request.placed = match.ue, "binding"
         route = forwarding.route_to(match, aar)
         if self._fallback.entries or self._fallback.named_peer(request):
-            return (yield from self._fallback.after_binding(aar, route, match))
-        return (yield from self._sessions.open(aar, route, match))
+            return self._fallback.after_binding(aar, route, match)
+        return self._sessions.open(aar, route, match)
 
-    def _found(self, answer: Message | None) -> Message:
-        if not answer:
+    def _found(self, search: Steps[Message | None]) -> Steps[Message]:
+        if not (answer := (yield from search)):
             raise self._no_binding("no PCF has registered a binding for this UE")
         return answer
 

@@ -68,7 +68,7 @@ def _new_route(aar: FirstAar, ue: Ue, pcf: bytes, realm: bytes, unbound: bool) -
 
 def af_of(request: Message, via: bytes) -> bytes:
     """A request's Origin-Host. If that is no host name, the peer that it came from stands in."""
-    given = request.get(codes.ORIGIN_HOST) or b""
+    given = request.first(codes.ORIGIN_HOST)
     return via if given == via else identity(given) or via
 
 
