@@ -9,6 +9,7 @@ import socket
 import sys
 
 import pytest
+from diameter.message import Avp
 from prometheus_client import REGISTRY
 
 from loadtest.rx import messages
@@ -77,6 +78,7 @@ async def delegated(core, host=PCSCF, timeout=20):
     pcf, holder, other = await two_workers(core, timeout=timeout)
     pcscf = await core.pcscf(other, host)
     await call_until(lambda: is_delegated(other, host), pcscf)
+    await eventually(lambda: len(ends_at(holder)) == 1)
     return pcf, holder, other, pcscf
 
 
@@ -97,8 +99,9 @@ async def test_a_delegated_connection_needs_no_handover_and_stays_a_connection(c
     assert outcome(await pcf.ask(from_pcf(RAR, "s"))) == (2001, PCSCF)
     assert outcome(await pcscf.ask(pcscf.base_request(DWR))) == (2001, BSF)
     assert outcome(await pcscf.ask(messages.request(AAR, messages.origin(PCSCF)))) == (5005, BSF)
+    delegated_before = REGISTRY.get_sample_value(DELEGATED)
     await pcscf.stop()
-    await eventually(lambda: REGISTRY.get_sample_value(DELEGATED) == 0)
+    await eventually(lambda: REGISTRY.get_sample_value(DELEGATED) == delegated_before - 1)
 
 
 async def test_a_connection_under_tls_is_delegated_too(core, siblings, tmp_path):
@@ -155,7 +158,9 @@ async def test_the_work_stays_spread_without_a_single_holder(core, why, request,
     pcf.takes_one_connection = why == "another replica"
     await bind((await core.replica(timeout=20)).http)
     await eventually(lambda: pcf.usable)
-    pcscf = await core.pcscf(await core.replica(timeout=20))
+    other = await core.replica(timeout=20)
+    await eventually(lambda: pcf.takes_one_connection or other.app.services.rx._peers.open)
+    pcscf = await core.pcscf(other)
     await call_until(lambda: len(chosen) > 1, pcscf)
     assert all(chosen)
 
@@ -184,9 +189,21 @@ async def test_an_af_behind_a_delegated_agent_is_noted_for_its_connection(core, 
     await eventually(lambda: store.read("HGET", LINKS, b"far.test %d" % connection.link.id))
 
 
+async def test_a_flood_waits_at_its_peer_while_the_sibling_is_behind(core, siblings):
+    _, holder, other, pcscf = await delegated(core)
+    (end,), (connection,) = ends_at(holder), connections_of(other)
+    end.transport.pause_reading()
+    ballast = Avp(99998, 0, bytes(30_000), 0)
+    asked = asyncio.gather(*(pcscf.ask(aar(str(n), UE, ballast)) for n in range(40)))
+    await eventually(lambda: connection.delegate._congested)
+    assert not connection._transport.is_reading()
+    end.transport.resume_reading()
+    assert {outcome(answer) for answer in await asked} == {(2001, PCF1)}
+
+
 async def test_a_silent_sibling_is_given_up_and_serves_nothing_late(core, siblings, monkeypatch):
-    pcf, holder, other, pcscf = await delegated(core, timeout=5)
-    (end,) = await eventually(lambda: ends_at(holder))
+    pcf, holder, other, pcscf = await delegated(core, timeout=10)
+    (end,) = ends_at(holder)
     monkeypatch.setattr(FromSibling, "report", lambda _: None)
     end.transport.pause_reading()
     assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
