@@ -5,7 +5,9 @@ import functools
 import itertools
 import random
 import secrets
+import struct
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from time import monotonic
@@ -20,6 +22,7 @@ from nf.diameter.message import (
     Message,
     framed_length,
     identity,
+    whole_messages,
 )
 from nf.diameter.node import Node
 from nf.diameter.pending import Pending
@@ -28,24 +31,53 @@ from nf.store.steps import Steps, Trip, advance, complete, one_step
 
 HANDSHAKE_SECONDS = 5.0
 """How long the capabilities exchange may take, and likewise the TLS handshake before it."""
+MESSAGES_PER_WRITE = 64
+"""The peer works on one write while we make the next. With a single write, one side would idle."""
 
 _LINGER_SECONDS = 1.0
 _MAX_UNSENT = 8 << 20
 _LARGE_READ_BYTES = 128 << 10
-# The peer works on one write while we make the next. With a single write, one side would be idle.
-_MESSAGES_PER_WRITE = 32
 _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
+_ENCODED_BASE_COMMANDS = frozenset(command.to_bytes(3) for command in _BASE_COMMANDS)
+
+
+class Requester(Protocol):
+    """Where a request has come from: a connection, or the worker that has delegated one."""
+
+    peer: bytes
+    serving: int
+    is_client: bool
+    answered_by: defaultdict[bytes, int]
+
+    def answer(self, request: Message, answer: Message) -> None: ...
+
+
+class Delegate(Protocol):
+    """Another worker that serves a connection's requests."""
+
+    worker: str
+
+    @property
+    def owes_answers(self) -> bool: ...
+
+    def send(self, requests: list[bytes]) -> None: ...
 
 
 class Application(NamedTuple):
     """What the connections need from the application that they carry."""
 
-    serve: Callable[["Connection", Message], Steps[None]]
+    serve: Callable[[Requester, Message], Steps[None]]
     rank: Rank
     resend: Callable[["Connection", bytes], Awaitable[Message]]
     """Sends a request to a connection's peer in another way, or raises DiameterError."""
     take_late: Callable[[bytes, Message, Message], None]
     """Takes a peer, a request that we no longer wait for, and the peer's answer to that."""
+    note_origin: Callable[[Message], None]
+    """Takes a connection's first request from each Origin-Host, if a delegate serves that."""
+    audit: Callable[[bytes], None]
+    """Takes each Origin-Host that a delegate has served, if that delegate is lost."""
+    pass_over: Callable[[str], None]
+    """Takes the id of a worker that was a delegate, and has exited or is about to."""
 
 
 class Owner(Protocol):
@@ -90,7 +122,10 @@ class Connection(asyncio.Protocol):
         self.ended_at = 0.0
         """When the connection ended, in Unix time, or 0 until then."""
         self.serving = 0
-        """How many of the peer's requests we have yet to answer."""
+        """How many of the peer's requests this worker has yet to answer."""
+        self.delegate: Delegate | None = None
+        self.answered_by: defaultdict[bytes, int] = defaultdict(int)
+        """How many of the peer's requests each other peer has answered. Ours have no name."""
         self.is_client = False
         """True once the peer has sent a request that opens or ends a session."""
         self.asked_at = 0.0
@@ -110,13 +145,14 @@ class Connection(asyncio.Protocol):
         self.handshake: asyncio.Future[str] = self._loop.create_future()
         """Why the connection ended before it opened, or empty once it has opened."""
         self._unread = b""
-        self._skip = 0
+        self._skip = self._pauses = 0
         self._unsent: list[bytes] = []
         resend = functools.partial(self._application.resend, self)
         self._pending = Pending(
             self._settings.max_in_flight // 2, self._settings.timeout, resend, self._take_late
         )
-        self._hop_ids = (n & 0xFFFFFFFF for n in itertools.count(random.getrandbits(28)))
+        numbers = itertools.repeat(range(random.getrandbits(28), 1 << 32))
+        self._hop_ids = map(struct.Struct(">I").pack, itertools.chain.from_iterable(numbers))
         self._received_at = self._probed_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
         self._close_at = self._received_at + HANDSHAKE_SECONDS
@@ -147,33 +183,37 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if len(data) > _LARGE_READ_BYTES and not self.ended_at:
             # The loop would otherwise go on reading this socket, and keep the others waiting.
-            self._transport.pause_reading()
-            self._loop.call_soon(self._resume)
+            self.pause()
+            self._loop.call_soon(self.resume)
         data, at, limit = self._unread + data, self._skip, self._settings.max_message_bytes
-        now, last_header, grouped = monotonic(), len(data) - HEADER_LENGTH, self._node.grouped
+        now = monotonic()
         if self.suspect:
             self._set_suspect(False, now)
-        while at <= last_header and not self.ended_at:
+        while not self.ended_at:
+            messages, at = whole_messages(data, at, limit)
+            if messages:
+                self._received_at = now
+                self._take(self._delegate(messages), now)
+            if len(data) - at < HEADER_LENGTH or self.ended_at:
+                break
             try:
-                end = at + framed_length(data, at, limit)
+                framed_length(data, at, limit)
+                break
             except DiameterError as error:
                 at += self._refuse_unframed(Message(data[at : at + HEADER_LENGTH]), error)
-                continue
-            if end > len(data):
-                break
-            # Groups are checked, as a flawed one might make the next peer end a shared connection.
-            message, at = Message(data[at:end], grouped, self.link), end
-            self._received_at = now
-            if not self.since:
-                self._exchange_capabilities(message)
-            elif not message.flags & codes.REQUEST:
-                self._take_answer(message, now)
-            elif message.command in _BASE_COMMANDS:
-                self._take_base_request(message)
-            else:
-                advance(self._application.serve(self, message))
         self._unread = b"" if self.ended_at else data[at:]
         self._skip = max(0, at - len(data))
+
+    def pause(self) -> None:
+        """Stops reading, until `resume` has been called as often as this."""
+        self._pauses += 1
+        if not self._transport.is_closing():
+            self._transport.pause_reading()
+
+    def resume(self) -> None:
+        self._pauses -= 1
+        if not (self._pauses or self._transport.is_closing()):
+            self._transport.resume_reading()
 
     def request(self, data: bytes) -> Trip:
         """A `Trip` (see `nf.store.steps`) that sends a request.
@@ -200,13 +240,18 @@ class Connection(asyncio.Protocol):
             reason = f"passed on, the request would be over {limit} bytes"
             raise DiameterError(codes.INVALID_MESSAGE_LENGTH, reason)
         hop, self.asked_at = next(self._hop_ids), now
-        pending.requests[hop] = steps, data, self.asked_at, ahead
+        pending.requests[hop] = steps, data, now, ahead
         self._send(data, hop)
         if self.suspect:
             pending.fail_over(hop)
 
     def answer(self, request: Message, answer: Message) -> None:
-        self._send(answer.data, request.hop_by_hop)
+        self._send(answer.data, request.data[12:16])
+
+    def write(self, messages: bytes) -> None:
+        """Sends whole messages at once, with the hop-by-hop ids that they have."""
+        self._unsent.append(messages)
+        self._flush()
 
     @property
     def name(self) -> str:
@@ -218,8 +263,12 @@ class Connection(asyncio.Protocol):
         return len(self._pending.requests)
 
     @property
+    def owes_answers(self) -> bool:
+        return bool(self.serving or (self.delegate and self.delegate.owes_answers))
+
+    @property
     def idle(self) -> bool:
-        return not (self.serving or self.waiting)
+        return not (self.owes_answers or self.waiting)
 
     def check_timeouts(self, now: float) -> None:
         """Enforces the time limits and runs the watchdog. The server calls this periodically."""
@@ -252,7 +301,7 @@ class Connection(asyncio.Protocol):
         if self.ended_at:
             return
         self.ended_at = time.time()
-        self.ended_in_order = reason == "disconnected" and not (self.serving or self.suspect)
+        self.ended_in_order = reason == "disconnected" and not (self.owes_answers or self.suspect)
         self._flush()
         self._transport.close()
         # A peer that does not read would keep it open.
@@ -264,6 +313,35 @@ class Connection(asyncio.Protocol):
         # A request that has caused a malformed answer would end the next connection too.
         why = f"the connection to {self.name} ended: {detail}"
         self._pending.end(why, fail_over=reason != "malformed")
+
+    def _delegate(self, messages: list[bytes]) -> list[bytes]:
+        """Passes the application's requests to the delegate, if there is one. Gives the rest."""
+        if not self.delegate:
+            return messages
+        requests: list[bytes] = []
+        rest: list[bytes] = []
+        for data in messages:
+            is_passed = data[4] & codes.REQUEST and data[5:8] not in _ENCODED_BASE_COMMANDS
+            (requests if is_passed else rest).append(data)
+        self.delegate.send(requests)
+        return rest
+
+    def _take(self, messages: list[bytes], now: float) -> None:
+        grouped, link, serve = self._node.grouped, self.link, self._application.serve
+        for data in messages:
+            if self.ended_at:
+                return
+            # Groups are checked, as a flawed one might make the next peer end a shared connection.
+            message = Message(data, grouped, link)
+            if not self.since:
+                self._exchange_capabilities(message)
+            elif message.flags < codes.REQUEST:
+                if not self._pending.take(message, now, self.peer):
+                    self._take_other_answer(message)
+            elif message.command in _BASE_COMMANDS:
+                self._take_base_request(message)
+            else:
+                advance(serve(self, message))
 
     def _watch(self, now: float) -> None:
         """Probes a peer that has long been silent, or briefly while an answer is due."""
@@ -329,14 +407,16 @@ class Connection(asyncio.Protocol):
         elif peer != self.peer:
             raise DiameterError(codes.UNKNOWN_PEER, f"it calls itself {peer.decode()}")
         self._node.check_capabilities(message)
+        self.link.peer = peer
         self.realm = identity(message.first(codes.ORIGIN_REALM))
         self.product = message.first(codes.PRODUCT_NAME)
         self._note_state(message)
 
-    def _take_answer(self, message: Message, now: float) -> None:
+    def _take_other_answer(self, message: Message) -> None:
+        """Takes an answer for which no procedure waits."""
         if message.command == codes.DISCONNECT_PEER:
             self._may_close = self._disconnecting
-        elif not self._pending.take(message, now, self.peer):
+        else:
             self._note_state(message)
 
     def _take_late(self, request: bytes, answer: Message) -> None:
@@ -372,10 +452,6 @@ class Connection(asyncio.Protocol):
         self.end("malformed", f"{error}{advice}")
         return 0
 
-    def _resume(self) -> None:
-        if not self._transport.is_closing():
-            self._transport.resume_reading()
-
     def _begin_disconnecting(self) -> None:
         self._disconnecting = True
         self._close_at = monotonic() + self._settings.timeout
@@ -385,11 +461,11 @@ class Connection(asyncio.Protocol):
         """Sends a request of the base protocol. No procedure waits for its answer."""
         self._send(request, next(self._hop_ids))
 
-    def _send(self, data: bytes, hop: int) -> None:
-        if not self._unsent:
+    def _send(self, data: bytes, hop: bytes) -> None:
+        if not (unsent := self._unsent):
             self._loop.call_soon(self._flush)
-        self._unsent += (data[:12], hop.to_bytes(4), data[16:])
-        if len(self._unsent) >= 3 * _MESSAGES_PER_WRITE:
+        unsent += (data[:12], hop, data[16:])
+        if len(unsent) >= 3 * MESSAGES_PER_WRITE:
             self._flush()
 
     def _flush(self) -> None:

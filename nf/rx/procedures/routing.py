@@ -70,6 +70,11 @@ class Routing:
         self._seen.discard(name)
         return self._order.run(name, request, self._route_str(name, request, via))
 
+    def note_origin(self, request: Message) -> None:
+        """Notes the AF of a request that came to this worker, and that another one serves."""
+        via = request.link.peer
+        self._witness.state_in(request, forwarding.af_of(request, via), via)
+
     def _route_aar(
         self, name: bytes, request: Message, via: bytes, request_type: int | None
     ) -> Steps[Routed]:
@@ -103,7 +108,7 @@ class Routing:
         if aar and not is_update:
             if not route:
                 return (yield from self._establish(aar, (yield from self._find(aar.ue))))
-            return self._found((yield from self._fallback.search(aar)))
+            return (yield from self._found(self._fallback.search(aar)))
         if self._fallback.entries:
             route = yield from self._fallback.settled_route(name)
         if not route and request_type == avps.INITIAL_REQUEST:
@@ -131,16 +136,16 @@ class Routing:
     def _establish(self, aar: FirstAar, match: Match | None) -> Steps[Routed]:
         """Rx session establishment: opens the session at the PCF that the UE's binding names."""
         if not match:
-            return self._found((yield from self._fallback.place(aar)))
+            return self._found(self._fallback.place(aar))
         request = aar.request
         request.subject, request.placed = match.ue, "binding"
         route = forwarding.route_to(match, aar)
         if self._fallback.entries or self._fallback.named_peer(request):
-            return (yield from self._fallback.after_binding(aar, route, match))
-        return (yield from self._sessions.open(aar, route, match))
+            return self._fallback.after_binding(aar, route, match)
+        return self._sessions.open(aar, route, match)
 
-    def _found(self, answer: Message | None) -> Message:
-        if not answer:
+    def _found(self, search: Steps[Message | None]) -> Steps[Message]:
+        if not (answer := (yield from search)):
             raise self._no_binding("no PCF has registered a binding for this UE")
         return answer
 
