@@ -9,7 +9,8 @@ import pytest
 from loadtest.rx import messages
 from loadtest.rx.messages import ASR, BSF, PCSCF, RAR, aar, avp, termination, voice
 from loadtest.stores import free_port
-from nf.rx.procedures.n5 import creation
+from nf.rx.procedures.n5 import changes, creation
+from nf.rx.rules.n5 import requests
 from nf.rx.store.keys import EXPIRIES, ROUTES, name_for
 from nf.rx.store.lists import Between
 from nf.rx.store.routes import read_route
@@ -130,6 +131,25 @@ async def test_a_session_that_the_pcf_creates_after_we_have_given_up_is_deleted(
     release.set()
     await eventually(lambda: f"{SESSIONS}/1/delete" in [each.path for each in pcf.requests])
     await eventually(lambda: not pcf.sessions)
+
+
+async def test_a_first_aar_that_times_out_as_a_change_keeps_its_place_until_that_ends(
+    pcscf, monkeypatch
+):
+    places, release = [], asyncio.Event()
+
+    async def overdue_change(self, changing, route, lease):
+        places.append(changing.admission)
+        changing.time_out(1)
+        await release.wait()
+
+    monkeypatch.setattr(requests, "needs_new_session", lambda before, after: True)
+    monkeypatch.setattr(changes.Changer, "change", overdue_change)
+    assert (await pcscf.ask(aar("s", UE, voice()))).result == 3002
+    had_left = places[0].has_left
+    release.set()
+    assert not had_left
+    await eventually(lambda: places[0].has_left)
 
 
 async def test_a_delete_is_tried_until_it_works(pcf, pcscf, redis):

@@ -38,6 +38,8 @@ class Aar:
     """What the AF must hear in RARs, after the AAA."""
     timed_out: bool = False
     """The AF has been told that this AAR has failed, though the work on it goes on."""
+    owns_admission: bool = True
+    """False once `handed_on` has given the place at the PCF to another task."""
 
     @property
     def ue(self) -> Ue:
@@ -66,7 +68,14 @@ class Aar:
                 self.answer.set_exception(error)
         finally:
             self.answer.cancel()
-            self.admission.leave()
+            if self.owns_admission:
+                self.admission.leave()
+
+    def handed_on(self, route: Route) -> "Aar":
+        """This AAR for another task, which keeps its place at the PCF even after a time-out."""
+        answer = self.answer.get_loop().create_future()
+        self.owns_admission = False
+        return Aar(self.name, self.request, self.via, route, self.product, self.admission, answer)
 
     def asks_for(self, before: Translation) -> Translation:
         """The session as this AAR wants it to be."""

@@ -1,7 +1,6 @@
 """Serving an Rx session ourselves, by way of N5, for a PCF that has no Diameter."""
 
 import asyncio
-import dataclasses
 import functools
 import secrets
 from collections.abc import Awaitable, Callable
@@ -211,8 +210,7 @@ class Translator:
 
     def _update_after(self, first: Aar, route: Route) -> asyncio.Future[bytes]:
         """Serves a first AAR as a later one, since the session has this route by now."""
-        answer = first.answer.get_loop().create_future()
-        aar = dataclasses.replace(first, route=route, answer=answer, reports=[])
+        aar = first.handed_on(route)
         return self._serve(aar, self._update(aar))
 
     async def _update(self, aar: Aar) -> bytes:
