@@ -55,6 +55,17 @@ async def test_a_retry_and_a_further_message_need_no_polling(
     assert [request.body for request in receiver.requests] == [b"1", b"1", b"2"]
 
 
+async def test_a_notifier_at_its_concurrency_goes_on_when_a_delivery_ends(
+    notifier, producer, receiver, monkeypatch
+):
+    monkeypatch.setattr(runner, "POLL_SECONDS", 600)
+    monkeypatch.setattr(runner, "_SLOW_SECONDS", 600)
+    await producer.send_to_many(receiver.url, 5)
+    async with notifier(concurrency=1, lease=600):
+        await producer.drained()
+    assert len(receiver.requests) == 5
+
+
 async def test_the_metrics_follow_a_backlog_to_its_delivery(notifier, producer, receiver):
     def gauges():
         names = ("nf_notifier_backlog", "nf_notifier_oldest_age_seconds")
