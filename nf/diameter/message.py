@@ -32,6 +32,7 @@ _VENDOR_BIT, _MANDATORY_BIT = 1 << 31, 1 << 30
 _VERSION, _LENGTH = 1 << 24, 0xFFFFFF
 _NEVER_MANDATORY = (codes.PRODUCT_NAME, codes.ERROR_MESSAGE)
 _OF_RESULT = (codes.RESULT_CODE, codes.EXPERIMENTAL_RESULT)
+_SUCCESS = codes.SUCCESS.to_bytes(4)
 _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
 _MOST_LAYOUTS, _MOST_LAYOUT_BYTES = 512, 2048
 # It takes a few readings' time to remember a layout, so that is done once in so many readings.
@@ -310,6 +311,9 @@ class Message(Avps):
             _remember(_message_layouts, kind, (*self._layout(chosen), *facts))
 
     def _result(self) -> int:
+        # The peer has acted on the request, so a repeated Result-Code does not spoil a success.
+        if self.first(codes.RESULT_CODE) == _SUCCESS:
+            return codes.SUCCESS
         if (result := self.integer(codes.RESULT_CODE)) is not None:
             return result
         group = Avps(self.get(codes.EXPERIMENTAL_RESULT) or b"")

@@ -115,3 +115,11 @@ def test_a_remembered_answer_lends_no_other_its_result(results):
         assert Message(usual, GROUPED).result == results[0]
     assert Message(usual, GROUPED).places is Message(usual, GROUPED).places
     assert Message(other, GROUPED).result == results[1]
+
+
+def test_a_success_counts_although_its_result_code_is_repeated():
+    request = messages.Received(messages.aar("s", "10.45.0.2"))
+    data = messages.answer(request, "pcf.test", 2001, messages.avp("Result-Code", 2001))
+    for _ in range(256):
+        answer = Message(data, GROUPED)
+        assert (answer.result, answer.flaw) == (2001, None)
