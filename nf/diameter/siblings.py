@@ -7,6 +7,7 @@ like a Diameter message of version 0.
 import asyncio
 import select
 from collections import defaultdict
+from math import inf
 from time import time
 from typing import cast
 
@@ -14,12 +15,13 @@ import msgspec
 
 from nf.diameter import codes, metrics
 from nf.diameter.connection import MESSAGES_PER_WRITE, Connection
-from nf.diameter.message import Link, Message, identity, retransmitted
+from nf.diameter.message import DiameterError, Link, Message, identity, retransmitted
 from nf.diameter.peers import Peers
 from nf.store.steps import advance
 
 _NOTE = 0
 _MOST_ORIGINS = 1024
+_STR = codes.SESSION_TERMINATION.to_bytes(3)
 
 _link_in = msgspec.msgpack.Decoder(Link).decode
 _counts_in = msgspec.msgpack.Decoder(dict[bytes, int]).decode
@@ -67,6 +69,9 @@ class ToSibling(_End):
         self.silent_checks = 0
         self._requests: dict[bytes, tuple[bytes, float]] = {}
         """By hop-by-hop id and oldest first: each unanswered request, and when it was passed on."""
+        self._hang_ups: list[tuple[bytes, float]] = []
+        """Likewise the answered STRs, for as long as an earlier request may be unanswered."""
+        self._node = peers.node
         self._origins: set[bytes] = set()
         self._told_state: int | None = None
         self._congested = self._aborted = False
@@ -94,12 +99,15 @@ class ToSibling(_End):
             if frame[0] == _NOTE:
                 for peer, count in _counts_in(frame[4:]).items():
                     connection.answered_by[peer] += count
+                _, oldest = next(iter(self._requests.values()), (b"", inf))
+                self._hang_ups = [each for each in self._hang_ups if each[1] >= oldest]
             elif frame[4] & codes.REQUEST:
                 first = Message(frame, link=connection.link)
                 self._origins.add(identity(first.first(codes.ORIGIN_HOST)) or connection.peer)
                 self._application.note_origin(first)
             else:
-                self._requests.pop(frame[12:16], None)
+                if (asked := self._requests.pop(frame[12:16], None)) and frame[5:8] == _STR:
+                    self._hang_ups.append(asked)
                 answers.append(frame)
         if answers:
             connection.write(b"".join(answers))
@@ -128,11 +136,21 @@ class ToSibling(_End):
             for origin in () if connection.ended_at else self._origins:
                 self._application.audit(origin)
         self.resume_writing()
+        self._serve_again()
+
+    def _serve_again(self) -> None:
+        """Serves the unanswered requests, except an AAR that would open an ended session anew."""
+        connection = self.connection
+        ended = {Message(data).first(codes.SESSION_ID): at for data, at in self._hang_ups}
         for request, passed_at in self._requests.values():
             # The sibling may have acted on it.
             copy = Message(retransmitted(request), self._grouped, connection.link)
             copy.delegated_at = passed_at
-            advance(self._application.serve(connection, copy))
+            if copy.command == codes.AA and passed_at <= ended.get(copy.first(codes.SESSION_ID), 0):
+                error = DiameterError(codes.UNKNOWN_SESSION_ID, "the session has ended meanwhile")
+                connection.answer(copy, self._node.refusal(copy, error))
+            else:
+                advance(self._application.serve(connection, copy))
 
 
 class FromSibling(_End):

@@ -237,6 +237,22 @@ async def test_only_a_session_that_a_lost_sibling_was_opening_is_ended(core, sib
     assert STR not in [each.command for each in heard_of(pcf, "old")]
 
 
+async def test_an_aar_is_not_served_again_after_its_sessions_str(core, siblings):
+    pcf, _, other, pcscf = await delegated(core)
+    (connection,) = connections_of(other)
+    assert (await pcscf.ask(aar("s", UE))).result == 2001
+    pcf.respond = lambda request: None if request.command == AAR else 2001
+    asked = asyncio.gather(*(pcscf.ask(aar(session, UE)) for session in ("s", "other")))
+    await eventually(lambda: heard_of(pcf, "s")[1:] and heard_of(pcf, "other"))
+    assert (await pcscf.ask(termination("s"))).result == 2001
+    pcf.respond = lambda request: 2001
+    # An empty report, at which the STRs that have overtaken nothing are forgotten.
+    connection.delegate.data_received(b"\0\0\0\5\x80")
+    connection.delegate.abort()
+    assert [answer.result for answer in await asked] == [5002, 2001]
+    assert [each.command for each in heard_of(pcf, "s")] == [AAR, AAR, STR]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fate", ["killed", "stopped"])
 async def test_requests_outlast_the_worker_that_serves_them(core, spawn, redis, store, fate):
