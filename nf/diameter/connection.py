@@ -75,7 +75,7 @@ class Application(NamedTuple):
     note_origin: Callable[[Message], None]
     """Takes a connection's first request from each Origin-Host, if a delegate serves that."""
     audit: Callable[[bytes], None]
-    """Takes each Origin-Host that a delegate has served, if that delegate is lost."""
+    """Takes each Origin-Host that a delegate has served, if the two workers lose each other."""
     pass_over: Callable[[str], None]
     """Takes the id of a worker that was a delegate, and has exited or is about to."""
 

@@ -213,3 +213,7 @@ class FromSibling(_End):
     def _flush(self) -> None:
         unsent, self._unsent = self._unsent, []
         self._write(unsent)
+        if unsent and not self.serving and self.transport.is_closing():
+            # The AF may have been refused what we have opened since, after the other end's audit.
+            for origin in self._origins:
+                self._application.audit(identity(origin) or self.peer)

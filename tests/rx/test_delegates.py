@@ -253,6 +253,28 @@ async def test_an_aar_is_not_served_again_after_its_sessions_str(core, siblings)
     assert [each.command for each in heard_of(pcf, "s")] == [AAR, AAR, STR]
 
 
+async def test_a_sibling_whose_answer_comes_too_late_has_the_af_audited(core, siblings, store):
+    pcf, holder, other, pcscf = await delegated(core)
+    (connection,), release, audit = connections_of(other), asyncio.Event(), b"%s 0" % PCSCF.encode()
+
+    async def respond(request):
+        if request.header.is_retransmit:
+            return 5012
+        await release.wait()
+        return 2001
+
+    pcf.respond = respond
+    asked = asyncio.ensure_future(pcscf.ask(aar("s", UE)))
+    await eventually(lambda: heard_of(pcf, "s"))
+    connection.delegate.abort()
+    assert (await asked).result == 5012
+    # The audit that the connection's own worker asks for is over before the sibling goes on.
+    await eventually(lambda: store.write("HDEL", LINKS, audit))
+    await eventually(lambda: not ends_at(holder))
+    release.set()
+    await eventually(lambda: store.read("HGET", LINKS, audit))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fate", ["killed", "stopped"])
 async def test_requests_outlast_the_worker_that_serves_them(core, spawn, redis, store, fate):
