@@ -193,7 +193,10 @@ class Connection(asyncio.Protocol):
             messages, at = whole_messages(data, at, limit)
             if messages:
                 self._received_at = now
-                self._take(self._delegate(messages), now)
+                if self.delegate:
+                    self._share(self.delegate, messages, now)
+                else:
+                    self._take(messages, now)
             if len(data) - at < HEADER_LENGTH or self.ended_at:
                 break
             try:
@@ -314,17 +317,18 @@ class Connection(asyncio.Protocol):
         why = f"the connection to {self.name} ended: {detail}"
         self._pending.end(why, fail_over=reason != "malformed")
 
-    def _delegate(self, messages: list[bytes]) -> list[bytes]:
-        """Passes the application's requests to the delegate, if there is one. Gives the rest."""
-        if not self.delegate:
-            return messages
+    def _share(self, delegate: Delegate, messages: list[bytes], now: float) -> None:
+        """Passes the application's requests to the delegate, and takes the other messages.
+
+        Those go first, since one of them may give the Origin-State-Id of the requests.
+        """
         requests: list[bytes] = []
         rest: list[bytes] = []
         for data in messages:
             is_passed = data[4] & codes.REQUEST and data[5:8] not in _ENCODED_BASE_COMMANDS
             (requests if is_passed else rest).append(data)
-        self.delegate.send(requests)
-        return rest
+        self._take(rest, now)
+        delegate.send(requests)
 
     def _take(self, messages: list[bytes], now: float) -> None:
         grouped, link, serve = self._node.grouped, self.link, self._application.serve

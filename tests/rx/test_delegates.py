@@ -18,7 +18,8 @@ from nf.diameter import delegation
 from nf.diameter.siblings import FromSibling
 from nf.rx.procedures.relay import delegates
 from nf.rx.procedures.relay.directory import Directory
-from nf.rx.store.keys import LINKS
+from nf.rx.store.keys import LINKS, name_for
+from nf.rx.store.routes import read_route
 from tests.support import keys
 from tests.support.node import client, eventually
 from tests.support.rx import PCF1, UE, bind, from_pcf, outcome
@@ -180,6 +181,15 @@ async def test_another_user_cannot_pass_for_a_sibling(core, siblings, monkeypatc
         return True
 
     await eventually(is_turned_away)
+
+
+async def test_an_aar_right_behind_a_new_origin_state_has_that_state(core, siblings, store):
+    _, _, other, pcscf = await delegated(core)
+    (connection,) = connections_of(other)
+    watchdog = pcscf.base_request(DWR, messages.avp("Origin-State-Id", 7))
+    connection.data_received(watchdog + aar("s", UE))
+    route = await eventually(lambda: read_route(store, name_for(b"s")))
+    assert route.af_state == 7
 
 
 async def test_an_af_behind_a_delegated_agent_is_noted_for_its_connection(core, siblings, store):
