@@ -73,7 +73,7 @@ class Application(NamedTuple):
     take_late: Callable[[bytes, Message, Message], None]
     """Takes a peer, a request that we no longer wait for, and the peer's answer to that."""
     note_origin: Callable[[Message], None]
-    """Takes a connection's first request from each Origin-Host, if a delegate serves that."""
+    """Takes a request that only names an Origin-Host, for each one that a delegate serves."""
     audit: Callable[[bytes], None]
     """Takes each Origin-Host that a delegate has served, if the two workers lose each other."""
     pass_over: Callable[[str], None]

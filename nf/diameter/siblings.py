@@ -15,7 +15,7 @@ import msgspec
 
 from nf.diameter import codes, metrics
 from nf.diameter.connection import MESSAGES_PER_WRITE, Connection
-from nf.diameter.message import DiameterError, Link, Message, identity, retransmitted
+from nf.diameter.message import DiameterError, Link, Message, avp, encode, identity, retransmitted
 from nf.diameter.peers import Peers
 from nf.store.steps import advance
 
@@ -156,8 +156,8 @@ class ToSibling(_End):
 class FromSibling(_End):
     """The end of the worker that serves the requests. To the application, it is their connection.
 
-    It shows the other end the first request of each Origin-Host, since that end answers for what is
-    lost with the connection.
+    It names each new Origin-Host to the other end, in a request that has no other AVP, since that
+    end answers for what is lost with the connection.
     """
 
     def __init__(self, peers: Peers) -> None:
@@ -191,7 +191,7 @@ class FromSibling(_End):
             origin = request.first(codes.ORIGIN_HOST)
             if origin not in origins and len(origins) < _MOST_ORIGINS and len(origin) < 256:
                 origins.add(origin)
-                self._write([frame])
+                self._write([encode(codes.REQUEST, 0, 0, 0, avp(codes.ORIGIN_HOST, origin))])
             advance(serve(self, request))
 
     def answer(self, request: Message, answer: Message) -> None:

@@ -18,7 +18,7 @@ from nf.diameter import delegation
 from nf.diameter.siblings import FromSibling
 from nf.rx.procedures.relay import delegates
 from nf.rx.procedures.relay.directory import Directory
-from nf.rx.store.keys import LINKS, name_for
+from nf.rx.store.keys import LINKS, PEER_STATES, name_for
 from nf.rx.store.routes import read_route
 from tests.support import keys
 from tests.support.node import client, eventually
@@ -190,6 +190,16 @@ async def test_an_aar_right_behind_a_new_origin_state_has_that_state(core, sibli
     connection.data_received(watchdog + aar("s", UE))
     route = await eventually(lambda: read_route(store, name_for(b"s")))
     assert route.af_state == 7
+
+
+async def test_a_refused_request_tells_of_no_restart(core, siblings, store):
+    _, _, other, agent = await delegated(core, "dra.test")
+    (connection,) = connections_of(other, "dra.test")
+    members = [*messages.origin("far.test"), messages.avp("Origin-State-Id", 7)]
+    assert (await agent.ask(messages.request(AAR, members, application=4))).result == 3007
+    assert (await agent.ask(aar("s", UE, host="later.test"))).result == 2001
+    await eventually(lambda: store.read("HGET", LINKS, b"later.test %d" % connection.link.id))
+    assert not await store.read("HGET", PEER_STATES, b"far.test")
 
 
 async def test_an_af_behind_a_delegated_agent_is_noted_for_its_connection(core, siblings, store):
