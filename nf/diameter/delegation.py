@@ -64,7 +64,7 @@ class Delegation:
             listener.listen()
             while True:
                 accepted, _ = await loop.sock_accept(listener)
-                if self._leaving or not _is_our_user(accepted):
+                if self._leaving or not _is_one_of_us(accepted):
                     accepted.close()
                     continue
                 _, end = await loop.connect_accepted_socket(lambda: FromSibling(peers), accepted)
@@ -111,8 +111,8 @@ class Delegation:
             local.setblocking(False)
             local.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
             local.connect(_address_of(worker))
-            if not _is_our_user(local):
-                raise PermissionError("another user has the worker's address")
+            if not _is_one_of_us(local):
+                raise PermissionError("a stranger has the worker's address")
             unless_used.pop_all()
         await asyncio.get_running_loop().create_unix_connection(lambda: end, sock=local)
         self._to_siblings.add(end)
@@ -133,8 +133,11 @@ def _address_of(worker: str) -> str:
     return f"\0nf-diameter-{worker}"
 
 
-def _is_our_user(local: socket.socket) -> bool:
-    """Whether the other end runs as our user. An abstract socket has no permissions of its own."""
+def _is_one_of_us(local: socket.socket) -> bool:
+    """Whether the other end runs as our user, and in our PID namespace.
+
+    An abstract socket has no permissions of its own, and containers on the host's network share it.
+    """
     credentials = local.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-    user: int = _CREDENTIALS.unpack(credentials)[1]
-    return user == os.geteuid()
+    process, user, _ = _CREDENTIALS.unpack(credentials)
+    return bool(process and user == os.geteuid())

@@ -6,7 +6,9 @@ import json
 import os
 import signal
 import socket
+import struct
 import sys
+from types import SimpleNamespace
 
 import pytest
 from diameter.message import Avp
@@ -181,6 +183,15 @@ async def test_another_user_cannot_pass_for_a_sibling(core, siblings, monkeypatc
         return True
 
     await eventually(is_turned_away)
+
+
+def test_a_process_of_another_container_cannot_pass_for_a_sibling():
+    def coming_from(pid):
+        return SimpleNamespace(getsockopt=lambda *_: struct.pack("iII", pid, os.geteuid(), 0))
+
+    assert delegation._is_one_of_us(coming_from(os.getpid()))
+    # This is how Linux shows a process outside our PID namespace.
+    assert not delegation._is_one_of_us(coming_from(0))
 
 
 async def test_an_aar_right_behind_a_new_origin_state_has_that_state(core, siblings, store):
