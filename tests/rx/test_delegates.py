@@ -111,6 +111,11 @@ async def test_a_connection_under_tls_is_delegated_too(core, siblings, tmp_path)
     authority = keys.Authority(tmp_path, "core")
     pcf, _, _ = await two_workers(core)
     other = await core.replica({"tls": authority.issue("nf").settings}, timeout=20, pcfs={})
+
+    async def resolve(host, listed):
+        raise OSError("no name server is asked")
+
+    other.app.services.rx._dialler._resolve = resolve
     pcscf = await core.pcscf(other, ssl=authority.client_context())
     await call_until(lambda: is_delegated(other), pcscf)
     assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
