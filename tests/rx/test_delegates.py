@@ -291,7 +291,8 @@ async def test_an_aar_is_not_served_again_after_its_sessions_str(core, siblings)
 
 async def test_a_sibling_whose_answer_comes_too_late_has_the_af_audited(core, siblings, store):
     pcf, holder, other, pcscf = await delegated(core)
-    (connection,), release, audit = connections_of(other), asyncio.Event(), b"%s 0" % PCSCF.encode()
+    (connection,), (end,) = connections_of(other), ends_at(holder)
+    release, audit = asyncio.Event(), PCSCF.encode() + b" 0"
 
     async def respond(request):
         if request.header.is_retransmit:
@@ -306,7 +307,7 @@ async def test_a_sibling_whose_answer_comes_too_late_has_the_af_audited(core, si
     assert (await asked).result == 5012
     # The audit that the connection's own worker asks for is over before the sibling goes on.
     await eventually(lambda: store.write("HDEL", LINKS, audit))
-    await eventually(lambda: not ends_at(holder))
+    await eventually(end.transport.is_closing)
     release.set()
     await eventually(lambda: store.read("HGET", LINKS, audit))
 
