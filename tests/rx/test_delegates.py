@@ -6,7 +6,9 @@ import json
 import os
 import signal
 import socket
+import struct
 import sys
+from types import SimpleNamespace
 
 import pytest
 from diameter.message import Avp
@@ -18,7 +20,8 @@ from nf.diameter import delegation
 from nf.diameter.siblings import FromSibling
 from nf.rx.procedures.relay import delegates
 from nf.rx.procedures.relay.directory import Directory
-from nf.rx.store.keys import LINKS
+from nf.rx.store.keys import LINKS, PEER_STATES, name_for
+from nf.rx.store.routes import read_route
 from tests.support import keys
 from tests.support.node import client, eventually
 from tests.support.rx import PCF1, UE, bind, from_pcf, outcome
@@ -108,6 +111,11 @@ async def test_a_connection_under_tls_is_delegated_too(core, siblings, tmp_path)
     authority = keys.Authority(tmp_path, "core")
     pcf, _, _ = await two_workers(core)
     other = await core.replica({"tls": authority.issue("nf").settings}, timeout=20, pcfs={})
+
+    async def resolve(host, listed):
+        raise OSError("no name server is asked")
+
+    other.app.services.rx._dialler._resolve = resolve
     pcscf = await core.pcscf(other, ssl=authority.client_context())
     await call_until(lambda: is_delegated(other), pcscf)
     assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF1)
@@ -182,6 +190,34 @@ async def test_another_user_cannot_pass_for_a_sibling(core, siblings, monkeypatc
     await eventually(is_turned_away)
 
 
+def test_a_process_of_another_container_cannot_pass_for_a_sibling():
+    def coming_from(pid):
+        return SimpleNamespace(getsockopt=lambda *_: struct.pack("iII", pid, os.geteuid(), 0))
+
+    assert delegation._is_one_of_us(coming_from(os.getpid()))
+    # This is how Linux shows a process outside our PID namespace.
+    assert not delegation._is_one_of_us(coming_from(0))
+
+
+async def test_an_aar_right_behind_a_new_origin_state_has_that_state(core, siblings, store):
+    _, _, other, pcscf = await delegated(core)
+    (connection,) = connections_of(other)
+    watchdog = pcscf.base_request(DWR, messages.avp("Origin-State-Id", 7))
+    connection.data_received(watchdog + aar("s", UE))
+    route = await eventually(lambda: read_route(store, name_for(b"s")))
+    assert route.af_state == 7
+
+
+async def test_a_refused_request_tells_of_no_restart(core, siblings, store):
+    _, _, other, agent = await delegated(core, "dra.test")
+    (connection,) = connections_of(other, "dra.test")
+    members = [*messages.origin("far.test"), messages.avp("Origin-State-Id", 7)]
+    assert (await agent.ask(messages.request(AAR, members, application=4))).result == 3007
+    assert (await agent.ask(aar("s", UE, host="later.test"))).result == 2001
+    await eventually(lambda: store.read("HGET", LINKS, b"later.test %d" % connection.link.id))
+    assert not await store.read("HGET", PEER_STATES, b"far.test")
+
+
 async def test_an_af_behind_a_delegated_agent_is_noted_for_its_connection(core, siblings, store):
     _, _, other, agent = await delegated(core, "dra.test")
     assert (await agent.ask(aar("s", UE, host="far.test"))).result == 2001
@@ -235,6 +271,45 @@ async def test_only_a_session_that_a_lost_sibling_was_opening_is_ended(core, sib
     await eventually(lambda: heard_of(pcf, "new")[-1].command == STR, 60)
     assert (await pcscf.ask(aar("old"))).result == 2001
     assert STR not in [each.command for each in heard_of(pcf, "old")]
+
+
+async def test_an_aar_is_not_served_again_after_its_sessions_str(core, siblings):
+    pcf, _, other, pcscf = await delegated(core)
+    (connection,) = connections_of(other)
+    assert (await pcscf.ask(aar("s", UE))).result == 2001
+    pcf.respond = lambda request: None if request.command == AAR else 2001
+    asked = asyncio.gather(*(pcscf.ask(aar(session, UE)) for session in ("s", "other")))
+    await eventually(lambda: heard_of(pcf, "s")[1:] and heard_of(pcf, "other"))
+    assert (await pcscf.ask(termination("s"))).result == 2001
+    pcf.respond = lambda request: 2001
+    # An empty report, at which the STRs that have overtaken nothing are forgotten.
+    connection.delegate.data_received(b"\0\0\0\5\x80")
+    connection.delegate.abort()
+    assert [answer.result for answer in await asked] == [5002, 2001]
+    assert [each.command for each in heard_of(pcf, "s")] == [AAR, AAR, STR]
+
+
+async def test_a_sibling_whose_answer_comes_too_late_has_the_af_audited(core, siblings, store):
+    pcf, holder, other, pcscf = await delegated(core)
+    (connection,), (end,) = connections_of(other), ends_at(holder)
+    release, audit = asyncio.Event(), PCSCF.encode() + b" 0"
+
+    async def respond(request):
+        if request.header.is_retransmit:
+            return 5012
+        await release.wait()
+        return 2001
+
+    pcf.respond = respond
+    asked = asyncio.ensure_future(pcscf.ask(aar("s", UE)))
+    await eventually(lambda: heard_of(pcf, "s"))
+    connection.delegate.abort()
+    assert (await asked).result == 5012
+    # The audit that the connection's own worker asks for is over before the sibling goes on.
+    await eventually(lambda: store.write("HDEL", LINKS, audit))
+    await eventually(end.transport.is_closing)
+    release.set()
+    await eventually(lambda: store.read("HGET", LINKS, audit))
 
 
 @pytest.mark.slow
