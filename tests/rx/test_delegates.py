@@ -150,6 +150,26 @@ async def test_no_request_is_passed_on_before_the_earlier_ones_are_answered(core
     assert await assigning or await assign(connection, worker)
 
 
+async def test_a_change_that_keeps_failing_is_tried_ever_more_seldom(core, siblings, monkeypatch):
+    pauses = []
+
+    async def sleep(seconds):
+        if seconds >= 10:
+            pauses.append(seconds)
+        await asyncio.sleep(0.01)
+
+    async def fail(*_):
+        return False
+
+    monkeypatch.setattr(delegates, "_RETRY_SECONDS", 10)
+    monkeypatch.setattr(delegates, "asyncio", SimpleNamespace(sleep=sleep, Task=asyncio.Task))
+    monkeypatch.setattr(delegates, "best_worker", lambda *_: "elsewhere")
+    monkeypatch.setattr(delegation.Delegation, "assign", fail)
+    _, holder, _ = await two_workers(core)
+    await call_until(lambda: len(pauses) >= 5, await core.pcscf(holder))
+    assert pauses[:5] == [10, 40, 160, 600, 600]
+
+
 @pytest.mark.parametrize("why", ["many connections", "another replica"])
 async def test_the_work_stays_spread_without_a_single_holder(core, why, request, monkeypatch):
     if why == "many connections":

@@ -7,6 +7,7 @@ all of a connection's requests end up at such a worker, that worker serves them 
 import asyncio
 from collections import Counter
 from typing import NoReturn
+from weakref import WeakKeyDictionary
 
 from nf.base.tasks import spawn
 from nf.diameter.connection import Connection
@@ -17,8 +18,9 @@ from nf.rx.rules.delegation import ANYWHERE, best_worker
 
 _LOOK_SECONDS = 0.25
 _SAMPLE = 256
-# An attempt holds up the connection's requests for a moment.
+# An attempt holds up the connection's requests for a moment, so a slow PCF must not cause many.
 _RETRY_SECONDS = 10
+_LONGEST_RETRY_SECONDS = 600
 
 
 class DelegateChoice:
@@ -29,6 +31,7 @@ class DelegateChoice:
         self._directory = directory
         self._delegation = delegation
         self._busy: set[Connection] = set()
+        self._pauses: WeakKeyDictionary[Connection, float] = WeakKeyDictionary()
 
     async def run(self) -> NoReturn:
         tasks: set[asyncio.Task[None]] = set()
@@ -53,7 +56,9 @@ class DelegateChoice:
                 requests[holder or ANYWHERE] += count
             present = self._delegation.worker_of(connection)
             best = best_worker(requests, self._directory.own_id, present)
+            pause = self._pauses.pop(connection, _RETRY_SECONDS)
             if best != present and not await self._delegation.assign(connection, best):
-                await asyncio.sleep(_RETRY_SECONDS)
+                self._pauses[connection] = min(4 * pause, _LONGEST_RETRY_SECONDS)
+                await asyncio.sleep(pause)
         finally:
             self._busy.remove(connection)
