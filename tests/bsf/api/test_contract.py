@@ -31,9 +31,9 @@ KINDS = {
 
 @pytest.mark.parametrize("protocol", ["http2", "http1"])
 async def test_every_operation_succeeds_and_fails_within_its_schema(
-    node, receiver, openapi, protocol
+    serve, receiver, openapi, protocol
 ):
-    http, seen = node.client(protocol), set()
+    http, seen = (await serve(jobs=False)).client(protocol), set()
 
     async def note(response):
         segments = response.request.url.path.removeprefix(BSF).split("/")

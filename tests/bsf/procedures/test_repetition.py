@@ -72,7 +72,8 @@ async def test_racing_retries_all_get_one_location(serve, store, redis, with_nei
     await eventually(counted)
 
 
-async def test_a_retry_raises_no_event(node, receiver):
+async def test_a_retry_raises_no_event(serve, receiver):
+    node = await serve(jobs=False)
     asked = {"events": sorted(events.EVENTS), "notifUri": receiver.url, "notifCorreId": "c"}
     await create(node.http, SUBSCRIPTIONS, asked | {"supi": SUPI})
     for name in ("session", "paraCom", "ue"):

@@ -29,6 +29,12 @@ IMS = {"dnn": "ims", "snssai": {"sst": 1}}
 CAME, WENT = "PCF_PDU_SESSION_BINDING_REGISTRATION", "PCF_PDU_SESSION_BINDING_DEREGISTRATION"
 
 
+@pytest.fixture
+async def node(serve):
+    """Has no sweep, which may put the events of two changes into one notification."""
+    return await serve(jobs=False)
+
+
 def subscription(receiver, **members):
     return {
         "events": [CAME, WENT],
@@ -145,7 +151,7 @@ async def test_replacement_and_clean_up_raise_events(serve, receiver):
     )
     restarted = {"pcfId": PCF_A, "recoveryTime": "2026-01-02T00:00:00Z"}
     await register(node.http, ipv4Addr="10.45.0.4", supi=None, **restarted)
-    await receiver.received(5)
+    await eventually(lambda: len(heard(receiver)) >= 6)
     assert heard(receiver) == ["+2", "-2", "+2", "-2", "+3", "-3"]
 
 
@@ -188,7 +194,7 @@ async def test_concurrent_changes_are_each_reported_once(serve, receiver):
 
 async def test_a_long_backlog_coalesces_into_the_latest_state(serve, receiver, monkeypatch):
     monkeypatch.setattr("nf.bsf.procedures.subscriptions.MAX_QUEUE", 2)
-    node = await serve(notifier={"enabled": False})
+    node = await serve(jobs=False, notifier={"enabled": False})
     await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     for n in range(5):
         await node.http.delete(await register(node.http, ipv4Addr=f"10.45.0.{n}"))
@@ -202,7 +208,7 @@ async def test_replacing_a_subscription_with_a_full_queue_loses_nothing(
     serve, receiver, monkeypatch
 ):
     monkeypatch.setattr("nf.bsf.procedures.subscriptions.MAX_QUEUE", 2)
-    node = await serve(notifier={"enabled": False})
+    node = await serve(jobs=False, notifier={"enabled": False})
     path = await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     first, _ = [await register(node.http, ipv4Addr=f"10.45.0.{n}") for n in (1, 2)]
     await node.http.delete(first)
@@ -243,7 +249,7 @@ async def test_addresses_that_a_patch_supplies_are_told_with_extended_same_pcf(n
 
 
 async def test_a_notification_names_its_callback_and_its_sender(serve, store, receiver):
-    node = await serve(notifier={"enabled": False})
+    node = await serve(jobs=False, notifier={"enabled": False})
     path = await create(node.http, SUBSCRIPTIONS, subscription(receiver))
     await register(node.http)
     delivery = await Bsf(BsfSettings(), store).notifications.prepare(path.rpartition("/")[2])
