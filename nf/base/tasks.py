@@ -29,14 +29,13 @@ class Gathering(Generic[T]):
 
     def __init__(self, handle: Callable[[list[T]], None]) -> None:
         self._handle = handle
-        self._items: list[T] = []
+        self.items: list[T] = []
 
     def add(self, item: T) -> None:
-        if not self._items:
-            asyncio.get_running_loop().call_soon(self.hand_over)
-        self._items.append(item)
+        if not self.items:
+            asyncio.get_running_loop().call_soon(self._hand_over)
+        self.items.append(item)
 
-    def hand_over(self) -> None:
-        if items := self._items:
-            self._items = []
-            self._handle(items)
+    def _hand_over(self) -> None:
+        items, self.items = self.items, []
+        self._handle(items)

@@ -6,6 +6,7 @@ together. A processor runs several short loops faster than one long one, since e
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from time import monotonic
 
 import msgspec
@@ -15,6 +16,7 @@ from nf.http import metrics
 from nf.http.connection import Connection, ServerState
 from nf.sbi.message import Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, busy, too_large, too_slow
+from nf.store.steps import Steps, advance
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
@@ -26,6 +28,7 @@ _MAX_UPLOADS = 8
 _GOAWAY_PING = b"draining"
 _GOAWAY_SECONDS = 2.0
 _LINGER_SECONDS = 1.0
+_FEW = 8
 
 
 class _Upload(msgspec.Struct, gc=False):
@@ -50,6 +53,7 @@ class Http2Connection(Connection):
         self._uploads: dict[int, _Upload] = {}
         self._uploaded = 0
         self._answered: list[tuple[int, Response]] = []
+        self._start: Callable[[Steps[None]], None] = advance
         self._working = 0
         self._flush_due = False
         self._paused = False
@@ -80,9 +84,6 @@ class Http2Connection(Connection):
         self._working += 1
         self._handle_events()
         self._working -= 1
-        if self._working == 1 and not self._dispatcher.in_flight:
-            # A lone request has nothing to wait for.
-            self._server.arrived.hand_over()
         if self._h2.want_write:
             self._flush()
 
@@ -136,7 +137,11 @@ class Http2Connection(Connection):
                 self._flush()
 
     def _handle_events(self) -> None:
-        for event in self._h2.events():
+        events, arrived = self._h2.events(), self._server.arrived
+        # Under a light load, waiting for other requests would only add to the latency.
+        is_light = len(events) + self._dispatcher.in_flight <= _FEW and not arrived.items
+        self._start = advance if is_light else arrived.add
+        for event in events:
             if type(event) is ngh2.StreamClosed:
                 if self._uploads:
                     self._drop_upload(event.stream_id)
@@ -202,7 +207,7 @@ class Http2Connection(Connection):
     def _dispatch(self, stream: int, request: Request) -> None:
         self._working += 1
         respond = self._respond_to_head if request.method == b"HEAD" else self._respond
-        self._server.arrived.add(self._dispatcher.serve(request, respond, stream))
+        self._start(self._dispatcher.serve(request, respond, stream))
 
     def _respond_to_head(self, stream: int, response: Response) -> None:
         self._respond(stream, Response(response.status, b"", response.headers))
