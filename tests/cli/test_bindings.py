@@ -170,7 +170,9 @@ async def test_a_removal_that_breaks_off_says_how_far_it_got(node, run, monkeypa
     left = await listed(run)
     assert len(left) == 3
     if command == "delete":
-        assert [name for name in ids if name not in result.stdout] == ids[2:]
+        # The first three go at once, and on a cluster in any order.
+        assert set(ids[3:]) < set(left)
+        assert sorted(name for name in ids if name not in result.stdout) == sorted(left)
 
 
 async def test_a_pcf_is_told_by_its_path_and_by_the_port_beside_its_name(serve, run):
