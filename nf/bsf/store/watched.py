@@ -18,7 +18,8 @@ from nf.bsf.rules.record import SETTLE_SECONDS, Record, digest, unpacked
 from nf.bsf.store.keys import RECHECKS, SUBSCRIPTIONS
 from nf.store.client import Store
 from nf.store.errors import StoreError
-from nf.store.steps import Steps, start
+from nf.store.patterns.hashes import pages
+from nf.store.steps import Steps, start, steps_of
 
 CACHE_SECONDS = 0.03
 """How long a worker relies on one reading of the rechecks."""
@@ -104,7 +105,7 @@ class WatchedUes:
             self._load_at = asked + count * _REST_SECONDS_A_SUBSCRIPTION
             self._known = _Knowledge(self._store.disruptions, asked, has_all=not count)
             if count:
-                start(self._load(self._known))
+                start(steps_of(self._load(self._known)))
         for version in versions:
             self._known.digests.update(version[2:])
         self._known.last_asked = asked
@@ -120,18 +121,15 @@ class WatchedUes:
     def _give_up(self, seconds: float) -> None:
         self._known, self._ask_at = _Knowledge(), max(self._ask_at, monotonic() + seconds)
 
-    def _load(self, known: _Knowledge) -> Steps[None]:
-        cursor = None
-        while cursor != b"0":
-            scan = ("HSCAN", SUBSCRIPTIONS, cursor or 0, "COUNT", 200)
-            try:
-                ((cursor, flat),) = yield self._store.reads(scan)
-            except StoreError:
-                known.began = -inf
-                return
-            for state in flat[1::2]:
-                known.digests.add(digest(terms.supi(_decode(state).subscription.supi)))
-        known.has_all = True
+    async def _load(self, known: _Knowledge) -> None:
+        try:
+            async for page in pages(self._store, SUBSCRIPTIONS):
+                for state in page.values():
+                    known.digests.add(digest(terms.supi(_decode(state).subscription.supi)))
+        except StoreError:
+            known.began = -inf
+        else:
+            known.has_all = True
 
 
 async def wait_for_workers() -> None:
