@@ -21,6 +21,7 @@ from loadtest.bench import (
     rx_translated,
     rx_workers,
     speed,
+    storms,
     variants,
 )
 from loadtest.bench.driver import ask_once
@@ -40,6 +41,7 @@ _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
     "cluster": variants.cluster,
     "memory": resources.memory,
     "overload": resources.overload,
+    "storm": storms.run,
     "production": production.small,
     "large": variants.large,
     "production-large": production.large,

@@ -36,10 +36,10 @@ def overload(options: Options) -> list[Figure]:
         server.rest()
         results = []
         for _ in range(options.rounds // 2 + 1):
-            time.sleep(2)  # The last flood's refusals are still held.
+            time.sleep(2)  # The last flood's requests still wait.
             clients = f"--clients={_CLIENTS}"
             usual = h2load.rate(server.url, queries, options.seconds)
-            # Just under the bound on work in flight, so that nothing is refused.
+            # Just under the bound on work in flight, so that nothing waits.
             shape: tuple[str, ...] = (clients, "--max-concurrent-streams=30")
             time.sleep(0.2)
             peak = h2load.rate(server.url, queries, options.seconds, shape)

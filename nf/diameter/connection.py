@@ -13,6 +13,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from time import monotonic
 from typing import NamedTuple, Protocol, cast
 
+from nf.base.ports import Idleness
 from nf.diameter import codes
 from nf.diameter.load import ORDINARY, Rank
 from nf.diameter.message import (
@@ -49,7 +50,14 @@ class Requester(Protocol):
     is_client: bool
     answered_by: defaultdict[bytes, int]
 
+    @property
+    def is_gone(self) -> bool: ...
+
     def answer(self, request: Message, answer: Message) -> None: ...
+
+    def pause(self) -> None: ...
+
+    def resume(self) -> None: ...
 
 
 class Delegate(Protocol):
@@ -153,7 +161,7 @@ class Connection(asyncio.Protocol):
         )
         numbers = itertools.repeat(range(random.getrandbits(28), 1 << 32))
         self._hop_ids = map(struct.Struct(">I").pack, itertools.chain.from_iterable(numbers))
-        self._received_at = self._probed_at = monotonic()
+        self._received_at = self._probed_at = self._made_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
         self._close_at = self._received_at + HANDSHAKE_SECONDS
         self._disconnecting = self._may_close = self._congested = False
@@ -273,6 +281,17 @@ class Connection(asyncio.Protocol):
     def idle(self) -> bool:
         return not (self.owes_answers or self.waiting)
 
+    @property
+    def is_gone(self) -> bool:
+        return bool(self.ended_at)
+
+    def idleness(self) -> Idleness | None:
+        """A peer that has named itself never makes room for a stranger."""
+        return None if self.since else Idleness(self._made_at, False)
+
+    def make_room(self) -> None:
+        self.end("limit", "diameter.max_peers is reached")
+
     def check_timeouts(self, now: float) -> None:
         """Enforces the time limits and runs the watchdog. The server calls this periodically."""
         self._pending.expire(now, self.peer)
@@ -282,6 +301,9 @@ class Connection(asyncio.Protocol):
         elif self._disconnecting:
             if now > self._close_at or (self._may_close and self.idle):
                 self.end("disconnected", "disconnected in order")
+        elif self._pauses and self.owes_answers:
+            # We have stopped reading, so the peer's silence is our own doing.
+            self._received_at = now
         else:
             self._watch(now)
 

@@ -88,8 +88,7 @@ class Delegation:
         """Takes no further requests from siblings. Those under way are still answered."""
         self._leaving = True
         for end in self._from_siblings:
-            if not end.transport.is_closing():
-                end.transport.pause_reading()
+            end.pause()
 
     def _check(self, patience: float) -> None:
         self._to_siblings = {end for end in self._to_siblings if not end.transport.is_closing()}

@@ -11,6 +11,7 @@ from nf.diameter.connection import Requester
 from nf.diameter.load import Rank
 from nf.diameter.message import DiameterError, Message, has_passed
 from nf.diameter.node import Node
+from nf.diameter.pacing import Pacing
 from nf.store.errors import StoreError, StoreFullError
 from nf.store.steps import Steps
 
@@ -19,8 +20,8 @@ log = logging.getLogger(__name__)
 Handler = Callable[[Requester, Message], Steps[Message]]
 """The application's procedure for a request. It returns the answer, or raises DiameterError."""
 
-# A peer that floods a worker leaves each of the others this many requests.
-_OWN_SHARE = 16
+# By then an AF has given up on the call.
+_LONGEST_WAIT_SECONDS = 5.0
 
 
 class Exchange(NamedTuple):
@@ -33,7 +34,7 @@ class Exchange(NamedTuple):
 
 
 class Dispatcher:
-    """Checks each request, sheds load, calls the handler, and sends and counts the answer."""
+    """Paces and checks the requests, calls the handler, and sends and counts the answers."""
 
     def __init__(
         self,
@@ -47,29 +48,41 @@ class Dispatcher:
         on_shed: Callable[[Message], None],
     ) -> None:
         """`waiting` gives the number of requests that wait for peers. Those do not count towards
-        `max_in_flight`, since each peer has a limit of its own.
+        `max_in_flight`, since each peer has a limit of its own. `on_shed` takes a request that has
+        waited for its turn, and is not served after all.
         """
-        self._rank, self._waiting, self._on_shed = rank, waiting, on_shed
+        self._on_shed = on_shed
         self._tap = tap
         self.in_flight = 0
         self._node = node
         self._handler = handler
-        self._limit = max_in_flight
-        self._share = min(_OWN_SHARE, max_in_flight)
+        self._pacing = Pacing(max_in_flight, rank, lambda: self.in_flight - waiting())
         self._series = {
             command: (metrics.REQUESTS.labels(name), metrics.LATENCY.labels(name))
             for command, name in (*metrics.COMMANDS.items(), (0, "other"))
         }
 
     def serve(self, connection: Requester, request: Message) -> Steps[None]:
-        started = monotonic()
-        self.in_flight += 1
+        started, pacing, turn = monotonic(), self._pacing, None
+        lane = pacing.endings if request.command == codes.SESSION_TERMINATION else pacing.others
         connection.serving += 1
+        is_loaded = lane.taken >= lane.free_below or pacing.sessions
+        if is_loaded and (turn := pacing.turn(lane, connection, request)):
+            yield turn
+        self.in_flight += 1
+        lane.taken += 1
+        began_in = lane.round
         try:
-            self._check(connection, request)
+            if turn:
+                self._check_wait(connection, request, monotonic() - started)
+            self._check(request)
             answer = yield from self._handler(connection, request)
         except Exception as error:
             answer = self._node.refusal(request, _as_result(error))
+        if began_in == lane.round:
+            lane.taken -= 1
+            if lane.waiting:
+                lane.wake()
         self.in_flight -= 1
         connection.serving -= 1
         connection.answered_by[answer.link.peer] += 1
@@ -80,12 +93,13 @@ class Dispatcher:
         if self._tap.listener:
             self._tap.listener(Exchange(connection.peer, request, answer, seconds))
 
-    def _check(self, connection: Requester, request: Message) -> None:
-        if self.in_flight > self._limit and connection.serving > self._share:
-            working = self.in_flight - self._waiting()
-            if working > self._limit and working > self._limit * self._rank(request):
-                self._on_shed(request)
-                raise DiameterError(codes.TOO_BUSY, "too many requests are in flight")
+    def _check_wait(self, connection: Requester, request: Message, seconds: float) -> None:
+        is_late = seconds > _LONGEST_WAIT_SECONDS and request.command != codes.SESSION_TERMINATION
+        if is_late or connection.is_gone:
+            self._on_shed(request)
+            raise DiameterError(codes.TOO_BUSY, "too many requests are in flight")
+
+    def _check(self, request: Message) -> None:
         if request.flags & codes.ERROR:
             raise DiameterError(codes.INVALID_HDR_BITS, "a request cannot have the error bit")
         if request.application != self._node.application:

@@ -24,6 +24,7 @@ LATENCY = FastHistogram(
     ("command",),
     LATENCY_BUCKETS,
 )
+WAITING = Gauge("nf_diameter_requests_waiting", "Diameter requests that wait for their turn.")
 CONNECTIONS = Gauge(
     "nf_diameter_connections", "Open Diameter connections, accepted or dialled.", ["direction"]
 )

@@ -67,12 +67,6 @@ class Peers:
             return
         if self._allow.networks and not self._allow.has_address(connection.address):
             connection.end("refused", "its address is not in diameter.allow")
-        elif sum(not each.dialled for each in self.connections) > self.settings.max_peers:
-            # Connections that send no CER must not keep a new peer out, so one of them goes first.
-            silent = [each for each in self.connections if not (each.since or each.dialled)]
-            min(silent, key=lambda each: each is connection).end(
-                "limit", "diameter.max_peers is reached"
-            )
 
     def admit(self, connection: Connection, peer: bytes) -> None:
         if peer == self.node.host:

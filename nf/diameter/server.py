@@ -7,6 +7,7 @@ import ssl
 from collections.abc import AsyncIterator, Callable
 from time import monotonic
 
+from nf.base.ports import Port
 from nf.diameter import metrics
 from nf.diameter.connection import HANDSHAKE_SECONDS, Connection
 from nf.diameter.delegation import Delegation
@@ -38,17 +39,20 @@ async def serving(
     """Serves until the block ends, then disconnects in order."""
     for direction in ("accepted", "dialled"):
         metrics.CONNECTIONS.labels(direction)
-    server = await asyncio.get_running_loop().create_server(
+    port = Port(
+        "diameter",
+        listener,
         lambda: Connection(peers),
-        sock=listener,
-        ssl=tls,
-        ssl_handshake_timeout=HANDSHAKE_SECONDS if tls else None,
+        peers.settings.max_peers,
+        on_refusal=metrics.CONNECTIONS_ENDED.labels("limit").inc,
+        tls=tls,
+        handshake_seconds=HANDSHAKE_SECONDS,
     )
     maintenance = asyncio.create_task(_maintain(peers, dialler))
     try:
         yield
     finally:
-        server.close()
+        port.close()
         # The clients' last requests still need the connections to the servers.
         await _disconnect(peers, lambda connection: connection.is_client)
         await _wait_for_handovers(peers)

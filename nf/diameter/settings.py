@@ -79,7 +79,8 @@ class DiameterSettings(SettingsSection, frozen=True):
     max_in_flight: Annotated[
         int,
         about(
-            "Requests that a worker works on at once. Half as many may wait for each peer.", ge=2
+            "Requests that a worker works on at once. Half as many may wait for each peer.",
+            ge=2,
         ),
     ] = 4096
     max_peers: Annotated[

@@ -171,14 +171,14 @@ class FromSibling(_End):
         self._unsent: list[bytes] = []
         self._loop = asyncio.get_running_loop()
         self._hang_up = select.poll()
+        self._pauses = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._hang_up.register(transport.get_extra_info("socket").fileno(), select.POLLHUP)
 
     def data_received(self, data: bytes) -> None:
-        if self._hang_up.poll(0):
-            # The other end has given up on us, and has served these requests itself.
+        if self.is_gone:
             self.transport.abort()
             return
         serve, grouped, origins = self._application.serve, self._grouped, self._origins
@@ -200,6 +200,22 @@ class FromSibling(_End):
         self._unsent += (answer.data[:12], request.data[12:16], answer.data[16:])
         if len(self._unsent) >= 3 * MESSAGES_PER_WRITE:
             self._flush()
+
+    @property
+    def is_gone(self) -> bool:
+        """Whether the other end has given up on us, and has served the open requests itself."""
+        return self.transport.is_closing() or bool(self._hang_up.poll(0))
+
+    def pause(self) -> None:
+        """Stops reading, until `resume` has been called as often as this."""
+        self._pauses += 1
+        if not self.transport.is_closing():
+            self.transport.pause_reading()
+
+    def resume(self) -> None:
+        self._pauses -= 1
+        if not (self._pauses or self.transport.is_closing()):
+            self.transport.resume_reading()
 
     def report(self) -> None:
         """Tells the other end who has answered since the last report, and so that we are alive."""

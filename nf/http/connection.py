@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from time import monotonic
 from typing import cast
 
+from nf.base.ports import Idleness
 from nf.base.tasks import Gathering
 from nf.http import metrics
 from nf.http.dispatch import Dispatcher
@@ -36,7 +37,9 @@ class Connection(asyncio.Protocol, ABC):
         self._server = server
         self._settings = server.settings
         self._loop = asyncio.get_running_loop()
-        self._closed = False
+        self._closed = self._has_asked = False
+        self._working = 0
+        """How many requests are yet to be answered."""
         self._active = monotonic()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -57,6 +60,13 @@ class Connection(asyncio.Protocol, ABC):
     @abstractmethod
     def retire(self) -> None:
         """Closes gracefully: answers what the client has sent, and then takes no more."""
+
+    def idleness(self) -> Idleness | None:
+        return None if self._working else Idleness(self._active, self._has_asked)
+
+    def make_room(self) -> None:
+        metrics.CONNECTIONS_ENDED.labels("limit").inc()
+        self._closed = True
 
     def abort(self) -> None:
         self._closed = True

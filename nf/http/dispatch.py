@@ -1,6 +1,6 @@
 """What happens to each HTTP request between its connection and its handler.
 
-The request is routed, shed under overload, authorized, checked for its media types and counted.
+The request is routed, queued under load, authorized, checked for its media types and counted.
 """
 
 import asyncio
@@ -10,6 +10,7 @@ from time import monotonic
 from types import GeneratorType
 from typing import NamedTuple, TypeVar
 
+from nf.base.lanes import Lane
 from nf.base.tap import Tap
 from nf.http import metrics
 from nf.http.errors import ErrorHeaders, Failures, Namer
@@ -19,7 +20,7 @@ from nf.http.settings import OverloadSettings
 from nf.sbi.message import JSON_PATCH, Request, Response
 from nf.sbi.problem import Problem, busy, too_long
 from nf.sbi.routing import Api
-from nf.store.steps import Steps, Work, complete, steps_of
+from nf.store.steps import Steps, Trip, Work, complete, start_together, steps_of
 
 K = TypeVar("K")
 
@@ -31,6 +32,13 @@ _EXPIRED = Problem(504, "TIMED_OUT_REQUEST", "3gpp-Sbi-Max-Rsp-Time has passed")
 _ACCEPTABLE = {b"*/*", b"application/*", b"application/json"}
 # A deadline of more seconds gets no timer, because the store's own time-out would come first.
 _SHORT_DEADLINE = 2.0
+# A read that comes during a storm waits for a few ticks, each with this many writes.
+_WRITES_PER_TICK = 128
+# The requests in flight, with those that only wait for long, as a multiple of `max_in_flight`.
+_MOST_IN_FLIGHT = 16
+# All peers together may have this many times `max_waiting`. One with only a few is not held to it.
+_FULL_QUEUES, _FEW_WAITING = 4, 256
+_USUAL_BYTES = 2048
 
 
 class Exchange(NamedTuple):
@@ -59,11 +67,18 @@ class Dispatcher:
         self._tap = tap or Tap()
         self.overload = Overload(overload)
         self.in_flight = 0
+        self._most_in_flight = _MOST_IN_FLIGHT * (places := overload.max_in_flight)
+        self._reads = Lane(places, places, start_together, self._may_grow)
+        self._writes = Lane(places, _WRITES_PER_TICK, start_together, self._may_grow)
         self._router = Router(apis)
         self._error_headers = ErrorHeaders(apis, name)
         self._max_uri_bytes = max_uri_bytes
         self._authorize = authorize
         self._failure = Failures().response
+
+    @property
+    def waiting(self) -> int:
+        return self._reads.waiting + self._writes.waiting
 
     def serve(
         self, request: Request, respond: Callable[[K, Response], None], key: K
@@ -76,17 +91,19 @@ class Dispatcher:
         if self._tap.listener:
             respond = functools.partial(self._respond_and_trace, respond, request, monotonic())
         statuses, headers = metrics.UNROUTED, request.headers
+        lane = self._reads if request.method == b"GET" else self._writes
+        started = monotonic()
         try:
             if len(request.path) + len(request.query) >= self._max_uri_bytes:
                 raise too_long(self._max_uri_bytes)
             endpoint = self._router.resolve(request)
             statuses = endpoint.statuses
-            if self.in_flight >= self.overload.admits_all_below and not self.overload.admits(
-                self.in_flight, request.method, headers
-            ):
-                statuses[503] += 1
-                self._shed(request, respond, key)
-                return
+            if lane.taken >= lane.free_below:
+                if not (turn := self._turn(lane, request)):
+                    statuses[503] += 1
+                    self._shed(request, respond, key)
+                    return
+                yield turn
             if self._authorize and endpoint.api.scope:
                 self._authorize(request, endpoint.api)
             if endpoint.consumes and (
@@ -99,11 +116,12 @@ class Dispatcher:
         except Exception as error:
             response = self._failure(error)
         else:
-            started = monotonic()
             self.in_flight += 1
+            lane.taken += 1
+            began_in = lane.round
             try:
                 if b"3gpp-sbi-max-rsp-time" in headers and request.method != b"DELETE":
-                    work = self._in_time(endpoint, request)
+                    work = self._in_time(endpoint, request, monotonic() - started)
                 else:
                     work = endpoint.handler(request)
                 response = yield from (work if type(work) is GeneratorType else steps_of(work))
@@ -111,6 +129,10 @@ class Dispatcher:
                 response = self._failure(error, endpoint.api.service)
             self.in_flight -= 1
             endpoint.latency.observe(monotonic() - started)
+            if began_in == lane.round:
+                lane.taken -= 1
+                if lane.waiting:
+                    lane.wake()
         statuses[response.status] += 1
         if response.status >= 400:
             response = self._error_headers.add(response, request)
@@ -143,6 +165,22 @@ class Dispatcher:
             operation = f"{endpoint.api.service}.{endpoint.operation}" if endpoint else ""
             listener(Exchange(request, response, operation, seconds))
 
+    def _may_grow(self) -> bool:
+        return self.in_flight < self._most_in_flight
+
+    def _turn(self, lane: Lane[Steps[None]], request: Request) -> Trip | None:
+        """What a request yields to wait in a lane, or None if too many wait already.
+
+        A peer's streams and connections usually run out long before that, which slows it down.
+        """
+        peer, headers = request.origin.peer, request.headers
+        if (ahead := lane.weight_of(peer)) > _FEW_WAITING:
+            ahead = max(ahead, lane.weight // _FULL_QUEUES)
+        if not self.overload.admits(ahead, request.method, headers):
+            return None
+        size = len(request.body) + len(b"".join(headers)) + len(b"".join(headers.values()))
+        return Trip(lambda _, steps: lane.add(peer, 1 + size // _USUAL_BYTES, steps), ())
+
     def _shed(self, request: Request, respond: Callable[[K, Response], None], key: K) -> None:
         refusal = self._error_headers.add(CONGESTED, request)
         if self.overload.may_refuse_now():
@@ -150,13 +188,13 @@ class Dispatcher:
         else:
             asyncio.get_running_loop().call_later(hold_seconds(), respond, key, refusal)
 
-    def _in_time(self, endpoint: Endpoint, request: Request) -> Work[Response]:
+    def _in_time(self, endpoint: Endpoint, request: Request, waited: float) -> Work[Response]:
         """Calls the handler, or answers 504 if `3gpp-Sbi-Max-Rsp-Time` has already passed.
 
         A GET with at most `_SHORT_DEADLINE` seconds left also gets 504 when its time runs out.
         """
         headers = request.headers
-        left = self.overload.time_left(headers[b"3gpp-sbi-max-rsp-time"], headers)
+        left = self.overload.time_left(headers[b"3gpp-sbi-max-rsp-time"], headers, waited)
         # Only a GET is cut short. A write that has begun is finished, so that its outcome is known.
         if left is None or left > _SHORT_DEADLINE or (left > 0 and request.method != b"GET"):
             return endpoint.handler(request)

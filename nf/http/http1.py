@@ -59,7 +59,6 @@ class Http1Connection(Connection):
         self._upload: Request | None = None
         """The first request of `_parsed`, while its body arrives."""
         self._body = bytearray()
-        self._working = False
         self._upgraded = False
         self._paused = False
         # When a request began to arrive, the client stopped reading, and `retire` was called.
@@ -104,7 +103,7 @@ class Http1Connection(Connection):
         if not (self._working or self._blocked):
             try:
                 if request := self._next_request():
-                    self._working, self._arriving = True, None
+                    self._working, self._arriving, self._has_asked = 1, None, True
                     message = self._parsed.popleft()[0]
                     advance(self._server.dispatcher.serve(request, self._respond, message))
             except (HttpProcessingError, ValueError) as error:
@@ -153,7 +152,7 @@ class Http1Connection(Connection):
         return request
 
     def _respond(self, message: RawRequestMessage, response: Response) -> None:
-        self._working, self._active = False, monotonic()
+        self._working, self._active = 0, monotonic()
         # What follows a request for another protocol is not HTTP.
         last = message.should_close or self._retiring or (self._upgraded and not self._parsed)
         connection = b"" if message.version == HttpVersion11 else b"connection: keep-alive\r\n"

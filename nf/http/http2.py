@@ -29,6 +29,7 @@ _GOAWAY_PING = b"draining"
 _GOAWAY_SECONDS = 2.0
 _LINGER_SECONDS = 1.0
 _FEW = 8
+_WIDER = 16
 
 
 class _Upload(msgspec.Struct, gc=False):
@@ -54,7 +55,9 @@ class Http2Connection(Connection):
         self._uploaded = 0
         self._answered: list[tuple[int, Response]] = []
         self._start: Callable[[Steps[None]], None] = advance
-        self._working = 0
+        self._max_streams = self._settings.max_streams
+        self._unanswered = 0
+        """The requests that were open at the last check, less all answers since."""
         self._flush_due = False
         self._paused = False
         self._sent = monotonic()
@@ -65,7 +68,7 @@ class Http2Connection(Connection):
         super().connection_made(transport)
         self._h2.initiate_connection(
             {
-                ngh2.Setting.MAX_CONCURRENT_STREAMS: self._settings.max_streams,
+                ngh2.Setting.MAX_CONCURRENT_STREAMS: self._max_streams,
                 ngh2.Setting.INITIAL_WINDOW_SIZE: 256 * 1024,
             }
         )
@@ -105,6 +108,7 @@ class Http2Connection(Connection):
         for stream, upload in list(self._uploads.items()):
             if now - upload.started > timeout:
                 self._refuse(stream, upload.request, too_slow(timeout))
+        self._fit_streams()
         unsent = self._h2.queued_body_size()
         if not (unsent or self._paused):
             self._sent = now
@@ -135,6 +139,32 @@ class Http2Connection(Connection):
             if not self._closed:
                 self._h2.ping(_GOAWAY_PING)
                 self._flush()
+
+    def make_room(self) -> None:
+        if not self._closed:
+            with contextlib.suppress(ngh2.NGH2Error):
+                self._h2.send_goaway()
+            self._flush()
+        super().make_room()
+
+    def _fit_streams(self) -> None:
+        """Allows more streams while many are taken by requests that wait for long.
+
+        The client could otherwise send no discovery during a failover. In a storm, when requests
+        wait for their turn, the limit stays: it is what slows the client down.
+        """
+        usual = limit = self._settings.max_streams
+        if 2 * self._unanswered > usual and not self._dispatcher.waiting:
+            limit *= _WIDER
+        elif self._working or -2 * self._unanswered > usual:
+            # A lower limit would refuse the streams beyond it that are already on their way.
+            limit = self._max_streams
+        self._unanswered = self._working
+        if limit != self._max_streams:
+            self._max_streams = limit
+            with contextlib.suppress(ngh2.NGH2Error):
+                self._h2.update_settings({ngh2.Setting.MAX_CONCURRENT_STREAMS: limit})
+            self._flush_soon()
 
     def _handle_events(self) -> None:
         events, arrived = self._h2.events(), self._server.arrived
@@ -225,6 +255,10 @@ class Http2Connection(Connection):
 
     def _frame_answered(self) -> None:
         answered, self._answered = self._answered, []
+        if not answered:
+            return
+        self._has_asked = True
+        self._unanswered -= len(answered)
         send_response, send_data = self._h2.send_response, self._h2.send_data
         for stream, response in answered:
             status = _STATUS[response.status]

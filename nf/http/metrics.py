@@ -9,12 +9,13 @@ REQUESTS = FastCounter(
 )
 LATENCY = FastHistogram(
     "nf_request_duration_seconds",
-    "Time from admitting a request to its response.",
+    "Time from admitting a request to its response, any wait for its turn included.",
     ("service", "operation"),
     LATENCY_BUCKETS,
 )
 UNROUTED = REQUESTS.labels("none", "none")
 IN_FLIGHT = Gauge("nf_requests_in_flight", "Requests being worked on.")
+WAITING = Gauge("nf_requests_waiting", "Requests that wait for their turn.")
 CONNECTIONS = Gauge("nf_connections", "Open client connections.", ["protocol"])
 CONNECTIONS_ENDED = Counter(
     "nf_connections_ended_total", "Connections that we refused or ended, by reason.", ["reason"]

@@ -18,7 +18,7 @@ _MILLISECONDS = re.compile(rb"(.*:[0-9]{2})\.([0-9]{3})( GMT)")
 
 
 def bound_for(priority: int, limit: int) -> int:
-    """The number of requests in flight at which a request of this priority is refused.
+    """The number of waiting requests at which a request of this priority is refused.
 
     It is `limit` at the default priority, 1.5 times that at priority 0, and half of it at 31.
     """
@@ -55,9 +55,7 @@ class Overload:
     """One worker's decisions under load: what to admit, when to refuse, and what is too late."""
 
     def __init__(self, settings: OverloadSettings) -> None:
-        limit = settings.max_in_flight
-        self.admits_all_below = bound_for(31, limit)
-        """While fewer requests than this are in flight, one of any priority is admitted."""
+        limit = settings.max_waiting
         self._default = limit
         self._bounds = {b"%d" % p: bound_for(p, limit) for p in range(32)}
         self._trust_sender = settings.trust_sender_clock
@@ -65,12 +63,13 @@ class Overload:
         self._refusals_per_second = settings.prompt_refusals
         self._refusals_left = float(settings.prompt_refusals)
 
-    def admits(self, in_flight: int, method: bytes, headers: dict[bytes, bytes]) -> bool:
+    def admits(self, ahead: int, method: bytes, headers: dict[bytes, bytes]) -> bool:
+        """Whether a request may join so many others."""
         if method == b"DELETE":
             # A refused deregistration is never repeated, and would leave an orphan.
-            return in_flight < 4 * self._default
+            return ahead < 4 * self._default
         priority = headers.get(b"3gpp-sbi-message-priority", b"")
-        return in_flight < self._bounds.get(priority, self._default)
+        return ahead < self._bounds.get(priority, self._default)
 
     def may_refuse_now(self) -> bool:
         """Whether a 503 may be sent at once. If so, it counts against `overload.prompt_refusals`.
@@ -84,24 +83,27 @@ class Overload:
         self._refusals_left -= 1
         return True
 
-    def time_left(self, max_rsp_time: bytes, headers: dict[bytes, bytes]) -> float | None:
+    def time_left(
+        self, max_rsp_time: bytes, headers: dict[bytes, bytes], waited: float = 0
+    ) -> float | None:
         """The seconds until the sender stops waiting, or None if `max_rsp_time` is 0 or invalid.
 
         The request's age, by its sender's timestamp, is subtracted. An old timestamp may mean a
         wait in a queue, or only that the sender's clock is slow. So unless `trust_sender_clock` is
         set, the age counts only up to the time for which our own event loop has been stalled.
+        It is at least the time that the request has `waited` for its turn.
         """
         if not (max_rsp_time.isdigit() and len(max_rsp_time) <= 9 and int(max_rsp_time)):
             return None
         allowed = int(max_rsp_time) / 1000
         stalled = time.monotonic() - self._ticks[0] - 2 * _TICK_SECONDS
         if stalled <= 0 and not self._trust_sender:
-            return allowed
+            return allowed - waited
         sent = sender_time(headers.get(b"3gpp-sbi-sender-timestamp", b""))
         if sent is None:
-            return allowed
+            return allowed - waited
         age = max(0, time.time() - sent)
-        return allowed - (age if self._trust_sender else min(age, stalled))
+        return allowed - max(waited, age if self._trust_sender else min(age, stalled))
 
     async def keep_ticking(self) -> None:
         """Keeps refilling the number of refusals that may be sent at once.

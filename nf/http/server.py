@@ -9,6 +9,7 @@ import ssl
 from collections.abc import AsyncIterator
 from time import monotonic
 
+from nf.base.ports import Port
 from nf.http import metrics
 from nf.http.connection import Connection, ServerState
 from nf.http.dispatch import Dispatcher
@@ -16,8 +17,6 @@ from nf.http.http1 import Http1Connection
 from nf.http.http2 import PREFACE, Http2Connection
 from nf.http.settings import ServerSettings
 from nf.sbi.message import Origin, authority_of
-
-BACKLOG = 2048
 
 _CHECK_INTERVAL = 0.25
 
@@ -32,12 +31,15 @@ async def serving(
     """Serves until the block ends, then waits up to `drain_timeout` for the open requests."""
     state = ServerState(dispatcher, settings)
     metrics.IN_FLIGHT.set_function(lambda: dispatcher.in_flight)
-    server = await asyncio.get_running_loop().create_server(
+    metrics.WAITING.set_function(lambda: dispatcher.waiting)
+    port = Port(
+        "sbi",
+        listener,
         lambda: _ProtocolDetector(state),
-        sock=listener,
-        backlog=BACKLOG,
-        ssl=tls,
-        ssl_handshake_timeout=settings.request_timeout if tls else None,
+        settings.max_connections,
+        on_refusal=metrics.CONNECTIONS_ENDED.labels("limit").inc,
+        tls=tls,
+        handshake_seconds=settings.request_timeout,
     )
     tasks = [
         asyncio.create_task(_keep_checking_timeouts(state)),
@@ -46,7 +48,7 @@ async def serving(
     try:
         yield
     finally:
-        server.close()
+        port.close()
         await _drain(state)
         for task in tasks:
             task.cancel()
@@ -67,7 +69,10 @@ async def _keep_checking_timeouts(state: ServerState) -> None:
 async def _drain(state: ServerState) -> None:
     deadline = monotonic() + state.settings.drain_timeout
     await asyncio.sleep(0.01)  # Connections just accepted are not yet in `state.connections`.
-    while (state.connections or state.dispatcher.in_flight) and monotonic() < deadline:
+    dispatcher = state.dispatcher
+    while (
+        state.connections or dispatcher.in_flight or dispatcher.waiting
+    ) and monotonic() < deadline:
         for connection in list(state.connections):
             connection.retire()
         await asyncio.sleep(0.02)
@@ -88,10 +93,7 @@ class _ProtocolDetector(Connection):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        if len(self._server.connections) >= self._settings.max_connections:
-            self._end("limit")
-        else:
-            self._server.connections[self] = math.inf
+        self._server.connections[self] = math.inf
 
     def data_received(self, data: bytes) -> None:
         self._seen += data

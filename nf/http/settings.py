@@ -37,7 +37,10 @@ class ServerSettings(SettingsSection, frozen=True):
         int, about("Concurrent HTTP/2 streams per connection.", ge=1, le=65536)
     ] = 256
     max_connections: Annotated[
-        int, about("Connections per worker; further ones are closed.", ge=1)
+        int,
+        about(
+            "Connections per worker. An idle one is closed to make room for a further one.", ge=1
+        ),
     ] = 4096
     request_timeout: Annotated[
         float, duration("Seconds a client may take to send a request or read a response.", gt=0)
@@ -72,8 +75,17 @@ class ServerSettings(SettingsSection, frozen=True):
 
 class OverloadSettings(SettingsSection, frozen=True):
     max_in_flight: Annotated[
-        int, about("Requests of default priority that a worker takes on at once.", ge=1)
+        int,
+        about("Reads that a worker works on at once, and as many writes. More wait in turn.", ge=1),
     ] = 1024
+    max_waiting: Annotated[
+        int,
+        about(
+            "Reads of default priority that may wait at a worker for each peer address, and as"
+            " many writes. More get 503.",
+            ge=0,
+        ),
+    ] = 32768
     prompt_refusals: Annotated[
         int,
         about(

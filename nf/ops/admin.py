@@ -77,7 +77,7 @@ class _Middleware:
             for each in operations
         }
         self._failures = Failures()
-        self._overload = Overload(OverloadSettings(max_in_flight=_MOST_IN_FLIGHT))
+        self._overload = Overload(OverloadSettings(max_waiting=_MOST_IN_FLIGHT))
         self._in_flight = 0
 
     @web.middleware

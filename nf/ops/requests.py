@@ -12,8 +12,8 @@ from nf.http.settings import ServerSettings
 from nf.sbi.message import Response, authority_of, caller_of, join_fields, root_of
 from nf.sbi.problem import malformed, too_large, too_slow
 
-LIMITS = ServerSettings(idle_timeout=30)
-"""The ops port has the default limits of the service port, whatever the settings say."""
+LIMITS = ServerSettings(idle_timeout=30, max_connections=1024)
+"""Otherwise the ops port has the default limits of the service port, whatever the settings say."""
 MAX_UPLOAD_BYTES = 16 << 20
 UPLOAD_SECONDS = 60
 

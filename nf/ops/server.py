@@ -7,15 +7,17 @@ import contextlib
 import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any
+from typing import Any, cast
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.log import server_logger
 from aiohttp.typedefs import Handler
 
+from nf.base.ports import Port
 from nf.http import metrics
 from nf.http.http1 import MAX_FIELD_BYTES, longest_line, unparsable
+from nf.ops.connection import Connection, note_use
 from nf.ops.requests import LIMITS, LISTENING_ON, defer_continue, error_response
 from nf.sbi.problem import RETRY_AFTER, Problem
 
@@ -42,7 +44,7 @@ def ops_application(
             raise Problem(503, "", reason, headers=RETRY_AFTER)
         return web.Response(text="ok\n")
 
-    application = web.Application(middlewares=[_answer_problems])
+    application = web.Application(middlewares=[note_use, _answer_problems])
     application.on_response_prepare.append(_name_server)
     for path in ("/healthz", "/readyz", "/metrics"):
         application.router.add_route("*", path, probe, expect_handler=defer_continue)
@@ -65,10 +67,12 @@ async def serving_ops(listener: socket.socket, application: web.Application) -> 
         auto_decompress=False,
     )
     await runner.setup()
+    server = cast(web.Server, runner.server)
+    port = Port("ops", listener, lambda: Connection(server()), LIMITS.max_connections)
     try:
-        await web.SockSite(runner, listener).start()
         yield
     finally:
+        port.close()
         await runner.cleanup()
 
 

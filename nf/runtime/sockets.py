@@ -7,9 +7,9 @@ import sys
 import time
 
 from nf.base.errors import UserError
-from nf.http.server import BACKLOG
 from nf.sbi.message import authority_of
 
+_BACKLOG = 2048
 # The workers of an nf that was just killed need a moment to notice, and to free the port.
 _WAIT_FOR_PORT_SECONDS = 2.0
 
@@ -53,7 +53,7 @@ def _bind(host: str, port: int, reuse_port: bool) -> socket.socket:
     return socket.create_server(
         address,
         family=family,
-        backlog=BACKLOG,
+        backlog=_BACKLOG,
         reuse_port=reuse_port,
         dualstack_ipv6=address[0] == "::",
     )

@@ -8,7 +8,6 @@ import contextlib
 import functools
 import logging
 import os
-import resource
 import signal
 import socket
 import time
@@ -25,6 +24,7 @@ from nf.ops.component import Job, running
 from nf.ops.replicas import Replica, announce
 from nf.ops.server import ops_application, serving_ops
 from nf.ops.traffic import record_traffic
+from nf.runtime.descriptors import allow_descriptors, needed_by_worker
 from nf.runtime.garbage import collect_garbage_seldom
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
@@ -47,7 +47,7 @@ async def serve(settings: Settings, ops_routes: Sequence[AddRoutes]) -> None:
     server = settings.server
     for warning in warnings_about(settings):
         log.warning(warning)
-    _allow_many_connections()
+    allow_descriptors(needed_by_worker(settings))
     note = {"note": "created a new, empty store"} if await is_new(settings.redis) else {}
     async with own_store_url(settings.redis) as url, open_services(settings, url) as services:
         app = App(services)
@@ -66,7 +66,7 @@ async def serve(settings: Settings, ops_routes: Sequence[AddRoutes]) -> None:
 
 async def notify(settings: Settings) -> None:
     """Runs a replica that has a notifier and no workers, until it is told to stop."""
-    _allow_many_connections()
+    allow_descriptors()
     url = settings.redis.url or running_url(settings.redis.data_path, or_stopped=True)
     async with open_services(settings, url) as services:
         await _Replica(App(services), None, notifier=True).run()
@@ -158,9 +158,3 @@ async def _refresh(gauge: Job) -> None:
         pass
     except Exception:
         log.exception("a gauge could not be refreshed")
-
-
-def _allow_many_connections() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))

@@ -119,16 +119,6 @@ async def test_idle_and_old_connections_end_gracefully(serve, limit):
         assert (await rest_of(reader)).startswith(b"HTTP/1.1 204")
 
 
-async def test_connections_past_the_limit_are_closed(serve):
-    node = await serve(server={"max_connections": 1})
-    async with wire_to(node.port) as wire:
-        await wire.until(h2.events.SettingsAcknowledged)
-        async with socket_to(node.port) as (reader, writer):
-            writer.write(GET)
-            assert await rest_of(reader) == b""
-        assert await wire.status(wire.request("GET", ADDRESS)) == 204
-
-
 async def test_expect_100_continue_is_answered(node):
     async with socket_to(node.port) as (reader, writer):
         head = f"POST {BINDINGS} HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\ncontent-length: 2"

@@ -52,7 +52,7 @@ async def test_what_names_no_api_is_answered_by_the_first_nf_that_is_on(serve):
 
 
 async def test_refusals_under_load_name_the_nf_whether_prompt_or_held(serve):
-    overload = {"max_in_flight": 1, "prompt_refusals": 1}
+    overload = {"max_in_flight": 1, "max_waiting": 0, "prompt_refusals": 1}
     node = await serve(nrf={"instance_ids": IDS}, overload=overload)
     async with wire_to(node.port) as wire:
         streams = [wire.request("GET", f"{APPLICATIONS}/none") for _ in range(4)]

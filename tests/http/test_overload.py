@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nf.http.overload import Overload, bound_for, sender_time
 from nf.http.settings import OverloadSettings
 from tests.support.bindings import BINDINGS, binding, found, problem, register
-from tests.support.node import client, eventually, metric
+from tests.support.node import eventually, metric
 
 ADDRESS = f"{BINDINGS}?ipv4Addr=10.45.0.2"
 
@@ -54,44 +54,6 @@ def test_a_timestamp_is_trusted_as_far_as_our_own_stall_confirms_it(monkeypatch)
 
 
 @both
-async def test_past_the_bound_requests_are_shed_by_priority(serve, redis, hold, protocol):
-    node = await serve(overload={"max_in_flight": 4}, redis={"timeout": 30}, jobs=False)
-    http = node.client(protocol)
-    path = await register(http)
-    hold()
-    waiting = []
-
-    async def alone(method, url, **options):
-        async with client(node.url, http2=protocol == "http2") as own:
-            return await own.request(method, url, **options)
-
-    async def admitted(*request, **options):
-        waiting.append(asyncio.create_task(alone(*request, **options)))
-        await eventually(lambda: metric("nf_requests_in_flight") == len(waiting))
-
-    async def shed(priority=None):
-        headers = {"3gpp-sbi-message-priority": priority} if priority else {}
-        response = await http.get(ADDRESS, headers=headers)
-        assert problem(response)[:2] == (503, "NF_CONGESTION")
-        assert response.headers["retry-after"] == "1"
-
-    for n in range(3):
-        await admitted("POST", BINDINGS, json=binding(ipv4Addr=f"10.45.1.{n}"))
-    await shed("31")
-    await admitted("GET", ADDRESS)
-    await shed()
-    await shed("nonsense")
-    for _ in range(2):
-        await admitted("GET", ADDRESS, headers={"3gpp-sbi-message-priority": "0"})
-    await shed("0")
-    await admitted("DELETE", path)
-    assert (await node.ops.get("/healthz")).status_code == 200
-
-    redis.servers[0].call("CLIENT", "UNPAUSE")
-    assert all(response.is_success for response in await asyncio.gather(*waiting))
-
-
-@both
 async def test_work_is_dropped_when_its_time_has_passed(serve, redis, hold, protocol):
     node = await serve(redis={"timeout": 30}, jobs=False)
     http = node.client(protocol)
@@ -121,12 +83,13 @@ async def test_with_trusted_clocks_late_requests_are_dropped_but_for_deletions(s
 
 @both
 async def test_refusals_past_their_allowance_are_held_but_come(serve, redis, hold, protocol):
-    limits = {"max_in_flight": 1, "prompt_refusals": 1}
+    limits = {"max_in_flight": 1, "max_waiting": 0, "prompt_refusals": 1}
     node = await serve(overload=limits, redis={"timeout": 30}, jobs=False)
     hold()
     blocker = asyncio.create_task(register(node.http1))
     await eventually(lambda: metric("nf_requests_in_flight") == 1)
-    responses = await asyncio.gather(*(node.client(protocol).get(ADDRESS) for _ in range(10)))
+    http = node.client(protocol)
+    responses = await asyncio.gather(*(http.post(BINDINGS, json=binding()) for _ in range(10)))
     assert {problem(response)[:2] for response in responses} == {(503, "NF_CONGESTION")}
     assert max(response.elapsed.total_seconds() for response in responses) >= 0.45
     redis.servers[0].call("CLIENT", "UNPAUSE")

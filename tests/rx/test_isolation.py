@@ -85,17 +85,6 @@ async def test_urgent_calls_get_in_when_a_pcf_has_no_room_for_others(core, pcf, 
     assert await waiting + await urgent == [2001] * 8
 
 
-async def test_an_overloaded_worker_sheds_ordinary_calls_first(core):
-    await core.pcf()
-    node = await core.replica(max_in_flight=20, timeout=20)
-    await bind(node.http)
-    pcscf = await core.pcscf(node)
-    requests = [aar(str(n), "10.9.9.9") for n in range(200)]
-    requests += [aar(name, UE, *marks) for name, marks in URGENT.items()]
-    found = await results(pcscf, requests)
-    assert (3004 in found[:200], found[200:]) == (True, [2001] * 4)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["proxied", "translated"])
 async def test_the_queue_of_an_overloaded_pcf_stays_short_enough_for_an_emergency(core, pcf, kind):

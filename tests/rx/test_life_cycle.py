@@ -234,18 +234,6 @@ async def test_an_str_that_the_store_could_not_serve_still_counts(core, node, an
     await eventually(lambda: not any_pcf.sessions)
 
 
-async def test_an_str_that_is_shed_still_counts(core):
-    pcf = await core.keeping_pcf()
-    node = await core.replica(max_in_flight=10)
-    await bind(node.http)
-    pcscf = await core.pcscf(node)
-    for n in range(30):
-        await call(pcscf, str(n))
-    answers = await asyncio.gather(*(pcscf.ask(termination(str(n))) for n in range(30)))
-    assert 3004 in {each.result for each in answers}
-    await eventually(lambda: not pcf.sessions)
-
-
 async def test_an_abort_reaches_a_pcscf_that_was_away(core, node, any_pcf):
     await call(pcscf := await core.pcscf(node), "s")
     await pcscf.stop()

@@ -172,13 +172,13 @@ async def test_a_silent_pcf_gets_3002_and_leaves_room_for_the_others(core):
     assert outcome(await pcscf.ask(termination("a"))) == (2001, PCF1)
 
 
-async def test_a_flood_is_shed_and_a_lost_connection_fails_what_waits_on_it(core):
+async def test_a_flood_is_served_and_a_lost_connection_fails_what_waits_on_it(core):
     pcf = await core.pcf(respond=lambda request: None)
     node = await core.replica(max_in_flight=4, timeout=20)
     await bind(node.http)
     pcscf = await core.pcscf(node)
     flood = await asyncio.gather(*(pcscf.ask(aar(str(n), "10.9.9.9")) for n in range(200)))
-    assert {each.result for each in flood} == {3004, 5065}
+    assert {each.result for each in flood} == {5065}
     asking = asyncio.create_task(pcscf.ask(aar("s", UE)))
     await eventually(lambda: pcf.requests(AAR))
     await pcf.stop()
