@@ -5,6 +5,7 @@ import contextlib
 import functools
 import socket
 from collections.abc import AsyncIterator
+from time import monotonic
 
 # Importing these registers the metrics, whose names a replica lists even for a service that is off.
 import nf.bdt.metrics
@@ -15,6 +16,7 @@ import nf.pfd.metrics
 import nf.rx.metrics  # noqa: F401
 from nf.base.errors import UserError
 from nf.http.dispatch import Dispatcher
+from nf.http.holding import Holding
 from nf.http.server import serving
 from nf.notifier import runner
 from nf.notifier.delivery import Deliverer
@@ -24,6 +26,7 @@ from nf.security.tokens import TokenChecker
 from nf.services import Services
 
 _IDENTITY_INTERVAL = 5
+_EXIT_SECONDS = 2
 
 
 class App:
@@ -52,7 +55,8 @@ class App:
         self._worker_jobs = [job for component in components for job in component.worker_jobs]
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
-        self.common_jobs: list[Job] = [certificates.watch, tracer.listen, tracer.report]
+        self.common_jobs: list[Job] = [self.store.ride_out_failovers, certificates.watch]
+        self.common_jobs += [tracer.listen, tracer.report]
         self.common_jobs += [job for component in components for job in component.common_jobs]
         if self._tokens:
             self.common_jobs.append(self._tokens.watch)
@@ -65,19 +69,29 @@ class App:
     ) -> AsyncIterator[None]:
         """Answers peers on these sockets until the block ends, and then finishes their requests."""
         server, tls = self.settings.server, self.services.certificates.server_context()
+        stopped = 0.0
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(running(self._worker_jobs))
+            stack.push_async_callback(lambda: self._finish_held_writes(monotonic() - stopped))
             await stack.enter_async_context(serving(listener, self._dispatcher(), server, tls))
             if self.services.rx and diameter:
                 api_root = server.root_at(listener.getsockname()[1], tls=bool(tls))
                 await stack.enter_async_context(self.services.rx.serving(diameter, api_root))
             yield
+            stopped = monotonic()
 
     async def notify(self) -> None:
         """Delivers the services' notifications until it is cancelled."""
         settings = self.settings.notifier
         async with running(self._notifier_jobs):
             await runner.run_notifier(self.store, self.producers, self._deliverer, settings)
+
+    async def _finish_held_writes(self, drained_for: float) -> None:
+        """Waits a moment for them, or during a failover for the rest of `server.drain_timeout`."""
+        left = self.settings.server.drain_timeout - drained_for
+        await self.store.held.finish(
+            max(_EXIT_SECONDS, left if self.store.is_failing_over() else 0)
+        )
 
     def _dispatcher(self) -> Dispatcher:
         settings, nrf, apis = self.settings, self.services.nrf, self.apis
@@ -91,6 +105,7 @@ class App:
             self._tokens.authorize if self._tokens else None,
             self.services.names.now,
             self.tracer.requests,
+            holding=Holding(self.store, settings.redis.patience),
         )
 
     def _token_checker(self) -> TokenChecker | None:

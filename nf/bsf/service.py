@@ -80,6 +80,7 @@ class Bsf:
             jobs=[
                 rechecks.run_for_subscriptions,
                 rechecks.run_for_writers,
+                self.sessions.bindings.lengths.keep_copying,
                 functools.partial(keep_expiring, self.subscriptions.stored),
                 functools.partial(clean_up, store, self.registries),
                 Sweeper(store, self.sessions.bindings, self.sweep, interval).run,

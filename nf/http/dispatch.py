@@ -13,13 +13,15 @@ from typing import NamedTuple, TypeVar
 from nf.base.tap import Tap
 from nf.http import metrics
 from nf.http.errors import ErrorHeaders, Failures, Namer
+from nf.http.holding import Holding
 from nf.http.overload import Overload, hold_seconds
 from nf.http.router import Endpoint, Router
 from nf.http.settings import OverloadSettings
 from nf.sbi.message import JSON_PATCH, Request, Response
 from nf.sbi.problem import Problem, busy, too_long
 from nf.sbi.routing import Api
-from nf.store.steps import Steps, Work, complete, steps_of
+from nf.store.errors import StoreError
+from nf.store.steps import Steps, Work, complete, one_step, steps_of
 
 K = TypeVar("K")
 
@@ -55,7 +57,10 @@ class Dispatcher:
         authorize: Authorize | None = None,
         name: Namer | None = None,
         tap: Tap[Exchange] | None = None,
+        *,
+        holding: Holding | None = None,
     ) -> None:
+        self._holding = holding
         self._tap = tap or Tap()
         self.overload = Overload(overload)
         self.in_flight = 0
@@ -108,13 +113,25 @@ class Dispatcher:
                     work = endpoint.handler(request)
                 response = yield from (work if type(work) is GeneratorType else steps_of(work))
             except Exception as error:
-                response = self._failure(error, endpoint.api.service)
+                response = yield from self._after_failure(error, endpoint, request, started)
             self.in_flight -= 1
             endpoint.latency.observe(monotonic() - started)
         statuses[response.status] += 1
         if response.status >= 400:
             response = self._error_headers.add(response, request)
         respond(key, response)
+
+    def _after_failure(
+        self, error: Exception, endpoint: Endpoint, request: Request, started: float
+    ) -> Steps[Response]:
+        if self._holding and isinstance(error, StoreError) and request.method != b"GET":
+            left = self.overload.time_left
+            try:
+                held = self._holding.answer(error, endpoint.handler, request, started, left)
+                return (yield from one_step(held))
+            except Exception as last:
+                error = last
+        return self._failure(error, endpoint.api.service)
 
     def refuse(self, problem: Problem, request: Request | None) -> Response:
         """The response to a request that its connection refuses before it has all arrived."""

@@ -41,7 +41,7 @@ class Pfdf:
     def component(self, guard: Guard) -> Component:
         """The PFD function's APIs, notifications and gauges, for a replica that serves it."""
         settings, store, applications = self._settings, self._store, self._applications
-        fetching = Fetching(applications, settings.caching_time)
+        fetching = Fetching(applications, PfdStore(store, from_standby=True), settings.caching_time)
         subscriptions = Subscriptions(self._subscriptions, applications, settings.max_subscriptions)
         apis = [southbound_api(fetching, Subscribing(subscriptions, guard))]
         if settings.northbound:

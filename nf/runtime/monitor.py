@@ -1,6 +1,7 @@
 """The supervisor's check of the store, which feeds the readiness probe, the log and the gauges."""
 
 import asyncio
+import contextlib
 import logging
 from typing import NoReturn
 
@@ -39,14 +40,14 @@ class StoreMonitor:
     async def usable(self) -> bool:
         """Whether the store can serve, for the readiness probe.
 
-        A probe cannot wait for a shard that does not answer. So in a cluster, if the check is slow,
-        this returns the result of the previous check.
+        It does while a replica stands in for its primary. A probe cannot wait for one of several
+        servers that does not answer, so if the check is then slow, the previous one counts.
         """
-        try:
-            async with asyncio.timeout(_PROBE_SECONDS if self._store.topology.slots else None):
-                return not await self.check()
-        except TimeoutError:
-            return self._problem == ""
+        has_several = len(self._store.topology.servers) > 1
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_PROBE_SECONDS if has_several else None):
+                await self.check()
+        return self._problem == "" or self._store.is_failing_over()
 
     async def _check(self) -> str:
         before, self._problem = self._problem, await self._find_problem()

@@ -25,7 +25,6 @@ from nf.rx.procedures.fallback import Fallback
 from nf.rx.procedures.lifecycle.audit import Audit
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.checks import Checks
-from nf.rx.procedures.lifecycle.deferred import Deferred
 from nf.rx.procedures.lifecycle.duties import Duties
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.lifecycle.keeper import Keeper
@@ -91,15 +90,15 @@ class RxAgent:
         self._delegation = Delegation(peers, directory.own_id)
         requests = OwnRequests(node, sender, directory, tap)
 
-        records, self._deferred = PeerRecords(store), Deferred()
-        endings = Endings(book, records, self._deferred, requests, settings.timeout)
-        self._witness = Witness(peers, dialler, directory, records, self._deferred)
+        records = PeerRecords(store)
+        endings = Endings(book, records, requests, settings.timeout)
+        self._witness = Witness(peers, dialler, directory, records, book.defer)
         peers.observer = self._witness.observe
 
         app_sessions = AppSessions(store)
         self._translated = translated = TranslatedSessions(book, app_sessions)
         pcf = PcfClient(pcfs, guard, credentials, bindings, lambda *s: self._creator.discard(*s))
-        self._creator: Creator = Creator(translated, pcf, self._deferred, settings.timeout)
+        self._creator: Creator = Creator(translated, pcf, book.defer, settings.timeout)
         reporter = EventReporter(book, endings, requests)
         translator = Translator(
             settings,
@@ -167,11 +166,10 @@ class RxAgent:
         # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
         deletions = Deletions(app_sessions, translated, pcf, delivery_seconds)
         self.component = Component(
-            apis=[callback_api(translated, reporter)],
+            apis=[callback_api(translated, reporter, store.held)],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring, deletions.keep_checking],
-            worker_jobs=[directory.announce, handover.receive, pcfs.watch],
-            common_jobs=[self._deferred.run],
+            worker_jobs=[directory.announce, directory.keep_reading, *handover.jobs, pcfs.watch],
             gauges=[status.refresh_gauges],
         )
 
@@ -189,7 +187,6 @@ class RxAgent:
         ):
             yield
         await self._creator.finish(server.FINISH_SECONDS - _RECORD_SECONDS)
-        await self._deferred.finish(_RECORD_SECONDS)
 
     async def _resolve(self, host: str, listed: bool) -> list[str]:
         """Resolves a PCF's host name. The `Guard` must allow its addresses, unless it is `listed`.

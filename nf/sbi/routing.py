@@ -34,6 +34,8 @@ class Route:
     """Media types of the body, for POST, PUT and PATCH."""
     consumers: tuple[str, ...] = ()
     """The NF types that the specification lets call it; empty for any."""
+    reads: bool = False
+    """Whether it only reads, though it is no GET."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +59,7 @@ class Api:
 
 
 def confirming(api: Api, store: Store, key: bytes) -> Api:
-    """A copy of the API whose answers, other than to GET, wait for Redis's replicas.
+    """A copy of the API whose answers, other than to a read, wait for Redis's replicas.
 
     All of the API's data must be in the slot of `key`.
 
@@ -78,7 +80,8 @@ def confirming(api: Api, store: Store, key: bytes) -> Api:
         return handle
 
     routes = [
-        r if r.method == "GET" else replace(r, handler=confirmed(r.handler)) for r in api.routes
+        r if r.method == "GET" or r.reads else replace(r, handler=confirmed(r.handler))
+        for r in api.routes
     ]
     return replace(api, routes=routes)
 

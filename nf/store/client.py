@@ -5,7 +5,7 @@ import contextlib
 import functools
 from collections.abc import Coroutine, Iterator, Sequence
 from time import monotonic
-from typing import Any
+from typing import Any, NoReturn
 
 from redis.crc import key_slot
 
@@ -15,15 +15,19 @@ from nf.store.commands import SOURCES, Script, lua
 from nf.store.errors import (
     FormatError,
     NotPrimaryError,
-    NotReplicatedError,
+    OutageError,
     ReplyError,
     StoreError,
-    StoreFullError,
+    classified,
+    unsent,
 )
+from nf.store.failover.held import HeldWrites
+from nf.store.failover.outages import Outages
+from nf.store.failover.standby import Standby
 from nf.store.servers.dial import Dialer
 from nf.store.servers.hello import identify
 from nf.store.servers.pipeline import Pipeline, Reply, key_of
-from nf.store.servers.replication import ReplicatedPipeline
+from nf.store.servers.replication import TOUCH, ReplicatedPipeline
 from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
 from nf.store.settings import RedisSettings
@@ -35,6 +39,7 @@ from nf.store.steps import (
     advance_after,
     advance_after_all,
     all_replies,
+    one_step,
 )
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION, Usability
 
@@ -56,6 +61,9 @@ class Store:
     return a `Trip` for a procedure of `nf.store.steps` to yield. If `redis.wait_replicas` is set,
     writes wait for the replicas. Reads never do. Commands that name the same key run in their
     order, unless they must be retried.
+
+    While `ride_out_failovers` runs, a command for a primary that is known to be away fails at once.
+    Its caller may then read from the `standby`, and leave its writes with `held`.
     """
 
     def __init__(self, url: str, settings: RedisSettings, *, record_format: bool = True) -> None:
@@ -69,6 +77,13 @@ class Store:
         self._usability = Usability(
             lambda key: self._send_until_run(("GET", key), _READ, None), self._update_routing
         )
+        self.outages = Outages(self._probe, self._update_routing)
+        self.held = HeldWrites(self.outages, settings.hold)
+        self.standby = Standby(
+            self.topology, self.dialer, self.outages, self._read_command, settings.max_staleness
+        )
+        self._shunned: tuple[set[Address | None], ...] = (set(), set())
+        """The primaries that get no reads, and those that get no writes."""
         self._settings = settings
         self._record_format = record_format
         self._write_purpose = _WRITE if settings.wait_replicas else _READ
@@ -128,19 +143,44 @@ class Store:
             return Trip(self._direct[self._write_purpose].enqueue, commands)
         return Trip(self._route_writes, commands)
 
+    def make_writes(self, *commands: Command) -> Steps[list[Any]]:
+        """`writes` as a procedure, which may be held."""
+        return one_step(self.writes(*commands))
+
     def post(self, commands: Sequence[Command]) -> None:
         """Sends writes for which nobody waits, in line with the other writes to their keys.
 
-        They may go with a later batch, and they wait for no replica.
+        They may go with a later batch, and they wait for no replica. They are held if their primary
+        is known to be away, and are otherwise lost if they fail.
         """
         if self._direct and commands:
             self._direct[self._write_purpose].post(commands)
             return
         for command in commands:
-            if self._serving and (node := self.topology.owner(key_of(command))):
+            if node := self._node_for(self._write_purpose, key := key_of(command)):
                 self._pipeline(self._write_purpose, node).post((command,))
+            elif not self.is_away(key):
+                self._send(self._write_purpose, key, command)
             else:
-                self._send(self._write_purpose, key_of(command), command)
+                self.held.defer(functools.partial(self.make_writes, command), owed=False)
+
+    def is_away(self, key: bytes) -> bool:
+        """Whether this key's primary is known to take no write."""
+        return bool(self.outages.current) and self.topology.holder(key) in self.outages.current
+
+    def is_unsettled(self, key: bytes) -> bool:
+        """Whether some process may be holding a write to this key, or may be making it just now."""
+        return self.topology.kind != "single" and (self.outages.just_ended or self.is_away(key))
+
+    async def ride_out_failovers(self) -> NoReturn:
+        """The job of a process that keeps running, without which it holds no write."""
+        self.outages.watch()
+        self.held.is_open = True
+        await self.standby.watch()
+
+    def is_failing_over(self) -> bool:
+        """Whether a primary is away that has a replica to take its place."""
+        return any(map(self.standby.stands_in_for, self.outages.current))
 
     async def confirm(self, key: bytes) -> None:
         """Waits until the replicas hold all that has been read of this key so far.
@@ -207,10 +247,11 @@ class Store:
             await asyncio.sleep(0.001)
         for task in self._tasks:
             task.cancel()
-        self._usability.close()
+        for part in (self._usability, self.held, self.outages, self.standby):
+            part.close()
         await asyncio.gather(*self._tasks, self.topology.sentinels.close(), return_exceptions=True)
         for pipeline in self._all_pipelines():
-            pipeline.close("the store is closed")
+            pipeline.close("the store is closed", StoreError)
 
     def _all_pipelines(self) -> list[Pipeline]:
         return [pipeline for pipelines in self._pipelines for pipeline in pipelines.values()]
@@ -218,18 +259,36 @@ class Store:
     def _send(self, purpose: int, key: bytes, command: Command) -> Reply:
         if self._direct:
             return self._direct[purpose].send(command)
-        if self._serving and (address := self.topology.owner(key)):
+        if address := self._node_for(purpose, key):
             pipeline = self._pipelines[purpose].get(address) or self._pipeline(purpose, address)
             return pipeline.send(command)
         reply: Reply = asyncio.get_running_loop().create_future()
-        exempt = asyncio.current_task() in self._exempt
-        self._spawn(self._retry(reply, command, purpose, None, exempt=exempt))
+        if (node := self.topology.holder(key)) in self._shunned[purpose]:
+            known = self.outages.current[node].error
+            error = unsent(type(known)(str(known)))
+            error.node = node
+            _fail(reply, error)
+        else:
+            exempt = asyncio.current_task() in self._exempt
+            self._spawn(self._retry(reply, command, purpose, None, exempt=exempt))
         return reply
 
+    def _read_command(self, command: Command) -> Reply:
+        return self._send(_READ, key_of(command), command)
+
+    def _node_for(self, purpose: int, key: bytes) -> Address | None:
+        """The primary to which a command can be sent just now."""
+        node = self.topology.owner(key) if self._serving else None
+        return None if node in self._shunned[purpose] else node
+
     def _route(self, purpose: int, commands: Sequence[Command], steps: Steps[None]) -> None:
-        places = self._places(commands)
+        places = self._places(purpose, commands)
         if not places:
-            replies = [self._send(purpose, key_of(command), command) for command in commands]
+            # A trip that cannot succeed is not begun.
+            lost = [
+                c for c in commands if self.topology.holder(key_of(c)) in self._shunned[purpose]
+            ]
+            replies = [self._send(purpose, key_of(each), each) for each in lost[:1] or commands]
             advance_after(all_replies(replies), steps)
         elif len(places) == 1:
             self._pipeline(purpose, *places).enqueue(commands, steps)
@@ -240,11 +299,11 @@ class Store:
             ]
             advance_after_all(parts, len(commands), steps)
 
-    def _places(self, commands: Sequence[Command]) -> dict[Address, list[int]]:
+    def _places(self, purpose: int, commands: Sequence[Command]) -> dict[Address, list[int]]:
         """Which of the commands each node is to run. It is empty if any cannot be sent just now."""
         places: dict[Address, list[int]] = {}
         for at, command in enumerate(commands):
-            if not (self._serving and (node := self.topology.owner(key_of(command)))):
+            if not (node := self._node_for(purpose, key_of(command))):
                 return {}
             places.setdefault(node, []).append(at)
         return places
@@ -252,7 +311,7 @@ class Store:
     def _share(self, purpose: int, key: bytes, command: Command) -> Reply:
         if self._direct:
             return self._direct[purpose].share(command)
-        if not self._serving or not (address := self.topology.owner(key)):
+        if not (address := self._node_for(purpose, key)):
             return self._send(purpose, key, command)
         return self._pipeline(purpose, address).share(command)
 
@@ -262,11 +321,13 @@ class Store:
 
         def on_error(reply: Reply, command: Command, error: StoreError) -> None:
             if purpose in (_RETRY, _RETRY_WRITE):
+                if isinstance(error, OutageError):
+                    error.node = address
                 reply.set_exception(error)
             elif isinstance(error, ReplyError) and error.code in _RETRYABLE:
                 self._spawn(self._retry(reply, command, purpose, error))
             else:
-                _fail(reply, error)
+                _fail(reply, self._noted(error, address))
 
         if purpose in (_WRITE, _RETRY_WRITE) and (replicas := self._settings.wait_replicas):
             spare_key = self.topology.spare_key
@@ -284,6 +345,7 @@ class Store:
     def _update_routing(self) -> None:
         """Decides anew whether commands can go straight to a pipeline, and to which."""
         topology, usability = self.topology, self._usability
+        self._follow_outages()
         if replaced := [node for node in self._primaries if node not in topology.primaries]:
             self.note_disruption()
             # A cluster's node knows when it is replaced. Any other may still acknowledge a write.
@@ -294,11 +356,33 @@ class Store:
             self.note_disruption()
         unusable = restoring or usability.format_problem or topology.why_unusable
         self._serving = self._open and not unusable
+        self.standby.is_allowed = not (restoring or usability.format_problem)
         self._direct = ()
-        if self._serving and not topology.slots:
+        if self._serving and not topology.slots and not any(self._shunned):
             self._direct = tuple(
                 self._pipeline(purpose, *self._primaries) for purpose in (_READ, _WRITE)
             )
+
+    def _follow_outages(self) -> None:
+        self.outages.follow(self.topology.primaries)
+        # Nothing stands in for a single server, so each command may as well try it.
+        away = self.outages.current if self.topology.kind != "single" else {}
+        self._shunned = {node for node, each in away.items() if each.stops_reads}, set(away)
+        self.held.start_soon()
+
+    def _noted(self, error: StoreError, node: Address | None) -> StoreError:
+        if isinstance(error := classified(error), OutageError):
+            error.node = node
+            self.outages.note(error)
+        return error
+
+    async def _probe(self, node: Address, write: bool) -> None:
+        key = self.topology.spare_key(node)
+        command = TOUCH.spelled_out([key], ()) if write else ("EXISTS", key)
+        try:
+            await self._send_until_run(command, self._write_purpose if write else _READ, None)
+        except ReplyError as error:
+            raise classified(error) from None
 
     def _disconnect(self, node: Address, reason: str) -> None:
         for pipelines in self._pipelines:
@@ -320,7 +404,7 @@ class Store:
                 await self._send_until_run(("SET", FORMAT_KEY, FORMAT_VERSION, "NX"), _READ, None)
         self._open = True
         self._update_routing()
-        self._spawn(self.topology.follow())
+        self._spawn(self.topology.follow(self.is_failing_over))
         self._spawn(self.topology.watch_isolation())
         self._spawn(self._usability.follow())
 
@@ -334,6 +418,7 @@ class Store:
         exempt: bool = False,
     ) -> None:
         """Sends a command that Redis refused or that could not go out, and completes `reply`."""
+        failure: StoreError
         try:
             async with asyncio.timeout(self._settings.timeout):
                 await self.open()
@@ -341,17 +426,20 @@ class Store:
                     await self._usability.check_not_restoring()
                 result = await self._send_until_run(command, purpose, error)
         except TimeoutError:
-            _fail(reply, StoreError("Redis did not accept the command in time"))
+            failure = OutageError("Redis did not accept the command in time")
         except FormatError as refusal:
-            _fail(reply, StoreError(str(refusal)))
-        except StoreError as failure:
-            _fail(reply, failure)
+            failure = StoreError(str(refusal))
+        except StoreError as refusal:
+            failure = refusal
         except asyncio.CancelledError:
             _fail(reply, StoreError("the store is closed"))
             raise
         else:
             if not reply.done():
                 reply.set_result(result)
+            return
+        named = failure.node if isinstance(failure, OutageError) else None
+        _fail(reply, self._noted(failure, named or self.topology.holder(key_of(command))))
 
     async def _send_until_run(
         self, command: Command, purpose: int, error: ReplyError | None
@@ -382,9 +470,10 @@ class Store:
                 await asyncio.sleep(0.01)
                 address = self.topology.owner(key)
             if reason := self.topology.why_unusable:
-                raise NotPrimaryError(reason)
+                raise unsent(NotPrimaryError(reason))
             if not address:
-                raise StoreError("no cluster node serves this slot, or its primary is cut off")
+                reason = "no cluster node serves this slot, or its primary is cut off"
+                raise unsent(OutageError(reason))
             pipeline = self._pipeline(_RETRY_WRITE if purpose == _WRITE else _RETRY, address)
             if code == "ASK":
                 pipeline.send(("ASKING",)).add_done_callback(overlook_failure)
@@ -394,14 +483,10 @@ class Store:
                 if again.code not in _RETRYABLE:
                     raise
                 error = again
-        raise StoreError(f"Redis keeps refusing the command: {error}")
+        raise OutageError(f"Redis keeps refusing the command: {error}")
 
 
 def _fail(reply: Reply, error: StoreError) -> None:
-    if isinstance(error, ReplyError) and "OOM command not allowed" in str(error):
-        error = StoreFullError("the store is full")
-    elif isinstance(error, ReplyError) and "NOREPLICAS" in str(error):
-        error = NotReplicatedError("Redis has fewer replicas than min-replicas-to-write")
     metrics.ERRORS.labels(error.kind).inc()
     if not reply.done():
         reply.set_exception(error)

@@ -7,16 +7,14 @@ process that has seen one and then finds it gone, or made anew, has seen the sto
 import asyncio
 import contextlib
 import functools
-import itertools
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
-
 from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.patterns.lease import LIVE_PREFIX
+from nf.store.patterns.spread import spread_keys
 from nf.store.servers.url import Address
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION
 
@@ -107,11 +105,4 @@ async def note_restored(store: Store) -> None:
 
 @functools.cache
 def _indicator_keys() -> list[bytes]:
-    """One key in each of the equal ranges into which the slots are divided."""
-    found: dict[int, bytes] = {}
-    for number in itertools.count():
-        key = LIVE_PREFIX + b"mark:%d" % number
-        found.setdefault(key_slot(key) * _INDICATORS // REDIS_CLUSTER_HASH_SLOTS, key)
-        if len(found) == _INDICATORS:
-            break
-    return list(found.values())
+    return spread_keys(LIVE_PREFIX + b"mark:", _INDICATORS)

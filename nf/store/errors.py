@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from time import monotonic
 
 from nf.base.errors import UserError
+from nf.store.servers.url import Address
 
 
 class StoreError(Exception):
@@ -17,11 +18,23 @@ class StoreFullError(StoreError):
     kind = "full"
 
 
-class NotReplicatedError(StoreError):
+class OutageError(StoreError):
+    """A primary is away, or cannot have a write confirmed. A failover may mend that in seconds."""
+
+    node: Address | None = None
+    unsent = False
+    """The command has surely not been run."""
+
+
+class MissError(OutageError):
+    """The key was not found, but a replica or another process may only be late with it."""
+
+
+class NotReplicatedError(OutageError):
     kind = "not_replicated"
 
 
-class NotPrimaryError(StoreError):
+class NotPrimaryError(OutageError):
     """The server is a replica, or another may have taken its place."""
 
     kind = "not_primary"
@@ -39,6 +52,24 @@ class ReplyError(StoreError):
     @property
     def code(self) -> str:
         return str(self).partition(" ")[0]
+
+
+def classified(error: StoreError) -> StoreError:
+    """Gives an error of Redis the class of its cause."""
+    if not isinstance(error, ReplyError):
+        return error
+    if "OOM command not allowed" in str(error):
+        return StoreFullError("the store is full")
+    if "NOREPLICAS" in str(error):
+        return unsent(NotReplicatedError("Redis has fewer replicas than min-replicas-to-write"))
+    if error.code in ("CLUSTERDOWN", "LOADING", "MASTERDOWN"):
+        return unsent(OutageError(str(error)))
+    return error
+
+
+def unsent(error: OutageError) -> OutageError:
+    error.unsent = True
+    return error
 
 
 class FormatError(UserError):

@@ -14,6 +14,20 @@ ERRORS = Counter("nf_redis_errors_total", "Redis commands that failed, by kind."
 for _kind in ("unavailable", "full", "not_replicated", "not_primary", "restoring", "reply"):
     ERRORS.labels(_kind)
 
+REPLICA_ANSWERS = Counter(
+    "nf_redis_replica_answers_total",
+    "Bindings, Rx routes and PFDs that were read from a replica, while its primary was away.",
+    ["what"],
+)
+for _what in ("binding", "route", "pfd"):
+    REPLICA_ANSWERS.labels(_what)
+HELD = Gauge("nf_redis_held_writes", "Writes that wait in memory for the store.")
+HELD_ENDS = Counter(
+    "nf_redis_held_writes_total", "Held writes that were made in the end, or dropped.", ["outcome"]
+)
+for _outcome in ("made", "dropped"):
+    HELD_ENDS.labels(_outcome)
+
 UP = Gauge("nf_redis_up", "1 while this replica reaches a Redis primary that it may use.")
 PRIMARIES_DOWN = Gauge(
     "nf_redis_primaries_down", "Primaries that this replica cannot use: in a cluster, lost shards."

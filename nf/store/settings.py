@@ -39,6 +39,28 @@ class RedisSettings(SettingsSection, frozen=True):
     wait_replicas: Annotated[
         int, about("Replicas that must hold a write before it is acknowledged.", ge=0, le=16)
     ] = 0
+    max_staleness: Annotated[
+        float,
+        duration(
+            "While a primary is away, its replica answers if it is at most this many seconds"
+            " behind; 0 turns that off.",
+            ge=0,
+            le=3600,
+        ),
+    ] = 30
+    patience: Annotated[
+        float,
+        duration(
+            "Seconds for which a write's answer waits while the store is away, if its peer sends"
+            " no `3gpp-Sbi-Max-Rsp-Time`.",
+            ge=0,
+            le=30,
+        ),
+    ] = 0.5
+    hold: Annotated[
+        float,
+        duration("Seconds for which a write is kept while the store is away.", ge=1, le=86400),
+    ] = 600
 
     def __post_init__(self) -> None:
         if self.url:

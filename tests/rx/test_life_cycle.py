@@ -521,7 +521,7 @@ async def test_a_session_that_is_taken_on_late_undoes_nothing(core, redis, monke
     elif then == "newer route":
         await call(pcscf, "s")
     is_back = True
-    await node.app.services.rx._deferred.finish(20)
+    await node.app.store.held.finish(20)
     route = await routes.get(name)
     if then.endswith("STR"):
         assert not (route and route.is_live)
@@ -538,7 +538,7 @@ async def test_an_unserved_str_has_no_unknown_peer_dialled(core, redis):
         assert (await pcscf.ask(termination("s", Destination_Host="localhost"))).result == 3004
     finally:
         redis.servers[0].call("ACL", "SETUSER", "default", "+get")
-    await node.app.services.rx._deferred.finish(20)
+    await node.app.store.held.finish(20)
     assert not await node.app.services.rx_book.routes.get(name_for(b"s"))
 
 

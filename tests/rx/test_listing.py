@@ -8,7 +8,7 @@ from nf.bsf.rules.ue import Ue
 from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, OF_UE, ROUTES, name_for
 from nf.rx.store.routes import Routes, routes_of
-from nf.store.steps import complete, one_step
+from nf.store.steps import complete
 from tests.rx.test_translation import again
 from tests.support import rx
 from tests.support.bindings import SUPI
@@ -26,7 +26,7 @@ async def listed_for(store):
 
 async def opened(routes, session, age=0):
     route = Route(b"pcf", b"", b"af", ue=UE, session_id=session, opened=int(time.time()) - age)
-    await complete(one_step(routes.propose(name_for(session), route)))
+    await complete(routes.propose(name_for(session), route))
     routes.list_session(name_for(session), UE)
     return route
 
@@ -118,7 +118,7 @@ async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_l
     for number in range(40):
         routes.list_attempt(name_for(b"expired %d" % number), UE)
     route = Route(b"pcf", b"", b"af", ue=UE, session_id=b"late", opened=int(time.time()) - 900)
-    await complete(one_step(routes.propose(name_for(b"late"), route)))
+    await complete(routes.propose(name_for(b"late"), route))
     for session in (b"late", *[b"copied"] * 40):
         routes.list_attempt(name_for(session), UE)
     await store.write("EXPIRE", ATTEMPTS, 100)

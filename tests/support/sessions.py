@@ -10,7 +10,7 @@ from nf.rx.model import PeerConnection, Route, Translation, Worker
 from nf.rx.store.keys import WORKERS, name_for
 from nf.rx.store.lists import Between
 from nf.store.patterns.presence import Presence
-from nf.store.steps import complete, one_step
+from nf.store.steps import complete
 from tests.support.node import eventually
 
 AF1, AF2, AGENT = "pcscf1.ims.test", "pcscf2.ims.test", "dra.ims.test"
@@ -32,7 +32,7 @@ async def stored(services, session, pcf, af=AF1, *, via="", who=None, age=1):
     route.session_id, route.af, route.opened, route.began = session, af.encode(), int(since), since
     book.routes.list_session(name, route.ue)
     book.list_live(name, route)
-    await complete(one_step(book.routes.put(name, route)))
+    await complete(book.routes.put(name, route))
     between = Between(route.af_name, route.pcf_name)
     await eventually(lambda: services.store.read("ZSCORE", between.key, name))
     return name, route

@@ -1,10 +1,12 @@
 """The routes of Nbsf_Management that register, update, deregister and discover bindings."""
 
+import functools
 from collections.abc import Sequence
 from typing import Generic
 
 from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
 from nf.bsf.procedures.discovery import Discovery
+from nf.bsf.procedures.registration import Stored
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.rules import documents, terms
 from nf.bsf.rules.choice import AmbiguousError
@@ -12,6 +14,7 @@ from nf.bsf.rules.kinds import Kind, M, identities
 from nf.bsf.rules.matching import Parameters, parse_query
 from nf.bsf.rules.record import Binding, is_id
 from nf.bsf.rules.sessions import SessionKind
+from nf.bsf.rules.terms import Term
 from nf.bsf.settings import Dialect
 from nf.bsf.store.bindings import BindingStore
 from nf.sbi.body import parse_json
@@ -27,6 +30,8 @@ from nf.sbi.message import (
 from nf.sbi.problem import Problem, incorrect_query, missing_query, too_large
 from nf.sbi.query import query_dict, query_json, query_model
 from nf.sbi.routing import Handler, Route
+from nf.store.errors import OutageError
+from nf.store.failover.held import HeldError
 from nf.store.steps import Steps, meeting_point
 
 ROOT = "/nbsf-management/v1"
@@ -68,14 +73,20 @@ class Collection(Generic[M]):
         return routes
 
     async def _read(self, request: Request) -> Response:
-        name = request.params[0]
-        binding = await self._registry.bindings.get(name.encode()) if is_id(name) else None
+        name, read = request.params[0], self._registry.bindings.despite_outage
+        binding = await read(lambda source: source.get(name.encode())) if is_id(name) else None
         return json_response(binding.record.body) if binding else _NOT_FOUND
 
     def _register(self, request: Request) -> Steps[Response]:
-        binding_id, body = yield from self._registry.register(_body(request))
-        location = f"{request.api_root}{ROOT}{self._path}/".encode() + binding_id
-        return Response(201, body, (*JSON_HEADERS, (b"location", location)))
+        try:
+            return self._created(request, (yield from self._registry.register(_body(request))))
+        except HeldError as held:
+            held.to_answer = functools.partial(self._created, request)
+            raise
+
+    def _created(self, request: Request, stored: Stored) -> Response:
+        location = f"{request.api_root}{ROOT}{self._path}/".encode() + stored[0]
+        return Response(201, stored[1], (*JSON_HEADERS, (b"location", location)))
 
     async def _update(self, request: Request) -> Response:
         def found(body: bytes) -> None:
@@ -87,7 +98,11 @@ class Collection(Generic[M]):
 
     def _deregister(self, request: Request) -> Steps[Response]:
         name = request.params[0]
-        request.subject = is_id(name) and (yield from self._registry.deregister(name.encode()))
+        try:
+            request.subject = is_id(name) and (yield from self._registry.deregister(name.encode()))
+        except HeldError as held:
+            held.to_answer = lambda removed: NO_CONTENT if removed else _NOT_FOUND
+            raise
         return NO_CONTENT if request.subject else _NOT_FOUND
 
 
@@ -107,7 +122,11 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
             yield _SEVERAL_PARAMETERS
         query = parse_query(request.query, dialect)
         try:
-            found = discovery.answer(query, (yield from discovery.matches(query)))
+            try:
+                matches = yield from discovery.matches(query)
+            except OutageError as outage:
+                matches = yield from discovery.despite(outage, query)
+            found = discovery.answer(query, matches)
         except AmbiguousError as error:
             raise _ambiguous(error.advice.sentence()) from None
         if not found:
@@ -120,11 +139,16 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
 
 
 def ue_discovery(bindings: BindingStore[PcfForUeBinding]) -> Handler:
+    async def matches(
+        term: Term, gpsi: str, source: BindingStore[PcfForUeBinding]
+    ) -> list[Binding[PcfForUeBinding]]:
+        return [each for each in await source.find(term) if gpsi in ("", each.model.gpsi)]
+
     async def discover(request: Request) -> Response:
         wanted = query_model(query_dict(request.query), Parameters)
         if not (asked := identities(wanted.supi, wanted.gpsi)):
             raise missing_query("supi", "give supi or gpsi")
-        found = [b for b in await bindings.find(asked[0]) if wanted.gpsi in ("", b.model.gpsi)]
+        found = await bindings.despite_outage(functools.partial(matches, asked[0], wanted.gpsi))
         return _listing(bindings.kind, found, wanted.supp_feat)
 
     return discover
@@ -132,6 +156,11 @@ def ue_discovery(bindings: BindingStore[PcfForUeBinding]) -> Handler:
 
 def mbs_discovery(bindings: BindingStore[PcfMbsBinding]) -> Handler:
     name = "mbs-session-id"
+
+    async def matches(
+        asked: list[Term], source: BindingStore[PcfMbsBinding]
+    ) -> list[Binding[PcfMbsBinding]]:
+        return [*{each.id: each for term in asked for each in await source.find(term)}.values()]
 
     async def discover(request: Request) -> Response:
         parameters = query_dict(request.query)
@@ -145,10 +174,10 @@ def mbs_discovery(bindings: BindingStore[PcfMbsBinding]) -> Handler:
         # Here alone the OpenAPI makes supp-feat JSON, so it comes in quotes.
         unquoted = {name: value.strip('"') for name, value in parameters.items()}
         features = query_model(unquoted, Parameters).supp_feat
-        found = {binding.id: binding for term in asked for binding in await bindings.find(term)}
+        found = await bindings.despite_outage(functools.partial(matches, asked))
         if len(found) > 1:
             raise _ambiguous("several bindings match: give only one of tmgi and ssm")
-        return _listing(bindings.kind, list(found.values()), features)
+        return _listing(bindings.kind, found, features)
 
     return discover
 

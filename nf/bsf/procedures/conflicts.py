@@ -8,21 +8,23 @@ import asyncio
 import contextlib
 import math
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Generic
 
 from nf.bsf import metrics
+from nf.bsf.procedures.rechecks import Writer
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.documents import canonical
 from nf.bsf.rules.kinds import M
-from nf.bsf.rules.record import DIGEST_LENGTH, Binding, Record, dated_after, digest
+from nf.bsf.rules.record import DIGEST_LENGTH, Binding, Record, came_after, dated_after, digest
 from nf.bsf.rules.staleness import shows_restart
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline
 from nf.sbi.problem import Problem
 from nf.store.commands import pairs
 from nf.store.errors import StoreError
-from nf.store.steps import complete
+from nf.store.steps import all_replies, complete
 
 MAX_SHARING = 1024
 """How many bindings may share an address or a route, all of which a discovery must read."""
@@ -36,6 +38,29 @@ class CrowdedError(Problem):
         super().__init__(403, "INSUFFICIENT_RESOURCES", detail)
 
 
+@dataclass(slots=True)
+class Attempt(Generic[M]):
+    """One attempt at a registration that has met other bindings."""
+
+    subscribers: Sequence[bytes]
+    deadline: float
+    arrived: int | None = None
+    """When the request came, if it has been held since."""
+    versions: set[bytes] = field(default_factory=set)
+    """The records to withdraw if it fails."""
+    later: list[Binding[M]] = field(default_factory=list)
+    """The bindings that it has met, and that were registered while it was held."""
+
+    def earlier(self, new: Binding[M], met: Iterable[Binding[M]]) -> list[Binding[M]]:
+        """Those of the bindings that it has met which came before it. It remembers the others."""
+        earlier: list[Binding[M]] = []
+        for old in met:
+            if old.id != new.id:
+                is_later = self.arrived is not None and came_after(old.record, self.arrived)
+                (self.later if is_later else earlier).append(old)
+        return earlier
+
+
 class Conflicts(Generic[M]):
     """Finishes a registration that has met other bindings."""
 
@@ -43,13 +68,16 @@ class Conflicts(Generic[M]):
         self,
         bindings: BindingStore[M],
         subscriptions: Subscriptions,
+        writer: Writer,
         settings: BsfSettings,
+        *,
         remove_all: Callable[[Iterable[Binding[M]]], Awaitable[int]],
         lose: Callable[[Binding[M]], Awaitable[None]],
     ) -> None:
         self._bindings = bindings
         self._kind = bindings.kind
         self._subscriptions = subscriptions
+        self._unless_away = writer.unless_away
         self._settings = settings
         self._knows_retries = settings.replace != "never"
         self._remove_all = remove_all
@@ -60,16 +88,14 @@ class Conflicts(Generic[M]):
         new: Binding[M],
         at_home: Sequence[bytes] | None,
         elsewhere: Mapping[bytes, Sequence[bytes]],
-        subscribers: Sequence[bytes],
-        deadline: float,
-        versions: set[bytes],
+        attempt: Attempt[M],
     ) -> tuple[Binding[M], bool]:
         """Completes the storing of a binding, and removes the bindings that it replaces.
 
         Its hints are written, and so is its record unless `at_home` has the entries of its home.
         `elsewhere` has what the buckets of its other conflict terms held before, by their digests.
         Returns the binding, or the stored one if the request is a repetition, and whether it has
-        replaced any. It adds to `versions` each record that is to be withdrawn if it fails.
+        replaced any. A held registration is itself removed if a later one would have replaced it.
         """
         bindings, written = self._bindings, new
         buckets = {**elsewhere, new.id[:DIGEST_LENGTH]: at_home or ()}
@@ -78,12 +104,12 @@ class Conflicts(Generic[M]):
         try:
             for name, bucket in elsewhere.items():
                 found = await complete(bindings.resolve(name, bucket))
-                earlier = [old for old in found if old.record.has(name) and old.id != new.id]
+                earlier = attempt.earlier(new, (old for old in found if old.record.has(name)))
                 replaced += [old for old in self._make_room(new, earlier) if _preceded(old, seen)]
                 new = self._dated_after(new, set(earlier).difference(replaced))
             if at_home:
-                await self._subscriptions.expect_change(subscribers)
-                new, more = await self._join(new, at_home, subscribers, deadline, versions)
+                await self._expect_change(attempt.subscribers)
+                new, more = await self._join(new, at_home, attempt)
                 replaced += more
             elif new.stored != written.stored:
                 await bindings.rewrite(written, new, math.inf)
@@ -95,9 +121,13 @@ class Conflicts(Generic[M]):
             raise
         if by_id := {old.id: old for old in replaced if old.id != new.id}:
             # A withdrawal could now leave the UE with neither binding.
-            versions.clear()
+            attempt.versions.clear()
             metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
             await self._lose_if_restarted(by_id.values(), new)
+        if self._is_overruled(new, attempt):
+            stored = await bindings.get(new.id)
+            if not (stored and await self._remove_all([stored])):
+                bindings.drop_hints((new.id, new.record))
         return new, bool(at_home or by_id)
 
     async def reserve_room(self, old: Binding[M], new: Binding[M]) -> None:
@@ -108,38 +138,36 @@ class Conflicts(Generic[M]):
                 raise CrowdedError
 
     async def _join(
-        self,
-        new: Binding[M],
-        bucket: Sequence[bytes],
-        subscribers: Sequence[bytes],
-        deadline: float,
-        versions: set[bytes],
+        self, new: Binding[M], bucket: Sequence[bytes], attempt: Attempt[M]
     ) -> tuple[Binding[M], list[Binding[M]]]:
         """Inserts a binding into a home that has entries, unless it repeats one of them.
 
         Returns the binding that is now stored, and those that are still to be replaced.
         """
         bindings, home = self._bindings, new.id[:DIGEST_LENGTH]
-        neighbours = await complete(bindings.resolve(home, bucket))
+        neighbours = attempt.earlier(new, await complete(bindings.resolve(home, bucket)))
         replaced = self._make_room(new, neighbours)
+        if self._is_overruled(new, attempt):
+            return new, replaced
         new = self._dated_after(new, set(neighbours).difference(replaced))
-        if kept := await self.renew_original(new, neighbours, deadline):
+        if kept := await self.renew_original(new, neighbours, attempt.deadline):
             bindings.drop_hints((new.id, new.record))
             return kept, replaced
         supis = {self._kind.supi(old.model) for old in replaced} - {""}
-        lists = await asyncio.gather(*map(self._subscriptions.stored.subscribers, supis))
-        others = {name for names in lists for name in names}.difference(subscribers)
-        await self._subscriptions.expect_change(others)
+        looks = asyncio.gather(*map(self._subscriptions.stored.subscribers, supis))
+        lists = await self._unless_away(looks, [])
+        others = {name for names in lists for name in names}.difference(attempt.subscribers)
+        await self._expect_change(others)
 
-        check_deadline(deadline)
+        check_deadline(attempt.deadline)
         if not replaced:
             # Otherwise the UE would be left with neither binding.
-            versions.add(new.stored)
+            attempt.versions.add(new.stored)
         removed, after = await bindings.insert_over(new, replaced, unique=self._knows_retries)
         entries, remaining = pairs(bucket), pairs(after)
         if not remaining.pop(new.id, None):
             # The same request, sent again, has got in first.
-            return await self._join(new, after, subscribers, deadline, versions)
+            return await self._join(new, after, attempt)
         bindings.count.add()
         for old in removed:
             bindings.forget((old.id, old.record))
@@ -150,7 +178,7 @@ class Conflicts(Generic[M]):
         late = {name: value for name, value in remaining.items() if entries.get(name) != value}
         waiting = [old for old in replaced if old.id in remaining and old.id not in late]
         latecomers = await complete(bindings.resolve(home, [*chain(*late.items())]))
-        return new, waiting + self._replaced(new, latecomers)
+        return new, waiting + self._replaced(new, attempt.earlier(new, latecomers))
 
     async def renew_original(
         self, new: Binding[M], neighbours: Sequence[Binding[M]], deadline: float
@@ -170,8 +198,7 @@ class Conflicts(Generic[M]):
         record = Record(original.record.body, digests, created)
         renewed = bindings.of(original.id, record)
         # The first answer may have been lost in a failover, and some of the hints with it.
-        for reply in bindings.put_hints(original.id, original.hinted):
-            await reply
+        await self._unless_away(all_replies(bindings.put_hints(original.id, original.hinted)), [])
         if await bindings.rewrite(original, renewed, deadline):
             return renewed
         # If the original still has the same body, another repetition has renewed it just now.
@@ -179,6 +206,15 @@ class Conflicts(Generic[M]):
             await bindings.confirm(current.id)
             return current
         return None
+
+    async def _expect_change(self, subscribers: Iterable[bytes]) -> None:
+        await self._unless_away(self._subscriptions.expect_change(subscribers), None)
+
+    def _is_overruled(self, new: Binding[M], attempt: Attempt[M]) -> bool:
+        return any(
+            self._replaced(later, [new]) or (self._knows_retries and _repeats(later, new))
+            for later in attempt.later
+        )
 
     async def _lose_if_restarted(self, replaced: Iterable[Binding[M]], new: Binding[M]) -> None:
         """The clean-up after a restart would miss the bindings that are replaced before it runs."""

@@ -27,6 +27,8 @@ from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import LENGTHS
 from nf.store.client import Store
+from nf.store.errors import OutageError
+from nf.store.failover.standby import Standby, hit
 from nf.store.steps import Steps, complete
 
 _filtered = msgspec.json.Decoder(Filtered).decode
@@ -71,7 +73,7 @@ class Discovery:
     """Finds the binding of a PDU session by the UE's address or identity."""
 
     def __init__(
-        self, store: Store, bindings: BindingStore[PcfBinding], settings: BsfSettings
+        self, store: Store | Standby, bindings: BindingStore[PcfBinding], settings: BsfSettings
     ) -> None:
         self._settings = settings
         self._store = store
@@ -81,12 +83,20 @@ class Discovery:
             family[0]: _Lengths(key, by_subnet and family == terms.IPV6)
             for family, key in LENGTHS.items()
         }
+        self._standby = self
+        if isinstance(store, Store):
+            self._standby = Discovery(store.standby, bindings.standby, settings)
+            self._standby._lengths = self._lengths
 
     def matches(self, query: Query) -> Steps[list[Session]]:
         """Every binding that matches the query, before one is chosen."""
         if query.kind == "dual":
             return self._by_both(*query.terms, filters=query.filters)
         return self._by_term(query.terms[0], query.filters)
+
+    def despite(self, outage: OutageError, query: Query) -> Steps[list[Session]]:
+        """The matches at a replica, after `matches` has failed. Without any it raises MissError."""
+        return hit(outage, "binding", (yield from self._standby.matches(query)))
 
     async def bindings(self, query: Query) -> list[Session]:
         return await complete(self.matches(query))
@@ -115,15 +125,27 @@ class Discovery:
     def find(self, ue: UeQuery) -> Steps[Match | None]:
         """Finds a UE's binding for the Rx agent; see `nf.bsf.lookup.BindingLookup`."""
         query = ue.as_discovery()
-        matches = yield from self.matches(query)
-        if not matches and query.kind == "identity" and query.terms[1:]:
-            matches = yield from self._by_term(query.terms[1], query.filters)
+        try:
+            matches = yield from self.matches(query)
+            if not matches:
+                matches = yield from self._by_other_identity(query)
+        except OutageError as outage:
+            matches = yield from self._standby.matches(query)
+            matches = matches or (yield from self._standby._by_other_identity(query))
+            hit(outage, "binding", matches)
         found = self.answer(query, matches)
         return match_of(found) if found else None
 
     async def registrations(self, ue: UeQuery) -> list[tuple[PcfBinding, float]]:
-        found = await self.bindings(ue.as_discovery())
+        try:
+            found = await self.bindings(query := ue.as_discovery())
+        except OutageError as outage:
+            found = await complete(self.despite(outage, query))
         return [(binding.model, binding.record.created / 1000) for binding in found]
+
+    def _by_other_identity(self, query: Query) -> Steps[list[Session]]:
+        has_two = query.kind == "identity" and query.terms[1:]
+        return (yield from self._by_term(query.terms[1], query.filters)) if has_two else []
 
     def _by_both(self, ipv4: Term, ipv6: Term, *, filters: Filters | None) -> Steps[list[Session]]:
         """The matches for both addresses of a dual-stack UE."""
@@ -152,7 +174,7 @@ class Discovery:
         """
         bindings, lengths = self._bindings, self._lengths[term[0]]
         members, trips = lengths.members, lengths.trips[term[1]]
-        in_use = self._store.share("SMEMBERS", lengths.key)
+        in_use = bindings.lengths.read(lengths.key, self._store)
         for trip in trips:
             if trip is None:
                 if found := (yield from self._in_subnet(term, filters)):

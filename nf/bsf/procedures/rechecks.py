@@ -13,9 +13,9 @@ subscriptions, and asks for a sweep, since a binding may have been left without 
 
 import asyncio
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from time import monotonic
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.record import SETTLE_SECONDS, token
@@ -24,11 +24,12 @@ from nf.bsf.store.subscriptions import read_subscribers
 from nf.bsf.store.writers import WriterStore
 from nf.sbi.problem import Problem
 from nf.store.client import Store
-from nf.store.errors import StoreError
-from nf.store.steps import Command, complete, one_step
+from nf.store.errors import OutageError, StoreError
+from nf.store.steps import complete, one_step
+
+T = TypeVar("T")
 
 _GATHER_SECONDS = 0.02
-_MAX_WITHDRAWALS = 2048
 _LEASE_SECONDS = 10
 _LEAVE_SECONDS = 1.0
 
@@ -41,7 +42,7 @@ class Writer:
         self._subscriptions = subscriptions
         self._entries = WriterStore(store)
         self._in_doubt = False
-        self._withdrawals: set[Command] = set()
+        self._is_running = False
         self._removed: dict[str, list[str]] = {}
         """The ids of the bindings whose removal is still to be reported, by SUPI."""
         self._reporter: asyncio.Task[None] | None = None
@@ -56,16 +57,19 @@ class Writer:
         """Notes that a binding may have changed without its subscribers being told."""
         self._in_doubt = True
 
-    def withdraw(self, deletion: Command) -> None:
-        """Sends an idempotent deletion now, and again each second until the store answers it."""
-        self._store.post([deletion])
-        # In an outage only the first requests have reached Redis, so the later ones can be spared.
-        if len(self._withdrawals) < _MAX_WITHDRAWALS:
-            self._withdrawals.add(deletion)
+    async def unless_away(self, work: Awaitable[T], otherwise: T) -> T:
+        """Does what a worker's entry makes up for, so that a change need not wait for its shard."""
+        try:
+            return await work
+        except OutageError:
+            if not self._is_running:
+                raise
+            self.doubt()
+            return otherwise
 
     async def run(self) -> NoReturn:
         """The job that keeps the worker's entry, and removes it at the end if nothing is owed."""
-        name = token()
+        name, self._is_running = token(), True
         try:
             while True:
                 with contextlib.suppress(StoreError):
@@ -73,19 +77,12 @@ class Writer:
                     if self._in_doubt:
                         await self._entries.renew(successor := token())
                         name, self._in_doubt = successor, False
-                await asyncio.gather(*map(self._repeat, self._withdrawals))
                 await asyncio.sleep(SETTLE_SECONDS / 6)
         finally:
             if self._reporter:
                 await asyncio.wait([self._reporter], timeout=_LEAVE_SECONDS)
             if not (self._reporter or self._in_doubt):
                 self._entries.leave(name)
-
-    async def _repeat(self, deletion: Command) -> None:
-        with contextlib.suppress(StoreError):
-            if await complete(one_step(self._store.writes(deletion))) == [1]:
-                self.doubt()
-            self._withdrawals.discard(deletion)
 
     async def _keep_reporting(self) -> None:
         try:

@@ -5,9 +5,9 @@ answer, and `rechecks` sees to it that no subscriber is left out.
 """
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from time import monotonic
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 from nf.base.tasks import Gathering
 from nf.bsf.lookup import OnLoss, match_of
@@ -21,6 +21,7 @@ from nf.bsf.rules.record import (
     WRITE_SECONDS,
     Binding,
     Record,
+    came_after,
     decode_record,
     digest,
     now_ms,
@@ -30,7 +31,8 @@ from nf.bsf.rules.record import (
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, Entry
 from nf.store.client import Store
-from nf.store.errors import StoreError
+from nf.store.errors import OutageError, StoreError
+from nf.store.failover.held import HeldError
 from nf.store.steps import Steps
 
 
@@ -54,7 +56,10 @@ class Registry(Generic[M]):
         self._writer = writer
         self._settings = settings
         self._deregistered = Gathering(self._follow_deregistrations)
-        self._conflicts = Conflicts(bindings, subscriptions, settings, self.remove_all, self._lose)
+        self._held = store.held
+        self._conflicts = Conflicts(
+            bindings, subscriptions, writer, settings, remove_all=self.remove_all, lose=self._lose
+        )
         registrar = Registrar(store, bindings, self._conflicts, subscriptions, writer, settings)
         self.register = registrar.register
 
@@ -77,10 +82,7 @@ class Registry(Generic[M]):
             new = self.bindings.of(binding_id, record)
             await self._conflicts.reserve_room(old, new)
             # Even if the patch raises no event, the one at its removal says what it has become.
-            supi = self._kind.supi(model)
-            subscribers = await self._subscriptions.stored.subscribers(supi) if supi else ()
-            if subscribers:
-                await self._subscriptions.expect_change(subscribers)
+            subscribers = await self._expect_change(self._kind.supi(model))
             if await self.bindings.rewrite(old, new, deadline):
                 if subscribers:
                     await self._subscriptions.report_change(subscribers)
@@ -88,9 +90,15 @@ class Registry(Generic[M]):
         return None
 
     def deregister(self, binding_id: bytes) -> Steps[bytes]:
-        """Removes a binding by its id. Returns its JSON, or nothing if there was none."""
+        """Removes a binding by its id. Returns its JSON, or nothing if there was none.
+
+        Raises HeldError if its primary is away.
+        """
+        arrived = monotonic()
         try:
             stored, deleted = yield self.bindings.take(binding_id)
+        except OutageError as outage:
+            raise self._hold_deregistration(binding_id, arrived, outage) from None
         except StoreError:
             self._writer.doubt()
             raise
@@ -103,6 +111,32 @@ class Registry(Generic[M]):
         self._deregistered.add((binding_id, record := decode_record(stored)))
         return record.body
 
+    def _hold_deregistration(
+        self, binding_id: bytes, arrived: float, outage: OutageError
+    ) -> HeldError[bytes]:
+        arrived_ms, may_be_done = now_ms() - int((monotonic() - arrived) * 1000), not outage.unsent
+
+        async def deregister() -> bytes:
+            nonlocal may_be_done
+            while binding := await self.bindings.get(binding_id):
+                # A later session with the same addresses may have been given this binding.
+                if came_after(binding.record, arrived_ms):
+                    return binding.record.body
+                was_done, may_be_done = may_be_done, True
+                if await self.bindings.delete(binding, if_unchanged=True):
+                    self._deregistered.add((binding_id, binding.record))
+                    return binding.record.body
+                may_be_done = was_done
+            await self.bindings.confirm(binding_id)
+            if may_be_done:
+                self._writer.doubt()
+            return b"{}" if may_be_done else b""
+
+        if may_be_done:
+            self._writer.doubt()
+        line = self.bindings.home(binding_id)
+        return HeldError(outage, self._held.add(deregister, outage, line=line))
+
     def _follow_deregistrations(self, gone: list[Entry]) -> None:
         self.bindings.forget(*gone)
         for binding_id, record in gone:
@@ -111,12 +145,9 @@ class Registry(Generic[M]):
 
     async def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
         """Removes a binding. With `if_unchanged`, it stays if it has changed since it was read."""
-        subscribers = ()
         record = binding.record
-        if not self._unwatched(record) and (supi := self._kind.stored_supi(record.body)):
-            subscribers = await self._subscriptions.stored.subscribers(supi)
-        if subscribers:
-            await self._subscriptions.expect_change(subscribers)
+        supi = "" if self._unwatched(record) else self._kind.stored_supi(record.body)
+        subscribers = await self._expect_change(supi)
         if not await self.bindings.delete(binding, if_unchanged=if_unchanged):
             return False
         self.bindings.forget((binding.id, record))
@@ -136,6 +167,16 @@ class Registry(Generic[M]):
         # This comes first, because after a failure nothing would find a binding that is removed.
         await self._lose(current)
         return await self.remove(current, if_unchanged=if_unchanged)
+
+    async def _expect_change(self, supi: str) -> Sequence[bytes]:
+        """Prepares a UE's subscriptions for a change of its bindings, and gives their names."""
+
+        async def prepare() -> Sequence[bytes]:
+            if subscribers := await self._subscriptions.stored.subscribers(supi):
+                await self._subscriptions.expect_change(subscribers)
+            return cast(Sequence[bytes], subscribers)
+
+        return await self._writer.unless_away(prepare(), ()) if supi else ()
 
     async def _lose(self, binding: Binding[M]) -> None:
         if self._on_loss:

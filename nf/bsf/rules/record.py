@@ -90,6 +90,11 @@ def dated_after(record: Record, neighbours: Iterable[Record]) -> Record:
     return msgspec.structs.replace(record, created=max([record.created, *times]))
 
 
+def came_after(record: Record, arrived: int) -> bool:
+    """Whether a binding was registered after a held request had arrived, and so overrules that."""
+    return arrived < record.created <= now_ms() + _MAX_SKEW_MS
+
+
 def is_id(name: str) -> bool:
     return len(name) == ID_LENGTH and not name.lstrip("0123456789abcdef")
 

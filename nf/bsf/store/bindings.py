@@ -6,10 +6,12 @@ command touches one key.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Sequence
+import copy
+import functools
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from itertools import chain, starmap
 from time import monotonic
-from typing import Generic
+from typing import Generic, Self, TypeVar
 
 import msgspec
 
@@ -29,23 +31,22 @@ from nf.bsf.rules.record import (
 )
 from nf.bsf.rules.terms import Term
 from nf.bsf.store.counts import Count
-from nf.bsf.store.keys import BUCKETS, LENGTHS
+from nf.bsf.store.keys import BUCKETS
+from nf.bsf.store.lengths import Lengths
 from nf.sbi.problem import busy
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua, pairs
+from nf.store.errors import OutageError
+from nf.store.failover.standby import Standby, hit
 from nf.store.patterns.hashes import delete_if, deletion_if, swap
 from nf.store.patterns.scanning import START, Position, following, scan, scan_from
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command, Steps, Trip, complete
 
+T = TypeVar("T")
+
 _INSERT = Script(lua(__file__, "insert"))
 _PROBES = 256
-# Discovery always probes a whole IPv4 address, so that length goes without saying.
-_LENGTH_NOTES = {
-    family + bytes([length]): ("SADD", LENGTHS[family], length)
-    for family, longest in ((terms.IPV4, 31), (terms.IPV6, 128))
-    for length in range(longest + 1)
-}
 
 Entry = tuple[bytes, Record]
 """A binding's id and its record."""
@@ -62,26 +63,33 @@ def check_deadline(deadline: float) -> None:
         raise busy("the change took too long, and was not made")
 
 
-def length_notes(found_by: Iterable[Term]) -> list[tuple[str, bytes, int]]:
-    """The commands that add the lengths of these prefixes to those that a discovery probes."""
-    notes = []
-    for term in found_by:
-        if note := _LENGTH_NOTES.get(term[:2]):
-            notes.append(note)
-    return notes
-
-
 class BindingStore(Generic[M]):
     """Reads and writes the records and hints of one kind of binding."""
 
     def __init__(self, store: Store, kind: Kind[M]) -> None:
         self.kind = kind
         self.count = Count(store, kind.name, by_subnet=kind.by_subnet)
+        self.lengths = Lengths(store)
         self.prefix = BUCKETS + kind.name.encode() + b":"
         self._store = store
+        self._source: Store | Standby = store
         key = len(self.prefix) + DIGEST_LENGTH
         self._hgetall, self._hset = form("HGETALL", key), form("HSET", key, ID_LENGTH, b"")
         self._hget, self._hdel = form("HGET", key, ID_LENGTH), form("HDEL", key, ID_LENGTH)
+
+    @functools.cached_property
+    def standby(self) -> Self:
+        """The same bindings, where `get`, `find` and `resolve` may read a replica."""
+        standby = copy.copy(self)
+        standby._source = self._store.standby
+        return standby
+
+    async def despite_outage(self, read: Callable[[Self], Awaitable[T]]) -> T:
+        """Reads from these bindings, or from `standby` if a primary is away. That must hit."""
+        try:
+            return await read(self)
+        except OutageError as outage:
+            return hit(outage, "binding", await read(self.standby))
 
     def key(self, term: Term) -> bytes:
         return self.prefix + digest(term)
@@ -103,7 +111,7 @@ class BindingStore(Generic[M]):
         return msgspec.structs.replace(record, digests=record.digests + missing)
 
     async def get(self, binding_id: bytes) -> Binding[M] | None:
-        stored = await self._store.read("HGET", self.home(binding_id), binding_id)
+        stored = await self._source.read("HGET", self.home(binding_id), binding_id)
         return self.parse(binding_id, stored) if stored else None
 
     def read(self, binding_id: bytes) -> Command:
@@ -124,7 +132,7 @@ class BindingStore(Generic[M]):
             else:
                 hinted.append(binding_id)
         if hinted:
-            records = yield self._store.reads(*map(self.read, hinted))
+            records = yield self._source.reads(*map(self.read, hinted))
             for binding_id, stored in zip(hinted, records, strict=True):
                 if stored:
                     found.append(self.parse(binding_id, stored))
@@ -136,7 +144,7 @@ class BindingStore(Generic[M]):
         return [binding for binding in found if binding.record.has(name)]
 
     def bucket(self, term: Term) -> Reply:
-        return self._store.read("HGETALL", self.prefix + digest(term))
+        return self._source.read("HGETALL", self.prefix + digest(term))
 
     def read_some(self, name: bytes, size: int) -> tuple[str, bytes, int, str]:
         """Like `read_bucket`, but it replies no more than `size` random entries."""
@@ -195,9 +203,10 @@ class BindingStore(Generic[M]):
         own = key[-DIGEST_LENGTH:] + b"*"
         return self._store.read("HSCAN", key, cursor, "MATCH", own, "COUNT", 1000)
 
-    def note_lengths(self, binding: Binding[M]) -> list[Reply]:
-        """Adds the lengths of a binding's prefixes to those that a discovery probes."""
-        notes = length_notes(self.kind.conflict_terms(binding.model))
+    def note_lengths(self, binding: Binding[M], before: Binding[M] | None = None) -> list[Reply]:
+        """Adds the lengths that a binding's prefixes have gained to those a discovery probes."""
+        notes = set(self.lengths.notes(self.kind.conflict_terms(binding.model)))
+        notes -= set(self.lengths.notes(self.kind.conflict_terms(before.model) if before else ()))
         return [self._store.share(*note, write=True) for note in notes]
 
     def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
@@ -295,7 +304,7 @@ class BindingStore(Generic[M]):
         versions = {key: self._store.read("HGET", key, old.id) for key in dropped}
         for reply in (
             *self.put_hints(new.id, new.hinted - old.hinted),
-            *self.note_lengths(new),
+            *self.note_lengths(new, old),
             *versions.values(),
         ):
             await reply

@@ -12,6 +12,8 @@ SUBSCRIBERS = BUCKETS + b"sub:"
 """Buckets of hints: the subscriptions to each SUPI."""
 LENGTHS = {terms.IPV4: b"nf:bsf:lengths:4", terms.IPV6: b"nf:bsf:lengths:6"}
 """The prefix lengths ever indexed, which a longest-prefix match must probe."""
+LENGTH_COPIES = {family: LIVE_PREFIX + key[3:] + b":" for family, key in LENGTHS.items()}
+"""Followed by a number; see `lengths`."""
 
 COUNTS = b"nf:{bsf}:counts"
 SUBNET_COUNTS = b"nf:{bsf}:subnet-counts"

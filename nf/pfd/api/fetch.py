@@ -17,6 +17,8 @@ from nf.sbi.message import NO_CONTENT, Request, Response, json_response
 from nf.sbi.problem import Problem, malformed
 from nf.sbi.query import listed, parameters
 from nf.sbi.types import format_date_time, format_features, format_time, member_time
+from nf.store.errors import OutageError
+from nf.store.failover.standby import hit
 
 _FEATURES = "supported-features"
 _IDS = "application-ids"
@@ -43,17 +45,18 @@ class Fetching:
     members that all objects of a response share, such as the caching time, are then appended.
     """
 
-    def __init__(self, applications: PfdStore, caching_time: int) -> None:
+    def __init__(self, applications: PfdStore, standby: PfdStore, caching_time: int) -> None:
         self._applications = applications
+        self._standby = standby
         self._caching_time = caching_time
-        self._listings: dict[Feature, _Listing] = {}
-        self._listing_lock = asyncio.Lock()
+        self._listings: dict[tuple[PfdStore, Feature], _Listing] = {}
+        self._listing_locks = {applications: asyncio.Lock(), standby: asyncio.Lock()}
 
     async def one(self, request: Request) -> Response:
         # The fixed path of the partial pull hides an application of that name.
         (name,) = request.params or ("partialpull",)
         features, ending = self._negotiate(parameters(request.query, _FEATURES))
-        entry = (await self._applications.lookup([name]))[name]
+        entry = (await self._lookup({name: 0}))[name]
         if not entry.application:
             raise unknown_application()
         return json_response(_unclosed(entry, features) + ending)
@@ -62,9 +65,14 @@ class Fetching:
         query = parameters(request.query, _FEATURES, _IDS)
         features, ending = self._negotiate(query)
         if names := listed(query, _IDS):
-            entries = (await self._applications.lookup(names)).values()
+            entries = (await self._lookup(dict.fromkeys(names, 0))).values()
             return _array([_unclosed(e, features) for e in entries if e.application], ending)
-        return _array(await self._all(features & _CONTENT_FEATURES), ending)
+        try:
+            objects = await self._all(features & _CONTENT_FEATURES, self._applications)
+        except OutageError as outage:
+            objects = await self._all(features & _CONTENT_FEATURES, self._standby)
+            hit(outage, "pfd", objects)
+        return _array(objects, ending)
 
     async def partial_pull(self, request: Request) -> Response:
         """Answers with what has changed since the consumer's timestamps.
@@ -73,7 +81,7 @@ class Fetching:
         """
         held = _revisions_held(decode(request.body, list[ApplicationForPfdRequest]))
         features, ending = self._negotiate(parameters(request.query, _FEATURES), _CONTENT_FEATURES)
-        entries = await self._applications.lookup(held, removals=True)
+        entries = await self._lookup(held, removals=True)
         objects = [
             _unclosed(entry, features | Feature.PARTIAL_PULL, difference_from(entry, held[name]))
             for name, entry in entries.items()
@@ -81,23 +89,35 @@ class Fetching:
         ]
         return _array(objects, ending) if objects else NO_CONTENT
 
-    async def _all(self, features: Feature) -> list[bytes]:
+    async def _lookup(self, held: dict[str, int], *, removals: bool = False) -> dict[str, Entry]:
+        """The entries of the applications of which the consumer holds these revisions.
+
+        A replica's answer counts only if it has them all, and none older than the consumer's.
+        """
+        try:
+            return await self._applications.lookup(held, removals=removals)
+        except OutageError as outage:
+            entries = await self._standby.lookup(held)
+            is_whole = all(e.application and e.revision >= held[n] for n, e in entries.items())
+            return hit(outage, "pfd", entries if is_whole else None)
+
+    async def _all(self, features: Feature, source: PfdStore) -> list[bytes]:
         """Every application, encoded. The list is cached until the store's revision changes.
 
         Requests that wait together share one check of the revision. A check counts only if it began
         after the request arrived, so no request misses an earlier change.
         """
         arrived = time.monotonic()
-        async with self._listing_lock:
-            listing, now = self._listings.get(features), time.monotonic()
+        async with self._listing_locks[source]:
+            listing, now = self._listings.get((source, features)), time.monotonic()
             if listing and listing.begun > arrived:
                 return listing.objects
-            if listing and listing.head == await self._applications.head():
+            if listing and listing.head == await source.head():
                 head, objects = listing.head, listing.objects
             else:
-                head, found = await self._applications.snapshot(lambda e: _unclosed(e, features))
+                head, found = await source.snapshot(lambda e: _unclosed(e, features))
                 objects = list(found.values())
-            self._listings[features] = _Listing(head, objects, now)
+            self._listings[source, features] = _Listing(head, objects, now)
             return objects
 
     def _negotiate(self, query: dict[str, list[str]], implied: int = 0) -> tuple[Feature, bytes]:

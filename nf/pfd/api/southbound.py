@@ -57,7 +57,9 @@ def southbound_api(fetching: Fetching, subscribing: Subscribing) -> Api:
         Route("GET", "/applications/", "fetch_applications", fetching.many),
         Route("GET", "/applications/{appId}", "fetch_application", fetching.one),
         Route("GET", "/applications/partialpull", "fetch_application", fetching.one),
-        Route("POST", "/applications/partialpull", "partial_pull", fetching.partial_pull),
+        Route(
+            "POST", "/applications/partialpull", "partial_pull", fetching.partial_pull, reads=True
+        ),
         Route("POST", "/subscriptions", "subscribe", subscribing.create),
         Route("PUT", "/subscriptions/{id}", "modify_subscription", subscribing.replace),
         Route("DELETE", "/subscriptions/{id}", "unsubscribe", subscribing.delete),

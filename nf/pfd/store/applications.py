@@ -96,14 +96,16 @@ class Edit:
 class PfdStore:
     """Reads and changes the applications and the transactions."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, *, from_standby: bool = False) -> None:
+        """With `from_standby`, the applications may be read from a replica."""
         self._store = store
+        self._source = store.standby if from_standby else store
 
     async def count(self) -> int:
         return int(await self._store.read("HLEN", KEY["applications"]))
 
     async def head(self) -> int:
-        return int(await self._store.read("HGET", KEY["state"], "head") or 0)
+        return int(await self._source.read("HGET", KEY["state"], "head") or 0)
 
     async def changes(self, after: int, ids: Collection[str] = ()) -> Page:
         """The next page of applications that changed after revision `after`.
@@ -111,7 +113,8 @@ class PfdStore:
         `ids` limits the page to those applications, and may hold MAX_NAMED at most.
         """
         args: list[Argument] = [after, *dict.fromkeys(ids)]
-        head, forgotten_up_to, last, rows = await self._store.run(_CHANGES, KEYS, args, write=False)
+        reply = await self._source.run(_CHANGES, KEYS, args, write=False)
+        head, forgotten_up_to, last, rows = reply
         entries = [
             Entry(name.decode(), revision, _decode_application(record) if record else None)
             for name, revision, record in rows

@@ -1,5 +1,6 @@
 """A PCF's callbacks for a translated session. A secret in their URI authenticates the PCF."""
 
+import functools
 import re
 from collections.abc import Awaitable
 
@@ -12,11 +13,13 @@ from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem
 from nf.sbi.routing import Api, Route
+from nf.store.errors import OutageError
+from nf.store.failover.held import HeldError, HeldWrites
 
 _is_name = re.compile(r"[0-9a-f]{32}").fullmatch
 
 
-def callback_api(sessions: TranslatedSessions, reporter: EventReporter) -> Api:
+def callback_api(sessions: TranslatedSessions, reporter: EventReporter, held: HeldWrites) -> Api:
     async def find(request: Request) -> tuple[bytes, model.Route]:
         name, secret = request.params
         if not (_is_name(name) and (found := await sessions.find(name.encode(), secret))):
@@ -25,6 +28,14 @@ def callback_api(sessions: TranslatedSessions, reporter: EventReporter) -> Api:
         return name.encode(), found
 
     async def terminate(request: Request) -> Response:
+        try:
+            return await take_termination(request)
+        except OutageError as outage:
+            attempt = functools.partial(take_termination, request)
+            size = len(request.body)
+            raise HeldError(outage, held.add(attempt, outage, size=size or 1)) from None
+
+    async def take_termination(request: Request) -> Response:
         found = await find(request)
         # Open5GS sends no body.
         info = convert(parse_json(request.body or b"{}"), TerminationInfo)

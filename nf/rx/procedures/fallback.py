@@ -26,7 +26,7 @@ from nf.rx.rules.avps import IP_CAN_SESSION_NOT_AVAILABLE
 from nf.rx.rules.forwarding import FirstAar
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5.answers import RefusedError
-from nf.rx.store.routes import PROPOSAL_SECONDS, Routes, decoded
+from nf.rx.store.routes import PROPOSAL_SECONDS, Routes
 from nf.store.errors import StoreError
 from nf.store.patterns.lease import Lease
 from nf.store.steps import Steps
@@ -93,7 +93,7 @@ class Fallback:
         if not (yield lease.take(self._per_entry, self._patience)):
             raise DiameterError(codes.TOO_BUSY, "a copy of this request is still being routed")
         try:
-            found = decoded((yield self._routes.read(name)))
+            found = yield from self._routes.read_if_known(name)
             if not found:
                 return (yield from self._ask_each(aar, lease))
             if found.provisional or (found.ending and lifecycle.may_begin_again(found.ending)):
@@ -102,7 +102,7 @@ class Fallback:
                 answer = yield from self._ask_each(aar, lease)
                 if found.pcf and found.is_live:
                     if answer and not codes.is_success_or_redirect(answer.result):
-                        yield self._routes.put(name, found)
+                        yield from self._routes.put(name, found)
                     else:
                         self._endings.stray(found, Reason.UNANSWERED)
                 return answer
@@ -113,7 +113,7 @@ class Fallback:
     def settled_route(self, name: bytes) -> Steps[Route | None]:
         """A session's route, once any search for its PCF has ended."""
         yield self._routes.search_lease(name).wait_until_free(self._patience)
-        return decoded((yield self._routes.read(name)))
+        return (yield from self._routes.read(name))
 
     def _ask_each(self, aar: FirstAar, lease: Lease) -> Steps[Message | None]:
         """Asks the entries in turn. One that fails is passed over.
@@ -149,7 +149,7 @@ class Fallback:
             if peer and isinstance(error, UnansweredError):
                 silent = silent or route
         if silent:
-            yield self._routes.propose(name, unanswered(silent), PROPOSAL_SECONDS)
+            yield from self._routes.propose(name, unanswered(silent), PROPOSAL_SECONDS)
         request.subject, request.placed = None, ""
         request.remark = "no entry of diameter.fallback took the session"
         return failure

@@ -21,8 +21,8 @@ from nf.rx.procedures.sessions import Routed, Sessions
 from nf.rx.rules import avps, forwarding
 from nf.rx.rules.forwarding import FirstAar
 from nf.rx.rules.ue import signature, ue_query
-from nf.rx.store.routes import Routes, decoded
-from nf.store.errors import StoreError
+from nf.rx.store.routes import Routes
+from nf.store.errors import MissError, OutageError, StoreError
 from nf.store.steps import Steps, start
 
 _MOST_WAITING = 16
@@ -89,14 +89,22 @@ class Routing:
         if self._seen.add(name) and not is_update and (ue := ue_query(request)):
             # This is most likely a first AAR, so its binding is read in the same trip as its route.
             finding = start(self._find(ue))
-            if not (yield self._routes.read(name))[0]:
+            if not (yield from self._routes.read_if_known(name)):
                 aar = FirstAar(name, request, via, ue, af, state)
-                match = finding.result() if finding.done() else (yield finding)
-                if not match:
-                    # A replaced primary may lack the binding, but no replica follows it.
-                    yield self._routes.confirm(name)
+                try:
+                    match = finding.result() if finding.done() else (yield finding)
+                    if not match:
+                        # A replaced primary may lack the binding, but no replica follows it.
+                        yield self._routes.confirm(name)
+                except OutageError as outage:
+                    return (yield from self._establish_unbound(aar, outage))
                 return (yield from self._establish(aar, match))
-        route = decoded((yield self._look_up(name)))
+        try:
+            route = yield from self._look_up(name)
+        except MissError:
+            if is_update or not ue_query(request):
+                raise
+            route = None
         if route and _goes_on(route, request, request_type, state):
             return (yield from self._sessions.modify(name, request, via, route))
         if ue := ue_query(request) if route or not is_update else None:
@@ -107,7 +115,11 @@ class Routing:
             return (yield from self._sessions.modify(name, request, via, route))
         if aar and not is_update:
             if not route:
-                return (yield from self._establish(aar, (yield from self._find(aar.ue))))
+                try:
+                    match = yield from self._find(aar.ue)
+                except OutageError as outage:
+                    return (yield from self._establish_unbound(aar, outage))
+                return (yield from self._establish(aar, match))
             return (yield from self._found(self._fallback.search(aar)))
         if self._fallback.entries:
             route = yield from self._fallback.settled_route(name)
@@ -117,7 +129,7 @@ class Routing:
 
     def _route_str(self, name: bytes, request: Message, via: bytes) -> Steps[Routed]:
         try:
-            route = decoded((yield self._routes.read(name)))
+            route = yield from self._routes.read(name)
             # Between two entries of a search, a session has no route.
             if (not route or route.provisional) and self._fallback.entries:
                 route = yield from self._fallback.settled_route(name)
@@ -143,6 +155,13 @@ class Routing:
         if self._fallback.entries or self._fallback.named_peer(request):
             return self._fallback.after_binding(aar, route, match)
         return self._sessions.open(aar, route, match)
+
+    def _establish_unbound(self, aar: FirstAar, outage: OutageError) -> Steps[Message]:
+        """Without a binding to go by, a PCF may still take the session. But none may refuse it."""
+        answer = yield from self._fallback.place(aar)
+        if not answer or answer.result == avps.IP_CAN_SESSION_NOT_AVAILABLE:
+            raise outage
+        return answer
 
     def _found(self, search: Steps[Message | None]) -> Steps[Message]:
         if not (answer := (yield from search)):

@@ -15,8 +15,7 @@ from nf.rx.procedures.relay.agents import Proxy, Redirect
 from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.forwarding import FirstAar
 from nf.rx.rules.lifecycle import ENDED_SECONDS, Reason
-from nf.rx.store.routes import decoded
-from nf.store.errors import StoreError
+from nf.store.errors import OutageError, StoreError
 from nf.store.steps import Steps
 
 Routed = Message | Steps[Message]
@@ -60,7 +59,7 @@ class Sessions:
             return self._node.answer(request, codes.SUCCESS, told)
         self._agent.prepare(name, route)
         try:
-            earlier = decoded((yield self._routes.propose(name, route)))
+            earlier = yield from self._routes.propose(name, route)
         except StoreError:
             self._endings.refused(name, route)
             raise
@@ -94,7 +93,10 @@ class Sessions:
             request.subject = route.ue
             _check_sender(request, via, route)
             if route.ending and not lifecycle.awaits_str(route):
-                yield self._book.end_same(name, route, Reason.HUNG_UP)
+                try:
+                    yield self._book.end_same(name, route, Reason.HUNG_UP)
+                except OutageError:
+                    self._endings.end(name, route, Reason.HUNG_UP)
                 return self._node.answer(request, codes.SUCCESS)
             if route.translation:
                 told = yield self._translator.end(name, request, route)

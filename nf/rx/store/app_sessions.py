@@ -2,24 +2,28 @@
 
 A session is recorded here no later than its route names it, so none is forgotten. When it ends or
 expires, it goes into the outbox (`nf.notifier.outbox`), and the notifier deletes it at the PCF.
+While the store is away, the writes that requests make are held, in order for each session.
 """
 
 import asyncio
 import functools
-from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar
 
 import msgspec
 
+from nf.base.tasks import overlook_failure
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.rx.model import AppSession, Proof, Translation
 from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, PROOFS, TAG, UNCHECKED, name_for
+from nf.rx.store.routes import OWED_SECONDS
 from nf.store.client import Store
 from nf.store.commands import Script, lua
+from nf.store.errors import OutageError
+from nf.store.failover.standby import missed
 from nf.store.patterns.batched import COLUMNS_LUA, BatchedScript
 from nf.store.patterns.hashes import pages
 from nf.store.servers.pipeline import Reply
-from nf.store.steps import all_replies
 
 T = TypeVar("T")
 
@@ -44,22 +48,36 @@ class AppSessions:
         self._read_ended = batched("ended", write=False).run
         self._forget = batched("forget", write=True).run
 
-    def add(self, uri: str, proof: Proof, seconds: float, check_in: float = 0) -> Reply:
-        """Records a session, which ends in so many seconds. Its owner is the callback's secret.
+    def is_away(self) -> bool:
+        return self._store.is_away(APP_SESSIONS)
 
-        With `check_in`, `end_unwanted` asks about the session after that many seconds. The write
-        then waits for no replica, which the caller must do with `confirm_during`.
+    async def add(self, uri: str, proof: Proof, seconds: float) -> None:
+        """Records a session, which ends in so many seconds. Its owner is the callback's secret."""
+        await self._write_or_hold(self._add, *_row(uri, proof, seconds, 0))
+
+    async def add_with(
+        self, write: Callable[[], Awaitable[T]], uri: str, proof: Proof, life: float, check: float
+    ) -> T:
+        """Records a session and then makes another write, with one wait for the replicas.
+
+        `end_unwanted` asks about the session after `check` seconds.
         """
-        entry = _entry(proof.callback.rpartition("/")[2], uri)
-        add = self._add_unconfirmed if check_in else self._add
-        times = int(seconds * 1000), int(check_in * 1000)
-        return add(name_for(uri.encode()), entry, _encode(proof), *times)
-
-    async def confirm_during(self, write: Awaitable[T]) -> T:
-        """Makes another write, and meanwhile waits for the replicas to hold what has been added."""
-        if not self._store.waits_for_replicas:
-            return await write
-        outcome: T = (await all_replies((write, self.outbox.confirm())))[0]
+        row, store = _row(uri, proof, life, check), self._store
+        try:
+            self._check_turn(row[0])
+            await self._add_unconfirmed(*row)
+        except OutageError as outage:
+            self._hold(self._add, row, outage)
+            return await write()
+        if not store.waits_for_replicas:
+            return await write()
+        confirmation = asyncio.ensure_future(self.outbox.confirm())
+        confirmation.add_done_callback(overlook_failure)
+        outcome = await write()
+        try:
+            await confirmation
+        except OutageError as outage:
+            self._hold(self._add, row, outage)
         return outcome
 
     async def end_unwanted(self, is_wanted: Callable[[str, Proof], Awaitable[bool]]) -> int:
@@ -84,12 +102,18 @@ class AppSessions:
     async def live(self, session: Translation) -> AppSession | None:
         """The session, unless it has ended or its URI has gone to another."""
         name, entry = _stored_as(session)
-        found = await self._read_live(name, entry)
-        return AppSession(session.uri, _proof(found, entry)) if found else None
+        self._check_turn(name)
+        if found := await self._read_live(name, entry):
+            return AppSession(session.uri, _proof(found, entry))
+        if self._store.is_unsettled(APP_SESSIONS):
+            raise missed(OutageError("the store has only just returned"))
+        return None
 
-    def renew(self, session: Translation, seconds: float) -> Reply:
-        """Lets a session expire in so many seconds. The reply is true if it is `live`."""
-        return self._renew(*_stored_as(session), int(seconds * 1000))
+    async def renew(self, session: Translation, seconds: float) -> bool:
+        """Lets a session expire in so many seconds. Gives False if it is surely not `live`."""
+        row = *_stored_as(session), int(seconds * 1000)
+        is_live = await self._write_or_hold(self._renew, *row)
+        return is_live or self._store.is_unsettled(APP_SESSIONS)
 
     async def prove(self, session: Translation, proof: Proof) -> None:
         await self._run("prove", *_stored_as(session), _encode(proof))
@@ -102,9 +126,7 @@ class AppSessions:
             await asyncio.gather(*(self._run("unprove", name) for name in stale))
 
     async def end(self, session: Translation) -> None:
-        if not await self._finish(*_stored_as(session)):
-            # This may be the retry of an end that no replica confirmed.
-            await self.outbox.confirm()
+        await self._write_or_hold(self._end, *_stored_as(session))
 
     async def end_expired(self) -> int:
         """Ends a batch of the expired sessions, and returns their number."""
@@ -124,10 +146,41 @@ class AppSessions:
 
     async def remove(self, session: Translation) -> None:
         """Forgets a session that the PCF has deleted, so that the notifier does not delete it."""
-        await self._forget(*_stored_as(session))
+        await self._write_or_hold(self._forget, *_stored_as(session))
+
+    async def _end(self, name: bytes, entry: bytes) -> None:
+        if not await self._finish(name, entry):
+            if self._store.is_unsettled(APP_SESSIONS) and not await self._read_ended(name):
+                raise missed(OutageError("another process may be about to record the session"))
+            # This may be the retry of an end that no replica confirmed.
+            await self.outbox.confirm()
+
+    async def _write_or_hold(self, write: Callable[..., Awaitable[object]], *row: Any) -> bool:
+        """Gives the result of a write to the session that `row` names, or True if it is held."""
+        try:
+            self._check_turn(row[0])
+            return bool(await write(*row))
+        except OutageError as outage:
+            self._hold(write, row, outage)
+            return True
+
+    def _check_turn(self, name: bytes) -> None:
+        if self._store.held.holds(name):
+            raise OutageError("an earlier write waits for the store")
+
+    def _hold(
+        self, write: Callable[..., Awaitable[object]], row: Sequence[Any], outage: OutageError
+    ) -> None:
+        attempt = functools.partial(write, *row)
+        self._store.held.add(attempt, outage, line=row[0], seconds=OWED_SECONDS)
 
     def _run(self, *arguments: bytes | str | int, write: bool = True) -> Reply:
         return self._store.run(_SCRIPT, self._keys, arguments, write=write)
+
+
+def _row(uri: str, proof: Proof, life: float, check: float) -> tuple[bytes, bytes, bytes, int, int]:
+    entry = _entry(proof.callback.rpartition("/")[2], uri)
+    return name_for(uri.encode()), entry, _encode(proof), int(life * 1000), int(check * 1000)
 
 
 def _stored_as(session: Translation) -> tuple[bytes, bytes]:

@@ -11,8 +11,9 @@ from nf.rx.store.keys import INBOXES
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.errors import StoreError
-from nf.store.servers.pipeline import Pipeline, Reply
-from nf.store.steps import Command, Trip
+from nf.store.patterns.detour import Detour
+from nf.store.servers.pipeline import Pipeline, fail
+from nf.store.steps import Trip
 
 _ADD = Script(lua(__file__, "inbox"))
 _MAX_MESSAGES = 4096
@@ -37,6 +38,7 @@ class InboxMessage(msgspec.Struct, array_like=True, gc=False):
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(InboxMessage).decode
+_decode_all = msgspec.msgpack.Decoder(list[InboxMessage]).decode
 
 
 class Inboxes:
@@ -47,6 +49,27 @@ class Inboxes:
 
     def __init__(self, store: Store) -> None:
         self._store = store
+        self._detour = Detour(store)
+
+    def is_unsettled(self, worker: str) -> bool:
+        """Whether a worker may not be reading its inbox, because of an outage."""
+        return self._store.is_unsettled(_key(worker))
+
+    def is_away(self, worker: str) -> bool:
+        return self._store.is_away(_key(worker))
+
+    async def add_by_detour(self, worker: str, messages: list[InboxMessage]) -> bool:
+        """Gives a worker messages without a primary, and says whether it was listening."""
+        return await self._detour.send(_key(worker), _encode(messages))
+
+    async def receive_by_detour(
+        self, worker: str, take: Callable[[InboxMessage], None]
+    ) -> NoReturn:
+        def take_all(data: bytes) -> None:
+            for message in _decode_all(data):
+                take(message)
+
+        await self._detour.listen(_key(worker), take_all)
 
     def add(self, worker: str, messages: Iterable[InboxMessage]) -> Trip:
         """Puts messages into a worker's inbox. The reply says how many had room there."""
@@ -69,7 +92,7 @@ class Inboxes:
         await store.read("EXISTS", key)  # This follows the slot, if that has moved.
         if not (address := store.topology.owner(key)):
             return
-        pipeline = Pipeline(address, store.dialer, _fail)
+        pipeline = Pipeline(address, store.dialer, fail)
         seconds = f"{min(_WAIT_SECONDS, store.dialer.timeout / 2) + 0.001:.3f}"
         try:
             while store.topology.owner(key) == address:
@@ -78,10 +101,6 @@ class Inboxes:
                     take(_decode(stored))
         finally:
             pipeline.close("the inbox is no longer read here")
-
-
-def _fail(reply: Reply, _: Command, error: StoreError) -> None:
-    reply.set_exception(error)
 
 
 def _key(worker: str) -> bytes:

@@ -5,11 +5,16 @@ fails withdraws its route, but only if no copy of the request, such as a retrans
 it. The key's time to live shows that: a proposal gets the session's lifetime and one margin, and
 each further AAR sets the lifetime and two. The time to live also tells when the last AAR came.
 
+While a route's primary is away, the requests of its session go on with `HeldValues`. The methods
+that do so say it. The others fail until the store has the route's held writes.
+
 Each UE has a list of its latest sessions, and another of its latest attempts whose outcome was not
 known. Nobody waits for a write to these lists.
 """
 
 import asyncio
+import contextlib
+import functools
 from collections.abc import AsyncIterator, Callable, Iterable
 from time import time
 from typing import Any
@@ -22,10 +27,12 @@ from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, NAME_LENGTH, OF_UE, ROUTES, name_for
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua
-from nf.store.patterns.lease import Lease
+from nf.store.errors import MissError, OutageError, StoreError
+from nf.store.patterns.held_values import HeldValues
+from nf.store.patterns.lease import Lease, LenientLease
 from nf.store.patterns.scanning import scan
 from nf.store.servers.pipeline import Reply
-from nf.store.steps import Command, Steps, Trip
+from nf.store.steps import Command, Steps, complete
 
 _SWAP = Script(lua(__file__, "swap_route"))
 _REPLACE = Script(lua(__file__, "replace_route"))
@@ -47,19 +54,19 @@ OWED_SECONDS = 86400
 """How long we go on trying to tell a peer that a session has ended."""
 
 
-def decoded(replies: list[bytes | None]) -> Route | None:
-    """The route in the replies to `read`, `touch` or `propose`, if there is one."""
-    return _decode(replies[0]) if replies[0] else None
+def _route_in(stored: bytes | None) -> Route | None:
+    return _decode(stored) if stored else None
 
 
 class Routes:
     """Stores routes and lists them by UE. A `name` is the digest of a Session-Id.
 
-    Some methods return a `Trip`, which `nf.store.steps` explains.
+    Some methods are procedures of `nf.store.steps`.
     """
 
     def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
+        self._held = HeldValues(store, "route", OWED_SECONDS)
         self._margin = MARGIN_SECONDS * 1000
         self._first_life = int(lifetime * 1000) + self._margin
         self._life = self._first_life + self._margin
@@ -68,12 +75,36 @@ class Routes:
         self._touch = form("GETEX", _ROUTE, b"PX", b"%d" % self._life)
         self._renew_list = form("PEXPIRE", _SESSIONS, b"%d" % self._list_life)
 
-    def read(self, name: bytes) -> Trip:
-        key = ROUTES + name
-        return self._store.reads((_GET % key, key))
+    def read(self, name: bytes) -> Steps[Route | None]:
+        """Reads a route, even in an outage. One that may only be late raises MissError."""
+        key, held = ROUTES + name, self._held
+        try:
+            if held.values:
+                held.check(key)
+            (stored,) = yield self._store.reads((_GET % key, key))
+            if not stored:
+                held.check_miss(key)
+        except OutageError as outage:
+            stored = yield from held.last_known(key, outage)
+        return _decode(stored) if stored else None
+
+    def read_if_known(self, name: bytes) -> Steps[Route | None]:
+        """Like `read`, for a request that may well be the first of its session."""
+        try:
+            return (yield from self.read(name))
+        except MissError:
+            return None
 
     async def get(self, name: bytes) -> Route | None:
-        return await read_route(self._store, name)
+        """The route as the primary has it, for a judgement that can wait for that."""
+        self._held.check(key := ROUTES + name)
+        if not (stored := await self._store.read("GET", key)):
+            self._held.check_miss(key)
+        return _route_in(stored)
+
+    def check_settled(self, name: bytes) -> None:
+        """Raises OutageError if any process may be holding a write to this route."""
+        self._held.check_miss(ROUTES + name)
 
     async def confirm(self, name: bytes) -> None:
         """Waits until the replicas hold what has been read from the server of this route."""
@@ -85,38 +116,74 @@ class Routes:
         stored, left = await asyncio.gather(
             self._store.read("GET", key), self._store.read("PTTL", key)
         )
-        return decoded([stored]), left / 1000
+        return _route_in(stored), left / 1000
 
-    def touch(self, name: bytes) -> Trip:
-        """Reads a route and renews its life. This works in a full store too."""
-        key = ROUTES + name
-        return self._store.writes((self._touch % key, key))
+    def touch(self, name: bytes) -> Steps[Route | None]:
+        """Like `read`, but it also renews the route's life. This works in a full store too."""
+        key, held = ROUTES + name, self._held
+        renewal = self._touch % key, key
+        try:
+            if held.values:
+                held.check(key)
+            (stored,) = yield self._store.writes(renewal)
+            if not stored:
+                held.check_miss(key)
+        except OutageError as outage:
+            if stored := (yield from held.last_known(key, outage)):
+                held.hold(key, stored, functools.partial(self._store.make_writes, renewal), outage)
+        return _decode(stored) if stored else None
 
-    def propose(self, name: bytes, route: Route, seconds: float = 0) -> Trip:
-        """Stores a route unless the session has one. The reply is that earlier route, if any."""
-        life = b"%d" % (seconds * 1000 or self._first_life)
-        return self._store.writes(
-            ("SET", ROUTES + name, _encode(route), b"NX", b"GET", b"PX", life)
+    def propose(self, name: bytes, route: Route, seconds: float = 0) -> Steps[Route | None]:
+        """Stores a route, even in an outage, unless the session has one. Gives that earlier one."""
+        key, held, ours = ROUTES + name, self._held, _encode(route)
+        proposal = (
+            "SET",
+            key,
+            ours,
+            b"NX",
+            b"GET",
+            b"PX",
+            b"%d" % (seconds * 1000 or self._first_life),
         )
+        try:
+            if held.values:
+                held.check(key)
+            (stored,) = yield self._store.writes(proposal)
+        except OutageError as outage:
+            stored = None
+            with contextlib.suppress(MissError):
+                stored = yield from held.last_known(key, outage)
+            if stored in (None, ours):
+                held.hold(key, ours, functools.partial(self._store.make_writes, proposal), outage)
+                return None
+        return _decode(stored) if stored else None
 
     def adopt(self, name: bytes, earlier: Route, ue: Ue | None) -> Steps[Route]:
         """Uses the route that a copy of a request has proposed, so that it cannot be withdrawn.
 
         If the copy has withdrawn it already, it is stored again. Gives the route that now stands.
         """
-        if not (stored := decoded((yield self.touch(name)))):
-            yield self.put(name, earlier)
+        if not (stored := (yield from self.touch(name))):
+            yield from self.put(name, earlier)
         self.list_attempt(name, ue)
         return stored or earlier
 
-    def withdraw(self, name: bytes, route: Route, remains: Route | None) -> Reply:
-        """Removes the route of a first request that has failed. The reply is 0 if a copy has used
-        the route, which then stays. What `remains` is stored for a little while in its place.
+    def withdraw(self, name: bytes, route: Route, remains: Route | None) -> Steps[bool]:
+        """Removes the route of a first request that has failed. Gives False if a copy has used the
+        route, which then stays. What `remains` is stored for a little while in its place.
         """
+        key, ours, held = ROUTES + name, _encode(route), self._held
         kept = (_encode(remains), PROPOSAL_SECONDS * 1000) if remains else ()
-        return self._store.run(
-            _WITHDRAW, [ROUTES + name], [_encode(route), self._first_life, *kept]
-        )
+        withdrawal = _WITHDRAW.command([key], [ours, self._first_life, *kept])
+        try:
+            held.check(key)
+        except OutageError as outage:
+            if held.values[key] == ours:
+                write = functools.partial(self._store.make_writes, withdrawal)
+                held.hold(key, _encode(remains) if remains else None, write, outage)
+            raise
+        (is_gone,) = yield self._store.writes(withdrawal)
+        return bool(is_gone)
 
     async def retract(self, name: bytes, route: Route) -> None:
         """Removes a route to make way for another, even if a copy has used it or it is ending."""
@@ -124,7 +191,7 @@ class Routes:
         def unwanted(stored: Route) -> Route | None:
             return replace(stored, ending=None) if stored.nonce == route.nonce else None
 
-        await self.change(name, unwanted, 0)
+        await self.change_or_hold(name, unwanted, 0)
 
     async def amend(self, name: bytes, route: Route, **members: Any) -> Route | None:
         """Sets members of a route after an AAR, unless its session has ended or been replaced."""
@@ -138,7 +205,7 @@ class Routes:
 
     async def shorten_unless_live(self, name: bytes, seconds: float) -> None:
         """Undoes the renewal that every AAR gives its route, even an AAR that is then refused."""
-        await self.change(name, lambda route: None if route.is_live else route, seconds)
+        await self.change_or_hold(name, lambda route: None if route.is_live else route, seconds)
 
     async def add(self, name: bytes, route: Route, *, keep: bool = False) -> None:
         """Stores the route of a session that exists or has existed, even in a full store.
@@ -147,19 +214,30 @@ class Routes:
         """
         life = OWED_SECONDS * 1000 if route.ending else self._life
         arguments = (_encode(route), life, 1) if keep else (_encode(route), life)
-        await self._store.run(_REPLACE, [ROUTES + name], arguments)
+        self._held.check(key := ROUTES + name)
+        await self._store.run(_REPLACE, [key], arguments)
 
-    def put(self, name: bytes, route: Route) -> Trip:
-        return self._store.writes(("SET", ROUTES + name, _encode(route), b"PX", self._life))
+    def put(self, name: bytes, route: Route) -> Steps[None]:
+        self._held.check(key := ROUTES + name)
+        yield self._store.writes(("SET", key, _encode(route), b"PX", self._life))
 
-    def forget(self, name: bytes, ue: Ue | None) -> None:
-        """Deletes a route and removes it from its UE's lists.
+    def forget(self, name: bytes, route: Route) -> None:
+        """Deletes a route, even in an outage, and removes it from its UE's lists.
 
         Nobody waits for the reply, since whatever is left behind expires.
         """
-        key = ROUTES + name
-        gone = (_DEL % key, key)
-        self._store.post([gone, *_removals(name, ue)] if ue else [gone])
+        key, store = ROUTES + name, self._store
+        removals = _removals(name, route.ue) if route.ue else []
+        if key in self._held.values or store.is_away(key):
+            now = time()
+            deletion = functools.partial(
+                self._change, key, lambda stored: stored if stored.since <= now else None, 0
+            )
+            with contextlib.suppress(StoreError):
+                self._held.hold(key, None, deletion, OutageError("the store is away"))
+            store.post(removals)
+        else:
+            store.post([(_DEL % key, key), *removals])
 
     def list_session(self, name: bytes, ue: Ue, *, by_each_name: bool = False) -> None:
         """Lists a session under its UE's name.
@@ -216,12 +294,47 @@ class Routes:
         peers must still be told of its end lives until we would give that up. If the stored route
         is the `likely` one, it need not be read first.
         """
-        key = ROUTES + name
+        self._held.check(key := ROUTES + name)
+        return await self._change(key, edit, seconds, likely)
+
+    async def change_or_hold(
+        self,
+        name: bytes,
+        edit: Callable[[Route], Route | None],
+        seconds: float,
+        likely: Route | None = None,
+    ) -> Route | None:
+        """Like `change`, but in an outage it edits the last known route, and holds the edit."""
+        key, held = ROUTES + name, self._held
+        try:
+            held.check(key)
+            return await self._change(key, edit, seconds, likely)
+        except OutageError as outage:
+            try:
+                old = _route_in(await complete(held.last_known(key, outage)))
+            except MissError:
+                if not (old := likely):
+                    raise
+            new = old and edit(old)
+            left = (new if seconds else None) if new else old
+            # This is held even if it changes nothing here, since it may be made and unconfirmed.
+            write = functools.partial(self._change, key, edit, seconds)
+            held.hold(key, _encode(left) if left else None, write, outage)
+            return new or old
+
+    async def _change(
+        self,
+        key: bytes,
+        edit: Callable[[Route], Route | None],
+        seconds: float,
+        likely: Route | None = None,
+    ) -> Route | None:
         guess = likely and edit(likely)
         if guess and await self._swap(key, _encode(likely), guess, seconds):
             return guess
         while True:
-            old = decoded([stored := await self._store.read("GET", key)])
+            if not (old := _route_in(stored := await self._store.read("GET", key))):
+                self._held.check_miss(key)
             if not (new := old and edit(old)):
                 # An earlier attempt may have made this change on a primary that is cut off.
                 await self._store.confirm(key)
@@ -230,17 +343,17 @@ class Routes:
                 return new
 
     def _swap(self, key: bytes, stored: bytes, new: Route, seconds: float) -> Reply:
-        if (ending := new.ending) and (ending.owes_af or ending.owes_pcf):
+        if seconds and (ending := new.ending) and (ending.owes_af or ending.owes_pcf):
             seconds = max(1, ending.since + OWED_SECONDS - time())
         return self._store.run(_SWAP, [key], (stored, _encode(new), int(seconds * 1000)))
 
-    def update_lease(self, name: bytes) -> Lease:
+    def update_lease(self, name: bytes, kind: type[Lease] = Lease) -> Lease:
         """The lease that lets one request at a time change a translated session at its PCF."""
-        return Lease(self._store, f"rx:{name.decode()}")
+        return kind(self._store, f"rx:{name.decode()}")
 
     def search_lease(self, name: bytes) -> Lease:
         """The lease that lets one copy of a first AAR at a time ask `diameter.fallback`."""
-        return Lease(self._store, f"rx-search:{name.decode()}")
+        return LenientLease(self._store, f"rx-search:{name.decode()}")
 
 
 def _lists_of(ue_name: str) -> tuple[bytes, bytes]:
@@ -258,7 +371,7 @@ def _removals(name: bytes, ue: Ue) -> list[Command]:
 
 
 async def read_route(store: Store, name: bytes) -> Route | None:
-    return decoded([await store.read("GET", ROUTES + name)])
+    return _route_in(await store.read("GET", ROUTES + name))
 
 
 async def read_routes(store: Store, names: Iterable[bytes]) -> dict[bytes, Route]:

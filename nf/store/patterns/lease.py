@@ -7,7 +7,7 @@ from time import monotonic
 
 from nf.store.client import Store
 from nf.store.commands import Script, lua
-from nf.store.errors import StoreError
+from nf.store.errors import OutageError, StoreError
 
 LIVE_PREFIX = b"nf:live:"
 """Begins the keys that describe running processes rather than data. Backups leave them out."""
@@ -57,3 +57,17 @@ class Lease:
 
     async def _set(self, milliseconds: int) -> bool:
         return bool(await self._store.run(_LEASE, [self._key], [self._holder, milliseconds]))
+
+
+class LenientLease(Lease):
+    """A lease that everybody gets while its primary is away, for work that cannot wait for that."""
+
+    async def is_taken(self) -> bool:
+        with contextlib.suppress(OutageError):
+            return await super().is_taken()
+        return False
+
+    async def _set(self, milliseconds: int) -> bool:
+        with contextlib.suppress(OutageError):
+            return await super()._set(milliseconds)
+        return True

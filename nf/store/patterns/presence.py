@@ -18,6 +18,7 @@ T = TypeVar("T")
 _SCRIPT = Script(lua(__file__, "presence"))
 _INTERVAL = 3
 _LIFETIME = 10
+_RETRY_SECONDS = 0.25
 
 
 class Presence(Generic[T]):
@@ -34,20 +35,30 @@ class Presence(Generic[T]):
         """Stores this process's description every few seconds, and whenever `changed` is set."""
         name, changed = secrets.token_hex(8), changed or asyncio.Event()
 
-        async def say(seconds: int) -> None:
+        async def say(seconds: int) -> bool:
             with contextlib.suppress(StoreError):
                 args = (name, msgspec.json.encode(describe()), seconds)
                 await self._store.run(_SCRIPT, self._keys, args, write=False)
+                return True
+            return False
 
         try:
             while True:
                 changed.clear()
-                await say(_LIFETIME)
+                pause = _INTERVAL if await say(_LIFETIME) else _RETRY_SECONDS
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_INTERVAL):
+                    async with asyncio.timeout(pause):
                         await changed.wait()
         finally:
             await say(-1)
+
+    async def last_known(self) -> list[T]:
+        """The descriptions at the primary or a replica, with those that have lately run out."""
+        return list(map(self._decode, await self._store.standby.read("HVALS", self._keys[1])))
+
+    def is_unsettled(self) -> bool:
+        """Whether a running process may be missing from `live`, because of an outage."""
+        return self._store.is_unsettled(self._keys[0])
 
     async def live(self) -> list[T]:
         entries = await self._store.run(_SCRIPT, self._keys, write=False)

@@ -23,6 +23,8 @@ class SlotFinder:
         self._seeds = seeds
         self._ask = ask
         self._nodes: list[Address] = []
+        self.replicas: dict[Address, list[Address]] = {}
+        """Those of each primary."""
 
     async def find(self) -> Slots:
         """Asks the nodes in turn for the owner of each slot, moving on if one is slow to answer.
@@ -72,10 +74,12 @@ class SlotFinder:
     def _adopt(self, source: Address, ranges: list[Any]) -> Slots:
         slots: Slots = [None] * REDIS_CLUSTER_HASH_SLOTS
         nodes: dict[Address, None] = {}
+        self.replicas = {}
         for first, last, *members in ranges:
             # A node that does not know its own address leaves the host empty.
             addresses = [((host or b"").decode() or source[0], port) for host, port, *_ in members]
             slots[first : last + 1] = [addresses[0]] * (last - first + 1)
+            self.replicas[addresses[0]] = addresses[1:]
             nodes.update(dict.fromkeys(addresses))
         # The node just asked goes last, so that one with a stale view is not relied on for long.
         known = dict.fromkeys([*self._nodes, *nodes])

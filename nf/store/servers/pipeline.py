@@ -15,10 +15,11 @@ from typing import Any, cast
 import hiredis
 from redis.asyncio.connection import AbstractConnection
 
+from nf.base.tasks import overlook_failure
 from nf.store import metrics
-from nf.store.errors import NotPrimaryError, ReplyError, StoreError
+from nf.store.errors import NotPrimaryError, OutageError, ReplyError, StoreError, unsent
 from nf.store.servers.dial import Dialer
-from nf.store.servers.hello import says_primary
+from nf.store.servers.hello import ServerIdentity, says_primary
 from nf.store.servers.url import Address, format_address
 from nf.store.steps import Command, Steps, advance, advance_after, all_replies
 
@@ -134,7 +135,7 @@ class Pipeline(asyncio.Protocol):
     def busy(self) -> bool:
         return bool(self._waiters or self._batches)
 
-    def close(self, reason: str, kind: type[StoreError] = StoreError) -> None:
+    def close(self, reason: str, kind: type[StoreError] = OutageError) -> None:
         """Fails whatever is outstanding. A later command connects again."""
         if self._connecting:
             self._connecting.cancel()
@@ -150,7 +151,10 @@ class Pipeline(asyncio.Protocol):
         self._replies = []
         batches, self._batches = self._batches, deque()
         for batch in batches:
-            self._settle(batch, [kind(reason) for _ in batch.commands])
+            errors = [kind(reason) for _ in batch.commands]
+            if not batch.sent:
+                errors = [unsent(e) if isinstance(e, OutageError) else e for e in errors]
+            self._settle(batch, errors)
 
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)
@@ -240,12 +244,9 @@ class Pipeline(asyncio.Protocol):
             self.close(str(error))
             return
         self._connecting = None
-        if not (identity.primary or identity.cluster):
+        if not self._accept(identity):
             self._leave_replica()
             return
-        self._in_cluster = identity.cluster
-        trusted = identity.cluster or self._dialer.embedded
-        self._role_check = () if trusted else (identity.role_command,)
         writer = cast(asyncio.StreamWriter, self._connection._writer)
         self._transport = transport = cast(asyncio.Transport, writer.transport)
         transport.set_protocol(self)
@@ -253,6 +254,13 @@ class Pipeline(asyncio.Protocol):
             self.connection_lost(None)
         for batch in self._batches:
             self._write(transport, batch)
+
+    def _accept(self, identity: ServerIdentity) -> bool:
+        """Prepares for a server that has just been connected to, and says whether it will do."""
+        self._in_cluster = identity.cluster
+        trusted = identity.cluster or self._dialer.embedded
+        self._role_check = () if trusted else (identity.role_command,)
+        return identity.primary or identity.cluster
 
     def _watch(self) -> None:
         self._beat += 1
@@ -287,3 +295,21 @@ class Pipeline(asyncio.Protocol):
             reply.set_result(answer)
         else:
             self._on_error(reply, command, answer)
+
+
+def fail(reply: Reply, _: Command, error: StoreError) -> None:
+    """The `OnError` that retries nothing."""
+    reply.set_exception(error)
+    overlook_failure(reply)
+
+
+class AnyRolePipeline(Pipeline):
+    """A pipeline that also reads from a replica."""
+
+    def __init__(self, address: Address, dialer: Dialer) -> None:
+        super().__init__(address, dialer, fail)
+
+    def _accept(self, identity: ServerIdentity) -> bool:
+        if identity.cluster:
+            self._batches.appendleft(Batch([("READONLY",)], [(None, 1)], self._beat))
+        return True

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from nf.store.commands import Script, lua
-from nf.store.errors import NotReplicatedError, ReplyError, StoreError
+from nf.store.errors import NotReplicatedError, OutageError, ReplyError, StoreError
 from nf.store.servers.dial import Dialer, call
 from nf.store.servers.pipeline import Batch, OnError, Pipeline, key_of
 from nf.store.servers.url import Address
@@ -43,7 +43,7 @@ class ReplicatedPipeline(Pipeline):
         self._unconfirmed: list[Any] = []
         self._spares_tried = 0
 
-    def close(self, reason: str, kind: type[StoreError] = StoreError) -> None:
+    def close(self, reason: str, kind: type[StoreError] = OutageError) -> None:
         self._batches.append(self._take_batch())
         super().close(reason, kind)
 

@@ -36,7 +36,13 @@ class Sentinels:
         self._tasks: dict[Address, list[asyncio.Task[NoReturn]]] = {}
         self._reports: dict[Address, View | StoreError] = {}
         self._peers: dict[Address, list[Address]] = {}
+        self._servers: dict[Address, list[Address]] = {}
         self._reported = asyncio.Event()
+
+    @property
+    def servers(self) -> set[Address]:
+        """Every primary and replica that some Sentinel has named."""
+        return {server for named in self._servers.values() for server in named}
 
     @property
     def informed(self) -> list[Address]:
@@ -75,6 +81,7 @@ class Sentinels:
         for address in self._tasks.keys() - wanted:
             self._reports.pop(address, None)
             self._peers.pop(address, None)
+            self._servers.pop(address, None)
             for task in self._tasks.pop(address):
                 task.cancel()
         for address in wanted:
@@ -119,6 +126,7 @@ class Sentinels:
         sentinels = list(map(pairs, await ask("SENTINELS")))
         replicas = list(map(pairs, await ask("REPLICAS")))
         self._peers[address] = list(map(address_in, sentinels))
+        self._servers[address] = list(map(address_in, (primary, *replicas)))
         return view_of((named[0].decode(), int(named[1])), primary, sentinels, replicas)
 
     async def _listen(self, address: Address, news: asyncio.Event) -> NoReturn:

@@ -20,6 +20,7 @@ from nf.store.servers.url import Address, StoreUrl
 log = logging.getLogger(__name__)
 
 _FOLLOW_SECONDS = 1.0
+_HURRY_SECONDS = 0.1
 _CUT_OFF = (
     "no majority of the Sentinels can be heard and the primary has lost a replica, so another may"
     " have taken its place"
@@ -69,10 +70,26 @@ class Topology:
         node = self.slots[key_slot(key)]
         return None if node in self._isolation.nodes else node
 
+    def holder(self, key: bytes) -> Address | None:
+        """Like `owner`, but it also names a primary that is cut off."""
+        return self.slots[key_slot(key)] if self.slots else next(iter(self.primaries), None)
+
+    def replicas_of(self, primary: Address | None) -> list[Address]:
+        """The servers that follow a primary, or have lately. Some may be down."""
+        if self.kind == "cluster":
+            return self._slot_finder.replicas.get(primary, []) if primary else []
+        return sorted(self.sentinels.servers - {primary})
+
+    @property
+    def servers(self) -> list[Address]:
+        """The primaries, and then their replicas."""
+        replicas = (each for primary in self.primaries for each in self.replicas_of(primary))
+        return list(dict.fromkeys([*self.primaries, *replicas]))
+
     def spare_key(self, node: Address) -> bytes:
         """A key that holds nothing, in a slot of this node if it has any."""
         keys = (b"nf:live:spare:" + secrets.token_hex(4).encode() for _ in range(1000))
-        return next((key for key in keys if self.owner(key) == node), b"nf:live:spare")
+        return next((key for key in keys if self.holder(key) == node), b"nf:live:spare")
 
     async def discover(self) -> None:
         if self.kind == "single" and (await identify(self._ask, self._seed)).cluster:
@@ -87,9 +104,11 @@ class Topology:
             self.primaries = [self._seed]
         self._on_change()
 
-    async def follow(self) -> None:
+    async def follow(self, is_failing_over: Callable[[], bool]) -> None:
         while self.kind != "single":
-            await asyncio.sleep(_FOLLOW_SECONDS)
+            # A cluster announces no failover, so it is asked more often during one.
+            hurry = self.slots and is_failing_over()
+            await asyncio.sleep(_HURRY_SECONDS if hurry else _FOLLOW_SECONDS)
             try:
                 await (self._check_cut_off() if self.kind == "sentinel" else self.discover())
             except StoreError as error:

@@ -4,7 +4,7 @@ This sends nothing to a peer, so it works in any process. A worker's `Keeper` do
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from time import time
 
 from msgspec.structs import replace
@@ -18,7 +18,7 @@ from nf.rx.rules.lifecycle import ENDED_SECONDS, Reason
 from nf.rx.rules.ue import queries_for
 from nf.rx.store.keys import name_for
 from nf.rx.store.lists import Between, SessionLists
-from nf.rx.store.routes import MARGIN_SECONDS, Routes, read_routes, routes_of
+from nf.rx.store.routes import MARGIN_SECONDS, OWED_SECONDS, Routes, read_routes, routes_of
 from nf.store.client import Store
 from nf.store.steps import all_replies
 
@@ -27,6 +27,9 @@ _REDIRECTED_SECONDS = 3600
 _LONG_SECONDS = 86400
 # A UE's own list keeps only its latest sessions, so with this many it may lack some.
 _MANY = 16
+
+Change = Callable[[], Awaitable[object]]
+"""It must be safe to repeat."""
 
 
 def stray_name(session_id: bytes, pcf: bytes) -> bytes:
@@ -51,6 +54,10 @@ class SessionBook:
         self._store = store
         self._bindings = bindings
 
+    def defer(self, change: Change) -> None:
+        """Makes a change that no request waits for, now or when the store takes it."""
+        self._store.held.defer(change, seconds=OWED_SECONDS)
+
     def follows(self, route: Route) -> bool:
         """Whether we see a session's end. The STR of a redirected one passes us by.
 
@@ -73,7 +80,7 @@ class SessionBook:
 
     def forget(self, name: bytes, route: Route) -> None:
         """Forgets a session that both peers know to have ended. Nobody waits for this."""
-        self.routes.forget(name, route.ue)
+        self.routes.forget(name, route)
         self.unlist(name, route)
 
     async def end(

@@ -13,12 +13,12 @@ from nf.diameter.message import DiameterError, Message, identity
 from nf.rx import metrics
 from nf.rx.model import Ending, Route
 from nf.rx.procedures.lifecycle.book import SessionBook, stray_name
-from nf.rx.procedures.lifecycle.deferred import Deferred
 from nf.rx.procedures.relay.own_requests import OwnRequests
 from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.store.keys import name_for
 from nf.rx.store.peers import PeerRecords
+from nf.store.steps import start
 
 
 class Endings:
@@ -28,7 +28,6 @@ class Endings:
         self,
         book: SessionBook,
         records: PeerRecords,
-        deferred: Deferred,
         requests: OwnRequests,
         timeout: float,
     ) -> None:
@@ -37,7 +36,7 @@ class Endings:
         self._tasks: set[asyncio.Task[None]] = set()
         self._book = book
         self._records = records
-        self.defer = deferred.add
+        self.defer = book.defer
 
     def end(self, name: bytes, route: Route, reason: Reason, abort_cause: int = 0) -> None:
         self.defer(functools.partial(self._book.end_same, name, route, reason, abort_cause))
@@ -123,12 +122,11 @@ class Endings:
 
     def _withdraw(self, name: bytes, route: Route, remains: Route | None) -> None:
         # The first attempt is queued at once, so that it precedes the session's next request.
-        attempts = [self._book.routes.withdraw(name, route, remains)]
+        attempts = [start(self._book.routes.withdraw(name, route, remains))]
 
         async def settle() -> None:
-            if await (
-                attempts.pop() if attempts else self._book.routes.withdraw(name, route, remains)
-            ):
+            routes = self._book.routes
+            if await (attempts.pop() if attempts else start(routes.withdraw(name, route, remains))):
                 if not ((stored := await self._book.routes.get(name)) and _succeeds(stored, route)):
                     self._book.unlist(name, route)
             elif remains:

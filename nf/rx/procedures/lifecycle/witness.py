@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+from collections.abc import Callable
 from time import monotonic, time
 from typing import NoReturn
 
@@ -10,7 +11,7 @@ from nf.diameter.connection import Connection
 from nf.diameter.dialling import Dialler
 from nf.diameter.message import Message
 from nf.diameter.peers import Peers
-from nf.rx.procedures.lifecycle.deferred import Deferred
+from nf.rx.procedures.lifecycle.book import Change
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.store.peers import PeerRecords
 
@@ -31,13 +32,13 @@ class Witness:
         dialler: Dialler,
         directory: Directory,
         records: PeerRecords,
-        deferred: Deferred,
+        defer: Callable[[Change], None],
     ) -> None:
         self._peers = peers
         self._dialler = dialler
         self._directory = directory
         self._records = records
-        self._defer = deferred.add
+        self._defer = defer
         self._states: dict[bytes, int] = {}
         self._carried: dict[int, set[bytes]] = {}
         """For each open connection, its peer and the AFs behind that."""

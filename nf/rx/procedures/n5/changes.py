@@ -16,7 +16,7 @@ from nf.rx.rules.forwarding import unknown_session
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5 import media, requests, targets
 from nf.rx.store.routes import PROPOSAL_SECONDS
-from nf.store.errors import StoreError, patiently
+from nf.store.errors import OutageError, StoreError, patiently
 from nf.store.patterns.lease import Lease
 
 
@@ -41,8 +41,7 @@ class Changer:
         """Returns the session as it is after the AAR, or raises DiameterError."""
         before = open_session(route)
         request, wanted = aar.request, aar.asks_for(before)
-        await self._sessions.prove(aar.name, route)
-        if not (at_pcf := await self._sessions.at_pcf(before)):
+        if not (at_pcf := await self._sessions.for_request(aar.name, route)):
             await self._sessions.lose(aar.name, route, has_lease=True)
             raise unknown_session()
         is_copy = request.end_to_end in before.applied and (
@@ -52,7 +51,8 @@ class Changer:
             wanted = before
         if requests.needs_new_session(before, wanted):
             await lease.hold(2 * PATIENCE_SECONDS)
-            await self._sessions.look_again(aar.name, route, self._timeout)
+            with contextlib.suppress(OutageError):
+                await self._sessions.look_again(aar.name, route, self._timeout)
             return await self._replace(aar, at_pcf, before, wanted)
         try:
             session = before if is_copy else await self._patch(aar, route, at_pcf, wanted)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from nf.base.tasks import spawn
 from nf.diameter.message import DiameterError, UnansweredError
 from nf.rx.model import AppSession, Json, Proof, Translation
-from nf.rx.procedures.lifecycle.deferred import Deferred
+from nf.rx.procedures.lifecycle.book import Change
 from nf.rx.procedures.n5.aar import Aar
 from nf.rx.procedures.n5.pcf_client import Accepted, PcfClient
 from nf.rx.procedures.n5.sessions import TranslatedSessions
@@ -41,12 +41,16 @@ class Creator:
     """Creates application sessions, in tasks that go on even if their AARs time out."""
 
     def __init__(
-        self, sessions: TranslatedSessions, pcf: PcfClient, deferred: Deferred, timeout: float
+        self,
+        sessions: TranslatedSessions,
+        pcf: PcfClient,
+        defer: Callable[[Change], None],
+        timeout: float,
     ) -> None:
         self._timeout = timeout
         self._sessions = sessions
         self._pcf = pcf
-        self._deferred = deferred
+        self._defer = defer
         self._running: set[asyncio.Task[Any]] = set()
         self._exiting = False
 
@@ -105,7 +109,7 @@ class Creator:
             try:
                 await self._pcf.delete(AppSession(uri, proof), {}, _DELETE_SECONDS)
             except (DiameterError, StoreError):
-                self._deferred.add(functools.partial(self._sessions.record, uri, proof, 0))
+                self._defer(functools.partial(self._sessions.record, uri, proof, 0))
 
         self.detach(delete())
 

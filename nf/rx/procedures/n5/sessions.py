@@ -8,9 +8,12 @@ the route names the application session, and is extended only after the route ha
 between two writes may have the session deleted too early, but never too late. Only a new entry gets
 its whole lifetime at once, to save its caller a wait for Redis. It is compared with its route a
 minute later, and ends then if the route does not name it.
+
+While the store is away, the writes of a request are held, and the route alone is believed.
 """
 
 import contextlib
+import functools
 import hmac
 from collections.abc import Awaitable, Callable
 from time import time
@@ -30,9 +33,9 @@ from nf.rx.rules.n5.members import without
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.lists import Between
 from nf.rx.store.routes import MARGIN_SECONDS, PROPOSAL_SECONDS
-from nf.store.errors import StoreError
+from nf.store.errors import OutageError, StoreError
 from nf.store.servers.pipeline import Reply
-from nf.store.steps import all_replies
+from nf.store.steps import all_replies, start
 
 T = TypeVar("T")
 
@@ -68,6 +71,7 @@ class TranslatedSessions:
         self._routes = book.routes
         self._app_sessions = app_sessions
         self.at_pcf = app_sessions.live
+        self.is_away = app_sessions.is_away
         self.forget_stale_proofs = app_sessions.forget_stale_proofs
 
     def callback(self, name: bytes, session: Translation) -> str:
@@ -75,7 +79,7 @@ class TranslatedSessions:
 
     async def find(self, name: bytes, secret: str) -> Route | None:
         """The route that a callback URI names. None if it has ended or has another secret."""
-        route = await self._routes.get(name)
+        route = await start(self._routes.read(name))
         if route and (session := route.translation) and not route.ended:
             known = hmac.compare_digest(secret.encode(), session.secret.encode())
             return route if known else None
@@ -85,12 +89,24 @@ class TranslatedSessions:
         """Gives a session of an older release its proof."""
         if route.af or not ((session := route.translation) and session.uri):
             return
-        if (found := await self.at_pcf(session)) and not found.proof:
-            with contextlib.suppress(DiameterError):
-                ue = targets.of_session(session, route.ue or Ue()).ue
-                # The route has only the second in which the session's first AAR came.
-                proof = Proof(self.callback(name, session), route.opened + 1, ue)
-                await self._app_sessions.prove(session, proof)
+        with contextlib.suppress(DiameterError, OutageError):
+            if (found := await self.at_pcf(session)) and not found.proof:
+                await self._app_sessions.prove(session, self._proof_by(name, route, session))
+
+    async def for_request(self, name: bytes, route: Route) -> AppSession | None:
+        """Like `at_pcf`, but in an outage it takes the session to be as its route says."""
+        session = known_session(route)
+        await self.prove(name, route)
+        try:
+            return await self.at_pcf(session)
+        except OutageError:
+            proof = self._proof_by(name, route, session) if session.uri else None
+            return AppSession(session.uri, proof) if proof else None
+
+    def _proof_by(self, name: bytes, route: Route, session: Translation) -> Proof:
+        ue = targets.of_session(session, route.ue or Ue()).ue
+        # The route has only the second in which the session's first AAR came.
+        return Proof(self.callback(name, session), route.opened + 1, ue)
 
     async def lose(self, name: bytes, route: Route, *, has_lease: bool = False) -> None:
         """Aborts a session that its PCF does not have, unless a request is replacing it there."""
@@ -101,7 +117,11 @@ class TranslatedSessions:
             def applies(stored: Route) -> bool:
                 return bool((own := _own(stored, session)) and own.uri == session.uri)
 
-            await self._book.end(name, Reason.PCF_FORGOT, applies)
+            end = functools.partial(self._book.end, name, Reason.PCF_FORGOT, applies)
+            try:
+                await end()
+            except OutageError:
+                self._book.defer(end)
 
     def note_unanswered(self, name: bytes, ue: Ue) -> None:
         """Notes that a session's first AAR has timed out. A copy of it may still succeed."""
@@ -140,8 +160,8 @@ class TranslatedSessions:
         If the session was aborted or ended meanwhile, this ends the application session and raises.
         """
         life = self._book.lifetime + MARGIN_SECONDS
-        await self._app_sessions.add(session.uri, proof, life, check_in=PROPOSAL_SECONDS)
-        if not await self._app_sessions.confirm_during(self._renew(name, route, session)):
+        renew = functools.partial(self._renew, name, route, session)
+        if not await self._app_sessions.add_with(renew, session.uri, proof, life, PROPOSAL_SECONDS):
             await self._app_sessions.end(session)
             raise unknown_session()
 
@@ -159,6 +179,7 @@ class TranslatedSessions:
     async def is_wanted(self, uri: str, proof: Proof) -> bool:
         """Whether an application session's route names it, and has not ended."""
         *_, name, secret = proof.callback.split("/")
+        self._routes.check_settled(name.encode())
         route = await self.find(name.encode(), secret)
         return bool(route and route.translation and route.translation.uri == uri)
 
@@ -188,8 +209,7 @@ class TranslatedSessions:
         If that fails, or this process dies, the notifier deletes the application session instead.
         """
         session = known_session(route)
-        await self.prove(name, route)
-        steps = self.at_pcf(session), self._app_sessions.renew(session, 2 * seconds)
+        steps = self.for_request(name, route), self._app_sessions.renew(session, 2 * seconds)
         found, is_live = await all_replies(steps)
         await self._close_route(name, route, session)
         if not (found and is_live):
@@ -217,7 +237,7 @@ class TranslatedSessions:
             return replace(route, translation=session, provisional=False, **members)
 
         life = self._book.lifetime + 2 * MARGIN_SECONDS
-        route = await self._routes.change(name, renewed, life, likely)
+        route = await self._routes.change_or_hold(name, renewed, life, likely)
         if not (route and route.translation is session):
             return False
         self._book.list_live(name, route)
@@ -246,7 +266,7 @@ class TranslatedSessions:
                 return None
             return replace(route, translation=replace(old, **members))
 
-        return _own(await self._routes.change(name, edited, seconds, likely), session)
+        return _own(await self._routes.change_or_hold(name, edited, seconds, likely), session)
 
 
 def _own(route: Route | None, session: Translation) -> Translation | None:

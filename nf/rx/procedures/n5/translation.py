@@ -34,9 +34,10 @@ from nf.rx.rules.forwarding import unknown_session
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5 import answers, events, features, requests, targets
 from nf.rx.rules.n5.targets import Target
-from nf.rx.store.routes import PROPOSAL_SECONDS, decoded
-from nf.store.errors import StoreError
-from nf.store.steps import one_step, start
+from nf.rx.store.routes import PROPOSAL_SECONDS
+from nf.store.errors import OutageError, StoreError
+from nf.store.patterns.lease import LenientLease
+from nf.store.steps import start
 
 _LEASE_MARGIN_SECONDS = 2
 # An unanswered patch still has to be recorded after its time is up.
@@ -110,16 +111,22 @@ class Translator:
     async def end(self, name: bytes, request: Message, route: Route) -> bytes:
         """Ends a session for its STR. The notifier then deletes it at the PCF, with retries.
 
-        The STA waits for the deletion only if it has to carry a location or a release cause.
+        The STA waits for the deletion only if it has to carry a location or a release cause, or
+        if the notifier cannot be told.
         """
         session, reported = known_session(route), None
         wanted = events.subscription((), events.required_access_info(request))
-        if wanted or features.of_session(session) & features.RAN_NAS_CAUSE:
+        has_to_report = wanted or features.of_session(session) & features.RAN_NAS_CAUSE
+        if has_to_report or self._sessions.is_away():
             reported = await self._end_at_once(name, route, wanted)
         else:
             await self._sessions.end(name, route)
         if route.ending:
-            await self._book.told(name, route, af=True, pcf=True)
+            told = functools.partial(self._book.told, name, route, af=True, pcf=True)
+            try:
+                await told()
+            except OutageError:
+                self._book.defer(told)
         else:
             self._book.unlist(name, route)
         if route.ue:
@@ -169,8 +176,7 @@ class Translator:
         )
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = replace(route, translation=session, session_id=b"")
-        proposal = self._routes.propose(name, route, PROPOSAL_SECONDS)
-        if earlier := decoded(await start(one_step(proposal))):
+        if earlier := await start(self._routes.propose(name, route, PROPOSAL_SECONDS)):
             told = await self._update_after(aar, earlier)
             self._routes.list_session(name, aar.ue)
             return told
@@ -221,17 +227,18 @@ class Translator:
                 if monotonic() > deadline:
                     raise timeout_error(self._timeout)
                 await asyncio.sleep(_POLL_SECONDS)
-                session = open_session(await self._routes.get(name))
+                session = open_session(await start(self._routes.read(name)))
         except DiameterError:
             await self._routes.shorten_unless_live(name, lifecycle.ENDED_SECONDS)
             raise
-        lease = self._routes.update_lease(name)
+        lease = self._routes.update_lease(name, LenientLease)
         if not await lease.take(self._timeout + _LEASE_MARGIN_SECONDS, deadline - monotonic()):
             raise timeout_error(self._timeout)
         loop = aar.answer.get_loop()
         timer = loop.call_later(self._timeout + _RECORD_SECONDS, aar.time_out, self._timeout)
         try:
-            if not (route := await self._routes.get(name)) or route.nonce != aar.route.nonce:
+            route = await start(self._routes.read(name))
+            if not route or route.nonce != aar.route.nonce:
                 raise unknown_session()
             session = await self._changer.change(aar, route, lease)
         finally:

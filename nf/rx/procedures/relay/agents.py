@@ -15,13 +15,12 @@ from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.rx import metrics
 from nf.rx.model import Json, Route
-from nf.rx.procedures.lifecycle.book import SessionBook
-from nf.rx.procedures.lifecycle.deferred import Change
+from nf.rx.procedures.lifecycle.book import Change, SessionBook
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.lifecycle import Reason
-from nf.rx.store.routes import MARGIN_SECONDS, Routes, decoded
+from nf.rx.store.routes import MARGIN_SECONDS, Routes
 from nf.store.errors import StoreError
 from nf.store.steps import Steps
 
@@ -165,9 +164,9 @@ class Proxy:
         """
         peer, route = forwarding.destination(request), None
         try:
-            route = decoded((yield self._routes.read(name)))
+            route = yield from self._routes.read(name)
         except StoreError:
-            if not self._sender.is_connected(peer):
+            if not (self._sender.is_connected(peer) or (yield self._sender.has_holder(peer))):
                 raise
         finally:
             if request.command == codes.ABORT_SESSION:

@@ -1,6 +1,7 @@
 """Which process holds a connection to which Diameter peer."""
 
 import asyncio
+import contextlib
 import os
 import secrets
 import socket
@@ -16,9 +17,11 @@ from nf.rx.model import N5Health, PeerConnection, Worker
 from nf.rx.store.keys import WORKERS
 from nf.sbi.message import authority_of
 from nf.store.client import Store
+from nf.store.errors import OutageError
 from nf.store.patterns.presence import Presence
 
 _CACHE_SECONDS = 1.0
+_REFRESH_SECONDS = 3
 # Without a pause between readings, each request for an unconnected peer would read the directory.
 _PAUSE_SECONDS = 0.05
 
@@ -34,6 +37,7 @@ class Directory:
     ) -> None:
         """`n5` tells how the PCFs with N5 have answered this process."""
         self._n5 = n5
+        self._store = store
         self.own_id = secrets.token_hex(8)
         self._replica = ""
         self._siblings: set[str] = set()
@@ -42,11 +46,19 @@ class Directory:
         self._dialler = dialler
         self._holders: dict[bytes, list[Holder]] = {}
         self._realms: dict[str, str] = {}
+        self._workers: list[Worker] = []
         self._read_at = -inf
         self._next_reading: asyncio.Task[None] | None = None
 
     async def announce(self) -> NoReturn:
         await self._presence.announce(self._describe, self._peers.changed)
+
+    async def keep_reading(self) -> NoReturn:
+        """Keeps the others' connections known, in case the shard that lists them is lost."""
+        while True:
+            await asyncio.sleep(_REFRESH_SECONDS)
+            if self._store.topology.slots:
+                await self._lately(b"", fresh=False)
 
     def join(self, listener: socket.socket) -> None:
         """Makes this process a sibling of the other workers that serve the same port."""
@@ -100,7 +112,7 @@ class Directory:
         # Whoever asks from now on needs a later reading than this.
         self._next_reading, self._read_at = None, monotonic()
         holders: dict[bytes, list[Holder]] = {}
-        workers = await self._presence.live()
+        workers = self._workers = await self._running_workers()
         self._realms = {peer: realm for each in workers for peer, realm in each.realms.items()}
         self._siblings = {worker.id for worker in workers if worker.replica == self._replica}
         for worker in workers:
@@ -109,6 +121,18 @@ class Directory:
         for found in holders.values():
             found.sort(key=lambda holder: (holder[1].suspect, -holder[1].since))
         self._holders = holders
+
+    async def _running_workers(self) -> list[Worker]:
+        """During an outage and just after it, a worker that has not announced itself counts too."""
+        found: list[Worker] = []
+        try:
+            found = await self._presence.live()
+            if not self._presence.is_unsettled():
+                return found
+        except OutageError:
+            with contextlib.suppress(OutageError):
+                found = await self._presence.last_known()
+        return [*{worker.id: worker for worker in (*self._workers, *found)}.values()]
 
     def _describe(self) -> Worker:
         connections = [

@@ -3,30 +3,41 @@
 import asyncio
 import functools
 import itertools
-from typing import NoReturn
+from collections import deque
+from time import monotonic
+from typing import Any, NoReturn
 
 from nf.base.tasks import spawn
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Link, Message, UnansweredError
 from nf.diameter.peers import Peers
+from nf.ops.component import Job
 from nf.rx import metrics
 from nf.rx.store.inboxes import Inboxes, InboxMessage
 from nf.store.client import Store
-from nf.store.errors import StoreError
+from nf.store.errors import OutageError, StoreError
 from nf.store.steps import Steps, Trip, advance
 
 # A live process empties its inbox at once, so a request still there after this is taken back.
 _PICK_UP_SECONDS = 0.3
 _NOT_CONNECTED = -1
+# A failover ends the connections over which the processes listen for the detour.
+_DETOUR_TRIES = 5
+_DETOUR_PAUSE_SECONDS = 0.1
+_WATCH_SECONDS = 0.1
+_REMEMBER_SECONDS = 4
 
 
 class Handover:
     """Hands requests to other processes through their inboxes, and sends those handed to us.
 
-    The messages of one loop tick for one process go into its inbox together.
+    The messages of one loop tick for one process go into its inbox together. Around an outage they
+    take a detour instead, and so do those that the outage may have swallowed. A request may
+    therefore come twice.
     """
 
     def __init__(self, store: Store, peers: Peers, own_id: str) -> None:
+        self._store = store
         self._inboxes = Inboxes(store)
         self._peers = peers
         self._own_id = own_id
@@ -34,10 +45,16 @@ class Handover:
         self._waiting: dict[int, tuple[Steps[None], bytes]] = {}
         """The procedure and the peer of each request that we have handed over, by its number."""
         self._unsent: dict[str, list[InboxMessage]] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
-
-    async def receive(self) -> NoReturn:
-        await self._inboxes.receive(self._own_id, self._take)
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._outcomes: deque[tuple[float, str, list[InboxMessage]]] = deque()
+        """The messages that we have lately put into inboxes, with the time and the worker."""
+        self._taken: set[tuple[str, int]] = set()
+        self._taken_before = self._taken.copy()
+        self.jobs: list[Job] = [
+            functools.partial(self._inboxes.receive, own_id, self._take),
+            functools.partial(self._inboxes.receive_by_detour, own_id, self._take),
+            self._watch,
+        ]
 
     def request(self, worker: str, peer: bytes, data: bytes, link: int = 0) -> Trip:
         """A `Trip` that has a worker send a request.
@@ -60,12 +77,14 @@ class Handover:
 
     def _send(self, worker: str) -> Steps[None]:
         messages = self._unsent.pop(worker)
+        if self._inboxes.is_unsettled(worker) and (yield self._by_detour(worker, messages)):
+            return
         try:
             (added,) = yield self._inboxes.add(worker, messages)
         except StoreError as error:
-            for message in messages:
-                self._fail(message, error)
+            spawn(self._after_failure(worker, messages, error), self._tasks)
             return
+        self._outcomes.append((monotonic(), worker, messages))
         for message in messages[added:]:
             reason = f"too many requests wait for {message.peer.decode()}"
             self._fail(message, DiameterError(codes.TOO_BUSY, reason))
@@ -86,11 +105,49 @@ class Handover:
                 advance(self._waiting.pop(request.number)[0], None)
                 return
         except StoreError as error:
-            self._fail(request, error)
-            return
-        await asyncio.sleep(timeout := self._peers.settings.timeout)
-        reason = f"{request.peer.decode()} did not answer within {timeout:g} s"
-        self._fail(request, UnansweredError(reason))
+            await self._after_failure(worker, [request], error)
+        else:
+            await self._time_out([request])
+
+    async def _after_failure(
+        self, worker: str, messages: list[InboxMessage], error: StoreError
+    ) -> None:
+        for _ in range(_DETOUR_TRIES if isinstance(error, OutageError) else 0):
+            if await self._by_detour(worker, messages):
+                return
+            await asyncio.sleep(_DETOUR_PAUSE_SECONDS)
+        for message in messages:
+            self._fail(message, error)
+
+    async def _by_detour(self, worker: str, messages: list[InboxMessage]) -> bool:
+        is_taken = await self._inboxes.add_by_detour(worker, messages)
+        if is_taken and (requests := [message for message in messages if message.peer]):
+            metrics.HANDOVERS.inc(len(requests))
+            spawn(self._time_out(requests), self._tasks)
+        return is_taken
+
+    async def _time_out(self, requests: list[InboxMessage]) -> None:
+        await asyncio.sleep((timeout := self._peers.settings.timeout) + _PICK_UP_SECONDS)
+        for request in requests:
+            reason = f"{request.peer.decode()} did not answer within {timeout:g} s"
+            self._fail(request, UnansweredError(reason))
+
+    async def _watch(self) -> NoReturn:
+        """Sends again the outcomes that an outage may have swallowed, and forgets old requests."""
+        forgotten = monotonic()
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            if (now := monotonic()) > forgotten + _REMEMBER_SECONDS:
+                forgotten, self._taken_before, self._taken = now, self._taken, set()
+            recent = self._outcomes
+            while recent and recent[0][0] < now - _REMEMBER_SECONDS:
+                recent.popleft()
+            if self._store.outages.current:
+                self._outcomes = deque(e for e in recent if not self._inboxes.is_away(e[1]))
+                for _, worker, messages in recent:
+                    if self._inboxes.is_away(worker):
+                        outcomes = [message for message in messages if not message.peer]
+                        spawn(self._inboxes.add_by_detour(worker, outcomes), self._tasks)
 
     def _fail(self, message: InboxMessage, error: Exception) -> None:
         """Fails a request that still waits. An outcome that is lost has nobody here to be told."""
@@ -99,7 +156,10 @@ class Handover:
 
     def _take(self, message: InboxMessage) -> None:
         if message.peer:
-            advance(self._pass_on(message))
+            if (name := (message.sender, message.number)) not in self._taken:
+                self._taken.add(name)
+                if name not in self._taken_before:
+                    advance(self._pass_on(message))
         elif waiting := self._waiting.pop(message.number, None):
             self._take_outcome(message, *waiting)
 

@@ -1,0 +1,78 @@
+"""Keeping a write unanswered while its primary is away, for as long as its peer will wait."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+from nf.sbi.message import Request, Response
+from nf.sbi.routing import Handler
+from nf.store.client import Store
+from nf.store.errors import OutageError, StoreError
+from nf.store.failover.held import HeldError
+from nf.store.steps import Steps, steps_of
+
+_FAILOVER_SECONDS = 30
+"""An outage that has lasted longer is no failover, and nobody is kept waiting for its end."""
+_LONGEST_MARGIN = 0.5
+
+TimeLeft = Callable[[bytes, dict[bytes, bytes]], float | None]
+"""The seconds for which a peer waits, by its `3gpp-Sbi-Max-Rsp-Time` and its other headers."""
+
+
+def in_good_time(seconds: float) -> float:
+    """When to answer a peer that waits so long. Unlike an error, a late answer fails a session."""
+    return seconds - min(_LONGEST_MARGIN, seconds / 5)
+
+
+class Holding:
+    """Answers a request that is not a GET, and that the store has failed."""
+
+    def __init__(self, store: Store, patience: float) -> None:
+        """`patience` is for a peer that does not say how long it waits."""
+        self._store = store
+        self._patience = patience
+
+    async def answer(
+        self, error: StoreError, handler: Handler, request: Request, started: float, left: TimeLeft
+    ) -> Response:
+        """Gives the response of the held write, or raises StoreError if that comes too late."""
+        cause = error.cause if isinstance(error, HeldError) else error
+        if not isinstance(cause, OutageError):
+            raise error
+        waits = left(request.headers.get(b"3gpp-sbi-max-rsp-time", b""), request.headers)
+        deadline = started + (in_good_time(waits) if waits is not None else self._patience)
+        outage = self._store.outages.current.get(cause.node)
+        deadline = min(deadline, (outage.since if outage else started) + _FAILOVER_SECONDS)
+        if not isinstance(error, HeldError):
+            error = self._hold(cause, handler, request, deadline - monotonic())
+        await asyncio.wait([error.outcome], timeout=max(0, deadline - monotonic()))
+        if not error.outcome.done() and error.meanwhile is None:
+            raise error
+        result = error.outcome.result() if error.outcome.done() else error.meanwhile
+        if isinstance(result, StoreError):
+            raise result
+        response: Response = error.to_answer(result)
+        return response
+
+    def _hold(
+        self, cause: OutageError, handler: Handler, request: Request, seconds: float
+    ) -> HeldError[Any]:
+        """Holds a request that is not safe to repeat, but whose failed command has not been run.
+
+        It is not begun after its peer has been refused.
+        """
+
+        def attempt() -> Steps[Response | StoreError]:
+            try:
+                return (yield from steps_of(handler(request)))
+            except StoreError as error:
+                if isinstance(error, OutageError) and error.unsent:
+                    raise
+                return error
+
+        if not cause.unsent or seconds <= 0:
+            raise cause
+        held = self._store.held
+        size = len(request.body)
+        return HeldError(cause, held.add(attempt, cause, size=size, seconds=seconds, owed=False))

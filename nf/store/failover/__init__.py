@@ -1,0 +1,1 @@
+"""Going on while a primary is away: knowing that it is, reading its replicas, holding writes."""
