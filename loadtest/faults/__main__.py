@@ -1,6 +1,7 @@
 """`python -m loadtest.faults`."""
 
 import sys
+from pathlib import Path
 from typing import get_args
 
 import click
@@ -9,6 +10,8 @@ import uvloop
 
 from loadtest.faults import partitions
 from loadtest.faults.harness import PARTITIONS, Fault, Options, Report, run
+from loadtest.faults.steady import summary
+from loadtest.faults.steady.summary import row
 from loadtest.faults.workload import Kind
 
 _SHOWN_OF_A_KIND = 3
@@ -40,6 +43,18 @@ _NOT_ON = {
 )
 @click.option("--rounds", type=click.IntRange(1, 100), default=1, help="Times through the faults.")
 @click.option("--seed", default=0, help="For the choice of requests, slots and shards.")
+@click.option(
+    "--set",
+    "settings",
+    metavar="NF_SECTION__KEY=VALUE",
+    multiple=True,
+    help="A further setting for nf. May be repeated.",
+)
+@click.option(
+    "--logs",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Keep the logs of nf and Redis, the steady peers' requests and the report here.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
 def main(
     topology: str,
@@ -48,9 +63,13 @@ def main(
     lag: float,
     rounds: int,
     seed: int,
+    settings: tuple[str, ...],
+    logs: Path | None,
     as_json: bool,
 ) -> None:
     """Run mixed traffic through faults, on servers of its own. Exits 1 if anything is wrong."""
+    if not all(each.startswith("NF_") and "=" in each for each in settings):
+        raise click.UsageError("--set takes a variable of nf, as in NF_BSF__REPLACE=always")
     for fault in faults:
         if topology in _NOT_ON.get(fault, ()):
             raise click.UsageError(f"{fault} is not possible with --topology {topology}")
@@ -63,16 +82,17 @@ def main(
         else:
             click.echo(f"Leaving out {', '.join(PARTITIONS)}, since {reason}", err=True)
             chosen = [fault for fault in chosen if fault not in PARTITIONS]
-    options = Options(topology, chosen, wait_replicas and topology != "single", lag, rounds, seed)
+    wait_replicas &= topology != "single"
+    variables = dict(each.split("=", 1) for each in settings)
+    options = Options(topology, chosen, wait_replicas, lag, rounds, seed, variables, logs)
     report = uvloop.run(run(options))
+    if logs:
+        (logs / "report.json").write_bytes(msgspec.json.format(msgspec.json.encode(report)))
     click.echo(msgspec.json.encode(report) if as_json else "\n".join(_lines(report)))
     sys.exit(bool(report.findings))
 
 
 def _lines(report: Report) -> list[str]:
-    def row(name: str, *cells: object) -> str:
-        return f"{name:<20}" + "".join(f"{cell:>14}" for cell in cells)
-
     found = {kind: [f.detail for f in report.findings if f.kind == kind] for kind in get_args(Kind)}
     return [
         row("Requests", "sent", "failed"),
@@ -89,6 +109,7 @@ def _lines(report: Report) -> list[str]:
         row("Comparisons", "live calls", "sessions", "unknowable"),
         *(row("", c.live_calls, c.sessions, c.unknowable) for c in report.comparisons),
         "",
+        *(line for trial in report.trials for line in summary.lines(trial)),
         "Findings",
         *(row(kind, len(details)) for kind, details in found.items()),
         *(f"{kind}: {each}" for kind in found for each in found[kind][:_SHOWN_OF_A_KIND]),

@@ -22,7 +22,8 @@ class Fleet:
         # A connection that the balancer has just taken may still be on its way to the replica.
         self.env = {"NF_SERVER__SHUTDOWN_DELAY": "0.5", **env}
         """For the processes that are started from now on."""
-        self._started: list[NfProcess] = []
+        self.started: dict[str, NfProcess] = {}
+        """Every process that it has had, by a name of its own."""
 
     def start(self) -> None:
         for _ in range(2):
@@ -30,7 +31,7 @@ class Fleet:
             self.notifiers.append(self._run("notifier"))
 
     def close(self) -> None:
-        for process in self._started:
+        for process in self.started.values():
             process.kill()
 
     def add_replica(self) -> None:
@@ -81,8 +82,9 @@ class Fleet:
         return done.stdout
 
     def _run(self, *arguments: str) -> NfProcess:
-        self._started.append(NfProcess(*arguments, env=self.env))
-        return self._started[-1]
+        name = f"{arguments[0]}-{len(self.started) + 1}"
+        self.started[name] = NfProcess(*arguments, env=self.env)
+        return self.started[name]
 
     def _withdraw(self) -> NfProcess:
         oldest = self.replicas.pop(0)

@@ -6,17 +6,23 @@ import itertools
 import json
 import random
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, TypeGuard, get_args
 
 from redis.crc import key_slot
 
-from loadtest.faults import outages, partitions, rewinds
+from loadtest.faults import logs, outages, partitions, rewinds
 from loadtest.faults.caller import Caller, calling
 from loadtest.faults.fleet import Fleet
 from loadtest.faults.nrf import Nrf
 from loadtest.faults.rx import RxPeers, RxSessions
+from loadtest.faults.steady import sbi
+from loadtest.faults.steady.history import Outage
+from loadtest.faults.steady.summary import Trial
+from loadtest.faults.steady.trials import Trials
+from loadtest.faults.steady.voice import Site
 from loadtest.faults.traffic import Traffic
 from loadtest.faults.voice.peers import PeerFault
 from loadtest.faults.voice.workload import Comparison, Voice
@@ -24,6 +30,7 @@ from loadtest.faults.workload import Finding
 from loadtest.relay import Relay
 from loadtest.rx import messages
 from loadtest.stores import SLOTS, Deployment, wait_until
+from nf.diameter.settings import DiameterSettings
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
 
@@ -49,13 +56,14 @@ PARTITIONS = ("cut-replicas", "cut-primary", "cut-nf")
 _REWINDS = ("empty", "restore")
 _KILLS = ("kill-workers", "kill-replica", "kill-notifiers")
 _FAILOVERS = ("kill-primary", "demote", "cut-primary")
-_DIAMETER = {
+DIAMETER = {
     "NF_DIAMETER__ENABLED": "true",
     "NF_DIAMETER__N5": "true",
     "NF_DIAMETER__ORIGIN_HOST": messages.BSF,
-    # The machine is busy, and the stand-in PCFs share a process with all the traffic.
-    "NF_DIAMETER__TIMEOUT": "5",
 }
+# The machine is busy, and the stand-in PCFs share a process with all the traffic.
+_LONG_TIMEOUT = 5
+_SITE = Site("local")
 _TAGS = (b"{pfd}", b"{bsf}", b"{bdt}")
 _RESHARDED_SLOTS = 200
 _CALM_SECONDS = 1.0
@@ -73,6 +81,24 @@ class Options:
     lag: float
     rounds: int
     seed: int
+    settings: Mapping[str, str]
+    """Further variables for nf."""
+    logs: Path | None
+
+    def is_strict(self, fault: str) -> bool:
+        """Whether the steady peers must be spared this fault."""
+        return self.wait_replicas and fault in ("kill-primary", "lose-site", "cut-site")
+
+    @property
+    def diameter_timeout(self) -> float:
+        return (
+            DiameterSettings().timeout if all(map(self.is_strict, self.faults)) else _LONG_TIMEOUT
+        )
+
+    @property
+    def pcscf_patience(self) -> float:
+        """With the default timeout, this is the three seconds that Kamailio is given."""
+        return self.diameter_timeout + 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +112,8 @@ class Report:
     calls: dict[str, tuple[int, int]]
     """The voice calls that were attempted and those that failed, by fault."""
     comparisons: list[Comparison]
+    trials: list[Trial]
+    """What the steady peers saw of each fault. Their findings are among `findings` too."""
 
 
 async def run(options: Options) -> Report:
@@ -96,6 +124,9 @@ async def run(options: Options) -> Report:
         nrf, rx = Nrf(), RxPeers()
         voice = Voice(await enter(calling(balancer.url)), options.seed)
         pcfs = await enter(rx.listening()) | await enter(voice.peers.started())
+        trials = Trials([_SITE], await enter(sbi.connected()), options.seed, options.pcscf_patience)
+        if any(map(options.is_strict, options.faults)):
+            pcfs |= await enter(trials.started())
         settings = {
             "NF_REDIS__URL": redis.url,
             "NF_REDIS__WAIT_REPLICAS": str(int(options.wait_replicas)),
@@ -103,10 +134,14 @@ async def run(options: Options) -> Report:
             "NF_SERVER__API_ROOT": balancer.url,
             "NF_NOTIFIER__ALLOW": json.dumps(["127.0.0.1/32"]),
             "NF_DIAMETER__PCFS": json.dumps(pcfs),
-            **_DIAMETER,
+            "NF_DIAMETER__TIMEOUT": str(options.diameter_timeout),
+            **DIAMETER,
+            **options.settings,
         }
         fleet = Fleet(balancer, settings)
         stack.callback(fleet.close)
+        if options.logs:
+            stack.callback(logs.keep, options.logs, fleet.started, redis, trials.histories)
         await asyncio.to_thread(fleet.start)
         caller = await enter(calling(balancer.url))
         await enter(rx.following(fleet))
@@ -136,11 +171,17 @@ async def run(options: Options) -> Report:
                     await voice.suffer(fault, turn)
             else:
                 calls = contextlib.nullcontext() if loses_writes else voice.flowing()
-                async with traffic.flowing(), calls:
+                outage = Outage(fault)
+                steady = (
+                    trials.through(outage, _replicas(fleet), redis)
+                    if options.is_strict(fault)
+                    else contextlib.nullcontext()
+                )
+                async with steady, traffic.flowing(), calls:
                     await asyncio.sleep(_CALM_SECONDS / 2)
                     with voice.disturbed(by_kill=fault in _KILLS):
                         findings += await asyncio.to_thread(
-                            _inflict, fault, redis, fleet, caller, options, turn
+                            _inflict, outage, redis, fleet, caller, options, turn
                         )
                         await asyncio.to_thread(outages.wait_until_whole, redis)
                     await caller.calm(_CALM_SECONDS)
@@ -150,11 +191,22 @@ async def run(options: Options) -> Report:
         store = await enter(connected(redis.url, RedisSettings()))
         wrong, _ = await asyncio.gather(traffic.check(redis, store), voice.compare_and_hang_up())
         findings += wrong + voice.judge.findings
+        findings += [finding for trial in trials.done for finding in trial.findings]
         if failed := caller.failed["roll"]:
             findings.append(Finding("request", f"{failed} requests failed in a rolling restart"))
         writes = {w.noun: (w.acknowledged, w.uncertain) for w in traffic.workloads}
         notifications = traffic.subscribers.notifications
-        return Report(requests, writes, notifications, findings, voice.calls, voice.comparisons)
+        return Report(
+            requests, writes, notifications, findings, voice.calls, voice.comparisons, trials.done
+        )
+
+
+def _replicas(fleet: Fleet) -> list[sbi.Replica]:
+    return [
+        sbi.Replica(name, _SITE.name, process.url, process.ops_url, process.diameter_port)
+        for name, process in fleet.started.items()
+        if process in fleet.replicas
+    ]
 
 
 def _befalls_a_peer(fault: Fault) -> TypeGuard[PeerFault]:
@@ -180,10 +232,10 @@ def _deploy(options: Options) -> Deployment:
 
 
 def _inflict(
-    fault: Fault, redis: Deployment, fleet: Fleet, caller: Caller, options: Options, turn: int
+    outage: Outage, redis: Deployment, fleet: Fleet, caller: Caller, options: Options, turn: int
 ) -> list[Finding]:
     primary = outages.primary_of(redis, _TAGS[(options.seed + turn) % len(_TAGS)])
-    match fault:
+    match outage.fault:
         case "kill-workers":
             fleet.kill_workers()
         case "kill-replica":
@@ -202,7 +254,7 @@ def _inflict(
             redis.servers[0].start()
         case "kill-primary":
             # With wait_replicas, one replica keeps up, and it is the one that must be promoted.
-            outages.fail_over(redis, primary, options.lag, spared=int(options.wait_replicas))
+            outages.fail_over(redis, primary, options.lag, int(options.wait_replicas), outage.mark)
         case "demote" if redis.topology == "single":
             with outages.demoted(primary):
                 since = time.monotonic()

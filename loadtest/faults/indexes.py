@@ -54,7 +54,8 @@ def wrong_entries(snapshot: Snapshot) -> list[Finding]:
     lengths = set()
     for name, body in snapshot.bindings.items():
         found_by = [terms.supi(body["supi"]), terms.gpsi(body["gpsi"])]
-        found_by.append(terms.pcf(body["pcfId"], name[:2]))
+        if pcf := body.get("pcfId"):
+            found_by.append(terms.pcf(pcf, name[:2]))
         if address := body.get("ipv4Addr"):
             found_by.append(terms.ipv4(address))
         if prefix := body.get("ipv6Prefix"):

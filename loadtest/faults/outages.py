@@ -3,7 +3,7 @@
 import contextlib
 import shutil
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from redis.crc import key_slot
 
@@ -36,15 +36,24 @@ def replication_broken(redis: Deployment, primary: Server, spared: int = 0) -> I
         yield
 
 
-def fail_over(redis: Deployment, primary: Server, lag: float = 0, spared: int = 0) -> None:
+def fail_over(
+    redis: Deployment,
+    primary: Server,
+    lag: float = 0,
+    spared: int = 0,
+    mark: Callable[[str], None] = lambda event: None,
+) -> None:
     """Kills a primary and brings it back. For `lag` seconds before, it has reached only the number
-    of its replicas that is `spared`.
+    of its replicas that is `spared`. `mark` is told of each step.
     """
     heirs = replicas_of(redis, primary)
     with replication_broken(redis, primary, spared) if lag else contextlib.nullcontext():
         time.sleep(lag)
+        mark(f"{primary.address} killed")
         primary.kill()
-    rejoin(redis, primary, promoted(heirs))
+    heir = promoted(heirs)
+    mark(f"{heir.address} promoted")
+    rejoin(redis, primary, heir)
 
 
 def promoted(heirs: Sequence[Server]) -> Server:

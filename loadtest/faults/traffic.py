@@ -65,10 +65,14 @@ class Traffic:
         self, redis: Deployment, patience: float = _CONVERGENCE_SECONDS
     ) -> list[Finding]:
         deadline = monotonic() + patience
-        bindings = (await asyncio.to_thread(read_snapshot, redis)).bindings.values()
-        while (wrong := await self.subscribers.differences(bindings)) and monotonic() < deadline:
-            await asyncio.sleep(0.5)
-        return wrong
+        while True:
+            # The store is read anew, since a write that got 503 may have arrived meanwhile.
+            bindings = (await asyncio.to_thread(read_snapshot, redis)).bindings.values()
+            if not (wrong := await self.subscribers.differences(bindings)):
+                return []
+            if monotonic() >= deadline:
+                return wrong
+            await asyncio.sleep(1)
 
     async def check(self, redis: Deployment, store: Store) -> list[Finding]:
         """The sweep comes last: all but the indexes must be right without it."""

@@ -6,6 +6,7 @@ import random
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Any, Literal
 
 from loadtest.faults.caller import Answer, Caller, UnansweredError
@@ -24,7 +25,17 @@ Kind = Literal[
     "misdirected",
     "cut",
     "call",
+    "discovery",
+    "fetch",
+    "unready",
+    "late",
+    "unbound",
+    "leftover",
+    "overruled",
 ]
+
+LATE_SECONDS = 60
+"""A write that got 503 may take effect for so long after the store has returned."""
 
 _ATTEMPTS = 3
 _PAUSE_SECONDS = 0.05
@@ -45,6 +56,8 @@ class Resource:
     faulty: bool = False
     saved: list[Any] = field(default_factory=lambda: [None])
     """Each state that the backup may hold of it."""
+    held: list[Any] = field(default_factory=list)
+    """Each state that an unanswered write asked for, which nf may still carry out."""
 
 
 class Workload(ABC):
@@ -121,8 +134,10 @@ class Workload(ABC):
         """
         old = self._rewinding = list(self.resources)
         self._idle, self._torn = [], emptied
+        may_arrive = monotonic() - self._caller.last_failure < LATE_SECONDS
         for resource in old:
-            resource.saved = [None] if emptied else _distinct(resource.saved)
+            resource.held = resource.held if may_arrive else []
+            resource.saved = _distinct(([None] if emptied else resource.saved) + resource.held)
             resource.possible += resource.saved
         yield
         self._rewinding, self._torn = None, False
@@ -149,6 +164,7 @@ class Workload(ABC):
             try:
                 answer = await self._caller.call(method, target, body)
             except UnansweredError:
+                resource.held.append(state)
                 continue
             if answer.status < 300 or (attempt and (method, answer.status) == ("DELETE", 404)):
                 resource.possible = [state]
@@ -174,9 +190,9 @@ class Workload(ABC):
             self._release(resource)
 
     def _release(self, resource: Resource) -> None:
-        # After an unanswered write it is left alone, since that write may yet arrive.
+        # An unanswered write may yet arrive, even after its repetition has been acknowledged.
         known = len(resource.possible) == 1 and resource.possible != [None]
-        if known and not resource.faulty and self._rewinding is None:
+        if known and not (resource.faulty or resource.held) and self._rewinding is None:
             self._idle.append(resource)
 
     async def _insist(self, resource: Resource) -> None:
@@ -189,7 +205,11 @@ class Workload(ABC):
                     await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _verify(self, resource: Resource) -> bool:
-        if (state := await self.observe(resource)) not in resource.possible and not self._torn:
+        state = await self.observe(resource)
+        if resource.held and state not in resource.possible:
+            # The held write may have arrived between two requests of the observation.
+            state = await self.observe(resource)
+        if state not in resource.possible and not self._torn:
             kind: Kind = "returned" if resource.possible == [None] else "outdated"
             detail = f"expected one of {resource.possible}, found {state}"
             self._report(resource, "missing" if state is None else kind, detail)

@@ -13,7 +13,7 @@ _RATE_STEP = 1_000_000
 
 @dataclass(eq=False, slots=True)
 class Call:
-    """One call. Each has a UE of its own, so a session at a PCF shows whose it is."""
+    """One call. No other has its UE meanwhile, so a session at a PCF shows whose it is."""
 
     number: int
     pcscf: str
@@ -29,11 +29,13 @@ class Call:
     """What its PCF has done that is a reason to end it."""
     must_end: bool = False
     """True once nf has told its PCF that the request to end it was delivered."""
-    history: list[str] = field(default_factory=list)
+    history: list[tuple[float, str]] = field(default_factory=list)
+    address: str = ""
+    """The address of its UE, unless that follows from its number."""
 
     @property
     def ue(self) -> str:
-        return str(_FIRST_UE + self.number)
+        return self.address or str(_FIRST_UE + self.number)
 
     @property
     def rate(self) -> int:

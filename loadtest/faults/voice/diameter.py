@@ -15,8 +15,6 @@ Answered = Callable[[int | None], None]
 
 _REFUSED = 5012
 _WATCHDOG_SECONDS = 3
-# This is twice `diameter.timeout`, so that nf's own answer to a late request always arrives.
-_ANSWER_SECONDS = 10
 _TICK_SECONDS = 0.2
 
 
@@ -24,6 +22,9 @@ class DiameterHost(Host, ABC):
     """A host whose name is its Diameter identity."""
 
     takes_one_connection = False
+    patience = 10.0
+    """How long it waits for an answer. This is twice the harness's `diameter.timeout`, so that nf's
+    own answer to a late request always arrives."""
 
     @property
     def links(self) -> list["Link"]:
@@ -48,7 +49,7 @@ class Link(Connection):
         self._waiting: dict[bytes, tuple[float, Answered]] = {}
 
     def ask(self, request: bytes, answered: Answered) -> None:
-        self._waiting[request[12:16]] = self._peer.now() + _ANSWER_SECONDS, answered
+        self._waiting[request[12:16]] = self._peer.now() + self._peer.patience, answered
         self.write(request)
 
     def answer(self, request: Received, result: int, *more: Any) -> None:

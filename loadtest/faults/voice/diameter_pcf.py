@@ -1,6 +1,7 @@
 """A PCF that has Diameter, and waits to be dialled."""
 
 from ipaddress import IPv4Address
+from time import monotonic
 from typing import Any
 
 from loadtest.faults.voice.calls import Call
@@ -26,11 +27,14 @@ class DiameterPcf(Pcf, DiameterHost):
         return {"pcfDiamHost": self.name, "pcfDiamRealm": self.name.partition(".")[2]}
 
     async def abort(self, key: str, call: Call) -> None:
+        sent = monotonic()
+
         def answered(result: int | None) -> None:
+            self._judge.exchanged(call, "ASR", 0, sent, result)
             self._judge.note(call, f"the PCF's ASR got {result or 'no answer'}")
             call.must_end |= result == SUCCESS
 
-        if links := self.links:
+        if links := [link for link in self.links if link.remote_ip == self.nf_ip]:
             call.cause = "the PCF sent an ASR"
             request = messages.in_session(
                 ASR,

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from time import monotonic
 from typing import Any, Self, cast
 
-_LOOPBACK = "127.0.0.1"
+LOOPBACK = "127.0.0.1"
 
 
 class Connection(asyncio.Protocol):
@@ -34,6 +34,10 @@ class Connection(asyncio.Protocol):
 
     def ended(self) -> None:
         """Is called once, whichever side has closed the connection."""
+
+    @property
+    def remote_ip(self) -> str:
+        return str((self._transport.get_extra_info("peername") or [""])[0])
 
     def write(self, data: bytes) -> None:
         if self.open and not (self.half_open or self._transport.is_closing()):
@@ -79,6 +83,9 @@ class Host:
 
     def __init__(self, name: str) -> None:
         self.name = name
+        self.ip = LOOPBACK
+        self.nf_ip = LOOPBACK
+        """Where the replicas are that it sends its requests to."""
         self.port = 0
         self.starts = 1
         self.hangs = False
@@ -100,7 +107,7 @@ class Host:
     @contextlib.asynccontextmanager
     async def started(self) -> AsyncIterator[Self]:
         if self._accept:
-            await self._listen(reserved_port(), self._accept)
+            await self._listen(reserved_port(0, self.ip), self._accept)
         self._running.set()
         try:
             yield self
@@ -116,7 +123,7 @@ class Host:
         self.forget()
         self._stop()
         self.starts += 1
-        listener = reserved_port(self.port) if self._accept else None
+        listener = reserved_port(self.port, self.ip) if self._accept else None
         await asyncio.sleep(seconds)
         if listener and self._accept:
             await self._listen(listener, self._accept)
@@ -162,8 +169,8 @@ class Host:
         task.add_done_callback(self._tasks.discard)
 
     async def dial(self, port: int, connection: Connection) -> None:
-        """Raises OSError if nobody listens at this port of loopback."""
-        await asyncio.get_running_loop().create_connection(lambda: connection, _LOOPBACK, port)
+        """Raises OSError if nobody listens at this port of `nf_ip`."""
+        await asyncio.get_running_loop().create_connection(lambda: connection, self.nf_ip, port)
 
     async def _listen(self, listener: socket.socket, accept: Callable[[], Connection]) -> None:
         self.port = listener.getsockname()[1]
@@ -177,9 +184,9 @@ class Host:
             connection.close()
 
 
-def reserved_port(port: int = 0) -> socket.socket:
-    """A socket that holds a port of loopback, and refuses connections until it listens."""
+def reserved_port(port: int = 0, ip: str = LOOPBACK) -> socket.socket:
+    """A socket that holds a port, and refuses connections until it listens."""
     reserved = socket.socket()
     reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    reserved.bind((_LOOPBACK, port))
+    reserved.bind((ip, port))
     return reserved

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from time import monotonic
 
+from loadtest.faults.steady.history import Request
 from loadtest.faults.voice.calls import Call, Fate, Session
 from loadtest.faults.voice.diameter import SUCCESS, UNKNOWN_SESSION
 from loadtest.faults.workload import Finding, Kind
@@ -60,7 +61,15 @@ class Judge:
         self._reported: set[tuple[Kind, Call | Session]] = set()
 
     def note(self, call: Call, event: str) -> None:
-        call.history.append(f"{monotonic() - self._started:.2f} s in {self.phase}: {event}")
+        call.history.append((monotonic(), f"in {self.phase}: {event}"))
+
+    def when(self, time: float) -> str:
+        return f"{time - self._started:.2f} s"
+
+    def exchanged(
+        self, call: Call, request: Request, port: int, sent: float, result: int | None
+    ) -> None:
+        """Is told of each request to nf when it ends. `port` is the replica's, if that is known."""
 
     def report(self, kind: Kind, subject: Call | Session, detail: str) -> None:
         """Makes a finding with the call's history, once for each kind and subject."""
@@ -69,8 +78,9 @@ class Judge:
         self._reported.add((kind, subject))
         if call := subject if isinstance(subject, Call) else subject.call:
             whose = f"call {call.number} from {call.pcscf} to {call.pcf}"
-            first, rest = call.history[:2], call.history[2:]
-            events = [*first, "...", *rest[-_LAST_EVENTS:]] if rest[_LAST_EVENTS:] else call.history
+            history = [f"{self.when(time)} {event}" for time, event in call.history]
+            first, rest = history[:2], history[2:]
+            events = [*first, "...", *rest[-_LAST_EVENTS:]] if rest[_LAST_EVENTS:] else history
             detail = f"{detail}; {whose} ({'; '.join(events)})"
         self.findings.append(Finding(kind, f"seen in {self.phase}: {detail}"))
 
@@ -137,7 +147,7 @@ class Judge:
             if session.has_media and call in unserved:
                 del unserved[call]
                 if call.must_end:
-                    detail = "a call lives on, though nf told its PCF that it was aborted"
+                    detail = "a call lives on, though its PCF has aborted it"
                     found.append(Difference("bearerless", call, detail))
             else:
                 what = session.name if session.has_media else f"{session.name}, without media,"

@@ -4,9 +4,10 @@ import contextlib
 import itertools
 import json
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from time import monotonic
+from typing import Any, ClassVar, NamedTuple, Protocol
 
-from loadtest.faults.caller import Caller, UnansweredError
+from loadtest.faults.caller import Answer, UnansweredError
 from loadtest.faults.voice.calls import Call, Session
 from loadtest.faults.voice.http2 import Exchange, Http2Connection
 from loadtest.faults.voice.judge import Judge
@@ -15,6 +16,10 @@ from loadtest.faults.voice.pcf import Pcf
 _SESSIONS = "/npcf-policyauthorization/v1/app-sessions"
 _UNITS = {"bps": 1, "Kbps": 10**3, "Mbps": 10**6, "Gbps": 10**9}
 _OTHER_AF_SECONDS = 0.4
+
+
+class Caller(Protocol):
+    async def call(self, method: str, target: str, body: Any = None) -> Answer: ...
 
 
 class _Reply(NamedTuple):
@@ -41,14 +46,15 @@ class N5Pcf(Pcf):
 
     @property
     def address(self) -> dict[str, Any]:
-        return {"pcfIpEndPoints": [{"ipv4Address": "127.0.0.1", "port": self.port}]}
+        return {"pcfIpEndPoints": [{"ipv4Address": self.ip, "port": self.port}]}
 
     async def abort(self, key: str, call: Call) -> None:
-        call.cause, status = "the PCF posted a termination", None
+        call.cause, status, sent = "the PCF posted a termination", None, monotonic()
         target = f"{self._contexts[key]['notifUri']}/terminate"
         body = {"termCause": "ALL_SDF_DEACTIVATION", "resUri": self._uri(key)}
         with contextlib.suppress(UnansweredError):
             status = (await self._caller.call("POST", target, body)).status
+        self._judge.exchanged(call, "termination", 0, sent, status)
         self._judge.note(call, f"the PCF's termination got {status or '503 or no answer'}")
         call.must_end |= status == 204
 
@@ -56,7 +62,7 @@ class N5Pcf(Pcf):
         return f"{self._random.getrandbits(64):016x}"
 
     def _uri(self, key: str) -> str:
-        return f"http://127.0.0.1:{self.port}{_SESSIONS}/{key}"
+        return f"http://{self.ip}:{self.port}{_SESSIONS}/{key}"
 
     def _serve(self, exchange: Exchange) -> None:
         status, body, created = self._act(exchange)

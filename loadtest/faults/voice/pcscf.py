@@ -6,6 +6,7 @@ import random
 from collections.abc import Callable, Iterable
 from time import monotonic
 
+from loadtest.faults.steady.history import Request
 from loadtest.faults.voice.calls import Call
 from loadtest.faults.voice.diameter import SUCCESS, UNKNOWN_SESSION, DiameterHost, Link
 from loadtest.faults.voice.judge import Judge
@@ -22,6 +23,9 @@ class Pcscf(DiameterHost):
     Without `types_requests` it leaves out Rx-Request-Type, as Kamailio does.
     """
 
+    is_sticky = False
+    """True if a call keeps to its connection for as long as that works, as with Kamailio."""
+
     def __init__(self, name: str, judge: Judge, seed: int, *, types_requests: bool) -> None:
         super().__init__(name)
         self.calls: dict[str, Call] = {}
@@ -31,6 +35,7 @@ class Pcscf(DiameterHost):
         self._judge = judge
         self._random = random.Random(f"{name} {seed}")
         self._types_requests = types_requests
+        self._last_links: dict[Call, Link] = {}
         self._numbers = itertools.count(1)
 
     async def follow(self, replicas: Callable[[], Iterable[int]]) -> None:
@@ -101,21 +106,25 @@ class Pcscf(DiameterHost):
             host=self.name,
             Rx_Request_Type=request_type if self._types_requests else None,
         )
-        name = "a later AAR" if call.changes else f"the AAR of {call.session_id}"
-        self._ask(call, name, request, answered)
+        self._ask(call, "later AAR" if call.changes else "AAR", request, answered)
 
     def _ask(
-        self, call: Call, name: str, request: bytes, answered: Callable[[int, int | None], None]
+        self, call: Call, kind: Request, request: bytes, answered: Callable[[int, int | None], None]
     ) -> None:
         """Sends a request, and gives `answered` the replica's port and the result."""
+        name, sent = f"the AAR of {call.session_id}" if kind == "AAR" else kind, monotonic()
         if not (links := self.links):
+            self._judge.exchanged(call, kind, 0, sent, None)
             self._judge.note(call, f"{name} had no connection")
             answered(0, None)
             return
-        link, sent = self._random.choice(links), monotonic()
+        if not (self.is_sticky and self._last_links.get(call) in links):
+            self._last_links[call] = self._random.choice(links)
+        link = self._last_links[call]
 
         def finished(result: int | None) -> None:
             self.awaited -= 1
+            self._judge.exchanged(call, kind, link.replica, sent, result)
             outcome = f"{result or 'no answer'} after {monotonic() - sent:.2f} s"
             self._judge.note(call, f"{name} to port {link.replica} got {outcome}")
             answered(link.replica, result)

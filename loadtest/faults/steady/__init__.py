@@ -1,0 +1,1 @@
+"""Peers that send at a steady rate and never repeat a request, and what they must be spared."""
