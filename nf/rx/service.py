@@ -169,7 +169,13 @@ class RxAgent:
             apis=[callback_api(translated, reporter, store.held)],
             producers=[deletions],
             notifier_jobs=[deletions.keep_expiring, deletions.keep_checking],
-            worker_jobs=[directory.announce, directory.keep_reading, *handover.jobs, pcfs.watch],
+            worker_jobs=[
+                directory.announce,
+                directory.keep_reading,
+                *handover.jobs,
+                book.routes.listen,
+                pcfs.watch,
+            ],
             gauges=[status.refresh_gauges],
         )
 

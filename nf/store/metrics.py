@@ -23,7 +23,9 @@ for _what in ("binding", "route", "pfd"):
     REPLICA_ANSWERS.labels(_what)
 HELD = Gauge("nf_redis_held_writes", "Writes that wait in memory for the store.")
 HELD_ENDS = Counter(
-    "nf_redis_held_outcomes_total", "Held writes that were made in the end, or dropped.", ["outcome"]
+    "nf_redis_held_outcomes_total",
+    "Held writes that were made in the end, or dropped.",
+    ["outcome"],
 )
 for _outcome in ("made", "dropped"):
     HELD_ENDS.labels(_outcome)

@@ -67,6 +67,7 @@ class Routes:
     def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
         self._held = HeldValues(store, "route", OWED_SECONDS)
+        self.listen = self._held.listen
         self._margin = MARGIN_SECONDS * 1000
         self._first_life = int(lifetime * 1000) + self._margin
         self._life = self._first_life + self._margin
@@ -79,7 +80,7 @@ class Routes:
         """Reads a route, even in an outage. One that may only be late raises MissError."""
         key, held = ROUTES + name, self._held
         try:
-            if held.values:
+            if held.waiting:
                 held.check(key)
             (stored,) = yield self._store.reads((_GET % key, key))
             if not stored:
@@ -123,7 +124,7 @@ class Routes:
         key, held = ROUTES + name, self._held
         renewal = self._touch % key, key
         try:
-            if held.values:
+            if held.waiting:
                 held.check(key)
             (stored,) = yield self._store.writes(renewal)
             if not stored:
@@ -146,7 +147,7 @@ class Routes:
             b"%d" % (seconds * 1000 or self._first_life),
         )
         try:
-            if held.values:
+            if held.waiting:
                 held.check(key)
             (stored,) = yield self._store.writes(proposal)
         except OutageError as outage:
@@ -178,7 +179,7 @@ class Routes:
         try:
             held.check(key)
         except OutageError as outage:
-            if held.values[key] == ours:
+            if held.is_known_as(key, ours):
                 write = functools.partial(self._store.make_writes, withdrawal)
                 held.hold(key, _encode(remains) if remains else None, write, outage)
             raise
@@ -228,7 +229,7 @@ class Routes:
         """
         key, store = ROUTES + name, self._store
         removals = _removals(name, route.ue) if route.ue else []
-        if key in self._held.values or store.is_away(key):
+        if key in self._held.waiting or store.is_away(key):
             now = time()
             deletion = functools.partial(
                 self._change, key, lambda stored: stored if stored.since <= now else None, 0
@@ -237,6 +238,7 @@ class Routes:
                 self._held.hold(key, None, deletion, OutageError("the store is away"))
             store.post(removals)
         else:
+            self._held.forget(key)
             store.post([(_DEL % key, key), *removals])
 
     def list_session(self, name: bytes, ue: Ue, *, by_each_name: bool = False) -> None:

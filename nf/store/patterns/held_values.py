@@ -1,30 +1,56 @@
-"""String keys that a process goes on reading and writing while their primary is away.
+"""String keys that processes go on reading and writing while their primary is away.
 
-A write is held, and the process remembers the value that it will leave. Until the key's writes have
-been made, that value stands in for the store's. No other process sees it.
+A write is held, and its process remembers the value that it will leave. Until the key's writes have
+been made, that value stands in for the store's. The other processes hear of it by the detour, in
+case the next request for that key comes to one of them. Only the held writes change the store.
 """
 
+import asyncio
 from collections.abc import Callable
-from typing import Any
+from time import monotonic
+from typing import Any, NamedTuple
 
+import msgspec
+
+from nf.base.tasks import Gathering, spawn
 from nf.store.client import Store
 from nf.store.errors import MissError, OutageError, unsent
+from nf.store.failover.outages import SETTLE_SECONDS
 from nf.store.failover.standby import hit, missed
+from nf.store.patterns.detour import Detour
+from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.steps import Steps, Work
+
+_MOST_HEARD = 100_000
+
+_News = tuple[bytes, bytes | None, int]
+"""A key, its value, and its version."""
+_decode = msgspec.msgpack.Decoder(list[_News]).decode
+
+
+class _Value(NamedTuple):
+    value: bytes | None
+    """None stands for a key that is to be deleted."""
+    version: int
+    learnt: float
 
 
 class HeldValues:
     def __init__(self, store: Store, what: str, seconds: float) -> None:
-        """`what` is the label in the metrics. A write is held for `seconds`."""
+        """`what` names the values in the metrics and the detour. A write is held for `seconds`."""
+        self.waiting: set[bytes] = set()
+        """The keys for which this process holds a write."""
         self._store = store
         self._what = what
         self._seconds = seconds
-        self.values: dict[bytes, bytes | None] = {}
-        """The keys that have a held write. None stands for a key that is to be deleted."""
+        self._values: dict[bytes, _Value] = {}
+        self._detour, self._channel = Detour(store), LIVE_PREFIX + b"held:" + what.encode()
+        self._news = Gathering(self._tell)
+        self._telling: set[asyncio.Task[bool]] = set()
 
     def check(self, key: bytes) -> None:
         """Raises OutageError if a command for this key would overtake a held write."""
-        if key in self.values:
+        if key in self.waiting:
             raise unsent(OutageError("an earlier write waits for the store"))
 
     def check_miss(self, key: bytes) -> None:
@@ -32,25 +58,60 @@ class HeldValues:
         if self._store.is_unsettled(key):
             raise missed(OutageError("the store has only just returned"))
 
+    def is_known_as(self, key: bytes, value: bytes) -> bool:
+        return key in self._values and self._values[key].value == value
+
     def last_known(self, key: bytes, outage: OutageError) -> Steps[bytes | None]:
         """A key's value, after the store has failed. If nobody knows one, this raises MissError."""
-        if key not in self.values and not isinstance(outage, MissError):
+        if key not in self._values and not isinstance(outage, MissError):
             stored: bytes | None = yield self._store.standby.read("GET", key)
-            if key not in self.values:
+            if key not in self._values:
                 return hit(outage, self._what, stored)
-        if key not in self.values:
+        if key not in self._values:
             raise outage
-        return self.values[key]
+        return self._values[key].value
 
     def hold(
         self, key: bytes, value: bytes | None, write: Callable[[], Work[Any]], outage: OutageError
     ) -> None:
         """Holds a write that will leave this value, unless another process changes the key too."""
 
-        def forget(_: object) -> None:
+        def on_end(_: object) -> None:
             if not held.holds(key):
-                self.values.pop(key, None)
+                self.waiting.discard(key)
+                if not self._store.is_unsettled(key):
+                    self._values.pop(key, None)
 
         held = self._store.held
-        held.add(write, outage, line=key, seconds=self._seconds).add_done_callback(forget)
-        self.values[key] = value
+        held.add(write, outage, line=key, seconds=self._seconds).add_done_callback(on_end)
+        self.waiting.add(key)
+        known = self._values.get(key)
+        if not known or known.value != value:
+            self._values[key] = new = _Value(value, known.version + 1 if known else 1, monotonic())
+            self._news.add((key, value, new.version))
+
+    def forget(self, key: bytes) -> None:
+        """Drops what is known of a key that the store itself has just been asked to delete."""
+        self._values.pop(key, None)
+
+    async def listen(self) -> None:
+        """The job that hears of the others' values, and forgets those that the store now has."""
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._detour.listen(self._channel, self._hear))
+            while True:
+                await asyncio.sleep(1)
+                old, is_unsettled = monotonic() - SETTLE_SECONDS, self._store.is_unsettled
+                self._values = {
+                    key: each
+                    for key, each in self._values.items()
+                    if key in self.waiting or each.learnt > old or is_unsettled(key)
+                }
+
+    def _tell(self, news: list[_News]) -> None:
+        spawn(self._detour.send(self._channel, msgspec.msgpack.encode(news)), self._telling)
+
+    def _hear(self, message: bytes) -> None:
+        for key, value, version in _decode(message):
+            known = self._values.get(key)
+            if known.version < version if known else len(self._values) < _MOST_HEARD:
+                self._values[key] = _Value(value, version, monotonic())

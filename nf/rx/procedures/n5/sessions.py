@@ -234,6 +234,8 @@ class TranslatedSessions:
         def renewed(route: Route) -> Route | None:
             if not (old := _own(route, session)) or old.phase != "open":
                 return None
+            if _is_later(old, session):
+                return None
             return replace(route, translation=session, provisional=False, **members)
 
         life = self._book.lifetime + 2 * MARGIN_SECONDS
@@ -267,6 +269,12 @@ class TranslatedSessions:
             return replace(route, translation=replace(old, **members))
 
         return _own(await self._routes.change_or_hold(name, edited, seconds, likely), session)
+
+
+def _is_later(stored: Translation, held: Translation) -> bool:
+    """Whether another process has stored a further AAR, while this one was holding its write."""
+    has_ours = held.applied and held.applied[-1] in stored.applied
+    return bool(has_ours and stored.applied[-1] not in held.applied)
 
 
 def _own(route: Route | None, session: Translation) -> Translation | None:
