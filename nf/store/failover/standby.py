@@ -69,6 +69,8 @@ class Standby:
     ) -> None:
         self.is_allowed = True
         """False while the data must not be used, as during a restore."""
+        self.silent: set[Address] = set()
+        """The servers that could not be reached when they were last asked."""
         self._topology = topology
         self._dialer = dialer
         self._outages = outages
@@ -76,7 +78,6 @@ class Standby:
         self._max_staleness = max_staleness
         self._freshness = Freshness(max_staleness)
         self._copies: dict[Address, _Copy] = {}
-        self._failing: set[Address] = set()
         self._pipelines: dict[Address, AnyRolePipeline] = {}
         self._surveys: dict[Address, tuple[float, asyncio.Task[Any]]] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -116,11 +117,10 @@ class Standby:
             servers = self._topology.servers
             for node in self._pipelines.keys() - servers:
                 self._pipelines.pop(node).close("the server has left the store")
-                self._failing.discard(node)
+                self.silent.discard(node)
                 for known in (self._copies, self._surveys, asking):
                     known.pop(node, None)
-            has_replicas = len(servers) > len(self._topology.primaries)
-            for node in servers if has_replicas and self._max_staleness else ():
+            for node in servers if len(servers) > 1 else ():
                 if node not in asking or asking[node].done():
                     asking[node] = spawn(self._locate(node), self._tasks)
             await asyncio.sleep(_WATCH_SECONDS)
@@ -179,7 +179,7 @@ class Standby:
 
     async def _locate_all(self, replicas: Sequence[Address]) -> None:
         asked = {spawn(self._locate(node), self._tasks): node for node in replicas}
-        if asked and self._max_staleness:
+        if asked:
             answered, silent = await asyncio.wait(asked, timeout=_SURVEY_SECONDS)
             for task in silent if answered else ():
                 self._copies.pop(asked[task], None)
@@ -191,16 +191,9 @@ class Standby:
                 await self.ask(node, "READONLY")  # This fails if the ACL forbids it.
             info = parse_info(await self.ask(node, "INFO", "replication"))
         except StoreError as error:
-            self._warn_if_forbidden(node, error)
-            if isinstance(error, OutageError) and is_primary:
-                error.node = node
-                self._outages.note(error)
-            # A failover ends each connection once, which says nothing of the replica.
-            if node in self._failing:
-                self._copies.pop(node, None)
-            self._failing.add(node)
+            self._note_failure(node, error)
             return
-        self._failing.discard(node)
+        self.silent.discard(node)
         if not (position := position_in(info)):
             return
         outage = self._outages.current.get(node)
@@ -208,6 +201,18 @@ class Standby:
             self._freshness.note(asked, position)
         until = self._freshness.complete_until(position)
         self._copies[node] = _Copy(until, position.offset, asked - monotonic())
+
+    def _note_failure(self, node: Address, error: StoreError) -> None:
+        self._warn_if_forbidden(node, error)
+        # A failover ends each connection once, which says nothing of the replica.
+        if node in self.silent or not isinstance(error, OutageError):
+            self._copies.pop(node, None)
+        if isinstance(error, OutageError):
+            self.silent.add(node)
+            error.node = node
+            self._outages.note(error)
+        else:
+            self.silent.discard(node)
 
     def _warn_if_forbidden(self, node: Address, error: StoreError) -> None:
         if isinstance(error, ReplyError) and error.code in ("NOPERM", "ERR") and not self._warned:

@@ -10,7 +10,8 @@ from nf.store.errors import StoreError
 from nf.store.servers.dial import subscribe
 from nf.store.servers.url import Address, format_address
 
-_SERVERS = 3
+_SENT_TO = 3
+_LISTENED_AT = 5
 _RETRY_SECONDS = 0.05
 _LOOK_SECONDS = 0.25
 _LONGEST_REST = 1.0
@@ -24,8 +25,7 @@ class Detour:
 
     async def send(self, name: bytes, message: bytes) -> bool:
         """Sends a message, and says whether some server has given it to a listener of that name."""
-        ask, away = self._store.standby.ask, self._store.outages.current
-        nodes = (each for each in self._servers() if not (each in away and away[each].stops_reads))
+        ask, nodes = self._store.standby.ask, self._servers(_SENT_TO)
         for reply in asyncio.as_completed(
             [ask(node, "PUBLISH", _channel(name, node), message) for node in nodes]
         ):
@@ -38,7 +38,7 @@ class Detour:
         listening: dict[Address, asyncio.Task[NoReturn]] = {}
         try:
             while True:
-                servers = self._servers()
+                servers = self._servers(_LISTENED_AT)
                 for node in listening.keys() - servers:
                     listening.pop(node).cancel()
                 for node in set(servers).difference(listening):
@@ -49,10 +49,11 @@ class Detour:
                 task.cancel()
             await asyncio.gather(*listening.values(), return_exceptions=True)
 
-    def _servers(self) -> list[Address]:
-        """The servers on which all processes agree, but for one during a failover."""
-        servers = self._store.topology.servers
-        return servers[:_SERVERS] if len(servers) > 1 else []
+    def _servers(self, count: int) -> list[Address]:
+        """The first servers that answer, in an order on which all processes agree."""
+        servers, silent = self._store.topology.servers, self._store.standby.silent
+        ordered = sorted(servers, key=lambda node: (node in silent, node))
+        return ordered[:count] if len(servers) > 1 else []
 
     async def _listen_at(
         self, node: Address, name: bytes, take: Callable[[bytes], None]

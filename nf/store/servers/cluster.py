@@ -74,12 +74,13 @@ class SlotFinder:
     def _adopt(self, source: Address, ranges: list[Any]) -> Slots:
         slots: Slots = [None] * REDIS_CLUSTER_HASH_SLOTS
         nodes: dict[Address, None] = {}
-        self.replicas = {}
+        before, self.replicas = self.replicas, {}
         for first, last, *members in ranges:
             # A node that does not know its own address leaves the host empty.
             addresses = [((host or b"").decode() or source[0], port) for host, port, *_ in members]
             slots[first : last + 1] = [addresses[0]] * (last - first + 1)
-            self.replicas[addresses[0]] = addresses[1:]
+            # A node leaves out the replicas of whose progress it has not yet heard.
+            self.replicas[addresses[0]] = sorted(addresses[1:]) or before.get(addresses[0], [])
             nodes.update(dict.fromkeys(addresses))
         # The node just asked goes last, so that one with a stale view is not relied on for long.
         known = dict.fromkeys([*self._nodes, *nodes])

@@ -1,0 +1,155 @@
+"""Registrations and deregistrations that come while the store is down, and take effect later."""
+
+import asyncio
+
+import pytest
+
+from loadtest.stores import Deployment
+from tests.support.bindings import (
+    BINDINGS,
+    MBS_BINDINGS,
+    binding,
+    buckets,
+    found,
+    patch,
+    problem,
+    register,
+)
+from tests.support.failover import PATIENT
+from tests.support.node import eventually, metric
+
+OTHER = "imsi-001010000000002"
+
+
+@pytest.fixture
+def redis():
+    with Deployment("single", config=["appendonly yes", "appendfsync always"]) as redis:
+        yield redis
+
+
+@pytest.fixture
+def start(serve):
+    return lambda **tables: serve(jobs=False, redis={"patience": 0}, **tables)
+
+
+@pytest.fixture
+async def node(start):
+    node = await start()
+    await node.app.store.open()
+    return node
+
+
+async def refused(http, method="POST", path=BINDINGS, **members):
+    body = binding(**members) if method == "POST" else None
+    assert problem(await http.request(method, path, json=body))[:2] == (503, "SYSTEM_FAILURE")
+
+
+async def made(*nodes):
+    for node in nodes:
+        await node.app.store.held.finish(20)
+
+
+def keep_holding(node, monkeypatch):
+    """Has this replica find the store later than the others."""
+    monkeypatch.setattr(node.app.store.held, "_may_try", lambda _: False)
+
+
+async def test_a_peer_that_waits_gets_the_outcome_of_each_kind_of_write(node, redis):
+    leaving, moving = await register(node.http), await register(node.http, ipv4Addr="10.45.0.3")
+    redis.servers[0].kill()
+    await eventually(lambda: node.app.store.outages.current)
+    node.http.headers.update(PATIENT)
+    held = metric("nf_redis_held_writes")
+    requests = asyncio.gather(
+        node.http.post(BINDINGS, json=binding(ipv4Addr="10.45.0.4")),
+        node.http.delete(leaving),
+        node.http.delete(f"{BINDINGS}/{'0' * 32}"),
+        patch(node.http, moving, {"ipv4Addr": "10.45.0.5"}),
+    )
+    await eventually(lambda: metric("nf_redis_held_writes") == held + 3)
+    redis.servers[0].start()
+    created, *others = await requests
+    assert [each.status_code for each in (created, *others)] == [201, 204, 404, 200]
+    assert [await found(node.http, ipv4Addr=f"10.45.0.{n}") for n in (2, 3, 4, 5)] == [
+        *(204, 204),
+        *("pcf.example.org", "pcf.example.org"),
+    ]
+    assert (await node.http.delete(created.headers["location"])).status_code == 204
+
+
+async def test_a_refused_registration_or_delete_takes_effect_and_a_refused_patch_does_not(
+    node, redis
+):
+    leaving, staying = await register(node.http), await register(node.http, ipv4Addr="10.45.0.3")
+    redis.servers[0].kill()
+    await eventually(lambda: node.app.store.outages.current)
+    await refused(node.http, ipv4Addr="10.45.0.4", supi=OTHER)
+    await refused(node.http, "DELETE", leaving)
+    assert (await patch(node.http, staying, {"pcfFqdn": "new.example.org"})).status_code == 503
+    redis.servers[0].start()
+    await made(node)
+    assert await found(node.http, "ipv4Addr", supi=OTHER) == "10.45.0.4"
+    assert await found(node.http, ipv4Addr="10.45.0.2") == 204
+    assert await found(node.http, ipv4Addr="10.45.0.3") == "pcf.example.org"
+
+
+@pytest.mark.parametrize("replace", ["always", "same-ue"])
+@pytest.mark.parametrize("shared", ["ipv4Addr", "ipv6Prefix"])
+async def test_a_held_registration_gives_way_to_a_later_one(
+    start, redis, monkeypatch, replace, shared
+):
+    slow, quick = await start(bsf={"replace": replace}), await start(bsf={"replace": replace})
+    addresses = {"ipv4Addr": "10.45.0.2", "ipv6Prefix": "2001:db8::/64"}
+    keep_holding(slow, monkeypatch)
+    redis.servers[0].kill()
+    await refused(slow.http, **addresses)
+    redis.servers[0].start()
+    if shared == "ipv6Prefix":
+        addresses["ipv4Addr"] = "10.45.0.3"
+    await register(quick.http, supi=OTHER, **addresses)
+    monkeypatch.undo()
+    await made(slow)
+    assert await found(quick.http, "supi", **{shared: addresses[shared]}) == OTHER
+    first = await found(quick.http, "ipv4Addr", supi=binding()["supi"])
+    assert first == (204 if replace == "always" else "10.45.0.2")
+
+
+async def test_a_held_delete_spares_the_binding_that_a_later_session_was_given(
+    node, start, redis, monkeypatch
+):
+    quick, first = await start(), await register(node.http)
+    keep_holding(node, monkeypatch)
+    redis.servers[0].kill()
+    await refused(node.http, "DELETE", first)
+    redis.servers[0].start()
+    assert await register(quick.http) == first
+    monkeypatch.undo()
+    await made(node)
+    assert await found(quick.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+@pytest.mark.parametrize(
+    ("collection", "body"),
+    [
+        (BINDINGS, binding(ipv6Prefix="2001:db8::/64")),
+        (BINDINGS, binding(suppFeat="4", paraCom={"supi": binding()["supi"], "dnn": "internet"})),
+        (
+            MBS_BINDINGS,
+            {
+                "mbsSessionId": {
+                    "tmgi": {"mbsServiceId": "000001", "plmnId": {"mcc": "001", "mnc": "01"}}
+                },
+                "pcfFqdn": "pcf.example.org",
+            },
+        ),
+    ],
+)
+async def test_a_registration_that_redis_ran_unheard_is_stored_once(serve, redis, collection, body):
+    node = await serve(jobs=False, redis={"timeout": 0.3}, bsf={"replace": "never"})
+    await node.http.delete((await node.http.post(collection, json=body)).headers["location"])
+    with redis.servers[0].stalled():
+        posting = asyncio.ensure_future(node.http.post(collection, json=body, headers=PATIENT))
+        await eventually(lambda: metric("nf_redis_held_writes"))
+    assert (created := await posting).status_code == 201
+    assert (await node.http.delete(created.headers["location"])).status_code == 204
+    await eventually(lambda: not buckets(redis))
