@@ -70,6 +70,12 @@ groups:
         annotations:
           summary: "{{ $value }} of the cluster's shards cannot be reached."
           runbook_url: docs/monitoring.md#nfredissharddown
+      - alert: NfHeldWritesDropped
+        expr: sum by (namespace, job) (increase(nf_redis_held_outcomes_total{job="nf", outcome="dropped"}[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Writes that were waiting for Redis have been given up.
+          runbook_url: docs/monitoring.md#nfheldwritesdropped
       - alert: NfRedisEmptied
         expr: max by (namespace, job) (nf_redis_emptied_timestamp_seconds{job="nf"}) > 0
         labels: {severity: critical}
