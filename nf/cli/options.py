@@ -119,7 +119,8 @@ def with_store(settings: Settings, work: Callable[[Services], Awaitable[T]]) -> 
     If the store is embedded and is not running, it is started for the occasion. A missing store is
     an error, so that a mistyped directory is noticed.
     """
-    return _run(settings, visit_store_url(settings.redis, create=False), work, record_format=False)
+    place = visit_store_url(settings.redis, create=False, warn=print_warning)
+    return _run(settings, place, work, record_format=False)
 
 
 def change_store(
@@ -150,10 +151,10 @@ def change_store(
         else:
             print_warning(f"{redis.location} holds no data of nf; is it the right store?")
 
-    place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
+    place = visit_store_url(redis, create=create, warn=print_warning)
     return _run(
         settings,
-        place,
+        scratch_url() if missing and dry_run else place,
         lambda services: work(services, _audit(services.store)),
         record_format=create and not dry_run,
         before_opening=note_if_new,

@@ -8,8 +8,10 @@ from collections.abc import AsyncIterator
 from nf.base.errors import UserError
 from nf.store.client import Store
 from nf.store.errors import ReplyError, StoreError
-from nf.store.servers.embedded import DirectoryInUseError, embedded_server, holds_store, running_url
+from nf.store.files.manifest import holds_store
+from nf.store.servers.embedded import DirectoryInUseError, embedded_server, running_url
 from nf.store.servers.url import Address
+from nf.store.servers.valkey import Warn
 from nf.store.settings import RedisSettings
 from nf.store.usability import FORMAT_KEY
 
@@ -63,7 +65,9 @@ async def own_store_url(settings: RedisSettings) -> AsyncIterator[str]:
 
 
 @contextlib.asynccontextmanager
-async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIterator[str]:
+async def visit_store_url(
+    settings: RedisSettings, *, create: bool, warn: Warn
+) -> AsyncIterator[str]:
     """Gives the store's URL to a short-lived command.
 
     Without a configured URL, the command shares the embedded server of a running `nf serve`, or
@@ -75,7 +79,7 @@ async def visit_store_url(settings: RedisSettings, *, create: bool) -> AsyncIter
     async with contextlib.AsyncExitStack() as stack:
         try:
             url = settings.url or await stack.enter_async_context(
-                embedded_server(settings, shared=False)
+                embedded_server(settings, shared=False, warn=warn)
             )
         except DirectoryInUseError:
             url = running_url(settings.data_path)

@@ -38,6 +38,11 @@ def invoke(*arguments, env=None, **options):
     return CliRunner().invoke(main, line, env=environment, catch_exceptions=False, **options)
 
 
+def invoke_patiently(*arguments):
+    """`invoke`, with a timeout for Redis that no busy machine reaches."""
+    return invoke(*arguments, env={"NF_REDIS__TIMEOUT": 30})
+
+
 @contextlib.contextmanager
 def terminal(stream="stdout", columns=80):
     """Makes `sys.stdout` or `sys.stderr` a terminal. Gives a function that returns its text."""

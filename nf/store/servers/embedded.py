@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import fcntl
 import logging
 import os
@@ -9,19 +10,16 @@ import shutil
 import tempfile
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import IO, NoReturn
+from typing import IO
 from urllib.parse import quote
 
 from nf.base.errors import UserError
+from nf.store.files import disk
+from nf.store.servers.valkey import Valkey, Warn
 from nf.store.settings import RedisSettings
 
 log = logging.getLogger(__name__)
 
-# The server replaces the shell. A sibling waits on our end of a pipe, which closes however we die,
-# and then stops it: that leaves no orphan even after SIGKILL, on Linux and macOS alike.
-_GUARDED = 'umask 077; exec 3<&0; (read _ <&3; kill $$) 2>/dev/null & exec "$@" 3<&- </dev/null'
-# This build of Valkey allocates with glibc, whose default cache is too small for a batch of writes.
-_ALLOCATOR = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=1000"}
 _MAX_SOCKET_PATH = 100
 _HANDOVER_SECONDS = 60
 
@@ -43,10 +41,6 @@ def server_binary() -> Path:
         ) from None
 
 
-def holds_store(directory: Path) -> bool:
-    return os.path.isdir(directory / "appendonlydir")
-
-
 def running_url(directory: Path, *, or_stopped: bool = False) -> str:
     """The URL of the server that `nf serve` runs on this directory.
 
@@ -61,21 +55,26 @@ def running_url(directory: Path, *, or_stopped: bool = False) -> str:
 
 
 @contextlib.asynccontextmanager
-async def embedded_server(settings: RedisSettings, *, shared: bool) -> AsyncIterator[str]:
+async def embedded_server(
+    settings: RedisSettings, *, shared: bool, warn: Warn = log.warning
+) -> AsyncIterator[str]:
     """Runs the server, starting it again if it dies, and gives its URL.
 
     With `shared`, its socket is named in the lock file, so that other nf processes can use it.
-    Without, as for a short command, other nf processes wait until the block ends.
+    Without, as for a short command, other nf processes wait until the block ends. `warn` is told
+    if a file had to be mended, or if a used store is empty.
     """
-    server_binary()
-    directory = settings.data_path
+    binary, directory = server_binary(), settings.data_path
     with contextlib.ExitStack() as stack:
         try:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
             ours = stack.enter_context((directory / "nf.lock").open("a"))
             servers = stack.enter_context((directory / "server.lock").open("a"))
         except OSError as error:
-            raise UserError(f"cannot use data directory {directory}: {error.strerror}") from None
+            # A server whose disk has turned read-only still answers, and can be backed up.
+            in_use = error.errno == errno.EROFS and _is_served(directory)
+            kind = DirectoryInUseError if in_use else UserError
+            raise kind(disk.explain(directory, error)) from None
         await _wait_for_lock(ours, directory, "in use by an nf command")
         ours.truncate(0)
         socket = directory / "redis.sock"
@@ -85,18 +84,31 @@ async def embedded_server(settings: RedisSettings, *, shared: bool) -> AsyncIter
         # The server inherits this lock, so the server of a killed nf holds it until it has synced.
         await _wait_for_lock(servers, directory, "held by an earlier server")
 
-        server = _Server(settings, socket, servers.fileno())
+        server = Valkey(binary, settings, socket, servers.fileno(), warn)
         try:
             await server.start()
             if shared:
-                ours.write(str(socket))
-                ours.flush()
+                _name_socket(ours, socket, directory)
             keeper = asyncio.create_task(server.keep_running())
             stack.callback(keeper.cancel)
             yield _url(str(socket))
             keeper.cancel()
         finally:
             await server.stop()
+
+
+def _is_served(directory: Path) -> bool:
+    try:
+        return bool(running_url(directory))
+    except UserError:
+        return False
+
+
+def _name_socket(lock: IO[str], socket: Path, directory: Path) -> None:
+    try:
+        os.write(lock.fileno(), os.fsencode(socket))
+    except OSError as error:
+        raise UserError(disk.explain(directory, error)) from None
 
 
 def _url(socket: str) -> str:
@@ -124,73 +136,3 @@ async def _wait_for_lock(file: IO[str], directory: Path, held: str) -> None:
         if os.fstat(file.fileno()).st_size and not _lock(file):
             raise DirectoryInUseError(f"data directory {directory} is in use by another nf")
     raise UserError(f"data directory {directory} is still {held}")
-
-
-class _Server:
-    """The Valkey process, which ends when we close its standard input or die."""
-
-    def __init__(self, settings: RedisSettings, socket: Path, lock: int) -> None:
-        self._settings = settings
-        self._socket = socket
-        self._lock = lock
-        self._log = settings.data_path / "server.log"
-        self._process: asyncio.subprocess.Process | None = None
-        self._stopping = False
-
-    async def start(self) -> None:
-        options = {
-            "port": "0",
-            "unixsocket": str(self._socket),
-            "unixsocketperm": "600",
-            "dir": str(self._settings.data_path),
-            "logfile": str(self._log),
-            "loglevel": "warning",
-            "appendonly": "yes",
-            "appendfsync": self._settings.fsync,
-            "save": "",
-            "hash-max-listpack-value": "1024",
-        }
-        self._process = process = await asyncio.create_subprocess_exec(
-            *("/bin/sh", "-c", _GUARDED, "nf-store", server_binary()),
-            *(word for name, value in options.items() for word in (f"--{name}", value)),
-            stdin=asyncio.subprocess.PIPE,
-            env={**_ALLOCATOR, **os.environ},
-            pass_fds=[self._lock],
-            # Ctrl-C must reach us alone: we drain first and close the store last.
-            start_new_session=True,
-        )
-        while not await self._answers():
-            if process.returncode is not None:
-                raise UserError(f"the embedded server did not start: see {self._log}")
-            await asyncio.sleep(0.01)
-
-    async def keep_running(self) -> NoReturn:
-        while True:
-            status = await self._process.wait() if self._process else None
-            if self._stopping:
-                raise asyncio.CancelledError
-            log.error("the embedded server died; starting it again", extra={"status": status})
-            self._release()
-            await asyncio.sleep(0.5)
-            with contextlib.suppress(UserError):
-                await self.start()
-
-    async def stop(self) -> None:
-        self._stopping = True
-        self._release()
-        if self._process:
-            await self._process.wait()
-
-    def _release(self) -> None:
-        if self._process and self._process.stdin:
-            self._process.stdin.close()
-
-    async def _answers(self) -> bool:
-        """True once the server has loaded its data."""
-        try:
-            reader, writer = await asyncio.open_unix_connection(self._socket)
-            with contextlib.closing(writer):
-                writer.write(b"EXISTS nf:format\r\n")
-                return (await reader.readline()).startswith(b":")
-        except OSError:
-            return False

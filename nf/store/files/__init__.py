@@ -1,0 +1,1 @@
+"""The embedded store's files, and the disk that they are on."""
