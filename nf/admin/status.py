@@ -1,12 +1,13 @@
 """The status report: the state of the store, the replicas and the services, with warnings."""
 
 from collections.abc import Awaitable, Sequence
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import msgspec
 
 from nf.admin.nrf import NrfDocument
-from nf.base.words import counted, duration
+from nf.base.words import counted, duration, listed
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import State, read_state
 from nf.ops.replicas import Replica, live_replicas
@@ -16,8 +17,13 @@ from nf.services import SERVICES, Services
 from nf.store.backup.restoring import is_restoring
 from nf.store.client import Store
 from nf.store.data_loss import emptied_at
-from nf.store.errors import StoreError
-from nf.store.servers.health import NodeHealth, inspect
+from nf.store.diagnosis import diagnosing
+from nf.store.errors import ReplyError, StoreError
+from nf.store.files.disk import Disk, measure
+from nf.store.files.mending import kept_copies
+from nf.store.servers.abilities import lacks_of
+from nf.store.servers.health import NodeHealth, disk_faults, inspect
+from nf.store.servers.url import format_address
 from nf.store.usability import RESTORING
 
 T = TypeVar("T")
@@ -56,6 +62,10 @@ class StatusReport(msgspec.Struct):
     warnings: list[str]
     complete: bool
     """Whether every shard answered. If not, some of the above is missing."""
+    writable: bool
+    """False while a primary takes no writes because of its disk."""
+    disk: Disk | None
+    """The disk under the store, if that is the embedded one."""
 
     def document(self) -> "StatusDocument":
         members: dict[str, Any] = msgspec.structs.asdict(self) | {"nrf": NrfDocument.of(self.nrf)}
@@ -79,9 +89,11 @@ def service_statuses(services: Services) -> dict[str, ServiceStatus]:
 
 async def report_status(services: Services) -> StatusReport:
     """Gathers the report, even during a restore. Raises StoreError unless some primary answers."""
-    await services.store.open()
-    with services.store.despite_restore():
-        return await _report(services)
+    store = services.store
+    async with diagnosing(store):
+        await store.open()
+        with store.despite_restore():
+            return await _report(services)
 
 
 async def _report(services: Services) -> StatusReport:
@@ -90,6 +102,10 @@ async def _report(services: Services) -> StatusReport:
     warnings = [f"{node} is not a usable primary: {why}" for node, why in health.unusable.items()]
     if not health.primaries:
         raise StoreError(warnings[0])
+    nodes = [n for n in store.topology.primaries if format_address(n) not in health.unusable]
+    directory = store.dialer.directory
+    faults, lacks = await disk_faults(store, nodes), await lacks_of(store, nodes)
+    warnings += [*faults, *lacks.fatal, *lacks.lesser]
     missing: list[StoreError] = []
 
     async def ask(part: Awaitable[T], otherwise: T) -> T:
@@ -97,7 +113,7 @@ async def _report(services: Services) -> StatusReport:
         try:
             return await part
         except StoreError as error:
-            if store.topology.kind != "cluster":
+            if store.topology.kind != "cluster" or (lacks.fatal and isinstance(error, ReplyError)):
                 raise
             missing.append(error)
             return otherwise
@@ -121,9 +137,12 @@ async def _report(services: Services) -> StatusReport:
         await ask(services.rx_status.peers(), DiameterState()),
         warnings,
         complete=True,
+        writable=not faults,
+        disk=await measure(directory) if directory else None,
     )
     report.diameter.peers = await ask(services.rx_status.health(), [])
     warnings += await ask(_data_loss_warnings(store), [])
+    warnings += _file_warnings(report, directory) if directory else []
     warnings += _redis_warnings(health.primaries, store.topology.kind, settings.redis.wait_replicas)
     warnings += _service_warnings(report)
     warnings += _peer_warnings(report.diameter)
@@ -146,6 +165,18 @@ async def _data_loss_warnings(store: Store) -> list[str]:
         when = format_time(int(emptied))
         return [f"the store, or one of its shards, had lost all its data at {when}: see nf restore"]
     return []
+
+
+def _file_warnings(report: StatusReport, directory: Path) -> list[str]:
+    warnings = []
+    if report.writable and report.disk and report.disk.warning:
+        warnings.append(report.disk.warning)
+    if copies := kept_copies(directory):
+        warnings.append(
+            "a torn end was cut off the append-only file, so the last writes before a crash may be"
+            f" lost: to end this warning, delete the copy {listed(list(map(str, copies)), 3)}"
+        )
+    return warnings
 
 
 def _redis_warnings(primaries: list[NodeHealth], topology: str, wait_replicas: int) -> list[str]:

@@ -27,6 +27,7 @@ from nf.config import Settings, StoreChoice
 from nf.ops.audit import Audit
 from nf.services import Services, open_services
 from nf.store.client import Store
+from nf.store.diagnosis import diagnosing
 from nf.store.opening import is_blank, is_missing, scratch_url, visit_store_url
 
 log = logging.getLogger(__name__)
@@ -175,6 +176,7 @@ def _run(
         async with (
             place as url,
             open_services(settings, url, record_format=record_format) as services,
+            diagnosing(services.store),
         ):
             if before_opening:
                 await before_opening(services.store)

@@ -22,7 +22,8 @@ from nf.store.servers.health import NodeHealth
 def status(settings: Settings, as_json: bool) -> None:
     """Show the store, replicas, peers of Rx, counts, backlog and NRF state.
 
-    Exits with 1 if no worker is live. What else needs attention is listed as a warning.
+    Exits with 1 if no worker is live, or the store's disk takes no writes. What else needs
+    attention is listed as a warning.
     """
     report = with_store(settings, report_status)
     if as_json:
@@ -31,12 +32,16 @@ def status(settings: Settings, as_json: bool) -> None:
         _print(report)
     if not report.complete:
         raise UnavailableError("a shard of the store cannot be reached")
+    if not report.writable:
+        raise NotFoundError("the store takes no writes")
     if not any(replica.workers for replica in report.replicas):
         raise NotFoundError("no worker is live")
 
 
 def _print(report: StatusReport) -> None:
     print_line(f"Store: {report.location} ({report.topology})")
+    if disk := report.disk:
+        print_line(f"Disk: {disk.free_bytes // 2**20:,} of {disk.total_bytes // 2**20:,} MiB free")
     tables: list[tuple[tuple[str, ...], list[tuple[object, ...]]]] = [
         (
             ("PRIMARY", "VERSION", "MEMORY", "APPEND-ONLY", "REPLICAS"),

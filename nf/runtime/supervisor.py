@@ -104,7 +104,7 @@ class _Replica:
         if self._pool:
             about["console"] = f"{url_of(listener)}/"
         about["store"] = settings.redis.location
-        await self._monitor.check()
+        await self._monitor.start()
         # The stack unwinds in reverse, so the probes answer until the workers have drained.
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(serving_ops(listener, self.ops))
@@ -132,7 +132,7 @@ class _Replica:
             return "shutting down"
         if self._pool and not self._pool.serving:
             return "no worker is serving"
-        return "" if await self._monitor.usable() else "the store is unreachable"
+        return await self._monitor.why_unready()
 
     async def _scrape(self) -> bytes:
         await asyncio.gather(*map(_refresh, self._gauges))

@@ -38,6 +38,8 @@ class Dialer:
         self.timeout = settings.timeout
         self.embedded = not settings.url and not url.addresses[0][1]
         """True if the server is our own, so that nobody else can make it a replica."""
+        self.directory = settings.data_path if self.embedded else None
+        """Where the server keeps its files, if it is our own."""
         self.tls = url.tls
         self._url = url
         self._settings = settings

@@ -1,4 +1,4 @@
-"""The version, memory and persistence of each primary, for the status and the gauges."""
+"""The version, memory and disk of each primary, for the status, the log and the gauges."""
 
 import asyncio
 import contextlib
@@ -9,6 +9,7 @@ import msgspec
 from nf.store import metrics
 from nf.store.client import Store
 from nf.store.errors import ReplyError, StoreError
+from nf.store.files import disk
 from nf.store.servers.hello import identify, parse_info
 from nf.store.servers.url import Address, format_address
 
@@ -77,8 +78,35 @@ async def _inspect(store: Store, node: Address) -> NodeHealth | str:
         eviction_policy=info.get("maxmemory_policy", "noeviction"),
         append_only=info.get("aof_enabled") == "1",
         replicas=int(info.get("connected_slaves", 0)),
-        needs_replicas="min_slaves_good_slaves" in info,
+        # The embedded server has that setting only while its disk takes no writes.
+        needs_replicas="min_slaves_good_slaves" in info and not store.dialer.embedded,
     )
+
+
+async def disk_faults(store: Store, nodes: list[Address]) -> list[str]:
+    """Says which of these primaries take no writes because of their disks, and what to do."""
+    directory = store.dialer.directory
+    if directory and (fault := await disk.why_unwritable(directory)):
+        return [fault]
+    reasons = await asyncio.gather(*(_disk_error(store, node) for node in nodes))
+    return [
+        disk.refusal(directory, reason)
+        if directory
+        else f"Redis at {format_address(node)} takes no writes, since it cannot save to its disk"
+        f" ({reason}): make room on that disk, or mend it"
+        for node, reason in zip(nodes, reasons, strict=True)
+        if reason
+    ]
+
+
+async def _disk_error(store: Store, node: Address) -> str:
+    """While Redis refuses writes with MISCONF, it refuses PING in the same way."""
+    try:
+        await store.ask(node, "PING")
+    except StoreError as error:
+        if isinstance(error, ReplyError) and error.code == "MISCONF":
+            return str(error).partition(". ")[0]
+    return ""
 
 
 async def refresh_gauges(store: Store) -> None:
