@@ -27,6 +27,7 @@ from nf.config import Settings, StoreChoice
 from nf.ops.audit import Audit
 from nf.services import Services, open_services
 from nf.store.client import Store
+from nf.store.diagnosis import diagnosing
 from nf.store.opening import is_blank, is_missing, scratch_url, visit_store_url
 
 log = logging.getLogger(__name__)
@@ -119,7 +120,8 @@ def with_store(settings: Settings, work: Callable[[Services], Awaitable[T]]) -> 
     If the store is embedded and is not running, it is started for the occasion. A missing store is
     an error, so that a mistyped directory is noticed.
     """
-    return _run(settings, visit_store_url(settings.redis, create=False), work, record_format=False)
+    place = visit_store_url(settings.redis, create=False, warn=print_warning)
+    return _run(settings, place, work, record_format=False)
 
 
 def change_store(
@@ -150,10 +152,10 @@ def change_store(
         else:
             print_warning(f"{redis.location} holds no data of nf; is it the right store?")
 
-    place = scratch_url() if missing and dry_run else visit_store_url(redis, create=create)
+    place = visit_store_url(redis, create=create, warn=print_warning)
     return _run(
         settings,
-        place,
+        scratch_url() if missing and dry_run else place,
         lambda services: work(services, _audit(services.store)),
         record_format=create and not dry_run,
         before_opening=note_if_new,
@@ -174,6 +176,7 @@ def _run(
         async with (
             place as url,
             open_services(settings, url, record_format=record_format) as services,
+            diagnosing(services.store),
         ):
             if before_opening:
                 await before_opening(services.store)

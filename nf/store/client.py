@@ -371,6 +371,9 @@ class Store:
         self.held.start_soon()
 
     def _noted(self, error: StoreError, node: Address | None) -> StoreError:
+        if self.dialer.embedded and "NOREPLICAS" in str(error):
+            # That is how the embedded server is kept from taking writes.
+            return StoreError("the store's disk takes no writes")
         if isinstance(error := classified(error), OutageError):
             error.node = node
             self.outages.note(error)

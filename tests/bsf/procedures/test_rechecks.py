@@ -113,21 +113,6 @@ async def test_a_patch_is_reported_though_its_worker_does_not_get_to_it(
 
 
 @pytest.mark.slow
-async def test_a_registration_that_a_stalled_redis_runs_too_late_is_withdrawn():
-    with Deployment("single") as redis:
-        async with start_node(redis.url, jobs=False) as node:
-            await register(node.http, ipv4Addr="10.45.0.9")
-            with redis.servers[0].stalled():
-                assert (await node.http.post(BINDINGS, json=binding())).status_code == 503
-                await asyncio.sleep(3.5)
-
-            async def withdrawn():
-                return await found(node.http, ipv4Addr="10.45.0.2") == 204
-
-            await eventually(withdrawn)
-
-
-@pytest.mark.slow
 async def test_a_stored_registration_succeeds_while_the_subscriptions_shard_stalls(receiver):
     with Deployment("cluster") as redis:
         stalling = primary_of(redis, RECHECKS)

@@ -82,7 +82,7 @@ async def test_a_replica_gives_hits_and_no_misses_and_writes_wait(serve, redis, 
     pulled = await http.post(f"{PFDS}/partialpull", json=[{"applicationId": "other"}])
     assert pulled.status_code == 503
     assert await monitor.check()
-    assert await monitor.usable()
+    assert not await monitor.why_unready()
 
     held = metric("nf_redis_held_writes")
     writes = asyncio.gather(
@@ -105,7 +105,7 @@ async def test_a_replica_that_is_too_stale_or_turned_off_is_not_read(serve, redi
     await register(lenient.http)
     await failover.kill(lenient, strict)
     assert await found(never.http, ipv4Addr=UE) == 503
-    assert not await StoreMonitor(never.app.store).usable()
+    assert await StoreMonitor(never.app.store).why_unready()
     await eventually(lambda: not strict.app.store.is_failing_over())
     assert await found(strict.http, ipv4Addr=UE) == 503
     assert await found(lenient.http, ipv4Addr=UE) == "pcf.example.org"
