@@ -5,6 +5,8 @@ import asyncio
 import pytest
 
 from loadtest.stores import Deployment
+from nf.bsf.procedures.registry import Registry
+from nf.bsf.store.bindings import BindingStore
 from tests.support.bindings import (
     BINDINGS,
     MBS_BINDINGS,
@@ -16,7 +18,7 @@ from tests.support.bindings import (
     register,
 )
 from tests.support.failover import PATIENT
-from tests.support.node import eventually, metric
+from tests.support.node import eventually, metric, start_node
 
 OTHER = "imsi-001010000000002"
 
@@ -153,3 +155,31 @@ async def test_a_registration_that_redis_ran_unheard_is_stored_once(serve, redis
     assert (created := await posting).status_code == 201
     assert (await node.http.delete(created.headers["location"])).status_code == 204
     await eventually(lambda: not buckets(redis))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("owner", "step", "old"),
+    [
+        (BindingStore, "insert_over", {}),
+        (BindingStore, "insert_over", {"supi": OTHER}),
+        (Registry, "remove", {"ipv4Addr": None}),
+    ],
+)
+async def test_a_replacement_that_no_replica_confirmed_is_finished(monkeypatch, owner, step, old):
+    async def unconfirmed(*arguments, **options):
+        monkeypatch.undo()
+        with redis.servers[1].stalled():
+            return await getattr(owner, step)(*arguments, **options)
+
+    with Deployment("single", replicas=1) as redis:
+        tables = {"redis": {"url": redis.url, "wait_replicas": 1}, "bsf": {"replace": "always"}}
+        async with start_node(redis.url, jobs=False, **tables) as node:
+            node.http.headers.update(PATIENT)
+            replaced = await register(node.http, ipv6Prefix="2001:db8::/64", **old)
+            failures = metric("nf_redis_errors_total", kind="not_replicated")
+            monkeypatch.setattr(owner, step, unconfirmed)
+            await register(node.http, ipv6Prefix="2001:db8::/64", pcfFqdn="b.example.org")
+            assert metric("nf_redis_errors_total", kind="not_replicated") > failures
+            assert await found(node.http, ipv6Prefix="2001:db8::1/128") == "b.example.org"
+            assert (await node.http.get(replaced)).status_code == 404

@@ -8,19 +8,14 @@ import pytest
 
 from loadtest.faults.outages import primary_of, replication_broken
 from loadtest.stores import Deployment
-from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
-from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import RECHECKS, SWEEP_WANTED, SWEPT, WRITERS, subscribers_key
 from nf.store.steps import Trip, complete, one_step
 from tests.bsf.procedures.test_subscriptions import heard, subscription
 from tests.support.bindings import (
-    BINDINGS,
     SUBSCRIPTIONS,
-    SUPI,
-    binding,
     create,
     found,
     patch,
@@ -149,47 +144,3 @@ async def test_a_deregistration_whose_two_commands_change_places_succeeds(
     monkeypatch.setattr(bindings, "take", reversed_take)
     assert (await node.http.delete(path)).status_code == 204
     await eventually(lambda: heard(receiver) == ["+2", "-2"])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("supi", "left"), [("imsi-001010000000002", "pcf.example.org"), (SUPI, "b.example.org")]
-)
-async def test_a_registration_that_no_replica_confirmed_stays_only_if_it_has_replaced_another(
-    monkeypatch, supi, left
-):
-    insert_over = BindingStore.insert_over
-
-    async def unconfirmed(*arguments, **options):
-        with redis.servers[1].stalled():
-            return await insert_over(*arguments, **options)
-
-    async def settled():
-        return await found(node.http, ipv4Addr="10.45.0.2") == left
-
-    monkeypatch.setattr(BindingStore, "insert_over", unconfirmed)
-    with Deployment("single", replicas=1) as redis:
-        async with start_node(redis.url, redis={"url": redis.url, "wait_replicas": 1}) as node:
-            await register(node.http)
-            other = binding(supi=supi, pcfFqdn="b.example.org")
-            assert (await node.http.post(BINDINGS, json=other)).status_code == 503
-            await asyncio.sleep(1.5)
-            await eventually(settled)
-
-
-@pytest.mark.slow
-async def test_a_refused_registration_stays_if_it_has_replaced_one_with_another_home(monkeypatch):
-    remove = Registry.remove
-
-    async def unconfirmed(*arguments, **options):
-        with redis.servers[1].stalled():
-            return await remove(*arguments, **options)
-
-    monkeypatch.setattr(Registry, "remove", unconfirmed)
-    with Deployment("single", replicas=1) as redis:
-        async with start_node(redis.url, redis={"url": redis.url, "wait_replicas": 1}) as node:
-            await register(node.http, ipv4Addr=None, ipv6Prefix="2001:db8::/64")
-            dual = binding(ipv6Prefix="2001:db8::/64", pcfFqdn="b.example.org")
-            assert (await node.http.post(BINDINGS, json=dual)).status_code == 503
-            await asyncio.sleep(1.5)
-            assert await found(node.http, ipv6Prefix="2001:db8::1/128") == "b.example.org"

@@ -11,9 +11,9 @@ from loadtest.rx.messages import aar, termination, voice
 from loadtest.stores import Deployment
 from nf.bsf.rules import terms
 from nf.bsf.store.keys import LENGTHS
+from nf.runtime.monitor import StoreMonitor
 from nf.rx.store.keys import APP_SESSIONS, ROUTES, name_for
 from nf.rx.store.routes import read_route
-from nf.runtime.monitor import StoreMonitor
 from tests.support.bindings import (
     BINDINGS,
     SUPI,

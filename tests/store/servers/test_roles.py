@@ -8,7 +8,7 @@ import pytest
 
 from loadtest.faults.outages import primary_of, replicas_of, wait_until_whole
 from loadtest.stores import Deployment, free_port
-from tests.support.bindings import BINDINGS, binding, found, register
+from tests.support.bindings import BINDINGS, binding, found, patch, register
 from tests.support.node import client, eventually, start_node
 
 PCF = "pcf.example.org"
@@ -51,7 +51,7 @@ async def test_the_first_answer_after_a_demotion_is_503(serve, redis):
     for _ in range(2):
         assert [await found(http, ipv4Addr=a) for a in ("10.45.0.2", "10.45.0.9")] == [503, 503]
         assert (await http.get("/nnef-pfdmanagement/v1/applications/a")).status_code == 503
-        assert (await http.delete(path)).status_code == 503
+        assert (await patch(http, path, {"pcfFqdn": "b.example.org"})).status_code == 503
     server.call("REPLICAOF", "NO", "ONE")
     await answers(http, PCF)
 
