@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import urllib.request
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
@@ -30,12 +30,20 @@ def clean_environment(extra: Mapping[str, str | None] | None = None) -> dict[str
 
 
 class NfProcess:
-    """`nf serve` or `nf notifier`, on free ports unless told otherwise; ready once constructed."""
+    """`nf serve` or `nf notifier`, on free ports unless told otherwise; ready once constructed.
 
-    def __init__(self, *arguments: str | Path, env: Mapping[str, str] | None = None) -> None:
+    `launcher` is a command that runs it in its own place, as `nsenter` does.
+    """
+
+    def __init__(
+        self,
+        *arguments: str | Path,
+        env: Mapping[str, str] | None = None,
+        launcher: Sequence[str] = (),
+    ) -> None:
         self._log = tempfile.NamedTemporaryFile(prefix="nf-log-")  # noqa: SIM115
         self.process = subprocess.Popen(
-            [*NF, *map(str, arguments)],
+            [*launcher, *NF, *map(str, arguments)],
             env=clean_environment({**_FREE_PORTS, **(env or {})}),
             stdin=subprocess.DEVNULL,
             stderr=self._log,

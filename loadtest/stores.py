@@ -13,7 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import redis
 from redis.backoff import NoBackoff
@@ -50,12 +50,22 @@ def wait_until(condition: Callable[[], object], what: str, seconds: float = 30) 
         time.sleep(0.02)
 
 
+class Machine(NamedTuple):
+    host: str = "127.0.0.1"
+    launcher: tuple[str, ...] = ()
+    """A command that runs a program there in its own place, as `nsenter` does."""
+
+
+_HERE = Machine()
+
+
 class Server:
     """One server process. REDIS_SERVER names another binary than the embedded one."""
 
     def __init__(
-        self, directory: Path, *config: str, sentinel: bool = False, host: str = "127.0.0.1"
+        self, directory: Path, *config: str, sentinel: bool = False, machine: Machine = _HERE
     ) -> None:
+        host, self._launcher = machine
         self.host, self.port = host, free_port()
         self.directory = directory / str(self.port)
         self.directory.mkdir()
@@ -69,7 +79,7 @@ class Server:
     def start(self) -> None:
         """Also starts it again after `kill`, with the files it left."""
         binary = os.environ.get("REDIS_SERVER") or server_binary()
-        command = [str(binary), str(self.directory / "server.conf"), *self._mode]
+        command = [*self._launcher, str(binary), str(self.directory / "server.conf"), *self._mode]
         self.process = subprocess.Popen(command, cwd=self.directory, stdout=subprocess.DEVNULL)
         wait_until(self._listens, f"Redis on port {self.port}")
 
@@ -124,7 +134,8 @@ class Deployment:
 
     `replicas` is per primary; `config` holds further lines for each data server. A primary is taken
     for dead after `patience` milliseconds. With `apart`, each server has a loopback address of its
-    own, by which a firewall can tell them apart.
+    own, by which a firewall can tell them apart. `machines` take the servers in turn instead, and
+    then the Sentinels.
     """
 
     def __init__(
@@ -135,10 +146,12 @@ class Deployment:
         config: Sequence[str] = (),
         patience: int = 0,
         apart: bool = False,
+        machines: Sequence[Machine] = (),
     ) -> None:
         self.topology = topology
         self._patience = patience
-        self._hosts = (f"127.0.0.{n if apart else 1}" for n in itertools.count(10))
+        loopback = (Machine(f"127.0.0.{n if apart else 1}") for n in itertools.count(10))
+        self._machines = itertools.cycle(machines or loopback)
         self.directory = Path(tempfile.mkdtemp(prefix="nf-redis-"))
         self.servers: list[Server] = []
         self.sentinels: list[Server] = []
@@ -185,7 +198,8 @@ class Deployment:
         shutil.rmtree(self.directory, ignore_errors=True)
 
     def _add(self, *config: str) -> Server:
-        self.servers.append(Server(self.directory, *self._config, *config, host=next(self._hosts)))
+        machine = next(self._machines)
+        self.servers.append(Server(self.directory, *self._config, *config, machine=machine))
         return self.servers[-1]
 
     def _start_group(self, replicas: int) -> None:
@@ -202,7 +216,7 @@ class Deployment:
         )
         for _ in range(3):
             self.sentinels.append(
-                Server(self.directory, *config, sentinel=True, host=next(self._hosts))
+                Server(self.directory, *config, sentinel=True, machine=next(self._machines))
             )
         if replicas:
             wait_until(

@@ -8,21 +8,21 @@ import click
 import msgspec
 import uvloop
 
-from loadtest.faults import partitions
-from loadtest.faults.harness import PARTITIONS, Fault, Options, Report, run
+from loadtest.faults import harness, partitions
+from loadtest.faults.options import PARTITIONS, Fault, Options, Report, is_possible
+from loadtest.faults.sites import harness as on_sites
+from loadtest.faults.sites import network
 from loadtest.faults.steady import summary
 from loadtest.faults.steady.summary import row
 from loadtest.faults.workload import Kind
 
 _SHOWN_OF_A_KIND = 3
-_NOT_ON = {
-    "reshard": ("single", "sentinel"),
-    **dict.fromkeys(("switchover", "cut-replicas", "cut-primary"), ("single",)),
-}
 
 
 @click.command(context_settings={"show_default": True})
-@click.option("--topology", type=click.Choice(["single", "sentinel", "cluster"]), default="cluster")
+@click.option(
+    "--topology", type=click.Choice(["single", "sentinel", "cluster", "sites"]), default="cluster"
+)
 @click.option(
     "--fault",
     "faults",
@@ -42,13 +42,13 @@ _NOT_ON = {
     help="Seconds for which a primary fails to reach a replica before it is killed.",
 )
 @click.option("--rounds", type=click.IntRange(1, 100), default=1, help="Times through the faults.")
-@click.option("--seed", default=0, help="For the choice of requests, slots and shards.")
+@click.option("--seed", default=0, help="For the choice of requests, slots, shards and sites.")
 @click.option(
     "--set",
     "settings",
     metavar="NF_SECTION__KEY=VALUE",
     multiple=True,
-    help="A further setting for nf. May be repeated.",
+    help="A further setting for nf, in which {site} stands for its site. May be repeated.",
 )
 @click.option(
     "--logs",
@@ -71,10 +71,16 @@ def main(
     if not all(each.startswith("NF_") and "=" in each for each in settings):
         raise click.UsageError("--set takes a variable of nf, as in NF_BSF__REPLACE=always")
     for fault in faults:
-        if topology in _NOT_ON.get(fault, ()):
+        if not is_possible(fault, topology):
             raise click.UsageError(f"{fault} is not possible with --topology {topology}")
-    chosen = faults or [f for f in get_args(Fault) if topology not in _NOT_ON.get(f, ())]
-    if not set(PARTITIONS).isdisjoint(chosen):
+    chosen = faults or [f for f in get_args(Fault) if is_possible(f, topology)]
+    if topology == "sites":
+        if not wait_replicas:
+            raise click.UsageError("--topology sites needs --wait-replicas")
+        if reason := network.why_impossible():
+            raise click.UsageError(reason)
+        partitions.enter_namespace()
+    elif not set(PARTITIONS).isdisjoint(chosen):
         if not (reason := partitions.why_impossible()):
             partitions.enter_namespace()
         elif faults:
@@ -85,7 +91,7 @@ def main(
     wait_replicas &= topology != "single"
     variables = dict(each.split("=", 1) for each in settings)
     options = Options(topology, chosen, wait_replicas, lag, rounds, seed, variables, logs)
-    report = uvloop.run(run(options))
+    report = uvloop.run((on_sites if topology == "sites" else harness).run(options))
     if logs:
         (logs / "report.json").write_bytes(msgspec.json.format(msgspec.json.encode(report)))
     click.echo(msgspec.json.encode(report) if as_json else "\n".join(_lines(report)))
@@ -94,7 +100,7 @@ def main(
 
 def _lines(report: Report) -> list[str]:
     found = {kind: [f.detail for f in report.findings if f.kind == kind] for kind in get_args(Kind)}
-    return [
+    mixed = [
         row("Requests", "sent", "failed"),
         *(row(phase, *counts) for phase, counts in report.requests.items()),
         "",
@@ -109,6 +115,9 @@ def _lines(report: Report) -> list[str]:
         row("Comparisons", "live calls", "sessions", "unknowable"),
         *(row("", c.live_calls, c.sessions, c.unknowable) for c in report.comparisons),
         "",
+    ]
+    return [
+        *(mixed if report.requests else ()),
         *(line for trial in report.trials for line in summary.lines(trial)),
         "Findings",
         *(row(kind, len(details)) for kind, details in found.items()),

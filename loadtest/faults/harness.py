@@ -6,10 +6,7 @@ import itertools
 import json
 import random
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal, TypeGuard, get_args
+from typing import TypeGuard, get_args
 
 from redis.crc import key_slot
 
@@ -17,126 +14,52 @@ from loadtest.faults import logs, outages, partitions, rewinds
 from loadtest.faults.caller import Caller, calling
 from loadtest.faults.fleet import Fleet
 from loadtest.faults.nrf import Nrf
+from loadtest.faults.options import Fault, Options, Report, deploy
 from loadtest.faults.rx import RxPeers, RxSessions
 from loadtest.faults.steady import sbi
 from loadtest.faults.steady.history import Outage
-from loadtest.faults.steady.summary import Trial
 from loadtest.faults.steady.trials import Trials
-from loadtest.faults.steady.voice import Site
+from loadtest.faults.steady.voice import Place
 from loadtest.faults.traffic import Traffic
 from loadtest.faults.voice.peers import PeerFault
-from loadtest.faults.voice.workload import Comparison, Voice
+from loadtest.faults.voice.workload import Voice
 from loadtest.faults.workload import Finding
 from loadtest.relay import Relay
-from loadtest.rx import messages
 from loadtest.stores import SLOTS, Deployment, wait_until
-from nf.diameter.settings import DiameterSettings
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
-
-Fault = Literal[
-    "empty",
-    "restore",
-    PeerFault,
-    "kill-workers",
-    "kill-replica",
-    "kill-notifiers",
-    "flush-scripts",
-    "roll",
-    "reshard",
-    "kill-primary",
-    "demote",
-    "switchover",
-    "cut-replicas",
-    "cut-primary",
-    "cut-nf",
-]
-PARTITIONS = ("cut-replicas", "cut-primary", "cut-nf")
 
 _REWINDS = ("empty", "restore")
 _KILLS = ("kill-workers", "kill-replica", "kill-notifiers")
 _FAILOVERS = ("kill-primary", "demote", "cut-primary")
-DIAMETER = {
-    "NF_DIAMETER__ENABLED": "true",
-    "NF_DIAMETER__N5": "true",
-    "NF_DIAMETER__ORIGIN_HOST": messages.BSF,
-}
-# The machine is busy, and the stand-in PCFs share a process with all the traffic.
-_LONG_TIMEOUT = 5
-_SITE = Site("local")
+_PLACE = Place("local")
 _TAGS = (b"{pfd}", b"{bsf}", b"{bdt}")
+# A key of each shard. The first shard has BDT, and the second the PFDs and the subscriptions.
+_SHARDS = (b"{pfd}", b"{a}", b"{bdt}")
 _RESHARDED_SLOTS = 200
 _CALM_SECONDS = 1.0
 # Longer than a request can hang before it fails.
 _RESUMED_SECONDS = 3
-_PATIENCE_MILLISECONDS = 5000
-_ADVISED = ("min-replicas-to-write 1", "min-replicas-max-lag 3")
-
-
-@dataclass(frozen=True, slots=True)
-class Options:
-    topology: str
-    faults: Sequence[Fault]
-    wait_replicas: bool
-    lag: float
-    rounds: int
-    seed: int
-    settings: Mapping[str, str]
-    """Further variables for nf."""
-    logs: Path | None
-
-    def is_strict(self, fault: str) -> bool:
-        """Whether the steady peers must be spared this fault."""
-        return self.wait_replicas and fault in ("kill-primary", "lose-site", "cut-site")
-
-    @property
-    def diameter_timeout(self) -> float:
-        return (
-            DiameterSettings().timeout if all(map(self.is_strict, self.faults)) else _LONG_TIMEOUT
-        )
-
-    @property
-    def pcscf_patience(self) -> float:
-        """With the default timeout, this is the three seconds that Kamailio is given."""
-        return self.diameter_timeout + 1
-
-
-@dataclass(frozen=True, slots=True)
-class Report:
-    requests: dict[str, tuple[int, int]]
-    """Sent and failed, by fault."""
-    writes: dict[str, tuple[int, int]]
-    """Acknowledged and uncertain, by kind of resource."""
-    notifications: int
-    findings: list[Finding]
-    calls: dict[str, tuple[int, int]]
-    """The voice calls that were attempted and those that failed, by fault."""
-    comparisons: list[Comparison]
-    trials: list[Trial]
-    """What the steady peers saw of each fault. Their findings are among `findings` too."""
 
 
 async def run(options: Options) -> Report:
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        redis = stack.enter_context(_deploy(options))
+        redis = stack.enter_context(deploy(options))
         balancer = await enter(Relay())
         nrf, rx = Nrf(), RxPeers()
         voice = Voice(await enter(calling(balancer.url)), options.seed)
         pcfs = await enter(rx.listening()) | await enter(voice.peers.started())
-        trials = Trials([_SITE], await enter(sbi.connected()), options.seed, options.pcscf_patience)
+        trials = Trials(
+            [_PLACE], await enter(sbi.connected()), options.seed, options.pcscf_patience
+        )
         if any(map(options.is_strict, options.faults)):
             pcfs |= await enter(trials.started())
         settings = {
-            "NF_REDIS__URL": redis.url,
-            "NF_REDIS__WAIT_REPLICAS": str(int(options.wait_replicas)),
             "NF_NRF__URI": await enter(nrf.listening()),
             "NF_SERVER__API_ROOT": balancer.url,
             "NF_NOTIFIER__ALLOW": json.dumps(["127.0.0.1/32"]),
-            "NF_DIAMETER__PCFS": json.dumps(pcfs),
-            "NF_DIAMETER__TIMEOUT": str(options.diameter_timeout),
-            **DIAMETER,
-            **options.settings,
+            **options.variables(redis, pcfs),
         }
         fleet = Fleet(balancer, settings)
         stack.callback(fleet.close)
@@ -203,7 +126,7 @@ async def run(options: Options) -> Report:
 
 def _replicas(fleet: Fleet) -> list[sbi.Replica]:
     return [
-        sbi.Replica(name, _SITE.name, process.url, process.ops_url, process.diameter_port)
+        sbi.Replica(name, _PLACE.site, process.url, process.ops_url, process.diameter_port)
         for name, process in fleet.started.items()
         if process in fleet.replicas
     ]
@@ -219,22 +142,11 @@ def _loses_writes(fault: Fault, options: Options) -> bool:
     return fault in _REWINDS or (replicas_lag and fault in _FAILOVERS)
 
 
-def _deploy(options: Options) -> Deployment:
-    apart = not set(PARTITIONS).isdisjoint(options.faults)
-    if options.topology == "single":
-        return Deployment("single", config=["appendonly yes", "appendfsync always"], apart=apart)
-    config = ["appendonly yes", "cluster-require-full-coverage no"]
-    if options.wait_replicas:
-        config += _ADVISED
-    return Deployment(
-        options.topology, replicas=2, config=config, patience=_PATIENCE_MILLISECONDS, apart=apart
-    )
-
-
 def _inflict(
     outage: Outage, redis: Deployment, fleet: Fleet, caller: Caller, options: Options, turn: int
 ) -> list[Finding]:
-    primary = outages.primary_of(redis, _TAGS[(options.seed + turn) % len(_TAGS)])
+    keys = _SHARDS if outage.fault == "kill-primary" else _TAGS
+    primary = outages.primary_of(redis, keys[(options.seed + turn) % len(keys)])
     match outage.fault:
         case "kill-workers":
             fleet.kill_workers()

@@ -3,6 +3,7 @@
 Only the stored format is shared: how a term is spelt, and how a key is made from it.
 """
 
+import asyncio
 import json
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,9 @@ from loadtest.faults.workload import Finding
 from loadtest.stores import Deployment
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import DIGEST_LENGTH, decode_record, digest
+from nf.bsf.service import Bsf
+from nf.bsf.settings import BsfSettings
+from nf.store.client import Store
 
 _SESSIONS, _WATCHERS = b"nf:b:pdu:", b"nf:b:sub:"
 
@@ -47,6 +51,11 @@ def read_snapshot(deployment: Deployment) -> Snapshot:
         for key in server.call("KEYS", "nf:bsf:lengths:6"):
             snapshot.lengths.update(server.call("SMEMBERS", key))
     return snapshot
+
+
+async def wrong_after_sweep(deployment: Deployment, store: Store) -> list[Finding]:
+    await Bsf(BsfSettings(), store).sweep().run()
+    return wrong_entries(await asyncio.to_thread(read_snapshot, deployment))
 
 
 def wrong_entries(snapshot: Snapshot) -> list[Finding]:

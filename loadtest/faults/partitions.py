@@ -20,7 +20,7 @@ _SECONDS = 3
 def why_impossible() -> str:
     if absent := [tool for tool in ("unshare", "ip", "nft") if not shutil.which(tool, path=_PATH)]:
         return f"partitions need {', '.join(absent)} (util-linux, iproute2 and nftables)"
-    trial = _run(*_UNSHARE, "nft", "add", "table", "ip", "trial", check=False)
+    trial = run(*_UNSHARE, "nft", "add", "table", "ip", "trial", check=False)
     return (
         f"partitions need a network namespace: {trial.stderr.strip()}" if trial.returncode else ""
     )
@@ -31,12 +31,17 @@ def enter_namespace() -> None:
     if not _inside():
         os.environ[_OUTER] = os.readlink("/proc/self/ns/net")
         os.execvp(_UNSHARE[0], [*_UNSHARE, sys.executable, *sys.orig_argv[1:]])
-    _run("ip", "link", "set", "lo", "up")
+    run("ip", "link", "set", "lo", "up")
+
+
+def require_namespace() -> None:
+    if not _inside():
+        raise RuntimeError("the network is changed only inside the harness's own namespace")
 
 
 def cut_replicas(redis: Deployment, primary: Server) -> None:
     """The primary and its replicas lose each other. Everybody else reaches both."""
-    with _partition([primary.host], (r.host for r in replicas_of(redis, primary))):
+    with partition([primary.host], (r.host for r in replicas_of(redis, primary))):
         time.sleep(2 * _SECONDS)
 
 
@@ -45,39 +50,38 @@ def primary_cut_off(redis: Deployment, primary: Server) -> Iterator[None]:
     """The primary and the first Sentinel lose the other servers, which fail over."""
     heirs, minority = replicas_of(redis, primary), [primary, *redis.sentinels[:1]]
     rest = (server for server in (*redis.servers, *redis.sentinels) if server not in minority)
-    with _partition((server.host for server in minority), (server.host for server in rest)):
+    with partition((server.host for server in minority), (server.host for server in rest)):
         promoted(heirs)
         time.sleep(_SECONDS)
         yield
 
 
 def cut_nf(redis: Deployment) -> None:
-    with _partition(["127.0.0.1"], (server.host for server in (*redis.servers, *redis.sentinels))):
+    with partition(["127.0.0.1"], (server.host for server in (*redis.servers, *redis.sentinels))):
         time.sleep(_SECONDS)
 
 
 @contextlib.contextmanager
-def _partition(ours: Iterable[str], theirs: Iterable[str]) -> Iterator[None]:
+def partition(ours: Iterable[str], theirs: Iterable[str]) -> Iterator[None]:
     """Packets between the two sides vanish, and their senders are not told."""
-    if not _inside():
-        raise RuntimeError("the firewall is changed only inside the harness's own namespace")
+    require_namespace()
     one, other = ", ".join(ours), ", ".join(theirs)
-    rules = f"""table ip partition {{ chain input {{
-        type filter hook input priority 0;
+    rules = f"""table ip partition {{ chain arriving {{
+        type filter hook prerouting priority 0;
         ip saddr {{ {one} }} ip daddr {{ {other} }} drop
         ip saddr {{ {other} }} ip daddr {{ {one} }} drop
     }}; }}"""
-    _run("nft", rules)
+    run("nft", rules)
     try:
         yield
     finally:
-        _run("nft", "delete", "table", "ip", "partition")
+        run("nft", "delete", "table", "ip", "partition")
 
 
 def _inside() -> bool:
     return _OUTER in os.environ and os.environ[_OUTER] != os.readlink("/proc/self/ns/net")
 
 
-def _run(*command: str, check: bool = True) -> subprocess.CompletedProcess[str]:
+def run(*command: str, check: bool = True) -> subprocess.CompletedProcess[str]:
     environment = {**os.environ, "PATH": _PATH}
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=check)

@@ -7,14 +7,12 @@ from time import monotonic
 
 from loadtest.faults.bindings import Bindings
 from loadtest.faults.caller import Caller
-from loadtest.faults.indexes import read_snapshot, wrong_entries
+from loadtest.faults.indexes import read_snapshot, wrong_after_sweep
 from loadtest.faults.pfds import Applications
 from loadtest.faults.subscribers import Subscribers
 from loadtest.faults.transfers import Transfers, overbooking
 from loadtest.faults.workload import Finding, Workload
 from loadtest.stores import Deployment
-from nf.bsf.service import Bsf
-from nf.bsf.settings import BsfSettings
 from nf.store.client import Store
 
 # The pause holds the load steady, and leaves the servers some of a small machine.
@@ -79,5 +77,4 @@ class Traffic:
         findings = await self.check_resources()
         findings += await self.check_subscribers(redis)
         findings += await overbooking(store)
-        await Bsf(BsfSettings(), store).sweep().run()
-        return findings + wrong_entries(await asyncio.to_thread(read_snapshot, redis))
+        return findings + await wrong_after_sweep(redis, store)

@@ -1,5 +1,7 @@
 """The fault harness's checker passes a sound store, and fails each kind of damage."""
 
+from time import monotonic
+
 import pytest
 
 from loadtest.faults.bindings import WATCHED
@@ -76,6 +78,34 @@ async def test_an_unanswered_write_may_have_happened_or_not(traffic, node, redis
         assert (await node.http.post(BINDINGS, json=body)).status_code == 201
     assert await traffic.check_resources() == []
     assert (traffic.bindings.acknowledged, traffic.bindings.uncertain) == (0, 1)
+
+
+async def test_a_write_that_got_503_may_arrive_after_its_repetition(traffic, monkeypatch):
+    workload, refusals = traffic.applications, [UnansweredError]
+    resource = await workload.add()
+    workload._idle.clear()
+    call = workload._caller.call
+
+    async def refuse_once(*request):
+        if refusals:
+            raise refusals.pop()
+        return await call(*request)
+
+    monkeypatch.setattr(workload._caller, "call", refuse_once)
+    async with workload._using(resource):
+        await workload._provision(resource, "PUT", resource.location, {})
+    assert resource.held == resource.possible
+    assert resource not in workload._idle, "the first copy could undo a further change"
+
+
+@pytest.mark.parametrize(("seconds_ago", "found"), [(1, set()), (61, {"returned"})])
+async def test_a_write_that_got_503_may_arrive_in_an_emptied_store(traffic, seconds_ago, found):
+    resource = await traffic.bindings.add()
+    resource.held = list(resource.possible)
+    traffic.bindings._caller.last_failure = monotonic() - seconds_ago
+    with traffic.bindings.rewinding(emptied=True):
+        pass
+    assert kinds(await traffic.check_resources()) == found
 
 
 @pytest.mark.parametrize(

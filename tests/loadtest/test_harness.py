@@ -5,7 +5,8 @@ from typing import get_args
 
 import pytest
 
-from loadtest.faults.partitions import why_impossible
+from loadtest.faults import partitions
+from loadtest.faults.sites import network
 from loadtest.faults.steady.history import Request
 from loadtest.faults.voice.peers import PeerFault
 from tests.support.tools import lacking
@@ -14,7 +15,7 @@ SENTINEL = ["restore", "kill-primary", "switchover", "cut-primary"]
 
 
 def harness(pytestconfig, topology, faults, *options):
-    if reason := why_impossible():
+    if reason := (network if topology == "sites" else partitions).why_impossible():
         lacking(reason)
     arguments = ["--topology", topology, *options, *(f"--fault={fault}" for fault in faults)]
     command = [sys.executable, "-m", "loadtest.faults", "--json", *arguments]
@@ -49,7 +50,13 @@ def test_nothing_acknowledged_is_lost(topology, faults, pytestconfig):
 @pytest.mark.timeout(600)
 @pytest.mark.xfail(reason="nf serves nothing while it has no primary", raises=AssertionError)
 @pytest.mark.parametrize(
-    ("topology", "fault"), [("sentinel", "kill-primary"), ("cluster", "kill-primary")]
+    ("topology", "fault"),
+    [
+        ("sentinel", "kill-primary"),
+        ("cluster", "kill-primary"),
+        ("sites", "lose-site"),
+        ("sites", "cut-site"),
+    ],
 )
 def test_peers_that_never_retry_are_spared(topology, fault, pytestconfig):
     status, report = harness(pytestconfig, topology, [fault])

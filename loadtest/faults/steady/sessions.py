@@ -24,6 +24,8 @@ _NEWEST = 40
 _REUSING, _RETURNING = 0.7, 0.2
 # A UE that returns sooner could overtake its own DELETE on a sound network.
 _RETURN_SECONDS = 0.5
+# The seconds before and after the start of a fault in which a registration is most at risk.
+_AT_RISK = (-1, 11)
 
 
 def new_binding(number: int, dnn: str, pcf: dict[str, Any]) -> dict[str, Any]:
@@ -81,7 +83,7 @@ class Sessions:
         stage = self._stage
         candidates = self._up[-_NEWEST:] if self._random.random() < 0.5 else self._up
         sites = {replica.site for replica in stage.running}
-        free = [p for p in candidates if p.registration.site in sites and p not in self.sought]
+        free = [p for p in candidates if p.registration.site in sites and not self._stays(p)]
         if not free:
             return
         self._up.remove(phone := self._random.choice(free))
@@ -92,6 +94,15 @@ class Sessions:
             path = urlsplit(phone.location).path
             phone.deletion, _ = await stage.sbi.ask("DELETE", replica, f"of {phone.supi}", path)
             stage.history.exchanges.append(phone.deletion)
+
+    def _stays(self, phone: Phone) -> bool:
+        """A release would cover up a loss. So half of the phones at risk stay to the end, and all
+        of them that the victim has acknowledged.
+        """
+        outage, registration = self._stage.history.outage, phone.registration
+        at_risk = _AT_RISK[0] < registration.sent - outage.start < _AT_RISK[1]
+        chosen = int(phone.supi[-1]) < 5 or (phone.location and registration.site == outage.victim)
+        return bool(at_risk and chosen) or phone in self.sought
 
     def _next_binding(self) -> tuple[dict[str, Any], Replica | None]:
         """Also gives the replica through which its address was released."""

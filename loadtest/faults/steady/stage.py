@@ -17,7 +17,7 @@ RATE = 20
 """Requests a second of each kind, from all sites together."""
 SETTLED_SECONDS = 1.0
 """A binding is looked for only so long after its acknowledgement."""
-_AT_ONCE = 30
+_AT_ONCE = 60
 
 
 @dataclass(frozen=True, slots=True)

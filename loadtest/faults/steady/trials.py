@@ -17,7 +17,7 @@ from loadtest.faults.steady.sbi import Replica, Sbi, at_site
 from loadtest.faults.steady.sessions import Sessions
 from loadtest.faults.steady.stage import RATE, Action, Stage, repeat
 from loadtest.faults.steady.summary import Trial, summarize
-from loadtest.faults.steady.voice import Recorder, Site, SitePeers
+from loadtest.faults.steady.voice import Place, Recorder, SitePeers
 from loadtest.faults.workload import LATE_SECONDS, Finding
 from loadtest.stores import Deployment
 
@@ -32,11 +32,11 @@ _CONNECT_SECONDS = 30
 class Trials:
     """`patience` is how long the P-CSCFs wait for an answer."""
 
-    def __init__(self, sites: Sequence[Site], sbi: Sbi, seed: int, patience: float) -> None:
+    def __init__(self, places: Sequence[Place], sbi: Sbi, seed: int, patience: float) -> None:
         self.done: list[Trial] = []
         self.histories: list[History] = []
         self.recorder = Recorder(patience)
-        self._sites = [SitePeers(site, self.recorder, seed, sbi) for site in sites]
+        self._sites = [SitePeers(place, self.recorder, seed, sbi) for place in places]
         self._sbi = sbi
         self._random = random.Random(f"steady {seed}")
         self._numbers = itertools.count()
@@ -63,7 +63,7 @@ class Trials:
         stage = Stage(self._sbi, replicas, history, self._random, self._numbers)
         sessions, calls = Sessions(stage), Calls(stage, self._sites, self.recorder)
         readers = Readers(stage, sessions.sought)
-        await self._connected()
+        await self.connected()
         for peers in (readers, sessions, calls):
             await peers.prepare()
         rates: dict[Action, float] = dict.fromkeys(
@@ -77,12 +77,13 @@ class Trials:
                 group.create_task(repeat(action, rate, stop))
             await asyncio.sleep(_BEFORE_SECONDS)
             yield
+            quiet = outage.start + max(outage.events.values()) + _AFTERMATH_SECONDS
             outage.mark("whole")
             whole = monotonic()
             await asyncio.sleep(_AFTER_SECONDS)
             stop.set()
         await calls.answered()
-        await asyncio.sleep(max(0, whole + _AFTERMATH_SECONDS - monotonic()))
+        await asyncio.sleep(max(0, quiet - monotonic()))
         (orphans, findings), _ = await asyncio.gather(
             _audit_bindings(history, readers, redis, whole + LATE_SECONDS),
             self._audit_calls(calls, whole + LATE_SECONDS),
@@ -91,10 +92,8 @@ class Trials:
         findings = judge.wrong_answers(history) + findings + self.recorder.findings
         self.done.append(summarize(history, orphans, findings))
 
-    def _ports_at(self, site: str) -> Callable[[], list[int]]:
-        return lambda: [replica.diameter_port for replica in at_site(self._replicas, site)]
-
-    async def _connected(self) -> None:
+    async def connected(self) -> None:
+        """Returns once each Diameter peer has its connections."""
         async with asyncio.timeout(_CONNECT_SECONDS):
             for peers in self._sites:
                 ports = set(self._ports_at(peers.site)())
@@ -102,6 +101,9 @@ class Trials:
                     await asyncio.sleep(0.05)
                 while len(peers.diameter.links) < len(self._replicas):
                     await asyncio.sleep(0.05)
+
+    def _ports_at(self, site: str) -> Callable[[], list[int]]:
+        return lambda: [replica.diameter_port for replica in at_site(self._replicas, site)]
 
     async def _audit_calls(self, calls: Calls, deadline: float) -> None:
         """Compares the sessions with the live calls, ends every call, and compares them again."""

@@ -17,8 +17,10 @@ from loadtest.faults.voice.pcscf import Pcscf
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
-    name: str
+class Place:
+    """Where a site's peers are, and its replicas of nf."""
+
+    site: str
     peers_ip: str = LOOPBACK
     nf_ip: str = LOOPBACK
 
@@ -64,18 +66,18 @@ class Recorder(Judge):
 class SitePeers:
     """A P-CSCF like Kamailio, a PCF with Diameter and a PCF like Open5GS's."""
 
-    def __init__(self, site: Site, recorder: Recorder, seed: int, sbi: Sbi) -> None:
-        self.site = site.name
-        self.pcscf = Pcscf(f"{site.name}.ims.test", recorder, seed, types_requests=False)
+    def __init__(self, place: Place, recorder: Recorder, seed: int, sbi: Sbi) -> None:
+        self.site = place.site
+        self.pcscf = Pcscf(f"{place.site}.ims.test", recorder, seed, types_requests=False)
         self.pcscf.is_sticky = True
         self.diameter = DiameterPcf(
-            f"{site.name}.5gc.test", recorder, seed, takes_one_connection=False
+            f"{place.site}.5gc.test", recorder, seed, takes_one_connection=False
         )
         self.pcscf.patience = self.diameter.patience = recorder.patience
-        self._n5 = Open5gsPcf(f"{site.name}-n5", recorder, seed, sbi)
+        self._n5 = Open5gsPcf(f"{place.site}-n5", recorder, seed, sbi)
         self.pcfs: list[Pcf] = [self.diameter, self._n5]
         for host in (self.pcscf, *self.pcfs):
-            host.ip, host.nf_ip = site.peers_ip, site.nf_ip
+            host.ip, host.nf_ip = place.peers_ip, place.nf_ip
 
     @contextlib.asynccontextmanager
     async def started(self) -> AsyncIterator[None]:

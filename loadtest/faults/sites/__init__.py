@@ -1,0 +1,1 @@
+"""Three sites that are some way apart, and the loss of each."""
