@@ -46,6 +46,7 @@ class NfProcess:
             [*launcher, *NF, *map(str, arguments)],
             env=clean_environment({**_FREE_PORTS, **(env or {})}),
             stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
             stderr=self._log,
         )
         try:

@@ -94,7 +94,10 @@ def main(
     report = uvloop.run((on_sites if topology == "sites" else harness).run(options))
     if logs:
         (logs / "report.json").write_bytes(msgspec.json.format(msgspec.json.encode(report)))
-    click.echo(msgspec.json.encode(report) if as_json else "\n".join(_lines(report)))
+    text = msgspec.json.encode(report).decode() if as_json else "\n".join(_lines(report))
+    # An unbuffered sys.stdout may take only a part of a long report.
+    with open(sys.stdout.fileno(), "w", closefd=False) as output:
+        print(text, file=output)
     sys.exit(bool(report.findings))
 
 

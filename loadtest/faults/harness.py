@@ -38,7 +38,7 @@ _TAGS = (b"{pfd}", b"{bsf}", b"{bdt}")
 _SHARDS = (b"{pfd}", b"{a}", b"{bdt}")
 _RESHARDED_SLOTS = 200
 _CALM_SECONDS = 1.0
-# Longer than a request can hang before it fails.
+# Longer than a read can hang before it fails.
 _RESUMED_SECONDS = 3
 
 
@@ -188,8 +188,12 @@ def _inflict(
 
 
 def _resumes(caller: Caller) -> list[Finding]:
+    def resumed() -> bool:
+        """Requests that are only being held do not fail either."""
+        return caller.last_failure < time.monotonic() - _RESUMED_SECONDS < caller.last_answered
+
     try:
-        wait_until(lambda: time.monotonic() - caller.last_failure > _RESUMED_SECONDS, "calm", 20)
+        wait_until(resumed, "calm", 20)
     except TimeoutError:
         return [Finding("request", "service did not resume while the old primary was cut off")]
     return []

@@ -54,8 +54,12 @@ def read_snapshot(deployment: Deployment) -> Snapshot:
 
 
 async def wrong_after_sweep(deployment: Deployment, store: Store) -> list[Finding]:
+    """Reads twice if need be, since a write that got 503 may arrive during the first reading."""
     await Bsf(BsfSettings(), store).sweep().run()
-    return wrong_entries(await asyncio.to_thread(read_snapshot, deployment))
+    if not (first := set(wrong_entries(await asyncio.to_thread(read_snapshot, deployment)))):
+        return []
+    second = wrong_entries(await asyncio.to_thread(read_snapshot, deployment))
+    return [finding for finding in second if finding in first]
 
 
 def wrong_entries(snapshot: Snapshot) -> list[Finding]:
