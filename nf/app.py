@@ -22,6 +22,7 @@ from nf.ops.component import Component, Job, running
 from nf.security.consumers import Consumers
 from nf.security.tokens import TokenChecker
 from nf.services import Services
+from nf.store import shared_clock
 
 _IDENTITY_INTERVAL = 5
 
@@ -30,7 +31,7 @@ class App:
     """The work of one process of a replica.
 
     A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `common_jobs`, most
-    of which keep certificates, token keys, instance ids and the live trace up to date.
+    of which keep certificates, token keys, instance ids, the clock and the trace up to date.
 
     The constructor builds every enabled service, so it raises UserError for contradictory settings.
     """
@@ -53,6 +54,7 @@ class App:
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
         self.common_jobs: list[Job] = [certificates.watch, tracer.listen, tracer.report]
+        self.common_jobs.append(functools.partial(shared_clock.keep_time, self.store))
         self.common_jobs += [job for component in components for job in component.common_jobs]
         if self._tokens:
             self.common_jobs.append(self._tokens.watch)
@@ -65,6 +67,7 @@ class App:
     ) -> AsyncIterator[None]:
         """Answers peers on these sockets until the block ends, and then finishes their requests."""
         server, tls = self.settings.server, self.services.certificates.server_context()
+        await shared_clock.try_to_join(self.store)
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(running(self._worker_jobs))
             await stack.enter_async_context(serving(listener, self._dispatcher(), server, tls))

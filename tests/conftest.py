@@ -13,6 +13,7 @@ from nf.store.opening import connected
 from nf.store.servers.embedded import embedded_server
 from nf.store.settings import RedisSettings
 from tests.support import contract as contracts
+from tests.support.clocks import stepping
 from tests.support.commands import Operator
 from tests.support.node import start_node
 from tests.support.receiver import Receiver
@@ -120,6 +121,13 @@ async def core(redis):
     core = Core(functools.partial(start_node, redis.url))
     yield core
     await core.close()
+
+
+@pytest.fixture
+def step():
+    """`step(-600)` steps this process's wall clock. Name it before the fixtures of replicas."""
+    with stepping() as step:
+        yield step
 
 
 @pytest.fixture

@@ -28,6 +28,7 @@ from nf.ops.audit import Audit
 from nf.services import Services, open_services
 from nf.store.client import Store
 from nf.store.opening import is_blank, is_missing, scratch_url, visit_store_url
+from nf.store.shared_clock import try_to_join
 
 log = logging.getLogger(__name__)
 
@@ -178,6 +179,7 @@ def _run(
             if before_opening:
                 await before_opening(services.store)
             await services.store.open()
+            await try_to_join(services.store)
             return await work(services)
 
     with working("Working on the store"):
