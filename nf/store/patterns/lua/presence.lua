@@ -14,3 +14,10 @@ for _, id in ipairs(redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', '(' .. now)) do
   redis.call('ZREM', KEYS[1], id)
   redis.call('HDEL', KEYS[2], id)
 end
+-- An entry that would outlast this new one dates from before Redis's clock stepped back.
+if tonumber(ARGV[3]) > 0 then
+  local latest = string.format('%.0f', now + ARGV[3])
+  for _, id in ipairs(redis.call('ZRANGEBYSCORE', KEYS[1], '(' .. latest, '+inf')) do
+    redis.call('ZADD', KEYS[1], latest, id)
+  end
+end
