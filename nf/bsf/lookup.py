@@ -103,7 +103,7 @@ def match_of(binding: bytes) -> Match:
 
 OnLoss = Callable[[Match, float], Awaitable[None]]
 """Is given each binding that is removed because its PCF has restarted or left, or by the operator,
-and the Unix time at which that binding was registered."""
+and the steady time at which that binding was registered."""
 
 
 class BindingLookup(Protocol):
@@ -117,4 +117,4 @@ class BindingLookup(Protocol):
         """
 
     async def registrations(self, ue: UeQuery) -> list[tuple[PcfBinding, float]]:
-        """Every binding that matches, each with the Unix time at which it was registered."""
+        """Every binding that matches, each with the steady time at which it was registered."""

@@ -1,11 +1,10 @@
 """`nf nrf`, which shows, ends or resumes our registration at the NRF."""
 
-import time
-
 import click
 
 from nf.admin.nrf import NrfDocument, rejoin, withdraw
 from nf.app import App
+from nf.base import clock
 from nf.base.errors import NotFoundError
 from nf.base.words import duration
 from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
@@ -79,7 +78,7 @@ def print_state(state: State) -> None:
             (
                 s.nf_type,
                 s.instance_id,
-                f"for {duration(time.time() - s.since)}" if s.registered else "no",
+                f"for {duration(clock.time() - s.since)}" if s.registered else "no",
                 f"{s.heartbeat}s" if s.heartbeat else "",
                 s.error,
             )

@@ -8,11 +8,12 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable
-from time import monotonic, time
+from time import monotonic
 from typing import NoReturn
 
 import msgspec
 
+from nf.base.clock import time
 from nf.nrf import metrics
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
@@ -25,7 +26,7 @@ from nf.store.errors import StoreError
 log = logging.getLogger(__name__)
 
 PcfGone = Callable[[str, float], Awaitable[object]]
-"""Takes a `pcfId` and a Unix time, and has that PCF's bindings from before that time removed."""
+"""Takes a `pcfId` and a steady time, and has that PCF's bindings from before that time removed."""
 
 _PCFS = b"nf:{nrf}:pcfs"
 _LAST_FAILURE = b"nf:{nrf}:doubted"

@@ -5,12 +5,13 @@ import contextlib
 import hashlib
 import logging
 from collections.abc import Callable
-from time import monotonic, time
+from time import monotonic
 from typing import Any, NoReturn
 
 import msgspec
 from msgspec.structs import replace
 
+from nf.base.clock import time
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.state import ProfileState, write_profile_state

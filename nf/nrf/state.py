@@ -34,7 +34,7 @@ class ProfileState(msgspec.Struct, frozen=True, rename="camel"):
     heartbeat: int = 0
     """The `heartBeatTimer` that the NRF granted."""
     since: float = 0
-    """When the NRF was given the profile, in Unix time."""
+    """When the NRF was given the profile, in steady time."""
     valid_for: float = 0
     """Seconds until the next heartbeat is overdue."""
     error: str = ""

@@ -32,7 +32,7 @@ from nf.bsf.rules.record import (
 from nf.bsf.rules.terms import Term, names_no_ue, whole
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline, length_notes
-from nf.bsf.store.maintenance import recovery_note
+from nf.bsf.store.maintenance import RecoveryNote, dated
 from nf.bsf.store.subscriptions import read_subscribers
 from nf.sbi.problem import Problem
 from nf.store.client import Store
@@ -101,7 +101,8 @@ class Registrar(Generic[M]):
         # Each bucket is read before it gets its hint, so of two that race only one sees the other.
         commands = [*map(bindings.read_bucket, others)]
         commands += bindings.first_hints(binding_id, names)
-        commands += (notes := self._missing_notes(model, conflicting))
+        if notes := self._missing_notes(model, conflicting):
+            commands += map(dated, notes)
         commands.append(bindings.insertion(binding_id, stored))
         if supi := not self._unwatched(record) and kind.supi(model):
             commands.append(read_subscribers(supi))
@@ -167,7 +168,7 @@ class Registrar(Generic[M]):
         """What the store is still to be told of a binding's prefixes and of its PCF's restart."""
         notes: list[Command] = [*length_notes(conflicting)]
         if model.recovery_time and model.pcf_id:
-            notes.append(recovery_note(model.pcf_id, model.recovery_time))
+            notes.append(RecoveryNote(model.pcf_id, model.recovery_time))
         return notes and self._notes.missing(notes)
 
     async def _insert_exclusively(self, model: M, body: bytes, terms: list[Term]) -> Stored:

@@ -16,8 +16,8 @@ import msgspec
 from nf.bsf.model import BsfSubscription, PcfBinding, PcfForUeBinding
 from nf.bsf.rules import events, terms
 from nf.bsf.rules.events import SubscriptionState
-from nf.bsf.rules.expiry import expired, may_expire
-from nf.bsf.rules.record import now_ms, token
+from nf.bsf.rules.expiry import expired, may_expire, wall_ms
+from nf.bsf.rules.record import token
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.subscriptions import SubscriptionStore, decode_state
 from nf.bsf.store.watched import wait_for_workers
@@ -258,14 +258,14 @@ async def keep_expiring(subscriptions: SubscriptionStore) -> NoReturn:
 
 
 async def remove_expired(subscriptions: SubscriptionStore) -> None:
-    while due := await subscriptions.expiring(now_ms(), _EXPIRY_BATCH):
+    while due := await subscriptions.expiring(wall_ms(), _EXPIRY_BATCH):
         await asyncio.gather(*(_remove_if_expired(subscriptions, name) for name in due))
 
 
 async def _remove_if_expired(subscriptions: SubscriptionStore, name: bytes) -> None:
     # The state is read first, so that a renewal either shows in the schedule or fails the save.
     stored = await subscriptions.read(name)
-    if float(await subscriptions.expiry(name) or "inf") > now_ms():
+    if float(await subscriptions.expiry(name) or "inf") > wall_ms():
         return
     state = decode_state(stored) if stored else None
     if state and not may_expire(state.subscription):

@@ -20,7 +20,7 @@ from nf.bsf.procedures.cleanup import remove_stale
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.record import DIGEST_LENGTH, SETTLE_SECONDS, Binding, now_ms
-from nf.bsf.rules.staleness import before_restart
+from nf.bsf.rules.staleness import names_earlier_start
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.keys import BUCKETS, SUBSCRIBERS, subscribers_key
 from nf.bsf.store.maintenance import CleanupStore, SweepSchedule
@@ -29,6 +29,7 @@ from nf.store.errors import StoreFullError
 from nf.store.patterns.hashes import delete_if, pages
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.scanning import scan
+from nf.store.shared_clock import join
 
 _MAX_DANGLING = 50_000
 _LEASE_SECONDS = 10
@@ -73,6 +74,7 @@ class Sweep:
         `subscribers_first` repairs the subscriptions before the pass as well as after it. `visited`
         is called with the number of buckets in each finished batch.
         """
+        await join(self._store)
         if subscribers_first:
             await self._subscriptions.repair()
         counts = {prefix: registry.bindings.count for prefix, registry in self._registries.items()}
@@ -119,7 +121,7 @@ class Sweep:
         restart = self._restarts.get(pcf_id)
         if self._max_age and age > self._max_age:
             await remove_stale(registry, [binding], "age")
-        elif restart and before_restart(binding, restart):
+        elif restart and names_earlier_start(binding, restart):
             await remove_stale(registry, [binding], "restart")
         else:
             with contextlib.suppress(StoreFullError):

@@ -1,7 +1,8 @@
 """When a subscription ends by itself (the ExpTime feature of TS 29.521)."""
 
+import time
+
 from nf.bsf.model import EXP_TIME, BsfSubscription
-from nf.bsf.rules.record import now_ms
 from nf.bsf.rules.staleness import unix_ms
 from nf.bsf.settings import Dialect
 from nf.sbi.problem import incorrect
@@ -24,7 +25,7 @@ def granted(subscription: BsfSubscription, dialect: Dialect) -> str:
 
 
 def expired(subscription: BsfSubscription) -> bool:
-    return bool(subscription.expiry) and unix_ms(subscription.expiry) <= now_ms()
+    return bool(subscription.expiry) and unix_ms(subscription.expiry) <= wall_ms()
 
 
 def may_expire(subscription: BsfSubscription) -> bool:
@@ -39,3 +40,8 @@ def may_expire(subscription: BsfSubscription) -> bool:
 
 def _agreed(subscription: BsfSubscription) -> bool:
     return bool(parse_features(subscription.supp_feat or "") & EXP_TIME)
+
+
+def wall_ms() -> int:
+    """The time on the wall clock, by which a subscriber gives its expiry."""
+    return time.time_ns() // 1_000_000

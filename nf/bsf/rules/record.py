@@ -7,7 +7,6 @@ only a hint, which readers check against the record.
 """
 
 import functools
-import time
 from binascii import hexlify, unhexlify
 from collections.abc import Callable, Iterable, Iterator
 from hashlib import blake2b
@@ -16,6 +15,7 @@ from typing import Generic
 
 import msgspec
 
+from nf.base import clock
 from nf.bsf.rules.kinds import M
 from nf.bsf.rules.terms import Term, pcf
 
@@ -32,7 +32,7 @@ _BLAKE2B = blake2b(digest_size=DIGEST_LENGTH // 2)
 
 
 class Record(msgspec.Struct, array_like=True, gc=False):
-    """A stored binding: a MessagePack array that may gain members. Times are Unix milliseconds."""
+    """A stored binding: a MessagePack array that may gain members. Times are by `now_ms`."""
 
     body: bytes
     digests: bytes
@@ -80,14 +80,19 @@ class Binding(msgspec.Struct, Generic[M], eq=False, gc=False):
 
 
 def dated_after(record: Record, neighbours: Iterable[Record]) -> Record:
-    """The record, with a creation time later than its neighbours' last changes.
+    """The record, dated later than its neighbours' last changes.
 
-    This keeps the order within one millisecond, and between clocks that differ. A neighbour dated
-    more than `_MAX_SKEW_MS` into the future is ignored.
+    This keeps the order within one millisecond, and between clocks that differ. To pass a neighbour
+    that is more than `_MAX_SKEW_MS` ahead, the record counts as patched. Its creation time stays
+    true then, since clean-ups and calls are judged by that.
     """
     horizon = now_ms() + _MAX_SKEW_MS
-    times = [each.touched + 1 for each in neighbours if each.touched < horizon]
-    return msgspec.structs.replace(record, created=max([record.created, *times]))
+    times = [each.touched + 1 for each in neighbours]
+    return msgspec.structs.replace(
+        record,
+        created=max([record.created, *(each for each in times if each <= horizon)]),
+        updated=max([record.updated, *(each for each in times if each > horizon)]),
+    )
 
 
 def is_id(name: str) -> bool:
@@ -124,4 +129,5 @@ token = _tokens().__next__
 
 
 def now_ms() -> int:
-    return time.time_ns() // 1_000_000
+    """The time on the steady clock."""
+    return int(clock.time() * 1000)

@@ -20,7 +20,13 @@ SUBSCRIPTIONS = b"nf:{bsf}:subscriptions"
 EXPIRIES = b"nf:{bsf}:expiries"
 RECHECKS = b"nf:{bsf}:rechecks"
 RESTARTS = b"nf:{bsf}:restarts"
-CLEANUPS = {"restart": b"nf:{bsf}:cleanup:restart", "gone": b"nf:{bsf}:cleanup:gone"}
+SUPERSEDED = b"nf:{bsf}:superseded"
+"""The starts of PCFs that are over, though they are dated after those in `RESTARTS`."""
+CLEANUPS = {
+    "restart": b"nf:{bsf}:cleanup:restart",
+    "superseded": b"nf:{bsf}:cleanup:superseded",
+    "gone": b"nf:{bsf}:cleanup:gone",
+}
 WRITERS = LIVE_PREFIX + b"bsf-writers"
 """An entry for each worker that may be changing bindings; see `procedures.rechecks`."""
 SWEPT = LIVE_PREFIX + b"bsf-swept"

@@ -1,10 +1,11 @@
 """The stored to-do list of the BSF's background jobs: clean-ups after PCFs, and the next sweep."""
 
 import time
+from typing import NamedTuple
 
-from nf.bsf.rules.record import token
-from nf.bsf.rules.staleness import Cleanup, unix_ms
-from nf.bsf.store.keys import CLEANUPS, RESTARTS, SWEEP_WANTED, SWEPT
+from nf.bsf.rules.record import now_ms, token
+from nf.bsf.rules.staleness import Cleanup, steady_ms, unix_ms
+from nf.bsf.store.keys import CLEANUPS, RESTARTS, SUPERSEDED, SWEEP_WANTED, SWEPT
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
 from nf.store.patterns.hashes import delete_if, entries
@@ -15,10 +16,23 @@ _RECOVERY = Script(lua(__file__, "recovery"))
 _REQUEST = b"wish"
 
 
-def recovery_note(pcf_id: str, recovery_time: str) -> Command:
-    """The command that stores a PCF's recovery time and asks for a clean-up, if that is news."""
-    arguments = (pcf_id.lower(), unix_ms(recovery_time))
-    return _RECOVERY.command((RESTARTS, CLEANUPS["restart"]), arguments)
+class RecoveryNote(NamedTuple):
+    """A PCF's recovery time, as a registration gives it. `dated` makes the command for it."""
+
+    pcf_id: str
+    recovery_time: str
+
+
+def dated(note: Command) -> Command:
+    """The command to send for a note. Any but a `RecoveryNote` is its own command.
+
+    This one stores the recovery time and asks for a clean-up, if that time is news.
+    """
+    if not isinstance(note, RecoveryNote):
+        return note
+    started = unix_ms(note.recovery_time)
+    keys = (RESTARTS, CLEANUPS["restart"], SUPERSEDED, CLEANUPS["superseded"])
+    return _RECOVERY.command(keys, (note.pcf_id.lower(), started, now_ms(), steady_ms(started)))
 
 
 class CleanupStore:
@@ -28,7 +42,7 @@ class CleanupStore:
         self._store = store
 
     async def pcf_gone(self, pcf_id: str, before: float) -> None:
-        """Asks to remove a PCF's bindings from before this Unix time, unless bound to its set."""
+        """Asks to remove a PCF's bindings from before this steady time, save those of its set."""
         await self._store.write("HSET", CLEANUPS["gone"], pcf_id.lower(), int(before * 1000))
 
     async def restarts(self) -> dict[str, bytes]:
@@ -36,17 +50,18 @@ class CleanupStore:
         return {pcf.decode(): restart async for pcf, restart in entries(self._store, RESTARTS)}
 
     async def forget(self, pcf_id: str, restart: bytes) -> None:
-        await delete_if(self._store, RESTARTS, pcf_id.encode(), restart)
+        if await delete_if(self._store, RESTARTS, pcf_id.encode(), restart):
+            await self._store.write("HDEL", SUPERSEDED, pcf_id)
 
     async def pending(self) -> list[Cleanup]:
         return [
-            Cleanup(reason, pcf_id.decode(), stored)
-            for reason, key in CLEANUPS.items()
+            Cleanup(kind, pcf_id.decode(), stored)
+            for kind, key in CLEANUPS.items()
             for pcf_id, stored in pairs(await self._store.read("HGETALL", key)).items()
         ]
 
     async def finish(self, cleanup: Cleanup) -> None:
-        key = CLEANUPS[cleanup.reason]
+        key = CLEANUPS[cleanup.kind]
         await delete_if(self._store, key, cleanup.pcf_id.encode(), cleanup.stored)
 
 

@@ -44,7 +44,7 @@ def subscriptions(store):
 def two_hours_pass(monkeypatch):
     def skip():
         for module in ("rules.expiry", "procedures.subscriptions"):
-            monkeypatch.setattr(f"nf.bsf.{module}.now_ms", lambda: now_ms() + 2000 * HOUR)
+            monkeypatch.setattr(f"nf.bsf.{module}.wall_ms", lambda: now_ms() + 2000 * HOUR)
 
     return skip
 

@@ -1,14 +1,15 @@
 """The operator's search for bindings, and what a discovery would make of those found."""
 
 import re
-import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
+from time import monotonic
 from typing import Any
 
 import msgspec
 
+from nf.base import clock
 from nf.base.errors import NotFoundError
 from nf.base.paging import Page, unknown_cursor
 from nf.base.words import id_in
@@ -53,10 +54,10 @@ class FoundBinding(msgspec.Struct, frozen=True, rename="camel"):
 
     @classmethod
     def of(cls, kind: str, binding: Binding[Any]) -> "FoundBinding":
-        created = binding.record.created
-        age = max(0, round(time.time() - created / 1000))
+        created = binding.record.created / 1000
+        age = max(0, round(clock.time() - created))
         body = msgspec.json.decode(binding.record.body)
-        return cls(binding.id.decode(), kind, format_time(created // 1000), age, body)
+        return cls(binding.id.decode(), kind, format_time(int(clock.to_wall(created))), age, body)
 
     @property
     def session(self) -> dict[str, Any]:
@@ -138,7 +139,7 @@ class Search:
             raise unknown_cursor()
         start, end, after = parts[1], parts[2], (parts[3] or "").encode()
         found: list[FoundBinding] = []
-        deadline = time.monotonic() + PAGE_SECONDS
+        deadline = monotonic() + PAGE_SECONDS
         async for place, kind, batch in self._candidates(wanted, tuple(map(int, start.split("-")))):
             # A batch that was cut short is read again. If it now ends elsewhere, all of it counts.
             following = "-".join(map(str, place))
@@ -149,7 +150,7 @@ class Search:
             if len(taken) < len(new):
                 return Page(found, f"{start}-{following}-{taken[-1].decode()}" if taken else start)
             start = following
-            if time.monotonic() > deadline and not wanted.names_ue:
+            if monotonic() > deadline and not wanted.names_ue:
                 return Page(found, start)
         return Page(found, None)
 
