@@ -167,7 +167,7 @@ class Conflicts(Generic[M]):
         digests = bindings.with_all_terms(original).digests
         # The record must change, or a failure of the first request could still withdraw it.
         created = new.record.created + (new.record.created == original.record.created)
-        record = Record(original.record.body, digests, created)
+        record = Record(original.record.body, digests, created, new.record.updated)
         renewed = bindings.of(original.id, record)
         # The first answer may have been lost in a failover, and some of the hints with it.
         for reply in bindings.put_hints(original.id, original.hinted):

@@ -71,9 +71,8 @@ class Registry(Generic[M]):
             names = list(map(digest, self._kind.terms(model)))
             if model.pcf_id:
                 names.append(pcf_digest(model.pcf_id, binding_id[:2]))
-            record = Record(
-                body, packed(names), before.created, now, now if moved else before.adopted
-            )
+            updated, adopted = max(now, before.updated), now if moved else before.adopted
+            record = Record(body, packed(names), before.created, updated, adopted)
             new = self.bindings.of(binding_id, record)
             await self._conflicts.reserve_room(old, new)
             # Even if the patch raises no event, the one at its removal says what it has become.
