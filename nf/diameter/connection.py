@@ -6,13 +6,13 @@ import itertools
 import random
 import secrets
 import struct
-import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from time import monotonic
 from typing import NamedTuple, Protocol, cast
 
+from nf.base import clock
 from nf.diameter import codes
 from nf.diameter.load import ORDINARY, Rank
 from nf.diameter.message import (
@@ -118,9 +118,9 @@ class Connection(asyncio.Protocol):
         self.realm = self.product = b""
         """The peer's Origin-Realm and Product-Name, once the capabilities are agreed."""
         self.since = 0.0
-        """When the capabilities were agreed, in Unix time, or 0 until then."""
+        """When the capabilities were agreed, in steady time, or 0 until then."""
         self.ended_at = 0.0
-        """When the connection ended, in Unix time, or 0 until then."""
+        """When the connection ended, in steady time, or 0 until then."""
         self.serving = 0
         """How many of the peer's requests this worker has yet to answer."""
         self.delegate: Delegate | None = None
@@ -303,7 +303,7 @@ class Connection(asyncio.Protocol):
         """Closes at once. The requests that wait fail over. `reason` is a label of the metrics."""
         if self.ended_at:
             return
-        self.ended_at = time.time()
+        self.ended_at = clock.time()
         self.ended_in_order = reason == "disconnected" and not (self.owes_answers or self.suspect)
         self._flush()
         self._transport.close()
@@ -394,7 +394,7 @@ class Connection(asyncio.Protocol):
             return
         if asks:
             self.answer(message, self._node.answer(message, codes.SUCCESS, capabilities))
-        self.since = time.time()
+        self.since = clock.time()
         self._owner.opened(self)
         if not self.handshake.done():
             self.handshake.set_result("")

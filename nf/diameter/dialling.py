@@ -3,12 +3,12 @@
 import asyncio
 import logging
 import ssl
-import time
 from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
 from math import inf
 from time import monotonic
 
+from nf.base import clock
 from nf.base.retries import backoff
 from nf.diameter.connection import Connection
 from nf.diameter.peers import Peers
@@ -129,7 +129,7 @@ class Dialler:
             attempts.stays_away = True
             attempts.reason = "it has asked us to stay away for now"
         last = attempts.last
-        if last and (last.ended_at or time.time()) - last.since > _STEADY_SECONDS:
+        if last and (last.ended_at or clock.time()) - last.since > _STEADY_SECONDS:
             attempts.failures, attempts.next_at = 0, 0
         if not attempts.running and monotonic() >= attempts.next_at:
             attempts.running = asyncio.create_task(self._attempt(peer, attempts))

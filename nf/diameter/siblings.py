@@ -8,11 +8,11 @@ import asyncio
 import select
 from collections import defaultdict
 from math import inf
-from time import time
 from typing import cast
 
 import msgspec
 
+from nf.base.clock import time
 from nf.diameter import codes, metrics
 from nf.diameter.connection import MESSAGES_PER_WRITE, Connection
 from nf.diameter.message import DiameterError, Link, Message, avp, encode, identity, retransmitted

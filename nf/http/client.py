@@ -13,6 +13,7 @@ import msgspec
 from msgspec.structs import replace
 from yarl import URL
 
+from nf.base import clock
 from nf.base.tasks import spawn
 from nf.http.client_errors import (
     ClientError,
@@ -69,13 +70,13 @@ class Outgoing(msgspec.Struct, frozen=True):
     deadline: float = math.inf
     """When it must have been answered, by `time.monotonic`. Else: TimeoutError."""
     connected_by: float = math.inf
-    """The Unix time by which its connection must have been opened. Else: NewConnectionError."""
+    """The steady time by which its connection must have been opened. Else: NewConnectionError."""
     spare: Callable[[Answered], None] | None = None
     """If set, it may be sent again when its connection is half-open. This gets a second reply."""
     proxied: bool = False
     """True if `url` is a proxy's, so that the connection's age says nothing about the peer."""
     send_by: float = math.inf
-    """The Unix time by which it must have a connection to go over. Else: NewConnectionError."""
+    """The steady time by which it must have a connection to go over. Else: NewConnectionError."""
 
 
 class Client:
@@ -134,7 +135,7 @@ class Client:
                     raise
 
     async def probe(self, url: Url) -> float | None:
-        """Proves a peer alive, and returns the Unix time of its oldest live connection's opening.
+        """Proves a peer alive, and returns the steady time of its oldest live connection's opening.
 
         The result is None for an HTTP/1.1 peer. This has no time limit, and raises ClientError.
         """
@@ -196,7 +197,7 @@ class Client:
             raise NotConnectedError(f"the peer has {origin.http1_load} requests unanswered")
         origin.http1_load += 1
         try:
-            sent_at = time.time()
+            sent_at = clock.time()
             return Answered(await self._send_http1(origin, request), sent_at)
         finally:
             origin.http1_load -= 1
@@ -216,7 +217,7 @@ class Client:
         if request.connected_by < math.inf:
             reply.cancel()
             raise NewConnectionError("the connection has gone silent, and a new one works")
-        if time.time() - exchange.sent_at > _RESEND_SECONDS:
+        if clock.time() - exchange.sent_at > _RESEND_SECONDS:
             return await reply
         copy = spawn(self.exchange(replace(request, spare=None, deadline=math.inf)), self._copies)
         return await first_answer(reply, copy, spare)
@@ -312,10 +313,10 @@ def _fields(request: Outgoing) -> Headers:
 
 
 def _check_not_late(request: Outgoing) -> None:
-    if time.time() > request.send_by:
+    if clock.time() > request.send_by:
         raise NewConnectionError("connecting took so long that the peer may have restarted")
 
 
 def _check_assumed_age(request: Outgoing) -> None:
-    if request.connected_by < time.time() - _ASSUMED_AGE_SECONDS:
+    if request.connected_by < clock.time() - _ASSUMED_AGE_SECONDS:
         raise NewConnectionError("the connection cannot show that the peer is still the same")

@@ -10,6 +10,7 @@ from typing import cast
 import msgspec
 import ngh2
 
+from nf.base import clock
 from nf.http.client_errors import ClientError, NotProcessedError
 from nf.http.liveness import Liveness
 from nf.sbi.message import Headers, Response
@@ -22,7 +23,7 @@ _SETTINGS_FRAME = b"\x04"
 
 
 class Answered(msgspec.Struct, frozen=True, gc=False):
-    """A reply, and the Unix time at which its request was handed to an open connection."""
+    """A reply, and the steady time at which its request was handed to an open connection."""
 
     reply: Response
     sent_at: float
@@ -55,7 +56,7 @@ class Http2Channel(asyncio.Protocol):
         """`changed` is called when the connection answers a PING, becomes suspect or closes."""
         self.address = address
         self.opened_at = 0.0
-        """The Unix time at which the connection was opened."""
+        """The steady time at which the connection was opened."""
         self._loop = asyncio.get_running_loop()
         self.speaks_http2: asyncio.Future[bool] = self._loop.create_future()
         self.first_heard: asyncio.Future[None] = self._loop.create_future()
@@ -108,7 +109,7 @@ class Http2Channel(asyncio.Protocol):
         except ngh2.NGH2Error:
             self.open = False
             raise NotProcessedError("the connection is closing") from None
-        sent_at = max(time.time(), self.opened_at)
+        sent_at = max(clock.time(), self.opened_at)
         reply = self._loop.create_future()
         exchange = Exchange(stream, reply, limit, sent_at, deadline, repeatable)
         self._exchanges[stream] = exchange
@@ -143,7 +144,7 @@ class Http2Channel(asyncio.Protocol):
         self._transport.abort()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.opened_at = time.time()
+        self.opened_at = clock.time()
         self._transport = cast(asyncio.Transport, transport)
         self._idle_timer = self._loop.call_later(_IDLE_SECONDS, self._close_if_idle, 0)
         session = transport.get_extra_info("ssl_object")

@@ -17,7 +17,7 @@ from nf.sbi.message import JSON, Headers, Response
 class Exchanged(msgspec.Struct, frozen=True, gc=False):
     """The URI that answered after any redirects, and its reply.
 
-    `sent_at` is the Unix time at which that request was handed to an open connection.
+    `sent_at` is the steady time at which that request was handed to an open connection.
     """
 
     uri: str
@@ -47,13 +47,13 @@ class Delivery(msgspec.Struct, frozen=True):
     supi: str = ""
     """The UE that the request is about. Only the trace reads this."""
     connected_by: float = math.inf
-    """The Unix time by which its connection must have been opened, or it gets NewConnectionError.
+    """The steady time by which its connection must have been opened, or it gets NewConnectionError.
 
     A connection that is older than a resource can only lead to the process that made the resource.
     One that proves nothing (HTTP/1.1, or to an SCP) counts as opened a second ago.
     """
     send_by: float = math.inf
-    """The Unix time by which it must have a connection, or it gets NewConnectionError unsent."""
+    """The steady time by which it must have a connection, or it gets NewConnectionError unsent."""
     send: Callable[["Delivery"], Awaitable[Response]] | None = None
     """What the notifier calls in place of `Poster.post`. It raises ClientError on failure."""
     spare: Callable[[Exchanged], None] | None = None

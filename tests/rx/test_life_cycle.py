@@ -301,6 +301,21 @@ async def test_the_calls_of_bindings_that_are_taken_away_are_aborted(
     assert aborted(pcscf) == ["lost"]
 
 
+@pytest.mark.parametrize("seconds", [-3600, 3600])
+async def test_across_a_step_of_the_clock_only_the_lost_call_ends(
+    step, core, node, any_pcf, seconds
+):
+    pcscf = await core.pcscf(node)
+    await call(pcscf, "lost")
+    await call(pcscf, "kept", OTHER, Authorization_Lifetime=600)
+    step(seconds)
+    restarted = {"pcfId": PCF_ID, "recoveryTime": "2021-01-01T00:00:00Z"}
+    await any_pcf.bind(node.http, ipv4Addr="10.45.0.4", supi="imsi-001010000000004", **restarted)
+    await eventually(lambda: aborted(pcscf) and any_pcf.ues() == [OTHER])
+    assert aborted(pcscf) == ["lost"]
+    assert (await pcscf.ask(termination("kept"))).result == 2001
+
+
 async def test_a_binding_that_was_left_behind_takes_no_call_with_it(core, operator):
     pcf, _ = await core.keeping_pcf(), await core.keeping_pcf(PCF2)
     node = await core.replica({"bsf": {"replace": "never"}})

@@ -1,12 +1,12 @@
 """The peers of all processes and the Rx sessions of a UE, for the operator and the gauges."""
 
 import functools
-import time
 from collections.abc import Iterable
 from typing import Literal
 
 import msgspec
 
+from nf.base import clock
 from nf.bsf.lookup import Ue
 from nf.rx import metrics
 from nf.rx.model import Route, Worker
@@ -92,7 +92,9 @@ class RxStatus:
         """The Diameter connections of all workers."""
         workers = await self.workers()
         held = [
-            HeldConnection(c.peer, c.address, c.dialled, c.since, w.host, w.pid, c.suspect)
+            HeldConnection(
+                c.peer, c.address, c.dialled, clock.to_wall(c.since), w.host, w.pid, c.suspect
+            )
             for w in workers
             for c in w.connections
         ]
@@ -132,8 +134,8 @@ def shown(route: Route) -> RxSession:
         route.via.decode(),
         own.uri if own else route.pcf.decode(),
         ue.addresses,
-        format_time(route.opened),
-        max(0, round(time.time() - route.opened)),
+        format_time(int(clock.to_wall(route.opened))),
+        max(0, round(clock.time() - route.opened)),
         ue.supi,
         ue.gpsi,
         route.af_name.decode(errors="replace"),

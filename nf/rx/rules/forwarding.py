@@ -1,11 +1,11 @@
 """Choosing a request's route, and rewriting the request (RFC 6733 clauses 6.1.7 to 6.1.9)."""
 
 import functools
-import time
 from random import getrandbits
 
 import msgspec
 
+from nf.base import clock
 from nf.bsf.lookup import Match, Ue, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, avp, extended, has_passed, identity
@@ -46,7 +46,7 @@ def unbound_route(aar: FirstAar, pcf: bytes, realm: bytes = b"") -> Route:
 
 
 def _new_route(aar: FirstAar, ue: Ue, pcf: bytes, realm: bytes, unbound: bool) -> Route:
-    request, now = aar.request, time.time()
+    request, now = aar.request, clock.time()
     return Route(
         pcf,
         realm,
@@ -107,7 +107,7 @@ def route_named_by(request: Message, via: bytes, own_host: bytes) -> Route:
         session_id=session,
         af=af_of(request, via),
         af_realm=realm[:_LONGEST_NAME],
-        began=time.time(),
+        began=clock.time(),
     )
 
 

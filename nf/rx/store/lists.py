@@ -8,9 +8,10 @@ list. An entry that was lost, or that an older release never made, is put back b
 """
 
 from collections.abc import AsyncIterator, Sequence
-from time import monotonic, time
+from time import monotonic
 from typing import NamedTuple
 
+from nf.base.clock import time
 from nf.rx.store.keys import LIST, LISTS, NAME_LENGTH, name_for
 from nf.store.client import Store
 from nf.store.commands import form

@@ -2,9 +2,9 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
-from time import time
 from typing import NamedTuple
 
+from nf.base.clock import time
 from nf.rx.model import origin_of
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.keys import APP_SESSIONS, OF_UE, name_for

@@ -1,9 +1,9 @@
 """What has befallen the peers, and may have ended their sessions: restarts and lost connections."""
 
 from collections.abc import Collection, Sequence
-from time import time
 from typing import NamedTuple
 
+from nf.base.clock import time
 from nf.rx.store.keys import LINKS, N5_CHECKS, PEER_STATES, RESTARTS
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs

@@ -11,12 +11,12 @@ known. Nobody waits for a write to these lists.
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable
-from time import time
 from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
+from nf.base.clock import time
 from nf.bsf.lookup import Ue
 from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, NAME_LENGTH, OF_UE, ROUTES, name_for

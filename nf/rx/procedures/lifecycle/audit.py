@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Sequence
-from time import time
 
+from nf.base.clock import time
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, UnansweredError
 from nf.rx.model import Route

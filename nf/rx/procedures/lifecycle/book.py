@@ -5,10 +5,10 @@ This sends nothing to a peer, so it works in any process. A worker's `Keeper` do
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from time import time
 
 from msgspec.structs import replace
 
+from nf.base.clock import time
 from nf.bsf.lookup import BindingLookup, Match
 from nf.diameter.settings import DiameterSettings, as_identity
 from nf.rx import metrics

@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 import functools
 from collections.abc import Sequence
-from time import time
 
+from nf.base.clock import time
 from nf.diameter.settings import DiameterSettings
 from nf.http.client import ClientError
 from nf.rx.model import Route

@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from time import time
 
+from nf.base.clock import time
 from nf.base.tasks import spawn
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, UnansweredError

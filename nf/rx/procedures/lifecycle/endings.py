@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import functools
-from time import time
 
 from msgspec.structs import replace
 
+from nf.base.clock import time
 from nf.base.tasks import spawn
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, identity

@@ -7,9 +7,9 @@ import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Hashable
-from time import time
 from typing import Any, NoReturn
 
+from nf.base.clock import time
 from nf.rx.procedures.lifecycle.audit import Audit
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.checks import Checks

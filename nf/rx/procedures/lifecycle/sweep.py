@@ -5,8 +5,9 @@ nobody waited for, or while replicas of an older release share the store.
 """
 
 import asyncio
-from time import monotonic, time
+from time import monotonic
 
+from nf.base.clock import time
 from nf.rx.model import Route
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.n5.sessions import TranslatedSessions

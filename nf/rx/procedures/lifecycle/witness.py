@@ -2,9 +2,10 @@
 
 import asyncio
 import functools
-from time import monotonic, time
+from time import monotonic
 from typing import NoReturn
 
+from nf.base.clock import time
 from nf.diameter import codes
 from nf.diameter.connection import Connection
 from nf.diameter.dialling import Dialler

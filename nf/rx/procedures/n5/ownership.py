@@ -14,12 +14,13 @@ One session that is found to be ours vouches for all the younger ones at that PC
 import contextlib
 import functools
 from collections.abc import Callable
-from time import monotonic, time
+from time import monotonic
 from typing import NamedTuple
 
 import msgspec
 from msgspec.structs import replace
 
+from nf.base.clock import time
 from nf.bsf.lookup import BindingLookup
 from nf.http.client import ClientError, Credentials, NewConnectionError, NotConnectedError
 from nf.notifier.delivery import Exchanged

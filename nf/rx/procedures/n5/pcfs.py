@@ -3,9 +3,10 @@
 import asyncio
 from collections.abc import Awaitable
 from dataclasses import dataclass, field
-from time import monotonic, time
+from time import monotonic
 from typing import NoReturn, TypeVar
 
+from nf.base.clock import time
 from nf.diameter import codes
 from nf.diameter.load import ORDINARY, Load
 from nf.diameter.message import DiameterError, Message

@@ -13,11 +13,11 @@ minute later, and ends then if the route does not name it.
 import contextlib
 import hmac
 from collections.abc import Awaitable, Callable
-from time import time
 from typing import Any, TypeVar
 
 from msgspec.structs import asdict, replace
 
+from nf.base.clock import time
 from nf.bsf.lookup import Ue
 from nf.diameter.message import DiameterError
 from nf.rx import metrics

@@ -2,8 +2,8 @@
 
 import asyncio
 from dataclasses import dataclass, field
-from time import time
 
+from nf.base.clock import time
 from nf.base.errors import UnavailableError, UserError
 from nf.base.words import counted
 from nf.ops.audit import Audit

@@ -5,8 +5,9 @@ Both classes have the same methods for an AF's requests, so routing need not kno
 """
 
 import functools
-from time import monotonic, time
+from time import monotonic
 
+from nf.base.clock import time
 from nf.base.windows import Windows
 from nf.diameter import codes
 from nf.diameter.dialling import Dialler
