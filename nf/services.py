@@ -189,7 +189,8 @@ class Services:
         from nf.nrf.state import Identity
 
         nrf = self.settings.nrf
-        return NrfClient(nrf, self._client, Identity(self.store, nrf.instance_ids))
+        identity = Identity(self.store, nrf.instance_ids, self.settings.server.site)
+        return NrfClient(nrf, self._client, identity)
 
     @cached_property
     def names(self) -> Names:

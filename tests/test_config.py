@@ -35,6 +35,17 @@ def test_flags_beat_the_environment_which_beats_the_file(file):
     assert (server.port, server.workers, server.host) == (5, 4, "::1")
 
 
+@pytest.mark.parametrize(("given", "site"), [(" Zürich 2\r\n", "Zürich 2"), ("1", "1"), (" ", "")])
+def test_a_site_is_trimmed(given, site):
+    assert load(None, {"NF_SERVER__SITE": given}, {}).server.site == site
+
+
+@pytest.mark.parametrize("given", ["east\nwest", "e\u200bast", "\x1b[31m", "\udcff", "x" * 65])
+def test_a_site_is_one_short_line(given):
+    with pytest.raises(UserError, match="site"):
+        load(None, {"NF_SERVER__SITE": given}, {})
+
+
 def test_the_environment_gives_every_type():
     settings = load(
         None,

@@ -16,6 +16,7 @@ class ProfileDocument(msgspec.Struct, rename="camel"):
     registered: bool
     heart_beat_timer: int | None
     problem: str | None
+    site: str | None
 
 
 class NrfDocument(msgspec.Struct):
@@ -26,7 +27,12 @@ class NrfDocument(msgspec.Struct):
     def of(cls, state: State) -> "NrfDocument":
         profiles = [
             ProfileDocument(
-                s.nf_type, s.instance_id, s.registered, s.heartbeat or None, s.error or None
+                s.nf_type,
+                s.instance_id,
+                s.registered,
+                s.heartbeat or None,
+                s.error or None,
+                s.site or None,
             )
             for s in state.profiles
         ]
@@ -44,7 +50,7 @@ async def rejoin(store: Store, *, dry_run: bool, audit: Audit) -> bool:
 
 
 async def withdraw(services: Services, *, dry_run: bool, audit: Audit) -> dict[str, str]:
-    """Deregisters our profiles until `rejoin`, and returns their instance ids by NF type."""
+    """Deregisters our profiles until `rejoin`, and returns their instance ids by label."""
     if not services.nrf:
         raise UserError("no NRF is configured: set nrf.uri or nrf.scp_uri, as for `nf serve`")
     try:

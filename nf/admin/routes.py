@@ -57,7 +57,7 @@ class SwitchoverQuery(Changing, kw_only=True):
 
 
 class Withdrawn(msgspec.Struct, rename="camel"):
-    """The instance ids by NF type."""
+    """The instance ids by NF type. That of a site is under a name such as "BSF at east"."""
 
     profiles: dict[str, str]
     dry_run: bool

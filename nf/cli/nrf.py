@@ -49,8 +49,8 @@ def deregister(settings: Settings, dry_run: bool) -> None:
         return await withdraw(services, dry_run=dry_run, audit=audit)
 
     ids = change_store(settings, work, dry_run=dry_run)
-    for nf_type, instance_id in ids.items():
-        print_line(f"{'would deregister' if dry_run else 'deregistered'} {nf_type} {instance_id}")
+    for label, instance_id in ids.items():
+        print_line(f"{'would deregister' if dry_run else 'deregistered'} {label} {instance_id}")
 
 
 @nrf.command()
@@ -76,7 +76,7 @@ def print_state(state: State) -> None:
         ("TYPE", "INSTANCE ID", "REGISTERED", "HEARTBEAT", "PROBLEM"),
         (
             (
-                s.nf_type,
+                s.label,
                 s.instance_id,
                 f"for {duration(clock.time() - s.since)}" if s.registered else "no",
                 f"{s.heartbeat}s" if s.heartbeat else "",

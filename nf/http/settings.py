@@ -3,12 +3,14 @@
 import re
 from typing import Annotated
 
+from msgspec.structs import force_setattr
 from yarl import URL
 
 from nf.base.settings import SettingsSection, about, duration
 from nf.sbi.message import authority_of
 
 _API_ROOT = re.compile(r"https?://[A-Za-z0-9._~:/\[\]-]+")
+_LONGEST_SITE = 64
 
 
 def is_api_root(text: str) -> bool:
@@ -29,6 +31,13 @@ class ServerSettings(SettingsSection, frozen=True):
         about(
             "How peers reach us, as `scheme://host:port`. Empty builds each Location from the"
             " request's authority."
+        ),
+    ] = ""
+    site: Annotated[
+        str,
+        about(
+            "The name of this replica's site, such as its data centre. Each site has its own"
+            " profiles at the NRF, with this as their `locality`."
         ),
     ] = ""
     max_body_bytes: Annotated[int, about("Largest request body (413).", ge=1024)] = 1 << 20
@@ -63,6 +72,12 @@ class ServerSettings(SettingsSection, frozen=True):
     def __post_init__(self) -> None:
         if self.api_root and not is_api_root(self.api_root):
             raise ValueError("api_root must look like http://bsf.example.org:7777")
+        force_setattr(self, "site", self.site.strip())
+        if len(self.site) > _LONGEST_SITE or not self.site.isprintable():
+            raise ValueError(
+                f"site must be one line of at most {_LONGEST_SITE} visible characters or spaces,"
+                " such as frankfurt-1"
+            )
 
     def root_at(self, port: int, *, tls: bool) -> str:
         """The URL at which peers reach us: `api_root`, or else our own host and this port."""

@@ -1,4 +1,4 @@
-"""Choosing the leader: the replica that keeps our profiles at the NRF and watches the PCFs.
+"""Choosing a leader: the replica that keeps its site's profiles at the NRF and watches the PCFs.
 
 A replica leads while it holds a lease in the store. While the store is down, every replica that has
 read it before acts as the leader, so that the heartbeats go on.
@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from nf.nrf.registration import BEATS_PER_TIMER
+from nf.nrf.sites import suffix
 from nf.nrf.state import Identity, ProfileState, read_state
 from nf.store.client import Store
 from nf.store.data_loss import recovered_at
@@ -48,7 +49,7 @@ class Leadership:
         self._identity = identity
         self._heartbeat = heartbeat
         self._work = work
-        self._lease = Lease(store, "nrf")
+        self._lease = Lease(store, "nrf" + suffix(identity.site))
         self._latest: LeaderInputs | None = None
 
     async def run(self) -> NoReturn:
@@ -75,7 +76,8 @@ class Leadership:
         If the store fails, this returns the inputs that were last read, whoever held the lease.
         """
         try:
-            ids, state = await self._identity.refresh(), await read_state(self._store)
+            ids = await self._identity.refresh()
+            state = await read_state(self._store, self._identity.site)
             # Just after the store has lost its data the time is missing, so we keep the last one.
             recovered = await recovered_at(self._store) or (
                 self._latest.recovered if self._latest else 0

@@ -1,7 +1,8 @@
 """Finding the PCFs that have left the NRF for good (TS 29.521 clause 4.2.2.2).
 
 A PCF is watched only once the NRF has listed it. It counts as missing only when the NRF answers 404
-for it, and never because the NRF cannot be reached.
+for it, and never because the NRF cannot be reached. Each site watches by itself, since each may
+have an NRF of its own.
 """
 
 import asyncio
@@ -18,6 +19,8 @@ from nf.nrf import metrics
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.registration import Registration
+from nf.nrf.sites import key_at
+from nf.nrf.state import Identity
 from nf.nrf.subscription import Subscription
 from nf.store.client import Store
 from nf.store.commands import pairs
@@ -44,10 +47,19 @@ class PcfWatch:
     """Checks the PCFs at the NRF, and calls `pcf_gone` for one that stays away `grace` seconds."""
 
     def __init__(
-        self, store: Store, nrf: Management, api_root: str, grace: float, pcf_gone: PcfGone
+        self,
+        store: Store,
+        nrf: Management,
+        identity: Identity,
+        api_root: str,
+        grace: float,
+        pcf_gone: PcfGone,
     ) -> None:
         """`api_root` is where the NRF can notify us. If it is empty, the watch only polls."""
-        self.subscription = Subscription(store, nrf)
+        self.subscription = Subscription(store, nrf, identity.site)
+        self._identity = identity
+        self._pcfs = key_at(identity.site, _PCFS)
+        self._last_failure = key_at(identity.site, _LAST_FAILURE)
         self._store = store
         self._nrf = nrf
         self._api_root = api_root
@@ -55,7 +67,7 @@ class PcfWatch:
         self._pcf_gone = pcf_gone
         self._failing: set[str] = set()
 
-    async def run(self, bsf: Registration, own_pcf_id: str) -> NoReturn:
+    async def run(self, bsf: Registration) -> NoReturn:
         """Checks the PCFs at intervals, and sooner after a notification from the NRF.
 
         A lost notification therefore only delays a check.
@@ -70,8 +82,8 @@ class PcfWatch:
                     if self._api_root:
                         subscribing = self.subscription.ensure(bsf.state, self._api_root)
                         await self._try("subscribe to PCF status", subscribing)
-                    if not await self._try("read PCF status", self._check(bsf, own_pcf_id)):
-                        await self._store.write("SET", _LAST_FAILURE, repr(time()))
+                    if not await self._try("read PCF status", self._check(bsf)):
+                        await self._store.write("SET", self._last_failure, repr(time()))
 
     async def refresh_gauges(self) -> None:
         known = await self._known()
@@ -79,10 +91,10 @@ class PcfWatch:
         metrics.PCFS.labels("registered").set(len(known) - missing)
         metrics.PCFS.labels("missing").set(missing)
 
-    async def _check(self, bsf: Registration, own_pcf_id: str) -> None:
+    async def _check(self, bsf: Registration) -> None:
         known, listing = await self._known(), await self._nrf.instances("PCF")
         self._report("understand the list of PCFs", listing.problem)
-        present = listing.ids - {own_pcf_id}
+        present = listing.ids - await self._identity.everywhere("PCF")
         # A list may be only a page of the whole.
         present |= {pcf_id for pcf_id in known.keys() - present if await self._nrf.knows(pcf_id)}
         for pcf_id in present:
@@ -93,7 +105,7 @@ class PcfWatch:
         if not await self._nrf.knows(bsf.state.instance_id):
             raise NrfError("the NRF does not know us either")
         # After the NRF was away, or forgot us, every PCF has the whole period to come back.
-        failed_at = float(await self._store.read("GET", _LAST_FAILURE) or 0)
+        failed_at = float(await self._store.read("GET", self._last_failure) or 0)
         trusted_since = max(bsf.state.since, failed_at)
         for pcf_id in absent:
             missing_since = known[pcf_id].missing_since
@@ -102,18 +114,18 @@ class PcfWatch:
                 await self._note(pcf_id, _Pcf(missing_since=time()))
             elif time() >= max(missing_since, trusted_since) + self._grace:
                 await self._pcf_gone(pcf_id, missing_since)
-                await self._store.write("HDEL", _PCFS, pcf_id)
+                await self._store.write("HDEL", self._pcfs, pcf_id)
                 metrics.PCFS_GONE.inc()
                 log.warning("a PCF stayed away; removing its bindings", extra={"pcf_id": pcf_id})
 
     async def _known(self) -> dict[str, _Pcf]:
-        stored = pairs(await self._store.read("HGETALL", _PCFS))
+        stored = pairs(await self._store.read("HGETALL", self._pcfs))
         return {
             name.decode(): msgspec.json.decode(value, type=_Pcf) for name, value in stored.items()
         }
 
     async def _note(self, pcf_id: str, pcf: _Pcf) -> None:
-        await self._store.write("HSET", _PCFS, pcf_id, msgspec.json.encode(pcf))
+        await self._store.write("HSET", self._pcfs, pcf_id, msgspec.json.encode(pcf))
 
     async def _try(self, what: str, work: Awaitable[None]) -> bool:
         try:

@@ -31,6 +31,7 @@ def build_profile(
     address: str,
     checks_tokens: bool,
     recovered: float = 0,
+    site: str = "",
 ) -> dict[str, Any]:
     """Builds one NFProfile. `address`, if any, is one that the name in `api_root` resolves to.
 
@@ -69,7 +70,7 @@ def build_profile(
             "ipv6Addresses": ipv6 and [ipv6],
             "priority": settings.priority,
             "capacity": settings.capacity,
-            "locality": settings.locality,
+            "locality": settings.locality or site,
             "bsfInfo": _bsf_info(settings) if nf_type == "BSF" else None,
             "nfServices": [_service(name, shared) for name in services],
         }

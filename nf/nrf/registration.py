@@ -39,6 +39,7 @@ class Registration:
         nrf: Management,
         profile: Callable[[], dict[str, Any]],
         before: ProfileState | None,
+        site: str,
     ) -> None:
         """`before` is the profile's state as the previous leader stored it, if there is one."""
         self._store = store
@@ -46,7 +47,7 @@ class Registration:
         self._profile = profile
         first = profile()
         self._proposed_timer: int = first["heartBeatTimer"]
-        self._blank = ProfileState(first["nfType"], first["nfInstanceId"])
+        self._blank = ProfileState(first["nfType"], first["nfInstanceId"], site=site)
         self.state = before if before and before.digest == _digest(first) else self._blank
 
     async def run(self, *, withdrawn: bool) -> NoReturn:

@@ -16,7 +16,7 @@ from nf.nrf.pcf_watch import PcfGone, PcfWatch
 from nf.nrf.profile import build_profile
 from nf.nrf.registration import Registration
 from nf.nrf.settings import NrfSettings
-from nf.nrf.state import OWN_TYPES, read_state, set_withdrawn
+from nf.nrf.state import OWN_TYPES, ProfileState, read_state, set_withdrawn
 from nf.nrf.subscription import Subscription
 from nf.ops.component import Component
 from nf.sbi.routing import Api
@@ -46,6 +46,7 @@ class NrfService:
         self._settings = settings
         self._store = store
         self._identity = nrf_client.identity
+        self._site = nrf_client.identity.site
         self._apis = apis
         self._nf_types = sorted({api.nf_type for api in apis if api.nf_type})
         self._api_root = api_root
@@ -63,7 +64,7 @@ class NrfService:
                 raise UserError("nrf.watch_pcfs needs bsf.enabled")
             callback_root = api_root if self._subscribes else ""
             self._watch = PcfWatch(
-                store, self._nrf["BSF"], callback_root, settings.pcf_grace, pcf_gone
+                store, self._nrf["BSF"], self._identity, callback_root, settings.pcf_grace, pcf_gone
             )
 
     def component(self) -> Component:
@@ -74,17 +75,19 @@ class NrfService:
         )
 
     async def withdraw(self, *, dry_run: bool) -> dict[str, str]:
-        """Deregisters our profiles, and returns their instance ids by NF type. Raises NrfError."""
+        """Deregisters every site's profiles, and returns their ids by label. Raises NrfError."""
         ours = await self._identity.refresh(propose=not dry_run)
         state = await read_state(self._store)
-        ids = {nf_type: ours[nf_type] for nf_type in self._nf_types if nf_type in ours}
-        ids |= {profile.nf_type: profile.instance_id for profile in state.profiles}
+        own = [ProfileState(t, ours[t], site=self._site) for t in self._nf_types if t in ours]
+        profiles = {profile.label: profile for profile in (*own, *state.profiles)}
+        ids = {label: profile.instance_id for label, profile in profiles.items()}
         if dry_run:
             return ids
+        sites = {self._site, *(profile.site for profile in state.profiles)}
         await set_withdrawn(self._store, True)
         await asyncio.gather(
-            Subscription(self._store, self._nrf["BSF"]).end(),
-            *(self._nrf[nf_type].deregister(ids[nf_type]) for nf_type in ids),
+            *(Subscription(self._store, self._nrf["BSF"], site).end() for site in sites),
+            *(self._nrf[each.nf_type].deregister(each.instance_id) for each in profiles.values()),
         )
         return ids
 
@@ -110,12 +113,13 @@ class NrfService:
             for nf_type in self._nf_types:
                 profile = functools.partial(self._profile, nf_type, inputs)
                 before = inputs.profiles.get(nf_type)
-                ours = Registration(self._store, self._nrf[nf_type], profile, before)
+                ours = Registration(self._store, self._nrf[nf_type], profile, before, self._site)
                 group.create_task(ours.run(withdrawn=inputs.withdrawn))
                 if self._watch and nf_type == "BSF" and not inputs.withdrawn:
-                    group.create_task(self._watch.run(ours, inputs.instance_ids["PCF"]))
+                    group.create_task(self._watch.run(ours))
                 if nf_type == self._nf_types[0] and not self._subscribes:
-                    group.create_task(Subscription(self._store, self._nrf[nf_type]).remove(ours))
+                    unwanted = Subscription(self._store, self._nrf[nf_type], self._site)
+                    group.create_task(unwanted.remove(ours))
 
     def _profile(self, nf_type: str, inputs: LeaderInputs) -> dict[str, Any]:
         return build_profile(
@@ -127,10 +131,12 @@ class NrfService:
             address=self._address.value,
             checks_tokens=self._checks_tokens,
             recovered=inputs.recovered,
+            site=self._site,
         )
 
     async def _refresh_gauges(self) -> None:
-        registered = {s.nf_type for s in (await read_state(self._store)).profiles if s.registered}
+        state = await read_state(self._store, self._site)
+        registered = {profile.nf_type for profile in state.profiles if profile.registered}
         for nf_type in self._nf_types:
             metrics.REGISTERED.labels(nf_type).set(nf_type in registered)
         if self._watch:

@@ -34,7 +34,10 @@ class NrfSettings(SettingsSection, frozen=True):
     timeout: Annotated[float, duration("Seconds to wait for an answer from the NRF.", gt=0)] = 3
     instance_ids: Annotated[
         dict[OwnType, NfInstanceId],
-        about("Instance ids by NF type. One not given is made once and kept in the store."),
+        about(
+            "Instance ids by NF type, which must differ between sites. One not given is made once"
+            " and kept in the store."
+        ),
     ] = {}  # noqa: RUF012
     plmns: Annotated[
         tuple[Plmn, ...], about("`plmnList`, each as `MCC-MNC`; empty takes the NRF's.")
@@ -42,7 +45,7 @@ class NrfSettings(SettingsSection, frozen=True):
     snssais: Annotated[
         tuple[Slice, ...], about("`sNssais`, each as `SST` or `SST-SD`; empty serves all.")
     ] = ()
-    locality: Annotated[str, about("The profiles' `locality`.")] = ""
+    locality: Annotated[str, about("The profiles' `locality`; empty takes `server.site`.")] = ""
     priority: Annotated[int, about("The profiles' `priority`; lower wins.", ge=0, le=65535)] = 0
     capacity: Annotated[int, about("The profiles' `capacity`, a weight.", ge=0, le=65535)] = 100
     dnns: Annotated[tuple[Dnn, ...], about("DNNs in `bsfInfo`; empty serves all.")] = ()

@@ -5,14 +5,15 @@ The names that we give ourselves in HTTP headers are made from those ids.
 """
 
 import asyncio
-import hashlib
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import get_args
 
 import msgspec
 
 from nf.nrf.settings import OwnType
+from nf.nrf.sites import hashed_id, id_at, key_at, known_sites, label, note_site
 from nf.store.client import Store
 from nf.store.patterns.lease import LIVE_PREFIX
 
@@ -38,6 +39,11 @@ class ProfileState(msgspec.Struct, frozen=True, rename="camel"):
     valid_for: float = 0
     """Seconds until the next heartbeat is overdue."""
     error: str = ""
+    site: str = ""
+
+    @property
+    def label(self) -> str:
+        return label(self.nf_type, self.site)
 
     @property
     def registered(self) -> bool:
@@ -56,9 +62,19 @@ class State(msgspec.Struct, frozen=True):
     withdrawn: bool
     """True from `nf nrf deregister` until `nf nrf register`."""
 
+    def clashes(self) -> list[list[str]]:
+        """The labels of each group of registered profiles that overwrite each other at the NRF."""
+        by_id = defaultdict(list)
+        for profile in self.profiles:
+            if profile.registered:
+                by_id[profile.instance_id].append(profile.label)
+        return [labels for labels in by_id.values() if len(labels) > 1]
 
-async def read_state(store: Store) -> State:
-    keys = map(_profile_key, OWN_TYPES)
+
+async def read_state(store: Store, site: str | None = None) -> State:
+    """The state of one site's registration, or else of every site's."""
+    sites = await known_sites(store) if site is None else [site]
+    keys = [_profile_key(nf_type, each) for each in sites for nf_type in OWN_TYPES]
     withdrawn, *replies = await asyncio.gather(
         store.read("EXISTS", _WITHDRAWN),
         *(store.read(command, key) for key in keys for command in ("GET", "PTTL")),
@@ -74,22 +90,26 @@ async def read_state(store: Store) -> State:
 
 async def write_profile_state(store: Store, profile: ProfileState) -> None:
     record = msgspec.json.encode(profile)
-    await store.write("SET", _profile_key(profile.nf_type), record, "PX", _PROFILE_TTL_MS)
+    key = _profile_key(profile.nf_type, profile.site)
+    await note_site(store, profile.site)
+    await store.write("SET", key, record, "PX", _PROFILE_TTL_MS)
 
 
 async def set_withdrawn(store: Store, withdrawn: bool) -> None:
     await (store.write("SET", _WITHDRAWN, 1) if withdrawn else store.write("DEL", _WITHDRAWN))
 
 
-def _profile_key(nf_type: str) -> bytes:
-    return LIVE + b"standing:" + nf_type.encode()
+def _profile_key(nf_type: str, site: str) -> bytes:
+    return key_at(site, LIVE + b"standing:" + nf_type.encode())
 
 
 class Identity:
-    """Our instance ids by NF type: those configured, and for the rest those in the store."""
+    """Our site's instance ids by NF type: those configured, and for the rest from the store."""
 
-    def __init__(self, store: Store, configured: Mapping[OwnType, str]) -> None:
+    def __init__(self, store: Store, configured: Mapping[OwnType, str], site: str = "") -> None:
         self._store = store
+        self._stored: dict[str, str] = {}
+        self.site = site
         self.configured = {str(nf_type): value.lower() for nf_type, value in configured.items()}
         self.known = dict(self.configured)
 
@@ -101,12 +121,22 @@ class Identity:
         stored = await self._store.read("HMGET", _IDS, *OWN_TYPES)
         for nf_type, value in zip(OWN_TYPES, stored, strict=True):
             if nf_type not in self.configured and (value or propose):
-                self.known[nf_type] = (value or await self._propose(nf_type)).decode()
+                self._stored[nf_type] = (value or await self._propose(nf_type)).decode()
+                self.known[nf_type] = id_at(self.site, self._stored[nf_type])
         return dict(self.known)
+
+    async def everywhere(self, nf_type: str) -> set[str]:
+        """The ids that all our sites may have at the NRF as this NF type."""
+        ids = {
+            p.instance_id for p in (await read_state(self._store)).profiles if p.nf_type == nf_type
+        }
+        if stored := self._stored.get(nf_type):
+            ids |= {id_at(site, stored) for site in await known_sites(self._store)}
+        return ids | {await self.of(nf_type)}
 
     async def _propose(self, nf_type: str) -> bytes:
         # A store that has lost its data gets back the id that we knew.
-        proposal = self.known.get(nf_type) or str(uuid.uuid4())
+        proposal = self._stored.get(nf_type) or str(uuid.uuid4())
         await self._store.write("HSETNX", _IDS, nf_type, proposal)
         return await self._store.read("HGET", _IDS, nf_type) or proposal.encode()
 
@@ -121,7 +151,7 @@ class Names:
         """Without an NRF, an instance id that is not configured is a hash of our `address`."""
         self._identity = identity
         self._has_nrf = has_nrf
-        self._derived = {nf_type: _derive(nf_type, address) for nf_type in OWN_TYPES}
+        self._derived = {nf_type: hashed_id(f"{nf_type} {address}") for nf_type in OWN_TYPES}
 
     def now(self, nf_type: str) -> bytes:
         """Our name as this NF type, with "unknown" for an id that has not been read yet.
@@ -135,8 +165,3 @@ class Names:
         if self._has_nrf:
             await self._identity.of(nf_type)
         return self.now(nf_type)
-
-
-def _derive(nf_type: str, address: str) -> str:
-    digest = hashlib.sha256(f"{nf_type} {address}".encode()).digest()
-    return str(uuid.UUID(bytes=digest[:16], version=4))

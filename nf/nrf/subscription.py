@@ -13,6 +13,7 @@ import msgspec
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.registration import Registration
+from nf.nrf.sites import key_at
 from nf.nrf.state import LIVE, ProfileState
 from nf.sbi.body import decode
 from nf.sbi.message import NO_CONTENT, Request, Response
@@ -45,16 +46,17 @@ class _Record(msgspec.Struct, rename="camel"):
 
 
 class Subscription:
-    """Makes, renews and ends the subscription, whose id the replicas share in the store."""
+    """Makes, renews and ends the subscription, whose id a site's replicas share in the store."""
 
-    def __init__(self, store: Store, nrf: Management) -> None:
+    def __init__(self, store: Store, nrf: Management, site: str) -> None:
         self._store = store
+        self._record, self._notified = key_at(site, _RECORD), key_at(site, _NOTIFIED)
         self._nrf = nrf
         self.callback = Api("nrf", _ROOT, [Route("POST", _PATH, "pcf_status", self._receive)])
 
     async def take_notification(self) -> bool:
         """Whether the callback has been called since this was last asked."""
-        return bool(await self._store.write("DEL", _NOTIFIED))
+        return bool(await self._store.write("DEL", self._notified))
 
     async def ensure(self, bsf: ProfileState, api_root: str) -> None:
         """Subscribes, unless the stored subscription is still current.
@@ -80,7 +82,7 @@ class Subscription:
         except ValueError:
             validity = _VALIDITY
         record = _Record(granted.subscription_id, bsf.since, now + validity / 2)
-        await self._store.write("SET", _RECORD, msgspec.json.encode(record))
+        await self._store.write("SET", self._record, msgspec.json.encode(record))
         if old and old.subscription_id != record.subscription_id:
             await self._drop(old)
 
@@ -105,7 +107,7 @@ class Subscription:
                 # An NRF may give a token only to a registered NF.
                 if ours.state.registered:
                     await self._nrf.unsubscribe(old.subscription_id)
-                    await self._store.write("DEL", _RECORD)
+                    await self._store.write("DEL", self._record)
                     log.info("removed our subscription to PCF status at the NRF")
                     return
             except (NrfError, StoreError) as error:
@@ -121,10 +123,10 @@ class Subscription:
             await self._nrf.unsubscribe(record.subscription_id)
 
     async def _read(self) -> _Record | None:
-        stored = await self._store.read("GET", _RECORD)
+        stored = await self._store.read("GET", self._record)
         return msgspec.json.decode(stored, type=_Record) if stored else None
 
     async def _receive(self, request: Request) -> Response:
         decode(request.body, _NotificationData)
-        await self._store.share("SET", _NOTIFIED, 1, "EX", 60, write=True)
+        await self._store.share("SET", self._notified, 1, "EX", 60, write=True)
         return NO_CONTENT

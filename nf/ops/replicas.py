@@ -18,6 +18,7 @@ class Replica(msgspec.Struct, rename="camel"):
     started: float
     workers: int
     notifier: bool
+    site: str | None = None
 
 
 async def announce(store: Store, describe: Callable[[], Replica]) -> NoReturn:
@@ -26,4 +27,4 @@ async def announce(store: Store, describe: Callable[[], Replica]) -> NoReturn:
 
 async def live_replicas(store: Store) -> list[Replica]:
     replicas = await Presence(store, _GROUP, Replica).live()
-    return sorted(replicas, key=lambda replica: (replica.host, replica.pid))
+    return sorted(replicas, key=lambda replica: (replica.site or "", replica.host, replica.pid))

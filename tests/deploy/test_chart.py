@@ -217,6 +217,10 @@ def test_settings_of_every_shape_arrive_unchanged():
     assert arrived == json.dumps(tables, sort_keys=True)
 
 
+def test_a_release_can_name_its_site():
+    assert Release({"config": {"server": {"site": "east"}}}).settings["server"]["site"] == "east"
+
+
 def test_a_changed_setting_restarts_nf_and_leaves_redis_running():
     secret = {"redis": {"existingSecret": "mine"}}
     before, again = Release(secret).pods, Release(secret).pods
