@@ -184,9 +184,11 @@ def _service_warnings(report: StatusReport) -> list[str]:
             )
     for pcf, reason in report.diameter.down.items():
         warnings.append(f"no Diameter connection to {pcf}: {reason}")
-    lost = [profile.nf_type for profile in report.nrf.profiles if not profile.registered]
+    lost = [profile.label for profile in report.nrf.profiles if not profile.registered]
     if lost or report.nrf.withdrawn:
         warnings.append(f"not registered at the NRF: {', '.join(lost) or 'withdrawn'}")
+    for labels in report.nrf.clashes():
+        warnings.append(f"{' and '.join(labels)} have one instance id: see nrf.instance_ids")
     return warnings
 
 

@@ -37,6 +37,7 @@ def status(settings: Settings, as_json: bool) -> None:
 
 def _print(report: StatusReport) -> None:
     print_line(f"Store: {report.location} ({report.topology})")
+    with_site = any(replica.site for replica in report.replicas)
     tables: list[tuple[tuple[str, ...], list[tuple[object, ...]]]] = [
         (
             ("PRIMARY", "VERSION", "MEMORY", "APPEND-ONLY", "REPLICAS"),
@@ -46,7 +47,7 @@ def _print(report: StatusReport) -> None:
             ],
         ),
         (
-            ("HOST", "PID", "VERSION", "UP", "WORKERS", "NOTIFIER"),
+            ("HOST", "PID", "VERSION", "UP", "WORKERS", "NOTIFIER", *["SITE"] * with_site),
             [
                 (
                     r.host,
@@ -55,6 +56,7 @@ def _print(report: StatusReport) -> None:
                     duration(time.time() - r.started),
                     r.workers,
                     _yes(r.notifier),
+                    *[r.site] * with_site,
                 )
                 for r in report.replicas
             ],

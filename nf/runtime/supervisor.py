@@ -141,9 +141,8 @@ class _Replica:
 
     def _describe(self) -> Replica:
         workers = self._pool.serving if self._pool else 0
-        return Replica(
-            socket.gethostname(), os.getpid(), __version__, self._started, workers, self._notifier
-        )
+        host, site = socket.gethostname(), self._app.settings.server.site or None
+        return Replica(host, os.getpid(), __version__, self._started, workers, self._notifier, site)
 
 
 async def _refresh(gauge: Job) -> None:

@@ -8,7 +8,7 @@ from loadtest.stores import free_port
 from nf import __version__
 from tests.pfd.support import provision, subscribe
 from tests.support.bindings import register
-from tests.support.commands import Operator
+from tests.support.commands import Operator, invoke
 from tests.support.node import client, eventually
 
 
@@ -16,7 +16,15 @@ from tests.support.node import client, eventually
 @pytest.mark.slow
 async def test_status_shows_replicas_counts_and_backlog(spawn, redis, store, operator):
     assert (await operator.run("status")).returncode == 1
-    server = spawn("serve", "--redis-url", redis.url, "--workers", 2, "--no-notifier")
+    server = spawn(
+        "serve",
+        "--redis-url",
+        redis.url,
+        "--workers",
+        2,
+        "--no-notifier",
+        env={"NF_SERVER__SITE": "east"},
+    )
     async with client(server.url) as http:
         await register(http)
         await subscribe(http, "http://127.0.0.1:9/unused")
@@ -24,6 +32,7 @@ async def test_status_shows_replicas_counts_and_backlog(spawn, redis, store, ope
 
     report = await operator.json("status")
     assert [(r["pid"], r["workers"]) for r in report["replicas"]] == [(server.process.pid, 2)]
+    assert report["replicas"][0]["site"] == "east"
     assert (report["topology"], len(report["primaries"])) == (redis.topology, len(redis.primaries))
     stored = {name: count for name, count in report["counts"].items() if count}
     assert stored == {"pduBindings": 1, "pfdApplications": 1, "pfdSubscriptions": 1}
@@ -32,6 +41,22 @@ async def test_status_shows_replicas_counts_and_backlog(spawn, redis, store, ope
 
     server.stop()
     assert json.loads((await operator.run("status", "--json")).stdout)["replicas"] == []
+
+
+@pytest.mark.parametrize("site", [None, "<b>east</b> [red]"])
+async def test_a_replicas_site_is_shown_as_text_if_it_has_one(node, store, redis, site):
+    await store.write("ZADD", b"nf:live:{replicas}:until", 2**40, "old", 2**40, "new")
+    old = {"host": "h", "pid": 1, "version": "0", "started": 0, "workers": 1, "notifier": True}
+    about = ("old", json.dumps(old), "new", json.dumps(old | {"site": site}))
+    await store.write("HSET", b"nf:live:{replicas}:about", *about)
+
+    text = (await asyncio.to_thread(invoke, "status", "--redis-url", redis.url)).stdout
+    report, page = (await node.ops.get("/admin/v1/status")).json(), (await node.ops.get("/")).text
+    assert [replica["site"] for replica in report["replicas"]] == [None, site]
+    assert ("SITE" in text) == (">Site<" in page) == bool(site)
+    if site:
+        assert site in text
+        assert "&lt;b&gt;east&lt;/b&gt; [red]" in page
 
 
 def test_an_absent_store_is_an_error_and_is_not_created(nf, tmp_path):
