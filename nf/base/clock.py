@@ -25,7 +25,8 @@ class SteadyClock:
         self.ticks = ticks
         self.is_shared = False
         """Whether it has been compared with the clock that the store's other processes keep."""
-        self.set(wall())
+        self._last: float = wall()
+        self._tick: float = ticks()
 
     def time(self) -> float:
         now, tick = self.wall(), self.ticks()
@@ -42,7 +43,7 @@ class SteadyClock:
         self._last, self._tick = now, self.ticks()
 
     def advance_to(self, moment: float) -> None:
-        self.set(max(moment, self.time()))
+        self._last = max(moment, self.time())
 
     def lead(self) -> float:
         """The seconds by which it is ahead of the wall clock, and 0 if that is next to nothing."""

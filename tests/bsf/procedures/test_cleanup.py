@@ -1,8 +1,8 @@
 import asyncio
-import time
 
 import pytest
 
+from nf.base import clock
 from nf.bsf.procedures import cleanup
 from nf.bsf.rules import terms
 from nf.bsf.service import Bsf
@@ -92,7 +92,7 @@ async def test_a_pcf_that_is_gone_keeps_what_is_newer_or_bound_to_its_set(node, 
     await register(node.http, ipv4Addr="10.45.0.0", pcfId=PCF_A)
     await register(node.http, ipv4Addr="10.45.0.1", pcfId=PCF_A, pcfSetId="s", bindLevel="NF_SET")
     await asyncio.sleep(0.005)
-    moment = time.time()
+    moment = clock.time()
     await register(node.http, ipv4Addr="10.45.0.2", pcfId=PCF_A)
     await CleanupStore(store).pcf_gone(PCF_A, moment)
     await cleaned(store)
