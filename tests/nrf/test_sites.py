@@ -32,6 +32,10 @@ async def labels(store):
     return {profile.label for profile in (await read_state(store)).profiles if profile.registered}
 
 
+async def are_registered(store, sites):
+    return await labels(store) == {f"BSF at {site}" for site in sites}
+
+
 @given(st.uuids(version=4).map(str), st.lists(st.text(min_size=1), unique=True))
 def test_each_site_has_its_own_id_and_key_and_no_site_changes_nothing(stored, sites):
     assert (id_at("", stored), key_at("", b"key")) == (stored, b"key")
@@ -46,15 +50,12 @@ async def test_a_lost_sites_profile_lapses_and_the_others_stay(serve, nrf, redis
     for site in (*SITES[1:], SITES[1]):
         await serve(**at(site, nrf))
     async with start_node(redis.url, **at("east", nrf)):
-        await eventually(lambda: by_locality(nrf).keys() == set(SITES))
+        await eventually(lambda: are_registered(store, SITES))
     profiles = by_locality(nrf)
     ports = {each["nfServices"][0]["ipEndPoints"][0]["port"] for each in profiles.values()}
     assert len(nrf.profiles) == len(ports) == 3
 
-    async def east_has_lapsed():
-        return await labels(store) == {f"BSF at {site}" for site in SITES[1:]}
-
-    await eventually(east_has_lapsed)
+    await eventually(lambda: are_registered(store, SITES[1:]))
     east = profiles["east"]["nfInstanceId"]
     del nrf.profiles[east]
     for site in SITES[1:]:
@@ -90,14 +91,11 @@ async def test_an_explicit_locality_and_id_win_and_a_shared_id_is_reported(serve
 
 
 async def test_deregistering_takes_every_site_away(serve, nrf, redis, store):
-    async def both():
-        return len(await labels(store)) == 2
-
     async with contextlib.AsyncExitStack() as stack:
         for site in SITES[:2]:
             tables = at(site, nrf, heartbeat=600, watch_pcfs=True)
             await stack.enter_async_context(start_node(redis.url, **tables))
-        await eventually(both)
+        await eventually(lambda: are_registered(store, SITES[:2]))
     ids = {f"BSF at {site}": each["nfInstanceId"] for site, each in by_locality(nrf).items()}
     node = await serve(jobs=False, **at("east", nrf))
     assert await node.app.services.nrf.withdraw(dry_run=False) == ids
