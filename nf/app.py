@@ -24,6 +24,7 @@ from nf.ops.component import Component, Job, running
 from nf.security.consumers import Consumers
 from nf.security.tokens import TokenChecker
 from nf.services import Services
+from nf.store import shared_clock
 
 _IDENTITY_INTERVAL = 5
 _EXIT_SECONDS = 2
@@ -33,7 +34,7 @@ class App:
     """The work of one process of a replica.
 
     A worker calls `serving`. A supervisor runs `jobs` and `notify`. Both run `common_jobs`, most
-    of which keep certificates, token keys, instance ids and the live trace up to date.
+    of which keep certificates, token keys, instance ids, the clock and the trace up to date.
 
     The constructor builds every enabled service, so it raises UserError for contradictory settings.
     """
@@ -55,8 +56,13 @@ class App:
         self._worker_jobs = [job for component in components for job in component.worker_jobs]
         self.gauges = [gauge for component in components for gauge in component.gauges]
         self.backlog_gauges: Job = functools.partial(runner.refresh_gauges, self.producers)
-        self.common_jobs: list[Job] = [self.store.ride_out_failovers, certificates.watch]
-        self.common_jobs += [tracer.listen, tracer.report]
+        self.common_jobs: list[Job] = [
+            self.store.ride_out_failovers,
+            functools.partial(shared_clock.keep_time, self.store),
+            certificates.watch,
+            tracer.listen,
+            tracer.report,
+        ]
         self.common_jobs += [job for component in components for job in component.common_jobs]
         if self._tokens:
             self.common_jobs.append(self._tokens.watch)
@@ -69,6 +75,7 @@ class App:
     ) -> AsyncIterator[None]:
         """Answers peers on these sockets until the block ends, and then finishes their requests."""
         server, tls = self.settings.server, self.services.certificates.server_context()
+        await shared_clock.try_to_join(self.store)
         stopped = 0.0
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(running(self._worker_jobs))

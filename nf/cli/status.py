@@ -42,6 +42,7 @@ def _print(report: StatusReport) -> None:
     print_line(f"Store: {report.location} ({report.topology})")
     if disk := report.disk:
         print_line(f"Disk: {disk.free_bytes // 2**20:,} of {disk.total_bytes // 2**20:,} MiB free")
+    with_site = any(replica.site for replica in report.replicas)
     tables: list[tuple[tuple[str, ...], list[tuple[object, ...]]]] = [
         (
             ("PRIMARY", "VERSION", "MEMORY", "APPEND-ONLY", "REPLICAS"),
@@ -51,7 +52,7 @@ def _print(report: StatusReport) -> None:
             ],
         ),
         (
-            ("HOST", "PID", "VERSION", "UP", "WORKERS", "NOTIFIER"),
+            ("HOST", "PID", "VERSION", "UP", "WORKERS", "NOTIFIER", *["SITE"] * with_site),
             [
                 (
                     r.host,
@@ -60,6 +61,7 @@ def _print(report: StatusReport) -> None:
                     duration(time.time() - r.started),
                     r.workers,
                     _yes(r.notifier),
+                    *[r.site] * with_site,
                 )
                 for r in report.replicas
             ],

@@ -5,12 +5,13 @@ import contextlib
 import hashlib
 import logging
 from collections.abc import Callable
-from time import monotonic, time
+from time import monotonic
 from typing import Any, NoReturn
 
 import msgspec
 from msgspec.structs import replace
 
+from nf.base.clock import time
 from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.state import ProfileState, write_profile_state
@@ -38,6 +39,7 @@ class Registration:
         nrf: Management,
         profile: Callable[[], dict[str, Any]],
         before: ProfileState | None,
+        site: str,
     ) -> None:
         """`before` is the profile's state as the previous leader stored it, if there is one."""
         self._store = store
@@ -45,7 +47,7 @@ class Registration:
         self._profile = profile
         first = profile()
         self._proposed_timer: int = first["heartBeatTimer"]
-        self._blank = ProfileState(first["nfType"], first["nfInstanceId"])
+        self._blank = ProfileState(first["nfType"], first["nfInstanceId"], site=site)
         self.state = before if before and before.digest == _digest(first) else self._blank
 
     async def run(self, *, withdrawn: bool) -> NoReturn:

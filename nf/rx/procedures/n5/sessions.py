@@ -16,11 +16,11 @@ import contextlib
 import functools
 import hmac
 from collections.abc import Awaitable, Callable
-from time import time
 from typing import Any, TypeVar
 
 from msgspec.structs import asdict, replace
 
+from nf.base.clock import time
 from nf.bsf.lookup import Ue
 from nf.diameter.message import DiameterError
 from nf.rx import metrics
