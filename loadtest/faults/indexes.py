@@ -3,6 +3,7 @@
 Only the stored format is shared: how a term is spelt, and how a key is made from it.
 """
 
+import asyncio
 import json
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,9 @@ from loadtest.faults.workload import Finding
 from loadtest.stores import Deployment
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import DIGEST_LENGTH, decode_record, digest
+from nf.bsf.service import Bsf
+from nf.bsf.settings import BsfSettings
+from nf.store.client import Store
 
 _SESSIONS, _WATCHERS = b"nf:b:pdu:", b"nf:b:sub:"
 
@@ -49,12 +53,22 @@ def read_snapshot(deployment: Deployment) -> Snapshot:
     return snapshot
 
 
+async def wrong_after_sweep(deployment: Deployment, store: Store) -> list[Finding]:
+    """Reads twice if need be, since a write that got 503 may arrive during the first reading."""
+    await Bsf(BsfSettings(), store).sweep().run()
+    if not (first := set(wrong_entries(await asyncio.to_thread(read_snapshot, deployment)))):
+        return []
+    second = wrong_entries(await asyncio.to_thread(read_snapshot, deployment))
+    return [finding for finding in second if finding in first]
+
+
 def wrong_entries(snapshot: Snapshot) -> list[Finding]:
     due: set[_Entry] = set()
     lengths = set()
     for name, body in snapshot.bindings.items():
         found_by = [terms.supi(body["supi"]), terms.gpsi(body["gpsi"])]
-        found_by.append(terms.pcf(body["pcfId"], name[:2]))
+        if pcf := body.get("pcfId"):
+            found_by.append(terms.pcf(pcf, name[:2]))
         if address := body.get("ipv4Addr"):
             found_by.append(terms.ipv4(address))
         if prefix := body.get("ipv6Prefix"):

@@ -7,14 +7,12 @@ from time import monotonic
 
 from loadtest.faults.bindings import Bindings
 from loadtest.faults.caller import Caller
-from loadtest.faults.indexes import read_snapshot, wrong_entries
+from loadtest.faults.indexes import read_snapshot, wrong_after_sweep
 from loadtest.faults.pfds import Applications
 from loadtest.faults.subscribers import Subscribers
 from loadtest.faults.transfers import Transfers, overbooking
 from loadtest.faults.workload import Finding, Workload
 from loadtest.stores import Deployment
-from nf.bsf.service import Bsf
-from nf.bsf.settings import BsfSettings
 from nf.store.client import Store
 
 # The pause holds the load steady, and leaves the servers some of a small machine.
@@ -65,15 +63,18 @@ class Traffic:
         self, redis: Deployment, patience: float = _CONVERGENCE_SECONDS
     ) -> list[Finding]:
         deadline = monotonic() + patience
-        bindings = (await asyncio.to_thread(read_snapshot, redis)).bindings.values()
-        while (wrong := await self.subscribers.differences(bindings)) and monotonic() < deadline:
-            await asyncio.sleep(0.5)
-        return wrong
+        while True:
+            # The store is read anew, since a write that got 503 may have arrived meanwhile.
+            bindings = (await asyncio.to_thread(read_snapshot, redis)).bindings.values()
+            if not (wrong := await self.subscribers.differences(bindings)):
+                return []
+            if monotonic() >= deadline:
+                return wrong
+            await asyncio.sleep(1)
 
     async def check(self, redis: Deployment, store: Store) -> list[Finding]:
         """The sweep comes last: all but the indexes must be right without it."""
         findings = await self.check_resources()
         findings += await self.check_subscribers(redis)
         findings += await overbooking(store)
-        await Bsf(BsfSettings(), store).sweep().run()
-        return findings + wrong_entries(await asyncio.to_thread(read_snapshot, redis))
+        return findings + await wrong_after_sweep(redis, store)

@@ -104,7 +104,7 @@ class _Replica:
         if self._pool:
             about["console"] = f"{url_of(listener)}/"
         about["store"] = settings.redis.location
-        await self._monitor.check()
+        await self._monitor.start()
         # The stack unwinds in reverse, so the probes answer until the workers have drained.
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(serving_ops(listener, self.ops))
@@ -132,7 +132,7 @@ class _Replica:
             return "shutting down"
         if self._pool and not self._pool.serving:
             return "no worker is serving"
-        return "" if await self._monitor.usable() else "the store is unreachable"
+        return await self._monitor.why_unready()
 
     async def _scrape(self) -> bytes:
         await asyncio.gather(*map(_refresh, self._gauges))
@@ -141,9 +141,8 @@ class _Replica:
 
     def _describe(self) -> Replica:
         workers = self._pool.serving if self._pool else 0
-        return Replica(
-            socket.gethostname(), os.getpid(), __version__, self._started, workers, self._notifier
-        )
+        host, site = socket.gethostname(), self._app.settings.server.site or None
+        return Replica(host, os.getpid(), __version__, self._started, workers, self._notifier, site)
 
 
 async def _refresh(gauge: Job) -> None:

@@ -156,6 +156,24 @@ tests:
               runbook_url: docs/monitoring.md#nfredissharddown
       - {alertname: NfRedisShardDown, eval_time: 10m}
 
+  - name: held writes are made, and later some are dropped
+    interval: 1m
+    input_series:
+      - series: nf_redis_held_outcomes_total{job="nf", instance="a", outcome="made"}
+        values: 0+50x20
+      - series: nf_redis_held_outcomes_total{job="nf", instance="a", outcome="dropped"}
+        values: 0x3 7x16
+    alert_rule_test:
+      - {alertname: NfHeldWritesDropped, eval_time: 3m}
+      - alertname: NfHeldWritesDropped
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: Writes that were waiting for Redis have been given up.
+              runbook_url: docs/monitoring.md#nfheldwritesdropped
+      - {alertname: NfHeldWritesDropped, eval_time: 16m}
+
   - name: the store is emptied, and then restored
     interval: 1m
     input_series:

@@ -289,6 +289,21 @@ async def test_the_calls_of_bindings_that_are_taken_away_are_aborted(
     assert aborted(pcscf) == ["lost"]
 
 
+@pytest.mark.parametrize("seconds", [-3600, 3600])
+async def test_across_a_step_of_the_clock_only_the_lost_call_ends(
+    step, core, node, any_pcf, seconds
+):
+    pcscf = await core.pcscf(node)
+    await call(pcscf, "lost")
+    await call(pcscf, "kept", OTHER, Authorization_Lifetime=600)
+    step(seconds)
+    restarted = {"pcfId": PCF_ID, "recoveryTime": "2021-01-01T00:00:00Z"}
+    await any_pcf.bind(node.http, ipv4Addr="10.45.0.4", supi="imsi-001010000000004", **restarted)
+    await eventually(lambda: aborted(pcscf) and any_pcf.ues() == [OTHER])
+    assert aborted(pcscf) == ["lost"]
+    assert (await pcscf.ask(termination("kept"))).result == 2001
+
+
 async def test_a_binding_that_was_left_behind_takes_no_call_with_it(core, operator):
     pcf, _ = await core.keeping_pcf(), await core.keeping_pcf(PCF2)
     node = await core.replica({"bsf": {"replace": "never"}})
@@ -509,7 +524,7 @@ async def test_a_session_that_is_taken_on_late_undoes_nothing(core, redis, monke
     elif then == "newer route":
         await call(pcscf, "s")
     is_back = True
-    await node.app.services.rx._deferred.finish(20)
+    await node.app.store.held.finish(20)
     route = await routes.get(name)
     if then.endswith("STR"):
         assert not (route and route.is_live)
@@ -526,7 +541,7 @@ async def test_an_unserved_str_has_no_unknown_peer_dialled(core, redis):
         assert (await pcscf.ask(termination("s", Destination_Host="localhost"))).result == 3004
     finally:
         redis.servers[0].call("ACL", "SETUSER", "default", "+get")
-    await node.app.services.rx._deferred.finish(20)
+    await node.app.store.held.finish(20)
     assert not await node.app.services.rx_book.routes.get(name_for(b"s"))
 
 

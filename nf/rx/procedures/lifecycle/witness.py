@@ -2,15 +2,17 @@
 
 import asyncio
 import functools
-from time import monotonic, time
+from collections.abc import Callable
+from time import monotonic
 from typing import NoReturn
 
+from nf.base.clock import time
 from nf.diameter import codes
 from nf.diameter.connection import Connection
 from nf.diameter.dialling import Dialler
 from nf.diameter.message import Message
 from nf.diameter.peers import Peers
-from nf.rx.procedures.lifecycle.deferred import Deferred
+from nf.rx.procedures.lifecycle.book import Change
 from nf.rx.procedures.relay.directory import Directory
 from nf.rx.store.peers import PeerRecords
 
@@ -31,13 +33,13 @@ class Witness:
         dialler: Dialler,
         directory: Directory,
         records: PeerRecords,
-        deferred: Deferred,
+        defer: Callable[[Change], None],
     ) -> None:
         self._peers = peers
         self._dialler = dialler
         self._directory = directory
         self._records = records
-        self._defer = deferred.add
+        self._defer = defer
         self._states: dict[bytes, int] = {}
         self._carried: dict[int, set[bytes]] = {}
         """For each open connection, its peer and the AFs behind that."""

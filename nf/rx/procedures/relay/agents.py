@@ -5,8 +5,9 @@ Both classes have the same methods for an AF's requests, so routing need not kno
 """
 
 import functools
-from time import monotonic, time
+from time import monotonic
 
+from nf.base.clock import time
 from nf.base.windows import Windows
 from nf.diameter import codes
 from nf.diameter.dialling import Dialler
@@ -15,13 +16,12 @@ from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
 from nf.rx import metrics
 from nf.rx.model import Json, Route
-from nf.rx.procedures.lifecycle.book import SessionBook
-from nf.rx.procedures.lifecycle.deferred import Change
+from nf.rx.procedures.lifecycle.book import Change, SessionBook
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.relay.sending import Sender
 from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.lifecycle import Reason
-from nf.rx.store.routes import MARGIN_SECONDS, Routes, decoded
+from nf.rx.store.routes import MARGIN_SECONDS, Routes
 from nf.store.errors import StoreError
 from nf.store.steps import Steps
 
@@ -165,9 +165,9 @@ class Proxy:
         """
         peer, route = forwarding.destination(request), None
         try:
-            route = decoded((yield self._routes.read(name)))
+            route = yield from self._routes.read(name)
         except StoreError:
-            if not self._sender.is_connected(peer):
+            if not (self._sender.is_connected(peer) or (yield self._sender.has_holder(peer))):
                 raise
         finally:
             if request.command == codes.ABORT_SESSION:
