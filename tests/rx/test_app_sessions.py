@@ -21,7 +21,11 @@ def proof(number):
 
 
 def add(stored, number):
-    return stored.add(session(number).uri, proof(number), 600, check_in=600 * (number % 2))
+    row = session(number).uri, proof(number), 600
+    adding = (
+        stored.add_with(lambda: asyncio.sleep(0), *row, 600) if number % 2 else stored.add(*row)
+    )
+    return asyncio.ensure_future(adding)
 
 
 async def test_many_sessions_at_once_are_each_treated_by_their_own_state(store):
@@ -50,8 +54,10 @@ async def test_many_sessions_at_once_are_each_treated_by_their_own_state(store):
 async def test_one_that_stops_waiting_harms_no_other(store):
     stored = AppSessions(store)
     first, second = add(stored, 0), add(stored, 2)
+    await asyncio.sleep(0)
     first.cancel()
-    assert await second
+    await second
+    assert await stored.live(session(2))
 
 
 async def test_a_failure_reaches_each_of_a_batch(store):

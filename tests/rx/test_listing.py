@@ -130,10 +130,10 @@ async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_l
 
 async def test_an_attempt_that_has_ended_leaves_no_key(store):
     routes = Routes(store, 1000)
-    for end in (routes.forget, routes.unlist):
+    for end, of in (routes.forget, Route(b"pcf", b"", b"af", ue=UE)), (routes.unlist, UE):
         routes.list_attempt(name_for(b"late"), UE)
         assert await store.write("EXISTS", ATTEMPTS)
-        end(name_for(b"late"), UE)
+        end(name_for(b"late"), of)
         assert not await store.write("EXISTS", ATTEMPTS)
 
 
