@@ -30,9 +30,9 @@ def harness(pytestconfig, topology, faults, *options):
     ("topology", "faults"), [("cluster", []), ("sentinel", SENTINEL)], ids=["cluster", "sentinel"]
 )
 def test_nothing_acknowledged_is_lost(topology, faults, pytestconfig):
-    _, report = harness(pytestconfig, topology, faults)
-    strict = [finding for trial in report["trials"] for finding in trial["findings"]]
-    assert report["findings"] == strict
+    status, report = harness(pytestconfig, topology, faults)
+    assert (status, report["findings"][:10]) == (0, [])
+    assert [set(trial["requests"]) for trial in report["trials"]] == [set(get_args(Request))]
     assert all(sent for sent, _ in report["requests"].values())
     assert report["requests"]["kill-primary"][1], "the failover went unnoticed"
     assert report["requests"]["cut-primary"][1], "the partition went unnoticed"
@@ -48,20 +48,11 @@ def test_nothing_acknowledged_is_lost(topology, faults, pytestconfig):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.xfail(reason="nf serves nothing while it has no primary", raises=AssertionError)
-@pytest.mark.parametrize(
-    ("topology", "fault"),
-    [
-        ("sentinel", "kill-primary"),
-        ("cluster", "kill-primary"),
-        ("sites", "lose-site"),
-        ("sites", "cut-site"),
-    ],
-)
-def test_peers_that_never_retry_are_spared(topology, fault, pytestconfig):
-    status, report = harness(pytestconfig, topology, [fault])
+@pytest.mark.parametrize("fault", ["lose-site", "cut-site"])
+def test_peers_that_never_retry_are_spared_at_the_other_sites(fault, pytestconfig):
+    status, report = harness(pytestconfig, "sites", [fault])
     assert (status, report["findings"][:10]) == (0, [])
-    assert len(report["trials"]) == (3 if topology == "sites" else 1)
+    assert len(report["trials"]) == 3
     for trial in report["trials"]:
         assert set(trial["requests"]) == set(get_args(Request))
 

@@ -204,6 +204,28 @@ async def test_a_session_without_a_binding_is_checked_once(core):
         assert len([each for each in pcf.requests if b"/trial" in each.body]) <= 4
 
 
+@pytest.mark.slow
+async def test_a_trial_session_that_is_created_too_late_is_deleted(core):
+    async def slow_trial(request):
+        if b"/trial" in request.body:
+            await answer_it.wait()
+
+    answer_it = asyncio.Event()
+    async with Open5gsPcf() as pcf:
+        node = await core.replica(n5=True, timeout=1.5)
+        await pcf.bind(node.http)
+        pcscf = await core.pcscf(node)
+        assert (await pcscf.ask(aar("a", UE, audio()))).result == 2001
+        pcf.interfere = slow_trial
+        await pcf.stop()
+        await pcf.start()
+        await asyncio.sleep(0.05)
+        assert (await pcscf.ask(aar("a", UE, audio(rate=41001)))).result == 3002
+        answer_it.set()
+        await eventually(lambda: any(each.path.endswith("/delete") for each in pcf.requests))
+        await eventually(lambda: len(pcf.sessions) == 1)
+
+
 class Curt(Free5gcPcf):
     """Like the real one, it closes its connection as soon as that is idle."""
 

@@ -36,7 +36,9 @@ class Trials:
         self.done: list[Trial] = []
         self.histories: list[History] = []
         self.recorder = Recorder(patience)
-        self._sites = [SitePeers(place, self.recorder, seed, sbi) for place in places]
+        self._sites = [
+            SitePeers(place, self.recorder, seed, sbi, len(places) == 1) for place in places
+        ]
         self._sbi = sbi
         self._random = random.Random(f"steady {seed}")
         self._numbers = itertools.count()
@@ -99,7 +101,8 @@ class Trials:
                 ports = set(self._ports_at(peers.site)())
                 while ports - {link.replica for link in peers.pcscf.links}:
                     await asyncio.sleep(0.05)
-                while len(peers.diameter.links) < len(self._replicas):
+                pcf = peers.diameter
+                while len(pcf.links) < (1 if pcf.takes_one_connection else len(self._replicas)):
                     await asyncio.sleep(0.05)
 
     def _ports_at(self, site: str) -> Callable[[], list[int]]:

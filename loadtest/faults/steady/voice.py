@@ -64,14 +64,17 @@ class Recorder(Judge):
 
 
 class SitePeers:
-    """A P-CSCF like Kamailio, a PCF with Diameter and a PCF like Open5GS's."""
+    """A P-CSCF like Kamailio, a PCF with Diameter and a PCF like Open5GS's.
 
-    def __init__(self, place: Place, recorder: Recorder, seed: int, sbi: Sbi) -> None:
+    At a site that is `alone`, the Diameter PCF takes only one connection, as Open5GS's PCRF does.
+    """
+
+    def __init__(self, place: Place, recorder: Recorder, seed: int, sbi: Sbi, alone: bool) -> None:
         self.site = place.site
         self.pcscf = Pcscf(f"{place.site}.ims.test", recorder, seed, types_requests=False)
-        self.pcscf.is_sticky = True
+        self.pcscf.is_sticky = seed % 2 == 0
         self.diameter = DiameterPcf(
-            f"{place.site}.5gc.test", recorder, seed, takes_one_connection=False
+            f"{place.site}.5gc.test", recorder, seed, takes_one_connection=alone
         )
         self.pcscf.patience = self.diameter.patience = recorder.patience
         self._n5 = Open5gsPcf(f"{place.site}-n5", recorder, seed, sbi)

@@ -5,9 +5,12 @@ takes over the transport and hands replies from hiredis straight to whoever wait
 """
 
 import asyncio
+import contextlib
+import struct
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from socket import SO_LINGER, SOL_SOCKET
 from time import monotonic
 from types import GeneratorType
 from typing import Any, cast
@@ -34,11 +37,20 @@ _BEATS = 10
 # A server that is a replica is not called again at the rate of the requests.
 _REDIAL_SECONDS = 0.05
 _POST_SECONDS = 0.005
+_NO_LINGER = struct.pack("ii", 1, 0)
 _VALUES = frozenset((bytes, int, list, type(None)))
 
 
 def key_of(command: Command) -> bytes:
     return cast(bytes, command[3 if command[0] in ("EVAL", "EVALSHA") else 1])
+
+
+def _discard_unsent(transport: asyncio.Transport) -> None:
+    """Has closing reset the connection. Otherwise the kernel would go on sending its commands, and
+    Redis could run them long after we have given them up.
+    """
+    with contextlib.suppress(OSError, AttributeError):
+        transport.get_extra_info("socket").setsockopt(SOL_SOCKET, SO_LINGER, _NO_LINGER)
 
 
 @dataclass(slots=True)
@@ -141,6 +153,7 @@ class Pipeline(asyncio.Protocol):
             self._connecting.cancel()
         if self._transport:
             self._transport.set_protocol(asyncio.Protocol())
+            _discard_unsent(self._transport)
             self._transport.abort()
             if self.on_loss:
                 self.on_loss()

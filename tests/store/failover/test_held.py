@@ -85,3 +85,16 @@ async def test_a_command_that_ends_soon_holds_nothing(redis):
         with pytest.raises(StoreError) as failure:
             await complete(store.held.make(push(store, 1), line=b"list"))
     assert not isinstance(failure.value, HeldError)
+
+
+async def test_a_command_that_was_given_up_on_its_way_is_not_run_later(redis):
+    server = redis.servers[0]
+    async with connected(redis.url, RedisSettings(timeout=1)) as store:
+        await store.open()
+        await store.read("GET", b"nf:late")
+        with server.stalled():
+            # The first fills the server's window, so the second stays in our own kernel.
+            replies = store.write("SET", b"nf:big", b"x" * 2**20), store.write("SET", b"nf:late", 1)
+            assert all(await asyncio.gather(*replies, return_exceptions=True))
+    await eventually(lambda: server.call("CLIENT", "LIST").count(b"\n") == 1)
+    assert not server.call("EXISTS", "nf:late")

@@ -14,6 +14,7 @@ from nf.diameter.message import DiameterError, UnansweredError
 from nf.rx.model import AppSession, Json, Proof, Translation
 from nf.rx.procedures.lifecycle.book import Change
 from nf.rx.procedures.n5.aar import Aar
+from nf.rx.procedures.n5.ownership import LISTEN_SECONDS
 from nf.rx.procedures.n5.pcf_client import Accepted, PcfClient
 from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.rules.lifecycle import UNANSWERED_SECONDS
@@ -26,8 +27,6 @@ T = TypeVar("T")
 PATIENCE_SECONDS = PROPOSAL_SECONDS / 2
 """How long a session waits for a PCF or the store, even after the AF's 3002."""
 
-# Only the PCF's answer has the URI, without which the application session could never be deleted.
-_LISTEN_SECONDS = 300
 _DELETE_SECONDS = 2
 
 
@@ -59,7 +58,7 @@ class Creator:
 
     async def ask(self, target: Target, contexts: Sequence[Json]) -> Accepted:
         """Has the PCF create a session. One that comes after we have given up is deleted."""
-        creating = self.detach(self._pcf.create(target.collections, contexts, _LISTEN_SECONDS))
+        creating = self.detach(self._pcf.create(target.collections, contexts, LISTEN_SECONDS))
         if not await ends_within(creating, PATIENCE_SECONDS):
             creating.add_done_callback(self._discard_late)
             raise _given_up()
@@ -136,7 +135,7 @@ class Creator:
         loop = aar.answer.get_loop()
         timers = [loop.call_later(self._timeout, time_out)]
         try:
-            return await self._pcf.create(target.collections, contexts, _LISTEN_SECONDS)
+            return await self._pcf.create(target.collections, contexts, LISTEN_SECONDS)
         finally:
             timers[-1].cancel()
 

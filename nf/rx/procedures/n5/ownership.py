@@ -11,6 +11,7 @@ A request over such a connection needs no check. Before one goes over a newer co
 One session that is found to be ours vouches for all the younger ones at that PCF.
 """
 
+import asyncio
 import contextlib
 import functools
 from collections.abc import Callable
@@ -21,6 +22,7 @@ import msgspec
 from msgspec.structs import replace
 
 from nf.base.clock import time
+from nf.base.tasks import spawn
 from nf.bsf.lookup import BindingLookup
 from nf.http.client import ClientError, Credentials, NewConnectionError, NotConnectedError
 from nf.notifier.delivery import Exchanged
@@ -30,6 +32,9 @@ from nf.rx.procedures.n5.pcfs import Pcfs
 from nf.rx.rules import avps
 from nf.rx.rules.n5 import answers, ownership, targets
 from nf.sbi.message import Response
+
+LISTEN_SECONDS = 300
+"""How long we listen for the answer to a creation. Without its URI, nobody can delete a session."""
 
 _MOST_RUNS = 16384
 _TRIES = 3
@@ -61,6 +66,7 @@ class Ownership:
         self._request = functools.partial(
             Delivery, credentials=functools.partial(credentials, "PCF", targets.SCOPE)
         )
+        self._trials: set[asyncio.Task[Exchanged]] = set()
         self._runs: dict[str, _Run] = {}
         """By the PCF's origin, or by the URI of a session that vouches for no other."""
 
@@ -123,7 +129,7 @@ class Ownership:
         spare = functools.partial(self._discard, proof)
         for body in ownership.trials(proof):
             creation = self._request(collection, msgspec.json.encode(body), spare=spare)
-            trial = await self._ask(creation, deadline)
+            trial = await self._create(creation, deadline, spare)
             if creation.done_after(trial.reply.status):
                 return await self._compare(uri, proof, status, trial, deadline)
             refusal = answers.refusal(trial.reply, creating=True)
@@ -133,6 +139,25 @@ class Ownership:
             # A PCF finds the UE before it judges the service.
             return True
         raise NotConnectedError(f"the PCF answered {trial.reply.status} to a trial session")
+
+    async def _create(
+        self, trial: Delivery, deadline: float, discard: Callable[[Exchanged], None]
+    ) -> Exchanged:
+        """Asks for a trial session. One that comes when nobody waits any more is discarded."""
+
+        def discard_late(_: object) -> None:
+            if not asking.cancelled() and not asking.exception():
+                discard(asking.result())
+
+        asking = spawn(self._ask(trial, monotonic() + LISTEN_SECONDS), self._trials)
+        try:
+            async with asyncio.timeout(_left(deadline)):
+                return await asyncio.shield(asking)
+        except (TimeoutError, asyncio.CancelledError) as error:
+            asking.add_done_callback(discard_late)
+            if isinstance(error, TimeoutError):
+                raise NotConnectedError("the PCF did not answer a trial session in time") from None
+            raise
 
     async def _compare(
         self, uri: str, proof: Proof, status: int, trial: Exchanged, deadline: float
