@@ -206,9 +206,10 @@ async def test_a_session_without_a_binding_is_checked_once(core):
 
 @pytest.mark.slow
 async def test_a_trial_session_that_is_created_too_late_is_deleted(core):
-    async def slow_trial(request):
+    async def slow_trial(request, serve):
         if b"/trial" in request.body:
             await answer_it.wait()
+        return serve()
 
     answer_it = asyncio.Event()
     async with Open5gsPcf() as pcf:
@@ -216,7 +217,7 @@ async def test_a_trial_session_that_is_created_too_late_is_deleted(core):
         await pcf.bind(node.http)
         pcscf = await core.pcscf(node)
         assert (await pcscf.ask(aar("a", UE, audio()))).result == 2001
-        pcf.interfere = slow_trial
+        pcf.interfere(slow_trial)
         await pcf.stop()
         await pcf.start()
         await asyncio.sleep(0.05)
