@@ -182,8 +182,10 @@ class Registrar(Generic[M]):
                     raise OutageError(str(problem)) from None
                 raise
 
-        home = self._bindings.home(insertion.id)
-        return self._store.held.make(each_time, line=home, size=3 * len(insertion.stored))
+        # One that waits for the shard of another address must not block those that share its home.
+        own = self._own_buckets(insertion)
+        line = next(filter(self._store.is_away, own), own[0])
+        return self._store.held.make(each_time, line=line, size=3 * len(insertion.stored))
 
     async def _insert_again(self, insertion: _Insertion) -> Stored:
         """Sends an insertion's commands, which may have been run before, apart from the spared."""
@@ -208,9 +210,13 @@ class Registrar(Generic[M]):
 
     def _spared(self, insertion: _Insertion) -> list[Command]:
         """The commands for a shard that is away, other than for the binding's own addresses."""
-        bindings, is_away = self._bindings, self._store.is_away
-        own = {bindings.home(insertion.id), *(bindings.prefix + name for name in insertion.others)}
+        own, is_away = self._own_buckets(insertion), self._store.is_away
         return [c for c in insertion.writes if is_away(key := key_of(c)) and key not in own]
+
+    def _own_buckets(self, insertion: _Insertion) -> list[bytes]:
+        """The keys of a binding's home, and then of its other addresses."""
+        bindings = self._bindings
+        return [bindings.home(insertion.id), *(bindings.prefix + n for n in insertion.others)]
 
     async def _finish(
         self, insertion: _Insertion, replies: list[Any], attempt: Attempt[M]

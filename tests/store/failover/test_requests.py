@@ -1,6 +1,7 @@
 """Requests while the primaries are dead, and while a shard is lost, on the advised settings."""
 
 import asyncio
+import itertools
 
 import pytest
 from redis.crc import key_slot
@@ -219,6 +220,44 @@ async def test_a_lost_shard_fails_only_the_ues_whose_addresses_it_holds(serve, r
         assert (await http.delete(path)).status_code == 204
         served += 1
     assert served > 5
+
+
+class Remains:
+    """Values whose buckets are on the lost shard of a key, or on another."""
+
+    def __init__(self, node, redis, key):
+        self._key, self._is_lost = node.app.services.bsf.sessions.bindings.key, lose(redis, key)
+        self._numbers = itertools.count(1)
+
+    def ipv4(self):
+        return self._next("10.45.1.{}", terms.ipv4, False)
+
+    def ipv6(self, *, lost=False):
+        return self._next("2001:db8:{}::/64", terms.ipv6_prefix, lost)
+
+    def supi(self, *, lost=False):
+        return self._next("imsi-0010100001{:05}", terms.supi, lost)
+
+    def _next(self, form, term, lost):
+        values = map(form.format, self._numbers)
+        return next(each for each in values if self._is_lost(self._key(term(each))) == lost)
+
+
+async def without_shard(node, redis, key=LENGTHS[terms.IPV6]):
+    await eventually(lambda: sum(b"live:bsf:lengths" in each for each in redis.keys()) == 8)  # noqa: SIM118
+    remains = Remains(node, redis, key)
+    await eventually(lambda: node.app.store.is_away(key))
+    return remains
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+async def test_a_registration_that_waits_for_a_lost_shard_holds_up_no_other(serve, redis):
+    node = await serve(redis={"patience": 0})
+    free = await without_shard(node, redis)
+    waiting = binding(ipv4Addr=(address := free.ipv4()), ipv6Prefix=free.ipv6(lost=True))
+    assert (await node.http.post(BINDINGS, json=waiting)).status_code == 503
+    await register(node.http, ipv4Addr=address, ipv6Prefix=free.ipv6(), supi=free.supi(lost=True))
 
 
 @pytest.mark.slow
