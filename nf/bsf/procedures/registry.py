@@ -82,7 +82,7 @@ class Registry(Generic[M]):
             await self._conflicts.reserve_room(old, new)
             # Even if the patch raises no event, the one at its removal says what it has become.
             subscribers = await self._expect_change(self._kind.supi(model))
-            if await self.bindings.rewrite(old, new, deadline):
+            if await self.bindings.rewrite(old, new, deadline, self._writer.doubt):
                 if subscribers:
                     await self._subscriptions.report_change(subscribers)
                 return new

@@ -32,7 +32,7 @@ from nf.bsf.rules.record import (
 from nf.bsf.rules.terms import Term
 from nf.bsf.store.counts import Count
 from nf.bsf.store.keys import BUCKETS
-from nf.bsf.store.lengths import Lengths
+from nf.bsf.store.lengths import Lengths, Note
 from nf.sbi.problem import busy
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua, pairs
@@ -203,11 +203,12 @@ class BindingStore(Generic[M]):
         own = key[-DIGEST_LENGTH:] + b"*"
         return self._store.read("HSCAN", key, cursor, "MATCH", own, "COUNT", 1000)
 
-    def note_lengths(self, binding: Binding[M], before: Binding[M] | None = None) -> list[Reply]:
-        """Adds the lengths that a binding's prefixes have gained to those a discovery probes."""
-        notes = set(self.lengths.notes(self.kind.conflict_terms(binding.model)))
-        notes -= set(self.lengths.notes(self.kind.conflict_terms(before.model) if before else ()))
-        return [self._store.share(*note, write=True) for note in notes]
+    def note_lengths(self, binding: Binding[M]) -> list[Reply]:
+        """Adds the lengths of a binding's prefixes to those that a discovery probes."""
+        return [self._store.share(*note, write=True) for note in self._length_notes(binding)]
+
+    def _length_notes(self, binding: Binding[M]) -> set[Note]:
+        return set(self.lengths.notes(self.kind.conflict_terms(binding.model)))
 
     def put_hints(self, binding_id: bytes, names: Iterable[bytes]) -> list[Reply]:
         """Writes hints that may have existed before, each with a random version as its value.
@@ -298,13 +299,34 @@ class BindingStore(Generic[M]):
         """Waits until the replicas of Redis hold what was read of this binding."""
         await self._store.confirm(self.home(binding_id))
 
-    async def rewrite(self, old: Binding[M], new: Binding[M], deadline: float) -> bool:
-        """Replaces a record and its hints. Returns False if it has changed since `old` was read."""
-        dropped = [self.prefix + name for name in old.hinted - new.hinted]
-        versions = {key: self._store.read("HGET", key, old.id) for key in dropped}
+    async def rewrite(
+        self,
+        old: Binding[M],
+        new: Binding[M],
+        deadline: float,
+        on_spared: Callable[[], None] | None = None,
+    ) -> bool:
+        """Replaces a record and its hints. Returns False if it has changed since `old` was read.
+
+        With `on_spared`, it does not wait for the shard of a hint that is away, and calls that.
+        """
+        store, gained = self._store, new.hinted - old.hinted
+        dropped = {self.prefix + name for name in old.hinted - new.hinted}
+        notes = self._length_notes(new) - self._length_notes(old)
+        if on_spared and store.outages.current:
+            late = {name for name in gained if store.is_away(self.prefix + name)}
+            late_notes = {note for note in notes if store.is_away(note[1])}
+            left = set(filter(store.is_away, dropped))
+            if late or late_notes or left:
+                on_spared()
+                store.post(
+                    [*late_notes, *(("HSET", self.prefix + n, new.id, token()) for n in late)]
+                )
+                gained, notes, dropped = gained - late, notes - late_notes, dropped - left
+        versions = {key: store.read("HGET", key, old.id) for key in dropped}
         for reply in (
-            *self.put_hints(new.id, new.hinted - old.hinted),
-            *self.note_lengths(new, old),
+            *self.put_hints(new.id, gained),
+            *(store.share(*note, write=True) for note in notes),
             *versions.values(),
         ):
             await reply

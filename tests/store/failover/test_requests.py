@@ -23,6 +23,7 @@ from tests.support.bindings import (
     create,
     discover,
     found,
+    patch,
     register,
 )
 from tests.support.failover import PATIENT, Failover, advised, replicated
@@ -276,3 +277,17 @@ async def test_translated_calls_go_on_without_the_shard_of_the_application_sessi
         assert n5_pcf.session["medComponents"]["1"]["fStatus"] == "DISABLED"
         assert (await pcscf.ask(termination(session))).result == 2001
         assert not n5_pcf.sessions
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+async def test_a_patch_needs_only_the_shards_of_its_record_and_its_new_addresses(serve, redis):
+    node = await serve(redis={"patience": 0})
+    http, free = node.http, await without_shard(node, redis)
+    path = await register(http, ipv4Addr=free.ipv4())
+    assert (await patch(http, path, {"ipv6Prefix": (prefix := free.ipv6())})).status_code == 200
+    assert await found(http, ipv6Prefix=prefix.replace("/64", "9/128")) == "pcf.example.org"
+    for n in range(20):
+        moved = await patch(http, path, {"pcfId": f"aaaaaaaa-0000-4000-8000-{n:012}"})
+        assert moved.status_code == 200
+    assert (await patch(http, path, {"ipv6Prefix": free.ipv6(lost=True)})).status_code == 503
