@@ -364,7 +364,7 @@ class Store:
             )
 
     def _follow_outages(self) -> None:
-        self.outages.follow(self.topology.primaries)
+        self.outages.follow(self.topology.holders)
         # Nothing stands in for a single server, so each command may as well try it.
         away = self.outages.current if self.topology.kind != "single" else {}
         self._shunned = {node for node, each in away.items() if each.stops_reads}, set(away)

@@ -19,6 +19,9 @@ from nf.store.servers.url import Address, StoreUrl
 
 log = logging.getLogger(__name__)
 
+NOBODY: Address = ("nobody", 0)
+"""Stands for the primary of a cluster's slots that have none, which is always away."""
+
 _FOLLOW_SECONDS = 1.0
 _HURRY_SECONDS = 0.1
 _CUT_OFF = (
@@ -49,7 +52,7 @@ class Topology:
         self._slot_finder = SlotFinder(url.addresses, ask)
         self._isolation = isolation.Isolation(ask)
         self._view: View | None = None
-        self._cut_off = False
+        self._cut_off = self._has_gaps = False
 
     @property
     def why_unusable(self) -> str:
@@ -71,8 +74,14 @@ class Topology:
         return None if node in self._isolation.nodes else node
 
     def holder(self, key: bytes) -> Address | None:
-        """Like `owner`, but it also names a primary that is cut off."""
-        return self.slots[key_slot(key)] if self.slots else next(iter(self.primaries), None)
+        """Like `owner`, but it also names a primary that is cut off, or `NOBODY`."""
+        if self.slots:
+            return self.slots[key_slot(key)] or NOBODY
+        return next(iter(self.primaries), None)
+
+    @property
+    def holders(self) -> list[Address]:
+        return [*self.primaries, NOBODY] if self._has_gaps else self.primaries
 
     def replicas_of(self, primary: Address | None) -> list[Address]:
         """The servers that follow a primary, or have lately. Some may be down."""
@@ -99,7 +108,8 @@ class Topology:
             await self._check_cut_off()
         elif self.kind == "cluster":
             self.slots = await self._slot_finder.find()
-            self.primaries = sorted(filter(None, set(self.slots)))
+            self.primaries = sorted(filter(None, owners := set(self.slots)))
+            self._has_gaps = None in owners
         else:
             self.primaries = [self._seed]
         self._on_change()

@@ -291,3 +291,27 @@ async def test_a_patch_needs_only_the_shards_of_its_record_and_its_new_addresses
         moved = await patch(http, path, {"pcfId": f"aaaaaaaa-0000-4000-8000-{n:012}"})
         assert moved.status_code == 200
     assert (await patch(http, path, {"ipv6Prefix": free.ipv6(lost=True)})).status_code == 503
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+async def test_a_lost_shard_that_the_cluster_has_forgotten_fails_no_more(serve, redis):
+    node = await serve(redis={"patience": 0})
+    doomed = primary_of(redis, LENGTHS[terms.IPV6])
+    name, free = doomed.call("CLUSTER", "MYID"), await without_shard(node, redis)
+    for server in set(redis.servers) - {doomed}:
+        server.call("CLUSTER", "FORGET", name)
+    await eventually(lambda: len(node.app.store.topology.primaries) == 2)
+    for each in node, await serve(redis={"patience": 0}):
+        prefix, supi = free.ipv6(), free.supi(lost=True)
+        await register(each.http, ipv4Addr=free.ipv4(), ipv6Prefix=prefix, supi=supi)
+        address = prefix.replace("/64", "9/128")
+        assert await found(each.http, ipv6Prefix=address) == "pcf.example.org"
+
+    unserved = free.ipv6(lost=True)
+    waiting = binding(ipv4Addr=None, ipv6Prefix=unserved)
+    assert (await node.http.post(BINDINGS, json=waiting)).status_code == 503
+    gap = [slot for slot, owner in enumerate(node.app.store.topology.slots) if not owner]
+    redis.primaries[0].call("CLUSTER", "ADDSLOTS", *gap)
+    await node.app.store.held.finish(30)
+    assert await found(node.http, ipv6Prefix=unserved) == "pcf.example.org"
