@@ -30,6 +30,7 @@ MOST_BYTES = 128 << 20
 _BYTES_EACH = 1024
 _AT_ONCE = 256
 _RETRY_SECONDS = 0.1
+_EXPIRE_SECONDS = 1
 _REPORT_SECONDS = 5
 _UNTRIED: Address = ("", 0)
 
@@ -78,7 +79,7 @@ class HeldWrites:
         self._resting: set[Address | None] = set()
         self._lines: dict[bytes, deque[_Write]] = {}
         self._bytes = self._running = self._dropped = 0
-        self._report_at = 0.0
+        self._report_at = self._expire_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._start_due = False
 
@@ -175,19 +176,24 @@ class HeldWrites:
     def _tick(self) -> None:
         self._timer = None
         self._resting.clear()
-        self._expire(monotonic())
+        if (now := monotonic()) > self._expire_at:
+            self._expire_at = now + _EXPIRE_SECONDS
+            self._expire(now)
         self._queues = {node: queue for node, queue in self._queues.items() if queue}
         self._start()
-        if monotonic() > self._report_at:
+        if now > self._report_at:
             self._report()
         if self._queues or self._dropped:
             self._keep_ticking()
 
     def _expire(self, now: float) -> None:
-        """Drops the expired writes at the head of each queue. `_make` meets any others."""
+        """Drops the writes whose time is up. `_make` meets those that expire between two calls."""
         for queue in list(self._queues.values()):
-            while queue and queue[0].until < now:
-                self._give_up(heapq.heappop(queue))
+            if expired := [write for write in queue if write.until < now]:
+                queue[:] = [write for write in queue if write.until >= now]
+                heapq.heapify(queue)
+                for write in expired:
+                    self._give_up(write)
 
     def _start(self) -> None:
         self._start_due = False

@@ -85,3 +85,10 @@ async def test_a_command_that_ends_soon_holds_nothing(redis):
         with pytest.raises(StoreError) as failure:
             await complete(store.held.make(push(store, 1), line=b"list"))
     assert not isinstance(failure.value, HeldError)
+
+
+async def test_a_write_expires_behind_one_that_is_held_for_longer(store):
+    store.held.add(lambda: store.write("SET", b"nf:lasting", 1))
+    brief = store.held.add(lambda: store.write("SET", b"nf:brief", 1), seconds=0.2)
+    await eventually(brief.done)
+    assert "too long" in str(brief.exception())
