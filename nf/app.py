@@ -94,11 +94,10 @@ class App:
             await runner.run_notifier(self.store, self.producers, self._deliverer, settings)
 
     async def _finish_held_writes(self, drained_for: float) -> None:
-        """Waits a moment for them, or during a failover for the rest of `server.drain_timeout`."""
+        """Waits a moment for all, and for those that are owed until `server.drain_timeout`."""
         left = self.settings.server.drain_timeout - drained_for
-        await self.store.held.finish(
-            max(_EXIT_SECONDS, left if self.store.is_failing_over() else 0)
-        )
+        await self.store.held.finish(_EXIT_SECONDS)
+        await self.store.held.finish(left - _EXIT_SECONDS, only_owed=True)
 
     def _dispatcher(self) -> Dispatcher:
         settings, nrf, apis = self.settings, self.services.nrf, self.apis

@@ -78,7 +78,7 @@ class HeldWrites:
         """A heap for each primary that is waited for. None stands for any other failure."""
         self._resting: set[Address | None] = set()
         self._lines: dict[bytes, deque[_Write]] = {}
-        self._bytes = self._running = self._dropped = 0
+        self._bytes = self._owed = self._running = self._dropped = 0
         self._report_at = self._expire_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._start_due = False
@@ -107,6 +107,7 @@ class HeldWrites:
             self._drop(owed)
             raise StoreError("the store is away, and too many writes wait for it")
         self._bytes += size
+        self._owed += owed
         outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         outcome.add_done_callback(overlook_failure)
         until = monotonic() + (seconds or self._seconds)
@@ -143,10 +144,10 @@ class HeldWrites:
     def holds(self, line: bytes) -> bool:
         return line in self._lines
 
-    async def finish(self, seconds: float) -> None:
+    async def finish(self, seconds: float, *, only_owed: bool = False) -> None:
         """Waits at exit for the writes that are left."""
         give_up = monotonic() + seconds
-        while self._bytes and monotonic() < give_up:
+        while (self._owed if only_owed else self._bytes) and monotonic() < give_up:
             await asyncio.sleep(0.01)
 
     def close(self) -> None:
@@ -243,6 +244,7 @@ class HeldWrites:
 
     def _end(self, write: _Write, result: object = None, error: Exception | None = None) -> None:
         self._bytes -= write.size
+        self._owed -= write.owed
         if write.counted:
             metrics.HELD.dec()
             metrics.HELD_ENDS.labels("made").inc(not error)

@@ -183,3 +183,18 @@ async def test_a_replacement_that_no_replica_confirmed_is_finished(monkeypatch, 
             assert metric("nf_redis_errors_total", kind="not_replicated") > failures
             assert await found(node.http, ipv6Prefix="2001:db8::1/128") == "b.example.org"
             assert (await node.http.get(replaced)).status_code == 404
+
+
+@pytest.mark.slow
+async def test_a_replica_that_stops_waits_for_its_held_writes(redis, node):
+    async def bring_back():
+        await asyncio.sleep(3)
+        await asyncio.to_thread(redis.servers[0].start)
+
+    tables = {"redis": {"patience": 0}, "server": {"drain_timeout": 60}}
+    async with start_node(redis.url, jobs=False, **tables) as leaving:
+        redis.servers[0].kill()
+        await refused(leaving.http)
+        returning = asyncio.create_task(bring_back())
+    await returning
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
