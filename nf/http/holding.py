@@ -73,6 +73,8 @@ class Holding:
 
         if not cause.unsent or seconds <= 0:
             raise cause
-        held = self._store.held
-        size = len(request.body)
-        return HeldError(cause, held.add(attempt, cause, size=size, seconds=seconds, owed=False))
+        line, size = b"" if request.method == b"POST" else request.path, len(request.body)
+        held = self._store.held.add(
+            attempt, cause, line=line, size=size, seconds=seconds, owed=False
+        )
+        return HeldError(cause, held)

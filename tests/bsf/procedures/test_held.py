@@ -198,3 +198,19 @@ async def test_a_replica_that_stops_waits_for_its_held_writes(redis, node):
         returning = asyncio.create_task(bring_back())
     await returning
     assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_held_patches_of_one_binding_keep_their_order(node, redis):
+    path = await register(node.http)
+    redis.servers[0].kill()
+    await eventually(lambda: node.app.store.outages.current)
+    node.http.headers.update(PATIENT)
+    held, patches = node.app.store.held, []
+    # The first takes more trips to Redis.
+    for body in {"ipv4Addr": "10.45.0.3", "pcfFqdn": "a.example.org"}, {"pcfFqdn": "b.example.org"}:
+        before = held._bytes
+        patches.append(asyncio.create_task(patch(node.http, path, body)))
+        await eventually(lambda: held._bytes > before)  # noqa: B023
+    redis.servers[0].start()
+    assert [each.status_code for each in await asyncio.gather(*patches)] == [200, 200]
+    assert await found(node.http, ipv4Addr="10.45.0.3") == "b.example.org"
