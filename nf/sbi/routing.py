@@ -14,6 +14,7 @@ from nf.sbi.message import JSON, Request, Response
 from nf.sbi.problem import Problem, malformed
 from nf.sbi.types import Identifier
 from nf.store.client import Store
+from nf.store.errors import after_writing
 from nf.store.steps import Work, complete
 
 Handler = Callable[[Request], Work[Response]]
@@ -74,7 +75,8 @@ def confirming(api: Api, store: Store, key: bytes) -> Api:
                 response = await complete(handler(request))
             except Problem as problem:
                 response = problem.response()
-            await store.confirm(key)
+            with after_writing():
+                await store.confirm(key)
             return response
 
         return handle

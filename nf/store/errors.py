@@ -1,7 +1,8 @@
 """How the store fails. None of these ever means "not found". `kind` is the metrics label."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+import contextlib
+from collections.abc import Awaitable, Callable, Iterator
 from time import monotonic
 
 from nf.base.errors import UserError
@@ -70,6 +71,17 @@ def classified(error: StoreError) -> StoreError:
 def unsent(error: OutageError) -> OutageError:
     error.unsent = True
     return error
+
+
+@contextlib.contextmanager
+def after_writing() -> Iterator[None]:
+    """Keeps a request that has made its write from being run again, if the block fails."""
+    try:
+        yield
+    except OutageError as error:
+        if not error.unsent:
+            raise
+        raise OutageError(str(error)) from None
 
 
 class FormatError(UserError):

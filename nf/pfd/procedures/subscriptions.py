@@ -7,6 +7,7 @@ from nf.pfd.rules.validation import visible
 from nf.pfd.store.applications import PfdStore
 from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.sbi.problem import Problem
+from nf.store.errors import after_writing
 
 
 class Subscriptions:
@@ -44,7 +45,8 @@ class Subscriptions:
         Call this after the subscription is stored. Then each change is in the report or is
         notified.
         """
-        pfds = await self._current(stored.application_ids)
+        with after_writing():
+            pfds = await self._current(stored.application_ids)
         return SubscriptionWithReport(
             stored.notify_uri,
             stored.supported_features,

@@ -12,6 +12,7 @@ from loadtest.rx.messages import aar, termination, voice
 from loadtest.stores import Deployment
 from nf.bsf.rules import terms
 from nf.bsf.store.keys import LENGTHS
+from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.runtime.monitor import StoreMonitor
 from nf.rx.store.keys import APP_SESSIONS, ROUTES, name_for
 from nf.rx.store.routes import read_route
@@ -32,6 +33,7 @@ from tests.support.node import eventually, metric
 from tests.support.rx import PCF1, UE, bind, from_pcf
 
 PFDS = "/nnef-pfdmanagement/v1/applications"
+SUBSCRIPTIONS = "/nnef-pfdmanagement/v1/subscriptions"
 TRANSACTIONS = "/3gpp-pfd-management/v1/af/transactions"
 VIDEO = {"externalAppId": "video", "pfds": {"1": {"pfdId": "1", "domainNames": ["example.org"]}}}
 TOPOLOGIES = ["sentinel", pytest.param("cluster", marks=pytest.mark.slow)]
@@ -315,3 +317,29 @@ async def test_a_lost_shard_that_the_cluster_has_forgotten_fails_no_more(serve, 
     redis.primaries[0].call("CLUSTER", "ADDSLOTS", *gap)
     await node.app.store.held.finish(30)
     assert await found(node.http, ipv6Prefix=unserved) == "pcf.example.org"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["sentinel"])
+@pytest.mark.parametrize("immediate", [False, True])
+async def test_a_request_whose_write_was_made_is_not_run_again(
+    serve, redis, failover, receiver, monkeypatch, immediate
+):
+    node, add = await serve(redis=advised(redis)), SubscriptionStore.add
+
+    async def add_and_lose_the_primary(*arguments):
+        monkeypatch.undo()
+        name = await add(*arguments)
+        await failover.kill(node)
+        lost.set()
+        return name
+
+    lost = asyncio.Event()
+    monkeypatch.setattr(SubscriptionStore, "add", add_and_lose_the_primary)
+    body = {"notifyUri": receiver.url, "supportedFeatures": "FF", "immRep": immediate}
+    posting = asyncio.create_task(node.http.post(SUBSCRIPTIONS, json=body, headers=PATIENT))
+    await lost.wait()
+    await failover.promote()
+    await posting
+    await eventually(lambda: not node.app.store.outages.current)
+    assert await SubscriptionStore(node.app.store).count() == 1
