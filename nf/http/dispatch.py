@@ -61,6 +61,7 @@ class Dispatcher:
         holding: Holding | None = None,
     ) -> None:
         self._holding = holding
+        self._short_deadline = max(_SHORT_DEADLINE, holding.short_deadline if holding else 0)
         self._tap = tap or Tap()
         self.overload = Overload(overload)
         self.in_flight = 0
@@ -170,14 +171,18 @@ class Dispatcher:
     def _in_time(self, endpoint: Endpoint, request: Request) -> Work[Response]:
         """Calls the handler, or answers 504 if `3gpp-Sbi-Max-Rsp-Time` has already passed.
 
-        A GET with at most `_SHORT_DEADLINE` seconds left also gets 504 when its time runs out.
+        With a short deadline, a GET also gets 504 when its time runs out, and a write 503 before.
         """
         headers = request.headers
         left = self.overload.time_left(headers[b"3gpp-sbi-max-rsp-time"], headers)
-        # Only a GET is cut short. A write that has begun is finished, so that its outcome is known.
-        if left is None or left > _SHORT_DEADLINE or (left > 0 and request.method != b"GET"):
+        if left is None or left > self._short_deadline:
             return endpoint.handler(request)
-        return _within(left, endpoint, request)
+        if left <= 0 or request.method == b"GET":
+            return _within(left, endpoint, request)
+        # Only a GET is cut short. A write that has begun is finished, even after its answer.
+        if self._holding:
+            return self._holding.within(left, endpoint.handler, request)
+        return endpoint.handler(request)
 
 
 async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Response:

@@ -10,7 +10,7 @@ from nf.sbi.routing import Handler
 from nf.store.client import Store
 from nf.store.errors import OutageError, StoreError
 from nf.store.failover.held import HeldError
-from nf.store.steps import Steps, steps_of
+from nf.store.steps import Steps, start, steps_of
 
 _FAILOVER_SECONDS = 30
 """An outage that has lasted longer is no failover, and nobody is kept waiting for its end."""
@@ -30,8 +30,18 @@ class Holding:
 
     def __init__(self, store: Store, patience: float) -> None:
         """`patience` is for a peer that does not say how long it waits."""
+        self.short_deadline = store.dialer.timeout + _LONGEST_MARGIN
+        """A peer that waits no longer may be gone before a silent primary is noticed."""
         self._store = store
         self._patience = patience
+
+    async def within(self, seconds: float, handler: Handler, request: Request) -> Response:
+        """Handles a write, and raises StoreError if that takes too long. The write then goes on."""
+        work = start(steps_of(handler(request)))
+        await asyncio.wait([work], timeout=in_good_time(seconds))
+        if not work.done():
+            raise StoreError("the store has not answered in the time that the peer allows")
+        return work.result()
 
     async def answer(
         self, error: StoreError, handler: Handler, request: Request, started: float, left: TimeLeft

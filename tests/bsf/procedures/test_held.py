@@ -214,3 +214,14 @@ async def test_held_patches_of_one_binding_keep_their_order(node, redis):
     redis.servers[0].start()
     assert [each.status_code for each in await asyncio.gather(*patches)] == [200, 200]
     assert await found(node.http, ipv4Addr="10.45.0.3") == "b.example.org"
+
+
+@pytest.mark.slow
+async def test_a_peer_that_waits_less_than_the_time_out_is_refused_in_time(serve, redis):
+    node = await serve(jobs=False, redis={"timeout": 60})
+    await node.app.store.open()
+    with redis.servers[0].stalled():
+        hurried = {"3gpp-sbi-max-rsp-time": "2500"}
+        assert (await node.http.post(BINDINGS, json=binding(), headers=hurried)).status_code == 503
+    await eventually(lambda: buckets(redis))
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
