@@ -153,7 +153,7 @@ class Registrar(Generic[M]):
         If they are only failing over, its answer waits until every value finds the binding.
         """
         attempt = functools.partial(self._insert_again, insertion)
-        stored = yield from self._make_or_hold(insertion, attempt)
+        stored = yield from self._make_or_hold(insertion, attempt, outage)
         if (spared := self._spared(insertion)) and self._store.is_failing_over():
 
             def complete_it() -> Steps[Stored]:
@@ -169,7 +169,10 @@ class Registrar(Generic[M]):
         return stored
 
     def _make_or_hold(
-        self, insertion: _Insertion, attempt: Callable[[], Awaitable[Stored]]
+        self,
+        insertion: _Insertion,
+        attempt: Callable[[], Awaitable[Stored]],
+        after: OutageError | None = None,
     ) -> Steps[Stored]:
         async def each_time() -> Stored:
             try:
@@ -184,8 +187,11 @@ class Registrar(Generic[M]):
 
         # One that waits for the shard of another address must not block those that share its home.
         own = self._own_buckets(insertion)
-        line = next(filter(self._store.is_away, own), own[0])
-        return self._store.held.make(each_time, line=line, size=3 * len(insertion.stored))
+        away = next(filter(self._store.is_away, own), None)
+        held, size = self._store.held, 3 * len(insertion.stored)
+        if after and away:
+            raise HeldError(after, held.add(each_time, after, line=away, size=size))
+        return held.make(each_time, line=away or own[0], size=size)
 
     async def _insert_again(self, insertion: _Insertion) -> Stored:
         """Sends an insertion's commands, which may have been run before, apart from the spared."""

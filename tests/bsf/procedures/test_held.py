@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from loadtest.stores import Deployment
+from nf.bsf.procedures.registration import Registrar
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.store.bindings import BindingStore
 from tests.support.bindings import (
@@ -224,4 +225,18 @@ async def test_a_peer_that_waits_less_than_the_time_out_is_refused_in_time(serve
         hurried = {"3gpp-sbi-max-rsp-time": "2500"}
         assert (await node.http.post(BINDINGS, json=binding(), headers=hurried)).status_code == 503
     await eventually(lambda: buckets(redis))
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_a_registration_does_not_wait_twice_for_a_silent_server(serve, redis, monkeypatch):
+    node = await serve(jobs=False, redis={"timeout": 0.5, "patience": 0})
+    await node.app.store.open()
+    keep_holding(node, monkeypatch)
+    retries, usual = [], Registrar._insert_again
+    monkeypatch.setattr(Registrar, "_insert_again", lambda *a: retries.append(a) or usual(*a))
+    with redis.servers[0].stalled():
+        await refused(node.http)
+    assert not retries
+    monkeypatch.undo()
+    await made(node)
     assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
