@@ -32,6 +32,7 @@ T = TypeVar("T")
 _GATHER_SECONDS = 0.02
 _LEASE_SECONDS = 10
 _LEAVE_SECONDS = 1.0
+_MOST_ABANDONED = 64
 
 
 class Writer:
@@ -138,9 +139,14 @@ class Rechecks:
             await asyncio.sleep(1)
             abandoned = ages.settled(await writers.all())
             ages.end_round()
-            if abandoned and await self._update_all():
+            if len(abandoned) > _MOST_ABANDONED:
+                # While a shard is lost they keep coming. One new entry stands for them all.
+                await writers.renew(token())
+            elif abandoned and await self._update_all():
                 await self._sweeps.request()
-                await asyncio.gather(*map(writers.remove, abandoned, abandoned.values()))
+            else:
+                continue
+            await asyncio.gather(*map(writers.remove, abandoned, abandoned.values()))
 
     async def _update_all(self) -> bool:
         """Updates every subscription. Returns False if one fails, or another replica does this."""

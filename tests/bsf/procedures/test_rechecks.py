@@ -12,6 +12,7 @@ from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
 from nf.bsf.store.keys import RECHECKS, SWEEP_WANTED, SWEPT, WRITERS, subscribers_key
+from nf.store.errors import OutageError
 from nf.store.steps import Trip, complete, one_step
 from tests.bsf.procedures.test_subscriptions import heard, subscription
 from tests.support.bindings import (
@@ -144,3 +145,21 @@ async def test_a_deregistration_whose_two_commands_change_places_succeeds(
     monkeypatch.setattr(bindings, "take", reversed_take)
     assert (await node.http.delete(path)).status_code == 204
     await eventually(lambda: heard(receiver) == ["+2", "-2"])
+
+
+@pytest.mark.slow
+async def test_abandoned_entries_do_not_pile_up_while_they_cannot_be_made_up_for(
+    serve, store, receiver, monkeypatch
+):
+    async def fail(*_):
+        raise OutageError("the shard of this UE is lost")
+
+    node = await serve()
+    await create(node.http, SUBSCRIPTIONS, subscription(receiver))
+    monkeypatch.setattr(Subscriptions, "update", fail)
+    await store.write("HSET", WRITERS, *range(200))
+
+    async def merged():
+        return await store.read("HLEN", WRITERS) == 2
+
+    await eventually(merged)
