@@ -47,6 +47,8 @@ from nf.store.servers.pipeline import key_of
 from nf.store.steps import Command, Steps, Trip, complete, meeting_point
 
 _CHECKED = meeting_point(b"checked registration")
+_COMMAND_BYTES = 400
+"""The memory that a held registration takes for each of its commands."""
 
 Stored = tuple[bytes, bytes]
 """A binding's id and its JSON."""
@@ -188,7 +190,8 @@ class Registrar(Generic[M]):
         # One that waits for the shard of another address must not block those that share its home.
         own = self._own_buckets(insertion)
         away = next(filter(self._store.is_away, own), None)
-        held, size = self._store.held, 3 * len(insertion.stored)
+        held = self._store.held
+        size = 3 * len(insertion.stored) + _COMMAND_BYTES * len(insertion.trip.commands)
         if after and away:
             raise HeldError(after, held.add(each_time, after, line=away, size=size))
         return held.make(each_time, line=away or own[0], size=size)

@@ -1,6 +1,10 @@
 """Registrations and deregistrations that come while the store is down, and take effect later."""
 
 import asyncio
+import contextlib
+import gc
+import json
+import tracemalloc
 
 import pytest
 
@@ -8,9 +12,12 @@ from loadtest.stores import Deployment
 from nf.bsf.procedures.registration import Registrar
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.store.bindings import BindingStore
+from nf.store.failover.held import HeldError
+from nf.store.steps import complete
 from tests.support.bindings import (
     BINDINGS,
     MBS_BINDINGS,
+    PCF_A,
     binding,
     buckets,
     found,
@@ -240,3 +247,25 @@ async def test_a_registration_does_not_wait_twice_for_a_silent_server(serve, red
     monkeypatch.undo()
     await made(node)
     assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_held_registrations_take_about_the_memory_that_they_are_charged(node, redis):
+    redis.servers[0].kill()
+    await eventually(lambda: node.app.store.outages.current)
+    store, sessions = node.app.store, node.app.services.bsf.sessions
+
+    async def hold(n):
+        body = binding(ipv4Addr=f"10.46.0.{n}", ipv6Prefix=f"2001:db8:{n}::/64", pcfId=PCF_A)
+        with contextlib.suppress(HeldError):
+            await complete(sessions.register(json.dumps(body).encode()))
+
+    tracemalloc.start()
+    try:
+        await asyncio.gather(*map(hold, range(250)))
+        await eventually(lambda: not store.held._running)
+        gc.collect()
+        taken = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert taken < 2 * store.held._bytes
+    store.held.close()
