@@ -14,7 +14,7 @@ from nf.bsf.rules.terms import Term
 from nf.bsf.store.bindings import BindingStore
 from nf.sbi.problem import Problem, busy
 from nf.store.client import Store
-from nf.store.patterns.lease import Lease
+from nf.store.patterns.lease import Lease, LenientLease
 
 _SAMPLE = 8
 
@@ -29,10 +29,10 @@ async def exclusively(
     Each therefore takes a lease on the terms that they share. The lease outlasts any registration
     that may still commit.
     """
+    await store.open()
     give_up = monotonic() + WRITE_SECONDS / 2
     async with contextlib.AsyncExitStack() as stack:
-        for term in sorted(shared):
-            lease = Lease(store, f"bsf:{digest(term).decode()}")
+        for lease in (each for term in sorted(shared) for each in _leases(store, bindings, term)):
             while not await lease.hold(SETTLE_SECONDS):
                 await _refuse_if_forbidden(bindings, new, shared)
                 if monotonic() > give_up:
@@ -41,6 +41,17 @@ async def exclusively(
             stack.push_async_callback(lease.release)
         await _refuse_if_forbidden(bindings, new, shared)
         yield
+
+
+def _leases(store: Store, bindings: BindingStore[M], term: Term) -> list[Lease]:
+    """On a cluster, the lease lies beside the term's bucket, so that it needs no further shard.
+
+    An older release knows only the other one, which is taken too unless its shard is away.
+    """
+    name = f"bsf:{digest(term).decode()}"
+    if not store.topology.slots:
+        return [Lease(store, name)]
+    return [Lease(store, f"bsf:{{{bindings.key(term).decode()}}}"), LenientLease(store, name)]
 
 
 async def _refuse_if_forbidden(bindings: BindingStore[M], new: M, shared: Sequence[Term]) -> None:

@@ -11,7 +11,6 @@ date, so a later attempt knows what an earlier one has written, and which bindin
 import asyncio
 import functools
 from collections.abc import Awaitable, Callable, Sequence
-from http import HTTPStatus
 from time import monotonic
 from typing import Any, Generic, cast
 
@@ -47,6 +46,9 @@ from nf.store.servers.pipeline import key_of
 from nf.store.steps import Command, Steps, Trip, complete, meeting_point
 
 _CHECKED = meeting_point(b"checked registration")
+_SERVER_ERROR = 500
+_COMMAND_BYTES = 400
+"""The memory that a held registration takes for each of its commands."""
 
 Stored = tuple[bytes, bytes]
 """A binding's id and its JSON."""
@@ -153,7 +155,7 @@ class Registrar(Generic[M]):
         If they are only failing over, its answer waits until every value finds the binding.
         """
         attempt = functools.partial(self._insert_again, insertion)
-        stored = yield from self._make_or_hold(insertion, attempt)
+        stored = yield from self._make_or_hold(insertion, attempt, outage)
         if (spared := self._spared(insertion)) and self._store.is_failing_over():
 
             def complete_it() -> Steps[Stored]:
@@ -169,7 +171,10 @@ class Registrar(Generic[M]):
         return stored
 
     def _make_or_hold(
-        self, insertion: _Insertion, attempt: Callable[[], Awaitable[Stored]]
+        self,
+        insertion: _Insertion,
+        attempt: Callable[[], Awaitable[Stored]],
+        after: OutageError | None = None,
     ) -> Steps[Stored]:
         async def each_time() -> Stored:
             try:
@@ -178,12 +183,20 @@ class Registrar(Generic[M]):
                 self._note_outage(insertion, outage)
                 raise
             except Problem as problem:
-                if insertion.is_late and problem.status == HTTPStatus.SERVICE_UNAVAILABLE:
+                # Just after an outage, another worker may hold the DELETE of what forbids this.
+                may_pass = self._store.outages.just_ended or problem.status >= _SERVER_ERROR
+                if insertion.is_late and may_pass:
                     raise OutageError(str(problem)) from None
                 raise
 
-        home = self._bindings.home(insertion.id)
-        return self._store.held.make(each_time, line=home, size=3 * len(insertion.stored))
+        # One that waits for the shard of another address must not block those that share its home.
+        own = self._own_buckets(insertion)
+        away = next(filter(self._store.is_away, own), None)
+        held = self._store.held
+        size = 3 * len(insertion.stored) + _COMMAND_BYTES * len(insertion.trip.commands)
+        if after and away:
+            raise HeldError(after, held.add(each_time, after, line=away, size=size))
+        return held.make(each_time, line=away or own[0], size=size)
 
     async def _insert_again(self, insertion: _Insertion) -> Stored:
         """Sends an insertion's commands, which may have been run before, apart from the spared."""
@@ -208,9 +221,13 @@ class Registrar(Generic[M]):
 
     def _spared(self, insertion: _Insertion) -> list[Command]:
         """The commands for a shard that is away, other than for the binding's own addresses."""
-        bindings, is_away = self._bindings, self._store.is_away
-        own = {bindings.home(insertion.id), *(bindings.prefix + name for name in insertion.others)}
+        own, is_away = self._own_buckets(insertion), self._store.is_away
         return [c for c in insertion.writes if is_away(key := key_of(c)) and key not in own]
+
+    def _own_buckets(self, insertion: _Insertion) -> list[bytes]:
+        """The keys of a binding's home, and then of its other addresses."""
+        bindings = self._bindings
+        return [bindings.home(insertion.id), *(bindings.prefix + n for n in insertion.others)]
 
     async def _finish(
         self, insertion: _Insertion, replies: list[Any], attempt: Attempt[M]

@@ -30,6 +30,7 @@ MOST_BYTES = 128 << 20
 _BYTES_EACH = 1024
 _AT_ONCE = 256
 _RETRY_SECONDS = 0.1
+_EXPIRE_SECONDS = 1
 _REPORT_SECONDS = 5
 _UNTRIED: Address = ("", 0)
 
@@ -77,8 +78,8 @@ class HeldWrites:
         """A heap for each primary that is waited for. None stands for any other failure."""
         self._resting: set[Address | None] = set()
         self._lines: dict[bytes, deque[_Write]] = {}
-        self._bytes = self._running = self._dropped = 0
-        self._report_at = 0.0
+        self._bytes = self._owed = self._running = self._dropped = 0
+        self._report_at = self._expire_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._start_due = False
 
@@ -106,6 +107,7 @@ class HeldWrites:
             self._drop(owed)
             raise StoreError("the store is away, and too many writes wait for it")
         self._bytes += size
+        self._owed += owed
         outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         outcome.add_done_callback(overlook_failure)
         until = monotonic() + (seconds or self._seconds)
@@ -142,10 +144,10 @@ class HeldWrites:
     def holds(self, line: bytes) -> bool:
         return line in self._lines
 
-    async def finish(self, seconds: float) -> None:
+    async def finish(self, seconds: float, *, only_owed: bool = False) -> None:
         """Waits at exit for the writes that are left."""
         give_up = monotonic() + seconds
-        while self._bytes and monotonic() < give_up:
+        while (self._owed if only_owed else self._bytes) and monotonic() < give_up:
             await asyncio.sleep(0.01)
 
     def close(self) -> None:
@@ -175,19 +177,24 @@ class HeldWrites:
     def _tick(self) -> None:
         self._timer = None
         self._resting.clear()
-        self._expire(monotonic())
+        if (now := monotonic()) > self._expire_at:
+            self._expire_at = now + _EXPIRE_SECONDS
+            self._expire(now)
         self._queues = {node: queue for node, queue in self._queues.items() if queue}
         self._start()
-        if monotonic() > self._report_at:
+        if now > self._report_at:
             self._report()
         if self._queues or self._dropped:
             self._keep_ticking()
 
     def _expire(self, now: float) -> None:
-        """Drops the expired writes at the head of each queue. `_make` meets any others."""
+        """Drops the writes whose time is up. `_make` meets those that expire between two calls."""
         for queue in list(self._queues.values()):
-            while queue and queue[0].until < now:
-                self._give_up(heapq.heappop(queue))
+            if expired := [write for write in queue if write.until < now]:
+                queue[:] = [write for write in queue if write.until >= now]
+                heapq.heapify(queue)
+                for write in expired:
+                    self._give_up(write)
 
     def _start(self) -> None:
         self._start_due = False
@@ -237,6 +244,7 @@ class HeldWrites:
 
     def _end(self, write: _Write, result: object = None, error: Exception | None = None) -> None:
         self._bytes -= write.size
+        self._owed -= write.owed
         if write.counted:
             metrics.HELD.dec()
             metrics.HELD_ENDS.labels("made").inc(not error)

@@ -1,15 +1,24 @@
 """Registrations and deregistrations that come while the store is down, and take effect later."""
 
 import asyncio
+import contextlib
+import gc
+import json
+import tracemalloc
 
 import pytest
 
 from loadtest.stores import Deployment
+from nf.bsf.procedures.registration import Registrar
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.store.bindings import BindingStore
+from nf.store.failover import outages
+from nf.store.failover.held import HeldError
+from nf.store.steps import complete
 from tests.support.bindings import (
     BINDINGS,
     MBS_BINDINGS,
+    PCF_A,
     binding,
     buckets,
     found,
@@ -183,3 +192,102 @@ async def test_a_replacement_that_no_replica_confirmed_is_finished(monkeypatch, 
             assert metric("nf_redis_errors_total", kind="not_replicated") > failures
             assert await found(node.http, ipv6Prefix="2001:db8::1/128") == "b.example.org"
             assert (await node.http.get(replaced)).status_code == 404
+
+
+@pytest.mark.slow
+async def test_a_replica_that_stops_waits_for_its_held_writes(redis, node):
+    async def bring_back():
+        await asyncio.sleep(3)
+        await asyncio.to_thread(redis.servers[0].start)
+
+    tables = {"redis": {"patience": 0}, "server": {"drain_timeout": 60}}
+    async with start_node(redis.url, jobs=False, **tables) as leaving:
+        redis.servers[0].kill()
+        await refused(leaving.http)
+        returning = asyncio.create_task(bring_back())
+    await returning
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_held_patches_of_one_binding_keep_their_order(node, redis):
+    path = await register(node.http)
+    redis.servers[0].kill()
+    await eventually(lambda: node.app.store.outages.current)
+    node.http.headers.update(PATIENT)
+    held, patches = node.app.store.held, []
+    # The first takes more trips to Redis.
+    for body in {"ipv4Addr": "10.45.0.3", "pcfFqdn": "a.example.org"}, {"pcfFqdn": "b.example.org"}:
+        before = held._bytes
+        patches.append(asyncio.create_task(patch(node.http, path, body)))
+        await eventually(lambda: held._bytes > before)  # noqa: B023
+    redis.servers[0].start()
+    assert [each.status_code for each in await asyncio.gather(*patches)] == [200, 200]
+    assert await found(node.http, ipv4Addr="10.45.0.3") == "b.example.org"
+
+
+@pytest.mark.slow
+async def test_a_peer_that_waits_less_than_the_time_out_is_refused_in_time(serve, redis):
+    node = await serve(jobs=False, redis={"timeout": 60})
+    await node.app.store.open()
+    with redis.servers[0].stalled():
+        hurried = {"3gpp-sbi-max-rsp-time": "2500"}
+        assert (await node.http.post(BINDINGS, json=binding(), headers=hurried)).status_code == 503
+    await eventually(lambda: buckets(redis))
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_a_registration_does_not_wait_twice_for_a_silent_server(serve, redis, monkeypatch):
+    node = await serve(jobs=False, redis={"timeout": 0.5, "patience": 0})
+    await node.app.store.open()
+    keep_holding(node, monkeypatch)
+    retries, usual = [], Registrar._insert_again
+    monkeypatch.setattr(Registrar, "_insert_again", lambda *a: retries.append(a) or usual(*a))
+    with redis.servers[0].stalled():
+        await refused(node.http)
+    assert not retries
+    monkeypatch.undo()
+    await made(node)
+    assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_held_registrations_take_about_the_memory_that_they_are_charged(node, redis):
+    redis.servers[0].kill()
+    await eventually(lambda: node.app.store.outages.current)
+    store, sessions = node.app.store, node.app.services.bsf.sessions
+
+    async def hold(n):
+        body = binding(ipv4Addr=f"10.46.0.{n}", ipv6Prefix=f"2001:db8:{n}::/64", pcfId=PCF_A)
+        with contextlib.suppress(HeldError):
+            await complete(sessions.register(json.dumps(body).encode()))
+
+    tracemalloc.start()
+    try:
+        await asyncio.gather(*map(hold, range(250)))
+        await eventually(lambda: not store.held._running)
+        gc.collect()
+        taken = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert taken < 2 * store.held._bytes
+    store.held.close()
+
+
+@pytest.mark.slow
+async def test_a_held_para_com_is_not_refused_for_a_binding_whose_delete_is_held_elsewhere(
+    node, start, redis, monkeypatch
+):
+    exclusive = {"suppFeat": "4", "paraCom": {"supi": binding()["supi"], "dnn": "internet"}}
+    first = await register(node.http, pcfSmFqdn="a.example.org", **exclusive)
+    quick = await start()
+    await quick.app.store.open()
+    keep_holding(node, monkeypatch)
+    redis.servers[0].kill()
+    await refused(node.http, "DELETE", first)
+    await refused(quick.http, ipv4Addr="10.45.0.3", pcfSmFqdn="b.example.org", **exclusive)
+    monkeypatch.setattr(outages, "SETTLE_SECONDS", 60)
+    redis.servers[0].start()
+    await eventually(lambda: not quick.app.store.outages.current)
+    await quick.app.store.held.finish(0.5)
+    monkeypatch.delattr(node.app.store.held, "_may_try")
+    await made(node, quick)
+    assert await found(quick.http, "pcfSmFqdn", ipv4Addr="10.45.0.3") == "b.example.org"

@@ -98,3 +98,10 @@ async def test_a_command_that_was_given_up_on_its_way_is_not_run_later(redis):
             assert all(await asyncio.gather(*replies, return_exceptions=True))
     await eventually(lambda: server.call("CLIENT", "LIST").count(b"\n") == 1)
     assert not server.call("EXISTS", "nf:late")
+
+
+async def test_a_write_expires_behind_one_that_is_held_for_longer(store):
+    store.held.add(lambda: store.write("SET", b"nf:lasting", 1))
+    brief = store.held.add(lambda: store.write("SET", b"nf:brief", 1), seconds=0.2)
+    await eventually(brief.done)
+    assert "too long" in str(brief.exception())

@@ -1,6 +1,7 @@
 """Requests while the primaries are dead, and while a shard is lost, on the advised settings."""
 
 import asyncio
+import itertools
 
 import pytest
 from redis.crc import key_slot
@@ -10,7 +11,9 @@ from loadtest.rx import messages
 from loadtest.rx.messages import aar, termination, voice
 from loadtest.stores import Deployment
 from nf.bsf.rules import terms
+from nf.bsf.rules.record import digest
 from nf.bsf.store.keys import LENGTHS
+from nf.pfd.store.subscriptions import SubscriptionStore
 from nf.runtime.monitor import StoreMonitor
 from nf.rx.store.keys import APP_SESSIONS, ROUTES, name_for
 from nf.rx.store.routes import read_route
@@ -22,6 +25,7 @@ from tests.support.bindings import (
     create,
     discover,
     found,
+    patch,
     register,
 )
 from tests.support.failover import PATIENT, Failover, advised, replicated
@@ -30,6 +34,7 @@ from tests.support.node import eventually, metric
 from tests.support.rx import PCF1, UE, bind, from_pcf
 
 PFDS = "/nnef-pfdmanagement/v1/applications"
+SUBSCRIPTIONS = "/nnef-pfdmanagement/v1/subscriptions"
 TRANSACTIONS = "/3gpp-pfd-management/v1/af/transactions"
 VIDEO = {"externalAppId": "video", "pfds": {"1": {"pfdId": "1", "domainNames": ["example.org"]}}}
 TOPOLOGIES = ["sentinel", pytest.param("cluster", marks=pytest.mark.slow)]
@@ -221,6 +226,44 @@ async def test_a_lost_shard_fails_only_the_ues_whose_addresses_it_holds(serve, r
     assert served > 5
 
 
+class Remains:
+    """Values whose buckets are on the lost shard of a key, or on another."""
+
+    def __init__(self, node, redis, key):
+        self._key, self._is_lost = node.app.services.bsf.sessions.bindings.key, lose(redis, key)
+        self._numbers = itertools.count(1)
+
+    def ipv4(self):
+        return self._next("10.45.1.{}", terms.ipv4, False)
+
+    def ipv6(self, *, lost=False):
+        return self._next("2001:db8:{}::/64", terms.ipv6_prefix, lost)
+
+    def supi(self, *, lost=False):
+        return self._next("imsi-0010100001{:05}", terms.supi, lost)
+
+    def _next(self, form, term, lost):
+        values = map(form.format, self._numbers)
+        return next(each for each in values if self._is_lost(self._key(term(each))) == lost)
+
+
+async def without_shard(node, redis, key=LENGTHS[terms.IPV6]):
+    await eventually(lambda: sum(b"live:bsf:lengths" in each for each in redis.keys()) == 8)  # noqa: SIM118
+    remains = Remains(node, redis, key)
+    await eventually(lambda: node.app.store.is_away(key))
+    return remains
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+async def test_a_registration_that_waits_for_a_lost_shard_holds_up_no_other(serve, redis):
+    node = await serve(redis={"patience": 0})
+    free = await without_shard(node, redis)
+    waiting = binding(ipv4Addr=(address := free.ipv4()), ipv6Prefix=free.ipv6(lost=True))
+    assert (await node.http.post(BINDINGS, json=waiting)).status_code == 503
+    await register(node.http, ipv4Addr=address, ipv6Prefix=free.ipv6(), supi=free.supi(lost=True))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["bare cluster"])
 async def test_translated_calls_go_on_without_the_shard_of_the_application_sessions(
@@ -237,3 +280,87 @@ async def test_translated_calls_go_on_without_the_shard_of_the_application_sessi
         assert n5_pcf.session["medComponents"]["1"]["fStatus"] == "DISABLED"
         assert (await pcscf.ask(termination(session))).result == 2001
         assert not n5_pcf.sessions
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+async def test_a_patch_needs_only_the_shards_of_its_record_and_its_new_addresses(serve, redis):
+    node = await serve(redis={"patience": 0})
+    http, free = node.http, await without_shard(node, redis)
+    path = await register(http, ipv4Addr=free.ipv4())
+    assert (await patch(http, path, {"ipv6Prefix": (prefix := free.ipv6())})).status_code == 200
+    assert await found(http, ipv6Prefix=prefix.replace("/64", "9/128")) == "pcf.example.org"
+    for n in range(20):
+        moved = await patch(http, path, {"pcfId": f"aaaaaaaa-0000-4000-8000-{n:012}"})
+        assert moved.status_code == 200
+    assert (await patch(http, path, {"ipv6Prefix": free.ipv6(lost=True)})).status_code == 503
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+async def test_a_lost_shard_that_the_cluster_has_forgotten_fails_no_more(serve, redis):
+    node = await serve(redis={"patience": 0})
+    doomed = primary_of(redis, LENGTHS[terms.IPV6])
+    name, free = doomed.call("CLUSTER", "MYID"), await without_shard(node, redis)
+    for server in set(redis.servers) - {doomed}:
+        server.call("CLUSTER", "FORGET", name)
+    await eventually(lambda: len(node.app.store.topology.primaries) == 2)
+    for each in node, await serve(redis={"patience": 0}):
+        prefix, supi = free.ipv6(), free.supi(lost=True)
+        await register(each.http, ipv4Addr=free.ipv4(), ipv6Prefix=prefix, supi=supi)
+        address = prefix.replace("/64", "9/128")
+        assert await found(each.http, ipv6Prefix=address) == "pcf.example.org"
+
+    unserved = free.ipv6(lost=True)
+    waiting = binding(ipv4Addr=None, ipv6Prefix=unserved)
+    assert (await node.http.post(BINDINGS, json=waiting)).status_code == 503
+    gap = [slot for slot, owner in enumerate(node.app.store.topology.slots) if not owner]
+    redis.primaries[0].call("CLUSTER", "ADDSLOTS", *gap)
+    await node.app.store.held.finish(30)
+    assert await found(node.http, ipv6Prefix=unserved) == "pcf.example.org"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["sentinel"])
+@pytest.mark.parametrize("immediate", [False, True])
+async def test_a_request_whose_write_was_made_is_not_run_again(
+    serve, redis, failover, receiver, monkeypatch, immediate
+):
+    node, add = await serve(redis=advised(redis)), SubscriptionStore.add
+
+    async def add_and_lose_the_primary(*arguments):
+        monkeypatch.undo()
+        name = await add(*arguments)
+        await failover.kill(node)
+        lost.set()
+        return name
+
+    lost = asyncio.Event()
+    monkeypatch.setattr(SubscriptionStore, "add", add_and_lose_the_primary)
+    body = {"notifyUri": receiver.url, "supportedFeatures": "FF", "immRep": immediate}
+    posting = asyncio.create_task(node.http.post(SUBSCRIPTIONS, json=body, headers=PATIENT))
+    await lost.wait()
+    await failover.promote()
+    await posting
+    await eventually(lambda: not node.app.store.outages.current)
+    assert await SubscriptionStore(node.app.store).count() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+async def test_para_com_needs_no_shard_but_those_of_its_own_ue(serve, redis):
+    node = await serve(redis={"patience": 0})
+    key, is_lost = node.app.services.bsf.sessions.bindings.key, lose(redis, b"nf:format")
+    supi = next(
+        supi
+        for n in range(99)
+        if not is_lost(key(term := terms.supi(supi := f"imsi-00101{n:010}")))
+        and is_lost(b"nf:live:lease:bsf:" + digest(term))
+    )
+    ues = [ue for n in range(99) if not is_lost(key(terms.ipv4(ue := f"10.45.1.{n}")))]
+    wanted = {"supi": supi, "suppFeat": "4", "paraCom": {"supi": supi, "dnn": "internet"}}
+    bodies = (
+        binding(ipv4Addr=ue, pcfSmFqdn=f"p{n}.test", **wanted) for n, ue in enumerate(ues[:2])
+    )
+    answers = await asyncio.gather(*(node.http.post(BINDINGS, json=each) for each in bodies))
+    assert sorted(each.status_code for each in answers) == [201, 403]
