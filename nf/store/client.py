@@ -7,11 +7,9 @@ from collections.abc import Coroutine, Iterator, Sequence
 from time import monotonic
 from typing import Any, NoReturn
 
-from redis.crc import key_slot
-
 from nf.base.tasks import overlook_failure, spawn
 from nf.store import metrics
-from nf.store.commands import SOURCES, Script, lua
+from nf.store.commands import Script, lua
 from nf.store.errors import (
     FormatError,
     NotPrimaryError,
@@ -27,6 +25,7 @@ from nf.store.failover.standby import Standby
 from nf.store.servers.dial import Dialer
 from nf.store.servers.hello import identify
 from nf.store.servers.pipeline import Pipeline, Reply, key_of
+from nf.store.servers.redirection import RETRYABLE, send_until_run
 from nf.store.servers.replication import TOUCH, ReplicatedPipeline
 from nf.store.servers.topology import Topology
 from nf.store.servers.url import Address, parse_url
@@ -44,9 +43,6 @@ from nf.store.steps import (
 from nf.store.usability import FORMAT_KEY, FORMAT_VERSION, Usability
 
 _EVEN_IF_FULL = Script(lua(__file__, "even_if_full"))
-
-# Errors with which Redis says that it did not run the command, and that it may elsewhere or soon.
-_RETRYABLE = {"MOVED", "ASK", "TRYAGAIN", "NOSCRIPT", "READONLY"}
 
 # A node has a pipeline for each of these purposes. WAIT blocks its connection, so it must not hold
 # up reads. An error on a retry pipeline goes back to the retry in progress, and starts no other.
@@ -324,7 +320,7 @@ class Store:
                 if isinstance(error, OutageError):
                     error.node = address
                 reply.set_exception(error)
-            elif isinstance(error, ReplyError) and error.code in _RETRYABLE:
+            elif isinstance(error, ReplyError) and error.code in RETRYABLE:
                 self._spawn(self._retry(reply, command, purpose, error))
             else:
                 _fail(reply, self._noted(error, address))
@@ -444,49 +440,11 @@ class Store:
         named = failure.node if isinstance(failure, OutageError) else None
         _fail(reply, self._noted(failure, named or self.topology.holder(key_of(command))))
 
-    async def _send_until_run(
+    def _send_until_run(
         self, command: Command, purpose: int, error: ReplyError | None
-    ) -> Any:
-        """Follows redirections and reloads scripts until a node runs the command."""
-        key = key_of(command)
-        for attempt in range(50):
-            address, code = self.topology.owner(key), error.code if error else ""
-            if code in ("MOVED", "ASK"):
-                host, _, port = str(error).split()[2].rpartition(":")
-                asked = self.topology.slots[key_slot(key)] if self.topology.slots else address
-                address = host or (asked or self.topology.primaries[0])[0], int(port)
-                if code == "MOVED" and self.topology.slots:
-                    self.topology.slots[key_slot(key)] = address
-                    address = self.topology.owner(key)
-            elif code == "NOSCRIPT":
-                command = ("EVAL", SOURCES[command[1]], *command[2:])
-            elif code == "READONLY" and self.topology.kind != "sentinel":
-                # The name may lead to the new primary by now.
-                self._disconnect(
-                    address or self.topology.primaries[0], "Redis is a read-only replica"
-                )
-                break
-            elif code:
-                await asyncio.sleep(0.005 * attempt)
-                address = self.topology.owner(key)
-            while self.topology.switching:
-                await asyncio.sleep(0.01)
-                address = self.topology.owner(key)
-            if reason := self.topology.why_unusable:
-                raise unsent(NotPrimaryError(reason))
-            if not address:
-                reason = "no cluster node serves this slot, or its primary is cut off"
-                raise unsent(OutageError(reason))
-            pipeline = self._pipeline(_RETRY_WRITE if purpose == _WRITE else _RETRY, address)
-            if code == "ASK":
-                pipeline.send(("ASKING",)).add_done_callback(overlook_failure)
-            try:
-                return await pipeline.send(command)
-            except ReplyError as again:
-                if again.code not in _RETRYABLE:
-                    raise
-                error = again
-        raise OutageError(f"Redis keeps refusing the command: {error}")
+    ) -> Coroutine[Any, Any, Any]:
+        pipeline = functools.partial(self._pipeline, _RETRY_WRITE if purpose == _WRITE else _RETRY)
+        return send_until_run(self.topology, pipeline, self._disconnect, command, error)
 
 
 def _fail(reply: Reply, error: StoreError) -> None:

@@ -6,7 +6,7 @@ from typing import Generic
 
 from nf.bsf.model import MbsSessionId, PcfForUeBinding, PcfMbsBinding
 from nf.bsf.procedures.discovery import Discovery
-from nf.bsf.procedures.registration import Stored
+from nf.bsf.procedures.insertion import Stored
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.rules import documents, terms
 from nf.bsf.rules.choice import AmbiguousError

@@ -9,7 +9,7 @@ import tracemalloc
 import pytest
 
 from loadtest.stores import Deployment
-from nf.bsf.procedures.registration import Registrar
+from nf.bsf.procedures.insertion import Inserter
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.store.bindings import BindingStore
 from nf.store.failover import outages
@@ -240,8 +240,8 @@ async def test_a_registration_does_not_wait_twice_for_a_silent_server(serve, red
     node = await serve(jobs=False, redis={"timeout": 0.5, "patience": 0})
     await node.app.store.open()
     keep_holding(node, monkeypatch)
-    retries, usual = [], Registrar._insert_again
-    monkeypatch.setattr(Registrar, "_insert_again", lambda *a: retries.append(a) or usual(*a))
+    retries, usual = [], Inserter._insert_again
+    monkeypatch.setattr(Inserter, "_insert_again", lambda *a: retries.append(a) or usual(*a))
     with redis.servers[0].stalled():
         await refused(node.http)
     assert not retries

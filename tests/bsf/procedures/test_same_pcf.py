@@ -98,7 +98,7 @@ async def test_a_registration_that_may_have_lost_its_lease_is_not_made(embedded_
         return rivals
 
     monkeypatch.setattr(BindingStore, "sample", check_and_stall)
-    monkeypatch.setattr("nf.bsf.procedures.registration.WRITE_SECONDS", 0.1)
+    monkeypatch.setattr("nf.bsf.procedures.insertion.WRITE_SECONDS", 0.1)
     monkeypatch.setattr("nf.bsf.store.watched.CACHE_SECONDS", 60)
     async with start_node(embedded_url, jobs=False) as node:
         assert (await node.http.delete(f"{BINDINGS}/{'0' * 32}")).status_code == 404
