@@ -192,7 +192,9 @@ class Routes:
         def unwanted(stored: Route) -> Route | None:
             return replace(stored, ending=None) if stored.nonce == route.nonce else None
 
-        await self.change_or_hold(name, unwanted, 0)
+        # The caller has seen this route, so it cannot be one that is still to come.
+        with contextlib.suppress(MissError):
+            await self.change_or_hold(name, unwanted, 0)
 
     async def amend(self, name: bytes, route: Route, **members: Any) -> Route | None:
         """Sets members of a route after an AAR, unless its session has ended or been replaced."""

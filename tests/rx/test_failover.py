@@ -1,0 +1,117 @@
+"""Calls while a primary is away, and while the workers make the writes that they have held."""
+
+import contextlib
+from math import inf
+
+import pytest
+
+from loadtest.rx.messages import AAR, STR, aar
+from nf.rx.store.keys import ROUTES, name_for
+from nf.rx.store.routes import read_route
+from nf.store.errors import StoreError
+from nf.store.failover import outages
+from tests.support.calls import audio, flows, sub
+from tests.support.failover import Failover, advised, replicated
+from tests.support.node import eventually
+from tests.support.open_cores import Open5gsPcf, open5gs_pcrf
+from tests.support.rx import UE
+
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("topology", ["sentinel"])]
+
+CALL = name_for(b"call")
+
+
+class Stage(Failover):
+    """A failover after which the store stays unsettled until `settle`."""
+
+    def __init__(self, core, redis, monkeypatch):
+        super().__init__(redis)
+        self._core, self._patch = core, monkeypatch
+        self.nodes = []
+
+    async def replica(self, **diameter):
+        tables = {"redis": advised(self._redis, max_staleness=300)}
+        self.nodes.append(await self._core.replica(tables, **{"timeout": 15, **diameter}))
+        return self.nodes[-1]
+
+    async def kill(self):
+        await super().kill(*self.nodes)
+
+    async def promote(self):
+        self._patch.setattr(outages, "SETTLE_SECONDS", inf)
+        await super().promote()
+        for store in (node.app.store for node in self.nodes):
+            await eventually(lambda: _takes_writes(store), 60)  # noqa: B023
+
+    async def settle(self):
+        for node in self.nodes:
+            await node.app.store.held.finish(1)
+        self._patch.setattr(outages, "SETTLE_SECONDS", 0)
+        for node in self.nodes:
+            await node.app.store.held.finish(30)
+
+    @contextlib.contextmanager
+    def late(self, node):
+        """Keeps a replica from making its held writes, as if it were slow to find the primary."""
+        with self._patch.context() as patch:
+            patch.setattr(node.app.store.held, "_may_try", lambda _: False)
+            yield
+
+    async def heard(self):
+        """Waits until the replicas agree on the route that the call will have."""
+        known = [node.app.services.rx_book.routes._held for node in self.nodes]
+        await eventually(lambda: len({_known(each) for each in known}) == 1)
+
+    async def route(self):
+        return await read_route(self.nodes[0].app.store, CALL)
+
+
+def _known(values):
+    found = values._values.get(ROUTES + CALL)
+    return found and found[:2]
+
+
+async def _takes_writes(store):
+    with contextlib.suppress(StoreError):
+        await store.confirm(ROUTES)
+        return not store.outages.current
+
+
+@pytest.fixture
+def redis(topology):
+    with replicated(topology) as deployment:
+        yield deployment
+
+
+@pytest.fixture
+def stage(core, redis, monkeypatch):
+    return Stage(core, redis, monkeypatch)
+
+
+@pytest.fixture
+async def open5gs():
+    async with Open5gsPcf() as pcf:
+        yield pcf
+
+
+async def result(peer, request):
+    return (await peer.ask(request)).result
+
+
+def audio_with(count):
+    """Open5GS needs a new application session for each flow that is added."""
+    return audio(*(sub(number, flows(4000 + number)) for number in range(2, count + 1)))
+
+
+def commands(peer):
+    return [each.command for each in peer.heard if each.command in (AAR, STR)]
+
+
+async def test_a_search_goes_on_to_the_next_entry_just_after_a_failover(core, stage):
+    await open5gs_pcrf(core, host="first.epc.test")
+    second = await open5gs_pcrf(core, UE)
+    pcscf = await core.pcscf(await stage.replica(fallback=list(core.listed)))
+    await stage.kill()
+    await stage.promote()
+    assert await result(pcscf, aar("call", UE)) == 2001
+    assert second.sessions == {"call"}
