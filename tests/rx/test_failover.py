@@ -5,7 +5,7 @@ from math import inf
 
 import pytest
 
-from loadtest.rx.messages import AAR, STR, aar
+from loadtest.rx.messages import AAR, STR, aar, termination
 from nf.rx.store.keys import ROUTES, name_for
 from nf.rx.store.routes import read_route
 from nf.store.errors import StoreError
@@ -115,3 +115,15 @@ async def test_a_search_goes_on_to_the_next_entry_just_after_a_failover(core, st
     await stage.promote()
     assert await result(pcscf, aar("call", UE)) == 2001
     assert second.sessions == {"call"}
+
+
+async def test_a_call_that_a_search_has_placed_in_an_outage_is_not_sought_again(core, stage):
+    first = await open5gs_pcrf(core, host="first.epc.test")
+    second = await open5gs_pcrf(core, UE)
+    pcscf = await core.pcscf(await stage.replica(fallback=list(core.listed)))
+    await stage.kill()
+    for _ in range(2):
+        assert await result(pcscf, aar("call", UE)) == 2001
+    assert commands(first) == [AAR]
+    assert await result(pcscf, termination("call")) == 2001
+    assert not second.sessions

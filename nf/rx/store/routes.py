@@ -204,7 +204,7 @@ class Routes:
             return replace(stored, **members) if is_due else None
 
         life = self._translated_life if route.translation else self._life
-        return await self.change(name, amended, life / 1000)
+        return await self.change_or_hold(name, amended, life / 1000)
 
     async def shorten_unless_live(self, name: bytes, seconds: float) -> None:
         """Undoes the renewal that every AAR gives its route, even an AAR that is then refused."""
