@@ -5,7 +5,7 @@ from math import inf
 
 import pytest
 
-from loadtest.rx.messages import AAR, STR, aar, termination
+from loadtest.rx.messages import AAR, STR, aar, subscriber, termination
 from nf.rx.store.keys import ROUTES, name_for
 from nf.rx.store.routes import read_route
 from nf.store.errors import StoreError
@@ -127,3 +127,11 @@ async def test_a_call_that_a_search_has_placed_in_an_outage_is_not_sought_again(
     assert commands(first) == [AAR]
     assert await result(pcscf, termination("call")) == 2001
     assert not second.sessions
+
+
+async def test_a_later_aar_may_say_more_of_a_ue_without_a_binding(core, stage):
+    await open5gs_pcrf(core, UE)
+    pcscf = await core.pcscf(await stage.replica(fallback=list(core.listed)))
+    assert await result(pcscf, aar("call", UE)) == 2001
+    await stage.kill()
+    assert await result(pcscf, aar("call", UE, subscriber(1, "001010000000001"))) == 2001

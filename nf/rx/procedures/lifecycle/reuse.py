@@ -16,6 +16,7 @@ from nf.rx.rules.forwarding import FirstAar, unknown_session
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.ue import is_same_ue, signature
 from nf.rx.store.lists import Between
+from nf.store.errors import OutageError
 from nf.store.steps import Steps, complete
 
 _POLL_SECONDS = 0.02
@@ -45,8 +46,12 @@ class Reuse:
         )
         is_other = False
         if route.ue and not restarted and (is_fresh or signature(aar.request) != route.named):
-            match = yield from self._find(aar)
-            is_other = not is_same_ue(route.ue, aar.ue, match.ue if match else None)
+            try:
+                match = yield from self._find(aar)
+                is_other = not is_same_ue(route.ue, aar.ue, match.ue if match else None)
+            except OutageError:
+                if is_fresh or not is_same_ue(route.ue, aar.ue, None):
+                    raise
         if is_other and not (route.ending or route.ended):
             aar.request.subject = route.ue
             # An older release's proxied route names only the peer that its AF's requests came from.
