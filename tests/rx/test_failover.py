@@ -5,7 +5,7 @@ from math import inf
 
 import pytest
 
-from loadtest.rx.messages import AAR, STR, aar, subscriber, termination
+from loadtest.rx.messages import AAR, STR, aar, subscriber, termination, voice
 from nf.rx.store.keys import ROUTES, name_for
 from nf.rx.store.routes import read_route
 from nf.store.errors import StoreError
@@ -14,7 +14,7 @@ from tests.support.calls import audio, flows, sub
 from tests.support.failover import Failover, advised, replicated
 from tests.support.node import eventually
 from tests.support.open_cores import Open5gsPcf, open5gs_pcrf
-from tests.support.rx import UE
+from tests.support.rx import UE, bind
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("topology", ["sentinel"])]
 
@@ -135,3 +135,29 @@ async def test_a_later_aar_may_say_more_of_a_ue_without_a_binding(core, stage):
     assert await result(pcscf, aar("call", UE)) == 2001
     await stage.kill()
     assert await result(pcscf, aar("call", UE, subscriber(1, "001010000000001"))) == 2001
+
+
+async def test_a_restarted_pcscf_uses_a_proxied_session_id_again(core, stage):
+    pcf, node = await core.keeping_pcf(), await stage.replica()
+    await bind(node.http)
+    assert await result(await core.pcscf(node, state=1), aar("call", UE)) == 2001
+    await stage.kill()
+    assert await result(await core.pcscf(node, state=2), aar("call", UE)) == 2001
+    assert commands(pcf) == [AAR, STR, AAR]
+    await stage.promote()
+    await stage.settle()
+    route = await stage.route()
+    assert (route.af_state, route.is_live) == (2, True)
+    assert commands(pcf) == [AAR, STR, AAR]
+
+
+async def test_a_restarted_pcscf_uses_a_translated_session_id_again(core, stage, pcf):
+    node = await stage.replica(n5=True)
+    await pcf.bind(node.http)
+    assert await result(await core.pcscf(node, state=1), aar("call", UE, voice())) == 2001
+    await stage.kill()
+    assert await result(await core.pcscf(node, state=2), aar("call", UE, voice())) == 2001
+    await stage.promote()
+    await stage.settle()
+    await eventually(lambda: len(pcf.sessions) == 1)
+    assert (await stage.route()).translation.uri == pcf.url + next(iter(pcf.sessions))

@@ -89,16 +89,18 @@ class Duties:
             if not (route and ending and ending.owes_pcf):
                 await self._book.lists.remove(owed, name)
                 return 0
-            if route.translation:
-                await self._translated.end(name, route)
-            elif pause := await self._terminate(name, route, ending):
+            if pause := await self.end_at_pcf(name, route, ending):
                 return pause
             await self._book.told(name, route, pcf=True)
             return 0
         finally:
             await lease.release()
 
-    async def _terminate(self, name: bytes, route: Route, ending: Ending) -> float:
+    async def end_at_pcf(self, name: bytes, route: Route, ending: Ending) -> float:
+        """Like `tell_pcf`, but it takes no lease, and does not note that the PCF knows."""
+        if route.translation:
+            await self._translated.end(name, route)
+            return 0
         if name == stray_name(route.session_id, route.pcf):
             own = await self._book.routes.get(name_for(route.session_id))
             if own and own.is_live and own.pcf == route.pcf:

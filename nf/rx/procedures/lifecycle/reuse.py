@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from time import monotonic
+import functools
+from time import monotonic, time
 
 from nf.bsf.lookup import AmbiguousError, BindingLookup, Match
 from nf.diameter import codes
@@ -16,7 +17,7 @@ from nf.rx.rules.forwarding import FirstAar, unknown_session
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.ue import is_same_ue, signature
 from nf.rx.store.lists import Between
-from nf.store.errors import OutageError
+from nf.store.errors import MissError, OutageError
 from nf.store.steps import Steps, complete
 
 _POLL_SECONDS = 0.02
@@ -70,7 +71,10 @@ class Reuse:
             if restarted:
                 raise unknown_session()
             return False
-        yield self._remove(aar, route)
+        try:
+            yield self._remove(aar, route)
+        except OutageError:
+            yield self._remove_in_outage(aar, route)
         return True
 
     def _find(self, aar: FirstAar) -> Steps[Match | None]:
@@ -93,14 +97,32 @@ class Reuse:
             # The PCF must have had the STR before the AAR, since the two share their Session-Id.
             pause = await self._duties.tell_pcf(name, Between(b"", old.pcf_name))
             if pause and monotonic() > deadline:
-                reason = "the PCF still has an earlier session with this Session-Id"
-                raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+                raise _still_in_use()
             if pause:
                 await asyncio.sleep(_POLL_SECONDS)
         if old and old.nonce == route.nonce:
             await book.routes.retract(name, old)
             book.unlist(name, old)
 
+    async def _remove_in_outage(self, aar: FirstAar, route: Route) -> None:
+        """Like `_remove`, but it goes by the route as last known, and its writes are held."""
+        book = self._book
+        old = route if route.ending else lifecycle.ended(route, Reason.AF_RESTARTED, time())
+        if old and (ending := old.ending) and ending.owes_pcf:
+            if old.pcf and not await self._may_go_to(aar, old.pcf):
+                book.defer(functools.partial(book.add_stray, old, ending.reason))
+            elif await self._duties.end_at_pcf(aar.name, old, ending):
+                raise _still_in_use()
+        await book.routes.retract(aar.name, route)
+        book.unlist(aar.name, route)
+
     async def _may_go_to(self, aar: FirstAar, pcf: bytes) -> bool:
-        match = await complete(self._find(aar))
+        match = None
+        with contextlib.suppress(MissError):
+            match = await complete(self._find(aar))
         return not match or as_identity(match.pcf_diam_host) == pcf
+
+
+def _still_in_use() -> DiameterError:
+    reason = "the PCF still has an earlier session with this Session-Id"
+    return DiameterError(codes.UNABLE_TO_DELIVER, reason)
