@@ -1,12 +1,15 @@
 """Calls while a primary is away, and while the workers make the writes that they have held."""
 
+import asyncio
 import contextlib
 from math import inf
 
 import pytest
 
 from loadtest.rx.messages import AAR, STR, aar, subscriber, termination, voice
-from nf.rx.store.keys import ROUTES, name_for
+from nf.rx.procedures.relay import handover
+from nf.rx.store.inboxes import Inboxes
+from nf.rx.store.keys import INBOXES, ROUTES, name_for
 from nf.rx.store.routes import read_route
 from nf.store.errors import StoreError
 from nf.store.failover import outages
@@ -14,7 +17,7 @@ from tests.support.calls import audio, flows, sub
 from tests.support.failover import Failover, advised, replicated
 from tests.support.node import eventually
 from tests.support.open_cores import Open5gsPcf, open5gs_pcrf
-from tests.support.rx import UE, bind
+from tests.support.rx import PCF1, UE, bind
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("topology", ["sentinel"])]
 
@@ -161,3 +164,46 @@ async def test_a_restarted_pcscf_uses_a_translated_session_id_again(core, stage,
     await stage.settle()
     await eventually(lambda: len(pcf.sessions) == 1)
     assert (await stage.route()).translation.uri == pcf.url + next(iter(pcf.sessions))
+
+
+async def test_a_request_that_took_the_detour_is_not_sent_again_from_the_inbox(
+    core, stage, monkeypatch
+):
+    reading, receive = asyncio.Event(), Inboxes._receive
+
+    async def busy(*arguments):
+        await reading.wait()
+        await receive(*arguments)
+
+    async def after_the_kill(*arguments):
+        await killed.wait()
+        return await take_back(*arguments)
+
+    killed, take_back = asyncio.Event(), Inboxes.take_back
+    monkeypatch.setattr(Inboxes, "_receive", busy)
+    monkeypatch.setattr(Inboxes, "take_back", after_the_kill)
+    monkeypatch.setattr(handover, "_REMEMBER_SECONDS", 0.5)
+    pcf = await core.keeping_pcf()
+    holder, other = [await stage.replica(pcfs={}, timeout=20) for _ in range(2)]
+    await pcf.connect(holder.diameter_port)
+    await eventually(lambda: other.app.services.rx._directory.holders(PCF1.encode()))
+    await bind(holder.http)
+    pcscf, store = await core.pcscf(other), holder.app.store
+    inbox = INBOXES + holder.app.services.rx._directory.own_id.encode()
+    asking = asyncio.ensure_future(result(pcscf, aar("call", UE)))
+    await eventually(lambda: store.read("LLEN", inbox))
+    await stage.kill()
+    killed.set()
+    assert await asking == 2001
+    assert await result(pcscf, termination("call")) == 2001
+    await asyncio.sleep(2)
+
+    await stage.promote()
+    reading.set()
+
+    async def is_read():
+        return not await store.read("LLEN", inbox)
+
+    await eventually(is_read)
+    assert await result(pcscf, aar("next", UE)) == 2001
+    assert list(pcf.sessions) == ["next"]

@@ -17,7 +17,8 @@ from nf.store.steps import Trip
 
 _ADD = Script(lua(__file__, "inbox"))
 _MAX_MESSAGES = 4096
-_LIFETIME_MS = 30_000
+LIFETIME_SECONDS = 30
+_LIFETIME_MS = 1000 * LIFETIME_SECONDS
 _WAIT_SECONDS = 1
 
 

@@ -13,7 +13,7 @@ from nf.diameter.message import DiameterError, Link, Message, UnansweredError
 from nf.diameter.peers import Peers
 from nf.ops.component import Job
 from nf.rx import metrics
-from nf.rx.store.inboxes import Inboxes, InboxMessage
+from nf.rx.store.inboxes import LIFETIME_SECONDS, Inboxes, InboxMessage
 from nf.store.client import Store
 from nf.store.errors import OutageError, StoreError
 from nf.store.steps import Steps, Trip, advance
@@ -137,7 +137,10 @@ class Handover:
         forgotten = monotonic()
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
-            if (now := monotonic()) > forgotten + _REMEMBER_SECONDS:
+            # A request that has come by the detour may also wait in an inbox that is away.
+            is_unread = self._inboxes.is_unsettled(self._own_id)
+            memory = 2 * LIFETIME_SECONDS if is_unread else _REMEMBER_SECONDS
+            if (now := monotonic()) > forgotten + memory:
                 forgotten, self._taken_before, self._taken = now, self._taken, set()
             recent = self._outcomes
             while recent and recent[0][0] < now - _REMEMBER_SECONDS:
