@@ -18,6 +18,7 @@ from tests.support.failover import Failover, advised, replicated
 from tests.support.node import eventually
 from tests.support.open_cores import Open5gsPcf, open5gs_pcrf
 from tests.support.rx import PCF1, UE, bind
+from tests.support.sessions import announced, connection
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("topology", ["sentinel"])]
 
@@ -207,3 +208,20 @@ async def test_a_request_that_took_the_detour_is_not_sent_again_from_the_inbox(
     await eventually(is_read)
     assert await result(pcscf, aar("next", UE)) == 2001
     assert list(pcf.sessions) == ["next"]
+
+
+async def test_a_holder_that_was_lost_with_the_primary_is_passed_over(core, stage):
+    pcf = await core.keeping_pcf()
+    holder, other = [await stage.replica(pcfs={}) for _ in range(2)]
+    await pcf.connect(holder.diameter_port)
+    await bind(holder.http)
+    directory = other.app.services.rx._directory
+
+    async def knows_both():
+        return len(await directory.holders(PCF1.encode(), fresh=True)) == 2
+
+    await eventually(lambda: directory.holders(PCF1.encode()))
+    async with announced(other.app.store, connection(PCF1, address="127.0.0.1:1")):
+        await eventually(knows_both)
+        await stage.kill()
+        assert await result(await core.pcscf(other), aar("call", UE)) == 2001

@@ -25,7 +25,8 @@ class Detour:
 
     async def send(self, name: bytes, message: bytes) -> bool:
         """Sends a message, and says whether some server has given it to a listener of that name."""
-        ask, nodes = self._store.standby.ask, self._servers(_SENT_TO)
+        ask, away = self._store.standby.ask, self._store.outages.current
+        nodes = [n for n in self._servers(_SENT_TO) if not (n in away and away[n].stops_reads)]
         for reply in asyncio.as_completed(
             [ask(node, "PUBLISH", _channel(name, node), message) for node in nodes]
         ):

@@ -82,7 +82,8 @@ class Handover:
         try:
             (added,) = yield self._inboxes.add(worker, messages)
         except StoreError as error:
-            spawn(self._after_failure(worker, messages, error), self._tasks)
+            is_unsent = isinstance(error, OutageError) and error.unsent
+            spawn(self._after_failure(worker, messages, error, is_unsent=is_unsent), self._tasks)
             return
         self._outcomes.append((monotonic(), worker, messages))
         for message in messages[added:]:
@@ -110,14 +111,20 @@ class Handover:
             await self._time_out([request])
 
     async def _after_failure(
-        self, worker: str, messages: list[InboxMessage], error: StoreError
+        self,
+        worker: str,
+        messages: list[InboxMessage],
+        error: StoreError,
+        *,
+        is_unsent: bool = False,
     ) -> None:
+        """Tries the detour. Requests that have reached no inbox either may go to another worker."""
         for _ in range(_DETOUR_TRIES if isinstance(error, OutageError) else 0):
             if await self._by_detour(worker, messages):
                 return
             await asyncio.sleep(_DETOUR_PAUSE_SECONDS)
         for message in messages:
-            self._fail(message, error)
+            self._fail(message, None if is_unsent else error)
 
     async def _by_detour(self, worker: str, messages: list[InboxMessage]) -> bool:
         is_taken = await self._inboxes.add_by_detour(worker, messages)
@@ -152,8 +159,11 @@ class Handover:
                         outcomes = [message for message in messages if not message.peer]
                         spawn(self._inboxes.add_by_detour(worker, outcomes), self._tasks)
 
-    def _fail(self, message: InboxMessage, error: Exception) -> None:
-        """Fails a request that still waits. An outcome that is lost has nobody here to be told."""
+    def _fail(self, message: InboxMessage, error: Exception | None) -> None:
+        """Fails a request that still waits, or without an error gives it back as unsent.
+
+        An outcome that is lost has nobody here to be told.
+        """
         if message.peer and (waiting := self._waiting.pop(message.number, None)):
             advance(waiting[0], error=error)
 
