@@ -171,6 +171,7 @@ class RxAgent:
             notifier_jobs=[deletions.keep_expiring, deletions.keep_checking],
             worker_jobs=[
                 directory.announce,
+                directory.listen,
                 directory.keep_reading,
                 *handover.jobs,
                 book.routes.listen,

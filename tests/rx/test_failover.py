@@ -210,6 +210,16 @@ async def test_a_request_that_took_the_detour_is_not_sent_again_from_the_inbox(
     assert list(pcf.sessions) == ["next"]
 
 
+async def test_a_pcf_that_connects_to_another_replica_in_an_outage_is_reached(core, stage):
+    pcf = await core.keeping_pcf()
+    holder, other = [await stage.replica(pcfs={}) for _ in range(2)]
+    await bind(holder.http)
+    await stage.kill()
+    await pcf.connect(holder.diameter_port)
+    await eventually(lambda: other.app.services.rx._directory.holders(PCF1.encode()))
+    assert await result(await core.pcscf(other), aar("call", UE)) == 2001
+
+
 async def test_a_holder_that_was_lost_with_the_primary_is_passed_over(core, stage):
     pcf = await core.keeping_pcf()
     holder, other = [await stage.replica(pcfs={}) for _ in range(2)]

@@ -37,8 +37,8 @@ class Failover:
         for primary in doomed:
             primary.kill()
         await eventually(lambda: all(set(addresses) <= s.outages.current.keys() for s in stores))
-        # Each replica with Diameter listens for its inbox, and for the others' routes.
-        listeners = 2 * sum(bool(node.app.services.rx) for node in nodes)
+        # Each replica with Diameter listens for its inbox, and for the others' routes and peers.
+        listeners = 3 * sum(bool(node.app.services.rx) for node in nodes)
         first = sorted(set(self._redis.servers) - set(doomed), key=lambda each: each.port)[:3]
         await eventually(lambda: all(set(addresses) <= s.standby.silent for s in stores))
         await eventually(lambda: any(_listeners_at(each) == listeners for each in first))

@@ -10,7 +10,9 @@ from math import inf
 from time import monotonic
 from typing import NoReturn
 
-from nf.base.tasks import overlook_failure
+import msgspec
+
+from nf.base.tasks import overlook_failure, spawn
 from nf.diameter.dialling import Dialler
 from nf.diameter.peers import Peers
 from nf.rx.model import N5Health, PeerConnection, Worker
@@ -18,12 +20,17 @@ from nf.rx.store.keys import WORKERS
 from nf.sbi.message import authority_of
 from nf.store.client import Store
 from nf.store.errors import OutageError
+from nf.store.patterns.detour import Detour
+from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.patterns.presence import Presence
 
 _CACHE_SECONDS = 1.0
 _REFRESH_SECONDS = 3
 # Without a pause between readings, each request for an unconnected peer would read the directory.
 _PAUSE_SECONDS = 0.05
+_GONE_SECONDS = 10
+_CHANNEL = LIVE_PREFIX + WORKERS.encode()
+_decode = msgspec.msgpack.Decoder(Worker).decode
 
 Holder = tuple[str, PeerConnection]
 """A worker's id, and its connection."""
@@ -42,6 +49,9 @@ class Directory:
         self._replica = ""
         self._siblings: set[str] = set()
         self._presence = Presence(store, WORKERS, Worker)
+        self._detour = Detour(store)
+        self._heard: dict[str, tuple[float, Worker]] = {}
+        self._telling: set[asyncio.Task[bool]] = set()
         self._peers = peers
         self._dialler = dialler
         self._holders: dict[bytes, list[Holder]] = {}
@@ -51,7 +61,16 @@ class Directory:
         self._next_reading: asyncio.Task[None] | None = None
 
     async def announce(self) -> NoReturn:
-        await self._presence.announce(self._describe, self._peers.changed)
+        await self._presence.announce(self._announcement, self._peers.changed)
+
+    async def listen(self) -> NoReturn:
+        """Hears the announcements that the store cannot take."""
+
+        def hear(message: bytes) -> None:
+            worker = _decode(message)
+            self._heard[worker.id] = monotonic(), worker
+
+        await self._detour.listen(_CHANNEL, hear)
 
     async def keep_reading(self) -> NoReturn:
         """Keeps the others' connections known, in case the shard that lists them is lost."""
@@ -128,11 +147,23 @@ class Directory:
         try:
             found = await self._presence.live()
             if not self._presence.is_unsettled():
+                self._heard.clear()
                 return found
         except OutageError:
             with contextlib.suppress(OutageError):
                 found = await self._presence.last_known()
-        return [*{worker.id: worker for worker in (*self._workers, *found)}.values()]
+        silent = {each for each, (at, _) in self._heard.items() if monotonic() > at + _GONE_SECONDS}
+        self._heard = {each: heard for each, heard in self._heard.items() if each not in silent}
+        known = (worker for worker in self._workers if worker.id not in silent)
+        latest = (worker for _, worker in self._heard.values())
+        return [*{worker.id: worker for worker in (*known, *found, *latest)}.values()]
+
+    def _announcement(self) -> Worker:
+        """This worker's description. Around an outage it also goes out by the detour."""
+        worker = self._describe()
+        if self._presence.is_unsettled():
+            spawn(self._detour.send(_CHANNEL, msgspec.msgpack.encode(worker)), self._telling)
+        return worker
 
     def _describe(self) -> Worker:
         connections = [
