@@ -71,7 +71,7 @@ class Stage(Failover):
 
 
 def _known(values):
-    found = values._values.get(ROUTES + CALL)
+    found = values.values.get(ROUTES + CALL)
     return found and found[:2]
 
 
@@ -235,3 +235,18 @@ async def test_a_holder_that_was_lost_with_the_primary_is_passed_over(core, stag
         await eventually(knows_both)
         await stage.kill()
         assert await result(await core.pcscf(other), aar("call", UE)) == 2001
+
+
+async def test_an_str_removes_a_route_that_another_replica_has_yet_to_store(core, stage):
+    await core.keeping_pcf()
+    nodes = [await stage.replica() for _ in range(2)]
+    one, two = [await core.pcscf(node) for node in nodes]
+    await bind(nodes[0].http)
+    await stage.kill()
+    assert await result(one, aar("call", UE)) == 2001
+    await stage.heard()
+    with stage.late(nodes[0]):
+        await stage.promote()
+        assert await result(two, termination("call")) == 2001
+    await stage.settle()
+    assert not await stage.route()

@@ -231,7 +231,7 @@ class Routes:
         """
         key, store = ROUTES + name, self._store
         removals = _removals(name, route.ue) if route.ue else []
-        if key in self._held.waiting or store.is_away(key):
+        if key in self._held.values or store.is_away(key):
             now = time()
             deletion = functools.partial(
                 self._change, key, lambda stored: stored if stored.since <= now else None, 0

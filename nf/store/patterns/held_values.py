@@ -40,10 +40,11 @@ class HeldValues:
         """`what` names the values in the metrics and the detour. A write is held for `seconds`."""
         self.waiting: set[bytes] = set()
         """The keys for which this process holds a write."""
+        self.values: dict[bytes, _Value] = {}
+        """What is known of the keys for which any process holds a write, or lately did."""
         self._store = store
         self._what = what
         self._seconds = seconds
-        self._values: dict[bytes, _Value] = {}
         self._detour, self._channel = Detour(store), LIVE_PREFIX + b"held:" + what.encode()
         self._news = Gathering(self._tell)
         self._telling: set[asyncio.Task[bool]] = set()
@@ -59,17 +60,17 @@ class HeldValues:
             raise missed(OutageError("the store has only just returned"))
 
     def is_known_as(self, key: bytes, value: bytes) -> bool:
-        return key in self._values and self._values[key].value == value
+        return key in self.values and self.values[key].value == value
 
     def last_known(self, key: bytes, outage: OutageError) -> Steps[bytes | None]:
         """A key's value, after the store has failed. If nobody knows one, this raises MissError."""
-        if key not in self._values and not isinstance(outage, MissError):
+        if key not in self.values and not isinstance(outage, MissError):
             stored: bytes | None = yield self._store.standby.read("GET", key)
-            if key not in self._values:
+            if key not in self.values:
                 return hit(outage, self._what, stored)
-        if key not in self._values:
+        if key not in self.values:
             raise outage
-        return self._values[key].value
+        return self.values[key].value
 
     def hold(
         self, key: bytes, value: bytes | None, write: Callable[[], Work[Any]], outage: OutageError
@@ -80,19 +81,19 @@ class HeldValues:
             if not held.holds(key):
                 self.waiting.discard(key)
                 if not self._store.is_unsettled(key):
-                    self._values.pop(key, None)
+                    self.values.pop(key, None)
 
         held = self._store.held
         held.add(write, outage, line=key, seconds=self._seconds).add_done_callback(on_end)
         self.waiting.add(key)
-        known = self._values.get(key)
+        known = self.values.get(key)
         if not known or known.value != value:
-            self._values[key] = new = _Value(value, known.version + 1 if known else 1, monotonic())
+            self.values[key] = new = _Value(value, known.version + 1 if known else 1, monotonic())
             self._news.add((key, value, new.version))
 
     def forget(self, key: bytes) -> None:
         """Drops what is known of a key that the store itself has just been asked to delete."""
-        self._values.pop(key, None)
+        self.values.pop(key, None)
 
     async def listen(self) -> None:
         """The job that hears of the others' values, and forgets those that the store now has."""
@@ -101,9 +102,9 @@ class HeldValues:
             while True:
                 await asyncio.sleep(1)
                 old, is_unsettled = monotonic() - SETTLE_SECONDS, self._store.is_unsettled
-                self._values = {
+                self.values = {
                     key: each
-                    for key, each in self._values.items()
+                    for key, each in self.values.items()
                     if key in self.waiting or each.learnt > old or is_unsettled(key)
                 }
 
@@ -112,6 +113,6 @@ class HeldValues:
 
     def _hear(self, message: bytes) -> None:
         for key, value, version in _decode(message):
-            known = self._values.get(key)
-            if known.version < version if known else len(self._values) < _MOST_HEARD:
-                self._values[key] = _Value(value, version, monotonic())
+            known = self.values.get(key)
+            if known.version < version if known else len(self.values) < _MOST_HEARD:
+                self.values[key] = _Value(value, version, monotonic())

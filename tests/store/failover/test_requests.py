@@ -163,7 +163,7 @@ async def test_translated_calls_begin_change_and_end_through_any_replica(
     assert not pcf.sessions
 
     assert (await one.ask(aar("new", UE, voice()))).result == 2001
-    heard = nodes[1].app.services.rx._translated._routes._held._values
+    heard = nodes[1].app.services.rx._translated._routes._held.values
     await eventually(lambda: b"app-sessions" in (heard.get(ROUTES + name_for(b"new")) or [b""])[0])
     # Like Kamailio's, this AAR does not say that it is a later one.
     assert (await two.ask(aar("new", UE, voice(Flow_Status=3)))).result == 2001
