@@ -250,3 +250,22 @@ async def test_an_str_removes_a_route_that_another_replica_has_yet_to_store(core
         assert await result(two, termination("call")) == 2001
     await stage.settle()
     assert not await stage.route()
+
+
+async def test_a_new_route_waits_for_another_replica_to_remove_the_old_one(core, stage):
+    pcf = await core.keeping_pcf()
+    nodes = [await stage.replica() for _ in range(2)]
+    one, two = [await core.pcscf(node) for node in nodes]
+    await bind(nodes[0].http)
+    assert await result(one, aar("call", UE)) == 2001
+    await stage.kill()
+    assert await result(one, termination("call")) == 2001
+    await stage.heard()
+    assert await result(two, aar("call", UE)) == 2001
+    with stage.late(nodes[0]):
+        await stage.promote()
+        await nodes[1].app.store.held.finish(1)
+    await stage.settle()
+    assert await stage.route()
+    assert await result(two, termination("call")) == 2001
+    assert not pcf.sessions

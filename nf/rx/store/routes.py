@@ -155,9 +155,16 @@ class Routes:
             with contextlib.suppress(MissError):
                 stored = yield from held.last_known(key, outage)
             if stored in (None, ours):
-                held.hold(key, ours, functools.partial(self._store.make_writes, proposal), outage)
+                write = functools.partial(self._propose_late, key, ours, proposal)
+                held.hold(key, ours, write, outage)
                 return None
         return _decode(stored) if stored else None
+
+    def _propose_late(self, key: bytes, ours: bytes, proposal: Command) -> Steps[None]:
+        (stored,) = yield self._store.writes(proposal)
+        if stored not in (None, ours):
+            # Another process may be about to remove the route of an earlier session.
+            self._held.check_miss(key)
 
     def adopt(self, name: bytes, earlier: Route, ue: Ue | None) -> Steps[Route]:
         """Uses the route that a copy of a request has proposed, so that it cannot be withdrawn.
