@@ -252,6 +252,24 @@ async def test_an_str_removes_a_route_that_another_replica_has_yet_to_store(core
     assert not await stage.route()
 
 
+async def test_a_call_is_changed_as_another_replica_has_yet_to_store_it(core, stage, open5gs):
+    nodes = [await stage.replica(n5=True) for _ in range(2)]
+    one, two = [await core.pcscf(node) for node in nodes]
+    await open5gs.bind(nodes[0].http)
+    assert await result(one, aar("call", UE, audio())) == 2001
+    await stage.kill()
+    assert await result(one, aar("call", UE, audio_with(2))) == 2001
+    await stage.heard()
+    with stage.late(nodes[0]):
+        await stage.promote()
+        assert await result(two, aar("call", UE, audio(rate=50000))) == 2001
+    await stage.settle()
+    (path,) = open5gs.sessions
+    assert (await stage.route()).translation.uri == open5gs.url + path
+    assert await result(one, termination("call")) == 2001
+    await eventually(lambda: not open5gs.sessions)
+
+
 async def test_a_new_route_waits_for_another_replica_to_remove_the_old_one(core, stage):
     pcf = await core.keeping_pcf()
     nodes = [await stage.replica() for _ in range(2)]

@@ -80,7 +80,7 @@ class Routes:
         """Reads a route, even in an outage. One that may only be late raises MissError."""
         key, held = ROUTES + name, self._held
         try:
-            if held.waiting:
+            if held.values:
                 held.check(key)
             (stored,) = yield self._store.reads((_GET % key, key))
             if not stored:
@@ -124,7 +124,7 @@ class Routes:
         key, held = ROUTES + name, self._held
         renewal = self._touch % key, key
         try:
-            if held.waiting:
+            if held.values:
                 held.check(key)
             (stored,) = yield self._store.writes(renewal)
             if not stored:
@@ -147,7 +147,7 @@ class Routes:
             b"%d" % (seconds * 1000 or self._first_life),
         )
         try:
-            if held.waiting:
+            if held.values:
                 held.check(key)
             (stored,) = yield self._store.writes(proposal)
         except OutageError as outage:
@@ -247,7 +247,6 @@ class Routes:
                 self._held.hold(key, None, deletion, OutageError("the store is away"))
             store.post(removals)
         else:
-            self._held.forget(key)
             store.post([(_DEL % key, key), *removals])
 
     def list_session(self, name: bytes, ue: Ue, *, by_each_name: bool = False) -> None:

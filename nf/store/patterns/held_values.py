@@ -2,7 +2,8 @@
 
 A write is held, and its process remembers the value that it will leave. Until the key's writes have
 been made, that value stands in for the store's. The other processes hear of it by the detour, in
-case the next request for that key comes to one of them. Only the held writes change the store.
+case the next request for that key comes to one of them, and hear again when the store has it. Only
+the held writes change the store.
 """
 
 import asyncio
@@ -23,8 +24,8 @@ from nf.store.steps import Steps, Work
 
 _MOST_HEARD = 100_000
 
-_News = tuple[bytes, bytes | None, int]
-"""A key, its value, and its version."""
+_News = tuple[bytes, bytes | None, int, bool]
+"""A key, its value, its version, and whether the store has that by now."""
 _decode = msgspec.msgpack.Decoder(list[_News]).decode
 
 
@@ -33,6 +34,8 @@ class _Value(NamedTuple):
     """None stands for a key that is to be deleted."""
     version: int
     learnt: float
+    is_made: bool = False
+    """The write that has left this version is no longer held, so the store knows best."""
 
 
 class HeldValues:
@@ -50,8 +53,8 @@ class HeldValues:
         self._telling: set[asyncio.Task[bool]] = set()
 
     def check(self, key: bytes) -> None:
-        """Raises OutageError if a command for this key would overtake a held write."""
-        if key in self.waiting:
+        """Raises OutageError if a command for this key would overtake any process's held write."""
+        if key in self.waiting or (self._stands_in(key) and self._store.is_unsettled(key)):
             raise unsent(OutageError("an earlier write waits for the store"))
 
     def check_miss(self, key: bytes) -> None:
@@ -64,11 +67,11 @@ class HeldValues:
 
     def last_known(self, key: bytes, outage: OutageError) -> Steps[bytes | None]:
         """A key's value, after the store has failed. If nobody knows one, this raises MissError."""
-        if key not in self.values and not isinstance(outage, MissError):
+        if not self._stands_in(key) and not isinstance(outage, MissError):
             stored: bytes | None = yield self._store.standby.read("GET", key)
-            if key not in self.values:
+            if not self._stands_in(key):
                 return hit(outage, self._what, stored)
-        if key not in self.values:
+        if not self._stands_in(key):
             raise outage
         return self.values[key].value
 
@@ -80,20 +83,16 @@ class HeldValues:
         def on_end(_: object) -> None:
             if not held.holds(key):
                 self.waiting.discard(key)
-                if not self._store.is_unsettled(key):
-                    self.values.pop(key, None)
+            if is_new and (last := self.values.get(key)) and last.version == version:
+                self._note(key, value, version, is_made=True)
 
-        held = self._store.held
+        held, known = self._store.held, self.values.get(key)
+        is_new = not known or known.is_made or known.value != value
+        version = known.version + 1 if known else 1
         held.add(write, outage, line=key, seconds=self._seconds).add_done_callback(on_end)
         self.waiting.add(key)
-        known = self.values.get(key)
-        if not known or known.value != value:
-            self.values[key] = new = _Value(value, known.version + 1 if known else 1, monotonic())
-            self._news.add((key, value, new.version))
-
-    def forget(self, key: bytes) -> None:
-        """Drops what is known of a key that the store itself has just been asked to delete."""
-        self.values.pop(key, None)
+        if is_new:
+            self._note(key, value, version, is_made=False)
 
     async def listen(self) -> None:
         """The job that hears of the others' values, and forgets those that the store now has."""
@@ -108,11 +107,21 @@ class HeldValues:
                     if key in self.waiting or each.learnt > old or is_unsettled(key)
                 }
 
+    def _stands_in(self, key: bytes) -> bool:
+        return key in self.values and (key in self.waiting or not self.values[key].is_made)
+
+    def _note(self, key: bytes, value: bytes | None, version: int, *, is_made: bool) -> None:
+        self.values[key] = _Value(value, version, monotonic(), is_made)
+        self._news.add((key, value, version, is_made))
+
     def _tell(self, news: list[_News]) -> None:
         spawn(self._detour.send(self._channel, msgspec.msgpack.encode(news)), self._telling)
 
     def _hear(self, message: bytes) -> None:
-        for key, value, version in _decode(message):
-            known = self.values.get(key)
-            if known.version < version if known else len(self.values) < _MOST_HEARD:
-                self.values[key] = _Value(value, version, monotonic())
+        for key, value, version, is_made in _decode(message):
+            if known := self.values.get(key):
+                is_news = (known.version, known.is_made) < (version, is_made)
+            else:
+                is_news = len(self.values) < _MOST_HEARD
+            if is_news:
+                self.values[key] = _Value(value, version, monotonic(), is_made)
