@@ -287,3 +287,25 @@ async def test_a_new_route_waits_for_another_replica_to_remove_the_old_one(core,
     assert await stage.route()
     assert await result(two, termination("call")) == 2001
     assert not pcf.sessions
+
+
+async def test_a_held_replacement_gives_way_to_a_later_one(core, stage, open5gs):
+    nodes = [await stage.replica(n5=True) for _ in range(2)]
+    one, two = [await core.pcscf(node) for node in nodes]
+    await open5gs.bind(nodes[0].http)
+    assert await result(one, aar("call", UE, audio())) == 2001
+    await stage.kill()
+    assert await result(one, aar("call", UE, audio_with(2))) == 2001
+    (replaced,) = open5gs.sessions
+    await stage.heard()
+    assert await result(two, aar("call", UE, audio_with(3))) == 2001
+    await eventually(lambda: len(open5gs.sessions) == 1)
+    (path,) = open5gs.sessions
+    assert path != replaced
+    with stage.late(nodes[0]):
+        await stage.promote()
+        await nodes[1].app.store.held.finish(5)
+    await stage.settle()
+    assert (await stage.route()).translation.uri == open5gs.url + path
+    assert await result(one, termination("call")) == 2001
+    await eventually(lambda: not open5gs.sessions)

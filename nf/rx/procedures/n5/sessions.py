@@ -266,6 +266,8 @@ class TranslatedSessions:
         def edited(route: Route) -> Route | None:
             if not (old := _own(route, session)) or route.ended:
                 return None
+            if "uri" in members and _is_later(old, session):
+                return None
             return replace(route, translation=replace(old, **members))
 
         return _own(await self._routes.change_or_hold(name, edited, seconds, likely), session)
