@@ -309,3 +309,21 @@ async def test_a_held_replacement_gives_way_to_a_later_one(core, stage, open5gs)
     assert (await stage.route()).translation.uri == open5gs.url + path
     assert await result(one, termination("call")) == 2001
     await eventually(lambda: not open5gs.sessions)
+
+
+async def test_a_deletion_that_failed_is_not_put_off_by_a_held_renewal(core, stage, pcf):
+    nodes = [await stage.replica(n5=True) for _ in range(2)]
+    one, two = [await core.pcscf(node) for node in nodes]
+    await pcf.bind(nodes[0].http)
+    assert await result(one, aar("call", UE, voice())) == 2001
+    await stage.kill()
+    assert await result(one, aar("call", UE, voice(Flow_Status=3))) == 2001
+    await stage.heard()
+    pcf.interfere = lambda _: asyncio.sleep(0, 503)
+    assert await result(two, termination("call")) == 2001
+    pcf.interfere = None
+    with stage.late(nodes[0]):
+        await stage.promote()
+        await nodes[1].app.store.held.finish(5)
+    await stage.settle()
+    await eventually(lambda: not pcf.sessions)

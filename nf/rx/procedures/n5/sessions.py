@@ -217,6 +217,9 @@ class TranslatedSessions:
         try:
             outcome = await delete(found)
         except (DiameterError, StoreError):
+            # Another process may hold a renewal, which would put the expiry off.
+            with contextlib.suppress(StoreError):
+                await self._app_sessions.end(session)
             return None
         with contextlib.suppress(StoreError):
             await self.deleted(session)
