@@ -327,3 +327,20 @@ async def test_a_deletion_that_failed_is_not_put_off_by_a_held_renewal(core, sta
         await nodes[1].app.store.held.finish(5)
     await stage.settle()
     await eventually(lambda: not pcf.sessions)
+
+
+async def test_a_held_session_gives_way_to_the_one_that_has_its_uri_by_now(core, stage, pcf):
+    nodes = [await stage.replica(n5=True) for _ in range(2)]
+    one, two = [await core.pcscf(node) for node in nodes]
+    await pcf.bind(nodes[0].http)
+    await stage.kill()
+    assert await result(one, aar("lost", UE, voice())) == 2001
+    await pcf.restart()
+    assert await result(two, aar("call", UE, voice())) == 2001
+    with stage.late(nodes[0]):
+        await stage.promote()
+        await nodes[1].app.store.held.finish(5)
+    await stage.settle()
+    assert await result(two, aar("call", UE, voice(Flow_Status=3))) == 2001
+    assert await result(two, termination("call")) == 2001
+    await eventually(lambda: not pcf.sessions)

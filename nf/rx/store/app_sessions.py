@@ -16,7 +16,7 @@ from nf.base.tasks import overlook_failure
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.rx.model import AppSession, Proof, Translation
 from nf.rx.store.keys import APP_SESSIONS, EXPIRIES, PROOFS, TAG, UNCHECKED, name_for
-from nf.rx.store.routes import OWED_SECONDS
+from nf.rx.store.routes import OWED_SECONDS, PROPOSAL_SECONDS
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.errors import OutageError
@@ -53,7 +53,12 @@ class AppSessions:
 
     async def add(self, uri: str, proof: Proof, seconds: float) -> None:
         """Records a session, which ends in so many seconds. Its owner is the callback's secret."""
-        await self._write_or_hold(self._add, *_row(uri, proof, seconds, 0))
+        row = _row(uri, proof, seconds, 0)
+        try:
+            self._check_turn(row[0])
+            await self._add(*row)
+        except OutageError as outage:
+            self._hold(self._add_late, row, outage)
 
     async def add_with(
         self, write: Callable[[], Awaitable[T]], uri: str, proof: Proof, life: float, check: float
@@ -67,7 +72,7 @@ class AppSessions:
             self._check_turn(row[0])
             await self._add_unconfirmed(*row)
         except OutageError as outage:
-            self._hold(self._add, row, outage)
+            self._hold(self._add_late, row, outage)
             return await write()
         if not store.waits_for_replicas:
             return await write()
@@ -77,7 +82,7 @@ class AppSessions:
         try:
             await confirmation
         except OutageError as outage:
-            self._hold(self._add, row, outage)
+            self._hold(self._add_late, row, outage)
         return outcome
 
     async def end_unwanted(self, is_wanted: Callable[[str, Proof], Awaitable[bool]]) -> int:
@@ -147,6 +152,10 @@ class AppSessions:
     async def remove(self, session: Translation) -> None:
         """Forgets a session that the PCF has deleted, so that the notifier does not delete it."""
         await self._write_or_hold(self._forget, *_stored_as(session))
+
+    def _add_late(self, name: bytes, entry: bytes, proof: bytes, life: int, _: int) -> Reply:
+        """Another process may have ended or replaced the session, so it always gets a check."""
+        return self._run("add_late", name, entry, proof, life, PROPOSAL_SECONDS * 1000)
 
     async def _end(self, name: bytes, entry: bytes) -> None:
         if not await self._finish(name, entry):

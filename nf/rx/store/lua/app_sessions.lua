@@ -68,6 +68,15 @@ function actions.add()
   return results
 end
 
+-- Like add, for one row that was held. It gives way to a later session that has the URI by now.
+function actions.add_late(name, _, proof)
+  local stored = redis.call('HGET', proofs, name)
+  -- A proof's second member is the time at which the session was asked for.
+  if not stored or cmsgpack.unpack(stored)[2] <= cmsgpack.unpack(proof)[2] then
+    actions.add()
+  end
+end
+
 -- Rows: name and entry. Gives the proof, or 1 if there is none, or false if the session is not live.
 function actions.live()
   local names, entries = columns(2, 2)
