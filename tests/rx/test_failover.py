@@ -7,9 +7,11 @@ from math import inf
 import pytest
 
 from loadtest.rx.messages import AAR, STR, aar, subscriber, termination, voice
+from nf.rx.procedures.lifecycle.checks import Checks
 from nf.rx.procedures.relay import handover
 from nf.rx.store.inboxes import Inboxes
 from nf.rx.store.keys import INBOXES, ROUTES, name_for
+from nf.rx.store.lists import Between
 from nf.rx.store.routes import read_route
 from nf.store.errors import StoreError
 from nf.store.failover import outages
@@ -344,3 +346,23 @@ async def test_a_held_session_gives_way_to_the_one_that_has_its_uri_by_now(core,
     assert await result(two, aar("call", UE, voice(Flow_Status=3))) == 2001
     assert await result(two, termination("call")) == 2001
     await eventually(lambda: not pcf.sessions)
+
+
+async def test_a_call_does_not_expire_while_its_renewal_is_held(core, stage, monkeypatch):
+    review = Checks.review_due
+    monkeypatch.setattr(Checks, "review_due", lambda *_: asyncio.sleep(1))
+    await core.keeping_pcf()
+    renewer, keeper = [await stage.replica() for _ in range(2)]
+    pcscf, book = await core.pcscf(renewer), keeper.app.services.rx_book
+    await bind(renewer.http)
+    assert await result(pcscf, aar("call", UE, Authorization_Lifetime=1)) == 2001
+    await stage.kill()
+    assert await result(pcscf, aar("call", UE, Authorization_Lifetime=7200)) == 2001
+    with stage.late(renewer):
+        await stage.promote()
+        between = Between((route := await stage.route()).af, route.pcf)
+        await eventually(lambda: book.lists.due(between, 1))
+        with contextlib.suppress(StoreError):
+            await review(keeper.app.services.rx._keeper._checks, between)
+    await stage.settle()
+    assert (await stage.route()).is_live

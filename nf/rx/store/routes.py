@@ -98,21 +98,21 @@ class Routes:
 
     async def get(self, name: bytes) -> Route | None:
         """The route as the primary has it, for a judgement that can wait for that."""
-        self._held.check(key := ROUTES + name)
-        if not (stored := await self._store.read("GET", key)):
-            self._held.check_miss(key)
-        return _route_in(stored)
+        self.check_settled(name)
+        return await read_route(self._store, name)
 
     def check_settled(self, name: bytes) -> None:
         """Raises OutageError if any process may be holding a write to this route."""
-        self._held.check_miss(ROUTES + name)
+        self._held.check(key := ROUTES + name)
+        self._held.check_miss(key)
 
     async def confirm(self, name: bytes) -> None:
         """Waits until the replicas hold what has been read from the server of this route."""
         await self._store.confirm(ROUTES + name)
 
     async def with_time_left(self, name: bytes) -> tuple[Route | None, float]:
-        """A route, and the seconds until its key expires."""
+        """Like `get`, but also gives the seconds until the route's key expires."""
+        self.check_settled(name)
         key = ROUTES + name
         stored, left = await asyncio.gather(
             self._store.read("GET", key), self._store.read("PTTL", key)

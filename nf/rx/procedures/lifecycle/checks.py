@@ -111,6 +111,7 @@ class Checks:
         """Whether a PCF still has a translated session, which is aborted if not."""
         if not (route.translation and route.is_live):
             return True
+        self._book.routes.check_settled(name)
         session = await self._translated.at_pcf(route.translation)
         if session and await self._ownership.holds(session, connected, self._timeout):
             return True
