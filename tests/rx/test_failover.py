@@ -14,7 +14,7 @@ from nf.rx.store.keys import INBOXES, ROUTES, name_for
 from nf.rx.store.lists import Between
 from nf.rx.store.routes import read_route
 from nf.store.errors import StoreError
-from nf.store.failover import outages
+from nf.store.failover import held, outages
 from tests.support.calls import audio, flows, sub
 from tests.support.failover import Failover, advised, replicated
 from tests.support.node import eventually
@@ -366,3 +366,18 @@ async def test_a_call_does_not_expire_while_its_renewal_is_held(core, stage, mon
             await review(keeper.app.services.rx._keeper._checks, between)
     await stage.settle()
     assert (await stage.route()).is_live
+
+
+async def test_new_calls_leave_room_for_the_ends_of_others(core, stage, monkeypatch):
+    await core.keeping_pcf()
+    pcscf = await core.pcscf(node := await stage.replica())
+    await bind(node.http)
+    assert await result(pcscf, aar("call", UE)) == 2001
+    await stage.kill()
+    monkeypatch.setattr(held, "MOST_BYTES", 64 << 10)
+    results = [await result(pcscf, aar(f"new{n}", UE)) for n in range(64)]
+    assert (results[0], results[-1]) == (2001, 3004)
+    assert await result(pcscf, termination("call")) == 2001
+    await stage.promote()
+    await stage.settle()
+    assert not await stage.route()

@@ -131,7 +131,8 @@ class Routes:
                 held.check_miss(key)
         except OutageError as outage:
             if stored := (yield from held.last_known(key, outage)):
-                held.hold(key, stored, functools.partial(self._store.make_writes, renewal), outage)
+                write = functools.partial(self._store.make_writes, renewal)
+                held.hold(key, stored, write, outage, len(stored))
         return _decode(stored) if stored else None
 
     def propose(self, name: bytes, route: Route, seconds: float = 0) -> Steps[Route | None]:
@@ -156,7 +157,7 @@ class Routes:
                 stored = yield from held.last_known(key, outage)
             if stored in (None, ours):
                 write = functools.partial(self._propose_late, key, ours, proposal)
-                held.hold(key, ours, write, outage)
+                held.hold(key, ours, write, outage, len(ours))
                 return None
         return _decode(stored) if stored else None
 

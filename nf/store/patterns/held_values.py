@@ -76,9 +76,17 @@ class HeldValues:
         return self.values[key].value
 
     def hold(
-        self, key: bytes, value: bytes | None, write: Callable[[], Work[Any]], outage: OutageError
+        self,
+        key: bytes,
+        value: bytes | None,
+        write: Callable[[], Work[Any]],
+        outage: OutageError,
+        size: int = 0,
     ) -> None:
-        """Holds a write that will leave this value, unless another process changes the key too."""
+        """Holds a write that will leave this value, unless another process changes the key too.
+
+        A write with a `size` leaves the last of the room to those without one.
+        """
 
         def on_end(_: object) -> None:
             if not held.holds(key):
@@ -89,7 +97,8 @@ class HeldValues:
         held, known = self._store.held, self.values.get(key)
         is_new = not known or known.is_made or known.value != value
         version = known.version + 1 if known else 1
-        held.add(write, outage, line=key, seconds=self._seconds).add_done_callback(on_end)
+        outcome = held.add(write, outage, line=key, size=size, seconds=self._seconds)
+        outcome.add_done_callback(on_end)
         self.waiting.add(key)
         if is_new:
             self._note(key, value, version, is_made=False)
