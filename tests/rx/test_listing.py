@@ -27,7 +27,7 @@ async def listed_for(store):
 async def opened(routes, session, age=0):
     route = Route(b"pcf", b"", b"af", ue=UE, session_id=session, opened=int(time.time()) - age)
     await complete(routes.propose(name_for(session), route))
-    routes.list_session(name_for(session), UE)
+    routes.by_ue.list_session(name_for(session), UE)
     return route
 
 
@@ -37,7 +37,7 @@ async def test_the_list_outlives_a_session_that_is_renewed_late_in_its_life(stor
     lives = [await store.write("TTL", key) for key in (LIST, ROUTES + name_for(b"old"))]
     assert lives[0] >= lives[1] > 1000
     await store.write("EXPIRE", LIST, 100)
-    routes.keep_listed(name_for(b"old"), route, retransmitted=False)
+    routes.by_ue.keep_listed(name_for(b"old"), route, retransmitted=False)
     assert await store.write("TTL", LIST) > 1000
 
 
@@ -116,13 +116,13 @@ async def test_unanswered_attempts_do_not_displace_a_session(core, store):
 async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_list(store):
     routes = Routes(store, 1000)
     for number in range(40):
-        routes.list_attempt(name_for(b"expired %d" % number), UE)
+        routes.by_ue.list_attempt(name_for(b"expired %d" % number), UE)
     route = Route(b"pcf", b"", b"af", ue=UE, session_id=b"late", opened=int(time.time()) - 900)
     await complete(routes.propose(name_for(b"late"), route))
     for session in (b"late", *[b"copied"] * 40):
-        routes.list_attempt(name_for(session), UE)
+        routes.by_ue.list_attempt(name_for(session), UE)
     await store.write("EXPIRE", ATTEMPTS, 100)
-    routes.keep_listed(name_for(b"late"), route, retransmitted=False)
+    routes.by_ue.keep_listed(name_for(b"late"), route, retransmitted=False)
     assert await store.write("TTL", ATTEMPTS) > 1000
     assert await store.write("LLEN", ATTEMPTS) == 32
     assert await listed_for(store) == [route]
@@ -130,8 +130,8 @@ async def test_neither_expired_attempts_nor_copies_keep_a_late_session_off_the_l
 
 async def test_an_attempt_that_has_ended_leaves_no_key(store):
     routes = Routes(store, 1000)
-    for end in (routes.forget, routes.unlist):
-        routes.list_attempt(name_for(b"late"), UE)
+    for end in (routes.forget, routes.by_ue.unlist):
+        routes.by_ue.list_attempt(name_for(b"late"), UE)
         assert await store.write("EXISTS", ATTEMPTS)
         end(name_for(b"late"), UE)
         assert not await store.write("EXISTS", ATTEMPTS)

@@ -30,7 +30,7 @@ async def stored(services, session, pcf, af=AF1, *, via="", who=None, age=1):
         own, pcf = Translation(session, af.encode(), b"ims.test", "secret", {}, [], [], uri), ""
     route = Route(pcf.encode(), b"", (via or af).encode(), own, secrets.randbits(32), who or ue(1))
     route.session_id, route.af, route.opened, route.began = session, af.encode(), int(since), since
-    book.routes.list_session(name, route.ue)
+    book.routes.by_ue.list_session(name, route.ue)
     book.list_live(name, route)
     await complete(book.routes.put(name, route))
     between = Between(route.af_name, route.pcf_name)

@@ -79,7 +79,7 @@ class Sessions:
             if route.ending:
                 yield self._routes.shorten_unless_live(name, ENDED_SECONDS)
                 raise forwarding.unknown_session()
-            self._routes.keep_listed(name, route, bool(request.flags & codes.RETRANSMITTED))
+            self._routes.by_ue.keep_listed(name, route, bool(request.flags & codes.RETRANSMITTED))
             if route.translation:
                 told = yield self._translator.update(name, request, via, route)
                 return self._node.answer(request, codes.SUCCESS, told)

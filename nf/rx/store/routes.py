@@ -7,9 +7,6 @@ each further AAR sets the lifetime and two. The time to live also tells when the
 
 While a route's primary is away, the requests of its session go on with `HeldValues`. The methods
 that do so say it. The others fail until the store has the route's held writes.
-
-Each UE has a list of its latest sessions, and another of its latest attempts whose outcome was not
-known. Nobody waits for a write to these lists.
 """
 
 import asyncio
@@ -24,7 +21,8 @@ from msgspec.structs import replace
 
 from nf.bsf.lookup import Ue
 from nf.rx.model import Route
-from nf.rx.store.keys import ATTEMPTS_OF_UE, NAME_LENGTH, OF_UE, ROUTES, name_for
+from nf.rx.store.keys import NAME_LENGTH, ROUTES
+from nf.rx.store.ue_lists import MOST_LISTED, UeLists, listed, removals
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua
 from nf.store.errors import MissError, OutageError, StoreError
@@ -37,14 +35,10 @@ from nf.store.steps import Command, Steps, complete
 _SWAP = Script(lua(__file__, "swap_route"))
 _REPLACE = Script(lua(__file__, "replace_route"))
 _WITHDRAW = Script(lua(__file__, "withdraw"))
-_ROUTE, _SESSIONS, _ATTEMPTS = (len(each) + NAME_LENGTH for each in (ROUTES, OF_UE, ATTEMPTS_OF_UE))
-_GET, _DEL, _LIST = form("GET", _ROUTE), form("DEL", _ROUTE), form("LPUSH", _SESSIONS, NAME_LENGTH)
-_UNLIST_SESSION = form("LREM", _SESSIONS, b"0", NAME_LENGTH)
-_UNLIST_ATTEMPT = form("LREM", _ATTEMPTS, b"0", NAME_LENGTH)
+_ROUTE = len(ROUTES) + NAME_LENGTH
+_GET, _DEL = form("GET", _ROUTE), form("DEL", _ROUTE)
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Route).decode
-
-_MOST_LISTED = 32
 
 PROPOSAL_SECONDS = 60
 """How long a route is kept while its AF has not been told that the session exists."""
@@ -59,7 +53,7 @@ def _route_in(stored: bytes | None) -> Route | None:
 
 
 class Routes:
-    """Stores routes and lists them by UE. A `name` is the digest of a Session-Id.
+    """Stores routes. A `name` is the digest of a Session-Id.
 
     Some methods are procedures of `nf.store.steps`.
     """
@@ -72,9 +66,8 @@ class Routes:
         self._first_life = int(lifetime * 1000) + self._margin
         self._life = self._first_life + self._margin
         self._translated_life = int(max(lifetime, translated_lifetime) * 1000) + 2 * self._margin
-        self._list_life = self._translated_life + self._margin
+        self.by_ue = UeLists(store, self._translated_life, self._margin)
         self._touch = form("GETEX", _ROUTE, b"PX", b"%d" % self._life)
-        self._renew_list = form("PEXPIRE", _SESSIONS, b"%d" % self._list_life)
 
     def read(self, name: bytes) -> Steps[Route | None]:
         """Reads a route, even in an outage. One that may only be late raises MissError."""
@@ -174,7 +167,7 @@ class Routes:
         """
         if not (stored := (yield from self.touch(name))):
             yield from self.put(name, earlier)
-        self.list_attempt(name, ue)
+        self.by_ue.list_attempt(name, ue)
         return stored or earlier
 
     def withdraw(self, name: bytes, route: Route, remains: Route | None) -> Steps[bool]:
@@ -238,7 +231,7 @@ class Routes:
         Nobody waits for the reply, since whatever is left behind expires.
         """
         key, store = ROUTES + name, self._store
-        removals = _removals(name, route.ue) if route.ue else []
+        unlisting = removals(name, route.ue) if route.ue else []
         if key in self._held.values or store.is_away(key):
             now = time()
             deletion = functools.partial(
@@ -246,51 +239,9 @@ class Routes:
             )
             with contextlib.suppress(StoreError):
                 self._held.hold(key, None, deletion, OutageError("the store is away"))
-            store.post(removals)
+            store.post(unlisting)
         else:
-            store.post([(_DEL % key, key), *removals])
-
-    def list_session(self, name: bytes, ue: Ue, *, by_each_name: bool = False) -> None:
-        """Lists a session under its UE's name.
-
-        A UE without a binding is listed `by_each_name`, since nothing leads from one to the others.
-        """
-        for other in {ue.gpsi, *ue.addresses} - {ue.name, ""} if by_each_name else ():
-            self.list_attempt(name, Ue(other))
-        key = OF_UE + name_for(ue.name.encode())
-        commands: list[Command] = [(_LIST % (key, name), key), (self._renew_list % key, key)]
-        # Only sessions that get no STR pile up, so it is enough to trim one time in sixteen.
-        if name.startswith(b"0"):
-            commands.append(("LTRIM", key, 0, _MOST_LISTED - 1))
-        self._store.post(commands)
-
-    def list_attempt(self, name: bytes, ue: Ue | None) -> None:
-        """Lists a session that may never open, or that may be listed already, as an attempt."""
-        if ue:
-            _, key = _lists_of(ue.name)
-            self._store.post(
-                [
-                    ("LREM", key, 0, name),
-                    ("LPUSH", key, name),
-                    ("LTRIM", key, 0, _MOST_LISTED - 1),
-                    ("PEXPIRE", key, self._list_life),
-                ]
-            )
-
-    def keep_listed(self, name: bytes, route: Route, retransmitted: bool) -> None:
-        """Renews the UE's lists of sessions, after an AAR has renewed this route.
-
-        That is skipped for a new route, whose lists still outlive it. A `retransmitted` AAR may
-        succeed where the original has failed, so its session is also listed as an attempt.
-        """
-        if route.ue and (time() - route.opened) * 1000 > self._margin:
-            keys = _lists_of(route.ue.name)
-            self._store.post([("PEXPIRE", key, self._list_life) for key in keys])
-        if retransmitted and not route.ended:
-            self.list_attempt(name, route.ue)
-
-    def unlist(self, name: bytes, ue: Ue) -> None:
-        self._store.post(_removals(name, ue))
+            store.post([(_DEL % key, key), *unlisting])
 
     async def change(
         self,
@@ -367,20 +318,6 @@ class Routes:
         return LenientLease(self._store, f"rx-search:{name.decode()}")
 
 
-def _lists_of(ue_name: str) -> tuple[bytes, bytes]:
-    """The keys of a UE's list of sessions and of its list of attempts."""
-    name = name_for(ue_name.encode())
-    return OF_UE + name, ATTEMPTS_OF_UE + name
-
-
-def _removals(name: bytes, ue: Ue) -> list[Command]:
-    sessions, attempts = _lists_of(ue.name)
-    return [
-        (_UNLIST_SESSION % (sessions, name), sessions),
-        (_UNLIST_ATTEMPT % (attempts, name), attempts),
-    ]
-
-
 async def read_route(store: Store, name: bytes) -> Route | None:
     return _route_in(await store.read("GET", ROUTES + name))
 
@@ -393,9 +330,8 @@ async def read_routes(store: Store, names: Iterable[bytes]) -> dict[bytes, Route
 
 async def routes_of(store: Store, ue_name: str) -> dict[bytes, Route]:
     """The routes of a UE, newest first. If there are too many, attempts are left out first."""
-    lists = [await store.read("LRANGE", key, 0, _MOST_LISTED - 1) for key in _lists_of(ue_name)]
-    routes = await read_routes(store, dict.fromkeys(name for listed in lists for name in listed))
-    return dict(sorted(list(routes.items())[:_MOST_LISTED], key=lambda each: -each[1].since))
+    routes = await read_routes(store, await listed(store, ue_name))
+    return dict(sorted(list(routes.items())[:MOST_LISTED], key=lambda each: -each[1].since))
 
 
 async def all_routes(store: Store) -> AsyncIterator[dict[bytes, Route]]:

@@ -104,7 +104,7 @@ class SessionBook:
             metrics.ENDED.labels(reason).inc()
             self.unlist(name, before)
             if route.ue:
-                self.routes.unlist(name, route.ue)
+                self.routes.by_ue.unlist(name, route.ue)
         # Even with no change, this may be the repetition of an end that a fault has cut short.
         await self.list_owed(name, route, keep=not before)
         return bool(before)

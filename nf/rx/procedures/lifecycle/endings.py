@@ -91,7 +91,7 @@ class Endings:
         """Ends a proxied session whose first AAR may have reached the PCF, and got no answer."""
         metrics.ENDED.labels(Reason.UNANSWERED).inc()
         self._withdraw(name, route, unanswered(route))
-        self._book.routes.list_attempt(name, route.ue)
+        self._book.routes.by_ue.list_attempt(name, route.ue)
         self.stray(route, Reason.UNANSWERED)
 
     def take_late(self, pcf: bytes, request: Message, answer: Message) -> None:

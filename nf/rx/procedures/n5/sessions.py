@@ -126,7 +126,7 @@ class TranslatedSessions:
     def note_unanswered(self, name: bytes, ue: Ue) -> None:
         """Notes that a session's first AAR has timed out. A copy of it may still succeed."""
         metrics.ENDED.labels(Reason.UNANSWERED).inc()
-        self._routes.list_attempt(name, ue)
+        self._routes.by_ue.list_attempt(name, ue)
 
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
         """Ends a session whose creation has failed.

@@ -130,7 +130,7 @@ class Translator:
         else:
             self._book.unlist(name, route)
         if route.ue:
-            self._routes.unlist(name, route.ue)
+            self._routes.by_ue.unlist(name, route.ue)
         return answers.for_sta(request, reported or b"", session.pcf_features)
 
     async def restore(self, request: Message, target: Target) -> bytes:
@@ -178,7 +178,7 @@ class Translator:
         route = replace(route, translation=session, session_id=b"")
         if earlier := await start(self._routes.propose(name, route, PROPOSAL_SECONDS)):
             told = await self._update_after(aar, earlier)
-            self._routes.list_session(name, aar.ue)
+            self._routes.by_ue.list_session(name, aar.ue)
             return told
         deadline = monotonic() + self._timeout
         accepted = await self._creator.first(aar, session, target, contexts)
@@ -189,7 +189,7 @@ class Translator:
         await let_others_catch_up()
         await self._store(name, route, session, accepted.proof, deadline)
         _TRANSLATED[request.placed] += 1
-        self._routes.list_session(name, aar.ue, by_each_name=route.unbound)
+        self._routes.by_ue.list_session(name, aar.ue, by_each_name=route.unbound)
         # Only its answer may have shown what kind of PCF this is.
         if requests.needs_new_session(session, session):
             route = replace(route, translation=session)

@@ -77,7 +77,7 @@ class Proxy:
             self._endings.refused(name, route)
             return answer
         if route.ue:
-            self._routes.list_session(name, route.ue, by_each_name=route.unbound)
+            self._routes.by_ue.list_session(name, route.ue, by_each_name=route.unbound)
             _PROXIED[request.placed] += 1
         is_usual = answer.link.state == route.pcf_state and answer.places.keys().isdisjoint(_LIMITS)
         if not is_usual and (amend := self._amendment(name, request, answer, route.via, route)):
@@ -239,7 +239,7 @@ class Redirect:
 
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Message:
         if route.ue:
-            self._routes.list_session(name, route.ue, by_each_name=route.unbound)
+            self._routes.by_ue.list_session(name, route.ue, by_each_name=route.unbound)
             _REDIRECTED[request.placed] += 1
         return self.modify(name, request, route.via, route)
 
