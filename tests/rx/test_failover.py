@@ -36,7 +36,7 @@ class Stage(Failover):
         self.nodes = []
 
     async def replica(self, **diameter):
-        tables = {"redis": advised(self._redis, max_staleness=300)}
+        tables = {"redis": advised(self._redis, max_staleness=300), "server": {"drain_timeout": 1}}
         self.nodes.append(await self._core.replica(tables, **{"timeout": 15, **diameter}))
         return self.nodes[-1]
 

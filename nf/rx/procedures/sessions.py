@@ -15,6 +15,7 @@ from nf.rx.procedures.relay.agents import Proxy, Redirect
 from nf.rx.rules import forwarding, lifecycle
 from nf.rx.rules.forwarding import FirstAar
 from nf.rx.rules.lifecycle import ENDED_SECONDS, Reason
+from nf.rx.store.routes import UnstoredError
 from nf.store.errors import OutageError, StoreError
 from nf.store.steps import Steps
 
@@ -60,8 +61,9 @@ class Sessions:
         self._agent.prepare(name, route)
         try:
             earlier = yield from self._routes.propose(name, route)
-        except StoreError:
-            self._endings.refused(name, route)
+        except StoreError as error:
+            if not isinstance(error, UnstoredError):
+                self._endings.refused(name, route)
             raise
         if earlier:
             # A copy of this request was first, so this one modifies the session of that copy.

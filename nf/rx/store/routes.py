@@ -48,6 +48,10 @@ OWED_SECONDS = 86400
 """How long we go on trying to tell a peer that a session has ended."""
 
 
+class UnstoredError(StoreError):
+    """A proposal has neither been sent nor held, so nothing has to be withdrawn."""
+
+
 def _route_in(stored: bytes | None) -> Route | None:
     return _decode(stored) if stored else None
 
@@ -150,7 +154,10 @@ class Routes:
                 stored = yield from held.last_known(key, outage)
             if stored in (None, ours):
                 write = functools.partial(self._propose_late, key, ours, proposal)
-                held.hold(key, ours, write, outage, len(ours))
+                try:
+                    held.hold(key, ours, write, outage, len(ours))
+                except StoreError as error:
+                    raise (UnstoredError(str(error)) if outage.unsent else error) from None
                 return None
         return _decode(stored) if stored else None
 

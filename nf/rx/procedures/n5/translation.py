@@ -34,7 +34,7 @@ from nf.rx.rules.forwarding import unknown_session
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.rules.n5 import answers, events, features, requests, targets
 from nf.rx.rules.n5.targets import Target
-from nf.rx.store.routes import PROPOSAL_SECONDS
+from nf.rx.store.routes import PROPOSAL_SECONDS, UnstoredError
 from nf.store.errors import OutageError, StoreError
 from nf.store.patterns.lease import LenientLease
 from nf.store.steps import start
@@ -151,8 +151,8 @@ class Translator:
     async def _open(self, aar: Aar, target: Target) -> bytes:
         try:
             return await self._establish(aar, target)
-        except StoreError:
-            if not aar.timed_out:
+        except StoreError as error:
+            if not (aar.timed_out or isinstance(error, UnstoredError)):
                 # The failed write may have made the session last, though the AF is refused.
                 self._endings.end(aar.name, aar.route, Reason.UNANSWERED)
             raise
