@@ -381,3 +381,20 @@ async def test_new_calls_leave_room_for_the_ends_of_others(core, stage, monkeypa
     await stage.promote()
     await stage.settle()
     assert not await stage.route()
+
+
+async def test_calls_go_on_while_no_replica_confirms_a_write(core, stage, redis, open5gs):
+    nodes = [await stage.replica(n5=True) for _ in range(2)]
+    one, two = [await core.pcscf(node) for node in nodes]
+    await open5gs.bind(nodes[0].http)
+    assert await result(one, aar("call", UE, audio())) == 2001
+    for replica in set(redis.servers) - set(redis.primaries):
+        replica.kill()
+    assert await result(one, aar("call", UE, audio_with(2))) == 2001
+    assert not await _takes_writes(nodes[1].app.store)
+    await stage.heard()
+    assert await result(two, termination("call")) == 2001
+    await eventually(lambda: not open5gs.sessions)
+    assert await result(one, aar("next", UE, audio())) == 2001
+    assert await result(one, termination("next")) == 2001
+    await eventually(lambda: not open5gs.sessions)
