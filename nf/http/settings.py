@@ -3,12 +3,14 @@
 import re
 from typing import Annotated
 
+from msgspec.structs import force_setattr
 from yarl import URL
 
 from nf.base.settings import SettingsSection, about, duration
 from nf.sbi.message import authority_of
 
 _API_ROOT = re.compile(r"https?://[A-Za-z0-9._~:/\[\]-]+")
+_LONGEST_SITE = 64
 
 
 def is_api_root(text: str) -> bool:
@@ -31,13 +33,23 @@ class ServerSettings(SettingsSection, frozen=True):
             " request's authority."
         ),
     ] = ""
+    site: Annotated[
+        str,
+        about(
+            "The name of this replica's site, such as its data centre. Each site has its own"
+            " profiles at the NRF, with this as their `locality`."
+        ),
+    ] = ""
     max_body_bytes: Annotated[int, about("Largest request body (413).", ge=1024)] = 1 << 20
     max_uri_bytes: Annotated[int, about("Longest path and query (414).", ge=256, le=32768)] = 8192
     max_streams: Annotated[
         int, about("Concurrent HTTP/2 streams per connection.", ge=1, le=65536)
     ] = 256
     max_connections: Annotated[
-        int, about("Connections per worker; further ones are closed.", ge=1)
+        int,
+        about(
+            "Connections per worker. An idle one is closed to make room for a further one.", ge=1
+        ),
     ] = 4096
     request_timeout: Annotated[
         float, duration("Seconds a client may take to send a request or read a response.", gt=0)
@@ -63,6 +75,12 @@ class ServerSettings(SettingsSection, frozen=True):
     def __post_init__(self) -> None:
         if self.api_root and not is_api_root(self.api_root):
             raise ValueError("api_root must look like http://bsf.example.org:7777")
+        force_setattr(self, "site", self.site.strip())
+        if len(self.site) > _LONGEST_SITE or not self.site.isprintable():
+            raise ValueError(
+                f"site must be one line of at most {_LONGEST_SITE} visible characters or spaces,"
+                " such as frankfurt-1"
+            )
 
     def root_at(self, port: int, *, tls: bool) -> str:
         """The URL at which peers reach us: `api_root`, or else our own host and this port."""
@@ -72,8 +90,17 @@ class ServerSettings(SettingsSection, frozen=True):
 
 class OverloadSettings(SettingsSection, frozen=True):
     max_in_flight: Annotated[
-        int, about("Requests of default priority that a worker takes on at once.", ge=1)
+        int,
+        about("Reads that a worker works on at once, and as many writes. More wait in turn.", ge=1),
     ] = 1024
+    max_waiting: Annotated[
+        int,
+        about(
+            "Reads of default priority that may wait at a worker for each peer address, and as"
+            " many writes. More get 503.",
+            ge=0,
+        ),
+    ] = 32768
     prompt_refusals: Annotated[
         int,
         about(

@@ -234,18 +234,6 @@ async def test_an_str_that_the_store_could_not_serve_still_counts(core, node, an
     await eventually(lambda: not any_pcf.sessions)
 
 
-async def test_an_str_that_is_shed_still_counts(core):
-    pcf = await core.keeping_pcf()
-    node = await core.replica(max_in_flight=10)
-    await bind(node.http)
-    pcscf = await core.pcscf(node)
-    for n in range(30):
-        await call(pcscf, str(n))
-    answers = await asyncio.gather(*(pcscf.ask(termination(str(n))) for n in range(30)))
-    assert 3004 in {each.result for each in answers}
-    await eventually(lambda: not pcf.sessions)
-
-
 async def test_an_abort_reaches_a_pcscf_that_was_away(core, node, any_pcf):
     await call(pcscf := await core.pcscf(node), "s")
     await pcscf.stop()
@@ -299,6 +287,21 @@ async def test_the_calls_of_bindings_that_are_taken_away_are_aborted(
         await any_pcf.bind(node.http, ipv4Addr=address, supi="imsi-001010000000004", **restarted)
     await eventually(lambda: aborted(pcscf) and any_pcf.ues() == [OTHER])
     assert aborted(pcscf) == ["lost"]
+
+
+@pytest.mark.parametrize("seconds", [-3600, 3600])
+async def test_across_a_step_of_the_clock_only_the_lost_call_ends(
+    step, core, node, any_pcf, seconds
+):
+    pcscf = await core.pcscf(node)
+    await call(pcscf, "lost")
+    await call(pcscf, "kept", OTHER, Authorization_Lifetime=600)
+    step(seconds)
+    restarted = {"pcfId": PCF_ID, "recoveryTime": "2021-01-01T00:00:00Z"}
+    await any_pcf.bind(node.http, ipv4Addr="10.45.0.4", supi="imsi-001010000000004", **restarted)
+    await eventually(lambda: aborted(pcscf) and any_pcf.ues() == [OTHER])
+    assert aborted(pcscf) == ["lost"]
+    assert (await pcscf.ask(termination("kept"))).result == 2001
 
 
 async def test_a_binding_that_was_left_behind_takes_no_call_with_it(core, operator):

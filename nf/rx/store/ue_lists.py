@@ -3,8 +3,7 @@
 Nobody waits for a write to these lists.
 """
 
-from time import time
-
+from nf.base.clock import time
 from nf.bsf.lookup import Ue
 from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, NAME_LENGTH, OF_UE, name_for

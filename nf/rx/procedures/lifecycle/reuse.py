@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 import functools
-from time import monotonic, time
+from time import monotonic
 
+from nf.base.clock import time
 from nf.bsf.lookup import AmbiguousError, BindingLookup, Match
 from nf.diameter import codes
 from nf.diameter.message import DiameterError
