@@ -168,7 +168,7 @@ async def test_translated_calls_begin_change_and_end_through_any_replica(
     assert not pcf.sessions
 
     assert (await one.ask(aar("new", UE, voice()))).result == 2001
-    heard = nodes[1].app.services.rx._translated._routes._held._values
+    heard = nodes[1].app.services.rx._translated._routes._held.values
     await eventually(lambda: b"app-sessions" in (heard.get(ROUTES + name_for(b"new")) or [b""])[0])
     # Like Kamailio's, this AAR does not say that it is a later one.
     assert (await two.ask(aar("new", UE, voice(Flow_Status=3)))).result == 2001
@@ -266,15 +266,14 @@ async def test_a_registration_that_waits_for_a_lost_shard_holds_up_no_other(serv
 
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["bare cluster"])
-async def test_translated_calls_go_on_without_the_shard_of_the_application_sessions(
-    core, redis, n5_pcf
-):
+async def test_translated_calls_go_on_without_the_shard_of_their_records(core, redis, n5_pcf):
     node = await core.replica(n5=True)
     pcscf, key = await core.pcscf(node), node.app.services.bsf.sessions.bindings.key
     is_lost = lose(redis, APP_SESSIONS)
     ue = next(u for n in range(99) if not is_lost(key(terms.ipv4(u := f"10.45.1.{n}"))))
     await n5_pcf.bind(node.http, ipv4Addr=ue)
-    for session in [s for s in "abcdefgh" if not is_lost(ROUTES + name_for(s.encode()))][:3]:
+    sessions = {is_lost(ROUTES + name_for(each.encode())): each for each in "abcdefghijklmnop"}
+    for session in sessions[False], sessions[True]:
         for media in voice(ue), voice(ue, Flow_Status=3):
             assert (await pcscf.ask(aar(session, ue, media))).result == 2001
         assert n5_pcf.session["medComponents"]["1"]["fStatus"] == "DISABLED"
@@ -364,3 +363,19 @@ async def test_para_com_needs_no_shard_but_those_of_its_own_ue(serve, redis):
     )
     answers = await asyncio.gather(*(node.http.post(BINDINGS, json=each) for each in bodies))
     assert sorted(each.status_code for each in answers) == [201, 403]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["bare cluster"])
+@pytest.mark.parametrize("shared", [b"nf:rx-lists", b"nf:live:{rx-workers}:about"])
+async def test_proxied_calls_need_only_the_shard_of_their_address(core, redis, shared):
+    pcf = await core.keeping_pcf()
+    node = await core.replica({"server": {"drain_timeout": 0}})
+    pcscf, key = await core.pcscf(node), node.app.services.bsf.sessions.bindings.key
+    is_lost = lose(redis, shared)
+    ue = next(u for n in range(99) if not is_lost(key(terms.ipv4(u := f"10.45.1.{n}"))))
+    await bind(node.http, ipv4Addr=ue)
+    for session in "abcdefghijklmnop":
+        for request in aar(session, ue), aar(session, Rx_Request_Type=1), termination(session):
+            assert (await pcscf.ask(request)).result == 2001
+    assert not pcf.sessions

@@ -126,7 +126,7 @@ class TranslatedSessions:
     def note_unanswered(self, name: bytes, ue: Ue) -> None:
         """Notes that a session's first AAR has timed out. A copy of it may still succeed."""
         metrics.ENDED.labels(Reason.UNANSWERED).inc()
-        self._routes.list_attempt(name, ue)
+        self._routes.by_ue.list_attempt(name, ue)
 
     async def withdraw(self, name: bytes, session: Translation, *, maybe_created: bool) -> None:
         """Ends a session whose creation has failed.
@@ -217,6 +217,9 @@ class TranslatedSessions:
         try:
             outcome = await delete(found)
         except (DiameterError, StoreError):
+            # Another process may hold a renewal, which would put the expiry off.
+            with contextlib.suppress(StoreError):
+                await self._app_sessions.end(session)
             return None
         with contextlib.suppress(StoreError):
             await self.deleted(session)
@@ -265,6 +268,8 @@ class TranslatedSessions:
 
         def edited(route: Route) -> Route | None:
             if not (old := _own(route, session)) or route.ended:
+                return None
+            if "uri" in members and _is_later(old, session):
                 return None
             return replace(route, translation=replace(old, **members))
 
