@@ -195,7 +195,7 @@ def lose(redis, key):
 @pytest.mark.parametrize("topology", ["bare cluster"])
 @pytest.mark.parametrize("shared", [LENGTHS[terms.IPV6], b"nf:{bsf}:counts", b"nf:format"])
 async def test_a_lost_shard_fails_only_the_ues_whose_addresses_it_holds(serve, redis, shared):
-    node = await serve(redis={"patience": 0})
+    node = await serve(redis={"patience": 0}, server={"drain_timeout": 1})
     http, key = node.http, node.app.services.bsf.sessions.bindings.key
     await eventually(lambda: sum(b"live:bsf:lengths" in each for each in redis.keys()) == 8)  # noqa: SIM118
     is_lost = lose(redis, shared)
@@ -257,7 +257,7 @@ async def without_shard(node, redis, key=LENGTHS[terms.IPV6]):
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["bare cluster"])
 async def test_a_registration_that_waits_for_a_lost_shard_holds_up_no_other(serve, redis):
-    node = await serve(redis={"patience": 0})
+    node = await serve(redis={"patience": 0}, server={"drain_timeout": 1})
     free = await without_shard(node, redis)
     waiting = binding(ipv4Addr=(address := free.ipv4()), ipv6Prefix=free.ipv6(lost=True))
     assert (await node.http.post(BINDINGS, json=waiting)).status_code == 503
@@ -284,7 +284,7 @@ async def test_translated_calls_go_on_without_the_shard_of_their_records(core, r
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["bare cluster"])
 async def test_a_patch_needs_only_the_shards_of_its_record_and_its_new_addresses(serve, redis):
-    node = await serve(redis={"patience": 0})
+    node = await serve(redis={"patience": 0}, server={"drain_timeout": 1})
     http, free = node.http, await without_shard(node, redis)
     path = await register(http, ipv4Addr=free.ipv4())
     assert (await patch(http, path, {"ipv6Prefix": (prefix := free.ipv6())})).status_code == 200
@@ -298,13 +298,13 @@ async def test_a_patch_needs_only_the_shards_of_its_record_and_its_new_addresses
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["bare cluster"])
 async def test_a_lost_shard_that_the_cluster_has_forgotten_fails_no_more(serve, redis):
-    node = await serve(redis={"patience": 0})
+    node = await serve(redis={"patience": 0}, server={"drain_timeout": 1})
     doomed = primary_of(redis, LENGTHS[terms.IPV6])
     name, free = doomed.call("CLUSTER", "MYID"), await without_shard(node, redis)
     for server in set(redis.servers) - {doomed}:
         server.call("CLUSTER", "FORGET", name)
     await eventually(lambda: len(node.app.store.topology.primaries) == 2)
-    for each in node, await serve(redis={"patience": 0}):
+    for each in node, await serve(redis={"patience": 0}, server={"drain_timeout": 1}):
         prefix, supi = free.ipv6(), free.supi(lost=True)
         await register(each.http, ipv4Addr=free.ipv4(), ipv6Prefix=prefix, supi=supi)
         address = prefix.replace("/64", "9/128")
@@ -348,7 +348,7 @@ async def test_a_request_whose_write_was_made_is_not_run_again(
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["bare cluster"])
 async def test_para_com_needs_no_shard_but_those_of_its_own_ue(serve, redis):
-    node = await serve(redis={"patience": 0})
+    node = await serve(redis={"patience": 0}, server={"drain_timeout": 1})
     key, is_lost = node.app.services.bsf.sessions.bindings.key, lose(redis, b"nf:format")
     supi = next(
         supi
@@ -370,7 +370,7 @@ async def test_para_com_needs_no_shard_but_those_of_its_own_ue(serve, redis):
 @pytest.mark.parametrize("shared", [b"nf:rx-lists", b"nf:live:{rx-workers}:about"])
 async def test_proxied_calls_need_only_the_shard_of_their_address(core, redis, shared):
     pcf = await core.keeping_pcf()
-    node = await core.replica({"server": {"drain_timeout": 0}})
+    node = await core.replica({"server": {"drain_timeout": 1}})
     pcscf, key = await core.pcscf(node), node.app.services.bsf.sessions.bindings.key
     is_lost = lose(redis, shared)
     ue = next(u for n in range(99) if not is_lost(key(terms.ipv4(u := f"10.45.1.{n}"))))
