@@ -35,9 +35,12 @@ async def join(store: Store, clock: SteadyClock = CLOCK) -> None:
     asked = clock.time()
     latest, left = await all_replies([store.read("GET", KEY), store.read("PTTL", KEY)])
     if latest and left > 0 and not clock.is_shared:
-        # Only Redis's clock can tell for how long no process has run.
-        shared = (int(latest) + max(0, LIFETIME_MS - left)) / 1000
-        (clock.set if asked > shared + _LAG else clock.advance_to)(shared)
+        # The time in which no process has run counts as far as both Redis's clock and ours show it.
+        stored, passed = int(latest) / 1000, max(0, LIFETIME_MS - left) / 1000
+        if asked > stored + passed + _LAG:
+            clock.set(stored + passed)
+        else:
+            clock.advance_to(stored + min(passed, _LAG))
     clock.is_shared = True
 
 

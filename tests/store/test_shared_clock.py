@@ -44,11 +44,17 @@ async def test_a_host_with_a_wrong_clock_takes_the_time_of_the_others(store, fir
     assert first.time() == near(first.wall())
 
 
-async def test_the_time_in_which_no_process_ran_counts(store, first):
-    await store.write("PEXPIRE", KEY, LIFETIME_MS - STEP_MS)
-    second = Host().clock
-    await join(store, second)
-    assert second.time() == near(first.time() + STEP)
+@pytest.mark.parametrize(
+    ("by_host", "by_redis", "counted"),
+    [(STEP, STEP, STEP), (9 * STEP, STEP, STEP), (STEP, 9 * STEP, STEP), (-STEP, STEP, 0)],
+)
+async def test_the_time_in_which_no_process_ran_counts_as_far_as_both_clocks_show_it(
+    store, first, by_host, by_redis, counted
+):
+    await store.write("PEXPIRE", KEY, LIFETIME_MS - by_redis * 1000)
+    second = Host(by_host).clock
+    await compare(store, second)
+    assert first.time() < second.time() == near(first.time() + counted)
 
 
 async def test_a_host_that_boots_in_the_past_goes_on_from_the_stored_time(store, first):
