@@ -2,7 +2,7 @@
 
 A PCF is watched only once the NRF has listed it. It counts as missing only when the NRF answers 404
 for it, and never because the NRF cannot be reached. Each site watches by itself, since each may
-have an NRF of its own.
+have an NRF of its own. A PCF that another site's NRF lists has moved there, and has not left.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from nf.nrf.client import NrfError
 from nf.nrf.management import Management
 from nf.nrf.registration import Registration
 from nf.nrf.sites import key_at
-from nf.nrf.state import Identity
+from nf.nrf.state import Identity, read_state
 from nf.nrf.subscription import Subscription
 from nf.store.client import Store
 from nf.store.commands import pairs
@@ -113,10 +113,21 @@ class PcfWatch:
                 log.info("a PCF is missing from the NRF", extra={"pcf_id": pcf_id})
                 await self._note(pcf_id, _Pcf(missing_since=time()))
             elif time() >= max(missing_since, trusted_since) + self._grace:
+                if await self._is_listed_elsewhere(pcf_id):
+                    continue
                 await self._pcf_gone(pcf_id, missing_since)
                 await self._store.write("HDEL", self._pcfs, pcf_id)
                 metrics.PCFS_GONE.inc()
                 log.warning("a PCF stayed away; removing its bindings", extra={"pcf_id": pcf_id})
+
+    async def _is_listed_elsewhere(self, pcf_id: str) -> bool:
+        """Whether another site finds the PCF at its NRF. Only a site that is registered counts."""
+        for profile in (await read_state(self._store)).profiles:
+            if profile.nf_type == "BSF" and profile.registered:
+                seen = await self._store.read("HGET", key_at(profile.site, _PCFS), pcf_id)
+                if seen and not msgspec.json.decode(seen, type=_Pcf).missing_since:
+                    return True
+        return False
 
     async def _known(self) -> dict[str, _Pcf]:
         stored = pairs(await self._store.read("HGETALL", self._pcfs))

@@ -10,7 +10,7 @@ from nf.nrf.sites import id_at, key_at
 from nf.nrf.state import Identity, read_state
 from tests.nrf.stand_in import INSTANCES, Nrf
 from tests.nrf.test_pcf_watch import LISTING, QUICK
-from tests.support.bindings import PCF_A, found, register
+from tests.support.bindings import BINDINGS, PCF_A, found, register
 from tests.support.node import eventually, metric, start_node
 
 pytestmark = pytest.mark.any_topology
@@ -115,6 +115,40 @@ async def test_a_site_misses_no_pcf_that_only_another_sites_nrf_knows(serve, nrf
         assert other.subscriptions
     assert metric("nf_nrf_pcfs_gone_total") == before
     assert await found(node.http, "pcfId", ipv4Addr="10.45.0.2") == pcf_id
+
+
+async def test_a_pcf_that_has_moved_to_another_sites_nrf_keeps_its_bindings(serve, nrf, redis):
+    pcf_id = nrf.add_pcf()
+    node = await serve(**at("east", nrf, **QUICK))
+    await register(node.http, pcfId=pcf_id)
+    await nrf.more(2, "GET", LISTING)
+
+    async def removed():
+        return (await node.http.get(f"{BINDINGS}?ipv4Addr=10.45.0.2")).status_code == 204
+
+    before = metric("nf_nrf_pcfs_gone_total")
+    async with Nrf() as other, start_node(redis.url, **at("west", other, heartbeat=600, **QUICK)):
+        other.profiles[pcf_id] = nrf.profiles[pcf_id]
+        await other.more(2, "GET", LISTING)
+        await eventually(lambda: are_registered(node.app.store, SITES[:2]))
+        del nrf.profiles[pcf_id]
+        await nrf.more(10, "GET", LISTING)
+        assert metric("nf_nrf_pcfs_gone_total") == before
+        assert not await removed()
+
+        del other.profiles[pcf_id]
+        await eventually(removed)
+
+
+@pytest.mark.slow
+async def test_a_lost_site_does_not_vouch_for_a_pcf(serve, nrf, redis):
+    before, pcf_id = metric("nf_nrf_pcfs_gone_total"), nrf.add_pcf()
+    async with start_node(redis.url, **at("west", nrf, **QUICK)):
+        await nrf.more(2, "GET", LISTING)
+    await serve(**at("east", nrf, **QUICK))
+    await nrf.more(3, "GET", LISTING)
+    del nrf.profiles[pcf_id]
+    await eventually(lambda: metric("nf_nrf_pcfs_gone_total") > before)
 
 
 async def test_our_own_pcfs_are_those_of_every_site(serve, nrf, store):
