@@ -7,14 +7,17 @@ keeps the steady clocks of all processes together.
 A time that a peer gives or is given belongs to the wall clock.
 """
 
+import time as host
 from collections.abc import Callable
-from time import monotonic
-from time import time as wall_time
+from functools import partial
 
 SLEW = 0.01
 """How much faster or slower than real time the steady clock may run."""
 
 _NEGLIGIBLE = 0.5
+# Unlike `time.monotonic`, these run on while the host is suspended: the first on Linux, the second
+# on macOS.
+_TICKS = getattr(host, "CLOCK_BOOTTIME", host.CLOCK_MONOTONIC)
 
 
 class SteadyClock:
@@ -51,7 +54,7 @@ class SteadyClock:
         return lead if abs(lead) > _NEGLIGIBLE else 0.0
 
 
-CLOCK = SteadyClock(wall_time, monotonic)
+CLOCK = SteadyClock(host.time, partial(host.clock_gettime, _TICKS))
 time = CLOCK.time
 
 

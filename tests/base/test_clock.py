@@ -1,6 +1,10 @@
+import runpy
+import time
+
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nf.base import clock as module
 from nf.base.clock import SLEW
 from tests.support.clocks import Host
 
@@ -47,3 +51,13 @@ def test_advancing_never_sets_it_back(offset):
     before = clock.time()
     clock.advance_to(before + offset)
     assert clock.time() == max(before, before + offset)
+
+
+def test_the_time_for_which_the_host_was_suspended_counts(monkeypatch):
+    asleep, counting = 0, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+    with monkeypatch.context() as host:
+        host.setattr(time, "time", lambda: 1.8e9 + asleep)
+        host.setattr(time, "clock_gettime", lambda which: asleep * (which == counting))
+        clock = runpy.run_path(module.__file__)["CLOCK"]
+        asleep = 8 * 3600
+        assert clock.lead() == 0
