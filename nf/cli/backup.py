@@ -21,8 +21,10 @@ from nf.admin.backup import (
     write_backup,
 )
 from nf.admin.inventory import Inventory, in_words
+from nf.base.clock import CLOCK
 from nf.base.errors import UnavailableError, UserError
 from nf.base.logs import printable
+from nf.base.words import duration
 from nf.cli.options import (
     change_store,
     dry_run_option,
@@ -42,6 +44,7 @@ from nf.store.errors import StoreError
 _PARTLY_RESTORED = (
     "the store holds a part of the backup and serves no request: run this again with --replace"
 )
+_NOTABLE_LAG = 60
 _TWO_STORES = "two stores are named: say which to replace, with either --data-dir or --redis-url"
 
 
@@ -77,6 +80,11 @@ def backup(settings: Settings, file: str, as_json: bool) -> None:
         print_warning(f"there is nothing to save: {store_name} holds {in_words(saved.counts)}.")
     else:
         print_line(f"Saved {in_words(saved.counts)} from {store_name}.", err=True)
+        if (lag := -CLOCK.lead()) > _NOTABLE_LAG:
+            print_warning(
+                f"the store's clock is {duration(lag)} behind this host's, so in another store the"
+                " bindings will seem that much older: raise bsf.max_age there first, if it is set"
+            )
     if as_json:
         print_json(
             {"entries": saved.entries, "file": file, "store": store_name, "counts": saved.counts}

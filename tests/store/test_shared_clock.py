@@ -1,5 +1,6 @@
 """A step of Redis's clock is played by changing the times that it has stored."""
 
+import asyncio
 import time
 
 import pytest
@@ -8,7 +9,9 @@ from nf.ops.component import running
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.presence import Presence
 from nf.store.shared_clock import KEY, LIFETIME_MS, compare, join
+from tests.support.bindings import register
 from tests.support.clocks import Host
+from tests.support.commands import invoke_patiently
 from tests.support.node import eventually
 
 pytestmark = pytest.mark.any_topology
@@ -79,6 +82,15 @@ async def test_a_clock_that_fell_behind_catches_up(store, first):
     await compare(store, other.clock)
     await compare(store, first)
     assert first.time() == near(other.clock.time())
+
+
+@pytest.mark.parametrize("seconds", [-STEP, STEP])
+async def test_a_backup_warns_if_its_bindings_will_seem_older(step, node, redis, tmp_path, seconds):
+    await register(node.http)
+    step(seconds)
+    command = ("backup", tmp_path / "file", "--redis-url", redis.url)
+    saved = await asyncio.to_thread(invoke_patiently, *command)
+    assert (saved.exit_code, "seem that much older" in saved.stderr) == (0, seconds > 0)
 
 
 async def test_a_step_back_does_not_lengthen_a_dead_holders_lease(store):
