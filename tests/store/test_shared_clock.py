@@ -1,5 +1,6 @@
 """A step of Redis's clock is played by changing the times that it has stored."""
 
+import asyncio
 import time
 
 import pytest
@@ -8,7 +9,9 @@ from nf.ops.component import running
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.presence import Presence
 from nf.store.shared_clock import KEY, LIFETIME_MS, compare, join
+from tests.support.bindings import register
 from tests.support.clocks import Host
+from tests.support.commands import invoke_patiently
 from tests.support.node import eventually
 
 pytestmark = pytest.mark.any_topology
@@ -44,11 +47,17 @@ async def test_a_host_with_a_wrong_clock_takes_the_time_of_the_others(store, fir
     assert first.time() == near(first.wall())
 
 
-async def test_the_time_in_which_no_process_ran_counts(store, first):
-    await store.write("PEXPIRE", KEY, LIFETIME_MS - STEP_MS)
-    second = Host().clock
-    await join(store, second)
-    assert second.time() == near(first.time() + STEP)
+@pytest.mark.parametrize(
+    ("by_host", "by_redis", "counted"),
+    [(STEP, STEP, STEP), (9 * STEP, STEP, STEP), (STEP, 9 * STEP, STEP), (-STEP, STEP, 0)],
+)
+async def test_the_time_in_which_no_process_ran_counts_as_far_as_both_clocks_show_it(
+    store, first, by_host, by_redis, counted
+):
+    await store.write("PEXPIRE", KEY, LIFETIME_MS - by_redis * 1000)
+    second = Host(by_host).clock
+    await compare(store, second)
+    assert first.time() < second.time() == near(first.time() + counted)
 
 
 async def test_a_host_that_boots_in_the_past_goes_on_from_the_stored_time(store, first):
@@ -73,6 +82,15 @@ async def test_a_clock_that_fell_behind_catches_up(store, first):
     await compare(store, other.clock)
     await compare(store, first)
     assert first.time() == near(other.clock.time())
+
+
+@pytest.mark.parametrize("seconds", [-STEP, STEP])
+async def test_a_backup_warns_if_its_bindings_will_seem_older(step, node, redis, tmp_path, seconds):
+    await register(node.http)
+    step(seconds)
+    command = ("backup", tmp_path / "file", "--redis-url", redis.url)
+    saved = await asyncio.to_thread(invoke_patiently, *command)
+    assert (saved.exit_code, "seem that much older" in saved.stderr) == (0, seconds > 0)
 
 
 async def test_a_step_back_does_not_lengthen_a_dead_holders_lease(store):
