@@ -11,6 +11,7 @@ from aiohttp.base_protocol import BaseProtocol
 from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpVersion11, RawRequestMessage
 from aiohttp.http_exceptions import LineTooLong
 
+from nf.base.ports import Idleness
 from nf.http.connection import Connection, ServerState
 from nf.sbi.message import Headers, Origin, Request, Response, join_fields
 from nf.sbi.problem import Problem, malformed, too_large, too_long, too_slow
@@ -95,6 +96,10 @@ class Http1Connection(Connection):
 
     def retire(self) -> None:
         self._retiring = self._retiring or monotonic()
+
+    def idleness(self) -> Idleness | None:
+        is_busy = self._upload or self._parsed or self._blocked
+        return None if is_busy and not self._closed else super().idleness()
 
     def _proceed(self) -> None:
         """Starts on the next request, if it has all arrived and the one before is answered."""

@@ -12,6 +12,7 @@ from time import monotonic
 import msgspec
 import ngh2
 
+from nf.base.ports import Idleness
 from nf.http import metrics
 from nf.http.connection import Connection, ServerState
 from nf.sbi.message import Origin, Request, Response, join_fields
@@ -139,6 +140,10 @@ class Http2Connection(Connection):
             if not self._closed:
                 self._h2.ping(_GOAWAY_PING)
                 self._flush()
+
+    def idleness(self) -> Idleness | None:
+        is_busy = self._uploads or self._answered or self._paused or self._h2.queued_body_size()
+        return None if is_busy and not self._closed else super().idleness()
 
     def make_room(self) -> None:
         if not self._closed:

@@ -2,18 +2,20 @@
 
 import asyncio
 import contextlib
+import json
 import resource
 import socket
 import subprocess
 import sys
 
 import h2.events
+import h2.settings
 import httpx
 import pytest
 
 from nf.base import ports
 from nf.http.settings import ServerSettings
-from tests.support.bindings import BINDINGS
+from tests.support.bindings import BINDINGS, binding
 from tests.support.keys import Authority
 from tests.support.node import client, eventually, metric
 from tests.support.wire import rest_of, socket_to, wire_to
@@ -134,3 +136,42 @@ def test_the_limit_on_descriptors_is_raised_and_a_low_one_is_named(needed, warns
     """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.stdout, "too few file descriptors" in result.stderr) == ("300\n", warns)
+
+
+async def is_refused(streams):
+    streams[1].write(f"GET {ADDRESS} HTTP/1.1\r\nhost: localhost\r\n\r\n".encode())
+    with contextlib.suppress(ConnectionError):
+        return not await streams[0].read(1)
+    return True
+
+
+async def test_a_connection_stays_while_a_body_arrives_on_http1(serve, connect):
+    node = await serve(server={"max_connections": 1, "request_timeout": 60})
+    (reader, writer), body = await connect(node.port), json.dumps(binding()).encode()
+    fields = f"content-type: application/json\r\ncontent-length: {len(body)}\r\n"
+    head = f"POST {BINDINGS} HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\n{fields}\r\n"
+    writer.write(head.encode())
+    assert b" 100 " in await reader.readuntil(b"\r\n\r\n")
+    assert await is_refused(await connect(node.port))
+    writer.write(body)
+    assert b" 201 " in await reader.readline()
+
+
+async def test_a_connection_stays_while_a_body_arrives_or_leaves_on_http2(serve, connect):
+    node = await serve(server={"max_connections": 1, "request_timeout": 60})
+    async with wire_to(node.port) as wire:
+        wire.h2.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: 0})
+        stream = wire.request("POST", BINDINGS, [("content-type", "application/json")], end=False)
+        wire.h2.ping(b"received")
+        wire.flush()
+        await wire.until(h2.events.PingAckReceived)
+        assert await is_refused(await connect(node.port))
+
+        wire.h2.send_data(stream, json.dumps(binding()).encode(), end_stream=True)
+        wire.flush()
+        assert await wire.status(stream) == 201
+        assert await is_refused(await connect(node.port))
+
+        wire.h2.increment_flow_control_window(65535, stream)
+        wire.flush()
+        await wire.until(h2.events.StreamEnded, stream)
