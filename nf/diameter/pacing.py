@@ -35,17 +35,16 @@ class Pacing:
         places = max(self._share, max_in_flight // 8)
         self.endings: Turns = Lane(places, _PER_TICK, self._start, self._may_grow)
         self.others: Turns = Lane(places, _PER_TICK, self._start, self._may_grow)
-        self.sessions: dict[bytes, tuple[Turns, int]] = {}
-        """For each session with waiting requests, their lane and their number."""
-        self._paused: set[Requester] = set()
+        self.sessions: dict[bytes, tuple[Turns, Requester, int]] = {}
+        """For each session with waiting requests: their lane, whose queue, and their number."""
+        self._paused: set[tuple[Requester, Requester]] = set()
+        """Each connection that is not read, with the one whose queues it has found full."""
         metrics.WAITING.set_function(lambda: self.endings.waiting + self.others.waiting)
 
     def turn(self, lane: Turns, connection: Requester, request: Message) -> Trip | None:
         """What a request yields to wait for its turn, or None if it may begin now."""
         session = request.first(codes.SESSION_ID)
-        if earlier := self.sessions.get(session):
-            lane = earlier[0]
-        elif (
+        if session not in self.sessions and (
             lane.taken < lane.free_below
             or connection.serving <= self._share
             or (lane is self.others and self._is_urgent(request))
@@ -67,18 +66,19 @@ class Pacing:
     def _queue(
         self, lane: Turns, connection: Requester, session: bytes, data: bytes, steps: Steps[None]
     ) -> None:
-        self.sessions[session] = lane, self.sessions.get(session, (lane, 0))[1] + 1
-        lane.add(connection, _OVERHEAD_BYTES + len(data), (session, steps))
-        if connection not in self._paused and self._fullness(connection) >= 1:
-            self._paused.add(connection)
+        lane, owner, count = self.sessions.get(session, (lane, connection, 0))
+        self.sessions[session] = lane, owner, count + 1
+        lane.add(owner, _OVERHEAD_BYTES + len(data), (session, steps))
+        if (connection, owner) not in self._paused and self._fullness(owner) >= 1:
+            self._paused.add((connection, owner))
             connection.pause()
 
     def _start(self, requests: list[tuple[bytes, Steps[None]]]) -> None:
         for session, steps in requests:
-            lane, count = self.sessions.pop(session)
+            lane, owner, count = self.sessions.pop(session)
             if count > 1:
-                self.sessions[session] = lane, count - 1
+                self.sessions[session] = lane, owner, count - 1
             advance(steps)
-        for connection in [each for each in self._paused if self._fullness(each) < 0.9]:
-            self._paused.remove(connection)
+        for connection, owner in [each for each in self._paused if self._fullness(each[1]) < 0.9]:
+            self._paused.remove((connection, owner))
             connection.resume()

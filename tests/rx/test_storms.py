@@ -60,7 +60,7 @@ async def test_an_emergency_passes_a_storm_and_an_str_does_not_pass_its_aar(core
     await until_waiting(15)
     assert (await pcscf.ask(aar("sos", UE, avp("Service-URN", "sos")))).result == 2001
     held.release.set()
-    assert set((await storm)[:29]) == {2001}
+    assert set(await storm) == {2001}
 
 
 async def test_a_new_call_passes_a_storm_of_hang_ups(core, held):
@@ -101,3 +101,13 @@ async def test_an_aar_that_has_waited_too_long_is_refused(core, held, monkeypatc
     await until_waiting(4)
     held.release.set()
     assert await storm == [2001] * 16 + [3004] * 4
+
+
+async def test_an_str_on_another_connection_does_not_pass_its_aar(core, held):
+    first, second = await core.pcscf(held.node), await core.pcscf(held.node)
+    storm = asking(first, [aar(f"held{n}", UE) for n in range(30)])
+    await until_waiting(14)
+    ending = asking(second, [termination("held29")])
+    await until_waiting(15)
+    held.release.set()
+    assert await storm + await ending == [2001] * 31
