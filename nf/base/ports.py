@@ -115,6 +115,8 @@ class Port:
         self._tidy_at = 0.0
         self._next_to_go: list[tuple[_Seat, Idleness]] = []
         self._chosen_at = 0.0
+        self._crowding: set[str] = set()
+        """The address that held over half of the port at the last search, if any did."""
         self._opening: set[asyncio.Task[None]] = set()
         self._counts = {outcome: _FULL.labels(name, outcome) for outcome in _WARNINGS}
         self._warned = dict.fromkeys(_WARNINGS, -math.inf)
@@ -145,7 +147,7 @@ class Port:
                 if error.errno in _SHORTAGES:
                     self._rest()
                 return
-            if self._has_room or self._make_room() or self._has_room:
+            if self._has_room or self._make_room(address[0]) or self._has_room:
                 self._seats.add(seat := _Seat(accepted, address[0], monotonic()))
                 spawn(self._open(seat), self._opening)
             else:
@@ -178,12 +180,15 @@ class Port:
         for _ in range(min(_BATCH, 1 + len(self._seats) // 8)):
             self._make_room()
 
-    def _make_room(self) -> bool:
-        """Closes an idle connection, or returns False if there is none."""
+    def _make_room(self, newcomer: str = "") -> bool:
+        """Closes an idle connection, or returns False if none may go for this address."""
         if monotonic() - self._chosen_at > _REST_SECONDS:
             self._next_to_go.clear()
         while self._next_to_go or self._choose():
-            seat, idleness = self._next_to_go.pop()
+            seat, idleness = self._next_to_go[-1]
+            if newcomer in self._crowding and seat.address != newcomer and idleness.has_asked:
+                return False
+            self._next_to_go.pop()
             if seat in self._seats and not seat.is_vacated and seat.idleness() == idleness:
                 self._seats.remove(seat)
                 seat.vacate()
@@ -205,6 +210,7 @@ class Port:
         if 2 * len(silent) < len(seats):
             silent = [each for each in silent if now - each[0].since > _GRACE_SECONDS]
         idle, held = silent or idle, Tally(seat.address for seat in seats)
+        self._crowding = {address for address in held if 2 * held[address] > len(seats)}
         most = max(held[seat.address] for seat, _ in idle)
         idle = [each for each in idle if held[each[0].address] == most]
         idle.sort(key=lambda each: each[1].since)

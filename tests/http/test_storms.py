@@ -14,7 +14,7 @@ from nf.runtime.sockets import listen
 from nf.sbi.message import NO_CONTENT
 from nf.sbi.routing import Api, Route
 from tests.support.bindings import BINDINGS, binding, found
-from tests.support.node import eventually
+from tests.support.node import eventually, metric
 from tests.support.wire import Wire, socket_to, wire_to
 
 THINGS = "/things/v1/all"
@@ -161,3 +161,23 @@ async def test_a_connection_with_an_open_request_never_makes_room():
             assert await reader.read() == b""
         server.release.set()
         assert await wire.status(stream) == 204
+
+
+async def test_an_address_that_fills_the_port_displaces_no_other_peer():
+    server = Holder({})
+    settings = ServerSettings(max_connections=3, drain_timeout=0.01)
+    async with contextlib.AsyncExitStack() as stack:
+        await stack.enter_async_context(serving(server.listener, server.dispatcher, settings))
+        stack.callback(server.release.set)
+        quiet = Wire(
+            *await asyncio.open_connection("127.0.0.1", server.port, local_addr=("127.0.0.2", 0))
+        )
+        stack.callback(quiet.writer.close)
+        assert await quiet.status(quiet.request("GET", THINGS)) == 204
+        for _ in range(2):
+            (await stack.enter_async_context(wire_to(server.port))).request("POST", THINGS)
+        await server.has(2, 0)
+        before = metric("nf_port_full_total")
+        await stack.enter_async_context(socket_to(server.port))
+        await eventually(lambda: metric("nf_port_full_total") > before)
+        assert await quiet.status(quiet.request("GET", THINGS)) == 204
