@@ -48,6 +48,10 @@ class Lane(Generic[T]):
         self._is_awake = False
         self._next_round: asyncio.TimerHandle | None = None
 
+    @property
+    def free_places(self) -> int:
+        return max(0, self._places - self.taken)
+
     def weight_of(self, peer: object) -> int:
         queue = self._queues.get(peer)
         return queue.weight if queue else 0
@@ -70,7 +74,7 @@ class Lane(Generic[T]):
 
     def _let_in(self) -> None:
         self._is_awake = False
-        self._start(self._take(min(self._burst, self._places - self.taken)))
+        self._start(self._take(min(self._burst, self.free_places)))
         if not self.waiting:
             self.free_below = self._burst
             if self._next_round:

@@ -193,7 +193,8 @@ class Dispatcher:
         peer, headers = request.origin.peer, request.headers
         if (ahead := lane.weight_of(peer)) > _FEW_WAITING:
             ahead = max(ahead, lane.weight // _FULL_QUEUES)
-        if not self.overload.admits(ahead, request.method, headers):
+        # Those that have a place only wait for the next tick.
+        if not self.overload.admits(ahead - lane.free_places, request.method, headers):
             return None
         size = len(request.body) + len(b"".join(headers)) + len(b"".join(headers.values()))
         return Trip(lambda _, steps: lane.add(peer, 1 + size // _USUAL_BYTES, steps), ())

@@ -181,3 +181,13 @@ async def test_an_address_that_fills_the_port_displaces_no_other_peer():
         await stack.enter_async_context(socket_to(server.port))
         await eventually(lambda: metric("nf_port_full_total") > before)
         assert await quiet.status(quiet.request("GET", THINGS)) == 204
+
+
+async def test_no_write_is_refused_while_there_is_a_place_for_it(patient):
+    holder = holding(max_in_flight=150, max_waiting=0)
+    async with holder as server, wire_to(server.port) as wire:
+        await wire.until(h2.events.RemoteSettingsChanged)
+        *taken, refused = [wire.request("POST", THINGS) for _ in range(151)]
+        assert await wire.status(refused) == 503
+        server.release.set()
+        assert await statuses(wire, taken) == [204] * 150
