@@ -114,7 +114,7 @@ class Port:
         self._seats: set[_Seat] = set()
         self._tidy_at = 0.0
         self._next_to_go: list[tuple[_Seat, Idleness]] = []
-        self._chosen_at = 0.0
+        self._chosen_at = self._busy_until = 0.0
         self._crowding: set[str] = set()
         """The address that held over half of the port at the last search, if any did."""
         self._opening: set[asyncio.Task[None]] = set()
@@ -201,10 +201,13 @@ class Port:
 
         They are silent ones if there are any, of the address that holds most, and idle for longest.
         """
-        now = self._chosen_at = monotonic()
+        if (now := monotonic()) < self._busy_until:
+            return False
+        self._chosen_at = now
         self._tidy()
         seats = self._seats
         if not (idle := [(seat, how) for seat in seats if (how := seat.idleness())]):
+            self._busy_until = self._tidy_at
             return False
         silent = [each for each in idle if not each[1].has_asked]
         if 2 * len(silent) < len(seats):

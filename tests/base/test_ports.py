@@ -14,6 +14,7 @@ import httpx
 import pytest
 
 from nf.base import ports
+from nf.http.http1 import Http1Connection
 from nf.http.settings import ServerSettings
 from tests.support.bindings import BINDINGS, binding
 from tests.support.keys import Authority
@@ -175,3 +176,14 @@ async def test_a_connection_stays_while_a_body_arrives_or_leaves_on_http2(serve,
         wire.h2.increment_flow_control_window(65535, stream)
         wire.flush()
         await wire.until(h2.events.StreamEnded, stream)
+
+
+async def test_a_port_in_full_use_is_not_searched_for_each_refusal(serve, connect, monkeypatch):
+    monkeypatch.setattr(ports, "_TIDY_SECONDS_EACH", 600)
+    looks = []
+    monkeypatch.setattr(Http1Connection, "idleness", lambda self: looks.append(self))
+    node = await serve(server={"max_connections": 1})
+    await asked(await connect(node.port))
+    for _ in range(3):
+        assert await is_refused(await connect(node.port))
+    assert len(looks) == 1
