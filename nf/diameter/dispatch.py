@@ -94,6 +94,9 @@ class Dispatcher:
             self._tap.listener(Exchange(connection.peer, request, answer, seconds))
 
     def _check_wait(self, connection: Requester, request: Message, seconds: float) -> None:
+        if request.command == codes.ABORT_SESSION:
+            # Nobody repeats it, and it ends a call whether or not its sender hears of that.
+            return
         is_late = seconds > _LONGEST_WAIT_SECONDS and request.command != codes.SESSION_TERMINATION
         if is_late or connection.is_gone:
             self._on_shed(request)

@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from loadtest.rx.messages import AAR, STR, aar, avp, termination
+from loadtest.rx.messages import AAR, ASR, STR, aar, avp, termination
 from nf.base import lanes
 from tests.support.node import eventually, metric
-from tests.support.rx import UE, bind
+from tests.support.rx import UE, bind, from_pcf
 
 
 def asking(pcscf, requests):
@@ -111,3 +111,24 @@ async def test_an_str_on_another_connection_does_not_pass_its_aar(core, held):
     await until_waiting(15)
     held.release.set()
     assert await storm + await ending == [2001] * 31
+
+
+@pytest.mark.parametrize("pcf_leaves", [False, True], ids=["late", "gone"])
+async def test_an_asr_that_has_waited_still_reaches_the_af(core, held, monkeypatch, pcf_leaves):
+    async def respond(request):
+        await held.release.wait()
+        return 2001
+
+    pcscf, names = await core.pcscf(held.node, respond=respond), [str(n) for n in range(20)]
+    assert set(await asking(pcscf, [aar(name, UE) for name in names])) == {2001}
+    storm = asking(held, [from_pcf(ASR, name, Abort_Cause=0) for name in names])
+    await until_waiting(4)
+    if pcf_leaves:
+        before = metric("nf_diameter_connections", direction="dialled")
+        await held.stop()
+        await eventually(lambda: metric("nf_diameter_connections", direction="dialled") < before)
+    else:
+        monkeypatch.setattr("nf.diameter.dispatch._LONGEST_WAIT_SECONDS", 0)
+    held.release.set()
+    await asyncio.gather(storm, return_exceptions=True)
+    await eventually(lambda: len({each["Session-Id"] for each in pcscf.requests(ASR)}) == 20)
