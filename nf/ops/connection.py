@@ -2,11 +2,13 @@
 
 import asyncio
 from time import monotonic
+from typing import cast
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from nf.base.ports import Idleness
+from nf.ops.requests import LIMITS
 
 
 class Connection(asyncio.Protocol):
@@ -17,6 +19,7 @@ class Connection(asyncio.Protocol):
         self.idle: Idleness | None = Idleness(monotonic(), False)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
         self._served_by.connection_made(transport)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -32,7 +35,9 @@ class Connection(asyncio.Protocol):
         self._served_by.resume_writing()
 
     def idleness(self) -> Idleness | None:
-        return self.idle
+        # A response is sent after its handler has returned.
+        is_recent = self.idle and monotonic() - self.idle.since < LIMITS.request_timeout
+        return None if is_recent and self._transport.get_write_buffer_size() else self.idle
 
     def make_room(self) -> None:
         pass

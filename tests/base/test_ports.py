@@ -16,6 +16,8 @@ import pytest
 from nf.base import ports
 from nf.http.http1 import Http1Connection
 from nf.http.settings import ServerSettings
+from nf.ops.server import ops_application, serving_ops
+from nf.runtime.sockets import listen
 from tests.support.bindings import BINDINGS, binding
 from tests.support.keys import Authority
 from tests.support.node import client, eventually, metric
@@ -25,7 +27,7 @@ ADDRESS = f"{BINDINGS}?ipv4Addr=10.45.0.2"
 
 
 @pytest.fixture
-def connect():
+async def connect():
     writers = []
 
     async def opened(port, source="127.0.0.1"):
@@ -187,3 +189,15 @@ async def test_a_port_in_full_use_is_not_searched_for_each_refusal(serve, connec
     for _ in range(3):
         assert await is_refused(await connect(node.port))
     assert len(looks) == 1
+
+
+async def test_the_ops_port_cuts_no_long_response_short(connect, monkeypatch):
+    monkeypatch.setattr("nf.ops.server.LIMITS", ServerSettings(max_connections=1))
+    monkeypatch.setattr("nf.ops.connection.LIMITS", ServerSettings(request_timeout=600))
+    page = bytes(32 << 20)
+    (listener,) = listen("127.0.0.1", 0)
+    port = listener.getsockname()[1]
+    async with serving_ops(listener, ops_application(None, lambda: asyncio.sleep(0, page))):
+        reader, _ = await asked(await connect(port), "/metrics")
+        assert await is_refused(await connect(port))
+        await reader.readexactly(len(page))
