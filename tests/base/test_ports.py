@@ -114,6 +114,7 @@ async def test_the_ops_port_makes_room(serve, connect, monkeypatch):
     await rest_of(used)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets the limit of another process")
 async def test_a_worker_without_descriptors_makes_room_and_goes_on(spawn, redis):
     server = spawn("serve", "--redis-url", redis.url, env={"NF_SERVER__REQUEST_TIMEOUT": "60"})
