@@ -2,18 +2,23 @@
 
 import asyncio
 import contextlib
+import json
 import resource
 import socket
 import subprocess
 import sys
 
 import h2.events
+import h2.settings
 import httpx
 import pytest
 
 from nf.base import ports
+from nf.http.http1 import Http1Connection
 from nf.http.settings import ServerSettings
-from tests.support.bindings import BINDINGS
+from nf.ops.server import ops_application, serving_ops
+from nf.runtime.sockets import listen
+from tests.support.bindings import BINDINGS, binding
 from tests.support.keys import Authority
 from tests.support.node import client, eventually, metric
 from tests.support.wire import rest_of, socket_to, wire_to
@@ -22,7 +27,7 @@ ADDRESS = f"{BINDINGS}?ipv4Addr=10.45.0.2"
 
 
 @pytest.fixture
-def connect():
+async def connect():
     writers = []
 
     async def opened(port, source="127.0.0.1"):
@@ -109,6 +114,7 @@ async def test_the_ops_port_makes_room(serve, connect, monkeypatch):
     await rest_of(used)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets the limit of another process")
 async def test_a_worker_without_descriptors_makes_room_and_goes_on(spawn, redis):
     server = spawn("serve", "--redis-url", redis.url, env={"NF_SERVER__REQUEST_TIMEOUT": "60"})
@@ -134,3 +140,65 @@ def test_the_limit_on_descriptors_is_raised_and_a_low_one_is_named(needed, warns
     """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.stdout, "too few file descriptors" in result.stderr) == ("300\n", warns)
+
+
+async def is_refused(streams):
+    streams[1].write(f"GET {ADDRESS} HTTP/1.1\r\nhost: localhost\r\n\r\n".encode())
+    with contextlib.suppress(ConnectionError):
+        return not await streams[0].read(1)
+    return True
+
+
+async def test_a_connection_stays_while_a_body_arrives_on_http1(serve, connect):
+    node = await serve(server={"max_connections": 1, "request_timeout": 60})
+    (reader, writer), body = await connect(node.port), json.dumps(binding()).encode()
+    fields = f"content-type: application/json\r\ncontent-length: {len(body)}\r\n"
+    head = f"POST {BINDINGS} HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\n{fields}\r\n"
+    writer.write(head.encode())
+    assert b" 100 " in await reader.readuntil(b"\r\n\r\n")
+    assert await is_refused(await connect(node.port))
+    writer.write(body)
+    assert b" 201 " in await reader.readline()
+
+
+async def test_a_connection_stays_while_a_body_arrives_or_leaves_on_http2(serve, connect):
+    node = await serve(server={"max_connections": 1, "request_timeout": 60})
+    async with wire_to(node.port) as wire:
+        wire.h2.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: 0})
+        stream = wire.request("POST", BINDINGS, [("content-type", "application/json")], end=False)
+        wire.h2.ping(b"received")
+        wire.flush()
+        await wire.until(h2.events.PingAckReceived)
+        assert await is_refused(await connect(node.port))
+
+        wire.h2.send_data(stream, json.dumps(binding()).encode(), end_stream=True)
+        wire.flush()
+        assert await wire.status(stream) == 201
+        assert await is_refused(await connect(node.port))
+
+        wire.h2.increment_flow_control_window(65535, stream)
+        wire.flush()
+        await wire.until(h2.events.StreamEnded, stream)
+
+
+async def test_a_port_in_full_use_is_not_searched_for_each_refusal(serve, connect, monkeypatch):
+    monkeypatch.setattr(ports, "_TIDY_SECONDS_EACH", 600)
+    looks = []
+    monkeypatch.setattr(Http1Connection, "idleness", lambda self: looks.append(self))
+    node = await serve(server={"max_connections": 1})
+    await asked(await connect(node.port))
+    for _ in range(3):
+        assert await is_refused(await connect(node.port))
+    assert len(looks) == 1
+
+
+async def test_the_ops_port_cuts_no_long_response_short(connect, monkeypatch):
+    monkeypatch.setattr("nf.ops.server.LIMITS", ServerSettings(max_connections=1))
+    monkeypatch.setattr("nf.ops.connection.LIMITS", ServerSettings(request_timeout=600))
+    page = bytes(32 << 20)
+    (listener,) = listen("127.0.0.1", 0)
+    port = listener.getsockname()[1]
+    async with serving_ops(listener, ops_application(None, lambda: asyncio.sleep(0, page))):
+        reader, _ = await asked(await connect(port), "/metrics")
+        assert await is_refused(await connect(port))
+        await reader.readexactly(len(page))

@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from loadtest.rx.messages import AAR, STR, aar, avp, termination
+from loadtest.rx.messages import AAR, ASR, STR, aar, avp, termination
 from nf.base import lanes
 from tests.support.node import eventually, metric
-from tests.support.rx import UE, bind
+from tests.support.rx import UE, bind, from_pcf
 
 
 def asking(pcscf, requests):
@@ -60,7 +60,7 @@ async def test_an_emergency_passes_a_storm_and_an_str_does_not_pass_its_aar(core
     await until_waiting(15)
     assert (await pcscf.ask(aar("sos", UE, avp("Service-URN", "sos")))).result == 2001
     held.release.set()
-    assert set((await storm)[:29]) == {2001}
+    assert set(await storm) == {2001}
 
 
 async def test_a_new_call_passes_a_storm_of_hang_ups(core, held):
@@ -101,3 +101,34 @@ async def test_an_aar_that_has_waited_too_long_is_refused(core, held, monkeypatc
     await until_waiting(4)
     held.release.set()
     assert await storm == [2001] * 16 + [3004] * 4
+
+
+async def test_an_str_on_another_connection_does_not_pass_its_aar(core, held):
+    first, second = await core.pcscf(held.node), await core.pcscf(held.node)
+    storm = asking(first, [aar(f"held{n}", UE) for n in range(30)])
+    await until_waiting(14)
+    ending = asking(second, [termination("held29")])
+    await until_waiting(15)
+    held.release.set()
+    assert await storm + await ending == [2001] * 31
+
+
+@pytest.mark.parametrize("pcf_leaves", [False, True], ids=["late", "gone"])
+async def test_an_asr_that_has_waited_still_reaches_the_af(core, held, monkeypatch, pcf_leaves):
+    async def respond(request):
+        await held.release.wait()
+        return 2001
+
+    pcscf, names = await core.pcscf(held.node, respond=respond), [str(n) for n in range(20)]
+    assert set(await asking(pcscf, [aar(name, UE) for name in names])) == {2001}
+    storm = asking(held, [from_pcf(ASR, name, Abort_Cause=0) for name in names])
+    await until_waiting(4)
+    if pcf_leaves:
+        before = metric("nf_diameter_connections", direction="dialled")
+        await held.stop()
+        await eventually(lambda: metric("nf_diameter_connections", direction="dialled") < before)
+    else:
+        monkeypatch.setattr("nf.diameter.dispatch._LONGEST_WAIT_SECONDS", 0)
+    held.release.set()
+    await asyncio.gather(storm, return_exceptions=True)
+    await eventually(lambda: len({each["Session-Id"] for each in pcscf.requests(ASR)}) == 20)
