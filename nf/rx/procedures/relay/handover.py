@@ -47,7 +47,7 @@ class Handover:
         self._unsent: dict[str, list[InboxMessage]] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
         self._outcomes: deque[tuple[float, str, list[InboxMessage]]] = deque()
-        """The messages that we have lately put into inboxes, with the time and the worker."""
+        """The outcomes that we have lately put into inboxes, with the time and the worker."""
         self._taken: set[tuple[str, int]] = set()
         self._taken_before = self._taken.copy()
         self.jobs: list[Job] = [
@@ -85,7 +85,8 @@ class Handover:
             is_unsent = isinstance(error, OutageError) and error.unsent
             spawn(self._after_failure(worker, messages, error, is_unsent=is_unsent), self._tasks)
             return
-        self._outcomes.append((monotonic(), worker, messages))
+        if outcomes := [message for message in messages if not message.peer]:
+            self._outcomes.append((monotonic(), worker, outcomes))
         for message in messages[added:]:
             reason = f"too many requests wait for {message.peer.decode()}"
             self._fail(message, DiameterError(codes.TOO_BUSY, reason))
@@ -154,9 +155,8 @@ class Handover:
                 recent.popleft()
             if self._store.outages.current:
                 self._outcomes = deque(e for e in recent if not self._inboxes.is_away(e[1]))
-                for _, worker, messages in recent:
+                for _, worker, outcomes in recent:
                     if self._inboxes.is_away(worker):
-                        outcomes = [message for message in messages if not message.peer]
                         spawn(self._inboxes.add_by_detour(worker, outcomes), self._tasks)
 
     def _fail(self, message: InboxMessage, error: Exception | None) -> None:
