@@ -17,7 +17,6 @@ from nf.store.errors import (
     ReplyError,
     StoreError,
     classified,
-    unsent,
 )
 from nf.store.failover.held import HeldWrites
 from nf.store.failover.outages import Outages
@@ -260,10 +259,7 @@ class Store:
             return pipeline.send(command)
         reply: Reply = asyncio.get_running_loop().create_future()
         if (node := self.topology.holder(key)) in self._shunned[purpose]:
-            known = self.outages.current[node].error
-            error = unsent(type(known)(str(known)))
-            error.node = node
-            _fail(reply, error)
+            _fail(reply, self.outages.current[node].refusal(node))
         else:
             exempt = asyncio.current_task() in self._exempt
             self._spawn(self._retry(reply, command, purpose, None, exempt=exempt))

@@ -7,7 +7,7 @@ from math import inf
 from time import monotonic
 
 from nf.base.tasks import spawn
-from nf.store.errors import NotReplicatedError, OutageError, StoreError
+from nf.store.errors import NotReplicatedError, OutageError, StoreError, unsent
 from nf.store.servers.url import Address
 
 SETTLE_SECONDS = 3.0
@@ -28,6 +28,12 @@ class Outage:
     def stops_reads(self) -> bool:
         """False if the primary answers, and only lacks the replicas to confirm a write."""
         return not isinstance(self.error, NotReplicatedError)
+
+    def refusal(self, node: Address | None) -> OutageError:
+        """The failure of a command that is not even sent."""
+        error = unsent(type(self.error)(str(self.error)))
+        error.node = node
+        return error
 
 
 class Outages:

@@ -138,7 +138,18 @@ class Standby:
         advance_after(all_replies(list(map(self._send, commands))), steps)
 
     async def _run(self, command: Command) -> Any:
-        give_up = monotonic() + self._dialer.timeout
+        primary = self._topology.holder(key_of(command))
+        outage = self._outages.current.get(primary)
+        if outage and outage.stops_reads and self._topology.kind == "single":
+            # Nothing stands in for it, and the caller has waited for it once already.
+            raise outage.refusal(primary)
+        try:
+            async with asyncio.timeout(2 * self._dialer.timeout):
+                return await self._read_anywhere(command)
+        except TimeoutError:
+            raise OutageError("neither the primary nor a replica has answered in time") from None
+
+    async def _read_anywhere(self, command: Command) -> Any:
         while True:
             try:
                 return await self._read_primary(command)
@@ -155,10 +166,8 @@ class Standby:
                             return await self._read_replica(replica, command)
                         except StoreError as error:
                             self._warn_if_forbidden(replica, error)
-                # A failover ends the connections to the replicas, and changes their roles.
-                if monotonic() > give_up:
-                    raise
-                await asyncio.sleep(_RETRY_SECONDS)
+            # A failover ends the connections to the replicas, and changes their roles.
+            await asyncio.sleep(_RETRY_SECONDS)
 
     async def _read_replica(self, replica: Address, command: Command) -> Any:
         try:
