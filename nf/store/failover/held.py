@@ -213,6 +213,10 @@ class HeldWrites:
                 return
             result = yield from steps_of(write.attempt())
         except StoreError as error:
+            if not self.is_open:
+                self._give_up(write)
+                self._report()
+                return
             self._count(write)
             if not (node := error.node if isinstance(error, OutageError) else None):
                 # A write that a full store refuses must not keep the others waiting.

@@ -139,6 +139,7 @@ async def test_a_held_delete_spares_the_binding_that_a_later_session_was_given(
     assert await found(quick.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("collection", "body"),
     [
@@ -157,10 +158,12 @@ async def test_a_held_delete_spares_the_binding_that_a_later_session_was_given(
 )
 async def test_a_registration_that_redis_ran_unheard_is_stored_once(serve, redis, collection, body):
     node = await serve(jobs=False, redis={"timeout": 0.3}, bsf={"replace": "never"})
+    node.http.headers.update(PATIENT)
     await node.http.delete((await node.http.post(collection, json=body)).headers["location"])
+    held = metric("nf_redis_held_writes")
     with redis.servers[0].stalled():
-        posting = asyncio.ensure_future(node.http.post(collection, json=body, headers=PATIENT))
-        await eventually(lambda: metric("nf_redis_held_writes"))
+        posting = asyncio.ensure_future(node.http.post(collection, json=body))
+        await eventually(lambda: metric("nf_redis_held_writes") > held)
     assert (created := await posting).status_code == 201
     assert (await node.http.delete(created.headers["location"])).status_code == 204
     await eventually(lambda: not buckets(redis))

@@ -41,15 +41,16 @@ def push(store, value):
 
 async def test_the_writes_of_a_line_are_made_in_order_when_the_store_is_back(store, redis):
     made, outcomes = metric("nf_redis_held_outcomes_total", outcome="made"), []
+    before = metric("nf_redis_held_writes")
     for value in range(4):
         with pytest.raises(HeldError) as waiting:
             await complete(store.held.make(push(store, value), line=b"list"))
         outcomes.append(waiting.value.outcome)
-    assert metric("nf_redis_held_writes") == 4
+    assert metric("nf_redis_held_writes") == before + 4
     redis.servers[0].start()
     assert await asyncio.gather(*outcomes) == [1, 2, 3, 4]
     assert metric("nf_redis_held_outcomes_total", outcome="made") == made + 4
-    assert metric("nf_redis_held_writes") == 0
+    assert metric("nf_redis_held_writes") == before
 
 
 async def test_a_write_whose_time_is_up_is_dropped_counted_and_logged(store, redis, caplog):
