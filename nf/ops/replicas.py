@@ -5,6 +5,7 @@ from typing import NoReturn
 
 import msgspec
 
+from nf.ops.listening import Listening
 from nf.store.client import Store
 from nf.store.patterns.presence import Presence
 
@@ -19,6 +20,7 @@ class Replica(msgspec.Struct, rename="camel"):
     workers: int
     notifier: bool
     site: str | None = None
+    listening: Listening | None = None
 
 
 async def announce(store: Store, describe: Callable[[], Replica]) -> NoReturn:

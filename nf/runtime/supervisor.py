@@ -21,6 +21,7 @@ from nf.config import Settings, warnings_about
 from nf.ops import exposition
 from nf.ops.audit import log_commands
 from nf.ops.component import Job, running
+from nf.ops.listening import Listening, listening
 from nf.ops.replicas import Replica, announce
 from nf.ops.server import ops_application, serving_ops
 from nf.ops.traffic import record_traffic
@@ -83,6 +84,7 @@ class _Replica:
         self._monitor = StoreMonitor(app.store)
         self._stop = asyncio.Event()
         self._started = time.time()
+        self._listening = Listening()
         self._jobs: list[Job] = [*app.common_jobs]
         if pool:
             self._jobs += app.jobs
@@ -104,6 +106,8 @@ class _Replica:
         if self._pool:
             about["console"] = f"{url_of(listener)}/"
         about["store"] = settings.redis.location
+        urls = (str(about.get(port, "")) for port in ("sbi", "ops", "diameter"))
+        self._listening = listening(settings.server, *urls)
         await self._monitor.start()
         # The stack unwinds in reverse, so the probes answer until the workers have drained.
         async with contextlib.AsyncExitStack() as stack:
@@ -142,7 +146,16 @@ class _Replica:
     def _describe(self) -> Replica:
         workers = self._pool.serving if self._pool else 0
         host, site = socket.gethostname(), self._app.settings.server.site or None
-        return Replica(host, os.getpid(), __version__, self._started, workers, self._notifier, site)
+        return Replica(
+            host,
+            os.getpid(),
+            __version__,
+            self._started,
+            workers,
+            self._notifier,
+            site,
+            self._listening,
+        )
 
 
 async def _refresh(gauge: Job) -> None:
