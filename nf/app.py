@@ -44,11 +44,15 @@ class App:
         self.settings = settings = services.settings
         self.store = services.store
         self.tracer = tracer = services.tracer
-        certificates, nrf = services.certificates, settings.nrf
-        self._deliverer = Deliverer(settings.notifier, services.poster, tracer.notifications)
+        certificates, nrf, recorder = services.certificates, settings.nrf, services.recorder
+        recorder.stored.sets_limits = True
+        self._deliverer = Deliverer(settings.notifier, services.poster, recorder)
         self._tokens = self._token_checker()
         components = [*services.components, *([services.nrf.component()] if services.nrf else [])]
         components.append(Component(gauges=[certificates.refresh_gauges]))
+        components.append(
+            Component(jobs=[recorder.keep_trimming], gauges=[recorder.refresh_gauges])
+        )
         self.apis = [api for component in components for api in component.apis]
         self.producers = [producer for component in components for producer in component.producers]
         self.jobs = [job for component in components for job in component.jobs]
@@ -110,7 +114,7 @@ class App:
             settings.server.max_uri_bytes,
             self._tokens.authorize if self._tokens else None,
             self.services.names.now,
-            self.tracer.requests,
+            self.services.recorder,
             holding=Holding(self.store, settings.redis.patience),
         )
 

@@ -21,6 +21,7 @@ from nf.base.textfile import home_path
 from nf.bdt.settings import BdtSettings
 from nf.bsf.settings import BsfSettings
 from nf.diameter.settings import DiameterSettings
+from nf.events.settings import HistorySettings
 from nf.http.settings import OverloadSettings, ServerSettings
 from nf.notifier.settings import NotifierSettings
 from nf.nrf.settings import NrfSettings
@@ -52,6 +53,7 @@ class Settings(SettingsSection, frozen=True):
     ops: OpsSettings = OpsSettings()
     redis: RedisSettings = RedisSettings()
     log: LogSettings = LogSettings()
+    history: HistorySettings = HistorySettings()
     overload: OverloadSettings = OverloadSettings()
     tls: TlsSettings = TlsSettings()
     oauth2: OAuth2Settings = OAuth2Settings()

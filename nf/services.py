@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from nf.base.errors import UserError
 from nf.base.hosts import is_loopback
 from nf.config import Settings
+from nf.events.recorder import Recorder
 from nf.notifier.guard import ForbiddenTargetError, Guard
 from nf.security.tls import Certificates
 from nf.store.client import Store
@@ -24,6 +25,8 @@ from nf.store.opening import connected
 if TYPE_CHECKING:
     from nf.bdt.service import Bdt
     from nf.bsf.service import Bsf
+    from nf.events.model import Event
+    from nf.history.search import History
     from nf.http.client import Client, Credentials
     from nf.notifier.delivery import Poster
     from nf.nrf.client import NrfClient
@@ -54,6 +57,8 @@ class Services:
     def __init__(self, settings: Settings, store: Store) -> None:
         self.settings = settings
         self.store = store
+        to_log = self._log_events if settings.history.log != "off" else None
+        self.recorder = Recorder(store, settings.history, to_log)
         self._clients: list[Client] = []
 
     @cached_property
@@ -61,7 +66,10 @@ class Services:
         from nf.bsf.service import Bsf
 
         return Bsf(
-            self.settings.bsf, self.store, lambda *lost: self.rx_book.end_with_binding(*lost)
+            self.settings.bsf,
+            self.store,
+            lambda *lost: self.rx_book.end_with_binding(*lost),
+            self.recorder,
         )
 
     @cached_property
@@ -80,7 +88,7 @@ class Services:
     def rx_book(self) -> SessionBook:
         from nf.rx.procedures.lifecycle.book import SessionBook
 
-        return SessionBook(self.store, self.settings.diameter, self.bsf.discovery)
+        return SessionBook(self.store, self.settings.diameter, self.bsf.discovery, self.recorder)
 
     @cached_property
     def rx_status(self) -> RxStatus:
@@ -120,7 +128,7 @@ class Services:
             poster=self.poster,
             credentials=self._credentials("BSF"),
             certificates=self.certificates,
-            tap=self.tracer.rx_messages,
+            recorder=self.recorder,
         )
 
     @cached_property
@@ -161,7 +169,13 @@ class Services:
     def tracer(self) -> Tracer:
         from nf.trace.tracer import Tracer
 
-        return Tracer(self.store, self.bsf.explainer, self.rx_status)
+        return Tracer(self.store, self.recorder)
+
+    @cached_property
+    def history(self) -> History:
+        from nf.history.search import History
+
+        return History(self.recorder.stored, self.bsf.search)
 
     @cached_property
     def certificates(self) -> Certificates:
@@ -204,6 +218,12 @@ class Services:
     async def aclose(self) -> None:
         for client in self._clients:
             await client.close()
+        await self.recorder.aclose()
+
+    def _log_events(self, process: str, events: list[Event]) -> None:
+        from nf.history.log import log_events
+
+        log_events(process, events, only_failures=self.settings.history.log == "failures")
 
     @cached_property
     def _client(self) -> Client:

@@ -8,7 +8,8 @@ from nf.base.errors import UserError
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
-from nf.bsf.rules.ue import Ue, address_term
+from nf.bsf.rules.ue import address_term
+from nf.events.model import Ue
 from nf.rx.procedures.operator.selection import Selection, WantedUe
 from nf.services import Services
 

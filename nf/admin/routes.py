@@ -15,6 +15,7 @@ from nf.admin.switchover import SwitchoverDocument, replace_primary
 from nf.base.paging import Page, page_of
 from nf.bdt.api import admin as bdt
 from nf.bsf.api import admin as bsf
+from nf.history.documents import EventDocument
 from nf.nrf.state import read_state
 from nf.ops import openapi
 from nf.ops.access import check_same_site
@@ -26,7 +27,6 @@ from nf.ops.traffic import Moment, recent_traffic
 from nf.pfd.api import admin as pfd
 from nf.services import Services
 from nf.trace.client import follow
-from nf.trace.messages import Event
 
 
 class AuditQuery(Paged, kw_only=True):
@@ -43,7 +43,7 @@ class Traced(msgspec.Struct):
     """`notices` tell of gaps."""
 
     processes: int
-    events: list[Event]
+    events: list[EventDocument]
     notices: list[str]
 
 
@@ -121,7 +121,7 @@ def _add_reads(operations: Operations, services: Services) -> None:
         async with follow(store, services.bsf.search, wanted, errors=query.errors) as client:
             traced = Traced(client.processes, [], [])
             async for message in client.during(query.seconds):
-                if isinstance(message, Event):
+                if isinstance(message, EventDocument):
                     traced.events.append(message)
                 else:
                     traced.notices.append(message.text)

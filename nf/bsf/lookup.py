@@ -14,10 +14,21 @@ from nf.bsf.rules import terms
 from nf.bsf.rules.choice import AmbiguousError
 from nf.bsf.rules.kinds import identities
 from nf.bsf.rules.matching import LooseFilters, Query, covers
+from nf.bsf.rules.misses import Miss
 from nf.bsf.rules.sessions import subnets
-from nf.bsf.rules.ue import Ue, UeMembers
+from nf.bsf.rules.ue import UeMembers
+from nf.events.model import Ue
 
-__all__ = ["AmbiguousError", "BindingLookup", "Match", "OnLoss", "PcfBinding", "Ue", "UeQuery"]
+__all__ = [
+    "AmbiguousError",
+    "BindingLookup",
+    "Match",
+    "Miss",
+    "OnLoss",
+    "PcfBinding",
+    "Ue",
+    "UeQuery",
+]
 
 
 class UeQuery(msgspec.Struct, gc=False):
@@ -53,6 +64,12 @@ class UeQuery(msgspec.Struct, gc=False):
         if ipv4:
             return Query("ipv4", (ipv4,), filters)
         return Query("identity", tuple(identities(self.supi, self.gpsi)), filters)
+
+    def named(self) -> Ue:
+        """The UE as this question names it."""
+        query = self.as_discovery()
+        asked = [] if query.kind == "identity" else list(map(terms.written, query.terms))
+        return Ue(self.supi, self.gpsi, asked)
 
     def address_in(self, binding: PcfBinding) -> IPv4Address | IPv6Address | None:
         """The UE's address to send to this binding's PCF.
@@ -109,10 +126,10 @@ and the steady time at which that binding was registered."""
 class BindingLookup(Protocol):
     """What the BSF offers the Rx agent."""
 
-    def find(self, ue: UeQuery) -> Generator[Any, Any, Match | None]:
+    def find(self, ue: UeQuery) -> Generator[Any, Any, Match | Miss]:
         """Finds the UE's binding, and counts the discovery. `nf.store.steps` runs this generator.
 
-        None means that the UE has no binding, and never that the store has failed. Raises
+        A `Miss` means that the UE has no binding, and never that the store has failed. Raises
         AmbiguousError if several bindings match and none of them can be chosen.
         """
 

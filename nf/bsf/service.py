@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 from nf.bsf.api.bindings import ROOT, Collection, mbs_discovery, session_discovery, ue_discovery
+from nf.bsf.api.events import describe
 from nf.bsf.api.subscriptions import SubscriptionApi
 from nf.bsf.lookup import OnLoss
 from nf.bsf.procedures.cleanup import clean_up
@@ -23,6 +24,7 @@ from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore
 from nf.bsf.store.maintenance import CleanupStore
 from nf.bsf.store.subscriptions import SubscriptionStore
+from nf.events.recorder import Recorder
 from nf.notifier.guard import Guard
 from nf.ops.component import Component
 from nf.sbi.routing import Api
@@ -32,14 +34,20 @@ from nf.store.client import Store
 class Bsf:
     """The BSF's procedures, which the API, the background jobs and the commands share."""
 
-    def __init__(self, settings: BsfSettings, store: Store, on_loss: OnLoss | None = None) -> None:
+    def __init__(
+        self,
+        settings: BsfSettings,
+        store: Store,
+        on_loss: OnLoss | None = None,
+        recorder: Recorder | None = None,
+    ) -> None:
         self._settings, self._store = settings, store
         sessions = BindingStore(store, SessionKind(by_subnet=settings.match_ipv6_subnet))
         ues = BindingStore(store, UeKind())
         self.subscriptions = Subscriptions(SubscriptionStore(store), sessions, ues)
         self.notifications = EventNotifications(self.subscriptions, store)
         self._writer = Writer(store, self.subscriptions)
-        shared = self.subscriptions, self._writer, settings
+        shared = self.subscriptions, self._writer, settings, recorder or Recorder(store)
         self.sessions = Registry(store, sessions, *shared, on_loss)
         self.ues = Registry(store, ues, *shared)
         self.mbs = Registry(store, BindingStore(store, MbsKind()), *shared)
@@ -74,7 +82,9 @@ class Bsf:
         interval = min(settings.sweep_interval, settings.max_age / 2 or settings.sweep_interval)
         rechecks = Rechecks(store, self.subscriptions)
         return Component(
-            apis=[Api("bsf", ROOT, routes, scope="nbsf-management", nf_type="BSF")],
+            apis=[
+                Api("bsf", ROOT, routes, scope="nbsf-management", nf_type="BSF", describe=describe)
+            ],
             producers=[self.notifications],
             notifier_jobs=[self.notifications.run_corrections],
             jobs=[

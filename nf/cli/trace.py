@@ -16,11 +16,12 @@ from nf.cli.bindings import criteria_from, criterion_option
 from nf.cli.options import with_settings
 from nf.cli.terminal.output import print_line, print_warning
 from nf.config import Settings
+from nf.history.documents import EventDocument
 from nf.ops.times import parse_seconds
 from nf.services import open_services
 from nf.store.servers.embedded import running_url
 from nf.trace.client import follow
-from nf.trace.messages import Event, Notice
+from nf.trace.messages import Notice
 
 
 @click.command()
@@ -64,7 +65,7 @@ async def _trace(
                 _print(message, as_json)
 
 
-def _print(message: Event | Notice, as_json: bool) -> None:
+def _print(message: EventDocument | Notice, as_json: bool) -> None:
     if isinstance(message, Notice):
         print_warning(message.text)
     elif as_json:

@@ -3,15 +3,14 @@
 import logging
 from collections.abc import Callable
 from time import monotonic
-from typing import NamedTuple
 
-from nf.base.tap import Tap
 from nf.diameter import codes, metrics
 from nf.diameter.connection import Requester
 from nf.diameter.load import Rank
 from nf.diameter.message import DiameterError, Message, has_passed
 from nf.diameter.node import Node
 from nf.diameter.pacing import Pacing
+from nf.events.model import Failure
 from nf.store.errors import StoreError, StoreFullError
 from nf.store.steps import Steps
 
@@ -19,18 +18,11 @@ log = logging.getLogger(__name__)
 
 Handler = Callable[[Requester, Message], Steps[Message]]
 """The application's procedure for a request. It returns the answer, or raises DiameterError."""
+Record = Callable[[bytes, Message, Message, float], None]
+"""Takes a peer's identity, a request, its answer, and the monotonic time when the request came."""
 
 # By then an AF has given up on the call.
 _LONGEST_WAIT_SECONDS = 5.0
-
-
-class Exchange(NamedTuple):
-    """A request and its answer, as the live trace gets them."""
-
-    peer: bytes
-    request: Message
-    answer: Message
-    seconds: float
 
 
 class Dispatcher:
@@ -41,7 +33,7 @@ class Dispatcher:
         node: Node,
         handler: Handler,
         max_in_flight: int,
-        tap: Tap[Exchange],
+        record: Record,
         *,
         rank: Rank,
         waiting: Callable[[], int],
@@ -52,7 +44,7 @@ class Dispatcher:
         waited for its turn, and is not served after all.
         """
         self._on_shed = on_shed
-        self._tap = tap
+        self._record = record
         self.in_flight = 0
         self._node = node
         self._handler = handler
@@ -88,10 +80,9 @@ class Dispatcher:
         connection.answered_by[answer.link.peer] += 1
         results, latency = self._series.get(request.command) or self._series[0]
         results[metrics.result_label(answer.result)] += 1
-        latency.observe(seconds := monotonic() - started)
+        latency.observe(monotonic() - started)
         connection.answer(request, answer)
-        if self._tap.listener:
-            self._tap.listener(Exchange(connection.peer, request, answer, seconds))
+        self._record(connection.peer, request, answer, started)
 
     def _check_wait(self, connection: Requester, request: Message, seconds: float) -> None:
         if request.command == codes.ABORT_SESSION:
@@ -117,8 +108,10 @@ class Dispatcher:
 def _as_result(error: Exception) -> DiameterError:
     if isinstance(error, DiameterError):
         return error
+    if isinstance(error, StoreFullError):
+        return DiameterError(codes.TOO_BUSY, "the store is full", failure=Failure.STORE_FULL)
     if isinstance(error, StoreError):
-        state = "full" if isinstance(error, StoreFullError) else "unavailable"
-        return DiameterError(codes.TOO_BUSY, f"the store is {state}")
+        reason = "the store is unavailable"
+        return DiameterError(codes.TOO_BUSY, reason, failure=Failure.STORE_UNAVAILABLE)
     log.error("a handler failed", exc_info=error, extra={"service": "diameter"})
-    return DiameterError(codes.UNABLE_TO_COMPLY, "internal error")
+    return DiameterError(codes.UNABLE_TO_COMPLY, "internal error", failure=Failure.INTERNAL_ERROR)

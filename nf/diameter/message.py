@@ -14,6 +14,7 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import TypeVar
 
 from nf.diameter import codes
+from nf.events.model import Event, Failure
 
 HEADER_LENGTH = 20
 MAX_DEPTH = 8
@@ -37,6 +38,11 @@ _IDENTITY = re.compile(rb"[a-z0-9_][a-z0-9._-]{0,254}")
 _MOST_LAYOUTS, _MOST_LAYOUT_BYTES = 512, 2048
 # It takes a few readings' time to remember a layout, so that is done once in so many readings.
 _READINGS_PER_LAYOUT = 32
+_FAILURES = {
+    codes.UNABLE_TO_DELIVER: Failure.PEER_UNREACHABLE,
+    codes.TOO_BUSY: Failure.OVERLOADED,
+    codes.UNKNOWN_SESSION_ID: Failure.UNKNOWN_SESSION,
+}
 
 Place = tuple[int, int, int]
 """Where an AVP begins, and where its value begins and ends."""
@@ -46,20 +52,29 @@ class DiameterError(Exception):
     """A failure, with the result code to answer with.
 
     `failed` is the AVP at fault, and `avps` are further AVPs for the answer. Both are encoded.
+    `failure` is the reason for the history, if that is not the usual one for the result.
     """
 
-    def __init__(self, result: int, reason: str, failed: bytes = b"", *, avps: bytes = b"") -> None:
+    detail = ""
+    """The reason for the operator, if that says more than the peer is told."""
+    onward_result = 0
+    """The status with which a PCF has refused the request's translation."""
+
+    def __init__(
+        self, result: int, reason: str, failed: bytes = b"", *, avps: bytes = b"", failure: str = ""
+    ) -> None:
         super().__init__(reason)
         self.result = result
         self.failed = failed
         self.avps = avps
+        self.failure = failure or _FAILURES.get(result, Failure.BAD_REQUEST)
 
 
 class UnansweredError(DiameterError):
     """A request was sent and got no usable answer, so the peer may have acted on it."""
 
     def __init__(self, reason: str) -> None:
-        super().__init__(codes.UNABLE_TO_DELIVER, reason)
+        super().__init__(codes.UNABLE_TO_DELIVER, reason, failure=Failure.PEER_SILENT)
 
 
 _Layout = tuple[int, int, dict[int, Place], dict[int, list[Place]]]
@@ -225,13 +240,11 @@ class Message(Avps):
         "application",
         "command",
         "delegated_at",
+        "event",
         "flags",
         "flaw",
         "link",
-        "placed",
-        "remark",
         "result",
-        "subject",
     )
 
     flags: int
@@ -246,10 +259,8 @@ class Message(Avps):
         self.data = data
         self.link = link
         self.flaw: DiameterError | None = None
-        self.subject: object = None
-        """What the handler found a request to be about. Only the trace reads this."""
-        self.placed = self.remark = ""
-        """How the handler chose the peer for a new session, and what else the trace should say."""
+        self.event = Event()
+        """What the procedures have to say of a request, or why we have made a refusal."""
         self.delegated_at = 0.0
         """When a worker that was lost before it answered was given this request, in Unix time."""
         if layout := _message_layouts.get(kind := (data[:12], len(data), grouped)):

@@ -100,7 +100,11 @@ class Node:
         reason = str(error)[:_MAX_REASON].encode(errors="replace")
         failed = avp(codes.FAILED_AVP, error.failed) if error.failed else b""
         avps += error.avps + avp(codes.ERROR_MESSAGE, reason) + failed
-        return self.answer(request, error.result, avps)
+        answer = self.answer(request, error.result, avps)
+        event = answer.event
+        event.reason, event.detail = error.failure, error.detail
+        event.onward_result = error.onward_result
+        return answer
 
     def _request(self, flags: int, command: int, application: int, avps: bytes) -> bytes:
         end_to_end = next(self._end_to_end) & 0xFFFFFFFF

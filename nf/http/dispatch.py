@@ -8,20 +8,22 @@ import functools
 from collections.abc import Callable, Sequence
 from time import monotonic
 from types import GeneratorType
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from nf.base.lanes import Lane
-from nf.base.tap import Tap
+from nf.events.recorder import Recorder
 from nf.http import metrics
 from nf.http.errors import ErrorHeaders, Failures, Namer
 from nf.http.holding import Holding
 from nf.http.overload import Overload, hold_seconds
+from nf.http.recording import Recording
 from nf.http.router import Endpoint, Router
 from nf.http.settings import OverloadSettings
 from nf.sbi.message import JSON_PATCH, Request, Response
 from nf.sbi.problem import Problem, busy, too_long
 from nf.sbi.routing import Api
 from nf.store.errors import StoreError
+from nf.store.failover.held import HeldError
 from nf.store.steps import Steps, Trip, Work, complete, one_step, start_together, steps_of
 
 K = TypeVar("K")
@@ -43,17 +45,6 @@ _FULL_QUEUES, _FEW_WAITING = 4, 256
 _USUAL_BYTES = 2048
 
 
-class Exchange(NamedTuple):
-    """A request and its response, as the live trace gets them."""
-
-    request: Request | None
-    """None if the request was refused before all its headers had arrived."""
-    response: Response
-    operation: str
-    """A name such as `bsf.discover`, or empty if no route has the path and method."""
-    seconds: float
-
-
 class Dispatcher:
     """Takes the requests of all connections, of either protocol, to their handlers."""
 
@@ -64,13 +55,13 @@ class Dispatcher:
         max_uri_bytes: int,
         authorize: Authorize | None = None,
         name: Namer | None = None,
-        tap: Tap[Exchange] | None = None,
+        recorder: Recorder | None = None,
         *,
         holding: Holding | None = None,
     ) -> None:
         self._holding = holding
         self._short_deadline = max(_SHORT_DEADLINE, holding.short_deadline if holding else 0)
-        self._tap = tap or Tap()
+        self._recording = Recording(apis, recorder) if recorder else None
         self.overload = Overload(overload)
         self.in_flight = 0
         self._most_in_flight = _MOST_IN_FLIGHT * (places := overload.max_in_flight)
@@ -94,11 +85,9 @@ class Dispatcher:
         `key` is passed through untouched. It tells the connection which request is being answered:
         for HTTP/2 it is the stream id.
         """
-        if self._tap.listener:
-            respond = functools.partial(self._respond_and_trace, respond, request, monotonic())
         statuses, headers = metrics.UNROUTED, request.headers
         lane = self._reads if request.method == b"GET" else self._writes
-        started = monotonic()
+        started, endpoint = monotonic(), None
         try:
             if len(request.path) + len(request.query) >= self._max_uri_bytes:
                 raise too_long(self._max_uri_bytes)
@@ -108,6 +97,8 @@ class Dispatcher:
                 if not (turn := self._turn(lane, request)):
                     statuses[503] += 1
                     self._shed(request, respond, key)
+                    if self._recording:
+                        self._recording.answered(request, CONGESTED, endpoint, started)
                     return
                 yield turn
             if self._authorize and endpoint.api.scope:
@@ -143,6 +134,11 @@ class Dispatcher:
         if response.status >= 400:
             response = self._error_headers.add(response, request)
         respond(key, response)
+        if (recording := self._recording) and (
+            recording.recorder.listener
+            or ((request.event is not None or response.status >= 400) and recording.recorder.keeps)
+        ):
+            recording.answered(request, response, endpoint, started)
 
     def _after_failure(
         self, error: Exception, endpoint: Endpoint, request: Request, started: float
@@ -154,34 +150,25 @@ class Dispatcher:
                 return (yield from one_step(held))
             except Exception as last:
                 error = last
+            if self._recording and isinstance(error, HeldError):
+                self._recording.follow(error, request, endpoint)
         return self._failure(error, endpoint.api.service)
 
     def refuse(self, problem: Problem, request: Request | None) -> Response:
         """The response to a request that its connection refuses before it has all arrived."""
         metrics.UNROUTED[problem.status] += 1
-        self._trace(request, response := problem.response(), 0)
+        response = problem.response()
+        if self._recording and request:
+            self._recording.answered(request, response, self._endpoint_of(request), monotonic())
+        elif self._recording:
+            self._recording.unreadable(response)
         return self._error_headers.add(response, request)
 
-    def _respond_and_trace(
-        self,
-        respond: Callable[[K, Response], None],
-        request: Request,
-        started: float,
-        key: K,
-        response: Response,
-    ) -> None:
-        seconds = monotonic() - started
-        respond(key, response)
-        self._trace(request, response, seconds)
-
-    def _trace(self, request: Request | None, response: Response, seconds: float) -> None:
-        if listener := self._tap.listener:
-            try:
-                endpoint = self._router.resolve(request) if request else None
-            except Problem:
-                endpoint = None
-            operation = f"{endpoint.api.service}.{endpoint.operation}" if endpoint else ""
-            listener(Exchange(request, response, operation, seconds))
+    def _endpoint_of(self, request: Request) -> Endpoint | None:
+        try:
+            return self._router.resolve(request)
+        except Problem:
+            return None
 
     def _may_grow(self) -> bool:
         return self.in_flight < self._most_in_flight

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from time import monotonic
 
+from nf.events.model import Failure
 from nf.sbi.message import MERGE_PATCH, Headers, Request, Response
 from nf.sbi.problem import RETRY_AFTER, Problem
 from nf.sbi.routing import Api
@@ -39,9 +40,10 @@ class Failures:
         if monotonic() >= self._next_store_log:
             self._next_store_log = monotonic() + _STORE_LOG_INTERVAL
             log.warning("requests fail because of the store", extra={"reason": str(error)})
+        cause, detail, why = "SYSTEM_FAILURE", "the store is unavailable", Failure.STORE_UNAVAILABLE
         if isinstance(error, StoreFullError):
-            return Problem(503, "INSUFFICIENT_RESOURCES", "the store is full", headers=RETRY_AFTER)
-        return Problem(503, "SYSTEM_FAILURE", "the store is unavailable", headers=RETRY_AFTER)
+            cause, detail, why = "INSUFFICIENT_RESOURCES", "the store is full", Failure.STORE_FULL
+        return Problem(503, cause, detail, headers=RETRY_AFTER, failure=why)
 
 
 class ErrorHeaders:
@@ -69,4 +71,4 @@ class ErrorHeaders:
             headers += ((b"server", self._name(self._types.get(api_name, self._first))),)
         if error.status == 415 and request and request.method == b"PATCH":
             headers += _ACCEPT_PATCH
-        return Response(error.status, error.body, headers)
+        return Response(error.status, error.body, headers, error.failure)

@@ -12,11 +12,11 @@ from nf.sbi.routing import Api, Route
 class Endpoint:
     """A route with its metrics and all else that dispatch needs, worked out once."""
 
-    __slots__ = ("answers_json", "api", "consumes", "handler", "latency", "operation", "statuses")
+    __slots__ = ("answers_json", "api", "consumes", "handler", "latency", "name", "statuses")
 
     def __init__(self, api: Api, route: Route) -> None:
         self.api = api
-        self.operation = route.operation
+        self.name = f"{api.service}.{route.operation}"
         self.handler = route.handler
         self.consumes = route.consumes if route.method in ("POST", "PUT", "PATCH") else ()
         # Accept is not checked for deletions and callbacks, whose only response body is a problem.

@@ -6,9 +6,10 @@ from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
 from nf.base.retries import backoff
-from nf.base.tap import Tap
+from nf.events.recorder import Recorder
 from nf.http.client import ClientError, NotConnectedError
 from nf.notifier import metrics
+from nf.notifier.events import event_of
 from nf.notifier.guard import ForbiddenTargetError
 from nf.notifier.outbox import Claim, Health, PeerQueue, Waiting
 from nf.notifier.poster import Poster, is_downgrade
@@ -17,7 +18,7 @@ from nf.notifier.settings import NotifierSettings
 from nf.notifier.window import Place, Window, Windows, peer_of
 from nf.sbi.message import Response
 
-__all__ = ["Attempt", "Deliverer", "Exchanged", "Poster", "is_downgrade", "retry_after"]
+__all__ = ["Deliverer", "Exchanged", "Poster", "is_downgrade", "retry_after"]
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +32,8 @@ FRESH_SECONDS = 0.5
 
 
 class Attempt(NamedTuple):
-    """One attempt at a delivery and its outcome, as reported to the live trace (`nf trace`)."""
+    """One attempt at a delivery, and its outcome."""
 
-    service: str
-    subscription: str
     delivery: Delivery
     outcome: Response | ClientError
     seconds: float
@@ -44,11 +43,11 @@ class Deliverer:
     """Sends a claimed subscription its next notification, and records the outcome in the outbox."""
 
     def __init__(
-        self, settings: NotifierSettings, poster: Poster, tap: Tap[Attempt] | None = None
+        self, settings: NotifierSettings, poster: Poster, recorder: Recorder | None = None
     ) -> None:
         self._settings = settings
         self._poster = poster
-        self._tap = tap or Tap()
+        self._recorder = recorder
         self.windows = Windows()
 
     async def deliver(self, producer: Producer, claim: Claim) -> PeerQueue | None:
@@ -102,10 +101,11 @@ class Deliverer:
         except ClientError as error:
             reply = error
         seconds = time.monotonic() - started
-        attempt = Attempt(producer.outbox.name, claim.subscription, delivery, reply, seconds)
-        if listener := self._tap.listener:
-            listener(attempt)
-        return attempt
+        if self._recorder:
+            event = event_of(producer.outbox.name, claim.subscription, delivery, reply)
+            event.seconds = seconds
+            self._recorder.write(event)
+        return Attempt(delivery, reply, seconds)
 
     async def _record(self, producer: Producer, claim: Claim, attempt: Attempt, peer: str) -> None:
         """Counts an attempt's outcome, and ends the claim accordingly."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import msgspec
 
+from nf.events.model import Ue
 from nf.notifier.outbox import Outbox
 from nf.sbi.message import JSON, Headers, Response
 
@@ -44,8 +45,10 @@ class Delivery(msgspec.Struct, frozen=True):
     """Makes the headers that identify us in a call of an NF's service. A notification has none."""
     also_done: tuple[int, ...] = ()
     """The statuses beside 2xx after which there is nothing to try again."""
-    supi: str = ""
-    """The UE that the request is about. Only the trace reads this."""
+    ue: Ue | None = None
+    """The UE that the request is about. Only its event has this, like `session_name`."""
+    session_name: bytes = b""
+    """The digest of the Session-Id of the call that the request is about."""
     connected_by: float = math.inf
     """The steady time by which its connection must have been opened, or it gets NewConnectionError.
 

@@ -5,16 +5,16 @@ import functools
 import socket
 from collections.abc import AsyncIterator
 
-from nf.base.tap import Tap
 from nf.bsf.lookup import BindingLookup
 from nf.diameter import server
 from nf.diameter.connection import Application
 from nf.diameter.delegation import Delegation
 from nf.diameter.dialling import Dialler
-from nf.diameter.dispatch import Dispatcher, Exchange
+from nf.diameter.dispatch import Dispatcher
 from nf.diameter.node import Node
 from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings, as_identity
+from nf.events.recorder import Recorder
 from nf.http.client import Client, ClientError, Credentials
 from nf.notifier.delivery import Poster
 from nf.notifier.guard import Guard
@@ -38,6 +38,7 @@ from nf.rx.procedures.n5.pcfs import Pcfs
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
+from nf.rx.procedures.recording import record
 from nf.rx.procedures.relay.agents import Proxy, Redirect
 from nf.rx.procedures.relay.delegates import DelegateChoice
 from nf.rx.procedures.relay.directory import Directory
@@ -74,7 +75,7 @@ class RxAgent:
         poster: Poster,
         credentials: Credentials,
         certificates: Certificates,
-        tap: Tap[Exchange],
+        recorder: Recorder,
     ) -> None:
         has_certificate = certificates.server_context() is not None
         self.tls = has_certificate if settings.tls is None else settings.tls
@@ -88,7 +89,8 @@ class RxAgent:
         handover = Handover(store, peers, directory.own_id)
         sender = Sender(peers, dialler, directory, handover)
         self._delegation = Delegation(peers, directory.own_id)
-        requests = OwnRequests(node, sender, directory, tap)
+        recording = functools.partial(record, recorder)
+        requests = OwnRequests(node, sender, directory, recording)
 
         records = PeerRecords(store)
         endings = Endings(book, records, requests, settings.timeout)
@@ -144,7 +146,7 @@ class RxAgent:
             node,
             handler(routing, proxy),
             settings.max_in_flight,
-            tap,
+            recording,
             rank=rank,
             waiting=lambda: (
                 sender.waiting

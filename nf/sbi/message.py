@@ -8,6 +8,8 @@ from typing import Any
 
 import msgspec
 
+from nf.events.model import Event
+
 Headers = tuple[tuple[bytes, bytes], ...]
 
 JSON = b"application/json"
@@ -32,8 +34,8 @@ class Request(msgspec.Struct, gc=False):
     """The path's variable segments, decoded, in order."""
     claims: Mapping[str, Any] | None = None
     """The verified access token's claims; None when tokens are not checked."""
-    subject: object = None
-    """For the trace: what the handler found the request to be about, if no message shows that."""
+    event: Event | None = None
+    """What the handler has to say of the request. The dispatcher completes and records it."""
 
     @property
     def caller(self) -> str:
@@ -79,6 +81,8 @@ class Response(msgspec.Struct, gc=False):
     status: int
     body: bytes = b""
     headers: Headers = ()
+    failure: str = ""
+    """The `Failure` behind an error of ours, if its status does not tell."""
 
     def header(self, name: bytes) -> bytes | None:
         return next((value for key, value in self.headers if key == name), None)

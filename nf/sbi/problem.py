@@ -1,17 +1,26 @@
 """Errors as ProblemDetails (TS 29.571 clause 5.2.4.1), with the causes of TS 29.500."""
 
+import contextlib
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
 import msgspec
 
+from nf.events.model import Failure
 from nf.sbi.message import Headers, Response
 
 RETRY_AFTER: Headers = ((b"retry-after", b"1"),)
 
 _PROBLEM_HEADERS: Headers = ((b"content-type", b"application/problem+json"),)
 _MAX_ECHO = 300
+_LONGEST_PROBLEM = 16 * 1024
+_FAILURES = {
+    **dict.fromkeys((401, 403), Failure.NOT_ALLOWED),
+    **dict.fromkeys((404, 410), Failure.NOT_FOUND),
+    **dict.fromkeys((408, 504), Failure.TOO_LATE),
+    **dict.fromkeys((429, 503), Failure.OVERLOADED),
+}
 
 
 class Problem(Exception):
@@ -26,8 +35,12 @@ class Problem(Exception):
         param: str = "",
         headers: Headers = (),
         members: Mapping[str, Any] | None = None,
+        failure: str = "",
     ) -> None:
-        """`param` is a JSON pointer into the body, or `query NAME` or `header NAME`."""
+        """`param` is a JSON pointer into the body, or `query NAME` or `header NAME`.
+
+        `failure` is the reason for the history, if that is not the usual one for the status.
+        """
         super().__init__(detail)
         self.status = status
         self.cause = cause
@@ -35,6 +48,7 @@ class Problem(Exception):
         self.param = param[:_MAX_ECHO]
         self.headers = headers
         self.members = members or {}
+        self.failure = failure
 
     def response(self) -> Response:
         body: dict[str, Any] = {
@@ -47,7 +61,25 @@ class Problem(Exception):
         if self.param:
             body["invalidParams"] = [{"param": self.param, "reason": self.detail}]
         encoded = msgspec.json.encode({**body, **self.members})
-        return Response(self.status, encoded, _PROBLEM_HEADERS + self.headers)
+        return Response(self.status, encoded, _PROBLEM_HEADERS + self.headers, self.failure)
+
+
+def failure_for(status: int) -> Failure:
+    """The usual reason for an error of ours that has this status."""
+    return _FAILURES.get(status, Failure.BAD_REQUEST if status < 500 else Failure.INTERNAL_ERROR)
+
+
+def refusal_in(response: Response) -> str:
+    """What an error response, ours or a peer's, says in its ProblemDetails or PFD reports."""
+    with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
+        match msgspec.json.decode(response.body[:_LONGEST_PROBLEM]):
+            case {"cause": str(cause), "detail": str(detail)}:
+                return f"{detail[: 2 * _MAX_ECHO]} ({cause[:_MAX_ECHO]})"
+            case {"detail": str(text)} | {"cause": str(text)} | {"failureCode": str(text)}:
+                return text[: 2 * _MAX_ECHO]
+            case [{"failureCode": str(text)}, *_]:
+                return text[:_MAX_ECHO]
+    return next((status.phrase for status in HTTPStatus if status == response.status), "")
 
 
 def missing(pointer: str, reason: str = "is required") -> Problem:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import msgspec
 
+from nf.events.model import Event
 from nf.sbi.body import explain
 from nf.sbi.message import JSON, Request, Response
 from nf.sbi.problem import Problem, malformed
@@ -52,6 +53,8 @@ class Api:
     """The OAuth2 scope. An API without one (a callback) must authenticate callers by itself."""
     nf_type: str = ""
     """The audience of its tokens, and the profile that lists it at the NRF."""
+    describe: Callable[[Request, Response, Event], None] | None = None
+    """Names the UE in the event of a request that has failed or is traced, handled or not."""
 
     @property
     def name(self) -> str:

@@ -1,1 +1,1 @@
-"""The live trace. It travels by pub/sub alone, so nothing of it is stored."""
+"""The live trace, which carries the events of all processes to an operator by pub/sub."""

@@ -14,13 +14,15 @@ from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import Search
 from nf.bsf.rules.terms import Term
-from nf.bsf.rules.ue import Ue, address_term
+from nf.bsf.rules.ue import address_term
+from nf.events.model import Ue
+from nf.history.documents import EventDocument
 from nf.ops.component import running
 from nf.ops.replicas import live_replicas
 from nf.store.client import Store
 from nf.store.errors import StoreError
 from nf.store.patterns.pubsub import listen, publish
-from nf.trace.messages import RENEW_SECONDS, Event, Notice, Report, Watch, channel
+from nf.trace.messages import RENEW_SECONDS, Notice, Report, Watch, channel
 from nf.trace.tracer import EVENTS_PER_SECOND, MAX_WATCHES
 
 _CONFIRMATION_SECONDS = 1.0
@@ -44,21 +46,21 @@ class TraceClient:
         self._refused = False
         self._subscribed = asyncio.Event()
         self._changed = asyncio.Event()
-        self._unread: asyncio.Queue[Event | Notice] = asyncio.Queue()
+        self._unread: asyncio.Queue[EventDocument | Notice] = asyncio.Queue()
         self._left_out = 0
 
     @property
     def processes(self) -> int:
         return len(self._reporting)
 
-    async def next(self, seconds: float | None = None) -> Event | Notice | None:
+    async def next(self, seconds: float | None = None) -> EventDocument | Notice | None:
         """The next event or notice, or None if none comes within so many seconds."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 return await self._unread.get()
         return None
 
-    async def during(self, seconds: float) -> AsyncIterator[Event | Notice]:
+    async def during(self, seconds: float) -> AsyncIterator[EventDocument | Notice]:
         """Yields what comes in so many seconds, and then the reports that were on their way."""
         end = monotonic() + seconds + _LAST_REPORT_SECONDS
         while (left := end - monotonic()) > 0:

@@ -1,12 +1,11 @@
 """The messages of a trace: a client publishes a `Watch`, and each process sends it `Report`s."""
 
-from typing import Literal
-
 import msgspec
 
-from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
-from nf.bsf.rules.ue import Ue, address_term
+from nf.events.model import Ue
+from nf.history.documents import EventDocument
+from nf.history.matching import touched
 from nf.store.client import Store
 
 RENEW_SECONDS = 1.0
@@ -36,41 +35,11 @@ class Watch(msgspec.Struct):
 
     def admits(self, ue: Ue) -> bool:
         """Whether a message about this UE belongs in the trace."""
-        if self.network and not _touches(ue, [self.network]):
+        if self.network and not touched(ue, [self.network]):
             return False
         if self.identities and (ue.supi or ue.gpsi):
             return self.names(ue)
-        return not self.identities or _touches(ue, self.addresses)
-
-
-def _touches(ue: Ue, networks: list[Term]) -> bool:
-    own = filter(None, map(address_term, ue.addresses if networks else ()))
-    return any(_overlap(one, other) for one in own for other in networks)
-
-
-def _overlap(one: Term, other: Term) -> bool:
-    if one[:1] not in (terms.IPV4, terms.IPV6):
-        return one == other
-    return terms.contains(one, other) or terms.contains(other, one)
-
-
-class Event(msgspec.Struct, rename="camel"):
-    """A request with its answer, or one attempt to notify."""
-
-    time: str
-    replica: str
-    kind: Literal["http", "diameter", "notification"]
-    peer: str
-    operation: str
-    result: str
-    failed: bool
-    why: str
-    milliseconds: float
-    supi: str
-    gpsi: str
-    addresses: list[str]
-    placed: str = ""
-    """How a first AAR's PCF was chosen: `binding`, `destination_host` or `fallback`."""
+        return not self.identities or bool(touched(ue, self.addresses))
 
 
 class Notice(msgspec.Struct):
@@ -83,7 +52,7 @@ class Report(msgspec.Struct):
     """What a process sends the client when it takes or refuses a watch, or has events."""
 
     process: str
-    events: list[Event] = msgspec.field(default_factory=list)
+    events: list[EventDocument] = msgspec.field(default_factory=list)
     left_out: int = 0
     refused: bool = False
 

@@ -479,7 +479,7 @@ async def test_a_binding_that_a_clean_up_spares_keeps_its_call(core, node, any_p
     judged = await bsf.sessions.bindings.get(found.id.encode())
     await asyncio.sleep(0.02)
     await bsf.sessions.update(judged.id, {"pcfId": PCF_ID.replace("1", "2")}, lambda _: None)
-    assert not await bsf.sessions.remove_lost(judged)
+    assert not await bsf.sessions.remove_lost(judged, "age")
     await call(pcscf, "s")
 
 

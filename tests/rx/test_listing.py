@@ -4,7 +4,7 @@ import asyncio
 import time
 
 from loadtest.rx.messages import AAR, aar, termination, voice
-from nf.bsf.rules.ue import Ue
+from nf.events.model import Ue
 from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, OF_UE, ROUTES, name_for
 from nf.rx.store.routes import Routes, routes_of

@@ -13,9 +13,10 @@ from loadtest.processes import NF, clean_environment
 from loadtest.rx import messages
 from nf.base.errors import UserError
 from nf.bsf.procedures.operator.criteria import Criteria
+from nf.history.documents import EventDocument
 from nf.trace import tracer
 from nf.trace.client import follow
-from nf.trace.messages import Event, Notice
+from nf.trace.messages import Notice
 from tests.support.bindings import (
     BINDINGS,
     SUBSCRIPTIONS,
@@ -42,7 +43,7 @@ async def tracing(*nodes, errors=False, **wanted):
     async with follow(
         app.store, app.services.bsf.search, Criteria(**wanted), errors=errors
     ) as follower:
-        await eventually(lambda: all(node.app.tracer.requests.listener for node in nodes))
+        await eventually(lambda: all(node.app.services.recorder.listener for node in nodes))
 
         async def take(count):
             async with asyncio.timeout(20):
@@ -236,7 +237,7 @@ async def test_a_flood_is_cut_to_the_limit_and_the_gap_is_told(node, monkeypatch
         shown = left_out = 0
         while shown + left_out < 40:
             (message,) = await take(1)
-            shown += isinstance(message, Event)
+            shown += isinstance(message, EventDocument)
             left_out += int(message.text.split()[2]) if isinstance(message, Notice) else 0
     assert shown + left_out == 40
     assert left_out > 0
@@ -254,7 +255,7 @@ async def test_a_trace_stores_nothing_ends_with_its_user_and_has_a_limit(serve, 
             async with tracing(node):
                 pass
         assert sorted(redis.keys()) == before
-    await eventually(lambda: not node.app.tracer.requests.listener, seconds=2)
+    await eventually(lambda: not node.app.services.recorder.listener, seconds=2)
 
 
 async def test_the_same_redis_in_another_database_is_not_traced(node, redis):
@@ -262,7 +263,7 @@ async def test_the_same_redis_in_another_database_is_not_traced(node, redis):
         await discover(stranger.http, ipv4Addr="10.0.0.1")
         await discover(node.http, ipv4Addr="10.0.0.2")
         assert (await take(1))[0].addresses == ["10.0.0.2"]
-        assert not stranger.app.tracer.requests.listener
+        assert not stranger.app.services.recorder.listener
 
 
 @pytest.mark.parametrize(
@@ -276,7 +277,7 @@ async def test_the_command_prints_lines_until_it_is_ended(node, redis, ending):
         stderr=subprocess.PIPE,
     )
     try:
-        await eventually(lambda: node.app.tracer.requests.listener, seconds=60)
+        await eventually(lambda: node.app.services.recorder.listener, seconds=60)
         await discover(node.http, supi="imsi-\x1b[2J")
         line = (await process.stdout.readline()).decode()
     finally:
@@ -284,12 +285,12 @@ async def test_the_command_prints_lines_until_it_is_ended(node, redis, ending):
     assert " bsf.discover " in line
     assert line.endswith("imsi-\\x1b[2J  no binding has this identity\n")
     assert await process.wait() == (0 if ending == signal.SIGINT else -ending)
-    await eventually(lambda: not node.app.tracer.requests.listener)
+    await eventually(lambda: not node.app.services.recorder.listener)
 
 
 async def test_the_admin_api_listens_for_a_while(node):
     asking = asyncio.create_task(node.ops.get("/admin/v1/trace?seconds=15&limit=1&supi=" + SUPI))
-    await eventually(lambda: node.app.tracer.requests.listener)
+    await eventually(lambda: node.app.services.recorder.listener)
     await register(node.http)
     assert [each["operation"] for each in (await asking).json()["events"]] == ["bsf.register"]
 

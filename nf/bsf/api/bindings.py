@@ -15,8 +15,10 @@ from nf.bsf.rules.matching import Parameters, parse_query
 from nf.bsf.rules.record import Binding, is_id
 from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.rules.terms import Term
+from nf.bsf.rules.ue import note_binding
 from nf.bsf.settings import Dialect
 from nf.bsf.store.bindings import BindingStore
+from nf.events.model import Event, Failure, Ue
 from nf.sbi.body import parse_json
 from nf.sbi.message import (
     JSON_HEADERS,
@@ -85,25 +87,39 @@ class Collection(Generic[M]):
             raise
 
     def _created(self, request: Request, stored: Stored) -> Response:
+        request.event = Event(stored[1], stored[0])
         location = f"{request.api_root}{ROOT}{self._path}/".encode() + stored[0]
         return Response(201, stored[1], (*JSON_HEADERS, (b"location", location)))
 
     async def _update(self, request: Request) -> Response:
         def found(body: bytes) -> None:
-            request.subject = body
+            request.event = Event(body, name.encode())
 
         patch, name = parse_json(_body(request)), request.params[0]
         binding = await self._registry.update(name.encode(), patch, found) if is_id(name) else None
-        return json_response(binding.record.body) if binding else _NOT_FOUND
+        if not binding:
+            return _NOT_FOUND
+        event = request.event or Event()
+        # An address that the patch has taken away is still one by which this is looked for.
+        event.ue = Ue()
+        for body in (event.binding, binding.record.body):
+            note_binding(event.ue, body)
+        event.binding = binding.record.body
+        return json_response(binding.record.body)
 
     def _deregister(self, request: Request) -> Steps[Response]:
-        name = request.params[0]
+        if not is_id(name := request.params[0]):
+            return _NOT_FOUND
         try:
-            request.subject = is_id(name) and (yield from self._registry.deregister(name.encode()))
+            return _deregistered(request, (yield from self._registry.deregister(name.encode())))
         except HeldError as held:
-            held.to_answer = lambda removed: NO_CONTENT if removed else _NOT_FOUND
+            held.to_answer = functools.partial(_deregistered, request)
             raise
-        return NO_CONTENT if request.subject else _NOT_FOUND
+
+
+def _deregistered(request: Request, body: bytes) -> Response:
+    request.event = Event(body, request.params[0].encode())
+    return NO_CONTENT if body else _NOT_FOUND
 
 
 def _body(request: Request) -> bytes:
@@ -130,6 +146,8 @@ def session_discovery(discovery: Discovery, dialect: Dialect) -> Handler:
         except AmbiguousError as error:
             raise _ambiguous(error.advice.sentence()) from None
         if not found:
+            miss = discovery.miss_of(query)
+            request.event = Event(failed=True, reason=miss.reason, detail=miss.why)
             return nothing
         if query.features is None:
             return Response(200, found, JSON_HEADERS)
@@ -149,7 +167,7 @@ def ue_discovery(bindings: BindingStore[PcfForUeBinding]) -> Handler:
         if not (asked := identities(wanted.supi, wanted.gpsi)):
             raise missing_query("supi", "give supi or gpsi")
         found = await bindings.despite_outage(functools.partial(matches, asked[0], wanted.gpsi))
-        return _listing(bindings.kind, found, wanted.supp_feat)
+        return _listing(request, bindings.kind, found, wanted.supp_feat)
 
     return discover
 
@@ -177,20 +195,24 @@ def mbs_discovery(bindings: BindingStore[PcfMbsBinding]) -> Handler:
         found = await bindings.despite_outage(functools.partial(matches, asked))
         if len(found) > 1:
             raise _ambiguous("several bindings match: give only one of tmgi and ssm")
-        return _listing(bindings.kind, found, features)
+        return _listing(request, bindings.kind, found, features)
 
     return discover
 
 
 def _ambiguous(detail: str) -> Problem:
-    return Problem(400, "MULTIPLE_BINDING_INFO_FOUND", detail)
+    return Problem(400, "MULTIPLE_BINDING_INFO_FOUND", detail, failure=Failure.SEVERAL_BINDINGS)
 
 
-def _listing(kind: Kind[M], found: Sequence[Binding[M]], features: str | None) -> Response:
+def _listing(
+    request: Request, kind: Kind[M], found: Sequence[Binding[M]], features: str | None
+) -> Response:
     """A response with the bindings as a JSON array.
 
     If the consumer has listed its `features`, the members of other features are left out.
     """
+    if not found:
+        request.event = Event(failed=True, reason=Failure.NO_BINDING, detail="no binding matches")
     bodies = [binding.record.body for binding in found]
     if features is not None:
         bodies = [documents.for_features(kind, body, features) for body in bodies]

@@ -6,8 +6,8 @@ from nf.bsf.api.bindings import ROOT
 from nf.bsf.model import EXP_TIME, BsfSubscription
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules import documents, events, expiry
-from nf.bsf.rules.ue import Ue
 from nf.bsf.settings import Dialect
+from nf.events.model import Event, Ue
 from nf.notifier.guard import Guard
 from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response, json_response
@@ -51,7 +51,7 @@ class SubscriptionApi:
     async def _delete(self, request: Request) -> Response:
         if not (ended := await self._subscriptions.delete(request.params[0].encode())):
             raise _no_subscription()
-        request.subject = Ue(ended.supi)
+        request.event = Event(ue=Ue(ended.supi))
         return NO_CONTENT
 
     def _accept(self, request: Request) -> BsfSubscription:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from nf.bsf import metrics
 from nf.bsf.procedures.registry import Registry
 from nf.bsf.rules.record import Binding
-from nf.bsf.rules.staleness import Cleanup
+from nf.bsf.rules.staleness import Cleanup, RemovalReason
 from nf.bsf.store.maintenance import CleanupStore
 from nf.store.client import Store
 from nf.store.patterns.lease import Lease
@@ -50,11 +50,13 @@ async def _carry_out(cleanup: Cleanup, registries: Sequence[Registry[Any]], leas
     return True
 
 
-async def remove_stale(registry: Registry[Any], stale: Iterable[Binding[Any]], reason: str) -> int:
+async def remove_stale(
+    registry: Registry[Any], stale: Iterable[Binding[Any]], reason: RemovalReason
+) -> int:
     if reason == "age":
         # Its age does not show that a binding's session is gone.
-        removed = await registry.remove_all(stale)
+        removed = await registry.remove_all(stale, reason)
     else:
-        removed = sum(await asyncio.gather(*map(registry.remove_lost, stale)))
+        removed = sum(await asyncio.gather(*(registry.remove_lost(each, reason) for each in stale)))
     metrics.REMOVED.labels(reason).inc(removed)
     return removed

@@ -18,7 +18,7 @@ from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.documents import canonical
 from nf.bsf.rules.kinds import M
 from nf.bsf.rules.record import DIGEST_LENGTH, Binding, Record, came_after, dated_after, digest
-from nf.bsf.rules.staleness import shows_restart
+from nf.bsf.rules.staleness import RemovalReason, shows_restart
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, check_deadline
 from nf.sbi.problem import Problem
@@ -71,7 +71,8 @@ class Conflicts(Generic[M]):
         writer: Writer,
         settings: BsfSettings,
         *,
-        remove_all: Callable[[Iterable[Binding[M]]], Awaitable[int]],
+        remove_all: Callable[[Iterable[Binding[M]], RemovalReason], Awaitable[int]],
+        note_removal: Callable[[Binding[M], RemovalReason], None],
         lose: Callable[[Binding[M]], Awaitable[None]],
     ) -> None:
         self._bindings = bindings
@@ -81,6 +82,7 @@ class Conflicts(Generic[M]):
         self._settings = settings
         self._knows_retries = settings.replace != "never"
         self._remove_all = remove_all
+        self._note_removal = note_removal
         self._lose = lose
 
     async def settle(
@@ -122,11 +124,12 @@ class Conflicts(Generic[M]):
         if by_id := {old.id: old for old in replaced if old.id != new.id}:
             # A withdrawal could now leave the UE with neither binding.
             attempt.versions.clear()
-            metrics.REMOVED.labels("replaced").inc(await self._remove_all(by_id.values()))
+            removed = await self._remove_all(by_id.values(), "replaced")
+            metrics.REMOVED.labels("replaced").inc(removed)
             await self._lose_if_restarted(by_id.values(), new)
         if self._is_overruled(new, attempt):
             stored = await bindings.get(new.id)
-            if not (stored and await self._remove_all([stored])):
+            if not (stored and await self._remove_all([stored], "replaced")):
                 bindings.drop_hints((new.id, new.record))
         return new, bool(at_home or by_id)
 
@@ -172,6 +175,7 @@ class Conflicts(Generic[M]):
         for old in removed:
             bindings.forget((old.id, old.record))
             metrics.REMOVED.labels("replaced").inc()
+            self._note_removal(old, "replaced")
         await self._subscriptions.report_change(others)
         await self._lose_if_restarted(removed, new)
         # Of two registrations that race, the later sees the earlier here, and never the reverse.

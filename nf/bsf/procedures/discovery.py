@@ -13,13 +13,13 @@ from nf.bsf.rules import terms
 from nf.bsf.rules.choice import AmbiguousError, advice, choose, one_session
 from nf.bsf.rules.matching import (
     Filtered,
-    Filters,
     Query,
     Session,
     covers,
     prefer_owners,
     single_stack,
 )
+from nf.bsf.rules.misses import MOST_COMPARED, Miss, miss_of
 from nf.bsf.rules.record import digest
 from nf.bsf.rules.sessions import subnets
 from nf.bsf.rules.terms import SUBNET_LENGTH, Term
@@ -91,8 +91,8 @@ class Discovery:
     def matches(self, query: Query) -> Steps[list[Session]]:
         """Every binding that matches the query, before one is chosen."""
         if query.kind == "dual":
-            return self._by_both(*query.terms, filters=query.filters)
-        return self._by_term(query.terms[0], query.filters)
+            return self._by_both(query)
+        return self._by_term(query.terms[0], query)
 
     def despite(self, outage: OutageError, query: Query) -> Steps[list[Session]]:
         """The matches at a replica, after `matches` has failed. Without any it raises MissError."""
@@ -122,7 +122,11 @@ class Discovery:
         outcomes["hit"] += 1
         return chosen.record.body
 
-    def find(self, ue: UeQuery) -> Steps[Match | None]:
+    def miss_of(self, query: Query) -> Miss:
+        """Why `matches` has found nothing for this query."""
+        return miss_of(query, by_subnet=self._by_subnet)
+
+    def find(self, ue: UeQuery) -> Steps[Match | Miss]:
         """Finds a UE's binding for the Rx agent; see `nf.bsf.lookup.BindingLookup`."""
         query = ue.as_discovery()
         try:
@@ -134,7 +138,7 @@ class Discovery:
             matches = matches or (yield from self._standby._by_other_identity(query))
             hit(outage, "binding", matches)
         found = self.answer(query, matches)
-        return match_of(found) if found else None
+        return match_of(found) if found else self.miss_of(query)
 
     async def registrations(self, ue: UeQuery) -> list[tuple[PcfBinding, float]]:
         try:
@@ -145,29 +149,31 @@ class Discovery:
 
     def _by_other_identity(self, query: Query) -> Steps[list[Session]]:
         has_two = query.kind == "identity" and query.terms[1:]
-        return (yield from self._by_term(query.terms[1], query.filters)) if has_two else []
+        return (yield from self._by_term(query.terms[1], query)) if has_two else []
 
-    def _by_both(self, ipv4: Term, ipv6: Term, *, filters: Filters | None) -> Steps[list[Session]]:
+    def _by_both(self, query: Query) -> Steps[list[Session]]:
         """The matches for both addresses of a dual-stack UE."""
-        found = yield from self._by_term(ipv4, filters)
+        ipv4, ipv6 = query.terms
+        found = yield from self._by_term(ipv4, query)
+        query.passed_over += tuple(found)
         return (
             [binding for binding in found if covers(_filtered(binding.record.body), ipv6)]
             or [binding for binding in found if self._has_subnet(binding.model, ipv6)]
-            or single_stack(found, (yield from self._by_term(ipv6, filters)))
+            or single_stack(found, (yield from self._by_term(ipv6, query)))
         )
 
-    def _by_term(self, term: Term, filters: Filters | None) -> Steps[list[Session]]:
+    def _by_term(self, term: Term, query: Query) -> Steps[list[Session]]:
         """The matches for the term itself, or else for the longest prefix that covers it."""
         # A UE seldom has the very IPv6 address that is asked for, so that gets no trip of its own.
         if term[0] != _IPV6:
             name = digest(term)
             (bucket,) = yield self._store.reads(self._bindings.read_bucket(name))
             found = yield from self._bindings.resolve(name, bucket)
-            if found := _admitted(term, name, found, filters):
+            if found := _admitted(term, name, found, query):
                 return found
-        return (yield from self._by_prefix(term, filters)) if term[0] in self._lengths else []
+        return (yield from self._by_prefix(term, query)) if term[0] in self._lengths else []
 
-    def _by_prefix(self, term: Term, filters: Filters | None) -> Steps[list[Session]]:
+    def _by_prefix(self, term: Term, query: Query) -> Steps[list[Session]]:
         """The matches for the longest stored prefix that covers the address.
 
         With `bsf.match_ipv6_subnet`, a /128 in the address's /64 ranks just below a stored /64.
@@ -177,7 +183,7 @@ class Discovery:
         in_use = bindings.lengths.read(lengths.key, self._store)
         for trip in trips:
             if trip is None:
-                if found := (yield from self._in_subnet(term, filters)):
+                if found := (yield from self._in_subnet(term, query)):
                     return found
                 continue
             probes, commands = [], []
@@ -188,34 +194,36 @@ class Discovery:
             buckets = yield self._store.reads(*commands)
             if (actual := in_use.result() if in_use.done() else (yield in_use)) != members:
                 lengths.learn(actual)
-                return (yield from self._by_prefix(term, filters))
+                return (yield from self._by_prefix(term, query))
             for at, bucket in enumerate(buckets):
                 if bucket:
                     prefix, name = probes[at]
                     found = yield from bindings.resolve(name, bucket)
-                    if found := _admitted(prefix, name, found, filters):
+                    if found := _admitted(prefix, name, found, query):
                         return found
         return []
 
-    def _in_subnet(self, term: Term, filters: Filters | None) -> Steps[list[Session]]:
+    def _in_subnet(self, term: Term, query: Query) -> Steps[list[Session]]:
         """The matches among the bindings that have a /128 in the same /64 as `term`."""
         name = digest(subnet := terms.subnet(term))
         (bucket,) = yield self._store.reads(self._bindings.read_some(name, MAX_IN_SUBNET + 1))
         if len(bucket) > 2 * MAX_IN_SUBNET:
             return []
-        return _admitted(subnet, name, (yield from self._bindings.resolve(name, bucket)), filters)
+        return _admitted(subnet, name, (yield from self._bindings.resolve(name, bucket)), query)
 
     def _has_subnet(self, binding: PcfBinding, term: Term) -> bool:
         return self._by_subnet and terms.subnet(term) in subnets(binding)
 
 
-def _admitted(
-    term: Term, name: bytes, found: list[Session], filters: Filters | None
-) -> list[Session]:
+def _admitted(term: Term, name: bytes, found: list[Session], query: Query) -> list[Session]:
     """Those bindings from the bucket of `term`, whose digest is `name`, that match the query."""
-    matches = []
+    matches, filters = [], query.filters
     for binding in found:
         record = binding.record
-        if record.has(name) and (not filters or filters.admit(_filtered(record.body))):
+        if not record.has(name):
+            continue
+        if not filters or filters.admit(_filtered(record.body)):
             matches.append(binding)
+        elif len(query.passed_over) < MOST_COMPARED:
+            query.passed_over += (binding,)
     return prefer_owners(term, matches) if len(matches) > 1 else matches

@@ -19,7 +19,9 @@ import msgspec
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.events import Json, SubscriptionState, events_between
 from nf.bsf.rules.expiry import expired
+from nf.bsf.rules.ue import note_mentions
 from nf.bsf.store.rollback import RollbackStore
+from nf.events.model import Ue
 from nf.notifier.producer import Delivery, Subscriber
 from nf.sbi.message import Response
 from nf.sbi.problem import Problem
@@ -52,7 +54,8 @@ class EventNotifications:
         sent = stamp, name, msgspec.json.encode(state.queue[0])
         self._sent.append(sent)
         uri, supi = state.subscription.notif_uri, state.subscription.supi
-        return Delivery(uri, sent[2], state.delivered, callback=_CALLBACK, sender="BSF", supi=supi)
+        note_mentions(ue := Ue(supi), sent[2])
+        return Delivery(uri, sent[2], state.delivered, callback=_CALLBACK, sender="BSF", ue=ue)
 
     async def acknowledge(self, subscription: str, delivery: Delivery, reply: Response) -> bool:
         name = subscription.encode()

@@ -28,8 +28,11 @@ from nf.bsf.rules.record import (
     packed,
     pcf_digest,
 )
+from nf.bsf.rules.staleness import REMOVALS, RemovalReason
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, Entry
+from nf.events.model import Event
+from nf.events.recorder import Recorder
 from nf.store.client import Store
 from nf.store.errors import OutageError, StoreError
 from nf.store.failover.held import HeldError
@@ -46,8 +49,10 @@ class Registry(Generic[M]):
         subscriptions: Subscriptions,
         writer: Writer,
         settings: BsfSettings,
+        recorder: Recorder,
         on_loss: OnLoss | None = None,
     ) -> None:
+        self._recorder = recorder
         self._on_loss = on_loss
         self.bindings = bindings
         self._kind = bindings.kind
@@ -58,7 +63,13 @@ class Registry(Generic[M]):
         self._deregistered = Gathering(self._follow_deregistrations)
         self._held = store.held
         self._conflicts = Conflicts(
-            bindings, subscriptions, writer, settings, remove_all=self.remove_all, lose=self._lose
+            bindings,
+            subscriptions,
+            writer,
+            settings,
+            remove_all=self.remove_all,
+            note_removal=self._note_removal,
+            lose=self._lose,
         )
         registrar = Registrar(store, bindings, self._conflicts, subscriptions, writer, settings)
         self.register = registrar.register
@@ -142,7 +153,9 @@ class Registry(Generic[M]):
             if not self._unwatched(record) and (supi := self._kind.stored_supi(record.body)):
                 self._writer.removed(supi, binding_id)
 
-    async def remove(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
+    async def remove(
+        self, binding: Binding[M], reason: RemovalReason, *, if_unchanged: bool = True
+    ) -> bool:
         """Removes a binding. With `if_unchanged`, it stays if it has changed since it was read."""
         record = binding.record
         supi = "" if self._unwatched(record) else self._kind.stored_supi(record.body)
@@ -150,22 +163,30 @@ class Registry(Generic[M]):
         if not await self.bindings.delete(binding, if_unchanged=if_unchanged):
             return False
         self.bindings.forget((binding.id, record))
+        self._note_removal(binding, reason)
         if subscribers:
             await self._subscriptions.report_change(subscribers)
         return True
 
-    async def remove_all(self, judged: Iterable[Binding[M]]) -> int:
+    async def remove_all(self, judged: Iterable[Binding[M]], reason: RemovalReason) -> int:
         """Removes the bindings that have not changed since they were read, and says how many."""
-        return sum(await asyncio.gather(*map(self.remove, judged)))
+        return sum(await asyncio.gather(*(self.remove(each, reason) for each in judged)))
 
-    async def remove_lost(self, binding: Binding[M], *, if_unchanged: bool = True) -> bool:
+    async def remove_lost(
+        self, binding: Binding[M], reason: RemovalReason, *, if_unchanged: bool = True
+    ) -> bool:
         """Removes a binding whose session is gone, though its PCF has not said so."""
         current = await self.bindings.get(binding.id)
         if not current or (if_unchanged and current.stored != binding.stored):
             return False
         # This comes first, because after a failure nothing would find a binding that is removed.
         await self._lose(current)
-        return await self.remove(current, if_unchanged=if_unchanged)
+        return await self.remove(current, reason, if_unchanged=if_unchanged)
+
+    def _note_removal(self, binding: Binding[M], reason: RemovalReason) -> None:
+        event = Event(binding.record.body, binding.id, kind="change", operation="bsf.remove")
+        event.reason, event.detail = reason, REMOVALS[reason]
+        self._recorder.write(event)
 
     async def _expect_change(self, supi: str) -> Sequence[bytes]:
         """Prepares a UE's subscriptions for a change of its bindings, and gives their names."""

@@ -100,6 +100,8 @@ class Query(msgspec.Struct, gc=False):
     """One address, the two of a dual-stack UE, or identities of which the first counts."""
     filters: Filters | None = None
     features: str | None = None
+    passed_over: tuple[Session, ...] = ()
+    """The bindings that a discovery has found by a term, and has ruled out. They explain a miss."""
 
 
 class Parameters(Model):

@@ -1,12 +1,22 @@
 """Which bindings a PCF has left behind (TS 29.521 clause 4.2.2.2)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from nf.base import clock
 from nf.bsf.model import AnyBinding
 from nf.bsf.rules.record import Binding, now_ms
 from nf.sbi.types import parse_date_time
+
+RemovalReason = Literal["replaced", "restart", "gone", "age", "operator"]
+REMOVALS: dict[RemovalReason, str] = {
+    "replaced": "a newer binding has replaced it",
+    "restart": "its PCF has restarted",
+    "gone": "its PCF has left the NRF",
+    "age": "it is older than bsf.max_age",
+    "operator": "an operator has removed it",
+}
+"""Why a binding is removed without its PCF asking for that, in words."""
 
 
 def unix_ms(time: str) -> int:
@@ -79,7 +89,7 @@ class Cleanup:
     """A start and when we learnt of the restart, or else the time at which the PCF left."""
 
     @property
-    def reason(self) -> str:
+    def reason(self) -> RemovalReason:
         return "gone" if self.kind == "gone" else "restart"
 
     def stale(self, binding: Binding[Any]) -> bool:

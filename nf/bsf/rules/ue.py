@@ -7,6 +7,7 @@ import msgspec
 
 from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
+from nf.events.model import Ue
 from nf.sbi.types import Model
 
 _MOST_SEARCHED = 8 * 1024
@@ -17,19 +18,6 @@ _MEMBER = re.compile(
     rb'"(supi|gpsi|ipv4Addr|ipv6Prefix(?:es)?|macAddr48|macAddrs|addIpv6Prefixes|addMacAddrs'
     rb'|ipv[46]FrameRouteList)"\s{0,64}:\s{0,64}("(?:[^"\\]|\\.){1,1024}+"|\[[^\[\]]{0,4096}\])'
 )
-
-
-class Ue(msgspec.Struct, array_like=True, gc=False):
-    """The identities and addresses known of a UE. Rx stores this as a MessagePack array."""
-
-    supi: str = ""
-    gpsi: str = ""
-    addresses: list[str] = msgspec.field(default_factory=list)
-
-    @property
-    def name(self) -> str:
-        """The most lasting of the UE's names: its SUPI, or else its GPSI, or else an address."""
-        return self.supi or self.gpsi or next(iter(self.addresses), "")
 
 
 class UeMembers(Model):

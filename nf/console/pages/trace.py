@@ -11,10 +11,10 @@ from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.console.rendering import render
 from nf.console.request import SAFE_HEADERS, PageRequest
+from nf.history.documents import EventDocument
 from nf.ops.access import check_same_site
 from nf.store.errors import StoreError
 from nf.trace.client import TraceClient, follow
-from nf.trace.messages import Event
 
 _MINUTES = 15
 # An idle stream is written to this often, because only a write shows that the browser has gone.
@@ -55,7 +55,7 @@ async def _relay(client: TraceClient, stream: web.StreamResponse) -> None:
     while True:
         if not (message := await client.next(_KEEP_ALIVE_SECONDS)):
             await stream.write(b":\n\n")
-        elif isinstance(message, Event):
+        elif isinstance(message, EventDocument):
             await _send(stream, row=render("event", event=message))
         else:
             await _send(stream, status=f"Listening; {message.text}.")

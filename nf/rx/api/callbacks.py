@@ -5,9 +5,11 @@ import re
 from collections.abc import Awaitable
 
 from nf.diameter.message import DiameterError
+from nf.events.model import Event
 from nf.rx import model
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import CALLBACK_ROOT, TranslatedSessions
+from nf.rx.rules.lifecycle import session_id
 from nf.rx.rules.n5.bodies import EventsNotification, TerminationInfo
 from nf.sbi.body import convert, parse_json, without_empty_lists
 from nf.sbi.message import NO_CONTENT, Request, Response
@@ -24,7 +26,7 @@ def callback_api(sessions: TranslatedSessions, reporter: EventReporter, held: He
         name, secret = request.params
         if not (_is_name(name) and (found := await sessions.find(name.encode(), secret))):
             raise Problem(404, "RESOURCE_CONTEXT_NOT_FOUND", "no session has this callback")
-        request.subject = found.ue
+        request.event = Event(ue=found.ue, session=session_id(found), pcf=found.pcf_name)
         return name.encode(), found
 
     async def terminate(request: Request) -> Response:
@@ -65,5 +67,7 @@ async def _response_after(reporting: Awaitable[None]) -> Response:
     try:
         await reporting
     except DiameterError as error:
-        raise Problem(503, "SYSTEM_FAILURE", str(error), headers=RETRY_AFTER) from None
+        raise Problem(
+            503, "SYSTEM_FAILURE", str(error), headers=RETRY_AFTER, failure=error.failure
+        ) from None
     return NO_CONTENT

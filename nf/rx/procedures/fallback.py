@@ -67,8 +67,8 @@ class Fallback:
         """The answer to a first AAR, or None if there is no PCF that could have its UE."""
         if peer := self.named_peer(request := aar.request):
             route = forwarding.unbound_route(aar, peer)
-            request.subject, request.placed = route.ue, "destination_host"
-            request.remark = "placed by its Destination-Host"
+            request.event.placed = "destination_host"
+            request.event.remark = "placed by its Destination-Host"
             return (yield from answer_to(self._sessions.open(aar, route)))
         return (yield from self.search(aar)) if self.entries else None
 
@@ -84,7 +84,7 @@ class Fallback:
         yield self._routes.retract(aar.name, route)
         if found := (yield from self.place(aar)):
             return found
-        aar.request.subject = match.ue
+        aar.request.event.ue = match.ue
         return answer
 
     def search(self, aar: FirstAar) -> Steps[Message | None]:
@@ -125,11 +125,11 @@ class Fallback:
         for place, entry in enumerate(self.entries, 1):
             if place > 1:
                 yield lease.hold(self._per_entry)
-            request.remark = f"placed by entry {place} of diameter.fallback"
+            request.event.remark = f"placed by entry {place} of diameter.fallback"
             peer, root = (entry, "") if isinstance(entry, bytes) else (b"", entry)
             realm = (yield self._directory.realm_of(peer)) if peer else b""
             route = replace(forwarding.unbound_route(aar, peer, realm), provisional=True)
-            request.subject, request.placed = route.ue, "fallback"
+            request.event.placed = "fallback"
             answer, error = yield from self._ask(aar, route, root)
             is_placed = codes.is_success_or_redirect(answer.result)
             if is_placed and not forwarding.is_restoration(request):
@@ -150,8 +150,8 @@ class Fallback:
                 silent = silent or route
         if silent:
             yield from self._routes.propose(name, unanswered(silent), PROPOSAL_SECONDS)
-        request.subject, request.placed = None, ""
-        request.remark = "no entry of diameter.fallback took the session"
+        request.event.ue, request.event.pcf, request.event.placed = None, b"", ""
+        request.event.remark = "no entry of diameter.fallback took the session"
         return failure
 
     def _ask(

@@ -8,10 +8,11 @@ as the session's route. Later AARs modify the session and an STR terminates it, 
 import asyncio
 from collections.abc import Callable
 
-from nf.bsf.lookup import AmbiguousError, BindingLookup, Match, UeQuery
+from nf.bsf.lookup import AmbiguousError, BindingLookup, Match, Miss, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
+from nf.events.model import Failure
 from nf.rx.model import Route
 from nf.rx.procedures.fallback import Fallback
 from nf.rx.procedures.lifecycle.endings import Endings
@@ -138,19 +139,21 @@ class Routing:
             self._endings.unserved(request)
             raise
 
-    def _find(self, ue: UeQuery) -> Steps[Match | None]:
+    def _find(self, ue: UeQuery) -> Steps[Match | Miss]:
         try:
             return (yield from self._bindings.find(ue))
         except AmbiguousError:
             reason = "several bindings match, and the request does not tell them apart"
-            raise DiameterError(codes.UNABLE_TO_COMPLY, reason) from None
+            raise DiameterError(
+                codes.UNABLE_TO_COMPLY, reason, failure=Failure.SEVERAL_BINDINGS
+            ) from None
 
-    def _establish(self, aar: FirstAar, match: Match | None) -> Steps[Routed]:
+    def _establish(self, aar: FirstAar, match: Match | Miss) -> Steps[Routed]:
         """Rx session establishment: opens the session at the PCF that the UE's binding names."""
-        if not match:
-            return self._found(self._fallback.place(aar))
+        if isinstance(match, Miss):
+            return self._found(self._fallback.place(aar), match)
         request = aar.request
-        request.subject, request.placed = match.ue, "binding"
+        request.event.ue, request.event.placed = match.ue, "binding"
         route = forwarding.route_to(match, aar)
         if self._fallback.entries or self._fallback.named_peer(request):
             return self._fallback.after_binding(aar, route, match)
@@ -163,13 +166,16 @@ class Routing:
             raise outage
         return answer
 
-    def _found(self, search: Steps[Message | None]) -> Steps[Message]:
+    def _found(self, search: Steps[Message | None], miss: Miss | None = None) -> Steps[Message]:
         if not (answer := (yield from search)):
-            raise self._no_binding("no PCF has registered a binding for this UE")
+            error = self._no_binding("no PCF has registered a binding for this UE")
+            if miss is not None:
+                error.failure, error.detail = miss.reason, miss.why
+            raise error
         return answer
 
     def _no_binding(self, reason: str) -> DiameterError:
-        return DiameterError(self._no_binding_result, reason)
+        return DiameterError(self._no_binding_result, reason, failure=Failure.NO_BINDING)
 
 
 def _goes_on(route: Route, request: Message, request_type: int | None, af_state: int) -> bool:

@@ -50,6 +50,7 @@ class Sessions:
         If the route names no Diameter peer, `where` is the UE's binding or the PCF's API root.
         """
         name, request = aar.name, aar.request
+        request.event.ue, request.event.pcf, request.event.onward = route.ue, route.pcf, ""
         lasts = not forwarding.is_restoration(request)
         if not route.pcf:
             target = self._translator.target(where, aar.ue)
@@ -76,7 +77,8 @@ class Sessions:
     ) -> Steps[Routed]:
         """Rx session modification by the AF. Without a route, the request must name its PCF."""
         if route:
-            request.subject, request.placed = route.ue, ""
+            event = request.event
+            event.ue, event.pcf, event.placed = route.ue, route.pcf_name, ""
             _check_sender(request, via, route)
             if route.ending:
                 yield self._routes.shorten_unless_live(name, ENDED_SECONDS)
@@ -92,7 +94,7 @@ class Sessions:
     ) -> Steps[Routed]:
         """Rx session termination by the AF."""
         if route:
-            request.subject = route.ue
+            request.event.ue, request.event.pcf = route.ue, route.pcf_name
             _check_sender(request, via, route)
             if route.ending and not lifecycle.awaits_str(route):
                 try:

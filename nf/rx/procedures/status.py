@@ -14,8 +14,8 @@ from nf.rx.procedures.operator.gauges import set_gauges
 from nf.rx.procedures.operator.peers import RxPeer, read_peers
 from nf.rx.rules import lifecycle
 from nf.rx.store.app_sessions import AppSessions
-from nf.rx.store.keys import WORKERS, name_for
-from nf.rx.store.routes import count_routes, read_route, routes_of
+from nf.rx.store.keys import WORKERS
+from nf.rx.store.routes import count_routes, routes_of
 from nf.sbi.types import format_time
 from nf.store.client import Store
 from nf.store.patterns.presence import Presence
@@ -108,10 +108,6 @@ class RxStatus:
         found = [await routes_of(self._store, name) for name in dict.fromkeys(ue_names)]
         rows = [shown(route) for each in found for route in each.values() if is_shown(route)]
         return list({each.session_id: each for each in rows}.values())
-
-    async def ue_in(self, session_id: bytes) -> Ue | None:
-        route = await read_route(self._store, name_for(session_id))
-        return route.ue if route else None
 
     async def refresh_gauges(self) -> None:
         metrics.PCFS_DOWN.set(len((await self.peers()).down))

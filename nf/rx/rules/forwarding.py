@@ -10,6 +10,7 @@ from nf.bsf.lookup import Match, Ue, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message, avp, extended, has_passed, identity
 from nf.diameter.settings import as_identity
+from nf.events.model import Failure
 from nf.rx.model import Route
 from nf.rx.rules import avps, lifecycle
 from nf.rx.rules.ue import signature, ue_of
@@ -159,7 +160,11 @@ def _addressing(pcf: bytes, via: bytes) -> bytes:
 
 def _check_next_hop(request: Message, via: bytes, next_hop: bytes) -> None:
     if not request.flags & codes.PROXIABLE:
-        raise DiameterError(codes.UNABLE_TO_DELIVER, "the request is not marked as proxiable")
+        raise DiameterError(
+            codes.UNABLE_TO_DELIVER,
+            "the request is not marked as proxiable",
+            failure=Failure.BAD_REQUEST,
+        )
     if next_hop == via or (codes.ROUTE_RECORD in request.places and has_passed(request, next_hop)):
         reason = f"the request has already been at {next_hop.decode()}"
         raise DiameterError(codes.UNABLE_TO_DELIVER, reason)

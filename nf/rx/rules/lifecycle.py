@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from nf.diameter import codes
 from nf.diameter.message import Avps, DiameterError, avp
+from nf.events.model import Failure
 from nf.rx.model import Ending, Route
 from nf.rx.rules import avps
 
@@ -36,6 +37,21 @@ class Reason(StrEnum):
     BINDING_REMOVED = "binding_removed"
     OPERATOR = "operator"
 
+
+IN_WORDS = {
+    Reason.HUNG_UP: "the P-CSCF has ended the call",
+    Reason.UNANSWERED: "its first AAR has failed, but the PCF may have acted on it",
+    Reason.EXPIRED: "no AAR has come within its lifetime",
+    Reason.AF_RESTARTED: "the P-CSCF has restarted",
+    Reason.AF_FORGOT: "the P-CSCF no longer knows the session",
+    Reason.PCF_ABORTED: "the PCF has aborted the session",
+    Reason.PCF_RESTARTED: "the PCF has restarted",
+    Reason.PCF_FORGOT: "the PCF no longer has the session",
+    Reason.BINDING_REMOVED: "the UE's binding was removed",
+    Reason.OPERATOR: "an operator has ended the session",
+}
+HARMLESS = (Reason.HUNG_UP, Reason.EXPIRED, Reason.OPERATOR)
+"""For any other reason, the call has failed or was cut off."""
 
 UNANSWERED_SECONDS = 5
 """How long a copy of an unanswered first AAR may still take its session over."""
@@ -196,7 +212,8 @@ def termination(route: Route, ending: Ending, pcf_realm: bytes) -> bytes:
 
 
 def reused() -> DiameterError:
-    return DiameterError(codes.UNABLE_TO_COMPLY, "this Session-Id is in use for another UE")
+    reason = "this Session-Id is in use for another UE"
+    return DiameterError(codes.UNABLE_TO_COMPLY, reason, failure=Failure.SESSION_ID_IN_USE)
 
 
 def _realm_of(host: bytes) -> bytes:

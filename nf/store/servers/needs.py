@@ -51,6 +51,7 @@ ALWAYS = (
             "XADD $key * 1 1, XTRIM $key MINID 1, XRANGE $key - +, XREVRANGE $key + -"
         ),
     ),
+    Need("the history fails", looked_up=("HSTRLEN $key 1",)),
     Need(
         "Diameter Rx fails",
         looked_up=_lines(

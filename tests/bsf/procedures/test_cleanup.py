@@ -125,7 +125,7 @@ async def test_a_binding_patched_after_it_was_judged_stays(node, bsf):
     path = await register(node.http, pcfId=PCF_A)
     (judged,) = await bsf.sessions.bindings.find(terms.supi(SUPI))
     await patch(node.http, path, {"pcfId": PCF_B})
-    assert not await complete(bsf.sessions.remove(judged))
+    assert not await complete(bsf.sessions.remove(judged, "age"))
     assert await found(node.http, "pcfId", ipv4Addr="10.45.0.2") == PCF_B
 
 
@@ -254,8 +254,8 @@ async def test_a_lost_binding_stays_until_its_loss_has_been_passed_on(serve, sto
     path = await register(http)
     stale = await bsf.sessions.bindings.get(path.rpartition("/")[2].encode())
     with pytest.raises(StoreError):
-        await bsf.sessions.remove_lost(stale)
+        await bsf.sessions.remove_lost(stale, "age")
     assert await found(http, ipv4Addr="10.45.0.2") == "pcf.example.org"
-    assert await bsf.sessions.remove_lost(stale)
-    assert not await bsf.sessions.remove_lost(stale)
+    assert await bsf.sessions.remove_lost(stale, "age")
+    assert not await bsf.sessions.remove_lost(stale, "age")
     assert (lost, await found(http, ipv4Addr="10.45.0.2")) == ([SUPI, SUPI], 204)

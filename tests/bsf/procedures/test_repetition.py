@@ -120,5 +120,5 @@ async def test_a_retry_outdates_a_judgement_and_restores_lost_hints(serve, store
     await store.write("DEL", sessions.bindings.key(terms.supi(SUPI)))
     await asyncio.sleep(0.002)
     await register(http)
-    assert not await complete(sessions.remove(judged))
+    assert not await complete(sessions.remove(judged, "age"))
     assert await found(http, "ipv4Addr", supi=SUPI) == "10.45.0.2"

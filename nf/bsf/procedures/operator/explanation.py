@@ -5,22 +5,18 @@ from typing import Literal
 from urllib.parse import urlencode
 
 import msgspec
-from msgspec.structs import replace
 
-from nf.bsf.model import PcfBinding
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
 from nf.bsf.rules.kinds import identities
-from nf.bsf.rules.matching import Filters, Query, covers, parse_query
-from nf.bsf.rules.sessions import SessionKind, addresses, slice_of, subnets
-from nf.bsf.rules.terms import Term
+from nf.bsf.rules.matching import Filters, Query, parse_query
+from nf.bsf.rules.misses import asked_for, other_address
+from nf.bsf.rules.sessions import SessionKind, addresses
 from nf.bsf.settings import BsfSettings
 from nf.sbi.problem import Problem
-
-_ASKED = {"identity": "identity", "mac": "MAC address"}
 
 
 class Verdict(msgspec.Struct):
@@ -50,18 +46,18 @@ class Explainer:
                 break
         parameters |= {"supi": supi or None, "gpsi": gpsi or None}
         query = urlencode({name: value for name, value in parameters.items() if value is not None})
-        return await self.of_parameters(query.encode())
+        return await self._of_parameters(query.encode())
 
-    async def of_parameters(self, query: bytes) -> Verdict:
+    async def _of_parameters(self, query: bytes) -> Verdict:
         try:
-            return await self.of_query(parse_query(query, self._settings.dialect))
+            return await self._of_query(parse_query(query, self._settings.dialect))
         except Problem as problem:
             return Verdict("refused", f"{problem.param}: {problem.detail}")
 
-    async def of_query(self, query: Query) -> Verdict:
-        asked = _ASKED.get(query.kind, "address")
+    async def _of_query(self, query: Query) -> Verdict:
+        asked = asked_for(query)
         if not (matches := await self._discovery.bindings(query)):
-            return Verdict("miss", await self._why_none(query, asked))
+            return Verdict("miss", self._discovery.miss_of(query).why)
         if query.filters:
             matches = query.filters.best(matches)
         if not (chosen := choose(matches, self._settings)):
@@ -71,7 +67,7 @@ class Explainer:
             why = f"{len(matches)} bindings match and name the same PCF, so the newest answers"
         elif query.kind == "identity" or query.terms[0] in addresses(chosen.model):
             why = f"one binding has this {asked}"
-        elif bound := _other_address(chosen.model, query.terms[0]):
+        elif bound := other_address(chosen.model, query.terms[0]):
             why = f"one binding has {terms.written(bound)}, which is in the same /64"
         else:
             why = "a prefix or route of one binding covers this address, and no longer one does"
@@ -80,35 +76,3 @@ class Explainer:
     async def _is_stored(self, supi: str, gpsi: str) -> bool:
         asked = Query("identity", tuple(identities(supi, gpsi)), Filters(supi, gpsi))
         return bool(await self._discovery.bindings(asked))
-
-    async def _why_none(self, query: Query, asked: str) -> str:
-        if query.filters and (near := await self._discovery.bindings(replace(query, filters=None))):
-            if differences := _differences(query.filters, near[0].model):
-                nearby = _other_address(near[0].model, query.terms[0])
-                held = "an address in this /64" if nearby else f"this {asked}"
-                return f"a binding has {held}, but {' and '.join(differences)}"
-        elif query.kind == "dual" and await self._discovery.bindings(Query("", query.terms[:1])):
-            return "a binding has this IPv4 address, but with another IPv6 prefix"
-        return f"no binding has this {asked}"
-
-
-def _other_address(binding: PcfBinding, asked: Term) -> Term | None:
-    """The binding's /128 in the /64 of `asked`, unless the binding covers `asked` itself."""
-    bound = subnets(binding).get(terms.subnet(asked))
-    return bound if bound and not covers(binding, asked) else None
-
-
-def _differences(filters: Filters, binding: PcfBinding) -> list[str]:
-    held = {
-        "supi": binding.supi,
-        "gpsi": binding.gpsi,
-        "dnn": binding.dnn,
-        "snssai": slice_of(binding.snssai),
-        "ip_domain": binding.ip_domain,
-    }
-    return [
-        f"its {name.replace('_d', 'D')} is {value or 'not set'} (asked: {asked})"
-        for name, value in held.items()
-        # Each filter is tried alone, and as strictly as the query's interface (HTTP or Rx) does.
-        if not type(filters)(**{name: (asked := getattr(filters, name))}).admit(binding)
-    ]

@@ -81,7 +81,9 @@ class Removal:
     ) -> None:
         async def remove(kind: str, binding: Binding[Any]) -> bool:
             registry = self._registries[kind]
-            return dry_run or await registry.remove_lost(binding, if_unchanged=if_unchanged)
+            return dry_run or await registry.remove_lost(
+                binding, "operator", if_unchanged=if_unchanged
+            )
 
         for start in range(0, len(targets), AT_ONCE):
             part = targets[start : start + AT_ONCE]

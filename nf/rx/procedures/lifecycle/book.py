@@ -11,6 +11,8 @@ from msgspec.structs import replace
 from nf.base.clock import time
 from nf.bsf.lookup import BindingLookup, Match
 from nf.diameter.settings import DiameterSettings, as_identity
+from nf.events.model import Event
+from nf.events.recorder import Recorder
 from nf.rx import metrics
 from nf.rx.model import Ending, Route
 from nf.rx.rules import lifecycle
@@ -40,7 +42,10 @@ def stray_name(session_id: bytes, pcf: bytes) -> bytes:
 class SessionBook:
     """The routes, and the lists that point to them. A `name` is the digest of a Session-Id."""
 
-    def __init__(self, store: Store, settings: DiameterSettings, bindings: BindingLookup) -> None:
+    def __init__(
+        self, store: Store, settings: DiameterSettings, bindings: BindingLookup, recorder: Recorder
+    ) -> None:
+        self._recorder = recorder
         lifetime = settings.session_lifetime
         if lifetime > _LONG_SECONDS:
             # A route's key then lives just as long as an older release lets it. So its time to live
@@ -102,12 +107,20 @@ class SessionBook:
             return False
         if before and not before.ending:
             metrics.ENDED.labels(reason).inc()
+            self._note_end(name, route, reason)
             self.unlist(name, before)
             if route.ue:
                 self.routes.by_ue.unlist(name, route.ue)
         # Even with no change, this may be the repetition of an end that a fault has cut short.
         await self.list_owed(name, route, keep=not before)
         return bool(before)
+
+    def _note_end(self, name: bytes, route: Route, reason: Reason) -> None:
+        event = Event(ue=route.ue, session=lifecycle.session_id(route), session_name=name)
+        event.kind, event.operation, event.pcf = "change", "rx.end", route.pcf_name
+        event.failed = reason not in lifecycle.HARMLESS
+        event.reason, event.detail = reason, lifecycle.IN_WORDS[reason]
+        self._recorder.write(event)
 
     async def end_same(self, name: bytes, route: Route, reason: Reason, cause: int = 0) -> bool:
         """Ends the session that had this route, unless another has taken its Session-Id since."""

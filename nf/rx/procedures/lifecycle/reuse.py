@@ -10,6 +10,7 @@ from nf.bsf.lookup import AmbiguousError, BindingLookup, Match
 from nf.diameter import codes
 from nf.diameter.message import DiameterError
 from nf.diameter.settings import as_identity
+from nf.events.model import Failure
 from nf.rx.model import Route
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.duties import Duties
@@ -46,7 +47,7 @@ class Reuse:
         is_fresh = (
             request_type == avps.INITIAL_REQUEST and not aar.request.flags & codes.RETRANSMITTED
         )
-        is_other = False
+        is_other, match = False, None
         if route.ue and not restarted and (is_fresh or signature(aar.request) != route.named):
             try:
                 match = yield from self._find(aar)
@@ -55,7 +56,7 @@ class Reuse:
                 if is_fresh or not is_same_ue(route.ue, aar.ue, None):
                     raise
         if is_other and not (route.ending or route.ended):
-            aar.request.subject = route.ue
+            aar.request.event.ue = match.ue if match else None
             # An older release's proxied route names only the peer that its AF's requests came from.
             is_elsewhere = aar.via != route.via and not self._book.redirects
             knows_owner = route.af or route.translation or is_elsewhere
@@ -80,7 +81,7 @@ class Reuse:
 
     def _find(self, aar: FirstAar) -> Steps[Match | None]:
         with contextlib.suppress(AmbiguousError):
-            return (yield from self._bindings.find(aar.ue))
+            return (yield from self._bindings.find(aar.ue)) or None
         return None
 
     async def _remove(self, aar: FirstAar, route: Route) -> None:
@@ -126,4 +127,4 @@ class Reuse:
 
 def _still_in_use() -> DiameterError:
     reason = "the PCF still has an earlier session with this Session-Id"
-    return DiameterError(codes.UNABLE_TO_DELIVER, reason)
+    return DiameterError(codes.UNABLE_TO_DELIVER, reason, failure=Failure.SESSION_ID_IN_USE)

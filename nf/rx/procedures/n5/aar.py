@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from nf.bsf.lookup import Ue
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
+from nf.events.model import Failure
 from nf.rx import metrics
 from nf.rx.model import Json, Route, Translation
 from nf.rx.procedures.n5.pcf_client import Accepted
@@ -91,6 +92,8 @@ class Aar:
     ) -> Translation:
         """The session once the PCF has accepted this AAR. `asked` is the body with all media."""
         request, said = self.request, answers.acceptance(accepted.reply.body)
+        if not self.timed_out:
+            request.event.onward_result = accepted.reply.status
         session = as_sent(wanted, accepted)
         session.applied = [*session.applied, request.end_to_end][-_REMEMBERED_AARS:]
         if session.pcf_features is None:
@@ -116,7 +119,8 @@ class Aar:
             self.reports.append(events.failure_of(changed))
         kinds = sorted({each.get("medType", "OTHER").lower() for each in refused.values()})
         remark = f"the PCF refused {' and '.join(kinds)}, and accepted the rest"
-        self.request.remark = "; ".join(filter(None, (self.request.remark, remark)))
+        event = self.request.event
+        event.remark = "; ".join(filter(None, (event.remark, remark)))
         for kind in kinds:
             metrics.MEDIA_LEFT_OUT.labels(kind).inc()
 
@@ -127,7 +131,8 @@ def let_others_catch_up() -> Awaitable[None]:
 
 
 def timeout_error(seconds: float) -> DiameterError:
-    return DiameterError(codes.UNABLE_TO_DELIVER, f"the PCF did not answer within {seconds:g} s")
+    reason = f"the PCF did not answer within {seconds:g} s"
+    return DiameterError(codes.UNABLE_TO_DELIVER, reason, failure=Failure.PEER_SILENT)
 
 
 def as_sent(session: Translation, accepted: Accepted) -> Translation:

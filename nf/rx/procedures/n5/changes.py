@@ -72,6 +72,7 @@ class Changer:
         callback = self._sessions.callback(aar.name, wanted)
         patches = requests.patches(aar.request, before, wanted, callback)
         await let_others_catch_up()
+        aar.request.event.onward = "update"
         try:
             accepted = await self._pcf.update(at_pcf, patches, self._timeout)
         except UnansweredError:
@@ -96,6 +97,7 @@ class Changer:
         callback = self._sessions.callback(aar.name, before)
         contexts = requests.creations(aar.request, wanted, target, callback)
         deleted, refusal = False, None
+        aar.request.event.onward = "replace"
         try:
             await self._pcf.delete(at_pcf, {}, PATIENCE_SECONDS)
             deleted = True

@@ -132,6 +132,7 @@ class Creator:
             aar.admission.leave()
             self.detach(self._withdraw(aar, session, maybe_created=True))
 
+        aar.request.event.onward = "create"
         loop = aar.answer.get_loop()
         timers = [loop.call_later(self._timeout, time_out)]
         try:

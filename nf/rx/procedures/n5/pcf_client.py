@@ -95,16 +95,16 @@ class PcfClient:
 
         return await _first_accepted(patches, send, seconds)
 
-    async def delete(self, session: AppSession, subscription: Json, seconds: float) -> bytes:
-        """Deletes a session now, and returns what the PCF reports of the subscription's events."""
+    async def delete(self, session: AppSession, subscription: Json, seconds: float) -> Response:
+        """Deletes a session now, and returns the PCF's report of the subscription's events."""
         body = _encode(subscription) if subscription else b""
         request = self._request(f"{session.uri}/delete", body, also_done=_GONE)
-        return (await self._call(session, request, seconds)).body
+        return await self._call(session, request, seconds)
 
-    async def restore(self, collections: Sequence[str], ue: Json, seconds: float) -> None:
-        """Asks for a P-CSCF restoration, which has the UE register anew."""
+    async def restore(self, collections: Sequence[str], ue: Json, seconds: float) -> int:
+        """Asks for a P-CSCF restoration, which has the UE register anew. Gives the status."""
         urls = [f"{url}/pcscf-restoration" for url in collections]
-        await self._post_to_any(urls, ue, seconds, None)
+        return (await self._post_to_any(urls, ue, seconds, None)).reply.status
 
     def first_of(self, urls: Sequence[str]) -> str:
         """The URL that a creation tries first."""
@@ -114,7 +114,11 @@ class PcfClient:
         """The request by which the notifier deletes an application session, if it is still ours."""
         send = functools.partial(self.ownership.send, session, seconds=seconds)
         uri = f"{session.uri}/delete"
-        return self._request(uri, b"", also_done=_GONE, receipt=receipt, send=send)
+        # A callback's URI ends with its session's name and a secret.
+        name = session.proof.callback.split("/")[-2].encode() if session.proof else b""
+        return self._request(
+            uri, b"", also_done=_GONE, receipt=receipt, send=send, session_name=name
+        )
 
     def _discard(self, like: Proof, creation: Exchanged) -> None:
         """Has the session deleted that a trial has made, or the second copy of a creation."""

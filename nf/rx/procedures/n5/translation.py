@@ -14,8 +14,9 @@ from nf.bsf.lookup import Match, PcfBinding, UeQuery
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
+from nf.events.model import Event, Failure
 from nf.rx import metrics
-from nf.rx.model import Json, Proof, Route, Translation
+from nf.rx.model import AppSession, Json, Proof, Route, Translation, origin_of
 from nf.rx.procedures.lifecycle.book import SessionBook
 from nf.rx.procedures.lifecycle.endings import Endings
 from nf.rx.procedures.n5.aar import Aar, let_others_catch_up, timeout_error
@@ -90,7 +91,7 @@ class Translator:
             return targets.at_root(where, query)
         if not self._translates_bindings:
             reason = "the UE's binding has no pcfDiamHost, and diameter.n5 is off"
-            raise DiameterError(codes.UNABLE_TO_DELIVER, reason)
+            raise DiameterError(codes.UNABLE_TO_DELIVER, reason, failure=Failure.N5_OFF)
         binding = _binding_in(where.json)
         return targets.of_binding(binding, query, tls=self._tls)
 
@@ -118,7 +119,7 @@ class Translator:
         wanted = events.subscription((), events.required_access_info(request))
         has_to_report = wanted or features.of_session(session) & features.RAN_NAS_CAUSE
         if has_to_report or self._sessions.is_away():
-            reported = await self._end_at_once(name, route, wanted)
+            reported = await self._end_at_once(name, route, wanted, request.event)
         else:
             await self._sessions.end(name, route)
         if route.ending:
@@ -136,9 +137,13 @@ class Translator:
     async def restore(self, request: Message, target: Target) -> bytes:
         """Asks the PCF for a P-CSCF restoration (TS 29.214 clause 4.4.7). No session is left."""
         agreed = features.agreed(features.of_request(request), features.N5_RESTORATION)
-        admission = self._pcfs.admit(self._pcf.first_of(target.collections), request)
+        pcf = self._pcf.first_of(target.collections)
+        request.event.pcf, request.event.onward = origin_of(pcf).encode(), "restore"
+        admission = self._pcfs.admit(pcf, request)
         try:
-            await self._pcf.restore(target.collections, requests.restoration(target), self._timeout)
+            asked = requests.restoration(target)
+            status = await self._pcf.restore(target.collections, asked, self._timeout)
+            request.event.onward_result = status
         finally:
             admission.leave()
         return answers.NO_STATE + features.answer(request, agreed)
@@ -188,7 +193,7 @@ class Translator:
             raise timeout_error(self._timeout)
         await let_others_catch_up()
         await self._store(name, route, session, accepted.proof, deadline)
-        _TRANSLATED[request.placed] += 1
+        _TRANSLATED[request.event.placed] += 1
         self._routes.by_ue.list_session(name, aar.ue, by_each_name=route.unbound)
         # Only its answer may have shown what kind of PCF this is.
         if requests.needs_new_session(session, session):
@@ -248,9 +253,17 @@ class Translator:
             raise timeout_error(self._timeout)
         return self._answer(aar, session)
 
-    async def _end_at_once(self, name: bytes, route: Route, wanted: Json) -> bytes | None:
+    async def _end_at_once(
+        self, name: bytes, route: Route, wanted: Json, event: Event
+    ) -> bytes | None:
         """Ends a session, and gives what the PCF reports, unless the PCF is too far behind."""
-        delete = functools.partial(self._pcf.delete, subscription=wanted, seconds=self._timeout)
+
+        async def delete(session: AppSession) -> bytes:
+            event.onward = "delete"
+            reply = await self._pcf.delete(session, wanted, self._timeout)
+            event.onward_result = reply.status
+            return reply.body
+
         if await self.deletions.enter(route.pcf_name):
             began = monotonic()
             try:
@@ -262,6 +275,7 @@ class Translator:
 
     def _aar(self, name: bytes, request: Message, via: bytes, route: Route, pcf: str) -> Aar:
         """Admits an AAR to the PCF at this URI."""
+        request.event.pcf = origin_of(pcf).encode()
         is_direct = request.identity(codes.ORIGIN_HOST) == via
         product = self._product_of(via) if is_direct else b""
         answer = asyncio.get_running_loop().create_future()

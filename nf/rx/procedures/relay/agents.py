@@ -79,7 +79,7 @@ class Proxy:
             return answer
         if route.ue:
             self._routes.by_ue.list_session(name, route.ue, by_each_name=route.unbound)
-            _PROXIED[request.placed] += 1
+            _PROXIED[request.event.placed] += 1
         is_usual = answer.link.state == route.pcf_state and answer.places.keys().isdisjoint(_LIMITS)
         if not is_usual and (amend := self._amendment(name, request, answer, route.via, route)):
             # The answer does not wait for this, or a RAR that follows it would overtake it.
@@ -165,7 +165,8 @@ class Proxy:
         """
         peer, route = forwarding.destination(request), None
         try:
-            route = yield from self._routes.read(name)
+            if route := (yield from self._routes.read(name)):
+                request.event.ue, request.event.pcf = route.ue, route.pcf_name
         except StoreError:
             if not (self._sender.is_connected(peer) or (yield self._sender.has_holder(peer))):
                 raise
@@ -241,7 +242,7 @@ class Redirect:
     def establish(self, name: bytes, request: Message, route: Route, lasts: bool) -> Message:
         if route.ue:
             self._routes.by_ue.list_session(name, route.ue, by_each_name=route.unbound)
-            _REDIRECTED[request.placed] += 1
+            _REDIRECTED[request.event.placed] += 1
         return self.modify(name, request, route.via, route)
 
     def modify(self, name: bytes, request: Message, via: bytes, stored: Route | None) -> Message:

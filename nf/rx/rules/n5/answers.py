@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from nf.bsf.lookup import Ue
 from nf.diameter import codes
 from nf.diameter.message import Avps, DiameterError, avp
+from nf.events.model import Failure
 from nf.rx.model import Json
 from nf.rx.rules import avps
 from nf.rx.rules.n5 import access, bodies, events, features, members
@@ -160,7 +161,8 @@ def refusal(reply: Response, *, creating: bool) -> RefusedError:
     pause = (reply.header(b"retry-after") or b"").strip()
     if result == avps.TEMPORARILY_NOT_AUTHORIZED and pause.isdigit() and len(pause) < 10:
         advice += avp(avps.RETRY_INTERVAL, int(pause), mandatory=False)
-    error = RefusedError(result, reason, avps=advice)
+    error = RefusedError(result, reason, avps=advice, failure=Failure.PEER_REFUSED)
+    error.onward_result = reply.status
     error.has_cause = cause in _BY_CAUSE
     return error
 

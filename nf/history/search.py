@@ -1,0 +1,215 @@
+"""Finding events in the history.
+
+The history has no index, which would cost every request. A search reads the chunks of its period,
+and decodes only the subjects of most events.
+"""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgspec
+
+from nf.base import clock
+from nf.base.errors import UserError
+from nf.base.paging import unknown_cursor
+from nf.bsf.procedures.operator.criteria import Criteria
+from nf.bsf.procedures.operator.search import Search
+from nf.bsf.rules.ue import address_term
+from nf.events.model import Event, Subject, Ue
+from nf.events.parts import CALLS, FAILED_CALLS, PARTS, Part
+from nf.events.store import EventStore, Listed
+from nf.history.coverage import notices_about
+from nf.history.documents import EventDocument, document, ue_of
+from nf.history.matching import Subscriber, call_of
+from nf.rx.store.keys import name_for
+
+MOST_OF_ONE_UE = 100_000
+"""How many events, newest first, are examined for one subscriber."""
+
+_MOST_BINDINGS = 32
+_CURSOR = re.compile(r"([0-9]{1,12}\.[0-9]{1,20})_([0-9a-f-]{1,40})_([0-9]{1,6})")
+
+_Test = Callable[[Subject], object]
+
+
+@dataclass(frozen=True, slots=True)
+class Wanted:
+    """What an event must match. Of `ue`, only the SUPI or GPSI and the address are used."""
+
+    ue: Criteria = field(default_factory=Criteria)
+    session: str = ""
+    errors: bool = False
+    only_calls: bool = False
+    since: float = 0
+    """Unix time by the wall clock, like `until`."""
+    until: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.ue.supi is not None and self.ue.gpsi is not None:
+            raise UserError("give a SUPI or a GPSI, and not both")
+        if self.since > self.until:
+            raise UserError("the period ends before it begins")
+
+    @property
+    def parts(self) -> list[Part]:
+        """The parts that can have such events."""
+        parts = (FAILED_CALLS, CALLS) if self.session or self.only_calls else PARTS
+        return [part for part in parts if not (self.errors and part.is_routine)]
+
+
+class Found(NamedTuple):
+    """A stored event, and where it is. The first three members put all events in one order."""
+
+    time: float
+    chunk: bytes
+    place: int
+    process: str
+    event: Event
+
+    def document(self) -> EventDocument:
+        return document(self.process, self.event)
+
+
+class HistoryPage(msgspec.Struct):
+    """Events, newest first. Give `next` as the `cursor` for older ones, until it is null."""
+
+    items: list[EventDocument]
+    next: str | None
+    notices: list[str]
+    """What the history lacks of the period that was asked for."""
+
+
+class History:
+    """Searches the history. It works in any process."""
+
+    def __init__(self, stored: EventStore, bindings: Search) -> None:
+        self._stored = stored
+        self._bindings = bindings
+
+    async def page(self, wanted: Wanted, limit: int, cursor: str = "") -> HistoryPage:
+        found = await self.newest(wanted, limit + 1, cursor)
+        last = found[limit - 1] if len(found) > limit else None
+        following = f"{last.time!r}_{last.chunk.decode()}_{last.place}" if last else None
+        return HistoryPage(documents(found[:limit]), following, await self.notices(wanted))
+
+    async def notices(self, wanted: Wanted) -> list[str]:
+        """Sentences that say which events of the period were dropped."""
+        extents = {part: await self._stored.extent(part) for part in wanted.parts}
+        return notices_about(extents, clock.from_wall(wanted.since), clock.from_wall(wanted.until))
+
+    async def newest(self, wanted: Wanted, limit: int, cursor: str = "") -> list[Found]:
+        """The latest events that match, newest first."""
+        before = _position(cursor)
+        since, until = clock.from_wall(wanted.since), min(clock.from_wall(wanted.until), before[0])
+        admits = self._test(wanted, since, until)
+        if identities := {*wanted.ue.supis, *wanted.ue.gpsis}:
+            subscriber = await self._subscriber(wanted.ue, identities)
+            own = await self.of_subscriber(subscriber)
+            return [each for each in own if each[:3] < before and admits(each.event)][:limit]
+        listed = await self._stored.listing(wanted.parts, since, until)
+        needle = wanted.session.encode()
+        needles = [needle, name_for(needle)] if needle else []
+        return await self._newest(listed, admits, needles, limit, before)
+
+    async def of_subscriber(self, subscriber: Subscriber) -> list[Found]:
+        """A subscriber's events, newest first. It learns its identities and addresses from them."""
+        listed = await self._stored.listing(PARTS, 0, math.inf)
+        needles = [name.encode() for name in subscriber.identities]
+        named = await self._newest(listed, _names(subscriber, needles), needles, MOST_OF_ONE_UE)
+        for each in named:
+            self.learn(subscriber, each.event)
+        if not (subscriber.addresses or subscriber.calls):
+            return named
+        near = await self._newest(listed, subscriber.shared_with, [], MOST_OF_ONE_UE)
+        both = sorted({each[:3]: each for each in (*near, *named)}.values(), key=_order)
+        return list(subscriber.own_among((each.event, each) for each in both))[::-1]
+
+    def learn(self, subscriber: Subscriber, event: Subject) -> None:
+        """Adds to a subscriber what an event that names it says."""
+        # A request that failed may join one UE's name to another's address.
+        ue = Ue() if event.failed else ue_of(event)
+        subscriber.identities |= {ue.supi, ue.gpsi} - {""}
+        own = filter(None, map(address_term, ue.addresses))
+        subscriber.learn(event, map(self._bindings.widened, own))
+
+    async def _subscriber(self, named: Criteria, identities: set[str]) -> Subscriber:
+        """A subscriber with what its present bindings say. They may be older than the history."""
+        subscriber, asked = Subscriber(identities), Criteria(supi=named.supi, gpsi=named.gpsi)
+        for each in (await self._bindings.page(asked, _MOST_BINDINGS, "")).items:
+            ue = Ue(each.identity("supi"), each.identity("gpsi"), each.addresses)
+            self.learn(subscriber, Subject(ue=ue))
+        return subscriber
+
+    def _test(self, wanted: Wanted, since: float, until: float) -> _Test:
+        """The test for all that is wanted but the subscriber."""
+        session = wanted.session.encode()
+        calls = {session, name_for(session)}
+        term = wanted.ue.address_term
+        at_address = Subscriber(set(), [self._bindings.widened(term)] if term else [])
+        return lambda event: (
+            since <= event.time <= until
+            and (event.failed or not wanted.errors)
+            and (not wanted.only_calls or event.session or event.session_name)
+            and (not session or (event.session or event.session_name) in calls)
+            and (not term or at_address.shared_with(event))
+        )
+
+    async def _newest(
+        self,
+        listed: Sequence[Listed],
+        admits: _Test,
+        needles: Sequence[bytes],
+        limit: int,
+        before: tuple[float, bytes, int] = (math.inf, b"", 0),
+    ) -> list[Found]:
+        """The latest events that pass the test. A chunk with none of the `needles` has no such."""
+        found: list[Found] = []
+        oldest_needed = 0.0
+        async with contextlib.aclosing(self._stored.read(listed)) as reading:
+            async for entry, chunk in reading:
+                if entry.last < oldest_needed:
+                    break
+                if needles and not any(needle in chunk.plain for needle in needles):
+                    continue
+                if places := [at for at, each in enumerate(chunk.subjects()) if admits(each)]:
+                    process, events = chunk.contents()
+                    more = [
+                        Found(events[n].time, chunk.name, n, process, events[n]) for n in places
+                    ]
+                    found += [each for each in more if each[:3] < before]
+                if len(found) >= 2 * limit or (len(found) >= limit and not oldest_needed):
+                    found = sorted(found, key=_order, reverse=True)[:limit]
+                    oldest_needed = found[-1].time
+        return sorted(found, key=_order, reverse=True)[:limit]
+
+
+def documents(found: Sequence[Found]) -> list[EventDocument]:
+    """The events as they are shown. One that knows only its call's digest gets the Session-Id."""
+    known = {call_of(each.event): each.event.session for each in found if each.event.session}
+    for each in found:
+        each.event.session = each.event.session or known.get(each.event.session_name, b"")
+    return [each.document() for each in found]
+
+
+def _names(subscriber: Subscriber, needles: Sequence[bytes]) -> _Test:
+    def test(event: Subject) -> bool:
+        may_name = event.ue or any(needle in event.binding for needle in needles)
+        return bool(may_name) and subscriber.is_named(ue_of(event))
+
+    return test
+
+
+def _order(found: Found) -> tuple[float, bytes, int]:
+    return found[:3]
+
+
+def _position(cursor: str) -> tuple[float, bytes, int]:
+    if not cursor:
+        return math.inf, b"", 0
+    if not (parts := _CURSOR.fullmatch(cursor)):
+        raise unknown_cursor()
+    return float(parts[1]), parts[2].encode(), int(parts[3])

@@ -1,0 +1,53 @@
+"""Completing the event of an Rx request, received or sent, once it has its answer."""
+
+from time import monotonic
+
+from nf.diameter import codes
+from nf.diameter.message import DiameterError, Message
+from nf.diameter.metrics import COMMANDS
+from nf.events.model import RELAYED, Event, Failure
+from nf.events.recorder import Recorder
+from nf.rx.rules.ue import ue_query
+
+_OPERATIONS = {command: f"rx.{name}" for command, name in COMMANDS.items()}
+_LONGEST_SESSION_ID, _LONGEST_HOST, _LONGEST_DETAIL = 1024, 255, 500
+
+
+def record(
+    recorder: Recorder, peer: bytes, request: Message, answer: Message, started: float
+) -> None:
+    """Writes the event that the procedures have begun. `peer` has asked, or was asked."""
+    if not (recorder.keeps or recorder.listener):
+        return
+    event, result, now = request.event, answer.result, monotonic()
+    event.kind, event.result, event.seconds = "diameter", result, now - started
+    event.operation = _OPERATIONS.get(request.command) or f"rx.{request.command}"
+    event.peer = peer.decode()
+    event.session = request.first(codes.SESSION_ID)[:_LONGEST_SESSION_ID]
+    event.answerer = answer.first(codes.ORIGIN_HOST)[:_LONGEST_HOST]
+    if answer.link.peer and not event.is_ours:
+        event.onward, event.onward_result = RELAYED, result
+    if result != codes.SUCCESS or codes.ERROR_MESSAGE in answer.places:
+        _explain(event, answer)
+    if event.ue is None:
+        try:
+            event.ue = query.named() if (query := ue_query(request)) else None
+        except DiameterError:
+            event.ue = None
+    recorder.write(event, now)
+
+
+def _explain(event: Event, answer: Message) -> None:
+    """Adds the reason, which is in the answer's own event if we have made that answer."""
+    own, said = answer.event, answer.first(codes.ERROR_MESSAGE)[:_LONGEST_DETAIL]
+    event.detail = own.detail or said.decode(errors="replace")
+    if codes.is_success_or_redirect(answer.result):
+        return
+    event.failed, event.reason = True, own.reason or Failure.PEER_REFUSED
+    if not own.reason or event.is_ours:
+        return
+    event.onward_result = own.onward_result
+    if own.reason == Failure.PEER_SILENT:
+        event.onward = event.onward or RELAYED
+    elif not own.onward_result:
+        event.onward = ""

@@ -1,0 +1,38 @@
+"""The names of Diameter's results (RFC 6733 clause 7.1) and of Rx's (TS 29.214 clause 5.5)."""
+
+
+def _numbered(first: int, names: str, prefix: str = "DIAMETER_") -> dict[int, str]:
+    return {number: prefix + name for number, name in enumerate(names.split(), first)}
+
+
+_NAMES = {
+    **_numbered(2001, "SUCCESS LIMITED_SUCCESS"),
+    **_numbered(
+        3001,
+        """COMMAND_UNSUPPORTED UNABLE_TO_DELIVER REALM_NOT_SERVED TOO_BUSY LOOP_DETECTED
+        REDIRECT_INDICATION APPLICATION_UNSUPPORTED INVALID_HDR_BITS INVALID_AVP_BITS
+        UNKNOWN_PEER""",
+    ),
+    **_numbered(4001, "AUTHENTICATION_REJECTED OUT_OF_SPACE ELECTION_LOST"),
+    **_numbered(4261, "REQUESTED_SERVICE_TEMPORARILY_NOT_AUTHORIZED", ""),
+    **_numbered(
+        5001,
+        """AVP_UNSUPPORTED UNKNOWN_SESSION_ID AUTHORIZATION_REJECTED INVALID_AVP_VALUE MISSING_AVP
+        RESOURCES_EXCEEDED CONTRADICTING_AVPS AVP_NOT_ALLOWED AVP_OCCURS_TOO_MANY_TIMES
+        NO_COMMON_APPLICATION UNSUPPORTED_VERSION UNABLE_TO_COMPLY INVALID_BIT_IN_HEADER
+        INVALID_AVP_LENGTH INVALID_MESSAGE_LENGTH INVALID_AVP_BIT_COMBO NO_COMMON_SECURITY""",
+    ),
+    **_numbered(
+        5061,
+        """INVALID_SERVICE_INFORMATION FILTER_RESTRICTIONS REQUESTED_SERVICE_NOT_AUTHORIZED
+        DUPLICATED_AF_SESSION IP-CAN_SESSION_NOT_AVAILABLE UNAUTHORIZED_NON_EMERGENCY_SESSION
+        UNAUTHORIZED_SPONSORED_DATA_CONNECTIVITY TEMPORARY_NETWORK_FAILURE
+        UNAUTHORIZED_NON_RLOS_SESSION""",
+        "",
+    ),
+}
+
+
+def result_name(result: int) -> str:
+    """The name that the specification gives a result, or nothing."""
+    return _NAMES.get(result, "")
