@@ -19,6 +19,7 @@ _MODULES = {
     "status": "status",
     "trace": "trace",
     "audit": "audit",
+    "erase": "erase",
     "bindings": "bindings",
     "rx": "rx",
     "subscriptions": "subscriptions",

@@ -6,9 +6,10 @@ stream of their own, so that a busy one cannot push out what operators did.
 
 import asyncio
 import contextlib
+import hashlib
 import logging
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
 
@@ -33,6 +34,7 @@ _OF_OPERATORS, _OF_AFS, _LOGGED = (
     LIVE_PREFIX + b"{audit}:" + name for name in (b"operators", b"afs", b"logged")
 )
 _UNLOGGED = Script(lua(__file__, "unlogged"))
+STREAMS = _OF_OPERATORS, _OF_AFS
 _CURSOR = re.compile(r"([0-9]{1,15})-([0-9]{1,15})-([01])")
 _LONGEST = 1000
 
@@ -62,8 +64,14 @@ class Audit:
     def of_af(cls, store: Store, request: Request) -> "Audit":
         return cls(store, "northbound", f"AF {request.params[0]} at {request.caller}")
 
-    async def record(self, action: str, what: str, ues: str = "") -> None:
-        """Records a change that has been made. If the store fails now, only the entry is lost."""
+    async def record(
+        self, action: str, what: str, ues: str = "", subjects: Iterable[str] = ()
+    ) -> None:
+        """Records a change that has been made. If the store fails now, only the entry is lost.
+
+        `subjects` names the UEs that `ues` has led to, each by its SUPI or else its GPSI. Their
+        digests are kept beside the entry, so that an erasure can tell whom it is about.
+        """
         entry = Entry("", self.who, self.interface, action, what[:_LONGEST], ues[:_LONGEST])
         # A command's standard error is nobody's log, so `log_commands` logs its entries.
         if self.interface != "command":
@@ -72,10 +80,10 @@ class Audit:
             _OF_AFS if self.interface == "northbound" else _OF_OPERATORS,
             _encode(entry),
         )
+        digests = b" ".join(sorted({subject_digest(name) for name in subjects if name}))
+        fields = ("entry", encoded, "subjects", digests) if digests else ("entry", encoded)
         try:
-            await self.store.write_even_if_full(
-                "XADD", stream, "MAXLEN", KEPT, "*", "entry", encoded
-            )
+            await self.store.write_even_if_full("XADD", stream, "MAXLEN", KEPT, "*", *fields)
         except StoreError as error:
             log.warning("the audit record lacks this change, since the store failed: %s", error)
 
@@ -108,13 +116,17 @@ class Audit:
             raise
 
 
+def subject_digest(name: str) -> bytes:
+    return hashlib.blake2b(name.encode(), digest_size=8).hexdigest().encode()
+
+
 async def read_audit(store: Store, limit: int, cursor: str = "", since: float = 0) -> Page[Entry]:
     """One page of the record, newest first. `since` is a Unix time."""
     if not (parts := _CURSOR.fullmatch(cursor or f"{10**14}-0-0")):
         raise unknown_cursor()
     before, found = tuple(map(int, parts.groups())), []
     span = f"{before[0]}-{before[1]}", str(max(0, int(since * 1000)))
-    for number, stream in enumerate((_OF_OPERATORS, _OF_AFS)):
+    for number, stream in enumerate(STREAMS):
         for row in await store.read("XREVRANGE", stream, *span, "COUNT", limit + 2):
             if (place := (*map(int, row[0].split(b"-")), number)) < before:
                 found.append((place, _entry(row)))

@@ -18,7 +18,7 @@ from nf.bsf.store.watched import WatchedUes
 from nf.notifier.outbox import OUTBOX_LUA, Outbox
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua
-from nf.store.patterns.hashes import delete_if, entries, pages
+from nf.store.patterns.hashes import delete_if, entries, pages, swap
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command
 
@@ -135,3 +135,17 @@ class SubscriptionStore:
 
     def end_recheck(self, name: bytes, version: bytes) -> Reply:
         return delete_if(self._store, RECHECKS, name, version)
+
+    async def erase_supi(self, supi: str) -> None:
+        """Removes the digests of a SUPI that its ended subscriptions have left behind.
+
+        They are in its list of subscriptions, and in the recheck of one that has left the SUPI.
+        """
+        for name, version in [each async for each in entries(self._store, subscribers_key(supi))]:
+            if not (subscription := await self.get(name)) or subscription.supi != supi:
+                await self.remove_subscriber(supi, name, version)
+        gained = b"+" + digest(terms.supi(supi))
+        async for name, version in entries(self._store, RECHECKS):
+            while version and gained in version:
+                await swap(self._store, RECHECKS, name, version, version.replace(gained, b""))
+                version = await self._store.read("HGET", RECHECKS, name)

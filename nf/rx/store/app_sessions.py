@@ -22,7 +22,7 @@ from nf.store.commands import Script, lua
 from nf.store.errors import OutageError
 from nf.store.failover.standby import missed
 from nf.store.patterns.batched import COLUMNS_LUA, BatchedScript
-from nf.store.patterns.hashes import pages
+from nf.store.patterns.hashes import delete_if, pages
 from nf.store.servers.pipeline import Reply
 
 T = TypeVar("T")
@@ -132,6 +132,24 @@ class AppSessions:
 
     async def end(self, session: Translation) -> None:
         await self._write_or_hold(self._end, *_stored_as(session))
+
+    async def with_proof(self, chosen: Callable[[Proof], bool]) -> dict[bytes, bytes]:
+        """The stored proofs that are chosen, by name. This reads all, so no request may use it."""
+        found: dict[bytes, bytes] = {}
+        async for page in pages(self._store, PROOFS):
+            found |= {name: stored for name, stored in page.items() if chosen(_decode(stored))}
+        return found
+
+    async def end_proven(self, name: bytes, proof: bytes) -> bool:
+        """Ends the session with this stored proof. Gives True until its PCF has deleted it."""
+        if not (entry := await self._store.read("HGET", APP_SESSIONS, name)):
+            await self._run("unprove", name)
+        elif _proof(proof, entry):
+            await self._finish(name, entry)
+            return True
+        else:
+            await delete_if(self._store, PROOFS, name, proof)
+        return False
 
     async def end_expired(self) -> int:
         """Ends a batch of the expired sessions, and returns their number."""

@@ -1,7 +1,9 @@
 """Each UE's list of its latest sessions, and of its latest attempts whose outcome was not known.
 
-Nobody waits for a write to these lists.
+No request waits for a write to these lists.
 """
+
+from collections.abc import Sequence
 
 from nf.base.clock import time
 from nf.bsf.lookup import Ue
@@ -70,6 +72,14 @@ class UeLists:
 
     def unlist(self, name: bytes, ue: Ue) -> None:
         self._store.post(removals(name, ue))
+
+    async def erase(self, ue_name: str, names: Sequence[bytes] | None = None) -> None:
+        """Takes these sessions off a UE's lists, or else all, and waits for that."""
+        for key in _lists_of(ue_name):
+            if names is None:
+                await self._store.write("DEL", key)
+            for name in names or ():
+                await self._store.write("LREM", key, 0, name)
 
 
 def _lists_of(ue_name: str) -> tuple[bytes, bytes]:

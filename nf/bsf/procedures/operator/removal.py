@@ -112,7 +112,10 @@ async def _audited(
     finally:
         what = f"removed {counted(removed.count, 'binding')}{ending}"
         if audit and purged and (removed.count or ending):
-            await audit.record("bindings.purge", what, str(purged))
+            may_be_one_ue = purged.names_ue or (purged.subnet and removed.count <= keep)
+            named = removed.bindings if may_be_one_ue else []
+            subjects = (b.identity("supi") or b.identity("gpsi") for b in named)
+            await audit.record("bindings.purge", what, str(purged), subjects)
         elif audit and (removed.count or ending):
             ues = [" ".join([b.id, b.identity("supi"), *b.addresses]) for b in removed.bindings]
             await audit.record("bindings.delete", what, listed(ues))

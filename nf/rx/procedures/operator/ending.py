@@ -89,7 +89,9 @@ class Ender:
         finally:
             if not dry_run and (ended.count or outcome):
                 what = f"ended {counted(ended.count, 'Rx session')}{outcome}"
-                await audit.record("rx.end", what, wanted.description)
+                named = ended.sample if wanted.ue or wanted.session_id else []
+                subjects = (each.supi or each.gpsi for each in named)
+                await audit.record("rx.end", what, wanted.description, subjects)
         return ended
 
     async def _end(self, routes: dict[bytes, Route], ended: Ended, *, dry_run: bool) -> None:
