@@ -23,8 +23,8 @@ from nf.sbi.types import format_time
 from nf.services import Services
 from nf.store.errors import StoreError
 
-WAIT_SECONDS = 15
-"""The usual wait for the peers. It covers a P-CSCF that answers no ASR, which is given 10."""
+WAIT_SECONDS = 20
+"""The usual wait for the peers. It covers the three ASRs to a P-CSCF that answers none."""
 
 _NOTIFY_SECONDS = 2
 
