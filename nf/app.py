@@ -14,7 +14,9 @@ import nf.diameter.metrics
 import nf.nrf.metrics
 import nf.pfd.metrics
 import nf.rx.metrics  # noqa: F401
+from nf.base import logs
 from nf.base.errors import UserError
+from nf.config import Settings
 from nf.http.dispatch import Dispatcher
 from nf.http.holding import Holding
 from nf.http.server import serving
@@ -86,6 +88,12 @@ class App:
                 await stack.enter_async_context(self.services.rx.serving(diameter, api_root))
             yield
             stopped = monotonic()
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Puts settings in force in this process. They may differ only in reloadable ones."""
+        self.settings = settings
+        logs.set_level(settings.log)
+        self.services.reconfigure(settings)
 
     async def notify(self) -> None:
         """Delivers the services' notifications until it is cancelled."""

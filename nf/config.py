@@ -79,6 +79,24 @@ class StoreChoice(NamedTuple):
     """True if a URL is used, although a flag or the environment names a directory."""
 
 
+class Sources(NamedTuple):
+    """Where a process has its settings from, so that it can read them again."""
+
+    file: str
+    """Empty if there is no settings file."""
+    environment: Mapping[str, str]
+    flags: Mapping[str, Any]
+    version: sources.FileVersion | None
+    """The version that the file had just before it was first read."""
+
+    @classmethod
+    def of(
+        cls, file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]
+    ) -> "Sources":
+        file = file or environment.get("NF_CONFIG", "")
+        return cls(file, environment, flags, sources.file_version(file) if file else None)
+
+
 def resolve(
     file: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]
 ) -> tuple[Settings, StoreChoice]:
@@ -107,6 +125,15 @@ def resolve(
 def about_key(key: msgspec.structs.FieldInfo) -> msgspec.Meta:
     meta: msgspec.Meta = get_args(key.type)[1]
     return meta
+
+
+RELOADABLE = frozenset(
+    f"{section}.{name}"
+    for section, keys in SECTIONS.items()
+    for name, key in keys.items()
+    if (about_key(key).extra or {}).get("reloadable")
+)
+"""The settings that change without a restart, as `section.key`."""
 
 
 def check_data_dir(settings: Settings) -> None:

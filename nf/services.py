@@ -107,7 +107,7 @@ class Services:
 
         if not self.settings.diameter.enabled:
             return None
-        _check_diameter(self.settings)
+        check_diameter(self.settings)
         return RxAgent(
             self.settings.diameter,
             self.store,
@@ -201,6 +201,14 @@ class Services:
         address = server.api_root.rstrip("/") or f"{socket.gethostname()}:{server.port}"
         return Names(self.nrf_client.identity, has_nrf=self.settings.nrf.enabled, address=address)
 
+    def reconfigure(self, settings: Settings) -> None:
+        """Puts settings in force that differ only in reloadable ones."""
+        self.settings = settings
+        self.guard.reconfigure(settings.notifier.allow, settings.diameter.fallback_urls)
+        self._guarded_client.keep_only(self.guard.allows)
+        if self.rx:
+            self.rx.reconfigure(settings.diameter)
+
     async def aclose(self) -> None:
         for client in self._clients:
             await client.close()
@@ -252,7 +260,8 @@ async def open_services(
         yield services
 
 
-def _check_diameter(settings: Settings) -> None:
+def check_diameter(settings: Settings) -> None:
+    """Raises UserError if Diameter cannot be served with these settings."""
     from nf.nrf.address import advertised_root
 
     diameter, server = settings.diameter, settings.server

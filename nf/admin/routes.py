@@ -104,7 +104,7 @@ def _add_reads(operations: Operations, services: Services) -> None:
 
     @operations.get("/config")
     async def get_config() -> config.Tables:
-        """Show this replica's settings, with secrets masked."""
+        """Show the settings in force at this replica, with secrets masked."""
         return config.masked(services.settings)
 
     @operations.get("/audit")

@@ -16,7 +16,8 @@ _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 
 class LogSettings(SettingsSection, frozen=True):
     level: Annotated[
-        Literal["debug", "info", "warning", "error"], about("The least severe level logged.")
+        Literal["debug", "info", "warning", "error"],
+        about("The least severe level logged.", reloadable=True),
     ] = "info"
     format: Annotated[
         Literal["auto", "text", "json"], about("`auto` is text on a terminal and JSON elsewhere.")
@@ -69,5 +70,9 @@ def configure(settings: LogSettings) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(TextFormatter() if text else JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.getLogger("nf").setLevel(settings.level.upper())
+    set_level(settings)
     logging.captureWarnings(True)
+
+
+def set_level(settings: LogSettings) -> None:
+    logging.getLogger("nf").setLevel(settings.level.upper())

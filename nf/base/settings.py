@@ -14,9 +14,15 @@ class SettingsSection(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
     """A table of the configuration file. `__post_init__` raises ValueError for a bad value."""
 
 
-def about(description: str, *, secret: bool = False, **constraints: Any) -> msgspec.Meta:
-    """Describes a setting for the settings reference. A `secret` one is masked when shown."""
-    return msgspec.Meta(description=description, extra={"secret": secret}, **constraints)
+def about(
+    description: str, *, secret: bool = False, reloadable: bool = False, **constraints: Any
+) -> msgspec.Meta:
+    """Describes a setting for the settings reference. A `secret` one is masked when shown.
+
+    A `reloadable` one changes without a restart, so `App.reconfigure` must apply it.
+    """
+    extra = {"secret": secret, "reloadable": reloadable}
+    return msgspec.Meta(description=description, extra=extra, **constraints)
 
 
 def duration(description: str, **constraints: Any) -> msgspec.Meta:

@@ -7,10 +7,11 @@ import json
 import re
 import tomllib
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple, get_args, get_origin
 
 from nf.base.errors import UserError
-from nf.base.textfile import read_text
+from nf.base.textfile import home_path, read_text
 
 Sections = Mapping[str, Collection[str]]
 """The keys of each section."""
@@ -48,6 +49,28 @@ class GivenSetting(NamedTuple):
     value: Any
     source: str
     rank: Rank
+
+
+class FileVersion(NamedTuple):
+    """What tells one content of a file from the next, without reading it."""
+
+    inode: int
+    changed: int
+    size: int
+
+
+def file_version(path: str | Path) -> FileVersion | None:
+    """A file's version, or None if it is missing. It follows links, which Kubernetes swaps."""
+    try:
+        status = home_path(path).stat()
+    except OSError:
+        return None
+    return FileVersion(status.st_ino, status.st_ctime_ns, status.st_size)
+
+
+def is_blank(file: str) -> bool:
+    """Whether a settings file holds nothing but comments and white space."""
+    return not re.search(r"^[^\S\n]*+[^#\s]", read_text(file, MAX_FILE_BYTES), re.M)
 
 
 def from_file(file: str, sections: Sections) -> Iterator[GivenSetting]:

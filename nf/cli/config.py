@@ -1,22 +1,19 @@
 """`nf config`, which writes a first settings file, and checks or shows the settings in force."""
 
 import json
-import os
 import shlex
 from pathlib import Path
 from typing import Any
 
 import click
-import uvloop
 
-from nf.app import App
 from nf.base.errors import UserError
 from nf.cli.examples import packaged, write_new
-from nf.cli.options import FILE, json_option, not_empty, with_settings
+from nf.cli.options import FILE, json_option, not_empty, settings_sources, with_settings
 from nf.cli.terminal.output import print_json, print_line, print_warning
 from nf.cli.terminal.progress import working
-from nf.config import Settings, check_files, masked, warnings_about
-from nf.services import open_services
+from nf.config import Settings, masked, warnings_about
+from nf.runtime.changes import check_settings
 
 _CORES = ("open5gs", "free5gc", "none")
 
@@ -53,17 +50,11 @@ def init(file: str, core: str) -> None:
 @with_settings
 def check(settings: Settings) -> None:
     """Check the settings and the files that they name, without connecting anywhere."""
-
-    async def assemble() -> None:
-        async with open_services(settings, settings.redis.url or "unix:///unused") as services:
-            App(services)
-
-    check_files(settings)
     with working("Checking the settings"):
-        uvloop.run(assemble())
+        check_settings(settings)
     for warning in warnings_about(settings):
         print_warning(warning)
-    if not (click.get_current_context().params["config_file"] or os.environ.get("NF_CONFIG")):
+    if not settings_sources().file:
         print_warning("no settings file was read: name yours with --config FILE")
     print_line("The settings are valid.")
 

@@ -23,7 +23,7 @@ from nf import config
 from nf.base import logs
 from nf.cli.terminal.output import print_line, print_warning
 from nf.cli.terminal.progress import working
-from nf.config import Settings, StoreChoice
+from nf.config import Settings, Sources, StoreChoice
 from nf.ops.audit import Audit
 from nf.services import Services, open_services
 from nf.store.client import Store
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 Command = Callable[..., Any]
 
-_CHOICE = "nf.store_choice"
+_CHOICE, _SOURCES = "nf.store_choice", "nf.sources"
 
 
 class _PathName(click.types.StringParamType):
@@ -83,6 +83,8 @@ def with_settings(command: Command, *, logged: bool = False) -> Command:
     @functools.wraps(command)
     def run(config_file: str | None, **arguments: Any) -> Any:
         flags = {n.replace("__", "."): arguments.pop(n) for n in list(arguments) if "__" in n}
+        # This comes first, so that a change of the file while it is read is not missed.
+        click.get_current_context().meta[_SOURCES] = Sources.of(config_file, os.environ, flags)
         quiet = logged and not sys.stderr.isatty()
         with nullcontext() if quiet else working("Reading the settings"):
             settings, choice = config.resolve(config_file, os.environ, flags)
@@ -104,6 +106,12 @@ def store_choice() -> StoreChoice:
     """How the running command's store was chosen."""
     choice: StoreChoice = click.get_current_context().meta[_CHOICE]
     return choice
+
+
+def settings_sources() -> Sources:
+    """Where the running command has its settings from."""
+    sources: Sources = click.get_current_context().meta[_SOURCES]
+    return sources
 
 
 def _audit(store: Store) -> Audit:

@@ -4,7 +4,7 @@ import click
 import uvloop
 
 from nf.admin.routes import add_admin
-from nf.cli.options import setting_option, with_settings_and_log
+from nf.cli.options import setting_option, settings_sources, with_settings_and_log
 from nf.config import Settings, check_files
 from nf.console.routes import add_console
 from nf.runtime import supervisor
@@ -25,7 +25,7 @@ _ops_port = setting_option(
 def serve(settings: Settings) -> None:
     """Serve the BSF, the PFD function and BDT policy control."""
     check_files(settings)
-    uvloop.run(supervisor.serve(settings, [add_admin, add_console]))
+    uvloop.run(supervisor.serve(settings, settings_sources(), [add_admin, add_console]))
 
 
 @click.command()
@@ -35,4 +35,4 @@ def serve(settings: Settings) -> None:
 def notifier(settings: Settings) -> None:
     """Deliver notifications. Any number can run."""
     check_files(settings)
-    uvloop.run(supervisor.notify(settings))
+    uvloop.run(supervisor.notify(settings, settings_sources()))

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import itertools
+import math
 import random
 import secrets
 import struct
@@ -164,6 +165,7 @@ class Connection(asyncio.Protocol):
         self._received_at = self._probed_at = self._made_at = monotonic()
         self._watchdog_seconds = self._settings.watchdog * random.uniform(0.94, 1.06)
         self._close_at = self._received_at + HANDSHAKE_SECONDS
+        self._retire_by = math.inf
         self._disconnecting = self._may_close = self._congested = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -301,6 +303,9 @@ class Connection(asyncio.Protocol):
         elif self._disconnecting:
             if now > self._close_at or (self._may_close and self.idle):
                 self.end("disconnected", "disconnected in order")
+        elif self._retire_by < math.inf:
+            if self.idle or now > self._retire_by:
+                self.disconnect()
         elif self._pauses and self.owes_answers:
             # We have stopped reading, so the peer's silence is our own doing.
             self._received_at = now
@@ -312,6 +317,17 @@ class Connection(asyncio.Protocol):
         if self._probed_at <= self._received_at:
             self._probed_at = monotonic()
             self._send_base_request(self._node.watchdog_request())
+
+    def retire(self) -> None:
+        """Takes no more requests of ours, and disconnects once those under way are answered.
+
+        Many peers hang up as soon as they are asked to, so that waits up to `diameter.timeout`.
+        """
+        if not self.since:
+            self.end("disconnected", "the settings have changed")
+        else:
+            self._retire_by = min(self._retire_by, monotonic() + self._settings.timeout)
+            self._owner.closing(self)
 
     def disconnect(self) -> None:
         """Asks the peer to disconnect (RFC 6733 clause 5.4). Open requests are still answered."""

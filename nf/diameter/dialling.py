@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
 from math import inf
 from time import monotonic
@@ -51,8 +51,14 @@ class Dialler:
     """Keeps the peers of `diameter.pcfs` connected, and connects to others when they are needed."""
 
     def __init__(
-        self, peers: Peers, resolve: Resolve, tls: Callable[[], ssl.SSLContext] | None
+        self,
+        peers: Peers,
+        resolve: Resolve,
+        allows: Callable[[str, str], bool],
+        tls: Callable[[], ssl.SSLContext] | None,
     ) -> None:
+        """`allows` tells whether a peer that is not listed may be at this host and address."""
+        self._allows = allows
         self._usual_port = TLS_PORT if tls else PORT
         self.listed = peers.settings.addresses(self._usual_port)
         self._peers = peers
@@ -70,6 +76,25 @@ class Dialler:
 
     def address_of(self, peer: bytes) -> tuple[str, int]:
         return self.listed.get(peer) or (peer.decode(), self._usual_port)
+
+    def reconfigure(self) -> None:
+        """Follows the peers' new settings, and retires the dialled connections that those drop.
+
+        A peer that is new or has moved is dialled at once, whatever its back-off was.
+        """
+        before, self.listed = self.listed, self._peers.settings.addresses(self._usual_port)
+        changed = {peer for peer, _ in before.items() ^ self.listed.items()}
+        for peer in changed:
+            if (attempts := self._attempts.pop(peer, None)) and attempts.running:
+                attempts.running.cancel()
+        for connection in [each for each in self._peers.connections if each.dialled]:
+            if (peer := connection.peer) not in changed:
+                self._retire_if_forbidden(connection)
+            elif peer not in self.listed:
+                self._peers.retire(connection, "it is no longer in diameter.pcfs")
+            elif not (connection.since and _leads_to(connection, before, self.listed[peer])):
+                self._peers.retire(connection, "diameter.pcfs gives it another address")
+        self._peers.changed.set()
 
     def keep_listed(self) -> None:
         """Dials each listed peer that we have no dialled connection to, if an attempt is due."""
@@ -113,6 +138,11 @@ class Dialler:
         for attempts in self._attempts.values():
             if attempts.running:
                 attempts.running.cancel()
+
+    def _retire_if_forbidden(self, connection: Connection) -> None:
+        is_listed = connection.peer in self.listed
+        if not (is_listed or self._allows(connection.name, str(connection.address))):
+            self._peers.retire(connection, "it is no longer in notifier.allow")
 
     def _has_its_one(self, peer: bytes) -> bool:
         """Whether a peer refuses us because it has a connection with our identity already."""
@@ -184,6 +214,18 @@ class Dialler:
                 failure = error
                 continue
             if not (refusal := await connection.handshake):
+                # The settings may have changed since the name was resolved.
+                self._retire_if_forbidden(connection)
                 return connection
             failure = _RefusedError(refusal)
         raise failure
+
+
+def _leads_to(
+    connection: Connection, dialled_by: Mapping[bytes, tuple[str, int]], address: tuple[str, int]
+) -> bool:
+    """Whether a connection that was dialled by an earlier list leads to this host and port."""
+    host, port = address
+    dialled_host, _ = dialled_by.get(connection.peer, (connection.name, 0))
+    hosts = dialled_host.lower(), str(connection.address)
+    return port == connection.port and host.lower() in hosts

@@ -42,6 +42,20 @@ class Peers:
         self._allow = HostList(settings.allow)
         self._logs_left, self._logs_renewal = 0, 0.0
 
+    def reconfigure(self, settings: DiameterSettings) -> None:
+        """Takes new settings, and retires the accepted connections that they do not allow."""
+        self.settings, self._allow = settings, HostList(settings.allow)
+        for connection in [each for each in self.connections if not each.dialled]:
+            is_named = not connection.since or self._allows_name(connection.peer)
+            if not (is_named and self._allows_address(connection)):
+                self.retire(connection, "it is no longer in diameter.allow")
+
+    def retire(self, connection: Connection, reason: str) -> None:
+        """Disconnects in order, because the settings no longer want this connection."""
+        if connection.link.id in self.usable:
+            self._log(logging.INFO, "disconnecting a Diameter peer", connection, reason=reason)
+        connection.retire()
+
     def product_of(self, peer: bytes) -> bytes:
         """A peer's Product-Name, or nothing if this process is not connected to it."""
         connection = self.open.get(peer)
@@ -63,15 +77,13 @@ class Peers:
 
     def connected(self, connection: Connection) -> None:
         self.connections.add(connection)
-        if connection.dialled:
-            return
-        if self._allow.networks and not self._allow.has_address(connection.address):
+        if not (connection.dialled or self._allows_address(connection)):
             connection.end("refused", "its address is not in diameter.allow")
 
     def admit(self, connection: Connection, peer: bytes) -> None:
         if peer == self.node.host:
             raise DiameterError(codes.UNKNOWN_PEER, "that identity is our own")
-        if self._allow.names and not self._allow.has_name(peer.decode()):
+        if not self._allows_name(peer):
             raise DiameterError(codes.UNKNOWN_PEER, "that identity is not in diameter.allow")
 
     def opened(self, connection: Connection) -> None:
@@ -107,6 +119,12 @@ class Peers:
             self._log(level, "a Diameter peer is gone", connection, reason=detail)
         elif not connection.dialled and reason not in ("lost", "disconnected"):
             self._log(logging.WARNING, "a Diameter peer was refused", connection, reason=detail)
+
+    def _allows_address(self, connection: Connection) -> bool:
+        return not self._allow.networks or self._allow.has_address(connection.address)
+
+    def _allows_name(self, peer: bytes) -> bool:
+        return not self._allow.names or self._allow.has_name(peer.decode())
 
     def _choose(self, peer: bytes) -> None:
         """Picks the connection on which we send requests to a peer.

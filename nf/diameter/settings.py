@@ -35,7 +35,8 @@ class DiameterSettings(SettingsSection, frozen=True):
         dict[str, str],
         about(
             "The `host:port` of each PCF, by its Diameter identity. These are kept connected. Any"
-            " other identity is resolved as a name, within `notifier.allow`."
+            " other identity is resolved as a name, within `notifier.allow`.",
+            reloadable=True,
         ),
     ] = msgspec.field(default_factory=dict)
     fallback: Annotated[
@@ -43,6 +44,7 @@ class DiameterSettings(SettingsSection, frozen=True):
         about(
             "Who is asked, in this order, for a UE that has no binding. Each entry is an identity"
             " in `diameter.pcfs`, or the URL of a PCF that has N5.",
+            reloadable=True,
             max_length=8,
         ),
     ] = ()
@@ -50,7 +52,8 @@ class DiameterSettings(SettingsSection, frozen=True):
         tuple[str, ...],
         about(
             "Who may connect: networks for its address, and names or `*.suffix` patterns for its"
-            " identity. With both kinds, both must match. Required beyond loopback."
+            " identity. With both kinds, both must match. Required beyond loopback.",
+            reloadable=True,
         ),
     ] = ()
     tls: Annotated[

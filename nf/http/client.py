@@ -158,6 +158,11 @@ class Client:
         """The addresses of a host, which may itself be an address. Raises NotConnectedError."""
         return await self._resolver.resolve(host)
 
+    def keep_only(self, is_allowed: Callable[[str, str], bool]) -> None:
+        """Gives up each connection whose host and address are no longer allowed."""
+        for endpoint, origin in self._origins.items():
+            origin.keep_only(functools.partial(is_allowed, endpoint.host))
+
     async def close(self) -> None:
         for origin in self._origins.values():
             origin.close()

@@ -41,6 +41,7 @@ class Origin:
         self._redial: asyncio.TimerHandle | None = None
         self._change: asyncio.Future[None] | None = None
         self._closed = False
+        self._is_allowed: Callable[[str], bool] = lambda address: True
 
     @property
     def uses_http1(self) -> bool:
@@ -103,6 +104,17 @@ class Origin:
                 if channel is next((c for c in self._channels if c.usable), None):
                     return channel
 
+    def keep_only(self, is_allowed: Callable[[str], bool]) -> None:
+        """Stops using the other addresses. A connection to one closes after its last reply."""
+        self._is_allowed = is_allowed
+        if self.http1_address and not is_allowed(self.http1_address):
+            self.http1_until = 0
+        for channel in self._channels:
+            if not is_allowed(channel.address):
+                channel.open = False
+                if not channel.load:
+                    channel.close()
+
     def close(self) -> None:
         self._closed = True
         if self._redial:
@@ -164,6 +176,8 @@ class Origin:
             elif not await self._answers(channel):
                 # The kernel accepts connections for a hung process, so they prove nothing.
                 raise NotConnectedError("cannot connect: the peer does not answer")
+            if not self._is_allowed(channel.address):
+                raise NotProcessedError("the address was forbidden while we connected")
             if channel.lacks_http2:
                 self.fall_back(channel)
             elif not channel.open:

@@ -31,12 +31,17 @@ class Guard:
     """
 
     def __init__(self, allow: Sequence[str] = (), own_roots: Sequence[str] = ()) -> None:
+        self.reconfigure(allow, own_roots)
+
+    def reconfigure(self, allow: Sequence[str], own_roots: Sequence[str]) -> None:
         self._allow = HostList(allow)
         self._own = {(_canonical(url.raw_host or ""), url.port) for url in map(URL, own_roots)}
         self._own_hosts = {host for host, _ in self._own}
-        self.lists_name = self._allow.has_name
         # A refusal raises, so only the origins that pass are remembered.
         self._check_origin_once = functools.lru_cache(4096)(self._check_origin)
+
+    def lists_name(self, host: str) -> bool:
+        return self._allow.has_name(host)
 
     def check_member(self, uri: str, pointer: str) -> None:
         """Checks a URI from a request body as `check_uri` does, but raises a 400 Problem.
@@ -57,6 +62,14 @@ class Guard:
     def check_address(self, host: str, resolved: str) -> None:
         """Raises ForbiddenTargetError if we may not connect to this address of a host."""
         self._check(host, ip_address(resolved), is_own=_canonical(host) in self._own_hosts)
+
+    def allows(self, host: str, resolved: str) -> bool:
+        """Whether `check_address` passes."""
+        try:
+            self.check_address(host, resolved)
+        except ForbiddenTargetError:
+            return False
+        return True
 
     def _check_origin(self, origin: str) -> None:
         try:

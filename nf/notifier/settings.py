@@ -11,7 +11,8 @@ class NotifierSettings(SettingsSection, frozen=True):
     allow: Annotated[
         tuple[str, ...],
         about(
-            "Host names, `*.suffix` patterns and networks that callbacks may name; empty is any."
+            "Host names, `*.suffix` patterns and networks that callbacks may name; empty is any.",
+            reloadable=True,
         ),
     ] = ()
     via_scp: Annotated[

@@ -15,6 +15,7 @@ from nf.base.errors import UserError
 from nf.config import Settings
 from nf.diameter.server import drain_seconds
 from nf.ops.exposition import Snapshot, cumulative, merge
+from nf.runtime.changes import Values, with_values
 from nf.runtime.worker import Channel
 
 log = logging.getLogger(__name__)
@@ -25,6 +26,11 @@ _RESTARTS = Counter("nf_worker_restarts_total", "Workers that exited and were re
 _REPORT_SECONDS = 1.0
 _PING_SECONDS = 5.0
 _MOST_MISSED_PINGS = 3
+# SIGHUP is for the supervisor. It is ignored before the imports, which take most of a start.
+_WORKER = (
+    "import runpy, signal; signal.signal(signal.SIGHUP, signal.SIG_IGN);"
+    " runpy.run_module('nf.runtime.worker', run_name='__main__')"
+)
 
 
 @dataclass(eq=False, slots=True)
@@ -91,6 +97,16 @@ class Pool:
             if self._tasks:
                 await asyncio.wait(self._tasks, timeout=timeout)
 
+    async def reconfigure(self, values: Values) -> None:
+        """Gives reloaded settings to every worker, and to those that start later.
+
+        This waits a moment for them. One that is busy or still starting applies them when it can.
+        """
+        self._settings = with_values(self._settings, values)
+        for worker in self._workers:
+            worker.channel.send(values)
+        await self.snapshots()
+
     async def snapshots(self) -> list[Snapshot]:
         """Collects the workers' metrics, and the final counts of the workers that have exited.
 
@@ -126,7 +142,7 @@ class Pool:
             descriptors = [each.fileno() for each in (theirs, *listeners)]
             process = await asyncio.create_subprocess_exec(
                 # -P keeps Python from importing a folder named nf in the working directory.
-                *(sys.executable, "-P", "-m", "nf.runtime.worker", *map(str, descriptors)),
+                *(sys.executable, "-P", "-c", _WORKER, *map(str, descriptors)),
                 stdin=asyncio.subprocess.DEVNULL,
                 pass_fds=descriptors,
                 # Ctrl-C reaches the supervisor alone, which stops things in order.

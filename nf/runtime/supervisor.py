@@ -17,7 +17,7 @@ from aiohttp import web
 
 from nf import __version__
 from nf.app import App
-from nf.config import Settings, warnings_about
+from nf.config import Settings, Sources, warnings_about
 from nf.ops import exposition
 from nf.ops.audit import log_commands
 from nf.ops.component import Job, running
@@ -29,6 +29,7 @@ from nf.runtime.descriptors import allow_descriptors, needed_by_worker
 from nf.runtime.garbage import collect_garbage_seldom
 from nf.runtime.monitor import StoreMonitor
 from nf.runtime.pool import Pool
+from nf.runtime.reloading import SettingsReloader
 from nf.runtime.sockets import listen, url_of
 from nf.services import Services, open_services
 from nf.store.errors import StoreError
@@ -43,9 +44,9 @@ _GAUGE_SECONDS = 2.0
 AddRoutes = Callable[[web.Application, Services], None]
 
 
-async def serve(settings: Settings, ops_routes: Sequence[AddRoutes]) -> None:
+async def serve(settings: Settings, sources: Sources, ops_routes: Sequence[AddRoutes]) -> None:
     """Runs a replica until it is told to stop. `ops_routes` adds routes to its ops port."""
-    server = settings.server
+    server, reloader = settings.server, SettingsReloader(sources)
     for warning in warnings_about(settings):
         log.warning(warning)
     allow_descriptors(needed_by_worker(settings))
@@ -59,24 +60,27 @@ async def serve(settings: Settings, ops_routes: Sequence[AddRoutes]) -> None:
             ports.append(listen(host, settings.diameter.port, server.workers))
             note["diameter"] = url_of(ports[1][0], "aaas" if services.rx.tls else "aaa")
         pool = Pool(list(zip(*ports, strict=True)), settings, url)
-        replica = _Replica(app, pool, notifier=settings.notifier.enabled)
+        replica = _Replica(app, pool, reloader, notifier=settings.notifier.enabled)
         for add_routes in ops_routes:
             add_routes(replica.ops, services)
         await replica.run(sbi=sbi, workers=server.workers, **note)
 
 
-async def notify(settings: Settings) -> None:
+async def notify(settings: Settings, sources: Sources) -> None:
     """Runs a replica that has a notifier and no workers, until it is told to stop."""
+    reloader = SettingsReloader(sources)
     allow_descriptors()
     url = settings.redis.url or running_url(settings.redis.data_path, or_stopped=True)
     async with open_services(settings, url) as services:
-        await _Replica(App(services), None, notifier=True).run()
+        await _Replica(App(services), None, reloader, notifier=True).run()
 
 
 class _Replica:
     """One running supervisor, with its ops port and jobs. `pool` is None in `nf notifier`."""
 
-    def __init__(self, app: App, pool: Pool | None, *, notifier: bool) -> None:
+    def __init__(
+        self, app: App, pool: Pool | None, reloader: SettingsReloader, *, notifier: bool
+    ) -> None:
         self._app = app
         self.ops = ops_application(self._why_unready, self._scrape)
         self._pool = pool
@@ -85,7 +89,7 @@ class _Replica:
         self._stop = asyncio.Event()
         self._started = time.time()
         self._listening = Listening()
-        self._jobs: list[Job] = [*app.common_jobs]
+        self._jobs: list[Job] = [*app.common_jobs, functools.partial(reloader.run, app, pool)]
         if pool:
             self._jobs += app.jobs
             self._jobs.append(functools.partial(record_traffic, app.store, pool.snapshots))

@@ -19,10 +19,12 @@ from nf.base import logs
 from nf.config import Settings
 from nf.ops.component import running
 from nf.ops.exposition import snapshot
+from nf.runtime.changes import Values, with_values
 from nf.runtime.garbage import collect_garbage_seldom
 from nf.services import open_services
 
 T = TypeVar("T")
+_Order: Any = Values | bool
 
 
 class Channel:
@@ -65,20 +67,22 @@ async def _work(control: socket.socket, *listeners: socket.socket) -> None:
     ):
         async with app.serving(*listeners):
             collect_garbage_seldom()
-            reporter = asyncio.create_task(_report(channel))
+            reporter = asyncio.create_task(_report(channel, app))
             await stop.wait()
         reporter.cancel()
 
 
-async def _report(channel: Channel) -> None:
+async def _report(channel: Channel, app: App) -> None:
     """Sends this worker's metrics to the supervisor, at once and then whenever asked.
 
-    The first report tells the supervisor that the worker is serving.
+    The first report tells the supervisor that the worker is serving. Between two reports, the
+    supervisor may send settings that it has reloaded.
     """
     try:
         while True:
             channel.send(snapshot())
-            await channel.receive(bool)
+            while isinstance(message := await channel.receive(_Order), dict):
+                app.reconfigure(with_values(app.settings, message))
     except EOFError:
         # The supervisor was killed. Its successor needs the port now, and we hold nothing.
         os._exit(1)

@@ -82,7 +82,7 @@ class RxAgent:
         node = Node(as_identity(settings.origin_host), settings.realm, RX, GROUPED)
         self._peers = peers = Peers(node, settings)
         tls = certificates.client_context if self.tls else None
-        self._dialler = dialler = Dialler(peers, self._resolve, tls)
+        self._dialler = dialler = Dialler(peers, self._resolve, guard.allows, tls)
         pcfs = Pcfs(settings, poster)
         self._directory = directory = Directory(store, peers, dialler, pcfs.health)
         handover = Handover(store, peers, directory.own_id)
@@ -130,12 +130,13 @@ class RxAgent:
         proxy = Proxy(node, book, endings, sender, settings)
         redirect = Redirect(node, book.routes, dialler, settings.session_lifetime, tls=self.tls)
         sessions = Sessions(node, book, endings, redirect if book.redirects else proxy, translator)
+        self._fallback = Fallback(node, settings, book.routes, directory, sessions, endings)
         routing = Routing(
             settings,
             bindings,
             book.routes,
             sessions,
-            Fallback(node, settings, book.routes, directory, sessions, endings),
+            self._fallback,
             reuse=Reuse(book, bindings, duties, settings.timeout),
             witness=self._witness,
             endings=endings,
@@ -194,6 +195,12 @@ class RxAgent:
         ):
             yield
         await self._creator.finish(server.FINISH_SECONDS - _RECORD_SECONDS)
+
+    def reconfigure(self, settings: DiameterSettings) -> None:
+        """Applies the reloadable settings. The `Guard` must have been given its own before."""
+        self._peers.reconfigure(settings)
+        self._dialler.reconfigure()
+        self._fallback.reconfigure(settings)
 
     async def _resolve(self, host: str, listed: bool) -> list[str]:
         """Resolves a PCF's host name. The `Guard` must allow its addresses, unless it is `listed`.

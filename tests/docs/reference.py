@@ -8,7 +8,7 @@ from typing import get_args
 import msgspec
 from prometheus_client import REGISTRY
 
-from nf.config import SECTIONS, about_key
+from nf.config import RELOADABLE, SECTIONS, about_key
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -17,7 +17,8 @@ SETTINGS = """# Settings
 A flag outranks the environment, which outranks the TOML file named by `--config` or `NF_CONFIG`.
 [Choosing the store](cli.md#choosing-the-store) has the rules for `redis.url` and `redis.data_dir`.
 An unknown key or a bad value stops start-up with a message that names it. The file may be as large
-as 128 MiB, which holds the largest BDT plan.
+as 128 MiB, which holds the largest BDT plan. A setting that is marked as reloadable
+[changes without a restart](../guides/hosts.md#changing-the-settings).
 
 ```toml
 [server]
@@ -64,6 +65,8 @@ def settings_page():
             choices = [f"`{c}`" for c in get_args(get_args(key.type)[0]) if isinstance(c, str)]
             if choices and not all(choice in meaning for choice in choices):
                 meaning += f" One of {', '.join(choices)}."
+            if f"{section}.{name}" in RELOADABLE:
+                meaning += " **Reloadable.**"
             page += f"| `{name}` | {'' if default in ('', (), {}, None) else shown} | {meaning} |\n"
     return page
 

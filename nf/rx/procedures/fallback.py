@@ -48,14 +48,18 @@ class Fallback:
         endings: Endings,
     ) -> None:
         self._endings = endings
-        self.entries = settings.fallback_entries()
-        self._listed = frozenset(map(as_identity, settings.pcfs))
-        self._per_entry = settings.timeout + _MARGIN_SECONDS
-        self._patience = len(self.entries) * self._per_entry
         self._node = node
         self._routes = routes
         self._directory = directory
         self._sessions = sessions
+        self.reconfigure(settings)
+
+    def reconfigure(self, settings: DiameterSettings) -> None:
+        """Takes new settings. A search that is under way goes on through the old entries."""
+        self.entries = settings.fallback_entries()
+        self._listed = frozenset(map(as_identity, settings.pcfs))
+        self._per_entry = settings.timeout + _MARGIN_SECONDS
+        self._patience = len(self.entries) * self._per_entry
 
     def named_peer(self, request: Message) -> bytes:
         """The listed peer that is a request's Destination-Host, or else nothing."""
