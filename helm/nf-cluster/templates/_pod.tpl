@@ -64,7 +64,7 @@ volumeMounts:
 - name: tmp
   emptyDir: {}
 - name: config
-  configMap: {name: {{ include "nf.configName" . }}}
+  configMap: {name: {{ include "nf.mountedConfig" . }}}
 {{- range $name, $secret := include "nf.secrets" . | fromYaml }}
 {{- if $secret }}
 - name: {{ $name }}

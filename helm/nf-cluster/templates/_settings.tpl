@@ -81,6 +81,30 @@ ops:
 {{ end }}
 {{- end }}
 
+{{/*
+The name of the ConfigMap that the pods mount. They are replaced when it changes. With reloadInPlace,
+it leaves out the settings that nf reloads, and is never the name of an immutable ConfigMap.
+*/}}
+{{- define "nf.mountedConfig" -}}
+{{- if .Values.reloadInPlace -}}
+  {{- $reloadable := list "log.level" "notifier.allow" "diameter.allow" "diameter.fallback" "diameter.pcfs" -}}
+  {{- $fixed := dict -}}
+  {{- range $section, $table := mergeOverwrite (include "nf.derivedSettings" . | fromYaml) .Values.config -}}
+    {{- range $key, $value := $table -}}
+      {{- $name := printf "%s.%s" $section $key | lower -}}
+      {{- if not (has $name $reloadable) }}{{ $_ := set $fixed $name $value }}{{ end -}}
+    {{- end -}}
+  {{- end -}}
+  {{- /* A redirect agent must restart for its first fallback with N5. */ -}}
+  {{- if eq (get $fixed "diameter.mode" | toString | lower) "redirect" -}}
+    {{- $_ := set $fixed "translates" (toJson .Values.config.diameter | contains "://") -}}
+  {{- end -}}
+  {{ include "nf.name" . }}-live-{{ toJson $fixed | sha256sum | trunc 10 }}
+{{- else -}}
+  {{ include "nf.configName" . }}
+{{- end -}}
+{{- end }}
+
 {{/* One value. Helm's toToml would write 7777 as 7777.0. */}}
 {{- define "nf.toml" -}}
 {{- $items := list -}}

@@ -1,8 +1,10 @@
-{{- $current := include "nf.configName" . -}}
+{{- $current := include "nf.mountedConfig" . -}}
 apiVersion: v1
 kind: ConfigMap
 metadata: {{- include "nf.configMetadata" (list . $current) | nindent 2 }}
+{{- if not .Values.reloadInPlace }}
 immutable: true
+{{- end }}
 data:
   nf.toml: | {{- include "nf.settingsFile" . | trim | nindent 4 }}
 
