@@ -50,6 +50,7 @@ class App:
         recorder.stored.sets_limits = True
         self._deliverer = Deliverer(settings.notifier, services.poster, recorder)
         self._tokens = self._token_checker()
+        self._consumers = Consumers(settings.oauth2, services.nrf.type_of if services.nrf else None)
         components = [*services.components, *([services.nrf.component()] if services.nrf else [])]
         components.append(Component(gauges=[certificates.refresh_gauges]))
         components.append(
@@ -97,6 +98,7 @@ class App:
         """Puts settings in force in this process. They may differ only in reloadable ones."""
         self.settings = settings
         logs.set_level(settings.log)
+        self._consumers.reconfigure(settings.oauth2)
         self.services.reconfigure(settings)
 
     async def notify(self) -> None:
@@ -112,10 +114,9 @@ class App:
         await self.store.held.finish(left - _EXIT_SECONDS, only_owed=True)
 
     def _dispatcher(self) -> Dispatcher:
-        settings, nrf, apis = self.settings, self.services.nrf, self.apis
+        settings, apis = self.settings, self.apis
         if settings.oauth2.check_consumers:
-            consumers = Consumers(settings.oauth2, nrf.type_of if nrf else None)
-            apis = list(map(consumers.checking, apis))
+            apis = list(map(self._consumers.checking, apis))
         return Dispatcher(
             apis,
             settings.overload,

@@ -16,6 +16,10 @@ imagePullSecrets: []
 # and gives the Service's DNS name when an NRF, an NWDAF or N5 is configured.
 apiRoot: ""
 
+# Let running pods reload the settings that are marked as reloadable, in place of a restart. A faulty
+# value then fails no upgrade: the pods refuse it and serve on, but no new pod can start.
+reloadInPlace: false
+
 # The settings of docs/reference/settings.md, by section. A change restarts the pods.
 config:
   server:

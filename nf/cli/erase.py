@@ -4,8 +4,8 @@ import sys
 
 import click
 
-from nf.admin.erase import WAIT_SECONDS, Erased, erase_subscriber
-from nf.admin.erase_search import Subscriber
+from nf.admin.erase.places import WAIT_SECONDS, Erased, erase_subscriber
+from nf.admin.erase.search import Subscriber
 from nf.base.errors import UserError
 from nf.base.words import counted
 from nf.cli.bindings import criterion_option

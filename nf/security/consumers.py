@@ -39,10 +39,13 @@ class Consumers:
     """Finds a caller's NF type in the settings, in its token or at the NRF, and checks it."""
 
     def __init__(self, settings: OAuth2Settings, lookup: Lookup | None) -> None:
-        self._configured = {sub.lower(): each for sub, each in settings.consumer_types.items()}
+        self.reconfigure(settings)
         self._cache_size = settings.cache_size
         self._lookup = lookup
         self._cache: OrderedDict[str, _CachedType] = OrderedDict()
+
+    def reconfigure(self, settings: OAuth2Settings) -> None:
+        self._configured = {sub.lower(): each for sub, each in settings.consumer_types.items()}
 
     def checking(self, api: Api) -> Api:
         """A copy of the API whose routes refuse callers of other NF types than they name."""

@@ -9,7 +9,6 @@ import logging
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NoReturn
 
 import jwt
@@ -19,6 +18,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from nf.base.errors import UserError
+from nf.base.sources import file_version
 from nf.base.textfile import home_path, read_text
 
 _MIN_RSA_BITS = 2048  # RFC 7518 clause 3.3
@@ -110,12 +110,12 @@ class Reloader:
         self._what = what
         self._paths = [home_path(path) for path in paths if path]
         self._load = load
-        self._versions = list(map(_file_version, self._paths))
+        self._versions = list(map(file_version, self._paths))
 
     async def watch(self, interval: float) -> NoReturn:
         while True:
             await asyncio.sleep(interval)
-            before, self._versions = self._versions, list(map(_file_version, self._paths))
+            before, self._versions = self._versions, list(map(file_version, self._paths))
             if before == self._versions:
                 continue
             try:
@@ -123,12 +123,3 @@ class Reloader:
                 log.info("%s reloaded", self._what)
             except UserError as error:
                 log.warning("keeping the old %s", self._what, extra={"reason": str(error)})
-
-
-def _file_version(path: Path) -> tuple[int, int, int] | None:
-    """A file's inode, ctime and size. It follows links: Kubernetes swaps one to renew a Secret."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_ctime_ns, status.st_size

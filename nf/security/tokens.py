@@ -78,7 +78,10 @@ class OAuth2Settings(SettingsSection, frozen=True):
     ] = False
     consumer_types: Annotated[
         dict[str, NfType],
-        about("NF types by a token's `sub`, for consumers that the NRF cannot be asked about."),
+        about(
+            "NF types by a token's `sub`, for consumers that the NRF cannot be asked about.",
+            reloadable=True,
+        ),
     ] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:

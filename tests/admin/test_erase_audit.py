@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nf.admin.erase_audit import Redaction, learn_deleted
-from nf.admin.erase_search import Subscriber
+from nf.admin.erase.audit import Redaction, learn_deleted
+from nf.admin.erase.search import Subscriber
 from nf.base.words import listed
 from nf.ops.audit import Entry
 from nf.ops.audit_editing import StoredEntry

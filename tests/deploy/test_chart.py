@@ -221,6 +221,34 @@ def test_a_release_can_name_its_site():
     assert Release({"config": {"server": {"site": "east"}}}).settings["server"]["site"] == "east"
 
 
+def test_reloading_in_place_restarts_pods_only_for_what_nf_cannot_reload():
+    def release(more=None, **values):
+        diameter = {"enabled": True, "origin_host": "bsf.test", "allow": ["10.0.0.0/8"]}
+        tables = {"diameter": diameter}
+        for name, value in (more or {}).items():
+            section, _, key = name.partition(".")
+            tables.setdefault(section, {})[key] = value
+        fixed = {"redis": {"existingSecret": "mine"}, "apiRoot": "http://bsf.test"}
+        return Release({"config": tables, "reloadInPlace": True, **fixed, **values})
+
+    reloadable = {
+        "log.level": "debug",
+        "notifier.allow": ["smf"],
+        "oauth2.consumer_types": {"lab": "PCF"},
+        "diameter.allow": ["10.1.0.0/16"],
+        "diameter.pcfs": {"pcf.test": "10.1.0.1"},
+        "diameter.fallback": ["http://10.1.0.2"],
+    }
+    assert reloadable.keys() == config.RELOADABLE
+    before, after = release(), release(reloadable)
+    assert (after.pods, after.settings["log"]["level"]) == (before.pods, "debug")
+    assert "immutable" not in after.all("ConfigMap")[0]
+    redirect = {"diameter.mode": "redirect"}
+    for other in (release({"log.format": "json"}), release(reloadInPlace=False)):
+        assert other.pods["worker"] != before.pods["worker"]
+    assert release(redirect | reloadable).pods["worker"] != release(redirect).pods["worker"]
+
+
 def test_a_changed_setting_restarts_nf_and_leaves_redis_running():
     secret = {"redis": {"existingSecret": "mine"}}
     before, again = Release(secret).pods, Release(secret).pods

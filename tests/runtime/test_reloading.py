@@ -200,8 +200,9 @@ async def test_sighup_to_every_process_ends_none(spawn, tmp_path):
     async with client(process.url) as http:
         await register(http)
         children = process.children
-        for pid in (process.process.pid, *children):
-            os.kill(pid, signal.SIGHUP)
+        process.process.send_signal(signal.SIGHUP)
+        for leader in children:
+            os.killpg(leader, signal.SIGHUP)
         await eventually(lambda: "no settings file to reload" in process.output)
         assert await found(http, ipv4Addr=UE)
     assert (process.children.keys(), process.stop()) == (children.keys(), 0)

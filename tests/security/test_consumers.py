@@ -6,6 +6,7 @@ import uuid
 import msgspec
 import pytest
 
+from nf.runtime.changes import with_values
 from nf.security.tokens import OAuth2Settings
 from tests.nrf.stand_in import Nrf
 from tests.support.bindings import BINDINGS, binding
@@ -78,6 +79,13 @@ async def test_the_settings_come_before_a_claim_and_a_claim_before_the_nrf(check
     assert await registering(http, claimed, consumerNfType="SMF") == 403
     assert await registering(http, "../subscriptions", nfType=["PCF"]) == 403
     assert not nrf.requests
+
+
+async def test_reloaded_consumer_types_hold_for_the_next_request(checking):
+    node = await checking(consumer_types={"old": "PCF"})
+    assert await registering(node.http, "old") == 201
+    node.app.reconfigure(with_values(node.app.settings, {"oauth2.consumer_types": {"new": "PCF"}}))
+    assert [await registering(node.http, sub) for sub in ("old", "new")] == [403, 201]
 
 
 async def test_the_nrf_is_asked_once_for_many_requests(checking, nrf):

@@ -87,7 +87,7 @@ it leaves out the settings that nf reloads, and is never the name of an immutabl
 */}}
 {{- define "nf.mountedConfig" -}}
 {{- if .Values.reloadInPlace -}}
-  {{- $reloadable := list "log.level" "notifier.allow" "diameter.allow" "diameter.fallback" "diameter.pcfs" -}}
+  {{- $reloadable := list "log.level" "notifier.allow" "oauth2.consumer_types" "diameter.allow" "diameter.fallback" "diameter.pcfs" -}}
   {{- $fixed := dict -}}
   {{- range $section, $table := mergeOverwrite (include "nf.derivedSettings" . | fromYaml) .Values.config -}}
     {{- range $key, $value := $table -}}

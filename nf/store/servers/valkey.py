@@ -29,8 +29,9 @@ Warn = Callable[[str], None]
 # The server replaces the shell. A sibling waits on our end of a pipe, which closes however we die,
 # and then stops it: that leaves no orphan even after SIGKILL, on Linux and macOS alike. With XFSZ
 # ignored, a limit on the size of files fails a write as a full disk does, and kills nobody.
+# SIGHUP, which asks nf to reload, must not end the sibling: nothing would then stop the server.
 _GUARDED = (
-    "umask 077; trap '' XFSZ; exec 3<&0; (read _ <&3; kill $$) 2>/dev/null &"
+    "umask 077; trap '' XFSZ HUP; exec 3<&0; (read _ <&3; kill $$) 2>/dev/null &"
     ' exec "$@" 3<&- </dev/null'
 )
 # This build of Valkey allocates with glibc, whose default cache is too small for a batch of writes.

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from msgspec.structs import replace
 
-from nf.admin.erase_search import Subscriber
+from nf.admin.erase.search import Subscriber
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.bsf.procedures.operator.erasure import mention_of
 from nf.bsf.rules import terms

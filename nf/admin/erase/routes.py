@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from nf.admin.erase import WAIT_SECONDS, Erased, erase_subscriber
+from nf.admin.erase.places import WAIT_SECONDS, Erased, erase_subscriber
 from nf.ops.audit import Audit
 from nf.ops.operations import Changing, OperationInput, Operations
 from nf.services import Services

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from nf.admin.erase_audit import Redaction, learn_deleted
-from nf.admin.erase_search import Records, Subscriber, find_records, own_routes
+from nf.admin.erase.audit import Redaction, learn_deleted
+from nf.admin.erase.search import Records, Subscriber, find_records, own_routes
 from nf.base import clock
 from nf.base.errors import UnavailableError
 from nf.base.words import counted, duration, listed

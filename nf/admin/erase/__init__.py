@@ -1,0 +1,1 @@
+"""Erasing a subscriber from the store."""
