@@ -12,7 +12,7 @@ from nf.bsf.model import BsfSubscription
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.erasure import BsfErasure, Held
 from nf.bsf.rules import terms
-from nf.bsf.rules.ue import Ue
+from nf.events.model import Ue
 from nf.rx.model import Route
 from nf.rx.procedures.operator.erasure import RxErasure
 from nf.rx.rules.lifecycle import session_id

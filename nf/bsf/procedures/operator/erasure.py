@@ -95,7 +95,7 @@ class BsfErasure:
     async def remove_bindings(self, found: Iterable[Held], identities: Iterable[Term]) -> None:
         """Removes bindings with their hints, and any hint under `identities` that leads nowhere."""
         for registry, binding in found:
-            await registry.remove_lost(binding, if_unchanged=False)
+            await registry.remove_lost(binding, "operator", if_unchanged=False)
             # The registry does not wait for the hints to go.
             keys = (registry.bindings.prefix + name for name in binding.hinted)
             await asyncio.gather(*(self._store.write("HDEL", key, binding.id) for key in keys))
