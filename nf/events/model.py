@@ -12,6 +12,8 @@ import msgspec
 Kind = Literal["http", "diameter", "notification", "change"]
 """A `change` is what we did to a binding or a session without a request for it."""
 
+SUPI_TYPES, GPSI_TYPES = ("imsi-", "nai-", "gci-", "gli-"), ("msisdn-", "extid-")
+
 RELAYED = "relayed"
 """The `onward` of a Diameter request that was passed on as it was."""
 

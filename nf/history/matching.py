@@ -1,6 +1,5 @@
 """Which events belong to an address, a call or a subscriber. These rules do no I/O."""
 
-import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -8,19 +7,19 @@ from typing import TypeVar
 from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
 from nf.bsf.rules.ue import address_term
-from nf.events.model import Subject, Ue
+from nf.events.model import SUPI_TYPES, Subject, Ue
 from nf.history.documents import ue_of
 from nf.rx.store.keys import name_for
 
 T = TypeVar("T")
 
-_term_of = functools.lru_cache(maxsize=1 << 14)(address_term)
+_MOST_REMEMBERED = 1 << 17
 
 
 def touched(ue: Ue, networks: Sequence[Term]) -> list[Term]:
     """Those of the networks in which the UE has an address, or that a prefix of the UE covers."""
-    own = [term for text in (ue.addresses if networks else ()) if (term := _term_of(text))]
-    return [network for network in networks if any(_overlap(one, network) for one in own)]
+    own = filter(None, map(address_term, ue.addresses if networks else ()))
+    return [network for one in own for network in networks if _overlap(one, network)]
 
 
 def _overlap(one: Term, other: Term) -> bool:
@@ -36,7 +35,7 @@ def call_of(event: Subject) -> bytes:
 
 @dataclass(slots=True)
 class Subscriber:
-    """What is known of one subscriber: its identities, and the addresses and calls that it has had.
+    """What is known of one subscriber: its identities, bindings, addresses and calls.
 
     An event that names no identity may be its own, if it has one of those addresses or calls.
     """
@@ -45,62 +44,77 @@ class Subscriber:
     addresses: list[Term] = field(default_factory=list)
     calls: set[bytes] = field(default_factory=set)
     """Each Session-Id, and also its digest."""
+    binding_ids: set[bytes] = field(default_factory=set)
+    shared_gpsis: set[str] = field(default_factory=set)
+    """GPSIs that another subscriber has too, and that therefore do not count as identities."""
     _by_address: dict[str, list[Term]] = field(default_factory=dict)
 
     def is_named(self, ue: Ue) -> bool:
         """Whether the UE is this one. A SUPI that is another's outweighs a GPSI."""
-        if ue.supi and self._has_supi:
+        if ue.supi and any(name.startswith(SUPI_TYPES) for name in self.identities):
             return ue.supi in self.identities
         return ue.supi in self.identities or ue.gpsi in self.identities
 
     def learn(self, event: Subject, addresses: Iterable[Term]) -> None:
         """Takes note of an event that names this subscriber with these addresses."""
+        if event.binding_id and not event.failed:
+            self.binding_ids.add(event.binding_id)
         if event.session:
             self.calls |= {event.session, call_of(event)}
         self.addresses += [term for term in addresses if term not in self.addresses]
         self._by_address.clear()
 
-    def shared_with(self, event: Subject) -> list[bytes]:
-        """The subscriber's calls and addresses that an event has too, the call first."""
+    def is_at(self, ue: Ue) -> bool:
+        """Whether the UE has one of the subscriber's addresses."""
+        return any(map(self._addresses_like, ue.addresses))
+
+    def may_own(self, event: Subject) -> bool:
+        """Whether an event has one of the subscriber's calls, bindings, identities or addresses."""
         has_call = (event.session or event.session_name) in self.calls
-        shared = [call_of(event)] if has_call else []
-        for text in ue_of(event).addresses if self.addresses else ():
-            if (found := self._by_address.get(text)) is None:
-                found = self._by_address[text] = touched(Ue(addresses=[text]), self.addresses)
-            shared += found
-        return shared
+        if has_call or event.binding_id in self.binding_ids:
+            return True
+        ue = ue_of(event)
+        return ue.supi in self.identities or ue.gpsi in self.identities or self.is_at(ue)
 
     def own_among(self, events: Iterable[tuple[Subject, T]]) -> Iterator[T]:
-        """Picks the subscriber's events from all that share something with it, oldest first.
+        """Picks the subscriber's events from all that it may own, which come oldest first.
 
         Addresses and Session-Ids change hands. An event without an identity goes to whoever had
         its call or address last, or before anybody had it, to whoever had it first.
         """
-        listed = [(each, self.shared_with(each), self._is_own(each), item) for each, item in events]
+        listed = [(each, self._shared(each), self._is_own(each), item) for each, item in events]
         is_ours: dict[bytes, bool] = {}
         for event, shared, is_own, _ in reversed(listed):
             if is_own is not None and not event.failed:
                 is_ours |= dict.fromkeys(shared, is_own)
         for event, shared, is_own, item in listed:
-            if is_own is None:
-                is_own = next((is_ours[each] for each in shared if each in is_ours), bool(shared))
-                if is_own and (call := call_of(event)):
-                    is_ours[call] = True
             # A request that failed may join one UE's name to another's address.
-            elif not event.failed:
+            if is_own is not None and not event.failed:
                 is_ours |= dict.fromkeys(shared, is_own)
-            if is_own:
+            known = (is_ours[each] for each in shared if each in is_ours)
+            if next(known, bool(shared)) if is_own is None else is_own:
                 yield item
 
-    @property
-    def _has_supi(self) -> bool:
-        return any(name.startswith(("imsi-", "nai-", "gci-", "gli-")) for name in self.identities)
+    def _shared(self, event: Subject) -> list[bytes]:
+        """The subscriber's call and addresses that an event has too, the call first."""
+        call = [call_of(event)] if (event.session or event.session_name) in self.calls else []
+        return call + [
+            term for text in ue_of(event).addresses for term in self._addresses_like(text)
+        ]
+
+    def _addresses_like(self, text: str) -> list[Term]:
+        if (found := self._by_address.get(text)) is None:
+            if len(self._by_address) >= _MOST_REMEMBERED:
+                self._by_address.clear()
+            found = self._by_address[text] = touched(Ue(addresses=[text]), self.addresses)
+        return found
 
     def _is_own(self, event: Subject) -> bool | None:
-        """Whether the event is this subscriber's by its identities, or None if those do not say.
+        """Whether the event is this subscriber's, or None if only its call or address can tell.
 
-        A P-CSCF's E.164 number that has found no binding says nothing against it.
+        A success without its identities was not served by its binding. A P-CSCF's E.164 number
+        that has found no binding says nothing against it.
         """
-        if self.is_named(ue := ue_of(event)):
+        if self.is_named(ue := ue_of(event)) or event.binding_id in self.binding_ids:
             return True
-        return False if ue.supi or (ue.gpsi and not event.failed) else None
+        return False if ue.supi or (ue.name and not event.failed) else None

@@ -122,9 +122,9 @@ class History:
         named = await self._newest(listed, _names(subscriber, needles), needles, MOST_OF_ONE_UE)
         for each in named:
             self.learn(subscriber, each.event)
-        if not (subscriber.addresses or subscriber.calls):
-            return named
-        near = await self._newest(listed, subscriber.shared_with, [], MOST_OF_ONE_UE)
+        if not (named or subscriber.addresses or subscriber.binding_ids):
+            return []
+        near = await self._newest(listed, subscriber.may_own, [], MOST_OF_ONE_UE)
         both = sorted({each[:3]: each for each in (*near, *named)}.values(), key=_order)
         return list(subscriber.own_among((each.event, each) for each in both))[::-1]
 
@@ -132,7 +132,7 @@ class History:
         """Adds to a subscriber what an event that names it says."""
         # A request that failed may join one UE's name to another's address.
         ue = Ue() if event.failed else ue_of(event)
-        subscriber.identities |= {ue.supi, ue.gpsi} - {""}
+        subscriber.identities |= {ue.supi, ue.gpsi} - {"", *subscriber.shared_gpsis}
         own = filter(None, map(address_term, ue.addresses))
         subscriber.learn(event, map(self._bindings.widened, own))
 
@@ -141,7 +141,7 @@ class History:
         subscriber, asked = Subscriber(identities), Criteria(supi=named.supi, gpsi=named.gpsi)
         for each in (await self._bindings.page(asked, _MOST_BINDINGS, "")).items:
             ue = Ue(each.identity("supi"), each.identity("gpsi"), each.addresses)
-            self.learn(subscriber, Subject(ue=ue))
+            self.learn(subscriber, Subject(ue=ue, binding_id=each.id.encode()))
         return subscriber
 
     def _test(self, wanted: Wanted, since: float, until: float) -> _Test:
@@ -155,7 +155,7 @@ class History:
             and (event.failed or not wanted.errors)
             and (not wanted.only_calls or event.session or event.session_name)
             and (not session or (event.session or event.session_name) in calls)
-            and (not term or at_address.shared_with(event))
+            and (not term or at_address.is_at(ue_of(event)))
         )
 
     async def _newest(

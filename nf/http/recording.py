@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from time import monotonic
 from typing import Any, cast
 
-from nf.events.model import Event, Ue
+from nf.events.model import GPSI_TYPES, SUPI_TYPES, Event, Ue
 from nf.events.recorder import Recorder
 from nf.http.router import Endpoint
 from nf.sbi.message import Request, Response
@@ -15,8 +15,6 @@ from nf.sbi.routing import Api
 from nf.store.failover.held import HeldError
 
 log = logging.getLogger(__name__)
-
-_SUPI_TYPES, _GPSI_TYPES = ("imsi-", "nai-", "gci-", "gli-"), ("msisdn-", "extid-")
 
 
 class Recording:
@@ -98,7 +96,5 @@ def _refused(event: Event, response: Response) -> Event:
 def _correlated(header: bytes) -> Ue:
     """The UE that `3gpp-Sbi-Correlation-Info` names (TS 29.500 clause 5.2.3.3.4)."""
     names = header.decode(errors="replace").replace(";", " ").replace(",", " ").split()
-    supi, gpsi = (
-        next((n for n in names if n.startswith(t)), "") for t in (_SUPI_TYPES, _GPSI_TYPES)
-    )
+    supi, gpsi = (next((n for n in names if n.startswith(t)), "") for t in (SUPI_TYPES, GPSI_TYPES))
     return Ue(supi, gpsi)

@@ -47,7 +47,9 @@ async def erase(node, supi=ADA, query="", **members):
 
 
 def counts(result):
-    return {place: count for place, count in result["erased"].items() if count}
+    """The history's count depends on when its batches are written, and has tests of its own."""
+    erased = result["erased"] | {"historyEvents": 0}
+    return {place: count for place, count in erased.items() if count}
 
 
 async def subscribe(node, receiver, **members):

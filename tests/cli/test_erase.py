@@ -13,6 +13,11 @@ from tests.support.sessions import AF1, stored
 
 
 @pytest.fixture
+async def node(serve):
+    return await serve(history={"enabled": False})
+
+
+@pytest.fixture
 async def erase(node, redis):
     await register(node.http)
     await stored(node.app.services, "a", PCF1)

@@ -1,5 +1,7 @@
 """Everything that a store holds, and the forms in which nf writes a subscriber's names there."""
 
+import zstandard
+
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import digest
 from nf.bsf.rules.ue import address_term
@@ -40,7 +42,10 @@ def traces(redis, *names):
 
 
 def _joined(reply):
-    return b"\n".join(map(_joined, reply)) if isinstance(reply, list) else reply or b""
+    if isinstance(reply, list):
+        return b"\n".join(map(_joined, reply))
+    is_compressed = reply and reply.startswith(zstandard.FRAME_HEADER)
+    return zstandard.decompress(reply) if is_compressed else reply or b""
 
 
 def _forms(name):

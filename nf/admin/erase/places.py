@@ -1,5 +1,6 @@
 """Erasing a subscriber from every place in the store that can name one."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import NamedTuple
@@ -15,6 +16,11 @@ from nf.bsf.procedures.operator.erasure import BsfErasure
 from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
 from nf.bsf.rules.ue import address_term
+from nf.events.model import Subject, Ue
+from nf.events.recorder import WRITE_SECONDS
+from nf.history import matching
+from nf.history.documents import ue_of
+from nf.history.erasure import erase_events
 from nf.ops.audit import Audit
 from nf.ops.audit_editing import edit_entries, stored_entries
 from nf.rx.procedures.operator.erasure import RxErasure
@@ -73,6 +79,9 @@ class Erasure:
         self._deadline: float | None = None
 
     async def find(self) -> None:
+        # The history may know GPSIs of a subscriber that has no binding left.
+        past = await self.services.history.of_subscriber(matching.Subscriber({*self.who.supis}))
+        self.who.learn_gpsis(ue_of(each.event) for each in past if not each.event.failed)
         self.records = await find_records(self.bsf, self.rx, self.who)
         self.app_sessions = await self.rx.app_sessions_of(self.who.supis, self.who.gpsis)
         learn_deleted(self.who, await stored_entries(self.services.store))
@@ -203,6 +212,19 @@ async def _from_app_sessions(erasure: Erasure) -> int:
     return len(proofs | erasure.app_sessions)
 
 
+async def _from_history(erasure: Erasure) -> int:
+    services, who = erasure.services, erasure.who
+    known = matching.Subscriber({*who.identities}, shared_gpsis=who.shared_gpsis)
+    known.binding_ids = {name.encode() for name in who.binding_ids}
+    for session in (b"", *who.session_ids):
+        services.history.learn(known, Subject(ue=Ue(addresses=[*who.addresses]), session=session))
+    if erasure.dry_run:
+        return len(await services.history.of_subscriber(known))
+    # The erasure has had events of its own, which some processes have yet to write.
+    await asyncio.sleep(2 * WRITE_SECONDS)
+    return await erase_events(services.history, services.recorder.stored, known)
+
+
 # The audit record comes first. After a failure, nothing else would lead to the GPSIs and addresses.
 PLACES = (
     Place("auditEntries", "audit entry", "audit entries", _from_audit),
@@ -210,4 +232,5 @@ PLACES = (
     Place("subscriptions", "subscription", "subscriptions", _from_subscriptions),
     Place("rxSessions", "Rx session", "Rx sessions", _from_rx_sessions),
     Place("n5Sessions", "N5 session", "N5 sessions", _from_app_sessions),
+    Place("historyEvents", "event of the history", "events of the history", _from_history),
 )

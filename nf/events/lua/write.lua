@@ -37,6 +37,7 @@ if gap ~= '' then
 end
 
 local bytes, room, cause = number_in('bytes'), max_bytes * share, 'max_bytes'
+-- A server that refuses INFO leaves only our own limit.
 local memory = redis.pcall('INFO', 'memory')
 local most = type(memory) == 'string' and tonumber(memory:match('\nmaxmemory:(%d+)')) or 0
 if most > 0 then
@@ -67,8 +68,8 @@ end
 redis.call('ZREMRANGEBYSCORE', gaps, '-inf', string.format('%d', now - max_age))
 
 -- So the history also goes if no replica is left that knows of it.
-for _, key in ipairs(KEYS) do
-  if redis.call('PTTL', key) < (max_age + 60) * 1000 and (name or gap ~= '' or sets_limits and bytes > 0) then
+for _, key in ipairs((name or gap ~= '' or bytes > 0) and KEYS or {}) do
+  if redis.call('PTTL', key) < (max_age + 60) * 1000 then
     redis.call('EXPIRE', key, string.format('%d', max_age + 3600))
   end
 end

@@ -55,7 +55,8 @@ def test_every_command_that_a_script_calls_is_among_the_needs():
         path.read_text() for path in (Path(__file__).parents[3] / "nf").rglob("*.lua")
     )
     known = {line.split()[0] for need in needs.ALWAYS for line in (*need.tried, *need.looked_up)}
-    assert set(re.findall(r"redis\.p?call\(\s*'(\w+)'", scripts)) <= known
+    # The history does without INFO.
+    assert set(re.findall(r"redis\.p?call\(\s*'(\w+)'", scripts)) - {"INFO"} <= known
 
 
 @pytest.mark.any_topology
