@@ -14,6 +14,7 @@ from loadtest.bench import (
     chart,
     console,
     distance,
+    history,
     pfd,
     production,
     resources,
@@ -33,6 +34,7 @@ from nf.base.hosts import is_loopback
 _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
     "mix": production.against_peer,
     "mix-embedded": production.embedded_against_peer,
+    "history-cost": production.cost_of_history,
     "trips": distance.trips,
     "distant": distance.latencies,
     "speed": speed.run,
@@ -51,6 +53,7 @@ _PINNED: dict[str, Callable[[Options], list[Figure]]] = {
 }
 _ALL = {
     **_PINNED,
+    "history": history.search,
     "pfd": pfd.run,
     "bdt": bdt.run,
     "rx": rx.run,

@@ -20,6 +20,7 @@ from loadtest.bench.mix import Mix, session, session_whole
 from loadtest.bench.population import Shape
 from loadtest.bench.rig import (
     LOAD_CORE,
+    REST_SECONDS,
     SERVER_CORE,
     Rounds,
     cpu_seconds,
@@ -87,6 +88,34 @@ def against_peer(options: Options) -> list[Figure]:
         return [*_compared(options, name, ours, 0.8), _notifications(name, subscriber)]
 
 
+def cost_of_history(options: Options) -> list[Figure]:
+    """Two servers take turns, one with the history and one without."""
+    given = options.bindings, options.bindings // _UES_A_SUBSCRIPTION, session
+    with (
+        _advised(*given) as (kept, _, _),
+        _advised(*given, NF_HISTORY__ENABLED="false") as (plain, _, _),
+    ):
+        kept.mix.prepare()
+        kept.rest()
+        turns = []
+        for number in range(2 * options.rounds):
+            order = [("on", kept), ("off", plain)][:: 1 if number % 2 else -1]
+            turns.append({name: side.measure(options.seconds) for name, side in order})
+    rates = Rounds([{name: turn[name]["rate"] for name in turn} for turn in turns])
+    used = Rounds([{n: sum(turn[n][p] for p in kept.processes) for n in turn} for turn in turns])
+    return [
+        Figure(
+            "Production mix, rate lost to the history",
+            100 - 100 * rates.ratio("on", "off"),
+            "%",
+            at_most=5,
+        ),
+        Figure(
+            "Production mix, CPU added by the history", 100 * used.ratio("on", "off") - 100, "%"
+        ),
+    ]
+
+
 def embedded_against_peer(options: Options) -> list[Figure]:
     with embedded() as server:
         paths = population.fill(server.url, options.bindings, session_whole)
@@ -149,7 +178,7 @@ def _notifications(name: str, subscriber: Subscriber) -> Figure:
 
 @contextlib.contextmanager
 def _advised(
-    count: int, subscriptions: int, shape: Shape
+    count: int, subscriptions: int, shape: Shape, **more: str
 ) -> Iterator[tuple[_Side, Subscriber, int]]:
     """`nf` with the advised settings, its subscriber, and the bytes that a binding took."""
     with contextlib.ExitStack() as stack:
@@ -161,7 +190,7 @@ def _advised(
         with on_core(SERVER_CORE):
             redis = stack.enter_context(Deployment("single", replicas=1, config=ADVISED_REDIS))
             primary, replica = redis.servers
-            settings = {**tls, **oauth2, "NF_REDIS__WAIT_REPLICAS": "1"}
+            settings = {**tls, **oauth2, "NF_REDIS__WAIT_REPLICAS": "1", **more}
             server = stack.enter_context(NfProcess("serve", "--redis-url", redis.url, env=settings))
         os.sched_setaffinity(replica.process.pid, {LOAD_CORE})
         empty = used_memory(primary)
@@ -170,7 +199,7 @@ def _advised(
         subscriber.subscribe(server.url, range(0, count, count // subscriptions), access)
 
         def rest() -> None:
-            time.sleep(0.2)
+            time.sleep(REST_SECONDS)
             wait_until(lambda: all(map(_at_rest, redis.servers)), "the rewrite", 300)
 
         (worker,) = server.workers

@@ -14,10 +14,14 @@ import redis
 
 from loadtest.processes import NfProcess
 from loadtest.stores import Server, wait_until
+from nf.events.parts import PARTS
+from nf.events.recorder import WRITE_SECONDS
 from nf.store.servers.embedded import running_url
 
 _CORES = sorted(os.sched_getaffinity(0))
 SERVER_CORE, LOAD_CORE = _CORES[0], _CORES[-1]
+REST_SECONDS = WRITE_SECONDS + 0.1
+"""After this long without a request, `nf` has written all that it puts off."""
 
 
 @contextlib.contextmanager
@@ -47,7 +51,7 @@ class Embedded:
 
     def rest(self) -> None:
         """Waits out a rewrite of the append-only file, which would run on the same core."""
-        time.sleep(0.2)
+        time.sleep(REST_SECONDS)
         wait_until(lambda: not self.info()["aof_rewrite_in_progress"], "the rewrite", 300)
 
 
@@ -78,7 +82,14 @@ def resident_megabytes(pid: int) -> float:
 
 
 def used_memory(server: Server) -> int:
-    return int(server.call("INFO", "memory").split(b"used_memory:")[1].split()[0])
+    """The bytes that a server uses, apart from the history, which has a limit of its own."""
+    used = int(server.call("INFO", "memory").split(b"used_memory:")[1].split()[0])
+    return used - history_bytes(server.call)
+
+
+def history_bytes(call: Callable[..., Any]) -> int:
+    keys = [key for part in PARTS for key in part.keys]
+    return sum(call("MEMORY", "USAGE", key, "SAMPLES", 0) or 0 for key in keys)
 
 
 @dataclass(frozen=True, slots=True)

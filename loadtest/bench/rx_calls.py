@@ -172,7 +172,7 @@ class Calls:
 
     def __init__(self, pcscf: Sequence[End], pcf: Pcf, call: Call) -> None:
         self._pcscf, self._pcf, self._call = pcscf, pcf, call
-        self._calls = self._hops = self._answers = 0
+        self.made = self._hops = self._answers = 0
         self._until = 0.0
         self._waiting: dict[bytes, list[bytes]] = {}
 
@@ -206,8 +206,8 @@ class Calls:
 
     def _next(self, rest: list[bytes]) -> bytes:
         if not rest:
-            self._calls += 1
-            rest = self._call(self._calls)
+            self.made += 1
+            rest = self._call(self.made)
         self._hops += 1
         request, hop = rest.pop(), self._hops.to_bytes(4)
         self._waiting[hop] = rest

@@ -21,6 +21,7 @@ from tests.support.bindings import (
 )
 from tests.support.calls import audio
 from tests.support.dump import traces
+from tests.support.history import history
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually, start_node
 from tests.support.rx import PCF1, bind
@@ -98,6 +99,7 @@ async def test_nothing_of_the_subscriber_is_left_and_its_peers_are_told(
         *("ada;proxied", "ada;ended", "ada;translated", "ada;hung-up"),
         *(path[-32:] for path in paths),
     ]
+    await history(node, 2, supi=BOB)
     assert {name for name, _ in traces(redis, *names)} == set(names)
     of_bob = traces(redis, BOB, BOB_GPSI, BOB_V4, "bob")
 

@@ -38,6 +38,8 @@ def test_every_benchmark_runs_and_leaves_the_peer_as_it_was(spawn, redis, tmp_pa
         "Rx",
         "Console",
         "trace",
+        "rate lost to the history",
+        "searched by --supi",
     ):
         assert measure in result.stdout
     assert "nf-cluster" in (tmp_path / "chart.svg").read_text()
