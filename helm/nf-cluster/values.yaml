@@ -87,7 +87,8 @@ balancer:
   # As address:port. Empty is the pod's own.
   nameserver: ""
   # Under mutual TLS, a Secret with the tls.crt and tls.key that it shows the workers. Empty shows
-  # those of tls.existingSecret, which tls.clientCaKey must then accept.
+  # those of tls.existingSecret, which tls.clientCaKey must then accept. `helm test` shows the same,
+  # even without the balancer.
   clientSecret: ""
   podAnnotations: {}
   podDisruptionBudget:
@@ -224,7 +225,8 @@ securityContext:
 serviceAccountName: ""
 priorityClassName: ""
 
-# For workers and notifiers, and but for the annotations also for balancers.
+# For workers and notifiers, and but for the annotations also for balancers. The pod of `helm test`
+# gets the labels too, so that your PCFs' network policies treat it as a worker.
 podLabels: {}
 podAnnotations: {}
 nodeSelector: {}

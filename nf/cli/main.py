@@ -17,6 +17,7 @@ _MODULES = {
     "serve": "serve",
     "notifier": "serve",
     "status": "status",
+    "probe": "probe",
     "trace": "trace",
     "audit": "audit",
     "bindings": "bindings",

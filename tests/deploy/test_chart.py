@@ -1,4 +1,5 @@
 import base64
+import copy
 import json
 import re
 import threading
@@ -287,11 +288,50 @@ def test_network_policies_keep_redis_private_and_let_the_release_work():
 
     release = Release(VALUE_SETS["everything"])
     policy = release.get("NetworkPolicy", "-worker")["spec"]
-    (sbi, ops), (dns, redis, given) = policy["ingress"], policy["egress"]
+    (sbi, ops, _), (dns, redis, given) = policy["ingress"], policy["egress"]
     assert (sbi["ports"], sbi["from"][0], ops["from"]) == ([{"port": 8000}], PEER, [PEER])
     assert "test" in reached(release, sbi["from"])
     assert "redis" in reached(release, redis["to"])
     assert (dns["ports"][0]["port"], given) == (53, {"to": [PEER]})
+
+
+def test_the_test_pod_may_reach_what_it_probes():
+    limits = {"sbiFrom": [PEER], "diameterFrom": [PEER], "opsFrom": [PEER]}
+    policy = {**limits, "egress": [{"to": [PEER]}]}
+    release = Release(VALUE_SETS["voice"] | {"networkPolicy": policy, "podLabels": {"a": "b"}})
+
+    def selected(peers):
+        chosen = (each["podSelector"]["matchLabels"] for each in peers if "podSelector" in each)
+        return {component for labels in chosen for component in release.selected(labels)}
+
+    rules = release.get("NetworkPolicy", "-worker")["spec"]["ingress"]
+    callers = {7777: set(), 3868: set(), 9777: set()}
+    for rule in rules:
+        for port in rule["ports"]:
+            callers[port["port"]] |= selected(rule["from"])
+    assert callers[3868] == callers[9777] == {"test"} < callers[7777]
+    *as_workers, own = release.get("NetworkPolicy", "-test")["spec"]["egress"]
+    assert as_workers == release.get("NetworkPolicy", "-worker")["spec"]["egress"]
+    assert "worker" in selected(own["to"])
+    assert release.selected({"a": "b"}) == {"worker", "notifier", "test"}
+
+
+@pytest.mark.parametrize(
+    ("values", "tls", "urls"),
+    [
+        ("default", None, ["http://nf-cluster:7777"]),
+        ("voice", None, ["http://nf-cluster:7777", "aaa://nf-cluster:3868"]),
+        ("balanced", None, ["https://nf-cluster:7777", "aaas://nf-cluster-diameter:3868"]),
+        ("balanced", False, ["https://nf-cluster:7777", "aaa://nf-cluster-diameter:3868"]),
+    ],
+)
+def test_the_test_pod_probes_the_services(values, tls, urls):
+    values = copy.deepcopy(VALUE_SETS[values])
+    if tls is not None:
+        values["config"]["diameter"]["tls"] = tls
+    (container,) = Release(values).pods["test"]["spec"]["containers"]
+    given = [each.removeprefix("--url=") for each in container["args"] if "://" in each]
+    assert [each.replace(".core.svc.cluster.local", "") for each in given] == urls
 
 
 def test_the_monitor_finds_every_replica_and_the_rules_select_its_job():

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import re
 import ssl
 import subprocess
 
@@ -22,11 +23,21 @@ from tests.support.node import client, eventually
 from tests.support.tools import require
 
 
-def helm_test(pod, port, **peers):
-    assert pod.args == ["nf-cluster.core.svc.cluster.local", "7777"]
+def helm_test(pod, ports, **peers):
+    """Runs the test pod. `ports` has the port on loopback for each port of the Service."""
+
+    def on_loopback(match):
+        return f"127.0.0.1:{ports[int(match[1])]}"
+
+    service = r"nf-cluster\.core\.svc\.cluster\.local:(\d+)"
+    command = [*pod.command, *(re.sub(service, on_loopback, word) for word in pod.args)]
+    assert ".svc." not in " ".join(command)
     env = clean_environment({**pod.env, **peers, "PATH": f"{BIN}:{os.environ['PATH']}"})
-    command = [*pod.command, "127.0.0.1", str(port)]
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=90)
+
+
+def steps_with(mark, result):
+    return [line.split()[1] for line in result.stdout.splitlines() if line.startswith(mark)]
 
 
 @pytest.mark.slow
@@ -72,18 +83,24 @@ async def _answers(http):
 
 @pytest.mark.slow
 def test_helm_test_passes_only_when_store_and_service_answer(tmp_path, spawn):
+    diameter = {"enabled": True, "origin_host": "bsf.5gc.test", "allow": ["127.0.0.1"]}
     values = {"redis": {"existingSecret": "mine"}, "notifier": {"enabled": False}}
+    values["config"] = {"diameter": diameter}
     release, port = Release(values), free_port()
     secrets = {"mine": {"password": "a 'b' \"$c\" \\\r\n"}}
     pods = {component: Pod(release, component, tmp_path, secrets) for component in release.pods}
     store = {"NF_REDIS__URL": f"redis://127.0.0.1:{port}"}
     with redis_on(port, *pods["redis"].command, *pods["redis"].args):
         worker = pods["worker"].start(spawn, **store)
-        sbi = worker.url.rpartition(":")[2]
+        ports = {7777: httpx.URL(worker.url).port, 3868: worker.diameter_port}
         wait_until(lambda: worker.metric("nf_redis_up"), "Redis")
-        wait_until(lambda: helm_test(pods["test"], sbi, **store).returncode == 0, "helm test")
-        assert "ConnectionRefusedError" in helm_test(pods["test"], free_port(), **store).stderr
-    assert helm_test(pods["test"], sbi, **store).returncode == 3
+        wait_until(lambda: helm_test(pods["test"], ports, **store).returncode == 0, "helm test")
+        result = helm_test(pods["test"], ports | {7777: free_port()}, **store)
+        assert (result.returncode, steps_with("FAILED", result)) == (1, ["connect"])
+        of_worker = ["connect", "register", "discover", "remove", "pfds", "diameter"]
+        assert steps_with("ok", result) == ["store", "diameter", *of_worker]
+    result = helm_test(pods["test"], ports, **store)
+    assert (result.returncode, steps_with("FAILED", result)[:2]) == (1, ["store", "register"])
 
 
 @pytest.mark.slow
@@ -154,7 +171,9 @@ async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, senti
         "nf-oauth2": {"public.pem": keys.public_pem(signer)},
         "nf-admin": {"token": "operator\n"},
     }
-    release = Release(PRODUCTION)
+    peer = ca.issue("peer")
+    secrets["client"] = {"tls.crt": peer.cert.read_text(), "tls.key": peer.key.read_text()}
+    release = Release(PRODUCTION | {"balancer": {"enabled": True, "clientSecret": "client"}})
     assert set(release.pods) == {"worker", "notifier", "balancer", "backup", "test"}
     async with Nrf(ssl=ca.server_context(ca.issue("nrf"))) as nrf:
         peers = {"NF_REDIS__URL": sentinel_url, "NF_REDIS__TIMEOUT": "20", "NF_NRF__URI": nrf.url}
@@ -169,6 +188,11 @@ async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, senti
             await pod.becomes_ready(process)
         await nrf.has_all()
         assert nrf.by_type["BSF"]["fqdn"] == "localhost"
+        # This NRF's tokens are not signed, so the steps that need one are skipped.
+        test, ports = Pod(release, "test", tmp_path, secrets), {7777: httpx.URL(process.url).port}
+        result = await asyncio.to_thread(helm_test, test, ports, **peers)
+        assert (result.returncode, steps_with("ok", result)) == (0, ["store", "connect", "connect"])
+        assert "the access token is not a signed JWT" in result.stdout
 
     async with client(process.url, verify=ca.client_context(ca.issue("pcf"))) as http:
         assert await found(http, ipv4Addr="10.45.0.2") == 401

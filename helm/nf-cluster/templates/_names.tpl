@@ -36,6 +36,17 @@ http{{ if .Values.tls.existingSecret }}s{{ end }}://{{ include "nf.host" . }}:{{
 {{- end -}}
 {{- end }}
 
+{{/* Empty if Diameter is off. With the balancer, Diameter has a Service of its own. */}}
+{{- define "nf.diameterUrl" -}}
+{{- with include "nf.diameterPort" . -}}
+{{- $tls := toString $.Values.config.diameter.tls | lower -}}
+{{- $secure := has $tls (list "false" "no" "off" "0") | ternary "" $.Values.tls.existingSecret -}}
+aaa{{ if $secure }}s{{ end }}://{{ include "nf.serviceName" $ }}
+{{- if (($.Values.balancer).enabled | default false) }}-diameter{{ end -}}
+.{{ $.Release.Namespace }}.svc.{{ $.Values.clusterDomain }}:{{ . }}
+{{- end -}}
+{{- end }}
+
 {{- define "nf.diameterServicePort" -}}
 {{- with include "nf.diameterPort" . -}}
 - name: diameter

@@ -29,7 +29,25 @@ spec:
       {{- /* The balancers ask each worker whether it is ready. */}}
       from: {{- ((($.Values.balancer).enabled | default false) | ternary (append . $release) .) | toYaml | nindent 8 }}
       {{- end }}
+    {{- if and (eq $component "worker") (or $policy.opsFrom (and $policy.diameterFrom (include "nf.diameterPort" $))) }}
+    {{- /* `helm test` greets the Diameter port, and asks a worker that fails whether it is stopping. */}}
+    - ports: [{port: {{ $.Values.config.ops.port }}}{{ with include "nf.diameterPort" $ }}, {port: {{ . }}}{{ end }}]
+      from: [{podSelector: {matchLabels: {{ include "nf.selector" (list $ "test") | fromYaml | toJson }} }}]
+    {{- end }}
   {{- include "nf.egress" $ | nindent 2 }}
+{{- end }}
+{{- if $policy.egress }}
+---
+{{- /* `helm test` reaches the store and the PCFs on the workers' terms, and the release besides. */}}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "nf.metadata" (list . "test" "-test") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "nf.selector" (list . "test") | nindent 6 }}
+  policyTypes: [Egress]
+  {{- include "nf.egress" . | nindent 2 }}
+    - to: [{{ toJson $release }}]
 {{- end }}
 {{- if ((.Values.balancer).enabled | default false) }}
 ---

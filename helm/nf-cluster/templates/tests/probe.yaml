@@ -1,0 +1,39 @@
+{{- $client := and .Values.tls.clientCaKey (.Values.balancer).clientSecret -}}
+apiVersion: v1
+kind: Pod
+metadata:
+  {{- $metadata := include "nf.metadata" (list . "test" "-test") | fromYaml }}
+  {{- merge $metadata (dict "labels" (.Values.podLabels | default dict)) | toYaml | nindent 2 }}
+  annotations:
+    helm.sh/hook: test
+    helm.sh/hook-delete-policy: before-hook-creation
+spec:
+  restartPolicy: Never
+  {{- include "nf.pod" . | nindent 2 }}
+  {{- include "nf.fields" (pick .Values "nodeSelector" "tolerations") | indent 2 }}
+  containers:
+    - name: test
+      command: [nf, probe]
+      args:
+        - --url={{ include "nf.serviceUrl" . }}
+        {{- with include "nf.diameterUrl" . }}
+        - --url={{ . }}
+        {{- end }}
+        - --replicas
+        {{- /* The pod has only the tokens that an NRF gives it. */}}
+        - --skip-denied
+        {{- if $client }}
+        - --client-cert=/etc/nf/client/tls.crt
+        - --client-key=/etc/nf/client/tls.key
+        {{- end }}
+      {{- include "nf.container" . | nindent 6 }}
+        {{- if $client }}
+        - {name: client, mountPath: /etc/nf/client, readOnly: true}
+        {{- end }}
+      resources: {{- toYaml .Values.notifier.resources | nindent 8 }}
+  volumes:
+    {{- include "nf.volumes" . | nindent 4 }}
+    {{- with $client }}
+    - name: client
+      secret: {secretName: {{ quote . }}}
+    {{- end }}

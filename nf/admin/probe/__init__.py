@@ -1,0 +1,1 @@
+"""`nf probe`: proving the service from outside, as its peers would use it."""

@@ -1,0 +1,147 @@
+"""Checking that a PCF answers, without changing anything there.
+
+A PCF with N5 gets an HTTP/2 PING. A Diameter PCF may take only one connection, or drop the old one
+for a new one. So if a worker is connected to it, that worker sends it a watchdog request for us.
+The probe dials only a PCF that nf neither has a connection to nor is trying to reach.
+"""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import AsyncIterator
+
+from nf.admin.probe.dialling import dial
+from nf.admin.probe.greeting import Greeting
+from nf.admin.probe.steps import FailedError, SkippedError
+from nf.admin.probe.survey import Pcf, Survey
+from nf.admin.probe.targets import Port, uses_diameter_tls
+from nf.base.hosts import is_loopback
+from nf.base.words import counted
+from nf.config import Settings
+from nf.diameter import codes
+from nf.diameter.message import DiameterError, Message
+from nf.diameter.node import Node
+from nf.diameter.peers import Peers
+from nf.diameter.settings import PORT, TLS_PORT
+from nf.http.client import Client, ClientError
+from nf.http.urls import parse_url
+from nf.notifier.guard import Guard
+from nf.ops.component import running
+from nf.rx.procedures.relay.handover import Handover
+from nf.rx.rules.avps import GROUPED, RX
+from nf.security.tls import Certificates
+from nf.store.client import Store
+from nf.store.steps import complete, one_step
+
+_MOST_CONNECTIONS = 8
+
+
+class PcfChecks:
+    """Calls PCFs on nf's own terms: with its certificate, and within `notifier.allow`."""
+
+    def __init__(self, settings: Settings, survey: Survey, *, is_remote: bool) -> None:
+        """`is_remote` says that no replica shares our loopback addresses."""
+        self._settings = settings
+        self._survey = survey
+        self._is_remote = is_remote
+        self._guard = Guard(settings.notifier.allow, settings.diameter.fallback_urls)
+        self._tls = Certificates(settings.tls).client_context
+        self._client = Client(self._tls, self._guard.check_address)
+        self._store: Store | None = None
+        self._relay: tuple[Node, Handover] | None = None
+
+    @contextlib.asynccontextmanager
+    async def opened(self, store: Store | None, origin_host: bytes) -> AsyncIterator[None]:
+        """`origin_host` is nf's Diameter identity, or empty if that is not known."""
+        self._store, diameter, jobs = store, self._settings.diameter, []
+        if store and origin_host:
+            realm = diameter.realm or origin_host.partition(b".")[2] or origin_host
+            node = Node(origin_host, realm, RX, GROUPED)
+            handover = Handover(store, Peers(node, diameter), secrets.token_hex(8))
+            self._relay, jobs = (node, handover), handover.jobs
+        try:
+            async with running(jobs):
+                yield
+        finally:
+            await self._client.close()
+
+    async def check(self, pcf: Pcf) -> str:
+        return await (self._check_n5(pcf) if "/" in pcf[0] else self._check_diameter(pcf[0]))
+
+    async def _check_n5(self, origins: Pcf) -> str:
+        if self._settings.notifier.via_scp:
+            raise SkippedError("nf reaches it through the SCP, which would answer in its place")
+        failure: Exception = FailedError()
+        for origin in origins:
+            try:
+                self._guard.check_uri(origin)
+                url = parse_url(origin)
+                self._check_within_reach(url.endpoint.host)
+                has_http2 = await self._client.probe(url) is not None
+            except (ClientError, SkippedError) as error:
+                failure = error if origin == origins[0] else failure
+            else:
+                where = "" if origin == origins[0] else f" at {origin}"
+                return f"it answers {'an HTTP/2 PING' if has_http2 else 'in HTTP/1.1'}{where}"
+        raise failure
+
+    async def _check_diameter(self, name: str) -> str:
+        workers = self._survey.workers
+        held = [(w.id, c.link) for w in workers for c in w.connections if c.peer == name]
+        if held:
+            return await self._ask_through(held[:_MOST_CONNECTIONS], name.encode())
+        if reason := next((w.down[name] for w in workers if name in w.down), ""):
+            raise FailedError(f"nf cannot connect to it: {reason}")
+        if not self._store:
+            raise SkippedError("only the store can tell whether dialling it would displace nf")
+        return await self._greet(name)
+
+    async def _ask_through(self, held: list[tuple[str, int]], peer: bytes) -> str:
+        """Has each of these workers send a DWR over its connection. One answer is enough."""
+        if not self._relay:
+            raise SkippedError("nf is connected to it; to ask it, set diameter.origin_host")
+        node, handover = self._relay
+
+        async def problem_on(worker: str, link: int) -> str:
+            asking = handover.request(worker, peer, node.watchdog_request(), link)
+            try:
+                answer: Message | None = await complete(one_step(asking))
+            except DiameterError as error:
+                return str(error)
+            if not answer:
+                return "the worker that was connected to it does not respond, or has lost it"
+            is_well = answer.result == codes.SUCCESS
+            return "" if is_well else f"it answers a DWR with the result {answer.result}"
+
+        problems = await asyncio.gather(*(problem_on(*each) for each in held))
+        if all(problems):
+            raise FailedError(problems[0])
+        return f"it answers a DWR on {problems.count('')} of {counted(len(held), 'connection')}"
+
+    async def _greet(self, name: str) -> str:
+        diameter, has_tls = self._settings.diameter, uses_diameter_tls(self._settings)
+        usual = TLS_PORT if has_tls else PORT
+        listed = diameter.addresses(usual).get(name.encode())
+        host, number = listed or (name, usual)
+
+        async def resolve(host: str) -> list[str]:
+            addresses = await self._client.resolve(host)
+            for address in addresses:
+                self._check_within_reach(address)
+                if not listed:
+                    self._guard.check_address(host, address)
+            return addresses
+
+        port = Port("aaas" if has_tls else "aaa", (host,), number)
+        greeting = Greeting(await dial(port, resolve, self._tls() if has_tls else None), diameter)
+        result = await greeting.exchange()
+        if greeting.peer != name.encode():
+            raise FailedError(f"the node there calls itself {greeting.peer.decode() or 'nothing'}")
+        if result != codes.SUCCESS:
+            # Most PCFs admit only the peers that they were told of.
+            return f"it answers a CER, and refuses {greeting.name} with the result {result}"
+        return "it answers CER, DWR and DPR"
+
+    def _check_within_reach(self, host: str) -> None:
+        if self._is_remote and is_loopback(host):
+            raise SkippedError("it is on the loopback of a replica's host; run nf probe there")

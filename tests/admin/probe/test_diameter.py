@@ -1,0 +1,106 @@
+import pytest
+
+from loadtest.rx import messages
+from loadtest.rx.messages import CER, DPR, DWR
+from nf.rx.store.peers import PeerRecords
+from tests.support.n5 import N5Pcf
+from tests.support.node import eventually
+from tests.support.rx import PCF1, PCF2, bind
+
+
+def diameter_url(node):
+    return f"aaa://127.0.0.1:{node.diameter_port}"
+
+
+async def announcement(node, condition):
+    async def holds():
+        return any(map(condition, await node.app.services.rx_status.workers()))
+
+    await eventually(holds)
+
+
+async def test_the_greeting_leaves_no_trace_and_disturbs_no_peer(core, probe, store):
+    node = await core.replica()
+    pcscf = await core.pcscf(node)
+    steps = await probe(diameter_url(node))
+    assert steps.of("diameter") == ("ok", f"{messages.BSF} answers CER, DWR and DPR")
+
+    async def is_forgotten():
+        names = {peer.name for peer in await node.app.services.rx_status.health()}
+        return names == {link.af.decode() for link in await PeerRecords(store).links()} == wanted
+
+    wanted = {messages.PCSCF}
+    await eventually(is_forgotten)
+    assert (len(pcscf.usable), pcscf.requests(DPR)) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("allow", "outcome", "words"),
+    [
+        (["127.0.0.1", "*.ims.test"], "ok", "DPR"),
+        (["pcscf.ims.test"], "skipped", "does not admit nf-probe."),
+        (["127.0.0.9"], "skipped", "does not admit 127.0.0.1"),
+    ],
+)
+async def test_the_allow_list_is_met_or_named(core, probe, allow, outcome, words):
+    node = await core.replica(allow=allow)
+    found, detail = (await probe(diameter_url(node), diameter={"allow": allow})).of("diameter")
+    assert (found, words in detail) == (outcome, True)
+
+
+@pytest.mark.parametrize("talk", [lambda w: w.close(), lambda w: w.write(b"HTTP/1.1 400 " * 2)])
+async def test_a_port_that_does_not_speak_diameter_fails(stranger, probe, talk):
+    assert (await probe(f"aaa://127.0.0.1:{await stranger(talk)}")).of("diameter")[0] == "failed"
+
+
+@pytest.mark.any_topology
+async def test_a_connected_pcf_is_asked_over_nf_s_own_connection(core, probe):
+    pcf = await core.pcf()
+    pcf.takes_one_connection = True
+    node = await core.replica(timeout=20)
+    await announcement(node, lambda worker: worker.connections)
+    steps = await probe(diameter_url(node), diameter={"timeout": 20})
+    assert steps.of("pcf", PCF1) == ("ok", "it answers a DWR on 1 of 1 connection")
+    assert [each["Origin-Host"] for each in pcf.requests(DWR)] == [messages.BSF]
+
+    pcf.answers_watchdogs = False
+    steps = await probe(diameter_url(node), diameter={"timeout": 0.1})
+    assert steps.of("pcf", PCF1)[0] == "failed"
+    assert len(pcf.links) == len(pcf.usable) == 1
+
+    await pcf.stop()
+    await announcement(node, lambda worker: worker.down)
+    assert "nf cannot connect" in (await probe(diameter_url(node))).of("pcf", PCF1)[1]
+
+
+async def test_a_pcf_that_nf_has_no_connection_to_is_greeted(core, probe):
+    pcf, other = await core.pcf(), await core.pcf(PCF2)
+    listed = core.listed | {"renamed.5gc.test": core.listed[PCF2]}
+    other.takes_one_connection = True
+    await (await core.peer()).connect(other.port)
+    steps = await probe(diameter={"enabled": True, "origin_host": messages.BSF, "pcfs": listed})
+    assert steps.of("pcf", PCF1) == ("ok", "it answers CER, DWR and DPR")
+    assert [(m.command, m["Origin-Host"][:9]) for m in pcf.heard] == [
+        (command, "nf-probe.") for command in (CER, DWR, DPR)
+    ]
+    assert "refuses nf-probe." in steps.of("pcf", PCF2)[1]
+    assert steps.of("pcf", "renamed.5gc.test") == ("failed", f"the node there calls itself {PCF2}")
+
+
+async def test_the_pcfs_of_bindings_and_fallback_are_checked_within_the_allow_list(core, probe):
+    node = await core.replica(n5=True)
+    async with N5Pcf() as bound, N5Pcf() as fallback:
+        await bound.bind(node.http)
+        diameter = {"enabled": True, "origin_host": "bsf", "n5": True, "fallback": [fallback.url]}
+        steps = await probe(node.url, diameter=diameter)
+        for pcf in (bound, fallback):
+            assert steps.of("pcf", pcf.url) == ("ok", "it answers an HTTP/2 PING")
+            assert (pcf.connections, pcf.requests) == (1, [])
+
+        await fallback.stop()
+        await bind(node.http, "127.0.0.9", ipv4Addr="10.45.0.3")
+        steps = await probe(node.url, diameter=diameter, notifier={"allow": ["127.0.0.8"]})
+        refused = ("failed", "the host is not in notifier.allow")
+        assert steps.of("pcf", bound.url) == steps.of("pcf", "127.0.0.9") == refused
+        assert bound.connections == 1
+        assert "cannot connect" in steps.of("pcf", fallback.url)[1]
