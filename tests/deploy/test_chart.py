@@ -427,7 +427,7 @@ def test_with_the_balancer_peers_reach_it_and_diameter_goes_past_it():
         "diameter",
     ]
     (peers,) = release.get("NetworkPolicy", "-balancer")["spec"]["ingress"]
-    sbi, _, ops = release.get("NetworkPolicy", "-worker")["spec"]["ingress"]
+    sbi, _, ops, _ = release.get("NetworkPolicy", "-worker")["spec"]["ingress"]
     assert PEER in peers["from"]
     assert PEER not in sbi["from"]
     for rule in (sbi, ops):

@@ -10,11 +10,11 @@ import msgspec
 
 from nf.admin.probe.access import TOKEN_ADVICE, Access
 from nf.admin.probe.dialling import Resolve, dial
+from nf.admin.probe.ping import ping
 from nf.admin.probe.steps import DeniedError, FailedError, SkippedError
 from nf.admin.probe.targets import Port
 from nf.base.words import counted
-from nf.http.client import Client, ClientError
-from nf.http.urls import parse_url
+from nf.http.client import Client
 from nf.pfd.model import PfdDataForApp
 from nf.sbi.message import JSON_HEADERS, Response, authority_of
 
@@ -76,18 +76,16 @@ class Consumer:
         """Connects, and has an HTTP/2 PING answered. The kernel alone would accept a connection."""
         port = self._port
         stream = await dial(port, resolve, self._access.tls if port.has_tls else None)
-        stream.writer.close()
         self._client.address = stream.address
         self._root = f"{port.scheme}://{authority_of(stream.name, port.number)}{port.prefix}"
         at = self._root + ("" if stream.name == stream.address else f" at {stream.address}")
         try:
-            has_http2 = await self._client.probe(parse_url(self._root)) is not None
-        except ClientError as error:
+            return f"{at}, {await ping(stream)}"
+        except FailedError as error:
             advice = "if it has TLS, write https://"
             if port.has_tls:
                 advice = "mutual TLS needs a certificate that it accepts, in --client-cert"
             raise FailedError(f"{at}: {error}; {advice}") from None
-        return f"{at}, {'HTTP/2' if has_http2 else 'HTTP/1.1'}"
 
     async def ask(
         self, api: Api, method: str, path: str, wanted: Sequence[int], body: bytes = b""

@@ -25,6 +25,11 @@ class Stream:
     name: str
     """The name that the certificate was checked for, or without TLS the port's host."""
 
+    def send(self, data: bytes) -> None:
+        """Writes, unless the peer has hung up. The next read then says so."""
+        if not self.writer.is_closing():
+            self.writer.write(data)
+
 
 async def dial(port: Port, resolve: Resolve, tls: ssl.SSLContext | None) -> Stream:
     """Connects to the first address that accepts, and finds a name that the certificate holds."""

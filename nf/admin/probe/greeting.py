@@ -90,14 +90,13 @@ class Greeting:
         return f"{peer} answers CER, DWR and DPR"
 
     async def _ask(self, name: str, request: bytes) -> Message:
-        hop, writer = next(self._hop_ids).to_bytes(4), self._stream.writer
+        hop, send = next(self._hop_ids).to_bytes(4), self._stream.send
         try:
-            if not writer.is_closing():
-                writer.write(request[:12] + hop + request[16:])
+            send(request[:12] + hop + request[16:])
             while (message := await self._read()).flags & codes.REQUEST:
                 if message.command == codes.DEVICE_WATCHDOG:
                     answer = self._node.answer(message, codes.SUCCESS).data
-                    writer.write(answer[:12] + message.hop_by_hop + answer[16:])
+                    send(answer[:12] + message.hop_by_hop + answer[16:])
         except (asyncio.IncompleteReadError, OSError):
             raise HungUpError(f"the connection was closed with the {name} unanswered") from None
         except DiameterError as error:

@@ -10,8 +10,9 @@ import contextlib
 import secrets
 from collections.abc import AsyncIterator
 
-from nf.admin.probe.dialling import dial
+from nf.admin.probe.dialling import Stream, dial
 from nf.admin.probe.greeting import Greeting
+from nf.admin.probe.ping import ping
 from nf.admin.probe.steps import FailedError, SkippedError
 from nf.admin.probe.survey import Pcf, Survey
 from nf.admin.probe.targets import Port, uses_diameter_tls
@@ -23,7 +24,8 @@ from nf.diameter.message import DiameterError, Message
 from nf.diameter.node import Node
 from nf.diameter.peers import Peers
 from nf.diameter.settings import PORT, TLS_PORT
-from nf.http.client import Client, ClientError
+from nf.http.client import ClientError
+from nf.http.resolver import Resolver
 from nf.http.urls import parse_url
 from nf.notifier.guard import Guard
 from nf.ops.component import running
@@ -46,7 +48,7 @@ class PcfChecks:
         self._is_remote = is_remote
         self._guard = Guard(settings.notifier.allow, settings.diameter.fallback_urls)
         self._tls = Certificates(settings.tls).client_context
-        self._client = Client(self._tls, self._guard.check_address)
+        self._resolver = Resolver()
         self._store: Store | None = None
         self._relay: tuple[Node, Handover] | None = None
 
@@ -54,7 +56,7 @@ class PcfChecks:
     async def opened(self, store: Store | None, origin_host: bytes) -> AsyncIterator[None]:
         """`origin_host` is nf's Diameter identity, or empty if that is not known."""
         self._store, diameter, jobs = store, self._settings.diameter, []
-        if store and origin_host:
+        if store and origin_host and any(each.connections for each in self._survey.workers):
             realm = diameter.realm or origin_host.partition(b".")[2] or origin_host
             node = Node(origin_host, realm, RX, GROUPED)
             handover = Handover(store, Peers(node, diameter), secrets.token_hex(8))
@@ -63,7 +65,7 @@ class PcfChecks:
             async with running(jobs):
                 yield
         finally:
-            await self._client.close()
+            self._resolver.close()
 
     async def check(self, pcf: Pcf) -> str:
         return await (self._check_n5(pcf) if "/" in pcf[0] else self._check_diameter(pcf[0]))
@@ -71,19 +73,17 @@ class PcfChecks:
     async def _check_n5(self, origins: Pcf) -> str:
         if self._settings.notifier.via_scp:
             raise SkippedError("nf reaches it through the SCP, which would answer in its place")
-        failure: Exception = FailedError()
+        failures = []
         for origin in origins:
             try:
                 self._guard.check_uri(origin)
-                url = parse_url(origin)
-                self._check_within_reach(url.endpoint.host)
-                has_http2 = await self._client.probe(url) is not None
-            except (ClientError, SkippedError) as error:
-                failure = error if origin == origins[0] else failure
+                scheme, host, number = parse_url(origin).endpoint
+                protocol = await ping(await self._dial(Port(scheme, (host,), number)))
+            except (ClientError, FailedError, SkippedError) as error:
+                failures.append(error)
             else:
-                where = "" if origin == origins[0] else f" at {origin}"
-                return f"it answers {'an HTTP/2 PING' if has_http2 else 'in HTTP/1.1'}{where}"
-        raise failure
+                return f"it answers in {protocol}" + (f" at {origin}" if failures else "")
+        raise failures[0]
 
     async def _check_diameter(self, name: str) -> str:
         workers = self._survey.workers
@@ -123,17 +123,8 @@ class PcfChecks:
         usual = TLS_PORT if has_tls else PORT
         listed = diameter.addresses(usual).get(name.encode())
         host, number = listed or (name, usual)
-
-        async def resolve(host: str) -> list[str]:
-            addresses = await self._client.resolve(host)
-            for address in addresses:
-                self._check_within_reach(address)
-                if not listed:
-                    self._guard.check_address(host, address)
-            return addresses
-
         port = Port("aaas" if has_tls else "aaa", (host,), number)
-        greeting = Greeting(await dial(port, resolve, self._tls() if has_tls else None), diameter)
+        greeting = Greeting(await self._dial(port, is_listed=bool(listed)), diameter)
         result = await greeting.exchange()
         if greeting.peer != name.encode():
             raise FailedError(f"the node there calls itself {greeting.peer.decode() or 'nothing'}")
@@ -142,6 +133,15 @@ class PcfChecks:
             return f"it answers a CER, and refuses {greeting.name} with the result {result}"
         return "it answers CER, DWR and DPR"
 
-    def _check_within_reach(self, host: str) -> None:
-        if self._is_remote and is_loopback(host):
-            raise SkippedError("it is on the loopback of a replica's host; run nf probe there")
+    async def _dial(self, port: Port, *, is_listed: bool = False) -> Stream:
+        """A PCF in `diameter.pcfs` is listed, and need not be in `notifier.allow` too."""
+
+        async def resolve(host: str) -> list[str]:
+            addresses = await self._resolver.resolve(host)
+            for address in () if is_listed else addresses:
+                self._guard.check_address(host, address)
+            if self._is_remote and any(map(is_loopback, addresses)):
+                raise SkippedError("it is on the loopback of a replica's host; run nf probe there")
+            return addresses
+
+        return await dial(port, resolve, self._tls() if port.has_tls else None)

@@ -165,7 +165,7 @@ def _parse(text: str, settings: Settings) -> tuple[str, Port]:
     scheme, has_scheme, rest = text.strip().rpartition("://")
     scheme = scheme.lower() if has_scheme else "https" if settings.tls.cert_file else "http"
     root = "http://" + _API.sub("", re.split("[?#;]", rest)[0]).rstrip("/")
-    if scheme not in _USUAL_PORTS or not is_api_root(root):
+    if scheme not in _USUAL_PORTS or not is_api_root(root) or {*"[]"} & {*URL(root).path}:
         examples = "http://bsf.example.org:7777, or aaa://bsf.example.org:3868 for Diameter"
         raise UserError(f"--url must look like {examples}")
     url = URL(root)

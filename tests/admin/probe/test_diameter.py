@@ -62,15 +62,20 @@ async def test_a_connected_pcf_is_asked_over_nf_s_own_connection(core, probe):
     steps = await probe(diameter_url(node), diameter={"timeout": 20})
     assert steps.of("pcf", PCF1) == ("ok", "it answers a DWR on 1 of 1 connection")
     assert [each["Origin-Host"] for each in pcf.requests(DWR)] == [messages.BSF]
-
-    pcf.answers_watchdogs = False
-    steps = await probe(diameter_url(node), diameter={"timeout": 0.1})
-    assert steps.of("pcf", PCF1)[0] == "failed"
     assert len(pcf.links) == len(pcf.usable) == 1
 
     await pcf.stop()
     await announcement(node, lambda worker: worker.down)
     assert "nf cannot connect" in (await probe(diameter_url(node))).of("pcf", PCF1)[1]
+
+
+async def test_a_pcf_that_hangs_with_its_connection_open_fails(core, probe):
+    pcf = await core.pcf()
+    node = await core.replica(timeout=0.3)
+    await announcement(node, lambda worker: worker.connections)
+    pcf.answers_watchdogs = False
+    steps = await probe(diameter_url(node), diameter={"timeout": 20})
+    assert steps.of("pcf", PCF1) == ("failed", f"{PCF1} did not answer within 0.3 s")
 
 
 async def test_a_pcf_that_nf_has_no_connection_to_is_greeted(core, probe):
@@ -88,13 +93,13 @@ async def test_a_pcf_that_nf_has_no_connection_to_is_greeted(core, probe):
 
 
 async def test_the_pcfs_of_bindings_and_fallback_are_checked_within_the_allow_list(core, probe):
-    node = await core.replica(n5=True)
+    node = await core.replica({"checked": False}, n5=True)
     async with N5Pcf() as bound, N5Pcf() as fallback:
         await bound.bind(node.http)
         diameter = {"enabled": True, "origin_host": "bsf", "n5": True, "fallback": [fallback.url]}
         steps = await probe(node.url, diameter=diameter)
         for pcf in (bound, fallback):
-            assert steps.of("pcf", pcf.url) == ("ok", "it answers an HTTP/2 PING")
+            assert steps.of("pcf", pcf.url) == ("ok", "it answers in HTTP/2")
             assert (pcf.connections, pcf.requests) == (1, [])
 
         await fallback.stop()
