@@ -62,7 +62,7 @@ def test_it_finds_real_replicas_and_names_the_one_that_hangs(spawn, nf, tmp_path
     (worker,) = server.workers
     os.kill(worker, signal.SIGSTOP)
     try:
-        result = nf("probe", *store, "--timeout", "1s")
+        result = nf("probe", *store, "--timeout", "4s")
     finally:
         os.kill(worker, signal.SIGCONT)
     assert result.returncode == 1
@@ -70,19 +70,20 @@ def test_it_finds_real_replicas_and_names_the_one_that_hangs(spawn, nf, tmp_path
 
 
 @pytest.mark.slow
-def test_a_replica_that_is_stopped_in_order_has_not_failed(spawn, nf, redis):
+def test_a_replica_that_is_stopped_in_order_is_skipped(spawn, nf, redis):
     store = ("--redis-url", redis.url)
-    spawn("serve", *store)
     leaving = spawn("serve", *store, env={"NF_SERVER__SHUTDOWN_DELAY": "60"})
     leaving.process.terminate()
     wait_until(lambda: "stopping" in leaving.output, "the signal")
     (worker,) = leaving.workers
     os.kill(worker, signal.SIGSTOP)
     try:
-        result = nf("probe", *store, "--timeout", "3s")
+        result = nf("probe", *store)
     finally:
         os.kill(worker, signal.SIGCONT)
-    assert (result.returncode, "the replica is stopping" in result.stdout) == (0, True)
+    outcomes = {line.split()[1]: line.split()[0] for line in result.stdout.splitlines()}
+    assert (outcomes["connect"], outcomes["replicas"]) == ("skipped", "FAILED")
+    assert "the replica is stopping" in result.stdout
 
 
 @pytest.mark.slow

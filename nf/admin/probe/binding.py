@@ -2,7 +2,7 @@
 
 No UE can have its address, which is in 0.0.0.0/8. Its IP domain and DNN are its alone, so it
 replaces no other binding. It has no SUPI, and so no subscriber. All probes share one GPSI, by which
-the store finds those that a killed probe has left.
+the store finds those that a killed probe or an outage has left.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ from nf.store.errors import StoreError
 
 PCF = "nf-probe.invalid"
 GPSI = f"extid-probe@{PCF}"
-LEFTOVER_SECONDS = 600
+LEFTOVER_SECONDS = 300
 """The age at which a probe's binding must have been left behind. No probe takes as long."""
 
 _BINDINGS = "/pcfBindings"
@@ -91,14 +91,17 @@ class OwnBinding:
 
     async def _clean_up(self) -> str:
         """Removes the binding in the store itself. A registration that failed may have made it."""
-        left = f"a binding may be left, which a later probe removes; its GPSI is {GPSI}"
+        left = "a binding may be left, which a later probe removes"
         if not self._bsf:
             raise SkippedError(f"the store is not at hand, so {left}")
         try:
             removed = await _remove(self._bsf, Criteria(gpsi=GPSI, ip_domain=self._domain), 0)
         except StoreError as error:
             raise FailedError(f"the store failed ({error}), so {left}") from None
-        return "removed from the store" if removed else "the store does not have the binding"
+        if not removed:
+            # A worker holds a registration that the store has refused, and commits it afterwards.
+            raise SkippedError("it is not stored; if it comes late, a later probe removes it")
+        return "removed from the store"
 
 
 async def remove_leftovers(bsf: Bsf) -> str:

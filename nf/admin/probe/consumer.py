@@ -78,9 +78,10 @@ class Consumer:
         stream = await dial(port, resolve, self._access.tls if port.has_tls else None)
         self._client.address = stream.address
         self._root = f"{port.scheme}://{authority_of(stream.name, port.number)}{port.prefix}"
-        at = self._root + ("" if stream.name == stream.address else f" at {stream.address}")
+        at = authority_of(stream.address, port.number)
+        at += f" with TLS for {stream.name}" if port.has_tls else ""
         try:
-            return f"{at}, {await ping(stream)}"
+            return f"{await ping(stream)} at {at}"
         except FailedError as error:
             advice = "if it has TLS, write https://"
             if port.has_tls:

@@ -36,6 +36,8 @@ from nf.store.client import Store
 from nf.store.steps import complete, one_step
 
 _MOST_CONNECTIONS = 8
+# A request that a busy worker has not picked up in a moment comes back unsent.
+_HANDOVER_TRIES = 3
 
 
 class PcfChecks:
@@ -103,15 +105,16 @@ class PcfChecks:
         node, handover = self._relay
 
         async def problem_on(worker: str, link: int) -> str:
-            asking = handover.request(worker, peer, node.watchdog_request(), link)
-            try:
-                answer: Message | None = await complete(one_step(asking))
-            except DiameterError as error:
-                return str(error)
-            if not answer:
-                return "the worker that was connected to it does not respond, or has lost it"
-            is_well = answer.result == codes.SUCCESS
-            return "" if is_well else f"it answers a DWR with the result {answer.result}"
+            for _ in range(_HANDOVER_TRIES):
+                asking = handover.request(worker, peer, node.watchdog_request(), link)
+                try:
+                    answer: Message | None = await complete(one_step(asking))
+                except DiameterError as error:
+                    return str(error)
+                if answer:
+                    is_well = answer.result == codes.SUCCESS
+                    return "" if is_well else f"it answers a DWR with the result {answer.result}"
+            return "it cannot be asked: the store, the worker or its connection has failed"
 
         problems = await asyncio.gather(*(problem_on(*each) for each in held))
         if all(problems):

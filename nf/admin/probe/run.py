@@ -57,7 +57,8 @@ class Probe:
         settings, survey = self._settings, self._survey
         async with contextlib.AsyncExitStack() as stack:
             await self._read_store(stack, is_needed=replicas)
-            found = targets.of_replicas(survey.replicas, settings, self._here) if replicas else []
+            running = survey.replicas if replicas else []
+            found = targets.of_replicas(running, survey.workers, settings, self._here)
             visits = [
                 Visit(each, self._checklist(each.name), settings, self._access, self._services)
                 for each in (*given, *found)
@@ -110,7 +111,7 @@ class Probe:
         settings, survey = self._settings, self._survey
         is_on = settings.diameter.enabled or survey.workers
         if not (pcfs := survey.pcfs(settings) if is_on else []):
-            reason = "no PCF is known" if is_on else "Diameter is off, so nf calls no PCF"
+            reason = "no PCF is known" if is_on else "diameter.enabled is off"
             self._show([Step("PCFs", "pcf", "skipped", reason)])
             return
         is_remote = bool(survey.replicas) and not any(map(self._here.has, survey.replicas))

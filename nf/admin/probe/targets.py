@@ -14,6 +14,7 @@ from nf.diameter.settings import PORT, TLS_PORT
 from nf.http.settings import is_api_root
 from nf.ops.listening import Listening
 from nf.ops.replicas import Replica
+from nf.rx.model import Worker
 from nf.sbi.message import authority_of
 
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -79,9 +80,14 @@ def of_urls(given: Sequence[str], settings: Settings) -> list[Target]:
     ]
 
 
-def of_replicas(replicas: Sequence[Replica], settings: Settings, here: Here) -> list[Target]:
-    """A target for each replica. The settings stand in for what an older release does not say."""
-    targets = [_of_replica(replica, settings, here) for replica in replicas]
+def of_replicas(
+    replicas: Sequence[Replica], workers: Sequence[Worker], settings: Settings, here: Here
+) -> list[Target]:
+    """A target for each replica.
+
+    For what an older release does not say, the settings stand in, and the `workers` of Diameter.
+    """
+    targets = [_of_replica(replica, workers, settings, here) for replica in replicas]
     taken = {_place(each) for each in targets if not each.is_guessed}
     for index, target in enumerate(targets):
         if target.is_guessed and isinstance(target.sbi, Port):
@@ -101,24 +107,34 @@ def _older(replica: Replica, problem: str) -> str:
     return f"nf {replica.version} does not say where it listens, and {problem}; give --url"
 
 
-def _of_replica(replica: Replica, settings: Settings, here: Here) -> Target:
+def _of_replica(
+    replica: Replica, workers: Sequence[Worker], settings: Settings, here: Here
+) -> Target:
     name, said = f"{replica.host}/{replica.pid}", replica.listening
     if not (said.sbi if said else replica.workers or not replica.notifier):
         return Target(name, "it is only a notifier, which no peer calls", None, replica=replica)
     if not (said or settings.server.port):
         return Target(name, _older(replica, "server.port is 0"), None, replica=replica)
-    urls = said or _as_configured(settings)
+    urls = said or _as_configured(settings, _diameter_port(replica, workers, settings))
     diameter: Port | str = "the replica does not serve Diameter"
     if urls.diameter:
         diameter = _port(urls.diameter, replica, urls, here, HostList(settings.diameter.allow))
-    elif not said:
-        diameter = _older(replica, "the settings name no Diameter port")
     sbi = _port(urls.sbi, replica, urls, here)
     ops = urls.ops and _port(urls.ops, replica, urls, here)
     return Target(name, sbi, diameter, ops, replica, is_guessed=not said)
 
 
-def _as_configured(settings: Settings) -> Listening:
+def _diameter_port(replica: Replica, workers: Sequence[Worker], settings: Settings) -> int:
+    """The Diameter port of an older replica, or 0. The oldest workers name only their host."""
+    for worker in workers:
+        supervisor, _, port = worker.replica.rpartition(" ")
+        if supervisor == f"{replica.host} {replica.pid}":
+            return int(port)
+    has_unnamed = any(each.host == replica.host and not each.replica for each in workers)
+    return settings.diameter.port if has_unnamed else 0
+
+
+def _as_configured(settings: Settings, diameter_port: int) -> Listening:
     server, diameter = settings.server, settings.diameter
 
     def url(scheme: str, host: str, port: int) -> str:
@@ -128,7 +144,7 @@ def _as_configured(settings: Settings) -> Listening:
     return Listening(
         url("https" if settings.tls.cert_file else "http", "", server.port),
         url("http", settings.ops.host, settings.ops.port),
-        url(scheme, diameter.host, diameter.port) if diameter.enabled else "",
+        url(scheme, diameter.host, diameter_port),
         server.api_root,
     )
 

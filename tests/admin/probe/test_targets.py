@@ -10,6 +10,7 @@ from nf.config import Settings
 from nf.diameter.settings import DiameterSettings
 from nf.ops.listening import Listening
 from nf.ops.replicas import Replica
+from nf.rx.model import Worker
 
 HERE = Here("here", "ours", ("192.0.2.1", "198.51.100.1"))
 THEIRS = ("192.0.2.2", "198.51.100.1", "2001:db8::2")
@@ -20,8 +21,8 @@ def replica(host, sbi, network, addresses=THEIRS, **more):
     return Replica(host, 1, "1", 0, 1, True, listening=said)
 
 
-def places(*replicas, port="sbi", **tables):
-    found = of_replicas(replicas, msgspec.convert(tables, Settings), HERE)
+def places(*replicas, port="sbi", workers=(), **tables):
+    found = of_replicas(replicas, workers, msgspec.convert(tables, Settings), HERE)
     ports = (getattr(each, port) for each in found)
     return [each if isinstance(each, str) else (*each.hosts, each.number) for each in ports]
 
@@ -60,6 +61,13 @@ def test_the_settings_stand_in_for_an_older_release_but_never_twice():
     assert "another replica's" in second
     assert "only a notifier" in third
     assert "server.port is 0" in places(old, server={"port": 0})[0]
+
+
+def test_an_older_replica_s_workers_tell_whether_and_where_it_serves_diameter():
+    old = [Replica(host, 1, "0", 0, 1, True) for host in "abc"]
+    workers = [Worker("1", "a", 2, [], {}, replica="a 1 9"), Worker("2", "b", 2, [], {})]
+    found = places(*old, port="diameter", workers=workers, server={"host": "::"})
+    assert found == [("a", 9), ("b", 3868), "the replica does not serve Diameter"]
 
 
 @pytest.mark.parametrize(
