@@ -20,6 +20,9 @@ PREFACE_SECONDS = 1.0
 
 _MAX_CHANNELS = 64
 _MAX_DIALS = 4
+# Under mutual TLS, a peer that refuses our certificate hangs up only after the handshake.
+_MOST_HANG_UPS = 3
+_HANGS_UP = "the peer closes each new connection"
 _REDIAL_SECONDS = 1.0
 _HTTP1_MEMORY_SECONDS = 300.0
 
@@ -67,7 +70,7 @@ class Origin:
 
         If `connected_by` is finite, this takes one that was open by then, and never dials.
         """
-        dial, restricted = None, connected_by < math.inf
+        dial, restricted, lost = None, connected_by < math.inf, 0
         while not self.uses_http1:
             if channel := self.ready_channel(connected_by):
                 return channel
@@ -81,15 +84,20 @@ class Origin:
                 if dial.cancelled():
                     raise NotConnectedError("the client is closed")
                 dial.result()
-                dial = None
+                dial, lost = None, lost + (not usable)
+                if lost >= _MOST_HANG_UPS:
+                    raise NotConnectedError(_HANGS_UP)
             dial = dial or self._dial()
             await asyncio.wait([dial, self._next_change()], return_when=asyncio.FIRST_COMPLETED)
         return None
 
     async def oldest_alive(self) -> Http2Channel | None:
         """The oldest connection that answers a PING, or None if the peer gets HTTP/1.1."""
+        dials = 0
         while True:
             if not (channel := next((c for c in self._channels if c.usable), None)):
+                if (dials := dials + 1) > _MOST_HANG_UPS:
+                    raise NotConnectedError(_HANGS_UP)
                 if not await self.channel():
                     return None
                 continue

@@ -11,6 +11,7 @@ from aiohttp import web
 from nf.http import origin
 from nf.http.client import Client
 from nf.http.http2_client import ClientError
+from nf.http.urls import parse_url
 from nf.security.tls import ALPN
 from tests.support.keys import Authority
 from tests.support.node import eventually
@@ -164,3 +165,16 @@ async def test_no_request_fails_when_the_peer_retires_connections(client, serve)
 async def test_what_is_no_http_uri_is_an_error(client, url):
     with pytest.raises(ClientError, match="not an absolute"):
         await client.request("GET", url)
+
+
+async def test_a_peer_that_hangs_up_after_each_handshake_is_not_dialled_for_ever(client, tls):
+    accepted = []
+
+    def hang_up(_, writer):
+        accepted.append(writer.close())
+
+    async with await asyncio.start_server(hang_up, "127.0.0.1", 0, ssl=tls("h2")) as server:
+        url = parse_url(f"https://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        with pytest.raises(ClientError, match="closes each new connection|closed the new"):
+            await asyncio.wait_for(client.probe(url), 20)
+    assert len(accepted) <= 9

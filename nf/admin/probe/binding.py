@@ -116,5 +116,5 @@ async def _remove(bsf: Bsf, wanted: Criteria, least_age: float) -> int:
         if kind == bsf.sessions.bindings.kind.name:
             latest = now_ms() - 1000 * least_age
             due = [each for each in batch if not least_age or each.record.created < latest]
-            removed += await bsf.sessions.remove_all(due)
+            removed += await bsf.sessions.remove_all(due, "operator")
     return removed

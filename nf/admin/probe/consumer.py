@@ -15,6 +15,7 @@ from nf.admin.probe.steps import DeniedError, FailedError, SkippedError
 from nf.admin.probe.targets import Port
 from nf.base.words import counted
 from nf.http.client import Client
+from nf.http.recording import PROBE_AGENT
 from nf.pfd.model import PfdDataForApp
 from nf.sbi.message import JSON_HEADERS, Response, authority_of
 
@@ -96,7 +97,7 @@ class Consumer:
         reply = await self._client.request(
             method,
             f"{self._root}/{api.scope}/v1{path}",
-            headers=((b"user-agent", b"nf-probe"), *token, *(JSON_HEADERS if body else ())),
+            headers=((b"user-agent", PROBE_AGENT), *token, *(JSON_HEADERS if body else ())),
             body=body,
             timeout=None,
             max_reply_bytes=_MAX_REPLY_BYTES,

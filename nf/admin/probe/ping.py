@@ -1,6 +1,6 @@
 """An HTTP/2 PING, which only a running server answers, and which changes nothing there.
 
-`Client.probe` would dial again and again at a server that hangs up, as one does under mutual TLS.
+Unlike `Client.probe`, it is sent over a connection that the probe has dialled for itself.
 """
 
 import asyncio
