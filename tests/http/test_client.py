@@ -175,6 +175,6 @@ async def test_a_peer_that_hangs_up_after_each_handshake_is_not_dialled_for_ever
 
     async with await asyncio.start_server(hang_up, "127.0.0.1", 0, ssl=tls("h2")) as server:
         url = parse_url(f"https://127.0.0.1:{server.sockets[0].getsockname()[1]}")
-        with pytest.raises(ClientError, match="closes each new connection|closed the new"):
+        with pytest.raises(ClientError, match=r"closes each new connection|closed the new"):
             await asyncio.wait_for(client.probe(url), 20)
     assert len(accepted) <= 9
