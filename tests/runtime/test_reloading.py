@@ -7,9 +7,11 @@ import os
 import shlex
 import signal
 import subprocess
+import sys
 
 import pytest
 
+from loadtest.processes import NF
 from loadtest.rx.messages import BSF, DPR, aar
 from loadtest.stores import wait_until
 from nf.app import App
@@ -195,6 +197,38 @@ async def test_every_worker_follows_the_file_and_so_does_one_that_starts_later(
 
 
 @pytest.mark.slow
+@pytest.mark.any_topology
+async def test_the_probe_passes_only_once_the_file_is_in_force(spawn, nf, core, redis, file):
+    def write(target, more=""):
+        pcfs = ", ".join(f'"{name}" = "{address}"' for name, address in core.listed.items())
+        target.write_text(
+            f'[redis]\nurl = "{redis.url}"\ntimeout = 20\n[diameter]\nenabled = true\n'
+            f'origin_host = "{BSF}"\ntimeout = 20\npcfs = {{{pcfs}}}\n{more}'
+        )
+
+    def probe(settings):
+        return asyncio.to_thread(nf, "probe", "--config", settings, "--timeout", "30")
+
+    first = await core.pcf()
+    write(file)
+    process = spawn("serve", "--config", file, "--workers", "2")
+    pcscf = await core.pcscf(None, port=process.diameter_port)
+    second = await core.pcf(PCF2)
+    second.takes_one_connection = True
+    write(draft := file.with_name("draft.toml"))
+    result = await probe(draft)
+    assert (result.returncode, "no replica has it" in result.stdout, second.links) == (1, True, [])
+
+    write(file, f'fallback = ["{PCF2}"]')
+    await eventually(lambda: second.usable and lines(process, RELOADED))
+    result = await probe(file)
+    assert (result.returncode, "a DWR on 1 of 1 connection" in result.stdout) == (0, True)
+    assert outcome(await pcscf.ask(aar("s", UE))) == (2001, PCF2)
+    assert {link.greeting["Origin-Host"] for link in second.links if link.greeting} == {BSF}
+    assert (len(first.links), len(pcscf.links)) == (2, 1)
+
+
+@pytest.mark.slow
 async def test_sighup_to_every_process_ends_none(spawn, tmp_path):
     process = spawn("serve", "--data-dir", tmp_path)
     async with client(process.url) as http:
@@ -206,6 +240,22 @@ async def test_sighup_to_every_process_ends_none(spawn, tmp_path):
         await eventually(lambda: "no settings file to reload" in process.output)
         assert await found(http, ipv4Addr=UE)
     assert (process.children.keys(), process.stop()) == (children.keys(), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["serve", "notifier"])
+def test_sighup_during_the_imports_ends_no_replica(command, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import signal, sys\n"
+        "def hang_up(event, about):\n"
+        "    if event == 'import' and about[0] == 'click':\n"
+        "        print('hanging up')\n"
+        "        signal.raise_signal(signal.SIGHUP)\n"
+        "sys.addaudithook(hang_up)\n"
+    )
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    result = subprocess.run([*NF, command, "--help"], env=env, capture_output=True, text=True)
+    assert (result.returncode, result.stdout[:10]) == (0, "hanging up")
 
 
 @pytest.mark.slow

@@ -38,6 +38,7 @@ class OwnBinding:
         self._domain = f"nf-probe.{secrets.token_hex(8)}"
         address = str(IPv4Address(1 + secrets.randbelow((1 << 24) - 1)))
         self._where = {"ipv4Addr": address, "ipDomain": self._domain}
+        self._criteria = Criteria(gpsi=GPSI, ip_domain=self._domain)
         self._id = ""
         self._may_exist = True
 
@@ -67,27 +68,23 @@ class OwnBinding:
         return f"a binding for {self._where['ipv4Addr']}"
 
     async def _discover(self) -> str:
-        if not await self._is_found():
-            raise FailedError("the binding that was just registered is not found")
-        return "it is found"
-
-    async def _remove(self) -> str:
-        await self._consumer.ask(BSF, "DELETE", f"{_BINDINGS}/{self._id}", [204])
-        if await self._is_found():
-            raise FailedError("the binding is still found after its removal")
-        return "it is found no more"
-
-    async def _is_found(self) -> bool:
         path = f"{_BINDINGS}?{urlencode(self._where)}"
         # The dialect `early-r15` says 404 where the others say 204.
         reply = await self._consumer.ask(BSF, "GET", path, [200, 204, 404])
         if reply.status != 200:
-            return False
+            raise FailedError("the binding that was just registered is not found")
         with contextlib.suppress(ValueError, RecursionError):
             found = msgspec.json.decode(reply.body, type=PcfBinding)
             if (found.ip_domain, found.pcf_fqdn) == (self._domain, PCF):
-                return True
+                return "it is found"
         raise FailedError("the answer is not the probe's binding")
+
+    async def _remove(self) -> str:
+        """Looks in the store afterwards. A second discovery would count as a UE's miss."""
+        await self._consumer.ask(BSF, "DELETE", f"{_BINDINGS}/{self._id}", [204])
+        if self._bsf and (await self._bsf.search.page(self._criteria, 1, "")).items:
+            raise FailedError("the binding is still stored after its removal")
+        return "it is removed"
 
     async def _clean_up(self) -> str:
         """Removes the binding in the store itself. A registration that failed may have made it."""
@@ -95,7 +92,7 @@ class OwnBinding:
         if not self._bsf:
             raise SkippedError(f"the store is not at hand, so {left}")
         try:
-            removed = await _remove(self._bsf, Criteria(gpsi=GPSI, ip_domain=self._domain), 0)
+            removed = await _remove(self._bsf, self._criteria, 0)
         except StoreError as error:
             raise FailedError(f"the store failed ({error}), so {left}") from None
         if not removed:

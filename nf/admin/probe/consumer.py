@@ -15,7 +15,6 @@ from nf.admin.probe.steps import DeniedError, FailedError, SkippedError
 from nf.admin.probe.targets import Port
 from nf.base.words import counted
 from nf.http.client import Client
-from nf.http.recording import PROBE_AGENT
 from nf.pfd.model import PfdDataForApp
 from nf.sbi.message import JSON_HEADERS, Response, authority_of
 
@@ -82,12 +81,16 @@ class Consumer:
         at = authority_of(stream.address, port.number)
         at += f" with TLS for {stream.name}" if port.has_tls else ""
         try:
-            return f"{await ping(stream)} at {at}"
+            protocol = await ping(stream)
         except FailedError as error:
             advice = "if it has TLS, write https://"
             if port.has_tls:
                 advice = "mutual TLS needs a certificate that it accepts, in --client-cert"
             raise FailedError(f"{at}: {error}; {advice}") from None
+        if protocol != "HTTP/2":
+            # Our client would fall back to that, but a peer's does not.
+            raise FailedError(f"{at} answers only in {protocol}, and peers need HTTP/2")
+        return f"{protocol} at {at}"
 
     async def ask(
         self, api: Api, method: str, path: str, wanted: Sequence[int], body: bytes = b""
@@ -97,7 +100,7 @@ class Consumer:
         reply = await self._client.request(
             method,
             f"{self._root}/{api.scope}/v1{path}",
-            headers=((b"user-agent", PROBE_AGENT), *token, *(JSON_HEADERS if body else ())),
+            headers=((b"user-agent", b"nf-probe"), *token, *(JSON_HEADERS if body else ())),
             body=body,
             timeout=None,
             max_reply_bytes=_MAX_REPLY_BYTES,

@@ -45,7 +45,7 @@ class Greeting:
         self.peer = b""
         """The node's Origin-Host, once it has answered."""
         self._stream = stream
-        self._allow = HostList(settings.allow)
+        self._settings = settings
         self._node = Node(self.name.encode(), self.name.removeprefix(PREFIX).encode(), RX, GROUPED)
         self._address = ip_address(stream.writer.get_extra_info("sockname")[0])
         self._hop_ids = itertools.count(1)
@@ -69,12 +69,17 @@ class Greeting:
             raise FailedError(f"the answer to the DWR has the result {watchdog.result}")
         return codes.SUCCESS
 
-    async def with_nf(self) -> str:
-        """The step at nf's own port. `diameter.allow` may rightly keep the probe out."""
+    async def with_nf(self, expected: bytes) -> str:
+        """The step at nf's own port. `diameter.allow` may rightly keep the probe out.
+
+        `expected` is the identity that the node must have, or empty if any will do.
+        """
+        allow, address = HostList(self._settings.allow), self._address
         try:
             result = await self.exchange()
         except HungUpError as error:
-            allow, address = self._allow, self._address
+            if self.peer:
+                raise
             if allow.networks and not allow.has_address(address):
                 reason = f"the port is open, but diameter.allow does not admit {address}"
                 raise SkippedError(reason) from None
@@ -83,7 +88,11 @@ class Greeting:
                 needs = f"diameter.allow must admit {address}, and mutual TLS the certificate"
             raise FailedError(f"{error}; {needs}") from None
         peer = self.peer.decode()
+        if expected and self.peer != expected:
+            raise FailedError(f"the node there calls itself {peer}, and not {expected.decode()}")
         if result == codes.UNKNOWN_PEER:
+            if self._settings.enabled and (not allow.names or allow.has_name(self.name)):
+                raise FailedError(f"{peer} refuses {self.name}, which these settings admit")
             raise SkippedError(f"{peer} answers, but diameter.allow does not admit {self.name}")
         if result != codes.SUCCESS:
             raise FailedError(f"{peer} answers the CER with the result {result}")

@@ -23,7 +23,7 @@ from nf.diameter import codes
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.node import Node
 from nf.diameter.peers import Peers
-from nf.diameter.settings import PORT, TLS_PORT
+from nf.diameter.settings import PORT, TLS_PORT, as_identity
 from nf.http.client import ClientError
 from nf.http.resolver import Resolver
 from nf.http.urls import parse_url
@@ -38,6 +38,8 @@ from nf.store.steps import complete, one_step
 _MOST_CONNECTIONS = 8
 # A request that a busy worker has not picked up in a moment comes back unsent.
 _HANDOVER_TRIES = 3
+# Most PCFs admit only the peers that they were told of, and some only one connection.
+_REFUSALS_OF_A_STRANGER = (codes.UNKNOWN_PEER, codes.UNABLE_TO_COMPLY)
 
 
 class PcfChecks:
@@ -73,6 +75,12 @@ class PcfChecks:
         return await (self._check_n5(pcf) if "/" in pcf[0] else self._check_diameter(pcf[0]))
 
     async def _check_n5(self, origins: Pcf) -> str:
+        workers = self._survey.workers
+        reports = sorted((r for w in workers for r in w.n5.items()), key=lambda r: r[1].at)
+        # A worker keeps trying a PCF that has failed, and its way there may differ from ours.
+        problems = {origin: health.problem for origin, health in reports}
+        if all(map(problems.get, origins)):
+            raise FailedError(f"nf cannot reach it: {problems[origins[0]]}")
         if self._settings.notifier.via_scp:
             raise SkippedError("nf reaches it through the SCP, which would answer in its place")
         failures = []
@@ -94,6 +102,9 @@ class PcfChecks:
             return await self._ask_through(held[:_MOST_CONNECTIONS], name.encode())
         if reason := next((w.down[name] for w in workers if name in w.down), ""):
             raise FailedError(f"nf cannot connect to it: {reason}")
+        if workers and name.encode() in map(as_identity, self._settings.diameter.pcfs):
+            # A worker that lists a PCF has a connection to it, or says why it has none.
+            raise FailedError("no replica has it in diameter.pcfs; see whether they have reloaded")
         if not self._store:
             raise SkippedError("only the store can tell whether dialling it would displace nf")
         return await self._greet(name)
@@ -132,8 +143,10 @@ class PcfChecks:
         if greeting.peer != name.encode():
             raise FailedError(f"the node there calls itself {greeting.peer.decode() or 'nothing'}")
         if result != codes.SUCCESS:
-            # Most PCFs admit only the peers that they were told of.
-            return f"it answers a CER, and refuses {greeting.name} with the result {result}"
+            refusal = f"it refuses {greeting.name} with the result {result}"
+            if result in _REFUSALS_OF_A_STRANGER:
+                raise SkippedError(f"{refusal}, so only a call can show whether it admits nf")
+            raise FailedError(refusal)
         return "it answers CER, DWR and DPR"
 
     async def _dial(self, port: Port, *, is_listed: bool = False) -> Stream:

@@ -64,10 +64,8 @@ class Probe:
                 for each in (*given, *found)
             ]
             await self._all([(each.checklist, each.run(survey.applications)) for each in visits])
-            if replicas and self._services:
-                self._check_any_reached(visits)
-            named = next((each.origin_host for each in visits if each.origin_host), b"")
-            await self._check_pcfs(as_identity(settings.diameter.origin_host) or named)
+            self._check_enough(visits, of_replicas=replicas and bool(self._services))
+            await self._check_pcfs(self._origin_host(visits))
 
     async def _read_store(self, stack: contextlib.AsyncExitStack, *, is_needed: bool) -> None:
         redis, survey = self._settings.redis, self._survey
@@ -96,19 +94,31 @@ class Probe:
         await self._all([(checklist, checklist.run("store", read()))])
         self._access.use_nrf(services.nrf_client)
 
-    def _check_any_reached(self, visits: Sequence[Visit]) -> None:
-        """Fails a probe that would otherwise pass without having heard from any replica."""
-        of_replicas = [each for each in visits if each.target.replica]
-        if not of_replicas:
+    def _check_enough(self, visits: Sequence[Visit], *, of_replicas: bool) -> None:
+        """Fails a probe that would otherwise pass, although nothing serves the peers."""
+        if of_replicas and not self._survey.replicas:
             problem = "no replica is running; start nf serve, or name the store that it uses"
-        elif all(step.outcome == "skipped" for each in visits for step in each.checklist.steps):
+        elif visits and all(s.outcome == "skipped" for v in visits for s in v.checklist.steps):
             problem = "no replica that serves peers can be probed from here"
+        elif of_replicas and self._settings.diameter.enabled and not self._survey.workers:
+            problem = "diameter.enabled is on, but no replica serves Diameter; it needs a restart"
         else:
             return
         self._show([Step(self._settings.redis.location, "replicas", "failed", problem)])
 
+    def _origin_host(self, visits: Sequence[Visit]) -> bytes:
+        """nf's Diameter identity. A replica knows it best, since the file may have changed."""
+        said = [each.origin_host for each in visits if each.target.replica]
+        said.append(as_identity(self._settings.diameter.origin_host))
+        return next(filter(None, (*said, *(each.origin_host for each in visits))), b"")
+
     async def _check_pcfs(self, origin_host: bytes) -> None:
         settings, survey = self._settings, self._survey
+        if self._services:
+            # The visits took time, and a PCF that nf has dialled meanwhile must not be dialled.
+            with contextlib.suppress(StoreError, TimeoutError):
+                async with asyncio.timeout(self._seconds):
+                    survey.workers = await self._services.rx_status.workers()
         is_on = settings.diameter.enabled or survey.workers
         if not (pcfs := survey.pcfs(settings) if is_on else []):
             reason = "no PCF is known" if is_on else "diameter.enabled is off"

@@ -12,6 +12,7 @@ from nf.admin.probe.greeting import Greeting
 from nf.admin.probe.steps import Checklist, FailedError, SkippedError, to_its_end
 from nf.admin.probe.targets import Port, Target
 from nf.config import Settings
+from nf.diameter.settings import as_identity
 from nf.http.client import Client, ClientError
 from nf.ops.replicas import live_replicas
 from nf.sbi.message import authority_of
@@ -77,8 +78,10 @@ class Visit:
     async def _greet(self, port: Port) -> str:
         stream = await dial(port, self._resolve, self._access.tls if port.has_tls else None)
         greeting = Greeting(stream, self._settings.diameter)
+        # A replica of another site may have another identity, but a URL may lead anywhere.
+        expected = "" if self.target.replica else self._settings.diameter.origin_host
         try:
-            return await greeting.with_nf()
+            return await greeting.with_nf(as_identity(expected))
         finally:
             self.origin_host = greeting.peer
 

@@ -8,7 +8,7 @@ from nf.ops.listening import Listening
 from tests.nrf.stand_in import Nrf
 from tests.support import keys
 from tests.support.bindings import found, register
-from tests.support.node import eventually
+from tests.support.node import eventually, metric
 from tests.support.receiver import Receiver
 
 PASSED = dict.fromkeys(("store", "connect", "register", "discover", "remove", "pfds"), "ok")
@@ -44,6 +44,26 @@ async def test_probes_at_once_pass_and_leave_the_real_bindings_alone(serve, anno
         assert steps.outcomes() == WELL
     assert await count_left(node) == 0
     assert await found(node.http, ipv4Addr="10.45.0.2") == "pcf.example.org"
+
+
+async def test_a_probe_counts_as_no_miss(node, probe):
+    def misses():
+        return metric("nf_bsf_discoveries_total", address="ipv4", outcome="miss")
+
+    before = misses()
+    assert ((await probe(node.url)).outcomes(), misses()) == (WELL, before)
+
+
+async def test_a_balancer_without_http2_fails(stranger, probe):
+    port = await stranger(lambda writer: writer.write(b"HTTP/1.1 400 Bad Request\r\n\r\n"))
+    outcome, detail = (await probe(f"127.0.0.1:{port}")).of("connect")
+    assert (outcome, "peers need HTTP/2" in detail) == ("failed", True)
+
+
+async def test_diameter_that_waits_for_a_restart_fails(node, announced, probe):
+    await announced(node)
+    steps = await probe(diameter={"enabled": True, "origin_host": "bsf.test"})
+    assert "no replica serves Diameter" in steps.of("replicas")[1]
 
 
 @pytest.mark.parametrize("dialect", ["strict", "early-r15"])

@@ -2,10 +2,12 @@ import pytest
 
 from loadtest.rx import messages
 from loadtest.rx.messages import CER, DPR, DWR
+from nf.runtime.changes import with_values
 from nf.rx.store.peers import PeerRecords
+from tests.support.calls import audio
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually
-from tests.support.rx import PCF1, PCF2, bind
+from tests.support.rx import PCF1, PCF2, UE, bind
 
 
 def diameter_url(node):
@@ -44,8 +46,24 @@ async def test_the_greeting_leaves_no_trace_and_disturbs_no_peer(core, probe, st
 )
 async def test_the_allow_list_is_met_or_named(core, probe, allow, outcome, words):
     node = await core.replica(allow=allow)
-    found, detail = (await probe(diameter_url(node), diameter={"allow": allow})).of("diameter")
+    steps = await probe(diameter_url(node), diameter={"allow": allow})
+    found, detail = steps.of("diameter")
     assert (found, words in detail) == (outcome, True)
+    # A probe that has skipped all that it was asked for has proved nothing.
+    assert bool(steps.failed) == (outcome == "skipped")
+
+
+async def test_a_node_that_is_not_as_the_settings_say_fails(core, probe):
+    pcf = await (await core.peer(PCF1)).listen()
+    node = await core.replica(allow=["pcscf.ims.test"])
+    unknown = await core.pcf(PCF2)
+    await announcement(node, lambda worker: True)
+    diameter = {"enabled": True, "origin_host": messages.BSF, "pcfs": core.listed}
+    steps = await probe(diameter_url(node), f"aaa://127.0.0.1:{pcf.port}", diameter=diameter)
+    refused, other, unlisted = (each.detail for each in steps.failed)
+    assert "which these settings admit" in refused
+    assert f"calls itself {PCF1}" in other
+    assert ("no replica has it" in unlisted, unknown.links) == (True, [])
 
 
 @pytest.mark.parametrize("talk", [lambda w: w.close(), lambda w: w.write(b"HTTP/1.1 400 " * 2)])
@@ -88,7 +106,8 @@ async def test_a_pcf_that_nf_has_no_connection_to_is_greeted(core, probe):
     assert [(m.command, m["Origin-Host"][:9]) for m in pcf.heard] == [
         (command, "nf-probe.") for command in (CER, DWR, DPR)
     ]
-    assert "refuses nf-probe." in steps.of("pcf", PCF2)[1]
+    outcome, detail = steps.of("pcf", PCF2)
+    assert (outcome, "refuses nf-probe." in detail) == ("skipped", True)
     assert steps.of("pcf", "renamed.5gc.test") == ("failed", f"the node there calls itself {PCF2}")
 
 
@@ -109,3 +128,15 @@ async def test_the_pcfs_of_bindings_and_fallback_are_checked_within_the_allow_li
         assert steps.of("pcf", bound.url) == steps.of("pcf", "127.0.0.9") == refused
         assert bound.connections == 1
         assert "cannot connect" in steps.of("pcf", fallback.url)[1]
+
+
+@pytest.mark.slow
+async def test_a_pcf_that_only_the_probe_can_reach_fails(core, probe):
+    node = await core.replica({"checked": False}, n5=True)
+    async with N5Pcf() as pcf:
+        await pcf.bind(node.http)
+        node.app.reconfigure(with_values(node.app.settings, {"notifier.allow": ["127.0.0.8"]}))
+        assert (await (await core.pcscf(node)).ask(messages.aar("s", UE, audio()))).result != 2001
+        await announcement(node, lambda worker: worker.n5)
+        steps = await probe(node.url, diameter={"n5": True})
+    assert "nf cannot reach it" in steps.of("pcf", pcf.url)[1]
