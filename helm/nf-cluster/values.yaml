@@ -20,7 +20,8 @@ apiRoot: ""
 # value then fails no upgrade: the pods refuse it and serve on, but no new pod can start.
 reloadInPlace: false
 
-# The settings of docs/reference/settings.md, by section. A change restarts the pods.
+# The settings of docs/reference/settings.md, by section. Without reloadInPlace, any change restarts
+# the pods.
 config:
   server:
     # "::" on an IPv6 or dual-stack cluster.
@@ -180,6 +181,13 @@ oauth2:
   # A Secret with the NRF's public keys, as PEM or a JWKS; turns token checks on.
   existingSecret: ""
   key: public.pem
+
+# With oauth2, `helm test` needs access tokens. It asks the NRF for those that it is not given.
+test:
+  # A Secret whose key `tokens` has one on each line, for the BSF and for PFDs.
+  tokenSecret: ""
+  # Skip the steps for which no token is accepted, in place of failing.
+  skipDenied: false
 
 admin:
   # A Secret with the token for the console and the admin API. Without one they are off.

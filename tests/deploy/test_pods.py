@@ -173,7 +173,8 @@ async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, senti
     }
     peer = ca.issue("peer")
     secrets["client"] = {"tls.crt": peer.cert.read_text(), "tls.key": peer.key.read_text()}
-    release = Release(PRODUCTION | {"balancer": {"enabled": True, "clientSecret": "client"}})
+    values = PRODUCTION | {"balancer": {"enabled": True, "clientSecret": "client"}}
+    release = Release(values)
     assert set(release.pods) == {"worker", "notifier", "balancer", "backup", "test"}
     async with Nrf(ssl=ca.server_context(ca.issue("nrf"))) as nrf:
         peers = {"NF_REDIS__URL": sentinel_url, "NF_REDIS__TIMEOUT": "20", "NF_NRF__URI": nrf.url}
@@ -188,11 +189,19 @@ async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, senti
             await pod.becomes_ready(process)
         await nrf.has_all()
         assert nrf.by_type["BSF"]["fqdn"] == "localhost"
-        # This NRF's tokens are not signed, so the steps that need one are skipped.
-        test, ports = Pod(release, "test", tmp_path, secrets), {7777: httpx.URL(process.url).port}
-        result = await asyncio.to_thread(helm_test, test, ports, **peers)
-        assert (result.returncode, steps_with("ok", result)) == (0, ["store", "connect", "connect"])
-        assert "the access token is not a signed JWT" in result.stdout
+
+        async def tested(**given):
+            pod = Pod(Release(values | {"test": given}), "test", tmp_path, secrets)
+            ports = {7777: httpx.URL(process.url).port}
+            return await asyncio.to_thread(helm_test, pod, ports, **peers)
+
+        # This NRF's tokens are not signed.
+        assert steps_with("FAILED", await tested()) == ["register", "pfds"] * 2
+        assert (await tested(skipDenied=True)).returncode == 0
+        for_pfds = keys.token(signer, aud="NEF", scope="nnef-pfdmanagement")
+        secrets["tokens"] = {"tokens": f"{keys.token(signer)}\n{for_pfds}\n"}
+        result = await tested(tokenSecret="tokens")
+        assert (result.returncode, steps_with("ok", result).count("pfds")) == (0, 2), result.stdout
 
     async with client(process.url, verify=ca.client_context(ca.issue("pcf"))) as http:
         assert await found(http, ipv4Addr="10.45.0.2") == 401

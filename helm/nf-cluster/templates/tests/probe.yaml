@@ -1,4 +1,5 @@
 {{- $client := and .Values.tls.clientCaKey (.Values.balancer).clientSecret -}}
+{{- $tokens := (.Values.test).tokenSecret -}}
 apiVersion: v1
 kind: Pod
 metadata:
@@ -20,8 +21,12 @@ spec:
         - --url={{ . }}
         {{- end }}
         - --replicas
-        {{- /* The pod has only the tokens that an NRF gives it. */}}
+        {{- if $tokens }}
+        - --token-file=/etc/nf/tokens/tokens
+        {{- end }}
+        {{- if (.Values.test).skipDenied }}
         - --skip-denied
+        {{- end }}
         {{- if $client }}
         - --client-cert=/etc/nf/client/tls.crt
         - --client-key=/etc/nf/client/tls.key
@@ -30,9 +35,16 @@ spec:
         {{- if $client }}
         - {name: client, mountPath: /etc/nf/client, readOnly: true}
         {{- end }}
+        {{- if $tokens }}
+        - {name: tokens, mountPath: /etc/nf/tokens, readOnly: true}
+        {{- end }}
       resources: {{- toYaml .Values.notifier.resources | nindent 8 }}
   volumes:
     {{- include "nf.volumes" . | nindent 4 }}
+    {{- with $tokens }}
+    - name: tokens
+      secret: {secretName: {{ quote . }}}
+    {{- end }}
     {{- with $client }}
     - name: client
       secret: {secretName: {{ quote . }}}
