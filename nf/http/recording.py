@@ -16,9 +16,6 @@ from nf.store.failover.held import HeldError
 
 log = logging.getLogger(__name__)
 
-PROBE_AGENT = b"nf-probe"
-"""The `User-Agent` of `nf probe`."""
-
 
 class Recording:
     """Writes the event of a request that has been answered."""
@@ -72,9 +69,6 @@ class Recording:
     ) -> Event | None:
         """The event of a request that is no plain change of a binding, if it is wanted."""
         event = request.event or Event()
-        if event.failed and request.headers.get(b"user-agent") == PROBE_AGENT:
-            # A probe's miss proves that its binding is gone.
-            event.failed = False
         has_failed = event.failed or response.status >= 400
         if has_failed and not event.session and self.recorder.skips_failure():
             return None
