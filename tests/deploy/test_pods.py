@@ -216,3 +216,13 @@ async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, senti
         assert (
             await ops.get(DEGRADATIONS, headers={"authorization": "Bearer operator"})
         ).is_success
+
+
+def test_with_no_source_of_tokens_the_test_pod_skips_the_steps_that_need_one():
+    def skips(**values):
+        return "--skip-denied" in str(Release(values).pods["test"])
+
+    checked = {"existingSecret": "nf-oauth2"}
+    assert skips(oauth2=checked)
+    assert not skips()
+    assert not skips(oauth2=checked, test={"tokenSecret": "tokens"})

@@ -1,5 +1,7 @@
 {{- $client := and .Values.tls.clientCaKey (.Values.balancer).clientSecret -}}
 {{- $tokens := (.Values.test).tokenSecret -}}
+{{- $nrf := (.Values.config).nrf | default dict -}}
+{{- $noTokens := and .Values.oauth2.existingSecret (not (or $tokens $nrf.uri $nrf.scp_uri)) -}}
 apiVersion: v1
 kind: Pod
 metadata:
@@ -24,7 +26,7 @@ spec:
         {{- if $tokens }}
         - --token-file=/etc/nf/tokens/tokens
         {{- end }}
-        {{- if (.Values.test).skipDenied }}
+        {{- if or (.Values.test).skipDenied $noTokens }}
         - --skip-denied
         {{- end }}
         {{- if $client }}
