@@ -106,3 +106,6 @@ class Event(Subject, gc=False):
     """The reason in words."""
     remark: str = ""
     """What else the procedure has to say, even of a success."""
+
+    def add_remark(self, remark: str) -> None:
+        self.remark = f"{self.remark}; {remark}" if self.remark else remark

@@ -122,12 +122,22 @@ class Recorder:
             while True:
                 await asyncio.sleep(WRITE_SECONDS)
                 self._pack_all()
-                await self._write_all()
+                await self._write_while_packing()
                 if self._is_written() and not any(self._fresh.values()):
                     break
         except Exception:
             log.exception("the history could not be written")
         self._writing = None
+
+    async def _write_while_packing(self) -> None:
+        """A silent store takes seconds to fail, which must not count as one period of failures."""
+        writing = asyncio.create_task(self._write_all())
+        try:
+            while not (await asyncio.wait([writing], timeout=WRITE_SECONDS))[0]:
+                self._pack_all()
+            writing.result()
+        finally:
+            writing.cancel()
 
     def _is_written(self) -> bool:
         return all(backlog.is_empty for backlog in self._backlogs.values())

@@ -1,5 +1,6 @@
 """The history in Redis: for each part, its chunks by time, and what it has dropped."""
 
+import asyncio
 import hashlib
 from collections.abc import AsyncGenerator, Callable, Sequence
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ class Chunk:
 
 
 class Gap(msgspec.Struct):
-    """Events of one process that were never written."""
+    """Events that were never written. The store joins neighbours once it has many gaps."""
 
     process: str
     cause: Literal["flood", "outage"]
@@ -116,13 +117,14 @@ class EventStore:
         return sorted(listed, key=lambda each: each.last, reverse=True)
 
     async def read(self, listed: Sequence[Listed]) -> AsyncGenerator[tuple[Listed, Unpacked], None]:
-        """Yields those of the chunks that still exist, in this order."""
+        """Yields those of the chunks that still exist, in this order, with a turn for requests."""
         for start in range(0, len(listed), _READ_TOGETHER):
             some = listed[start : start + _READ_TOGETHER]
             reads = [self._store.read("HGET", each.part.keys[1], each.name) for each in some]
             for each, packed in zip(some, await all_replies(reads), strict=True):
                 if packed:
                     yield each, Unpacked(each.name, packed)
+                    await asyncio.sleep(0)
 
     async def edit(self, chunk: Listed, change: Callable[[list[Event]], list[Event]]) -> None:
         """Replaces a chunk's events by what `change` makes of them. That may be called again."""

@@ -14,6 +14,7 @@ from nf.events.model import Event, Ue
 from nf.events.parts import BINDINGS, FAILED_CALLS, FAILURES, PARTS
 from nf.events.recorder import Recorder
 from nf.events.settings import HistorySettings
+from nf.events.store import Gap
 from nf.history.coverage import notices_about
 from nf.store.opening import connected
 from nf.store.settings import RedisSettings
@@ -118,6 +119,37 @@ async def test_a_flood_of_failures_is_counted_and_spares_those_of_calls(store):
         assert len(await kept(writer, FAILED_CALLS)) == 1
         assert (await notices(writer))[0].endswith("too many came at once (1,500 events left out)")
     assert metric("nf_history_unwritten_total") == before + 1500
+
+
+@pytest.mark.any_topology
+async def test_a_long_flood_is_told_in_full_and_hides_no_earlier_loss(store):
+    async with replica(store) as writer:
+        start = clock.time() - 9000
+        await writer.stored.write_gap(FAILURES, Gap("p/1", "outage", start, start + 1, 7))
+        await writer.stored.write_gap(FAILURES, Gap("p/1", "flood", start, start + 1, 5))
+        for second in range(5000, 5300):
+            gap = Gap("p/1", "flood", start + second, start + second + 1, 10)
+            await writer.stored.write_gap(FAILURES, gap)
+        flood, outage = await notices(writer)
+        assert flood.endswith("(3,005 events left out)")
+        assert outage.endswith("(7 events left out)")
+        assert (await notices(writer, start + 100))[0].endswith("(3,000 events left out)")
+
+
+async def test_a_silent_store_does_not_turn_a_few_failures_a_second_into_a_flood(
+    store, redis, monkeypatch
+):
+    monkeypatch.setattr(recorder, "FAILURES_PER_WRITE", 2)
+    async with replica(store) as writer:
+        redis.primaries[0].call("CLIENT", "PAUSE", 60_000, "WRITE")
+        try:
+            for _ in range(8):
+                writer.write(Event(failed=True))
+                await asyncio.sleep(3 * recorder.WRITE_SECONDS)
+        finally:
+            redis.primaries[0].call("CLIENT", "UNPAUSE")
+        await written(writer, [])
+        assert len(await kept(writer, FAILURES)) == 8
 
 
 async def test_text_that_is_no_unicode_spoils_no_batch(store):

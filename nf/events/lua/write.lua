@@ -5,6 +5,24 @@ local max_age, max_bytes, sets_limits = tonumber(ARGV[4]), tonumber(ARGV[5]), AR
 local gap, name, last, count, stored, data = unpack(ARGV, 7)
 local MOST_GAPS, MOST_DROPPED, LEAST_FOR_FAILURES = 100, 2000, 256 * 1024
 
+-- Makes one gap of the two with the same cause that have the least time between them.
+local function join_closest_gaps()
+  local latest, least, earlier, later = {}, math.huge, nil, nil
+  for _, text in ipairs(redis.call('ZRANGE', gaps, 0, -1)) do
+    local each = {text = text, gap = cjson.decode(text)}
+    local before = latest[each.gap.cause]
+    if before and each.gap.first - before.gap.last < least then
+      least, earlier, later = each.gap.first - before.gap.last, before, each
+    end
+    latest[each.gap.cause] = each
+  end
+  local one, other, noted = earlier.gap, later.gap, redis.call('ZSCORE', gaps, later.text)
+  one.first, one.last = math.min(one.first, other.first), math.max(one.last, other.last)
+  one.count = one.count + other.count
+  redis.call('ZREM', gaps, earlier.text, later.text)
+  redis.call('ZADD', gaps, noted, cjson.encode(one))
+end
+
 local exists = redis.call('EXISTS', chunks) == 1
 if not (exists or name or gap ~= '') then return -1 end
 -- A full store refuses a script only at its first write.
@@ -33,7 +51,7 @@ if name then
 end
 if gap ~= '' then
   redis.call('ZADD', gaps, ARGV[1], gap)
-  if redis.call('ZCARD', gaps) > MOST_GAPS then redis.call('ZPOPMIN', gaps) end
+  if redis.call('ZCARD', gaps) > MOST_GAPS then join_closest_gaps() end
 end
 
 local bytes, room, cause = number_in('bytes'), max_bytes * share, 'max_bytes'
