@@ -7,13 +7,13 @@ from typing import TypeVar
 from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
 from nf.bsf.rules.ue import address_term
-from nf.events.model import SUPI_TYPES, Subject, Ue
+from nf.events.model import SUPI_TYPES, Event, Subject, Ue
 from nf.history.documents import ue_of
 from nf.rx.store.keys import name_for
 
 T = TypeVar("T")
 
-_MOST_REMEMBERED = 1 << 17
+_TAKING = ("bsf.register", "bsf.update")
 
 
 def touched(ue: Ue, networks: Sequence[Term]) -> list[Term]:
@@ -47,7 +47,12 @@ class Subscriber:
     binding_ids: set[bytes] = field(default_factory=set)
     shared_gpsis: set[str] = field(default_factory=set)
     """GPSIs that another subscriber has too, and that therefore do not count as identities."""
-    _by_address: dict[str, list[Term]] = field(default_factory=dict)
+    _by_length: dict[bytes, set[Term]] = field(default_factory=dict)
+    """The addresses by their first two bytes, which are an IP prefix's family and length."""
+
+    def __post_init__(self) -> None:
+        given, self.addresses = self.addresses, []
+        self._add_addresses(given)
 
     def is_named(self, ue: Ue) -> bool:
         """Whether the UE is this one. A SUPI that is another's outweighs a GPSI."""
@@ -61,8 +66,7 @@ class Subscriber:
             self.binding_ids.add(event.binding_id)
         if event.session:
             self.calls |= {event.session, call_of(event)}
-        self.addresses += [term for term in addresses if term not in self.addresses]
-        self._by_address.clear()
+        self._add_addresses(addresses)
 
     def is_at(self, ue: Ue) -> bool:
         """Whether the UE has one of the subscriber's addresses."""
@@ -76,7 +80,7 @@ class Subscriber:
         ue = ue_of(event)
         return ue.supi in self.identities or ue.gpsi in self.identities or self.is_at(ue)
 
-    def own_among(self, events: Iterable[tuple[Subject, T]]) -> Iterator[T]:
+    def own_among(self, events: Iterable[tuple[Event, T]]) -> Iterator[T]:
         """Picks the subscriber's events from all that it may own, which come oldest first.
 
         Addresses and Session-Ids change hands. An event without an identity goes to whoever had
@@ -90,23 +94,39 @@ class Subscriber:
         for event, shared, is_own, item in listed:
             # A request that failed may join one UE's name to another's address.
             if is_own is not None and not event.failed:
-                is_ours |= dict.fromkeys(shared, is_own)
+                # An address may have gone to the next UE before the last has hung up or left.
+                takes = event.placed or event.operation in _TAKING
+                is_ours |= dict.fromkeys(shared if takes else self._call(event), is_own)
             known = (is_ours[each] for each in shared if each in is_ours)
             if next(known, bool(shared)) if is_own is None else is_own:
                 yield item
 
     def _shared(self, event: Subject) -> list[bytes]:
         """The subscriber's call and addresses that an event has too, the call first."""
-        call = [call_of(event)] if (event.session or event.session_name) in self.calls else []
-        return call + [
-            term for text in ue_of(event).addresses for term in self._addresses_like(text)
-        ]
+        texts = ue_of(event).addresses
+        return self._call(event) + [term for text in texts for term in self._addresses_like(text)]
+
+    def _call(self, event: Subject) -> list[bytes]:
+        return [call_of(event)] if (event.session or event.session_name) in self.calls else []
+
+    def _add_addresses(self, addresses: Iterable[Term]) -> None:
+        for term in addresses:
+            if term not in (alike := self._by_length.setdefault(term[:2], set())):
+                alike.add(term)
+                self.addresses.append(term)
 
     def _addresses_like(self, text: str) -> list[Term]:
-        if (found := self._by_address.get(text)) is None:
-            if len(self._by_address) >= _MOST_REMEMBERED:
-                self._by_address.clear()
-            found = self._by_address[text] = touched(Ue(addresses=[text]), self.addresses)
+        """What `touched` gives, but quickly even for a UE that has had thousands of addresses."""
+        if not (self.addresses and (term := address_term(text))):
+            return []
+        if term[:1] not in (terms.IPV4, terms.IPV6):
+            return [term] if term in self._by_length.get(term[:2], ()) else []
+        found = []
+        for (family, length), alike in self._by_length.items():
+            if family == term[0] and length > term[1]:
+                found += [each for each in alike if terms.contains(term, each)]
+            elif family == term[0] and (covering := terms.shortened(term, length)) in alike:
+                found.append(covering)
         return found
 
     def _is_own(self, event: Subject) -> bool | None:

@@ -4,6 +4,7 @@ The history has no index, which would cost every request. A search reads the chu
 and decodes only the subjects of most events.
 """
 
+import asyncio
 import contextlib
 import math
 import re
@@ -31,6 +32,7 @@ MOST_OF_ONE_UE = 100_000
 """How many events, newest first, are examined for one subscriber."""
 
 _MOST_BINDINGS = 32
+_LEARNT_PER_TURN = 256
 _CURSOR = re.compile(r"([0-9]{1,12}\.[0-9]{1,20})_([0-9a-f-]{1,40})_([0-9]{1,6})")
 
 _Test = Callable[[Subject], object]
@@ -120,13 +122,14 @@ class History:
         listed = await self._stored.listing(PARTS, 0, math.inf)
         needles = [name.encode() for name in subscriber.identities]
         named = await self._newest(listed, _names(subscriber, needles), needles, MOST_OF_ONE_UE)
-        for each in named:
+        for number, each in enumerate(named, 1):
             self.learn(subscriber, each.event)
+            if not number % _LEARNT_PER_TURN:
+                await asyncio.sleep(0)
         if not (named or subscriber.addresses or subscriber.binding_ids):
             return []
         near = await self._newest(listed, subscriber.may_own, [], MOST_OF_ONE_UE)
-        both = sorted({each[:3]: each for each in (*near, *named)}.values(), key=_order)
-        return list(subscriber.own_among((each.event, each) for each in both))[::-1]
+        return await asyncio.to_thread(_own, subscriber, [*near, *named])
 
     def learn(self, subscriber: Subscriber, event: Subject) -> None:
         """Adds to a subscriber what an event that names it says."""
@@ -193,6 +196,12 @@ def documents(found: Sequence[Found]) -> list[EventDocument]:
     for each in found:
         each.event.session = each.event.session or known.get(each.event.session_name, b"")
     return [each.document() for each in found]
+
+
+def _own(subscriber: Subscriber, found: list[Found]) -> list[Found]:
+    """The subscriber's events among these, newest first. For a busy UE this takes seconds."""
+    once = sorted({each[:3]: each for each in found}.values(), key=_order)
+    return list(subscriber.own_among((each.event, each) for each in once))[::-1]
 
 
 def _names(subscriber: Subscriber, needles: Sequence[bytes]) -> _Test:

@@ -1,5 +1,8 @@
 """Finding events, and erasing a subscriber's."""
 
+import asyncio
+import math
+import re
 import time
 
 import pytest
@@ -8,8 +11,9 @@ from hypothesis import strategies as st
 
 from nf.base.errors import UserError
 from nf.bsf.rules.ue import address_term
-from nf.events.model import Event, Subject, Ue
-from nf.history.matching import Subscriber
+from nf.events.model import Event, Ue
+from nf.events.parts import PARTS
+from nf.history.matching import Subscriber, touched
 from tests.support.bindings import SUPI, discover, register
 from tests.support.dump import traces
 from tests.support.history import history, steps, wanted
@@ -61,18 +65,64 @@ async def test_a_cursor_that_was_not_given_is_refused(node, cursor):
         await node.app.services.history.page(wanted(), 1, cursor)
 
 
+async def test_a_search_lets_requests_be_served_after_each_chunk(node):
+    services, turns = node.app.services, set()
+    for _ in range(2000):
+        services.recorder.write(Event(session=b"s"))
+    await history(node, 2000)
+    listed = await services.recorder.stored.listing(PARTS, 0, math.inf)
+    async for _ in services.recorder.stored.read(listed):
+        asyncio.get_running_loop().call_soon(turns.add, len(turns))
+    await asyncio.sleep(0)
+    assert len(turns) == len(listed) > 1
+
+
 @given(st.lists(st.sampled_from([SUPI, OTHER, "", "miss", "gpsi"]), min_size=1))
 def test_a_failure_at_an_address_is_its_last_holder_s(happenings):
     ours = Subscriber({SUPI}, [address_term(UE)])
     ues = {"miss": Ue(addresses=[UE]), "gpsi": Ue("", GPSI, [UE])}
     events = [
-        Subject(ue=ues.get(each, Ue(each, "", [UE])), failed=each in ues) for each in happenings
+        Event(ue=ues.get(each, Ue(each, "", [UE])), failed=each in ues, operation="bsf.register")
+        for each in happenings
     ]
     holder, expected = next((each for each in happenings if each not in ues), SUPI), []
     for place, each in enumerate(happenings):
         holder = holder if each in ues else each
         expected += [place] * (holder == SUPI)
     assert list(ours.own_among(zip(events, range(len(events)), strict=True))) == expected
+
+
+async def test_a_late_deregistration_does_not_take_an_address_back(serve):
+    node = await serve(bsf={"replace": "never"}, jobs=False)
+    path = await register(node.http)
+    await register(node.http, supi=OTHER)
+    await node.http.delete(path)
+    await discover(node.http, ipv4Addr=UE, dnn="ims")
+    await history(node, 4)
+    assert not await history(node, 0, supi=SUPI, errors=True)
+    assert len(await history(node, 0, supi=OTHER, errors=True)) == 1
+
+
+_ADDRESSES = st.sampled_from(
+    [UE, "10.45.0.3", "10.45.0.0/24", "10.0.0.0/8", "::1", "::/64", "::/0", "02-00-00-00-00-01"]
+)
+
+
+@given(st.lists(_ADDRESSES), _ADDRESSES)
+def test_a_subscriber_is_at_each_address_that_overlaps_one_of_its_own(own, asked):
+    own, ue = list(map(address_term, own)), Ue(addresses=[asked])
+    assert Subscriber(set(), own).is_at(ue) == bool(touched(ue, own))
+
+
+async def test_erasing_what_is_nobody_s_supi_changes_nothing(node):
+    await register(node.http, gpsi=GPSI)
+    node.app.services.recorder.write(Event(failed=True, kind="notification"))
+    before = await history(node, 2)
+    typed = ("notification", "internet", UE, GPSI.removeprefix("msisdn-"))
+    erasures = (node.ops.post("/admin/v1/erase", json={"supi": each}) for each in typed)
+    for response in await asyncio.gather(*erasures):
+        assert not any(response.json()["erased"].values())
+    assert await history(node, 2) == before
 
 
 @pytest.mark.any_topology
@@ -94,3 +144,15 @@ async def test_an_erased_subscriber_leaves_the_history_and_the_next_holder_stays
     ]
     assert f"its supi is (erased) (asked: {OTHER})" in left[1].why
     assert not traces(redis, SUPI, GPSI)
+
+
+async def test_an_erasure_leaves_the_events_of_others_readable(node, redis):
+    await register(node.http, gpsi=GPSI)
+    mentions = {"vendorSpecific-000001": {"number": 491701234567, "text": f"a\n{SUPI}"}}
+    await register(node.http, supi=OTHER, ipv4Addr="10.45.0.3", **mentions)
+    await discover(node.http, supi=OTHER, ipv4Addr=SUPI)
+    await history(node, 3)
+    await node.ops.post("/admin/v1/erase", json={"supi": SUPI})
+    assert len(await history(node, 2, supi=OTHER)) == 2
+    for found in await node.app.services.history.newest(wanted(), 9):
+        assert not re.search(f"{SUPI}|491701234567", repr(found.event))
