@@ -30,6 +30,8 @@ __all__ = [
     "UeQuery",
 ]
 
+_LONGEST_IDENTITY = 512
+
 
 class UeQuery(msgspec.Struct, gc=False):
     """All that a request says about a UE. It has an address, a SUPI or a GPSI.
@@ -69,7 +71,7 @@ class UeQuery(msgspec.Struct, gc=False):
         """The UE as this question names it."""
         query = self.as_discovery()
         asked = [] if query.kind == "identity" else list(map(terms.written, query.terms))
-        return Ue(self.supi, self.gpsi, asked)
+        return Ue(self.supi[:_LONGEST_IDENTITY], self.gpsi[:_LONGEST_IDENTITY], asked)
 
     def address_in(self, binding: PcfBinding) -> IPv4Address | IPv6Address | None:
         """The UE's address to send to this binding's PCF.

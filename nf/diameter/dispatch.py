@@ -23,6 +23,8 @@ Record = Callable[[bytes, Message, Message, float], None]
 
 # By then an AF has given up on the call.
 _LONGEST_WAIT_SECONDS = 5.0
+# Asking whether a delegated connection is gone is a system call. A quicker answer skips it.
+_QUICK_SECONDS = 0.1
 
 
 class Dispatcher:
@@ -80,7 +82,9 @@ class Dispatcher:
         connection.answered_by[answer.link.peer] += 1
         results, latency = self._series.get(request.command) or self._series[0]
         results[metrics.result_label(answer.result)] += 1
-        latency.observe(monotonic() - started)
+        latency.observe(seconds := monotonic() - started)
+        if seconds > _QUICK_SECONDS and connection.is_gone:
+            request.event.add_remark("the peer's connection had ended before the answer")
         connection.answer(request, answer)
         self._record(connection.peer, request, answer, started)
 

@@ -207,8 +207,30 @@ class Dispatcher:
             return _within(left, endpoint, request)
         # Only a GET is cut short. A write that has begun is finished, even after its answer.
         if self._holding:
-            return self._holding.within(left, endpoint.handler, request)
+            return self._write_within(self._holding, left, endpoint, request)
         return endpoint.handler(request)
+
+    async def _write_within(
+        self, holding: Holding, seconds: float, endpoint: Endpoint, request: Request
+    ) -> Response:
+        """Handles a write. If it goes on after its peer has been refused, its end is recorded."""
+        recording: Recording | None = None
+
+        def handle(request: Request) -> Steps[Response]:
+            try:
+                response = yield from steps_of(endpoint.handler(request))
+            except HeldError as held:
+                if recording:
+                    recording.follow(held, request, endpoint)
+                raise
+            if recording:
+                recording.late(request, response, endpoint)
+            return response
+
+        try:
+            return await holding.within(seconds, handle, request)
+        finally:
+            recording = self._recording
 
 
 async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Response:

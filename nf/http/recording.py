@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from time import monotonic
-from typing import Any, cast
+from typing import Any
 
 from nf.events.model import GPSI_TYPES, SUPI_TYPES, Event, Ue
 from nf.events.recorder import Recorder
@@ -52,14 +52,18 @@ class Recording:
         def record_change(outcome: asyncio.Future[Any]) -> None:
             if outcome.cancelled() or outcome.exception():
                 return
-            request.event = None
-            held.to_answer(outcome.result())
-            if event := cast(Event | None, request.event):
-                event.kind, event.operation, event.reason = "change", endpoint.name, "held"
-                event.detail = "it has taken effect, after its peer was told that it had failed"
-                self.recorder.write(event)
+            if isinstance(response := held.to_answer(outcome.result()), Response):
+                self.late(request, response, endpoint)
 
         held.outcome.add_done_callback(record_change)
+
+    def late(self, request: Request, response: Response, endpoint: Endpoint) -> None:
+        """Records the change of a binding, if any, that a request has made after its refusal."""
+        if response.status < 400 and (made := request.event) and made.binding:
+            event = Event(made.binding, made.binding_id, ue=made.ue, kind="change", reason="held")
+            event.operation = endpoint.name
+            event.detail = "it has taken effect, after its peer was told that it had failed"
+            self.recorder.write(event)
 
     def unreadable(self, response: Response) -> None:
         """Writes the event of a request that was refused before all its headers had arrived."""
@@ -94,7 +98,7 @@ class Recording:
 
 
 def _refused(event: Event, response: Response) -> Event:
-    event.failed, event.detail = True, refusal_in(response)
+    event.failed, event.detail = True, event.detail or refusal_in(response)
     event.reason = event.reason or response.failure or failure_for(response.status)
     return event
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 
+import msgspec
 import pytest
 
 from loadtest.rx import messages
@@ -11,7 +12,7 @@ from nf.base.logs import JsonFormatter
 from tests.support.bindings import BINDINGS, SUPI, binding, discover, patch, register
 from tests.support.dump import dump
 from tests.support.failover import Failover, advised, replicated
-from tests.support.history import history, steps
+from tests.support.history import history, steps, wanted
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually, start_node
 from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf
@@ -55,6 +56,30 @@ async def test_a_miss_is_explained_by_the_nearest_binding(node):
         await discover(node.http, ipv4Addr=UE, ipDomain=domain, dnn="ims")
     assert [event.why for event in await history(node, 2, errors=True)] == [
         f"a binding has this address, but its dnn is {dnn} (asked: ims)" for dnn in "ab"
+    ]
+
+
+async def test_a_miss_keeps_its_reason_in_a_dialect_that_answers_404(serve):
+    node = await serve(bsf={"dialect": "early-r15"}, jobs=False)
+    await register(node.http)
+    await discover(node.http, ipv4Addr=UE, dnn="ims")
+    (miss,) = await history(node, 1, errors=True)
+    assert miss.result == "404"
+    assert miss.why == "a binding has this address, but its dnn is internet (asked: ims)"
+
+
+async def test_a_write_that_outlasts_its_peer_s_patience_is_recorded_when_it_ends(serve, redis):
+    node = await serve(jobs=False)
+    await register(node.http, supi=OTHER, ipv4Addr="10.45.0.9")
+    redis.primaries[0].call("CLIENT", "PAUSE", 60_000, "WRITE")
+    try:
+        headers = {"3gpp-sbi-max-rsp-time": "200"}
+        assert (await node.http.post(BINDINGS, json=binding(), headers=headers)).status_code == 503
+    finally:
+        redis.primaries[0].call("CLIENT", "UNPAUSE")
+    assert steps(await history(node, 2, supi=SUPI)) == [
+        ("bsf.register", "503", "store_unavailable"),
+        ("bsf.register", "", "held"),
     ]
 
 
@@ -145,6 +170,60 @@ async def test_each_way_for_a_call_to_fail_has_its_own_reason(core):
         "peer_refused": "5063",
         "peer_silent": "",
     }
+
+
+async def test_a_failed_search_names_the_pcf_whose_answer_counts(core):
+    await core.pcf(respond=lambda _: 5065)
+    await core.pcf(PCF2, respond=lambda request: 3004 if request["Session-Id"] == "busy" else 5065)
+    async with N5Pcf() as last:
+        node = await core.replica(fallback=[PCF2, last.url])
+        await bind(node.http)
+        last.interfere = _lacks_ue
+        pcscf = await core.pcscf(node)
+        for session in ("busy", "stale"):
+            await pcscf.ask(messages.aar(session, UE, messages.voice()))
+        events = await history(node, 2, errors=True)
+    assert [(e.supi, e.pcf, e.onward, e.onward_result) for e in events] == [
+        (SUPI, PCF2, "AAR", "3004"),
+        (SUPI, PCF1, "AAR", "5065"),
+    ]
+
+
+async def _lacks_ue(_):
+    return 500, {"status": 500, "cause": "PDU_SESSION_NOT_AVAILABLE"}
+
+
+async def test_a_session_that_began_without_us_names_its_pcf(core):
+    await core.pcf()
+    pcscf = await core.pcscf(node := await core.replica())
+    await pcscf.ask(messages.termination("s", Destination_Host=PCF1))
+    assert [event.pcf for event in await history(node, 1, session="s")] == [PCF1]
+
+
+async def test_an_answer_that_finds_its_connection_gone_says_so(core):
+    async def respond(_):
+        await pcscf.stop()
+        await asyncio.sleep(0.2)
+        return 2001
+
+    await core.pcf(respond=respond)
+    pcscf = await core.pcscf(node := await core.replica())
+    await bind(node.http)
+    asking = asyncio.create_task(pcscf.ask(messages.aar("s", UE)))
+    assert "connection had ended" in (await history(node, 1, session="s"))[0].why
+    asking.cancel()
+    await asyncio.gather(asking, return_exceptions=True)
+
+
+async def test_a_peer_s_long_texts_take_little_room(core):
+    pcscf = await core.pcscf(node := await core.replica())
+    await bind(node.http)
+    await pcscf.ask(messages.aar("s", UE, Called_Station_Id="x" * 30_000))
+    await pcscf.ask(messages.aar("t", "10.9.9.9", messages.subscriber(1, "1" * 30_000)))
+    await node.http.post(BINDINGS, json=binding(addMacAddrs=[f"{n:0400}" for n in range(60)]))
+    await history(node, 3, errors=True)
+    for found in await node.app.services.history.newest(wanted(errors=True), 3):
+        assert len(msgspec.msgpack.encode(found.event)) < 5000
 
 
 async def test_a_pcf_s_refusal_on_n5_keeps_its_status_and_cause(core):

@@ -12,6 +12,7 @@ from nf.bsf.rules.terms import Term
 from nf.events.model import Failure
 
 _ASKED = {"identity": "identity", "mac": "MAC address"}
+_LONGEST_WHY = 500
 MOST_COMPARED = 16
 """How many of the bindings that a discovery has passed over are looked at."""
 
@@ -44,7 +45,7 @@ def miss_of(query: Query, *, by_subnet: bool) -> Miss:
     nearest = min(near, key=lambda each: len(_differences(filters, each)))
     held = "an address in this /64" if other_address(nearest, first) else f"this {asked_for(query)}"
     differences = " and ".join(_differences(filters, nearest))
-    return Miss(Failure.BINDING_DIFFERS, f"a binding has {held}, but {differences}")
+    return Miss(Failure.BINDING_DIFFERS, f"a binding has {held}, but {differences}"[:_LONGEST_WHY])
 
 
 def other_address(binding: PcfBinding, asked: Term) -> Term | None:

@@ -13,7 +13,7 @@ from nf.sbi.types import Model
 _MOST_SEARCHED = 8 * 1024
 _MOST_DECODED = 64 * 1024
 _MOST_ADDRESSES = 64
-_LONGEST = 512
+_LONGEST, _LONGEST_ADDRESS = 512, 64
 _MEMBER = re.compile(
     rb'"(supi|gpsi|ipv4Addr|ipv6Prefix(?:es)?|macAddr48|macAddrs|addIpv6Prefixes|addMacAddrs'
     rb'|ipv[46]FrameRouteList)"\s{0,64}:\s{0,64}("(?:[^"\\]|\\.){1,1024}+"|\[[^\[\]]{0,4096}\])'
@@ -73,7 +73,7 @@ def note(ue: Ue, member: str, given: str | tuple[str, ...]) -> None:
         elif member == "gpsi":
             ue.gpsi = ue.gpsi or value[:_LONGEST]
         elif value not in ue.addresses and len(ue.addresses) < _MOST_ADDRESSES:
-            ue.addresses.append(value[:_LONGEST])
+            ue.addresses.append(value[:_LONGEST_ADDRESS])
 
 
 def address_term(text: str) -> Term | None:

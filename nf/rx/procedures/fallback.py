@@ -86,10 +86,12 @@ class Fallback:
         if answer.result != IP_CAN_SESSION_NOT_AVAILABLE or is_named:
             return answer
         yield self._routes.retract(aar.name, route)
-        if found := (yield from self.place(aar)):
-            return found
-        aar.request.event.ue = match.ue
-        return answer
+        event = aar.request.event
+        asked = event.pcf, event.onward
+        if not (found := (yield from self.place(aar))):
+            event.pcf, event.onward = asked
+        event.ue = event.ue or match.ue
+        return found or answer
 
     def search(self, aar: FirstAar) -> Steps[Message | None]:
         """The answer to a first AAR, or None if every entry says that it does not have the UE."""
@@ -126,14 +128,15 @@ class Fallback:
         a Diameter peer was silent, its route then stays a little, in case an STR follows.
         """
         name, request, failure, silent = aar.name, aar.request, None, None
+        event, failed_at = request.event, (b"", "")
         for place, entry in enumerate(self.entries, 1):
             if place > 1:
                 yield lease.hold(self._per_entry)
-            request.event.remark = f"placed by entry {place} of diameter.fallback"
+            event.remark = f"placed by entry {place} of diameter.fallback"
             peer, root = (entry, "") if isinstance(entry, bytes) else (b"", entry)
             realm = (yield self._directory.realm_of(peer)) if peer else b""
             route = replace(forwarding.unbound_route(aar, peer, realm), provisional=True)
-            request.event.placed = "fallback"
+            event.placed = "fallback"
             answer, error = yield from self._ask(aar, route, root)
             is_placed = codes.is_success_or_redirect(answer.result)
             if is_placed and not forwarding.is_restoration(request):
@@ -148,14 +151,14 @@ class Fallback:
             yield self._routes.retract(name, route)
             if is_placed or _is_verdict(answer, error):
                 return answer
-            if answer.result != IP_CAN_SESSION_NOT_AVAILABLE:
-                failure = failure or answer
+            if answer.result != IP_CAN_SESSION_NOT_AVAILABLE and not failure:
+                failure, failed_at = answer, (event.pcf, event.onward)
             if peer and isinstance(error, UnansweredError):
                 silent = silent or route
         if silent:
             yield from self._routes.propose(name, unanswered(silent), PROPOSAL_SECONDS)
-        request.event.ue, request.event.pcf, request.event.placed = None, b"", ""
-        request.event.remark = "no entry of diameter.fallback took the session"
+        event.ue, event.placed, (event.pcf, event.onward) = None, "", failed_at
+        event.remark = "no entry of diameter.fallback took the session"
         return failure
 
     def _ask(

@@ -40,7 +40,7 @@ def record(
 def _explain(event: Event, answer: Message) -> None:
     """Adds the reason, which is in the answer's own event if we have made that answer."""
     own, said = answer.event, answer.first(codes.ERROR_MESSAGE)[:_LONGEST_DETAIL]
-    event.detail = own.detail or said.decode(errors="replace")
+    event.detail = own.detail[:_LONGEST_DETAIL] or said.decode(errors="replace")
     if codes.is_success_or_redirect(answer.result):
         return
     event.failed, event.reason = True, own.reason or Failure.PEER_REFUSED
@@ -48,6 +48,7 @@ def _explain(event: Event, answer: Message) -> None:
         return
     event.onward_result = own.onward_result
     if own.reason == Failure.PEER_SILENT:
-        event.onward = event.onward or RELAYED
+        # A translated request may time out while it waits for its turn, with nothing sent.
+        event.onward = event.onward or ("" if b"://" in event.pcf else RELAYED)
     elif not own.onward_result:
         event.onward = ""

@@ -119,8 +119,7 @@ class Aar:
             self.reports.append(events.failure_of(changed))
         kinds = sorted({each.get("medType", "OTHER").lower() for each in refused.values()})
         remark = f"the PCF refused {' and '.join(kinds)}, and accepted the rest"
-        event = self.request.event
-        event.remark = "; ".join(filter(None, (event.remark, remark)))
+        self.request.event.add_remark(remark)
         for kind in kinds:
             metrics.MEDIA_LEFT_OUT.labels(kind).inc()
 

@@ -92,7 +92,7 @@ class Proxy:
         """Sends a later AAR. If the PCF accepts it, a new or changed route is stored."""
         if name in self._queued:
             raise forwarding.unknown_session()
-        route = stored or forwarding.route_named_by(request, via, self._host)
+        route = stored or _named_route(request, via, self._host)
         data = forwarding.to_pcf(request, via, route)
         # The route's renewal is what counts. A young session's entry merely falls due a bit early.
         if stored and time() - route.began > MARGIN_SECONDS:
@@ -125,7 +125,7 @@ class Proxy:
 
         After any other outcome we send the STR again ourselves, since the AF will not.
         """
-        route = stored or forwarding.route_named_by(request, via, self._host)
+        route = stored or _named_route(request, via, self._host)
         data, result = forwarding.to_pcf(request, via, route), 0
         window = self.terminations
         if not (has_place := window.try_enter(route.pcf)):
@@ -218,6 +218,13 @@ class Proxy:
             self._book.list_live(name, amended)
 
 
+def _named_route(request: Message, via: bytes, host: bytes) -> Route:
+    """The route to the PCF that a request names, for a session that has none stored."""
+    route = forwarding.route_named_by(request, via, host)
+    request.event.pcf = route.pcf
+    return route
+
+
 def _has_opened(request: Message, route: Route) -> bool:
     """Whether a worker that was lost has stored this route for this very request."""
     return route.link == request.link.id and 0 < request.delegated_at <= route.began
@@ -246,7 +253,7 @@ class Redirect:
         return self.modify(name, request, route.via, route)
 
     def modify(self, name: bytes, request: Message, via: bytes, stored: Route | None) -> Message:
-        pcf = (stored or forwarding.route_named_by(request, via, self._node.host)).pcf
+        pcf = (stored or _named_route(request, via, self._node.host)).pcf
         _, port = self._dialler.address_of(pcf)
         avps = forwarding.redirection(pcf, port, self._tls, self._lifetime)
         return self._node.answer(request, codes.REDIRECT_INDICATION, avps)
