@@ -87,6 +87,8 @@ class Application(NamedTuple):
     """Takes each Origin-Host that a delegate has served, if the two workers lose each other."""
     pass_over: Callable[[str], None]
     """Takes the id of a worker that was a delegate, and has exited or is about to."""
+    record: Callable[[bytes, Message, Message, float], None]
+    """Takes a peer, a request that was refused without `serve`, the refusal, and the time."""
 
 
 class Owner(Protocol):
@@ -416,6 +418,11 @@ class Connection(asyncio.Protocol):
             self.link.state = state
             self._owner.altered(self)
 
+    def refuse(self, request: Message, error: DiameterError, avps: bytes = b"") -> None:
+        """Answers a request that the application does not get to serve, and records that."""
+        self.answer(request, refusal := self._node.refusal(request, error, avps))
+        self._application.record(self.peer, request, refusal, monotonic())
+
     def _exchange_capabilities(self, message: Message) -> None:
         """Takes the first message, which must be the peer's CER, or its CEA if we have dialled."""
         asks = bool(message.flags & codes.REQUEST)
@@ -427,7 +434,7 @@ class Connection(asyncio.Protocol):
             self._check_peer(message)
         except DiameterError as error:
             if asks:
-                self.answer(message, self._node.refusal(message, error, capabilities))
+                self.refuse(message, error, capabilities)
             self.end("refused", str(error))
             return
         if asks:
@@ -489,7 +496,7 @@ class Connection(asyncio.Protocol):
             return length
         known = self.since or header.command == codes.CAPABILITIES_EXCHANGE
         if known and header.flags & codes.REQUEST:
-            self.answer(header, self._node.refusal(header, error))
+            self.refuse(header, error)
         advice = "" if known else "; TLS may be on at one end only"
         self.end("malformed", f"{error}{advice}")
         return 0

@@ -71,7 +71,6 @@ class ToSibling(_End):
         """By hop-by-hop id and oldest first: each unanswered request, and when it was passed on."""
         self._hang_ups: list[tuple[bytes, float]] = []
         """Likewise the answered STRs, for as long as an earlier request may be unanswered."""
-        self._node = peers.node
         self._origins: set[bytes] = set()
         self._told_state: int | None = None
         self._congested = self._aborted = False
@@ -148,7 +147,7 @@ class ToSibling(_End):
             copy.delegated_at = passed_at
             if copy.command == codes.AA and passed_at <= ended.get(copy.first(codes.SESSION_ID), 0):
                 error = DiameterError(codes.UNKNOWN_SESSION_ID, "the session has ended meanwhile")
-                connection.answer(copy, self._node.refusal(copy, error))
+                connection.refuse(copy, error)
             else:
                 advance(self._application.serve(connection, copy))
 

@@ -165,6 +165,7 @@ class RxAgent:
             routing.note_origin,
             lambda af: endings.defer(functools.partial(records.request_audit, af)),
             sender.pass_over,
+            recording,
         )
         # Deletions and callbacks work even with `n5` off, for the sessions opened while it was on.
         deletions = Deletions(app_sessions, translated, pcf, delivery_seconds)

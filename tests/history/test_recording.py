@@ -1,6 +1,7 @@
 """What the procedures write to the history."""
 
 import asyncio
+import contextlib
 import json
 import logging
 
@@ -213,6 +214,18 @@ async def test_an_answer_that_finds_its_connection_gone_says_so(core):
     assert "connection had ended" in (await history(node, 1, session="s"))[0].why
     asking.cancel()
     await asyncio.gather(asking, return_exceptions=True)
+
+
+async def test_a_refused_connection_and_a_request_that_is_too_long_are_failures(core):
+    node = await core.replica(allow=[messages.PCSCF], max_message_bytes=4096)
+    with contextlib.suppress(AssertionError, ConnectionError):
+        await core.pcscf(node, "stranger.test")
+    with contextlib.suppress(ConnectionError):
+        await (await core.pcscf(node)).ask(messages.aar("s", UE, Called_Station_Id="x" * 5000))
+    assert [(e.operation, e.peer, e.reason) for e in await history(node, 2, errors=True)] == [
+        ("rx.CER", "stranger.test", "not_allowed"),
+        ("rx.AAR", messages.PCSCF, "bad_request"),
+    ]
 
 
 async def test_a_peer_s_long_texts_take_little_room(core):

@@ -10,6 +10,7 @@ from nf.events.recorder import Recorder
 from nf.rx.rules.ue import ue_query
 
 _OPERATIONS = {command: f"rx.{name}" for command, name in COMMANDS.items()}
+_OPERATIONS[codes.CAPABILITIES_EXCHANGE] = "rx.CER"
 _LONGEST_SESSION_ID, _LONGEST_HOST, _LONGEST_DETAIL = 1024, 255, 500
 
 
