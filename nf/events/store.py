@@ -69,6 +69,9 @@ class Listed:
     name: bytes
     last: float
 
+    def overlaps(self, since: float, until: float) -> bool:
+        return since <= self.last and chunks.start_of(self.name) <= until
+
 
 class EventStore:
     """Writes, reads and edits chunks. A write waits for no replica of Redis."""
@@ -112,9 +115,12 @@ class EventStore:
             Listed(part, name, float(last))
             for part, reply in zip(parts, await all_replies(reads), strict=True)
             for name, last in pairs(reply).items()
-            if chunks.start_of(name) <= until
         ]
-        return sorted(listed, key=lambda each: each.last, reverse=True)
+        return sorted(
+            (each for each in listed if each.overlaps(since, until)),
+            key=lambda each: each.last,
+            reverse=True,
+        )
 
     async def read(self, listed: Sequence[Listed]) -> AsyncGenerator[tuple[Listed, Unpacked], None]:
         """Yields those of the chunks that still exist, in this order, with a turn for requests."""

@@ -86,7 +86,7 @@ class Subscriber:
         Addresses and Session-Ids change hands. An event without an identity goes to whoever had
         its call or address last, or before anybody had it, to whoever had it first.
         """
-        listed = [(each, self._shared(each), self._is_own(each), item) for each, item in events]
+        listed = [(each, self._shared(each), self.is_own(each), item) for each, item in events]
         is_ours: dict[bytes, bool] = {}
         for event, shared, is_own, _ in reversed(listed):
             if is_own is not None and not event.failed:
@@ -129,7 +129,7 @@ class Subscriber:
                 found.append(covering)
         return found
 
-    def _is_own(self, event: Subject) -> bool | None:
+    def is_own(self, event: Subject) -> bool | None:
         """Whether the event is this subscriber's, or None if only its call or address can tell.
 
         A success without its identities was not served by its binding. A P-CSCF's E.164 number

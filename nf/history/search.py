@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import Search
 from nf.bsf.rules.ue import address_term
 from nf.events.model import Event, Subject, Ue
-from nf.events.parts import CALLS, FAILED_CALLS, PARTS, Part
+from nf.events.parts import BINDINGS, CALLS, FAILED_CALLS, FAILURES, PARTS, Part
 from nf.events.store import EventStore, Listed
 from nf.history.coverage import notices_about
 from nf.history.documents import EventDocument, document, ue_of
@@ -32,6 +32,11 @@ MOST_OF_ONE_UE = 100_000
 """How many events, newest first, are examined for one subscriber."""
 
 _MOST_BINDINGS = 32
+# To look for more texts in a chunk takes longer than to decode it.
+_MOST_NEEDLES = 32
+# A SUPI leads to a GPSI, or the reverse. A second round finds what has only that.
+_MOST_ROUNDS = 2
+_IPV4 = re.compile(r"[0-9.]+")
 _LEARNT_PER_TURN = 256
 _CURSOR = re.compile(r"([0-9]{1,12}\.[0-9]{1,20})_([0-9a-f-]{1,40})_([0-9]{1,6})")
 
@@ -110,26 +115,56 @@ class History:
         admits = self._test(wanted, since, until)
         if identities := {*wanted.ue.supis, *wanted.ue.gpsis}:
             subscriber = await self._subscriber(wanted.ue, identities)
-            own = await self.of_subscriber(subscriber)
+            own = await self.of_subscriber(subscriber, since, until)
             return [each for each in own if each[:3] < before and admits(each.event)][:limit]
         listed = await self._stored.listing(wanted.parts, since, until)
         needle = wanted.session.encode()
         needles = [needle, name_for(needle)] if needle else []
         return await self._newest(listed, admits, needles, limit, before)
 
-    async def of_subscriber(self, subscriber: Subscriber) -> list[Found]:
-        """A subscriber's events, newest first. It learns its identities and addresses from them."""
+    async def of_subscriber(
+        self, subscriber: Subscriber, since: float = 0, until: float = math.inf
+    ) -> list[Found]:
+        """A subscriber's events, newest first. Those outside the period may be incomplete.
+
+        The routine parts are large, so they are decoded only where they have a text that matters.
+        """
         listed = await self._stored.listing(PARTS, 0, math.inf)
-        needles = [name.encode() for name in subscriber.identities]
-        named = await self._newest(listed, _names(subscriber, needles), needles, MOST_OF_ONE_UE)
-        for number, each in enumerate(named, 1):
-            self.learn(subscriber, each.event)
-            if not number % _LEARNT_PER_TURN:
-                await asyncio.sleep(0)
-        if not (named or subscriber.addresses or subscriber.binding_ids):
+        named = await self._naming(subscriber, listed)
+        if not (named or subscriber.addresses):
             return []
-        near = await self._newest(listed, subscriber.may_own, [], MOST_OF_ONE_UE)
-        return await asyncio.to_thread(_own, subscriber, [*near, *named])
+
+        async def near(
+            parts: Sequence[Part], start: float, end: float, texts: Collection[bytes] = ()
+        ) -> list[Found]:
+            chunks = [each for each in listed if each.part in parts and each.overlaps(start, end)]
+            needles = [*texts] if len(texts) <= _MOST_NEEDLES else []
+            return await self._newest(chunks, subscriber.may_own, needles, MOST_OF_ONE_UE)
+
+        found = await near((FAILED_CALLS, FAILURES), since, until)
+        if subscriber.calls:
+            found += await near([CALLS], since, until, subscriber.calls)
+        # Whose these are depends on who else has had their addresses or Session-Ids.
+        if unsure := [each.event for each in found if subscriber.is_own(each.event) is None]:
+            first, times = named[-1].time if named else 0, [event.time for event in unsure]
+            start, end = first if first < min(times) else 0, max(first, *times)
+            found += await near((CALLS, BINDINGS), start, end, _texts_shared_by(unsure))
+        return await asyncio.to_thread(_own, subscriber, [*found, *named])
+
+    async def _naming(self, subscriber: Subscriber, listed: Sequence[Listed]) -> list[Found]:
+        """The events with a subscriber's identities or bindings, from which it learns the rest."""
+        binding_ids = [*subscriber.binding_ids]
+        for _ in range(_MOST_ROUNDS):
+            needles = [name.encode() for name in subscriber.identities]
+            test = _names(subscriber, needles)
+            named = await self._newest(listed, test, needles + binding_ids, MOST_OF_ONE_UE)
+            for number, each in enumerate(named, 1):
+                self.learn(subscriber, each.event)
+                if not number % _LEARNT_PER_TURN:
+                    await asyncio.sleep(0)
+            if len(subscriber.identities) == len(needles):
+                break
+        return named
 
     def learn(self, subscriber: Subscriber, event: Subject) -> None:
         """Adds to a subscriber what an event that names it says."""
@@ -207,9 +242,21 @@ def _own(subscriber: Subscriber, found: list[Found]) -> list[Found]:
 def _names(subscriber: Subscriber, needles: Sequence[bytes]) -> _Test:
     def test(event: Subject) -> bool:
         may_name = event.ue or any(needle in event.binding for needle in needles)
-        return bool(may_name) and subscriber.is_named(ue_of(event))
+        has_binding = event.binding_id in subscriber.binding_ids
+        return has_binding or (bool(may_name) and subscriber.is_named(ue_of(event)))
 
     return test
+
+
+def _texts_shared_by(events: Sequence[Event]) -> set[bytes]:
+    """Texts of which any event has one, if it shares a call or an address with these.
+
+    There are none if an address has several spellings, as all but those of IPv4 have.
+    """
+    addresses = {text for event in events for text in ue_of(event).addresses}
+    if not all(map(_IPV4.fullmatch, addresses)):
+        return set()
+    return {*map(str.encode, addresses), *(event.session for event in events)} - {b""}
 
 
 def _order(found: Found) -> tuple[float, bytes, int]:
