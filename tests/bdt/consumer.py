@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import CONDITIONS
 from nf.bdt.store.policies import BdtStore
+from nf.ops.audit import read_audit
 from tests.support.bindings import patch
 from tests.support.node import eventually
 
@@ -100,6 +101,12 @@ async def settled(store):
         return state.conditions.version and not state.unreviewed and not waiting
 
     await eventually(quiet)
+
+
+async def recorded(store):
+    """The actions of operators in the audit record, oldest first."""
+    entries = (await read_audit(store, 100)).items
+    return [entry.action for entry in reversed(entries) if entry.door != "northbound"]
 
 
 def holds_no_policy(redis):

@@ -159,6 +159,28 @@ async def test_bookings_that_no_longer_fit_are_shown(node, command, bdt, on_term
     assert shown.index(hit) < shown.index("overbooked") < shown.index(spared)
 
 
+async def test_the_commands_say_who_is_warned_and_who_cannot_be(
+    node, store, command, receiver, on_terminal
+):
+    told = id_of(await book(node.http, wish(8, 11, 0.2, **warned_at(receiver))))
+    stuck = id_of(await book(node.http, wish(8, 9, 0.1, **warned_at(receiver))))
+    outage = ("degrade", "--factor", "0", *during(8, 9))
+    said = (await command(*outage, "--dry-run")).stderr
+    assert f"{told} of asp, which would be warned" in said
+    assert f"{stuck} of asp, which cannot be warned: no other window fits" in said
+    added = json.loads((await command(*outage, "--json")).stdout)
+    await settled(store)
+    again = await command(*outage, "--json")
+    assert (json.loads(again.stdout), "nothing is added" in again.stderr) == (added, True)
+    assert f"{told} of asp, which has been warned" in (await command("list")).stderr
+    assert "Warning   no other window" in (await command("show", stuck)).stdout
+    assert "no other window" in "".join(await on_terminal("list", "--overbooked"))
+    said = (await command("degrade", "--factor", "0", *during(9, 10), "--dry-run")).stderr
+    assert f"{told} of asp, which would be warned" in said
+    said = (await command("degradations", "delete", added["id"])).stderr
+    assert f"{stuck} of asp, which fits again" in said
+
+
 async def test_a_dry_run_names_the_store_says_what_would_happen_and_changes_nothing(
     node, store, redis, command
 ):

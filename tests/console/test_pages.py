@@ -10,7 +10,6 @@ from playwright.async_api import expect
 
 from loadtest.processes import clean_environment
 from nf.bsf.procedures.operator import search
-from tests.bdt.consumer import create, hours, warned_at, wish
 from tests.pfd.support import SOUTH, provision
 from tests.support import bindings as bsf
 from tests.support.bindings import discover, found, register
@@ -143,27 +142,6 @@ async def test_a_pfd_file_with_markup_is_compared_applied_read_and_exported(node
     await press(page, "Remove", "link")
     await press(page, "Remove the application")
     await shows(page, "1 in the catalogue")
-
-
-async def test_a_degradation_shows_whom_it_would_warn_and_then_in_the_chart(node, page, receiver):
-    await create(node.http, wish(8, 9, load=0.9, aspId=MARKUP, **warned_at(receiver)))
-    await page.goto(f"{node.ops_url}/transfers?days=7")
-    await shows(page, "90% booked at its fullest", MARKUP)
-    await page.get_by_label("From").fill("tomorrow")
-    await press(page, "See whom it would warn")
-    await shows(page, "start must be an RFC 3339 time")
-    await page.get_by_label("From").fill(hours(8, 9)["startTime"])
-    await press(page, "See whom it would warn")
-    await shows(page, "1 booking would no longer fit", f"{receiver.url}/bdt")
-    await press(page, "Add the degradation")
-    await press(page, "Week", "link")
-    await shows(page, "Overbooked")
-    await expect(page.locator("rect.beyond")).to_have_count(1)
-    await expect(page.locator("rect.degraded")).to_have_count(1)
-    for thing in ("degradation", "policy"):
-        await press(page, f"Delete {thing}", "link")
-        await press(page, f"Delete the {thing}")
-    await shows(page, "No transfer has been negotiated", "None. Add one")
 
 
 async def test_the_demonstration_is_alive_and_leaves_nothing_behind(page, tmp_path):

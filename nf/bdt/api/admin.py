@@ -12,9 +12,11 @@ from nf.base.words import id_in
 from nf.bdt.api.requests import tolerated
 from nf.bdt.model.data_types import DegradationRequest
 from nf.bdt.procedures.degradations import DegradationEffect, Degradations
+from nf.bdt.procedures.forecast import ConsequenceDocument
 from nf.bdt.procedures.load import Capacity, LoadDocument, TooFarError, window_between
 from nf.bdt.procedures.plan import PlanInForce, PlanReport
-from nf.bdt.procedures.policies import Policies, PolicyDocument
+from nf.bdt.procedures.policies import Policies, page_of_policies
+from nf.bdt.procedures.views import PolicyDocument
 from nf.bdt.rules.conditions import Degradation
 from nf.bdt.store.keys import LEDGER
 from nf.ops.audit import Audit
@@ -41,20 +43,42 @@ class LoadQuery(Paged, kw_only=True):
     stop: Annotated[str, Meta(description="By default, after the last booking.")] = ""
 
 
+class Confirming(Changing, kw_only=True):
+    seen: Annotated[
+        str | None,
+        Meta(
+            description="A dry run's fingerprint. If the effect is now another, the answer is 409."
+        ),
+    ] = None
+
+
+class DeletedPolicy(PolicyDocument, kw_only=True):
+    """A policy that is deleted. A dry run adds what its freed capacity would mean for others."""
+
+    consequences: list[ConsequenceDocument] | None = None
+    fingerprint: str = ""
+
+
 class AreaLoad(msgspec.Struct):
     area: str
     rows: list[LoadDocument]
 
 
 class Forecast(msgspec.Struct):
-    """The areas that a degradation lowers, and the policies that would not fit after the change."""
+    """The areas that a degradation lowers, the policies that would not fit after the change, and
+    whom the change would warn.
+    """
 
     areas: list[str]
     overbooked: list[PolicyDocument]
+    consequences: list[ConsequenceDocument]
+    fingerprint: str
 
     @classmethod
-    def of(cls, effect: DegradationEffect) -> "Forecast":
-        return cls(effect.placed.areas, [each.document() for each in effect.overbooked])
+    async def of(cls, effect: DegradationEffect) -> "Forecast":
+        forecast = await effect.forecast()
+        overbooked = [each.document() for each in forecast.overbooked]
+        return cls(effect.placed.areas, overbooked, forecast.documents(), forecast.fingerprint)
 
 
 def operations(
@@ -66,7 +90,7 @@ def operations(
     async def list_policies(query: PolicyQuery) -> Page[PolicyDocument]:
         """List the policies, earliest first."""
         wanted = (p for p in await policies.all(query.asp) if p.overbooked or not query.overbooked)
-        page = page_of(wanted, lambda policy: policy.sort_key, query.limit, query.cursor)
+        page = page_of_policies(wanted, query.limit, query.cursor)
         return Page([each.document() for each in page.items], page.next)
 
     @found.get("/bdt/policies/{policy}")
@@ -75,9 +99,13 @@ def operations(
         return (await policies.get(policy)).document()
 
     @found.delete("/bdt/policies/{policy}", confirm=LEDGER)
-    async def delete_policy(policy: str, query: Changing, audit: Audit) -> PolicyDocument:
+    async def delete_policy(policy: str, query: Confirming, audit: Audit) -> DeletedPolicy:
         """Delete one policy, and free its capacity. Its NEF or AF is not told."""
-        return (await policies.delete([policy], dry_run=query.dry_run, audit=audit))[0].document()
+        done = await policies.delete([policy], dry_run=query.dry_run, audit=audit, seen=query.seen)
+        answer = DeletedPolicy(**msgspec.structs.asdict(done.policies[0].document()))
+        if forecast := done.forecast:
+            answer.consequences, answer.fingerprint = forecast.documents(), forecast.fingerprint
+        return answer
 
     @found.get("/bdt/plan")
     async def get_plan(query: PlanQuery) -> PlanReport:
@@ -112,12 +140,15 @@ def _on_degradations(degradations: Degradations) -> Operations:
         confirm=LEDGER,
     )
     async def create_degradation(
-        body: DegradationRequest, query: Changing, audit: Audit, request: web.Request
+        body: DegradationRequest, query: Confirming, audit: Audit, request: web.Request
     ) -> web.Response:
-        """Lower the capacity for a time, and warn the bookings that no longer fit."""
-        effect = await degradations.add(body, dry_run=query.dry_run, audit=audit)
+        """Lower the capacity for a time, and warn the bookings that no longer fit.
+
+        If an equal degradation is there already, the answer is that one, and nothing is added.
+        """
+        effect = await degradations.add(body, dry_run=query.dry_run, audit=audit, seen=query.seen)
         if query.dry_run:
-            return json_response(Forecast.of(effect))
+            return json_response(await Forecast.of(effect))
         added = effect.placed.degradation
         return created(request, f"{ROOT}{every}/{added.id}", added)
 
@@ -137,10 +168,14 @@ def _on_degradations(degradations: Degradations) -> Operations:
         lenient=True,
         confirm=LEDGER,
     )
-    async def delete_degradation(degradation: str, query: Changing, audit: Audit) -> web.Response:
+    async def delete_degradation(degradation: str, query: Confirming, audit: Audit) -> web.Response:
         """Give the capacity back."""
-        effect = await degradations.delete(id_in(degradation), dry_run=query.dry_run, audit=audit)
-        return json_response(Forecast.of(effect)) if query.dry_run else web.Response(status=204)
+        effect = await degradations.delete(
+            id_in(degradation), dry_run=query.dry_run, audit=audit, seen=query.seen
+        )
+        if query.dry_run:
+            return json_response(await Forecast.of(effect))
+        return web.Response(status=204)
 
     return found
 

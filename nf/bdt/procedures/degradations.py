@@ -1,5 +1,6 @@
 """The operator's operations on degradations, which lower the capacity of areas for a time."""
 
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -8,11 +9,12 @@ from nf.base.errors import NotFoundError
 from nf.base.words import listed
 from nf.bdt.model.data_types import DegradationRequest
 from nf.bdt.model.places import place_keys
-from nf.bdt.procedures.policies import PolicyView, overbooked
+from nf.bdt.procedures.forecast import Bookings, Change, Forecast
+from nf.bdt.procedures.planner_thread import compute
 from nf.bdt.rules.conditions import Conditions, Degradation, admit_degradation
 from nf.bdt.rules.plan import Plan
 from nf.bdt.rules.policy import next_second
-from nf.bdt.store.conditions import check_room
+from nf.bdt.store.conditions import ReviewState, check_room, retrying
 from nf.bdt.store.policies import BdtStore
 from nf.ops.audit import Audit
 
@@ -33,8 +35,17 @@ class DegradationEffect:
     """What adding or deleting a degradation does to the bookings."""
 
     placed: PlacedDegradation
-    overbooked: list[PolicyView]
-    """The policies that do not fit afterwards. For an addition, only those that it touches."""
+    overlapping: list[PlacedDegradation]
+    """The other degradations that share an area and a moment with it."""
+    covered: bool
+    """Whether the capacity is as low without it as with it."""
+    forecast: Callable[[], Awaitable[Forecast]]
+    """Works out whom it warns, from the bookings as they were read before the change.
+
+    That takes a search for each booking, so a degradation need not wait for it.
+    """
+    repeated: bool = False
+    """Whether an equal degradation was there already, so that nothing is added."""
 
 
 class Degradations:
@@ -56,37 +67,81 @@ class Degradations:
         raise _unknown(degradation_id)
 
     async def add(
-        self, request: DegradationRequest, *, dry_run: bool, audit: Audit
+        self, request: DegradationRequest, *, dry_run: bool, audit: Audit, seen: str | None = None
     ) -> DegradationEffect:
-        """Adds a degradation, and returns the bookings that it leaves without room.
+        """Adds a degradation, unless the operator has added an equal one.
 
-        Those are found before it is stored, because warned consumers may rebook at once.
+        With `seen`, this raises OvertakenError unless a dry run would give that fingerprint.
         """
-        current = await self._conditions.current()
-        new = admit_degradation(request, current.plan, next_second())
-        check_room(len(current.degradations) + 1)
-        degraded = Conditions(current.plan, [*current.degradations, new])
-        affected = await overbooked(self._store, degraded, touched_by=new)
-        placed = _placed(replace(new, id="") if dry_run else new, current.plan)
-        if not dry_run:
-            async with audit.recording("bdt.degrade", f"added {_in_words(placed)}"):
-                await self._conditions.degrade(add=[new])
-        return DegradationEffect(placed, affected)
+
+        async def attempt() -> DegradationEffect:
+            state = await self._conditions.review_state()
+            current = state.conditions
+            new = admit_degradation(request, current.plan, next_second())
+            if old := next((d for d in current.degradations if d.terms == new.terms), None):
+                return await self._effect(state, old, None)
+            check_room(len(current.degradations) + 1)
+            new = replace(new, id="") if dry_run else new
+            effect = await self._effect(state, new, [*current.degradations, new])
+            if not dry_run:
+                what = f"added {_in_words(effect.placed)}"
+                await _check(effect, seen)
+                async with audit.recording("bdt.degrade", what):
+                    await self._conditions.degrade(add=[new], based_on=current)
+            return effect
+
+        return await retrying(attempt)
 
     async def delete(
-        self, degradation_id: str, *, dry_run: bool, audit: Audit
+        self, degradation_id: str, *, dry_run: bool, audit: Audit, seen: str | None = None
     ) -> DegradationEffect:
-        current = await self._conditions.current()
-        others = {each.id: each for each in current.degradations}
-        if not (old := others.pop(degradation_id, None)):
-            raise _unknown(degradation_id)
-        affected = await overbooked(self._store, Conditions(current.plan, [*others.values()]))
-        placed = _placed(old, current.plan)
-        if not dry_run:
-            async with audit.recording("bdt.degradations.delete", f"deleted {_in_words(placed)}"):
-                if not await self._conditions.degrade(remove=[degradation_id]):
-                    raise _unknown(degradation_id)
-        return DegradationEffect(placed, affected)
+        """Deletes a degradation. `seen` is as for `add`."""
+
+        async def attempt() -> DegradationEffect:
+            state = await self._conditions.review_state()
+            others = {each.id: each for each in state.conditions.degradations}
+            if not (old := others.pop(degradation_id, None)):
+                raise _unknown(degradation_id)
+            effect = await self._effect(state, old, [*others.values()])
+            if not dry_run:
+                what = f"deleted {_in_words(effect.placed)}"
+                await _check(effect, seen)
+                based_on = None if seen is None else state.conditions
+                async with audit.recording("bdt.degradations.delete", what):
+                    if not await self._conditions.degrade(remove=[old.id], based_on=based_on):
+                        raise _unknown(degradation_id)
+            return effect
+
+        return await retrying(attempt)
+
+    async def _effect(
+        self, state: ReviewState, subject: Degradation, after: Sequence[Degradation] | None
+    ) -> DegradationEffect:
+        """The effect of adding or deleting `subject`, which leaves the degradations `after`.
+
+        `after` is None if nothing changes.
+        """
+        plan, before = state.conditions.plan, state.conditions.degradations
+        placed, areas, window = _placed(subject, plan), subject.areas_in(plan), subject.window
+        others = Conditions(plan, [each for each in before if each.id != subject.id])
+        size = len(areas) * len(before)
+        covered = await compute(size, lambda: others.cover(subject, next_second()))
+        deleting = after is not None and len(after) < len(before)
+        change = Change(
+            (subject.terms, placed.areas, covered),
+            lambda booking: deleting or booking.touches(areas, window),
+            None if after is None else Conditions(plan, after),
+        )
+        bookings = await Bookings.read(self._store, state, change)
+        overlapping = [_placed(each, plan) for each in others.touching(areas, window)]
+        return DegradationEffect(
+            placed, overlapping, covered, lambda: bookings.forecast(change), repeated=after is None
+        )
+
+
+async def _check(effect: DegradationEffect, seen: str | None) -> None:
+    if seen is not None:
+        (await effect.forecast()).check(seen)
 
 
 def _in_words(placed: PlacedDegradation) -> str:

@@ -9,10 +9,12 @@ from zoneinfo import ZoneInfo
 from nf.base.errors import UserError
 from nf.bdt.model.booking import Load
 from nf.bdt.model.data_types import TimeWindow
-from nf.bdt.model.timeline import DAY, Timeline, Window
+from nf.bdt.model.timeline import DAY, END_OF_TIME, Timeline, Window
 from nf.bdt.procedures.plan import chosen_areas
 from nf.bdt.procedures.planner_thread import compute
+from nf.bdt.procedures.review import overloads_in
 from nf.bdt.rules.assessment import fullest, peak_load
+from nf.bdt.rules.ledger import page_names
 from nf.bdt.settings import MAX_HORIZON_DAYS
 from nf.bdt.store.policies import BdtStore
 from nf.ops.times import parse_moment
@@ -56,6 +58,17 @@ class ChartData:
     rating_groups: list[int]
     degradations: list[tuple[Window, float]]
     """The window and the capacity factor of each degradation."""
+    next_booked: int | None
+    """The first moment after the window at which something is booked."""
+
+
+@dataclass(frozen=True, slots=True)
+class Charts:
+    """The data of some areas' charts, and every area that is overloaded at a moment to come."""
+
+    areas: list[ChartData]
+    overloaded: dict[str, tuple[int, int]]
+    """The first such moment in each area and its direction (1 is the uplink), earliest first."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,17 +134,28 @@ class Capacity:
         }
         return LoadReport(zone, rows)
 
-    async def chart_data(
-        self, area: str, window: Window, *, parts: int, most: int
-    ) -> list[ChartData]:
-        """The chart data of `area`, or else of up to `most` areas, those with bookings first."""
+    async def charts(self, area: str, window: Window, *, parts: int, most: int) -> Charts:
+        """The chart data of `area`, or else of up to `most` areas.
+
+        Overloaded areas come first, however far ahead that is. Those with bookings on the window's
+        days follow, then those that are degraded in it, and then those with other bookings.
+        """
         conditions = await self._store.conditions.current()
         ledger, plan = await self._store.whole_ledger(), conditions.plan
+        found = await overloads_in(ledger, conditions)
+        overloaded = dict(sorted(((n, found.first(n)) for n in found.free), key=lambda x: x[::-1]))
         booked, length = ledger.areas, window.seconds // parts
-        names = sorted(chosen_areas(plan, [area] if area else []), key=lambda n: n not in booked)
+
+        def urgency(name: str) -> tuple[int, bool, bool, bool]:
+            idle = ledger.pages.keys().isdisjoint(page_names([name], window))
+            since, _ = overloaded.get(name, (END_OF_TIME, 0))
+            return since, idle, not conditions.worst([name], window), name not in booked
+
+        names = sorted(chosen_areas(plan, [area] if area else []), key=urgency)
         spans = [Window(at, at + length) for at in range(window.start, window.stop, length)]
 
         def data(name: str) -> ChartData:
+            later = ledger.booked(name, ledger.ahead(window.stop))
             return ChartData(
                 name,
                 [LoadRow(span, *peak_load(conditions, ledger, name, span)) for span in spans],
@@ -144,9 +168,11 @@ class Capacity:
                     for each in conditions.degradations
                     if (shown := each.window.overlap(window)) and name in each.areas_in(plan)
                 ],
+                next((at.start for at, rates in later if any(rates)), None),
             )
 
-        return await compute(ledger.size + parts * most, lambda: list(map(data, names[:most])))
+        shown = await compute(ledger.size + parts * most, lambda: list(map(data, names[:most])))
+        return Charts(shown, overloaded)
 
 
 def window_between(start: str, stop: str, prefix: str = "") -> Window:

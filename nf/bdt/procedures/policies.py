@@ -1,64 +1,29 @@
 """The operator's operations on BDT policies: listing, showing and deleting them."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 from nf.base.errors import NotFoundError
+from nf.base.paging import Page, page_of
 from nf.base.words import id_in
-from nf.bdt.model.booking import Offer
-from nf.bdt.model.data_types import BdtPolicy, BdtPolicyData, BdtReqData
+from nf.bdt.procedures.forecast import Bookings, Change, Forecast, OvertakenError
 from nf.bdt.procedures.review import overloads
-from nf.bdt.rules.assessment import Overloads
-from nf.bdt.rules.conditions import Conditions, Degradation
+from nf.bdt.procedures.views import PolicyView, views
+from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.policy import Policy
+from nf.bdt.store.conditions import ReviewState, retrying
 from nf.bdt.store.policies import BdtStore
 from nf.ops.audit import Audit
-from nf.sbi.types import Model
-
-State = Literal["offered", "booked", "warned", "declined"]
 
 
 @dataclass(frozen=True, slots=True)
-class PolicyView:
-    """A policy as the commands and the console show it."""
+class Deletion:
+    """The policies that are deleted, and what the capacity that they free does for the others."""
 
-    id: str
-    state: State
-    areas: list[str]
-    resource: BdtPolicy
-    """The policy as a NEF reads it."""
-    offers: list[Offer]
-    selection: Offer | None
-    warnings_to: str
-    """The URI for its warnings; empty unless it wants them."""
-    scs_as_id: str
-    """The AF that has made it; empty for a NEF's policy."""
-    overbooked: bool
-    """Whether its booking no longer fits the capacity."""
-
-    @property
-    def sort_key(self) -> str:
-        """The key by which lists are sorted and paged, with the earliest transfer first."""
-        return f"{(self.selection or self.offers[0]).start:012}-{self.id}"
-
-    def document(self) -> "PolicyDocument":
-        data, request = self.resource.bdt_pol_data, self.resource.bdt_req_data
-        return PolicyDocument(
-            self.id, self.state, self.areas, data, request, self.overbooked, self.scs_as_id
-        )
-
-
-class PolicyDocument(Model):
-    """A BDT policy. Only one that an AF has made has an `scsAsId`."""
-
-    id: str
-    state: State
-    areas: list[str]
-    bdt_pol_data: BdtPolicyData
-    bdt_req_data: BdtReqData
-    overbooked: bool
-    scs_as_id: str = ""
+    policies: list[PolicyView]
+    forecast: Forecast | None
+    """Only a dry run has one."""
 
 
 class Policies:
@@ -69,12 +34,14 @@ class Policies:
 
     async def all(self, asp: str | None = None) -> list[PolicyView]:
         """The policies of the application service provider `asp`, or of all, earliest first."""
+        state = await self._store.conditions.review_state()
         found = [p async for p in self._store.policies() if asp in (None, p.request.asp_id)]
-        return _views(found, await self._overloads())
+        return await self._views(found, state)
 
     async def get(self, name: str) -> PolicyView:
         """The policy with this id or Location."""
-        return _view(await self._find(name), await self._overloads())
+        state = await self._store.conditions.review_state()
+        return (await self._views([await self._find(name)], state))[0]
 
     async def delete(
         self,
@@ -82,64 +49,71 @@ class Policies:
         *,
         dry_run: bool,
         audit: Audit,
+        seen: str | None = None,
         deleted: Callable[[str], None] = lambda _: None,
-    ) -> list[PolicyView]:
-        """Deletes policies, or none if one is unknown. `deleted` is called with each id."""
+    ) -> Deletion:
+        """Deletes policies, or none if one is unknown. `deleted` is called with each id.
+
+        With `seen`, this raises OvertakenError unless a dry run would give that fingerprint.
+        A policy that someone else deletes meanwhile is left out of the result and the audit record.
+        """
+        state = await self._store.conditions.review_state()
         found = {policy.id: policy for policy in [await self._find(name) for name in names]}
-        shown = _views(found.values(), await self._overloads())
-        for policy_id in () if dry_run else found:
-            asp = found[policy_id].request.asp_id
-            async with audit.recording("bdt.delete", f"deleted policy {policy_id} of {asp}"):
-                await self._store.modify(policy_id, self._store.delete)
-            deleted(policy_id)
-        return shown
+        policies = list(found.values())
+        shown = await self._views(policies, state)
+        if dry_run or seen is not None:
+            change = Change(list(map(_terms, policies)), lambda _: False, deleted=policies)
+            forecast = await (await Bookings.read(self._store, state, change)).forecast(change)
+            if seen is None or dry_run:
+                return Deletion(shown, forecast)
+            forecast.check(seen)
+        done = set[str]()
+        for policy in policies:
+            if await retrying(functools.partial(self._delete, policy, seen is not None, audit)):
+                done.add(policy.id)
+                deleted(policy.id)
+        if not done:
+            raise _unknown(names[0])
+        return Deletion([policy for policy in shown if policy.id in done], None)
+
+    async def _delete(self, policy: Policy, only_unchanged: bool, audit: Audit) -> bool:
+        """Whether this has deleted the policy, which it has not if that was gone already."""
+        if not (stored := await self._store.get(policy.id)):
+            return False
+        if only_unchanged and _terms(stored.policy) != _terms(policy):
+            raise OvertakenError
+        what = f"deleted policy {policy.id} of {policy.request.asp_id}"
+        async with audit.recording("bdt.delete", what):
+            await self._store.delete(stored)
+        return True
 
     async def _find(self, name: str) -> Policy:
         if not (stored := await self._store.get(id_in(name))):
-            raise NotFoundError(f"no BDT policy has the id {name}")
+            raise _unknown(name)
         return stored.policy
 
-    async def _overloads(self) -> Overloads:
-        return await overloads(self._store, await self._store.conditions.current())
+    async def _views(self, policies: Sequence[Policy], state: ReviewState) -> list[PolicyView]:
+        overloaded = await overloads(self._store, state.conditions)
+        return await views(self._store, policies, overloaded, reviewing=state.unreviewed)
 
 
-async def overbooked(
-    store: BdtStore, conditions: Conditions, touched_by: Degradation | None = None
-) -> list[PolicyView]:
-    """The policies whose bookings do not fit under these conditions.
+def page_of_policies(policies: Iterable[PolicyView], limit: int, cursor: str) -> Page[PolicyView]:
+    """One page, earliest first. A policy keeps its page when its consumer moves the booking."""
+    page = page_of(policies, lambda policy: policy.page_key, limit, cursor)
+    return Page(sorted(page.items, key=lambda policy: policy.sort_key), page.next)
 
-    With `touched_by`, only bookings that overlap that degradation's areas and window count.
-    """
+
+async def overbooked(store: BdtStore, conditions: Conditions) -> list[Policy]:
+    """The policies whose bookings do not fit under these conditions."""
     if not (found := await overloads(store, conditions)).free:
         return []
-    affected = [policy async for policy in store.policies() if found.affects(policy.booking)]
-    if touched_by:
-        areas, window = touched_by.areas_in(conditions.plan), touched_by.window
-        affected = [p for p in affected if p.booking and p.booking.touches(areas, window)]
-    return _views(affected, found)
+    return [policy async for policy in store.policies() if found.affects(policy.booking)]
 
 
-def _views(policies: Iterable[Policy], overloaded: Overloads) -> list[PolicyView]:
-    """The views of these policies, earliest first."""
-    shown = (_view(policy, overloaded) for policy in policies)
-    return sorted(shown, key=lambda policy: policy.sort_key)
+def _terms(policy: Policy) -> object:
+    """What an operator who deletes a policy goes by: the request, its areas and its booking."""
+    return policy.id, policy.fingerprint, policy.areas, policy.selection
 
 
-def _view(policy: Policy, overloaded: Overloads) -> PolicyView:
-    return PolicyView(
-        policy.id,
-        _state(policy),
-        policy.areas,
-        policy.resource(),
-        policy.offers,
-        policy.selection,
-        policy.notif_uri if policy.wants_warnings else "",
-        policy.owner,
-        overloaded.affects(policy.booking),
-    )
-
-
-def _state(policy: Policy) -> State:
-    if policy.booking:
-        return "warned" if policy.warning else "booked"
-    return "offered" if policy.selected is None else "declined"
+def _unknown(name: str) -> NotFoundError:
+    return NotFoundError(f"no BDT policy has the id {name}")

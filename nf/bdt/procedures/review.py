@@ -14,9 +14,11 @@ from typing import NoReturn
 
 from nf.base.retries import ConflictError
 from nf.bdt import metrics
+from nf.bdt.model.timeline import Window
 from nf.bdt.procedures.planner_thread import compute, plan_size
 from nf.bdt.rules.assessment import Overloads, assess, find_overloads, with_current_areas
 from nf.bdt.rules.conditions import Conditions
+from nf.bdt.rules.ledger import Ledger
 from nf.bdt.rules.policy import Policy, next_second
 from nf.bdt.store.conditions import ReviewState
 from nf.bdt.store.policies import BdtStore, PolicyGroup, StoredPolicy
@@ -27,6 +29,22 @@ _LEASE_SECONDS = 3.0
 _EXPIRY_POLL_SECONDS = 1.0
 
 
+async def reviewed(
+    policy: Policy, conditions: Conditions, ledger: Ledger, only_if_stuck: bool
+) -> tuple[Policy, str]:
+    """The policy with its warning issued or withdrawn as need be, and the outcome for the metric.
+
+    This stores nothing, so a forecast calls it too. `ledger` leaves the policy's own booking out.
+    Only a policy that wants warnings is assessed. With `only_if_stuck`, a warning is replaced only
+    when none of its candidates fits any more (see `assess` in rules/assessment.py).
+    """
+    policy = with_current_areas(policy, conditions)
+    if not (window := _window_to_assess(policy)):
+        return policy, ""
+    size = ledger.size + plan_size(conditions, policy.areas, window)
+    return await compute(size, lambda: assess(policy, conditions, ledger, window, only_if_stuck))
+
+
 async def assess_and_commit(
     store: BdtStore,
     stored: StoredPolicy,
@@ -34,19 +52,11 @@ async def assess_and_commit(
     conditions: Conditions,
     only_if_stuck: bool = False,
 ) -> Policy:
-    """Replaces `stored` with `policy`, after issuing or withdrawing its warning as need be.
-
-    Only a policy that wants warnings is assessed. With `only_if_stuck`, a warning is replaced only
-    when none of its candidates fits any more (see `assess` in rules/assessment.py).
-    """
-    policy, outcome = with_current_areas(policy, conditions), ""
-    window = policy.request.des_time_int.inner().after(next_second())
-    if window and policy.wants_warnings:
+    """Replaces `stored` with `policy`, as `reviewed` leaves that, and queues its new warning."""
+    policy, ledger = with_current_areas(policy, conditions), Ledger({})
+    if window := _window_to_assess(policy):
         ledger = await store.ledger(policy.areas, window, stored.policy.booking)
-        size = ledger.size + plan_size(conditions, policy.areas, window)
-        policy, outcome = await compute(
-            size, lambda: assess(policy, conditions, ledger, window, only_if_stuck)
-        )
+    policy, outcome = await reviewed(policy, conditions, ledger, only_if_stuck)
     if policy != stored.policy:
         await store.commit(stored, policy, conditions, warn=outcome == "issued")
     if outcome:
@@ -54,8 +64,17 @@ async def assess_and_commit(
     return policy
 
 
+def _window_to_assess(policy: Policy) -> Window | None:
+    """What remains of the desired window, if the policy wants warnings."""
+    desired = policy.request.des_time_int
+    return desired.inner().after(next_second()) if policy.wants_warnings else None
+
+
 async def overloads(store: BdtStore, conditions: Conditions) -> Overloads:
-    ledger = await store.whole_ledger()
+    return await overloads_in(await store.whole_ledger(), conditions)
+
+
+async def overloads_in(ledger: Ledger, conditions: Conditions) -> Overloads:
     window = ledger.ahead(next_second())
     size = ledger.size + plan_size(conditions, list(conditions.plan.areas), window)
     return await compute(size, lambda: find_overloads(conditions, ledger, window))

@@ -91,6 +91,12 @@ class Overloads:
             for rate, left in zip(rates, free.during(shared).lowest(), strict=True)
         )
 
+    def first(self, area: str) -> tuple[int, int]:
+        """When one of these areas is first overloaded, and in which direction: 1 is the uplink."""
+        return next(
+            (step.start, int(left[0] >= 0)) for step, left in self.free[area] if min(left) < 0
+        )
+
 
 def find_overloads(conditions: Conditions, ledger: Ledger, window: Window) -> Overloads:
     areas = ledger.areas.intersection(conditions.plan.areas)

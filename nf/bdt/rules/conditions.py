@@ -6,7 +6,7 @@ or from an NWDAF.
 
 import functools
 import uuid
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -40,6 +40,12 @@ class Degradation(DegradationRequest, kw_only=True):
             return {*self.areas, *plan.areas_of(self.nw_area_info)}
         return set(self.areas or plan.areas)
 
+    @property
+    def terms(self) -> object:
+        """What equal degradations share, whatever their ids, spelling and order."""
+        where = sorted(set(self.areas)), sorted(place_keys(self.nw_area_info))
+        return self.source, self.window, self.capacity_factor, where
+
 
 def admit_degradation(request: DegradationRequest, plan: Plan, now: int) -> Degradation:
     """Checks an operator's request, and makes the degradation. Raises a 400 Problem."""
@@ -71,14 +77,24 @@ class Conditions:
         planned = self.plan.capacity(area, window)
         return planned.combine(lambda rate, factor: rate * factor // _WHOLE, self._factor(area))
 
-    def worst(self, areas: Sequence[str], window: Window) -> Degradation | None:
-        """The degradation that leaves least capacity in any of these areas during the window."""
-        touching = (
+    def touching(self, areas: Collection[str], window: Window) -> list[Degradation]:
+        """The degradations of any of these areas during the window."""
+        return [
             degradation
             for degradation, when, where in self._extents
             if when.overlap(window) and not where.isdisjoint(areas)
-        )
+        ]
+
+    def worst(self, areas: Sequence[str], window: Window) -> Degradation | None:
+        """The degradation that leaves least capacity in any of these areas during the window."""
+        touching = self.touching(areas, window)
         return min(touching, key=lambda degradation: degradation.capacity_factor, default=None)
+
+    def cover(self, other: Degradation, now: int) -> bool:
+        """Whether the capacity is already as low as `other` would make it, from `now` on."""
+        rest, factor = other.window.after(now), round(other.capacity_factor * _WHOLE)
+        areas = other.areas_in(self.plan)
+        return not rest or all(self._factor(a).during(rest).highest()[0] <= factor for a in areas)
 
     def ended(self, now: int) -> list[str]:
         return [degradation.id for degradation, when, _ in self._extents if when.stop <= now]

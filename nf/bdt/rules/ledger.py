@@ -4,7 +4,7 @@
 start or stop, and a request reads only the pages of its own areas and days.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -43,6 +43,8 @@ class Ledger:
     """The pages by name. A day with nothing booked has none."""
     without: Booking | None = None
     """A booking to leave out, because it is the one that would move."""
+    freed: Sequence[Booking] = ()
+    """Further bookings to leave out, because they would be deleted."""
 
     @property
     def size(self) -> int:
@@ -68,7 +70,8 @@ class Ledger:
             whole.uplink += page.uplink
         edges = [*whole.at, window.days[-1] + DAY]
         booked = Timeline(edges, (whole.downlink, whole.uplink)).during(window)
-        if (own := self.without) and area in own.areas:
-            share = Timeline.pulse(window, own.window, (own.downlink, own.uplink), (0, 0))
-            return share.combine(lambda ours, everyone: everyone - ours, booked)
+        for own in (self.without, *self.freed):
+            if own and area in own.areas:
+                share = Timeline.pulse(window, own.window, (own.downlink, own.uplink), (0, 0))
+                booked = share.combine(lambda ours, everyone: everyone - ours, booked)
         return booked

@@ -20,7 +20,7 @@ from nf.bdt.settings import BdtSettings
 from nf.bdt.store import keys
 from nf.bdt.store.conditions import ConditionsStore, retrying
 from nf.bdt.store.replica_plans import ReplicaPlans
-from nf.notifier.outbox import OUTBOX_LUA, Outbox
+from nf.notifier.outbox import OUTBOX_LUA, DeliveryState, Outbox
 from nf.sbi.problem import Problem
 from nf.store.client import Store
 from nf.store.commands import Script, lua
@@ -117,6 +117,16 @@ class BdtStore:
         for group in [only] if only else self.groups:
             async for _, record in entries(self._store, group.policies):
                 yield _decode(record)
+
+    async def delivery_states(self, policy_ids: Sequence[str]) -> dict[str, DeliveryState]:
+        """How the delivery of each policy's warnings has gone."""
+        states: dict[str, DeliveryState] = {}
+        for group in self.groups:
+            ids = [each for each in policy_ids if self._group_of(each) is group]
+            for start in range(0, len(ids), _BATCH):
+                batch = ids[start : start + _BATCH]
+                states.update(zip(batch, await group.outbox.delivery_states(batch), strict=True))
+        return states
 
     async def ended_before(self, moment: float) -> list[str]:
         """The ids of some of the policies whose desired window had ended by that moment."""

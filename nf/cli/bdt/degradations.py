@@ -10,10 +10,11 @@ from nf.base.words import counted, id_in
 from nf.bdt.model.data_types import DegradationRequest, TimeWindow
 from nf.bdt.model.places import parse_places, places_in
 from nf.bdt.procedures.degradations import DegradationEffect, PlacedDegradation
+from nf.bdt.procedures.forecast import Forecast
 from nf.bdt.procedures.load import window_between
 from nf.bdt.settings import DEFAULT_AREA
 from nf.cli.bdt.capacity import STOP_HELP, start_option
-from nf.cli.bdt.policies import warn_of_overbooked
+from nf.cli.bdt.warnings import print_forecast
 from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
 from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.config import Settings
@@ -58,11 +59,12 @@ def degrade(
     window = TimeWindow.of(window_between(start, stop, prefix="--"))
     request = DegradationRequest(window, factor, info, tuple(dict.fromkeys(areas)))
 
-    async def work(services: Services, audit: Audit) -> DegradationEffect:
-        return await services.bdt.degradations.add(request, dry_run=dry_run, audit=audit)
+    async def work(services: Services, audit: Audit) -> tuple[DegradationEffect, Forecast]:
+        effect = await services.bdt.degradations.add(request, dry_run=dry_run, audit=audit)
+        return effect, await effect.forecast()
 
     try:
-        effect = change_store(settings, work, dry_run=dry_run)
+        effect, forecast = change_store(settings, work, dry_run=dry_run)
     except Problem as problem:
         subject = "the window " if problem.param == "/timeWindow" else ""
         raise UserError(subject + problem.detail) from None
@@ -75,15 +77,18 @@ def degrade(
     if not as_json:
         _print([added])
     elif dry_run:
-        ids = [policy.id for policy in effect.overbooked]
-        print_json(msgspec.to_builtins(request) | {"overbooked": ids})
+        ids = [policy.id for policy in forecast.overbooked]
+        foreseen = {"overbooked": ids, "consequences": forecast.documents()}
+        print_json(msgspec.to_builtins(request) | foreseen)
     else:
         print_json(added.degradation)
-    if dry_run:
+    if effect.repeated:
+        print_line("This degradation is there already, so nothing is added.", err=True)
+    elif dry_run:
         areas_hit = counted(len(added.areas), "area")
-        fitting = "" if effect.overbooked else " Every booking that it touches would still fit."
+        fitting = "" if forecast.overbooked else " Every booking that it touches would still fit."
         print_line(f"Would degrade {areas_hit}.{fitting}", err=as_json)
-    warn_of_overbooked(effect.overbooked, dry_run=dry_run)
+    print_forecast(forecast, dry_run=dry_run)
     if not settings.bdt.enabled:
         print_warning("bdt.enabled is false, so no transfer is planned or warned")
 
@@ -113,16 +118,21 @@ def delete_degradation(settings: Settings, degradation_id: str, dry_run: bool) -
     """Give the capacity back."""
     degradation_id = id_in(degradation_id)
 
-    async def work(services: Services, audit: Audit) -> DegradationEffect:
-        return await services.bdt.degradations.delete(degradation_id, dry_run=dry_run, audit=audit)
+    async def work(services: Services, audit: Audit) -> tuple[DegradationEffect, Forecast]:
+        delete = services.bdt.degradations.delete
+        effect = await delete(degradation_id, dry_run=dry_run, audit=audit)
+        return effect, await effect.forecast()
 
-    effect = change_store(settings, work, dry_run=dry_run)
+    effect, forecast = change_store(settings, work, dry_run=dry_run)
     if dry_run:
         _print([effect.placed])
     print_line(f"{'Would delete' if dry_run else 'Deleted'} degradation {degradation_id}")
-    if overbooked := effect.overbooked:
+    if effect.covered and effect.overlapping:
+        print_line("Other degradations keep the capacity as low as it was.", err=True)
+    if overbooked := forecast.overbooked:
         verb = "would" if dry_run else "does" if len(overbooked) == 1 else "do"
         print_line(f"{counted(len(overbooked), 'booking')} {verb} still not fit.", err=True)
+    print_forecast(forecast, dry_run=dry_run, name_overbooked=False)
 
 
 def _print(shown: Iterable[PlacedDegradation]) -> None:

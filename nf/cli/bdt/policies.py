@@ -9,7 +9,9 @@ from nf.base.errors import UnavailableError
 from nf.base.words import counted
 from nf.bdt.model.booking import Offer
 from nf.bdt.model.rates import rounded_rate
-from nf.bdt.procedures.policies import PolicyView
+from nf.bdt.procedures.policies import Deletion
+from nf.bdt.procedures.views import PolicyView
+from nf.cli.bdt.warnings import WARNING_STATES, print_forecast, warn_of_overbooked
 from nf.cli.options import change_store, dry_run_option, json_option, with_settings, with_store
 from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.config import Settings
@@ -21,7 +23,6 @@ from nf.store.errors import StoreError
 
 _OFFER_HEADER = ("START", "STOP", "DOWNLINK", "UPLINK", "RATING GROUP")
 _SPARE = ("RATING GROUP", "UPLINK", "DOWNLINK", "AREAS", "STOP", "ASP")
-_MOST_NAMED = 20
 
 
 @click.command("list")
@@ -33,8 +34,8 @@ def list_policies(settings: Settings, asp: str | None, overbooked: bool, as_json
     """List the policies, earliest first."""
     policies = with_store(settings, lambda services: services.bdt.policies.all(asp))
     overbooked_policies = [policy for policy in policies if policy.overbooked]
-    _print(overbooked_policies if overbooked else policies, as_json)
-    if not (overbooked or as_json or sys.stdout.isatty()):
+    _print(overbooked_policies if overbooked else policies, as_json, only_overbooked=overbooked)
+    if not (overbooked or as_json):
         warn_of_overbooked(overbooked_policies)
 
 
@@ -67,6 +68,7 @@ def show(settings: Settings, policy_id: str, as_json: bool) -> None:
         "UEs": request.num_of_ues,
         "Per UE": ", ".join(f"{volume:,} bytes {way}" for volume, way in volumes if volume),
         "Warnings": f"to {policy.warnings_to}" if policy.warnings_to else "off",
+        **({"Warning": _warning(policy)} if policy.warning else {}),
     }
     for name, value in facts.items():
         print_line(f"{name:9} {value or '-'}")
@@ -88,7 +90,7 @@ def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool)
     If one is unknown, none is deleted. The NEF or AF is not told: its next request gets 404.
     """
 
-    async def work(services: Services, audit: Audit) -> list[PolicyView]:
+    async def work(services: Services, audit: Audit) -> Deletion:
         policies, gone = services.bdt.policies, list[str]()
         try:
             return await policies.delete(ids, dry_run=dry_run, audit=audit, deleted=gone.append)
@@ -96,39 +98,37 @@ def delete(settings: Settings, ids: Sequence[str], dry_run: bool, as_json: bool)
             done = f" after deleting {', '.join(gone)}" if gone else ""
             raise UnavailableError(f"the store failed ({error}){done}") from None
 
-    policies = change_store(settings, work, dry_run=dry_run)
+    deletion = change_store(settings, work, dry_run=dry_run)
+    policies = deletion.policies
     _print(policies, as_json)
     bookings = counted(sum(bool(policy.selection) for policy in policies), "booking")
     count = counted(len(policies), "policy", "policies")
     sentence = f"Would delete {count} and free" if dry_run else f"Deleted {count} and freed"
     print_line(f"{sentence} {bookings}.", err=as_json)
+    if deletion.forecast:
+        print_forecast(deletion.forecast, dry_run=True)
 
 
-def warn_of_overbooked(policies: Sequence[PolicyView], *, dry_run: bool = False) -> None:
-    if not policies:
-        return
-    verb = "would no longer fit" if dry_run else f"no longer fit{'s' * (len(policies) == 1)}"
-    print_warning(f"{counted(len(policies), 'booking')} {verb} the capacity:")
-    for policy in policies[:_MOST_NAMED]:
-        asp = policy.resource.bdt_req_data.asp_id
-        unwarned = "" if policy.warnings_to else ", which gets no warnings"
-        print_line(f"  {policy.id} of {asp}{unwarned}", err=True)
-    if (rest := len(policies) - _MOST_NAMED) > 0:
-        advice = "add --json" if dry_run else "see nf bdt list --overbooked"
-        print_line(f"  and {rest:,} more: {advice}", err=True)
+def _warning(policy: PolicyView) -> str:
+    return ": ".join(filter(None, (WARNING_STATES[policy.warning], policy.delivery_error)))
 
 
-def _print(policies: Sequence[PolicyView], as_json: bool) -> None:
+def _print(policies: Sequence[PolicyView], as_json: bool, *, only_overbooked: bool = False) -> None:
     if as_json:
         print_json([policy.document() for policy in policies])
         return
-    terminal = sys.stdout.isatty()
+
+    def state(policy: PolicyView) -> str:
+        if not (policy.overbooked and sys.stdout.isatty()):
+            return policy.state
+        return WARNING_STATES[policy.warning] if only_overbooked else f"{policy.state}, overbooked"
+
     rows = (
         (
             p.id,
             p.resource.bdt_req_data.asp_id,
             ",".join(p.areas),
-            f"{p.state}, overbooked" if p.overbooked and terminal else p.state,
+            state(p),
             *_offer_cells(p.selection),
         )
         for p in policies

@@ -1,29 +1,27 @@
-"""The pages for background data transfer: capacity charts, policies and degradations."""
+"""The page for background data transfer: capacity charts, degradations and policies."""
 
-import functools
-import re
 import time
-from collections.abc import Callable
-from datetime import datetime
+from datetime import date, datetime, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
 from nf.base.errors import UserError
-from nf.base.paging import page_of
 from nf.bdt.model.booking import Load
-from nf.bdt.model.data_types import DegradationRequest, TimeWindow
-from nf.bdt.model.places import parse_places
 from nf.bdt.model.timeline import DAY, Window
-from nf.bdt.procedures.load import ChartData, window_between
+from nf.bdt.procedures.load import ChartData
+from nf.bdt.procedures.policies import page_of_policies
+from nf.bdt.settings import MAX_HORIZON_DAYS
 from nf.console.charts import Box, Scale, ceiling
+from nf.console.local_times import LocalTimes
 from nf.console.request import ROWS, PageRequest
-from nf.sbi.problem import Problem
 
 _DAYS = ("1", "2", "7")
 _BARS = {1: 96, 2: 96, 7: 168}
 _MOST_CHARTS = 3
+_MOST_POLICIES_FOLLOWED = 2000
+"""Each reading of the page reads every policy, so with more than these it does not refresh."""
 
 
 class Bar(NamedTuple):
@@ -48,67 +46,53 @@ class Chart(NamedTuple):
     planned: str
     bars: list[Bar]
     peak: float
+    prices: list[tuple[int, list[Window]]]
+    """Each rating group in the chart, dearest first, with the times at which it applies."""
 
 
 async def show(request: PageRequest) -> web.Response:
-    return await _page(request, "")
-
-
-async def degrade(request: PageRequest) -> web.Response:
-    degradations, dry_run = request.services.bdt.degradations, not request.confirmed
-    try:
-        effect = await degradations.add(
-            _degradation_request(request), dry_run=dry_run, audit=request.audit
-        )
-    except Problem as problem:
-        subject = "the window " if problem.param == "/timeWindow" else ""
-        return await _page(request, subject + problem.detail)
-    except UserError as error:
-        return await _page(request, str(error))
-    if dry_run:
-        return request.page("degrade", effect=effect, when=await _time_formatter(request))
-    return request.redirect("/transfers", done="degraded")
-
-
-async def restore(request: PageRequest) -> web.Response:
-    """Deletes a degradation (a temporary reduction of capacity), which gives the capacity back."""
-    degradations, dry_run = request.services.bdt.degradations, not request.confirmed
-    effect = await degradations.delete(request["id"], dry_run=dry_run, audit=request.audit)
-    if dry_run:
-        return request.page("restore", effect=effect, when=await _time_formatter(request))
-    return request.redirect("/transfers", done="restored")
-
-
-async def delete(request: PageRequest) -> web.Response:
-    policies, dry_run = request.services.bdt.policies, not request.confirmed
-    deleted = await policies.delete([request["id"]], dry_run=dry_run, audit=request.audit)
-    if dry_run:
-        return request.page("delete_policy", policies=deleted, when=await _time_formatter(request))
-    return request.redirect("/transfers", done="policy")
-
-
-async def _page(request: PageRequest, error: str) -> web.Response:
     bdt, days = request.services.bdt, int(request["days"]) if request["days"] in _DAYS else 2
     direction, zone = int(request["direction"] == "uplink"), await bdt.plan.zone()
-    now = int(time.time())
-    hour = now - datetime.fromtimestamp(now, zone).minute * 60 - now % 60
-    window, area = Window(hour, hour + days * DAY), "" if error else request["area"]
-    chart_data = await bdt.capacity.chart_data(area, window, parts=_BARS[days], most=_MOST_CHARTS)
-    policies = [p for p in await bdt.policies.all() if not area or area in p.areas]
+    start, area = _start(request["day"].strip(), zone), request["area"].strip()
+    window, day = Window(start, start + days * DAY), datetime.fromtimestamp(start, zone).date()
+    charts = await bdt.capacity.charts(area, window, parts=_BARS[days], most=_MOST_CHARTS)
+    every = await bdt.policies.all()
+    policies = [policy for policy in every if not area or area in policy.areas]
+    overbooked = [policy for policy in policies if policy.overbooked]
+    listed = overbooked if request["overbooked"] else policies
     return request.page(
         "transfers",
-        400 if error else 200,
-        error=error,
+        live=len(every) <= _MOST_POLICIES_FOLLOWED,
+        now=time.time(),
+        area=area,
         days=days,
-        zone=zone.key,
-        when=functools.partial(_format_time, zone),
-        ticks=[hour + window.seconds * quarter // 4 for quarter in range(5)],
-        charts=[_chart(each, window, direction) for each in chart_data],
+        day=day,
+        earlier=day - timedelta(days),
+        later=day + timedelta(days),
+        when=LocalTimes(zone),
+        ticks=[start + window.seconds * quarter // 4 for quarter in range(5)],
+        charts=[_chart(each, window, direction) for each in charts.areas],
+        overloaded=charts.overloaded,
         areas=await bdt.plan.area_names(),
         degradations=await bdt.degradations.all(),
-        policies=page_of(policies, lambda policy: policy.sort_key, ROWS, request["cursor"]),
+        policies=page_of_policies(listed, ROWS, request["cursor"]),
         count=len(policies),
+        overbooked=len(overbooked),
     )
+
+
+def _start(day: str, zone: ZoneInfo) -> int:
+    """The start of the charts: that of the day, or of this hour if no day is given."""
+    now = datetime.now(zone)
+    if not day:
+        return int(now.replace(minute=0, second=0).timestamp())
+    try:
+        chosen = date.fromisoformat(day)
+    except ValueError:
+        raise UserError(f"the day must be a date such as {now.date()}") from None
+    if abs(chosen - now.date()).days > MAX_HORIZON_DAYS + 2:
+        raise UserError(f"the day must be within {MAX_HORIZON_DAYS} days of now")
+    return int(datetime.combine(chosen, datetime.min.time(), zone).timestamp())
 
 
 def _chart(data: ChartData, window: Window, direction: int) -> Chart:
@@ -125,31 +109,14 @@ def _chart(data: ChartData, window: Window, direction: int) -> Chart:
         scale.stairs((*span, values[direction]) for span, values in steps)
         for steps in (data.available, data.planned)
     )
-    return Chart(data, scale, available, planned, bars, max(load.share for _, load in loads))
+    peak = max(load.share for _, load in loads)
+    return Chart(data, scale, available, planned, bars, peak, _prices(data))
 
 
-def _degradation_request(request: PageRequest) -> DegradationRequest:
-    try:
-        percent = float(request["percent"])
-    except ValueError:
-        percent = -1
-    if not 0 <= percent <= 100:
-        raise UserError("the capacity left must be from 0 to 100 percent")
-    try:
-        places = parse_places(re.findall(r"[^\s,;]+", request["tais"]), (), (), ())
-    except ValueError as error:
-        raise UserError(str(error)) from None
-    window = TimeWindow.of(window_between(request["start"] or "now", request["stop"]))
-    areas = (request["in"],) if request["in"] else ()
-    return DegradationRequest(window, percent / 100, places, areas)
-
-
-async def _time_formatter(request: PageRequest) -> Callable[..., str]:
-    return functools.partial(_format_time, await request.services.bdt.plan.zone())
-
-
-def _format_time(zone: ZoneInfo, moment: int, form: str = "%a %d %b %H:%M") -> str:
-    try:
-        return f"{datetime.fromtimestamp(moment, zone):{form}}"
-    except (OverflowError, ValueError):
-        return "the end of time"
+def _prices(data: ChartData) -> list[tuple[int, list[Window]]]:
+    times: dict[int, list[Window]] = {}
+    for window, (price,) in data.prices:
+        spans = times.setdefault(price, [])
+        joins = spans and spans[-1].stop == window.start
+        spans.append(Window(spans.pop().start, window.stop) if joins else window)
+    return [(data.rating_groups[price], times[price]) for price in sorted(times, reverse=True)]
