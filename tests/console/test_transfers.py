@@ -176,7 +176,9 @@ async def test_each_rating_group_has_its_own_labelled_row(serve, store, page):
     )
     await settled(store)
     await page.goto(f"{node.ops_url}/transfers?days=7&day={hours(0, 1)['startTime'][:10]}")
-    await expect(page.locator(".chart .label")).to_have_text(["300", "200", "150", "100"])
+    await expect(page.locator(".chart .label")).to_have_text(
+        [f"RG {n}" for n in (300, 200, 150, 100)]
+    )
     short = page.get_by_role("img", name="rating group 150").locator("rect")
     await expect(short).to_have_count(7)
     assert (await short.first.bounding_box())["width"] >= 1
