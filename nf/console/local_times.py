@@ -44,11 +44,11 @@ class LocalTimes:
             both = (local.replace(tzinfo=self.zone, fold=fold) for fold in (0, 1))
             if fitting := [each for each in both if name in ("", each.tzname())]:
                 return self._only(field, fitting)
-        try:
-            return parse_moment(field, text, origin)
-        except UserError:
-            example = self(time.time(), "%Y-%m-%d 23:00")
-            raise UserError(f"{field} must be a time such as {example}, now or 2h") from None
+        for spelling in (text, f"{text} {self.zone.key}"):
+            with contextlib.suppress(UserError):
+                return parse_moment(field, spelling, origin)
+        example = self(time.time(), "%Y-%m-%d 23:00")
+        raise UserError(f"{field} must be a time such as {example}, now or 2h")
 
     def _wall_clock(self, text: str, origin: int) -> datetime | None:
         for form in _FORMS:

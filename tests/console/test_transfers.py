@@ -187,7 +187,7 @@ async def test_each_rating_group_has_its_own_labelled_row(serve, store, page):
 async def test_a_time_is_in_the_zone_of_the_page_and_cancel_keeps_the_form(serve, store, page):
     node = await serve(bdt={"time_zone": "Asia/Tokyo"})
     await settled(store)
-    await preview(page, node, "tomorrow", "2h", 30)
+    await preview(page, node, "soonish", "2h", 30)
     await shows(page, "the start must be a time such as")
     await page.get_by_label("From").fill("2062-12-25 23:00")
     await press(page, "See whom it would warn")
