@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from nf.base.errors import UserError
+from nf.bdt.model.timeline import END_OF_TIME
 from nf.ops.times import parse_moment
 
 _SHOWN = "%a %d %b %Y %H:%M"
@@ -46,7 +47,8 @@ class LocalTimes:
                 return self._only(field, fitting)
         for spelling in (text, f"{text} {self.zone.key}"):
             with contextlib.suppress(UserError):
-                return parse_moment(field, spelling, origin)
+                if 0 <= (moment := parse_moment(field, spelling, origin)) <= END_OF_TIME:
+                    return moment
         example = self(time.time(), "%Y-%m-%d 23:00")
         raise UserError(f"{field} must be a time such as {example}, now or 2h")
 

@@ -38,6 +38,8 @@ def test_a_time_of_day_that_has_passed_is_tomorrows():
         ("2027-03-28 02:30", "the clocks skip"),
         ("2027-10-31 02:30", r"comes twice in Europe/Berlin; add \+0200 or \+0100"),
         ("2026-12-25 23:00 PST", "must be a time such as"),
+        ("0001-01-01", "must be a time such as"),
+        ("9999-12-31T23:00-05:00", "must be a time such as"),
         ("2026-02-30 23:00", "must be a time such as"),
     ],
 )
