@@ -8,7 +8,7 @@ from aiohttp import web
 
 from nf.base.errors import UserError
 from nf.console import cookies
-from nf.console.pages import calls, overview, pfds, records, trace, transfers, ues
+from nf.console.pages import calls, overview, pfds, records, trace, transfer_changes, transfers, ues
 from nf.console.request import SAFE_HEADERS, Page, PageRequest
 from nf.ops.access import READING, Tokens, check_change, check_same_site, role_of, tokens_in_force
 from nf.ops.operations import as_problem
@@ -40,9 +40,9 @@ CHANGING_PAGES: dict[str, Page] = {
     "/pfds/delete": pfds.delete,
     "/pfds/upload": pfds.upload,
     "/pfds/apply": pfds.apply,
-    "/transfers/degrade": transfers.degrade,
-    "/transfers/restore": transfers.restore,
-    "/transfers/delete": transfers.delete,
+    "/transfers/degrade": transfer_changes.degrade,
+    "/transfers/restore": transfer_changes.restore,
+    "/transfers/delete": transfer_changes.delete,
     "/subscribers/delete": records.unsubscribe,
 }
 """The pages that also take a POST, which needs the admin role."""
