@@ -42,8 +42,15 @@ def read_within(file: IO[bytes], name: str, limit: int) -> bytes:
     return data
 
 
-def decode_text(data: bytes, name: str) -> str:
-    encoding = _encoding(data)
+def is_windows_1252(data: bytes) -> bool:
+    """Whether a file is not Unicode, and can be what Excel saves as plain CSV in the West."""
+    if data.startswith(codecs.BOM_UTF8) or b"\0" in data or _encoding(data) != "utf-8":
+        return False
+    return not _decodes(data, "utf-8") and _decodes(data, "cp1252")
+
+
+def decode_text(data: bytes, name: str, encoding: str = "") -> str:
+    encoding = encoding or _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -54,6 +61,14 @@ def decode_text(data: bytes, name: str) -> str:
     if "\r\r\n" in text:
         text = re.sub(r"(?<!\r)\r++\n", "\n", text)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _encoding(data: bytes) -> str:

@@ -1,7 +1,8 @@
-"""`nf pfd`, which applies a catalogue file, and shows, exports or removes applications' PFDs."""
+"""`nf pfd`, which applies a file or a list, and shows, exports or removes applications' PFDs."""
 
 import sys
 from collections.abc import Sequence
+from typing import get_args
 
 import click
 
@@ -20,13 +21,17 @@ from nf.cli.terminal.output import print_json, print_line, print_table, print_wa
 from nf.cli.terminal.progress import Progress
 from nf.config import Settings
 from nf.ops.audit import Audit
-from nf.pfd.files.fields import Catalogue
 from nf.pfd.files.formats import FORMATS, MAX_FILE_BYTES, CatalogueError, Reading, read_catalogue
+from nf.pfd.files.plain_list import ListTarget
 from nf.pfd.procedures.catalogue import StoredApplication
-from nf.pfd.procedures.changes import Change, count_unchanged, tally
+from nf.pfd.procedures.changes import Change, tally
+from nf.pfd.procedures.plan import Plan
+from nf.pfd.rules.merge import Merge
 from nf.sbi.types import format_date_time
 from nf.services import Services
 from nf.store.opening import is_missing
+
+_strict_option = click.option("--strict", is_flag=True, help="Refuse a FILE that draws a warning.")
 
 
 @click.group()
@@ -38,20 +43,68 @@ def pfd() -> None:
 @click.argument("file", type=FILE, callback=not_empty)
 @dry_run_option
 @click.option("--prune", is_flag=True, help="Remove your applications that FILE leaves out.")
-@click.option("--strict", is_flag=True, help="Refuse a FILE that draws a warning.")
+@_strict_option
+@click.option(
+    "--merge",
+    type=click.Choice(get_args(Merge), False),
+    default="stop",
+    help="If FILE is an export and conflicts with later changes: stop (the default), keep theirs,"
+    " or take mine. 'off' applies FILE as written, and so undoes all later changes.",
+)
 @with_settings
-def apply(settings: Settings, file: str, dry_run: bool, prune: bool, strict: bool) -> None:
+def apply(
+    settings: Settings, file: str, dry_run: bool, prune: bool, strict: bool, merge: Merge
+) -> None:
     """Make the store match a YAML, JSON, CSV or .xlsx FILE ('-' reads standard input)."""
-    catalogue = _catalogue_in(file, settings, strict)
+    reading = _reading_of(file, settings, strict)
 
-    async def work(services: Services, audit: Audit) -> list[Change]:
-        stored = services.pfd.catalogue
-        return await stored.apply(catalogue, prune=prune, dry_run=dry_run, audit=audit)
+    async def work(services: Services, audit: Audit) -> Plan:
+        return await services.pfd.catalogue.apply(
+            reading.catalogue,
+            origin=reading.origin,
+            merge=merge,
+            prune=prune,
+            dry_run=dry_run,
+            audit=audit,
+        )
 
-    changes = change_store(settings, work, dry_run=dry_run, create=True)
-    _report(changes, dry_run, f", {count_unchanged(len(catalogue), changes)} unchanged")
-    if not settings.pfd.enabled:
-        print_warning("pfd.enabled is false, so no SMF is given these PFDs")
+    plan = change_store(settings, work, dry_run=dry_run, create=True)
+    for conflict in plan.conflicts:
+        winner = "file" if merge == "mine" else "store"
+        print_line(f"Conflict: {conflict}; the {winner}'s side wins.", err=True)
+    for kept in plan.kept:
+        print_line(f"Kept: {kept}.", err=True)
+    if plan.can_undo:
+        print_line("To undo what was changed after the export, use --merge off.", err=True)
+    _report_applied(plan, settings, dry_run)
+
+
+@pfd.command("import")
+@click.argument("application", callback=not_empty)
+@click.argument("pfd_id", metavar="PFD", callback=not_empty)
+@click.argument("file", type=FILE, callback=not_empty)
+@dry_run_option
+@click.option("--subdomains", is_flag=True, help="Let a bare name include the names below it.")
+@_strict_option
+@with_settings
+def import_list(
+    settings: Settings,
+    application: str,
+    pfd_id: str,
+    file: str,
+    dry_run: bool,
+    subdomains: bool,
+    strict: bool,
+) -> None:
+    """Replace one PFD of an APPLICATION with the networks or domains that FILE lists."""
+    reading = _reading_of(file, settings, strict, ListTarget(application, pfd_id, subdomains))
+
+    async def work(services: Services, audit: Audit) -> Plan:
+        return await services.pfd.catalogue.apply(
+            reading.catalogue, keep_other_pfds=True, dry_run=dry_run, audit=audit
+        )
+
+    _report_applied(change_store(settings, work, dry_run=dry_run, create=True), settings, dry_run)
 
 
 @pfd.command("list")
@@ -88,33 +141,40 @@ def show(settings: Settings, application: str, as_json: bool) -> None:
 def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> None:
     """Remove APPLICATIONS, even those of an AF."""
 
-    async def work(services: Services, audit: Audit) -> list[Change]:
+    async def work(services: Services, audit: Audit) -> Plan:
         return await services.pfd.catalogue.delete(applications, dry_run=dry_run, audit=audit)
 
-    _report(change_store(settings, work, dry_run=dry_run), dry_run)
+    _report(change_store(settings, work, dry_run=dry_run).changes, dry_run)
 
 
 @pfd.command()
+@click.argument("application", default="")
 @click.option("--format", "kind", type=click.Choice(FORMATS, False), default="yaml")
+@click.option("--bom", is_flag=True, help="Begin CSV with the mark by which Excel knows UTF-8.")
 @with_settings
-def export(settings: Settings, kind: str) -> None:
-    """Print every application in a form that `apply` reads."""
-    click.echo(with_store(settings, lambda services: services.pfd.catalogue.export(kind)), nl=False)
+def export(settings: Settings, application: str, kind: str, bom: bool) -> None:
+    """Print every application, or one APPLICATION, in a form that `apply` reads."""
+    exported = with_store(
+        settings, lambda services: services.pfd.catalogue.export(kind, application, bom=bom)
+    )
+    click.echo(exported, nl=False)
 
 
-def _catalogue_in(file: str, settings: Settings, strict: bool) -> Catalogue:
+def _reading_of(
+    file: str, settings: Settings, strict: bool, into: ListTarget | None = None
+) -> Reading:
     try:
-        reading = _read(file, settings, strict)
+        reading = _read(file, settings, strict, into)
     except CatalogueError as error:
         for warning in error.warnings:
             print_warning(warning)
         raise
     for warning in reading.warnings:
         print_warning(warning)
-    return reading.catalogue
+    return reading
 
 
-def _read(file: str, settings: Settings, strict: bool) -> Reading:
+def _read(file: str, settings: Settings, strict: bool, into: ListTarget | None) -> Reading:
     if file == "-":
         file = "standard input"
         data = read_within(sys.stdin.buffer, file, MAX_FILE_BYTES)
@@ -123,7 +183,7 @@ def _read(file: str, settings: Settings, strict: bool) -> Reading:
 
     def read(limit: int) -> Reading:
         with Progress(f"applications read from {file}") as progress:
-            return read_catalogue(data, file, limit, strict=strict, advance=progress.add)
+            return read_catalogue(data, file, limit, strict=strict, into=into, advance=progress.add)
 
     try:
         return read(settings.pfd.max_applications)
@@ -135,6 +195,14 @@ def _read(file: str, settings: Settings, strict: bool) -> Reading:
         if stored <= settings.pfd.max_applications:
             raise
     return read(stored)
+
+
+def _report_applied(plan: Plan, settings: Settings, dry_run: bool) -> None:
+    for warning in plan.warnings:
+        print_warning(warning)
+    _report(plan.changes, dry_run, f", {plan.unchanged} unchanged")
+    if not settings.pfd.enabled:
+        print_warning("pfd.enabled is false, so no SMF is given these PFDs")
 
 
 def _report(changes: Sequence[Change], dry_run: bool, more: str = "") -> None:

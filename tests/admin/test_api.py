@@ -130,7 +130,8 @@ async def test_pfds_are_applied_searched_exported_and_deleted(node):
     assert (await node.ops.delete(f"{ADMIN}/pfd/applications/a%2Fb%20c")).json()["removed"] == [
         "a/b c"
     ]
-    assert (await apply(exported))["added"] == ["a/b c"]
+    assert (await apply(exported))["kept"] == ["a/b c"]
+    assert (await apply(exported, "merge=off"))["added"] == ["a/b c"]
     assert len((await apply("applicationId,pfdId,url\n,p,u\n,q,u\n"))["errors"]) == 2
     assert (await apply("applications: []" + " " * (2 << 20), "prune=true"))["removed"] != []
     assert (await node.http.get(f"{SOUTH}/applications/video")).status_code == 404

@@ -35,6 +35,7 @@ def ground(case, http, server, number):
     makers = {
         "binding": lambda: made(server.url + BINDINGS, binding()),
         "application": application,
+        "pfd": lambda: "names",
         "policy": policy,
         "subscription": policy,
         "degradation": lambda: made(server.ops_url + DEGRADATIONS, OUTAGE),
@@ -42,8 +43,9 @@ def ground(case, http, server, number):
     case.path_parameters = {name: makers[name]() for name in case.path_parameters or ()}
     last = case.path.rpartition("/")[2]
     case.query = {"supi": SUPI} if last in ("sessions", "discovery") else {}
-    if case.method == "POST" and last in ("purge", "end", "apply", "degradations"):
-        case.body = {"apply": PFDS, "degradations": OUTAGE}.get(last, {"supi": SUPI})
+    if case.method == "POST" and last in ("purge", "end", "apply", "import", "degradations"):
+        bodies = {"apply": PFDS, "import": b"a.example\n", "degradations": OUTAGE}
+        case.body = bodies.get(last, {"supi": SUPI})
 
 
 def test_no_server_error_and_no_response_outside_its_schema(spawn, redis):

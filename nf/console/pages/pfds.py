@@ -1,19 +1,19 @@
-"""The pages that search, export and delete PFD applications, and that apply a catalogue file."""
+"""The pages that search, show, export and delete PFD applications."""
 
-import asyncio
-import binascii
 import contextlib
-import zlib
-from base64 import b64decode, b64encode
+import re
 
 from aiohttp import web
 
 from nf.base.errors import UserError
-from nf.console.request import ROWS, SAFE_HEADERS, Field, PageRequest
-from nf.ops.requests import MAX_UPLOAD_BYTES
-from nf.pfd.files.formats import MEDIA_TYPES, CatalogueError
+from nf.base.paging import Page, unknown_cursor
+from nf.console.request import ROWS, SAFE_HEADERS, PageRequest
+from nf.pfd.files.formats import MEDIA_TYPES
 from nf.pfd.procedures.catalogue import OvertakenError
-from nf.pfd.procedures.changes import count_unchanged, fingerprint, tally
+from nf.pfd.rules.validation import size_warning
+
+_RULES = 500
+"""The number of rules on one page of an application."""
 
 
 async def show(request: PageRequest) -> web.Response:
@@ -23,89 +23,41 @@ async def show(request: PageRequest) -> web.Response:
 
 
 async def application(request: PageRequest) -> web.Response:
+    entry = await request.services.pfd.catalogue.application(request["id"])
+    if not re.fullmatch("[0-9]{0,9}", request["cursor"]):
+        raise unknown_cursor()
+    rules, start = entry.matching(request["q"]), int(request["cursor"] or 0)
+    end = start + _RULES
     return request.page(
-        "application", entry=await request.services.pfd.catalogue.application(request["id"])
+        "application",
+        entry=entry,
+        matches=len(rules),
+        found=Page(rules[start:end], str(end) if end < len(rules) else None),
+        warning=size_warning(entry.pfds),
     )
 
 
 async def export(request: PageRequest) -> web.Response:
     if (kind := request["format"]) not in MEDIA_TYPES:
         raise UserError(f"the format must be one of {', '.join(MEDIA_TYPES)}")
+    stem = re.sub(r"[^A-Za-z0-9]+", "-", f"pfds {request['id'][:64]}").rstrip("-")
     headers = {
         "content-type": MEDIA_TYPES[kind],
-        "content-disposition": f'attachment; filename="pfds.{kind}"',
+        "content-disposition": f'attachment; filename="{stem}.{kind}"',
     }
-    body = await request.services.pfd.catalogue.export(kind)
+    body = await request.services.pfd.catalogue.export(
+        kind, request["id"], bom=bool(request["bom"])
+    )
     return web.Response(body=body, headers=SAFE_HEADERS | headers)
 
 
 async def delete(request: PageRequest) -> web.Response:
-    catalogue, dry_run = request.services.pfd.catalogue, not request.confirmed
-    changes = await catalogue.delete([request["id"]], dry_run=dry_run, audit=request.audit)
-    if dry_run:
-        return request.page("delete_application", change=changes[0])
-    return request.redirect("/pfds", done="application")
-
-
-async def upload(request: PageRequest) -> web.Response:
-    """Shows a preview of what an uploaded catalogue file would change."""
-    if not request.confirmed:
-        return request.redirect("/pfds")
-    form = await request.form()
-    if not (file := form.get("file", Field())).filename:
-        raise UserError("choose a file first")
-    name = file.filename.encode(errors="replace").decode()[-255:]
-    return await _apply_or_preview(request, file.data, name, prune="prune" in form, seen=None)
-
-
-async def apply(request: PageRequest) -> web.Response:
-    """Applies a previewed file. The browser sends it again, so no replica has to keep it."""
-    if not request.confirmed:
-        return request.redirect("/pfds")
-    data = _unpacked((await request.form()).get("file", Field()).data)
-    return await _apply_or_preview(
-        request, data, request["name"], prune=bool(request["prune"]), seen=request["seen"]
-    )
-
-
-async def _apply_or_preview(
-    request: PageRequest, data: bytes, name: str, *, prune: bool, seen: str | None
-) -> web.Response:
-    """Applies the file if it would still make the changes that were previewed, or previews it.
-
-    `seen` is the fingerprint of the previewed changes, or None if there has been no preview.
-    """
-    catalogue, audit = request.services.pfd.catalogue, request.audit
-    try:
-        reading = await catalogue.read(data, name, strict=False)
-    except CatalogueError as error:
-        return request.page("refused_file", 400, name=name, error=error)
-    if seen is not None:
+    """Removes an application if it is still as it was shown. Otherwise it shows the application."""
+    catalogue, names, audit = request.services.pfd.catalogue, [request["id"]], request.audit
+    if request.confirmed:
         with contextlib.suppress(OvertakenError):
-            await catalogue.apply(reading.catalogue, prune=prune, audit=audit, seen=seen)
-            return request.redirect("/pfds", done="applied")
-    changes = await catalogue.apply(reading.catalogue, prune=prune, audit=audit, dry_run=True)
-    return request.page(
-        "preview",
-        200 if seen is None else 409,
-        name=name,
-        prune=prune,
-        overtaken=seen is not None,
-        warnings=reading.warnings,
-        # Removals come first, since only so many changes are shown.
-        changes=sorted(changes, key=lambda change: "-~+".index(change.sign)),
-        removed=sum(change.sign == "-" for change in changes),
-        tally=tally(changes),
-        unchanged=count_unchanged(len(reading.catalogue), changes),
-        seen=fingerprint(changes),
-        packed=b64encode(await asyncio.to_thread(zlib.compress, data)).decode(),
-    )
-
-
-def _unpacked(packed: bytes) -> bytes:
-    unpacker = zlib.decompressobj()
-    with contextlib.suppress(binascii.Error, zlib.error):
-        data = unpacker.decompress(b64decode(packed), MAX_UPLOAD_BYTES + 1)
-        if unpacker.eof:
-            return data
-    raise UserError("the file has not come back whole from its preview: upload it again")
+            await catalogue.delete(names, dry_run=False, audit=audit, seen=request["seen"])
+            return request.redirect("/pfds", done="application")
+    plan = await catalogue.delete(names, dry_run=True, audit=audit)
+    status = 409 if request.confirmed else 200
+    return request.page("delete_application", status, change=plan.changes[0], seen=plan.seen)

@@ -12,6 +12,7 @@ import msgspec
 from nf.pfd.files.characters import escape, tidy, unescape
 from nf.pfd.files.fields import Catalogue, Checker
 from nf.pfd.files.findings import FileError
+from nf.pfd.files.origin import FIELD, PREFIX, mark
 from nf.pfd.files.table import (
     ABOVE_HEADER,
     HEADER,
@@ -27,12 +28,14 @@ from nf.pfd.files.table import (
 )
 from nf.pfd.model import RULE_FIELDS
 from nf.pfd.rules.ipfilter import check_ip_filter_rule
+from nf.pfd.rules.merge import Origin
 
 MAX_LINE = 1 << 20
 
 _MOST_PIECES = 64
 _COMMENT = re.compile(r'[\s"]*#')
 _LINE = re.compile(".+")
+_EXPORTED_ROW = re.compile(rf"\s*+(?!remark:|[{{\[]).*[,;\t]\"?{PREFIX}")
 _UP_TO_CLOSING_QUOTE = re.compile(r'((?:[^"]+|"")*)"? *(.?)')
 
 _Lines = Iterator[tuple[int, str]]
@@ -46,9 +49,14 @@ class _Row(NamedTuple):
 
 
 def find_header(text: str) -> tuple[int, str] | None:
-    """The number of the header's line, which may follow a title, and the separator."""
-    for number, line in islice(_lines(text[:MAX_LINE]), TITLE_ROWS):
-        if _COMMENT.match(line):
+    """The number of the header's line, and the separator.
+
+    The header may follow a title. In an export, it may have been sorted to anywhere among the rows.
+    """
+    exported = _EXPORTED_ROW.match(text)
+    lines = _lines(text) if exported else islice(_lines(text[:MAX_LINE]), TITLE_ROWS)
+    for number, line in lines:
+        if _COMMENT.match(line) or PREFIX in line:
             continue
         for separator in ",;\t|":
             if id_columns(tidy(cell).strip(' "') for cell in line.split(separator)) == 2:
@@ -62,14 +70,17 @@ def read_csv(text: str, checker: Checker) -> Catalogue | None:
         reason = "; one that starts with # is a comment" if hidden else ""
         raise FileError("line 1", NO_HEADER + reason)
     first, separator = found
+    sorted_above = []
     for number, line in takewhile(lambda each: each[0] < first, _lines(text)):
         above = [cell for piece in line.split(separator) if (cell := piece.strip(' "'))]
-        if not _COMMENT.match(line) and seems_a_row(above, len(above)):
+        if PREFIX in line:
+            sorted_above.append((number, line))
+        elif not _COMMENT.match(line) and seems_a_row(above, len(above)):
             checker.findings.warn(f"line {number}", ABOVE_HEADER)
     rows = _rows((each for each in _lines(text) if each[0] >= first), separator)
     titles = next(rows)
     header, table = Header(_filled(titles), titles.place, checker.findings), Table(checker)
-    for row in rows:
+    for row in chain(_rows(iter(sorted_above), separator), rows):
         cells = _filled(row)
         if cells == header.titles or is_ruled_line(cells.values()):
             continue
@@ -82,20 +93,21 @@ def read_csv(text: str, checker: Checker) -> Catalogue | None:
     return table.catalogue()
 
 
-def write_csv(catalogue: Catalogue) -> str:
+def write_csv(catalogue: Catalogue, origin: Origin | None) -> str:
     sourced = any(pfd.source_nf_type for pfds in catalogue.values() for pfd in pfds)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow((*HEADER, "sourceNfType") if sourced else HEADER)
+    writer.writerow([*HEADER, *["sourceNfType"] * sourced, *[FIELD] * bool(origin)])
     for name, pfds in catalogue.items():
+        remark = [mark(origin, name)] if origin else []
         for pfd in pfds:
             members = msgspec.to_builtins(pfd)
-            source = [pfd.source_nf_type] if sourced else []
+            rest = [pfd.source_nf_type] * sourced + remark
             for field in RULE_FIELDS:
                 for rule in members.get(field, ()):
                     rules = (rule if column == field else "" for column in RULE_FIELDS)
                     protocol = pfd.dn_protocol if field == "domainNames" else ""
-                    writer.writerow(map(escape, (name, pfd.pfd_id, *rules, protocol, *source)))
+                    writer.writerow(map(escape, (name, pfd.pfd_id, *rules, protocol, *rest)))
     return text.getvalue()
 
 

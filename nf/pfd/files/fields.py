@@ -10,6 +10,8 @@ import msgspec
 from nf.pfd.files.characters import invisible, named, tidy
 from nf.pfd.files.findings import FileError, Findings, shown
 from nf.pfd.files.lint import likely_mistake, lookalike_key
+from nf.pfd.files.markers import marked_names
+from nf.pfd.files.origin import Marks
 from nf.pfd.model import RULE_FIELDS, Pfd, Rules
 from nf.pfd.rules.ipfilter import check_ip_filter_rule
 from nf.pfd.rules.validation import RuleError, admit_pfd, check_size
@@ -36,6 +38,7 @@ class Checker:
 
     def __init__(self, findings: Findings, limit: int, advance: Callable[[int], None]) -> None:
         self.findings = findings
+        self.marks = Marks(findings)
         self._limit = limit
         self._advance = advance
         self._count = 0
@@ -63,7 +66,7 @@ class Checker:
         if reason := likely_mistake(field, name) or nearly:
             self._warn_kept(place, f"{field} {shown(name)} {reason}")
 
-    def pfd(self, members: Mapping[str, Any], locate: Locate) -> Pfd | None:
+    def pfd(self, members: Mapping[str, Any], locate: Locate, application: str = "") -> Pfd | None:
         """The PFD that `members` give, or None if they are faulty.
 
         The keys of `members` are from PFD_FIELDS. A lone rule need not be in a list.
@@ -75,6 +78,11 @@ class Checker:
         }
         if isinstance(flows := given.get("flowDescriptions"), list):
             given["flowDescriptions"] = [self._flow(*each, locate) for each in enumerate(flows)]
+        # An AF's application is passed over, so what the AF wrote must not refuse an export.
+        of_af = self.marks.origin and application in self.marks.origin.of_afs
+        for field in () if of_af else ("urls", "domainNames"):
+            if isinstance(rules := given.get(field), list):
+                given[field] = [self._unmarked(field, *each, locate) for each in enumerate(rules)]
         pfd, refusal = _admitted(given)
         faulty = False
         for field, index, value in _values(given):
@@ -111,6 +119,22 @@ class Checker:
             reason = f"holds the invisible character {named(hidden[0])}, which is left out"
             self.findings.warn(_within(locate, "flowDescriptions", index), reason)
         return rule.translate(dict.fromkeys(map(ord, hidden)))
+
+    def _unmarked(self, field: str, index: int, rule: Any, locate: Locate) -> Any:
+        """A domain name without the marker of a published list, whose removal draws a warning."""
+        try:
+            if not isinstance(rule, str) or (names := marked_names(rule)) is None:
+                return rule
+        except ValueError as error:
+            reason = str(error)
+        else:
+            if field == "domainNames" and len(names) == 1:
+                reason = f"{shown(rule)} has the marker of a list, and is read as {shown(names[0])}"
+                self.findings.warn(_within(locate, field, index), reason)
+                return names[0]
+            reason = "is a line of a list of domains; use 'nf pfd import', or give one domainName"
+        self.findings.error(_within(locate, field, index), f"{shown(rule)} {reason}")
+        return rule
 
     def _warn_kept(self, place: str, reason: str) -> None:
         self.findings.warn(place, reason if self.findings.strict else f"{reason}; kept as written")

@@ -10,17 +10,20 @@ import msgspec
 import yaml
 
 from nf.base.errors import UserError
-from nf.base.textfile import decode_text
+from nf.base.textfile import decode_text, is_windows_1252
 from nf.pfd.files.archive import SAVE_AGAIN
 from nf.pfd.files.characters import tidy
 from nf.pfd.files.csv_table import find_header, read_csv, write_csv
 from nf.pfd.files.fields import Catalogue, Checker, TooManyError
-from nf.pfd.files.findings import FileError, Findings
+from nf.pfd.files.findings import FileError, Findings, shown
 from nf.pfd.files.json_tree import json_documents
 from nf.pfd.files.nested import Documents
+from nf.pfd.files.origin import FIELD, mark
+from nf.pfd.files.plain_list import ListTarget, read_list
 from nf.pfd.files.workbook import read_workbook
 from nf.pfd.files.yaml_tree import yaml_documents, yaml_errors
 from nf.pfd.model import PfdDataForApp
+from nf.pfd.rules.merge import Origin
 
 MEDIA_TYPES = {
     "yaml": "application/yaml",
@@ -44,6 +47,8 @@ class Reading:
     catalogue: Catalogue
     warnings: list[str]
     """Each warning names the file and the place."""
+    origin: Origin | None = None
+    """What the file was taken from, if it is an export."""
 
 
 class CatalogueError(UserError):
@@ -63,17 +68,19 @@ def read_catalogue(
     limit: int,
     *,
     strict: bool = False,
+    into: ListTarget | None = None,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Reading:
     """Parses and checks a file, or raises CatalogueError.
 
     A workbook is known by its content. For text, the suffix of `name` tells the format, or else the
     content does. A file with more than `limit` applications is refused. `advance` is called for
-    each application, to show progress.
+    each application, to show progress. With `into`, the file is a plain list for that PFD.
     """
     findings, catalogue, too_many = Findings(strict), None, False
+    checker = Checker(findings, limit, advance)
     try:
-        catalogue = _read(data, name, Checker(findings, limit, advance))
+        catalogue = _read(data, name, checker, into)
     except FileError as error:
         findings.errors.append(str(error))
         too_many = isinstance(error, TooManyError)
@@ -85,26 +92,55 @@ def read_catalogue(
     if catalogue is None or findings.errors:
         errors = [f"{name}: {error}" for error in findings.errors]
         raise CatalogueError(errors, warnings, too_many=too_many)
-    return Reading(catalogue, warnings)
+    return Reading(catalogue, warnings, checker.marks.origin)
 
 
-def write_catalogue(catalogue: Catalogue, kind: str) -> str:
+def write_catalogue(catalogue: Catalogue, kind: str, origin: Origin | None = None) -> str:
+    """The text of a file. With `origin`, it is an export that says what it was taken from."""
     if kind == "csv":
-        return write_csv(catalogue)
+        return write_csv(catalogue, origin)
     # JSON and YAML both escape all that is not ASCII, so reading it back does not tidy it.
     applications = [PfdDataForApp(name, pfds) for name, pfds in catalogue.items()]
     document = {"applications": msgspec.to_builtins(applications)}
+    if origin:
+        for application in document["applications"]:
+            application[FIELD] = mark(origin, application["applicationId"])
+        document[FIELD] = mark(origin)
     if kind == "json":
         return json.dumps(document, indent=2) + "\n"
     return yaml.dump(document, Dumper=_DUMPER, sort_keys=False, width=4096)
 
 
-def _read(data: bytes, name: str, checker: Checker) -> Catalogue | None:
+def _read(data: bytes, name: str, checker: Checker, into: ListTarget | None) -> Catalogue | None:
+    if into and data.startswith((_ZIP, _OLD_OFFICE)):
+        raise FileError("", "is not text; save the list as a text or CSV file")
     if data.startswith(_ZIP):
         return read_workbook(data, checker)
     if data.startswith(_OLD_OFFICE):
         raise FileError("", f"is an old .xls file, or has a password; {SAVE_AGAIN}")
-    text = _unfenced(decode_text(data, name))
+    guessed = "cp1252" if is_windows_1252(data) else ""
+    text = _unfenced(decode_text(data, name, guessed))
+    catalogue = read_list(text, into, checker) if into else _read_text(text, name, checker)
+    if guessed and catalogue:
+        _warn_of_guesses(catalogue, checker.findings)
+    return catalogue
+
+
+def _warn_of_guesses(catalogue: Catalogue, findings: Findings) -> None:
+    """Warns of each value whose letters depend on the file being Windows-1252."""
+    for name, pfds in catalogue.items():
+        texts = (
+            text
+            for pfd in pfds
+            for text in (pfd.pfd_id, pfd.dn_protocol, *pfd.urls, *pfd.domain_names)
+        )
+        for text in (name, *texts):
+            if not text.isascii():
+                reason = "was read as Windows-1252; if that is wrong, save the file as UTF-8"
+                findings.warn(f"application {shown(name)}", f"{shown(text)} {reason}")
+
+
+def _read_text(text: str, name: str, checker: Checker) -> Catalogue | None:
     if not text or text.isspace():
         return None
     kind = _SUFFIXES.get(PurePath(name).suffix.lower()) or _guess(text)

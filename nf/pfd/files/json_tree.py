@@ -11,7 +11,7 @@ from typing import Any
 from nf.pfd.files.findings import FileError
 from nf.pfd.files.tree import Members, Node, twice
 
-MAX_PIECE = 4 << 20
+MAX_PIECE = 16 << 20
 """The most characters in a value that is parsed in one piece, such as an application's PFDs."""
 
 _SIGNIFICANT = re.compile(r"[^ \t\n]|\Z")

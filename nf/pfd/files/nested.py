@@ -60,7 +60,7 @@ class Documents:
         if (items := node.items()) is None:
             node.value()
             reason = "expected a list of applications, bare or under 'applications'"
-            self._error(f"line {node.line}", reason)
+            self._error(f"line {node.line}", f"{reason}; a plain list is for 'nf pfd import'")
         length = 0
         for item in items or ():
             self._item(item, outer=outer)
@@ -95,6 +95,7 @@ class Documents:
                 found[name] = node.value()
         if holder:
             self._fields(found, [holder], f"line {line}, the top", _BESIDE[holder])
+            self._remarks(found, f"line {line}")
         elif outer and found and all(field_named(name, _ROUTING) for name in found):
             self._error(f"line {line}", f"this routing file has no {_FREE5GC}")
         else:
@@ -117,6 +118,7 @@ class Documents:
         label = f"application {shown(name) if name else self._number}"
         if name:
             place = f"line {item.line}, {label}"
+            self._remarks(item, place, name)
             if others := [other for other in (*ids, key or name) if other != name]:
                 self._error(place, f"has two different ids; the other is {shown(str(others[0]))}")
             if name in self._catalogue:
@@ -127,11 +129,11 @@ class Documents:
             if (flag := field_named(given, _FLAGS)) and str(value).lower() not in ("false", "none"):
                 self._error(place, _FLAGS[flag])
                 return
-        pfds = self._pfds(members.get("pfds"), item.line, label)
+        pfds = self._pfds(members.get("pfds"), item.line, label, name or "")
         if name:
             self._catalogue[name] = pfds
 
-    def _pfds(self, given: Any, line: int, label: str) -> tuple[Pfd, ...]:
+    def _pfds(self, given: Any, line: int, label: str, name: str) -> tuple[Pfd, ...]:
         place = f"line {line}, {label}"
         if isinstance(given, list):
             items = [("", item) for item in given]
@@ -148,7 +150,7 @@ class Documents:
                 self._error(locate(), _no_mapping(PFD_FIELDS))
                 continue
             members = {"pfdId": key} | self._fields(item, PFD_FIELDS, locate())
-            if not (pfd := self._checker.pfd(members, locate)):
+            if not (pfd := self._checker.pfd(members, locate, name)):
                 continue
             if key not in ("", pfd.pfd_id):
                 self._error(locate(), f"pfdId must equal its key, {shown(key)}")
@@ -175,6 +177,11 @@ class Documents:
             elif not field_named(key, (*beside, *_IGNORED)):
                 self._error(place, f"{shown(key)} is none of {', '.join(known)}")
         return found
+
+    def _remarks(self, item: Members, place: str, name: str = "") -> None:
+        for key, value in item.items():
+            if isinstance(value, str) and field_named(key, REMARKS):
+                self._checker.marks.read(value, place, name)
 
     def _next_place(self, line: int) -> str:
         self._number += 1

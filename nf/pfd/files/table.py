@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from nf.pfd.files.fields import PFD_FIELDS, REMARKS, Catalogue, Checker, field_named, plain
 from nf.pfd.files.findings import FileError, Findings, shown
 from nf.pfd.files.lint import SPREADSHEET_ERROR, looks_like_rule
+from nf.pfd.files.origin import FIELD
 from nf.pfd.model import RULE_FIELDS, Pfd
 from nf.pfd.rules.validation import MAX_APPLICATION_BYTES, MAX_PFDS
 
@@ -86,7 +87,10 @@ class Header:
             raise FileError(place, faults[-1])
 
     def members(self, cells: Mapping[int, str], place: str) -> dict[str, str]:
-        """A row's values by field. A rule in an unknown column is an error, as it would be lost."""
+        """A row's values by field, with all else that it holds as one remark.
+
+        A rule in an unknown column is an error, as it would be lost.
+        """
         for index in self._unknown & cells.keys():
             if looks_like_rule(cells[index]):
                 self._unknown.remove(index)
@@ -96,7 +100,9 @@ class Header:
                     f"the column {column} holds {shown(cells[index])}, which looks like a rule;"
                     " name the column flowDescription, url, domainName or comment",
                 )
-        return {name: cells[index] for index, name in self.fields.items() if index in cells}
+        members = {name: cells[index] for index, name in self.fields.items() if index in cells}
+        remark = " ".join(cell for index, cell in cells.items() if index not in self.fields)
+        return members and members | {FIELD: remark}
 
 
 @dataclass(slots=True)
@@ -126,9 +132,10 @@ class Table:
         given = members.pop("applicationId", "")
         name = given if given in self._drafts else checker.application_id(given, place)
         draft = self._draft(name, place, sheet) if name else None
+        checker.marks.read(members.pop(FIELD), place, name or "")
         if draft and draft.too_large:
             return
-        if not ((pfd := checker.pfd(members, lambda *_: place)) and draft):
+        if not ((pfd := checker.pfd(members, lambda *_: place, name or "")) and draft):
             return
         if rows := draft.rows.setdefault(pfd.pfd_id, []):
             rows[0] = self._completed(rows[0], pfd, place)

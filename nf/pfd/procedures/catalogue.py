@@ -1,6 +1,8 @@
 """The operator's catalogue: reading it, applying a file to it, and deleting applications."""
 
 import asyncio
+import codecs
+import dataclasses
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -12,14 +14,19 @@ from nf.base.paging import Page, page_of
 from nf.base.retries import ConflictError
 from nf.ops.audit import Audit
 from nf.pfd.files.characters import tidy
-from nf.pfd.files.findings import MAX_SHOWN
 from nf.pfd.files.formats import Reading, read_catalogue, write_catalogue
+from nf.pfd.files.plain_list import ListTarget
 from nf.pfd.model import Pfd
-from nf.pfd.procedures.changes import Change, Rule, changes_of, fingerprint, record, rules_of
-from nf.pfd.rules.history import Entry, Owner, changed_ids, time_of
-from nf.pfd.store.applications import Edit, PfdStore, retrying
+from nf.pfd.procedures.changes import Rule, record, rules_of
+from nf.pfd.procedures.plan import Plan, plan_of, with_other_pfds
+from nf.pfd.rules.history import Entry, Owner, time_of
+from nf.pfd.rules.merge import Merge, Origin, digest
+from nf.pfd.rules.search import Search
+from nf.pfd.store.applications import PfdStore, retrying
 from nf.pfd.store.commits import LimitError
 from nf.sbi.types import Model, format_date_time
+
+_ANOTHER_STORE = "the file was exported from another store, so it is applied as written"
 
 
 class OvertakenError(UserError):
@@ -43,6 +50,12 @@ class StoredApplication:
     @property
     def rules(self) -> list[Rule]:
         return [rule for content in self.pfds for rule in rules_of(content)]
+
+    def matching(self, text: str) -> list[Rule]:
+        """The rules that a search finds. Those that cover the address or the name come first."""
+        search = Search(text)
+        found = (rule for rule in self.rules if _finds(search, rule))
+        return sorted(found, key=lambda rule: not search.covers(rule.text))
 
     @property
     def owned_by(self) -> str:
@@ -76,28 +89,46 @@ class OperatorCatalogue:
         return [StoredApplication.of(entries[name]) for name in sorted(entries)]
 
     async def search(self, text: str, limit: int, cursor: str) -> Page[StoredApplication]:
-        """The applications with `text` in their id, a PFD's id or a rule, in any letter case."""
-        text = text.strip().lower()
-
-        def has_it(content: Pfd) -> bool:
-            return any(text in f"{r.pfd_id}\n{r.text}".lower() for r in rules_of(content))
-
-        names = await self._store.names_with(text, has_it)
+        """The applications whose id, PFD's id or rule matches `text`, as `Search` describes."""
+        search = Search(text)
+        names = await self._store.names_with(
+            search, lambda pfd: any(_finds(search, rule) for rule in rules_of(pfd))
+        )
         page = page_of(names, str, limit, cursor)
         entries = (await self._store.lookup(page.items)).values()
         return Page([StoredApplication.of(e) for e in entries if e.application], page.next)
 
-    async def export(self, kind: str) -> bytes:
-        """Every application, as a file of this format that can be applied again."""
-        catalogue = {each.application_id: each.pfds for each in await self.applications()}
-        return (await asyncio.to_thread(write_catalogue, catalogue, kind)).encode()
+    async def export(self, kind: str, name: str = "", *, bom: bool = False) -> bytes:
+        """Every application, or the one with this name, as a file that can be applied again.
 
-    async def read(self, data: bytes, name: str, *, strict: bool) -> Reading:
+        With `bom`, a CSV file begins with the byte-order mark by which Excel knows UTF-8.
+        """
+        entries, origin = await self.taken(name)
+        catalogue = {each: entries[each].pfds for each in sorted(entries)}
+        text = await asyncio.to_thread(write_catalogue, catalogue, kind, origin)
+        return codecs.BOM_UTF8 * (bom and kind == "csv") + text.encode()
+
+    async def taken(self, name: str = "") -> tuple[dict[str, Entry], Origin]:
+        """Every application or one, and the origin with which an edit of that is later merged."""
+        if name:
+            head, entries = 0, await self._existing([name])
+        else:
+            head, entries = await self._store.snapshot(lambda entry: entry)
+        digests = await asyncio.to_thread(lambda: {n: digest(e.pfds) for n, e in entries.items()})
+        of_afs = {each for each, entry in entries.items() if entry.owner}
+        identity = await self._store.identity(create=bool(head or entries))
+        return entries, Origin(identity, head, digests, of_afs)
+
+    async def read(
+        self, data: bytes, name: str, *, strict: bool, into: ListTarget | None = None
+    ) -> Reading:
         """Parses a file in a thread, so that a server stays responsive. Raises CatalogueError."""
         # The limit stops only growth, and a store may have been filled under a higher one.
         limit = max(self._max_applications, await self.count())
         async with self._reading:
-            return await asyncio.to_thread(read_catalogue, data, name, limit, strict=strict)
+            return await asyncio.to_thread(
+                read_catalogue, data, name, limit, strict=strict, into=into
+            )
 
     async def count(self) -> int:
         return await self._store.count()
@@ -110,68 +141,79 @@ class OperatorCatalogue:
         catalogue: Mapping[str, tuple[Pfd, ...]],
         *,
         audit: Audit,
+        origin: Origin | None = None,
+        merge: Merge = "stop",
         prune: bool = False,
+        keep_other_pfds: bool = False,
         dry_run: bool = False,
         seen: str | None = None,
-    ) -> list[Change]:
+    ) -> Plan:
         """Adds and changes applications to match `catalogue`, all or nothing.
 
         With `prune`, it also removes the operator's applications that `catalogue` leaves out. An
-        AF's application is never pruned, and a change to one raises a UserError. `seen` is the
-        fingerprint of a dry run's changes. If the changes now differ, this raises OvertakenError.
+        AF's application is never pruned, and a change to one raises a UserError. An export has an
+        `origin`, and is merged with what has changed since. `seen` is that of a dry run's plan. If
+        the plan is now another, this raises OvertakenError.
         """
         store, max_applications = self._store, self._max_applications
+        foreign = origin and origin.store and origin.store != await store.identity()
 
-        async def attempt() -> Edit:
-            edit, entries, wanted = Edit(), await store.lookup(catalogue), catalogue
+        async def attempt() -> Plan:
+            entries, wanted, taken = await store.lookup(catalogue, removals=True), catalogue, origin
             if spelt := await self._stored_spellings(entries):
                 wanted = {spelt.get(name, name): pfds for name, pfds in catalogue.items()}
-                entries = await store.lookup(wanted)
-            _check_owners(entries, wanted)
-            for name, entry in entries.items():
-                edit.put(entry, wanted[name])
+                entries = await store.lookup(wanted, removals=True)
+                taken = origin and _respelt(origin, spelt)
+            if keep_other_pfds:
+                wanted = {name: with_other_pfds(entries[name], wanted[name]) for name in wanted}
             if prune:
-                for name, entry in (await store.everything()).items():
-                    if not (name in wanted or entry.owner):
-                        edit.remove(entry)
-            if dry_run and edit.growth > max(0, max_applications - await store.count()):
+                stored = (await store.everything()).items()
+                entries |= {n: entry for n, entry in stored if not (n in wanted or entry.owner)}
+            how: Merge = "off" if foreign else merge
+            plan = await asyncio.to_thread(plan_of, entries, wanted, taken, how)
+            if dry_run and plan.edit.growth > max(0, max_applications - await store.count()):
                 raise LimitError
-            if seen is not None and fingerprint(changes_of(edit)) != seen:
-                raise OvertakenError("the catalogue has changed meanwhile, so nothing was applied")
-            if edit.applications and not dry_run:
-                await store.commit(edit, self._max_applications, follow_up=True)
-            return edit
+            return await self._carry_out(plan, dry_run, seen)
 
         try:
-            changes = changes_of(await retrying(attempt))
+            plan = await retrying(attempt)
         except LimitError:
             raise UserError(f"this would exceed pfd.max_applications, {max_applications}") from None
+        if foreign and merge != "off" and any(change.before for change in plan.changes):
+            plan.warnings.append(_ANOTHER_STORE)
         if not dry_run:
-            await record(audit, "pfd.apply", changes)
-        return changes
+            await record(audit, "pfd.apply", plan.changes)
+        return plan
 
-    async def delete(self, names: Collection[str], *, dry_run: bool, audit: Audit) -> list[Change]:
+    async def delete(
+        self, names: Collection[str], *, dry_run: bool, audit: Audit, seen: str | None = None
+    ) -> Plan:
         """Removes applications, all or nothing. An AF's application leaves its transaction too."""
         store = self._store
 
-        async def attempt() -> Edit:
-            edit, entries = Edit(), await self._existing(names)
+        async def attempt() -> Plan:
+            plan, entries = Plan(), await self._existing(names)
             for entry in entries.values():
-                edit.remove(entry)
+                plan.add(entry, ())
             for owner in {entry.owner for entry in entries.values() if entry.owner}:
                 if not (stored := await store.transaction(owner)):
                     raise ConflictError
                 delays = stored.transaction.allowed_delays
                 kept = {name: delay for name, delay in delays.items() if name not in entries}
-                edit.put_transaction(stored, replace(stored.transaction, allowed_delays=kept))
-            if not dry_run:
-                await store.commit(edit, self._max_applications, follow_up=True)
-            return edit
+                plan.edit.put_transaction(stored, replace(stored.transaction, allowed_delays=kept))
+            return await self._carry_out(plan, dry_run, seen)
 
-        changes = changes_of(await retrying(attempt))
+        plan = await retrying(attempt)
         if not dry_run:
-            await record(audit, "pfd.delete", changes)
-        return changes
+            await record(audit, "pfd.delete", plan.changes)
+        return plan
+
+    async def _carry_out(self, plan: Plan, dry_run: bool, seen: str | None) -> Plan:
+        if seen is not None and plan.seen != seen:
+            raise OvertakenError("the catalogue has changed meanwhile, so nothing was applied")
+        if plan.edit.applications and not dry_run:
+            await self._store.commit(plan.edit, self._max_applications, follow_up=True)
+        return plan
 
     async def _existing(self, names: Collection[str]) -> dict[str, Entry]:
         entries = await self._store.lookup(names)
@@ -192,13 +234,11 @@ class OperatorCatalogue:
         return {tidy(name): name for name in others if tidy(name) in new}
 
 
-def _check_owners(entries: Mapping[str, Entry], catalogue: Mapping[str, tuple[Pfd, ...]]) -> None:
-    """Refuses a catalogue that would change an application of an AF."""
-    refusals = [
-        f"application {name!r} belongs to AF {entry.owner.scs_as_id!r}: leave it out,"
-        " or take it from the AF with 'nf pfd delete'"
-        for name, entry in entries.items()
-        if entry.owner and changed_ids(entry.pfds, catalogue[name])
-    ]
-    if refusals:
-        raise UserError("\n".join(refusals[:MAX_SHOWN]))
+def _finds(search: Search, rule: Rule) -> bool:
+    return search.finds(rule.text) or search.text in rule.pfd_id.lower()
+
+
+def _respelt(origin: Origin, spelt: Mapping[str, str]) -> Origin:
+    digests = {spelt.get(name, name): each for name, each in origin.digests.items()}
+    of_afs = {spelt.get(name, name) for name in origin.of_afs}
+    return dataclasses.replace(origin, digests=digests, of_afs=of_afs)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,13 +45,11 @@ class Change:
         """The removed rules, each with "-", and then the added ones, each with "+"."""
         changed = set(self.pfd_ids)
         before, after = (
-            dict.fromkeys(rule for p in pfds if p.pfd_id in changed for rule in rules_of(p))
+            Counter(rule for p in pfds if p.pfd_id in changed for rule in rules_of(p))
             for pfds in (self.before, self.after)
         )
-        sides = (("-", before, after), ("+", after, before))
-        return [
-            (sign, rule) for sign, rules, others in sides for rule in rules if rule not in others
-        ]
+        sides = (("-", before - after), ("+", after - before))
+        return [(sign, rule) for sign, rules in sides for rule in rules.elements()]
 
 
 def tally(changes: Iterable[Change]) -> str:
@@ -59,15 +57,13 @@ def tally(changes: Iterable[Change]) -> str:
     return f"{counts['+']} added, {counts['~']} changed, {counts['-']} removed"
 
 
-def count_unchanged(applications: int, changes: Iterable[Change]) -> int:
-    """How many of a file's applications the store already has as the file gives them."""
-    return applications - sum(bool(change.after) for change in changes)
+def fingerprint(changes: Iterable[Change], revisions: Mapping[str, int]) -> str:
+    """A digest by which to check that the changes made are those that a dry run showed.
 
-
-def fingerprint(changes: Iterable[Change]) -> str:
-    """A digest by which to check that the changes made are those that a dry run showed."""
+    It covers the revisions that they replace, so it does not fit again if they are undone.
+    """
     ordered = sorted(changes, key=lambda change: change.application_id)
-    return hashlib.sha256(msgspec.json.encode(ordered)).hexdigest()
+    return hashlib.sha256(msgspec.json.encode([ordered, sorted(revisions.items())])).hexdigest()
 
 
 def changes_of(edit: Edit) -> list[Change]:

@@ -16,7 +16,7 @@ from nf.pfd.model import Feature, PfdChangeNotification, PfdChangeReport, negoti
 from nf.pfd.procedures.recovery import Recovery
 from nf.pfd.procedures.reports import FailureReports
 from nf.pfd.rules.history import Entry, difference
-from nf.pfd.rules.validation import MAX_APPLICATION_BYTES, visible
+from nf.pfd.rules.validation import visible
 from nf.pfd.settings import PfdSettings
 from nf.pfd.store.applications import Page, PfdStore, retrying
 from nf.pfd.store.keys import TAG
@@ -29,6 +29,7 @@ MAX_FAILED = 256
 """The most failed applications that are remembered for one subscriber."""
 
 _MAX_SHARED = 64
+_REPEATED_BYTES = 256 * 1024
 _CALLBACK = "Nnef_PFDmanagement_PfdChangeNotification"
 
 
@@ -160,7 +161,7 @@ class ChangeNotifications:
             entry.application_id: _encode_change(entry, features, seen, not_before)
             for entry in page.entries
         }
-        room = MAX_APPLICATION_BYTES
+        room = _REPEATED_BYTES
         for name, entry in retried.items():
             if name in items or room > 0:
                 items[name] = _encode_change(entry, features)

@@ -9,7 +9,9 @@ from nf.pfd.model import Feature, Pfd
 from nf.pfd.rules.ipfilter import check_ip_filter_rule
 
 MAX_PFDS = 1024
-MAX_APPLICATION_BYTES = 256 * 1024
+MAX_APPLICATION_BYTES = 4 << 20
+_PFCP_BYTES = 65_535
+"""The length of a PFCP message has 16 bits (TS 29.244 clause 7.2.2)."""
 # TSL_SCN is spelt so in TS 29.122, which leaves the enumeration open.
 DN_PROTOCOLS = ("DNS_QNAME", "TLS_SNI", "TLS_SAN", "TSL_SCN")
 
@@ -51,6 +53,16 @@ def check_size(pfds: Collection[Pfd]) -> None:
         raise RuleError("", f"an application has 1 to {MAX_PFDS} PFDs")
     if len(msgspec.json.encode(list(pfds))) > MAX_APPLICATION_BYTES:
         raise RuleError("", f"the PFDs are over the limit of {MAX_APPLICATION_BYTES} bytes")
+
+
+def size_warning(pfds: Collection[Pfd]) -> str | None:
+    """Says that an SMF may not take an application of this size, or is None for a smaller one."""
+    if (size := len(msgspec.json.encode(list(pfds)))) <= _PFCP_BYTES:
+        return None
+    return (
+        f"has {size >> 10:,} KiB of rules, and one PFCP message to a UPF holds 64 KiB;"
+        " check that your SMFs and UPFs take so many"
+    )
 
 
 def visible(pfds: tuple[Pfd, ...], features: Feature) -> tuple[Pfd, ...]:

@@ -4,6 +4,8 @@ Each change to an application gets a revision, a number higher than any before i
 the head. A removed application keeps its revision for a while, so readers can learn of it.
 """
 
+import contextlib
+import secrets
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -13,6 +15,7 @@ import msgspec
 from nf.base.retries import ConflictError, Retrying
 from nf.pfd.model import MAX_NAMED, Pfd
 from nf.pfd.rules.history import Application, Entry, Owner, changed_ids, successor
+from nf.pfd.rules.search import Search
 from nf.pfd.store.commits import Commit
 from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
@@ -107,6 +110,18 @@ class PfdStore:
     async def head(self) -> int:
         return int(await self._source.read("HGET", KEY["state"], "head") or 0)
 
+    async def identity(self, *, create: bool = False) -> str:
+        """The id by which an export knows this store again, or "" if it has none.
+
+        The first export creates it. A store that takes no writes is exported without one.
+        """
+        found = await self._store.read("HGET", KEY["state"], "id")
+        if found or not create:
+            return str((found or b"").decode())
+        with contextlib.suppress(StoreError):
+            await self._store.write("HSETNX", KEY["state"], "id", secrets.token_hex(4))
+        return await self.identity()
+
     async def changes(self, after: int, ids: Collection[str] = ()) -> Page:
         """The next page of applications that changed after revision `after`.
 
@@ -151,17 +166,16 @@ class PfdStore:
     async def everything(self) -> dict[str, Entry]:
         return (await self.snapshot(lambda entry: entry))[1]
 
-    async def names_with(self, text: str, has_it: Callable[[Pfd], bool]) -> set[str]:
-        """The ids of the applications that match a search for `text`, which is in lower case.
+    async def names_with(self, search: Search, has_it: Callable[[Pfd], bool]) -> set[str]:
+        """The ids of the applications whose id matches, or of one of whose PFDs `has_it` is true.
 
-        An application matches if its id contains `text`, or `has_it` is true of one of its PFDs.
-        This scans them all, but decodes only the records whose JSON contains `text`.
+        This scans them all, but decodes only the records that may hold a match.
         """
-        found, escaped = set(), msgspec.json.encode(text)[1:-1].decode()
+        found = set()
         async for page in pages(self._store, KEY["applications"], 1000):
             for key, record in page.items():
-                if text in (name := key.decode()).lower() or (
-                    escaped in record.decode().lower()
+                if search.finds(name := key.decode()) or (
+                    search.may_find(record.decode())
                     and any(map(has_it, _decode_application(record).pfds))
                 ):
                     found.add(name)

@@ -193,7 +193,7 @@ async def test_the_list_is_narrowed_to_the_named_applications(node):
         ({"p": {"pfdId": "p", "urls": []}}, "/p/urls"),
         ({"p": {**pfd("p", "u"), "dnProtocol": "TLS_SNI"}}, "/p/dnProtocol"),
         ({"a/b": {"pfdId": "a/b", "flowDescriptions": ["x"]}}, "/a~1b/flowDescriptions/0"),
-        ({"p": {"pfdId": "p", "urls": ["u" * 2000] * 140}}, ""),
+        ({f"p{n}": pfd(f"p{n}", "u") for n in range(1025)}, ""),
     ],
 )
 async def test_a_bad_pfd_is_pointed_at_and_nothing_is_stored(node, pfds, pointer):

@@ -165,7 +165,7 @@ def test_reading_stops_at_the_limit(kind):
     ("rows", "reason"),
     [
         ((f"a,p{n},u\n" for n in range(1030)), "application 'a': an application has 1 to 1024"),
-        ([f"a,p,{'u' * 2000}\n"] * 140, "application 'a': the PFDs are over the limit"),
+        ([f"a,p,{'u' * 2000}\n"] * 2100, "application 'a': the PFDs are over the limit"),
         (["," * (1 << 21)], "line 2: is longer than"),
     ],
     ids=["PFDs", "bytes", "line"],
