@@ -25,8 +25,7 @@ from nf.pfd.files.formats import FORMATS, MAX_FILE_BYTES, CatalogueError, Readin
 from nf.pfd.files.plain_list import ListTarget
 from nf.pfd.procedures.catalogue import StoredApplication
 from nf.pfd.procedures.changes import Change, tally
-from nf.pfd.procedures.plan import Plan
-from nf.pfd.rules.merge import Merge
+from nf.pfd.procedures.plan import Merge, Plan
 from nf.sbi.types import format_date_time
 from nf.services import Services
 from nf.store.opening import is_missing

@@ -22,7 +22,7 @@ from nf.pfd.files.formats import CatalogueError, Reading, write_catalogue
 from nf.pfd.files.plain_list import ListTarget
 from nf.pfd.procedures.catalogue import OvertakenError
 from nf.pfd.procedures.changes import tally
-from nf.pfd.rules.merge import Merge, Origin
+from nf.pfd.procedures.plan import Merge
 
 
 class Proposal(msgspec.Struct):
@@ -138,16 +138,11 @@ async def _preview(
 
 
 async def _read(request: PageRequest, data: bytes, proposal: Proposal) -> Reading:
-    into = ListTarget(proposal.id, proposal.pfd, proposal.subdomains) if proposal.pfd else None
     catalogue = request.services.pfd.catalogue
-    reading = await catalogue.read(data, proposal.name, strict=False, into=into)
-    if into or not proposal.id:
-        return reading
-    if list(reading.catalogue) != [proposal.id]:
-        reason = f"the text must hold the application {proposal.id!r}, and no other"
-        raise CatalogueError([reason], [], too_many=False)
-    origin = Origin(digests={proposal.id: proposal.digest})
-    return Reading(reading.catalogue, reading.warnings, origin)
+    if proposal.digest:
+        return await catalogue.read_edit(data, proposal.name, proposal.id, proposal.digest)
+    into = ListTarget(proposal.id, proposal.pfd, proposal.subdomains) if proposal.pfd else None
+    return await catalogue.read(data, proposal.name, strict=False, into=into)
 
 
 def _form(request: PageRequest, proposal: Proposal, text: bytes, errors: list[str]) -> web.Response:

@@ -10,7 +10,6 @@ from nf.base.paging import Page, unknown_cursor
 from nf.console.request import ROWS, SAFE_HEADERS, PageRequest
 from nf.pfd.files.formats import MEDIA_TYPES
 from nf.pfd.procedures.catalogue import OvertakenError
-from nf.pfd.rules.validation import size_warning
 
 _RULES = 500
 """The number of rules on one page of an application."""
@@ -33,7 +32,6 @@ async def application(request: PageRequest) -> web.Response:
         entry=entry,
         matches=len(rules),
         found=Page(rules[start:end], str(end) if end < len(rules) else None),
-        warning=size_warning(entry.pfds),
     )
 
 

@@ -14,8 +14,7 @@ from nf.ops.operations import Changing, OperationInput, Operations, Paged
 from nf.pfd.files.formats import MEDIA_TYPES
 from nf.pfd.files.plain_list import ListTarget
 from nf.pfd.procedures.catalogue import ApplicationDocument, OperatorCatalogue, OvertakenError
-from nf.pfd.procedures.plan import ConflictsError, Divergence, Plan
-from nf.pfd.rules.merge import Merge
+from nf.pfd.procedures.plan import ConflictsError, Divergence, Merge, Plan
 from nf.sbi.problem import Problem
 
 

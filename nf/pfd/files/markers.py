@@ -11,7 +11,7 @@ from nf.pfd.rules.domains import literal, only_subdomains, with_subdomains
 
 _LABEL = r"(?!-)[a-z0-9_*-]{1,63}(?<!-)"
 _HOST = re.compile(rf"(?=.{{1,253}}$)(?:{_LABEL}\.)*(?![0-9*-]+$){_LABEL}")
-_ATTRIBUTES = re.compile(r"(?:(?:\s+|:)[@&][!\w-]+)+$")
+_ATTRIBUTES = re.compile(r"(?:(?:(?<!\s)\s++|:)[@&][!\w-]++){1,16}$")
 _V2FLY = re.compile(r"(full|domain|keyword|regexp?|include|geosite|geoip|ext)\s*:\s*(.*)", re.I)
 _CLASH = re.compile(r"(?:domain|host)(|-suffix|-keyword|-wildcard|-regex)\s*,\s*(.*)", re.I)
 _ADBLOCK = re.compile(r"\|\|([^\s/^$|]+(?:\.[^\s/^$|.]+|(?=\^)))(?:\^\|?)?(?:\$(?:important|all))?")

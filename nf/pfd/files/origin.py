@@ -12,7 +12,8 @@ import re
 from datetime import datetime
 
 from nf.pfd.files.characters import tidy
-from nf.pfd.files.findings import Findings
+from nf.pfd.files.findings import Findings, shown
+from nf.pfd.files.lint import lookalike_key
 from nf.pfd.rules.history import revision_at, time_of
 from nf.pfd.rules.merge import Origin
 
@@ -57,6 +58,9 @@ class Marks:
             origin.digests.setdefault(name, found["digest"])
             if found["af"]:
                 origin.of_afs.add(name)
+        elif name and found["of"] == _of(exported := lookalike_key(name)):
+            reason = f"{shown(name)} was exported as {shown(exported)}, and is another application"
+            self._findings.warn(place, reason)
 
 
 def _revision(time: str) -> int | None:

@@ -47,6 +47,8 @@ class ListTarget:
 def read_list(text: str, target: ListTarget, checker: Checker) -> Catalogue:
     """A catalogue of one application, with only the PFD of the list."""
     name = checker.application_id(tidy(target.application_id).strip(), "")
+    if name:
+        checker.new_application(name, "")
     rules = _Lines(target.subdomains, checker).read(tidy(text))
     if not rules:
         raise FileError("", "holds no network and no domain name")

@@ -14,14 +14,15 @@ from nf.base.paging import Page, page_of
 from nf.base.retries import ConflictError
 from nf.ops.audit import Audit
 from nf.pfd.files.characters import tidy
-from nf.pfd.files.formats import Reading, read_catalogue, write_catalogue
+from nf.pfd.files.formats import CatalogueError, Reading, read_catalogue, write_catalogue
 from nf.pfd.files.plain_list import ListTarget
 from nf.pfd.model import Pfd
 from nf.pfd.procedures.changes import Rule, record, rules_of
-from nf.pfd.procedures.plan import Plan, plan_of, with_other_pfds
+from nf.pfd.procedures.plan import Merge, Plan, plan_of, with_other_pfds
 from nf.pfd.rules.history import Entry, Owner, time_of
-from nf.pfd.rules.merge import Merge, Origin, digest
+from nf.pfd.rules.merge import Origin, digest
 from nf.pfd.rules.search import Search
+from nf.pfd.rules.validation import size_warning
 from nf.pfd.store.applications import PfdStore, retrying
 from nf.pfd.store.commits import LimitError
 from nf.sbi.types import Model, format_date_time
@@ -56,6 +57,10 @@ class StoredApplication:
         search = Search(text)
         found = (rule for rule in self.rules if _finds(search, rule))
         return sorted(found, key=lambda rule: not search.covers(rule.text))
+
+    @property
+    def warning(self) -> str | None:
+        return size_warning(self.pfds)
 
     @property
     def owned_by(self) -> str:
@@ -129,6 +134,14 @@ class OperatorCatalogue:
             return await asyncio.to_thread(
                 read_catalogue, data, name, limit, strict=strict, into=into
             )
+
+    async def read_edit(self, data: bytes, name: str, application: str, began: str) -> Reading:
+        """Parses the edited text of one application, whose digest was `began` at the start."""
+        reading = await self.read(data, name, strict=False)
+        if list(reading.catalogue) != [application]:
+            reason = f"the text must hold the application {application!r}, and no other"
+            raise CatalogueError([reason], [], too_many=False)
+        return dataclasses.replace(reading, origin=Origin(digests={application: began}))
 
     async def count(self) -> int:
         return await self._store.count()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
@@ -11,9 +11,15 @@ from nf.pfd.files.findings import MAX_SHOWN
 from nf.pfd.model import Pfd
 from nf.pfd.procedures.changes import Change, changes_of, fingerprint
 from nf.pfd.rules.history import Entry, changed_ids
-from nf.pfd.rules.merge import Merge, Origin, Verdict, digest, in_stored_order, judge, what_happened
+from nf.pfd.rules.merge import Origin, Verdict, digest, in_stored_order, judge, what_happened
 from nf.pfd.rules.validation import RuleError, check_size, size_warning
 from nf.pfd.store.applications import Edit
+
+Merge = Literal["stop", "theirs", "mine", "off"]
+"""What a conflict does: it stops everything, or the store's side wins, or the file's side wins.
+
+With "off" nothing is merged, and the file also undoes what does not conflict with it.
+"""
 
 
 class Divergence(NamedTuple):

@@ -8,19 +8,12 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
 
 from nf.pfd.model import Pfd
 from nf.pfd.rules.history import HISTORY_DEPTH, Entry
-
-Merge = Literal["stop", "theirs", "mine", "off"]
-"""What a conflict does: it stops everything, or the store's side wins, or the file's side wins.
-
-With "off" nothing is merged, and the file also undoes what does not conflict with it.
-"""
 
 
 @dataclass(slots=True)

@@ -1,7 +1,6 @@
 """Which rules an operator's search finds."""
 
 import re
-import socket
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
 import msgspec
@@ -27,10 +26,7 @@ class Search:
         self._texts = {self.text, bare, literal(bare)}
         host = _HOST.fullmatch(bare)
         self._names = {host[1], *patterns_for(host[1])} if host else set()
-        self._in_json = [_in_json(each) for each in self._texts]
-        if host:
-            # Each of the names holds the top-level domain.
-            self._in_json.append(host[1].rpartition(".")[2])
+        self._in_json = [_in_json(each) for each in self._texts | self._names]
         self._network: IPv4Network | IPv6Network | None
         ported = _WITH_PORT.fullmatch(bare)
         try:
@@ -54,11 +50,11 @@ class Search:
         if not self._network:
             return rule.lower() in self._names
         width, wanted = self._network.max_prefixlen, int(self._network.network_address)
-        family = socket.AF_INET if width == 32 else socket.AF_INET6
+        parse = type(self._network.network_address)
         for address, length in _ENDS.findall(rule):
             try:
-                number = int.from_bytes(socket.inet_pton(family, address))
-            except OSError:
+                number = int(parse(address))
+            except ValueError:
                 continue
             if not (number ^ wanted) >> width - min(int(length or width), self._network.prefixlen):
                 return True

@@ -112,6 +112,8 @@ async def test_a_copied_row_is_a_new_application_even_if_it_was_an_afs(node):
     text = await export(node)
     assert text.endswith(" of AF\n")
     assert (await apply(node, text.replace("game,", "copy,")))["added"] == ["copy"]
+    recased = await apply(node, text.replace("game,", "GAME,"), dryRun=True)
+    assert "'GAME' was exported as 'game'" in recased["warnings"][0]
 
 
 async def test_a_marker_that_an_af_sent_does_not_refuse_an_export(node):
