@@ -8,7 +8,17 @@ from aiohttp import web
 
 from nf.base.errors import UserError
 from nf.console import cookies
-from nf.console.pages import calls, overview, pfds, records, trace, transfer_changes, transfers, ues
+from nf.console.pages import (
+    calls,
+    overview,
+    pfd_changes,
+    pfds,
+    records,
+    trace,
+    transfer_changes,
+    transfers,
+    ues,
+)
 from nf.console.request import SAFE_HEADERS, Page, PageRequest
 from nf.ops.access import READING, Tokens, check_change, check_same_site, role_of, tokens_in_force
 from nf.ops.operations import as_problem
@@ -38,11 +48,13 @@ CHANGING_PAGES: dict[str, Page] = {
     "/ues/delete": ues.delete,
     "/calls/end": calls.end,
     "/pfds/delete": pfds.delete,
-    "/pfds/upload": pfds.upload,
-    "/pfds/apply": pfds.apply,
     "/transfers/degrade": transfer_changes.degrade,
     "/transfers/restore": transfer_changes.restore,
     "/transfers/delete": transfer_changes.delete,
+    "/pfds/upload": pfd_changes.upload,
+    "/pfds/import": pfd_changes.import_list,
+    "/pfds/edit": pfd_changes.edit,
+    "/pfds/apply": pfd_changes.apply,
     "/subscribers/delete": records.unsubscribe,
 }
 """The pages that also take a POST, which needs the admin role."""
