@@ -1,241 +1,148 @@
-"""The status report: the state of the store, the replicas and the services, with warnings."""
+"""The status report: the state of the store, the replicas and the services, with its judgement."""
 
-from collections.abc import Awaitable, Sequence
-from pathlib import Path
-from typing import Any, Protocol, TypeVar
+import asyncio
 
 import msgspec
 
+from nf.admin.health.facts import Backlog, Facts
+from nf.admin.health.findings import Finding, Kind, Severity
+from nf.admin.health.gathering import gather
+from nf.admin.health.gathering import service_statuses as service_statuses
+from nf.admin.health.judgement import Level, judge
 from nf.admin.nrf import NrfDocument
-from nf.base.words import counted, duration, listed
-from nf.notifier.outbox import Outbox
-from nf.nrf.state import State, read_state
-from nf.ops.replicas import Replica, live_replicas
+from nf.base import clock
+from nf.ops.replicas import OwnReplica, Replica
 from nf.rx.procedures.status import DiameterState
+from nf.sbi.problem import RETRY_AFTER, Problem
 from nf.sbi.types import format_time
-from nf.services import SERVICES, Services
-from nf.store.backup.restoring import is_restoring
-from nf.store.client import Store
-from nf.store.data_loss import emptied_at
-from nf.store.diagnosis import diagnosing
-from nf.store.errors import ReplyError, StoreError
-from nf.store.files.disk import Disk, measure
-from nf.store.files.mending import kept_copies
-from nf.store.servers.abilities import lacks_of
-from nf.store.servers.health import NodeHealth, disk_faults, inspect
-from nf.store.servers.url import format_address
-from nf.store.usability import RESTORING
+from nf.services import Services
+from nf.store.files.disk import Disk
+from nf.store.servers.health import NodeHealth
 
-T = TypeVar("T")
-
-_NEARLY_FULL = 0.85
-_LATE_SECONDS = 300
-_MOST_PEER_WARNINGS = 20
+# When the store serves again, every replica that runs has sent a heartbeat within this time.
+_RETURN_SECONDS = 1
 
 
-class ServiceStatus(Protocol):
-    """What the report needs from each service."""
+class FindingDocument(msgspec.Struct):
+    """Something that is wrong. `kind` and `subject` stay the same while it lasts."""
 
-    @property
-    def outboxes(self) -> Sequence[Outbox]: ...
+    kind: str
+    severity: Severity
+    subject: str
+    what: str
+    since: str | None
+    """When it began. It is null if no replica was there to see that."""
+    action: str
+    alert: str
+    """The alert that reports it, and whose entry in the runbook says more."""
 
-    async def counts(self) -> dict[str, int]:
-        """The number of stored items of each kind, by the names that `nf status --json` has."""
+    @classmethod
+    def of(cls, finding: Finding) -> "FindingDocument":
+        kind, since = finding.kind, _written(finding.since) if finding.since else None
+        return cls(
+            kind.label,
+            finding.severity,
+            finding.subject,
+            finding.what,
+            since,
+            finding.action,
+            finding.alert,
+        )
 
 
-class Backlog(msgspec.Struct, rename="camel"):
-    subscriptions: int
-    oldest_seconds: float
+class ReplicaDocument(msgspec.Struct):
+    host: str
+    pid: int
+    version: str
+    started: float
+    workers: int
+    notifier: bool
+    site: str | None
+
+    @classmethod
+    def of(cls, replica: Replica) -> "ReplicaDocument":
+        return msgspec.convert(replica, cls, from_attributes=True)
 
 
-class StatusReport(msgspec.Struct):
-    """Everything that `nf status` and the console's overview show."""
+class StatusDocument(msgspec.Struct):
+    """The store, the replicas, the peers, and what needs attention."""
 
+    time: str
+    """When this was read."""
+    health: Level
+    findings: list[FindingDocument]
     location: str
     topology: str
     primaries: list[NodeHealth]
-    replicas: list[Replica]
+    replicas: list[ReplicaDocument]
     counts: dict[str, int]
     backlog: dict[str, Backlog]
-    nrf: State
+    nrf: NrfDocument
     diameter: DiameterState
     warnings: list[str]
+    """The findings as sentences, except for the one that no worker is live."""
     complete: bool
     """Whether every shard answered. If not, some of the above is missing."""
     writable: bool
-    """False while a primary takes no writes because of its disk."""
+    """False while a primary takes no writes."""
     disk: Disk | None
     """The disk under the store, if that is the embedded one."""
 
-    def document(self) -> "StatusDocument":
-        members: dict[str, Any] = msgspec.structs.asdict(self) | {"nrf": NrfDocument.of(self.nrf)}
-        return StatusDocument(**members)
+
+class StatusReport:
+    """Everything that `nf status`, the admin API and the console's overview show."""
+
+    def __init__(self, facts: Facts) -> None:
+        self.facts = facts
+        self.judgement = judge(facts)
+        self.time = _written(facts.now)
+        self.replicas = self.judgement.fleet.running
+        self.diameter = facts.diameter
+        self.complete = facts.store.is_complete
+        self.findings = list(map(FindingDocument.of, self.judgement.findings))
+        found = self.judgement.found
+        self.warnings = [each.warning for each in found if each.kind is not Kind.NO_WORKER]
+        critical = {each.kind for each in found if each.severity == "critical"}
+        self.writable = critical.isdisjoint((Kind.STORE_REFUSES_WRITES, Kind.STORE_UNREACHABLE))
+
+    def document(self) -> StatusDocument:
+        facts, store = self.facts, self.facts.store
+        return StatusDocument(
+            self.time,
+            self.judgement.level,
+            self.findings,
+            store.location,
+            store.topology,
+            store.primaries,
+            list(map(ReplicaDocument.of, self.replicas)),
+            facts.counts,
+            facts.backlog,
+            NrfDocument.of(facts.nrf),
+            facts.diameter,
+            self.warnings,
+            self.complete,
+            self.writable,
+            store.disk,
+        )
+
+    def answer(self) -> StatusDocument:
+        """The document for the admin API. Without the store it is a 503, which has the findings."""
+        if self.facts.store.outage:
+            members = {"health": self.judgement.level, "findings": self.findings}
+            detail = "the store is unavailable"
+            raise Problem(503, "SYSTEM_FAILURE", detail, headers=RETRY_AFTER, members=members)
+        return self.document()
 
 
-class StatusDocument(StatusReport):
-    """The store, the replicas, the peers, and what needs attention."""
-
-    nrf: NrfDocument  # type: ignore[assignment]
-
-
-def service_statuses(services: Services) -> dict[str, ServiceStatus]:
-    return {
-        "bsf": services.bsf.status,
-        "pfd": services.pfd.status,
-        "bdt": services.bdt.status,
-        "rx": services.rx_status,
-    }
-
-
-async def report_status(services: Services) -> StatusReport:
-    """Gathers the report, even during a restore. Raises StoreError unless some primary answers."""
-    store = services.store
-    async with diagnosing(store):
-        await store.open()
-        with store.despite_restore():
-            return await _report(services)
-
-
-async def _report(services: Services) -> StatusReport:
-    settings, store = services.settings, services.store
-    health = await inspect(store)
-    warnings = [f"{node} is not a usable primary: {why}" for node, why in health.unusable.items()]
-    if not health.primaries:
-        raise StoreError(warnings[0])
-    nodes = [n for n in store.topology.primaries if format_address(n) not in health.unusable]
-    directory = store.dialer.directory
-    faults, lacks = await disk_faults(store, nodes), await lacks_of(store, nodes)
-    warnings += [*faults, *lacks.fatal, *lacks.lesser]
-    missing: list[StoreError] = []
-
-    async def ask(part: Awaitable[T], otherwise: T) -> T:
-        """Awaits one part of the report. A lost shard of a cluster costs only that part."""
-        try:
-            return await part
-        except StoreError as error:
-            if store.topology.kind != "cluster" or (lacks.fatal and isinstance(error, ReplyError)):
-                raise
-            missing.append(error)
-            return otherwise
-
-    counts: dict[str, int] = {}
-    backlog = {}
-    for name, status in service_statuses(services).items():
-        counts |= await ask(status.counts(), {})
-        waiting = await ask(_backlog(status.outboxes), None)
-        # Most cores have no Rx, so its backlog is listed only while something waits.
-        if waiting and (waiting.subscriptions or name in SERVICES):
-            backlog[name] = waiting
-    report = StatusReport(
-        settings.redis.location,
-        store.topology.kind if settings.redis.url else "embedded",
-        health.primaries,
-        await ask(live_replicas(store), []),
-        counts,
-        backlog,
-        await ask(read_state(store), State([], withdrawn=False)),
-        await ask(services.rx_status.peers(), DiameterState()),
-        warnings,
-        complete=True,
-        writable=not faults,
-        disk=await measure(directory) if directory else None,
-    )
-    report.diameter.peers = await ask(services.rx_status.health(), [])
-    warnings += await ask(_data_loss_warnings(store), [])
-    warnings += _file_warnings(report, directory) if directory else []
-    warnings += _redis_warnings(health.primaries, store.topology.kind, settings.redis.wait_replicas)
-    warnings += _service_warnings(report)
-    warnings += _peer_warnings(report.diameter)
-    warnings += await ask(services.bdt.status.warnings(), [])
-    if missing:
-        warnings.append(f"this report lacks what a lost shard holds: {missing[0]}")
-    report.complete = not (missing or health.unusable)
+async def report_status(services: Services, own: OwnReplica | None = None) -> StatusReport:
+    """Gathers the facts and judges them. `own` is the replica that asks, if one does."""
+    report = StatusReport(await gather(services, own))
+    lost = {each.key for each in report.judgement.found if each.kind is Kind.REPLICA_LOST}
+    if lost.difference(report.facts.onsets or ()):
+        await asyncio.sleep(_RETURN_SECONDS)
+        report = StatusReport(await gather(services, own))
     return report
 
 
-async def _backlog(outboxes: Sequence[Outbox]) -> Backlog:
-    counts, ages = zip(*[await outbox.backlog() for outbox in outboxes], strict=True)
-    return Backlog(sum(counts), max(ages))
-
-
-async def _data_loss_warnings(store: Store) -> list[str]:
-    if await is_restoring(store):
-        return [f"every request gets 503, since {RESTORING}"]
-    if emptied := await emptied_at(store):
-        when = format_time(int(emptied))
-        return [f"the store, or one of its shards, had lost all its data at {when}: see nf restore"]
-    return []
-
-
-def _file_warnings(report: StatusReport, directory: Path) -> list[str]:
-    warnings = []
-    if report.writable and report.disk and report.disk.warning:
-        warnings.append(report.disk.warning)
-    if copies := kept_copies(directory):
-        warnings.append(
-            "a torn end was cut off the append-only file, so the last writes before a crash may be"
-            f" lost: to end this warning, delete the copy {listed(list(map(str, copies)), 3)}"
-        )
-    return warnings
-
-
-def _redis_warnings(primaries: list[NodeHealth], topology: str, wait_replicas: int) -> list[str]:
-    warnings = []
-    for node in primaries:
-        if node.used_bytes is None:
-            warnings.append(
-                f"{node.address} forbids INFO, so its memory and settings are unchecked"
-            )
-        if node.may_evict:
-            warnings.append(f"{node.address} may evict data: set maxmemory-policy to noeviction")
-        if node.fill > _NEARLY_FULL:
-            warnings.append(f"{node.address} is nearly full")
-        replicated = node.replicas or wait_replicas or topology == "sentinel"
-        if replicated and node.needs_replicas is False:
-            warnings.append(
-                f"{node.address} would go on taking writes when cut off from its replicas:"
-                " set min-replicas-to-write to 1"
-            )
-        needed = max(wait_replicas, bool(node.needs_replicas))
-        if node.replicas is not None and node.replicas < needed:
-            warnings.append(f"{node.address} has too few replicas to take writes")
-    return warnings
-
-
-def _service_warnings(report: StatusReport) -> list[str]:
-    warnings = []
-    if report.replicas and not any(replica.notifier for replica in report.replicas):
-        warnings.append("no notifier is live")
-    for name, backlog in report.backlog.items():
-        if backlog.oldest_seconds > _LATE_SECONDS:
-            warnings.append(
-                "a PCF is late in deleting the sessions of ended calls"
-                if name == "rx"
-                else f"{name} notifications are late: see nf subscriptions list"
-            )
-    for pcf, reason in report.diameter.down.items():
-        warnings.append(f"no Diameter connection to {pcf}: {reason}")
-    lost = [profile.label for profile in report.nrf.profiles if not profile.registered]
-    if lost or report.nrf.withdrawn:
-        warnings.append(f"not registered at the NRF: {', '.join(lost) or 'withdrawn'}")
-    for labels in report.nrf.clashes():
-        warnings.append(f"{' and '.join(labels)} have one instance id: see nrf.instance_ids")
-    return warnings
-
-
-def _peer_warnings(diameter: DiameterState) -> list[str]:
-    """The warnings about peers of Rx, except for the listed PCFs that have no connection."""
-    warnings = []
-    for peer in diameter.peers:
-        who = f"{peer.role_name if peer.role in ('pcscf', 'pcf') else 'peer'} {peer.name}"
-        if peer.problem and peer.name not in diameter.down:
-            joint = ", but" if peer.health == "up" else ":"
-            warnings.append(f"{who} is {peer.health}{joint} {peer.problem}")
-        if peer.owed_seconds > _LATE_SECONDS:
-            warnings.append(
-                f"{who} has not been told of the end of {counted(peer.owed, 'session')},"
-                f" for up to {duration(peer.owed_seconds)}"
-            )
-    if (rest := len(warnings) - _MOST_PEER_WARNINGS) > 0:
-        warnings[_MOST_PEER_WARNINGS:] = [f"and {counted(rest, 'more warning')} about peers of Rx"]
-    return warnings
+def _written(moment: float) -> str:
+    return format_time(int(clock.to_wall(moment)))

@@ -1,9 +1,11 @@
-"""`nf status`, which prints the health of the store, the replicas and the peers as tables."""
+"""`nf status`, which prints the store, the replicas and the peers as tables, and the findings."""
 
 import time
 
 import click
 
+from nf.admin.health.gathering import without_store
+from nf.admin.health.traffic_rules import traffic_summary
 from nf.admin.inventory import LABELS
 from nf.admin.status import StatusReport, report_status
 from nf.base.errors import NotFoundError, UnavailableError
@@ -13,6 +15,7 @@ from nf.cli.options import json_option, with_settings, with_store
 from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
 from nf.rx.procedures.operator.peers import RxPeer
+from nf.store.errors import StoreError
 from nf.store.servers.health import NodeHealth
 
 
@@ -20,27 +23,50 @@ from nf.store.servers.health import NodeHealth
 @json_option
 @with_settings
 def status(settings: Settings, as_json: bool) -> None:
-    """Show the store, replicas, peers of Rx, counts, backlog and NRF state.
+    """Show what is wrong, and the store, replicas, peers of Rx, counts, backlog and NRF state.
 
-    Exits with 1 if no worker is live, or the store's disk takes no writes. What else needs
-    attention is listed as a warning.
+    Exits with 1 if a finding is critical, and with 3 if the store or a shard cannot be reached.
     """
-    report = with_store(settings, report_status)
+    try:
+        report = with_store(settings, report_status)
+    except StoreError as error:
+        report = StatusReport(without_store(settings, error))
+    outage = report.facts.store.outage
     if as_json:
         print_json(report.document())
     else:
-        _print(report)
+        print_line(f"Store: {report.facts.store.location} ({report.facts.store.topology})")
+        if not outage:
+            _print_state(report)
+        _print_judgement(report)
+    if outage:
+        raise StoreError(outage)
     if not report.complete:
         raise UnavailableError("a shard of the store cannot be reached")
     if not report.writable:
         raise NotFoundError("the store takes no writes")
-    if not any(replica.workers for replica in report.replicas):
-        raise NotFoundError("no worker is live")
+    if report.judgement.level == "critical":
+        raise NotFoundError(report.judgement.findings[0].what)
 
 
-def _print(report: StatusReport) -> None:
-    print_line(f"Store: {report.location} ({report.topology})")
-    if disk := report.disk:
+def _print_judgement(report: StatusReport) -> None:
+    print_line("")
+    print_line(f"Health: {report.judgement.headline}")
+    if not report.findings:
+        print_line(f"  {traffic_summary(report.facts.ticks)}")
+    for finding, shown in zip(report.judgement.findings, report.findings, strict=True):
+        print_line(f"Warning: {finding.warning}")
+        since = "an unknown time"
+        if finding.since:
+            since = f"{shown.since}, {duration(report.facts.now - finding.since)} ago"
+        print_line(f"  {'Critical since' if finding.severity == 'critical' else 'Since'} {since}")
+        if not finding.is_advice:
+            print_line(f"  To do: {finding.action}")
+
+
+def _print_state(report: StatusReport) -> None:
+    facts = report.facts
+    if disk := facts.store.disk:
         print_line(f"Disk: {disk.free_bytes // 2**20:,} of {disk.total_bytes // 2**20:,} MiB free")
     with_site = any(replica.site for replica in report.replicas)
     tables: list[tuple[tuple[str, ...], list[tuple[object, ...]]]] = [
@@ -48,7 +74,7 @@ def _print(report: StatusReport) -> None:
             ("PRIMARY", "VERSION", "MEMORY", "APPEND-ONLY", "REPLICAS"),
             [
                 (n.address, n.version, _memory(n), _yes(n.append_only), n.replicas)
-                for n in report.primaries
+                for n in facts.store.primaries
             ],
         ),
         (
@@ -84,12 +110,12 @@ def _print(report: StatusReport) -> None:
             ("ROLE", "RX PEER", "KIND", "HEALTH", "SESSIONS", "OWED", "NOTE"),
             [_peer_row(peer) for peer in report.diameter.peers],
         ),
-        (("STORED", "COUNT"), [(LABELS[name], f"{n:,}") for name, n in report.counts.items()]),
+        (("STORED", "COUNT"), [(LABELS[name], f"{n:,}") for name, n in facts.counts.items()]),
         (
             ("BACKLOG", "WAITING", "OLDEST"),
             [
                 (name, b.subscriptions, duration(b.oldest_seconds) if b.subscriptions else "")
-                for name, b in report.backlog.items()
+                for name, b in facts.backlog.items()
             ],
         ),
     ]
@@ -98,14 +124,12 @@ def _print(report: StatusReport) -> None:
             print_line("")
             print_table(header, rows)
     print_line("")
-    if report.nrf.profiles:
-        print_state(report.nrf)
+    if facts.nrf.profiles:
+        print_state(facts.nrf)
     else:
         print_line("NRF: not in use")
     if report.diameter.workers and not report.diameter.connections:
         print_line("Diameter: no peer is connected")
-    for warning in report.warnings:
-        print_line(f"Warning: {warning}")
 
 
 def _peer_row(peer: RxPeer) -> tuple[object, ...]:

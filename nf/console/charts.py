@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 WIDTH, HEIGHT = 1000, 100
@@ -47,6 +48,27 @@ class Scale:
                 path.append(f"L{point}" if drawing else f"M{point}h0")
             drawing = value is not None
         return "".join(path)
+
+    def area(self, values: Sequence[float | None]) -> str:
+        """The area under `line`, which is left out where that breaks."""
+        return "".join(
+            f"M{self.x(run[0])},{HEIGHT}"
+            + "".join(f"L{self.x(moment)},{self.y(values[moment] or 0)}" for moment in run)
+            + f"V{HEIGHT}Z"
+            for run in _runs([value is not None for value in values])
+        )
+
+    def gaps(self, missing: Sequence[bool]) -> list[Box]:
+        """A box of full height over each stretch of moments that are missing."""
+        return [
+            self.box(max(self.start, run[0] - 1), min(self.stop, run[-1] + 1), 0, self.top)
+            for run in _runs(missing)
+        ]
+
+
+def _runs(flags: Sequence[bool]) -> list[list[int]]:
+    """The places of each stretch of true flags."""
+    return [list(run) for flag, run in groupby(range(len(flags)), flags.__getitem__) if flag]
 
 
 def ceiling(values: Iterable[float | None]) -> float:

@@ -189,5 +189,5 @@ async def test_the_demonstration_is_alive_and_leaves_nothing_behind(page, tmp_pa
     finally:
         demo.terminate()
         assert await demo.wait() == 0
-    await shows(page, "This replica does not answer")
+    await shows(page, "The health is not known", "This replica does not answer")
     assert list(tmp_path.iterdir()) == []

@@ -360,3 +360,111 @@ tests:
             exp_annotations:
               summary: http://10.0.0.1:7777 has been owed a session's end for 11m 0s.
               runbook_url: docs/monitoring.md#nfrxendsowed
+
+  - name: findings come and go, and the replica that reports one changes
+    interval: 1m
+    input_series:
+      - series: nf_health_findings{job="nf", instance="a", kind="requests_refused", severity="critical"}
+        values: _x5 1 stale
+      - series: nf_health_findings{job="nf", instance="b", kind="requests_refused", severity="critical"}
+        values: _x6 1x3 stale
+      - series: nf_health_findings{job="nf", instance="a", kind="discoveries_miss", severity="warning"}
+        values: _x5 1x9 stale
+      - series: nf_health_findings{job="nf", instance="a", kind="store_refuses_writes", severity="critical"}
+        values: _x5 1x4 stale
+      - series: nf_health_findings{job="nf", instance="b", kind="store_refuses_writes", severity="critical"}
+        values: _x5 1x4 stale
+      - series: nf_health_findings{job="nf", instance="a", kind="peer_down", severity="warning"}
+        values: 1x30
+      - series: nf_health_findings{job="nf", instance="a", kind="peer_down", severity="critical"}
+        values: _x5 1x4 stale
+      - series: nf_health_findings{job="nf", instance="a", kind="replica_lost", severity="warning"}
+        values: _x5 2x4 stale
+      - series: nf_health_findings{job="nf", instance="a", kind="no_notifier", severity="warning"}
+        values: 1x20 stale
+    alert_rule_test:
+      - {alertname: NfRequestsNotServed, eval_time: 5m}
+      - alertname: NfRequestsNotServed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: Most calls or registrations are refused, or most requests of an operation fail.
+              runbook_url: docs/monitoring.md#nfrequestsnotserved
+      - {alertname: NfRequestsNotServed, eval_time: 10m}
+      - {alertname: NfRequestsGoBadly, eval_time: 9m}
+      - alertname: NfRequestsGoBadly
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, kind: discoveries_miss}
+            exp_annotations:
+              summary: "Requests keep going badly: discoveries_miss."
+              runbook_url: docs/monitoring.md#nfrequestsgobadly
+      - {alertname: NfRequestsGoBadly, eval_time: 15m}
+      - {alertname: NfRedisRefusesWrites, eval_time: 5m}
+      - alertname: NfRedisRefusesWrites
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: Redis answers, but takes no writes.
+              runbook_url: docs/monitoring.md#nfredisrefuseswrites
+      - {alertname: NfRedisRefusesWrites, eval_time: 10m}
+      - {alertname: NfRxPeerLost, eval_time: 5m}
+      - alertname: NfRxPeerLost
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: critical}
+            exp_annotations:
+              summary: A P-CSCF or a PCF is down that has calls, or is the only one.
+              runbook_url: docs/monitoring.md#nfrxpeerlost
+      - {alertname: NfRxPeerLost, eval_time: 10m}
+      - {alertname: NfReplicaLost, eval_time: 6m}
+      - alertname: NfReplicaLost
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning}
+            exp_annotations:
+              summary: 2 of the replicas and notifiers died, and none has taken their place.
+              runbook_url: docs/monitoring.md#nfreplicalost
+      - {alertname: NfReplicaLost, eval_time: 10m}
+      - {alertname: NfNeedsAttention, eval_time: 14m}
+      - alertname: NfNeedsAttention
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, kind: no_notifier}
+            exp_annotations:
+              summary: "nf status has a warning: no_notifier."
+              runbook_url: docs/monitoring.md#nfneedsattention
+      - {alertname: NfNeedsAttention, eval_time: 21m}
+
+  - name: a short storm and the closing of idle connections are no alarm, but lasting overload is
+    interval: 1m
+    input_series:
+      - series: nf_requests_waiting{job="nf", instance="a"}
+        values: 0 900 900 0 0 500x6 0x10
+      - series: nf_diameter_requests_waiting{job="nf", instance="a"}
+        values: 0x22
+      - series: nf_port_full_total{job="nf", instance="a", port="sbi", outcome="made_room"}
+        values: 0+9x22
+      - series: nf_port_full_total{job="nf", instance="a", port="sbi", outcome="refused"}
+        values: 0x9 4x12
+    alert_rule_test:
+      - {alertname: NfRequestsWaiting, eval_time: 9m}
+      - alertname: NfRequestsWaiting
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, instance: a}
+            exp_annotations:
+              summary: Requests keep waiting for their turn at a.
+              runbook_url: docs/monitoring.md#nfrequestswaiting
+      - {alertname: NfRequestsWaiting, eval_time: 12m}
+      - {alertname: NfPortFull, eval_time: 9m}
+      - alertname: NfPortFull
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, instance: a, port: sbi}
+            exp_annotations:
+              summary: The sbi port of a has had no room for new connections.
+              runbook_url: docs/monitoring.md#nfportfull
+      - {alertname: NfPortFull, eval_time: 16m}

@@ -2,6 +2,7 @@ import re
 
 import yaml
 
+from nf.admin.health.findings import Finding, Kind
 from tests.deploy.files import ALERTS, PRODUCTION, ROOT, Release, run
 from tests.support.tools import require
 
@@ -35,3 +36,14 @@ def test_each_alert_has_a_runbook_entry_with_cause_effect_and_action():
         assert entry.strip().lower().startswith(rule["labels"]["severity"])
         assert re.findall(r"^- \*\*(\w+)", entry, re.MULTILINE) == ["Cause", "Effect", "Action"]
         assert rule["annotations"]["runbook_url"] == f"docs/monitoring.md#{rule['alert'].lower()}"
+
+
+def test_each_finding_names_an_alert_and_each_alert_on_findings_is_named_by_them():
+    rules = {rule["alert"]: rule["expr"] for rule in RULES}
+    severities = ("critical", "warning")
+    findings = [Finding(kind, severity, "", "", "") for kind in Kind for severity in severities]
+    assert {finding.alert for finding in findings} <= rules.keys()
+    for alert, expression in rules.items():
+        if selected := re.search(r'nf_health_findings.*kind=~?"(.*?)"', expression):
+            naming = {finding.kind.label for finding in findings if finding.alert == alert}
+            assert set(selected[1].split("|")) == naming

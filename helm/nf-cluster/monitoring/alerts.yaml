@@ -169,3 +169,86 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} has been owed a session's end for {{ $value | humanizeDuration }}."
           runbook_url: docs/monitoring.md#nfrxendsowed
+
+  # These follow the findings of `nf status` that no alert above reports.
+  - name: nf-health
+    rules:
+      - alert: NfRequestsNotServed
+        expr: |
+          max by (namespace, job) (
+            nf_health_findings{job="nf", kind=~"requests_fail|requests_refused", severity="critical"}
+          ) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Most calls or registrations are refused, or most requests of an operation fail.
+          runbook_url: docs/monitoring.md#nfrequestsnotserved
+      - alert: NfRequestsGoBadly
+        expr: |
+          max by (namespace, job, kind) (
+            nf_health_findings{job="nf", kind=~"requests_fail|requests_refused|discoveries_miss", severity="warning"}
+          ) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Requests keep going badly: {{ $labels.kind }}."
+          runbook_url: docs/monitoring.md#nfrequestsgobadly
+      - alert: NfRedisRefusesWrites
+        expr: |
+          max by (namespace, job) (
+            nf_health_findings{job="nf", kind=~"store_refuses_writes|store_unfit"}
+          ) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Redis answers, but takes no writes.
+          runbook_url: docs/monitoring.md#nfredisrefuseswrites
+      - alert: NfRxPeerLost
+        expr: |
+          max by (namespace, job) (
+            nf_health_findings{job="nf", kind="peer_down", severity="critical"}
+          ) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A P-CSCF or a PCF is down that has calls, or is the only one.
+          runbook_url: docs/monitoring.md#nfrxpeerlost
+      - alert: NfReplicaLost
+        expr: |
+          max by (namespace, job) (
+            nf_health_findings{job="nf", kind="replica_lost"}
+          ) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} of the replicas and notifiers died, and none has taken their place."
+          runbook_url: docs/monitoring.md#nfreplicalost
+      - alert: NfNeedsAttention
+        expr: |
+          max by (namespace, job, kind) (
+            nf_health_findings{job="nf", kind=~"store_setup|no_notifier|replicas_disagree"}
+          ) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "nf status has a warning: {{ $labels.kind }}."
+          runbook_url: docs/monitoring.md#nfneedsattention
+      - alert: NfRequestsWaiting
+        expr: |
+          max by (namespace, job, instance) (
+            nf_requests_waiting{job="nf"} + nf_diameter_requests_waiting{job="nf"}
+          ) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Requests keep waiting for their turn at {{ $labels.instance }}.
+          runbook_url: docs/monitoring.md#nfrequestswaiting
+      - alert: NfPortFull
+        expr: |
+          sum by (namespace, job, instance, port) (
+            increase(nf_port_full_total{job="nf", outcome!="made_room"}[5m])
+          ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.port }} port of {{ $labels.instance }} has had no room for new connections.
+          runbook_url: docs/monitoring.md#nfportfull

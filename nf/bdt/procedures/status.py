@@ -26,14 +26,13 @@ class BdtStatus:
             "bdtDegradations": await self._store.conditions.count_degradations(),
         }
 
-    async def warnings(self) -> list[str]:
-        """Sentences about replicas that disagree on the plan, and bookings that no longer fit."""
-        store = self._store
-        sentences = [(await store.replica_plans.agreement()).disagreement()]
-        if count := len(await overbooked(store, await store.conditions.current())):
-            subject = "booking no longer fits" if count == 1 else "bookings no longer fit"
-            sentences.append(f"{count:,} BDT {subject} the capacity: see nf bdt list --overbooked")
-        return [sentence for sentence in sentences if sentence]
+    async def disagreement(self) -> str:
+        """A sentence about the replicas that disagree on the plan, or "" if none does."""
+        return (await self._store.replica_plans.agreement()).disagreement()
+
+    async def count_overbooked(self) -> int:
+        """How many bookings no longer fit the capacity."""
+        return len(await overbooked(self._store, await self._store.conditions.current()))
 
     async def refresh_gauges(self) -> None:
         store = self._store

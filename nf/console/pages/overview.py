@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from aiohttp import web
 
+from nf.admin.health.traffic_rules import traffic_summary
 from nf.admin.inventory import LABELS
 from nf.admin.status import report_status
-from nf.console.charts import Scale, ceiling
+from nf.console.charts import Box, Scale, ceiling
 from nf.console.request import PageRequest
-from nf.ops.traffic import TICK_SECONDS, Moment, recent_traffic
-from nf.store.errors import StoreError
+from nf.ops.own import OWN
+from nf.ops.traffic import TICK_SECONDS, Moment
 
 _TICKS_A_MINUTE = 60 // TICK_SECONDS
 
@@ -23,23 +24,25 @@ class Plot(NamedTuple):
     top: float
     paths: list[str]
     latest: list[float | None]
+    area: str
+    """The area under the first series."""
+    gaps: list[Box]
+    """The stretches on which no replica has reported."""
 
 
 async def show(request: PageRequest) -> web.Response:
-    report = await report_status(request.services)
-    try:
-        traffic = await recent_traffic(request.services.store)
-    except StoreError:
-        # The report says why: a restore is under way, or a shard is lost.
-        traffic = []
+    report = await report_status(request.services, request.incoming.config_dict.get(OWN))
+    traffic = [tick.moment for tick in report.facts.ticks]
     # The charts begin at the first request, so a cluster that has just started fills them too.
     silent = len(list(takewhile(lambda moment: not moment.requests, traffic)))
     minutes = math.ceil((len(traffic) - silent) / _TICKS_A_MINUTE)
     return request.page(
         "overview",
+        503 if report.facts.store.outage else 200,
         report=report,
+        facts=report.facts,
         labels=LABELS,
-        serving=any(replica.workers for replica in report.replicas),
+        summary=traffic_summary(report.facts.ticks),
         traffic=traffic,
         minutes=minutes,
         plots=_plots(traffic[-minutes * _TICKS_A_MINUTE :]) if minutes else {},
@@ -48,9 +51,14 @@ async def show(request: PageRequest) -> web.Response:
 
 def _plots(traffic: Sequence[Moment]) -> dict[str, Plot]:
     def plot(*members: str, factor: float = 1) -> Plot:
-        series = [[(v := getattr(m, name)) and v * factor for m in traffic] for name in members]
+        series = [
+            [(v := getattr(m, name)) and v * factor if m.known else None for m in traffic]
+            for name in members
+        ]
         scale = Scale(0, len(traffic) - 1, ceiling(value for each in series for value in each))
-        return Plot(scale.top, list(map(scale.line, series)), [each[-1] for each in series])
+        paths, latest = list(map(scale.line, series)), [each[-1] for each in series]
+        gaps = scale.gaps([not moment.known for moment in traffic])
+        return Plot(scale.top, paths, latest, scale.area(series[0]), gaps)
 
     return {
         "requests": plot("requests"),

@@ -2,6 +2,7 @@
 "use strict";
 
 const REFRESH_MS = 3000;
+const OLD_MS = 10000;
 const PAGE_ROWS = 50;
 const TRACE_ROWS = 300;
 
@@ -20,25 +21,62 @@ function say(text) {
 // Replacing what has the focus, or is selected, would take it from the reader.
 function inUse(element) {
   const selection = getSelection();
-  const selected = !selection.isCollapsed && element.contains(selection.anchorNode);
+  const selected = !selection.isCollapsed && selection.containsNode(element, true);
   return selected || element.querySelector(":focus-visible");
 }
 
+// A part in use is kept, and marked as paused. One whose verdict has changed never is.
+function update(live, fresh) {
+  const offsets = [...live.querySelectorAll(".scroll")].map((each) => each.scrollLeft);
+  const parts = [...fresh.children].map((part) => {
+    const { part: name, verdict } = part.dataset;
+    const old = [...live.children].find((each) => name && each.dataset.part === name);
+    return old && old.dataset.verdict === verdict && inUse(old) ? old : part;
+  });
+  const kept = parts.filter((part) => part.parentNode === live);
+  [...live.children].filter((each) => !kept.includes(each)).forEach((each) => each.remove());
+  parts.forEach((part, n) => kept.includes(part) || live.insertBefore(part, live.children[n]));
+  kept.forEach((part) => part.classList.add("paused"));
+  live.querySelector("[data-paused]")?.toggleAttribute("hidden", !kept.length);
+  live.querySelectorAll(".scroll").forEach((each, n) => (each.scrollLeft = offsets[n] ?? 0));
+  live.classList.remove("old");
+}
+
+// An old verdict must not pass for the present one, so this takes its place.
+function markOld(live, why) {
+  const notice = Object.assign(document.createElement("section"), { className: "health bad", role: "alert" });
+  const read = live.querySelector(".heading time")?.textContent;
+  notice.append(
+    Object.assign(document.createElement("h2"), { textContent: "The health is not known" }),
+    Object.assign(document.createElement("p"), {
+      textContent: `${why} The figures below are ${read ? `from ${read}` : "old"}. This page keeps trying.`,
+    }),
+  );
+  live.querySelector(".old > [role=alert]")?.remove();
+  live.insertBefore(notice, live.querySelector(".heading + *") ?? live.firstChild);
+  live.classList.add("old");
+}
+
 async function keepLive(live) {
-  const stale = say("This replica does not answer, so the figures below are old.");
+  let [readAt, wake] = [Date.now(), () => {}];
+  // This also notices a request that hangs, and a tab or a computer that has slept.
+  const checkAge = () => Date.now() - readAt > OLD_MS && !live.matches(".old") && markOld(live, "No newer reading has come.");
+  setInterval(checkAge, 1000);
+  document.addEventListener("visibilitychange", () => (checkAge(), wake()));
   for (;;) {
-    await pause(REFRESH_MS);
+    await Promise.race([pause(REFRESH_MS), new Promise((resolve) => (wake = resolve))]);
     if (document.hidden) continue;
     try {
-      const fresh = (await fetchPage(location.href)).querySelector("[data-live]");
-      if (!fresh) throw new Error("another page came");
-      stale.remove();
-      if (inUse(live)) continue;
-      const offsets = [...live.querySelectorAll(".scroll")].map((each) => each.scrollLeft);
-      live.replaceChildren(...fresh.childNodes);
-      live.querySelectorAll(".scroll").forEach((each, n) => (each.scrollLeft = offsets[n] ?? 0));
+      const page = await fetchPage(location.href);
+      const fresh = page.querySelector("[data-live]");
+      if (fresh) {
+        update(live, fresh);
+        readAt = Date.now();
+      } else {
+        markOld(live, `${page.querySelector("[role=alert] p")?.textContent ?? "Another page came in its place"}.`);
+      }
     } catch {
-      live.before(stale);
+      markOld(live, "This replica does not answer.");
     }
   }
 }

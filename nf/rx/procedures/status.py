@@ -1,7 +1,7 @@
 """The peers of all processes and the Rx sessions of a UE, for the operator and the gauges."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import msgspec
@@ -11,7 +11,7 @@ from nf.bsf.lookup import Ue
 from nf.rx import metrics
 from nf.rx.model import Route, Worker
 from nf.rx.procedures.operator.gauges import set_gauges
-from nf.rx.procedures.operator.peers import RxPeer, read_peers
+from nf.rx.procedures.operator.peers import RxPeer, read_peers, remember_peers
 from nf.rx.rules import lifecycle
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.keys import WORKERS, name_for
@@ -87,6 +87,10 @@ class RxStatus:
     async def health(self) -> list[RxPeer]:
         """Each peer with its health and its counts. In a cluster this may need every shard."""
         return await read_peers(self._store, await self.workers(), redirects=self._redirects)
+
+    async def remember(self, peers: Sequence[RxPeer]) -> None:
+        """Notes which of the peers that `health` has just given are up."""
+        await remember_peers(self._store, await self.workers(), peers)
 
     async def peers(self) -> DiameterState:
         """The Diameter connections of all workers."""

@@ -3,14 +3,31 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import msgspec
+
 from nf.base.clock import time
 from nf.rx.store.keys import LINKS, N5_CHECKS, PEER_STATES, RESTARTS
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
 from nf.store.patterns.hashes import delete_if
+from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.servers.pipeline import Reply
 
+REMEMBERED_SECONDS = 3600
+"""How long a peer without sessions is still reported after it has gone."""
+
 _STATE = Script(lua(__file__, "peer_state"))
+_LAST_UP = LIVE_PREFIX + b"rx-last-up"
+
+
+class LastUp(msgspec.Struct, array_like=True):
+    """When a peer was last seen to be up, and what it then was."""
+
+    at: float
+    role: str
+    via: list[str]
+    dials_us: bool
+    """The peer or its agent has opened the connections, so we cannot open another."""
 
 
 class Restart(NamedTuple):
@@ -76,6 +93,14 @@ class PeerRecords:
 
     def note_n5_checked(self, pcf: bytes, at: float) -> Reply:
         return self._store.write_even_if_full("HSET", N5_CHECKS, pcf, at)
+
+    async def last_up(self) -> dict[str, LastUp]:
+        stored = await self._store.read("GET", _LAST_UP)
+        return msgspec.json.decode(stored or b"{}", type=dict[str, LastUp])
+
+    def set_last_up(self, peers: dict[str, LastUp]) -> Reply:
+        value = msgspec.json.encode(peers)
+        return self._store.write_even_if_full("SET", _LAST_UP, value, "EX", REMEMBERED_SECONDS)
 
     async def forget_all_but(self, peers: Collection[bytes]) -> None:
         for key in (PEER_STATES, N5_CHECKS):

@@ -24,8 +24,10 @@ _RETRY_SECONDS = 0.25
 class Presence(Generic[T]):
     """The running processes of one group, whose descriptions are of type `kind`."""
 
-    def __init__(self, store: Store, group: str, kind: type[T]) -> None:
+    def __init__(self, store: Store, group: str, kind: type[T], lifetime: int = _LIFETIME) -> None:
+        """A process that dies is listed for `lifetime` seconds. One that stops leaves at once."""
         self._store = store
+        self._lifetime = lifetime
         self._keys = [LIVE_PREFIX + f"{{{group}}}:{part}".encode() for part in ("until", "about")]
         self._decode = msgspec.json.Decoder(kind).decode
 
@@ -45,7 +47,7 @@ class Presence(Generic[T]):
         try:
             while True:
                 changed.clear()
-                pause = _INTERVAL if await say(_LIFETIME) else _RETRY_SECONDS
+                pause = _INTERVAL if await say(self._lifetime) else _RETRY_SECONDS
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(pause):
                         await changed.wait()
@@ -55,6 +57,10 @@ class Presence(Generic[T]):
     async def last_known(self) -> list[T]:
         """The descriptions at the primary or a replica, with those that have lately run out."""
         return list(map(self._decode, await self._store.standby.read("HVALS", self._keys[1])))
+
+    async def stored(self) -> list[T]:
+        """The descriptions at the primary. Only a write removes those that have run out."""
+        return list(map(self._decode, await self._store.read("HVALS", self._keys[1])))
 
     def is_unsettled(self) -> bool:
         """Whether a running process may be missing from `live`, because of an outage."""

@@ -13,6 +13,8 @@ from nf.store.files import disk
 from nf.store.servers.hello import identify, parse_info
 from nf.store.servers.url import Address, format_address
 
+_REDIRECTIONS = ("MOVED", "ASK", "TRYAGAIN")
+
 
 class NodeHealth(msgspec.Struct, frozen=True, rename="camel"):
     """What only INFO tells is None where the ACL forbids that command."""
@@ -107,6 +109,24 @@ async def _disk_error(store: Store, node: Address) -> str:
         if isinstance(error, ReplyError) and error.code == "MISCONF":
             return str(error).partition(". ")[0]
     return ""
+
+
+async def write_refusals(store: Store, nodes: list[Address]) -> dict[str, str]:
+    """The error code, such as OOM or NOREPLICAS, of each of these primaries that refuses a write.
+
+    The trial would only replace a key that does not exist, so it changes nothing.
+    """
+
+    async def refusal(node: Address) -> str:
+        try:
+            await store.ask(node, "SET", store.topology.spare_key(node), "", "XX")
+        except StoreError as error:
+            if isinstance(error, ReplyError) and error.code not in _REDIRECTIONS:
+                return error.code
+        return ""
+
+    codes = await asyncio.gather(*map(refusal, nodes))
+    return {format_address(node): code for node, code in zip(nodes, codes, strict=True) if code}
 
 
 async def refresh_gauges(store: Store) -> None:

@@ -5,10 +5,13 @@ import time
 
 import pytest
 
+from nf.admin.status import report_status
 from nf.bdt.rules.plan import BUILT_IN
 from nf.bdt.service import Bdt
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import PLAN_LEASE
+from nf.config import Settings
+from nf.services import Services
 from tests.bdt.consumer import POLICIES, TWO_AREAS, book, degrade, settled, tais, wish
 from tests.bdt.replica import Replica
 from tests.support.node import eventually, start_node
@@ -19,8 +22,9 @@ CAPPED = {"max_ue_rate": "1 Mbps"}
 BRIEF = 0.4
 
 
-def warnings(store):
-    return Bdt(BdtSettings(), store).status.warnings()
+async def warnings(store):
+    report = await report_status(Services(Settings(), store))
+    return [warning for warning in report.warnings if "BDT" in warning]
 
 
 async def renew_for(seconds, *replicas):

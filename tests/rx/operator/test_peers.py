@@ -4,7 +4,7 @@ import time
 
 from prometheus_client import REGISTRY
 
-from nf.admin import status
+from nf.admin.health.facts import LATE_SECONDS
 from nf.admin.status import report_status
 from nf.rx.model import N5Health, Proof
 from nf.rx.procedures.operator import gauges
@@ -72,7 +72,7 @@ async def test_each_kind_of_peer_has_its_health_and_its_warning(services, store)
 async def test_ends_that_are_owed_for_long_give_a_warning(services, monkeypatch):
     await services.rx_book.end_same(*await stored(services, "a", PCF1), Reason.HUNG_UP)
     assert (await report_status(services)).warnings == []
-    monkeypatch.setattr(overview, "time", lambda: time.time() + 2 * status._LATE_SECONDS)
+    monkeypatch.setattr(overview, "time", lambda: time.time() + 2 * LATE_SECONDS)
     report = await report_status(services)
     assert [(p.sessions, p.owed, p.drained) for p in report.diameter.peers] == [
         (0, 0, True),

@@ -65,7 +65,8 @@ async def test_on_a_replica_nf_is_unready_and_status_lists_no_primary(spawn, red
     assert await readiness(server) == 503
     assert server.metric("nf_redis_up") == 0
     status = await operator.run("status")
-    assert (status.returncode, status.stdout) == (3, "")
+    assert (status.returncode, "PRIMARY" in status.stdout) == (3, False)
+    assert "Health: The store cannot be reached" in status.stdout
     assert "replica, not a primary" in status.stderr
 
 

@@ -16,12 +16,12 @@ from nf.notifier.delivery import Exchanged, Poster
 from nf.notifier.producer import Delivery
 from nf.rx.model import N5Health, origin_of
 from nf.rx.rules.priority import rank
+from nf.rx.store.peers import REMEMBERED_SECONDS
 
 T = TypeVar("T")
 
 PROBE_SECONDS = 2
 """The pause between two probes of a PCF."""
-_REMEMBERED_SECONDS = 600
 
 
 @dataclass(slots=True)
@@ -88,21 +88,26 @@ class Pcfs:
         """Sends a request as `Poster.exchange` does."""
         return self._noted(request.uri, self._poster.exchange(request, seconds))
 
-    async def probe(self, origin: str) -> float | None:
+    async def probe(self, origin: str, *, is_use: bool = True) -> float | None:
         """Probes a PCF as `Poster.probe` does."""
-        return await self._noted(origin, self._poster.probe(origin, self._settings.timeout))
+        probing = self._poster.probe(origin, self._settings.timeout)
+        return await self._noted(origin, probing, is_use=is_use)
 
     async def watch(self) -> NoReturn:
-        """Probes the PCFs that have failed until they answer, and forgets those not in use."""
+        """Probes the PCFs that are idle or have failed, and forgets those long out of use."""
         while True:
             await asyncio.sleep(PROBE_SECONDS)
             for origin, pcf in list(self._pcfs.items()):
-                if not pcf.waiting and monotonic() - pcf.used > _REMEMBERED_SECONDS:
+                if not pcf.waiting and monotonic() - pcf.used > REMEMBERED_SECONDS:
                     del self._pcfs[origin]
-            failing = [origin for origin, health in self.health().items() if health.problem]
-            await asyncio.gather(*map(self.probe, failing), return_exceptions=True)
+            probes = [
+                self.probe(origin, is_use=False)
+                for origin, health in self.health().items()
+                if health.problem or time() - health.at > PROBE_SECONDS
+            ]
+            await asyncio.gather(*probes, return_exceptions=True)
 
-    async def _noted(self, uri: str, asking: Awaitable[T]) -> T:
+    async def _noted(self, uri: str, asking: Awaitable[T], *, is_use: bool = True) -> T:
         try:
             outcome = await asking
         except NewConnectionError:
@@ -111,7 +116,9 @@ class Pcfs:
             self._pcf(uri).health = N5Health(time(), str(error))
             raise
         pcf = self._pcf(uri)
-        pcf.health, pcf.used = N5Health(time()), monotonic()
+        pcf.health = N5Health(time())
+        if is_use:
+            pcf.used = monotonic()
         return outcome
 
     def _pcf(self, uri: str) -> _Pcf:

@@ -3,14 +3,16 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, cast
 
 import msgspec
 
+from nf.base import clock
 from nf.base.words import counted
 from nf.rx.model import N5Health, PeerConnection, Worker
 from nf.rx.store.lists import SessionLists
 from nf.rx.store.overview import Tally, tally, waiting_deletions
+from nf.rx.store.peers import REMEMBERED_SECONDS, LastUp, PeerRecords
 from nf.store.client import Store
 
 Role = Literal["pcscf", "pcf", "agent", "unknown"]
@@ -18,6 +20,11 @@ Health = Literal["up", "suspect", "down", "unknown"]
 
 ROLES: dict[Role, str] = {"pcscf": "P-CSCF", "pcf": "PCF", "agent": "Agent", "unknown": "Unknown"}
 """The name of each role in a table, in the order in which peers are listed."""
+
+# A peer without sessions that stays for less, as `nf probe` does, is not missed afterwards.
+_VISIT_SECONDS = 5
+_MOST_REMEMBERED = 1024
+_UNCONNECTED = "it is connected to no worker"
 
 
 class RxPeer(msgspec.Struct, rename="camel"):
@@ -42,6 +49,8 @@ class RxPeer(msgspec.Struct, rename="camel"):
     """The agents through which a P-CSCF's requests come."""
     addresses: list[str] = msgspec.field(default_factory=list)
     """The far ends of its Diameter connections."""
+    last_up: float | None = None
+    """When it was last seen to be up, in Unix time. It is null while the peer is up."""
 
     @property
     def role_name(self) -> str:
@@ -49,7 +58,7 @@ class RxPeer(msgspec.Struct, rename="camel"):
 
 
 async def read_peers(store: Store, workers: Sequence[Worker], *, redirects: bool) -> list[RxPeer]:
-    """The peers that these workers deal with, and those that had sessions within the last hour.
+    """The peers that these workers deal with, and those that they dealt with in the last hour.
 
     If the agent `redirects`, sessions pass it by, so no Diameter peer is known to have drained.
     """
@@ -66,15 +75,41 @@ async def read_peers(store: Store, workers: Sequence[Worker], *, redirects: bool
     for pcf, found in deletions.items():
         peers.count("pcf", pcf, found, owed=True)
 
-    reports = _Reports(workers)
+    reports, last_up = _Reports(workers), await PeerRecords(store).last_up()
+    expected = {name: last for name, last in last_up.items() if last.dials_us and _is_recent(last)}
+    peers.add_expected(expected, reports)
     peers.add_those_in(reports)
     for peer in peers.values():
         peer.addresses = sorted({each.address for each in reports.connections.get(peer.name, ())})
         peer.health, peer.problem = reports.health_of(peer) if workers else ("unknown", "")
+        if workers and peer.health == "unknown" and peer.name in expected:
+            peer.health, peer.problem = "down", _UNCONNECTED
+        if peer.health != "up" and (last := last_up.get(peer.name)):
+            peer.last_up = clock.to_wall(last.at)
         is_counted = has_all_deletions if peer.kind == "n5" else not redirects
         is_empty = peer.role in ("pcscf", "pcf") and not (peer.sessions or peer.owed)
         peer.drained = is_counted and is_empty
     return sorted(peers.values(), key=lambda peer: (list(ROLES).index(peer.role), peer.name))
+
+
+async def remember_peers(store: Store, workers: Sequence[Worker], peers: Sequence[RxPeer]) -> None:
+    """Notes which peers are up, so that one is missed when it goes. Only one process does so."""
+    records, reports, now = PeerRecords(store), _Reports(workers), clock.time()
+    listed, before = {peer.name for peer in peers}, await records.last_up()
+    kept = {name: last for name, last in before.items() if name in listed or _is_recent(last)}
+    for peer in peers:
+        paths = reports.paths_to(peer)
+        is_visit = peer.role == "unknown" and all(now - c.since < _VISIT_SECONDS for c in paths)
+        if peer.health == "up" and not is_visit:
+            dials_us = bool(paths) and not any(each.dialled for each in paths)
+            kept[peer.name] = LastUp(now, peer.role, peer.via, dials_us)
+    if kept != before:
+        latest = sorted(kept.items(), key=lambda each: -each[1].at)[:_MOST_REMEMBERED]
+        await records.set_last_up(dict(latest))
+
+
+def _is_recent(last: LastUp) -> bool:
+    return clock.time() - last.at < REMEMBERED_SECONDS
 
 
 class _Reports:
@@ -88,11 +123,15 @@ class _Reports:
         n5 = (report for worker in workers for report in worker.n5.items())
         self.n5: dict[str, N5Health] = dict(sorted(n5, key=lambda report: report[1].at))
 
+    def paths_to(self, peer: RxPeer) -> list[PeerConnection]:
+        """A peer's connections. A P-CSCF may be reached through its agents."""
+        return [each for name in (peer.name, *peer.via) for each in self.connections.get(name, ())]
+
     def health_of(self, peer: RxPeer) -> tuple[Health, str]:
-        """A peer's health, and what is wrong. A P-CSCF may be reached through its agents."""
+        """A peer's health, and what is wrong."""
         if latest := self.n5.get(peer.name):
             return "down" if latest.problem else "up", latest.problem
-        paths = [each for name in (peer.name, *peer.via) for each in self.connections.get(name, ())]
+        paths = self.paths_to(peer)
         suspects = sum(each.suspect for each in paths)
         if suspects and suspects == len(paths):
             return "suspect", "a probe has gone unanswered"
@@ -105,7 +144,7 @@ class _Reports:
             return "down", self.down[peer.name]
         # We dial a PCF when we need it, but only a P-CSCF itself can open its connection.
         if peer.role == "pcscf" and (peer.sessions or peer.owed):
-            return "down", "it is connected to no worker"
+            return "down", _UNCONNECTED
         return "unknown", ""
 
 
@@ -125,6 +164,16 @@ class _Peers(dict[tuple[Role, str], RxPeer]):
         else:
             peer.sessions += found.size
         return peer
+
+    def add_expected(self, expected: dict[str, LastUp], reports: _Reports) -> None:
+        """Adds the peers that have lately dialled us, with the roles and agents that they had."""
+        listed = {name for _, name in self} | {name for peer in self.values() for name in peer.via}
+        for name, last in expected.items():
+            if (pcscf := self.get(("pcscf", name))) and not (pcscf.sessions or pcscf.owed):
+                pcscf.via = last.via
+            # Behind an agent, only its sessions show that a P-CSCF is still there.
+            elif not (name in listed or name in reports.down or last.via):
+                self.add(cast(Role, last.role), name)
 
     def add_those_in(self, reports: _Reports) -> None:
         """Adds the peers that are on no list of sessions."""

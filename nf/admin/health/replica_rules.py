@@ -1,0 +1,107 @@
+"""Which replicas run and which are lost, and the findings about them.
+
+A replica shows that it lives by writing to the store. While the store takes no such writes, its
+silence says nothing about the replica.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from nf.admin.health.facts import Facts
+from nf.admin.health.findings import Finding, Kind
+from nf.base import clock
+from nf.ops.replicas import REMEMBERED_SECONDS, Heartbeat, Replica, in_order
+
+SILENT_SECONDS = 8
+"""A replica is lost after this long without a heartbeat. It has then missed two."""
+
+
+class Fleet(NamedTuple):
+    running: list[Replica]
+    lost: list[Heartbeat]
+    """The replicas that have fallen silent without stopping, and have not been replaced."""
+    is_current: bool
+    """If False, `running` has those that ran when the store last took a heartbeat."""
+
+
+def fleet_of(facts: Facts) -> Fleet:
+    is_current = facts.live is not None and not _blocks_heartbeats(facts)
+    heard = facts.now if is_current else max((each.at for each in facts.heartbeats), default=0)
+    # The own replica runs, whatever the store has last heard of it.
+    own = [facts.own] if facts.own else []
+    beats = [b for b in facts.heartbeats if _identity(b.replica) not in map(_identity, own)]
+    silent = [beat for beat in beats if heard - beat.at > SILENT_SECONDS]
+    running = [*own, *(beat.replica for beat in beats if beat not in silent)]
+    known = set(map(_identity, [*own, *(beat.replica for beat in beats)]))
+    # An earlier release is live without a heartbeat.
+    replicas = in_order(running + [r for r in facts.live or () if _identity(r) not in known])
+    silent = [beat for beat in silent if facts.now - beat.at < REMEMBERED_SECONDS]
+    return Fleet(replicas, _unreplaced(silent, replicas), is_current)
+
+
+def replica_findings(fleet: Fleet) -> Iterator[Finding]:
+    if fleet.is_current and not any(replica.workers for replica in fleet.running):
+        since = max((beat.at for beat in fleet.lost if beat.replica.workers), default=None)
+        action = "start nf serve on this store. If it runs, its log says what is wrong"
+        yield Finding(Kind.NO_WORKER, "critical", "", "no worker is live", action, since)
+    if fleet.is_current and fleet.running and not any(each.notifier for each in fleet.running):
+        action = "start nf notifier, or nf serve without --no-notifier"
+        yield Finding(Kind.NO_NOTIFIER, "warning", "", "no notifier is live", action)
+    for beat in fleet.lost:
+        replica = beat.replica
+        name = f"{'replica' if replica.workers else 'notifier'} {replica.host} (pid {replica.pid})"
+        name += f" at {replica.site}" if replica.site else ""
+        yield Finding(
+            Kind.REPLICA_LOST,
+            "warning",
+            name,
+            f"{name} is lost: it was killed, hangs, or is cut off from the store",
+            "read its log, and start it again. This ends when it returns or another starts in its"
+            f" place, or else after {REMEMBERED_SECONDS // 60} minutes",
+            beat.at,
+        )
+
+
+def silent_since(facts: Facts) -> float | None:
+    """When the store last took a heartbeat, if it has taken none since because it refuses them."""
+    last = max((beat.at for beat in facts.heartbeats), default=facts.now)
+    return last if _blocks_heartbeats(facts) and facts.now - last > SILENT_SECONDS else None
+
+
+def is_command_only_refused(facts: Facts) -> bool:
+    """Whether a command has gathered the facts, while the replicas' own login can still write."""
+    beats = [facts.now - beat.at <= SILENT_SECONDS for beat in facts.heartbeats]
+    return not facts.own and (any(beats) if beats else bool(facts.live))
+
+
+def _blocks_heartbeats(facts: Facts) -> bool:
+    """A full store still takes heartbeats."""
+    store = facts.store
+    codes = set(store.refusals.values()) - {"OOM"}
+    is_forbidden = (store.lacks.fatal or "NOPERM" in codes) and not is_command_only_refused(facts)
+    return bool(is_forbidden or codes - {"NOPERM"} or store.disk_faults or store.restoring)
+
+
+def _unreplaced(silent: list[Heartbeat], running: list[Replica]) -> list[Heartbeat]:
+    """Leaves out each replica after whose silence one of its kind has started at its site.
+
+    A new replica takes the place of only one. If it is lost in turn, it is reported in its stead.
+    """
+    spare = sorted([*running, *(beat.replica for beat in silent)], key=lambda each: each.started)
+    lost = []
+    for beat in sorted(silent, key=lambda beat: beat.at):
+        gone, end = beat.replica, clock.to_wall(beat.at)
+        later = (r for r in spare if r is not gone and _role(r) == _role(gone) and r.started > end)
+        if successor := next(later, None):
+            spare.remove(successor)
+        else:
+            lost.append(beat)
+    return lost
+
+
+def _role(replica: Replica) -> tuple[str | None, bool]:
+    return replica.site, bool(replica.workers)
+
+
+def _identity(replica: Replica) -> tuple[str, int, float]:
+    return replica.host, replica.pid, replica.started
