@@ -1,5 +1,6 @@
 """Which replicas of nf are alive. Each announces itself in the store, where `nf status` looks."""
 
+import functools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from nf.store.client import Store
 from nf.store.patterns.presence import Presence
 
 REMEMBERED_SECONDS = 600
-"""How long the last heartbeat of a replica is kept, unless the replica has stopped in order."""
+"""How long the last heartbeat of a replica is kept."""
 
 _GROUP = "replicas"
 
@@ -35,6 +36,8 @@ class Heartbeat(msgspec.Struct):
 
     replica: Replica
     at: float
+    stopped: bool = False
+    """It has stopped in order."""
 
 
 @dataclass(slots=True)
@@ -48,8 +51,11 @@ class OwnReplica:
 
 
 async def announce(store: Store, describe: Callable[[], Replica]) -> None:
-    heartbeats = _heartbeats(store)
-    async with running([lambda: heartbeats.announce(lambda: Heartbeat(describe(), clock.time()))]):
+    def beat(*, stopped: bool = False) -> Heartbeat:
+        return Heartbeat(describe(), clock.time(), stopped)
+
+    farewell = functools.partial(beat, stopped=True)
+    async with running([lambda: _heartbeats(store).announce(beat, farewell=farewell)]):
         await Presence(store, _GROUP, Replica).announce(describe)
 
 
@@ -58,7 +64,7 @@ async def live_replicas(store: Store) -> list[Replica]:
 
 
 async def last_heartbeats(store: Store) -> list[Heartbeat]:
-    """Those of the running replicas, and of the lately killed ones. An earlier release has none."""
+    """Those of the replicas that run, or have lately ended. An earlier release sends none."""
     return await _heartbeats(store).stored()
 
 

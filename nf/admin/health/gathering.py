@@ -27,8 +27,8 @@ from nf.store.servers.url import format_address, parse_url
 
 T = TypeVar("T")
 
-ONSETS = LIVE_PREFIX + b"findings"
-"""When each finding of the latest look began, by its key."""
+ONSETS = LIVE_PREFIX + b"{health}:findings"
+"""When each finding of the latest look began, by its key. It is in the slot of the lease."""
 
 
 class ServiceStatus(Protocol):
@@ -123,7 +123,7 @@ async def _examine(store: Store, settings: Settings) -> StoreFacts:
     health, redis, directory = await inspect(store), settings.redis, store.dialer.directory
     if not health.primaries:
         node, why = next(iter(health.unusable.items()))
-        raise StoreError(f"{node} is not a usable primary: {why}")
+        raise StoreError(why if node in why else f"{node} is not a usable primary: {why}")
     nodes = [n for n in store.topology.primaries if format_address(n) not in health.unusable]
     return StoreFacts(
         redis.location,

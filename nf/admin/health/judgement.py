@@ -40,11 +40,12 @@ def judge(facts: Facts) -> Judgement:
     fleet = fleet_of(facts)
     found = [
         *store_findings(facts),
-        *replica_findings(fleet),
+        *replica_findings(facts, fleet),
         *service_findings(facts),
         *traffic_findings(facts.ticks),
     ]
-    is_watched = facts.onsets is not None and any(replica.workers for replica in fleet.running)
+    is_served = fleet.is_current and any(replica.workers for replica in fleet.running)
+    is_watched = facts.own or (is_served and facts.onsets is not None)
     onsets, unseen = facts.onsets or {}, facts.now if is_watched else None
     return Judgement(fleet, [_dated(each, onsets.get(each.key, unseen)) for each in found])
 

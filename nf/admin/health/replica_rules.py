@@ -30,18 +30,18 @@ def fleet_of(facts: Facts) -> Fleet:
     # The own replica runs, whatever the store has last heard of it.
     own = [facts.own] if facts.own else []
     beats = [b for b in facts.heartbeats if _identity(b.replica) not in map(_identity, own)]
-    silent = [beat for beat in beats if heard - beat.at > SILENT_SECONDS]
-    running = [*own, *(beat.replica for beat in beats if beat not in silent)]
+    ended = [beat for beat in beats if beat.stopped or heard - beat.at > SILENT_SECONDS]
+    running = [*own, *(beat.replica for beat in beats if beat not in ended)]
     known = set(map(_identity, [*own, *(beat.replica for beat in beats)]))
     # An earlier release is live without a heartbeat.
     replicas = in_order(running + [r for r in facts.live or () if _identity(r) not in known])
-    silent = [beat for beat in silent if facts.now - beat.at < REMEMBERED_SECONDS]
-    return Fleet(replicas, _unreplaced(silent, replicas), is_current)
+    ended = [beat for beat in ended if facts.now - beat.at < REMEMBERED_SECONDS]
+    return Fleet(replicas, _unreplaced(ended, replicas), is_current)
 
 
-def replica_findings(fleet: Fleet) -> Iterator[Finding]:
+def replica_findings(facts: Facts, fleet: Fleet) -> Iterator[Finding]:
     if fleet.is_current and not any(replica.workers for replica in fleet.running):
-        since = max((beat.at for beat in fleet.lost if beat.replica.workers), default=None)
+        since = max((beat.at for beat in facts.heartbeats if _serves(beat.replica)), default=None)
         action = "start nf serve on this store. If it runs, its log says what is wrong"
         yield Finding(Kind.NO_WORKER, "critical", "", "no worker is live", action, since)
     if fleet.is_current and fleet.running and not any(each.notifier for each in fleet.running):
@@ -49,7 +49,7 @@ def replica_findings(fleet: Fleet) -> Iterator[Finding]:
         yield Finding(Kind.NO_NOTIFIER, "warning", "", "no notifier is live", action)
     for beat in fleet.lost:
         replica = beat.replica
-        name = f"{'replica' if replica.workers else 'notifier'} {replica.host} (pid {replica.pid})"
+        name = f"{'replica' if _serves(replica) else 'notifier'} {replica.host} (pid {replica.pid})"
         name += f" at {replica.site}" if replica.site else ""
         yield Finding(
             Kind.REPLICA_LOST,
@@ -63,14 +63,15 @@ def replica_findings(fleet: Fleet) -> Iterator[Finding]:
 
 
 def silent_since(facts: Facts) -> float | None:
-    """When the store last took a heartbeat, if it has taken none since because it refuses them."""
+    """When the store last took a heartbeat, if it now refuses them."""
     last = max((beat.at for beat in facts.heartbeats), default=facts.now)
-    return last if _blocks_heartbeats(facts) and facts.now - last > SILENT_SECONDS else None
+    # In a cluster, the shard that takes the heartbeats may be well.
+    return last if _blocks_heartbeats(facts) and facts.now - last > SILENT_SECONDS / 2 else None
 
 
 def is_command_only_refused(facts: Facts) -> bool:
     """Whether a command has gathered the facts, while the replicas' own login can still write."""
-    beats = [facts.now - beat.at <= SILENT_SECONDS for beat in facts.heartbeats]
+    beats = [facts.now - beat.at <= SILENT_SECONDS for beat in facts.heartbeats if not beat.stopped]
     return not facts.own and (any(beats) if beats else bool(facts.live))
 
 
@@ -82,14 +83,14 @@ def _blocks_heartbeats(facts: Facts) -> bool:
     return bool(is_forbidden or codes - {"NOPERM"} or store.disk_faults or store.restoring)
 
 
-def _unreplaced(silent: list[Heartbeat], running: list[Replica]) -> list[Heartbeat]:
-    """Leaves out each replica after whose silence one of its kind has started at its site.
+def _unreplaced(ended: list[Heartbeat], running: list[Replica]) -> list[Heartbeat]:
+    """The replicas that have fallen silent, after which none of their kind has started at the site.
 
-    A new replica takes the place of only one. If it is lost in turn, it is reported in its stead.
+    A new replica takes the place of only one, and has done so even if it has since ended.
     """
-    spare = sorted([*running, *(beat.replica for beat in silent)], key=lambda each: each.started)
+    spare = sorted([*running, *(beat.replica for beat in ended)], key=lambda each: each.started)
     lost = []
-    for beat in sorted(silent, key=lambda beat: beat.at):
+    for beat in sorted((each for each in ended if not each.stopped), key=lambda each: each.at):
         gone, end = beat.replica, clock.to_wall(beat.at)
         later = (r for r in spare if r is not gone and _role(r) == _role(gone) and r.started > end)
         if successor := next(later, None):
@@ -100,7 +101,12 @@ def _unreplaced(silent: list[Heartbeat], running: list[Replica]) -> list[Heartbe
 
 
 def _role(replica: Replica) -> tuple[str | None, bool]:
-    return replica.site, bool(replica.workers)
+    return replica.site, _serves(replica)
+
+
+def _serves(replica: Replica) -> bool:
+    """Whether it is `nf serve`, which has no workers left while it stops."""
+    return bool(replica.workers or (replica.listening and replica.listening.sbi))
 
 
 def _identity(replica: Replica) -> tuple[str, int, float]:

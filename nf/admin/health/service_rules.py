@@ -105,8 +105,9 @@ def _remedy(peer: RxPeer) -> str:
     if peer.health != "down":
         return "check that the peer does not hang, and that the network carries its packets"
     if peer.kind == "n5":
-        retire = f"run nf bindings purge --pcf {peer.name}"
-        retire += f" and nf rx end --pcf {peer.name}" if peer.sessions else ""
+        option = f"--pcf {peer.name.partition('://')[2]}"
+        retire = f"run nf bindings purge {option}"
+        retire += f" and nf rx end {option}" if peer.sessions else ""
         return (
             f"start the PCF, or mend the network. If it is gone for good, {retire}. This ends when"
             " it answers, or an hour after its last use"

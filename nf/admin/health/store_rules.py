@@ -28,13 +28,10 @@ _REFUSALS = {
 def store_findings(facts: Facts) -> Iterator[Finding]:
     store = facts.store
     if store.outage:
-        yield Finding(
-            Kind.STORE_UNREACHABLE,
-            "critical",
-            "",
-            f"the store at {store.location} cannot be used, so peers get 503: {store.outage}",
-            f"start Redis, or mend the network or the login that leads to it. {_NO_RESTART}",
-        )
+        what = f"the store at {store.location} cannot be used: {store.outage}"
+        action = "start Redis, or mend the network or the login that leads to it"
+        action = _REFUSALS["READONLY"][1] if "READONLY" in store.outage else action
+        yield Finding(Kind.STORE_UNREACHABLE, "critical", "", what, f"{action}. {_NO_RESTART}")
         return
     for node, why in store.unusable.items():
         what, action = f"{node} is not a usable primary: {why}", "start it, or mend the network"

@@ -5,6 +5,7 @@ traffic they reach back as far as it takes to have a handful, so that one stray 
 alarm, and a few calls that all fail do.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -71,15 +72,16 @@ def traffic_findings(ticks: Sequence[Tick]) -> Iterator[Finding]:
     by_service: dict[str, list[_Requests]] = defaultdict(list)
     by_operation: dict[tuple[str, str], list[_Requests]] = defaultdict(list)
     for tick, found in answers:
-        for service, own in _grouped(found, 1).items():
+        services = _grouped(found, 1)
+        for (service,), own in services.items():
             failed = Counter({each: n for each, n in own.items() if each.outcome == "failed"})
-            by_service[service[0]].append(_Requests(tick, own.total(), failed))
+            by_service[service].append(_Requests(tick, own.total(), failed))
         for (name, operation), own in _grouped(found, 2).items():
             bad = Counter({each: n for each, n in own.items() if each.outcome != "served"})
             # No request without a route is ever served, so those are weighed against all others.
             total = found.total() if name == UNROUTED else own.total()
             by_operation[name, operation].append(_Requests(tick, total, bad))
-        if (UNROUTED,) not in _grouped(found, 1):
+        if (UNROUTED,) not in services:
             by_operation[UNROUTED, UNROUTED].append(_Requests(tick, found.total(), Counter()))
     for name, series in sorted(by_service.items()):
         operations = {op: each for (of, op), each in sorted(by_operation.items()) if of == name}
@@ -149,13 +151,19 @@ def _trouble(
 
 
 def _onset(series: list[_Requests], share: float) -> float:
-    """The start of the latest stretch in which bad requests exceed their share by the most."""
-    excess, best, onset = 0.0, float("-inf"), series[-1].tick.start
+    """The start of the latest stretch in which bad requests exceed their share by the most.
+
+    It does not reach back beyond a run of served requests, since that has ended an earlier trouble.
+    """
+    excess, best, onset, served = 0.0, -math.inf, None, 0
     for each in reversed(series):
         excess += each.bad.total() - share * each.total
+        served = 0 if each.bad else served + each.total
         if each.bad and excess > best:
             best, onset = excess, each.tick.start
-    return onset
+        elif onset is not None and served >= _MILD:
+            break
+    return onset or series[-1].tick.start
 
 
 def _is_grave(answer: Answer) -> bool:

@@ -5,14 +5,16 @@ One replica at a time does it. While the store grants no lease, each does it for
 
 import asyncio
 import contextlib
+import itertools
+from collections import Counter, deque
 from collections.abc import AsyncIterator
 from time import monotonic
-from typing import NoReturn
+from typing import NoReturn, get_args
 
 import msgspec
 from aiohttp import web
 
-from nf.admin.health.findings import Finding
+from nf.admin.health.findings import Finding, Kind, Severity
 from nf.admin.health.gathering import ONSETS
 from nf.admin.status import report_status
 from nf.ops.component import running
@@ -40,7 +42,10 @@ def add_watch(application: web.Application, services: Services) -> None:
 
 
 async def keep_watch(services: Services, own: OwnReplica) -> NoReturn:
-    lease, pause = Lease(services.store, "health"), float(_PAUSE_SECONDS)
+    lease, pause = Lease(services.store, "{health}"), float(_PAUSE_SECONDS)
+    # One slow look may only have met a fault, so the quicker of the last two sets the pace.
+    durations = deque([0.0], maxlen=2)
+    _keep(own, [])
     try:
         while True:
             # The first pause lets this replica start its workers.
@@ -49,9 +54,8 @@ async def keep_watch(services: Services, own: OwnReplica) -> NoReturn:
             if not await _is_our_turn(lease, pause):
                 _keep(own, [])
             elif await _look(services, own):
-                pause = min(
-                    max(pause, _REST_FACTOR * (monotonic() - began)), _LONGEST_PAUSE_SECONDS
-                )
+                durations.append(monotonic() - began)
+                pause = min(max(pause, _REST_FACTOR * min(durations)), _LONGEST_PAUSE_SECONDS)
                 await _is_our_turn(lease, pause)
     finally:
         lease.release_soon()
@@ -78,6 +82,6 @@ async def _look(services: Services, own: OwnReplica) -> bool:
 
 def _keep(own: OwnReplica, findings: list[Finding]) -> None:
     own.onsets = {finding.key: finding.since for finding in findings if finding.since}
-    FINDINGS.clear()
-    for finding in findings:
-        FINDINGS.labels(finding.kind.label, finding.severity).inc()
+    counts = Counter((finding.kind, finding.severity) for finding in findings)
+    for kind, severity in itertools.product(Kind, get_args(Severity)):
+        FINDINGS.labels(kind.label, severity).set(counts[kind, severity])

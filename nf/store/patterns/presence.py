@@ -25,19 +25,25 @@ class Presence(Generic[T]):
     """The running processes of one group, whose descriptions are of type `kind`."""
 
     def __init__(self, store: Store, group: str, kind: type[T], lifetime: int = _LIFETIME) -> None:
-        """A process that dies is listed for `lifetime` seconds. One that stops leaves at once."""
+        """A description is listed for `lifetime` seconds after it was last stored."""
         self._store = store
         self._lifetime = lifetime
         self._keys = [LIVE_PREFIX + f"{{{group}}}:{part}".encode() for part in ("until", "about")]
         self._decode = msgspec.json.Decoder(kind).decode
 
     async def announce(
-        self, describe: Callable[[], T], changed: asyncio.Event | None = None
+        self,
+        describe: Callable[[], T],
+        changed: asyncio.Event | None = None,
+        farewell: Callable[[], T] | None = None,
     ) -> NoReturn:
-        """Stores this process's description every few seconds, and whenever `changed` is set."""
+        """Stores this process's description every few seconds, and whenever `changed` is set.
+
+        At the end the process leaves the list, unless `farewell` gives a last description.
+        """
         name, changed = secrets.token_hex(8), changed or asyncio.Event()
 
-        async def say(seconds: int) -> bool:
+        async def say(seconds: int, describe: Callable[[], T] = describe) -> bool:
             with contextlib.suppress(StoreError):
                 args = (name, msgspec.json.encode(describe()), seconds)
                 await self._store.run(_SCRIPT, self._keys, args, write=False)
@@ -52,7 +58,7 @@ class Presence(Generic[T]):
                     async with asyncio.timeout(pause):
                         await changed.wait()
         finally:
-            await say(-1)
+            await (say(self._lifetime, farewell) if farewell else say(-1))
 
     async def last_known(self) -> list[T]:
         """The descriptions at the primary or a replica, with those that have lately run out."""

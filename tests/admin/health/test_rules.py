@@ -71,7 +71,7 @@ def test_steady_traffic(counts, expected):
 
 
 def test_trouble_under_load_is_dated_and_clears_within_two_ticks():
-    history = [{HIT: 150}] * 50 + [{HIT: 24, DOWN: 126}] * 10
+    history = [{DOWN: 150}] * 47 + [{HIT: 150}] * 3 + [{HIT: 24, DOWN: 126}] * 10
     (finding,) = over(*history).findings
     assert finding.since == NOW - 30
     assert "252 of the latest 300, mostly with 503" in finding.what
@@ -116,6 +116,8 @@ def test_only_the_latest_requests_decide_when_they_are_many(history):
         ([beat(replica(2), 7)], []),
         ([beat(replica(2), 9)], [2]),
         ([beat(replica(2), 601)], []),
+        ([Heartbeat(replica(2), NOW - 60, stopped=True)], []),
+        ([beat(replica(2), 60), Heartbeat(replica(3, age=30), NOW - 20, stopped=True)], []),
         ([beat(replica(2), 60), beat(replica(3, age=30))], []),
         ([beat(replica(2), 60), beat(replica(3), 50), beat(replica(4, age=30))], [3]),
         ([beat(replica(2), 60), beat(replica(3, age=50), 40), beat(replica(4, age=30))], []),

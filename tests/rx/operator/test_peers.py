@@ -8,6 +8,7 @@ from nf.admin.health.facts import LATE_SECONDS
 from nf.admin.status import report_status
 from nf.rx.model import N5Health, Proof
 from nf.rx.procedures.operator import gauges
+from nf.rx.procedures.operator import peers as operator_peers
 from nf.rx.procedures.operator.peers import RxPeer
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.store import overview
@@ -122,3 +123,22 @@ def test_peers_names_make_only_so_many_labels_and_leave_none_behind():
     assert (found["pcf", "other"], series("nf_rx_peer_up")["pcf", "other"]) == (7, 0)
     gauges.set_gauges([])
     assert series("nf_rx_sessions") == series("nf_rx_peer_up") == {}
+
+
+async def test_a_peer_that_had_dialled_us_is_missed_for_an_hour(services, store, monkeypatch):
+    services.rx_book.forget(*await stored(services, "a", PCF1, AF1))
+    idle, visitor = connection("idle.ims.test"), connection("visitor.ims.test")
+    idle.since -= 60
+    visitor.since += 60
+    async with announced(store, connection(AF1), connection(PCF1, dialled=True), idle, visitor):
+        await services.rx_status.remember(await services.rx_status.health())
+
+    async def down():
+        return {name for name, peer in (await peers(services)).items() if peer.health == "down"}
+
+    async with announced(store):
+        assert await down() == {AF1, "idle.ims.test"}
+        gone = (await report_status(services)).findings
+        assert all(each.since and "an hour after it went" in each.action for each in gone[1:])
+        monkeypatch.setattr(operator_peers, "REMEMBERED_SECONDS", 0)
+        assert await down() == set()
