@@ -73,11 +73,11 @@ class Fleet:
             notifier.kill()
         self.notifiers = [self._run("notifier") for _ in self.notifiers]
 
-    def command(self, *arguments: str) -> str:
+    def command(self, *arguments: str, check: bool = True) -> str:
         """Runs `nf` as the operator would, and returns what it prints."""
         environment = clean_environment(self.env)
         done = subprocess.run([*NF, *arguments], env=environment, capture_output=True, text=True)
-        if done.returncode:
+        if check and done.returncode:
             raise RuntimeError(f"nf {arguments[0]} exited with {done.returncode}: {done.stderr}")
         return done.stdout
 

@@ -59,7 +59,5 @@ async def empty(
 
 
 def _warnings(fleet: Fleet) -> str:
-    try:
-        return str(json.loads(fleet.command("status", "--json"))["warnings"])
-    except RuntimeError:  # No replica has announced itself again yet.
-        return ""
+    # The command exits with 1 while the peers' requests are refused.
+    return str(json.loads(fleet.command("status", "--json", check=False) or "{}").get("warnings"))

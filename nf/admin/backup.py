@@ -12,8 +12,8 @@ from typing import IO, NamedTuple
 
 from msgspec.structs import replace
 
+from nf.admin.health.gathering import service_statuses
 from nf.admin.inventory import Inventory
-from nf.admin.status import service_statuses
 from nf.base.errors import UserError
 from nf.bdt.store import keys as bdt
 from nf.config import Settings

@@ -23,6 +23,7 @@ from nf.ops.access import check_same_site
 from nf.ops.admin import serve_operations
 from nf.ops.audit import Audit, Entry, read_audit
 from nf.ops.operations import Changing, Limit, Operations, Paged
+from nf.ops.own import OWN
 from nf.ops.times import parse_since
 from nf.ops.traffic import Moment, recent_traffic
 from nf.pfd.api import admin as pfd
@@ -95,9 +96,9 @@ def _add_reads(operations: Operations, services: Services) -> None:
     store = services.store
 
     @operations.get("/status")
-    async def get_status() -> StatusDocument:
+    async def get_status(request: web.Request) -> StatusDocument:
         """Show the store, the replicas, the peers, and what needs attention."""
-        return (await report_status(services)).document()
+        return (await report_status(services, request.config_dict.get(OWN))).answer()
 
     @operations.get("/traffic")
     async def get_traffic() -> list[Moment]:

@@ -7,7 +7,6 @@ import msgspec
 from nf.admin.health.facts import Backlog, Facts
 from nf.admin.health.findings import Finding, Kind, Severity
 from nf.admin.health.gathering import gather
-from nf.admin.health.gathering import service_statuses as service_statuses
 from nf.admin.health.judgement import Level, judge
 from nf.admin.nrf import NrfDocument
 from nf.base import clock

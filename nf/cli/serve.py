@@ -3,6 +3,7 @@
 import click
 import uvloop
 
+from nf.admin.health.watch import add_watch
 from nf.admin.routes import add_admin
 from nf.cli.options import setting_option, settings_sources, with_settings_and_log
 from nf.config import Settings, check_files
@@ -25,7 +26,7 @@ _ops_port = setting_option(
 def serve(settings: Settings) -> None:
     """Serve the BSF, the PFD function and BDT policy control."""
     check_files(settings)
-    uvloop.run(supervisor.serve(settings, settings_sources(), [add_admin, add_console]))
+    uvloop.run(supervisor.serve(settings, settings_sources(), [add_admin, add_console, add_watch]))
 
 
 @click.command()

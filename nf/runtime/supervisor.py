@@ -22,7 +22,8 @@ from nf.ops import exposition
 from nf.ops.audit import log_commands
 from nf.ops.component import Job, running
 from nf.ops.listening import Listening, listening
-from nf.ops.replicas import Replica, announce
+from nf.ops.own import OWN
+from nf.ops.replicas import OwnReplica, Replica, announce
 from nf.ops.server import ops_application, serving_ops
 from nf.ops.traffic import record_traffic
 from nf.runtime.descriptors import allow_descriptors, needed_by_worker
@@ -83,6 +84,7 @@ class _Replica:
     ) -> None:
         self._app = app
         self.ops = ops_application(self._why_unready, self._scrape)
+        self.ops[OWN] = own = OwnReplica(self._describe)
         self._pool = pool
         self._notifier = notifier
         self._monitor = StoreMonitor(app.store)
@@ -92,7 +94,9 @@ class _Replica:
         self._jobs: list[Job] = [*app.common_jobs, functools.partial(reloader.run, app, pool)]
         if pool:
             self._jobs += app.jobs
-            self._jobs.append(functools.partial(record_traffic, app.store, pool.snapshots))
+            self._jobs.append(
+                functools.partial(record_traffic, app.store, pool.snapshots, own.traffic)
+            )
             self._jobs.append(functools.partial(log_commands, app.store))
         self._jobs.append(functools.partial(announce, app.store, self._describe))
         if notifier:
