@@ -8,7 +8,7 @@ from aiohttp import web
 from msgspec import Meta
 
 from nf import config
-from nf.admin import call_routes, nrf, subscribers
+from nf.admin import call_routes, history_routes, nrf, subscribers
 from nf.admin.status import StatusDocument, report_status
 from nf.admin.subscribers import SubscriberHealth
 from nf.admin.switchover import SwitchoverDocument, replace_primary
@@ -75,6 +75,7 @@ def add_admin(application: web.Application, services: Services) -> None:
     _add_changes(operations, services)
     operations += bsf.operations(services.bsf.search, services.bsf.explainer, services.bsf.removal)
     operations += call_routes.operations(services)
+    operations += history_routes.operations(services)
     operations += pfd.operations(services.pfd.catalogue)
     operations += bdt.operations(
         services.bdt.policies, services.bdt.plan, services.bdt.capacity, services.bdt.degradations

@@ -18,6 +18,7 @@ _MODULES = {
     "notifier": "serve",
     "status": "status",
     "trace": "trace",
+    "history": "history",
     "audit": "audit",
     "bindings": "bindings",
     "rx": "rx",

@@ -24,6 +24,7 @@ SHOWING_PAGES: dict[str, Page] = {
     "/": overview.show,
     "/ues": ues.show,
     "/calls": calls.show,
+    "/calls/call": calls.call,
     "/pfds": pfds.show,
     "/pfds/application": pfds.application,
     "/pfds/export": pfds.export,
@@ -48,6 +49,7 @@ CHANGING_PAGES: dict[str, Page] = {
 """The pages that also take a POST, which needs the admin role."""
 _STATIC = {
     "/static/console.css": "text/css",
+    "/static/history.css": "text/css",
     "/static/console.js": "text/javascript",
     "/static/icon.svg": "image/svg+xml",
 }
