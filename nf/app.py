@@ -14,7 +14,9 @@ import nf.diameter.metrics
 import nf.nrf.metrics
 import nf.pfd.metrics
 import nf.rx.metrics  # noqa: F401
+from nf.base import logs
 from nf.base.errors import UserError
+from nf.config import Settings
 from nf.http.dispatch import Dispatcher
 from nf.http.holding import Holding
 from nf.http.server import serving
@@ -48,6 +50,7 @@ class App:
         recorder.stored.sets_limits = True
         self._deliverer = Deliverer(settings.notifier, services.poster, recorder)
         self._tokens = self._token_checker()
+        self._consumers = Consumers(settings.oauth2, services.nrf.type_of if services.nrf else None)
         components = [*services.components, *([services.nrf.component()] if services.nrf else [])]
         components.append(Component(gauges=[certificates.refresh_gauges]))
         components.append(
@@ -91,6 +94,13 @@ class App:
             yield
             stopped = monotonic()
 
+    def reconfigure(self, settings: Settings) -> None:
+        """Puts settings in force in this process. They may differ only in reloadable ones."""
+        self.settings = settings
+        logs.set_level(settings.log)
+        self._consumers.reconfigure(settings.oauth2)
+        self.services.reconfigure(settings)
+
     async def notify(self) -> None:
         """Delivers the services' notifications until it is cancelled."""
         settings = self.settings.notifier
@@ -104,10 +114,9 @@ class App:
         await self.store.held.finish(left - _EXIT_SECONDS, only_owed=True)
 
     def _dispatcher(self) -> Dispatcher:
-        settings, nrf, apis = self.settings, self.services.nrf, self.apis
+        settings, apis = self.settings, self.apis
         if settings.oauth2.check_consumers:
-            consumers = Consumers(settings.oauth2, nrf.type_of if nrf else None)
-            apis = list(map(consumers.checking, apis))
+            apis = list(map(self._consumers.checking, apis))
         return Dispatcher(
             apis,
             settings.overload,

@@ -9,6 +9,7 @@ from msgspec import Meta
 
 from nf import config
 from nf.admin import call_routes, history_routes, nrf, subscribers
+from nf.admin.erase import routes as erase_routes
 from nf.admin.status import StatusDocument, report_status
 from nf.admin.subscribers import SubscriberHealth
 from nf.admin.switchover import SwitchoverDocument, replace_primary
@@ -76,6 +77,7 @@ def add_admin(application: web.Application, services: Services) -> None:
     operations += bsf.operations(services.bsf.search, services.bsf.explainer, services.bsf.removal)
     operations += call_routes.operations(services)
     operations += history_routes.operations(services)
+    operations += erase_routes.operations(services)
     operations += pfd.operations(services.pfd.catalogue)
     operations += bdt.operations(
         services.bdt.policies, services.bdt.plan, services.bdt.capacity, services.bdt.degradations
@@ -105,7 +107,7 @@ def _add_reads(operations: Operations, services: Services) -> None:
 
     @operations.get("/config")
     async def get_config() -> config.Tables:
-        """Show this replica's settings, with secrets masked."""
+        """Show the settings in force at this replica, with secrets masked."""
         return config.masked(services.settings)
 
     @operations.get("/audit")

@@ -20,6 +20,7 @@ _MODULES = {
     "trace": "trace",
     "history": "history",
     "audit": "audit",
+    "erase": "erase",
     "bindings": "bindings",
     "rx": "rx",
     "subscriptions": "subscriptions",
