@@ -33,7 +33,9 @@ async def _demonstrate(ops_port: int, seconds: float) -> None:
     async with contextlib.AsyncExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nf-demo-")))
         core = await stack.enter_async_context(Core())
-        (settings := directory / "nf.toml").write_text(SETTINGS.format(pcf_port=core.pcf.port))
+        (settings := directory / "nf.toml").write_text(
+            SETTINGS.format(pcf_port=core.voice.pcf.port)
+        )
         store = ("--data-dir", directory / "data")
         server = await asyncio.to_thread(
             NfProcess, "serve", "--config", settings, *store, "--ops-port", str(ops_port)
@@ -46,6 +48,7 @@ async def _demonstrate(ops_port: int, seconds: float) -> None:
             f"The console is at {server.ops_url}/\n"
             f"The APIs are at   {server.url}\n"
             "Search the UEs page for 10.45.0.2, and start its trace.\n"
+            "The Calls page shows why some calls fail, and each call's messages.\n"
             f"For the commands: export NF_REDIS__DATA_DIR={store[1]}\n"
             "Ctrl-C ends the demonstration and removes its data."
         )

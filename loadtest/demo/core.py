@@ -2,42 +2,35 @@
 
 import asyncio
 import contextlib
-import itertools
 import math
 import random
 import time
-from collections import deque
 from typing import Any, NoReturn, Self
 
 import aiohttp
 
 from loadtest.demo import examples
+from loadtest.demo.voice import TRANSLATED, Voice
 from loadtest.paths import ADMIN, BINDINGS, POLICIES
 from loadtest.processes import NfProcess
-from loadtest.rx import messages
-from loadtest.rx.peer import Peer
 from loadtest.stand_in import listening
 from nf.sbi.message import NO_CONTENT, Request, Response
 from nf.sbi.problem import Problem
 from nf.sbi.routing import Api, Route
 
 _UES = 400
-_CALLS = 12
 
 
 class Core:
     def __init__(self) -> None:
-        self.pcf, self._pcscf = Peer(examples.VOICE_PCF), Peer("pcscf.ims.example.org")
+        self.voice = Voice()
         self._stack = contextlib.AsyncExitStack()
         self._random = random.Random(5)
         self._locations: dict[int, str] = {}
-        self._calls: deque[str] = deque()
-        self._numbers = itertools.count(1)
 
     async def __aenter__(self) -> Self:
         enter = self._stack.enter_async_context
-        await (await enter(self.pcf)).listen()
-        await enter(self._pcscf)
+        await enter(self.voice)
         api = Api("demo", "/notify/v1", [Route("POST", "/{name}", "notify", _notified)])
         self._callbacks = await enter(listening(api))
         self._http = await enter(aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(10)))
@@ -49,10 +42,13 @@ class Core:
     async def settle(self, server: NfProcess) -> None:
         """Gives the server its example data."""
         self._server = server
-        await self._pcscf.connect(server.diameter_port)
         for number in range(_UES):
             await self._attach(number)
         await self._create("PCF", BINDINGS, examples.voice_binding(0))
+        for number in TRANSLATED:
+            await self._create(
+                "PCF", BINDINGS, examples.translated_binding(number, self.voice.n5_port)
+            )
         callback = f"{self._callbacks}/notify/v1/"
         for nf_type, path, body in examples.subscriptions(callback):
             await self._create(nf_type, path, body)
@@ -64,11 +60,11 @@ class Core:
                 choice = {"bdtPolData": {"selTransPolicyId": 1}}
                 await self._ask("NEF", "PATCH", location, choice)
         await self._create("", f"{ADMIN}/bdt/degradations", examples.degradation())
-        await self._call(0)
+        await self.voice.begin(server.diameter_port)
 
     async def keep_busy(self) -> NoReturn:
         """About thirty requests a second, a few of which fail as they do in a real core."""
-        acts = {self._discover: 80, self._reconnect: 8, self._talk: 5, self._slip: 1}
+        acts = {self._discover: 80, self._reconnect: 8, self.voice.talk: 5, self._slip: 1}
         while True:
             (act,) = self._random.choices(list(acts), list(acts.values()))
             # The first UE is the one that a newcomer is told to look at.
@@ -86,23 +82,8 @@ class Core:
         await self._ask("PCF", "DELETE", self._locations[number])
         await self._attach(number)
 
-    async def _talk(self, number: int) -> None:
-        if self._pcscf.usable:
-            self._calls.append(await self._call(number - number % 2))
-        if len(self._calls) > _CALLS and self._pcscf.usable:
-            await self._pcscf.ask(
-                messages.termination(self._calls.popleft(), host=self._pcscf.host)
-            )
-
     async def _slip(self, number: int) -> None:
         await self._ask("PCF", "POST", BINDINGS, examples.binding(number) | {"snssai": {}})
-
-    async def _call(self, number: int) -> str:
-        session = f"{self._pcscf.host};{int(time.time())};{next(self._numbers)}"
-        address = examples.binding(number)["ipv4Addr"]
-        request = messages.aar(session, address, messages.voice(address), host=self._pcscf.host)
-        await self._pcscf.ask(request)
-        return session
 
     async def _attach(self, number: int) -> None:
         self._locations[number], _ = await self._create("PCF", BINDINGS, examples.binding(number))

@@ -15,6 +15,7 @@ FAILING = "smf-west"
 SETTINGS = """
 [diameter]
 enabled = true
+n5 = true
 origin_host = "bsf.core.example.org"
 pcfs = {{ "pcf1.core.example.org" = "127.0.0.1:{pcf_port}" }}
 
@@ -80,6 +81,14 @@ def voice_binding(number: int) -> Json:
         "ipv6Prefix": f"2001:db8:46:{number + 1:x}::/64",
     }
     return binding(number) | addresses | {"dnn": "ims"}
+
+
+def translated_binding(number: int, port: int) -> Json:
+    """A voice binding whose PCF has only N5, at this port of loopback."""
+    members = voice_binding(number) | {
+        "pcfIpEndPoints": [{"ipv4Address": "127.0.0.1", "port": port}]
+    }
+    return {n: v for n, v in members.items() if not n.startswith(("pcfFqdn", "pcfDiam"))}
 
 
 def subscriptions(callback: str) -> Iterator[tuple[str, str, Json]]:

@@ -10,6 +10,7 @@ from nf.admin.calls import Filters, select
 from nf.base.errors import UserError
 from nf.base.paging import Page
 from nf.bsf.api.admin import UeNamed, criteria
+from nf.history.asking import pasted
 from nf.ops.audit import Audit
 from nf.ops.operations import Changing, Cursor, Limit, Operations
 from nf.rx.procedures.status import RxSession
@@ -53,13 +54,13 @@ def operations(services: Services) -> Operations:
 
         A page may be short or empty although `next` is set, and a session may come twice.
         """
-        wanted = await select(services, _filters(query))
+        wanted = await select(services, filters_of(query))
         return await services.rx_search.page(wanted, query.limit, query.cursor)
 
     @found.post("/rx/end")
     async def end_rx_sessions(body: RxSelection, query: Changing, audit: Audit) -> RxEnded:
         """End the Rx sessions that match every member given, but for those opened meanwhile."""
-        if not (filters := _filters(body)).given:
+        if not (filters := filters_of(body)).given:
             raise UserError("give address, supi, gpsi, pcscf, pcf or session")
         wanted = await select(services, filters)
         ended = await services.rx_ender.end(wanted, dry_run=query.dry_run, audit=audit)
@@ -68,7 +69,7 @@ def operations(services: Services) -> Operations:
     return found
 
 
-def _filters(given: RxSelection) -> Filters:
+def filters_of(given: RxSelection) -> Filters:
     """The filters of a query or a body. A bad address is refused as in the other operations."""
-    criteria(UeNamed(address=given.address))
+    criteria(UeNamed(address=given.address and pasted(given.address)))
     return Filters(**{field.name: getattr(given, field.name) for field in fields(Filters)})

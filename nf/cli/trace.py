@@ -2,45 +2,54 @@
 
 import asyncio
 import contextlib
-import json
+import functools
 import math
 import signal
 
 import click
-import msgspec
 import uvloop
 
 from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
-from nf.cli.bindings import criteria_from, criterion_option
-from nf.cli.options import with_settings
+from nf.cli.bindings import criterion_option
+from nf.cli.options import Command, with_settings
+from nf.cli.terminal.events import print_event
 from nf.cli.terminal.output import print_line, print_warning
 from nf.config import Settings
-from nf.history.documents import EventDocument
+from nf.history.asking import ue_from
 from nf.ops.times import parse_seconds
 from nf.services import open_services
 from nf.store.servers.embedded import running_url
 from nf.trace.client import follow
 from nf.trace.messages import Notice
 
+_OPTIONS = (
+    criterion_option("--supi", help="With or without imsi-."),
+    criterion_option("--gpsi", help="With or without msisdn-."),
+    criterion_option("--address", help="An IPv4, IPv6 or MAC address, or a subnet."),
+    click.option("--errors", is_flag=True, help="Only what failed or found nothing."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line."),
+)
+
+
+def event_options(command: Command) -> Command:
+    """The options that the trace and the history share."""
+    return functools.reduce(lambda result, option: option(result), reversed(_OPTIONS), command)
+
 
 @click.command()
-@criterion_option("--supi", help="With or without imsi-.")
-@criterion_option("--gpsi", help="With or without msisdn-.")
-@criterion_option("--address", help="An IPv4, IPv6 or MAC address, or a subnet.")
-@click.option("--errors", is_flag=True, help="Only what failed or found nothing.")
+@event_options
 @click.option("--duration", metavar="TIME", help="Stop after so long, such as 30s or 5m.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
 @with_settings
 def trace(
     settings: Settings, errors: bool, duration: str | None, as_json: bool, **given: str | None
 ) -> None:
     """Print requests, Rx messages and notifications as all replicas handle them, until Ctrl-C.
 
-    Each line matches every option given. Nothing is stored.
+    Each line matches every option given. For what has already happened, use nf history.
     """
     seconds = parse_seconds("--duration", duration) if duration else math.inf
-    uvloop.run(_trace(settings, criteria_from(given), errors, seconds, as_json))
+    uvloop.run(_trace(settings, ue_from(given, "--"), errors, seconds, as_json))
 
 
 async def _trace(
@@ -62,15 +71,7 @@ async def _trace(
             ending = "Press Ctrl-C to stop" if math.isinf(seconds) else "It stops by itself"
             print_line(f"Tracing in {processes}. {ending}.", err=True)
             async for message in client.during(seconds):
-                _print(message, as_json)
-
-
-def _print(message: EventDocument | Notice, as_json: bool) -> None:
-    if isinstance(message, Notice):
-        print_warning(message.text)
-    elif as_json:
-        click.echo(json.dumps(msgspec.to_builtins(message)))
-    else:
-        e, ue = message, " ".join([message.supi or message.gpsi, *message.addresses[:3]]).strip()
-        line = f"{e.time}  {e.peer:20}  {e.operation:16}  {e.result:>4}  {e.milliseconds:7.2f} ms"
-        print_line("  ".join(filter(None, (line, ue, e.why))))
+                if isinstance(message, Notice):
+                    print_warning(message.text)
+                else:
+                    print_event(message, as_json)

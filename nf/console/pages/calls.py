@@ -1,26 +1,50 @@
-"""The pages that show the peers of Rx and their sessions, and end sessions."""
+"""The pages that show calls, live and past, and the peers of Rx, and that end sessions."""
 
 import math
-from dataclasses import fields
+from collections.abc import Callable
+from dataclasses import fields, replace
+from datetime import UTC
+from typing import Any
 
 from aiohttp import web
 
 from nf.admin.calls import Filters, select
-from nf.base.errors import UserError
+from nf.admin.history import call_search, notices_if_off, wanted_calls
+from nf.base.errors import NotFoundError, UserError
 from nf.console.request import ROWS, PageRequest
+from nf.history.asking import pasted
+from nf.history.call_documents import call_document, written
+from nf.history.calls import began
+from nf.history.diagram import arrows_of
+from nf.history.documents import document
+from nf.history.reasons import explanation_of
 from nf.ops.operations import as_problem
+from nf.ops.times import parse_period
 from nf.rx.procedures.operator.ending import NO_WORKER
+
+_RECENT_CALLS = 15
+_MOST_ARROWS = 400
+_MOST_OTHERS = 20
 
 
 async def show(request: PageRequest) -> web.Response:
-    services, filters = request.services, _filters(request)
+    services, filters = request.services, _filters(request, pasted)
     found, error, status = None, "", 200
+    past, past_error = dict[str, Any](), ""
     try:
         found = await services.rx_search.page(
             await select(services, filters), ROWS, request["cursor"]
         )
     except UserError as refusal:
         error, status = str(refusal), as_problem(refusal).status
+    try:
+        # A search of the live sessions goes through many pages, which need no history.
+        past = {} if request["cursor"] else await _past(request, filters)
+    except UserError as refusal:
+        past_error, status = str(refusal), as_problem(refusal).status
+    if past and (past["recent"].items or past["reasons"].items):
+        # The filters may name a peer that only the history still knows.
+        status = 200
     return request.page(
         "calls",
         status,
@@ -30,6 +54,30 @@ async def show(request: PageRequest) -> web.Response:
         found=found,
         error=error,
         rows=ROWS,
+        past=past,
+        past_error=past_error,
+    )
+
+
+async def call(request: PageRequest) -> web.Response:
+    """Shows the call that has a Session-Id. If several have had it, `time` says which."""
+    calls = await call_search(request.services).of_session(request["session"])
+    if not calls:
+        notices = notices_if_off(request.services)
+        raise NotFoundError("; ".join(["the history has no call with this Session-Id", *notices]))
+    shown = next((c for c in calls if written(began(c.events[0])) <= request["time"]), calls[0])
+    if exact := [c for c in calls if any(written(e.time) == request["time"] for e in c.events)]:
+        shown = exact[0]
+    arrows = arrows_of(shown)
+    return request.page(
+        "call",
+        call=call_document(shown),
+        has_start=shown.has_start,
+        explanation=explanation_of(shown.reason) if shown.reason else None,
+        arrows=[(written(arrow.time), arrow) for arrow in arrows[-_MOST_ARROWS:]],
+        left_out=max(0, len(arrows) - _MOST_ARROWS),
+        events=[document("", event) for event in shown.events[-_MOST_ARROWS:]],
+        others=[call_document(each) for each in calls[:_MOST_OTHERS] if each is not shown],
     )
 
 
@@ -50,9 +98,23 @@ async def end(request: PageRequest) -> web.Response:
     return request.redirect("/calls", done=done)
 
 
-def _filters(request: PageRequest) -> Filters:
+async def _past(request: PageRequest, filters: Filters) -> dict[str, Any]:
+    """The reasons and the recent calls. Unless a period or a call is named, they cover a day."""
+    since, until = pasted(request["since"]), pasted(request["until"])
+    since = since or ("" if until or filters.session else "24h")
+    period = parse_period(since, until, zone=UTC)
+    services, errors = request.services, bool(request["errors"])
+    wanted = await wanted_calls(services, filters, period, request["reason"], errors=errors)
+    search = call_search(services)
+    recent = await search.page(wanted, _RECENT_CALLS, request["older"])
+    reasons = await search.reasons(replace(wanted, reason=""))
+    notices = dict.fromkeys([*notices_if_off(services), *recent.notices, *reasons.notices])
+    return {"since": since, "recent": recent, "reasons": reasons, "notices": list(notices)}
+
+
+def _filters(request: PageRequest, clean: Callable[[str], str] = str) -> Filters:
     """The filters in the query. A form also sends the fields that were left blank."""
-    given = {field.name: request[field.name] for field in fields(Filters)}
+    given = {field.name: clean(request[field.name]) for field in fields(Filters)}
     return Filters(**{name: value for name, value in given.items() if value.strip()})
 
 

@@ -4,19 +4,26 @@ from dataclasses import replace
 
 from aiohttp import web
 
+from nf.admin.history import notices_if_off, timeline
 from nf.admin.ues import look_up, ue_details
 from nf.bsf.procedures.operator.criteria import CriterionError
 from nf.console.request import ROWS, PageRequest
+from nf.history.asking import pasted
+
+_EVENTS = 25
 
 
 async def show(request: PageRequest) -> web.Response:
-    services = request.services
+    services, text = request.services, pasted(request["q"])
     try:
-        wanted, found = await look_up(services, request["q"], ROWS, request["cursor"])
+        wanted, found = await look_up(services, text, ROWS, request["cursor"])
     except CriterionError as error:
         return request.page("ues", 400, error=str(error))
-    ue = verdict = None
+    ue = verdict = events = None
     if wanted.names_ue:
+        bound = wanted if found.items else None
+        wanted, events = await timeline(services, text, bound, _EVENTS, request["older"])
+        events.notices += notices_if_off(services)
         is_whole = not (request["cursor"] or found.next)
         ue = await ue_details(services, wanted, found.items if is_whole else None)
         asked = replace(wanted, dnn=request["dnn"] or None, ip_domain=request["ipDomain"] or None)
@@ -28,6 +35,7 @@ async def show(request: PageRequest) -> web.Response:
         wanted=wanted,
         found=found,
         ue=ue,
+        events=events,
         verdict=verdict,
         stored=stored,
         rows=ROWS,
