@@ -19,7 +19,7 @@ from nf.sbi.routing import Api, Route
 TRANSLATED = range(1, 20, 2)
 """The UEs whose voice binding is at the PCF with N5."""
 
-_CALLS = 12
+_CALLS = 6
 _N5 = "/npcf-policyauthorization/v1"
 _NOT_AUTHORIZED, _SILENCE = 5063, None
 

@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 from nf.diameter import codes
 from nf.events.model import RELAYED, Event, Failure
 from nf.history.calls import Call, began, is_with_pcscf
-from nf.history.documents import document
 from nf.rx.rules.results import result_name
 
 Party = Literal["pcscf", "nf", "pcf"]
@@ -39,7 +38,7 @@ def _arrows(event: Event) -> Iterator[Arrow]:
     peer: Party = "pcscf" if is_with_pcscf(event) else "pcf"
     command = event.operation.removeprefix("rx.").removesuffix("_at_pcf")
     label = command if event.kind == "diameter" else f"N5 {command}"
-    why = document("", event).why if event.detail else event.remark
+    why = "; ".join(filter(None, (event.detail, event.remark)))
     if event.kind == "change":
         yield Arrow(event.time, "note", "nf", "nf", "Session ended", "", why, event.failed)
     elif event.is_ours:

@@ -10,11 +10,12 @@ from aiohttp import web
 
 from nf.admin.calls import Filters, select
 from nf.admin.history import call_search, notices_if_off, wanted_calls
+from nf.base import clock
 from nf.base.errors import NotFoundError, UserError
 from nf.console.request import ROWS, PageRequest
 from nf.history.asking import pasted
 from nf.history.call_documents import call_document, written
-from nf.history.calls import began
+from nf.history.calls import Call
 from nf.history.diagram import arrows_of
 from nf.history.documents import document
 from nf.history.reasons import explanation_of
@@ -65,9 +66,7 @@ async def call(request: PageRequest) -> web.Response:
     if not calls:
         notices = notices_if_off(request.services)
         raise NotFoundError("; ".join(["the history has no call with this Session-Id", *notices]))
-    shown = next((c for c in calls if written(began(c.events[0])) <= request["time"]), calls[0])
-    if exact := [c for c in calls if any(written(e.time) == request["time"] for e in c.events)]:
-        shown = exact[0]
+    shown = _call_at(calls, request["time"])
     arrows = arrows_of(shown)
     return request.page(
         "call",
@@ -110,6 +109,14 @@ async def _past(request: PageRequest, filters: Filters) -> dict[str, Any]:
     reasons = await search.reasons(replace(wanted, reason=""))
     notices = dict.fromkeys([*notices_if_off(services), *recent.notices, *reasons.notices])
     return {"since": since, "recent": recent, "reasons": reasons, "notices": list(notices)}
+
+
+def _call_at(calls: list[Call], time: str) -> Call:
+    """The call that has the event nearest to a time. The clock may have been set since the link."""
+    if not time:
+        return calls[0]
+    meant = clock.from_wall(parse_period(time, "", zone=UTC).since)
+    return min(calls, key=lambda each: min(abs(event.time - meant) for event in each.events))
 
 
 def _filters(request: PageRequest, clean: Callable[[str], str] = str) -> Filters:
