@@ -63,7 +63,8 @@ async def test_calls_are_listed_and_counted(node, monkeypatch):
     assert await outcomes(node) == [live, *unbound, *refused, over]
     assert await outcomes(node, errors=True, pcscf=PCSCF.upper()) == [*unbound, *refused]
     assert await outcomes(node, reason="no_binding", since="1h") == unbound
-    assert await outcomes(node, supi=f' "{SUPI}" ') == [live, *refused, over]
+    assert await outcomes(node, address=UE) == [live, *refused, over]
+    assert await outcomes(node, supi=f' "{SUPI}" ', pcf=PCF1) == [live, *refused, over]
     assert await outcomes(node, pcf=f"aaa://{PCF1}:3868") == [live, *refused, over]
     assert await outcomes(node, session="over") == [unbound[0], over]
     assert await outcomes(node, until="1h") == await outcomes(node, pcf="gone") == []
@@ -101,7 +102,7 @@ async def test_the_pages_lead_from_a_reason_and_from_a_ue_to_a_call(node):
     page = await follow((await node.ops.get("/calls")).text, r"/calls\?reason=")
     assert page.count(">Failed</span>") == 2
     assert "The call has failed" in await follow(page, r"/calls/call\?session=over")
-    timeline = (await node.ops.get("/ues", params={"q": SUPI})).text
+    timeline = (await node.ops.get("/ues", params={"q": UE})).text
     earlier = await follow(timeline, r"/calls/call\?session=over")
     assert "The call has ended" in earlier
     assert "Other calls with this Session-Id" in earlier
@@ -136,6 +137,7 @@ async def test_the_diagram_of_a_translated_call(core):
     assert await outcomes(node) == [("s", "cut_off", "pcf_aborted")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "middle", "outcome"),
     [
