@@ -62,11 +62,12 @@ class CallSearch:
     async def page(self, wanted: WantedCalls, limit: int, cursor: str = "") -> CallPage:
         """The latest calls. A page may be short although more follow."""
         before, events = _position(cursor), replace(wanted.events, only_calls=True)
-        until = max(events.since, min(events.until, clock.to_wall(before[0]) + 0.001))
-        asked = replace(events, until=until, errors=events.errors or bool(wanted.reason))
+        # As a cursor of events, this takes in those of that very time only if a call is named.
+        start = f"{before[0]!r}_{'f' if before[1] else '0'}_0" if cursor else ""
+        asked = replace(events, errors=events.errors or bool(wanted.reason))
         is_narrow = asked.errors or wanted.pcscf or wanted.pcf
         most = MOST_EXAMINED if is_narrow else min(MOST_EXAMINED, limit * _EVENTS_PER_CALL + 500)
-        calls, reached = await self._matching(replace(wanted, events=asked), most)
+        calls, reached = await self._matching(replace(wanted, events=asked), most, start)
         calls = [call for call in calls if (call.time, call.name) < before]
         following = f"{reached!r}_" if reached else None
         if len(calls) > limit:
@@ -94,9 +95,11 @@ class CallSearch:
                 return calls
         return []
 
-    async def _matching(self, wanted: WantedCalls, most: int) -> tuple[list[Call], float]:
+    async def _matching(
+        self, wanted: WantedCalls, most: int, start: str = ""
+    ) -> tuple[list[Call], float]:
         """The latest calls, and the time at which the search stopped, or 0 if it saw them all."""
-        found = await self._history.newest(wanted.events, most + 1)
+        found = await self._history.newest(wanted.events, most + 1, start)
         reached = found[most - 1].time if len(found) > most else 0
         matching = [each.event for each in found[:most] if each.event.session]
         times, gpsis = {event.time for event in matching}, wanted.gpsis

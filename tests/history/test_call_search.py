@@ -27,6 +27,7 @@ async def outcomes(node, **params):
     while cursor is not None:
         page = await get(node, "/calls", limit=2, cursor=cursor, **params)
         found += [(each["session"], each["outcome"], each["reason"]) for each in page["items"]]
+        assert page["next"] != cursor
         cursor = page["next"]
     return found
 
