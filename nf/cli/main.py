@@ -19,6 +19,7 @@ _MODULES = {
     "status": "status",
     "probe": "probe",
     "trace": "trace",
+    "history": "history",
     "audit": "audit",
     "erase": "erase",
     "bindings": "bindings",
