@@ -45,7 +45,7 @@ def history(
         print_line(_reading_of(period), err=True)
     page, lack = with_store(settings, search)
     for event in reversed(page.items):
-        print_event(event, as_json)
+        print_event(event, as_json, with_fields=True)
     for notice in page.notices if settings.history.enabled else [OFF, *page.notices]:
         print_warning(notice)
     if page.next:

@@ -104,7 +104,9 @@ class Subscriber:
     def _shared(self, event: Subject) -> list[bytes]:
         """The subscriber's call and addresses that an event has too, the call first."""
         texts = ue_of(event).addresses
-        return self._call(event) + [term for text in texts for term in self._addresses_like(text)]
+        addresses = [term for text in texts for term in self._addresses_like(text)]
+        # A failure at an address that it never had is another UE's, even with its Session-Id.
+        return [] if event.failed and texts and not addresses else self._call(event) + addresses
 
     def _call(self, event: Subject) -> list[bytes]:
         return [call_of(event)] if (event.session or event.session_name) in self.calls else []

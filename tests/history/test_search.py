@@ -156,3 +156,10 @@ async def test_an_erasure_leaves_the_events_of_others_readable(node, redis):
     assert len(await history(node, 2, supi=OTHER)) == 2
     for found in await node.app.services.history.newest(wanted(), 9):
         assert not re.search(f"{SUPI}|491701234567", repr(found.event))
+
+
+def test_a_failure_elsewhere_with_a_subscriber_s_old_session_id_is_not_its_own():
+    ours = Subscriber({SUPI}, [address_term(UE)], {b"s"})
+    ues = [None, Ue(addresses=[UE]), Ue(addresses=["10.9.9.9"])]
+    events = [(Event(session=b"s", failed=True, ue=ue), at) for at, ue in enumerate(ues)]
+    assert list(ours.own_among(events)) == [0, 1]
