@@ -19,6 +19,7 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
+from nf.base.confirmations import OvertakenError
 from nf.base.errors import NotFoundError, UnavailableError, UserError
 from nf.http.dispatch import check_content
 from nf.http.router import undecodable_path
@@ -58,6 +59,14 @@ class Changing(OperationInput, kw_only=True):
     """The query of an operation that changes something."""
 
     dry_run: Annotated[bool, Meta(description="Answer with what would change.")] = False
+
+
+class Confirming(Changing, kw_only=True):
+    """The query of a change that can be tied to its dry run, whose answer has the member `seen`."""
+
+    seen: Annotated[
+        str | None, Meta(description="The `seen` of a dry run. If the effect is now another: 409.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -162,5 +171,6 @@ def as_problem(error: UserError) -> Problem:
     """Converts a UserError to a Problem. A message of several lines is also given as `errors`."""
     status = 404 if isinstance(error, NotFoundError) else 400
     status = 503 if isinstance(error, UnavailableError) else status
+    status = 409 if isinstance(error, OvertakenError) else status
     lines = str(error).split("\n")
     return Problem(status, "", lines[0], members={"errors": lines} if lines[1:] else None)

@@ -20,7 +20,7 @@ from nf.bdt.procedures.views import PolicyDocument
 from nf.bdt.rules.conditions import Degradation
 from nf.bdt.store.keys import LEDGER
 from nf.ops.audit import Audit
-from nf.ops.operations import ROOT, Changing, OperationInput, Operations, Paged
+from nf.ops.operations import ROOT, Confirming, OperationInput, Operations, Paged
 from nf.ops.requests import created, json_response
 from nf.sbi.body import convert, parse_json
 from nf.sbi.problem import incorrect
@@ -43,20 +43,11 @@ class LoadQuery(Paged, kw_only=True):
     stop: Annotated[str, Meta(description="By default, after the last booking.")] = ""
 
 
-class Confirming(Changing, kw_only=True):
-    seen: Annotated[
-        str | None,
-        Meta(
-            description="A dry run's fingerprint. If the effect is now another, the answer is 409."
-        ),
-    ] = None
-
-
 class DeletedPolicy(PolicyDocument, kw_only=True):
     """A policy that is deleted. A dry run adds what its freed capacity would mean for others."""
 
     consequences: list[ConsequenceDocument] | None = None
-    fingerprint: str = ""
+    seen: str = ""
 
 
 class AreaLoad(msgspec.Struct):
@@ -72,13 +63,13 @@ class Forecast(msgspec.Struct):
     areas: list[str]
     overbooked: list[PolicyDocument]
     consequences: list[ConsequenceDocument]
-    fingerprint: str
+    seen: str
 
     @classmethod
     async def of(cls, effect: DegradationEffect) -> "Forecast":
         forecast = await effect.forecast()
         overbooked = [each.document() for each in forecast.overbooked]
-        return cls(effect.placed.areas, overbooked, forecast.documents(), forecast.fingerprint)
+        return cls(effect.placed.areas, overbooked, forecast.documents(), forecast.seen)
 
 
 def operations(
@@ -104,7 +95,7 @@ def operations(
         done = await policies.delete([policy], dry_run=query.dry_run, audit=audit, seen=query.seen)
         answer = DeletedPolicy(**msgspec.structs.asdict(done.policies[0].document()))
         if forecast := done.forecast:
-            answer.consequences, answer.fingerprint = forecast.documents(), forecast.fingerprint
+            answer.consequences, answer.seen = forecast.documents(), forecast.seen
         return answer
 
     @found.get("/bdt/plan")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from nf.base.confirmations import check_seen
 from nf.base.errors import NotFoundError
 from nf.base.words import listed
 from nf.bdt.model.data_types import DegradationRequest
@@ -141,7 +142,7 @@ class Degradations:
 
 async def _check(effect: DegradationEffect, seen: str | None) -> None:
     if seen is not None:
-        (await effect.forecast()).check(seen)
+        check_seen(seen, (await effect.forecast()).seen)
 
 
 def _in_words(placed: PlacedDegradation) -> str:

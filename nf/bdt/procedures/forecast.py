@@ -8,26 +8,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
+from nf.base.confirmations import fingerprint
 from nf.bdt.model.booking import Booking
 from nf.bdt.procedures.review import overloads_in, reviewed
 from nf.bdt.procedures.views import PolicyView, views
 from nf.bdt.rules.conditions import Conditions
 from nf.bdt.rules.ledger import Ledger
-from nf.bdt.rules.plan import digest
 from nf.bdt.rules.policy import Policy
 from nf.bdt.store.conditions import ReviewState
 from nf.bdt.store.policies import BdtStore
-from nf.sbi.problem import Problem
 from nf.sbi.types import Model
 
 Outcome = Literal["warned", "no-candidate", "off", "already-warned", "fits"]
-
-
-class OvertakenError(Problem):
-    """A change would no longer do what its preview has shown, so it has not been made."""
-
-    def __init__(self) -> None:
-        super().__init__(409, "", "what this would do has changed since its preview")
 
 
 class ConsequenceDocument(Model):
@@ -51,15 +43,11 @@ class Forecast:
     consequences: list[Consequence]
     overbooked: list[PolicyView]
     """The policies that the change touches, and that do not fit afterwards."""
-    fingerprint: str
-    """A digest of the change and its consequences. A confirmation gives it back as `seen`."""
+    seen: str
+    """The fingerprint of the change and its consequences."""
 
     def documents(self) -> list[ConsequenceDocument]:
         return [ConsequenceDocument(each.policy.id, each.outcome) for each in self.consequences]
-
-    def check(self, seen: str) -> None:
-        if seen != self.fingerprint:
-            raise OvertakenError
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,7 +110,7 @@ class Bookings:
         return Forecast(
             sorted(consequences, key=lambda each: get_args(Outcome).index(each.outcome)),
             [policy for policy in shown if policy.id in touched],
-            digest([change.shown, [(p.id, p.selection, outcomes[p.id]) for p in shown]]),
+            fingerprint(change.shown, [(p.id, p.selection, outcomes[p.id]) for p in shown]),
         )
 
 

@@ -4,10 +4,11 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from nf.base.confirmations import OvertakenError, check_seen
 from nf.base.errors import NotFoundError
 from nf.base.paging import Page, page_of
 from nf.base.words import id_in
-from nf.bdt.procedures.forecast import Bookings, Change, Forecast, OvertakenError
+from nf.bdt.procedures.forecast import Bookings, Change, Forecast
 from nf.bdt.procedures.review import overloads
 from nf.bdt.procedures.views import PolicyView, views
 from nf.bdt.rules.conditions import Conditions
@@ -66,7 +67,7 @@ class Policies:
             forecast = await (await Bookings.read(self._store, state, change)).forecast(change)
             if seen is None or dry_run:
                 return Deletion(shown, forecast)
-            forecast.check(seen)
+            check_seen(seen, forecast.seen)
         done = set[str]()
         for policy in policies:
             if await retrying(functools.partial(self._delete, policy, seen is not None, audit)):

@@ -14,13 +14,13 @@ from base64 import b64decode, b64encode
 import msgspec
 from aiohttp import web
 
+from nf.base.confirmations import OvertakenError
 from nf.base.errors import UserError
 from nf.console.rendering import link
 from nf.console.request import Field, PageRequest
 from nf.ops.requests import MAX_UPLOAD_BYTES
 from nf.pfd.files.formats import CatalogueError, Reading, write_catalogue
 from nf.pfd.files.plain_list import ListTarget
-from nf.pfd.procedures.catalogue import OvertakenError
 from nf.pfd.procedures.changes import tally
 from nf.pfd.procedures.plan import Merge
 

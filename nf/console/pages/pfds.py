@@ -5,11 +5,11 @@ import re
 
 from aiohttp import web
 
+from nf.base.confirmations import OvertakenError
 from nf.base.errors import UserError
 from nf.base.paging import Page, unknown_cursor
 from nf.console.request import ROWS, SAFE_HEADERS, PageRequest
 from nf.pfd.files.formats import MEDIA_TYPES
-from nf.pfd.procedures.catalogue import OvertakenError
 
 _RULES = 500
 """The number of rules on one page of an application."""

@@ -10,11 +10,11 @@ import time
 
 from aiohttp import web
 
+from nf.base.confirmations import OvertakenError
 from nf.base.errors import NotFoundError, UserError
 from nf.bdt.model.data_types import DegradationRequest, TimeWindow
 from nf.bdt.model.places import parse_places
 from nf.bdt.model.timeline import Window
-from nf.bdt.procedures.forecast import OvertakenError
 from nf.console.local_times import LocalTimes
 from nf.console.request import PageRequest
 from nf.sbi.problem import Problem

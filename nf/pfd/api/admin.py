@@ -1,7 +1,5 @@
 """The admin API's operations on the PFD catalogue."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Annotated, Literal
 
 import msgspec
@@ -10,22 +8,16 @@ from msgspec import Meta
 
 from nf.base.paging import Page
 from nf.ops.audit import Audit
-from nf.ops.operations import Changing, OperationInput, Operations, Paged
+from nf.ops.operations import Changing, Confirming, OperationInput, Operations, Paged
 from nf.pfd.files.formats import MEDIA_TYPES
 from nf.pfd.files.plain_list import ListTarget
-from nf.pfd.procedures.catalogue import ApplicationDocument, OperatorCatalogue, OvertakenError
+from nf.pfd.procedures.catalogue import ApplicationDocument, OperatorCatalogue
 from nf.pfd.procedures.plan import ConflictsError, Divergence, Merge, Plan
 from nf.sbi.problem import Problem
 
 
 class Searching(Paged, kw_only=True):
     search: Annotated[str, Meta(description="Text in an id or a rule, or an address.")] = ""
-
-
-class Confirming(Changing, kw_only=True):
-    seen: Annotated[
-        str, Meta(description="The `seen` of a dry run. If the change is now another: 409.")
-    ] = ""
 
 
 class Uploading(Confirming, kw_only=True):
@@ -82,10 +74,9 @@ def operations(catalogue: OperatorCatalogue) -> Operations:
     @found.delete("/pfd/applications/{application}")
     async def delete_application(application: str, query: Confirming, audit: Audit) -> Applied:
         """Remove one application, even an AF's."""
-        with _conflicts_as_409():
-            plan = await catalogue.delete(
-                [application], dry_run=query.dry_run, audit=audit, seen=query.seen or None
-            )
+        plan = await catalogue.delete(
+            [application], dry_run=query.dry_run, audit=audit, seen=query.seen
+        )
         return _applied(plan, [], query)
 
     @found.post("/pfd/applications/{application}/pfds/{pfd}/import")
@@ -95,30 +86,33 @@ def operations(catalogue: OperatorCatalogue) -> Operations:
         """Replace the rules of one PFD with a plain list of networks or domains."""
         into = ListTarget(application, pfd, query.subdomains)
         reading = await catalogue.read(body, "the list", strict=query.strict, into=into)
-        with _conflicts_as_409():
-            plan = await catalogue.apply(
-                reading.catalogue,
-                keep_other_pfds=True,
-                dry_run=query.dry_run,
-                seen=query.seen or None,
-                audit=audit,
-            )
+        plan = await catalogue.apply(
+            reading.catalogue,
+            keep_other_pfds=True,
+            dry_run=query.dry_run,
+            seen=query.seen,
+            audit=audit,
+        )
         return _applied(plan, reading.warnings, query)
 
     @found.post("/pfd/apply")
     async def apply_pfds(body: bytes, query: Applying, audit: Audit) -> Applied:
         """Make the store match a YAML, JSON, CSV or .xlsx file, all or nothing."""
         reading = await catalogue.read(body, query.name, strict=query.strict)
-        with _conflicts_as_409():
+        try:
             plan = await catalogue.apply(
                 reading.catalogue,
                 origin=reading.origin,
                 merge=query.merge,
                 prune=query.prune,
                 dry_run=query.dry_run,
-                seen=query.seen or None,
+                seen=query.seen,
                 audit=audit,
             )
+        except ConflictsError as error:
+            detail, *errors = str(error).split("\n")
+            members = {"errors": errors, "conflicts": _ids(error.conflicts)}
+            raise Problem(409, "", detail, members=members) from None
         return _applied(plan, reading.warnings, query)
 
     @found.get("/pfd/export", answers={200: bytes})
@@ -129,18 +123,6 @@ def operations(catalogue: OperatorCatalogue) -> Operations:
         return web.Response(body=body, headers=media)
 
     return found
-
-
-@contextlib.contextmanager
-def _conflicts_as_409() -> Iterator[None]:
-    try:
-        yield
-    except OvertakenError as error:
-        raise Problem(409, "", str(error)) from None
-    except ConflictsError as error:
-        detail, *errors = str(error).split("\n")
-        members = {"errors": errors, "conflicts": _ids(error.conflicts)}
-        raise Problem(409, "", detail, members=members) from None
 
 
 def _applied(plan: Plan, warnings: list[str], query: Changing) -> Applied:

@@ -9,6 +9,7 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
+from nf.base.confirmations import check_seen
 from nf.base.errors import NotFoundError, UserError
 from nf.base.paging import Page, page_of
 from nf.base.retries import ConflictError
@@ -28,10 +29,6 @@ from nf.pfd.store.commits import LimitError
 from nf.sbi.types import Model, format_date_time
 
 _ANOTHER_STORE = "the file was exported from another store, so it is applied as written"
-
-
-class OvertakenError(UserError):
-    """The catalogue has changed since the dry run that the operator confirmed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -222,8 +219,8 @@ class OperatorCatalogue:
         return plan
 
     async def _carry_out(self, plan: Plan, dry_run: bool, seen: str | None) -> Plan:
-        if seen is not None and plan.seen != seen:
-            raise OvertakenError("the catalogue has changed meanwhile, so nothing was applied")
+        if seen is not None:
+            check_seen(seen, plan.seen)
         if plan.edit.applications and not dry_run:
             await self._store.commit(plan.edit, self._max_applications, follow_up=True)
         return plan

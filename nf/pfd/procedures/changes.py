@@ -1,8 +1,7 @@
 """A change to the catalogue, as the operator sees it and the audit records it."""
 
-import hashlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -55,15 +54,6 @@ class Change:
 def tally(changes: Iterable[Change]) -> str:
     counts = Counter(change.sign for change in changes)
     return f"{counts['+']} added, {counts['~']} changed, {counts['-']} removed"
-
-
-def fingerprint(changes: Iterable[Change], revisions: Mapping[str, int]) -> str:
-    """A digest by which to check that the changes made are those that a dry run showed.
-
-    It covers the revisions that they replace, so it does not fit again if they are undone.
-    """
-    ordered = sorted(changes, key=lambda change: change.application_id)
-    return hashlib.sha256(msgspec.json.encode([ordered, sorted(revisions.items())])).hexdigest()
 
 
 def changes_of(edit: Edit) -> list[Change]:

@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
+from nf.base.confirmations import fingerprint
 from nf.base.errors import UserError
 from nf.pfd.files.findings import MAX_SHOWN
 from nf.pfd.model import Pfd
-from nf.pfd.procedures.changes import Change, changes_of, fingerprint
+from nf.pfd.procedures.changes import Change, changes_of
 from nf.pfd.rules.history import Entry, changed_ids
 from nf.pfd.rules.merge import Origin, Verdict, digest, in_stored_order, judge, what_happened
 from nf.pfd.rules.validation import RuleError, check_size, size_warning
@@ -54,8 +55,9 @@ class Plan:
 
     @property
     def seen(self) -> str:
-        """The digest by which a confirmation names this plan, and no later one that is alike."""
-        return fingerprint(self.changes, self._revisions)
+        """The plan's fingerprint. It has the revisions, so it does not fit again once undone."""
+        ordered = sorted(self.changes, key=lambda change: change.application_id)
+        return fingerprint(ordered, sorted(self._revisions.items()))
 
     def add(self, entry: Entry, pfds: tuple[Pfd, ...]) -> None:
         """Plans to give an application these PFDs, or to remove it if there are none."""

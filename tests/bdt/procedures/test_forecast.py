@@ -82,7 +82,7 @@ async def test_exactly_those_are_warned_whom_the_preview_names(serve, store, rec
         method, path, body = await some_change(node, chance)
         before, sent = await states(node), len(receiver.requests)
         shown = (await node.ops.request(method, f"{path}?dryRun=true", json=body)).json()
-        done = await node.ops.request(method, f"{path}?seen={shown['fingerprint']}", json=body)
+        done = await node.ops.request(method, f"{path}?seen={shown['seen']}", json=body)
         assert done.is_success, done.text
         await settled(store)
         outcomes = {each["id"]: each["outcome"] for each in shown["consequences"]}
@@ -143,7 +143,7 @@ async def test_a_change_whose_effect_is_no_longer_as_shown_is_refused(node, stor
     await select(node.http, path, 2)
     await degrade(node, 19, 22)
     for (method, target, body), preview in zip(changes, shown, strict=True):
-        seen = {"seen": preview.json()["fingerprint"]}
+        seen = {"seen": preview.json()["seen"]}
         assert (await node.ops.request(method, target, params=seen, json=body)).status_code == 409
     assert await recorded(store) == ["bdt.degrade"] * 2
 
