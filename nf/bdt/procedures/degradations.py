@@ -109,7 +109,8 @@ class Degradations:
                 await _check(effect, seen)
                 based_on = None if seen is None else state.conditions
                 async with audit.recording("bdt.degradations.delete", what):
-                    if not await self._conditions.degrade(remove=[old.id], based_on=based_on):
+                    degrade = self._conditions.degrade
+                    if not await degrade(remove=[old.id], based_on=based_on, by_operator=True):
                         raise _unknown(degradation_id)
             return effect
 
@@ -128,8 +129,10 @@ class Degradations:
         size = len(areas) * len(before)
         covered = await compute(size, lambda: others.cover(subject, next_second()))
         deleting = after is not None and len(after) < len(before)
+        # With the last deletion in it, an addition's fingerprint does not fit again once undone.
+        shown = subject.terms, placed.areas, covered, "" if deleting else state.deletion
         change = Change(
-            (subject.terms, placed.areas, covered),
+            shown,
             lambda booking: deleting or booking.touches(areas, window),
             None if after is None else Conditions(plan, after),
         )

@@ -44,6 +44,8 @@ class ReviewState:
     freed: int
     """The number of bookings freed or moved while an area may have been overloaded."""
     freed_reviewed: int
+    deletion: str = ""
+    """The version at which an operator last deleted a degradation."""
 
     @property
     def unreviewed(self) -> bool:
@@ -73,12 +75,14 @@ class ConditionsStore:
             return self._own
 
     async def review_state(self) -> ReviewState:
-        fields = ("version", "review", "covered", "moving", "freed", "freed_covered")
-        version, review, covered, moving, *counts = await self._store.share(
+        fields = ("version", "review", "covered", "moving", "deletion", "freed", "freed_covered")
+        version, review, covered, moving, deletion, *counts = await self._store.share(
             "HMGET", CONDITIONS, *fields
         )
         conditions, changed = await self._at(version or b""), bool(review) or covered != version
-        return ReviewState(conditions, changed, bool(moving), *(int(n or 0) for n in counts))
+        freed, reviewed = (int(n or 0) for n in counts)
+        deletion = (deletion or b"").decode()
+        return ReviewState(conditions, changed, bool(moving), freed, reviewed, deletion)
 
     async def settled(self) -> Conditions:
         """The conditions to plan by.
@@ -109,13 +113,15 @@ class ConditionsStore:
         add: Sequence[Degradation] = (),
         remove: Sequence[str] = (),
         based_on: Conditions | None = None,
+        by_operator: bool = False,
     ) -> bool:
         """Adds and removes degradations, and asks for a review. Returns False if nothing changed.
 
         Raises ConflictError if `based_on` is given and the conditions have changed since.
         """
         expected = based_on.version if based_on else b"*"
-        args: list[Argument] = [expected, new_version(), MAX_DEGRADATIONS, len(remove), *remove]
+        args: list[Argument] = [expected, new_version(), MAX_DEGRADATIONS, len(remove)]
+        args += int(by_operator), *remove
         for degradation in add:
             args += degradation.id, msgspec.json.encode(degradation)
         outcome = await self._store.run(_DEGRADE, [CONDITIONS, DEGRADATIONS], args)

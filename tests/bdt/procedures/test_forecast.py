@@ -148,6 +148,17 @@ async def test_a_change_whose_effect_is_no_longer_as_shown_is_refused(node, stor
     assert await recorded(store) == ["bdt.degrade"] * 2
 
 
+async def test_a_confirmation_does_not_add_its_degradation_again_once_that_is_deleted(node, store):
+    body = {"timeWindow": hours(9, 10), "capacityFactor": 0}
+    shown = await node.ops.post(f"{DEGRADATIONS}?dryRun=true", json=body)
+    confirmation = f"{DEGRADATIONS}?seen={shown.json()['seen']}"
+    await degrade(node, 20, 21)
+    added = await node.ops.post(confirmation, json=body)
+    await node.ops.delete(added.headers["location"])
+    assert (await node.ops.post(confirmation, json=body)).status_code == 409
+    assert (await recorded(store)).count("bdt.degrade") == 2
+
+
 async def test_a_booking_that_moves_between_two_pages_is_listed_once(node):
     first = await book(node.http, wish(8, 14))
     await book(node.http, wish(9, 10, 0.1))
