@@ -73,9 +73,10 @@ def apply(
         print_line(f"Conflict: {conflict}; the {winner}'s side wins.", err=True)
     for kept in plan.kept:
         print_line(f"Kept: {kept}.", err=True)
-    if plan.can_undo:
-        print_line("To undo what was changed after the export, use --merge off.", err=True)
     _report_applied(plan, settings, dry_run)
+    if plan.can_undo:
+        undo = "--merge off" if prune else "--merge off, and --prune to remove what was added"
+        print_warning(f"changes made after the export are kept; to go back to the file, use {undo}")
 
 
 @pfd.command("import")
@@ -150,11 +151,13 @@ def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> 
 @click.argument("application", default="")
 @click.option("--format", "kind", type=click.Choice(FORMATS, False), default="yaml")
 @click.option("--bom", is_flag=True, help="Begin CSV with the mark by which Excel knows UTF-8.")
+@click.option("--plain", is_flag=True, help="Leave out the remarks by which `apply` merges.")
 @with_settings
-def export(settings: Settings, application: str, kind: str, bom: bool) -> None:
+def export(settings: Settings, application: str, kind: str, bom: bool, plain: bool) -> None:
     """Print every application, or one APPLICATION, in a form that `apply` reads."""
     exported = with_store(
-        settings, lambda services: services.pfd.catalogue.export(kind, application, bom=bom)
+        settings,
+        lambda services: services.pfd.catalogue.export(kind, application, bom=bom, plain=plain),
     )
     click.echo(exported, nl=False)
 

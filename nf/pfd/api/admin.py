@@ -42,6 +42,7 @@ class Exporting(OperationInput, kw_only=True):
     format: Literal["yaml", "json", "csv"] = "yaml"
     application: Annotated[str, Meta(description="Export only this application.")] = ""
     bom: Annotated[bool, Meta(description="Begin CSV with the mark that Excel needs.")] = False
+    plain: Annotated[bool, Meta(description="Leave out the remarks for merging.")] = False
 
 
 class Applied(msgspec.Struct, rename="camel"):
@@ -119,7 +120,9 @@ def operations(catalogue: OperatorCatalogue) -> Operations:
     async def export_pfds(query: Exporting) -> web.Response:
         """Give every application, or one, in a form that can be applied."""
         media = {"content-type": MEDIA_TYPES[query.format]}
-        body = await catalogue.export(query.format, query.application, bom=query.bom)
+        body = await catalogue.export(
+            query.format, query.application, bom=query.bom, plain=query.plain
+        )
         return web.Response(body=body, headers=media)
 
     return found
@@ -129,6 +132,8 @@ def _applied(plan: Plan, warnings: list[str], query: Changing) -> Applied:
     changes, conflicts, kept = plan.changes, _ids(plan.conflicts), _ids(plan.kept)
     added, changed, removed = ([c.application_id for c in changes if c.sign == s] for s in "+~-")
     warnings = warnings + plan.warnings
+    if plan.can_undo:
+        warnings.append("changes made after the export are kept; to undo them, use merge=off")
     return Applied(added, changed, removed, warnings, query.dry_run, conflicts, kept, plan.seen)
 
 

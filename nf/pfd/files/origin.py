@@ -1,6 +1,6 @@
 """The mark by which an export says what it was taken from.
 
-    nf-export/STORE/TIME/DIGEST of AF
+    nf-export/STORE/TIME/EXPORT/DIGEST of AF
 
 Every application and every row has it, so that it outlives sorting and the deleting of others. It
 is a remark, which earlier releases read past. A part that does not apply is `-`. The digest begins
@@ -8,6 +8,7 @@ with one of the application's id, so a row that is copied for a new application 
 """
 
 import hashlib
+import math
 import re
 from datetime import datetime
 
@@ -22,7 +23,7 @@ PREFIX = "nf-export/"
 
 _MARK = re.compile(
     PREFIX + r"(?P<store>[0-9a-f]{8}|-)/(?P<time>[0-9]{8}t[0-9]{6}\.[0-9]{6}z|-)/"
-    r"(?:(?P<of>[0-9a-f]{4})(?P<digest>[0-9a-f]{12})|-)(?P<af>\s+of\s+af\b)?"
+    r"(?P<export>[0-9a-f]{8})/(?:(?P<of>[0-9a-f]{4})(?P<digest>[0-9a-f]{12})|-)(?P<af>\s+of\s+af\b)?"
 )
 
 
@@ -30,7 +31,8 @@ def mark(origin: Origin, name: str = "") -> str:
     """The mark of one application, or without `name` that of the file."""
     time = f"{time_of(origin.revision):%Y%m%dT%H%M%S.%fZ}" if origin.revision else "-"
     digest = _of(name) + origin.digests[name] if name else "-"
-    return f"{PREFIX}{origin.store or '-'}/{time}/{digest}" + " of AF" * (name in origin.of_afs)
+    parts = origin.store or "-", time, origin.export, digest
+    return PREFIX + "/".join(parts) + " of AF" * (name in origin.of_afs)
 
 
 class Marks:
@@ -41,6 +43,7 @@ class Marks:
         """What the file was taken from, or None if it is no export."""
         self._findings = findings
         self._last = "", ""
+        self._oldest = math.inf, "~"
 
     def read(self, remark: str, place: str, name: str = "") -> None:
         """Notes the mark, if any, in a remark on the application `name` or on the file."""
@@ -53,7 +56,8 @@ class Marks:
             return
         origin = self.origin = self.origin or Origin(found["store"].strip("-"))
         # Of exports that were pasted together, the oldest says what the file cannot know of.
-        origin.revision = min(filter(None, (origin.revision, revision)), default=0)
+        if (age := (revision or math.inf, found["export"])) < self._oldest:
+            self._oldest, origin.revision, origin.export = age, revision, found["export"]
         if name and found["of"] == _of(name):
             origin.digests.setdefault(name, found["digest"])
             if found["af"]:

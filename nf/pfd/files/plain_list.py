@@ -17,6 +17,7 @@ from nf.pfd.files.markers import NoRuleError, is_v2fly, marked_names, plain_name
 from nf.pfd.rules.validation import MAX_APPLICATION_BYTES
 
 _FLOWS, _URLS, _NAMES = "flowDescriptions", "urls", "domainNames"
+_KINDS = {_FLOWS: "networks", _URLS: "URLs", _NAMES: "names"}
 _LONGEST_LINE = 4096
 _SKIPPED = re.compile(r"#|!|;|//|\[Adblock|payload:$|---$|sep=.$", re.IGNORECASE)
 _COMMENT = re.compile(r"\s(?:#|//)|(?<=[\w$])#(?![@?$%]?#)")
@@ -52,8 +53,10 @@ def read_list(text: str, target: ListTarget, checker: Checker) -> Catalogue:
     rules = _Lines(target.subdomains, checker).read(tidy(text))
     if not rules:
         raise FileError("", "holds no network and no domain name")
-    if _FLOWS in rules and len(rules) > 1:
-        reason = "mixes networks with names, and a UPF may ask traffic to match one of each"
+    if len(rules) > 1:
+        # TS 29.551 clause 5.6.2.5
+        kinds = " and ".join(kind for field, kind in _KINDS.items() if field in rules)
+        reason = f"mixes {kinds}, and a PFD matches only traffic that matches one of each kind"
         checker.findings.warn("", f"{reason}; give each kind a PFD of its own")
     places = {field: list(found.values()) for field, found in rules.items()}
     members = {field: list(found) for field, found in rules.items()}

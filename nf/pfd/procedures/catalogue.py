@@ -3,6 +3,7 @@
 import asyncio
 import codecs
 import dataclasses
+import secrets
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -27,8 +28,10 @@ from nf.pfd.rules.validation import size_warning
 from nf.pfd.store.applications import PfdStore, retrying
 from nf.pfd.store.commits import LimitError
 from nf.sbi.types import Model, format_date_time
+from nf.store.errors import StoreError
 
 _ANOTHER_STORE = "the file was exported from another store, so it is applied as written"
+_NOT_REMEMBERED = "the store has not noted which file this came from; apply it again before an edit"
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,14 +103,18 @@ class OperatorCatalogue:
         entries = (await self._store.lookup(page.items)).values()
         return Page([StoredApplication.of(e) for e in entries if e.application], page.next)
 
-    async def export(self, kind: str, name: str = "", *, bom: bool = False) -> bytes:
+    async def export(
+        self, kind: str, name: str = "", *, bom: bool = False, plain: bool = False
+    ) -> bytes:
         """Every application, or the one with this name, as a file that can be applied again.
 
         With `bom`, a CSV file begins with the byte-order mark by which Excel knows UTF-8.
+        A `plain` file has no marks, so it is the same each time, and is applied as written.
         """
         entries, origin = await self.taken(name)
         catalogue = {each: entries[each].pfds for each in sorted(entries)}
-        text = await asyncio.to_thread(write_catalogue, catalogue, kind, origin)
+        origin.export = secrets.token_hex(4)
+        text = await asyncio.to_thread(write_catalogue, catalogue, kind, None if plain else origin)
         return codecs.BOM_UTF8 * (bom and kind == "csv") + text.encode()
 
     async def taken(self, name: str = "") -> tuple[dict[str, Entry], Origin]:
@@ -118,7 +125,7 @@ class OperatorCatalogue:
             head, entries = await self._store.snapshot(lambda entry: entry)
         digests = await asyncio.to_thread(lambda: {n: digest(e.pfds) for n, e in entries.items()})
         of_afs = {each for each, entry in entries.items() if entry.owner}
-        identity = await self._store.identity(create=bool(head or entries))
+        identity = await self._store.exports.identity(create=bool(head or entries))
         return entries, Origin(identity, head, digests, of_afs)
 
     async def read(
@@ -166,7 +173,10 @@ class OperatorCatalogue:
         the plan is now another, this raises OvertakenError.
         """
         store, max_applications = self._store, self._max_applications
-        foreign = origin and origin.store and origin.store != await store.identity()
+        foreign = origin and origin.store and origin.store != await store.exports.identity()
+        how: Merge = "off" if foreign else merge
+        # Exports and published lists get sorted. The order in any other file is its author's.
+        exact_flows = merge == "off" or not (keep_other_pfds or (origin and origin.export))
 
         async def attempt() -> Plan:
             entries, wanted, taken = await store.lookup(catalogue, removals=True), catalogue, origin
@@ -179,8 +189,13 @@ class OperatorCatalogue:
             if prune:
                 stored = (await store.everything()).items()
                 entries |= {n: entry for n, entry in stored if not (n in wanted or entry.owner)}
-            how: Merge = "off" if foreign else merge
-            plan = await asyncio.to_thread(plan_of, entries, wanted, taken, how)
+            if taken and taken.export:
+                applied = await store.exports.applied(taken.export)
+                removals = await store.exports.removals()
+                taken = dataclasses.replace(taken, applied=applied, removals=removals)
+            plan = await asyncio.to_thread(
+                plan_of, entries, wanted, taken, how, exact_flows=exact_flows
+            )
             if dry_run and plan.edit.growth > max(0, max_applications - await store.count()):
                 raise LimitError
             return await self._carry_out(plan, dry_run, seen)
@@ -193,6 +208,11 @@ class OperatorCatalogue:
             plan.warnings.append(_ANOTHER_STORE)
         if not dry_run:
             await record(audit, "pfd.apply", plan.changes)
+        if origin and origin.export and not (dry_run or foreign):
+            try:
+                await store.exports.remember(origin.export, plan.agreed)
+            except StoreError:
+                plan.warnings.append(_NOT_REMEMBERED)
         return plan
 
     async def delete(

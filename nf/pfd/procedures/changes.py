@@ -11,6 +11,7 @@ from nf.base.words import listed
 from nf.ops.audit import Audit
 from nf.pfd.model import RULE_FIELDS, Pfd
 from nf.pfd.rules.history import Owner, changed_ids
+from nf.pfd.rules.order import moved_flows
 from nf.pfd.store.applications import Edit
 
 
@@ -41,14 +42,28 @@ class Change:
         return "-" if not self.after else "~" if self.before else "+"
 
     def difference(self) -> list[tuple[str, Rule]]:
-        """The removed rules, each with "-", and then the added ones, each with "+"."""
+        """The removed rules, each with "-", and then the added ones, each with "+".
+
+        A flow description that has moved is on both sides, with its number.
+        """
         changed = set(self.pfd_ids)
         before, after = (
             Counter(rule for p in pfds if p.pfd_id in changed for rule in rules_of(p))
             for pfds in (self.before, self.after)
         )
-        sides = (("-", before - after), ("+", after - before))
-        return [(sign, rule) for sign, rules in sides for rule in rules.elements()]
+        removed, added = list((before - after).elements()), list((after - before).elements())
+        old = {pfd.pfd_id: pfd for pfd in self.before}
+        for new in self.after:
+            if new.pfd_id in changed and (was := old.get(new.pfd_id)):
+                moved = moved_flows(was, new)
+                removed += _numbered(was, moved)
+                added += _numbered(new, moved)
+        return [("-", rule) for rule in removed] + [("+", rule) for rule in added]
+
+
+def _numbered(pfd: Pfd, wanted: set[str]) -> list[Rule]:
+    flows = enumerate(pfd.flow_descriptions, 1)
+    return [Rule(pfd.pfd_id, f"flowDescription {n}", rule) for n, rule in flows if rule in wanted]
 
 
 def tally(changes: Iterable[Change]) -> str:

@@ -12,7 +12,8 @@ from nf.pfd.files.findings import MAX_SHOWN
 from nf.pfd.model import Pfd
 from nf.pfd.procedures.changes import Change, changes_of
 from nf.pfd.rules.history import Entry, changed_ids
-from nf.pfd.rules.merge import Origin, Verdict, digest, in_stored_order, judge, what_happened
+from nf.pfd.rules.merge import Applied, Origin, Verdict, digest, judge, what_happened
+from nf.pfd.rules.order import in_stored_order
 from nf.pfd.rules.validation import RuleError, check_size, size_warning
 from nf.pfd.store.applications import Edit
 
@@ -47,6 +48,8 @@ class Plan:
     """Whether applying the file as written would change some of those that are kept."""
     unchanged: int = 0
     warnings: list[str] = field(default_factory=list)
+    agreed: dict[str, Applied] = field(default_factory=dict)
+    """The edits of an export with which the store agrees afterwards."""
     _revisions: dict[str, int] = field(default_factory=dict)
 
     @property
@@ -70,6 +73,11 @@ class Plan:
         if warning := size_warning(pfds):
             self.warnings.append(f"application {entry.application_id!r} {warning}")
 
+    def agree(self, origin: Origin | None, name: str, pfds: tuple[Pfd, ...]) -> None:
+        """Notes that the store will have an application as the file has it."""
+        if origin and origin.export and (edited := digest(pfds)) != origin.base(name):
+            self.agreed[name] = Applied(origin.digests.get(name, ""), edited)
+
 
 class ConflictsError(UserError):
     """An export and the store have both changed some applications. The message names them all."""
@@ -77,7 +85,8 @@ class ConflictsError(UserError):
     def __init__(self, conflicts: list[Divergence]) -> None:
         advice = (
             "the file conflicts with changes made since its export, so nothing was applied;"
-            " export again, or set merge to 'theirs' or 'mine' to say which side wins"
+            " export again, or set merge to 'theirs' or 'mine' to say which side wins,"
+            " or to 'off' to go back to the file"
         )
         super().__init__("\n".join([advice, *map(str, conflicts)]))
         self.conflicts = conflicts
@@ -88,13 +97,16 @@ def plan_of(
     wanted: Mapping[str, tuple[Pfd, ...]],
     origin: Origin | None,
     merge: Merge,
+    *,
+    exact_flows: bool,
 ) -> Plan:
     """Plans to make each entry as `wanted` has it. One that is not in `wanted` is to be removed."""
     plan, refusals = Plan(), []
     for name, entry in entries.items():
-        pfds = in_stored_order(wanted.get(name, ()), entry.pfds)
+        pfds = in_stored_order(wanted.get(name, ()), entry.pfds, exact_flows=exact_flows)
         if not changed_ids(entry.pfds, pfds):
             plan.unchanged += 1
+            plan.agree(origin, name, pfds)
             continue
         change = Change(name, entry.pfds, pfds, entry.owner)
         if origin and name in origin.of_afs:
@@ -118,6 +130,7 @@ def plan_of(
                 " or take it from the AF with 'nf pfd delete'"
             )
         plan.add(entry, pfds)
+        plan.agree(origin, name, pfds)
     if refusals:
         raise UserError("\n".join(refusals[:MAX_SHOWN]))
     if plan.conflicts and merge == "stop":

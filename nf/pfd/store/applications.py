@@ -4,8 +4,6 @@ Each change to an application gets a revision, a number higher than any before i
 the head. A removed application keeps its revision for a while, so readers can learn of it.
 """
 
-import contextlib
-import secrets
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -17,6 +15,7 @@ from nf.pfd.model import MAX_NAMED, Pfd
 from nf.pfd.rules.history import Application, Entry, Owner, changed_ids, successor
 from nf.pfd.rules.search import Search
 from nf.pfd.store.commits import Commit
+from nf.pfd.store.exports import ExportStore
 from nf.pfd.store.keys import KEY, KEYS, script
 from nf.sbi.types import Model
 from nf.store.client import Store
@@ -103,24 +102,13 @@ class PfdStore:
         """With `from_standby`, the applications may be read from a replica."""
         self._store = store
         self._source = store.standby if from_standby else store
+        self.exports = ExportStore(store)
 
     async def count(self) -> int:
         return int(await self._store.read("HLEN", KEY["applications"]))
 
     async def head(self) -> int:
         return int(await self._source.read("HGET", KEY["state"], "head") or 0)
-
-    async def identity(self, *, create: bool = False) -> str:
-        """The id by which an export knows this store again, or "" if it has none.
-
-        The first export creates it. A store that takes no writes is exported without one.
-        """
-        found = await self._store.read("HGET", KEY["state"], "id")
-        if found or not create:
-            return str((found or b"").decode())
-        with contextlib.suppress(StoreError):
-            await self._store.write("HSETNX", KEY["state"], "id", secrets.token_hex(4))
-        return await self.identity()
 
     async def changes(self, after: int, ids: Collection[str] = ()) -> Page:
         """The next page of applications that changed after revision `after`.

@@ -29,6 +29,9 @@ REPORT_OUTBOX = "pfd_af"
 REPORTS = f"nf:{{{TAG}}}:reports".encode()
 REPORT_KEYS = (*outbox_keys(REPORT_OUTBOX, TAG), REPORTS)
 
+EXPORTS = f"nf:{{{TAG}}}:exports:".encode()
+"""With an export's id, the hash of the applications that its edits have changed."""
+
 LIVE = LIVE_PREFIX + f"{{{TAG}}}:".encode()
 """The prefix of the keys of work under way: a large change's copies, and a change's outcome."""
 LOST = LIVE + b"lost"

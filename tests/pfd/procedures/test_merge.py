@@ -1,6 +1,5 @@
 """Exports that are applied after others have changed the catalogue, and the largest application."""
 
-import asyncio
 import csv
 import io
 import itertools
@@ -24,7 +23,6 @@ from tests.pfd.support import (
     settled,
     subscribe,
 )
-from tests.support.commands import invoke
 from tests.support.node import eventually
 
 ADMIN = "/admin/v1/pfd"
@@ -42,16 +40,6 @@ async def apply(node, content, status=200, **query):
 
 async def urls(node):
     return {name: pfds["p"]["urls"][0] for name, pfds in (await fetch_all(node.http)).items()}
-
-
-@pytest.fixture
-def nf(redis):
-    async def run(*arguments, status=0, **options):
-        result = await asyncio.to_thread(invoke, *arguments, "--redis-url", redis.url, **options)
-        assert result.exit_code == status, result.output
-        return result
-
-    return run
 
 
 @pytest.mark.any_topology

@@ -1,6 +1,6 @@
 -- Follows outbox.lua and precedes each script here. keys.py names the keys in this order.
 local pfd = {
-  state = KEYS[6],          -- `head`: the last revision; `horizon`: see below; `id`: for exports
+  state = KEYS[6],          -- `head`: the last revision; `horizon`: see below; more in exports.py
   applications = KEYS[7],   -- application -> its record
   revisions = KEYS[8],      -- application, present or removed -> the revision of its last change
   removals = KEYS[9],       -- removed application -> the revision of its removal

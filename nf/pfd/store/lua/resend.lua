@@ -12,6 +12,8 @@ if #subscriptions == 0 then
 end
 
 local head, forgotten_up_to = state('head'), state('horizon')
+-- These removals are nobody's wish, so a merge must know them. They may take several runs.
+local lost_after = state('lost_up_to') == head and state('lost_after') or head
 for _, id in ipairs(lost) do
   if id ~= '' and not redis.call('ZSCORE', pfd.revisions, id) then
     head = math.max(head, outbox_now() * 1000) + 1
@@ -20,6 +22,9 @@ for _, id in ipairs(lost) do
   end
 end
 redis.call('HSET', pfd.state, 'head', digits(head), 'horizon', 0)
+if head > lost_after then
+  redis.call('HSET', pfd.state, 'lost_after', digits(lost_after), 'lost_up_to', digits(head))
+end
 
 for _, id in ipairs(subscriptions) do
   -- A subscription that has missed forgotten removals gets a cursor below 0, and so is dropped.
