@@ -14,6 +14,10 @@ _HOST = re.compile(rf"(?=.{{1,253}}$)(?:{_LABEL}\.)*(?![0-9*-]+$){_LABEL}")
 _ATTRIBUTES = re.compile(r"(?:(?:(?<!\s)\s++|:)[@&][!\w-]++){1,16}$")
 _V2FLY = re.compile(r"(full|domain|keyword|regexp?|include|geosite|geoip|ext)\s*:\s*(.*)", re.I)
 _CLASH = re.compile(r"(?:domain|host)(|-suffix|-keyword|-wildcard|-regex)\s*,\s*(.*)", re.I)
+_OTHER_CLASH = re.compile(
+    r"(USER-AGENT|URL-REGEX|GEOIP|GEOSITE|IP-ASN|RULE-SET|DOMAIN-SET|AND|OR|NOT|MATCH|FINAL"
+    r"|PROTOCOL|NETWORK|(PROCESS|SRC|DST|DEST)-[A-Z-]+)\s*,"
+)
 _ADBLOCK = re.compile(r"\|\|([^\s/^$|]+(?:\.[^\s/^$|.]+|(?=\^)))(?:\^\|?)?(?:\$(?:important|all))?")
 _OTHER_ADBLOCK = re.compile(r"@@[|/]|\|\|[^\s.]+\.|\|https?:|[^\s#]+\.\w+#[@?$%]?#\S")
 _DNSMASQ = re.compile(r"(?:server|address|local|ipset|nftset)=/(\S+)/[^/\s]*")
@@ -70,8 +74,10 @@ def marked_names(text: str, *, subdomains: bool = False) -> list[str] | None:
         return [_KINDS.get(found[1].lower(), _other_list)(found[2])]
     if found := _CLASH.fullmatch(entry):
         # What follows a further comma is the proxy's policy.
-        value = re.sub(r"(\s*,\s*[\w -]+)+$", "", found[2])
+        value = re.sub(r"(,[^,{}\[\]()\\$]+)+$", "", found[2]).rstrip()
         return [_KINDS[found[1].lower()](value)]
+    if _OTHER_CLASH.match(entry):
+        raise NoRuleError("is a proxy's rule on something other than a name or a network")
     if found := _ADBLOCK.fullmatch(entry):
         if _is_address(found[1]):
             raise NoRuleError("is an address in Adblock's notation; give it bare")

@@ -27,8 +27,12 @@ _QUOTES = "\"'`\u2018\u2019\u201c\u201d"
 _FLOW = re.compile(r"(permit|deny)\s+(in|out)\s", re.IGNORECASE)
 _URL = re.compile(r"\^?https?://\S+", re.IGNORECASE)
 # A rule of Clash or Surge, or a row of a geofeed (RFC 8805).
-_NETWORK_IN_ROW = re.compile(r"(?i:ip6?-cidr6?)\s*,\s*([^,\s]+).*|([\da-fA-F.:/]+),[A-Z]{2},.*")
-_BEFORE_MASK = re.compile(r"(?<=\d) +(?=(255|0)\.[\d.]+$)")
+_NETWORK_IN_ROW = re.compile(
+    r"(?i:ip6?-cidr6?)\s*,\s*([^,\s]+).*|([\da-fA-F.:/]+),[A-Za-z]{2}(?:,.*)?"
+)
+# `0.0.0.0 0.0.0.0` is a line of many hosts files, and does not mean every address.
+_BEFORE_MASK = re.compile(r"(?<=\d)(?<!^0\.0\.0\.0) +(?=(255|0)\.[\d.]+$)")
+_PREFIX = re.compile(r"(?:ip6?-cidr6?\s*,\s*)?([\da-f.:]+)/\d", re.IGNORECASE)
 _RANGE = re.compile(r"([\da-f.:]{3,45})\s*[-\u2013]\s*([\da-f.:]{3,45})", re.IGNORECASE)
 
 _Rule = tuple[str, str]
@@ -104,19 +108,20 @@ class _Lines:
             reason = f"holds the invisible character {named(hidden[0])}, which is left out"
             self._findings.warn(place, reason)
         try:
-            return self._rules(entry)
+            return self._rules(entry, place)
         except NoRuleError as error:
             self._findings.warn(place, f"{shown(entry)} is left out: it {error}")
         except ValueError as error:
             self._findings.error(place, f"{shown(entry)} {error}")
         return []
 
-    def _rules(self, entry: str) -> list[_Rule]:
+    def _rules(self, entry: str, place: str) -> list[_Rule]:
         if _FLOW.match(entry):
             return [(_FLOWS, entry)]
         if _URL.fullmatch(entry):
             return [(_URLS, entry)]
         if networks := _networks(entry):
+            self._check_host_bits(entry, networks[0], place)
             return [(_FLOWS, f"permit out ip from {each} to assigned") for each in networks]
         self._v2fly |= is_v2fly(entry)
         if (names := marked_names(entry, subdomains=self._subdomains)) is not None:
@@ -126,7 +131,7 @@ class _Lines:
             return [(_NAMES, entry.strip("/"))]
         if len(words := re.split(r"[\s,;]+", entry)) > 1:
             try:
-                return [rule for word in words for rule in self._rules(word.strip(_QUOTES))]
+                return [rule for w in words for rule in self._rules(w.strip(_QUOTES), place)]
             except ValueError:
                 raise ValueError("is not a network, an address or a domain name") from None
         name = plain_name(entry, subdomains=self._subdomains)
@@ -134,6 +139,14 @@ class _Lines:
             raise NoRuleError(f"is one word; for a top-level domain, write domain:{entry}")
         self._bare = True
         return [(_NAMES, name)]
+
+    def _check_host_bits(self, entry: str, network: str, place: str) -> None:
+        """Warns of a prefix that is too short for its address, as after a broken download."""
+        given = _PREFIX.match(entry)
+        if given and ip_address(given[1]) != ip_address(network.partition("/")[0]):
+            self._findings.warn(
+                place, f"{shown(entry)} has host bits set, and is read as {network}"
+            )
 
 
 def _entry(line: str) -> str:
@@ -152,6 +165,8 @@ def _networks(entry: str) -> list[str]:
     """The networks that an entry stands for, or none if it is no address, network or range."""
     if row := _NETWORK_IN_ROW.fullmatch(entry):
         entry = row[1] or row[2]
+    if "%" in entry:  # Python would take all that follows for an IPv6 zone.
+        return []
     try:
         if span := _RANGE.fullmatch(entry):
             ends = ip_address(span[1]), ip_address(span[2])

@@ -43,6 +43,10 @@ def listed(text, subdomains=False, **options):
         (".a.example", [BELOW]),
         ("  - '+.a.example'", [BELOW]),
         ("127.0.0.1 localhost\n::1\tlocalhost a.example b.example", ["a.example", "b.example"]),
+        ("fe80::1%lo0 localhost\n0.0.0.0 0.0.0.0\n0.0.0.0 a.example", ["a.example"]),
+        ("DOMAIN,a.example , \U0001f680 Proxy,no-resolve", ["a.example"]),
+        (r"DOMAIN-REGEX,^a{1,3}\.example$,Proxy", [r"^a{1,3}\.example$"]),
+        ("192.0.2.0/24,de,,,", ["192.0.2.0/24"]),
         ("[Adblock Plus 2.0]\n! Title\na.example\na.example", ["a.example"]),
         ("https://a.example/x#y", ["https://a.example/x#y"]),
         ("192.0.2.0/24 ; SBL1", ["192.0.2.0/24"]),
@@ -62,7 +66,10 @@ def test_a_line_is_understood(line, expected):
 
 @pytest.mark.parametrize(
     "line",
-    ["include:other @ads", "@@||b.example^", "b.example##.ad", "||b.example^$third-party", "Name"],
+    [
+        *("include:other @ads", "@@||b.example^", "b.example##.ad", "||b.example^$third-party"),
+        *("Name", "USER-AGENT,b*", "PROCESS-NAME,b.example", r"URL-REGEX,^http://b\.example/"),
+    ],
 )
 def test_what_no_rule_can_say_is_left_out_with_a_warning(line):
     rules, warnings = listed(f"a.example\n{line}\n")
@@ -82,6 +89,19 @@ def test_what_no_rule_can_say_is_left_out_with_a_warning(line):
 def test_what_is_not_understood_refuses_the_list(line):
     with pytest.raises(CatalogueError, match="line 2"):
         listed(f"a.example\n{line}\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("192.0.2.0/24\n198.51.100.0/2", "has host bits set, and is read as 192.0.0.0/2"),
+        ("192.0.2.0/24\na.example", "mixes networks and names"),
+        ("https://a.example/\na.example", "mixes URLs and names"),
+    ],
+)
+def test_a_list_that_would_match_other_traffic_than_meant_draws_a_warning(text, warning):
+    (found,) = listed(text)[1]
+    assert warning in found
 
 
 def test_a_list_of_nothing_is_refused():
