@@ -97,28 +97,6 @@ async def test_an_export_suits_excel_and_is_unchanged_once_sorted_and_saved(node
     await expect(page.locator(".note")).to_have_count(0)
 
 
-async def test_a_large_replacement_shows_both_sides(node, page):
-    def rows(word):
-        return "".join(f"a,p,,{word}{n}.example\n" for n in range(150))
-
-    await apply(node, rows("old"))
-    await upload(page, node, (HEADER + rows("new")).encode())
-    for side in ("removed", "added"):
-        await expect(page.locator(f"li.{side}")).to_have_count(150)
-
-
-async def test_an_address_finds_the_rule_with_its_network_in_a_narrow_window(node, page):
-    rules = (f"permit out ip from {net}.0/24 to assigned" for net in ("192.0.2", "198.51.100"))
-    await apply(node, "".join(f"a,p,{rule}\n" for rule in rules))
-    await page.set_viewport_size({"width": 390, "height": 900})
-    await page.goto(f"{node.ops_url}/pfds?q=198.51.100.7")
-    await expect(page.locator("td.code")).to_contain_text("198.51.100.0/24")
-    await page.locator("tbody a").click()
-    await shows(page, "1 of 2")
-    await expect(page.locator("td.code")).to_contain_text("198.51.100.0/24")
-    await expect(page.locator("td.code")).to_be_in_viewport(ratio=1)
-
-
 async def test_an_edit_survives_a_slip_and_a_conflict_and_is_made_once(node, store, page):
     await provision(store, {"a": {"p": "</textarea>old"}})
     await page.goto(f"{node.ops_url}/pfds/application?id=a")
@@ -145,8 +123,8 @@ async def test_an_edit_survives_a_slip_and_a_conflict_and_is_made_once(node, sto
     assert [e.door for e in (await read_audit(store, 9)).items].count("console") == 1
 
 
-async def test_a_list_of_27490_networks_is_imported_and_searched(node, store, page):
-    await provision(store, {"big": {"p": "u"}})
+async def test_a_list_of_27490_networks_replaces_150_domains_and_is_searched(node, page):
+    await apply(node, "".join(f"big,servers,,old{n}.example\n" for n in range(150)))
     networks = "\n".join(f"10.{n >> 8}.{n & 255}.0/24" for n in range(27_490))
     await page.goto(f"{node.ops_url}/pfds/application?id=big")
     await press(page, "Import a list", "link")
@@ -155,8 +133,14 @@ async def test_a_list_of_27490_networks_is_imported_and_searched(node, store, pa
     await page.locator("[type=file]").set_input_files(file)
     await press(page, "Show the difference")
     await shows(page, "27,290 more rules added", "check that your SMFs")
+    for side, shown in (("removed", 150), ("added", 200)):
+        await expect(page.locator(f"li.{side}")).to_have_count(shown)
     await press(page, "Apply")
-    await shows(page, "27,491 in 2 PFDs")
-    await page.get_by_role("searchbox").fill("10.107.97.9")
-    await page.keyboard.press("Enter")
-    await shows(page, "1 of 27,491", "10.107.97.0/24")
+    await shows(page, "27,490 in 1 PFD")
+    await page.set_viewport_size({"width": 390, "height": 900})
+    await page.goto(f"{node.ops_url}/pfds?q=10.107.97.9")
+    await expect(page.locator("td.code")).to_contain_text("10.107.97.0/24")
+    await page.locator("tbody a").click()
+    await shows(page, "1 of 27,490")
+    await expect(page.locator("td.code")).to_contain_text("10.107.97.0/24")
+    await expect(page.locator("td.code")).to_be_in_viewport(ratio=1)

@@ -29,8 +29,7 @@ pytestmark = pytest.mark.slow
 
 
 async def preview(page, node, start, stop, percent=0):
-    await page.goto(f"{node.ops_url}/transfers")
-    await press(page, "Add a degradation", "link")
+    await page.goto(f"{node.ops_url}/transfers/degrade")
     for label, value in [("From", start), ("For, or until", stop), ("Capacity left", percent)]:
         await page.get_by_label(label).fill(str(value))
     await press(page, "See whom it would warn")
@@ -97,7 +96,7 @@ async def test_degrading_the_candidates_of_a_warned_policy_names_it(node, store,
     assert len(await receiver.received(2)) == 2
 
 
-async def test_going_back_and_confirming_again_adds_nothing(node, store, page):
+async def test_confirming_again_adds_and_deletes_nothing_more(node, store, page):
     await preview(page, node, "now", "2h")
     action = await page.locator("form.confirm").get_attribute("action")
     await press(page, "Add the degradation")
@@ -108,11 +107,10 @@ async def test_going_back_and_confirming_again_adds_nothing(node, store, page):
     again = await node.ops.post(action)
     await page.goto(node.ops_url + again.headers["location"])
     await shows(page, "nothing was added")
-    assert len((await node.ops.get(DEGRADATIONS)).json()) == 1
     assert await recorded(store) == ["bdt.degrade"]
-
-
-async def test_a_deletion_says_if_the_capacity_stays_low_and_is_made_once(node, store, page):
+    (added,) = (await node.ops.get(DEGRADATIONS)).json()
+    await node.ops.delete(f"{DEGRADATIONS}/{added['id']}")
+    assert (await node.ops.post(action)).status_code == 409
     inner = (await degrade(node, 9, 10, 0.5)).json()["id"]
     await degrade(node, 8, 11, 0.5)
     await page.goto(f"{node.ops_url}/transfers/restore?id={inner}")
@@ -120,7 +118,7 @@ async def test_a_deletion_says_if_the_capacity_stays_low_and_is_made_once(node, 
     await node.ops.delete(f"{DEGRADATIONS}/{inner}")
     await press(page, "Delete the degradation")
     await shows(page, "no longer there, so nothing was changed")
-    assert (await recorded(store)).count("bdt.degradations.delete") == 1
+    assert (await recorded(store)).count("bdt.degradations.delete") == 2
 
 
 async def test_a_confirmation_acts_only_on_what_it_showed(node, store, page, receiver):
@@ -166,7 +164,7 @@ async def test_the_area_in_trouble_comes_first_and_any_week_can_be_shown(serve, 
     await shows(page, "The day must be within 732 days of now")
 
 
-async def test_each_rating_group_has_its_own_labelled_row(serve, store, page):
+async def test_the_page_labels_each_rating_group_and_follows(serve, store, page, monkeypatch):
     periods = [
         {"start": f"0{hour}:00", "stop": f"0{hour}:05", "rating_group": rating_group}
         for hour, rating_group in enumerate((100, 150, 300))
@@ -182,11 +180,21 @@ async def test_each_rating_group_has_its_own_labelled_row(serve, store, page):
     short = page.get_by_role("img", name="rating group 150").locator("rect")
     await expect(short).to_have_count(7)
     assert (await short.first.bounding_box())["width"] >= 1
+    await shows(page, "Read at", "No transfer has been negotiated")
+    await create(node.http, wish(aspId="newcomer"))
+    await shows(page, "newcomer")
+    monkeypatch.setattr(transfers, "_MOST_POLICIES_FOLLOWED", 0)
+    await page.reload()
+    await shows(page, "Read at", "only when you reload it")
+    await expect(page.locator("[data-live]")).to_have_count(0)
 
 
 async def test_a_time_is_in_the_zone_of_the_page_and_cancel_keeps_the_form(serve, store, page):
     node = await serve(bdt={"time_zone": "Asia/Tokyo"})
     await settled(store)
+    await page.goto(f"{node.ops_url}/transfers")
+    await press(page, "Add a degradation", "link")
+    await shows(page, "Asia/Tokyo")
     await preview(page, node, "soonish", "2h", 30)
     await shows(page, "the start must be a time such as")
     await page.get_by_label("From").fill("2062-12-25 23:00")
@@ -201,14 +209,3 @@ async def test_a_time_is_in_the_zone_of_the_page_and_cancel_keeps_the_form(serve
     await shows(page, "The degradation is added.")
     (added,) = (await node.ops.get(DEGRADATIONS)).json()
     assert added["timeWindow"]["startTime"] == "2062-12-25T14:00:00Z"
-
-
-async def test_the_page_follows_or_says_that_it_does_not(node, page, monkeypatch):
-    await page.goto(f"{node.ops_url}/transfers")
-    await shows(page, "Read at", "No transfer has been negotiated")
-    await create(node.http, wish(aspId="newcomer"))
-    await shows(page, "newcomer")
-    monkeypatch.setattr(transfers, "_MOST_POLICIES_FOLLOWED", 0)
-    await page.reload()
-    await shows(page, "Read at", "only when you reload it")
-    await expect(page.locator("[data-live]")).to_have_count(0)

@@ -212,7 +212,8 @@ class OperatorCatalogue:
             try:
                 await store.exports.remember(origin.export, plan.agreed)
             except StoreError:
-                plan.warnings.append(_NOT_REMEMBERED)
+                if plan.agreed:
+                    plan.warnings.append(_NOT_REMEMBERED)
         return plan
 
     async def delete(

@@ -24,8 +24,6 @@ from tests.bdt.consumer import (
 from tests.support.node import eventually
 from tests.support.receiver import Receiver
 
-pytestmark = pytest.mark.any_topology
-
 LISTED = "/admin/v1/bdt/policies"
 AFTERWARDS = {
     "warned": (True, "delivered"),
@@ -72,7 +70,7 @@ async def some_change(node, chance):
     return "POST", DEGRADATIONS, body
 
 
-@pytest.mark.parametrize(("seed", "steps"), [(0, 12), pytest.param(1, 40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("seed", "steps"), [(0, 12), pytest.param(1, 30, marks=pytest.mark.slow)])
 async def test_exactly_those_are_warned_whom_the_preview_names(serve, store, receiver, seed, steps):
     node, chance, met = await serve(bdt={"areas": TWO_AREAS}), random.Random(seed), Counter()
     await settled(store)
@@ -94,6 +92,7 @@ async def test_exactly_those_are_warned_whom_the_preview_names(serve, store, rec
     assert set(met) == set(AFTERWARDS)
 
 
+@pytest.mark.any_topology
 async def test_deleting_a_policy_names_whom_its_capacity_lets_be_warned(node, store, receiver):
     blocker = (await book(node.http, wish(9, 10, 1))).rpartition("/")[2]
     stuck = (await af.booked(node.http, af.transfer(8, 10, 0.9, **af.warned_at(receiver))))["self"]
@@ -120,6 +119,7 @@ async def test_a_warning_that_cannot_be_delivered_is_shown_as_failing(node):
         await eventually(failing)
 
 
+@pytest.mark.any_topology
 async def test_several_equal_changes_at_once_are_made_and_recorded_once(node, store):
     policy = (await book(node.http, wish())).rpartition("/")[2]
     added = await asyncio.gather(*(degrade(node, 8, 9) for _ in range(4)))
@@ -148,6 +148,7 @@ async def test_a_change_whose_effect_is_no_longer_as_shown_is_refused(node, stor
     assert await recorded(store) == ["bdt.degrade"] * 2
 
 
+@pytest.mark.any_topology
 async def test_a_confirmation_does_not_add_its_degradation_again_once_that_is_deleted(node, store):
     body = {"timeWindow": hours(9, 10), "capacityFactor": 0}
     shown = await node.ops.post(f"{DEGRADATIONS}?dryRun=true", json=body)

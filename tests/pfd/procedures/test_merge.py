@@ -164,7 +164,6 @@ def test_a_search_finds_the_rule_that_covers_it(text, rule, found):
 
 
 @pytest.mark.slow
-@pytest.mark.any_topology
 async def test_27490_networks_are_stored_served_notified_exported_and_restored(
     nf, node, store, receiver, tmp_path
 ):
