@@ -70,18 +70,18 @@ async def test_every_pair_of_changes_is_merged(node, store, merge):
 
 
 @pytest.mark.parametrize("kind", [*FORMATS, "xlsx"])
-async def test_the_command_keeps_later_changes_and_stops_at_a_conflict(nf, node, store, kind):
+async def test_the_command_keeps_later_changes_and_stops_at_a_conflict(command, node, store, kind):
     await provision(store, {"a": {"p": "first"}, "b": {"p": "second"}})
-    text = (await nf("pfd", "export", "--format", kind.replace("xlsx", "csv"))).stdout
+    text = (await command("pfd", "export", "--format", kind.replace("xlsx", "csv"))).stdout
     await provision(store, {"b": {"p": "theirs"}, "c": {"p": "theirs"}})
 
     def edited(old):
         new = text.replace(old, "mine")
         return workbook(csv.reader(io.StringIO(new))) if kind == "xlsx" else new
 
-    refused = await nf("pfd", "apply", "-", "--prune", input=edited("second"), status=2)
+    refused = await command("pfd", "apply", "-", "--prune", input=edited("second"), status=2)
     assert "application 'b' was changed after the export, and the file has" in refused.stderr
-    done = await nf("pfd", "apply", "-", "--prune", "--strict", input=edited("first"))
+    done = await command("pfd", "apply", "-", "--prune", "--strict", input=edited("first"))
     assert "Kept: application 'c' was added after the export." in done.stderr
     assert await urls(node) == {"a": "mine", "b": "theirs", "c": "theirs"}
 
@@ -136,10 +136,10 @@ async def test_a_confirmation_does_not_fit_again_when_its_change_is_undone(node,
     assert await urls(node) == {}
 
 
-async def test_a_list_replaces_only_its_pfd_and_keeps_its_protocol(nf, node):
+async def test_a_list_replaces_only_its_pfd_and_keeps_its_protocol(command, node):
     table = "applicationId,pfdId,domainName,dnProtocol\na,p,p.example,TLS_SNI\na,q,q.example,\n"
     await apply(node, table)
-    await nf("pfd", "import", "a", "p", "-", input="full:new.example\n")
+    await command("pfd", "import", "a", "p", "-", input="full:new.example\n")
     assert (await node.ops.get(f"{ADMIN}/applications/a")).json()["pfds"] == [
         {"pfdId": "p", "domainNames": ["new.example"], "dnProtocol": "TLS_SNI"},
         {"pfdId": "q", "domainNames": ["q.example"]},
@@ -165,11 +165,11 @@ def test_a_search_finds_the_rule_that_covers_it(text, rule, found):
 
 @pytest.mark.slow
 async def test_27490_networks_are_stored_served_notified_exported_and_restored(
-    nf, node, store, receiver, tmp_path
+    command, node, store, receiver, tmp_path
 ):
     networks = [f"2001:db8:aaaa:bbbb:cccc:dddd:{0x1000 + n:x}:ff00/120" for n in range(27_490)]
     await subscribe(node.http, receiver.url)
-    done = await nf("pfd", "import", "big", "p", "-", "--strict", input="\n".join(networks))
+    done = await command("pfd", "import", "big", "p", "-", "--strict", input="\n".join(networks))
     assert "check that your SMFs and UPFs take so many" in done.stderr
     await settled(store)
     served = await fetch_all(node.http)
@@ -177,11 +177,11 @@ async def test_27490_networks_are_stored_served_notified_exported_and_restored(
     assert replay(receiver.requests) == served
     for kind in FORMATS:
         assert (await apply(node, await export(node, kind), merge="off"))["changed"] == []
-    await nf("backup", tmp_path / "nf.backup")
+    await command("backup", tmp_path / "nf.backup")
     fewer = "\n".join(networks[1:])
     answer = await node.ops.post(f"{ADMIN}/applications/big/pfds/p/import", content=fewer)
     assert answer.json()["changed"] == ["big"]
-    await nf("restore", tmp_path / "nf.backup", "--replace")
+    await command("restore", tmp_path / "nf.backup", "--replace")
 
     async def restored():
         fetched = await node.http.get(f"{SOUTH}/applications/big")

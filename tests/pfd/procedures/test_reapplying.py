@@ -51,28 +51,30 @@ async def test_a_change_on_top_of_an_applied_edit_is_kept_or_is_a_conflict(node,
     assert await urls(node) == {"a": "again", "b": "new"}
 
 
-async def test_a_saved_export_says_what_it_kept_and_how_to_go_back(nf, node, store):
+async def test_a_saved_export_says_what_it_kept_and_how_to_go_back(command, node, store):
     await provision(store, {"a": {"p": "old"}})
-    saved, plain = [(await nf("pfd", "export", *more)).stdout for more in ([], ["--plain"])]
+    saved, plain = [(await command("pfd", "export", *more)).stdout for more in ([], ["--plain"])]
     assert "remark" not in plain
     for way_back, options in ((saved, ["--merge", "off"]), (plain, [])):
         await provision(store, {"a": {"p": "new"}})
-        said = (await nf("pfd", "apply", "-", input=saved)).stderr
+        said = (await command("pfd", "apply", "-", input=saved)).stderr
         assert "Kept: application 'a' was changed" in said
         assert "to go back to the file, use --merge off" in said
-        await nf("pfd", "apply", "-", *options, input=way_back)
+        await command("pfd", "apply", "-", *options, input=way_back)
         assert await urls(node) == {"a": "old"}
 
 
-async def test_an_export_brings_back_what_a_restore_has_lost(nf, node, store, receiver, tmp_path):
+async def test_an_export_brings_back_what_a_restore_has_lost(
+    command, node, store, receiver, tmp_path
+):
     await subscribe(node.http, receiver.url)
     await provision(store, {name: {"p": "old"} for name in "abc"})
     await export(node)
-    await nf("backup", tmp_path / "nf.backup")
+    await command("backup", tmp_path / "nf.backup")
     await provision(store, {"a": {"p": "new"}, "added": {"p": "new"}})
     saved = await export(node)
     await settled(store)
-    await nf("restore", tmp_path / "nf.backup", "--replace")
+    await command("restore", tmp_path / "nf.backup", "--replace")
 
     async def removal_announced():
         return any(each.get("removalFlag") for got in receiver.requests for each in got.json)
