@@ -1,5 +1,6 @@
 """`nf pfd`, which applies a file or a list, and shows, exports or removes applications' PFDs."""
 
+import os
 import sys
 from collections.abc import Sequence
 from typing import get_args
@@ -62,6 +63,7 @@ def apply(
             reading.catalogue,
             origin=reading.origin,
             merge=merge,
+            path="" if file == "-" else os.path.abspath(file),
             prune=prune,
             dry_run=dry_run,
             audit=audit,
@@ -152,12 +154,13 @@ def delete(settings: Settings, applications: tuple[str, ...], dry_run: bool) -> 
 @click.option("--format", "kind", type=click.Choice(FORMATS, False), default="yaml")
 @click.option("--bom", is_flag=True, help="Begin CSV with the mark by which Excel knows UTF-8.")
 @click.option("--plain", is_flag=True, help="Leave out the remarks by which `apply` merges.")
+@click.option("--unique", is_flag=True, help="Give it an id, by which `apply` knows it anywhere.")
 @with_settings
-def export(settings: Settings, application: str, kind: str, bom: bool, plain: bool) -> None:
+def export(settings: Settings, application: str, kind: str, **form: bool) -> None:
     """Print every application, or one APPLICATION, in a form that `apply` reads."""
     exported = with_store(
         settings,
-        lambda services: services.pfd.catalogue.export(kind, application, bom=bom, plain=plain),
+        lambda services: services.pfd.catalogue.export(kind, application, **form),
     )
     click.echo(exported, nl=False)
 

@@ -40,7 +40,7 @@ async def test_apply_is_served_notified_and_idempotent(pfd, node, store, receive
 
 async def test_a_dry_run_shows_the_difference_and_prune_then_makes_it(pfd):
     await pfd("apply", EXAMPLE)
-    before = await pfd("export", "--plain")
+    before = await pfd("export")
     shown = await pfd("apply", "-", "--dry-run", "--prune", input=TABLE.encode("utf-16"))
     assert shown.splitlines()[:6] == [
         "~ voice",
@@ -50,7 +50,7 @@ async def test_a_dry_run_shows_the_difference_and_prune_then_makes_it(pfd):
         "    + p  url  v",
         "- video",
     ]
-    assert await pfd("export", "--plain") == before
+    assert await pfd("export") == before
     assert "1 added, 1 changed, 0 removed" in await pfd("apply", "-", input=TABLE)
     assert "2 removed, 2 unchanged" in await pfd("apply", "-", "--prune", input=TABLE)
     assert [line.split()[:3] for line in (await pfd("list")).splitlines()[1:]] == [

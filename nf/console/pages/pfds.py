@@ -44,7 +44,7 @@ async def export(request: PageRequest) -> web.Response:
         "content-disposition": f'attachment; filename="{stem}.{kind}"',
     }
     body = await request.services.pfd.catalogue.export(
-        kind, request["id"], bom=bool(request["bom"])
+        kind, request["id"], bom=bool(request["bom"]), unique=True
     )
     return web.Response(body=body, headers=SAFE_HEADERS | headers)
 

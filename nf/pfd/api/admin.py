@@ -40,6 +40,7 @@ class Applying(Uploading, kw_only=True):
 
 class Exporting(OperationInput, kw_only=True):
     format: Literal["yaml", "json", "csv"] = "yaml"
+    unique: Annotated[bool, Meta(description="With an id, to apply it more than once.")] = False
     application: Annotated[str, Meta(description="Export only this application.")] = ""
     bom: Annotated[bool, Meta(description="Begin CSV with the mark that Excel needs.")] = False
     plain: Annotated[bool, Meta(description="Leave out the remarks for merging.")] = False
@@ -121,7 +122,7 @@ def operations(catalogue: OperatorCatalogue) -> Operations:
         """Give every application, or one, in a form that can be applied."""
         media = {"content-type": MEDIA_TYPES[query.format]}
         body = await catalogue.export(
-            query.format, query.application, bom=query.bom, plain=query.plain
+            query.format, query.application, bom=query.bom, plain=query.plain, unique=query.unique
         )
         return web.Response(body=body, headers=media)
 

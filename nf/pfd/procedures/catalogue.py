@@ -22,7 +22,7 @@ from nf.pfd.model import Pfd
 from nf.pfd.procedures.changes import Rule, record, rules_of
 from nf.pfd.procedures.plan import Merge, Plan, plan_of, with_other_pfds
 from nf.pfd.rules.history import Entry, Owner, time_of
-from nf.pfd.rules.merge import Origin, digest
+from nf.pfd.rules.merge import NO_ID, Origin, digest
 from nf.pfd.rules.search import Search
 from nf.pfd.rules.validation import size_warning
 from nf.pfd.store.applications import PfdStore, retrying
@@ -104,16 +104,23 @@ class OperatorCatalogue:
         return Page([StoredApplication.of(e) for e in entries if e.application], page.next)
 
     async def export(
-        self, kind: str, name: str = "", *, bom: bool = False, plain: bool = False
+        self,
+        kind: str,
+        name: str = "",
+        *,
+        bom: bool = False,
+        plain: bool = False,
+        unique: bool = False,
     ) -> bytes:
         """Every application, or the one with this name, as a file that can be applied again.
 
         With `bom`, a CSV file begins with the byte-order mark by which Excel knows UTF-8.
-        A `plain` file has no marks, so it is the same each time, and is applied as written.
+        A `plain` file has no marks, and is applied as written. Only a `unique` file has an id of
+        its own, since programs compare exports to see whether anything has changed.
         """
         entries, origin = await self.taken(name)
         catalogue = {each: entries[each].pfds for each in sorted(entries)}
-        origin.export = secrets.token_hex(4)
+        origin.export = secrets.token_hex(4) if unique else NO_ID
         text = await asyncio.to_thread(write_catalogue, catalogue, kind, None if plain else origin)
         return codecs.BOM_UTF8 * (bom and kind == "csv") + text.encode()
 
@@ -160,6 +167,7 @@ class OperatorCatalogue:
         audit: Audit,
         origin: Origin | None = None,
         merge: Merge = "stop",
+        path: str = "",
         prune: bool = False,
         keep_other_pfds: bool = False,
         dry_run: bool = False,
@@ -169,12 +177,13 @@ class OperatorCatalogue:
 
         With `prune`, it also removes the operator's applications that `catalogue` leaves out. An
         AF's application is never pruned, and a change to one raises a UserError. An export has an
-        `origin`, and is merged with what has changed since. `seen` is that of a dry run's plan. If
-        the plan is now another, this raises OvertakenError.
+        `origin`, and is merged with what has changed since. `path` is where that export is kept.
+        `seen` is that of a dry run's plan. If the plan is now another, this raises OvertakenError.
         """
         store, max_applications = self._store, self._max_applications
         foreign = origin and origin.store and origin.store != await store.exports.identity()
         how: Merge = "off" if foreign else merge
+        copy = origin.copy_at(path, audit.who) if origin else ""
         # Exports and published lists get sorted. The order in any other file is its author's.
         exact_flows = merge == "off" or not (keep_other_pfds or (origin and origin.export))
 
@@ -190,7 +199,7 @@ class OperatorCatalogue:
                 stored = (await store.everything()).items()
                 entries |= {n: entry for n, entry in stored if not (n in wanted or entry.owner)}
             if taken and taken.export:
-                applied = await store.exports.applied(taken.export)
+                applied = await store.exports.applied(copy) if copy else {}
                 removals = await store.exports.removals()
                 taken = dataclasses.replace(taken, applied=applied, removals=removals)
             plan = await asyncio.to_thread(
@@ -208,9 +217,9 @@ class OperatorCatalogue:
             plan.warnings.append(_ANOTHER_STORE)
         if not dry_run:
             await record(audit, "pfd.apply", plan.changes)
-        if origin and origin.export and not (dry_run or foreign):
+        if copy and not (dry_run or foreign):
             try:
-                await store.exports.remember(origin.export, plan.agreed)
+                await store.exports.remember(copy, plan.agreed)
             except StoreError:
                 if plan.agreed:
                     plan.warnings.append(_NOT_REMEMBERED)

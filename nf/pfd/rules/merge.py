@@ -17,6 +17,8 @@ from nf.pfd.model import Pfd
 from nf.pfd.rules.history import HISTORY_DEPTH, Entry
 from nf.pfd.rules.order import normal
 
+NO_ID = "00000000"
+
 
 class Applied(NamedTuple):
     """The digests of an application that an edit of an export has changed."""
@@ -54,10 +56,17 @@ class Origin:
     of_afs: set[str] = field(default_factory=set)
     """The applications that belonged to an AF."""
     export: str = ""
-    """The export's own id. It tells apart two operators' exports of the same revision."""
+    """The export's own id, or `NO_ID`. It is empty if the origin is no exported file."""
     applied: dict[str, Applied] = field(default_factory=dict)
     """What earlier edits of this export have changed. The store has this, and not the file."""
     removals: Removals = field(default_factory=Removals)
+
+    def copy_at(self, path: str, user: str) -> str:
+        """What tells this file from another operator's export of the same revision, if anything."""
+        if self.export != NO_ID:
+            return self.export
+        named = msgspec.json.encode([self.revision, ascii(path), user])
+        return hashlib.sha256(named).hexdigest()[:16] if path else ""
 
     def base(self, name: str) -> str:
         """The digest of the version on which the file and the store last agreed, or ""."""

@@ -26,7 +26,7 @@ def editor(exported):
 async def test_one_export_is_edited_and_applied_many_times_beside_others_work(node, store):
     chance, file = random.Random(0), dict.fromkeys(("a", "b", "shared"), "old")
     await provision(store, {name: {"p": url} for name, url in file.items()})
-    edited = editor(await export(node))
+    edited = editor(await export(node, unique=True))
     theirs = {"shared": "theirs", "added": "theirs"}
     await provision(store, {name: {"p": url} for name, url in theirs.items()})
     for _ in range(25):
@@ -39,16 +39,27 @@ async def test_one_export_is_edited_and_applied_many_times_beside_others_work(no
 @pytest.mark.any_topology
 async def test_a_change_on_top_of_an_applied_edit_is_kept_or_is_a_conflict(node, store):
     await provision(store, {"a": {"p": "old"}})
-    mine, theirs = editor(await export(node)), editor(await export(node))
+    mine, theirs = editor(await export(node, unique=True)), editor(await export(node, unique=True))
     await apply(node, mine({"a": "mine"}))
     assert (await apply(node, theirs({"a": "old"})))["kept"] == ["a"]
     await apply(node, theirs({"a": "theirs"}), 409)
     await apply(node, theirs({"a": "theirs"}), merge="mine")
     assert (await apply(node, mine({"a": "mine"})))["kept"] == ["a"]
     await apply(node, mine({"a": "again"}), 409)
-    pasted = editor(await export(node, application="a"))({"a": "again"})
+    pasted = editor(await export(node, application="a", unique=True))({"a": "again"})
     await apply(node, pasted + mine({"b": "new"}).partition("remark")[2])
     assert await urls(node) == {"a": "again", "b": "new"}
+
+
+async def test_equal_exports_are_told_apart_by_their_paths(command, node, store, tmp_path):
+    await provision(store, {"a": {"p": "old"}})
+    assert (exported := await export(node)) == await export(node)
+    for url in ("new", "newer"):
+        (tmp_path / "mine.csv").write_text(editor(exported)({"a": url}))
+        await command("pfd", "apply", tmp_path / "mine.csv")
+    (tmp_path / "theirs.csv").write_text(editor(exported)({"a": "theirs"}))
+    said = await command("pfd", "apply", tmp_path / "theirs.csv", "--merge", "theirs")
+    assert ("Conflict" in said.stderr, await urls(node)) == (True, {"a": "newer"})
 
 
 async def test_a_saved_export_says_what_it_kept_and_how_to_go_back(command, node, store):
