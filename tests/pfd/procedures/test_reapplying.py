@@ -53,7 +53,8 @@ async def test_a_change_on_top_of_an_applied_edit_is_kept_or_is_a_conflict(node,
 
 async def test_equal_exports_are_told_apart_by_their_paths(command, node, store, tmp_path):
     await provision(store, {"a": {"p": "old"}})
-    assert (exported := await export(node)) == await export(node)
+    exported = await export(node)
+    assert exported == await export(node)
     for url in ("new", "newer"):
         (tmp_path / "mine.csv").write_text(editor(exported)({"a": url}))
         await command("pfd", "apply", tmp_path / "mine.csv")
