@@ -13,6 +13,7 @@ from nf import __version__
 from nf.base.logs import printable
 from nf.base.words import counted, duration
 from nf.bdt.model.rates import rounded_rate
+from nf.sbi.types import format_milliseconds
 
 
 def link(path: str, **query: object) -> str:
@@ -47,7 +48,12 @@ _environment = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_environment.globals.update(link=link, version=__version__, host=socket.gethostname())
+_environment.globals.update(
+    link=link,
+    version=__version__,
+    host=socket.gethostname(),
+    utc_now=lambda: format_milliseconds(int(time.time() * 1000)),
+)
 _environment.filters.update(
     counted=counted,
     duration=duration,

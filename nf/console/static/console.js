@@ -18,59 +18,101 @@ function say(text) {
   return Object.assign(document.createElement("p"), { className: "note bad", textContent: text });
 }
 
-// Replacing what has the focus, or is selected, would take it from the reader.
+// A new reading leaves alone what the reader or this script has filled in.
+const KEPT_ELEMENTS = "form, [data-trace], [data-searching]";
+const KEPT_ATTRIBUTES = ["open", "style", "data-fit"];
+
+// Nodes of two readings that have the same identity stand for the same thing.
+function identity(node) {
+  if (!(node instanceof Element)) return node.nodeName;
+  const names = ["data-part", "id", "href", "action"].map((name) => node.getAttribute(name));
+  return [node.nodeName, node.hasAttribute("data-trace"), ...names].join();
+}
+
+// Whether a change would take from the reader a selected text, or the row that the keyboard is on.
 function inUse(element) {
   const selection = getSelection();
   const selected = !selection.isCollapsed && selection.containsNode(element, true);
-  return selected || element.querySelector(":focus-visible");
+  return selected || element.querySelector("tr :focus-visible");
 }
 
-// A part in use is kept, and marked as paused. One whose verdict has changed never is.
-function update(live, fresh) {
-  const offsets = [...live.querySelectorAll(".scroll")].map((each) => each.scrollLeft);
-  const parts = [...fresh.children].map((part) => {
-    const { part: name, verdict } = part.dataset;
-    const old = [...live.children].find((each) => name && each.dataset.part === name);
-    return old && old.dataset.verdict === verdict && inUse(old) ? old : part;
+// Makes a node like its newer reading, in place. A part in use is paused, until its verdict changes.
+function update(old, fresh) {
+  if (!(old instanceof Element)) {
+    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
+  } else if (old.matches(KEPT_ELEMENTS)) {
+    return;
+  } else if (old.dataset.part && old.dataset.verdict === fresh.dataset.verdict && inUse(old)) {
+    old.classList.add("paused");
+  } else {
+    updateAttributes(old, fresh);
+    updateChildren(old, fresh);
+  }
+}
+
+function updateAttributes(old, fresh) {
+  for (const name of new Set([...old.getAttributeNames(), ...fresh.getAttributeNames()])) {
+    const value = fresh.getAttribute(name);
+    if (KEPT_ATTRIBUTES.includes(name) || value === old.getAttribute(name)) continue;
+    if (value === null) old.removeAttribute(name);
+    else old.setAttribute(name, value);
+  }
+}
+
+// This inserts and removes, but never moves a node, which would lose its focus.
+function updateChildren(old, fresh) {
+  const children = [...fresh.childNodes];
+  const wanted = children.map(identity);
+  let next = old.firstChild;
+  const removeNext = () => {
+    const gone = next;
+    next = gone.nextSibling;
+    gone.remove();
+  };
+  children.forEach((child, n) => {
+    const matches = () => identity(next) === wanted[n];
+    const comesLater = () => next instanceof Element && wanted.includes(identity(next), n);
+    while (next && !matches() && !comesLater()) removeNext();
+    if (next && matches()) {
+      update(next, child);
+      next = next.nextSibling;
+    } else {
+      old.insertBefore(child, next);
+    }
   });
-  const kept = parts.filter((part) => part.parentNode === live);
-  [...live.children].filter((each) => !kept.includes(each)).forEach((each) => each.remove());
-  parts.forEach((part, n) => kept.includes(part) || live.insertBefore(part, live.children[n]));
-  kept.forEach((part) => part.classList.add("paused"));
-  live.querySelector("[data-paused]")?.toggleAttribute("hidden", !kept.length);
-  live.querySelectorAll(".scroll").forEach((each, n) => (each.scrollLeft = offsets[n] ?? 0));
-  live.classList.remove("old");
+  while (next) removeNext();
 }
 
-// An old verdict must not pass for the present one, so this takes its place.
+// An old reading must not pass for the present one.
 function markOld(live, why) {
-  const notice = Object.assign(document.createElement("section"), { className: "health bad", role: "alert" });
-  const read = live.querySelector(".heading time")?.textContent;
+  const notice = Object.assign(document.createElement("section"), { id: "old", className: "health bad", role: "alert" });
+  const read = live.querySelector("time")?.textContent;
   notice.append(
-    Object.assign(document.createElement("h2"), { textContent: "The health is not known" }),
+    Object.assign(document.createElement("h2"), { textContent: live.dataset.live || "This page is out of date" }),
     Object.assign(document.createElement("p"), {
-      textContent: `${why} The figures below are ${read ? `from ${read}` : "old"}. This page keeps trying.`,
+      textContent: `${why} What follows is ${read ? `from ${read}` : "old"}. This page keeps trying.`,
     }),
   );
-  live.querySelector(".old > [role=alert]")?.remove();
-  live.insertBefore(notice, live.querySelector(".heading + *") ?? live.firstChild);
+  live.querySelector("#old")?.remove();
+  live.insertBefore(notice, live.querySelector(":scope > .heading + *") ?? live.firstChild);
   live.classList.add("old");
 }
 
 async function keepLive(live) {
   let [readAt, wake] = [Date.now(), () => {}];
   // This also notices a request that hangs, and a tab or a computer that has slept.
-  const checkAge = () => Date.now() - readAt > OLD_MS && !live.matches(".old") && markOld(live, "No newer reading has come.");
+  const checkAge = () => Date.now() - readAt > OLD_MS && live.matches("[data-live]:not(.old)") && markOld(live, "No newer reading has come.");
   setInterval(checkAge, 1000);
   document.addEventListener("visibilitychange", () => (checkAge(), wake()));
-  for (;;) {
+  while ("live" in live.dataset) {
     await Promise.race([pause(REFRESH_MS), new Promise((resolve) => (wake = resolve))]);
     if (document.hidden) continue;
     try {
       const page = await fetchPage(location.href);
-      const fresh = page.querySelector("[data-live]");
+      const fresh = page.querySelector("[data-live], [data-read-once]");
       if (fresh) {
         update(live, fresh);
+        live.querySelector("[data-paused]")?.toggleAttribute("hidden", !live.querySelector(".paused"));
         readAt = Date.now();
       } else {
         markOld(live, `${page.querySelector("[role=alert] p")?.textContent ?? "Another page came in its place"}.`);
