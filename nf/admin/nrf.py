@@ -41,24 +41,28 @@ class NrfDocument(msgspec.Struct):
 
 async def rejoin(store: Store, *, dry_run: bool, audit: Audit) -> bool:
     """Lets the replicas register again. Returns whether there was a deregistration to undo."""
-    withdrawn = (await read_state(store)).withdrawn
-    if not dry_run:
-        await set_withdrawn(store, False)
-        if withdrawn:
-            await audit.record("nrf.register", "undid the deregistration")
-    return withdrawn
+    if dry_run:
+        return (await read_state(store)).withdrawn
+    if undone := await set_withdrawn(store, False):
+        await audit.record("nrf.register", "undid the deregistration")
+    return undone
 
 
 async def withdraw(services: Services, *, dry_run: bool, audit: Audit) -> dict[str, str]:
-    """Deregisters our profiles until `rejoin`, and returns their instance ids by label."""
+    """Deregisters our profiles until `rejoin`, and returns their instance ids by label.
+
+    A repetition asks the NRF again, in case it missed the first request, and is not recorded.
+    """
     if not services.nrf:
         raise UserError("no NRF is configured: set nrf.uri or nrf.scp_uri, as for `nf serve`")
+    is_first = not dry_run and await set_withdrawn(services.store, True)
     try:
         ids = await services.nrf.withdraw(dry_run=dry_run)
     except NrfError as error:
-        await audit.record("nrf.deregister", "stopped the heartbeats; the NRF did not confirm")
+        if is_first:
+            await audit.record("nrf.deregister", "stopped the heartbeats; the NRF did not confirm")
         note = "heartbeats have stopped, and running replicas will go on trying"
         raise UnavailableError(f"the NRF did not confirm ({error}); {note}") from None
-    if not dry_run:
+    if is_first:
         await audit.record("nrf.deregister", f"deregistered {', '.join(ids)}")
     return ids

@@ -22,7 +22,7 @@ from nf.ops import openapi
 from nf.ops.access import check_same_site
 from nf.ops.admin import serve_operations
 from nf.ops.audit import Audit, Entry, read_audit
-from nf.ops.operations import Changing, Limit, Operations, Paged
+from nf.ops.operations import Changing, Confirming, Limit, Operations, Paged
 from nf.ops.own import OWN
 from nf.ops.times import parse_since
 from nf.ops.traffic import Moment, recent_traffic
@@ -52,9 +52,14 @@ class Traced(msgspec.Struct):
 class SubscriptionsQuery(Paged, kw_only=True):
     service: Literal["bsf", "pfd", "bdt"] | None = None
     failing: Annotated[bool, Meta(description="Only those whose last attempt failed.")] = False
+    search: Annotated[str, Meta(description="A part of the URI, id or last error.")] = ""
 
 
-class SwitchoverQuery(Changing, kw_only=True):
+class EndedSubscriber(SubscriberHealth):
+    seen: str
+
+
+class SwitchoverQuery(Confirming, kw_only=True):
     primary: Annotated[str | None, Meta(description="In a cluster, its host:port.")] = None
 
 
@@ -135,7 +140,9 @@ def _add_reads(operations: Operations, services: Services) -> None:
     @operations.get("/subscriptions")
     async def list_subscriptions(query: SubscriptionsQuery) -> Page[SubscriberHealth]:
         """List the subscribers with their delivery health, the failing ones first."""
-        rows = await subscribers.list_subscribers(services, query.service, failing=query.failing)
+        rows = await subscribers.list_subscribers(
+            services, query.service, failing=query.failing, search=query.search
+        )
         return page_of(rows, lambda row: row.sort_key, query.limit, query.cursor)
 
     @operations.get("/nrf")
@@ -149,13 +156,13 @@ def _add_changes(operations: Operations, services: Services) -> None:
 
     @operations.delete("/subscriptions/{subscription}")
     async def delete_subscription(
-        subscription: str, query: Changing, audit: Audit
-    ) -> SubscriberHealth:
+        subscription: str, query: Confirming, audit: Audit
+    ) -> EndedSubscriber:
         """End one subscription. A BDT policy keeps its booking, and loses its warnings."""
         rows = await subscribers.delete_subscribers(
-            services, [subscription], dry_run=query.dry_run, audit=audit
+            services, [subscription], dry_run=query.dry_run, audit=audit, seen=query.seen
         )
-        return rows[0]
+        return EndedSubscriber(**msgspec.structs.asdict(rows[0]), seen=subscribers.seen_of(rows))
 
     @operations.post("/nrf/deregister")
     async def deregister(query: Changing, audit: Audit) -> Withdrawn:
@@ -171,4 +178,6 @@ def _add_changes(operations: Operations, services: Services) -> None:
     @operations.post("/store/switchover")
     async def switch_over(query: SwitchoverQuery, audit: Audit) -> SwitchoverDocument:
         """Let a replica of Redis take the place of a primary, and lose no write."""
-        return await replace_primary(store, query.primary, dry_run=query.dry_run, audit=audit)
+        return await replace_primary(
+            store, query.primary, dry_run=query.dry_run, audit=audit, seen=query.seen
+        )

@@ -1,16 +1,18 @@
 """Listing the subscribers of every service with their delivery health, and ending subscriptions."""
 
+import contextlib
 import time
 from collections.abc import Callable, Sequence
 
 import msgspec
 
+from nf.base.confirmations import check_seen, fingerprint
 from nf.base.errors import NotFoundError
 from nf.base.words import id_in
 from nf.bsf.model import BsfSubscription
 from nf.notifier.outbox import DeliveryState
 from nf.notifier.producer import ListedProducer, Subscriber
-from nf.ops.audit import Audit
+from nf.ops.audit import Audit, named_callback
 from nf.services import Services
 
 _BATCH = 500
@@ -31,18 +33,29 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
     @property
     def sort_key(self) -> str:
         """The sort key and cursor of this row in a paged list. Failing subscribers sort first."""
-        return f"{int(not self.failures)}-{self.service}-{self.id}"
+        return f"{int(not self.failures)}-{self.service}-{self.uri[:200]} {self.id}"
+
+    def matches(self, search: str) -> bool:
+        """Whether the callback, the id or the last error has this text, or its Location is that."""
+        text = search.strip().strip("\"'<>").casefold()
+        fields = (self.uri, self.id, self.error or "")
+        return any(text in each.casefold() for each in fields) or id_in(search) == self.id
 
 
 async def list_subscribers(
-    services: Services, service: str | None, *, failing: bool
+    services: Services, service: str | None, *, failing: bool, search: str = ""
 ) -> list[SubscriberHealth]:
     """The subscribers of one service or of all, failing ones first. `failing` keeps only those."""
     rows: list[SubscriberHealth] = []
     for name, producer in _producers(services, service):
         rows += await _rows(name, producer, [each async for each in producer.subscribers()])
-    shown = (row for row in rows if row.failures or not failing)
+    shown = (row for row in rows if (row.failures or not failing) and row.matches(search))
     return sorted(shown, key=lambda row: (-row.failures, row.service, row.uri, row.id))
+
+
+def seen_of(rows: Sequence[SubscriberHealth]) -> str:
+    """The `seen` of a dry run that would end these subscriptions. Their health does not count."""
+    return fingerprint(sorted((row.service, row.id, row.uri) for row in rows))
 
 
 async def subscribers_to(
@@ -62,13 +75,14 @@ async def delete_subscribers(
     service: str | None = None,
     dry_run: bool,
     audit: Audit,
+    seen: str | None = None,
     deleted: Callable[[SubscriberHealth], None] = lambda _: None,
 ) -> list[SubscriberHealth]:
     """Ends these subscriptions, and returns them. Each is dropped as if it had failed too long.
 
-    An id may be given as its Location URI. If one is unknown, or is not of the given `service`,
-    none is ended. `deleted` is called as each one ends, so that the caller knows which have ended
-    if the store then fails.
+    An id may be given as its Location URI. If one is unknown, has ended, or is not of the given
+    `service`, none is ended. One that somebody else ends meanwhile is left out of the result.
+    `deleted` is called as each one ends, so that the caller knows which have if the store fails.
     """
     wanted = set(map(id_in, ids))
     found: list[tuple[ListedProducer, SubscriberHealth]] = []
@@ -77,14 +91,25 @@ async def delete_subscribers(
         found += ((producer, row) for row in await _rows(name, producer, named))
     if unknown := sorted(wanted - {row.id for _, row in found}):
         raise NotFoundError(f"no subscription has the id {', '.join(unknown)}; none was deleted")
-    if not dry_run:
-        for producer, row in found:
-            what = f"ended {row.service} subscription {row.id}"
-            async with audit.recording("subscriptions.delete", what):
-                await producer.drop(row.id)
+    if off := [row.id for _, row in found if not row.active]:
+        raise NotFoundError(f"the warnings of {', '.join(off)} are already off; none was deleted")
+    rows = [row for _, row in found]
+    check_seen(seen, seen_of(rows))
+    if dry_run:
+        return rows
+    ended = []
+    for producer, row in found:
+        what = f"ended {row.service} subscription {row.id}"
+        with contextlib.suppress(NotFoundError):
+            async with audit.recording("subscriptions.delete", what, named_callback(row.uri)):
+                if not await producer.drop(row.id):
+                    raise NotFoundError(row.id)
+            ended.append(row)
             deleted(row)
             await producer.outbox.forget(row.id)
-    return [row for _, row in found]
+    if not ended:
+        raise NotFoundError(f"{', '.join(sorted(wanted))} ended meanwhile; none was deleted")
+    return ended
 
 
 def _producers(services: Services, service: str | None) -> list[tuple[str, ListedProducer]]:

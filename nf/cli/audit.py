@@ -5,7 +5,7 @@ import click
 from nf.cli.options import json_option, limit_option, with_settings, with_store
 from nf.cli.terminal.output import print_json, print_line, print_table
 from nf.config import Settings
-from nf.ops.audit import KEPT, read_audit
+from nf.ops.audit import KEPT, STREAMS, read_audit
 from nf.ops.times import parse_since
 
 
@@ -19,7 +19,7 @@ def audit(settings: Settings, since: str | None, limit: int, as_json: bool) -> N
     first = parse_since("--since", since) if since else 0
     page = with_store(
         settings,
-        lambda services: read_audit(services.store, min(limit, 2 * KEPT), since=first),
+        lambda services: read_audit(services.store, min(limit, len(STREAMS) * KEPT), since=first),
     )
     if as_json:
         print_json(page.items)

@@ -26,15 +26,21 @@ def subscriptions() -> None:
 @subscriptions.command("list")
 @_service_option
 @click.option("--failing", is_flag=True, help="Only those whose last attempt failed.")
+@click.option("--search", metavar="TEXT", default="", help="A part of the URI, id or last error.")
 @json_option
 @with_settings
-def list_(settings: Settings, service: str | None, failing: bool, as_json: bool) -> None:
+def list_(
+    settings: Settings, service: str | None, failing: bool, search: str, as_json: bool
+) -> None:
     """List each subscriber with its delivery health, the failing ones first."""
     rows = with_store(
-        settings, lambda services: list_subscribers(services, service, failing=failing)
+        settings,
+        lambda services: list_subscribers(services, service, failing=failing, search=search),
     )
     if rows or as_json:
         _show(rows, as_json)
+    elif search:
+        print_line(f"No {'failing ' * failing}subscription matches.")
     else:
         print_line(f"There are no {'failing ' * failing}subscriptions.")
 

@@ -2,10 +2,12 @@
 
 import logging
 import time
+from collections.abc import Awaitable, Callable
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
 from nf.base.retries import backoff
+from nf.base.words import duration
 from nf.events.recorder import Recorder
 from nf.http.client import ClientError, NotConnectedError
 from nf.notifier import metrics
@@ -13,7 +15,7 @@ from nf.notifier.events import event_of
 from nf.notifier.guard import ForbiddenTargetError
 from nf.notifier.outbox import Claim, Health, PeerQueue, Waiting
 from nf.notifier.poster import Poster, is_downgrade
-from nf.notifier.producer import Delivery, Exchanged, Producer
+from nf.notifier.producer import Delivery, Exchanged, Producer, Subscriber
 from nf.notifier.settings import NotifierSettings
 from nf.notifier.window import Place, Window, Windows, peer_of
 from nf.sbi.message import Response
@@ -30,6 +32,9 @@ QUEUED_SECONDS = 300.0
 FRESH_SECONDS = 0.5
 """A delivery that has waited longer than this for its peer's window is rendered again."""
 
+OnDrop = Callable[[str, Subscriber, str], Awaitable[None]]
+"""Is given the service, the subscriber and the reason, when a subscription has been dropped."""
+
 
 class Attempt(NamedTuple):
     """One attempt at a delivery, and its outcome."""
@@ -43,11 +48,16 @@ class Deliverer:
     """Sends a claimed subscription its next notification, and records the outcome in the outbox."""
 
     def __init__(
-        self, settings: NotifierSettings, poster: Poster, recorder: Recorder | None = None
+        self,
+        settings: NotifierSettings,
+        poster: Poster,
+        recorder: Recorder | None = None,
+        on_drop: OnDrop | None = None,
     ) -> None:
         self._settings = settings
         self._poster = poster
         self._recorder = recorder
+        self._on_drop = on_drop
         self.windows = Windows()
 
     async def deliver(self, producer: Producer, claim: Claim) -> PeerQueue | None:
@@ -111,7 +121,7 @@ class Deliverer:
         """Counts an attempt's outcome, and ends the claim accordingly."""
         delivery, reply = attempt.delivery, attempt.outcome
         if isinstance(reply, ClientError) or not delivery.done_after(reply.status):
-            await self._fail(producer, claim, reply, peer)
+            await self._fail(producer, claim, attempt, peer)
             return
         now = _redis_time(claim)
         metrics.ATTEMPTS.labels(producer.outbox.name)["delivered"] += 1
@@ -124,11 +134,10 @@ class Deliverer:
         """Renews the claim's lease, and returns whether the claim is still ours."""
         return all(await producer.outbox.renew([claim], self._settings.lease))
 
-    async def _fail(
-        self, producer: Producer, claim: Claim, reply: Response | ClientError, peer: str
-    ) -> None:
+    async def _fail(self, producer: Producer, claim: Claim, attempt: Attempt, peer: str) -> None:
         """Schedules a retry, or drops a subscription that has failed for too long."""
         settings, service, before = self._settings, producer.outbox.name, claim.health
+        reply = attempt.outcome
         if isinstance(reply, ClientError):
             outcome = "forbidden" if isinstance(reply, ForbiddenTargetError) else "unreachable"
             pause = 0.0
@@ -141,10 +150,7 @@ class Deliverer:
         failed_too_long = claim.at - health.failing_since >= settings.drop_after * 1000
         if failed_too_long and await self._holds(producer, claim):
             await producer.outbox.prune(PeerQueue(peer, Waiting.BACK_OFF))
-            await producer.drop(claim.subscription)
-            await producer.outbox.forget(claim.subscription)
-            metrics.DROPPED.labels(service).inc()
-            log.error("subscription dropped after failing for too long", extra=about)
+            await self._drop(producer, Subscriber(claim.subscription, attempt.delivery.uri), reason)
             return
         if not before.failures:
             log.warning("a notification failed and will be retried", extra=about)
@@ -155,6 +161,16 @@ class Deliverer:
         may_hasten = not pause and (isinstance(reply, NotConnectedError) or not own_fault)
         queue = PeerQueue(peer, Waiting.BACK_OFF) if may_hasten else None
         await producer.outbox.release(claim, max(delay, pause), health, queue)
+
+    async def _drop(self, producer: Producer, subscriber: Subscriber, reason: str) -> None:
+        service = producer.outbox.name
+        if await producer.drop(subscriber.id) and self._on_drop:
+            why = f"which had failed for {duration(self._settings.drop_after)}: {reason}"
+            await self._on_drop(service, subscriber, why)
+        await producer.outbox.forget(subscriber.id)
+        metrics.DROPPED.labels(service).inc()
+        about = {"service": service, "subscription": subscriber.id, "reason": reason}
+        log.error("subscription dropped after failing for too long", extra=about)
 
 
 def _adjust(window: Window, place: Place, attempt: Attempt, before: Health, busy: float) -> None:

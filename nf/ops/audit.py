@@ -1,7 +1,8 @@
 """The audit record: who changed what, among operators and AFs.
 
 It lives beside the data and is no part of a backup, so a restore leaves it as it is. AFs have a
-stream of their own, so that a busy one cannot push out what operators did.
+stream of their own, so that a busy one cannot push out what operators did. So have the notifiers,
+for the subscriptions that they drop.
 """
 
 import asyncio
@@ -9,13 +10,16 @@ import contextlib
 import hashlib
 import logging
 import re
+import socket
 from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
+from urllib.parse import urlsplit
 
 import msgspec
 
 from nf.base.paging import Page, unknown_cursor
+from nf.notifier.producer import Subscriber
 from nf.sbi.message import Request
 from nf.sbi.types import format_milliseconds
 from nf.store.client import Store
@@ -26,16 +30,17 @@ from nf.store.patterns.lease import LIVE_PREFIX
 log = logging.getLogger(__name__)
 
 KEPT = 10_000
-"""How many entries each of the two streams keeps."""
+"""How many entries each stream keeps."""
 
-Interface = Literal["command", "admin-api", "console", "northbound"]
+Interface = Literal["command", "admin-api", "console", "northbound", "notifier"]
 
-_OF_OPERATORS, _OF_AFS, _LOGGED = (
-    LIVE_PREFIX + b"{audit}:" + name for name in (b"operators", b"afs", b"logged")
+_OF_OPERATORS, _OF_AFS, _OF_NOTIFIERS, _LOGGED = (
+    LIVE_PREFIX + b"{audit}:" + name for name in (b"operators", b"afs", b"notifiers", b"logged")
 )
 _UNLOGGED = Script(lua(__file__, "unlogged"))
-STREAMS = _OF_OPERATORS, _OF_AFS
-_CURSOR = re.compile(r"([0-9]{1,15})-([0-9]{1,15})-([01])")
+STREAMS = _OF_OPERATORS, _OF_AFS, _OF_NOTIFIERS
+_STREAM_OF = {"northbound": _OF_AFS, "notifier": _OF_NOTIFIERS}
+_CURSOR = re.compile(r"([0-9]{1,15})-([0-9]{1,15})-([012])")
 _LONGEST = 1000
 
 _encode = msgspec.json.Encoder().encode
@@ -49,7 +54,7 @@ class Entry(msgspec.Struct):
     action: str
     what: str
     ues: str
-    """The UEs, bindings or criteria concerned. The log leaves them out."""
+    """The UEs, bindings, criteria or callback concerned. The log leaves them out."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,10 +81,7 @@ class Audit:
         # A command's standard error is nobody's log, so `log_commands` logs its entries.
         if self.interface != "command":
             _log(entry)
-        stream, encoded = (
-            _OF_AFS if self.interface == "northbound" else _OF_OPERATORS,
-            _encode(entry),
-        )
+        stream, encoded = _STREAM_OF.get(self.interface, _OF_OPERATORS), _encode(entry)
         digests = b" ".join(sorted({subject_digest(name) for name in subjects if name}))
         fields = ("entry", encoded, "subjects", digests) if digests else ("entry", encoded)
         try:
@@ -88,8 +90,8 @@ class Audit:
             log.warning("the audit record lacks this change, since the store failed: %s", error)
 
     @contextlib.asynccontextmanager
-    async def recording(self, action: str, what: str) -> AsyncIterator[None]:
-        """Records the change that the block makes.
+    async def recording(self, action: str, what: str, ues: str = "") -> AsyncIterator[None]:
+        """Records the change that the block makes. A block that finds nothing to do must raise.
 
         If the store fails in the block, the change may still have been made, and the entry says so.
         A write that a full store refuses has changed nothing, so it is not recorded.
@@ -99,9 +101,9 @@ class Audit:
         except StoreFullError:
             raise
         except StoreError:
-            await self.record(action, f"perhaps {what}; the store did not confirm it")
+            await self.record(action, f"perhaps {what}; the store did not confirm it", ues)
             raise
-        await self.record(action, what)
+        await self.record(action, what, ues)
 
     @contextlib.asynccontextmanager
     async def if_unconfirmed(self, action: str) -> AsyncIterator[None]:
@@ -114,6 +116,25 @@ class Audit:
         except NotReplicatedError:
             await self.record(action, "perhaps made a change; no replica of Redis confirmed it")
             raise
+
+
+def named_callback(uri: str) -> str:
+    """A callback for an entry's `ues`, without the login and the query, which may be secret."""
+    parts = urlsplit(uri)
+    return f"callback {parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+
+
+async def record_drop(store: Store, service: str, subscriber: Subscriber, why: str) -> None:
+    """Records that this process's notifier has dropped a subscription."""
+    audit = Audit(store, "notifier", f"notifier on {socket.gethostname()}")
+    what = f"dropped {service} subscription {subscriber.id}, {why}"
+    await audit.record("subscriptions.drop", what, named_callback(subscriber.uri))
+
+
+async def read_drops(store: Store, limit: int, since: float) -> list[Entry]:
+    """The entries of `record_drop` since a Unix time, newest first."""
+    rows = await store.read("XREVRANGE", _OF_NOTIFIERS, "+", int(since * 1000), "COUNT", limit)
+    return list(map(_entry, rows))
 
 
 def subject_digest(name: str) -> bytes:

@@ -61,8 +61,8 @@ class EventNotifications:
         name = subscription.encode()
         return await self._subscriptions.delivered(name, delivery.receipt, delivery.body)
 
-    async def drop(self, subscription: str) -> None:
-        await self._subscriptions.delete(subscription.encode())
+    async def drop(self, subscription: str) -> bool:
+        return bool(await self._subscriptions.delete(subscription.encode()))
 
     def subscribers(self) -> AsyncIterator[Subscriber]:
         stored = self._subscriptions.stored.all()

@@ -6,6 +6,8 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from nf.base.confirmations import OvertakenError, check_seen, fingerprint
+from nf.base.cutoffs import cutoff_in, seen_at
 from nf.base.errors import UnavailableError
 from nf.base.words import counted, id_in, listed
 from nf.bsf.procedures.operator.criteria import Criteria
@@ -33,6 +35,8 @@ class Removed:
     bindings: list[FoundBinding] = field(default_factory=list)
     uncertain: int = 0
     """How many the store was asked to remove, and did not answer for."""
+    seen: str = ""
+    """What ties a removal to this one, if this is a dry run."""
 
     def add(self, kind: str, binding: Binding[Any]) -> None:
         self.count += 1
@@ -55,22 +59,42 @@ class Removal:
         self._registries = {registry.bindings.kind.name: registry for registry in registries}
         self._search = search
 
-    async def delete(self, ids: Iterable[str], *, dry_run: bool, audit: Audit) -> Removed:
-        """Removes the bindings with these ids or Locations. If one is unknown, none is removed."""
-        targets = [await self._search.by_id(name) for name in dict.fromkeys(map(id_in, ids))]
+    async def delete(
+        self, ids: Iterable[str], *, dry_run: bool, audit: Audit, seen: str | None = None
+    ) -> Removed:
+        """Removes the bindings with these ids or Locations. If one is unknown, none is removed.
+
+        With `seen`, they must be as the dry run has shown them.
+        """
+        names = list(dict.fromkeys(map(id_in, ids)))
+        targets = [await self._search.by_id(name) for name in names]
+        check_seen(seen, current := fingerprint([(b.id, b.record.body) for _, b in targets]))
         async with _audited(len(targets), None if dry_run else audit, None) as removed:
-            await self._remove(targets, removed, dry_run=dry_run, if_unchanged=False)
+            removed.seen = current
+            await self._remove(targets, removed, dry_run=dry_run, if_unchanged=seen is not None)
+        if names and not removed.count:
+            # Somebody was quicker. If that was a removal, this says that the binding is unknown.
+            await self._search.by_id(names[0])
+            raise OvertakenError
         return removed
 
     async def purge(
-        self, wanted: Criteria, *, dry_run: bool, audit: Audit, examined: Advance = lambda _: None
+        self,
+        wanted: Criteria,
+        *,
+        dry_run: bool,
+        audit: Audit,
+        seen: str | None = None,
+        examined: Advance = lambda _: None,
     ) -> Removed:
         """Removes the bindings that match, except those registered since the purge began.
 
-        A binding that changes between its reading and its removal also stays.
+        With `seen`, it began with its dry run. A binding that changes between its reading and its
+        removal also stays.
         """
-        started = now_ms()
+        started = now_ms() if seen is None else cutoff_in(seen, str(wanted))
         async with _audited(SAMPLE_SIZE, None if dry_run else audit, wanted) as removed:
+            removed.seen = seen_at(started, str(wanted))
             async for kind, batch in self._search.matching(wanted, examined):
                 older = [(kind, binding) for binding in batch if binding.record.created <= started]
                 await self._remove(older, removed, dry_run=dry_run, if_unchanged=True)

@@ -1,9 +1,11 @@
 """The operator's ending of sessions. This marks them in the store, and a worker tells the peers."""
 
 import asyncio
+import math
 from dataclasses import dataclass, field
 
 from nf.base.clock import time
+from nf.base.cutoffs import cutoff_in, seen_at
 from nf.base.errors import UnavailableError, UserError
 from nf.base.words import counted
 from nf.ops.audit import Audit
@@ -27,6 +29,8 @@ class Ended:
     """The sessions that were opened after this Unix time are spared."""
     workers: int
     """How many workers serve Diameter. Without one, the peers hear nothing."""
+    seen: str = ""
+    """What ties an end to this one, if this is a dry run."""
     count: int = 0
     sample: list[RxSession] = field(default_factory=list)
     """The first few sessions, as they were before."""
@@ -66,16 +70,21 @@ class Ender:
         dry_run: bool,
         audit: Audit,
         began: float | None = None,
+        seen: str | None = None,
         examined: Advance = lambda _: None,
     ) -> Ended:
         """Ends the live sessions that match, except those opened since this began.
 
-        A caller that has shown a dry run passes its `began`, so that no more ends than was shown.
+        A caller that has shown a dry run passes its `began` or its `seen`, so that no more ends
+        than was shown.
         """
         if not wanted.selective:
             raise UserError("name a UE, a P-CSCF, a PCF or a session")
+        if seen is not None:
+            began = cutoff_in(seen, wanted.description) / 1000
         began = time() if began is None else min(began, time())
         ended = Ended(began, len(await self._status.workers()))
+        ended.seen = seen_at(math.ceil(began * 1000), wanted.description)
         outcome = ", and then broke off"
         try:
             async for batch in self._search.live(wanted, examined):
