@@ -16,7 +16,7 @@ from nf.bdt.model.rates import rounded_rate
 from nf.sbi.types import format_milliseconds
 
 
-def link(path: str, **query: object) -> str:
+def link(path: str, /, **query: object) -> str:
     given = {name: value for name, value in query.items() if value}
     return f"{path}?{urlencode(given)}" if given else path
 

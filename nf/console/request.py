@@ -60,6 +60,11 @@ class PageRequest:
         return self.incoming.method == "POST"
 
     @property
+    def seen(self) -> str | None:
+        """What the confirmed preview has shown. A preview itself is tied to nothing."""
+        return self.query.get("seen") if self.confirmed else None
+
+    @property
     def audit(self) -> Audit:
         return Audit(self.services.store, "console", who(self.incoming, self.signed_in))
 
@@ -70,7 +75,7 @@ class PageRequest:
             status=status, text=html, content_type="text/html", headers=SAFE_HEADERS
         )
 
-    def redirect(self, path: str, **query: str) -> web.Response:
+    def redirect(self, path: str, /, **query: str) -> web.Response:
         return web.Response(status=303, headers={**SAFE_HEADERS, "location": link(path, **query)})
 
     async def form(self) -> dict[str, Field]:

@@ -2,10 +2,10 @@
 
 import logging
 from pathlib import Path
-from urllib.parse import parse_qsl, urlencode
 
 from aiohttp import web
 
+from nf.base.confirmations import OvertakenError
 from nf.base.errors import UserError
 from nf.console import cookies
 from nf.console.pages import (
@@ -14,15 +14,16 @@ from nf.console.pages import (
     pfd_changes,
     pfds,
     records,
+    sign_in,
     trace,
     transfer_changes,
     transfers,
     ues,
 )
 from nf.console.request import SAFE_HEADERS, Page, PageRequest
-from nf.ops.access import READING, Tokens, check_change, check_same_site, role_of, tokens_in_force
+from nf.ops.access import READING, check_change, tokens_in_force
 from nf.ops.operations import as_problem
-from nf.ops.requests import LISTENING_ON, defer_continue, peer_of, raw_target, read_body
+from nf.ops.requests import LISTENING_ON, defer_continue, raw_target
 from nf.sbi.problem import Problem, busy
 from nf.sbi.query import query_dict
 from nf.services import Services
@@ -111,12 +112,11 @@ class _Console:
         tokens = tokens_in_force(incoming, self._services.settings.ops, host)
         request.query = query_dict(raw_target(incoming)[1])
         if path in _SIGN_IN_AND_OUT:
-            return await _sign_in_or_out(request, tokens)
-        cookie = incoming.cookies.get(cookies.COOKIE, "")
-        request.role = cookies.role_in(cookie, tokens) if tokens else "admin"
+            return await sign_in.enter_or_leave(request, tokens, SHOWING_PAGES | CHANGING_PAGES)
+        roles = cookies.sign_ins(incoming.cookies, tokens).values()
+        request.role = next(iter(roles), None) if tokens else "admin"
         if not request.role:
-            back = incoming.raw_path if path in SHOWING_PAGES and path != "/" else ""
-            return request.redirect("/sign-in", next=back)
+            return sign_in.ask(request)
         request.signed_in = bool(tokens)
         if not (page := SHOWING_PAGES.get(path) or CHANGING_PAGES.get(path)):
             raise Problem(404, "", "the console has no such page")
@@ -128,34 +128,7 @@ class _Console:
         self._in_progress += 1
         try:
             return await page(request)
+        except OvertakenError:
+            return request.redirect(path, **request.query | {"seen": "", "done": "overtaken"})
         finally:
             self._in_progress -= 1
-
-
-async def _sign_in_or_out(request: PageRequest, tokens: Tokens) -> web.StreamResponse:
-    if not tokens:
-        return request.redirect("/")
-    if not request.confirmed:
-        return request.page("sign_in", refused=False)
-    check_same_site(request.incoming)
-    if request.incoming.path == "/sign-out":
-        response = request.redirect("/sign-in")
-        response.del_cookie(cookies.COOKIE)
-        return response
-    form = dict(parse_qsl((await read_body(request.incoming, 8192, 10)).decode(errors="replace")))
-    if not (role := role_of(form.get("token", "").encode(), tokens)):
-        log.warning("a sign-in to the console failed", extra={"peer": peer_of(request.incoming)})
-        return request.page("sign_in", 403, refused=True)
-    path, _, query = request["next"].partition("?")
-    response = request.redirect(path if path in SHOWING_PAGES else "/")
-    if path in SHOWING_PAGES and query:
-        response.headers["location"] += f"?{urlencode(parse_qsl(query))}"
-    response.set_cookie(
-        cookies.COOKIE,
-        cookies.cookie_for(role, tokens),
-        max_age=cookies.LIFETIME,
-        httponly=True,
-        samesite="Strict",
-        secure=request.incoming.headers.get("origin", "").startswith("https:"),
-    )
-    return response

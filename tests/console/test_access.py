@@ -29,7 +29,7 @@ async def test_no_page_shows_without_the_token_and_a_sign_in_holds_on_every_repl
     assert (await sign_in(one, "s3cre")).status_code == 403
     entered = await sign_in(one, "s3cret", "?next=/ues%3Fq%3D10.0.0.1")
     assert entered.headers["location"] == "/ues?q=10.0.0.1"
-    assert {"HttpOnly", "SameSite=Strict"} <= set(entered.headers["set-cookie"].split("; "))
+    assert {"HttpOnly", "SameSite=Lax"} <= set(entered.headers["set-cookie"].split("; "))
     assert "s3cret" not in entered.headers["set-cookie"]
     other.ops.cookies = entered.cookies
     assert (await other.ops.get("/")).status_code == 200

@@ -5,6 +5,7 @@ const REFRESH_MS = 3000;
 const OLD_MS = 10000;
 const PAGE_ROWS = 50;
 const TRACE_ROWS = 300;
+const PHONE_PX = 420;
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
@@ -153,6 +154,7 @@ function offerTrace(card) {
   let source = null;
 
   function stop(text) {
+    source.onmessage = source.onerror = source.onclose = null;
     source.close();
     source = null;
     [button.textContent, status.textContent] = ["Start", text];
@@ -167,15 +169,47 @@ function offerTrace(card) {
     if (rows.children.length > TRACE_ROWS) rows.lastElementChild.remove();
   }
 
+  // Six event streams would take all of a browser's connections to this host. WebSockets do not.
+  function connect() {
+    const url = new URL(card.dataset.trace, location).href;
+    const ended = () => stop("The connection to this replica has ended.");
+    const withoutWebSocket = () => (source = Object.assign(new EventSource(url), { onmessage: hear, onerror: ended }));
+    source = Object.assign(new WebSocket(url.replace(/^http/, "ws")), { onmessage: hear, onclose: withoutWebSocket });
+    source.onopen = () => (source.onclose = ended);
+  }
+
   button.addEventListener("click", () => {
     if (source) return stop("Stopped.");
-    source = new EventSource(card.dataset.trace);
-    source.onmessage = hear;
-    source.onerror = () => stop("The connection to this replica has ended.");
+    connect();
     [button.textContent, status.textContent] = ["Stop", "Starting…"];
     card.querySelector(".events").hidden = false;
     card.classList.add("running");
   });
+}
+
+// A table that is too wide has its text wrapped. If that is not enough, its rows become labelled cells.
+function fit(region) {
+  const overflows = () => region.scrollWidth > region.clientWidth;
+  const headings = [...region.querySelectorAll("th")];
+  const cramped = region.clientWidth > 0 && region.clientWidth < PHONE_PX && headings.length > 2;
+  if (!region.dataset.fit && overflows()) region.dataset.fit = "wrapped";
+  if (!cramped && !overflows()) return;
+  region.dataset.fit = "stacked";
+  headings.forEach((each, n) => region.style.setProperty(`--heading-${n + 1}`, JSON.stringify(each.textContent)));
+}
+
+function keepTablesInView(main) {
+  const regions = () => main.querySelectorAll(".scroll");
+  let [width, due] = [innerWidth, false];
+  const fitAll = () => ((due = false), regions().forEach(fit));
+  const fitSoon = () => due || ((due = true), requestAnimationFrame(fitAll));
+  new MutationObserver(fitSoon).observe(main, { subtree: true, childList: true, characterData: true });
+  addEventListener("resize", () => {
+    if (innerWidth > width) regions().forEach((region) => delete region.dataset.fit);
+    width = innerWidth;
+    fitAll();
+  });
+  fitAll();
 }
 
 // A second click must not make a change twice.
@@ -187,6 +221,7 @@ function submitOnce(form) {
   addEventListener("pageshow", () => (form.ariaBusy = null));
 }
 
+keepTablesInView(document.querySelector("main"));
 document.querySelectorAll("[data-live]").forEach(keepLive);
 document.querySelectorAll("[data-searching]").forEach(keepSearching);
 document.querySelectorAll("[data-trace]").forEach(offerTrace);
