@@ -39,7 +39,7 @@ class SubscriberHealth(msgspec.Struct, rename="camel"):
         """Whether the callback, the id or the last error has this text, or its Location is that."""
         text = search.strip().strip("\"'<>").casefold()
         fields = (self.uri, self.id, self.error or "")
-        return any(text in each.casefold() for each in fields) or id_in(search) == self.id
+        return any(text in each.casefold() for each in fields) or id_in(text) == self.id
 
 
 async def list_subscribers(

@@ -58,6 +58,13 @@ async def test_a_subscription_of_each_service_ends_once_and_its_callback_is_reco
     assert sorted(recorded) == [(name, f"callback {CALLBACK}") for name in ("bdt", "bsf", "pfd")]
 
 
+async def test_the_command_searches_subscribers(node, operator):
+    for name in ("east", "west"):
+        await subscribe(node.http, f"{CALLBACK}/{name}")
+    listed = await operator.json("subscriptions", "list", "--search", " 'WEST' ")
+    assert [each["uri"] for each in listed] == [f"{CALLBACK}/west"]
+
+
 async def test_bindings_and_sessions_go_once(nodes):
     node = nodes[0]
     path = f"/bsf/bindings/{(await register(node.http))[-32:]}"

@@ -193,8 +193,10 @@ function fit(region) {
   const headings = [...region.querySelectorAll("th")];
   const cramped = region.clientWidth > 0 && region.clientWidth < PHONE_PX && headings.length > 2;
   if (!region.dataset.fit && overflows()) region.dataset.fit = "wrapped";
-  if (!cramped && !overflows()) return;
-  region.dataset.fit = "stacked";
+  if (cramped || overflows()) region.dataset.fit = "stacked";
+  if (region.dataset.fit !== "stacked") return;
+  // The style hides an empty cell with its label, but cannot tell a blank one.
+  region.querySelectorAll("td").forEach((cell) => cell.innerHTML.trim() || cell.replaceChildren());
   headings.forEach((each, n) => region.style.setProperty(`--heading-${n + 1}`, JSON.stringify(each.textContent)));
 }
 
