@@ -5,6 +5,7 @@ const REFRESH_MS = 3000;
 const OLD_MS = 10000;
 const PAGE_ROWS = 50;
 const TRACE_ROWS = 300;
+const PHONE_PX = 420;
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
@@ -18,59 +19,101 @@ function say(text) {
   return Object.assign(document.createElement("p"), { className: "note bad", textContent: text });
 }
 
-// Replacing what has the focus, or is selected, would take it from the reader.
+// A new reading leaves alone what the reader or this script has filled in.
+const KEPT_ELEMENTS = "form, [data-trace], [data-searching]";
+const KEPT_ATTRIBUTES = ["open", "style", "data-fit"];
+
+// Nodes of two readings that have the same identity stand for the same thing.
+function identity(node) {
+  if (!(node instanceof Element)) return node.nodeName;
+  const names = ["data-part", "id", "href", "action"].map((name) => node.getAttribute(name));
+  return [node.nodeName, node.hasAttribute("data-trace"), ...names].join();
+}
+
+// Whether a change would take from the reader a selected text, or the row that the keyboard is on.
 function inUse(element) {
   const selection = getSelection();
   const selected = !selection.isCollapsed && selection.containsNode(element, true);
-  return selected || element.querySelector(":focus-visible");
+  return selected || element.querySelector("tr :focus-visible");
 }
 
-// A part in use is kept, and marked as paused. One whose verdict has changed never is.
-function update(live, fresh) {
-  const offsets = [...live.querySelectorAll(".scroll")].map((each) => each.scrollLeft);
-  const parts = [...fresh.children].map((part) => {
-    const { part: name, verdict } = part.dataset;
-    const old = [...live.children].find((each) => name && each.dataset.part === name);
-    return old && old.dataset.verdict === verdict && inUse(old) ? old : part;
+// Makes a node like its newer reading, in place. A part in use is paused, until its verdict changes.
+function update(old, fresh) {
+  if (!(old instanceof Element)) {
+    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
+  } else if (old.matches(KEPT_ELEMENTS)) {
+    return;
+  } else if (old.dataset.part && old.dataset.verdict === fresh.dataset.verdict && inUse(old)) {
+    old.classList.add("paused");
+  } else {
+    updateAttributes(old, fresh);
+    updateChildren(old, fresh);
+  }
+}
+
+function updateAttributes(old, fresh) {
+  for (const name of new Set([...old.getAttributeNames(), ...fresh.getAttributeNames()])) {
+    const value = fresh.getAttribute(name);
+    if (KEPT_ATTRIBUTES.includes(name) || value === old.getAttribute(name)) continue;
+    if (value === null) old.removeAttribute(name);
+    else old.setAttribute(name, value);
+  }
+}
+
+// This inserts and removes, but never moves a node, which would lose its focus.
+function updateChildren(old, fresh) {
+  const children = [...fresh.childNodes];
+  const wanted = children.map(identity);
+  let next = old.firstChild;
+  const removeNext = () => {
+    const gone = next;
+    next = gone.nextSibling;
+    gone.remove();
+  };
+  children.forEach((child, n) => {
+    const matches = () => identity(next) === wanted[n];
+    const comesLater = () => next instanceof Element && wanted.includes(identity(next), n);
+    while (next && !matches() && !comesLater()) removeNext();
+    if (next && matches()) {
+      update(next, child);
+      next = next.nextSibling;
+    } else {
+      old.insertBefore(child, next);
+    }
   });
-  const kept = parts.filter((part) => part.parentNode === live);
-  [...live.children].filter((each) => !kept.includes(each)).forEach((each) => each.remove());
-  parts.forEach((part, n) => kept.includes(part) || live.insertBefore(part, live.children[n]));
-  kept.forEach((part) => part.classList.add("paused"));
-  live.querySelector("[data-paused]")?.toggleAttribute("hidden", !kept.length);
-  live.querySelectorAll(".scroll").forEach((each, n) => (each.scrollLeft = offsets[n] ?? 0));
-  live.classList.remove("old");
+  while (next) removeNext();
 }
 
-// An old verdict must not pass for the present one, so this takes its place.
+// An old reading must not pass for the present one.
 function markOld(live, why) {
-  const notice = Object.assign(document.createElement("section"), { className: "health bad", role: "alert" });
-  const read = live.querySelector(".heading time")?.textContent;
+  const notice = Object.assign(document.createElement("section"), { id: "old", className: "health bad", role: "alert" });
+  const read = live.querySelector("time")?.textContent;
   notice.append(
-    Object.assign(document.createElement("h2"), { textContent: "The health is not known" }),
+    Object.assign(document.createElement("h2"), { textContent: live.dataset.live || "This page is out of date" }),
     Object.assign(document.createElement("p"), {
-      textContent: `${why} The figures below are ${read ? `from ${read}` : "old"}. This page keeps trying.`,
+      textContent: `${why} What follows is ${read ? `from ${read}` : "old"}. This page keeps trying.`,
     }),
   );
-  live.querySelector(".old > [role=alert]")?.remove();
-  live.insertBefore(notice, live.querySelector(".heading + *") ?? live.firstChild);
+  live.querySelector("#old")?.remove();
+  live.insertBefore(notice, live.querySelector(":scope > .heading + *") ?? live.firstChild);
   live.classList.add("old");
 }
 
 async function keepLive(live) {
   let [readAt, wake] = [Date.now(), () => {}];
   // This also notices a request that hangs, and a tab or a computer that has slept.
-  const checkAge = () => Date.now() - readAt > OLD_MS && !live.matches(".old") && markOld(live, "No newer reading has come.");
+  const checkAge = () => Date.now() - readAt > OLD_MS && live.matches("[data-live]:not(.old)") && markOld(live, "No newer reading has come.");
   setInterval(checkAge, 1000);
   document.addEventListener("visibilitychange", () => (checkAge(), wake()));
-  for (;;) {
+  while ("live" in live.dataset) {
     await Promise.race([pause(REFRESH_MS), new Promise((resolve) => (wake = resolve))]);
     if (document.hidden) continue;
     try {
       const page = await fetchPage(location.href);
-      const fresh = page.querySelector("[data-live]");
+      const fresh = page.querySelector("[data-live], [data-read-once]");
       if (fresh) {
         update(live, fresh);
+        live.querySelector("[data-paused]")?.toggleAttribute("hidden", !live.querySelector(".paused"));
         readAt = Date.now();
       } else {
         markOld(live, `${page.querySelector("[role=alert] p")?.textContent ?? "Another page came in its place"}.`);
@@ -111,6 +154,7 @@ function offerTrace(card) {
   let source = null;
 
   function stop(text) {
+    source.onmessage = source.onerror = source.onclose = null;
     source.close();
     source = null;
     [button.textContent, status.textContent] = ["Start", text];
@@ -125,15 +169,49 @@ function offerTrace(card) {
     if (rows.children.length > TRACE_ROWS) rows.lastElementChild.remove();
   }
 
+  // Six event streams would take all of a browser's connections to this host. WebSockets do not.
+  function connect() {
+    const url = new URL(card.dataset.trace, location).href;
+    const ended = () => stop("The connection to this replica has ended.");
+    const withoutWebSocket = () => (source = Object.assign(new EventSource(url), { onmessage: hear, onerror: ended }));
+    source = Object.assign(new WebSocket(url.replace(/^http/, "ws")), { onmessage: hear, onclose: withoutWebSocket });
+    source.onopen = () => (source.onclose = ended);
+  }
+
   button.addEventListener("click", () => {
     if (source) return stop("Stopped.");
-    source = new EventSource(card.dataset.trace);
-    source.onmessage = hear;
-    source.onerror = () => stop("The connection to this replica has ended.");
+    connect();
     [button.textContent, status.textContent] = ["Stop", "Starting…"];
     card.querySelector(".events").hidden = false;
     card.classList.add("running");
   });
+}
+
+// A table that is too wide has its text wrapped. If that is not enough, its rows become labelled cells.
+function fit(region) {
+  const overflows = () => region.scrollWidth > region.clientWidth;
+  const headings = [...region.querySelectorAll("th")];
+  const cramped = region.clientWidth > 0 && region.clientWidth < PHONE_PX && headings.length > 2;
+  if (!region.dataset.fit && overflows()) region.dataset.fit = "wrapped";
+  if (cramped || overflows()) region.dataset.fit = "stacked";
+  if (region.dataset.fit !== "stacked") return;
+  // The style hides an empty cell with its label, but cannot tell a blank one.
+  region.querySelectorAll("td").forEach((cell) => cell.innerHTML.trim() || cell.replaceChildren());
+  headings.forEach((each, n) => region.style.setProperty(`--heading-${n + 1}`, JSON.stringify(each.textContent)));
+}
+
+function keepTablesInView(main) {
+  const regions = () => main.querySelectorAll(".scroll");
+  let [width, due] = [innerWidth, false];
+  const fitAll = () => ((due = false), regions().forEach(fit));
+  const fitSoon = () => due || ((due = true), requestAnimationFrame(fitAll));
+  new MutationObserver(fitSoon).observe(main, { subtree: true, childList: true, characterData: true });
+  addEventListener("resize", () => {
+    if (innerWidth > width) regions().forEach((region) => delete region.dataset.fit);
+    width = innerWidth;
+    fitAll();
+  });
+  fitAll();
 }
 
 // A second click must not make a change twice.
@@ -145,6 +223,7 @@ function submitOnce(form) {
   addEventListener("pageshow", () => (form.ariaBusy = null));
 }
 
+keepTablesInView(document.querySelector("main"));
 document.querySelectorAll("[data-live]").forEach(keepLive);
 document.querySelectorAll("[data-searching]").forEach(keepSearching);
 document.querySelectorAll("[data-trace]").forEach(offerTrace);
