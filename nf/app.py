@@ -22,6 +22,7 @@ from nf.http.holding import Holding
 from nf.http.server import serving
 from nf.notifier import runner
 from nf.notifier.delivery import Deliverer
+from nf.ops.audit import record_drop
 from nf.ops.component import Component, Job, running
 from nf.security.consumers import Consumers
 from nf.security.tokens import TokenChecker
@@ -48,7 +49,12 @@ class App:
         self.tracer = tracer = services.tracer
         certificates, nrf, recorder = services.certificates, settings.nrf, services.recorder
         recorder.stored.sets_limits = True
-        self._deliverer = Deliverer(settings.notifier, services.poster, recorder)
+        self._deliverer = Deliverer(
+            settings.notifier,
+            services.poster,
+            recorder,
+            functools.partial(record_drop, services.store),
+        )
         self._tokens = self._token_checker()
         self._consumers = Consumers(settings.oauth2, services.nrf.type_of if services.nrf else None)
         components = [*services.components, *([services.nrf.component()] if services.nrf else [])]

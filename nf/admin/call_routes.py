@@ -12,7 +12,7 @@ from nf.base.paging import Page
 from nf.bsf.api.admin import UeNamed, criteria
 from nf.history.asking import pasted
 from nf.ops.audit import Audit
-from nf.ops.operations import Changing, Cursor, Limit, Operations
+from nf.ops.operations import Confirming, Cursor, Limit, Operations
 from nf.rx.procedures.status import RxSession
 from nf.services import Services
 
@@ -43,6 +43,7 @@ class RxEnded(msgspec.Struct, rename="camel"):
     workers: int
     redirected: int
     sample: list[RxSession]
+    seen: str
 
 
 def operations(services: Services) -> Operations:
@@ -58,13 +59,17 @@ def operations(services: Services) -> Operations:
         return await services.rx_search.page(wanted, query.limit, query.cursor)
 
     @found.post("/rx/end")
-    async def end_rx_sessions(body: RxSelection, query: Changing, audit: Audit) -> RxEnded:
+    async def end_rx_sessions(body: RxSelection, query: Confirming, audit: Audit) -> RxEnded:
         """End the Rx sessions that match every member given, but for those opened meanwhile."""
         if not (filters := filters_of(body)).given:
             raise UserError("give address, supi, gpsi, pcscf, pcf or session")
         wanted = await select(services, filters)
-        ended = await services.rx_ender.end(wanted, dry_run=query.dry_run, audit=audit)
-        return RxEnded(ended.count, query.dry_run, ended.workers, ended.redirected, ended.sample)
+        ended = await services.rx_ender.end(
+            wanted, dry_run=query.dry_run, audit=audit, seen=query.seen
+        )
+        return RxEnded(
+            ended.count, query.dry_run, ended.workers, ended.redirected, ended.sample, ended.seen
+        )
 
     return found
 

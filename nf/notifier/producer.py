@@ -90,8 +90,11 @@ class Producer(Protocol):
         The result is None if this has taken the subscription out of the outbox, with its claim.
         """
 
-    async def drop(self, subscription: str) -> None:
-        """Ends a subscription that has failed for too long, or that the operator has deleted."""
+    async def drop(self, subscription: str) -> bool | None:
+        """Ends a subscription that has failed for too long, or that the operator has deleted.
+
+        A `ListedProducer` returns whether this very call has ended it.
+        """
 
 
 class Subscriber(NamedTuple):

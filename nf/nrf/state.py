@@ -95,8 +95,11 @@ async def write_profile_state(store: Store, profile: ProfileState) -> None:
     await store.write("SET", key, record, "PX", _PROFILE_TTL_MS)
 
 
-async def set_withdrawn(store: Store, withdrawn: bool) -> None:
-    await (store.write("SET", _WITHDRAWN, 1) if withdrawn else store.write("DEL", _WITHDRAWN))
+async def set_withdrawn(store: Store, withdrawn: bool) -> bool:
+    """Returns whether this call has changed it."""
+    if withdrawn:
+        return bool(await store.write("SET", _WITHDRAWN, 1, "NX"))
+    return bool(await store.write("DEL", _WITHDRAWN))
 
 
 def _profile_key(nf_type: str, site: str) -> bytes:

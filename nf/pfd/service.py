@@ -1,6 +1,9 @@
 """The PFD function put together: its stores, procedures, APIs and background work."""
 
+import functools
+
 from nf.notifier.guard import Guard
+from nf.ops.audit import record_drop
 from nf.ops.component import Component
 from nf.pfd.api.fetch import Fetching
 from nf.pfd.api.northbound import Northbound
@@ -32,7 +35,12 @@ class Pfdf:
         self._failures = FailureReports(self._applications, self._reports)
         self._recovery = Recovery(rollback, settings.max_applications)
         self.notifications = ChangeNotifications(
-            settings, self._applications, self._subscriptions, self._failures, self._recovery
+            settings,
+            self._applications,
+            self._subscriptions,
+            self._failures,
+            self._recovery,
+            functools.partial(record_drop, store),
         )
         self.catalogue = OperatorCatalogue(self._applications, settings.max_applications)
         self.status = PfdStatus(self._applications, self._subscriptions, self._reports)

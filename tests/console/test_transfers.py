@@ -46,6 +46,7 @@ def row(page, provider):
 async def stays_in_view(page):
     for width in (1024, 390):
         await page.set_viewport_size({"width": width, "height": 800})
+        await page.evaluate("new Promise(requestAnimationFrame)")
         cut_off = "[...document.querySelectorAll('html, .card, .scroll')]"
         cut_off += ".filter(e => e.scrollWidth > e.clientWidth).map(e => e.className)"
         assert await page.evaluate(cut_off) == []

@@ -7,7 +7,7 @@ import msgspec
 from nf.bdt import metrics
 from nf.bdt.rules.northbound import warning_of
 from nf.bdt.rules.policy import next_second, set_warnings
-from nf.bdt.store.policies import BdtStore, PolicyGroup
+from nf.bdt.store.policies import BdtStore, PolicyGroup, StoredPolicy
 from nf.notifier.producer import Delivery, Subscriber
 from nf.sbi.message import Response
 
@@ -51,9 +51,15 @@ class WarningProducer:
             if policy.notif_uri:
                 yield Subscriber(policy.id, policy.notif_uri, policy.wants_warnings)
 
-    async def drop(self, subscription: str) -> None:
+    async def drop(self, subscription: str) -> bool:
         """Turns a policy's warnings off. Its booking stays, and the consumer can turn them on."""
-        await self._store.modify(
-            subscription,
-            lambda stored: self._store.commit(stored, set_warnings(stored.policy, False)),
-        )
+        was_on = False
+
+        async def turn_off(stored: StoredPolicy) -> None:
+            nonlocal was_on
+            if stored.policy.wants_warnings:
+                await self._store.commit(stored, set_warnings(stored.policy, False))
+                was_on = True
+
+        await self._store.modify(subscription, turn_off)
+        return was_on

@@ -12,7 +12,7 @@ from nf.bsf.procedures.operator.explanation import Explainer, Verdict
 from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removal
 from nf.bsf.procedures.operator.search import FoundBinding, Search
 from nf.ops.audit import Audit
-from nf.ops.operations import Changing, Cursor, Limit, OperationInput, Operations
+from nf.ops.operations import Confirming, Cursor, Limit, OperationInput, Operations
 from nf.sbi.types import NfInstanceId
 
 _Text = Annotated[str, Meta(min_length=1, max_length=1024)] | None
@@ -47,6 +47,11 @@ class Purged(msgspec.Struct, rename="camel"):
     bindings: int
     dry_run: bool
     sample: list[FoundBinding]
+    seen: str
+
+
+class RemovedBinding(FoundBinding, frozen=True):
+    seen: str
 
 
 def criteria(given: UeNamed) -> Criteria:
@@ -75,23 +80,27 @@ def operations(search: Search, explainer: Explainer, removal: Removal) -> Operat
         return await search.get(binding)
 
     @found.delete("/bsf/bindings/{binding}")
-    async def delete_binding(binding: str, query: Changing, audit: Audit) -> FoundBinding:
+    async def delete_binding(binding: str, query: Confirming, audit: Audit) -> RemovedBinding:
         """Remove one binding. Its UE's subscribers are told."""
-        removed = await removal.delete([binding], dry_run=query.dry_run, audit=audit)
-        return removed.bindings[0] if removed.bindings else await search.get(binding)
+        removed = await removal.delete(
+            [binding], dry_run=query.dry_run, audit=audit, seen=query.seen
+        )
+        return RemovedBinding(**msgspec.structs.asdict(removed.bindings[0]), seen=removed.seen)
 
     @found.post("/bsf/purge")
-    async def purge_bindings(body: Selection, query: Changing, audit: Audit) -> Purged:
+    async def purge_bindings(body: Selection, query: Confirming, audit: Audit) -> Purged:
         """Remove the bindings that match every member given, but for those made meanwhile."""
         if not (wanted := criteria(body)).selective:
             raise UserError("give pcf, pcfId, subnet, address, supi or gpsi")
         try:
-            removed = await removal.purge(wanted, dry_run=query.dry_run, audit=audit)
+            removed = await removal.purge(
+                wanted, dry_run=query.dry_run, audit=audit, seen=query.seen
+            )
         except InterruptedRemovalError as error:
             raise UnavailableError(
                 f"{error.removed.count} were removed, and then {error}"
             ) from None
-        return Purged(removed.count, query.dry_run, removed.bindings)
+        return Purged(removed.count, query.dry_run, removed.bindings, removed.seen)
 
     @found.get("/bsf/discovery")
     async def explain_discovery(query: Discovering) -> Verdict:

@@ -44,7 +44,9 @@ async def show(request: PageRequest) -> web.Response:
 
 async def delete(request: PageRequest) -> web.Response:
     removal, dry_run = request.services.bsf.removal, not request.confirmed
-    removed = await removal.delete([request["id"]], dry_run=dry_run, audit=request.audit)
+    removed = await removal.delete(
+        [request["id"]], dry_run=dry_run, audit=request.audit, seen=request.seen
+    )
     if dry_run:
-        return request.page("delete_binding", bindings=removed.bindings)
+        return request.page("delete_binding", bindings=removed.bindings, seen=removed.seen)
     return request.redirect("/ues", q=request["q"], done="binding")

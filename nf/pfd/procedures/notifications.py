@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from nf.notifier.delivery import OnDrop
 from nf.notifier.metrics import DROPPED
 from nf.notifier.producer import Delivery, Subscriber
 from nf.pfd import metrics
@@ -55,6 +56,7 @@ class ChangeNotifications:
         subscriptions: SubscriptionStore,
         failures: FailureReports,
         recovery: Recovery,
+        on_drop: OnDrop,
     ) -> None:
         self.outbox = subscriptions.outbox
         self._settings = settings
@@ -62,6 +64,7 @@ class ChangeNotifications:
         self._subscriptions = subscriptions
         self._failures = failures
         self._recovery = recovery
+        self._on_drop = on_drop
         self._shared = functools.lru_cache(_MAX_SHARED)(self._start_composing)
 
     def subscribers(self) -> AsyncIterator[Subscriber]:
@@ -103,15 +106,16 @@ class ChangeNotifications:
         await self._advance(subscription, at, sent, failed)
         return not sent.page.last
 
-    async def drop(self, subscription: str) -> None:
-        await self._subscriptions.remove(subscription)
+    async def drop(self, subscription: str) -> bool:
+        return await self._subscriptions.remove(subscription)
 
     async def _drop_if_behind(self, subscription: str, forgotten_up_to: int) -> None:
         """Ends a subscription that has missed removals which the store has since forgotten."""
         # If we stalled, another notifier may have brought it up to date since we last looked.
         at = await self._subscriptions.position(subscription)
-        if at and at.cursor < forgotten_up_to:
-            await self.drop(subscription)
+        if at and at.cursor < forgotten_up_to and await self.drop(subscription):
+            subscriber = Subscriber(subscription, at.notify_uri)
+            await self._on_drop(TAG, subscriber, "which had missed more removals than are kept")
             DROPPED.labels(TAG).inc()
             about = {"service": TAG, "subscription": subscription}
             log.error("subscription dropped: it missed more removals than are kept", extra=about)

@@ -229,6 +229,7 @@ async def test_a_subscriber_that_missed_too_many_removals_is_dropped(serve, stor
     await serve()
     await eventually(lambda: metric("nf_notifier_dropped_total", service="pfd") == before + 1)
     assert (await node.http.delete(url)).status_code == 404
+    assert "missed more removals" in (await node.ops.get("/subscribers")).text
 
 
 async def test_a_subscription_that_keeps_failing_leaves_no_trace(serve, store, receiver):
