@@ -8,6 +8,7 @@ from nf.admin.health.facts import Backlog, Facts
 from nf.admin.health.findings import Finding, Kind, Severity
 from nf.admin.health.gathering import gather
 from nf.admin.health.judgement import Level, judge
+from nf.admin.health.traffic_rules import traffic_summary
 from nf.admin.nrf import NrfDocument
 from nf.base import clock
 from nf.ops.replicas import OwnReplica, Replica
@@ -103,6 +104,15 @@ class StatusReport:
         self.warnings = [each.warning for each in found if each.kind is not Kind.NO_WORKER]
         critical = {each.kind for each in found if each.severity == "critical"}
         self.writable = critical.isdisjoint((Kind.STORE_REFUSES_WRITES, Kind.STORE_UNREACHABLE))
+
+    @property
+    def evidence(self) -> str:
+        """What a verdict without findings rests on, and what it cannot vouch for."""
+        summary, peers = traffic_summary(self.facts.ticks), self.diameter.peers
+        has_pcf = any(peer.role == "pcf" and peer.health == "up" for peer in peers)
+        if self.diameter.workers and not has_pcf:
+            return f"{summary} No PCF is known to answer; nf probe asks each one."
+        return summary
 
     def document(self) -> StatusDocument:
         facts, store = self.facts, self.facts.store

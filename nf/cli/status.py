@@ -5,7 +5,6 @@ import time
 import click
 
 from nf.admin.health.gathering import without_store
-from nf.admin.health.traffic_rules import traffic_summary
 from nf.admin.inventory import LABELS
 from nf.admin.status import StatusReport, report_status
 from nf.base.errors import NotFoundError, UnavailableError
@@ -53,10 +52,10 @@ def _print_judgement(report: StatusReport) -> None:
     print_line("")
     print_line(f"Health: {report.judgement.headline}")
     if not report.findings:
-        print_line(f"  {traffic_summary(report.facts.ticks)}")
+        print_line(f"  {report.evidence}")
     for finding, shown in zip(report.judgement.findings, report.findings, strict=True):
         print_line(f"Warning: {finding.warning}")
-        since = "an unknown time"
+        since = f"{report.time} or earlier; no replica could record when it began"
         if finding.since:
             since = f"{shown.since}, {duration(report.facts.now - finding.since)} ago"
         print_line(f"  {'Critical since' if finding.severity == 'critical' else 'Since'} {since}")

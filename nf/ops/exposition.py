@@ -49,6 +49,12 @@ def snapshot() -> Snapshot:
     ]
 
 
+def is_set(gauge: str) -> bool:
+    """Whether this process's gauge of this name is other than 0."""
+    found = REGISTRY.restricted_registry([gauge]).collect()
+    return any(sample.value for metric in found for sample in metric.samples)
+
+
 def cumulative(families: Snapshot) -> Snapshot:
     """The counters and histograms of a snapshot. They stay in the totals after a worker exits."""
     return [family for family in families if family.kind in ("counter", "histogram")]

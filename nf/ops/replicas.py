@@ -1,6 +1,7 @@
 """Which replicas of nf are alive. Each announces itself in the store, where `nf status` looks."""
 
 import functools
+import hashlib
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,11 +9,14 @@ from dataclasses import dataclass, field
 import msgspec
 
 from nf.base import clock
+from nf.base.settings import read_secret
 from nf.ops.component import running
 from nf.ops.listening import Listening
 from nf.ops.traffic import Record
 from nf.store.client import Store
 from nf.store.patterns.presence import Presence
+from nf.store.servers.url import parse_url
+from nf.store.settings import RedisSettings
 
 REMEMBERED_SECONDS = 600
 """How long the last heartbeat of a replica is kept."""
@@ -29,6 +33,10 @@ class Replica(msgspec.Struct, rename="camel"):
     notifier: bool
     site: str | None = None
     listening: Listening | None = None
+    login: str = ""
+    """What `login_of` gives for its settings."""
+    reload_failed: bool = False
+    restart_pending: bool = False
 
 
 class Heartbeat(msgspec.Struct):
@@ -66,6 +74,13 @@ async def live_replicas(store: Store) -> list[Replica]:
 async def last_heartbeats(store: Store) -> list[Heartbeat]:
     """Those of the replicas that run, or have lately ended. An earlier release sends none."""
     return await _heartbeats(store).stored()
+
+
+def login_of(redis: RedisSettings) -> str:
+    """A digest of the ACL user, which tells whether two processes have the same permissions."""
+    in_url = parse_url(redis.url).username if redis.url else ""
+    user = read_secret(redis.username, redis.username_file) or in_url or "default"
+    return hashlib.blake2b(user.encode(), digest_size=4).hexdigest()
 
 
 def in_order(replicas: list[Replica]) -> list[Replica]:

@@ -23,7 +23,7 @@ from nf.ops.audit import log_commands
 from nf.ops.component import Job, running
 from nf.ops.listening import Listening, listening
 from nf.ops.own import OWN
-from nf.ops.replicas import OwnReplica, Replica, announce
+from nf.ops.replicas import OwnReplica, Replica, announce, login_of
 from nf.ops.server import ops_application, serving_ops
 from nf.ops.traffic import record_traffic
 from nf.runtime.descriptors import allow_descriptors, needed_by_worker
@@ -90,6 +90,7 @@ class _Replica:
         self._monitor = StoreMonitor(app.store)
         self._stop = asyncio.Event()
         self._started = time.time()
+        self._login = login_of(app.settings.redis)
         self._listening = Listening()
         self._jobs: list[Job] = [*app.common_jobs, functools.partial(reloader.run, app, pool)]
         if pool:
@@ -163,6 +164,9 @@ class _Replica:
             self._notifier,
             site,
             self._listening,
+            self._login,
+            reload_failed=exposition.is_set("nf_settings_reload_failed"),
+            restart_pending=exposition.is_set("nf_settings_restart_pending"),
         )
 
 

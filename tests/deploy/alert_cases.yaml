@@ -383,9 +383,9 @@ tests:
       - series: nf_health_findings{job="nf", instance="a", kind="no_notifier", severity="warning"}
         values: 1x20 stale
     alert_rule_test:
-      - {alertname: NfRequestsNotServed, eval_time: 5m}
+      - {alertname: NfRequestsNotServed, eval_time: 6m}
       - alertname: NfRequestsNotServed
-        eval_time: 6m
+        eval_time: 7m
         exp_alerts:
           - exp_labels: {job: nf, severity: critical}
             exp_annotations:
@@ -468,3 +468,32 @@ tests:
               summary: The sbi port of a has had no room for new connections.
               runbook_url: docs/monitoring.md#nfportfull
       - {alertname: NfPortFull, eval_time: 16m}
+
+  - name: a settings file stays refused, and the history misses calls as well as a flood of misses
+    interval: 1m
+    input_series:
+      - series: nf_settings_reload_failed{job="nf", instance="a"}
+        values: 0 1 0 1x6 0x20
+      - series: nf_history_unwritten_total{job="nf", instance="a", part="failures"}
+        values: 0+900x30
+      - series: nf_history_unwritten_total{job="nf", instance="a", part="calls"}
+        values: 0x7 50x22
+    alert_rule_test:
+      - {alertname: NfReloadFailed, eval_time: 7m}
+      - alertname: NfReloadFailed
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, instance: a}
+            exp_annotations:
+              summary: a has refused its settings file.
+              runbook_url: docs/monitoring.md#nfreloadfailed
+      - {alertname: NfReloadFailed, eval_time: 10m}
+      - {alertname: NfHistoryIncomplete, eval_time: 7m}
+      - alertname: NfHistoryIncomplete
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: nf, severity: warning, part: calls}
+            exp_annotations:
+              summary: "Events never reached the history: calls."
+              runbook_url: docs/monitoring.md#nfhistoryincomplete
+      - {alertname: NfHistoryIncomplete, eval_time: 24m}

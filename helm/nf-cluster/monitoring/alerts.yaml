@@ -178,7 +178,8 @@ groups:
           max by (namespace, job) (
             nf_health_findings{job="nf", kind=~"requests_fail|requests_refused", severity="critical"}
           ) > 0
-        for: 1m
+        # A finding outlasts a short burst by a minute if no request follows.
+        for: 2m
         labels: {severity: critical}
         annotations:
           summary: Most calls or registrations are refused, or most requests of an operation fail.
@@ -226,13 +227,30 @@ groups:
       - alert: NfNeedsAttention
         expr: |
           max by (namespace, job, kind) (
-            nf_health_findings{job="nf", kind=~"store_setup|no_notifier|replicas_disagree"}
+            nf_health_findings{job="nf", kind=~"store_setup|no_notifier|replicas_disagree|restart_pending"}
           ) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "nf status has a warning: {{ $labels.kind }}."
           runbook_url: docs/monitoring.md#nfneedsattention
+      - alert: NfReloadFailed
+        expr: max by (namespace, job, instance) (nf_settings_reload_failed{job="nf"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has refused its settings file."
+          runbook_url: docs/monitoring.md#nfreloadfailed
+      - alert: NfHistoryIncomplete
+        # The part "failures" has the misses, of which it keeps only a sample in a busy core.
+        expr: |
+          sum by (namespace, job, part) (
+            increase(nf_history_unwritten_total{job="nf", part!="failures"}[15m])
+          ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Events never reached the history: {{ $labels.part }}."
+          runbook_url: docs/monitoring.md#nfhistoryincomplete
       - alert: NfRequestsWaiting
         expr: |
           max by (namespace, job, instance) (

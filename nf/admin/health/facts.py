@@ -26,6 +26,8 @@ class StoreFacts:
     location: str
     topology: str
     wait_replicas: int = 0
+    login: str = ""
+    """Stands for the ACL user with which the facts were gathered."""
     outage: str = ""
     """Why no primary can be used. Only what the own replica knows is then among the facts."""
     primaries: list[NodeHealth] = field(default_factory=list)

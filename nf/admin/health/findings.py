@@ -33,6 +33,8 @@ class Kind(Enum):
     ENDS_OWED = "A peer has not been told of ended calls", "NfRxEndsOwed"
     NRF_UNREGISTERED = "The NRF lacks a profile", "NfNrfRegistrationLost"
     REPLICAS_DISAGREE = "Replicas disagree", "NfNeedsAttention"
+    RELOAD_FAILED = "A settings file is refused", "NfReloadFailed"
+    RESTART_PENDING = "Changed settings wait for a restart", "NfNeedsAttention"
     BDT_OVERBOOKED = "Transfers are overbooked", "NfBdtOverbooked"
 
     def __init__(self, headline: str, alert: str) -> None:

@@ -10,7 +10,7 @@ from nf.base import clock
 from nf.config import Settings
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import read_state
-from nf.ops.replicas import OwnReplica, last_heartbeats, live_replicas
+from nf.ops.replicas import OwnReplica, last_heartbeats, live_replicas, login_of
 from nf.ops.traffic import read_ticks, ticks_of
 from nf.services import SERVICES, Services
 from nf.store.backup.restoring import is_restoring
@@ -129,6 +129,7 @@ async def _examine(store: Store, settings: Settings) -> StoreFacts:
         redis.location,
         store.topology.kind if redis.url else "embedded",
         redis.wait_replicas,
+        login_of(redis),
         primaries=health.primaries,
         unusable=health.unusable,
         refusals=await write_refusals(store, nodes),

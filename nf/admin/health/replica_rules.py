@@ -10,6 +10,7 @@ from typing import NamedTuple
 from nf.admin.health.facts import Facts
 from nf.admin.health.findings import Finding, Kind
 from nf.base import clock
+from nf.base.words import listed
 from nf.ops.replicas import REMEMBERED_SECONDS, Heartbeat, Replica, in_order
 
 SILENT_SECONDS = 8
@@ -48,9 +49,7 @@ def replica_findings(facts: Facts, fleet: Fleet) -> Iterator[Finding]:
         action = "start nf notifier, or nf serve without --no-notifier"
         yield Finding(Kind.NO_NOTIFIER, "warning", "", "no notifier is live", action)
     for beat in fleet.lost:
-        replica = beat.replica
-        name = f"{'replica' if _serves(replica) else 'notifier'} {replica.host} (pid {replica.pid})"
-        name += f" at {replica.site}" if replica.site else ""
+        name = _name(beat.replica)
         yield Finding(
             Kind.REPLICA_LOST,
             "warning",
@@ -60,19 +59,31 @@ def replica_findings(facts: Facts, fleet: Fleet) -> Iterator[Finding]:
             f" place, or else after {REMEMBERED_SECONDS // 60} minutes",
             beat.at,
         )
+    if names := [_name(each) for each in fleet.running if each.reload_failed]:
+        what = f"the settings file was refused by {listed(names, 3)}"
+        action = "correct the file, since no replica can start with it. The log says what is wrong"
+        yield Finding(Kind.RELOAD_FAILED, "warning", "", what, action)
+    if names := [_name(each) for each in fleet.running if each.restart_pending]:
+        what = f"changed settings wait for a restart of {listed(names, 3)}"
+        action = "restart them one at a time, or undo the change. The log names the settings"
+        yield Finding(Kind.RESTART_PENDING, "warning", "", what, action)
 
 
 def silent_since(facts: Facts) -> float | None:
     """When the store last took a heartbeat, if it now refuses them."""
     last = max((beat.at for beat in facts.heartbeats), default=facts.now)
     # In a cluster, the shard that takes the heartbeats may be well.
-    return last if _blocks_heartbeats(facts) and facts.now - last > SILENT_SECONDS / 2 else None
+    is_silent = facts.store.topology != "cluster" or facts.now - last > SILENT_SECONDS / 2
+    return last if _blocks_heartbeats(facts) and is_silent and facts.heartbeats else None
 
 
 def is_command_only_refused(facts: Facts) -> bool:
     """Whether a command has gathered the facts, while the replicas' own login can still write."""
-    beats = [facts.now - beat.at <= SILENT_SECONDS for beat in facts.heartbeats if not beat.stopped]
-    return not facts.own and (any(beats) if beats else bool(facts.live))
+    beats = [beat for beat in facts.heartbeats if not beat.stopped]
+    heard = [beat.replica for beat in beats if facts.now - beat.at <= SILENT_SECONDS]
+    writers = heard if beats else facts.live or []
+    is_shared = any(each.login == facts.store.login for each in writers if each.login)
+    return bool(writers) and not (facts.own or is_shared)
 
 
 def _blocks_heartbeats(facts: Facts) -> bool:
@@ -98,6 +109,11 @@ def _unreplaced(ended: list[Heartbeat], running: list[Replica]) -> list[Heartbea
         else:
             lost.append(beat)
     return lost
+
+
+def _name(replica: Replica) -> str:
+    name = f"{'replica' if _serves(replica) else 'notifier'} {replica.host} (pid {replica.pid})"
+    return f"{name} at {replica.site}" if replica.site else name
 
 
 def _role(replica: Replica) -> tuple[str | None, bool]:

@@ -6,7 +6,7 @@ from nf.admin.health.facts import LATE_SECONDS, Facts
 from nf.admin.health.findings import Finding, Kind, Severity, advice
 from nf.base import clock
 from nf.base.words import counted, duration
-from nf.rx.procedures.operator.peers import RxPeer
+from nf.rx.procedures.operator.peers import PROBE_PREFIX, RxPeer
 
 _MOST_PEER_FINDINGS = 20
 
@@ -97,7 +97,8 @@ def _severity(peer: RxPeer, facts: Facts) -> Severity:
         return "warning"
     # A P-CSCF that has just connected has no role yet.
     roles = (peer.role, "unknown") if peer.role == "pcscf" else (peer.role,)
-    has_other = any(each.health == "up" and each.role in roles for each in facts.diameter.peers)
+    others = (each for each in facts.diameter.peers if not each.name.startswith(PROBE_PREFIX))
+    has_other = any(each.health == "up" and each.role in roles for each in others)
     return "critical" if peer.sessions or not has_other else "warning"
 
 
@@ -110,7 +111,8 @@ def _remedy(peer: RxPeer) -> str:
         retire += f" and nf rx end {option}" if peer.sessions else ""
         return (
             f"start the PCF, or mend the network. If it is gone for good, {retire}. This ends when"
-            " it answers, or an hour after its last use"
+            " it answers or leaves diameter.fallback, or if it is not listed there, an hour after"
+            " its last use"
         )
     action = "start it, or mend the network; only it can open the connection"
     if peer.sessions:

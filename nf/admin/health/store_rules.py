@@ -80,7 +80,7 @@ def _refusals(facts: Facts) -> Iterator[Finding]:
     for lack in store.lacks.fatal:
         yield advice(Kind.STORE_UNFIT, of_login, lack, lack, since)
     for lack in store.lacks.lesser:
-        yield advice(Kind.STORE_SETUP, "warning", lack, lack)
+        yield advice(Kind.STORE_SETUP, "warning", lack, lack, since)
 
 
 def _files(store: StoreFacts) -> Iterator[Finding]:

@@ -13,18 +13,19 @@ from http import HTTPStatus
 from typing import NamedTuple
 
 from nf.admin.health.findings import Finding, Kind, Severity
-from nf.base.words import counted
-from nf.ops.counts import UNROUTED, Answer, answers_in
+from nf.base.words import counted, duration
+from nf.ops.counts import UNROUTED, Answer, Outcome, answers_in
 from nf.ops.traffic import Tick
 
 _LATEST_TICKS = 2
-_MOST, _SOME = 0.5, 0.01
-_GRAVE, _MILD = 3, 5
-"""How many requests it takes to raise a finding: failures and calls, or misses and refusals."""
+_NEARLY_ALL, _MOST, _SOME = 0.95, 0.5, 0.01
+_GRAVE, _MILD, _MISSES = 3, 5, 10
+"""How many requests it takes to raise a finding: failures and calls, other refusals, or misses."""
+_NO_BINDING = "5065"
 _LINGER_SECONDS = 60
 _RECOVERED_SECONDS = 6
 
-_SEE_TRACE = "nf trace --errors shows the reason for each"
+_SEE_HISTORY = "nf history --errors shows the reason for each"
 _RESULTS = {
     "204": ("no binding matches", "check with nf bindings list that the PCFs register here"),
     "401": ("", "check the peers' access tokens against the oauth2 settings"),
@@ -59,6 +60,10 @@ class _Trouble:
     total: int
     commonest: Answer
     since: float
+    idle: float
+    """For how many seconds no request of the group has come."""
+    patience: float
+    """After how many such seconds it ends."""
 
     @property
     def is_most(self) -> bool:
@@ -71,21 +76,27 @@ def traffic_findings(ticks: Sequence[Tick]) -> Iterator[Finding]:
     answers = [(tick, found) for tick in ticks if (found := answers_in(tick.counts))]
     by_service: dict[str, list[_Requests]] = defaultdict(list)
     by_operation: dict[tuple[str, str], list[_Requests]] = defaultdict(list)
+    discoveries = []
     for tick, found in answers:
         services = _grouped(found, 1)
         for (service,), own in services.items():
-            failed = Counter({each: n for each, n in own.items() if each.outcome == "failed"})
-            by_service[service].append(_Requests(tick, own.total(), failed))
+            by_service[service].append(_Requests(tick, own.total(), _with(own, "failed")))
         for (name, operation), own in _grouped(found, 2).items():
-            bad = Counter({each: n for each, n in own.items() if each.outcome != "served"})
+            if (name, operation) == ("bsf", "discover"):
+                discoveries.append(_Requests(tick, own.total(), _with(own, "missed")))
             # No request without a route is ever served, so those are weighed against all others.
             total = found.total() if name == UNROUTED else own.total()
-            by_operation[name, operation].append(_Requests(tick, total, bad))
+            by_operation[name, operation].append(
+                _Requests(tick, total, _with(own, "failed", "refused"))
+            )
         if (UNROUTED,) not in services:
             by_operation[UNROUTED, UNROUTED].append(_Requests(tick, found.total(), Counter()))
     for name, series in sorted(by_service.items()):
         operations = {op: each for (of, op), each in sorted(by_operation.items()) if of == name}
         yield from _of_service(name, series, operations, ticks)
+    # An AF also asks about UEs that are on 4G or detached, so a healthy core has many misses.
+    if misses := _trouble(discoveries, ticks, _MISSES, _NEARLY_ALL):
+        yield _finding("bsf", "discover", misses)
     yield from _full_ports(ticks)
 
 
@@ -147,7 +158,8 @@ def _trouble(
     patience = max(_LINGER_SECONDS, last_bad - began) if series[-1].bad else _RECOVERED_SECONDS
     if now - last_bad >= patience:
         return None
-    return _Trouble(count, size, max(sorted(bad), key=bad.__getitem__), _onset(series, share))
+    commonest, idle = max(sorted(bad), key=bad.__getitem__), now - series[-1].tick.end
+    return _Trouble(count, size, commonest, _onset(series, share), idle, patience)
 
 
 def _onset(series: list[_Requests], share: float) -> float:
@@ -173,12 +185,13 @@ def _is_grave(answer: Answer) -> bool:
 def _finding(service: str, operation: str, trouble: _Trouble) -> Finding:
     answer = trouble.commonest
     meaning, action = _RESULTS.get(answer.result, ("", ""))
+    is_past = trouble.idle >= _RECOVERED_SECONDS
     kind, verb = {
-        "failed": (Kind.REQUESTS_FAIL, "fail"),
-        "missed": (Kind.DISCOVERIES_MISS, "find nothing"),
-    }.get(answer.outcome, (Kind.REQUESTS_REFUSED, "are refused"))
+        "failed": (Kind.REQUESTS_FAIL, "failed" if is_past else "fail"),
+        "missed": (Kind.DISCOVERIES_MISS, "found nothing" if is_past else "find nothing"),
+    }.get(answer.outcome, (Kind.REQUESTS_REFUSED, "were refused" if is_past else "are refused"))
     if service == UNROUTED:
-        group, verb = "requests", "are refused before they reach a service"
+        group, verb = "requests", f"{verb} before reaching a service"
         action = "check the API root and the paths that the peers use"
     elif service == "rx":
         group = f"{operation}s" if operation.isupper() else "Rx requests"
@@ -187,16 +200,21 @@ def _finding(service: str, operation: str, trouble: _Trouble) -> Finding:
     meaning = meaning or _PHRASES.get(answer.result, "")
     # Nobody repeats a refused registration, so its UE stays without voice.
     costs_service = _is_grave(answer) or operation == "register"
-    severity: Severity = "critical" if trouble.is_most and costs_service else "warning"
-    return Finding(
-        kind,
-        severity,
-        f"{service} {operation}".strip(),
+    # A phone on 4G has no binding, so this result is an outage only if hardly any call succeeds.
+    share = _NEARLY_ALL if answer.result == _NO_BINDING else _MOST
+    is_critical = costs_service and trouble.bad > share * trouble.total
+    severity: Severity = "critical" if is_critical else "warning"
+    what = (
         f"{'most' if trouble.is_most else 'some'} {group} {verb}: {trouble.bad:,} of the latest"
-        f" {trouble.total:,}, mostly with {answer.result}{f' ({meaning})' if meaning else ''}",
-        f"{action}; {_SEE_TRACE}" if action else _SEE_TRACE,
-        trouble.since,
+        f" {trouble.total:,}, mostly with {answer.result}{f' ({meaning})' if meaning else ''}"
     )
+    action = f"{action}; {_SEE_HISTORY}" if action else _SEE_HISTORY
+    if is_past:
+        what += f". None has come for {duration(trouble.idle)}, so it may be over"
+        action += (
+            f". This ends when one is served, or in {duration(trouble.patience - trouble.idle)}"
+        )
+    return Finding(kind, severity, f"{service} {operation}".strip(), what, action, trouble.since)
 
 
 def _full_ports(ticks: Sequence[Tick]) -> Iterator[Finding]:
@@ -212,6 +230,10 @@ def _full_ports(ticks: Sequence[Tick]) -> Iterator[Finding]:
                 "add workers, or raise the port's limit of connections and ulimit -n",
                 next(tick.start for tick in latest if tick.counts[name]),
             )
+
+
+def _with(answers: Counter[Answer], *outcomes: Outcome) -> Counter[Answer]:
+    return Counter({each: n for each, n in answers.items() if each.outcome in outcomes})
 
 
 def _grouped(answers: Counter[Answer], depth: int) -> dict[tuple[str, ...], Counter[Answer]]:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from nf.admin.health.traffic_rules import traffic_summary
 from nf.admin.inventory import LABELS
 from nf.admin.status import report_status
 from nf.console.charts import Box, Scale, ceiling
@@ -42,7 +41,6 @@ async def show(request: PageRequest) -> web.Response:
         report=report,
         facts=report.facts,
         labels=LABELS,
-        summary=traffic_summary(report.facts.ticks),
         traffic=traffic,
         minutes=minutes,
         plots=_plots(traffic[-minutes * _TICKS_A_MINUTE :]) if minutes else {},

@@ -4,15 +4,17 @@ import asyncio
 import contextlib
 import itertools
 import json
+import signal
 
 import httpx
 import pytest
 from playwright.async_api import expect
 
 from loadtest.rx.messages import BSF, PCSCF, aar, termination, voice
-from loadtest.stores import Deployment
+from loadtest.stores import Deployment, wait_until
 from nf.admin.status import report_status
-from nf.ops.component import running
+from nf.rx.procedures.n5 import pcfs
+from nf.store.patterns import presence
 from tests.console.conftest import page  # noqa: F401
 from tests.support.bindings import discover, register
 from tests.support.commands import invoke, invoke_patiently
@@ -41,14 +43,23 @@ class Watcher:
         return await eventually(is_printed, 40)
 
 
-def repeatedly(request):
+@contextlib.asynccontextmanager
+async def repeatedly(request):
+    """Repeats a request while the block runs. The last one is finished, and not cut short."""
+    numbers = list(range(3000))
+
     async def repeat():
-        for number in range(3000):
+        while numbers:
             with contextlib.suppress(httpx.TransportError, ConnectionError):
-                await request(number)
+                await request(numbers.pop())
             await asyncio.sleep(0.05)
 
-    return running([repeat])
+    repeating = asyncio.create_task(repeat())
+    try:
+        yield
+    finally:
+        numbers.clear()
+        await repeating
 
 
 @pytest.mark.parametrize(
@@ -80,6 +91,46 @@ async def test_each_refusal_of_writes_is_named(fault, mending, named):
             assert "The store takes no writes" in (await node.ops.get("/")).text
             redis.servers[0].call(*mending.split())
             assert (await report_status(node.app.services)).writable
+
+
+async def findings_of(node):
+    return {each.subject: each for each in (await report_status(node.app.services)).findings}
+
+
+async def test_a_dead_pcf_of_the_fallback_is_named_before_any_call(core, monkeypatch):
+    monkeypatch.setattr(pcfs, "PROBE_SECONDS", 0.05)
+    monkeypatch.setattr(presence, "_INTERVAL", 0.05)
+    async with N5Pcf() as pcf:
+        await pcf.stop()
+        node = await core.replica(fallback=[pcf.url])
+
+        async def is_named(wanted):
+            return (pcf.url in await findings_of(node)) == wanted
+
+        await eventually(lambda: is_named(True))
+        assert "No PCF is known to answer" in (await report_status(node.app.services)).evidence
+        await pcf.start()
+        await eventually(lambda: is_named(False))
+        assert not pcf.requests
+
+
+@pytest.mark.slow
+async def test_a_refused_file_and_a_pending_restart_are_named_and_clear(spawn, redis, tmp_path):
+    (file := tmp_path / "nf.toml").write_text("[log]\n")
+    server = await asyncio.to_thread(spawn, "serve", "--config", file, "--redis-url", redis.url)
+
+    def kinds():
+        printed = invoke_patiently("status", "--json", "--redis-url", redis.url).stdout
+        return [each["kind"] for each in json.loads(printed)["findings"]]
+
+    for text, wanted in [
+        ("[log]\nnonsense = 1", ["reload_failed"]),
+        ("[server]\nmax_connections = 77", ["restart_pending"]),
+        ("[log]\n", []),
+    ]:
+        file.write_text(text)
+        server.process.send_signal(signal.SIGHUP)
+        await asyncio.to_thread(wait_until, lambda wanted=wanted: kinds() == wanted, str(wanted))
 
 
 @pytest.mark.slow
@@ -120,7 +171,7 @@ async def test_peers_and_processes_that_die_are_named_and_clear(spawn, redis, co
             status=1,
         )
         assert f"pid {stopped.process.pid})" not in printed
-        assert "unknown time" not in printed
+        assert "or earlier" not in printed
         await eventually(lambda: server.metric("nf_health_findings", kind="peer_down") == 3)
 
         await pcf.start()

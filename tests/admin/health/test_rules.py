@@ -21,8 +21,8 @@ HIT, MISS, DOWN = "bsf discover 200", "bsf discover 204", "bsf discover 503"
 CALL, UNBOUND = "rx AAR 2001", "rx AAR 5065"
 
 
-def replica(pid, *, age=1000, workers=1, site=None):
-    return Replica("host", pid, "1", NOW - age, workers, True, site)
+def replica(pid, *, age=1000, workers=1, site=None, **members):
+    return Replica("host", pid, "1", NOW - age, workers, True, site, **members)
 
 
 def beat(of, age=1):
@@ -57,8 +57,10 @@ def named(judgement):
         ({HIT: 9000, UNBOUND: 9}, ["critical requests_refused rx AAR"]),
         ({"rx AAR 5063": 4, "rx AAR 5xxx": 4, CALL: 2}, ["critical requests_refused rx AAR"]),
         ({"rx AAR 3006": 50}, []),
-        ({MISS: 40, HIT: 10}, ["warning discoveries_miss bsf discover"]),
-        ({MISS: 20, HIT: 30}, []),
+        ({MISS: 99, HIT: 1}, ["warning discoveries_miss bsf discover"]),
+        ({MISS: 40, HIT: 10}, []),
+        ({MISS: 45, "bsf discover 400": 10, HIT: 45}, []),
+        ({UNBOUND: 7, CALL: 3}, ["warning requests_refused rx AAR"]),
         ({"bsf register 401": 9}, ["critical requests_refused bsf register"]),
         ({"pfd fetch 400": 9}, ["warning requests_refused pfd fetch"]),
         ({"none none 404": 50}, ["warning requests_refused none none"]),
@@ -83,13 +85,18 @@ def test_a_few_calls_that_all_fail_are_found_and_a_stray_error_is_not():
     def minutely(*results):
         return over(*(counts for result in results for counts in [{result: 1}, *[{}] * 19]))
 
-    assert named(minutely(CALL, UNBOUND, UNBOUND, UNBOUND)) == ["critical requests_refused rx AAR"]
+    assert named(minutely(UNBOUND, UNBOUND, UNBOUND)) == ["critical requests_refused rx AAR"]
+    assert named(minutely(CALL, UNBOUND, UNBOUND, UNBOUND)) == ["warning requests_refused rx AAR"]
     assert named(minutely(UNBOUND)) == named(minutely(CALL, UNBOUND, CALL, UNBOUND)) == []
     assert named(minutely(UNBOUND, UNBOUND, UNBOUND, CALL)) == []
 
 
 def test_a_burst_of_failures_with_nothing_after_it_lasts_a_minute():
     assert [bool(over({DOWN: 50}, *[{}] * idle).findings) for idle in (19, 20)] == [True, False]
+    (finding,) = over({DOWN: 50}, *[{}] * 15).findings
+    assert "requests failed: " in finding.what
+    assert "None has come for 45s" in finding.what
+    assert finding.action.endswith("or in 15s")
 
 
 def test_a_miss_by_supi_is_routine():
@@ -144,6 +151,20 @@ def test_a_full_store_hides_no_death_and_a_commands_own_login_is_no_outage():
     kinds = [each.kind.label for each in full.findings]
     assert kinds == ["store_refuses_writes", "no_worker", "replica_lost"]
     assert judge(facts(store={"refusals": {"r:1": "NOPERM"}})).level == "warning"
+
+
+@pytest.mark.parametrize(("login", "level"), [("ours", "critical"), ("theirs", "warning")])
+def test_a_refusal_of_the_replicas_login_is_critical_while_their_heartbeats_are_fresh(login, level):
+    store = {"refusals": {"r:1": "NOPERM"}, "login": "ours"}
+    (finding,) = judge(facts(store=store, heartbeats=[beat(replica(1, login=login))])).findings
+    assert finding.severity == level
+    assert finding.since == (NOW - 1 if level == "critical" else None)
+
+
+def test_a_probe_does_not_stand_in_for_the_only_pcscf():
+    gone = RxPeer("af", "pcscf", "diameter", "down", "it is gone")
+    peers = [gone, RxPeer("nf-probe.test", "unknown", "diameter", "up")]
+    assert judge(facts(diameter=DiameterState(peers=peers))).level == "critical"
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """This process's view of each PCF that has N5: how much waits for it, and whether it answers."""
 
 import asyncio
+import math
 from collections.abc import Awaitable
 from dataclasses import dataclass, field
 from time import monotonic
@@ -72,6 +73,16 @@ class Pcfs:
         self._settings = settings
         self._poster = poster
         self._pcfs: dict[str, _Pcf] = {}
+        self._listed: set[str] = set()
+        """The origins in `diameter.fallback`, which are watched whether or not they are used."""
+        self.reconfigure(settings)
+
+    def reconfigure(self, settings: DiameterSettings) -> None:
+        """Forgets the PCFs that have left `diameter.fallback`. A further use brings one back."""
+        before, self._listed = self._listed, set(map(origin_of, settings.fallback_urls))
+        for origin in before - self._listed:
+            if pcf := self._pcfs.get(origin):
+                pcf.used = -math.inf
 
     def health(self) -> dict[str, N5Health]:
         return {origin: pcf.health for origin, pcf in self._pcfs.items() if pcf.health}
@@ -94,17 +105,16 @@ class Pcfs:
         return await self._noted(origin, probing, is_use=is_use)
 
     async def watch(self) -> NoReturn:
-        """Probes the PCFs that are idle or have failed, and forgets those long out of use."""
+        """Probes the listed, idle or failed PCFs, and forgets the others that are out of use."""
         while True:
             await asyncio.sleep(PROBE_SECONDS)
             for origin, pcf in list(self._pcfs.items()):
-                if not pcf.waiting and monotonic() - pcf.used > REMEMBERED_SECONDS:
+                is_wanted = pcf.waiting or origin in self._listed
+                if not is_wanted and monotonic() - pcf.used > REMEMBERED_SECONDS:
                     del self._pcfs[origin]
-            probes = [
-                self.probe(origin, is_use=False)
-                for origin, health in self.health().items()
-                if health.problem or time() - health.at > PROBE_SECONDS
-            ]
+            known = self.health()
+            fresh = {o for o, h in known.items() if not h.problem and time() - h.at < PROBE_SECONDS}
+            probes = [self.probe(each, is_use=False) for each in {*known, *self._listed} - fresh]
             await asyncio.gather(*probes, return_exceptions=True)
 
     async def _noted(self, uri: str, asking: Awaitable[T], *, is_use: bool = True) -> T:

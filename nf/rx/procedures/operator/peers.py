@@ -21,8 +21,9 @@ Health = Literal["up", "suspect", "down", "unknown"]
 ROLES: dict[Role, str] = {"pcscf": "P-CSCF", "pcf": "PCF", "agent": "Agent", "unknown": "Unknown"}
 """The name of each role in a table, in the order in which peers are listed."""
 
-# A peer without sessions that stays for less, as `nf probe` does, is not missed afterwards.
+# A peer without sessions that stays for less is not missed afterwards, and nor is `nf probe`.
 _VISIT_SECONDS = 5
+PROBE_PREFIX = "nf-probe."
 _MOST_REMEMBERED = 1024
 _UNCONNECTED = "it is connected to no worker"
 
@@ -100,7 +101,7 @@ async def remember_peers(store: Store, workers: Sequence[Worker], peers: Sequenc
     for peer in peers:
         paths = reports.paths_to(peer)
         is_visit = peer.role == "unknown" and all(now - c.since < _VISIT_SECONDS for c in paths)
-        if peer.health == "up" and not is_visit:
+        if peer.health == "up" and not (is_visit or peer.name.startswith(PROBE_PREFIX)):
             dials_us = bool(paths) and not any(each.dialled for each in paths)
             kept[peer.name] = LastUp(now, peer.role, peer.via, dials_us)
     if kept != before:
