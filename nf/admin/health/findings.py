@@ -15,9 +15,9 @@ class Kind(Enum):
 
     STORE_UNREACHABLE = "The store cannot be reached", "NfRedisDown"
     STORE_RESTORING = "The store is being restored", "NfRedisDown"
+    SHARD_UNREACHABLE = "A part of the store cannot be reached", "NfRedisShardDown"
     STORE_REFUSES_WRITES = "The store takes no writes", "NfRedisRefusesWrites"
     STORE_UNFIT = "The store lacks a command that nf needs", "NfRedisRefusesWrites"
-    SHARD_UNREACHABLE = "A part of the store cannot be reached", "NfRedisShardDown"
     NO_WORKER = "No worker is serving", "NfNoWorkers"
     PEER_DOWN = "A peer of Rx is down", "NfRxPeerLost"
     REQUESTS_FAIL = "Requests fail", "NfRequestsNotServed"

@@ -182,3 +182,8 @@ def test_a_finding_without_a_time_of_its_own_has_that_of_its_first_sight():
         return judge(facts(bdt_overbooked=1, onsets=onsets)).findings[0].since
 
     assert [since(each) for each in ({"bdt_overbooked ": 5}, {}, None)] == [5, NOW, None]
+
+
+def test_a_lost_shard_comes_before_the_refusals_that_it_causes():
+    store = {"refusals": {"r:1": "CLUSTERDOWN"}, "unusable": {"r:2": "no answer"}}
+    assert judge(facts(store=store)).headline == "A part of the store cannot be reached"
