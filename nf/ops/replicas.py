@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from nf.base import clock
+from nf.base.errors import UserError
 from nf.base.settings import read_secret
 from nf.ops.component import running
 from nf.ops.listening import Listening
@@ -79,7 +80,11 @@ async def last_heartbeats(store: Store) -> list[Heartbeat]:
 def login_of(redis: RedisSettings) -> str:
     """A digest of the ACL user, which tells whether two processes have the same permissions."""
     in_url = parse_url(redis.url).username if redis.url else ""
-    user = read_secret(redis.username, redis.username_file) or in_url or "default"
+    try:
+        user = read_secret(redis.username, redis.username_file) or in_url or "default"
+    except UserError:
+        # The connections that are open outlast a file that has gone.
+        return ""
     return hashlib.blake2b(user.encode(), digest_size=4).hexdigest()
 
 
