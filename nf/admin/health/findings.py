@@ -15,9 +15,9 @@ class Kind(Enum):
 
     STORE_UNREACHABLE = "The store cannot be reached", "NfRedisDown"
     STORE_RESTORING = "The store is being restored", "NfRedisDown"
+    SHARD_UNREACHABLE = "A part of the store cannot be reached", "NfRedisShardDown"
     STORE_REFUSES_WRITES = "The store takes no writes", "NfRedisRefusesWrites"
     STORE_UNFIT = "The store lacks a command that nf needs", "NfRedisRefusesWrites"
-    SHARD_UNREACHABLE = "A part of the store cannot be reached", "NfRedisShardDown"
     NO_WORKER = "No worker is serving", "NfNoWorkers"
     PEER_DOWN = "A peer of Rx is down", "NfRxPeerLost"
     REQUESTS_FAIL = "Requests fail", "NfRequestsNotServed"
@@ -33,6 +33,8 @@ class Kind(Enum):
     ENDS_OWED = "A peer has not been told of ended calls", "NfRxEndsOwed"
     NRF_UNREGISTERED = "The NRF lacks a profile", "NfNrfRegistrationLost"
     REPLICAS_DISAGREE = "Replicas disagree", "NfNeedsAttention"
+    RELOAD_FAILED = "A settings file is refused", "NfReloadFailed"
+    RESTART_PENDING = "Changed settings wait for a restart", "NfNeedsAttention"
     BDT_OVERBOOKED = "Transfers are overbooked", "NfBdtOverbooked"
 
     def __init__(self, headline: str, alert: str) -> None:
