@@ -38,6 +38,7 @@ class Poster:
         self._guard = guard
         self._agent = agent
         self._scp = scp
+        self.has_scp = scp is not None
 
     async def post(self, delivery: Delivery) -> Response:
         """Sends a delivery, and returns the reply. Raises ClientError if there is none.

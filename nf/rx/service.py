@@ -84,7 +84,7 @@ class RxAgent:
         self._peers = peers = Peers(node, settings)
         tls = certificates.client_context if self.tls else None
         self._dialler = dialler = Dialler(peers, self._resolve, guard.allows, tls)
-        pcfs = Pcfs(settings, poster)
+        self._pcfs = pcfs = Pcfs(settings, poster)
         self._directory = directory = Directory(store, peers, dialler, pcfs.health)
         handover = Handover(store, peers, directory.own_id)
         sender = Sender(peers, dialler, directory, handover)
@@ -204,6 +204,7 @@ class RxAgent:
         self._peers.reconfigure(settings)
         self._dialler.reconfigure()
         self._fallback.reconfigure(settings)
+        self._pcfs.reconfigure(settings)
 
     async def _resolve(self, host: str, listed: bool) -> list[str]:
         """Resolves a PCF's host name. The `Guard` must allow its addresses, unless it is `listed`.

@@ -76,7 +76,9 @@ async def _look(services: Services, own: OwnReplica) -> bool:
             onsets = msgspec.json.encode(own.onsets)
             await services.store.write_even_if_full("SET", ONSETS, onsets, "EX", _ONSETS_SECONDS)
         with contextlib.suppress(StoreError):
-            await services.rx_status.remember(report.diameter.peers)
+            await services.rx_status.remember(
+                report.diameter.peers, services.settings.diameter.allow
+            )
     return report.complete
 
 

@@ -15,10 +15,8 @@ from nf.diameter import codes
 from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, avp, framed_length, identity
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings
+from nf.rx.procedures.operator.peers import PROBE_PREFIX
 from nf.rx.rules.avps import GROUPED, RX
-
-PREFIX = "nf-probe."
-"""How the Origin-Host of every probe begins."""
 
 # The cause that keeps a node from trying to connect to us again.
 _DO_NOT_WANT_TO_TALK_TO_YOU = 2
@@ -32,9 +30,9 @@ class HungUpError(FailedError):
 def own_name(settings: DiameterSettings) -> str:
     """The probe's Origin-Host. It is one that `diameter.allow` admits, if there is such a one."""
     allow = HostList(settings.allow)
-    usual = PREFIX + (settings.realm.decode() or "invalid")
-    names = [usual, *(name.replace("*.", PREFIX) for name in allow.names)]
-    return next((n for n in names if n.startswith(PREFIX) and allow.has_name(n)), usual)
+    usual = PROBE_PREFIX + (settings.realm.decode() or "invalid")
+    names = [usual, *(name.replace("*.", PROBE_PREFIX) for name in allow.names)]
+    return next((n for n in names if n.startswith(PROBE_PREFIX) and allow.has_name(n)), usual)
 
 
 class Greeting:
@@ -46,7 +44,9 @@ class Greeting:
         """The node's Origin-Host, once it has answered."""
         self._stream = stream
         self._settings = settings
-        self._node = Node(self.name.encode(), self.name.removeprefix(PREFIX).encode(), RX, GROUPED)
+        self._node = Node(
+            self.name.encode(), self.name.removeprefix(PROBE_PREFIX).encode(), RX, GROUPED
+        )
         self._address = ip_address(stream.writer.get_extra_info("sockname")[0])
         self._hop_ids = itertools.count(1)
 

@@ -7,6 +7,7 @@ from typing import Literal
 import msgspec
 
 from nf.base import clock
+from nf.base.hosts import HostList
 from nf.bsf.lookup import Ue
 from nf.rx import metrics
 from nf.rx.model import Route, Worker
@@ -88,9 +89,9 @@ class RxStatus:
         """Each peer with its health and its counts. In a cluster this may need every shard."""
         return await read_peers(self._store, await self.workers(), redirects=self._redirects)
 
-    async def remember(self, peers: Sequence[RxPeer]) -> None:
+    async def remember(self, peers: Sequence[RxPeer], allow: Sequence[str] = ()) -> None:
         """Notes which of the peers that `health` has just given are up."""
-        await remember_peers(self._store, await self.workers(), peers)
+        await remember_peers(self._store, await self.workers(), peers, HostList(allow))
 
     async def peers(self) -> DiameterState:
         """The Diameter connections of all workers."""

@@ -13,6 +13,7 @@ from playwright.async_api import expect
 from loadtest.rx.messages import BSF, PCSCF, aar, termination, voice
 from loadtest.stores import Deployment, wait_until
 from nf.admin.status import report_status
+from nf.runtime.changes import with_values
 from nf.rx.procedures.n5 import pcfs
 from nf.store.patterns import presence
 from tests.console.conftest import page  # noqa: F401
@@ -112,6 +113,17 @@ async def test_a_dead_pcf_of_the_fallback_is_named_before_any_call(core, monkeyp
         await pcf.start()
         await eventually(lambda: is_named(False))
         assert not pcf.requests
+        await pcf.stop()
+        await eventually(lambda: is_named(True))
+        node.app.reconfigure(with_values(node.app.settings, {"diameter.fallback": []}))
+        await eventually(lambda: is_named(False))
+
+
+async def test_a_pcf_behind_an_scp_is_not_called_up_without_an_answer(core, receiver):
+    tables = {"nrf": {"scp_uri": receiver.url}, "notifier": {"via_scp": True}}
+    pcfs_of_node = (await core.replica(tables, n5=True)).app.services.rx._pcfs
+    await pcfs_of_node.probe(receiver.url)
+    assert pcfs_of_node.health() == {}
 
 
 @pytest.mark.slow

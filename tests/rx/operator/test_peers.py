@@ -140,5 +140,9 @@ async def test_a_peer_that_had_dialled_us_is_missed_for_an_hour(services, store,
         assert await down() == {AF1, "idle.ims.test"}
         gone = (await report_status(services)).findings
         assert all(each.since and "an hour after it went" in each.action for each in gone[1:])
+        for others, missed in ((0, {AF1, "idle.ims.test"}), (1, {AF1})):
+            up = [RxPeer("new.ims.test", "unknown", "diameter", "up")] * others
+            await services.rx_status.remember(up, allow=[AF1, "new.ims.test"])
+            assert await down() == missed
         monkeypatch.setattr(operator_peers, "REMEMBERED_SECONDS", 0)
         assert await down() == set()

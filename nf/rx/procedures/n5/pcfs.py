@@ -100,7 +100,10 @@ class Pcfs:
         return self._noted(request.uri, self._poster.exchange(request, seconds))
 
     async def probe(self, origin: str, *, is_use: bool = True) -> float | None:
-        """Probes a PCF as `Poster.probe` does."""
+        """Probes a PCF as `Poster.probe` does. Behind an SCP, its health becomes unknown."""
+        if self._poster.has_scp:
+            self._pcf(origin).health = None
+            return None
         probing = self._poster.probe(origin, self._settings.timeout)
         return await self._noted(origin, probing, is_use=is_use)
 

@@ -8,6 +8,7 @@ from typing import Literal, cast
 import msgspec
 
 from nf.base import clock
+from nf.base.hosts import HostList
 from nf.base.words import counted
 from nf.rx.model import N5Health, PeerConnection, Worker
 from nf.rx.store.lists import SessionLists
@@ -24,6 +25,7 @@ ROLES: dict[Role, str] = {"pcscf": "P-CSCF", "pcf": "PCF", "agent": "Agent", "un
 # A peer without sessions that stays for less is not missed afterwards, and nor is `nf probe`.
 _VISIT_SECONDS = 5
 PROBE_PREFIX = "nf-probe."
+"""How the Origin-Host of every probe begins."""
 _MOST_REMEMBERED = 1024
 _UNCONNECTED = "it is connected to no worker"
 
@@ -93,11 +95,22 @@ async def read_peers(store: Store, workers: Sequence[Worker], *, redirects: bool
     return sorted(peers.values(), key=lambda peer: (list(ROLES).index(peer.role), peer.name))
 
 
-async def remember_peers(store: Store, workers: Sequence[Worker], peers: Sequence[RxPeer]) -> None:
-    """Notes which peers are up, so that one is missed when it goes. Only one process does so."""
+async def remember_peers(
+    store: Store, workers: Sequence[Worker], peers: Sequence[RxPeer], allow: HostList
+) -> None:
+    """Notes which peers are up, so that one is missed when it goes. Only one process does so.
+
+    A peer that `diameter.allow` no longer names has been retired, and is not missed. But if no
+    other of its role is up, the list may be mistaken.
+    """
     records, reports, now = PeerRecords(store), _Reports(workers), clock.time()
     listed, before = {peer.name for peer in peers}, await records.last_up()
     kept = {name: last for name, last in before.items() if name in listed or _is_recent(last)}
+    roles_up = {peer.role for peer in peers if peer.health == "up"}
+    for name, last in list(kept.items()) if allow.names else ():
+        is_allowed = any(map(allow.has_name, (name, *last.via)))
+        if last.dials_us and not is_allowed and last.role in roles_up:
+            del kept[name]
     for peer in peers:
         paths = reports.paths_to(peer)
         is_visit = peer.role == "unknown" and all(now - c.since < _VISIT_SECONDS for c in paths)
