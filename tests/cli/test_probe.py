@@ -90,7 +90,8 @@ def test_a_replica_that_is_stopped_in_order_is_skipped(spawn, nf, redis):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 async def test_a_signal_does_not_keep_it_from_removing_its_binding(node, redis, number):
     async def respond(request):
-        process.send_signal(number)
+        if request.method != "GET":
+            process.send_signal(number)
         await asyncio.sleep(0.2)
         reply = await node.http.request(
             request.method, request.path, json=request.json if request.body else None
