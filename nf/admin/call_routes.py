@@ -10,7 +10,6 @@ from nf.admin.calls import Filters, select
 from nf.base.errors import UserError
 from nf.base.paging import Page
 from nf.bsf.api.admin import UeNamed, criteria
-from nf.history.asking import pasted
 from nf.ops.audit import Audit
 from nf.ops.operations import Changing, Cursor, Limit, Operations
 from nf.rx.procedures.status import RxSession
@@ -52,7 +51,7 @@ def operations(services: Services) -> Operations:
     async def list_rx_sessions(query: RxListing) -> Page[RxSession]:
         """List the Rx sessions that match every parameter given. Those of a UE come newest first.
 
-        A page may be short or empty although `next` is set, and a session may come twice.
+        A page may be short or empty although `next` is set.
         """
         wanted = await select(services, filters_of(query))
         return await services.rx_search.page(wanted, query.limit, query.cursor)
@@ -71,5 +70,5 @@ def operations(services: Services) -> Operations:
 
 def filters_of(given: RxSelection) -> Filters:
     """The filters of a query or a body. A bad address is refused as in the other operations."""
-    criteria(UeNamed(address=given.address and pasted(given.address)))
+    criteria(UeNamed(address=given.address))
     return Filters(**{field.name: getattr(given, field.name) for field in fields(Filters)})

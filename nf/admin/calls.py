@@ -1,10 +1,11 @@
 """Listing and ending Rx sessions by an operator's filters. The BSF says which UE those name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 
 from nf.admin.ues import MOST_BINDINGS, names_of_ue
 from nf.base.errors import UserError
+from nf.base.pasted import pasted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
@@ -27,7 +28,7 @@ class Filters:
 
     def __post_init__(self) -> None:
         # An unset shell variable must not widen what is ended.
-        if blank := [name for name, value in self.given.items() if not value.strip()]:
+        if blank := [name for name, value in self.given.items() if not pasted(value)]:
             raise UserError(f"the filter {blank[0]} is empty")
 
     @property
@@ -35,30 +36,35 @@ class Filters:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def __str__(self) -> str:
-        return ", ".join(f"{name} {value.strip()}" for name, value in self.given.items())
+        return ", ".join(f"{name} {pasted(value)}" for name, value in self.given.items())
 
 
-async def select(services: Services, filters: Filters) -> Selection:
-    """The selection that the filters mean. Raises UserError for a bad address or a peer's name."""
+async def select(services: Services, filters: Filters, likely: Iterable[str] = ()) -> Selection:
+    """The selection that the filters mean. Raises UserError for a bad address or a peer's name.
+
+    `likely` are further identities under which the UE's sessions may be listed.
+    """
     names_peer = filters.pcscf or filters.pcf
     return Selection.of(
         str(filters),
         await services.rx_status.health() if names_peer else [],
-        ue=await _wanted_ue(services, filters),
+        ue=await _wanted_ue(services, filters, [*likely]),
         session=filters.session,
         pcscf=filters.pcscf,
         pcf=filters.pcf,
     )
 
 
-async def _wanted_ue(services: Services, filters: Filters) -> WantedUe | None:
+async def _wanted_ue(services: Services, filters: Filters, likely: list[str]) -> WantedUe | None:
     """The UE that the address, the SUPI and the GPSI all name, or None if none is given."""
-    names: list[str] = []
+    names = [*likely]
     tests: list[Callable[[Ue], bool]] = []
     has_all_names = filters.supi is not None
     for member in filters.given.keys() & {"address", "supi", "gpsi"}:
         wanted = Criteria(**{member: filters.given[member]})
-        bindings = (await services.bsf.search.page(wanted, MOST_BINDINGS, "")).items
+        bindings = await services.bsf.search.of_ue(wanted, MOST_BINDINGS)
+        if not (bindings or likely):
+            wanted.check_understood()
         names += names_of_ue(wanted, bindings)
         bound = [Ue(b.identity("supi"), b.identity("gpsi"), list(b.addresses)) for b in bindings]
         tests.append(_test_for(wanted, bound))

@@ -4,8 +4,9 @@ from dataclasses import asdict
 
 from nf.admin.calls import Filters
 from nf.admin.ues import interpretations
-from nf.bsf.procedures.operator.criteria import Criteria
-from nf.history.asking import OFF, pasted, ue_from, wanted_from
+from nf.base.pasted import pasted
+from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
+from nf.history.asking import OFF, ue_from, wanted_from
 from nf.history.call_search import CallSearch, WantedCalls
 from nf.history.search import HistoryPage, Wanted
 from nf.ops.times import Period
@@ -43,10 +44,19 @@ async def timeline(
     """The events of the UE that a search text names, and the criteria that have found them.
 
     `bound` are the criteria that have found a binding. Without one, a number may be a SUPI or a
-    GPSI, and the history decides.
+    GPSI, and the history decides. Raises CriterionError if the text is not understood.
     """
     candidates = [bound] if bound else [each for each in interpretations(text) if each.names_ue]
+    page, refusals = None, list[CriterionError]()
     for wanted in candidates:
-        if (page := await services.history.page(Wanted(wanted), limit, cursor)).items:
-            return wanted, page
-    return candidates[0], page
+        try:
+            found = await services.history.page(Wanted(wanted), limit, cursor)
+        except CriterionError as refusal:
+            refusals.append(refusal)
+            continue
+        if found.items:
+            return wanted, found
+        page = page or (wanted, found)
+    if not page:
+        raise refusals[0]
+    return page

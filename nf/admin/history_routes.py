@@ -7,8 +7,9 @@ from msgspec import Meta
 
 from nf.admin.call_routes import RxSelection, filters_of
 from nf.admin.history import call_search, notices_if_off, wanted_calls
+from nf.base.pasted import pasted
 from nf.bsf.api.admin import UeNamed
-from nf.history.asking import pasted, wanted_from
+from nf.history.asking import wanted_from
 from nf.history.call_documents import CallPage, Reasons
 from nf.history.search import HistoryPage
 from nf.ops.operations import Cursor, Limit, Operations

@@ -2,28 +2,37 @@
 
 import contextlib
 import re
-from dataclasses import dataclass
 
 from nf.admin.subscribers import SubscriberHealth, subscribers_to
 from nf.base.errors import NotFoundError
 from nf.base.paging import Page
+from nf.base.pasted import pasted, plain, sip_uri, unlabelled
+from nf.base.words import id_in
 from nf.bsf.model import BsfSubscription
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.bsf.procedures.operator.search import FoundBinding
+from nf.bsf.procedures.operator.spellings import (
+    ADDRESS_LABELS,
+    GPSI_LABELS,
+    SUPI_LABELS,
+    is_number,
+)
 from nf.bsf.rules import terms
 from nf.bsf.rules.record import is_id
-from nf.rx.procedures.status import RxSession
 from nf.sbi.types import INSTANCE_ID
 from nf.services import Services
 
 MOST_BINDINGS = 100
-_LABELLED = re.compile(r"(address|subnet|supi|gpsi|pcf)(?::\s*|\s+)(.+)", re.IGNORECASE | re.ASCII)
-
-
-@dataclass(frozen=True, slots=True)
-class UeDetails:
-    subscriptions: list[tuple[SubscriberHealth, BsfSubscription]]
-    rx_sessions: list[RxSession]
+_LABELS = {
+    "supi": SUPI_LABELS,
+    "gpsi": GPSI_LABELS,
+    "address": ADDRESS_LABELS,
+    "subnet": "subnet",
+    "pcf": "pcf",
+}
+_LIKE_AN_ADDRESS = re.compile(
+    r"[0-9]+(\.[0-9]*)+([/:].*)?|\[?[0-9a-f]*:[0-9a-f]*:[0-9a-f:./\]]*", re.IGNORECASE
+)
 
 
 def interpretations(text: str) -> list[Criteria]:
@@ -31,70 +40,77 @@ def interpretations(text: str) -> list[Criteria]:
 
     Raises CriterionError for a malformed value, such as an address that is not valid.
     """
-    text = text.strip()
-    if not text:
+    if not (bare := pasted(text)):
         return [Criteria()]
-    if labelled := _LABELLED.fullmatch(text):
-        return [Criteria(**{labelled[1].lower(): labelled[2]})]
-    if re.fullmatch(INSTANCE_ID, text):
-        return [Criteria(pcf_id=text)]
-    if re.match(r"(imsi|nai|gci|gli)-", text, re.IGNORECASE | re.ASCII):
-        return [Criteria(supi=text)]
-    if re.match(r"(msisdn-|extid-|\+)", text, re.IGNORECASE | re.ASCII):
-        return [Criteria(gpsi=text)]
+    for name, labels in _LABELS.items():
+        if (value := unlabelled(text, labels)) != bare:
+            return [Criteria(**{name: value})]
+    if re.fullmatch(INSTANCE_ID, bare):
+        return [Criteria(pcf_id=bare)]
+    if re.match(r"(imsi|nai|gci|gli)-", bare, re.IGNORECASE | re.ASCII):
+        return [Criteria(supi=bare)]
+    user = uri[0] if (uri := sip_uri(bare)) else plain(bare)
+    if re.match(r"msisdn-|extid-|\(?\+", user, re.IGNORECASE | re.ASCII):
+        return [Criteria(gpsi=bare)]
     found = []
-    if "@" in text or re.fullmatch(r"[0-9][0-9 ()-]*", text):
-        found = [Criteria(supi=text), Criteria(gpsi=text)]
+    if "@" in bare or (is_number(user) and not _LIKE_AN_ADDRESS.fullmatch(user)):
+        found = [Criteria(supi=bare), Criteria(gpsi=bare)]
     with contextlib.suppress(CriterionError):
-        address = Criteria(address=text)
-        if "/" not in text:
-            return [*found, address] if text.isdigit() else [address, *found]
+        return _as_address(bare, found)
+    if not found and _LIKE_AN_ADDRESS.fullmatch(bare):
+        return [Criteria(subnet=bare) if "/" in bare else Criteria(address=bare)]
+    try:
+        return found or [Criteria(pcf=bare)]
+    except CriterionError:
+        kinds = "an address, a subnet, a SUPI, a GPSI, a binding's Location or a PCF"
+        raise CriterionError("q", f"'{bare}' is not understood as {kinds}") from None
+
+
+def _as_address(text: str, identities: list[Criteria]) -> list[Criteria]:
+    """The readings of a text that is an address. Raises CriterionError if it is none."""
+    address = Criteria(address=text)
+    if "/" in text:
         # A UE's own IPv6 prefix is found at once, and a subnet only by reading every binding.
         own = ":" in text and (address.address_term or b"..")[1] >= 64
         return [address, Criteria(subnet=text)] if own else [Criteria(subnet=text)]
-    if not found and re.fullmatch(r"[0-9.]+(/.*)?|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:./]*", text):
-        return [Criteria(subnet=text) if "/" in text else Criteria(address=text)]
-    return found or [Criteria(pcf=text)]
+    if re.fullmatch(r"(\[.*\]|[0-9.]+):[0-9]+", text):
+        return [address, Criteria(pcf=text)]
+    return [*identities, address] if text.isdigit() else [address, *identities]
 
 
 async def look_up(
     services: Services, text: str, limit: int, cursor: str
 ) -> tuple[Criteria, Page[FoundBinding]]:
-    """Finds bindings by id, or by the first interpretation of the text that finds any.
+    """Finds bindings by id or Location, or by the first interpretation that finds any.
 
     Returns the criteria that were used, and one page of the bindings.
     """
     search = services.bsf.search
-    if is_id(text.strip().lower()):
-        with contextlib.suppress(NotFoundError):
+    if is_id(id_in(text)) or re.search("bindings/.", text, re.IGNORECASE):
+        try:
             return Criteria(), Page([await search.get(text)], None)
+        except NotFoundError as error:
+            if not is_id(id_in(text)):
+                raise CriterionError("q", str(error)) from None
         return Criteria(), Page([], None)
     candidates = interpretations(text)
     for wanted in candidates:
-        page = await search.page(wanted, limit, cursor)
-        if page.items or page.next:
-            return wanted, page
-    return candidates[0], page
+        # The history may still know an identity that is not understood.
+        with contextlib.suppress(CriterionError):
+            page = await search.page(wanted, limit, cursor)
+            # An address with a port is a UE's, unless a PCF is soon found there.
+            is_guess = wanted.pcf and candidates[1:] and not cursor
+            if page.items or (page.next and not is_guess):
+                return wanted, page
+    return candidates[0], Page([], None)
 
 
-async def ue_details(
-    services: Services, wanted: Criteria, bindings: list[FoundBinding] | None = None
-) -> UeDetails:
-    """The subscriptions and Rx sessions of the UE that `wanted` names.
-
-    The UE's bindings supply its other identities and addresses. A caller that has already found all
-    of those bindings passes them as `bindings`, which saves a search.
-    """
-    if bindings is None:
-        bindings = (await services.bsf.search.page(wanted, MOST_BINDINGS, "")).items
-    return UeDetails(
-        [
-            each
-            for supi in _supis(wanted, bindings)
-            for each in await subscribers_to(services, supi)
-        ],
-        await services.rx_status.sessions_of(names_of_ue(wanted, bindings)),
-    )
+async def subscriptions_of(
+    services: Services, wanted: Criteria, bindings: list[FoundBinding]
+) -> list[tuple[SubscriberHealth, BsfSubscription]]:
+    """The subscriptions to the UE that `wanted` names. Its bindings supply its SUPI."""
+    supis = _supis(wanted, bindings)
+    return [each for supi in supis for each in await subscribers_to(services, supi)]
 
 
 def names_of_ue(wanted: Criteria, bindings: list[FoundBinding]) -> list[str]:

@@ -1,7 +1,10 @@
 """Helpers for wording messages to the operator, and for reading an id that they have typed."""
 
 import difflib
+import re
 from collections.abc import Collection, Sequence
+
+from nf.base.pasted import unlabelled
 
 _MOST_LISTED = 10
 
@@ -27,7 +30,8 @@ def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
 
 def id_in(given: str) -> str:
     """The id in what an operator typed: one of our ids, or a Location that ends with it."""
-    return given.strip().rstrip("/").rpartition("/")[2].lower()
+    path = re.split("[?#]", unlabelled(given, "(?:< )?location|id"))[0]
+    return path.rstrip("/,;.").rpartition("/")[2].lower()
 
 
 def alternatives(unknown: str, known: Collection[str]) -> str:

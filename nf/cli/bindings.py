@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from nf.base.errors import NotFoundError, UnavailableError, UserError
+from nf.base.pasted import pasted
 from nf.base.words import counted, duration
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removed
@@ -34,13 +35,19 @@ def _only_one(ctx: click.Context, param: click.Parameter, values: Sequence[objec
     return values[0] if values else None
 
 
+def _instance_id(text: str) -> object:
+    return click.UUID(pasted(text))
+
+
 criterion_option = functools.partial(click.option, multiple=True, callback=_only_one)
 _CRITERIA = (
     criterion_option("--subnet", help="Holds an address of the UE, such as 10.45.0.0/16."),
     criterion_option("--supi", help="With or without imsi-."),
     criterion_option("--gpsi", help="With or without msisdn-."),
     criterion_option("--pcf", help="The PCF's name or IP address, with or without a port."),
-    criterion_option("--pcf-id", type=click.UUID, help="The PCF's NF instance id."),
+    criterion_option(
+        "--pcf-id", type=_instance_id, metavar="UUID", help="The PCF's NF instance id."
+    ),
     criterion_option("--dnn", help="The session's data network."),
     criterion_option("--ip-domain", help="The domain of the UE's IPv4 address."),
 )
@@ -130,6 +137,8 @@ def purge(settings: Settings, dry_run: bool, as_json: bool, **given: Any) -> Non
         removed = change_store(settings, run, dry_run=dry_run)
     except InterruptedRemovalError as error:
         raise _interruption_error(error, "Run the command again to remove the rest.") from None
+    if not removed.count:
+        wanted.check_understood()
     if dry_run:
         _show_sample(removed)
     if as_json:

@@ -1,8 +1,7 @@
 """Turning what an operator has typed or pasted into a search of the history."""
 
-import re
-
 from nf.base.errors import UserError
+from nf.base.pasted import pasted, session_in
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.events.parts import PARTS
 from nf.events.settings import HistorySettings
@@ -11,14 +10,6 @@ from nf.history.search import Wanted
 from nf.ops.times import Period
 
 OFF = "the history is off (history.enabled), so nothing new is kept"
-
-_QUOTED = re.compile("[\"'`\u201c\u2018](.*)[\"'`\u201d\u2019],?", re.DOTALL)
-
-
-def pasted(text: str) -> str:
-    """A value without the spaces and the quotes that were copied along with it."""
-    quoted = _QUOTED.fullmatch(text := text.strip())
-    return quoted[1].strip() if quoted else text
 
 
 def value_of(name: str, text: str | None) -> str | None:
@@ -41,7 +32,7 @@ def wanted_from(
     given: dict[str, str | None], period: Period, prefix: str = "", *, errors: bool = False
 ) -> Wanted:
     """The events of the UE and the `session` that are given."""
-    session = value_of(f"{prefix}session", given.get("session")) or ""
+    session = session_in(value_of(f"{prefix}session", given.get("session")) or "")
     return Wanted(ue_from(given, prefix), session, errors, since=period.since, until=period.until)
 
 

@@ -13,10 +13,10 @@ from dataclasses import dataclass, field, replace
 from nf.base import clock
 from nf.base.errors import NotFoundError
 from nf.base.paging import unknown_cursor
+from nf.base.pasted import session_in
 from nf.events.model import Event
 from nf.events.parts import CALLS, FAILED_CALLS
 from nf.events.store import EventStore
-from nf.history.asking import pasted
 from nf.history.call_documents import CallPage, Reasons, call_document, reason_count
 from nf.history.calls import Call, by_reason, calls_in
 from nf.history.matching import call_of
@@ -89,7 +89,7 @@ class CallSearch:
 
     async def of_session(self, session: str) -> list[Call]:
         """The calls that have had a Session-Id, the latest first."""
-        for spelling in filter(None, dict.fromkeys((session, pasted(session)))):
+        for spelling in filter(None, dict.fromkeys((session, session_in(session)))):
             if found := await self._history.newest(Wanted(session=spelling), MOST_EXAMINED):
                 await self._check_live(calls := calls_in(each.event for each in found))
                 return calls

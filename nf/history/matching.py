@@ -1,6 +1,6 @@
 """Which events belong to an address, a call or a subscriber. These rules do no I/O."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -33,6 +33,24 @@ def call_of(event: Subject) -> bytes:
     return name_for(event.session) if event.session else event.session_name
 
 
+def is_named(identities: Collection[str], ue: Ue) -> bool:
+    """Whether the UE has a subscriber's identities. A SUPI that is another's outweighs a GPSI."""
+    if ue.supi and any(name.startswith(SUPI_TYPES) for name in identities):
+        return ue.supi in identities
+    return ue.supi in identities or ue.gpsi in identities
+
+
+def is_own(identities: Collection[str], ue: Ue, *, failed: bool) -> bool | None:
+    """Whether a message is a subscriber's, or None if only its call or address can tell.
+
+    A success without its identities was not served by its binding. A P-CSCF's E.164 number that
+    has found no binding says nothing against it.
+    """
+    if is_named(identities, ue):
+        return True
+    return False if ue.supi or (ue.name and not failed) else None
+
+
 @dataclass(slots=True)
 class Subscriber:
     """What is known of one subscriber: its identities, bindings, addresses and calls.
@@ -55,10 +73,7 @@ class Subscriber:
         self._add_addresses(given)
 
     def is_named(self, ue: Ue) -> bool:
-        """Whether the UE is this one. A SUPI that is another's outweighs a GPSI."""
-        if ue.supi and any(name.startswith(SUPI_TYPES) for name in self.identities):
-            return ue.supi in self.identities
-        return ue.supi in self.identities or ue.gpsi in self.identities
+        return is_named(self.identities, ue)
 
     def learn(self, event: Subject, addresses: Iterable[Term]) -> None:
         """Takes note of an event that names this subscriber with these addresses."""
@@ -132,11 +147,6 @@ class Subscriber:
         return found
 
     def is_own(self, event: Subject) -> bool | None:
-        """Whether the event is this subscriber's, or None if only its call or address can tell.
-
-        A success without its identities was not served by its binding. A P-CSCF's E.164 number
-        that has found no binding says nothing against it.
-        """
-        if self.is_named(ue := ue_of(event)) or event.binding_id in self.binding_ids:
-            return True
-        return False if ue.supi or (ue.name and not event.failed) else None
+        """Like the function `is_own`, but an event of one of its bindings is its own too."""
+        has_binding = event.binding_id in self.binding_ids
+        return has_binding or is_own(self.identities, ue_of(event), failed=event.failed)

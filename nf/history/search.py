@@ -9,7 +9,7 @@ import contextlib
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import msgspec
@@ -32,12 +32,15 @@ MOST_OF_ONE_UE = 100_000
 """How many events, newest first, are examined for one subscriber."""
 
 _MOST_BINDINGS = 32
+_MOST_CALL_EVENTS = 5000
 # To look for more texts in a chunk takes longer than to decode it.
 _MOST_NEEDLES = 32
 # A SUPI leads to a GPSI, or the reverse. A second round finds what has only that.
 _MOST_ROUNDS = 2
 _IPV4 = re.compile(r"[0-9.]+")
 _LEARNT_PER_TURN = 256
+_UNNAMED_SECONDS = 86400
+"""How long after a call's other events one without a UE may come."""
 _CURSOR = re.compile(r"([0-9]{1,12}\.[0-9]{1,20})_([0-9a-f-]{1,40})_([0-9]{1,6})")
 
 _Test = Callable[[Subject], object]
@@ -99,6 +102,8 @@ class History:
 
     async def page(self, wanted: Wanted, limit: int, cursor: str = "") -> HistoryPage:
         found = await self.newest(wanted, limit + 1, cursor)
+        if not (found or cursor):
+            wanted.ue.check_understood()
         last = found[limit - 1] if len(found) > limit else None
         following = f"{last.time!r}_{last.chunk.decode()}_{last.place}" if last else None
         return HistoryPage(documents(found[:limit]), following, await self.notices(wanted))
@@ -116,11 +121,44 @@ class History:
         if identities := {*wanted.ue.supis, *wanted.ue.gpsis}:
             subscriber = await self._subscriber(wanted.ue, identities)
             own = await self.of_subscriber(subscriber, since, until)
-            return [each for each in own if each[:3] < before and admits(each.event)][:limit]
-        listed = await self._stored.listing(wanted.parts, since, until)
-        needle = wanted.session.encode()
-        needles = [needle, name_for(needle)] if needle else []
-        return await self._newest(listed, admits, needles, limit, before)
+            found = [each for each in own if each[:3] < before and admits(each.event)][:limit]
+        else:
+            listed = await self._stored.listing(wanted.parts, since, until)
+            needle = wanted.session.encode()
+            needles = [needle, name_for(needle)] if needle else []
+            found = await self._newest(listed, admits, needles, limit, before)
+        if wanted.ue.address_term and not wanted.only_calls:
+            since = found[-1].time if len(found) == limit else since
+            owned = {each[:3] for each in own} if identities else None
+            for each in await self._unnamed(wanted, since, until):
+                if each[:3] < before and (owned is None or each[:3] in owned):
+                    found.append(each)
+        return sorted(found, key=_order, reverse=True)[:limit]
+
+    async def _unnamed(self, wanted: Wanted, since: float, until: float) -> list[Found]:
+        """The events that name no UE, but whose call was last at the wanted address.
+
+        The deletion of a session at a PCF is one, since only the call's digest is known by then.
+        """
+        listed = await self._stored.listing((FAILED_CALLS, CALLS), since - _UNNAMED_SECONDS, until)
+        is_there = self._test(Wanted(wanted.ue), 0, until)
+        calls = Subscriber(set())
+        for each in await self._newest(listed, is_there, [], _MOST_CALL_EVENTS):
+            calls.learn(each.event, ())
+        if not (names := calls.calls):
+            return []
+        needles = [*names] if len(names) <= _MOST_NEEDLES else []
+        steps = await self._newest(
+            listed, lambda e: (e.session or e.session_name) in names, needles, _MOST_CALL_EVENTS
+        )
+        admits, found = self._test(replace(wanted, ue=Criteria()), since, until), []
+        was_there: dict[bytes, object] = {}
+        for each in reversed(steps):
+            if ue_of(event := each.event).name:
+                was_there[call_of(event)] = is_there(event)
+            elif was_there.get(call_of(event)) and admits(event):
+                found.append(each)
+        return found
 
     async def of_subscriber(
         self, subscriber: Subscriber, since: float = 0, until: float = math.inf
@@ -177,7 +215,7 @@ class History:
     async def _subscriber(self, named: Criteria, identities: set[str]) -> Subscriber:
         """A subscriber with what its present bindings say. They may be older than the history."""
         subscriber, asked = Subscriber(identities), Criteria(supi=named.supi, gpsi=named.gpsi)
-        for each in (await self._bindings.page(asked, _MOST_BINDINGS, "")).items:
+        for each in await self._bindings.of_ue(asked, _MOST_BINDINGS):
             ue = Ue(each.identity("supi"), each.identity("gpsi"), each.addresses)
             self.learn(subscriber, Subject(ue=ue, binding_id=each.id.encode()))
         return subscriber

@@ -13,10 +13,12 @@ from nf.base.errors import UserError
 from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import Search
+from nf.bsf.rules import terms
 from nf.bsf.rules.terms import Term
 from nf.bsf.rules.ue import address_term
 from nf.events.model import Ue
 from nf.history.documents import EventDocument
+from nf.history.matching import touched
 from nf.ops.component import running
 from nf.ops.replicas import live_replicas
 from nf.store.client import Store
@@ -108,17 +110,27 @@ class TraceClient:
         if self._refused:
             raise UserError(f"{MAX_WATCHES} traces are running, which is the limit")
 
-    def learn(self, ue: Ue) -> None:
-        """Adds the traced UE's other identities and addresses to the watch, so they match too."""
+    def learn(self, ue: Ue, *, is_bound: bool = False) -> None:
+        """Adds the traced UE's other identities and addresses to the watch, so they match too.
+
+        `is_bound` says that a search for the traced address has found this UE.
+        """
         watch = self._watch
-        if not watch.names(ue):
+        if watch.identities:
+            known, is_traced = watch.identities, watch.names(ue)
+        else:
+            known = watch.holders
+            is_traced = _is_one_ue(watch.network) and (
+                is_bound or bool(touched(ue, [watch.network]))
+            )
+        if not is_traced:
             return
-        names = [name for name in (ue.supi, ue.gpsi) if name and name not in watch.identities]
+        names = [name for name in (ue.supi, ue.gpsi) if name and name not in known]
         own = map(self._widened, filter(None, map(address_term, ue.addresses)))
-        terms = [term for term in dict.fromkeys(own) if term not in watch.addresses]
-        if names or terms:
-            watch.identities = [*watch.identities, *names][:_MOST_KNOWN]
-            watch.addresses = [*watch.addresses, *terms][-_MOST_KNOWN:]
+        new = [term for term in dict.fromkeys(own) if term not in watch.addresses]
+        if names or new:
+            known[:] = [*known, *names][:_MOST_KNOWN]
+            watch.addresses = [*watch.addresses, *new][-_MOST_KNOWN:]
             self._changed.set()
 
     def _receive(self, message: bytes | None) -> None:
@@ -155,25 +167,35 @@ class TraceClient:
             self._unread.put_nowait(Notice(text))
 
 
+def _is_one_ue(network: Term) -> bool:
+    """Whether this is an address or a UE's own prefix, rather than a subnet or nothing."""
+    shortest = {terms.IPV4: 32, terms.IPV6: terms.SUBNET_LENGTH}.get(network[:1], 0)
+    return bool(network) and network[1] >= shortest
+
+
 @contextlib.asynccontextmanager
 async def follow(
     store: Store, search: Search, wanted: Criteria, *, errors: bool
 ) -> AsyncIterator[TraceClient]:
     """Runs a trace for the length of the block. With `errors`, it shows only failures.
 
-    Of `wanted`, only the SUPI or GPSI and the address are used. The processes have had time to take
-    the watch when the block begins.
+    Of `wanted`, only the SUPI or GPSI and the address are used. A number that is given as both is
+    taken as either. The processes have had time to take the watch when the block begins.
     """
-    if wanted.supi is not None and wanted.gpsi is not None:
+    if None not in (wanted.supi, wanted.gpsi) and wanted.supi != wanted.gpsi:
         raise UserError("give a SUPI or a GPSI, and not both")
     identities = [*wanted.supis, *wanted.gpsis]
     network = search.widened(wanted.address_term or b"")
-    watch = Watch(secrets.token_hex(8), errors, network, identities)
+    watch = Watch(secrets.token_hex(8), errors, network, identities, by_gpsi=bool(wanted.gpsi))
     client = TraceClient(store, watch, search.widened)
-    if identities:
-        known = await search.page(Criteria(supi=wanted.supi, gpsi=wanted.gpsi), _MOST_KNOWN, "")
-        for each in known.items:
-            client.learn(Ue(each.identity("supi"), each.identity("gpsi"), each.addresses))
+    asked = [Criteria(supi=wanted.supi), Criteria(gpsi=wanted.gpsi)]
+    asked = [each for each in asked if each.names_ue] or [Criteria(address=wanted.address)]
+    known = [b for each in asked if each.names_ue for b in await search.of_ue(each, _MOST_KNOWN)]
+    if not known and len(asked) == 1:
+        wanted.check_understood()
+    for each in known:
+        ue = Ue(each.identity("supi"), each.identity("gpsi"), each.addresses)
+        client.learn(ue, is_bound=True)
     expected = sum(replica.workers + 1 for replica in await live_replicas(store))
     try:
         async with running([client.listen, client.renew]):

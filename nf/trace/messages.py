@@ -5,7 +5,7 @@ import msgspec
 from nf.bsf.rules.terms import Term
 from nf.events.model import Ue
 from nf.history.documents import EventDocument
-from nf.history.matching import touched
+from nf.history.matching import is_named, is_own, touched
 from nf.store.client import Store
 
 RENEW_SECONDS = 1.0
@@ -24,6 +24,10 @@ class Watch(msgspec.Struct):
     addresses: list[Term] = msgspec.field(default_factory=list, name="held")
     """That UE's addresses so far, for the messages that name no identity."""
     ended: bool = False
+    by_gpsi: bool = False
+    """A GPSI was asked for, so it counts with any SUPI."""
+    holders: list[str] = msgspec.field(default_factory=list)
+    """If only one address is traced, the identities of the UEs that have been found at it."""
 
     @property
     def needs_ue(self) -> bool:
@@ -31,15 +35,23 @@ class Watch(msgspec.Struct):
 
     def names(self, ue: Ue) -> bool:
         """Whether the UE has one of the watch's identities."""
-        return ue.supi in self.identities or ue.gpsi in self.identities
+        return is_named(self.identities, ue) or (self.by_gpsi and ue.gpsi in self.identities)
 
-    def admits(self, ue: Ue) -> bool:
+    def admits(self, ue: Ue, *, failed: bool) -> bool:
         """Whether a message about this UE belongs in the trace."""
-        if self.network and not touched(ue, [self.network]):
-            return False
-        if self.identities and (ue.supi or ue.gpsi):
-            return self.names(ue)
-        return not self.identities or bool(touched(ue, self.addresses))
+        is_there = not self.network or bool(touched(ue, [self.network]))
+        if self.identities:
+            return is_there and (self.names(ue) or self._is_at_address(self.identities, ue, failed))
+        if is_there:
+            return True
+        if not ue.addresses:
+            return is_named(self.holders, ue)
+        return self._is_at_address(self.holders, ue, failed)
+
+    def _is_at_address(self, identities: list[str], ue: Ue, failed: bool) -> bool:
+        """Whether a message has one of the known addresses, and is not another subscriber's."""
+        is_anothers = (ue.supi or ue.gpsi) and is_own(identities, ue, failed=failed) is False
+        return not is_anothers and bool(touched(ue, self.addresses))
 
 
 class Notice(msgspec.Struct):

@@ -105,7 +105,7 @@ class Tracer:
             watch = active.watch
             if (watch.errors and not event.failed) or _names_other(event, active.quoted):
                 continue
-            if watch.needs_ue and not watch.admits(ue := ue or ue_of(event)):
+            if watch.needs_ue and not watch.admits(ue := ue or ue_of(event), failed=event.failed):
                 continue
             if active.second != second:
                 active.second, active.shown = second, 0

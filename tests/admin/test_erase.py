@@ -9,6 +9,8 @@ from loadtest.rx.messages import ASR, STR, aar, subscriber, termination, voice
 from nf.bsf.rules import terms
 from nf.bsf.store.rollback import RollbackStore
 from nf.ops.audit import Audit, read_audit
+from nf.rx.procedures.status import is_shown, shown
+from nf.rx.store.routes import routes_of
 from nf.store.errors import StoreError
 from tests.support.bindings import (
     MBS_BINDINGS,
@@ -147,7 +149,7 @@ async def test_others_keep_the_same_address_the_same_gpsi_and_a_longer_supi(node
         for domain in ("east", "west", "north", "south")
     ]
     assert statuses == [204, 200, 200, 200]
-    left = await services.rx_status.sessions_of([V4])
+    left = map(shown, filter(is_shown, (await routes_of(services.store, V4)).values()))
     assert sorted((each.session_id, each.state) for each in left) == [
         ("nameless", "routed"),
         ("other", "routed"),

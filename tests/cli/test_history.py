@@ -63,3 +63,29 @@ async def test_bad_options_are_explained(run):
     ]:
         refused = await run(*line)
         assert (refused.exit_code, message in refused.stderr) == (2, True), refused.stderr
+
+
+async def test_each_command_takes_pasted_values_and_names_what_it_does_not_understand(core, redis):
+    def nf(*line):
+        return asyncio.to_thread(invoke, *line, "--redis-url", redis.url)
+
+    await core.pcf()
+    node = await core.replica()
+    path = await bind(node.http, gpsi="msisdn-491701234567")
+    await (await core.pcscf(node)).ask(aar("p;1", UE))
+    await history(node, 2)
+    ue = (("--gpsi", "0049 170 1234567"), ("--address", f"{UE}:5060"))
+    call = (("--session", 'Session-Id: "p;1"'),)
+    pcf = (("--pcf", f"'aaa://{PCF1}:3868;transport=tcp'"),)
+    for command, options in (
+        (("bindings", "find"), ue + pcf),
+        (("rx", "list"), ue + call + pcf),
+        (("history",), ue + call),
+    ):
+        for option in options:
+            assert SUPI in (await nf(*command, *option)).stdout, (command, option)
+    assert SUPI in (await nf("bindings", "delete", "--dry-run", f"Location: <{path}>")).stdout
+    for line in ("bindings list", "bindings purge", "rx list", "rx end --yes", "history"):
+        odd = await nf(*line.split(), "--supi", "OO101")
+        assert (odd.exit_code, "not understood" in odd.stderr) == (2, True), line
+    assert "not understood" in (await nf("bindings", "delete", UE)).stderr

@@ -119,6 +119,9 @@ async def test_a_translated_call_has_its_steps_at_the_pcf(core):
         await pcf.terminate()
         await pcscf.ask(messages.termination("s"))
         events = await history(node, 7, supi=SUPI, only_calls=True)
+        for more in ({}, {"supi": SUPI}):
+            assert await history(node, 7, address=UE, session="s", **more) == events
+        assert not await history(node, 0, address="10.45.0.3")
     assert [(e.onward, e.onward_result, e.pcf) for e in events[:2]] == [
         ("create", "201", pcf.url),
         ("update", "204", pcf.url),

@@ -65,7 +65,7 @@ def operations(search: Search, explainer: Explainer, removal: Removal) -> Operat
         """List the bindings that match every parameter given.
 
         A search that no index serves reads the store for a moment at each call. Its page may be
-        short or empty although `next` is set, and a binding may come twice.
+        short or empty although `next` is set.
         """
         return await search.page(criteria(query), query.limit, query.cursor)
 
@@ -91,6 +91,8 @@ def operations(search: Search, explainer: Explainer, removal: Removal) -> Operat
             raise UnavailableError(
                 f"{error.removed.count} were removed, and then {error}"
             ) from None
+        if not removed.count:
+            wanted.check_understood()
         return Purged(removed.count, query.dry_run, removed.bindings)
 
     @found.get("/bsf/discovery")

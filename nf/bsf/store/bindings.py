@@ -9,7 +9,7 @@ import asyncio
 import copy
 import functools
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from itertools import chain, starmap
+from itertools import chain, groupby, starmap
 from time import monotonic
 from typing import Generic, Self, TypeVar
 
@@ -38,8 +38,8 @@ from nf.store.client import Store
 from nf.store.commands import Script, form, lua, pairs
 from nf.store.errors import OutageError
 from nf.store.failover.standby import Standby, hit
-from nf.store.patterns.hashes import delete_if, deletion_if, swap
-from nf.store.patterns.scanning import START, Position, following, scan, scan_from
+from nf.store.patterns.hashes import delete_if, deletion_if, pages, swap
+from nf.store.patterns.scanning import BATCH, START, Position, scan, scan_from
 from nf.store.servers.pipeline import Reply
 from nf.store.steps import Command, Steps, Trip, complete
 
@@ -47,6 +47,7 @@ T = TypeVar("T")
 
 _INSERT = Script(lua(__file__, "insert"))
 _PROBES = 256
+_POSITION_DIGITS = 14
 
 Entry = tuple[bytes, Record]
 """A binding's id and its record."""
@@ -160,13 +161,23 @@ class BindingStore(Generic[M]):
         bucket = await self._store.read(*self.read_some(digest(term), size))
         return await self.holding(term, bucket), len(bucket) < 2 * size
 
-    async def of_pcf(self, pcf_id: str, start: Position = START) -> Walk[M]:
-        shard, cursor = start
-        while shard < len(terms.PCF_SHARDS):
-            term = terms.pcf(pcf_id, terms.PCF_SHARDS[shard])
-            reply = await self._store.read("HSCAN", self.key(term), cursor, "COUNT", 200)
-            shard, cursor = following(shard, reply[0])
-            yield (shard, cursor), await self.holding(term, reply[1])
+    async def of_pcf(self, pcf_id: str, start: Position = START, after: bytes = b"") -> Walk[M]:
+        """Yields a PCF's bindings in the order of their ids, which other writes cannot change.
+
+        A position is a shard and the first digits of an id. No id up to `after` is yielded.
+        """
+        after = max(after, b"%0*x" % (_POSITION_DIGITS, start[1]))
+        for shard in range(start[0], len(terms.PCF_SHARDS)):
+            term, hints = terms.pcf(pcf_id, terms.PCF_SHARDS[shard]), dict[bytes, bytes]()
+            async for page in pages(self._store, self.key(term), 1000):
+                hints |= page
+            ids, batch = sorted(name for name in hints if name > after), list[bytes]()
+            for digits, alike in groupby(ids, lambda name: name[:_POSITION_DIGITS]):
+                if len(batch) >= 2 * _PROBES:
+                    yield (shard, int(digits, 16)), await self.holding(term, batch)
+                    batch = []
+                batch += (part for name in alike for part in (name, hints[name]))
+            yield (shard + 1, 0), await self.holding(term, batch)
 
     async def at_addresses(self, network: Term, start: Position) -> Walk[M]:
         """Yields the bindings in a small IPv4 network, by asking for each of its addresses."""
@@ -184,19 +195,23 @@ class BindingStore(Generic[M]):
         found, own = await self.holding(address, bucket), terms.written(address)
         return [each for each in found if getattr(each.model, "ipv4_addr", "") == own]
 
-    async def all(self, start: Position) -> Walk[M]:
+    async def all(self, start: Position, size: int = BATCH) -> Walk[M]:
         """Yields every binding, some perhaps twice. It scans, so no peer's request may use it."""
-        async for position, keys in scan_from(self._store, self.prefix + b"*", start):
-            cursors, batch = dict.fromkeys(keys, b"0"), list[Binding[M]]()
-            while cursors:
-                asked = {key: self._records(key, at) for key, at in cursors.items()}
-                cursors = {}
-                for key, reply in asked.items():
-                    cursor, flat = await reply
-                    batch += starmap(self.parse, pairs(flat).items())
-                    if cursor != b"0":
-                        cursors[key] = cursor
-            yield position, batch
+        async for position, keys in scan_from(self._store, self.prefix + b"*", start, size):
+            yield position, await self.at_homes(key[-DIGEST_LENGTH:] for key in keys)
+
+    async def at_homes(self, homes: Iterable[bytes]) -> list[Binding[M]]:
+        """The bindings whose records are in the buckets with these digests."""
+        cursors, found = {self.prefix + home: b"0" for home in homes}, list[Binding[M]]()
+        while cursors:
+            asked = {key: self._records(key, at) for key, at in cursors.items()}
+            cursors = {}
+            for key, reply in asked.items():
+                cursor, flat = await reply
+                found += starmap(self.parse, pairs(flat).items())
+                if cursor != b"0":
+                    cursors[key] = cursor
+        return found
 
     def _records(self, key: bytes, cursor: bytes) -> Reply:
         """Scans a bucket for its records. Only a record's id begins with the bucket's digest."""

@@ -1,9 +1,9 @@
 """The pages that show calls, live and past, and the peers of Rx, and that end sessions."""
 
 import math
-from collections.abc import Callable
 from dataclasses import fields, replace
 from datetime import UTC
+from time import process_time
 from typing import Any
 
 from aiohttp import web
@@ -12,8 +12,9 @@ from nf.admin.calls import Filters, select
 from nf.admin.history import call_search, notices_if_off, wanted_calls
 from nf.base import clock
 from nf.base.errors import NotFoundError, UserError
+from nf.base.pasted import pasted
+from nf.console.pages.ues import CHEAP_SECONDS
 from nf.console.request import ROWS, PageRequest
-from nf.history.asking import pasted
 from nf.history.call_documents import call_document, written
 from nf.history.calls import Call
 from nf.history.diagram import arrows_of
@@ -29,7 +30,7 @@ _MOST_OTHERS = 20
 
 
 async def show(request: PageRequest) -> web.Response:
-    services, filters = request.services, _filters(request, pasted)
+    services, filters, began = request.services, _filters(request), process_time()
     found, error, status = None, "", 200
     past, past_error = dict[str, Any](), ""
     try:
@@ -46,6 +47,7 @@ async def show(request: PageRequest) -> web.Response:
     if past and (past["recent"].items or past["reasons"].items):
         # The filters may name a peer that only the history still knows.
         status = 200
+    searching = bool(found and found.next and len(found.items) < ROWS)
     return request.page(
         "calls",
         status,
@@ -54,14 +56,16 @@ async def show(request: PageRequest) -> web.Response:
         filters=filters,
         found=found,
         error=error,
-        rows=ROWS,
         past=past,
         past_error=past_error,
+        follows=not (searching or request["cursor"]) and process_time() - began < CHEAP_SECONDS,
+        searching=searching,
     )
 
 
 async def call(request: PageRequest) -> web.Response:
     """Shows the call that has a Session-Id. If several have had it, `time` says which."""
+    began = process_time()
     calls = await call_search(request.services).of_session(request["session"])
     if not calls:
         notices = notices_if_off(request.services)
@@ -77,6 +81,7 @@ async def call(request: PageRequest) -> web.Response:
         left_out=max(0, len(arrows) - _MOST_ARROWS),
         events=[document("", event) for event in shown.events[-_MOST_ARROWS:]],
         others=[call_document(each) for each in calls[:_MOST_OTHERS] if each is not shown],
+        follows=process_time() - began < CHEAP_SECONDS,
     )
 
 
@@ -119,9 +124,9 @@ def _call_at(calls: list[Call], time: str) -> Call:
     return min(calls, key=lambda each: min(abs(event.time - meant) for event in each.events))
 
 
-def _filters(request: PageRequest, clean: Callable[[str], str] = str) -> Filters:
+def _filters(request: PageRequest) -> Filters:
     """The filters in the query. A form also sends the fields that were left blank."""
-    given = {field.name: clean(request[field.name]) for field in fields(Filters)}
+    given = {field.name: request[field.name] for field in fields(Filters)}
     return Filters(**{name: value for name, value in given.items() if value.strip()})
 
 

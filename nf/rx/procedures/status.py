@@ -1,7 +1,7 @@
-"""The peers of all processes and the Rx sessions of a UE, for the operator and the gauges."""
+"""The peers of all processes, and an Rx session as the operator sees it."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import msgspec
@@ -15,7 +15,7 @@ from nf.rx.procedures.operator.peers import RxPeer, read_peers, remember_peers
 from nf.rx.rules import lifecycle
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.keys import WORKERS
-from nf.rx.store.routes import count_routes, routes_of
+from nf.rx.store.routes import count_routes
 from nf.sbi.types import format_time
 from nf.store.client import Store
 from nf.store.patterns.presence import Presence
@@ -106,12 +106,6 @@ class RxStatus:
         down = {pcf: why for w in workers for pcf, why in w.down.items() if pcf not in connected}
         held.sort(key=lambda each: (each.peer, each.host, each.pid))
         return DiameterState(len(workers), held, dict(sorted(down.items())))
-
-    async def sessions_of(self, ue_names: Iterable[str]) -> list[RxSession]:
-        """The sessions of these UEs, each named by its SUPI, or else its GPSI or first address."""
-        found = [await routes_of(self._store, name) for name in dict.fromkeys(ue_names)]
-        rows = [shown(route) for each in found for route in each.values() if is_shown(route)]
-        return list({each.session_id: each for each in rows}.values())
 
     async def refresh_gauges(self) -> None:
         metrics.PCFS_DOWN.set(len((await self.peers()).down))

@@ -1,7 +1,7 @@
 """The reads by which the operator counts sessions and pages through them. No peer waits for one."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from nf.base.clock import time
@@ -17,10 +17,6 @@ MOST_DELETIONS = 5000
 """How many of the waiting deletions are read to find their PCFs."""
 _SAMPLED = 4
 _FULL_UE_LIST = 32
-
-Position = tuple[int, bytes]
-"""A place in a list: a session's time in milliseconds, and its name."""
-START: Position = (0, b"")
 
 
 class Tally(NamedTuple):
@@ -55,25 +51,6 @@ async def waiting_deletions(store: Store) -> tuple[dict[bytes, Tally], bool]:
             known = found.get(pcf) or Tally(0, max(0, time() - float(at) / 1000))
             found[pcf] = Tally(known.size + 1, known.waited)
     return found, len(entries) <= MOST_DELETIONS
-
-
-async def listed_after(
-    store: Store, between: Between, after: Position
-) -> AsyncIterator[list[Position]]:
-    """A list's sessions after a position, in batches. One whose time is put off may come twice."""
-    count = BATCH
-    while True:
-        flat = await store.read(
-            "ZRANGEBYSCORE", between.key, after[0], "+inf", "WITHSCORES", "LIMIT", 0, count
-        )
-        read = [(int(float(at)), name) for name, at in zip(flat[::2], flat[1::2], strict=True)]
-        if batch := [position for position in read if position > after]:
-            yield batch
-            after = batch[-1]
-        if len(read) < count:
-            return
-        # The sessions that share the last one's time are read again.
-        count = BATCH + sum(at == after[0] for at, _ in read)
 
 
 async def any_ue_list_is_full(store: Store, ue_names: Iterable[str]) -> bool:

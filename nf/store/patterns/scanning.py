@@ -10,6 +10,8 @@ Position = tuple[int, int]
 """How far a walk has come: a part, such as a server, and a cursor within that."""
 
 START: Position = (0, 0)
+BATCH = 500
+"""About how many keys one step of a scan looks at."""
 
 
 async def scan(store: Store, pattern: bytes) -> AsyncIterator[list[bytes]]:
@@ -23,23 +25,18 @@ async def scan(store: Store, pattern: bytes) -> AsyncIterator[list[bytes]]:
 
 
 async def scan_from(
-    store: Store, pattern: bytes, start: Position
+    store: Store, pattern: bytes, start: Position, size: int = BATCH
 ) -> AsyncIterator[tuple[Position, list[bytes]]]:
     """Like `scan`, but each batch comes with the position to resume from, and may be empty."""
     await store.open()
     before = await _settled_slots(store)
     nodes, (at, cursor) = sorted(store.topology.primaries), start
     while at < len(nodes):
-        reply = await store.ask(nodes[at], "SCAN", cursor, "MATCH", pattern, "COUNT", 500)
-        at, cursor = following(at, reply[0])
+        reply = await store.ask(nodes[at], "SCAN", cursor, "MATCH", pattern, "COUNT", size)
+        at, cursor = at + (reply[0] == b"0"), int(reply[0])
         yield (at, cursor), reply[1]
     if await _settled_slots(store) != before:
         raise StoreError("slots moved while the cluster was being read; try again")
-
-
-def following(part: int, cursor: bytes) -> Position:
-    """The position after a batch from `part`. A `cursor` of 0 moves on to the next part."""
-    return part + (cursor == b"0"), int(cursor)
 
 
 async def _settled_slots(store: Store) -> list[Address | None]:

@@ -6,7 +6,6 @@ import pytest
 
 from nf.rx.procedures.operator import search
 from nf.rx.rules.lifecycle import Reason
-from nf.rx.store import overview
 from nf.rx.store.lists import Between
 from nf.store.errors import StoreError
 from tests.support.bindings import register
@@ -90,8 +89,8 @@ async def test_all_sessions_of_a_ue_end_although_its_own_list_holds_only_the_lat
 
 
 @pytest.mark.any_topology
-async def test_pages_miss_no_session_while_others_go(node, services, monkeypatch):
-    monkeypatch.setattr(overview, "BATCH", 3)
+async def test_pages_have_each_session_once_while_they_change(node, services, monkeypatch):
+    monkeypatch.setattr(search, "BATCH", 3)
     monkeypatch.setattr(search, "MOST_EXAMINED", 5)
     made = {f"{n:02}": await stored(services, f"{n:02}", (PCF1, N5)[n % 2]) for n in range(24)}
     for name, route in list(made.values())[:16]:
@@ -102,6 +101,10 @@ async def test_pages_miss_no_session_while_others_go(node, services, monkeypatch
         seen, cursor = seen + [each["sessionId"] for each in page["items"]], page["next"]
         for each in page["items"][::2]:
             services.rx_book.forget(*made[each["sessionId"]])
+        for each in page["items"][1::2]:
+            services.rx_book.list_live(*made[each["sessionId"]])
+        if waiting := sorted(made.keys() - set(seen)):
+            await services.rx_book.end_same(*made[waiting[0]], Reason.OPERATOR)
     assert sorted(seen) == list(made)
 
 

@@ -3,18 +3,18 @@
 import re
 from dataclasses import dataclass, fields
 from functools import cached_property
-from ipaddress import ip_network
 
 from nf.base.errors import UserError
+from nf.base.pasted import pasted, unlabelled
 from nf.bsf.model import AnyBinding, PcfBinding
+from nf.bsf.procedures.operator.spellings import address_in, gpsi_in, supi_in
 from nf.bsf.rules import terms
 from nf.bsf.rules.pcfs import Place, is_at, place
 from nf.bsf.rules.sessions import addresses
 from nf.bsf.rules.terms import Term
 
-_TYPED = re.compile(r"(?:imsi|nai|gci|gli|msisdn|extid)-", re.IGNORECASE | re.ASCII)
-_NUMBER = re.compile(r"\+?[0-9][0-9 ().-]*")
-_HOST = re.compile(r"[^\s/*,]+")
+_HOST = re.compile(r"[\w.:%-]+")
+_DIAMETER_URI = re.compile(r"\Aaaas?://([^:;]+).*", re.IGNORECASE)
 
 
 class CriterionError(UserError):
@@ -42,7 +42,19 @@ class Criteria:
     ip_domain: str | None = None
 
     def __post_init__(self) -> None:
+        for name in ("address", "subnet", "pcf_id", "pcf", "dnn", "ip_domain"):
+            if text := getattr(self, name):
+                object.__setattr__(self, name, pasted(text))
         _ = self.address_term, self.network, self._place
+
+    def check_understood(self) -> None:
+        """Raises CriterionError for an odd identity. Call it when a search has found nothing."""
+        if self.supi is not None and not supi_in(self.supi).is_understood:
+            example = "a SUPI such as imsi-001010000000001"
+            raise CriterionError("supi", f"'{self.supi}' is not understood as {example}")
+        if self.gpsi is not None and not gpsi_in(self.gpsi).is_understood:
+            example = "a GPSI such as +12025550100, with its country code"
+            raise CriterionError("gpsi", f"'{self.gpsi}' is not understood as {example}")
 
     @property
     def selective(self) -> bool:
@@ -57,26 +69,23 @@ class Criteria:
     def __str__(self) -> str:
         given = ((field.name, getattr(self, field.name)) for field in fields(self))
         return ", ".join(
-            f"{n.replace('_', ' ')} {value}" for n, value in given if value is not None
+            f"{n.replace('_', ' ')} {pasted(value)}" for n, value in given if value is not None
         )
 
     @cached_property
     def supis(self) -> list[str]:
-        return [] if self.supi is None else _spellings(self.supi, "imsi", "nai")
+        return [] if self.supi is None else supi_in(self.supi).spellings
 
     @cached_property
     def gpsis(self) -> list[str]:
-        return [] if self.gpsi is None else _spellings(self.gpsi, "msisdn", "extid")
+        return [] if self.gpsi is None else gpsi_in(self.gpsi).spellings
 
     @cached_property
     def address_term(self) -> Term | None:
         if self.address is None:
             return None
-        if network := _prefix(self.address):
-            return network
-        digits = self.address.replace("-", "").replace(":", "")
-        if re.fullmatch("[0-9A-Fa-f]{12}", digits):
-            return terms.mac(digits)
+        if term := address_in(self.address):
+            return term
         raise CriterionError("address", f"{self.address} is not an IPv4, IPv6 or MAC address")
 
     def admit(self, model: AnyBinding) -> bool:
@@ -99,7 +108,7 @@ class Criteria:
     def network(self) -> Term | None:
         if self.subnet is None:
             return None
-        if "/" in self.subnet and (network := _prefix(self.subnet)):
+        if "/" in self.subnet and (network := address_in(self.subnet)):
             return network
         reason = f"{self.subnet} is not a subnet such as 10.45.0.0/16 or 2001:db8::/48"
         raise CriterionError("subnet", reason)
@@ -108,34 +117,12 @@ class Criteria:
     def _place(self) -> Place | None:
         if self.pcf is None:
             return None
-        found = place(self.pcf.strip())
+        text = unlabelled(self.pcf, "pcf(?:fqdn|diamhost)?|(?:origin|destination)-host")
+        found = place(_DIAMETER_URI.sub(r"\1", text.rstrip(",;")))
         # What follows an address's slash is a prefix length, not the path of a URL.
         if _HOST.fullmatch(found.host) and ("//" in self.pcf or "/" not in self.pcf):
             return found
         raise CriterionError("pcf", f"'{self.pcf}' is not one host name, IP address or id")
-
-
-def _spellings(text: str, numeric: str, named: str) -> list[str]:
-    """The spellings to try for a SUPI or GPSI: as it was typed, and in the form of TS 29.571.
-
-    Text without a prefix gets the prefix `numeric` if it is a number, and otherwise `named`.
-    """
-    bare = text.strip()
-    if typed := _TYPED.match(bare):
-        meant = typed[0].lower() + bare[typed.end() :]
-    elif _NUMBER.fullmatch(bare):
-        meant = f"{numeric}-{re.sub('[^0-9]', '', bare)}"
-    else:
-        meant = f"{named}-{bare}"
-    return [spelling for spelling in dict.fromkeys((text, meant)) if spelling]
-
-
-def _prefix(text: str) -> Term | None:
-    try:
-        network = ip_network(re.sub(r"%[^/]*", "", text.strip()), strict=False)
-    except ValueError:
-        return None
-    return (terms.ipv4_network if network.version == 4 else terms.ipv6_prefix)(str(network))
 
 
 def _within(model: AnyBinding, network: Term) -> bool:

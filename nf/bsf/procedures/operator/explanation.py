@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 import msgspec
 
 from nf.bsf.procedures.discovery import Discovery
-from nf.bsf.procedures.operator.criteria import Criteria
+from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
@@ -46,7 +46,13 @@ class Explainer:
                 break
         parameters |= {"supi": supi or None, "gpsi": gpsi or None}
         query = urlencode({name: value for name, value in parameters.items() if value is not None})
-        return await self._of_parameters(query.encode())
+        verdict = await self._of_parameters(query.encode())
+        try:
+            if verdict.outcome == "miss":
+                wanted.check_understood()
+        except CriterionError as error:
+            verdict.why = str(error)
+        return verdict
 
     async def _of_parameters(self, query: bytes) -> Verdict:
         try:

@@ -1,6 +1,5 @@
 """The operator's search for bindings, and what a discovery would make of those found."""
 
-import re
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -11,21 +10,22 @@ import msgspec
 
 from nf.base import clock
 from nf.base.errors import NotFoundError
-from nf.base.paging import Page, unknown_cursor
+from nf.base.paging import Page
 from nf.base.words import id_in
 from nf.bsf.procedures.discovery import Discovery
 from nf.bsf.procedures.operator.criteria import Criteria
+from nf.bsf.procedures.operator.cursors import Cursor
 from nf.bsf.rules import terms
 from nf.bsf.rules.choice import advice, choose
 from nf.bsf.rules.kinds import MbsKind
 from nf.bsf.rules.matching import ADDRESS_KINDS, Filters, Query, Session
-from nf.bsf.rules.record import Binding, is_id
+from nf.bsf.rules.record import DIGEST_LENGTH, Binding, is_id
 from nf.bsf.rules.sessions import SessionKind
 from nf.bsf.rules.terms import Term
 from nf.bsf.settings import BsfSettings
 from nf.bsf.store.bindings import BindingStore, Walk
 from nf.sbi.types import format_time
-from nf.store.patterns.scanning import START, Position
+from nf.store.patterns.scanning import BATCH
 
 Advance = Callable[[int], None]
 """A callback that is told how many more bindings have been looked at."""
@@ -33,15 +33,12 @@ Advance = Callable[[int], None]
 PAGE_SECONDS = 0.3
 """How long the search for one page may scan."""
 _SHORTEST_PROBED = 20
-_CURSOR = re.compile(
-    r"([0-9]-[0-9]{1,5}-[0-9]{1,18})(?:-([0-9]-[0-9]{1,5}-[0-9]{1,18})-([0-9a-f]{32}))?"
-)
+_MOST_HOMES = 8
+"""How many buckets a cursor may name."""
 _PCF_NAMES = ("pcfFqdn", "pcfForUeFqdn", "pcfDiamHost", "pcfSmFqdn")
 _PCF_POINTS = ("pcfIpEndPoints", "pcfForUeIpEndPoints", "pcfSmIpEndPoints")
 
-_Place = tuple[int, ...]
-"""The number of a kind, and a position among its bindings."""
-_Batch = tuple[_Place, str, list[Binding[Any]]]
+_Batch = tuple[Cursor, str, list[Binding[Any]]]
 """Where to go on, the name of a kind, and bindings of that kind."""
 
 
@@ -126,6 +123,8 @@ class Search:
             found |= {binding.id: (kind, binding) for binding in batch}
             if len(found) > limit:
                 break
+        if not found:
+            wanted.check_understood()
         matches, several = list(found.values()), None
         as_a_query = (wanted.pcf, wanted.pcf_id, wanted.subnet) == (None, None, None)
         if wanted.address is not None and as_a_query and len(matches) > 1:
@@ -135,24 +134,38 @@ class Search:
 
     async def page(self, wanted: Criteria, limit: int, cursor: str) -> Page[FoundBinding]:
         """One page of matches. A scan has a time limit, so any page may be short or empty."""
-        if not (parts := _CURSOR.fullmatch(cursor or "0-0-0")):
-            raise unknown_cursor()
-        start, end, after = parts[1], parts[2], (parts[3] or "").encode()
+        page = await self._page(wanted, limit, Cursor.parse(cursor))
+        if not (page.items or cursor):
+            wanted.check_understood()
+        return page
+
+    async def of_ue(self, wanted: Criteria, limit: int) -> list[FoundBinding]:
+        """The first bindings of a UE, even if its identity is not understood."""
+        return (await self._page(wanted, limit, Cursor())).items
+
+    async def _page(self, wanted: Criteria, limit: int, at: Cursor) -> Page[FoundBinding]:
         found: list[FoundBinding] = []
-        deadline = monotonic() + PAGE_SECONDS
-        async for place, kind, batch in self._candidates(wanted, tuple(map(int, start.split("-")))):
-            # A batch that was cut short is read again. If it now ends elsewhere, all of it counts.
-            following = "-".join(map(str, place))
-            after = after if following == end else b""
-            new = {b.id: b for b in batch if b.id > after and wanted.admit(b.model)}
-            taken = sorted(new)[: limit - len(found)]
-            found += (FoundBinding.of(kind, new[name]) for name in taken)
-            if len(taken) < len(new):
-                return Page(found, f"{start}-{following}-{taken[-1].decode()}" if taken else start)
-            start = following
-            if monotonic() > deadline and not wanted.names_ue:
-                return Page(found, start)
-        return Page(found, None)
+        deadline, size = monotonic() + PAGE_SECONDS, BATCH
+        while True:
+            async for following, kind, batch in self._candidates(wanted, at, size):
+                new = {b.id: b for b in batch if b.id > at.after and wanted.admit(b.model)}
+                ids, room = sorted(new), limit - len(found)
+                if ids[room:] and not room:
+                    return Page(found, str(at))
+                homes = tuple(sorted({name[:DIGEST_LENGTH] for name in ids[room:]}))
+                if _scans(wanted) and len(homes) > _MOST_HOMES and size > 1:
+                    break
+                found += (FoundBinding.of(kind, new[name]) for name in ids[:room])
+                if homes:
+                    rest = following._replace(homes=homes) if _scans(wanted) else at
+                    return Page(found, str(rest._replace(after=ids[room - 1])))
+                at = following
+                if monotonic() > deadline and not wanted.names_ue:
+                    return Page(found, str(at))
+            else:
+                return Page(found, None)
+            # The rest of that batch would not fit in a cursor, so it is read in smaller ones.
+            size = max(1, size // 4)
 
     def widened(self, address: Term) -> Term:
         """The addresses that count as this one: its /64 with `bsf.match_ipv6_subnet`, or itself."""
@@ -166,7 +179,9 @@ class Search:
 
     async def by_id(self, name: str) -> tuple[str, Binding[Any]]:
         name = id_in(name)
-        for store in self._stores if is_id(name) else ():
+        if not is_id(name):
+            raise NotFoundError(f"'{name}' is not understood as a binding's id or Location")
+        for store in self._stores:
             if binding := await store.get(name.encode()):
                 return store.kind.name, binding
         raise NotFoundError(f"there is no binding {name}")
@@ -175,24 +190,31 @@ class Search:
         self, wanted: Criteria, examined: Advance
     ) -> AsyncIterator[tuple[str, list[Binding[Any]]]]:
         """Yields the matches in bounded batches. It scans the store if no index serves `wanted`."""
-        async for _, kind, batch in self._candidates(wanted, (0, *START)):
+        async for _, kind, batch in self._candidates(wanted, Cursor(), BATCH):
             examined(len(batch))
             yield kind, [binding for binding in batch if wanted.admit(binding.model)]
 
-    async def _candidates(self, wanted: Criteria, start: _Place) -> AsyncIterator[_Batch]:
+    async def _candidates(
+        self, wanted: Criteria, start: Cursor, size: int
+    ) -> AsyncIterator[_Batch]:
         if term := wanted.address_term:
             sessions, dnn = [], (wanted.dnn or "").lower()
             for supi, gpsi in product(wanted.supis or [""], wanted.gpsis or [""]):
                 filters = Filters(supi, gpsi, dnn, "", wanted.ip_domain)
                 sessions += await self._discovery.bindings(Query("", (term,), filters))
-            yield (len(self._stores), *START), SessionKind.name, sessions
+            yield Cursor(len(self._stores)), SessionKind.name, sessions
             return
-        position = start[1], start[2]
-        for number, store in list(enumerate(self._stores))[start[0] :]:
+        first = start.kind
+        for number, store in list(enumerate(self._stores))[first:]:
+            if number > first:
+                yield Cursor(number), store.kind.name, []
+            if start.homes:
+                rest = await store.at_homes(start.homes)
+                yield Cursor(number, start.position), store.kind.name, rest
             if not wanted.network or store.kind.name == SessionKind.name:
-                async for following, batch in _walk(store, wanted, position):
-                    yield (number, *following), store.kind.name, batch
-            position = START
+                async for following, batch in _walk(store, wanted, start, size):
+                    yield Cursor(number, following), store.kind.name, batch
+            start = Cursor()
 
     def _several(self, matches: list[Session]) -> SeveralMatches:
         if chosen := choose(matches, self._settings):
@@ -200,18 +222,30 @@ class Search:
         return SeveralMatches(len(matches), None, advice(matches, self._settings).filters)
 
 
-def _walk(store: BindingStore[Any], wanted: Criteria, start: Position) -> Walk[Any]:
+def _scans(wanted: Criteria) -> bool:
+    """Whether no index serves the criteria."""
+    return not (wanted.names_ue or _probed(wanted)) and wanted.pcf_id is None
+
+
+def _probed(wanted: Criteria) -> Term | None:
+    """The wanted subnet, if it is small enough to ask for each of its addresses."""
+    network = wanted.network or b""
+    return network if network.startswith(terms.IPV4) and network[1] >= _SHORTEST_PROBED else None
+
+
+def _walk(store: BindingStore[Any], wanted: Criteria, start: Cursor, size: int) -> Walk[Any]:
     """Reads the bindings of one kind that may match, through the best index for `wanted`."""
     if wanted.supi is not None:
-        return _having(store, [*map(terms.supi, wanted.supis)], start)
+        return _having(store, [*map(terms.supi, wanted.supis)], start.position[0])
     if wanted.gpsi is not None:
-        return _having(store, [*map(terms.gpsi, wanted.gpsis)], start)
-    network = wanted.network
-    if network and network.startswith(terms.IPV4) and network[1] >= _SHORTEST_PROBED:
-        return store.at_addresses(network, start)
-    return store.all(start) if wanted.pcf_id is None else store.of_pcf(wanted.pcf_id, start)
+        return _having(store, [*map(terms.gpsi, wanted.gpsis)], start.position[0])
+    if network := _probed(wanted):
+        return store.at_addresses(network, start.position)
+    if wanted.pcf_id is not None:
+        return store.of_pcf(wanted.pcf_id, start.position, start.after)
+    return store.all(start.position, size)
 
 
-async def _having(store: BindingStore[Any], spellings: list[Term], start: Position) -> Walk[Any]:
-    for at in range(start[0], len(spellings)):
+async def _having(store: BindingStore[Any], spellings: list[Term], start: int) -> Walk[Any]:
+    for at in range(start, len(spellings)):
         yield (at + 1, 0), await store.find(spellings[at])

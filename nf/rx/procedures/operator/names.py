@@ -7,6 +7,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from nf.base.errors import NotFoundError, UserError
+from nf.base.pasted import sip_uri, unlabelled
 from nf.base.words import listed
 from nf.rx.procedures.operator.peers import ROLES, Role, RxPeer
 
@@ -34,7 +35,7 @@ def names_of(text: str, role: Role, peers: Sequence[RxPeer]) -> frozenset[str]:
     """
     roles = (role, "unknown", "agent") if role == "pcscf" else (role, "unknown")
     known = [peer for peer in peers if peer.role in roles]
-    wanted, places = _place(text), {peer.name: _place(peer.name) for peer in known}
+    wanted, places = _place(_peer_in(text)), {peer.name: _place(peer.name) for peer in known}
     is_diameter = wanted.scheme in ("", "aaa", "aaas")
     bare = wanted._replace(scheme="")
     best_first = (
@@ -52,6 +53,13 @@ def names_of(text: str, role: Role, peers: Sequence[RxPeer]) -> frozenset[str]:
         hint = hint if places else "none is connected or has had sessions within the last hour"
         raise NotFoundError(f"no {ROLES[role]} is known as '{text.strip()}'; {hint}")
     return frozenset(found)
+
+
+def _peer_in(text: str) -> str:
+    """The peer in a pasted value. The port of a SIP URI is not that of Diameter."""
+    text = unlabelled(text, "p-?cscf|pcr?f|(?:origin|destination)-host").rstrip(",")
+    uri = sip_uri(text)
+    return _place(uri[1]).host if uri and not uri[0] else text
 
 
 def _place(text: str) -> _Place:

@@ -3,14 +3,16 @@
 import re
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
+from heapq import nsmallest
 
 from nf.base.paging import Page, unknown_cursor
+from nf.base.pasted import session_in
 from nf.rx.model import Route
 from nf.rx.procedures.operator.selection import Selection
 from nf.rx.procedures.status import RxSession, is_shown, shown
 from nf.rx.store.keys import name_for
-from nf.rx.store.lists import Between, SessionLists
-from nf.rx.store.overview import START, any_ue_list_is_full, listed_after
+from nf.rx.store.lists import SessionLists
+from nf.rx.store.overview import BATCH, any_ue_list_is_full
 from nf.rx.store.routes import read_routes, routes_of
 from nf.store.client import Store
 
@@ -22,9 +24,13 @@ MOST_EXAMINED = 10_000
 
 _CURSOR = re.compile(r"([0-9a-f]{32}|)-([0-9]{1,18})-([0-9a-f]{32})")
 _FAR_MICROSECONDS = 10**17
+_LISTED = b"0" * 32
 
 _Cursor = tuple[bytes, int, bytes]
-"""The digest of a list and a position in it. Sessions that are found directly have no digest."""
+"""A place in the order: sessions that are found directly by age, and then `_LISTED` ones by name.
+
+Only the name stays: each AAR moves a session on its list, and its end moves it to another list.
+"""
 
 
 class Search:
@@ -82,7 +88,7 @@ class Search:
         """The matching sessions that are found without a peer's list, and whether they are all."""
         routes: dict[bytes, Route] = {}
         if is_all := wanted.session_id is not None:
-            for spelling in (wanted.session_id, wanted.session_id.strip()):
+            for spelling in (wanted.session_id, session_in(wanted.session_id.decode()).encode()):
                 routes = routes or await read_routes(self._store, [name_for(spelling)])
         elif ue := wanted.ue:
             for name in ue.names:
@@ -102,29 +108,37 @@ class Search:
         for place in sorted(newest_first):
             if place > after and is_shown(newest_first[place]):
                 yield place, newest_first[place]
-        lists = [] if is_all else filter(wanted.may_be_on, await self._lists.all())
-        for digest, between in sorted((name_for(each.member), each) for each in lists):
-            if digest < after[0]:
-                continue
-            start = after[1:] if digest == after[0] else START
-            async for batch in listed_after(self._store, between, start):
-                routes = await read_routes(self._store, (n for _, n in batch if n not in direct))
-                for at, name in batch:
-                    route = routes.get(name)
-                    fits = route and _belongs(route, between) and wanted.admits(route)
-                    yield (digest, at, name), route if fits else None
+        names = [] if is_all else await self._listed(wanted, after[2] if after[0] else b"")
+        for start in range(0, len(names), BATCH):
+            batch = names[start : start + BATCH]
+            routes = await read_routes(self._store, (n for n in batch if n not in direct))
+            for name in batch:
+                route = routes.get(name)
+                fits = route and _is_listed(route) and wanted.admits(route)
+                yield (_LISTED, 0, name), route if fits else None
+
+    async def _listed(self, wanted: Selection, after: bytes) -> list[bytes]:
+        """The next names on the lists that may concern a selection, and one more than a page takes.
+
+        The lists of live sessions are read first, since a session goes from those to the others.
+        """
+        names: set[bytes] = set()
+        for between in sorted(filter(wanted.may_be_on, await self._lists.all()), key=all)[::-1]:
+            async for batch in self._lists.names(between):
+                names.update(name for name in batch if name > after)
+                if len(names) > 4 * MOST_EXAMINED:
+                    names = set(nsmallest(MOST_EXAMINED + 1, names))
+        return sorted(names)[: MOST_EXAMINED + 1]
 
 
-def _belongs(route: Route, between: Between) -> bool:
-    """Whether this is the one list under which a session is shown, since it may be on several."""
-    if not (ending := route.ending):
-        return route.is_live and between == (route.af_name, route.pcf_name)
-    return not between.pcf if ending.owes_af else ending.owes_pcf and not between.af
+def _is_listed(route: Route) -> bool:
+    """Whether a session still belongs on a list of live sessions, or of what a peer is owed."""
+    return route.ending.owes_af or route.ending.owes_pcf if route.ending else route.is_live
 
 
 def _parsed(cursor: str) -> _Cursor:
     if not cursor:
-        return (b"", *START)
+        return b"", 0, b""
     if not (parts := _CURSOR.fullmatch(cursor)):
         raise unknown_cursor()
     return parts[1].encode(), int(parts[2]), parts[3].encode()

@@ -14,6 +14,22 @@ from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
         ("supi", "001010001", ["001010001"]),
         ("supi", "nai-ue@example.org", ["ue@example.org", " nai-ue@example.org"]),
         ("gpsi", "msisdn-15550001", ["15550001", "+1 (555) 0001"]),
+        (
+            "supi",
+            "imsi-001010001",
+            ["IMSI: 001010001", "imsi-00101\u00a00001", "'imsi-001010001',"],
+        ),
+        (
+            "supi",
+            "imsi-001010000000001",
+            ["sip:001010000000001@ims.mnc001.mcc001.3gppnetwork.org"],
+        ),
+        ("gpsi", "msisdn-4917012", ["0049 170 12", "+49 (0)170/12", "tel:+49-170-12;x=y"]),
+        (
+            "gpsi",
+            "msisdn-4917012",
+            ["\u202a+49\u202f170\u201112\u202c", '"A" <sip:+4917012@a.test>'],
+        ),
         ("gpsi", "extid-ue@example.org", ["ue@example.org"]),
     ],
 )
@@ -23,6 +39,35 @@ def test_an_identity_needs_no_prefix(member, stored, typed):
         assert wanted.admit(PcfBinding(**{member: stored}))
         assert not wanted.admit(PcfBinding(**{member: stored + "1"}))
     assert not Criteria(**{member: ""}).admit(PcfBinding())
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed"),
+    [
+        (
+            "10.45.0.2",
+            ["10.45.0.2:5060", "\u201c10.45.0.2\u201d", "::ffff:10.45.0.2", "10.45.0.2,"],
+        ),
+        ("10.45.0.2", ["<sip:a@10.45.0.2:5060;transport=udp>", '"ipv4Addr": "10.45.0.2",']),
+        ("2001:db8::7", ["[2001:DB8::7]:5060", "[2001:db8::7]", "c=IN IP6 2001:db8::7"]),
+        ("aa-bb-cc-dd-ee-0f", ["aabb.ccdd.ee0f", "MAC AA:BB:CC:DD:EE:0F", "aa bb cc dd ee 0f"]),
+    ],
+)
+def test_an_address_may_be_pasted(clean, typed):
+    assert {Criteria(address=each).address_term for each in typed} == {
+        Criteria(address=clean).address_term
+    }
+
+
+@pytest.mark.parametrize(
+    "given",
+    [{"supi": text} for text in ("00101O0001", "imsi-", "msisdn-4917012", "+4917012", "bob")]
+    + [{"gpsi": text} for text in ("0170 12", "imsi-001010001", "+49 call me")],
+)
+def test_an_odd_identity_is_looked_for_but_not_understood(given):
+    assert Criteria(**given).admit(PcfBinding(**given))
+    with pytest.raises(CriterionError, match="not understood"):
+        Criteria(**given).check_understood()
 
 
 def test_a_subnet_holds_the_addresses_and_prefixes_wholly_within_it():
@@ -44,6 +89,7 @@ def test_a_subnet_holds_the_addresses_and_prefixes_wholly_within_it():
 @pytest.mark.parametrize(
     ("criterion", "text"),
     [("subnet", text) for text in ("", "10.45.0.0", "10.45/16", "10.45.0.0/33")]
+    + [("address", text) for text in ("192.168.100.256", "10.45.0.2:", "[::1")]
     + [("pcf", text) for text in ("", " ", "192.0.2.0/24", "*.example.org", "a,b")],
 )
 def test_what_could_never_match_is_refused(criterion, text):

@@ -1,0 +1,42 @@
+"""Reading a value that was pasted from a ticket, a log or a phone."""
+
+import re
+import unicodedata
+
+_OPENING, _CLOSING = "\"'`<\u201c\u201d\u201e\u2018\u00ab", "\"'`>\u201c\u201d\u2018\u2019\u00bb"
+_QUOTED = re.compile(f"[{_OPENING}](.*)[{_CLOSING}][,;.]?", re.DOTALL)
+_SIP_URI = re.compile(r"(?:^|<)(?:sips?:(?:([^@>]*)@)?([^;?>]+)|tel:([^;>]+))", re.IGNORECASE)
+
+
+def pasted(text: str) -> str:
+    """A value without the spaces, quotes and invisible marks that were copied along with it."""
+    text = "".join(each for each in text if unicodedata.category(each) != "Cf").strip()
+    quoted = _QUOTED.fullmatch(text)
+    return quoted[1].strip() if quoted and text[0] not in quoted[1] else text
+
+
+def unlabelled(text: str, labels: str) -> str:
+    """Like `pasted`, but it also drops a label such as `IMSI:`. `labels` is a pattern."""
+    label = rf"\A[\"']?(?a:{labels})(?:[\"']?\s*[:=]\s*|\s+)(?=\S)"
+    for given in (text.strip(), pasted(text)):
+        if found := re.match(label, given, re.IGNORECASE):
+            return pasted(given[found.end() :])
+    return pasted(text)
+
+
+def plain(text: str) -> str:
+    """A number or an address without typographic spaces and dashes, or a sentence's punctuation."""
+    return re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text)).rstrip(",;.")
+
+
+def sip_uri(text: str) -> tuple[str, str] | None:
+    """The user and the host of the `sip:` or `tel:` URI in a value or a header, if there is one."""
+    found = _SIP_URI.search(text)
+    return (
+        ((found[1] or found[3] or "").partition(";")[0].strip(), found[2] or "") if found else None
+    )
+
+
+def session_in(text: str) -> str:
+    """The Session-Id in a pasted value."""
+    return unlabelled(text, "session(?:-?id)?")
