@@ -67,18 +67,19 @@ async def _wanted_ue(services: Services, filters: Filters, likely: list[str]) ->
             wanted.check_understood()
         names += names_of_ue(wanted, bindings)
         bound = [Ue(b.identity("supi"), b.identity("gpsi"), list(b.addresses)) for b in bindings]
-        tests.append(_test_for(wanted, bound))
+        tests.append(_test_for(wanted, bound, likely))
         has_all_names = has_all_names or bool(bindings)
     if not tests:
         return None
     return WantedUe(sorted(set(names)), has_all_names, lambda ue: all(test(ue) for test in tests))
 
 
-def _test_for(wanted: Criteria, bound: list[Ue]) -> Callable[[Ue], bool]:
+def _test_for(wanted: Criteria, bound: list[Ue], likely: list[str]) -> Callable[[Ue], bool]:
     """A test of whether a session's UE is the one that a single criterion names.
 
     `bound` are the UEs of the bindings that match it. An address that has passed to another
-    subscriber names that subscriber, and no longer the one who had it before.
+    subscriber names that subscriber, and no longer the one who had it before, unless that is
+    one of `likely`.
     """
     supis, names = {ue.supi for ue in bound}, {ue.name for ue in bound}
 
@@ -87,7 +88,7 @@ def _test_for(wanted: Criteria, bound: list[Ue]) -> Callable[[Ue], bool]:
             return ue.supi in wanted.supis
         if ue.name in names:
             return True
-        if ue.supi and bound and "" not in supis:
+        if ue.supi and bound and "" not in supis and ue.supi not in likely:
             return False
         term = wanted.address_term
         return ue.gpsi in wanted.gpsis or bool(term and any(_holds(a, term) for a in ue.addresses))

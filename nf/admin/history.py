@@ -1,5 +1,6 @@
 """Searching the history by an operator's filters, for the admin API and the console."""
 
+import re
 from dataclasses import asdict
 
 from nf.admin.calls import Filters
@@ -30,7 +31,7 @@ async def wanted_calls(
         gpsis = ue_from({"gpsi": given.pop("gpsi")}).gpsis
     return WantedCalls(
         wanted_from(given, period, errors=errors),
-        pasted(reason).lower(),
+        re.sub("[ -]", "_", pasted(reason).lower()),
         gpsis,
         pasted(filters.pcscf or ""),
         pasted(filters.pcf or ""),
@@ -58,5 +59,5 @@ async def timeline(
             return wanted, found
         page = page or (wanted, found)
     if not page:
-        raise refusals[0]
+        raise refusals[-1]
     return page

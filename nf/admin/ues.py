@@ -50,7 +50,7 @@ def interpretations(text: str) -> list[Criteria]:
     if re.match(r"(imsi|nai|gci|gli)-", bare, re.IGNORECASE | re.ASCII):
         return [Criteria(supi=bare)]
     user = uri[0] if (uri := sip_uri(bare)) else plain(bare)
-    if re.match(r"msisdn-|extid-|\(?\+", user, re.IGNORECASE | re.ASCII):
+    if re.match(r"msisdn-|extid-|\(?\+", user, re.IGNORECASE | re.ASCII) or (uri and not uri[1]):
         return [Criteria(gpsi=bare)]
     found = []
     if "@" in bare or (is_number(user) and not _LIKE_AN_ADDRESS.fullmatch(user)):

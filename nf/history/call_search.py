@@ -20,6 +20,7 @@ from nf.events.store import EventStore
 from nf.history.call_documents import CallPage, Reasons, call_document, reason_count
 from nf.history.calls import Call, by_reason, calls_in
 from nf.history.matching import call_of
+from nf.history.reasons import is_known
 from nf.history.search import History, Wanted
 from nf.rx.procedures.operator.names import names_of
 from nf.rx.procedures.operator.peers import Role, RxPeer
@@ -74,6 +75,7 @@ class CallSearch:
             following = f"{calls[limit - 1].time!r}_{calls[limit - 1].name.decode()}"
         await self._check_live(calls := calls[:limit])
         notices = await self._history.notices(events)
+        notices += [] if calls or cursor else _doubts(wanted)
         return CallPage(list(map(call_document, calls)), following, notices)
 
     async def reasons(self, wanted: WantedCalls) -> Reasons:
@@ -81,6 +83,7 @@ class CallSearch:
         events = replace(wanted.events, only_calls=True, errors=True)
         calls, reached = await self._matching(replace(wanted, events=events), MOST_EXAMINED)
         notices = await self._history.notices(events)
+        notices += [] if calls else _doubts(wanted)
         if reached:
             since = format_time(int(clock.to_wall(reached)))
             notices.append(f"there are so many failures that only those since {since} are counted")
@@ -135,6 +138,25 @@ class CallSearch:
         for call in live:
             if not (call.name in routes and routes[call.name].is_live):
                 call.outcome = "ended"
+
+
+def _doubts(wanted: WantedCalls) -> list[str]:
+    """The filters that may be mistyped, for a search that has found nothing.
+
+    Raises CriterionError for an identity that is not understood.
+    """
+    wanted.events.ue.check_understood()
+    doubts = []
+    if wanted.reason and not is_known(wanted.reason):
+        doubts.append(f"'{wanted.reason}' is not a known reason")
+    named: dict[Role, str] = {"pcscf": wanted.pcscf, "pcf": wanted.pcf}
+    for role, text in named.items():
+        try:
+            if text:
+                names_of(text, role, wanted.peers)
+        except NotFoundError as error:
+            doubts.append(str(error))
+    return doubts
 
 
 def _with_peer(calls: list[Call], role: Role, text: str, peers: Sequence[RxPeer]) -> list[Call]:

@@ -125,5 +125,9 @@ _TABLE: dict[str, tuple[str, str]] = {
 _UNKNOWN = ("A later release has recorded this reason.", "Look it up in that release's manual.")
 
 
+def is_known(reason: str) -> bool:
+    return reason in _TABLE
+
+
 def explanation_of(reason: str) -> Explanation:
     return Explanation(*_TABLE.get(reason, _UNKNOWN))

@@ -21,7 +21,7 @@ _DAYS = {"yesterday": -1, "today": 0, "tomorrow": 1}
 _DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}|yesterday|today|tomorrow"
 _CLOCK = (
     r"(?P<hour>[0-9]{1,2})(?=:|\s*[ap]m)(?::(?P<minute>[0-9]{2})"
-    r"(?::(?P<second>[0-9]{2}(?:\.[0-9]+)?))?)?\s*(?P<half>[ap]m\b)?"
+    r"(?::(?P<second>[0-9]{2}(?:[.,][0-9]+)?))?)?\s*(?P<half>[ap]m\b)?"
 )
 _ZONE = r"z|utc|gmt|(?:utc|gmt)?[+-][0-9]{1,2}(?::?[0-9]{2})?|[a-z_]+(?:/[a-z_-]+){1,2}"
 _SPELLINGS = [
@@ -142,7 +142,7 @@ def _written(text: str) -> _Written | None:
     parts, seconds = found.groupdict(""), None
     if parts.get("hour"):
         hour, minute = int(parts["hour"]), int(parts["minute"] or 0)
-        second, half = float(parts["second"] or 0), parts["half"].lower()
+        second, half = float(parts["second"].replace(",", ".") or 0), parts["half"].lower()
         if hour > (12 if half else 23) or minute > 59 or second >= 61:
             raise ValueError
         hour = hour % 12 + 12 * (half == "pm") if half else hour

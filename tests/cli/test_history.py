@@ -89,3 +89,17 @@ async def test_each_command_takes_pasted_values_and_names_what_it_does_not_under
         odd = await nf(*line.split(), "--supi", "OO101")
         assert (odd.exit_code, "not understood" in odd.stderr) == (2, True), line
     assert "not understood" in (await nf("bindings", "delete", UE)).stderr
+
+
+async def test_a_search_for_calls_names_a_filter_that_may_be_mistyped(core):
+    node = await core.replica()
+    await (await core.pcscf(node)).ask(aar("p;1", UE))
+    await history(node, 1)
+
+    async def calls(**query):
+        return (await node.ops.get("/admin/v1/history/calls", params=query)).json()
+
+    assert len((await calls(reason="No binding", since="2020-01-01 08:00:01,123Z"))["items"]) == 1
+    assert (await calls(reason="nobinding"))["notices"] == ["'nobinding' is not a known reason"]
+    assert "no PCF is known as 'typo'" in (await calls(pcf="typo"))["notices"][0]
+    assert "not understood" in (await calls(supi="bob"))["detail"]

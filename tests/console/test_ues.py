@@ -77,7 +77,14 @@ async def test_a_pasted_value_finds_its_binding_or_is_not_understood(node, page)
     ):
         await page.goto(str(node.ops.build_request("GET", "/ues", params={"q": text}).url))
         assert SUPI in await page.locator("#rows").inner_text(), text
-    for text in ("my phone", "imsi-00101O", "tel:0170 1234567", "af;1;2", path[:-1]):
+    for text in (
+        "my phone",
+        "imsi-00101O",
+        "tel:0170 1234567",
+        "0170 1234567",
+        "af;1;2",
+        path[:-1],
+    ):
         await search(page, node, text)
         await expect(page.get_by_role("alert")).to_contain_text("not understood")
 
@@ -161,7 +168,9 @@ async def test_a_call_is_shown_with_its_subscriber_and_outlives_its_binding(core
         await pcscf.ask(aar(domain, UE, IP_Domain_Id=domain))
     for path in (*paths, None):
         await search(page, node, UE)
-        await expect(rows.filter(has_text="east")).to_contain_text(SUPI)
+        # While only the west has a binding, it is the history that leads to the east's call.
+        if history or path != paths[1]:
+            await expect(rows.filter(has_text="east")).to_contain_text(SUPI)
         await expect(rows.filter(has_text="west")).to_contain_text(OTHER)
         if path:
             await node.http.delete(path)

@@ -127,7 +127,7 @@ def _call_at(calls: list[Call], time: str) -> Call:
 def _filters(request: PageRequest) -> Filters:
     """The filters in the query. A form also sends the fields that were left blank."""
     given = {field.name: request[field.name] for field in fields(Filters)}
-    return Filters(**{name: value for name, value in given.items() if value.strip()})
+    return Filters(**{name: value for name, value in given.items() if pasted(value)})
 
 
 def _began(request: PageRequest) -> float | None:

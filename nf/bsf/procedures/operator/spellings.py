@@ -17,6 +17,8 @@ ADDRESS_LABELS = (
 
 _TYPED = re.compile("|".join(SUPI_TYPES + GPSI_TYPES), re.IGNORECASE | re.ASCII)
 _NUMBER = re.compile(r"\(?\+?[ (]?[0-9][0-9 ()./-]*")
+# No country has a mobile country code that begins with 0, but test networks have 001 and 002.
+_DIALLED = re.compile(r"\(?(?:\+|0(?!0[0-2]))")
 # TS 23.003 clause 13.3 derives this private identity from an IMSI.
 _OF_IMSI = re.compile(r"([0-9]{14,15})@ims\.mnc[0-9]+\.mcc[0-9]+\.3gppnetwork\.org", re.IGNORECASE)
 _WITH_PORT = re.compile(r"\[([^\]]+)\](?::[0-9]{1,5})?|([0-9]+(?:\.[0-9]+){3}):[0-9]{1,5}")
@@ -34,7 +36,7 @@ class Identity(NamedTuple):
 def supi_in(text: str) -> Identity:
     kind, value = _typed(text, SUPI_LABELS, "imsi-", "nai-")
     if kind == "imsi-" and _NUMBER.fullmatch(number := plain(value)):
-        return _identity(text, [kind + _digits(number)], is_understood="+" not in number)
+        return _identity(text, [kind + _digits(number)], is_understood=not _DIALLED.match(number))
     meant = [kind + value]
     if derived := _OF_IMSI.fullmatch(value):
         meant += [] if _TYPED.match(pasted(text)) else [f"imsi-{derived[1]}"]
