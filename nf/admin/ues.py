@@ -6,7 +6,7 @@ import re
 from nf.admin.subscribers import SubscriberHealth, subscribers_to
 from nf.base.errors import NotFoundError
 from nf.base.paging import Page
-from nf.base.pasted import pasted, plain, sip_uri, unlabelled
+from nf.base.pasted import PEER_LABELS, pasted, plain, sip_uri, unlabelled
 from nf.base.words import id_in
 from nf.bsf.model import BsfSubscription
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
@@ -28,7 +28,7 @@ _LABELS = {
     "gpsi": GPSI_LABELS,
     "address": ADDRESS_LABELS,
     "subnet": "subnet",
-    "pcf": "pcf",
+    "pcf": PEER_LABELS,
 }
 _LIKE_AN_ADDRESS = re.compile(
     r"[0-9]+(\.[0-9]*)+([/:].*)?|\[?[0-9a-f]*:[0-9a-f]*:[0-9a-f:./\]]*", re.IGNORECASE

@@ -7,6 +7,9 @@ _OPENING, _CLOSING = "\"'`<\u201c\u201d\u201e\u2018\u00ab", "\"'`>\u201c\u201d\u
 _QUOTED = re.compile(f"[{_OPENING}](.*)[{_CLOSING}][,;.]?", re.DOTALL)
 _SIP_URI = re.compile(r"(?:^|<)(?:sips?:(?:([^@>]*)@)?([^;?>]+)|tel:([^;>]+))", re.IGNORECASE)
 
+PEER_LABELS = r"(?:p-?cscf|pcr?f(?:fqdn|diamhost)?|(?:origin|destination)-host)(?!:[0-9]+(?:/|$))"
+"""The labels of a peer. In `pcf:7777`, `pcf` is a host's name and not a label."""
+
 
 def pasted(text: str) -> str:
     """A value without the spaces, quotes and invisible marks that were copied along with it."""

@@ -29,7 +29,8 @@ from nf.bsf.procedures.operator.criteria import CriterionError
         ("<sip:+491700000001@ims.example.org;user=phone>", ["gpsi"]),
         ("sip:001010000000001@10.45.0.2:5060", ["address", "supi", "gpsi"]),
         ("c=IN IP4 10.45.0.2", ["address"]),
-        ("pcf:10.0.0.1", ["pcf"]),
+        ("pcf:10.0.0.1", ["pcf 10.0.0.1"]),
+        ("pcf:7777", ["pcf pcf:7777"]),
         ("supi: anything", ["supi"]),
     ],
 )

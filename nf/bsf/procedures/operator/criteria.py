@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 from nf.base.errors import UserError
-from nf.base.pasted import pasted, unlabelled
+from nf.base.pasted import PEER_LABELS, pasted, unlabelled
 from nf.bsf.model import AnyBinding, PcfBinding
 from nf.bsf.procedures.operator.spellings import address_in, gpsi_in, supi_in
 from nf.bsf.rules import terms
@@ -117,7 +117,7 @@ class Criteria:
     def _place(self) -> Place | None:
         if self.pcf is None:
             return None
-        text = unlabelled(self.pcf, "pcf(?:fqdn|diamhost)?|(?:origin|destination)-host")
+        text = unlabelled(self.pcf, PEER_LABELS)
         found = place(_DIAMETER_URI.sub(r"\1", text.rstrip(",;")))
         # What follows an address's slash is a prefix length, not the path of a URL.
         if _HOST.fullmatch(found.host) and ("//" in self.pcf or "/" not in self.pcf):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from nf.base.errors import NotFoundError, UserError
-from nf.base.pasted import sip_uri, unlabelled
+from nf.base.pasted import PEER_LABELS, sip_uri, unlabelled
 from nf.base.words import listed
 from nf.rx.procedures.operator.peers import ROLES, Role, RxPeer
 
@@ -57,7 +57,7 @@ def names_of(text: str, role: Role, peers: Sequence[RxPeer]) -> frozenset[str]:
 
 def _peer_in(text: str) -> str:
     """The peer in a pasted value. The port of a SIP URI is not that of Diameter."""
-    text = unlabelled(text, "p-?cscf|pcr?f|(?:origin|destination)-host").rstrip(",")
+    text = unlabelled(text, PEER_LABELS).rstrip(",")
     uri = sip_uri(text)
     return _place(uri[1]).host if uri and not uri[0] else text
 

@@ -96,3 +96,8 @@ def test_what_could_never_match_is_refused(criterion, text):
     with pytest.raises(CriterionError) as refusal:
         Criteria(**{criterion: text})
     assert refusal.value.criterion == criterion
+
+
+@pytest.mark.parametrize("typed", ["pcf:7777", "PCF: pcf", "'http://pcf:7777/'", "aaa://pcf:3868"])
+def test_a_host_may_be_called_as_its_label_is(typed):
+    assert Criteria(pcf=typed).admit(PcfBinding(pcf_fqdn="pcf:7777"))
