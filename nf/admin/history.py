@@ -1,11 +1,13 @@
 """Searching the history by an operator's filters, for the admin API and the console."""
 
+import re
 from dataclasses import asdict
 
 from nf.admin.calls import Filters
 from nf.admin.ues import interpretations
-from nf.bsf.procedures.operator.criteria import Criteria
-from nf.history.asking import OFF, pasted, ue_from, wanted_from
+from nf.base.pasted import pasted
+from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
+from nf.history.asking import OFF, ue_from, wanted_from
 from nf.history.call_search import CallSearch, WantedCalls
 from nf.history.search import HistoryPage, Wanted
 from nf.ops.times import Period
@@ -29,7 +31,7 @@ async def wanted_calls(
         gpsis = ue_from({"gpsi": given.pop("gpsi")}).gpsis
     return WantedCalls(
         wanted_from(given, period, errors=errors),
-        pasted(reason).lower(),
+        re.sub("[ -]", "_", pasted(reason).lower()),
         gpsis,
         pasted(filters.pcscf or ""),
         pasted(filters.pcf or ""),
@@ -43,10 +45,19 @@ async def timeline(
     """The events of the UE that a search text names, and the criteria that have found them.
 
     `bound` are the criteria that have found a binding. Without one, a number may be a SUPI or a
-    GPSI, and the history decides.
+    GPSI, and the history decides. Raises CriterionError if the text is not understood.
     """
     candidates = [bound] if bound else [each for each in interpretations(text) if each.names_ue]
+    page, refusals = None, list[CriterionError]()
     for wanted in candidates:
-        if (page := await services.history.page(Wanted(wanted), limit, cursor)).items:
-            return wanted, page
-    return candidates[0], page
+        try:
+            found = await services.history.page(Wanted(wanted), limit, cursor)
+        except CriterionError as refusal:
+            refusals.append(refusal)
+            continue
+        if found.items:
+            return wanted, found
+        page = page or (wanted, found)
+    if not page:
+        raise refusals[-1]
+    return page

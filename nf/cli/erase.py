@@ -8,6 +8,7 @@ from nf.admin.erase.places import WAIT_SECONDS, Erased, erase_subscriber
 from nf.admin.erase.search import Subscriber
 from nf.base.errors import UserError
 from nf.base.words import counted
+from nf.bsf.procedures.operator.criteria import Criteria
 from nf.cli.bindings import criterion_option
 from nf.cli.options import change_store, dry_run_option, json_option, with_settings
 from nf.cli.terminal.output import print_json, print_line, print_warning
@@ -52,6 +53,8 @@ def erase(
         print_line(f"{meant} is in {found}.", err=True)
         click.confirm("Erase this subscriber, and end its calls?", abort=True, err=True)
     result = attempt(dry_run=dry_run)
+    if not result.summary:
+        Criteria(supi=supi).check_understood()
     if as_json:
         print_json(result)
     elif result.summary:
