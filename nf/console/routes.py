@@ -116,7 +116,7 @@ class _Console:
         if path in _SIGN_IN_AND_OUT:
             return await sign_in.enter_or_leave(request, tokens, SHOWING_PAGES | CHANGING_PAGES)
         roles = cookies.sign_ins(incoming.cookies, tokens).values()
-        request.role = next(iter(roles), None) if tokens else "admin"
+        request.role = "admin" if "admin" in roles or not tokens else next(iter(roles), None)
         if not request.role:
             return sign_in.ask(request)
         request.signed_in = bool(tokens)

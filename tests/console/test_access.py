@@ -2,6 +2,7 @@
 
 import time
 
+import aiohttp
 import pytest
 
 from nf.console import cookies, routes
@@ -99,3 +100,31 @@ async def test_without_a_token_only_a_loopback_name_is_served_under_a_strict_pol
 async def test_a_bad_upload_gets_a_page_that_says_so(node, options):
     for path in ("/pfds/upload", "/pfds/apply"):
         assert (await node.ops.post(path, **options)).status_code == 400
+
+
+async def test_the_trace_s_websocket_has_the_console_s_guards(serve):
+    async def handshake(node, headers):
+        url = f"{node.ops_url}/trace/events?all=1"
+        async with aiohttp.ClientSession() as session:
+            try:
+                async with session.ws_connect(url, headers=headers) as socket:
+                    return (await socket.receive_json())["status"].split()[0]
+            except aiohttp.WSServerHandshakeError as refusal:
+                return refusal.status
+
+    node, guarded = await serve(), await serve(ops=TOKENS)
+    assert await handshake(node, {"origin": node.ops_url}) == "Listening"
+    assert await handshake(node, {"host": "example.org", "origin": "http://example.org"}) == 403
+    # Without a sign-in, the client is led to the page that asks for one.
+    assert await handshake(guarded, {}) == 200
+    reader = {"cookie": (await sign_in(guarded, "look")).headers["set-cookie"].partition(";")[0]}
+    assert await handshake(guarded, reader) == "Listening"
+    for foreign in FOREIGN:
+        assert await handshake(node, foreign) == await handshake(guarded, reader | foreign) == 403
+
+
+async def test_a_reader_s_sign_in_at_another_console_takes_no_rights_from_an_admin(serve):
+    east, west = await serve(ops=TOKENS), await serve(ops=TOKENS | {"admin_token": "west"})
+    await sign_in(east, "s3cret")
+    east.ops.cookies.update((await sign_in(west, "look")).cookies)
+    assert "Read-only" not in (await east.ops.get("/audit")).text
