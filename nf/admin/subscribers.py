@@ -1,6 +1,5 @@
 """Listing the subscribers of every service with their delivery health, and ending subscriptions."""
 
-import contextlib
 import time
 from collections.abc import Callable, Sequence
 
@@ -80,8 +79,9 @@ async def delete_subscribers(
 ) -> list[SubscriberHealth]:
     """Ends these subscriptions, and returns them. Each is dropped as if it had failed too long.
 
-    An id may be given as its Location URI. If one is unknown, has ended, or is not of the given
-    `service`, none is ended. One that somebody else ends meanwhile is left out of the result.
+    An id may be given as its Location URI. If one is unknown, or is not of the given `service`,
+    none is ended. One that somebody else ends meanwhile is left out of the result. A BDT policy
+    outlives its warnings, so if they were already off, it is in the result and is not `active`.
     `deleted` is called as each one ends, so that the caller knows which have if the store fails.
     """
     wanted = set(map(id_in, ids))
@@ -91,8 +91,6 @@ async def delete_subscribers(
         found += ((producer, row) for row in await _rows(name, producer, named))
     if unknown := sorted(wanted - {row.id for _, row in found}):
         raise NotFoundError(f"no subscription has the id {', '.join(unknown)}; none was deleted")
-    if off := [row.id for _, row in found if not row.active]:
-        raise NotFoundError(f"the warnings of {', '.join(off)} are already off; none was deleted")
     rows = [row for _, row in found]
     check_seen(seen, seen_of(rows))
     if dry_run:
@@ -100,11 +98,15 @@ async def delete_subscribers(
     ended = []
     for producer, row in found:
         what = f"ended {row.service} subscription {row.id}"
-        with contextlib.suppress(NotFoundError):
+        try:
             async with audit.recording("subscriptions.delete", what, named_callback(row.uri)):
                 if not await producer.drop(row.id):
                     raise NotFoundError(row.id)
-            ended.append(row)
+        except NotFoundError:
+            if row.service == "bdt":
+                ended.append(msgspec.structs.replace(row, active=False))
+        else:
+            ended.append(msgspec.structs.replace(row, active=True))
             deleted(row)
             await producer.outbox.forget(row.id)
     if not ended:

@@ -74,7 +74,9 @@ def delete(
     rows = change_store(settings, end, dry_run=dry_run)
     _show(rows, as_json)
     verb = "Would delete" if dry_run else "Deleted"
-    print_line(f"{verb} {counted(len(rows), 'subscription')}.", err=as_json)
+    print_line(f"{verb} {counted(sum(row.active for row in rows), 'subscription')}.", err=as_json)
+    if off := [row.id for row in rows if not row.active]:
+        print_line(f"The warnings of {', '.join(off)} were already off.", err=True)
     if any(row.service == "bdt" for row in rows):
         print_line("A BDT policy keeps its booking: only its warnings are turned off.", err=True)
 

@@ -18,13 +18,14 @@ from urllib.parse import urlsplit
 
 import msgspec
 
+from nf.base import clock
 from nf.base.paging import Page, unknown_cursor
 from nf.notifier.producer import Subscriber
 from nf.sbi.message import Request
 from nf.sbi.types import format_milliseconds
 from nf.store.client import Store
 from nf.store.commands import Script, lua
-from nf.store.errors import NotReplicatedError, StoreError, StoreFullError
+from nf.store.errors import NotReplicatedError, ReplyError, StoreError, StoreFullError
 from nf.store.patterns.lease import LIVE_PREFIX
 
 log = logging.getLogger(__name__)
@@ -131,9 +132,16 @@ async def record_drop(store: Store, service: str, subscriber: Subscriber, why: s
     await audit.record("subscriptions.drop", what, named_callback(subscriber.uri))
 
 
-async def read_drops(store: Store, limit: int, since: float) -> list[Entry]:
-    """The entries of `record_drop` since a Unix time, newest first."""
-    rows = await store.read("XREVRANGE", _OF_NOTIFIERS, "+", int(since * 1000), "COUNT", limit)
+async def read_drops(store: Store, limit: int, seconds: float) -> list[Entry]:
+    """The entries of `record_drop` in the last `seconds`, newest first.
+
+    A Redis that forbids the reading has none. `nf status` reports that lack by itself.
+    """
+    since = int((clock.to_wall(clock.time()) - seconds) * 1000)
+    try:
+        rows = await store.read("XREVRANGE", _OF_NOTIFIERS, "+", since, "COUNT", limit)
+    except ReplyError:
+        return []
     return list(map(_entry, rows))
 
 

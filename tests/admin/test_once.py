@@ -6,8 +6,9 @@ import pytest
 
 from tests.bdt.consumer import create as negotiate
 from tests.bdt.consumer import wish
-from tests.pfd.support import subscribe
+from tests.pfd.support import provision, subscribe
 from tests.support.bindings import SUBSCRIPTIONS, SUPI, create, found, register
+from tests.support.node import eventually
 from tests.support.rx import PCF1
 from tests.support.sessions import stored
 
@@ -52,10 +53,37 @@ async def test_a_subscription_of_each_service_ends_once_and_its_callback_is_reco
     await negotiate(node.http, wish(notifUri=uri, warnNotifReq=True))
     for row in (await node.ops.get(f"{ADMIN}/subscriptions")).json()["items"]:
         path = f"/subscriptions/{row['id']}"
-        assert statuses(await at_once(nodes, "DELETE", path)) == [200, 404, 404, 404]
-        assert (await node.ops.delete(ADMIN + path)).status_code == 404
+        # A BDT policy is still there when its warnings are off.
+        again = 200 if row["service"] == "bdt" else 404
+        answers = await at_once(nodes, "DELETE", path)
+        assert statuses(answers) == [200, again, again, again]
+        assert sum(each.json().get("active", False) for each in answers) == 1
+        assert (await node.ops.delete(ADMIN + path)).status_code == again
     recorded = [(each["what"].split()[1], each["ues"]) for each in await entries(node)]
     assert sorted(recorded) == [(name, f"callback {CALLBACK}") for name in ("bdt", "bsf", "pfd")]
+
+
+async def test_a_policy_without_warnings_does_not_keep_others_from_ending(node, operator):
+    await subscribe(node.http, CALLBACK)
+    await negotiate(node.http, wish(notifUri=CALLBACK, warnNotifReq=False))
+    ids = [each["id"] for each in await operator.json("subscriptions", "list")]
+    ended = await operator.json("subscriptions", "delete", *ids)
+    assert [(each["service"], each["active"]) for each in ended] == [("pfd", True), ("bdt", False)]
+    assert [each["what"].split()[1] for each in await entries(node)] == ["pfd"]
+
+
+async def test_a_dropped_subscription_is_a_finding(serve, store, receiver):
+    node = await serve(notifier={"retry_initial": 0.02, "retry_max": 0.05, "drop_after": 0.1})
+    receiver.respond = lambda _: 503
+    await subscribe(node.http, receiver.url)
+    await provision(store, {"video": {"p": "u"}})
+
+    async def warnings():
+        findings = (await node.ops.get(f"{ADMIN}/status")).json()["findings"]
+        return [each["what"] for each in findings if each["alert"] == "NfSubscriptionDropped"]
+
+    await eventually(warnings)
+    assert await warnings() == ["1 subscription was dropped in the last hour"]
 
 
 async def test_the_command_searches_subscribers(node, operator):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from nf.nrf.state import State
+from nf.ops.audit import Entry
 from nf.ops.replicas import Heartbeat, Replica
 from nf.ops.traffic import Tick
 from nf.rx.procedures.status import DiameterState
@@ -14,6 +15,9 @@ from nf.store.servers.health import NodeHealth
 
 LATE_SECONDS = 300
 """A notification, or the news of a call's end, is late after this long."""
+DROPS_SECONDS = 3600
+"""A dropped subscription is a finding for this long, as it is an alert."""
+MOST_DROPS = 100
 
 
 class Backlog(msgspec.Struct, rename="camel"):
@@ -63,6 +67,8 @@ class Facts:
     ticks: list[Tick] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
     backlog: dict[str, Backlog] = field(default_factory=dict)
+    drops: list[Entry] = field(default_factory=list)
+    """The audit entries of the subscriptions that were lately dropped, newest first."""
     nrf: State = field(default_factory=lambda: State([], withdrawn=False))
     diameter: DiameterState = field(default_factory=DiameterState)
     bdt_disagreement: str = ""

@@ -30,6 +30,7 @@ class Kind(Enum):
     STORE_SETUP = "The store needs attention", "NfNeedsAttention"
     NO_NOTIFIER = "No notifier is live", "NfNeedsAttention"
     NOTIFICATIONS_LATE = "Notifications are late", "NfNotificationBacklog"
+    SUBSCRIPTION_DROPPED = "A subscription was dropped", "NfSubscriptionDropped"
     ENDS_OWED = "A peer has not been told of ended calls", "NfRxEndsOwed"
     NRF_UNREGISTERED = "The NRF lacks a profile", "NfNrfRegistrationLost"
     REPLICAS_DISAGREE = "Replicas disagree", "NfNeedsAttention"

@@ -5,11 +5,12 @@ from typing import Protocol, TypeVar
 
 import msgspec
 
-from nf.admin.health.facts import Backlog, Facts, StoreFacts
+from nf.admin.health.facts import DROPS_SECONDS, MOST_DROPS, Backlog, Facts, StoreFacts
 from nf.base import clock
 from nf.config import Settings
 from nf.notifier.outbox import Outbox
 from nf.nrf.state import read_state
+from nf.ops.audit import read_drops
 from nf.ops.replicas import OwnReplica, last_heartbeats, live_replicas, login_of
 from nf.ops.traffic import read_ticks, ticks_of
 from nf.services import SERVICES, Services
@@ -109,6 +110,7 @@ async def _gather(services: Services, own: OwnReplica | None) -> Facts:
     of_store.emptied = await ask(emptied_at(store), 0)
     if not any("XREVRANGE" in lack for lack in of_store.lacks.lesser):
         facts.ticks = await ask(read_ticks(store, own.traffic if own else ()), facts.ticks)
+        facts.drops = await ask(read_drops(store, MOST_DROPS, DROPS_SECONDS), [])
     if stored := await ask(store.read("GET", ONSETS), None):
         facts.onsets = msgspec.json.decode(stored, type=dict[str, float]) | (facts.onsets or {})
     facts.live = await ask(live_replicas(store), None)

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 
-from nf.admin.health.facts import LATE_SECONDS, Facts
+from nf.admin.health.facts import LATE_SECONDS, MOST_DROPS, Facts
 from nf.admin.health.findings import Finding, Kind, Severity, advice
 from nf.base import clock
 from nf.base.words import counted, duration
 from nf.rx.procedures.operator.peers import PROBE_PREFIX, RxPeer
+from nf.sbi.types import parse_date_time
 
 _MOST_PEER_FINDINGS = 20
 
 
 def service_findings(facts: Facts) -> Iterator[Finding]:
     yield from _backlogs(facts)
+    yield from _drops(facts)
     yield from _listed_pcfs(facts)
     yield from _nrf(facts)
     peers = list(_peers(facts))
@@ -42,6 +44,20 @@ def _backlogs(facts: Facts) -> Iterator[Finding]:
         else:
             late = f"{name} notifications are late: see nf subscriptions list"
             yield advice(kind, "warning", name, late, since)
+
+
+def _drops(facts: Facts) -> Iterator[Finding]:
+    if count := len(facts.drops):
+        subject = counted(count, "subscription was", "subscriptions were")
+        yield Finding(
+            Kind.SUBSCRIPTION_DROPPED,
+            "warning",
+            "",
+            f"{'at least ' * (count >= MOST_DROPS)}{subject} dropped in the last hour",
+            "see nf audit for the callback and the reason. A subscriber that is still in use must"
+            " subscribe again",
+            clock.from_wall(parse_date_time(facts.drops[-1].time).timestamp()),
+        )
 
 
 def _nrf(facts: Facts) -> Iterator[Finding]:

@@ -5,7 +5,7 @@ from collections import Counter
 from aiohttp import web
 
 from nf.admin.subscribers import delete_subscribers, list_subscribers, seen_of
-from nf.base import clock
+from nf.base.errors import NotFoundError
 from nf.base.paging import page_of
 from nf.console.request import ROWS, PageRequest
 from nf.ops.audit import KEPT, read_audit, read_drops
@@ -21,9 +21,7 @@ async def subscribers(request: PageRequest) -> web.Response:
     service = request["service"] if request["service"] in SERVICES else None
     rows = await list_subscribers(request.services, service, failing=False)
     matching = [row for row in rows if row.matches(request["q"])]
-    drops = await read_drops(
-        request.services.store, _DROPS_SHOWN + 1, clock.time() - _DROPS_SECONDS
-    )
+    drops = await read_drops(request.services.store, _DROPS_SHOWN + 1, _DROPS_SECONDS)
     return request.page(
         "subscribers",
         service=service,
@@ -42,6 +40,8 @@ async def unsubscribe(request: PageRequest) -> web.Response:
     rows = await delete_subscribers(
         request.services, [request["id"]], dry_run=dry_run, audit=request.audit, seen=request.seen
     )
+    if not rows[0].active:
+        raise NotFoundError("the warnings of this policy are already off, so nothing was changed")
     if dry_run:
         return request.page("unsubscribe", rows=rows, seen=seen_of(rows))
     return request.redirect("/subscribers", done="subscription")
