@@ -128,3 +128,11 @@ async def test_a_reader_s_sign_in_at_another_console_takes_no_rights_from_an_adm
     await sign_in(east, "s3cret")
     east.ops.cookies.update((await sign_in(west, "look")).cookies)
     assert "Read-only" not in (await east.ops.get("/audit")).text
+
+
+async def test_a_sign_in_that_has_ended_is_not_called_a_wrong_token(serve):
+    node = await serve(ops=TOKENS)
+    asked = (await node.ops.post("/ues/delete", follow_redirects=True)).text
+    assert "The change was not made" in asked
+    assert "not the token" not in asked
+    assert "not the token" in (await sign_in(node, "wrong")).text
