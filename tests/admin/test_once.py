@@ -46,6 +46,7 @@ async def nodes(serve):
     return [await serve(), await serve()]
 
 
+@pytest.mark.any_topology
 async def test_a_subscription_of_each_service_ends_once_and_its_callback_is_recorded(nodes):
     node, uri = nodes[0], f"{CALLBACK}?key=s3cret"
     await create(node.http, SUBSCRIPTIONS, bsf_subscription(uri))
@@ -72,6 +73,7 @@ async def test_a_policy_without_warnings_does_not_keep_others_from_ending(node, 
     assert [each["what"].split()[1] for each in await entries(node)] == ["pfd"]
 
 
+@pytest.mark.any_topology
 async def test_a_dropped_subscription_is_a_finding(serve, store, receiver):
     node = await serve(notifier={"retry_initial": 0.02, "retry_max": 0.05, "drop_after": 0.1})
     receiver.respond = lambda _: 503
