@@ -46,7 +46,7 @@ class Proposal(msgspec.Struct):
 async def upload(request: PageRequest) -> web.Response:
     """Shows a preview of what an uploaded catalogue file would change."""
     if not request.confirmed:
-        return request.redirect("/pfds")
+        return request.redirect("/pfds", done=request["done"])
     form = await request.form()
     if not (file := form.get("file", Field())).filename:
         raise UserError("choose a file first")
@@ -75,7 +75,7 @@ async def edit(request: PageRequest) -> web.Response:
         text = (await request.form()).get("text", Field()).data
         return await _preview(request, text, _proposal(request))
     if not (name := request["id"]):
-        return request.redirect("/pfds")
+        return request.redirect("/pfds", done=request["done"])
     entries, origin = await request.services.pfd.catalogue.taken(name)
     written = await asyncio.to_thread(write_catalogue, {name: entries[name].pfds}, "yaml")
     proposal = Proposal("your edit", id=name, digest=origin.digests[name])
@@ -85,7 +85,7 @@ async def edit(request: PageRequest) -> web.Response:
 async def apply(request: PageRequest) -> web.Response:
     """Answers a button of the preview: to apply, to merge otherwise, or to edit again."""
     if not request.confirmed:
-        return request.redirect("/pfds")
+        return request.redirect("/pfds", done=request["done"])
     data = _unpacked((await request.form()).get("file", Field()).data)
     if request["again"]:
         return _form(request, _proposal(request), data, [])
