@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: run demo test test-full lint bench loadtest faults fuzz docs constraints
+.PHONY: run demo test test-full compiled lint bench loadtest faults fuzz docs constraints
 
 run: $(VENV)/.run
 	@$(BIN)/nf serve $(ARGS)
@@ -12,11 +12,15 @@ demo: $(VENV)/.demo
 	@$(BIN)/python -m loadtest.demo $(ARGS)
 
 # Many tests wait for timers, so four processes pay even on two cores.
-test: $(VENV)/.dev
+test: compiled
 	$(BIN)/pytest -n 4 $(ARGS)
 
-test-full: $(VENV)/.dev
+test-full: compiled
 	$(BIN)/pytest -n 4 --full $(ARGS)
+
+# Tests start `nf` hundreds of times, and PYTHONDONTWRITEBYTECODE would have it compiled each time.
+compiled: $(VENV)/.dev
+	@$(BIN)/python -m compileall -q nf loadtest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

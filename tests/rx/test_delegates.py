@@ -293,6 +293,7 @@ async def test_only_a_session_that_a_lost_sibling_was_opening_is_ended(core, sib
     assert STR not in [each.command for each in heard_of(pcf, "old")]
 
 
+@pytest.mark.slow
 async def test_an_aar_is_not_served_again_after_its_sessions_str(core, siblings):
     pcf, _, other, pcscf = await delegated(core)
     (connection,) = connections_of(other)

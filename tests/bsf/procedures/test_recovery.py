@@ -41,6 +41,7 @@ async def test_lost_events_are_undone_at_the_subscriber(node, redis, receiver):
 
 
 @pytest.mark.any_topology
+@pytest.mark.slow
 async def test_a_subscriber_follows_a_restore_made_with_no_notifier_running(
     serve, redis, receiver, operator, tmp_path
 ):
