@@ -13,7 +13,8 @@ from nf.events.parts import PARTS
 from nf.events.store import EventStore
 from nf.history.documents import ue_of
 from nf.history.matching import Subscriber
-from nf.history.search import MOST_OF_ONE_UE, History
+from nf.history.search import History
+from nf.history.subscribers import MOST_OF_ONE_UE
 
 # Only a long number or a name with a realm is unlike the other words of an event.
 _IS_DISTINCT = re.compile(r"[0-9]{8,}|.+@.+").fullmatch
@@ -24,7 +25,7 @@ async def erase_events(history: History, stored: EventStore, who: Subscriber) ->
     """Removes a subscriber's events, and its identities from others' events. Counts the former."""
     erased = 0
     while True:
-        own = await history.of_subscriber(who)
+        own = await history.subscribers.events_of(who)
         times: dict[bytes, set[float]] = {}
         for each in own:
             times.setdefault(each.chunk, set()).add(each.time)

@@ -80,7 +80,9 @@ class Erasure:
 
     async def find(self) -> None:
         # The history may know GPSIs of a subscriber that has no binding left.
-        past = await self.services.history.of_subscriber(matching.Subscriber({*self.who.supis}))
+        past = await self.services.history.subscribers.events_of(
+            matching.Subscriber({*self.who.supis})
+        )
         self.who.learn_gpsis(ue_of(each.event) for each in past if not each.event.failed)
         self.records = await find_records(self.bsf, self.rx, self.who)
         self.app_sessions = await self.rx.app_sessions_of(self.who.supis, self.who.gpsis)
@@ -217,9 +219,11 @@ async def _from_history(erasure: Erasure) -> int:
     known = matching.Subscriber({*who.identities}, shared_gpsis=who.shared_gpsis)
     known.binding_ids = {name.encode() for name in who.binding_ids}
     for session in (b"", *who.session_ids):
-        services.history.learn(known, Subject(ue=Ue(addresses=[*who.addresses]), session=session))
+        services.history.subscribers.learn(
+            known, Subject(ue=Ue(addresses=[*who.addresses]), session=session)
+        )
     if erasure.dry_run:
-        return len(await services.history.of_subscriber(known))
+        return len(await services.history.subscribers.events_of(known))
     # The erasure has had events of its own, which some processes have yet to write.
     await asyncio.sleep(2 * WRITE_SECONDS)
     return await erase_events(services.history, services.recorder.stored, known)
