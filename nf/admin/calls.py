@@ -59,19 +59,28 @@ async def _wanted_ue(services: Services, filters: Filters, likely: list[str]) ->
     """The UE that the address, the SUPI and the GPSI all name, or None if none is given."""
     names = [*likely]
     tests: list[Callable[[Ue], bool]] = []
+    unbound: list[Criteria] = []
     has_all_names = filters.supi is not None
     for member in filters.given.keys() & {"address", "supi", "gpsi"}:
         wanted = Criteria(**{member: filters.given[member]})
         bindings = await services.bsf.search.of_ue(wanted, MOST_BINDINGS)
         if not (bindings or likely):
-            wanted.check_understood()
+            unbound.append(wanted)
         names += names_of_ue(wanted, bindings)
         bound = [Ue(b.identity("supi"), b.identity("gpsi"), list(b.addresses)) for b in bindings]
         tests.append(_test_for(wanted, bound, likely))
         has_all_names = has_all_names or bool(bindings)
     if not tests:
         return None
-    return WantedUe(sorted(set(names)), has_all_names, lambda ue: all(test(ue) for test in tests))
+
+    def admits(ue: Ue) -> bool:
+        return all(test(ue) for test in tests)
+
+    def check_understood() -> None:
+        for each in unbound:
+            each.check_understood()
+
+    return WantedUe(sorted(set(names)), has_all_names, admits, check_understood)
 
 
 def _test_for(wanted: Criteria, bound: list[Ue], likely: list[str]) -> Callable[[Ue], bool]:

@@ -30,7 +30,11 @@ def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
 
 def id_in(given: str) -> str:
     """The id in what an operator typed: one of our ids, or a Location that ends with it."""
-    path = re.split("[?#]", unlabelled(given, "(?:< )?location|id"))[0]
+    text = unlabelled(given, "(?:< )?location|id")
+    if re.search(r"/.*[\s,;](?:https?://|/)", text, re.DOTALL):
+        # Several Locations must not be taken for one of them.
+        return text
+    path = re.split("[?#]", text)[0]
     return path.rstrip("/,;.").rpartition("/")[2].lower()
 
 

@@ -77,6 +77,11 @@ def parse_since(flag: str, text: str) -> int:
     return int(_past(flag, text, None, None)[0])
 
 
+def parse_past(flag: str, text: str, zone: Zone) -> float:
+    """As `parse_since`, but to the microsecond, and a time without a zone is read in `zone`."""
+    return _past(flag, text, zone, None)[0]
+
+
 def parse_period(since: str, until: str, prefix: str = "", zone: Zone | None = None) -> Period:
     """The period between two past times, either of which may be empty.
 
@@ -113,7 +118,8 @@ def _past(
         return max(0, time.time() - age), None, ""
     advice = "an RFC 3339 time with a zone, such as 2030-01-31T08:00Z, or an age such as 2h"
     with contextlib.suppress(ValueError, OverflowError):
-        if not (written := _written(text)):
+        name = _local_name(text) if usual == "local" else ""
+        if not (written := _written(_with_offset(text, name) if name else text)):
             with contextlib.suppress(UserError):
                 return parse_moment(flag, text, int(time.time())), None, ""
             raise ValueError
@@ -128,11 +134,24 @@ def _past(
         if is_end and written.seconds is None:
             written = written._replace(seconds=86399.999)
         moment = _moment(flag, written, zone)
+        if name and name != (actual := moment.astimezone().tzname()):
+            raise UserError(f"{flag} is in {name}, but this host's clocks show {actual} then")
         # A time that is copied from an event is cut short at its millisecond.
         rest = 0.000999 if is_end and moment.microsecond else 0
         meant = _Written(str(moment.date()), written.seconds, zone)
         return max(0, moment.timestamp() + rest), meant, "" if own else str(moment.tzname())
     raise UserError(f"{flag} must be {advice}, or a time such as 'yesterday 14:05 UTC'")
+
+
+def _local_name(text: str) -> str:
+    """The name of this host's zone, such as CET, if the text has it. Other names are ambiguous."""
+    words = {*re.findall("[A-Z]+", text.upper())} - {"UTC", "GMT"}
+    return next((name for name in time.tzname if name.upper() in words), "")
+
+
+def _with_offset(text: str, local_name: str) -> str:
+    behind = time.timezone if local_name == time.tzname[0] else time.altzone
+    return re.sub(rf"(?i){local_name}\b", str(timezone(timedelta(seconds=-behind))), text)
 
 
 def _written(text: str) -> _Written | None:

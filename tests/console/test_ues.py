@@ -193,6 +193,8 @@ async def test_the_pages_follow_a_call_beside_a_running_trace(core, page):
     await shows(page, "The call is live")
     await pcscf.ask(termination("a call"))
     await shows(page, "The call has ended")
+    mistimed = await node.ops.get(page.url.partition("?")[0] + "?session=a+call&time=soon")
+    assert "time must be" in mistimed.text.lower()
     await press(page, "Calls", "link")
     await pcscf.ask(aar("another", UE))
     await expect(page.locator("#sessions")).to_contain_text("another")

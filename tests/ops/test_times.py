@@ -130,3 +130,14 @@ def test_a_bad_period_is_explained(text):
         parse_period("", text, "--", "local")
     with pytest.raises(UserError, match="must not be earlier"):
         parse_period("1h", "2h")
+
+
+def test_the_name_of_the_hosts_zone_is_taken_where_it_holds(at_eight_in_new_york):
+    for text in ("yesterday 22:00 EST", "10pm est yesterday"):
+        assert parse_period(text, "", zone="local") == (EIGHT - 5 * 3600, math.inf, "")
+    period = parse_period("2029-11-04 01:30 EDT", "01:30 EST", zone="local")
+    assert period.until - period.since == 3600
+    with pytest.raises(UserError, match="clocks show EDT"):
+        parse_period("2029-07-01 12:00 EST", "", zone="local")
+    with pytest.raises(UserError, match="must be"):
+        parse_since("since", "yesterday 22:00 EST")

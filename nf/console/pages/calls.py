@@ -21,7 +21,7 @@ from nf.history.diagram import arrows_of
 from nf.history.documents import document
 from nf.history.reasons import explanation_of
 from nf.ops.operations import as_problem
-from nf.ops.times import parse_period
+from nf.ops.times import parse_past, parse_period
 from nf.rx.procedures.operator.ending import NO_WORKER
 
 _RECENT_CALLS = 15
@@ -120,7 +120,7 @@ def _call_at(calls: list[Call], time: str) -> Call:
     """The call that has the event nearest to a time. The clock may have been set since the link."""
     if not time:
         return calls[0]
-    meant = clock.from_wall(parse_period(time, "", zone=UTC).since)
+    meant = clock.from_wall(parse_past("time", pasted(time), UTC))
     return min(calls, key=lambda each: min(abs(event.time - meant) for event in each.events))
 
 

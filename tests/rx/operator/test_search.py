@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from nf.bsf.lookup import Ue
 from nf.rx.procedures.operator import search
 from nf.rx.rules.lifecycle import Reason
 from nf.rx.store.lists import Between
@@ -166,3 +167,17 @@ async def test_bad_input_ends_nothing(node):
         assert (await node.ops.post(END, json=body)).status_code == status, body
     assert (await node.ops.get(SESSIONS, params={"cursor": "x"})).status_code == 400
     assert [each["reason"] for each in await walk(node)] == [""] * 4
+
+
+async def test_a_session_is_found_by_an_odd_number_that_no_binding_has(node, services):
+    await stored(services, "a", PCF1, who=Ue("", "msisdn-017012", ["10.45.0.1"]))
+    assert await ids(node, gpsi="0170 12") == ["a"]
+    assert (await node.ops.post(END, json={"gpsi": "0170 12"})).status_code == 200
+    assert "not understood" in (await node.ops.get(SESSIONS, params={"gpsi": "0170 13"})).text
+    assert "not understood" in (await node.ops.post(END, json={"gpsi": "0170 13"})).text
+
+
+@pytest.mark.usefixtures("four")
+async def test_an_older_releases_cursor_skips_no_session(node):
+    page = await node.ops.get(SESSIONS, params={"cursor": f"{'1' * 32}-5-{'f' * 32}"})
+    assert len(page.json()["items"]) == 4

@@ -14,7 +14,7 @@ from nf.bsf.rules.sessions import addresses
 from nf.bsf.rules.terms import Term
 
 _HOST = re.compile(r"[\w.:%-]+")
-_DIAMETER_URI = re.compile(r"\Aaaas?://([^:;]+).*", re.IGNORECASE)
+_DIAMETER_URI = re.compile(r"(aaas?://[^;]+)(?:;[\w=;-]*)?", re.IGNORECASE)
 
 
 class CriterionError(UserError):
@@ -101,7 +101,14 @@ class Criteria:
             and (self.dnn is None or self.dnn.lower() == held("dnn").lower())
             and (self.pcf_id is None or self.pcf_id.lower() == model.pcf_id.lower())
             and (self.network is None or _within(model, self.network))
-            and (self._place is None or is_at(model, self._place))
+            and (self._place is None or self._has_pcf(model, self._place))
+        )
+
+    def _has_pcf(self, model: AnyBinding, wanted: Place) -> bool:
+        """The port of a Diameter URI is not held against a Diameter host that has none."""
+        is_diameter = _DIAMETER_URI.search(self.pcf or "")
+        return is_at(model, wanted) or bool(
+            is_diameter and place(getattr(model, "pcf_diam_host", "")) == Place(wanted.host)
         )
 
     @cached_property
@@ -117,10 +124,10 @@ class Criteria:
     def _place(self) -> Place | None:
         if self.pcf is None:
             return None
-        text = unlabelled(self.pcf, PEER_LABELS)
-        found = place(_DIAMETER_URI.sub(r"\1", text.rstrip(",;")))
+        text = unlabelled(self.pcf, PEER_LABELS).rstrip(",;")
+        found = place(uri[1] if (uri := _DIAMETER_URI.fullmatch(text)) else text)
         # What follows an address's slash is a prefix length, not the path of a URL.
-        if _HOST.fullmatch(found.host) and ("//" in self.pcf or "/" not in self.pcf):
+        if _HOST.fullmatch(found.host) and (text.count("//") == 1 or "/" not in text):
             return found
         raise CriterionError("pcf", f"'{self.pcf}' is not one host name, IP address or id")
 

@@ -7,8 +7,9 @@ from nf.base.paging import unknown_cursor
 from nf.store.patterns.scanning import START, Position
 
 _PLACE = "([0-9])-([0-9]{1,5})-([0-9]{1,18})"
-# An older release also says where the batch ended.
-_WRITTEN = re.compile(rf"{_PLACE}(?:-{_PLACE})?(?:-([0-9a-f]{{32}}))?((?:_[0-9a-f]{{16}})*)")
+_WRITTEN = re.compile(rf"{_PLACE}(?:-([0-9a-f]{{32}}))?((?:_[0-9a-f]{{16}})*)")
+# An older release's last id holds only for a batch that ends as it did, so that is read anew.
+_OLDER = re.compile(rf"({_PLACE})-{_PLACE}-[0-9a-f]{{32}}")
 
 
 class Cursor(NamedTuple):
@@ -26,9 +27,11 @@ class Cursor(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Cursor":
+        if older := _OLDER.fullmatch(text):
+            text = older[1]
         if not (parts := _WRITTEN.fullmatch(text or "0-0-0")):
             raise unknown_cursor()
-        after, homes = (parts[7] or "").encode(), parts[8].encode().split(b"_")[1:]
+        after, homes = (parts[4] or "").encode(), parts[5].encode().split(b"_")[1:]
         return cls(int(parts[1]), (int(parts[2]), int(parts[3])), after, tuple(homes))
 
     def __str__(self) -> str:

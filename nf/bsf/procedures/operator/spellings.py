@@ -16,7 +16,9 @@ ADDRESS_LABELS = (
 )
 
 _TYPED = re.compile("|".join(SUPI_TYPES + GPSI_TYPES), re.IGNORECASE | re.ASCII)
-_NUMBER = re.compile(r"\(?\+?[ (]?[0-9][0-9 ()./-]*")
+# A slash may follow an area code. Further on, it begins another number's last digits.
+_NUMBER = re.compile(r"(?!(?:[^0-9]*[0-9]){9}.*/)\(?\+?[ (]?[0-9][0-9 ()./-]*")
+_WELL_FORMED = re.compile(r"(?:imsi|msisdn)-[0-9]{5,15}")
 # No country has a mobile country code that begins with 0, but test networks have 001 and 002.
 _DIALLED = re.compile(r"\(?(?:\+|0(?!0[0-2]))")
 # TS 23.003 clause 13.3 derives this private identity from an IMSI.
@@ -36,7 +38,8 @@ class Identity(NamedTuple):
 def supi_in(text: str) -> Identity:
     kind, value = _typed(text, SUPI_LABELS, "imsi-", "nai-")
     if kind == "imsi-" and _NUMBER.fullmatch(number := plain(value)):
-        return _identity(text, [kind + _digits(number)], is_understood=not _DIALLED.match(number))
+        is_understood = _is_exact(text, SUPI_LABELS) or not _DIALLED.match(number)
+        return _identity(text, [kind + _digits(number)], is_understood=is_understood)
     meant = [kind + value]
     if derived := _OF_IMSI.fullmatch(value):
         meant += [] if _TYPED.match(pasted(text)) else [f"imsi-{derived[1]}"]
@@ -47,6 +50,8 @@ def supi_in(text: str) -> Identity:
 def gpsi_in(text: str) -> Identity:
     kind, value = _typed(text, GPSI_LABELS, "msisdn-", "extid-")
     if kind == "msisdn-" and _NUMBER.fullmatch(number := plain(value)):
+        if _is_exact(text, GPSI_LABELS):
+            return _identity(text, [kind + number], is_understood=True)
         # `00` leads to a country code, and `(0)` is dialled only within that country.
         international = _digits(number.replace("(0)", "")).removeprefix("00")
         meant = [kind + _digits(number), kind + international]
@@ -66,7 +71,7 @@ def address_in(text: str) -> Term | None:
     if with_port := _WITH_PORT.fullmatch(text):
         text = with_port[1] or with_port[2]
     try:
-        network = ip_network(re.sub(r"%[^/]*", "", text), strict=False)
+        network = ip_network(re.sub(r"%[^/\s]*", "", text), strict=False)
     except ValueError:
         return terms.mac(re.sub("[ .:-]", "", text)) if _MAC.fullmatch(text) else None
     first = network.network_address
@@ -83,6 +88,11 @@ def _typed(text: str, labels: str, numeric: str, named: str) -> tuple[str, str]:
     if typed := _TYPED.match(value):
         return typed[0].lower(), value[typed.end() :]
     return numeric if is_number(value) else named, value
+
+
+def _is_exact(text: str, labels: str) -> bool:
+    """Whether the text has the form of TS 29.571, so that its leading zeros are meant."""
+    return bool(_WELL_FORMED.fullmatch(plain(unlabelled(text, labels)).lower()))
 
 
 def _is_nai(text: str) -> bool:

@@ -101,6 +101,8 @@ class Ender:
                 named = ended.sample if wanted.ue or wanted.session_id else []
                 subjects = (each.supi or each.gpsi for each in named)
                 await audit.record("rx.end", what, wanted.description, subjects)
+        if not (ended.count or ended.redirected):
+            wanted.check_understood()
         return ended
 
     async def _end(self, routes: dict[bytes, Route], ended: Ended, *, dry_run: bool) -> None:

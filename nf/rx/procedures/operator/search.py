@@ -58,6 +58,8 @@ class Search:
                     items.append(shown(route))
                 last, count = place, count + 1
                 examined(1)
+        if not (items or cursor):
+            wanted.check_understood()
         return Page(items, None)
 
     async def find(self, wanted: Selection, limit: int, examined: Advance) -> Page[RxSession]:
@@ -68,6 +70,8 @@ class Search:
             page = await self.page(wanted, limit + 1 - len(found), cursor, examined)
             found |= {(each.session_id, each.pcf): each for each in page.items}
             cursor = page.next
+        if not found:
+            wanted.check_understood()
         return Page(list(found.values())[:limit], "more" if len(found) > limit else None)
 
     async def live(self, wanted: Selection, examined: Advance) -> AsyncIterator[dict[bytes, Route]]:
@@ -108,7 +112,9 @@ class Search:
         for place in sorted(newest_first):
             if place > after and is_shown(newest_first[place]):
                 yield place, newest_first[place]
-        names = [] if is_all else await self._listed(wanted, after[2] if after[0] else b"")
+        # An older release's cursor is a place in another order, so the lists are read anew.
+        last = after[2] if after[0] == _LISTED else b""
+        names = [] if is_all else await self._listed(wanted, last)
         for start in range(0, len(names), BATCH):
             batch = names[start : start + BATCH]
             routes = await read_routes(self._store, (n for n in batch if n not in direct))

@@ -19,6 +19,7 @@ class WantedUe(NamedTuple):
     has_all_names: bool
     """If this is false, it may have sessions under a name that is not known."""
     admits: Callable[[Ue], bool]
+    check_understood: Callable[[], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +62,11 @@ class Selection:
     @property
     def selective(self) -> bool:
         return bool(self.ue or self.session_id or self.pcscf or self.pcf)
+
+    def check_understood(self) -> None:
+        """Raises UserError for an odd identity. Call it when a search has found no session."""
+        if self.ue:
+            self.ue.check_understood()
 
     def admits(self, route: Route) -> bool:
         """Whether a session meets all but `session_id`, which leads straight to its route."""

@@ -98,6 +98,42 @@ def test_what_could_never_match_is_refused(criterion, text):
     assert refusal.value.criterion == criterion
 
 
-@pytest.mark.parametrize("typed", ["pcf:7777", "PCF: pcf", "'http://pcf:7777/'", "aaa://pcf:3868"])
+@pytest.mark.parametrize("typed", ["pcf:7777", "PCF: pcf", "'http://pcf:7777/'", "pcf:7777,"])
 def test_a_host_may_be_called_as_its_label_is(typed):
     assert Criteria(pcf=typed).admit(PcfBinding(pcf_fqdn="pcf:7777"))
+
+
+def test_a_diameter_uri_spares_a_pcf_on_another_port():
+    wanted = Criteria(pcf="aaa://pcf.test:3868;transport=tcp")
+    assert wanted.admit(PcfBinding(pcf_diam_host="pcf.test"))
+    assert wanted.admit(PcfBinding(pcf_diam_host="aaa://pcf.test:3868"))
+    assert not wanted.admit(PcfBinding(pcf_diam_host="aaa://pcf.test:3869"))
+    assert not wanted.admit(PcfBinding(pcf_fqdn="pcf.test:7777"))
+
+
+@pytest.mark.parametrize("given", ["msisdn-0900000000", "msisdn-004917012", "imsi-012345678"])
+def test_a_well_formed_identity_means_just_itself(given):
+    wanted = Criteria(supi=given) if given.startswith("imsi") else Criteria(gpsi=given)
+    wanted.check_understood()
+    assert wanted.supis + wanted.gpsis == [given]
+
+
+@pytest.mark.parametrize(
+    ("criterion", "text"),
+    [
+        ("subnet", "10.45.0.0/1\u2026"),
+        ("address", "10.45.0.2..."),
+        ("address", "10.45.0.2\u00b9"),
+        ("address", "<sip:a@10.45.0.2>, <sip:b@10.45.0.3>"),
+        ("address", "fe80::1%eth0 fe80::2%eth0"),
+        ("supi", "imsi-00101000000001/2"),
+        ("supi", "00101000000001\u2026"),
+        ("gpsi", "+49 170 1234567/8"),
+        ("gpsi", "<tel:+4917012>, <tel:+4917013>"),
+        ("gpsi", "tel:1234567;phone-context=+49170"),
+        ("pcf", "aaa://a.test;transport=tcp, aaa://b.test"),
+    ],
+)
+def test_a_cut_or_doubled_value_is_not_taken_for_another(criterion, text):
+    with pytest.raises(CriterionError):
+        Criteria(**{criterion: text}).check_understood()

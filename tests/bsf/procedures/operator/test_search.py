@@ -5,7 +5,9 @@ import itertools
 
 import pytest
 
+from nf.base.errors import NotFoundError
 from nf.bsf.procedures.operator.criteria import Criteria
+from nf.bsf.procedures.operator.cursors import Cursor
 from nf.bsf.store import bindings
 from tests.support.bindings import register
 
@@ -37,3 +39,16 @@ async def test_each_binding_comes_once_while_unrelated_ones_come_and_go(node, mo
             others += await asyncio.gather(*(attach(99) for _ in range(6)))
             await node.http.delete(others.pop(0))
         assert sorted(seen) == ids, given
+
+
+def test_an_older_releases_cursor_skips_nothing_of_its_batch():
+    assert Cursor.parse(f"1-2-30-1-2-40-{'f' * 32}") == Cursor(1, (2, 30))
+
+
+async def test_two_locations_are_not_taken_for_one_of_them(node):
+    paths = [await register(node.http, ipv4Addr=f"10.45.0.{n}") for n in (1, 2)]
+    search = node.app.services.bsf.search
+    for prefix in ("", "http://bsf.test"):
+        assert paths[0].endswith((await search.get(f"Location: {prefix}{paths[0]}")).id)
+        with pytest.raises(NotFoundError, match="not understood"):
+            await search.get("\n".join(prefix + path for path in paths))
