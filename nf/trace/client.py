@@ -133,6 +133,13 @@ class TraceClient:
             watch.addresses = [*watch.addresses, *new][-_MOST_KNOWN:]
             self._changed.set()
 
+    def warn_if_odd(self, wanted: Criteria) -> None:
+        """Says if an identity is not understood. It is still traced, since a UE may have it."""
+        try:
+            wanted.check_understood()
+        except UserError as error:
+            self._notice(f"{error}, so it is traced as it is")
+
     def _receive(self, message: bytes | None) -> None:
         if message is None:
             if self._subscribed.is_set():
@@ -192,7 +199,7 @@ async def follow(
     asked = [each for each in asked if each.names_ue] or [Criteria(address=wanted.address)]
     known = [b for each in asked if each.names_ue for b in await search.of_ue(each, _MOST_KNOWN)]
     if not known and len(asked) == 1:
-        wanted.check_understood()
+        client.warn_if_odd(wanted)
     for each in known:
         ue = Ue(each.identity("supi"), each.identity("gpsi"), each.addresses)
         client.learn(ue, is_bound=True)

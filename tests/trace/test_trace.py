@@ -317,3 +317,9 @@ async def test_a_phone_is_followed_at_any_address_in_its_subnet(serve, wanted):
         await node.http.delete(path)
         await discover(node.http, ipv6Prefix="2001:db8:5::9c1e/128")
         assert sorted(brief(await take(2))) == [("bsf.deregister", "204"), ("bsf.discover", "204")]
+
+
+async def test_an_odd_identity_is_traced_with_a_warning(node):
+    services = node.app.services
+    async with follow(services.store, services.bsf.search, Criteria(supi="bob"), errors=False) as t:
+        assert "not understood" in (await t.next(30)).text
