@@ -60,6 +60,7 @@ class Dispatcher:
         started, pacing, turn = monotonic(), self._pacing, None
         lane = pacing.endings if request.command == codes.SESSION_TERMINATION else pacing.others
         connection.serving += 1
+        request.arrived = started
         is_loaded = lane.taken >= lane.free_below or pacing.sessions
         if is_loaded and (turn := pacing.turn(lane, connection, request)):
             yield turn

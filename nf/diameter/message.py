@@ -239,6 +239,7 @@ class Message(Avps):
 
     __slots__ = (
         "application",
+        "arrived",
         "command",
         "delegated_at",
         "event",
@@ -248,6 +249,8 @@ class Message(Avps):
         "result",
     )
 
+    arrived: float
+    """The monotonic time at which the dispatcher got a request."""
     flags: int
     command: int
     application: int

@@ -13,7 +13,7 @@ from nf.ops.operations import ROOT, Operation, OperationInput
 Json = dict[str, Any]
 
 _FILE = {"schema": {"type": "string", "format": "binary"}}
-_FAILURES = (400, 401, 403, 404, 413, 414, 415, 503)
+_FAILURES = (400, 401, 403, 404, 409, 413, 414, 415, 503)
 
 
 class InvalidParam(msgspec.Struct):

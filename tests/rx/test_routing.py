@@ -254,3 +254,18 @@ async def test_kamailios_str_after_an_asr_has_its_realm_twice(core):
     twice = messages.in_session(messages.STR, "s", avp("Destination-Realm", "5gc.test"))
     assert outcome(await pcscf.ask(twice)) == (2001, PCF1)
     assert pcf.heard[-1].all("Destination-Realm") == ["pcfs.test"]
+
+
+@pytest.mark.slow
+async def test_a_slow_aar_that_its_str_has_overtaken_leaves_no_session_at_the_pcf(core):
+    pcf = await core.keeping_pcf()
+    one, other = await core.replica(timeout=20), await core.replica(timeout=20)
+    await bind(one.http)
+    first, second = await core.pcscf(one), await core.pcscf(other)
+    assert (await first.ask(messages.aar("s", UE))).result == 2001
+    pcf.delay = 1
+    changing = asyncio.create_task(first.ask(messages.aar("s", UE)))
+    await eventually(lambda: len(pcf.requests(messages.AAR)) == 2)
+    await second.ask(messages.termination("s"))
+    assert (await changing).result == 2001
+    await eventually(lambda: not pcf.sessions)

@@ -20,6 +20,9 @@ from nf.rx.store.keys import name_for
 from nf.rx.store.peers import PeerRecords
 from nf.store.steps import start
 
+# By then, a process that has passed an STR on has removed its route.
+_FORGETTING_SECONDS = 0.1
+
 
 class Endings:
     """Records each end, at once or when the store is back. `name` is the digest of a Session-Id."""
@@ -103,6 +106,11 @@ class Endings:
         elif request.command == codes.SESSION_TERMINATION:
             name = name_for(request.first(codes.SESSION_ID))
             self.defer(functools.partial(self._pcf_knows, name, pcf))
+
+    def take_slow(self, pcf: bytes, request: Message) -> None:
+        """Takes an accepted AAR that its STR may have overtaken, so that it opened a session."""
+        check = functools.partial(self._end_if_reopened, forwarding.route_in(request, pcf))
+        asyncio.get_running_loop().call_later(_FORGETTING_SECONDS, self.defer, check)
 
     def af_answered(self, name: bytes, route: Route, answer: Message) -> None:
         """Takes the AF's answer to a RAR or an ASR."""

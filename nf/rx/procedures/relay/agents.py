@@ -27,6 +27,8 @@ from nf.store.steps import Steps
 
 # A storm of hang-ups must not queue at a PCF in front of its new calls. An STR can be sent later.
 _MOST_STRS = 64
+# While an AAR waits this long, the AF may hang up through another process.
+_SLOW_SECONDS = 0.25
 _LIMITS = (codes.AUTHORIZATION_LIFETIME, codes.AUTH_GRACE_PERIOD)
 _PROXIED, _REDIRECTED = metrics.PLACED.labels("diameter"), metrics.PLACED.labels("redirect")
 
@@ -109,6 +111,8 @@ class Proxy:
         if answer.result // 1000 == 2:
             if not stored:
                 yield from self._take_on(name, route)
+            elif monotonic() - request.arrived > _SLOW_SECONDS:
+                self._endings.take_slow(route.pcf, request)
             if amend := self._amendment(name, request, answer, via, route):
                 try:
                     yield amend()
