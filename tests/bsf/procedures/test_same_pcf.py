@@ -121,7 +121,7 @@ async def test_a_restarted_pcfs_bindings_are_not_all_read_and_hide_no_other(
         names = {"pcfSmFqdn": f"{pcf_id[0]}.example.org", "pcfId": pcf_id}
         return binding(**own, **names, recoveryTime=f"2026-01-0{day}T00:00:00Z", **members)
 
-    http = (await serve(jobs=False, checked=False)).http
+    http = (await serve(jobs=False, checked=False, history={"enabled": False})).http
     for first in range(0, 300, 50):
         stale = (of_pcf(n, PCF_A, 5) for n in range(first, first + 50))
         await asyncio.gather(*(create(http, BINDINGS, body) for body in stale))
