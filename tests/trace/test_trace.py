@@ -245,7 +245,7 @@ async def test_a_flood_is_cut_to_the_limit_and_the_gap_is_told(node, monkeypatch
 
 async def test_a_trace_stores_nothing_ends_with_its_user_and_has_a_limit(serve, redis, monkeypatch):
     monkeypatch.setattr(tracer, "MAX_WATCHES", 1)
-    node = await serve(jobs=False, notifier={"enabled": False})
+    node = await serve(jobs=False, notifier={"enabled": False}, history={"enabled": False})
     await discover(node.http, ipv4Addr="10.0.0.1")
     before = sorted(redis.keys())
     async with tracing(node) as take:
