@@ -2,18 +2,21 @@
 
 import asyncio
 import contextlib
+import time
 from math import inf
 
 import pytest
 
 from loadtest.rx.messages import AAR, STR, aar, subscriber, termination, voice
+from nf.rx.model import Translation
 from nf.rx.procedures.lifecycle.checks import Checks
 from nf.rx.procedures.relay import handover
+from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.inboxes import Inboxes
 from nf.rx.store.keys import INBOXES, ROUTES, name_for
 from nf.rx.store.lists import Between
 from nf.rx.store.routes import read_route
-from nf.store.errors import StoreError
+from nf.store.errors import OutageError, StoreError
 from nf.store.failover import held, outages
 from tests.support.calls import audio, flows, sub
 from tests.support.failover import Failover, advised, replicated
@@ -398,3 +401,14 @@ async def test_calls_go_on_while_no_replica_confirms_a_write(core, stage, redis,
     assert await result(one, aar("next", UE, audio())) == 2001
     assert await result(one, termination("next")) == 2001
     await eventually(lambda: not open5gs.sessions)
+
+
+@pytest.mark.parametrize("topology", ["sentinel"])
+async def test_a_missing_application_session_proves_nothing_for_long_after_an_outage(store):
+    sessions = AppSessions(store)
+    session = Translation(b"s", b"af", b"realm", "secret", {}, [], [], "http://127.0.0.1/1")
+    assert await sessions.live(session) is None
+    store.outages._ended_at = time.monotonic() - outages.SETTLE_SECONDS
+    with pytest.raises(OutageError):
+        await sessions.live(session)
+    assert await sessions.renew(session, 60)

@@ -110,7 +110,7 @@ class AppSessions:
         self._check_turn(name)
         if found := await self._read_live(name, entry):
             return AppSession(session.uri, _proof(found, entry))
-        if self._store.is_unsettled(APP_SESSIONS):
+        if self._may_lack_some():
             raise missed(OutageError("the store has only just returned"))
         return None
 
@@ -118,7 +118,7 @@ class AppSessions:
         """Lets a session expire in so many seconds. Gives False if it is surely not `live`."""
         row = *_stored_as(session), int(seconds * 1000)
         is_live = await self._write_or_hold(self._renew, *row)
-        return is_live or self._store.is_unsettled(APP_SESSIONS)
+        return is_live or self._may_lack_some()
 
     async def prove(self, session: Translation, proof: Proof) -> None:
         await self._run("prove", *_stored_as(session), _encode(proof))
@@ -190,6 +190,12 @@ class AppSessions:
         except OutageError as outage:
             self._hold(write, row, outage)
             return True
+
+    def _may_lack_some(self) -> bool:
+        """Whether another process may still hold a session's record. A wrong "no" cuts a call."""
+        store = self._store
+        is_recent = store.topology.kind != "single" and store.outages.lately_ended
+        return is_recent or store.is_unsettled(APP_SESSIONS)
 
     def _check_turn(self, name: bytes) -> None:
         if self._store.held.holds(name):

@@ -53,6 +53,11 @@ class Outages:
         """Whether another process may still be making the writes that it has held."""
         return monotonic() - self._ended_at < SETTLE_SECONDS
 
+    @property
+    def lately_ended(self) -> bool:
+        """Like `just_ended`, but it allows for a busy process with a long queue of held writes."""
+        return monotonic() - self._ended_at < 4 * SETTLE_SECONDS
+
     def watch(self) -> None:
         self._watching = True
 

@@ -107,7 +107,7 @@ class Directory:
 
     async def states_of(self, peer: bytes) -> set[int]:
         """The Origin-State-Ids on the working connections of all processes to a peer."""
-        own = (c for c in self._peers.usable.values() if c.peer == peer and not c.suspect)
+        own = [c for c in self._peers.usable.values() if c.peer == peer and not c.suspect]
         others = (c for _, c in await self._lately(peer, fresh=False) if not c.suspect)
         return {c.link.state for c in own} | {c.state for c in others}
 
