@@ -403,7 +403,6 @@ async def test_calls_go_on_while_no_replica_confirms_a_write(core, stage, redis,
     await eventually(lambda: not open5gs.sessions)
 
 
-@pytest.mark.parametrize("topology", ["sentinel"])
 async def test_a_missing_application_session_proves_nothing_for_long_after_an_outage(store):
     sessions = AppSessions(store)
     session = Translation(b"s", b"af", b"realm", "secret", {}, [], [], "http://127.0.0.1/1")
