@@ -178,7 +178,7 @@ class RxAgent:
                 directory.listen,
                 directory.keep_reading,
                 *handover.jobs,
-                book.routes.listen,
+                *book.routes.jobs,
                 pcfs.watch,
             ],
             gauges=[status.refresh_gauges],

@@ -116,6 +116,27 @@ def commands(peer):
     return [each.command for each in peer.heard if each.command in (AAR, STR)]
 
 
+async def test_a_call_whose_removal_a_failover_has_undone_is_removed_again(core, stage, redis):
+    await core.keeping_pcf()
+    await bind((node := await stage.replica()).http)
+    pcscf, (primary,) = await core.pcscf(node), redis.primaries
+    assert await result(pcscf, aar("call", UE)) == 2001
+    stored = primary.call("GET", ROUTES + CALL)
+    for request in (termination("call"), aar("again", UE), termination("again"), aar("again", UE)):
+        assert await result(pcscf, request) == 2001
+    # The replicas then have the route, as if the deletion had never reached them.
+    assert primary.call("SET", ROUTES + CALL, stored, "NX")
+    await stage.kill()
+    await stage.promote()
+    await stage.settle()
+
+    async def is_removed():
+        return not await stage.route()
+
+    await eventually(is_removed)
+    assert (await read_route(node.app.store, name_for(b"again"))).is_live
+
+
 async def test_a_search_goes_on_to_the_next_entry_just_after_a_failover(core, stage):
     await open5gs_pcrf(core, host="first.epc.test")
     second = await open5gs_pcrf(core, UE)

@@ -8,6 +8,7 @@ from diameter.message import Avp
 
 from loadtest.rx import messages
 from loadtest.rx.messages import AAR, BSF, PCSCF, aar, avp, subscriber, termination
+from nf.rx.procedures.relay import agents
 from nf.rx.store.keys import ROUTES, name_for
 from tests.support.bindings import register
 from tests.support.node import eventually, metric
@@ -257,15 +258,32 @@ async def test_kamailios_str_after_an_asr_has_its_realm_twice(core):
 
 
 @pytest.mark.slow
-async def test_a_slow_aar_that_its_str_has_overtaken_leaves_no_session_at_the_pcf(core):
+@pytest.mark.parametrize("replicas", [1, 2])
+async def test_an_aar_that_its_str_has_overtaken_leaves_no_session_at_the_pcf(
+    core, replicas, monkeypatch
+):
+    if replicas == 1:
+        # One process sees the order of the answers, however quick they are.
+        monkeypatch.setattr(agents, "_SLOW_SECONDS", 100)
     pcf = await core.keeping_pcf()
-    one, other = await core.replica(timeout=20), await core.replica(timeout=20)
-    await bind(one.http)
-    first, second = await core.pcscf(one), await core.pcscf(other)
-    assert (await first.ask(messages.aar("s", UE))).result == 2001
+    nodes = [await core.replica(timeout=20) for _ in range(replicas)]
+    await bind(nodes[0].http)
+    first, second = await core.pcscf(nodes[0]), await core.pcscf(nodes[-1])
+    assert (await first.ask(aar("s", UE))).result == 2001
     pcf.delay = 1
-    changing = asyncio.create_task(first.ask(messages.aar("s", UE)))
-    await eventually(lambda: len(pcf.requests(messages.AAR)) == 2)
-    await second.ask(messages.termination("s"))
+    changing = asyncio.create_task(first.ask(aar("s", UE)))
+    await eventually(lambda: len(pcf.requests(AAR)) == 2)
+    await second.ask(termination("s"))
     assert (await changing).result == 2001
     await eventually(lambda: not pcf.sessions)
+
+
+@pytest.mark.slow
+async def test_a_hang_up_just_after_a_slow_aar_is_passed_on_only_once(core, redis):
+    pcf, node = await core.keeping_pcf(), await core.replica(timeout=20)
+    await bind(node.http)
+    pcscf, pcf.delay = await core.pcscf(node), 0.3
+    for request in (aar("s", UE), aar("s", UE), termination("s")):
+        assert (await pcscf.ask(request)).result == 2001
+    await asyncio.sleep(1)
+    assert (len(pcf.requests(messages.STR)), routes(redis)) == (1, [])

@@ -22,6 +22,7 @@ from nf.base.clock import time
 from nf.bsf.lookup import Ue
 from nf.rx.model import Route
 from nf.rx.store.keys import NAME_LENGTH, ROUTES
+from nf.rx.store.removals import Removals
 from nf.rx.store.ue_lists import MOST_LISTED, UeLists, listed, removals
 from nf.store.client import Store
 from nf.store.commands import Script, form, lua
@@ -65,7 +66,8 @@ class Routes:
     def __init__(self, store: Store, lifetime: float, translated_lifetime: float = 0) -> None:
         self._store = store
         self._held = HeldValues(store, "route", OWED_SECONDS)
-        self.listen = self._held.listen
+        self._removals = Removals(store, self._remove)
+        self.jobs = self._held.listen, self._removals.repeat_after_disruptions
         self._margin = MARGIN_SECONDS * 1000
         self._first_life = int(lifetime * 1000) + self._margin
         self._life = self._first_life + self._margin
@@ -235,20 +237,28 @@ class Routes:
     def forget(self, name: bytes, route: Route) -> None:
         """Deletes a route, even in an outage, and removes it from its UE's lists.
 
-        Nobody waits for the reply, since whatever is left behind expires.
+        Nobody waits for the reply, so `Removals` sees to a deletion that is lost.
         """
-        key, store = ROUTES + name, self._store
+        key, store, now = ROUTES + name, self._store, time()
         unlisting = removals(name, route.ue) if route.ue else []
         if key in self._held.values or store.is_away(key):
-            now = time()
-            deletion = functools.partial(
-                self._change, key, lambda stored: stored if stored.since <= now else None, 0
-            )
+            deletion = functools.partial(self._remove, key, now)
             with contextlib.suppress(StoreError):
                 self._held.hold(key, None, deletion, OutageError("the store is away"))
             store.post(unlisting)
         else:
             store.post([(_DEL % key, key), *unlisting])
+            self._removals.note((key, now))
+
+    async def _remove(self, key: bytes, when: float) -> None:
+        """Deletes a route, unless its session or its duty to the PCF is newer than this time."""
+
+        def outdated(stored: Route) -> Route | None:
+            ending = stored.ending
+            since = ending.since if ending and not ending.owes_af else stored.since
+            return stored if since <= when else None
+
+        await self._change(key, outdated, 0)
 
     async def change(
         self,

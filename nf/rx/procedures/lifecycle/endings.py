@@ -21,7 +21,7 @@ from nf.rx.store.peers import PeerRecords
 from nf.store.steps import start
 
 # By then, a process that has passed an STR on has removed its route.
-_FORGETTING_SECONDS = 0.1
+_FORGETTING_SECONDS = 0.5
 
 
 class Endings:
@@ -40,6 +40,8 @@ class Endings:
         self._book = book
         self._records = records
         self.defer = book.defer
+        self.suspects: dict[bytes, Route] = {}
+        """The sessions that an AAR may have opened again. A further STR takes a session out."""
 
     def end(self, name: bytes, route: Route, reason: Reason, abort_cause: int = 0) -> None:
         self.defer(functools.partial(self._book.end_same, name, route, reason, abort_cause))
@@ -102,15 +104,21 @@ class Endings:
         if answer.result // 1000 != 2:
             return
         if request.command == codes.AA and not forwarding.is_restoration(request):
-            self.defer(functools.partial(self._end_if_reopened, forwarding.route_in(request, pcf)))
+            route = forwarding.route_in(request, pcf)
+            self.defer(functools.partial(self._end_if_reopened, route, Reason.UNANSWERED))
         elif request.command == codes.SESSION_TERMINATION:
             name = name_for(request.first(codes.SESSION_ID))
             self.defer(functools.partial(self._pcf_knows, name, pcf))
 
-    def take_slow(self, pcf: bytes, request: Message) -> None:
+    def suspect_overtaken(self, name: bytes, pcf: bytes, request: Message) -> None:
         """Takes an accepted AAR that its STR may have overtaken, so that it opened a session."""
-        check = functools.partial(self._end_if_reopened, forwarding.route_in(request, pcf))
-        asyncio.get_running_loop().call_later(_FORGETTING_SECONDS, self.defer, check)
+
+        def check() -> None:
+            if route := self.suspects.pop(name, None):
+                self.defer(functools.partial(self._end_if_reopened, route, Reason.HUNG_UP))
+
+        self.suspects[name] = forwarding.route_in(request, pcf)
+        asyncio.get_running_loop().call_later(_FORGETTING_SECONDS, check)
 
     def af_answered(self, name: bytes, route: Route, answer: Message) -> None:
         """Takes the AF's answer to a RAR or an ASR."""
@@ -143,11 +151,11 @@ class Endings:
 
         self.defer(settle)
 
-    async def _end_if_reopened(self, route: Route) -> None:
+    async def _end_if_reopened(self, route: Route, reason: Reason) -> None:
         stored = await self._book.routes.get(name_for(route.session_id))
         is_awaited = stored and stored.ending and stored.ending.reason == Reason.PCF_ABORTED
         if not (stored and (is_awaited or _succeeds(stored, route))):
-            await self._book.add_stray(route, Reason.UNANSWERED)
+            await self._book.add_stray(route, reason)
 
     async def _pcf_knows(self, name: bytes, pcf: bytes) -> None:
         stored = await self._book.routes.get(name)

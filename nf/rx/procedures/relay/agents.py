@@ -52,6 +52,8 @@ class Proxy:
         self._timeout = settings.timeout
         self._queued: set[bytes] = set()
         """The sessions whose STR waits for a place. No later AAR may overtake that."""
+        self._modifying: set[bytes] = set()
+        """The sessions with an unanswered later AAR, until an STR of theirs is over."""
         self._unstored: set[bytes] = set()
         """The sessions that are to be taken on when the store is back, unless an STR comes."""
         self.terminations = Windows(_MOST_STRS, settings.max_in_flight, 0.75 * settings.timeout)
@@ -99,8 +101,10 @@ class Proxy:
         # The route's renewal is what counts. A young session's entry merely falls due a bit early.
         if stored and time() - route.began > MARGIN_SECONDS:
             self._book.list_live(name, route)
+        self._modifying.add(name)
         try:
             answer: Message = yield self._sender.request(route.pcf, data, resolve=bool(stored))
+            is_overtaken = name not in self._modifying
         except DiameterError as error:
             if stored and _has_opened(request, stored):
                 self._endings.end(name, route, Reason.UNANSWERED)
@@ -108,11 +112,13 @@ class Proxy:
                 # Without a route, a late answer would be taken for that of an ended session.
                 yield from self._take_on(name, route)
             raise
+        finally:
+            self._modifying.discard(name)
         if answer.result // 1000 == 2:
             if not stored:
                 yield from self._take_on(name, route)
-            elif monotonic() - request.arrived > _SLOW_SECONDS:
-                self._endings.take_slow(route.pcf, request)
+            elif is_overtaken or monotonic() - request.arrived > _SLOW_SECONDS:
+                self._endings.suspect_overtaken(name, route.pcf, request)
             if amend := self._amendment(name, request, answer, via, route):
                 try:
                     yield amend()
@@ -131,6 +137,7 @@ class Proxy:
         """
         route = stored or _named_route(request, via, self._host)
         data, result = forwarding.to_pcf(request, via, route), 0
+        self._endings.suspects.pop(name, None)
         window = self.terminations
         if not (has_place := window.try_enter(route.pcf)):
             self._queued.add(name)
@@ -147,6 +154,7 @@ class Proxy:
         finally:
             if has_place:
                 window.leave(route.pcf, began)
+            self._modifying.discard(name)
             self._unstored.discard(name)
             if result // 1000 == 2 or result == codes.UNKNOWN_SESSION_ID:
                 self._book.forget(name, route)
