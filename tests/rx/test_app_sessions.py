@@ -31,7 +31,7 @@ def add(stored, number):
 async def test_many_sessions_at_once_are_each_treated_by_their_own_state(store):
     stored, numbers = AppSessions(store), range(600)
     await asyncio.gather(*(add(stored, n) for n in numbers))
-    assert await store.read("ZCARD", UNCHECKED) == 300
+    assert await store.read("ZCARD", UNCHECKED) == 600
     ending = [session(n, "another's" if n % 3 else "ours") for n in numbers]
     await asyncio.gather(*map(stored.end, ending))
 

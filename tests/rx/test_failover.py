@@ -11,6 +11,7 @@ from loadtest.rx.messages import AAR, STR, aar, subscriber, termination, voice
 from nf.rx.model import Translation
 from nf.rx.procedures.lifecycle.checks import Checks
 from nf.rx.procedures.relay import handover
+from nf.rx.store import app_sessions
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.inboxes import Inboxes
 from nf.rx.store.keys import INBOXES, ROUTES, name_for
@@ -18,6 +19,7 @@ from nf.rx.store.lists import Between
 from nf.rx.store.routes import read_route
 from nf.store.errors import OutageError, StoreError
 from nf.store.failover import held, outages
+from nf.store.patterns.held_values import HeldValues
 from tests.support.calls import audio, flows, sub
 from tests.support.failover import Failover, advised, replicated
 from tests.support.node import eventually
@@ -313,6 +315,27 @@ async def test_a_new_route_waits_for_another_replica_to_remove_the_old_one(core,
     assert await stage.route()
     assert await result(two, termination("call")) == 2001
     assert not pcf.sessions
+
+
+async def test_a_bearer_that_two_replicas_have_made_in_an_outage_is_left_once(
+    core, stage, pcf, monkeypatch
+):
+    monkeypatch.setattr(app_sessions, "_LATE_CHECK_SECONDS", 0.3)
+    # As when both are cut off from every server, neither hears of the other's route.
+    monkeypatch.setattr(HeldValues, "_hear", lambda *_: None)
+    one, other = await stage.replica(n5=True), await stage.replica(n5=True)
+    await pcf.bind(one.http)
+    first, second = await core.pcscf(one), await core.pcscf(other)
+    await stage.kill()
+    for pcscf in (first, first, second):
+        assert await result(pcscf, aar("call", UE, voice())) == 2001
+    assert len(pcf.sessions) == 2
+    await stage.promote()
+    await stage.settle()
+    await eventually(lambda: len(pcf.sessions) == 1)
+    assert (await stage.route()).translation.uri == pcf.url + next(iter(pcf.sessions))
+    assert await result(second, termination("call")) == 2001
+    await eventually(lambda: not pcf.sessions)
 
 
 async def test_a_held_replacement_gives_way_to_a_later_one(core, stage, open5gs):

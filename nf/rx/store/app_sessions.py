@@ -28,6 +28,7 @@ from nf.store.servers.pipeline import Reply
 T = TypeVar("T")
 
 _SCRIPT = Script(OUTBOX_LUA, COLUMNS_LUA, lua(__file__, "app_sessions"))
+_LATE_CHECK_SECONDS = 20
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Proof).decode
 
@@ -52,8 +53,11 @@ class AppSessions:
         return self._store.is_away(APP_SESSIONS)
 
     async def add(self, uri: str, proof: Proof, seconds: float) -> None:
-        """Records a session, which ends in so many seconds. Its owner is the callback's secret."""
-        row = _row(uri, proof, seconds, 0)
+        """Records a session, which ends in so many seconds. Its owner is the callback's secret.
+
+        `end_unwanted` asks about it later, since a held write may renew it and yet miss its route.
+        """
+        row = _row(uri, proof, seconds, PROPOSAL_SECONDS)
         try:
             self._check_turn(row[0])
             await self._add(*row)
@@ -172,8 +176,8 @@ class AppSessions:
         await self._write_or_hold(self._forget, *_stored_as(session))
 
     def _add_late(self, name: bytes, entry: bytes, proof: bytes, life: int, _: int) -> Reply:
-        """Another process may have ended or replaced the session, so it always gets a check."""
-        return self._run("add_late", name, entry, proof, life, PROPOSAL_SECONDS * 1000)
+        """Another process may have ended or doubled the session, so its check comes sooner."""
+        return self._run("add_late", name, entry, proof, life, int(_LATE_CHECK_SECONDS * 1000))
 
     async def _end(self, name: bytes, entry: bytes) -> None:
         if not await self._finish(name, entry):

@@ -46,7 +46,7 @@ local function finish(names)
   end
 end
 
--- Rows: name, entry, proof, life, and the time until the comparison with its route, or 0 for none.
+-- Rows: name, entry, proof, life, and the time until the comparison with its route.
 function actions.add()
   local names, entries, given, lives, checks = columns(2, 5)
   local new_entries, new_proofs, new_expiries, new_checks, results = {}, {}, {}, {}, {}
@@ -54,9 +54,7 @@ function actions.add()
     append(new_entries, name, entries[row])
     append(new_proofs, name, given[row])
     append(new_expiries, digits(outbox_now() + lives[row]), name)
-    if checks[row] ~= '0' then
-      append(new_checks, digits(outbox_now() + checks[row]), name)
-    end
+    append(new_checks, digits(outbox_now() + checks[row]), name)
     results[row] = 1
   end
   -- A PCF that gives a URI out again has forgotten its earlier session, which must not be deleted.
