@@ -58,7 +58,7 @@ def parse_url(url: str) -> StoreUrl:
 
 def _address(text: str, default_port: int) -> Address:
     try:
-        parts = urlsplit(f"//{text}")
+        parts = urlsplit(f"//{text.strip()}")
         if parts.hostname and parts.port != 0:
             return parts.hostname, parts.port or default_port
     except ValueError:

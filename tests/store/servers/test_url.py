@@ -10,6 +10,7 @@ from nf.store.servers.url import StoreUrl, mask_password, parse_url
         ("rediss://u:p%40@[::1]:7/2", StoreUrl("single", (("::1", 7),), True, "u", "p@", 2)),
         ("unix:///run/r.sock?db=3", StoreUrl("single", (("/run/r.sock", 0),), db=3)),
         ("redis+cluster://a,b:7", StoreUrl("cluster", (("a", 6379), ("b", 7)))),
+        ("redis+cluster://a , b:7", StoreUrl("cluster", (("a", 6379), ("b", 7)))),
         (
             "rediss+sentinel://:p@a,b:7/main/1",
             StoreUrl("sentinel", (("a", 26379), ("b", 7)), True, "", "p", 1, "main"),
