@@ -2,8 +2,9 @@ import asyncio
 
 import pytest
 
-from nf.store.commands import form
+from nf.store.commands import Script, form
 from nf.store.errors import ReplyError
+from nf.store.patterns.batched import COLUMNS_LUA, BatchedScript
 from nf.store.patterns.lease import Lease
 from nf.store.patterns.pubsub import listen
 from nf.store.patterns.scanning import scan
@@ -26,6 +27,19 @@ async def test_one_tick_of_commands_is_one_write(store):
     before = metric("nf_redis_batch_size_count")
     await asyncio.gather(*(store.read("GET", b"{same}%d" % n) for n in range(50)))
     assert metric("nf_redis_batch_size_count") == before + 1
+
+
+async def test_each_row_of_a_batched_script_gets_its_own_result(store, tmp_path):
+    (file := tmp_path / "count.lua").write_text(
+        "redis.call('INCRBY', KEYS[1], ARGV[1]) local _, names = columns(2, 2) return names"
+    )
+    batched = BatchedScript(store, Script(COLUMNS_LUA, file), [b"runs"], 1, write=True)
+    names = [b"name%d" % n for n in range(600)]
+    assert await asyncio.gather(*(batched.run("other", name) for name in names)) == names
+    assert await store.read("GET", b"runs") == b"3"
+    await store.write("SET", b"runs", "no number")
+    failures = await asyncio.gather(batched.run(1, 2), batched.run(3, 4), return_exceptions=True)
+    assert list(map(type, failures)) == [ReplyError, ReplyError]
 
 
 async def test_an_error_fails_only_its_own_command(store):

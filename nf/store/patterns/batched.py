@@ -1,8 +1,10 @@
 """One run of a script for all who need it in the same loop tick."""
 
 import asyncio
+import itertools
 from collections.abc import Sequence
 
+from nf.base.tasks import Gathering
 from nf.store.client import Store
 from nf.store.commands import Script, lua
 from nf.store.servers.pipeline import Reply
@@ -12,6 +14,8 @@ COLUMNS_LUA = lua(__file__, "columns")
 """Gives the script that follows it `columns`, which reads the rows of a batch."""
 
 _MOST_ROWS = 256
+
+_Call = tuple[Sequence[Argument], Reply]
 
 
 class BatchedScript:
@@ -28,28 +32,20 @@ class BatchedScript:
     ) -> None:
         self._trip = store.writes if write else store.reads
         self._command = script.command(keys, leading)
-        self._arguments: list[Argument] = []
-        self._replies: list[Reply] = []
+        self._calls = Gathering(self._send)
 
     def run(self, *row: Argument) -> Reply:
-        loop = asyncio.get_running_loop()
-        if not self._replies:
-            loop.call_soon(self._send)
-        self._arguments += row
-        self._replies.append(reply := loop.create_future())
-        if len(self._replies) >= _MOST_ROWS:
-            self._send()
+        self._calls.add((row, reply := asyncio.get_running_loop().create_future()))
         return reply
 
-    def _send(self) -> None:
-        if self._replies:
-            batch = self._run(self._arguments, self._replies)
-            self._arguments, self._replies = [], []
-            advance(batch)
+    def _send(self, calls: list[_Call]) -> None:
+        for first in range(0, len(calls), _MOST_ROWS):
+            advance(self._run(calls[first : first + _MOST_ROWS]))
 
-    def _run(self, arguments: list[Argument], replies: list[Reply]) -> Steps[None]:
+    def _run(self, calls: list[_Call]) -> Steps[None]:
+        rows, replies = zip(*calls, strict=True)
         try:
-            (results,) = yield self._trip((*self._command, *arguments))
+            (results,) = yield self._trip(tuple(itertools.chain(self._command, *rows)))
         except Exception as error:
             for reply in replies:
                 if not reply.done():
