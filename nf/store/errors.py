@@ -54,6 +54,11 @@ class ReplyError(StoreError):
     def code(self) -> str:
         return str(self).partition(" ")[0]
 
+    @property
+    def is_redirection(self) -> bool:
+        """Whether a cluster's node says that the key's slot has moved, or is moving."""
+        return self.code in ("MOVED", "ASK", "TRYAGAIN")
+
 
 def classified(error: StoreError) -> StoreError:
     """Gives an error of Redis the class of its cause."""

@@ -7,7 +7,8 @@ A procedure has the type `Steps`. It yields what it waits for, and is sent the o
 - A future or a coroutine. This is the general way, for whatever is rare enough to afford a task.
 - A `meeting_point`, where it waits only for the procedures that were started together with it.
 
-A failure is raised where the procedure yielded.
+A failure is raised where the procedure yielded. On a cluster, the parts of a trip go to their nodes
+at the same time. A command that Redis redirects is sent again, unseen by the procedure.
 """
 
 import asyncio

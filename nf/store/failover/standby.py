@@ -48,6 +48,8 @@ def missed(outage: OutageError) -> MissError:
 
 
 class _Copy(NamedTuple):
+    """What is known of a replica. The best sorts last: the freshest, and then the nearest."""
+
     complete_until: float
     offset: int
     nearness: float

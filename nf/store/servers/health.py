@@ -13,8 +13,6 @@ from nf.store.files import disk
 from nf.store.servers.hello import identify, parse_info
 from nf.store.servers.url import Address, format_address
 
-_REDIRECTIONS = ("MOVED", "ASK", "TRYAGAIN")
-
 
 class NodeHealth(msgspec.Struct, frozen=True, rename="camel"):
     """What only INFO tells is None where the ACL forbids that command."""
@@ -121,7 +119,7 @@ async def write_refusals(store: Store, nodes: list[Address]) -> dict[str, str]:
         try:
             await store.ask(node, "SET", store.topology.spare_key(node), "", "XX")
         except StoreError as error:
-            if isinstance(error, ReplyError) and error.code not in _REDIRECTIONS:
+            if isinstance(error, ReplyError) and not error.is_redirection:
                 return error.code
         return ""
 

@@ -3,6 +3,8 @@
 The primary notices this by itself too, but up to half of `cluster-node-timeout` after its replica
 is promoted. Meanwhile it answers reads from old data. It pings every other node at least once in
 half of that timeout, so its unanswered pings show us sooner that it is cut off.
+
+That needs TIME and CLUSTER NODES, and a `cluster-node-timeout` of at least 5 seconds.
 """
 
 import asyncio

@@ -14,7 +14,6 @@ from nf.store.steps import Command
 TOUCH = Script(lua(__file__, "touch"))
 """A write that changes nothing, after which WAIT covers all that the node has run."""
 
-_REDIRECTIONS = ("MOVED", "ASK", "TRYAGAIN")
 _SPARE_KEYS = 3
 
 
@@ -25,7 +24,8 @@ class ReplicatedPipeline(Pipeline):
 
     WAIT blocks the connection for a round trip to the replicas. So only one such batch is sent at a
     time, and the next gathers commands meanwhile. A batch for each loop tick would queue up without
-    end. A batch for which nobody waits has no WAIT, and does not hold up the next.
+    end. Writes for which nobody waits join the next batch. If none comes within 5 milliseconds,
+    they go out without WAIT, and do not hold up the next.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class ReplicatedPipeline(Pipeline):
             return
         touched, held = answers[-2:]
         answers = self._unconfirmed = self._unconfirmed or answers[: len(batch.commands)]
-        redirected = isinstance(touched, ReplyError) and touched.code in _REDIRECTIONS
+        redirected = isinstance(touched, ReplyError) and touched.is_redirection
         needed = not all(isinstance(answer, ReplyError) for answer in answers)
         if redirected and needed and self._transport and self._spares_tried < _SPARE_KEYS:
             self._spares_tried += 1
