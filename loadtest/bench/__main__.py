@@ -72,7 +72,20 @@ _LONG = ("large", "production-large", "console", "soak")
 def main(
     names: Sequence[str], peer: str, peer_name: str, picture: Path | None, quick: bool
 ) -> None:
-    """Without NAMES, runs all but the longest. Exits with 1 if a target is missed."""
+    """Without NAMES, runs all but the longest. Exits with 1 if a target is missed.
+
+    These parts make each section of the manual's performance page:
+
+    \b
+      Production mix    mix, mix-embedded, production, history-cost
+      Plain bindings    speed, ipv6
+      Calls             rx, rx-workers, rx-translated
+      Another zone      trips, distant
+      Other figures     the rest
+
+    The module of each part, in loadtest/bench, describes its load. The comparison of Rx needs
+    freeDiameter. Without --peer, nothing is compared with another BSF.
+    """
     if not shutil.which("h2load"):
         raise click.UsageError("h2load is not installed; Debian has it in nghttp2-client")
     if peer:

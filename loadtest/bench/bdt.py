@@ -15,6 +15,7 @@ from collections.abc import Iterator
 import uvloop
 
 from loadtest.bench.figure import Figure, Options
+from loadtest.paths import POLICIES
 from loadtest.processes import NfProcess
 from loadtest.stores import Deployment
 from nf.bdt.model.timeline import DAY, Window
@@ -38,7 +39,7 @@ def run(options: Options) -> list[Figure]:
 class _Consumer:
     def __init__(self, url: str) -> None:
         self.client = Client(ssl.create_default_context)
-        self._url = f"{url}/npcf-bdtpolicycontrol/v1/bdtpolicies"
+        self._url = url + POLICIES
         self._random = random.Random(29554)
         self._tomorrow = int(time.time()) + DAY
         self._count = 0

@@ -3,10 +3,11 @@
 Delaying relays stand between `nf` and the primary, and between the primary and its replica. Each
 write waits for the replica, and other UEs have subscribers. A request is sent as soon as the one
 before it is answered, so it also pays for any write that its predecessor has left under way.
+
+There is no TLS and no token, and the PCFs are stand-ins that answer at once.
 """
 
 import contextlib
-import itertools
 import json
 import statistics
 from collections.abc import Iterator, Mapping
@@ -31,16 +32,13 @@ from loadtest.processes import NfProcess
 from loadtest.relay import DelayingRelay
 from loadtest.rx import messages
 from loadtest.rx.peer import Peer
-from loadtest.stand_in import listening
+from loadtest.stand_in import granting_pcf, listening
 from loadtest.stores import Deployment, wait_until
-from nf.sbi import message
-from nf.sbi.routing import Api, Route
 
 _ROUND_TRIP = 0.02
 # So long that the time of a request is almost all round trips.
 _COUNTED_ROUND_TRIP = 0.1
 _PCF = "pcf.5gc.test"
-_N5 = "/npcf-policyauthorization/v1"
 _STORED = 200
 """The UEs below this number have a binding from the start, and the others get theirs later."""
 _SUBSCRIBED = range(_STORED // 2, _STORED)
@@ -72,7 +70,7 @@ def latencies(options: Options) -> list[Figure]:
     count = _samples(options)
     with background() as peers:
         pcf = peers.run(peers.enter(Peer(_PCF)).listen())
-        n5_port = urlsplit(peers.enter(listening(_n5_pcf()))).port
+        n5_port = urlsplit(peers.enter(listening(granting_pcf()))).port
         settings = {
             "NF_DIAMETER__ENABLED": "true",
             "NF_DIAMETER__ORIGIN_HOST": messages.BSF,
@@ -181,14 +179,3 @@ async def _first_aars(pcscf: Peer, numbers: range) -> float:
         if answer.result != 2001:
             raise RuntimeError(f"got {answer.result} in place of 2001")
     return statistics.median(times)
-
-
-def _n5_pcf() -> Api:
-    """A PCF that grants every application session at once."""
-    numbers = itertools.count(1)
-
-    async def create(request: message.Request) -> message.Response:
-        location = f"{request.api_root}{_N5}/app-sessions/{next(numbers)}"
-        return message.json_response(request.body, 201, location=location)
-
-    return Api("bench", _N5, [Route("POST", "/app-sessions", "create", create)])

@@ -1,6 +1,9 @@
 """What a core really asks: mostly writes, with TLS, tokens, subscribers and a replica to wait for.
 
 The worker, its supervisor and the primary share one core. The replica shares the load's.
+
+After each of our rounds, the benchmark pauses, and waits for any rewrite of Redis's log. Our CPU
+times include that pause. Memory is the growth of `used_memory` as the bindings are stored.
 """
 
 import contextlib

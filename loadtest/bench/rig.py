@@ -36,14 +36,14 @@ def on_core(core: int) -> Iterator[None]:
 
 
 class Embedded:
-    """`nf serve` as it comes: one worker, metrics on, and its store with persistence on."""
+    """`nf serve` as it comes, with metrics on, and its store with persistence on."""
 
     def __init__(self, server: NfProcess, directory: Path) -> None:
         self.server = server
         self.url = server.url
         self.store_url = running_url(directory)
-        (self.worker,) = server.workers
-        (self.store,) = set(server.children) - {self.worker}
+        self.worker, *others = server.workers
+        (self.store,) = set(server.children) - {self.worker, *others}
 
     def info(self) -> Any:
         with redis.Redis.from_url(self.store_url) as client:
@@ -56,10 +56,10 @@ class Embedded:
 
 
 @contextlib.contextmanager
-def embedded(env: Mapping[str, str] | None = None) -> Iterator[Embedded]:
+def embedded(env: Mapping[str, str] | None = None, workers: int = 1) -> Iterator[Embedded]:
     with tempfile.TemporaryDirectory(prefix="nf-bench-") as directory:
         with on_core(SERVER_CORE):
-            server = NfProcess("serve", "--data-dir", directory, env=env)
+            server = NfProcess("serve", "--data-dir", directory, "--workers", str(workers), env=env)
         with server:
             yield Embedded(server, Path(directory))
 

@@ -21,16 +21,17 @@ from loadtest.bench.rig import (
     resident_megabytes,
 )
 from loadtest.bench.rx_calls import ADDRESS, NUMBER, Call, Calls, dial
+from loadtest.paths import APP_SESSIONS
 from loadtest.rx import messages
 
-_SESSIONS = b"/npcf-policyauthorization/v1/app-sessions"
+_SESSIONS = APP_SESSIONS.encode()
 _JSON = (b"content-type", b"application/json")
 _FLOW_ADDRESS = "##.###.###.###"
 _DISABLED = 3
 
 
 def run(options: Options) -> list[Figure]:
-    with on_core(LOAD_CORE), translating(options.bindings) as (ours, calls):
+    with on_core(LOAD_CORE), _translating(options.bindings) as (ours, calls):
 
         def measure() -> float:
             ours.rest()
@@ -45,7 +46,7 @@ def run(options: Options) -> list[Figure]:
 
 
 @contextlib.contextmanager
-def translating(bindings: int) -> Iterator[tuple[Embedded, Calls]]:
+def _translating(bindings: int) -> Iterator[tuple[Embedded, Calls]]:
     """A replica whose bindings name a PCF with N5, and the load for it."""
     settings = rx_calls.SERVES_DIAMETER | {"NF_DIAMETER__N5": "true"}
     with socket.create_server(("127.0.0.1", 0)) as listener, embedded(settings) as ours:

@@ -5,21 +5,16 @@ requests in four arrive at a worker that has no connection to the PCF.
 """
 
 import contextlib
-import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import redis
-
 from loadtest.bench import population, rx_calls
 from loadtest.bench.figure import Figure, Options
-from loadtest.bench.rig import LOAD_CORE, SERVER_CORE, interleaved, on_core
+from loadtest.bench.rig import LOAD_CORE, Embedded, embedded, interleaved, on_core
 from loadtest.bench.rx_calls import Calls, End, dial, diameter_pcf
 from loadtest.processes import NfProcess
-from loadtest.stores import wait_until
-from nf.store.servers.embedded import running_url
 
 _CONNECTIONS = 4
 _SIDES = {"one worker": 1, "four workers": 4}
@@ -29,14 +24,14 @@ _MOST_DIALS = 200
 def run(options: Options) -> list[Figure]:
     with on_core(LOAD_CORE), contextlib.ExitStack() as stack:
         sides = {
-            side: stack.enter_context(proxying(workers, options.bindings))
+            side: stack.enter_context(_proxying(workers, options.bindings))
             for side, workers in _SIDES.items()
         }
 
         def measure(side: str) -> float:
-            for _, store, _ in sides.values():
-                _rest(store)
-            return sides[side][2].rate(options.seconds)
+            for ours, _ in sides.values():
+                ours.rest()
+            return sides[side][1].rate(options.seconds)
 
         rates = interleaved(options.rounds, {side: partial(measure, side) for side in sides})
     name = "Rx to a PCF with one connection"
@@ -48,25 +43,14 @@ def run(options: Options) -> list[Figure]:
 
 
 @contextlib.contextmanager
-def proxying(workers: int, bindings: int) -> Iterator[tuple[NfProcess, str, Calls]]:
-    """A replica with so many workers, the URL of its store, and the load for it."""
-    with diameter_pcf() as pcf, tempfile.TemporaryDirectory(prefix="nf-bench-") as directory:
-        arguments = ("serve", "--data-dir", directory, "--workers", str(workers))
-        with on_core(SERVER_CORE):
-            server = NfProcess(*arguments, env=rx_calls.SERVES_DIAMETER | pcf.settings)
-        with server:
-            calls = Calls(_spread(server), pcf, rx_calls.proxied_calls(bindings))
-            # A replica sweeps its bindings when it starts, and should find none then.
-            time.sleep(0.5)
-            population.fill(server.url, bindings, rx_calls.proxied_binding)
-            yield server, running_url(Path(directory)), calls
-
-
-def _rest(store: str) -> None:
-    """Waits out a rewrite of the append-only file, which would run on the same core."""
-    time.sleep(0.1)
-    with redis.Redis.from_url(store) as client:
-        wait_until(lambda: not client.info()["aof_rewrite_in_progress"], "the rewrite", 300)
+def _proxying(workers: int, bindings: int) -> Iterator[tuple[Embedded, Calls]]:
+    """A replica with so many workers, and the load for it."""
+    with diameter_pcf() as pcf, embedded(rx_calls.SERVES_DIAMETER | pcf.settings, workers) as ours:
+        calls = Calls(_spread(ours.server), pcf, rx_calls.proxied_calls(bindings))
+        # A replica sweeps its bindings when it starts, and should find none then.
+        time.sleep(0.5)
+        population.fill(ours.url, bindings, rx_calls.proxied_binding)
+        yield ours, calls
 
 
 def _spread(server: NfProcess) -> list[End]:

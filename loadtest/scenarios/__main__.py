@@ -33,9 +33,37 @@ _DEFAULTS = (
 def main(host: str | None, html: Path, arguments: tuple[str, ...]) -> None:
     """Run the Locust scenarios headless. Exits 1 if any answer is wrong.
 
-    ARGUMENTS go to Locust: the scenarios to run (Discovery, SessionChurn, PfdFetch, PfdFanOut,
-    BdtNegotiation), its own options such as --users, --run-time, --processes, --master and
-    --worker, and --protocol, --pace and --subscribers.
+    ARGUMENTS go to Locust. They may name the scenarios to run, which are these, by weight:
+
+    \b
+      Discovery       10  Hits by IPv4, IPv6 and domain; 15% miss, and 5% are ambiguous
+      SessionChurn     3  Registers, may move the address, discovers and deregisters
+      PfdFetch         2  Fetches one, several, all or an unknown application
+      PfdFanOut        1  Changes PFDs, and times how long until every SMF has them
+      BdtNegotiation   1  Creates a policy, selects an offer and gives it back
+
+    They may also be Locust's own options, or ours. Each is shown with its default:
+
+    \b
+      --users 34        Users in all. Each has one connection and one request at a time
+      --spawn-rate 20   Users started each second
+      --run-time 30     Seconds
+      --protocol both   http2, http1, or half the users on each
+      --pace 10         Tasks a second for each user; 0 is as fast as the answers come
+      --subscribers 20  SMFs for each PfdFanOut user
+
+    --processes 4 uses four cores. Over several machines, start one with --master
+    --master-bind-host ADDRESS --expect-workers N, and each other with --worker --master-host
+    ADDRESS. Locust does not authenticate workers, so the master listens on loopback by default.
+    Identities are unique for up to 256 workers of 4,096 users each.
+
+    Use a test deployment, and one run at a time. The UEs have addresses in 240.0.0.0/4 and
+    2001:db8::/32, and SUPIs in the test network 001-01. An SMF that has subscribed to all
+    applications hears of ours, which are named loadtest-*. Users delete what they have made, but
+    BDT policies stay, with nothing booked, until bdt.retention after their window.
+
+    No access token or client certificate is sent. For https, SSL_CERT_FILE names a private CA. The
+    notifier must be able to connect back to this machine, for the SMFs of PfdFanOut.
     """
     if "--worker" in arguments:
         sys.exit(_locust(*arguments))

@@ -2,8 +2,8 @@
 
 import json
 
-BSF = "/nbsf-management/v1"
-BINDINGS = f"{BSF}/pcfBindings"
+from loadtest.paths import BINDINGS, BSF
+
 UE_BINDINGS = f"{BSF}/pcf-ue-bindings"
 MBS_BINDINGS = f"{BSF}/pcf-mbs-bindings"
 SUBSCRIPTIONS = f"{BSF}/subscriptions"

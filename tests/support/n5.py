@@ -2,6 +2,7 @@
 
 import itertools
 
+from loadtest.paths import APP_SESSIONS
 from nf.sbi.body import merge_patch
 from tests.support import contract
 from tests.support.bindings import register
@@ -9,7 +10,7 @@ from tests.support.node import client
 from tests.support.receiver import Receiver
 
 FILE = "rel-19/TS29514_Npcf_PolicyAuthorization.yaml"
-SESSIONS = "/npcf-policyauthorization/v1/app-sessions"
+SESSIONS = APP_SESSIONS
 
 
 class N5Pcf(Receiver):

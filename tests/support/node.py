@@ -74,7 +74,8 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
         app = App(await enter(open_services(settings, store_url)))
-        (sbi,), (ops,) = listen("127.0.0.1", settings_port(tables)), listen("127.0.0.1", 0)
+        port = tables.get("server", {}).get("port", 0)
+        (sbi,), (ops,) = listen("127.0.0.1", port), listen("127.0.0.1", 0)
         tls = app.services.certificates.server_context()
         url, ops_url = url_of(sbi, "https" if tls else "http"), url_of(ops)
 
@@ -105,10 +106,6 @@ async def start_node(store_url, *, jobs=True, checked=True, **tables):
             await enter(client(ops_url, http2=False, checked=False)),
             diameter_port,
         )
-
-
-def settings_port(tables):
-    return tables.get("server", {}).get("port", 0)
 
 
 def metric(name, **labels):
