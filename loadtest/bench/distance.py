@@ -3,6 +3,8 @@
 Delaying relays stand between `nf` and the primary, and between the primary and its replica. Each
 write waits for the replica, and other UEs have subscribers. A request is sent as soon as the one
 before it is answered, so it also pays for any write that its predecessor has left under way.
+
+There is no TLS and no token, and the PCFs are stand-ins that answer at once.
 """
 
 import contextlib
@@ -26,7 +28,7 @@ from loadtest.bench.population import created, encoded, expect
 from loadtest.bench.production import ADVISED_REDIS
 from loadtest.bench.rig import SERVER_CORE, on_core
 from loadtest.bench.subscriber import Subscriber
-from loadtest.paths import BINDINGS
+from loadtest.paths import APP_SESSIONS, BINDINGS, N5
 from loadtest.processes import NfProcess
 from loadtest.relay import DelayingRelay
 from loadtest.rx import messages
@@ -40,7 +42,6 @@ _ROUND_TRIP = 0.02
 # So long that the time of a request is almost all round trips.
 _COUNTED_ROUND_TRIP = 0.1
 _PCF = "pcf.5gc.test"
-_N5 = "/npcf-policyauthorization/v1"
 _STORED = 200
 """The UEs below this number have a binding from the start, and the others get theirs later."""
 _SUBSCRIBED = range(_STORED // 2, _STORED)
@@ -188,7 +189,7 @@ def _n5_pcf() -> Api:
     numbers = itertools.count(1)
 
     async def create(request: message.Request) -> message.Response:
-        location = f"{request.api_root}{_N5}/app-sessions/{next(numbers)}"
+        location = f"{request.api_root}{APP_SESSIONS}/{next(numbers)}"
         return message.json_response(request.body, 201, location=location)
 
-    return Api("bench", _N5, [Route("POST", "/app-sessions", "create", create)])
+    return Api("bench", N5, [Route("POST", "/app-sessions", "create", create)])
