@@ -67,7 +67,21 @@ def main(
     logs: Path | None,
     as_json: bool,
 ) -> None:
-    """Run mixed traffic through faults, on servers of its own. Exits 1 if anything is wrong."""
+    """Run mixed traffic through faults, on servers of its own. Exits 1 if anything is wrong.
+
+    \b
+      empty, restore      Every primary loses its data; nf restore --replace runs
+      restart-PEER        A voice peer forgets its calls, and is away for a second
+      hang-PEER           It reads nothing for longer than diameter.timeout
+      half-open-PEER      Its connections stay open, and carry nothing
+      kill-WHAT           These processes get SIGKILL
+      flush-scripts       Redis forgets its scripts
+      roll                Each replica of nf is replaced, and gets SIGTERM
+      reshard             200 slots move, with those of the PFDs, BDT and subscriptions
+      demote, switchover  A primary becomes a replica unannounced, or by nf store switchover
+      cut-WHAT            The network parts these from the other servers
+      lose-site           Each site in turn is killed or falls silent
+    """
     if not all(each.startswith("NF_") and "=" in each for each in settings):
         raise click.UsageError("--set takes a variable of nf, as in NF_BSF__REPLACE=always")
     for fault in faults:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import random
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any, Literal
@@ -33,9 +33,31 @@ Kind = Literal[
     "leftover",
     "overruled",
 ]
+"""What a finding says.
+
+- missing, returned, outdated: a resource is gone, is back, or is not as last acknowledged.
+- index: after one sweep, the keys in Redis differ from those worked out from the bindings.
+- subscriber: a subscriber still differs from the store after 20 seconds.
+- overbooked: the selected transfer policies add up to more than the capacity.
+- request: a request failed in a rolling restart, got a status that it never should, or was answered
+  by a Redis replica. Or service did not resume while the old primary was cut off.
+- unnoticed: an emptied store did not show in the log, the metric, nf status or the NRF profiles.
+- orphan: a PCF has a session that serves no live call.
+- bearerless: a live call has no session, or lives on though its PCF has aborted it.
+- misdirected: a change, a deletion or an STR reached another UE's or another AF's session.
+- cut: a live call was ended, though its PCF had neither restarted nor asked for that.
+- call: a request of a call failed that had to succeed, or calls did not resume within 25 seconds.
+- discovery, fetch, unready: a steady peer's read or a readiness probe failed, or was wrong.
+- late: an answer did not come while its peer waited.
+- unbound: a phone has a session and no binding, or has several bindings.
+- leftover: a binding is left after a DELETE that got 503.
+- overruled: an address finds its earlier phone, or a refused DELETE has removed a later binding.
+"""
 
 LATE_SECONDS = 60
 """A write that got 503 may take effect for so long after the store has returned."""
+AFTERMATH_SECONDS = 12
+"""nf asks about sessions some ten seconds after a fault. A mistake in that must still be seen."""
 
 _ATTEMPTS = 3
 _PAUSE_SECONDS = 0.05
@@ -220,6 +242,13 @@ class Workload(ABC):
         self.findings.append(
             Finding(kind, f"{self.noun} {resource.number}, seen in {self._caller.phase}: {detail}")
         )
+
+
+async def comes_true(condition: Callable[[], bool], seconds: float) -> bool:
+    deadline = monotonic() + seconds
+    while not (holds := condition()) and monotonic() < deadline:
+        await asyncio.sleep(0.1)
+    return holds
 
 
 def _distinct(states: list[Any]) -> list[Any]:

@@ -18,13 +18,11 @@ from loadtest.faults.steady.sessions import Sessions
 from loadtest.faults.steady.stage import RATE, Action, Stage, repeat
 from loadtest.faults.steady.summary import Trial, summarize
 from loadtest.faults.steady.voice import Place, Recorder, SitePeers
-from loadtest.faults.workload import LATE_SECONDS, Finding
+from loadtest.faults.workload import AFTERMATH_SECONDS, LATE_SECONDS, Finding, comes_true
 from loadtest.stores import Deployment
 
 _BEFORE_SECONDS = 3
 _AFTER_SECONDS = 3
-# nf asks about sessions some ten seconds after a fault, and a mistake in that must still be seen.
-_AFTERMATH_SECONDS = 12
 _HANG_UP_SECONDS = 5
 _CONNECT_SECONDS = 30
 
@@ -79,7 +77,7 @@ class Trials:
                 group.create_task(repeat(action, rate, stop))
             await asyncio.sleep(_BEFORE_SECONDS)
             yield
-            quiet = outage.start + max(outage.events.values()) + _AFTERMATH_SECONDS
+            quiet = outage.start + max(outage.events.values()) + AFTERMATH_SECONDS
             outage.mark("whole")
             whole = monotonic()
             await asyncio.sleep(_AFTER_SECONDS)
@@ -112,8 +110,7 @@ class Trials:
         """Compares the sessions with the live calls, ends every call, and compares them again."""
 
         async def compare(until: float) -> None:
-            while calls.differences() and monotonic() < until:
-                await asyncio.sleep(0.2)
+            await comes_true(lambda: not calls.differences(), until - monotonic())
             for difference in calls.differences():
                 self.recorder.report(difference.kind, difference.subject, difference.detail)
 

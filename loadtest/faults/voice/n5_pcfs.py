@@ -12,8 +12,8 @@ from loadtest.faults.voice.calls import Call, Session
 from loadtest.faults.voice.http2 import Exchange, Http2Connection
 from loadtest.faults.voice.judge import Judge
 from loadtest.faults.voice.pcf import Pcf
+from loadtest.paths import APP_SESSIONS
 
-_SESSIONS = "/npcf-policyauthorization/v1/app-sessions"
 _UNITS = {"bps": 1, "Kbps": 10**3, "Mbps": 10**6, "Gbps": 10**9}
 _OTHER_AF_SECONDS = 0.4
 
@@ -62,7 +62,7 @@ class N5Pcf(Pcf):
         return f"{self._random.getrandbits(64):016x}"
 
     def _uri(self, key: str) -> str:
-        return f"http://{self.ip}:{self.port}{_SESSIONS}/{key}"
+        return f"http://{self.ip}:{self.port}{APP_SESSIONS}/{key}"
 
     def _serve(self, exchange: Exchange) -> None:
         status, body, created = self._act(exchange)
@@ -76,9 +76,9 @@ class N5Pcf(Pcf):
         self._soon(answer)
 
     def _act(self, exchange: Exchange) -> _Reply:
-        if (exchange.method, exchange.path) == ("POST", _SESSIONS):
+        if (exchange.method, exchange.path) == ("POST", APP_SESSIONS):
             return self._create(json.loads(exchange.body)["ascReqData"])
-        key, _, action = exchange.path.removeprefix(f"{_SESSIONS}/").partition("/")
+        key, _, action = exchange.path.removeprefix(f"{APP_SESSIONS}/").partition("/")
         if key not in self.sessions:
             return _problem(404)
         match exchange.method, action:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from time import monotonic
 
@@ -10,13 +10,11 @@ from loadtest.faults.caller import Caller
 from loadtest.faults.voice.judge import Judge, Period
 from loadtest.faults.voice.peers import PeerFault, Peers, inflict
 from loadtest.faults.voice.phones import Phones
-from loadtest.faults.workload import Finding
+from loadtest.faults.workload import AFTERMATH_SECONDS, Finding, comes_true
 
 _RESUME_SECONDS = 25
 _HEALTHY_SECONDS = 1.0
 _CONVERGENCE_SECONDS = 60
-# nf asks about sessions some ten seconds after a fault, and a mistake in that must still be seen.
-_AFTERMATH_SECONDS = 12
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +50,7 @@ class Voice:
     @contextlib.asynccontextmanager
     async def flowing(self) -> AsyncIterator[None]:
         self._has_called = True
-        await _comes_true(self.peers.are_connected, _RESUME_SECONDS)
+        await comes_true(self.peers.are_connected, _RESUME_SECONDS)
         async with self._phones.calling():
             yield
 
@@ -64,7 +62,7 @@ class Voice:
             self.judge.kills.append(period)
         yield
         self._disturbed = period.end = monotonic()
-        self._quiet_at = monotonic() + _AFTERMATH_SECONDS
+        self._quiet_at = monotonic() + AFTERMATH_SECONDS
 
     async def suffer(self, fault: PeerFault, turn: int) -> None:
         """Takes one peer through a fault, while the calls flow, and until they all succeed again.
@@ -79,12 +77,12 @@ class Voice:
         self.judge.troubles.append((victim.name, trouble))
         await inflict(fault, victim)
         if fault == "restart-pcscf":
-            await _comes_true(self.peers.are_connected, _RESUME_SECONDS)
+            await comes_true(self.peers.are_connected, _RESUME_SECONDS)
             trouble.end = monotonic()
         self._disturbed = monotonic()
         if await self._resumed(f"after {fault} of {victim.name}"):
             trouble.end = min(trouble.end, monotonic())
-        self._quiet_at = monotonic() + _AFTERMATH_SECONDS
+        self._quiet_at = monotonic() + AFTERMATH_SECONDS
         await asyncio.sleep(_HEALTHY_SECONDS)
         strict.end = monotonic()
 
@@ -103,7 +101,7 @@ class Voice:
 
     async def _compare(self) -> None:
         judge, peers = self.judge, self.peers
-        await _comes_true(
+        await comes_true(
             lambda: not judge.differences(peers.live_calls, peers.sessions), _CONVERGENCE_SECONDS
         )
         for difference in judge.differences(peers.live_calls, peers.sessions):
@@ -116,14 +114,7 @@ class Voice:
             paths = self.peers.paths
             return {f"{p[0]} to {p[2]}" for p in paths if not self.judge.works(p, self._disturbed)}
 
-        if not (resumed := await _comes_true(lambda: not failing(), _RESUME_SECONDS)):
+        if not (resumed := await comes_true(lambda: not failing(), _RESUME_SECONDS)):
             detail = f"calls from {', '.join(sorted(failing()))} did not resume {when}"
             self.judge.findings.append(Finding("call", detail))
         return resumed
-
-
-async def _comes_true(condition: Callable[[], bool], seconds: float) -> bool:
-    deadline = monotonic() + seconds
-    while not (holds := condition()) and monotonic() < deadline:
-        await asyncio.sleep(0.1)
-    return holds
