@@ -123,7 +123,11 @@ class BdtSettings(SettingsSection, frozen=True):
         duration("Seconds that a policy and its booking outlive its desired window.", ge=0, le=1e9),
     ] = 86400
     nwdaf_url: Annotated[
-        str, about("API root of an NWDAF to take degradations from. Needs `server.api_root`.")
+        str,
+        about(
+            "API root of an NWDAF to take degradations from. Needs `server.api_root`. Once this is"
+            " removed, the NWDAF's callbacks get 404."
+        ),
     ] = ""
     nwdaf_indicator: Annotated[Indicator, about("The `NetworkPerfType` to watch.")] = (
         "gnb_active_ratio"
@@ -143,7 +147,8 @@ class BdtSettings(SettingsSection, frozen=True):
         int, duration("Seconds for which a report without an expiry holds.", ge=1)
     ] = 3600
     nwdaf_refresh: Annotated[
-        float, duration("Seconds between checks that the NWDAF still has our subscription.", gt=0)
+        float,
+        duration("Seconds between renewals of the subscription. A lost one is made again.", gt=0),
     ] = 60
 
     def __post_init__(self) -> None:

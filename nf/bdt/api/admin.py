@@ -136,6 +136,8 @@ def _on_degradations(degradations: Degradations) -> Operations:
         """Lower the capacity for a time, and warn the bookings that no longer fit.
 
         If an equal degradation is there already, the answer is that one, and nothing is added.
+        With neither `areas` nor `nwAreaInfo`, every area is degraded. With `seen`, the answer is
+        also 409 if any degradation has been deleted since the dry run.
         """
         effect = await degradations.add(body, dry_run=query.dry_run, audit=audit, seen=query.seen)
         if query.dry_run:

@@ -23,7 +23,12 @@ Outcome = Literal["warned", "no-candidate", "off", "already-warned", "fits"]
 
 
 class ConsequenceDocument(Model):
-    """What a change means for one policy. Only the outcome `warned` sends a warning."""
+    """What a change means for one policy's booking.
+
+    With the `outcome` `fits`, it fits again. With any other, it does not fit: its consumer is
+    `warned`, or is `already-warned`, or is sent nothing because there is `no-candidate` or because
+    its warnings are `off`.
+    """
 
     id: str
     outcome: Outcome

@@ -65,7 +65,12 @@ class PolicyView:
 class PolicyDocument(Model):
     """A BDT policy. Only one that an AF has made has an `scsAsId`.
 
-    If its booking does not fit, `warning` says whether its consumer has been told.
+    Its `state` is `offered` until a selection makes it `booked`, or `declined` if that was 0. It is
+    `warned` while a warning is unanswered.
+
+    If it is `overbooked`, its `warning` is `delivered`, `sending`, or `failing` with a
+    `deliveryError`. Or it has none, because `nf` is still `reviewing`, there is `no-candidate`, or
+    its warnings are `off`.
     """
 
     id: str

@@ -13,7 +13,11 @@ from nf.sbi.message import Response
 
 
 class FailureReports:
-    """The notifier's producer of failure reports. Its "subscriptions" are AFs' transactions."""
+    """The notifier's producer of failure reports. Its "subscriptions" are AFs' transactions.
+
+    The failures that wait for one transaction make one report, without the applications that have
+    left the transaction meanwhile.
+    """
 
     def __init__(self, applications: PfdStore, reports: ReportStore) -> None:
         self.outbox = reports.outbox
