@@ -1,16 +1,16 @@
 -- Follows outbox.lua and precedes each script here. keys.py names the keys in this order.
 local pfd = {
-  state = KEYS[6],          -- `head`: the last revision; `horizon`: see below; more in exports.py
-  applications = KEYS[7],   -- application -> its record
-  revisions = KEYS[8],      -- application, present or removed -> the revision of its last change
-  removals = KEYS[9],       -- removed application -> the revision of its removal
-  transactions = KEYS[10],  -- scsAsId NUL transactionId -> its record
-  owners = KEYS[11],        -- the names in `transactions`, in order
-  subscriptions = KEYS[12], -- subscription -> its record
-  watchers = KEYS[13],      -- application (empty for all) NUL subscription, in order
-  cursors = KEYS[14],       -- subscription that is behind -> the revision it has been told up to
-  targets = KEYS[15],       -- subscription that is behind -> the last revision that concerns it
-  progress = KEYS[16],      -- subscription -> what it has acknowledged
+  state = KEYS[6],          -- hash: see keys.py
+  applications = KEYS[7],   -- hash: application -> its Application, as JSON
+  revisions = KEYS[8],      -- sorted set: application, present or removed, by its last change
+  removals = KEYS[9],       -- sorted set: removed application, by the revision of its removal
+  transactions = KEYS[10],  -- hash: scsAsId NUL transactionId -> its Transaction, as JSON
+  owners = KEYS[11],        -- sorted set: the names in `transactions`, in order
+  subscriptions = KEYS[12], -- hash: subscription -> its record, as JSON
+  watchers = KEYS[13],      -- sorted set: application (empty for all) NUL subscription, in order
+  cursors = KEYS[14],       -- sorted set: subscription that is behind, by the revision it has reached
+  targets = KEYS[15],       -- hash: subscription that is behind -> the revision it must reach
+  progress = KEYS[16],      -- hash: subscription -> its Progress, as JSON
 }
 
 -- Reads `head` or `horizon`. Removals up to the revision in `horizon` have been forgotten.
