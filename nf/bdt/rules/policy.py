@@ -176,11 +176,12 @@ def apply_patch(policy: Policy, patch: PatchBdtPolicy) -> Policy:
     request = replace(policy.request, notif_uri=changes.notif_uri or policy.request.notif_uri)
     if changes.energy_ind is not UNSET:
         request = replace(request, energy_ind=changes.energy_ind)
-    if request != policy.request:
-        policy = replace(policy, request=request, fingerprint=fingerprint(request, policy.af))
-    return (
-        policy if changes.warn_notif_req is UNSET else set_warnings(policy, changes.warn_notif_req)
-    )
+    patched = replace(policy, request=request)
+    if changes.warn_notif_req is not UNSET:
+        patched = set_warnings(patched, changes.warn_notif_req)
+    if patched.request == policy.request:
+        return patched
+    return replace(patched, fingerprint=fingerprint(patched.request, policy.af))
 
 
 def set_warnings(policy: Policy, wanted: bool) -> Policy:

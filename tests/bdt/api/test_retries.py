@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.bdt.af import SUBSCRIPTIONS, choose, subscribe, transfer
+from tests.bdt.af import SUBSCRIPTIONS, choose, subscribe, transfer, warned_at
 from tests.bdt.consumer import create, wish
 from tests.support.bindings import patch
 
@@ -25,6 +25,13 @@ async def test_a_post_finds_the_subscription_as_it_has_been_patched(node):
     made = await subscribe(node.http, old)
     await choose(node.http, made, 1, notificationDestination=new["notificationDestination"])
     assert (await subscribe(node.http, new))["self"] == made["self"]
+
+
+async def test_a_post_finds_the_subscription_whose_warnings_a_patch_has_turned_on(node, receiver):
+    made = await subscribe(node.http, transfer(8, 9, 0.9))
+    await choose(node.http, made, 1, **warned_at(receiver))
+    again = await subscribe(node.http, transfer(8, 9, 0.9, **warned_at(receiver)))
+    assert again["self"] == made["self"]
 
 
 async def test_the_order_of_members_makes_no_second_subscription(node):
