@@ -6,13 +6,14 @@ from nf.base.errors import UserError
 from nf.bdt.api.northbound import Northbound
 from nf.bdt.api.sbi import PolicyControl, callback_api
 from nf.bdt.procedures.degradations import Degradations
+from nf.bdt.procedures.expiry import expire
 from nf.bdt.procedures.load import Capacity
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.procedures.notifications import WarningProducer
 from nf.bdt.procedures.nwdaf import NwdafSubscription
 from nf.bdt.procedures.plan import PlanInForce, PlanSharing
 from nf.bdt.procedures.policies import Policies
-from nf.bdt.procedures.review import Review, expire
+from nf.bdt.procedures.review import Review
 from nf.bdt.procedures.status import BdtStatus
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.keys import LEDGER

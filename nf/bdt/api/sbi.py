@@ -3,7 +3,6 @@ for NEFs, and the callback at which an NWDAF reports.
 """
 
 from nf.bdt.api import requests
-from nf.bdt.api.requests import read_body, tolerated
 from nf.bdt.model.data_types import BdtReqData, PatchBdtPolicy
 from nf.bdt.procedures.negotiation import Negotiator
 from nf.bdt.procedures.nwdaf import CALLBACK_ROOT, NwdafSubscription
@@ -38,7 +37,7 @@ class PolicyControl:
 
     async def _create(self, request: Request) -> Response:
         with requests.counting_refusals("create"):
-            data = read_body(request, BdtReqData)
+            data = requests.read_body(request, BdtReqData)
             if data.notif_uri:
                 self._guard.check_member(data.notif_uri, "/notifUri")
             created = await self._negotiator.create(data)
@@ -54,7 +53,7 @@ class PolicyControl:
 
     async def _update(self, request: Request) -> Response:
         with requests.counting_refusals("update"):
-            patch = read_body(request, PatchBdtPolicy)
+            patch = requests.read_body(request, PatchBdtPolicy)
             if patch.bdt_req_data and patch.bdt_req_data.notif_uri:
                 self._guard.check_member(patch.bdt_req_data.notif_uri, "/bdtReqData/notifUri")
             before, after = await self._negotiator.update(request.params[0], patch)
@@ -74,7 +73,7 @@ def callback_api(nwdaf: NwdafSubscription) -> Api:
     async def take(request: Request) -> Response:
         if not await nwdaf.has_secret(request.params[0]):
             raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this callback")
-        body = tolerated(parse_json(request.body))
+        body = requests.tolerated(parse_json(request.body))
         # The OpenAPI has an array of notifications; a single one is understood too.
         several = isinstance(body, list)
         await nwdaf.apply(convert(body, list[Events]) if several else [convert(body, Events)])

@@ -1,8 +1,7 @@
-"""The background work on policies: the review of bookings, and expiry.
+"""The review of bookings.
 
 Whenever the capacity changes, the review compares the bookings with it, and warns the consumers
-whose bookings no longer fit (TS 29.554 clause 4.2.4). Expiry removes the degradations that have
-ended, and the policies that have outlived their retention.
+whose bookings no longer fit (TS 29.554 clause 4.2.4).
 """
 
 import asyncio
@@ -12,7 +11,6 @@ import time
 from collections.abc import AsyncIterator
 from typing import NoReturn
 
-from nf.base.retries import ConflictError
 from nf.bdt import metrics
 from nf.bdt.model.timeline import Window
 from nf.bdt.procedures.planner_thread import compute, plan_size
@@ -24,9 +22,8 @@ from nf.bdt.store.conditions import ReviewState
 from nf.bdt.store.policies import BdtStore, PolicyGroup, StoredPolicy
 from nf.store.patterns.lease import Lease
 
-_REVIEW_POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 _LEASE_SECONDS = 3.0
-_EXPIRY_POLL_SECONDS = 1.0
 
 
 async def reviewed(
@@ -81,7 +78,7 @@ async def overloads_in(ledger: Ledger, conditions: Conditions) -> Overloads:
 
 
 class _LeaseLostError(Exception):
-    pass
+    """Another replica has taken the review over."""
 
 
 class Review:
@@ -105,7 +102,7 @@ class Review:
                         await self._review(state)
                 finally:
                     await self._lease.release()
-            await asyncio.sleep(_REVIEW_POLL_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
 
     async def _review(self, state: ReviewState) -> None:
         conditions = state.conditions
@@ -143,25 +140,3 @@ class Review:
                     raise _LeaseLostError
                 renew_at = time.monotonic() + _LEASE_SECONDS / 3
             yield policy
-
-
-async def expire(store: BdtStore, retention: float) -> NoReturn:
-    """The job that removes ended degradations and old policies.
-
-    A policy is removed `retention` seconds after the end of its desired window.
-    """
-    while True:
-        if ended := (await store.conditions.current()).ended(int(time.time())):
-            await store.conditions.degrade(remove=ended)
-        expired = await store.ended_before(time.time() - retention)
-        if not any([await _try_delete(store, policy_id) for policy_id in expired]):
-            await asyncio.sleep(_EXPIRY_POLL_SECONDS)
-
-
-async def _try_delete(store: BdtStore, policy_id: str) -> bool:
-    """Whether the policy was deleted. One that changes meanwhile is left for the next round."""
-    with contextlib.suppress(ConflictError):
-        if stored := await store.get(policy_id):
-            await store.delete(stored)
-            return True
-    return False
