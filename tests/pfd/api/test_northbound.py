@@ -251,6 +251,12 @@ async def test_empty_lists_beside_a_rule_are_left_out(node):
     assert await fetch_all(node.http) == {"a": {"p": {"pfdId": "p", "domainNames": ["d"]}}}
 
 
+async def test_an_empty_source_nf_type_counts_as_absent(node):
+    sent = {"externalAppId": "a", "pfds": {"p": {**pfd("p", "u"), "sourceNfType": ""}}}
+    created = await node.http.post(TRANSACTIONS, json=management(sent))
+    assert created.json()["pfdDatas"]["a"]["pfds"] == {"p": pfd("p", "u")}
+
+
 async def test_patterns_are_stored_as_they_are(node):
     await create(node.http, data("a", p="(a+)+[$"))
     assert await fetch_all(node.http) == {"a": {"p": pfd("p", "(a+)+[$")}}

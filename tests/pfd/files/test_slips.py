@@ -1,30 +1,15 @@
 """No slip in a table costs a rule, or makes a wrong one, without a word."""
 
-import io
-
-import openpyxl
 import pytest
 
-from nf.pfd.files.formats import CatalogueError, read_catalogue
+from nf.pfd.files.formats import CatalogueError
 from nf.pfd.files.lint import likely_mistake
+from tests.pfd.files.workbooks import workbook
+from tests.pfd.support import reading
 
 HEADER = "applicationId,pfdId,flowDescription,url,domainName\n"
 TITLES, ROW = ["applicationId", "pfdId", "domainName"], ["v", "a", "a.example"]
 FLOW = "permit out 6 from any to any 80"
-
-
-def sheets(*tables):
-    book, data = openpyxl.Workbook(), io.BytesIO()
-    for rows in tables:
-        sheet = book.create_sheet()
-        for row in rows:
-            sheet.append(row)
-    book.save(data)
-    return data.getvalue()
-
-
-def read(data, **options):
-    return read_catalogue(data if isinstance(data, bytes) else data.encode(), "a.csv", 9, **options)
 
 
 @pytest.mark.parametrize(
@@ -38,36 +23,40 @@ def read(data, **options):
         ("applicationId,pfdId,url,pattern\nv,a,u,.*\\.example\n", "looks like a rule"),
         (HEADER + "v,a,,u,\nappId,pfdId,FQDN\nw,a,b.example\n", "line 3: the column 'FQDN'"),
         ("applicationId,pfdId,url,Enabled\nv,a,u,no\n", "'Enabled' is none of"),
-        (sheets([TITLES, ROW], [TITLES[1:], ROW[1:]]), "is not read: expected a header"),
-        (sheets([TITLES, ROW], [["w", 1, "WWW.B.example"]]), "is not read: expected a header"),
-        (sheets([["w", "a", "b.example"], TITLES, ROW]), "row 1: is above the header"),
-        (sheets([[*TITLES[:2], "flowDescription"], ["v", "a", FLOW, 443]]), "'443' has no column"),
+        (workbook([TITLES, ROW], More=[TITLES[1:], ROW[1:]]), "is not read: expected a header"),
+        (
+            workbook([TITLES, ROW], More=[["w", 1, "WWW.B.example"]]),
+            "is not read: expected a header",
+        ),
+        (workbook([["w", "a", "b.example"], TITLES, ROW]), "row 1: is above the header"),
+        (
+            workbook([[*TITLES[:2], "flowDescription"], ["v", "a", FLOW, 443]]),
+            "'443' has no column",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
 def test_a_slip_is_named(data, words):
     with pytest.raises(CatalogueError, match=words):
-        read(data, strict=True)
+        reading(data, "a.csv", strict=True)
 
 
 def test_a_further_header_applies_to_the_rows_below_it():
     rows = [TITLES, ROW, ["PFD ID", "App ID", "URL"], ["a", "w", "http://b.example"]]
-    for data in ("".join(",".join(row) + "\n" for row in rows), sheets(rows)):
-        catalogue = read(data, strict=True).catalogue
+    for data in ("".join(",".join(row) + "\n" for row in rows), workbook(rows)):
+        catalogue = reading(data, "a.csv", strict=True).catalogue
         assert (list(catalogue), catalogue["w"][0].urls) == (["v", "w"], ("http://b.example",))
 
 
 def test_a_cell_is_merged_down_under_a_further_header_too():
     rows = [TITLES, ROW, [*TITLES, "dnProtocol"], ["w", "a", "b.example", "TLS_SNI"]]
-    book, data = openpyxl.load_workbook(io.BytesIO(sheets(rows))), io.BytesIO()
-    book.worksheets[1].append(["w", "b", "c.example"])
-    book.worksheets[1].merge_cells("D4:D5")
-    book.save(data)
-    assert [pfd.dn_protocol for pfd in read(data.getvalue()).catalogue["w"]] == ["TLS_SNI"] * 2
+    book = workbook([*rows, ["w", "b", "c.example"]], lambda sheet: sheet.merge_cells("D4:D5"))
+    assert [pfd.dn_protocol for pfd in reading(book, "a.xlsx").catalogue["w"]] == ["TLS_SNI"] * 2
 
 
 def test_a_sheet_of_notes_with_a_link_draws_no_warning():
-    assert read(sheets([TITLES, ROW], [["Wiki", "https://wiki.example"]])).warnings == []
+    book = workbook([TITLES, ROW], More=[["Wiki", "https://wiki.example"]])
+    assert reading(book, "a.xlsx").warnings == []
 
 
 MISSHAPEN = {

@@ -9,8 +9,8 @@ import pytest
 
 from nf.pfd.files.formats import FORMATS
 from nf.pfd.procedures.catalogue import OperatorCatalogue
-from nf.pfd.rules.search import Search
 from nf.pfd.store.applications import PfdStore
+from tests.pfd.admin import ADMIN, apply, export, urls
 from tests.pfd.files.workbooks import workbook
 from tests.pfd.support import (
     SOUTH,
@@ -24,22 +24,6 @@ from tests.pfd.support import (
     subscribe,
 )
 from tests.support.node import eventually
-
-ADMIN = "/admin/v1/pfd"
-
-
-async def export(node, kind="csv", **query):
-    return (await node.ops.get(f"{ADMIN}/export", params={"format": kind, **query})).text
-
-
-async def apply(node, content, status=200, **query):
-    response = await node.ops.post(f"{ADMIN}/apply", params=query, content=content)
-    assert response.status_code == status, response.text
-    return response.json()
-
-
-async def urls(node):
-    return {name: pfds["p"]["urls"][0] for name, pfds in (await fetch_all(node.http)).items()}
 
 
 @pytest.mark.any_topology
@@ -144,23 +128,6 @@ async def test_a_list_replaces_only_its_pfd_and_keeps_its_protocol(command, node
         {"pfdId": "p", "domainNames": ["new.example"], "dnProtocol": "TLS_SNI"},
         {"pfdId": "q", "domainNames": ["q.example"]},
     ]
-
-
-@pytest.mark.parametrize(
-    ("text", "rule", "found"),
-    [
-        ("198.51.100.7", "permit out 6 from 198.51.100.0/24 443 to assigned", True),
-        ('"198.51.100.7:443"', "permit in ip from any to 198.51.100.0/29", True),
-        ("198.51.100.8", "permit in ip from any to 198.51.100.0/29", False),
-        ("198.51.100.7", "permit out ip from !198.51.100.0/24 to any", False),
-        ("198.51.0.0/16", "permit out ip from 198.51.100.7 to any", True),
-        ("[2001:DB8::7]:443", "permit out ip from 2001:db8:0::/48 to assigned", True),
-        ("https://www.a.example/x", r"^(.+\.)?a\.example$", True),
-        ("xa.example", r"^(.+\.)?a\.example$", False),
-    ],
-)
-def test_a_search_finds_the_rule_that_covers_it(text, rule, found):
-    assert Search(text).finds(rule) == found
 
 
 @pytest.mark.slow

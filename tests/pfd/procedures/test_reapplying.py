@@ -6,7 +6,7 @@ import pytest
 
 from nf.pfd.model import Pfd
 from nf.pfd.procedures.changes import Change
-from tests.pfd.procedures.test_merge import apply, export, urls
+from tests.pfd.admin import apply, export, urls
 from tests.pfd.support import fetch_all, provision, settled, subscribe
 from tests.support.node import eventually
 

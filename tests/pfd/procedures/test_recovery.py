@@ -2,12 +2,19 @@
 
 import pytest
 
+from nf.pfd.procedures import recovery
 from tests.pfd.support import SOUTH, fetch_all, pfd, provision, replay, settled, subscribe
 from tests.support.node import eventually, start_node
 from tests.support.rollback import snapshot
 
 BEFORE = {"kept": {"p": "1"}, "edited": {"p": "1", "q": "1"}, "removed": {"p": "1"}}
 LOST = {"kept": {"p": "1"}, "edited": {"p": "2", "q": "1", "r": "1"}, "added": {"p": "1"}}
+
+
+@pytest.fixture(autouse=True)
+def poll_seconds(request, monkeypatch):
+    """Lets notifiers notice a rollback soon, unless the test wants a change to come first."""
+    monkeypatch.setattr(recovery, "_POLL_SECONDS", getattr(request, "param", 0.1))
 
 
 async def told(store, catalogue):
@@ -32,6 +39,7 @@ async def test_a_lost_change_is_undone_at_the_subscriber(node, store, redis, rec
     await converged(node, receiver, BEFORE)
 
 
+@pytest.mark.parametrize("poll_seconds", [1.0], indirect=True)
 async def test_the_next_change_is_not_partial_on_the_lost_one(node, store, redis, receiver):
     await subscribe(node.http, receiver.url, "1")
     await told(store, BEFORE)
@@ -98,19 +106,19 @@ async def test_a_rollback_that_loses_no_change_sends_nothing(node, store, redis,
 @pytest.mark.any_topology
 @pytest.mark.parametrize("running", [True, False], ids=["running", "started afterwards"])
 async def test_subscribers_follow_a_restore(
-    serve, store, redis, receiver, operator, tmp_path, running
+    serve, store, redis, receiver, command, tmp_path, running
 ):
     node = await serve(notifier={"enabled": False})
     await subscribe(node.http, receiver.url, "1")
     async with start_node(redis.url):
         await told(store, BEFORE)
-        await operator.text("backup", tmp_path / "file")
+        await command("backup", tmp_path / "file")
         await told(store, LOST)
         if running:
-            await operator.text("restore", tmp_path / "file", "--replace")
+            await command("restore", tmp_path / "file", "--replace")
             await converged(node, receiver, BEFORE)
             return
-    await operator.text("restore", tmp_path / "file", "--replace")
+    await command("restore", tmp_path / "file", "--replace")
     await converged(await serve(), receiver, BEFORE)
 
 

@@ -76,6 +76,17 @@ async def test_a_waiting_report_is_backed_up_and_follows_its_transaction(node, s
     assert receiver.requests[0].json == report("bad2")
 
 
+async def test_a_waiting_report_goes_to_a_new_destination_at_once(serve, receiver):
+    node = await serve(notifier={"retry_initial": 600, "retry_max": 600})
+    async with Receiver(refusing) as smf, Receiver(lambda _: 503) as down:
+        await subscribe(node.http, smf.url)
+        url = await listening(node, down.url, "bad")
+        await down.received(1)
+        moved = await patch(node.http, url, {"notificationDestination": receiver.url})
+        assert moved.status_code == 200
+        assert (await receiver.received(1))[0].json == report("bad")
+
+
 async def test_a_failure_during_a_delivery_is_reported_too(node, store):
     answer = asyncio.Event()
 

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from nf.pfd.model import Pfd
 from nf.pfd.rules.history import HISTORY_DEPTH, Entry, difference, successor
 from nf.pfd.rules.ipfilter import check_ip_filter_rule
+from nf.pfd.rules.search import Search
 
 
 @pytest.mark.parametrize(
@@ -78,3 +79,20 @@ def test_nothing_builds_on_a_version_that_was_never_sent():
     entry = history_of([{"a": "x", "b": "x"}, {"a": "y", "b": "x"}])
     assert difference(entry, 1) == (Pfd("a", urls=("y",)),)
     assert difference(entry, 1, not_before=1) == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "rule", "found"),
+    [
+        ("198.51.100.7", "permit out 6 from 198.51.100.0/24 443 to assigned", True),
+        ('"198.51.100.7:443"', "permit in ip from any to 198.51.100.0/29", True),
+        ("198.51.100.8", "permit in ip from any to 198.51.100.0/29", False),
+        ("198.51.100.7", "permit out ip from !198.51.100.0/24 to any", False),
+        ("198.51.0.0/16", "permit out ip from 198.51.100.7 to any", True),
+        ("[2001:DB8::7]:443", "permit out ip from 2001:db8:0::/48 to assigned", True),
+        ("https://www.a.example/x", r"^(.+\.)?a\.example$", True),
+        ("xa.example", r"^(.+\.)?a\.example$", False),
+    ],
+)
+def test_a_search_finds_the_rule_that_covers_it(text, rule, found):
+    assert Search(text).finds(rule) == found
