@@ -14,7 +14,7 @@ from nf.base.lanes import Lane
 from nf.events.recorder import Recorder
 from nf.http import metrics
 from nf.http.errors import ErrorHeaders, Failures, Namer
-from nf.http.holding import Holding
+from nf.http.holding import Holding, Late
 from nf.http.overload import Overload, hold_seconds
 from nf.http.recording import Recording
 from nf.http.router import Endpoint, Router
@@ -23,7 +23,6 @@ from nf.sbi.message import JSON_PATCH, Request, Response
 from nf.sbi.problem import Problem, busy, too_long
 from nf.sbi.routing import Api
 from nf.store.errors import StoreError
-from nf.store.failover.held import HeldError
 from nf.store.steps import Steps, Trip, Work, complete, one_step, start_together, steps_of
 
 K = TypeVar("K")
@@ -144,14 +143,12 @@ class Dispatcher:
         self, error: Exception, endpoint: Endpoint, request: Request, started: float
     ) -> Steps[Response]:
         if self._holding and isinstance(error, StoreError) and request.method != b"GET":
-            left = self.overload.time_left
+            left, late = self.overload.time_left, self._late(request, endpoint)
+            held = self._holding.answer(error, endpoint.handler, request, started, left, late)
             try:
-                held = self._holding.answer(error, endpoint.handler, request, started, left)
                 return (yield from one_step(held))
             except Exception as last:
                 error = last
-            if self._recording and isinstance(error, HeldError):
-                self._recording.follow(error, request, endpoint)
         return self._failure(error, endpoint.api.service)
 
     def refuse(self, problem: Problem, request: Request | None) -> Response:
@@ -207,30 +204,15 @@ class Dispatcher:
             return _within(left, endpoint, request)
         # Only a GET is cut short. A write that has begun is finished, even after its answer.
         if self._holding:
-            return self._write_within(self._holding, left, endpoint, request)
+            return self._holding.within(
+                left, endpoint.handler, request, self._late(request, endpoint)
+            )
         return endpoint.handler(request)
 
-    async def _write_within(
-        self, holding: Holding, seconds: float, endpoint: Endpoint, request: Request
-    ) -> Response:
-        """Handles a write. If it goes on after its peer has been refused, its end is recorded."""
-        recording: Recording | None = None
-
-        def handle(request: Request) -> Steps[Response]:
-            try:
-                response = yield from steps_of(endpoint.handler(request))
-            except HeldError as held:
-                if recording:
-                    recording.follow(held, request, endpoint)
-                raise
-            if recording:
-                recording.late(request, response, endpoint)
-            return response
-
-        try:
-            return await holding.within(seconds, handle, request)
-        finally:
-            recording = self._recording
+    def _late(self, request: Request, endpoint: Endpoint) -> Late:
+        if self._recording:
+            return functools.partial(self._recording.late, request, endpoint)
+        return lambda _: None
 
 
 async def _within(seconds: float, endpoint: Endpoint, request: Request) -> Response:

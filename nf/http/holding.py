@@ -1,4 +1,7 @@
-"""Keeping a write unanswered while its primary is away, for as long as its peer will wait."""
+"""Keeping a write unanswered while its primary is away, for as long as its peer will wait.
+
+A write may go on after its peer has been refused. Its response is then passed to a `Late`.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -18,9 +21,11 @@ _LONGEST_MARGIN = 0.5
 
 TimeLeft = Callable[[bytes, dict[bytes, bytes]], float | None]
 """The seconds for which a peer waits, by its `3gpp-Sbi-Max-Rsp-Time` and its other headers."""
+Late = Callable[[Response], None]
+"""Is given the response that a refused write would have had, once that write has ended."""
 
 
-def in_good_time(seconds: float) -> float:
+def _in_good_time(seconds: float) -> float:
     """When to answer a peer that waits so long. Unlike an error, a late answer fails a session."""
     return seconds - min(_LONGEST_MARGIN, seconds / 5)
 
@@ -35,29 +40,39 @@ class Holding:
         self._store = store
         self._patience = patience
 
-    async def within(self, seconds: float, handler: Handler, request: Request) -> Response:
+    async def within(
+        self, seconds: float, handler: Handler, request: Request, late: Late
+    ) -> Response:
         """Handles a write, and raises StoreError if that takes too long. The write then goes on."""
         work = start(steps_of(handler(request)))
-        await asyncio.wait([work], timeout=in_good_time(seconds))
+        await asyncio.wait([work], timeout=_in_good_time(seconds))
         if not work.done():
+            _follow(work, late)
             raise StoreError("the store has not answered in the time that the peer allows")
         return work.result()
 
     async def answer(
-        self, error: StoreError, handler: Handler, request: Request, started: float, left: TimeLeft
+        self,
+        error: StoreError,
+        handler: Handler,
+        request: Request,
+        started: float,
+        left: TimeLeft,
+        late: Late,
     ) -> Response:
         """Gives the response of the held write, or raises StoreError if that comes too late."""
         cause = error.cause if isinstance(error, HeldError) else error
         if not isinstance(cause, OutageError):
             raise error
         waits = left(request.headers.get(b"3gpp-sbi-max-rsp-time", b""), request.headers)
-        deadline = started + (in_good_time(waits) if waits is not None else self._patience)
+        deadline = started + (_in_good_time(waits) if waits is not None else self._patience)
         outage = self._store.outages.current.get(cause.node)
         deadline = min(deadline, (outage.since if outage else started) + _FAILOVER_SECONDS)
         if not isinstance(error, HeldError):
             error = self._hold(cause, handler, request, deadline - monotonic())
         await asyncio.wait([error.outcome], timeout=max(0, deadline - monotonic()))
         if not error.outcome.done() and error.meanwhile is None:
+            _follow(error.outcome, late, error.to_answer)
             raise error
         result = error.outcome.result() if error.outcome.done() else error.meanwhile
         if isinstance(result, StoreError):
@@ -88,3 +103,19 @@ class Holding:
             attempt, cause, line=line, size=size, seconds=seconds, owed=False
         )
         return HeldError(cause, held)
+
+
+def _follow(
+    write: asyncio.Future[Any], late: Late, to_answer: Callable[[Any], Any] = lambda result: result
+) -> None:
+    """Waits for a write whose peer has been refused. It may yet be held, or fail."""
+
+    def ended(_: object) -> None:
+        if write.cancelled():
+            return
+        if isinstance(error := write.exception(), HeldError):
+            _follow(error.outcome, late, error.to_answer)
+        elif not error and isinstance(response := to_answer(write.result()), Response):
+            late(response)
+
+    write.add_done_callback(ended)

@@ -1,10 +1,8 @@
 """Completing the event of an HTTP request with what only its dispatcher knows."""
 
-import asyncio
 import logging
 from collections.abc import Sequence
 from time import monotonic
-from typing import Any
 
 from nf.events.model import GPSI_TYPES, SUPI_TYPES, Event, Ue
 from nf.events.recorder import Recorder
@@ -12,7 +10,6 @@ from nf.http.router import Endpoint
 from nf.sbi.message import Request, Response
 from nf.sbi.problem import failure_for, refusal_in
 from nf.sbi.routing import Api
-from nf.store.failover.held import HeldError
 
 log = logging.getLogger(__name__)
 
@@ -43,18 +40,7 @@ class Recording:
             event.correlation = headers[b"3gpp-sbi-correlation-info"][:512]
         self.recorder.write(event, now)
 
-    def follow(self, held: HeldError[Any], request: Request, endpoint: Endpoint) -> None:
-        """Records the change that a held write makes after its peer has been refused."""
-
-        def record_change(outcome: asyncio.Future[Any]) -> None:
-            if outcome.cancelled() or outcome.exception():
-                return
-            if isinstance(response := held.to_answer(outcome.result()), Response):
-                self.late(request, response, endpoint)
-
-        held.outcome.add_done_callback(record_change)
-
-    def late(self, request: Request, response: Response, endpoint: Endpoint) -> None:
+    def late(self, request: Request, endpoint: Endpoint, response: Response) -> None:
         """Records the change of a binding, if any, that a request has made after its refusal."""
         if response.status < 400 and (made := request.event) and made.binding:
             event = Event(made.binding, made.binding_id, ue=made.ue, kind="change", reason="held")
