@@ -61,7 +61,7 @@ class Poster:
     async def probe(self, uri: str, timeout: float) -> float | None:
         """Proves a URI's origin alive, and returns when its oldest live connection was opened.
 
-        The result is a Unix time, or None where a connection proves nothing: over HTTP/1.1, and
+        The result is a steady time, or None where a connection proves nothing: over HTTP/1.1, and
         through an SCP, where nothing is checked. Raises ClientError if the peer does not answer.
         """
         self._guard.check_uri(uri)

@@ -9,8 +9,7 @@ import pytest
 from aiohttp import web
 
 from nf.http import origin
-from nf.http.client import Client
-from nf.http.http2_client import ClientError
+from nf.http.client import Client, ClientError
 from nf.http.urls import parse_url
 from nf.security.tls import ALPN
 from tests.support.keys import Authority

@@ -5,9 +5,10 @@ import pytest
 
 from nf.http.client import Client
 from nf.notifier import runner
-from nf.notifier.delivery import Deliverer, Poster
+from nf.notifier.delivery import Deliverer
 from nf.notifier.guard import Guard
 from nf.notifier.outbox import OUTBOX_LUA
+from nf.notifier.poster import Poster
 from nf.notifier.settings import NotifierSettings
 from nf.ops.component import running
 from nf.store.commands import Script

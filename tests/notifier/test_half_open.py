@@ -12,8 +12,8 @@ from loadtest.relay import Relay
 from nf.http import client as client_module
 from nf.http import liveness, origin
 from nf.http.client import Client, ClientError, NewConnectionError, NotConnectedError
-from nf.notifier.delivery import Poster
 from nf.notifier.guard import ForbiddenTargetError, Guard
+from nf.notifier.poster import Poster
 from nf.notifier.producer import Delivery
 from nf.notifier.scp import Scp
 from nf.notifier.settings import NotifierSettings

@@ -5,10 +5,9 @@ import socket
 import pytest
 
 from nf.base.errors import UserError
-from nf.http.client import Client
-from nf.http.http2_client import ClientError
-from nf.notifier.delivery import Poster
+from nf.http.client import Client, ClientError
 from nf.notifier.guard import ForbiddenTargetError, Guard
+from nf.notifier.poster import Poster
 from nf.notifier.producer import Delivery
 from nf.notifier.scp import Scp
 from nf.notifier.settings import NotifierSettings

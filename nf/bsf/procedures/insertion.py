@@ -17,9 +17,7 @@ from nf.bsf.procedures.exclusion import exclusively
 from nf.bsf.procedures.rechecks import Writer
 from nf.bsf.procedures.subscriptions import Subscriptions
 from nf.bsf.rules.kinds import M
-from nf.bsf.rules.record import (
-    WRITE_SECONDS,
-)
+from nf.bsf.rules.record import WRITE_SECONDS
 from nf.bsf.rules.terms import Term
 from nf.bsf.store.bindings import BindingStore, check_deadline
 from nf.sbi.problem import Problem

@@ -117,13 +117,8 @@ class UeKind(Kind[PcfForUeBinding]):
     optional: ClassVar = {RECOVERY: ("recoveryTime",)}
 
     def check(self, binding: PcfForUeBinding, dialect: Dialect) -> None:
-        if not (binding.pcf_for_ue_fqdn or binding.pcf_for_ue_ip_end_points):
-            raise missing("/pcfForUeFqdn", "pcfForUeFqdn or pcfForUeIpEndPoints is required")
-        strict = dialect == "strict"
-        check_host(binding.pcf_for_ue_fqdn, "/pcfForUeFqdn", strict)
-        check_end_points(binding.pcf_for_ue_ip_end_points, "/pcfForUeIpEndPoints", strict)
-        if strict and not binding.pcf_for_ue_fqdn:
-            check_addressed(binding.pcf_for_ue_ip_end_points, "/pcfForUeIpEndPoints")
+        name, points = binding.pcf_for_ue_fqdn, binding.pcf_for_ue_ip_end_points
+        _check_pcf(name, points, "pcfForUe", dialect == "strict")
 
     def other_terms(self, binding: PcfForUeBinding) -> list[Term]:
         return identities("", binding.gpsi)
@@ -151,13 +146,8 @@ class MbsKind(Kind[PcfMbsBinding]):
             self.terms(binding)
         except ValueError as error:
             raise incorrect("/mbsSessionId", str(error)) from None
-        if not (binding.pcf_fqdn or binding.pcf_ip_end_points):
-            raise missing("/pcfFqdn", "pcfFqdn or pcfIpEndPoints is required")
         strict = dialect == "strict"
-        check_host(binding.pcf_fqdn, "/pcfFqdn", strict)
-        check_end_points(binding.pcf_ip_end_points, "/pcfIpEndPoints", strict)
-        if strict and not binding.pcf_fqdn:
-            check_addressed(binding.pcf_ip_end_points, "/pcfIpEndPoints")
+        _check_pcf(binding.pcf_fqdn, binding.pcf_ip_end_points, "pcf", strict)
         if ssm := binding.mbs_session_id.ssm:
             for address in (ssm.source_ip_addr, ssm.dest_ip_addr):
                 if address.ipv6_addr:
@@ -173,6 +163,16 @@ class MbsKind(Kind[PcfMbsBinding]):
 
     def forbids(self, existing: PcfMbsBinding, new: PcfMbsBinding) -> dict[str, Any] | None:
         return present(pcfFqdn=existing.pcf_fqdn, pcfIpEndPoints=existing.pcf_ip_end_points)
+
+
+def _check_pcf(name: str, points: Sequence[IpEndPoint], stem: str, strict: bool) -> None:
+    """Checks a PCF's host name and end points, whose members' names begin with `stem`."""
+    if not (name or points):
+        raise missing(f"/{stem}Fqdn", f"{stem}Fqdn or {stem}IpEndPoints is required")
+    check_host(name, f"/{stem}Fqdn", strict)
+    check_end_points(points, f"/{stem}IpEndPoints", strict)
+    if strict and not name:
+        check_addressed(points, f"/{stem}IpEndPoints")
 
 
 def check_host(name: str, pointer: str, strict: bool) -> None:

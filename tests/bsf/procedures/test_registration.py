@@ -211,6 +211,14 @@ async def test_the_bindings_that_share_an_address_are_bounded(node, monkeypatch)
     assert statuses == [201, 201, 201, 403]
 
 
+async def test_a_ues_own_orphans_never_shut_it_out(serve, monkeypatch):
+    monkeypatch.setattr("nf.bsf.procedures.conflicts.MAX_SHARING", 4)
+    http = (await serve(bsf={"replace": "always"})).http
+    for n in range(1, 8):
+        await register(http, ipv6Prefix=f"2001:db8:{n}::1/128")
+    assert await found(http, "ipv6Prefix", ipv4Addr="10.45.0.2") == "2001:db8:7::1/128"
+
+
 async def test_the_stored_bindings_are_counted(node):
     paths = [await register(node.http, ipv4Addr=f"10.45.0.{n % 4}") for n in range(6)]
     await node.http.delete(paths[-1])

@@ -88,7 +88,7 @@ async def test_a_dual_stack_query_takes_the_phones_address(node):
         assert await found(node.http, "supi", ipv4Addr="10.45.0.2", ipv6Prefix=PHONE) == SUPI
         assert await found(node.http, ipv4Addr="10.45.0.2", ipv6Prefix=ELSEWHERE) == 204
         assert await found(node.http, ipv4Addr="10.45.0.9", ipv6Prefix=PHONE) == 204
-        # A second binding of the IPv4 address sends the query the general way.
+        # In the second round, another binding has the IPv4 address too.
         await bind(node, "2001:db8:99::1/128", ipv4Addr="10.45.0.2", dnn="other", supi=OTHER)
 
 
