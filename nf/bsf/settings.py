@@ -21,7 +21,8 @@ class BsfSettings(SettingsSection, frozen=True):
         Replace,
         about(
             "Which bindings with the same address, domain, DNN and slice a registration replaces:"
-            " those of the same SUPI, those of any UE, or none. With `never`, a retry also makes a"
+            " those of the same SUPI, those of any UE, or none. `always` suits a core that leaves"
+            " bindings behind and reuses their addresses. With `never`, a retry also makes a"
             " second binding, and a discovery does not pick the newest of several matches."
         ),
     ] = "same-ue"
@@ -29,13 +30,24 @@ class BsfSettings(SettingsSection, frozen=True):
         bool,
         about(
             "Let any address in the same /64 find a binding of an IPv6 /128. Open5GS registers a"
-            " /128, and phones then choose another address in its /64."
+            " /128, and phones then choose another address in its /64. Give the commands the"
+            " same value. A binding stored or patched without it is covered after the next sweep."
+            " One starts with the replica, and within five minutes of such a registration."
         ),
     ] = False
     max_age: Annotated[
         float,
-        duration("Seconds since its last update until a binding is removed; 0 for never.", ge=0),
+        duration(
+            "Seconds since its last registration or patch until a binding is removed; 0 for never."
+            " No known PCF refreshes a binding, so set it above your longest session.",
+            ge=0,
+        ),
     ] = 0
     sweep_interval: Annotated[
-        float, duration("Seconds between sweeps, which repair indexes and apply `max_age`.", gt=0)
+        float,
+        duration(
+            "Seconds between sweeps, which repair the indexes and the count of bindings, and apply"
+            " `max_age`. A fault of Redis or of a worker also starts one.",
+            gt=0,
+        ),
     ] = 3600

@@ -1,6 +1,9 @@
 """What happens to each HTTP request between its connection and its handler.
 
 The request is routed, queued under load, authorized, checked for its media types and counted.
+
+Reads and writes wait in separate lanes. A request that merely waits, as in a failover, gives up its
+place after `lanes.PATIENCE_SECONDS`, so that held writes do not stop the others.
 """
 
 import asyncio

@@ -1,4 +1,10 @@
-"""Finding out whether a connection still carries bytes, since a half-open one gives no sign."""
+"""Finding out whether a connection still carries bytes, since a half-open one gives no sign.
+
+A connection that is silent while a reply is awaited gets a PING. If it stays silent it is suspect:
+it takes no new request, and `origin` dials another. Any byte clears it. If instead another answers,
+its requests that may be repeated move there, and it is closed after `DEAD_SECONDS`. If none
+answers, the peer is hung, and the requests that were sent keep waiting.
+"""
 
 import asyncio
 from collections.abc import Callable

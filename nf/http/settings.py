@@ -36,14 +36,21 @@ class ServerSettings(SettingsSection, frozen=True):
     site: Annotated[
         str,
         about(
-            "The name of this replica's site, such as its data centre. Each site has its own"
-            " profiles at the NRF, with this as their `locality`."
+            "The name of this replica's site, such as its data centre, in at most 64 characters."
+            " Letter case counts. Each site has its own profiles at the NRF, with this as their"
+            " `locality`."
         ),
     ] = ""
     max_body_bytes: Annotated[int, about("Largest request body (413).", ge=1024)] = 1 << 20
     max_uri_bytes: Annotated[int, about("Longest path and query (414).", ge=256, le=32768)] = 8192
     max_streams: Annotated[
-        int, about("Concurrent HTTP/2 streams per connection.", ge=1, le=65536)
+        int,
+        about(
+            "Concurrent HTTP/2 streams per connection. While a failover holds over half of them,"
+            " 16 times as many are allowed, so that discoveries can still be sent.",
+            ge=1,
+            le=65536,
+        ),
     ] = 256
     max_connections: Annotated[
         int,
@@ -52,7 +59,12 @@ class ServerSettings(SettingsSection, frozen=True):
         ),
     ] = 4096
     request_timeout: Annotated[
-        float, duration("Seconds a client may take to send a request or read a response.", gt=0)
+        float,
+        duration(
+            "Seconds a client may take to send a request or read a response. A slow body then gets"
+            " 408, and otherwise the connection is closed.",
+            gt=0,
+        ),
     ] = 10
     idle_timeout: Annotated[
         float, duration("Seconds until an idle connection is closed.", gt=0)
@@ -91,21 +103,26 @@ class ServerSettings(SettingsSection, frozen=True):
 class OverloadSettings(SettingsSection, frozen=True):
     max_in_flight: Annotated[
         int,
-        about("Reads that a worker works on at once, and as many writes. More wait in turn.", ge=1),
+        about(
+            "Reads that a worker works on at once, and as many writes. More wait in turn. One that"
+            " takes over 0.25 s gives up its place, until 16 times as many are open.",
+            ge=1,
+        ),
     ] = 1024
     max_waiting: Annotated[
         int,
         about(
             "Reads of default priority that may wait at a worker for each peer address, and as"
-            " many writes. More get 503.",
+            " many writes. More get 503. A request counts once more for each 2 KiB. All addresses"
+            " together may have four times as many, and beyond that 256 each.",
             ge=0,
         ),
     ] = 32768
     prompt_refusals: Annotated[
         int,
         about(
-            "503s a second that a worker sends at once. Further ones wait about a second, which"
-            " slows their senders down; 0 never waits.",
+            "503s a second that a worker sends at once, since each costs a third of an answer."
+            " Further ones wait about a second, which slows their senders down; 0 never waits.",
             ge=0,
         ),
     ] = 2000
@@ -113,6 +130,7 @@ class OverloadSettings(SettingsSection, frozen=True):
         bool,
         about(
             "Count `3gpp-Sbi-Max-Rsp-Time` from `3gpp-Sbi-Sender-Timestamp`. Only for networks"
-            " whose clocks all agree."
+            " whose clocks all agree. Otherwise that header is believed only for as long as the"
+            " worker itself was held up."
         ),
     ] = False

@@ -27,7 +27,10 @@ log = logging.getLogger(__name__)
 MAX_RETRY_AFTER = 3600.0
 
 QUEUED_SECONDS = 300.0
-"""How long a subscription stays in a peer's queue, if no notifier takes it from there."""
+"""How long a subscription stays in a peer's queue, if no notifier takes it from there.
+
+A notifier of a release without these queues finds it only then.
+"""
 
 FRESH_SECONDS = 0.5
 """A delivery that has waited longer than this for its peer's window is rendered again."""

@@ -10,7 +10,11 @@ BACKLOG = Gauge("nf_notifier_backlog", "Subscriptions with undelivered changes."
 OLDEST = Gauge(
     "nf_notifier_oldest_age_seconds", "Age of the oldest undelivered change.", ["service"]
 )
-ATTEMPTS = FastCounter("nf_notifier_attempts_total", "Delivery attempts.", ["service", "outcome"])
+ATTEMPTS = FastCounter(
+    "nf_notifier_attempts_total",
+    "Delivery attempts: delivered, rejected by a status, unreachable, or to a forbidden address.",
+    ["service", "outcome"],
+)
 DROPPED = Counter(
     "nf_notifier_dropped_total", "Subscriptions dropped for failing too long.", ["service"]
 )

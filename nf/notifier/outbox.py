@@ -1,7 +1,8 @@
 """The outbox: a service's list in Redis of the subscriptions that have something to be told.
 
 A service adds to it in the script that commits a change. A notifier claims an entry under a lease,
-so that another takes over if it dies. `lua/outbox.lua` describes the keys.
+so that another takes over if it dies. `outbox_keys` names the keys, `lua/outbox.lua` describes
+them, and `lua/queues.lua` describes the queues of the peers.
 """
 
 import asyncio
@@ -19,6 +20,7 @@ from nf.store.commands import Script, lua
 from nf.store.steps import Argument
 
 CHANNEL = b"nf:outbox"
+"""Wakes the notifiers. A message is the `due` key of its outbox."""
 OUTBOX_LUA = lua(__file__, "outbox")
 """Gives the script that follows it `outbox_add`, `outbox_restart` and `outbox_forget`."""
 
@@ -95,6 +97,10 @@ class DeliveryState:
 
 
 def outbox_keys(name: str, tag: str = "") -> tuple[bytes, ...]:
+    """Two sorted sets and three hashes, such as `nf:{pfd}:outbox:due`.
+
+    A second outbox under one tag has its name in its keys, as in `nf:{pfd}:outbox:pfd_af:due`.
+    """
     prefix = f"nf:{{{name}}}:outbox" if tag in ("", name) else f"nf:{{{tag}}}:outbox:{name}"
     parts = ("due", "since", "leases", "again", "health")
     return tuple(f"{prefix}:{part}".encode() for part in parts)

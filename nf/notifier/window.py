@@ -1,4 +1,9 @@
-"""The window at each peer: how many deliveries of all services may be under way there at once."""
+"""The window at each peer: how many deliveries of all services may be under way there at once.
+
+A peer is a scheme, host and port. The Rx agent's deletions at an N5 PCF share its window, and calls
+do not, so that a backlog leaves room for calls. `pace` sizes the window. Waiting for a place is no
+failure: it neither lengthens the back-off nor counts towards `notifier.drop_after`.
+"""
 
 import asyncio
 import functools

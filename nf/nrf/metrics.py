@@ -4,7 +4,7 @@ from prometheus_client import Counter, Gauge
 
 REGISTERED = Gauge(
     "nf_nrf_registered",
-    "1 while the NRF holds our profile of this type. Absent when no NRF is configured.",
+    "1 while the NRF holds this site's profile of this type. Absent when no NRF is configured.",
     ["nf_type"],
 )
 REQUESTS = Counter(

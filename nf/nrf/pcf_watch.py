@@ -32,7 +32,9 @@ PcfGone = Callable[[str, float], Awaitable[object]]
 """Takes a `pcfId` and a steady time, and has that PCF's bindings from before that time removed."""
 
 _PCFS = b"nf:{nrf}:pcfs"
+"""A hash of each watched PCF's id -> its `_Pcf` as JSON."""
 _LAST_FAILURE = b"nf:{nrf}:doubted"
+"""The steady time at which a check last failed."""
 LONGEST_PAUSE = 30.0
 """The most seconds between two checks of the PCFs."""
 SHORTEST_PAUSE = 1.0

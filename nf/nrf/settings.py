@@ -29,7 +29,12 @@ class NrfSettings(SettingsSection, frozen=True):
     ] = "standard"
     heartbeat: Annotated[
         int,
-        duration("The `heartBeatTimer` to propose, in seconds; the NRF decides.", ge=1, le=3600),
+        duration(
+            "The `heartBeatTimer` to propose, in seconds; the NRF decides. Three heartbeats are"
+            " sent in each such period, and at least one every 20 seconds.",
+            ge=1,
+            le=3600,
+        ),
     ] = 10
     timeout: Annotated[float, duration("Seconds to wait for an answer from the NRF.", gt=0)] = 3
     instance_ids: Annotated[
@@ -58,7 +63,11 @@ class NrfSettings(SettingsSection, frozen=True):
     ] = False
     pcf_grace: Annotated[
         float,
-        duration("Seconds that a PCF may be missing from the NRF and keep its bindings.", gt=0),
+        duration(
+            "Seconds that a PCF may be missing from the NRF and keep its bindings. Make it several"
+            " times as long as a PCF needs to register again.",
+            gt=0,
+        ),
     ] = 300
 
     def __post_init__(self) -> None:

@@ -11,6 +11,7 @@ from nf.store.client import Store
 from nf.store.patterns.lease import LIVE_PREFIX
 
 _SITES = LIVE_PREFIX + b"{nrf}:sites"
+"""A sorted set of the named sites, by when each last stored the state of a profile."""
 _REMEMBERED_SECONDS = 86400
 
 

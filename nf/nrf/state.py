@@ -2,6 +2,9 @@
 
 That is the state of each profile, whether the operator has withdrawn them, and our instance ids.
 The names that we give ourselves in HTTP headers are made from those ids.
+
+A named site adds `sites.suffix` to each key of its registration, here and in the other modules. The
+instance ids and the withdrawal are common to all sites.
 """
 
 import asyncio
@@ -21,6 +24,7 @@ OWN_TYPES: tuple[str, ...] = get_args(OwnType)
 LIVE = LIVE_PREFIX + b"{nrf}:"
 
 _IDS = b"nf:{nrf}:instance-ids"
+"""A hash of NF type -> instance id, from which a named site derives its own."""
 _WITHDRAWN = LIVE + b"withdrawn"
 _PROFILE_TTL_MS = 120_000
 
@@ -103,6 +107,7 @@ async def set_withdrawn(store: Store, withdrawn: bool) -> bool:
 
 
 def _profile_key(nf_type: str, site: str) -> bytes:
+    """The key of a `ProfileState` as JSON, which expires."""
     return key_at(site, LIVE + b"standing:" + nf_type.encode())
 
 

@@ -1,7 +1,8 @@
 """Discovery of a PDU session's binding (TS 29.521 clause 4.2.4.2), which is the hot path.
 
 `rules.record` explains terms, buckets and hints. One trip to Redis (see `nf.store.steps`) reads the
-buckets, and another follows the hints that they hold.
+buckets. More follow if a bucket holds a hint, if a prefix length is new, or if only a shorter
+prefix or the /64 matches.
 """
 
 import msgspec
@@ -216,7 +217,10 @@ class Discovery:
 
 
 def _admitted(term: Term, name: bytes, found: list[Session], query: Query) -> list[Session]:
-    """Those bindings from the bucket of `term`, whose digest is `name`, that match the query."""
+    """Those bindings from the bucket of `term`, whose digest is `name`, that match the query.
+
+    Each caller resolves the bucket itself, because one more generator would slow every discovery.
+    """
     matches, filters = [], query.filters
     for binding in found:
         record = binding.record

@@ -70,6 +70,7 @@ async def _look_closer(bindings: BindingStore[M], term: Term) -> Iterable[Bindin
     """The bindings of one UE or MBS session, or else a sample of each part of the term.
 
     Any binding with a term that names no UE forbids another, unless a restart has made it stale.
+    The samples miss a live binding only if it falls in the same part as the stale ones.
     """
     if not terms.names_no_ue(term):
         return await bindings.find(term)

@@ -1,8 +1,10 @@
 """The registration of a binding of any kind. `rules.record` explains terms, homes and hints.
 
 The usual one is one trip to Redis (see `nf.store.steps`), which writes first and learns from its
-replies whether there is more to do. `insertion` then takes over, `conflicts` deals with the other
-bindings that a new one meets, and `rechecks` sees to it that no subscriber is left out.
+replies whether there is more to do. That is so if an address is taken or the UE has a subscriber.
+`insertion` then takes over, as it does for a binding that must be the only one of its kind.
+`conflicts` deals with the other bindings that a new one meets, and `rechecks` sees to it that no
+subscriber is left out.
 """
 
 from time import monotonic

@@ -1,9 +1,10 @@
 """The sweep: a pass over all buckets that repairs hints and counts, and removes stale bindings.
 
-It runs at intervals, and after the store may have lost its last writes. A shard that fails over may
-lose hints whose records another shard has kept, and changes of which subscribers have yet to hear.
-It also runs when bindings may lack the terms that `bsf.match_ipv6_subnet` needs, and adds those.
-`rules.record` explains buckets and hints.
+One replica runs it at intervals, and after a failover, a broken connection to Redis, a failed write
+of a binding or the death of a worker. A shard that fails over may lose hints whose records another
+shard has kept, and changes of which subscribers have yet to hear. It also runs when bindings may
+lack the terms that `bsf.match_ipv6_subnet` needs, and adds those. `rules.record` explains buckets
+and hints.
 """
 
 import asyncio

@@ -3,7 +3,11 @@
 A term is a value that finds a binding, such as an address (see `terms`). Each term has a bucket: a
 Redis hash from binding ids to values. A binding's id begins with the digest of its first term, and
 in that bucket, its home, the value is the record. In the buckets of its other terms the value is
-only a hint, which readers check against the record.
+only a hint, which readers check against the record. So the usual discovery is one HGETALL, and an
+id leads straight to its record. The rest of an id is 64 random bits.
+
+Terms are compared by their 64-bit BLAKE2b digests. Among 25 million terms, the chance that any two
+collide is about 1 in 60,000.
 """
 
 import functools

@@ -80,6 +80,8 @@ def subnet(prefix: Term) -> Term:
     """The term of the /64 that this IPv6 address or prefix lies in, or empty bytes if it has none.
 
     It differs from the term of that /64 as a prefix, which finds the bindings that hold all of it.
+    So a replica without `bsf.match_ipv6_subnet` never reads its bucket. That replica still removes
+    a binding's hint there, because the record lists the digest.
     """
     inside = prefix.startswith(IPV6) and prefix[1] >= SUBNET_LENGTH
     return b"n" + prefix[2:10] if inside else b""
@@ -115,7 +117,10 @@ def pcf(pcf_id: str, shard: bytes) -> Term:
 
 
 def sm_policy(dnn: str, snssai: str) -> Term:
-    """The term of bindings with a PCF for SM policy: by DNN, by canonical S-NSSAI, or by both."""
+    """The term of bindings with a PCF for SM policy: by DNN, by canonical S-NSSAI, or by both.
+
+    It serves a `paraCom` without a SUPI. Its bucket is large, and does not spread over a cluster.
+    """
     return b"c" + msgspec.json.encode((dnn.lower(), snssai))
 
 

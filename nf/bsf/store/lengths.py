@@ -32,6 +32,8 @@ Note = tuple[str, bytes, int]
 
 
 class Lengths:
+    """Adds to the sets of prefix lengths, reads them, and keeps their copies."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
 
