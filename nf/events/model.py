@@ -1,7 +1,9 @@
 """The event, which says what happened to one request, binding or call, and why.
 
 The procedure that knows the UE or the reason fills in that much. The code that sends the answer
-adds the time, the peer and the result, and gives the event to the `Recorder`.
+adds the time, the peer and the result, and gives the event to the `Recorder`. The notifier, and the
+procedures that remove a binding or end a session, write events of their own. A discovery that
+succeeds has no event unless somebody traces.
 """
 
 from enum import StrEnum
@@ -56,11 +58,14 @@ class Ue(msgspec.Struct, array_like=True, gc=False):
         return self.supi or self.gpsi or next(iter(self.addresses), "")
 
 
-class Subject(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+class Subject(msgspec.Struct, array_like=True, gc=False):
     """Whom and when an event is about. A search decodes only this much of most events."""
 
     binding: bytes = b""
-    """The JSON of the binding concerned. It names the UE, if `ue` does not."""
+    """The JSON of the binding concerned. It names the UE, if `ue` does not.
+
+    It is stored as it came, because parsing it would cost more than all the rest.
+    """
     binding_id: bytes = b""
     time: float = 0
     """When it ended, on the steady clock."""

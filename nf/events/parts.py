@@ -18,7 +18,12 @@ class Part:
 
     @cached_property
     def keys(self) -> list[bytes]:
-        """Its index of chunks by time, its hash of chunks and counts, and its list of gaps."""
+        """`nf:live:{history:PART}:index`, `:chunks` and `:gaps`. A backup leaves them out.
+
+        The index is a sorted set of the chunks' names, by the time of their last event. The hash
+        `chunks` has the chunks (see `lua/part.lua`), and the part's size, limits and losses. `gaps`
+        is a sorted set of the JSON of each `Gap`, by when it was written.
+        """
         tag = b"%s{history:%s}:" % (LIVE_PREFIX, self.name.encode())
         return [tag + b"index", tag + b"chunks", tag + b"gaps"]
 

@@ -26,7 +26,9 @@ WRITE_SECONDS = 0.5
 FAILURES_PER_WRITE = 500
 """The failures, other than of calls, that a process keeps in that time. It counts the others."""
 
-_BATCH = 256
+# To send and store a chunk costs as much as to record some 100 events. A search decodes a chunk
+# without a pause, though, and a part drops it whole.
+_BATCH = 512
 _TRIM_SECONDS = 5
 _EXIT_SECONDS = 1
 
@@ -45,9 +47,10 @@ class Recorder:
         self.process = f"{socket.gethostname()}/{os.getpid()}"
         self.stored = EventStore(store, settings)
         self.listener: Callable[[Event], None] | None = None
-        """The live trace, while there is one. It must return at once, and raise nothing."""
+        """The live trace, while there is one. Only it wants the requests that simply succeed."""
         self.keeps = settings.enabled or to_log is not None
-        """Whether events are wanted even without a listener."""
+        self.wants_events = self.keeps
+        """Whether the history, the log or a trace takes events. If not, nobody need make one."""
         self._to_log = to_log
         self._backlogs = {
             part: Backlog(part, self.stored, self.process, settings.max_age) for part in PARTS
@@ -57,12 +60,18 @@ class Recorder:
         self._writing: asyncio.Task[None] | None = None
         self._steady_offset = 0.0
 
+    def listen(self, listener: Callable[[Event], None] | None) -> None:
+        """Sets or removes the listener. It must return at once, and raise nothing."""
+        self.listener, self.wants_events = listener, self.keeps or listener is not None
+
     def write(self, event: Event, now: float = 0) -> None:
         """Dates an event, and takes it. `now` spares a look at the monotonic clock.
 
         The history keeps what has failed, and what is about a call or a change of a binding.
         """
-        if not self._writing:
+        if self._writing is None:
+            if not self.wants_events:
+                return
             self._steady_offset = clock.time() - monotonic()
             self._writing = asyncio.create_task(self._keep_writing())
         event.time = (now or monotonic()) + self._steady_offset
@@ -99,8 +108,8 @@ class Recorder:
                     await self.stored.trim(part)
 
     async def refresh_gauges(self) -> None:
-        for part in PARTS:
-            metrics.BYTES.labels(part.name).set((await self.stored.extent(part)).size)
+        for part, size in (await self.stored.sizes()).items():
+            metrics.BYTES.labels(part.name).set(size)
 
     async def aclose(self) -> None:
         """Writes what is left, if the store takes it within a moment."""

@@ -12,7 +12,7 @@ from nf.base import clock
 from nf.events import chunks
 from nf.events.chunks import Unpacked
 from nf.events.model import Event
-from nf.events.parts import Part
+from nf.events.parts import PARTS, Part
 from nf.events.settings import HistorySettings
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
@@ -96,6 +96,12 @@ class EventStore:
 
     async def trim(self, part: Part) -> None:
         await self._write(part, b"")
+
+    async def sizes(self) -> dict[Part, int]:
+        """The bytes that each part takes."""
+        reads = [self._store.read("HGET", part.keys[1], "bytes") for part in PARTS]
+        sizes = await all_replies(reads)
+        return {part: int(size or 0) for part, size in zip(PARTS, sizes, strict=True)}
 
     async def extent(self, part: Part) -> Extent:
         _, facts, gaps = part.keys

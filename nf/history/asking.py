@@ -3,7 +3,6 @@
 from nf.base.errors import UserError
 from nf.base.pasted import pasted, session_in
 from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
-from nf.events.parts import PARTS
 from nf.events.settings import HistorySettings
 from nf.events.store import EventStore
 from nf.history.search import Wanted
@@ -38,9 +37,8 @@ def wanted_from(
 
 async def why_nothing(stored: EventStore, settings: HistorySettings) -> str:
     """Why a search has found no event."""
-    for part in PARTS:
-        if (await stored.extent(part)).size:
-            return "no event matches"
+    if any((await stored.sizes()).values()):
+        return "no event matches"
     if not settings.enabled:
         return "the history is empty"
     return "the history is empty: nothing has happened, or the replicas have history.enabled off"

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 import msgspec
 
-from nf.base import clock
 from nf.history.calls import Call, Outcome, began
-from nf.history.documents import document
+from nf.history.documents import document, written
 from nf.history.reasons import explanation_of
-from nf.sbi.types import format_milliseconds
 
 
 class CallDocument(msgspec.Struct, rename="camel"):
@@ -90,8 +88,3 @@ def reason_count(reason: str, calls: Sequence[Call]) -> ReasonCount:
     """`calls` are those with this reason, the latest first."""
     meaning, advice = explanation_of(reason)
     return ReasonCount(reason, len(calls), meaning, advice, call_document(calls[0]))
-
-
-def written(moment: float) -> str:
-    """A time of the steady clock, as an event's is written."""
-    return format_milliseconds(int(clock.to_wall(moment) * 1000))

@@ -6,26 +6,24 @@ since only all of them together tell how a call went.
 
 import contextlib
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from nf.base import clock
 from nf.base.errors import NotFoundError
-from nf.base.paging import unknown_cursor
 from nf.base.pasted import session_in
 from nf.events.model import Event
 from nf.events.parts import CALLS, FAILED_CALLS
 from nf.events.store import EventStore
 from nf.history.call_documents import CallPage, Reasons, call_document, reason_count
 from nf.history.calls import Call, by_reason, calls_in
+from nf.history.documents import to_the_second
 from nf.history.matching import call_of
+from nf.history.positions import LATEST, Position, position_in
 from nf.history.reasons import is_known
 from nf.history.search import History, Wanted
 from nf.rx.procedures.operator.names import names_of
 from nf.rx.procedures.operator.peers import Role, RxPeer
 from nf.rx.store.routes import read_routes
-from nf.sbi.types import format_time
 from nf.store.client import Store
 
 MOST_EXAMINED = 20_000
@@ -34,7 +32,6 @@ MOST_EXAMINED = 20_000
 _EVENTS_PER_CALL = 20
 _EARLIER_SECONDS = 3600
 """How long before the first matching event the start of a call is looked for."""
-_CURSOR = re.compile(r"([0-9]{1,12}\.[0-9]{1,20})_([0-9a-f]{0,32})")
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,14 +59,14 @@ class CallSearch:
 
     async def page(self, wanted: WantedCalls, limit: int, cursor: str = "") -> CallPage:
         """The latest calls. A page may be short although more follow."""
-        before, events = _position(cursor), replace(wanted.events, only_calls=True)
-        # As a cursor of events, this takes in those of that very time only if a call is named.
-        start = f"{before[0]!r}_{'f' if before[1] else '0'}_0" if cursor else ""
+        before, events = position_in(cursor), replace(wanted.events, only_calls=True)
+        # If the last page ended at a call, further calls may have that very time.
+        start = Position(math.nextafter(before.time, math.inf)) if before.name else before
         asked = replace(events, errors=events.errors or bool(wanted.reason))
         is_narrow = asked.errors or wanted.pcscf or wanted.pcf
         most = MOST_EXAMINED if is_narrow else min(MOST_EXAMINED, limit * _EVENTS_PER_CALL + 500)
         calls, reached = await self._matching(replace(wanted, events=asked), most, start)
-        calls = [call for call in calls if (call.time, call.name) < before]
+        calls = [call for call in calls if Position(call.time, call.name) < before]
         following = f"{reached!r}_" if reached else None
         if len(calls) > limit:
             following = f"{calls[limit - 1].time!r}_{calls[limit - 1].name.decode()}"
@@ -85,7 +82,7 @@ class CallSearch:
         notices = await self._history.notices(events)
         notices += [] if calls else _doubts(wanted)
         if reached:
-            since = format_time(int(clock.to_wall(reached)))
+            since = to_the_second(reached)
             notices.append(f"there are so many failures that only those since {since} are counted")
         counts = [reason_count(*each) for each in by_reason(calls)]
         return Reasons(len(calls), not reached, counts, notices)
@@ -99,10 +96,10 @@ class CallSearch:
         return []
 
     async def _matching(
-        self, wanted: WantedCalls, most: int, start: str = ""
+        self, wanted: WantedCalls, most: int, before: Position = LATEST
     ) -> tuple[list[Call], float]:
         """The latest calls, and the time at which the search stopped, or 0 if it saw them all."""
-        found = await self._history.newest(wanted.events, most + 1, start)
+        found = await self._history.newest(wanted.events, most + 1, before)
         reached = found[most - 1].time if len(found) > most else 0
         matching = [each.event for each in found[:most] if each.event.session]
         times, gpsis = {event.time for event in matching}, wanted.gpsis
@@ -171,11 +168,3 @@ def _with_peer(calls: list[Call], role: Role, text: str, peers: Sequence[RxPeer]
         meant = names_of(text, role, [*peers, *gone])
     meant = meant.union(*(peer.via for peer in peers if peer.name in meant))
     return [call for call, name in zip(calls, names, strict=True) if name in meant]
-
-
-def _position(cursor: str) -> tuple[float, bytes]:
-    if not cursor:
-        return math.inf, b""
-    if not (parts := _CURSOR.fullmatch(cursor)):
-        raise unknown_cursor()
-    return float(parts[1]), parts[2].encode()

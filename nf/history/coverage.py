@@ -6,7 +6,7 @@ from nf.base import clock
 from nf.base.words import counted
 from nf.events.parts import Part
 from nf.events.store import Extent
-from nf.sbi.types import format_time
+from nf.history.documents import to_the_second
 
 _LIMITS = {
     "max_bytes": "to keep within history.max_bytes",
@@ -21,12 +21,13 @@ def notices_about(extents: Mapping[Part, Extent], since: float, until: float) ->
     max_age = max((extent.max_age for extent in extents.values()), default=0)
     # A search without a start asks for whatever is kept.
     if max_age and clock.from_wall(1) < since < (oldest := clock.time() - max_age):
-        notices.append(f"events before {_written(oldest)} are older than history.max_age")
+        notices.append(f"events before {to_the_second(oldest)} are older than history.max_age")
     for part, extent in extents.items():
         if extent.dropped_until > max(since, clock.time() - extent.max_age):
             why = _LIMITS.get(extent.dropped_for, "")
+            last_dropped = to_the_second(extent.dropped_until + 1)
             notices.append(
-                f"{part.holds} up to {_written(extent.dropped_until + 1)} were dropped {why}"
+                f"{part.holds} up to {last_dropped} were dropped {why}"
                 f" ({counted(extent.dropped, 'event')} so far)"
             )
         for cause, why in _CAUSES.items():
@@ -36,11 +37,8 @@ def notices_about(extents: Mapping[Part, Extent], since: float, until: float) ->
             if gaps:
                 first, last = min(gap.first for gap in gaps), max(gap.last for gap in gaps)
                 notices.append(
-                    f"{part.holds} from {_written(first)} to {_written(last + 1)} are incomplete,"
-                    f" because {why} ({counted(sum(gap.count for gap in gaps), 'event')} left out)"
+                    f"{part.holds} from {to_the_second(first)} to {to_the_second(last + 1)}"
+                    f" are incomplete, because {why}"
+                    f" ({counted(sum(gap.count for gap in gaps), 'event')} left out)"
                 )
     return notices
-
-
-def _written(moment: float) -> str:
-    return format_time(int(clock.to_wall(moment)))

@@ -1,17 +1,15 @@
 """A call's sequence diagram, as arrows between the P-CSCF, nf and the PCF. This does no I/O."""
 
 from collections.abc import Iterator
-from http import HTTPStatus
 from typing import Literal, NamedTuple
 
 from nf.diameter import codes
 from nf.events.model import RELAYED, Event, Failure
 from nf.history.calls import Call, began, is_with_pcscf
+from nf.history.documents import HTTP_PHRASES
 from nf.rx.rules.results import result_name
 
 Party = Literal["pcscf", "nf", "pcf"]
-
-_PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
 class Arrow(NamedTuple):
@@ -72,7 +70,7 @@ def _onward(event: Event, peer: Party, label: str) -> Iterator[Arrow]:
 
 def _answer(event: Event, source: Party, target: Party, asked: str, result: int, why: str) -> Arrow:
     if asked.startswith("N5"):
-        label, name = str(result), _PHRASES.get(result, "")
+        label, name = str(result), HTTP_PHRASES.get(result, "")
         failed = event.failed and result >= 400
     else:
         label, name = f"{asked.removesuffix('R')}A {result}", result_name(result)

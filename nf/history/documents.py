@@ -10,10 +10,11 @@ from nf.bsf.procedures.operator.search import FoundBinding
 from nf.bsf.rules.ue import note_binding
 from nf.events.model import RELAYED, Event, Kind, Subject, Ue
 from nf.rx.rules.results import result_name
-from nf.sbi.types import format_milliseconds
+from nf.sbi.types import format_milliseconds, format_time
+
+HTTP_PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 _LONGEST_WHY = 500
-_PHRASES = {status.value: status.phrase for status in HTTPStatus}
 _NOBODY = Ue()
 
 
@@ -60,25 +61,30 @@ def ue_of(event: Subject) -> Ue:
     return ue
 
 
+def written(moment: float) -> str:
+    """A time of the steady clock, as the wall clock's RFC 3339 with milliseconds."""
+    return format_milliseconds(int(clock.to_wall(moment) * 1000))
+
+
+def to_the_second(moment: float) -> str:
+    """As `written`, but without the milliseconds."""
+    return format_time(int(clock.to_wall(moment)))
+
+
 def document(process: str, event: Event) -> EventDocument:
-    ue, found = (
-        ue_of(event),
-        FoundBinding("", "", "", 0, msgspec.json.decode(event.binding or "{}")),
-    )
+    ue = ue_of(event)
+    found = FoundBinding("", "", "", 0, msgspec.json.decode(event.binding or "{}"))
     pcf = _text(event.pcf) or found.pcf
     agent = _text(event.agent).partition("-")[0].partition(" ")[0][:24]
     is_change, is_relayed = event.kind == "change", event.onward == RELAYED
+    is_diameter, no_result = event.kind == "diameter", "" if is_change else "none"
     return EventDocument(
-        format_milliseconds(int(clock.to_wall(event.time) * 1000)),
+        written(event.time),
         process,
         event.kind,
         f"{agent} {event.peer}".strip(),
         event.operation,
-        str(event.result)
-        if event.result or event.kind == "diameter"
-        else ""
-        if is_change
-        else "none",
+        str(event.result) if event.result or is_diameter else no_result,
         event.failed,
         _why(event, pcf)[:_LONGEST_WHY],
         round(event.seconds * 1000, 3),
@@ -86,7 +92,7 @@ def document(process: str, event: Event) -> EventDocument:
         ue.gpsi,
         ue.addresses,
         event.placed,
-        result_name(event.result) if event.kind == "diameter" else _PHRASES.get(event.result, ""),
+        result_name(event.result) if is_diameter else HTTP_PHRASES.get(event.result, ""),
         event.reason,
         "" if is_change else "out" if event.is_ours else "in",
         _text(event.session),

@@ -1,13 +1,13 @@
 """Reading the latest events that pass a test from some chunks."""
 
 import contextlib
-import math
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from nf.events.model import Event, Subject
 from nf.events.store import EventStore, Listed
 from nf.history.documents import EventDocument, document
+from nf.history.positions import LATEST, Position
 
 # To look for more texts in a chunk takes longer than to decode it.
 _MOST_NEEDLES = 32
@@ -16,7 +16,7 @@ Test = Callable[[Subject], object]
 
 
 class Found(NamedTuple):
-    """A stored event, and where it is. The first three members put all events in one order."""
+    """A stored event, and where it is. The first three members are its `Position`."""
 
     time: float
     chunk: bytes
@@ -34,7 +34,7 @@ async def newest_in(
     admits: Test,
     needles: Collection[bytes],
     limit: int,
-    before: tuple[float, bytes, int] = (math.inf, b"", 0),
+    before: Position = LATEST,
 ) -> list[Found]:
     """The latest events that pass the test. A chunk with none of the `needles` has no such."""
     found: list[Found] = []

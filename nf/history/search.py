@@ -5,7 +5,6 @@ and decodes only the subjects of most events.
 """
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -13,15 +12,16 @@ import msgspec
 
 from nf.base import clock
 from nf.base.errors import UserError
-from nf.base.paging import unknown_cursor
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.bsf.procedures.operator.search import Search
 from nf.bsf.rules import terms
 from nf.events.parts import CALLS, FAILED_CALLS, PARTS, Part
 from nf.events.store import EventStore
+from nf.history.addresses import Addresses
 from nf.history.coverage import notices_about
 from nf.history.documents import EventDocument, ue_of
-from nf.history.matching import Subscriber, call_of
+from nf.history.matching import call_of
+from nf.history.positions import LATEST, Position, position_in
 from nf.history.scanning import Found, Test, newest_in, order_of
 from nf.history.subscribers import SubscriberSearch
 from nf.rx.store.keys import name_for
@@ -29,7 +29,6 @@ from nf.rx.store.keys import name_for
 _MOST_CALL_EVENTS = 5000
 _UNNAMED_SECONDS = 86400
 """How long after a call's other events one without a UE may come."""
-_CURSOR = re.compile(r"([0-9]{1,12}\.[0-9]{1,20})_([0-9a-f-]{1,40})_([0-9]{1,6})")
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +74,7 @@ class History:
         self.subscribers = SubscriberSearch(stored, bindings)
 
     async def page(self, wanted: Wanted, limit: int, cursor: str = "") -> HistoryPage:
-        found = await self.newest(wanted, limit + 1, cursor)
+        found = await self.newest(wanted, limit + 1, position_in(cursor))
         if not (found or cursor):
             wanted.ue.check_understood()
         last = found[limit - 1] if len(found) > limit else None
@@ -87,10 +86,10 @@ class History:
         extents = {part: await self._stored.extent(part) for part in wanted.parts}
         return notices_about(extents, clock.from_wall(wanted.since), clock.from_wall(wanted.until))
 
-    async def newest(self, wanted: Wanted, limit: int, cursor: str = "") -> list[Found]:
+    async def newest(self, wanted: Wanted, limit: int, before: Position = LATEST) -> list[Found]:
         """The latest events that match, newest first."""
-        before = _position(cursor)
-        since, until = clock.from_wall(wanted.since), min(clock.from_wall(wanted.until), before[0])
+        since = clock.from_wall(wanted.since)
+        until = min(clock.from_wall(wanted.until), before.time)
         admits = self._test(wanted, since, until)
         if identities := {*wanted.ue.supis, *wanted.ue.gpsis}:
             subscriber = await self.subscribers.named(wanted.ue, identities)
@@ -116,12 +115,11 @@ class History:
         """
         listed = await self._stored.listing((FAILED_CALLS, CALLS), since - _UNNAMED_SECONDS, until)
         is_there = self._test(Wanted(wanted.ue), 0, until)
-        calls = Subscriber(set())
-        for each in await newest_in(
+        there = await newest_in(
             self._stored, listed, is_there, _spellings(wanted.ue), _MOST_CALL_EVENTS
-        ):
-            calls.learn(each.event, ())
-        if not (names := calls.calls):
+        )
+        sessions = {each.event.session for each in there} - {b""}
+        if not (names := sessions | set(map(name_for, sessions))):
             return []
         steps = await newest_in(
             self._stored,
@@ -144,13 +142,13 @@ class History:
         session = wanted.session.encode()
         calls = {session, name_for(session)}
         term = wanted.ue.address_term
-        at_address = Subscriber(set(), [self._bindings.widened(term)] if term else [])
+        addresses = Addresses([self._bindings.widened(term)] if term else [])
         return lambda event: (
             since <= event.time <= until
             and (event.failed or not wanted.errors)
             and (not wanted.only_calls or event.session or event.session_name)
             and (not session or (event.session or event.session_name) in calls)
-            and (not term or at_address.is_at(ue_of(event)))
+            and (not term or addresses.overlap(ue_of(event)))
         )
 
 
@@ -167,11 +165,3 @@ def _spellings(ue: Criteria) -> list[bytes]:
     if (term := ue.address_term) and term.startswith(terms.IPV4) and "/" not in terms.written(term):
         return [terms.written(term).encode(), b"FrameRouteList"]
     return []
-
-
-def _position(cursor: str) -> tuple[float, bytes, int]:
-    if not cursor:
-        return math.inf, b"", 0
-    if not (parts := _CURSOR.fullmatch(cursor)):
-        raise unknown_cursor()
-    return float(parts[1]), parts[2].encode(), int(parts[3])

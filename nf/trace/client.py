@@ -18,7 +18,6 @@ from nf.bsf.rules.terms import Term
 from nf.bsf.rules.ue import address_term
 from nf.events.model import Ue
 from nf.history.documents import EventDocument
-from nf.history.matching import touched
 from nf.ops.component import running
 from nf.ops.replicas import live_replicas
 from nf.store.client import Store
@@ -120,9 +119,7 @@ class TraceClient:
             known, is_traced = watch.identities, watch.names(ue)
         else:
             known = watch.holders
-            is_traced = _is_one_ue(watch.network) and (
-                is_bound or bool(touched(ue, [watch.network]))
-            )
+            is_traced = _is_one_ue(watch.network) and (is_bound or watch.traced.overlap(ue))
         if not is_traced:
             return
         names = [name for name in (ue.supi, ue.gpsi) if name and name not in known]

@@ -88,7 +88,7 @@ class Tracer:
         self.watches = {
             name: active for name, active in self.watches.items() if active.expires > now
         }
-        self._recorder.listener = self._observe if self.watches else None
+        self._recorder.listen(self._observe if self.watches else None)
         (self._watched.set if self.watches else self._watched.clear)()
 
     def _observe(self, event: Event) -> None:

@@ -66,6 +66,8 @@ async def test_routine_events_stay_within_their_bytes_and_push_out_no_failure(st
         assert len(await kept(writer, FAILED_CALLS)) == 1
         assert left == changes[extent.dropped :]
         assert 100_000 < extent.size <= 200_000
+        await writer.refresh_gauges()
+        assert metric("nf_history_bytes", part="bindings") == extent.size
         (notice,) = await notices(writer)
         assert f"within history.max_bytes ({extent.dropped:,} events so far)" in notice
         assert not await notices(writer, since=changes[-1].time)
@@ -101,6 +103,18 @@ async def test_rare_events_share_a_chunk_and_cannot_bring_back_what_was_edited_o
         await writer.stored.edit(chunk, lambda events: events[1:])
         await written(writer, [failed_call("d")])
         assert [event.detail for event in await kept(writer, FAILED_CALLS)] == ["b", "c", "d"]
+
+
+async def test_with_the_history_off_only_a_listener_wants_events(store):
+    async with replica(store, enabled=False) as writer:
+        writer.write(change())
+        assert not (writer.wants_events)
+        assert not (writer._writing)
+        writer.listen((heard := []).append)
+        writer.write(event := change())
+        assert (writer.wants_events, heard) == (True, [event])
+        writer.listen(None)
+        assert not writer.wants_events
 
 
 async def test_an_emptied_store_gets_only_what_is_new(store, redis):

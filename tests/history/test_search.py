@@ -4,6 +4,7 @@ import asyncio
 import math
 import re
 import time
+from ipaddress import ip_network
 
 import pytest
 from hypothesis import given
@@ -13,7 +14,8 @@ from nf.base.errors import UserError
 from nf.bsf.rules.ue import address_term
 from nf.events.model import Event, Ue
 from nf.events.parts import PARTS
-from nf.history.matching import Subscriber, touched
+from nf.history.addresses import Addresses
+from nf.history.matching import Subscriber
 from tests.support.bindings import SUPI, discover, register
 from tests.support.dump import traces
 from tests.support.history import history, steps, wanted
@@ -79,7 +81,7 @@ async def test_a_search_lets_requests_be_served_after_each_chunk(node):
 
 @given(st.lists(st.sampled_from([SUPI, OTHER, "", "miss", "gpsi"]), min_size=1))
 def test_a_failure_at_an_address_is_its_last_holder_s(happenings):
-    ours = Subscriber({SUPI}, [address_term(UE)])
+    ours = Subscriber({SUPI}, Addresses([address_term(UE)]))
     ues = {"miss": Ue(addresses=[UE]), "gpsi": Ue("", GPSI, [UE])}
     events = [
         Event(ue=ues.get(each, Ue(each, "", [UE])), failed=each in ues, operation="bsf.register")
@@ -109,9 +111,12 @@ _ADDRESSES = st.sampled_from(
 
 
 @given(st.lists(_ADDRESSES), _ADDRESSES)
-def test_a_subscriber_is_at_each_address_that_overlaps_one_of_its_own(own, asked):
-    own, ue = list(map(address_term, own)), Ue(addresses=[asked])
-    assert Subscriber(set(), own).is_at(ue) == bool(touched(ue, own))
+def test_addresses_overlap_as_their_networks_do(own, asked):
+    def overlaps(one):
+        return one == asked if "-" in one + asked else ip_network(one).overlaps(ip_network(asked))
+
+    found = Addresses(map(address_term, own)).overlapping(asked)
+    assert sorted(found) == sorted({address_term(each) for each in own if overlaps(each)})
 
 
 async def test_erasing_what_is_nobody_s_supi_changes_nothing(node):
@@ -159,7 +164,7 @@ async def test_an_erasure_leaves_the_events_of_others_readable(node, redis):
 
 
 def test_a_failure_elsewhere_with_a_subscriber_s_old_session_id_is_not_its_own():
-    ours = Subscriber({SUPI}, [address_term(UE)], {b"s"})
+    ours = Subscriber({SUPI}, Addresses([address_term(UE)]), {b"s"})
     ues = [None, Ue(addresses=[UE]), Ue(addresses=["10.9.9.9"])]
     events = [(Event(session=b"s", failed=True, ue=ue), at) for at, ue in enumerate(ues)]
     assert list(ours.own_among(events)) == [0, 1]

@@ -15,10 +15,10 @@ from nf.base.errors import NotFoundError, UserError
 from nf.base.pasted import pasted
 from nf.console.pages.ues import CHEAP_SECONDS
 from nf.console.request import ROWS, PageRequest
-from nf.history.call_documents import call_document, written
+from nf.history.call_documents import call_document
 from nf.history.calls import Call
 from nf.history.diagram import arrows_of
-from nf.history.documents import document
+from nf.history.documents import document, written
 from nf.history.reasons import explanation_of
 from nf.ops.operations import as_problem
 from nf.ops.times import parse_past, parse_period
