@@ -181,6 +181,10 @@ async def test_the_page_labels_each_rating_group_and_follows(serve, store, page,
     short = page.get_by_role("img", name="rating group 150").locator("rect")
     await expect(short).to_have_count(7)
     assert (await short.first.bounding_box())["width"] >= 1
+    axis = await page.locator(".chart > svg").first.bounding_box()
+    label = await page.locator(".chart .x span").nth(1).bounding_box()
+    quarter = axis["x"] + axis["width"] / 4
+    assert label["x"] + label["width"] / 2 == pytest.approx(quarter, abs=1)
     await shows(page, "Read at", "No transfer has been negotiated")
     await create(node.http, wish(aspId="newcomer"))
     await shows(page, "newcomer")
