@@ -15,7 +15,22 @@ from nf.ops.times import parse_since
 @json_option
 @with_settings
 def audit(settings: Settings, since: str | None, limit: int, as_json: bool) -> None:
-    """Show what operators and AFs have changed, newest first."""
+    """Show what operators and AFs have changed, newest first.
+
+    The record has their changes of PFDs, degradations and BDT policies, an operator's removals of
+    bindings, subscriptions and Rx sessions, erasures, restores, switchovers, leaving or rejoining
+    the NRF, and the subscriptions that a notifier drops. It has no dry run, and no routine work of
+    a PCF, an SMF, a NEF or the NWDAF.
+
+    \b
+    DOOR says how a change was made, and what WHO then is:
+      command             The user and the host; under sudo, who ran sudo
+      console, admin-api  The caller's address, and whether it had the token
+      northbound          The AF's scsAsId and its address
+      notifier            The host of the notifier
+
+    Behind a proxy, WHO also has the address that X-Forwarded-For gives.
+    """
     first = parse_since("--since", since) if since else 0
     page = with_store(
         settings,

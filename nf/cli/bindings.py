@@ -13,11 +13,11 @@ from nf.bsf.procedures.operator.criteria import Criteria, CriterionError
 from nf.bsf.procedures.operator.removal import InterruptedRemovalError, Removed
 from nf.bsf.procedures.operator.search import Findings, FoundBinding, SeveralMatches
 from nf.cli.options import (
-    Command,
     change_store,
     dry_run_option,
     json_option,
     limit_option,
+    together,
     with_settings,
     with_store,
 )
@@ -40,7 +40,7 @@ def _instance_id(text: str) -> object:
 
 
 criterion_option = functools.partial(click.option, multiple=True, callback=_only_one)
-_CRITERIA = (
+_criteria_options = together(
     criterion_option("--subnet", help="Holds an address of the UE, such as 10.45.0.0/16."),
     criterion_option("--supi", help="With or without imsi-."),
     criterion_option("--gpsi", help="With or without msisdn-."),
@@ -54,10 +54,6 @@ _CRITERIA = (
 _address_option = criterion_option(
     "--address", help="IPv4, IPv6 or MAC address, matched as a discovery would."
 )
-
-
-def _criteria_options(command: Command) -> Command:
-    return functools.reduce(lambda result, option: option(result), reversed(_CRITERIA), command)
 
 
 @click.group()

@@ -17,8 +17,10 @@ def completion(context: click.Context, shell: str) -> None:
     """Print the script that makes a shell complete commands, flags and file names.
 
     \b
-    bash, in ~/.bashrc:        eval "$(nf completion bash)"
-    zsh, in ~/.zshrc:          eval "$(nf completion zsh)"
-    fish, in its config.fish:  nf completion fish | source
+    bash 4.4 or later, in ~/.bashrc:  eval "$(nf completion bash)"
+    zsh, in ~/.zshrc after compinit:  eval "$(nf completion zsh)"
+    fish, in its config.fish:         nf completion fish | source
+
+    To keep new shells quick, save the script to a file once, and source that file.
     """
     click.echo(_SHELLS[shell](context.find_root().command, {}, "nf", "_NF_COMPLETE").source())

@@ -20,7 +20,7 @@ from nf.services import Services
 
 @click.command()
 @event_options
-@criterion_option("--session", help="The Session-Id of a call.")
+@criterion_option("--session", help="The Session-Id of a call, in quotes.")
 @criterion_option("--since", metavar="TIME", help="Such as 2h, 'yesterday 14:00' or RFC 3339.")
 @criterion_option("--until", metavar="TIME", help="The same, or +10m to count from --since.")
 @limit_option
@@ -30,7 +30,28 @@ def history(
 ) -> None:
     """Print the latest failures, steps of calls and changes of bindings, oldest first.
 
-    Each line matches every option given. The exit status is 1 if there is none.
+    Each line matches every option given. The exit status is 1 if there is none. A search for a
+    subscriber also finds a failure that names only an address which that subscriber had last.
+
+    A line has the time in UTC, the peer, the operation, the result, the duration, the UE, an
+    explanation and the result's name. The peer's name, and an address after "for", are what it has
+    written in User-Agent and X-Forwarded-For. These fields follow, where they apply:
+
+    \b
+      reason    Why it failed, or why nf ended a session or removed a binding
+      n5        The operation that an Rx request became, and the PCF's status
+      dnn, pcf  The data network of a binding; the PCF of a binding or a call
+      session   The call's Session-Id
+
+    The JSON also has the replica, and the peer's traceparent and 3gpp-Sbi-Correlation-Info.
+
+    \b
+    TIME may be written in these ways:
+      2h, '90m ago'              So long before now
+      2030-01-30T13:05Z          In the zone given, as is '2:05pm Europe/Paris'
+      'yesterday 14:05'          In this host's zone, whose name may follow
+      yesterday, 2030-01-30      The start of that day, or its end for --until
+      --until 14:10              On the day and in the zone of --since
     """
     since, until = (value_of(f"--{name}", given[name]) or "" for name in ("since", "until"))
     period = parse_period(since, until, "--", "local")

@@ -80,7 +80,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, message="nf %(version)s")
 def main() -> None:
-    """Stateless 5G core network functions on Redis: BSF, PFD function and BDT policy control.
+    """Stateless 5G core network functions on Redis: BSF, Rx agent, PFDs and BDT policy control.
 
     Exit status: 0 done; 1 nothing found, or not healthy; 2 bad input; 3 store or peer unreachable.
     """

@@ -69,6 +69,11 @@ limit_option = click.option(
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show what would change.")
 
 
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """One decorator that adds several options, in this order."""
+    return lambda command: functools.reduce(lambda made, add: add(made), reversed(options), command)
+
+
 def setting_option(declaration: str, setting: str, **options: Any) -> Callable[[Command], Command]:
     """A flag that overrides a setting of a command decorated `with_settings`."""
     return click.option(declaration, setting.replace(".", "__"), default=None, **options)

@@ -32,7 +32,11 @@ def subscriptions() -> None:
 def list_(
     settings: Settings, service: str | None, failing: bool, search: str, as_json: bool
 ) -> None:
-    """List each subscriber with its delivery health, the failing ones first."""
+    """List each subscriber with its delivery health, the failing ones first.
+
+    A BDT policy whose warnings are turned off has the state "off" on a terminal, and "active" false
+    in JSON.
+    """
     rows = with_store(
         settings,
         lambda services: list_subscribers(services, service, failing=failing, search=search),
@@ -56,7 +60,8 @@ def delete(
 ) -> None:
     """End subscriptions by id or Location. If one is unknown, none is ended.
 
-    What was waiting for them is discarded. A BDT policy keeps its booking, and loses its warnings.
+    What was waiting for them is discarded, and the subscribers are not told. A BDT policy keeps its
+    booking, and loses its warnings. If those are already off, the command still succeeds.
     """
 
     async def end(services: Services, audit: Audit) -> list[SubscriberHealth]:

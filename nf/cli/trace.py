@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 import math
 import signal
 
@@ -12,7 +11,7 @@ import uvloop
 from nf.base.words import counted
 from nf.bsf.procedures.operator.criteria import Criteria
 from nf.cli.bindings import criterion_option
-from nf.cli.options import Command, with_settings
+from nf.cli.options import together, with_settings
 from nf.cli.terminal.events import print_event
 from nf.cli.terminal.output import print_line, print_warning
 from nf.config import Settings
@@ -23,18 +22,14 @@ from nf.store.servers.embedded import running_url
 from nf.trace.client import follow
 from nf.trace.messages import Notice
 
-_OPTIONS = (
+event_options = together(
     criterion_option("--supi", help="With or without imsi-."),
     criterion_option("--gpsi", help="With or without msisdn-."),
     criterion_option("--address", help="An IPv4, IPv6 or MAC address, or a subnet."),
     click.option("--errors", is_flag=True, help="Only what failed or found nothing."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line."),
 )
-
-
-def event_options(command: Command) -> Command:
-    """The options that the trace and the history share."""
-    return functools.reduce(lambda result, option: option(result), reversed(_OPTIONS), command)
+"""The options that the trace and the history share."""
 
 
 @click.command()
@@ -46,7 +41,15 @@ def trace(
 ) -> None:
     """Print requests, Rx messages and notifications as all replicas handle them, until Ctrl-C.
 
-    Each line matches every option given. For what has already happened, use nf history.
+    Each line matches every option given. For what has already happened, use nf history, which
+    has the same JSON and explains the lines.
+
+    A trace of a subscriber learns the UE's addresses. It then also shows a message that names only
+    such an address, or that fails there with an unknown phone number. A trace of one address learns
+    which UE has it, even behind a framed route, and also shows that UE's other messages. Such a
+    message can be another UE's, if an address has changed hands or is used in two domains.
+
+    If this command is killed, the replicas end the trace within five seconds.
     """
     seconds = parse_seconds("--duration", duration) if duration else math.inf
     uvloop.run(_trace(settings, ue_from(given, "--"), errors, seconds, as_json))
