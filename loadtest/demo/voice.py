@@ -13,14 +13,12 @@ from loadtest.rx import messages
 from loadtest.rx.messages import Received
 from loadtest.rx.peer import Peer
 from loadtest.stand_in import listening
-from nf.sbi.message import NO_CONTENT, Request, Response
-from nf.sbi.routing import Api, Route
+from nf.admin.stand_ins.pcf import Pcf
 
 TRANSLATED = range(1, 20, 2)
 """The UEs whose voice binding is at the PCF with N5."""
 
 _CALLS = 6
-_N5 = "/npcf-policyauthorization/v1"
 _NOT_AUTHORIZED, _SILENCE = 5063, None
 
 
@@ -39,12 +37,8 @@ class Voice:
         enter = self._stack.enter_async_context
         await (await enter(self.pcf)).listen()
         await enter(self._pcscf)
-        routes = [
-            Route("POST", "/app-sessions", "create", self._create),
-            Route("POST", "/app-sessions/{id}/delete", "delete", _accept, consumes=()),
-        ]
-        self._n5 = await enter(listening(Api("pcf", _N5, routes)))
-        self.n5_port = int(self._n5.rpartition(":")[2])
+        n5 = await enter(listening(Pcf(lambda line: None).api))
+        self.n5_port = int(n5.rpartition(":")[2])
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -112,12 +106,3 @@ class Voice:
 
     def _decide(self, request: Received) -> int | None:
         return self._verdicts.pop(request["Session-Id"], 2001)
-
-    async def _create(self, request: Request) -> Response:
-        location = f"{self._n5}{_N5}/app-sessions/{next(self._numbers)}".encode()
-        headers = ((b"location", location), (b"content-type", b"application/json"))
-        return Response(201, headers=headers, body=request.body)
-
-
-async def _accept(request: Request) -> Response:
-    return NO_CONTENT

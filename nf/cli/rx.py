@@ -20,6 +20,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
+from nf.cli.rx_stand_ins import call, pcf
 from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.cli.terminal.progress import Progress
 from nf.config import Settings
@@ -42,9 +43,9 @@ def _filter_options(command: Command) -> Command:
     return functools.reduce(lambda result, option: option(result), reversed(_FILTERS), command)
 
 
-@click.group()
+@click.group(commands=[call, pcf])
 def rx() -> None:
-    """List and end the Rx sessions of calls."""
+    """List and end the Rx sessions of calls, or try a call."""
 
 
 @rx.command("list")

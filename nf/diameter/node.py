@@ -46,8 +46,8 @@ class Node:
     def watchdog_request(self) -> bytes:
         return self._request(0, codes.DEVICE_WATCHDOG, 0, self._origin)
 
-    def disconnect_request(self) -> bytes:
-        avps = self._origin + avp(codes.DISCONNECT_CAUSE, _REBOOTING)
+    def disconnect_request(self, cause: int = _REBOOTING) -> bytes:
+        avps = self._origin + avp(codes.DISCONNECT_CAUSE, cause)
         return self._request(0, codes.DISCONNECT_PEER, 0, avps)
 
     def capabilities(self, address: IPv4Address | IPv6Address) -> bytes:
