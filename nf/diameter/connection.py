@@ -8,15 +8,15 @@ import random
 import secrets
 import struct
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from time import monotonic
-from typing import NamedTuple, Protocol, cast
+from typing import cast
 
 from nf.base import clock
 from nf.base.ports import Idleness
 from nf.diameter import codes
-from nf.diameter.load import ORDINARY, Rank
+from nf.diameter.interfaces import Delegate, Owner
+from nf.diameter.load import ORDINARY
 from nf.diameter.message import (
     HEADER_LENGTH,
     DiameterError,
@@ -26,9 +26,7 @@ from nf.diameter.message import (
     identity,
     whole_messages,
 )
-from nf.diameter.node import Node
 from nf.diameter.pending import Pending
-from nf.diameter.settings import DiameterSettings
 from nf.store.steps import Steps, Trip, advance, complete, one_step
 
 HANDSHAKE_SECONDS = 5.0
@@ -41,78 +39,6 @@ _MAX_UNSENT = 8 << 20
 _LARGE_READ_BYTES = 128 << 10
 _BASE_COMMANDS = (codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER)
 _ENCODED_BASE_COMMANDS = frozenset(command.to_bytes(3) for command in _BASE_COMMANDS)
-
-
-class Requester(Protocol):
-    """Where a request has come from: a connection, or the worker that has delegated one."""
-
-    peer: bytes
-    serving: int
-    is_client: bool
-    answered_by: defaultdict[bytes, int]
-
-    @property
-    def is_gone(self) -> bool: ...
-
-    def answer(self, request: Message, answer: Message) -> None: ...
-
-    def pause(self) -> None: ...
-
-    def resume(self) -> None: ...
-
-
-class Delegate(Protocol):
-    """Another worker that serves a connection's requests."""
-
-    worker: str
-
-    @property
-    def owes_answers(self) -> bool: ...
-
-    def send(self, requests: list[bytes]) -> None: ...
-
-
-class Application(NamedTuple):
-    """What the connections need from the application that they carry."""
-
-    serve: Callable[[Requester, Message], Steps[None]]
-    rank: Rank
-    resend: Callable[["Connection", bytes], Awaitable[Message]]
-    """Sends a request to a connection's peer in another way, or raises DiameterError."""
-    take_late: Callable[[bytes, Message, Message], None]
-    """Takes a peer, a request that we no longer wait for, and the peer's answer to that."""
-    note_origin: Callable[[Message], None]
-    """Takes a request that only names an Origin-Host, for each one that a delegate serves."""
-    audit: Callable[[bytes], None]
-    """Takes each Origin-Host that a delegate has served, if the two workers lose each other."""
-    pass_over: Callable[[str], None]
-    """Takes the id of a worker that was a delegate, and has exited or is about to."""
-    record: Callable[[bytes, Message, Message, float], None]
-    """Takes a peer, a request that was refused without `serve`, the refusal, and the time."""
-
-
-class Owner(Protocol):
-    """What a connection needs from the `Peers` that it belongs to, and what it reports to them."""
-
-    node: Node
-    settings: DiameterSettings
-    application: Application
-
-    def connected(self, connection: "Connection") -> None:
-        """Called when the transport is up. The owner may end the connection here."""
-
-    def admit(self, connection: "Connection", peer: bytes) -> None:
-        """Raises DiameterError if this peer may not connect."""
-
-    def opened(self, connection: "Connection") -> None: ...
-
-    def altered(self, connection: "Connection") -> None:
-        """Called when an open connection's `suspect`, or its peer's state, has changed."""
-
-    def closing(self, connection: "Connection") -> None:
-        """Called when the connection can carry no further request of ours, perhaps twice."""
-
-    def ended(self, connection: "Connection", reason: str, detail: str) -> None: ...
 
 
 class Connection(asyncio.Protocol):

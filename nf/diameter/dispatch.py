@@ -5,7 +5,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from nf.diameter import codes, metrics
-from nf.diameter.connection import Requester
+from nf.diameter.interfaces import Requester
 from nf.diameter.load import Rank
 from nf.diameter.message import DiameterError, Message, has_passed
 from nf.diameter.node import Node

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from nf.base.lanes import Lane
 from nf.diameter import codes, metrics
-from nf.diameter.connection import Requester
+from nf.diameter.interfaces import Requester
 from nf.diameter.load import PRIORITY, Rank
 from nf.diameter.message import Message
 from nf.store.steps import Steps, Trip, advance

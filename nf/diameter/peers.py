@@ -7,7 +7,8 @@ from time import monotonic
 
 from nf.base.hosts import HostList
 from nf.diameter import codes, metrics
-from nf.diameter.connection import Application, Connection
+from nf.diameter.connection import Connection
+from nf.diameter.interfaces import Application
 from nf.diameter.message import DiameterError
 from nf.diameter.node import Node
 from nf.diameter.settings import DiameterSettings

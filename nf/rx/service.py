@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator
 
 from nf.bsf.lookup import BindingLookup
 from nf.diameter import server
-from nf.diameter.connection import Application
 from nf.diameter.delegation import Delegation
 from nf.diameter.dialling import Dialler
 from nf.diameter.dispatch import Dispatcher
+from nf.diameter.interfaces import Application
 from nf.diameter.node import Node
 from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings, as_identity

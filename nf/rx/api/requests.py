@@ -1,8 +1,8 @@
 """The commands of Rx (TS 29.214 clause 5.6)."""
 
 from nf.diameter import codes
-from nf.diameter.connection import Requester
 from nf.diameter.dispatch import Handler
+from nf.diameter.interfaces import Requester
 from nf.diameter.message import DiameterError, Message, invalid
 from nf.rx.procedures.relay.agents import Proxy
 from nf.rx.procedures.routing import Routing

@@ -71,7 +71,6 @@ _KNOWN_TO_AF: dict[str, int] = {
 _ADMINISTRATIVE = 4
 _DELAYS: dict[str, int] = {Reason.UNANSWERED: UNANSWERED_SECONDS, Reason.PCF_ABORTED: STR_SECONDS}
 _PASSING_ON_SECONDS = 3
-_AUTHORIZE_ONLY = 0
 _FOR_EVER = 0xFFFFFFFF
 # The AF's own timer starts with our answer, and its STR or next AAR should come first.
 _LEEWAY_SECONDS = 3
@@ -198,7 +197,7 @@ def abort_cause(request: Avps) -> int:
 
 def enquiry(route: Route) -> bytes:
     """The AVPs of a RAR that reports nothing. An AF that lacks the session answers 5002."""
-    return to_af(route) + avp(codes.RE_AUTH_REQUEST_TYPE, _AUTHORIZE_ONLY)
+    return to_af(route) + avp(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE_ONLY)
 
 
 def termination(route: Route, ending: Ending, pcf_realm: bytes) -> bytes:

@@ -43,7 +43,7 @@ _ABORT_CAUSES = {
 }
 _FINAL_UNIT_ACTIONS = {"TERMINATE": 0, "REDIRECT": 1, "RESTRICT_ACCESS": 2}
 _RESOURCE_STATUS = {"ACTIVE": 0, "INACTIVE": 1}
-_BEARER_RELEASED = _AUTHORIZE_ONLY = 0
+_BEARER_RELEASED = 0
 
 
 def actions(request: Avps, before: Sequence[int] = ()) -> list[int]:
@@ -77,7 +77,7 @@ def reports(notification: EventsNotification, wanted: Collection[int], agreed: i
     `agreed` are the session's features of Rx. A location is always passed on: the PCF sends it only
     when asked, and may do so before we have stored that we asked.
     """
-    kind = avp(codes.RE_AUTH_REQUEST_TYPE, _AUTHORIZE_ONLY)
+    kind = avp(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE_ONLY)
     found = [
         kind + avp(avps.SPECIFIC_ACTION, action) + details
         for event in notification.ev_notifs
