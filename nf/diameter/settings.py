@@ -29,13 +29,21 @@ class DiameterSettings(SettingsSection, frozen=True):
     ] = ""
     mode: Annotated[
         Literal["proxy", "redirect"],
-        about("`proxy` passes a request on to its PCF; `redirect` answers with the PCF's name."),
+        about(
+            "`proxy` passes a request on to its PCF. `redirect` answers 3006 with the PCF's"
+            " `aaa://` URI, which holds for the whole session. Such a session is listed for about"
+            " an hour, and only its peers can end it. Kamailio follows no redirect, and"
+            " freeDiameter only one to a peer that it is connected to."
+        ),
     ] = "proxy"
     pcfs: Annotated[
         dict[str, str],
         about(
-            "The `host:port` of each PCF, by its Diameter identity. These are kept connected. Any"
-            " other identity is resolved as a name, within `notifier.allow`.",
+            "The `host:port` of each PCF, by its Diameter identity. Each worker keeps these"
+            " connected, and redials within 10 seconds, or after 30 if the PCF has disconnected for"
+            " another reason than a restart. Any other identity is resolved as a name, within"
+            " `notifier.allow`, and dialled at port 3868, or 5868 under TLS. A dialled peer must"
+            " give the expected identity, so a PCF behind another agent cannot be dialled.",
             reloadable=True,
         ),
     ] = msgspec.field(default_factory=dict)
@@ -43,7 +51,9 @@ class DiameterSettings(SettingsSection, frozen=True):
         tuple[str, ...],
         about(
             "Who is asked, in this order, for a UE that has no binding. Each entry is an identity"
-            " in `diameter.pcfs`, or the URL of a PCF that has N5.",
+            " in `diameter.pcfs`, or the URL of a PCF that has N5. A URL needs neither"
+            " `diameter.n5` nor a place in `notifier.allow`. With `redirect`, only the last entry"
+            " can be an identity.",
             reloadable=True,
             max_length=8,
         ),
@@ -58,7 +68,11 @@ class DiameterSettings(SettingsSection, frozen=True):
     ] = ()
     tls: Annotated[
         bool | None,
-        about("Use TLS on every connection. Without this, it is on if `tls.cert_file` is set."),
+        about(
+            "Use TLS on every connection, from its first byte. Without this, it is on if"
+            " `tls.cert_file` is set. A dialled PCF's certificate must hold its host in"
+            " `diameter.pcfs`."
+        ),
     ] = None
     n5: Annotated[
         bool, about("Translate to N5 the sessions whose binding has no `pcfDiamHost`.")
@@ -70,24 +84,49 @@ class DiameterSettings(SettingsSection, frozen=True):
         float, duration("Seconds to wait for an answer, before we answer 3002.", gt=0, le=20)
     ] = 2
     session_lifetime: Annotated[
-        float, duration("Seconds after its last AAR until a session is ended.", ge=1, le=1e9)
+        float,
+        duration(
+            "Seconds after its last AAR until a session is ended. Keep it above the longest IMS"
+            " registration. A value of over a day ends a session two minutes early.",
+            ge=1,
+            le=1e9,
+        ),
     ] = 604800
     watchdog: Annotated[
         float,
         duration(
-            "Seconds of silence until a peer is probed, and again until it is dropped.", ge=0.1
+            "Seconds of silence until a peer is probed, and again until it is dropped. While an"
+            " answer is due, it is probed after a fifth of `diameter.timeout`, and is suspect"
+            " after another fifth. Each of those is at least a quarter of a second.",
+            ge=0.1,
         ),
     ] = 30
-    max_message_bytes: Annotated[int, about("Largest message.", ge=4096, le=1 << 20)] = 65000
+    max_message_bytes: Annotated[
+        int,
+        about(
+            "Largest message. A longer request gets 5015 and ends its connection. A longer"
+            " answer is dropped, and its request gets 3002.",
+            ge=4096,
+            le=1 << 20,
+        ),
+    ] = 65000
     max_in_flight: Annotated[
         int,
         about(
-            "Requests that a worker works on at once. Half as many may wait for each peer.",
+            "Requests that a worker works on at once. It lets in an eighth as many STRs at a time,"
+            " and as many other requests. A request that waits for its peer gives its place up"
+            " after a quarter of a second. Half of this number may wait for each peer.",
             ge=2,
         ),
     ] = 4096
     max_peers: Annotated[
-        int, about("Connections that a worker accepts, and as many that it dials.", ge=1, le=4096)
+        int,
+        about(
+            "Connections that a worker accepts, and as many that it dials. At the limit, one"
+            " that has not yet named itself makes room, or else the new one is closed.",
+            ge=1,
+            le=4096,
+        ),
     ] = 256
 
     def __post_init__(self) -> None:

@@ -23,7 +23,8 @@ MEDIA_LEFT_OUT = Counter(
 )
 HANDOVERS = Counter(
     "nf_rx_handovers_total",
-    "Requests handed to another process, because that one holds the connection to the peer.",
+    "Requests handed to another process, because that one holds the connection to the peer."
+    " Each costs two more trips to Redis.",
 )
 PCFS_DOWN = Gauge("nf_rx_pcfs_down", "PCFs of `diameter.pcfs` that no process is connected to.")
 SESSIONS = Gauge(

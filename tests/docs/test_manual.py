@@ -23,9 +23,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
-    )
+    """The tutorial starts its own servers, so it has a test of its own."""
+    pages = [page for page in PAGES if blocks(page, language) and page.name != "first-hour.md"]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pytest.mark.parametrize("file", reference.PAGES)
