@@ -54,7 +54,14 @@ def rx() -> None:
 @json_option
 @with_settings
 def list_sessions(settings: Settings, limit: int, as_json: bool, **given: str | None) -> None:
-    """Show all Rx sessions, or those that match every option given."""
+    """Show all Rx sessions, or those that match every option given.
+
+    A UE's sessions come newest first. Once its binding has gone, a search by its address or GPSI
+    reads every session. A redirected session is found only by its UE or its Session-Id.
+
+    A peer may also be named by the address of its Diameter connection. A name that fits no peer
+    gives exit status 1, and one that fits several gives 2.
+    """
     filters = _filters(given)
 
     async def run(services: Services) -> Page[RxSession]:

@@ -9,9 +9,9 @@ from nf.rx.model import Route
 from nf.rx.store.keys import ATTEMPTS_OF_UE, OF_UE, ROUTES, name_for
 from nf.rx.store.routes import Routes, routes_of
 from nf.store.steps import complete
-from tests.rx.test_translation import again
 from tests.support import rx
 from tests.support.bindings import SUPI
+from tests.support.calls import again
 from tests.support.n5 import N5Pcf
 from tests.support.node import eventually
 
