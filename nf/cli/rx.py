@@ -20,6 +20,7 @@ from nf.cli.options import (
     with_settings,
     with_store,
 )
+from nf.cli.rx_stand_ins import call, pcf
 from nf.cli.terminal.output import print_json, print_line, print_table, print_warning
 from nf.cli.terminal.progress import Progress
 from nf.config import Settings
@@ -42,9 +43,9 @@ def _filter_options(command: Command) -> Command:
     return functools.reduce(lambda result, option: option(result), reversed(_FILTERS), command)
 
 
-@click.group()
+@click.group(commands=[call, pcf])
 def rx() -> None:
-    """List and end the Rx sessions of calls."""
+    """List and end the Rx sessions of calls, or try a call."""
 
 
 @rx.command("list")
@@ -53,7 +54,14 @@ def rx() -> None:
 @json_option
 @with_settings
 def list_sessions(settings: Settings, limit: int, as_json: bool, **given: str | None) -> None:
-    """Show all Rx sessions, or those that match every option given."""
+    """Show all Rx sessions, or those that match every option given.
+
+    A UE's sessions come newest first. Once its binding has gone, a search by its address or GPSI
+    reads every session. A redirected session is found only by its UE or its Session-Id.
+
+    A peer may also be named by the address of its Diameter connection. A name that fits no peer
+    gives exit status 1, and one that fits several gives 2.
+    """
     filters = _filters(given)
 
     async def run(services: Services) -> Page[RxSession]:
