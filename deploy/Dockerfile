@@ -1,4 +1,4 @@
-# From the top of the checkout: docker build -f deploy/Dockerfile -t nf-cluster:0.1.0 .
+# From the top of the checkout: docker build -f deploy/Dockerfile -t nf-cluster:0.2.0 .
 FROM python:3.11.16-slim-bookworm AS base
 
 FROM base AS build
@@ -13,6 +13,8 @@ RUN python -m venv /opt/nf \
     && /opt/nf/bin/pip install --no-cache-dir --constraint .constraints.txt .
 
 FROM base
+LABEL org.opencontainers.image.title="nf-cluster" \
+    org.opencontainers.image.version="0.2.0"
 RUN groupadd --gid 10001 nf \
     && useradd --uid 10001 --gid nf --no-log-init --home-dir /var/lib/nf nf \
     && install -d -o nf -g nf -m 700 /var/lib/nf

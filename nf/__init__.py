@@ -1,3 +1,4 @@
 """Stateless 5G core network functions on Redis. Every module here is internal."""
 
-__version__ = "0.1.0"
+# `make docs` copies this to the chart, the image and the Compose files.
+__version__ = "0.2.0"

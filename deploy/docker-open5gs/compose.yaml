@@ -6,7 +6,7 @@
 
 services:
   bsf:
-    image: nf-cluster:0.1.0
+    image: nf-cluster:0.2.0
     pull_policy: never
     env_file: !reset []
     environment: !override
