@@ -30,6 +30,7 @@ from nf.pfd.settings import PfdSettings
 from nf.sbi.body import explain
 from nf.security.tls import TlsSettings
 from nf.security.tokens import OAuth2Settings
+from nf.store.servers.program import find_program
 from nf.store.servers.url import mask_password
 from nf.store.settings import RedisSettings
 
@@ -148,6 +149,8 @@ def check_data_dir(settings: Settings) -> None:
 def check_files(settings: Settings) -> None:
     """Checks that the named files can be read. Some are first needed long after start-up."""
     check_data_dir(settings)
+    if (program := settings.redis.program.strip()) and not settings.redis.url:
+        find_program(program)
     for section, keys in SECTIONS.items():
         for name in keys:
             if name.endswith("_file") and (path := getattr(getattr(settings, section), name)):

@@ -87,10 +87,11 @@ async def visit_store_url(
 
 
 @contextlib.asynccontextmanager
-async def scratch_url() -> AsyncIterator[str]:
+async def scratch_url(program: str = "") -> AsyncIterator[str]:
     """Gives the URL of an empty embedded store that leaves nothing behind."""
     with tempfile.TemporaryDirectory(prefix="nf-") as directory:
-        async with embedded_server(RedisSettings(data_dir=directory), shared=False) as url:
+        settings = RedisSettings(data_dir=directory, program=program)
+        async with embedded_server(settings, shared=False) as url:
             yield url
 
 

@@ -23,6 +23,13 @@ class RedisSettings(SettingsSection, frozen=True):
     fsync: Annotated[
         Literal["everysec", "always"], about("When the embedded server syncs its log to disk.")
     ] = "everysec"
+    program: Annotated[
+        str,
+        about(
+            "The embedded server's program: a path, or a name on the `PATH` such as `redis-server`."
+            " It must be Redis 7 or later, or Valkey. Empty runs the one that pip has installed."
+        ),
+    ] = ""
     username: Annotated[str, about("ACL user; overrides the URL's.")] = ""
     username_file: Annotated[str, about("File with the ACL user, read at each connection.")] = ""
     password: Annotated[str, about("Password; overrides the URL's.", secret=True)] = ""

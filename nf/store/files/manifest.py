@@ -1,6 +1,6 @@
 """The files of a stopped embedded store, and whether all of them are there.
 
-Valkey keeps a base file, which is a snapshot, and incremental files with the writes since. A
+The server keeps a base file, which is a snapshot, and incremental files with the writes since. A
 manifest lists them. Without a manifest, or with an empty base, it would start with no complaint.
 """
 
@@ -16,6 +16,8 @@ SERVER_LOG = "server.log"
 _MANIFEST = "appendonly.aof.manifest"
 _ENTRY = re.compile(r"file ([\w.-]+) seq (\d+) type ([bhi])\b")
 _INCREMENTAL = re.compile(r"appendonly\.aof\.(\d+)\.incr\.aof")
+# A snapshot begins with its signature, and then a field with the version of the server.
+_WRITER = re.compile(rb"(?:REDIS\d{4}|VALKEY\d{3})\xfa.(redis|valkey)-ver.([\d.]+)", re.DOTALL)
 
 
 class DamagedStoreError(UserError):
@@ -24,6 +26,17 @@ class DamagedStoreError(UserError):
             f"the store in {directory} is damaged, and was left as it is: {damage}. Put back a copy"
             f" of {directory / FOLDER}, or move it away and then run nf restore (or nf serve, to"
             f" start empty){remedy and f'. {remedy}'}"
+        )
+
+
+class ForeignStoreError(UserError):
+    def __init__(self, directory: Path, writer: str, program: Path) -> None:
+        super().__init__(
+            f"the store in {directory} was written by {writer}, in a format that {program} cannot"
+            f" read, and was left as it is. Set redis.program to {writer} or a later release of it"
+            " (empty stands for the Valkey that pip has installed). To change programs, run nf"
+            f" backup with that one, move {directory / FOLDER} away, and run nf restore with the"
+            " other"
         )
 
 
@@ -37,6 +50,15 @@ def holds_store(directory: Path) -> bool:
 
 def was_used(directory: Path) -> bool:
     return os.path.exists(directory / SERVER_LOG)
+
+
+def writer_of(directory: Path) -> str:
+    """The server that wrote the base file, such as "Valkey 9.1.2". Empty if that is garbled."""
+    folder = directory / FOLDER
+    entries = _ENTRY.findall((folder / _MANIFEST).read_text("ascii", "replace"))
+    with (folder / next(name for name, _, kind in entries if kind == "b")).open("rb") as base:
+        found = _WRITER.match(base.read(64))
+    return f"{found[1].decode().title()} {found[2].decode()}" if found else ""
 
 
 def incremental_files(directory: Path) -> list[Path]:
