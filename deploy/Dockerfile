@@ -1,4 +1,5 @@
 # From the top of the checkout: docker build -f deploy/Dockerfile -t nf-cluster:0.2.0 .
+# The image holds the versions that .constraints.txt pins. Arguments take the place of `serve`.
 FROM python:3.11.16-slim-bookworm AS base
 
 FROM base AS build
@@ -19,6 +20,7 @@ RUN groupadd --gid 10001 nf \
     && useradd --uid 10001 --gid nf --no-log-init --home-dir /var/lib/nf nf \
     && install -d -o nf -g nf -m 700 /var/lib/nf
 COPY --from=build /opt/nf /opt/nf
+# These outrank a settings file. A redis.url there is still used in place of the directory.
 ENV PATH=/opt/nf/bin:$PATH \
     NF_SERVER__HOST=0.0.0.0 \
     NF_REDIS__DATA_DIR=/var/lib/nf

@@ -1,4 +1,19 @@
-# docker compose -f deploy/compose.yaml up --build
+# Two workers, a notifier, Redis, Prometheus and Grafana. From the top of a clone:
+#   export NF_OPS__ADMIN_TOKEN=$(openssl rand -hex 16)
+#   docker compose -f deploy/compose.yaml up --build -d
+#   docker compose -f deploy/compose.yaml exec worker nf status
+#
+#   127.0.0.1:7777  The APIs. To publish them elsewhere, set NF_PUBLISH=192.0.2.7:7777.
+#   127.0.0.1:9777  The console. Sign in with the token from above.
+#   127.0.0.1:3000  Grafana with the dashboard. It is read-only, and needs no login.
+#   127.0.0.1:9090  Prometheus, with the alerts.
+#
+# The settings are in deploy/nf.toml, or in the file whose absolute path is in NF_SETTINGS. User
+# 10001 must be able to read it. A reloadable setting needs no restart if your editor writes the
+# file in place. After any other change:
+#   docker compose -f deploy/compose.yaml restart worker notifier
+#
+# The data is in the volume nf-cluster_redis.
 name: nf-cluster
 
 x-confined: &confined

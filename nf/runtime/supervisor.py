@@ -1,6 +1,8 @@
 """The supervisor, which is the main process of `nf serve` and of `nf notifier`.
 
-It starts the ops port, the workers and the background jobs, and stops them in a safe order.
+It starts the ops port, the workers and the background jobs, and stops them in a safe order: the
+workers finish first, and the store is closed last. If it is killed, its workers and its embedded
+server notice a closed pipe and exit.
 """
 
 import asyncio

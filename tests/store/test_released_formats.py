@@ -137,8 +137,8 @@ async def test_the_calls_and_the_notifications_in_a_backup_of_0_1_0_go_on(
         await eventually(lambda: held() == live)
     assert not pcscf.requests(ASR)
 
-    def notified():
-        return {each.path: each.json for each in subscribers.requests}
-
-    await eventually(lambda: notified().keys() >= RECORDED["notifications"].keys())
-    assert notified() == RECORDED["notifications"]
+    # The warnings of BDT are not awaited, since none is sent of a window that has passed.
+    owed = [(path, RECORDED["notifications"][path]) for path in ("/nef", "/smf", "/pfd-af")]
+    await eventually(
+        lambda: all(each in [(r.path, r.json) for r in subscribers.requests] for each in owed)
+    )
