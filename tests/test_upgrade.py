@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import functools
 import io
 import json
 import subprocess
 import tarfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -13,20 +15,25 @@ import pytest
 from loadtest.faults.caller import calling
 from loadtest.faults.fleet import Fleet
 from loadtest.faults.traffic import Traffic
+from loadtest.faults.voice.judge import Period
+from loadtest.faults.voice.workload import Voice
 from loadtest.relay import Relay
 from loadtest.rx.messages import BSF, RAR, aar, termination
+from nf import __version__
 from tests.bdt import af
 from tests.bdt.consumer import hours
 from tests.support.bindings import SUBSCRIPTIONS
 from tests.support.calls import actions, audio, component, supported, text, video
 from tests.support.n5 import N5Pcf
-from tests.support.node import eventually
+from tests.support.node import client, eventually
 from tests.support.open_cores import PCRF, open5gs_pcrf
-from tests.support.rx import UE
+from tests.support.rx import UE, bind, from_pcf
 from tests.support.tools import lacking, require
 
 FIRST_RELEASE, SECOND_RELEASE = "3d270f7", "61a18e2"
 SECONDS_IN_EACH_STATE = 2
+PATIENCE = 9
+"""A timeout that a busy machine does not reach, and that the stand-ins outwait."""
 
 
 def release(commit, directory):
@@ -45,15 +52,24 @@ def first_release(tmp_path_factory):
     return release(FIRST_RELEASE, tmp_path_factory.mktemp("first")) | {"NF_DIAMETER__PORT": None}
 
 
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    return release(SECOND_RELEASE, tmp_path_factory.mktemp("second"))
+
+
+def with_diameter(pcfs):
+    settings = {"ENABLED": "1", "ORIGIN_HOST": BSF, "N5": "1", "PCFS": json.dumps(pcfs)}
+    timeouts = dict.fromkeys(("NF_DIAMETER__TIMEOUT", "NF_REDIS__TIMEOUT"), str(PATIENCE))
+    return {f"NF_DIAMETER__{name}": value for name, value in settings.items()} | timeouts
+
+
 @pytest.mark.slow
 async def test_calls_go_on_through_either_release_whichever_has_opened_them(
-    core, redis, spawn, tmp_path
+    core, redis, spawn, second_release
 ):
     pcrf = await open5gs_pcrf(core, on_4g := "10.46.0.2")
     pcrf.takes_one_connection = False
-    settings = {"ENABLED": "1", "ORIGIN_HOST": BSF, "N5": "1", "PCFS": json.dumps(core.listed)}
-    environment = {f"NF_DIAMETER__{name}": value for name, value in settings.items()}
-    environment |= release(SECOND_RELEASE, tmp_path)
+    environment = with_diameter(core.listed) | second_release
     process = await asyncio.to_thread(spawn, "serve", "--redis-url", redis.url, env=environment)
     node = await core.replica(n5=True, fallback=[PCRF])
     old, new = await core.pcscf(process), await core.pcscf(node, "pcscf2.ims.test")
@@ -79,6 +95,99 @@ async def test_calls_go_on_through_either_release_whichever_has_opened_them(
                 assert len(old.requests(RAR) + new.requests(RAR)) == 4 * name + count
             assert (await one.ask(termination(str(name)))).result == 2001
             await eventually(lambda: not pcf.sessions)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("holder", ["old", "new"])
+async def test_either_release_reaches_a_pcf_over_the_others_connection(
+    core, redis, spawn, second_release, holder
+):
+    pcf = await core.keeping_pcf()
+    pcf.takes_one_connection = True
+    environment = with_diameter(core.listed) | second_release
+
+    def start(which):
+        if which == "new":
+            return core.replica(timeout=PATIENCE)
+        return asyncio.to_thread(spawn, "serve", "--redis-url", redis.url, env=environment)
+
+    first = await start(holder)
+    await eventually(lambda: pcf.usable)
+    other = await start("new" if holder == "old" else "old")
+    async with client(first.url) as http:
+        await bind(http)
+    pcscf = await core.pcscf(other)
+    assert (await pcscf.ask(aar("call", UE))).result == 2001
+    assert (await pcf.ask(from_pcf(RAR, "call"))).result == 2001
+    assert (await pcscf.ask(termination("call"))).result == 2001
+    assert (len(pcf.usable), len(pcscf.requests(RAR)), pcf.sessions) == (1, 1, {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topology", ["single", "cluster"])
+async def test_no_call_fails_or_is_cut_on_the_way_up_or_back(second_release, redis):
+    async with contextlib.AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        balancer = await enter(Relay())
+        caller = await enter(calling(balancer.url))
+        voice = Voice(caller, seed=1)
+        judge, peers, results = voice.judge, voice.peers, Counter()
+        judge.exchanged = lambda call, kind, port, sent, result: results.update([(kind, result)])
+        # The judge now makes a finding, with its history, of each call whose request fails.
+        judge.peer_faults.append(Period(0))
+        for pcf in peers.pcfs:
+            pcf.abort = functools.partial(abort_if_idle, pcf.abort)
+        # 0.1.0 can answer 3002 just as a PCF's only connection moves to another replica.
+        peers.pcfs[0].takes_one_connection = False
+        settings = {"NF_REDIS__URL": redis.url, "NF_SERVER__API_ROOT": balancer.url}
+        fleet = Fleet(balancer, settings | with_diameter(await enter(peers.started())))
+        stack.callback(fleet.close)
+        new, old = fleet.env, fleet.env | second_release
+        fleet.env = old
+        await asyncio.to_thread(fleet.start)
+        peers.follow(lambda: [replica.diameter_port for replica in fleet.replicas])
+
+        async def change_every_call():
+            await eventually(peers.are_connected)
+            for pcscf in peers.pcscfs:
+                for call in list(pcscf.calls.values()):
+                    if call.state == "live" and not call.busy:
+                        pcscf.modify(call)
+                        await asyncio.sleep(0.005)
+
+        async with voice.flowing():
+            await eventually(lambda: len(peers.live_calls) > 40)
+            lasting = peers.live_calls
+            for step, env in enumerate((new, new, old, old), 1):
+                fleet.env, judge.phase = env, f"step {step}"
+                replacements = fleet.replace_replica, fleet.replace_notifier
+                await asyncio.gather(*map(asyncio.to_thread, replacements))
+                await change_every_call()
+                if step == 1:
+                    assert await versions(fleet.replicas[-1]) == {"0.1.0", __version__}
+        lasted = {call.pcf for call in lasting if call.state == "live" and call.changes}
+        await voice.compare_and_hang_up()
+        assert judge.findings == []
+        assert (caller.failed.total(), peers.sessions) == (0, [])
+    accepted = {(kind, 2001) for kind in ("AAR", "later AAR", "STR")}
+    assert accepted <= results.keys() <= {*accepted, ("ASR", 2001), ("termination", 204)}
+    assert lasted == {pcf.name for pcf in peers.pcfs}
+    assert all(judge.attempted[f"step {step}"] for step in range(1, 5))
+
+
+async def abort_if_idle(abort, key, call):
+    """Keeps a call's STR from overtaking its AAR, which can reopen the session in any release."""
+    if not call.busy:
+        call.busy = True
+        await abort(key, call)
+
+
+async def versions(replica):
+    """The versions of nf that a replica's status lists. Nothing there may be critical."""
+    async with client(replica.ops_url, http2=False, checked=False) as ops:
+        status = (await ops.get("/admin/v1/status")).json()
+    assert status["health"] != "critical", status["findings"]
+    return {each["version"] for each in status["replicas"]}
 
 
 @pytest.mark.slow
