@@ -10,9 +10,10 @@ _WIDER = 4
 
 
 class Windows:
-    """A slow peer has `size` places, and any other four times as many.
+    """The places for the work that is under way at each peer.
 
-    Up to `most` others may wait for a place, for `patience` seconds.
+    A slow peer has `size` places, and any other four times as many. Up to `most` further pieces of
+    work may wait for a place at one peer, each for `patience` seconds.
     """
 
     def __init__(self, size: int, most: int, patience: float) -> None:

@@ -48,6 +48,7 @@ class _Worker:
             self.channel.send(True)
 
     async def kill_if_hung(self) -> None:
+        """Kills a serving worker that has been silent for 15 seconds, so that it is replaced."""
         silent = 0
         while silent < _MOST_MISSED_PINGS:
             self.ask_for_metrics()

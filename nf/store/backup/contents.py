@@ -1,6 +1,7 @@
 """Reading, writing and erasing all of a store's data.
 
-Keys have the same names on every topology, so a backup of one can be restored to another.
+Keys have the same names on every topology, so a backup of one can be restored to another. Keys
+under `nf:live:` describe running replicas, so a backup leaves them out and a restore keeps them.
 """
 
 import asyncio
@@ -77,7 +78,10 @@ async def _data_keys(store: Store) -> AsyncIterator[list[bytes]]:
 
 
 async def _draft(store: Store, entry: Entry) -> bytes:
-    """Writes an entry's elements to a temporary key of the same slot, and returns that key."""
+    """Writes an entry's elements to `nf:live:restore:RANDOM:KEY`, and returns that key.
+
+    The entry's hash tag puts the key in the same slot.
+    """
     key = b"%srestore:%s:%s" % (LIVE_PREFIX, secrets.token_hex(4).encode(), entry.key)
     for start in range(0, len(entry.elements), LARGE):
         piece = Entry(key, entry.kind, _DRAFT_MILLISECONDS, entry.elements[start : start + LARGE])

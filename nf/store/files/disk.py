@@ -15,7 +15,7 @@ from nf.store.files.manifest import FOLDER
 _MIB = 2**20
 _TRIAL_BYTES = 64 * 1024
 _TRIAL_SECONDS = 10
-# Valkey lets its files grow to 64 MiB, or to twice their size, and then writes them anew.
+# The server lets its files grow to 64 MiB, or to twice their size, and then writes them anew.
 _LEAST_ROOM = 128 * _MIB
 _AMPLE_ROOM = 1024 * _MIB
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

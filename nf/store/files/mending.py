@@ -19,7 +19,7 @@ _COPIES = "damaged"
 
 
 def ends_well(path: Path) -> bool:
-    """Whether a file ends as a command does. Valkey would load a last value that ends in zeros."""
+    """Whether a file ends as a command does. A server would load a value that ends in zeros."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 2))
         return file.read() in (b"", b"\r\n")
