@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: run demo test test-full compiled lint bench loadtest faults fuzz docs constraints
+.PHONY: run demo test test-full test-cluster compiled lint bench loadtest faults fuzz docs constraints
 
 run: $(VENV)/.run
 	@$(BIN)/nf serve $(ARGS)
@@ -17,6 +17,10 @@ test: compiled
 
 test-full: compiled
 	$(BIN)/pytest -n 4 --full $(ARGS)
+
+# The chart on a real Kubernetes control plane. .ci/run names the programs that it needs.
+test-cluster: $(VENV)/.dev
+	PATH="$$PATH:/usr/sbin:/sbin" $(BIN)/python -m tests.cluster $(ARGS)
 
 # Tests start `nf` hundreds of times, and PYTHONDONTWRITEBYTECODE would have it compiled each time.
 compiled: $(VENV)/.dev

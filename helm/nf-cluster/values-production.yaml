@@ -59,6 +59,7 @@ networkPolicy:
     - namespaceSelector:
         matchLabels: {kubernetes.io/metadata.name: monitoring}
 
+# Without the Prometheus Operator, the first two are left out, and Helm's notes say so.
 serviceMonitor:
   enabled: true
 prometheusRule:

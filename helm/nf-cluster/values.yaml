@@ -72,10 +72,37 @@ notifier:
     enabled: true
     maxUnavailable: 1
 
+# With config.diameter.enabled, the replicas that P-CSCFs dial. Each has its own Diameter identity and
+# its own Service, so that calls go on while one restarts. Helm's notes list them.
+rx:
+  # 0 leaves Diameter to the workers, which all share config.diameter.origin_host.
+  replicas: 2
+  # An identity is the pod's name, followed by this. Empty makes it the DNS name of the pod's Service.
+  domain: ""
+  # How long a pod serves on when it is to stop, so that the P-CSCFs have redialled the one before it.
+  # Kamailio needs its Tc and a fifth of that, and a few seconds to spare.
+  redialSeconds: 45
+  resources:
+    requests: {cpu: 250m, memory: 192Mi}
+    limits: {memory: 1Gi}
+  service:
+    type: ClusterIP
+    annotations: {}
+    # Further fields of each spec, such as externalTrafficPolicy.
+    extraSpec: {}
+    # For each replica in turn, its own annotations, extraSpec or nodePort.
+    perReplica: []
+  podDisruptionBudget:
+    enabled: true
+    maxUnavailable: 1
+
 # HAProxy in front of the workers. A Service spreads connections, and a PCF keeps just one. The
 # balancer spreads the requests on it, without which scaling out does little.
 balancer:
   enabled: false
+  # Run the balancers, but leave the Service on the workers. It is the first of two steps for a tool
+  # that cannot see whether the balancers are ready, such as Argo CD.
+  standby: false
   replicas: 2
   image:
     repository: haproxy
@@ -91,6 +118,8 @@ balancer:
   dnsSeconds: 30
   # As address:port. Empty is the pod's own.
   nameserver: ""
+  # The DNS name that the workers' certificate must hold. Empty is the one in apiRoot, or the Service's.
+  verifyName: ""
   # Under mutual TLS, a Secret with the tls.crt and tls.key that it shows the workers. Empty shows
   # those of tls.existingSecret, which tls.clientCaKey must then accept. `helm test` shows the same,
   # even without the balancer.
@@ -116,16 +145,19 @@ backup:
     limits: {memory: 1Gi}
 
 service:
+  # The Service's name, with which those of the others begin. Empty is the name of the other objects,
+  # with the prefix "nf-" if that begins with a digit.
+  name: ""
   type: ClusterIP
   port: 7777
   # For the types NodePort and LoadBalancer; 0 lets Kubernetes pick.
   nodePort: 0
-  # The same for Diameter's port, which the Service has if config.diameter.enabled is true.
+  # The same for the workers' Diameter port, which the Service has if config.diameter.enabled is true.
   diameterNodePort: 0
   # Empty is kubernetes.io/h2c, or https under TLS. Some meshes want http2.
   appProtocol: ""
   annotations: {}
-  # With the balancer, Diameter has a Service of its own. Empty gives it the annotations above.
+  # With the balancer, that port has a Service of its own. Empty gives it the annotations above.
   diameterAnnotations: {}
   # Further fields of its spec, such as ipFamilyPolicy or loadBalancerSourceRanges.
   extraSpec: {}
@@ -206,7 +238,8 @@ networkPolicy:
   # Egress rules. If there are any, all else but DNS and the bundled Redis is refused.
   egress: []
 
-# The first two need the Prometheus Operator, and often a label that your Prometheus selects.
+# The first two are left out of a cluster without the Prometheus Operator. They often need a label
+# that your Prometheus selects.
 serviceMonitor:
   enabled: false
   labels: {}
@@ -237,14 +270,14 @@ securityContext:
 serviceAccountName: ""
 priorityClassName: ""
 
-# For workers and notifiers, and but for the annotations also for balancers. The pod of `helm test`
-# gets the labels too, so that your PCFs' network policies treat it as a worker.
+# For workers, notifiers and Rx replicas, and but for the annotations also for balancers. The pod of
+# `helm test` gets the labels too, so that your PCFs' network policies treat it as a worker.
 podLabels: {}
 podAnnotations: {}
 nodeSelector: {}
 tolerations: []
 affinity: {}
-# One without a labelSelector counts the pods of its own Deployment.
+# One without a labelSelector counts the pods of its own component.
 topologySpreadConstraints:
   - {topologyKey: kubernetes.io/hostname, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway}
   - {topologyKey: topology.kubernetes.io/zone, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway}

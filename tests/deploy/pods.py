@@ -2,6 +2,7 @@
 
 import base64
 import re
+import subprocess
 
 from tests.support.node import client, eventually
 
@@ -9,29 +10,41 @@ from tests.support.node import client, eventually
 class Pod:
     """A pod's container, with its volumes laid out under `root` and its paths moved there."""
 
-    def __init__(self, release, component, root, secrets=None):
+    def __init__(self, release, component, root, secrets=None, name=""):
         spec = release.pods[component]["spec"]
         (self.container,) = spec["containers"]
         volumes = {volume["name"]: volume for volume in spec["volumes"]}
         mounts = {mount["mountPath"]: mount["name"] for mount in self.container["volumeMounts"]}
-        pattern, root = f"(?:{'|'.join(mounts)})(?![\\w-])", root / component
+        pattern, root = f"(?:{'|'.join(mounts)})(?![\\w-])", root / (name or component)
 
         def moved(text):
             return re.sub(pattern, lambda path: f"{root}{path[0]}", text)
 
         self.root = root
-        for path, name in mounts.items():
+        for path, volume in mounts.items():
             (directory := root / path[1:]).mkdir(parents=True, exist_ok=True)
-            for file, text in _files(release, volumes.get(name, {}), secrets or {}).items():
-                (directory / file).write_text(moved(text) if name == "config" else text)
+            for file, text in _files(release, volumes.get(volume, {}), secrets or {}).items():
+                (directory / file).write_text(moved(text) if volume == "config" else text)
         self.command = [moved(word) for word in self.container["command"]]
         self.args = [moved(word) for word in self.container.get("args", ())]
-        self.env = {item["name"]: moved(item["value"]) for item in self.container.get("env", ())}
+        self.env = {}
+        for item in self.container.get("env", ()):
+            if "valueFrom" in item:
+                value = {"metadata.name": name}[item["valueFrom"]["fieldRef"]["fieldPath"]]
+            else:
+                value = re.sub(r"\$\((\w+)\)", lambda known: self.env[known[1]], item["value"])
+            self.env[item["name"]] = moved(value)
 
     def start(self, spawn, **peers):
         program, *arguments = *self.command, *self.args
         assert program == "nf"
         return spawn(*arguments, env={**self.env, "NF_SERVER__HOST": "127.0.0.1", **peers})
+
+    def stop(self, process):
+        """As a kubelet does: the preStop hook, and then SIGTERM. Returns the exit status."""
+        if hook := self.container.get("lifecycle", {}).get("preStop"):
+            subprocess.run(hook["exec"]["command"], check=True)
+        return process.stop()
 
     async def probe(self, process, kind):
         async with client(process.ops_url, http2=False, checked=False) as ops:

@@ -14,6 +14,7 @@ from tests.deploy.files import CHART
 
 FILE = CHART / "values.schema.json"
 _BEGINNING = '    "settings": '
+_MEMBERS = {"properties", "patternProperties"}
 _NUMBER = r"^\s*-?[0-9.eE+-]+\s*$"
 _DURATION = rf"(?i)^\s*([0-9.e+-]+|([0-9.]+\s*({'|'.join(durations.UNITS)})\s*)+)\s*$"
 
@@ -34,8 +35,7 @@ def schema_of(kind, *, timed=False):
             return {
                 "type": ["object", "null"],
                 "additionalProperties": False,
-                "patternProperties": {any_case(members): {}},
-                "properties": members,
+                "patternProperties": {f"(?i)^{name}$": each for name, each in members.items()},
             }
         case types.BoolType():
             words = ("true", "false", "yes", "no", "on", "off", "0", "1")
@@ -63,12 +63,12 @@ def _given(bounds):
 
 def _laid_out(value, indent):
     """A line for each setting."""
-    if "properties" not in value and "properties" not in value.get("items", ()):
+    if not _MEMBERS & {*value, *value.get("items", ())}:
         return json.dumps(value)
     inner = indent + "  "
 
     def member(name, each):
-        if name == "properties":
+        if name in _MEMBERS:
             lines = (f'{inner}  "{key}": {_laid_out(v, inner + "  ")}' for key, v in each.items())
             return "{\n" + ",\n".join(lines) + f"\n{inner}}}"
         return _laid_out(each, inner) if name == "items" else json.dumps(each)
@@ -81,7 +81,8 @@ def current():
     """The file's own part, with the settings as its last definition."""
     settings = schema_of(types.type_info(Settings))
     # The templates look for the sections in lower case.
-    del settings["patternProperties"]
+    sections = settings.pop("patternProperties").values()
+    settings["properties"] = dict(zip(Settings.__struct_fields__, sections, strict=True))
     own = FILE.read_text().partition(_BEGINNING)[0]
     return f"{own}{_BEGINNING}{_laid_out(settings, '    ')}\n  }}\n}}\n"
 

@@ -47,18 +47,20 @@ class Cluster:
     def __init__(self, root, spawn, redis, dns, dns_port, values, secrets):
         self.port, self._ops_port = free_port(), free_port()
         server = {"host": "127.0.0.1", "port": self.port, "max_connection_age": 2}
+        balancer = {"enabled": True, "nameserver": f"127.0.0.1:{dns_port}"}
         release = Release(
             {
-                "balancer": {"enabled": True, "nameserver": f"127.0.0.1:{dns_port}"},
                 "notifier": {"enabled": False},
                 "redis": {"url": redis.url},
                 "config": {"server": server, "ops": {"port": self._ops_port}},
                 **values,
+                "balancer": balancer | values.get("balancer", {}),
             }
         )
         self.balancer, self._worker = (
             Pod(release, c, root, secrets) for c in ("balancer", "worker")
         )
+        self.log = root / "haproxy.log"
         self.workers, self._spawn, self._dns, self._started = {}, spawn, dns, 1
 
     async def add(self):
@@ -75,6 +77,9 @@ class Cluster:
     async def remove(self, address):
         assert await asyncio.to_thread(self.workers.pop(address).stop) == 0
         self._dns.addresses.remove(address)
+
+    def has_found_a_worker(self):
+        return "check succeeded" in self.log.read_text().partition("changed its IP")[2]
 
     async def served(self):
         def counts():
@@ -98,8 +103,9 @@ async def cluster(tmp_path, spawn, redis):
         def start(values=None, secrets=None):
             port = transport.get_extra_info("sockname")[1]
             made = Cluster(tmp_path, spawn, redis, dns, port, values or {}, secrets)
+            output = stack.enter_context(made.log.open("w"))
             made.haproxy = stack.enter_context(
-                subprocess.Popen(made.balancer.command, start_new_session=True)
+                subprocess.Popen(made.balancer.command, stdout=output, start_new_session=True)
             )
             stack.callback(_end_group, made.haproxy.pid)
             return made
@@ -217,3 +223,24 @@ async def test_mutual_tls_holds_on_both_sides_and_a_renewed_certificate_is_used(
     await eventually(presented, 40)
     made.haproxy.terminate()
     assert await asyncio.to_thread(made.haproxy.wait, 40) == 0
+
+
+@pytest.mark.parametrize(("name", "expected"), [("bsf.example.org", 204), ("pcf.example.org", 503)])
+async def test_with_an_address_in_the_api_root_the_given_name_is_checked(
+    cluster, tmp_path, name, expected
+):
+    ca = keys.Authority(tmp_path, "core")
+    pair = ca.issue("nf", host="bsf.example.org")
+    files = {"tls.crt": pair.cert, "tls.key": pair.key, "ca.crt": ca.file}
+    values = {
+        "tls": {"existingSecret": "tls", "caKey": "ca.crt"},
+        "apiRoot": "https://192.0.2.7:7777",
+        "balancer": {"verifyName": name},
+    }
+    made = cluster(values, {"tls": {key: file.read_text() for key, file in files.items()}})
+    await made.add()
+    (trusting := ca.client_context()).check_hostname = False
+    async with client(f"https://127.0.0.1:{made.port}", verify=trusting, checked=False) as http:
+        await eventually(made.has_found_a_worker, 40)
+        await answers(http, expected)
+        assert await made.served() == [expected == 204]

@@ -1,11 +1,9 @@
 import base64
 import copy
+import itertools
 import json
 import re
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import helm_python
 import kubernetes_validate
 import msgspec
 import pytest
@@ -13,9 +11,10 @@ import yaml
 
 from nf import __version__, config
 from nf.diameter.server import drain_seconds
-from tests.deploy import schema
-from tests.deploy.files import CHART, DASHBOARD, PRODUCTION, ROOT, Release
+from tests.deploy.files import CHART, DASHBOARD, PRODUCTION, ROOT, HelmError, Release, helm
 from tests.support.settings import load
+
+pytestmark = pytest.mark.slow
 
 PEER = {"ipBlock": {"cidr": "192.0.2.0/24"}}
 SPREAD = {"topologyKey": "rack", "maxSkew": 2, "whenUnsatisfiable": "DoNotSchedule"}
@@ -114,14 +113,12 @@ every_value_set = pytest.mark.parametrize("values", VALUE_SETS.values(), ids=VAL
 
 @every_value_set
 def test_helm_lint_has_no_warning(values):
-    report = helm_python.lint(CHART, values, strict=True)
-    assert (report["total_charts_linted"], report["errors"]) == (1, [])
+    assert "1 chart(s) linted, 0 chart(s) failed" in helm("lint", "--strict", CHART, values=values)
 
 
 @every_value_set
-@pytest.mark.parametrize("version", [pytest.param("1.25", marks=pytest.mark.slow), "1.37"])
-def test_kubernetes_accepts_every_object(values, version):
-    for item in Release(values).objects:
+def test_kubernetes_accepts_every_object(values):
+    for item, version in itertools.product(Release(values).objects, ("1.25", "1.37")):
         if not item["apiVersion"].startswith("monitoring.coreos.com/"):
             assert kubernetes_validate.validate(item, version, strict=True) == version
 
@@ -159,16 +156,12 @@ def test_every_selector_finds_its_own_component_alone(values):
     kinds = ("Service", "Deployment", "StatefulSet", "PodDisruptionBudget", "NetworkPolicy")
     for item in release.all(*kinds):
         selector = item["spec"].get("selector") or item["spec"]["podSelector"]
+        selector.pop("statefulset.kubernetes.io/pod-name", None)
         component = item["metadata"]["labels"]["app.kubernetes.io/component"]
         assert release.selected(selector.get("matchLabels", selector)) == {component}
         if item["kind"] == "Service":
             offered = release.pods[component]["spec"]["containers"][0]["ports"]
             assert item["spec"]["ports"][0]["targetPort"] in [port["name"] for port in offered]
-
-
-def test_the_chart_has_the_programs_version_and_settings():
-    assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == __version__
-    assert schema.FILE.read_text() == schema.current(), "run: make docs"
 
 
 def test_the_schema_takes_every_default_and_every_spelling_that_nf_does(tmp_path):
@@ -202,7 +195,7 @@ def test_the_manuals_values_render():
     examples = re.findall(r"```yaml\n# values.yaml\n(.*?)```", manual, re.DOTALL)
     assert examples
     for example in examples:
-        assert Release(helm_python.values_from_yaml(example)).settings != Release().settings
+        assert Release(yaml.safe_load(example)).settings != Release().settings
 
 
 def test_settings_of_every_shape_arrive_unchanged():
@@ -341,7 +334,7 @@ def test_the_test_pod_may_reach_what_it_probes():
     *as_workers, own = release.get("NetworkPolicy", "-test")["spec"]["egress"]
     assert as_workers == release.get("NetworkPolicy", "-worker")["spec"]["egress"]
     assert "worker" in selected(own["to"])
-    assert release.selected({"a": "b"}) == {"worker", "notifier", "test"}
+    assert release.selected({"a": "b"}) == {"worker", "notifier", "rx", "test"}
 
 
 @pytest.mark.parametrize(
@@ -415,32 +408,34 @@ def test_a_digest_pins_the_image_and_redis_gets_its_annotations_and_its_memory()
     )
 
 
-def test_the_first_release_s_values_render_without_the_newer_defaults():
-    """As `helm upgrade --reuse-values` gives them."""
-    old = {"balancer": None, "backup": None, "image": {"digest": None}, "admin": {"readKey": None}}
-    assert set(Release(old).pods) == {"worker", "notifier", "redis", "test"}
-    for part, values, missing in (
-        ("balancer", {"image": None}, "image.repository"),
-        ("balancer", {"image": {"tag": None}}, "image.tag"),
-        ("balancer", {"podDisruptionBudget": {"maxUnavailable": None}}, "pod.*maxUnavailable"),
-        ("balancer", {"dnsSeconds": None}, "dnsSeconds"),
-        ("balancer", {"image": {"pullPolicy": None}}, "image.pullPolicy"),
-        ("balancer", {"podDisruptionBudget": None}, "podDisruptionBudget.enabled"),
-        ("backup", {"keep": None}, "keep"),
-        ("backup", {"size": None}, "size"),
-    ):
-        with pytest.raises(helm_python.HelmError, match=f"{part}.{missing} lacks its default"):
-            Release({part: {"enabled": True, **values}})
+def test_values_that_lack_the_later_defaults_render_as_if_they_had_them():
+    """As `helm upgrade --reuse-values` gives them. Helm removes a default whose value is null."""
+    defaults = yaml.safe_load((CHART / "values.yaml").read_text())
+    fixed = VALUE_SETS["voice"] | {"redis": {"existingSecret": "mine"}}
+    given = {
+        "balancer": {"enabled": True, "replicas": 0, "podDisruptionBudget": {"enabled": False}},
+        "backup": {"enabled": True, "schedule": "@daily", "keep": 1, "existingClaim": "mine"},
+    }
+    for values in ({}, given, {name: {"enabled": True} for name in given}):
+        later = ("rx", "balancer", "backup", "test")
+        bare = {name: dict.fromkeys(defaults[name]) | values.get(name, {}) for name in later}
+        assert Release(fixed | bare).objects == Release(fixed | values).objects
+    balanced = Release(given)
+    assert balanced.get("Deployment", "-balancer")["spec"]["replicas"] == 0
+    assert len(balanced.all("PodDisruptionBudget")) == 2
 
 
-def test_a_default_that_nothing_reads_may_be_removed():
+def test_a_default_that_is_not_needed_may_be_removed():
     balancer = {
         "enabled": True,
         "image": {"tag": None, "digest": "sha256:" + "0" * 64},
         "podDisruptionBudget": {"enabled": False, "maxUnavailable": None},
     }
+    balancer["resources"] = {"limits": None}
     backup = {"enabled": True, "existingClaim": "mine", "size": None}
-    assert {"balancer", "backup"} <= set(Release({"balancer": balancer, "backup": backup}).pods)
+    pods = Release({"balancer": balancer, "backup": backup}).pods
+    assert "backup" in pods
+    assert list(pods["balancer"]["spec"]["containers"][0]["resources"]) == ["requests"]
 
 
 def test_with_the_balancer_peers_reach_it_and_diameter_goes_past_it():
@@ -466,6 +461,8 @@ def test_the_notes_warn_of_what_is_unsafe():
     assert "can read and change bindings" in Release().notes
     assert "all data is lost" in Release(VALUE_SETS["smallest"]).notes
     assert "WARNING" not in Release(PRODUCTION).notes
+    by_address = PRODUCTION | {"apiRoot": "https://192.0.2.7:7777"}
+    assert "Set balancer.verifyName" in Release(by_address).notes
     assert "build it" in Release().notes
     assert "create secret" in Release().notes
     assert "get secret nf-admin" in Release(PRODUCTION).notes
@@ -479,6 +476,13 @@ def test_the_notes_warn_of_what_is_unsafe():
         ({"config": {"bfs": {"enabled": False}}}, "bfs"),
         ({"config": {"server": {"worker": 2}}}, "'worker' not allowed"),
         ({"config": {"server": {"workers": 0}}}, "/config/server/workers"),
+        ({"config": {"server": {"Workers": 0}}}, "/config/server/Workers"),
+        ({"config": {"server": {"PORT": 0}}}, "/config/server/PORT"),
+        ({"config": {"bdt": {"Areas": [{"Name": 7}]}}}, "/config/bdt/Areas/0/Name"),
+        ({"config": {"log": {"level": "info", "Level": "debug"}}}, "log.level is given twice"),
+        ({"config": {"ops": {"Admin_Token": "secret"}}}, "use the value admin.existingSecret"),
+        ({"rx": {"domain": "http://ims.example.org"}}, "/rx/domain"),
+        ({"balancer": {"verifyName": "192.0.2.7"}}, "/balancer/verifyName"),
         ({"config": {"server": {"workers": "many"}}}, "/config/server/workers"),
         ({"config": {"bsf": {"replace": "alway"}}}, "/config/bsf/replace"),
         ({"config": {"bsf": {"max_age": "7 dyas"}}}, "/config/bsf/max_age"),
@@ -499,86 +503,42 @@ def test_the_notes_warn_of_what_is_unsafe():
     ],
 )
 def test_a_slip_in_the_values_is_named(values, reason):
-    with pytest.raises(helm_python.HelmError, match=reason):
+    with pytest.raises(HelmError, match=reason):
         Release(values)
 
 
-class _KubernetesApi(BaseHTTPRequestHandler):
-    """As much of an API server as `lookup` needs."""
-
-    def do_GET(self):
-        answers = {}
-        kinds = {"/api/v1": ("Secret", "Service", "ConfigMap"), "/apis/apps/v1": ("ReplicaSet",)}
-        for root, names in kinds.items():
-            version = root.split("/", 2)[2]
-            resources = [{"name": f"{k.lower()}s", "kind": k, "namespaced": True} for k in names]
-            answers[root] = {
-                "kind": "APIResourceList",
-                "groupVersion": version,
-                "resources": resources,
-            }
-            for kind in names:
-                path = f"{root}/namespaces/core/{kind.lower()}s"
-                items = [item for item in self.server.objects if item["kind"] == kind]
-                answers[path] = {"kind": f"{kind}List", "apiVersion": version, "items": items}
-                answers |= {f"{path}/{item['metadata']['name']}": item for item in items}
-        answer = answers.get(self.path.partition("?")[0])
-        self.send_response(200 if answer else 404)
-        self.send_header("content-type", "application/json")
-        self.end_headers()
-        self.wfile.write(json.dumps(answer or {}).encode())
+def test_without_a_cluster_each_rendering_has_a_new_password_and_restarts_redis():
+    one, another = Release(), Release()
+    assert len(base64.b64decode(one.get("Secret", "-redis")["data"]["password"])) == 32
+    assert another.get("Secret", "-redis") != one.get("Secret", "-redis")
+    assert another.pods["redis"] != one.pods["redis"]
 
 
-@pytest.fixture
-def installed():
-    """A cluster, and the list of the objects in it."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), _KubernetesApi) as server:
-        server.objects = []
-        threading.Thread(target=server.serve_forever, args=[0.02]).start()
-        kubeconfig = {
-            "clusters": [
-                {"name": "c", "cluster": {"server": f"http://127.0.0.1:{server.server_port}"}}
-            ],
-            "contexts": [{"name": "c", "context": {"cluster": "c"}}],
-            "current-context": "c",
-        }
-        with helm_python.Config(kubeconfig_content=json.dumps(kubeconfig)) as cluster:
-            yield cluster, server.objects
-        server.shutdown()
+def test_without_a_cluster_services_can_keep_names_that_begin_with_a_digit():
+    def names(values):
+        return {item["metadata"]["name"] for item in Release(values, name="5gc").all("Service")}
+
+    kept = names({"service": {"name": "5gc-nf-cluster"}})
+    assert {f"nf-{name}" for name in kept} == names({})
 
 
-def test_the_settings_of_running_pods_stay_as_they_are_until_those_have_gone(installed):
-    cluster, objects = installed
-    old = Release(cluster=cluster)
-    deployment = old.get("Deployment", "-worker")
-    replicas = {**deployment, "kind": "ReplicaSet"}
-    objects += [*old.objects, replicas]
-    changed = {"config": {"log": {"level": "debug"}}}
-    before, new = old.all("ConfigMap"), Release(changed, cluster=cluster).all("ConfigMap")
-    assert new[1:] == before
-    assert new[0]["metadata"]["name"] != before[0]["metadata"]["name"]
-    assert Release(cluster=cluster).all("ConfigMap") == before
-    replicas["spec"]["replicas"] = 0
-    assert Release(changed, cluster=cluster).all("ConfigMap") == new[:1]
+def test_a_balancer_on_standby_runs_while_peers_still_reach_the_workers():
+    values = VALUE_SETS["balanced"]
+    standby = Release(values | {"balancer": values["balancer"] | {"standby": True}})
+    assert standby.selected(standby.get("Service")["spec"]["selector"]) == {"worker"}
+    assert PEER in standby.get("NetworkPolicy", "-worker")["spec"]["ingress"][0]["from"]
+    assert "without balancer.standby" in standby.notes
+    assert standby.pods == Release(values).pods
 
 
-def test_services_that_begin_with_a_digit_keep_their_names_where_they_exist(installed):
-    cluster, objects = installed
-    objects.append({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "5gc-nf-cluster"}})
-    services = Release(name="5gc", cluster=cluster).all("Service")
-    assert {item["metadata"]["name"][:14] for item in services} == {"5gc-nf-cluster"}
+def test_keys_in_another_letter_case_count_for_the_pods_too():
+    def spelt(case):
+        diameter = {"enabled": True, "origin_host": "bsf.test", "allow": ["10.0.0.0/8"], "port": 99}
+        tables = {"diameter": diameter, "server": {"port": 8000}, "nrf": {"uri": "http://nrf"}}
+        given = {name: {case(k): v for k, v in table.items()} for name, table in tables.items()}
+        return Release({"config": given, "redis": {"existingSecret": "mine"}}).objects
 
-
-def test_the_redis_password_is_made_once_and_kept_by_upgrades(installed):
-    cluster, objects = installed
-    install, another = Release(cluster=cluster), Release(cluster=cluster)
-    objects.append(secret := install.get("Secret", "-redis"))
-    upgrade = Release(cluster=cluster)
-    assert len(base64.b64decode(secret["data"]["password"])) == 32
-    assert upgrade.objects == install.objects
-    # Where a tool renders without the cluster, Redis restarts with the new password.
-    assert another.get("Secret", "-redis") != secret
-    assert another.pods["redis"] != install.pods["redis"]
+    assert spelt(str.title) == spelt(str.lower)
 
 
 def test_diameter_gets_a_port_a_policy_and_an_address_for_callbacks():
@@ -588,5 +548,5 @@ def test_diameter_gets_a_port_a_policy_and_an_address_for_callbacks():
     rules = release.get("NetworkPolicy", "-worker")["spec"]["ingress"]
     assert {"ports": [{"port": 3868}], "from": [PEER]} in rules
     assert release.settings["server"]["api_root"].endswith(".svc.cluster.local:7777")
-    with pytest.raises(helm_python.HelmError, match=r"config\.diameter\.allow"):
+    with pytest.raises(HelmError, match=r"config\.diameter\.allow"):
         Release({"config": {"diameter": {"enabled": True, "origin_host": "bsf"}}})

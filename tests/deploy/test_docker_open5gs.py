@@ -1,6 +1,5 @@
 """The overlay for docker_open5gs, over files that have the shape of that project's."""
 
-import json
 import shutil
 import subprocess
 
@@ -9,7 +8,7 @@ import yaml
 
 from loadtest.processes import clean_environment
 from nf.config import warnings_about
-from tests.deploy.files import BIN, DEPLOY, run
+from tests.deploy.files import DEPLOY, composed
 from tests.support.settings import load
 
 OVERLAY = DEPLOY / "docker-open5gs"
@@ -26,6 +25,7 @@ VARIABLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_4g", [True, False])
 def test_the_overlay_gives_nf_settings_that_load(tmp_path, with_4g):
     shutil.copytree(OVERLAY, tmp_path / "nf")
@@ -35,9 +35,7 @@ def test_the_overlay_gives_nf_settings_that_load(tmp_path, with_4g):
     }
     (tmp_path / "theirs.yaml").write_text(yaml.safe_dump({"services": theirs}))
     files = ["theirs.yaml", "nf/compose.yaml", *["nf/with-4g.yaml"] * with_4g]
-    options = [word for file in files for word in ("-f", tmp_path / file)]
-    command = (BIN / "docker-compose", *options, "config", "--format", "json")
-    services = json.loads(run(*command, env=clean_environment(VARIABLES)))["services"]
+    services = composed(*(tmp_path / file for file in files), variables=VARIABLES)
 
     environment = services["bsf"]["environment"]
     mounted = {each["target"]: each["source"] for each in services["bsf"]["volumes"]}

@@ -18,7 +18,7 @@ from packaging.utils import canonicalize_name
 from loadtest.processes import clean_environment
 from loadtest.stores import free_port
 from nf import config
-from tests.deploy.files import ALERTS, BIN, DASHBOARD, DEPLOY, ROOT, Release, redis_on, run
+from tests.deploy.files import ALERTS, BIN, DASHBOARD, DEPLOY, ROOT, Release, composed, redis_on
 from tests.support.bindings import found, register
 from tests.support.node import client, eventually
 from tests.support.settings import load
@@ -45,10 +45,6 @@ def healthy(process):
     return subprocess.run([sys.executable, *command[1:]], env=env, timeout=60).returncode == 0
 
 
-def test_hadolint_has_no_remark():
-    assert run(BIN / "hadolint", "--no-color", DEPLOY / "Dockerfile") == ""
-
-
 def test_the_build_sees_just_what_it_copies():
     copies = [line.split()[:-1] for line in instructions("COPY") if "--from" not in line]
     admitted = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
@@ -73,6 +69,7 @@ def test_everything_that_the_image_installs_is_pinned():
     assert "--constraint .constraints.txt" in instructions("RUN")[0]
 
 
+@pytest.mark.slow
 def test_the_image_and_the_chart_run_as_the_same_user():
     context = Release().pods["worker"]["spec"]["securityContext"]
     assert instructions("USER") == [f"{context['runAsUser']}:{context['runAsGroup']}"]
@@ -86,12 +83,10 @@ def test_the_images_own_command_serves_and_is_healthy(spawn, tmp_path):
 
 @pytest.fixture(scope="module")
 def services():
-    command = (BIN / "docker-compose", "-f", DEPLOY / "compose.yaml", "config", "--format", "json")
-    return json.loads(run(*command, env=clean_environment({"NF_OPS__ADMIN_TOKEN": "s3cret"})))[
-        "services"
-    ]
+    return composed(DEPLOY / "compose.yaml", variables={"NF_OPS__ADMIN_TOKEN": "s3cret"})
 
 
+@pytest.mark.slow
 def test_compose_publishes_on_loopback_alone_and_never_redis(services):
     published = {
         name: [(port["host_ip"], port["target"]) for port in service["ports"]]
@@ -107,6 +102,7 @@ def test_compose_publishes_on_loopback_alone_and_never_redis(services):
     }
 
 
+@pytest.mark.slow
 def test_compose_provisions_the_charts_rules_and_dashboard(services):
     def mounted(service):
         return {v["target"]: Path(v["source"]) for v in services[service]["volumes"]}

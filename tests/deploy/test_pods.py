@@ -22,6 +22,8 @@ from tests.support.bindings import SUBSCRIPTIONS, SUPI, UE_BINDINGS, create, fou
 from tests.support.node import client, eventually
 from tests.support.tools import require
 
+pytestmark = pytest.mark.slow
+
 
 def helm_test(pod, ports, **peers):
     """Runs the test pod. `ports` has the port on loopback for each port of the Service."""
@@ -40,7 +42,6 @@ def steps_with(mark, result):
     return [line.split()[1] for line in result.stdout.splitlines() if line.startswith(mark)]
 
 
-@pytest.mark.slow
 async def test_a_default_install_works_by_itself(tmp_path, spawn, receiver):
     release, port = Release(), free_port()
     pods = {component: Pod(release, component, tmp_path) for component in release.pods}
@@ -81,7 +82,6 @@ async def _answers(http):
     return await found(http, ipv4Addr="10.45.0.2") == "pcf.example.org"
 
 
-@pytest.mark.slow
 def test_helm_test_passes_only_when_store_and_service_answer(tmp_path, spawn):
     diameter = {"enabled": True, "origin_host": "bsf.5gc.test", "allow": ["127.0.0.1"]}
     values = {"redis": {"existingSecret": "mine"}, "notifier": {"enabled": False}}
@@ -103,7 +103,6 @@ def test_helm_test_passes_only_when_store_and_service_answer(tmp_path, spawn):
     assert (result.returncode, steps_with("FAILED", result)[:2]) == (1, ["store", "register"])
 
 
-@pytest.mark.slow
 async def test_scheduled_backups_rotate_but_never_for_an_empty_store(tmp_path, node, redis):
     values = {"backup": {"enabled": True, "keep": 2}, "redis": {"url": redis.url}}
     pod = Pod(Release(values), "backup", tmp_path)
@@ -161,7 +160,6 @@ def sentinel_url(tmp_path, ca, monkeypatch):
         yield f"rediss+sentinel://127.0.0.1:{sentinel_port}/nf"
 
 
-@pytest.mark.slow
 async def test_the_production_values_use_every_secret(tmp_path, spawn, ca, sentinel_url):
     ours, signer, authority = ca.issue("nf"), keys.ec_key(), {"ca.crt": ca.file.read_text()}
     secrets = {

@@ -12,7 +12,7 @@
 -}}
 {{- range $section, $table := .Values.config -}}
   {{- range $key, $_ := $table -}}
-    {{- with get $owned (printf "%s.%s" $section $key | lower) -}}
+    {{- with get $owned (printf "%s.%s" $section $key) -}}
       {{- fail (printf "config.%s.%s cannot be set: use the value %s" $section $key .) -}}
     {{- end -}}
   {{- end -}}
@@ -43,33 +43,11 @@
   {{- fail "tls.caKey needs tls.existingSecret; without TLS of our own, use extraVolumes and config.tls.ca_file" -}}
 {{- end -}}
 
-{{- $needs := dict "backup" "schedule keep" "balancer" "replicas image.repository image.pullPolicy threads maxConnections dnsSeconds podDisruptionBudget.enabled" -}}
-{{- if not (.Values.backup).existingClaim -}}
-  {{- $_ := set $needs "backup" (print $needs.backup " size") -}}
-{{- end -}}
-{{- if not ((.Values.balancer).image).digest -}}
-  {{- $_ := set $needs "balancer" (print $needs.balancer " image.tag") -}}
-{{- end -}}
-{{- if ((.Values.balancer).podDisruptionBudget).enabled -}}
-  {{- $_ := set $needs "balancer" (print $needs.balancer " podDisruptionBudget.maxUnavailable") -}}
-{{- end -}}
-{{- range $name, $paths := $needs -}}
-  {{- $given := get $.Values $name | default dict -}}
-  {{- range $path := splitList " " $paths -}}
-    {{- $keys := splitList "." $path -}}
-    {{- $table := $given -}}
-    {{- range initial $keys -}}{{- $table = get $table . | default dict -}}{{- end -}}
-    {{- if and $given.enabled (not (hasKey $table (last $keys))) -}}
-      {{- fail (printf "%s.%s lacks its default: use --reset-then-reuse-values in place of --reuse-values" $name $path) -}}
-    {{- end -}}
-  {{- end -}}
-{{- end -}}
-
 {{- if and .Values.admin.readKey (not .Values.admin.existingSecret) -}}
   {{- fail "admin.readKey needs admin.existingSecret" -}}
 {{- end -}}
 
-{{- range $component, $values := include "nf.components" . | fromYaml -}}
+{{- range $component, $values := omit (include "nf.components" . | fromYaml) "rx" -}}
   {{- if gt $values.autoscaling.minReplicas $values.autoscaling.maxReplicas -}}
     {{- fail (printf "%s.autoscaling.minReplicas is above maxReplicas" $component) -}}
   {{- end -}}

@@ -80,10 +80,14 @@ backend workers
   server-template worker {{ mul $scale 2 | max 64 }} {{ include "nf.serviceName" . }}-workers.{{ .Release.Namespace }}.svc.{{ .Values.clusterDomain }}:{{ $server.port }}
   {{- if $tls.existingSecret }} ssl alpn h2 verify required
   {{- print " ca-file " (empty $tls.caKey | ternary "@system-ca" (print "/etc/nf/tls/" $tls.caKey)) }}
-  {{- /* HAProxy can match a name in a certificate, but no IP address. */}}
-  {{- $name := regexReplaceAll "^https?://([^/]+?)(:[0-9]+)?(/.*)?$" (.Values.apiRoot | default (include "nf.serviceUrl" .)) "${1}" }}
-  {{- if not (regexMatch "^([0-9.]+|\\[.*)$" $name) }} verifyhost {{ $name }}{{ end }}
+  {{- with include "nf.verifiedName" . }} verifyhost {{ . }}{{ end }}
   {{- if $tls.clientCaKey }} crt /etc/nf/{{ empty $balancer.clientSecret | ternary "tls" "client" }}/tls.crt{{ end }}
   {{- else }} proto h2
   {{- end }}
+{{- end }}
+
+{{/* The name that the workers' certificate must hold, if any. HAProxy cannot match an IP address. */}}
+{{- define "nf.verifiedName" -}}
+{{- $name := regexReplaceAll "^https?://([^/]+?)(:[0-9]+)?(/.*)?$" (.Values.apiRoot | default (include "nf.serviceUrl" .)) "${1}" -}}
+{{ .Values.balancer.verifyName | default (regexMatch "^([0-9.]+|\\[.*)$" $name | ternary "" $name) }}
 {{- end }}

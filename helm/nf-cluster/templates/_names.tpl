@@ -9,8 +9,8 @@ What the Services' names begin with. Before Kubernetes 1.36 that must be a lette
 the prefix, so that no volume is left behind, and those that a release already has keep their names.
 */}}
 {{- define "nf.serviceName" -}}
-{{- $name := include "nf.name" . -}}
-{{- if regexMatch "^[0-9]" $name -}}
+{{- $name := .Values.service.name | default (include "nf.name" .) -}}
+{{- if and (not .Values.service.name) (regexMatch "^[0-9]" $name) -}}
   {{- if not (lookup "v1" "Service" .Release.Namespace $name) }}nf-{{ end -}}
 {{- end -}}
 {{ $name }}
@@ -36,42 +36,66 @@ http{{ if .Values.tls.existingSecret }}s{{ end }}://{{ include "nf.host" . }}:{{
 {{- end -}}
 {{- end }}
 
-{{/* Empty if Diameter is off. With the balancer, Diameter has a Service of its own. */}}
+{{/* The workers' Diameter port, or nothing. With the balancer, it has a Service of its own. */}}
 {{- define "nf.diameterUrl" -}}
 {{- with include "nf.diameterPort" . -}}
 {{- $tls := toString $.Values.config.diameter.tls | lower -}}
 {{- $secure := has $tls (list "false" "no" "off" "0") | ternary "" $.Values.tls.existingSecret -}}
 aaa{{ if $secure }}s{{ end }}://{{ include "nf.serviceName" $ }}
-{{- if (($.Values.balancer).enabled | default false) }}-diameter{{ end -}}
+{{- if $.Values.balancer.enabled }}-diameter{{ end -}}
 .{{ $.Release.Namespace }}.svc.{{ $.Values.clusterDomain }}:{{ . }}
 {{- end -}}
 {{- end }}
 
+{{/* Takes (list $ nodePort). Empty if Diameter is off. */}}
 {{- define "nf.diameterServicePort" -}}
-{{- with include "nf.diameterPort" . -}}
+{{- with include "nf.diameterPort" (first .) -}}
 - name: diameter
   port: {{ . }}
   targetPort: diameter
   appProtocol: tcp
-  {{- with $.Values.service.diameterNodePort }}
+  {{- with last $ }}
   nodePort: {{ . }}
   {{- end }}
 {{- end }}
 {{- end }}
 
-{{/* The values of each Deployment, by component. */}}
+{{- define "nf.realm" -}}
+{{- $host := .Values.config.diameter.origin_host | trim | trimSuffix "." -}}
+{{ .Values.config.diameter.origin_realm | default (splitList "." $host | rest | join ".") | default $host | trim }}
+{{- end }}
+
+{{/* Each of its pods has a Service of the same name. */}}
+{{- define "nf.rxName" -}}
+{{ include "nf.serviceName" . }}-rx
+{{- end }}
+
+{{- define "nf.rxDomain" -}}
+{{ .Values.rx.domain | default (printf "%s.svc.%s" .Release.Namespace .Values.clusterDomain) | trimPrefix "." | trimSuffix "." | lower }}
+{{- end }}
+
+{{/* As the member `peers`: each Rx replica's pod, identity and values for its Service. */}}
+{{- define "nf.rxPeers" -}}
+{{- $service := .Values.rx.service -}}
+peers:
+{{- range $index := until (int .Values.rx.replicas) }}
+{{- $pod := printf "%s-%d" (include "nf.rxName" $) $index }}
+{{- $own := dict }}
+{{- if lt $index (len $service.perReplica) }}{{ $own = index $service.perReplica $index }}{{ end }}
+  - pod: {{ $pod }}
+    identity: {{ $pod }}.{{ include "nf.rxDomain" $ }}
+    service: {{ mergeOverwrite (omit $service "perReplica" | deepCopy) $own | toJson }}
+{{- end }}
+{{- end }}
+
+{{/* The values of each component that runs nf all the time. */}}
 {{- define "nf.components" -}}
 worker: {{ toJson .Values.worker }}
 {{- if .Values.notifier.enabled }}
 notifier: {{ toJson .Values.notifier }}
 {{- end }}
-{{- end }}
-
-{{/* The same with the balancer, which is not of our image. */}}
-{{- define "nf.deployments" -}}
-{{ include "nf.components" . }}
-{{- if ((.Values.balancer).enabled | default false) }}
-balancer: {{ toJson .Values.balancer }}
+{{- if and (include "nf.diameterPort" .) .Values.rx.replicas }}
+rx: {{ toJson .Values.rx }}
 {{- end }}
 {{- end }}
 
@@ -83,6 +107,12 @@ app.kubernetes.io/instance: {{ quote $top.Release.Name }}
 {{- with last . }}
 app.kubernetes.io/component: {{ . }}
 {{- end }}
+{{- end }}
+
+{{/* The pods that peers may call: see nf.front. */}}
+{{- define "nf.frontSelector" -}}
+{{ include "nf.selector" (list . "") }}
+nf-cluster/front: "true"
 {{- end }}
 
 {{/* Takes (list $ component suffix). It ends with the labels, so that more can follow. */}}

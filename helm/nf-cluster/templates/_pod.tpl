@@ -21,7 +21,7 @@ image: "{{ .repository }}{{ with .tag }}:{{ . }}{{ end }}{{ with .digest }}@{{ .
 imagePullPolicy: {{ .pullPolicy }}
 {{- end }}
 
-{{/* Takes (list $ component). What a Deployment's pods have besides. */}}
+{{/* Takes (list $ component). What the pods that run all the time have besides. */}}
 {{- define "nf.placement" -}}
 {{- $top := first . }}
 {{- $selector := include "nf.selector" . | fromYaml }}
@@ -35,16 +35,30 @@ topologySpreadConstraints:
 {{- end }}
 {{- end }}
 
-{{/* What every container of our image has. It ends with the mounts, so that more can follow. */}}
+{{/*
+Takes (list $ component). What every container of our image has. It ends with the mounts, so that
+more can follow.
+*/}}
 {{- define "nf.container" -}}
+{{- $component := last . -}}
+{{- with first . -}}
 {{ include "nf.image" (merge (dict) .Values.image (dict "tag" .Chart.AppVersion)) }}
 securityContext: {{- toYaml .Values.securityContext | nindent 2 }}
 env:
   - {name: NF_CONFIG, value: /etc/nf/config/nf.toml}
   {{- /* The image sets this variable, which would outrank the file. */}}
   - {name: NF_SERVER__HOST, value: {{ quote .Values.config.server.host }}}
-  {{- with .Values.extraEnv }}
-  {{- toYaml . | nindent 2 }}
+  {{- $own := dict }}
+  {{- if eq $component "rx" }}
+  {{- range include "nf.rxEnvironment" . | fromYamlArray }}
+  {{- $_ := set $own .name true }}
+  - {{ toJson . }}
+  {{- end }}
+  {{- end }}
+  {{- range .Values.extraEnv }}
+  {{- if not (hasKey $own .name) }}
+  - {{ toJson . }}
+  {{- end }}
   {{- end }}
 volumeMounts:
   - {name: tmp, mountPath: /tmp}
@@ -58,6 +72,7 @@ volumeMounts:
   {{- with .Values.extraVolumeMounts }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
+{{- end }}
 {{- end }}
 
 {{- define "nf.volumes" -}}

@@ -70,7 +70,6 @@ ops:
 {{- end }}
 
 {{- define "nf.settingsFile" -}}
-{{- include "nf.checkValues" . -}}
 {{- range $section, $table := mergeOverwrite (include "nf.derivedSettings" . | fromYaml) .Values.config }}
 [{{ $section }}]
 {{- range $key, $value := $table }}
@@ -91,7 +90,7 @@ it leaves out the settings that nf reloads, and is never the name of an immutabl
   {{- $fixed := dict -}}
   {{- range $section, $table := mergeOverwrite (include "nf.derivedSettings" . | fromYaml) .Values.config -}}
     {{- range $key, $value := $table -}}
-      {{- $name := printf "%s.%s" $section $key | lower -}}
+      {{- $name := printf "%s.%s" $section $key -}}
       {{- if not (has $name $reloadable) }}{{ $_ := set $fixed $name $value }}{{ end -}}
     {{- end -}}
   {{- end -}}

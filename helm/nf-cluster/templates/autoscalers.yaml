@@ -1,3 +1,4 @@
+{{- include "nf.prepareValues" . }}
 {{- range $component, $values := include "nf.components" . | fromYaml }}
 {{- with $values.autoscaling }}
 {{- if .enabled }}

@@ -1,5 +1,5 @@
-{{- if ((.Values.backup).enabled | default false) }}
-{{- include "nf.checkValues" . }}
+{{- include "nf.prepareValues" . }}
+{{- if .Values.backup.enabled }}
 {{- $backup := .Values.backup }}
 {{- /* Kubernetes allows a CronJob's name 52 characters. */}}
 {{- $name := print (include "nf.name" . | trunc 45 | trimSuffix "-") "-backup" }}
@@ -53,7 +53,7 @@ spec:
                   else ls -r nf-*.backup | tail -n +{{ add1 $backup.keep }} | xargs -r rm
                   fi
                   ls -l
-              {{- include "nf.container" . | nindent 14 }}
+              {{- include "nf.container" (list . "backup") | nindent 14 }}
                 - {name: backups, mountPath: /backups}
               resources: {{- toYaml $backup.resources | nindent 16 }}
           volumes:

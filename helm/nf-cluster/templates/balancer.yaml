@@ -1,5 +1,5 @@
-{{- if ((.Values.balancer).enabled | default false) }}
-{{- include "nf.checkValues" . }}
+{{- include "nf.prepareValues" . }}
+{{- if .Values.balancer.enabled }}
 {{- $balancer := .Values.balancer }}
 {{- $server := .Values.config.server }}
 {{- $selector := include "nf.selector" (list . "balancer") | fromYaml }}
@@ -24,7 +24,7 @@ spec:
     matchLabels: {{- toYaml $selector | nindent 6 }}
   template:
     metadata:
-      labels: {{- merge (dict) $selector .Values.podLabels | toYaml | nindent 8 }}
+      labels: {{- merge (dict "nf-cluster/front" "true") $selector .Values.podLabels | toYaml | nindent 8 }}
       {{- include "nf.fields" (dict "annotations" $balancer.podAnnotations) | indent 6 }}
     spec:
       {{- include "nf.placement" (list . "balancer") | nindent 6 }}

@@ -1,3 +1,4 @@
+{{- include "nf.prepareValues" . }}
 {{- $current := include "nf.mountedConfig" . -}}
 apiVersion: v1
 kind: ConfigMap
@@ -13,13 +14,19 @@ Helm would delete the settings of the pods that still run, and none of those cou
 So they stay in the release until an upgrade finds them unused. The annotation for keeping an object
 is no way out: Helm 3 fails to roll back to one that it has kept.
 */}}
+{{- $pods := list }}
+{{- range (include "nf.live" (list . "apps/v1" "ReplicaSet") | fromJson).items }}
+  {{- if .spec.replicas }}{{ $pods = append $pods .spec.template }}{{ end }}
+{{- end }}
+{{- if include "nf.diameterPort" . }}
+  {{- range (include "nf.live" (list . "v1" "Pod") | fromJson).items }}
+    {{- if eq (get .metadata.labels "app.kubernetes.io/component") "rx" }}{{ $pods = append $pods . }}{{ end }}
+  {{- end }}
+{{- end }}
 {{- $inUse := dict }}
-{{- range (lookup "apps/v1" "ReplicaSet" .Release.Namespace "").items }}
-  {{- $ours := eq (dig "labels" "app.kubernetes.io/instance" "" .metadata) $.Release.Name }}
-  {{- if and $ours (eq (dig "labels" "app.kubernetes.io/name" "" .metadata) $.Chart.Name) .spec.replicas }}
-    {{- range .spec.template.spec.volumes }}
-      {{- if eq .name "config" }}{{ $_ := set $inUse .configMap.name true }}{{ end }}
-    {{- end }}
+{{- range $pods }}
+  {{- range .spec.volumes }}
+    {{- if eq .name "config" }}{{ $_ := set $inUse .configMap.name true }}{{ end }}
   {{- end }}
 {{- end }}
 {{- range $name, $_ := omit $inUse $current }}

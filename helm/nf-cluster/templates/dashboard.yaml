@@ -1,3 +1,4 @@
+{{- include "nf.prepareValues" . }}
 {{- if .Values.dashboard.enabled -}}
 apiVersion: v1
 kind: ConfigMap

@@ -1,4 +1,7 @@
-{{- range $component, $values := include "nf.deployments" . | fromYaml }}
+{{- include "nf.prepareValues" . }}
+{{- $components := include "nf.components" . | fromYaml }}
+{{- if .Values.balancer.enabled }}{{ $_ := set $components "balancer" .Values.balancer }}{{ end }}
+{{- range $component, $values := $components }}
 {{- if $values.podDisruptionBudget.enabled }}
 ---
 apiVersion: policy/v1

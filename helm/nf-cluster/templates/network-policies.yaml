@@ -1,6 +1,9 @@
+{{- include "nf.prepareValues" . }}
 {{- $policy := .Values.networkPolicy }}
 {{- if $policy.enabled }}
 {{- $release := dict "podSelector" (dict "matchLabels" (include "nf.selector" (list . "") | fromYaml)) }}
+{{- $test := dict "podSelector" (dict "matchLabels" (include "nf.selector" (list . "test") | fromYaml)) }}
+{{- $front := include "nf.front" . }}
 {{- range $component, $_ := include "nf.components" . | fromYaml }}
 ---
 apiVersion: networking.k8s.io/v1
@@ -15,8 +18,13 @@ spec:
     - ports: [{port: {{ $.Values.config.server.port }}}]
       {{- with $policy.sbiFrom }}
       {{- /* The release's own pods are the balancers, or for `helm test`. */}}
-      from: {{- append ((($.Values.balancer).enabled | default false) | ternary (list) .) $release | toYaml | nindent 8 }}
+      from: {{- append (eq $front "worker" | ternary . (list)) $release | toYaml | nindent 8 }}
       {{- end }}
+    {{- else if eq $component "rx" }}
+    - ports: [{port: {{ $.Values.config.server.port }}}]
+      from: [{{ toJson $test }}]
+    {{- end }}
+    {{- if ne $component "notifier" }}
     {{- with include "nf.diameterPort" $ }}
     - ports: [{port: {{ . }}}]
       {{- with $policy.diameterFrom }}
@@ -27,12 +35,12 @@ spec:
     - ports: [{port: {{ $.Values.config.ops.port }}}]
       {{- with $policy.opsFrom }}
       {{- /* The balancers ask each worker whether it is ready. */}}
-      from: {{- ((($.Values.balancer).enabled | default false) | ternary (append . $release) .) | toYaml | nindent 8 }}
+      from: {{- ($.Values.balancer.enabled | ternary (append . $release) .) | toYaml | nindent 8 }}
       {{- end }}
-    {{- if and (eq $component "worker") (or $policy.opsFrom (and $policy.diameterFrom (include "nf.diameterPort" $))) }}
-    {{- /* `helm test` greets the Diameter port, and asks a worker that fails whether it is stopping. */}}
+    {{- if and (ne $component "notifier") (or $policy.opsFrom (and $policy.diameterFrom (include "nf.diameterPort" $))) }}
+    {{- /* `helm test` greets the Diameter port, and asks a replica that fails whether it is stopping. */}}
     - ports: [{port: {{ $.Values.config.ops.port }}}{{ with include "nf.diameterPort" $ }}, {port: {{ . }}}{{ end }}]
-      from: [{podSelector: {matchLabels: {{ include "nf.selector" (list $ "test") | fromYaml | toJson }} }}]
+      from: [{{ toJson $test }}]
     {{- end }}
   {{- include "nf.egress" $ | nindent 2 }}
 {{- end }}
@@ -49,7 +57,7 @@ spec:
   {{- include "nf.egress" . | nindent 2 }}
     - to: [{{ toJson $release }}]
 {{- end }}
-{{- if ((.Values.balancer).enabled | default false) }}
+{{- if .Values.balancer.enabled }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -69,7 +77,21 @@ spec:
       from: {{- append . $release | toYaml | nindent 8 }}
       {{- end }}
 {{- end }}
-{{- if and (.Values.backup).enabled $policy.egress }}
+{{- if and (eq $front "front") $policy.sbiFrom }}
+---
+{{- /* Workers from before the balancer was turned on serve peers until they are replaced. */}}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "nf.metadata" (list . "balancer" "-front") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "nf.frontSelector" . | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: {{ .Values.config.server.port }}}]
+      from: {{- toYaml $policy.sbiFrom | nindent 8 }}
+{{- end }}
+{{- if and .Values.backup.enabled $policy.egress }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

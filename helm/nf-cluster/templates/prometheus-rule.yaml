@@ -1,4 +1,5 @@
-{{- if .Values.prometheusRule.enabled -}}
+{{- include "nf.prepareValues" . }}
+{{- if and .Values.prometheusRule.enabled (not (include "nf.lacksKind" (list . "PrometheusRule"))) -}}
 {{- $ours := printf "job=%q, namespace=%q" (include "nf.name" .) .Release.Namespace -}}
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule

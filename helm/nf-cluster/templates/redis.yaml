@@ -1,3 +1,4 @@
+{{- include "nf.prepareValues" . }}
 {{- if not .Values.redis.url }}
 {{- $bundled := .Values.redis.bundled }}
 {{- $key := .Values.redis.passwordKey }}

@@ -1,4 +1,5 @@
-{{- if .Values.serviceMonitor.enabled -}}
+{{- include "nf.prepareValues" . }}
+{{- if and .Values.serviceMonitor.enabled (not (include "nf.lacksKind" (list . "ServiceMonitor"))) -}}
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:

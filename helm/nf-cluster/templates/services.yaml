@@ -1,14 +1,20 @@
+{{- include "nf.prepareValues" . }}
 {{- $service := .Values.service -}}
-{{- $balanced := ((.Values.balancer).enabled | default false) -}}
-{{- $front := $balanced | ternary "balancer" "worker" -}}
+{{- $balanced := .Values.balancer.enabled -}}
+{{- $front := include "nf.front" . -}}
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "nf.serviceMetadata" (list . $front "") | nindent 2 }}
+  {{- include "nf.serviceMetadata" (list . ($balanced | ternary "balancer" "worker") "") | nindent 2 }}
   {{- include "nf.fields" (pick $service "annotations") | indent 2 }}
 spec:
   type: {{ $service.type }}
-  selector: {{- include "nf.selector" (list . $front) | nindent 4 }}
+  selector:
+    {{- if eq $front "front" }}
+    {{- include "nf.frontSelector" . | nindent 4 }}
+    {{- else }}
+    {{- include "nf.selector" (list . $front) | nindent 4 }}
+    {{- end }}
   ports:
     - name: sbi
       port: {{ $service.port }}
@@ -18,7 +24,7 @@ spec:
       nodePort: {{ . }}
       {{- end }}
     {{- if not $balanced }}
-    {{- include "nf.diameterServicePort" . | nindent 4 }}
+    {{- include "nf.diameterServicePort" (list . $service.diameterNodePort) | nindent 4 }}
     {{- end }}
   {{- with $service.extraSpec }}
   {{- toYaml . | nindent 2 }}
@@ -38,7 +44,7 @@ spec:
     - {name: sbi, port: {{ .Values.config.server.port }}, targetPort: sbi}
 
 {{- /* Diameter goes past the balancer, which would hide its peers' addresses. */}}
-{{- with include "nf.diameterServicePort" . }}
+{{- with include "nf.diameterServicePort" (list . $service.diameterNodePort) }}
 ---
 apiVersion: v1
 kind: Service

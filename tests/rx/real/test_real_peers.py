@@ -5,7 +5,7 @@ import pytest
 
 from loadtest.rx.messages import ASR, RAR, aar, avp, avps, voice
 from loadtest.rx.real import run_isolated, why_not_isolated
-from tests.rx.real import isolated
+from tests.rx.real import isolated, rollout
 from tests.support import wireshark
 from tests.support.calls import supported
 from tests.support.n5 import N5Pcf
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("peer", "programs"),
-    [("kamailio", ["kamailio", "tshark"]), ("free_diameter", ["freeDiameterd"])],
+    [("kamailio", ["kamailio", "tshark", "helm"]), ("free_diameter", ["freeDiameterd"])],
 )
 def test_with_a_real_peer(peer, programs):
     """Its scenes run one after the other, since two Kamailios would share a pipe in /tmp."""
@@ -26,9 +26,10 @@ def test_with_a_real_peer(peer, programs):
     if reason := why_not_isolated():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no namespace: {reason}")
     command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--tb=short"]
+    command += ["-k", peer, isolated.__file__, rollout.__file__]
     # On a busy machine, Kamailio's processes now and then trip over each other.
     for _ in range(2):
-        if not (done := run_isolated([*command, "-k", peer, isolated.__file__])).returncode:
+        if not (done := run_isolated(command)).returncode:
             return
         print(done.stdout, done.stderr)
     pytest.fail(f"the scenes with {peer} failed twice")

@@ -1,6 +1,7 @@
 """Kamailio, and two phones that call through it. All of it is for a namespace of its own."""
 
 import asyncio
+import collections
 import contextlib
 import itertools
 import re
@@ -18,15 +19,26 @@ _numbers = itertools.count(1)
 
 @contextlib.contextmanager
 def kamailio(directory, port, *defined):
-    """Gives a function that returns the outcome of each AAR so far: 1 is success."""
+    """Kamailio with one Rx peer, at this port."""
+    peer = f'<Peer FQDN="{BSF}" Realm="5gc.test" port="{port}"/>'
+    peers = [peer, f'<DefaultRoute FQDN="{BSF}" metric="1"/>']
+    with kamailio_with(directory, peers, *defined) as outcomes:
+        yield outcomes
+
+
+@contextlib.contextmanager
+def kamailio_with(directory, peers, *defined, redial=1):
+    """Gives a function that returns the outcome of each AAR so far: 1 is success.
+
+    `peers` are the elements of its Diameter file that name the peers and the routes.
+    """
     shutil.copy(Path(__file__).with_name("kamailio.cfg"), directory)
     (directory / "cdp.xml").write_text(f"""<?xml version="1.0"?>
         <DiameterPeer FQDN="{PCSCF}" Realm="ims.test" Vendor_Id="10415" Product_Name="Kamailio"
-            Tc="1" Workers="1" QueueLength="8" TransactionTimeout="10" SessionsHashSize="16"
+            Tc="{redial}" Workers="1" QueueLength="8" TransactionTimeout="10" SessionsHashSize="16"
             AcceptUnknownPeers="0" DropUnknownOnDisconnect="1"
             DefaultAuthSessionTimeout="3600" MaxAuthSessionTimeout="3600">
-          <Peer FQDN="{BSF}" Realm="5gc.test" port="{port}"/>
-          <DefaultRoute FQDN="{BSF}" metric="1"/>
+          {"".join(peers)}
           <Auth id="{RX}" vendor="10415"/>
           <Auth id="{RX}" vendor="0"/>
         </DiameterPeer>""")
@@ -58,14 +70,16 @@ class Phone(asyncio.DatagramProtocol):
 
     def __init__(self, port):
         self.port = port
-        self.heard = []
+        self.heard = collections.defaultdict(list)
+        """The messages, by Call-ID."""
         self.answer_sdp = ""
 
     def connection_made(self, transport):
         self.transport = transport
 
     def datagram_received(self, data, sender):
-        self.heard.append(message := data.decode())
+        message = data.decode()
+        self.heard[header(message, "Call-ID")[0]].append(message)
         if not message.startswith(("SIP/2.0", "ACK")):
             names = ("Via", "Record-Route", "From", "Call-ID", "CSeq")
             lines = [f"{name}: {value}" for name in names for value in header(message, name)]
@@ -118,7 +132,7 @@ class Call:
         # Kamailio misses an ACK that comes before it is done with the 200.
         for pause in (0, 0.3):
             await asyncio.sleep(pause)
-            self._callee.heard.clear()
+            self._callee.heard[self._id].clear()
             self._send("ACK")
             await eventually(lambda: self._heard(self._callee, "ACK"))
 
@@ -151,5 +165,5 @@ class Call:
         self._caller.send(f"{method} sip:phone@127.0.0.1:{CALLEE} SIP/2.0", lines, body)
 
     def _heard(self, phone, start, sequence=None):
-        own = (m for m in phone.heard if m.startswith(start) and header(m, "Call-ID") == [self._id])
+        own = (m for m in phone.heard[self._id] if m.startswith(start))
         return [m for m in own if sequence in (None, header(m, "CSeq")[0])]

@@ -1,6 +1,7 @@
-{{- $client := and .Values.tls.clientCaKey (.Values.balancer).clientSecret -}}
-{{- $tokens := (.Values.test).tokenSecret -}}
-{{- $nrf := (.Values.config).nrf | default dict -}}
+{{- include "nf.prepareValues" . }}
+{{- $client := and .Values.tls.clientCaKey .Values.balancer.clientSecret -}}
+{{- $tokens := .Values.test.tokenSecret -}}
+{{- $nrf := .Values.config.nrf | default dict -}}
 {{- $noTokens := and .Values.oauth2.existingSecret (not (or $tokens $nrf.uri $nrf.scp_uri)) -}}
 apiVersion: v1
 kind: Pod
@@ -9,7 +10,9 @@ metadata:
   {{- merge $metadata (dict "labels" (.Values.podLabels | default dict)) | toYaml | nindent 2 }}
   annotations:
     helm.sh/hook: test
+    {{- /* An uninstall leaves hooks alone. An older Helm would delete this one before it reads the log. */}}
     helm.sh/hook-delete-policy: before-hook-creation
+    {{- if semverCompare ">=4.1.0-0" .Capabilities.HelmVersion.Version }},hook-succeeded,hook-failed{{ end }}
 spec:
   restartPolicy: Never
   {{- include "nf.pod" . | nindent 2 }}
@@ -26,14 +29,14 @@ spec:
         {{- if $tokens }}
         - --token-file=/etc/nf/tokens/tokens
         {{- end }}
-        {{- if or (.Values.test).skipDenied $noTokens }}
+        {{- if or .Values.test.skipDenied $noTokens }}
         - --skip-denied
         {{- end }}
         {{- if $client }}
         - --client-cert=/etc/nf/client/tls.crt
         - --client-key=/etc/nf/client/tls.key
         {{- end }}
-      {{- include "nf.container" . | nindent 6 }}
+      {{- include "nf.container" (list . "test") | nindent 6 }}
         {{- if $client }}
         - {name: client, mountPath: /etc/nf/client, readOnly: true}
         {{- end }}
