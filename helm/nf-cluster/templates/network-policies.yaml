@@ -35,7 +35,7 @@ spec:
     - ports: [{port: {{ $.Values.config.ops.port }}}]
       {{- with $policy.opsFrom }}
       {{- /* The balancers ask each worker whether it is ready. */}}
-      from: {{- ($.Values.balancer.enabled | ternary (append . $release) .) | toYaml | nindent 8 }}
+      from: {{- (and $.Values.balancer.enabled (eq $component "worker") | ternary (append . $release) .) | toYaml | nindent 8 }}
       {{- end }}
     {{- if and (ne $component "notifier") (or $policy.opsFrom (and $policy.diameterFrom (include "nf.diameterPort" $))) }}
     {{- /* `helm test` greets the Diameter port, and asks a replica that fails whether it is stopping. */}}

@@ -7,6 +7,7 @@ replaces the pods.
 
 import asyncio
 import contextlib
+import functools
 import itertools
 import os
 import re
@@ -24,10 +25,10 @@ from tests.support.open_cores import PCRF, open5gs_pcrf
 from tests.support.rx import UE
 
 ON_4G, ABORTED = "10.46.0.2", "10.45.0.3"
-TC, REDIAL_SECONDS = 2, 5
+TC, REDIAL_SECONDS = 2, 4
 """Kamailio's pause before it redials, and `rx.redialSeconds` to suit."""
 
-SERVICE = "nf-cluster.core.svc.cluster.local"
+CALL_INTERVAL = 0.2
 RX_PODS = ("nf-cluster-rx-0", "nf-cluster-rx-1")
 HOSTS = Path("/etc/hosts")
 
@@ -39,6 +40,10 @@ class Installation:
         diameter |= {"pcfs": pcfs, "fallback": [PCRF]}
         self._values = {
             "redis": {"url": redis.url},
+            # No PCF calls back before the upgrade, which starts a worker at this address.
+            "apiRoot": "http://127.0.0.3:7777",
+            # Each replica then has a notifier, which deletes the sessions at a PCF with N5.
+            "notifier": {"enabled": False},
             "rx": {"redialSeconds": REDIAL_SECONDS},
             "config": {"diameter": diameter, "server": {"shutdown_delay": 1}},
         }
@@ -64,13 +69,22 @@ class Installation:
 
         await asyncio.gather(deployment(), stateful_set())
 
-    def requests(self, name):
-        return self.running[name][1].metric("nf_diameter_requests_total", command="AAR")
+    async def until_dialled(self, *names):
+        """Waits until Kamailio is connected to these pods, and has had time to note that."""
+        async with asyncio.timeout(30):
+            for name in names:
+                metric = self.running[name][1].metric
+                accepted = functools.partial(
+                    metric, "nf_diameter_connections", direction="accepted"
+                )
+                while not await asyncio.to_thread(accepted):
+                    await asyncio.sleep(0.2)
+        await asyncio.sleep(0.5)
 
     async def _start_worker(self):
         address = f"127.0.0.{next(self._workers)}"
         self.running["worker"] = await self._start("worker", address, address)
-        self._lead(address, SERVICE, BSF)
+        self._lead(address, BSF)
 
     async def _start_rx(self, name):
         address = f"127.0.1.{RX_PODS.index(name) + 1}"
@@ -87,16 +101,16 @@ class Installation:
     async def _stop(self, pod, process):
         assert await asyncio.to_thread(pod.stop, process) == 0
 
-    def _lead(self, address, *names):
-        self._addresses |= dict.fromkeys(names, address)
-        lines = (f"{address} {name}\n" for name, address in self._addresses.items())
+    def _lead(self, address, name):
+        self._addresses[name] = address
+        lines = (f"{own} {each}\n" for each, own in self._addresses.items())
         HOSTS.write_text("".join(lines) + self.hosts.replace(f" {BSF}", ""))
 
 
 @pytest.fixture
 async def pcrf(core):
     made = await open5gs_pcrf(core, ON_4G)
-    # Open5GS's takes one connection from each identity.
+    # The stand-in would take one connection in all, and not one from each identity.
     made.takes_one_connection = False
     return made
 
@@ -125,45 +139,48 @@ class Callers:
         await call.invite(**options)
 
     @contextlib.asynccontextmanager
-    async def calling(self, *ues):
-        """Each of these phones places one short call after the other."""
-        done = False
+    async def calling(self, *ues, patience=20):
+        """These phones take turns to begin a short call. Gives the calls that fail, at its end.
 
-        async def call_again_and_again(ue):
-            while not done:
-                await (await self.place(ue)).hang_up()
+        A call for which Kamailio has no Rx peer is never answered.
+        """
+        calls, failed = [], []
 
-        async with asyncio.TaskGroup() as group:
-            for ue in ues:
-                group.create_task(call_again_and_again(ue))
-            yield
-            done = True
+        async def short_call(ue):
+            await (await self.place(ue)).hang_up()
 
+        async def begin_calls():
+            for ue in itertools.cycle(ues):
+                calls.append(asyncio.create_task(short_call(ue)))
+                await asyncio.sleep(CALL_INTERVAL)
 
-def is_connected(installation, name):
-    return installation.running[name][1].metric("nf_diameter_connections", direction="accepted")
+        beginning = asyncio.create_task(begin_calls())
+        try:
+            yield failed
+        finally:
+            beginning.cancel()
+        await asyncio.wait(calls, timeout=patience)
+        failed += (call for call in calls if call.cancel() or call.exception())
 
 
 async def test_kamailio_fails_no_call_in_a_rolling_upgrade(installation, pcrf, tmp_path):
     await installation.install()
     peers = re.findall(r"<.*/>", installation.release.notes)
     async with N5Pcf() as pcf, N5Pcf() as other, phones() as pair:
-        async with client(f"http://{SERVICE}:7777") as http:
+        async with client(installation.running["worker"][1].url) as http:
             await pcf.bind(http)
             await other.bind(http, ipv4Addr=ABORTED)
         with kamailio_with(tmp_path, peers, redial=TC) as outcomes:
-            await eventually(lambda: all(is_connected(installation, name) for name in RX_PODS))
-            await asyncio.sleep(0.5)
+            await installation.until_dialled(*RX_PODS)
             callers = Callers(pair)
             held = [await callers.place(ue) for ue in (UE, UE, ON_4G, ON_4G)]
             aborted = await callers.place(ABORTED)
             kept = set(pcf.sessions), set(pcrf.sessions)
-            assert all(map(installation.requests, RX_PODS))
 
-            async with callers.calling(UE, ON_4G):
+            async with callers.calling(UE, ON_4G) as failed:
                 await installation.upgrade()
-                await eventually(lambda: asyncio.to_thread(installation.requests, RX_PODS[0]))
-            assert outcomes() == [1] * callers.invites
+                await installation.until_dialled(*RX_PODS)
+            assert (failed, outcomes()) == ([], [1] * callers.invites)
             assert callers.invites > 30
             await eventually(lambda: (set(pcf.sessions), pcrf.sessions) == kept)
 
@@ -196,15 +213,16 @@ async def test_kamailio_with_the_shared_identity_fails_calls_until_it_has_redial
     peers += [f'<DefaultRoute FQDN="{BSF}" metric="1"/>']
     async with phones() as pair:
         with kamailio_with(tmp_path, peers, redial=TC) as outcomes:
-            await eventually(lambda: is_connected(installation, "worker"))
-            await asyncio.sleep(0.5)
+            await installation.until_dialled("worker")
             callers = Callers(pair)
             held = await callers.place(ON_4G)
             (session,) = pcrf.sessions
-            async with callers.calling(ON_4G):
+            async with callers.calling(ON_4G, patience=1) as failed:
                 await installation.upgrade(rx=False)
-                await eventually(lambda: asyncio.to_thread(installation.requests, "worker"))
-            assert 0 < outcomes().count(1) < callers.invites
+                await installation.until_dialled("worker")
+            assert failed
+            assert outcomes().count(1) < callers.invites
+            await callers.invite(held, hold=True)
             assert outcomes()[-1] == 1
             await held.hang_up()
             await eventually(lambda: session not in pcrf.sessions)
