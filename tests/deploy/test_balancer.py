@@ -60,7 +60,6 @@ class Cluster:
         self.balancer, self._worker = (
             Pod(release, c, root, secrets) for c in ("balancer", "worker")
         )
-        self.log = root / "haproxy.log"
         self.workers, self._spawn, self._dns, self._started = {}, spawn, dns, 1
 
     async def add(self):
@@ -77,9 +76,6 @@ class Cluster:
     async def remove(self, address):
         assert await asyncio.to_thread(self.workers.pop(address).stop) == 0
         self._dns.addresses.remove(address)
-
-    def has_found_a_worker(self):
-        return "check succeeded" in self.log.read_text().partition("changed its IP")[2]
 
     async def served(self):
         def counts():
@@ -103,9 +99,8 @@ async def cluster(tmp_path, spawn, redis):
         def start(values=None, secrets=None):
             port = transport.get_extra_info("sockname")[1]
             made = Cluster(tmp_path, spawn, redis, dns, port, values or {}, secrets)
-            output = stack.enter_context(made.log.open("w"))
             made.haproxy = stack.enter_context(
-                subprocess.Popen(made.balancer.command, stdout=output, start_new_session=True)
+                subprocess.Popen(made.balancer.command, start_new_session=True)
             )
             stack.callback(_end_group, made.haproxy.pid)
             return made
@@ -227,7 +222,7 @@ async def test_mutual_tls_holds_on_both_sides_and_a_renewed_certificate_is_used(
 
 @pytest.mark.parametrize(("name", "expected"), [("bsf.example.org", 204), ("pcf.example.org", 503)])
 async def test_with_an_address_in_the_api_root_the_given_name_is_checked(
-    cluster, tmp_path, name, expected
+    cluster, tmp_path, capfd, name, expected
 ):
     ca = keys.Authority(tmp_path, "core")
     pair = ca.issue("nf", host="bsf.example.org")
@@ -241,6 +236,6 @@ async def test_with_an_address_in_the_api_root_the_given_name_is_checked(
     await made.add()
     (trusting := ca.client_context()).check_hostname = False
     async with client(f"https://127.0.0.1:{made.port}", verify=trusting, checked=False) as http:
-        await eventually(made.has_found_a_worker, 40)
+        await eventually(lambda: "check passed" in capfd.readouterr().err, 40)
         await answers(http, expected)
         assert await made.served() == [expected == 204]
