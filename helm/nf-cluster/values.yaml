@@ -27,7 +27,8 @@ config:
     # "::" on an IPv6 or dual-stack cluster.
     host: 0.0.0.0
     port: 7777
-    # Serve on while the news of a pod's end reaches every node.
+    # Serve on while the news of a pod's end reaches every node. The pods' grace period follows from
+    # this and drain_timeout, so both must be plain numbers of seconds.
     shutdown_delay: 5
     drain_timeout: 10
     # A Service spreads connections, not requests: renewing them gives new replicas their share.
@@ -215,6 +216,7 @@ oauth2:
   key: public.pem
 
 # With oauth2, `helm test` needs access tokens. It asks the NRF for those that it is not given.
+# With neither source, it skips the steps that need one.
 test:
   # A Secret whose key `tokens` has one on each line, for the BSF and for PFDs.
   tokenSecret: ""
@@ -222,7 +224,8 @@ test:
   skipDenied: false
 
 admin:
-  # A Secret with the token for the console and the admin API. Without one they are off.
+  # A Secret with the token for the console and the admin API, which the Service ending in
+  # -worker-ops has. Without one they are off.
   existingSecret: ""
   key: token
   # Its key with a second token, which can only read.
@@ -231,11 +234,15 @@ admin:
 networkPolicy:
   # The bundled Redis then takes connections from this release alone.
   enabled: true
-  # NetworkPolicy peers that may reach the APIs, Diameter and the ops port; empty is anyone.
+  # NetworkPolicy peers that may reach a port; empty is anyone. For the APIs, remember an SCP, and
+  # an NRF, NWDAF or PCF that calls back.
   sbiFrom: []
+  # Every P-CSCF, and the PCFs that dial us.
   diameterFrom: []
+  # Prometheus, and the users of the admin API.
   opsFrom: []
-  # Egress rules. If there are any, all else but DNS and the bundled Redis is refused.
+  # Egress rules, also for the backups and `helm test`. If there are any, all else but DNS and the
+  # bundled Redis is refused. Remember your Redis, the NRF, the NWDAF, every subscriber and the PCFs.
   egress: []
 
 # The first two are left out of a cluster without the Prometheus Operator. They often need a label
@@ -256,7 +263,8 @@ dashboard:
     grafana_dashboard: "1"
   annotations: {}
 
-# For every pod, the bundled Redis included.
+# For every pod, the bundled Redis included. Where the platform assigns the ids, as OpenShift does,
+# set the three of them to null.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 10001

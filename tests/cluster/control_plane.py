@@ -29,7 +29,7 @@ def control_plane(directory):
         "--cert-dir=certificates",
         "--token-auth-file=tokens.csv",
         "--service-account-issuer=https://kubernetes.default.svc",
-        "--service-account-key-file=accounts.pem",
+        "--service-account-key-file=accounts.pub",
         "--service-account-signing-key-file=accounts.pem",
         "--service-cluster-ip-range=10.96.0.0/16",
         "--kubelet-preferred-address-types=InternalIP",
@@ -56,7 +56,8 @@ def control_plane(directory):
 
 
 def _write_credentials(directory):
-    (directory / "accounts.pem").write_text(keys.private_pem(keys.ec_key()))
+    (directory / "accounts.pem").write_text(keys.private_pem(key := keys.ec_key()))
+    (directory / "accounts.pub").write_text(keys.public_pem(key))
     (directory / "tokens.csv").write_text(f"{api.TOKEN},admin,admin,system:masters\n")
     cluster = {"server": api.URL, "certificate-authority": "certificates/apiserver.crt"}
     kubeconfig = {

@@ -5,6 +5,7 @@ import pytest
 from tests.cluster import nodes
 from tests.cluster.namespace import becomes, is_ready
 from tests.cluster.test_life_cycle import DATA, DEFAULT, THIRD_RELEASE
+from tests.deploy.files import HelmError
 
 VOICE = {"diameter": {"enabled": True, "origin_host": "bsf.5gc.test", "allow": ["10.0.0.0/8"]}}
 
@@ -35,6 +36,9 @@ def test_turning_autoscaling_on_and_off_keeps_the_replicas(namespace, server_sid
         namespace.settles(worker=4, notifier=4, redis=1)
         assert "ended with 4 workers" in deploy(scaled(replicas=3))
         namespace.settles(worker=4, notifier=4, redis=1)
+    if server_side:
+        with pytest.raises(HelmError, match="conflict"):
+            deploy(scaled(replicas=3))
     deploy(scaled(replicas=3), *["--force-conflicts"] * server_side)
     namespace.settles(worker=3, notifier=3, redis=1)
 
