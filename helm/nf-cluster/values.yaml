@@ -160,7 +160,8 @@ service:
   annotations: {}
   # With the balancer, that port has a Service of its own. Empty gives it the annotations above.
   diameterAnnotations: {}
-  # Further fields of its spec, such as ipFamilyPolicy or loadBalancerSourceRanges.
+  # Further fields of its spec, such as ipFamilyPolicy or loadBalancerSourceRanges. With
+  # externalTrafficPolicy: Local, the workers see a peer's own address.
   extraSpec: {}
 
 redis:

@@ -4,7 +4,7 @@ import pytest
 
 from tests.cluster import nodes
 from tests.cluster.namespace import becomes, is_ready
-from tests.cluster.test_life_cycle import DATA, DEFAULT, THIRD_RELEASE
+from tests.cluster.releases import DATA, DEFAULT, THIRD_RELEASE
 from tests.deploy.files import HelmError
 
 VOICE = {"diameter": {"enabled": True, "origin_host": "bsf.5gc.test", "allow": ["10.0.0.0/8"]}}

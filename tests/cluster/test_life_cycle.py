@@ -5,12 +5,10 @@ import yaml
 
 from tests.cluster import nodes
 from tests.cluster.namespace import becomes
+from tests.cluster.releases import DATA, DEFAULT, FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE
 from tests.deploy.files import CHART, PRODUCTION, SITES, HelmError
 
-FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE = "3d270f7", "61a18e2", "59d62c8"
-DEFAULT = {"worker": 2, "notifier": 2, "redis": 1}
 IN_PRODUCTION = {"worker": 3, "notifier": 2, "balancer": 2}
-DATA = "persistentvolumeclaim/data-nf-cluster-redis-0"
 SECRETS = ("nf-redis", "nf-redis-ca", "nf-tls", "nf-oauth2", "nf-admin")
 # A rollout waits this long for DNS at each step, and five seconds more.
 QUICK = "--set=balancer.dnsSeconds=0"
