@@ -27,7 +27,8 @@ config:
     # "::" on an IPv6 or dual-stack cluster.
     host: 0.0.0.0
     port: 7777
-    # Serve on while the news of a pod's end reaches every node.
+    # Serve on while the news of a pod's end reaches every node. The pods' grace period follows from
+    # this and drain_timeout, so both must be plain numbers of seconds.
     shutdown_delay: 5
     drain_timeout: 10
     # A Service spreads connections, not requests: renewing them gives new replicas their share.
@@ -72,10 +73,37 @@ notifier:
     enabled: true
     maxUnavailable: 1
 
+# With config.diameter.enabled, the replicas that P-CSCFs dial. Each has its own Diameter identity and
+# its own Service, so that calls go on while one restarts. Helm's notes list them.
+rx:
+  # 0 leaves Diameter to the workers, which all share config.diameter.origin_host.
+  replicas: 2
+  # An identity is the pod's name, followed by this. Empty makes it the DNS name of the pod's Service.
+  domain: ""
+  # How long a pod serves on when it is to stop, so that the P-CSCFs have redialled the one before it.
+  # Kamailio needs its Tc and a fifth of that, and a few seconds to spare.
+  redialSeconds: 45
+  resources:
+    requests: {cpu: 250m, memory: 192Mi}
+    limits: {memory: 1Gi}
+  service:
+    type: ClusterIP
+    annotations: {}
+    # Further fields of each spec, such as externalTrafficPolicy.
+    extraSpec: {}
+    # For each replica in turn, its own annotations, extraSpec or nodePort.
+    perReplica: []
+  podDisruptionBudget:
+    enabled: true
+    maxUnavailable: 1
+
 # HAProxy in front of the workers. A Service spreads connections, and a PCF keeps just one. The
 # balancer spreads the requests on it, without which scaling out does little.
 balancer:
   enabled: false
+  # Run the balancers, but leave the Service on the workers. It is the first of two steps for a tool
+  # that cannot see whether the balancers are ready, such as Argo CD.
+  standby: false
   replicas: 2
   image:
     repository: haproxy
@@ -91,6 +119,8 @@ balancer:
   dnsSeconds: 30
   # As address:port. Empty is the pod's own.
   nameserver: ""
+  # The DNS name that the workers' certificate must hold. Empty is the one in apiRoot, or the Service's.
+  verifyName: ""
   # Under mutual TLS, a Secret with the tls.crt and tls.key that it shows the workers. Empty shows
   # those of tls.existingSecret, which tls.clientCaKey must then accept. `helm test` shows the same,
   # even without the balancer.
@@ -116,18 +146,22 @@ backup:
     limits: {memory: 1Gi}
 
 service:
+  # The Service's name, with which those of the others begin. Empty is the name of the other objects,
+  # with the prefix "nf-" if that begins with a digit.
+  name: ""
   type: ClusterIP
   port: 7777
   # For the types NodePort and LoadBalancer; 0 lets Kubernetes pick.
   nodePort: 0
-  # The same for Diameter's port, which the Service has if config.diameter.enabled is true.
+  # The same for the workers' Diameter port, which the Service has if config.diameter.enabled is true.
   diameterNodePort: 0
   # Empty is kubernetes.io/h2c, or https under TLS. Some meshes want http2.
   appProtocol: ""
   annotations: {}
-  # With the balancer, Diameter has a Service of its own. Empty gives it the annotations above.
+  # With the balancer, that port has a Service of its own. Empty gives it the annotations above.
   diameterAnnotations: {}
-  # Further fields of its spec, such as ipFamilyPolicy or loadBalancerSourceRanges.
+  # Further fields of its spec, such as ipFamilyPolicy or loadBalancerSourceRanges. With
+  # externalTrafficPolicy: Local, the workers see a peer's own address.
   extraSpec: {}
 
 redis:
@@ -183,6 +217,7 @@ oauth2:
   key: public.pem
 
 # With oauth2, `helm test` needs access tokens. It asks the NRF for those that it is not given.
+# With neither source, it skips the steps that need one.
 test:
   # A Secret whose key `tokens` has one on each line, for the BSF and for PFDs.
   tokenSecret: ""
@@ -190,7 +225,8 @@ test:
   skipDenied: false
 
 admin:
-  # A Secret with the token for the console and the admin API. Without one they are off.
+  # A Secret with the token for the console and the admin API, which the Service ending in
+  # -worker-ops has. Without one they are off.
   existingSecret: ""
   key: token
   # Its key with a second token, which can only read.
@@ -199,14 +235,19 @@ admin:
 networkPolicy:
   # The bundled Redis then takes connections from this release alone.
   enabled: true
-  # NetworkPolicy peers that may reach the APIs, Diameter and the ops port; empty is anyone.
+  # NetworkPolicy peers that may reach a port; empty is anyone. For the APIs, remember an SCP, and
+  # an NRF, NWDAF or PCF that calls back.
   sbiFrom: []
+  # Every P-CSCF, and the PCFs that dial us.
   diameterFrom: []
+  # Prometheus, and the users of the admin API.
   opsFrom: []
-  # Egress rules. If there are any, all else but DNS and the bundled Redis is refused.
+  # Egress rules, also for the backups and `helm test`. If there are any, all else but DNS and the
+  # bundled Redis is refused. Remember your Redis, the NRF, the NWDAF, every subscriber and the PCFs.
   egress: []
 
-# The first two need the Prometheus Operator, and often a label that your Prometheus selects.
+# The first two are left out of a cluster without the Prometheus Operator. They often need a label
+# that your Prometheus selects.
 serviceMonitor:
   enabled: false
   labels: {}
@@ -223,7 +264,8 @@ dashboard:
     grafana_dashboard: "1"
   annotations: {}
 
-# For every pod, the bundled Redis included.
+# For every pod, the bundled Redis included. Where the platform assigns the ids, as OpenShift does,
+# set the three of them to null.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 10001
@@ -237,14 +279,14 @@ securityContext:
 serviceAccountName: ""
 priorityClassName: ""
 
-# For workers and notifiers, and but for the annotations also for balancers. The pod of `helm test`
-# gets the labels too, so that your PCFs' network policies treat it as a worker.
+# For workers, notifiers and Rx replicas, and but for the annotations also for balancers. The pod of
+# `helm test` gets the labels too, so that your PCFs' network policies treat it as a worker.
 podLabels: {}
 podAnnotations: {}
 nodeSelector: {}
 tolerations: []
 affinity: {}
-# One without a labelSelector counts the pods of its own Deployment.
+# One without a labelSelector counts the pods of its own component.
 topologySpreadConstraints:
   - {topologyKey: kubernetes.io/hostname, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway}
   - {topologyKey: topology.kubernetes.io/zone, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway}
