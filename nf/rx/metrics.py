@@ -10,6 +10,23 @@ PLACED = FastCounter(
     " chosen (`binding`, `destination_host` or `fallback`).",
     ("to", "by"),
 )
+CALL_ATTEMPTS = FastCounter(
+    "nf_rx_call_attempts_total",
+    "First AARs of calls, by outcome: `accepted`, which includes a redirect, or the reason for the"
+    " failure. A call is a session whose first AAR has media other than SIP signalling.",
+    ("outcome",),
+)
+PEER_CALL_ATTEMPTS = FastCounter(
+    "nf_rx_peer_call_attempts_total",
+    "First AARs of calls, `accepted` or `failed`. Each counts for its `pcscf`, and for its `pcf` if"
+    " one was found. Each process names the first 64 peers of a role.",
+    ("role", "peer", "outcome"),
+)
+CALLS_CUT = Counter(
+    "nf_rx_calls_cut_total",
+    "Calls that were set up and then ended by a fault or by their PCF, by reason.",
+    ["reason"],
+)
 ENDED = Counter(
     "nf_rx_sessions_ended_total",
     "Rx sessions that ended in another way than by an STR that was served at once, by reason."
@@ -29,6 +46,11 @@ PCFS_DOWN = Gauge("nf_rx_pcfs_down", "PCFs of `diameter.pcfs` that no process is
 SESSIONS = Gauge(
     "nf_rx_sessions",
     "Live Rx sessions of a peer. Each counts once for its `pcscf` and once for its `pcf`.",
+    ["role", "peer"],
+)
+CALLS = Gauge(
+    "nf_rx_calls",
+    "Those of `nf_rx_sessions` that are calls, rather than IMS registrations.",
     ["role", "peer"],
 )
 OWED = Gauge(

@@ -114,6 +114,8 @@ class Route(msgspec.Struct, array_like=True, gc=False):
     ending: Ending | None = None
     intruders: tuple[bytes, ...] = ()
     """The other AFs that have used this Session-Id for other UEs. Their STRs are not for this."""
+    is_call: bool = False
+    """The first AAR had media other than SIP signalling."""
 
     @property
     def since(self) -> float:

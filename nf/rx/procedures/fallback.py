@@ -87,9 +87,9 @@ class Fallback:
             return answer
         yield self._routes.retract(aar.name, route)
         event = aar.request.event
-        asked = event.pcf, event.onward
+        asked = event.pcf, event.onward, event.placed
         if not (found := (yield from self.place(aar))):
-            event.pcf, event.onward = asked
+            event.pcf, event.onward, event.placed = asked
         event.ue = event.ue or match.ue
         return found or answer
 
@@ -157,7 +157,8 @@ class Fallback:
                 silent = silent or route
         if silent:
             yield from self._routes.propose(name, unanswered(silent), PROPOSAL_SECONDS)
-        event.ue, event.placed, (event.pcf, event.onward) = None, "", failed_at
+        event.ue, (event.pcf, event.onward) = None, failed_at
+        event.placed = "fallback" if failure else ""
         event.remark = "no entry of diameter.fallback took the session"
         return failure
 

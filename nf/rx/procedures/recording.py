@@ -7,6 +7,9 @@ from nf.diameter.message import DiameterError, Message
 from nf.diameter.metrics import COMMANDS
 from nf.events.model import RELAYED, Event, Failure
 from nf.events.recorder import Recorder
+from nf.rx.procedures.counting import count_attempt
+from nf.rx.rules.calls import is_attempt
+from nf.rx.rules.forwarding import af_of
 from nf.rx.rules.ue import ue_query
 
 _OPERATIONS = {command: f"rx.{name}" for command, name in COMMANDS.items()}
@@ -17,19 +20,22 @@ _LONGEST_SESSION_ID, _LONGEST_HOST, _LONGEST_DETAIL = 1024, 255, 500
 def record(
     recorder: Recorder, peer: bytes, request: Message, answer: Message, started: float
 ) -> None:
-    """Writes the event that the procedures have begun. `peer` has asked, or was asked."""
+    """Counts and writes the event that the procedures have begun. `peer` asked, or was asked."""
+    event, result = request.event, answer.result
+    if answer.link.peer and not event.is_ours:
+        event.onward, event.onward_result = RELAYED, result
+    if result != codes.SUCCESS or codes.ERROR_MESSAGE in answer.places:
+        _explain(event, answer)
+    if request.command == codes.AA and is_attempt(request, event):
+        count_attempt(event, af_of(request, peer))
     if not (recorder.keeps or recorder.listener):
         return
-    event, result, now = request.event, answer.result, monotonic()
+    now = monotonic()
     event.kind, event.result, event.seconds = "diameter", result, now - started
     event.operation = _OPERATIONS.get(request.command) or f"rx.{request.command}"
     event.peer = peer.decode()
     event.session = request.first(codes.SESSION_ID)[:_LONGEST_SESSION_ID]
     event.answerer = answer.first(codes.ORIGIN_HOST)[:_LONGEST_HOST]
-    if answer.link.peer and not event.is_ours:
-        event.onward, event.onward_result = RELAYED, result
-    if result != codes.SUCCESS or codes.ERROR_MESSAGE in answer.places:
-        _explain(event, answer)
     if event.ue is None:
         try:
             event.ue = query.named() if (query := ue_query(request)) else None

@@ -13,6 +13,7 @@ from nf.diameter.settings import as_identity
 from nf.events.model import Failure
 from nf.rx.model import Route
 from nf.rx.rules import avps, lifecycle
+from nf.rx.rules.calls import has_media
 from nf.rx.rules.ue import signature, ue_of
 
 _HOST, _REALM = codes.DESTINATION_HOST, codes.DESTINATION_REALM
@@ -64,6 +65,7 @@ def _new_route(aar: FirstAar, ue: Ue, pcf: bytes, realm: bytes, unbound: bool) -
         named=signature(request),
         unbound=unbound,
         authorized=lifecycle.authorized_seconds(request),
+        is_call=has_media(request),
     )
 
 
@@ -109,6 +111,7 @@ def route_named_by(request: Message, via: bytes, own_host: bytes) -> Route:
         af=af_of(request, via),
         af_realm=realm[:_LONGEST_NAME],
         began=clock.time(),
+        is_call=has_media(request),
     )
 
 

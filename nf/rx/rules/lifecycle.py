@@ -52,6 +52,8 @@ IN_WORDS = {
 }
 HARMLESS = (Reason.HUNG_UP, Reason.EXPIRED, Reason.OPERATOR)
 """For any other reason, the call has failed or was cut off."""
+CUTTING = frozenset(Reason) - {*HARMLESS, Reason.UNANSWERED}
+"""The reasons that cut off a call that had been set up."""
 
 UNANSWERED_SECONDS = 5
 """How long a copy of an unanswered first AAR may still take its session over."""

@@ -1,7 +1,8 @@
 """Lists of sessions by peer, each session with the time at which it next needs a look.
 
 An AF and a PCF have a list of their live sessions. Each peer also has a list of the ended sessions
-of which it must still be told, so a peer that does not answer holds up no other.
+of which it must still be told, so a peer that does not answer holds up no other. The live
+sessions that are calls are named once more beside their list, only so that they can be counted.
 
 A session's route is the truth, and a list only points to it. No request waits for a write to a
 list. An entry that was lost, or that an older release never made, is put back by the next sweep.
@@ -12,7 +13,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from nf.base.clock import time
-from nf.rx.store.keys import LIST, LISTS, NAME_LENGTH, name_for
+from nf.rx.store.keys import CALLS, LIST, LISTS, NAME_LENGTH, name_for
 from nf.store.client import Store
 from nf.store.commands import form
 from nf.store.patterns.hashes import pages
@@ -23,6 +24,8 @@ _EMPTY_SECONDS = 3600
 _MOST_REMEMBERED = 4096
 _ADD = form("ZADD", len(LIST) + NAME_LENGTH, 14, NAME_LENGTH)
 _REMOVE = form("ZREM", len(LIST) + NAME_LENGTH, NAME_LENGTH)
+_ADD_CALL = form("ZADD", len(CALLS) + NAME_LENGTH, b"0", NAME_LENGTH)
+_REMOVE_CALL = form("ZREM", len(CALLS) + NAME_LENGTH, NAME_LENGTH)
 
 
 class Between(NamedTuple):
@@ -39,6 +42,14 @@ class Between(NamedTuple):
     def key(self) -> bytes:
         return LIST + name_for(self.member)
 
+    @property
+    def calls_key(self) -> bytes:
+        return _calls_beside(self.key)
+
+
+def _calls_beside(key: bytes) -> bytes:
+    return CALLS + key[-NAME_LENGTH:]
+
 
 class SessionLists:
     """Adds to and reads the lists. A `name` is the digest of a Session-Id."""
@@ -48,19 +59,23 @@ class SessionLists:
         self._known: dict[tuple[bytes, bytes], tuple[bytes, float]] = {}
         """The key of each list in use, and when it is next to be named in the list of lists."""
 
-    def post(self, af: bytes, pcf: bytes, name: bytes, due: float) -> None:
+    def post(self, af: bytes, pcf: bytes, name: bytes, due: float, is_call: bool) -> None:
         """Lists a session, or changes its time. Nobody waits for this."""
         key, register_at = self._known.get((af, pcf)) or (b"", 0)
         if monotonic() > register_at:
             key = self._remember(between := Between(af, pcf))
             self._store.post([("ZADD", LISTS, int(time()), between.member)])
         self._store.post([(_ADD % (key, b"%014d" % (due * 1000), name), key)])
+        if is_call:
+            self._store.post([(_ADD_CALL % (calls := _calls_beside(key), name), calls)])
 
-    def drop(self, af: bytes, pcf: bytes, name: bytes) -> None:
+    def drop(self, af: bytes, pcf: bytes, name: bytes, is_call: bool = False) -> None:
         """Takes a session off a list. Nobody waits for this."""
         known = self._known.get((af, pcf))
         key = known[0] if known else Between(af, pcf).key
         self._store.post([(_REMOVE % (key, name), key)])
+        if is_call:
+            self._store.post([(_REMOVE_CALL % (calls := _calls_beside(key), name), calls)])
 
     async def add(self, between: Between, name: bytes, due: float, *, keep: bool = False) -> None:
         """Lists a session, even in a full store. With `keep`, a listed session keeps its time."""
@@ -74,6 +89,11 @@ class SessionLists:
             await self._store.confirm(LISTS)
             self._remember(between)
 
+    async def add_call(self, between: Between, name: bytes) -> None:
+        """Counts a live session among the calls, even in a full store."""
+        if await self._store.read("ZSCORE", between.calls_key, name) is None:
+            await self._store.write_even_if_full("ZADD", between.calls_key, 0, name)
+
     def postpone(self, between: Between, name: bytes, due: float) -> Reply:
         """Changes a session's time, unless it has left the list."""
         return self._store.write_even_if_full("ZADD", between.key, "XX", int(due * 1000), name)
@@ -82,7 +102,12 @@ class SessionLists:
         return self._store.read("ZSCORE", between.key, name)
 
     def remove(self, between: Between, name: bytes) -> Reply:
+        if all(between):
+            self._store.post([("ZREM", between.calls_key, name)])
         return self._store.write("ZREM", between.key, name)
+
+    def remove_call(self, between: Between, name: bytes) -> Reply:
+        return self._store.write("ZREM", between.calls_key, name)
 
     async def all(self) -> list[Between]:
         """The lists that have sessions, or had some within the last hour."""
@@ -106,6 +131,11 @@ class SessionLists:
     async def names(self, between: Between) -> AsyncIterator[Sequence[bytes]]:
         """A list's sessions, in batches. A name may come twice."""
         async for page in pages(self._store, between.key, command="ZSCAN"):
+            yield list(page)
+
+    async def calls(self, between: Between) -> AsyncIterator[Sequence[bytes]]:
+        """Like `names`, for the calls alone."""
+        async for page in pages(self._store, between.calls_key, command="ZSCAN"):
             yield list(page)
 
     async def forget_empty(self) -> None:

@@ -27,16 +27,19 @@ class Tally(NamedTuple):
     """The seconds since the oldest of them ended, or 0 if they live."""
     via: frozenset[bytes] = frozenset()
     """The peers that their AF's requests came from."""
+    calls: int = 0
 
 
 async def tally(store: Store, between: Between) -> Tally:
-    size, first = await asyncio.gather(
-        store.read("ZCARD", between.key), store.read("ZRANGE", between.key, 0, _SAMPLED - 1)
+    size, calls, first = await asyncio.gather(
+        store.read("ZCARD", between.key),
+        store.read("ZCARD", between.calls_key),
+        store.read("ZRANGE", between.key, 0, _SAMPLED - 1),
     )
     routes = (await read_routes(store, first)).values()
     ends = [route.ending.since for route in routes if route.ending and not all(between)]
     waited = max(0, time() - min(ends)) if ends else 0
-    return Tally(size, waited, frozenset(route.via for route in routes))
+    return Tally(size, waited, frozenset(route.via for route in routes), min(calls, size))
 
 
 async def waiting_deletions(store: Store) -> tuple[dict[bytes, Tally], bool]:

@@ -73,7 +73,7 @@ class SessionBook:
     def list_live(self, name: bytes, route: Route) -> None:
         """Lists a live session after an AAR, to be looked at when its life would be over."""
         due = time() + lifecycle.life_of(route, self.lifetime)
-        self.lists.post(route.af_name, route.pcf_name, name, due)
+        self.lists.post(route.af_name, route.pcf_name, name, due, route.is_call)
 
     def unlist(self, name: bytes, route: Route) -> None:
         """Takes a session off each list that its route puts it on."""
@@ -81,7 +81,7 @@ class SessionBook:
             self.lists.drop(route.af_name, b"", name)
             self.lists.drop(b"", route.pcf_name, name)
         else:
-            self.lists.drop(route.af_name, route.pcf_name, name)
+            self.lists.drop(route.af_name, route.pcf_name, name, route.is_call)
 
     def forget(self, name: bytes, route: Route) -> None:
         """Forgets a session that both peers know to have ended. Nobody waits for this."""
@@ -107,6 +107,8 @@ class SessionBook:
             return False
         if before and not before.ending:
             metrics.ENDED.labels(reason).inc()
+            if before.is_call and reason in lifecycle.CUTTING:
+                metrics.CALLS_CUT.labels(reason).inc()
             self._note_end(name, route, reason)
             self.unlist(name, before)
             if route.ue:

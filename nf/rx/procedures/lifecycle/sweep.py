@@ -42,11 +42,11 @@ class Sweep:
             await asyncio.gather(*(self._list(*each) for each in routes.items()))
         for between in filter(all, await lists.all()):
             async for names in lists.names(between):
-                # A session is listed just before its route is stored, so this looks twice.
-                if stale := await self._stale(between, list(names)):
-                    await asyncio.sleep(0.05)
-                    stale = await self._stale(between, stale)
-                    await asyncio.gather(*(lists.remove(between, name) for name in stale))
+                stale = await self._surely_stale(between, list(names))
+                await asyncio.gather(*(lists.remove(between, name) for name in stale))
+            async for names in lists.calls(between):
+                stale = await self._surely_stale(between, list(names), calls=True)
+                await asyncio.gather(*(lists.remove_call(between, name) for name in stale))
         await lists.forget_empty()
         await self._records.forget_all_but({peer for each in await lists.all() for peer in each})
         await self._translated.forget_stale_proofs()
@@ -60,8 +60,19 @@ class Sweep:
             due = time() + (lifecycle.life_of(route, book.lifetime) if route.af else 0)
             await self._translated.prove(name, route)
             await book.lists.add(between, name, due, keep=True)
+        if route.is_call and route.is_live and book.follows(route):
+            await book.lists.add_call(between, name)
 
-    async def _stale(self, between: Between, names: list[bytes]) -> list[bytes]:
+    async def _surely_stale(
+        self, between: Between, names: list[bytes], *, calls: bool = False
+    ) -> list[bytes]:
+        """A session is listed just before its route is stored, so this looks twice."""
+        if stale := await self._stale(between, names, calls):
+            await asyncio.sleep(0.05)
+            stale = await self._stale(between, stale, calls)
+        return stale
+
+    async def _stale(self, between: Between, names: list[bytes], calls: bool) -> list[bytes]:
         routes = await read_routes(self._store, names)
         own = {n for n, r in routes.items() if r.is_live and between == (r.af_name, r.pcf_name)}
-        return [name for name in names if name not in own]
+        return [name for name in names if name not in own or (calls and not routes[name].is_call)]

@@ -1,26 +1,23 @@
 """The gauges by peer. Peers choose their own names, so only so many of those become labels."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 
 from nf.rx import metrics
+from nf.rx.procedures.counting import LABEL, MOST_LABELS, OTHER, begin_at_zero, counts_of
 from nf.rx.procedures.operator.peers import RxPeer
-
-MOST_LABELS = 64
-"""How many peers of each role have series of their own."""
-OTHER = "other"
-
-_LABEL = re.compile(r"[\w.-]{1,255}|https?://[\w.:\[\]-]{1,261}", re.ASCII)
 
 
 def set_gauges(peers: Iterable[RxPeer]) -> None:
     """Replaces every series, so that a peer that has gone leaves none behind."""
-    for gauge in (metrics.SESSIONS, metrics.OWED, metrics.OWED_AGE, metrics.PEER_UP):
+    begin_at_zero()
+    for gauge in (metrics.SESSIONS, metrics.CALLS, metrics.OWED, metrics.OWED_AGE, metrics.PEER_UP):
         gauge.clear()
     for labels, group in _by_labels(peers).items():
         if labels[0] in ("pcscf", "pcf"):
             metrics.SESSIONS.labels(*labels).set(sum(peer.sessions for peer in group))
+            metrics.CALLS.labels(*labels).set(sum(peer.calls for peer in group))
+            counts_of(labels[0], labels[1].encode())
             metrics.OWED.labels(*labels).set(sum(peer.owed for peer in group))
             metrics.OWED_AGE.labels(*labels).set(max(peer.owed_seconds for peer in group))
         if known := {peer.health for peer in group} - {"unknown"}:
@@ -32,7 +29,7 @@ def _by_labels(peers: Iterable[RxPeer]) -> dict[tuple[str, str], list[RxPeer]]:
     groups: dict[tuple[str, str], list[RxPeer]] = defaultdict(list)
     named: dict[str, int] = defaultdict(int)
     for peer in sorted(peers, key=lambda peer: (-peer.sessions - peer.owed, peer.name)):
-        has_own = named[peer.role] < MOST_LABELS and bool(_LABEL.fullmatch(peer.name))
+        has_own = named[peer.role] < MOST_LABELS and bool(LABEL.fullmatch(peer.name))
         named[peer.role] += has_own
         groups[peer.role, peer.name if has_own else OTHER].append(peer)
     return groups

@@ -54,6 +54,8 @@ class RxPeer(msgspec.Struct, rename="camel"):
     """The far ends of its Diameter connections."""
     last_up: float | None = None
     """When it was last seen to be up, in Unix time. It is null while the peer is up."""
+    calls: int = 0
+    """How many of its live sessions are calls, rather than IMS registrations."""
 
     @property
     def role_name(self) -> str:
@@ -177,6 +179,7 @@ class _Peers(dict[tuple[Role, str], RxPeer]):
             peer.owed_seconds = max(peer.owed_seconds, round(found.waited))
         else:
             peer.sessions += found.size
+            peer.calls += found.calls
         return peer
 
     def add_expected(self, expected: dict[str, LastUp], reports: _Reports) -> None:
