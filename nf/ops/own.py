@@ -13,3 +13,8 @@ FINDINGS = Gauge(
     " while the store takes no writes.",
     ["kind", "severity"],
 )
+HEALTH = Gauge(
+    "nf_health",
+    "The verdict of `nf status`: 0 if all is well, 1 for a warning, and 2 if it is critical. Every"
+    " replica of `nf serve` reports it.",
+)

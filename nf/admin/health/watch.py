@@ -16,19 +16,22 @@ from aiohttp import web
 
 from nf.admin.health.findings import Finding, Kind, Severity
 from nf.admin.health.gathering import ONSETS
+from nf.admin.health.judgement import Level
 from nf.admin.status import report_status
 from nf.ops.component import running
-from nf.ops.own import FINDINGS, OWN
+from nf.ops.own import FINDINGS, HEALTH, OWN
 from nf.ops.replicas import OwnReplica
 from nf.services import Services
 from nf.store.errors import StoreError
-from nf.store.patterns.lease import Lease
+from nf.store.patterns.lease import LIVE_PREFIX, Lease
 
 _PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 3, 20
 # On a store where a look is slow, looking takes at most a tenth of the time.
 _REST_FACTOR = 9
 _SPARE_SECONDS = 3
 _ONSETS_SECONDS = 60
+_VERDICT = LIVE_PREFIX + b"{health}:verdict"
+"""The latest look's value of `nf_health`. A site's Prometheus may not scrape the one who looks."""
 
 
 def add_watch(application: web.Application, services: Services) -> None:
@@ -53,6 +56,8 @@ async def keep_watch(services: Services, own: OwnReplica) -> NoReturn:
             began, pause = monotonic(), _PAUSE_SECONDS
             if not await _is_our_turn(lease, pause):
                 _keep(own, [])
+                with contextlib.suppress(StoreError):
+                    HEALTH.set(int(await services.store.read("GET", _VERDICT) or 0))
             elif await _look(services, own):
                 durations.append(monotonic() - began)
                 pause = min(max(pause, _REST_FACTOR * min(durations)), _LONGEST_PAUSE_SECONDS)
@@ -71,10 +76,11 @@ async def _look(services: Services, own: OwnReplica) -> bool:
     """Judges the cluster, and records the outcome. Returns whether the whole store has answered."""
     report = await report_status(services, own)
     _keep(own, report.judgement.found)
+    HEALTH.set(verdict := get_args(Level).index(report.judgement.level))
     if not report.facts.store.outage:
         with contextlib.suppress(StoreError):
-            onsets = msgspec.json.encode(own.onsets)
-            await services.store.write_even_if_full("SET", ONSETS, onsets, "EX", _ONSETS_SECONDS)
+            for key, value in ((ONSETS, msgspec.json.encode(own.onsets)), (_VERDICT, verdict)):
+                await services.store.write_even_if_full("SET", key, value, "EX", _ONSETS_SECONDS)
         with contextlib.suppress(StoreError):
             await services.rx_status.remember(
                 report.diameter.peers, services.settings.diameter.allow
