@@ -8,30 +8,33 @@ import math
 import re
 from functools import partial
 from string import Template
+from urllib.parse import urlsplit
 
 import httpx
 import pytest
 import yaml
 
-from loadtest.rx.messages import BSF, aar
+from loadtest.relay import Relay
+from loadtest.rx.messages import AAR, ASR, BSF, aar, termination
 from loadtest.stores import free_port
 from tests.bdt import consumer
 from tests.deploy.files import ALERTS, DASHBOARD, DEPLOY, running
 from tests.nrf.stand_in import Nrf
 from tests.pfd import support as af
 from tests.support import bindings, keys
+from tests.support.calls import audio, signalling
 from tests.support.node import client, eventually
-from tests.support.rx import PCF1, bind
+from tests.support.rx import PCF1, PCF2, UE, bind, from_pcf
 from tests.support.tools import require
 
 BOARD = json.loads(DASHBOARD.read_text())
 PANELS = {panel["title"]: panel for panel in BOARD["panels"] if panel["type"] != "row"}
 
 
-def test_discovery_leads():
+def test_health_and_voice_lead():
     rows = [panel["title"] for panel in BOARD["panels"] if panel["type"] == "row"]
-    assert rows[0] == "Discovery"
-    assert list(PANELS)[:4] == ["Discoveries", "Errors", "Latency, p99", "Hit ratio"]
+    assert rows[:3] == ["Health", "Voice", "Discovery"]
+    assert list(PANELS)[4:6] == ["Live calls", "Failing, last 5 min"]
 
 
 def test_the_panels_tile_the_page_in_order():
@@ -58,14 +61,19 @@ def test_every_panel_is_explained_and_follows_the_variables():
 
 
 @contextlib.asynccontextmanager
-async def prometheus(directory, replicas):
-    """Runs with the Compose file's configuration, scraping these replicas every second."""
+async def prometheus(directory, replicas, **namespaces):
+    """Runs with the Compose file's configuration, scraping these replicas every second.
+
+    Each further argument has the replicas of another namespace.
+    """
     require("prometheus")
     settings = yaml.safe_load((DEPLOY / "prometheus.yaml").read_text())
     settings["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
     settings["rule_files"] = [str(ALERTS)]
-    targets = [replica.ops_url.removeprefix("http://") for replica in replicas]
-    settings["scrape_configs"][0]["static_configs"][0]["targets"] = targets
+    groups = settings["scrape_configs"][0]["static_configs"]
+    groups += [{"labels": {"namespace": name}} for name in namespaces]
+    for group, members in zip(groups, (replicas, *namespaces.values()), strict=True):
+        group["targets"] = [replica.ops_url.removeprefix("http://") for replica in members]
     (file := directory / "prometheus.yaml").write_text(yaml.safe_dump(settings))
     address = f"127.0.0.1:{free_port()}"
     flags = {"config.file": file, "storage.tsdb.path": directory, "web.listen-address": address}
@@ -99,11 +107,11 @@ async def choose_variables(api):
     return chosen
 
 
-async def read_panels(api, variables):
+async def read_panels(api, variables, titles=PANELS):
     """Each query's values by legend, under the title of its panel."""
     shown = {}
-    for title, panel in PANELS.items():
-        for target in panel["targets"]:
+    for title in titles:
+        for target in PANELS[title]["targets"]:
             query = Template(target["expr"]).substitute(variables)
             shown.setdefault(title, []).append(values := {})
             for series in (await ask(api, "/query", query=query))["result"]:
@@ -111,6 +119,32 @@ async def read_panels(api, variables):
                 if math.isfinite(value := float(series["value"][1])):
                     values[legend.format_map(series["metric"])] = value
     return shown
+
+
+async def expect(api, namespace, wanted):
+    """Waits until the panels show these values. A stat shows a number, or a text in its place."""
+    variables = {"namespace": namespace, "job": "nf", "__rate_interval": "5m"}
+    shown = {}
+
+    async def is_shown():
+        for title, queries in (await read_panels(api, variables, wanted)).items():
+            values = {legend: value for query in queries for legend, value in query.items()}
+            shown[title] = displayed(PANELS[title], values)
+        return shown == wanted
+
+    with contextlib.suppress(AssertionError):
+        await eventually(is_shown, 60)
+    assert shown == wanted
+
+
+def displayed(panel, values):
+    field = panel["fieldConfig"]["defaults"]
+    if not values:
+        return field.get("noValue")
+    if panel["type"] != "stat":
+        return values
+    texts = {int(k): v["text"] for m in field.get("mappings", ()) for k, v in m["options"].items()}
+    return texts.get(values[""], values[""])
 
 
 async def use_everything(http, serial):
@@ -170,15 +204,19 @@ async def test_every_query_has_data_and_replicas_do_not_multiply_the_store(
         await pcf.connect(replicas[0].diameter_port)
         await bind(first, ipv4Addr="10.45.0.2")
         for session in ("live", "ended"):
-            assert (await pcscf.ask(aar(session, "10.45.0.2"))).result == 2001
+            assert (await pcscf.ask(aar(session, "10.45.0.2", audio()))).result == 2001
         async with client(replicas[0].ops_url, http2=False, checked=False) as ops:
             await ops.post("/admin/v1/rx/end", json={"session": "ended"})
 
         for applications, http in enumerate([first, second] * 40, 1):
             await use_everything(http, applications)
-            await pcscf.ask(aar("s", "10.9.9.9"))
+            await pcscf.ask(aar("s", "10.9.9.9", audio()))
+            await pcscf.ask(aar("aborted", "10.45.0.2", audio()))
+            await pcf.ask(from_pcf(ASR, "aborted"))
+            await pcscf.ask(termination("aborted"))
             await asyncio.sleep(1)
-            shown = await read_panels(api, variables)
+            # There may be no finding. The test of the voice panels brings one about.
+            shown = await read_panels(api, variables, PANELS.keys() - {"Findings"})
             if not (empty := [title for title, queries in shown.items() if not all(queries)]):
                 break
         assert not empty
@@ -201,3 +239,104 @@ async def test_every_query_has_data_and_replicas_do_not_multiply_the_store(
         assert named <= set(await ask(api, "/label/__name__/values"))
         groups = (await ask(api, "/rules"))["groups"]
         assert {rule["health"] for group in groups for rule in group["rules"]} == {"ok"}
+
+
+@pytest.mark.slow
+async def test_the_voice_panels_count_each_call_once_and_no_registration(
+    tmp_path, redis, spawn, core
+):
+    """The replicas are two sites. The second reaches the store over a link that is then cut."""
+    refusing, names = "10.45.0.3", ("pcscf-a.ims.test", "pcscf-b.ims.test")
+    pcf = await core.pcf(PCF1)
+    await core.pcf(PCF2, lambda request: 5063 if request.command == AAR else 2001)
+    env = {
+        "NF_DIAMETER__ENABLED": "true",
+        "NF_DIAMETER__ORIGIN_HOST": BSF,
+        "NF_DIAMETER__PCFS": json.dumps(core.listed),
+        "NF_DIAMETER__TIMEOUT": "20",
+        "NF_NOTIFIER__ENABLED": "false",
+        "NF_REDIS__TIMEOUT": "20",
+    }
+    async with contextlib.AsyncExitStack() as stack, contextlib.AsyncExitStack() as link:
+        relay = await link.enter_async_context(Relay(urlsplit(redis.url).port))
+        far = f"redis://127.0.0.1:{relay.port}"
+        *sites, plain = await asyncio.gather(
+            asyncio.to_thread(spawn, "serve", "--workers", "2", "--redis-url", redis.url, env=env),
+            asyncio.to_thread(spawn, "serve", "--redis-url", far, env=env),
+            asyncio.to_thread(spawn, "serve", "--data-dir", tmp_path / "plain"),
+        )
+        api = await stack.enter_async_context(prometheus(tmp_path, sites, plain=[plain]))
+        counts = ("Live calls", "IMS registrations", "Attempts, last 5 min", "Cut off, last 5 min")
+        stats = (*counts, "Failing, last 5 min", "Rx peers down")
+        await expect(
+            api, "plain", {"Health": "Well", "Workers": 1, **dict.fromkeys(stats, "No Diameter")}
+        )
+        idle = {"Failing, last 5 min": "No calls", "Failed calls by reason": "None"}
+        await expect(api, "default", {"Workers": 3, **dict.fromkeys(stats, 0), **idle})
+
+        async with client(sites[0].url, checked=False) as http:
+            await bind(http), await bind(http, PCF2, ipv4Addr=refusing, supi=None)
+        pcscfs = [await core.pcscf(site, name) for site, name in zip(sites, names, strict=True)]
+
+        async def send(site, session, ue, medium):
+            request = aar(f"{site} {session}", ue, medium, host=names[site])
+            return (await pcscfs[site].ask(request)).result
+
+        async def peers_are_known():
+            known = await ask(api, "/query", query="nf_rx_peer_call_attempts_total")
+            return len(known["result"]) == len(sites) * len([*names, PCF1, PCF2]) * 2
+
+        for site, number in itertools.product(range(2), range(6)):
+            assert await send(site, f"registration {number}", UE, signalling()) == 2001
+        await eventually(peers_are_known, 60)
+        for site, name in enumerate(names):
+            for session in ("one", "two", "two", "three", "ended", "aborted"):
+                assert await send(site, session, UE, audio()) == 2001
+            await pcf.ask(from_pcf(ASR, f"{site} aborted", Destination_Host=name))
+            for session in ("ended", "aborted"):
+                await pcscfs[site].ask(termination(f"{site} {session}", host=name))
+            assert await send(site, "refused", refusing, audio()) == 5063
+            for medium in (audio(), audio(), signalling()):
+                assert await send(site, "unbound", "10.9.9.9", medium) == 5065
+
+        def about(count):
+            """Prometheus extrapolates from the last scrape to the present."""
+            return pytest.approx(count, rel=0.2)
+
+        # A rate is for one minute, and this one is taken over five.
+        reasons = {"no_binding": 4, "peer_refused": 2, "cut off: pcf_aborted": 2}
+        of_pcscfs = [f"pcscf {name}" for name in names]
+        shares = {f"pcf {PCF1}": 0, f"pcf {PCF2}": 1, **dict.fromkeys(of_pcscfs, 3 / 8)}
+        live = {f"pcf {PCF1}": 6, f"pcf {PCF2}": 0, **dict.fromkeys(of_pcscfs, 3)}
+        busy = {
+            "Live calls": 6,
+            "IMS registrations": 12,
+            "Failing, last 5 min": pytest.approx(3 / 8),
+            "Attempts, last 5 min": about(16),
+            "Cut off, last 5 min": 2,
+            "Live calls by peer": live,
+            "Call attempts": about({"accepted": 10 / 5, "failed": 6 / 5}),
+            "Failed calls by reason": about({name: n / 5 for name, n in reasons.items()}),
+            "Failing by peer": pytest.approx(shares),
+        }
+        await expect(api, "default", busy)
+
+        # No notifier runs. One site finds that, and the Prometheus of either would show it.
+        async def both_warn():
+            warning = await ask(api, "/query", query='nf_health{namespace="default"} > 0')
+            return len(warning["result"]) == len(sites)
+
+        await eventually(both_warn, 60)
+
+        await link.aclose()
+        await pcscfs[0].ask(termination("0 one", host=names[0]))
+        await expect(api, "default", {"Live calls": 5, "Redis": "Down"})
+
+        async def is_stale():
+            last_seen = await ask(api, "/query", query=f'max(nf_rx_calls{{peer="{PCF1}"}})')
+            return last_seen["result"][0]["value"][1] == "6"
+
+        await eventually(is_stale, 60)
+        await asyncio.to_thread(sites[0].kill)
+        cut_off = {"Health": "Critical", "Findings": {"critical store_unreachable": 1}}
+        await expect(api, "default", {"Live calls": "Unknown", **cut_off})
