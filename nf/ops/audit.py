@@ -3,6 +3,9 @@
 It lives beside the data and is no part of a backup, so a restore leaves it as it is. AFs have a
 stream of their own, so that a busy one cannot push out what operators did. So have the notifiers,
 for the subscriptions that they drop.
+
+An entry of the streams `nf:live:{audit}:*` has its JSON in the field `entry`. The field `subjects`
+has digests of the UEs that its criteria led to. `{audit}:logged` is the last entry that was logged.
 """
 
 import asyncio

@@ -2,6 +2,9 @@
 
 Each replica stores what its workers have counted in each tick of a few seconds. It keeps its own
 ticks in memory too, so those of an outage are stored under their own times when the store returns.
+
+The stream `nf:live:traffic` has each tick's summary, which every release reads. The keys
+`nf:live:{nf:live:traffic}:*` have the whole records, and each writer's last serial number.
 """
 
 import asyncio

@@ -18,7 +18,7 @@ Level = Literal["well", "warning", "critical"]
 class Judgement:
     fleet: Fleet
     found: list[Finding]
-    """In the order of the rules, which the list of warnings has always had."""
+    """In the order of the rules, which is that of the list of warnings."""
 
     @property
     def findings(self) -> list[Finding]:

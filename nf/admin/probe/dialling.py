@@ -37,7 +37,8 @@ async def dial(port: Port, resolve: Resolve, tls: ssl.SSLContext | None) -> Stre
     address, reader, writer = await _connect_to_any(list(hosts), port.number)
     if not tls:
         return Stream(reader, writer, address, hosts[address])
-    names, place = list(dict.fromkeys((hosts[address], *port.names))), _place(address, port)
+    names = list(dict.fromkeys((hosts[address], *port.names)))
+    place = authority_of(address, port.number)
     for name in names:
         if writer.is_closing():
             _, reader, writer = await _connect_to_any([address], port.number)
@@ -56,10 +57,6 @@ async def dial(port: Port, resolve: Resolve, tls: ssl.SSLContext | None) -> Stre
                 raise FailedError(f"no TLS handshake with {place}: {reason}") from None
             raise
     raise FailedError(f"the certificate of {place} holds none of {', '.join(names)}")
-
-
-def _place(address: str, port: Port) -> str:
-    return authority_of(address, port.number)
 
 
 async def _connect_to_any(

@@ -18,8 +18,7 @@ from nf.rx.procedures.operator.peers import RxPeer
 from nf.rx.rules.n5.targets import of_binding
 from nf.services import Services
 
-SAMPLED_BINDINGS = 1000
-
+_SAMPLED_BINDINGS = 1000
 _FETCHED_APPLICATIONS = 3
 _LONGEST_APPLICATION_ID = 200
 
@@ -50,7 +49,7 @@ class Survey:
         self.workers = await services.rx_status.workers()
         if self.workers or services.settings.diameter.enabled:
             self.peers = await services.rx_status.health()
-            page = await services.bsf.search.page(Criteria(), SAMPLED_BINDINGS, "")
+            page = await services.bsf.search.page(Criteria(), _SAMPLED_BINDINGS, "")
             self.bindings = [
                 msgspec.convert(b.session, PcfBinding) for b in page.items if b.session
             ]
