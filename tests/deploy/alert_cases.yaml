@@ -1,5 +1,6 @@
 # For promtool test rules. A check without exp_alerts expects silence.
-rule_files: [../../helm/nf-cluster/monitoring/alerts.yaml]
+# test_alerts.py makes the rule file: the shipped one, without the alerts' descriptions.
+rule_files: [rules.yaml]
 
 tests:
   - name: the last worker goes, and only a notifier is left
