@@ -49,6 +49,7 @@ fuzz: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/python -m tests.docs.reference
 	$(BIN)/python -m tests.deploy.schema
+	$(BIN)/python -m tests.version
 
 constraints: $(VENV)/.dev
 	$(INSTALL) --upgrade --upgrade-strategy eager --editable '.[dev]'

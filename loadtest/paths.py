@@ -5,8 +5,7 @@ BINDINGS = f"{BSF}/pcfBindings"
 BSF_SUBSCRIPTIONS = f"{BSF}/subscriptions"
 PFD = "/nnef-pfdmanagement/v1"
 POLICIES = "/npcf-bdtpolicycontrol/v1/bdtpolicies"
-N5 = "/npcf-policyauthorization/v1"
-APP_SESSIONS = f"{N5}/app-sessions"
+APP_SESSIONS = "/npcf-policyauthorization/v1/app-sessions"
 ADMIN = "/admin/v1"
 
 

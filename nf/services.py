@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from nf.events.model import Event
     from nf.history.search import History
     from nf.http.client import Client, Credentials
-    from nf.notifier.delivery import Poster
+    from nf.notifier.poster import Poster
     from nf.nrf.client import NrfClient
     from nf.nrf.service import NrfService
     from nf.nrf.state import Names
@@ -188,7 +188,7 @@ class Services:
     @cached_property
     def poster(self) -> Poster:
         """The sender of requests to URIs that peers gave us: notifications, and N5 calls."""
-        from nf.notifier.delivery import Poster
+        from nf.notifier.poster import Poster
         from nf.notifier.scp import Scp
 
         notifier, scp_uri = self.settings.notifier, self.settings.nrf.scp_uri

@@ -20,3 +20,8 @@ def test_no_other_file_names_a_version_of_the_image_or_the_wheel():
     texts = {str(path.relative_to(ROOT)): path.read_bytes() for path in files if path.is_file()}
     naming = {name for name, text in texts.items() if re.search(rb"nf[-_]cluster[:-]\d+\.", text)}
     assert naming <= COPIES.keys()
+
+
+def test_the_manual_names_no_version_of_the_image_or_the_wheel():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    assert [p.name for p in pages if re.search(r"nf[-_]cluster[:-]\d+\.", p.read_text())] == []

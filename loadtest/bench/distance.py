@@ -8,7 +8,6 @@ There is no TLS and no token, and the PCFs are stand-ins that answer at once.
 """
 
 import contextlib
-import itertools
 import json
 import statistics
 from collections.abc import Iterator, Mapping
@@ -28,15 +27,14 @@ from loadtest.bench.population import created, encoded, expect
 from loadtest.bench.production import ADVISED_REDIS
 from loadtest.bench.rig import SERVER_CORE, on_core
 from loadtest.bench.subscriber import Subscriber
-from loadtest.paths import APP_SESSIONS, BINDINGS, N5
+from loadtest.paths import BINDINGS
 from loadtest.processes import NfProcess
 from loadtest.relay import DelayingRelay
 from loadtest.rx import messages
 from loadtest.rx.peer import Peer
 from loadtest.stand_in import listening
 from loadtest.stores import Deployment, wait_until
-from nf.sbi import message
-from nf.sbi.routing import Api, Route
+from nf.admin.stand_ins.pcf import Pcf
 
 _ROUND_TRIP = 0.02
 # So long that the time of a request is almost all round trips.
@@ -73,7 +71,7 @@ def latencies(options: Options) -> list[Figure]:
     count = _samples(options)
     with background() as peers:
         pcf = peers.run(peers.enter(Peer(_PCF)).listen())
-        n5_port = urlsplit(peers.enter(listening(_n5_pcf()))).port
+        n5_port = urlsplit(peers.enter(listening(Pcf(lambda line: None).api))).port
         settings = {
             "NF_DIAMETER__ENABLED": "true",
             "NF_DIAMETER__ORIGIN_HOST": messages.BSF,
@@ -182,14 +180,3 @@ async def _first_aars(pcscf: Peer, numbers: range) -> float:
         if answer.result != 2001:
             raise RuntimeError(f"got {answer.result} in place of 2001")
     return statistics.median(times)
-
-
-def _n5_pcf() -> Api:
-    """A PCF that grants every application session at once."""
-    numbers = itertools.count(1)
-
-    async def create(request: message.Request) -> message.Response:
-        location = f"{request.api_root}{APP_SESSIONS}/{next(numbers)}"
-        return message.json_response(request.body, 201, location=location)
-
-    return Api("bench", N5, [Route("POST", "/app-sessions", "create", create)])

@@ -13,8 +13,7 @@ from typing import Any
 
 import aiohttp
 
-from nf.http.client import Client
-from nf.http.http2_client import ClientError
+from nf.http.client import Client, ClientError
 from nf.sbi.message import JSON, MERGE_PATCH
 
 _TIMEOUT = 15

@@ -169,7 +169,7 @@ def change_store(
     place = visit_store_url(redis, create=create, warn=print_warning)
     return _run(
         settings,
-        scratch_url() if missing and dry_run else place,
+        scratch_url(redis.program) if missing and dry_run else place,
         lambda services: work(services, _audit(services.store)),
         record_format=create and not dry_run,
         before_opening=note_if_new,

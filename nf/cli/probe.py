@@ -1,11 +1,7 @@
 """`nf probe`, which uses the running service as its peers would, and prints how each step went."""
 
-import asyncio
-import contextlib
-import signal
 from collections import Counter
-from collections.abc import Coroutine, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import click
 import uvloop
@@ -17,6 +13,7 @@ from nf.admin.probe.steps import Step
 from nf.base.errors import NotFoundError, UserError
 from nf.base.words import counted
 from nf.cli.options import FILE, json_option, with_settings
+from nf.cli.signals import until_signal
 from nf.cli.terminal.output import print_json, print_line
 from nf.cli.terminal.progress import working
 from nf.config import Settings
@@ -72,7 +69,7 @@ def probe(
 
     run = Probe(settings, access, show, seconds=seconds, skip_denied=skip_denied).run
     with working("Probing"):
-        is_whole = uvloop.run(_until_signal(run(given, replicas=replicas or not urls)))
+        is_whole = uvloop.run(until_signal(run(given, replicas=replicas or not urls)))
     counts = Counter(step.outcome for step in steps)
     if as_json:
         print_json({"ok": is_whole and not counts["failed"], "steps": steps})
@@ -97,15 +94,3 @@ def _seconds(text: str) -> float:
 def _line(step: Step) -> str:
     took = "" if step.outcome == "skipped" else f" ({step.milliseconds:.0f} ms)"
     return f"{_MARKS[step.outcome]:7}  {step.step:8}  {step.target}  {step.detail}{took}"
-
-
-async def _until_signal(work: Coroutine[Any, Any, None]) -> bool:
-    """Returns whether the work was completed. Only the first signal cancels it, so it cleans up."""
-    task = asyncio.create_task(work)
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        # Under nohup, a hang-up is to be ignored.
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-            task.get_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
-    with contextlib.suppress(asyncio.CancelledError):
-        await task
-    return not task.cancelled()

@@ -15,8 +15,6 @@ from nf.http.client_errors import ClientError, NotProcessedError
 from nf.http.liveness import Liveness
 from nf.sbi.message import Headers, Response
 
-__all__ = ["Answered", "ClientError", "Exchange", "Http2Channel"]
-
 _IDLE_SECONDS = 120.0
 _DEADLINE_STEP_SECONDS = 0.01
 _SETTINGS_FRAME = b"\x04"

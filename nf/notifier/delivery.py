@@ -14,13 +14,11 @@ from nf.notifier import metrics
 from nf.notifier.events import event_of
 from nf.notifier.guard import ForbiddenTargetError
 from nf.notifier.outbox import Claim, Health, PeerQueue, Waiting
-from nf.notifier.poster import Poster, is_downgrade
-from nf.notifier.producer import Delivery, Exchanged, Producer, Subscriber
+from nf.notifier.poster import Poster
+from nf.notifier.producer import Delivery, Producer, Subscriber
 from nf.notifier.settings import NotifierSettings
 from nf.notifier.window import Place, Window, Windows, peer_of
 from nf.sbi.message import Response
-
-__all__ = ["Deliverer", "Exchanged", "Poster", "is_downgrade", "retry_after"]
 
 log = logging.getLogger(__name__)
 

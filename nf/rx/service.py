@@ -16,8 +16,8 @@ from nf.diameter.peers import Peers
 from nf.diameter.settings import DiameterSettings, as_identity
 from nf.events.recorder import Recorder
 from nf.http.client import Client, ClientError, Credentials
-from nf.notifier.delivery import Poster
 from nf.notifier.guard import Guard
+from nf.notifier.poster import Poster
 from nf.ops.component import Component, running
 from nf.rx.api.callbacks import callback_api
 from nf.rx.api.requests import handler

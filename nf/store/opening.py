@@ -87,7 +87,7 @@ async def visit_store_url(
 
 
 @contextlib.asynccontextmanager
-async def scratch_url(program: str = "") -> AsyncIterator[str]:
+async def scratch_url(program: str) -> AsyncIterator[str]:
     """Gives the URL of an empty embedded store that leaves nothing behind."""
     with tempfile.TemporaryDirectory(prefix="nf-") as directory:
         settings = RedisSettings(data_dir=directory, program=program)

@@ -2,6 +2,7 @@ import copy
 import re
 import shutil
 
+import pytest
 import yaml
 
 from nf.admin.health.findings import Finding, Kind
@@ -27,6 +28,7 @@ def test_each_alert_fires_when_it_should_and_not_before(tmp_path):
     assert fired == {rule["alert"] for rule in RULES}
 
 
+@pytest.mark.slow
 def test_the_charts_copy_of_the_rules_is_valid(tmp_path):
     require("promtool")
     (file := tmp_path / "rules.yaml").write_text(

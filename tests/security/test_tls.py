@@ -9,8 +9,7 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from nf.base.errors import UserError
-from nf.http.client import Client
-from nf.http.http2_client import ClientError
+from nf.http.client import Client, ClientError
 from nf.security.tls import Certificates, TlsSettings
 from tests.support.bindings import BINDINGS, binding
 from tests.support.keys import SAVINGS, Authority, ec_key, private_pem

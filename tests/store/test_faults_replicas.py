@@ -19,8 +19,9 @@ from loadtest.paths import POLICIES
 from loadtest.relay import Relay
 from loadtest.stores import Deployment
 from nf.http.client import Client
-from nf.notifier.delivery import Deliverer, Poster
+from nf.notifier.delivery import Deliverer
 from nf.notifier.guard import Guard
+from nf.notifier.poster import Poster
 from nf.notifier.settings import NotifierSettings
 from nf.store.commands import Script
 from nf.store.errors import NotReplicatedError, StoreError

@@ -3,28 +3,16 @@
 The probe has a name of its own, so the node takes it for no peer that it knows.
 """
 
-import asyncio
 import contextlib
-import itertools
-from ipaddress import ip_address
 
+from nf.admin.probe.conversation import Conversation, HungUpError
 from nf.admin.probe.dialling import Stream
 from nf.admin.probe.steps import FailedError, SkippedError
 from nf.base.hosts import HostList
 from nf.diameter import codes
-from nf.diameter.message import HEADER_LENGTH, DiameterError, Message, avp, framed_length, identity
-from nf.diameter.node import Node
+from nf.diameter.message import identity
 from nf.diameter.settings import DiameterSettings
 from nf.rx.procedures.operator.peers import PROBE_PREFIX
-from nf.rx.rules.avps import GROUPED, RX
-
-# The cause that keeps a node from trying to connect to us again.
-_DO_NOT_WANT_TO_TALK_TO_YOU = 2
-_MAX_MESSAGE_BYTES = 1 << 20
-
-
-class HungUpError(FailedError):
-    """The node has closed the connection in place of an answer."""
 
 
 def own_name(settings: DiameterSettings) -> str:
@@ -44,26 +32,18 @@ class Greeting:
         """The node's Origin-Host, once it has answered."""
         self._stream = stream
         self._settings = settings
-        self._node = Node(
-            self.name.encode(), self.name.removeprefix(PROBE_PREFIX).encode(), RX, GROUPED
-        )
-        self._address = ip_address(stream.writer.get_extra_info("sockname")[0])
-        self._hop_ids = itertools.count(1)
+        self._conversation = Conversation(stream, self.name)
 
     async def exchange(self) -> int:
         """Holds the conversation, and closes the connection. Returns the result of the CEA."""
-        node = self._node
+        conversation, node = self._conversation, self._conversation.node
         with contextlib.closing(self._stream.writer):
-            answer = await self._ask("CER", node.capabilities_request(self._address))
+            answer = await conversation.greet()
             self.peer = identity(answer.first(codes.ORIGIN_HOST))
             if answer.result != codes.SUCCESS:
                 return answer.result
-            watchdog = await self._ask("DWR", node.watchdog_request())
-            cause = avp(codes.DISCONNECT_CAUSE, _DO_NOT_WANT_TO_TALK_TO_YOU)
-            leaving = Message(node.disconnect_request()).rewritten([codes.DISCONNECT_CAUSE], cause)
-            # Many nodes hang up as soon as they are asked to disconnect.
-            with contextlib.suppress(HungUpError):
-                await self._ask("DPR", leaving)
+            watchdog = await conversation.ask("DWR", node.watchdog_request())
+            await conversation.leave()
         node.check_capabilities(answer)
         if watchdog.result != codes.SUCCESS:
             raise FailedError(f"the answer to the DWR has the result {watchdog.result}")
@@ -74,7 +54,7 @@ class Greeting:
 
         `expected` is the identity that the node must have, or empty if any will do.
         """
-        allow, address = HostList(self._settings.allow), self._address
+        allow, address = HostList(self._settings.allow), self._conversation.address
         try:
             result = await self.exchange()
         except HungUpError as error:
@@ -97,24 +77,3 @@ class Greeting:
         if result != codes.SUCCESS:
             raise FailedError(f"{peer} answers the CER with the result {result}")
         return f"{peer} answers CER, DWR and DPR"
-
-    async def _ask(self, name: str, request: bytes) -> Message:
-        hop, send = next(self._hop_ids).to_bytes(4), self._stream.send
-        try:
-            send(request[:12] + hop + request[16:])
-            while (message := await self._read()).flags & codes.REQUEST:
-                if message.command == codes.DEVICE_WATCHDOG:
-                    answer = self._node.answer(message, codes.SUCCESS).data
-                    send(answer[:12] + message.hop_by_hop + answer[16:])
-        except (asyncio.IncompleteReadError, OSError):
-            raise HungUpError(f"the connection was closed with the {name} unanswered") from None
-        except DiameterError as error:
-            raise FailedError(f"the answer to the {name} is not Diameter: {error}") from None
-        if message.flaw or message.hop_by_hop != hop:
-            raise FailedError(f"the answer to the {name} is malformed")
-        return message
-
-    async def _read(self) -> Message:
-        header = await self._stream.reader.readexactly(HEADER_LENGTH)
-        rest = framed_length(header, 0, _MAX_MESSAGE_BYTES) - HEADER_LENGTH
-        return Message(header + await self._stream.reader.readexactly(rest), GROUPED)

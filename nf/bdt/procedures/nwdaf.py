@@ -17,8 +17,7 @@ from nf.bdt.rules.policy import next_second
 from nf.bdt.settings import BdtSettings
 from nf.bdt.store.conditions import ConditionsStore, retrying
 from nf.bdt.store.nwdaf import NwdafStore
-from nf.http.client import Client, Credentials
-from nf.http.http2_client import ClientError
+from nf.http.client import Client, ClientError, Credentials
 from nf.sbi.body import decode
 from nf.sbi.message import JSON_HEADERS, Response
 from nf.sbi.problem import Problem

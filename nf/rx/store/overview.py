@@ -10,13 +10,13 @@ from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.keys import APP_SESSIONS, OF_UE, name_for
 from nf.rx.store.lists import Between
 from nf.rx.store.routes import read_routes
+from nf.rx.store.ue_lists import MOST_LISTED
 from nf.store.client import Store
 
 BATCH = 500
 MOST_DELETIONS = 5000
 """How many of the waiting deletions are read to find their PCFs."""
 _SAMPLED = 4
-_FULL_UE_LIST = 32
 
 
 class Tally(NamedTuple):
@@ -59,4 +59,4 @@ async def waiting_deletions(store: Store) -> tuple[dict[bytes, Tally], bool]:
 async def any_ue_list_is_full(store: Store, ue_names: Iterable[str]) -> bool:
     """Whether one of these UEs may have more sessions than `routes_of` gives."""
     sizes = [store.read("LLEN", OF_UE + name_for(name.encode())) for name in ue_names]
-    return any(size >= _FULL_UE_LIST for size in await asyncio.gather(*sizes))
+    return any(size >= MOST_LISTED for size in await asyncio.gather(*sizes))

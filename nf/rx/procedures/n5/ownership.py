@@ -25,8 +25,7 @@ from nf.base.clock import time
 from nf.base.tasks import spawn
 from nf.bsf.lookup import BindingLookup
 from nf.http.client import ClientError, Credentials, NewConnectionError, NotConnectedError
-from nf.notifier.delivery import Exchanged
-from nf.notifier.producer import Delivery
+from nf.notifier.producer import Delivery, Exchanged
 from nf.rx.model import AppSession, Proof, origin_of
 from nf.rx.procedures.n5.pcfs import Pcfs
 from nf.rx.rules import avps

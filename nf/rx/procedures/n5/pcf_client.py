@@ -15,9 +15,9 @@ from nf.bsf.lookup import BindingLookup
 from nf.diameter import codes
 from nf.diameter.message import DiameterError, UnansweredError
 from nf.http.client import ClientError, Credentials, NotConnectedError
-from nf.notifier.delivery import Exchanged, is_downgrade
 from nf.notifier.guard import ForbiddenTargetError, Guard
-from nf.notifier.producer import Delivery
+from nf.notifier.poster import is_downgrade
+from nf.notifier.producer import Delivery, Exchanged
 from nf.rx.model import AppSession, Json, Proof
 from nf.rx.procedures.n5.ownership import Ownership
 from nf.rx.procedures.n5.pcfs import Pcfs

@@ -13,8 +13,8 @@ from nf.diameter.load import ORDINARY, Load
 from nf.diameter.message import DiameterError, Message
 from nf.diameter.settings import DiameterSettings
 from nf.http.client import ClientError, NewConnectionError
-from nf.notifier.delivery import Exchanged, Poster
-from nf.notifier.producer import Delivery
+from nf.notifier.poster import Poster
+from nf.notifier.producer import Delivery, Exchanged
 from nf.rx.model import N5Health, origin_of
 from nf.rx.rules.priority import rank
 from nf.rx.store.peers import REMEMBERED_SECONDS
