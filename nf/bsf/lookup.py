@@ -30,8 +30,6 @@ __all__ = [
     "UeQuery",
 ]
 
-_LONGEST_IDENTITY = 512
-
 
 class UeQuery(msgspec.Struct, gc=False):
     """All that a request says about a UE. It has an address, a SUPI or a GPSI.
@@ -66,12 +64,6 @@ class UeQuery(msgspec.Struct, gc=False):
         if ipv4:
             return Query("ipv4", (ipv4,), filters)
         return Query("identity", tuple(identities(self.supi, self.gpsi)), filters)
-
-    def named(self) -> Ue:
-        """The UE as this question names it."""
-        query = self.as_discovery()
-        asked = [] if query.kind == "identity" else list(map(terms.written, query.terms))
-        return Ue(self.supi[:_LONGEST_IDENTITY], self.gpsi[:_LONGEST_IDENTITY], asked)
 
     def address_in(self, binding: PcfBinding) -> IPv4Address | IPv6Address | None:
         """The UE's address to send to this binding's PCF.

@@ -1,6 +1,5 @@
 """`nf rx`, which lists and ends the Rx sessions of calls and IMS registrations."""
 
-import functools
 import sys
 from collections.abc import Sequence
 
@@ -12,11 +11,11 @@ from nf.base.paging import Page
 from nf.base.words import counted, duration
 from nf.cli.bindings import criteria_from, criterion_option
 from nf.cli.options import (
-    Command,
     change_store,
     dry_run_option,
     json_option,
     limit_option,
+    together,
     with_settings,
     with_store,
 )
@@ -29,7 +28,7 @@ from nf.rx.procedures.operator.ending import NO_WORKER, Ended
 from nf.rx.procedures.status import RxSession
 from nf.services import Services
 
-_FILTERS = (
+_filter_options = together(
     criterion_option("--address", help="An IPv4, IPv6 or MAC address of the UE."),
     criterion_option("--supi", help="With or without imsi-."),
     criterion_option("--gpsi", help="With or without msisdn-."),
@@ -37,10 +36,6 @@ _FILTERS = (
     criterion_option("--pcf", help="The PCF's identity, or the URL, host:port or host of its N5."),
     criterion_option("--session", help="A Session-Id."),
 )
-
-
-def _filter_options(command: Command) -> Command:
-    return functools.reduce(lambda result, option: option(result), reversed(_FILTERS), command)
 
 
 @click.group(commands=[call, pcf])
@@ -61,6 +56,12 @@ def list_sessions(settings: Settings, limit: int, as_json: bool, **given: str | 
 
     A peer may also be named by the address of its Diameter connection. A name that fits no peer
     gives exit status 1, and one that fits several gives 2.
+
+    \b
+    The states:
+      routed, translated  It lives, at a PCF with Diameter or with N5
+      aborted             Its PCF has ended it
+      ending              A peer must still be told; "owed" in JSON says which
     """
     filters = _filters(given)
 
@@ -90,7 +91,8 @@ def list_sessions(settings: Settings, limit: int, as_json: bool, **given: str | 
 def end(settings: Settings, dry_run: bool, yes: bool, as_json: bool, **given: str | None) -> None:
     """End the Rx sessions that match every option given, but for those opened meanwhile.
 
-    Each P-CSCF gets an ASR, which ends the call, and each PCF an STR or a deletion.
+    Each P-CSCF gets an ASR, which ends the call, and each PCF an STR or a deletion. If the store
+    fails midway, the command says how many sessions it has ended, and can be run again.
     """
     if not (filters := _filters(given)).given:
         raise UserError("give --address, --supi, --gpsi, --pcscf, --pcf or --session")

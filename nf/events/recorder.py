@@ -48,8 +48,8 @@ class Recorder:
         self.stored = EventStore(store, settings)
         self.listener: Callable[[Event], None] | None = None
         """The live trace, while there is one. Only it wants the requests that simply succeed."""
-        self.keeps = settings.enabled or to_log is not None
-        self.wants_events = self.keeps
+        self._keeps = settings.enabled or to_log is not None
+        self.wants_events = self._keeps
         """Whether the history, the log or a trace takes events. If not, nobody need make one."""
         self._to_log = to_log
         self._backlogs = {
@@ -62,7 +62,7 @@ class Recorder:
 
     def listen(self, listener: Callable[[Event], None] | None) -> None:
         """Sets or removes the listener. It must return at once, and raise nothing."""
-        self.listener, self.wants_events = listener, self.keeps or listener is not None
+        self.listener, self.wants_events = listener, self._keeps or listener is not None
 
     def write(self, event: Event, now: float = 0) -> None:
         """Dates an event, and takes it. `now` spares a look at the monotonic clock.

@@ -137,8 +137,7 @@ class Dispatcher:
             response = self._error_headers.add(response, request)
         respond(key, response)
         if (recording := self._recording) and (
-            recording.recorder.listener
-            or ((request.event is not None or response.status >= 400) and recording.recorder.keeps)
+            request.event is not None or response.status >= 400 or recording.recorder.listener
         ):
             recording.answered(request, response, endpoint, started)
 

@@ -25,6 +25,8 @@ class Recording:
         self, request: Request, response: Response, endpoint: Endpoint | None, started: float
     ) -> None:
         """`endpoint` is None if no route has the request's path and method."""
+        if not self.recorder.wants_events:
+            return
         event, headers, now = request.event, request.headers, monotonic()
         if endpoint and event is not None and event.binding and response.status < 400:
             event.operation = endpoint.name

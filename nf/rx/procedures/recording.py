@@ -10,7 +10,7 @@ from nf.events.recorder import Recorder
 from nf.rx.procedures.counting import count_attempt
 from nf.rx.rules.calls import is_attempt
 from nf.rx.rules.forwarding import af_of
-from nf.rx.rules.ue import ue_query
+from nf.rx.rules.ue import ue_of, ue_query
 
 _OPERATIONS = {command: f"rx.{name}" for command, name in COMMANDS.items()}
 _OPERATIONS[codes.CAPABILITIES_EXCHANGE] = "rx.CER"
@@ -28,7 +28,7 @@ def record(
         _explain(event, answer)
     if request.command == codes.AA and is_attempt(request, event):
         count_attempt(event, af_of(request, peer))
-    if not (recorder.keeps or recorder.listener):
+    if not recorder.wants_events:
         return
     now = monotonic()
     event.kind, event.result, event.seconds = "diameter", result, now - started
@@ -38,7 +38,7 @@ def record(
     event.answerer = answer.first(codes.ORIGIN_HOST)[:_LONGEST_HOST]
     if event.ue is None:
         try:
-            event.ue = query.named() if (query := ue_query(request)) else None
+            event.ue = ue_of(query) if (query := ue_query(request)) else None
         except DiameterError:
             event.ue = None
     recorder.write(event, now)

@@ -17,6 +17,7 @@ _NAMING = (
     avps.IP_DOMAIN_ID,
 )
 _BLANK = blake2b(digest_size=8)
+_MOST_DIGITS = 500
 
 
 def ue_query(request: Avps) -> UeQuery | None:
@@ -107,7 +108,7 @@ def _identities(request: Avps) -> tuple[str, str]:
     supi = gpsi = ""
     for value in request.all(avps.SUBSCRIPTION_ID):
         group = Avps(value)
-        data = (group.get(avps.SUBSCRIPTION_ID_DATA) or b"").removeprefix(b"+")
+        data = (group.get(avps.SUBSCRIPTION_ID_DATA) or b"").removeprefix(b"+")[:_MOST_DIGITS]
         if data.isdigit():
             kind = group.integer(avps.SUBSCRIPTION_ID_TYPE)
             if kind == END_USER_IMSI:
