@@ -15,9 +15,10 @@ DOCS = Path(__file__).parents[2] / "docs"
 SETTINGS = """# Settings
 
 A flag outranks the environment, which outranks the TOML file named by `--config` or `NF_CONFIG`.
-[Choosing the store](operating.md#choosing-the-store) has the rules for `redis.url` and `redis.data_dir`.
-An unknown key or a bad value stops start-up with a message that names it. The file may be as large
-as 128 MiB, which holds the largest BDT plan. A setting that is marked as reloadable
+[Choosing the store](operating.md#choosing-the-store) has the rules for `redis.url` and
+`redis.data_dir`. An unknown key or a bad value stops start-up with a message that names it.
+The file may be as large as 128 MiB, which holds the largest BDT plan.
+A setting that is marked as reloadable
 [changes without a restart](../guides/production.md#changing-the-settings).
 
 ```toml
