@@ -13,10 +13,11 @@ _UPDATE = avps.UPDATE_REQUEST.to_bytes(4)
 
 def has_media(request: Message) -> bool:
     """Whether an AAR describes a medium other than the UE's SIP signalling (TS 29.214 4.4.5)."""
-    for component in request.all(avps.MEDIA_COMPONENT_DESCRIPTION):
-        if not _SIGNALLING.search(component):
-            return True
-    return False
+    if not (first := request.places.get(avps.MEDIA_COMPONENT_DESCRIPTION)):
+        return False
+    if not _SIGNALLING.search(request.data, first[1], first[2]):
+        return True
+    return not all(map(_SIGNALLING.search, request.all(avps.MEDIA_COMPONENT_DESCRIPTION)))
 
 
 def is_attempt(request: Message, event: Event) -> bool:

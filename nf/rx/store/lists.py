@@ -17,15 +17,13 @@ from nf.rx.store.keys import CALLS, LIST, LISTS, NAME_LENGTH, name_for
 from nf.store.client import Store
 from nf.store.commands import form
 from nf.store.patterns.hashes import pages
+from nf.store.patterns.members import MemberChanges
 from nf.store.servers.pipeline import Reply
 
 _REGISTER_SECONDS = 5
 _EMPTY_SECONDS = 3600
 _MOST_REMEMBERED = 4096
 _ADD = form("ZADD", len(LIST) + NAME_LENGTH, 14, NAME_LENGTH)
-_REMOVE = form("ZREM", len(LIST) + NAME_LENGTH, NAME_LENGTH)
-_ADD_CALL = form("ZADD", len(CALLS) + NAME_LENGTH, b"0", NAME_LENGTH)
-_REMOVE_CALL = form("ZREM", len(CALLS) + NAME_LENGTH, NAME_LENGTH)
 
 
 class Between(NamedTuple):
@@ -44,11 +42,12 @@ class Between(NamedTuple):
 
     @property
     def calls_key(self) -> bytes:
-        return _calls_beside(self.key)
+        return CALLS + name_for(self.member)
 
 
-def _calls_beside(key: bytes) -> bytes:
-    return CALLS + key[-NAME_LENGTH:]
+_Known = tuple[bytes, bytes, float]
+"""A list's key, the key of its calls, and when it is next to be named in the list of lists."""
+_UNKNOWN: _Known = b"", b"", 0
 
 
 class SessionLists:
@@ -56,32 +55,36 @@ class SessionLists:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._known: dict[tuple[bytes, bytes], tuple[bytes, float]] = {}
-        """The key of each list in use, and when it is next to be named in the list of lists."""
+        self._members = MemberChanges(store)
+        self._known: dict[tuple[bytes, bytes], _Known] = {}
 
     def post(self, af: bytes, pcf: bytes, name: bytes, due: float, is_call: bool) -> None:
         """Lists a session, or changes its time. Nobody waits for this."""
-        key, register_at = self._known.get((af, pcf)) or (b"", 0)
+        key, calls, register_at = self._known.get((af, pcf), _UNKNOWN)
         if monotonic() > register_at:
-            key = self._remember(between := Between(af, pcf))
+            key, calls, _ = self._remember(between := Between(af, pcf))
             self._store.post([("ZADD", LISTS, int(time()), between.member)])
+        # This is not gathered, so that it goes in the same batch as a new route.
         self._store.post([(_ADD % (key, b"%014d" % (due * 1000), name), key)])
+        self._members.cancel(key, name)
         if is_call:
-            self._store.post([(_ADD_CALL % (calls := _calls_beside(key), name), calls)])
+            self._members.change(calls, name, True)
 
     def drop(self, af: bytes, pcf: bytes, name: bytes, is_call: bool = False) -> None:
         """Takes a session off a list. Nobody waits for this."""
-        known = self._known.get((af, pcf))
-        key = known[0] if known else Between(af, pcf).key
-        self._store.post([(_REMOVE % (key, name), key)])
+        key, calls, _ = self._known.get((af, pcf), _UNKNOWN)
+        if not key:
+            key, calls = (between := Between(af, pcf)).key, between.calls_key
+        self._members.change(key, name, False)
         if is_call:
-            self._store.post([(_REMOVE_CALL % (calls := _calls_beside(key), name), calls)])
+            self._members.change(calls, name, False)
 
     async def add(self, between: Between, name: bytes, due: float, *, keep: bool = False) -> None:
         """Lists a session, even in a full store. With `keep`, a listed session keeps its time."""
         write = self._store.write_even_if_full
-        if is_new := monotonic() > self._known.get(between, (b"", 0))[1]:
+        if is_new := monotonic() > self._known.get(between, _UNKNOWN)[2]:
             await write("ZADD", LISTS, int(time()), between.member)
+        self._members.cancel(between.key, name)
         await write("ZADD", between.key, *["NX"] * keep, int(due * 1000), name)
         # These come last, so that a shard without a replica keeps no session off its list.
         await self._store.confirm(between.key)
@@ -103,7 +106,7 @@ class SessionLists:
 
     def remove(self, between: Between, name: bytes) -> Reply:
         if all(between):
-            self._store.post([("ZREM", between.calls_key, name)])
+            self._members.change(between.calls_key, name, False)
         return self._store.write("ZREM", between.key, name)
 
     def remove_call(self, between: Between, name: bytes) -> Reply:
@@ -145,8 +148,8 @@ class SessionLists:
                 await self._store.write_even_if_full("ZADD", LISTS, int(time()), between.member)
         await self._store.write("ZREMRANGEBYSCORE", LISTS, "-inf", int(time()) - _EMPTY_SECONDS)
 
-    def _remember(self, between: Between) -> bytes:
+    def _remember(self, between: Between) -> _Known:
         if len(self._known) >= _MOST_REMEMBERED:
             self._known.clear()
-        self._known[between] = between.key, monotonic() + _REGISTER_SECONDS
-        return between.key
+        self._known[between] = between.key, between.calls_key, monotonic() + _REGISTER_SECONDS
+        return self._known[between]
