@@ -116,7 +116,12 @@ class BdtSettings(SettingsSection, frozen=True):
         tuple[AspSettings, ...], about("The DNN and S-NSSAI of each application service provider.")
     ] = ()
     horizon_days: Annotated[
-        int, about("How many days ahead a desired window may end.", ge=1, le=MAX_HORIZON_DAYS)
+        int,
+        about(
+            f"How many days ahead a desired window may end; at most {MAX_HORIZON_DAYS}.",
+            ge=1,
+            le=MAX_HORIZON_DAYS,
+        ),
     ] = 90
     retention: Annotated[
         float,

@@ -17,5 +17,14 @@ class PfdSettings(SettingsSection, frozen=True):
     append_notify: Annotated[
         bool, about("Post notifications to `{notifyUri}/notify` rather than to `notifyUri`.")
     ] = False
-    max_applications: Annotated[int, about("Most applications held.", ge=1)] = 50_000
-    max_subscriptions: Annotated[int, about("Most subscriptions held.", ge=1)] = 10_000
+    max_applications: Annotated[
+        int,
+        about(
+            "Most applications held, or in one file. A store that already has more keeps them,"
+            " and takes a file with as many.",
+            ge=1,
+        ),
+    ] = 50_000
+    max_subscriptions: Annotated[int, about("Most subscriptions held; more get 403.", ge=1)] = (
+        10_000
+    )
