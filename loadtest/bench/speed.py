@@ -1,4 +1,8 @@
-"""The BSF's rates and latencies, against a plain handler and, if given, a peer."""
+"""The BSF's rates and latencies, against a plain handler and, if given, a peer.
+
+h2load sends the discoveries, over 128 connections if they use HTTP/1.1. Our own `driver` sends the
+writes, and measures the latencies. Its paced load is half of what the slower server has reached.
+"""
 
 import contextlib
 from collections.abc import Callable

@@ -6,7 +6,8 @@ subscribers follow them. Each resource is read before and after every change, an
 
 A resource whose write got 503 or no answer may be in either state. It is not changed again, since
 that write may still take effect for a minute. During a restore, a resource must be as it was before
-or as the backup has it. Without `wait_replicas`, the harness finds lost writes, as it should.
+or as the backup has it. Without `wait_replicas`, Redis also lacks `min-replicas-to-write`, and the
+harness finds lost writes, as it should.
 
 `voice` adds calls, `steady` the peers that never retry, and `sites` three distant sites. The tests
 in `tests/loadtest` plant the damage for each finding, and see it found.
