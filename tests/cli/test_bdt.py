@@ -74,7 +74,7 @@ def during(start, stop):
 
 
 async def test_policies_are_listed_and_shown(node, bdt):
-    booked = (await book(node.http, wish(aspId="maps\x1b[2J"), 2)).rpartition("/")[2]
+    booked = id_of(await book(node.http, wish(aspId="maps\x1b[2J"), 2))
     _, offered = await create(node.http, wish(12, 15))
     _, first, second = (line.split() for line in (await bdt("list")).splitlines())
     assert first[:5] == [booked, r"maps\x1b[2J", "default", "booked", hours(9, 10)["startTime"]]

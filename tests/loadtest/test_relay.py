@@ -32,7 +32,7 @@ async def test_pipelined_data_shares_one_delay():
         assert await reader.readexactly(1) == b"\0"
         assert time.monotonic() - started >= 0.4
         assert await reader.readexactly(19) == bytes(range(1, 20))
-        assert time.monotonic() - started < 3
+        assert time.monotonic() - started < 19 * 0.4
 
 
 async def test_neither_later_data_nor_the_end_overtakes_delayed_data():

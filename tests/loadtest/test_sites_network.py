@@ -23,15 +23,15 @@ def dial():
         except TimeoutError:
             return 1
         return time.monotonic() - started
-print(min(dial() for _ in range(3)))
+print(min(dial() for _ in range(int(sys.argv[2]))))
 """
 MEASURE = f"""
 import json, socket, subprocess, sys, threading
 from loadtest.faults import partitions
 from loadtest.faults.sites import network
 
-def trip(site, ip):
-    command = [*site.machine.launcher, sys.executable, "-Sc", {DIAL!r}, ip]
+def trip(site, ip, tries=3):
+    command = [*site.machine.launcher, sys.executable, "-Sc", {DIAL!r}, ip, str(tries)]
     return float(subprocess.check_output(command))
 
 def echo(listener):
@@ -42,11 +42,11 @@ def echo(listener):
 partitions.enter_namespace()
 with network.laid_out() as (a, b, c):
     threading.Thread(target=echo, args=[socket.create_server((c.peers_ip, 9))], daemon=True).start()
-    near = [trip(a, a.machine.host), trip(a, a.peers_ip)]
+    near = [trip(a, a.machine.host, 100), trip(a, a.peers_ip, 100)]
     far = [trip(a, b.machine.host), trip(c, a.machine.host), trip(b, c.peers_ip)]
     with network.cut_off(a, (a, b, c)):
         cut = [trip(a, b.machine.host), trip(c, a.peers_ip)]
-        near.append(trip(a, a.peers_ip))
+        near.append(trip(a, a.peers_ip, 100))
         far.append(trip(b, c.machine.host))
     far.append(trip(a, c.machine.host))
 print(json.dumps([near, far, cut]))

@@ -18,14 +18,9 @@ from loadtest.faults.voice.n5_pcfs import Open5gsPcf
 from loadtest.faults.voice.pcscf import Pcscf
 from loadtest.rx import messages
 from nf.http.client import Client
+from tests.support.node import eventually
 
 SESSIONS = "/npcf-policyauthorization/v1/app-sessions"
-
-
-async def until(condition):
-    async with asyncio.timeout(10):
-        while not condition():
-            await asyncio.sleep(0.01)
 
 
 def kinds(judge, calls, pcf):
@@ -44,12 +39,12 @@ class Direct:
         return kinds(self.judge, self.calls, self.pcf)
 
     async def call(self, *, attached=True):
-        await until(lambda: self.pcscf.links)
+        await eventually(lambda: self.pcscf.links)
         self.calls.append(call := Call(len(self.calls), self.pcscf.name, self.pcf.name))
         if attached:
             self.pcf.attach(call)
         self.pcscf.set_up(call)
-        await until(lambda: not call.busy)
+        await eventually(lambda: not call.busy)
         return call
 
 
@@ -66,7 +61,7 @@ async def test_sound_calls_have_no_finding(direct):
     direct.pcscf.modify(changed)
     direct.pcscf.hang_up(ended)
     await direct.pcf.abort(aborted.session_id, aborted)
-    await until(lambda: len(direct.pcf.sessions) == 1 and not direct.pcscf.awaited)
+    await eventually(lambda: len(direct.pcf.sessions) == 1 and not direct.pcscf.awaited)
     assert (changed.state, direct.kinds) == ("live", [])
 
 
@@ -88,7 +83,7 @@ async def test_an_asr_or_an_str_without_a_reason_cuts_a_call(direct):
     first, second = await direct.call(), await direct.call()
     direct.pcf.links[0].write(messages.in_session(messages.ASR, first.session_id))
     direct.pcscf.links[0].write(messages.termination(second.session_id))
-    await until(lambda: not direct.pcf.sessions)
+    await eventually(lambda: not direct.pcf.sessions)
     assert direct.kinds == ["cut", "cut", "bearerless"]
 
 
@@ -141,7 +136,7 @@ class OverN5:
         answers = []
         self.pcf._soon = answers.append
         creation = asyncio.create_task(self.call())
-        await until(lambda: answers)
+        await eventually(lambda: answers)
         yield
         answers[0]()
         creation.cancel()
@@ -186,7 +181,7 @@ async def test_a_closed_connection_is_excused_only_by_a_kill(n5, killed, found):
         n5.judge.kills.append(Period(monotonic()))
     async with n5.creating():
         await n5.http.close()
-        await until(lambda: n5.pcf.sockets[0].dropped_at)
+        await eventually(lambda: n5.pcf.sockets[0].dropped_at)
     assert (len(n5.pcf.sessions), n5.kinds) == (1, found)
 
 
@@ -194,5 +189,5 @@ async def test_a_kill_does_not_excuse_a_session_whose_aar_was_answered(n5):
     n5.judge.kills.append(Period(monotonic()))
     (await n5.call()).state = "over"
     await n5.http.close()
-    await until(lambda: n5.pcf.sockets[0].dropped_at)
+    await eventually(lambda: n5.pcf.sockets[0].dropped_at)
     assert n5.kinds == ["orphan"]
