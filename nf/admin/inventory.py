@@ -28,7 +28,7 @@ _NAMES = {
     "pfdSubscriptions": ("PFD subscription", "PFD subscriptions"),
     "bdtPolicies": ("BDT policy", "BDT policies"),
     "bdtDegradations": ("BDT degradation", "BDT degradations"),
-    "rxSessions": ("Rx session", "Rx sessions"),
+    "rxSessions": ("Rx session (live or lately ended)", "Rx sessions (live or lately ended)"),
 }
 LABELS = {name: several for name, (_, several) in _NAMES.items()}
 

@@ -134,7 +134,7 @@ def _print_state(report: StatusReport) -> None:
 def _peer_row(peer: RxPeer) -> tuple[object, ...]:
     is_counted = peer.role in ("pcscf", "pcf")
     notes = (
-        "drained" if peer.drained and peer.role == "pcf" else "",
+        "no session: drained" if peer.drained and peer.role == "pcf" else "",
         f"owed for {duration(peer.owed_seconds)}" if peer.owed else "",
         f"via {' '.join(peer.via)}" if peer.via else "",
     )

@@ -17,15 +17,15 @@ def event_of(
     event = Event(ue=delivery.ue, session_name=delivery.session_name, kind="notification")
     event.operation = "rx.delete_at_pcf" if service == "rx" else f"{service}.notify"
     event.peer, event.is_ours = urlsplit(delivery.uri).netloc.rpartition("@")[2], True
-    event.detail = f"subscription {subscription}"
+    details = [] if service == "rx" else [f"subscription {subscription}"]
     if isinstance(reply, ClientError):
         is_unsent = isinstance(reply, (NotConnectedError, ForbiddenTargetError))
         event.reason = Failure.PEER_UNREACHABLE if is_unsent else Failure.PEER_SILENT
-        event.detail += f": {reply}"
+        details.append(str(reply))
     else:
         event.result = reply.status
         if not delivery.done_after(reply.status):
             event.reason = Failure.PEER_REFUSED
-            event.detail += f": {refusal_in(reply)}"
-    event.failed = bool(event.reason)
+            details.append(refusal_in(reply))
+    event.failed, event.detail = bool(event.reason), ": ".join(details)
     return event

@@ -13,6 +13,7 @@ from nf.store.files import disk
 from nf.store.servers import health
 from nf.store.servers.abilities import UnfitStoreError, find_lacks
 from nf.store.servers.url import Address, format_address
+from nf.store.usability import RESTORING
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +71,9 @@ class StoreMonitor:
 
     async def _check(self) -> str:
         before, self._outage = self._outage, await self._find_outage()
-        if self._outage and not before:
+        if self._outage == RESTORING != before:
+            log.warning(RESTORING)
+        elif self._outage not in ("", RESTORING) and before in (None, "", RESTORING):
             log.error(_UNREACHABLE, extra={"reason": self._outage})
         elif before and not self._outage:
             log.info("the store is reachable")

@@ -111,6 +111,31 @@ async def test_a_session_that_the_pcf_creates_too_late_is_neither_doubled_nor_lo
     assert len(pcf.requests) == len(pcf.sessions) == 1
 
 
+@pytest.mark.slow
+async def test_of_the_sessions_created_too_late_only_one_that_is_taken_on_stays_live(
+    core, pcf, store
+):
+    node = await core.replica(n5=True, timeout=1)
+    await pcf.bind(node.http)
+    pcscf, release = await core.pcscf(node), asyncio.Event()
+
+    async def late(request):
+        await release.wait()
+
+    pcf.interfere, kept, failed = late, aar("kept", UE, voice()), aar("failed", UE, voice())
+    answers = await asyncio.gather(pcscf.ask(kept), pcscf.ask(failed))
+    assert [each.result for each in answers] == [3002, 3002]
+    release.set()
+    assert (await pcscf.ask(again(kept))).result == 2001
+
+    async def has_ended():
+        return (await read_route(store, name_for(b"failed"))).ended
+
+    await eventually(has_ended)
+    await eventually(lambda: len(pcf.sessions) == 1)
+    assert (await read_route(store, name_for(b"kept"))).is_live
+
+
 async def test_a_session_that_the_pcf_creates_after_we_have_given_up_is_deleted(
     core, pcf, store, monkeypatch
 ):

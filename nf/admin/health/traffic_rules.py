@@ -59,6 +59,8 @@ class _Trouble:
     bad: int
     total: int
     commonest: Answer
+    is_mixed: bool
+    """Whether the commonest answer makes up no more than half of the bad ones."""
     since: float
     idle: float
     """For how many seconds no request of the group has come."""
@@ -159,7 +161,8 @@ def _trouble(
     if now - last_bad >= patience:
         return None
     commonest, idle = max(sorted(bad), key=bad.__getitem__), now - series[-1].tick.end
-    return _Trouble(count, size, commonest, _onset(series, share), idle, patience)
+    is_mixed = bad[commonest] <= count / 2
+    return _Trouble(count, size, commonest, is_mixed, _onset(series, share), idle, patience)
 
 
 def _onset(series: list[_Requests], share: float) -> float:
@@ -204,9 +207,10 @@ def _finding(service: str, operation: str, trouble: _Trouble) -> Finding:
     share = _NEARLY_ALL if answer.result == _NO_BINDING else _MOST
     is_critical = costs_service and trouble.bad > share * trouble.total
     severity: Severity = "critical" if is_critical else "warning"
+    how = "for several reasons, such as" if trouble.is_mixed else "mostly with"
     what = (
         f"{'most' if trouble.is_most else 'some'} {group} {verb}: {trouble.bad:,} of the latest"
-        f" {trouble.total:,}, mostly with {answer.result}{f' ({meaning})' if meaning else ''}"
+        f" {trouble.total:,}, {how} {answer.result}{f' ({meaning})' if meaning else ''}"
     )
     action = f"{action}; {_SEE_HISTORY}" if action else _SEE_HISTORY
     if is_past:

@@ -81,6 +81,11 @@ def test_trouble_under_load_is_dated_and_clears_within_two_ticks():
     assert named(over(*history, {HIT: 1}, {}, {})) == []
 
 
+def test_no_result_is_blamed_for_failures_of_which_it_is_only_half():
+    (finding,) = over(*[{"rx AAR 3002": 2, "rx AAR 5063": 1, "rx AAR 5065": 1}] * 5).findings
+    assert ", for several reasons, such as 3002" in finding.what
+
+
 def test_a_few_calls_that_all_fail_are_found_and_a_stray_error_is_not():
     def minutely(*results):
         return over(*(counts for result in results for counts in [{result: 1}, *[{}] * 19]))

@@ -70,6 +70,12 @@ async def test_each_kind_of_peer_has_its_health_and_its_warning(services, store)
     ]
 
 
+async def test_a_test_call_that_was_killed_is_not_missed(services, store):
+    await stored(services, "a", PCF1, "nf-probe.ims.test")
+    async with announced(store, connection(PCF1, dialled=True)):
+        assert (await report_status(services)).warnings == []
+
+
 async def test_ends_that_are_owed_for_long_give_a_warning(services, monkeypatch):
     await services.rx_book.end_same(*await stored(services, "a", PCF1), Reason.HUNG_UP)
     assert (await report_status(services)).warnings == []

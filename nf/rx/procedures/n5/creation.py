@@ -84,11 +84,14 @@ class Creator:
     async def open_late(self, aar: Aar, session: Translation, proof: Proof) -> None:
         """Stores a session whose AAR has timed out, for long enough that a copy may take it on."""
         await self.record(aar.name, session, proof, UNANSWERED_SECONDS)
+        route = replace(aar.route, translation=session)
         if self._exiting:
             # No notifier may be left to do it.
             delete = functools.partial(self._pcf.delete, subscription={}, seconds=_DELETE_SECONDS)
-            route = replace(aar.route, translation=session)
             await self._sessions.end_at_once(aar.name, route, delete, _DELETE_SECONDS)
+        else:
+            end = functools.partial(self._sessions.end_unless_taken_on, aar.name, route)
+            asyncio.get_running_loop().call_later(UNANSWERED_SECONDS + 1, self._defer, end)
 
     async def record(self, name: bytes, session: Translation, proof: Proof, life: float) -> None:
         """Stores a new application session, of which only this process knows so far."""

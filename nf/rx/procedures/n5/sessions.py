@@ -197,6 +197,13 @@ class TranslatedSessions:
             await self._app_sessions.end(session)
         await self._close_route(name, route, session)
 
+    async def end_unless_taken_on(self, name: bytes, route: Route) -> None:
+        """Ends a session that its PCF has created too late, unless an AAR has renewed it since."""
+        stored, left = await self._routes.with_time_left(name)
+        if stored and stored.nonce == route.nonce and stored.is_live and left <= PROPOSAL_SECONDS:
+            await self.end(name, stored)
+            self._book.unlist(name, stored)
+
     async def end_at_once(
         self,
         name: bytes,

@@ -159,7 +159,8 @@ class _Reports:
         if peer.name in self.down:
             return "down", self.down[peer.name]
         # We dial a PCF when we need it, but only a P-CSCF itself can open its connection.
-        if peer.role == "pcscf" and (peer.sessions or peer.owed):
+        is_needed = (peer.sessions or peer.owed) and not peer.name.startswith(PROBE_PREFIX)
+        if peer.role == "pcscf" and is_needed:
             return "down", _UNCONNECTED
         return "unknown", ""
 
