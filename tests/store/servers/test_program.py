@@ -80,10 +80,8 @@ def test_an_unfit_program_is_named_and_no_store_is_begun(tmp_path, make, said):
         program.chmod(0o700)
     for command in (["config", "check"], ["serve"], ["restore", BACKUP]):
         refused = run(program, *command, "--data-dir", data)
-        assert (refused.exit_code, f"redis.program: {program} {said}" in refused.stderr) == (
-            2,
-            True,
-        )
+        assert refused.exit_code == 2
+        assert f"redis.program: {program} {said}" in refused.stderr
     assert not data.exists()
 
 
@@ -99,6 +97,16 @@ def test_a_name_is_looked_up_on_the_path_and_a_link_is_not_followed(tmp_path, mo
     assert find_program(link.name) == link
     assert run(f" {link.name}\n", "config", "check").exit_code == 0
     assert "is not a Redis or Valkey server" in run("valkey-sentinel", "config", "check").stderr
+
+
+async def test_a_locale_that_is_not_installed_does_not_stop_the_server(tmp_path, monkeypatch):
+    """The script stands for a later Redis, which exits if it cannot set the locale."""
+    program = tmp_path / "server"
+    check = f"{sys.executable} -Sc 'import locale; locale.setlocale(locale.LC_COLLATE, str())'"
+    program.write_text(f'#!/bin/sh\n[ "$1" = --version ] || {check} && exec {server_binary()} "$@"')
+    program.chmod(0o700)
+    monkeypatch.setenv("LC_ALL", "xx_XX.UTF-8")
+    assert await add_key(tmp_path / "data", str(program)) == 1
 
 
 async def test_an_outside_redis_needs_no_program(spawn, redis, nf, tmp_path):
