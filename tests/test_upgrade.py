@@ -119,6 +119,9 @@ async def test_either_release_reaches_a_pcf_over_the_others_connection(
     pcscf = await core.pcscf(other)
     assert (await pcscf.ask(aar("call", UE))).result == 2001
     assert (await pcf.ask(from_pcf(RAR, "call"))).result == 2001
+    if holder == "old":
+        # This release then takes the connection over, though the PCF has so far refused it.
+        assert await asyncio.to_thread(first.stop) == 0
     assert (await pcscf.ask(termination("call"))).result == 2001
     assert (len(pcf.usable), len(pcscf.requests(RAR)), pcf.sessions) == (1, 1, {})
 
