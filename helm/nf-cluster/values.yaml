@@ -79,6 +79,7 @@ rx:
   # 0 leaves Diameter to the workers, which all share config.diameter.origin_host.
   replicas: 2
   # An identity is the pod's name, followed by this. Empty makes it the DNS name of the pod's Service.
+  # Clusters that share peers each need their own.
   domain: ""
   # How long a pod serves on when it is to stop, so that the P-CSCFs have redialled the one before it.
   # Kamailio needs its Tc and a fifth of that, and a few seconds to spare.
@@ -89,7 +90,9 @@ rx:
   service:
     type: ClusterIP
     annotations: {}
-    # Further fields of each spec, such as externalTrafficPolicy.
+    # Further fields of each spec. A LoadBalancer with externalTrafficPolicy: Local also gets
+    # publishNotReadyAddresses, so that it keeps a pod for its redialSeconds. A P-CSCF can then also
+    # dial a pod that does not reach Redis, which answers 3004.
     extraSpec: {}
     # For each replica in turn, its own annotations, extraSpec or nodePort.
     perReplica: []
@@ -101,8 +104,8 @@ rx:
 # balancer spreads the requests on it, without which scaling out does little.
 balancer:
   enabled: false
-  # Run the balancers, but leave the Service on the workers. It is the first of two steps for a tool
-  # that cannot see whether the balancers are ready, such as Argo CD.
+  # Run the balancers, but leave the Service on the workers. It is the first of two steps if they
+  # may fail to start, or for a tool that cannot see whether they are ready, such as Argo CD.
   standby: false
   replicas: 2
   image:

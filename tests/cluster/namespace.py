@@ -13,7 +13,6 @@ COMPONENT = "app.kubernetes.io/component"
 
 _GROUPS = {
     "deployments": "apps/v1",
-    "replicasets": "apps/v1",
     "statefulsets": "apps/v1",
     "endpointslices": "discovery.k8s.io/v1",
     "networkpolicies": "networking.k8s.io/v1",
@@ -125,6 +124,11 @@ class Namespace:
         becomes(lambda: bool(self.endpoints.get(self.release)), True)
         counts, endpoints = len(self._counts) - 1, len(self._endpoints) - 1
         yield
+        # A watch that lags or has ended would hide the last states.
+        becomes(lambda: self._counts[-1] == ready_pods(self.all("pods").values()), True)
+        becomes(
+            lambda: self.endpoints == ready_endpoints(self.all("endpointslices").values()), True
+        )
         fewest = {name: min(each.get(name, 0) for each in self._counts[counts:]) for name in least}
         assert all(fewest[name] >= least[name] for name in least), f"ready pods fell to {fewest}"
         assert all(each[self.release] for each in self._endpoints[endpoints:]), "no endpoint"

@@ -2,7 +2,8 @@
 
 No container runs. A pod that has been scheduled is ready a moment later, if the ConfigMaps and
 Secrets that it mounts exist and its image's tag is not `BROKEN`. A pod that runs only once ends
-then, and fails if it has the label `FAILS`.
+then, and fails if it has the label `FAILS`. No probe or preStop hook delays a pod, so the tests
+show the controllers' order, and not which of two rollouts would be quicker.
 """
 
 import itertools

@@ -68,6 +68,9 @@ def test_rx_replicas_stop_one_at_a_time_and_a_failed_rollout_can_be_undone(names
     def addresses():
         return {name: each["spec"]["clusterIP"] for name, each in namespace.all("services").items()}
 
+    def budget():
+        return namespace.all("poddisruptionbudgets")["nf-cluster-rx"]["status"]
+
     def evict(name):
         eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}}
         path = f"{namespace.path('pods')}/{name}/eviction"
@@ -79,7 +82,9 @@ def test_rx_replicas_stop_one_at_a_time_and_a_failed_rollout_can_be_undone(names
     reached = addresses()
     with namespace.keeping(**DEFAULT, rx=1):
         namespace.deploy(None, "--reuse-values", f"--set=image.tag={nodes.BROKEN}")
-        becomes(started, {first: before[first]})
+        becomes(lambda: f":{nodes.BROKEN}" in str(namespace.pods("rx").get(second)), True)
+        assert started() == {first: before[first]}
+        becomes(lambda: budget()["disruptionsAllowed"], 0)
         assert evict(first) == 429
         namespace.helm("rollback")
         namespace.settles(**DEFAULT, rx=2)

@@ -144,6 +144,32 @@ def test_a_site_installs_with_an_address_for_each_rx_replica(namespace, site):
         assert namespace.all("services")[name]["spec"]["type"] == "LoadBalancer"
         assert f'<Peer FQDN="{name}.{site}.5gc.example.org"' in notes
 
+    # The finalizer stands in for the preStop hook, during which the pod must stay reachable.
+    path = f"{namespace.path('pods')}/{name}"
+    namespace.api.merge(path, {"metadata": {"finalizers": ["tests/wait"]}}).raise_for_status()
+    namespace.api.delete(path).raise_for_status()
+
+    def conditions():
+        slices = namespace.api.items(
+            f"{namespace.path('endpointslices')}?labelSelector=kubernetes.io/service-name={name}"
+        )
+        return [end["conditions"] for each in slices for end in each["endpoints"] or ()]
+
+    becomes(conditions, [{"ready": True, "serving": True, "terminating": True}])
+    namespace.api.merge(path, {"metadata": {"finalizers": None}}).raise_for_status()
+    namespace.settles(worker=2, notifier=2, rx=2)
+
+
+def test_turning_the_balancer_off_and_rolling_that_back_keeps_the_service(namespace):
+    namespace.deploy({"balancer": {"enabled": True}}, QUICK)
+    namespace.settles(**DEFAULT, balancer=2)
+    with namespace.keeping(worker=2):
+        namespace.deploy({"balancer": {"enabled": False}})
+        namespace.settles(**DEFAULT)
+        namespace.helm("rollback")
+        namespace.settles(**DEFAULT, balancer=2)
+        becomes(lambda: front(namespace), {"balancer"})
+
 
 def test_a_test_that_fails_shows_its_log_and_leaves_no_pod(namespace):
     namespace.deploy({"podLabels": {nodes.FAILS: "yes"}})

@@ -32,7 +32,7 @@ def listed(release):
     ("diameter", "rx", "domain"),
     [
         ({}, {}, "core.svc.cluster.local"),
-        ({"origin_realm": "5gc.example.org"}, {"domain": ".IMS.example.org."}, "ims.example.org"),
+        ({"origin_realm": "5GC.example.org."}, {"domain": ".IMS.example.org."}, "ims.example.org"),
         ({"origin_host": "bsf"}, {"replicas": 3}, "core.svc.cluster.local"),
     ],
 )
@@ -51,6 +51,20 @@ def test_each_replica_has_the_identity_that_the_notes_list_in_the_workers_realm(
         assert f'<DefaultRoute FQDN="{own.origin_host}"' in release.notes
 
 
+@pytest.mark.parametrize(("key", "value"), [("REALM", "ims.test"), ("HOST", "own.ims.test")])
+def test_a_realm_from_the_workers_variables_is_the_replicas_too(tmp_path, key, value):
+    release = voice(extraEnv=[{"name": f"NF_DIAMETER__ORIGIN_{key}", "value": value}])
+    for component in ("worker", "rx"):
+        assert settings_of(release, component, tmp_path, "pod").diameter.realm == b"ims.test"
+    assert {realm for _, realm, _ in listed(release)} == {"ims.test"}
+
+
+def test_the_notes_say_when_kamailio_would_need_tls():
+    tls = {"existingSecret": "tls"}
+    assert "Diameter uses TLS" in voice(tls=tls).notes
+    assert "Diameter uses TLS" not in voice({"tls": False}, tls=tls).notes
+
+
 def test_a_replica_has_time_to_wait_and_then_to_stop(tmp_path):
     release = voice({"timeout": 20}, rx={"redialSeconds": 100})
     settings, pod = settings_of(release, "rx", tmp_path, "rx-0"), release.pods["rx"]["spec"]
@@ -60,7 +74,8 @@ def test_a_replica_has_time_to_wait_and_then_to_stop(tmp_path):
 
 
 def test_each_replicas_service_can_have_values_of_its_own():
-    own = [{"nodePort": 30868, "annotations": {"address": "first"}}]
+    """`--set` leaves a null for each entry that it skips."""
+    own = [{"nodePort": 30868, "annotations": {"address": "first"}}, None]
     spec = {"externalTrafficPolicy": "Local"}
     given = {"type": "NodePort", "annotations": {"a": "b"}, "extraSpec": spec, "perReplica": own}
     release = voice(rx={"service": given})
@@ -69,6 +84,7 @@ def test_each_replicas_service_can_have_values_of_its_own():
     assert annotations == [{"a": "b", "address": "first"}, {"a": "b"}]
     assert [each["spec"]["ports"][0].get("nodePort") for each in services] == [30868, None]
     assert all(spec.items() < each["spec"].items() for each in services)
+    assert not any("publishNotReadyAddresses" in each["spec"] for each in services)
     assert [port for _, _, port in listed(release)] == ["30868", "NODE_PORT"]
 
 

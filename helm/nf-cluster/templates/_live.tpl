@@ -1,7 +1,11 @@
 {{/*
-What depends on the objects that are in the cluster. `helm template` and Argo CD see none, and get
-what a first install gets.
+What depends on the objects that are in the cluster. `helm template` and Argo CD see none.
 */}}
+
+{{/* Not empty if there is a cluster. It answers with a list, even if that has no items. */}}
+{{- define "nf.seesCluster" -}}
+{{ if lookup "apps/v1" "ReplicaSet" .Release.Namespace "" }}true{{ end }}
+{{- end }}
 
 {{/* Takes (list $ apiVersion kind). The release's objects of that kind, as the member `items`. */}}
 {{- define "nf.live" -}}
@@ -49,7 +53,8 @@ taken the field over. The upgrade that ends autoscaling keeps the pods that the 
 Which pods the main Service leads to: "worker", "balancer", or "front" for those with the label
 nf-cluster/front. Balancers have that label, and so do workers that were started without one. So when
 the balancer is turned on, those workers serve until the rollout has replaced them. If the pods that
-serve now lack the label, the Service stays with their component.
+serve now lack the label, the Service stays with their component. Without a cluster, the balancers
+may lack it.
 */}}
 {{- define "nf.front" -}}
 {{- $labelled := dict -}}
@@ -66,7 +71,7 @@ worker
 {{- else if hasKey $labelled $serving -}}
 {{ get $labelled $serving | ternary "front" $serving }}
 {{- else -}}
-balancer
+{{ include "nf.seesCluster" . | empty | ternary "balancer" "front" }}
 {{- end -}}
 {{- end }}
 
@@ -74,7 +79,6 @@ balancer
 {{- define "nf.lacksKind" -}}
 {{- $top := first . -}}
 {{- if not ($top.Capabilities.APIVersions.Has (print "monitoring.coreos.com/v1/" (last .))) -}}
-  {{- /* A cluster answers with a list, even if that has no items. */ -}}
-  {{- if lookup "apps/v1" "ReplicaSet" $top.Release.Namespace "" }}true{{ end -}}
+  {{- include "nf.seesCluster" $top -}}
 {{- end -}}
 {{- end }}

@@ -60,9 +60,13 @@ aaa{{ if $secure }}s{{ end }}://{{ include "nf.serviceName" $ }}
 {{- end }}
 {{- end }}
 
+{{/* The workers' realm. A variable outranks the file. */}}
 {{- define "nf.realm" -}}
-{{- $host := .Values.config.diameter.origin_host | trim | trimSuffix "." -}}
-{{ .Values.config.diameter.origin_realm | default (splitList "." $host | rest | join ".") | default $host | trim }}
+{{- $variables := dict -}}
+{{- range .Values.extraEnv }}{{ $_ := set $variables .name .value }}{{ end -}}
+{{- $host := $variables.NF_DIAMETER__ORIGIN_HOST | default .Values.config.diameter.origin_host | trim | trimSuffix "." -}}
+{{- $realm := $variables.NF_DIAMETER__ORIGIN_REALM | default .Values.config.diameter.origin_realm -}}
+{{ $realm | default (splitList "." $host | rest | join ".") | default $host | trim | trimSuffix "." | lower }}
 {{- end }}
 
 {{/* Each of its pods has a Service of the same name. */}}
@@ -81,7 +85,7 @@ peers:
 {{- range $index := until (int .Values.rx.replicas) }}
 {{- $pod := printf "%s-%d" (include "nf.rxName" $) $index }}
 {{- $own := dict }}
-{{- if lt $index (len $service.perReplica) }}{{ $own = index $service.perReplica $index }}{{ end }}
+{{- if lt $index (len $service.perReplica) }}{{ $own = index $service.perReplica $index | default dict }}{{ end }}
   - pod: {{ $pod }}
     identity: {{ $pod }}.{{ include "nf.rxDomain" $ }}
     service: {{ mergeOverwrite (omit $service "perReplica" | deepCopy) $own | toJson }}

@@ -59,7 +59,9 @@ spec:
 {{- define "nf.rxEnvironment" -}}
 - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
 - {name: NF_DIAMETER__ORIGIN_HOST, value: "$(POD_NAME).{{ include "nf.rxDomain" . }}"}
+{{- if not (toJson .Values.extraEnv | contains `"name":"NF_DIAMETER__ORIGIN_REALM"`) }}
 - {name: NF_DIAMETER__ORIGIN_REALM, value: {{ include "nf.realm" . | quote }}}
-{{- /* It has waited in its preStop hook, during which its Service still leads to it. */}}
+{{- end }}
+{{- /* It has waited in its preStop hook. */}}
 - {name: NF_SERVER__SHUTDOWN_DELAY, value: "0"}
 {{- end }}

@@ -28,7 +28,13 @@ spec:
     {{- include "nf.selector" (list $ "rx") | nindent 4 }}
     statefulset.kubernetes.io/pod-name: {{ .pod }}
   ports: {{- include "nf.diameterServicePort" (list $ .service.nodePort) | nindent 4 }}
-  {{- with .service.extraSpec }}
+  {{- $extra := .service.extraSpec | default dict }}
+  {{- $isChecked := and (eq .service.type "LoadBalancer") (eq (get $extra "externalTrafficPolicy") "Local") }}
+  {{- if and $isChecked (not (hasKey $extra "publishNotReadyAddresses")) }}
+  {{- /* The load balancer's health check would fail while the pod serves on in its preStop hook. */}}
+  publishNotReadyAddresses: true
+  {{- end }}
+  {{- with $extra }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
 {{- end }}
