@@ -248,15 +248,18 @@ class Routes:
             store.post(unlisting)
         else:
             store.post([(_DEL % key, key), *unlisting])
-            self._removals.note((key, now))
+            self._removals.note((key, now, route.nonce))
 
-    async def _remove(self, key: bytes, when: float) -> None:
-        """Deletes a route, unless its session or its duty to the PCF is newer than this time."""
+    async def _remove(self, key: bytes, when: float, nonce: int | None = None) -> None:
+        """Deletes a route, unless its session or its duty to the PCF is newer than this time.
+
+        With a `nonce`, another session's route stays too, whatever its replica's clock has said.
+        """
 
         def outdated(stored: Route) -> Route | None:
             ending = stored.ending
             since = ending.since if ending and not ending.owes_af else stored.since
-            return stored if since <= when else None
+            return stored if since <= when and nonce in (None, stored.nonce) else None
 
         await self._change(key, outdated, 0)
 
