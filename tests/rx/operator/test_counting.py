@@ -1,5 +1,6 @@
 """The metrics that count calls apart from IMS registrations."""
 
+import asyncio
 from collections import Counter
 
 import pytest
@@ -59,6 +60,18 @@ async def test_a_call_counts_once_and_a_registration_never(core, pcf, history, t
             ]
 
         await eventually(counted)
+
+
+@pytest.mark.parametrize("translated", [False, True])
+async def test_copies_that_reach_two_replicas_at_once_count_once(core, pcf, translated):
+    await core.pcf()
+    nodes = [await core.replica(n5=True, timeout=20) for _ in range(2)]
+    await (pcf.bind(nodes[0].http) if translated else bind(nodes[0].http))
+    (one, other), before = [await core.pcscf(node) for node in nodes], attempts()
+    for number in range(3):
+        first = aar(f"call {number}", UE, audio())
+        await asyncio.gather(one.ask(first), other.ask(again(first)))
+    assert attempts() - before == {"accepted": 3}
 
 
 @pytest.mark.parametrize("has_binding", [False, True])

@@ -182,6 +182,7 @@ class Translator:
         # Of all the copies of this request, only the one that proposes the route calls the PCF.
         route = replace(route, translation=session, session_id=b"")
         if earlier := await start(self._routes.propose(name, route, PROPOSAL_SECONDS)):
+            request.event.placed = ""
             told = await self._update_after(aar, earlier)
             self._routes.by_ue.list_session(name, aar.ue)
             return told
