@@ -16,5 +16,5 @@ FINDINGS = Gauge(
 HEALTH = Gauge(
     "nf_health",
     "The verdict of `nf status`: 0 if all is well, 1 for a warning, and 2 if it is critical. Every"
-    " replica of `nf serve` reports it.",
+    " replica of `nf serve` reports it. It is NaN in a notifier, and without a verdict.",
 )

@@ -24,7 +24,7 @@ from nf.ops import exposition
 from nf.ops.audit import log_commands
 from nf.ops.component import Job, running
 from nf.ops.listening import Listening, listening
-from nf.ops.own import OWN
+from nf.ops.own import HEALTH, OWN
 from nf.ops.replicas import OwnReplica, Replica, announce, login_of
 from nf.ops.server import ops_application, serving_ops
 from nf.ops.traffic import record_traffic
@@ -87,6 +87,7 @@ class _Replica:
         self._app = app
         self.ops = ops_application(self._why_unready, self._scrape)
         self.ops[OWN] = own = OwnReplica(self._describe)
+        HEALTH.set(float("nan"))
         self._pool = pool
         self._notifier = notifier
         self._monitor = StoreMonitor(app.store)

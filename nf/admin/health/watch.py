@@ -6,6 +6,7 @@ One replica at a time does it. While the store grants no lease, each does it for
 import asyncio
 import contextlib
 import itertools
+import math
 from collections import Counter, deque
 from collections.abc import AsyncIterator
 from time import monotonic
@@ -57,7 +58,7 @@ async def keep_watch(services: Services, own: OwnReplica) -> NoReturn:
             if not await _is_our_turn(lease, pause):
                 _keep(own, [])
                 with contextlib.suppress(StoreError):
-                    HEALTH.set(int(await services.store.read("GET", _VERDICT) or 0))
+                    HEALTH.set(float(await services.store.read("GET", _VERDICT) or math.nan))
             elif await _look(services, own):
                 durations.append(monotonic() - began)
                 pause = min(max(pause, _REST_FACTOR * min(durations)), _LONGEST_PAUSE_SECONDS)
