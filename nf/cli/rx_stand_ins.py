@@ -86,7 +86,7 @@ def pcf(port: int, refuse: bool) -> None:
 
     It accepts every application session, sets up no bearer, and has no TLS. Calls reach it if
     diameter.n5 is on and a binding's pcfIpEndPoints name it, or if diameter.fallback has its URL.
-    Once it is stopped, nf status misses it for an hour, as it does any PCF.
+    Once it is stopped, nf status misses it only if a call needs it, or if it is in the fallback.
     """
     (listener,) = listen("127.0.0.1", port)
 

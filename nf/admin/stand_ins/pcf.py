@@ -11,6 +11,7 @@ from nf.http.dispatch import Dispatcher
 from nf.http.server import serving
 from nf.http.settings import OverloadSettings, ServerSettings
 from nf.rx.model import Json
+from nf.rx.procedures.n5.pcfs import STAND_IN
 from nf.rx.rules.n5.targets import SCOPE
 from nf.sbi.body import convert, merge_patch, parse_json
 from nf.sbi.message import MERGE_PATCH, NO_CONTENT, Request, Response, json_response
@@ -65,15 +66,17 @@ class Pcf:
         about = _described(context := parse_json(request.body))
         if self._refuses:
             self._say(f"Refused a session {about}")
-            raise Problem(403, "REQUESTED_SERVICE_NOT_AUTHORIZED", "nf rx pcf has --refuse")
+            why = "nf rx pcf has --refuse"
+            raise Problem(403, "REQUESTED_SERVICE_NOT_AUTHORIZED", why, headers=(STAND_IN,))
         if len(self._sessions) >= _MOST_SESSIONS:
             raise busy(f"nf rx pcf keeps at most {_MOST_SESSIONS:,} sessions")
         # A counter would give the same URIs out again after a restart.
         self._sessions[name := secrets.token_hex(6)] = context
         self._say(f"Accepted session {name} {about}")
-        return json_response(
-            context, 201, location=f"{request.api_root}{_ROOT}/app-sessions/{name}"
-        )
+        uri = f"{request.api_root}{_ROOT}/app-sessions/{name}"
+        response = json_response(context, 201, location=uri)
+        response.headers += (STAND_IN,)
+        return response
 
     async def _read(self, request: Request) -> Response:
         return json_response(self._session(request))

@@ -19,6 +19,7 @@ from nf.admin.stand_ins.pcscf import Call, port_to_call
 from nf.admin.stand_ins.voice import Caller
 from nf.base.errors import UnavailableError
 from nf.config import Settings
+from nf.rx.procedures.n5 import pcfs
 from nf.rx.store.peers import PeerRecords
 from tests.support import keys
 from tests.support.bindings import register
@@ -212,6 +213,28 @@ async def test_our_pcf_follows_a_session_and_says_so(core):
         ]
         assert (await http.get(path)).status_code == 404
         assert (await http.post(SESSIONS, json=[])).status_code == 400
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("refuses", [False, True])
+async def test_our_pcf_is_not_missed_until_a_call_needs_it(core, monkeypatch, refuses):
+    monkeypatch.setattr(pcfs, "PROBE_SECONDS", 0.05)
+    node = await core.replica(n5=True)
+
+    async def is_reported(*health):
+        workers = await node.app.services.rx_status.workers()
+        return [bool(each.problem) for w in workers for each in w.n5.values()] == list(health)
+
+    said = []
+    async with listening(Pcf(said.append, refuses=refuses).api) as url:
+        points = [{"ipv4Address": "127.0.0.1", "port": int(url.rpartition(":")[2])}]
+        await register(node.http, pcfFqdn=None, pcfIpEndPoints=points)
+        assert (await Placed(node.diameter_port).ended()).ok != refuses
+        await eventually(lambda: said[-1].startswith(("Ended", "Refused")))
+        await eventually(lambda: is_reported(False))
+    await eventually(is_reported)
+    assert (await Placed(node.diameter_port).ended()).result == 3002
+    await eventually(lambda: is_reported(True))
 
 
 @pytest.mark.parametrize(

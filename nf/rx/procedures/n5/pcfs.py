@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 PROBE_SECONDS = 2
 """The pause between two probes of a PCF."""
+STAND_IN = (b"server", b"nf-rx-pcf")
+"""The header by which `nf rx pcf` makes itself known, so that it is not missed when it stops."""
 
 
 @dataclass(slots=True)
@@ -31,6 +33,7 @@ class _Pcf:
     waiting: int = 0
     health: N5Health | None = None
     used: float = field(default_factory=monotonic)
+    is_stand_in: bool = False
 
 
 class Admission:
@@ -126,10 +129,15 @@ class Pcfs:
         except NewConnectionError:
             raise
         except ClientError as error:
-            self._pcf(uri).health = N5Health(time(), str(error))
+            pcf = self._pcf(uri)
+            is_missed = is_use or not pcf.is_stand_in or origin_of(uri) in self._listed
+            pcf.health = N5Health(time(), str(error)) if is_missed else None
+            pcf.is_stand_in = False
             raise
         pcf = self._pcf(uri)
         pcf.health = N5Health(time())
+        if isinstance(outcome, Exchanged) and STAND_IN in outcome.reply.headers:
+            pcf.is_stand_in = True
         if is_use:
             pcf.used = monotonic()
         return outcome
