@@ -137,6 +137,16 @@ class Route(msgspec.Struct, array_like=True, gc=False):
         return origin_of(self.translation.uri).encode() if self.translation else self.pcf
 
     @property
+    def owed(self) -> dict[Literal["pcscf", "pcf"], bytes]:
+        """The names of the peers that must still be told of the session's end, by their roles."""
+        peers: dict[Literal["pcscf", "pcf"], bytes] = {}
+        if self.ending and self.ending.owes_af:
+            peers["pcscf"] = self.af_name
+        if self.ending and self.ending.owes_pcf:
+            peers["pcf"] = self.pcf_name
+        return peers
+
+    @property
     def ended(self) -> bool:
         """Whether this is the route of a translated session that has ended.
 

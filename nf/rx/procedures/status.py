@@ -136,12 +136,8 @@ def shown(route: Route) -> RxSession:
         route.af_name.decode(errors="replace"),
         route.pcf_name.decode(),
         ending.reason if ending else "",
-        [],
+        list(route.owed),
     )
     if ending:
         session.state = "aborted" if ending.reason == lifecycle.Reason.PCF_ABORTED else "ending"
-        if ending.owes_af:
-            session.owed.append("pcscf")
-        if ending.owes_pcf:
-            session.owed.append("pcf")
     return session

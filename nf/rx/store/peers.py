@@ -6,18 +6,16 @@ from typing import NamedTuple
 import msgspec
 
 from nf.base.clock import time
-from nf.rx.store.keys import LINKS, N5_CHECKS, PEER_STATES, RESTARTS
+from nf.rx.store.keys import LAST_UP, LINKS, N5_CHECKS, PEER_STATES, RESTARTS
 from nf.store.client import Store
 from nf.store.commands import Script, lua, pairs
 from nf.store.patterns.hashes import delete_if
-from nf.store.patterns.lease import LIVE_PREFIX
 from nf.store.servers.pipeline import Reply
 
 REMEMBERED_SECONDS = 3600
 """How long a peer without sessions is still reported after it has gone."""
 
 _STATE = Script(lua(__file__, "peer_state"))
-_LAST_UP = LIVE_PREFIX + b"rx-last-up"
 
 
 class LastUp(msgspec.Struct, array_like=True):
@@ -95,12 +93,12 @@ class PeerRecords:
         return self._store.write_even_if_full("HSET", N5_CHECKS, pcf, at)
 
     async def last_up(self) -> dict[str, LastUp]:
-        stored = await self._store.read("GET", _LAST_UP)
+        stored = await self._store.read("GET", LAST_UP)
         return msgspec.json.decode(stored or b"{}", type=dict[str, LastUp])
 
     def set_last_up(self, peers: dict[str, LastUp]) -> Reply:
         value = msgspec.json.encode(peers)
-        return self._store.write_even_if_full("SET", _LAST_UP, value, "EX", REMEMBERED_SECONDS)
+        return self._store.write_even_if_full("SET", LAST_UP, value, "EX", REMEMBERED_SECONDS)
 
     async def forget_all_but(self, peers: Collection[bytes]) -> None:
         for key in (PEER_STATES, N5_CHECKS):

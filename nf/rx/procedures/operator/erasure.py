@@ -124,12 +124,12 @@ class RxErasure:
         """Gives the session's route if that must stay, and otherwise deletes it."""
 
         def unneeded(stored: Route) -> Route | None:
-            return stored if stored.nonce == route.nonce and not _owed(stored) else None
+            return stored if stored.nonce == route.nonce and not stored.owed else None
 
         stored = await self._book.routes.change(name, unneeded, 0)
         if stored and stored.nonce != route.nonce:
             return None
-        if stored and _owed(stored):
+        if stored and stored.owed:
             return stored
         af, pcf = route.af_name, route.pcf_name
         for between in (Between(af, pcf), Between(af, b""), Between(b"", pcf)):
@@ -137,14 +137,7 @@ class RxErasure:
         return None
 
 
-def _owed(route: Route) -> list[bytes]:
-    """The peers that must still be told of a session's end."""
-    if not (ending := route.ending):
-        return []
-    return [route.af_name] * ending.owes_af + [route.pcf_name] * ending.owes_pcf
-
-
 def _untold(routes: Collection[Route]) -> Untold:
-    peers = {peer.decode(errors="replace") for route in routes for peer in _owed(route)}
+    peers = {peer.decode(errors="replace") for route in routes for peer in route.owed.values()}
     ended = max(route.ending.since for route in routes if route.ending)
     return Untold(len(routes), sorted(peers), ended + OWED_SECONDS + ENDED_SECONDS)
