@@ -10,8 +10,8 @@ import pytest
 from loadtest.rx.messages import AAR, STR, aar, subscriber, termination, voice
 from nf.rx.model import Translation
 from nf.rx.procedures.lifecycle.checks import Checks
+from nf.rx.procedures.n5 import sessions
 from nf.rx.procedures.relay import handover
-from nf.rx.store import app_sessions
 from nf.rx.store.app_sessions import AppSessions
 from nf.rx.store.inboxes import Inboxes
 from nf.rx.store.keys import INBOXES, ROUTES, name_for
@@ -320,7 +320,7 @@ async def test_a_new_route_waits_for_another_replica_to_remove_the_old_one(core,
 async def test_a_bearer_that_two_replicas_have_made_in_an_outage_is_left_once(
     core, stage, pcf, monkeypatch
 ):
-    monkeypatch.setattr(app_sessions, "_LATE_CHECK_SECONDS", 0.3)
+    monkeypatch.setattr(sessions, "PROPOSAL_SECONDS", 0.3)
     # As when both are cut off from every server, neither hears of the other's route.
     monkeypatch.setattr(HeldValues, "_hear", lambda *_: None)
     one, other = await stage.replica(n5=True), await stage.replica(n5=True)

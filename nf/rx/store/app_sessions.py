@@ -28,7 +28,6 @@ from nf.store.servers.pipeline import Reply
 T = TypeVar("T")
 
 _SCRIPT = Script(OUTBOX_LUA, COLUMNS_LUA, lua(__file__, "app_sessions"))
-_LATE_CHECK_SECONDS = 20
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Proof).decode
 
@@ -175,9 +174,8 @@ class AppSessions:
         """Forgets a session that the PCF has deleted, so that the notifier does not delete it."""
         await self._write_or_hold(self._forget, *_stored_as(session))
 
-    def _add_late(self, name: bytes, entry: bytes, proof: bytes, life: int, _: int) -> Reply:
-        """Another process may have ended or doubled the session, so its check comes sooner."""
-        return self._run("add_late", name, entry, proof, life, int(_LATE_CHECK_SECONDS * 1000))
+    def _add_late(self, name: bytes, entry: bytes, proof: bytes, life: int, check: int) -> Reply:
+        return self._run("add_late", name, entry, proof, life, check)
 
     async def _end(self, name: bytes, entry: bytes) -> None:
         if not await self._finish(name, entry):
