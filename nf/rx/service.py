@@ -38,7 +38,7 @@ from nf.rx.procedures.n5.pcfs import Pcfs
 from nf.rx.procedures.n5.reports import EventReporter
 from nf.rx.procedures.n5.sessions import TranslatedSessions
 from nf.rx.procedures.n5.translation import Translator
-from nf.rx.procedures.recording import record
+from nf.rx.procedures.recording import Recording
 from nf.rx.procedures.relay.agents import Proxy, Redirect
 from nf.rx.procedures.relay.delegates import DelegateChoice
 from nf.rx.procedures.relay.directory import Directory
@@ -89,7 +89,7 @@ class RxAgent:
         handover = Handover(store, peers, directory.own_id)
         sender = Sender(peers, dialler, directory, handover)
         self._delegation = Delegation(peers, directory.own_id)
-        recording = functools.partial(record, recorder)
+        recording = Recording(recorder).record
         requests = OwnRequests(node, sender, directory, recording)
 
         records = PeerRecords(store)

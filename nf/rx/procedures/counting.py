@@ -1,9 +1,10 @@
 """Counting the attempts to set up a call, by outcome and by peer."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 
-from nf.events.model import Event, Failure
+from nf.events.model import Failure
 from nf.rx import metrics
 from nf.rx.rules.lifecycle import CUTTING
 
@@ -18,13 +19,14 @@ _Counts = defaultdict[str | int, int]
 _named: dict[str, dict[bytes, _Counts]] = {"pcscf": {}, "pcf": {}}
 
 
-def count_attempt(event: Event, pcscf: bytes) -> None:
-    """Counts the completed event of a call's first AAR."""
-    _ATTEMPTS[event.reason if event.failed else _ACCEPTED] += 1
-    outcome = _FAILED if event.failed else _ACCEPTED
-    counts_of("pcscf", pcscf)[outcome] += 1
-    if event.pcf:
-        counts_of("pcf", event.pcf)[outcome] += 1
+def count_attempts(attempts: Iterable[tuple[bytes, bytes, str]]) -> None:
+    """Counts first AARs of calls, each given as its P-CSCF, its PCF, and why it failed, if so."""
+    for (pcscf, pcf, failure), count in Counter(attempts).items():
+        _ATTEMPTS[failure or _ACCEPTED] += count
+        outcome = _FAILED if failure else _ACCEPTED
+        counts_of("pcscf", pcscf)[outcome] += count
+        if pcf:
+            counts_of("pcf", pcf)[outcome] += count
 
 
 def counts_of(role: str, peer: bytes) -> _Counts:

@@ -8,7 +8,6 @@ from prometheus_client import REGISTRY
 
 from loadtest.rx.messages import PCSCF, aar, termination
 from nf.base.metrics import FastCounter
-from nf.events.model import Event
 from nf.rx import metrics
 from nf.rx.procedures import counting
 from nf.rx.store.keys import name_for
@@ -119,7 +118,7 @@ def test_peers_cannot_make_series_without_end(monkeypatch):
     monkeypatch.setattr(metrics, "PEER_CALL_ATTEMPTS", counter)
     monkeypatch.setattr(counting, "_named", {"pcscf": {}})
     for name in (b'no "host" name', *(b"pcscf%d" % number for number in range(100))):
-        counting.count_attempt(Event(), name)
+        counting.count_attempts([(name, b"", "")])
     (family,) = counter.collect()
     counts = {
         s.labels["peer"]: s.value for s in family.samples if s.labels["outcome"] == "accepted"
