@@ -28,7 +28,7 @@ class Link:
 
     async def ask(self, data: bytes, seconds: float = 20) -> Received:
         """Raises ConnectionError or TimeoutError."""
-        if self.closed.is_set():
+        if self.closed.is_set() or self.writer.is_closing():
             raise ConnectionError("the connection has ended")
         answered: asyncio.Future[Received] = asyncio.get_running_loop().create_future()
         self.waiting[data[12:16]] = answered

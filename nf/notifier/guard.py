@@ -8,7 +8,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 from yarl import URL
 
 from nf.base.hosts import HostList
-from nf.http.client import ClientError
+from nf.http.client_errors import ClientError
 from nf.http.urls import origin_in
 from nf.sbi.problem import incorrect
 

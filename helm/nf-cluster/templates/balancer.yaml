@@ -42,9 +42,15 @@ spec:
               known=$(sums)
               haproxy -W -db -f /etc/nf/config/haproxy.cfg &
               master=$!
-              trap 'kill -USR1 "$master"' TERM USR1
+              # HAProxy ignores a signal while it reloads, so the one to stop is repeated.
+              trap 'stopping=1' TERM USR1
               while kill -0 "$master" 2> /dev/null; do
-                [ "$(sums)" = "$known" ] || { known=$(sums); kill -USR2 "$master"; }
+                if [ "${stopping-}" ]; then
+                  kill -USR1 "$master" || :
+                elif [ "$(sums)" != "$known" ]; then
+                  known=$(sums)
+                  kill -USR2 "$master"
+                fi
                 sleep 2 & wait $! || :
               done
               wait "$master"
