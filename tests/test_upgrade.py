@@ -133,6 +133,8 @@ async def test_no_call_fails_or_is_cut_on_the_way_up_or_back(second_release, red
         enter = stack.enter_async_context
         balancer = await enter(Relay())
         caller = await enter(calling(balancer.url))
+        # PCFs speak HTTP/2. HTTP/1.1 has no orderly way to end a connection that is idle.
+        caller.only_http2 = True
         voice = Voice(caller, seed=1)
         judge, peers, results = voice.judge, voice.peers, Counter()
         judge.exchanged = lambda call, kind, port, sent, result: results.update([(kind, result)])

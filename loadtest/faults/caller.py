@@ -39,6 +39,7 @@ class Caller:
         self.last_failure = 0.0
         self.last_answered = 0.0
         """When the latest request that got an answer was sent."""
+        self.only_http2 = False
         self._url = url
         self._http2 = http2
         self._http1 = http1
@@ -48,15 +49,16 @@ class Caller:
         url = self._url + target if target.startswith("/") else target
         content = b"" if body is None else json.dumps(body).encode()
         media = MERGE_PATCH if method == "PATCH" else JSON
-        send = random.choice((self._over_http2, self._over_http1))
+        send = self._over_http2 if self.only_http2 or random.random() < 0.5 else self._over_http1
         sent = monotonic()
-        with contextlib.suppress(ClientError, aiohttp.ClientError, TimeoutError):
+        try:
             status, reply, location = await send(method, url, content, media)
-            if status != 503:
-                self.note(sent, answered=True)
-                return Answer(status, json.loads(reply or "null"), location)
-        self.note(sent, answered=False)
-        raise UnansweredError
+        except (ClientError, aiohttp.ClientError, TimeoutError) as error:
+            status, reply = 503, repr(error.__cause__ or error).encode()
+        self.note(sent, answered=status != 503)
+        if status == 503:
+            raise UnansweredError(reply.decode(errors="replace"))
+        return Answer(status, json.loads(reply or "null"), location)
 
     def note(self, sent: float, *, answered: bool) -> None:
         """Counts a request that was sent at this time."""

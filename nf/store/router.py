@@ -7,6 +7,7 @@ from collections.abc import Coroutine, Iterator
 from time import monotonic
 from typing import Any, NoReturn
 
+from nf.base.clock import time
 from nf.base.tasks import overlook_failure, spawn
 from nf.store import metrics
 from nf.store.errors import (
@@ -49,6 +50,8 @@ class Router:
         self.db = parsed.db
         self.dialer = Dialer(parsed, settings)
         self.topology = Topology(parsed, self.dialer, self.ask, self._update_routing)
+        self.restored_at = 0.0
+        """When a restore was last seen to be running, on the steady clock."""
         self.disruptions = 0
         """Counts the events after which the store may have lost its last writes."""
         self._usability = Usability(
@@ -69,6 +72,7 @@ class Router:
         self._opening: asyncio.Task[None] | None = None
         self._open = False
         self._heeds_restore = True
+        self._was_restoring = False
         self._exempt: list[asyncio.Task[Any] | None] = []
         self._primaries: list[Address] = []
         self._serving = False
@@ -199,6 +203,8 @@ class Router:
         self._primaries = topology.primaries
         if restoring := usability.restoring and self._heeds_restore:
             self.note_disruption()
+        if restoring or self._was_restoring:
+            self._was_restoring, self.restored_at = restoring, time()
         unusable = restoring or usability.format_problem or topology.why_unusable
         self._serving = self._open and not unusable
         self.standby.is_allowed = not (restoring or usability.format_problem)

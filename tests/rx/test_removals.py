@@ -9,6 +9,7 @@ from nf.rx.store import removals
 from nf.rx.store.keys import ROUTES, name_for
 from nf.rx.store.routes import Routes, read_route
 from nf.store.steps import complete
+from nf.store.usability import RESTORING_KEY
 from tests.support.node import eventually
 
 
@@ -29,6 +30,29 @@ async def test_a_later_session_stays_though_its_replicas_clock_is_behind(store):
         await eventually(is_removed)
         await store.held.finish(30)
     assert await read_route(store, reused) == later
+
+
+async def test_a_route_that_a_restore_has_brought_back_stays(store, redis):
+    store.held.is_open = True
+    routes, route = Routes(store, 600), Route(b"pcf", b"", b"af", began=time() - 1)
+    restored, undone = name_for(b"restored"), name_for(b"undone")
+    routes.forget(restored, route)
+    await complete(routes.put(restored, route))
+    redis.primaries[0].call("SET", RESTORING_KEY, 1)
+    began = await eventually(lambda: store.restored_at)
+    redis.primaries[0].call("DEL", RESTORING_KEY)
+    await eventually(lambda: store.restored_at > began)
+    routes.forget(undone, route)
+    await complete(routes.put(undone, route))
+
+    async def is_removed():
+        store.note_disruption()
+        return not await read_route(store, undone)
+
+    async with running([routes.jobs[1]]):
+        await eventually(is_removed)
+        await store.held.finish(30)
+    assert await read_route(store, restored) == route
 
 
 async def test_further_disruptions_do_not_pile_up_work(store, monkeypatch):

@@ -96,10 +96,13 @@ class Phones:
             **pcf.address,
         }
         sent = monotonic()
-        with contextlib.suppress(UnansweredError):
-            if (await self._caller.call("POST", BINDINGS, body)).status == 201:
+        try:
+            if (status := (await self._caller.call("POST", BINDINGS, body)).status) == 201:
                 return True
-        self._judge.request_failed(call, sent, "a registration failed")
+            outcome = str(status)
+        except UnansweredError as error:
+            outcome = str(error)
+        self._judge.request_failed(call, sent, f"a registration failed ({outcome})")
         return False
 
     def _continue_calls(self, pcscf: Pcscf) -> None:

@@ -1,7 +1,7 @@
 """Removing routes once more after the store may have lost its last writes.
 
 No STR waits for the removal of its route, so a failover can undo that. The ended call would then
-count as live for the rest of its lifetime.
+count as live for the rest of its lifetime. What a restore has brought back stays.
 """
 
 import asyncio
@@ -54,7 +54,8 @@ class Removals:
 
     async def _repeat(self, removals: Sequence[_Removal]) -> None:
         async def repeat(removal: _Removal) -> None:
-            if await self._store.read("EXISTS", removal[0]):
+            key, when, _ = removal
+            if await self._store.read("EXISTS", key) and when > self._store.restored_at:
                 await self._remove(*removal)
 
         await asyncio.gather(*map(repeat, removals))
