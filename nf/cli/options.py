@@ -74,6 +74,14 @@ def together(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
     return lambda command: functools.reduce(lambda made, add: add(made), reversed(options), command)
 
 
+client_cert_options = together(
+    click.option("--client-cert", default="", type=FILE, help="Show nf this certificate (PEM)."),
+    click.option(
+        "--client-key", default="", type=FILE, help="Its key, unless that file holds it too."
+    ),
+)
+
+
 def setting_option(declaration: str, setting: str, **options: Any) -> Callable[[Command], Command]:
     """A flag that overrides a setting of a command decorated `with_settings`."""
     return click.option(declaration, setting.replace(".", "__"), default=None, **options)

@@ -12,7 +12,7 @@ from nf.admin.probe.run import Probe
 from nf.admin.probe.steps import Step
 from nf.base.errors import NotFoundError, UserError
 from nf.base.words import counted
-from nf.cli.options import FILE, json_option, with_settings
+from nf.cli.options import FILE, client_cert_options, json_option, with_settings
 from nf.cli.signals import until_signal
 from nf.cli.terminal.output import print_json, print_line
 from nf.cli.terminal.progress import working
@@ -37,8 +37,7 @@ _MARKS = {"ok": "ok", "failed": "FAILED", "skipped": "skipped"}
     "--token-file", "token_files", multiple=True, type=FILE, help="Access tokens, one a line."
 )
 @click.option("--skip-denied", is_flag=True, help="Skip the steps for which no token is accepted.")
-@click.option("--client-cert", default="", type=FILE, help="Show nf this certificate (PEM).")
-@click.option("--client-key", default="", type=FILE, help="Its key, unless that file holds it too.")
+@client_cert_options
 @json_option
 @with_settings
 def probe(

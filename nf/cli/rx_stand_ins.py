@@ -12,7 +12,7 @@ from nf.admin.stand_ins.pcf import Pcf
 from nf.admin.stand_ins.pcscf import Call, port_to_call
 from nf.admin.stand_ins.voice import Caller
 from nf.base.errors import NotFoundError, UnavailableError, UserError
-from nf.cli.options import FILE, json_option, settings_sources, with_settings
+from nf.cli.options import client_cert_options, json_option, settings_sources, with_settings
 from nf.cli.signals import until_signal
 from nf.cli.terminal.output import print_json, print_line
 from nf.config import Settings
@@ -30,8 +30,7 @@ _LONGEST_HOLD = 86400
 @click.option(
     "--url", metavar="URL", help="aaa://HOST:PORT, or aaas:// for TLS [default: by the settings]."
 )
-@click.option("--client-cert", default="", type=FILE, help="Show nf this certificate (PEM).")
-@click.option("--client-key", default="", type=FILE, help="Its key, unless that file holds it too.")
+@client_cert_options
 @json_option
 @with_settings
 def call(

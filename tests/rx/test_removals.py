@@ -13,6 +13,16 @@ from nf.store.usability import RESTORING_KEY
 from tests.support.node import eventually
 
 
+async def disrupt_until_removed(store, routes, undone):
+    async def is_removed():
+        store.note_disruption()
+        return not await read_route(store, undone)
+
+    async with running([routes.jobs[1]]):
+        await eventually(is_removed)
+        await store.held.finish(30)
+
+
 async def test_a_later_session_stays_though_its_replicas_clock_is_behind(store):
     store.held.is_open = True
     routes, began = Routes(store, 600), time() - 1
@@ -21,14 +31,7 @@ async def test_a_later_session_stays_though_its_replicas_clock_is_behind(store):
     for name, left in ((reused, later), (undone, ended)):
         routes.forget(name, ended)
         await complete(routes.put(name, left))
-
-    async def is_removed():
-        store.note_disruption()
-        return not await read_route(store, undone)
-
-    async with running([routes.jobs[1]]):
-        await eventually(is_removed)
-        await store.held.finish(30)
+    await disrupt_until_removed(store, routes, undone)
     assert await read_route(store, reused) == later
 
 
@@ -44,14 +47,7 @@ async def test_a_route_that_a_restore_has_brought_back_stays(store, redis):
     await eventually(lambda: store.restored_at > began)
     routes.forget(undone, route)
     await complete(routes.put(undone, route))
-
-    async def is_removed():
-        store.note_disruption()
-        return not await read_route(store, undone)
-
-    async with running([routes.jobs[1]]):
-        await eventually(is_removed)
-        await store.held.finish(30)
+    await disrupt_until_removed(store, routes, undone)
     assert await read_route(store, restored) == route
 
 
